@@ -1,0 +1,1 @@
+"""The domain: pure and deterministic, with no Kafka, files, clock or network."""

@@ -1,0 +1,1 @@
+"""Hourly records, their revisions, and monthly statements."""

@@ -1,0 +1,1 @@
+"""Battery controllers, and the exchange of energy within a coalition."""

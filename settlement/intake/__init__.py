@@ -1,0 +1,1 @@
+"""Validate, deduplicate, estimate, forecast and close intervals."""

@@ -1,0 +1,1 @@
+"""The community's configuration and every event."""

@@ -1,0 +1,65 @@
+"""Field types and limits that the configuration, messages and records have in common."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+SCHEMA_VERSION = 1
+MAX_MEMBERS = 10_000
+MAX_METERS = 20_000
+MAX_ID_LENGTH = 64
+MAX_PRICE_PER_KWH = 100_000
+FIRST_YEAR, LAST_YEAR = 2000, 2199
+
+
+class Model(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        validate_by_name=True,
+        serialize_by_alias=True,
+    )
+
+
+class ConfigError(ValueError):
+    """A fault in a configuration that shows only when its parts are read together."""
+
+    def __init__(self, key: tuple[str | int, ...], cause: str) -> None:
+        super().__init__(f"{key_text(key)}: {cause}")
+        self.key = key
+        self.cause = cause
+
+
+def key_text(key: tuple[str | int, ...]) -> str:
+    """`members[2].battery`, counting from 1 as a person reading the file would."""
+    parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)
+    return "".join(parts).lstrip(".")
+
+
+def _plain_text(text: str) -> str:
+    if not text.isprintable() or text != text.strip():
+        raise ValueError("an id has no control characters and no spaces at its ends")
+    return text
+
+
+def not_a_number(value: Any) -> Any:
+    # pydantic would read 20260315 as seconds since 1970.
+    if isinstance(value, int | float) or (isinstance(value, str) and "-" not in value[1:]):
+        raise ValueError("write a date or time as in 2026-03-15 or 2026-03-15T10:00:00Z")
+    return value
+
+
+def _plausible_year(moment: datetime) -> datetime:
+    if not FIRST_YEAR <= moment.year <= LAST_YEAR:
+        raise ValueError(f"the year must be from {FIRST_YEAR} to {LAST_YEAR}")
+    return moment
+
+
+Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidator(_plain_text)]
+Number = Annotated[float, Field(strict=True)]
+Count = Annotated[int, Field(strict=True)]
+PerKwh = Annotated[float, Field(strict=True, ge=-MAX_PRICE_PER_KWH, le=MAX_PRICE_PER_KWH)]
+Moment = Annotated[datetime, BeforeValidator(not_a_number), AfterValidator(_plausible_year)]
+"""A date, or a whole hour; on the community's clock unless it carries an offset."""

@@ -1,0 +1,44 @@
+"""Events as the stages see them: columnar blocks, not an object per reading or bill.
+
+There are three families: `inputs`, `handoffs` between stages, and `outputs`.
+"""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict
+
+BLOCK_TYPES: dict[str, type["Block"]] = {}
+
+
+class Block(BaseModel):
+    """Anything that `codec` can store. The class name is part of the stored format."""
+
+    model_config = ConfigDict(arbitrary_types_allowed=True, extra="forbid", defer_build=True)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        assert cls.__name__ not in BLOCK_TYPES, f"two blocks are called {cls.__name__}"
+        BLOCK_TYPES[cls.__name__] = cls
+
+
+class Event(Block):
+    community: str
+
+
+class Input(Event):
+    """Goes to intake. See `settlement.model.inputs`."""
+
+
+class Handoff(Event):
+    """Goes to the next stage. See `settlement.model.handoffs`."""
+
+
+class Output(Event):
+    """Goes to a public topic. See `settlement.model.outputs`."""
+
+    topic: ClassVar[str]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        """The topic's records, ready for JSON."""
+        raise TypeError(f"{type(self).__name__} names no records")

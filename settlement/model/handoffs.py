@@ -1,0 +1,84 @@
+"""What each stage passes to the next. Intake's handoffs are the log of record.
+
+Arrays cover whole windows, as [window, slot, member], with zeros in the slots that the event is
+not about. Members are in the order of their `Terms`. Prices are in micros per kWh.
+"""
+
+from settlement.arrays import Bools, Floats, Ints
+from settlement.model.blocks import Block, Handoff
+
+
+class Configured(Handoff):
+    """A configuration that later events refer to by its digest."""
+
+    digest: str
+    config_json: str
+
+
+class Hours(Handoff):
+    terms: str  # see `Terms.key`
+    windows: Ints
+
+
+class Priced(Block):
+    import_price: Ints  # [window, slot, tariff]
+    export_price: Ints
+    stored_price: Floats  # [window]
+
+
+class Metered(Block):
+    consumed_wh: Ints
+    produced_wh: Ints
+    overlap_wh: Ints  # imported and exported within one interval; never pooled
+    estimated: Bools
+
+
+class Outlook(Hours, Priced):
+    """The window of the next slot to close. One precedes every `Closed`."""
+
+    slot: int
+    forecast_wh: Ints  # need; negative for a surplus
+
+
+class Closed(Hours, Priced, Metered):
+    """The slots from `first_slot` up to `end_slot`, under one set of terms and in one period."""
+
+    first_slot: int
+    end_slot: int
+    forecast_wh: Ints
+    reported_level_wh: Ints
+    level_reported: Bools
+
+
+class Corrected(Hours, Metered):
+    """New readings for windows in which slots have closed. It lists all their closed slots."""
+
+
+class Flushed(Handoff):
+    """The end of a delivery."""
+
+
+class Expired(Handoff):
+    """These windows are past the correction horizon."""
+
+    first_window: int
+    end_window: int
+
+
+class FormedOutlook(Outlook):
+    coalition: Ints  # [window, member]
+
+
+class Formed(Closed):
+    coalition: Ints
+    alone_battery_wh: Ints  # into each battery in its owner's standalone run
+
+
+class Dispatched(Hours, Priced, Metered):
+    first_slot: int
+    end_slot: int
+    coalition: Ints
+    alone_battery_wh: Ints
+    battery_wh: Ints  # into each simulated battery
+    opening_mwh: Ints  # [window, member], as the window began
+    closing_mwh: Ints  # after the window's last closed slot; for a metered battery, as reported

@@ -1,0 +1,164 @@
+"""Intake's inputs as blocks, and their conversion from and to messages."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import Any, Self
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.model.blocks import Input
+from settlement.model.clock import utc_text
+from settlement.model.config import Community
+from settlement.model.messages import Energy, Forecast, PricesMessage, Reading
+
+# The columns of `values`: import or load, export or generation, and a battery's level.
+IN, OUT, LEVEL = 0, 1, 2
+# The bits of `flags`. A value counts only if its HAS bit is set.
+HAS_IN, HAS_OUT, HAS_LEVEL, BEHIND_METER, ESTIMATED = 1, 2, 4, 8, 16
+HAS_ENERGY = HAS_IN | HAS_OUT
+
+
+class MeterRows(Input):
+    """Row r is from `meters[meter[r]]`, and was found at `sources[source[r]]`:`line[r]`."""
+
+    meters: list[str]
+    meter: Ints
+    start_s: Ints
+    values: Ints  # Wh, [row, IN | OUT | LEVEL]
+    flags: Ints
+    sources: list[str]
+    source: Ints
+    line: Ints
+
+    def __len__(self) -> int:
+        return len(self.meter)
+
+    def take(self, rows: Any) -> Self:
+        columns = {name: value[rows] for name, value in self if isinstance(value, np.ndarray)}
+        return self.model_copy(update=columns)
+
+    def origin(self, row: int) -> str:
+        return f"{self.sources[self.source[row]]}:{self.line[row]}"
+
+    def items(self) -> Iterator[dict[str, Any]]:
+        """The rows as a batch message lists them."""
+        stamps = {start: utc_text(start) for start in np.unique(self.start_s).tolist()}
+        columns = (self.meter, self.start_s, self.values, self.flags)
+        for meter, start, values, flags in zip(*(c.tolist() for c in columns), strict=True):
+            item = {"meter": self.meters[meter], "start": stamps[start]}
+            if flags & HAS_IN:
+                item["load_wh" if flags & BEHIND_METER else "import_wh"] = values[IN]
+            if flags & HAS_OUT:
+                item["generation_wh" if flags & BEHIND_METER else "export_wh"] = values[OUT]
+            if flags & HAS_LEVEL:
+                item["battery_level_wh"] = values[LEVEL]
+            if flags & ESTIMATED:
+                item["quality"] = "estimated"
+            yield item
+
+
+class Readings(MeterRows):
+    """Readings in the order of their arrival."""
+
+    more: bool = False  # further blocks of this delivery follow, so its corrections wait
+    separate: bool = False  # each row was a message, and so a delivery, of its own
+
+    @classmethod
+    def of(
+        cls,
+        community: str,
+        readings: Sequence[Reading],
+        origins: Sequence[tuple[str, int]],
+        *,
+        more: bool = False,
+        separate: bool = False,
+    ) -> Self:
+        """`origins` gives each reading's source and its line or offset there."""
+        extras = [(r.battery_level_wh, r.quality == "estimated") for r in readings]
+        columns = _columns(readings, extras, origins)
+        return cls(community=community, more=more, separate=separate, **columns)
+
+
+class Forecasts(MeterRows):
+    issued_s: Ints
+
+    @classmethod
+    def of(
+        cls, community: str, forecasts: Sequence[Forecast], origins: Sequence[tuple[str, int]]
+    ) -> Self:
+        columns = _columns(forecasts, [(None, False)] * len(forecasts), origins)
+        issued = np.array([f.issued_at.timestamp() for f in forecasts], np.int64)
+        return cls(community=community, issued_s=issued, **columns)
+
+    def items(self) -> Iterator[dict[str, Any]]:
+        for item, issued in zip(super().items(), self.issued_s.tolist(), strict=True):
+            yield item | {"issued_at": utc_text(issued)}
+
+
+class Prices(Input):
+    series: str
+    start_s: Ints
+    end_s: Ints
+    price: Floats  # per kWh
+    source: str
+
+    @classmethod
+    def of(cls, message: PricesMessage, source: str) -> Self:
+        return cls(
+            community=message.community,
+            series=message.series,
+            start_s=np.array([p.start.timestamp() for p in message.prices], np.int64),
+            end_s=np.array([p.end.timestamp() for p in message.prices], np.int64),
+            price=np.array([p.price for p in message.prices], np.float64),
+            source=source,
+        )
+
+    def items(self) -> Iterator[dict[str, Any]]:
+        columns = (self.start_s.tolist(), self.end_s.tolist(), self.price.tolist())
+        for start, end, price in zip(*columns, strict=True):
+            yield {"start": utc_text(start), "end": utc_text(end), "price": price}
+
+
+class Configure(Input):
+    config: Community
+    effective_from: datetime | None = None
+    source: str
+
+
+class Flush(Input):
+    source: str
+
+
+class Tick(Input):
+    at_s: int
+    source: str
+
+
+def _columns(
+    rows: Sequence[Energy],
+    extras: Sequence[tuple[int | None, bool]],
+    origins: Sequence[tuple[str, int]],
+) -> dict[str, Any]:
+    meters: dict[str, int] = {}
+    sources: dict[str, int] = {}
+    table = []
+    for row, (level, estimated), (source, line) in zip(rows, extras, origins, strict=True):
+        behind = row.import_wh is None and row.export_wh is None
+        taken, given = (
+            (row.load_wh, row.generation_wh) if behind else (row.import_wh, row.export_wh)
+        )
+        flags = HAS_IN * (taken is not None) + HAS_OUT * (given is not None)
+        flags += HAS_LEVEL * (level is not None) + BEHIND_METER * behind + ESTIMATED * estimated
+        meter = meters.setdefault(row.meter, len(meters))
+        place = sources.setdefault(source, len(sources))
+        start = int(row.start.timestamp())
+        table.append((meter, start, flags, place, line, taken or 0, given or 0, level or 0))
+    array = np.array(table, np.int64).reshape(-1, 8)
+    names = ("meter", "start_s", "flags", "source", "line")
+    columns = {name: array[:, number].copy() for number, name in enumerate(names)}
+    return {
+        "meters": list(meters),
+        "sources": list(sources),
+        "values": array[:, 5:].copy(),
+    } | columns

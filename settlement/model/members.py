@@ -1,0 +1,59 @@
+"""Members, with their meters and batteries."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from settlement.model.base import Id, Model, Moment, Number
+
+
+class Battery(Model):
+    capacity_kwh: Number = Field(gt=0, le=1e6)
+    power_kw: Number = Field(gt=0, le=1e6)
+    charge_efficiency: Number = Field(0.95, ge=0.1, le=1)
+    discharge_efficiency: Number = Field(0.95, ge=0.1, le=1)
+    reserve: Number = Field(0.0, ge=0, le=1, description="Part of the capacity never discharged.")
+    mode: Literal["simulated", "metered"] = "simulated"
+
+
+class Meter(Model):
+    id: Id
+    start: Moment | None = Field(None, alias="from")
+    until: Moment | None = Field(None, description="The first moment that is no longer theirs.")
+    channels: list[Literal["import", "export", "load", "generation"]] = Field(
+        [], description="Channels to estimate when absent, besides those it has ever reported."
+    )
+
+
+def _meter_by_name(value: Any) -> Any:
+    return {"id": value} if isinstance(value, str) else value
+
+
+def _false_is_none(value: Any) -> Any:
+    # TOML has no null, and a dated change must be able to take a battery away.
+    return None if value is False else value
+
+
+class Member(Model):
+    id: Id
+    name: str | None = Field(None, max_length=200)
+    meters: (
+        list[Annotated[Meter, BeforeValidator(_meter_by_name, json_schema_input_type=Meter | Id)]]
+        | None
+    ) = Field(
+        None, min_length=1, max_length=100, description="By default one, named as the member."
+    )
+    joined: Moment | None = None
+    left: Moment | None = Field(None, description="The first moment without membership.")
+    battery: Annotated[
+        Battery | None,
+        BeforeValidator(_false_is_none, json_schema_input_type=Battery | Literal[False] | None),
+    ] = None
+    tariff: Id | None = Field(None, description="A name under `tariffs`.")
+    area: Id | None = Field(None, description="The transformer that the member is behind.")
+    max_power_kw: Number | None = Field(None, gt=0, le=1e6)
+    vat_rate: Number | None = Field(None, ge=0, lt=1)
+
+    @property
+    def all_meters(self) -> list[Meter]:
+        return self.meters or [Meter(id=self.id)]

@@ -1,0 +1,199 @@
+"""The stages' outputs as blocks, each of which can list itself as records."""
+
+import hashlib
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, ClassVar, Self
+from urllib.parse import quote
+
+import numpy as np
+import orjson
+
+from settlement.arrays import Bools, Ints
+from settlement.model.base import SCHEMA_VERSION
+from settlement.model.blocks import Output
+from settlement.model.clock import utc_text
+from settlement.model.records import BillingRecord, RejectedRecord, RejectionCode, StatementRecord
+
+MAX_PAYLOAD_CHARACTERS = 1000
+BILL_FIGURES = tuple(
+    name for name in BillingRecord.model_fields if name.endswith(("_wh", "_mwh", "_micros"))
+)
+
+
+@lru_cache(maxsize=65_536)
+def _escaped(part: str) -> str:
+    return quote(part, safe=":")
+
+
+def record_id(*parts: str | int) -> str:
+    """Parts joined by slashes, and escaped, since an id may hold a slash itself."""
+    return "/".join(_escaped(part) if isinstance(part, str) else str(part) for part in parts)
+
+
+class Bills(Output):
+    """One row per member and window."""
+
+    topic: ClassVar[str] = "billing"
+
+    members: list[str]
+    rule: str
+    methods: list[str]
+    member: Ints  # into `members`
+    method: Ints  # into `methods`
+    start_s: Ints
+    revision: Ints
+    coalition: Ints
+    estimated: Bools
+    figures: Ints  # [BILL_FIGURES, row]
+
+    def __len__(self) -> int:
+        return len(self.member)
+
+    def column(self, name: str) -> Ints:
+        column: Ints = self.figures[BILL_FIGURES.index(name)]
+        return column
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        prefixes = [record_id(self.community, member) for member in self.members]
+        stamps = {start: utc_text(start) for start in np.unique(self.start_s).tolist()}
+        keys = (self.member, self.start_s, self.revision, self.coalition, self.method)
+        rows = zip(*(c.tolist() for c in (*keys, self.estimated, self.figures.T)), strict=True)
+        for member, start, revision, coalition, method, estimated, figures in rows:
+            record = {
+                "schema_version": SCHEMA_VERSION,
+                "id": f"{prefixes[member]}/{stamps[start]}/{revision}",
+                "community": self.community,
+                "member": self.members[member],
+                "window_start": stamps[start],
+                "revision": revision,
+                "coalition": coalition,
+                "rule": self.rule,
+                "method": self.methods[method],
+                "quality": "estimated" if estimated else "actual",
+            }
+            record.update(zip(BILL_FIGURES, figures, strict=True))
+            yield record
+
+
+class Structures(Output):
+    """One coalition structure per window."""
+
+    topic: ClassVar[str] = "coalitions"
+
+    members: list[str]
+    method: str
+    start_s: Ints
+    revision: Ints
+    coalition: Ints  # [window, member], numbered from 1
+    expected_saving_micros: Ints
+    upper_bound_micros: Ints
+    optimal: Bools
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        for row, labels in enumerate(self.coalition.tolist()):
+            groups: list[list[str]] = [[] for _ in range(max(labels, default=0))]
+            for member, label in zip(self.members, labels, strict=True):
+                groups[label - 1].append(member)
+            start, revision = utc_text(self.start_s[row]), int(self.revision[row])
+            yield {
+                "schema_version": SCHEMA_VERSION,
+                "id": record_id(self.community, start, revision),
+                "community": self.community,
+                "window_start": start,
+                "revision": revision,
+                "method": self.method,
+                "coalitions": groups,
+                "expected_saving_micros": int(self.expected_saving_micros[row]),
+                "upper_bound_micros": int(self.upper_bound_micros[row]),
+                "optimal": bool(self.optimal[row]),
+            }
+
+
+class Setpoints(Output):
+    """One plan per interval and battery."""
+
+    topic: ClassVar[str] = "setpoints"
+
+    members: list[str]  # those with a battery
+    controller: str
+    start_s: Ints
+    revision: int
+    charge_wh: Ints  # [interval, member]
+    level_mwh: Ints
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        prefixes = [record_id(self.community, member) for member in self.members]
+        plans = (self.start_s.tolist(), self.charge_wh.tolist(), self.level_mwh.tolist())
+        for seconds, charges, levels in zip(*plans, strict=True):
+            start = utc_text(seconds)
+            for member, prefix, charge, level in zip(
+                self.members, prefixes, charges, levels, strict=True
+            ):
+                yield {
+                    "schema_version": SCHEMA_VERSION,
+                    "id": f"{prefix}/{start}/{self.revision}",
+                    "community": self.community,
+                    "member": member,
+                    "start": start,
+                    "revision": self.revision,
+                    "charge_wh": charge,
+                    "level_mwh": level,
+                    "controller": self.controller,
+                }
+
+
+class Statements(Output):
+    topic: ClassVar[str] = "statements"
+
+    statements: list[StatementRecord]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        return (statement.model_dump(mode="json") for statement in self.statements)
+
+
+class Rejected(Output):
+    """`community` is empty where the input did not name one."""
+
+    topic: ClassVar[str] = "rejected"
+
+    rejections: list[RejectedRecord]
+
+    @classmethod
+    def one(
+        cls,
+        community: str | None,
+        code: RejectionCode,
+        reason: str,
+        source: str,
+        payload: str | None = None,
+    ) -> Self:
+        record = rejection(community, code, reason, source, payload=payload)
+        return cls(community=community or "", rejections=[record])
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        return (record.model_dump(mode="json") for record in self.rejections)
+
+
+def rejection(
+    community: str | None,
+    code: RejectionCode,
+    reason: str,
+    source: str,
+    *,
+    meter: str | None = None,
+    start: str | None = None,
+    payload: str | None = None,
+) -> RejectedRecord:
+    payload = payload and payload[:MAX_PAYLOAD_CHARACTERS]
+    content = orjson.dumps([community, code, reason, source, meter, start, payload])
+    return RejectedRecord(
+        id=hashlib.sha256(content).hexdigest()[:32],
+        community=community,
+        code=code,
+        reason=reason,
+        source=source,
+        meter=meter,
+        start=start,
+        payload=payload,
+    )

@@ -1,0 +1,55 @@
+"""The sections of `community.toml` that steer the stages."""
+
+from pydantic import Field, StrictBool
+
+from settlement.model.base import Count, Model, Number, PerKwh
+
+
+class IntakeSettings(Model):
+    grace_minutes: Count = Field(
+        60, ge=0, le=60 * 24 * 62, description="How long an interval waits for a silent meter."
+    )
+    correction_months: Count = Field(
+        13, ge=0, le=120, description="How many months back a reading may be corrected."
+    )
+    max_power_kw: Number = Field(
+        1000.0, gt=0, le=1e6, description="A reading above this mean power is implausible."
+    )
+    max_ahead_days: Count = Field(
+        92, ge=1, le=3660, description="How far a reading may be ahead of all the others."
+    )
+    close_by_clock: StrictBool = Field(
+        False, description="Close intervals by the wall clock when most meters are silent."
+    )
+
+
+class FormationSettings(Model):
+    method: str = "exact"
+    max_size: Count | None = Field(None, ge=1)
+    island: StrictBool = Field(False, description="A coalition must cover its own need.")
+    transformer_loss: Number = Field(
+        0.02, ge=0, le=0.25, description="Lost at each of the two transformers between areas."
+    )
+
+
+class DispatchSettings(Model):
+    controller: str = "online-coalition"
+    theta: Number = Field(
+        1.0, ge=0, le=1, description="Partners charge a battery up to this part of its capacity."
+    )
+
+
+class SharingSettings(Model):
+    rule: str = "egalitarian"
+    guarantee: StrictBool = True
+    stored_energy_price: PerKwh | None = Field(
+        None, description="By default midway between the hour's mean import and export price."
+    )
+
+
+class BillingSettings(Model):
+    monthly_fee: Number = Field(0.0, ge=0, le=1e9, description="The community's fee per member.")
+    vat_rate: Number = Field(0.0, ge=0, lt=1, description="0.2 is 20 %.")
+    final_after_days: Count = Field(
+        0, ge=0, le=27, description="How long a finished month's statements stay provisional."
+    )

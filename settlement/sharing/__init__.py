@@ -1,0 +1,1 @@
+"""Cost games and the rules that split them."""

@@ -1,0 +1,1 @@
+"""The ledger: stored inputs, stage state and issued records."""
