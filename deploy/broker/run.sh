@@ -1,0 +1,71 @@
+#!/usr/bin/env bash
+# Run a one-node Apache Kafka on loopback, in the foreground. Needs Java 17 and, once, Maven.
+#
+#   run.sh [PORT]             clients connect to 127.0.0.1:PORT (default 9092)
+#   WATTPOOL_BROKER_DATA=DIR  keep the log in DIR across restarts (default: start empty)
+set -euo pipefail
+
+port=${1:-9092}
+here=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+cache=$(cd "$here/../.." && pwd)/.cache/broker
+jars=$cache/jars-$(cksum <"$here/pom.xml" | cut -d' ' -f1)
+
+fail() { echo "error: $*" >&2; exit 2; }
+listening() { (exec 3<>"/dev/tcp/127.0.0.1/$1") 2>/dev/null; }
+free_port() {
+  python3 -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])'
+}
+
+[[ $port =~ ^[1-9][0-9]{0,4}$ ]] && ((port < 65536)) || fail "'$port' is not a port number"
+command -v java >/dev/null || fail "the broker needs Java 17 or newer"
+# Checked before the log is emptied, which would pull it from under a running broker.
+! listening "$port" || fail "port $port is in use"
+
+if [[ ! -d $jars ]]; then
+  command -v mvn >/dev/null || fail "Maven is needed once, to fetch Kafka's jars"
+  echo "Fetching Apache Kafka into $cache" >&2
+  mkdir -p "$cache"
+  partial=$(mktemp -d "$cache/partial.XXXXXX")
+  mvn --quiet --batch-mode --file "$here/pom.xml" dependency:copy-dependencies \
+    -DoutputDirectory="$partial" >&2 || { rm -rf "$partial"; fail "Maven could not fetch Kafka"; }
+  [[ -d $jars ]] && rm -rf "$partial" || mv "$partial" "$jars"
+fi
+
+data=${WATTPOOL_BROKER_DATA:-}
+if [[ -z $data ]]; then
+  data=$cache/data-$port
+  rm -rf "$data"
+fi
+mkdir -p "$data"
+data=$(cd "$data" && pwd)
+controller_port=$(free_port)
+
+cat >"$data/server.properties" <<PROPERTIES
+process.roles=broker,controller
+node.id=1
+controller.quorum.voters=1@127.0.0.1:$controller_port
+controller.listener.names=CONTROLLER
+listeners=PLAINTEXT://127.0.0.1:$port,CONTROLLER://127.0.0.1:$controller_port
+advertised.listeners=PLAINTEXT://127.0.0.1:$port
+log.dirs=$data/log
+auto.create.topics.enable=false
+offsets.topic.replication.factor=1
+offsets.topic.num.partitions=1
+transaction.state.log.replication.factor=1
+transaction.state.log.min.isr=1
+transaction.state.log.num.partitions=1
+group.initial.rebalance.delay.ms=0
+group.min.session.timeout.ms=1000
+log.cleaner.dedupe.buffer.size=16777216
+PROPERTIES
+
+# The quick compiler and the serial collector start fastest and leave the cores to the workers.
+java=(java -Xmx512m -XX:+UseSerialGC -XX:TieredStopAtLevel=1
+  -Dorg.slf4j.simpleLogger.defaultLogLevel=warn -cp "$jars/*")
+
+if [[ ! -f $data/log/meta.properties ]]; then
+  "${java[@]}" kafka.tools.StorageTool format --config "$data/server.properties" \
+    --cluster-id d2F0dHBvb2wtbG9jYWwtMQ >/dev/null
+fi
+echo "Starting Kafka on 127.0.0.1:$port" >&2
+exec "${java[@]}" kafka.Kafka "$data/server.properties"
