@@ -1,6 +1,6 @@
 """Field types and limits that the configuration, messages and records have in common."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -11,6 +11,10 @@ MAX_METERS = 20_000
 MAX_ID_LENGTH = 64
 MAX_PRICE_PER_KWH = 100_000
 FIRST_YEAR, LAST_YEAR = 2000, 2199
+FIRST_S = int(datetime(FIRST_YEAR, 1, 1, tzinfo=UTC).timestamp())
+END_S = int(datetime(LAST_YEAR + 1, 1, 1, tzinfo=UTC).timestamp())
+
+Key = tuple[str | int, ...]  # the way to a value through tables and lists
 
 
 class Model(BaseModel):
@@ -26,13 +30,13 @@ class Model(BaseModel):
 class ConfigError(ValueError):
     """A fault in a configuration that shows only when its parts are read together."""
 
-    def __init__(self, key: tuple[str | int, ...], cause: str) -> None:
+    def __init__(self, key: Key, cause: str) -> None:
         super().__init__(f"{key_text(key)}: {cause}")
         self.key = key
         self.cause = cause
 
 
-def key_text(key: tuple[str | int, ...]) -> str:
+def key_text(key: Key) -> str:
     """`members[2].battery`, counting from 1 as a person reading the file would."""
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)
     return "".join(parts).lstrip(".")

@@ -21,6 +21,10 @@ class Block(BaseModel):
         assert cls.__name__ not in BLOCK_TYPES, f"two blocks are called {cls.__name__}"
         BLOCK_TYPES[cls.__name__] = cls
 
+    def fields_for(self, kind: type["Block"]) -> dict[str, Any]:
+        """The values that a block of another kind takes over from this one."""
+        return {name: value for name, value in self if name in kind.model_fields}
+
 
 class Event(Block):
     community: str

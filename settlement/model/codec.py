@@ -13,6 +13,7 @@ import orjson
 
 from settlement.model import handoffs, inputs, outputs
 from settlement.model.blocks import BLOCK_TYPES, Block
+from settlement.store import Store
 
 FORMAT_VERSION = 1
 _EVENT_MODULES = (handoffs, inputs, outputs)  # importing them registers their blocks
@@ -67,3 +68,8 @@ def decode_as(kind: type[_Block], packed: bytes) -> _Block:
     if not isinstance(block, kind):
         raise TypeError(f"expected {kind.__name__}, found {type(block).__name__}")
     return block
+
+
+def load(kind: type[_Block], store: Store, key: str) -> _Block | None:
+    stored = store.get(key)
+    return None if stored is None else decode_as(kind, stored)

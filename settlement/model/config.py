@@ -7,7 +7,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
-from settlement.model.base import MAX_MEMBERS, Id, Model, Moment
+from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment
 from settlement.model.clock import HOUR_S, Clock, offset_s
 from settlement.model.members import Member
 from settlement.model.settings import (
@@ -20,6 +20,7 @@ from settlement.model.settings import (
 from settlement.model.tariff import RetailTariff, Tariff
 
 Table = dict[str, Any]
+_TENURE_KEYS = ("id", "joined", "left", "meters")
 
 
 class Change(Model):
@@ -66,17 +67,26 @@ class Community(Model):
     def clock(self) -> Clock:
         return Clock(self.timezone, self.interval_minutes)
 
-    def dates(self) -> Iterator[tuple[tuple[str | int, ...], datetime]]:
+    def tenures(self) -> Iterator[tuple[Key, Member]]:
+        """Who is a member when and with which meters, as first given and as changed."""
+        for number, member in enumerate(self.members):
+            yield ("members", number), member
+        for number, change in enumerate(self.changes):
+            for place, update in enumerate(change.members):
+                tenure = {key: update[key] for key in _TENURE_KEYS if key in update}
+                yield ("changes", number, "members", place), Member.model_validate(tenure)
+
+    def dates(self) -> Iterator[tuple[Key, datetime]]:
         """Every moment at which the terms change, with the key that gives it."""
         for number, change in enumerate(self.changes):
             yield ("changes", number, "from"), change.start
-        for number, member in enumerate(self.members):
+        for key, member in self.tenures():
+            named: list[tuple[Key, datetime | None]]
             named = [(("joined",), member.joined), (("left",), member.left)]
-            yield from ((("members", number, *key), day) for key, day in named if day)
             for place, meter in enumerate(member.meters or []):
-                for name, day in (("from", meter.start), ("until", meter.until)):
-                    if day:
-                        yield ("members", number, "meters", place, name), day
+                named += [(("meters", place, "from"), meter.start)]
+                named += [(("meters", place, "until"), meter.until)]
+            yield from (((*key, *name), day) for name, day in named if day)
 
     def changes_in_order(self) -> list[tuple[int, Change]]:
         clock = self.clock

@@ -16,7 +16,7 @@ class Configured(Handoff):
 
 
 class Hours(Handoff):
-    terms: str  # see `Terms.key`
+    terms: str  # see `terms_of`
     windows: Ints
 
 
@@ -32,11 +32,16 @@ class Metered(Block):
     overlap_wh: Ints  # imported and exported within one interval; never pooled
     estimated: Bools
 
+    @property
+    def net_wh(self) -> Ints:
+        return self.consumed_wh - self.produced_wh
+
 
 class Outlook(Hours, Priced):
     """The window of the next slot to close. One precedes every `Closed`."""
 
     slot: int
+    begun: bool  # a slot of the window has closed, so its coalitions stand
     forecast_wh: Ints  # need; negative for a surplus
 
 
@@ -80,5 +85,5 @@ class Dispatched(Hours, Priced, Metered):
     coalition: Ints
     alone_battery_wh: Ints
     battery_wh: Ints  # into each simulated battery
-    opening_mwh: Ints  # [window, member], as the window began
+    opening_mwh: Ints  # [window, member], before the first of the window's slots in this event
     closing_mwh: Ints  # after the window's last closed slot; for a metered battery, as reported

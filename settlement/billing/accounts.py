@@ -1,0 +1,170 @@
+"""Monthly statements and their lifecycle: provisional, then final, then only adjusted."""
+
+from collections.abc import Iterator
+
+from settlement.arrays import Ints
+from settlement.billing.month import Lines, month_lines
+from settlement.billing.sheet import BOOKED
+from settlement.model.blocks import Block
+from settlement.model.codec import encode, load
+from settlement.model.outputs import Statements, record_id
+from settlement.model.records import StatementRecord
+from settlement.model.terms import Terms, terms_of
+from settlement.store import Store
+
+Owed = dict[str, tuple[int, int]]  # by member: micros before VAT, and VAT
+
+
+class PeriodTotals(Block):
+    totals: Ints  # [BOOKED, member]
+
+
+class PeriodStatements(Block):
+    latest: dict[str, StatementRecord] = {}
+    charged: Owed = {}  # for a final month: on its statements and in adjustments since
+
+
+class Period(Block):
+    terms: list[str] = []  # in the order in which they held
+    changed: bool = False  # since its statements were drawn up
+    ended: bool = False
+    final: bool = False
+
+
+class Books(Block):
+    """What settlement knows of a community, besides its windows and each period's figures."""
+
+    terms: str  # of the last closed slot
+    end_slot: int
+    periods: dict[str, Period] = {}
+    carried: Owed = {}  # corrections to final months that no final statement has yet
+    carried_from: list[str] = []
+
+
+class Accounts:
+    def __init__(self, books: Books, store: Store) -> None:
+        self.books, self.store = books, store
+        self.terms = terms_of(books.terms, store)
+
+    def book(self, terms: Terms, window: int, change: Ints) -> None:
+        name = terms.clock.period_of(window)
+        period = self.books.periods.setdefault(name, Period())
+        if terms.key not in period.terms:
+            period.terms.append(terms.key)
+        period.changed = True
+        key = f"totals/{name}/{terms.key}"
+        before = load(PeriodTotals, self.store, key)
+        self.store.put(key, encode(PeriodTotals(totals=change + (before.totals if before else 0))))
+
+    def pass_time(self, window: int) -> Iterator[Statements]:
+        """Issue the statements that fall due by the start of `window`."""
+        for name, period in sorted(self.books.periods.items()):
+            end = self.terms.clock.period_windows(name).stop
+            if period.final or window < end:
+                continue
+            terms = terms_of(period.terms[-1], self.store) if period.terms else self.terms
+            days = terms.config.billing.final_after_days
+            if days and not period.ended:
+                yield from self._issue(name, final=False)
+            period.ended = True
+            if window >= end + 24 * days:
+                yield from self._issue(name, final=True)
+
+    def issue_provisional(self) -> Iterator[Statements]:
+        """Bring every open month's statements up to date."""
+        self._restate()
+        periods = self.books.periods
+        if self.books.carried and all(period.final for period in periods.values()):
+            following = self.terms.clock.period_windows(max(periods)).stop
+            periods[self.terms.clock.period_of(following)] = Period()
+        for name, period in sorted(periods.items()):
+            if not period.final:
+                yield from self._issue(name, final=False)
+
+    def forget_before(self, window: int) -> None:
+        self._restate()
+        for name, period in list(self.books.periods.items()):
+            if period.final and self.terms.clock.period_windows(name).stop <= window:
+                for key in period.terms:
+                    self.store.delete(f"totals/{name}/{key}")
+                self.store.delete(f"statements/{name}")
+                del self.books.periods[name]
+
+    def _lines(self, name: str) -> dict[str, Lines]:
+        parts = []
+        for key in self.books.periods[name].terms:
+            stored = load(PeriodTotals, self.store, f"totals/{name}/{key}")
+            assert stored is not None
+            parts.append((terms_of(key, self.store), stored.totals))
+        return month_lines(name, parts) if parts else {}
+
+    def _statements(self, name: str) -> PeriodStatements:
+        return load(PeriodStatements, self.store, f"statements/{name}") or PeriodStatements()
+
+    def _restate(self) -> None:
+        """Work out corrected final months anew, guarantee and VAT too, and carry the difference."""
+        books = self.books
+        for name, period in sorted(books.periods.items()):
+            if not (period.final and period.changed):
+                continue
+            kept, now = self._statements(name), _owed(self._lines(name))
+            for member, (net, vat) in now.items():
+                was, carried = kept.charged.get(member, (0, 0)), books.carried.get(member, (0, 0))
+                books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
+            books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
+            if now != kept.charged:
+                books.carried_from = sorted({*books.carried_from, name})
+            kept.charged, period.changed = now, False
+            self.store.put(f"statements/{name}", encode(kept))
+
+    def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:
+        self._restate()
+        books, kept, lines = self.books, self._statements(name), self._lines(name)
+        is_next = name == min(n for n, period in books.periods.items() if not period.final)
+        carried = books.carried if is_next else {}
+        fresh = []
+        for member in sorted({*lines, *carried, *kept.latest}):
+            line, owed = lines.get(member, Lines()), carried.get(member, (0, 0))
+            last = kept.latest.get(member)
+            revision = last.revision if last else 0
+            if self._statement(name, member, revision, line, owed, final) != last:
+                revision += last is not None
+                kept.latest[member] = self._statement(name, member, revision, line, owed, final)
+                fresh.append(kept.latest[member])
+        books.periods[name].changed, books.periods[name].final = False, final
+        if final:
+            kept.latest, kept.charged = {}, _owed(lines)
+            if is_next:
+                books.carried, books.carried_from = {}, []
+        self.store.put(f"statements/{name}", encode(kept))
+        if fresh:
+            yield Statements(community=self.terms.config.id, statements=fresh)
+
+    def _statement(
+        self, name: str, member: str, revision: int, line: Lines, owed: tuple[int, int], final: bool
+    ) -> StatementRecord:
+        config = self.terms.config
+        adjusted = f"Adjusted for corrections to {', '.join(self.books.carried_from)}."
+        return StatementRecord(
+            id=record_id(config.id, member, name, revision),
+            community=config.id,
+            period=name,
+            member=member,
+            revision=revision,
+            status="final" if final else "provisional",
+            currency=config.currency,
+            energy_micros=line.energy,
+            guarantee_micros=line.guarantee,
+            fees_micros=line.fees,
+            adjustment_micros=owed[0],
+            vat_micros=line.vat + owed[1],
+            amount_micros=line.before_vat + line.vat + sum(owed),
+            alone_micros=line.alone,
+            saving_micros=line.alone - line.energy - line.guarantee,
+            note=f"{line.note} {adjusted if any(owed) else ''}".strip(),
+            **{key: line.totals[key] for key in BOOKED if not key.endswith("_micros")},
+        )
+
+
+def _owed(lines: dict[str, Lines]) -> Owed:
+    return {member: (line.before_vat, line.vat) for member, line in lines.items()}

@@ -1,0 +1,78 @@
+"""Where each member's energy went in a window, and the cash that the coalition owes for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints, kernel
+from settlement.dispatch.groups import Groups
+from settlement.dispatch.market import WH_PER_KWH, Market, new_desk, shared_wh
+from settlement.rounding import round_together
+
+
+class Flows(NamedTuple):
+    """By [window, member]."""
+
+    grid_import_wh: Ints
+    grid_export_wh: Ints
+    shared_in_wh: Ints
+    shared_out_wh: Ints
+    grid_micros: Ints
+    fee_micros: Ints
+
+
+def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
+    """What each member's retailer charges for energy given as [window, slot, member]."""
+    cost = import_wh * market.import_price[:, :, market.tariff].astype(np.float64)
+    cost -= export_wh * market.export_price[:, :, market.tariff].astype(np.float64)
+    micros: Floats = cost.sum(axis=1) / WH_PER_KWH
+    return micros
+
+
+def flows_of(groups: Groups, position_wh: Ints, overlap_wh: Ints, market: Market) -> Flows:
+    shared = _shared(groups, position_wh, market)
+    residual = position_wh - shared
+    imported, exported = np.maximum(residual, 0) + overlap_wh, np.maximum(-residual, 0) + overlap_wh
+    shared_in, shared_out = np.maximum(shared, 0).sum(axis=1), np.maximum(-shared, 0).sum(axis=1)
+    grid, fee = _round_cash(
+        groups, retail_micros(imported, exported, market), shared_in * market.fee / WH_PER_KWH
+    )
+    return Flows(imported.sum(axis=1), exported.sum(axis=1), shared_in, shared_out, grid, fee)
+
+
+@kernel
+def _shared(groups: Groups, position_wh: Ints, market: Market) -> Ints:
+    shared = np.zeros_like(position_wh)
+    desk = new_desk(market)
+    for number in range(len(groups.window)):
+        window = groups.window[number]
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        for slot in range(position_wh.shape[1]):
+            has_need = has_surplus = False
+            for member in group:
+                desk.position_wh[member] = position_wh[window, slot, member]
+                has_need |= desk.position_wh[member] > 0
+                has_surplus |= desk.position_wh[member] < 0
+            if has_need and has_surplus:
+                received = shared_wh(group, market, window, slot, desk)
+                for seat in range(len(group)):
+                    shared[window, slot, group[seat]] = received[seat]
+    return shared
+
+
+@kernel
+def _round_cash(groups: Groups, grid: Floats, fee: Floats) -> tuple[Ints, Ints]:
+    """Round each coalition's cash once, so that it does not depend on who got an odd Wh."""
+    whole_grid, whole_fee = np.zeros(grid.shape, np.int64), np.zeros(grid.shape, np.int64)
+    for number in range(len(groups.window)):
+        window = groups.window[number]
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        parts = np.empty(2 * len(group))
+        for seat in range(len(group)):
+            parts[2 * seat] = grid[window, group[seat]]
+            parts[2 * seat + 1] = fee[window, group[seat]]
+        whole = round_together(parts)
+        for seat in range(len(group)):
+            whole_grid[window, group[seat]] = whole[2 * seat]
+            whole_fee[window, group[seat]] = whole[2 * seat + 1]
+    return whole_grid, whole_fee

@@ -1,0 +1,17 @@
+"""The guarantee that nobody pays more than they would have alone."""
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.rounding import pro_rata
+
+
+def guarantee(saving: Ints) -> Ints:
+    """What each member adds to their bill; negative for those who are topped up.
+
+    Those who saved cover the others' losses, in proportion to their savings. Where the losses are
+    the greater, all savings go to them, so that nobody gains while another loses.
+    """
+    gains, losses = np.maximum(saving, 0), np.maximum(-saving, 0)
+    moved = int(min(gains.sum(), losses.sum()))
+    return pro_rata(gains, moved) - pro_rata(losses, moved)

@@ -1,0 +1,95 @@
+"""Settle windows by the hourly game.
+
+amount(i) = the rule's share of cost(G) + p × the energy that i's battery gained
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats, Ints, kernel
+from settlement.billing.flows import flows_of, retail_micros
+from settlement.billing.sheet import Sheet
+from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.controllers import market_of
+from settlement.dispatch.groups import Groups, groups_of
+from settlement.dispatch.valuation import MWH_PER_KWH, Scene, group_costs, solo_costs
+from settlement.rounding import apportion, nearest
+from settlement.sharing.games import Game, Games
+from settlement.sharing.rules import RULES
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Every array is by [window, member]."""
+
+    figures: dict[str, Ints]  # by the names of the billing record
+    methods: list[str]
+    method: Ints
+
+
+def settle(sheet: Sheet) -> Settled:
+    terms = sheet.terms
+    market, fleet = market_of(terms, sheet.prices), fleet_of(terms)
+    groups = groups_of(sheet["coalition"])
+    net, overlap = sheet["consumed_wh"] - sheet["produced_wh"], sheet["overlap_wh"]
+    flows = flows_of(groups, net + sheet["battery_wh"], overlap, market)
+    cash = np.add.reduceat((flows.grid_micros + flows.fee_micros)[groups.seats], groups.starts[:-1])
+
+    # What is a member's own stays out of the game: its overlap, and what its battery gained.
+    gained_mwh = (sheet["closing_mwh"] - sheet["opening_mwh"]) * ~fleet.metered
+    stored = market.stored_price[:, None] * gained_mwh / MWH_PER_KWH
+    overlap_cost = retail_micros(overlap, overlap, market)
+    own = (stored + overlap_cost)[groups.seats]
+    scene = Scene(net, sheet["opening_mwh"], fleet.simulated(), market)
+    solo = solo_costs(scene)
+    games = _games(groups, scene, solo, cash - np.add.reduceat(own, groups.starts[:-1]))
+    splits = RULES[terms.config.sharing.rule](games)
+
+    def by_member(values: Ints) -> Ints:
+        table = np.empty(solo.shape, np.int64)
+        table[groups.seats] = values
+        return table
+
+    amount = by_member(_amounts(splits.shares + own, groups.starts, cash))
+    transfer = amount - flows.grid_micros - flows.fee_micros
+    assert not np.add.reduceat(transfer[groups.seats], groups.starts[:-1]).any()
+    alone = net + sheet["alone_battery_wh"]
+    alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
+    figures = flows._asdict() | {
+        "consumed_wh": sheet["consumed_wh"].sum(axis=1),
+        "produced_wh": sheet["produced_wh"].sum(axis=1),
+        "battery_wh": sheet["battery_wh"].sum(axis=1),
+        "battery_level_mwh": sheet["closing_mwh"],
+        "transfer_micros": transfer,
+        "amount_micros": amount,
+        "alone_micros": nearest(retail_micros(alone_in, alone_out, market)),
+        "solo_micros": nearest(solo + overlap_cost),
+        "stored_micros": nearest(stored),
+        "error_micros": by_member(nearest(splits.error)),
+    }
+    return Settled(figures, splits.methods, by_member(splits.method[games.game_of]))
+
+
+def _games(groups: Groups, scene: Scene, solo: Floats, total: Floats) -> Games:
+    def game(number: int) -> Game:
+        window = groups.window[number]
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+
+        def costs(subsets: Bools) -> Floats:
+            starts = np.concatenate([[0], np.cumsum(subsets.sum(axis=1))])
+            members = group[np.nonzero(subsets)[1]]
+            return group_costs(Groups(np.full(len(subsets), window), starts, members), scene)
+
+        return Game(solo[window, group], float(total[number]), costs)
+
+    return Games(groups.starts, solo[groups.seats], total, game)
+
+
+@kernel
+def _amounts(exact: Floats, starts: Ints, cash: Ints) -> Ints:
+    amounts = np.empty(len(exact), np.int64)
+    for number in range(len(cash)):
+        first, end = starts[number], starts[number + 1]
+        amounts[first:end] = apportion(exact[first:end], cash[number])
+    return amounts

@@ -1,0 +1,128 @@
+"""Faults of a configuration that show only when its parts are read together."""
+
+from collections.abc import Collection, Iterator
+from difflib import get_close_matches
+
+from pydantic import ValidationError
+
+from settlement.dispatch.controllers import CONTROLLERS
+from settlement.formation.methods import METHODS
+from settlement.model.base import MAX_METERS, ConfigError, Key
+from settlement.model.clock import HOUR_S
+from settlement.model.config import Community
+from settlement.model.faults import first_fault
+from settlement.model.tariff import RetailTariff, minute_of_day
+from settlement.model.terms import Schedule, Terms
+from settlement.sharing.rules import LARGEST_COALITION, RULES
+
+
+def checked_schedule(config: Community) -> Schedule:
+    """Raises `ConfigError` unless every hour, past or future, can be settled under `config`."""
+    _check_ids(config)
+    _check_names(config)
+    changed = config
+    for number, change in config.changes_in_order():
+        try:
+            changed = changed.changed_by(change)
+            _check_names(changed)
+        except (ValidationError, ConfigError) as error:
+            fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+            raise ConfigError(_in_change(fault.key, number, config), fault.cause) from None
+    _check_dates(config)
+    schedule = Schedule(config.model_dump_json())
+    if len(schedule.meter_ids) > MAX_METERS:
+        raise ConfigError(("members",), f"a community has at most {MAX_METERS:,} meters")
+    for epoch in range(len(schedule.starts)):
+        _check_meters(schedule.terms(epoch))
+        _check_sizes(schedule.terms(epoch))
+    return schedule
+
+
+def _in_change(key: Key, number: int, config: Community) -> Key:
+    if key[:1] == ("members",) and len(key) > 1 and isinstance(key[1], int):
+        updated = [update["id"] for update in config.changes[number].members]
+        if (member := config.members[key[1]].id) in updated:
+            key = ("members", updated.index(member), *key[2:])
+    return ("changes", number, *key)
+
+
+def _check_ids(config: Community) -> None:
+    ids: set[str] = set()
+    for number, member in enumerate(config.members):
+        if member.id in ids:
+            raise ConfigError(("members", number, "id"), f"{member.id!r} is listed twice")
+        ids.add(member.id)
+    for number, change in enumerate(config.changes):
+        for place, update in enumerate(change.members):
+            if not isinstance(update.get("id"), str) or update["id"] not in ids:
+                cause = "must name one of `members`; list a newcomer there, with `joined`"
+                raise ConfigError(("changes", number, "members", place, "id"), cause)
+
+
+def _one_of(key: Key, name: str, names: Collection[str]) -> None:
+    if name not in names:
+        close = get_close_matches(name, list(names), n=1)
+        hint = f"did you mean {close[0]!r}? " if close else ""
+        choices = ", ".join(sorted(names)) or "none"
+        raise ConfigError(key, f"{name!r} is unknown; {hint}the choices are: {choices}")
+
+
+def _check_names(config: Community) -> None:
+    _one_of(("formation", "method"), config.formation.method, METHODS)
+    _one_of(("dispatch", "controller"), config.dispatch.controller, CONTROLLERS)
+    _one_of(("sharing", "rule"), config.sharing.rule, RULES)
+    for number, member in enumerate(config.members):
+        if member.tariff:
+            _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
+    for key, tariff in _tariffs(config):
+        for number, band in enumerate(tariff.bands):
+            for name, time in (("from", band.start), ("to", band.end)):
+                if minute_of_day(time) % config.interval_minutes:
+                    cause = f"{time} falls within an interval of {config.interval_minutes} minutes"
+                    raise ConfigError((*key, "bands", number, name), cause)
+
+
+def _tariffs(config: Community) -> Iterator[tuple[Key, RetailTariff]]:
+    yield ("tariff",), config.tariff
+    yield from ((("tariffs", name), tariff) for name, tariff in config.tariffs.items())
+
+
+def _check_dates(config: Community) -> None:
+    clock = config.clock
+    for key, day in config.dates():
+        if (clock.seconds(day) - clock.phase_s) % HOUR_S or day.microsecond:
+            raise ConfigError(key, "terms change only on a whole hour of the community's clock")
+    for key, member in config.tenures():
+        spans = [((*key, "left"), member.joined, member.left)]
+        for place, meter in enumerate(member.meters or []):
+            spans.append(((*key, "meters", place, "until"), meter.start, meter.until))
+        for end_key, start, end in spans:
+            if start and end and clock.seconds(end) <= clock.seconds(start):
+                raise ConfigError(end_key, "must be later than the start")
+
+
+def _check_meters(terms: Terms) -> None:
+    holders: dict[str, str] = {}
+    for meter, place in terms.meters:
+        if meter.id in holders:
+            number = [member.id for member in terms.config.members].index(terms.ids[place])
+            raise ConfigError(
+                ("members", number, "meters"),
+                f"{holders[meter.id]!r} holds the meter {meter.id!r} at the same time; "
+                "hand it over with `until` and `from`",
+            )
+        holders[meter.id] = terms.ids[place]
+
+
+def _check_sizes(terms: Terms) -> None:
+    config, size = terms.config, terms.largest_coalition
+    if not CONTROLLERS[config.dispatch.controller].shares:
+        return
+    if config.formation.island:
+        raise ConfigError(("formation", "island"), "no formation method supports it")
+    if refusal := METHODS[config.formation.method].refusal(len(terms.members), size):
+        raise ConfigError(("formation", "method"), refusal)
+    largest = LARGEST_COALITION.get(config.sharing.rule, size)
+    if size > largest:
+        cause = f"it splits coalitions of at most {largest} members; set formation.max_size"
+        raise ConfigError(("sharing", "rule"), cause)

@@ -1,0 +1,61 @@
+"""The table of controllers. A controller decides battery flows; the market does the rest."""
+
+from dataclasses import dataclass
+
+from settlement.arrays import Ints, kernel
+from settlement.dispatch.battery import Fleet, level_change_mwh
+from settlement.dispatch.market import Desk, Market
+from settlement.dispatch.online import online
+from settlement.dispatch.pooled import pooled
+from settlement.model.handoffs import Priced
+from settlement.model.terms import MICROS, Terms
+
+# Numba cannot cache a kernel that takes another as an argument, so `step` branches on a number.
+ONLINE, POOLED = range(2)
+
+
+@dataclass(frozen=True)
+class Controller:
+    kernel: int
+    shares: bool = True
+    one_meter: bool = False  # nothing passes through the grid, so there is no fee and no loss
+
+
+CONTROLLERS = {
+    "online-coalition": Controller(ONLINE),
+    "online-standalone": Controller(ONLINE, shares=False),
+    "pooled": Controller(POOLED, one_meter=True),
+}
+
+
+def market_of(terms: Terms, prices: Priced) -> Market:
+    config = terms.config
+    controller = CONTROLLERS[config.dispatch.controller]
+    return Market(
+        import_price=prices.import_price,
+        export_price=prices.export_price,
+        stored_price=prices.stored_price,
+        tariff=terms.tariff,
+        area=terms.area * (not controller.one_meter),
+        fee=0.0 if controller.one_meter else float(round(config.tariff.sharing_fee * MICROS)),
+        crossing=1.0 - 2 * config.formation.transformer_loss,
+        theta=float(config.dispatch.theta),
+        controller=controller.kernel,
+    )
+
+
+@kernel
+def step(
+    group: Ints, net_wh: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
+) -> None:
+    """Run one interval of a coalition from `desk.level_mwh`, and leave the outcome on the desk."""
+    for member in group:
+        desk.position_wh[member] = net_wh[window, slot, member]
+        desk.flow_wh[member] = 0
+    if market.controller == POOLED:
+        pooled(group, fleet, market, window, slot, desk)
+    else:
+        online(group, fleet, market, window, slot, desk)
+    for member in group:
+        if desk.flow_wh[member]:
+            desk.level_mwh[member] += level_change_mwh(fleet, member, desk.flow_wh[member])

@@ -1,0 +1,114 @@
+"""How a coalition's surplus meets its need in one interval, and what that costs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints, kernel
+from settlement.rounding import pro_rata
+
+WH_PER_KWH = 1000
+# The columns of `Desk.areas`. A value is Wh × micros per kWh.
+NEED, NEED_VALUE, SURPLUS, SURPLUS_VALUE, INSIDE = range(5)
+
+
+class Market(NamedTuple):
+    """The prices of some windows, in micros per kWh, and the terms of trade."""
+
+    import_price: Ints  # [window, slot, tariff]
+    export_price: Ints
+    stored_price: Floats  # [window]
+    tariff: Ints  # [member]
+    area: Ints
+    fee: float
+    crossing: float  # the part that arrives of what is sent to another area
+    theta: float
+    controller: int
+
+
+class Desk(NamedTuple):
+    """Working space, so that valuing a coalition allocates nothing. Arrays are by member."""
+
+    level_mwh: Ints
+    flow_wh: Ints  # into the battery
+    position_wh: Ints  # need after the battery; negative for a surplus
+    limit_wh: Ints
+    areas: Floats
+
+
+class Match(NamedTuple):
+    cash_micros: float
+    sent_wh: int  # across areas
+    received_wh: int
+    unserved_wh: int
+    spare_wh: int
+    spare_price: float
+
+
+@kernel
+def new_desk(market: Market) -> Desk:
+    size = len(market.area)
+    rows = np.zeros((4, size), np.int64)
+    return Desk(rows[0], rows[1], rows[2], rows[3], np.zeros((market.area.max() + 1, 5)))
+
+
+@kernel
+def match(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Match:
+    """Serve the group's positions inside each area, then across areas, wherever that pays.
+
+    Both sides take part pro rata, so each side's price is its members' weighted mean.
+    """
+    areas = desk.areas
+    for area in range(len(areas)):
+        for column in range(INSIDE + 1):
+            areas[area, column] = 0.0
+    for member in group:
+        position, area = float(desk.position_wh[member]), market.area[member]
+        tariff = market.tariff[member]
+        if position > 0:
+            areas[area, NEED] += position
+            areas[area, NEED_VALUE] += position * market.import_price[window, slot, tariff]
+        else:
+            areas[area, SURPLUS] -= position
+            areas[area, SURPLUS_VALUE] -= position * market.export_price[window, slot, tariff]
+
+    need = need_value = surplus = surplus_value = inside = 0.0
+    for area in range(len(areas)):
+        wanted, offered = areas[area, NEED], areas[area, SURPLUS]
+        bid = areas[area, NEED_VALUE] / max(wanted, 1.0)
+        ask = areas[area, SURPLUS_VALUE] / max(offered, 1.0)
+        served = min(wanted, offered) if bid > ask + market.fee else 0.0
+        areas[area, INSIDE] = served
+        inside += served
+        need, need_value = need + wanted - served, need_value + (wanted - served) * bid
+        surplus, surplus_value = (
+            surplus + offered - served,
+            surplus_value + (offered - served) * ask,
+        )
+
+    bid, ask = need_value / max(need, 1.0), surplus_value / max(surplus, 1.0)
+    sent = received = 0.0
+    if len(areas) > 1 and (bid - market.fee) * market.crossing > ask:
+        received = min(need, np.floor(surplus * market.crossing))
+        sent = min(surplus, np.ceil(received / market.crossing))
+    value = (need - received) * bid - (surplus - sent) * ask + (inside + received) * market.fee
+    return Match(
+        value / WH_PER_KWH, int(sent), int(received), int(need - received), int(surplus - sent), ask
+    )
+
+
+@kernel
+def shared_wh(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Ints:
+    """What each of the group receives from the others, in whole Wh; negative for what it gives."""
+    matched = match(group, market, window, slot, desk)
+    position, areas = desk.position_wh[group], market.area[group]
+    need, surplus = np.maximum(position, 0), np.maximum(-position, 0)
+    received, given = np.zeros_like(need), np.zeros_like(need)
+    for area in np.flatnonzero(desk.areas[:, INSIDE]):
+        served, here = int(desk.areas[area, INSIDE]), areas == area
+        received += pro_rata(need * here, served)
+        given += pro_rata(surplus * here, served)
+    if matched.received_wh:
+        received += pro_rata(need - received, matched.received_wh)
+        given += pro_rata(surplus - given, matched.sent_wh)
+    return received - given

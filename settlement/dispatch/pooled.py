@@ -1,0 +1,22 @@
+"""The direct connection of Chau et al. (2019): one meter, and all batteries run as one."""
+
+from settlement.arrays import Ints, kernel
+from settlement.dispatch.battery import Fleet, available_wh, room_wh
+from settlement.dispatch.market import Desk, Market
+from settlement.dispatch.online import spread, storing_pays
+
+
+@kernel
+def pooled(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk) -> None:
+    need = limit = 0
+    for member in group:
+        need += desk.position_wh[member]
+    for member in group:
+        level = desk.level_mwh[member]
+        desk.limit_wh[member] = 0
+        if need > 0:
+            desk.limit_wh[member] = available_wh(fleet, member, level)
+        elif storing_pays(market, window, slot, member):
+            desk.limit_wh[member] = room_wh(fleet, member, level, 1.0)
+        limit += desk.limit_wh[member]
+    spread(group, abs(need), limit, -1 if need > 0 else 1, desk)

@@ -1,0 +1,121 @@
+"""Run coalitions through closed intervals, carrying the battery levels along."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Bools, Ints, kernel
+from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of
+from settlement.dispatch.controllers import market_of, step
+from settlement.dispatch.groups import Groups, groups_of
+from settlement.dispatch.market import Market, new_desk
+from settlement.model.blocks import Block
+from settlement.model.codec import encode, load
+from settlement.model.handoffs import Closed, Outlook
+from settlement.model.terms import Terms
+from settlement.store import Store
+
+
+class Levels(Block):
+    """Battery levels after the last closed interval."""
+
+    members: list[str]
+    level_mwh: Ints
+
+
+class Run(NamedTuple):
+    battery_wh: Ints  # [window, slot, member], into each simulated battery
+    planned_wh: Ints  # into every battery, had the forecast come true
+    level_mwh: Ints  # as the slot began
+    opening_mwh: Ints  # [window, member]
+    closing_mwh: Ints
+
+
+class _Intervals(NamedTuple):
+    net_wh: Ints
+    forecast_wh: Ints
+    reported_mwh: Ints
+    reported: Bools
+    first: int  # counted from the first window's first slot
+    end: int
+
+
+def levels_under(terms: Terms, store: Store) -> Ints:
+    """A new battery starts empty, and one that shrank keeps what fits."""
+    capacity = fleet_of(terms).capacity_mwh
+    kept = load(Levels, store, "levels")
+    if kept is None:
+        return np.zeros_like(capacity)
+    if kept.members == terms.ids:
+        return np.minimum(kept.level_mwh, capacity)
+    level = dict(zip(kept.members, kept.level_mwh.tolist(), strict=True))
+    return np.minimum(np.array([level.get(member, 0) for member in terms.ids], np.int64), capacity)
+
+
+def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> Run:
+    """Dispatch from the stored levels, and store the new ones."""
+    offset = int(closed.windows[0]) * terms.clock.slots_per_window
+    intervals = _Intervals(
+        closed.net_wh,
+        closed.forecast_wh,
+        closed.reported_level_wh * MWH_PER_WH,
+        closed.level_reported,
+        closed.first_slot - offset,
+        closed.end_slot - offset,
+    )
+    fleet, levels = fleet_of(terms), levels_under(terms, store)
+    market = market_of(terms, closed)
+    run = _run(groups_of(coalition), intervals, levels, fleet, fleet.simulated(), market)
+    store.put("levels", encode(Levels(members=terms.ids, level_mwh=levels)))
+    return run
+
+
+def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, levels: Ints) -> Ints:
+    """The flow into each battery in the outlook's slot, if the forecast comes true."""
+    slot, forecast = outlook.slot % terms.clock.slots_per_window, outlook.forecast_wh
+    unreported = np.zeros(forecast.shape, np.bool_)
+    intervals = _Intervals(forecast, forecast, forecast, unreported, slot, slot + 1)
+    fleet, market = fleet_of(terms), market_of(terms, outlook)
+    run = _run(groups_of(coalition), intervals, levels.copy(), fleet, fleet, market)
+    planned: Ints = run.planned_wh[0, slot]
+    return planned
+
+
+@kernel
+def _run(
+    groups: Groups, given: _Intervals, levels: Ints, fleet: Fleet, simulated: Fleet, market: Market
+) -> Run:
+    windows, slots, members = given.net_wh.shape
+    flows = np.zeros((3, windows, slots, members), np.int64)
+    ends = np.zeros((2, windows, members), np.int64)
+    run = Run(flows[0], flows[1], flows[2], ends[0], ends[1])
+    actual, plan = new_desk(market), new_desk(market)
+    for number in range(len(groups.window)):
+        window = groups.window[number]
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        has_battery = False
+        for member in group:
+            run.opening_mwh[window, member] = levels[member]
+            has_battery |= fleet.capacity_mwh[member] > 0
+        if not has_battery:
+            continue
+        first, end = max(given.first - window * slots, 0), min(given.end - window * slots, slots)
+        for slot in range(first, end):
+            for member in group:
+                run.level_mwh[window, slot, member] = levels[member]
+                actual.level_mwh[member] = plan.level_mwh[member] = levels[member]
+            step(group, given.forecast_wh, fleet, market, window, slot, plan)
+            step(group, given.net_wh, simulated, market, window, slot, actual)
+            for member in group:
+                run.planned_wh[window, slot, member] = plan.flow_wh[member]
+                run.battery_wh[window, slot, member] = actual.flow_wh[member]
+                if not fleet.metered[member]:
+                    levels[member] = actual.level_mwh[member]
+                elif given.reported[window, slot, member]:
+                    reported = given.reported_mwh[window, slot, member]
+                    levels[member] = min(reported, fleet.capacity_mwh[member])
+                else:  # a silent device is taken to have followed its plan
+                    levels[member] = plan.level_mwh[member]
+        for member in group:
+            run.closing_mwh[window, member] = levels[member]
+    return run

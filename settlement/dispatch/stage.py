@@ -1,0 +1,74 @@
+"""The dispatch stage: battery flows for closed intervals, and setpoints for the next one."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.simulation import levels_under, plan_next, run_closed
+from settlement.model.blocks import Event
+from settlement.model.codec import encode, load
+from settlement.model.handoffs import Configured, Dispatched, Formed, FormedOutlook
+from settlement.model.outputs import Setpoints
+from settlement.model.terms import Terms, keep_configuration, terms_of
+from settlement.store import Store
+
+
+def dispatch(event: Event, store: Store) -> Iterator[Event]:
+    if isinstance(event, FormedOutlook):
+        yield from _announce(event, store)
+    elif isinstance(event, Formed):
+        yield from _dispatch(event, store)
+    else:
+        if isinstance(event, Configured):
+            keep_configuration(event, store)
+        yield event
+
+
+def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
+    terms = terms_of(outlook.terms, store)
+    if not fleet_of(terms).capacity_mwh.any():
+        return
+    levels = levels_under(terms, store)
+    planned = plan_next(outlook, outlook.coalition, terms, levels)
+    setpoints = _setpoints(terms, outlook.slot, planned[None], levels[None])
+    last = load(Setpoints, store, "setpoints")
+    if last and last.start_s[0] == setpoints.start_s[0]:
+        if last.members == setpoints.members and (last.charge_wh == setpoints.charge_wh).all():
+            return
+        setpoints.revision = last.revision + 1
+    store.put("setpoints", encode(setpoints))
+    yield setpoints
+
+
+def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
+    terms = terms_of(formed.terms, store)
+    run = run_closed(formed, formed.coalition, terms, store)
+    # The first slot's setpoints went out with its outlook. The others are those that a live run
+    # would have published, so that the topic does not depend on where blocks are cut.
+    offset = int(formed.windows[0]) * terms.clock.slots_per_window
+    later = slice(formed.first_slot + 1 - offset, formed.end_slot - offset)
+    if later.stop > later.start and fleet_of(terms).capacity_mwh.any():
+        planned, levels = (a.reshape(-1, len(terms.ids)) for a in (run.planned_wh, run.level_mwh))
+        yield _setpoints(terms, formed.first_slot + 1, planned[later], levels[later])
+    yield Dispatched(
+        **formed.fields_for(Dispatched),
+        battery_wh=run.battery_wh,
+        opening_mwh=run.opening_mwh,
+        closing_mwh=run.closing_mwh,
+    )
+
+
+def _setpoints(terms: Terms, first_slot: int, planned_wh: Ints, level_mwh: Ints) -> Setpoints:
+    owners = np.flatnonzero(fleet_of(terms).capacity_mwh)
+    clock = terms.clock
+    return Setpoints(
+        community=terms.config.id,
+        members=[terms.ids[owner] for owner in owners],
+        controller=terms.config.dispatch.controller,
+        start_s=clock.slot_start(first_slot) + np.arange(len(planned_wh)) * clock.interval_s,
+        revision=0,
+        charge_wh=planned_wh[:, owners],
+        level_mwh=level_mwh[:, owners],
+    )

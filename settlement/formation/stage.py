@@ -1,0 +1,95 @@
+"""The formation stage: who shares with whom in each hour, decided before the hour.
+
+It also runs every member's battery as if they had never joined. That run gives the `alone` bill,
+and the levels that formation plans with, so that it never waits for dispatch.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.controllers import CONTROLLERS, market_of
+from settlement.dispatch.groups import everyone_alone
+from settlement.dispatch.simulation import levels_under, run_closed
+from settlement.dispatch.valuation import Scene, solo_costs
+from settlement.formation.methods import METHODS, alone
+from settlement.formation.problem import Problem
+from settlement.model.blocks import Event
+from settlement.model.clock import HOUR_S
+from settlement.model.codec import encode, load
+from settlement.model.handoffs import Closed, Configured, Formed, FormedOutlook, Outlook, Priced
+from settlement.model.outputs import Structures
+from settlement.model.terms import Terms, keep_configuration, terms_of
+from settlement.rounding import nearest
+from settlement.store import Store
+
+
+def formation(event: Event, store: Store) -> Iterator[Event]:
+    if isinstance(event, Outlook):
+        yield from _look_ahead(event, store)
+    elif isinstance(event, Closed):
+        yield from _catch_up(event, store)
+    else:
+        if isinstance(event, Configured):
+            keep_configuration(event, store)
+        yield event
+
+
+def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
+    terms = terms_of(outlook.terms, store)
+    current = load(Structures, store, "structure")
+    if current is None or not outlook.begun:
+        levels = levels_under(terms, store)[None]
+        formed = _form(terms, outlook.windows, outlook, outlook.forecast_wh, levels)
+        if current and current.start_s[0] == formed.start_s[0]:
+            formed.revision = current.revision
+            if encode(formed) != encode(current):
+                formed.revision = current.revision + 1
+                yield formed
+        else:
+            yield formed
+        current = formed
+        store.put("structure", encode(current))
+    yield FormedOutlook(**dict(outlook), coalition=current.coalition)
+
+
+def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
+    """The first window was formed on its outlook. Form the others as theirs would have."""
+    terms = terms_of(closed.terms, store)
+    run = run_closed(closed, everyone_alone(len(closed.windows), len(terms.ids)), terms, store)
+    current = load(Structures, store, "structure")
+    assert current and current.start_s[0] == terms.clock.window_start(int(closed.windows[0]))
+    coalition = current.coalition
+    if len(closed.windows) > 1:
+        prices = Priced(**{name: value[1:] for name, value in closed.fields_for(Priced).items()})
+        later = _form(
+            terms, closed.windows[1:], prices, closed.forecast_wh[1:], run.opening_mwh[1:]
+        )
+        yield later
+        last = {name: value[-1:] for name, value in later if isinstance(value, np.ndarray)}
+        store.put("structure", encode(later.model_copy(update=last)))
+        coalition = np.concatenate([coalition, later.coalition])
+    yield Formed(**dict(closed), coalition=coalition, alone_battery_wh=run.battery_wh)
+
+
+def _form(
+    terms: Terms, windows: Ints, prices: Priced, forecast_wh: Ints, levels: Ints
+) -> Structures:
+    config = terms.config
+    scene = Scene(forecast_wh, levels, fleet_of(terms), market_of(terms, prices))
+    problem = Problem(scene, solo_costs(scene), terms.largest_coalition, config.sharing.rule)
+    shares = CONTROLLERS[config.dispatch.controller].shares and problem.max_size > 1
+    solution = METHODS[config.formation.method].solve(problem) if shares else alone(problem)
+    return Structures(
+        community=config.id,
+        members=terms.ids,
+        method=config.formation.method if shares else "alone",
+        start_s=windows * HOUR_S + terms.clock.phase_s,
+        revision=np.zeros_like(windows),
+        coalition=solution.coalition,
+        expected_saving_micros=nearest(solution.saving_micros),
+        upper_bound_micros=nearest(solution.upper_bound_micros),
+        optimal=solution.optimal,
+    )

@@ -1,0 +1,185 @@
+"""The kernel that takes readings one by one, and moves the frontier as intervals become due.
+
+Each reading is applied and the frontier moved before the next is looked at, so where a stream is
+cut into blocks changes nothing. For all that needs more than the pages, it stops and says why.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Bools, Ints, kernel
+from settlement.intake.pages import FLAGS, GUESSED_SHIFT
+from settlement.model.inputs import (
+    BEHIND_METER,
+    ESTIMATED,
+    HAS_ENERGY,
+    HAS_IN,
+    HAS_LEVEL,
+    IN,
+    LEVEL,
+    OUT,
+)
+
+# Why the kernel stopped.
+ROWS_DONE, AT_LIMIT, GAP, UNPRICED, CORRECTIONS_DUE, CLOSED_DUE = range(6)
+# What became of a row.
+TAKEN, FAR_FUTURE, BEFORE_START, TOO_LATE = range(4)
+
+
+class Rows(NamedTuple):
+    column: Ints
+    slot: Ints
+    page: Ints
+    values: Ints
+    flags: Ints
+    verdict: Ints
+
+
+class Board(NamedTuple):
+    """What the kernel changes."""
+
+    cells: Ints
+    written: Bools  # [page]
+    corrected: Bools
+    latest: Ints  # [meter]
+    channels: Ints
+
+
+class Rules(NamedTuple):
+    held: Bools  # [meter]
+    declared: Ints
+    leaving: Bools  # nobody holds the meter from `terms_end` on
+    terms_end: int
+    first_page_slot: int  # the slot that would open page 0, were all pages consecutive
+    limit: int  # the first slot that this pass may not close
+    forced: int
+    grace: int
+    max_ahead: int
+    origin: int
+    horizon: int
+    separate: bool
+
+
+class Marks(NamedTuple):
+    row: int
+    frontier: int
+    passed_on: int  # slots before this one have gone to the next stage
+    has_corrections: bool
+    priced: bool
+    closing: bool
+
+
+@kernel
+def wanted(channels: int, declared: int) -> int:
+    """The channels that a meter owes: those it has ever sent or should have, or else import."""
+    return (channels | declared) or HAS_IN
+
+
+@kernel
+def advance(rows: Rows, board: Board, rules: Rules, marks: Marks) -> tuple[int, int, int]:
+    """Returns why it stopped, the next row, and the frontier."""
+    row, frontier, has_corrections = marks.row, marks.frontier, marks.has_corrections
+    cells, latest, channels = board.cells, board.latest, board.channels
+    slots, meters = cells.shape[1], cells.shape[2]
+    newest = max(latest.max(), rules.origin)
+    voters, ahead = rules.held.sum(), _ahead(latest, rules, frontier, newest)
+    complete = 0  # the meters before this column owe nothing for the frontier's slot
+    while True:
+        while marks.closing:
+            page, slot = divmod(frontier - rules.first_page_slot, slots)
+            while complete < meters:
+                flags = cells[page, slot, complete, FLAGS]
+                owed = wanted(channels[complete], rules.declared[complete])
+                if rules.held[complete] and owed & ~(flags | flags >> GUESSED_SHIFT):
+                    break
+                complete += 1
+            reported = complete == meters and frontier <= newest
+            if not (reported or 2 * ahead > voters or frontier < rules.forced):
+                break
+            if not marks.priced:
+                return UNPRICED, row, frontier
+            if has_corrections:
+                return CORRECTIONS_DUE, row, frontier
+            if complete < meters:
+                return GAP, row, frontier
+            frontier += 1
+            if frontier == rules.limit:
+                return AT_LIMIT, row, frontier
+            complete, ahead = 0, _ahead(latest, rules, frontier, newest)
+
+        if row == len(rows.slot):
+            return ROWS_DONE, row, frontier
+        at, column, page = rows.slot[row], rows.column[row], rows.page[row]
+        if marks.passed_on <= at < frontier:
+            return CLOSED_DUE, row, frontier
+        if at < rules.origin:
+            rows.verdict[row] = BEFORE_START
+        elif at < rules.horizon:
+            rows.verdict[row] = TOO_LATE
+        elif at > max(newest, frontier) + rules.max_ahead:
+            rows.verdict[row] = FAR_FUTURE
+        else:
+            channels[column] |= rows.flags[row] & HAS_ENERGY
+            owed = channels[column] | rules.declared[column]
+            cell = cells[page, at % slots, column]
+            stored, changed = _write(cell, rows.values[row], rows.flags[row], owed)
+            board.written[page] |= stored
+            complete = min(complete, column)
+            if at > latest[column]:
+                was_ahead = _is_ahead(latest, rules, column, frontier, newest)
+                latest[column] = at
+                ahead += _is_ahead(latest, rules, column, frontier, newest) and not was_ahead
+                if at > newest:
+                    newest, ahead = at, _ahead(latest, rules, frontier, at)
+            if changed and at < frontier:
+                board.corrected[page] = has_corrections = True
+                if rules.separate:
+                    return CORRECTIONS_DUE, row + 1, frontier
+        row += 1
+
+
+@kernel
+def _is_ahead(latest: Ints, rules: Rules, column: int, frontier: int, newest: int) -> bool:
+    # A meter that has left will never report again, so it must not hold up those that stay.
+    gone = rules.leaving[column] and newest >= rules.terms_end + rules.grace
+    return bool(rules.held[column] and (latest[column] >= frontier + rules.grace or gone))
+
+
+@kernel
+def _ahead(latest: Ints, rules: Rules, frontier: int, newest: int) -> int:
+    count = 0
+    for column in range(len(latest)):
+        count += _is_ahead(latest, rules, column, frontier, newest)
+    return count
+
+
+@kernel
+def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]:
+    """The last value wins, except that an estimate never replaces a measurement.
+
+    Returns whether anything changed, and whether a bill depends on it.
+    """
+    was, was_in, was_out, was_level = cell[FLAGS], cell[IN], cell[OUT], cell[LEVEL]
+    now = was
+    for channel in range(IN, OUT + 1):
+        has = HAS_IN << channel
+        guessed = has << GUESSED_SHIFT
+        if flags & has:
+            if not (flags & ESTIMATED and was & has and not was & guessed):
+                cell[channel] = values[channel]
+                now = now & ~(guessed | BEHIND_METER) | has | flags & BEHIND_METER
+                now |= guessed if flags & ESTIMATED else 0
+        elif not owed & has:  # estimated before the meter showed which channels it has
+            cell[channel], now = 0, now & ~guessed
+    if flags & HAS_LEVEL:
+        cell[LEVEL], now = values[LEVEL], now | HAS_LEVEL
+    cell[FLAGS] = now
+    billed = BEHIND_METER | HAS_ENERGY << GUESSED_SHIFT
+    changed = cell[IN] != was_in or cell[OUT] != was_out or (now ^ was) & billed != 0
+    return bool(changed or now != was or cell[LEVEL] != was_level), bool(changed)
+
+
+def owed_channels(channels: Ints, declared: Ints) -> Ints:
+    """`wanted`, for every meter."""
+    return np.where(channels | declared, channels | declared, HAS_IN)

@@ -1,0 +1,136 @@
+"""Each member's expected need: from supplied forecasts where there are any, else the profile."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats, Ints, kernel
+from settlement.dispatch.battery import fleet_of
+from settlement.intake.pages import FLAGS, GUESSED_SHIFT, read_page
+from settlement.intake.profile import LEVEL_WH, Forecaster
+from settlement.intake.screening import placed, reject, screen
+from settlement.intake.state import Context
+from settlement.model.blocks import Block
+from settlement.model.clock import HOUR_S
+from settlement.model.codec import encode, load, pack
+from settlement.model.inputs import HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
+from settlement.model.outputs import Rejected
+from settlement.model.terms import Terms
+from settlement.rounding import nearest
+
+# A page of supplied forecasts is [slot, meter, IN | OUT, VALUE | ISSUED]. ISSUED is 0 for none.
+VALUE, ISSUED = 0, 1
+
+
+class Expected(Block):
+    """The forecast with which the current window began."""
+
+    need_wh: Ints
+
+
+def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
+    rows, rejected = screen(event, context)
+    yield from rejected
+    column, slot = placed(rows, context)
+    window = slot // context.slots
+    hindsight = rows.issued_s >= window * HOUR_S + context.clock.phase_s
+    yield from reject(rows, hindsight, "too_late", "a forecast must be issued before its hour")
+    usable = np.flatnonzero(~hindsight & (window >= context.first_unbegun_window))
+    if not len(usable):
+        return
+    context.progress.has_forecasts = True
+    usable = usable[np.argsort(window[usable], kind="stable")]
+    issued = np.maximum(rows.issued_s, 1)
+    for part in np.split(usable, np.flatnonzero(np.diff(window[usable])) + 1):
+        page = _supplied(int(window[part[0]]), context)
+        at = slot[part] % context.slots
+        _keep_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
+        context.store.put(_key(int(window[part[0]])), pack(page.tobytes()))
+
+
+def next_forecast(terms: Terms, context: Context) -> Ints:
+    """For the frontier's window, as [1, slot, member]. It stands once the window has begun."""
+    if context.first_unbegun_window > context.window:
+        kept = load(Expected, context.store, "expected")
+        assert kept is not None
+        return kept.need_wh
+    windows = np.array([context.window])
+    return _by_member(Forecaster(context, windows).predict(), windows, terms, context)
+
+
+def past_forecasts(
+    cells: Ints, closed: Bools, windows: Ints, terms: Terms, context: Context
+) -> Ints:
+    """Learn from slots that close, and return the forecast that each window began with."""
+    forecaster = Forecaster(context, windows)
+    flags = cells[..., FLAGS]
+    measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT == 0)
+    need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
+    _take_out_batteries(need, cells, closed, forecaster.memory.recent[LEVEL_WH], terms, context)
+    forecast = _by_member(forecaster.learn(need, closed), windows, terms, context)
+    kept = load(Expected, context.store, "expected")
+    if kept and context.first_unbegun_window > windows[0]:
+        forecast[0] = kept.need_wh[0]
+    if not closed[-1, -1]:
+        context.store.put("expected", encode(Expected(need_wh=forecast[-1:])))
+    if context.progress.has_forecasts:
+        for window in windows.tolist():
+            context.store.delete(_key(window))
+    return forecast
+
+
+def _take_out_batteries(
+    need: Floats, cells: Ints, closed: Bools, last_wh: Floats, terms: Terms, context: Context
+) -> None:
+    """A meter sees the real battery behind it. Planning that battery takes the need without it."""
+    holding, fleet = context.holding(terms), fleet_of(terms)
+    for column in np.flatnonzero(holding.metered_battery):
+        own, member = cells[closed, column], holding.owner[column]
+        levels = np.where(own[:, FLAGS] & HAS_LEVEL, own[:, LEVEL], np.nan)
+        gained = np.nan_to_num(np.diff(levels, prepend=last_wh[column]))
+        charged, discharged = np.maximum(gained, 0), np.maximum(-gained, 0)
+        need[closed, column] += discharged * fleet.discharge_efficiency[member]
+        need[closed, column] -= charged / fleet.charge_efficiency[member]
+        last_wh[column] = levels[-1]
+
+
+def _by_member(predicted: Floats, windows: Ints, terms: Terms, context: Context) -> Ints:
+    need = nearest(predicted)
+    if context.progress.has_forecasts:
+        for row, window in enumerate(windows.tolist()):
+            page = _supplied(window, context)
+            given = page[..., ISSUED].any(axis=2)
+            need[row, given] = (page[..., IN, VALUE] - page[..., OUT, VALUE])[given]
+    holding = context.holding(terms)
+    return _add_meters(need, holding.held, holding.owner, len(terms.members))
+
+
+def _key(window: int) -> str:
+    return f"forecasts/{window}"
+
+
+def _supplied(window: int, context: Context) -> Ints:
+    page = np.zeros((context.slots, len(context.setup.meters), 2, 2), np.int64)
+    read_page(context.store, _key(window), page)
+    return page
+
+
+@kernel
+def _keep_latest(
+    page: Ints, slot: Ints, column: Ints, values: Ints, flags: Ints, issued: Ints
+) -> None:
+    for row in range(len(slot)):
+        for channel in range(IN, OUT + 1):
+            kept = page[slot[row], column[row], channel]
+            if flags[row] & HAS_IN << channel and issued[row] >= kept[ISSUED]:
+                kept[VALUE], kept[ISSUED] = values[row, channel], issued[row]
+
+
+@kernel
+def _add_meters(need: Ints, held: Bools, owner: Ints, members: int) -> Ints:
+    total = np.zeros((need.shape[0], need.shape[1], members), np.int64)
+    for window in range(need.shape[0]):
+        for slot in range(need.shape[1]):
+            for column in range(len(held)):
+                total[window, slot, owner[column]] += need[window, slot, column] * held[column]
+    return total

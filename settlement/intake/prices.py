@@ -1,0 +1,155 @@
+"""Each interval's prices, from tariffs, their bands and published series."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats, Ints
+from settlement.intake.state import Context
+from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
+from settlement.model.clock import DAY_S, HOUR_S, LocalHours, utc_text
+from settlement.model.codec import pack, unpack
+from settlement.model.handoffs import Priced
+from settlement.model.inputs import Prices
+from settlement.model.outputs import Rejected
+from settlement.model.records import RejectionCode
+from settlement.model.tariff import WEEKDAYS, Band, SeriesPrice, minute_of_day
+from settlement.model.terms import MICROS, Terms
+from settlement.rounding import nearest
+from settlement.store import Store
+
+STEP_S = 300  # a series is stored by UTC day in such steps, as micros per kWh, or NaN
+_STEPS_PER_DAY = DAY_S // STEP_S
+_MAX_POINT_DAYS = 31
+
+
+@dataclass(frozen=True)
+class Quote:
+    """The prices of as many windows as have them all, and what the next one lacks."""
+
+    prices: Priced
+    windows: int
+    missing: str
+
+
+def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
+    """`windows` are consecutive."""
+    clock = terms.clock
+    local = clock.local_hours(windows)
+    shape = (len(windows), clock.slots_per_window)
+    table = np.zeros((2, *shape, len(terms.tariffs)))
+    source = np.full(table.shape, "", object)
+    for number, tariff in enumerate(terms.tariffs):
+        layers = [(np.ones(shape, np.bool_), tariff.import_price, tariff.export_price)]
+        layers += [
+            (_covers(b, local, shape[1]), b.import_price, b.export_price) for b in tariff.bands
+        ]
+        for covered, *prices in layers:
+            for side, price in enumerate(prices):
+                if isinstance(price, SeriesPrice):
+                    series = _series(
+                        price.series, clock.window_start(int(windows[0])), shape, store
+                    )
+                    table[side, covered, number] = (series * price.factor + price.markup * MICROS)[
+                        covered
+                    ]
+                    source[side, covered, number] = price.series
+                elif price is not None:
+                    table[side, covered, number] = price * MICROS
+
+    count, missing = len(windows), ""
+    if np.isnan(table).any():
+        window, slot, side, number = np.argwhere(np.isnan(table).transpose(1, 2, 0, 3))[0].tolist()
+        start = utc_text(clock.window_start(int(windows[window])) + slot * clock.interval_s)
+        count, missing = (
+            window,
+            f"the series {source[side, window, slot, number]!r} has no price for {start}",
+        )
+    return Quote(_priced(terms, nearest(table[:, :count])), count, missing)
+
+
+def _priced(terms: Terms, table: Ints) -> Priced:
+    stated = terms.config.sharing.stored_energy_price
+    if stated is None:
+        on_tariff = np.bincount(terms.tariff, minlength=table.shape[3])
+        weight = 2 * table.shape[2] * max(len(terms.members), 1)
+        stored = (table * on_tariff).sum(axis=(0, 2, 3)) / weight
+    else:
+        stored = np.full(table.shape[1], float(round(stated * MICROS)))
+    return Priced(import_price=table[0].copy(), export_price=table[1].copy(), stored_price=stored)
+
+
+def _covers(band: Band, local: LocalHours, slots: int) -> Bools:
+    minute = local.hour[:, None] * 60 + np.arange(slots) * (60 // slots)
+    start, end = minute_of_day(band.start), minute_of_day(band.end)
+    covered = (
+        (start <= minute) & (minute < end) if start < end else (start <= minute) | (minute < end)
+    )
+    if band.days:
+        covered &= np.isin(local.weekday, [WEEKDAYS.index(day) for day in band.days])[:, None]
+    if band.months:
+        covered &= np.isin(local.month, band.months)[:, None]
+    return covered
+
+
+def _series(name: str, start_s: int, shape: tuple[int, int], store: Store) -> Floats:
+    """The mean over each slot."""
+    first, end = start_s // STEP_S, (start_s + shape[0] * HOUR_S) // STEP_S
+    days = range(first // _STEPS_PER_DAY, (end - 1) // _STEPS_PER_DAY + 1)
+    steps = np.concatenate([_day(name, day, store) for day in days])
+    steps = steps[first % _STEPS_PER_DAY :][: end - first]
+    means: Floats = steps.reshape(*shape, -1).mean(axis=2)
+    return means
+
+
+def _key(name: str, day: int) -> str:
+    return f"prices/{day}/{name}"
+
+
+def _day(name: str, day: int, store: Store) -> Floats:
+    stored = store.get(_key(name, day))
+    return np.full(_STEPS_PER_DAY, np.nan) if stored is None else np.frombuffer(unpack(stored))
+
+
+def take_prices(event: Prices, context: Context) -> Iterator[Rejected]:
+    """Keep what is for hours that have not begun. An hour keeps the price that it began with."""
+    open_from = context.clock.window_start(context.first_unbegun_window) // STEP_S
+    days: dict[int, Floats] = {}
+    points = zip(event.start_s.tolist(), event.end_s.tolist(), event.price.tolist(), strict=True)
+    for start, end, price in points:
+        fault = _fault(start, end)
+        micros, step = round(price * MICROS), start // STEP_S
+        while step < end // STEP_S and not (fault and fault[0] != "too_late"):
+            day, first = divmod(step, _STEPS_PER_DAY)
+            if day not in days:
+                days[day] = _day(event.series, day, context.store)
+            steps = days[day][first : first + end // STEP_S - step]
+            begun = max(open_from - step, 0)
+            if begun and (np.abs(steps[:begun] - micros) > 0).any():
+                fault = "too_late", "has begun to close, and keeps the price that it had"
+            steps[begun:] = micros
+            step += len(steps)
+        if fault:
+            reason = f"the {event.series!r} price for {utc_text(start)} {fault[1]}"
+            yield Rejected.one(event.community, fault[0], reason, event.source, str(price))
+    for day, steps in days.items():
+        if (day + 1) * _STEPS_PER_DAY > open_from:
+            context.store.put(_key(event.series, day), pack(steps.tobytes()))
+    context.progress.series = sorted({*context.progress.series, event.series})
+
+
+def _fault(start: int, end: int) -> tuple[RejectionCode, str] | None:
+    if start % STEP_S or end % STEP_S:
+        return "off_grid", "does not start and end on a multiple of 5 minutes"
+    if not 0 < end - start <= _MAX_POINT_DAYS * DAY_S:
+        return "invalid", f"must end after its start, and within {_MAX_POINT_DAYS} days"
+    if not FIRST_S <= start < END_S:
+        return "implausible", f"is outside the years {FIRST_YEAR} to {LAST_YEAR}"
+    return None
+
+
+def forget_prices(windows: range, context: Context) -> None:
+    for name in context.progress.series:
+        for day in range(windows.start // 24, windows.stop // 24):
+            context.store.delete(_key(name, day))

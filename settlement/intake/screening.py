@@ -1,0 +1,95 @@
+"""Sort rows into the usable and the rejected, by what can be told from each row alone."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import orjson
+
+from settlement.arrays import Bools, Ints
+from settlement.intake.state import Context
+from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
+from settlement.model.clock import utc_text
+from settlement.model.inputs import IN, OUT, MeterRows
+from settlement.model.outputs import Rejected, rejection
+from settlement.model.records import RejectionCode
+
+_Rows = TypeVar("_Rows", bound=MeterRows)
+_RECORDS_PER_BLOCK = 10_000
+
+
+class Placed(NamedTuple):
+    """Where on the pages each row belongs."""
+
+    column: Ints
+    slot: Ints
+
+
+def placed(rows: MeterRows, context: Context) -> Placed:
+    """For screened rows only."""
+    columns = np.array([context.column.get(meter, 0) for meter in rows.meters], np.int64)
+    clock = context.clock
+    return Placed(columns[rows.meter], (rows.start_s - clock.phase_s) // clock.interval_s)
+
+
+def reject(
+    rows: MeterRows, which: Bools, code: RejectionCode, reason: str | Callable[[int], str]
+) -> Iterator[Rejected]:
+    numbers = np.flatnonzero(which)
+    for first in range(0, len(numbers), _RECORDS_PER_BLOCK):
+        part = numbers[first : first + _RECORDS_PER_BLOCK]
+        records = [
+            rejection(
+                rows.community,
+                code,
+                reason if isinstance(reason, str) else reason(row),
+                rows.origin(row),
+                meter=item["meter"],
+                start=utc_text(rows.start_s[row]),
+                payload=orjson.dumps(item).decode(),
+            )
+            for row, item in zip(part.tolist(), rows.take(part).items(), strict=True)
+        ]
+        yield Rejected(community=rows.community, rejections=records)
+
+
+def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
+    clock = context.clock
+    column, slot = placed(rows, context)
+    known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
+    held, limit = _held_and_limit(column, slot // context.slots, context)
+    energy = np.maximum(rows.values[:, IN], rows.values[:, OUT])
+
+    def too_much(row: int) -> str:
+        return (
+            f"{energy[row] / 1000:,.3f} kWh in {clock.interval_minutes} minutes is above the limit "
+            f"of {limit[row] / 1000:,.3f} kWh; if it is true, raise the member's max_power_kw"
+        )
+
+    grid = f"the start is not on the community's grid of {clock.interval_minutes} minutes"
+    faults: list[tuple[Bools, RejectionCode, str | Callable[[int], str]]] = [
+        (~known, "unknown_meter", "no member has this meter"),
+        (rows.start_s < FIRST_S, "implausible", f"the start is before the year {FIRST_YEAR}"),
+        (rows.start_s >= END_S, "far_future", f"the start is after the year {LAST_YEAR}"),
+        ((rows.start_s - clock.phase_s) % clock.interval_s != 0, "off_grid", grid),
+        (~held, "unknown_meter", "no member holds this meter at that time"),
+        ((rows.values < 0).any(axis=1), "implausible", "energy cannot be negative"),
+        (energy > limit, "implausible", too_much),
+    ]
+    usable = np.ones(len(rows), np.bool_)
+    rejected: list[Rejected] = []
+    for faulty, code, reason in faults:
+        rejected.extend(reject(rows, faulty & usable, code, reason))
+        usable &= ~faulty
+    return (rows.take(usable) if rejected else rows), rejected
+
+
+def _held_and_limit(column: Ints, window: Ints, context: Context) -> tuple[Bools, Ints]:
+    held, limit = np.zeros(len(column), np.bool_), np.zeros_like(column)
+    left = np.arange(len(column))
+    while len(left):
+        span = context.span(int(window[left].min()))
+        inside = window[left] < span.end
+        holding, here, left = context.holding(span.terms), left[inside], left[~inside]
+        held[here], limit[here] = holding.held[column[here]], holding.limit_wh[column[here]]
+    return held, limit

@@ -1,0 +1,110 @@
+"""Where a community's accounts begin, and how far a flush closes them.
+
+Neither may hang on one meter: its clock could be wrong. So readings are held until most meters
+have spoken, and a few readings count only if they join on to the majority's.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.intake.closing import take_readings
+from settlement.intake.handing_on import announce, release_corrections
+from settlement.intake.screening import placed
+from settlement.intake.state import Context
+from settlement.model.blocks import Block, Event
+from settlement.model.codec import encode, load
+from settlement.model.inputs import Readings
+from settlement.model.terms import DAWN
+
+MAX_SILENCE_HOURS = 24
+
+
+class Heard(Block):
+    """Each meter's first and last slot among the held readings, by its column."""
+
+    first: dict[int, int] = {}
+    last: dict[int, int] = {}
+
+
+def hold(readings: Readings, context: Context) -> Iterator[Event]:
+    """Keep screened readings, and start with the one that makes a quorum."""
+    if not len(readings):
+        return
+    heard = load(Heard, context.store, "heard") or Heard()
+    quorum = _listen(heard, readings, context)
+    held = readings if quorum is None else readings.take(slice(quorum + 1))
+    context.store.put("heard", encode(heard))
+    context.store.put(f"held/{context.progress.held}", encode(held))
+    context.progress.held += 1
+    context.progress.open_slots = np.union1d(
+        context.progress.open_slots, placed(held, context).slot
+    )
+    if quorum is not None:
+        yield from start(context)
+        yield from take_readings(readings.take(slice(quorum + 1, None)), context)
+
+
+def _listen(heard: Heard, readings: Readings, context: Context) -> int | None:
+    """The row with which all have reported the earliest slot, or most have waited out the grace."""
+    first, last, grace = heard.first, heard.last, max(context.grace_slots, 1)
+    earliest = min(first.values(), default=-DAWN)
+    on_time = sum(slot == earliest for slot in first.values())
+    waited = sum(last[column] - first[column] >= grace for column in first)
+    meters: dict[int, int] = {}
+    for row, (column, slot) in enumerate(
+        zip(*map(np.ndarray.tolist, placed(readings, context)), strict=True)
+    ):
+        if slot < earliest:
+            earliest, on_time = slot, 0
+        on_time += slot == earliest and first.get(column) != slot
+        had_waited = column in first and last[column] - first[column] >= grace
+        first[column], last[column] = (
+            min(first.get(column, slot), slot),
+            max(last.get(column, slot), slot),
+        )
+        waited += last[column] - first[column] >= grace and not had_waited
+        window = slot // context.slots
+        if window not in meters:
+            meters[window] = len(context.span(window).terms.meters)
+        if (slot == earliest and on_time >= meters[window]) or 2 * waited > meters[window]:
+            return row
+    return None
+
+
+def start(context: Context) -> Iterator[Event]:
+    """Begin with the held readings, if there are any."""
+    progress, store = context.progress, context.store
+    heard = load(Heard, store, "heard")
+    if heard is None:
+        return
+    anchor = sorted(heard.first.values())[len(heard.first) // 2]
+    earlier = progress.open_slots[progress.open_slots < anchor]
+    progress.frontier = progress.origin = -_joined_on(-anchor, -earlier[::-1], context)
+    progress.open_slots = progress.open_slots[:0]
+    yield from announce(context)
+    for number in range(progress.held):
+        held = load(Readings, store, f"held/{number}")
+        assert held is not None
+        yield from take_readings(held, context)
+        if not held.more:
+            yield from release_corrections(context)
+        store.delete(f"held/{number}")
+    store.delete("heard")
+    progress.held = 0
+
+
+def end_of_delivery(context: Context) -> int:
+    """The slot after the last that a flush closes."""
+    progress = context.progress
+    latest = np.sort(progress.latest[context.holding(context.span(context.window).terms).held])
+    majority = max([context.frontier - 1, *latest[(len(latest) - 1) // 2 :][:1].tolist()])
+    return _joined_on(majority, progress.open_slots[progress.open_slots > majority], context) + 1
+
+
+def _joined_on(slot: int, later: Ints, context: Context) -> int:
+    """The last of the `later` slots that follows `slot` with no long silence."""
+    chain = np.concatenate([[slot], later])
+    breaks = np.flatnonzero(np.diff(chain) > MAX_SILENCE_HOURS * context.slots + 1)
+    return int(chain[breaks[0] if len(breaks) else -1])

@@ -1,0 +1,136 @@
+"""The terms in force in one hour, and the schedule by which they follow each other."""
+
+import hashlib
+import threading
+from bisect import bisect_right
+from collections import OrderedDict
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.model.clock import Clock
+from settlement.model.codec import pack, unpack
+from settlement.model.config import Community
+from settlement.model.handoffs import Configured
+from settlement.model.members import Member, Meter
+from settlement.model.tariff import RetailTariff
+from settlement.store import Store
+
+DAWN, FOREVER = -(2**40), 2**40  # windows before and after all others
+MICROS = 1_000_000
+_CACHED_SCHEDULES = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A configuration with its dated changes applied, and the members of that time by id."""
+
+    key: str
+    config: Community
+    clock: Clock
+    members: list[Member]
+    meters: list[tuple[Meter, int]]  # each with its holder's place in `members`
+
+    @cached_property
+    def ids(self) -> list[str]:
+        return [member.id for member in self.members]
+
+    @cached_property
+    def _tariff_names(self) -> list[str]:
+        return sorted({member.tariff or "" for member in self.members})
+
+    @cached_property
+    def tariffs(self) -> list[RetailTariff]:
+        """Those that some member is on."""
+        return [self.config.tariffs.get(name, self.config.tariff) for name in self._tariff_names]
+
+    @cached_property
+    def tariff(self) -> Ints:
+        """Each member's place in `tariffs`."""
+        return _numbered([member.tariff or "" for member in self.members])
+
+    @cached_property
+    def area(self) -> Ints:
+        return _numbered([member.area or "" for member in self.members])
+
+    @property
+    def largest_coalition(self) -> int:
+        return min(self.config.formation.max_size or len(self.members), len(self.members))
+
+
+class Schedule:
+    """One configuration, cut into epochs at each date that it names."""
+
+    def __init__(self, config_json: str) -> None:
+        self.config_json = config_json
+        self.digest = hashlib.sha256(config_json.encode()).hexdigest()[:24]
+        self.config = Community.model_validate_json(config_json)
+        self.clock = self.config.clock
+        dates = {self.clock.window_of(day) for _, day in self.config.dates()}
+        self.starts = [DAWN, *sorted(dates)]
+        self.terms = lru_cache(maxsize=8)(self._terms)
+        self._changed = lru_cache(maxsize=2)(self._after_changes)
+
+    def epoch_at(self, window: int) -> int:
+        return bisect_right(self.starts, window) - 1
+
+    def end_of(self, epoch: int) -> int:
+        return self.starts[epoch + 1] if epoch + 1 < len(self.starts) else FOREVER
+
+    @cached_property
+    def meter_ids(self) -> set[str]:
+        return {meter.id for _, member in self.config.tenures() for meter in member.all_meters}
+
+    def _after_changes(self, count: int) -> Community:
+        return self.config.changed_by(*(c for _, c in self.config.changes_in_order()[:count]))
+
+    def _terms(self, epoch: int) -> Terms:
+        now = self.starts[epoch]
+
+        def holds(start: datetime | None, end: datetime | None) -> bool:
+            begun = start is None or self.clock.window_of(start) <= now
+            return begun and (end is None or now < self.clock.window_of(end))
+
+        config = self._changed(sum(holds(change.start, None) for change in self.config.changes))
+        members = sorted((m for m in config.members if holds(m.joined, m.left)), key=lambda m: m.id)
+        meters = [
+            (meter, place)
+            for place, member in enumerate(members)
+            for meter in member.all_meters
+            if holds(meter.start, meter.until)
+        ]
+        return Terms(f"{self.digest}@{epoch}", config, self.clock, members, meters)
+
+
+# A digest names its content, so every stage and community of a process may share this cache.
+_schedules: OrderedDict[str, Schedule] = OrderedDict()
+_schedules_lock = threading.Lock()
+
+
+def keep_configuration(event: Configured, store: Store) -> None:
+    store.put(f"config/{event.digest}", pack(event.config_json.encode()))
+
+
+def schedule_of(digest: str, store: Store) -> Schedule:
+    with _schedules_lock:
+        if digest not in _schedules:
+            stored = store.get(f"config/{digest}")
+            assert stored is not None, f"configuration {digest} never reached this stage"
+            _schedules[digest] = Schedule(unpack(stored).decode())
+            if len(_schedules) > _CACHED_SCHEDULES:
+                _schedules.popitem(last=False)
+        _schedules.move_to_end(digest)
+        return _schedules[digest]
+
+
+def terms_of(key: str, store: Store) -> Terms:
+    digest, epoch = key.split("@")
+    return schedule_of(digest, store).terms(int(epoch))
+
+
+def _numbered(names: list[str]) -> Ints:
+    numbers = {name: number for number, name in enumerate(sorted(set(names)))}
+    return np.array([numbers[name] for name in names], np.int64)
