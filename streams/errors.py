@@ -1,5 +1,9 @@
 """Faults that are the user's to mend. They end in a message, never in a traceback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 
 class InputError(Exception):
     """Bad input or usage: exit status 2. The message names the place and the cause."""
@@ -7,3 +11,19 @@ class InputError(Exception):
 
 class CheckFailedError(Exception):
     """A check of stored results failed: exit status 1."""
+
+
+@contextmanager
+def unreadable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
+
+
+@contextmanager
+def unwritable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror or error}") from None

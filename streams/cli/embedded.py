@@ -1,0 +1,84 @@
+"""The commands that work on a folder's ledger: `run`, `demo` and `export`."""
+
+import sys
+from datetime import datetime
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from streams.cli.options import ConfigFile, ForecastFiles, LedgerFolder, PriceFiles, ReadingFiles
+from streams.errors import InputError
+
+if TYPE_CHECKING:
+    from streams.delivery import Delivery
+    from streams.embedded import Outcome
+
+
+class Export(StrEnum):
+    billing = "billing"
+    coalitions = "coalitions"
+    rejected = "rejected"
+
+
+def run(
+    config: ConfigFile,
+    files: ReadingFiles,
+    out: Annotated[Path, Option(help="The folder for the ledger, statements and report.")],
+    forecasts: ForecastFiles = None,
+    prices: PriceFiles = None,
+) -> None:
+    """Settle files of readings. Run it again with more files, and it continues."""
+    from streams.cli.summary import print_summary, print_warnings
+
+    delivery, outcome = _settle(config, files, forecasts or [], prices or [], out)
+    print_summary(delivery.config, outcome, out)
+    print_warnings(delivery, outcome, out)
+    if outcome.missing_price:
+        raise InputError(
+            f"{outcome.missing_price}, so billing stops there; run again with --prices FILE"
+        )
+
+
+def demo(
+    out: Annotated[Path, Option(help="The folder for its files and results.")] = Path("demo"),
+) -> None:
+    """Generate a neighbourhood with PV and batteries, and settle a month of it."""
+    from streams.cli.summary import print_coalitions, print_summary
+    from streams.demo import write_demo
+
+    config, readings = write_demo(out)
+    delivery, outcome = _settle(config, [readings], [], [], out)
+    print_coalitions(delivery.config, out, datetime(2026, 6, 15, 9), hours=4)
+    print_summary(delivery.config, outcome, out)
+
+
+def export(
+    folder: LedgerFolder,
+    what: Annotated[Export, Argument(help="`billing` has every revision.")],
+) -> None:
+    """Print part of a ledger as CSV."""
+    from streams.ledger.database import reading
+    from streams.ledger.exports import EXPORTS, write_csv
+
+    columns, records = EXPORTS[what]
+    with reading(folder) as database:
+        write_csv(columns, records(database), sys.stdout)
+
+
+def _settle(
+    config: Path, files: list[Path], forecasts: list[Path], prices: list[Path], folder: Path
+) -> tuple["Delivery", "Outcome"]:
+    from settlement.pipeline import warm_up
+    from streams.cli.summary import progress_bar
+    from streams.delivery import open_delivery
+    from streams.embedded import settle_delivery
+
+    with progress_bar() as bar:
+        task = bar.add_task("Reading", total=None)
+        with open_delivery(config, files, forecasts, prices) as delivery:
+            bar.update(task, description="Compiling (slow only the first time)")
+            warm_up()
+            bar.update(task, description="Settling", total=delivery.readings.spool.count)
+            return delivery, settle_delivery(delivery, folder, lambda n: bar.advance(task, n))

@@ -1,0 +1,152 @@
+"""The commands that talk to Kafka: `topics`, `worker`, `replay` and `tail`."""
+
+import logging
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from streams.cli.options import ConfigFile, ForecastFiles, PriceFiles, ReadingFiles
+from streams.errors import InputError
+
+if TYPE_CHECKING:
+    from streams.kafka.connection import Connection
+
+DEFAULT_BOOTSTRAP = "localhost:9092"
+DEFAULT_PREFIX = "wattpool"
+
+Bootstrap = Annotated[
+    str, Option(envvar="WATTPOOL_BOOTSTRAP", help="Brokers, as HOST:PORT[,HOST:PORT...].")
+]
+Prefix = Annotated[
+    str, Option(envvar="WATTPOOL_PREFIX", help="Starts each topic's name; names the group.")
+]
+
+
+class Stage(StrEnum):
+    intake = "intake"
+    formation = "formation"
+    dispatch = "dispatch"
+    settlement = "settlement"
+
+
+def topics(
+    partitions: Annotated[
+        int | None,
+        Option(min=1, max=10_000, help="Of each topic; fixed for good. Default: as found, or 4."),
+    ] = None,
+    replication: Annotated[
+        int | None, Option(min=1, max=100, help="Copies of each partition. Default: the broker's.")
+    ] = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Create the Kafka topics that are missing, and list them all."""
+    from streams.kafka.admin import create_topics
+    from streams.kafka.topics import topic_settings
+
+    created = create_topics(_connect(bootstrap), prefix, partitions, replication)
+    for topic in topic_settings():
+        typer.echo(f"{created.name(topic)}\t{created.partitions} partitions")
+
+
+def worker(
+    stage: Annotated[
+        list[Stage] | None, Option(help="Run only this stage; may be repeated. Default: all.")
+    ] = None,
+    state_dir: Annotated[
+        Path, Option(envvar="WATTPOOL_STATE_DIR", help="For local copies of the state.")
+    ] = Path(".wattpool"),
+    session_timeout: Annotated[
+        float, Option(min=1, max=1800, help="Seconds of silence before others take over.")
+    ] = 30,
+    metrics_port: Annotated[
+        int | None, Option(min=0, max=65535, help="Default: the first free port from 9464.")
+    ] = None,
+    metrics_host: Annotated[str, Option(help="Where Prometheus can reach it.")] = "127.0.0.1",
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Settle what arrives on Kafka, until stopped. Start more workers to share the load."""
+    from streams.kafka.admin import create_topics
+    from streams.monitoring.metrics import serve_metrics
+
+    connection = _connect(bootstrap)
+    created = create_topics(connection, prefix)
+    folder = _state_folder(state_dir / prefix)
+    port = serve_metrics(metrics_host, metrics_port)
+    _log_to_stderr().info("metrics at http://%s:%d/metrics", metrics_host, port)
+
+    from settlement.pipeline import warm_up
+    from streams.kafka.worker import WorkerSettings, run_worker
+
+    warm_up()  # compiling holds the GIL, and would cost a member of the group its heartbeats
+    stages = tuple(str(name) for name in Stage if not stage or name in stage)
+    run_worker(WorkerSettings(connection, created, stages, folder, session_timeout))
+
+
+def replay(
+    config: ConfigFile,
+    files: ReadingFiles,
+    forecasts: ForecastFiles = None,
+    prices: PriceFiles = None,
+    speed: Annotated[
+        float | None, Option(help="A multiple of real time: 3600 is an hour a second.")
+    ] = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Publish a configuration, its readings and a flush to Kafka."""
+    from streams.delivery import open_delivery
+    from streams.kafka import replay as publishing
+    from streams.kafka.admin import existing_topics
+
+    if speed is not None and not speed >= 0.001:
+        raise InputError("--speed must be at least 0.001; leave it out for full speed")
+    connection = _connect(bootstrap)
+    existing = existing_topics(connection, prefix)
+    with open_delivery(config, files, forecasts or [], prices or []) as delivery:
+        events = publishing.Pacer(speed)(delivery.events()) if speed else delivery.events()
+        count = publishing.replay(connection, existing, events)
+    typer.echo(f"Published {count:,} readings to {existing.name('readings')}.")
+
+
+def tail(
+    topic: Annotated[str, Argument(help="Such as billing, or wattpool.billing.")],
+    follow: Annotated[bool, Option("--follow", "-f", help="Wait for more at the end.")] = False,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Print a topic's committed records from its beginning, one JSON value a line."""
+    from streams.kafka.tail import json_line, read_topic, topic_named
+
+    for value in read_topic(_connect(bootstrap), topic_named(prefix, topic), follow=follow):
+        sys.stdout.buffer.write(json_line(value))
+        if follow:
+            sys.stdout.buffer.flush()
+
+
+def _connect(bootstrap: str) -> "Connection":
+    from streams.kafka.connection import Connection
+
+    # kafka-python logs every attempt to connect; the command reports the outcome once.
+    logging.getLogger("kafka").setLevel(logging.CRITICAL)
+    return Connection(bootstrap)
+
+
+def _state_folder(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except OSError as error:
+        raise InputError(f"--state-dir: cannot create {folder}: {error.strerror}") from None
+    return folder
+
+
+def _log_to_stderr() -> logging.Logger:
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    log = logging.getLogger("streams")
+    log.setLevel(logging.INFO)
+    return log

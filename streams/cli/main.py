@@ -1,0 +1,63 @@
+"""The `wattpool` command. Each subcommand imports what it needs, so that help is instant."""
+
+import io
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from streams.cli import embedded, kafka
+from streams.errors import CheckFailedError, InputError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (
+    embedded.demo,
+    embedded.run,
+    embedded.export,
+    kafka.topics,
+    kafka.worker,
+    kafka.replay,
+    kafka.tail,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        typer.echo(f"wattpool {version('wattpool')}")
+        raise typer.Exit
+
+
+@app.callback()
+def wattpool(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Settle energy communities: from meter readings to bills, embedded or on Kafka."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    try:
+        app()
+    except InputError as error:
+        _fail(error, 2)
+    except CheckFailedError as error:
+        _fail(error, 1)
+    except Exception as error:
+        from settlement.model.codec import NewerFormatError
+
+        if isinstance(error, NewerFormatError | OSError):
+            _fail(error, 2)
+        raise
+
+
+def _fail(error: Exception, status: int) -> NoReturn:
+    typer.echo(f"error: {error}", err=True)
+    sys.exit(status)

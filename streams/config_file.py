@@ -1,0 +1,80 @@
+"""Read `community.toml`. A fault is reported with the file, the line, the key and the cause."""
+
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from settlement.checks import checked_schedule
+from settlement.model.base import ConfigError, Key
+from settlement.model.config import Community
+from settlement.model.faults import first_fault
+from streams.errors import InputError, unreadable
+
+MAX_CONFIG_BYTES = 8_000_000
+_HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
+_ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
+
+
+def read_config(path: Path) -> Community:
+    text = _text(path)
+    try:
+        config = Community.model_validate(tomllib.loads(text))
+        checked_schedule(config)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        number = line[1] if line else text.count("\n") + 1
+        raise InputError(f"{path}:{number}: not valid TOML: {error}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its tables or lists are nested too deeply") from None
+    except (ValidationError, ConfigError) as error:
+        fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+        line_number = _line_of(fault.key, text)
+        raise InputError(f"{path}{f':{line_number}' if line_number else ''}: {fault}") from None
+    except ValueError as error:  # such as a number of thousands of digits
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+    return config
+
+
+def _text(path: Path) -> str:
+    with unreadable(path), path.open("rb") as file:
+        raw = file.read(MAX_CONFIG_BYTES + 1)
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise InputError(f"{path}: a configuration has at most {MAX_CONFIG_BYTES:,} bytes")
+    try:
+        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}:{line}: not UTF-8; save the file with that encoding") from None
+
+
+def _line_of(key: Key, text: str) -> int | None:
+    """The line that sets the key, or else the nearest table around it."""
+    around = [(len(found), -line) for line, found in _keys(text) if key[: len(found)] == found]
+    return -max(around)[1] if around else None
+
+
+def _keys(text: str) -> Iterator[tuple[int, Key]]:
+    table: Key = ()
+    entries: Counter[Key] = Counter()
+    for line, content in enumerate(text.split("\n"), 1):
+        if header := _HEADER.match(content):
+            *parents, name = _parts(header[2])
+            table = ()
+            for part in parents:
+                table += (part,)
+                table += (entries[table] - 1,) if table in entries else ()
+            table += (name,)
+            if header[1] == "[[":
+                entries[table] += 1
+                table += (entries[table] - 1,)
+            yield line, table
+        elif assignment := _ASSIGNMENT.match(content[:200]):
+            yield line, (*table, *_parts(assignment[1]))
+
+
+def _parts(dotted: str) -> list[str]:
+    return [part.strip(" \t\"'") for part in dotted.split(".")]

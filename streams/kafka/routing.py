@@ -1,0 +1,127 @@
+"""What intake does with each input message: process it, pass it on, leave it or reject it."""
+
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from settlement.model import messages
+from settlement.model.blocks import Input
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Tick
+from settlement.model.messages import Message
+from settlement.model.outputs import Rejected
+from streams.kafka.reader import Received, header
+from streams.kafka.transaction import Transaction
+from streams.kafka.wire import parse
+
+SOURCE_HEADER = "wattpool-source"
+_SOURCE = re.compile(rb"([\w.-]{1,249}/\d{1,9}):(\d{1,18})")
+
+
+class Origin(NamedTuple):
+    place: str  # `topic/partition`
+    offset: int
+
+    def __str__(self) -> str:
+        return f"{self.place}:{self.offset}"
+
+
+class _Run(NamedTuple):
+    """One community's consecutive single readings or forecasts, which make one block."""
+
+    readings: list[messages.ReadingMessage]
+    forecasts: list[messages.ForecastMessage]
+    origins: list[Origin]
+
+
+def route(topic: str, batch: Iterable[Received], transaction: Transaction) -> None:
+    router = _Router(topic, transaction)
+    for received in batch:
+        router.take(received)
+        transaction.checkpoint.advance(topic, received.partition, received.offset + 1)
+        transaction.consumed += received.partition == transaction.shard.partition
+    router.finish()
+
+
+class _Router:
+    def __init__(self, topic: str, transaction: Transaction) -> None:
+        self._topic = topic
+        self._transaction = transaction
+        self._topics, _, self._partition = transaction.shard
+        self._runs: dict[str, _Run] = {}
+
+    def take(self, received: Received) -> None:
+        origin = _origin(received)
+        results = parse(self._topic, received.value, str(origin))
+        last = results[-1]
+        if isinstance(last, Rejected):
+            # Every intake task sees all of `control`; only one may speak.
+            if received.partition == self._partition:
+                self._transaction.publish(last)
+        elif self._topics.home(last.community) == self._partition:
+            self._accept(results, origin)
+        elif self._topic != "control":
+            self._forward(self._topic, last.community, received.value or b"", origin)
+
+    def finish(self) -> None:
+        for community in list(self._runs):
+            self._end_run(community)
+
+    def _accept(self, results: list[Message | Rejected], origin: Origin) -> None:
+        for result in results:
+            match result:
+                case messages.ReadingMessage():
+                    self._run(result.community, origin).readings.append(result)
+                case messages.ForecastMessage():
+                    self._run(result.community, origin).forecasts.append(result)
+                case Rejected():
+                    self._transaction.publish(result)
+                case messages.FlushMessage() | messages.TickMessage() if self._topic == "control":
+                    # `control` is read ahead of `readings`; these must wait their turn there.
+                    value = result.model_dump_json().encode()
+                    self._forward("readings", result.community, value, origin)
+                case _:
+                    self._end_run(result.community)
+                    self._transaction.process(_event(result, origin))
+
+    def _forward(self, topic: str, community: str, value: bytes, origin: Origin) -> None:
+        self._transaction.send(topic, community, value, [(SOURCE_HEADER, str(origin).encode())])
+
+    def _run(self, community: str, origin: Origin) -> _Run:
+        run = self._runs.get(community) or self._runs.setdefault(community, _Run([], [], []))
+        run.origins.append(origin)
+        return run
+
+    def _end_run(self, community: str) -> None:
+        run = self._runs.pop(community, None)
+        if run and run.readings:
+            readings = Readings.of(community, run.readings, run.origins, separate=True)
+            self._transaction.process(readings)
+        elif run:
+            self._transaction.process(Forecasts.of(community, run.forecasts, run.origins))
+
+
+def _origin(received: Received) -> Origin:
+    """Where the message was first found, if it has been forwarded."""
+    if received.headers and (first := _SOURCE.fullmatch(header(received, SOURCE_HEADER) or b"")):
+        return Origin(first[1].decode(), int(first[2]))
+    return Origin(f"{received.topic}/{received.partition}", received.offset)
+
+
+def _event(message: Message, origin: Origin) -> Input:
+    community, source = message.community, str(origin)
+    match message:
+        case messages.ReadingBatch(readings=rows, more=more):
+            return Readings.of(community, rows, [origin] * len(rows), more=more)
+        case messages.ForecastBatch(forecasts=forecasts):
+            return Forecasts.of(community, forecasts, [origin] * len(forecasts))
+        case messages.PricesMessage():
+            return Prices.of(message, source)
+        case messages.ConfigureMessage(config=config, effective_from=start):
+            return Configure(
+                community=community, config=config, effective_from=start, source=source
+            )
+        case messages.TickMessage(at=moment):
+            return Tick(community=community, at_s=int(moment.timestamp()), source=source)
+        case messages.FlushMessage():
+            return Flush(community=community, source=source)
+    raise TypeError(f"no event for {type(message).__name__}")

@@ -1,0 +1,106 @@
+"""Open a folder's ledger: one SQLite file, stamped with its format."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from importlib.resources import files
+from pathlib import Path
+
+from streams.errors import InputError, unwritable
+
+FORMAT_VERSION = 1
+FILE_NAME = "ledger.sqlite"
+_APPLICATION_ID = int.from_bytes(b"watt")
+_WAIT_FOR_READERS_MS = 60_000
+_BUSY = "another wattpool is using it; try again when that has finished"
+_CAUSES = {
+    sqlite3.SQLITE_BUSY: _BUSY,
+    sqlite3.SQLITE_LOCKED: _BUSY,
+    sqlite3.SQLITE_FULL: "the disk is full; the ledger is as it was before",
+    sqlite3.SQLITE_IOERR: "the disk failed or is full; the ledger is as it was before",
+    sqlite3.SQLITE_READONLY: "it is read-only",
+    sqlite3.SQLITE_CANTOPEN: "cannot open it; check the folder's permissions",
+    sqlite3.SQLITE_CORRUPT: "it is damaged; restore it from a backup",
+    sqlite3.SQLITE_NOTADB: "not a wattpool ledger",
+}
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[sqlite3.Connection]:
+    """One transaction: whatever goes wrong, the ledger has all of the work or none of it."""
+    with unwritable(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    with _connection(folder / FILE_NAME) as database:
+        database.execute("PRAGMA page_size = 16384")
+        database.execute("BEGIN IMMEDIATE")
+        database.execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS_MS}")
+        if not _is_ledger(database, folder / FILE_NAME):
+            _create(database)
+        yield database
+        database.execute("COMMIT")
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[sqlite3.Connection]:
+    """One consistent view."""
+    absent = InputError(f"{folder}: there is no ledger here; `wattpool run --out` writes one")
+    if not (folder / FILE_NAME).is_file():
+        raise absent
+    with _connection(folder / FILE_NAME) as database:
+        database.execute("BEGIN")
+        if not _is_ledger(database, folder / FILE_NAME):
+            raise absent
+        yield database
+
+
+@contextmanager
+def _connection(path: Path) -> Iterator[sqlite3.Connection]:
+    try:
+        with closing(sqlite3.connect(path, timeout=1, isolation_level=None)) as database:
+            yield database
+    except sqlite3.Error as error:
+        cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+        if cause is None:
+            raise
+        raise InputError(f"{path}: {cause}") from None
+
+
+def _is_ledger(database: sqlite3.Connection, path: Path) -> bool:
+    """False for an empty file."""
+    if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+        return False
+    if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+        raise InputError(f"{path}: not a wattpool ledger")
+    version = database.execute("PRAGMA user_version").fetchone()[0]
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: it has format {version}, and this wattpool reads up to {FORMAT_VERSION}; "
+            "upgrade wattpool"
+        )
+    return True
+
+
+def _create(database: sqlite3.Connection) -> None:
+    # `executescript` would commit, and leave half a ledger behind if the run then failed.
+    for statement in files("streams.ledger").joinpath("schema.sql").read_text().split(";\n"):
+        database.execute(statement)
+    database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+    database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+
+class StageStore:
+    """A stage's key-value store, in the ledger's transaction."""
+
+    def __init__(self, database: sqlite3.Connection, stage: str) -> None:
+        self._database, self._stage = database, stage
+
+    def get(self, key: str) -> bytes | None:
+        query = "SELECT value FROM state WHERE stage = ? AND key = ?"
+        row = self._database.execute(query, (self._stage, key)).fetchone()
+        return None if row is None else bytes(row[0])
+
+    def put(self, key: str, value: bytes) -> None:
+        self._database.execute("REPLACE INTO state VALUES (?, ?, ?)", (self._stage, key, value))
+
+    def delete(self, key: str) -> None:
+        self._database.execute("DELETE FROM state WHERE stage = ? AND key = ?", (self._stage, key))

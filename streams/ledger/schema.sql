@@ -1,0 +1,69 @@
+-- Format 1. Money is in micros, energy in Wh, and times are seconds since 1970 in UTC.
+
+-- What was put in, and what the stages remember. `verify` replays the inputs.
+CREATE TABLE deliveries (number INTEGER PRIMARY KEY, digest TEXT NOT NULL);
+CREATE TABLE inputs (number INTEGER PRIMARY KEY, event BLOB NOT NULL);
+CREATE TABLE state (stage TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (stage, key));
+
+-- Bills hold only integers, which keeps millions of them small. The view `billing` has the names.
+CREATE TABLE members (
+    number INTEGER PRIMARY KEY, community TEXT NOT NULL, member TEXT NOT NULL,
+    UNIQUE (community, member)
+);
+CREATE TABLE methods (
+    number INTEGER PRIMARY KEY, rule TEXT NOT NULL, method TEXT NOT NULL, UNIQUE (rule, method)
+);
+CREATE TABLE bills (
+    start_s INTEGER NOT NULL,
+    member_number INTEGER NOT NULL,
+    revision INTEGER NOT NULL,
+    coalition INTEGER NOT NULL,
+    method_number INTEGER NOT NULL,
+    estimated INTEGER NOT NULL,
+    consumed_wh INTEGER NOT NULL,
+    produced_wh INTEGER NOT NULL,
+    battery_wh INTEGER NOT NULL,
+    battery_level_mwh INTEGER NOT NULL,
+    grid_import_wh INTEGER NOT NULL,
+    grid_export_wh INTEGER NOT NULL,
+    shared_in_wh INTEGER NOT NULL,
+    shared_out_wh INTEGER NOT NULL,
+    grid_micros INTEGER NOT NULL,
+    fee_micros INTEGER NOT NULL,
+    transfer_micros INTEGER NOT NULL,
+    amount_micros INTEGER NOT NULL,
+    adjustment_micros INTEGER NOT NULL,
+    alone_micros INTEGER NOT NULL,
+    solo_micros INTEGER NOT NULL,
+    stored_micros INTEGER NOT NULL,
+    error_micros INTEGER NOT NULL,
+    PRIMARY KEY (start_s, member_number, revision)
+) WITHOUT ROWID;
+CREATE VIEW billing AS
+SELECT members.community, members.member, methods.rule, methods.method, bills.*
+FROM bills
+JOIN members ON members.number = bills.member_number
+JOIN methods ON methods.number = bills.method_number;
+
+-- How each hour was formed. Who was in which coalition is in `bills`.
+CREATE TABLE formations (
+    community TEXT NOT NULL,
+    start_s INTEGER NOT NULL,
+    revision INTEGER NOT NULL,
+    method TEXT NOT NULL,
+    expected_saving_micros INTEGER NOT NULL,
+    upper_bound_micros INTEGER NOT NULL,
+    optimal INTEGER NOT NULL,
+    PRIMARY KEY (community, start_s, revision)
+) WITHOUT ROWID;
+
+-- `record` is the JSON of the topic of the same name.
+CREATE TABLE statements (
+    community TEXT NOT NULL,
+    period TEXT NOT NULL,
+    member TEXT NOT NULL,
+    revision INTEGER NOT NULL,
+    record TEXT NOT NULL,
+    PRIMARY KEY (community, period, member, revision)
+) WITHOUT ROWID;
+CREATE TABLE rejected (number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, record TEXT NOT NULL);

@@ -1,0 +1,41 @@
+"""Statements added up, for the summary and the report."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+from settlement.model.records import StatementRecord
+
+
+@dataclass
+class Totals:
+    energy_micros: int = 0
+    guarantee_micros: int = 0
+    fees_micros: int = 0
+    adjustment_micros: int = 0
+    vat_micros: int = 0
+    amount_micros: int = 0
+    alone_micros: int = 0
+    saving_micros: int = 0
+    shared_in_wh: int = 0
+    shared_out_wh: int = 0
+    hours: int = 0
+    estimated_hours: int = 0
+
+    @property
+    def together_micros(self) -> int:
+        """What compares with `alone_micros`."""
+        return self.energy_micros + self.guarantee_micros
+
+
+def totals_of(statements: Iterable[StatementRecord]) -> Totals:
+    listed = list(statements)
+    return Totals(*(sum(getattr(s, field.name) for s in listed) for field in fields(Totals)))
+
+
+def totals_by(key: str, statements: Iterable[StatementRecord]) -> dict[str, Totals]:
+    """`key` is `member` or `period`."""
+    groups = defaultdict(list)
+    for statement in statements:
+        groups[getattr(statement, key)].append(statement)
+    return {name: totals_of(group) for name, group in sorted(groups.items())}
