@@ -1,0 +1,196 @@
+"""Drive the four stages in memory, and make up communities for them."""
+
+from collections import defaultdict
+from datetime import datetime, timedelta
+
+import numpy as np
+import pandas as pd
+
+from settlement.model.config import Community
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
+from settlement.model.messages import Forecast, PricesMessage, Reading
+from settlement.pipeline import STAGES, process
+from settlement.store import MemoryStore
+
+MONDAY = datetime.fromisoformat("2026-03-02T00:00:00Z")
+BATTERY = {"capacity_kwh": 5, "power_kw": 2}
+
+
+def at(moment):
+    """An ISO stamp, or hours after `MONDAY`."""
+    if isinstance(moment, str):
+        return datetime.fromisoformat(moment)
+    return moment if isinstance(moment, datetime) else MONDAY + timedelta(hours=moment)
+
+
+def stamp(moment):
+    return pd.Timestamp(at(moment)).tz_convert("UTC").strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def community(members="ab", **terms):
+    """Hourly, in UTC, at 0.20 in and 0.10 out. A member is an id or a table."""
+    return Community.model_validate(
+        {
+            "id": "test",
+            "timezone": "UTC",
+            "currency": "EUR",
+            "interval_minutes": 60,
+            "tariff": {"import_price": 0.2, "export_price": 0.1},
+            "members": [{"id": m} if isinstance(m, str) else m for m in members],
+        }
+        | terms
+    )
+
+
+def reading(meter, moment, need_wh=None, **fields):
+    """`need_wh` is negative for a surplus."""
+    if need_wh is not None:
+        fields |= {"import_wh": max(need_wh, 0), "export_wh": max(-need_wh, 0)}
+    return Reading(meter=meter, start=at(moment), **fields)
+
+
+def hours(span, **need_wh):
+    """The same hourly reading from each meter, in order of time."""
+    return [reading(meter, hour, need) for hour in span for meter, need in need_wh.items()]
+
+
+class Pipeline:
+    """One community's stages, with every record that they have issued."""
+
+    def __init__(self, config):
+        self.config = config
+        self.stores = {stage: MemoryStore() for stage in STAGES}
+        self.records = defaultdict(list)
+        self.configure(config)
+
+    def send(self, event):
+        for output in process(event, self.stores):
+            self.records[output.topic].extend(output.records())
+        return self
+
+    def configure(self, config, effective_from=None):
+        when = None if effective_from is None else at(effective_from)
+        return self.send(
+            Configure(community=config.id, config=config, effective_from=when, source="test")
+        )
+
+    def read(self, readings, block=None, **options):
+        size = block or max(len(readings), 1)
+        for first in range(0, len(readings), size):
+            part = readings[first : first + size]
+            origins = [("test", first + row) for row in range(len(part))]
+            self.send(Readings.of(self.config.id, part, origins, **options))
+        return self
+
+    def forecast(self, moment, issued, **need_wh):
+        rows = [
+            Forecast(
+                meter=meter,
+                start=at(moment),
+                issued_at=at(issued),
+                import_wh=max(need, 0),
+                export_wh=max(-need, 0),
+            )
+            for meter, need in need_wh.items()
+        ]
+        return self.send(Forecasts.of(self.config.id, rows, [("test", 0)] * len(rows)))
+
+    def price(self, series, *points):
+        """Each point is (start, end, price per kWh)."""
+        prices = [{"start": at(start), "end": at(end), "price": p} for start, end, p in points]
+        message = PricesMessage(
+            community=self.config.id, type="prices", series=series, prices=prices
+        )
+        return self.send(Prices.of(message, "test"))
+
+    def flush(self):
+        return self.send(Flush(community=self.config.id, source="test"))
+
+    @property
+    def issued(self):
+        """Every revision of every bill."""
+        return pd.DataFrame(self.records["billing"])
+
+    @property
+    def bills(self):
+        """The latest revision of each, by hour and member."""
+        latest = self.issued.drop_duplicates(["window_start", "member"], keep="last")
+        return latest.sort_values(["window_start", "member"]).reset_index(drop=True)
+
+    def bill(self, member, moment):
+        key = (member, stamp(moment))
+        return [b for b in self.records["billing"] if (b["member"], b["window_start"]) == key][-1]
+
+    @property
+    def statements(self):
+        """The latest of each, by period and member."""
+        return {(s["period"], s["member"]): s for s in self.records["statements"]}
+
+    @property
+    def rejections(self):
+        return [record["code"] for record in self.records["rejected"]]
+
+
+def settled(config, readings, block=None):
+    return Pipeline(config).read(readings, block).flush()
+
+
+def random_community(seed, **terms):
+    """Four to seven members under randomly chosen terms. `twin-1` and `twin-2` are identical."""
+    random = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    def member():
+        battery = {
+            "capacity_kwh": pick(0.7, 3, 9.8),
+            "power_kw": pick(0.5, 2, 5),
+            "charge_efficiency": pick(0.85, 0.95, 1),
+            "discharge_efficiency": pick(0.9, 1),
+            "reserve": pick(0, 0.15),
+        }
+        return {"battery": pick(None, battery), "tariff": pick(None, None, "other")}
+
+    twin = member()
+    members = [{"id": f"twin-{n}", **twin} for n in (1, 2)]
+    members += [{"id": f"home-{n}", **member()} for n in range(random.integers(2, 6))]
+    if random.random() < 0.3:
+        members = [m | {"area": "north" if "twin" in m["id"] else pick("north", "south")} for m in members]
+    peak = {"from": "16:00", "to": "21:00", "import_price": 0.3517}
+    chosen = {
+        "interval_minutes": pick(15, 30, 60),
+        "tariff": {
+            "import_price": 0.2113,
+            "export_price": pick(0.0871, -0.05, 0.25),
+            "sharing_fee": pick(0, 0.0133),
+            "bands": pick([], [peak]),
+        },
+        "tariffs": {"other": {"import_price": 0.2731, "export_price": 0.0597}},
+        "formation": pick({}, {"method": "stable", "max_size": pick(2, 3)}),
+        "dispatch": {
+            "controller": pick("online-coalition", "online-coalition", "pooled"),
+            "theta": pick(1, 0.5),
+        },
+        "sharing": {"rule": pick("equal", "proportional", "egalitarian", "nash", "shapley")},
+    }
+    return community(members, **(chosen | terms))
+
+
+def random_readings(config, seed, span=range(30)):
+    """Load and sunshine for each hour of `span`, in order of time."""
+    random = np.random.default_rng(seed)
+    slots = config.clock.slots_per_window
+    moments = np.arange(span.start * slots, span.stop * slots) / slots
+    sun = np.sin(np.pi * (moments % 24 - 6) / 12).clip(0)
+    series = {}
+    for member in sorted(config.members, key=lambda member: member.id):
+        load = random.integers(0, 2000 // slots, len(moments))
+        generation = (sun * random.choice([0, 2500, 7000]) * random.random(len(moments))) // slots
+        own = (load.tolist(), generation.astype(int).tolist())
+        series[member.id] = series["twin-1"] if member.id == "twin-2" else own
+    return [
+        reading(meter, float(moment), load_wh=load[row], generation_wh=generation[row])
+        for row, moment in enumerate(moments)
+        for meter, (load, generation) in series.items()
+    ]
