@@ -156,7 +156,9 @@ def random_community(seed, **terms):
     members = [{"id": f"twin-{n}", **twin} for n in (1, 2)]
     members += [{"id": f"home-{n}", **member()} for n in range(random.integers(2, 6))]
     if random.random() < 0.3:
-        members = [m | {"area": "north" if "twin" in m["id"] else pick("north", "south")} for m in members]
+        members = [
+            m | {"area": "north" if "twin" in m["id"] else pick("north", "south")} for m in members
+        ]
     peak = {"from": "16:00", "to": "21:00", "import_price": 0.3517}
     chosen = {
         "interval_minutes": pick(15, 30, 60),

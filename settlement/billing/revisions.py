@@ -18,7 +18,7 @@ def issue(sheet: Sheet) -> tuple[Bills, Ints]:
     terms, rows = sheet.terms, sheet.rows
     due = _in_a_stale_coalition(sheet["coalition"], sheet["stale"])
     settled = settle(sheet)
-    estimated = rows["estimated"].any(axis=1)
+    estimated = rows["estimated"].max(axis=1)
     figures = settled.figures | {
         "hours": np.ones_like(rows["issued"]),
         "estimated_hours": estimated,

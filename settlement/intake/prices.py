@@ -40,32 +40,24 @@ def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
     shape = (len(windows), clock.slots_per_window)
     table = np.zeros((2, *shape, len(terms.tariffs)))
     source = np.full(table.shape, "", object)
+    first_s = clock.window_start(int(windows[0]))
     for number, tariff in enumerate(terms.tariffs):
-        layers = [(np.ones(shape, np.bool_), tariff.import_price, tariff.export_price)]
-        layers += [
-            (_covers(b, local, shape[1]), b.import_price, b.export_price) for b in tariff.bands
-        ]
-        for covered, *prices in layers:
-            for side, price in enumerate(prices):
+        always = Band(import_price=tariff.import_price, export_price=tariff.export_price)
+        for band in (always, *tariff.bands):
+            covered = _covers(band, local, shape[1])
+            for side, price in enumerate((band.import_price, band.export_price)):
                 if isinstance(price, SeriesPrice):
-                    series = _series(
-                        price.series, clock.window_start(int(windows[0])), shape, store
-                    )
-                    table[side, covered, number] = (series * price.factor + price.markup * MICROS)[
-                        covered
-                    ]
+                    series = _series(price.series, first_s, shape, store)[covered]
+                    table[side, covered, number] = series * price.factor + price.markup * MICROS
                     source[side, covered, number] = price.series
                 elif price is not None:
                     table[side, covered, number] = price * MICROS
 
     count, missing = len(windows), ""
     if np.isnan(table).any():
-        window, slot, side, number = np.argwhere(np.isnan(table).transpose(1, 2, 0, 3))[0].tolist()
-        start = utc_text(clock.window_start(int(windows[window])) + slot * clock.interval_s)
-        count, missing = (
-            window,
-            f"the series {source[side, window, slot, number]!r} has no price for {start}",
-        )
+        count, slot, side, number = np.argwhere(np.isnan(table).transpose(1, 2, 0, 3))[0].tolist()
+        start = utc_text(first_s + count * HOUR_S + slot * clock.interval_s)
+        missing = f"the series {source[side, count, slot, number]!r} has no price for {start}"
     return Quote(_priced(terms, nearest(table[:, :count])), count, missing)
 
 

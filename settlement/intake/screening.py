@@ -73,7 +73,7 @@ def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
         (rows.start_s >= END_S, "far_future", f"the start is after the year {LAST_YEAR}"),
         ((rows.start_s - clock.phase_s) % clock.interval_s != 0, "off_grid", grid),
         (~held, "unknown_meter", "no member holds this meter at that time"),
-        ((rows.values < 0).any(axis=1), "implausible", "energy cannot be negative"),
+        (rows.values.min(axis=1) < 0, "implausible", "energy cannot be negative"),
         (energy > limit, "implausible", too_much),
     ]
     usable = np.ones(len(rows), np.bool_)

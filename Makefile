@@ -1,0 +1,39 @@
+PYTHON ?= python3
+PORT ?= 9092
+BIN := .venv/bin
+# Numba notices a change to a kernel's own file, but not to the kernels that it calls.
+KERNELS := $(shell grep -rl --include='*.py' '^@kernel' settlement)
+
+.PHONY: demo demo-kafka broker test lint schemas
+
+demo: .venv/compiled
+	$(BIN)/wattpool demo
+
+demo-kafka: .venv/compiled
+	deploy/demo-kafka.sh
+
+broker:
+	deploy/broker/run.sh $(PORT)
+
+test: .venv/compiled
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+schemas: .venv/installed
+	$(BIN)/python -m streams.schemas schemas
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[test,lint]'
+	@touch $@
+
+.venv/compiled: .venv/installed $(KERNELS)
+	@echo "Compiling the kernels, which takes about a minute"
+	@find settlement -name '*.nb[ic]' -delete
+	@$(BIN)/python -c 'from settlement.pipeline import warm_up; warm_up()'
+	@touch $@
