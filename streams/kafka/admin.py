@@ -50,6 +50,16 @@ def existing_topics(connection: Connection, prefix: str) -> Topics:
     return Topics(prefix, partitions)
 
 
+def partitions_of(connection: Connection, name: str) -> int:
+    with _admin(connection) as admin:
+        count = sum(len(topic["partitions"]) for topic in admin.describe_topics([name]))
+    if not count:
+        raise InputError(
+            f"{connection.bootstrap} has no topic {name}; `wattpool topics` creates and lists them"
+        )
+    return count
+
+
 @contextmanager
 def _admin(connection: Connection) -> Iterator[KafkaAdminClient]:
     with (

@@ -1,14 +1,24 @@
-"""Read a topic from its beginning, as a consumer that sees only committed records."""
+"""Read a topic from its beginning, as a consumer that sees only committed records.
 
-from collections.abc import Iterator
-from contextlib import closing
+It uses the workers' reader: kafka-python needs a further library for each kind of compression.
+"""
+
+import asyncio
+from collections.abc import AsyncGenerator, Iterator
 
 import orjson
-from kafka import KafkaConsumer, TopicPartition
+from aiokafka import TopicPartition
+from aiokafka.errors import KafkaError
 
 from streams.errors import InputError
+from streams.kafka.admin import partitions_of
 from streams.kafka.connection import Connection
+from streams.kafka.reader import Received, open_reader
 from streams.kafka.topics import full_name, topic_settings
+
+_FOLLOW_S = 0.2
+
+_Batches = AsyncGenerator[list[Received], None]
 
 
 def topic_named(prefix: str, topic: str) -> str:
@@ -18,18 +28,12 @@ def topic_named(prefix: str, topic: str) -> str:
 
 def read_topic(connection: Connection, name: str, *, follow: bool) -> Iterator[bytes | None]:
     """The values, in order within each partition, up to the present end unless `follow`."""
-    with connection.explaining_errors(), closing(_consumer(connection)) as consumer:
-        if name not in consumer.topics():
-            raise InputError(
-                f"{connection.bootstrap} has no topic {name}; `wattpool topics` creates and "
-                "lists them"
-            )
-        places = [TopicPartition(name, number) for number in consumer.partitions_for_topic(name)]
-        consumer.assign(places)
-        ends = consumer.end_offsets(places)
-        while follow or any(consumer.position(place) < ends[place] for place in places):
-            for place, records in consumer.poll(timeout_ms=200).items():
-                yield from (r.value for r in records if follow or r.offset < ends[place])
+    places = [TopicPartition(name, number) for number in range(partitions_of(connection, name))]
+    batches = _batches(connection, places, follow=follow)
+    # Closing the runner closes the generator, and with it the connections.
+    with asyncio.Runner() as runner:
+        while (batch := runner.run(_next(batches, connection))) is not None:
+            yield from (message.value for message in batch)
 
 
 def json_line(value: bytes | None) -> bytes:
@@ -43,13 +47,24 @@ def json_line(value: bytes | None) -> bytes:
     return value.replace(b"\n", b" ").replace(b"\r", b" ") + b"\n"
 
 
-def _consumer(connection: Connection) -> KafkaConsumer:
-    return KafkaConsumer(
-        **connection.for_kafka_python(),
-        isolation_level="read_committed",
-        auto_offset_reset="earliest",
-        enable_auto_commit=False,
-        allow_auto_create_topics=False,
-        fetch_max_wait_ms=100,
-        max_poll_records=5000,
-    )
+async def _next(batches: _Batches, connection: Connection) -> list[Received] | None:
+    try:
+        return await anext(batches, None)
+    except (KafkaError, TimeoutError) as error:
+        raise InputError(f"Kafka at {connection.bootstrap}: {str(error) or 'no answer'}") from None
+
+
+async def _batches(
+    connection: Connection, places: list[TopicPartition], *, follow: bool
+) -> _Batches:
+    async with open_reader(connection, places) as reader:
+        offsets = {place: await reader.start_of(place) for place in places}
+        while True:
+            for place, end in sorted((await reader.ends_of(places)).items()):
+                while offsets[place] < end:
+                    batch, position = await reader.read(place, offsets[place], end)
+                    offsets[place] = min(position, end)
+                    yield [message for message in batch if message.offset < end]
+            if not follow:
+                return
+            await asyncio.sleep(_FOLLOW_S)

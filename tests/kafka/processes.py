@@ -1,0 +1,206 @@
+"""Brokers and workers as child processes that a test can start, signal and restart."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import closing
+from pathlib import Path
+
+from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.errors import KafkaError
+from prometheus_client.parser import text_string_to_metric_families
+
+from streams.kafka.admin import create_topics
+from streams.kafka.connection import Connection
+
+ROOT = Path(__file__).parents[2]
+WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
+PATIENCE_S = 70  # only ever reached by a test that fails
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, what, watching=()):
+    """The first true value of `condition()`. Fails at once if a watched process has ended."""
+    deadline = time.monotonic() + PATIENCE_S
+    while not (value := condition()):
+        for process in watching:
+            assert process.alive, f"ended while we waited for {what}:\n{process.log}"
+        logs = "\n".join(process.log for process in watching)
+        assert time.monotonic() < deadline, f"gave up waiting for {what}\n{logs}"
+        time.sleep(0.2)
+    return value
+
+
+def answers(bootstrap):
+    try:
+        with closing(KafkaAdminClient(**Connection(bootstrap).for_kafka_python())) as admin:
+            return bool(admin.describe_cluster()["brokers"])
+    except KafkaError:
+        return False
+
+
+class Process:
+    def __init__(self, command, log_path, environment=None):
+        self._command = command
+        self._log_path = log_path
+        self._environment = os.environ | (environment or {})
+        self._child = None
+
+    def start(self):
+        with self._log_path.open("ab") as log:
+            self._child = subprocess.Popen(
+                self._command, stdout=log, stderr=log, cwd=ROOT, env=self._environment
+            )
+        return self
+
+    @property
+    def alive(self):
+        return self._child.poll() is None
+
+    @property
+    def log(self):
+        return self._log_path.read_text(errors="replace")
+
+    def interrupt(self):
+        self._child.send_signal(signal.SIGINT)
+        return self.wait()
+
+    def wait(self):
+        return self._child.wait(PATIENCE_S)
+
+    def stop(self):
+        self._child.terminate()
+        return self.wait()
+
+    def kill(self):
+        self._child.kill()
+        self.wait()
+
+
+class Broker(Process):
+    """Keeps its log in `folder`, so it can be killed and started again."""
+
+    def __init__(self, folder):
+        port = free_port()
+        self.bootstrap = f"127.0.0.1:{port}"
+        super().__init__(
+            [str(ROOT / "deploy/broker/run.sh"), str(port)],
+            folder / "broker.log",
+            {"WATTPOOL_BROKER_DATA": str(folder / "data")},
+        )
+
+    def start(self):
+        super().start()
+        wait_for(lambda: answers(self.bootstrap), "the broker", [self])
+        return self
+
+
+class Worker(Process):
+    def wait_until_assigned(self):
+        wait_for(lambda: "assigned " in self.log, "an assignment", [self])
+        return self
+
+    def wait_until_running(self, partitions):
+        self.wait_until_assigned().wait_for_metric(partitions, "wattpool_partitions")
+        return self
+
+    def wait_for_metric(self, value, name, **labels):
+        """A counter moves just after the commit that consumers can already see."""
+        wait_for(lambda: self.metric(name, **labels) == value, f"{name} to be {value}", [self])
+
+    def metrics_text(self):
+        address = re.findall(r"metrics at (\S+)", self.log)[-1]
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with direct.open(address) as response:
+            return response.read().decode()
+
+    def metric(self, name, **labels):
+        families = text_string_to_metric_families(self.metrics_text())
+        samples = (sample for family in families for sample in family.samples)
+        return sum(
+            s.value for s in samples if s.name == name and labels.items() <= s.labels.items()
+        )
+
+
+class Installation:
+    """One prefix on a broker, with its workers."""
+
+    def __init__(self, bootstrap, prefix, folder):
+        self.connection = Connection(bootstrap)
+        self.prefix = prefix
+        self.folder = folder
+        self.state_dir = folder / "state"
+        self.workers = []
+        self.commands = []
+        self._flags = ["--bootstrap", bootstrap, "--prefix", prefix]
+
+    def create_topics(self, partitions):
+        self.topics = create_topics(self.connection, self.prefix, partitions)
+        return self.topics
+
+    def command(self, *arguments):
+        command = [*WATTPOOL, *map(str, arguments), *self._flags]
+        return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=PATIENCE_S)
+
+    def start_command(self, *arguments):
+        log_path = self.folder / f"command-{len(self.commands)}.log"
+        self.commands.append(Process([*WATTPOOL, *map(str, arguments), *self._flags], log_path))
+        return self.commands[-1].start()
+
+    def start_worker(self, *stages, session_timeout=6):
+        flags = [f"--stage={stage}" for stage in stages]
+        flags += [f"--state-dir={self.state_dir}", f"--session-timeout={session_timeout}"]
+        flags.append("--metrics-port=0")
+        log_path = self.folder / f"worker-{len(self.workers)}.log"
+        self.workers.append(Worker([*WATTPOOL, "worker", *flags, *self._flags], log_path).start())
+        return self.workers[-1]
+
+    def send(self, topic, partition, *values, key=None, **settings):
+        """Dictionaries go as JSON; bytes and None as they are. Returns each one's source."""
+        name = self.topics.name(topic)
+        encoded = [json.dumps(v).encode() if isinstance(v, dict) else v for v in values]
+        with closing(KafkaProducer(**self.connection.for_kafka_python(), **settings)) as producer:
+            sent = [producer.send(name, value, key, partition=partition) for value in encoded]
+            return [f"{name}/{partition}:{each.get(PATIENCE_S).offset}" for each in sent]
+
+    def records(self, topic):
+        """Read with another client library than the workers', as a stranger's consumer would."""
+        settings = self.connection.for_kafka_python() | {
+            "isolation_level": "read_committed",
+            "auto_offset_reset": "earliest",
+            "fetch_max_wait_ms": 20,
+            "max_poll_records": 10_000,
+        }
+        places = [TopicPartition(self.topics.name(topic), n) for n in range(self.topics.partitions)]
+        records = []
+        with closing(KafkaConsumer(**settings)) as consumer:
+            consumer.assign(places)
+            ends = consumer.end_offsets(places)
+            while any(consumer.position(place) < ends[place] for place in places):
+                for messages in consumer.poll(timeout_ms=50).values():
+                    records += [json.loads(message.value) for message in messages]
+        return records
+
+    def wait_for_records(self, topic, count):
+        """All that a read-committed consumer sees, once that is at least `count` records."""
+
+        def enough():
+            records = self.records(topic)
+            return len(records) >= count and records
+
+        return wait_for(enough, f"{count} records on {topic}", [w for w in self.workers if w.alive])
+
+    def close(self):
+        for process in self.workers + self.commands:
+            process.kill()

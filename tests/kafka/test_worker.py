@@ -1,0 +1,174 @@
+"""What a worker makes of the messages that other people's producers send."""
+
+import asyncio
+import json
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
+
+from aiokafka import AIOKafkaProducer
+from kafka import KafkaProducer
+
+from streams.kafka.topics import STAGE_INPUTS
+from tests.kafka.processes import PATIENCE_S, wait_for
+
+HOURS = 4
+FIRST = datetime(2026, 3, 1, tzinfo=UTC)
+
+
+def configure(community, members="ab", **sections):
+    config = {
+        "id": community,
+        "timezone": "UTC",
+        "currency": "EUR",
+        "interval_minutes": 60,
+        "tariff": {"import_price": 0.3, "export_price": 0.1},
+        "members": [{"id": member} for member in members],
+    }
+    return {"community": community, "type": "configure", "config": config | sections}
+
+
+def row(meter, hour):
+    start = (FIRST + timedelta(hours=hour)).isoformat()
+    return {"meter": meter, "start": start, "import_wh": 1000 + hour, "export_wh": 0}
+
+
+def readings(community, hours=range(HOURS)):
+    return [{"community": community} | row(meter, hour) for hour in hours for meter in "ab"]
+
+
+def billed(records, community):
+    return [
+        (r["member"], r["grid_import_wh"], r["amount_micros"], r["quality"])
+        for r in sorted(records, key=lambda r: (r["window_start"], r["member"]))
+        if r["community"] == community
+    ]
+
+
+def expected(hours=HOURS):
+    return [(m, 1000 + h, (1000 + h) * 300, "actual") for h in range(hours) for m in "ab"]
+
+
+async def send_compressed(installation, partition, values):
+    for codec, value in zip(("gzip", "snappy", "lz4", "zstd") * 2, values, strict=True):
+        settings = installation.connection.for_aiokafka()
+        async with AIOKafkaProducer(**settings, compression_type=codec) as producer:
+            # A batch that compression does not shrink is sent uncompressed.
+            padded = json.dumps(value).encode() + b" " * 2000
+            await producer.send_and_wait(
+                installation.topics.name("readings"), padded, None, partition
+            )
+
+
+async def send_and_abort(installation, partition, value):
+    settings = installation.connection.for_aiokafka()
+    async with AIOKafkaProducer(**settings, transactional_id=installation.prefix) as producer:
+        await producer.begin_transaction()
+        name = installation.topics.name("readings")
+        await producer.send_and_wait(name, json.dumps(value).encode(), partition=partition)
+        await producer.abort_transaction()
+
+
+def test_junk_and_strays_cost_no_community_its_bills(installation):
+    topics = installation.create_topics(2)
+    send = installation.send
+    home, away = topics.home("elm"), 1 - topics.home("elm")
+
+    [control_junk] = send("control", home, b"{")
+    send("control", away, configure("elm"))
+    junk = send("readings", away, b"\xff", None, {"community": "elm"}, key=b"elm")
+    [stranger] = send("readings", away, {"community": "elm"} | row("nobody", 0))
+    asyncio.run(send_and_abort(installation, away, readings("elm")[0] | {"import_wh": 9}))
+    send("readings", away, *readings("elm"), key=b"some meter")
+    [huge] = send("readings", home, b" " * 1_000_001)
+    [half_bad] = send("readings", home, {"community": "elm", "readings": [{"meter": "a"}]})
+
+    send("control", 0, configure("oak"))
+    asyncio.run(send_compressed(installation, topics.home("oak"), readings("oak")))
+    send("control", 1, {"community": "oak", "type": "flush"})
+    send("control", 0, configure("ash", intake={"close_by_clock": True}))
+
+    worker = installation.start_worker()
+    bills = installation.wait_for_records("billing", 4 * HOURS)
+    assert billed(bills, "elm") == billed(bills, "oak") == expected()
+    statements = installation.wait_for_records("statements", 2)
+    assert [s["hours"] for s in statements if s["community"] == "oak"] == [HOURS, HOURS]
+
+    codes = ["not_json"] * 3 + ["invalid", "unknown_meter", "too_large", "invalid"]
+    sources = [control_junk, *junk, stranger, huge, half_bad]
+    rejected = installation.wait_for_records("rejected", len(codes))
+    assert sorted((r["source"], r["code"]) for r in rejected) == sorted(
+        zip(sources, codes, strict=True)
+    )
+
+    def ticked():
+        shown = installation.command("tail", "readings")
+        assert shown.returncode == 0, shown.stderr
+        lines = shown.stdout.splitlines()
+        return {json.loads(line)["community"] for line in lines if '"type":"tick"' in line}
+
+    assert wait_for(ticked, "a tick", [worker]) == {"ash"}
+    assert worker.metric("wattpool_records_total", topic="billing") == 4 * HOURS
+    assert worker.metric("wattpool_rejected_total", code="not_json") == 3
+    assert worker.metric("wattpool_partitions", stage="intake") == 2
+    assert "elm" not in worker.metrics_text()
+    assert worker.stop() == 0
+    assert "Traceback" not in worker.log
+
+
+def test_a_fenced_worker_reopens_and_its_successor_restores_from_kafka(installation):
+    installation.create_topics(1)
+    installation.send("control", 0, configure("elm"))
+    installation.send("readings", 0, *readings("elm", [0]))
+    first = installation.start_worker()
+    installation.wait_for_records("billing", 2)
+
+    async def fence():
+        settings = installation.connection.for_aiokafka()
+        async with AIOKafkaProducer(
+            **settings, transactional_id=f"{installation.prefix}.settlement-0"
+        ):
+            pass
+
+    asyncio.run(fence())
+    installation.send("readings", 0, *readings("elm", [1]))
+    installation.wait_for_records("billing", 4)
+    assert first.metric("wattpool_reopened_total", stage="settlement") >= 1
+
+    first.kill()
+    installation.state_dir = installation.folder / "empty"
+    installation.send("readings", 0, *readings("elm"))  # the first two hours are repeats
+    installation.start_worker()
+    assert billed(installation.wait_for_records("billing", 2 * HOURS), "elm") == expected()
+
+
+def test_single_readings_are_billed_as_they_come_and_a_correction_is_a_revision(installation):
+    installation.create_topics(2)
+    worker = installation.start_worker().wait_until_running(partitions=8)
+    reading = (
+        '{"community": "elm-street", "meter": "%s", "start": "2026-03-01T10:00:00Z", '
+        '"import_wh": %d, "export_wh": %d}'
+    )
+
+    def publish(topic, text):
+        """With no key, partition, header or schema version."""
+        with closing(KafkaProducer(bootstrap_servers=installation.connection.servers)) as producer:
+            producer.send(installation.topics.name(topic), text.encode()).get(PATIENCE_S)
+
+    def amounts(count):
+        bills = installation.wait_for_records("billing", count)
+        return [(b["member"], b["revision"], b["amount_micros"]) for b in bills]
+
+    publish("control", json.dumps(configure("elm-street", ["home-01", "home-02"])))
+    publish("readings", reading % ("home-01", 250, 0))
+    publish("readings", reading % ("home-02", 0, 100))
+    # Alone they would owe 75,000 and −10,000. Sharing 100 Wh saves 20,000, half for each.
+    assert amounts(2) == [("home-01", 0, 65_000), ("home-02", 0, -20_000)]
+    publish("readings", reading % ("home-01", 50, 0))
+    assert amounts(4)[2:] == [("home-01", 1, 10_000), ("home-02", 1, -15_000)]
+
+    worker.wait_for_metric(4, "wattpool_records_total", stage="settlement", topic="billing")
+    for stage in STAGE_INPUTS:
+        assert worker.metric("wattpool_messages_total", stage=stage) >= 3
+        assert worker.metric("wattpool_commit_seconds_count", stage=stage) >= 2
+        assert worker.metric("wattpool_compute_seconds_count", stage=stage) >= 2
+    assert worker.metric("wattpool_rejected_total") == 0
