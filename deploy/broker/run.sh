@@ -27,7 +27,11 @@ if [[ ! -d $jars ]]; then
   mkdir -p "$cache"
   partial=$(mktemp -d "$cache/partial.XXXXXX")
   mvn --quiet --batch-mode --file "$here/pom.xml" dependency:copy-dependencies \
-    -DoutputDirectory="$partial" >&2 || { rm -rf "$partial"; fail "Maven could not fetch Kafka"; }
+    -DoutputDirectory="$partial" >&2 &
+  # In the background, so that a signal to this script ends Maven too.
+  trap 'kill $! && wait $! || true; rm -rf "$partial"; exit 130' INT TERM
+  wait $! || { rm -rf "$partial"; fail "Maven could not fetch Kafka"; }
+  trap - INT TERM
   [[ -d $jars ]] && rm -rf "$partial" || mv "$partial" "$jars"
 fi
 
