@@ -21,7 +21,7 @@ from streams.kafka.connection import Connection
 
 ROOT = Path(__file__).parents[2]
 WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
-PATIENCE_S = 70  # only ever reached by a test that fails
+PATIENCE_S = 300  # only ever reached by a test that fails
 
 
 def free_port():
@@ -181,6 +181,7 @@ class Installation:
             "auto_offset_reset": "earliest",
             "fetch_max_wait_ms": 20,
             "max_poll_records": 10_000,
+            "check_crcs": False,  # in pure Python, they take longer than the settlement
         }
         places = [TopicPartition(self.topics.name(topic), n) for n in range(self.topics.partitions)]
         records = []

@@ -107,8 +107,8 @@ def test_junk_and_strays_cost_no_community_its_bills(installation):
         return {json.loads(line)["community"] for line in lines if '"type":"tick"' in line}
 
     assert wait_for(ticked, "a tick", [worker]) == {"ash"}
-    assert worker.metric("wattpool_records_total", topic="billing") == 4 * HOURS
-    assert worker.metric("wattpool_rejected_total", code="not_json") == 3
+    worker.wait_for_metric(4 * HOURS, "wattpool_records_total", topic="billing")
+    worker.wait_for_metric(3, "wattpool_rejected_total", code="not_json")
     assert worker.metric("wattpool_partitions", stage="intake") == 2
     assert "elm" not in worker.metrics_text()
     assert worker.stop() == 0
