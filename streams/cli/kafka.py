@@ -72,13 +72,14 @@ def worker(
 ) -> None:
     """Settle what arrives on Kafka, until stopped. Start more workers to share the load."""
     from streams.kafka.admin import create_topics
+    from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 
     connection = _connect(bootstrap)
     created = create_topics(connection, prefix)
     folder = _state_folder(state_dir / prefix)
     port = serve_metrics(metrics_host, metrics_port)
-    _log_to_stderr().info("metrics at http://%s:%d/metrics", metrics_host, port)
+    log_to_stderr().info("metrics at http://%s:%d/metrics", metrics_host, port)
 
     from settlement.pipeline import warm_up
     from streams.kafka.worker import WorkerSettings, run_worker
@@ -143,10 +144,3 @@ def _state_folder(folder: Path) -> Path:
     except OSError as error:
         raise InputError(f"--state-dir: cannot create {folder}: {error.strerror}") from None
     return folder
-
-
-def _log_to_stderr() -> logging.Logger:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    log = logging.getLogger("streams")
-    log.setLevel(logging.INFO)
-    return log
