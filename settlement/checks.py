@@ -53,10 +53,15 @@ def _check_ids(config: Community) -> None:
             raise ConfigError(("members", number, "id"), f"{member.id!r} is listed twice")
         ids.add(member.id)
     for number, change in enumerate(config.changes):
+        updated: set[str] = set()
         for place, update in enumerate(change.members):
+            key = ("changes", number, "members", place, "id")
             if not isinstance(update.get("id"), str) or update["id"] not in ids:
                 cause = "must name one of `members`; list a newcomer there, with `joined`"
-                raise ConfigError(("changes", number, "members", place, "id"), cause)
+                raise ConfigError(key, cause)
+            if update["id"] in updated:
+                raise ConfigError(key, f"{update['id']!r} is listed twice")
+            updated.add(update["id"])
 
 
 def _one_of(key: Key, name: str, names: Collection[str]) -> None:
@@ -92,6 +97,10 @@ def _check_dates(config: Community) -> None:
     for key, day in config.dates():
         if (clock.seconds(day) - clock.phase_s) % HOUR_S or day.microsecond:
             raise ConfigError(key, "terms change only on a whole hour of the community's clock")
+        # A date alone is the day's beginning, even where clocks change at midnight.
+        if day.hour and clock.seconds(day) != clock.seconds(day.replace(fold=1)):
+            cause = f"the clocks of {config.timezone} skip or repeat it; add the UTC offset"
+            raise ConfigError(key, cause)
     for key, member in config.tenures():
         spans = [((*key, "left"), member.joined, member.left)]
         for place, meter in enumerate(member.meters or []):
@@ -119,7 +128,9 @@ def _check_sizes(terms: Terms) -> None:
     if not CONTROLLERS[config.dispatch.controller].shares:
         return
     if config.formation.island:
-        raise ConfigError(("formation", "island"), "no formation method supports it")
+        raise ConfigError(
+            ("formation", "island"), "no formation method supports it; leave it false"
+        )
     if refusal := METHODS[config.formation.method].refusal(len(terms.members), size):
         raise ConfigError(("formation", "method"), refusal)
     largest = LARGEST_COALITION.get(config.sharing.rule, size)

@@ -21,13 +21,16 @@ _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
 
 def read_config(path: Path) -> Community:
     text = _text(path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
     try:
         config = Community.model_validate(tomllib.loads(text))
         checked_schedule(config)
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"at line (\d+)", str(error))
-        number = line[1] if line else text.count("\n") + 1
-        raise InputError(f"{path}:{number}: not valid TOML: {error}") from None
+        number = int(line[1]) if line else text.rstrip().count("\n") + 1
+        found = text.split("\n")[number - 1].strip()[:60]
+        raise InputError(f"{path}:{number}: not valid TOML: {error}: {found!r}") from None
     except RecursionError:
         raise InputError(f"{path}: its tables or lists are nested too deeply") from None
     except (ValidationError, ConfigError) as error:
@@ -45,10 +48,11 @@ def _text(path: Path) -> str:
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a configuration has at most {MAX_CONFIG_BYTES:,} bytes")
     try:
-        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}:{line}: not UTF-8; save the file with that encoding") from None
+    return re.sub(r"\r\n?", "\n", text)
 
 
 def _line_of(key: Key, text: str) -> int | None:
@@ -69,6 +73,7 @@ def _keys(text: str) -> Iterator[tuple[int, Key]]:
                 table += (entries[table] - 1,) if table in entries else ()
             table += (name,)
             if header[1] == "[[":
+                yield line, table
                 entries[table] += 1
                 table += (entries[table] - 1,)
             yield line, table

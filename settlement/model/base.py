@@ -1,9 +1,10 @@
 """Field types and limits that the configuration, messages and records have in common."""
 
+import unicodedata
 from datetime import UTC, datetime
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
 SCHEMA_VERSION = 1
 MAX_MEMBERS = 10_000
@@ -22,7 +23,6 @@ class Model(BaseModel):
         extra="forbid",
         frozen=True,
         allow_inf_nan=False,
-        validate_by_name=True,
         serialize_by_alias=True,
     )
 
@@ -45,7 +45,12 @@ def key_text(key: Key) -> str:
 def _plain_text(text: str) -> str:
     if not text.isprintable() or text != text.strip():
         raise ValueError("an id has no control characters and no spaces at its ends")
-    return text
+    return composed(text)
+
+
+def composed(text: str) -> str:
+    """Some systems store ü as one character and some as two. It is the same id."""
+    return unicodedata.normalize("NFC", text)
 
 
 def not_a_number(value: Any) -> Any:
@@ -65,5 +70,11 @@ Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidato
 Number = Annotated[float, Field(strict=True)]
 Count = Annotated[int, Field(strict=True)]
 PerKwh = Annotated[float, Field(strict=True, ge=-MAX_PRICE_PER_KWH, le=MAX_PRICE_PER_KWH)]
-Moment = Annotated[datetime, BeforeValidator(not_a_number), AfterValidator(_plausible_year)]
+Moment = Annotated[
+    datetime,
+    BeforeValidator(not_a_number),
+    AfterValidator(_plausible_year),
+    # JSON Schema's `date-time` would demand both a time and an offset.
+    WithJsonSchema({"type": "string", "pattern": r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?$"}),
+]
 """A date, or a whole hour; on the community's clock unless it carries an offset."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from difflib import get_close_matches
 from typing import Any, Literal, Self
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
-from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment
+from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, composed
 from settlement.model.clock import HOUR_S, Clock, offset_s
 from settlement.model.members import Member
 from settlement.model.settings import (
@@ -26,30 +27,45 @@ _TENURE_KEYS = ("id", "joined", "left", "meters")
 class Change(Model):
     """New values from a date on. Each table overrides the keys it names; lists are replaced."""
 
-    start: Moment = Field(alias="from")
-    tariff: Table = {}
-    tariffs: dict[Id, Table] = {}
-    formation: Table = {}
-    dispatch: Table = {}
-    sharing: Table = {}
-    billing: Table = {}
-    members: list[Table] = Field([], description="Each names an existing member by `id`.")
+    start: Moment = Field(alias="from", description="The date or whole hour from which it holds.")
+    tariff: Table = Field({}, description="Keys of `tariff` to override.")
+    tariffs: dict[Id, Table] = Field({}, description="Named tariffs to add or override.")
+    formation: Table = Field({}, description="Keys of `formation` to override.")
+    dispatch: Table = Field({}, description="Keys of `dispatch` to override.")
+    sharing: Table = Field({}, description="Keys of `sharing` to override.")
+    billing: Table = Field({}, description="Keys of `billing` to override.")
+    members: list[Table] = Field([], description="Each has a member's `id`, and keys to override.")
+
+    @field_validator("members")
+    @classmethod
+    def _composed_ids(cls, updates: list[Table]) -> list[Table]:
+        return [
+            u | {"id": composed(u["id"])} if isinstance(u.get("id"), str) else u for u in updates
+        ]
 
 
 class Community(Model):
-    id: Id
-    timezone: str
-    currency: str = Field(pattern="^[A-Z]{3}$")
-    interval_minutes: Literal[5, 10, 15, 30, 60]
-    tariff: Tariff
-    tariffs: dict[Id, RetailTariff] = Field({}, max_length=100)
-    intake: IntakeSettings = IntakeSettings()
-    formation: FormationSettings = FormationSettings()
-    dispatch: DispatchSettings = DispatchSettings()
-    sharing: SharingSettings = SharingSettings()
-    billing: BillingSettings = BillingSettings()
-    members: list[Member] = Field(min_length=1, max_length=MAX_MEMBERS)
-    changes: list[Change] = Field([], max_length=500)
+    """An energy community's terms: `community.toml`, or the `config` of a configure message."""
+
+    id: Id = Field(description="Names the community in every message and record.")
+    timezone: str = Field(description="The IANA zone of its clock, such as `Europe/Vienna`.")
+    currency: str = Field(pattern="^[A-Z]{3}$", description="An ISO 4217 code, such as `EUR`.")
+    interval_minutes: Literal[5, 10, 15, 30, 60] = Field(description="The length of a reading.")
+    tariff: Tariff = Field(description="Grid prices for every member who names no other tariff.")
+    tariffs: dict[Id, RetailTariff] = Field(
+        {}, max_length=100, description="Other tariffs, by the name that members give as `tariff`."
+    )
+    intake: IntakeSettings = Field(IntakeSettings(), description="Late and implausible readings.")
+    formation: FormationSettings = Field(
+        FormationSettings(), description="Who shares with whom in each hour."
+    )
+    dispatch: DispatchSettings = Field(DispatchSettings(), description="How batteries are run.")
+    sharing: SharingSettings = Field(SharingSettings(), description="How costs are split.")
+    billing: BillingSettings = Field(BillingSettings(), description="Monthly fees, VAT and dates.")
+    members: list[Member] = Field(
+        min_length=1, max_length=MAX_MEMBERS, description="Past, present and future members."
+    )
+    changes: list[Change] = Field([], max_length=500, description="Terms that change on a date.")
 
     @field_validator("timezone")
     @classmethod
@@ -57,7 +73,11 @@ class Community(Model):
         try:
             zone = ZoneInfo(name)
         except (KeyError, ValueError, OSError):
-            raise ValueError('not a time zone; write one such as "Europe/Vienna"') from None
+            close = get_close_matches(name[:100], sorted(available_timezones()), n=1)
+            hint = f'did you mean "{close[0]}"?' if close else 'write one such as "Europe/Vienna"'
+            raise ValueError(f"not a time zone; {hint}") from None
+        if name == "localtime":
+            raise ValueError('differs between machines; write a zone such as "Europe/Vienna"')
         winter, summer = (int(datetime(2025, m, 1, tzinfo=UTC).timestamp()) for m in (1, 7))
         if (offset_s(zone, winter) - offset_s(zone, summer)) % HOUR_S:
             raise ValueError("its clock changes by part of an hour; use a fixed-offset zone")
@@ -88,6 +108,10 @@ class Community(Model):
                 named += [(("meters", place, "until"), meter.until)]
             yield from (((*key, *name), day) for name, day in named if day)
 
+    def price_series(self) -> set[str]:
+        """The series that any tariff follows at any time."""
+        return set(_series_in(self.model_dump(include={"tariff", "tariffs", "changes"})))
+
     def changes_in_order(self) -> list[tuple[int, Change]]:
         clock = self.clock
         return sorted(enumerate(self.changes), key=lambda entry: clock.seconds(entry[1].start))
@@ -104,12 +128,19 @@ class Community(Model):
         return self.model_validate({**tables, "members": list(members.values())})
 
 
+def _series_in(value: Any) -> Iterator[str]:
+    if isinstance(value, dict) and isinstance(value.get("series"), str):
+        yield composed(value["series"])
+    elif isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from _series_in(inner)
+
+
 def _merged(old: Table, new: Table) -> Table:
     merged = dict(old)
     for key, value in new.items():
         # A price is replaced whole: a new series does not inherit the old markup.
-        nested = (
-            isinstance(value, dict) and isinstance(old.get(key), dict) and "series" not in value
-        )
-        merged[key] = _merged(old[key], value) if nested else value
+        nested = isinstance(value, dict) and isinstance(old.get(key), dict)
+        whole = not nested or isinstance(value.get("series"), str)
+        merged[key] = value if whole else _merged(old[key], value)
     return merged

@@ -1,35 +1,70 @@
 """Turn pydantic's findings into one key and one cause that a person can act on."""
 
+from collections.abc import Iterator
 from difflib import get_close_matches
 from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from settlement.model.base import ConfigError
+from settlement.model.base import ConfigError, Key
 
 _SHOWN_CHARACTERS = 60
+_NOT_KEYS = ("<fixed>", "<series>", "[key]")  # pydantic's own steps on the way to a value
+_CAUSES = {
+    "model_type": "must be a table",
+    "dict_type": "must be a table",
+    "list_type": "must be a list; a list of tables has headers in [[double brackets]]",
+    "string_type": "must be text, in quotes",
+    "float_type": "must be a number, without quotes",
+    "int_type": "must be a whole number, without quotes",
+    "bool_type": "must be true or false, without quotes",
+    "too_short": "must not be empty",
+    "string_too_short": "must not be empty",
+    "too_long": "has at most {max_length:,} entries",
+    "string_too_long": "has at most {max_length:,} characters",
+    "string_pattern_mismatch": 'must be three capital letters, such as "EUR"',
+}
 
 
 def first_fault(error: ValidationError, model: type[BaseModel]) -> ConfigError:
     # A misspelt key is both unknown and missing, and the unknown one is what the user wrote.
     found = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
-    key = tuple(part for part in found["loc"] if not str(part).startswith(("<", "[")))
+    key = tuple(part for part in found["loc"] if part not in _NOT_KEYS)
     if found["type"] == "missing":
         return ConfigError(key, "is missing")
     if found["type"] == "extra_forbidden":
-        close = get_close_matches(str(key[-1]), sorted(_key_names(model)), n=1)
-        if close == [key[-1]]:
-            return ConfigError(key, "does not belong in this table")
-        return ConfigError(key, "is no known key" + "".join(f"; did you mean {k}?" for k in close))
-    cause = found["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        table = tuple(part for part in found["loc"][:-1] if part not in _NOT_KEYS)
+        name = str(found["loc"][-1])
+        return ConfigError((*table, name[:_SHOWN_CHARACTERS]), _unknown(name, table, model))
+    if found["type"] in _CAUSES:
+        cause = _CAUSES[found["type"]].format_map(found.get("ctx", {}))
+    else:
+        cause = found["msg"].removeprefix("Value error, ").replace("Input should", "must")
     if isinstance(found["input"], str | int | float):
         cause += f" (found {repr(found['input'])[:_SHOWN_CHARACTERS]})"
     return ConfigError(key, cause)
 
 
-def _key_names(annotation: Any) -> set[str]:
+def _unknown(name: str, table: Key, model: type[BaseModel]) -> str:
+    fields = _fields(model)
+    for part in table:
+        if isinstance(part, str) and part in fields:
+            fields = _fields(fields[part])
+    if name in _all_keys(model):
+        return "does not belong in this table"
+    close = get_close_matches(name.lower(), list(fields), n=1)
+    hint = f"did you mean {close[0]}?" if close else f"the keys here are {', '.join(fields)}"
+    return f"is no known key; {hint}"
+
+
+def _fields(annotation: Any) -> dict[str, Any]:
+    """The keys and types of the table that the annotation holds, perhaps in a list or a union."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        fields = annotation.model_fields
-        names = {field.alias or name for name, field in fields.items()}
-        return names.union(*(_key_names(field.annotation) for field in fields.values()))
-    return set().union(*map(_key_names, get_args(annotation)))
+        return {f.alias or name: f.annotation for name, f in annotation.model_fields.items()}
+    return {key: kind for inner in get_args(annotation) for key, kind in _fields(inner).items()}
+
+
+def _all_keys(annotation: Any) -> Iterator[str]:
+    for key, kind in _fields(annotation).items():
+        yield key
+        yield from _all_keys(kind)

@@ -8,17 +8,23 @@ from settlement.model.base import Id, Model, Moment, Number
 
 
 class Battery(Model):
-    capacity_kwh: Number = Field(gt=0, le=1e6)
-    power_kw: Number = Field(gt=0, le=1e6)
-    charge_efficiency: Number = Field(0.95, ge=0.1, le=1)
-    discharge_efficiency: Number = Field(0.95, ge=0.1, le=1)
+    capacity_kwh: Number = Field(gt=0, le=1e6, description="What it holds when full.")
+    power_kw: Number = Field(gt=0, le=1e6, description="The limit for charging and discharging.")
+    charge_efficiency: Number = Field(0.95, ge=0.1, le=1, description="Stored per unit taken in.")
+    discharge_efficiency: Number = Field(
+        0.95, ge=0.1, le=1, description="Given out per unit drawn from the store."
+    )
     reserve: Number = Field(0.0, ge=0, le=1, description="Part of the capacity never discharged.")
-    mode: Literal["simulated", "metered"] = "simulated"
+    mode: Literal["simulated", "metered"] = Field(
+        "simulated",
+        description="`simulated`: the controller's flows are billed. "
+        "`metered`: a real device that gets setpoints; the bill follows the meter.",
+    )
 
 
 class Meter(Model):
-    id: Id
-    start: Moment | None = Field(None, alias="from")
+    id: Id = Field(description="As readings name it.")
+    start: Moment | None = Field(None, alias="from", description="When it became the member's.")
     until: Moment | None = Field(None, description="The first moment that is no longer theirs.")
     channels: list[Literal["import", "export", "load", "generation"]] = Field(
         [], description="Channels to estimate when absent, besides those it has ever reported."
@@ -35,24 +41,26 @@ def _false_is_none(value: Any) -> Any:
 
 
 class Member(Model):
-    id: Id
-    name: str | None = Field(None, max_length=200)
+    id: Id = Field(description="Names the member in records. Unique within the community.")
+    name: str | None = Field(None, max_length=200, description="A label; it is in no record.")
     meters: (
         list[Annotated[Meter, BeforeValidator(_meter_by_name, json_schema_input_type=Meter | Id)]]
         | None
     ) = Field(
         None, min_length=1, max_length=100, description="By default one, named as the member."
     )
-    joined: Moment | None = None
+    joined: Moment | None = Field(None, description="The first moment of membership.")
     left: Moment | None = Field(None, description="The first moment without membership.")
     battery: Annotated[
         Battery | None,
         BeforeValidator(_false_is_none, json_schema_input_type=Battery | Literal[False] | None),
-    ] = None
+    ] = Field(None, description="In a dated change, `false` takes it away.")
     tariff: Id | None = Field(None, description="A name under `tariffs`.")
     area: Id | None = Field(None, description="The transformer that the member is behind.")
-    max_power_kw: Number | None = Field(None, gt=0, le=1e6)
-    vat_rate: Number | None = Field(None, ge=0, lt=1)
+    max_power_kw: Number | None = Field(
+        None, gt=0, le=1e6, description="Overrides `intake.max_power_kw` for its meters."
+    )
+    vat_rate: Number | None = Field(None, ge=0, lt=1, description="Overrides `billing.vat_rate`.")
 
     @property
     def all_meters(self) -> list[Meter]:

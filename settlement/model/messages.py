@@ -3,7 +3,15 @@
 from datetime import datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, AwareDatetime, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+from pydantic.config import JsonDict
 
 from settlement.model.base import Id, Model, Moment, PerKwh, not_a_number
 from settlement.model.config import Community
@@ -30,19 +38,30 @@ Wh = Annotated[int, Field(ge=-MAX_WH, le=MAX_WH), BeforeValidator(_no_truth_valu
 
 
 class Message(Model):
-    schema_version: Literal[1] = 1
-    community: Id
+    schema_version: Literal[1] = Field(1, description="The version of this contract.")
+    community: Id = Field(description="The `id` in the community's configuration.")
+
+
+def _any_given(*names: str) -> JsonDict:
+    return {"anyOf": [{"required": [n], "properties": {n: {"type": "integer"}}} for n in names]}
 
 
 class Energy(Model):
     """One meter's interval: at the grid connection, or behind it as load and generation."""
 
-    meter: Id
-    start: Start
-    import_wh: Wh | None = None
-    export_wh: Wh | None = None
-    load_wh: Wh | None = None
-    generation_wh: Wh | None = None
+    # `_one_kind`, for those who validate against the schema.
+    model_config = ConfigDict(
+        json_schema_extra={
+            "oneOf": [_any_given("import_wh", "export_wh"), _any_given("load_wh", "generation_wh")]
+        }
+    )
+
+    meter: Id = Field(description="A meter that a member holds at `start`.")
+    start: Start = Field(description="The interval's start, with `Z` or an offset.")
+    import_wh: Wh | None = Field(None, description="Taken at the grid connection; not negative.")
+    export_wh: Wh | None = Field(None, description="Fed in at the grid connection; not negative.")
+    load_wh: Wh | None = Field(None, description="Used behind the meter; not negative.")
+    generation_wh: Wh | None = Field(None, description="Made behind the meter; not negative.")
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -53,8 +72,12 @@ class Energy(Model):
 
 
 class Reading(Energy):
-    battery_level_wh: Wh | None = Field(None, description="At the interval's end, if metered.")
-    quality: Literal["actual", "estimated"] = "actual"
+    battery_level_wh: Wh | None = Field(
+        None, description="What a metered battery holds at the interval's end."
+    )
+    quality: Literal["actual", "estimated"] = Field(
+        "actual", description="An estimate never replaces an actual value."
+    )
 
 
 class ReadingMessage(Reading, Message):
@@ -64,12 +87,16 @@ class ReadingMessage(Reading, Message):
 class ReadingBatch(Message):
     """Many readings. Corrections among them are settled together."""
 
-    readings: list[Reading] = Field(max_length=MAX_BATCH)
-    more: bool = Field(False, description="More batches of the same delivery follow.")
+    readings: list[Reading] = Field(
+        max_length=MAX_BATCH, description="Taken in this order. A bad one is rejected by itself."
+    )
+    more: bool = Field(
+        False, description="More batches follow, so corrections wait for the last one or a flush."
+    )
 
 
 class Forecast(Energy):
-    issued_at: Instant
+    issued_at: Instant = Field(description="When it was made. The latest before the hour counts.")
 
 
 class ForecastMessage(Forecast, Message):
@@ -79,28 +106,32 @@ class ForecastMessage(Forecast, Message):
 class ForecastBatch(Message):
     """Many forecasts."""
 
-    forecasts: list[Forecast] = Field(max_length=MAX_BATCH)
+    forecasts: list[Forecast] = Field(
+        max_length=MAX_BATCH, description="In any order. A bad one is rejected by itself."
+    )
 
 
 class FlushMessage(Message):
     """The end of a delivery: close what has been reported, and issue statements."""
 
-    type: Literal["flush"]
+    type: Literal["flush"] = Field(description="Tells it from the topic's other messages.")
 
 
 class TickMessage(Message):
     """The wall clock, for a community with `intake.close_by_clock`."""
 
-    type: Literal["tick"]
-    at: Instant
+    type: Literal["tick"] = Field(description="Tells it from the topic's other messages.")
+    at: Instant = Field(description="The time now, with `Z` or an offset.")
 
 
 class ConfigureMessage(Message):
     """A whole configuration. It never reaches back into an hour that has begun to close."""
 
-    type: Literal["configure"]
-    config: Community
-    effective_from: Moment | None = None
+    type: Literal["configure"] = Field(description="Tells it from the topic's other messages.")
+    config: Community = Field(description="The content of `community.toml`.")
+    effective_from: Moment | None = Field(
+        None, description="It holds from the hour of this moment; by default, as early as it can."
+    )
 
     @model_validator(mode="after")
     def _same_community(self) -> Self:
@@ -110,17 +141,20 @@ class ConfigureMessage(Message):
 
 
 class PricePoint(Model):
-    start: Start
-    end: Start
-    price: PerKwh
+    start: Start = Field(description="On a multiple of 5 minutes, with `Z` or an offset.")
+    end: Start = Field(description="The first moment that it no longer covers; as `start`.")
+    price: PerKwh = Field(description="In currency units per kWh; may be negative.")
 
 
 class PricesMessage(Message):
     """Part of a price series, per kWh."""
 
-    type: Literal["prices"]
-    series: Id
-    prices: list[PricePoint] = Field(max_length=MAX_BATCH)
+    type: Literal["prices"] = Field(description="Tells it from the topic's other messages.")
+    series: Id = Field(description="The name by which tariffs follow it.")
+    prices: list[PricePoint] = Field(
+        max_length=MAX_BATCH,
+        description="A later one replaces an earlier, until its hour begins to close.",
+    )
 
 
 INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {

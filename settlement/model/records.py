@@ -24,36 +24,44 @@ RejectionCode = Literal[
 
 
 class Record(Model):
-    model_config = ConfigDict(extra="ignore")
+    model_config = ConfigDict(extra="ignore", json_schema_serialization_defaults_required=True)
 
-    schema_version: Literal[1] = 1
-    id: str = Field(description="The same on every run over the same inputs.")
+    schema_version: Literal[1] = Field(1, description="The version of this contract.")
+    id: str = Field(
+        description="Unique in its topic, and the same on every run over the same inputs."
+    )
 
 
 class BillingRecord(Record):
-    """One member's hour. A positive amount is owed by the member."""
+    """One member's hour. Money is in millionths of the currency; positive is owed by the member."""
 
-    community: str
-    member: str
-    window_start: AwareDatetime
+    community: str = Field(description="The community's id.")
+    member: str = Field(description="The member's id.")
+    window_start: AwareDatetime = Field(description="The hour's start, in UTC.")
     revision: int = Field(description="0 at first; each later one replaces the one before.")
     coalition: int = Field(description="Numbered within the hour, from 1.")
-    rule: str
-    method: str = Field(description="How the rule was computed.")
-    quality: Literal["actual", "estimated"] = Field(description="Of this member's own readings.")
+    rule: str = Field(description="The `sharing.rule` that split the hour's cost.")
+    method: str = Field(description="How the rule was computed, such as `formula`.")
+    quality: Literal["actual", "estimated"] = Field(
+        description="`estimated` if any of this member's own readings in the hour is."
+    )
     consumed_wh: int = Field(description="Load or import, as read.")
     produced_wh: int = Field(description="Generation or export, as read.")
     battery_wh: int = Field(description="Into the simulated battery; negative out of it.")
-    battery_level_mwh: int = Field(description="At the end of the hour.")
-    grid_import_wh: int
-    grid_export_wh: int
-    shared_in_wh: int
-    shared_out_wh: int
+    battery_level_mwh: int = Field(
+        description="In the battery at the end of the hour, in thousandths of a Wh."
+    )
+    grid_import_wh: int = Field(description="Bought from the member's retailer.")
+    grid_export_wh: int = Field(description="Sold to the member's retailer.")
+    shared_in_wh: int = Field(description="Received from other members.")
+    shared_out_wh: int = Field(description="Given to other members.")
     grid_micros: int = Field(description="The member's own residual with its retailer.")
     fee_micros: int = Field(description="The sharing fee on what it received.")
     transfer_micros: int = Field(description="To or from partners; zero over a coalition.")
-    amount_micros: int = Field(description="grid + fee + transfer.")
-    adjustment_micros: int = Field(description="The change from the previous revision.")
+    amount_micros: int = Field(description="What the member owes: grid + fee + transfer.")
+    adjustment_micros: int = Field(
+        description="The change from the previous revision; the whole amount at revision 0."
+    )
     alone_micros: int = Field(description="The bill had the member never joined.")
     solo_micros: int = Field(description="Its cost in the game as a coalition of one.")
     stored_micros: int = Field(description="The value of what its battery gained.")
@@ -61,40 +69,44 @@ class BillingRecord(Record):
 
 
 class StatementRecord(Record):
-    """One member's month. Money is rounded to the currency's smallest unit."""
+    """One member's month. Money is in millionths of the currency, rounded to its smallest unit."""
 
-    community: str
+    community: str = Field(description="The community's id.")
     period: str = Field(description="A month of the community's clock: `2026-03`.")
-    member: str
-    revision: int
-    status: Literal["provisional", "final"]
-    currency: str
+    member: str = Field(description="The member's id.")
+    revision: int = Field(description="0 at first; each later one replaces the one before.")
+    status: Literal["provisional", "final"] = Field(
+        description="A final statement is never revised; a later month adjusts it."
+    )
+    currency: str = Field(description="The ISO 4217 code of the currency.")
     energy_micros: int = Field(description="The sum of the hourly amounts.")
     guarantee_micros: int = Field(description="Negative: topped up. Positive: topping others up.")
-    fees_micros: int
+    fees_micros: int = Field(description="The retailer's and the community's monthly fees.")
     adjustment_micros: int = Field(description="Corrections to final months, before VAT.")
-    vat_micros: int
+    vat_micros: int = Field(description="Tax on energy, guarantee, fees and adjustment.")
     amount_micros: int = Field(description="energy + guarantee + fees + adjustment + VAT.")
     alone_micros: int = Field(description="Energy had the member never joined.")
     saving_micros: int = Field(description="alone − energy − guarantee.")
-    grid_import_wh: int
-    grid_export_wh: int
-    shared_in_wh: int
-    shared_out_wh: int
-    hours: int
-    estimated_hours: int
-    note: str
+    grid_import_wh: int = Field(description="Bought from the member's retailer.")
+    grid_export_wh: int = Field(description="Sold to the member's retailer.")
+    shared_in_wh: int = Field(description="Received from other members.")
+    shared_out_wh: int = Field(description="Given to other members.")
+    hours: int = Field(description="Hours billed.")
+    estimated_hours: int = Field(description="Hours billed whose quality is `estimated`.")
+    note: str = Field(description="An explanation for people; often empty.")
 
 
 class CoalitionsRecord(Record):
     """Who shares with whom in one hour, published before the hour is dispatched."""
 
-    community: str
-    window_start: AwareDatetime
+    community: str = Field(description="The community's id.")
+    window_start: AwareDatetime = Field(description="The hour's start, in UTC.")
     revision: int = Field(description="Above 0 if terms or forecasts changed before the hour.")
-    method: str
-    coalitions: list[list[str]] = Field(description="Billing records number them from 1.")
-    expected_saving_micros: int
+    method: str = Field(description="The `formation.method`, or `alone` if nobody may share.")
+    coalitions: list[list[str]] = Field(
+        description="Lists of members' ids. Billing records number them from 1."
+    )
+    expected_saving_micros: int = Field(description="Against everyone alone, on the forecast.")
     upper_bound_micros: int = Field(description="No structure saves more on this forecast.")
     optimal: bool = Field(description="Whether this structure is proven to be the best.")
 
@@ -102,25 +114,29 @@ class CoalitionsRecord(Record):
 class SetpointRecord(Record):
     """What one battery should do in the coming interval."""
 
-    community: str
-    member: str
-    start: AwareDatetime
-    revision: int
+    community: str = Field(description="The community's id.")
+    member: str = Field(description="The id of the member who has the battery.")
+    start: AwareDatetime = Field(description="The interval's start, in UTC.")
+    revision: int = Field(description="0 at first; each later one replaces the one before.")
     charge_wh: int = Field(description="Into the battery; negative out of it.")
-    level_mwh: int = Field(description="The level from which the plan starts.")
-    controller: str
+    level_mwh: int = Field(
+        description="The level from which the plan starts, in thousandths of a Wh."
+    )
+    controller: str = Field(description="The `dispatch.controller` that made the plan.")
 
 
 class RejectedRecord(Record):
     """An input that could not be used."""
 
-    community: str | None
-    code: RejectionCode
-    reason: str
-    source: str = Field(description="`file:line`, or `topic/partition:offset`.")
-    meter: str | None = None
-    start: str | None = None
-    payload: str | None = Field(None, description="The start of what was received.")
+    community: str | None = Field(description="The community's id, if the input named one.")
+    code: RejectionCode = Field(description="The kind of fault, for programs.")
+    reason: str = Field(description="The cause, for people; its wording may change.")
+    source: str = Field(
+        description="Where it came from, such as `file:line` or `topic/partition:offset`."
+    )
+    meter: str | None = Field(None, description="The meter that the input named, if known.")
+    start: str | None = Field(None, description="The interval's start in UTC, if known.")
+    payload: str | None = Field(None, description="The beginning of what was received.")
 
 
 OUTPUT_TOPICS: dict[str, type[Record]] = {

@@ -2,7 +2,7 @@
 
 from pydantic import Field, StrictBool
 
-from settlement.model.base import Count, Model, Number, PerKwh
+from settlement.model.base import MAX_MEMBERS, Count, Model, Number, PerKwh
 
 
 class IntakeSettings(Model):
@@ -24,32 +24,46 @@ class IntakeSettings(Model):
 
 
 class FormationSettings(Model):
-    method: str = "exact"
-    max_size: Count | None = Field(None, ge=1)
+    method: str = Field("exact", description="How coalitions are chosen.")
+    max_size: Count | None = Field(
+        None,
+        ge=1,
+        le=MAX_MEMBERS,
+        description="The most members in a coalition; no cap by default.",
+    )
     island: StrictBool = Field(False, description="A coalition must cover its own need.")
     transformer_loss: Number = Field(
-        0.02, ge=0, le=0.25, description="Lost at each of the two transformers between areas."
+        0.02,
+        ge=0,
+        le=0.25,
+        description="The part lost at each of the two transformers between areas.",
     )
 
 
 class DispatchSettings(Model):
-    controller: str = "online-coalition"
+    controller: str = Field("online-coalition", description="What decides the batteries' flows.")
     theta: Number = Field(
         1.0, ge=0, le=1, description="Partners charge a battery up to this part of its capacity."
     )
 
 
 class SharingSettings(Model):
-    rule: str = "egalitarian"
-    guarantee: StrictBool = True
+    rule: str = Field("egalitarian", description="How a coalition's hourly cost is split.")
+    guarantee: StrictBool = Field(
+        True, description="Top up whoever would pay more in a month than alone."
+    )
     stored_energy_price: PerKwh | None = Field(
-        None, description="By default midway between the hour's mean import and export price."
+        None,
+        description="The value of a kWh in a battery. "
+        "By default midway between the hour's mean import and export price.",
     )
 
 
 class BillingSettings(Model):
-    monthly_fee: Number = Field(0.0, ge=0, le=1e9, description="The community's fee per member.")
-    vat_rate: Number = Field(0.0, ge=0, lt=1, description="0.2 is 20 %.")
+    monthly_fee: Number = Field(
+        0.0, ge=0, le=1e9, description="The community's fee per member and month."
+    )
+    vat_rate: Number = Field(0.0, ge=0, lt=1, description="Tax on each statement; 0.2 is 20 %.")
     final_after_days: Count = Field(
         0, ge=0, le=27, description="How long a finished month's statements stay provisional."
     )

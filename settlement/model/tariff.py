@@ -1,21 +1,23 @@
 """What energy from and to the grid costs."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
-from settlement.model.base import Count, Id, Model, Number, PerKwh
+from settlement.model.base import MAX_PRICE_PER_KWH, Count, Id, Model, Number, PerKwh
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+_TIME_OF_DAY = "^(([01]?[0-9]|2[0-3]):[0-5][0-9]|24:00)(:00)?$"
 
 
 class SeriesPrice(Model):
     """A price per kWh that follows a published series: series × factor + markup."""
 
-    series: Id
-    factor: Number = Field(1.0, ge=-100, le=100)
-    markup: PerKwh = 0.0
+    series: Id = Field(description="Its name in a price file or a prices message.")
+    factor: Number = Field(1.0, ge=-100, le=100, description="Multiplies the series.")
+    markup: PerKwh = Field(0.0, description="Added after the factor, per kWh.")
 
 
 def _price_kind(value: Any) -> str:
@@ -29,16 +31,16 @@ Price = Annotated[
 
 
 def _time_of_day(value: Any) -> str:
-    hours, _, minutes = (
-        str(value).removesuffix(":00" if str(value).count(":") == 2 else "").partition(":")
-    )
-    if hours.isdecimal() and minutes.isdecimal() and len(minutes) == 2:
-        if int(minutes) < 60 and int(hours) * 60 + int(minutes) <= 24 * 60:
-            return f"{int(hours):02}:{int(minutes):02}"
-    raise ValueError('write a time of day from "00:00" to "24:00"')
+    """TOML's own 16:00:00 is welcome too."""
+    if not re.fullmatch(_TIME_OF_DAY, str(value)):
+        raise ValueError('write a time of day from "00:00" to "24:00"')
+    hours, minutes, *_ = str(value).split(":")
+    return f"{hours:0>2}:{minutes}"
 
 
-TimeOfDay = Annotated[str, BeforeValidator(_time_of_day)]
+TimeOfDay = Annotated[
+    str, BeforeValidator(_time_of_day), WithJsonSchema({"type": "string", "pattern": _TIME_OF_DAY})
+]
 
 
 def minute_of_day(time_of_day: str) -> int:
@@ -48,30 +50,40 @@ def minute_of_day(time_of_day: str) -> int:
 class Band(Model):
     """Prices for part of the day, week or year, on the local clock. A later band wins."""
 
-    start: TimeOfDay = Field("00:00", alias="from")
-    end: TimeOfDay = Field("24:00", alias="to", description="Before `from`, it spans midnight.")
-    days: list[Weekday] | None = Field(None, min_length=1)
-    months: list[Annotated[Count, Field(ge=1, le=12)]] | None = Field(None, min_length=1)
-    import_price: Price | None = None
-    export_price: Price | None = None
+    start: TimeOfDay = Field("00:00", alias="from", description="The first minute that it covers.")
+    end: TimeOfDay = Field(
+        "24:00", alias="to", description="Where it ends. Before `from`, the band spans midnight."
+    )
+    days: list[Weekday] | None = Field(None, min_length=1, description="By default, every day.")
+    months: list[Annotated[Count, Field(ge=1, le=12)]] | None = Field(
+        None, min_length=1, description="January is 1. By default, every month."
+    )
+    import_price: Price | None = Field(None, description="Overrides the tariff's, per kWh.")
+    export_price: Price | None = Field(None, description="Overrides the tariff's, per kWh.")
 
     @model_validator(mode="after")
     def _has_effect(self) -> Self:
         if self.import_price is None and self.export_price is None:
             raise ValueError("a band needs an import_price, an export_price or both")
-        if self.start == self.end:
+        if self.start == self.end or (self.start, self.end) == ("24:00", "00:00"):
             raise ValueError("`from` equals `to`; leave both out for the whole day")
         return self
 
 
 class RetailTariff(Model):
-    import_price: Price
-    export_price: Price
-    bands: list[Band] = Field([], max_length=200)
-    monthly_fee: Number = Field(0.0, ge=0, le=1e9, description="The retailer's standing charge.")
+    """What a member's retailer charges and pays, before VAT."""
+
+    import_price: Price = Field(description="Per kWh from the grid; may be negative.")
+    export_price: Price = Field(description="Per kWh to the grid; may be negative.")
+    bands: list[Band] = Field([], max_length=200, description="Other prices at certain times.")
+    monthly_fee: Number = Field(
+        0.0, ge=0, le=1e9, description="The retailer's standing charge per month."
+    )
 
 
 class Tariff(RetailTariff):
     """The tariff of every member who names no other."""
 
-    sharing_fee: PerKwh = Field(0.0, ge=0, description="Per kWh received from other members.")
+    sharing_fee: Number = Field(
+        0.0, ge=0, le=MAX_PRICE_PER_KWH, description="Per kWh received from other members."
+    )
