@@ -58,7 +58,9 @@ class Delivery:
         community, source = self.config.id, printable(self.config_path)
         # Dated, since on Kafka it may overtake the readings of an earlier delivery.
         first = utc(self.readings.spool.first_s)
-        yield Configure(community=community, config=self.config, effective_from=first, source=source)
+        yield Configure(
+            community=community, config=self.config, effective_from=first, source=source
+        )
         yield from self.prices
         for rows in self.forecasts.spool.blocks():
             issued = rows["issued_s"].copy()
@@ -76,13 +78,10 @@ def open_delivery(
     if max(len(files), len(forecasts)) > MAX_FILES:
         raise InputError(f"a delivery has at most {MAX_FILES:,} files")
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
-        read = _read(files, Spool(for_readings), config, forecasts=False)
-        if not read.spool.count:
-            raise InputError(f"{', '.join(map(str, files))}: there is no reading below the header")
         yield Delivery(
             config_path,
             config,
-            read,
+            _read(files, Spool(for_readings), config, forecasts=False),
             _read(forecasts, Spool(for_forecasts), config, forecasts=True),
             [series for path in prices for series in read_prices(path, config)],
             [config_path, *files, *forecasts, *prices],
@@ -91,7 +90,10 @@ def open_delivery(
 
 def _read(paths: Sequence[Path], spool: Spool, config: Community, *, forecasts: bool) -> _Files:
     for number, path in enumerate(paths):
-        for rows in read_rows(Table(path), spool.names, config.clock.zone, forecasts=forecasts):
+        for rows in read_rows(Table(path), spool.names, config.clock, forecasts=forecasts):
             rows["source"] = number
             spool.add(rows)
+    if paths and not spool.count:
+        kind = "forecast" if forecasts else "reading"
+        raise InputError(f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header")
     return _Files(paths, spool)

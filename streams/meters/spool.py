@@ -42,14 +42,13 @@ class MeterNames:
     def number(self, name: str) -> int:
         if name not in self.numbers:
             try:
-                _ID.validate_python(name)
+                name = _ID.validate_python(name)
             except ValidationError:
                 cause = f"a meter's id has 1 to {MAX_ID_LENGTH} printable characters"
                 raise ValueError(cause) from None
-            if len(self.numbers) >= MAX_METERS:
-                raise ValueError(f"a delivery names at most {MAX_METERS:,} meters")
-            self.numbers[name] = len(self.numbers)
-        return self.numbers[name]
+        if name not in self.numbers and len(self.numbers) >= MAX_METERS:
+            raise ValueError(f"a delivery names at most {MAX_METERS:,} meters")
+        return self.numbers.setdefault(name, len(self.numbers))
 
 
 class Spool:
@@ -119,7 +118,7 @@ class Spool:
     def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
         """By channel the last value wins, except that an estimate never replaces a measurement."""
         firsts, reading = np.flatnonzero(~repeats), np.cumsum(~repeats) - 1
-        merged = rows.take(np.append(firsts[1:], len(rows)) - 1)
+        merged: Rows = rows.take(np.append(firsts[1:], len(rows)) - 1)
         merged["flags"] &= BEHIND_METER
         rank = np.arange(len(rows)) + len(rows) * (rows["flags"] & ESTIMATED == 0)
         overruled = np.zeros(len(rows), np.bool_)

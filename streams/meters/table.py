@@ -1,23 +1,23 @@
-"""A CSV file as chunks of text columns that know their line numbers."""
+"""A CSV file as chunks of named text columns that know their line numbers."""
 
-import csv
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from stat import S_ISDIR, S_ISREG
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
-from settlement.arrays import Floats, Ints
+from settlement.arrays import Bools, Floats, Ints
 from streams.errors import InputError, unreadable
+from streams.meters.splitting import SHOWN_CHARACTERS, open_csv
 
 MAX_FILE_BYTES = 20 * 10**9
-_CHUNK_BYTES = 8 * 2**20
-_MAX_HEADER_BYTES = 2**16
-_SHOWN_CHARACTERS = 60
+_NOT_UTF8 = "not UTF-8; save the file with that encoding"
 
 
 def printable(path: Path) -> str:
@@ -25,42 +25,50 @@ def printable(path: Path) -> str:
     return str(path).encode(errors="replace").decode()
 
 
+def column_name(text: str) -> str:
+    """The form in which columns' names are compared."""
+    return "_".join(unicodedata.normalize("NFKC", text).lower().split())
+
+
 @dataclass(frozen=True)
 class Chunk:
     path: Path
-    batch: Any
+    cells: dict[str, Any]
     line: Ints
 
     def __len__(self) -> int:
         return len(self.line)
 
-    def fault(self, row: int, column: str, cause: str) -> InputError:
-        found = self.batch[column][int(row)].as_py() or b""
-        shown = found.decode(errors="replace")[:_SHOWN_CHARACTERS]
-        return InputError(f"{self.path}:{self.line[row]}: {column} is {shown!r}: {cause}")
+    def refuse(self, faulty: Bools, column: str, cause: str) -> None:
+        """Raises `InputError` for the first faulty row, if there is one."""
+        if faulty.any():
+            row = int(np.argmax(faulty))
+            found = self.cells[column][row].as_py() or b""
+            shown = repr(found.decode(errors="replace")[:SHOWN_CHARACTERS]) if found else "empty"
+            raise InputError(f"{self.path}:{self.line[row]}: {column} is {shown}: {cause}")
 
     def numbers(self, column: str) -> Floats:
         """NaN where the cell is empty."""
-        cells = self.batch[column]
+        cells = self.cells[column]
         try:
             values: Floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+            if np.isfinite(values).sum() == len(cells) - cells.null_count:
+                return values
         except pa.ArrowInvalid:
-            return self.parsed(column, _number).astype(np.float64)
-        if np.isfinite(values).sum() != len(cells) - cells.null_count:
-            self.parsed(column, _number)
-        return values
+            pass
+        return np.asarray(self.parsed(column, _number), np.float64)
 
     def parsed(self, column: str, parse: Callable[[str], float]) -> Any:
         """Each distinct text is parsed once. `parse` raises `ValueError` with the cause."""
-        coded = pc.dictionary_encode(self.batch[column], null_encoding="encode")
+        coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
         codes = coded.indices.to_numpy()
         values = []
         for code, cell in enumerate(coded.dictionary.to_pylist()):
             try:
                 values.append(parse((cell or b"").decode().strip()))
             except ValueError as error:
-                cause = "not UTF-8 text" if isinstance(error, UnicodeError) else str(error)
-                raise self.fault(int(np.argmax(codes == code)), column, cause) from None
+                cause = _NOT_UTF8 if isinstance(error, UnicodeError) else str(error)
+                self.refuse(codes == code, column, cause)
         return np.array(values)[codes]
 
 
@@ -68,9 +76,9 @@ def _number(text: str) -> float:
     if not text:
         return np.nan
     try:
-        # Python alone would also read 1_5 and other scripts' digits.
-        value = float(pa.scalar(text).cast(pa.float64()).as_py())
-    except pa.ArrowInvalid:
+        # `float` would also read 1_5 and other scripts' digits.
+        value = float(text) if text.isascii() and "_" not in text else np.nan
+    except ValueError:
         value = np.nan
     if not np.isfinite(value):
         raise ValueError("not a number; write one such as 0.25, with a point, or leave it empty")
@@ -80,75 +88,45 @@ def _number(text: str) -> float:
 class Table:
     def __init__(self, path: Path) -> None:
         self.path = path
-        if path.exists() and not path.is_file():
-            raise InputError(f"{path}: not a regular file")
-        with unreadable(path), path.open("rb") as file:
-            self.size = path.stat().st_size
-            head = file.read(_MAX_HEADER_BYTES)
-        if self.size > MAX_FILE_BYTES:
-            raise InputError(f"{path}: a file has at most {MAX_FILE_BYTES // 10**9} GB; split it")
-        self._has_rows = len(head.strip().splitlines()) > 1
-        self.columns = self._header(head)
+        _check_file(path)
+        with open_csv(path) as file:
+            self._header = file.header
+        self.columns = [column_name(name) for name in self._header.names]
+        if any("\udc80" <= character <= "\udcff" for character in "".join(self.columns)):
+            raise self.header_fault(_NOT_UTF8)
+        for name, count in Counter(self.columns).items():
+            if name and count > 1:
+                raise self.header_fault(f"the column {name!r} appears twice")
 
-    def _header(self, head: bytes) -> list[str]:
-        if not head.strip():
-            raise InputError(f"{self.path}: the file is empty")
-        try:
-            names = next(csv.reader([head.splitlines()[0].decode("utf-8-sig")]))
-        except (UnicodeDecodeError, csv.Error):
-            raise InputError(f"{self.path}:1: not a CSV file in UTF-8") from None
-        columns = [name.strip() for name in names]
-        for name in columns:
-            if name and columns.count(name) > 1:
-                raise InputError(f"{self.path}:1: the column {name!r} appears twice")
-        return columns
+    def header_fault(self, cause: str) -> InputError:
+        return InputError(f"{self.path}:{self._header.line}: {cause}")
 
     def require(self, *names: str) -> None:
         for name in names:
             if name not in self.columns:
-                found = ", ".join(map(repr, self.columns))[:200]
-                raise InputError(f"{self.path}:1: there is no column {name!r}; found {found}")
+                found = ", ".join(map(repr, self._header.names))[:200]
+                raise self.header_fault(
+                    f"there is no column {name!r}; the first row must be the header, "
+                    f"and has {found}"
+                )
 
     def chunks(self) -> Iterator[Chunk]:
-        """Blank lines are left out."""
-        next_line = 2
-        for batch in self._batches():
-            line = next_line + np.arange(batch.num_rows)
-            next_line += batch.num_rows
-            if all(column.null_count for column in batch.columns):
-                filled = np.any([np.asarray(column.is_valid()) for column in batch.columns], axis=0)
-                batch, line = batch.filter(filled), line[filled]
-            if len(line):
-                yield Chunk(self.path, batch, line)
+        """Rows of empty cells are left out."""
+        with open_csv(self.path) as file:
+            for columns, line in file.blocks():
+                if all(column.null_count for column in columns):
+                    filled = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
+                    columns, line = [column.filter(filled) for column in columns], line[filled]
+                if len(line):
+                    yield Chunk(self.path, dict(zip(self.columns, columns, strict=True)), line)
 
-    def _batches(self) -> Iterator[Any]:
-        if not self._has_rows:
-            return
-        ragged: list[Any] = []
 
-        def note(row: Any) -> str:
-            ragged.append(row)
-            return "error"
-
-        try:
-            with unreadable(self.path), self.path.open("rb") as file:
-                yield from pyarrow.csv.open_csv(
-                    file,
-                    pyarrow.csv.ReadOptions(
-                        use_threads=False, block_size=_CHUNK_BYTES, column_names=self.columns, skip_rows=1
-                    ),
-                    pyarrow.csv.ParseOptions(ignore_empty_lines=False, invalid_row_handler=note),
-                    pyarrow.csv.ConvertOptions(
-                        column_types=dict.fromkeys(self.columns, pa.binary()),
-                        null_values=[""],
-                        strings_can_be_null=True,
-                    ),
-                )
-        except pa.ArrowInvalid as error:
-            if not ragged:
-                raise InputError(f"{self.path}: not a CSV file: {str(error)[:200]}") from None
-            row = ragged[0]
-            raise InputError(
-                f"{self.path}:{row.number}: {row.actual_columns} fields, but the header has "
-                f"{row.expected_columns}: {row.text[:_SHOWN_CHARACTERS]!r}"
-            ) from None
+def _check_file(path: Path) -> None:
+    with unreadable(path):
+        status = path.stat()
+    if S_ISDIR(status.st_mode):
+        raise InputError(f"{path}: is a folder; name the files in it")
+    if not S_ISREG(status.st_mode):
+        raise InputError(f"{path}: is a pipe or a device; save its content as a file")
+    if status.st_size > MAX_FILE_BYTES:
+        raise InputError(f"{path}: a file has at most {MAX_FILE_BYTES // 10**9} GB; split it")
