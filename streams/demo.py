@@ -6,7 +6,7 @@ import numpy as np
 
 from settlement.arrays import Floats
 from streams.embedded import replace_file
-from streams.errors import InputError, unwritable
+from streams.errors import InputError, make_folder, unwritable
 
 SEED, DAYS, SLOTS_PER_DAY = 2026, 30, 96
 _HEADING = "# A generated neighbourhood, written by `wattpool demo`.\n"
@@ -52,8 +52,8 @@ _HOMES = {
 def write_demo(folder: Path) -> tuple[Path, Path]:
     """Returns the configuration and the readings."""
     config, readings = folder / "community.toml", folder / "readings.csv"
+    make_folder(folder)
     with unwritable(folder):
-        folder.mkdir(parents=True, exist_ok=True)
         ours = config.exists() and config.read_bytes().startswith(_HEADING.encode())
         if not ours and any(folder.iterdir()):
             raise InputError(f"{folder}: is not empty, and the demo would overwrite files there")

@@ -13,6 +13,18 @@ class CheckFailedError(Exception):
     """A check of stored results failed: exit status 1."""
 
 
+def escaped(text: str) -> str:
+    """Users' text with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def make_folder(path: Path) -> None:
+    with unwritable(path):
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path}: is a file; --out names a folder")
+        path.mkdir(parents=True, exist_ok=True)
+
+
 @contextmanager
 def unreadable(path: Path) -> Iterator[None]:
     try:

@@ -1,6 +1,5 @@
 """The commands that work on a folder's ledger: `run`, `demo` and `export`."""
 
-import sys
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from streams.cli.options import ConfigFile, ForecastFiles, LedgerFolder, PriceFiles, ReadingFiles
+from streams.cli.output import standard_output
 from streams.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,7 +37,8 @@ def run(
     print_warnings(delivery, outcome, out)
     if outcome.missing_price:
         raise InputError(
-            f"{outcome.missing_price}, so billing stops there; run again with --prices FILE"
+            f"{config}: {outcome.missing_price}, so billing stops there; "
+            "run again with a --prices file that has it"
         )
 
 
@@ -63,8 +64,8 @@ def export(
     from streams.ledger.exports import EXPORTS, write_csv
 
     columns, records = EXPORTS[what]
-    with reading(folder) as database:
-        write_csv(columns, records(database), sys.stdout)
+    with reading(folder) as database, standard_output() as output:
+        write_csv(columns, records(database), output)
 
 
 def _settle(

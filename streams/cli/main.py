@@ -7,10 +7,13 @@ from typing import Annotated, NoReturn
 import typer
 
 from streams.cli import embedded, kafka
-from streams.errors import CheckFailedError, InputError
+from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
 )
 for command in (
     embedded.demo,
@@ -59,5 +62,6 @@ def main() -> None:
 
 
 def _fail(error: Exception, status: int) -> NoReturn:
-    typer.echo(f"error: {error}", err=True)
+    lines = map(escaped, str(error).split("\n"))
+    typer.echo("error: " + "\n".join(lines), err=True)
     sys.exit(status)

@@ -1,5 +1,6 @@
 """What `run` and `demo` print."""
 
+import sys
 from collections import defaultdict
 from datetime import datetime
 from pathlib import Path
@@ -12,23 +13,39 @@ from rich.table import Table
 from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
+from streams.cli.output import discard
 from streams.delivery import Delivery
 from streams.embedded import Outcome, describe
+from streams.errors import escaped
 from streams.ledger.database import FILE_NAME, reading
 from streams.ledger.queries import billing_records
 from streams.ledger.totals import totals_by, totals_of
 
 _MOST_MEMBERS_LISTED = 25
+_NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """The work is done whether or not anyone reads about it; rich would exit with 1."""
+        discard(self.file)
 
 
 def plain_console(*, stderr: bool = False) -> Console:
     """Users' text is printed as it is, never read as markup."""
-    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    return _Console(
+        stderr=stderr,
+        markup=False,
+        highlight=False,
+        emoji=False,
+        soft_wrap=True,
+        width=_NEVER_CROPPED,
+    )
 
 
 def progress_bar() -> Progress:
-    console = plain_console(stderr=True)
-    return Progress(console=console, transient=True, disable=not console.is_terminal)
+    # With FORCE_COLOR set, as on many CI systems, rich takes a pipe for a terminal.
+    return Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
 
 
 def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
@@ -51,9 +68,12 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
 
     months = " to ".join(sorted({statements[0].period, statements[-1].period}))
     verb = "saved" if total.saving_micros >= 0 else "lost"
-    part = f" ({abs(total.saving_micros) / total.alone_micros:.1%})" if total.alone_micros > 0 else ""
+    part = (
+        f" ({abs(total.saving_micros) / total.alone_micros:.1%})" if total.alone_micros > 0 else ""
+    )
+    saving = f"{money(abs(total.saving_micros))} {config.currency}{part}"
     console.print(
-        f"{config.id} {verb} {money(abs(total.saving_micros))} {config.currency}{part} in {months}: "
+        f"{config.id} {verb} {saving} in {months}: "
         f"{money(total.together_micros)} together, {money(total.alone_micros)} alone. "
         f"Its {len(members):,} members shared {total.shared_in_wh / 1000:,.0f} kWh.",
         style="bold",
@@ -76,11 +96,14 @@ def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
             f"note: the changed configuration applies from {outcome.new_terms_from}; earlier hours "
             "keep their terms. To settle them anew, use another folder."
         )
-    if conflicts := delivery.readings.spool.conflicts:
-        console.print(f"warning: {conflicts:,} rows were overruled by another for the same interval.")
+    if conflicts := delivery.readings.spool.conflicts + delivery.forecasts.spool.conflicts:
+        console.print(
+            f"warning: {conflicts:,} rows were overruled by another for the same interval."
+        )
     for code, count in outcome.rejected.items():
         if code != "missing_price":
-            console.print(f"warning: {count:,} rejected as {code}. {describe(outcome.examples[code])}")
+            example = escaped(describe(outcome.examples[code]))
+            console.print(f"warning: {count:,} rejected as {code}. {example}")
     if outcome.rejected.keys() - {"missing_price"}:
         console.print(f"To list them: wattpool export {folder} rejected")
     heard = {s.member for s in outcome.statements if s.estimated_hours < s.hours}

@@ -1,18 +1,22 @@
 """Open a folder's ledger: one SQLite file, stamped with its format."""
 
 import sqlite3
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from importlib.resources import files
 from pathlib import Path
 
-from streams.errors import InputError, unwritable
+from streams.errors import InputError, make_folder, unreadable
 
 FORMAT_VERSION = 1
 FILE_NAME = "ledger.sqlite"
 _APPLICATION_ID = int.from_bytes(b"watt")
 _WAIT_FOR_READERS_MS = 60_000
+# A run reads these. It only appends to the others, which are too large to check every time.
+_BUILT_ON = ("state", "members", "methods", "statements")
 _BUSY = "another wattpool is using it; try again when that has finished"
+_DAMAGED = "it is damaged; restore it from a backup"
 _CAUSES = {
     sqlite3.SQLITE_BUSY: _BUSY,
     sqlite3.SQLITE_LOCKED: _BUSY,
@@ -20,22 +24,27 @@ _CAUSES = {
     sqlite3.SQLITE_IOERR: "the disk failed or is full; the ledger is as it was before",
     sqlite3.SQLITE_READONLY: "it is read-only",
     sqlite3.SQLITE_CANTOPEN: "cannot open it; check the folder's permissions",
-    sqlite3.SQLITE_CORRUPT: "it is damaged; restore it from a backup",
-    sqlite3.SQLITE_NOTADB: "not a wattpool ledger",
+    sqlite3.SQLITE_CORRUPT: _DAMAGED,
+    sqlite3.SQLITE_NOTADB: "not a wattpool ledger, or a damaged one",
 }
+
+
+class DamagedError(Exception):
+    """Something in the ledger is not as it was written."""
 
 
 @contextmanager
 def writing(folder: Path) -> Iterator[sqlite3.Connection]:
     """One transaction: whatever goes wrong, the ledger has all of the work or none of it."""
-    with unwritable(folder):
-        folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
     with _connection(folder / FILE_NAME) as database:
         database.execute("PRAGMA page_size = 16384")
         database.execute("BEGIN IMMEDIATE")
         database.execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS_MS}")
         if not _is_ledger(database, folder / FILE_NAME):
             _create(database)
+        for table in _BUILT_ON:
+            _check(database, f"integrity_check({table})")
         yield database
         database.execute("COMMIT")
 
@@ -44,12 +53,17 @@ def writing(folder: Path) -> Iterator[sqlite3.Connection]:
 def reading(folder: Path) -> Iterator[sqlite3.Connection]:
     """One consistent view."""
     absent = InputError(f"{folder}: there is no ledger here; `wattpool run --out` writes one")
-    if not (folder / FILE_NAME).is_file():
-        raise absent
+    with unreadable(folder):
+        if folder.is_file():
+            raise InputError(f"{folder}: is a file; name the folder that holds {FILE_NAME}")
+        if not (folder / FILE_NAME).is_file():
+            raise absent
     with _connection(folder / FILE_NAME) as database:
         database.execute("BEGIN")
         if not _is_ledger(database, folder / FILE_NAME):
             raise absent
+        # SQLite would otherwise notice only after half an export had been printed, or never.
+        _check(database, "quick_check(1)")
         yield database
 
 
@@ -57,7 +71,10 @@ def reading(folder: Path) -> Iterator[sqlite3.Connection]:
 def _connection(path: Path) -> Iterator[sqlite3.Connection]:
     try:
         with closing(sqlite3.connect(path, timeout=1, isolation_level=None)) as database:
+            database.text_factory = _text
             yield database
+    except DamagedError:
+        raise InputError(f"{path}: {_DAMAGED}") from None
     except sqlite3.Error as error:
         cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
         if cause is None:
@@ -65,9 +82,25 @@ def _connection(path: Path) -> Iterator[sqlite3.Connection]:
         raise InputError(f"{path}: {cause}") from None
 
 
+def _check(database: sqlite3.Connection, pragma: str) -> None:
+    if database.execute(f"PRAGMA {pragma}").fetchone() != ("ok",):
+        raise DamagedError
+
+
+def _text(raw: bytes) -> str:
+    try:
+        return raw.decode()
+    except UnicodeDecodeError:
+        raise DamagedError from None
+
+
 def _is_ledger(database: sqlite3.Connection, path: Path) -> bool:
     """False for an empty file."""
-    if not database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]:
+    try:
+        layout = _layout(database)
+    except UnicodeDecodeError:  # SQLite's own message quotes the damaged schema
+        raise DamagedError from None
+    if not layout:
         return False
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise InputError(f"{path}: not a wattpool ledger")
@@ -77,7 +110,15 @@ def _is_ledger(database: sqlite3.Connection, path: Path) -> bool:
             f"{path}: it has format {version}, and this wattpool reads up to {FORMAT_VERSION}; "
             "upgrade wattpool"
         )
+    with closing(sqlite3.connect(":memory:")) as fresh:
+        _create(fresh)
+        if not _layout(fresh) <= layout:  # users may add views and indexes of their own
+            raise DamagedError
     return True
+
+
+def _layout(database: sqlite3.Connection) -> set[tuple[str, str]]:
+    return set(database.execute("SELECT name, sql FROM sqlite_master"))
 
 
 def _create(database: sqlite3.Connection) -> None:
@@ -95,12 +136,18 @@ class StageStore:
         self._database, self._stage = database, stage
 
     def get(self, key: str) -> bytes | None:
-        query = "SELECT value FROM state WHERE stage = ? AND key = ?"
+        query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"
         row = self._database.execute(query, (self._stage, key)).fetchone()
-        return None if row is None else bytes(row[0])
+        if row is None:
+            return None
+        # SQLite has no checksums, and a changed byte here would go into every later bill.
+        if row[1] is None or zlib.crc32(row[1]) != row[0]:
+            raise DamagedError
+        return bytes(row[1])
 
     def put(self, key: str, value: bytes) -> None:
-        self._database.execute("REPLACE INTO state VALUES (?, ?, ?)", (self._stage, key, value))
+        row = (self._stage, key, zlib.crc32(value), value)
+        self._database.execute("REPLACE INTO state VALUES (?, ?, ?, ?)", row)
 
     def delete(self, key: str) -> None:
         self._database.execute("DELETE FROM state WHERE stage = ? AND key = ?", (self._stage, key))

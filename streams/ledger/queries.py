@@ -3,16 +3,18 @@
 import sqlite3
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
-import orjson
+from pydantic import BaseModel, ValidationError
 
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.clock import utc_text
 from settlement.model.outputs import BILL_FIGURES, record_id
-from settlement.model.records import StatementRecord
+from settlement.model.records import RejectedRecord, StatementRecord
+from streams.ledger.database import DamagedError
 
 Record = dict[str, Any]
+_Stored = TypeVar("_Stored", bound=BaseModel)
 _stamp = lru_cache(maxsize=1024)(utc_text)
 
 
@@ -55,7 +57,8 @@ def coalition_seats(database: sqlite3.Connection) -> Iterator[Record]:
 
 
 def rejected_records(database: sqlite3.Connection) -> Iterator[Record]:
-    return (orjson.loads(row[0]) for row in database.execute("SELECT record FROM rejected ORDER BY number"))
+    for (text,) in database.execute("SELECT record FROM rejected ORDER BY number"):
+        yield _parsed(RejectedRecord, text).model_dump()
 
 
 def latest_statements(database: sqlite3.Connection) -> list[StatementRecord]:
@@ -65,4 +68,11 @@ def latest_statements(database: sqlite3.Connection) -> list[StatementRecord]:
         "SELECT record, max(revision) FROM statements "
         "GROUP BY community, period, member ORDER BY community, period, member"
     )
-    return [StatementRecord.model_validate_json(row[0]) for row in database.execute(query)]
+    return [_parsed(StatementRecord, row[0]) for row in database.execute(query)]
+
+
+def _parsed(kind: type[_Stored], text: str) -> _Stored:
+    try:
+        return kind.model_validate_json(text)
+    except ValidationError:
+        raise DamagedError from None

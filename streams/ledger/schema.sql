@@ -3,7 +3,9 @@
 -- What was put in, and what the stages remember. `verify` replays the inputs.
 CREATE TABLE deliveries (number INTEGER PRIMARY KEY, digest TEXT NOT NULL);
 CREATE TABLE inputs (number INTEGER PRIMARY KEY, event BLOB NOT NULL);
-CREATE TABLE state (stage TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (stage, key));
+CREATE TABLE state (
+    stage TEXT, key TEXT, crc32 INTEGER NOT NULL, value BLOB NOT NULL, PRIMARY KEY (stage, key)
+);
 
 -- Bills hold only integers, which keeps millions of them small. The view `billing` has the names.
 CREATE TABLE members (

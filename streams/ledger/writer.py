@@ -61,9 +61,10 @@ class Writer:
 
     def _insert_bills(self, rows: Ints) -> None:
         whole = len(rows) - len(rows) % _ROWS_PER_INSERT
+        columns = ",".join(BILL_COLUMNS)
         one = f"({','.join('?' * len(BILL_COLUMNS))})"
         for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
-            insert = f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES {','.join([one] * count)}"
+            insert = f"INSERT INTO bills ({columns}) VALUES {','.join([one] * count)}"
             values = part.reshape(-1, count * len(BILL_COLUMNS))
             self._database.executemany(insert, map(np.ndarray.tolist, values))
 

@@ -1,0 +1,28 @@
+"""Standard output, whose reader may go away."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, TextIO
+
+from streams.errors import InputError
+
+
+@contextmanager
+def standard_output() -> Iterator[TextIO]:
+    """A reader that has seen enough, such as `head`, ends the block quietly."""
+    try:
+        yield sys.stdout
+        sys.stdout.flush()
+    except OSError as error:
+        discard(sys.stdout)
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(f"standard output: cannot write there: {error.strerror}") from None
+
+
+def discard(stream: IO[str]) -> None:
+    """Otherwise Python flushes it again on exit, fails again, and says so."""
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(nowhere, stream.fileno())
+    os.close(nowhere)
