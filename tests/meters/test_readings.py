@@ -1,0 +1,225 @@
+"""A file of readings or forecasts gives the clean file's values, or a refusal with its line."""
+
+import unicodedata
+from pathlib import Path
+
+import pytest
+
+from streams.delivery import open_delivery
+from streams.meters import splitting
+from tests.cli.driver import CONFIG, HEADER, READINGS, export, rows, run, wattpool, write
+
+TEN = "2026-03-02T10:00:00Z"
+NOTED = "meter,start,load_kwh,note\n"
+FORECAST_HEADER = "meter,start,issued_at,load_kwh\n"
+CLEAN = f"{HEADER}Müller,{TEN},0.25,2.125\n007,{TEN},1.5,0\n"
+VALUES = [
+    {"meter": "007", "start": TEN, "load_wh": 1500, "generation_wh": 0},
+    {"meter": "Müller", "start": TEN, "load_wh": 250, "generation_wh": 2125},
+]
+
+
+def read(content, *, as_forecasts=False):
+    config, given = Path(write("c.toml", CONFIG)), [Path(write("given.csv", content))]
+    files = ([Path(write("r.csv", READINGS))], given) if as_forecasts else (given, [])
+    with open_delivery(config, *files, []) as delivery:
+        blocks = [e for e in delivery.events() if getattr(e, "sources", []) == ["given.csv"]]
+    return [item for block in blocks for item in block.items()]
+
+
+def each_line(text, change):
+    return "".join(change(line) + "\n" for line in text.splitlines())
+
+
+@pytest.fixture(params=[splitting.BLOCK_CHARACTERS, 1, 70], ids="blocks of {}".format)
+def any_block_size(request, monkeypatch):
+    monkeypatch.setattr(splitting, "BLOCK_CHARACTERS", request.param)
+
+
+SAVED = {
+    "clean": lambda text: text,
+    "bom": lambda text: text.encode("utf-8-sig"),
+    "excel's unicode text": lambda text: text.replace(",", "\t").encode("utf-16"),
+    "crlf": lambda text: text.replace("\n", "\r\n"),
+    "cr": lambda text: text.replace("\n", "\r"),
+    "no last line end": lambda text: text.rstrip(),
+    "blank lines": lambda text: "\n" + text.replace("\n", "\n\n  \n,,,\n"),
+    "semicolons": lambda text: text.replace(",", ";"),
+    "excel's separator line": lambda text: "sep=;\n" + text.replace(",", ";"),
+    "spaces": lambda text: text.replace(",", " , "),
+    "quotes": lambda text: each_line(text, lambda line: '"' + line.replace(",", '","') + '"'),
+    "spaced quotes": lambda text: each_line(text, lambda line: f'"{line}"'.replace(",", '", "')),
+    "trailing separators": lambda text: text.replace("\n", ",,\n"),
+    "reversed columns": lambda text: each_line(text, lambda line: ",".join(line.split(",")[::-1])),
+    "own columns": lambda text: each_line(text, lambda line: line + ",exported_at,price_per_kwh"),
+    "header in words": lambda text: text.replace("meter", "METER").replace("load_kwh", "Load kWh"),
+    "decomposed accents": lambda text: unicodedata.normalize("NFD", text),
+    "exponents": lambda text: text.replace("0.25", "2.5E-1"),
+    "another offset": lambda text: text.replace(TEN, "2026-03-02T15:30:00.000+0530"),
+    "the community's clock": lambda text: text.replace(TEN, "2026-03-02 11:00"),
+    "rows twice": lambda text: text + text.partition("\n")[2],
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_readings_however_saved(form, any_block_size):
+    assert read(SAVED[form](CLEAN)) == VALUES
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_forecasts_however_saved(form):
+    text = CLEAN.replace("start,", "start,issued_at,").replace("Z,", "Z,2026-03-01T18:00:07.25Z,")
+    expected = [item | {"issued_at": "2026-03-01T18:00:07Z"} for item in VALUES]
+    assert read(SAVED[form](text), as_forecasts=True) == expected
+
+
+def test_an_empty_cell_is_absent_and_not_zero():
+    assert read(f"{HEADER}a,{TEN},,1\nb,{TEN},,\n") == [
+        {"meter": "a", "start": TEN, "generation_wh": 1000}
+    ]
+
+
+def test_a_code_page_does_no_harm_in_a_column_that_is_not_read():
+    content = f"{NOTED}a,{TEN},1,Zähler\n  \n".encode("cp1252")
+    assert read(content) == [{"meter": "a", "start": TEN, "load_wh": 1000}]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", " the file is empty"),
+        ("\ufeff\n \n", " the file is empty"),
+        (HEADER, " there is no reading below the header"),
+        (b"PK\x03\x04\x14\x00\xff", "1: not text; save the file as CSV in UTF-8"),
+        (READINGS.encode("utf-16-le"), "1: not text"),
+        (READINGS.encode("utf-16")[:-1], " its UTF-16 is damaged or cut short"),
+        ("x" * 200_000, " not a CSV file: a line has 100,000 characters or more"),
+        (CLEAN.encode("cp1252"), "2: meter is 'M\ufffdller': not UTF-8"),
+        ("Zähler,start\n".encode("cp1252"), "1: not UTF-8"),
+        ("March\n" + READINGS, "1: there is no column 'meter'; the first row must be the header"),
+        ("\n\nmeter,time,load_kwh\n", "3: there is no column 'start'"),
+        ("meter,start\n", "1: the columns load_kwh,generation_kwh or import_kwh,export_kwh are"),
+        ("meter,start,load_kwh,Load_kWh\n", "1: the column 'load_kwh' appears twice"),
+        ("meter,start,load_wh\n", "1: 'load_wh' is not a known column; did you mean load_kwh?"),
+        ("meter,start,load,generation_kwh\n", "1: 'load' is not a known column; did you mean"),
+        ("meter,start,load_kwh,PV (kWh)\n", "1: 'pv_(kwh)' is not a known column; energy is in"),
+        ("meter,start,load_kwh,qualty\n", "1: 'qualty' is not a known column; did you mean"),
+        (FORECAST_HEADER, "1: `issued_at` marks forecasts; pass the file with --forecasts"),
+        (f"meter,start,load_kwh,quality\na,{TEN},1,good", "2: quality is 'good': must be actual"),
+        (f"meter,start,load_kwh,export_kwh\na,{TEN},1,1", "2: export_kwh is '1': a row has load"),
+        (f"{HEADER}x,{TEN},1,0", None),
+    ],
+    ids=lambda value: repr(value)[-30:],
+)
+def test_a_wrong_file(content, message):
+    unknown = f"no reading could be used. readings.csv:2: meter 'x' at {TEN}: no member has this"
+    assert run(content).refusal.startswith(f"readings.csv:{message}" if message else unknown)
+    assert not Path("out/statements.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        *(
+            (f'a,{TEN},"{number}",0', f"load_kwh is {number!r}: not a number")
+            for number in ("NaN", "inf", "1e999", "n/a", "1,5", "1_5", "0x1F", "１", "2 kWh", "-")
+        ),
+        (f"a,{TEN},1,-0.5", "generation_kwh is '-0.5': energy cannot be negative"),
+        (f",{TEN},1,0", "meter is empty: a meter's id has 1 to 64 printable characters"),
+        (f"a\x1b[2J,{TEN},1,0", "meter is 'a\\x1b[2J': a meter's id has"),
+        ("Total,,7,5", "start is empty: not a time"),
+        *(
+            (f"a,{stamp},1,0", f"start is {stamp!r}: {cause}")
+            for stamp, cause in [
+                ("02/03/2026 10:00", "not a time"),
+                ("2026-02-30T10:00Z", "not a time"),
+                ("1772445600", "not a time"),
+                ("2026-03-02+01:00", "not a time"),
+                ("2026-03-02T10.30", "not a time"),
+                ("2026-03-02", "the time of day is missing"),
+                ("1970-01-01T00:00Z", "the year must be from 2000 to 2199"),
+                ("2026-03-02T10:00:00.5Z", "an interval starts on a whole second"),
+                ("2026-03-29 02:00", "the clocks of Europe/Vienna skip or repeat it"),
+                ("2026-10-25 02:00", "the clocks of Europe/Vienna skip or repeat it"),
+            ]
+        ),
+        (f"a,{TEN},1", "3 fields, but the header has 4"),
+        (f"a,{TEN},1,5,0", "5 fields, but the header has 4"),
+        (f'a,{TEN},1,"0', "a quoted field is not closed"),
+    ],
+)
+def test_a_wrong_row(row, message):
+    assert run(f"{READINGS}{row}\n{rows([12])}").refusal.startswith(f"readings.csv:6: {message}")
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("row", [f"b,{TEN},bad,", f"b,{TEN}", f'b,{TEN},1,"open'])
+def test_lines_count_blank_ones_and_quoted_breaks(row, line_end, any_block_size):
+    content = f'\n{NOTED}\n   \na,{TEN},1,"one\n\nthree, ""quoted"""\n,,,\n{row}\n'
+    assert run(content.replace("\n", line_end)).refusal.startswith("readings.csv:9: ")
+
+
+def test_a_rejected_row_keeps_its_line_and_the_rest_is_billed(any_block_size):
+    result = run(f'{NOTED}a,{TEN},1,"two\nlines"\n\nb,{TEN},1e300,\nx,{TEN},1,\n')
+    assert result.status == 0
+    assert "warning: 1 rejected as implausible. readings.csv:5: meter 'b'" in result.err
+    rejected = {(record["code"], record["source"]) for record in export("rejected")}
+    assert rejected == {("implausible", "readings.csv:5"), ("unknown_meter", "readings.csv:6")}
+    assert [bill["quality"] for bill in export("billing")] == ["actual", "estimated"]
+
+
+def test_stray_quotes_do_not_swallow_rows(any_block_size):
+    content = f'{NOTED}a,{TEN},1,"\nb,{TEN},1,"\n'
+    message = "readings.csv:2: a quote that opens here swallows the rows up to line 3"
+    assert run(content).refusal == message
+
+
+def test_hourly_rows_are_not_billed_as_quarters():
+    assert run(HEADER + rows(range(24)), CONFIG.replace("= 60", "= 15")).refusal == (
+        "readings.csv:4: meter is 'a': its rows are 60 minutes apart, "
+        "but the configuration has interval_minutes = 15"
+    )
+
+
+def test_quarters_are_not_billed_as_hours():
+    quarters = "".join(f"b,2026-03-03T{q // 4:02}:{q % 4 * 15:02}Z,1,0\n" for q in range(16))
+    refusal = run(READINGS + quarters).refusal
+    assert refusal.startswith("readings.csv:7: meter is 'b': its rows are 15 minutes apart")
+
+
+def test_of_two_values_for_an_interval_the_last_counts_with_a_warning():
+    result = run(f"{READINGS}a,{TEN},4,0\n")
+    assert "warning: 1 rows were overruled" in result.err
+    assert export("billing")[0]["consumed_wh"] == "4000"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", " the file is empty"),
+        (FORECAST_HEADER, " there is no forecast below the header"),
+        (READINGS, "1: there is no column 'issued_at'"),
+        (f"{FORECAST_HEADER}a,{TEN},,1", "2: issued_at is empty: not a time"),
+        (f"{FORECAST_HEADER}\na,{TEN},2026-03-01T18:00Z,nan", "3: load_kwh is 'nan': not a number"),
+        (f"{FORECAST_HEADER}a,{TEN},2026-03-01T18:00Z,-1", "2: load_kwh is '-1': energy cannot"),
+    ],
+)
+def test_wrong_forecasts(content, message):
+    assert run(forecasts=content).refusal.startswith(f"forecasts.csv:{message}")
+
+
+def test_a_forecast_made_with_hindsight_is_rejected():
+    assert run(forecasts=f"{FORECAST_HEADER}a,{TEN},{TEN},1").status == 0
+    assert [(r["code"], r["source"]) for r in export("rejected")] == [
+        ("too_late", "forecasts.csv:2")
+    ]
+
+
+@pytest.mark.parametrize("option", [[], ["--forecasts"], ["--prices"]])
+@pytest.mark.parametrize(
+    ("path", "cause"), [("no.csv", "cannot read it: No such file"), (".", "is a folder")]
+)
+def test_a_path_that_is_no_file(option, path, cause):
+    files = write("c.toml", CONFIG), write("r.csv", READINGS)
+    refusal = wattpool("run", *files, *option, path, "--out", "out").refusal
+    assert refusal.startswith(f"{path}: {cause}")

@@ -1,0 +1,65 @@
+"""The manual's examples work, and it leaves out no key or field."""
+
+import json
+import re
+from pathlib import Path
+from typing import get_args
+
+import pytest
+
+from settlement.model.config import Community
+from settlement.model.records import OUTPUT_TOPICS, RejectionCode
+from streams.ledger.database import reading
+from streams.ledger.queries import billing_records
+from streams.schemas import json_schema
+from tests.cli.driver import export, run, statements
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def page(name):
+    return (DOCS / name).read_text(encoding="utf-8")
+
+
+def examples(name, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page(name), re.MULTILINE | re.DOTALL)
+
+
+def undocumented(names, text):
+    return [name for name in names if f"`{name}`" not in text]
+
+
+def test_every_key_and_choice_is_documented():
+    schema = json_schema(Community)
+    tables = [table["properties"] for table in (schema, *schema["definitions"].values())]
+    choices = [c for table in tables for key in table.values() for c in key.get("enum", [])]
+    keys = [key for table in tables for key in table]
+    assert undocumented([*keys, *choices], page("configuration.md")) == []
+
+
+@pytest.mark.parametrize("record", OUTPUT_TOPICS.values())
+def test_every_field_is_documented(record):
+    assert undocumented(record.model_fields, page("records.md")) == []
+
+
+def test_every_rejection_code_is_documented():
+    assert undocumented(get_args(RejectionCode), page("records.md")) == []
+
+
+def test_the_examples_give_the_results_shown():
+    readings, forecasts, _, shown = examples("files.md", "csv")
+    result = run(readings, examples("configuration.md", "toml")[0], forecasts=forecasts)
+    assert (result.status, result.err) == (0, "")
+    assert Path("out/statements.csv").read_text() == shown
+    assert undocumented(statements()[0], page("files.md")) == []
+    with reading(Path("out")) as database:
+        assert next(billing_records(database)) == json.loads(examples("records.md", "json")[0])
+
+
+def test_the_further_examples_work_together():
+    readings, _, prices, _ = examples("files.md", "csv")
+    readings += "AT-0031,2026-03-02T11:00:00+01:00,1,0\n"
+    result = run(readings, "\n".join(examples("configuration.md", "toml")), prices=prices)
+    assert result.status == 0
+    alone = {bill["member"]: bill["alone_micros"] for bill in export("billing")}
+    assert alone["home-03"] == "205500"  # 1 kWh at 85.50 per MWh, plus 0.12
