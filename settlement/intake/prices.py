@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -21,7 +22,8 @@ from settlement.store import Store
 
 STEP_S = 300  # a series is stored by UTC day in such steps, as micros per kWh, or NaN
 _STEPS_PER_DAY = DAY_S // STEP_S
-_MAX_POINT_DAYS = 31
+_MONTH_HOURS = 31 * 24 + 1
+_MAX_POINT_DAYS = 32  # a month in which the clocks go back has 31 days and an hour
 
 
 @dataclass(frozen=True)
@@ -54,11 +56,23 @@ def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
                     table[side, covered, number] = price * MICROS
 
     count, missing = len(windows), ""
-    if np.isnan(table).any():
-        count, slot, side, number = np.argwhere(np.isnan(table).transpose(1, 2, 0, 3))[0].tolist()
+    unusable = ~(np.abs(table) <= _highest_price(terms))
+    if unusable.any():
+        count, slot, side, number = np.argwhere(unusable.transpose(1, 2, 0, 3))[0].tolist()
         start = utc_text(first_s + count * HOUR_S + slot * clock.interval_s)
         missing = f"the series {source[side, count, slot, number]!r} has no price for {start}"
+        if not np.isnan(table[side, count, slot, number]):
+            missing = f"the price for {start} is too high to bill at the members' max_power_kw"
     return Quote(_priced(terms, nearest(table[:, :count])), count, missing)
+
+
+@lru_cache(maxsize=1024)
+def _highest_price(terms: Terms) -> float:
+    """Above it, a member's month or a coalition's hour might not fit in 64 bits of micros."""
+    power_kw = np.array([m.battery.power_kw if m.battery else 0.0 for m in terms.members])
+    for _, place in terms.meters:
+        power_kw[place] += terms.members[place].max_power_kw or terms.config.intake.max_power_kw
+    return float(2**62 / max(2 * _MONTH_HOURS * power_kw.max(initial=1), power_kw.sum()))
 
 
 def _priced(terms: Terms, table: Ints) -> Priced:

@@ -38,7 +38,7 @@ def run(
     if outcome.missing_price:
         raise InputError(
             f"{config}: {outcome.missing_price}, so billing stops there; "
-            "run again with a --prices file that has it"
+            "run again with a --prices file that has it, or with other terms"
         )
 
 

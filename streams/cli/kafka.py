@@ -1,7 +1,6 @@
 """The commands that talk to Kafka: `topics`, `worker`, `replay` and `tail`."""
 
 import logging
-import sys
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,6 +9,7 @@ import typer
 from typer import Argument, Option
 
 from streams.cli.options import ConfigFile, ForecastFiles, PriceFiles, ReadingFiles
+from streams.cli.output import standard_output
 from streams.errors import InputError
 
 if TYPE_CHECKING:
@@ -124,10 +124,12 @@ def tail(
     """Print a topic's committed records from its beginning, one JSON value a line."""
     from streams.kafka.tail import json_line, read_topic, topic_named
 
-    for value in read_topic(_connect(bootstrap), topic_named(prefix, topic), follow=follow):
-        sys.stdout.buffer.write(json_line(value))
-        if follow:
-            sys.stdout.buffer.flush()
+    values = read_topic(_connect(bootstrap), topic_named(prefix, topic), follow=follow)
+    with standard_output() as output:
+        for value in values:
+            output.buffer.write(json_line(value))
+            if follow:
+                output.buffer.flush()
 
 
 def _connect(bootstrap: str) -> "Connection":
