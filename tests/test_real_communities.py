@@ -8,6 +8,7 @@ import pytest
 
 from streams.delivery import open_delivery
 from streams.embedded import settle_delivery
+from streams.ledger.verification import verify_ledger
 from tests.shared_data import expected
 
 RULE = '[sharing]\nrule = "egalitarian"\n'
@@ -88,3 +89,4 @@ def test_london_with_its_gaps_and_clock_changes(case, tmp_path):
     statements = pd.read_csv(tmp_path / "statements.csv")
     assert len(statements) == 197 * 12 and (statements.status == "final").all()
     assert (statements.saving >= 0).all() and statements.saving.sum() > 0
+    assert verify_ledger(tmp_path).bills == 197 * 8760

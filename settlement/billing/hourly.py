@@ -44,7 +44,7 @@ def settle(sheet: Sheet) -> Settled:
     scene = Scene(net, sheet["opening_mwh"], fleet.simulated(), market)
     solo = solo_costs(scene)
     games = _games(groups, scene, solo, cash - np.add.reduceat(own, groups.starts[:-1]))
-    splits = RULES[terms.config.sharing.rule](games)
+    splits = RULES[terms.config.sharing.rule].split(games)
 
     def by_member(values: Ints) -> Ints:
         table = np.empty(solo.shape, np.int64)

@@ -12,7 +12,7 @@ from settlement.billing.guarantee import guarantee
 from settlement.billing.sheet import BOOKED
 from settlement.model.currency import unit_micros
 from settlement.model.terms import MICROS, Terms
-from settlement.rounding import round_together
+from settlement.rounding import apportion
 
 
 @dataclass
@@ -64,7 +64,7 @@ def month_lines(period: str, parts: list[tuple[Terms, Ints]]) -> dict[str, Lines
 
 def _round_energy(lines: list[Lines], unit: int, *, guaranteed: bool) -> None:
     energy, alone = (
-        round_together(np.array([line.totals[name] for line in lines]) / unit)
+        _in_units([line.totals[name] for line in lines], unit)
         for name in ("amount_micros", "alone_micros")
     )
     moved = guarantee(alone - energy) if guaranteed else np.zeros_like(energy)
@@ -73,6 +73,11 @@ def _round_energy(lines: list[Lines], unit: int, *, guaranteed: bool) -> None:
         line.energy, line.alone, line.guarantee = (count * unit for count in units)
         if lost:
             line.note = "The community paid more than its members would have alone; nobody gains."
+
+
+def _in_units(micros: list[int], unit: int) -> Ints:
+    """The sum is rounded first, halves upward, and the parts add up to it."""
+    return apportion(np.array(micros) / unit, (sum(micros) + unit // 2) // unit)
 
 
 def _exact(number: float) -> Fraction:

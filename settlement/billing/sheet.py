@@ -80,6 +80,10 @@ def _key(window: int) -> str:
     return f"window/{window}"
 
 
+def has_window(window: int, store: Store) -> bool:
+    return store.get(_key(window)) is not None
+
+
 def load_sheet(windows: Ints, store: Store) -> Sheet:
     pages = []
     for window in windows.tolist():

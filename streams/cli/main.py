@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import embedded, kafka
+from streams.cli import audit, embedded, kafka
 from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
@@ -19,6 +19,8 @@ for command in (
     embedded.demo,
     embedded.run,
     embedded.export,
+    audit.verify,
+    audit.explain,
     kafka.topics,
     kafka.worker,
     kafka.replay,

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from importlib.resources import files
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from streams.errors import InputError, make_folder, unreadable
 
@@ -64,6 +65,13 @@ def reading(folder: Path) -> Iterator[sqlite3.Connection]:
             raise absent
         # SQLite would otherwise notice only after half an export had been printed, or never.
         _check(database, "quick_check(1)")
+        yield database
+
+
+@contextmanager
+def scratch() -> Iterator[sqlite3.Connection]:
+    """An empty ledger in a temporary file."""
+    with TemporaryDirectory(prefix="wattpool-") as folder, writing(Path(folder)) as database:
         yield database
 
 

@@ -61,6 +61,13 @@ def rejected_records(database: sqlite3.Connection) -> Iterator[Record]:
         yield _parsed(RejectedRecord, text).model_dump()
 
 
+def statement_records(database: sqlite3.Connection) -> Iterator[Record]:
+    """Every revision, by period and member."""
+    query = "SELECT record FROM statements ORDER BY community, period, member, revision"
+    for (text,) in database.execute(query):
+        yield _parsed(StatementRecord, text).model_dump()
+
+
 def latest_statements(database: sqlite3.Connection) -> list[StatementRecord]:
     """By period and member."""
     # SQLite takes the other columns from the row that has the maximum.

@@ -25,14 +25,14 @@ class Writer:
     def write(self, output: Output) -> None:
         """Setpoints are not kept: they are of use only while their interval is ahead."""
         if isinstance(output, Bills):
-            self._insert_bills(self.bill_rows(output))
+            self._insert_bills(self._bill_rows(output))
         elif isinstance(output, Structures):
             self._database.executemany(
-                "INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?)", formation_rows(output)
+                "INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?)", _formation_rows(output)
             )
         elif isinstance(output, Statements):
             self._database.executemany(
-                "INSERT INTO statements VALUES (?, ?, ?, ?, ?)", statement_rows(output)
+                "INSERT INTO statements VALUES (?, ?, ?, ?, ?)", _statement_rows(output)
             )
         elif isinstance(output, Rejected):
             self._database.executemany(
@@ -40,7 +40,7 @@ class Writer:
                 ((record["id"], orjson.dumps(record).decode()) for record in output.records()),
             )
 
-    def bill_rows(self, bills: Bills) -> Ints:
+    def _bill_rows(self, bills: Bills) -> Ints:
         """As [row, BILL_COLUMNS]."""
         members = [self._number("members", bills.community, name) for name in bills.members]
         methods = [self._number("methods", bills.rule, name) for name in bills.methods]
@@ -69,7 +69,7 @@ class Writer:
             self._database.executemany(insert, map(np.ndarray.tolist, values))
 
 
-def formation_rows(structures: Structures) -> list[tuple[object, ...]]:
+def _formation_rows(structures: Structures) -> list[tuple[object, ...]]:
     return list(
         zip(
             repeat(structures.community),
@@ -84,7 +84,7 @@ def formation_rows(structures: Structures) -> list[tuple[object, ...]]:
     )
 
 
-def statement_rows(statements: Statements) -> list[tuple[object, ...]]:
+def _statement_rows(statements: Statements) -> list[tuple[object, ...]]:
     return [
         (s.community, s.period, s.member, s.revision, s.model_dump_json())
         for s in statements.statements

@@ -1,0 +1,99 @@
+"""Whatever stops a run, the same command afterwards gives the same ledger."""
+
+import errno
+import resource
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+from random import Random
+from shutil import copytree
+from unittest.mock import patch
+
+import pytest
+
+from streams.demo import write_demo
+from tests.cli.driver import HEADER, WATTPOOL, export, rows, run, wattpool
+
+ROOT = Path(__file__).parents[2]
+# Kills itself after so many thousand steps of SQLite, or else between the ledger and the files.
+DYING = """
+import os, signal, sqlite3, sys
+from pathlib import Path
+from streams.cli.main import main
+
+left, connect = int(sys.argv.pop(1)), sqlite3.connect
+
+def die(*_):
+    os.kill(os.getpid(), signal.SIGKILL)
+
+def step():
+    global left
+    left -= 1
+    if not left:
+        die()
+
+def counting(*arguments, **options):
+    database = connect(*arguments, **options)
+    database.execute("PRAGMA cache_size = 2")  # so that unfinished work reaches the file
+    database.set_progress_handler(step, 1000)
+    return database
+
+sqlite3.connect, Path.replace = counting, die
+main()
+"""
+
+
+def contents(folder):
+    with closing(sqlite3.connect(Path(folder, "ledger.sqlite"))) as database:
+        return list(database.iterdump()), Path(folder, "statements.csv").read_text()
+
+
+@pytest.fixture
+def second_run(tmp_path):
+    """`out` has the demo's first half, and `whole` both. Returns the command that adds the rest."""
+    config, readings = write_demo(tmp_path / "demo")
+    header, *lines = readings.read_text().splitlines(keepends=True)
+    for name, late in (("early", False), ("late", True)):
+        half = (line for line in lines if (line.split(",")[1] > "2026-06-15") == late)
+        Path(f"{name}.csv").write_text(header + "".join(half))
+    wattpool("run", config, "early.csv", "--out", "out")
+    command = ["run", str(config), str(tmp_path / "late.csv"), "--out"]
+    assert wattpool(*command, copytree("out", "whole")).status == 0
+    return command
+
+
+def test_killed_at_random_points_and_run_again(second_run, tmp_path):
+    random, journals = Random(3), 0
+    for steps in (*(random.randrange(20, 150) for _ in range(3)), -1):
+        command = [sys.executable, "-c", DYING, str(steps), *second_run, tmp_path / "out"]
+        assert subprocess.run(command, cwd=ROOT).returncode == -signal.SIGKILL
+        journals += Path("out/ledger.sqlite-journal").exists()
+    assert journals == 3  # so those kills did strike in the middle of the transaction
+    assert wattpool(*second_run, "out").status == 0
+    assert contents("out") == contents("whole")
+
+
+def test_a_disk_that_fills_up_during_the_run(second_run, tmp_path):
+    before, size = contents("out"), Path("out/ledger.sqlite").stat().st_size
+
+    def little_room():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size + 50_000,) * 2)
+
+    command = [*WATTPOOL, *second_run, tmp_path / "out"]
+    full = subprocess.run(command, cwd=ROOT, preexec_fn=little_room, capture_output=True, text=True)
+    assert full.returncode == 2 and full.stderr.endswith("full; the ledger is as it was before\n")
+    assert contents("out") == before
+    assert wattpool(*second_run, "out").status == 0
+    assert contents("out") == contents("whole")
+
+
+def test_readings_whose_write_failed_are_billed_once_when_sent_again():
+    run()
+    with patch("streams.ledger.writer.Writer.write", side_effect=OSError(errno.ENOSPC, "No space")):
+        assert "No space" in run(HEADER + rows([12])).refusal
+    assert len(export("billing")) == 4
+    run(HEADER + rows([11, 12]))
+    assert [bill["revision"] for bill in export("billing")] == ["0"] * 6
