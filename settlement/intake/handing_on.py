@@ -90,6 +90,7 @@ def expire(context: Context) -> Iterator[Event]:
     horizon = clock.period_windows(str(month)).start
     first = max(progress.horizon, progress.origin // context.slots)
     if horizon > first:
+        yield from release_corrections(context)  # while the later stages still have those windows
         progress.horizon = horizon
         kept_for_estimates = 24 * (LOOK_BACK_DAYS + 1)
         forgotten = range(first - kept_for_estimates, horizon - kept_for_estimates)

@@ -76,7 +76,7 @@ def _listen(heard: Heard, readings: Readings, context: Context) -> int | None:
 def start(context: Context) -> Iterator[Event]:
     """Begin with the held readings, if there are any."""
     progress, store = context.progress, context.store
-    heard = load(Heard, store, "heard")
+    heard = load(Heard, store, "heard") if progress.frontier is None else None
     if heard is None:
         return
     anchor = sorted(heard.first.values())[len(heard.first) // 2]

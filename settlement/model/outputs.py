@@ -186,6 +186,7 @@ def rejection(
     payload: str | None = None,
 ) -> RejectedRecord:
     payload = payload and payload[:MAX_PAYLOAD_CHARACTERS]
+    reason = reason[:MAX_PAYLOAD_CHARACTERS]  # it may quote the input
     content = orjson.dumps([community, code, reason, source, meter, start, payload])
     return RejectedRecord(
         id=hashlib.sha256(content).hexdigest()[:32],
