@@ -2,6 +2,7 @@
 
 import heapq
 import time
+from collections import deque
 from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from functools import partial
@@ -52,10 +53,10 @@ class IntakeSteps:
         next_tick = time.monotonic()
         while True:
             # Taken first: whatever was acknowledged before these readings is then below the ends.
-            readings = await self._feed.take()
+            readings = deque(await self._feed.take())
             async for step in self._catch_up():
                 yield step
-            if readings:
+            while readings:
                 yield partial(route, "readings", readings)
             if time.monotonic() >= next_tick:
                 next_tick = time.monotonic() + TICK_S
@@ -71,8 +72,9 @@ class IntakeSteps:
         for topic in ("control", "forecasts"):
             while places := self._behind(topic, ends):
                 batches = [await self._read(place, ends[place]) for place in places]
-                merged = heapq.merge(*batches, key=lambda message: message.timestamp)
-                yield partial(route, topic, merged)
+                merged = deque(heapq.merge(*batches, key=lambda message: message.timestamp))
+                while merged:
+                    yield partial(route, topic, merged)
 
     def _behind(self, topic: str, ends: dict[TopicPartition, int]) -> list[TopicPartition]:
         return [p for p, t in self._sides.items() if t == topic and self._offsets[p] < ends[p]]

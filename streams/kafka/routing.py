@@ -1,7 +1,7 @@
 """What intake does with each input message: process it, pass it on, leave it or reject it."""
 
 import re
-from collections.abc import Iterable
+from collections import deque
 from typing import NamedTuple
 
 from settlement.model import messages
@@ -33,9 +33,11 @@ class _Run(NamedTuple):
     origins: list[Origin]
 
 
-def route(topic: str, batch: Iterable[Received], transaction: Transaction) -> None:
+def route(topic: str, waiting: deque[Received], transaction: Transaction) -> None:
+    """Take messages until the transaction is full: one too large to commit would never pass."""
     router = _Router(topic, transaction)
-    for received in batch:
+    while waiting and not transaction.full:
+        received = waiting.popleft()
         router.take(received)
         transaction.checkpoint.advance(topic, received.partition, received.offset + 1)
         transaction.consumed += received.partition == transaction.shard.partition

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from kafka.partitioner import murmur2
 
+from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
 from settlement.model.messages import INPUT_TOPICS
 from settlement.model.records import OUTPUT_TOPICS
 from streams.errors import InputError
@@ -46,6 +47,9 @@ def topic_settings() -> dict[str, dict[str, str]]:
 
 
 def _largest_batch(topic: str) -> int:
+    if topic == "coalitions":
+        # One record names every member: four bytes a character, and punctuation.
+        return MAX_MEMBERS * (4 * MAX_ID_LENGTH + 5) + ENVELOPE_BYTES
     return MAX_INPUT_BYTES.get(topic, MAX_INPUT_BYTES["readings"]) + ENVELOPE_BYTES
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import faust
+from aiokafka.errors import KafkaError
 
 from settlement.model.codec import NewerFormatError
 from streams.errors import InputError
@@ -58,8 +59,10 @@ class _Worker:
         self._fault: BaseException | None = None
 
     async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        loop.set_exception_handler(_report_unless_kafkas)
         for number in (signal.SIGTERM, signal.SIGINT):
-            asyncio.get_running_loop().add_signal_handler(number, self._stopping.set)
+            loop.add_signal_handler(number, self._stopping.set)
         while not self._stopping.is_set():
             try:
                 await self._take_part()
@@ -135,14 +138,19 @@ class _Worker:
             self._stopping.set()
 
 
+def _report_unless_kafkas(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    # A fenced producer leaves its error in futures that nobody awaits. The task has logged it.
+    if not isinstance(context.get("exception"), KafkaError):
+        loop.default_exception_handler(context)
+
+
 def _faust_app(settings: WorkerSettings) -> Any:
     timeout_s = settings.session_timeout_s
-    return faust.App(
+    app = faust.App(
         settings.topics.prefix,
         **settings.connection.for_faust(),
         loop=asyncio.get_running_loop(),
         datadir=settings.folder / "faust",
-        processing_guarantee="exactly_once",  # only so that it reads committed records
         key_serializer="raw",
         value_serializer="raw",
         web_enabled=False,
@@ -156,3 +164,7 @@ def _faust_app(settings: WorkerSettings) -> Any:
         broker_rebalance_timeout=max(timeout_s, 30.0),
         broker_request_timeout=max(timeout_s, 30.0) + 10,
     )
+    # Faust's only switch for reading committed records. Its `exactly_once` setting is ignored
+    # outside `faust.Worker`, and would also start transactions of its own.
+    app.consumer.in_transaction = True
+    return app
