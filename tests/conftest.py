@@ -1,3 +1,4 @@
+import signal
 import subprocess
 import sys
 from functools import cache
@@ -5,6 +6,9 @@ from functools import cache
 import pytest
 
 from tests.shared_data import shared
+
+# A shell ignores Ctrl-C in a background job, and the commands under test would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
