@@ -7,9 +7,12 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from tests.kafka.processes import ROOT, Broker, Installation, answers, free_port, wait_for
+from tests.kafka.processes import ROOT, Installation, answers, free_port, local_broker, wait_for
 
 IMAGE = "apache/kafka:4.1.1"
+CAN_RUN_BROKER = shutil.which("java") and (
+    shutil.which("mvn") or any(ROOT.glob(".cache/broker/jars-*"))
+)
 
 
 def docker_answers():
@@ -51,30 +54,33 @@ def broker_in_container():
         yield f"127.0.0.1:{port}"
 
 
-@contextmanager
-def local_broker(folder):
-    broker = Broker(folder)
-    try:
-        yield broker.start().bootstrap
-    finally:
-        broker.kill()
-        shutil.rmtree(folder / "data", ignore_errors=True)
+def unavailable(reason):
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")
-def bootstrap(tmp_path_factory):
+def own_broker(tmp_path_factory):
+    """One that a test may kill, provided that it starts it again."""
+    if not CAN_RUN_BROKER:
+        unavailable("restarting a broker needs Java 17 and Maven")
+    with local_broker(tmp_path_factory.mktemp("broker")) as broker:
+        yield broker
+
+
+@pytest.fixture(scope="session")
+def bootstrap(request):
     if named := os.environ.get("WATTPOOL_TEST_BOOTSTRAP"):
         assert answers(named), f"WATTPOOL_TEST_BOOTSTRAP is {named}, where no broker answers"
         yield named
     elif docker_answers():
         with broker_in_container() as address:
             yield address
-    elif shutil.which("java") and (shutil.which("mvn") or any(ROOT.glob(".cache/broker/jars-*"))):
-        with local_broker(tmp_path_factory.mktemp("broker")) as address:
-            yield address
+    elif CAN_RUN_BROKER:
+        yield request.getfixturevalue("own_broker").bootstrap
     else:
-        reason = "no Kafka: set WATTPOOL_TEST_BOOTSTRAP, start Docker, or install Java 17 and Maven"
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+        unavailable(
+            "no Kafka: set WATTPOOL_TEST_BOOTSTRAP, start Docker, or install Java and Maven"
+        )
 
 
 @pytest.fixture

@@ -3,13 +3,14 @@
 import json
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
 import urllib.request
-from contextlib import closing
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
@@ -38,7 +39,7 @@ def wait_for(condition, what, watching=()):
             assert process.alive, f"ended while we waited for {what}:\n{process.log}"
         logs = "\n".join(process.log for process in watching)
         assert time.monotonic() < deadline, f"gave up waiting for {what}\n{logs}"
-        time.sleep(0.2)
+        time.sleep(0.1)
     return value
 
 
@@ -72,8 +73,15 @@ class Process:
     def log(self):
         return self._log_path.read_text(errors="replace")
 
+    @property
+    def pid(self):
+        return self._child.pid
+
+    def signal(self, number):
+        self._child.send_signal(number)
+
     def interrupt(self):
-        self._child.send_signal(signal.SIGINT)
+        self.signal(signal.SIGINT)
         return self.wait()
 
     def wait(self):
@@ -92,18 +100,33 @@ class Broker(Process):
     """Keeps its log in `folder`, so it can be killed and started again."""
 
     def __init__(self, folder):
-        port = free_port()
-        self.bootstrap = f"127.0.0.1:{port}"
+        self._port = free_port()
+        self.bootstrap = f"127.0.0.1:{self._port}"
         super().__init__(
-            [str(ROOT / "deploy/broker/run.sh"), str(port)],
+            [str(ROOT / "deploy/broker/run.sh"), str(self._port)],
             folder / "broker.log",
             {"WATTPOOL_BROKER_DATA": str(folder / "data")},
         )
 
     def start(self):
         super().start()
-        wait_for(lambda: answers(self.bootstrap), "the broker", [self])
+        # A client that is refused backs off for seconds.
+        wait_for(lambda: self._listens() and answers(self.bootstrap), "the broker", [self])
         return self
+
+    def _listens(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self._port)) == 0
+
+
+@contextmanager
+def local_broker(folder):
+    broker = Broker(folder)
+    try:
+        yield broker.start()
+    finally:
+        broker.kill()
+        shutil.rmtree(folder / "data", ignore_errors=True)
 
 
 class Worker(Process):
@@ -158,12 +181,12 @@ class Installation:
         self.commands.append(Process([*WATTPOOL, *map(str, arguments), *self._flags], log_path))
         return self.commands[-1].start()
 
-    def start_worker(self, *stages, session_timeout=6):
+    def start_worker(self, *stages, session_timeout=6, launcher=WATTPOOL, state_dir=None):
         flags = [f"--stage={stage}" for stage in stages]
-        flags += [f"--state-dir={self.state_dir}", f"--session-timeout={session_timeout}"]
-        flags.append("--metrics-port=0")
+        flags.append(f"--state-dir={state_dir or self.state_dir}")
+        flags += [f"--session-timeout={session_timeout}", "--metrics-port=0"]
         log_path = self.folder / f"worker-{len(self.workers)}.log"
-        self.workers.append(Worker([*WATTPOOL, "worker", *flags, *self._flags], log_path).start())
+        self.workers.append(Worker([*launcher, "worker", *flags, *self._flags], log_path).start())
         return self.workers[-1]
 
     def send(self, topic, partition, *values, key=None, **settings):

@@ -85,7 +85,6 @@ def test_junk_and_strays_cost_no_community_its_bills(installation):
     send("control", 0, configure("oak"))
     asyncio.run(send_compressed(installation, topics.home("oak"), readings("oak")))
     send("control", 1, {"community": "oak", "type": "flush"})
-    send("control", 0, configure("ash", intake={"close_by_clock": True}))
 
     worker = installation.start_worker()
     bills = installation.wait_for_records("billing", 4 * HOURS)
@@ -100,13 +99,9 @@ def test_junk_and_strays_cost_no_community_its_bills(installation):
         zip(sources, codes, strict=True)
     )
 
-    def ticked():
-        shown = installation.command("tail", "readings")
-        assert shown.returncode == 0, shown.stderr
-        lines = shown.stdout.splitlines()
-        return {json.loads(line)["community"] for line in lines if '"type":"tick"' in line}
-
-    assert wait_for(ticked, "a tick", [worker]) == {"ash"}
+    shown = installation.command("tail", "readings")
+    assert shown.returncode == 0, shown.stderr
+    assert '"type":"flush"' in shown.stdout and '"type":"tick"' not in shown.stdout
     worker.wait_for_metric(4 * HOURS, "wattpool_records_total", topic="billing")
     worker.wait_for_metric(3, "wattpool_rejected_total", code="not_json")
     assert worker.metric("wattpool_partitions", stage="intake") == 2
@@ -115,21 +110,35 @@ def test_junk_and_strays_cost_no_community_its_bills(installation):
     assert "Traceback" not in worker.log
 
 
-def test_a_fenced_worker_reopens_and_its_successor_restores_from_kafka(installation):
+def test_the_clock_closes_the_hours_of_silent_meters(installation):
+    installation.create_topics(1)
+    hour = (datetime.now(UTC) - FIRST) // timedelta(hours=1) - 3
+    terms = {"close_by_clock": True, "grace_minutes": 0}
+    installation.send("control", 0, configure("ash", intake=terms))
+    last_heard = [sent | {"import_wh": 500} for sent in readings("ash", [hour])]
+    installation.send("readings", 0, *last_heard)
+    installation.start_worker()
+    bills = billed(installation.wait_for_records("billing", 6), "ash")
+    qualities = ("actual", "estimated", "estimated")
+    assert bills[:6] == [(m, 500, 150_000, quality) for quality in qualities for m in "ab"]
+
+
+def test_a_reading_sent_again_after_a_failed_commit_or_a_restart_is_billed_once(installation):
     installation.create_topics(1)
     installation.send("control", 0, configure("elm"))
     installation.send("readings", 0, *readings("elm", [0]))
-    first = installation.start_worker()
+    first = installation.start_worker(session_timeout=3)
     installation.wait_for_records("billing", 2)
 
-    async def fence():
+    async def fence(shard):
         settings = installation.connection.for_aiokafka()
-        async with AIOKafkaProducer(
-            **settings, transactional_id=f"{installation.prefix}.settlement-0"
-        ):
+        async with AIOKafkaProducer(**settings, transactional_id=f"{installation.prefix}.{shard}"):
             pass
 
-    asyncio.run(fence())
+    for stage in ("intake", "settlement"):
+        asyncio.run(fence(f"{stage}-0"))
+    installation.send("readings", 0, *readings("elm", [1]))
+    wait_for(lambda: first.metric("wattpool_reopened_total", stage="intake"), "a failure", [first])
     installation.send("readings", 0, *readings("elm", [1]))
     installation.wait_for_records("billing", 4)
     assert first.metric("wattpool_reopened_total", stage="settlement") >= 1
@@ -163,6 +172,10 @@ def test_single_readings_are_billed_as_they_come_and_a_correction_is_a_revision(
     publish("readings", reading % ("home-02", 0, 100))
     # Alone they would owe 75,000 and −10,000. Sharing 100 Wh saves 20,000, half for each.
     assert amounts(2) == [("home-01", 0, 65_000), ("home-02", 0, -20_000)]
+    # Faust delivers this one, where a worker that starts later fetches for itself.
+    aborted = json.loads(reading % ("home-01", 999, 0))
+    for partition in range(2):
+        asyncio.run(send_and_abort(installation, partition, aborted))
     publish("readings", reading % ("home-01", 50, 0))
     assert amounts(4)[2:] == [("home-01", 1, 10_000), ("home-02", 1, -15_000)]
 

@@ -1,0 +1,72 @@
+"""One partition's four stages as a worker runs them, from message bytes on, with no broker."""
+
+import json
+from collections import defaultdict, deque
+from types import SimpleNamespace
+
+from settlement.model import codec
+from settlement.model.records import OUTPUT_TOPICS
+from streams.kafka.checkpoint import Checkpoint
+from streams.kafka.local_copy import LocalCopy
+from streams.kafka.routing import route
+from streams.kafka.topics import STAGE_INPUTS, Topics, topic_settings
+from streams.kafka.transaction import MORE_PARTS_HEADER, Shard, Transaction
+
+TOPICS = Topics("test", 1)
+STAGE_OF = {topic: stage for stage, topic in STAGE_INPUTS.items()}
+LIMITS = {topic: int(s["max.message.bytes"]) for topic, s in topic_settings().items()}
+
+
+def received(topic, offset, value):
+    encoded = json.dumps(value).encode() if isinstance(value, dict) else value
+    return SimpleNamespace(
+        topic=TOPICS.name(topic), partition=0, offset=offset, key=None, value=encoded, headers=[]
+    )
+
+
+class Partition:
+    def __init__(self):
+        self.copies = {stage: LocalCopy(":memory:") for stage in STAGE_INPUTS}
+        self.records = defaultdict(list)
+        self._offsets = defaultdict(int)
+
+    def close(self):
+        for copy in self.copies.values():
+            copy.close()
+
+    def transaction(self, stage):
+        return Transaction(Shard(TOPICS, stage, 0), self.copies[stage], Checkpoint())
+
+    def send(self, topic, value):
+        """Returns the message's source."""
+        offset = self._offsets[topic]
+        self._offsets[topic] += 1
+        batch = deque([received(topic, offset, value)])
+        self._run("intake", lambda transaction: route(topic, batch, transaction))
+        return f"{TOPICS.name(topic)}/0:{offset}"
+
+    def _run(self, stage, step):
+        transaction = self.transaction(stage)
+        transaction.fill(step)
+        transaction.copy.apply(transaction.state)
+        for (topic, _), messages in transaction.messages.items():
+            # The broker would refuse it on every attempt.
+            assert all(len(value) < LIMITS[topic] for _, value, _ in messages), f"{topic} stalls"
+            if topic in OUTPUT_TOPICS:
+                self.records[topic] += [json.loads(value) for _, value, _ in messages]
+            elif topic == "readings":
+                for _, value, _ in messages:
+                    self.send(topic, value)
+            else:
+                self._hand_on(STAGE_OF[topic], messages)
+
+    def _hand_on(self, stage, messages):
+        def step(transaction):
+            block = b""
+            for _, value, headers in messages:
+                block += value
+                if MORE_PARTS_HEADER not in dict(headers):
+                    transaction.process(codec.decode(block))
+                    block = b""
+
+        self._run(stage, step)

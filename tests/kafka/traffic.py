@@ -1,0 +1,121 @@
+"""Seeded messages from three troubled communities, and what one process makes of them."""
+
+from collections import defaultdict
+from random import Random
+
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
+from settlement.model.messages import (
+    ConfigureMessage,
+    FlushMessage,
+    ForecastBatch,
+    PricesMessage,
+    ReadingBatch,
+    ReadingMessage,
+)
+from settlement.pipeline import STAGES, process
+from settlement.store import MemoryStore
+from tests.scenario import BATTERY, at, community, random_readings, reading
+from tests.test_unreliable_meters import mangled
+
+MONTHS_END = 30 * 24  # in hours, as `at` counts them
+HOURS_PER_ROUND = 5
+# Intake reads terms ahead of readings. Given in time, they have the same effect either way.
+NOTICE_HOURS = 3
+STRAY = "ash"  # writes with no key to the wrong partition
+TOPICS = {ConfigureMessage: "control", PricesMessage: "control", ForecastBatch: "forecasts"}
+
+
+def communities():
+    members = [{"id": name, "battery": BATTERY} for name in "ab"] + list("cde")
+    spot = {"import_price": {"series": "spot", "markup": 0.1}, "export_price": 0.05}
+    capped = {"method": "stable", "max_size": 3}
+    return [
+        community(members, id="elm", formation=capped, tariff=spot, interval_minutes=30),
+        community(members, id="oak", formation=capped, timezone="Europe/Vienna"),
+        community(members, id=STRAY, sharing={"rule": "shapley"}, tariff=spot),
+    ]
+
+
+def rounds_of_messages(seed, count):
+    """`count` lists of messages, with a month's end half way. The last ends with flushes."""
+    reach = count * HOURS_PER_ROUND // 2
+    span = range(MONTHS_END - reach, MONTHS_END + reach)
+    each = [
+        list(_rounds(config, span, count, Random(f"{seed} {config.id}")))
+        for config in communities()
+    ]
+    return [[m for messages in parts for m in messages] for parts in zip(*each, strict=True)]
+
+
+def _rounds(config, span, count, random):
+    name, seed = config.id, random.getrandbits(32)
+    rows = [row for row in random_readings(config, seed, span) if random.random() > 0.02]
+    rows = mangled(rows, seed)
+    for odd in (reading("nobody", span[0], 1), reading("a", span[0] + 0.1, 1)):
+        rows.insert(random.randrange(len(rows)), odd)
+    rows.append(reading("c", MONTHS_END - 4, load_wh=777, generation_wh=0))
+
+    announced = span.start
+    for number in range(count):
+        part = rows[len(rows) * number // count : len(rows) * (number + 1) // count]
+        messages = [] if number else [_configure(config)]
+        while at(announced - NOTICE_HOURS) <= max(row.start for row in part):
+            messages += _terms_for(announced, config, random)
+            announced += 1
+        messages += _deliveries(name, part, random)
+        if number == count - 1 or random.random() < 0.1:
+            messages.append(FlushMessage(community=name, type="flush"))
+        yield messages
+
+
+def _configure(config, start=None):
+    return ConfigureMessage(
+        community=config.id, type="configure", config=config, effective_from=start
+    )
+
+
+def _terms_for(hour, config, random):
+    point = {"start": at(hour), "end": at(hour + 1), "price": round(random.uniform(-0.05, 0.3), 4)}
+    yield PricesMessage(community=config.id, type="prices", series="spot", prices=[point])
+    if random.random() < 0.2:
+        row = {"meter": "d", "start": at(hour), "issued_at": at(hour - 12), "export_wh": 3000}
+        yield ForecastBatch(community=config.id, forecasts=[row])
+    if hour == MONTHS_END + 2:
+        changed = {"sharing": {"rule": "equal"}, "formation": {"method": "stable", "max_size": 2}}
+        yield _configure(config.model_validate(config.model_dump() | changed), at(hour))
+
+
+def _deliveries(name, rows, random):
+    while rows:
+        size = random.choice([1, 1, 1, 8, 30])
+        if size == 1:
+            yield ReadingMessage(community=name, **dict(rows[0]))
+        else:
+            yield ReadingBatch(community=name, readings=rows[:size])
+        rows = rows[size:]
+
+
+def settled_in_one_process(sent):
+    """The records by topic. `sent` has each message with its `topic/partition` and offset."""
+    stores = defaultdict(lambda: {stage: MemoryStore() for stage in STAGES})
+    records = defaultdict(list)
+    for message, origin in sent:
+        for output in process(_event(message, origin), stores[message.community]):
+            records[output.topic].extend(output.records())
+    return records
+
+
+def _event(message, origin):
+    name, source = message.community, "{}:{}".format(*origin)
+    match message:
+        case ReadingMessage():
+            return Readings.of(name, [message], [origin])
+        case ReadingBatch(readings=rows):
+            return Readings.of(name, rows, [origin] * len(rows))
+        case ForecastBatch(forecasts=rows):
+            return Forecasts.of(name, rows, [origin] * len(rows))
+        case PricesMessage():
+            return Prices.of(message, source)
+        case ConfigureMessage(config=config, effective_from=start):
+            return Configure(community=name, config=config, effective_from=start, source=source)
+    return Flush(community=name, source=source)
