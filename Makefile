@@ -2,7 +2,7 @@ PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
-KERNELS := $(shell grep -rl --include='*.py' '^@kernel' settlement)
+KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' settlement)
 
 .PHONY: demo demo-kafka broker test lint schemas
 
@@ -35,5 +35,5 @@ schemas: .venv/installed
 .venv/compiled: .venv/installed $(KERNELS)
 	@echo "Compiling the kernels, which takes about a minute"
 	@find settlement -name '*.nb[ic]' -delete
-	@$(BIN)/python -c 'from settlement.pipeline import warm_up; warm_up()'
+	@$(BIN)/python -c 'from settlement.warming import warm_up; warm_up()'
 	@touch $@

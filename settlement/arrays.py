@@ -18,3 +18,13 @@ def kernel(function: _Function) -> _Function:
     import numba
 
     return cast(_Function, numba.njit(cache=True, nogil=True)(function))
+
+
+def leaf(function: _Function) -> _Function:
+    """A kernel that makes no array, and so need not count references to those that it is given.
+
+    That counting would otherwise take most of the time of valuing a small coalition.
+    """
+    import numba
+
+    return cast(_Function, numba.njit(cache=True, nogil=True, _nrt=False)(function))

@@ -1,16 +1,17 @@
 """Faults of a configuration that show only when its parts are read together."""
 
 from collections.abc import Collection, Iterator
-from difflib import get_close_matches
 
+import numpy as np
 from pydantic import ValidationError
 
 from settlement.dispatch.controllers import CONTROLLERS
-from settlement.formation.methods import METHODS
+from settlement.formation.methods import METHODS, refusal
+from settlement.formation.problem import Shape
 from settlement.model.base import MAX_METERS, ConfigError, Key
 from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
-from settlement.model.faults import first_fault
+from settlement.model.faults import first_fault, unknown_name
 from settlement.model.tariff import RetailTariff, minute_of_day
 from settlement.model.terms import Schedule, Terms
 from settlement.sharing.rules import LARGEST_COALITION, RULES
@@ -66,10 +67,7 @@ def _check_ids(config: Community) -> None:
 
 def _one_of(key: Key, name: str, names: Collection[str]) -> None:
     if name not in names:
-        close = get_close_matches(name, list(names), n=1)
-        hint = f"did you mean {close[0]!r}? " if close else ""
-        choices = ", ".join(sorted(names)) or "none"
-        raise ConfigError(key, f"{name!r} is unknown; {hint}the choices are: {choices}")
+        raise ConfigError(key, unknown_name(name, names))
 
 
 def _check_names(config: Community) -> None:
@@ -127,12 +125,10 @@ def _check_sizes(terms: Terms) -> None:
     config, size = terms.config, terms.largest_coalition
     if not CONTROLLERS[config.dispatch.controller].shares:
         return
-    if config.formation.island:
-        raise ConfigError(
-            ("formation", "island"), "no formation method supports it; leave it false"
-        )
-    if refusal := METHODS[config.formation.method].refusal(len(terms.members), size):
-        raise ConfigError(("formation", "method"), refusal)
+    largest_area = int(np.bincount(terms.area).max(initial=0))
+    shape = Shape(len(terms.members), size, largest_area, config.formation.search)
+    if cause := refusal(config.formation.method, shape):
+        raise ConfigError(("formation", "method"), cause)
     largest = LARGEST_COALITION.get(config.sharing.rule, size)
     if size > largest:
         cause = f"it splits coalitions of at most {largest} members; set formation.max_size"

@@ -21,6 +21,10 @@ def scenario(seed):
     return config, readings, settled(config, readings)
 
 
+def by_member(run, column):
+    return run.bills.pivot(index="window_start", columns="member", values=column)
+
+
 def intervals_of(config, readings, monkeypatch):
     """What dispatch decided, which only its handoff shows by the interval."""
     seen, settlement = [], STAGES["settlement"]
@@ -60,6 +64,7 @@ def test_energy_balances_in_every_interval(seed):
     for first in range(0, len(readings), size):
         run.read(readings[first : first + size]).flush()
     energy = run.issued.set_index(["window_start", "member", "revision"]).filter(like="_wh")
+    energy = energy.drop(columns="forecast_wh")
     interval = energy - energy.groupby(level=[0, 1]).shift(fill_value=0)
     assert len(interval) == len(readings)
     need = interval.consumed_wh - interval.produced_wh + interval.battery_wh
@@ -109,12 +114,17 @@ def test_a_coalitions_amounts_add_up_to_its_cash_cost(seed):
 
 @seeds
 def test_identical_members_pay_the_same(seed):
-    # Under a size cap the two may have different partners, so they stay in one coalition here.
-    config = random_community(seed, formation={})
-    amounts = settled(config, random_readings(config, seed)).bills.pivot(
-        index="window_start", columns="member", values="amount_micros"
-    )
+    config = random_community(seed, formation={"transformer_loss": 0})
+    amounts = by_member(settled(config, random_readings(config, seed)), "amount_micros")
     assert (amounts["twin-1"] - amounts["twin-2"]).abs().max() <= 1
+
+
+@seeds
+def test_under_a_constraint_they_do_until_it_first_parts_them(seed):
+    run = scenario(seed)[2]
+    amounts, coalitions = by_member(run, "amount_micros"), by_member(run, "coalition")
+    together = (coalitions["twin-1"] == coalitions["twin-2"]).cummin()
+    assert ((amounts["twin-1"] - amounts["twin-2"]).abs()[together] <= 1).all()
 
 
 @seeds

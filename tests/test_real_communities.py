@@ -12,6 +12,7 @@ from streams.ledger.verification import verify_ledger
 from tests.shared_data import expected
 
 RULE = '[sharing]\nrule = "egalitarian"\n'
+PAIRS = '[formation]\nmethod = "stable"\nmax_size = 2\n'
 
 
 def settle(folder, out, settings=RULE, readings=None, forecasts=()):
@@ -58,11 +59,15 @@ def test_the_other_controllers(case, tmp_path, name, controller, total):
 def test_stable_pairs_with_a_perfect_forecast(case, tmp_path):
     rows = pd.read_csv(case("fontana") / "readings.csv")
     rows.assign(issued_at="2016-01-01T00:00:00Z").to_csv(tmp_path / "perfect.csv", index=False)
-    pairs = '[formation]\nmethod = "stable"\nmax_size = 2\n'
-    homes = settle(case("fontana"), tmp_path, pairs, forecasts=[tmp_path / "perfect.csv"])
-    # Ties between pairs move the saving by about 2 %.
+    homes = settle(case("fontana"), tmp_path, PAIRS, forecasts=[tmp_path / "perfect.csv"])
     right = expected("fontana")["pairs_saving_perfect_forecast"]
-    assert (homes.alone - homes.amount).sum() == pytest.approx(right, rel=0.03)
+    assert (homes.alone - homes.amount).sum() == pytest.approx(right, rel=0.02)
+
+
+def test_stable_pairs_with_the_built_in_forecast(case, tmp_path):
+    homes = settle(case("fontana"), tmp_path, PAIRS)
+    possible = expected("fontana")["pairs_saving_perfect_forecast"]
+    assert (homes.alone - homes.amount).sum() >= 0.8 * possible
 
 
 def test_the_order_of_a_files_rows_changes_nothing(case, tmp_path):

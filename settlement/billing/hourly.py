@@ -59,6 +59,8 @@ def settle(sheet: Sheet) -> Settled:
     figures = flows._asdict() | {
         "consumed_wh": sheet["consumed_wh"].sum(axis=1),
         "produced_wh": sheet["produced_wh"].sum(axis=1),
+        "forecast_wh": sheet["forecast_wh"].sum(axis=1),
+        "forecast_error_wh": np.abs((sheet["forecast_wh"] - net).sum(axis=1)),
         "battery_wh": sheet["battery_wh"].sum(axis=1),
         "battery_level_mwh": sheet["closing_mwh"],
         "transfer_micros": transfer,

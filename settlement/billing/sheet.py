@@ -20,6 +20,7 @@ BOOKED = (
     "grid_export_wh",
     "shared_in_wh",
     "shared_out_wh",
+    "forecast_error_wh",
     "hours",
     "estimated_hours",
 )
@@ -32,7 +33,7 @@ def _layout(slots: int, members: int, tariffs: int) -> np.dtype[np.void]:
     return np.dtype(
         [
             ("windows", "<i8"),
-            *((name, "<i8", (slots, members)) for name in _BY_SLOT),
+            *((name, "<i8", (slots, members)) for name in (*_BY_SLOT, "forecast_wh")),
             *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
             *((name, "<i8", (slots, tariffs)) for name in ("import_price", "export_price")),
             ("stored_price", "<f8"),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel
+from settlement.arrays import Bools, Floats, Ints, leaf
 from settlement.model.terms import MICROS, Terms
 
 MWH_PER_WH = 1000
@@ -26,24 +26,27 @@ class Fleet(NamedTuple):
         return self._replace(power_wh=np.where(self.metered, 0, self.power_wh))
 
 
+def no_batteries(members: int) -> Fleet:
+    capacity, reserve, power = np.zeros((3, members), np.int64)
+    charging, discharging = np.ones((2, members))
+    return Fleet(capacity, reserve, power, charging, discharging, np.zeros(members, np.bool_))
+
+
 @lru_cache(maxsize=1024)
 def fleet_of(terms: Terms) -> Fleet:
-    size = len(terms.members)
-    capacity, reserve, power = np.zeros((3, size), np.int64)
-    charging, discharging = np.ones((2, size))
-    metered = np.zeros(size, np.bool_)
+    fleet = no_batteries(len(terms.members))
     for place, member in enumerate(terms.members):
         if battery := member.battery:
-            capacity[place] = round(battery.capacity_kwh * MICROS)
-            reserve[place] = round(battery.capacity_kwh * battery.reserve * MICROS)
-            power[place] = round(battery.power_kw * 1000) // terms.clock.slots_per_window
-            charging[place] = battery.charge_efficiency
-            discharging[place] = battery.discharge_efficiency
-            metered[place] = battery.mode == "metered"
-    return Fleet(capacity, reserve, power, charging, discharging, metered)
+            fleet.capacity_mwh[place] = round(battery.capacity_kwh * MICROS)
+            fleet.reserve_mwh[place] = round(battery.capacity_kwh * battery.reserve * MICROS)
+            fleet.power_wh[place] = round(battery.power_kw * 1000) // terms.clock.slots_per_window
+            fleet.charge_efficiency[place] = battery.charge_efficiency
+            fleet.discharge_efficiency[place] = battery.discharge_efficiency
+            fleet.metered[place] = battery.mode == "metered"
+    return fleet
 
 
-@kernel
+@leaf
 def room_wh(fleet: Fleet, member: int, level_mwh: int, up_to: float) -> int:
     """What the battery can take in one interval without passing `up_to` of its capacity."""
     free_mwh = int(fleet.capacity_mwh[member] * up_to) - level_mwh
@@ -51,7 +54,7 @@ def room_wh(fleet: Fleet, member: int, level_mwh: int, up_to: float) -> int:
     return max(0, min(room, int(fleet.power_wh[member])))
 
 
-@kernel
+@leaf
 def available_wh(fleet: Fleet, member: int, level_mwh: int) -> int:
     """What the battery can give in one interval without touching its reserve."""
     usable_mwh = level_mwh - fleet.reserve_mwh[member]
@@ -59,7 +62,7 @@ def available_wh(fleet: Fleet, member: int, level_mwh: int) -> int:
     return max(0, min(available, int(fleet.power_wh[member])))
 
 
-@kernel
+@leaf
 def level_change_mwh(fleet: Fleet, member: int, flow_wh: int) -> int:
     if flow_wh >= 0:
         return int(flow_wh * MWH_PER_WH * fleet.charge_efficiency[member] + 0.5)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from settlement.arrays import Ints, kernel
+from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, level_change_mwh
 from settlement.dispatch.market import Desk, Market
 from settlement.dispatch.online import online
@@ -36,7 +36,7 @@ def market_of(terms: Terms, prices: Priced) -> Market:
         export_price=prices.export_price,
         stored_price=prices.stored_price,
         tariff=terms.tariff,
-        area=terms.area * (not controller.one_meter),
+        area=terms.area * (not controller.one_meter and config.formation.transformer_loss > 0),
         fee=0.0 if controller.one_meter else float(round(config.tariff.sharing_fee * MICROS)),
         crossing=1.0 - 2 * config.formation.transformer_loss,
         theta=float(config.dispatch.theta),
@@ -44,7 +44,7 @@ def market_of(terms: Terms, prices: Priced) -> Market:
     )
 
 
-@kernel
+@leaf
 def step(
     group: Ints, net_wh: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
 ) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel
+from settlement.arrays import Floats, Ints, kernel, leaf
 from settlement.rounding import pro_rata
 
 WH_PER_KWH = 1000
@@ -52,7 +52,7 @@ def new_desk(market: Market) -> Desk:
     return Desk(rows[0], rows[1], rows[2], rows[3], np.zeros((market.area.max() + 1, 5)))
 
 
-@kernel
+@leaf
 def match(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Match:
     """Serve the group's positions inside each area, then across areas, wherever that pays.
 

@@ -1,11 +1,11 @@
 """ONLINE-COALITION of Chau et al. (2019). ONLINE-STANDALONE is its coalition of one."""
 
-from settlement.arrays import Ints, kernel
+from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
 from settlement.dispatch.market import Desk, Market, match
 
 
-@kernel
+@leaf
 def storing_pays(market: Market, window: int, slot: int, member: int) -> bool:
     """Where export earns more than import costs, storing a surplus only cycles the battery."""
     tariff = market.tariff[member]
@@ -13,7 +13,7 @@ def storing_pays(market: Market, window: int, slot: int, member: int) -> bool:
     return bool(sells_for <= market.import_price[window, slot, tariff])
 
 
-@kernel
+@leaf
 def online(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk) -> None:
     """Each battery serves its own home, and then takes what the coalition has to spare."""
     has_surplus = has_battery = False
@@ -31,7 +31,7 @@ def online(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, de
         _charge_partners(group, fleet, market, window, slot, desk)
 
 
-@kernel
+@leaf
 def _charge_partners(
     group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
 ) -> None:
@@ -57,7 +57,7 @@ def _charge_partners(
     spread(group, int(matched.spare_wh * arrives), room, 1, desk)
 
 
-@kernel
+@leaf
 def spread(group: Ints, energy_wh: int, limit_wh: int, direction: int, desk: Desk) -> None:
     """Move energy into (+1) or out of (−1) the batteries, pro rata to `desk.limit_wh`.
 

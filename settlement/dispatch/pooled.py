@@ -1,12 +1,12 @@
 """The direct connection of Chau et al. (2019): one meter, and all batteries run as one."""
 
-from settlement.arrays import Ints, kernel
+from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
 from settlement.dispatch.market import Desk, Market
 from settlement.dispatch.online import spread, storing_pays
 
 
-@kernel
+@leaf
 def pooled(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk) -> None:
     need = limit = 0
     for member in group:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel
+from settlement.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.dispatch.battery import Fleet
-from settlement.dispatch.controllers import step
+from settlement.dispatch.controllers import POOLED, step
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import Desk, Market, match, new_desk
 
@@ -25,18 +25,34 @@ class Scene(NamedTuple):
     market: Market
 
 
-@kernel
-def cost_micros(group: Ints, scene: Scene, window: int, desk: Desk) -> float:
+@leaf
+def outcome(group: Ints, scene: Scene, window: int, desk: Desk) -> tuple[float, int]:
+    """The group's cost in micros, and the Wh that it has to take from the grid."""
     for member in group:
         desk.level_mwh[member] = scene.opening_mwh[window, member]
-    cash = 0.0
+    cash, shortfall_wh = 0.0, 0
     for slot in range(scene.net_wh.shape[1]):
         step(group, scene.net_wh, scene.fleet, scene.market, window, slot, desk)
-        cash += match(group, scene.market, window, slot, desk).cash_micros
+        matched = match(group, scene.market, window, slot, desk)
+        cash, unserved_wh = cash + matched.cash_micros, matched.unserved_wh
+        if scene.market.controller == POOLED:
+            for member in group:  # each battery's part was rounded down, which is no shortfall
+                unserved_wh -= desk.flow_wh[member] < 0
+        shortfall_wh += max(unserved_wh, 0)
     gained_mwh = 0
     for member in group:
         gained_mwh += desk.level_mwh[member] - scene.opening_mwh[window, member]
-    return float(cash - scene.market.stored_price[window] * gained_mwh / MWH_PER_KWH)
+    return float(cash - scene.market.stored_price[window] * gained_mwh / MWH_PER_KWH), shortfall_wh
+
+
+def only_nets(scene: Scene) -> Bools:
+    """By window: whether sharing only nets positions, so that merging groups never loses."""
+    market = scene.market
+    plain = not scene.fleet.power_wh.any() and market.import_price.shape[2] == 1
+    # Where export costs money, it would pay to lose energy between areas.
+    losing_pays = (market.export_price.min(axis=(1, 2)) < 0) & bool(market.area.any())
+    nets: Bools = ~losing_pays & plain
+    return nets
 
 
 @kernel
@@ -45,7 +61,7 @@ def group_costs(groups: Groups, scene: Scene) -> Floats:
     costs = np.empty(len(groups.window))
     for number in range(len(costs)):
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
-        costs[number] = cost_micros(group, scene, groups.window[number], desk)
+        costs[number] = outcome(group, scene, groups.window[number], desk)[0]
     return costs
 
 

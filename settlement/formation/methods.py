@@ -3,34 +3,33 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from settlement.dispatch.groups import everyone_alone
-from settlement.formation import stable
-from settlement.formation.problem import Problem, Solution
+from settlement.formation import partitions, stable
+from settlement.formation.exact import exact
+from settlement.formation.lee import hierarchical, search, strategies
+from settlement.formation.problem import Found, Problem, Shape
 
 
 @dataclass(frozen=True)
 class Method:
-    solve: Callable[[Problem], Solution]
-    refusal: Callable[[int, int], str | None]
-    """Why it cannot group this many members under this size cap, if it cannot."""
+    solve: Callable[[Problem], Found]
+    limit: Callable[[Shape], str | None] = lambda _: None
 
 
-def grand(problem: Problem) -> Solution:
-    """With no cap, one coalition can do all that several can, whatever the forecast says."""
-    coalition = problem.grand_coalition()
-    saving = problem.saving_micros(coalition)
-    return Solution(coalition, saving, saving)
+METHODS = {
+    "exact": Method(exact),
+    "stable": Method(stable.stable, stable.refusal),
+    "exhaustive": Method(partitions.exhaustive, partitions.exhaustive_refusal),
+    "dp": Method(partitions.dp, partitions.dp_refusal),
+    "ga": Method(search.using(strategies.genetic), search.refusal),
+    "bpso": Method(search.using(strategies.particle_swarm), search.refusal),
+    "pbil": Method(search.using(strategies.pbil), search.refusal),
+    "t-pbil": Method(search.using(strategies.top_k_pbil), search.refusal),
+    "pbil-mw": Method(search.using(strategies.merit_weighted_pbil), search.refusal),
+    "hierarchical": Method(hierarchical.by_pbil, search.refusal),
+    "hierarchical-dp": Method(hierarchical.by_dp, hierarchical.dp_refusal),
+}
 
 
-def alone(problem: Problem) -> Solution:
-    nothing = np.zeros(len(problem.solo_micros))
-    return Solution(everyone_alone(*problem.solo_micros.shape), nothing, nothing)
-
-
-def _no_cap(members: int, max_size: int) -> str | None:
-    return None if max_size in (1, members) else '`exact` takes no max_size; set method = "stable"'
-
-
-METHODS = {"exact": Method(grand, _no_cap), "stable": Method(stable.stable, stable.refusal)}
+def refusal(method: str, shape: Shape) -> str | None:
+    limit = METHODS[method].limit(shape) if shape.max_size > 1 else None
+    return limit and f"`{method}` {limit}; the method `exact` can do it"

@@ -1,46 +1,172 @@
 """What a formation method is given, and what it returns."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
-from settlement.dispatch.groups import groups_of
-from settlement.dispatch.valuation import Scene, group_costs
+from settlement.arrays import Floats, Ints, leaf
+from settlement.dispatch.groups import Groups, groups_of
+from settlement.dispatch.market import Desk, new_desk
+from settlement.dispatch.valuation import Scene, outcome
+from settlement.model.settings import SearchSettings
+
+NOISE_MICROS = 0.5  # savings closer than this are the same
+
+
+class Hour(NamedTuple):
+    """One window's game, as kernels take it."""
+
+    scene: Scene
+    window: int
+    solo: Floats  # each member's cost as a coalition of one
+    max_size: int
+    island: bool
+    # A group saves no more than the sum of either over its members. See `bounds`.
+    as_buyer: Floats
+    as_seller: Floats
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What decides whether a method can do its work, before any reading is known."""
+
+    members: int
+    max_size: int
+    largest_area: int
+    search: SearchSettings
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Some windows to form coalitions for, each by itself."""
-
-    scene: Scene
-    solo_micros: Floats  # [window, member]
-    max_size: int
+    hour: Hour
+    bound: float  # on the saving of any structure
+    rounding: float  # what dispatch may lose to whole Wh at the batteries
+    need_wh: Ints  # [slot, member], that is left for a coalition to cover
     rule: str
+    search: SearchSettings
+    seed: int
 
-    def saving_micros(self, coalition: Ints) -> Floats:
-        """What a structure saves in each window against everyone staying alone."""
-        groups = groups_of(coalition)
-        alone = np.add.reduceat(self.solo_micros[groups.seats], groups.starts[:-1])
-        savings = alone - group_costs(groups, self.scene)
-        return np.bincount(groups.window, savings, len(coalition)).astype(np.float64)
+    def __len__(self) -> int:
+        return len(self.hour.solo)
 
-    def grand_coalition(self) -> Ints:
-        return np.ones(self.solo_micros.shape, np.int64)
+    @cached_property
+    def useful(self) -> tuple[Groups, Floats]:
+        """Every allowed group that saves anything, the small ones first, and what it saves."""
+        most, max_size = group_count(len(self), self.hour.max_size), self.hour.max_size
+        # Untouched pages cost no memory.
+        starts, seats = np.zeros(most + 1, np.int64), np.empty(most * max_size, np.int64)
+        savings, count = np.empty(most), 0
+        for size in range(2, max_size + 1):
+            count = _list_useful(
+                np.arange(size), self.hour, self.desk, count, starts, seats, savings
+            )
+        groups = Groups(np.zeros(count, np.int64), starts[: count + 1], seats[: starts[count]])
+        return groups, savings[:count]
+
+    @cached_property
+    def desk(self) -> Desk:
+        return new_desk(self.hour.scene.market)
+
+    def savings(self, groups: Groups) -> Floats:
+        """Minus infinity for a group that is not allowed."""
+        savings = np.empty(len(groups.window))
+        _value_groups(groups, self.hour, self.desk, savings)
+        return savings
+
+    def saving(self, label: Ints) -> float:
+        return float(self.savings(groups_of(label[None])).sum())
 
 
 @dataclass(frozen=True)
-class Solution:
-    coalition: Ints  # [window, member], numbered from 1 in the order of their first members
-    saving_micros: Floats  # [window]
-    upper_bound_micros: Floats
+class Found:
+    """Members with the same label form a coalition."""
 
-    @property
-    def optimal(self) -> Bools:
-        return self.saving_micros > self.upper_bound_micros - 0.5
+    label: Ints
+    bound: float = np.inf  # what the method itself has proven
 
 
-def numbered(leader: Ints) -> Ints:
-    """Coalition numbers from each member's first partner, both as [window, member]."""
-    numbers = np.cumsum(leader == np.arange(leader.shape[1]), axis=1)
-    return np.take_along_axis(numbers, leader, axis=1)
+def group_count(members: int, max_size: int, enough: int = 10**9) -> int:
+    """How many groups of two or more there are. It stops counting above `enough`."""
+    count = 0
+    for size in range(2, max_size + 1):
+        count += comb(members, size)
+        if count > enough:
+            break
+    return count
+
+
+def labelled(groups: Groups, chosen: Ints, members: int) -> Ints:
+    """The chosen groups, with everyone else alone."""
+    label = np.arange(members)
+    for number in chosen.tolist():
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        label[group] = group[0]
+    return label
+
+
+@leaf
+def saving_of(group: Ints, hour: Hour, desk: Desk) -> float:
+    """Against its members staying alone. Minus infinity for a group that is not allowed."""
+    if len(group) > hour.max_size:
+        return -np.inf
+    saving, shortfall_wh = saving_and_shortfall(group, hour, desk)
+    return -np.inf if shortfall_wh else saving
+
+
+@leaf
+def saving_and_shortfall(group: Ints, hour: Hour, desk: Desk) -> tuple[float, int]:
+    """The shortfall is by how many Wh it breaks the island rule, if that holds."""
+    if len(group) < 2:
+        return 0.0, 0
+    cost, shortfall_wh = outcome(group, hour.scene, hour.window, desk)
+    for member in group:
+        cost -= hour.solo[member]
+    return -cost, shortfall_wh * hour.island
+
+
+@leaf
+def may_save(group: Ints, as_buyer: Floats, as_seller: Floats) -> bool:
+    buying = selling = 0.0
+    for member in group:
+        buying += as_buyer[member]
+        selling += as_seller[member]
+    return min(buying, selling) > NOISE_MICROS
+
+
+@leaf
+def _value_groups(groups: Groups, hour: Hour, desk: Desk, savings: Floats) -> None:
+    for number in range(len(savings)):
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        savings[number] = saving_of(group, hour, desk)
+
+
+@leaf
+def _list_useful(
+    group: Ints, hour: Hour, desk: Desk, count: int, starts: Ints, seats: Ints, savings: Floats
+) -> int:
+    """Append those of this group's size, from it on, to the first `count`."""
+    more = True
+    while more:
+        if may_save(group, hour.as_buyer, hour.as_seller):
+            savings[count] = saving_of(group, hour, desk)
+            if savings[count] > NOISE_MICROS:
+                for seat in range(len(group)):
+                    seats[starts[count] + seat] = group[seat]
+                starts[count + 1] = starts[count] + len(group)
+                count += 1
+        more = _next_combination(group, len(hour.solo))
+    return count
+
+
+@leaf
+def _next_combination(group: Ints, members: int) -> bool:
+    for seat in range(len(group) - 1, -1, -1):
+        if group[seat] < members - len(group) + seat:
+            group[seat] += 1
+            for later in range(seat + 1, len(group)):
+                group[later] = group[later - 1] + 1
+            return True
+    return False

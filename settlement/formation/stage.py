@@ -13,9 +13,8 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import levels_under, run_closed
-from settlement.dispatch.valuation import Scene, solo_costs
-from settlement.formation.methods import METHODS, alone
-from settlement.formation.problem import Problem
+from settlement.dispatch.valuation import Scene
+from settlement.formation.forming import everyone_on_their_own, form
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load
@@ -79,9 +78,11 @@ def _form(
 ) -> Structures:
     config = terms.config
     scene = Scene(forecast_wh, levels, fleet_of(terms), market_of(terms, prices))
-    problem = Problem(scene, solo_costs(scene), terms.largest_coalition, config.sharing.rule)
-    shares = CONTROLLERS[config.dispatch.controller].shares and problem.max_size > 1
-    solution = METHODS[config.formation.method].solve(problem) if shares else alone(problem)
+    shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
+    if shares:
+        solution = form(scene, config.formation, config.sharing.rule, terms.seeds(windows))
+    else:
+        solution = everyone_on_their_own(*levels.shape)
     return Structures(
         community=config.id,
         members=terms.ids,
@@ -92,4 +93,5 @@ def _form(
         expected_saving_micros=nearest(solution.saving_micros),
         upper_bound_micros=nearest(solution.upper_bound_micros),
         optimal=solution.optimal,
+        anarchy=solution.anarchy,
     )

@@ -1,6 +1,6 @@
 """Turn pydantic's findings into one key and one cause that a person can act on."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from difflib import get_close_matches
 from typing import Any, get_args
 
@@ -24,6 +24,11 @@ _CAUSES = {
     "string_too_long": "has at most {max_length:,} characters",
     "string_pattern_mismatch": 'must be three capital letters, such as "EUR"',
 }
+
+
+def unknown_name(name: str, names: Collection[str]) -> str:
+    hint = "".join(f"did you mean {close!r}? " for close in get_close_matches(name, names, n=1))
+    return f"{name!r} is unknown; {hint}the choices are: {', '.join(sorted(names)) or 'none'}"
 
 
 def first_fault(error: ValidationError, model: type[BaseModel]) -> ConfigError:

@@ -82,6 +82,7 @@ class Formed(Closed):
 class Dispatched(Hours, Priced, Metered):
     first_slot: int
     end_slot: int
+    forecast_wh: Ints  # of the whole window
     coalition: Ints
     alone_battery_wh: Ints
     battery_wh: Ints  # into each simulated battery

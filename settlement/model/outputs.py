@@ -9,7 +9,7 @@ from urllib.parse import quote
 import numpy as np
 import orjson
 
-from settlement.arrays import Bools, Ints
+from settlement.arrays import Bools, Floats, Ints
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Output
 from settlement.model.clock import utc_text
@@ -89,6 +89,7 @@ class Structures(Output):
     expected_saving_micros: Ints
     upper_bound_micros: Ints
     optimal: Bools
+    anarchy: Floats  # [window, by saving | by cost]; NaN for none
 
     def records(self) -> Iterator[dict[str, Any]]:
         for row, labels in enumerate(self.coalition.tolist()):
@@ -96,6 +97,7 @@ class Structures(Output):
             for member, label in zip(self.members, labels, strict=True):
                 groups[label - 1].append(member)
             start, revision = utc_text(self.start_s[row]), int(self.revision[row])
+            by_saving, by_cost = (None if np.isnan(r) else r for r in self.anarchy[row].tolist())
             yield {
                 "schema_version": SCHEMA_VERSION,
                 "id": record_id(self.community, start, revision),
@@ -107,6 +109,8 @@ class Structures(Output):
                 "expected_saving_micros": int(self.expected_saving_micros[row]),
                 "upper_bound_micros": int(self.upper_bound_micros[row]),
                 "optimal": bool(self.optimal[row]),
+                "price_of_anarchy_by_saving": by_saving,
+                "price_of_anarchy_by_cost": by_cost,
             }
 
 

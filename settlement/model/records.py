@@ -47,6 +47,7 @@ class BillingRecord(Record):
     )
     consumed_wh: int = Field(description="Load or import, as read.")
     produced_wh: int = Field(description="Generation or export, as read.")
+    forecast_wh: int = Field(description="Consumed less produced, as forecast before the hour.")
     battery_wh: int = Field(description="Into the simulated battery; negative out of it.")
     battery_level_mwh: int = Field(
         description="In the battery at the end of the hour, in thousandths of a Wh."
@@ -91,6 +92,7 @@ class StatementRecord(Record):
     grid_export_wh: int = Field(description="Sold to the member's retailer.")
     shared_in_wh: int = Field(description="Received from other members.")
     shared_out_wh: int = Field(description="Given to other members.")
+    forecast_error_wh: int = Field(description="By how much each hour's forecast missed, summed.")
     hours: int = Field(description="Hours billed.")
     estimated_hours: int = Field(description="Hours billed whose quality is `estimated`.")
     note: str = Field(description="An explanation for people; often empty.")
@@ -109,6 +111,12 @@ class CoalitionsRecord(Record):
     expected_saving_micros: int = Field(description="Against everyone alone, on the forecast.")
     upper_bound_micros: int = Field(description="No structure saves more on this forecast.")
     optimal: bool = Field(description="Whether this structure is proven to be the best.")
+    price_of_anarchy_by_saving: float | None = Field(
+        description="For `stable`: the best known structure's saving over this one's."
+    )
+    price_of_anarchy_by_cost: float | None = Field(
+        description="For `stable`: this structure's cost over the best known one's, if positive."
+    )
 
 
 class SetpointRecord(Record):

@@ -1,5 +1,7 @@
 """The sections of `community.toml` that steer the stages."""
 
+from typing import Literal
+
 from pydantic import Field, StrictBool
 
 from settlement.model.base import MAX_MEMBERS, Count, Model, Number, PerKwh
@@ -23,6 +25,22 @@ class IntakeSettings(Model):
     )
 
 
+class SearchSettings(Model):
+    """For the methods `ga`, `bpso`, `pbil`, `t-pbil`, `pbil-mw` and the hierarchical ones."""
+
+    encoding: Literal["set-id", "connection"] = Field(
+        "set-id", description="How a structure is written as bits."
+    )
+    population: Count = Field(200, ge=2, le=10_000, description="Structures in each iteration.")
+    iterations: Count = Field(500, ge=1, le=10_000, description="The most iterations.")
+    patience: Count = Field(
+        100, ge=1, le=10_000, description="Stop once the best has stood for so many iterations."
+    )
+    initial_probability: Number | None = Field(
+        None, gt=0, lt=1, description="Of a bit being 1 at first. The default suits the encoding."
+    )
+
+
 class FormationSettings(Model):
     method: str = Field("exact", description="How coalitions are chosen.")
     max_size: Count | None = Field(
@@ -38,6 +56,7 @@ class FormationSettings(Model):
         le=0.25,
         description="The part lost at each of the two transformers between areas.",
     )
+    search: SearchSettings = Field(SearchSettings(), description="For the stochastic searches.")
 
 
 class DispatchSettings(Model):

@@ -60,6 +60,11 @@ class Terms:
     def largest_coalition(self) -> int:
         return min(self.config.formation.max_size or len(self.members), len(self.members))
 
+    def seeds(self, windows: Ints) -> list[int]:
+        """For whatever is drawn at random: the same for a community and window on every run."""
+        digests = (hashlib.sha256(f"{w}/{self.config.id}".encode()) for w in windows.tolist())
+        return [int.from_bytes(digest.digest()[:7]) for digest in digests]
+
 
 class Schedule:
     """One configuration, cut into epochs at each date that it names."""

@@ -71,7 +71,7 @@ def export(
 def _settle(
     config: Path, files: list[Path], forecasts: list[Path], prices: list[Path], folder: Path
 ) -> tuple["Delivery", "Outcome"]:
-    from settlement.pipeline import warm_up
+    from settlement.warming import warm_up
     from streams.cli.summary import progress_bar
     from streams.delivery import open_delivery
     from streams.embedded import settle_delivery
@@ -80,6 +80,6 @@ def _settle(
         task = bar.add_task("Reading", total=None)
         with open_delivery(config, files, forecasts, prices) as delivery:
             bar.update(task, description="Compiling (slow only the first time)")
-            warm_up()
+            warm_up(every_method=False)
             bar.update(task, description="Settling", total=delivery.readings.spool.count)
             return delivery, settle_delivery(delivery, folder, lambda n: bar.advance(task, n))

@@ -81,7 +81,7 @@ def worker(
     port = serve_metrics(metrics_host, metrics_port)
     log_to_stderr().info("metrics at http://%s:%d/metrics", metrics_host, port)
 
-    from settlement.pipeline import warm_up
+    from settlement.warming import warm_up
     from streams.kafka.worker import WorkerSettings, run_worker
 
     warm_up()  # compiling holds the GIL, and would cost a member of the group its heartbeats

@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import audit, embedded, kafka
+from streams.cli import audit, embedded, form, kafka
 from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for command in (
     embedded.export,
     audit.verify,
     audit.explain,
+    form.form,
     kafka.topics,
     kafka.worker,
     kafka.replay,
@@ -50,7 +51,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
-        app()
+        app(prog_name="wattpool")
     except InputError as error:
         _fail(error, 2)
     except CheckFailedError as error:

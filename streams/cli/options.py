@@ -1,12 +1,44 @@
 """Arguments that several commands take."""
 
+from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Option
+
+from streams.errors import InputError
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+_Model = TypeVar("_Model", bound="BaseModel")
 
 ConfigFile = Annotated[Path, Argument(help="The community's TOML file.")]
 ReadingFiles = Annotated[list[Path], Argument(help="Meter readings.")]
 ForecastFiles = Annotated[list[Path] | None, Option(help="A file of forecasts; may be repeated.")]
 PriceFiles = Annotated[list[Path] | None, Option(help="A file of prices; may be repeated.")]
 LedgerFolder = Annotated[Path, Argument(help="A folder that `wattpool run` wrote.")]
+ImportPrice = Annotated[float, Option(help="Per kWh from the grid.")]
+ExportPrice = Annotated[float, Option(help="Per kWh to the grid.")]
+Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="For whatever is drawn at random.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def choose(flag: str, name: str, names: Collection[str]) -> None:
+    from settlement.model.faults import unknown_name
+
+    if name not in names:
+        raise InputError(f"{flag}: {unknown_name(name, names)}")
+
+
+def checked(model: type[_Model], **options: object) -> _Model:
+    """The options that were given, which are named as the model's keys are."""
+    from pydantic import ValidationError
+
+    from settlement.model.faults import first_fault
+
+    try:
+        return model.model_validate({k: v for k, v in options.items() if v is not None})
+    except ValidationError as error:
+        fault = first_fault(error, model)
+        raise InputError(f"--{str(fault.key[0]).replace('_', '-')}: {fault.cause}") from None

@@ -78,6 +78,9 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
         f"Its {len(members):,} members shared {total.shared_in_wh / 1000:,.0f} kWh.",
         style="bold",
     )
+    if total.hours:
+        error_kwh = total.forecast_error_wh / total.hours / 1000
+        console.print(f"Forecasts missed a member's hour by {error_kwh:,.3f} kWh on average.")
     if total.estimated_hours:
         console.print(f"{total.estimated_hours:,} of {total.hours:,} hourly bills were estimated.")
     if outcome.revised:

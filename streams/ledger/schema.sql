@@ -24,6 +24,7 @@ CREATE TABLE bills (
     estimated INTEGER NOT NULL,
     consumed_wh INTEGER NOT NULL,
     produced_wh INTEGER NOT NULL,
+    forecast_wh INTEGER NOT NULL,
     battery_wh INTEGER NOT NULL,
     battery_level_mwh INTEGER NOT NULL,
     grid_import_wh INTEGER NOT NULL,
@@ -56,6 +57,8 @@ CREATE TABLE formations (
     expected_saving_micros INTEGER NOT NULL,
     upper_bound_micros INTEGER NOT NULL,
     optimal INTEGER NOT NULL,
+    price_of_anarchy_by_saving REAL,
+    price_of_anarchy_by_cost REAL,
     PRIMARY KEY (community, start_s, revision)
 ) WITHOUT ROWID;
 

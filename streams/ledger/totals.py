@@ -19,6 +19,7 @@ class Totals:
     saving_micros: int = 0
     shared_in_wh: int = 0
     shared_out_wh: int = 0
+    forecast_error_wh: int = 0
     hours: int = 0
     estimated_hours: int = 0
 

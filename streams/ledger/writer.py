@@ -28,7 +28,7 @@ class Writer:
             self._insert_bills(self._bill_rows(output))
         elif isinstance(output, Structures):
             self._database.executemany(
-                "INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?)", _formation_rows(output)
+                "INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", _formation_rows(output)
             )
         elif isinstance(output, Statements):
             self._database.executemany(
@@ -79,6 +79,7 @@ def _formation_rows(structures: Structures) -> list[tuple[object, ...]]:
             structures.expected_saving_micros.tolist(),
             structures.upper_bound_micros.tolist(),
             structures.optimal.tolist(),
+            *structures.anarchy.T.tolist(),  # SQLite stores NaN as NULL
             strict=False,
         )
     )

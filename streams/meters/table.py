@@ -58,7 +58,7 @@ class Chunk:
             pass
         return np.asarray(self.parsed(column, _number), np.float64)
 
-    def parsed(self, column: str, parse: Callable[[str], float]) -> Any:
+    def parsed(self, column: str, parse: Callable[[str], float | str]) -> Any:
         """Each distinct text is parsed once. `parse` raises `ValueError` with the cause."""
         coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
         codes = coded.indices.to_numpy()

@@ -1,55 +1,62 @@
-"""Formation problems without batteries, and their answers by brute force."""
+"""Formation problems, and their answers by brute force."""
 
 from functools import cache
 from itertools import combinations
 
 import numpy as np
 
-from settlement.dispatch.battery import fleet_of
-from settlement.dispatch.controllers import market_of
-from settlement.dispatch.valuation import Scene, solo_costs
-from settlement.formation.problem import Problem
-from settlement.model.handoffs import Priced
-from settlement.model.terms import Schedule
-from tests.scenario import community
+from settlement.dispatch.positions import scene_of_positions
+from settlement.formation.forming import form
+from settlement.model.settings import FormationSettings
 
 BUYS, SELLS = 200, 100  # micros per Wh
 
 
-def problem_of(needs, max_size, rule="egalitarian"):
+def formed(needs, areas=None, rule="egalitarian", seed=0, **settings):
     """`needs` is in Wh, as [member, interval]."""
-    members, slots = needs.shape
-    config = community([f"m{n:03}" for n in range(members)], interval_minutes=60 // slots)
-    terms = Schedule(config.model_dump_json()).terms(0)
-    prices = Priced(
-        import_price=np.full((1, slots, 1), BUYS * 1000),
-        export_price=np.full((1, slots, 1), SELLS * 1000),
-        stored_price=np.zeros(1),
-    )
-    empty = np.zeros((1, members), np.int64)
-    scene = Scene(needs.T[None].copy(), empty, fleet_of(terms), market_of(terms, prices))
-    return Problem(scene, solo_costs(scene), max_size, rule)
+    scene = scene_of_positions(needs.T, BUYS / 1000, SELLS / 1000, areas, transformer_loss=0.02)
+    return form(scene, FormationSettings(**settings), rule, [seed])
 
 
-def groups_in(coalition):
+def groups_in(solution):
+    coalition = solution.coalition[0]
     return [tuple(np.flatnonzero(coalition == number).tolist()) for number in np.unique(coalition)]
 
 
-def netting_cost(needs):
-    net = needs.sum(axis=0)
-    return float(np.where(net > 0, net * BUYS, net * SELLS).sum())
+def grid_wh(needs, areas=None):
+    """What a group imports and exports by interval. Of what crosses areas, 96 % arrives."""
+    areas = np.zeros(len(needs), int) if areas is None else areas
+    net = np.array([needs[areas == area].sum(axis=0) for area in {0, *areas}])
+    need, surplus = net.clip(min=0).sum(axis=0), -net.clip(max=0).sum(axis=0)
+    received = np.minimum(need, surplus * 96 // 100)
+    return need - received, surplus + (received * 100 // -96)
 
 
-def best_saving(needs, max_size):
+def netting_cost(needs, areas=None):
+    imported, exported = grid_wh(needs, areas)
+    return float(imported.sum() * BUYS - exported.sum() * SELLS)
+
+
+def netting_saving(needs, areas, island):
+    """The saving of a group, or minus infinity if it may not form."""
+    solo = [netting_cost(need[None]) for need in needs]
+
+    def saving(group):
+        own = needs[list(group)], None if areas is None else areas[list(group)]
+        if island and len(group) > 1 and grid_wh(*own)[0].any():
+            return -np.inf
+        return sum(solo[member] for member in group) - netting_cost(*own)
+
+    return saving
+
+
+def best_saving(saving, members, max_size):
+    saving = cache(saving)
+
     @cache
-    def cheapest(left):
-        if not left:
-            return 0.0
-        groups = [(left[0], *rest) for n in range(max_size) for rest in combinations(left[1:], n)]
-        return min(
-            netting_cost(needs[list(g)]) + cheapest(tuple(m for m in left if m not in g))
-            for g in groups
-        )
+    def best(left):
+        groups = [(*left[:1], *rest) for n in range(max_size) for rest in combinations(left[1:], n)]
+        rests = (tuple(member for member in left if member not in group) for group in groups)
+        return left and max(saving(g) + (best(r) or 0) for g, r in zip(groups, rests, strict=True))
 
-    alone = sum(netting_cost(need[None]) for need in needs)
-    return alone - cheapest(tuple(range(len(needs))))
+    return best(tuple(range(members)))

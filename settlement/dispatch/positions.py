@@ -1,0 +1,34 @@
+"""An hour of bare positions: no batteries, and one tariff."""
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.dispatch.battery import no_batteries
+from settlement.dispatch.controllers import ONLINE
+from settlement.dispatch.market import Market
+from settlement.dispatch.valuation import Scene
+from settlement.model.terms import MICROS
+
+
+def scene_of_positions(
+    need_wh: Ints,
+    import_price: float,
+    export_price: float,
+    area: Ints | None = None,
+    transformer_loss: float = 0.0,
+) -> Scene:
+    """`need_wh` is [slot, member], and negative for a surplus. Prices are per kWh."""
+    slots, members = need_wh.shape
+    nothing = np.zeros(members, np.int64)
+    market = Market(
+        import_price=np.full((1, slots, 1), round(import_price * MICROS)),
+        export_price=np.full((1, slots, 1), round(export_price * MICROS)),
+        stored_price=np.zeros(1),
+        tariff=nothing,
+        area=nothing if area is None else area,
+        fee=0.0,
+        crossing=1.0 - 2 * transformer_loss,
+        theta=1.0,
+        controller=ONLINE,
+    )
+    return Scene(need_wh[None].copy(), nothing[None], no_batteries(members), market)

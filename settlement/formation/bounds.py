@@ -1,0 +1,228 @@
+"""Upper bounds on what any coalition structure can save.
+
+Suppose that every member could buy and sell as much as it liked at one internal price per interval.
+Within a coalition those payments cancel, so whatever the price, no coalition saves more than its
+members would gain in that market. The best price bounds the whole community. At the lowest price
+only buyers gain and at the highest only sellers, which bounds each group by its smaller side.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints, leaf
+from settlement.dispatch.battery import available_wh, level_change_mwh, room_wh
+from settlement.dispatch.controllers import ONLINE
+from settlement.dispatch.market import WH_PER_KWH, Market
+from settlement.dispatch.online import storing_pays
+from settlement.dispatch.valuation import MWH_PER_KWH, Scene
+
+BEST, LOWEST, HIGHEST = range(3)
+
+
+class _Options(NamedTuple):
+    """What each member can do, as [window, slot, member]."""
+
+    need_wh: Ints  # after the flows that its controller fixes
+    fixed_wh: Ints  # those flows
+    room_wh: Ints  # what its battery can take besides
+    available_wh: Ints  # and give
+
+
+class _Interval(NamedTuple):
+    """Working space, by member."""
+
+    worth: Floats  # of a kWh into its battery
+    spent: Floats  # for a kWh out of it
+    cost: Floats
+    prices: Floats  # the internal prices at which somebody changes their mind, in order
+
+
+class OpenMarket:
+    """That market, for some windows. Money is in micros."""
+
+    def __init__(self, scene: Scene, solo: Floats) -> None:
+        self._scene = scene
+        self._options = _Options(scene.net_wh.copy(), *np.zeros((3, *scene.net_wh.shape), np.int64))
+        one_wh, fixed_cost = _one_wh_micros(scene), np.zeros(solo.shape)
+        low, high = scene.opening_mwh.copy(), scene.opening_mwh.copy()
+        _find_options(scene, self._options, low, high, one_wh, fixed_cost)
+        self._solo = solo - fixed_cost
+        self.need_wh = self._options.need_wh
+        free = (self._options.room_wh > 0) | (self._options.available_wh > 0)
+        self.rounding: Floats = 2 * one_wh * free.sum(axis=(1, 2))
+        """What dispatch may lose to whole Wh at the batteries, by window."""
+
+    def gains(self, price: int) -> Floats:
+        """Each member's gain over staying alone, as [window, member]."""
+        costs, tariffs = np.zeros(self._solo.shape), self._scene.market.import_price.shape[2]
+        worth, spent, cost = np.zeros((3, len(costs[0])))
+        interval = _Interval(worth, spent, cost, np.zeros(2 * tariffs + 4 * len(cost)))
+        _least_costs(self._options, self._scene, price, interval, costs)
+        return np.maximum(self._solo - costs, 0.0)
+
+
+def seat_bound(as_buyer: Floats, as_seller: Floats, max_size: int) -> float:
+    """Under a cap, the m largest sellers have room for only so many buyers, and the reverse."""
+    bounds = []
+    for own, other in ((as_seller, as_buyer), (as_buyer, as_seller)):
+        order = np.argsort(-own, kind="stable")
+        largest = np.append(0, np.cumsum(np.sort(other)[::-1]))
+        guests = largest[np.minimum(np.arange(len(own) + 1) * (max_size - 1), len(own))]
+        traded_for = np.append(0, np.cumsum(other[order] - own[order]))
+        bounds.append((own.sum() + traded_for + guests).min())
+    return float(min(bounds))
+
+
+def _one_wh_micros(scene: Scene) -> Floats:
+    """The most that one Wh gains by being in a battery rather than out of it, or the reverse."""
+    market, fleet = scene.market, scene.fleet
+    efficiencies = [fleet.charge_efficiency.min(), 1 / fleet.discharge_efficiency.min()]
+    prices = [p.reshape(len(p), -1) for p in (market.import_price, market.export_price)]
+    spread: Floats = np.ptp(np.hstack([*prices, np.outer(market.stored_price, efficiencies)]), 1)
+    return spread / WH_PER_KWH
+
+
+@leaf
+def _find_options(
+    scene: Scene, options: _Options, low: Ints, high: Ints, one_wh: Floats, fixed_cost: Floats
+) -> None:
+    """The online controller fixes each battery's flows for its own home; others fix nothing.
+
+    `low` and `high` enclose each battery's level. `fixed_cost` allows for what rounding might gain.
+    """
+    fleet, market, (windows, slots, members) = scene.fleet, scene.market, scene.net_wh.shape
+    online = market.controller == ONLINE
+    for window in range(windows):
+        per_mwh, surplus_so_far = market.stored_price[window] / MWH_PER_KWH, False
+        for slot in range(slots):
+            for member in range(members):
+                if online and fleet.power_wh[member]:
+                    flow = _own_flow(scene, window, slot, member, low[window, member])
+                    options.fixed_wh[window, slot, member] = flow
+                    options.need_wh[window, slot, member] += flow
+                surplus_so_far |= options.need_wh[window, slot, member] < 0
+            for member in range(members):
+                if not fleet.power_wh[member]:
+                    continue
+                here, battery = (window, slot, member), (window, member)
+                flow, up_to = options.fixed_wh[here], market.theta if online else 1.0
+                room = max(0, room_wh(fleet, member, low[battery], up_to) - flow)
+                room = options.room_wh[here] = room if surplus_so_far and flow >= 0 else 0
+                given = 0 if online else available_wh(fleet, member, high[battery])
+                options.available_wh[here], change = given, level_change_mwh(fleet, member, flow)
+                fixed_cost[battery] -= per_mwh * change + abs(per_mwh) * (room + given > 0)
+                fixed_cost[battery] -= one_wh[window] * (online and high[battery] > low[battery])
+                low[battery] += change + level_change_mwh(fleet, member, -given)
+                high[battery] += change + level_change_mwh(fleet, member, room)
+
+
+@leaf
+def _own_flow(scene: Scene, window: int, slot: int, member: int, level_mwh: int) -> int:
+    need = int(scene.net_wh[window, slot, member])
+    if need > 0:
+        return -min(need, available_wh(scene.fleet, member, level_mwh))
+    pays = storing_pays(scene.market, window, slot, member)
+    return min(-need, room_wh(scene.fleet, member, level_mwh, 1.0)) if pays else 0
+
+
+@leaf
+def _least_costs(
+    options: _Options, scene: Scene, which: int, interval: _Interval, costs: Floats
+) -> None:
+    """From the last interval back, as a charge is worth what the battery can do with it later."""
+    fleet, market, (windows, slots, members) = scene.fleet, scene.market, scene.net_wh.shape
+    worth, prices = interval.worth, interval.prices
+    for window in range(windows):
+        for member in range(members):
+            worth[member] = market.stored_price[window] * fleet.charge_efficiency[member]
+            interval.spent[member] = (
+                market.stored_price[window] / fleet.discharge_efficiency[member]
+            )
+        for slot in range(slots - 1, -1, -1):
+            count = _list_prices(options, market, window, slot, interval)
+            first, last = (count - 1) * (which == HIGHEST), (count - 1) * (which != LOWEST)
+            while first < last:  # the sum is concave in the price
+                middle = (first + last) // 2
+                here = _trade(options, market, window, slot, interval, prices[middle])
+                if _trade(options, market, window, slot, interval, prices[middle + 1]) > here:
+                    first = middle + 1
+                else:
+                    last = middle
+            _trade(options, market, window, slot, interval, prices[first])
+            for member in range(members):
+                costs[window, member] += interval.cost[member]
+                if market.controller != ONLINE or not fleet.power_wh[member]:
+                    continue
+                buys, sells = _best_prices(market, window, slot, member, prices[first])
+                if options.need_wh[window, slot, member] > 0:  # it may serve this need
+                    both_ways = fleet.charge_efficiency[member] * fleet.discharge_efficiency[member]
+                    worth[member] = max(worth[member], buys * both_ways)
+                if options.fixed_wh[window, slot, member] > 0:  # or free this surplus
+                    worth[member] = max(worth[member], sells)
+
+
+@leaf
+def _list_prices(
+    options: _Options, market: Market, window: int, slot: int, interval: _Interval
+) -> int:
+    # At a negative price, energy lost between areas would be a gain that nobody is charged for.
+    count, prices, floor = 0, interval.prices, -np.inf
+    for area in market.area:
+        floor = 0.0 if area else floor
+    for tariff in range(market.import_price.shape[2]):
+        count = _insert(prices, count, max(market.export_price[window, slot, tariff], floor))
+        bid = market.import_price[window, slot, tariff] - market.fee
+        count = _insert(prices, count, max(bid, floor))
+    for member in range(len(market.area)):
+        for fee in (0.0, market.fee):
+            if options.room_wh[window, slot, member]:
+                count = _insert(prices, count, max(interval.worth[member] - fee, floor))
+            if options.available_wh[window, slot, member]:
+                count = _insert(prices, count, max(interval.spent[member] - fee, floor))
+    return count
+
+
+@leaf
+def _insert(ordered: Floats, count: int, value: float) -> int:
+    """Into the first `count`, unless it is among them. Returns the new count."""
+    place = 0
+    while place < count and ordered[place] < value:
+        place += 1
+    if place < count and ordered[place] == value:
+        return count
+    for later in range(count, place, -1):
+        ordered[later] = ordered[later - 1]
+    ordered[place] = value
+    return count + 1
+
+
+@leaf
+def _best_prices(
+    market: Market, window: int, slot: int, member: int, price: float
+) -> tuple[float, float]:
+    tariff = market.tariff[member]
+    buys = min(float(market.import_price[window, slot, tariff]), price + market.fee)
+    return buys, max(float(market.export_price[window, slot, tariff]), price)
+
+
+@leaf
+def _trade(
+    options: _Options, market: Market, window: int, slot: int, interval: _Interval, price: float
+) -> float:
+    """Fill in each member's least cost for one interval at this price, and return the sum."""
+    total = 0.0
+    for member in range(len(interval.cost)):
+        buys, sells = _best_prices(market, window, slot, member, price)
+        need, room = options.need_wh[window, slot, member], options.room_wh[window, slot, member]
+        given = options.available_wh[window, slot, member]
+        least = need * (buys if need > 0 else sells)
+        if room or given:
+            for flow in (room, -given, max(-given, min(-need, room))):
+                value = interval.worth[member] if flow > 0 else interval.spent[member]
+                least = min(
+                    least, (need + flow) * (buys if need + flow > 0 else sells) - flow * value
+                )
+        interval.cost[member] = least / WH_PER_KWH
+        total += interval.cost[member]
+    return total

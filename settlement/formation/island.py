@@ -1,0 +1,66 @@
+"""One coalition that covers its own need, with everyone else alone.
+
+Without a size cap, two such coalitions merge at no loss. So the question is only whom to take in.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats
+from settlement.dispatch.market import WH_PER_KWH
+from settlement.dispatch.valuation import only_nets
+from settlement.formation.problem import Found, Problem
+from settlement.formation.subset_sum import fullest
+from settlement.programmes import maximise
+
+_GAP, _NODES = 1e-4, 20
+
+
+def one_island(problem: Problem) -> Found:
+    """With batteries or several tariffs this is a good start, and proves nothing."""
+    hour, need = problem.hour, problem.need_wh
+    market = hour.scene.market
+    buys, sells = (
+        p[hour.window][:, market.tariff] for p in (market.import_price, market.export_price)
+    )
+    margin = (buys - sells.mean(axis=1, keepdims=True) - market.fee) / WH_PER_KWH
+    # A need that it would not pay to serve stays with the grid, so that member cannot join.
+    eligible = ~((need > 0) & (margin <= 0)).any(axis=0)
+    if len(need) == 1 and not market.area.any():
+        surplus = -int(need[need < 0].sum())
+        served, most_wh = fullest(need[0] * eligible, surplus)
+        inside, bound = served | (need[0] <= 0), most_wh * float(margin.max())
+    else:
+        gain = (np.maximum(need, 0) * margin).sum(axis=0)
+        inside, bound = _knapsack(problem, gain, eligible, sells.mean(axis=1) / WH_PER_KWH)
+    label = np.where(inside, len(inside), np.arange(len(inside)))
+    return Found(label, max(bound, 0.0) if only_nets(hour.scene)[hour.window] else np.inf)
+
+
+def _knapsack(
+    problem: Problem, gain: Floats, eligible: Bools, sells: Floats
+) -> tuple[Bools, float]:
+    """Besides who joins, the variables are what each area lacks in each interval."""
+    from scipy import sparse
+
+    market, need = problem.hour.scene.market, problem.need_wh[:, eligible]
+    area, slots = market.area[eligible], len(need)
+    if not eligible.any():
+        return eligible, 0.0
+    areas, arrives = int(area.max()) + 1, market.crossing if market.area.any() else 1.0
+    rows = (np.arange(slots)[:, None] * areas + area).ravel()
+    columns = np.tile(np.arange(len(area)), slots)
+    by_area = sparse.coo_array((need.ravel(), (rows, columns)), shape=(slots * areas, len(area)))
+    lacking = sparse.kron(sparse.eye_array(slots), np.full((1, areas), 1 - arrives))
+    blocks: Any = [[by_area, -sparse.eye_array(slots * areas)], [arrives * need, lacking]]
+    matrix = sparse.block_array(blocks, format="csc")
+    gains = np.append(gain[eligible], -np.repeat(sells, areas) * (1 / arrives - 1))
+    binary = np.arange(len(gains)) < len(area)
+    scale = max(float(np.abs(gains).max()), 1.0) / 1000
+    limit = np.zeros(matrix.shape[0])
+    solved = maximise(gains / scale, matrix, limit, binary, gap=_GAP, nodes=_NODES)
+    inside = problem.need_wh.max(axis=0) <= 0
+    if solved.values is not None:
+        inside[eligible] |= solved.values[binary] > 0.5
+    return inside, solved.bound * scale

@@ -1,0 +1,1 @@
+"""The stochastic searches of Lee (2020)."""

@@ -1,0 +1,50 @@
+"""Form each area by itself, and then join the coalitions that result (Lee, section 6.4.2)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.dispatch.groups import Groups, groups_of
+from settlement.formation.lee import search
+from settlement.formation.lee.strategies import merit_weighted_pbil
+from settlement.formation.partitions import MAX_DP, by_subsets, singles, value_table
+from settlement.formation.problem import Found, Problem, Shape
+
+_Solver = Callable[[Groups, Problem], Ints]
+
+
+def by_pbil(problem: Problem) -> Found:
+    return _two_levels(problem, _pbil)
+
+
+def by_dp(problem: Problem) -> Found:
+    return _two_levels(problem, _dp)
+
+
+def dp_refusal(shape: Shape) -> str | None:
+    too_large = shape.largest_area > MAX_DP
+    return f"takes at most {MAX_DP} members in an area" if too_large else search.refusal(shape)
+
+
+def _pbil(players: Groups, problem: Problem) -> Ints:
+    return search.search(merit_weighted_pbil, players, problem)
+
+
+def _dp(players: Groups, problem: Problem) -> Ints:
+    """The areas may leave more coalitions than dynamic programming can join."""
+    if len(players.window) > MAX_DP:
+        return _pbil(players, problem)
+    return by_subsets(value_table(players, problem.hour))[0]
+
+
+def _two_levels(problem: Problem, solve: _Solver) -> Found:
+    area, label = problem.hour.scene.market.area, np.empty(len(problem), np.int64)
+    for number in np.unique(area):
+        members = np.flatnonzero(area == number)
+        local = solve(singles(len(members))._replace(member=members), problem)
+        label[members] = members[np.unique(local, return_inverse=True)[1]]
+    if area.any():
+        coalitions = groups_of(label[None])
+        label[coalitions.member] = np.repeat(solve(coalitions, problem), np.diff(coalitions.starts))
+    return Found(label)

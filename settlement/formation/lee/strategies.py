@@ -1,0 +1,125 @@
+"""How each search makes its next population, with Lee's parameters (section 4.3.2).
+
+A strategy yields a population as [sample, bit], and is sent each sample's fitness.
+"""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats
+
+TOP_K = 10
+RATE, NEGATIVE_RATE, MERIT_RATE = 0.1, 0.075, 0.05
+MUTATION, MUTATION_SHIFT = 0.02, 0.05
+INERTIA, ACCELERATION, MAX_VELOCITY = 0.9, 2.0, 6.0
+
+
+@dataclass(frozen=True)
+class Space:
+    population: int
+    length: int
+    probability: float  # of a 1 at first
+    random: np.random.RandomState
+
+    def draw(self, probability: Floats | float) -> Bools:
+        return self.uniform() < probability
+
+    def uniform(self) -> Floats:
+        return self.random.random_sample((self.population, self.length))
+
+
+Populations = Generator[Bools, Floats, None]
+Strategy = Callable[[Space], Populations]
+_Update = Callable[[Floats, Bools, Floats], Floats]  # samples and fitness come best first
+
+
+def _learning(space: Space, update: _Update) -> Populations:
+    probability = np.full(space.length, space.probability)
+    while True:
+        genes = space.draw(probability)
+        fitness = yield genes
+        order = np.argsort(-fitness, kind="stable")
+        probability = update(probability, genes[order], fitness[order])
+
+
+def towards_best(probability: Floats, genes: Bools, _: Floats) -> Floats:
+    """Equation 4.4: further towards the best where the worst differs from it."""
+    rate = RATE + NEGATIVE_RATE * (genes[0] != genes[-1])
+    moved: Floats = probability + rate * (genes[0] - probability)
+    return moved
+
+
+def towards_top_k(probability: Floats, genes: Bools, _: Floats) -> Floats:
+    """Equation 4.6."""
+    moved: Floats = probability + RATE * (genes[:TOP_K].mean(axis=0) - probability)
+    return moved
+
+
+def by_merit(probability: Floats, genes: Bools, fitness: Floats) -> Floats:
+    """Equations 4.9 and 4.10: the best count by how far they are above the worst."""
+    merit = fitness[:TOP_K] - fitness[-1]
+    if not merit.any():
+        return probability
+    mean: Floats = (genes[:TOP_K] * merit[:, None]).sum(axis=0) / merit.sum()
+    return probability + MERIT_RATE * (mean - probability)
+
+
+def pbil(space: Space) -> Populations:
+    def update(probability: Floats, genes: Bools, fitness: Floats) -> Floats:
+        probability = towards_best(probability, genes, fitness)
+        mutated, upward = space.random.random_sample((2, space.length)) < [[MUTATION], [0.5]]
+        shifted: Floats = probability + mutated * MUTATION_SHIFT * (upward - probability)
+        return shifted
+
+    return _learning(space, update)
+
+
+def top_k_pbil(space: Space) -> Populations:
+    return _learning(space, towards_top_k)
+
+
+def merit_weighted_pbil(space: Space) -> Populations:
+    return _learning(space, by_merit)
+
+
+def genetic(space: Space) -> Populations:
+    """Roulette selection, uniform crossover, mutation, and the better two of each family."""
+    genes = space.draw(space.probability)
+    fitness = yield genes
+    pairs = np.arange(space.population // 2)[:, None]
+    while True:
+        wheel = np.cumsum(fitness - fitness.min() + 1)
+        parents = np.searchsorted(wheel, space.random.random_sample((len(pairs), 2)) * wheel[-1])
+        crossed = space.random.random_sample((len(pairs), 1, space.length)) < 0.5
+        children = np.where(crossed, genes[parents], genes[parents[:, ::-1]])
+        children ^= space.random.random_sample(children.shape) < 1 / space.length
+        offspring = (yield children.reshape(-1, space.length)).reshape(-1, 2)
+        family, merit = (
+            np.hstack([children, genes[parents]]),
+            np.hstack([offspring, fitness[parents]]),
+        )
+        elite, elite_fitness = genes[np.argmax(fitness)], fitness.max()
+        better = np.argsort(-merit, axis=1, kind="stable")[:, :2]
+        genes, fitness = (
+            family[pairs, better].reshape(-1, space.length),
+            merit[pairs, better].ravel(),
+        )
+        worst = np.argmin(fitness)
+        genes[worst], fitness[worst] = elite, elite_fitness
+
+
+def particle_swarm(space: Space) -> Populations:
+    """Binary PSO: a bit's velocity, through a sigmoid, is its chance of being 1."""
+    velocity = np.full((space.population, space.length), np.log(space.probability))
+    velocity -= np.log(1 - space.probability)
+    own_best, own_fitness = np.zeros(velocity.shape), np.full(space.population, -np.inf)
+    while True:
+        genes = space.draw(1 / (1 + np.exp(-velocity)))
+        fitness = yield genes
+        better = fitness > own_fitness
+        own_best[better], own_fitness[better] = genes[better], fitness[better]
+        swarm_best = own_best[np.argmax(own_fitness)]
+        pull = space.uniform() * (own_best - genes) + space.uniform() * (swarm_best - genes)
+        velocity = np.clip(INERTIA * velocity + ACCELERATION * pull, -MAX_VELOCITY, MAX_VELOCITY)

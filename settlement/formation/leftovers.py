@@ -1,0 +1,29 @@
+"""Grouping those who are left over costs nothing, and pays when the forecast is wrong."""
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.dispatch.groups import groups_of
+from settlement.formation.problem import NOISE_MICROS, Problem
+
+
+def numbered(label: Ints) -> Ints:
+    """Coalitions are numbered from 1, in the order of their first members."""
+    _, first, group = np.unique(label, return_index=True, return_inverse=True)
+    return np.cumsum(first[group] == np.arange(len(label)))[first[group]]
+
+
+def with_the_rest_grouped(label: Ints, problem: Problem) -> Ints:
+    """They are dealt out in order of cost, back and forth, so that each group is well mixed."""
+    _, label, sizes = np.unique(label, return_inverse=True, return_counts=True)
+    rest = np.flatnonzero(sizes[label] == 1)
+    if len(rest) < 2:
+        return label
+    rest = rest[np.argsort(problem.hour.solo[rest], kind="stable")]
+    count = -(-len(rest) // problem.hour.max_size)
+    turn = np.arange(len(rest)) % (2 * count)
+    dealt = np.minimum(turn, 2 * count - 1 - turn)
+    groups = groups_of(dealt[None])
+    harmless = problem.savings(groups._replace(member=rest[groups.member])) > -NOISE_MICROS
+    label[rest] = np.where(harmless[dealt], len(label) + dealt, label[rest])
+    return label

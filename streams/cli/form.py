@@ -1,0 +1,97 @@
+"""`wattpool form`: one hour's coalitions, from a file of positions."""
+
+import json
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, checked, choose
+from streams.cli.output import standard_output
+from streams.errors import InputError
+
+if TYPE_CHECKING:
+    from settlement.formation.forming import Solution
+
+
+def form(
+    positions: Annotated[Path, Argument(help="A CSV of member,surplus_kwh[,area].")],
+    method: Annotated[str, Option(help="Such as exact, stable, dp or pbil-mw.")] = "exact",
+    island: Annotated[
+        bool, Option("--island", help="A coalition must cover its own need.")
+    ] = False,
+    max_size: Annotated[int | None, Option(help="The most members in a coalition.")] = None,
+    import_price: ImportPrice = 0.20,
+    export_price: ExportPrice = 0.10,
+    transformer_loss: Annotated[float, Option(help="At each of the two between areas.")] = 0.02,
+    rule: Annotated[str, Option(help="The sharing rule under which to be stable.")] = "egalitarian",
+    encoding: Annotated[str | None, Option(help="Of a search: set-id or connection.")] = None,
+    population: Annotated[int | None, Option(help="Of a search.")] = None,
+    iterations: Annotated[int | None, Option(help="The most that a search takes.")] = None,
+    patience: Annotated[int | None, Option(help="Iterations without gain that end it.")] = None,
+    initial_probability: Annotated[float | None, Option(help="Of a search's bits.")] = None,
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Form one hour's coalitions, and say how far from the best they can be."""
+    import numpy as np
+
+    from settlement.dispatch.positions import scene_of_positions
+    from settlement.formation import forming
+    from settlement.formation.methods import METHODS, refusal
+    from settlement.formation.problem import Shape
+    from settlement.model.settings import FormationSettings, SearchSettings
+    from settlement.model.tariff import RetailTariff
+    from settlement.sharing.rules import RULES
+    from streams.meters.positions import read_positions
+
+    choose("--method", method, METHODS)
+    choose("--rule", rule, RULES)
+    checked(RetailTariff, import_price=import_price, export_price=export_price)
+    budget = {"population": population, "iterations": iterations, "patience": patience}
+    search = checked(
+        SearchSettings, encoding=encoding, initial_probability=initial_probability, **budget
+    )
+    limits = {"island": island, "max_size": max_size, "transformer_loss": transformer_loss}
+    settings = checked(FormationSettings, method=method, search=search, **limits)
+    given = read_positions(positions)
+    members, largest_area = len(given.ids), int(np.bincount(given.area).max())
+    shape = Shape(members, min(max_size or members, members), largest_area, search)
+    if cause := refusal(method, shape):
+        raise InputError(f"--method: {cause}")
+    scene = scene_of_positions(
+        given.need_wh[None], import_price, export_price, given.area, transformer_loss
+    )
+    result = _result(method, given.ids, forming.form(scene, settings, rule, [seed]))
+    with standard_output() as output:
+        output.write(json.dumps(result, ensure_ascii=False) + "\n" if as_json else _text(result))
+
+
+def _result(method: str, ids: list[str], solution: "Solution") -> dict[str, Any]:
+    coalitions: list[list[str]] = [[] for _ in range(solution.coalition.max())]
+    for member, number in zip(ids, solution.coalition[0].tolist(), strict=True):
+        coalitions[number - 1].append(member)
+    by_saving, by_cost = (None if math.isnan(r) else r for r in solution.anarchy[0].tolist())
+    return {
+        "method": method,
+        "value": round(float(solution.saving_micros[0])) / 1e6,
+        "upper_bound": round(float(solution.upper_bound_micros[0])) / 1e6,
+        "optimal": bool(solution.optimal[0]),
+        "price_of_anarchy_by_saving": by_saving,
+        "price_of_anarchy_by_cost": by_cost,
+        "coalitions": coalitions,
+    }
+
+
+def _text(result: dict[str, Any]) -> str:
+    lines = [" + ".join(group) for group in result["coalitions"] if len(group) > 1]
+    if alone := [group[0] for group in result["coalitions"] if len(group) == 1]:
+        lines.append(f"Alone: {', '.join(alone)}")
+    verdict = f"no structure saves more than {result['upper_bound']:,.6f}"
+    verdict = "that is proven to be the most" if result["optimal"] else verdict
+    lines.append(f"This saves {result['value']:,.6f}; {verdict}.")
+    for measure in ("saving", "cost"):
+        if ratio := result[f"price_of_anarchy_by_{measure}"]:
+            lines.append(f"Price of anarchy by {measure}: {ratio:.4f}")
+    return "\n".join(lines) + "\n"
