@@ -14,7 +14,8 @@ from settlement.model.config import Community
 from settlement.model.faults import first_fault, unknown_name
 from settlement.model.tariff import RetailTariff, minute_of_day
 from settlement.model.terms import Schedule, Terms
-from settlement.sharing.rules import LARGEST_COALITION, RULES
+from settlement.sharing import rules
+from settlement.sharing.library import check_tree
 
 
 def checked_schedule(config: Community) -> Schedule:
@@ -73,7 +74,8 @@ def _one_of(key: Key, name: str, names: Collection[str]) -> None:
 def _check_names(config: Community) -> None:
     _one_of(("formation", "method"), config.formation.method, METHODS)
     _one_of(("dispatch", "controller"), config.dispatch.controller, CONTROLLERS)
-    _one_of(("sharing", "rule"), config.sharing.rule, RULES)
+    _one_of(("sharing", "rule"), config.sharing.rule, rules.RULES)
+    _check_references(config)
     for number, member in enumerate(config.members):
         if member.tariff:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
@@ -83,6 +85,29 @@ def _check_names(config: Community) -> None:
                 if minute_of_day(time) % config.interval_minutes:
                     cause = f"{time} falls within an interval of {config.interval_minutes} minutes"
                     raise ConfigError((*key, "bands", number, name), cause)
+
+
+def _check_references(config: Community) -> None:
+    members = {member.id: member for member in config.members}
+    try:
+        check_tree(
+            config.sharing.tree if isinstance(config.sharing.tree, list) else [], list(members)
+        )
+    except ValueError as error:
+        raise ConfigError(("sharing", "tree"), str(error)) from None
+    for number, asset in enumerate(config.members):
+        key = ("members", number, "owners")
+        for owner in asset.owners:
+            if owner not in members or members[owner].owners:
+                raise ConfigError(key, f"{owner!r} must be a member, and not an asset itself")
+        if asset.owners and not any(asset.owners.values()):
+            raise ConfigError(key, "at least one owner needs a weight above 0")
+    # Otherwise those without one would get the default, which may dwarf fractions such as 0.05.
+    if len({m.share is None for m in config.members if not m.owners}) > 1:
+        number = next(n for n, m in enumerate(config.members) if m.share is None and not m.owners)
+        raise ConfigError(
+            ("members", number, "share"), "is missing; give every member one, or none"
+        )
 
 
 def _tariffs(config: Community) -> Iterator[tuple[Key, RetailTariff]]:
@@ -129,7 +154,5 @@ def _check_sizes(terms: Terms) -> None:
     shape = Shape(len(terms.members), size, largest_area, config.formation.search)
     if cause := refusal(config.formation.method, shape):
         raise ConfigError(("formation", "method"), cause)
-    largest = LARGEST_COALITION.get(config.sharing.rule, size)
-    if size > largest:
-        cause = f"it splits coalitions of at most {largest} members; set formation.max_size"
-        raise ConfigError(("sharing", "rule"), cause)
+    if cause := rules.refusal(config.sharing.rule, size):
+        raise ConfigError(("sharing", "rule"), f"{cause}; set formation.max_size")

@@ -9,6 +9,7 @@ from settlement.model.config import Community
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Forecasts, Readings
 from settlement.model.settings import FormationSettings
 from settlement.pipeline import STAGES, process
+from settlement.sharing.convolution import netted_wh
 from settlement.store import MemoryStore
 
 
@@ -23,7 +24,7 @@ def warm_up(*, every_method: bool = True) -> None:
             "currency": "EUR",
             "interval_minutes": 60,
             "tariff": {"import_price": 0.2, "export_price": 0.1},
-            "sharing": {"rule": "shapley"},
+            "sharing": {"rule": "shapley" if every_method else "egalitarian"},
             "members": [{"id": "a", "battery": {"capacity_kwh": 1, "power_kw": 1}}, {"id": "b"}],
         }
     )
@@ -50,6 +51,7 @@ def warm_up(*, every_method: bool = True) -> None:
 
 
 def _try_every_method() -> None:
+    netted_wh(np.array([-1, 2]))
     few, awkward = np.array([[-3, 1, 2]]) * 100, np.arange(21)[None] ** 2 * 7 - 1000
     cases = [(few, name, encoding) for name in METHODS for encoding in ("set-id", "connection")]
     for need_wh, method, encoding in [*cases, (awkward, "exact", "set-id")]:

@@ -154,6 +154,7 @@ class Accounts:
             status="final" if final else "provisional",
             currency=config.currency,
             energy_micros=line.energy,
+            assets_micros=line.assets,
             guarantee_micros=line.guarantee,
             fees_micros=line.fees,
             adjustment_micros=owed[0],

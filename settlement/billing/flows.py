@@ -29,8 +29,9 @@ def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
     return micros
 
 
-def flows_of(groups: Groups, position_wh: Ints, overlap_wh: Ints, market: Market) -> Flows:
-    shared = _shared(groups, position_wh, market)
+def flows_of(
+    groups: Groups, position_wh: Ints, shared: Ints, overlap_wh: Ints, market: Market
+) -> Flows:
     residual = position_wh - shared
     imported, exported = np.maximum(residual, 0) + overlap_wh, np.maximum(-residual, 0) + overlap_wh
     shared_in, shared_out = np.maximum(shared, 0).sum(axis=1), np.maximum(-shared, 0).sum(axis=1)
@@ -41,7 +42,8 @@ def flows_of(groups: Groups, position_wh: Ints, overlap_wh: Ints, market: Market
 
 
 @kernel
-def _shared(groups: Groups, position_wh: Ints, market: Market) -> Ints:
+def shared_of(groups: Groups, position_wh: Ints, market: Market) -> Ints:
+    """What each member receives from its partners, as [window, slot, member]."""
     shared = np.zeros_like(position_wh)
     desk = new_desk(market)
     for number in range(len(groups.window)):

@@ -7,15 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel
-from settlement.billing.flows import flows_of, retail_micros
+from settlement.arrays import Floats, Ints, kernel
+from settlement.billing.flows import flows_of, retail_micros, shared_of
+from settlement.billing.games import HourlyGames
+from settlement.billing.pricing import claims, payments
 from settlement.billing.sheet import Sheet
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
-from settlement.dispatch.groups import Groups, groups_of
-from settlement.dispatch.valuation import MWH_PER_KWH, Scene, group_costs, solo_costs
+from settlement.dispatch.groups import groups_of
+from settlement.dispatch.market import WH_PER_KWH
+from settlement.dispatch.valuation import MWH_PER_KWH, Scene, solo_costs
 from settlement.rounding import apportion, nearest
-from settlement.sharing.games import Game, Games
+from settlement.sharing.games import Games, Trades
 from settlement.sharing.rules import RULES
 
 
@@ -26,6 +29,7 @@ class Settled:
     figures: dict[str, Ints]  # by the names of the billing record
     methods: list[str]
     method: Ints
+    games: Games
 
 
 def settle(sheet: Sheet) -> Settled:
@@ -33,7 +37,10 @@ def settle(sheet: Sheet) -> Settled:
     market, fleet = market_of(terms, sheet.prices), fleet_of(terms)
     groups = groups_of(sheet["coalition"])
     net, overlap = sheet["consumed_wh"] - sheet["produced_wh"], sheet["overlap_wh"]
-    flows = flows_of(groups, net + sheet["battery_wh"], overlap, market)
+    rule, position = RULES[terms.config.sharing.rule], net + sheet["battery_wh"]
+    claimed = claims(rule.key, terms, groups, position, market) if rule.key else position
+    shared = shared_of(groups, claimed, market)
+    flows = flows_of(groups, position, shared, overlap, market)
     cash = np.add.reduceat((flows.grid_micros + flows.fee_micros)[groups.seats], groups.starts[:-1])
 
     # What is a member's own stays out of the game: its overlap, and what its battery gained.
@@ -43,8 +50,17 @@ def settle(sheet: Sheet) -> Settled:
     own = (stored + overlap_cost)[groups.seats]
     scene = Scene(net, sheet["opening_mwh"], fleet.simulated(), market)
     solo = solo_costs(scene)
-    games = _games(groups, scene, solo, cash - np.add.reduceat(own, groups.starts[:-1]))
-    splits = RULES[terms.config.sharing.rule].split(games)
+
+    def priced() -> Floats:
+        left, received = position - shared, np.maximum(shared, 0).sum(axis=1)
+        outside = retail_micros(np.maximum(left, 0), np.maximum(-left, 0), market)
+        outside += received * market.fee / WH_PER_KWH - stored
+        return outside[groups.seats] + payments(terms, groups, shared, market, bool(rule.key))
+
+    total = cash - np.add.reduceat(own, groups.starts[:-1])
+    trades = Trades(flows.shared_in_wh[groups.seats], flows.shared_out_wh[groups.seats], priced)
+    games = HourlyGames(terms, sheet["windows"], groups, scene, solo, total).batch(trades)
+    splits = rule.split(games)
 
     def by_member(values: Ints) -> Ints:
         table = np.empty(solo.shape, np.int64)
@@ -70,22 +86,7 @@ def settle(sheet: Sheet) -> Settled:
         "stored_micros": nearest(stored),
         "error_micros": by_member(nearest(splits.error)),
     }
-    return Settled(figures, splits.methods, by_member(splits.method[games.game_of]))
-
-
-def _games(groups: Groups, scene: Scene, solo: Floats, total: Floats) -> Games:
-    def game(number: int) -> Game:
-        window = groups.window[number]
-        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
-
-        def costs(subsets: Bools) -> Floats:
-            starts = np.concatenate([[0], np.cumsum(subsets.sum(axis=1))])
-            members = group[np.nonzero(subsets)[1]]
-            return group_costs(Groups(np.full(len(subsets), window), starts, members), scene)
-
-        return Game(solo[window, group], float(total[number]), costs)
-
-    return Games(groups.starts, solo[groups.seats], total, game)
+    return Settled(figures, splits.methods, by_member(splits.method[games.game_of]), games)
 
 
 @kernel

@@ -101,10 +101,14 @@ def forget_windows(windows: range, store: Store) -> None:
         store.delete(_key(window))
 
 
+def blank_sheet(terms: Terms, windows: int) -> Sheet:
+    return Sheet(terms, np.zeros(windows, _layout_of(terms)))
+
+
 def dispatched_sheet(event: Dispatched, store: Store, *, continues: bool) -> Sheet:
     """`continues` says that earlier slots of the first window are stored."""
     terms = terms_of(event.terms, store)
-    rows = np.zeros(len(event.windows), _layout_of(terms))
+    rows = blank_sheet(terms, len(event.windows)).rows
     for name, value in event:
         if isinstance(value, np.ndarray):
             rows[name] = value

@@ -20,6 +20,7 @@ class Fleet(NamedTuple):
     charge_efficiency: Floats
     discharge_efficiency: Floats
     metered: Bools
+    communal: Bools  # it has no home to serve first
 
     def simulated(self) -> "Fleet":
         """The batteries whose flows are billed. A metered one is already in the readings."""
@@ -29,7 +30,8 @@ class Fleet(NamedTuple):
 def no_batteries(members: int) -> Fleet:
     capacity, reserve, power = np.zeros((3, members), np.int64)
     charging, discharging = np.ones((2, members))
-    return Fleet(capacity, reserve, power, charging, discharging, np.zeros(members, np.bool_))
+    metered, communal = np.zeros((2, members), np.bool_)
+    return Fleet(capacity, reserve, power, charging, discharging, metered, communal)
 
 
 @lru_cache(maxsize=1024)
@@ -43,6 +45,7 @@ def fleet_of(terms: Terms) -> Fleet:
             fleet.charge_efficiency[place] = battery.charge_efficiency
             fleet.discharge_efficiency[place] = battery.discharge_efficiency
             fleet.metered[place] = battery.mode == "metered"
+            fleet.communal[place] = bool(member.owners)
     return fleet
 
 

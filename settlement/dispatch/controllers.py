@@ -9,6 +9,7 @@ from settlement.dispatch.online import online
 from settlement.dispatch.pooled import pooled
 from settlement.model.handoffs import Priced
 from settlement.model.terms import MICROS, Terms
+from settlement.sharing.rules import RULES
 
 # Numba cannot cache a kernel that takes another as an argument, so `step` branches on a number.
 ONLINE, POOLED = range(2)
@@ -39,7 +40,8 @@ def market_of(terms: Terms, prices: Priced) -> Market:
         area=terms.area * (not controller.one_meter and config.formation.transformer_loss > 0),
         fee=0.0 if controller.one_meter else float(round(config.tariff.sharing_fee * MICROS)),
         crossing=1.0 - 2 * config.formation.transformer_loss,
-        theta=float(config.dispatch.theta),
+        # A key allots energy to need, so it leaves none for other members' batteries.
+        theta=0.0 if RULES[config.sharing.rule].key else float(config.dispatch.theta),
         controller=controller.kernel,
     )
 

@@ -43,6 +43,7 @@ class Match(NamedTuple):
     unserved_wh: int
     spare_wh: int
     spare_price: float
+    unserved_price: float
 
 
 @kernel
@@ -93,7 +94,13 @@ def match(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Ma
         sent = min(surplus, np.ceil(received / market.crossing))
     value = (need - received) * bid - (surplus - sent) * ask + (inside + received) * market.fee
     return Match(
-        value / WH_PER_KWH, int(sent), int(received), int(need - received), int(surplus - sent), ask
+        value / WH_PER_KWH,
+        int(sent),
+        int(received),
+        int(need - received),
+        int(surplus - sent),
+        ask,
+        bid,
     )
 
 

@@ -2,7 +2,7 @@
 
 from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
-from settlement.dispatch.market import Desk, Market, match
+from settlement.dispatch.market import Desk, Market, Match, match
 
 
 @leaf
@@ -15,33 +15,60 @@ def storing_pays(market: Market, window: int, slot: int, member: int) -> bool:
 
 @leaf
 def online(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk) -> None:
-    """Each battery serves its own home, and then takes what the coalition has to spare."""
-    has_surplus = has_battery = False
+    """Each battery serves its own home, and then takes what the coalition has to spare.
+
+    A battery of the community's has no home. It serves whatever need the coalition has left.
+    """
+    has_surplus = has_battery = has_communal = False
     for member in group:
         if fleet.power_wh[member]:
             has_battery = True
             need, level = desk.position_wh[member], desk.level_mwh[member]
-            if need > 0:
+            if fleet.communal[member]:
+                has_communal = True
+            elif need > 0:
                 desk.flow_wh[member] = -min(need, available_wh(fleet, member, level))
             elif storing_pays(market, window, slot, member):
                 desk.flow_wh[member] = min(-need, room_wh(fleet, member, level, 1.0))
             desk.position_wh[member] += desk.flow_wh[member]
         has_surplus |= desk.position_wh[member] < 0
-    if has_surplus and has_battery and len(group) > 1:
-        _charge_partners(group, fleet, market, window, slot, desk)
+    if len(group) > 1 and ((has_surplus and has_battery) or has_communal):
+        matched = match(group, market, window, slot, desk)
+        if matched.spare_wh and not matched.unserved_wh:
+            _charge_partners(group, fleet, market, window, slot, desk, matched)
+        elif matched.unserved_wh and not matched.spare_wh and has_communal:
+            _serve_partners(group, fleet, market, window, slot, desk, matched)
+
+
+@leaf
+def _arriving(group: Ints, market: Market) -> float:
+    """Across areas it assumes the worst, so that no charge comes from the grid."""
+    for member in group:
+        if market.area[member] != market.area[group[0]]:
+            return market.crossing
+    return 1.0
+
+
+@leaf
+def _serve_partners(
+    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk, matched: Match
+) -> None:
+    earns, available = (matched.unserved_price - market.fee) * _arriving(group, market), 0
+    for member in group:
+        desk.limit_wh[member] = 0
+        kept_value = market.stored_price[window] / fleet.discharge_efficiency[member]
+        export_price = market.export_price[window, slot, market.tariff[member]]
+        if fleet.communal[member] and earns > max(kept_value, export_price):
+            desk.limit_wh[member] = available_wh(fleet, member, desk.level_mwh[member])
+            available += desk.limit_wh[member]
+    spread(group, matched.unserved_wh, available, -1, desk)
 
 
 @leaf
 def _charge_partners(
-    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
+    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk, matched: Match
 ) -> None:
-    matched = match(group, market, window, slot, desk)
-    if matched.unserved_wh or not matched.spare_wh:
-        return
-    arrives = 1.0
-    for member in group:
-        if market.area[member] != market.area[group[0]]:
-            arrives = market.crossing  # assume the worst, so that no charge comes from the grid
+    arrives = _arriving(group, market)
     price = matched.spare_price / arrives + market.fee
 
     room = 0
@@ -49,9 +76,12 @@ def _charge_partners(
         desk.limit_wh[member] = 0
         stored_value = market.stored_price[window] * fleet.charge_efficiency[member]
         import_price = market.import_price[window, slot, market.tariff[member]]
-        open_to_partners = desk.flow_wh[member] >= 0 and desk.position_wh[member] >= 0
+        communal = fleet.communal[member]
+        open_to_partners = communal or (desk.flow_wh[member] >= 0 and desk.position_wh[member] >= 0)
         if open_to_partners and min(stored_value, import_price) > price:
-            limit = room_wh(fleet, member, desk.level_mwh[member], market.theta)
+            limit = room_wh(
+                fleet, member, desk.level_mwh[member], 1.0 if communal else market.theta
+            )
             desk.limit_wh[member] = max(0, limit - desk.flow_wh[member])
             room += desk.limit_wh[member]
     spread(group, int(matched.spare_wh * arrives), room, 1, desk)

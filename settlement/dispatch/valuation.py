@@ -35,9 +35,10 @@ def outcome(group: Ints, scene: Scene, window: int, desk: Desk) -> tuple[float, 
         step(group, scene.net_wh, scene.fleet, scene.market, window, slot, desk)
         matched = match(group, scene.market, window, slot, desk)
         cash, unserved_wh = cash + matched.cash_micros, matched.unserved_wh
-        if scene.market.controller == POOLED:
-            for member in group:  # each battery's part was rounded down, which is no shortfall
-                unserved_wh -= desk.flow_wh[member] < 0
+        for member in group if 0 < unserved_wh <= len(group) else group[:0]:
+            # A battery's part in serving the coalition was rounded down, which is no shortfall.
+            shared = scene.market.controller == POOLED or scene.fleet.communal[member]
+            unserved_wh -= shared and desk.flow_wh[member] < 0
         shortfall_wh += max(unserved_wh, 0)
     gained_mwh = 0
     for member in group:

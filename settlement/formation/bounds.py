@@ -48,8 +48,8 @@ class OpenMarket:
         low, high = scene.opening_mwh.copy(), scene.opening_mwh.copy()
         _find_options(scene, self._options, low, high, one_wh, fixed_cost)
         self._solo = solo - fixed_cost
-        self.need_wh = self._options.need_wh
-        free = (self._options.room_wh > 0) | (self._options.available_wh > 0)
+        self.need_wh, _, self.room_wh, self.available_wh = self._options
+        free = (self.room_wh > 0) | (self.available_wh > 0)
         self.rounding: Floats = 2 * one_wh * free.sum(axis=(1, 2))
         """What dispatch may lose to whole Wh at the batteries, by window."""
 
@@ -92,12 +92,11 @@ def _find_options(
     `low` and `high` enclose each battery's level. `fixed_cost` allows for what rounding might gain.
     """
     fleet, market, (windows, slots, members) = scene.fleet, scene.market, scene.net_wh.shape
-    online = market.controller == ONLINE
     for window in range(windows):
         per_mwh, surplus_so_far = market.stored_price[window] / MWH_PER_KWH, False
         for slot in range(slots):
             for member in range(members):
-                if online and fleet.power_wh[member]:
+                if _serves_its_home(scene, member):
                     flow = _own_flow(scene, window, slot, member, low[window, member])
                     options.fixed_wh[window, slot, member] = flow
                     options.need_wh[window, slot, member] += flow
@@ -105,6 +104,7 @@ def _find_options(
             for member in range(members):
                 if not fleet.power_wh[member]:
                     continue
+                online = _serves_its_home(scene, member)
                 here, battery = (window, slot, member), (window, member)
                 flow, up_to = options.fixed_wh[here], market.theta if online else 1.0
                 room = max(0, room_wh(fleet, member, low[battery], up_to) - flow)
@@ -115,6 +115,12 @@ def _find_options(
                 fixed_cost[battery] -= one_wh[window] * (online and high[battery] > low[battery])
                 low[battery] += change + level_change_mwh(fleet, member, -given)
                 high[battery] += change + level_change_mwh(fleet, member, room)
+
+
+@leaf
+def _serves_its_home(scene: Scene, member: int) -> bool:
+    own = scene.fleet.power_wh[member] > 0 and not scene.fleet.communal[member]
+    return bool(own and scene.market.controller == ONLINE)
 
 
 @leaf
@@ -152,7 +158,7 @@ def _least_costs(
             _trade(options, market, window, slot, interval, prices[first])
             for member in range(members):
                 costs[window, member] += interval.cost[member]
-                if market.controller != ONLINE or not fleet.power_wh[member]:
+                if not _serves_its_home(scene, member):
                     continue
                 buys, sells = _best_prices(market, window, slot, member, prices[first])
                 if options.need_wh[window, slot, member] > 0:  # it may serve this need

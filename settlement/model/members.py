@@ -4,7 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from settlement.model.base import Id, Model, Moment, Number
+from settlement.model.base import MAX_MEMBERS, Id, Model, Moment, Number
+
+Weight = Annotated[Number, Field(ge=0, le=1e9)]
 
 
 class Battery(Model):
@@ -61,7 +63,16 @@ class Member(Model):
         None, gt=0, le=1e6, description="Overrides `intake.max_power_kw` for its meters."
     )
     vat_rate: Number | None = Field(None, ge=0, lt=1, description="Overrides `billing.vat_rate`.")
+    building: Id | None = Field(None, description="Groups members for `owen` and `nested-shapley`.")
+    share: Weight | None = Field(None, description="Its weight in a static or redistributed key.")
+    owners: dict[Id, Weight] = Field(
+        {},
+        max_length=MAX_MEMBERS,
+        description="Makes this an asset, whose bills go to these members by their weights.",
+    )
 
     @property
     def all_meters(self) -> list[Meter]:
+        if self.owners and self.battery and self.battery.mode == "simulated":
+            return self.meters or []
         return self.meters or [Meter(id=self.id)]

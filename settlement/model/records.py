@@ -80,7 +80,8 @@ class StatementRecord(Record):
         description="A final statement is never revised; a later month adjusts it."
     )
     currency: str = Field(description="The ISO 4217 code of the currency.")
-    energy_micros: int = Field(description="The sum of the hourly amounts.")
+    energy_micros: int = Field(description="The sum of its hourly amounts, and `assets_micros`.")
+    assets_micros: int = Field(description="Its part of the amounts of assets that it owns.")
     guarantee_micros: int = Field(description="Negative: topped up. Positive: topping others up.")
     fees_micros: int = Field(description="The retailer's and the community's monthly fees.")
     adjustment_micros: int = Field(description="Corrections to final months, before VAT.")

@@ -1,10 +1,12 @@
 """The sections of `community.toml` that steer the stages."""
 
-from typing import Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, StrictBool
+from pydantic import BeforeValidator, Field, StrictBool
 
-from settlement.model.base import MAX_MEMBERS, Count, Model, Number, PerKwh
+from settlement.model.base import MAX_MEMBERS, Count, Model, Number, PerKwh, composed
+
+MAX_TREE_DEPTH = 10
 
 
 class IntakeSettings(Model):
@@ -66,6 +68,17 @@ class DispatchSettings(Model):
     )
 
 
+def _tree(tree: object, depth: int = 0) -> object:
+    if isinstance(tree, list) and depth < MAX_TREE_DEPTH:
+        return [
+            composed(node) if isinstance(node, str) else _tree(node, depth + 1) for node in tree
+        ]
+    if depth or tree not in (None, "buildings", "k-means"):
+        lists = f"lists of ids, at most {MAX_TREE_DEPTH} deep"
+        raise ValueError(f'write "buildings", "k-means", or {lists}')
+    return tree
+
+
 class SharingSettings(Model):
     rule: str = Field("egalitarian", description="How a coalition's hourly cost is split.")
     guarantee: StrictBool = Field(
@@ -75,6 +88,21 @@ class SharingSettings(Model):
         None,
         description="The value of a kWh in a battery. "
         "By default midway between the hour's mean import and export price.",
+    )
+    internal_price: PerKwh | None = Field(
+        None,
+        description="What energy allotted by a key costs. "
+        "By default midway between the interval's mean import and export price.",
+    )
+    tree: Annotated[Literal["buildings", "k-means"] | list[Any] | None, BeforeValidator(_tree)] = (
+        Field(
+            None,
+            description="For `nested-shapley` and `owen`: nested lists of members' ids, or how to "
+            "build them. By default by buildings if any member has one, and else by k-means.",
+        )
+    )
+    samples: Count | None = Field(
+        None, ge=16, le=100_000, description="The budget of a sampled rule; each has a default."
     )
 
 

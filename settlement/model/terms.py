@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from settlement.arrays import Ints
+from settlement.arrays import Bools, Floats, Ints
 from settlement.model.clock import Clock
 from settlement.model.codec import pack, unpack
 from settlement.model.config import Community
@@ -55,6 +55,17 @@ class Terms:
     @cached_property
     def area(self) -> Ints:
         return _numbered([member.area or "" for member in self.members])
+
+    @cached_property
+    def is_asset(self) -> Bools:
+        return np.array([bool(member.owners) for member in self.members], np.bool_)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each member's weight in a key."""
+        return (
+            np.array([1.0 if m.share is None else m.share for m in self.members]) * ~self.is_asset
+        )
 
     @property
     def largest_coalition(self) -> int:

@@ -1,37 +1,29 @@
 """The Shapley value: each player's marginal cost, averaged over every order of joining."""
 
-from functools import cache
-from math import comb
-
 import numpy as np
 
-from settlement.arrays import Bools, Floats, kernel
+from settlement.sharing.classes import by_classes, coalition_count
+from settlement.sharing.convolution import netted_wh, work
 from settlement.sharing.games import Game, Split
+from settlement.sharing.regression import by_regression
 
-MAX_PLAYERS = 12
+MAX_PLAYERS = 1000
+SAMPLES, SAMPLES_PER_PLAYER = 4096, 8
+ENUMERATED = 2**16  # so many coalitions are valued rather than sampled
+_ENUMERATED_FIRST = 2**8
+_MAX_CONVOLUTION_WORK = 4e10
 
 
 def shapley(game: Game) -> Split:
-    size = len(game)
-    costs = np.concatenate([[0.0], game.costs(_proper_subsets(size)), [game.total]])
-    weights = np.array([1 / (size * comb(size - 1, others)) for others in range(size)])
-    return Split(_weighted_marginals(costs, weights), "enumeration")
-
-
-@cache
-def _proper_subsets(size: int) -> Bools:
-    """Row r is the coalition whose bits are r + 1."""
-    return (np.arange(1, 2**size - 1)[:, None] >> np.arange(size) & 1).astype(np.bool_)
-
-
-@kernel
-def _weighted_marginals(costs: Floats, weights: Floats) -> Floats:
-    shares = np.zeros(len(weights))
-    sizes = np.zeros(len(costs), np.int64)
-    for others in range(len(costs)):
-        sizes[others] = sizes[others >> 1] + (others & 1)
-        for player in range(len(shares)):
-            if not others >> player & 1:
-                marginal = costs[others | 1 << player] - costs[others]
-                shares[player] += weights[sizes[others]] * marginal
-    return shares
+    """Exact wherever that can be had."""
+    count, netting = coalition_count(game), game.netting
+    nets = netting and len(netting.margin) and count > _ENUMERATED_FIRST
+    if netting and nets and sum(map(work, netting.need_wh)) < _MAX_CONVOLUTION_WORK:
+        savings = [margin * netted_wh(need) for need, margin in zip(*netting, strict=True)]
+        shares = game.solo - np.sum(savings, axis=0)
+        # The total is the coalition's cash, which has been rounded to a micro.
+        return Split(shares + (game.total - shares.sum()) / len(game), "convolution")
+    samples = max(game.samples or SAMPLES, SAMPLES_PER_PLAYER * len(game))
+    if count <= max(ENUMERATED, samples):
+        return Split(by_classes(game), "enumeration" if count == 2 ** len(game) else "classes")
+    return by_regression(game, samples)

@@ -15,10 +15,7 @@ def proportional(games: Games) -> Splits:
 
     That is the paper's formula where costs have one sign, and stays finite where they do not.
     """
-    weights = np.abs(games.solo)
-    weights[(games.sum(weights) == 0)[games.game_of]] = 1.0
-    saving = games.sum(games.solo) - games.total
-    return by_formula(games, games.solo - weights * (saving / games.sum(weights))[games.game_of])
+    return by_formula(games, games.completed(games.solo, np.abs(games.solo)))
 
 
 def egalitarian(games: Games) -> Splits:
@@ -26,5 +23,4 @@ def egalitarian(games: Games) -> Splits:
 
     This is Nash's bargain too: with money free to move, equal savings maximise their product.
     """
-    saving = games.sum(games.solo) - games.total
-    return by_formula(games, games.solo - (saving / games.sizes)[games.game_of])
+    return by_formula(games, games.completed(games.solo, np.ones_like(games.solo)))

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, checked, choose
+from streams.cli.options import (
+    AsJson,
+    ExportPrice,
+    ImportPrice,
+    Seed,
+    TransformerLoss,
+    checked,
+    choose,
+)
 from streams.cli.output import standard_output
 from streams.errors import InputError
 
@@ -24,7 +32,7 @@ def form(
     max_size: Annotated[int | None, Option(help="The most members in a coalition.")] = None,
     import_price: ImportPrice = 0.20,
     export_price: ExportPrice = 0.10,
-    transformer_loss: Annotated[float, Option(help="At each of the two between areas.")] = 0.02,
+    transformer_loss: TransformerLoss = 0.02,
     rule: Annotated[str, Option(help="The sharing rule under which to be stable.")] = "egalitarian",
     encoding: Annotated[str | None, Option(help="Of a search: set-id or connection.")] = None,
     population: Annotated[int | None, Option(help="Of a search.")] = None,
@@ -56,14 +64,14 @@ def form(
     limits = {"island": island, "max_size": max_size, "transformer_loss": transformer_loss}
     settings = checked(FormationSettings, method=method, search=search, **limits)
     given = read_positions(positions)
-    members, largest_area = len(given.ids), int(np.bincount(given.area).max())
+    need_wh = np.array([[position.need_wh for position in given.values()]])
+    area = np.unique([position.area for position in given.values()], return_inverse=True)[1]
+    members, largest_area = len(given), int(np.bincount(area).max())
     shape = Shape(members, min(max_size or members, members), largest_area, search)
     if cause := refusal(method, shape):
         raise InputError(f"--method: {cause}")
-    scene = scene_of_positions(
-        given.need_wh[None], import_price, export_price, given.area, transformer_loss
-    )
-    result = _result(method, given.ids, forming.form(scene, settings, rule, [seed]))
+    scene = scene_of_positions(need_wh, import_price, export_price, area, transformer_loss)
+    result = _result(method, list(given), forming.form(scene, settings, rule, [seed]))
     with standard_output() as output:
         output.write(json.dumps(result, ensure_ascii=False) + "\n" if as_json else _text(result))
 

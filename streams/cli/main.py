@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import audit, embedded, form, kafka
+from streams.cli import audit, embedded, form, kafka, share
 from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ for command in (
     audit.verify,
     audit.explain,
     form.form,
+    share.share,
     kafka.topics,
     kafka.worker,
     kafka.replay,

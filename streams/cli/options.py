@@ -20,6 +20,7 @@ PriceFiles = Annotated[list[Path] | None, Option(help="A file of prices; may be 
 LedgerFolder = Annotated[Path, Argument(help="A folder that `wattpool run` wrote.")]
 ImportPrice = Annotated[float, Option(help="Per kWh from the grid.")]
 ExportPrice = Annotated[float, Option(help="Per kWh to the grid.")]
+TransformerLoss = Annotated[float, Option(help="At each of the two transformers between areas.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="For whatever is drawn at random.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 

@@ -1,13 +1,12 @@
-"""One hour's positions: a CSV of `member,surplus_kwh[,area]`."""
+"""One hour's positions: a CSV of `member,surplus_kwh`, perhaps with `area`, `building` and `share`."""
 
 import unicodedata
-from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
 from settlement.rounding import nearest
 from streams.errors import InputError
@@ -16,43 +15,46 @@ from streams.meters.table import Chunk, Table
 MAX_KWH = 1_000_000
 
 
-@dataclass(frozen=True)
-class Positions:
-    """By member, in the order of their ids."""
-
-    ids: list[str]
-    need_wh: Ints  # negative for a surplus
-    area: Ints
+class Position(NamedTuple):
+    need_wh: int  # negative for a surplus
+    area: str
+    building: str
+    share: float  # NaN if the file has none
 
 
-def read_positions(path: Path) -> Positions:
+def read_positions(path: Path) -> dict[str, Position]:
+    """In the order of the members' ids."""
     table = Table(path)
     table.require("member", "surplus_kwh")
-    if "area" not in table.columns and (close := get_close_matches("area", table.columns, n=1)):
-        raise table.header_fault(f"the column {close[0]!r} is unknown; did you mean 'area'?")
-    rows: dict[str, tuple[int, str]] = {}
+    for name in {"area", "building", "share"}.difference(table.columns):
+        for close in get_close_matches(name, table.columns, n=1, cutoff=0.75):
+            raise table.header_fault(f"the column {close!r} is unknown; did you mean {name!r}?")
+    rows: dict[str, Position] = {}
     for chunk in table.chunks():
         if len(rows) + len(chunk) > MAX_MEMBERS:
             raise InputError(f"{path}: it has more than {MAX_MEMBERS:,} members")
         _add_rows(chunk, rows)
     if not rows:
         raise InputError(f"{path}: there is no member below the header")
-    ids = sorted(rows)
-    _, area = np.unique([rows[name][1] for name in ids], return_inverse=True)
-    return Positions(ids, np.array([rows[name][0] for name in ids]), area)
+    return dict(sorted(rows.items()))
 
 
-def _add_rows(chunk: Chunk, rows: dict[str, tuple[int, str]]) -> None:
-    kwh = chunk.numbers("surplus_kwh")
+def _add_rows(chunk: Chunk, rows: dict[str, Position]) -> None:
+    kwh, shares = chunk.numbers("surplus_kwh"), np.full(len(chunk), np.nan)
     chunk.refuse(np.isnan(kwh), "surplus_kwh", "write a number, negative for a need")
     chunk.refuse(np.abs(kwh) > MAX_KWH, "surplus_kwh", f"beyond {MAX_KWH:,} kWh")
-    names = chunk.parsed("member", _member).tolist()
-    areas = chunk.parsed("area", _name).tolist() if "area" in chunk.cells else [""] * len(chunk)
-    needs = (-nearest(kwh * 1000)).tolist()
-    for row, name in enumerate(names):
+    if "share" in chunk.cells:
+        shares = chunk.numbers("share")
+        chunk.refuse(~((shares >= 0) & (shares <= 1e9)), "share", "write a number from 0 to 10⁹")
+    areas, buildings = (
+        chunk.parsed(name, _name).tolist() if name in chunk.cells else [""] * len(chunk)
+        for name in ("area", "building")
+    )
+    positions = map(Position, (-nearest(kwh * 1000)).tolist(), areas, buildings, shares.tolist())
+    for row, name in enumerate(chunk.parsed("member", _member).tolist()):
         if name in rows:
             chunk.refuse(np.arange(len(chunk)) == row, "member", "is listed twice")
-        rows[name] = needs[row], areas[row]
+        rows[name] = next(positions)
 
 
 def _name(text: str) -> str:

@@ -1,0 +1,51 @@
+"""What one member adds to coalitions of average members, for the stratified expected value."""
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.dispatch.battery import Fleet
+from settlement.dispatch.groups import Groups
+from settlement.dispatch.valuation import Scene, group_costs
+from settlement.rounding import nearest
+
+
+def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Floats:
+    """For 0, 1, 2… copies of the others' average. So many copies act as one member of that size."""
+    member, others, copies = group[player], np.delete(group, player), np.arange(len(group))
+
+    def scaled(values: Ints) -> Ints:
+        """The last axis becomes each number of copies, and then the member."""
+        blends = nearest(values[..., others].mean(axis=-1, keepdims=True) * copies)
+        return np.concatenate([blends, values[..., [member]]], axis=-1)
+
+    def typical(values: np.ndarray, value: object) -> np.ndarray:
+        return np.append(np.full(len(group), value, values.dtype), values[member])
+
+    fleet, market = scene.fleet, scene.market
+    weights = fleet.capacity_mwh[others] if fleet.capacity_mwh[others].any() else None
+    efficiencies = (fleet.charge_efficiency, fleet.discharge_efficiency)
+    charging, discharging = (
+        typical(e, np.average(e[others], weights=weights)) for e in efficiencies
+    )
+    sizes = scaled(fleet.capacity_mwh), scaled(fleet.reserve_mwh), scaled(fleet.power_wh)
+    flags = typical(fleet.metered, False), typical(fleet.communal, False)
+    tariff, area = (
+        typical(v, np.bincount(v[others]).argmax()) for v in (market.tariff, market.area)
+    )
+    hour = slice(window, window + 1)
+    blended = Scene(
+        np.ascontiguousarray(scaled(scene.net_wh[hour])),
+        np.ascontiguousarray(scaled(scene.opening_mwh[hour])),
+        Fleet(*sizes, charging, discharging, *flags),
+        market._replace(
+            import_price=market.import_price[hour],
+            export_price=market.export_price[hour],
+            stored_price=market.stored_price[hour],
+            tariff=tariff,
+            area=area,
+        ),
+    )
+    first, ends = np.zeros_like(copies), np.arange(len(group) + 1)
+    pairs = np.column_stack([copies, first + len(group)]).ravel()
+    joined = group_costs(Groups(first, 2 * ends, pairs), blended)
+    return joined - group_costs(Groups(first, ends, copies), blended)

@@ -1,0 +1,110 @@
+"""The sharing rules for any cost function."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats
+from settlement.model.faults import unknown_name
+from settlement.sharing import core
+from settlement.sharing.games import Game, Games
+from settlement.sharing.rules import RULES, refusal
+from settlement.sharing.trees import names_in, tree_of
+
+Player = TypeVar("Player", bound=Hashable)
+
+
+@dataclass(frozen=True)
+class Shares(Generic[Player]):
+    shares: dict[Player, float]
+    method: str  # how the rule was computed
+    errors: dict[Player, float]  # standard errors; 0 unless it was sampled
+
+
+def split_cost(
+    players: Sequence[Player],
+    cost: Callable[[frozenset[Player]], float],
+    rule: str = "shapley",
+    *,
+    tree: Sequence[object] | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+) -> Shares[Player]:
+    """Split the cost of all players. `tree` is nested lists of them. Raises `ValueError`."""
+    if rule not in RULES:
+        raise ValueError(unknown_name(rule, RULES))
+    if RULES[rule].needs_energy:
+        raise ValueError(f"`{rule}` needs the members' energy, not only their costs")
+    if cause := refusal(rule, len(players)):
+        raise ValueError(cause)
+    if samples is not None and samples < 1:
+        raise ValueError("samples must be at least 1")
+    splits = RULES[rule].split(Games.of(_game(players, cost, tree, samples, seed)))
+    shares, errors = (
+        dict(zip(players, v.tolist(), strict=True)) for v in (splits.shares, splits.error)
+    )
+    return Shares(shares, splits.methods[splits.method[0]], errors)
+
+
+def blocking_coalition(
+    shares: Mapping[Player, float],
+    cost: Callable[[frozenset[Player]], float],
+    *,
+    tolerance: float = 1e-6,
+) -> frozenset[Player] | None:
+    """The players who would gain most by leaving together, or None if the split is in the core.
+
+    Raises `ValueError` for more than 20 players, or shares that fall short of the total.
+    """
+    if len(shares) > core.MAX_PLAYERS:
+        raise ValueError(f"the core is checked for at most {core.MAX_PLAYERS} players")
+    players = list(shares)
+    game, values = _game(players, cost, None, None, 0), np.array(list(shares.values()), np.float64)
+    if not values.sum() >= game.total - tolerance:
+        raise ValueError(f"the shares come to {values.sum()}, but the cost is {game.total}")
+    members, gain = core.most_overcharged(game, values)
+    return frozenset(players[member] for member in members) if gain > tolerance else None
+
+
+def check_tree(tree: Sequence[object], players: Sequence[Hashable]) -> None:
+    """Raises `ValueError`."""
+    known, named = set(players), Counter[object]()
+    for name in names_in(tree):
+        if not isinstance(name, Hashable) or name not in known:
+            raise ValueError(f"the tree names {name!r}, which is no member")
+        named[name] += 1
+        if named[name] > 1:
+            raise ValueError(f"the tree names {name!r} twice")
+
+
+def _game(
+    players: Sequence[Player],
+    cost: Callable[[frozenset[Player]], float],
+    tree: Sequence[object] | None,
+    samples: int | None,
+    seed: int,
+) -> Game:
+    if not players or len(set(players)) < len(players):
+        raise ValueError("a game needs at least one player, and each only once")
+    check_tree(tree or [], players)
+
+    @lru_cache(maxsize=2**16)
+    def checked_cost(packed: bytes) -> float:
+        coalition = frozenset(compress(players, packed))
+        value = float(cost(coalition)) if coalition else 0.0
+        if not math.isfinite(value):
+            raise ValueError(f"the cost of {set(coalition)} is {value}")
+        return value
+
+    def costs(coalitions: Bools) -> Floats:
+        return np.array([checked_cost(row.tobytes()) for row in coalitions])
+
+    branches = tree_of(tree, {player: n for n, player in enumerate(players)}) if tree else None
+    solo = costs(np.eye(len(players), dtype=np.bool_))
+    return Game(solo, checked_cost(b"\1" * len(players)), costs, seed, samples, tree=branches)

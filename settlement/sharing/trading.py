@@ -1,0 +1,32 @@
+"""Rules that follow the energy that was traded (Yan et al., 2023)."""
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.sharing.games import Games, Splits, by_formula, class_means
+
+
+def contribution_factors(bought: Floats, sold: Floats, starts: Ints) -> Floats:
+    """Equation 42, with sales over the largest sales and purchases over the largest purchases."""
+
+    def of_largest(traded: Floats) -> Floats:
+        largest = np.repeat(np.maximum.reduceat(traded, starts[:-1]), np.diff(starts))
+        return traded / np.where(largest > 0, largest, 1)
+
+    factors: Floats = np.exp(of_largest(sold)) - np.exp(-of_largest(bought))
+    return factors
+
+
+def general_nash(games: Games) -> Splits:
+    """With money free to move, the bargain gives each a saving in proportion to its factor."""
+    assert games.trades and games.classes
+    classes = games.classes()
+    bought, sold = (class_means(wh.astype(np.float64), classes) for wh in games.trades[:2])
+    factors = contribution_factors(bought, sold, games.starts)
+    return by_formula(games, games.completed(games.solo, factors))
+
+
+def at_internal_price(games: Games) -> Splits:
+    """Each pays its own retailer, and its partners for the energy that it got from them."""
+    assert games.trades and games.classes
+    return by_formula(games, class_means(games.trades.priced(), games.classes()))
