@@ -14,7 +14,8 @@ from settlement.formation.problem import Found, Problem
 from settlement.formation.subset_sum import fullest
 from settlement.programmes import maximise
 
-_GAP, _NODES = 1e-4, 20
+_NODES = 20
+_GAP_OF_A_START = 1e-3
 
 
 def one_island(problem: Problem) -> Found:
@@ -59,7 +60,8 @@ def _knapsack(
     binary = np.arange(len(gains)) < len(area)
     scale = max(float(np.abs(gains).max()), 1.0) / 1000
     limit = np.zeros(matrix.shape[0])
-    solved = maximise(gains / scale, matrix, limit, binary, gap=_GAP, nodes=_NODES)
+    gap = 0 if only_nets(problem.hour.scene)[problem.hour.window] else _GAP_OF_A_START
+    solved = maximise(gains / scale, matrix, limit, binary, gap=gap, nodes=_NODES)
     inside = problem.need_wh.max(axis=0) <= 0
     if solved.values is not None:
         inside[eligible] |= solved.values[binary] > 0.5

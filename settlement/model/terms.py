@@ -63,9 +63,8 @@ class Terms:
     @cached_property
     def shares(self) -> Floats:
         """Each member's weight in a key."""
-        return (
-            np.array([1.0 if m.share is None else m.share for m in self.members]) * ~self.is_asset
-        )
+        shares = [1.0 if member.share is None else member.share for member in self.members]
+        return np.where(self.is_asset, 0.0, shares)
 
     @property
     def largest_coalition(self) -> int:

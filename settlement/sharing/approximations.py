@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
+from settlement.arrays import Bools, Floats, Ints
 from settlement.sharing.games import Game, Split, scaled_to
 
 SAMPLES = 1000
@@ -39,8 +39,10 @@ def adaptive_sampling(game: Game) -> Split:
     count[:, [0, -1]] = 1
     sums[:, -1] = game.total - game.costs(first[:, None] != np.arange(players)) - game.solo[first]
     for done in range(0, (samples - 2) * (players > 2), _ROUND):
-        inner = (values[:, 1:-1] for values in (count, sums, squares))
-        chances = np.cumsum(_chances(*inner, exploration(done, samples)), axis=1)
+        spread = np.sqrt(_variance(count, sums, squares))[:, 1:-1]
+        chances = np.cumsum(
+            _chances(spread, count[:, 1:-1] < 2, exploration(done, samples)), axis=1
+        )
         draws = random.random_sample((len(first), min(_ROUND, samples - 2 - done), 1))
         stratum = 1 + (draws > chances[:, None, :-1]).sum(axis=2).ravel()
         row = np.repeat(np.arange(len(first)), draws.shape[1])
@@ -63,17 +65,16 @@ def exploration(done: int, samples: int) -> float:
 
 
 def _variance(count: Floats, sums: Floats, squares: Floats) -> Floats:
-    deviations = np.maximum(squares - sums**2 / np.maximum(count, 1), 0)
-    return deviations / np.maximum(count - 1, 1) * (count > 1)
+    deviations: Floats = np.maximum(squares - sums**2 / np.maximum(count, 1), 0)
+    return np.where(count > 1, deviations / np.maximum(count - 1, 1), 0.0)
 
 
-def _chances(count: Floats, sums: Floats, squares: Floats, exploring: float) -> Floats:
+def _chances(spread: Floats, unknown: Bools, exploring: float) -> Floats:
     """A stratum whose spread is not yet known counts as having a very large one."""
-    spread, unknown = np.sqrt(_variance(count, sums, squares)), count < 2
     spread = np.where(unknown.any(axis=1, keepdims=True), unknown, spread)
     spread[~spread.any(axis=1)] = 1
     exploiting: Floats = spread / spread.sum(axis=1, keepdims=True)
-    return exploring / count.shape[1] + (1 - exploring) * exploiting
+    return exploring / spread.shape[1] + (1 - exploring) * exploiting
 
 
 def _marginals(game: Game, player: Ints, size: Ints, random: np.random.RandomState) -> Floats:

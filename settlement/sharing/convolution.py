@@ -48,7 +48,7 @@ def _nodes(players: int) -> tuple[Floats, Floats]:
     """The Gauss-Legendre nodes below one half, and their weights.
 
     The integrand mixes Bernstein polynomials, with weights no larger than the player's own Wh. So
-    the errors on those polynomials bound the whole error, and few nodes do where n/2 would be exact.
+    the errors on those polynomials bound the whole error, and fewer than n/2 nodes will do.
     """
     from scipy.special import gammaln, roots_legendre
 

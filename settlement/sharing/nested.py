@@ -42,7 +42,7 @@ def among(game: Game, branches: Sequence[Tree]) -> Game:
     holds = np.zeros((len(branches), len(game)), np.bool_)
     for number, branch in enumerate(branches):
         holds[number, leaves(branch)] = True
-    branch_of, inside = holds.argmax(axis=0), holds.any(axis=0)
+    branch_of, inside = holds.argmax(axis=0), holds.max(axis=0)
 
     def costs(coalitions: Bools) -> Floats:
         return game.costs(coalitions[:, branch_of] & inside)

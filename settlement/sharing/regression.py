@@ -24,14 +24,15 @@ def by_regression(game: Game, evaluations: int) -> Split:
     size = coalitions.sum(axis=1) / players
 
     def odd_part(of_drawn: Floats, of_others: Floats, total: float) -> Floats:
-        return (of_drawn - of_others + total * (1 - 2 * size)) / 2
+        odd: Floats = (of_drawn - of_others + total * (1 - 2 * size)) / 2
+        return odd
 
     columns, known = [coalitions - size[:, None]], [np.eye(players) - 1 / players]
     for need_wh in _controls(game):
-        values, inside = netted_wh(need_wh), coalitions @ need_wh
-        traded, total = coalitions @ np.abs(need_wh), float(values.sum())
-        outside = np.abs(need_wh).sum() - traded - np.abs(need_wh.sum() - inside)
-        columns.append(odd_part((traded - np.abs(inside)) / 2, outside / 2, total)[:, None] / total)
+        values = netted_wh(need_wh)
+        drawn, others = (_netted(side, need_wh) for side in (coalitions, ~coalitions))
+        total = float(values.sum())
+        columns.append(odd_part(drawn, others, total)[:, None] / total)
         known.append(values[:, None] / total - 1 / players)
     costs = odd_part(game.costs(coalitions), game.costs(~coalitions), game.total)
 
@@ -44,6 +45,11 @@ def by_regression(game: Game, evaluations: int) -> Split:
     variance = (influence**2).sum(axis=0) * len(target) / max(len(target) - design.shape[1], 1)
     shares, kind = game.total / players + np.hstack(known) @ fit, game.kinds[1]
     return Split(class_means(shares, kind), "regression", np.sqrt(class_means(variance, kind)))
+
+
+def _netted(coalitions: Bools, need_wh: Ints) -> Floats:
+    netted: Floats = (coalitions @ np.abs(need_wh) - np.abs(coalitions @ need_wh)) / 2
+    return netted
 
 
 def _controls(game: Game) -> list[Ints]:

@@ -1,4 +1,4 @@
-"""One hour's positions: a CSV of `member,surplus_kwh`, perhaps with `area`, `building` and `share`."""
+"""One hour's positions: `member,surplus_kwh`, perhaps with `area`, `building` and `share`."""
 
 import unicodedata
 from difflib import get_close_matches

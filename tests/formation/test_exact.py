@@ -71,6 +71,7 @@ def scene_with_batteries(seed):
     """Random terms, with prices that change within the hour."""
     terms = Schedule(random_community(seed).model_dump_json()).terms(0)
     random, fleet = np.random.default_rng(seed), fleet_of(terms)
+    fleet = fleet._replace(communal=random.random(len(terms.ids)) < 0.3 * (seed % 3 == 0))
     shape = (1, terms.clock.slots_per_window, len(terms.tariffs))
     prices = Priced(
         import_price=random.integers(150_000, 350_000, shape),

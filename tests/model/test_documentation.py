@@ -63,3 +63,9 @@ def test_the_further_examples_work_together():
     assert result.status == 0
     alone = {bill["member"]: bill["alone_micros"] for bill in export("billing")}
     assert alone["home-03"] == "205500"  # 1 kWh at 85.50 per MWh, plus 0.12
+
+
+def test_the_python_example_runs():
+    [example] = examples("sharing.md", "python")
+    exec(example, names := {})
+    assert sum(names["split"].shares.values()) == pytest.approx(18)

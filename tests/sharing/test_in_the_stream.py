@@ -119,3 +119,16 @@ def test_the_record_says_how_the_shapley_value_was_found(members, batteries, ali
     ).bills
     assert set(bills.method) == {method} and bills.transfer_micros.sum() == 0
     assert bills.error_micros.any() == (method == "regression")
+
+
+def test_convolution_is_exact_beside_batteries_that_can_take_no_more(monkeypatch):
+    homes = [{"id": f"m{n}", "battery": BATTERY if n < 3 else None} for n in range(10)]
+    tariff = {"import_price": 0.2, "export_price": 0.07, "sharing_fee": 0.02}
+    config = community(homes, tariff=tariff, sharing={"rule": "shapley"})
+    needs = [-2500, -4000, -2100, *np.random.default_rng(0).integers(-500, 2000, 7).tolist()]
+    readings = hours([0], **{home["id"]: need for home, need in zip(homes, needs, strict=True)})
+    quick = settled(config, readings).bills
+    monkeypatch.setattr("settlement.sharing.shapley._ENUMERATED_FIRST", 2**10)
+    slow = settled(config, readings).bills
+    assert (quick.method[0], slow.method[0]) == ("convolution", "enumeration")
+    assert (quick.amount_micros - slow.amount_micros).abs().max() <= 1

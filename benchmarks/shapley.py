@@ -1,0 +1,144 @@
+"""The Shapley value on `london`: convolution's speed, the estimator's error, and a month's bills.
+
+pip install -c constraints.txt -e '.[bench]'
+python -m benchmarks.shapley
+"""
+
+import sys
+import time
+import tomllib
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.london import case_folder, drawn_hour, half_hours
+from settlement.arrays import Floats, Ints
+from settlement.billing.hourly import settle
+from settlement.billing.sheet import blank_sheet
+from settlement.model.config import Community
+from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, Configure, Flush, Readings
+from settlement.model.outputs import Bills
+from settlement.model.terms import Schedule
+from settlement.pipeline import STAGES, process
+from settlement.sharing.approximations import adaptive_sampling
+from settlement.sharing.classes import by_classes
+from settlement.sharing.games import Game
+from settlement.sharing.regression import by_regression
+from settlement.sharing.shapley import shapley
+from settlement.store import MemoryStore
+from settlement.warming import warm_up
+
+BATTERY = {"capacity_kwh": 9.8, "power_kw": 5.0}
+HOURS = [(day, hour) for day in (60, 100, 150, 200, 250) for hour in (8, 10, 13, 15)]
+
+
+def game_of(need_wh: Ints, *, batteries: bool, seed: int = 0) -> Game:
+    """As in `london`, every sixth home has a battery. Their levels are drawn at random."""
+    owns = (np.arange(need_wh.shape[1]) % 6 == 0) & batteries
+    config = Community(
+        id="benchmark",
+        timezone="UTC",
+        currency="GBP",
+        interval_minutes=30,
+        tariff={"import_price": 0.2, "export_price": 0.1},
+        members=[
+            {"id": f"{n:04}", "battery": BATTERY if has else None} for n, has in enumerate(owns)
+        ],
+    )
+    sheet = blank_sheet(Schedule(config.model_dump_json()).terms(0), 1)
+    rows = sheet.rows
+    rows["consumed_wh"], rows["produced_wh"] = need_wh.clip(0), (-need_wh).clip(0)
+    rows["import_price"], rows["export_price"], rows["stored_price"] = 200_000, 100_000, 150_000
+    rows["coalition"] = 1
+    rows["opening_mwh"] = owns * np.random.RandomState(seed).uniform(0, 12e6, len(owns)).clip(
+        0, 9.8e6
+    )
+    game = settle(sheet).games.game(0)
+    return replace(game, total=game.costs(np.ones((1, len(game)), np.bool_))[0], seed=seed)
+
+
+def timed(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def speed() -> bool:
+    print(
+        "| Members | Convolution, s | Adaptive sampling, s | Ratio |\n| ---: | ---: | ---: | ---: |"
+    )
+    ratios = {}
+    for members in (50, 200, 500):
+        game = game_of(drawn_hour(members, 150, 9), batteries=False)
+        assert shapley(game).method == "convolution"
+        exact, sampled = (
+            timed(lambda f=f, game=game: f(game)) for f in (shapley, adaptive_sampling)
+        )
+        ratios[members] = exact / sampled
+        print(f"| {members} | {exact:.3f} | {sampled:.3f} | {ratios[members]:.3f} |", flush=True)
+    return ratios[200] < 1
+
+
+def by_shapiq(game: Game, evaluations: int) -> Floats:
+    from shapiq import KernelSHAP
+
+    estimator = KernelSHAP(len(game), pairing_trick=True, random_state=game.seed)
+    values = estimator.approximate(evaluations, lambda coalitions: game.costs(coalitions > 0))
+    return np.array([values[(player,)] for player in range(len(game))])
+
+
+def accuracy() -> bool:
+    print("\n| Evaluations | wattpool | Without netting games | shapiq |\n|" + " ---: |" * 4)
+    games = [game_of(drawn_hour(16, *when), batteries=True, seed=n) for n, when in enumerate(HOURS)]
+    exact, holds = [by_classes(game) for game in games], True
+    estimators = (
+        lambda game, budget: by_regression(game, budget).shares,
+        lambda game, budget: by_regression(replace(game, netting=None), budget).shares,
+        by_shapiq,
+    )
+    for budget in (1024, 4096):
+        errors = []
+        for estimate in estimators:
+            runs = [[estimate(replace(g, seed=seed), budget) for g in games] for seed in range(5)]
+            errors.append(np.sqrt(np.mean((np.array(runs) - exact) ** 2)))
+        holds &= errors[0] <= errors[2]
+        print(f"| {budget:,} | {' | '.join(f'{error:.1f}' for error in errors)} |", flush=True)
+    return holds
+
+
+def month() -> bool:
+    """June, with the batteries starting empty."""
+    terms = tomllib.loads((case_folder("london") / "community.toml").read_text())
+    config = Community(**terms | {"sharing": {"rule": "shapley"}})
+    slots = np.arange(151 * 48 - 2, 181 * 48 - 2)
+    load, generation = (values[slots].ravel() for values in half_hours())
+    meters, zeros = sorted(member.id for member in config.members), np.zeros_like(load)
+    readings = Readings(
+        community=config.id,
+        meters=meters,
+        meter=np.tile(np.arange(len(meters)), len(slots)),
+        start_s=np.repeat(1_356_998_400 + 1800 * slots, len(meters)),
+        values=np.column_stack([load, generation, zeros]),
+        flags=zeros + HAS_ENERGY + BEHIND_METER,
+        sources=[""],
+        source=zeros,
+        line=zeros,
+    )
+    origin, stores = {"community": config.id, "source": ""}, {s: MemoryStore() for s in STAGES}
+    events, start = (
+        (Configure(config=config, **origin), readings, Flush(**origin)),
+        time.process_time(),
+    )
+    bills = [o for event in events for o in process(event, stores) if isinstance(o, Bills)]
+    methods = Counter(b.methods[m] for b in bills for m in b.method[:: len(meters)])
+    errors = np.concatenate([b.column("error_micros") for b in bills])
+    print(f"\nJune under shapley: {time.process_time() - start:.0f} s, {dict(methods)}")
+    print(f"sampled bills, error in micros: {np.sqrt(np.mean(errors[errors > 0] ** 2)):.0f}")
+    return methods.total() == 720 and not sum(b.column("transfer_micros").sum() for b in bills)
+
+
+if __name__ == "__main__":
+    warm_up()
+    sys.exit(not all([speed(), accuracy(), month()]))

@@ -1,0 +1,114 @@
+"""`wattpool compare`: what each sharing rule would do to each member."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from streams.cli.options import AsJson, ConfigFile, ForecastFiles, PriceFiles, ReadingFiles, choose
+from streams.cli.output import standard_output
+from streams.errors import InputError
+
+if TYPE_CHECKING:
+    from streams.comparison import Comparison
+
+_SLOW_RULES = ("nucleolus", "adaptive-sampling")
+_FEW_READINGS = 5000
+
+
+def compare(
+    config: ConfigFile,
+    files: ReadingFiles,
+    rule: Annotated[
+        list[str] | None, Option(help="Only this rule, beside shapley; may be repeated.")
+    ] = None,
+    chart: Annotated[Path, Option(help="Where to write the chart.")] = Path("compare.html"),
+    forecasts: ForecastFiles = None,
+    prices: PriceFiles = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show each member's bill under each sharing rule, side by side."""
+    from settlement.sharing.rules import RULES
+    from streams.cli.summary import plain_console, progress_bar
+    from streams.comparison import YARDSTICK, Comparison, refusal, trial
+    from streams.delivery import open_delivery
+    from streams.embedded import replace_file
+    from streams.report.page import comparison_html
+
+    for name in rule or []:
+        choose("--rule", name, RULES)
+    if chart.suffix.lower() != ".html" or not chart.parent.is_dir():
+        raise InputError(f"--chart: name an .html file in a folder that exists, not {chart}")
+    with (
+        progress_bar() as bar,
+        open_delivery(config, files, forecasts or [], prices or []) as given,
+    ):
+        names = list(dict.fromkeys([YARDSTICK, *(rule or RULES)]))
+        left_out = {name: cause for name in names if (cause := refusal(given.config, name))}
+        for name in left_out.keys() & set(rule or []):
+            raise InputError(f"--rule: {left_out[name]}")
+        if not rule and given.readings.spool.count > _FEW_READINGS:
+            slow = {name: f"`{name}` is slow; ask for it with --rule" for name in _SLOW_RULES}
+            left_out = slow | left_out
+        tried = bar.track([name for name in names if name not in left_out], description="Settling")
+        comparison = Comparison(
+            given.config, {name: trial(given, name) for name in tried}, left_out
+        )
+    replace_file(chart, comparison_html(comparison))
+    for code, count in next(iter(comparison.trials.values())).rejected.items():
+        plain_console(stderr=True).print(
+            f"warning: {count:,} rejected as {code}; `run` lists them."
+        )
+    if as_json:
+        with standard_output() as output:
+            output.write(json.dumps(_as_json(comparison), ensure_ascii=False) + "\n")
+    else:
+        _print(comparison, chart)
+
+
+def _as_json(comparison: "Comparison") -> dict[str, Any]:
+    def in_units(micros: dict[str, int]) -> dict[str, float]:
+        return {member: amount / 1e6 for member, amount in micros.items()}
+
+    rules = {
+        name: {
+            "bills": in_units(trial.bills),
+            "worse_off": trial.worse_off,
+            "distance_from_shapley": comparison.distance(name),
+        }
+        for name, trial in comparison.trials.items()
+    }
+    return {"alone": in_units(comparison.alone), "rules": rules, "left_out": comparison.left_out}
+
+
+def _print(comparison: "Comparison", chart: Path) -> None:
+    from rich import box
+    from rich.table import Column, Table
+
+    from settlement.model.currency import in_currency
+    from streams.cli.summary import plain_console
+
+    def money(micros: int) -> str:
+        return f"{in_currency(micros, comparison.config.currency):,}"
+
+    def table(first: str, *headings: str) -> Table:
+        columns = (Column(heading, justify="right") for heading in headings)
+        return Table(first, *columns, box=box.SIMPLE_HEAD, padding=0)
+
+    trials, console = comparison.trials, plain_console()
+    members = table("member", "alone", *(name.replace("-", "-\n") for name in trials))
+    for member, alone in comparison.alone.items():
+        bills = (trial.bills[member] for trial in trials.values())
+        members.add_row(member, money(alone), *(money(b) + " *"[b > alone] for b in bills))
+    rules = table("rule", "  total", "  worse off", "  from shapley")
+    for name, trial in trials.items():
+        distance = comparison.distance(name)
+        far = "" if distance is None else f"{distance:.1%}"
+        rules.add_row(name, money(sum(trial.bills.values())), str(len(trial.worse_off)), far)
+    currency = comparison.config.currency
+    console.print(f"Energy bills in {currency}, before the guarantee. * is more than alone.")
+    console.print(members, rules)
+    for cause in comparison.left_out.values():
+        console.print(f"Left out: {cause}.")
+    console.print(f"The chart is in {chart}.")
