@@ -1,12 +1,13 @@
-"""Read `community.toml`. A fault is reported with the file, the line, the key and the cause."""
+"""Read a TOML configuration. A fault is reported with the file, the line, the key and the cause."""
 
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import TypeVar
 
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from settlement.checks import checked_schedule
 from settlement.model.base import ConfigError, Key
@@ -18,28 +19,43 @@ MAX_CONFIG_BYTES = 8_000_000
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
 
+_Table = TypeVar("_Table", bound=BaseModel)
+_Result = TypeVar("_Result")
+
 
 def read_config(path: Path) -> Community:
+    def checked(config: Community) -> Community:
+        checked_schedule(config)
+        return config
+
+    return read_toml(path, Community, checked)
+
+
+def read_toml(
+    path: Path, model: type[_Table], finish: Callable[[_Table], _Result], *, quoting: bool = True
+) -> _Result:
+    """`finish` may raise ConfigError. Without `quoting`, errors repeat no line and no value."""
     text = _text(path)
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     try:
-        config = Community.model_validate(tomllib.loads(text))
-        checked_schedule(config)
+        return finish(model.model_validate(tomllib.loads(text)))
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"at line (\d+)", str(error))
         number = int(line[1]) if line else text.rstrip().count("\n") + 1
         found = text.split("\n")[number - 1].strip()[:60]
-        raise InputError(f"{path}:{number}: not valid TOML: {error}: {found!r}") from None
+        quote = f": {found!r}" if quoting else ""
+        raise InputError(f"{path}:{number}: not valid TOML: {error}{quote}") from None
     except RecursionError:
         raise InputError(f"{path}: its tables or lists are nested too deeply") from None
     except (ValidationError, ConfigError) as error:
-        fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+        fault = first_fault(error, model) if isinstance(error, ValidationError) else error
+        if not quoting:
+            fault = ConfigError(fault.key, fault.cause.partition(" (found ")[0])
         line_number = _line_of(fault.key, text)
         raise InputError(f"{path}{f':{line_number}' if line_number else ''}: {fault}") from None
     except ValueError as error:  # such as a number of thousands of digits
         raise InputError(f"{path}: not valid TOML: {error}") from None
-    return config
 
 
 def _text(path: Path) -> str:
