@@ -8,6 +8,7 @@ from settlement.intake.closing import close_due, take_readings
 from settlement.intake.configuring import configure
 from settlement.intake.forecasts import take_forecasts
 from settlement.intake.handing_on import announce, release_corrections
+from settlement.intake.live_registers import last_readings, readings_from, refusal
 from settlement.intake.prices import take_prices
 from settlement.intake.screening import reject, screen
 from settlement.intake.start import end_of_delivery, hold, start
@@ -16,7 +17,16 @@ from settlement.model.base import ConfigError
 from settlement.model.blocks import Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Flushed
-from settlement.model.inputs import Configure, Flush, Forecasts, MeterRows, Prices, Readings, Tick
+from settlement.model.inputs import (
+    Configure,
+    Flush,
+    Forecasts,
+    MeterRows,
+    Prices,
+    Readings,
+    Registers,
+    Tick,
+)
 from settlement.model.outputs import Rejected
 from settlement.store import Store
 
@@ -31,6 +41,8 @@ def intake(event: Event, store: Store) -> Iterator[Event]:
         return
     elif isinstance(event, Readings):
         yield from _readings(event, context)
+    elif isinstance(event, Registers):
+        yield from _from_registers(readings_from(event, context), context)
     elif isinstance(event, Forecasts):
         yield from take_forecasts(event, context)
         yield from announce(context)
@@ -39,6 +51,7 @@ def intake(event: Event, store: Store) -> Iterator[Event]:
         yield from announce(context)
         yield from close_due(context)
     elif isinstance(event, Flush):
+        yield from _from_registers(last_readings(event.source, context), context)
         yield from _flush(context)
     elif isinstance(event, Tick):
         yield from _tick(event, context)
@@ -78,6 +91,9 @@ def _unknown_community(event: Event) -> Iterator[Event]:
     reason = "no configuration has been published for this community"
     if isinstance(event, MeterRows):
         yield from reject(event, np.ones(len(event), np.bool_), "unknown_community", reason)
+    elif isinstance(event, Registers):
+        records = [refusal(event.community, row, "unknown_community", reason) for row in event.rows]
+        yield Rejected(community=event.community, rejections=records)
     elif isinstance(event, Prices | Flush | Tick):
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
@@ -89,6 +105,11 @@ def _readings(event: Readings, context: Context) -> Iterator[Event]:
     yield from take(readings, context)
     if not event.more:
         yield from release_corrections(context)
+
+
+def _from_registers(results: Iterator[Readings | Rejected], context: Context) -> Iterator[Event]:
+    for result in results:
+        yield from _readings(result, context) if isinstance(result, Readings) else [result]
 
 
 def _flush(context: Context) -> Iterator[Event]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from settlement.arrays import Floats, Ints
 from settlement.model.blocks import Input
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
-from settlement.model.messages import Energy, Forecast, PricesMessage, Reading
+from settlement.model.messages import Energy, Forecast, PricesMessage, Reading, RegisterMessage
 
 # The columns of `values`: import or load, export or generation, and a battery's level.
 IN, OUT, LEVEL = 0, 1, 2
 # The bits of `flags`. A value counts only if its HAS bit is set.
 HAS_IN, HAS_OUT, HAS_LEVEL, BEHIND_METER, ESTIMATED = 1, 2, 4, 8, 16
 HAS_ENERGY = HAS_IN | HAS_OUT
+REGISTER_NAMES = ("import_wh", "export_wh", "load_wh", "generation_wh")
 
 
 class MeterRows(Input):
@@ -94,6 +95,35 @@ class Forecasts(MeterRows):
     def items(self) -> Iterator[dict[str, Any]]:
         for item, issued in zip(super().items(), self.issued_s.tolist(), strict=True):
             yield item | {"issued_at": utc_text(issued)}
+
+
+class RegisterRow(NamedTuple):
+    meter: str
+    at_s: int
+    wh: tuple[int | None, ...]  # by `REGISTER_NAMES`
+    source: str
+    line: int
+
+
+class Registers(Input):
+    """Register messages in the order of their arrival. Each depends on the last, so no arrays."""
+
+    rows: list[RegisterRow]
+
+    @classmethod
+    def of(
+        cls, community: str, messages: Sequence[RegisterMessage], origins: Sequence[tuple[str, int]]
+    ) -> Self:
+        rows = [
+            RegisterRow(
+                m.meter,
+                int(m.at.timestamp()),
+                (m.import_wh, m.export_wh, m.load_wh, m.generation_wh),
+                *origin,
+            )
+            for m, origin in zip(messages, origins, strict=True)
+        ]
+        return cls(community=community, rows=rows)
 
 
 class Prices(Input):

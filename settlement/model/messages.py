@@ -46,6 +46,12 @@ def _any_given(*names: str) -> JsonDict:
     return {"anyOf": [{"required": [n], "properties": {n: {"type": "integer"}}} for n in names]}
 
 
+def _check_one_kind(given: "Energy | RegisterMessage") -> None:
+    at_grid = given.import_wh is not None or given.export_wh is not None
+    if at_grid == (given.load_wh is not None or given.generation_wh is not None):
+        raise ValueError("give import_wh and export_wh, or else load_wh and generation_wh")
+
+
 class Energy(Model):
     """One meter's interval: at the grid connection, or behind it as load and generation."""
 
@@ -65,9 +71,7 @@ class Energy(Model):
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
-        at_grid = self.import_wh is not None or self.export_wh is not None
-        if at_grid == (self.load_wh is not None or self.generation_wh is not None):
-            raise ValueError("give import_wh and export_wh, or else load_wh and generation_wh")
+        _check_one_kind(self)
         return self
 
 
@@ -93,6 +97,25 @@ class ReadingBatch(Message):
     more: bool = Field(
         False, description="More batches follow, so corrections wait for the last one or a flush."
     )
+
+
+class RegisterMessage(Message):
+    """A meter's cumulative registers at one moment. Send them at any times."""
+
+    model_config = Energy.model_config
+
+    type: Literal["registers"] = Field(description="Tells this message from the others.")
+    meter: Id = Field(description="The meter's id.")
+    at: Instant = Field(description="When they were read.")
+    import_wh: Wh | None = Field(None, description="All that it has ever taken from the grid.")
+    export_wh: Wh | None = Field(None, description="All that it has ever fed in.")
+    load_wh: Wh | None = Field(None, description="All that was ever used behind the meter.")
+    generation_wh: Wh | None = Field(None, description="All that was ever made behind it.")
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        _check_one_kind(self)
+        return self
 
 
 class Forecast(Energy):
@@ -158,7 +181,7 @@ class PricesMessage(Message):
 
 
 INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
-    "readings": (ReadingMessage, ReadingBatch, FlushMessage, TickMessage),
+    "readings": (ReadingMessage, ReadingBatch, RegisterMessage, FlushMessage, TickMessage),
     "forecasts": (ForecastMessage, ForecastBatch),
     "control": (ConfigureMessage, PricesMessage, FlushMessage, TickMessage),
 }

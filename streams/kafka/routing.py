@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from settlement.model import messages
 from settlement.model.blocks import Input
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Tick
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Registers, Tick
 from settlement.model.messages import Message
 from settlement.model.outputs import Rejected
 from streams.kafka.reader import Received, header
@@ -26,10 +26,11 @@ class Origin(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """One community's consecutive single readings or forecasts, which make one block."""
+    """One community's consecutive single messages of one kind, which make one block."""
 
     readings: list[messages.ReadingMessage]
     forecasts: list[messages.ForecastMessage]
+    registers: list[messages.RegisterMessage]
     origins: list[Origin]
 
 
@@ -75,6 +76,8 @@ class _Router:
                     self._run(result.community, origin).readings.append(result)
                 case messages.ForecastMessage():
                     self._run(result.community, origin).forecasts.append(result)
+                case messages.RegisterMessage():
+                    self._run(result.community, origin, registers=True).registers.append(result)
                 case Rejected():
                     self._transaction.publish(result)
                 case messages.FlushMessage() | messages.TickMessage() if self._topic == "control":
@@ -88,8 +91,10 @@ class _Router:
     def _forward(self, topic: str, community: str, value: bytes, origin: Origin) -> None:
         self._transaction.send(topic, community, value, [(SOURCE_HEADER, str(origin).encode())])
 
-    def _run(self, community: str, origin: Origin) -> _Run:
-        run = self._runs.get(community) or self._runs.setdefault(community, _Run([], [], []))
+    def _run(self, community: str, origin: Origin, *, registers: bool = False) -> _Run:
+        if community in self._runs and bool(self._runs[community].registers) != registers:
+            self._end_run(community)
+        run = self._runs.get(community) or self._runs.setdefault(community, _Run([], [], [], []))
         run.origins.append(origin)
         return run
 
@@ -98,6 +103,8 @@ class _Router:
         if run and run.readings:
             readings = Readings.of(community, run.readings, run.origins, separate=True)
             self._transaction.process(readings)
+        elif run and run.registers:
+            self._transaction.process(Registers.of(community, run.registers, run.origins))
         elif run:
             self._transaction.process(Forecasts.of(community, run.forecasts, run.origins))
 

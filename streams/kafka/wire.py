@@ -22,6 +22,7 @@ _BY_TYPE: dict[str, type[Message]] = {
     "prices": messages.PricesMessage,
     "flush": messages.FlushMessage,
     "tick": messages.TickMessage,
+    "registers": messages.RegisterMessage,
 }
 _SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {
     "readings": (messages.ReadingMessage, messages.ReadingBatch),
