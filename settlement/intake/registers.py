@@ -21,6 +21,7 @@ from settlement.model.messages import MAX_WH
 MAX_GAP_DAYS = 400  # a yearly reading fits; a clock that was reset does not
 _STEP_WH = 1000  # some registers show whole kWh; a fall within this is never a swap
 _REFRESH_S = 300  # a register may be polled far more often than it is refreshed
+_LEAP_S = 24 * HOUR_S  # a longer silence may be a clock that has jumped ahead
 _FROM_ZERO_KW = 50.0  # a series may begin in a dropout, and its return is not use
 
 Point = tuple[int, int, int]  # when, Wh, and the caller's number for the reading
@@ -31,7 +32,7 @@ FAULTS: dict[Fault, str] = {
     "jump": "the register rose faster than max_power_kw allows; the rise was not counted",
     "swap": "a meter swap or rollover was assumed; the use across it is unknown",
     "gap": f"readings were more than {MAX_GAP_DAYS} days apart; the use between them is unknown",
-    "clock": "a reading dated after a higher one was skipped",
+    "clock": "a reading dated after a higher one is not trusted: the meter's clock was wrong",
 }
 
 
@@ -51,12 +52,13 @@ class Register:
     waiting: Point | None = None  # the newest reading
     judged_s: int = 0  # readings up to this time are repeats, or too late
     former_wh: int = 0  # where the register stood before the last swap
+    leap: tuple[int, int] = (0, 0)  # the last long silence
 
     def add(self, point: Point, max_power_kw: float, found: Findings) -> None:
         waiting = self.waiting
         if point[0] <= self.judged_s:
-            return
-        if waiting is None:
+            self._step_back(point, found)
+        elif waiting is None:
             self.waiting = point
         elif point[0] > waiting[0]:
             if point[1] < waiting[1] and self._is_spike(waiting[1], point[1]):
@@ -78,6 +80,13 @@ class Register:
             self._judge(self.waiting, max_power_kw, found)
             self.waiting = None
 
+    def _step_back(self, point: Point, found: Findings) -> None:
+        """Start afresh if the register has counted on within a leap: its clock was put right."""
+        if self.good and self.leap[0] < point[0] < self.leap[1] and point[1] >= self.good[1]:
+            found.faults.append(("clock", self.good))
+            self.good, self.stray, self.waiting = None, None, point
+            self.judged_s, self.leap = self.leap[0], (0, 0)
+
     def _is_spike(self, wh: int, next_wh: int) -> bool:
         """Whether the next, lower reading follows on from what came before this one."""
         good, stray = self.good, self.stray
@@ -87,6 +96,8 @@ class Register:
 
     def _judge(self, point: Point, max_power_kw: float, found: Findings) -> None:
         good, stray, wh = self.good, self.stray, point[1]
+        if good and point[0] - self.judged_s > _LEAP_S:
+            self.leap = (self.judged_s, point[0])
         self.judged_s = point[0]
         if good is None:
             self.good = point

@@ -1,5 +1,9 @@
 """Cumulative registers: a series from a file, and the same readings as messages."""
 
+import json
+from collections import deque
+from contextlib import closing
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +13,9 @@ from settlement.intake.spreading import onto_grid
 from settlement.model.codec import decode, encode
 from settlement.model.inputs import Registers
 from settlement.model.messages import RegisterMessage
+from streams.kafka.routing import route
 from streams.kafka.wire import parse
+from tests.kafka.in_memory import Partition, received
 from tests.scenario import MONDAY, Pipeline, at, community, reading, settled
 from tests.shared_data import shared
 
@@ -163,6 +169,27 @@ def test_a_bad_message_is_rejected_and_leaves_no_trace(bad, code):
     pipeline = live([*good[:3], bad, *good[3:]], 1)
     assert pipeline.rejections == [code]
     assert pipeline.bills.equals(live(good).bills)
+
+
+def test_a_register_is_followed_again_once_its_clock_is_put_right():
+    ahead = [message("a", 72 + n, 1210 + n) for n in range(3)]
+    good = series(1000, 1100, 1200, 1300, 1400, 1500)
+    pipeline = live([*good[:3], *ahead, *good[3:]])
+    assert pipeline.rejections == ["implausible"]
+    bills = [pipeline.bill("a", hour) for hour in (3, 4)]
+    assert [(b["grid_import_wh"], b["quality"]) for b in bills] == [(100, "actual")] * 2
+
+
+def test_consecutive_messages_share_a_block_and_keep_their_order_among_readings():
+    registers = [json.loads(m.model_dump_json()) for m in series(1, 2, 3)]
+    plain = {"community": "test"} | json.loads(reading("a", 0, 5).model_dump_json())
+    values = [*registers[:2], plain, registers[2]]
+    with closing(Partition()) as partition:
+        transaction, blocks = partition.transaction("intake"), []
+        transaction.process = blocks.append
+        route("readings", deque(received("readings", *v) for v in enumerate(values)), transaction)
+    assert [type(block).__name__ for block in blocks] == ["Registers", "Readings", "Registers"]
+    assert [row.line for row in blocks[0].rows] == [0, 1]
 
 
 def test_the_state_stays_small_at_a_message_a_second():
