@@ -1,0 +1,210 @@
+"""Green Button (ESPI) downloads: which series measure electricity, and which of them count."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats
+from settlement.model.base import END_S
+from settlement.model.clock import HOUR_S
+from settlement.model.inputs import ESTIMATED, IN, OUT
+from streams.errors import InputError
+from streams.meters import espi
+from streams.meters.espi import Entry
+from streams.meters.hints import Hints
+from streams.meters.sources import Source
+from streams.meters.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
+from streams.meters.spool import MeterNames
+
+_WH, _W = 72, 38
+_FORWARD, _NET, _REVERSE = 1, 4, 19
+_ELECTRICITY = (0, 1, 2)  # commodities: unstated, and metered at either side of a transformer
+_RUNNING_TOTALS = (1, 2, 3, 9)  # accumulation behaviours
+_EXTREMES = (8, 9)  # data qualifiers: maximum and minimum
+_MAX_DURATION_S = 400 * 24 * HOUR_S
+_MARK = re.compile(rb"naesb\.org/espi|<(\w+:)?(UsagePoint|IntervalBlock|ReadingType)\b")
+
+
+class _Series(NamedTuple):
+    """The readings of one meter that share a flow direction and a unit."""
+
+    flow: float
+    is_power: bool
+
+
+def recognises(source: Source) -> bool:
+    head = source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    # A long DOCTYPE may hide the rest; `read` then says why it is refused.
+    return head.startswith(b"<") and bool(_MARK.search(head) or b"<!ENTITY" in head)
+
+
+def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+    left_out: Counter[str] = Counter()
+    meters = _series_by_meter(source, hints, left_out)
+    if not meters:
+        others = f"; it has only {', '.join(left_out)}" if left_out else ""
+        raise InputError(f"{source}:1: it has no interval readings of electricity{others}")
+    spans = []
+    for (point, series), name in zip(meters.items(), _ids(list(meters), hints), strict=True):
+        try:
+            number = names.number(name)
+        except ValueError as error:
+            raise InputError(f"{source}:{point.line if point else 1}: {error}") from None
+        for part in _best_of(series, left_out):
+            part["meter"] = number
+            spans.append(part)
+    notes = [f"{what} left out: {count:,}" for what, count in left_out.items() if count]
+    return MeterFile("green-button", spans, notes=notes)
+
+
+class _Index:
+    """The entries of one kind, by the addresses that lead to them."""
+
+    def __init__(self, entries: list[Entry], kind: str) -> None:
+        self.entries = [entry for entry in entries if entry.kind == kind]
+        self._by_href = {entry.href: entry for entry in self.entries if entry.href}
+        # A file that was joined from downloads repeats entries, and that is no ambiguity.
+        self._distinct = [*self._by_href.values(), *(e for e in self.entries if not e.href)]
+        self._by_link: dict[str, set[Entry]] = defaultdict(set)
+        for entry in self._distinct:
+            for link in entry.links:
+                self._by_link[link].add(entry)
+
+    def of(self, other: Entry, *, shared_links: bool = True) -> Entry | None:
+        """The one that is linked with `other`, or that it lies under, or else the only one."""
+        for link in other.links:
+            if link in self._by_href:
+                return self._by_href[link]
+        above = other.href.rpartition("/")[0]
+        for link in (other.href, *((above, *other.links) if shared_links else ())):
+            if len(linked := self._by_link.get(link, ())) == 1:
+                return next(iter(linked))
+        for href in (above, above.rpartition("/")[0]):
+            if href in self._by_href:
+                return self._by_href[href]
+        return self._distinct[0] if len(self._distinct) == 1 else None
+
+
+def _series_by_meter(
+    source: Source, hints: Hints, left_out: Counter[str]
+) -> dict[Entry | None, dict[_Series, list[Spans]]]:
+    entries = espi.entries_in(source)
+    points, readings, types = (
+        _Index(entries, kind) for kind in ("UsagePoint", "MeterReading", "ReadingType")
+    )
+    meters: dict[Entry | None, dict[_Series, list[Spans]]] = defaultdict(lambda: defaultdict(list))
+    for block in (entry for entry in entries if entry.readings):
+        reading = readings.of(block) or block
+        point, kind = points.of(reading), types.of(reading, shared_links=False)
+        if kind is None or (point is None and points.entries):
+            lacking = "UsagePoint" if kind else "ReadingType, so its unit is unknown"
+            raise InputError(f"{source}:{block.line}: no link leads from this block to a {lacking}")
+        table = np.frombuffer(block.readings).reshape(-1, len(espi.COLUMNS))
+        if reason := _unwanted(point, kind):
+            left_out[reason] += len(table)
+            continue
+        spans = _spans(source, table, kind, left_out)
+        flow = kind.facts.get("flowDirection")
+        if not flow:
+            side, flag = CHANNELS.get(hints.channel or "import", (IN, 0))
+            flow = _REVERSE if side == OUT else _FORWARD
+            spans["flags"] |= flag
+        if len(spans):
+            meters[point][_Series(flow, kind.facts["uom"] == _W)].append(_sided(spans, flow))
+    return meters
+
+
+def _unwanted(point: Entry | None, kind: Entry) -> str | None:
+    facts = kind.facts
+    if (point and point.facts.get("kind")) or facts.get("commodity", 0) not in _ELECTRICITY:
+        return "readings of gas, water or another service"
+    if facts.get("uom") not in (_WH, _W):
+        return "readings in a unit other than Wh and W"
+    if facts.get("flowDirection", 0) not in (0, _FORWARD, _NET, _REVERSE):
+        return "readings of a flow other than import, export and net"
+    if facts.get("accumulationBehaviour") in _RUNNING_TOTALS:
+        return "readings of a running total"
+    if facts["uom"] == _W and facts.get("dataQualifier") in _EXTREMES:
+        return "readings of peak demand"
+    return None
+
+
+def _spans(source: Source, table: Floats, kind: Entry, left_out: Counter[str]) -> Spans:
+    """With the signed energy in the place of IN."""
+    start, duration, value, guessed, line, block_start, position = table.T
+    duration = np.where(np.isnan(duration), kind.facts.get("intervalLength", np.nan), duration)
+    start = np.where(np.isnan(start), block_start + position * duration, start)
+    timed = (start >= 0) & (start < END_S) & (duration >= 0) & (duration <= _MAX_DURATION_S)
+    if not timed.all():
+        cause = "a reading needs a start in seconds since 1970, and a duration of 0 to 400 days"
+        raise InputError(f"{source}:{line[~timed][0]:.0f}: {cause}")
+    power = kind.facts.get("powerOfTenMultiplier", 0)
+    if abs(power) > 12:
+        raise InputError(f"{source}:{kind.line}: powerOfTenMultiplier is not within -12 to 12")
+    wh, wanted = value * 10.0**power, ~np.isnan(value) & (duration >= 1)
+    left_out["readings with no value or no duration"] += int((~wanted).sum())
+    if kind.facts["uom"] == _W:
+        # Utilities give a day's peak without marking it as one.
+        left_out["readings of peak demand"] += int((wanted & (duration > HOUR_S)).sum())
+        wh, wanted = wh * duration / HOUR_S, wanted & (duration <= HOUR_S)
+    by_default = kind.facts.get("defaultQuality") in espi.GUESSED_QUALITIES
+    spans = new_spans(len(table))
+    spans["start_s"], spans["end_s"], spans["line"] = start, start + duration, line
+    spans["flags"] = ESTIMATED * np.where(np.isnan(guessed), by_default, guessed == 1)
+    spans["wh"][:, IN] = wh
+    return spans.compress(wanted)
+
+
+def _sided(spans: Spans, flow: float) -> Spans:
+    wh = spans["wh"][:, IN].copy()
+    if flow == _NET:
+        spans["wh"][:, IN], spans["wh"][:, OUT] = np.maximum(wh, 0), np.maximum(-wh, 0)
+    elif flow == _REVERSE:  # utilities write it with either sign
+        spans["wh"][:, IN], spans["wh"][:, OUT] = np.nan, abs(wh)
+    return spans
+
+
+def _best_of(series: dict[_Series, list[Spans]], left_out: Counter[str]) -> Iterator[Spans]:
+    """A feed may tell the same energy several ways. For each moment, the best one counts.
+
+    Energy comes before power, then short readings before long. Net comes after import and export
+    if the feed has both; beside only one of them, net alone shows the balance.
+    """
+    both = {_FORWARD, _REVERSE} <= {flow for flow, _ in series}
+    ranked: dict[tuple[bool, int, bool, float], Spans] = {}
+    for (flow, is_power), parts in series.items():
+        spans = np.concatenate(parts, dtype=SPAN)
+        # Lengths go by class, so that their number is bounded and months rank together.
+        length = np.rint(4 * np.log2(spans["end_s"] - spans["start_s"]))
+        for size in np.unique(length).tolist():
+            ranked[is_power, size, (flow == _NET) == both, flow] = spans[length == size]
+    taken = {side: new_spans(0) for side in (IN, OUT)}
+    for _, spans in sorted(ranked.items()):
+        for side, better in taken.items():
+            spans["wh"][_overlapping(spans, better), side] = np.nan
+            taken[side] = np.concatenate([better, spans[~np.isnan(spans["wh"][:, side])]])
+        counts = ~np.isnan(spans["wh"]).all(axis=1)
+        left_out["totals, net or power readings that repeat others"] += int((~counts).sum())
+        if counts.any():
+            yield spans[counts]
+
+
+def _overlapping(spans: Spans, others: Spans) -> Bools:
+    begun = np.searchsorted(np.sort(others["start_s"]), spans["end_s"])
+    ended = np.searchsorted(np.sort(others["end_s"]), spans["start_s"], side="right")
+    return begun > ended
+
+
+def _ids(points: list[Entry | None], hints: Hints) -> list[str]:
+    """A feed carries no meter's id. Several are told apart by the ends of their addresses."""
+    if len(points) == 1:
+        return [hints.meter or "meter"]
+    paths = [point.href.split("/") if point else [""] for point in points]
+    for depth in (1, 3):
+        ids = ["-".join(path[-depth:]) for path in paths]
+        if all(ids) and len(set(ids)) == len(ids):
+            return ids
+    return [f"meter-{number}" for number in range(1, len(points) + 1)]
