@@ -1,0 +1,97 @@
+"""How far Cremers's three approximations are from the exact Shapley value, on London's loads.
+
+python -m benchmarks.shared_assets
+
+The wind is generated.
+"""
+
+import time
+
+import numpy as np
+from scipy.signal import lfilter
+
+from benchmarks.london import half_hours
+from settlement.arrays import Floats
+from settlement.model.clock import Clock
+from settlement.planning.assets import Assets
+from settlement.planning.clustering import by_shape, mean_loads
+from settlement.planning.shared_assets import Site
+from settlement.sharing.approximations import (
+    adaptive_sampling,
+    last_marginal,
+    stratified_expected_value,
+)
+from settlement.sharing.classes import by_classes, coalition_count
+from settlement.sharing.games import Game
+
+APPROXIMATIONS = (last_marginal, stratified_expected_value, adaptive_sampling)
+FIRST_SLOT = 1_356_998_400 // 1800  # of 2013
+
+
+def generated_wind(intervals: int, seed: int = 0) -> Floats:
+    """kWh per kW and half hour: Rayleigh speeds around 7 m/s, through a cubic power curve."""
+    memory = 0.98
+    noise = np.random.RandomState(seed).standard_normal((2, intervals))
+    components = lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise)
+    speed = np.hypot(*components) * 7 / np.sqrt(np.pi / 2)
+    return np.clip((speed**3 - 3**3) / (12**3 - 3**3), 0, 1) * (speed < 25) / 2
+
+
+def paper_site(intervals: int) -> Site:
+    prices = np.full(intervals, 0.16), np.zeros(intervals)
+    return Site(Assets(), 30, generated_wind(intervals), *prices)
+
+
+def small_and_large(load_wh: Floats, small: float) -> Floats:
+    """Section 5.1: the average of that part of the homes which uses least, and of the others."""
+    use = load_wh.sum(axis=1)
+    return mean_loads(load_wh, (use > np.quantile(use, small)).astype(np.int64))
+
+
+def four_shapes(load_wh: Floats, sizes: list[int], *, normalised: bool = True) -> Floats:
+    """The loads of four classes by shape, the commonest first.
+
+    Normalised, they differ in shape alone, and the community uses what as many average homes do
+    (equation D.2). Otherwise each is the average of its homes, as in `wattpool plan`.
+    """
+    slots = FIRST_SLOT + np.arange(load_wh.shape[1])
+    classes = by_shape(load_wh, 4, slots, Clock("Europe/London", 30))
+    order = np.argsort(-np.bincount(classes), kind="stable")
+    if not normalised:
+        return mean_loads(load_wh, classes)[order]
+    lengths = np.linalg.norm(load_wh, axis=1, keepdims=True)
+    shapes = mean_loads(load_wh / np.where(lengths > 0, lengths, 1), classes)[order]
+    return shapes * load_wh.mean() / np.average(shapes.mean(axis=1), weights=sizes)
+
+
+def game_of(class_wh: Floats, sizes: list[int]) -> Game:
+    return paper_site(class_wh.shape[1]).game(class_wh, np.repeat(range(len(sizes)), sizes), 0)
+
+
+def differences(game: Game) -> dict[str, Floats]:
+    """By rule and member, in per cent (equation 16). Their mean is equation 17."""
+    exact = by_classes(game)
+    return {rule.__name__: 100 * np.abs(rule(game).shares / exact - 1) for rule in APPROXIMATIONS}
+
+
+def main() -> None:
+    load_wh = np.ascontiguousarray(half_hours()[0].T, np.float64)
+    print(f"capacity factor of the wind: {2 * generated_wind(load_wh.shape[1]).mean():.1%}")
+    uneven, even = [70, 10, 10, 10], [30, 30, 30, 10]
+    for name, class_wh, sizes in (
+        ("use", small_and_large(load_wh, 0.9), [180, 20]),
+        ("use", small_and_large(load_wh, 0.8), [160, 40]),
+        ("shape", four_shapes(load_wh, uneven), uneven),
+        ("shape", four_shapes(load_wh, even), even),
+        ("shape, not normalised", four_shapes(load_wh, uneven, normalised=False), uneven),
+    ):
+        print(f"by {name}, kWh a year: {(class_wh.sum(axis=1) / 1000).round().tolist()}")
+        game, began = game_of(class_wh, sizes), time.perf_counter()
+        found = differences(game)
+        print(f"{sizes}: {coalition_count(game):,} coalitions, {time.perf_counter() - began:.1f} s")
+        for rule, percent in found.items():
+            print(f"  {rule:<26} mean {percent.mean():.3f} %, worst class {percent.max():.3f} %")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Questions that a community asks before it builds or buys something."""

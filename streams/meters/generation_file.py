@@ -1,0 +1,63 @@
+"""A CSV of `start,kwh_per_kw`: what each kW of a plant generates in each interval."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.model.clock import Clock, utc_text
+from streams.errors import InputError
+from streams.meters.stamps import stamp_s
+from streams.meters.table import Chunk, Table
+
+_COLUMN = "kwh_per_kw"
+_MOST_OF_RATING = 1.2  # a plant can briefly exceed its rated power
+
+
+@dataclass(frozen=True)
+class Generation:
+    path: Path
+    clock: Clock
+    slots: Ints  # ascending
+    kwh_per_kw: Floats
+
+    def during(self, slots: Ints) -> Floats:
+        missing = slots[~np.isin(slots, self.slots)]
+        if len(missing):
+            raise InputError(
+                f"{self.path}: there is no {_COLUMN} for {len(missing):,} of the readings' "
+                f"{len(slots):,} intervals of {self.clock.interval_minutes} minutes, the first at "
+                f"{utc_text(self.clock.slot_start(missing[0]))}"
+            )
+        return self.kwh_per_kw[np.searchsorted(self.slots, slots)]
+
+
+def read_generation(path: Path, clock: Clock) -> Generation:
+    table = Table(path)
+    table.require("start", _COLUMN)
+    parts = [_rows(chunk, clock) for chunk in table.chunks()]
+    if not parts:
+        raise InputError(f"{path}: there is no generation below the header")
+    slot, value, line = map(np.concatenate, zip(*parts, strict=True))
+    slots, first, place = np.unique(slot, return_index=True, return_inverse=True)
+    for row in np.flatnonzero(value != value[first][place])[:1]:
+        other = line[first[place[row]]]
+        raise InputError(f"{path}:{line[row]}: line {other} has another value for the same time")
+    return Generation(path, clock, slots, value[first])
+
+
+def _rows(chunk: Chunk, clock: Clock) -> tuple[Ints, Floats, Ints]:
+    minutes = clock.interval_minutes
+    start_s = chunk.parsed("start", partial(stamp_s, zone=clock.zone))
+    slot, late = np.divmod(start_s - clock.phase_s, clock.interval_s)
+    chunk.refuse(late > 0, "start", f"the community's intervals start every {minutes} minutes")
+    value = chunk.numbers(_COLUMN)
+    chunk.refuse(~(value >= 0), _COLUMN, "write a number, 0 if nothing was generated")
+    chunk.refuse(
+        value > _MOST_OF_RATING * minutes / 60,
+        _COLUMN,
+        f"1 kW generates at most {minutes / 60:.3g} kWh in {minutes} minutes",
+    )
+    return slot, value, chunk.line
