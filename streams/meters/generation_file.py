@@ -35,6 +35,7 @@ class Generation:
 
 
 def read_generation(path: Path, clock: Clock) -> Generation:
+    """An empty cell is no value, which is a fault only where there are readings."""
     table = Table(path)
     table.require("start", _COLUMN)
     parts = [_rows(chunk, clock) for chunk in table.chunks()]
@@ -54,10 +55,11 @@ def _rows(chunk: Chunk, clock: Clock) -> tuple[Ints, Floats, Ints]:
     slot, late = np.divmod(start_s - clock.phase_s, clock.interval_s)
     chunk.refuse(late > 0, "start", f"the community's intervals start every {minutes} minutes")
     value = chunk.numbers(_COLUMN)
-    chunk.refuse(~(value >= 0), _COLUMN, "write a number, 0 if nothing was generated")
+    chunk.refuse(value < 0, _COLUMN, "must not be negative; write 0 if nothing was generated")
     chunk.refuse(
         value > _MOST_OF_RATING * minutes / 60,
         _COLUMN,
         f"1 kW generates at most {minutes / 60:.3g} kWh in {minutes} minutes",
     )
-    return slot, value, chunk.line
+    given = ~np.isnan(value)
+    return slot[given], value[given], chunk.line[given]

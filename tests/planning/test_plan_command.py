@@ -107,7 +107,7 @@ def test_prices_may_follow_a_series():
         ("start,kwh_per_kw\n", "wind.csv: there is no generation"),
         (WIND.replace(",1\n", ",35\n"), "wind.csv:2: kwh_per_kw is '35': 1 kW generates at most"),
         (WIND.replace(",1\n", ",-1\n"), "wind.csv:2: kwh_per_kw is '-1'"),
-        (WIND.replace(",1\n", ",\n"), "wind.csv:2: kwh_per_kw is empty"),
+        (WIND.replace(",1\n", ",\n"), "the first at 2026-03-02T10:00:00Z"),
         (WIND.replace("11:00", "10:30"), "wind.csv:3: start is"),
         (WIND.replace("11:00", "10:00"), "wind.csv:3: line 2 has another value"),
         (WIND.replace("11:00", "12:00"), "the first at 2026-03-02T11:00:00Z"),
