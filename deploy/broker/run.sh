@@ -3,6 +3,8 @@
 #
 #   run.sh [PORT]             clients connect to 127.0.0.1:PORT (default 9092)
 #   WATTPOOL_BROKER_DATA=DIR  keep the log in DIR across restarts (default: start empty)
+#   WATTPOOL_BROKER_LISTENER=SASL_SSL://127.0.0.1:9093  a second listener for clients
+#   WATTPOOL_BROKER_PROPERTIES=LINES                    more lines for server.properties
 set -euo pipefail
 
 port=${1:-9092}
@@ -43,14 +45,16 @@ fi
 mkdir -p "$data"
 data=$(cd "$data" && pwd)
 controller_port=$(free_port)
+listeners=PLAINTEXT://127.0.0.1:$port${WATTPOOL_BROKER_LISTENER:+,$WATTPOOL_BROKER_LISTENER}
 
 cat >"$data/server.properties" <<PROPERTIES
 process.roles=broker,controller
 node.id=1
 controller.quorum.voters=1@127.0.0.1:$controller_port
 controller.listener.names=CONTROLLER
-listeners=PLAINTEXT://127.0.0.1:$port,CONTROLLER://127.0.0.1:$controller_port
-advertised.listeners=PLAINTEXT://127.0.0.1:$port
+listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_PLAINTEXT:SASL_PLAINTEXT,SASL_SSL:SASL_SSL
+listeners=$listeners,CONTROLLER://127.0.0.1:$controller_port
+advertised.listeners=$listeners
 log.dirs=$data/log
 auto.create.topics.enable=false
 offsets.topic.replication.factor=1
@@ -61,6 +65,7 @@ transaction.state.log.num.partitions=1
 group.initial.rebalance.delay.ms=0
 group.min.session.timeout.ms=1000
 log.cleaner.dedupe.buffer.size=16777216
+${WATTPOOL_BROKER_PROPERTIES:-}
 PROPERTIES
 
 # The quick compiler and the serial collector start fastest and leave the cores to the workers.

@@ -50,7 +50,7 @@ async def fencing_producer(connection: Connection, shard: Shard) -> AsyncIterato
             await producer.start()
         yield producer
     finally:
-        await _close(producer)
+        await close_producer(producer)
 
 
 async def commit(producer: AIOKafkaProducer, transaction: Transaction) -> None:
@@ -99,7 +99,7 @@ async def _send(
     return await deliver(batch)
 
 
-async def _close(producer: AIOKafkaProducer) -> None:
+async def close_producer(producer: AIOKafkaProducer) -> None:
     try:
         await asyncio.wait_for(producer.stop(), _CLOSE_TIMEOUT_S)
     except (TimeoutError, KafkaError):

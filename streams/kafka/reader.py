@@ -57,6 +57,13 @@ class Reader:
         async with asyncio.timeout(_TIMEOUT_S):
             return int((await self._consumer.beginning_offsets([place]))[place])
 
+    async def first_since(self, place: TopicPartition, time_s: float) -> int:
+        """The offset of the first record written at or after that time; else the end."""
+        end = await self.end_of(place)  # asked first, so that nothing slips in between
+        async with asyncio.timeout(_TIMEOUT_S):
+            found = (await self._consumer.offsets_for_times({place: int(time_s * 1000)}))[place]
+        return int(found.offset) if found else end
+
     async def ends_of(self, places: list[TopicPartition]) -> dict[TopicPartition, int]:
         """The offsets below which every transaction is decided."""
         async with asyncio.timeout(_TIMEOUT_S):

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import Any
 
 import faust
-from aiokafka.errors import KafkaError
 
 from settlement.model.codec import NewerFormatError
 from streams.errors import InputError
-from streams.kafka.connection import Connection
+from streams.kafka.connection import Connection, report_unless_kafkas
 from streams.kafka.task import KAFKA_ERRORS, ShardTask
 from streams.kafka.topics import STAGE_INPUTS, Topics
 from streams.kafka.transaction import Shard
@@ -60,7 +59,7 @@ class _Worker:
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        loop.set_exception_handler(_report_unless_kafkas)
+        loop.set_exception_handler(report_unless_kafkas)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stopping.set)
         while not self._stopping.is_set():
@@ -136,12 +135,6 @@ class _Worker:
             log.error("%s failed", task.get_name())
             self._fault = self._fault or task.exception()
             self._stopping.set()
-
-
-def _report_unless_kafkas(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
-    # A fenced producer leaves its error in futures that nobody awaits. The task has logged it.
-    if not isinstance(context.get("exception"), KafkaError):
-        loop.default_exception_handler(context)
 
 
 def _faust_app(settings: WorkerSettings) -> Any:

@@ -99,13 +99,13 @@ class Process:
 class Broker(Process):
     """Keeps its log in `folder`, so it can be killed and started again."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, environment=None):
         self._port = free_port()
         self.bootstrap = f"127.0.0.1:{self._port}"
         super().__init__(
             [str(ROOT / "deploy/broker/run.sh"), str(self._port)],
             folder / "broker.log",
-            {"WATTPOOL_BROKER_DATA": str(folder / "data")},
+            {"WATTPOOL_BROKER_DATA": str(folder / "data")} | (environment or {}),
         )
 
     def start(self):
@@ -120,8 +120,8 @@ class Broker(Process):
 
 
 @contextmanager
-def local_broker(folder):
-    broker = Broker(folder)
+def local_broker(folder, environment=None):
+    broker = Broker(folder, environment)
     try:
         yield broker.start()
     finally:
@@ -166,7 +166,12 @@ class Installation:
         self.state_dir = folder / "state"
         self.workers = []
         self.commands = []
-        self._flags = ["--bootstrap", bootstrap, "--prefix", prefix]
+        self.environment = {}  # for the commands and workers started from now on
+        self.use_listener(bootstrap)
+
+    def use_listener(self, bootstrap):
+        """For commands and workers. The test's own clients stay on the first."""
+        self._flags = ["--bootstrap", bootstrap, "--prefix", self.prefix]
 
     def create_topics(self, partitions):
         self.topics = create_topics(self.connection, self.prefix, partitions)
@@ -174,11 +179,15 @@ class Installation:
 
     def command(self, *arguments):
         command = [*WATTPOOL, *map(str, arguments), *self._flags]
-        return subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=PATIENCE_S)
+        env = os.environ | self.environment
+        return subprocess.run(
+            command, capture_output=True, text=True, cwd=ROOT, env=env, timeout=PATIENCE_S
+        )
 
     def start_command(self, *arguments):
         log_path = self.folder / f"command-{len(self.commands)}.log"
-        self.commands.append(Process([*WATTPOOL, *map(str, arguments), *self._flags], log_path))
+        command = [*WATTPOOL, *map(str, arguments), *self._flags]
+        self.commands.append(Process(command, log_path, self.environment))
         return self.commands[-1].start()
 
     def start_worker(self, *stages, session_timeout=6, launcher=WATTPOOL, state_dir=None):
@@ -186,7 +195,8 @@ class Installation:
         flags.append(f"--state-dir={state_dir or self.state_dir}")
         flags += [f"--session-timeout={session_timeout}", "--metrics-port=0"]
         log_path = self.folder / f"worker-{len(self.workers)}.log"
-        self.workers.append(Worker([*launcher, "worker", *flags, *self._flags], log_path).start())
+        command = [*launcher, "worker", *flags, *self._flags]
+        self.workers.append(Worker(command, log_path, self.environment).start())
         return self.workers[-1]
 
     def send(self, topic, partition, *values, key=None, **settings):

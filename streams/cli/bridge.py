@@ -1,0 +1,27 @@
+"""The `bridge` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument
+
+from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+
+
+def bridge(
+    config: Annotated[Path, Argument(help="A TOML file with an [mqtt] or [http] table, or both.")],
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Carry live readings from MQTT and HTTP into Kafka, and setpoints back, until stopped."""
+    from streams.kafka.admin import existing_topics
+    from streams.kafka.connection import Connection
+    from streams.live.bridge import run_bridge
+    from streams.live.settings import read_settings
+    from streams.monitoring.logs import log_to_stderr
+
+    settings = read_settings(config)
+    connection = Connection.from_environment(bootstrap)
+    topics = existing_topics(connection, prefix)
+    log_to_stderr()
+    run_bridge(settings, connection, topics)

@@ -1,0 +1,1 @@
+"""Live meters: MQTT and HTTP into Kafka, and setpoints back out."""

@@ -1,0 +1,139 @@
+"""Read the bridge's file, with the secrets and certificates that it names."""
+
+import os
+import re
+import ssl
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from settlement.model.base import ConfigError, Key, key_text
+from streams.config_file import read_toml
+from streams.errors import InputError
+from streams.kafka.security import client_tls, load_certificate, read_secret
+from streams.live.config import MEMBER, BridgeConfig, Http, Mqtt
+
+MIN_TOKEN_CHARACTERS = 16
+
+
+@dataclass(frozen=True)
+class MqttSettings:
+    config: Mqtt
+    password: str | None = field(repr=False)
+    tls: ssl.SSLContext | None
+
+
+@dataclass(frozen=True)
+class HttpSettings:
+    host: str
+    port: int
+    tokens: dict[str, str] = field(repr=False)  # by community
+    tls: ssl.SSLContext | None
+
+
+@dataclass(frozen=True)
+class Settings:
+    kafka_timeout_s: float
+    mqtt: MqttSettings | None
+    http: HttpSettings | None
+
+
+def read_settings(path: Path) -> Settings:
+    def resolve(config: BridgeConfig) -> Settings:
+        if not config.mqtt and not config.http:
+            raise InputError(f"{path}: needs an [mqtt] table, an [http] table, or both")
+        return Settings(
+            config.kafka_timeout_seconds,
+            _mqtt(config.mqtt, path.parent) if config.mqtt else None,
+            _http(config.http, path.parent) if config.http else None,
+        )
+
+    # What is wrong may be a password that someone pasted in.
+    return read_toml(path, BridgeConfig, resolve, quoting=False)
+
+
+def _mqtt(config: Mqtt, folder: Path) -> MqttSettings:
+    _check_topics_apart(config)
+    password = _secret(("mqtt",), "password", config.password_env, config.password_file, folder)
+    files = (config.ca_file, config.cert_file, config.key_file)
+    with _blaming("mqtt", "tls"):
+        tls = client_tls(*(folder / f if f else None for f in files)) if config.tls else None
+    return MqttSettings(config, password, tls)
+
+
+def _http(config: Http, folder: Path) -> HttpSettings:
+    tokens: dict[str, str] = {}
+    for number, community in enumerate(config.communities):
+        key = ("http", "communities", number)
+        token = _secret(key, "token", community.token_env, community.token_file, folder)
+        if token is None:
+            raise ConfigError(key, "needs token_env or token_file")
+        if len(token) < MIN_TOKEN_CHARACTERS or not re.fullmatch("[!-~]+", token):
+            cause = (
+                f"its token needs {MIN_TOKEN_CHARACTERS} or more ASCII characters, and no spaces"
+            )
+            raise ConfigError(key, cause)
+        if community.id in tokens or token in tokens.values():
+            raise ConfigError(key, "has the id or the token of an earlier community")
+        tokens[community.id] = token
+    return HttpSettings(config.host, config.port, tokens, _server_tls(config, folder))
+
+
+def _server_tls(config: Http, folder: Path) -> ssl.SSLContext | None:
+    if not config.cert_file:
+        return None
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    key_file = folder / config.key_file if config.key_file else None
+    with _blaming("http", "cert_file"):
+        load_certificate(context, folder / config.cert_file, key_file)
+    return context
+
+
+def _secret(
+    table: Key, name: str, variable: str | None, file: str | None, folder: Path
+) -> str | None:
+    if variable and file:
+        raise ConfigError(table, f"give {name}_env or {name}_file, not both")
+    if file:
+        with _blaming(*table, f"{name}_file"):
+            return read_secret(folder / file)
+    if not variable:
+        return None
+    secret = os.environ.get(variable)
+    if not secret or not secret.isprintable():
+        # The name is not repeated, in case it is the secret itself.
+        cause = "names an environment variable that is not set, or holds no printable text"
+        raise ConfigError((*table, f"{name}_env"), cause)
+    return secret
+
+
+def _check_topics_apart(config: Mqtt) -> None:
+    """So that every topic belongs to one community, and is read in one way."""
+    inputs = [entry.topic for entry in config.inputs]
+    outputs = [entry.topic.replace(MEMBER, "+") for entry in config.setpoints]
+    for table, topics in (("inputs", inputs), ("setpoints", outputs)):
+        levels = [topic.split("/") for topic in topics]
+        for later, topic in enumerate(levels):
+            for earlier in range(later):
+                if _overlap(levels[earlier], topic):
+                    cause = f"overlaps the topic of {key_text(('mqtt', table, earlier))}"
+                    raise ConfigError(("mqtt", table, later, "topic"), cause)
+
+
+def _overlap(first: list[str], second: list[str]) -> bool:
+    for one, other in zip(first, second, strict=False):
+        if "#" in (one, other):
+            return True
+        if one != other and "+" not in (one, other):
+            return False
+    shorter, longer = sorted((first, second), key=len)
+    return longer[len(shorter) :] in ([], ["#"])  # `a/#` also matches `a`
+
+
+@contextmanager
+def _blaming(*key: str | int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ConfigError(key, str(error)) from None
