@@ -1,6 +1,5 @@
 """The commands that talk to Kafka: `topics`, `worker`, `replay` and `tail`."""
 
-import logging
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -135,9 +134,7 @@ def tail(
 def _connect(bootstrap: str) -> "Connection":
     from streams.kafka.connection import Connection
 
-    # kafka-python logs every attempt to connect; the command reports the outcome once.
-    logging.getLogger("kafka").setLevel(logging.CRITICAL)
-    return Connection(bootstrap)
+    return Connection.from_environment(bootstrap)
 
 
 def _state_folder(folder: Path) -> Path:

@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import audit, embedded, form, kafka, share
+from streams.cli import audit, bridge, embedded, form, kafka, share
 from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for command in (
     kafka.worker,
     kafka.replay,
     kafka.tail,
+    bridge.bridge,
 ):
     app.command()(command)
 
