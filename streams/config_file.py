@@ -14,6 +14,7 @@ from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
 from settlement.model.faults import first_fault
 from streams.errors import InputError, unreadable
+from streams.meters.text import decoded, marked_encoding
 
 MAX_CONFIG_BYTES = 8_000_000
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
@@ -63,11 +64,11 @@ def _text(path: Path) -> str:
         raw = file.read(MAX_CONFIG_BYTES + 1)
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a configuration has at most {MAX_CONFIG_BYTES:,} bytes")
+    encoding = marked_encoding(raw)
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}:{line}: not UTF-8; save the file with that encoding") from None
+        text = decoded(raw) if encoding is None else raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: its {str(encoding).upper()} is damaged or cut short") from None
     return re.sub(r"\r\n?", "\n", text)
 
 

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +15,20 @@ from settlement.model.config import Community
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from streams.config_file import read_config
 from streams.errors import InputError, unreadable
-from streams.meters.plain import read_rows
+from streams.meters.hints import FileHints
 from streams.meters.price_file import read_prices
+from streams.meters.readers import read_meter_file, refuse_doubts
+from streams.meters.regridding import Regridder
+from streams.meters.sources import printable, sources_in
 from streams.meters.spool import MAX_FILES, Rows, Spool
-from streams.meters.table import Table, printable
+from streams.meters.tabular import Expected
 
 
 @dataclass(frozen=True)
 class _Files:
-    paths: Sequence[Path]
     spool: Spool
-
-    @property
-    def sources(self) -> list[str]:
-        return [printable(path) for path in self.paths]
+    sources: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def columns(self, rows: Rows) -> dict[str, Any]:
         names = ("meter", "start_s", "values", "flags", "source", "line")
@@ -46,10 +46,13 @@ class Delivery:
     forecasts: _Files
     prices: list[Prices]
     paths: list[Path]
+    hints: FileHints
+    notes: list[str]  # what the readers left out or repaired
 
     def digest(self) -> str:
-        whole = hashlib.sha256()
-        for path in self.paths:
+        whole = hashlib.sha256(ascii(self.hints.given).encode())
+        profiles = [value for name, _, value in self.hints.given if name == "profile"]
+        for path in [*self.paths, *profiles]:
             with unreadable(path), path.open("rb") as file:
                 whole.update(hashlib.file_digest(file, "sha256").digest())
         return whole.hexdigest()
@@ -72,28 +75,43 @@ class Delivery:
 
 @contextmanager
 def open_delivery(
-    config_path: Path, files: Sequence[Path], forecasts: Sequence[Path], prices: Sequence[Path]
+    config_path: Path,
+    files: Sequence[Path],
+    forecasts: Sequence[Path],
+    prices: Sequence[Path],
+    hints: FileHints | None = None,
 ) -> Iterator[Delivery]:
-    config = read_config(config_path)
-    if max(len(files), len(forecasts)) > MAX_FILES:
-        raise InputError(f"a delivery has at most {MAX_FILES:,} files")
+    config, hints = read_config(config_path), hints or FileHints()
+    paths = [*files, *forecasts, *prices]
+    hints.check_against(paths)
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
-        yield Delivery(
-            config_path,
-            config,
-            _read(files, Spool(for_readings), config, forecasts=False),
-            _read(forecasts, Spool(for_forecasts), config, forecasts=True),
-            [series for path in prices for series in read_prices(path, config)],
-            [config_path, *files, *forecasts, *prices],
-        )
+        read = _read(files, _Files(Spool(for_readings)), config, hints, forecasts=False)
+        foreseen = _read(forecasts, _Files(Spool(for_forecasts)), config, hints, forecasts=True)
+        notes = read.notes + foreseen.notes
+        series = [s for path in prices for s in read_prices(path, config, hints.of(path), notes)]
+        yield Delivery(config_path, config, read, foreseen, series, [config_path, *paths], hints, notes)
 
 
-def _read(paths: Sequence[Path], spool: Spool, config: Community, *, forecasts: bool) -> _Files:
-    for number, path in enumerate(paths):
-        for rows in read_rows(Table(path), spool.names, config.clock, forecasts=forecasts):
-            rows["source"] = number
-            spool.add(rows)
-    if paths and not spool.count:
-        kind = "forecast" if forecasts else "reading"
-        raise InputError(f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header")
-    return _Files(paths, spool)
+def _read(
+    paths: Sequence[Path], into: _Files, config: Community, hints: FileHints, *, forecasts: bool
+) -> _Files:
+    power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
+    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)
+    regridder = Regridder(into.spool, config.clock)
+    for path in paths:
+        for source in sources_in(path):
+            if len(into.sources) == MAX_FILES:
+                raise InputError(f"a delivery has at most {MAX_FILES:,} files")
+            own = hints.of(path, source.name)
+            file = read_meter_file(source, into.spool.names, own, expected, forecasts=forecasts)
+            for spans in file.spans:
+                spans["source"] = len(into.sources)
+                regridder.add(spans, source.name)
+            refuse_doubts(source, file)
+            into.sources.append(source.name)
+            into.notes.extend(f"{source}: {note}" for note in file.notes)
+    regridder.finish()
+    if paths and not into.spool.count:
+        kind, why = "forecast" if forecasts else "reading", "".join(f"; {n}" for n in into.notes[:3])
+        raise InputError(f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header{why}")
+    return into

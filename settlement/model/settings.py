@@ -20,7 +20,7 @@ class IntakeSettings(Model):
         1000.0, gt=0, le=1e6, description="A reading above this mean power is implausible."
     )
     max_ahead_days: Count = Field(
-        92, ge=1, le=3660, description="How far a reading may be ahead of all the others."
+        92, ge=1, le=36_600, description="How far a reading may be ahead of all the others."
     )
     close_by_clock: StrictBool = Field(
         False, description="Close intervals by the wall clock when most meters are silent."

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
+from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, ForecastFiles, PriceFiles, ReadingFiles, choose
 from streams.cli.output import standard_output
 from streams.errors import InputError
+from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
     from streams.comparison import Comparison
@@ -17,6 +19,7 @@ _SLOW_RULES = ("nucleolus", "adaptive-sampling")
 _FEW_READINGS = 5000
 
 
+@with_hints
 def compare(
     config: ConfigFile,
     files: ReadingFiles,
@@ -27,10 +30,11 @@ def compare(
     forecasts: ForecastFiles = None,
     prices: PriceFiles = None,
     as_json: AsJson = False,
+    hints: FileHints = NO_HINTS,
 ) -> None:
     """Show each member's bill under each sharing rule, side by side."""
     from settlement.sharing.rules import RULES
-    from streams.cli.summary import plain_console, progress_bar
+    from streams.cli.summary import plain_console, print_notes, progress_bar
     from streams.comparison import YARDSTICK, Comparison, refusal, trial
     from streams.delivery import open_delivery
     from streams.embedded import replace_file
@@ -42,7 +46,7 @@ def compare(
         raise InputError(f"--chart: name an .html file in a folder that exists, not {chart}")
     with (
         progress_bar() as bar,
-        open_delivery(config, files, forecasts or [], prices or []) as given,
+        open_delivery(config, files, forecasts or [], prices or [], hints) as given,
     ):
         names = list(dict.fromkeys([YARDSTICK, *(rule or RULES)]))
         left_out = {name: cause for name in names if (cause := refusal(given.config, name))}
@@ -55,6 +59,7 @@ def compare(
         comparison = Comparison(
             given.config, {name: trial(given, name) for name in tried}, left_out
         )
+    print_notes(given)
     replace_file(chart, comparison_html(comparison))
     for code, count in next(iter(comparison.trials.values())).rejected.items():
         plain_console(stderr=True).print(

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import ConfigFile, ForecastFiles, LedgerFolder, PriceFiles, ReadingFiles
 from streams.cli.output import standard_output
 from streams.errors import InputError
+from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
     from streams.delivery import Delivery
@@ -22,17 +24,19 @@ class Export(StrEnum):
     rejected = "rejected"
 
 
+@with_hints
 def run(
     config: ConfigFile,
     files: ReadingFiles,
     out: Annotated[Path, Option(help="The folder for the ledger, statements and report.")],
     forecasts: ForecastFiles = None,
     prices: PriceFiles = None,
+    hints: FileHints = NO_HINTS,
 ) -> None:
     """Settle files of readings. Run it again with more files, and it continues."""
     from streams.cli.summary import print_summary, print_warnings
 
-    delivery, outcome = _settle(config, files, forecasts or [], prices or [], out)
+    delivery, outcome = _settle(config, files, forecasts or [], prices or [], out, hints)
     print_summary(delivery.config, outcome, out)
     print_warnings(delivery, outcome, out)
     if outcome.missing_price:
@@ -50,7 +54,7 @@ def demo(
     from streams.demo import write_demo
 
     config, readings = write_demo(out)
-    delivery, outcome = _settle(config, [readings], [], [], out)
+    delivery, outcome = _settle(config, [readings], [], [], out, NO_HINTS)
     print_coalitions(delivery.config, out, datetime(2026, 6, 15, 9), hours=4)
     print_summary(delivery.config, outcome, out)
 
@@ -69,7 +73,7 @@ def export(
 
 
 def _settle(
-    config: Path, files: list[Path], forecasts: list[Path], prices: list[Path], folder: Path
+    config: Path, files: list[Path], forecasts: list[Path], prices: list[Path], folder: Path, hints: FileHints
 ) -> tuple["Delivery", "Outcome"]:
     from settlement.warming import warm_up
     from streams.cli.summary import progress_bar
@@ -78,7 +82,7 @@ def _settle(
 
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=None)
-        with open_delivery(config, files, forecasts, prices) as delivery:
+        with open_delivery(config, files, forecasts, prices, hints) as delivery:
             bar.update(task, description="Compiling (slow only the first time)")
             warm_up(every_method=False)
             bar.update(task, description="Settling", total=delivery.readings.spool.count)

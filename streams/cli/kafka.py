@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
+from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import ConfigFile, ForecastFiles, PriceFiles, ReadingFiles
 from streams.cli.output import standard_output
 from streams.errors import InputError
+from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
     from streams.kafka.connection import Connection
@@ -88,6 +90,7 @@ def worker(
     run_worker(WorkerSettings(connection, created, stages, folder, session_timeout))
 
 
+@with_hints
 def replay(
     config: ConfigFile,
     files: ReadingFiles,
@@ -98,8 +101,10 @@ def replay(
     ] = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
+    hints: FileHints = NO_HINTS,
 ) -> None:
     """Publish a configuration, its readings and a flush to Kafka."""
+    from streams.cli.summary import print_notes
     from streams.delivery import open_delivery
     from streams.kafka import replay as publishing
     from streams.kafka.admin import existing_topics
@@ -108,7 +113,8 @@ def replay(
         raise InputError("--speed must be at least 0.001; leave it out for full speed")
     connection = _connect(bootstrap)
     existing = existing_topics(connection, prefix)
-    with open_delivery(config, files, forecasts or [], prices or []) as delivery:
+    with open_delivery(config, files, forecasts or [], prices or [], hints) as delivery:
+        print_notes(delivery)
         events = publishing.Pacer(speed)(delivery.events()) if speed else delivery.events()
         count = publishing.replay(connection, existing, events)
     typer.echo(f"Published {count:,} readings to {existing.name('readings')}.")

@@ -6,7 +6,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import audit, bridge, embedded, form, kafka, share
+from streams.cli import audit, bridge, compare, embedded, form, inspect, kafka, plan, share
 from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
@@ -17,12 +17,15 @@ app = typer.Typer(
 )
 for command in (
     embedded.demo,
+    inspect.inspect,
+    inspect.init,
     embedded.run,
     embedded.export,
     audit.verify,
     audit.explain,
     form.form,
     share.share,
+    compare.compare,
     kafka.topics,
     kafka.worker,
     kafka.replay,
@@ -30,6 +33,7 @@ for command in (
     bridge.bridge,
 ):
     app.command()(command)
+app.add_typer(plan.app)
 
 
 def _print_version(asked: bool) -> None:

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from streams.cli.hints import NO_HINTS, with_hints
+from streams.meters.hints import FileHints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, checked, choose
 from streams.cli.output import standard_output
 from streams.errors import InputError, escaped
@@ -25,6 +27,7 @@ app = typer.Typer(
 
 
 @app.command()
+@with_hints
 def shared_assets(
     config: ConfigFile,
     files: ReadingFiles,
@@ -37,14 +40,15 @@ def shared_assets(
     seed: Seed = 0,
     prices: PriceFiles = None,
     as_json: AsJson = False,
+    hints: FileHints = NO_HINTS,
 ) -> None:
     """Split the annual cost of a shared turbine and battery, wear included."""
     from settlement.model.settings import SharingSettings
     from settlement.planning.assets import Assets
     from settlement.planning.shared_assets import RULES, Site
     from streams.asset_plan import Request, check_size, plan_assets
-    from streams.assets_file import read_assets
-    from streams.config_file import read_config
+    from streams.cli.summary import print_notes
+    from streams.config_file import read_config, read_toml
     from streams.delivery import open_delivery
     from streams.history import read_history
     from streams.meters.generation_file import read_generation
@@ -56,11 +60,13 @@ def shared_assets(
     request = Request(
         rule, classes, by or "use", checked(SharingSettings, samples=samples).samples, seed
     )
-    community, bought = read_config(config), read_assets(assets) if assets else Assets()
+    community = read_config(config)
+    bought = read_toml(assets, Assets, lambda given: given) if assets else Assets()
     check_size(request, sum(not member.owners for member in community.members))
     wind = read_generation(generation, community.clock)
-    with open_delivery(config, files, [], prices or []) as delivery:
+    with open_delivery(config, files, [], prices or [], hints) as delivery:
         history = read_history(delivery)
+    print_notes(delivery)
     series = wind.during(history.slots), history.import_price, history.export_price
     site = Site(bought, community.interval_minutes, *series)
     plan = plan_assets(history, site, community.currency, request)

@@ -21,7 +21,7 @@ from streams.ledger.database import FILE_NAME, reading
 from streams.ledger.queries import billing_records
 from streams.ledger.totals import totals_by, totals_of
 
-_MOST_MEMBERS_LISTED = 25
+_MOST_MEMBERS_LISTED, _MOST_NOTES = 25, 10
 _NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
 
 
@@ -90,7 +90,16 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
     console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
 
 
+def print_notes(delivery: Delivery) -> None:
+    console, notes = plain_console(stderr=True), delivery.notes
+    for note in notes[:_MOST_NOTES]:
+        console.print(f"note: {escaped(note)}")
+    if len(notes) > _MOST_NOTES:
+        console.print(f"`wattpool inspect` shows {len(notes) - _MOST_NOTES:,} more notes.")
+
+
 def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
+    print_notes(delivery)
     console = plain_console(stderr=True)
     if outcome.repeated:
         console.print("note: the last run had these very files, so the ledger is unchanged.")

@@ -13,7 +13,7 @@ from settlement.model.records import BillingRecord
 from streams.errors import InputError
 from streams.ledger.database import DamagedError, StageStore
 from streams.ledger.queries import billing_records
-from streams.meters.stamps import stamp_s
+from streams.meters.stamps import moment_s
 from streams.report.explanation import Hour
 
 
@@ -25,7 +25,7 @@ def find_hour(database: sqlite3.Connection, member: str, when: str) -> Hour:
     clock, store = context.clock, StageStore(database, "settlement")
     try:
         moment = f"{when}:00" if re.fullmatch(r".{10}[T ]\d\d", when) else when
-        window = clock.window_at(stamp_s(moment, clock.zone, fractions=True))
+        window = clock.window_at(moment_s(moment, clock.zone))
     except ValueError as error:
         raise InputError(f"WHEN is {when!r}: {error}") from None
     start_s = clock.window_start(window)

@@ -1,7 +1,6 @@
 """A CSV of `start,kwh_per_kw`: what each kW of a plant generates in each interval."""
 
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +8,8 @@ import numpy as np
 from settlement.arrays import Floats, Ints
 from settlement.model.clock import Clock, utc_text
 from streams.errors import InputError
-from streams.meters.stamps import stamp_s
-from streams.meters.table import Chunk, Table
+from streams.meters.table import Chunk, only_table
+from streams.meters.times import Times
 
 _COLUMN = "kwh_per_kw"
 _MOST_OF_RATING = 1.2  # a plant can briefly exceed its rated power
@@ -36,9 +35,10 @@ class Generation:
 
 def read_generation(path: Path, clock: Clock) -> Generation:
     """An empty cell is no value, which is a fault only where there are readings."""
-    table = Table(path)
+    table = only_table(path, "start")
     table.require("start", _COLUMN)
-    parts = [_rows(chunk, clock) for chunk in table.chunks()]
+    times = Times(clock.zone, None)
+    parts = [_rows(chunk, clock, times) for chunk in table.chunks()]
     if not parts:
         raise InputError(f"{path}: there is no generation below the header")
     slot, value, line = map(np.concatenate, zip(*parts, strict=True))
@@ -49,9 +49,9 @@ def read_generation(path: Path, clock: Clock) -> Generation:
     return Generation(path, clock, slots, value[first])
 
 
-def _rows(chunk: Chunk, clock: Clock) -> tuple[Ints, Floats, Ints]:
+def _rows(chunk: Chunk, clock: Clock, times: Times) -> tuple[Ints, Floats, Ints]:
     minutes = clock.interval_minutes
-    start_s = chunk.parsed("start", partial(stamp_s, zone=clock.zone))
+    start_s = times.instants(times.walls(chunk, "start"), np.zeros_like(chunk.line))
     slot, late = np.divmod(start_s - clock.phase_s, clock.interval_s)
     chunk.refuse(late > 0, "start", f"the community's intervals start every {minutes} minutes")
     value = chunk.numbers(_COLUMN)

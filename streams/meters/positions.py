@@ -10,7 +10,7 @@ import numpy as np
 from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
 from settlement.rounding import nearest
 from streams.errors import InputError
-from streams.meters.table import Chunk, Table
+from streams.meters.table import Chunk, only_table
 
 MAX_KWH = 1_000_000
 
@@ -24,7 +24,7 @@ class Position(NamedTuple):
 
 def read_positions(path: Path) -> dict[str, Position]:
     """In the order of the members' ids."""
-    table = Table(path)
+    table = only_table(path, "member")
     table.require("member", "surplus_kwh")
     for name in {"area", "building", "share"}.difference(table.columns):
         for close in get_close_matches(name, table.columns, n=1, cutoff=0.75):

@@ -1,6 +1,6 @@
 """A CSV of prices: `start`, perhaps `end`, and a column for each series."""
 
-from functools import partial
+import re
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -13,21 +13,35 @@ from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from streams.errors import InputError
-from streams.meters.stamps import stamp_s
-from streams.meters.table import Chunk, Table, column_name, printable
+from streams.meters.hints import Hints
+from streams.meters.layout import is_own_header, time_layout
+from streams.meters.sources import only_source_in
+from streams.meters.table import Chunk, Table, column_name, tables_in
+from streams.meters.times import Times
+from streams.meters.timing import Timing
 
 _KWH_PER_UNIT = {"": 1, "_per_kwh": 1, "_per_mwh": 1000}
 
 
-def read_prices(path: Path, config: Community) -> list[Prices]:
+def read_prices(path: Path, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
     """The series that the configuration names. An empty cell is no price."""
-    table = Table(path)
-    table.require("start")
-    columns = _series_columns(table, config)
-    chunks = list(table.chunks())
+    events = []
+    for table in tables_in(only_source_in(path), is_own_header, hints):
+        events += _read(table, config)
+        notes += [f"{table}: {note}" for note in table.notes]
+    return events
+
+
+def _read(table: Table, config: Community) -> list[Prices]:
+    layout, hints = time_layout(table), table.hints
+    if layout.lone_time and not hints.stamps:
+        raise table.header_fault("its times may be starts or ends; add --stamps start or end")
+    columns, chunks = _series_columns(table, config), list(table.chunks())
     if not chunks:
-        raise InputError(f"{path}: there is no price below the header")
-    start, end = _spans(chunks, config.clock.zone)
+        raise InputError(f"{table}: there is no price below the header")
+    zone = ZoneInfo(hints.timezone) if hints.timezone else config.clock.zone
+    timing = Timing(table, layout, Times(zone, hints.date_order), None)
+    start, end = _spans(chunks, timing, both=bool(layout["start"] and layout["end"]))
     line = np.concatenate([chunk.line for chunk in chunks])
     events = []
     for series, (column, kwh) in columns.items():
@@ -39,7 +53,7 @@ def read_prices(path: Path, config: Community) -> list[Prices]:
             start_s=start[given],
             end_s=end[given],
             price=price[given],
-            source=printable(path),
+            source=str(table),
         )
         _check_overlaps(event, line[given])
         events.append(event)
@@ -58,6 +72,11 @@ def _series_columns(table: Table, config: Community) -> dict[str, tuple[str, int
             columns[series] = found[0]
     if not named:
         raise table.header_fault('no tariff uses a series; write a price as { series = "NAME" }')
+    priced = [column for column in table.columns if re.search("(per|/)_?[mk]wh", column)]
+    if not columns and len(named) == len(priced) == 1:
+        cents = 100 if re.search(r"(?<![a-z])(ct|c|p|cents?|pence)(?![a-z])", priced[0]) else 1
+        columns[named[0]] = priced[0], cents * (1000 if "mwh" in priced[0] else 1)
+        table.note(f"its column {priced[0]!r} is taken for the series {named[0]!r}")
     if not columns:
         raise table.header_fault(
             f"no column is named after a series of the tariffs: {', '.join(map(repr, named))}; "
@@ -66,20 +85,18 @@ def _series_columns(table: Table, config: Community) -> dict[str, tuple[str, int
     return columns
 
 
-def _spans(chunks: list[Chunk], zone: ZoneInfo) -> tuple[Ints, Ints]:
-    starts = [_stamps(chunk, "start", zone) for chunk in chunks]
-    if "end" not in chunks[0].cells:
-        return np.concatenate(starts), _ends(np.concatenate(starts))
-    ends = [_stamps(chunk, "end", zone) for chunk in chunks]
-    for chunk, start, end in zip(chunks, starts, ends, strict=True):
-        chunk.refuse(end <= start, "end", "must be later than the start")
-    return np.concatenate(starts), np.concatenate(ends)
-
-
-def _stamps(chunk: Chunk, column: str, zone: ZoneInfo) -> Ints:
-    seconds: Ints = chunk.parsed(column, partial(stamp_s, zone=zone, dates=True))
-    chunk.refuse(seconds % STEP_S > 0, column, f"not on a multiple of {STEP_S // 60} minutes")
-    return seconds
+def _spans(chunks: list[Chunk], timing: Timing, *, both: bool) -> tuple[Ints, Ints]:
+    starts, ends = [], []
+    for chunk in chunks:
+        start, end = timing.spans(chunk, np.zeros(len(chunk), np.int64))
+        cause = f"not on a multiple of {STEP_S // 60} minutes"
+        chunk.refuse((end if timing.gives_ends else start) % STEP_S > 0, timing.column, cause)
+        starts.append(start)
+        ends.append(end)
+    start, end = np.concatenate(starts), np.concatenate(ends)
+    if both or chunks[0].table.hints.interval or (end - start > 2 * HOUR_S).all():
+        return start, end
+    return (-_ends(-end), end) if timing.gives_ends else (start, _ends(start))
 
 
 def _ends(start: Ints) -> Ints:

@@ -4,15 +4,13 @@ Arrow splits a block whose lines are all plain rows. Any other block goes throug
 which is slower but counts lines, and so can say where a fault is.
 """
 
-import codecs
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import chain
-from pathlib import Path
+from itertools import chain, islice, repeat
 from typing import Any, TextIO
 
 import numpy as np
@@ -20,12 +18,15 @@ import pyarrow as pa
 import pyarrow.csv
 
 from settlement.arrays import Ints
-from streams.errors import InputError, unreadable
+from streams.errors import InputError
+from streams.meters.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, header_among
+from streams.meters.sources import Source
+from streams.meters.text import decoded, encoding_of
 
 BLOCK_CHARACTERS = 8 * 2**20
-MAX_LINE_CHARACTERS = 100_000
+MAX_LINE_CHARACTERS = 1_000_000
 SHOWN_CHARACTERS = 60
-_SEPARATORS = ",;\t"
+_SEPARATORS = ",;\t|"
 _DATE = re.compile(r"\d{4}-?\d\d-?\d\d")
 
 
@@ -37,13 +38,65 @@ class Header:
     separator: str
 
 
-class Splitter:
-    def __init__(self, path: Path, file: TextIO) -> None:
-        self._path, self._file = path, file
-        self.header = self._header()
+def csv_cells(source: Source, encoding: str | None, is_header: IsHeader) -> Cells:
+    encoding = encoding_of(source, encoding)
+    with _opened(source, encoding) as file:
+        lines = islice(iter(lambda: _line(source, file), ""), MAX_TITLE_ROWS)
+        head = [decoded(line.encode(errors="surrogateescape")) for line in lines]
+    header = _header(source, head, is_header)
 
-    def blocks(self) -> Iterator[tuple[list[Any], Ints]]:
-        """Arrow columns of bytes, null where a cell is empty, and their rows' lines."""
+    def blocks() -> Blocks:
+        with _opened(source, encoding) as file:
+            for _ in range(header.last_line):
+                file.readline()
+            yield from _Splitter(source, file, header).blocks()
+
+    titles = head[: header.line - 1]
+    return Cells(source.name, header.names, header.line, blocks, titles, header.separator)
+
+
+@contextmanager
+def _opened(source: Source, encoding: str) -> Iterator[TextIO]:
+    """Bytes that are not UTF-8 pass through, and are decoded in the cells that are used."""
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
+    with source.open() as raw:
+        try:
+            with io.TextIOWrapper(raw, encoding, errors) as file:
+                yield file
+        except UnicodeError:
+            raise InputError(f"{source}: its {encoding.upper()} is damaged or cut short") from None
+
+
+def _line(source: Source, file: TextIO) -> str:
+    line = file.readline(MAX_LINE_CHARACTERS)
+    if len(line) == MAX_LINE_CHARACTERS:
+        cause = f"a line has {MAX_LINE_CHARACTERS:,} characters or more"
+        raise InputError(f"{source}: not a CSV file: {cause}")
+    return line
+
+
+def _header(source: Source, head: list[str], is_header: IsHeader) -> Header:
+    if "\0" in "".join(head[:1]):
+        raise InputError(f"{source}:1: not text, a workbook or Parquet")
+    rows = []
+    for number, line in enumerate(head):
+        separator = max(_SEPARATORS, key=re.sub(r'"[^"]*"', "", line).count)
+        reader = csv.reader(head[number:], delimiter=separator, skipinitialspace=True)
+        try:
+            rows.append(Header(next(reader), number + 1, number + reader.line_num, separator))
+        except csv.Error:
+            raise InputError(f"{source}:{number + 1}: not a CSV file: a field is too long") from None
+    found = header_among((row.names for row in rows), is_header)
+    if found is None:
+        raise InputError(f"{source}: the file is empty")
+    return rows[found]
+
+
+class _Splitter:
+    def __init__(self, source: Source, file: TextIO, header: Header) -> None:
+        self._path, self._file, self.header = source, file, header
+
+    def blocks(self) -> Blocks:
         first = self.header.last_line + 1
         while text := self._file.read(BLOCK_CHARACTERS):
             text += self._line()
@@ -56,23 +109,7 @@ class Splitter:
                 yield columns, lines
 
     def _line(self) -> str:
-        line = self._file.readline(MAX_LINE_CHARACTERS)
-        if len(line) == MAX_LINE_CHARACTERS:
-            cause = f"a line has {MAX_LINE_CHARACTERS:,} characters or more"
-            raise InputError(f"{self._path}: not a CSV file: {cause}")
-        return line
-
-    def _header(self) -> Header:
-        for number, line in enumerate(iter(self._line, ""), 1):
-            if "\0" in line or line.startswith("PK\x03\x04"):
-                raise InputError(f"{self._path}:{number}: not text; save the file as CSV in UTF-8")
-            # `sep=;` is a note to Excel. The header shows the separator just as well.
-            if line.strip(f"{_SEPARATORS} \n") and not re.fullmatch(r'"?sep=."?\n?', line):
-                separator = max(_SEPARATORS, key=line.count)
-                lines = chain([line], iter(self._line, ""))
-                _, last, names = next(self._rows(lines, number, separator))
-                return Header(names, number, last, separator)
-        raise InputError(f"{self._path}: the file is empty")
+        return _line(self._path, self._file)
 
     def _plain_columns(self, text: str, count: int) -> list[Any] | None:
         """None unless every line is one row."""
@@ -105,14 +142,17 @@ class Splitter:
         lines, last = [], first - 1
         source = chain(io.StringIO(text), iter(self._line, ""))
         for line, last, cells in self._rows(source, first, self.header.separator):
-            if "".join(cells).strip():
+            if "".join(cells).strip(" \t\x1a") and not self._is_remark(cells):
                 self._check_row(cells, line, last)
                 lines.append(line)
-                for column, cell in zip(columns, cells, strict=True):
+                for column, cell in zip(columns, chain(cells, repeat("")), strict=False):
                     column.append(cell.encode(errors="surrogateescape") or None)
             if last >= first + count - 1:
                 break
         return [pa.array(c, pa.binary()) for c in columns], np.array(lines, np.int64), last + 1
+
+    def _is_remark(self, cells: list[str]) -> bool:
+        return len(cells) == 1 < len(self.header.names) and cells[0].startswith(("#", "```"))
 
     def _check_row(self, cells: list[str], line: int, last: int) -> None:
         width, separator = len(self.header.names), self.header.separator
@@ -122,7 +162,8 @@ class Splitter:
                 if inner.count(separator) >= width - 1 and _DATE.search(inner):
                     cause = f"a quote that opens here swallows the rows up to line {last}"
                     raise InputError(f"{self._path}:{line}: {cause}")
-        if len(cells) != width:
+        # Only unnamed columns may be missing, and only empty ones added.
+        if "".join([*self.header.names[len(cells) :], *cells[width:]]).strip():
             found = separator.join(cells)[:SHOWN_CHARACTERS]
             fields = f"{len(cells)} field{'s' * (len(cells) != 1)}"
             raise InputError(
@@ -142,16 +183,3 @@ class Splitter:
         except csv.Error:
             cause = "a quoted field is not closed, is too long, or has text after its quote"
             raise InputError(f"{self._path}:{line}: {cause}") from None
-
-
-@contextmanager
-def open_csv(path: Path) -> Iterator[Splitter]:
-    """UTF-8, or UTF-16 with its mark. Other bytes are a fault only in a cell that is used."""
-    with unreadable(path), path.open("rb") as raw:
-        wide = raw.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-        encoding, errors = ("utf-16", "strict") if wide else ("utf-8-sig", "surrogateescape")
-        try:
-            with io.TextIOWrapper(raw, encoding, errors) as file:
-                yield Splitter(path, file)
-        except UnicodeDecodeError:
-            raise InputError(f"{path}: its UTF-16 is damaged or cut short") from None

@@ -110,7 +110,7 @@ class Spool:
         key = rows["start_s"] * MAX_METERS + rows["meter"]
         if (np.diff(key) > 0).all():
             return rows
-        order = np.lexsort((rows["issued_s"], key))
+        order = np.lexsort((rows["source"], rows["issued_s"], key))
         rows, key = rows.take(order), key[order]
         repeats = (np.diff(key) == 0) & (np.diff(rows["issued_s"]) == 0)
         return self._merged(rows, np.append(False, repeats)) if repeats.any() else rows

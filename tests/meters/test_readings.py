@@ -1,13 +1,18 @@
 """A file of readings or forecasts gives the clean file's values, or a refusal with its line."""
 
+import gzip
+import io
+import re
 import unicodedata
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from streams.delivery import open_delivery
 from streams.meters import splitting
 from tests.cli.driver import CONFIG, HEADER, READINGS, export, rows, run, wattpool, write
+from tests.meters.saving import workbook, zipped
 
 TEN = "2026-03-02T10:00:00Z"
 NOTED = "meter,start,load_kwh,note\n"
@@ -23,8 +28,15 @@ def read(content, *, as_forecasts=False):
     config, given = Path(write("c.toml", CONFIG)), [Path(write("given.csv", content))]
     files = ([Path(write("r.csv", READINGS))], given) if as_forecasts else (given, [])
     with open_delivery(config, *files, []) as delivery:
-        blocks = [e for e in delivery.events() if getattr(e, "sources", []) == ["given.csv"]]
+        blocks = [e for e in delivery.events() if "given.csv" in str(getattr(e, "sources", ""))]
     return [item for block in blocks for item in block.items()]
+
+
+def typed(text):
+    table = pd.read_csv(io.StringIO(text), dtype={"meter": str})
+    for name in {"start", "issued_at"} & set(table):
+        table[name] = pd.to_datetime(table[name]).dt.tz_convert("Europe/Vienna")
+    return table
 
 
 def each_line(text, change):
@@ -57,6 +69,26 @@ SAVED = {
     "exponents": lambda text: text.replace("0.25", "2.5E-1"),
     "another offset": lambda text: text.replace(TEN, "2026-03-02T15:30:00.000+0530"),
     "the community's clock": lambda text: text.replace(TEN, "2026-03-02 11:00"),
+    "utf-16 without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "windows' code page": lambda text: text.encode("cp1252"),
+    "decimal commas": lambda text: re.sub(r"(;\d)\.", r"\1,", text.replace(",", ";")),
+    "quoted decimal commas": lambda text: re.sub(r",(\d)\.(\d+)", r',"\1,\2"', text),
+    "pipes": lambda text: text.replace(",", "|"),
+    "titles": lambda text: "Meter report\nFrom,2026-03-01,To,2026-03-31\n# by the operator\n" + text,
+    "two files joined": lambda text: text + text,
+    "a total row": lambda text: text + "Total" + "," * (text.split()[0].count(",") - 1) + "1.75,2.1\n",
+    "day first": lambda text: text.replace(TEN, "2.3.2026 11:00"),
+    "month names": lambda text: text.replace(TEN, "02-Mar-26 11:00 AM"),
+    "seconds since 1970": lambda text: text.replace(TEN, "1772445600"),
+    "ends": lambda text: text.replace("start", "end").replace(TEN, "2026-03-02T11:00Z"),
+    "wh": lambda text: re.sub(r",(\d\.\d+)", lambda n: f",{1000 * float(n[1]):.0f}", text).replace("kwh", "Wh"),
+    "kw": lambda text: text.replace("_kwh", " (kW)"),
+    "a spreadsheet's ids": lambda text: text.replace("007", '="007"'),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "zip": lambda text: zipped({"__MACOSX/._r": "x", "r.csv": text}),
+    "parquet": lambda text: typed(text).to_parquet(),
+    "xlsx": lambda text: workbook({"Notes": pd.DataFrame({"Read me": ["x"]}), "Data": typed(text)}),
     "rows twice": lambda text: text + text.partition("\n")[2],
 }
 
@@ -73,8 +105,9 @@ def test_forecasts_however_saved(form):
     assert read(SAVED[form](text), as_forecasts=True) == expected
 
 
-def test_an_empty_cell_is_absent_and_not_zero():
-    assert read(f"{HEADER}a,{TEN},,1\nb,{TEN},,\n") == [
+@pytest.mark.parametrize("empty", ["", "NaN", "n/a", "Null", "-"])
+def test_an_empty_cell_is_absent_and_not_zero(empty):
+    assert read(f"{HEADER}a,{TEN},{empty},1\nb,{TEN},,\n") == [
         {"meter": "a", "start": TEN, "generation_wh": 1000}
     ]
 
@@ -90,17 +123,21 @@ def test_a_code_page_does_no_harm_in_a_column_that_is_not_read():
         ("", " the file is empty"),
         ("\ufeff\n \n", " the file is empty"),
         (HEADER, " there is no reading below the header"),
-        (b"PK\x03\x04\x14\x00\xff", "1: not text; save the file as CSV in UTF-8"),
-        (READINGS.encode("utf-16-le"), "1: not text"),
+        (b"PK\x03\x04\x14\x00\xff", " the archive is damaged or cut short"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", " an old or protected Excel file"),
+        (b"\x89PNG\0\0\0\0", "1: not text"),
         (READINGS.encode("utf-16")[:-1], " its UTF-16 is damaged or cut short"),
-        ("x" * 200_000, " not a CSV file: a line has 100,000 characters or more"),
-        (CLEAN.encode("cp1252"), "2: meter is 'M\ufffdller': not UTF-8"),
-        ("Zähler,start\n".encode("cp1252"), "1: not UTF-8"),
-        ("March\n" + READINGS, "1: there is no column 'meter'; the first row must be the header"),
-        ("\n\nmeter,time,load_kwh\n", "3: there is no column 'start'"),
+        ("x" * 2_000_000, " not a CSV file: a line has 1,000,000 characters or more"),
+        ("\n\nmeter,when,load_kwh\n", "3: no known format has the columns 'meter', 'when'"),
+        (f"meter,time,load_kwh\na,{TEN},1", " its times may be starts or ends; add --stamps"),
+        (f"start,load_kwh\n{TEN},1", " it names no meter; add --meter ID"),
+        (f"meter,start,kwh\na,{TEN},1", " it does not say which way the energy flows"),
+        (f'meter,start,load_wh\na,{TEN},"1,500"', "2: load_wh is '1,500': it may be a decimal"),
+        (f"meter;start;load_wh\na;{TEN};1.500", "2: load_wh is '1.500': it may be a decimal"),
+        ("meter,start,load_kwh\n" + "a,2026-03-02,1\n" * 24, "2: start is '2026-03-02': the time of day"),
         ("meter,start\n", "1: the columns load_kwh,generation_kwh or import_kwh,export_kwh are"),
         ("meter,start,load_kwh,Load_kWh\n", "1: the column 'load_kwh' appears twice"),
-        ("meter,start,load_wh\n", "1: 'load_wh' is not a known column; did you mean load_kwh?"),
+        ("meter,start,laod_kwh\n", "1: 'laod_kwh' is not a known column; did you mean load_kwh?"),
         ("meter,start,load,generation_kwh\n", "1: 'load' is not a known column; did you mean"),
         ("meter,start,load_kwh,PV (kWh)\n", "1: 'pv_(kwh)' is not a known column; energy is in"),
         ("meter,start,load_kwh,qualty\n", "1: 'qualty' is not a known column; did you mean"),
@@ -122,7 +159,7 @@ def test_a_wrong_file(content, message):
     [
         *(
             (f'a,{TEN},"{number}",0', f"load_kwh is {number!r}: not a number")
-            for number in ("NaN", "inf", "1e999", "n/a", "1,5", "1_5", "0x1F", "１", "2 kWh", "-")
+            for number in ("inf", "1e999", "1,5,0", "1_5", "0x1F", "１", "2 kWh", "#DIV/0!", ".")
         ),
         (f"a,{TEN},1,-0.5", "generation_kwh is '-0.5': energy cannot be negative"),
         (f",{TEN},1,0", "meter is empty: a meter's id has 1 to 64 printable characters"),
@@ -131,16 +168,14 @@ def test_a_wrong_file(content, message):
         *(
             (f"a,{stamp},1,0", f"start is {stamp!r}: {cause}")
             for stamp, cause in [
-                ("02/03/2026 10:00", "not a time"),
+                ("02/03/2026 10:00", "the day or the month may come first; add --date-order"),
                 ("2026-02-30T10:00Z", "not a time"),
-                ("1772445600", "not a time"),
+                ("46083.5", "not a time"),
                 ("2026-03-02+01:00", "not a time"),
                 ("2026-03-02T10.30", "not a time"),
-                ("2026-03-02", "the time of day is missing"),
                 ("1970-01-01T00:00Z", "the year must be from 2000 to 2199"),
                 ("2026-03-02T10:00:00.5Z", "an interval starts on a whole second"),
-                ("2026-03-29 02:00", "the clocks of Europe/Vienna skip or repeat it"),
-                ("2026-10-25 02:00", "the clocks of Europe/Vienna skip or repeat it"),
+                ("2026-03-29 02:00", "the clocks of Europe/Vienna skip it"),
             ]
         ),
         (f"a,{TEN},1", "3 fields, but the header has 4"),
@@ -174,17 +209,9 @@ def test_stray_quotes_do_not_swallow_rows(any_block_size):
     assert run(content).refusal == message
 
 
-def test_hourly_rows_are_not_billed_as_quarters():
-    assert run(HEADER + rows(range(24)), CONFIG.replace("= 60", "= 15")).refusal == (
-        "readings.csv:4: meter is 'a': its rows are 60 minutes apart, "
-        "but the configuration has interval_minutes = 15"
-    )
-
-
-def test_quarters_are_not_billed_as_hours():
-    quarters = "".join(f"b,2026-03-03T{q // 4:02}:{q % 4 * 15:02}Z,1,0\n" for q in range(16))
-    refusal = run(READINGS + quarters).refusal
-    assert refusal.startswith("readings.csv:7: meter is 'b': its rows are 15 minutes apart")
+def test_one_decimal_comma_among_points_is_refused():
+    content = f'{HEADER}a,{TEN},0.25,0\nb,{TEN},0.5,0\nc,{TEN},"1,5",0\n'
+    assert run(content).refusal.startswith("readings.csv:4: load_kwh is '1,5': not a number")
 
 
 def test_of_two_values_for_an_interval_the_last_counts_with_a_warning():
