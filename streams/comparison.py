@@ -9,6 +9,7 @@ from settlement.model.base import ConfigError
 from settlement.model.config import Community
 from settlement.model.inputs import Configure
 from settlement.model.outputs import Rejected, Statements
+from settlement.model.records import StatementRecord
 from settlement.pipeline import STAGES, process
 from settlement.store import MemoryStore
 from streams.delivery import Delivery
@@ -49,7 +50,7 @@ class Comparison:
 
     def distance(self, rule: str) -> float | None:
         yardstick = self.trials.get(YARDSTICK)
-        return yardstick and self.trials[rule].distance_from(yardstick)
+        return self.trials[rule].distance_from(yardstick) if yardstick else None
 
 
 def refusal(config: Community, rule: str) -> str | None:
@@ -61,7 +62,8 @@ def refusal(config: Community, rule: str) -> str | None:
 
 
 def trial(delivery: Delivery, rule: str) -> Trial:
-    stores, latest, rejected = {stage: MemoryStore() for stage in STAGES}, {}, Counter[str]()
+    stores, rejected = {stage: MemoryStore() for stage in STAGES}, Counter[str]()
+    latest: dict[tuple[str, str], StatementRecord] = {}
     for event in delivery.events():
         if isinstance(event, Configure):
             event.config = _under(event.config, rule)

@@ -89,7 +89,9 @@ def open_delivery(
         foreseen = _read(forecasts, _Files(Spool(for_forecasts)), config, hints, forecasts=True)
         notes = read.notes + foreseen.notes
         series = [s for path in prices for s in read_prices(path, config, hints.of(path), notes)]
-        yield Delivery(config_path, config, read, foreseen, series, [config_path, *paths], hints, notes)
+        yield Delivery(
+            config_path, config, read, foreseen, series, [config_path, *paths], hints, notes
+        )
 
 
 def _read(
@@ -112,6 +114,11 @@ def _read(
             into.notes.extend(f"{source}: {note}" for note in file.notes)
     regridder.finish()
     if paths and not into.spool.count:
-        kind, why = "forecast" if forecasts else "reading", "".join(f"; {n}" for n in into.notes[:3])
-        raise InputError(f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header{why}")
+        kind, why = (
+            "forecast" if forecasts else "reading",
+            "".join(f"; {n}" for n in into.notes[:3]),
+        )
+        raise InputError(
+            f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header{why}"
+        )
     return into

@@ -42,7 +42,9 @@ rule = "egalitarian"  # everyone saves the same; `wattpool compare` shows the ot
 
 def drafted_config(found: Inspection, timezone: str | None) -> str:
     if len(found.meters) > MAX_MEMBERS:
-        raise InputError(f"the files have {len(found.meters):,} meters; the limit is {MAX_MEMBERS:,} members")
+        raise InputError(
+            f"the files have {len(found.meters):,} meters; the limit is {MAX_MEMBERS:,} members"
+        )
     zones = Counter(file.timezone for _, file in found.files if file.timezone)
     zone = timezone or (zones.most_common(1)[0][0] if zones else "UTC")
     summaries = [summary for channels in found.meters.values() for summary in channels.values()]
@@ -81,6 +83,8 @@ def _member(meter: str, channels: dict[str, Summary], whole: tuple[int, int], cl
         lines.append(f"left = {left}  # its readings end here; take this out if more will come")
     peak_kw = max(summary.peak_kw for summary in channels.values())
     if IntakeSettings().max_power_kw < peak_kw <= 500_000:
-        lines.append(f"max_power_kw = {2 * math.ceil(peak_kw)}  # check its peak of {peak_kw:,.0f} kW")
+        lines.append(
+            f"max_power_kw = {2 * math.ceil(peak_kw)}  # check its peak of {peak_kw:,.0f} kW"
+        )
     lines.append("# battery = { capacity_kwh = 6.4, power_kw = 5.0 }  # to simulate one")
     return "\n".join(lines) + "\n"

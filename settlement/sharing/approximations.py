@@ -74,7 +74,8 @@ def _chances(spread: Floats, unknown: Bools, exploring: float) -> Floats:
     spread = np.where(unknown.any(axis=1, keepdims=True), unknown, spread)
     spread[~spread.any(axis=1)] = 1
     exploiting: Floats = spread / spread.sum(axis=1, keepdims=True)
-    return exploring / spread.shape[1] + (1 - exploring) * exploiting
+    chances: Floats = exploring / spread.shape[1] + (1 - exploring) * exploiting
+    return chances
 
 
 def _marginals(game: Game, player: Ints, size: Ints, random: np.random.RandomState) -> Floats:

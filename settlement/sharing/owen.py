@@ -34,7 +34,7 @@ def _of_union(game: Game, union: Ints, members: list[int]) -> Floats:
     bit[members] = others + np.arange(len(members))[::-1]
 
     def coalitions(numbers: Ints) -> Bools:
-        return (numbers[:, None] >> bit & 1).astype(np.bool_)
+        return np.asarray(numbers[:, None] >> bit & 1, np.bool_)
 
     costs = game.costs_of(2 ** (others + len(members)), coalitions).reshape(-1, 2**others)
     ahead = np.bitwise_count(np.arange(2**others))

@@ -48,8 +48,7 @@ def by_regression(game: Game, evaluations: int) -> Split:
 
 
 def _netted(coalitions: Bools, need_wh: Ints) -> Floats:
-    netted: Floats = (coalitions @ np.abs(need_wh) - np.abs(coalitions @ need_wh)) / 2
-    return netted
+    return np.asarray(coalitions @ np.abs(need_wh) - np.abs(coalitions @ need_wh)) / 2
 
 
 def _controls(game: Game) -> list[Ints]:

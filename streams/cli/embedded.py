@@ -73,7 +73,12 @@ def export(
 
 
 def _settle(
-    config: Path, files: list[Path], forecasts: list[Path], prices: list[Path], folder: Path, hints: FileHints
+    config: Path,
+    files: list[Path],
+    forecasts: list[Path],
+    prices: list[Path],
+    folder: Path,
+    hints: FileHints,
 ) -> tuple["Delivery", "Outcome"]:
     from settlement.warming import warm_up
     from streams.cli.summary import progress_bar

@@ -47,7 +47,10 @@ def _minutes(text: str) -> int:
 
 _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "meter": (str, "The meter's id, for a file that names none."),
-    "channel": (_one_of("import", "export", "load", "generation", "net"), "import, export, load, generation or net."),
+    "channel": (
+        _one_of("import", "export", "load", "generation", "net"),
+        "import, export, load, generation or net.",
+    ),
     "unit": (_one_of("wh", "kwh", "mwh", "w", "kw", "mw"), "kWh, Wh, MWh, kW, W or MW."),
     "timezone": (_zone, "The clock of times without an offset."),
     "stamps": (_one_of("start", "end"), "Whether a lone time is the start or the end."),

@@ -65,7 +65,14 @@ def _print(result: dict[str, Any]) -> None:
     for meter, channels in result["meters"].items():
         for name, figures in channels.items():
             shown = figures | {"total_kwh": f"{figures['total_kwh']:,.3f}"}
-            table.add_row(meter, name, *(v if isinstance(v, str) else f"{v:,g}" if v < 1e6 else f"{v:,}" for v in shown.values()))
+            table.add_row(
+                meter,
+                name,
+                *(
+                    v if isinstance(v, str) else f"{v:,g}" if v < 1e6 else f"{v:,}"
+                    for v in shown.values()
+                ),
+            )
     console.print(f"Format: {result['format']}", table)
     for note in result["notes"]:
         console.print(f"note: {escaped(note)}")
@@ -94,4 +101,6 @@ def init(
     if out:
         replace_file(out, text)
     with standard_output() as output:
-        output.write(f"Wrote {out}. Put in your prices, and then `wattpool run`.\n" if out else text)
+        output.write(
+            f"Wrote {out}. Put in your prices, and then `wattpool run`.\n" if out else text
+        )

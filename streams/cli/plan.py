@@ -10,10 +10,10 @@ import typer
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.meters.hints import FileHints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, checked, choose
 from streams.cli.output import standard_output
 from streams.errors import InputError, escaped
+from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
     from streams.asset_plan import AssetPlan

@@ -34,7 +34,9 @@ class FileHints:
     def of(self, path: Path, entry: str = "") -> Hints:
         """`entry` is the name of a file within the path's archive."""
         ordered = sorted(self.given, key=lambda hint: hint[1] is not None)
-        fitting = (h for h in ordered if h[1] is None or _names(h[1], path) or _names(h[1], Path(entry)))
+        fitting = (
+            h for h in ordered if h[1] is None or _names(h[1], path) or _names(h[1], Path(entry))
+        )
         return Hints(**{name: value for name, _, value in fitting})
 
     def check_against(self, paths: Sequence[Path]) -> None:
@@ -44,4 +46,7 @@ class FileHints:
 
 
 def _names(pattern: str, path: Path) -> bool:
-    return any(name == pattern or fnmatchcase(name, pattern) for name in (str(path), path.name)) or Path(pattern) == path
+    return (
+        any(name == pattern or fnmatchcase(name, pattern) for name in (str(path), path.name))
+        or Path(pattern) == path
+    )

@@ -47,7 +47,9 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
     found, names, collected = Inspection(), MeterNames(), Collected()
     for path in paths:
         for source in sources_in(path):
-            file = read_meter_file(source, names, hints.of(path, source.name), Expected(), forecasts=None)
+            file = read_meter_file(
+                source, names, hints.of(path, source.name), Expected(), forecasts=None
+            )
             for spans in file.spans:
                 collected.add(spans, source.name)
             found.files.append((source, file))
@@ -57,7 +59,9 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
             found.meters.setdefault(ids[channel.meter], {})[name] = _summary(channel)
     if not found.meters:
         notes = "".join(f"; {note}" for _, file in found.files[:3] for note in file.notes[:3])
-        raise InputError(f"{', '.join(map(str, paths[:5]))}: there is no reading of electricity{notes}")
+        raise InputError(
+            f"{', '.join(map(str, paths[:5]))}: there is no reading of electricity{notes}"
+        )
     found.meters = dict(sorted(found.meters.items()))
     return found
 

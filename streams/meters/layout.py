@@ -10,7 +10,9 @@ from streams.meters.text import folded
 
 _CHANNELS = "import|export|load|generation|net|battery_level"
 _UNITS = "|".join(WH_PER_UNIT)
-_ENERGY = re.compile(rf"(?:(.+?)[\W_]+)??(?:({_CHANNELS}|energy|value)(_register)?[\W_]*)?({_UNITS})\W*")
+_ENERGY = re.compile(
+    rf"(?:(.+?)[\W_]+)??(?:({_CHANNELS}|energy|value)(_register)?[\W_]*)?({_UNITS})\W*"
+)
 _ENERGY_UNIT = re.compile(r"(?<![a-z/])(?<!per.)[km]?wh?\W*$")
 _OWN = ("import_kwh", "export_kwh", "load_kwh", "generation_kwh", "battery_level_kwh")
 _METER = ["meter", "meterid", "member", "memberid"]
@@ -64,18 +66,24 @@ def is_own_header(header: list[str]) -> bool:
     """A title row may well say `From` or `Date`, but then a date follows."""
     names = [name for name in header if name.strip()]
     timed = column_in(names, [*_START, *_END, *_LONE_TIME]) is not None
-    return timed and len(names) > 1 and not any(re.match(r"\s*\d+[-/.:]\d+[-/.:]?", n) for n in names)
+    return (
+        timed and len(names) > 1 and not any(re.match(r"\s*\d+[-/.:]\d+[-/.:]?", n) for n in names)
+    )
 
 
 def time_layout(table: Table) -> Layout:
     """All but the values."""
-    header, has = table.header, lambda names: column_in(table.header, names) is not None
+    header = table.header
+
+    def has(names: list[str]) -> bool:
+        return column_in(header, names) is not None
+
     start, end = _START * has(_START), _END * has(_END)
     lone_time = not (start or end)
     if lone_time and not has(_LONE_TIME):
         raise table.header_fault(
-            f"no known format has the columns {table.shown_header}. wattpool's own needs `start` or "
-            "`end`; for an operator's file, write a --profile"
+            f"no known format has the columns {table.shown_header}. wattpool's own needs `start` "
+            "or `end`; for an operator's file, write a --profile"
         )
     start = _LONE_TIME if lone_time else start
     split = has(["date"]) and column_in(header, start or end) != column_in(header, ["date"])
@@ -110,7 +118,9 @@ def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Seri
         if found and not (found[1] and layout["meter"]):
             channel = None if found[2] in ("energy", "value") else found[2]
             value = {"channel": channel, "unit": found[4], "cumulative": bool(found[3])}
-            series.append(Series(column, Value.model_validate(value), found[1] and _meter_in(name, found[1])))
+            series.append(
+                Series(column, Value.model_validate(value), found[1] and _meter_in(name, found[1]))
+            )
         elif column in ("value", "energy"):
             series.append(Series(column, Value()))
         else:
@@ -122,11 +132,15 @@ def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Seri
         if hint := _meant(column):
             raise table.header_fault(f"{column!r} is not a known column; {hint}")
     if not any(one.value.channel != "battery_level" for one in series):
-        raise table.header_fault("the columns load_kwh,generation_kwh or import_kwh,export_kwh are missing")
+        raise table.header_fault(
+            "the columns load_kwh,generation_kwh or import_kwh,export_kwh are missing"
+        )
     if not layout["kind"]:
         return series
     kinds = [{"kind": [folded(name)], "channel": name} for name in _CHANNELS.split("|")]
-    return [replace(one, value=one.value.model_copy(update=kind)) for one in series for kind in kinds]
+    return [
+        replace(one, value=one.value.model_copy(update=kind)) for one in series for kind in kinds
+    ]
 
 
 def _meter_in(name: str, prefix: str) -> str:

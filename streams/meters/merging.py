@@ -41,17 +41,23 @@ class Collected:
         self._blocks.append(spans)
         self._count += len(spans)
         if self._count > MAX_SPANS:
-            raise InputError(f"{source}: more than {MAX_SPANS:,} rows at once; take fewer files, or split it")
+            raise InputError(
+                f"{source}: more than {MAX_SPANS:,} rows at once; take fewer files, or split it"
+            )
 
     def channels(self) -> Iterator[Channel]:
         if not self._count:
             return
         spans = np.concatenate(self._blocks)
-        for own in _split(spans, spans["meter"].astype(np.int64) * 256 + (spans["flags"] & BEHIND_METER)):
+        for own in _split(
+            spans, spans["meter"].astype(np.int64) * 256 + (spans["flags"] & BEHIND_METER)
+        ):
             for place in (IN, OUT, LEVEL):
                 if len(given := own[~np.isnan(own["wh"][:, place])]):
                     parts = [_cleaned(part, place) for part in _split(given, given["part"])]
-                    yield Channel(int(own["meter"][0]), place, int(own["flags"][0] & BEHIND_METER), parts)
+                    yield Channel(
+                        int(own["meter"][0]), place, int(own["flags"][0] & BEHIND_METER), parts
+                    )
 
 
 def _split(spans: Spans, key: Ints) -> Iterator[Spans]:
@@ -73,7 +79,8 @@ def _cleaned(spans: Spans, place: int) -> Part:
 
 def _without_overlaps(start_s: Ints, end_s: Ints) -> Bools:
     reach = np.maximum.accumulate(end_s)
-    kept = np.append(True, start_s[1:] >= reach[:-1]) & np.append(end_s[:-1] <= start_s[1:], True)
+    kept: Bools = np.append(True, start_s[1:] >= reach[:-1])
+    kept &= np.append(end_s[:-1] <= start_s[1:], True)
     rivals, edges = np.flatnonzero(~kept), list[float]()
     for row in rivals[np.argsort((end_s - start_s)[rivals], kind="stable")].tolist():
         start, end = int(start_s[row]), int(end_s[row])

@@ -87,10 +87,16 @@ class Profile(Model):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if not (self.start or self.end or (self.date and (self.hour_number or self.times_in_header))):
-            raise ValueError("name `start` or `end`, or `date` with `hour_number` or `times_in_header`")
+        if not (
+            self.start or self.end or (self.date and (self.hour_number or self.times_in_header))
+        ):
+            raise ValueError(
+                "name `start` or `end`, or `date` with `hour_number` or `times_in_header`"
+            )
         if any(bool(value.column) == bool(self.times_in_header) for value in self.values):
-            raise ValueError("each of `values` needs a `column`, unless the times are in the header")
+            raise ValueError(
+                "each of `values` needs a `column`, unless the times are in the header"
+            )
         if any(value.kind for value in self.values) and not self.kind:
             raise ValueError("`kind` must name the column in which the values' kinds stand")
         return self

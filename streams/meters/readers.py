@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-
 from streams.errors import InputError
 from streams.meters import green_button, nem12, telegram_file
 from streams.meters.hints import Hints
@@ -43,13 +42,17 @@ def read_meter_file(
     return file
 
 
-def _layout(table: Table, profiles: list[Profile], own: list[Profile], forecasts: bool | None) -> Layout:
+def _layout(
+    table: Table, profiles: list[Profile], own: list[Profile], forecasts: bool | None
+) -> Layout:
     for profile in profiles:
         if not profile.lacks(table.header):
             return by_profile(table, profile)
     if own and not is_own_header(table.header):
         lacking = own[0].lacks(table.header)
-        raise table.header_fault(f"the profile needs a column {lacking}, but finds {table.shown_header}")
+        raise table.header_fault(
+            f"the profile needs a column {lacking}, but finds {table.shown_header}"
+        )
     layout = own_layout(table)
     if forecasts:
         table.require("issued_at")

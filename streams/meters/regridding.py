@@ -45,8 +45,8 @@ class Regridder:
         self._intervals += int((length // self._clock.interval_s).sum())
         if length.max() > _LONGEST_DAYS * DAY_S or self._intervals > MAX_SPANS:
             raise InputError(
-                f"{source}:{spans['line'][np.argmax(length)]}: a row may cover {_LONGEST_DAYS} days, "
-                f"and long rows {MAX_SPANS:,} intervals in all"
+                f"{source}:{spans['line'][np.argmax(length)]}: a row may cover {_LONGEST_DAYS} "
+                f"days, and long rows {MAX_SPANS:,} intervals in all"
             )
         collected.add(spans, source)
 
@@ -89,21 +89,31 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
         for name in ("issued_s", "line", "source"):
             rows[name][at] = part.spans[name][grid.first]
         if channel.place == LEVEL:
-            wh[at] = part.wh[np.searchsorted(part.spans["start_s"], grid.start_s + clock.interval_s) - 1]
+            wh[at] = part.wh[
+                np.searchsorted(part.spans["start_s"], grid.start_s + clock.interval_s) - 1
+            ]
             continue
         own, guessed = _filled(part, grid, at, len(starts), clock)
         wh, estimated = wh + own, estimated | guessed
-    rows["start_s"], rows["meter"], rows["values"][:, channel.place] = starts, channel.meter, np.rint(wh.round(6))
+    rows["start_s"], rows["meter"], rows["values"][:, channel.place] = (
+        starts,
+        channel.meter,
+        np.rint(wh.round(6)),
+    )
     rows["flags"] = HAS_IN << channel.place | channel.behind_meter | estimated * ESTIMATED
     return rows
 
 
 def _on_grid(part: Part, clock: Clock) -> Gridded:
     spans = part.spans
-    return onto_grid(Stretches(spans["start_s"], spans["end_s"], part.wh, spans["flags"] & ESTIMATED > 0), clock)
+    return onto_grid(
+        Stretches(spans["start_s"], spans["end_s"], part.wh, spans["flags"] & ESTIMATED > 0), clock
+    )
 
 
-def _filled(part: Part, grid: Gridded, at: np.ndarray, count: int, clock: Clock) -> tuple[Floats, Bools]:
+def _filled(
+    part: Part, grid: Gridded, at: np.ndarray, count: int, clock: Clock
+) -> tuple[Floats, Bools]:
     wh, guessed = np.zeros(count), np.zeros(count, np.bool_)
     if part.spans["flags"][0] & TAKES_TURNS:
         wh[at], guessed[at] = grid.wh, grid.estimated

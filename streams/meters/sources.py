@@ -31,7 +31,7 @@ class Source:
         return self.name
 
     @contextmanager
-    def open(self) -> Iterator[io.BufferedReader]:
+    def open(self) -> Iterator["io.BufferedReader[Any]"]:
         """Raises `InputError`, also while it is read."""
         with unreadable(Path(self.name)):
             try:
@@ -88,7 +88,7 @@ def sources_in(path: Path) -> list[Source]:
     if status.st_size > MAX_FILE_BYTES:
         raise InputError(f"{path}: a file has at most {MAX_FILE_BYTES // 10**9} GB; split it")
     limit = min(max(MAX_EXPANSION * status.st_size, ALWAYS_ALLOWED_BYTES), MAX_FILE_BYTES)
-    return list(_unpacked(Source(printable(path), partial(path.open, "rb"), limit), 0))
+    return list(_unpacked(Source(printable(path), lambda: path.open("rb"), limit), 0))
 
 
 def only_source_in(path: Path) -> Source:

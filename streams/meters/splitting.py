@@ -85,7 +85,9 @@ def _header(source: Source, head: list[str], is_header: IsHeader) -> Header:
         try:
             rows.append(Header(next(reader), number + 1, number + reader.line_num, separator))
         except csv.Error:
-            raise InputError(f"{source}:{number + 1}: not a CSV file: a field is too long") from None
+            raise InputError(
+                f"{source}:{number + 1}: not a CSV file: a field is too long"
+            ) from None
     found = header_among((row.names for row in rows), is_header)
     if found is None:
         raise InputError(f"{source}: the file is empty")

@@ -82,7 +82,10 @@ def _date(fields: dict[str, str], order: str | None) -> date:
         day, month = (fields["one"], fields["other"])[:: -1 if order == "mdy" else 1]
     else:
         name = fields.get("name", "")[:3]
-        day, month = fields["day"], fields.get("month") or str(name in _MONTHS and _MONTHS.index(name) + 1)
+        day, month = (
+            fields["day"],
+            fields.get("month") or str(name in _MONTHS and _MONTHS.index(name) + 1),
+        )
     year = int(fields["year"]) + 2000 * (len(fields["year"]) == 2)
     _check_year(year)
     try:
@@ -100,12 +103,17 @@ def _time(fields: dict[str, str]) -> Stamp:
     hour, minute, second = (int(fields.get(name, 0)) for name in ("hour", "minute", "second"))
     if "half" in fields:
         hour = hour % 12 + 12 * (fields["half"] == "pm") if 0 < hour <= 12 else 99
-    seconds, digits = hour * HOUR_S + minute * 60 + second, re.sub(r"\D", "", fields.get("offset", ""))
+    seconds, digits = (
+        hour * HOUR_S + minute * 60 + second,
+        re.sub(r"\D", "", fields.get("offset", "")),
+    )
     offset = int(digits[:2] or 0) * HOUR_S + int(digits[2:] or 0) * 60
     if minute > 59 or second > 59 or seconds > DAY_S or offset > 14 * HOUR_S:
         raise ValueError(_NOT_A_TIME)
     offset *= -1 if "-" in fields.get("offset", "") else 1
-    return Stamp(seconds, offset, "offset" in fields, True, int(fields.get("fraction", "0")[:9]) > 0)
+    return Stamp(
+        seconds, offset, "offset" in fields, True, int(fields.get("fraction", "0")[:9]) > 0
+    )
 
 
 def offsets_at(wall_s: int, zone: ZoneInfo) -> tuple[int, int]:

@@ -101,7 +101,9 @@ class Chunk:
             if either.any():
                 if large or (mark == "," and self.table.separator != ";"):
                     cause = "it may be a decimal or thousands; say which mark is the --decimal"
-                    self.refuse(either & (mark == "," or self.table.separator != ","), column, cause)
+                    self.refuse(
+                        either & (mark == "," or self.table.separator != ","), column, cause
+                    )
                 return mark
         return None
 
@@ -155,7 +157,9 @@ class Table:
         filled = [cell.strip(" \ufeff") for cell in row if cell.strip()]
         if filled == list(filter(None, self.header)):
             return True
-        is_total = _TOTAL.fullmatch("".join(filled[:1])) and not re.search(r"\d:\d\d", " ".join(row))
+        is_total = _TOTAL.fullmatch("".join(filled[:1])) and not re.search(
+            r"\d:\d\d", " ".join(row)
+        )
         if is_total:
             self.note(f"its last row, {filled[0]!r}, was left out")
         return bool(is_total)

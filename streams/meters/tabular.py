@@ -79,11 +79,15 @@ class TableReader:
             left &= ~here
             if here.any():
                 yield chunk.take(here[codes]), together
-        chunk.refuse(left[codes], column or "", "not a kind of row that this format is known to have")
+        chunk.refuse(
+            left[codes], column or "", "not a kind of row that this format is known to have"
+        )
 
     def _channel(self, series: Series) -> str:
         if not (channel := series.value.channel or self._hints.channel):
-            self._doubt("it does not say which way the energy flows; add --channel import or export")
+            self._doubt(
+                "it does not say which way the energy flows; add --channel import or export"
+            )
         return channel or "import"
 
     def _meters(self, chunk: Chunk, series: Series) -> Ints:
@@ -92,7 +96,9 @@ class TableReader:
             numbers: Ints = chunk.parsed(column, self._names.number)
             return numbers
         if not (series.meter or hint):
-            self._doubt("it names no meter; add --meter ID, or --meter FILE=ID for one file of several")
+            self._doubt(
+                "it names no meter; add --meter ID, or --meter FILE=ID for one file of several"
+            )
         try:
             return np.full(len(chunk), self._names.number(series.meter or hint or UNNAMED))
         except ValueError as error:
@@ -121,7 +127,8 @@ class TableReader:
 
     def _rows(self, chunk: Chunk, all_series: list[Series]) -> Iterator[Spans]:
         """Channels of one meter that stand side by side share their spans."""
-        groups, levels = defaultdict(list), []
+        groups = defaultdict[tuple[str | None, int, int, bool], list[Series]](list)
+        levels: list[Series] = []
         for series in all_series:
             place, flags = _PLACES[self._channel(series)]
             key = (series.meter, flags, series.value.part, series.value.cumulative)
@@ -140,13 +147,21 @@ class TableReader:
     def _side_by_side(self, chunk: Chunk, together: list[Series]) -> tuple[Floats, Bools]:
         values, is_power = np.full((len(chunk), 3), np.nan), np.zeros((len(chunk), 3), np.bool_)
         for series in together:
-            channel, (numbers, power) = self._channel(series), self._numbers(chunk, series.column, series)
-            sides = {IN: numbers, OUT: -numbers} if channel == "net" else {_PLACES[channel][0]: numbers}
+            channel, (numbers, power) = (
+                self._channel(series),
+                self._numbers(chunk, series.column, series),
+            )
+            sides = (
+                {IN: numbers, OUT: -numbers} if channel == "net" else {_PLACES[channel][0]: numbers}
+            )
             for place, side in sides.items():
                 given = ~np.isnan(side)
                 cause = f"another column has the row's {channel} too"
                 chunk.refuse(given & ~np.isnan(values[:, place]), series.column, cause)
-                values[given, place], is_power[given, place] = np.maximum(side, 0)[given], power[given]
+                values[given, place], is_power[given, place] = (
+                    np.maximum(side, 0)[given],
+                    power[given],
+                )
         return values, is_power
 
     def _timed(
@@ -197,7 +212,10 @@ class TableReader:
     def _days(self, chunk: Chunk, series: Series) -> Iterator[Spans]:
         """A day always has the same columns, so an hour that the clocks repeat holds both runs."""
         columns, starts, length = self._timing.day_columns()
-        days, blank = self._timing.times.walls(chunk, self._layout["date"] or ""), self._new_spans(chunk, series)
+        days, blank = (
+            self._timing.times.walls(chunk, self._layout["date"] or ""),
+            self._new_spans(chunk, series),
+        )
         place, parts = _PLACES[self._channel(series)][0], []
         for column, start in zip(columns, starts.tolist(), strict=True):
             values, is_power = self._numbers(chunk, column, series)
@@ -209,7 +227,10 @@ class TableReader:
             spans["wh"][:, place] = values * np.where(is_power, length / HOUR_S, 1 / (1 + twice))
             spans["flags"] |= twice * np.uint8(ESTIMATED)
             for offset, rows in ((before, before >= after), (after, twice)):
-                spans["start_s"], spans["end_s"] = walls.wall_s - offset, walls.wall_s - offset + length
+                spans["start_s"], spans["end_s"] = (
+                    walls.wall_s - offset,
+                    walls.wall_s - offset + length,
+                )
                 parts.append(spans[rows & ~np.isnan(values)])
         yield np.concatenate(parts)
 
@@ -217,7 +238,9 @@ class TableReader:
         if not self._registers:
             return
         readings = np.concatenate(self._registers)
-        keys = np.stack([readings["meter"], readings["part"], readings["flags"] & ~np.uint8(ESTIMATED)])
+        keys = np.stack(
+            [readings["meter"], readings["part"], readings["flags"] & ~np.uint8(ESTIMATED)]
+        )
         number = np.unique(keys, axis=1, return_inverse=True)[1]
         order = np.argsort(number, kind="stable")
         for rows in np.split(readings[order], np.flatnonzero(np.diff(number[order])) + 1):

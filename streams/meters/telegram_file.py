@@ -21,7 +21,9 @@ _Reading = tuple[int, int, int, int]  # line, time, import and export
 
 def recognises(source: Source) -> bool:
     head = source.head()
-    return bool(re.search(rb"(^|\n|\xbf)/[A-Za-z]{3}", head) and re.search(rb"\n1-0:[12]\.8\.", head))
+    return bool(
+        re.search(rb"(^|\n|\xbf)/[A-Za-z]{3}", head) and re.search(rb"\n1-0:[12]\.8\.", head)
+    )
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
@@ -35,19 +37,27 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
         try:
             telegram = parse_telegram(text)
             if telegram.at is None:
-                raise ValueError("the telegram has no time; only `wattpool bridge` can take it, live")
+                raise ValueError(
+                    "the telegram has no time; only `wattpool bridge` can take it, live"
+                )
             meter = names.number(hints.meter or telegram.equipment_id or "")
         except ValueError as error:
             faults.append(f"{source}:{line}: {error}")
             continue
-        readings[meter].append((line, int(telegram.at.timestamp()), telegram.import_wh, telegram.export_wh))
+        readings[meter].append(
+            (line, int(telegram.at.timestamp()), telegram.import_wh, telegram.export_wh)
+        )
     if not readings:
         raise InputError(faults[0] if faults else f"{source}: there is no telegram in it")
     file = MeterFile("dsmr-p1", timezone="Europe/Amsterdam")
-    file.notes += [f"{len(faults):,} telegrams were left out, such as {fault}" for fault in faults[:1]]
+    file.notes += [
+        f"{len(faults):,} telegrams were left out, such as {fault}" for fault in faults[:1]
+    ]
     if all(len(own) == 1 for own in readings.values()):
         file.notes.append("one telegram gives only the registers' counts; usage takes two")
-    file.spans = [_usage(m, np.array(own), p, file) for m, own in readings.items() for p in (IN, OUT)]
+    file.spans = [
+        _usage(m, np.array(own), p, file) for m, own in readings.items() for p in (IN, OUT)
+    ]
     return file
 
 

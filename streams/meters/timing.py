@@ -26,7 +26,9 @@ class Timing:
     def moments(self, chunk: Chunk, series: Ints) -> Ints:
         """Of a register's readings."""
         if not self.column:
-            raise self._table.header_fault("a cumulative register needs a `start` or an `end` column")
+            raise self._table.header_fault(
+                "a cumulative register needs a `start` or an `end` column"
+            )
         walls = self.times.walls(chunk, self.column, self._layout["date"], exact=False)
         return self.times.instants(walls, series)
 
@@ -62,7 +64,9 @@ class Timing:
             _, first = np.unique(np.stack([series, instants]), axis=1, return_index=True)
             sparse = len(days) > 2 and not (np.diff(days) == 1).any()
             if not stated and (sparse or len(first) < 0.6 * len(series)):
-                walls.refuse(~walls.has_time, "the time of day is missing, and the rows are not daily")
+                walls.refuse(
+                    ~walls.has_time, "the time of day is missing, and the rows are not daily"
+                )
             return self.times.days_later(walls, sign)
         if stated:
             return instants + sign * 60 * stated
@@ -84,7 +88,9 @@ class Timing:
         length, left = divmod(DAY_S, len(places))
         starts = length * np.arange(len(places))
         try:
-            named = [parse_time_of_day(re.split(r"\s*-", table.header[n])[0]).wall_s for n in places]
+            named = [
+                parse_time_of_day(re.split(r"\s*-", table.header[n])[0]).wall_s for n in places
+            ]
         except ValueError as error:
             raise table.header_fault(str(error)) from None
         labels = starts + length * (self._layout.profile.times_in_header == "end")

@@ -90,7 +90,9 @@ def workbook_cells(source: Source, is_header: IsHeader) -> list[Cells]:
             if (row := header_among(head, is_header)) is not None:
                 name = f"{source}[{sheet.title}]" if len(book.worksheets) > 1 else source.name
                 blocks = partial(_sheet_blocks, source, number, row + 1, len(head[row]))
-                found.append(Cells(name, head[row], row + 1, blocks, list(map(" ".join, head[:row]))))
+                found.append(
+                    Cells(name, head[row], row + 1, blocks, list(map(" ".join, head[:row])))
+                )
     if not found:
         raise InputError(f"{source}: the workbook is empty")
     return found

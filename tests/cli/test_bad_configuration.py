@@ -112,10 +112,9 @@ def test_a_wrong_addition(added, message):
     [
         ("", " the file is empty"),
         (READINGS, "1: not valid TOML"),
-        (CONFIG.replace('"b"', '"Müller"').encode("cp1252"), "14: not UTF-8"),
         (b"#" * 8_000_001, " a configuration has at most 8,000,000 bytes"),
     ],
-    ids=["empty", "readings", "code page", "huge"],
+    ids=["empty", "readings", "huge"],
 )
 def test_a_file_that_is_no_configuration(content, message):
     assert run(config=content).refusal.startswith(f"community.toml:{message}")
@@ -132,11 +131,12 @@ def test_a_path_that_is_no_file(path, cause):
     [
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
+        lambda text: text.encode("cp1252"),
         lambda text: text.replace("\n", "\r\n"),
         lambda text: text.replace("\n", "\r"),
         lambda text: unicodedata.normalize("NFD", text),
     ],
-    ids=["bom", "utf-16", "crlf", "cr", "decomposed accents"],
+    ids=["bom", "utf-16", "code page", "crlf", "cr", "decomposed accents"],
 )
 def test_however_it_was_saved_it_gives_the_same_bills(save):
     config = CONFIG.replace('"b"', '"Müller"') + CHANGE + 'members = [{ id = "Müller" }]'

@@ -13,15 +13,36 @@ from tests.cli.driver import CONFIG, READINGS, WATTPOOL, wattpool, write
 from tests.meters.saving import workbook, zipped
 from tests.shared_data import shared
 
-TABLE = pd.DataFrame({"meter": "a", "start": ["2026-03-02 10:00", "2026-03-02 11:00"], "load_kwh": 1.5})
-PIECES = [b"", b",", b";", b'"', b"\n", b"\0", b"\xff", b"-", b".", b"9" * 30, b"1e99", b"24:00", b"2199", b" "]
+TABLE = pd.DataFrame(
+    {"meter": "a", "start": ["2026-03-02 10:00", "2026-03-02 11:00"], "load_kwh": 1.5}
+)
+PIECES = [
+    b"",
+    b",",
+    b";",
+    b'"',
+    b"\n",
+    b"\0",
+    b"\xff",
+    b"-",
+    b".",
+    b"9" * 30,
+    b"1e99",
+    b"24:00",
+    b"2199",
+    b" ",
+]
 
 
 def samples():
-    folders = "austria ausgrid e_distribuzione esb_hdf fluvius home_assistant octopus spain_cnmc dsmr_p1"
+    folders = (
+        "austria ausgrid e_distribuzione esb_hdf fluvius home_assistant octopus spain_cnmc dsmr_p1"
+    )
     for folder in folders.split():
         for path in sorted(shared(f"data/formats/{folder}").iterdir()):
-            yield b"".join(path.read_bytes().splitlines(keepends=True)[: 50 if "p1" in folder else 5])
+            yield b"".join(
+                path.read_bytes().splitlines(keepends=True)[: 50 if "p1" in folder else 5]
+            )
     yield from (READINGS.encode(), gzip.compress(READINGS.encode(), mtime=0), TABLE.to_parquet())
     yield from (zipped({"r.csv": READINGS}), workbook({"Data": TABLE}))
 
@@ -37,7 +58,11 @@ def test_mutated_files_are_read_or_refused_in_one_line(seed):
                 place = random.randrange(len(data))
                 data[place : place + random.choice([0, 1, 1, 4, 30])] = random.choice(PIECES)
             write("r", bytes(data))
-            for command in (["inspect"], ["init"], ["compare", "--rule=equal", write("c.toml", CONFIG)]):
+            for command in (
+                ["inspect"],
+                ["init"],
+                ["compare", "--rule=equal", write("c.toml", CONFIG)],
+            ):
                 result = wattpool(*command, "r", *options)
                 assert result.status == 0 or result.refusal
                 statuses.add(result.status)
@@ -50,7 +75,9 @@ BOMBS = {
     "zip": lambda: zipped({f"{n}.csv": ZEROS for n in range(10)}),
     "zip in zip": lambda: zipped({"inner.zip": zipped({f"{n}.csv": ZEROS for n in range(10)})}),
     "xlsx": lambda: zipped({"[Content_Types].xml": "<a/>", "xl/sharedStrings.xml": ZEROS * 10}),
-    "parquet": lambda: pd.DataFrame({"start": pd.Categorical(["x"]).repeat(3 * 10**7)}).to_parquet(),
+    "parquet": lambda: pd.DataFrame(
+        {"start": pd.Categorical(["x"]).repeat(3 * 10**7)}
+    ).to_parquet(),
 }
 
 

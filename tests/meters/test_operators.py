@@ -9,9 +9,11 @@ import pytest
 from tests.cli.driver import export, statements, wattpool
 from tests.shared_data import shared
 
-FOLDERS = "austria ausgrid e_distribuzione esb_hdf fluvius green_button low_carbon_london nem12 octopus spain_cnmc"
+FOLDERS = "austria ausgrid e_distribuzione esb_hdf fluvius green_button"
+FOLDERS += " low_carbon_london nem12 octopus spain_cnmc"
 CHANNELS = {"import": "import", "export": "export", "GC": "load", "CL": "load", "GG": "generation"}
 CHANNELS |= {"Verbrauch (kWh)": "import", "Gemessener Verbrauch (kWh)": "import"}
+CHANNELS |= {"flowDirection=1,uom=72": "import", "flowDirection=19,uom=72": "export"}
 HINTS = {
     "austria": ["--meter", "home"],
     "e_distribuzione": ["--meter", "home", "--channel", "import"],
@@ -76,7 +78,8 @@ def test_a_home_assistant_history():
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("5.0", "the checksum is EF2F, but the text gives E47C"), ("3.0", "has no time")]
+    ("name", "cause"),
+    [("5.0", "the checksum is EF2F, but the text gives E47C"), ("3.0", "has no time")],
 )
 def test_the_example_telegrams_are_refused_with_the_reason(name, cause):
     assert cause in wattpool("inspect", real(f"dsmr_p1/p1-example-{name}.txt")).refusal
@@ -109,7 +112,10 @@ def test_a_new_users_way_from_a_download_to_statements(name):
     hints = HINTS.get(name.partition("/")[0], [])
     assert init_and_run([real(name)], *hints)
     meters, bills = inspected(real(name))["meters"].values(), export("billing")
-    for column, channels in (("consumed_wh", ("import", "load")), ("produced_wh", ("export", "generation"))):
+    for column, channels in (
+        ("consumed_wh", ("import", "load")),
+        ("produced_wh", ("export", "generation")),
+    ):
         total = sum(meter[c]["total_kwh"] for meter in meters for c in channels if c in meter)
         assert sum(int(bill[column]) for bill in bills) / 1000 == pytest.approx(total, rel=5e-4)
 
@@ -126,5 +132,7 @@ def test_a_file_that_leaves_things_open_is_not_billed_until_options_settle_them(
     octopus = real("octopus/consumption.csv")
     refusal = wattpool("init", octopus).refusal
     assert "--channel import or export" in refusal and "--meter ID" in refusal
-    named = inspected(octopus, "--meter", "consumption.csv=roof", "--meter", "x", "--channel", "export")
+    named = inspected(
+        octopus, "--meter", "consumption.csv=roof", "--meter", "x", "--channel", "export"
+    )
     assert (list(named["meters"]["roof"]), named["doubts"]) == (["export"], [])

@@ -82,6 +82,8 @@ def test_billing_stops_at_a_missing_price_and_goes_on_when_it_comes():
 
 @pytest.mark.parametrize(("column", "factor"), [("eur_per_mwh", 1000), ("Preis ct/kWh", 100)])
 def test_the_only_price_column_is_taken_for_the_only_series_with_a_note(column, factor):
-    result = run(config=SPOT, prices=f"start_utc,{column}\n{TEN},{0.2 * factor}\n{ELEVEN},{-0.15 * factor}\n")
+    result = run(
+        config=SPOT, prices=f"start_utc,{column}\n{TEN},{0.2 * factor}\n{ELEVEN},{-0.15 * factor}\n"
+    )
     assert "is taken for the series 'spot'" in result.err
     assert alone_of_a() == [900_000, -150_000]

@@ -75,14 +75,20 @@ SAVED = {
     "decimal commas": lambda text: re.sub(r"(;\d)\.", r"\1,", text.replace(",", ";")),
     "quoted decimal commas": lambda text: re.sub(r",(\d)\.(\d+)", r',"\1,\2"', text),
     "pipes": lambda text: text.replace(",", "|"),
-    "titles": lambda text: "Meter report\nFrom,2026-03-01,To,2026-03-31\n# by the operator\n" + text,
+    "titles": lambda text: (
+        "Meter report\nFrom,2026-03-01,To,2026-03-31\n# by the operator\n" + text
+    ),
     "two files joined": lambda text: text + text,
-    "a total row": lambda text: text + "Total" + "," * (text.split()[0].count(",") - 1) + "1.75,2.1\n",
+    "a total row": lambda text: (
+        text + "Total" + "," * (text.split()[0].count(",") - 1) + "1.75,2.1\n"
+    ),
     "day first": lambda text: text.replace(TEN, "2.3.2026 11:00"),
     "month names": lambda text: text.replace(TEN, "02-Mar-26 11:00 AM"),
     "seconds since 1970": lambda text: text.replace(TEN, "1772445600"),
     "ends": lambda text: text.replace("start", "end").replace(TEN, "2026-03-02T11:00Z"),
-    "wh": lambda text: re.sub(r",(\d\.\d+)", lambda n: f",{1000 * float(n[1]):.0f}", text).replace("kwh", "Wh"),
+    "wh": lambda text: re.sub(r",(\d\.\d+)", lambda n: f",{1000 * float(n[1]):.0f}", text).replace(
+        "kwh", "Wh"
+    ),
     "kw": lambda text: text.replace("_kwh", " (kW)"),
     "a spreadsheet's ids": lambda text: text.replace("007", '="007"'),
     "gzip": lambda text: gzip.compress(text.encode()),
@@ -134,7 +140,10 @@ def test_a_code_page_does_no_harm_in_a_column_that_is_not_read():
         (f"meter,start,kwh\na,{TEN},1", " it does not say which way the energy flows"),
         (f'meter,start,load_wh\na,{TEN},"1,500"', "2: load_wh is '1,500': it may be a decimal"),
         (f"meter;start;load_wh\na;{TEN};1.500", "2: load_wh is '1.500': it may be a decimal"),
-        ("meter,start,load_kwh\n" + "a,2026-03-02,1\n" * 24, "2: start is '2026-03-02': the time of day"),
+        (
+            "meter,start,load_kwh\n" + "a,2026-03-02,1\n" * 24,
+            "2: start is '2026-03-02': the time of day",
+        ),
         ("meter,start\n", "1: the columns load_kwh,generation_kwh or import_kwh,export_kwh are"),
         ("meter,start,load_kwh,Load_kWh\n", "1: the column 'load_kwh' appears twice"),
         ("meter,start,laod_kwh\n", "1: 'laod_kwh' is not a known column; did you mean load_kwh?"),
@@ -227,7 +236,7 @@ def test_of_two_values_for_an_interval_the_last_counts_with_a_warning():
         (FORECAST_HEADER, " there is no forecast below the header"),
         (READINGS, "1: there is no column 'issued_at'"),
         (f"{FORECAST_HEADER}a,{TEN},,1", "2: issued_at is empty: not a time"),
-        (f"{FORECAST_HEADER}\na,{TEN},2026-03-01T18:00Z,nan", "3: load_kwh is 'nan': not a number"),
+        (f"{FORECAST_HEADER}\na,{TEN},2026-03-01T18:00Z,inf", "3: load_kwh is 'inf': not a number"),
         (f"{FORECAST_HEADER}a,{TEN},2026-03-01T18:00Z,-1", "2: load_kwh is '-1': energy cannot"),
     ],
 )

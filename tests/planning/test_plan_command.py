@@ -121,7 +121,7 @@ def test_bad_generation(wind, message):
     ("assets", "message"),
     [
         ("", "assets.toml: the file is empty"),
-        ("[battery\n", "assets.toml: not valid TOML"),
+        ("[battery\n", "assets.toml:1: not valid TOML"),
         ("[battery]\ncost_per_kwhh = 1", "assets.toml:2: battery.cost_per_kwhh: is no known key"),
         ("[turbine]\nlifetime_years = 0", "assets.toml:2: turbine.lifetime_years: must be"),
         ("[turbine]\ncost_per_kw = nan", "assets.toml:2: turbine.cost_per_kw"),
