@@ -13,8 +13,8 @@ from settlement.checks import checked_schedule
 from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
 from settlement.model.faults import first_fault
-from streams.errors import InputError, unreadable
-from streams.meters.text import decoded, marked_encoding
+from streams.errors import InputError, print_note, unreadable
+from streams.meters.text import LEGACY, decoded, is_utf8, marked_encoding
 
 MAX_CONFIG_BYTES = 8_000_000
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
@@ -65,6 +65,8 @@ def _text(path: Path) -> str:
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a configuration has at most {MAX_CONFIG_BYTES:,} bytes")
     encoding = marked_encoding(raw)
+    if encoding is None and not is_utf8(raw):
+        print_note(path, f"it is not UTF-8, and was read as {LEGACY}; save it as UTF-8 to be sure")
     try:
         text = decoded(raw) if encoding is None else raw.decode(encoding)
     except UnicodeDecodeError:

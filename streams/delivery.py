@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from settlement.model.blocks import Input
-from settlement.model.clock import utc
+from settlement.model.clock import utc, utc_text
 from settlement.model.config import Community
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from streams.config_file import read_config
@@ -87,7 +87,7 @@ def open_delivery(
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
         read = _read(files, _Files(Spool(for_readings)), config, hints, forecasts=False)
         foreseen = _read(forecasts, _Files(Spool(for_forecasts)), config, hints, forecasts=True)
-        notes = read.notes + foreseen.notes
+        notes = [*read.notes, *_late_channels(read.spool), *foreseen.notes]
         series = [s for path in prices for s in read_prices(path, config, hints.of(path), notes)]
         yield Delivery(
             config_path, config, read, foreseen, series, [config_path, *paths], hints, notes
@@ -122,3 +122,13 @@ def _read(
             f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header{why}"
         )
     return into
+
+
+def _late_channels(spool: Spool) -> Iterator[str]:
+    if late := spool.late_channels():
+        more = f", and {len(late) - 1:,} more meters likewise" if len(late) > 1 else ""
+        yield (
+            f"meter {late[0][0]!r} has only one direction before {utc_text(late[0][1])}{more}. "
+            "One that a meter has never reported counts as none; to have it estimated, list it "
+            "under the meter's `channels`"
+        )

@@ -1,5 +1,6 @@
 """Faults that are the user's to mend. They end in a message, never in a traceback."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,10 @@ class CheckFailedError(Exception):
 def escaped(text: str) -> str:
     """Users' text with nothing in it that a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def print_note(place: object, note: str) -> None:
+    print(f"note: {escaped(f'{place}: {note}')}", file=sys.stderr)
 
 
 def make_folder(path: Path) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from settlement.arrays import Floats, Ints
 from settlement.model.clock import Clock, utc_text
-from streams.errors import InputError
+from streams.errors import InputError, print_note
 from streams.meters.table import Chunk, only_table
 from streams.meters.times import Times
 
@@ -39,6 +39,8 @@ def read_generation(path: Path, clock: Clock) -> Generation:
     table.require("start", _COLUMN)
     times = Times(clock.zone, None)
     parts = [_rows(chunk, clock, times) for chunk in table.chunks()]
+    for note in table.notes:
+        print_note(path, note)
     if not parts:
         raise InputError(f"{path}: there is no generation below the header")
     slot, value, line = map(np.concatenate, zip(*parts, strict=True))

@@ -33,6 +33,7 @@ _OPENING = re.compile(
       | 200 [ "]*([,;\t]) .* \n [\s,;"]* 300 [ "]*\3[ "]* \d{8} )""",
     re.IGNORECASE | re.VERBOSE,
 )
+_BELOW_TITLES = re.compile(r'^[ "]*100[ "]*([,;\t])[ "]*NEM1[23]', re.IGNORECASE | re.MULTILINE)
 _NUMERALS = re.compile(r"[0-9.eE+-]*")
 
 
@@ -47,15 +48,18 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     return MeterFile("nem12", _Reader(source, names, notes).spans(), "Etc/GMT-10", notes)
 
 
-def _dialect(source: Source) -> tuple[str, str] | None:
-    """The encoding and the delimiter."""
+def _dialect(source: Source) -> tuple[str, str, int] | None:
+    """The encoding, the delimiter, and the number of lines of titles."""
     head, encoding = source.head(), "utf-8-sig"
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
         encoding = "utf-16"
     elif b"\0" in head[:2]:
         encoding = "utf-16-le" if head[0] else "utf-16-be"
-    match = _OPENING.match(head.decode(encoding, "replace").replace("\r", "\n"))
-    return (encoding, match[1] or match[2] or match[3]) if match else None
+    text = re.sub("\r\n?", "\n", head.decode(encoding, "replace"))
+    if match := _OPENING.match(text):
+        return encoding, match[1] or match[2] or match[3], 0
+    match = _BELOW_TITLES.search(text)
+    return (encoding, match[1], text.count("\n", 0, match.start())) if match else None
 
 
 @contextmanager
@@ -74,7 +78,7 @@ def _records(source: Source) -> Iterator[tuple[int, list[str]]]:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
             with _at(source, number):
                 fields = _fields(line, dialect[1])
-            if any(fields) and not fields[0].lower().startswith("sep="):
+            if number > dialect[2] and any(fields) and not fields[0].lower().startswith("sep="):
                 yield number, fields
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
 from settlement.rounding import nearest
-from streams.errors import InputError
+from streams.errors import InputError, print_note
 from streams.meters.table import Chunk, only_table
 
 MAX_KWH = 1_000_000
@@ -34,6 +34,8 @@ def read_positions(path: Path) -> dict[str, Position]:
         if len(rows) + len(chunk) > MAX_MEMBERS:
             raise InputError(f"{path}: it has more than {MAX_MEMBERS:,} members")
         _add_rows(chunk, rows)
+    for note in table.notes:
+        print_note(path, note)
     if not rows:
         raise InputError(f"{path}: there is no member below the header")
     return dict(sorted(rows.items()))

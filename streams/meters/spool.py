@@ -11,7 +11,7 @@ from pydantic import TypeAdapter, ValidationError
 from settlement.arrays import Ints
 from settlement.model.base import END_S, MAX_ID_LENGTH, MAX_METERS, Id
 from settlement.model.clock import HOUR_S
-from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL
+from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL, OUT
 from streams.errors import unwritable
 
 ROW = np.dtype(
@@ -60,6 +60,7 @@ class Spool:
         self.first_s = END_S
         self.conflicts = 0  # rows that a later one gave another value for
         self._file = file
+        self._first_with = np.full((2, MAX_METERS), END_S)  # a value of IN, and of OUT
         self._runs: list[tuple[Ints, Ints]] = []  # its hours, and the row at which each begins
 
     @staticmethod
@@ -83,7 +84,16 @@ class Spool:
             self._file.write(rows.view(np.uint8).data)
             self._file.flush()
         self.count += len(rows)
+        for channel in (IN, OUT):
+            starts = np.where(rows["flags"] & HAS_IN << channel, rows["start_s"], END_S)
+            np.minimum.at(self._first_with[channel], rows["meter"], starts)
         self.first_s = min(self.first_s, int(rows["start_s"].min()))
+
+    def late_channels(self) -> list[tuple[str, int]]:
+        """The meters of which one direction begins after the other, and when it does."""
+        earlier, later = np.sort(self._first_with, axis=0)
+        late = ((earlier < later) & (later < END_S)).tolist()
+        return [(name, int(later[n])) for name, n in self.names.numbers.items() if late[n]]
 
     def blocks(self) -> Iterator[Rows]:
         """By start and then meter, which is numbered as in `meters`. Repeated rows become one."""

@@ -131,12 +131,11 @@ def test_a_path_that_is_no_file(path, cause):
     [
         lambda text: text.encode("utf-8-sig"),
         lambda text: text.encode("utf-16"),
-        lambda text: text.encode("cp1252"),
         lambda text: text.replace("\n", "\r\n"),
         lambda text: text.replace("\n", "\r"),
         lambda text: unicodedata.normalize("NFD", text),
     ],
-    ids=["bom", "utf-16", "code page", "crlf", "cr", "decomposed accents"],
+    ids=["bom", "utf-16", "crlf", "cr", "decomposed accents"],
 )
 def test_however_it_was_saved_it_gives_the_same_bills(save):
     config = CONFIG.replace('"b"', '"Müller"') + CHANGE + 'members = [{ id = "Müller" }]'
@@ -144,6 +143,13 @@ def test_however_it_was_saved_it_gives_the_same_bills(save):
     assert (result.status, result.err) == (0, "")
     bills = [(bill["member"], bill["amount_micros"]) for bill in export("billing")]
     assert bills == [("Müller", "-300000"), ("a", "500000")] * 2
+
+
+def test_a_code_page_is_read_with_a_note():
+    config = CONFIG.replace('"b"', '"Müller"').encode("cp1252")
+    result = run(READINGS.replace("b,", "Müller,"), config)
+    assert result.err.startswith("note: community.toml: it is not UTF-8, and was read as cp1252")
+    assert export("billing")[0]["member"] == "Müller"
 
 
 def test_the_currency_of_a_ledger_cannot_change():

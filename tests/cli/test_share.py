@@ -88,3 +88,9 @@ def test_a_wrong_game(game, cause):
 
 def test_a_rule_that_needs_energy_refuses_a_game():
     assert "needs the members' energy" in share(GAME, "--rule", "mid-market").refusal
+
+
+def test_a_code_page_is_read_with_a_note():
+    result = share(POSITIONS.replace("a,", "Müller,").encode("cp1252"))
+    assert "Müller" in result.out
+    assert "cp1252" in result.err

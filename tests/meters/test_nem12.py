@@ -53,6 +53,7 @@ def test_every_published_channel_has_its_intervals_bounds_and_total():
         (PLAIN, "utf-8-sig"),
         (PLAIN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         (PLAIN, "utf-16-be"),
+        (("My meter data\n\nExported,2026-03-03\n" + PLAIN).replace("\n", "\r\n"), "ascii"),
         (PLAIN.replace("\n", "\r"), "ascii"),
         ("sep=;\n" + PLAIN.replace(",", ";").replace(".", ","), "ascii"),
         ('"' + PLAIN.replace(",", '","').replace("\n", '"\n"') + '"', "ascii"),
@@ -64,7 +65,7 @@ def test_every_published_channel_has_its_intervals_bounds_and_total():
         (channel(unit="WH") + day("500"), "ascii"),
         (channel(unit="mwh") + day("5E-04"), "ascii"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_however_it_was_saved_the_day_is_the_same(read, text, encoding):
     rows, _ = read(text, encoding)

@@ -259,3 +259,8 @@ def test_a_path_that_is_no_file(option, path, cause):
     files = write("c.toml", CONFIG), write("r.csv", READINGS)
     refusal = wattpool("run", *files, *option, path, "--out", "out").refusal
     assert refusal.startswith(f"{path}: {cause}")
+
+
+def test_a_direction_that_begins_late_is_not_taken_as_zero_in_silence():
+    result = run(READINGS.replace("T10:00:00Z,0.5,", "T10:00:00Z,,"))
+    assert "meter 'b' has only one direction before 2026-03-02T11:00:00Z" in result.err
