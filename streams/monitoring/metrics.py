@@ -1,10 +1,11 @@
-"""Prometheus metrics of a worker. No label names a community, member or meter."""
+"""Prometheus metrics of the stream itself. No label names a community, member or meter."""
 
 import errno
 
-from prometheus_client import Counter, Gauge, Histogram, start_http_server
+from prometheus_client import Counter, Gauge, Histogram
 
 from streams.errors import InputError
+from streams.monitoring.endpoints import start_server
 
 DEFAULT_PORT = 9464
 _SPARE_PORTS = 32
@@ -15,6 +16,7 @@ REJECTED = Counter("wattpool_rejected", "Inputs that could not be used.", ["stag
 REOPENED = Counter("wattpool_reopened", "Partitions closed by a Kafka error.", ["stage"])
 REREAD = Counter("wattpool_reread", "Messages fetched directly to fill a gap.", ["stage"])
 PARTITIONS = Gauge("wattpool_partitions", "Partitions restored and running.", ["stage"])
+LAG = Gauge("wattpool_lag_messages", "Offsets of its input that a stage has yet to do.", ["stage"])
 COMPUTE_SECONDS = Histogram("wattpool_compute_seconds", "Computing one transaction.", ["stage"])
 COMMIT_SECONDS = Histogram("wattpool_commit_seconds", "Committing one transaction.", ["stage"])
 
@@ -24,10 +26,8 @@ def serve_metrics(host: str, port: int | None) -> int:
     ports = range(DEFAULT_PORT, DEFAULT_PORT + _SPARE_PORTS) if port is None else [port]
     for candidate in ports:
         try:
-            server, _ = start_http_server(candidate, host)
+            return start_server(host, candidate)
         except OSError as error:
             if error.errno != errno.EADDRINUSE:
                 raise InputError(f"cannot serve metrics on {host}: {error.strerror}") from None
-        else:
-            return server.server_port
     raise InputError(f"port {ports[0]} on {host} is in use; choose another with --metrics-port")
