@@ -54,10 +54,12 @@ def billed(run):
 @seeds
 def test_one_coalition_without_batteries_ends_with_the_clean_runs_bills(seed):
     config = random_community(seed, formation={}, billing={"vat_rate": 0.2, "monthly_fee": 3})
-    members = [member.model_copy(update={"battery": None}) for member in config.members]
+    # With areas, the forecast decides who shares with whom.
+    members = [m.model_copy(update={"battery": None, "area": None}) for m in config.members]
     config = config.model_copy(update={"members": members})
     readings = random_readings(config, seed, ACROSS_THE_MONTHS_END)
     run, clean = troubled_run(config, readings, seed), settled(config, readings)
+    assert set(run.bills.coalition) == {1}
     same = ["member", "window_start", "quality", "amount_micros", "alone_micros", "shared_in_wh"]
     pd.testing.assert_frame_equal(run.bills[same], clean.bills[same])
     assert billed(run) == billed(clean)
