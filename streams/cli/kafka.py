@@ -73,14 +73,17 @@ def worker(
 ) -> None:
     """Settle what arrives on Kafka, until stopped. Start more workers to share the load."""
     from streams.kafka.admin import create_topics
+    from streams.monitoring.figures import start_at_zero
     from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 
+    log = log_to_stderr()
     connection = _connect(bootstrap)
     created = create_topics(connection, prefix)
     folder = _state_folder(state_dir / prefix)
+    start_at_zero()
     port = serve_metrics(metrics_host, metrics_port)
-    log_to_stderr().info("metrics at http://%s:%d/metrics", metrics_host, port)
+    log.info("metrics at http://%s:%d/metrics", metrics_host, port)
 
     from settlement.warming import warm_up
     from streams.kafka.worker import WorkerSettings, run_worker

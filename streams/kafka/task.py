@@ -2,8 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterable, AsyncIterator
-from contextlib import asynccontextmanager, suppress
+from collections.abc import AsyncIterable, AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
 from aiokafka import AIOKafkaProducer, TopicPartition
@@ -38,8 +38,9 @@ class ShardTask:
         self, connection: Connection, shard: Shard, folder: Path, owned: asyncio.Event
     ) -> None:
         self.inbox = Inbox()
+        self.shard = shard
+        self.restored = False
         self._connection = connection
-        self._shard = shard
         self._folder = folder
         self._owned = owned
         self._input = TopicPartition(shard.topics.name(STAGE_INPUTS[shard.stage]), shard.partition)
@@ -52,10 +53,7 @@ class ShardTask:
         # A transaction left open would hold up read-committed consumers until it is aborted.
         with suppress(TimeoutError):
             await asyncio.wait_for(self._committing.acquire(), _LAST_COMMIT_S)
-        # The clients swallow a cancellation that reaches them while they are closing.
-        while not self.running.done():
-            self.running.cancel()
-            await asyncio.wait([self.running], timeout=_LAST_COMMIT_S)
+        await cancel(self.running)
 
     async def _run(self) -> None:
         while True:
@@ -63,12 +61,12 @@ class ShardTask:
             try:
                 await self._serve()
             except KAFKA_ERRORS as error:
-                log.warning("%s: reopening after %r", self._shard, error)
-                metrics.REOPENED.labels(self._shard.stage).inc()
+                log.warning("reopening after %r", error, extra=self.shard.log_fields)
+                metrics.REOPENED.labels(self.shard.stage).inc()
                 await asyncio.sleep(_REOPEN_DELAY_S)
 
     async def _serve(self) -> None:
-        shard = self._shard
+        shard = self.shard
         sides = side_inputs(shard) if shard.stage == "intake" else {}
         async with (
             fencing_producer(self._connection, shard) as producer,
@@ -77,25 +75,38 @@ class ShardTask:
         ):
             checkpoint = await restore(reader, self._state, copy)
             steps = await self._steps(reader, checkpoint)
-            with metrics.PARTITIONS.labels(shard.stage).track_inprogress():
+            if checkpoint.offsets:
+                # Kafka forgets an idle group's offsets, and the lag would then count from zero.
+                await self._commit(producer, Transaction(shard, copy, checkpoint))
+            with self._serving():
                 async for step in steps:
                     checkpoint = await self._take(step, producer, copy, checkpoint)
 
+    @contextmanager
+    def _serving(self) -> Iterator[None]:
+        log.info("restored", extra=self.shard.log_fields)
+        self.restored = True
+        try:
+            with metrics.PARTITIONS.labels(self.shard.stage).track_inprogress():
+                yield
+        finally:
+            self.restored = False
+
     @asynccontextmanager
     async def _local_copy(self) -> AsyncIterator[LocalCopy]:
-        copy = await compute(LocalCopy.claim, self._folder, str(self._shard))
+        copy = await compute(LocalCopy.claim, self._folder, str(self.shard))
         try:
             yield copy
         finally:
             await asyncio.shield(compute(copy.close))
 
     async def _steps(self, reader: Reader, checkpoint: Checkpoint) -> AsyncIterable[Step]:
-        _, stage, partition = self._shard
+        _, stage, partition = self.shard
         checkpointed = checkpoint.offset(STAGE_INPUTS[stage], partition)
         offset = await resume_offset(reader, self._input, checkpointed)
         if stage == "intake":
             feed = Feed(stage, self._input, self.inbox, reader, offset, sequence=None)
-            return IntakeSteps(self._shard, feed, reader, checkpoint)
+            return IntakeSteps(self.shard, feed, reader, checkpoint)
         return HandoffSteps(
             Feed(stage, self._input, self.inbox, reader, offset, checkpoint.received)
         )
@@ -103,14 +114,24 @@ class ShardTask:
     async def _take(
         self, step: Step, producer: AIOKafkaProducer, copy: LocalCopy, before: Checkpoint
     ) -> Checkpoint:
-        transaction = Transaction(self._shard, copy, before)
+        transaction = Transaction(self.shard, copy, before)
         await compute(_fill, transaction, step)
         if transaction.messages or transaction.checkpoint != before:
-            async with self._committing:
-                with metrics.COMMIT_SECONDS.labels(self._shard.stage).time():
-                    await commit(producer, transaction)
-            _count(transaction)
+            await self._commit(producer, transaction)
         return transaction.checkpoint
+
+    async def _commit(self, producer: AIOKafkaProducer, transaction: Transaction) -> None:
+        async with self._committing:
+            with metrics.COMMIT_SECONDS.labels(self.shard.stage).time():
+                await commit(producer, transaction)
+            _count(transaction)
+
+
+async def cancel(task: asyncio.Task[None]) -> None:
+    # The clients swallow a cancellation that reaches them while they are closing.
+    while not task.done():
+        task.cancel()
+        await asyncio.wait([task], timeout=_LAST_COMMIT_S)
 
 
 def _fill(transaction: Transaction, step: Step) -> None:
@@ -124,5 +145,4 @@ def _count(transaction: Transaction) -> None:
     for (topic, _), messages in transaction.messages.items():
         if topic in OUTPUT_TOPICS:
             metrics.RECORDS.labels(stage, topic).inc(len(messages))
-    for code, count in transaction.rejected.items():
-        metrics.REJECTED.labels(stage, code).inc(count)
+    transaction.tally.publish()

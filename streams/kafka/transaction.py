@@ -1,6 +1,6 @@
 """All that one batch of input causes, gathered in memory until `commit` makes it real."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from streams.kafka.checkpoint import Checkpoint
 from streams.kafka.feed import SEQUENCE_HEADER
 from streams.kafka.local_copy import LocalCopy, StateRecord, cut
 from streams.kafka.topics import Topics, handoff_topic
+from streams.monitoring.tally import Tally
 
 MORE_PARTS_HEADER = "more"
 _FULL_BYTES = 8_000_000
@@ -33,6 +34,10 @@ class Shard(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.stage}-{self.partition}"
+
+    @property
+    def log_fields(self) -> dict[str, object]:
+        return {"stage": self.stage, "partition": self.partition}
 
 
 @dataclass
@@ -63,7 +68,7 @@ class Transaction:
         self.messages: dict[tuple[str, int], list[Outgoing]] = defaultdict(list)
         self.state: list[StateRecord] = []
         self.consumed = 0
-        self.rejected: Counter[str] = Counter()
+        self.tally = Tally(shard.stage)
         self._changes: Changes = {}
         self._bytes = 0
 
@@ -80,7 +85,8 @@ class Transaction:
         return PendingStore(community, self.copy, self._changes)
 
     def process(self, event: Event) -> None:
-        for result in STAGES[self.shard.stage](event, self.store(event.community)):
+        store = self.store(event.community)
+        for result in self.tally.watch(event, STAGES[self.shard.stage](event, store), store):
             if isinstance(result, Output):
                 self.publish(result)
             else:
@@ -89,7 +95,7 @@ class Transaction:
 
     def publish(self, output: Output) -> None:
         if isinstance(output, Rejected):
-            self.rejected.update(rejection.code for rejection in output.rejections)
+            self.tally.rejected(output)
         for record in output.records():
             self.send(output.topic, output.community, orjson.dumps(record), [])
 

@@ -7,6 +7,7 @@ import sqlite3
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,11 @@ import faust
 from settlement.model.codec import NewerFormatError
 from streams.errors import InputError
 from streams.kafka.connection import Connection, report_unless_kafkas
-from streams.kafka.task import KAFKA_ERRORS, ShardTask
+from streams.kafka.task import KAFKA_ERRORS, ShardTask, cancel
 from streams.kafka.topics import STAGE_INPUTS, Topics
 from streams.kafka.transaction import Shard
+from streams.monitoring import health
+from streams.monitoring.lag import LagWatcher
 
 log = logging.getLogger(__name__)
 
@@ -62,14 +65,29 @@ class _Worker:
         loop.set_exception_handler(report_unless_kafkas)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, self._stopping.set)
+        lag = LagWatcher(self._settings.connection, self._settings.topics)
+        watchers = [asyncio.create_task(work) for work in (self._report_health(), lag.run())]
+        try:
+            await self._stay_in_group()
+        finally:
+            await asyncio.gather(*map(cancel, watchers))
+        if self._fault:
+            raise self._fault
+
+    async def _report_health(self) -> None:
+        while True:
+            health.beat()
+            restored = all(task.restored for task in self._tasks.values())
+            health.set_ready(self._owned.is_set() and restored)
+            await asyncio.sleep(_WATCH_S)
+
+    async def _stay_in_group(self) -> None:
         while not self._stopping.is_set():
             try:
                 await self._take_part()
             except KAFKA_ERRORS as error:
                 log.warning("joining the group again after %r", error)
                 await asyncio.sleep(_REJOIN_DELAY_S)
-        if self._fault:
-            raise self._fault
 
     async def _take_part(self) -> None:
         app = self._app()
@@ -83,6 +101,7 @@ class _Worker:
                 await asyncio.sleep(_WATCH_S)
         finally:
             app.on_partitions_assigned.disconnect(self._on_assigned)
+            self._owned.clear()
             self._keep_only([])
             await asyncio.gather(*self._closing)
             starting.cancel()
@@ -121,7 +140,7 @@ class _Worker:
         settings = self._settings
         shard = Shard(settings.topics, stage, partition)
         task = ShardTask(settings.connection, shard, settings.folder, self._owned)
-        task.running.add_done_callback(self._on_task_done)
+        task.running.add_done_callback(partial(self._on_task_done, shard))
         return task
 
     def _keep_only(self, places: Iterable[tuple[str, int]]) -> None:
@@ -130,9 +149,9 @@ class _Worker:
             self._closing.add(closing)
             closing.add_done_callback(self._closing.discard)
 
-    def _on_task_done(self, task: asyncio.Task[None]) -> None:
+    def _on_task_done(self, shard: Shard, task: asyncio.Task[None]) -> None:
         if not task.cancelled():
-            log.error("%s failed", task.get_name())
+            log.error("failed", extra=shard.log_fields)
             self._fault = self._fault or task.exception()
             self._stopping.set()
 

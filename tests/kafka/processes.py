@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+import urllib.error
 import urllib.request
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -49,6 +50,17 @@ def answers(bootstrap):
             return bool(admin.describe_cluster()["brokers"])
     except KafkaError:
         return False
+
+
+def http_get(url):
+    """The status and the text."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    try:
+        with direct.open(url, timeout=PATIENCE_S) as response:
+            return response.status, response.read().decode()
+    except urllib.error.HTTPError as error:
+        with error:
+            return error.code, error.read().decode()
 
 
 class Process:
@@ -142,11 +154,16 @@ class Worker(Process):
         """A counter moves just after the commit that consumers can already see."""
         wait_for(lambda: self.metric(name, **labels) == value, f"{name} to be {value}", [self])
 
+    @property
+    def address(self):
+        pattern = r"metrics at http://(\S+)/metrics"
+        return wait_for(lambda: re.findall(pattern, self.log), "the metrics' address", [self])[-1]
+
+    def status_of(self, path):
+        return http_get(f"http://{self.address}{path}")[0]
+
     def metrics_text(self):
-        address = re.findall(r"metrics at (\S+)", self.log)[-1]
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with direct.open(address) as response:
-            return response.read().decode()
+        return http_get(f"http://{self.address}/metrics")[1]
 
     def metric(self, name, **labels):
         families = text_string_to_metric_families(self.metrics_text())

@@ -1,0 +1,37 @@
+"""What must be zero in a block of bills, worked out from the bills alone."""
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.model.outputs import Bills
+
+MONEY_CHECKS = ("transfers", "amount")
+ENERGY_CHECKS = ("energy", "sharing")
+
+
+def residuals(bills: Bills) -> dict[str, Ints]:
+    """By check, how far off each bill or coalition is. A block holds only whole coalitions."""
+
+    def total(*names: str) -> Ints:
+        summed: Ints = np.sum([bills.column(name) for name in names], axis=0)
+        return summed
+
+    _, group = np.unique(
+        bills.start_s * (bills.coalition.max(initial=0) + 1) + bills.coalition, return_inverse=True
+    )
+
+    def by_coalition(values: Ints) -> Ints:
+        sums = np.zeros(group.max(initial=-1) + 1, np.int64)
+        np.add.at(sums, group, values)
+        return sums
+
+    parts = total("grid_micros", "fee_micros", "transfer_micros")
+    used = total("consumed_wh", "battery_wh", "grid_export_wh", "shared_out_wh")
+    supplied = total("produced_wh", "grid_import_wh", "shared_in_wh")
+    received = by_coalition(total("shared_in_wh") - total("shared_out_wh"))
+    return {
+        "transfers": np.abs(by_coalition(total("transfer_micros"))),
+        "amount": np.abs(total("amount_micros") - parts),
+        "energy": np.abs(used - supplied),
+        "sharing": np.maximum(received, 0),  # less may arrive than was given: lines have losses
+    }
