@@ -1,0 +1,273 @@
+# promtool test rules alerts.test.yml
+# Each series has one sample a minute.
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - name: a bill is off before the first scrape, and the worker then restarts
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_unbalanced_total{check="transfers"}', values: 1 1 0x30}
+    alert_rule_test:
+      - alertname: WattpoolBooksUnbalanced
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, check: transfers}
+            exp_annotations: {summary: "Committed bills fail the transfers check"}
+  - name: every bill adds up
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_unbalanced_total{check="transfers"}', values: 0x30}
+    alert_rule_test:
+      - {alertname: WattpoolBooksUnbalanced, eval_time: 30m, exp_alerts: []}
+
+  - name: the last worker leaves DNS
+    interval: 1m
+    input_series:
+      - {series: 'up{job="wattpool",instance="a"}', values: 1 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolNoWorkers
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No worker answers"}
+  - name: one of two workers is left
+    interval: 1m
+    input_series:
+      - {series: 'up{job="wattpool",instance="a"}', values: 0x5}
+      - {series: 'up{job="wattpool",instance="b"}', values: 1x5}
+    alert_rule_test:
+      - {alertname: WattpoolNoWorkers, eval_time: 5m, exp_alerts: []}
+
+  - name: the sink stays away
+    interval: 1m
+    input_series:
+      - {series: 'up{job="wattpool-sink",instance="sink:9464"}', values: 1 0x5}
+    alert_rule_test:
+      - alertname: WattpoolProcessDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: wattpool-sink, instance: "sink:9464"}
+            exp_annotations: {summary: "sink:9464 does not answer"}
+  - name: the sink restarts
+    interval: 1m
+    input_series:
+      - {series: 'up{job="wattpool-sink",instance="sink:9464"}', values: 1x3 0 0 1}
+    alert_rule_test:
+      - {alertname: WattpoolProcessDown, eval_time: 5m, exp_alerts: []}
+
+  - name: a worker never becomes ready
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_ready{instance="a"}', values: 0x12}
+    alert_rule_test:
+      - alertname: WattpoolNotReady
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a is not ready"}
+  - name: a worker takes five minutes to restore
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_ready{instance="a"}', values: 0x5 1x7}
+    alert_rule_test:
+      - {alertname: WattpoolNotReady, eval_time: 5m, exp_alerts: []}
+
+  - name: nobody runs a stage
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_partitions{stage="dispatch",instance="a"}', values: 0x10}
+    alert_rule_test:
+      - alertname: WattpoolStageNotRunning
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, stage: dispatch}
+            exp_annotations: {summary: "No worker runs dispatch"}
+  - name: another worker runs the stage
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_partitions{stage="dispatch",instance="a"}', values: 0x10}
+      - {series: 'wattpool_partitions{stage="dispatch",instance="b"}', values: 4x10}
+    alert_rule_test:
+      - {alertname: WattpoolStageNotRunning, eval_time: 10m, exp_alerts: []}
+
+  - name: one message stays next
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_stalled_seconds{stage="formation"}', values: 0+60x10}
+    alert_rule_test:
+      - alertname: WattpoolStageStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, stage: formation}
+            exp_annotations: {summary: "A partition of formation has input and commits nothing"}
+  - name: slow batches do end
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_stalled_seconds{stage="formation"}', values: 0+60x2 0+60x3}
+    alert_rule_test:
+      - {alertname: WattpoolStageStalled, eval_time: 6m, exp_alerts: []}
+
+  - name: the sink stores nothing
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_lag_messages{stage="sink"}', values: 40x10}
+      - {series: 'wattpool_messages_total{stage="sink"}', values: 7x10}
+    alert_rule_test:
+      - alertname: WattpoolSinkStalled
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, stage: sink}
+            exp_annotations: {summary: "The sink has records waiting and stores none"}
+  - name: the sink is behind but moving
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_lag_messages{stage="sink"}', values: 40x10}
+      - {series: 'wattpool_messages_total{stage="sink"}', values: 7+9x10}
+    alert_rule_test:
+      - {alertname: WattpoolSinkStalled, eval_time: 10m, exp_alerts: []}
+  - name: the sink is idle
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_lag_messages{stage="sink"}', values: 0x10}
+      - {series: 'wattpool_messages_total{stage="sink"}', values: 7x10}
+    alert_rule_test:
+      - {alertname: WattpoolSinkStalled, eval_time: 10m, exp_alerts: []}
+
+  - name: input comes faster than it is settled
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_lag_messages{stage="intake"}', values: 0+500x30}
+    alert_rule_test:
+      - alertname: WattpoolLagGrowing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning, stage: intake}
+            exp_annotations: {summary: "intake is falling behind"}
+  - name: a backlog drains
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_lag_messages{stage="intake"}', values: 90000-500x30}
+    alert_rule_test:
+      - {alertname: WattpoolLagGrowing, eval_time: 30m, exp_alerts: []}
+
+  - name: errors go on
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_reopened_total{stage="intake"}', values: 0+1x20}
+    alert_rule_test:
+      - alertname: WattpoolPartitionsReopening
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, stage: intake}
+            exp_annotations: {summary: "Kafka errors keep closing partitions of intake"}
+  - name: the broker restarts once
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_reopened_total{stage="intake"}', values: 0x3 40x17}
+    alert_rule_test:
+      - {alertname: WattpoolPartitionsReopening, eval_time: 20m, exp_alerts: []}
+
+  - name: the meters fall silent
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_readings_total{stage="intake"}', values: 0 12x150}
+    alert_rule_test:
+      - alertname: WattpoolNoReadings
+        eval_time: 150m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No reading has arrived for two hours"}
+  - name: the meters report hourly
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_readings_total{stage="intake"}', values: 0x59 12x59 24x59}
+    alert_rule_test:
+      - {alertname: WattpoolNoReadings, eval_time: 150m, exp_alerts: []}
+
+  - name: intervals are three hours old
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_event_delay_seconds_sum{stage="settlement"}', values: 0+10800x100}
+      - {series: 'wattpool_event_delay_seconds_count{stage="settlement"}', values: 0+1x100}
+    alert_rule_test:
+      - alertname: WattpoolBillsLate
+        eval_time: 100m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Intervals are settled over two hours after they end"}
+  - name: intervals are a minute old
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_event_delay_seconds_sum{stage="settlement"}', values: 0+60x100}
+      - {series: 'wattpool_event_delay_seconds_count{stage="settlement"}', values: 0+1x100}
+    alert_rule_test:
+      - {alertname: WattpoolBillsLate, eval_time: 100m, exp_alerts: []}
+
+  - name: one meter in five is silent
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_closed_readings_total{quality="estimated"}', values: 0+20x40}
+      - {series: 'wattpool_closed_readings_total{quality="actual"}', values: 0+80x40}
+    alert_rule_test:
+      - alertname: WattpoolManyEstimated
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Over 10 % of readings are estimated"}
+  - name: one meter in twenty is silent
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_closed_readings_total{quality="estimated"}', values: 0+5x40}
+      - {series: 'wattpool_closed_readings_total{quality="actual"}', values: 0+95x40}
+    alert_rule_test:
+      - {alertname: WattpoolManyEstimated, eval_time: 40m, exp_alerts: []}
+
+  - name: one in twenty is rejected
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_rejected_total{code="not_json"}', values: 0+50x20}
+      - {series: 'wattpool_readings_total{stage="intake"}', values: 0+1000x20}
+    alert_rule_test:
+      - alertname: WattpoolManyRejected
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "There is more than one rejection in 100 readings"}
+  - name: nothing is even readable
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_rejected_total{code="not_json"}', values: 0+5x20}
+      - {series: 'wattpool_readings_total{stage="intake"}', values: 0+0x20}
+    alert_rule_test:
+      - alertname: WattpoolManyRejected
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "There is more than one rejection in 100 readings"}
+  - name: one in a thousand is rejected
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_rejected_total{code="not_json"}', values: 0+1x20}
+      - {series: 'wattpool_readings_total{stage="intake"}', values: 0+1000x20}
+    alert_rule_test:
+      - {alertname: WattpoolManyRejected, eval_time: 20m, exp_alerts: []}
+
+  - name: an hour takes 45 s to form
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_formation_seconds_sum', values: 0+45x20}
+      - {series: 'wattpool_formation_seconds_count', values: 0+1x20}
+    alert_rule_test:
+      - alertname: WattpoolFormationSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Forming an hour takes over 30 s"}
+  - name: an hour takes 2 s to form
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_formation_seconds_sum', values: 0+2x20}
+      - {series: 'wattpool_formation_seconds_count', values: 0+1x20}
+    alert_rule_test:
+      - {alertname: WattpoolFormationSlow, eval_time: 20m, exp_alerts: []}
