@@ -75,7 +75,7 @@ def configure(installation):
 
 
 def replay(installation, prometheus, settler):
-    readings = random_readings(CONFIG, 1, range(HOURS))
+    readings = random_readings(CONFIG, 2, range(HOURS))
     readings = [r for r in readings if (r.meter, r.start) not in GAPS]
     configure(installation)
     for day in range(2):
@@ -165,7 +165,7 @@ def test_the_gap_is_that_of_the_coalitions(site):
     total, formed = site.prometheus.total, pd.DataFrame(site.kafka.records("coalitions"))
     bound, expected = formed.upper_bound_micros.sum(), formed.expected_saving_micros.sum()
     assert total("formation_bound_micros_total") == bound > 0
-    assert total("formation_gap_micros_total") == bound - expected
+    assert total("formation_gap_micros_total") == bound - expected > 0
     assert total('structures_total{optimal="true"}') == formed.optimal.sum()
     assert total("structures_total") == len(formed)
 
