@@ -16,7 +16,7 @@ from settlement.model.records import RejectedRecord, StatementRecord
 from settlement.pipeline import STAGES, process
 from streams.delivery import Delivery
 from streams.errors import InputError, unwritable
-from streams.ledger.database import StageStore, writing
+from streams.ledger.database import StageStore, has_rows, writing
 from streams.ledger.exports import write_statements
 from streams.ledger.queries import latest_statements
 from streams.ledger.writer import Writer
@@ -42,6 +42,8 @@ def settle_delivery(
     """Add a delivery to the folder's ledger, and write `statements.csv` and `report.html` anew."""
     outcome, digest = Outcome(), delivery.digest()
     with writing(folder) as database:
+        if has_rows(database, "positions"):
+            raise InputError(f"{folder}: holds the ledger of a sink; choose another folder")
         before = context_in(StageStore(database, "intake"))
         if before and before.community != delivery.config.id:
             raise InputError(
@@ -63,10 +65,11 @@ def settle_delivery(
             outcome.new_terms_from = utc_text(after.clock.window_start(window))
         outcome.missing_price = after.progress.unpriced
         outcome.statements = latest_statements(database)
+        report = report_html(database, delivery.config.id)
     table = io.StringIO()
     write_statements(outcome.statements, table)
     replace_file(folder / "statements.csv", table.getvalue())
-    replace_file(folder / "report.html", report_html(delivery.config, outcome.statements))
+    replace_file(folder / "report.html", report)
     return outcome
 
 
@@ -78,6 +81,7 @@ def _settle(
 ) -> None:
     stores = {stage: StageStore(database, stage) for stage in STAGES}
     writer = Writer(database)
+    writer.name_members(delivery.config)
     sources = set(delivery.readings.sources)
     readings = unusable = 0
     for event in delivery.events():

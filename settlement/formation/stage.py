@@ -85,6 +85,8 @@ def _form(
         solution = everyone_on_their_own(*levels.shape)
     return Structures(
         community=config.id,
+        timezone=config.timezone,
+        currency=config.currency,
         members=terms.ids,
         method=config.formation.method if shares else "alone",
         start_s=windows * HOUR_S + terms.clock.phase_s,

@@ -81,6 +81,8 @@ class Structures(Output):
 
     topic: ClassVar[str] = "coalitions"
 
+    timezone: str
+    currency: str
     members: list[str]
     method: str
     start_s: Ints
@@ -104,6 +106,8 @@ class Structures(Output):
                 "community": self.community,
                 "window_start": start,
                 "revision": revision,
+                "timezone": self.timezone,
+                "currency": self.currency,
                 "method": self.method,
                 "coalitions": groups,
                 "expected_saving_micros": int(self.expected_saving_micros[row]),

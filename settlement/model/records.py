@@ -105,6 +105,8 @@ class CoalitionsRecord(Record):
     community: str = Field(description="The community's id.")
     window_start: AwareDatetime = Field(description="The hour's start, in UTC.")
     revision: int = Field(description="Above 0 if terms or forecasts changed before the hour.")
+    timezone: str = Field(description="The community's clock, which has its days and months.")
+    currency: str = Field(description="The ISO 4217 code of all the community's money.")
     method: str = Field(description="The `formation.method`, or `alone` if nobody may share.")
     coalitions: list[list[str]] = Field(
         description="Lists of members' ids. Billing records number them from 1."

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from streams.cli.options import LedgerFolder
+from streams.cli.options import CommunityId, Ledger, LedgerFolder
 from streams.cli.output import standard_output
 
 
@@ -24,20 +24,21 @@ def verify(folder: LedgerFolder) -> None:
 
 
 def explain(
-    folder: LedgerFolder,
+    ledger: Ledger,
     member: Annotated[str, Argument(help="A member's id.")],
     when: Annotated[str, Argument(help="A time in the hour, such as 2026-06-15T10:00.")],
+    community: CommunityId = None,
 ) -> None:
     """Explain one member's bill for one hour, from the readings to the amount."""
-    import unicodedata
-
-    from streams.ledger.database import reading
+    from settlement.model.base import composed
+    from streams.ledger.communities import find_community
     from streams.ledger.hours import find_hour
-    from streams.report.explanation import headline, sections
+    from streams.ledger.places import open_to_read
+    from streams.report.explanation import headline, in_lines, sections
 
-    with reading(folder) as database:
-        hour = find_hour(database, unicodedata.normalize("NFC", member), when)
+    with open_to_read(ledger, checked=True) as database:
+        hour = find_hour(database, find_community(database, community), composed(member), when)
     with standard_output() as output:
         output.write(f"{headline(hour)}\n")
-        for title, lines in sections(hour).items():
-            output.write(f"\n{title}\n" + "".join(f"  {line}\n" for line in lines))
+        for title, parts in sections(hour).items():
+            output.write(f"\n{title}\n" + "".join(f"  {line}\n" for line in in_lines(parts)))

@@ -8,7 +8,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import ConfigFile, ForecastFiles, LedgerFolder, PriceFiles, ReadingFiles
+from streams.cli.options import (
+    CommunityId,
+    ConfigFile,
+    ForecastFiles,
+    Ledger,
+    PriceFiles,
+    ReadingFiles,
+)
 from streams.cli.output import standard_output
 from streams.errors import InputError
 from streams.meters.hints import FileHints
@@ -22,6 +29,7 @@ class Export(StrEnum):
     billing = "billing"
     coalitions = "coalitions"
     rejected = "rejected"
+    statements = "statements"
 
 
 @with_hints
@@ -60,16 +68,20 @@ def demo(
 
 
 def export(
-    folder: LedgerFolder,
+    ledger: Ledger,
     what: Annotated[Export, Argument(help="`billing` has every revision.")],
+    community: CommunityId = None,
 ) -> None:
     """Print part of a ledger as CSV."""
-    from streams.ledger.database import reading
+    from streams.ledger.communities import find_community
     from streams.ledger.exports import EXPORTS, write_csv
+    from streams.ledger.places import open_to_read
 
     columns, records = EXPORTS[what]
-    with reading(folder) as database, standard_output() as output:
-        write_csv(columns, records(database), output)
+    with open_to_read(ledger, checked=True) as database, standard_output() as output:
+        if community is not None or "community" not in columns:
+            community = find_community(database, community).id
+        write_csv(columns, records(database, community), output)
 
 
 def _settle(

@@ -6,7 +6,19 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import audit, bridge, compare, embedded, form, inspect, kafka, plan, share
+from streams.cli import (
+    audit,
+    bridge,
+    compare,
+    embedded,
+    form,
+    inspect,
+    kafka,
+    plan,
+    serve,
+    share,
+    sink,
+)
 from streams.errors import CheckFailedError, InputError, escaped
 
 app = typer.Typer(
@@ -21,6 +33,9 @@ for command in (
     inspect.init,
     embedded.run,
     embedded.export,
+    serve.serve,
+    serve.links,
+    serve.statements,
     audit.verify,
     audit.explain,
     form.form,
@@ -30,6 +45,7 @@ for command in (
     kafka.worker,
     kafka.replay,
     kafka.tail,
+    sink.sink,
     bridge.bridge,
 ):
     app.command()(command)

@@ -2,11 +2,12 @@
 
 import sqlite3
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, Protocol
 
 from streams.errors import InputError, make_folder, unreadable
 
@@ -34,8 +35,41 @@ class DamagedError(Exception):
     """Something in the ledger is not as it was written."""
 
 
+class LedgerError(InputError):
+    """The ledger itself cannot be used."""
+
+
+class AwayError(LedgerError):
+    """The ledger cannot be reached just now."""
+
+
+class Database(Protocol):
+    """What SQLite and PostgreSQL both offer. Parameters are marked by `?`."""
+
+    def execute(self, query: str, parameters: Sequence[Any] = ..., /) -> Iterable[Any]: ...
+
+    def executemany(self, query: str, rows: Iterable[Sequence[Any]], /) -> object: ...
+
+
+def schema_statements() -> list[str]:
+    text = files("streams.ledger").joinpath("schema.sql").read_text()
+    return text.removesuffix(";\n").split(";\n")
+
+
+def refuse_newer(version: int, place: object) -> None:
+    if version > FORMAT_VERSION:
+        raise LedgerError(
+            f"{place}: it has format {version}, and this wattpool reads up to {FORMAT_VERSION}; "
+            "upgrade wattpool"
+        )
+
+
+def has_rows(database: Database, table: str) -> bool:
+    return bool(list(database.execute(f"SELECT 1 FROM {table} LIMIT 1")))
+
+
 @contextmanager
-def writing(folder: Path) -> Iterator[sqlite3.Connection]:
+def writing(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connection]:
     """One transaction: whatever goes wrong, the ledger has all of the work or none of it."""
     make_folder(folder)
     with _connection(folder / FILE_NAME) as database:
@@ -44,19 +78,19 @@ def writing(folder: Path) -> Iterator[sqlite3.Connection]:
         database.execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS_MS}")
         if not _is_ledger(database, folder / FILE_NAME):
             _create(database)
-        for table in _BUILT_ON:
+        for table in _BUILT_ON if checked else ():
             _check(database, f"integrity_check({table})")
         yield database
         database.execute("COMMIT")
 
 
 @contextmanager
-def reading(folder: Path) -> Iterator[sqlite3.Connection]:
-    """One consistent view."""
-    absent = InputError(f"{folder}: there is no ledger here; `wattpool run --out` writes one")
+def reading(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connection]:
+    """One consistent view. The check reads the whole file."""
+    absent = LedgerError(f"{folder}: there is no ledger here; `wattpool run --out` writes one")
     with unreadable(folder):
         if folder.is_file():
-            raise InputError(f"{folder}: is a file; name the folder that holds {FILE_NAME}")
+            raise LedgerError(f"{folder}: is a file; name the folder that holds {FILE_NAME}")
         if not (folder / FILE_NAME).is_file():
             raise absent
     with _connection(folder / FILE_NAME) as database:
@@ -64,7 +98,8 @@ def reading(folder: Path) -> Iterator[sqlite3.Connection]:
         if not _is_ledger(database, folder / FILE_NAME):
             raise absent
         # SQLite would otherwise notice only after half an export had been printed, or never.
-        _check(database, "quick_check(1)")
+        if checked:
+            _check(database, "quick_check(1)")
         yield database
 
 
@@ -82,12 +117,12 @@ def _connection(path: Path) -> Iterator[sqlite3.Connection]:
             database.text_factory = _text
             yield database
     except DamagedError:
-        raise InputError(f"{path}: {_DAMAGED}") from None
+        raise LedgerError(f"{path}: {_DAMAGED}") from None
     except sqlite3.Error as error:
         cause = _CAUSES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
         if cause is None:
             raise
-        raise InputError(f"{path}: {cause}") from None
+        raise (AwayError if cause == _BUSY else LedgerError)(f"{path}: {cause}") from None
 
 
 def _check(database: sqlite3.Connection, pragma: str) -> None:
@@ -111,13 +146,8 @@ def _is_ledger(database: sqlite3.Connection, path: Path) -> bool:
     if not layout:
         return False
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-        raise InputError(f"{path}: not a wattpool ledger")
-    version = database.execute("PRAGMA user_version").fetchone()[0]
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: it has format {version}, and this wattpool reads up to {FORMAT_VERSION}; "
-            "upgrade wattpool"
-        )
+        raise LedgerError(f"{path}: not a wattpool ledger")
+    refuse_newer(database.execute("PRAGMA user_version").fetchone()[0], path)
     with closing(sqlite3.connect(":memory:")) as fresh:
         _create(fresh)
         if not _layout(fresh) <= layout:  # users may add views and indexes of their own
@@ -131,7 +161,7 @@ def _layout(database: sqlite3.Connection) -> set[tuple[str, str]]:
 
 def _create(database: sqlite3.Connection) -> None:
     # `executescript` would commit, and leave half a ledger behind if the run then failed.
-    for statement in files("streams.ledger").joinpath("schema.sql").read_text().split(";\n"):
+    for statement in schema_statements():
         database.execute(statement)
     database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
@@ -140,12 +170,12 @@ def _create(database: sqlite3.Connection) -> None:
 class StageStore:
     """A stage's key-value store, in the ledger's transaction."""
 
-    def __init__(self, database: sqlite3.Connection, stage: str) -> None:
+    def __init__(self, database: Database, stage: str) -> None:
         self._database, self._stage = database, stage
 
     def get(self, key: str) -> bytes | None:
         query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"
-        row = self._database.execute(query, (self._stage, key)).fetchone()
+        row = next(iter(self._database.execute(query, (self._stage, key))), None)
         if row is None:
             return None
         # SQLite has no checksums, and a changed byte here would go into every later bill.

@@ -1,19 +1,20 @@
 """The ledger as CSV."""
 
 import csv
-import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from typing import TextIO
 
 from settlement.model.currency import in_currency
 from settlement.model.records import BillingRecord, RejectedRecord, StatementRecord
-from streams.ledger.queries import Record, billing_records, coalition_seats, rejected_records
+from streams.ledger.database import Database
+from streams.ledger.queries import (
+    Record,
+    billing_records,
+    coalition_seats,
+    latest_statements,
+    rejected_records,
+)
 
-EXPORTS: dict[str, tuple[list[str], Callable[[sqlite3.Connection], Iterator[Record]]]] = {
-    "billing": (list(BillingRecord.model_fields), billing_records),
-    "coalitions": (["window_start", "coalition", "member"], coalition_seats),
-    "rejected": (list(RejectedRecord.model_fields), rejected_records),
-}
 _MONEY = ("energy", "guarantee", "fees", "adjustment", "vat", "amount", "alone", "saving")
 _ENERGY = ("grid_import", "grid_export", "shared_in", "shared_out")
 _STATEMENT_COLUMNS = [
@@ -21,6 +22,12 @@ _STATEMENT_COLUMNS = [
     *(f"{name}_kwh" for name in _ENERGY),
     *("hours", "estimated_hours", "note"),
 ]
+EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Record]]]] = {
+    "billing": (list(BillingRecord.model_fields), lambda d, c: billing_records(d, community=c)),
+    "coalitions": (["window_start", "coalition", "member"], coalition_seats),
+    "rejected": (list(RejectedRecord.model_fields), rejected_records),
+    "statements": (_STATEMENT_COLUMNS, lambda d, c: map(_in_units, latest_statements(d, c))),
+}
 _USERS_TEXT = {"id", "community", "member", "meter", "source", "reason", "payload"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

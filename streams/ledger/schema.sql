@@ -1,10 +1,25 @@
 -- Format 1. Money is in micros, energy in Wh, and times are seconds since 1970 in UTC.
+-- PostgreSQL gets the same tables, with the types that postgres.py puts in.
 
 -- What was put in, and what the stages remember. `verify` replays the inputs.
 CREATE TABLE deliveries (number INTEGER PRIMARY KEY, digest TEXT NOT NULL);
 CREATE TABLE inputs (number INTEGER PRIMARY KEY, event BLOB NOT NULL);
 CREATE TABLE state (
     stage TEXT, key TEXT, crc32 INTEGER NOT NULL, value BLOB NOT NULL, PRIMARY KEY (stage, key)
+);
+
+-- A sink's ledger has none of those, but how far it has read.
+CREATE TABLE positions (
+    topic TEXT, partition INTEGER, next_offset INTEGER NOT NULL, PRIMARY KEY (topic, partition)
+);
+
+-- What a page needs first: the clock, the first and last billed hour, and a count of writes.
+CREATE TABLE communities (
+    community TEXT PRIMARY KEY, timezone TEXT, currency TEXT, first_s INTEGER, last_s INTEGER,
+    changes INTEGER NOT NULL DEFAULT 0
+);
+CREATE TABLE names (
+    community TEXT, member TEXT, name TEXT NOT NULL, PRIMARY KEY (community, member)
 );
 
 -- Bills hold only integers, which keeps millions of them small. The view `billing` has the names.
@@ -71,4 +86,8 @@ CREATE TABLE statements (
     record TEXT NOT NULL,
     PRIMARY KEY (community, period, member, revision)
 ) WITHOUT ROWID;
-CREATE TABLE rejected (number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, record TEXT NOT NULL);
+CREATE TABLE rejected (
+    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, community TEXT, code TEXT,
+    record TEXT NOT NULL
+);
+CREATE INDEX rejected_by_code ON rejected (community, code);

@@ -13,9 +13,9 @@ from settlement.intake.stage import context_in
 from settlement.model.blocks import Input
 from settlement.model.codec import decode_as
 from settlement.pipeline import STAGES, process
-from streams.errors import CheckFailedError, unreadable
+from streams.errors import CheckFailedError, InputError, unreadable
 from streams.ledger.balances import imbalances
-from streams.ledger.database import StageStore, reading, scratch
+from streams.ledger.database import StageStore, has_rows, reading, scratch
 from streams.ledger.exports import write_statements
 from streams.ledger.queries import Record, billing_records, latest_statements, statement_records
 from streams.ledger.writer import Writer
@@ -32,6 +32,8 @@ class Verified:
 def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -> Verified:
     """Raises `CheckFailedError`, with the first record that differs and what does not balance."""
     with reading(folder) as stored, scratch() as again:
+        if has_rows(stored, "positions"):
+            raise InputError(f"{folder}: a sink keeps no inputs, so its bills cannot be recomputed")
         _settle_again(stored, again, progress)
         context = context_in(StageStore(again, "intake"))
         if context is None:

@@ -1,46 +1,74 @@
-"""Append the stages' outputs to the ledger."""
+"""Append to the ledger: the stages' blocks, or the same as records from the output topics."""
 
-import sqlite3
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from itertools import repeat
 
 import numpy as np
-import orjson
 
 from settlement.arrays import Ints
 from settlement.model.blocks import Output
+from settlement.model.config import Community
 from settlement.model.outputs import BILL_FIGURES, Bills, Rejected, Statements, Structures
+from settlement.model.records import (
+    BillingRecord,
+    CoalitionsRecord,
+    Record,
+    RejectedRecord,
+    StatementRecord,
+)
+from streams.ledger.database import Database
 
 BILL_COLUMNS = (
     *("start_s", "member_number", "revision", "coalition", "method_number", "estimated"),
     *BILL_FIGURES,
 )
 _ROWS_PER_INSERT = 40  # within the 999 variables that older SQLite allows
+_NUMBERED = {"members": ("community", "member"), "methods": ("rule", "method")}
+_SKIP_KNOWN = "ON CONFLICT DO NOTHING"
 
 
 class Writer:
-    def __init__(self, database: sqlite3.Connection) -> None:
+    """`repeats` allows records that the ledger already has. From a stage, they would be a bug."""
+
+    def __init__(self, database: Database, *, repeats: bool = False) -> None:
         self._database = database
-        self._numbers: dict[tuple[str, str, str], int] = {}
+        self._on_conflict = _SKIP_KNOWN if repeats else ""
+        self._numbers: dict[tuple[str, str], dict[str, int]] = {}
+
+    def name_members(self, config: Community) -> None:
+        self._set_clock(config.id, config.timezone, config.currency)
+        self._database.executemany(
+            "INSERT INTO names VALUES (?, ?, ?) "
+            "ON CONFLICT (community, member) DO UPDATE SET name = excluded.name",
+            [(config.id, member.id, member.name) for member in config.members if member.name],
+        )
 
     def write(self, output: Output) -> None:
         """Setpoints are not kept: they are of use only while their interval is ahead."""
         if isinstance(output, Bills):
-            self._insert_bills(self._bill_rows(output))
+            self._add_bills(output.community, self._block_rows(output))
         elif isinstance(output, Structures):
-            self._database.executemany(
-                "INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", _formation_rows(output)
-            )
+            self._add_formations(_formation_rows(output))
         elif isinstance(output, Statements):
-            self._database.executemany(
-                "INSERT INTO statements VALUES (?, ?, ?, ?, ?)", _statement_rows(output)
-            )
+            self.write_records(output.statements)
         elif isinstance(output, Rejected):
-            self._database.executemany(
-                "INSERT INTO rejected (id, record) VALUES (?, ?) ON CONFLICT DO NOTHING",
-                ((record["id"], orjson.dumps(record).decode()) for record in output.records()),
-            )
+            self.write_records(output.rejections)
 
-    def _bill_rows(self, bills: Bills) -> Ints:
+    def write_records(self, records: Sequence[Record]) -> None:
+        bills = defaultdict(list)
+        for bill in (record for record in records if isinstance(record, BillingRecord)):
+            bills[bill.community].append(self._record_row(bill))
+        for community, rows in bills.items():
+            self._add_bills(community, np.array(rows, np.int64))
+        formed = [record for record in records if isinstance(record, CoalitionsRecord)]
+        self._add_formations(map(_formation_row, formed))
+        for community, record in {record.community: record for record in formed}.items():
+            self._set_clock(community, record.timezone, record.currency)
+        self._add_statements([r for r in records if isinstance(r, StatementRecord)])
+        self._add_rejections([r for r in records if isinstance(r, RejectedRecord)])
+
+    def _block_rows(self, bills: Bills) -> Ints:
         """As [row, BILL_COLUMNS]."""
         members = [self._number("members", bills.community, name) for name in bills.members]
         methods = [self._number("methods", bills.rule, name) for name in bills.methods]
@@ -48,45 +76,108 @@ class Writer:
         keys = (bills.start_s, member, bills.revision, bills.coalition, method, bills.estimated)
         return np.column_stack([*keys, *bills.figures])
 
-    def _number(self, table: str, first: str, second: str) -> int:
-        if not self._numbers:
-            for known in ("members", "methods"):
-                for number, *names in self._database.execute(f"SELECT * FROM {known}"):
-                    self._numbers[known, names[0], names[1]] = number
-        if (table, first, second) not in self._numbers:
-            insert = f"INSERT INTO {table} VALUES (NULL, ?, ?)"
-            added = self._database.execute(insert, (first, second))
-            self._numbers[table, first, second] = added.lastrowid or 0
-        return self._numbers[table, first, second]
+    def _record_row(self, bill: BillingRecord) -> tuple[int, ...]:
+        return (
+            int(bill.window_start.timestamp()),
+            self._number("members", bill.community, bill.member),
+            bill.revision,
+            bill.coalition,
+            self._number("methods", bill.rule, bill.method),
+            bill.quality == "estimated",
+            *(getattr(bill, name) for name in BILL_FIGURES),
+        )
 
-    def _insert_bills(self, rows: Ints) -> None:
+    def _number(self, table: str, group: str, name: str) -> int:
+        if name not in self._numbers.get((table, group), ()):
+            first, second = _NUMBERED[table]
+            query = f"SELECT {second}, number FROM {table} WHERE {first} = ?"
+            if (table, group) not in self._numbers:
+                self._numbers[table, group] = dict(self._database.execute(query, (group,)))
+            if name not in (known := self._numbers[table, group]):
+                insert = f"INSERT INTO {table} ({first}, {second}) VALUES (?, ?)"
+                self._database.execute(insert, (group, name))
+                known.update(self._database.execute(f"{query} AND {second} = ?", (group, name)))
+        return self._numbers[table, group][name]
+
+    def _add_bills(self, community: str, rows: Ints) -> None:
         whole = len(rows) - len(rows) % _ROWS_PER_INSERT
-        columns = ",".join(BILL_COLUMNS)
+        into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES"
         one = f"({','.join('?' * len(BILL_COLUMNS))})"
         for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
-            insert = f"INSERT INTO bills ({columns}) VALUES {','.join([one] * count)}"
+            insert = f"{into} {','.join([one] * count)} {self._on_conflict}"
             values = part.reshape(-1, count * len(BILL_COLUMNS))
             self._database.executemany(insert, map(np.ndarray.tolist, values))
-
-
-def _formation_rows(structures: Structures) -> list[tuple[object, ...]]:
-    return list(
-        zip(
-            repeat(structures.community),
-            structures.start_s.tolist(),
-            structures.revision.tolist(),
-            repeat(structures.method),
-            structures.expected_saving_micros.tolist(),
-            structures.upper_bound_micros.tolist(),
-            structures.optimal.tolist(),
-            *structures.anarchy.T.tolist(),  # SQLite stores NaN as NULL
-            strict=False,
+        self._database.execute(
+            "INSERT INTO communities AS c (community, first_s, last_s) VALUES (?, ?, ?) "
+            "ON CONFLICT (community) DO UPDATE SET changes = c.changes + 1, "
+            "first_s = CASE WHEN c.first_s < excluded.first_s THEN c.first_s "
+            "ELSE excluded.first_s END, "
+            "last_s = CASE WHEN c.last_s > excluded.last_s THEN c.last_s ELSE excluded.last_s END",
+            (community, int(rows[:, 0].min()), int(rows[:, 0].max())),
         )
+
+    def _add_formations(self, rows: Iterable[tuple[object, ...]]) -> None:
+        insert = f"INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) {self._on_conflict}"
+        self._database.executemany(insert, rows)
+
+    def _set_clock(self, community: str, timezone: str, currency: str) -> None:
+        self._database.execute(
+            "INSERT INTO communities (community, timezone, currency) VALUES (?, ?, ?) "
+            "ON CONFLICT (community) "
+            "DO UPDATE SET timezone = excluded.timezone, currency = excluded.currency",
+            (community, timezone, currency),
+        )
+
+    def _add_statements(self, statements: list[StatementRecord]) -> None:
+        self._database.executemany(
+            f"INSERT INTO statements VALUES (?, ?, ?, ?, ?) {self._on_conflict}",
+            [
+                (s.community, s.period, s.member, s.revision, s.model_dump_json())
+                for s in statements
+            ],
+        )
+        self._count_change({statement.community for statement in statements})
+
+    def _add_rejections(self, rejections: list[RejectedRecord]) -> None:
+        self._database.executemany(
+            f"INSERT INTO rejected (id, community, code, record) VALUES (?, ?, ?, ?) {_SKIP_KNOWN}",
+            [(r.id, _storable(r.community), r.code, r.model_dump_json()) for r in rejections],
+        )
+        self._count_change({_storable(rejection.community) for rejection in rejections})
+
+    def _count_change(self, communities: Iterable[str | None]) -> None:
+        update = "UPDATE communities SET changes = changes + 1 WHERE community = ?"
+        self._database.executemany(update, [(community,) for community in communities])
+
+
+def _storable(community: str | None) -> str | None:
+    """Bad input may name anything, and PostgreSQL takes no NUL and no long key."""
+    return community if community and community.isprintable() and len(community) < 500 else None
+
+
+def _formation_rows(structures: Structures) -> Iterable[tuple[object, ...]]:
+    return zip(
+        repeat(structures.community),
+        structures.start_s.tolist(),
+        structures.revision.tolist(),
+        repeat(structures.method),
+        structures.expected_saving_micros.tolist(),
+        structures.upper_bound_micros.tolist(),
+        structures.optimal.tolist(),
+        *structures.anarchy.T.tolist(),  # SQLite stores NaN as NULL
+        strict=False,
     )
 
 
-def _statement_rows(statements: Statements) -> list[tuple[object, ...]]:
-    return [
-        (s.community, s.period, s.member, s.revision, s.model_dump_json())
-        for s in statements.statements
-    ]
+def _formation_row(record: CoalitionsRecord) -> tuple[object, ...]:
+    return (
+        record.community,
+        int(record.window_start.timestamp()),
+        record.revision,
+        record.method,
+        record.expected_saving_micros,
+        record.upper_bound_micros,
+        int(record.optimal),
+        record.price_of_anarchy_by_saving,
+        record.price_of_anarchy_by_cost,
+    )

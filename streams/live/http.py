@@ -4,7 +4,6 @@ import asyncio
 import hashlib
 import hmac
 import logging
-import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -14,7 +13,7 @@ from starlette.requests import ClientDisconnect
 
 from settlement.model.base import composed
 from settlement.model.records import RejectedRecord
-from streams.errors import InputError
+from streams.listening import address_of, listener
 from streams.live.payloads import MAX_PAYLOAD_BYTES, from_json
 from streams.live.publisher import KafkaAwayError, Publisher
 from streams.live.settings import HttpSettings
@@ -40,11 +39,10 @@ async def serve_http(settings: HttpSettings, publisher: Publisher) -> None:
     config.load()
     config.ssl = settings.tls
     server = _Server(config)
-    with _listener(settings) as listener:
-        host = f"[{settings.host}]" if ":" in settings.host else settings.host
+    with listener(settings.host, settings.port) as bound:
         scheme = "https" if settings.tls else "http"
-        log.info("listening at %s://%s:%d", scheme, host, listener.getsockname()[1])
-        serving = asyncio.create_task(server.serve([listener]))
+        log.info("listening at %s://%s", scheme, address_of(settings.host, bound))
+        serving = asyncio.create_task(server.serve([bound]))
         try:
             await asyncio.shield(serving)
         finally:
@@ -57,16 +55,6 @@ class _Server(uvicorn.Server):
     def capture_signals(self) -> Iterator[None]:
         """The bridge handles them, for MQTT's sake too."""
         yield
-
-
-def _listener(settings: HttpSettings) -> socket.socket:
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-    try:
-        return socket.create_server((settings.host, settings.port), family=family)
-    except OSError as error:
-        raise InputError(
-            f"[http]: cannot listen on {settings.host}:{settings.port}: {error.strerror}"
-        ) from None
 
 
 def _app(tokens: dict[str, str], publisher: Publisher) -> FastAPI:

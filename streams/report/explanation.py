@@ -1,6 +1,6 @@
 """One member's hour in plain words and numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -19,10 +19,21 @@ class Hour:
     clock: Clock
     currency: str
     sheet: Sheet | None  # the intervals, which are kept while they can be corrected
+    private: bool = False  # told to the member, who is shown nothing of its partners
 
     @property
     def bill(self) -> BillingRecord:
         return self.revisions[-1]
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: list[list[str]]
+    header: list[str] | None = None
+    total: list[str] | None = None
+
+
+Part = str | Table
 
 
 def headline(hour: Hour) -> str:
@@ -35,15 +46,30 @@ def headline(hour: Hour) -> str:
     )
 
 
-def sections(hour: Hour) -> dict[str, list[str]]:
-    parts = {
+def sections(hour: Hour) -> dict[str, list[Part]]:
+    parts: dict[str, Iterable[Part]] = {
         "Readings": _readings(hour),
         "Coalition": _coalition(hour),
         f"Rule: {hour.bill.rule}": _rule(hour),
-        "Where the money goes": _money_flows(hour.bill),
+        "Where the money goes": [_money_flows(hour.bill)],
         "Revisions": _revisions(hour),
     }
     return {title: lines for title, part in parts.items() if (lines := list(part))}
+
+
+def in_lines(parts: list[Part]) -> list[str]:
+    """For a terminal."""
+    return [line for part in parts for line in ([part] if isinstance(part, str) else _drawn(part))]
+
+
+def _drawn(table: Table) -> Iterator[str]:
+    if table.total:
+        rows = [*table.rows, [f"= {table.total[0]}", table.total[1]]]
+        return (f"{label:<52}{figure:>14}" for label, figure in rows)
+    return (
+        f"{row[0]:<5}{''.join(f'{cell:>14}' for cell in row[1:5])}  {''.join(row[5:])}".rstrip()
+        for row in (table.header or [], *table.rows)
+    )
 
 
 def _money(micros: int) -> str:
@@ -54,12 +80,12 @@ def _kwh(wh: int) -> str:
     return f"{wh / 1000:,.3f} kWh"
 
 
-def _sum(total: str, *lines: tuple[str, int]) -> Iterator[str]:
-    for label, micros in (*lines, (f"= {total}", sum(micros for _, micros in lines))):
-        yield f"{label:<52}{_money(micros):>14}"
+def _sum(*lines: tuple[str, int]) -> Table:
+    total = ["Amount", _money(sum(micros for _, micros in lines))]
+    return Table([[label, _money(micros)] for label, micros in lines], total=total)
 
 
-def _readings(hour: Hour) -> Iterator[str]:
+def _readings(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
     source = "as measured" if bill.quality == "actual" else "partly estimated"
     yield f"Consumed {_kwh(bill.consumed_wh)} and produced {_kwh(bill.produced_wh)}, {source}."
@@ -67,19 +93,20 @@ def _readings(hour: Hour) -> Iterator[str]:
         moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
         yield f"The battery {moved}, and ended at {_kwh(round(bill.battery_level_mwh / 1000))}."
     if hour.sheet:
-        yield from _intervals(hour, hour.sheet)
+        yield _intervals(hour, hour.sheet)
 
 
-def _intervals(hour: Hour, sheet: Sheet) -> Iterator[str]:
+def _intervals(hour: Hour, sheet: Sheet) -> Table:
     place = sheet.terms.ids.index(hour.bill.member)
     row, tariff = sheet.rows[0], sheet.terms.tariff[place]
-    yield "from   consumed kWh  produced kWh  import price  export price"
+    table = Table([], ["from", "consumed kWh", "produced kWh", "import price", "export price"])
     for slot in range(hour.clock.slots_per_window):
         start_s = int(hour.bill.window_start.timestamp()) + slot * hour.clock.interval_s
         cells = [f"{row[name][slot, place] / 1000:.3f}" for name in ("consumed_wh", "produced_wh")]
         cells += [_money(row[name][slot, tariff]) for name in ("import_price", "export_price")]
-        mark = "  estimated" if row["estimated"][slot, place] else ""
-        yield f"{hour.clock.local(start_s):%H:%M}{''.join(f'{cell:>14}' for cell in cells)}{mark}"
+        cells += ["estimated"] * bool(row["estimated"][slot, place])
+        table.rows.append([f"{hour.clock.local(start_s):%H:%M}", *cells])
+    return table
 
 
 def _coalition(hour: Hour) -> Iterator[str]:
@@ -90,7 +117,8 @@ def _coalition(hour: Hour) -> Iterator[str]:
     else:
         more = len(partners) - _MOST_PARTNERS_NAMED
         others = f" and {more:,} more" if more > 0 else ""
-        yield f"With {', '.join(partners[:_MOST_PARTNERS_NAMED])}{others}."
+        named = f"{', '.join(partners[:_MOST_PARTNERS_NAMED])}{others}"
+        yield f"With {f'{len(partners):,} of the other members' if hour.private else named}."
         yield f"Received {_kwh(bill.shared_in_wh)} from them, and gave {_kwh(bill.shared_out_wh)}."
     yield f"Bought {_kwh(bill.grid_import_wh)} from the grid, and sold {_kwh(bill.grid_export_wh)}."
 
@@ -99,40 +127,39 @@ def _saved(bill: BillingRecord) -> int:
     return bill.solo_micros + bill.stored_micros - bill.amount_micros
 
 
-def _rule(hour: Hour) -> Iterator[str]:
+def _rule(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
     apart = sum(other.solo_micros for other in hour.coalition)
     saving = sum(map(_saved, hour.coalition))
-    if len(hour.coalition) > 1:
+    if len(hour.coalition) > 1 and not hour.private:
         yield (
             f"Apart, the {len(hour.coalition):,} members would have cost {_money(apart)}. Together "
             f"they cost {_money(apart - saving)}, which saves {_money(saving)}."
         )
-        if bill.rule in RULES:
-            yield RULES[bill.rule].in_words
+    if len(hour.coalition) > 1 and bill.rule in RULES:
+        yield RULES[bill.rule].in_words
     if bill.error_micros:
         yield f"The share is sampled ({bill.method}), to about ± {_money(bill.error_micros)}."
     lines = [("Its cost on its own", bill.solo_micros), ("Its part of the saving", -_saved(bill))]
-    if any(other.stored_micros for other in hour.coalition):
+    if any(other.stored_micros for other in ([bill] if hour.private else hour.coalition)):
         yield "These costs count energy into a battery as a credit, and out of one as a charge."
         lines.append(("The value that its own battery gained", bill.stored_micros))
-    yield from _sum("Amount", *lines)
+    yield _sum(*lines)
     yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
 
 
-def _money_flows(bill: BillingRecord) -> Iterator[str]:
+def _money_flows(bill: BillingRecord) -> Table:
     return _sum(
-        "Amount",
         ("To its retailer", bill.grid_micros),
         ("Sharing fee", bill.fee_micros),
         ("To its partners", bill.transfer_micros),
     )
 
 
-def _revisions(hour: Hour) -> Iterator[str]:
+def _revisions(hour: Hour) -> Iterator[Part]:
     if len(hour.revisions) > 1:
         lines = (
             (f"Revision {bill.revision}, on {bill.quality} readings", bill.adjustment_micros)
             for bill in hour.revisions
         )
-        yield from _sum("Amount", *lines)
+        yield _sum(*lines)

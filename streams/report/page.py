@@ -1,29 +1,49 @@
-"""Pages that are each one offline file."""
+"""Render the templates. Every page holds its own styles, so it also works as an offline file."""
 
+from dataclasses import replace
+from datetime import timedelta
+from decimal import Decimal
+from functools import cache
 from typing import TYPE_CHECKING
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
 
-from settlement.model.config import Community
-from settlement.model.currency import in_currency
+from settlement.model.currency import in_currency, unit_micros
 from settlement.model.records import StatementRecord
 from settlement.sharing.rules import RULES
-from streams.ledger.totals import totals_by, totals_of
+from streams.ledger.communities import Listed, find_community, member_names
+from streams.ledger.database import Database
+from streams.ledger.sums import Sums
+from streams.report.calendar import Shown, day_windows
+from streams.report.views import Link, View
 
 if TYPE_CHECKING:
     from streams.comparison import Comparison
 
 
-def report_html(config: Community, statements: list[StatementRecord]) -> str:
-    """What the community and each member paid and saved."""
-    return _render(
-        "report.html",
-        config,
-        total=totals_of(statements),
-        months=totals_by("period", statements),
-        members=totals_by("member", statements),
-        provisional={s.period for s in statements if s.status == "provisional"},
-    )
+def no_link(*_: object, **__: object) -> None:
+    return None
+
+
+def report_html(database: Database, name: str) -> str:
+    """The community's page, on its last whole day."""
+    community = find_community(database, name)
+    if community.last_s is None:
+        return render("message.html", title=name, message="Nothing could be billed yet.")
+    shown, clock = Shown.of(community), community.clock
+    if clock.window_at(community.last_s) != day_windows(clock, shown.day)[-1]:
+        shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
+    view = View(database, community, shown, no_link)
+    return render("community.html", community.currency, view=view)
+
+
+def statements_html(
+    database: Database, community: Listed, statements: list[StatementRecord], link: Link = no_link
+) -> str:
+    """One printed page for each."""
+    names = member_names(database, community.id)
+    return render("statements.html", community.currency, link, statements=statements, names=names)
 
 
 def comparison_html(comparison: "Comparison") -> str:
@@ -34,9 +54,10 @@ def comparison_html(comparison: "Comparison") -> str:
     }
     figures = [0, *(saving for by_member in savings.values() for saving in by_member.values())]
     low, width = min(figures), max(figures) - min(figures) or 1
-    return _render(
+    return render(
         "comparison.html",
-        comparison.config,
+        comparison.config.currency,
+        config=comparison.config,
         comparison=comparison,
         savings=savings,
         words={name: rule.in_words for name, rule in RULES.items()},
@@ -44,10 +65,40 @@ def comparison_html(comparison: "Comparison") -> str:
     )
 
 
-def _render(template: str, config: Community, **values: object) -> str:
+def render(template: str, currency: str = "", link: Link = no_link, **values: object) -> str:
+    return _templates().get_template(template).render(currency=currency, link=link, **values)
+
+
+@cache
+def _templates() -> Environment:
     pages = Environment(
-        loader=PackageLoader("streams.report", "."), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("streams.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    pages.filters["money"] = lambda micros: f"{in_currency(micros, config.currency):,}"
-    pages.filters["kwh"] = lambda wh: f"{wh / 1000:,.0f}"
-    return pages.get_template(template).render(config=config, **values)
+    pages.filters |= {
+        "money": _money,
+        "saved": _saved,
+        "exact": lambda micros: f"{Decimal(micros).scaleb(-6):,f}",
+        "kwh": lambda wh, places=0: f"{wh / 1000:,.{places}f}",
+        "number": lambda value: f"{value:,.10g}",
+    }
+    return pages
+
+
+def _rounded(micros: int, currency: str) -> Decimal:
+    return in_currency(micros + unit_micros(currency) // 2, currency)
+
+
+@pass_context
+def _money(context: Context, micros: int) -> str:
+    return f"{_rounded(micros, context['currency']):,}"
+
+
+@pass_context
+def _saved(context: Context, row: Sums) -> str:
+    """The difference of the two figures as they are shown, so that a row adds up."""
+    currency = context["currency"]
+    return f"{_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency):,}"

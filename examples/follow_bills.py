@@ -1,0 +1,16 @@
+"""Keep each member's balance from the billing topic: python follow_bills.py HOST:PORT [TOPIC]"""
+
+import json
+import sys
+from collections import Counter
+
+from kafka import KafkaConsumer
+
+topic = sys.argv[2] if len(sys.argv) > 2 else "wattpool.billing"
+settings = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
+owed: Counter[tuple[str, str]] = Counter()
+for message in KafkaConsumer(topic, bootstrap_servers=sys.argv[1], **settings):
+    bill = json.loads(message.value)
+    account = bill["community"], bill["member"]
+    owed[account] += bill["adjustment_micros"]  # a revision adds only what it changed
+    print(*account, bill["window_start"], owed[account], sep="\t", flush=True)

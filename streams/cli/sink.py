@@ -1,0 +1,34 @@
+"""The `sink` command."""
+
+from typing import Annotated
+
+from typer import Option
+
+from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+from streams.cli.options import Ledger
+
+
+def sink(
+    ledger: Ledger,
+    once: Annotated[bool, Option("--once", help="Stop on having caught up.")] = False,
+    metrics_port: Annotated[
+        int | None, Option(min=0, max=65535, help="Default: the first free port from 9464.")
+    ] = None,
+    metrics_host: Annotated[str, Option(help="Where Prometheus can reach it.")] = "127.0.0.1",
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Follow the output topics into a ledger, for `serve`, `export` and `explain`."""
+    from streams.kafka.admin import existing_topics
+    from streams.kafka.connection import Connection
+    from streams.kafka.sink import run_sink
+    from streams.monitoring.logs import log_to_stderr
+    from streams.monitoring.metrics import serve_metrics
+
+    connection = Connection.from_environment(bootstrap)
+    topics = existing_topics(connection, prefix)
+    log = log_to_stderr()
+    if not once:
+        port = serve_metrics(metrics_host, metrics_port)
+        log.info("metrics at http://%s:%d/metrics", metrics_host, port)
+    run_sink(connection, topics, ledger, follow=not once)

@@ -1,0 +1,67 @@
+"""The communities of a ledger, and their members."""
+
+from functools import cached_property
+
+from pydantic import BaseModel, Field
+
+from settlement.model.base import composed
+from settlement.model.clock import Clock
+from streams.errors import InputError
+from streams.ledger.database import Database
+from streams.ledger.queries import matching
+
+
+class NotFoundError(InputError):
+    """The ledger has no such community, member or hour."""
+
+
+class Listed(BaseModel):
+    """A community in a ledger."""
+
+    id: str
+    timezone: str
+    currency: str
+    first_s: int | None = Field(description="The first billed hour's start, in seconds since 1970.")
+    last_s: int | None = Field(description="The last billed hour's start.")
+    changes: int = Field(description="Grows whenever the ledger gets records of this community.")
+
+    @cached_property
+    def clock(self) -> Clock:
+        """Of whole hours, which is all that a ledger has."""
+        return Clock(self.timezone, 60)
+
+
+def communities(database: Database, only: str | None = None) -> list[Listed]:
+    which, parameters = matching(community=only)
+    query = (
+        "SELECT community, timezone, currency, first_s, last_s, changes FROM communities "
+        f"WHERE timezone IS NOT NULL AND {which} ORDER BY community"
+    )
+    rows = database.execute(query, parameters)
+    return [Listed(**dict(zip(Listed.model_fields, row, strict=True))) for row in rows]
+
+
+def find_community(database: Database, name: str | None) -> Listed:
+    """Without a name, the only one."""
+    found = communities(database, name and composed(name))
+    if not found:
+        raise NotFoundError(f"the ledger has no community {'yet' if name is None else repr(name)}")
+    if len(found) > 1:
+        raise InputError(f"the ledger has several communities; name one, such as {found[0].id!r}")
+    return found[0]
+
+
+def member_names(database: Database, community: str) -> dict[str, str]:
+    """Every billed member's name by its id. One without a name has an empty one."""
+    query = (
+        "SELECT member, coalesce(name, '') FROM members LEFT JOIN names USING (community, member) "
+        "WHERE community = ?"
+    )
+    stated = "SELECT DISTINCT member, '' FROM statements WHERE community = ?"  # an asset's owners
+    rows = (row for text in (stated, query) for row in database.execute(text, (community,)))
+    return dict(sorted(dict(rows).items()))
+
+
+def rejection_counts(database: Database, community: str) -> dict[str, int]:
+    query = "SELECT code, count(*) FROM rejected WHERE community = ? GROUP BY code ORDER BY code"
+    return dict(database.execute(query, (community,)))

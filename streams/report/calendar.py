@@ -1,0 +1,77 @@
+"""Which month and day a page shows."""
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from typing import Self
+
+from settlement.model.clock import Clock
+from streams.errors import InputError
+from streams.ledger.communities import Listed, NotFoundError
+
+_YEARS = range(1970, 2200)
+
+
+def checked_day(text: str) -> date:
+    try:
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", text) and int(text[:4]) in _YEARS:
+            return date.fromisoformat(text)
+    except ValueError:
+        pass
+    raise InputError(f"day is {text[:40]!r}: write one such as 2026-03-01")
+
+
+def checked_period(text: str) -> str:
+    if not (re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", text) and int(text[:4]) in _YEARS):
+        raise InputError(f"period is {text[:40]!r}: write a month such as 2026-03")
+    return text
+
+
+def day_windows(clock: Clock, day: date) -> range:
+    days = (day, day + timedelta(days=1))
+    return range(*(clock.window_of(datetime.combine(midnight, time())) for midnight in days))
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A day within the billed ones, and its month."""
+
+    day: date
+    first: date
+    last: date
+
+    @classmethod
+    def of(cls, community: Listed, period: str | None = None, day: str | None = None) -> Self:
+        """By default the latest."""
+        if community.first_s is None or community.last_s is None:
+            raise NotFoundError(f"{community.id} has no bills yet")
+        first, last = (
+            community.clock.local(start_s).date()
+            for start_s in (community.first_s, community.last_s)
+        )
+        wanted = last
+        if day is not None:
+            wanted = checked_day(day)
+        elif period is not None:
+            wanted = _end_of_month(date.fromisoformat(f"{checked_period(period)}-01"))
+        return cls(min(max(wanted, first), last), first, last)
+
+    @property
+    def period(self) -> str:
+        return f"{self.day:%Y-%m}"
+
+    @property
+    def days(self) -> list[date]:
+        return [self.day.replace(day=n + 1) for n in range(_end_of_month(self.day).day)]
+
+    def day_beside(self, step: int) -> str | None:
+        day = self.day + timedelta(days=step)
+        return day.isoformat() if self.first <= day <= self.last else None
+
+    def period_beside(self, step: int) -> str | None:
+        day = self.days[-1 if step > 0 else 0] + timedelta(days=step)
+        return f"{day:%Y-%m}" if self.first <= day <= self.last else None
+
+
+def _end_of_month(day: date) -> date:
+    return (day.replace(day=28) + timedelta(days=4)).replace(day=1) - timedelta(days=1)

@@ -1,0 +1,66 @@
+"""Who may see what. A member's token is its id, signed with the operator's token."""
+
+import base64
+import hmac
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import orjson
+
+from streams.errors import InputError
+from streams.kafka.security import read_secret
+
+TOKEN_VARIABLE = "WATTPOOL_TOKEN"
+MIN_TOKEN_CHARACTERS = 16
+
+
+@dataclass(frozen=True)
+class Viewer:
+    """The operator, or with both fields one member."""
+
+    community: str | None = None
+    member: str | None = None
+
+
+OPERATOR = Viewer()
+
+
+def operators_token(file: Path | None) -> str | None:
+    try:
+        token = read_secret(file) if file else os.environ.get(TOKEN_VARIABLE)
+    except ValueError as error:
+        raise InputError(f"--token-file: {error}") from None
+    if token is not None and not re.fullmatch(f"[!-~]{{{MIN_TOKEN_CHARACTERS},}}", token):
+        raise InputError(
+            f"{file or TOKEN_VARIABLE}: a token has {MIN_TOKEN_CHARACTERS} or more ASCII "
+            "characters and no spaces; `openssl rand -hex 16` makes one"
+        )
+    return token
+
+
+def members_token(secret: str, community: str, member: str) -> str:
+    claim = _in_address(orjson.dumps([community, member]))
+    return f"{claim}.{_signature(secret, claim)}"
+
+
+def viewer_with(token: str, secret: str) -> Viewer | None:
+    if _same(token, secret):
+        return OPERATOR
+    claim, _, signature = token.partition(".")
+    if not _same(signature, _signature(secret, claim)):
+        return None
+    return Viewer(*orjson.loads(base64.urlsafe_b64decode(f"{claim}==")))
+
+
+def _signature(secret: str, claim: str) -> str:
+    return _in_address(hmac.digest(secret.encode(), claim.encode(errors="replace"), "sha256")[:18])
+
+
+def _in_address(raw: bytes) -> str:
+    return base64.urlsafe_b64encode(raw).decode().rstrip("=")
+
+
+def _same(given: str, right: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), right.encode())

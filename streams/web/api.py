@@ -1,0 +1,84 @@
+"""The read-only JSON API. Ids are parameters, since they may hold any character."""
+
+from datetime import date
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel
+
+from settlement.model.clock import HOUR_S, utc_text
+from settlement.model.records import BillingRecord, StatementRecord
+from streams.ledger import sums
+from streams.ledger.communities import Listed, communities
+from streams.ledger.places import open_to_read
+from streams.ledger.queries import Record, billing_records, latest_statements
+from streams.ledger.sums import HourSums, Span, Sums
+from streams.report.calendar import checked_day, checked_period, day_windows
+from streams.report.explanation import headline, in_lines, sections
+from streams.web.visits import CurrentVisit, Visit
+
+router = APIRouter(prefix="/api")
+Period = Annotated[str, Query(description="A month of the community's clock: `2026-03`.")]
+Day = Annotated[str, Query(description="A day of the community's clock: `2026-03-01`.")]
+Moment = Annotated[str, Query(description="A time in the hour; local, unless it has an offset.")]
+
+
+class Explanation(BaseModel):
+    bill: BillingRecord
+    headline: str
+    sections: dict[str, list[str]]
+
+
+@router.get("/communities", summary="The communities that the token may see")
+def list_communities(visit: CurrentVisit) -> list[Listed]:
+    with open_to_read(visit.ledger) as database:
+        return communities(database, visit.community)
+
+
+@router.get("/statements", summary="The latest statement of each member and month")
+def statements(visit: CurrentVisit, period: str | None = None) -> list[StatementRecord]:
+    with visit.reading() as (database, community):
+        month = None if period is None else checked_period(period)
+        return latest_statements(database, community.id, visit.member, month)
+
+
+@router.get("/members", summary="A month's bills, added up by member")
+def members(visit: CurrentVisit, period: Period) -> dict[str, Sums]:
+    with visit.reading() as (database, community):
+        return sums.by_member(database, _month(visit, community, period))
+
+
+@router.get("/days", summary="A month's bills, added up by day")
+def days(visit: CurrentVisit, period: Period) -> dict[date, Sums]:
+    with visit.reading() as (database, community):
+        return sums.by_day(community, sums.by_hour(database, _month(visit, community, period)))
+
+
+@router.get("/hours", summary="A day's bills, added up by the hour's start in UTC")
+def hours(visit: CurrentVisit, day: Day) -> dict[str, HourSums]:
+    with visit.reading() as (database, community):
+        billed = sums.by_hour(database, _day(visit, community, day))
+    return {utc_text(start_s): figures for start_s, figures in billed.items()}
+
+
+@router.get("/bills", summary="A day's billing records", response_model=list[BillingRecord])
+def bills(visit: CurrentVisit, day: Day) -> list[Record]:
+    """Every revision. Each says which coalition its member was in."""
+    with visit.reading() as (database, community):
+        first, *_, last = _day(visit, community, day).starts_s
+        return list(billing_records(database, first, last + HOUR_S, community.id, visit.member))
+
+
+@router.get("/explanation", summary="One member's hour in words")
+def explanation(visit: CurrentVisit, hour: Moment) -> Explanation:
+    found = visit.hour(hour)
+    told = {title: in_lines(parts) for title, parts in sections(found).items()}
+    return Explanation(bill=found.bill, headline=headline(found), sections=told)
+
+
+def _month(visit: Visit, community: Listed, period: str) -> Span:
+    return Span(community, community.clock.period_windows(checked_period(period)), visit.member)
+
+
+def _day(visit: Visit, community: Listed, day: str) -> Span:
+    return Span(community, day_windows(community.clock, checked_day(day)), visit.member)
