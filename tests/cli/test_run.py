@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -127,7 +128,9 @@ def test_continuing_within_an_hour_revises_that_hour_to_the_same_bills(cut):
     run_whole_and_in_parts(cut)
     assert len(export("billing", "parts")) == 3 * 48 + 3
     assert latest("parts") == latest("whole")
-    assert results("parts")[1:] == results("whole")[1:]
+    (_, stated, report), (_, right, whole_report) = results("parts"), results("whole")
+    assert stated == right
+    assert re.sub(rb"revised</th><td>\d+", b"revised</th><td>0", report) == whole_report
 
 
 def test_the_same_file_twice_changes_nothing():

@@ -7,14 +7,15 @@ import json
 import os
 import re
 import shlex
-import subprocess
 import sys
 import uuid
 from collections import Counter
 from contextlib import closing
+from importlib.metadata import distribution
 from pathlib import Path
 
 import httpx
+import jsonschema
 import pytest
 import yaml
 
@@ -96,8 +97,12 @@ def exported(ledger, whats=EXPORTS):
 
 
 def test_the_compose_file_passes_its_schema():
-    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
-    subprocess.run([*check, ROOT / "docker-compose.yml"], check=True)
+    # Only for its copy of the Compose specification: its command needs another click than Faust.
+    schema = "check_jsonschema/builtin_schemas/vendor/compose-spec.json"
+    spec = json.loads(distribution("check-jsonschema").locate_file(schema).read_text())
+    jsonschema.validate(COMPOSE, spec)
+    with pytest.raises(jsonschema.ValidationError):
+        jsonschema.validate({"services": {"sink": OURS["sink"] | {"comand": ""}}}, spec)
     for service in COMPOSE["services"].values():
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         mounted = [v.partition(":")[0] for v in service.get("volumes", []) if v.startswith(".")]
