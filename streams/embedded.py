@@ -11,7 +11,7 @@ from settlement.intake.stage import context_in
 from settlement.model.clock import utc_text
 from settlement.model.codec import encode
 from settlement.model.inputs import Readings
-from settlement.model.outputs import Bills, Rejected
+from settlement.model.outputs import Bills, Rejected, Setpoints
 from settlement.model.records import RejectedRecord, StatementRecord
 from settlement.pipeline import STAGES, process
 from streams.delivery import Delivery
@@ -28,6 +28,7 @@ class Outcome:
     repeated: bool = False  # the ledger's last delivery was the same, so nothing was done
     bills: int = 0
     revised: int = 0
+    unplanned: set[int] = field(default_factory=set)  # intervals left to the greedy rule
     rejected: Counter[str] = field(default_factory=Counter)
     examples: dict[str, RejectedRecord] = field(default_factory=dict)  # the first of each code
     statements: list[StatementRecord] = field(default_factory=list)  # all of the ledger's latest
@@ -91,6 +92,8 @@ def _settle(
             if isinstance(output, Bills):
                 outcome.bills += len(output)
                 outcome.revised += int((output.revision > 0).sum())
+            elif isinstance(output, Setpoints):
+                outcome.unplanned.update(output.start_s[output.fell_back].tolist())
             elif isinstance(output, Rejected):
                 for record in output.rejections:
                     if record.code == "bad_configuration":

@@ -171,7 +171,8 @@ def random_community(seed, **terms):
         "tariffs": {"other": {"import_price": 0.2731, "export_price": 0.0597}},
         "formation": pick({}, {"method": "stable", "max_size": pick(2, 3)}),
         "dispatch": {
-            "controller": pick("online-coalition", "online-coalition", "pooled"),
+            "controller": pick("online-coalition", "lookahead", "pooled"),
+            "horizon_hours": 5,
             "theta": pick(1, 0.5),
         },
         "sharing": {"rule": pick("equal", "proportional", "egalitarian", "nash", "shapley")},

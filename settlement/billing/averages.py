@@ -5,6 +5,7 @@ import numpy as np
 from settlement.arrays import Floats, Ints
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
+from settlement.dispatch.market import Ahead
 from settlement.dispatch.valuation import Scene, group_costs
 from settlement.rounding import nearest
 
@@ -16,7 +17,7 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
     def scaled(values: Ints) -> Ints:
         """The last axis becomes each number of copies, and then the member."""
         blends = nearest(values[..., others].mean(axis=-1, keepdims=True) * copies)
-        return np.concatenate([blends, values[..., [member]]], axis=-1)
+        return np.ascontiguousarray(np.concatenate([blends, values[..., [member]]], axis=-1))
 
     def typical(values: np.ndarray, value: object) -> np.ndarray:
         return np.append(np.full(len(group), value, values.dtype), values[member])
@@ -33,9 +34,10 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
         typical(v, np.bincount(v[others]).argmax()) for v in (market.tariff, market.area)
     )
     hour = slice(window, window + 1)
+    forecast_wh, later_wh, later_price, plannable = (values[hour] for values in market.ahead)
     blended = Scene(
-        np.ascontiguousarray(scaled(scene.net_wh[hour])),
-        np.ascontiguousarray(scaled(scene.opening_mwh[hour])),
+        scaled(scene.net_wh[hour]),
+        scaled(scene.opening_mwh[hour]),
         Fleet(*sizes, charging, discharging, *flags),
         market._replace(
             import_price=market.import_price[hour],
@@ -43,6 +45,7 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
             stored_price=market.stored_price[hour],
             tariff=tariff,
             area=area,
+            ahead=Ahead(scaled(forecast_wh), scaled(later_wh), later_price, plannable),
         ),
     )
     first, ends = np.zeros_like(copies), np.arange(len(group) + 1)

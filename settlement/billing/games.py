@@ -8,6 +8,7 @@ import numpy as np
 
 from settlement.arrays import Bools, Floats, Ints, leaf
 from settlement.billing.averages import among_averages
+from settlement.dispatch.controllers import LOOKAHEAD
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Desk, new_desk
 from settlement.dispatch.valuation import Scene, outcome
@@ -58,6 +59,8 @@ class HourlyGames:
 
     def _essential(self) -> Bools:
         gives = (self._market.need_wh < 0) | (self._market.available_wh > 0)
+        if self.scene.market.controller == LOOKAHEAD:  # it charges for a partner's later need
+            gives |= self._market.room_wh > 0
         return np.logical_or.reduceat(gives.max(axis=1)[self.groups.seats], self.groups.starts[:-1])
 
     @cached_property
@@ -68,6 +71,9 @@ class HourlyGames:
         kind = np.unique(fixed, axis=0, return_inverse=True)[1]
         coalition = np.repeat(np.arange(len(self.total)), np.diff(self.groups.starts))
         hour = (*self.scene.net_wh[window, :, member].T, self.scene.opening_mwh[window, member])
+        if market.controller == LOOKAHEAD:
+            foreseen = market.ahead.forecast_wh, market.ahead.later_wh
+            hour += tuple(row for need_wh in foreseen for row in need_wh[window, :, member].T)
         keys = np.stack([*hour, kind[member], coalition])
         order, classes = np.lexsort(keys), np.empty_like(member)
         classes[order] = np.append(0, np.cumsum(np.diff(keys[:, order]).any(axis=0)))

@@ -34,7 +34,7 @@ class Settled:
 
 def settle(sheet: Sheet) -> Settled:
     terms = sheet.terms
-    market, fleet = market_of(terms, sheet.prices), fleet_of(terms)
+    market, fleet = market_of(terms, sheet.known), fleet_of(terms)
     groups = groups_of(sheet["coalition"])
     net, overlap = sheet["consumed_wh"] - sheet["produced_wh"], sheet["overlap_wh"]
     rule, position = RULES[terms.config.sharing.rule], net + sheet["battery_wh"]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from settlement.arrays import Ints
 from settlement.model.codec import pack, unpack
-from settlement.model.handoffs import Corrected, Dispatched, Metered, Priced
+from settlement.model.handoffs import Corrected, Dispatched, Known, Metered
 from settlement.model.terms import Terms, terms_of
 from settlement.store import Store
 
@@ -28,7 +28,7 @@ _BY_SLOT = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_bat
 
 
 @lru_cache(maxsize=1024)
-def _layout(slots: int, members: int, tariffs: int) -> np.dtype[np.void]:
+def _layout(slots: int, members: int, tariffs: int, hours_ahead: int) -> np.dtype[np.void]:
     """The stored form of a window. Changing it takes a new format version."""
     return np.dtype(
         [
@@ -37,8 +37,11 @@ def _layout(slots: int, members: int, tariffs: int) -> np.dtype[np.void]:
             *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
             *((name, "<i8", (slots, tariffs)) for name in ("import_price", "export_price")),
             ("stored_price", "<f8"),
+            ("later_wh", "<i8", (hours_ahead, members)),
+            ("later_price", "<i8", (hours_ahead, 2, tariffs)),
             ("issued", "<i8", (members,)),  # how many revisions each member has had
             ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
+            ("plannable", "?"),
             ("estimated", "?", (slots, members)),
             ("stale", "?", (members,)),  # readings have changed since
         ]
@@ -46,7 +49,8 @@ def _layout(slots: int, members: int, tariffs: int) -> np.dtype[np.void]:
 
 
 def _layout_of(terms: Terms) -> np.dtype[np.void]:
-    return _layout(terms.clock.slots_per_window, len(terms.members), len(terms.tariffs))
+    sizes = terms.clock.slots_per_window, len(terms.members), len(terms.tariffs)
+    return _layout(*sizes, terms.config.dispatch.hours_ahead)
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,8 @@ class Sheet:
         return Sheet(self.terms, self.rows[rows])
 
     @property
-    def prices(self) -> Priced:
-        return Priced(**{name: self[name] for name in Priced.model_fields})
+    def known(self) -> Known:
+        return Known(**{name: self[name] for name in Known.model_fields})
 
     def save(self, store: Store) -> None:
         head = self.terms.key.encode() + b"\n"

@@ -4,15 +4,17 @@ from dataclasses import dataclass
 
 from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, level_change_mwh
-from settlement.dispatch.market import Desk, Market
+from settlement.dispatch.lookahead import lookahead
+from settlement.dispatch.market import Ahead, Desk, Market
 from settlement.dispatch.online import online
 from settlement.dispatch.pooled import pooled
-from settlement.model.handoffs import Priced
+from settlement.model.handoffs import Known
 from settlement.model.terms import MICROS, Terms
 from settlement.sharing.rules import RULES
 
 # Numba cannot cache a kernel that takes another as an argument, so `step` branches on a number.
-ONLINE, POOLED = range(2)
+ONLINE, POOLED, LOOKAHEAD = range(3)
+FALLBACK = "online-coalition"  # where `lookahead` can make no plan
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,17 @@ CONTROLLERS = {
     "online-coalition": Controller(ONLINE),
     "online-standalone": Controller(ONLINE, shares=False),
     "pooled": Controller(POOLED, one_meter=True),
+    "lookahead": Controller(LOOKAHEAD),
 }
 
 
-def market_of(terms: Terms, prices: Priced) -> Market:
+def market_of(terms: Terms, known: Known) -> Market:
     config = terms.config
     controller = CONTROLLERS[config.dispatch.controller]
     return Market(
-        import_price=prices.import_price,
-        export_price=prices.export_price,
-        stored_price=prices.stored_price,
+        import_price=known.import_price,
+        export_price=known.export_price,
+        stored_price=known.stored_price,
         tariff=terms.tariff,
         area=terms.area * (not controller.one_meter and config.formation.transformer_loss > 0),
         fee=0.0 if controller.one_meter else float(round(config.tariff.sharing_fee * MICROS)),
@@ -43,6 +46,8 @@ def market_of(terms: Terms, prices: Priced) -> Market:
         # A key allots energy to need, so it leaves none for other members' batteries.
         theta=0.0 if RULES[config.sharing.rule].key else float(config.dispatch.theta),
         controller=controller.kernel,
+        wear=float(round(config.dispatch.wear_price * MICROS)),
+        ahead=Ahead(known.forecast_wh, known.later_wh, known.later_price, known.plannable),
     )
 
 
@@ -56,6 +61,8 @@ def step(
         desk.flow_wh[member] = 0
     if market.controller == POOLED:
         pooled(group, fleet, market, window, slot, desk)
+    elif market.controller == LOOKAHEAD and market.ahead.plannable[window]:
+        lookahead(group, fleet, market, window, slot, desk)
     else:
         online(group, fleet, market, window, slot, desk)
     for member in group:

@@ -4,12 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel, leaf
+from settlement.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.rounding import pro_rata
 
 WH_PER_KWH = 1000
 # The columns of `Desk.areas`. A value is Wh × micros per kWh.
 NEED, NEED_VALUE, SURPLUS, SURPLUS_VALUE, INSIDE = range(5)
+# The axes of `Desk.offers` and `Desk.worth`.
+DISCHARGE, CHARGE = range(2)
+PRICE, ENERGY = range(2)
+OFFERS = 3
+
+
+class Ahead(NamedTuple):
+    """The arrays of `Foreseen`, as kernels take them."""
+
+    forecast_wh: Ints
+    later_wh: Ints
+    later_price: Ints
+    plannable: Bools
 
 
 class Market(NamedTuple):
@@ -24,6 +37,8 @@ class Market(NamedTuple):
     crossing: float  # the part that arrives of what is sent to another area
     theta: float
     controller: int
+    wear: float
+    ahead: Ahead
 
 
 class Desk(NamedTuple):
@@ -34,6 +49,8 @@ class Desk(NamedTuple):
     position_wh: Ints  # need after the battery; negative for a surplus
     limit_wh: Ints
     areas: Floats
+    offers: Floats  # [DISCHARGE | CHARGE, offer, PRICE | ENERGY]
+    worth: Floats  # [stair, PRICE | ENERGY], by falling price
 
 
 class Match(NamedTuple):
@@ -50,7 +67,10 @@ class Match(NamedTuple):
 def new_desk(market: Market) -> Desk:
     size = len(market.area)
     rows = np.zeros((4, size), np.int64)
-    return Desk(rows[0], rows[1], rows[2], rows[3], np.zeros((market.area.max() + 1, 5)))
+    areas, offers = np.zeros((market.area.max() + 1, 5)), np.zeros((2, OFFERS, 2))
+    steps = market.import_price.shape[1] + market.ahead.later_wh.shape[1]
+    worth = np.zeros((2 * OFFERS * steps + 1, 2))
+    return Desk(rows[0], rows[1], rows[2], rows[3], areas, offers, worth)
 
 
 @leaf

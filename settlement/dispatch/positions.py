@@ -5,7 +5,7 @@ import numpy as np
 from settlement.arrays import Ints
 from settlement.dispatch.battery import no_batteries
 from settlement.dispatch.controllers import ONLINE
-from settlement.dispatch.market import Market
+from settlement.dispatch.market import Ahead, Market
 from settlement.dispatch.valuation import Scene
 from settlement.model.terms import MICROS
 
@@ -19,7 +19,7 @@ def scene_of_positions(
 ) -> Scene:
     """`need_wh` is [slot, member], and negative for a surplus. Prices are per kWh."""
     slots, members = need_wh.shape
-    nothing = np.zeros(members, np.int64)
+    need, nothing = need_wh[None].copy(), np.zeros(members, np.int64)
     market = Market(
         import_price=np.full((1, slots, 1), round(import_price * MICROS)),
         export_price=np.full((1, slots, 1), round(export_price * MICROS)),
@@ -30,5 +30,7 @@ def scene_of_positions(
         crossing=1.0 - 2 * transformer_loss,
         theta=1.0,
         controller=ONLINE,
+        wear=0.0,
+        ahead=Ahead(need, need[:, :0].copy(), np.zeros((1, 0, 2, 1), np.int64), np.array([False])),
     )
-    return Scene(need_wh[None].copy(), nothing[None], no_batteries(members), market)
+    return Scene(need, nothing[None], no_batteries(members), market)

@@ -6,6 +6,7 @@ import numpy as np
 
 from settlement.arrays import Ints
 from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.controllers import FALLBACK
 from settlement.dispatch.simulation import levels_under, plan_next, run_closed
 from settlement.model.blocks import Event
 from settlement.model.codec import encode, load
@@ -32,7 +33,7 @@ def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
         return
     levels = levels_under(terms, store)
     planned = plan_next(outlook, outlook.coalition, terms, levels)
-    setpoints = _setpoints(terms, outlook.slot, planned[None], levels[None])
+    setpoints = _setpoints(terms, outlook, outlook.slot, planned[None], levels[None])
     last = load(Setpoints, store, "setpoints")
     if last and last.start_s[0] == setpoints.start_s[0]:
         if last.members == setpoints.members and (last.charge_wh == setpoints.charge_wh).all():
@@ -51,7 +52,7 @@ def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
     later = slice(formed.first_slot + 1 - offset, formed.end_slot - offset)
     if later.stop > later.start and fleet_of(terms).capacity_mwh.any():
         planned, levels = (a.reshape(-1, len(terms.ids)) for a in (run.planned_wh, run.level_mwh))
-        yield _setpoints(terms, formed.first_slot + 1, planned[later], levels[later])
+        yield _setpoints(terms, formed, formed.first_slot + 1, planned[later], levels[later])
     yield Dispatched(
         **formed.fields_for(Dispatched),
         battery_wh=run.battery_wh,
@@ -60,13 +61,17 @@ def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
     )
 
 
-def _setpoints(terms: Terms, first_slot: int, planned_wh: Ints, level_mwh: Ints) -> Setpoints:
+def _setpoints(
+    terms: Terms, event: Formed | FormedOutlook, first_slot: int, planned_wh: Ints, level_mwh: Ints
+) -> Setpoints:
     owners = np.flatnonzero(fleet_of(terms).capacity_mwh)
-    clock = terms.clock
+    clock, settings = terms.clock, terms.config.dispatch
+    window = (first_slot + np.arange(len(planned_wh))) // clock.slots_per_window - event.windows[0]
     return Setpoints(
         community=terms.config.id,
         members=[terms.ids[owner] for owner in owners],
-        controller=terms.config.dispatch.controller,
+        controllers=[settings.controller, FALLBACK],
+        fell_back=~event.plannable[window] & bool(settings.hours_ahead),
         start_s=clock.slot_start(first_slot) + np.arange(len(planned_wh)) * clock.interval_s,
         revision=0,
         charge_wh=planned_wh[:, owners],

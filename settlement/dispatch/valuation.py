@@ -9,7 +9,7 @@ import numpy as np
 
 from settlement.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.dispatch.battery import Fleet
-from settlement.dispatch.controllers import POOLED, step
+from settlement.dispatch.controllers import ONLINE, step
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import Desk, Market, match, new_desk
 
@@ -37,7 +37,7 @@ def outcome(group: Ints, scene: Scene, window: int, desk: Desk) -> tuple[float, 
         cash, unserved_wh = cash + matched.cash_micros, matched.unserved_wh
         for member in group if 0 < unserved_wh <= len(group) else group[:0]:
             # A battery's part in serving the coalition was rounded down, which is no shortfall.
-            shared = scene.market.controller == POOLED or scene.fleet.communal[member]
+            shared = scene.market.controller != ONLINE or scene.fleet.communal[member]
             unserved_wh -= shared and desk.flow_wh[member] < 0
         shortfall_wh += max(unserved_wh, 0)
     gained_mwh = 0

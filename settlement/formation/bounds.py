@@ -12,7 +12,7 @@ import numpy as np
 
 from settlement.arrays import Floats, Ints, leaf
 from settlement.dispatch.battery import available_wh, level_change_mwh, room_wh
-from settlement.dispatch.controllers import ONLINE
+from settlement.dispatch.controllers import LOOKAHEAD, ONLINE
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.dispatch.online import storing_pays
 from settlement.dispatch.valuation import MWH_PER_KWH, Scene
@@ -93,14 +93,16 @@ def _find_options(
     """
     fleet, market, (windows, slots, members) = scene.fleet, scene.market, scene.net_wh.shape
     for window in range(windows):
-        per_mwh, surplus_so_far = market.stored_price[window] / MWH_PER_KWH, False
+        # Only `lookahead` charges from the grid. The others wait for a surplus.
+        per_mwh = market.stored_price[window] / MWH_PER_KWH
+        may_charge = market.controller == LOOKAHEAD
         for slot in range(slots):
             for member in range(members):
                 if _serves_its_home(scene, member):
                     flow = _own_flow(scene, window, slot, member, low[window, member])
                     options.fixed_wh[window, slot, member] = flow
                     options.need_wh[window, slot, member] += flow
-                surplus_so_far |= options.need_wh[window, slot, member] < 0
+                may_charge |= options.need_wh[window, slot, member] < 0
             for member in range(members):
                 if not fleet.power_wh[member]:
                     continue
@@ -108,7 +110,7 @@ def _find_options(
                 here, battery = (window, slot, member), (window, member)
                 flow, up_to = options.fixed_wh[here], market.theta if online else 1.0
                 room = max(0, room_wh(fleet, member, low[battery], up_to) - flow)
-                room = options.room_wh[here] = room if surplus_so_far and flow >= 0 else 0
+                room = options.room_wh[here] = room if may_charge and flow >= 0 else 0
                 given = 0 if online else available_wh(fleet, member, high[battery])
                 options.available_wh[here], change = given, level_change_mwh(fleet, member, flow)
                 fixed_cost[battery] -= per_mwh * change + abs(per_mwh) * (room + given > 0)

@@ -18,7 +18,7 @@ from settlement.formation.forming import everyone_on_their_own, form
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Closed, Configured, Formed, FormedOutlook, Outlook, Priced
+from settlement.model.handoffs import Closed, Configured, Formed, FormedOutlook, Known, Outlook
 from settlement.model.outputs import Structures
 from settlement.model.terms import Terms, keep_configuration, terms_of
 from settlement.rounding import nearest
@@ -41,7 +41,7 @@ def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
     current = load(Structures, store, "structure")
     if current is None or not outlook.begun:
         levels = levels_under(terms, store)[None]
-        formed = _form(terms, outlook.windows, outlook, outlook.forecast_wh, levels)
+        formed = _form(terms, outlook.windows, outlook, levels)
         if current and current.start_s[0] == formed.start_s[0]:
             formed.revision = current.revision
             if encode(formed) != encode(current):
@@ -62,10 +62,8 @@ def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
     assert current and current.start_s[0] == terms.clock.window_start(int(closed.windows[0]))
     coalition = current.coalition
     if len(closed.windows) > 1:
-        prices = Priced(**{name: value[1:] for name, value in closed.fields_for(Priced).items()})
-        later = _form(
-            terms, closed.windows[1:], prices, closed.forecast_wh[1:], run.opening_mwh[1:]
-        )
+        known = Known(**{name: value[1:] for name, value in closed.fields_for(Known).items()})
+        later = _form(terms, closed.windows[1:], known, run.opening_mwh[1:])
         yield later
         last = {name: value[-1:] for name, value in later if isinstance(value, np.ndarray)}
         store.put("structure", encode(later.model_copy(update=last)))
@@ -73,11 +71,9 @@ def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
     yield Formed(**dict(closed), coalition=coalition, alone_battery_wh=run.battery_wh)
 
 
-def _form(
-    terms: Terms, windows: Ints, prices: Priced, forecast_wh: Ints, levels: Ints
-) -> Structures:
+def _form(terms: Terms, windows: Ints, known: Known, levels: Ints) -> Structures:
     config = terms.config
-    scene = Scene(forecast_wh, levels, fleet_of(terms), market_of(terms, prices))
+    scene = Scene(known.forecast_wh, levels, fleet_of(terms), market_of(terms, known))
     shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
     if shares:
         solution = form(scene, config.formation, config.sharing.rule, terms.seeds(windows))

@@ -6,13 +6,14 @@ import numpy as np
 
 from settlement.arrays import Bools, Floats, Ints, kernel
 from settlement.dispatch.battery import fleet_of
+from settlement.intake.later_prices import later_prices
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT, read_page
-from settlement.intake.profile import LEVEL_WH, Forecaster
+from settlement.intake.profile import LEVEL_WH, Forecaster, Predicted
 from settlement.intake.screening import placed, reject, screen
 from settlement.intake.state import Context
-from settlement.model.blocks import Block
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, pack
+from settlement.model.handoffs import Foreseen
 from settlement.model.inputs import HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
 from settlement.model.outputs import Rejected
 from settlement.model.terms import Terms
@@ -20,12 +21,6 @@ from settlement.rounding import nearest
 
 # A page of supplied forecasts is [slot, meter, IN | OUT, VALUE | ISSUED]. ISSUED is 0 for none.
 VALUE, ISSUED = 0, 1
-
-
-class Expected(Block):
-    """The forecast with which the current window began."""
-
-    need_wh: Ints
 
 
 def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
@@ -48,31 +43,34 @@ def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
         context.store.put(_key(int(window[part[0]])), pack(page.tobytes()))
 
 
-def next_forecast(terms: Terms, context: Context) -> Ints:
-    """For the frontier's window, as [1, slot, member]. It stands once the window has begun."""
+def next_forecast(terms: Terms, context: Context) -> Foreseen:
+    """For the frontier's window. It stands once the window has begun."""
     if context.first_unbegun_window > context.window:
-        kept = load(Expected, context.store, "expected")
+        kept = load(Foreseen, context.store, "expected")
         assert kept is not None
-        return kept.need_wh
+        return kept
     windows = np.array([context.window])
-    return _by_member(Forecaster(context, windows).predict(), windows, terms, context)
+    forecaster = Forecaster(context, windows, terms.config.dispatch.hours_ahead)
+    return _by_member(forecaster.predict(), windows, terms, context)
 
 
 def past_forecasts(
     cells: Ints, closed: Bools, windows: Ints, terms: Terms, context: Context
-) -> Ints:
+) -> Foreseen:
     """Learn from slots that close, and return the forecast that each window began with."""
-    forecaster = Forecaster(context, windows)
+    forecaster = Forecaster(context, windows, terms.config.dispatch.hours_ahead)
     flags = cells[..., FLAGS]
     measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT == 0)
     need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
     _take_out_batteries(need, cells, closed, forecaster.memory.recent[LEVEL_WH], terms, context)
     forecast = _by_member(forecaster.learn(need, closed), windows, terms, context)
-    kept = load(Expected, context.store, "expected")
+    kept = load(Foreseen, context.store, "expected")
     if kept and context.first_unbegun_window > windows[0]:
-        forecast[0] = kept.need_wh[0]
+        for name, values in forecast:
+            values[0] = getattr(kept, name)[0]
     if not closed[-1, -1]:
-        context.store.put("expected", encode(Expected(need_wh=forecast[-1:])))
+        last = Foreseen(**{name: values[-1:] for name, values in forecast})
+        context.store.put("expected", encode(last))
     if context.progress.has_forecasts:
         for window in windows.tolist():
             context.store.delete(_key(window))
@@ -94,15 +92,40 @@ def _take_out_batteries(
         last_wh[column] = levels[-1]
 
 
-def _by_member(predicted: Floats, windows: Ints, terms: Terms, context: Context) -> Ints:
-    need = nearest(predicted)
+def _by_member(predicted: Predicted, windows: Ints, terms: Terms, context: Context) -> Foreseen:
     if context.progress.has_forecasts:
-        for row, window in enumerate(windows.tolist()):
-            page = _supplied(window, context)
-            given = page[..., ISSUED].any(axis=2)
-            need[row, given] = (page[..., IN, VALUE] - page[..., OUT, VALUE])[given]
-    holding = context.holding(terms)
-    return _add_meters(need, holding.held, holding.owner, len(terms.members))
+        _put_in_supplied(predicted, windows, context)
+    holding, hours_ahead = context.holding(terms), predicted.later_wh.shape[1]
+    need, later = (
+        _add_meters(nearest(by_meter), holding.held, holding.owner, len(terms.members))
+        for by_meter in predicted[:2]
+    )
+    prices = np.zeros((len(windows), 0, 2, len(terms.tariffs)))
+    if hours_ahead:
+        prices = later_prices(terms, windows, context.store)
+    has_forecast = (predicted.learned & holding.held).any(axis=2).all(axis=1)
+    return Foreseen(
+        forecast_wh=need,
+        later_wh=later,
+        later_price=np.ascontiguousarray(nearest(np.nan_to_num(prices))),
+        plannable=has_forecast & ~np.isnan(prices).any(axis=(1, 2, 3)) & bool(hours_ahead),
+    )
+
+
+def _put_in_supplied(predicted: Predicted, windows: Ints, context: Context) -> None:
+    """For a later hour, only what covers all of it and was issued before the window began."""
+    hours_ahead, starts_s = predicted.later_wh.shape[1], windows * HOUR_S + context.clock.phase_s
+    for row in range(len(windows) + hours_ahead):
+        page = _supplied(int(windows[0]) + row, context)
+        need, issued = page[..., IN, VALUE] - page[..., OUT, VALUE], page[..., ISSUED].max(axis=2)
+        if row < len(windows):
+            predicted.need_wh[row, issued > 0] = need[issued > 0]
+        earlier = np.arange(max(row - hours_ahead, 0), min(row, len(windows)))
+        place, meter = np.nonzero(
+            issued.all(axis=0) & (issued.max(axis=0) < starts_s[earlier, None])
+        )
+        cells = earlier[place], row - earlier[place] - 1, meter
+        predicted.later_wh[cells], predicted.learned[cells] = need.sum(axis=0)[meter], True
 
 
 def _key(window: int) -> str:

@@ -31,7 +31,7 @@ def announce(context: Context) -> Iterator[Event]:
         windows=windows,
         slot=context.frontier,
         begun=context.first_unbegun_window > context.window,
-        forecast_wh=next_forecast(terms, context),
+        **dict(next_forecast(terms, context)),
         **dict(quoted.prices),
     )
     digest = hashlib.sha256(encode(outlook)).hexdigest()
@@ -56,9 +56,9 @@ def close(
             windows=windows,
             first_slot=first_slot,
             end_slot=end_slot,
-            forecast_wh=past_forecasts(cells, closed, windows, terms, context),
             reported_level_wh=levels * closed[..., None],
             level_reported=reported & closed[..., None],
+            **dict(past_forecasts(cells, closed, windows, terms, context)),
             **dict(metered(cells, closed, holding, len(terms.members))),
             **{name: values[: len(windows)] for name, values in prices},
         )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from settlement.arrays import Bools, Floats, Ints
 from settlement.intake.state import Context
@@ -35,8 +36,8 @@ class Quote:
     missing: str
 
 
-def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
-    """`windows` are consecutive."""
+def price_table(terms: Terms, windows: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
+    """As [IMPORT | EXPORT, window, slot, tariff], and the series of each. NaN where it has none."""
     clock = terms.clock
     local = clock.local_hours(windows)
     shape = (len(windows), clock.slots_per_window)
@@ -54,8 +55,14 @@ def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
                     source[side, covered, number] = price.series
                 elif price is not None:
                     table[side, covered, number] = price * MICROS
+                    source[side, covered, number] = ""
+    return table, source
 
-    count, missing = len(windows), ""
+
+def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
+    """`windows` are consecutive."""
+    (table, source), clock = price_table(terms, windows, store), terms.clock
+    count, missing, first_s = len(windows), "", clock.window_start(int(windows[0]))
     unusable = ~(np.abs(table) <= _highest_price(terms))
     if unusable.any():
         count, slot, side, number = np.argwhere(unusable.transpose(1, 2, 0, 3))[0].tolist()

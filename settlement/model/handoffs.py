@@ -7,6 +7,8 @@ not about. Members are in the order of their `Terms`. Prices are in micros per k
 from settlement.arrays import Bools, Floats, Ints
 from settlement.model.blocks import Block, Handoff
 
+IMPORT, EXPORT = range(2)
+
 
 class Configured(Handoff):
     """A configuration that later events refer to by its digest."""
@@ -26,6 +28,19 @@ class Priced(Block):
     stored_price: Floats  # [window]
 
 
+class Foreseen(Block):
+    """What was expected as each window began. Only `lookahead` has any later hours."""
+
+    forecast_wh: Ints  # need; negative for a surplus
+    later_wh: Ints  # [window, hour, member]
+    later_price: Ints  # [window, hour, IMPORT | EXPORT, tariff]
+    plannable: Bools  # [window]: those hours all have a forecast and prices
+
+
+class Known(Priced, Foreseen):
+    """All that a controller knows besides the readings and the batteries."""
+
+
 class Metered(Block):
     consumed_wh: Ints
     produced_wh: Ints
@@ -37,20 +52,18 @@ class Metered(Block):
         return self.consumed_wh - self.produced_wh
 
 
-class Outlook(Hours, Priced):
+class Outlook(Hours, Known):
     """The window of the next slot to close. One precedes every `Closed`."""
 
     slot: int
     begun: bool  # a slot of the window has closed, so its coalitions stand
-    forecast_wh: Ints  # need; negative for a surplus
 
 
-class Closed(Hours, Priced, Metered):
+class Closed(Hours, Known, Metered):
     """The slots from `first_slot` up to `end_slot`, under one set of terms and in one period."""
 
     first_slot: int
     end_slot: int
-    forecast_wh: Ints
     reported_level_wh: Ints
     level_reported: Bools
 
@@ -79,10 +92,9 @@ class Formed(Closed):
     alone_battery_wh: Ints  # into each battery in its owner's standalone run
 
 
-class Dispatched(Hours, Priced, Metered):
+class Dispatched(Hours, Known, Metered):
     first_slot: int
     end_slot: int
-    forecast_wh: Ints  # of the whole window
     coalition: Ints
     alone_battery_wh: Ints
     battery_wh: Ints  # into each simulated battery

@@ -124,7 +124,8 @@ class Setpoints(Output):
     topic: ClassVar[str] = "setpoints"
 
     members: list[str]  # those with a battery
-    controller: str
+    controllers: list[str]  # the community's, and the one that stands in for it
+    fell_back: Bools  # [interval]
     start_s: Ints
     revision: int
     charge_wh: Ints  # [interval, member]
@@ -133,7 +134,9 @@ class Setpoints(Output):
     def records(self) -> Iterator[dict[str, Any]]:
         prefixes = [record_id(self.community, member) for member in self.members]
         plans = (self.start_s.tolist(), self.charge_wh.tolist(), self.level_mwh.tolist())
-        for seconds, charges, levels in zip(*plans, strict=True):
+        for seconds, charges, levels, fell_back in zip(
+            *plans, self.fell_back.tolist(), strict=True
+        ):
             start = utc_text(seconds)
             for member, prefix, charge, level in zip(
                 self.members, prefixes, charges, levels, strict=True
@@ -147,7 +150,7 @@ class Setpoints(Output):
                     "revision": self.revision,
                     "charge_wh": charge,
                     "level_mwh": level,
-                    "controller": self.controller,
+                    "controller": self.controllers[fell_back],
                 }
 
 

@@ -133,7 +133,9 @@ class SetpointRecord(Record):
     level_mwh: int = Field(
         description="The level from which the plan starts, in thousandths of a Wh."
     )
-    controller: str = Field(description="The `dispatch.controller` that made the plan.")
+    controller: str = Field(
+        description="The `dispatch.controller`, or the one that stood in for it."
+    )
 
 
 class RejectedRecord(Record):

@@ -66,6 +66,18 @@ class DispatchSettings(Model):
     theta: Number = Field(
         1.0, ge=0, le=1, description="Partners charge a battery up to this part of its capacity."
     )
+    horizon_hours: Count = Field(24, ge=2, le=48, description="How far `lookahead` plans.")
+    wear_price: Number = Field(
+        0.0, ge=0, le=1e6, description="What `lookahead` counts for each kWh out of a battery."
+    )
+    prices_known_at: Count = Field(
+        14, ge=0, le=24, description="The hour from which `lookahead` knows tomorrow's series."
+    )
+
+    @property
+    def hours_ahead(self) -> int:
+        """After the one at hand."""
+        return self.horizon_hours - 1 if self.controller == "lookahead" else 0
 
 
 def _tree(tree: object, depth: int = 0) -> object:

@@ -83,6 +83,11 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
         console.print(f"Forecasts missed a member's hour by {error_kwh:,.3f} kWh on average.")
     if total.estimated_hours:
         console.print(f"{total.estimated_hours:,} of {total.hours:,} hourly bills were estimated.")
+    if outcome.unplanned:
+        console.print(
+            f"{len(outcome.unplanned):,} intervals had no forecast or prices to plan on, and "
+            "followed the greedy rule."
+        )
     if outcome.revised:
         console.print(f"This run revised {outcome.revised:,} hourly bills.")
     if total.adjustment_micros:

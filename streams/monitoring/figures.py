@@ -25,6 +25,7 @@ _TOPICS = {
 READINGS = Counter("wattpool_readings", "Readings that a stage has taken in.", ["stage"])
 CLOSED = Counter("wattpool_closed_readings", "Members' intervals, as they closed.", ["quality"])
 CORRECTED = Counter("wattpool_corrected_hours", "Communities' hours changed by a late reading.")
+UNPLANNED = Counter("wattpool_unplanned_intervals", "Intervals that `lookahead` could not plan.")
 EVENT_DELAY = Histogram(
     "wattpool_event_delay_seconds",
     "From the end of a block's last interval to its commit.",

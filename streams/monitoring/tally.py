@@ -15,7 +15,7 @@ from settlement.model.clock import HOUR_S
 from settlement.model.codec import load
 from settlement.model.handoffs import Closed, Configured, Corrected, Dispatched, Hours
 from settlement.model.inputs import Readings, Registers
-from settlement.model.outputs import Bills, Rejected, Structures
+from settlement.model.outputs import Bills, Rejected, Setpoints, Structures
 from settlement.model.terms import schedule_of, terms_of
 from settlement.store import Store
 from streams.monitoring import figures, metrics
@@ -39,6 +39,8 @@ class Tally:
                     self._structures(result, _currency(event, store))
                 case Bills():
                     self._bills(result, _currency(event, store), store)
+                case Setpoints() if not result.revision:
+                    self._add(figures.UNPLANNED, int(result.fell_back.sum()))
                 case Closed() if self._stage == "intake":
                     self._closed(result, store)
                 case Corrected() if self._stage == "intake":

@@ -93,6 +93,8 @@ def _readings(hour: Hour) -> Iterator[Part]:
         moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
         yield f"The battery {moved}, and ended at {_kwh(round(bill.battery_level_mwh / 1000))}."
     if hour.sheet:
+        if hour.sheet.terms.config.dispatch.hours_ahead and not hour.sheet.rows["plannable"][0]:
+            yield "With no forecast or price to plan on, batteries followed the greedy rule."
         yield _intervals(hour, hour.sheet)
 
 

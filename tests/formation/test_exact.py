@@ -11,7 +11,7 @@ from settlement.formation import exact
 from settlement.formation.bounds import BEST, HIGHEST, LOWEST, OpenMarket
 from settlement.formation.forming import form
 from settlement.formation.subset_sum import fullest
-from settlement.model.handoffs import Priced
+from settlement.model.handoffs import Known
 from settlement.model.settings import FormationSettings
 from settlement.model.terms import Schedule
 from tests.formation.oracles import best_saving, formed, groups_in, netting_saving
@@ -69,14 +69,21 @@ def test_the_solvers_for_large_cases_are_right_on_small_ones(max_size, island, a
 
 def scene_with_batteries(seed):
     """Random terms, with prices that change within the hour."""
-    terms = Schedule(random_community(seed).model_dump_json()).terms(0)
+    planning = (
+        {"dispatch": {"controller": "lookahead", "horizon_hours": 4}} if seed % 4 == 3 else {}
+    )
+    terms = Schedule(random_community(seed, **planning).model_dump_json()).terms(0)
     random, fleet = np.random.default_rng(seed), fleet_of(terms)
     fleet = fleet._replace(communal=random.random(len(terms.ids)) < 0.3 * (seed % 3 == 0))
     shape = (1, terms.clock.slots_per_window, len(terms.tariffs))
-    prices = Priced(
+    prices = Known(
         import_price=random.integers(150_000, 350_000, shape),
         export_price=random.integers(-30_000, 170_000, shape),
         stored_price=random.uniform(50_000, 250_000, 1),
+        forecast_wh=random.integers(-500, 500, (*shape[:2], len(terms.ids))),
+        later_wh=random.integers(-3000, 3000, (1, 3, len(terms.ids))),
+        later_price=random.integers(0, [[500_000], [150_000]], (1, 3, 2, shape[2])),
+        plannable=np.array([seed % 20 != 3]),
     )
     need = random.integers(-3000, 2000, (*shape[:2], len(terms.ids))) // shape[1]
     levels = (fleet.capacity_mwh * random.uniform(-0.5, 1.2, len(terms.ids)).clip(0, 1)).astype(int)

@@ -1,0 +1,243 @@
+"""A receding horizon over forecasts and known prices, with every option of Chau's P2.
+
+A coalition's batteries plan as one. For one battery, P2 is solved exactly by going back through
+the horizon with the worth of each stored Wh, a falling staircase. That takes microseconds, so the
+hourly game can ask it of every group. The interval at hand is then decided on its real readings.
+"""
+
+from typing import NamedTuple
+
+from settlement.arrays import Floats, Ints, leaf
+from settlement.dispatch.battery import MWH_PER_WH, Fleet, available_wh, room_wh
+from settlement.dispatch.market import CHARGE, DISCHARGE, ENERGY, OFFERS, PRICE, Desk, Market
+from settlement.dispatch.online import spread
+from settlement.model.handoffs import EXPORT, IMPORT
+
+# On a tie, serve need and keep surplus now, as they are certain, but leave the grid for later.
+_NUDGE_MICROS = 1.0
+
+
+class _Pool(NamedTuple):
+    """The batteries as one. Energy is in stored Wh above the reserve."""
+
+    level: float
+    capacity: float
+    charging: float  # efficiencies
+    discharging: float
+
+
+@leaf
+def lookahead(
+    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
+) -> None:
+    pool = _pool(group, fleet, desk)
+    if pool.capacity == 0:
+        return
+    stairs = _plan(group, fleet, market, window, slot, desk, pool)
+    prices = market.import_price[window, slot], market.export_price[window, slot]
+    _list_offers(group, desk.position_wh, prices[0], prices[1], 0, fleet, market, desk)
+    flow = _best_flow(desk, stairs, pool)
+    if flow:
+        _hand_out(group, abs(flow), 1 if flow > 0 else -1, fleet, desk)
+
+
+@leaf
+def _pool(group: Ints, fleet: Fleet, desk: Desk) -> _Pool:
+    level = capacity = charging = discharging = 0.0
+    for member in group:
+        if fleet.power_wh[member]:
+            floor = min(desk.level_mwh[member], fleet.reserve_mwh[member])
+            size = (fleet.capacity_mwh[member] - floor) / MWH_PER_WH
+            level, capacity = level + (desk.level_mwh[member] - floor) / MWH_PER_WH, capacity + size
+            charging += size * fleet.charge_efficiency[member]
+            discharging += size * fleet.discharge_efficiency[member]
+    weight = max(capacity, 1 / MWH_PER_WH)
+    return _Pool(level, capacity, charging / weight, discharging / weight)
+
+
+@leaf
+def _plan(
+    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk, pool: _Pool
+) -> int:
+    """Leave in `desk.worth` what stored energy is worth after this slot, and count its stairs."""
+    ahead, slots = market.ahead, market.import_price.shape[1]
+    prices = ahead.later_price[window]
+    kept = (_left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
+    desk.worth[0, PRICE], desk.worth[0, ENERGY], stairs = kept, pool.capacity, 1
+    for hour in range(len(prices) - 1, -1, -1):
+        need, buys, sells = ahead.later_wh[window, hour], prices[hour, IMPORT], prices[hour, EXPORT]
+        _list_offers(group, need, buys, sells, slots, fleet, market, desk)
+        stairs = _step_back(desk, stairs, pool)
+    for later in range(slots - 1, slot, -1):
+        buys, sells = market.import_price[window, later], market.export_price[window, later]
+        _list_offers(group, ahead.forecast_wh[window, later], buys, sells, 1, fleet, market, desk)
+        stairs = _step_back(desk, stairs, pool)
+    return stairs
+
+
+@leaf
+def _left_over_worth(group: Ints, fleet: Fleet, market: Market, prices: Ints) -> float:
+    """Past the horizon: more than it would sell for, but never worth buying."""
+    cheapest, sold, count = 2**62, 0.0, 0
+    for member in group:
+        for hour in range(len(prices) if fleet.power_wh[member] else 0):
+            cheapest = min(cheapest, int(prices[hour, IMPORT, market.tariff[member]]))
+            sold, count = sold + prices[hour, EXPORT, market.tariff[member]], count + 1
+    return min(float(cheapest), (cheapest + sold / count) / 2)
+
+
+@leaf
+def _list_offers(
+    group: Ints,
+    need_wh: Ints,
+    import_price: Ints,
+    export_price: Ints,
+    slots: int,
+    fleet: Fleet,
+    market: Market,
+    desk: Desk,
+) -> None:
+    """What discharging earns and charging costs over so many slots; 0 is the one at hand."""
+    need = need_value = surplus = surplus_value = 0.0
+    own_need = own_surplus = gives = takes = power = buys = sells = 0.0
+    for member in group:
+        position, tariff = float(need_wh[member]), market.tariff[member]
+        if position > 0:
+            need, need_value = need + position, need_value + position * import_price[tariff]
+        else:
+            surplus, surplus_value = (
+                surplus - position,
+                surplus_value - position * export_price[tariff],
+            )
+        rated = int(fleet.power_wh[member])
+        if rated:
+            out, into = rated * slots, rated * slots
+            if not slots:
+                out = available_wh(fleet, member, desk.level_mwh[member])
+                into = room_wh(fleet, member, desk.level_mwh[member], 1.0)
+            own_need, gives = own_need + min(max(position, 0.0), out), gives + out
+            own_surplus, takes = own_surplus + min(max(-position, 0.0), into), takes + into
+            power += rated
+            buys, sells = (
+                buys + rated * float(import_price[tariff]),
+                sells + rated * float(export_price[tariff]),
+            )
+    buys, sells = buys / power, sells / power
+    bid, ask = need_value / need if need else buys, surplus_value / surplus if surplus else sells
+    lacking, spare = own_need, own_surplus
+    if bid > ask + market.fee:
+        lacking, spare = max(need - surplus, 0.0), max(surplus - need, 0.0)
+    # Between the two ends, a battery either starts a trade with a partner or displaces one.
+    bought, sold = ask + market.fee, bid - market.fee
+    middle = bought if own_need > lacking else sold
+    _offer(desk.offers[DISCHARGE], own_need, lacking, gives, (bid, middle, sells), market.wear)
+    middle = sold if own_surplus > spare else bought
+    _offer(desk.offers[CHARGE], own_surplus, spare, takes, (ask, middle, buys), 0.0)
+
+
+@leaf
+def _offer(
+    offers: Floats, own: float, net: float, most: float, prices: tuple[float, ...], less: float
+) -> None:
+    """First what only changes the grid's flow at the owners' homes; last what needs the grid."""
+    first, second = min(own, net), min(max(own, net), most)
+    energies = first, second - first, most - second
+    for place in range(OFFERS):
+        offers[place, PRICE], offers[place, ENERGY] = prices[place] - less, energies[place]
+
+
+@leaf
+def _step_back(desk: Desk, stairs: int, pool: _Pool) -> int:
+    """A stored Wh may now be kept, be given out, or stand in for a Wh of charging."""
+    worth, chargeable = desk.worth, 0.0
+    for place in range(OFFERS):
+        out, into = desk.offers[DISCHARGE, place], desk.offers[CHARGE, place]
+        stairs = _insert(
+            worth, stairs, out[PRICE] * pool.discharging, out[ENERGY] / pool.discharging
+        )
+        stairs = _insert(worth, stairs, into[PRICE] / pool.charging, into[ENERGY] * pool.charging)
+        chargeable += into[ENERGY] * pool.charging
+    # Charging can meet the best uses even from empty. The next best are what a full store meets.
+    count, start = 0, -chargeable
+    for stair in range(stairs):
+        end = start + worth[stair, ENERGY]
+        within = min(end, pool.capacity) - max(start, 0.0)
+        if within > 0:
+            worth[count, PRICE], worth[count, ENERGY] = worth[stair, PRICE], within
+            count += 1
+        start = end
+    return count
+
+
+@leaf
+def _insert(worth: Floats, stairs: int, price: float, energy: float) -> int:
+    if energy <= 0:
+        return stairs
+    place = 0
+    while place < stairs and worth[place, PRICE] > price:
+        place += 1
+    if place < stairs and worth[place, PRICE] == price:
+        worth[place, ENERGY] += energy
+        return stairs
+    for later in range(stairs, place, -1):
+        worth[later, PRICE], worth[later, ENERGY] = (
+            worth[later - 1, PRICE],
+            worth[later - 1, ENERGY],
+        )
+    worth[place, PRICE], worth[place, ENERGY] = price, energy
+    return stairs + 1
+
+
+@leaf
+def _best_flow(desk: Desk, stairs: int, pool: _Pool) -> int:
+    """Into the batteries. Each offer is tried, since at some prices a later one is the better."""
+    best_flow, best = 0.0, _worth_of(desk.worth, stairs, pool.level)
+    for side, sign, per_wh in ((DISCHARGE, -1, 1 / pool.discharging), (CHARGE, 1, pool.charging)):
+        done = cash = 0.0
+        for place in range(OFFERS):
+            price, energy = desk.offers[side, place, PRICE], desk.offers[side, place, ENERGY]
+            price += sign * _NUDGE_MICROS * (1 if place == OFFERS - 1 else -1)
+            target = _level_worth_more(desk.worth, stairs, price / per_wh)
+            taken = min(max(sign * (target - pool.level) / per_wh - done, 0.0), energy)
+            flow = sign * (done + taken)
+            gain = _worth_of(desk.worth, stairs, pool.level + flow * per_wh)
+            gain -= sign * (cash + taken * price)
+            if taken and gain > best:
+                best_flow, best = flow, gain
+            done, cash = done + energy, cash + energy * price
+    return round(best_flow)
+
+
+@leaf
+def _level_worth_more(worth: Floats, stairs: int, price: float) -> float:
+    level = 0.0
+    for stair in range(stairs):
+        level += worth[stair, ENERGY] * (worth[stair, PRICE] > price)
+    return level
+
+
+@leaf
+def _worth_of(worth: Floats, stairs: int, level: float) -> float:
+    total = 0.0
+    for stair in range(stairs):
+        energy = min(max(level, 0.0), worth[stair, ENERGY])
+        total, level = total + energy * worth[stair, PRICE], level - energy
+    return total
+
+
+@leaf
+def _hand_out(group: Ints, energy_wh: int, direction: int, fleet: Fleet, desk: Desk) -> None:
+    """Each battery's own home comes first. The rest is pro rata to what each can still do."""
+    for own_home in (True, False):
+        most = 0
+        for member in group:
+            level = desk.level_mwh[member]
+            limit = available_wh(fleet, member, level)
+            if direction > 0:
+                limit = room_wh(fleet, member, level, 1.0)
+            limit -= abs(desk.flow_wh[member])
+            if own_home:
+                limit = min(limit, max(-direction * desk.position_wh[member], 0))
+            desk.limit_wh[member], most = limit, most + limit
+        spread(group, energy_wh, most, direction, desk)
+        energy_wh -= min(energy_wh, most)
