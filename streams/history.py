@@ -1,11 +1,13 @@
 """A delivery as whole series, for planning: what intake alone makes of it."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
+from settlement.arrays import Bools, Floats, Ints
 from settlement.intake.stage import context_in, intake
 from settlement.model.clock import Clock, utc_text
 from settlement.model.handoffs import Closed, Corrected
@@ -29,31 +31,54 @@ class History:
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class Intervals:
+    """Intake's blocks, and where each lies among all the closed slots."""
+
+    blocks: list[Closed | Corrected]
+    slots: Ints
+    terms: dict[str, Terms]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, delivery: Delivery) -> Self:
+        store = MemoryStore()
+        blocks, warnings = _take_in(delivery, store)
+        spans = [np.arange(b.first_slot, b.end_slot) for b in blocks if isinstance(b, Closed)]
+        terms = {block.terms: terms_of(block.terms, store) for block in blocks}
+        taken = cls(blocks, np.concatenate(spans), terms, warnings)
+        estimated = np.zeros_like(taken.slots)
+        for block, told, at, _ in taken:
+            estimated[at] = block.estimated[told].sum(axis=1)
+        if estimated.any():
+            warnings.append(f"missing readings that were estimated: {estimated.sum():,}")
+        return taken
+
+    def __iter__(self) -> Iterator[tuple[Closed | Corrected, Bools, Ints, Terms]]:
+        """Each block, which of its [window, slot] it tells of, their places, and its terms."""
+        for block in self.blocks:
+            per_window = block.estimated.shape[1]
+            slot = block.windows[:, None] * per_window + np.arange(per_window)
+            if isinstance(block, Closed):
+                told = (block.first_slot <= slot) & (slot < block.end_slot)
+            else:
+                told = np.isin(slot, self.slots)
+            yield block, told, np.searchsorted(self.slots, slot[told]), self.terms[block.terms]
+
+
 def read_history(delivery: Delivery) -> History:
-    store = MemoryStore()
-    blocks, warnings = _take_in(delivery, store)
-    clock, closed = delivery.config.clock, [b for b in blocks if isinstance(b, Closed)]
-    slots = np.concatenate([np.arange(block.first_slot, block.end_slot) for block in closed])
-    terms = {block.terms: terms_of(block.terms, store) for block in blocks}
-    members = sorted({m.id for one in terms.values() for m in one.members if not m.owners})
+    taken = Intervals.of(delivery)
+    present = [{m.id for m in terms.members if not m.owners} for terms in taken.terms.values()]
+    members, slots, warnings = sorted(set().union(*present)), taken.slots, taken.warnings
     rows = {member: row for row, member in enumerate(members)}
     load_wh, prices = np.zeros((len(members), len(slots))), np.zeros((2, len(slots)))
-    estimated, absent = np.zeros((2, len(slots)), np.int64)
-    for block in blocks:
-        slot = block.windows[:, None] * clock.slots_per_window + np.arange(clock.slots_per_window)
-        told = np.isin(slot, slots)
+    for block, told, at, terms in taken:
         if isinstance(block, Closed):
-            told = (block.first_slot <= slot) & (slot < block.end_slot)
-            prices[:, np.searchsorted(slots, slot[told])] = _prices(block, delivery)[:, told]
-        at, then = np.searchsorted(slots, slot[told]), terms[block.terms]
-        load_wh[:, at] = _by_member(block.net_wh[told], then, rows)
-        estimated[at] = block.estimated[told].sum(axis=1)
-        absent[at] = len(members) - (~then.is_asset).sum()
-    if estimated.any():
-        warnings.append(f"missing readings that were estimated: {estimated.sum():,}")
-    if absent.any():
+            prices[:, at] = _prices(block, delivery)[:, told]
+        load_wh[:, at] = _by_member(block.net_wh[told], terms, rows)
+    if any(len(then) < len(members) for then in present):
         warnings.append("some members joined or left; outside their membership they have no load")
-    return History(clock, members, slots, load_wh, prices[0], prices[1], warnings)
+    return History(delivery.config.clock, members, slots, load_wh, prices[0], prices[1], warnings)
 
 
 def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected], list[str]]:

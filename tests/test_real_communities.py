@@ -56,6 +56,18 @@ def test_the_other_controllers(case, tmp_path, name, controller, total):
     assert homes.amount.sum() == near(expected(name)[total])
 
 
+def test_lookahead_closes_most_of_the_gap_and_leaves_nobody_worse_off(case, tmp_path):
+    homes = settle(case("fontana-tou"), tmp_path, '[dispatch]\ncontroller = "lookahead"\n')
+    right = expected("fontana-tou")
+    for cost, greedy, best in (
+        (homes.amount.sum(), "grand_coalition_total", "offline_optimum_grand_total"),
+        (homes.alone.sum(), "alone_total", "offline_optimum_alone_total"),
+    ):
+        closed = (right[greedy] - cost) / (right[greedy] - right[best])
+        assert (0.9 if "grand" in best else 0.5) <= closed <= 1
+    assert (homes.amount < homes.alone).all()
+
+
 def test_stable_pairs_with_a_perfect_forecast(case, tmp_path):
     rows = pd.read_csv(case("fontana") / "readings.csv")
     rows.assign(issued_at="2016-01-01T00:00:00Z").to_csv(tmp_path / "perfect.csv", index=False)

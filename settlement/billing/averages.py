@@ -34,7 +34,7 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
         typical(v, np.bincount(v[others]).argmax()) for v in (market.tariff, market.area)
     )
     hour = slice(window, window + 1)
-    forecast_wh, later_wh, later_price, plannable = (values[hour] for values in market.ahead)
+    ahead = Ahead._make(values[hour] for values in market.ahead)
     blended = Scene(
         scaled(scene.net_wh[hour]),
         scaled(scene.opening_mwh[hour]),
@@ -45,7 +45,9 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
             stored_price=market.stored_price[hour],
             tariff=tariff,
             area=area,
-            ahead=Ahead(scaled(forecast_wh), scaled(later_wh), later_price, plannable),
+            ahead=ahead._replace(
+                forecast_wh=scaled(ahead.forecast_wh), later_wh=scaled(ahead.later_wh)
+            ),
         ),
     )
     first, ends = np.zeros_like(copies), np.arange(len(group) + 1)

@@ -71,9 +71,10 @@ class HourlyGames:
         kind = np.unique(fixed, axis=0, return_inverse=True)[1]
         coalition = np.repeat(np.arange(len(self.total)), np.diff(self.groups.starts))
         hour = (*self.scene.net_wh[window, :, member].T, self.scene.opening_mwh[window, member])
-        if market.controller == LOOKAHEAD:
+        if market.controller == LOOKAHEAD:  # it acts on forecasts, in coalitions with a battery
             foreseen = market.ahead.forecast_wh, market.ahead.later_wh
-            hour += tuple(row for need_wh in foreseen for row in need_wh[window, :, member].T)
+            acts = np.bincount(coalition, self.scene.fleet.power_wh[member])[coalition] > 0
+            hour += tuple(row * acts for wh in foreseen for row in wh[window, :, member].T)
         keys = np.stack([*hour, kind[member], coalition])
         order, classes = np.lexsort(keys), np.empty_like(member)
         classes[order] = np.append(0, np.cumsum(np.diff(keys[:, order]).any(axis=0)))

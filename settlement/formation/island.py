@@ -3,8 +3,6 @@
 Without a size cap, two such coalitions merge at no loss. So the question is only whom to take in.
 """
 
-from typing import Any
-
 import numpy as np
 
 from settlement.arrays import Bools, Floats
@@ -12,7 +10,7 @@ from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import only_nets
 from settlement.formation.problem import Found, Problem
 from settlement.formation.subset_sum import fullest
-from settlement.programmes import maximise
+from settlement.planning.programme import Programme, UnsolvableError
 
 _NODES = 20
 _GAP_OF_A_START = 1e-3
@@ -43,26 +41,26 @@ def _knapsack(
     problem: Problem, gain: Floats, eligible: Bools, sells: Floats
 ) -> tuple[Bools, float]:
     """Besides who joins, the variables are what each area lacks in each interval."""
-    from scipy import sparse
-
     market, need = problem.hour.scene.market, problem.need_wh[:, eligible]
     area, slots = market.area[eligible], len(need)
     if not eligible.any():
         return eligible, 0.0
     areas, arrives = int(area.max()) + 1, market.crossing if market.area.any() else 1.0
-    rows = (np.arange(slots)[:, None] * areas + area).ravel()
-    columns = np.tile(np.arange(len(area)), slots)
-    by_area = sparse.coo_array((need.ravel(), (rows, columns)), shape=(slots * areas, len(area)))
-    lacking = sparse.kron(sparse.eye_array(slots), np.full((1, areas), 1 - arrives))
-    blocks: Any = [[by_area, -sparse.eye_array(slots * areas)], [arrives * need, lacking]]
-    matrix = sparse.block_array(blocks, format="csc")
-    gains = np.append(gain[eligible], -np.repeat(sells, areas) * (1 / arrives - 1))
-    binary = np.arange(len(gains)) < len(area)
-    scale = max(float(np.abs(gains).max()), 1.0) / 1000
-    limit = np.zeros(matrix.shape[0])
-    gap = 0 if only_nets(problem.hour.scene)[problem.hour.window] else _GAP_OF_A_START
-    solved = maximise(gains / scale, matrix, limit, binary, gap=gap, nodes=_NODES)
+    loses = sells[:, None] * (1 / arrives - 1)
+    programme, scale = (
+        Programme(),
+        max(np.abs(gain[eligible]).max(), np.abs(loses).max(), 1.0) / 1000,
+    )
+    joins = programme.variables(len(area), high=1, cost=-gain[eligible] / scale, integer=True)
+    lacking = programme.variables((slots, areas), cost=loses / scale)
+    programme.add(programme.require((-1, lacking), high=0)[:, area], (need, joins))
+    covered = programme.rows((slots, 1), high=0)
+    programme.add(covered, (arrives * need, joins), (1 - arrives, lacking))
+    gap = 0.0 if only_nets(problem.hour.scene)[problem.hour.window] else _GAP_OF_A_START
     inside = problem.need_wh.max(axis=0) <= 0
-    if solved.values is not None:
-        inside[eligible] |= solved.values[binary] > 0.5
-    return inside, solved.bound * scale
+    try:
+        solution = programme.solve(mip_rel_gap=gap, mip_max_nodes=_NODES)
+    except UnsolvableError:
+        return inside, np.inf
+    inside[eligible] |= solution[joins] > 0.5
+    return inside, -solution.bound * scale

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from settlement.arrays import Floats
+from settlement.dispatch.groups import Groups
 from settlement.formation.problem import Found, Problem, group_count, labelled
-from settlement.programmes import maximise
+from settlement.planning.programme import Programme, UnsolvableError
 
 _MAX_LISTED, _MAX_COLUMNS = 50_000, 5000
 _NODES = 20
@@ -11,8 +13,6 @@ _NODES = 20
 
 def set_packing(problem: Problem) -> Found | None:
     """None where that would take too long."""
-    from scipy.sparse import csc_array
-
     if group_count(len(problem), problem.hour.max_size, _MAX_LISTED) > _MAX_LISTED:
         return None
     groups, savings = problem.useful
@@ -20,12 +20,17 @@ def set_packing(problem: Problem) -> Found | None:
         return Found(np.arange(len(problem)), 0.0)
     if len(savings) > _MAX_COLUMNS:
         return None
-    seats = (np.ones(len(groups.member)), groups.member, groups.starts)
-    matrix = csc_array(seats, shape=(len(problem), len(savings)))
-    once, binary = np.ones(len(problem)), np.ones(len(savings), np.bool_)
-    scale = float(savings.max()) / 1000
-    solved = maximise(savings / scale, matrix, once, binary, gap=0, nodes=_NODES)
-    if solved.values is None:
+    return best_packing(groups, savings, len(problem), _NODES)
+
+
+def best_packing(groups: Groups, savings: Floats, members: int, nodes: int) -> Found | None:
+    programme, scale = Programme(), float(savings.max()) / 1000
+    taken = programme.variables(len(savings), high=1, cost=-savings / scale, integer=True)
+    once = programme.rows(members, high=1)
+    programme.add(once[groups.member], (1, np.repeat(taken, np.diff(groups.starts))))
+    try:
+        solution = programme.solve(mip_rel_gap=0.0, mip_max_nodes=nodes)
+    except UnsolvableError:
         return None
-    chosen = np.flatnonzero(solved.values > 0.5)
-    return Found(labelled(groups, chosen, len(problem)), solved.bound * scale)
+    chosen = np.flatnonzero(solution[taken] > 0.5)
+    return Found(labelled(groups, chosen, members), -solution.bound * scale)

@@ -23,16 +23,19 @@ def refusal(shape: Shape) -> str | None:
 
 
 def stable(problem: Problem) -> Found:
+    return Found(stable_labels(*problem.useful, problem.hour.solo, problem.rule))
+
+
+def stable_labels(groups: Groups, savings: Floats, solo: Floats, rule: str) -> Ints:
     """Any rule but `equal` and `proportional` is ranked as `egalitarian` is."""
-    groups, savings = problem.useful
-    solo, sizes = problem.hour.solo, np.diff(groups.starts)
-    if problem.rule == "equal":
+    sizes = np.diff(groups.starts)
+    if rule == "equal":
         # Cost per head. A member whose own cost is lower will not join.
         ranks, alone = (_by_group(solo, groups) - savings) / sizes, solo
     else:
-        weights = _by_group(np.abs(solo), groups) if problem.rule == "proportional" else sizes
+        weights = _by_group(np.abs(solo), groups) if rule == "proportional" else sizes
         ranks, alone = -savings / np.maximum(weights, 1.0), np.zeros_like(solo)
-    return Found(_take_in_order(groups, np.argsort(ranks, kind="stable"), ranks, alone))
+    return _take_in_order(groups, np.argsort(ranks, kind="stable"), ranks, alone)
 
 
 def _by_group(values: Floats, groups: Groups) -> Floats:

@@ -103,7 +103,7 @@ def _by_member(predicted: Predicted, windows: Ints, terms: Terms, context: Conte
     prices = np.zeros((len(windows), 0, 2, len(terms.tariffs)))
     if hours_ahead:
         prices = later_prices(terms, windows, context.store)
-    has_forecast = (predicted.learned & holding.held).any(axis=2).all(axis=1)
+    has_forecast = np.all((predicted.learned & holding.held).any(axis=2), axis=1)
     return Foreseen(
         forecast_wh=need,
         later_wh=later,

@@ -26,8 +26,8 @@ def no_link(*_: object, **__: object) -> None:
     return None
 
 
-def report_html(database: Database, name: str) -> str:
-    """The community's page, on its last whole day."""
+def report_html(database: Database, name: str, yardstick: tuple[int, int] | None = None) -> str:
+    """The community's page, on its last whole day. `yardstick` is all bills, and the optimum."""
     community = find_community(database, name)
     if community.last_s is None:
         return render("message.html", title=name, message="Nothing could be billed yet.")
@@ -35,7 +35,7 @@ def report_html(database: Database, name: str) -> str:
     if clock.window_at(community.last_s) != day_windows(clock, shown.day)[-1]:
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
     view = View(database, community, shown, no_link)
-    return render("community.html", community.currency, view=view)
+    return render("community.html", community.currency, view=view, yardstick=yardstick)
 
 
 def statements_html(

@@ -58,6 +58,22 @@ def test_fontana_with_workers_started_after_the_replay_and_one_killed(installati
     fontana.assert_matched_by(installation)
 
 
+def test_lookahead_gives_the_embedded_runs_records(installation, case, tmp_path):
+    config, readings = tmp_path / "community.toml", tmp_path / "readings.csv"
+    terms = (case("fontana-tou") / "community.toml").read_text()
+    config.write_text(f'{terms}\n[dispatch]\ncontroller = "lookahead"\n')
+    rows = (case("fontana-tou") / "readings.csv").read_text().splitlines(keepends=True)
+    readings.write_text("".join(rows[: 1 + HOMES * 24 * 10]))
+    reference = Reference.settle(config, readings, tmp_path / "out")
+    assert any(b["battery_wh"] > 0 < b["grid_import_wh"] for b in reference.bills)
+
+    installation.create_topics(1)
+    worker = installation.start_worker()
+    replay(installation, reference, "--speed=400000")
+    reference.assert_matched_by(installation)
+    worker.wait_for_metric(23, "wattpool_unplanned_intervals_total")
+
+
 def test_a_paced_replay_sends_interval_by_interval_and_changes_no_record(installation, tmp_path):
     config, month = write_demo(tmp_path / "demo")
     heading, *rows = month.read_text().splitlines()

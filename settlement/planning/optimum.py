@@ -1,0 +1,151 @@
+"""The least cost with perfect foresight: P1 and P2 of Chau et al. (2019), as one programme.
+
+P1 is P2 for a group of one. Energy is in kWh, and money in currency units.
+"""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.planning.programme import Programme, Term
+
+_VARIABLES_PER_NODE = 7
+
+
+class Storage(NamedTuple):
+    capacity: float
+    reserve: float
+    per_interval: float
+    charge_efficiency: float
+    discharge_efficiency: float
+
+    def times(self, count: int) -> "Storage":
+        """Identical batteries in one place can do just what one of their total size can."""
+        return Storage._make([*(size * count for size in self[:3]), *self[3:]])
+
+
+@dataclass(frozen=True)
+class Homes:
+    """Members over some consecutive intervals."""
+
+    ids: list[str]
+    need: Floats  # [member, interval]; negative for a surplus
+    overlap: Floats  # imported and exported within one interval, which nothing can change
+    prices: Floats  # [tariff, import | export, interval]
+    tariff: Ints
+    area: Ints
+    batteries: list[Storage | None]
+    fee: float
+    crossing: float  # the part that arrives of what is sent to another area
+
+
+class _Node(NamedTuple):
+    """A member with a battery, or several members that the programme need not tell apart."""
+
+    need: Floats
+    tariff: int
+    area: int
+    batteries: list[Storage]
+    one_home: bool = True
+
+
+def least_cost(homes: Homes, group: Ints) -> float:
+    programme, intervals = Programme(), homes.need.shape[1]
+    nodes = _nodes(homes, group)
+    spread = homes.prices[:, 0] - homes.prices[:, 1]
+    fixed = float(np.sum(homes.overlap[group] * spread[homes.tariff[group]]))
+    if len(nodes) == 1 and not nodes[0].batteries:
+        buys, sells = homes.prices[nodes[0].tariff]
+        return fixed + float(np.sum(nodes[0].need * np.where(nodes[0].need > 0, buys, sells)))
+    areas = sorted({node.area for node in nodes}) if len(nodes) > 1 else []
+    pools = {area: programme.rows(intervals, low=0, high=0) for area in areas}
+    given = [(n.area, _add_node(programme, n, homes, pools.get(n.area))) for n in nodes]
+    if len(pools) > 1:
+        _add_crossings(programme, pools, given, homes.crossing)
+    return fixed + programme.solve().cost
+
+
+def variable_count(homes: Homes, group: Ints) -> int:
+    """At most."""
+    blocks = sum(max(len(node.batteries), 1) for node in _nodes(homes, group))
+    return blocks * _VARIABLES_PER_NODE * int(homes.need.shape[1])
+
+
+def _nodes(homes: Homes, group: Ints) -> list[_Node]:
+    kinds = sorted({(int(homes.tariff[m]), int(homes.area[m])) for m in group})
+    buys, sells = homes.prices[kinds[0][0]]
+    if len(group) == 1 or (len(kinds) == 1 and not homes.fee and (buys >= sells).all()):
+        # Sharing is free and always pays, so they might as well be behind one meter.
+        alike = Counter(battery for m in group if (battery := homes.batteries[m]))
+        batteries = [battery.times(count) for battery, count in alike.items()]
+        return [_Node(homes.need[group].sum(axis=0), *kinds[0], batteries, len(group) == 1)]
+    nodes = [
+        _Node(homes.need[m], int(homes.tariff[m]), int(homes.area[m]), [battery])
+        for m in group
+        if (battery := homes.batteries[m])
+    ]
+    for kind in kinds:
+        plain = [m for m in group if not homes.batteries[m]]
+        need = homes.need[[m for m in plain if (homes.tariff[m], homes.area[m]) == kind]]
+        sides = np.maximum(need, 0).sum(axis=0), np.minimum(need, 0).sum(axis=0)
+        nodes += [_Node(side, *kind, []) for side in sides if side.any()]
+    return nodes or [_Node(homes.need[group[0]], *kinds[0], [])]
+
+
+def _add_node(programme: Programme, node: _Node, homes: Homes, pool: Ints | None) -> list[Term]:
+    """Returns what it gives to its partners."""
+    intervals, (buys, sells) = len(node.need), homes.prices[node.tariff]
+    taken: list[Term] = [(1, programme.variables(intervals, cost=buys))]
+    sold: list[Term] = [(-1, programme.variables(intervals, cost=-sells))]
+    given: list[Term] = []
+    if pool is not None:
+        taken.append((1, programme.variables(intervals, cost=homes.fee)))
+        given.append((-1, programme.variables(intervals)))
+        programme.add(pool, taken[-1], *given)
+    flows = [_add_battery(programme, battery, intervals) for battery in node.batteries]
+    charges: list[Term] = [(-1, charge) for charge, _ in flows]
+    discharges: list[Term] = [(1, discharge) for _, discharge in flows]
+    programme.equate(*taken, *sold, *given, *charges, *discharges, to=node.need)
+    if pool is not None or (sells > buys).any():
+        # Nobody buys only to sell again, or passes the grid's energy on to a partner.
+        programme.require(*taken, *charges, high=np.maximum(node.need, 0))
+    if flows and node.one_home and homes.prices.min() < 0:
+        # Nor does a battery feed itself, to be rid of energy.
+        programme.require(*taken, *charges, low=np.minimum(node.need, 0))
+    return given
+
+
+def _add_battery(programme: Programme, battery: Storage, intervals: int) -> tuple[Ints, Ints]:
+    """It starts empty. Returns its charge and its discharge."""
+    charge, discharge = programme.variables((2, intervals), high=battery.per_interval)
+    usable = np.append(0, np.full(intervals, battery.capacity - battery.reserve))
+    level = programme.variables(intervals + 1, high=usable)
+    balance = programme.equate(
+        (1, level[1:]),
+        (-1, level[:-1]),
+        (-battery.charge_efficiency, charge),
+        (1 / battery.discharge_efficiency, discharge),
+    )
+    if battery.reserve:  # what goes into it never comes out
+        set_aside = programme.variables(intervals)
+        programme.add(balance, (1, set_aside))
+        programme.add(programme.rows(1, high=battery.reserve), (1, set_aside))
+    return charge, discharge
+
+
+def _add_crossings(
+    programme: Programme,
+    pools: dict[int, Ints],
+    given: list[tuple[int, list[Term]]],
+    arrives: float,
+) -> None:
+    between = programme.rows(len(next(iter(pools.values()))), low=0, high=0)
+    for area, pool in pools.items():
+        sent, received = programme.variables((2, len(pool)))
+        programme.add(pool, (1, sent), (-arrives, received))
+        programme.add(between, (1, sent), (-1, received))
+        own = [term for home, terms in given if home == area for term in terms]
+        programme.require((1, sent), *own, high=0)

@@ -1,0 +1,91 @@
+"""Chau's planning study: long-term coalitions by their optima, and how the saving moves."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.dispatch.groups import Groups, groups_of
+from settlement.formation.packing import best_packing
+from settlement.formation.stable import stable_labels
+from settlement.model.terms import MICROS
+from settlement.planning.optimum import Homes, Storage, least_cost
+
+STABLE_UNDER = ("equal", "proportional", "egalitarian")
+VARIABLE = ("battery_kwh", "import_price", "export_price", "sharing_fee")
+_NOISE = 1e-6  # of a programme's cost
+_NODES = 100_000
+
+Each = Callable[[Callable[[Ints], float], Sequence[Ints]], list[float]]
+
+
+@dataclass(frozen=True)
+class Structure:
+    saving: float
+    coalitions: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Study:
+    alone_total: float
+    grand_total: float
+    alone: dict[str, float]
+    structures: dict[str, Structure]  # the `optimal` one, and the stable one under each rule
+
+
+def study(homes: Homes, max_size: int | None, each: Each) -> Study:
+    """Without `max_size`, only the optima alone and all together."""
+    everyone = np.arange(len(homes.ids))
+    sizes = range(2, min(max_size or 1, len(everyone)) + 1)
+    groups = [np.array(group) for size in sizes for group in combinations(everyone, size)]
+    grand, *costs = each(partial(least_cost, homes), [everyone, *everyone[:, None], *groups])
+    alone, together = np.split(np.array(costs), [len(everyone)])
+    structures = _structures(homes.ids, groups, alone, together) if groups else {}
+    return Study(sum(alone.tolist()), grand, dict(zip(homes.ids, costs, strict=False)), structures)
+
+
+def varied(homes: Homes, name: str, value: float) -> Homes:
+    """`battery_kwh` resizes the batteries that there are. A price replaces the tariffs'."""
+    if name == "sharing_fee":
+        return replace(homes, fee=value)
+    if name == "battery_kwh":
+        return replace(homes, batteries=[b and _resized(b, value) for b in homes.batteries])
+    prices = homes.prices.copy()
+    prices[:, int(name == "export_price")] = value
+    return replace(homes, prices=prices)
+
+
+def _resized(battery: Storage, capacity: float) -> Storage:
+    return battery._replace(
+        capacity=capacity, reserve=battery.reserve * capacity / battery.capacity
+    )
+
+
+def _structures(
+    ids: list[str], groups: list[Ints], alone: Floats, together: Floats
+) -> dict[str, Structure]:
+    savings = np.array([alone[group].sum() for group in groups]) - together
+    useful = np.flatnonzero(savings > _NOISE * np.maximum(np.abs(together), 1)).tolist()
+    saved = {tuple(groups[n].tolist()): float(savings[n]) for n in useful}
+    labels = dict.fromkeys(("optimal", *STABLE_UNDER), np.arange(len(ids)))
+    if useful:
+        starts = np.cumsum([0, *(len(groups[n]) for n in useful)])
+        listed = Groups(np.zeros_like(useful), starts, np.concatenate([groups[n] for n in useful]))
+        micros = savings[useful] * MICROS
+        best = best_packing(listed, micros, len(ids), _NODES)
+        assert best is not None, "everyone alone is a solution"
+        labels = {"optimal": best.label}
+        labels |= {
+            rule: stable_labels(listed, micros, alone * MICROS, rule) for rule in STABLE_UNDER
+        }
+
+    def described(label: Ints) -> Structure:
+        formed = groups_of(label[None])
+        parts = [tuple(part.tolist()) for part in np.split(formed.member, formed.starts[1:-1])]
+        names = [[ids[member] for member in part] for part in parts]
+        return Structure(sum(saved.get(part, 0.0) for part in parts), names)
+
+    return {name: described(label) for name, label in labels.items()}
