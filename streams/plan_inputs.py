@@ -1,0 +1,57 @@
+"""The readings that a plan rests on, and what 1 kW of new plant would have made beside them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from settlement.arrays import Floats
+from settlement.model.clock import Clock
+from streams.cli.summary import print_notes
+from streams.delivery import open_delivery
+from streams.errors import InputError
+from streams.history import History, read_history
+from streams.meters.generation_file import read_generation
+from streams.meters.hints import FileHints, Hints
+from streams.meters.weather_file import Quantity, read_weather
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Its output is read from one file, or modelled from the other."""
+
+    generation: Path | None
+    weather: Path | None
+    quantity: Quantity
+    output: Callable[[Floats], Floats]
+
+
+def read_inputs(
+    config: Path,
+    clock: Clock,
+    files: Sequence[Path],
+    prices: Sequence[Path],
+    plant: Plant,
+    hints: FileHints,
+) -> tuple[History, Floats]:
+    path = plant.generation or plant.weather
+    if not path or (plant.generation and plant.weather):
+        raise InputError("give either --generation or --weather" + ", not both" * bool(path))
+    if plant.weather:
+        made = read_weather(path, clock, hints.of(path), plant.quantity, plant.output)
+    else:
+        made = read_generation(path, clock, hints.of(path))
+    with open_delivery(config, files, [], prices, _rest(hints, path, [*files, *prices])) as given:
+        history = read_history(given)
+    print_notes(given)
+    return history, made.during(history.slots)
+
+
+def _rest(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:
+    """Without those for `path` alone, as a delivery refuses a hint for a file that it lacks."""
+
+    def applies(hint: FileHints, file: Path) -> bool:
+        return hint.of(file) != Hints()
+
+    each = (FileHints((hint,)) for hint in hints.given)
+    kept = (h for h in each if not applies(h, path) or any(applies(h, file) for file in others))
+    return FileHints(tuple(hint.given[0] for hint in kept))
