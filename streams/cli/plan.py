@@ -10,6 +10,7 @@ import typer
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
+from streams.cli.invest import invest
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, checked, choose
 from streams.cli.output import standard_output
 from streams.errors import InputError, escaped
@@ -24,6 +25,7 @@ app = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
+app.command()(invest)
 
 
 @app.command()
@@ -31,7 +33,12 @@ app = typer.Typer(
 def shared_assets(
     config: ConfigFile,
     files: ReadingFiles,
-    generation: Annotated[Path, Option(help="The turbine's output: a CSV of start,kwh_per_kw.")],
+    generation: Annotated[
+        Path | None, Option(help="The turbine's output: a CSV of start,kwh_per_kw.")
+    ] = None,
+    weather: Annotated[
+        Path | None, Option(help="In its place, a CSV of start,wind_speed_m_per_s.")
+    ] = None,
     assets: Annotated[Path | None, Option(help="A TOML file of sizes, costs and lives.")] = None,
     classes: Annotated[int | None, Option(min=1, help="Group members into so many.")] = None,
     by: Annotated[str | None, Option(help="Group by `use` (the default) or `shape`.")] = None,
@@ -44,14 +51,12 @@ def shared_assets(
 ) -> None:
     """Split the annual cost of a shared turbine and battery, wear included."""
     from settlement.model.settings import SharingSettings
-    from settlement.planning.assets import Assets
     from settlement.planning.shared_assets import RULES, Site
+    from settlement.planning.weather import SitedAssets, turbine_output
     from streams.asset_plan import Request, check_size, plan_assets
-    from streams.cli.summary import print_notes
     from streams.config_file import read_config, read_toml
-    from streams.delivery import open_delivery
-    from streams.history import read_history
-    from streams.meters.generation_file import read_generation
+    from streams.meters.weather_file import WIND_SPEED
+    from streams.plan_inputs import Plant, read_inputs
 
     choose("--rule", rule, RULES)
     choose("--by", "use" if by is None else by, ("use", "shape"))
@@ -61,13 +66,11 @@ def shared_assets(
         rule, classes, by or "use", checked(SharingSettings, samples=samples).samples, seed
     )
     community = read_config(config)
-    bought = read_toml(assets, Assets, lambda given: given) if assets else Assets()
+    bought = read_toml(assets, SitedAssets, lambda given: given) if assets else SitedAssets()
     check_size(request, sum(not member.owners for member in community.members))
-    wind = read_generation(generation, community.clock)
-    with open_delivery(config, files, [], prices or [], hints) as delivery:
-        history = read_history(delivery)
-    print_notes(delivery)
-    series = wind.during(history.slots), history.import_price, history.export_price
+    plant = Plant(generation, weather, WIND_SPEED, lambda v: turbine_output(v, bought.turbine))
+    history, kwh_per_kw = read_inputs(config, community.clock, files, prices or [], plant, hints)
+    series = kwh_per_kw, history.import_price, history.export_price
     site = Site(bought, community.interval_minutes, *series)
     plan = plan_assets(history, site, community.currency, request)
     for warning in history.warnings:

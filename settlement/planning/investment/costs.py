@@ -1,0 +1,69 @@
+"""What panels and batteries cost, and how many fit. The defaults are the paper's (table 6)."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from settlement.model.base import MAX_MEMBERS, Count, Id, Model, Number
+from settlement.planning.weather import PERFORMANCE_RATIO
+
+
+def _false_is_no_limit(value: Any) -> Any:
+    return None if value is False else value
+
+
+_Size = Annotated[Number, Field(ge=0, le=1e6)]
+_Limit = Annotated[_Size | None, BeforeValidator(_false_is_no_limit)]
+_Cost = Annotated[Number, Field(ge=0, le=1e9)]
+_Years = Annotated[Number, Field(ge=1, le=100)]
+_Efficiency = Annotated[Number, Field(ge=0.1, le=1)]
+
+
+class Pv(Model):
+    cost_per_kw: _Cost = 1141.0  # 1,038 for the panels and 103 to install them
+    lifetime_years: _Years = 25.0
+    roof_kw_per_dwelling: _Limit = 2.668  # 667 kW over 250 dwellings
+    roof_kw: dict[Id, _Limit] = Field({}, max_length=MAX_MEMBERS)  # by building
+    performance_ratio: _Efficiency = PERFORMANCE_RATIO
+
+
+class Storage(Model):
+    cost_per_kwh: _Cost = 1200.0
+    cost_per_kw: _Cost = 10.0
+    upkeep_per_kwh: _Cost = 0.5
+    upkeep_per_kw: _Cost = 0.5
+    lifetime_years: _Years = 15.0
+    kwh_per_dwelling: _Size = 4.0
+    # The paper gives no value for the rest.
+    kw_per_kwh: Number = Field(0.5, ge=0.05, le=10)
+    charge_efficiency: _Efficiency = 0.95
+    discharge_efficiency: _Efficiency = 0.95
+
+
+class Costs(Model):
+    interest_rate: Number = Field(0.06, ge=0, lt=1)
+    connection_kw: _Limit = None  # of each dwelling
+    days_per_month: Count = Field(7, ge=1, le=31)
+    pv: Pv = Pv()
+    storage: Storage = Storage()
+
+    @property
+    def pv_annuity(self) -> float:
+        """Per kW and year."""
+        return self.pv.cost_per_kw * annuity(self.interest_rate, self.pv.lifetime_years)
+
+    @property
+    def storage_annuity(self) -> float:
+        """Per kWh and year, with the power that goes with it (equation 13)."""
+        storage = self.storage
+        price = storage.cost_per_kwh + storage.cost_per_kw * storage.kw_per_kwh
+        return price * annuity(self.interest_rate, storage.lifetime_years)
+
+    @property
+    def storage_upkeep(self) -> float:
+        return self.storage.upkeep_per_kwh + self.storage.upkeep_per_kw * self.storage.kw_per_kwh
+
+
+def annuity(rate: float, years: float) -> float:
+    """The yearly payment that repays a loan of 1."""
+    return rate / (1 - (1 + rate) ** -years) if rate > 1e-9 else 1 / years

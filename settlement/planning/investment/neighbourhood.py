@@ -1,0 +1,53 @@
+"""The dwellings, and what any coalition of them brings to the programme."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.planning.investment.problem import Conditions, Demand
+
+Coalition = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """Arrays are by dwelling."""
+
+    given: Conditions
+    building: Ints
+    load_kwh: Floats  # [dwelling, step]
+    roof_kw: Floats  # its equal part of its building's roof
+    features: Floats  # by which the nested Shapley value groups dwellings
+
+    @cached_property
+    def twin(self) -> Ints:
+        """The first dwelling with the same load and roof, which stands for it in coalitions."""
+        first: dict[tuple[bytes, float], int] = {}
+        keys = zip(map(np.ndarray.tobytes, self.load_kwh), self.roof_kw.tolist(), strict=True)
+        return np.array([first.setdefault(key, number) for number, key in enumerate(keys)])
+
+    def coalition(self, dwellings: Ints) -> Coalition:
+        return tuple(sorted(self.twin[dwellings].tolist()))
+
+    def demand(self, coalition: Coalition) -> Demand:
+        costs, loads = self.given.costs, self.load_kwh[list(coalition)]
+        connection_kw = math.inf if costs.connection_kw is None else costs.connection_kw
+        return Demand(
+            load_kwh=loads.sum(axis=0),
+            surplus_kwh=-np.minimum(loads, 0).sum(axis=0),
+            roof_kw=float(self.roof_kw[list(coalition)].sum()),
+            storage_kwh=len(coalition) * costs.storage.kwh_per_dwelling,
+            connection_kwh=len(coalition) * connection_kw * self.given.hours,
+        )
+
+
+def use_and_peak(load: Floats, steps_per_day: int) -> Floats:
+    """Each dwelling's use and mean daily peak (section 7.5), in standard deviations."""
+    peaks = np.maximum.reduceat(load, np.arange(0, load.shape[1], steps_per_day), axis=1)
+    features = np.column_stack([load.mean(axis=1), peaks.mean(axis=1)]).round(6)
+    spread = features.std(axis=0)
+    scaled: Floats = features / np.where(spread > 1e-9, spread, 1)
+    return scaled

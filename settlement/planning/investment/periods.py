@@ -1,0 +1,35 @@
+"""A few days of each month stand for all of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from settlement.arrays import Bools, Floats, Ints
+from settlement.model.clock import Clock
+from settlement.planning.shared_assets import HOURS_PER_YEAR
+
+
+@dataclass(frozen=True)
+class Periods:
+    """By step of the model."""
+
+    interval: Ints  # its place in the readings
+    weight: Floats  # how often a year it happens: the paper's α
+    first: Bools  # it opens a period
+
+
+def representative(slots: Ints, clock: Clock, days: int) -> Periods:
+    """From each month's first Monday, as in the paper, or earlier if the days would not fit."""
+    windows, window = np.unique(slots // clock.slots_per_window, return_inverse=True)
+    local = clock.local_hours(windows)
+    monday = ((local.weekday == 0) & (local.hour == 0))[window]
+    per_year = HOURS_PER_YEAR * clock.slots_per_window / len(slots)
+    parts = []
+    for month in np.split(np.arange(len(slots)), np.flatnonzero(np.diff(local.month[window])) + 1):
+        length = days * 24 * clock.slots_per_window
+        # A month in which the clocks go back is an hour longer than its days.
+        length = len(month) if len(month) <= length + clock.slots_per_window else length
+        start = min(int(monday[month].argmax()), len(month) - length)
+        weight = np.full(length, per_year * len(month) / length)
+        parts.append((month[start : start + length], weight, np.arange(length) == 0))
+    return Periods(*map(np.concatenate, zip(*parts, strict=True)))
