@@ -11,6 +11,7 @@ from pydantic import Field, field_validator
 from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, composed
 from settlement.model.clock import HOUR_S, Clock, offset_s
 from settlement.model.members import Member
+from settlement.model.plants import VppSettings
 from settlement.model.settings import (
     BillingSettings,
     DispatchSettings,
@@ -62,6 +63,7 @@ class Community(Model):
     dispatch: DispatchSettings = Field(DispatchSettings(), description="How batteries are run.")
     sharing: SharingSettings = Field(SharingSettings(), description="How costs are split.")
     billing: BillingSettings = Field(BillingSettings(), description="Monthly fees, VAT and dates.")
+    vpp: VppSettings | None = Field(None, description="For an alliance of virtual power plants.")
     members: list[Member] = Field(
         min_length=1, max_length=MAX_MEMBERS, description="Past, present and future members."
     )

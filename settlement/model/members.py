@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from settlement.model.base import MAX_MEMBERS, Id, Model, Moment, Number
+from settlement.model.plants import Plant
 
 Weight = Annotated[Number, Field(ge=0, le=1e9)]
 
@@ -70,6 +71,7 @@ class Member(Model):
         max_length=MAX_MEMBERS,
         description="Makes this an asset, whose bills go to these members by their weights.",
     )
+    plant: Plant | None = Field(None, description="Its resources, in a community with `vpp`.")
 
     @property
     def all_meters(self) -> list[Meter]:

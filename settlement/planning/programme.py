@@ -32,8 +32,7 @@ class Solution:
 
 class Programme:
     def __init__(self) -> None:
-        self.constant = 0.0  # of the cost
-        self._columns: list[Floats] = []  # [low | high | cost | square | integer, variable]
+        self._columns: list[Floats] = []
         self._rows: list[Floats] = []  # [low | high, row]
         self._entries: list[list[np.ndarray]] = []  # rows, variables and coefficients
         self.size, self._height = 0, 0
@@ -48,7 +47,7 @@ class Programme:
         square: ArrayLike = 0.0,
         integer: bool = False,
     ) -> Ints:
-        """Each adds `cost × x + square × x²`. HiGHS takes squares or integers, but not both."""
+        """Each adds `cost × x + square × x²`. Squares are for `Quadratic` to solve."""
         self._columns.append(_table(shape, low, high, cost, square, integer))
         first, self.size = self.size, self.size + self._columns[-1].shape[1]
         return np.arange(first, self.size).reshape(shape)
@@ -82,7 +81,7 @@ class Programme:
         solver = highspy.Highs()
         for name, value in {"output_flag": False, "threads": 1, **options}.items():
             solver.setOptionValue(name, value)
-        columns = np.hstack(self._columns)
+        columns = self.columns()
         solver.passModel(self._model(columns))
         solver.run()
         status, found, facts = solver.getModelStatus(), solver.getSolution(), solver.getInfo()
@@ -94,28 +93,35 @@ class Programme:
         bound = facts.mip_dual_bound if integers else cost
         return Solution(cost, bound, np.array(found.col_value), np.array(found.row_dual))
 
-    def _model(self, columns: Floats) -> Any:
-        import highspy
+    def columns(self) -> Floats:
+        """[low | high | cost | square | integer, variable]"""
+        return np.hstack(self._columns)
+
+    def row_bounds(self) -> Floats:
+        return np.hstack(self._rows)
+
+    def matrix(self) -> Any:
         from scipy.sparse import csc_array
 
-        model = highspy.HighsModel()
-        linear, (low, high, cost, square, integer) = model.lp_, columns
         rows, variables, coefficients = map(np.concatenate, zip(*self._entries, strict=True))
         matrix = csc_array((coefficients, (rows, variables)), shape=(self._height, self.size))
         matrix.eliminate_zeros()
-        linear.num_row_, linear.num_col_, linear.offset_ = self._height, self.size, self.constant
+        return matrix
+
+    def _model(self, columns: Floats) -> Any:
+        import highspy
+
+        linear, matrix, (low, high, cost, square, integer) = highspy.HighsLp(), self.matrix(), columns
+        assert not square.any()
+        linear.num_row_, linear.num_col_ = self._height, self.size
         linear.col_lower_, linear.col_upper_, linear.col_cost_ = low, high, cost
-        linear.row_lower_, linear.row_upper_ = np.hstack(self._rows)
+        linear.row_lower_, linear.row_upper_ = self.row_bounds()
         linear.a_matrix_.start_, linear.a_matrix_.index_ = matrix.indptr, matrix.indices
         linear.a_matrix_.value_ = matrix.data
         if integer.any():
             kinds = highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger
             linear.integrality_ = [kinds[flag] for flag in integer.astype(int).tolist()]
-        if square.any():
-            hessian = model.hessian_
-            hessian.dim_, hessian.start_ = self.size, np.append(0, np.cumsum(square > 0))
-            hessian.index_, hessian.value_ = np.flatnonzero(square), 2 * square[square > 0]
-        return model
+        return linear
 
 
 def _table(shape: Shape, *values: ArrayLike) -> Floats:

@@ -1,0 +1,1 @@
+"""Day-ahead trading between virtual power plants, after Yan et al. (2023)."""
