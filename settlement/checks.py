@@ -14,6 +14,7 @@ from settlement.model.config import Community
 from settlement.model.faults import first_fault, unknown_name
 from settlement.model.tariff import RetailTariff, minute_of_day
 from settlement.model.terms import Schedule, Terms
+from settlement.planning.vpp.checks import check_alliance
 from settlement.sharing import rules
 from settlement.sharing.library import check_tree
 
@@ -76,6 +77,7 @@ def _check_names(config: Community) -> None:
     _one_of(("dispatch", "controller"), config.dispatch.controller, CONTROLLERS)
     _one_of(("sharing", "rule"), config.sharing.rule, rules.RULES)
     _check_references(config)
+    check_alliance(config)
     for number, member in enumerate(config.members):
         if member.tariff:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)

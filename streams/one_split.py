@@ -81,7 +81,7 @@ def split_positions(
         for name in ("amount", "solo", "error")
     )
     in_core = blocking = None
-    if len(ids) <= core.MAX_PLAYERS:
+    if settled.games and len(ids) <= core.MAX_PLAYERS:
         amounts = settled.figures["amount_micros"][0].astype(np.float64)
         group, gain = core.most_overcharged(settled.games.game(0), amounts)
         in_core = gain <= len(group)  # each amount was rounded to a micro

@@ -11,6 +11,7 @@ from settlement.arrays import Floats, Ints, kernel
 from settlement.billing.flows import flows_of, retail_micros, shared_of
 from settlement.billing.games import HourlyGames
 from settlement.billing.pricing import claims, payments
+from settlement.billing.scheduled import scheduled_figures
 from settlement.billing.sheet import Sheet
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
@@ -29,10 +30,32 @@ class Settled:
     figures: dict[str, Ints]  # by the names of the billing record
     methods: list[str]
     method: Ints
-    games: Games
+    games: Games | None = None
 
 
 def settle(sheet: Sheet) -> Settled:
+    if sheet.terms.config.vpp:
+        figures = scheduled_figures(sheet) | _as_metered(sheet)
+        return Settled(figures, ["schedule"], np.zeros_like(sheet["coalition"]))
+    return _by_the_game(sheet)
+
+
+def _as_metered(sheet: Sheet) -> dict[str, Ints]:
+    consumed, produced, forecast, battery = (
+        sheet.rows[name].sum(axis=1)
+        for name in ("consumed_wh", "produced_wh", "forecast_wh", "battery_wh")
+    )
+    return {
+        "consumed_wh": consumed,
+        "produced_wh": produced,
+        "forecast_wh": forecast,
+        "forecast_error_wh": np.abs(forecast - consumed + produced),
+        "battery_wh": battery,
+        "battery_level_mwh": sheet["closing_mwh"],
+    }
+
+
+def _by_the_game(sheet: Sheet) -> Settled:
     terms = sheet.terms
     market, fleet = market_of(terms, sheet.known), fleet_of(terms)
     groups = groups_of(sheet["coalition"])
@@ -72,20 +95,18 @@ def settle(sheet: Sheet) -> Settled:
     assert not np.add.reduceat(transfer[groups.seats], groups.starts[:-1]).any()
     alone = net + sheet["alone_battery_wh"]
     alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
-    figures = flows._asdict() | {
-        "consumed_wh": sheet["consumed_wh"].sum(axis=1),
-        "produced_wh": sheet["produced_wh"].sum(axis=1),
-        "forecast_wh": sheet["forecast_wh"].sum(axis=1),
-        "forecast_error_wh": np.abs((sheet["forecast_wh"] - net).sum(axis=1)),
-        "battery_wh": sheet["battery_wh"].sum(axis=1),
-        "battery_level_mwh": sheet["closing_mwh"],
-        "transfer_micros": transfer,
-        "amount_micros": amount,
-        "alone_micros": nearest(retail_micros(alone_in, alone_out, market)),
-        "solo_micros": nearest(solo + overlap_cost),
-        "stored_micros": nearest(stored),
-        "error_micros": by_member(nearest(splits.error)),
-    }
+    figures = (
+        flows._asdict()
+        | _as_metered(sheet)
+        | {
+            "transfer_micros": transfer,
+            "amount_micros": amount,
+            "alone_micros": nearest(retail_micros(alone_in, alone_out, market)),
+            "solo_micros": nearest(solo + overlap_cost),
+            "stored_micros": nearest(stored),
+            "error_micros": by_member(nearest(splits.error)),
+        }
+    )
     return Settled(figures, splits.methods, by_member(splits.method[games.game_of]), games)
 
 

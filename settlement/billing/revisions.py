@@ -31,7 +31,7 @@ def issue(sheet: Sheet) -> tuple[Bills, Ints]:
     bills = Bills(
         community=terms.config.id,
         members=terms.ids,
-        rule=terms.config.sharing.rule,
+        rule=terms.config.vpp.allocation if terms.config.vpp else terms.config.sharing.rule,
         methods=settled.methods,
         member=member,
         method=settled.method[due],

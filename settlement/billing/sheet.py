@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from settlement.arrays import Ints
 from settlement.model.codec import pack, unpack
-from settlement.model.handoffs import Corrected, Dispatched, Known, Metered
+from settlement.model.handoffs import TRADE_FIGURES, Corrected, Dispatched, Known, Metered
 from settlement.model.terms import Terms, terms_of
 from settlement.store import Store
 
@@ -28,7 +28,9 @@ _BY_SLOT = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_bat
 
 
 @lru_cache(maxsize=1024)
-def _layout(slots: int, members: int, tariffs: int, hours_ahead: int) -> np.dtype[np.void]:
+def _layout(
+    slots: int, members: int, tariffs: int, hours_ahead: int, trade_figures: int
+) -> np.dtype[np.void]:
     """The stored form of a window. Changing it takes a new format version."""
     return np.dtype(
         [
@@ -39,6 +41,7 @@ def _layout(slots: int, members: int, tariffs: int, hours_ahead: int) -> np.dtyp
             ("stored_price", "<f8"),
             ("later_wh", "<i8", (hours_ahead, members)),
             ("later_price", "<i8", (hours_ahead, 2, tariffs)),
+            ("trades", "<i8", (slots, trade_figures, members)),
             ("issued", "<i8", (members,)),  # how many revisions each member has had
             ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
             ("plannable", "?"),
@@ -50,7 +53,9 @@ def _layout(slots: int, members: int, tariffs: int, hours_ahead: int) -> np.dtyp
 
 def _layout_of(terms: Terms) -> np.dtype[np.void]:
     sizes = terms.clock.slots_per_window, len(terms.members), len(terms.tariffs)
-    return _layout(*sizes, terms.config.dispatch.hours_ahead)
+    return _layout(
+        *sizes, terms.config.dispatch.hours_ahead, len(TRADE_FIGURES) * bool(terms.config.vpp)
+    )
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,7 @@ def dispatched_sheet(event: Dispatched, store: Store, *, continues: bool) -> She
     rows["stale"] = True
     if continues:
         earlier = load_sheet(event.windows[:1], store).rows[0]
-        for name in (*_BY_SLOT, "estimated"):
+        for name in (*_BY_SLOT, "trades", "estimated"):
             rows[name][0] += earlier[name]
         for name in ("opening_mwh", "issued", "booked"):
             rows[name][0] = earlier[name]

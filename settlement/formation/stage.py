@@ -15,10 +15,20 @@ from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import levels_under, run_closed
 from settlement.dispatch.valuation import Scene
 from settlement.formation.forming import everyone_on_their_own, form
+from settlement.formation.schedules import as_scheduled, closing_trades, keep_schedule
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Closed, Configured, Formed, FormedOutlook, Known, Outlook
+from settlement.model.handoffs import (
+    Closed,
+    Configured,
+    DayAhead,
+    Formed,
+    FormedOutlook,
+    Known,
+    Outlook,
+    Scheduled,
+)
 from settlement.model.outputs import Structures
 from settlement.model.terms import Terms, keep_configuration, terms_of
 from settlement.rounding import nearest
@@ -30,6 +40,13 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
         yield from _look_ahead(event, store)
     elif isinstance(event, Closed):
         yield from _catch_up(event, store)
+    elif isinstance(event, DayAhead):
+        # SciPy and the solvers are loaded only for those who need them.
+        from settlement.planning.vpp.scheduling import schedule_day
+
+        yield from keep_schedule(schedule_day(event, terms_of(event.terms, store)), store)
+    elif isinstance(event, Scheduled):
+        yield from keep_schedule(event, store)
     else:
         if isinstance(event, Configured):
             keep_configuration(event, store)
@@ -41,7 +58,7 @@ def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
     current = load(Structures, store, "structure")
     if current is None or not outlook.begun:
         levels = levels_under(terms, store)[None]
-        formed = _form(terms, outlook.windows, outlook, levels)
+        formed = _form(terms, outlook.windows, outlook, levels, store)
         if current and current.start_s[0] == formed.start_s[0]:
             formed.revision = current.revision
             if encode(formed) != encode(current):
@@ -63,19 +80,28 @@ def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
     coalition = current.coalition
     if len(closed.windows) > 1:
         known = Known(**{name: value[1:] for name, value in closed.fields_for(Known).items()})
-        later = _form(terms, closed.windows[1:], known, run.opening_mwh[1:])
+        later = _form(terms, closed.windows[1:], known, run.opening_mwh[1:], store)
         yield later
-        last = {name: value[-1:] for name, value in later if isinstance(value, np.ndarray)}
+        last: dict[str, object] = {
+            name: value[-1:] for name, value in later if isinstance(value, np.ndarray)
+        }
+        last["methods"] = later.methods[-1:]
         store.put("structure", encode(later.model_copy(update=last)))
         coalition = np.concatenate([coalition, later.coalition])
-    yield Formed(**dict(closed), coalition=coalition, alone_battery_wh=run.battery_wh)
+    trades = closing_trades(closed, terms, store)
+    yield Formed(
+        **dict(closed), coalition=coalition, alone_battery_wh=run.battery_wh, trades=trades
+    )
 
 
-def _form(terms: Terms, windows: Ints, known: Known, levels: Ints) -> Structures:
+def _form(terms: Terms, windows: Ints, known: Known, levels: Ints, store: Store) -> Structures:
     config = terms.config
     scene = Scene(known.forecast_wh, levels, fleet_of(terms), market_of(terms, known))
     shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
-    if shares:
+    methods = [config.formation.method if shares else "alone"] * len(windows)
+    if config.vpp:
+        solution, methods = as_scheduled(windows, store)
+    elif shares:
         solution = form(scene, config.formation, config.sharing.rule, terms.seeds(windows))
     else:
         solution = everyone_on_their_own(*levels.shape)
@@ -84,7 +110,7 @@ def _form(terms: Terms, windows: Ints, known: Known, levels: Ints) -> Structures
         timezone=config.timezone,
         currency=config.currency,
         members=terms.ids,
-        method=config.formation.method if shares else "alone",
+        methods=methods,
         start_s=windows * HOUR_S + terms.clock.phase_s,
         revision=np.zeros_like(windows),
         coalition=solution.coalition,

@@ -6,11 +6,13 @@ import numpy as np
 
 from settlement.arrays import Bools, Floats, Ints, kernel
 from settlement.dispatch.battery import fleet_of
+from settlement.intake.day_ahead import forecast_deadlines_s
 from settlement.intake.later_prices import later_prices
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT, read_page
+from settlement.intake.pages import FLAGS, GUESSED_SHIFT
 from settlement.intake.profile import LEVEL_WH, Forecaster, Predicted
 from settlement.intake.screening import placed, reject, screen
 from settlement.intake.state import Context
+from settlement.intake.supplied import ISSUED, VALUE, supplied_key, supplied_page
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, pack
 from settlement.model.handoffs import Foreseen
@@ -19,17 +21,15 @@ from settlement.model.outputs import Rejected
 from settlement.model.terms import Terms
 from settlement.rounding import nearest
 
-# A page of supplied forecasts is [slot, meter, IN | OUT, VALUE | ISSUED]. ISSUED is 0 for none.
-VALUE, ISSUED = 0, 1
-
 
 def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
     rows, rejected = screen(event, context)
     yield from rejected
     column, slot = placed(rows, context)
     window = slot // context.slots
-    hindsight = rows.issued_s >= window * HOUR_S + context.clock.phase_s
-    yield from reject(rows, hindsight, "too_late", "a forecast must be issued before its hour")
+    hindsight = rows.issued_s >= forecast_deadlines_s(window, context)
+    when = "`vpp.schedule_at` on the day before" if context.has_plants else "its hour"
+    yield from reject(rows, hindsight, "too_late", f"a forecast must be issued before {when}")
     usable = np.flatnonzero(~hindsight & (window >= context.first_unbegun_window))
     if not len(usable):
         return
@@ -37,10 +37,10 @@ def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
     usable = usable[np.argsort(window[usable], kind="stable")]
     issued = np.maximum(rows.issued_s, 1)
     for part in np.split(usable, np.flatnonzero(np.diff(window[usable])) + 1):
-        page = _supplied(int(window[part[0]]), context)
+        page = supplied_page(int(window[part[0]]), context)
         at = slot[part] % context.slots
         _keep_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
-        context.store.put(_key(int(window[part[0]])), pack(page.tobytes()))
+        context.store.put(supplied_key(int(window[part[0]])), pack(page.tobytes()))
 
 
 def next_forecast(terms: Terms, context: Context) -> Foreseen:
@@ -73,7 +73,7 @@ def past_forecasts(
         context.store.put("expected", encode(last))
     if context.progress.has_forecasts:
         for window in windows.tolist():
-            context.store.delete(_key(window))
+            context.store.delete(supplied_key(window))
     return forecast
 
 
@@ -116,7 +116,7 @@ def _put_in_supplied(predicted: Predicted, windows: Ints, context: Context) -> N
     """For a later hour, only what covers all of it and was issued before the window began."""
     hours_ahead, starts_s = predicted.later_wh.shape[1], windows * HOUR_S + context.clock.phase_s
     for row in range(len(windows) + hours_ahead):
-        page = _supplied(int(windows[0]) + row, context)
+        page = supplied_page(int(windows[0]) + row, context)
         need, issued = page[..., IN, VALUE] - page[..., OUT, VALUE], page[..., ISSUED].max(axis=2)
         if row < len(windows):
             predicted.need_wh[row, issued > 0] = need[issued > 0]
@@ -126,16 +126,6 @@ def _put_in_supplied(predicted: Predicted, windows: Ints, context: Context) -> N
         )
         cells = earlier[place], row - earlier[place] - 1, meter
         predicted.later_wh[cells], predicted.learned[cells] = need.sum(axis=0)[meter], True
-
-
-def _key(window: int) -> str:
-    return f"forecasts/{window}"
-
-
-def _supplied(window: int, context: Context) -> Ints:
-    page = np.zeros((context.slots, len(context.setup.meters), 2, 2), np.int64)
-    read_page(context.store, _key(window), page)
-    return page
 
 
 @kernel

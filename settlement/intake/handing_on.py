@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from settlement.arrays import Bools, Ints
+from settlement.intake.day_ahead import days_due
 from settlement.intake.estimation import LOOK_BACK_DAYS
 from settlement.intake.forecasts import next_forecast, past_forecasts
 from settlement.intake.members import metered, reported_levels
@@ -22,6 +23,7 @@ def announce(context: Context) -> Iterator[Event]:
     """Pass on the outlook for the next slot, unless it is unpriced or the same as the last."""
     if context.progress.frontier is None:
         return
+    yield from days_due(context, context.frontier)
     terms, windows = context.span(context.window).terms, np.array([context.window])
     if not terms.members or not (quoted := quote(terms, windows, context.store)).windows:
         return
@@ -46,6 +48,7 @@ def close(
     """Pass on the slots from the frontier up to `end_slot`. `prices` begin at the frontier."""
     first_slot = context.frontier
     if end_slot > first_slot and terms.members:
+        yield from days_due(context, end_slot - 1)
         windows = np.arange(context.window, (end_slot - 1) // context.slots + 1)
         cells = pages.cells[pages.place(context.window) :][: len(windows)]
         closed, holding = _slots(windows, first_slot, end_slot, context), context.holding(terms)

@@ -81,6 +81,11 @@ class Context:
     def column(self) -> dict[str, int]:
         return {meter: column for column, meter in enumerate(self.setup.meters)}
 
+    @cached_property
+    def has_plants(self) -> bool:
+        """Under any of its configurations."""
+        return any(schedule_of(digest, self.store).config.vpp for digest in self.setup.digests)
+
     @property
     def frontier(self) -> int:
         assert self.progress.frontier is not None

@@ -5,7 +5,7 @@ so a clock change neither skips nor repeats one.
 """
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime, time, timedelta
 from functools import cached_property
 from zoneinfo import ZoneInfo
 
@@ -89,6 +89,15 @@ class Clock:
         year, month = map(int, period.split("-"))
         following = datetime(year + month // 12, month % 12 + 1, 1)
         return range(self.window_of(datetime(year, month, 1)), self.window_of(following))
+
+    def day_windows(self, day: date) -> range:
+        days = (day, day + timedelta(days=1))
+        return range(*(self.window_of(datetime.combine(midnight, time())) for midnight in days))
+
+    def local_minutes(self, windows: Ints) -> Ints:
+        """The minute of the day at which each of their slots begins."""
+        within = np.arange(0, 60, self.interval_minutes)
+        return np.ravel(self.local_hours(windows).hour[:, None] * 60 + within)
 
     def local_hours(self, windows: Ints) -> LocalHours:
         starts = windows * HOUR_S + self.phase_s

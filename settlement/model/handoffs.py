@@ -6,8 +6,14 @@ not about. Members are in the order of their `Terms`. Prices are in micros per k
 
 from settlement.arrays import Bools, Floats, Ints
 from settlement.model.blocks import Block, Handoff
+from settlement.model.records import PlantSetpoint
 
 IMPORT, EXPORT = range(2)
+# Of a plant's scheduled interval. The last three compare it with the plant's schedule alone.
+TRADE_FIGURES = (
+    *("shared_in_wh", "shared_out_wh", "transfer_micros", "fee_micros"),
+    *("alone_more_wh", "alone_more_micros", "saving_micros"),
+)
 
 
 class Configured(Handoff):
@@ -72,6 +78,27 @@ class Corrected(Hours, Metered):
     """New readings for windows in which slots have closed. It lists all their closed slots."""
 
 
+class DayAhead(Hours):
+    """A day of an alliance of plants. It precedes that day's outlooks."""
+
+    revision: int
+    lacks: str  # a forecast or a price, without which it cannot be scheduled
+    load_wh: Ints  # [slot of the day, member]
+    renewable_wh: Ints
+    import_price: Ints  # [slot of the day]
+    export_price: Ints
+
+
+class Scheduled(Hours):
+    """What a `DayAhead` becomes, within the formation stage."""
+
+    revision: int
+    method: str
+    fault: str  # why nobody trades
+    trades: Ints  # [slot of the day, TRADE_FIGURES, member]
+    setpoints: list[list[tuple[int, int, PlantSetpoint]]]  # by member and slot, after the storage's
+
+
 class Flushed(Handoff):
     """The end of a delivery."""
 
@@ -90,6 +117,7 @@ class FormedOutlook(Outlook):
 class Formed(Closed):
     coalition: Ints
     alone_battery_wh: Ints  # into each battery in its owner's standalone run
+    trades: Ints  # [window, slot, TRADE_FIGURES, member]; with no figures unless they are plants
 
 
 class Dispatched(Hours, Known, Metered):
@@ -97,6 +125,7 @@ class Dispatched(Hours, Known, Metered):
     end_slot: int
     coalition: Ints
     alone_battery_wh: Ints
+    trades: Ints
     battery_wh: Ints  # into each simulated battery
     opening_mwh: Ints  # [window, member], before the first of the window's slots in this event
     closing_mwh: Ints  # after the window's last closed slot; for a metered battery, as reported

@@ -12,8 +12,15 @@ import orjson
 from settlement.arrays import Bools, Floats, Ints
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Output
-from settlement.model.clock import utc_text
-from settlement.model.records import BillingRecord, RejectedRecord, RejectionCode, StatementRecord
+from settlement.model.clock import utc, utc_text
+from settlement.model.records import (
+    BillingRecord,
+    PlantSetpoint,
+    RejectedRecord,
+    RejectionCode,
+    SetpointRecord,
+    StatementRecord,
+)
 
 MAX_PAYLOAD_CHARACTERS = 1000
 BILL_FIGURES = tuple(
@@ -84,7 +91,7 @@ class Structures(Output):
     timezone: str
     currency: str
     members: list[str]
-    method: str
+    methods: list[str]  # by window
     start_s: Ints
     revision: Ints
     coalition: Ints  # [window, member], numbered from 1
@@ -108,7 +115,7 @@ class Structures(Output):
                 "revision": revision,
                 "timezone": self.timezone,
                 "currency": self.currency,
-                "method": self.method,
+                "method": self.methods[row],
                 "coalitions": groups,
                 "expected_saving_micros": int(self.expected_saving_micros[row]),
                 "upper_bound_micros": int(self.upper_bound_micros[row]),
@@ -151,7 +158,35 @@ class Setpoints(Output):
                     "charge_wh": charge,
                     "level_mwh": level,
                     "controller": self.controllers[fell_back],
+                    "plant": None,
                 }
+
+
+class PlantSetpoints(Output):
+    """A day's schedule."""
+
+    topic: ClassVar[str] = "setpoints"
+
+    members: list[str]
+    method: str
+    start_s: Ints
+    revision: int
+    setpoints: list[list[tuple[int, int, PlantSetpoint]]]  # as in `Scheduled`
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        for slot, seconds in enumerate(self.start_s.tolist()):
+            for member, own in zip(self.members, self.setpoints, strict=True):
+                yield SetpointRecord(
+                    id=record_id(self.community, member, utc_text(seconds), self.revision),
+                    community=self.community,
+                    member=member,
+                    start=utc(seconds),
+                    revision=self.revision,
+                    charge_wh=own[slot][0],
+                    level_mwh=own[slot][1],
+                    controller=self.method,
+                    plant=own[slot][2],
+                ).model_dump(mode="json")
 
 
 class Statements(Output):

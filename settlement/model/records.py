@@ -20,6 +20,7 @@ RejectionCode = Literal[
     "too_late",
     "missing_price",
     "bad_configuration",
+    "no_schedule",
 ]
 
 
@@ -122,8 +123,23 @@ class CoalitionsRecord(Record):
     )
 
 
+class PlantSetpoint(Model):
+    """What a virtual power plant's other resources should do, and its trades."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    grid_wh: int = Field(description="From the grid; negative to it.")
+    shifted_wh: int = Field(description="Added to the load; negative if taken from it.")
+    vehicles_wh: int = Field(description="Into all its vehicles.")
+    sessions_starting: list[int] = Field(description="From 1: those given, then those drawn.")
+    turbines_wh: list[int] = Field(description="From each turbine.")
+    curtailed_wh: int = Field(description="Sun and wind not to be used.")
+    traded_wh: dict[str, int] = Field(description="From each partner; negative to it.")
+    price_micros: dict[str, int] = Field(description="Of a kWh in each of those trades.")
+
+
 class SetpointRecord(Record):
-    """What one battery should do in the coming interval."""
+    """What one battery, or one virtual power plant, should do in an interval."""
 
     community: str = Field(description="The community's id.")
     member: str = Field(description="The id of the member who has the battery.")
@@ -136,6 +152,7 @@ class SetpointRecord(Record):
     controller: str = Field(
         description="The `dispatch.controller`, or the one that stood in for it."
     )
+    plant: PlantSetpoint | None = Field(None, description="Only for a virtual power plant.")
 
 
 class RejectedRecord(Record):

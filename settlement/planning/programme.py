@@ -111,7 +111,11 @@ class Programme:
     def _model(self, columns: Floats) -> Any:
         import highspy
 
-        linear, matrix, (low, high, cost, square, integer) = highspy.HighsLp(), self.matrix(), columns
+        linear, matrix, (low, high, cost, square, integer) = (
+            highspy.HighsLp(),
+            self.matrix(),
+            columns,
+        )
         assert not square.any()
         linear.num_row_, linear.num_col_ = self._height, self.size
         linear.col_lower_, linear.col_upper_, linear.col_cost_ = low, high, cost

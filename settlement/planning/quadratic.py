@@ -41,7 +41,10 @@ class Quadratic:
             square[variables] += squared
         settings, equations = clarabel.DefaultSettings(), int(self._equal.sum())
         settings.verbose, settings.max_threads = False, 1
-        cones = clarabel.ZeroConeT(equations), clarabel.NonnegativeConeT(len(self._limits) - equations)
+        cones = (
+            clarabel.ZeroConeT(equations),
+            clarabel.NonnegativeConeT(len(self._limits) - equations),
+        )
         hessian = sparse.diags_array(2 * square[free], format="csc")
         found = clarabel.DefaultSolver(
             hessian, cost[free], self._matrix, self._limits, list(cones), settings

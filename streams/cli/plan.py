@@ -13,6 +13,7 @@ from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.invest import invest
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, checked, choose
 from streams.cli.output import standard_output
+from streams.cli.vpp import vpp
 from streams.errors import InputError, escaped
 from streams.meters.hints import FileHints
 
@@ -21,11 +22,12 @@ if TYPE_CHECKING:
 
 app = typer.Typer(
     name="plan",
-    help="Cost an investment before making it.",
+    help="Plan an investment, or a day of trade between plants.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
 app.command()(invest)
+app.command()(vpp)
 
 
 @app.command()

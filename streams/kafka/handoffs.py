@@ -2,10 +2,12 @@
 
 from collections import deque
 from collections.abc import AsyncIterator
+from contextlib import closing
 
 from settlement.model import codec
 from settlement.model.blocks import Handoff
 from streams.kafka.feed import Feed
+from streams.kafka.parking import Parking
 from streams.kafka.reader import Received, header
 from streams.kafka.topics import STAGE_INPUTS
 from streams.kafka.transaction import MORE_PARTS_HEADER, Step, Transaction
@@ -15,14 +17,16 @@ class HandoffSteps:
     def __init__(self, feed: Feed) -> None:
         self._feed = feed
         self._waiting: deque[Received] = deque()
+        self._parking = Parking()
         self._parts: list[bytes] = []
 
     async def __aiter__(self) -> AsyncIterator[Step]:
-        while True:
-            self._waiting.extend(await self._feed.take())
-            # A small handoff can turn into megabytes of bills, so a batch may take several steps.
-            while self._waiting:
-                yield self._step
+        with closing(self._parking):
+            while True:
+                self._waiting.extend(await self._feed.take())
+                # A small handoff can turn into megabytes of bills, so a batch may take many steps.
+                while self._waiting or self._parking.can_go_on:
+                    yield self._step
 
     def _step(self, transaction: Transaction) -> None:
         checkpoint, topic = transaction.checkpoint, STAGE_INPUTS[transaction.shard.stage]
@@ -31,8 +35,9 @@ class HandoffSteps:
             self._parts.append(message.value or b"")
             if header(message, MORE_PARTS_HEADER):
                 continue  # the checkpoint stays before the first part until the last has come
-            transaction.process(codec.decode_as(Handoff, b"".join(self._parts)))
+            self._parking.take(codec.decode_as(Handoff, b"".join(self._parts)), transaction)
             transaction.consumed += len(self._parts)
             checkpoint.received += len(self._parts)
             checkpoint.advance(topic, message.partition, message.offset + 1)
             self._parts.clear()
+        self._parking.go_on(transaction)

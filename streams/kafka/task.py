@@ -116,7 +116,7 @@ class ShardTask:
     ) -> Checkpoint:
         transaction = Transaction(self.shard, copy, before)
         await compute(_fill, transaction, step)
-        if transaction.messages or transaction.checkpoint != before:
+        if transaction.messages or transaction.state or transaction.checkpoint != before:
             await self._commit(producer, transaction)
         return transaction.checkpoint
 

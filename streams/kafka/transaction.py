@@ -84,6 +84,10 @@ class Transaction:
     def store(self, community: str) -> PendingStore:
         return PendingStore(community, self.copy, self._changes)
 
+    def put_aside(self, community: str, key: str, value: bytes) -> None:
+        self.store(community).put(key, value)
+        self._bytes += len(value)
+
     def process(self, event: Event) -> None:
         store = self.store(event.community)
         for result in self.tally.watch(event, STAGES[self.shard.stage](event, store), store):

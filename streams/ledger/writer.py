@@ -160,7 +160,7 @@ def _formation_rows(structures: Structures) -> Iterable[tuple[object, ...]]:
         repeat(structures.community),
         structures.start_s.tolist(),
         structures.revision.tolist(),
-        repeat(structures.method),
+        structures.methods,
         structures.expected_saving_micros.tolist(),
         structures.upper_bound_micros.tolist(),
         structures.optimal.tolist(),

@@ -81,4 +81,4 @@ class MqttBridge:
 
     async def _send_back(self, link: Link) -> None:
         async for setpoint in self._setpoints.to_send():
-            await link.publish_until(*setpoint)
+            await link.publish_until(setpoint.topic, setpoint.payload, setpoint.end_s)

@@ -21,7 +21,7 @@ from streams.live.config import MEMBER, SetpointRoute
 
 log = logging.getLogger(__name__)
 
-_LOOK_BACK_S = 86_400  # a setpoint is written about when its interval starts
+_LOOK_BACK_S = 49 * 3600  # a plant's may be written at the start of the day before
 _POLL_S = 0.2
 _RETRY_S = 1.0
 
@@ -30,6 +30,7 @@ class Setpoint(NamedTuple):
     topic: str
     payload: bytes
     end_s: float
+    due_s: float  # a topic retains only one, so those of a day's schedule go out one by one
 
 
 class Setpoints:
@@ -44,8 +45,9 @@ class Setpoints:
         self._unsent = dict(self._current)
         while True:
             self._changed.clear()
-            while self._unsent:
-                yield self._unsent.pop(next(iter(self._unsent)))
+            for key in [key for key, s in self._unsent.items() if s.due_s <= time.time()]:
+                if setpoint := self._unsent.pop(key, None):
+                    yield setpoint
             await self._changed.wait()
 
     async def follow(self, connection: Connection, topics: Topics) -> None:
@@ -101,4 +103,6 @@ def _addressed(record: SetpointRecord, route: SetpointRoute) -> Setpoint:
     topic = route.topic.replace(MEMBER, quote(record.member, safe=""))
     end = record.start + timedelta(minutes=route.interval_minutes)
     payload = orjson.dumps(record.model_dump() | {"end": end}, option=orjson.OPT_UTC_Z)
-    return Setpoint(topic, payload, end.timestamp())
+    return Setpoint(
+        topic, payload, end.timestamp(), record.start.timestamp() if record.plant else 0
+    )

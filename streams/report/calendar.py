@@ -2,10 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import date, timedelta
 from typing import Self
 
-from settlement.model.clock import Clock
 from streams.errors import InputError
 from streams.ledger.communities import Listed, NotFoundError
 
@@ -25,11 +24,6 @@ def checked_period(text: str) -> str:
     if not (re.fullmatch(r"[0-9]{4}-(0[1-9]|1[0-2])", text) and int(text[:4]) in _YEARS):
         raise InputError(f"period is {text[:40]!r}: write a month such as 2026-03")
     return text
-
-
-def day_windows(clock: Clock, day: date) -> range:
-    days = (day, day + timedelta(days=1))
-    return range(*(clock.window_of(datetime.combine(midnight, time())) for midnight in days))
 
 
 @dataclass(frozen=True)

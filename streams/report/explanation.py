@@ -131,6 +131,10 @@ def _saved(bill: BillingRecord) -> int:
 
 def _rule(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
+    if bill.method == "schedule":
+        yield "Trades are paid as they were scheduled, and all else goes to or from the grid."
+        yield f"Alone, with the change in fuel and wear, it would cost {_money(bill.alone_micros)}."
+        return
     apart = sum(other.solo_micros for other in hour.coalition)
     saving = sum(map(_saved, hour.coalition))
     if len(hour.coalition) > 1 and not hour.private:

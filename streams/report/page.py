@@ -15,7 +15,7 @@ from settlement.sharing.rules import RULES
 from streams.ledger.communities import Listed, find_community, member_names
 from streams.ledger.database import Database
 from streams.ledger.sums import Sums
-from streams.report.calendar import Shown, day_windows
+from streams.report.calendar import Shown
 from streams.report.views import Link, View
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def report_html(database: Database, name: str, yardstick: tuple[int, int] | None
     if community.last_s is None:
         return render("message.html", title=name, message="Nothing could be billed yet.")
     shown, clock = Shown.of(community), community.clock
-    if clock.window_at(community.last_s) != day_windows(clock, shown.day)[-1]:
+    if clock.window_at(community.last_s) != clock.day_windows(shown.day)[-1]:
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
     view = View(database, community, shown, no_link)
     return render("community.html", community.currency, view=view, yardstick=yardstick)

@@ -14,7 +14,7 @@ from streams.ledger.database import Database
 from streams.ledger.queries import latest_statements
 from streams.ledger.sums import HourSums, Span, Sums
 from streams.ledger.totals import Totals, totals_by, totals_of
-from streams.report.calendar import Shown, day_windows
+from streams.report.calendar import Shown
 from streams.report.charts import Chart, Series
 
 MOST_IN_GRID = 200
@@ -126,7 +126,7 @@ class View:
 
     @property
     def _day(self) -> Span:
-        return Span(self.community, day_windows(self.community.clock, self.shown.day), self.member)
+        return Span(self.community, self.community.clock.day_windows(self.shown.day), self.member)
 
     @cached_property
     def _month_by_hour(self) -> dict[int, HourSums]:

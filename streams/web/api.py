@@ -13,7 +13,7 @@ from streams.ledger.communities import Listed, communities
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import Record, billing_records, latest_statements
 from streams.ledger.sums import HourSums, Span, Sums
-from streams.report.calendar import checked_day, checked_period, day_windows
+from streams.report.calendar import checked_day, checked_period
 from streams.report.explanation import headline, in_lines, sections
 from streams.web.visits import CurrentVisit, Visit
 
@@ -81,4 +81,4 @@ def _month(visit: Visit, community: Listed, period: str) -> Span:
 
 
 def _day(visit: Visit, community: Listed, day: str) -> Span:
-    return Span(community, day_windows(community.clock, checked_day(day)), visit.member)
+    return Span(community, community.clock.day_windows(checked_day(day)), visit.member)

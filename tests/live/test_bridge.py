@@ -247,6 +247,9 @@ def test_only_committed_setpoints_of_running_intervals_go_back(site):
         producer.abort_transaction()
     early = setpoint("early", 30)
     others = [setpoint("over", 61), setpoint("other", community="oak"), b"junk"]
+    flows = dict.fromkeys(("grid_wh", "shifted_wh", "vehicles_wh", "curtailed_wh"), 0)
+    rest = {"sessions_starting": [], "turbines_wh": [], "traded_wh": {}, "price_micros": {}}
+    others.append(setpoint("a plant, tomorrow", -24 * 60) | {"plant": flows | rest})
     kafka.send("setpoints", 0, *others, early, early | {"revision": 1})
 
     with site.mosquitto.listening("#") as received:

@@ -31,7 +31,12 @@ def random_plant(random, name):
         "start_cost": random.uniform(0, 3),
         "stop_cost": random.uniform(0, 1),
     }
-    battery = {"capacity_kwh": rated / 2, "power_kw": rated / 5, "reserve": 0.1, "wear_price": 0.004}
+    battery = {
+        "capacity_kwh": rated / 2,
+        "power_kw": rated / 5,
+        "reserve": 0.1,
+        "wear_price": 0.004,
+    }
     fleet = {"count": 10, "power_kw": 11, "capacity_kwh": 60, "stay_hours": 9}
     plant = Plant(
         curtailment_price=random.choice([0.0, 0.2]),
@@ -50,11 +55,15 @@ def random_plant(random, name):
 
 def random_alliance(seed, count, convex=False):
     random = np.random.default_rng(seed)
-    buy = np.select([(HOUR >= 2) & (HOUR < 9), (HOUR >= 18) | (HOUR // 3 == 3)], [0.066, 0.129], 0.105)
+    buy = np.select(
+        [(HOUR >= 2) & (HOUR < 9), (HOUR >= 18) | (HOUR // 3 == 3)], [0.066, 0.129], 0.105
+    )
     place = random.uniform(0, 2, count)
     plants = [random_plant(random, f"plant-{n}") for n in range(count)]
     day = Day(1.0, buy, np.where(buy < 0.1, 0.04, 0.051), convex)
-    return Alliance(day, plants, 0.005 * (np.abs(place[:, None] - place) + 0.1 - 0.1 * np.eye(count)))
+    return Alliance(
+        day, plants, 0.005 * (np.abs(place[:, None] - place) + 0.1 - 0.1 * np.eye(count))
+    )
 
 
 def within(values, low, high):
@@ -65,7 +74,9 @@ def check_agreement(alliance, agreement):
     assert (agreement.trades == -agreement.trades.swapaxes(0, 1)).all()
     for n, own in enumerate(alliance.plants):
         check_schedule(alliance.day, own, agreement.alone[n], 0 * agreement.trades[n], 0)
-        check_schedule(alliance.day, own, agreement.schedules[n], agreement.trades[n], alliance.fees[n])
+        check_schedule(
+            alliance.day, own, agreement.schedules[n], agreement.trades[n], alliance.fees[n]
+        )
 
 
 def check_schedule(day, own, s, trades, fees):

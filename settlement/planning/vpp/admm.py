@@ -35,7 +35,9 @@ class Negotiation:
     def open(cls, alliance: Alliance) -> "Negotiation":
         day, count = alliance.day, len(alliance.plants)
         offers, agreed, prices = np.zeros((3, count, count, len(day)))
-        spread = max(float(np.abs(day.buy - day.sell).mean()), float(np.abs(day.buy).mean()) / 10, 1e-6)
+        spread = max(
+            float(np.abs(day.buy - day.sell).mean()), float(np.abs(day.buy).mean()) / 10, 1e-6
+        )
         operators = [Operator(alliance, plant) for plant in range(count)]
         middle, penalty = prices + (day.buy + day.sell) / 2, spread / _FIRST_GUESS_KWH / day.hours
         return cls(alliance, operators, offers, agreed, middle, spread, penalty)

@@ -8,6 +8,7 @@ import numpy as np
 from settlement.arrays import Floats, Ints
 from settlement.planning.vpp.agreement import agree, circles_of
 from settlement.planning.vpp.alliance import Agreement, Alliance
+from settlement.rounding import nearest
 from settlement.sharing.games import Game, Games, Trades
 from settlement.sharing.library import split_cost
 from settlement.sharing.rules import RULES
@@ -45,7 +46,7 @@ def _bargained(agreement: Agreement, own: Floats, rule: str) -> Floats:
 
 def _split(rule: str, alone: Floats, own: Floats, trades: Floats) -> Floats:
     def wh(kwh: Floats) -> Ints:
-        return np.rint(1000 * kwh.clip(0).sum(axis=(1, 2))).astype(np.int64)
+        return nearest(1000 * kwh.clip(0).sum(axis=(1, 2)))
 
     game = Game(alone, float(own.sum()), costs=lambda coalitions: coalitions @ alone)
     traded = Trades(wh(trades), wh(-trades), priced=lambda: own)

@@ -83,5 +83,7 @@ def _why_not(alone: Alliance, error: UnsolvableError) -> str:
             _solved(replace(alone, plants=[lifted]))
         except UnsolvableError:
             continue
-        return f"{own.id!r} cannot get through the day within its {name} of {getattr(own.plant, name)}"
+        return (
+            f"{own.id!r} cannot get through the day within its {name} of {getattr(own.plant, name)}"
+        )
     return f"{own.id!r} has no schedule; the solver says: {error}"

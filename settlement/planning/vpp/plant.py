@@ -34,8 +34,12 @@ class PlantModel:
         def limit(kw: float | None) -> float:
             return np.inf if kw is None else kw * day.hours
 
-        self._bought = programme.variables(len(day), high=limit(plant.import_limit_kw), cost=day.buy)
-        self._sold = programme.variables(len(day), high=limit(plant.export_limit_kw), cost=-day.sell)
+        self._bought = programme.variables(
+            len(day), high=limit(plant.import_limit_kw), cost=day.buy
+        )
+        self._sold = programme.variables(
+            len(day), high=limit(plant.export_limit_kw), cost=-day.sell
+        )
         shape = (len(self._fees), len(day))
         received, sent = programme.variables((2, *shape), cost=self._fees[:, None])
         self.trades = programme.variables(shape, low=-np.inf)
@@ -46,7 +50,9 @@ class PlantModel:
             programme.add(programme.rows(len(day), low=-most, high=most), (1, self.trades))
         # No arbitrage: in each interval a plant either takes or gives.
         taking = site.decide(len(day))
-        programme.add(programme.require((1, self._bought), (-site.takes, taking), high=0), (1, received))
+        programme.add(
+            programme.require((1, self._bought), (-site.takes, taking), high=0), (1, received)
+        )
         giving = programme.require((1, self._sold), (site.gives, taking), high=site.gives)
         programme.add(giving, (1, sent))
 
@@ -54,7 +60,9 @@ class PlantModel:
         day, plant, nothing = self._day, self._own.plant, np.zeros(len(self._day))
         pairs = np.array([[solution[part] for part in turbine] for turbine in self._turbines])
         made, running = pairs.reshape(-1, 2, len(day)).swapaxes(0, 1)
-        charge, discharge, level = map(solution.__getitem__, self._storage) if self._storage else [nothing] * 3
+        charge, discharge, level = (
+            map(solution.__getitem__, self._storage) if self._storage else [nothing] * 3
+        )
         own_cost = plant.curtailment_price * solution[self._curtailed]
         own_cost += (plant.storage.wear_price if plant.storage else 0) * (charge + discharge)
         for turbine, *run in zip(plant.turbines, made, running, strict=True):

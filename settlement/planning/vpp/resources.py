@@ -59,7 +59,9 @@ def vehicles(site: Site, sessions: list[Charging]) -> dict[Charging, Ints]:
         begun[session] = site.decide(len(session.starts), count)
         site.programme.add(site.programme.rows(1, low=count, high=count), (1, begun[session]))
         used = intervals_of(session, len(site.day))
-        site.programme.add(site.balance[used], (np.negative(session.energy), begun[session][:, None]))
+        site.programme.add(
+            site.balance[used], (np.negative(session.energy), begun[session][:, None])
+        )
         site.takes[np.unique(used)] += count * max(session.energy)
     return begun
 
@@ -73,10 +75,16 @@ def intervals_of(session: Charging, intervals: int) -> Ints:
 def gas_turbine(site: Site, turbine: Turbine) -> tuple[Ints, Ints]:
     """Equations 9 to 11: what it generates, and whether it runs."""
     programme, intervals, hours = site.programme, len(site.day), site.day.hours
-    least, most, square = turbine.min_kw * hours, turbine.max_kw * hours, turbine.quadratic_cost / hours
+    least, most, square = (
+        turbine.min_kw * hours,
+        turbine.max_kw * hours,
+        turbine.quadratic_cost / hours,
+    )
     made = programme.variables(intervals, cost=turbine.linear_cost, square=square * site.squares)
     running = site.decide(intervals, cost=turbine.running_cost * hours)
-    start, stop = programme.variables((2, intervals), cost=[[turbine.start_cost], [turbine.stop_cost]])
+    start, stop = programme.variables(
+        (2, intervals), cost=[[turbine.start_cost], [turbine.stop_cost]]
+    )
     before = np.roll(running, 1)
     programme.require((1, made), (-most, running), high=0)
     programme.require((1, made), (-least, running), low=0)
@@ -88,7 +96,10 @@ def gas_turbine(site: Site, turbine: Turbine) -> tuple[Ints, Ints]:
         programme.require((1, made), (-1, np.roll(made, 1)), (-jump, start), high=ramp)
         programme.require((-1, made), (1, np.roll(made, 1)), (-jump, stop), high=ramp)
     if square and not site.squares:
-        fuel, at = programme.variables(intervals, cost=1), np.linspace(least, most, _TANGENTS)[:, None]
+        fuel, at = (
+            programme.variables(intervals, cost=1),
+            np.linspace(least, most, _TANGENTS)[:, None],
+        )
         programme.require((1, fuel), (-2 * square * at, made), (square * at**2, running), low=0)
     programme.add(site.balance, (1, made))
     site.gives += most
@@ -99,7 +110,8 @@ def turbine_cost(turbine: Turbine, made: Floats, running: Floats, hours: float) 
     change = running - np.roll(running, 1)
     cost: Floats = (turbine.linear_cost + turbine.quadratic_cost * made / hours) * made
     cost += turbine.running_cost * hours * running
-    return cost + turbine.start_cost * change.clip(0) + turbine.stop_cost * (-change).clip(0)
+    cost += turbine.start_cost * change.clip(0) + turbine.stop_cost * (-change).clip(0)
+    return cost
 
 
 def storage(site: Site, battery: PlantStorage) -> tuple[Ints, Ints, Ints]:

@@ -1,0 +1,37 @@
+"""Settle an alliance of plants: scheduled trades at their prices, and the rest at the grid's."""
+
+import numpy as np
+
+from settlement.arrays import Ints
+from settlement.billing.flows import retail_micros
+from settlement.billing.sheet import Sheet
+from settlement.dispatch.controllers import market_of
+from settlement.model.handoffs import TRADE_FIGURES
+from settlement.rounding import nearest
+
+
+def scheduled_figures(sheet: Sheet) -> dict[str, Ints]:
+    """By the names of the billing record, each as [window, member]."""
+    market, overlap = market_of(sheet.terms, sheet.known), sheet["overlap_wh"]
+    agreed = dict(zip(TRADE_FIGURES, np.moveaxis(sheet["trades"], 2, 0), strict=True))
+    net = sheet["consumed_wh"] - sheet["produced_wh"]
+
+    def with_the_grid(need_wh: Ints) -> tuple[Ints, Ints, Ints]:
+        bought, sold = np.maximum(need_wh, 0) + overlap, np.maximum(-need_wh, 0) + overlap
+        return bought.sum(axis=1), sold.sum(axis=1), nearest(retail_micros(bought, sold, market))
+
+    bought, sold, grid = with_the_grid(net - agreed["shared_in_wh"] + agreed["shared_out_wh"])
+    hourly = {name: values.sum(axis=1) for name, values in agreed.items()}
+    assert not hourly["transfer_micros"].sum(axis=1).any()
+    # Alone, the plant would have strayed from its own schedule by as much as it did from this one.
+    alone = with_the_grid(net + agreed["alone_more_wh"])[2] + hourly["alone_more_micros"]
+    return hourly | {
+        "grid_import_wh": bought,
+        "grid_export_wh": sold,
+        "grid_micros": grid,
+        "amount_micros": grid + hourly["fee_micros"] + hourly["transfer_micros"],
+        "alone_micros": alone,
+        "solo_micros": alone,
+        "stored_micros": np.zeros_like(grid),
+        "error_micros": np.zeros_like(grid),
+    }

@@ -1,0 +1,116 @@
+"""For an alliance of plants: hand on each day's forecasts and prices, to be scheduled."""
+
+from collections.abc import Iterator
+from datetime import date, datetime, time, timedelta
+
+import numpy as np
+
+from settlement.arrays import Floats, Ints
+from settlement.intake.prices import quote
+from settlement.intake.state import Context
+from settlement.intake.supplied import ISSUED, VALUE, supplied_page
+from settlement.model.blocks import Block
+from settlement.model.clock import HOUR_S, Clock, utc_text
+from settlement.model.codec import encode, load
+from settlement.model.handoffs import DayAhead
+from settlement.model.plants import VppSettings
+from settlement.model.terms import Terms
+from settlement.rounding import nearest
+
+
+class Asked(Block):
+    """The days that have been handed on and are not yet past."""
+
+    days: dict[date, tuple[str, bool, int]] = {}  # terms, whether it was whole, and revision
+
+
+def days_due(context: Context, end_slot: int) -> Iterator[DayAhead]:
+    """From the frontier's day to the last whose gate is not after `end_slot`.
+
+    A day is handed on again if its terms change, or if what it lacked arrives.
+    """
+    if not context.has_plants:
+        return
+    clock, asked = context.clock, load(Asked, context.store, "asked") or Asked()
+    now_s = clock.slot_start(end_slot)
+    today, last = (clock.local(s).date() for s in (clock.slot_start(context.frontier), now_s))
+    days = {day: known for day, known in asked.days.items() if day >= today}
+    for day in (today + timedelta(days=n) for n in range((last - today).days + 2)):
+        terms = context.span(max(clock.day_windows(day).start, context.window)).terms
+        key, whole, revision = days.get(day, ("", False, -1))
+        vpp = terms.config.vpp
+        if (
+            not (vpp and terms.members)
+            or gate_s(clock, day, vpp) > now_s
+            or (whole and key == terms.key)
+        ):
+            continue
+        event = day_ahead(terms, day, context)
+        if key != terms.key or not event.lacks:
+            event.revision = revision + 1
+            days[day] = terms.key, not event.lacks, event.revision
+            context.progress.announced = ""  # so that the hour's coalitions are issued anew
+            yield event
+    if days != asked.days:
+        context.store.put("asked", encode(Asked(days=days)))
+
+
+def gate_s(clock: Clock, day: date, vpp: VppSettings) -> int:
+    """When the day is scheduled. Its forecasts must be issued before then."""
+    return clock.seconds(datetime.combine(day, time()) - timedelta(hours=24 - vpp.schedule_at))
+
+
+def forecast_deadlines_s(windows: Ints, context: Context) -> Ints:
+    """A forecast is issued before its hour; for a plant, before its day is scheduled."""
+    clock = context.clock
+    if not context.has_plants:
+        return windows * HOUR_S + clock.phase_s
+    distinct, place = np.unique(windows, return_inverse=True)
+    deadlines = []
+    for window in distinct.tolist():
+        start_s, vpp = clock.window_start(window), context.span(window).terms.config.vpp
+        deadlines.append(gate_s(clock, clock.local(start_s).date(), vpp) if vpp else start_s)
+    return np.array(deadlines, np.int64)[place]
+
+
+def day_ahead(terms: Terms, day: date, context: Context) -> DayAhead:
+    windows = np.array(terms.clock.day_windows(day))
+    energy, quoted = _forecasts(terms, windows, context), quote(terms, windows, context.store)
+    lacks = quoted.missing
+    for slot, member in np.argwhere(np.isnan(energy[0]))[:1].tolist():
+        start = utc_text(terms.clock.slot_start(int(windows[0]) * context.slots + slot))
+        lacks = f"{terms.ids[member]!r} has no forecast for {start}, and no `load_kw`"
+    load_wh, renewable_wh = nearest(np.nan_to_num(energy))
+    return DayAhead(
+        community=context.community,
+        terms=terms.key,
+        windows=windows,
+        revision=0,
+        lacks=lacks,
+        load_wh=load_wh,
+        renewable_wh=renewable_wh,
+        import_price=quoted.prices.import_price.ravel(),
+        export_price=quoted.prices.export_price.ravel(),
+    )
+
+
+def _forecasts(terms: Terms, windows: Ints, context: Context) -> Floats:
+    """[load | renewable, slot, member]. The usual day stands in; NaN where there is none."""
+    pages = np.concatenate([supplied_page(window, context) for window in windows.tolist()])
+    holding, minute = context.holding(terms), terms.clock.local_minutes(windows)
+    energy = np.full((2, len(pages), len(terms.members)), np.nan)
+    for place, member in enumerate(terms.members):
+        if member.plant and member.plant.load_kw:
+            for side, kw in enumerate((member.plant.load_kw, member.plant.renewable_kw or [0.0])):
+                energy[side, :, place] = _by_interval(kw, minute, terms.clock.interval_minutes)
+        own = pages[:, holding.held & (holding.owner == place)]
+        given = np.all(own[..., ISSUED].any(axis=2), axis=1)
+        energy[:, given, place] = own[given][..., VALUE].sum(axis=1).T
+    return energy
+
+
+def _by_interval(kw: list[float], minute: Ints, step: int) -> Floats:
+    """In Wh. The profile's values divide the day evenly."""
+    minutes = minute[:, None] + np.arange(step)
+    wh: Floats = np.array(kw)[minutes * len(kw) // 1440].sum(axis=1) * 1000 / 60
+    return wh
