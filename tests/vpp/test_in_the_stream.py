@@ -13,7 +13,7 @@ TURBINE = {"max_kw": 60, "linear_cost": 0.15}
 
 
 def pair(town=None, works=None, vpp=VPP, **terms):
-    """60 kW at 0.15, and 0.01 of fees, save 2.40 an hour against 0.20. Halved, the price is 0.175."""
+    """60 kW at 0.15 and 0.01 of fees save 2.40 an hour against 0.20; halved at a price of 0.175."""
     members = [
         {"id": "town", "plant": {"load_kw": [100]} if town is None else town},
         {"id": "works", "plant": {"load_kw": [0], "turbines": [TURBINE]} | (works or {})},

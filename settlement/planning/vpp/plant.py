@@ -46,8 +46,8 @@ class PlantModel:
         programme.equate((1, self.trades), (-1, received), (1, sent))
         programme.add(site.balance, (1, self._bought), (-1, self._sold), (1, self.trades))
         if plant.trade_limit_kw is not None:
-            most = limit(plant.trade_limit_kw)
-            programme.add(programme.rows(len(day), low=-most, high=most), (1, self.trades))
+            for way in (received, sent):
+                programme.add(programme.rows(len(day), high=limit(plant.trade_limit_kw)), (1, way))
         # No arbitrage: in each interval a plant either takes or gives.
         taking = site.decide(len(day))
         programme.add(
