@@ -11,7 +11,7 @@ from settlement.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.controllers import ONLINE, step
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import Desk, Market, match, new_desk
+from settlement.dispatch.market import WH_PER_KWH, Desk, Market, match, new_desk
 
 MWH_PER_KWH = 1_000_000
 
@@ -66,9 +66,22 @@ def group_costs(groups: Groups, scene: Scene) -> Floats:
     return costs
 
 
+@kernel
 def solo_costs(scene: Scene) -> Floats:
     """Each member's cost as a coalition of one, as [window, member]."""
-    windows, members = scene.opening_mwh.shape
-    seat = np.arange(windows * members)
-    singles = Groups(seat // members, np.arange(len(seat) + 1), seat % members)
-    return group_costs(singles, scene).reshape(windows, members)
+    windows, slots, members = scene.net_wh.shape
+    market, costs, everyone = scene.market, np.zeros((windows, members)), np.arange(members)
+    desk = new_desk(market)
+    for window in range(windows):
+        for member in range(members):
+            if scene.fleet.power_wh[member]:
+                costs[window, member] = outcome(everyone[member : member + 1], scene, window, desk)[
+                    0
+                ]
+                continue
+            # Most have no battery, and `outcome` would take ten times as long to say this.
+            for slot in range(slots):
+                need, at = scene.net_wh[window, slot, member], (window, slot, market.tariff[member])
+                price = market.import_price[at] if need > 0 else market.export_price[at]
+                costs[window, member] += float(need) * price / WH_PER_KWH
+    return costs

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints, kernel
+from settlement.arrays import Bools, Ints, kernel, leaf
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT
 from settlement.model.inputs import (
     BEHIND_METER,
@@ -70,7 +70,7 @@ class Marks(NamedTuple):
     closing: bool
 
 
-@kernel
+@leaf
 def wanted(channels: int, declared: int) -> int:
     """The channels that a meter owes: those it has ever sent or should have, or else import."""
     return (channels | declared) or HAS_IN
@@ -79,11 +79,19 @@ def wanted(channels: int, declared: int) -> int:
 @kernel
 def advance(rows: Rows, board: Board, rules: Rules, marks: Marks) -> tuple[int, int, int]:
     """Returns why it stopped, the next row, and the frontier."""
+    return _advance(
+        rows, board, rules, marks, max(board.latest.max(), rules.origin), rules.held.sum()
+    )
+
+
+@leaf
+def _advance(
+    rows: Rows, board: Board, rules: Rules, marks: Marks, newest: int, voters: int
+) -> tuple[int, int, int]:
     row, frontier, has_corrections = marks.row, marks.frontier, marks.has_corrections
     cells, latest, channels = board.cells, board.latest, board.channels
     slots, meters = cells.shape[1], cells.shape[2]
-    newest = max(latest.max(), rules.origin)
-    voters, ahead = rules.held.sum(), _ahead(latest, rules, frontier, newest)
+    ahead = _ahead(latest, rules, frontier, newest)
     complete = 0  # the meters before this column owe nothing for the frontier's slot
     while True:
         while marks.closing:
@@ -139,14 +147,14 @@ def advance(rows: Rows, board: Board, rules: Rules, marks: Marks) -> tuple[int, 
         row += 1
 
 
-@kernel
+@leaf
 def _is_ahead(latest: Ints, rules: Rules, column: int, frontier: int, newest: int) -> bool:
     # A meter that has left will never report again, so it must not hold up those that stay.
     gone = rules.leaving[column] and newest >= rules.terms_end + rules.grace
     return bool(rules.held[column] and (latest[column] >= frontier + rules.grace or gone))
 
 
-@kernel
+@leaf
 def _ahead(latest: Ints, rules: Rules, frontier: int, newest: int) -> int:
     count = 0
     for column in range(len(latest)):
@@ -154,7 +162,7 @@ def _ahead(latest: Ints, rules: Rules, frontier: int, newest: int) -> int:
     return count
 
 
-@kernel
+@leaf
 def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]:
     """The last value wins, except that an estimate never replaces a measurement.
 

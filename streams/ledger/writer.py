@@ -24,6 +24,7 @@ BILL_COLUMNS = (
     *BILL_FIGURES,
 )
 _ROWS_PER_INSERT = 40  # within the 999 variables that older SQLite allows
+_MANY_ROWS = 10_000  # worth a statement of their own
 _NUMBERED = {"members": ("community", "member"), "methods": ("rule", "method")}
 _SKIP_KNOWN = "ON CONFLICT DO NOTHING"
 
@@ -100,12 +101,18 @@ class Writer:
         return self._numbers[table, group][name]
 
     def _add_bills(self, community: str, rows: Ints) -> None:
+        # Binding values is most of a run's time, so a column that is constant goes in the text.
+        low, high = rows.min(axis=0), rows.max(axis=0)
+        varies = (low < high) | (np.arange(len(low)) < 2) | (len(rows) < _MANY_ROWS)
+        one = f"({','.join(np.where(varies, '?', low.astype(str)))})"
+        into, rows = (
+            f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES",
+            np.compress(varies, rows, axis=1),
+        )
         whole = len(rows) - len(rows) % _ROWS_PER_INSERT
-        into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES"
-        one = f"({','.join('?' * len(BILL_COLUMNS))})"
         for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
             insert = f"{into} {','.join([one] * count)} {self._on_conflict}"
-            values = part.reshape(-1, count * len(BILL_COLUMNS))
+            values = part.reshape(-1, count * rows.shape[1])
             self._database.executemany(insert, map(np.ndarray.tolist, values))
         self._database.execute(
             "INSERT INTO communities AS c (community, first_s, last_s) VALUES (?, ?, ?) "
@@ -113,7 +120,7 @@ class Writer:
             "first_s = CASE WHEN c.first_s < excluded.first_s THEN c.first_s "
             "ELSE excluded.first_s END, "
             "last_s = CASE WHEN c.last_s > excluded.last_s THEN c.last_s ELSE excluded.last_s END",
-            (community, int(rows[:, 0].min()), int(rows[:, 0].max())),
+            (community, int(low[0]), int(high[0])),
         )
 
     def _add_formations(self, rows: Iterable[tuple[object, ...]]) -> None:

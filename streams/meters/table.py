@@ -73,7 +73,7 @@ class Chunk:
                 values.append(parse(text))
             except ValueError as error:
                 self.refuse(codes == code, column, str(error))
-        return np.array(values)[codes]
+        return np.array(values).take(codes, axis=0)
 
     def numbers(self, column: str, *, large: bool = False) -> Floats:
         """NaN where there is no value. `large` says that thousands would be no surprise."""

@@ -158,10 +158,8 @@ class TableReader:
                 given = ~np.isnan(side)
                 cause = f"another column has the row's {channel} too"
                 chunk.refuse(given & ~np.isnan(values[:, place]), series.column, cause)
-                values[given, place], is_power[given, place] = (
-                    np.maximum(side, 0)[given],
-                    power[given],
-                )
+                np.copyto(values[:, place], np.maximum(side, 0), where=given)
+                np.copyto(is_power[:, place], power, where=given)
         return values, is_power
 
     def _timed(
