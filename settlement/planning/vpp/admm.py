@@ -1,7 +1,7 @@
 """The plants agree on their trades by ADMM, in which each reveals only those (algorithm 1).
 
-ADMM is for convex problems. So on/off decisions are first fractions; then each plant makes its
-own whole at the agreed trades and prices; and then they agree again, with those held.
+ADMM is for convex problems. So on/off decisions are first fractions; then one plant after
+another makes its own whole at the agreed trades and prices; and they agree again with those held.
 """
 
 from dataclasses import dataclass, field
@@ -12,7 +12,8 @@ from settlement.arrays import Floats
 from settlement.planning.vpp.alliance import Alliance
 from settlement.planning.vpp.local import Operator
 
-TOLERANCE = 1e-3
+TOLERANCE = 5e-4
+_ITERATIONS_BETWEEN_PLANTS = 8
 _OVER_RELAXATION = 1.5
 _FIRST_GUESS_KWH = 100.0
 _ADAPTING_ITERATIONS = 150  # a penalty that changed for ever might never converge
@@ -53,10 +54,12 @@ class Negotiation:
                 self.penalty *= 1.5 if primal > dual else 1 / 1.5
         return False
 
-    def decide(self) -> None:
+    def decide(self, max_iterations: int) -> None:
+        """In turn, or all would start a turbine for the same buyer."""
         for plant, operator in enumerate(self.operators):
             partners = self.alliance.partners_of(plant)
             operator.decide(self.prices[plant, partners], self.agreed[plant, partners], self._firm)
+            self.converges(min(len(self.residuals) + _ITERATIONS_BETWEEN_PLANTS, max_iterations))
 
     @property
     def _firm(self) -> float:

@@ -1,5 +1,9 @@
 """From a solver's trades to schedules that match to the Wh, and that leave nobody worse off."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 
 from settlement.arrays import Floats, Ints
@@ -10,27 +14,27 @@ from settlement.planning.vpp.central import solve_centrally
 from settlement.planning.vpp.local import Operator, on_its_own
 
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
+_ROUNDS = 3  # of on/off decisions
+_WORTH_ANOTHER_ROUND = 0.005  # of the cost, above that with fractions
 
 
 def agree(alliance: Alliance, solver: str, max_iterations: int = 1000) -> Agreement:
     """Without convergence, everyone trades with the grid. Raises `NoScheduleError`."""
     count = len(alliance.plants)
     alone = [on_its_own(alliance, plant) for plant in range(count)]
-    nothing, residuals = np.zeros((count, count, len(alliance.day))), list[tuple[float, float]]()
+    nothing = np.zeros((count, count, len(alliance.day)))
+    apart = Agreement(alone, alone, nothing, nothing, [], converged=count == 1)
     if count == 1:
-        return Agreement(alone, alone, nothing, nothing, residuals, converged=True)
-    try:
+        return apart
+    talks, found = Negotiation.open(alliance), []
+    with suppress(UnsolvableError):
         if solver == "central":
-            operators, offers, prices = solve_centrally(alliance)
+            found.append(_carried_out(alliance, *solve_centrally(alliance), alone))
         else:
-            talks = Negotiation.open(alliance)
-            residuals = talks.residuals
-            _negotiate(talks, max_iterations)
-            operators, offers, prices = talks.operators, talks.offers, talks.prices
-        schedules, trades = _carried_out(alliance, operators, _matched(offers), alone)
-    except UnsolvableError:
-        return Agreement(alone, alone, nothing, nothing, residuals, converged=False)
-    return Agreement(alone, schedules, trades, prices, residuals, converged=True)
+            for agreement in _negotiated(talks, max_iterations, alone):
+                found.append(agreement)
+    best = min(found, key=lambda agreement: agreement.total, default=apart)
+    return replace(best, residuals=talks.residuals)
 
 
 def circles_of(trades: Floats) -> Ints:
@@ -40,12 +44,30 @@ def circles_of(trades: Floats) -> Ints:
     return np.asarray(connected_components(np.any(trades != 0, axis=2))[1], np.int64)
 
 
-def _negotiate(talks: Negotiation, max_iterations: int) -> None:
-    if not talks.alliance.day.convex:
-        talks.converges(max_iterations // 2)
-        talks.decide()
-    if not talks.converges(max_iterations):
-        raise UnsolvableError("no agreement")
+def _negotiated(
+    talks: Negotiation, max_iterations: int, alone: list[Schedule]
+) -> Iterator[Agreement]:
+    """One for each round that converges, until another could gain little."""
+
+    def as_it_stands() -> Agreement:
+        return _carried_out(talks.alliance, talks.operators, talks.offers, talks.prices, alone)
+
+    if talks.alliance.day.convex:
+        if talks.converges(max_iterations):
+            yield as_it_stands()
+        return
+    least, last = -np.inf, np.inf
+    with suppress(UnsolvableError):
+        least = as_it_stands().total if talks.converges(max_iterations // 2) else least
+    for _ in range(_ROUNDS):
+        talks.decide(max_iterations - 1)
+        if not talks.converges(max_iterations):
+            return
+        yield (agreement := as_it_stands())
+        enough = _WORTH_ANOTHER_ROUND * abs(agreement.total)
+        if agreement.total - least < enough or last - agreement.total < enough / 10:
+            return
+        last = agreement.total
 
 
 def _matched(offers: Floats) -> Floats:
@@ -57,8 +79,13 @@ def _matched(offers: Floats) -> Floats:
 
 
 def _carried_out(
-    alliance: Alliance, operators: list[Operator], trades: Floats, alone: list[Schedule]
-) -> tuple[list[Schedule], Floats]:
+    alliance: Alliance,
+    operators: list[Operator],
+    offers: Floats,
+    prices: Floats,
+    alone: list[Schedule],
+) -> Agreement:
+    trades = _matched(offers)
     schedules, circle = list(alone), circles_of(trades)
     for number in range(circle.max() + 1):
         plants = np.flatnonzero(circle == number).tolist()
@@ -69,4 +96,4 @@ def _carried_out(
             schedules = [found.get(plant, kept) for plant, kept in enumerate(schedules)]
         else:
             trades[plants] = 0
-    return schedules, trades
+    return Agreement(alone, schedules, trades, prices, [], converged=True)
