@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
 KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' settlement)
 
-.PHONY: demo demo-kafka broker test lint schemas
+.PHONY: demo demo-kafka broker test lint schemas bench
 
 demo: .venv/compiled
 	$(BIN)/wattpool demo
@@ -16,7 +16,10 @@ broker:
 	deploy/broker/run.sh $(PORT)
 
 test: .venv/compiled
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+bench: .venv/compiled
+	$(BIN)/python -m benchmarks
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -26,6 +29,7 @@ lint: .venv/installed
 
 schemas: .venv/installed
 	$(BIN)/python -m streams.schemas schemas
+	$(BIN)/python -m tests.release.surface
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

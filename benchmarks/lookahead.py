@@ -13,7 +13,7 @@ from settlement.planning.optimum import least_cost
 from settlement.warming import warm_up
 from streams.delivery import open_delivery
 from streams.embedded import settle_delivery
-from streams.homes import read_homes
+from streams.planning.homes import read_homes
 
 SPOT = 'import_price = { series = "spot", markup = 0.10 }\nexport_price = { series = "spot" }\n'
 

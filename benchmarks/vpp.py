@@ -7,7 +7,7 @@ from settlement.planning.vpp.agreement import agree
 from settlement.planning.vpp.alliance import Alliance
 from streams.cli.vpp import EXAMPLE
 from streams.delivery import open_delivery
-from streams.vpp_plan import plan_day
+from streams.planning.vpp import plan_day
 from tests.vpp.alliances import check_agreement, random_alliance
 
 SEEDS = range(8, 24)

@@ -1,6 +1,6 @@
 FROM python:3.11-slim
 
-COPY pyproject.toml constraints.txt README.md /source/
+COPY pyproject.toml constraints.txt README.md LICENSE /source/
 COPY settlement /source/settlement
 COPY streams /source/streams
 RUN pip install --no-cache-dir -c /source/constraints.txt /source \

@@ -13,7 +13,8 @@ from settlement.checks import checked_schedule
 from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
 from settlement.model.faults import first_fault
-from streams.errors import InputError, print_note, unreadable
+from streams.errors import InputError, print_note
+from streams.files import unreadable
 from streams.meters.text import LEGACY, decoded, is_utf8, marked_encoding
 
 MAX_CONFIG_BYTES = 8_000_000

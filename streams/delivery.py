@@ -14,7 +14,8 @@ from settlement.model.clock import utc, utc_text
 from settlement.model.config import Community
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from streams.config_file import read_config
-from streams.errors import InputError, unreadable
+from streams.errors import InputError
+from streams.files import unreadable
 from streams.meters.hints import FileHints
 from streams.meters.price_file import read_prices
 from streams.meters.readers import read_meter_file, refuse_doubts

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from settlement.arrays import Floats
-from streams.embedded import replace_file
-from streams.errors import InputError, make_folder, unwritable
+from streams.errors import InputError
+from streams.files import make_folder, replace_file, unwritable
 
 SEED, DAYS, SLOTS_PER_DAY = 2026, 30, 96
 _HEADING = "# A generated neighbourhood, written by `wattpool demo`.\n"

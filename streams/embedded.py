@@ -15,7 +15,8 @@ from settlement.model.outputs import Bills, Rejected, Setpoints
 from settlement.model.records import RejectedRecord, StatementRecord
 from settlement.pipeline import STAGES, process
 from streams.delivery import Delivery
-from streams.errors import InputError, unwritable
+from streams.errors import InputError, describe
+from streams.files import replace_file
 from streams.ledger.database import StageStore, has_rows, writing
 from streams.ledger.exports import write_statements
 from streams.ledger.queries import latest_statements
@@ -107,19 +108,3 @@ def _settle(
     if unusable == readings:
         first = outcome.examples[outcome.rejected.most_common(1)[0][0]]
         raise InputError(f"no reading could be used. {describe(first)}")
-
-
-def describe(record: RejectedRecord) -> str:
-    about = f" meter {record.meter!r} at {record.start}:" if record.meter else ""
-    return f"{record.source}:{about} {record.reason}"
-
-
-def replace_file(path: Path, text: str) -> None:
-    """Never leaves half a file."""
-    draft = path.with_name(f".{path.name}.part")
-    with unwritable(path):
-        try:
-            draft.write_text(text, encoding="utf-8", newline="")
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)

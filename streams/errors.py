@@ -1,9 +1,10 @@
 """Faults that are the user's to mend. They end in a message, never in a traceback."""
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from settlement.model.records import RejectedRecord
 
 
 class InputError(Exception):
@@ -23,24 +24,6 @@ def print_note(place: object, note: str) -> None:
     print(f"note: {escaped(f'{place}: {note}')}", file=sys.stderr)
 
 
-def make_folder(path: Path) -> None:
-    with unwritable(path):
-        if path.exists() and not path.is_dir():
-            raise InputError(f"{path}: is a file; --out names a folder")
-        path.mkdir(parents=True, exist_ok=True)
-
-
-@contextmanager
-def unreadable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
-
-
-@contextmanager
-def unwritable(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{path}: cannot write there: {error.strerror or error}") from None
+def describe(record: "RejectedRecord") -> str:
+    about = f" meter {record.meter!r} at {record.start}:" if record.meter else ""
+    return f"{record.source}:{about} {record.reason}"

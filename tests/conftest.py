@@ -10,6 +10,26 @@ from tests.shared_data import shared
 # A shell ignores Ctrl-C in a background job, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
+# These go first, so that the quick files at the end keep both processes busy to the last.
+SLOW_FILES = (
+    "kafka",
+    "real_communities",
+    "browser",
+    "crashes",
+    "bridge",
+    "damage",
+    "vpp",
+    "optimum",
+)
+
+
+def pytest_collection_modifyitems(items):
+    def place(item):
+        file = item.nodeid.partition("::")[0]
+        return next((n for n, name in enumerate(SLOW_FILES) if name in file), len(SLOW_FILES))
+
+    items.sort(key=place)
+
 
 @pytest.fixture(scope="session")
 def case(tmp_path_factory):

@@ -10,7 +10,7 @@ from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import only_nets
 from settlement.formation.problem import Found, Problem
 from settlement.formation.subset_sum import fullest
-from settlement.planning.programme import Programme, UnsolvableError
+from settlement.programme import Programme, UnsolvableError
 
 _NODES = 20
 _GAP_OF_A_START = 1e-3

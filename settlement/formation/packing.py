@@ -5,7 +5,7 @@ import numpy as np
 from settlement.arrays import Floats
 from settlement.dispatch.groups import Groups
 from settlement.formation.problem import Found, Problem, group_count, labelled
-from settlement.planning.programme import Programme, UnsolvableError
+from settlement.programme import Programme, UnsolvableError
 
 _MAX_LISTED, _MAX_COLUMNS = 50_000, 5000
 _NODES = 20

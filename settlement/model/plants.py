@@ -112,7 +112,7 @@ class VppSettings(Model):
         22, ge=0, le=24, description="The hour of the day at which the next day is scheduled."
     )
     max_iterations: Count = Field(
-        1000, ge=1, le=100_000, description="Of ADMM. Without agreement by then, nobody trades."
+        2000, ge=1, le=100_000, description="Of ADMM. Without agreement by then, nobody trades."
     )
     distance_fee: Cost = Field(0.0, description="Per kWh traded and unit of distance.")
     distances: list[Distance] = Field([], max_length=MAX_PLANTS**2, description="For each pair.")

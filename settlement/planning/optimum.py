@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.arrays import Floats, Ints
-from settlement.planning.programme import Programme, Term
+from settlement.programme import Programme, Term
 
 _VARIABLES_PER_NODE = 7
 

@@ -10,8 +10,8 @@ from streams.cli.output import standard_output
 
 def verify(folder: LedgerFolder) -> None:
     """Recompute every bill from the stored inputs, and check every balance."""
-    from streams.cli.summary import progress_bar
     from streams.ledger.verification import verify_ledger
+    from streams.progress import progress_bar
 
     with progress_bar() as bar:
         task = bar.add_task("Verifying", total=None)

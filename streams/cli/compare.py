@@ -34,10 +34,11 @@ def compare(
 ) -> None:
     """Show each member's bill under each sharing rule, side by side."""
     from settlement.sharing.rules import RULES
-    from streams.cli.summary import plain_console, print_notes, progress_bar
+    from streams.cli.summary import plain_console, print_notes
     from streams.comparison import YARDSTICK, Comparison, refusal, trial
     from streams.delivery import open_delivery
-    from streams.embedded import replace_file
+    from streams.files import replace_file
+    from streams.progress import progress_bar
     from streams.report.page import comparison_html
 
     for name in rule or []:

@@ -93,9 +93,9 @@ def _settle(
     hints: FileHints,
 ) -> tuple["Delivery", "Outcome"]:
     from settlement.warming import warm_up
-    from streams.cli.summary import progress_bar
     from streams.delivery import open_delivery
     from streams.embedded import settle_delivery
+    from streams.progress import progress_bar
 
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=None)

@@ -88,7 +88,7 @@ def init(
 ) -> None:
     """Draft a community.toml from meter files. It runs as it is; put in your prices."""
     from streams.draft import drafted_config
-    from streams.embedded import replace_file
+    from streams.files import replace_file
     from streams.meters.inspection import inspect_files
     from streams.meters.readers import refuse_doubts
 

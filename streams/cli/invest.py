@@ -17,7 +17,7 @@ from streams.meters.hints import FileHints
 if TYPE_CHECKING:
     from settlement.model.config import Community
     from settlement.planning.investment.costs import Costs
-    from streams.investment_plan import InvestmentPlan
+    from streams.planning.investment import InvestmentPlan
 
 
 @with_hints
@@ -40,11 +40,11 @@ def invest(
     """Size PV and storage for dwellings, buildings or all together, and split the cost."""
     from settlement.model.base import ConfigError
     from settlement.planning.weather import pv_output
-    from streams.embedded import replace_file
-    from streams.investment_plan import plan_investment
-    from streams.investment_site import neighbourhood
+    from streams.files import replace_file
     from streams.meters.weather_file import IRRADIANCE
-    from streams.plan_inputs import Plant, read_inputs
+    from streams.planning.inputs import Plant, read_inputs
+    from streams.planning.investment import plan_investment
+    from streams.planning.site import neighbourhood
     from streams.report.investment import investment_html
 
     if chart and (chart.suffix.lower() != ".html" or not chart.parent.is_dir()):
@@ -77,7 +77,7 @@ def _settings(
     from settlement.planning.investment.strategies import MAX_DWELLINGS, RULES
     from settlement.sharing.rules import refusal
     from streams.config_file import read_config, read_toml
-    from streams.investment_site import buildings_of, check_roofs
+    from streams.planning.site import buildings_of, check_roofs
 
     choose("--rule", rule, RULES)
     community = read_config(config)

@@ -43,7 +43,7 @@ def optimum(
     from settlement.planning.study import varied
     from streams.cli.summary import print_notes
     from streams.delivery import open_delivery
-    from streams.homes import read_homes
+    from streams.planning.homes import read_homes
     from streams.report.yardstick import add_to_report, billed_over
 
     changes = [change for text in vary or [] for change in _changes(text)]
@@ -98,9 +98,9 @@ def _studies(cases: list["Homes"], max_size: int | None) -> list["Study"]:
     import numpy as np
 
     from settlement.planning.optimum import variable_count
-    from settlement.planning.programme import UnsolvableError
     from settlement.planning.study import study
-    from streams.parallel import in_parallel
+    from settlement.programme import UnsolvableError
+    from streams.planning.parallel import in_parallel
 
     largest = max(variable_count(homes, np.arange(len(homes.ids))) for homes in cases)
     if largest > MAX_VARIABLES:

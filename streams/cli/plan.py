@@ -18,7 +18,7 @@ from streams.errors import InputError, escaped
 from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.asset_plan import AssetPlan
+    from streams.planning.assets import AssetPlan
 
 app = typer.Typer(
     name="plan",
@@ -55,10 +55,10 @@ def shared_assets(
     from settlement.model.settings import SharingSettings
     from settlement.planning.shared_assets import RULES, Site
     from settlement.planning.weather import SitedAssets, turbine_output
-    from streams.asset_plan import Request, check_size, plan_assets
     from streams.config_file import read_config, read_toml
     from streams.meters.weather_file import WIND_SPEED
-    from streams.plan_inputs import Plant, read_inputs
+    from streams.planning.assets import Request, check_size, plan_assets
+    from streams.planning.inputs import Plant, read_inputs
 
     choose("--rule", rule, RULES)
     choose("--by", "use" if by is None else by, ("use", "shape"))

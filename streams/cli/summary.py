@@ -1,13 +1,11 @@
 """What `run` and `demo` print."""
 
-import sys
 from collections import defaultdict
 from datetime import datetime
 from pathlib import Path
 
 from rich import box
 from rich.console import Console
-from rich.progress import Progress
 from rich.table import Table
 
 from settlement.model.clock import HOUR_S
@@ -15,8 +13,8 @@ from settlement.model.config import Community
 from settlement.model.currency import in_currency
 from streams.cli.output import discard
 from streams.delivery import Delivery
-from streams.embedded import Outcome, describe
-from streams.errors import escaped
+from streams.embedded import Outcome
+from streams.errors import describe, escaped
 from streams.ledger.database import FILE_NAME, reading
 from streams.ledger.queries import billing_records
 from streams.ledger.totals import totals_by, totals_of
@@ -41,11 +39,6 @@ def plain_console(*, stderr: bool = False) -> Console:
         soft_wrap=True,
         width=_NEVER_CROPPED,
     )
-
-
-def progress_bar() -> Progress:
-    # With FORCE_COLOR set, as on many CI systems, rich takes a pipe for a terminal.
-    return Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
 
 
 def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:

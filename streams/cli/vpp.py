@@ -14,9 +14,9 @@ from streams.errors import InputError
 from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.vpp_plan import DayPlan
+    from streams.planning.vpp import DayPlan
 
-EXAMPLE = Path(__file__).parents[1] / "vpp_example.toml"
+EXAMPLE = Path(__file__).parents[1] / "planning" / "three_plants.toml"
 _EXAMPLES_DAY = "2026-06-01"
 
 
@@ -41,10 +41,10 @@ def vpp(
     """Schedule a day of trade between virtual power plants, and price it."""
     from streams.cli.summary import print_notes
     from streams.delivery import open_delivery
-    from streams.embedded import replace_file
+    from streams.files import replace_file
+    from streams.planning.vpp import plan_day
     from streams.report.calendar import checked_day
     from streams.report.vpp import vpp_html
-    from streams.vpp_plan import plan_day
 
     if example == (file is not None):
         raise InputError("give either a file or --example")

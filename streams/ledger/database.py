@@ -9,7 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
-from streams.errors import InputError, make_folder, unreadable
+from streams.errors import InputError
+from streams.files import make_folder, unreadable
 
 FORMAT_VERSION = 1
 FILE_NAME = "ledger.sqlite"

@@ -4,7 +4,8 @@ import io
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import starmap, zip_longest
+from operator import eq
 from pathlib import Path
 
 import cramjam
@@ -13,7 +14,8 @@ from settlement.intake.stage import context_in
 from settlement.model.blocks import Input
 from settlement.model.codec import decode_as
 from settlement.pipeline import STAGES, process
-from streams.errors import CheckFailedError, InputError, unreadable
+from streams.errors import CheckFailedError, InputError
+from streams.files import unreadable
 from streams.ledger.balances import imbalances
 from streams.ledger.database import StageStore, has_rows, reading, scratch
 from streams.ledger.exports import write_statements
@@ -39,7 +41,7 @@ def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -
         if context is None:
             raise CheckFailedError(f"{folder}: the stored inputs hold no configuration")
         faults = [
-            _first_difference(billing_records(stored), billing_records(again))
+            _difference_in_bills(stored, again)
             or _first_difference(statement_records(stored), statement_records(again))
             or _difference_in_csv(folder / "statements.csv", stored),
             *imbalances(stored, context.clock),
@@ -68,6 +70,17 @@ def _inputs(stored: sqlite3.Connection) -> Iterator[Input]:
             yield decode_as(Input, event)
         except (cramjam.DecompressionError, LookupError, TypeError, ValueError):
             raise CheckFailedError(f"the stored input number {number} is damaged") from None
+
+
+def _difference_in_bills(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
+    """Comparing rows is several times as fast as comparing records, which only a fault needs."""
+    for table, key in (("members", "1"), ("methods", "1"), ("bills", "1, 2, 3")):
+        rows = (
+            ledger.execute(f"SELECT * FROM {table} ORDER BY {key}") for ledger in (stored, again)
+        )
+        if not all(starmap(eq, zip_longest(*rows))):
+            return _first_difference(billing_records(stored), billing_records(again))
+    return None
 
 
 def _first_difference(stored: Iterable[Record], again: Iterable[Record]) -> str | None:

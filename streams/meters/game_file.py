@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from streams.errors import InputError, unreadable
+from streams.errors import InputError
+from streams.files import unreadable
 
 MAX_BYTES = 100_000_000
 MAX_COST = 1e15

@@ -12,7 +12,8 @@ from pathlib import Path
 from stat import S_ISDIR, S_ISREG
 from typing import IO, Any
 
-from streams.errors import InputError, unreadable
+from streams.errors import InputError
+from streams.files import unreadable
 
 MAX_FILE_BYTES = 20 * 10**9
 MAX_EXPANSION, ALWAYS_ALLOWED_BYTES = 200, 20 * 10**6

@@ -12,7 +12,7 @@ from settlement.arrays import Ints
 from settlement.model.base import END_S, MAX_ID_LENGTH, MAX_METERS, Id
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL, OUT
-from streams.errors import unwritable
+from streams.files import unwritable
 
 ROW = np.dtype(
     [

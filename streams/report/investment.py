@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from settlement.model.currency import decimals
-from streams.investment_plan import InvestmentPlan
+from streams.planning.investment import InvestmentPlan
 from streams.report.charts import Chart, Series
 from streams.report.page import render
 

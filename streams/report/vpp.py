@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from streams.planning.vpp import DayPlan
 from streams.report.charts import Chart, Series
 from streams.report.page import render
-from streams.vpp_plan import DayPlan
 
 _MOST_PAIRS = 12
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from settlement.arrays import Ints
 from settlement.model.config import Community
 from settlement.model.terms import MICROS
-from streams.embedded import replace_file
 from streams.errors import InputError
+from streams.files import replace_file
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading
 from streams.ledger.sums import Span, added, by_hour

@@ -7,7 +7,7 @@ import pytest
 
 from streams.cli.vpp import EXAMPLE
 from streams.delivery import open_delivery
-from streams.vpp_plan import plan_day
+from streams.planning.vpp import plan_day
 from tests.cli.driver import CONFIG, wattpool, write
 from tests.vpp.alliances import check_agreement
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from settlement.arrays import Bools, Ints
 from settlement.planning.investment.problem import Conditions, Demand, Design, costed
-from settlement.planning.programme import Programme, Solution
+from settlement.programme import Programme, Solution
 
 _ROUNDS, _NODES = 3, 50  # the budget for binaries
 _NOTHING_KWH = 1e-6

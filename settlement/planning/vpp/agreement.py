@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from settlement.arrays import Floats, Ints
-from settlement.planning.programme import UnsolvableError
 from settlement.planning.vpp.admm import Negotiation
 from settlement.planning.vpp.alliance import Agreement, Alliance, Schedule
 from settlement.planning.vpp.central import solve_centrally
 from settlement.planning.vpp.local import Operator, on_its_own
+from settlement.programme import UnsolvableError
 
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
 _ROUNDS = 3  # of on/off decisions
 _WORTH_ANOTHER_ROUND = 0.005  # of the cost, above that with fractions
 
 
-def agree(alliance: Alliance, solver: str, max_iterations: int = 1000) -> Agreement:
+def agree(alliance: Alliance, solver: str, max_iterations: int = 2000) -> Agreement:
     """Without convergence, everyone trades with the grid. Raises `NoScheduleError`."""
     count = len(alliance.plants)
     alone = [on_its_own(alliance, plant) for plant in range(count)]

@@ -3,11 +3,11 @@
 import numpy as np
 
 from settlement.arrays import Floats, Ints
-from settlement.planning.programme import Programme
-from settlement.planning.quadratic import Quadratic
 from settlement.planning.vpp.alliance import Alliance
 from settlement.planning.vpp.local import BUDGET, Operator
 from settlement.planning.vpp.plant import PlantModel
+from settlement.programme import Programme
+from settlement.quadratic import Quadratic
 
 
 def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats]:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from settlement.arrays import Floats
-from settlement.planning.programme import Programme, UnsolvableError
-from settlement.planning.quadratic import Quadratic
 from settlement.planning.vpp.alliance import Alliance, NoScheduleError, Schedule
 from settlement.planning.vpp.plant import PlantModel
+from settlement.programme import Programme, UnsolvableError
+from settlement.quadratic import Quadratic
 
 BUDGET = {"mip_max_nodes": 200, "mip_rel_gap": 1e-4}
 _LIMITS = ("import_limit_kw", "export_limit_kw")

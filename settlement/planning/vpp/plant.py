@@ -3,9 +3,9 @@
 import numpy as np
 
 from settlement.arrays import Floats, Ints
-from settlement.planning.programme import Programme, Solution
 from settlement.planning.vpp import resources
 from settlement.planning.vpp.alliance import Day, PlantDay, Schedule
+from settlement.programme import Programme, Solution
 
 
 class PlantModel:

@@ -7,8 +7,8 @@ import numpy as np
 
 from settlement.arrays import Floats, Ints
 from settlement.model.plants import FlexibleLoad, PlantStorage, Turbine
-from settlement.planning.programme import Programme
 from settlement.planning.vpp.alliance import Charging, Day, PlantDay
+from settlement.programme import Programme
 
 _TANGENTS = 12
 

@@ -16,8 +16,7 @@ from settlement.model.records import RejectedRecord
 from settlement.model.terms import MICROS, Terms, terms_of
 from settlement.store import MemoryStore, Store
 from streams.delivery import Delivery
-from streams.embedded import describe
-from streams.errors import InputError
+from streams.errors import InputError, describe
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from settlement.planning.investment.strategies import (
 )
 from settlement.rounding import round_together
 from streams.errors import InputError
-from streams.history import History
-from streams.parallel import in_parallel
+from streams.planning.history import History
+from streams.planning.parallel import in_parallel
 
 _MAX_COST = 1e12  # beyond it, a float no longer holds the smallest unit
 _DAYS_PER_YEAR = 365

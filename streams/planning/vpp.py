@@ -22,8 +22,7 @@ from settlement.planning.vpp.allocations import (
 from settlement.planning.vpp.scheduling import alliance_of
 from settlement.store import MemoryStore
 from streams.delivery import Delivery
-from streams.embedded import describe
-from streams.errors import InputError
+from streams.errors import InputError, describe
 
 _SERIES = (
     "grid",

@@ -14,7 +14,7 @@ from settlement.planning.investment.costs import Costs
 from settlement.planning.investment.neighbourhood import Neighbourhood, use_and_peak
 from settlement.planning.investment.periods import representative
 from settlement.planning.investment.problem import Conditions
-from streams.history import History
+from streams.planning.history import History
 
 
 def buildings_of(community: Community) -> dict[str, str]:

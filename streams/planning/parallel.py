@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from streams.cli.summary import progress_bar
+from streams.progress import progress_bar
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")

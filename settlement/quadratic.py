@@ -3,7 +3,7 @@
 import numpy as np
 
 from settlement.arrays import Floats, Ints
-from settlement.planning.programme import Programme, Solution, UnsolvableError
+from settlement.programme import Programme, Solution, UnsolvableError
 
 
 class Quadratic:

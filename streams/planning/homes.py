@@ -13,7 +13,7 @@ from settlement.model.terms import MICROS, Terms
 from settlement.planning.optimum import Homes, Storage
 from streams.delivery import Delivery
 from streams.errors import InputError
-from streams.history import Intervals
+from streams.planning.history import Intervals
 
 _Value = TypeVar("_Value")
 

@@ -9,10 +9,10 @@ from settlement.model.clock import Clock
 from streams.cli.summary import print_notes
 from streams.delivery import open_delivery
 from streams.errors import InputError
-from streams.history import History, read_history
 from streams.meters.generation_file import read_generation
 from streams.meters.hints import FileHints, Hints
 from streams.meters.weather_file import Quantity, read_weather
+from streams.planning.history import History, read_history
 
 
 @dataclass(frozen=True)

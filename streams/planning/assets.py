@@ -12,7 +12,7 @@ from settlement.rounding import apportion, round_together
 from settlement.sharing.games import Games
 from settlement.sharing.rules import RULES, refusal
 from streams.errors import InputError
-from streams.history import History
+from streams.planning.history import History
 
 _MAX_STEPS = 1.2e10  # intervals of one coalition each: about two minutes
 _CLASSES_PER_STEP = 25  # summing so many loads takes as long as running the battery

@@ -1,0 +1,141 @@
+"""`wattpool run` on `london` and on ten times as much, and the command's start-up."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import BinaryIO, NamedTuple
+
+import pandas as pd
+import pyarrow.csv
+from benchmarks.table import Row, print_table
+
+from benchmarks.london import ROOT, case_folder
+
+WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
+READ_CSV = "import pandas, sys, time; t = time.perf_counter(); pandas.read_csv(sys.argv[1]); "
+READ_CSV += "print(time.perf_counter() - t)"
+TIMES, GB = 10, 1000
+
+
+class Cost(NamedTuple):
+    seconds: float
+    peak_mb: float
+    output: str
+
+
+def cost_of(*command: str | Path, **environment: str) -> Cost:
+    started = time.perf_counter()
+    child = subprocess.Popen(
+        command, stdout=subprocess.PIPE, text=True, cwd=ROOT, env=os.environ | environment
+    )
+    output = child.stdout.read() if child.stdout else ""
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0, command
+    return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output)
+
+
+def run_cost(case: Path, scratch: Path) -> Cost:
+    out = scratch / "out"
+    cost = cost_of(*WATTPOOL, "run", case / "community.toml", case / "readings.csv", "--out", out)
+    shutil.rmtree(out)
+    return cost
+
+
+def longer(case: Path, folder: Path) -> None:
+    """Ten years of 365 days, one after the other."""
+    shutil.copy(case / "community.toml", folder)
+    rows = pd.read_csv(case / "readings.csv", dtype="category")
+    starts = pd.to_datetime(rows.start.cat.categories)
+    with (folder / "readings.csv").open("wb") as file:
+        for year in range(TIMES):
+            later = [start.isoformat() for start in starts + pd.Timedelta(days=365 * year)]
+            append(rows.assign(start=rows.start.cat.rename_categories(later)), file)
+
+
+def wider(case: Path, folder: Path) -> None:
+    """Every home ten times. The copies come one after the other, so the rows are not by time."""
+    terms, _, members = (case / "community.toml").read_text().partition("[[members]]")
+    copies = (re.sub(r'(?m)^id = "', f'id = "{n}-', members) for n in range(TIMES))
+    (folder / "community.toml").write_text("[[members]]".join([terms, *copies]))
+    rows = pd.read_csv(case / "readings.csv", dtype="category")
+    with (folder / "readings.csv").open("wb") as file:
+        for n in range(TIMES):
+            names = [f"{n}-{name}" for name in rows.meter.cat.categories]
+            append(rows.assign(meter=rows.meter.cat.rename_categories(names)), file)
+
+
+def append(rows: pd.DataFrame, file: BinaryIO) -> None:
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+    if not file.tell():
+        file.write(",".join(rows.columns).encode() + b"\n")
+    pyarrow.csv.write_csv(pyarrow.Table.from_pandas(rows, preserve_index=False), file, options)
+
+
+def compared(what: str, measured: float, against: float, unit: str, most: float) -> Row:
+    ratio, places = measured / against, 2 * (unit == "s")
+    figures = (f"{figure:,.{places}f} {unit}" for figure in (measured, against))
+    return Row(what, *figures, ratio, f"≤ {most:.3g}", ratio <= most)
+
+
+def run_rows(scratch: Path) -> Iterator[Row]:
+    case = case_folder("london")
+    reads = [cost_of(sys.executable, "-c", READ_CSV, case / "readings.csv") for _ in range(3)]
+    year = min(run_cost(case, scratch) for _ in range(2))
+    whole, call = min(reads).seconds, min(float(read.output) for read in reads)
+    yield compared(
+        "`run` on london, against a process that only calls `read_csv`",
+        year.seconds,
+        whole,
+        "s",
+        10,
+    )
+    yield compared("The same, against the call by itself", year.seconds, call, "s", 10)
+    yield compared("Its peak memory", year.peak_mb, GB, "MB", 1)
+    for name, grow in (("length", longer), ("members", wider)):
+        # In a process of its own, as a child's peak memory starts from its parent's.
+        with ProcessPoolExecutor(1) as pool:
+            pool.submit(grow, case, scratch).result()
+        more = run_cost(scratch, scratch)
+        yield compared(f"Ten times the {name}, against london", more.seconds, year.seconds, "s", 12)
+        yield compared("Its peak memory", more.peak_mb, GB, "MB", 1)
+
+
+def start_up_rows(scratch: Path) -> Iterator[Row]:
+    helps = min(cost_of(*WATTPOOL, "--help") for _ in range(5))
+    imports = min(cost_of(sys.executable, "-c", "import pandas, numba, faust") for _ in range(5))
+    yield compared(
+        "`--help`, against importing pandas, numba and faust",
+        helps.seconds,
+        imports.seconds,
+        "s",
+        1 / 3,
+    )
+    cache = {"NUMBA_CACHE_DIR": str(scratch / "kernels"), "NUMBA_DEBUG_CACHE": "1"}
+    first, second = (
+        cost_of(*WATTPOOL, "demo", "--out", scratch / "demo", **cache).output.count("data saved")
+        for _ in range(2)
+    )
+    yield Row(
+        "Kernels that a second `demo` compiles, against the first",
+        str(second),
+        str(first),
+        second / first,
+        "0",
+        second == 0,
+    )
+
+
+def measure() -> list[Row]:
+    with TemporaryDirectory() as name:
+        return [*run_rows(Path(name)), *start_up_rows(Path(name))]
+
+
+if __name__ == "__main__":
+    print_table(measure())

@@ -1,0 +1,41 @@
+"""Reading and writing users' files, with a message for what the system refuses."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from streams.errors import InputError
+
+
+def make_folder(path: Path) -> None:
+    with unwritable(path):
+        if path.exists() and not path.is_dir():
+            raise InputError(f"{path}: is a file; --out names a folder")
+        path.mkdir(parents=True, exist_ok=True)
+
+
+@contextmanager
+def unreadable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot read it: {error.strerror or error}") from None
+
+
+@contextmanager
+def unwritable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot write there: {error.strerror or error}") from None
+
+
+def replace_file(path: Path, text: str) -> None:
+    """Never leaves half a file."""
+    draft = path.with_name(f".{path.name}.part")
+    with unwritable(path):
+        try:
+            draft.write_text(text, encoding="utf-8", newline="")
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

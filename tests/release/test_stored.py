@@ -1,0 +1,72 @@
+"""What a release stored opens whole in every later one, and carries on to the same records."""
+
+import gzip
+import json
+from base64 import b64decode
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from settlement.model import codec
+from streams.kafka import checkpoint
+from streams.ledger import database
+from tests.cli.driver import table, wattpool
+from tests.kafka.in_memory import Partition
+from tests.release.stored import exports, publish, run
+
+FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
+each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def unpacked(folder, name):
+    return gzip.decompress((folder / f"{name}.gz").read_bytes())
+
+
+def assert_has(found, stored):
+    """Later releases may add fields. A rejection's source has the path that it was run from."""
+    assert len(found) == len(stored)
+    for now, then in zip(found, stored, strict=True):
+        kept = then.keys() - ({"id", "source", "reason"} if "code" in then else set())
+        assert {key: now[key] for key in kept} == {key: then[key] for key in kept}
+
+
+def test_the_current_formats_are_among_them():
+    versions = {module.FORMAT_VERSION for module in (codec, checkpoint, database)}
+    assert FOLDERS[-1].name == f"format-{max(versions)}"
+
+
+@each_format
+def test_a_ledger(folder, tmp_path):
+    (tmp_path / "ledger.sqlite").write_bytes(unpacked(folder, "ledger.sqlite"))
+    stored = json.loads(unpacked(folder, "exports.json"))
+    for when in ("before", "after"):
+        for what, text in exports(tmp_path).items():
+            if what in stored[when]:
+                assert_has(table(text), table(stored[when][what]))
+        assert wattpool("verify", tmp_path).status == 0
+        assert "import price" in wattpool("explain", tmp_path, "a", "2026-03-31T12:00").out
+        run(folder, "second.csv", tmp_path)
+    assert any(row["adjustment"] != "0.00" for row in table(stored["after"]["statements"]))
+
+
+@each_format
+def test_state_topics(folder):
+    stored = json.loads(unpacked(folder, "kafka.json"))
+    assert checkpoint.Checkpoint.decode(stored["checkpoint"].encode()).offset("readings", 0) == 7
+    with closing(Partition()) as partition:
+        for stage, state in stored["state"].items():
+            partition.copies[stage].apply((key.encode(), b64decode(v)) for key, v in state.items())
+        publish(folder, "second.csv", partition)
+    for topic, records in stored["records_after"].items():
+        assert_has(partition.records[topic], records)
+
+
+@each_format
+def test_topics_between_the_stages(folder):
+    """A stage may be upgraded with a backlog."""
+    stored = json.loads(unpacked(folder, "kafka.json"))
+    for stage, topic in (("formation", "coalitions"), ("settlement", "billing")):
+        with closing(Partition()) as partition:
+            partition._hand_on(stage, [(None, b64decode(v), []) for v in stored["handoffs"][stage]])
+        assert_has(partition.records[topic], stored["records_before"][topic])
