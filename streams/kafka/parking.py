@@ -115,7 +115,8 @@ class Parking:
     def _restored(self, transaction: Transaction) -> dict[str, range]:
         if self._queues is None:
             stored = {c: transaction.store(c).get(_QUEUE) for c in transaction.copy.communities()}
-            self._queues = {c: range(*map(int, ends.split())) for c, ends in stored.items() if ends}
+            ends = {c: codec.unpack(value).split() for c, value in stored.items() if value}
+            self._queues = {c: range(int(first), int(end)) for c, (first, end) in ends.items()}
         return self._queues
 
     def _keep(self, community: str, queue: range, transaction: Transaction) -> None:
@@ -123,7 +124,7 @@ class Parking:
         queues.pop(community, None)  # to the back, so that communities take turns at the solvers
         if queue:
             queues[community] = queue
-            store.put(_QUEUE, b"%d %d" % (queue.start, queue.stop))
+            store.put(_QUEUE, codec.pack(b"%d %d" % (queue.start, queue.stop)))
         else:
             store.delete(_QUEUE)
 

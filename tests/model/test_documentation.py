@@ -9,10 +9,11 @@ import pytest
 
 from settlement.model.config import Community
 from settlement.model.records import OUTPUT_TOPICS, RejectionCode
+from settlement.sharing.rules import RULES
 from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
 from streams.schemas import json_schema
-from tests.cli.driver import export, run, statements
+from tests.cli.driver import CONFIG, export, run, statements
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -69,3 +70,21 @@ def test_the_python_example_runs():
     [example] = examples("sharing.md", "python")
     exec(example, names := {})
     assert sum(names["split"].shares.values()) == pytest.approx(18)
+
+
+def test_the_example_of_a_new_rule_works(monkeypatch):
+    [example] = examples("development.md", "python")
+    exec(example, names := {})
+    monkeypatch.setitem(RULES, "dearest", names["rule"])
+    assert run(config=f'{CONFIG}[sharing]\nrule = "dearest"\n').status == 0
+    assert [bill["amount_micros"] for bill in export("billing")] == ["400000", "-200000"] * 2
+
+
+def test_every_link_leads_somewhere():
+    for path in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+        for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
+            target = path.parent / file if file else path
+            assert target.exists(), (path.name, file)
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+            anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+            assert anchor in anchors, (path.name, file, anchor)
