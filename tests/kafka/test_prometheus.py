@@ -59,7 +59,8 @@ class Prometheus(Process):
         return plus - minus
 
     def wait_for_scrape(self):
-        scraped = f"count(timestamp(up == 1) > {time.time()})"
+        # Of anything but a bare series, timestamp() gives the time of the query.
+        scraped = f"count(timestamp(up) > {time.time()} and up == 1)"
         wait_for(lambda: self.query(scraped) == [2], "a scrape of both workers", [self])
 
 
