@@ -8,8 +8,8 @@ class Row(NamedTuple):
     measured: str
     against: str
     ratio: float
-    target: str
-    met: bool | None
+    target: str = ""
+    met: bool | None = None
 
 
 VERDICTS = {True: "yes", False: "no", None: ""}

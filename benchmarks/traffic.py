@@ -1,0 +1,108 @@
+"""Generated communities and their messages, and what the Kafka benchmarks send them with."""
+
+import asyncio
+import sys
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+from aiokafka import AIOKafkaProducer
+
+from streams.kafka.topics import Topics
+from tests.kafka.processes import Installation, Process, wait_for
+from tests.scenario import BATTERY, MONDAY, community
+
+INTERVAL_MINUTES = 30
+SLOTS_PER_HOUR = 60 // INTERVAL_MINUTES
+BATCH_ROWS = 5_000
+
+
+class Message(NamedTuple):
+    community: str
+    value: bytes
+
+
+class Population(NamedTuple):
+    """One member in five has a battery; the rule and the formation are the defaults."""
+
+    communities: int
+    members: int
+
+    def __str__(self) -> str:
+        return f"{self.communities} × {self.members:,} members"
+
+    @property
+    def names(self) -> list[str]:
+        return [f"street-{number}" for number in range(self.communities)]
+
+    def configurations(self) -> Iterator[Message]:
+        members = [
+            {"id": f"home-{n:04}", "battery": None if n % 5 else BATTERY}
+            for n in range(self.members)
+        ]
+        for name in self.names:
+            config = community(members, id=name, interval_minutes=INTERVAL_MINUTES)
+            terms = config.model_dump(mode="json", by_alias=True, exclude_unset=True)
+            yield _message(name, {"type": "configure", "config": terms})
+
+    def singles(self, hours: range) -> Iterator[Message]:
+        """Interval by interval, as live meters send them."""
+        for slot in _slots(hours):
+            for name in self.names:
+                yield from (_message(name, row) for row in self._rows(name, slot))
+
+    def batches(self, hours: range) -> Iterator[Message]:
+        slots, step = _slots(hours), max(1, BATCH_ROWS // self.members)
+        for first in range(0, len(slots), step):
+            for name in self.names:
+                rows = [r for slot in slots[first : first + step] for r in self._rows(name, slot)]
+                yield _message(name, {"readings": rows})
+
+    def _rows(self, name: str, slot: int) -> list[dict[str, Any]]:
+        start = (MONDAY + timedelta(minutes=slot * INTERVAL_MINUTES)).isoformat()
+        needs = np.random.default_rng([slot, *name.encode()]).integers(-400, 600, self.members)
+        return [
+            {
+                "meter": f"home-{number:04}",
+                "start": start,
+                "import_wh": max(need_wh, 0),
+                "export_wh": max(-need_wh, 0),
+            }
+            for number, need_wh in enumerate(needs.tolist())
+        ]
+
+
+def _slots(hours: range) -> range:
+    return range(hours.start * SLOTS_PER_HOUR, hours.stop * SLOTS_PER_HOUR)
+
+
+def _message(name: str, fields: dict[str, Any]) -> Message:
+    return Message(name, orjson.dumps({"community": name} | fields))
+
+
+async def deliver(
+    producer: AIOKafkaProducer, topics: Topics, topic: str, messages: Iterable[Message]
+) -> None:
+    for name, value in messages:
+        await producer.send(topics.name(topic), value, name.encode(), topics.home(name))
+    await producer.flush()
+
+
+def publish(installation: Installation, topic: str, messages: Iterable[Message]) -> None:
+    async def connected() -> None:
+        async with AIOKafkaProducer(**installation.connection.for_aiokafka()) as producer:
+            await deliver(producer, installation.topics, topic, messages)
+
+    asyncio.run(connected())
+
+
+def start_yardstick(installation: Installation, name: str, argument: int) -> Process:
+    """One of `benchmarks.yardsticks`, ready for input. It ends with the installation."""
+    command = [sys.executable, "-m", "benchmarks.yardsticks", name]
+    command += [installation.connection.bootstrap, installation.prefix, str(argument)]
+    process = Process(command, installation.folder / f"{name}.log").start()
+    installation.commands.append(process)
+    wait_for(lambda: "ready" in process.log, name, [process])
+    return process
