@@ -1,9 +1,15 @@
-"""From an hour's last reading to its last bill, beside a bare relay with as many transactions."""
+"""From an hour's last reading to its last bill, beside a bare relay with as many transactions.
+
+Every member sends the hour's last interval as a message of its own. wattpool turns those into one
+bill each, and the relay passes them on, so both read and write equally many records.
+"""
 
 import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterator
+from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
@@ -12,53 +18,55 @@ from benchmarks.sites import broker, site, start_workers
 from benchmarks.table import Row, print_table
 from benchmarks.traffic import Message, Population, deliver, publish, start_yardstick
 from streams.kafka.topics import Topics
-from tests.kafka.processes import PATIENCE_S, Installation
+from tests.kafka.processes import PATIENCE_S, Installation, Worker
 
-WARM_UP_HOURS = 3
-# Who, for how many hours, the seconds between two communities' last readings, and the seconds
-# in which the readings before them are worked off.
+WARM_UP_HOURS = 2
+LULL_S = 0.3
+
+
+class Case(NamedTuple):
+    population: Population
+    hours: int
+    apart_s: float  # between one community's readings and the next one's
+    timing: str
+
+
 CASES = (
-    (Population(1, 1_000), 100, 0.0, 0.5),
-    (Population(100, 20), 5, 0.1, 3.0),
-    (Population(100, 20), 10, 0.0, 3.0),
+    Case(Population(1, 1_000), 100, 0.0, ""),
+    Case(Population(100, 20), 4, 0.1, ", over 10 s"),
+    Case(Population(100, 20), 10, 0.0, ", all at once"),
 )
 
 
-async def arrivals(consumer: AIOKafkaConsumer, communities: int, each: int) -> dict[str, float]:
+async def arrivals(consumer: AIOKafkaConsumer, population: Population) -> dict[str, float]:
     """When each community's last record of the hour came."""
     seen: Counter[bytes] = Counter()
     times: dict[str, float] = {}
     async with asyncio.timeout(PATIENCE_S):
-        while len(times) < communities:
+        while len(times) < population.communities:
             for records in (await consumer.getmany(timeout_ms=1000)).values():
                 seen.update(record.key for record in records)
-            now = time.perf_counter()
-            times = {key.decode(): now for key, count in seen.items() if count == each} | times
+            complete = (key.decode() for key, count in seen.items() if count == population.members)
+            times = dict.fromkeys(complete, time.perf_counter()) | times
     return times
 
 
-async def send_apart(
+async def departures(
     producer: AIOKafkaProducer, topics: Topics, messages: list[Message], apart_s: float
 ) -> dict[str, float]:
+    """When each community's last reading was handed to the producer."""
     times = {}
-    for name, value in messages:
+    for name, own in groupby(messages, lambda message: message.community):
+        for _, value in own:
+            await producer.send(topics.name("readings"), value, name.encode(), topics.home(name))
         times[name] = time.perf_counter()
-        await producer.send(topics.name("readings"), value, name.encode(), topics.home(name))
         await asyncio.sleep(apart_s)
     return times
 
 
-async def delays_ms(
-    installation: Installation,
-    population: Population,
-    hours: int,
-    apart_s: float,
-    lull_s: float,
-    *,
-    relayed: bool,
-) -> list[float]:
-    """The relay gets only the last readings, and so writes one record for a community's hour."""
+async def delays_ms(installation: Installation, case: Case, worker: Worker | None) -> list[float]:
     topics, settings, delays = installation.topics, installation.connection.for_aiokafka(), []
+    everyone = case.population.communities * case.population.members
     async with (
         AIOKafkaProducer(**settings) as producer,
         AIOKafkaConsumer(
@@ -67,35 +75,31 @@ async def delays_ms(
     ):
         billing = topics.name("billing")
         consumer.assign([TopicPartition(billing, n) for n in range(topics.partitions)])
-        for hour in range(WARM_UP_HOURS + hours):
-            messages = list(population.singles(range(hour, hour + 1)))
-            last = {message.community: message for message in messages}
-            if not relayed:
-                earlier = (m for m in messages if m is not last[m.community])
-                await deliver(producer, topics, "readings", earlier)
-            await asyncio.sleep(lull_s)
+        for hour in range(WARM_UP_HOURS + case.hours):
+            messages = list(case.population.singles(range(hour, hour + 1)))
+            if worker:
+                await deliver(producer, topics, "readings", messages[:-everyone])
+                taken = (hour + 1) * len(messages) - everyone
+                worker.wait_for_metric(taken, "wattpool_readings_total", stage="settlement")
+            await asyncio.sleep(LULL_S)
             sent, came = await asyncio.gather(
-                send_apart(producer, topics, list(last.values()), apart_s),
-                arrivals(consumer, len(last), 1 if relayed else population.members),
+                departures(producer, topics, messages[-everyone:], case.apart_s),
+                arrivals(consumer, case.population),
             )
             if hour >= WARM_UP_HOURS:
-                delays += [1000 * (came[name] - sent[name]) for name in last]
+                delays += [1000 * (came[name] - sent[name]) for name in sent]
     return delays
 
 
-def case_rows(
-    bootstrap: str, population: Population, hours: int, apart_s: float, lull_s: float
-) -> Iterator[Row]:
-    partitions, case = min(population.communities, 4), (population, hours, apart_s, lull_s)
+def case_rows(bootstrap: str, case: Case) -> Iterator[Row]:
+    partitions = min(case.population.communities, 4)
     with site(bootstrap, partitions) as installation:
         start_yardstick(installation, "relay", partitions)
-        relay = asyncio.run(delays_ms(installation, *case, relayed=True))
+        relay = asyncio.run(delays_ms(installation, case, None))
     with site(bootstrap, partitions) as installation:
-        publish(installation, "control", population.configurations())
-        start_workers(installation, 1)
-        ours = asyncio.run(delays_ms(installation, *case, relayed=False))
-    spread = f", {apart_s} s apart" if apart_s else ", all at once" * (partitions > 1)
-    names = (f"Median delay, {population}{spread}, against a relay", "Its 99th percentile")
+        publish(installation, "control", case.population.configurations())
+        ours = asyncio.run(delays_ms(installation, case, *start_workers(installation, 1)))
+    names = (f"Median delay, {case.population}{case.timing}, against a relay", "Its 99th percentile")
     for what, percent in zip(names, (50, 99), strict=True):
         measured, against = (float(np.percentile(delays, percent)) for delays in (ours, relay))
         ratio = measured / against
@@ -104,7 +108,7 @@ def case_rows(
 
 def measure() -> list[Row]:
     with broker() as bootstrap:
-        return [row for case in CASES for row in case_rows(bootstrap, *case)]
+        return [row for case in CASES for row in case_rows(bootstrap, case)]
 
 
 if __name__ == "__main__":

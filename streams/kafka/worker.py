@@ -1,6 +1,7 @@
 """A worker: a Faust app with one agent per stage, and a task for each partition it is given."""
 
 import asyncio
+import gc
 import logging
 import signal
 import sqlite3
@@ -40,6 +41,8 @@ class WorkerSettings:
 
 def run_worker(settings: WorkerSettings) -> None:
     """Work until SIGTERM or SIGINT. Any fault but Kafka's own ends the worker."""
+    gc.collect()
+    gc.freeze()  # the libraries and kernels stay, and walking them would pause every partition
     try:
         asyncio.run(_Worker(settings).run())
     except NewerFormatError as error:
