@@ -14,9 +14,9 @@ from typing import BinaryIO, NamedTuple
 
 import pandas as pd
 import pyarrow.csv
-from benchmarks.table import Row, print_table
 
 from benchmarks.london import ROOT, case_folder
+from benchmarks.table import Row, print_table
 
 WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
 READ_CSV = "import pandas, sys, time; t = time.perf_counter(); pandas.read_csv(sys.argv[1]); "

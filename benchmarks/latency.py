@@ -99,7 +99,10 @@ def case_rows(bootstrap: str, case: Case) -> Iterator[Row]:
     with site(bootstrap, partitions) as installation:
         publish(installation, "control", case.population.configurations())
         ours = asyncio.run(delays_ms(installation, case, *start_workers(installation, 1)))
-    names = (f"Median delay, {case.population}{case.timing}, against a relay", "Its 99th percentile")
+    names = (
+        f"Median delay, {case.population}{case.timing}, against a relay",
+        "Its 99th percentile",
+    )
     for what, percent in zip(names, (50, 99), strict=True):
         measured, against = (float(np.percentile(delays, percent)) for delays in (ours, relay))
         ratio = measured / against

@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 
 import orjson
 
+from streams.kafka.encoding import json_bytes
 from streams.kafka.topics import PART_BYTES
 
 StateRecord = tuple[bytes, bytes | None]
@@ -88,10 +89,10 @@ class LocalCopy:
         parts = [] if value is None else cut(value)
         for part, piece in enumerate(parts):
             count = b"" if part else len(parts).to_bytes(_COUNT_BYTES)
-            yield orjson.dumps([community, key, part]), count + piece
+            yield json_bytes([community, key, part]), count + piece
         query = f"SELECT part FROM state WHERE {_KEY} AND part >= ?"
         for (part,) in self._db.execute(query, (community, key, len(parts))).fetchall():
-            yield orjson.dumps([community, key, part]), None
+            yield json_bytes([community, key, part]), None
 
     def apply(self, records: Iterable[StateRecord], bookmark: Bookmark | None = None) -> None:
         with self._db:

@@ -16,6 +16,7 @@ from settlement.model.blocks import Event
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from streams.errors import InputError
 from streams.kafka.connection import Connection
+from streams.kafka.encoding import json_bytes
 from streams.kafka.topics import ENVELOPE_BYTES, MAX_INPUT_BYTES, Topics
 
 _BATCH_BYTES = 500_000
@@ -102,7 +103,7 @@ def _batches(
     rows: list[bytes] = []
     size = 0
     for item in items:
-        rows.append(orjson.dumps(item))
+        rows.append(json_bytes(item))
         size += len(rows[-1])
         if size >= _BATCH_BYTES:
             yield message(rows)

@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from settlement.model import messages
@@ -9,6 +10,7 @@ from settlement.model.blocks import Input
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Registers, Tick
 from settlement.model.messages import Message
 from settlement.model.outputs import Rejected
+from streams.kafka.batches import plain_batch
 from streams.kafka.reader import Received, header
 from streams.kafka.transaction import Transaction
 from streams.kafka.wire import parse
@@ -54,7 +56,8 @@ class _Router:
 
     def take(self, received: Received) -> None:
         origin = _origin(received)
-        results = parse(self._topic, received.value, str(origin))
+        block = plain_batch(received.value, origin) if self._topic == "readings" else None
+        results = [block] if block else parse(self._topic, received.value, str(origin))
         last = results[-1]
         if isinstance(last, Rejected):
             # Every intake task sees all of `control`; only one may speak.
@@ -69,7 +72,7 @@ class _Router:
         for community in list(self._runs):
             self._end_run(community)
 
-    def _accept(self, results: list[Message | Rejected], origin: Origin) -> None:
+    def _accept(self, results: Sequence[Message | Readings | Rejected], origin: Origin) -> None:
         for result in results:
             match result:
                 case messages.ReadingMessage():
@@ -116,9 +119,11 @@ def _origin(received: Received) -> Origin:
     return Origin(f"{received.topic}/{received.partition}", received.offset)
 
 
-def _event(message: Message, origin: Origin) -> Input:
+def _event(message: Message | Readings, origin: Origin) -> Input:
     community, source = message.community, str(origin)
     match message:
+        case Readings():
+            return message
         case messages.ReadingBatch(readings=rows, more=more):
             return Readings.of(community, rows, [origin] * len(rows), more=more)
         case messages.ForecastBatch(forecasts=forecasts):

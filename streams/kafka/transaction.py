@@ -5,13 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import orjson
-
 from settlement.model import codec
 from settlement.model.blocks import Event, Handoff, Output
 from settlement.model.outputs import Rejected
 from settlement.pipeline import STAGES
 from streams.kafka.checkpoint import Checkpoint
+from streams.kafka.encoding import json_bytes
 from streams.kafka.feed import SEQUENCE_HEADER
 from streams.kafka.local_copy import LocalCopy, StateRecord, cut
 from streams.kafka.topics import Topics, handoff_topic
@@ -101,7 +100,7 @@ class Transaction:
         if isinstance(output, Rejected):
             self.tally.rejected(output)
         for record in output.records():
-            self.send(output.topic, output.community, orjson.dumps(record), [])
+            self.send(output.topic, output.community, json_bytes(record), [])
 
     def send(self, topic: str, community: str, value: bytes, headers: Headers) -> None:
         """To the community's partition; without a community, to the shard's own."""

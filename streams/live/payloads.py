@@ -11,6 +11,7 @@ from settlement.model.base import composed
 from settlement.model.messages import Message
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectedRecord, RejectionCode
+from streams.kafka.encoding import json_bytes
 from streams.kafka.topics import MAX_INPUT_BYTES
 from streams.kafka.wire import parse
 from streams.live.config import Input
@@ -108,7 +109,7 @@ def _validated(community: str, topic: str, fields: dict[str, Any], source: str) 
     if not isinstance(named, str) or composed(named) != community:
         raise ValueError(f"community: only {community!r} can be written to from here")
     try:
-        value = orjson.dumps(fields | {"community": community})
+        value = json_bytes(fields | {"community": community})
     except orjson.JSONEncodeError:
         raise ValueError("the message is nested too deeply") from None
     outcomes: list[Outcome] = []

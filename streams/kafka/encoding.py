@@ -1,0 +1,8 @@
+"""JSON for values that wait in their thousands."""
+
+import orjson
+
+
+def json_bytes(value: object) -> bytes:
+    # orjson's result keeps its whole buffer: 16 kB for a bill of 600 bytes. A copy frees it.
+    return memoryview(orjson.dumps(value)).tobytes()

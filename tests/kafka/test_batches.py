@@ -1,0 +1,70 @@
+"""The short cut for batches gives what the models give, or else nothing."""
+
+import random
+
+import orjson
+import pytest
+
+from settlement.model import codec
+from settlement.model.inputs import Readings
+from settlement.model.messages import ReadingBatch
+from streams.kafka.batches import plain_batch
+from streams.kafka.wire import parse
+
+ORIGIN = ("wattpool.readings/0", 7)
+KINDS = (
+    {"import_wh": 250, "export_wh": 0},
+    {"export_wh": 3},
+    {"import_wh": -1, "quality": "estimated"},
+    {"import_wh": 4, "quality": "actual"},
+    {"load_wh": 900, "generation_wh": 20, "battery_level_wh": 5000},
+)
+ODD = (None, True, 1.0, 1.5, "1", "", " a", "u\u0308", [], {}, 10**15 + 1, -(10**15) - 1, 2**63)
+ODD += ("estimated", "2026-03-01T10:00:00", "2026-03-01T10:00:00.5Z", "2026-03-01T11:00+01:00")
+NAMES = ("meter", "start", "quality", "import_wh", "export_wh", "load_wh", "battery_level_wh", "x")
+
+
+def batch(draw):
+    rows = [
+        {"meter": f"home-{draw.randrange(9)}", "start": f"2026-03-01T1{draw.randrange(9)}:00:00Z"}
+        | {
+            k: v + draw.randrange(99) if k != "quality" else v
+            for k, v in draw.choice(KINDS).items()
+        }
+        for _ in range(80)
+    ]
+    return {"community": "elm", "more": draw.random() < 0.5, "readings": rows}
+
+
+def by_the_models(value):
+    [message] = parse("readings", value, "")
+    assert isinstance(message, ReadingBatch)
+    origins = [ORIGIN] * len(message.readings)
+    return Readings.of(message.community, message.readings, origins, more=message.more)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_faultless_batch_takes_the_short_cut(seed):
+    value = orjson.dumps(batch(random.Random(seed)))
+    assert codec.encode(plain_batch(value, ORIGIN)) == codec.encode(by_the_models(value))
+
+
+def test_no_change_to_a_batch_gets_past_the_models():
+    draw, taken = random.Random(0), 0
+    for _ in range(3000):
+        fields = batch(draw)
+        rows, odd = fields["readings"], draw.choice(ODD)
+        match draw.randrange(10):
+            case 0:
+                fields[draw.choice([*fields, "schema_version", "type"])] = odd
+            case 1:
+                rows[draw.randrange(80)] = odd
+            case 2:
+                draw.choice(rows).pop(draw.choice(NAMES), None)
+            case _:
+                draw.choice(rows)[draw.choice(NAMES)] = odd
+        value = orjson.dumps(fields)
+        if (block := plain_batch(value, ORIGIN)) is not None:
+            taken += 1
+            assert codec.encode(block) == codec.encode(by_the_models(value))
+    assert 100 < taken < 1000
