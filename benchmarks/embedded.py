@@ -17,8 +17,8 @@ import pyarrow.csv
 
 from benchmarks.london import ROOT, case_folder
 from benchmarks.table import Row, print_table
+from tests.kafka.processes import WATTPOOL
 
-WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
 READ_CSV = "import pandas, sys, time; t = time.perf_counter(); pandas.read_csv(sys.argv[1]); "
 READ_CSV += "print(time.perf_counter() - t)"
 TIMES, GB = 10, 1000

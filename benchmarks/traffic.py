@@ -1,6 +1,7 @@
 """Generated communities and their messages, and what the Kafka benchmarks send them with."""
 
 import asyncio
+import logging
 import sys
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -17,6 +18,9 @@ from tests.scenario import BATTERY, MONDAY, community
 INTERVAL_MINUTES = 30
 SLOTS_PER_HOUR = 60 // INTERVAL_MINUTES
 BATCH_ROWS = 5_000
+
+# A new topic has no leader for a moment, and the producer reports each retry.
+logging.getLogger("aiokafka").setLevel(logging.ERROR)
 
 
 class Message(NamedTuple):

@@ -8,7 +8,14 @@ import typer
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import ConfigFile, ForecastFiles, PriceFiles, ReadingFiles
+from streams.cli.options import (
+    ConfigFile,
+    ForecastFiles,
+    MetricsHost,
+    MetricsPort,
+    PriceFiles,
+    ReadingFiles,
+)
 from streams.cli.output import standard_output
 from streams.errors import InputError
 from streams.meters.hints import FileHints
@@ -64,10 +71,8 @@ def worker(
     session_timeout: Annotated[
         float, Option(min=1, max=1800, help="Seconds of silence before others take over.")
     ] = 30,
-    metrics_port: Annotated[
-        int | None, Option(min=0, max=65535, help="Default: the first free port from 9464.")
-    ] = None,
-    metrics_host: Annotated[str, Option(help="Where Prometheus can reach it.")] = "127.0.0.1",
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = "127.0.0.1",
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:

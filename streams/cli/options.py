@@ -24,6 +24,10 @@ ImportPrice = Annotated[float, Option(help="Per kWh from the grid.")]
 ExportPrice = Annotated[float, Option(help="Per kWh to the grid.")]
 TransformerLoss = Annotated[float, Option(help="At each of the two transformers between areas.")]
 Seed = Annotated[int, Option(min=0, max=2**32 - 1, help="For whatever is drawn at random.")]
+MetricsPort = Annotated[
+    int | None, Option(min=0, max=65535, help="Default: the first free port from 9464.")
+]
+MetricsHost = Annotated[str, Option(help="Where Prometheus can reach it.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

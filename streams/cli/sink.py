@@ -5,16 +5,14 @@ from typing import Annotated
 from typer import Option
 
 from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
-from streams.cli.options import Ledger
+from streams.cli.options import Ledger, MetricsHost, MetricsPort
 
 
 def sink(
     ledger: Ledger,
     once: Annotated[bool, Option("--once", help="Stop on having caught up.")] = False,
-    metrics_port: Annotated[
-        int | None, Option(min=0, max=65535, help="Default: the first free port from 9464.")
-    ] = None,
-    metrics_host: Annotated[str, Option(help="Where Prometheus can reach it.")] = "127.0.0.1",
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = "127.0.0.1",
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
