@@ -22,8 +22,8 @@ from streams.monitoring import metrics
 
 SEQUENCE_HEADER = "sequence"
 IDLE_S = 1.0
-_LULL_S = 0.005
-_LINGER_ROUNDS = 50
+_LULL_S = 0.002
+_LINGER_ROUNDS = 125
 
 
 class Inbox:
@@ -102,7 +102,7 @@ class Feed:
         """The next messages; none if there were none for a while."""
         if not self._behind:
             await self._inbox.wait(IDLE_S)
-            if self._sequence is None and self._inbox.peek():
+            if self._inbox.peek():
                 await self._inbox.linger()
         batch = self._delivered()
         self._behind = False
