@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument
 
 from streams.cli.options import CommunityId, Ledger, LedgerFolder
-from streams.cli.output import standard_output
+from streams.cli.output import counted, standard_output
 
 
 def verify(folder: LedgerFolder) -> None:
@@ -18,8 +18,9 @@ def verify(folder: LedgerFolder) -> None:
         checked = verify_ledger(folder, lambda n, total: bar.update(task, completed=n, total=total))
     with standard_output() as output:
         output.write(
-            f"{checked.bills:,} billing records and {checked.statements:,} statements follow from "
-            "the stored inputs, and every balance holds.\n"
+            f"{counted(checked.bills, 'billing record')} and "
+            f"{counted(checked.statements, 'statement')} follow from the stored inputs, "
+            "and every balance holds.\n"
         )
 
 

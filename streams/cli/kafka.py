@@ -16,7 +16,7 @@ from streams.cli.options import (
     PriceFiles,
     ReadingFiles,
 )
-from streams.cli.output import standard_output
+from streams.cli.output import counted, standard_output
 from streams.errors import InputError
 from streams.meters.hints import FileHints
 
@@ -125,7 +125,7 @@ def replay(
         print_notes(delivery)
         events = publishing.Pacer(speed)(delivery.events()) if speed else delivery.events()
         count = publishing.replay(connection, existing, events)
-    typer.echo(f"Published {count:,} readings to {existing.name('readings')}.")
+    typer.echo(f"Published {counted(count, 'reading')} to {existing.name('readings')}.")
 
 
 def tail(

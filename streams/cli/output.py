@@ -21,6 +21,10 @@ def standard_output() -> Iterator[TextIO]:
             raise InputError(f"standard output: cannot write there: {error.strerror}") from None
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def discard(stream: IO[str]) -> None:
     """Otherwise Python flushes it again on exit, fails again, and says so."""
     nowhere = os.open(os.devnull, os.O_WRONLY)

@@ -11,7 +11,7 @@ from rich.table import Table
 from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
-from streams.cli.output import discard
+from streams.cli.output import counted, discard
 from streams.delivery import Delivery
 from streams.embedded import Outcome
 from streams.errors import describe, escaped
@@ -68,7 +68,7 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
     console.print(
         f"{config.id} {verb} {saving} in {months}: "
         f"{money(total.together_micros)} together, {money(total.alone_micros)} alone. "
-        f"Its {len(members):,} members shared {total.shared_in_wh / 1000:,.0f} kWh.",
+        f"Its {counted(len(members), 'member')} shared {total.shared_in_wh / 1000:,.0f} kWh.",
         style="bold",
     )
     if total.hours:
@@ -78,11 +78,11 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
         console.print(f"{total.estimated_hours:,} of {total.hours:,} hourly bills were estimated.")
     if outcome.unplanned:
         console.print(
-            f"{len(outcome.unplanned):,} intervals had no forecast or prices to plan on, and "
-            "followed the greedy rule."
+            f"{counted(len(outcome.unplanned), 'interval')} had no forecast or prices to plan on, "
+            "and followed the greedy rule."
         )
     if outcome.revised:
-        console.print(f"This run revised {outcome.revised:,} hourly bills.")
+        console.print(f"This run revised {counted(outcome.revised, 'hourly bill')}.")
     if total.adjustment_micros:
         console.print(f"Corrections to final months add {money(total.adjustment_micros)}.")
     console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
@@ -93,7 +93,7 @@ def print_notes(delivery: Delivery) -> None:
     for note in notes[:_MOST_NOTES]:
         console.print(f"note: {escaped(note)}")
     if len(notes) > _MOST_NOTES:
-        console.print(f"`wattpool inspect` shows {len(notes) - _MOST_NOTES:,} more notes.")
+        console.print(f"`wattpool inspect` shows {counted(len(notes) - _MOST_NOTES, 'more note')}.")
 
 
 def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
@@ -108,7 +108,7 @@ def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
         )
     if conflicts := delivery.readings.spool.conflicts + delivery.forecasts.spool.conflicts:
         console.print(
-            f"warning: {conflicts:,} rows were overruled by another for the same interval."
+            f"warning: {counted(conflicts, 'row')} overruled by another for the same interval."
         )
     for code, count in outcome.rejected.items():
         if code != "missing_price":

@@ -46,7 +46,8 @@ def _why_none(database: Database, community: Listed, member: str, when: str) -> 
     members = member_names(database, community.id)
     if member not in members or community.first_s is None or community.last_s is None:
         hint = "".join(f"; did you mean {m!r}?" for m in get_close_matches(member, members, n=1))
-        return f"no member {member!r} has been billed{hint}"
+        examples = f"; try {' or '.join(map(repr, sorted(members)[:3]))}" if members else ""
+        return f"no member {member!r} has been billed{hint or examples}"
     first, last = (
         community.clock.local(start_s).isoformat(timespec="minutes")
         for start_s in (community.first_s, community.last_s)

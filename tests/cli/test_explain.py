@@ -73,6 +73,7 @@ def test_an_hour_past_the_correction_horizon_is_explained_from_its_records():
     ("member", "when", "cause"),
     [
         ("aa", "2026-03-02T11:00", "no member 'aa' has been billed; did you mean 'a'?"),
+        ("MEMBER", "2026-03-02T11:00", "no member 'MEMBER' has been billed; try 'a' or 'b'"),
         ("a", "yesterday", "WHEN is 'yesterday': not a time"),
         ("a", "2026-03-02", "the time of day is missing"),
         ("a", "2026-10-25T02:30", "skip or repeat it"),

@@ -225,7 +225,7 @@ def test_one_decimal_comma_among_points_is_refused():
 
 def test_of_two_values_for_an_interval_the_last_counts_with_a_warning():
     result = run(f"{READINGS}a,{TEN},4,0\n")
-    assert "warning: 1 rows were overruled" in result.err
+    assert "warning: 1 row overruled" in result.err
     assert export("billing")[0]["consumed_wh"] == "4000"
 
 
