@@ -52,8 +52,7 @@ def closing_trades(closed: Closed, terms: Terms, store: Store) -> Ints:
     if terms.config.vpp is None:
         return np.zeros((windows, slots, 0, members), np.int64)
     trades = np.stack([hour.trades for hour in _hours(closed.windows, store)])
-    slot = closed.windows[:, None] * slots + np.arange(slots)
-    trades[(slot < closed.first_slot) | (slot >= closed.end_slot)] = 0
+    trades[~closed.closing] = 0
     for window in range(int(closed.windows[0]), closed.end_slot // slots):
         store.delete(_key(window))
     return trades

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints
 from settlement.intake.day_ahead import days_due
 from settlement.intake.estimation import LOOK_BACK_DAYS
 from settlement.intake.forecasts import next_forecast, past_forecasts
@@ -15,7 +14,7 @@ from settlement.intake.prices import forget_prices, quote
 from settlement.intake.state import Context
 from settlement.model.blocks import Event
 from settlement.model.codec import encode
-from settlement.model.handoffs import Closed, Corrected, Expired, Outlook, Priced
+from settlement.model.handoffs import Closed, Corrected, Expired, Outlook, Priced, slots_between
 from settlement.model.terms import Terms
 
 
@@ -51,7 +50,8 @@ def close(
         yield from days_due(context, end_slot - 1)
         windows = np.arange(context.window, (end_slot - 1) // context.slots + 1)
         cells = pages.cells[pages.place(context.window) :][: len(windows)]
-        closed, holding = _slots(windows, first_slot, end_slot, context), context.holding(terms)
+        closed = slots_between(windows, context.slots, first_slot, end_slot)
+        holding = context.holding(terms)
         levels, reported = reported_levels(cells, holding, len(terms.members))
         yield Closed(
             community=context.community,
@@ -77,7 +77,7 @@ def release_corrections(context: Context) -> Iterator[Event]:
         stretch = context.stretch(int(left[0]))
         count = min(int(np.searchsorted(left, stretch.end)), most_pages(context))
         windows, left, terms = left[:count], left[count:], stretch.terms
-        closed = _slots(windows, context.progress.origin, context.frontier, context)
+        closed = slots_between(windows, context.slots, context.progress.origin, context.frontier)
         cells = Pages(context, windows).cells
         figures = metered(cells, closed, context.holding(terms), len(terms.members))
         yield Corrected(
@@ -100,8 +100,3 @@ def expire(context: Context) -> Iterator[Event]:
         forget_pages(forgotten, context.store)
         forget_prices(forgotten, context)
         yield Expired(community=context.community, first_window=first, end_window=horizon)
-
-
-def _slots(windows: Ints, first_slot: int, end_slot: int, context: Context) -> Bools:
-    slot = windows[:, None] * context.slots + np.arange(context.slots)
-    return (first_slot <= slot) & (slot < end_slot)

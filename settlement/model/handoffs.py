@@ -4,6 +4,8 @@ Arrays cover whole windows, as [window, slot, member], with zeros in the slots t
 not about. Members are in the order of their `Terms`. Prices are in micros per kWh.
 """
 
+import numpy as np
+
 from settlement.arrays import Bools, Floats, Ints
 from settlement.model.blocks import Block, Handoff
 from settlement.model.records import PlantSetpoint
@@ -73,6 +75,10 @@ class Closed(Hours, Known, Metered):
     reported_level_wh: Ints
     level_reported: Bools
 
+    @property
+    def closing(self) -> Bools:
+        return slots_between(self.windows, self.estimated.shape[1], self.first_slot, self.end_slot)
+
 
 class Corrected(Hours, Metered):
     """New readings for windows in which slots have closed. It lists all their closed slots."""
@@ -129,3 +135,9 @@ class Dispatched(Hours, Known, Metered):
     battery_wh: Ints  # into each simulated battery
     opening_mwh: Ints  # [window, member], before the first of the window's slots in this event
     closing_mwh: Ints  # after the window's last closed slot; for a metered battery, as reported
+
+
+def slots_between(windows: Ints, per_window: int, first_slot: int, end_slot: int) -> Bools:
+    """As [window, slot]."""
+    slot = windows[:, None] * per_window + np.arange(per_window)
+    return (first_slot <= slot) & (slot < end_slot)

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from settlement.model.base import Count, Id, Model, Number
-from settlement.model.tariff import TimeOfDay
+from settlement.model.tariff import TimeOfDay, minute_of_day
 
 MAX_PLANTS, MAX_SESSIONS = 20, 500
 Kw = Annotated[Number, Field(ge=0, le=1e6)]
@@ -27,6 +27,10 @@ class Session(Model):
     leaves: TimeOfDay = Field(description="The latest end. Before `arrives`, it stays overnight.")
     energy_kwh: Number = Field(gt=0, le=1e6, description="What it needs.")
     power_kw: Number = Field(ge=0.1, le=1e6, description="Of its charger.")
+
+    @property
+    def stay_minutes(self) -> int:
+        return (minute_of_day(self.leaves) - minute_of_day(self.arrives)) % 1440 or 1440
 
 
 class Vehicles(Model):

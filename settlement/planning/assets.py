@@ -8,15 +8,15 @@ from pydantic import Field, field_validator
 from settlement.model.base import Model, Number
 
 _Size = Annotated[Number, Field(ge=0, le=1e4)]
-_Cost = Annotated[Number, Field(ge=0, le=1e9)]
-_Years = Annotated[Number, Field(ge=1, le=100)]
-_Efficiency = Annotated[Number, Field(ge=0.1, le=1)]
+Cost = Annotated[Number, Field(ge=0, le=1e9)]
+Years = Annotated[Number, Field(ge=1, le=100)]
+Efficiency = Annotated[Number, Field(ge=0.1, le=1)]
 
 
 class Turbine(Model):
     kw_per_member: _Size = 1.98  # 0.006 of a 330 kW turbine
-    cost_per_kw: _Cost = 1072.0
-    lifetime_years: _Years = 20.0
+    cost_per_kw: Cost = 1072.0
+    lifetime_years: Years = 20.0
 
 
 class CycleLife(Model):
@@ -32,12 +32,12 @@ _CYCLE_LIFE = {0.2: 33_500, 0.4: 11_900, 0.6: 6_500, 0.8: 4_200, 1.0: 3_000}
 
 class SharedBattery(Model):
     kwh_per_member: _Size = 5.0
-    cost_per_kwh: _Cost = 150.0
-    lifetime_years: _Years = 20.0
+    cost_per_kwh: Cost = 150.0
+    lifetime_years: Years = 20.0
     # The paper gives no value for the rest.
     kw_per_member: _Size = 2.5
-    charge_efficiency: _Efficiency = 0.95
-    discharge_efficiency: _Efficiency = 0.95
+    charge_efficiency: Efficiency = 0.95
+    discharge_efficiency: Efficiency = 0.95
     reserve: Number = Field(0.0, ge=0, le=1)
     cycle_life: list[CycleLife] = Field(
         [CycleLife(depth=depth, cycles=cycles) for depth, cycles in _CYCLE_LIFE.items()],

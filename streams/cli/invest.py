@@ -5,13 +5,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
-from streams.cli.output import standard_output
-from streams.errors import InputError, escaped
+from streams.cli.output import standard_output, warn
+from streams.errors import InputError
 from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
@@ -61,8 +60,7 @@ def invest(
     plan, warnings = plan_investment(community, history, place, homes, rule)
     if chart:
         replace_file(chart, investment_html(community.id, plan, warnings))
-    for warning in warnings:
-        typer.echo(f"warning: {escaped(warning)}", err=True)
+    warn(warnings)
     with standard_output() as output:
         output.write(json.dumps(asdict(plan), ensure_ascii=False) if as_json else _text(plan))
         output.write("\n")

@@ -6,13 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
-from streams.cli.output import standard_output
-from streams.errors import InputError, escaped
+from streams.cli.output import standard_output, warn
+from streams.errors import InputError
 from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
@@ -51,8 +50,7 @@ def optimum(
         _check_count(len(delivery.config.members), max_size, 1 + len(changes))
         past = read_homes(delivery)
     print_notes(delivery)
-    for warning in past.warnings:
-        typer.echo(f"warning: {escaped(warning)}", err=True)
+    warn(past.warnings)
     billed = billed_over(report, delivery.config, past.slots) if report else 0
     cases = [past.homes, *(varied(past.homes, *change) for change in changes)]
     if "battery_kwh" in dict(changes) and not any(past.homes.batteries):

@@ -2,11 +2,13 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO, TextIO
 
-from streams.errors import InputError
+import typer
+
+from streams.errors import InputError, escaped
 
 
 @contextmanager
@@ -19,6 +21,11 @@ def standard_output() -> Iterator[TextIO]:
         discard(sys.stdout)
         if not isinstance(error, BrokenPipeError):
             raise InputError(f"standard output: cannot write there: {error.strerror}") from None
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        typer.echo(f"warning: {escaped(warning)}", err=True)
 
 
 def counted(count: int, noun: str) -> str:

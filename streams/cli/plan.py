@@ -12,9 +12,9 @@ from typer import Option
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.invest import invest
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, checked, choose
-from streams.cli.output import standard_output
+from streams.cli.output import standard_output, warn
 from streams.cli.vpp import vpp
-from streams.errors import InputError, escaped
+from streams.errors import InputError
 from streams.meters.hints import FileHints
 
 if TYPE_CHECKING:
@@ -75,8 +75,7 @@ def shared_assets(
     series = kwh_per_kw, history.import_price, history.export_price
     site = Site(bought, community.interval_minutes, *series)
     plan = plan_assets(history, site, community.currency, request)
-    for warning in history.warnings:
-        typer.echo(f"warning: {escaped(warning)}", err=True)
+    warn(history.warnings)
     with standard_output() as output:
         output.write(json.dumps(asdict(plan), ensure_ascii=False) if as_json else _text(plan))
         output.write("\n")

@@ -18,6 +18,7 @@ from streams.errors import InputError
 from streams.kafka.security import PREFIX, Security
 
 CONNECT_TIMEOUT_S = 5
+KAFKA_ERRORS = (aiokafka_errors.KafkaError, TimeoutError, ConnectionError)  # worth a retry
 _ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", re.ASCII)
 
 

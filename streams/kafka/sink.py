@@ -12,14 +12,13 @@ from zoneinfo import available_timezones
 
 import orjson
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
 from pydantic import ValidationError
 
 from settlement.model.base import MAX_ID_LENGTH, SCHEMA_VERSION
 from settlement.model.outputs import rejection
 from settlement.model.records import OUTPUT_TOPICS, CoalitionsRecord, Record, RejectedRecord
 from streams.errors import InputError
-from streams.kafka.connection import Connection, report_unless_kafkas
+from streams.kafka.connection import KAFKA_ERRORS, Connection, report_unless_kafkas
 from streams.kafka.reader import Reader, Received, open_reader
 from streams.kafka.topics import Topics
 from streams.ledger.database import AwayError, has_rows
@@ -79,7 +78,7 @@ class _Sink:
                 async with open_reader(self._connection, self._places) as reader:
                     await self._follow(reader, self.positions(), follow=follow)
                 return
-            except (KafkaError, TimeoutError, ConnectionError, AwayError) as error:
+            except (*KAFKA_ERRORS, AwayError) as error:
                 log.warning("trying again after %r", error)
                 health.beat()
                 health.set_ready(False)

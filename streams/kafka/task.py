@@ -7,13 +7,12 @@ from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 
 from aiokafka import AIOKafkaProducer, TopicPartition
-from aiokafka.errors import KafkaError
 
 from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.checkpoint import Checkpoint
 from streams.kafka.commit import commit, fencing_producer
 from streams.kafka.compute import compute
-from streams.kafka.connection import Connection
+from streams.kafka.connection import KAFKA_ERRORS, Connection
 from streams.kafka.feed import Feed, Inbox
 from streams.kafka.handoffs import HandoffSteps
 from streams.kafka.intake import IntakeSteps, side_inputs
@@ -26,7 +25,6 @@ from streams.monitoring import metrics
 
 log = logging.getLogger(__name__)
 
-KAFKA_ERRORS = (KafkaError, TimeoutError, ConnectionError)
 _REOPEN_DELAY_S = 1.0
 _LAST_COMMIT_S = 5.0
 

@@ -16,8 +16,8 @@ import faust
 
 from settlement.model.codec import NewerFormatError
 from streams.errors import InputError
-from streams.kafka.connection import Connection, report_unless_kafkas
-from streams.kafka.task import KAFKA_ERRORS, ShardTask, cancel
+from streams.kafka.connection import KAFKA_ERRORS, Connection, report_unless_kafkas
+from streams.kafka.task import ShardTask, cancel
 from streams.kafka.topics import STAGE_INPUTS, Topics
 from streams.kafka.transaction import Shard
 from streams.monitoring import health

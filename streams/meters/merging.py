@@ -9,7 +9,7 @@ import numpy as np
 from settlement.arrays import Bools, Floats, Ints
 from settlement.model.inputs import BEHIND_METER, ESTIMATED, IN, LEVEL, OUT
 from streams.errors import InputError
-from streams.meters.spans import Spans
+from streams.meters.spans import Spans, grouped
 
 MAX_SPANS = 40_000_000
 
@@ -49,20 +49,15 @@ class Collected:
         if not self._count:
             return
         spans = np.concatenate(self._blocks)
-        for own in _split(
+        for own in grouped(
             spans, spans["meter"].astype(np.int64) * 256 + (spans["flags"] & BEHIND_METER)
         ):
             for place in (IN, OUT, LEVEL):
                 if len(given := own[~np.isnan(own["wh"][:, place])]):
-                    parts = [_cleaned(part, place) for part in _split(given, given["part"])]
+                    parts = [_cleaned(part, place) for part in grouped(given, given["part"])]
                     yield Channel(
                         int(own["meter"][0]), place, int(own["flags"][0] & BEHIND_METER), parts
                     )
-
-
-def _split(spans: Spans, key: Ints) -> Iterator[Spans]:
-    order = np.argsort(key, kind="stable")
-    return (spans[rows] for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1))
 
 
 def _cleaned(spans: Spans, place: int) -> Part:

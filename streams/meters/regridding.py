@@ -8,7 +8,7 @@ from settlement.model.clock import DAY_S, Clock
 from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_ENERGY, HAS_IN, IN, LEVEL, OUT
 from streams.errors import InputError
 from streams.meters.merging import MAX_SPANS, Channel, Collected, Part
-from streams.meters.spans import TAKES_TURNS, WHOLE, Spans
+from streams.meters.spans import TAKES_TURNS, WHOLE, Spans, grouped
 from streams.meters.spool import ROW, Rows, Spool
 
 _LONGEST_DAYS = 400
@@ -52,10 +52,9 @@ class Regridder:
 
     def _add_forecasts(self, spans: Spans, source: str) -> None:
         """Each issue is a series of its own."""
-        order = np.argsort(spans["issued_s"], kind="stable")
-        for rows in np.split(order, np.flatnonzero(np.diff(spans["issued_s"][order])) + 1):
+        for issued in grouped(spans, spans["issued_s"]):
             issue = Collected()
-            self._collect(issue, spans[rows], source)
+            self._collect(issue, issued, source)
             self._spread(issue)
 
     def _spread(self, collected: Collected) -> None:

@@ -1,11 +1,12 @@
 """What every reader of a meter file gives: energy between two moments, as the file has it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from settlement.arrays import Ints
 from settlement.model.inputs import BEHIND_METER, IN, LEVEL, OUT
 
 SPAN = np.dtype(
@@ -39,6 +40,12 @@ def new_spans(count: int) -> Spans:
     spans = np.zeros(count, SPAN)
     spans["wh"] = np.nan
     return spans
+
+
+def grouped(spans: Spans, key: Ints) -> Iterator[Spans]:
+    """By rising key. Within a group, the spans keep their order."""
+    order = np.argsort(key, kind="stable")
+    return (spans[rows] for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1))
 
 
 @dataclass

@@ -15,7 +15,7 @@ from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT
 from settlement.model.messages import MAX_WH
 from streams.meters.layout import Layout, Series
 from streams.meters.profile import WH_PER_UNIT, known_unit, matches
-from streams.meters.spans import CHANNELS, TAKES_TURNS, MeterFile, Spans, new_spans
+from streams.meters.spans import CHANNELS, TAKES_TURNS, MeterFile, Spans, grouped, new_spans
 from streams.meters.spool import MeterNames
 from streams.meters.table import Chunk, Table
 from streams.meters.text import folded
@@ -239,9 +239,7 @@ class TableReader:
         keys = np.stack(
             [readings["meter"], readings["part"], readings["flags"] & ~np.uint8(ESTIMATED)]
         )
-        number = np.unique(keys, axis=1, return_inverse=True)[1]
-        order = np.argsort(number, kind="stable")
-        for rows in np.split(readings[order], np.flatnonzero(np.diff(number[order])) + 1):
+        for rows in grouped(readings, np.unique(keys, axis=1, return_inverse=True)[1]):
             for place in (IN, OUT):
                 if len(own := rows[~np.isnan(rows["wh"][:, place])]):
                     yield self._usage(own, place)

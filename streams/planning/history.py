@@ -58,10 +58,7 @@ class Intervals:
         for block in self.blocks:
             per_window = block.estimated.shape[1]
             slot = block.windows[:, None] * per_window + np.arange(per_window)
-            if isinstance(block, Closed):
-                told = (block.first_slot <= slot) & (slot < block.end_slot)
-            else:
-                told = np.isin(slot, self.slots)
+            told = block.closing if isinstance(block, Closed) else np.isin(slot, self.slots)
             yield block, told, np.searchsorted(self.slots, slot[told]), self.terms[block.terms]
 
 

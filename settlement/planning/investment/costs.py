@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from settlement.model.base import MAX_MEMBERS, Count, Id, Model, Number
+from settlement.planning.assets import Cost, Efficiency, Years
 from settlement.planning.weather import PERFORMANCE_RATIO
 
 
@@ -14,30 +15,27 @@ def _false_is_no_limit(value: Any) -> Any:
 
 _Size = Annotated[Number, Field(ge=0, le=1e6)]
 _Limit = Annotated[_Size | None, BeforeValidator(_false_is_no_limit)]
-_Cost = Annotated[Number, Field(ge=0, le=1e9)]
-_Years = Annotated[Number, Field(ge=1, le=100)]
-_Efficiency = Annotated[Number, Field(ge=0.1, le=1)]
 
 
 class Pv(Model):
-    cost_per_kw: _Cost = 1141.0  # 1,038 for the panels and 103 to install them
-    lifetime_years: _Years = 25.0
+    cost_per_kw: Cost = 1141.0  # 1,038 for the panels and 103 to install them
+    lifetime_years: Years = 25.0
     roof_kw_per_dwelling: _Limit = 2.668  # 667 kW over 250 dwellings
     roof_kw: dict[Id, _Limit] = Field({}, max_length=MAX_MEMBERS)  # by building
-    performance_ratio: _Efficiency = PERFORMANCE_RATIO
+    performance_ratio: Efficiency = PERFORMANCE_RATIO
 
 
 class Storage(Model):
-    cost_per_kwh: _Cost = 1200.0
-    cost_per_kw: _Cost = 10.0
-    upkeep_per_kwh: _Cost = 0.5
-    upkeep_per_kw: _Cost = 0.5
-    lifetime_years: _Years = 15.0
+    cost_per_kwh: Cost = 1200.0
+    cost_per_kw: Cost = 10.0
+    upkeep_per_kwh: Cost = 0.5
+    upkeep_per_kw: Cost = 0.5
+    lifetime_years: Years = 15.0
     kwh_per_dwelling: _Size = 4.0
     # The paper gives no value for the rest.
     kw_per_kwh: Number = Field(0.5, ge=0.05, le=10)
-    charge_efficiency: _Efficiency = 0.95
-    discharge_efficiency: _Efficiency = 0.95
+    charge_efficiency: Efficiency = 0.95
+    discharge_efficiency: Efficiency = 0.95
 
 
 class Costs(Model):

@@ -42,8 +42,7 @@ def _check_plant(key: Key, plant: Plant, step: int) -> None:
         raise ConfigError((*key, "renewable_kw"), "needs `load_kw` beside it, which may be [0]")
     for number, session in enumerate(plant.sessions):
         arrives = minute_of_day(session.arrives)
-        stay = (minute_of_day(session.leaves) - arrives) % 1440 or 1440
-        most = max(stay - -arrives % step, 0) // step * step / 60 * session.power_kw
+        most = max(session.stay_minutes - -arrives % step, 0) // step * step / 60 * session.power_kw
         if session.energy_kwh > most * (1 + 1e-12):
             cause = f"the whole intervals of its stay give at most {most:g} kWh"
             raise ConfigError((*key, "sessions", number, "energy_kwh"), cause)

@@ -19,8 +19,7 @@ def sessions_of(plant: Plant, minute: Ints, step: int, seed: int) -> list[Chargi
         arrives, full = minute_of_day(session.arrives), session.power_kw * step / 60
         count = math.ceil(session.energy_kwh / full - 1e-9)
         energy = [full] * min(count - 1, len(minute)) + [session.energy_kwh - (count - 1) * full]
-        stay = (minute_of_day(session.leaves) - arrives) % _DAY_MINUTES or _DAY_MINUTES
-        stays.append((arrives, stay, energy))
+        stays.append((arrives, session.stay_minutes, energy))
     if plant.vehicles:
         stays += _drawn(plant.vehicles, step, seed)
     return [_placed(*stay, minute, step) for stay in stays]
