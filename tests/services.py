@@ -10,23 +10,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import psycopg
-import pytest
 
+from tests.kafka.conftest import unavailable
 from tests.kafka.processes import WATTPOOL, Process, free_port, wait_for
 
 PASSWORD = "wattpool"
 
 
-def required(found, reason):
-    if not found:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
-    return found
-
-
 class Postgres:
     def __init__(self, folder):
         debians = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
-        initdb = required(debians[-1] if debians else shutil.which("initdb"), "needs PostgreSQL")
+        initdb = debians[-1] if debians else shutil.which("initdb") or unavailable("no PostgreSQL")
         self._programs, self._data, self.port = Path(initdb).parent, folder / "data", free_port()
         self._as = {"user": "nobody"} if os.geteuid() == 0 else {}  # it refuses to run as root
         self._as |= {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -17,8 +17,8 @@ import streams.monitoring.health  # noqa: F401
 from settlement.model.config import Community
 from settlement.model.messages import INPUT_TOPICS
 from settlement.model.records import OUTPUT_TOPICS
-from settlement.planning.assets import Assets
 from settlement.planning.investment.costs import Costs
+from settlement.planning.weather import SitedAssets
 from streams.cli.main import app
 from streams.kafka.topics import topic_settings
 from streams.ledger.exports import EXPORTS
@@ -34,7 +34,7 @@ FILES = {
     "community.toml": Community,
     "bridge.toml": BridgeConfig,
     "profile": Profile,
-    "shared assets": Assets,
+    "shared assets": SitedAssets,
     "investment": Costs,
 }
 

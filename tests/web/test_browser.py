@@ -8,7 +8,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, table, wattpool
-from tests.services import dashboard, required
+from tests.kafka.conftest import unavailable
+from tests.services import dashboard
 
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
 PATIENCE_MS = 60_000
@@ -16,7 +17,7 @@ PATIENCE_MS = 60_000
 
 @pytest.fixture(scope="module")
 def browser():
-    program = required(shutil.which("chromium"), "needs Chromium")
+    program = shutil.which("chromium") or unavailable("no Chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=[*QUIET, "--disable-quic"])
 
