@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.london import case_folder
-from settlement.arrays import Ints
 from settlement.model.blocks import Input
 from settlement.model.config import Community
 from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, Configure, Flush, Forecasts, Readings
 from settlement.model.outputs import Bills
+from settlement.model.store import MemoryStore
+from settlement.numerics.arrays import Ints
 from settlement.pipeline import STAGES, process
-from settlement.store import MemoryStore
 
 MOST_HOMES = 60
 

@@ -17,7 +17,7 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from benchmarks.sites import broker, site, start_workers
 from benchmarks.table import Row, print_table
 from benchmarks.traffic import Message, Population, deliver, publish, start_yardstick
-from streams.kafka.topics import Topics
+from streams.kafka.client.topics import Topics
 from tests.kafka.processes import PATIENCE_S, Installation, Worker
 
 WARM_UP_HOURS = 2

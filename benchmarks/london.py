@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from settlement.arrays import Ints
+from settlement.numerics.arrays import Ints
 
 ROOT = Path(__file__).parents[1]
 

@@ -11,9 +11,9 @@ import pandas as pd
 from benchmarks.london import ROOT, case_folder
 from settlement.planning.optimum import least_cost
 from settlement.warming import warm_up
-from streams.delivery import open_delivery
-from streams.embedded import settle_delivery
-from streams.planning.homes import read_homes
+from streams.embedded.run import settle_delivery
+from streams.inputs.delivery import open_delivery
+from streams.studies.homes import read_homes
 
 SPOT = 'import_price = { series = "spot", markup = 0.10 }\nexport_price = { series = "spot" }\n'
 

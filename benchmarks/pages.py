@@ -12,8 +12,8 @@ from tempfile import TemporaryDirectory
 from fastapi.testclient import TestClient
 
 from benchmarks.london import case_folder
-from streams.delivery import open_delivery
-from streams.embedded import settle_delivery
+from streams.embedded.run import settle_delivery
+from streams.inputs.delivery import open_delivery
 from streams.ledger.communities import find_community
 from streams.ledger.sums import Span, by_hour
 from streams.web.app import create_app

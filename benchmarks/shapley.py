@@ -14,20 +14,20 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.london import case_folder, drawn_hour, half_hours
-from settlement.arrays import Floats, Ints
+from settlement.billing.billable import blank_sheet
 from settlement.billing.hourly import settle
-from settlement.billing.sheet import blank_sheet
 from settlement.model.config import Community
 from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, Configure, Flush, Readings
 from settlement.model.outputs import Bills
+from settlement.model.store import MemoryStore
 from settlement.model.terms import Schedule
+from settlement.numerics.arrays import Floats, Ints
 from settlement.pipeline import STAGES, process
 from settlement.sharing.approximations import adaptive_sampling
 from settlement.sharing.classes import by_classes
 from settlement.sharing.games import Game
 from settlement.sharing.regression import by_regression
 from settlement.sharing.shapley import shapley
-from settlement.store import MemoryStore
 from settlement.warming import warm_up
 
 BATTERY = {"capacity_kwh": 9.8, "power_kw": 5.0}

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks.london import half_hours
-from settlement.arrays import Floats
 from settlement.model.clock import Clock
+from settlement.numerics.arrays import Floats
 from settlement.planning.assets import Assets
 from settlement.planning.clustering import by_shape, mean_loads
 from settlement.planning.shared_assets import Site

@@ -11,7 +11,7 @@ import numpy as np
 import orjson
 from aiokafka import AIOKafkaProducer
 
-from streams.kafka.topics import Topics
+from streams.kafka.client.topics import Topics
 from tests.kafka.processes import Installation, Process, wait_for
 from tests.scenario import BATTERY, MONDAY, community
 

@@ -3,12 +3,12 @@
 import time
 from datetime import date
 
-from settlement.planning.vpp.agreement import agree
-from settlement.planning.vpp.alliance import Alliance
+from settlement.plants.agreement import agree
+from settlement.plants.alliance import Alliance
 from streams.cli.vpp import EXAMPLE
-from streams.delivery import open_delivery
-from streams.planning.vpp import plan_day
-from tests.vpp.alliances import check_agreement, random_alliance
+from streams.inputs.delivery import open_delivery
+from streams.studies.vpp import plan_day
+from tests.plants.alliances import check_agreement, random_alliance
 
 SEEDS = range(8, 24)
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from settlement.model.blocks import Input
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Readings
-from streams.kafka.replay import replay
+from streams.kafka.tools.replay import replay
 from tests.kafka.processes import Installation, local_broker
 from tests.scenario import BATTERY, MONDAY, community
 

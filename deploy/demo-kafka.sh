@@ -59,7 +59,7 @@ started+=($!)
 await grep -o 'assigned .*' "$folder/worker.log"
 
 say "Replaying a month of a generated neighbourhood"
-python -c 'import pathlib, sys, streams.demo; streams.demo.write_demo(pathlib.Path(sys.argv[1]))' "$folder/demo"
+python -c 'import pathlib, sys, streams.embedded.demo; streams.embedded.demo.write_demo(pathlib.Path(sys.argv[1]))' "$folder/demo"
 wattpool replay "$folder/demo/community.toml" "$folder/demo/readings.csv"
 await settled
 

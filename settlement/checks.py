@@ -14,7 +14,7 @@ from settlement.model.config import Community
 from settlement.model.faults import first_fault, unknown_name
 from settlement.model.tariff import RetailTariff, minute_of_day
 from settlement.model.terms import Schedule, Terms
-from settlement.planning.vpp.checks import check_alliance
+from settlement.plants.checks import check_alliance
 from settlement.sharing import rules
 from settlement.sharing.library import check_tree
 

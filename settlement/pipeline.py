@@ -7,7 +7,7 @@ from settlement.dispatch.stage import dispatch
 from settlement.formation.stage import formation
 from settlement.intake.stage import intake
 from settlement.model.blocks import Event, Input, Output
-from settlement.store import Store
+from settlement.model.store import Store
 
 Stage = Callable[[Event, Store], Iterator[Event]]
 STAGES: dict[str, Stage] = {

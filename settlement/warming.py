@@ -8,9 +8,9 @@ from settlement.formation.methods import METHODS
 from settlement.model.config import Community
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Forecasts, Readings
 from settlement.model.settings import FormationSettings
+from settlement.model.store import MemoryStore
 from settlement.pipeline import STAGES, process
 from settlement.sharing.convolution import netted_wh
-from settlement.store import MemoryStore
 
 
 def warm_up(*, every_method: bool = True) -> None:

@@ -9,8 +9,8 @@ import pandas as pd
 from settlement.model.config import Community
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from settlement.model.messages import Forecast, PricesMessage, Reading
+from settlement.model.store import MemoryStore
 from settlement.pipeline import STAGES, process
-from settlement.store import MemoryStore
 
 MONDAY = datetime.fromisoformat("2026-03-02T00:00:00Z")
 BATTERY = {"capacity_kwh": 5, "power_kw": 2}

@@ -1,8 +1,8 @@
 from pathlib import Path
 
-from streams.delivery import open_delivery
-from streams.demo import write_demo
-from streams.embedded import settle_delivery
+from streams.embedded.demo import write_demo
+from streams.embedded.run import settle_delivery
+from streams.inputs.delivery import open_delivery
 from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
 from tests.scenario import at

@@ -6,8 +6,8 @@ from contextlib import closing
 import pandas as pd
 import pytest
 
-from streams.delivery import open_delivery
-from streams.embedded import settle_delivery
+from streams.embedded.run import settle_delivery
+from streams.inputs.delivery import open_delivery
 from streams.ledger.verification import verify_ledger
 from tests.shared_data import expected
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from settlement.arrays import Ints
+from settlement.billing.billable import BOOKED
 from settlement.billing.month import Lines, month_lines
-from settlement.billing.sheet import BOOKED
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.outputs import Statements, record_id
 from settlement.model.records import StatementRecord
+from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
-from settlement.store import Store
+from settlement.numerics.arrays import Ints
 
 Owed = dict[str, tuple[int, int]]  # by member: micros before VAT, and VAT
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import Ahead
 from settlement.dispatch.valuation import Scene, group_costs
-from settlement.rounding import nearest
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.rounding import nearest
 
 
 def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Floats:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market, new_desk, shared_wh
-from settlement.rounding import round_together
+from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.numerics.rounding import round_together
 
 
 class Flows(NamedTuple):

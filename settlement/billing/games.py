@@ -6,7 +6,6 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, leaf
 from settlement.billing.averages import among_averages
 from settlement.dispatch.controllers import LOOKAHEAD
 from settlement.dispatch.groups import Groups
@@ -14,6 +13,7 @@ from settlement.dispatch.market import WH_PER_KWH, Desk, new_desk
 from settlement.dispatch.valuation import Scene, outcome
 from settlement.formation.bounds import OpenMarket
 from settlement.model.terms import Terms
+from settlement.numerics.arrays import Bools, Floats, Ints, leaf
 from settlement.sharing.games import Game, Games, Netting, Trades, Tree
 from settlement.sharing.trees import tree_of
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from settlement.arrays import Ints
-from settlement.rounding import pro_rata
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import pro_rata
 
 
 def guarantee(saving: Ints) -> Ints:

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel
+from settlement.billing.billable import Sheet
 from settlement.billing.flows import flows_of, retail_micros, shared_of
 from settlement.billing.games import HourlyGames
 from settlement.billing.pricing import claims, payments
 from settlement.billing.scheduled import scheduled_figures
-from settlement.billing.sheet import Sheet
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
 from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import MWH_PER_KWH, Scene, solo_costs
-from settlement.rounding import apportion, nearest
+from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Games, Trades
 from settlement.sharing.rules import RULES
 

@@ -8,13 +8,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from settlement.arrays import Ints
+from settlement.billing.billable import BOOKED
 from settlement.billing.guarantee import guarantee
-from settlement.billing.sheet import BOOKED
 from settlement.model.currency import unit_micros
 from settlement.model.members import Member
 from settlement.model.terms import MICROS, Terms
-from settlement.rounding import apportion
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import apportion
 
 
 @dataclass

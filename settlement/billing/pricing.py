@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.model.terms import MICROS, Terms
+from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions, Key, Pool
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints
+from settlement.billing.billable import BOOKED, Sheet
 from settlement.billing.hourly import settle
-from settlement.billing.sheet import BOOKED, Sheet
 from settlement.model.clock import HOUR_S
 from settlement.model.outputs import BILL_FIGURES, Bills
+from settlement.numerics.arrays import Bools, Ints
 
 
 def issue(sheet: Sheet) -> tuple[Bills, Ints]:

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from settlement.arrays import Ints
+from settlement.billing.billable import Sheet
 from settlement.billing.flows import retail_micros
-from settlement.billing.sheet import Sheet
 from settlement.dispatch.controllers import market_of
 from settlement.model.handoffs import TRADE_FIGURES
-from settlement.rounding import nearest
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import nearest
 
 
 def scheduled_figures(sheet: Sheet) -> dict[str, Ints]:

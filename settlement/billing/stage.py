@@ -5,19 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from settlement.billing.accounts import Accounts, Books
-from settlement.billing.revisions import issue
-from settlement.billing.sheet import (
+from settlement.billing.billable import (
     Sheet,
     corrected_sheet,
     dispatched_sheet,
     forget_windows,
     load_sheet,
 )
+from settlement.billing.revisions import issue
 from settlement.model.blocks import Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Configured, Corrected, Dispatched, Expired, Flushed
+from settlement.model.store import Store
 from settlement.model.terms import keep_configuration
-from settlement.store import Store
 
 
 def settlement(event: Event, store: Store) -> Iterator[Event]:

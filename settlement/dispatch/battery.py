@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, leaf
 from settlement.model.terms import MICROS, Terms
+from settlement.numerics.arrays import Bools, Floats, Ints, leaf
 
 MWH_PER_WH = 1000
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, level_change_mwh
 from settlement.dispatch.lookahead import lookahead
 from settlement.dispatch.market import Ahead, Desk, Market
@@ -10,6 +9,7 @@ from settlement.dispatch.online import online
 from settlement.dispatch.pooled import pooled
 from settlement.model.handoffs import Known
 from settlement.model.terms import MICROS, Terms
+from settlement.numerics.arrays import Ints, leaf
 from settlement.sharing.rules import RULES
 
 # Numba cannot cache a kernel that takes another as an argument, so `step` branches on a number.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Ints
+from settlement.numerics.arrays import Ints
 
 
 class Groups(NamedTuple):

@@ -7,11 +7,11 @@ hourly game can ask it of every group. The interval at hand is then decided on i
 
 from typing import NamedTuple
 
-from settlement.arrays import Floats, Ints, leaf
 from settlement.dispatch.battery import MWH_PER_WH, Fleet, available_wh, room_wh
 from settlement.dispatch.market import CHARGE, DISCHARGE, ENERGY, OFFERS, PRICE, Desk, Market
 from settlement.dispatch.online import spread
 from settlement.model.handoffs import EXPORT, IMPORT
+from settlement.numerics.arrays import Floats, Ints, leaf
 
 # On a tie, serve need and keep surplus now, as they are certain, but leave the grid for later.
 _NUDGE_MICROS = 1.0

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel, leaf
-from settlement.rounding import pro_rata
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
+from settlement.numerics.rounding import pro_rata
 
 WH_PER_KWH = 1000
 # The columns of `Desk.areas`. A value is Wh × micros per kWh.

@@ -1,8 +1,8 @@
 """ONLINE-COALITION of Chau et al. (2019). ONLINE-STANDALONE is its coalition of one."""
 
-from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
 from settlement.dispatch.market import Desk, Market, Match, match
+from settlement.numerics.arrays import Ints, leaf
 
 
 @leaf

@@ -1,9 +1,9 @@
 """The direct connection of Chau et al. (2019): one meter, and all batteries run as one."""
 
-from settlement.arrays import Ints, leaf
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
 from settlement.dispatch.market import Desk, Market
 from settlement.dispatch.online import spread, storing_pays
+from settlement.numerics.arrays import Ints, leaf
 
 
 @leaf

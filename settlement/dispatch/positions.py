@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.dispatch.battery import no_batteries
 from settlement.dispatch.controllers import ONLINE
 from settlement.dispatch.market import Ahead, Market
 from settlement.dispatch.valuation import Scene
 from settlement.model.terms import MICROS
+from settlement.numerics.arrays import Ints
 
 
 def scene_of_positions(

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints, kernel
 from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of
 from settlement.dispatch.controllers import market_of, step
 from settlement.dispatch.groups import Groups, groups_of
@@ -12,8 +11,9 @@ from settlement.dispatch.market import Market, new_desk
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Closed, Outlook
+from settlement.model.store import Store
 from settlement.model.terms import Terms
-from settlement.store import Store
+from settlement.numerics.arrays import Bools, Ints, kernel
 
 
 class Levels(Block):

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import FALLBACK
 from settlement.dispatch.simulation import levels_under, plan_next, run_closed
@@ -12,8 +11,9 @@ from settlement.model.blocks import Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Configured, Dispatched, Formed, FormedOutlook
 from settlement.model.outputs import Setpoints
+from settlement.model.store import Store
 from settlement.model.terms import Terms, keep_configuration, terms_of
-from settlement.store import Store
+from settlement.numerics.arrays import Ints
 
 
 def dispatch(event: Event, store: Store) -> Iterator[Event]:

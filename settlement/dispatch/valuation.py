@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.controllers import ONLINE, step
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Desk, Market, match, new_desk
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
 
 MWH_PER_KWH = 1_000_000
 

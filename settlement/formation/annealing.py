@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, leaf
 from settlement.dispatch.market import WH_PER_KWH, Desk
 from settlement.formation.problem import Hour, Problem, may_save, saving_and_shortfall
+from settlement.numerics.arrays import Floats, Ints, leaf
 
 _MOVES_PER_MEMBER = 500
 _MAX_SEATS_VALUED = 4_000_000

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints, leaf
 from settlement.dispatch.market import Desk
 from settlement.formation.problem import NOISE_MICROS, Hour, Problem, saving_of
+from settlement.numerics.arrays import Bools, Ints, leaf
 
 
 def best_fit(problem: Problem) -> Ints:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, leaf
 from settlement.dispatch.battery import available_wh, level_change_mwh, room_wh
 from settlement.dispatch.controllers import LOOKAHEAD, ONLINE
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.dispatch.online import storing_pays
 from settlement.dispatch.valuation import MWH_PER_KWH, Scene
+from settlement.numerics.arrays import Floats, Ints, leaf
 
 BEST, LOWEST, HIGHEST = range(3)
 

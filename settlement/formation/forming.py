@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.dispatch.groups import everyone_alone, groups_of
 from settlement.dispatch.valuation import Scene, group_costs, only_nets, solo_costs
 from settlement.formation.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
@@ -13,6 +12,7 @@ from settlement.formation.leftovers import numbered, with_the_rest_grouped
 from settlement.formation.methods import METHODS
 from settlement.formation.problem import NOISE_MICROS, Found, Hour, Problem
 from settlement.model.settings import FormationSettings
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)

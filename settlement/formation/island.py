@@ -5,12 +5,12 @@ Without a size cap, two such coalitions merge at no loss. So the question is onl
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats
 from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import only_nets
 from settlement.formation.problem import Found, Problem
 from settlement.formation.subset_sum import fullest
-from settlement.programme import Programme, UnsolvableError
+from settlement.numerics.arrays import Bools, Floats
+from settlement.numerics.programme import Programme, UnsolvableError
 
 _NODES = 20
 _GAP_OF_A_START = 1e-3

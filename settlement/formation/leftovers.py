@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.dispatch.groups import groups_of
 from settlement.formation.problem import NOISE_MICROS, Problem
+from settlement.numerics.arrays import Ints
 
 
 def numbered(label: Ints) -> Ints:

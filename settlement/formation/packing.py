@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from settlement.arrays import Floats
 from settlement.dispatch.groups import Groups
 from settlement.formation.problem import Found, Problem, group_count, labelled
-from settlement.programme import Programme, UnsolvableError
+from settlement.numerics.arrays import Floats
+from settlement.numerics.programme import Programme, UnsolvableError
 
 _MAX_LISTED, _MAX_COLUMNS = 50_000, 5000
 _NODES = 20

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.formation.problem import Found, Problem
+from settlement.numerics.arrays import Floats, Ints
 
 MAX_MEMBERS = 3000
 _MAX_BLOSSOM_EDGES = 150_000

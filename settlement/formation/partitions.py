@@ -5,7 +5,6 @@ A coalition is a bit mask into the table. One that may not form has the value mi
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel, leaf
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import new_desk
 from settlement.formation.problem import (
@@ -17,6 +16,7 @@ from settlement.formation.problem import (
     may_save,
     saving_of,
 )
+from settlement.numerics.arrays import Floats, Ints, kernel, leaf
 
 MAX_EXHAUSTIVE, MAX_DP = 13, 20
 

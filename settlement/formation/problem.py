@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, leaf
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import Desk, new_desk
 from settlement.dispatch.valuation import Scene, outcome
 from settlement.model.settings import SearchSettings
+from settlement.numerics.arrays import Floats, Ints, leaf
 
 NOISE_MICROS = 0.5  # savings closer than this are the same
 

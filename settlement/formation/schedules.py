@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.formation.forming import Solution
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import TRADE_FIGURES, Closed, Scheduled
 from settlement.model.outputs import PlantSetpoints, Rejected
+from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
-from settlement.store import Store
+from settlement.numerics.arrays import Ints
 
 
 class ScheduledHour(Block):

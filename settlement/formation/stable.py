@@ -6,9 +6,9 @@ again and again leaves no group whose members would all gain by breaking away.
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel
 from settlement.dispatch.groups import Groups
 from settlement.formation.problem import Found, Problem, Shape, group_count
+from settlement.numerics.arrays import Floats, Ints, kernel
 
 MAX_GROUPS = 2_000_000
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
@@ -30,9 +29,10 @@ from settlement.model.handoffs import (
     Scheduled,
 )
 from settlement.model.outputs import Structures
+from settlement.model.store import Store
 from settlement.model.terms import Terms, keep_configuration, terms_of
-from settlement.rounding import nearest
-from settlement.store import Store
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import nearest
 
 
 def formation(event: Event, store: Store) -> Iterator[Event]:
@@ -42,7 +42,7 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
         yield from _catch_up(event, store)
     elif isinstance(event, DayAhead):
         # SciPy and the solvers are loaded only for those who need them.
-        from settlement.planning.vpp.scheduling import schedule_day
+        from settlement.plants.scheduling import schedule_day
 
         yield from keep_schedule(schedule_day(event, terms_of(event.terms, store)), store)
     elif isinstance(event, Scheduled):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints
+from settlement.numerics.arrays import Bools, Ints
 
 _FIRST_CORE = 48
 _MAX_BITS = 2 * 10**9  # kept for tracing the choice back

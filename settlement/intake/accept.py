@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints, kernel, leaf
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT
 from settlement.model.inputs import (
     BEHIND_METER,
@@ -20,6 +19,7 @@ from settlement.model.inputs import (
     LEVEL,
     OUT,
 )
+from settlement.numerics.arrays import Bools, Ints, kernel, leaf
 
 # Why the kernel stopped.
 ROWS_DONE, AT_LIMIT, GAP, UNPRICED, CORRECTIONS_DUE, CLOSED_DUE = range(6)

@@ -4,7 +4,6 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.intake import accept
 from settlement.intake.estimation import estimate
 from settlement.intake.handing_on import close, expire, release_corrections
@@ -18,6 +17,7 @@ from settlement.model.handoffs import Priced
 from settlement.model.inputs import Readings
 from settlement.model.outputs import Rejected
 from settlement.model.terms import FOREVER
+from settlement.numerics.arrays import Ints
 
 _MAX_ROWS_PER_PASS = 250_000
 

@@ -9,8 +9,8 @@ from settlement.intake.state import Context, Progress, Setup
 from settlement.model.base import MAX_METERS, ConfigError
 from settlement.model.handoffs import Configured
 from settlement.model.inputs import Configure
+from settlement.model.store import Store
 from settlement.model.terms import DAWN, keep_configuration, schedule_of
-from settlement.store import Store
 
 _FIXED = ("timezone", "interval_minutes", "currency")
 

@@ -5,7 +5,6 @@ from datetime import date, datetime, time, timedelta
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.intake.prices import quote
 from settlement.intake.state import Context
 from settlement.intake.supplied import ISSUED, VALUE, supplied_page
@@ -15,7 +14,8 @@ from settlement.model.codec import encode, load
 from settlement.model.handoffs import DayAhead
 from settlement.model.plants import VppSettings
 from settlement.model.terms import Terms
-from settlement.rounding import nearest
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.rounding import nearest
 
 
 class Asked(Block):

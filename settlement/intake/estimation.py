@@ -5,13 +5,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.intake.accept import owed_channels
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT, Pages
 from settlement.intake.state import Context, Holding
 from settlement.model.clock import Clock
 from settlement.model.inputs import BEHIND_METER, HAS_IN, IN, OUT
-from settlement.rounding import nearest
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.rounding import nearest
 
 SHORT_GAP_HOURS = 2
 LIKE_DAYS, LOOK_BACK_DAYS = 3, 14

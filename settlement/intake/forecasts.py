@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel
 from settlement.dispatch.battery import fleet_of
 from settlement.intake.day_ahead import forecast_deadlines_s
 from settlement.intake.later_prices import later_prices
@@ -19,7 +18,8 @@ from settlement.model.handoffs import Foreseen
 from settlement.model.inputs import HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
 from settlement.model.outputs import Rejected
 from settlement.model.terms import Terms
-from settlement.rounding import nearest
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel
+from settlement.numerics.rounding import nearest
 
 
 def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:

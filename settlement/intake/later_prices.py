@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.intake.prices import price_table
+from settlement.model.store import Store
 from settlement.model.terms import Terms
-from settlement.store import Store
+from settlement.numerics.arrays import Floats, Ints
 
 
 def later_prices(terms: Terms, windows: Ints, store: Store) -> Floats:

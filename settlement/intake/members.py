@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints, kernel
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT
 from settlement.intake.state import Holding
 from settlement.model.handoffs import Metered
 from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_LEVEL, IN, LEVEL, OUT
+from settlement.numerics.arrays import Bools, Ints, kernel
 
 
 def metered(cells: Ints, closed: Bools, holding: Holding, members: int) -> Metered:

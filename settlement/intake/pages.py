@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.intake.state import Context
 from settlement.model.codec import pack, unpack
-from settlement.store import Store
+from settlement.model.store import Store
+from settlement.numerics.arrays import Ints
 
 FLAGS, CELL = 3, 4
 # A channel's value is an estimate, ours or the sender's, if its HAS bit is set this far up.

@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.intake.state import Context
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
 from settlement.model.clock import DAY_S, HOUR_S, LocalHours, utc_text
@@ -16,10 +15,11 @@ from settlement.model.handoffs import Priced
 from settlement.model.inputs import Prices
 from settlement.model.outputs import Rejected
 from settlement.model.records import RejectionCode
+from settlement.model.store import Store
 from settlement.model.tariff import WEEKDAYS, Band, SeriesPrice, minute_of_day
 from settlement.model.terms import MICROS, Terms
-from settlement.rounding import nearest
-from settlement.store import Store
+from settlement.numerics.arrays import Bools, Floats, Ints
+from settlement.numerics.rounding import nearest
 
 STEP_S = 300  # a series is stored by UTC day in such steps, as micros per kWh, or NaN
 _STEPS_PER_DAY = DAY_S // STEP_S

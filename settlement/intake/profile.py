@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.intake.state import Context
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
 
 LEARNING_RATE = 0.15  # the weight of the latest day in the profile
 PERSISTENCE = 0.7  # the part of the last error that is still there an hour later

@@ -12,11 +12,11 @@ from typing import Literal
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.intake.spreading import Stretches
 from settlement.model.base import END_S, FIRST_S
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.messages import MAX_WH
+from settlement.numerics.arrays import Floats, Ints
 
 MAX_GAP_DAYS = 400  # a yearly reading fits; a clock that was reset does not
 _STEP_WH = 1000  # some registers show whole kWh; a fall within this is never a swap

@@ -6,13 +6,13 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import orjson
 
-from settlement.arrays import Bools, Ints
 from settlement.intake.state import Context
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
 from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT, MeterRows
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectionCode
+from settlement.numerics.arrays import Bools, Ints
 
 _Rows = TypeVar("_Rows", bound=MeterRows)
 _RECORDS_PER_BLOCK = 10_000

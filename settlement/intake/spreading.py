@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.model.clock import Clock
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 _COARSE = 1.25  # intervals; a register read once in each, a little late, is still a measurement
 

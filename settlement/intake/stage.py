@@ -28,7 +28,7 @@ from settlement.model.inputs import (
     Tick,
 )
 from settlement.model.outputs import Rejected
-from settlement.store import Store
+from settlement.model.store import Store
 
 
 def intake(event: Event, store: Store) -> Iterator[Event]:

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.intake.closing import take_readings
 from settlement.intake.handing_on import announce, release_corrections
 from settlement.intake.screening import placed
@@ -17,6 +16,7 @@ from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.inputs import Readings
 from settlement.model.terms import DAWN
+from settlement.numerics.arrays import Ints
 
 MAX_SILENCE_HOURS = 24
 

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints
 from settlement.dispatch.battery import fleet_of
 from settlement.model.blocks import Block
 from settlement.model.clock import Clock
 from settlement.model.inputs import HAS_IN, HAS_OUT
 from settlement.model.settings import IntakeSettings
+from settlement.model.store import Store
 from settlement.model.terms import DAWN, FOREVER, Terms, schedule_of
-from settlement.store import Store
+from settlement.numerics.arrays import Bools, Ints
 
 _CHANNELS = {"import": HAS_IN, "load": HAS_IN, "export": HAS_OUT, "generation": HAS_OUT}
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.intake.pages import read_page
 from settlement.intake.state import Context
+from settlement.numerics.arrays import Ints
 
 # A page is [slot, meter, IN | OUT, VALUE | ISSUED]. ISSUED is 0 for none.
 VALUE, ISSUED = 0, 1

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from settlement.arrays import Ints
+from settlement.numerics.arrays import Ints
 
 HOUR_S = 3600
 DAY_S = 86_400

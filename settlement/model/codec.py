@@ -13,7 +13,7 @@ import orjson
 
 from settlement.model import handoffs, inputs, outputs
 from settlement.model.blocks import BLOCK_TYPES, Block
-from settlement.store import Store
+from settlement.model.store import Store
 
 FORMAT_VERSION = 1
 _EVENT_MODULES = (handoffs, inputs, outputs)  # importing them registers their blocks

@@ -6,9 +6,9 @@ not about. Members are in the order of their `Terms`. Prices are in micros per k
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.model.blocks import Block, Handoff
 from settlement.model.records import PlantSetpoint
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 IMPORT, EXPORT = range(2)
 # Of a plant's scheduled interval. The last three compare it with the plant's schedule alone.

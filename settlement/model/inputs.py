@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.model.blocks import Input
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
 from settlement.model.messages import Energy, Forecast, PricesMessage, Reading, RegisterMessage
+from settlement.numerics.arrays import Floats, Ints
 
 # The columns of `values`: import or load, export or generation, and a battery's level.
 IN, OUT, LEVEL = 0, 1, 2

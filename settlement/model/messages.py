@@ -16,6 +16,8 @@ from pydantic.config import JsonDict
 from settlement.model.base import Id, Model, Moment, PerKwh, not_a_number
 from settlement.model.config import Community
 
+# Of a value before compression. A configuration of 10,000 members needs the larger limit.
+MAX_INPUT_BYTES = {"readings": 1_000_000, "forecasts": 1_000_000, "control": 8_000_000}
 MAX_BATCH = 50_000
 MAX_WH = 10**15
 

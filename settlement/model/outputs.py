@@ -9,7 +9,6 @@ from urllib.parse import quote
 import numpy as np
 import orjson
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Output
 from settlement.model.clock import utc, utc_text
@@ -21,6 +20,7 @@ from settlement.model.records import (
     SetpointRecord,
     StatementRecord,
 )
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 MAX_PAYLOAD_CHARACTERS = 1000
 BILL_FIGURES = tuple(

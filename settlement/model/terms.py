@@ -10,14 +10,14 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.model.clock import Clock
 from settlement.model.codec import pack, unpack
 from settlement.model.config import Community
 from settlement.model.handoffs import Configured
 from settlement.model.members import Member, Meter
+from settlement.model.store import Store
 from settlement.model.tariff import RetailTariff
-from settlement.store import Store
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 DAWN, FOREVER = -(2**40), 2**40  # windows before and after all others
 MICROS = 1_000_000

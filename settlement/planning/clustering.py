@@ -9,8 +9,8 @@ from contextlib import suppress
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2, vq
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.model.clock import DAY_S, Clock, offset_s
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 _STARTS, _ROUNDS = 10, 50
 

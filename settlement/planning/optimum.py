@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
-from settlement.programme import Programme, Term
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.programme import Programme, Term
 
 _VARIABLES_PER_NODE = 7
 

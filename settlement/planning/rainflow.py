@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, kernel
+from settlement.numerics.arrays import Floats, kernel
 
 
 @kernel

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints, kernel
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel
 from settlement.planning.assets import Assets
 from settlement.planning.rainflow import cycles
 from settlement.sharing import approximations, shapley

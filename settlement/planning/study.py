@@ -7,11 +7,11 @@ from itertools import combinations
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.formation.packing import best_packing
 from settlement.formation.stable import stable_labels
 from settlement.model.terms import MICROS
+from settlement.numerics.arrays import Floats, Ints
 from settlement.planning.optimum import Homes, Storage, least_cost
 
 STABLE_UNDER = ("equal", "proportional", "egalitarian")

@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from settlement.arrays import Floats
 from settlement.model.base import Model, Number
+from settlement.numerics.arrays import Floats
 from settlement.planning.assets import Assets, Turbine
 
 PERFORMANCE_RATIO = 0.75

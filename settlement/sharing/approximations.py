@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.sharing.games import Game, Split, scaled_to
 
 SAMPLES = 1000

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.sharing.games import Game
 
 

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel, leaf
+from settlement.numerics.arrays import Floats, Ints, kernel, leaf
 
 _QUADRATURE_ERROR = 1e-12  # relative to a player's own Wh
 _NEGLIGIBLE = 1e-22  # a probability at the ends of the distribution

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
+from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.games import Game, Split, class_means
 
 MAX_PLAYERS = 20

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 Tree: TypeAlias = "int | Sequence[Tree]"  # a player, or the branches of a node
 _CELLS_AT_ONCE = 4_000_000

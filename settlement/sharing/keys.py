@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
+from settlement.numerics.arrays import Floats, Ints
 
 
 class Coalitions(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats
 from settlement.model.faults import unknown_name
+from settlement.numerics.arrays import Bools, Floats
 from settlement.sharing import core
 from settlement.sharing.games import Game, Games
 from settlement.sharing.rules import RULES, refusal

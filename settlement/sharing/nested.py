@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats
+from settlement.numerics.arrays import Bools, Floats
 from settlement.sharing.games import Game, Netting, Split, Tree, scaled_to
 from settlement.sharing.shapley import shapley
 from settlement.sharing.trees import by_k_means, leaves

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.sharing.classes import class_values
 from settlement.sharing.games import Game, Split, class_means
 from settlement.sharing.shapley import ENUMERATED, SAMPLES, shapley

@@ -10,7 +10,7 @@ from math import comb
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.sharing.convolution import netted_wh, work
 from settlement.sharing.games import Game, Split, class_means
 

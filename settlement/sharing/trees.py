@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
+from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.games import Tree
 
 MAX_BRANCHES = 5

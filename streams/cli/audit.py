@@ -11,7 +11,7 @@ from streams.cli.output import counted, standard_output
 def verify(folder: LedgerFolder) -> None:
     """Recompute every bill from the stored inputs, and check every balance."""
     from streams.ledger.verification import verify_ledger
-    from streams.progress import progress_bar
+    from streams.system.progress import progress_bar
 
     with progress_bar() as bar:
         task = bar.add_task("Verifying", total=None)
@@ -32,10 +32,10 @@ def explain(
 ) -> None:
     """Explain one member's bill for one hour, from the readings to the amount."""
     from settlement.model.base import composed
+    from streams.documents.explanation import headline, in_lines, sections
+    from streams.documents.hours import find_hour
     from streams.ledger.communities import find_community
-    from streams.ledger.hours import find_hour
     from streams.ledger.places import open_to_read
-    from streams.report.explanation import headline, in_lines, sections
 
     with open_to_read(ledger, checked=True) as database:
         hour = find_hour(database, find_community(database, community), composed(member), when)

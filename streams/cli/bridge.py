@@ -14,8 +14,8 @@ def bridge(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Carry live readings from MQTT and HTTP into Kafka, and setpoints back, until stopped."""
-    from streams.kafka.admin import existing_topics
-    from streams.kafka.connection import Connection
+    from streams.kafka.client.admin import existing_topics
+    from streams.kafka.client.connection import Connection
     from streams.live.bridge import run_bridge
     from streams.live.settings import read_settings
     from streams.monitoring.logs import log_to_stderr

@@ -10,10 +10,10 @@ from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, ForecastFiles, PriceFiles, ReadingFiles, choose
 from streams.cli.output import standard_output
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.comparison import Comparison
+    from streams.studies.comparison import Comparison
 
 _SLOW_RULES = ("nucleolus", "adaptive-sampling")
 _FEW_READINGS = 5000
@@ -35,11 +35,11 @@ def compare(
     """Show each member's bill under each sharing rule, side by side."""
     from settlement.sharing.rules import RULES
     from streams.cli.summary import plain_console, print_notes
-    from streams.comparison import YARDSTICK, Comparison, refusal, trial
-    from streams.delivery import open_delivery
-    from streams.files import replace_file
-    from streams.progress import progress_bar
-    from streams.report.page import comparison_html
+    from streams.documents.page import comparison_html
+    from streams.inputs.delivery import open_delivery
+    from streams.studies.comparison import YARDSTICK, Comparison, refusal, trial
+    from streams.system.files import replace_file
+    from streams.system.progress import progress_bar
 
     for name in rule or []:
         choose("--rule", name, RULES)
@@ -60,7 +60,7 @@ def compare(
         comparison = Comparison(
             given.config, {name: trial(given, name) for name in tried}, left_out
         )
-    print_notes(given)
+    print_notes(given.notes)
     replace_file(chart, comparison_html(comparison))
     for code, count in next(iter(comparison.trials.values())).rejected.items():
         plain_console(stderr=True).print(

@@ -18,11 +18,11 @@ from streams.cli.options import (
 )
 from streams.cli.output import standard_output
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.delivery import Delivery
-    from streams.embedded import Outcome
+    from streams.embedded.run import Outcome
+    from streams.inputs.delivery import Delivery
 
 
 class Export(StrEnum):
@@ -59,7 +59,7 @@ def demo(
 ) -> None:
     """Generate a neighbourhood with PV and batteries, and settle a month of it."""
     from streams.cli.summary import print_coalitions, print_summary
-    from streams.demo import write_demo
+    from streams.embedded.demo import write_demo
 
     config, readings = write_demo(out)
     delivery, outcome = _settle(config, [readings], [], [], out, NO_HINTS)
@@ -93,9 +93,9 @@ def _settle(
     hints: FileHints,
 ) -> tuple["Delivery", "Outcome"]:
     from settlement.warming import warm_up
-    from streams.delivery import open_delivery
-    from streams.embedded import settle_delivery
-    from streams.progress import progress_bar
+    from streams.embedded.run import settle_delivery
+    from streams.inputs.delivery import open_delivery
+    from streams.system.progress import progress_bar
 
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=None)

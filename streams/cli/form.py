@@ -52,7 +52,7 @@ def form(
     from settlement.model.settings import FormationSettings, SearchSettings
     from settlement.model.tariff import RetailTariff
     from settlement.sharing.rules import RULES
-    from streams.meters.positions import read_positions
+    from streams.inputs.positions_file import read_positions
 
     choose("--method", method, METHODS)
     choose("--rule", rule, RULES)

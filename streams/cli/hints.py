@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 NO_HINTS = FileHints()
 
@@ -25,7 +25,7 @@ def _one_of(*choices: str) -> Callable[[str], str]:
 
 
 def _zone(name: str) -> str:
-    from streams.meters.profile import known_zone
+    from streams.inputs.formats.tabular.profile import known_zone
 
     return known_zone(name)
 

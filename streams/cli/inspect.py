@@ -10,16 +10,16 @@ from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ReadingFiles
 from streams.cli.output import standard_output
 from streams.errors import InputError, escaped
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.meters.inspection import Inspection, Summary
+    from streams.inputs.inspection import Inspection, Summary
 
 
 @with_hints
 def inspect(files: ReadingFiles, as_json: AsJson = False, hints: FileHints = NO_HINTS) -> None:
     """Show what was understood of meter files: totals, gaps and quality."""
-    from streams.meters.inspection import inspect_files
+    from streams.inputs.inspection import inspect_files
 
     found = inspect_files(files, hints)
     result: dict[str, Any] = {
@@ -87,10 +87,10 @@ def init(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Draft a community.toml from meter files. It runs as it is; put in your prices."""
-    from streams.draft import drafted_config
-    from streams.files import replace_file
-    from streams.meters.inspection import inspect_files
-    from streams.meters.readers import refuse_doubts
+    from streams.inputs.draft import drafted_config
+    from streams.inputs.formats.readers import refuse_doubts
+    from streams.inputs.inspection import inspect_files
+    from streams.system.files import replace_file
 
     if out and out.exists():
         raise InputError(f"{out}: it exists; name another file with --out")

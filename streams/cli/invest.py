@@ -11,12 +11,12 @@ from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
 from streams.cli.output import standard_output, warn
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
     from settlement.model.config import Community
     from settlement.planning.investment.costs import Costs
-    from streams.planning.investment import InvestmentPlan
+    from streams.studies.investment import InvestmentPlan
 
 
 @with_hints
@@ -39,12 +39,13 @@ def invest(
     """Size PV and storage for dwellings, buildings or all together, and split the cost."""
     from settlement.model.base import ConfigError
     from settlement.planning.weather import pv_output
-    from streams.files import replace_file
-    from streams.meters.weather_file import IRRADIANCE
-    from streams.planning.inputs import Plant, read_inputs
-    from streams.planning.investment import plan_investment
-    from streams.planning.site import neighbourhood
-    from streams.report.investment import investment_html
+    from streams.cli.summary import print_notes
+    from streams.documents.investment import investment_html
+    from streams.inputs.weather_file import IRRADIANCE
+    from streams.studies.inputs import Plant, read_inputs
+    from streams.studies.investment import plan_investment
+    from streams.studies.site import neighbourhood
+    from streams.system.files import replace_file
 
     if chart and (chart.suffix.lower() != ".html" or not chart.parent.is_dir()):
         raise InputError(f"--chart: name an .html file in a folder that exists, not {chart}")
@@ -52,7 +53,10 @@ def invest(
     plant = Plant(
         generation, weather, IRRADIANCE, lambda w: pv_output(w, costs.pv.performance_ratio)
     )
-    history, kwh_per_kw = read_inputs(config, community.clock, files, prices or [], plant, hints)
+    history, kwh_per_kw, notes = read_inputs(
+        config, community.clock, files, prices or [], plant, hints
+    )
+    print_notes(notes)
     try:
         place = neighbourhood(history, kwh_per_kw, homes, costs)
     except ConfigError as error:
@@ -74,8 +78,8 @@ def _settings(
     from settlement.planning.investment.costs import Costs
     from settlement.planning.investment.strategies import MAX_DWELLINGS, RULES
     from settlement.sharing.rules import refusal
-    from streams.config_file import read_config, read_toml
-    from streams.planning.site import buildings_of, check_roofs
+    from streams.inputs.config_file import read_config, read_toml
+    from streams.studies.site import buildings_of, check_roofs
 
     choose("--rule", rule, RULES)
     community = read_config(config)
@@ -94,7 +98,7 @@ def _settings(
 
 
 def _text(plan: "InvestmentPlan") -> str:
-    from streams.report.investment import tables, verdicts
+    from streams.documents.investment import tables, verdicts
 
     lines = []
     for table in tables(plan):

@@ -18,10 +18,10 @@ from streams.cli.options import (
 )
 from streams.cli.output import counted, standard_output
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.kafka.connection import Connection
+    from streams.kafka.client.connection import Connection
 
 DEFAULT_BOOTSTRAP = "localhost:9092"
 DEFAULT_PREFIX = "wattpool"
@@ -53,8 +53,8 @@ def topics(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Create the Kafka topics that are missing, and list them all."""
-    from streams.kafka.admin import create_topics
-    from streams.kafka.topics import topic_settings
+    from streams.kafka.client.admin import create_topics
+    from streams.kafka.client.topics import topic_settings
 
     created = create_topics(_connect(bootstrap), prefix, partitions, replication)
     for topic in topic_settings():
@@ -77,7 +77,7 @@ def worker(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Settle what arrives on Kafka, until stopped. Start more workers to share the load."""
-    from streams.kafka.admin import create_topics
+    from streams.kafka.client.admin import create_topics
     from streams.monitoring.figures import start_at_zero
     from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
@@ -91,7 +91,7 @@ def worker(
     log.info("metrics at http://%s:%d/metrics", metrics_host, port)
 
     from settlement.warming import warm_up
-    from streams.kafka.worker import WorkerSettings, run_worker
+    from streams.kafka.worker.app import WorkerSettings, run_worker
 
     warm_up()  # compiling holds the GIL, and would cost a member of the group its heartbeats
     stages = tuple(str(name) for name in Stage if not stage or name in stage)
@@ -113,16 +113,16 @@ def replay(
 ) -> None:
     """Publish a configuration, its readings and a flush to Kafka."""
     from streams.cli.summary import print_notes
-    from streams.delivery import open_delivery
-    from streams.kafka import replay as publishing
-    from streams.kafka.admin import existing_topics
+    from streams.inputs.delivery import open_delivery
+    from streams.kafka.client.admin import existing_topics
+    from streams.kafka.tools import replay as publishing
 
     if speed is not None and not speed >= 0.001:
         raise InputError("--speed must be at least 0.001; leave it out for full speed")
     connection = _connect(bootstrap)
     existing = existing_topics(connection, prefix)
     with open_delivery(config, files, forecasts or [], prices or [], hints) as delivery:
-        print_notes(delivery)
+        print_notes(delivery.notes)
         events = publishing.Pacer(speed)(delivery.events()) if speed else delivery.events()
         count = publishing.replay(connection, existing, events)
     typer.echo(f"Published {counted(count, 'reading')} to {existing.name('readings')}.")
@@ -135,7 +135,7 @@ def tail(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Print a topic's committed records from its beginning, one JSON value a line."""
-    from streams.kafka.tail import json_line, read_topic, topic_named
+    from streams.kafka.tools.tail import json_line, read_topic, topic_named
 
     values = read_topic(_connect(bootstrap), topic_named(prefix, topic), follow=follow)
     with standard_output() as output:
@@ -146,7 +146,7 @@ def tail(
 
 
 def _connect(bootstrap: str) -> "Connection":
-    from streams.kafka.connection import Connection
+    from streams.kafka.client.connection import Connection
 
     return Connection.from_environment(bootstrap)
 

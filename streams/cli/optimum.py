@@ -12,7 +12,7 @@ from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
 from streams.cli.output import standard_output, warn
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
     from settlement.planning.optimum import Homes
@@ -41,15 +41,15 @@ def optimum(
     """Work out the least that the readings could have cost, with perfect foresight."""
     from settlement.planning.study import varied
     from streams.cli.summary import print_notes
-    from streams.delivery import open_delivery
-    from streams.planning.homes import read_homes
-    from streams.report.yardstick import add_to_report, billed_over
+    from streams.documents.yardstick import add_to_report, billed_over
+    from streams.inputs.delivery import open_delivery
+    from streams.studies.homes import read_homes
 
     changes = [change for text in vary or [] for change in _changes(text)]
     with open_delivery(config, files, [], prices or [], hints) as delivery:
         _check_count(len(delivery.config.members), max_size, 1 + len(changes))
         past = read_homes(delivery)
-    print_notes(delivery)
+    print_notes(delivery.notes)
     warn(past.warnings)
     billed = billed_over(report, delivery.config, past.slots) if report else 0
     cases = [past.homes, *(varied(past.homes, *change) for change in changes)]
@@ -95,10 +95,10 @@ def _check_count(members: int, max_size: int | None, cases: int) -> None:
 def _studies(cases: list["Homes"], max_size: int | None) -> list["Study"]:
     import numpy as np
 
+    from settlement.numerics.programme import UnsolvableError
     from settlement.planning.optimum import variable_count
     from settlement.planning.study import study
-    from settlement.programme import UnsolvableError
-    from streams.planning.parallel import in_parallel
+    from streams.studies.parallel import in_parallel
 
     largest = max(variable_count(homes, np.arange(len(homes.ids))) for homes in cases)
     if largest > MAX_VARIABLES:

@@ -15,10 +15,10 @@ from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Se
 from streams.cli.output import standard_output, warn
 from streams.cli.vpp import vpp
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.planning.assets import AssetPlan
+    from streams.studies.assets import AssetPlan
 
 app = typer.Typer(
     name="plan",
@@ -55,10 +55,11 @@ def shared_assets(
     from settlement.model.settings import SharingSettings
     from settlement.planning.shared_assets import RULES, Site
     from settlement.planning.weather import SitedAssets, turbine_output
-    from streams.config_file import read_config, read_toml
-    from streams.meters.weather_file import WIND_SPEED
-    from streams.planning.assets import Request, check_size, plan_assets
-    from streams.planning.inputs import Plant, read_inputs
+    from streams.cli.summary import print_notes
+    from streams.inputs.config_file import read_config, read_toml
+    from streams.inputs.weather_file import WIND_SPEED
+    from streams.studies.assets import Request, check_size, plan_assets
+    from streams.studies.inputs import Plant, read_inputs
 
     choose("--rule", rule, RULES)
     choose("--by", "use" if by is None else by, ("use", "shape"))
@@ -71,7 +72,10 @@ def shared_assets(
     bought = read_toml(assets, SitedAssets, lambda given: given) if assets else SitedAssets()
     check_size(request, sum(not member.owners for member in community.members))
     plant = Plant(generation, weather, WIND_SPEED, lambda v: turbine_output(v, bought.turbine))
-    history, kwh_per_kw = read_inputs(config, community.clock, files, prices or [], plant, hints)
+    history, kwh_per_kw, notes = read_inputs(
+        config, community.clock, files, prices or [], plant, hints
+    )
+    print_notes(notes)
     series = kwh_per_kw, history.import_price, history.export_price
     site = Site(bought, community.interval_minutes, *series)
     plan = plan_assets(history, site, community.currency, request)

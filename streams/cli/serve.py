@@ -25,8 +25,8 @@ def serve(
 
     from streams.ledger.database import AwayError
     from streams.ledger.places import open_to_read
-    from streams.listening import address_of, listener
     from streams.monitoring.logs import log_to_stderr
+    from streams.system.listening import address_of, listener
     from streams.web.access import TOKEN_VARIABLE, operators_token
     from streams.web.app import create_app, is_loopback
 
@@ -80,11 +80,11 @@ def statements(
 ) -> None:
     """Print a month's statements as a web page, ready for paper."""
     from settlement.model.base import composed
+    from streams.documents.calendar import checked_period
+    from streams.documents.page import statements_html
     from streams.ledger.communities import find_community
     from streams.ledger.places import open_to_read
     from streams.ledger.queries import latest_statements
-    from streams.report.calendar import checked_period
-    from streams.report.page import statements_html
 
     month = None if period is None else checked_period(period)
     with open_to_read(ledger) as database:

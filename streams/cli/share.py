@@ -20,7 +20,7 @@ from streams.cli.output import standard_output
 from streams.errors import InputError
 
 if TYPE_CHECKING:
-    from streams.one_split import OneSplit
+    from streams.studies.one_split import OneSplit
 
 _MAX_HOUR_COST = 1e12
 
@@ -40,9 +40,9 @@ def share(
     from settlement.model.settings import FormationSettings, SharingSettings
     from settlement.model.tariff import Tariff
     from settlement.sharing.rules import RULES
-    from streams.meters.game_file import is_game, read_game
-    from streams.meters.positions import read_positions
-    from streams.one_split import split_game, split_positions
+    from streams.inputs.game_file import is_game, read_game
+    from streams.inputs.positions_file import read_positions
+    from streams.studies.one_split import split_game, split_positions
 
     choose("--rule", rule, RULES)
     sharing = checked(SharingSettings, rule=rule, internal_price=internal_price, samples=samples)

@@ -17,9 +17,9 @@ def sink(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Follow the output topics into a ledger, for `serve`, `export` and `explain`."""
-    from streams.kafka.admin import existing_topics
-    from streams.kafka.connection import Connection
-    from streams.kafka.sink import run_sink
+    from streams.kafka.client.admin import existing_topics
+    from streams.kafka.client.connection import Connection
+    from streams.kafka.tools.sink import run_sink
     from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 

@@ -12,9 +12,9 @@ from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
 from streams.cli.output import counted, discard
-from streams.delivery import Delivery
-from streams.embedded import Outcome
+from streams.embedded.run import Outcome
 from streams.errors import describe, escaped
+from streams.inputs.delivery import Delivery
 from streams.ledger.database import FILE_NAME, reading
 from streams.ledger.queries import billing_records
 from streams.ledger.totals import totals_by, totals_of
@@ -88,8 +88,8 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
     console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
 
 
-def print_notes(delivery: Delivery) -> None:
-    console, notes = plain_console(stderr=True), delivery.notes
+def print_notes(notes: list[str]) -> None:
+    console = plain_console(stderr=True)
     for note in notes[:_MOST_NOTES]:
         console.print(f"note: {escaped(note)}")
     if len(notes) > _MOST_NOTES:
@@ -97,7 +97,7 @@ def print_notes(delivery: Delivery) -> None:
 
 
 def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
-    print_notes(delivery)
+    print_notes(delivery.notes)
     console = plain_console(stderr=True)
     if outcome.repeated:
         console.print("note: the last run had these very files, so the ledger is unchanged.")

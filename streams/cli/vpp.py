@@ -11,12 +11,12 @@ from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ForecastFiles, PriceFiles
 from streams.cli.output import standard_output
 from streams.errors import InputError
-from streams.meters.hints import FileHints
+from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.planning.vpp import DayPlan
+    from streams.studies.vpp import DayPlan
 
-EXAMPLE = Path(__file__).parents[1] / "planning" / "three_plants.toml"
+EXAMPLE = Path(__file__).parents[1] / "studies" / "three_plants.toml"
 _EXAMPLES_DAY = "2026-06-01"
 
 
@@ -40,18 +40,18 @@ def vpp(
 ) -> None:
     """Schedule a day of trade between virtual power plants, and price it."""
     from streams.cli.summary import print_notes
-    from streams.delivery import open_delivery
-    from streams.files import replace_file
-    from streams.planning.vpp import plan_day
-    from streams.report.calendar import checked_day
-    from streams.report.vpp import vpp_html
+    from streams.documents.calendar import checked_day
+    from streams.documents.vpp import vpp_html
+    from streams.inputs.delivery import open_delivery
+    from streams.studies.vpp import plan_day
+    from streams.system.files import replace_file
 
     if example == (file is not None):
         raise InputError("give either a file or --example")
     day = _EXAMPLES_DAY if example and day is None and not forecasts else day
     wanted = None if day is None else checked_day(day)
     with open_delivery(file or EXAMPLE, [], forecasts or [], prices or [], hints) as delivery:
-        print_notes(delivery)
+        print_notes(delivery.notes)
         plan = plan_day(delivery, wanted, solver and str(solver), convex=convex)
     if chart:
         replace_file(chart, vpp_html(plan, _summary(plan)))

@@ -1,1 +1,1 @@
-"""The Kafka runtime. `commit` explains how each input comes to count exactly once."""
+"""The Kafka runtime."""

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
 from streams.errors import InputError
-from streams.files import make_folder, unreadable
+from streams.system.files import make_folder, unreadable
 
 FORMAT_VERSION = 1
 FILE_NAME = "ledger.sqlite"

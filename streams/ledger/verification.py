@@ -15,12 +15,12 @@ from settlement.model.blocks import Input
 from settlement.model.codec import decode_as
 from settlement.pipeline import STAGES, process
 from streams.errors import CheckFailedError, InputError
-from streams.files import unreadable
 from streams.ledger.balances import imbalances
 from streams.ledger.database import StageStore, has_rows, reading, scratch
 from streams.ledger.exports import write_statements
 from streams.ledger.queries import Record, billing_records, latest_statements, statement_records
 from streams.ledger.writer import Writer
+from streams.system.files import unreadable
 
 Progress = Callable[[int, int], None]  # inputs done, and all of them
 

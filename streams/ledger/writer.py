@@ -6,7 +6,6 @@ from itertools import repeat
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.model.blocks import Output
 from settlement.model.config import Community
 from settlement.model.outputs import BILL_FIGURES, Bills, Rejected, Statements, Structures
@@ -17,6 +16,7 @@ from settlement.model.records import (
     RejectedRecord,
     StatementRecord,
 )
+from settlement.numerics.arrays import Ints
 from streams.ledger.database import Database
 
 BILL_COLUMNS = (

@@ -5,8 +5,8 @@ import signal
 from collections.abc import Coroutine
 from typing import Any
 
-from streams.kafka.connection import Connection, report_unless_kafkas
-from streams.kafka.topics import Topics
+from streams.kafka.client.connection import Connection, report_unless_kafkas
+from streams.kafka.client.topics import Topics
 from streams.live.http import serve_http
 from streams.live.mqtt import MqttBridge
 from streams.live.publisher import Publisher

@@ -13,10 +13,10 @@ from starlette.requests import ClientDisconnect
 
 from settlement.model.base import composed
 from settlement.model.records import RejectedRecord
-from streams.listening import address_of, listener
 from streams.live.payloads import MAX_PAYLOAD_BYTES, from_json
 from streams.live.publisher import KafkaAwayError, Publisher
 from streams.live.settings import HttpSettings
+from streams.system.listening import address_of, listener
 
 log = logging.getLogger(__name__)
 

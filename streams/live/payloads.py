@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import orjson
 
 from settlement.model.base import composed
-from settlement.model.messages import Message
+from settlement.model.messages import MAX_INPUT_BYTES, Message
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectedRecord, RejectionCode
-from streams.kafka.encoding import json_bytes
-from streams.kafka.topics import MAX_INPUT_BYTES
-from streams.kafka.wire import parse
+from streams.inputs.formats.dsmr import parse_telegram
 from streams.live.config import Input
-from streams.meters.dsmr import parse_telegram
+from streams.wire.encoding import json_bytes
+from streams.wire.parsing import parse
 
 MAX_PAYLOAD_BYTES = MAX_INPUT_BYTES["readings"]
 _EXCERPT = 200

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from aiokafka import AIOKafkaProducer
 from aiokafka.errors import KafkaError
 
-from streams.kafka.commit import close_producer
-from streams.kafka.connection import Connection
-from streams.kafka.topics import ENVELOPE_BYTES, Topics
+from streams.kafka.client.connection import Connection, close_producer
+from streams.kafka.client.topics import ENVELOPE_BYTES, Topics
 from streams.live.payloads import MAX_PAYLOAD_BYTES, Accepted, Outcome
 
 log = logging.getLogger(__name__)

@@ -14,9 +14,9 @@ from aiokafka.errors import KafkaError
 
 from settlement.model.base import MAX_ID_LENGTH
 from settlement.model.records import SetpointRecord
-from streams.kafka.connection import Connection
-from streams.kafka.reader import LostDataError, Reader, open_reader
-from streams.kafka.topics import Topics
+from streams.kafka.client.connection import Connection
+from streams.kafka.client.reader import LostDataError, Reader, open_reader
+from streams.kafka.client.topics import Topics
 from streams.live.config import MEMBER, SetpointRoute
 
 log = logging.getLogger(__name__)

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from settlement.model.base import ConfigError, Key, key_text
-from streams.config_file import read_toml
 from streams.errors import InputError
-from streams.kafka.security import client_tls, load_certificate, read_secret
+from streams.inputs.config_file import read_toml
 from streams.live.config import MEMBER, BridgeConfig, Http, Mqtt
+from streams.system.secrets import client_tls, load_certificate, read_secret
 
 MIN_TOKEN_CHARACTERS = 16
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from settlement.arrays import Ints
 from settlement.model.outputs import Bills
+from settlement.numerics.arrays import Ints
 
 MONEY_CHECKS = ("transfers", "amount")
 ENERGY_CHECKS = ("energy", "sharing")

@@ -7,17 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 from prometheus_client import Counter
 
-from settlement.arrays import Ints
 from settlement.billing.accounts import Books
-from settlement.billing.sheet import BOOKED, load_sheet
+from settlement.billing.billable import BOOKED, load_sheet
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import load
 from settlement.model.handoffs import Closed, Configured, Corrected, Dispatched, Hours
 from settlement.model.inputs import Readings, Registers
 from settlement.model.outputs import Bills, Rejected, Setpoints, Structures
+from settlement.model.store import Store
 from settlement.model.terms import schedule_of, terms_of
-from settlement.store import Store
+from settlement.numerics.arrays import Ints
 from streams.monitoring import figures, metrics
 from streams.monitoring.balance import MONEY_CHECKS, residuals
 

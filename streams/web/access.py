@@ -10,7 +10,7 @@ from pathlib import Path
 import orjson
 
 from streams.errors import InputError
-from streams.kafka.security import read_secret
+from streams.system.secrets import read_secret
 
 TOKEN_VARIABLE = "WATTPOOL_TOKEN"
 MIN_TOKEN_CHARACTERS = 16

@@ -8,13 +8,13 @@ from pydantic import BaseModel
 
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.records import BillingRecord, StatementRecord
+from streams.documents.calendar import checked_day, checked_period
+from streams.documents.explanation import headline, in_lines, sections
 from streams.ledger import sums
 from streams.ledger.communities import Listed, communities
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import Record, billing_records, latest_statements
 from streams.ledger.sums import HourSums, Span, Sums
-from streams.report.calendar import checked_day, checked_period
-from streams.report.explanation import headline, in_lines, sections
 from streams.web.visits import CurrentVisit, Visit
 
 router = APIRouter(prefix="/api")

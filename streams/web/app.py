@@ -14,10 +14,10 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, RedirectResponse
 from starlette.exceptions import HTTPException
 
+from streams.documents.page import render
 from streams.errors import InputError
 from streams.ledger.communities import NotFoundError
 from streams.ledger.database import LedgerError
-from streams.report.page import render
 from streams.web import api, pages
 from streams.web.access import OPERATOR, viewer_with
 from streams.web.visits import COOKIE
@@ -57,7 +57,7 @@ def is_loopback(host: str) -> bool:
 
 
 def _script() -> Response:
-    source = files("streams.report").joinpath("templates/live.js").read_text(encoding="utf-8")
+    source = files("streams.documents").joinpath("templates/live.js").read_text(encoding="utf-8")
     return Response(source, media_type="text/javascript")
 
 

@@ -6,13 +6,13 @@ from urllib.parse import urlencode
 from fastapi import APIRouter
 from fastapi.responses import HTMLResponse
 
+from streams.documents.calendar import Shown, checked_period
+from streams.documents.explanation import headline, sections
+from streams.documents.page import render, statements_html
+from streams.documents.views import View
 from streams.ledger.communities import Listed, NotFoundError, communities
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import latest_statements
-from streams.report.calendar import Shown, checked_period
-from streams.report.explanation import headline, sections
-from streams.report.page import render, statements_html
-from streams.report.views import View
 from streams.web.visits import CurrentVisit
 
 router = APIRouter(default_response_class=HTMLResponse, include_in_schema=False)

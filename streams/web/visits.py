@@ -9,12 +9,12 @@ from fastapi import Depends, HTTPException, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from settlement.model.base import MAX_ID_LENGTH, composed
+from streams.documents.explanation import Hour
+from streams.documents.hours import find_hour
 from streams.errors import InputError
 from streams.ledger.communities import Listed, NotFoundError, find_community, member_names
 from streams.ledger.database import Database
-from streams.ledger.hours import find_hour
 from streams.ledger.places import open_to_read
-from streams.report.explanation import Hour
 from streams.web.access import OPERATOR, Viewer, viewer_with
 
 COOKIE = "wattpool"

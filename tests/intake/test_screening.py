@@ -1,8 +1,8 @@
 import pytest
 
 from settlement.model.inputs import Readings
+from settlement.model.store import MemoryStore
 from settlement.pipeline import STAGES, process
-from settlement.store import MemoryStore
 from tests.scenario import Pipeline, community, hours, reading, settled
 
 

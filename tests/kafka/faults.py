@@ -11,7 +11,7 @@ from typing import NamedTuple
 from kafka import KafkaProducer
 
 from settlement.model.records import OUTPUT_TOPICS
-from streams.kafka.topics import STAGE_INPUTS
+from streams.kafka.client.topics import STAGE_INPUTS
 from tests.kafka.processes import PATIENCE_S, wait_for
 from tests.kafka.traffic import STRAY, TOPICS, rounds_of_messages, settled_in_one_process
 from tests.kafka.trapped_worker import STEPS, set_trap, sprung_file

@@ -6,11 +6,11 @@ from types import SimpleNamespace
 
 from settlement.model import codec
 from settlement.model.records import OUTPUT_TOPICS
-from streams.kafka.checkpoint import Checkpoint
-from streams.kafka.local_copy import LocalCopy
-from streams.kafka.routing import route
-from streams.kafka.topics import STAGE_INPUTS, Topics, topic_settings
-from streams.kafka.transaction import MORE_PARTS_HEADER, Shard, Transaction
+from streams.kafka.client.topics import STAGE_INPUTS, Topics, topic_settings
+from streams.kafka.worker.checkpoint import Checkpoint
+from streams.kafka.worker.local_copy import LocalCopy
+from streams.kafka.worker.routing import route
+from streams.kafka.worker.transaction import MORE_PARTS_HEADER, Shard, Transaction
 
 TOPICS = Topics("test", 1)
 STAGE_OF = {topic: stage for stage, topic in STAGE_INPUTS.items()}

@@ -18,8 +18,8 @@ from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
-from streams.kafka.admin import create_topics
-from streams.kafka.connection import Connection
+from streams.kafka.client.admin import create_topics
+from streams.kafka.client.connection import Connection
 
 ROOT = Path(__file__).parents[2]
 WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]

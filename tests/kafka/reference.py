@@ -4,8 +4,8 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from streams.delivery import open_delivery
-from streams.embedded import settle_delivery
+from streams.embedded.run import settle_delivery
+from streams.inputs.delivery import open_delivery
 from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
 

@@ -8,8 +8,8 @@ import pytest
 from settlement.model import codec
 from settlement.model.inputs import Readings
 from settlement.model.messages import ReadingBatch
-from streams.kafka.batches import plain_batch
-from streams.kafka.wire import parse
+from streams.wire.batches import plain_batch
+from streams.wire.parsing import parse
 
 ORIGIN = ("wattpool.readings/0", 7)
 KINDS = (

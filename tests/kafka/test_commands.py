@@ -2,9 +2,9 @@ import pytest
 from aiokafka.partitioner import DefaultPartitioner
 
 from streams.errors import InputError
-from streams.kafka.admin import create_topics, existing_topics
-from streams.kafka.connection import Connection
-from streams.kafka.topics import Topics, topic_settings
+from streams.kafka.client.admin import create_topics, existing_topics
+from streams.kafka.client.connection import Connection
+from streams.kafka.client.topics import Topics, topic_settings
 from tests.kafka.processes import Installation, free_port, wait_for
 
 

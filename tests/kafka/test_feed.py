@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import pytest
 from aiokafka import TopicPartition
 
-from streams.kafka import feed
-from streams.kafka.feed import SEQUENCE_HEADER, Feed, Inbox
-from streams.kafka.reader import BATCH_BYTES, LostDataError
+from streams.kafka.client.reader import BATCH_BYTES, LostDataError
+from streams.kafka.worker import feed
+from streams.kafka.worker.feed import SEQUENCE_HEADER, Feed, Inbox
 
 PLACE = TopicPartition("topic", 0)
 

@@ -4,7 +4,7 @@ import pytest
 
 from settlement.model.inputs import Flush, Readings
 from settlement.model.messages import Reading
-from streams.kafka import replay
+from streams.kafka.tools import replay
 
 
 class Clock:

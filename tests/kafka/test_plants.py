@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from streams.cli.vpp import EXAMPLE
-from streams.config_file import read_config
+from streams.inputs.config_file import read_config
 from streams.ledger.balances import imbalances
 from streams.ledger.database import reading
 from tests.cli.driver import CONFIG, READINGS, wattpool

@@ -5,8 +5,8 @@ from collections import Counter
 
 import pytest
 
-from streams.demo import write_demo
-from streams.kafka.topics import STAGE_INPUTS
+from streams.embedded.demo import write_demo
+from streams.kafka.client.topics import STAGE_INPUTS
 from tests.kafka.processes import wait_for
 from tests.kafka.reference import Reference
 

@@ -7,11 +7,11 @@ import pytest
 from aiokafka import TopicPartition
 
 from streams.errors import InputError
-from streams.kafka.checkpoint import CHECKPOINT_KEY, FORMAT_VERSION, Checkpoint
-from streams.kafka.compute import compute
-from streams.kafka.local_copy import LocalCopy
-from streams.kafka.restore import restore, resume_offset
-from streams.kafka.topics import PART_BYTES
+from streams.kafka.client.topics import PART_BYTES
+from streams.kafka.worker.checkpoint import CHECKPOINT_KEY, FORMAT_VERSION, Checkpoint
+from streams.kafka.worker.compute import compute
+from streams.kafka.worker.local_copy import LocalCopy
+from streams.kafka.worker.restore import restore, resume_offset
 
 PLACE = TopicPartition("state", 0)
 

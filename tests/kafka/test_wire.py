@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from settlement.model.messages import FlushMessage, ReadingBatch, ReadingMessage
 from settlement.model.outputs import Rejected
-from streams.kafka.tail import json_line
-from streams.kafka.wire import parse
+from streams.kafka.tools.tail import json_line
+from streams.wire.parsing import parse
 
 ROW = {"meter": "a", "start": "2026-03-01T10:00:00Z", "import_wh": 250, "export_wh": 0}
 READING = {"community": "elm"} | ROW

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from aiokafka import AIOKafkaProducer
 from kafka import KafkaProducer
 
-from streams.kafka.topics import STAGE_INPUTS
+from streams.kafka.client.topics import STAGE_INPUTS
 from tests.kafka.processes import PATIENCE_S, wait_for
 
 HOURS = 4

@@ -12,8 +12,8 @@ from settlement.model.messages import (
     ReadingBatch,
     ReadingMessage,
 )
+from settlement.model.store import MemoryStore
 from settlement.pipeline import STAGES, process
-from settlement.store import MemoryStore
 from tests.scenario import BATTERY, at, community, random_readings, reading
 from tests.test_unreliable_meters import mangled
 

@@ -100,7 +100,7 @@ def trapped(commit, path):
 
 if __name__ == "__main__":
     from streams.cli.main import main
-    from streams.kafka import commit, task
+    from streams.kafka.worker import commit, task
 
     task.commit = trapped(task.commit, Path(sys.argv.pop(1)))
     if sys.argv.pop(1) == "plain":

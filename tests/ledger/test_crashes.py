@@ -14,7 +14,7 @@ from unittest.mock import patch
 
 import pytest
 
-from streams.demo import write_demo
+from streams.embedded.demo import write_demo
 from tests.cli.driver import HEADER, WATTPOOL, export, rows, run, wattpool
 
 ROOT = Path(__file__).parents[2]

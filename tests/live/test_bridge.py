@@ -10,8 +10,8 @@ from kafka import KafkaAdminClient, KafkaProducer
 from kafka.admin import ScramMechanism, UserScramCredentialUpsertion
 
 from streams.errors import InputError
-from streams.kafka.admin import existing_topics
-from streams.kafka.connection import Connection
+from streams.kafka.client.admin import existing_topics
+from streams.kafka.client.connection import Connection
 from tests.kafka.processes import free_port, wait_for
 from tests.live.site import KAFKA_PASSWORD, SECRETS, TOKENS, reading
 from tests.live.telegrams import telegram

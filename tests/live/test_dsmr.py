@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from streams.meters.dsmr import Telegram, parse_telegram, telegrams
+from streams.inputs.formats.dsmr import Telegram, parse_telegram, telegrams
 from tests.live.telegrams import crc, framed, lines_of, telegram
 from tests.shared_data import shared
 

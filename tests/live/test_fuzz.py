@@ -9,11 +9,11 @@ from datetime import UTC, datetime
 
 from settlement.model.messages import FlushMessage, Message, TickMessage
 from streams.errors import InputError
-from streams.kafka.wire import parse
+from streams.inputs.formats.dsmr import parse_telegram, telegrams
 from streams.live.config import Input
 from streams.live.payloads import Accepted, from_mqtt
 from streams.live.settings import read_settings
-from streams.meters.dsmr import parse_telegram, telegrams
+from streams.wire.parsing import parse
 from tests.live.site import BRIDGE, SECRETS, reading
 from tests.live.telegrams import framed, lines_of, telegram
 

@@ -11,10 +11,10 @@ from pydantic import ValidationError
 from settlement.model.blocks import Output
 from settlement.model.messages import INPUT_TOPICS, ReadingMessage
 from settlement.model.records import OUTPUT_TOPICS
+from settlement.model.store import MemoryStore
 from settlement.pipeline import STAGES, process
-from settlement.store import MemoryStore
-from streams.delivery import open_delivery
-from streams.kafka.replay import messages_for
+from streams.inputs.delivery import open_delivery
+from streams.kafka.tools.replay import messages_for
 from streams.schemas import documents, file_name, write_schemas
 from tests.cli.driver import CONFIG, READINGS, write
 

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 from aiokafka import TopicPartition
 
-from streams.kafka.reader import LostDataError
+from streams.kafka.client.reader import LostDataError
 from streams.monitoring import lag
 
 

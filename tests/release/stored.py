@@ -12,9 +12,9 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from streams.delivery import open_delivery
-from streams.kafka.checkpoint import Checkpoint
-from streams.kafka.replay import messages_for
+from streams.inputs.delivery import open_delivery
+from streams.kafka.tools.replay import messages_for
+from streams.kafka.worker.checkpoint import Checkpoint
 from streams.ledger.exports import EXPORTS
 from tests.cli.driver import HEADER, wattpool
 from tests.kafka.in_memory import Partition

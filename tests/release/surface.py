@@ -20,11 +20,11 @@ from settlement.model.records import OUTPUT_TOPICS
 from settlement.planning.investment.costs import Costs
 from settlement.planning.weather import SitedAssets
 from streams.cli.main import app
-from streams.kafka.topics import topic_settings
+from streams.inputs.formats.tabular.profile import Profile
+from streams.kafka.client.topics import topic_settings
 from streams.ledger.exports import EXPORTS
 from streams.live import http
 from streams.live.config import BridgeConfig
-from streams.meters.profile import Profile
 from streams.schemas import json_schema
 from streams.web import pages
 from streams.web.app import create_app

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from settlement.model import codec
-from streams.kafka import checkpoint
+from streams.kafka.worker import checkpoint
 from streams.ledger import database
 from tests.cli.driver import table, wattpool
 from tests.kafka.in_memory import Partition

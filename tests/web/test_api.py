@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 from fastapi.testclient import TestClient
 
+from streams.documents.calendar import Shown
+from streams.documents.page import no_link, render
+from streams.documents.views import View
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading
-from streams.report.calendar import Shown
-from streams.report.page import no_link, render
-from streams.report.views import View
 from streams.web.access import members_token
 from streams.web.app import create_app
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, table, wattpool

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints, kernel
+from settlement.numerics.arrays import Bools, Ints, kernel
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints, kernel
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import new_desk
 from settlement.formation.lee.encodings import ENCODINGS
@@ -19,6 +18,7 @@ from settlement.formation.problem import (
     may_save,
     saving_of,
 )
+from settlement.numerics.arrays import Floats, Ints, kernel
 
 MAX_BITS = 5_000_000  # in a population
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats
+from settlement.numerics.arrays import Bools, Floats
 
 TOP_K = 10
 RATE, NEGATIVE_RATE, MERIT_RATE = 0.1, 0.075, 0.05

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from settlement.arrays import Bools, Ints
+from settlement.numerics.arrays import Bools, Ints
+from settlement.numerics.programme import Programme, Solution
 from settlement.planning.investment.problem import Conditions, Demand, Design, costed
-from settlement.programme import Programme, Solution
 
 _ROUNDS, _NODES = 3, 50  # the budget for binaries
 _NOTHING_KWH = 1e-6

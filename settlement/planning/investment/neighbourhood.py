@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from settlement.arrays import Floats, Ints
+from settlement.numerics.arrays import Floats, Ints
 from settlement.planning.investment.problem import Conditions, Demand
 
 Coalition = tuple[int, ...]

@@ -7,7 +7,7 @@ prices cannot earn its cost, then by duality no design with storage is cheaper.
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, kernel
+from settlement.numerics.arrays import Bools, Floats, kernel
 from settlement.planning.investment.problem import Conditions, Demand, Design, costed
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
 from settlement.model.clock import Clock
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.planning.shared_assets import HOURS_PER_YEAR
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from settlement.arrays import Bools, Floats
+from settlement.numerics.arrays import Bools, Floats
 from settlement.planning.investment.costs import Costs
 
 

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from settlement.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.planning.investment.model import best_design
 from settlement.planning.investment.neighbourhood import Coalition, Neighbourhood
 from settlement.planning.investment.panels import without_storage

@@ -1,0 +1,1 @@
+"""Arrays and kernels, rounding, and mathematical programmes."""

@@ -1,0 +1,97 @@
+"""One plant's programme: its resources, the grid and its partners (equation 31)."""
+
+import numpy as np
+
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.programme import Programme, Solution
+from settlement.plants import resources
+from settlement.plants.alliance import Day, PlantDay, Schedule
+
+
+class PlantModel:
+    """`fees` has one for each partner."""
+
+    def __init__(
+        self, programme: Programme, day: Day, own: PlantDay, fees: Floats, *, squares: bool
+    ) -> None:
+        self.programme, self._day, self._own, self._fees = programme, day, own, fees
+        plant, need = own.plant, own.load - own.renewable
+        balance = programme.rows(len(day), low=need, high=need)
+        site = resources.Site(programme, day, balance, squares, own.load.copy(), np.zeros(len(day)))
+        self._curtailed = resources.renewables(site, own)
+        flexible = plant.flexible_load
+        self._shifted = resources.flexible_load(site, own.load, flexible) if flexible else None
+        self._begun = resources.vehicles(site, own.sessions)
+        self._turbines = [resources.gas_turbine(site, turbine) for turbine in plant.turbines]
+        self._storage = resources.storage(site, plant.storage) if plant.storage else None
+        self._connect(site)
+        self.decisions = np.concatenate(site.decisions)
+
+    def _connect(self, site: resources.Site) -> None:
+        """Equations 19 to 27."""
+        programme, day, plant = self.programme, self._day, self._own.plant
+
+        def limit(kw: float | None) -> float:
+            return np.inf if kw is None else kw * day.hours
+
+        self._bought = programme.variables(
+            len(day), high=limit(plant.import_limit_kw), cost=day.buy
+        )
+        self._sold = programme.variables(
+            len(day), high=limit(plant.export_limit_kw), cost=-day.sell
+        )
+        shape = (len(self._fees), len(day))
+        received, sent = programme.variables((2, *shape), cost=self._fees[:, None])
+        self.trades = programme.variables(shape, low=-np.inf)
+        programme.equate((1, self.trades), (-1, received), (1, sent))
+        programme.add(site.balance, (1, self._bought), (-1, self._sold), (1, self.trades))
+        if plant.trade_limit_kw is not None:
+            for way in (received, sent):
+                programme.add(programme.rows(len(day), high=limit(plant.trade_limit_kw)), (1, way))
+        # No arbitrage: in each interval a plant either takes or gives.
+        taking = site.decide(len(day))
+        programme.add(
+            programme.require((1, self._bought), (-site.takes, taking), high=0), (1, received)
+        )
+        giving = programme.require((1, self._sold), (site.gives, taking), high=site.gives)
+        programme.add(giving, (1, sent))
+
+    def schedule(self, solution: Solution) -> Schedule:
+        day, plant, nothing = self._day, self._own.plant, np.zeros(len(self._day))
+        pairs = np.array([[solution[part] for part in turbine] for turbine in self._turbines])
+        made, running = pairs.reshape(-1, 2, len(day)).swapaxes(0, 1)
+        charge, discharge, level = (
+            map(solution.__getitem__, self._storage) if self._storage else [nothing] * 3
+        )
+        own_cost = plant.curtailment_price * solution[self._curtailed]
+        own_cost += (plant.storage.wear_price if plant.storage else 0) * (charge + discharge)
+        for turbine, *run in zip(plant.turbines, made, running, strict=True):
+            own_cost += resources.turbine_cost(turbine, run[0], run[1], day.hours)
+        bought, sold, trades = (solution[x] for x in (self._bought, self._sold, self.trades))
+        outside = np.sum(bought * day.buy - sold * day.sell) + np.sum(np.abs(trades).T * self._fees)
+        vehicles, starts = self._vehicles(solution)
+        return Schedule(
+            grid=bought - sold,
+            traded=trades.sum(axis=0),
+            shifted=nothing if self._shifted is None else solution[self._shifted],
+            vehicles=vehicles,
+            starts=starts,
+            turbines=made,
+            running=running,
+            charge=charge,
+            discharge=discharge,
+            level=level,
+            curtailed=solution[self._curtailed],
+            own_cost=own_cost,
+            cost=float(own_cost.sum() + outside),
+        )
+
+    def _vehicles(self, solution: Solution) -> tuple[Floats, Ints]:
+        """What they take, and when each begins; in the convex model, when most of it has begun."""
+        energy, queues = np.zeros(len(self._day)), {}
+        for session, variables in self._begun.items():
+            used = resources.intervals_of(session, len(energy))
+            np.add.at(energy, used, np.outer(solution[variables], session.energy))
+            counts = np.diff(np.rint(np.cumsum(solution[variables])), prepend=0).astype(int)
+            queues[session] = iter(np.repeat(session.starts, counts).tolist())
+        return energy, np.array([next(queues[session]) for session in self._own.sessions], np.int64)

@@ -1,0 +1,171 @@
+"""One member's hour in plain words and numbers."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from decimal import Decimal
+
+from settlement.billing.billable import Sheet
+from settlement.model.clock import Clock
+from settlement.model.records import BillingRecord
+from settlement.sharing.rules import RULES
+
+_MOST_PARTNERS_NAMED = 8
+
+
+@dataclass(frozen=True)
+class Hour:
+    revisions: list[BillingRecord]  # the member's, oldest first
+    coalition: list[BillingRecord]  # the latest of each of its members
+    clock: Clock
+    currency: str
+    sheet: Sheet | None  # the intervals, which are kept while they can be corrected
+    private: bool = False  # told to the member, who is shown nothing of its partners
+
+    @property
+    def bill(self) -> BillingRecord:
+        return self.revisions[-1]
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: list[list[str]]
+    header: list[str] | None = None
+    total: list[str] | None = None
+
+
+Part = str | Table
+
+
+def headline(hour: Hour) -> str:
+    bill = hour.bill
+    start = bill.window_start.astimezone(hour.clock.zone)
+    verb = "owes" if bill.amount_micros >= 0 else "is owed"
+    return (
+        f"{bill.member} {verb} {_money(abs(bill.amount_micros))} {hour.currency} for the hour "
+        f"from {start.isoformat(' ', 'minutes')}."
+    )
+
+
+def sections(hour: Hour) -> dict[str, list[Part]]:
+    parts: dict[str, Iterable[Part]] = {
+        "Readings": _readings(hour),
+        "Coalition": _coalition(hour),
+        f"Rule: {hour.bill.rule}": _rule(hour),
+        "Where the money goes": [_money_flows(hour.bill)],
+        "Revisions": _revisions(hour),
+    }
+    return {title: lines for title, part in parts.items() if (lines := list(part))}
+
+
+def in_lines(parts: list[Part]) -> list[str]:
+    """For a terminal."""
+    return [line for part in parts for line in ([part] if isinstance(part, str) else _drawn(part))]
+
+
+def _drawn(table: Table) -> Iterator[str]:
+    if table.total:
+        rows = [*table.rows, [f"= {table.total[0]}", table.total[1]]]
+        return (f"{label:<52}{figure:>14}" for label, figure in rows)
+    return (
+        f"{row[0]:<5}{''.join(f'{cell:>14}' for cell in row[1:5])}  {''.join(row[5:])}".rstrip()
+        for row in (table.header or [], *table.rows)
+    )
+
+
+def _money(micros: int) -> str:
+    return f"{Decimal(int(micros)).scaleb(-6):,f}"
+
+
+def _kwh(wh: int) -> str:
+    return f"{wh / 1000:,.3f} kWh"
+
+
+def _sum(*lines: tuple[str, int]) -> Table:
+    total = ["Amount", _money(sum(micros for _, micros in lines))]
+    return Table([[label, _money(micros)] for label, micros in lines], total=total)
+
+
+def _readings(hour: Hour) -> Iterator[Part]:
+    bill = hour.bill
+    source = "as measured" if bill.quality == "actual" else "partly estimated"
+    yield f"Consumed {_kwh(bill.consumed_wh)} and produced {_kwh(bill.produced_wh)}, {source}."
+    if bill.battery_wh:
+        moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
+        yield f"The battery {moved}, and ended at {_kwh(round(bill.battery_level_mwh / 1000))}."
+    if hour.sheet:
+        if hour.sheet.terms.config.dispatch.hours_ahead and not hour.sheet.rows["plannable"][0]:
+            yield "With no forecast or price to plan on, batteries followed the greedy rule."
+        yield _intervals(hour, hour.sheet)
+
+
+def _intervals(hour: Hour, sheet: Sheet) -> Table:
+    place = sheet.terms.ids.index(hour.bill.member)
+    row, tariff = sheet.rows[0], sheet.terms.tariff[place]
+    table = Table([], ["from", "consumed kWh", "produced kWh", "import price", "export price"])
+    for slot in range(hour.clock.slots_per_window):
+        start_s = int(hour.bill.window_start.timestamp()) + slot * hour.clock.interval_s
+        cells = [f"{row[name][slot, place] / 1000:.3f}" for name in ("consumed_wh", "produced_wh")]
+        cells += [_money(row[name][slot, tariff]) for name in ("import_price", "export_price")]
+        cells += ["estimated"] * bool(row["estimated"][slot, place])
+        table.rows.append([f"{hour.clock.local(start_s):%H:%M}", *cells])
+    return table
+
+
+def _coalition(hour: Hour) -> Iterator[str]:
+    bill = hour.bill
+    partners = sorted(other.member for other in hour.coalition if other.member != bill.member)
+    if not partners:
+        yield "On its own in this hour."
+    else:
+        more = len(partners) - _MOST_PARTNERS_NAMED
+        others = f" and {more:,} more" if more > 0 else ""
+        named = f"{', '.join(partners[:_MOST_PARTNERS_NAMED])}{others}"
+        yield f"With {f'{len(partners):,} of the other members' if hour.private else named}."
+        yield f"Received {_kwh(bill.shared_in_wh)} from them, and gave {_kwh(bill.shared_out_wh)}."
+    yield f"Bought {_kwh(bill.grid_import_wh)} from the grid, and sold {_kwh(bill.grid_export_wh)}."
+
+
+def _saved(bill: BillingRecord) -> int:
+    return bill.solo_micros + bill.stored_micros - bill.amount_micros
+
+
+def _rule(hour: Hour) -> Iterator[Part]:
+    bill = hour.bill
+    if bill.method == "schedule":
+        yield "Trades are paid as they were scheduled, and all else goes to or from the grid."
+        yield f"Alone, with the change in fuel and wear, it would cost {_money(bill.alone_micros)}."
+        return
+    apart = sum(other.solo_micros for other in hour.coalition)
+    saving = sum(map(_saved, hour.coalition))
+    if len(hour.coalition) > 1 and not hour.private:
+        yield (
+            f"Apart, the {len(hour.coalition):,} members would have cost {_money(apart)}. Together "
+            f"they cost {_money(apart - saving)}, which saves {_money(saving)}."
+        )
+    if len(hour.coalition) > 1 and bill.rule in RULES:
+        yield RULES[bill.rule].in_words
+    if bill.error_micros:
+        yield f"The share is sampled ({bill.method}), to about ± {_money(bill.error_micros)}."
+    lines = [("Its cost on its own", bill.solo_micros), ("Its part of the saving", -_saved(bill))]
+    if any(other.stored_micros for other in ([bill] if hour.private else hour.coalition)):
+        yield "These costs count energy into a battery as a credit, and out of one as a charge."
+        lines.append(("The value that its own battery gained", bill.stored_micros))
+    yield _sum(*lines)
+    yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
+
+
+def _money_flows(bill: BillingRecord) -> Table:
+    return _sum(
+        ("To its retailer", bill.grid_micros),
+        ("Sharing fee", bill.fee_micros),
+        ("To its partners", bill.transfer_micros),
+    )
+
+
+def _revisions(hour: Hour) -> Iterator[Part]:
+    if len(hour.revisions) > 1:
+        lines = (
+            (f"Revision {bill.revision}, on {bill.quality} readings", bill.adjustment_micros)
+            for bill in hour.revisions
+        )
+        yield _sum(*lines)

@@ -1,0 +1,104 @@
+"""Render the templates. Every page holds its own styles, so it also works as an offline file."""
+
+from dataclasses import replace
+from datetime import timedelta
+from decimal import Decimal
+from functools import cache
+from typing import TYPE_CHECKING
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.runtime import Context
+
+from settlement.model.currency import in_currency, unit_micros
+from settlement.model.records import StatementRecord
+from settlement.sharing.rules import RULES
+from streams.documents.calendar import Shown
+from streams.documents.views import Link, View
+from streams.ledger.communities import Listed, find_community, member_names
+from streams.ledger.database import Database
+from streams.ledger.sums import Sums
+
+if TYPE_CHECKING:
+    from streams.studies.comparison import Comparison
+
+
+def no_link(*_: object, **__: object) -> None:
+    return None
+
+
+def report_html(database: Database, name: str, yardstick: tuple[int, int] | None = None) -> str:
+    """The community's page, on its last whole day. `yardstick` is all bills, and the optimum."""
+    community = find_community(database, name)
+    if community.last_s is None:
+        return render("message.html", title=name, message="Nothing could be billed yet.")
+    shown, clock = Shown.of(community), community.clock
+    if clock.window_at(community.last_s) != clock.day_windows(shown.day)[-1]:
+        shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
+    view = View(database, community, shown, no_link)
+    return render("community.html", community.currency, view=view, yardstick=yardstick)
+
+
+def statements_html(
+    database: Database, community: Listed, statements: list[StatementRecord], link: Link = no_link
+) -> str:
+    """One printed page for each."""
+    names = member_names(database, community.id)
+    return render("statements.html", community.currency, link, statements=statements, names=names)
+
+
+def comparison_html(comparison: "Comparison") -> str:
+    """A bar chart of the members' savings under each rule."""
+    savings = {
+        name: {member: trial.alone[member] - bill for member, bill in trial.bills.items()}
+        for name, trial in comparison.trials.items()
+    }
+    figures = [0, *(saving for by_member in savings.values() for saving in by_member.values())]
+    low, width = min(figures), max(figures) - min(figures) or 1
+    return render(
+        "comparison.html",
+        comparison.config.currency,
+        config=comparison.config,
+        comparison=comparison,
+        savings=savings,
+        words={name: rule.in_words for name, rule in RULES.items()},
+        place=lambda micros: round(1 + 98 * (micros - low) / width, 2),
+    )
+
+
+def render(template: str, currency: str = "", link: Link = no_link, **values: object) -> str:
+    return _templates().get_template(template).render(currency=currency, link=link, **values)
+
+
+@cache
+def _templates() -> Environment:
+    pages = Environment(
+        loader=PackageLoader("streams.documents"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    pages.filters |= {
+        "money": _money,
+        "saved": _saved,
+        "exact": lambda micros: f"{Decimal(micros).scaleb(-6):,f}",
+        "kwh": lambda wh, places=0: f"{wh / 1000:,.{places}f}",
+        "number": lambda value: f"{value:,.10g}",
+    }
+    return pages
+
+
+def _rounded(micros: int, currency: str) -> Decimal:
+    return in_currency(micros + unit_micros(currency) // 2, currency)
+
+
+@pass_context
+def _money(context: Context, micros: int) -> str:
+    return f"{_rounded(micros, context['currency']):,}"
+
+
+@pass_context
+def _saved(context: Context, row: Sums) -> str:
+    """The difference of the two figures as they are shown, so that a row adds up."""
+    currency = context["currency"]
+    return f"{_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency):,}"

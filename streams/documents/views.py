@@ -1,0 +1,160 @@
+"""What the pages of a community and of a member show."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+from settlement.model.clock import utc_text
+from settlement.model.records import StatementRecord
+from streams.documents.calendar import Shown
+from streams.documents.charts import Chart, Series
+from streams.ledger import sums
+from streams.ledger.communities import Listed, member_names, rejection_counts
+from streams.ledger.database import Database
+from streams.ledger.queries import latest_statements
+from streams.ledger.sums import HourSums, Span, Sums
+from streams.ledger.totals import Totals, totals_by, totals_of
+
+MOST_IN_GRID = 200
+Link = Callable[..., str | None]  # from a page's name and parameters; None where there is no server
+
+_FLOWS = (
+    ("From neighbours", "shared", "shared_in_wh", 1),
+    ("From the grid", "grid", "grid_import_wh", 1),
+    ("To neighbours", "given", "shared_out_wh", -1),
+    ("To the grid", "sun", "grid_export_wh", -1),
+)
+
+
+@dataclass(frozen=True)
+class View:
+    """Of the whole community, or with `member` of that member alone."""
+
+    database: Database
+    community: Listed
+    shown: Shown
+    link: Link
+    member: str | None = None
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        return member_names(self.database, self.community.id)
+
+    @cached_property
+    def month(self) -> Sums:
+        return sums.added(self._month_by_hour.values())
+
+    @cached_property
+    def hours(self) -> list[tuple[str, str, HourSums | None]]:
+        """Each hour of the day: its local time, its UTC stamp, and its figures if it is billed."""
+        local, billed = self.community.clock.local, self._month_by_hour
+        return [(f"{local(s):%H:%M}", utc_text(s), billed.get(s)) for s in self._day.starts_s]
+
+    @cached_property
+    def members(self) -> dict[str, Sums]:
+        return sums.by_member(self.database, self._month)
+
+    @cached_property
+    def statements(self) -> list[StatementRecord]:
+        return latest_statements(self.database, self.community.id, self.member)
+
+    @cached_property
+    def stated(self) -> Totals:
+        return totals_of(self.statements)
+
+    def stated_by(self, key: str) -> dict[str, Totals]:
+        return totals_by(key, self.statements)
+
+    @cached_property
+    def provisional(self) -> set[str]:
+        return {s.period for s in self.statements if s.status == "provisional"}
+
+    @cached_property
+    def rejections(self) -> dict[str, int]:
+        return rejection_counts(self.database, self.community.id)
+
+    @cached_property
+    def seats(self) -> dict[str, list[int | None]]:
+        """Each member's coalition in each hour of the day; 0 for one that is on its own."""
+        formed = sums.coalitions_by_hour(self.database, self._day)
+        hours = [_without_singles(formed.get(start_s, {})) for start_s in self._day.starts_s]
+        listed = islice(self.members, MOST_IN_GRID)
+        return {member: [hour.get(member) for hour in hours] for member in listed}
+
+    def energy_by_day(self) -> Chart:
+        return self._by_day("Energy by day", "kWh", self._flows(self._days))
+
+    def saving_by_day(self) -> Chart:
+        saved = Series("Saved", "shared", _column(self._days, "saving_micros", 1e6))
+        return self._by_day("Saving by day", self.community.currency, [saved])
+
+    def quality_by_day(self) -> Chart:
+        estimated = Series("Estimated", "warning", _column(self._days, "estimated_bills", 1))
+        return self._by_day("Estimated bills by day", "bills", [estimated])
+
+    def energy_by_hour(self) -> Chart:
+        labels, stamps, rows = zip(*self.hours, strict=True)
+        links = [
+            row and self.link("hour", member=self.member, hour=stamp) if self.member else None
+            for stamp, row in zip(stamps, rows, strict=True)
+        ]
+        return Chart("Energy by hour", "kWh", labels, self._flows(rows), links=links)
+
+    def battery_by_hour(self) -> Chart | None:
+        labels, _, rows = zip(*self.hours, strict=True)
+        stored = Series(
+            "Stored at the hour's end", "battery", _column(rows, "battery_level_mwh", 1e6)
+        )
+        used = any(hour.battery_level_mwh for hour in self._month_by_hour.values())
+        return Chart("Battery level", "kWh", labels, [stored]) if used else None
+
+    def saving_by_month(self) -> Chart:
+        months = self.stated_by("period")
+        saved = Series("Saved", "shared", [row.saving_micros / 1e6 for row in months.values()])
+        links = [self.here(period=period) for period in months]
+        return Chart("Saving by month", self.community.currency, [*months], [saved], links=links)
+
+    def here(self, **parameters: str | None) -> str | None:
+        return self.link("member" if self.member else "", member=self.member, **parameters)
+
+    @property
+    def _month(self) -> Span:
+        windows = self.community.clock.period_windows(self.shown.period)
+        return Span(self.community, windows, self.member)
+
+    @property
+    def _day(self) -> Span:
+        return Span(self.community, self.community.clock.day_windows(self.shown.day), self.member)
+
+    @cached_property
+    def _month_by_hour(self) -> dict[int, HourSums]:
+        return sums.by_hour(self.database, self._month)
+
+    @cached_property
+    def _days(self) -> list[Sums | None]:
+        billed = sums.by_day(self.community, self._month_by_hour)
+        return [billed.get(day) for day in self.shown.days]
+
+    def _by_day(self, title: str, unit: str, bars: list[Series]) -> Chart:
+        days = zip(self.shown.days, self._days, strict=True)
+        links = [self.here(day=day.isoformat()) if billed else None for day, billed in days]
+        return Chart(title, unit, [f"{d.day} {d:%b}" for d in self.shown.days], bars, links=links)
+
+    def _flows(self, rows: Sequence[Sums | None]) -> list[Series]:
+        """What a community's members give is what they get, so it is shown once."""
+        return [
+            Series(name, colour, _column(rows, figure, 1000 * side))
+            for name, colour, figure, side in _FLOWS
+            if self.member or figure != "shared_out_wh"
+        ]
+
+
+def _column(rows: Sequence[Sums | None], name: str, per_unit: float) -> list[float | None]:
+    return [getattr(row, name) / per_unit if row else None for row in rows]
+
+
+def _without_singles(coalitions: dict[str, int]) -> dict[str, int]:
+    sizes = Counter(coalitions.values())
+    return {member: number * (sizes[number] > 1) for member, number in coalitions.items()}

@@ -1,0 +1,1 @@
+"""Readers of users' files: the configuration, meter readings, prices and weather."""

@@ -1,0 +1,105 @@
+"""Read a TOML configuration. A fault is reported with the file, the line, the key and the cause."""
+
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from settlement.checks import checked_schedule
+from settlement.model.base import ConfigError, Key
+from settlement.model.config import Community
+from settlement.model.faults import first_fault
+from streams.errors import InputError, print_note
+from streams.inputs.tables.text import LEGACY, decoded, is_utf8, marked_encoding
+from streams.system.files import unreadable
+
+MAX_CONFIG_BYTES = 8_000_000
+_HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
+_ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
+
+_Table = TypeVar("_Table", bound=BaseModel)
+_Result = TypeVar("_Result")
+
+
+def read_config(path: Path) -> Community:
+    def checked(config: Community) -> Community:
+        checked_schedule(config)
+        return config
+
+    return read_toml(path, Community, checked)
+
+
+def read_toml(
+    path: Path, model: type[_Table], finish: Callable[[_Table], _Result], *, quoting: bool = True
+) -> _Result:
+    """`finish` may raise ConfigError. Without `quoting`, errors repeat no line and no value."""
+    text = _text(path)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    try:
+        return finish(model.model_validate(tomllib.loads(text)))
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        number = int(line[1]) if line else text.rstrip().count("\n") + 1
+        found = text.split("\n")[number - 1].strip()[:60]
+        quote = f": {found!r}" if quoting else ""
+        raise InputError(f"{path}:{number}: not valid TOML: {error}{quote}") from None
+    except RecursionError:
+        raise InputError(f"{path}: its tables or lists are nested too deeply") from None
+    except (ValidationError, ConfigError) as error:
+        fault = first_fault(error, model) if isinstance(error, ValidationError) else error
+        if not quoting:
+            fault = ConfigError(fault.key, fault.cause.partition(" (found ")[0])
+        line_number = _line_of(fault.key, text)
+        raise InputError(f"{path}{f':{line_number}' if line_number else ''}: {fault}") from None
+    except ValueError as error:  # such as a number of thousands of digits
+        raise InputError(f"{path}: not valid TOML: {error}") from None
+
+
+def _text(path: Path) -> str:
+    with unreadable(path), path.open("rb") as file:
+        raw = file.read(MAX_CONFIG_BYTES + 1)
+    if len(raw) > MAX_CONFIG_BYTES:
+        raise InputError(f"{path}: a configuration has at most {MAX_CONFIG_BYTES:,} bytes")
+    encoding = marked_encoding(raw)
+    if encoding is None and not is_utf8(raw):
+        print_note(path, f"it is not UTF-8, and was read as {LEGACY}; save it as UTF-8 to be sure")
+    try:
+        text = decoded(raw) if encoding is None else raw.decode(encoding)
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: its {str(encoding).upper()} is damaged or cut short") from None
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _line_of(key: Key, text: str) -> int | None:
+    """The line that sets the key, or else the nearest table around it."""
+    around = [(len(found), -line) for line, found in _keys(text) if key[: len(found)] == found]
+    return -max(around)[1] if around else None
+
+
+def _keys(text: str) -> Iterator[tuple[int, Key]]:
+    table: Key = ()
+    entries: Counter[Key] = Counter()
+    for line, content in enumerate(text.split("\n"), 1):
+        if header := _HEADER.match(content):
+            *parents, name = _parts(header[2])
+            table = ()
+            for part in parents:
+                table += (part,)
+                table += (entries[table] - 1,) if table in entries else ()
+            table += (name,)
+            if header[1] == "[[":
+                yield line, table
+                entries[table] += 1
+                table += (entries[table] - 1,)
+            yield line, table
+        elif assignment := _ASSIGNMENT.match(content[:200]):
+            yield line, (*table, *_parts(assignment[1]))
+
+
+def _parts(dotted: str) -> list[str]:
+    return [part.strip(" \t\"'") for part in dotted.split(".")]

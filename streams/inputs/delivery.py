@@ -1,0 +1,135 @@
+"""A configuration and its files, as the events that `run` settles and `replay` publishes."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from settlement.model.blocks import Input
+from settlement.model.clock import utc, utc_text
+from settlement.model.config import Community
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
+from streams.errors import InputError
+from streams.inputs.config_file import read_config
+from streams.inputs.formats.readers import read_meter_file, refuse_doubts
+from streams.inputs.formats.tabular.reader import Expected
+from streams.inputs.hints import FileHints
+from streams.inputs.price_file import read_prices
+from streams.inputs.series.regridding import Regridder
+from streams.inputs.series.spool import MAX_FILES, Rows, Spool
+from streams.inputs.tables.sources import printable, sources_in
+from streams.system.files import unreadable
+
+
+@dataclass(frozen=True)
+class _Files:
+    spool: Spool
+    sources: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def columns(self, rows: Rows) -> dict[str, Any]:
+        names = ("meter", "start_s", "values", "flags", "source", "line")
+        arrays = {name: rows[name].astype(np.int64) for name in names}
+        return arrays | {"meters": self.spool.meters, "sources": self.sources}
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Every file has been read through, so a fault in one stops the work before it starts."""
+
+    config_path: Path
+    config: Community
+    readings: _Files
+    forecasts: _Files
+    prices: list[Prices]
+    paths: list[Path]
+    hints: FileHints
+    notes: list[str]  # what the readers left out or repaired
+
+    def digest(self) -> str:
+        whole = hashlib.sha256(ascii(self.hints.given).encode())
+        profiles = [value for name, _, value in self.hints.given if name == "profile"]
+        for path in [*self.paths, *profiles]:
+            with unreadable(path), path.open("rb") as file:
+                whole.update(hashlib.file_digest(file, "sha256").digest())
+        return whole.hexdigest()
+
+    def events(self) -> Iterator[Input]:
+        community, source = self.config.id, printable(self.config_path)
+        # Dated, since on Kafka it may overtake the readings of an earlier delivery.
+        first = utc(self.readings.spool.first_s)
+        yield Configure(
+            community=community, config=self.config, effective_from=first, source=source
+        )
+        yield from self.prices
+        for rows in self.forecasts.spool.blocks():
+            issued = rows["issued_s"].copy()
+            yield Forecasts(community=community, issued_s=issued, **self.forecasts.columns(rows))
+        for rows in self.readings.spool.blocks():
+            yield Readings(community=community, more=True, **self.readings.columns(rows))
+        yield Flush(community=community, source=source)
+
+
+@contextmanager
+def open_delivery(
+    config_path: Path,
+    files: Sequence[Path],
+    forecasts: Sequence[Path],
+    prices: Sequence[Path],
+    hints: FileHints | None = None,
+) -> Iterator[Delivery]:
+    config, hints = read_config(config_path), hints or FileHints()
+    paths = [*files, *forecasts, *prices]
+    hints.check_against(paths)
+    with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
+        read = _read(files, _Files(Spool(for_readings)), config, hints, forecasts=False)
+        foreseen = _read(forecasts, _Files(Spool(for_forecasts)), config, hints, forecasts=True)
+        notes = [*read.notes, *_late_channels(read.spool), *foreseen.notes]
+        series = [s for path in prices for s in read_prices(path, config, hints.of(path), notes)]
+        yield Delivery(
+            config_path, config, read, foreseen, series, [config_path, *paths], hints, notes
+        )
+
+
+def _read(
+    paths: Sequence[Path], into: _Files, config: Community, hints: FileHints, *, forecasts: bool
+) -> _Files:
+    power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
+    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)
+    regridder = Regridder(into.spool, config.clock)
+    for path in paths:
+        for source in sources_in(path):
+            if len(into.sources) == MAX_FILES:
+                raise InputError(f"a delivery has at most {MAX_FILES:,} files")
+            own = hints.of(path, source.name)
+            file = read_meter_file(source, into.spool.names, own, expected, forecasts=forecasts)
+            for spans in file.spans:
+                spans["source"] = len(into.sources)
+                regridder.add(spans, source.name)
+            refuse_doubts(source, file)
+            into.sources.append(source.name)
+            into.notes.extend(f"{source}: {note}" for note in file.notes)
+    regridder.finish()
+    if paths and not into.spool.count:
+        kind, why = (
+            "forecast" if forecasts else "reading",
+            "".join(f"; {n}" for n in into.notes[:3]),
+        )
+        raise InputError(
+            f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header{why}"
+        )
+    return into
+
+
+def _late_channels(spool: Spool) -> Iterator[str]:
+    if late := spool.late_channels():
+        more = f", and {len(late) - 1:,} more meters likewise" if len(late) > 1 else ""
+        yield (
+            f"meter {late[0][0]!r} has only one direction before {utc_text(late[0][1])}{more}. "
+            "One that a meter has never reported counts as none; to have it estimated, list it "
+            "under the meter's `channels`"
+        )

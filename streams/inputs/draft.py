@@ -1,0 +1,90 @@
+"""A commented `community.toml` that fits some meter files."""
+
+import json
+import math
+from collections import Counter
+
+from settlement.model.base import MAX_MEMBERS
+from settlement.model.clock import DAY_S, Clock, utc_text
+from settlement.model.settings import IntakeSettings
+from streams.errors import InputError
+from streams.inputs.inspection import Inspection, Summary
+
+_INTERVALS = (5, 10, 15, 30, 60)
+_CURRENCIES = {
+    "Etc/GMT-10": "AUD",
+    "Australia/": "AUD",
+    "Europe/London": "GBP",
+    "Europe/Zurich": "CHF",
+    "America/": "USD",
+}
+_TEMPLATE = """\
+# Drafted by `wattpool init`. It runs as it is, but the prices are examples.
+id = "my-community"
+timezone = "{timezone}"  # {clock_note}
+currency = "{currency}"  # check this
+interval_minutes = {minutes}  # the longest of the files' intervals, so that none is estimated
+
+[tariff]  # per kWh, before VAT
+import_price = 0.20
+export_price = 0.10
+sharing_fee = 0.0  # on energy received from other members
+
+# [[tariff.bands]]
+# from = "16:00"
+# to = "21:00"
+# import_price = 0.28
+
+[sharing]
+rule = "egalitarian"  # everyone saves the same; `wattpool compare` shows the other rules
+"""
+
+
+def drafted_config(found: Inspection, timezone: str | None) -> str:
+    if len(found.meters) > MAX_MEMBERS:
+        raise InputError(
+            f"the files have {len(found.meters):,} meters; the limit is {MAX_MEMBERS:,} members"
+        )
+    zones = Counter(file.timezone for _, file in found.files if file.timezone)
+    zone = timezone or (zones.most_common(1)[0][0] if zones else "UTC")
+    summaries = [summary for channels in found.meters.values() for summary in channels.values()]
+    longest = max(summary.usual_s for summary in summaries)
+    minutes = next((m for m in _INTERVALS if 60 * m >= 0.9 * longest), 60)
+    text = _TEMPLATE.format(
+        timezone=zone,
+        clock_note="bands and months follow it" + "; check this" * (timezone is None),
+        currency=next((c for place, c in _CURRENCIES.items() if zone.startswith(place)), "EUR"),
+        minutes=minutes,
+    )
+    if (days := _longest_silence_s(summaries) // DAY_S + 2) > IntakeSettings().max_ahead_days:
+        text += f"\n[intake]\nmax_ahead_days = {days}  # the readings have so long a break\n"
+    whole = min(s.first_s for s in summaries), max(s.end_s for s in summaries)
+    members = (_member(*meter, whole, Clock(zone, minutes)) for meter in found.meters.items())
+    return text + "".join(members)
+
+
+def _longest_silence_s(summaries: list[Summary]) -> int:
+    longest, reach = max(s.longest_gap_s for s in summaries), min(s.first_s for s in summaries)
+    for summary in sorted(summaries, key=lambda summary: summary.first_s):
+        longest, reach = max(longest, summary.first_s - reach), max(reach, summary.end_s)
+    return longest
+
+
+def _member(meter: str, channels: dict[str, Summary], whole: tuple[int, int], clock: Clock) -> str:
+    totals = ", ".join(f"{name} {summary.total_kwh:,.0f} kWh" for name, summary in channels.items())
+    lines = [f"\n[[members]]  # {totals}", f"id = {json.dumps(meter, ensure_ascii=False)}"]
+    first_s = min(summary.first_s for summary in channels.values())
+    end_s = max(summary.end_s for summary in channels.values())
+    if first_s >= whole[0] + DAY_S:
+        joined = utc_text(clock.window_start(clock.window_at(first_s)))
+        lines.append(f"joined = {joined}  # its readings begin later than the others'")
+    if end_s <= whole[1] - DAY_S:
+        left = utc_text(clock.window_start(clock.window_at(end_s - 1) + 1))
+        lines.append(f"left = {left}  # its readings end here; take this out if more will come")
+    peak_kw = max(summary.peak_kw for summary in channels.values())
+    if IntakeSettings().max_power_kw < peak_kw <= 500_000:
+        lines.append(
+            f"max_power_kw = {2 * math.ceil(peak_kw)}  # check its peak of {peak_kw:,.0f} kW"
+        )
+    lines.append("# battery = { capacity_kwh = 6.4, power_kw = 5.0 }  # to simulate one")
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,369 @@
+"""Green Button (ESPI) downloads: the feed's entries, read within fixed limits, and its series."""
+
+import io
+import re
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from math import isnan, nan
+from typing import NamedTuple
+from xml.sax import SAXParseException
+from xml.sax.handler import ContentHandler
+from xml.sax.xmlreader import AttributesImpl
+
+import numpy as np
+from defusedxml import DefusedXmlException
+from defusedxml.expatreader import create_parser
+
+from settlement.model.base import END_S
+from settlement.model.clock import HOUR_S
+from settlement.model.inputs import ESTIMATED, IN, OUT
+from settlement.numerics.arrays import Bools, Floats
+from streams.errors import InputError
+from streams.inputs.hints import Hints
+from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.sources import Source
+
+MAX_BYTES, MAX_DEPTH = 500 * 10**6, 32
+MAX_TOKEN_BYTES = 2**20  # the parser holds a whole tag or comment in memory
+MAX_NAMES, MAX_NAME_LENGTH = 2000, 200  # it also keeps every name that it has seen
+MAX_KEPT_BYTES = 100 * 10**6  # of entries and links, by a rough count
+_ENTRY_BYTES, _LINK_BYTES, _TEXT_LENGTH = 1000, 200, 1000
+_KINDS = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock")
+_FACTS = {
+    "ServiceCategory": {"kind"},
+    "interval": {"start"},
+    "ReadingType": {
+        "accumulationBehaviour",
+        "commodity",
+        "dataQualifier",
+        "defaultQuality",
+        "flowDirection",
+        "intervalLength",
+        "powerOfTenMultiplier",
+        "uom",
+    },
+}
+# The numbers kept of an IntervalReading; NaN where it gives none.
+START, DURATION, VALUE, GUESSED, LINE, BLOCK_START, POSITION = COLUMNS = range(7)
+_COLUMN_OF = {
+    ("timePeriod", "start"): START,
+    ("timePeriod", "duration"): DURATION,
+    ("IntervalReading", "value"): VALUE,
+}
+# Edited by hand, estimated in two ways, questionable, projected, mixed, weather-normalised.
+GUESSED_QUALITIES = (7, 8, 9, 10, 12, 13, 15)
+_NUMBER = re.compile(r"[+-]?[0-9]{1,18}(\.[0-9]*)?")
+
+_WH, _W = 72, 38
+_FORWARD, _NET, _REVERSE = 1, 4, 19
+_ELECTRICITY = (0, 1, 2)  # commodities: unstated, and metered at either side of a transformer
+_RUNNING_TOTALS = (1, 2, 3, 9)  # accumulation behaviours
+_EXTREMES = (8, 9)  # data qualifiers: maximum and minimum
+_MAX_DURATION_S = 400 * 24 * HOUR_S
+_MARK = re.compile(rb"naesb\.org/espi|<(\w+:)?(UsagePoint|IntervalBlock|ReadingType)\b")
+
+
+@dataclass(eq=False)
+class Entry:
+    line: int
+    kind: str = ""
+    href: str = ""
+    links: list[str] = field(default_factory=list)  # "up" and "related"
+    facts: dict[str, float] = field(default_factory=dict)
+    readings: "array[float]" = field(default_factory=lambda: array("d"))
+
+
+def entries_in(source: Source) -> list[Entry]:
+    parser = create_parser(forbid_dtd=True)
+    feed = _Feed(parser.getLineNumber)
+    parser.setContentHandler(feed)
+    with source.open() as file:
+        if file.seek(0, io.SEEK_END) > MAX_BYTES:
+            raise InputError(f"{source}:1: an XML file has at most {MAX_BYTES // 10**6} MB")
+        file.seek(0)
+        try:
+            while chunk := file.read(2**16):
+                feed.since_tag += len(chunk)
+                if feed.since_tag > MAX_TOKEN_BYTES:
+                    raise ValueError("a tag, text or comment is longer than 1 MB")
+                parser.feed(chunk)
+            parser.close()
+        except SAXParseException as error:
+            cause = f"the XML is damaged or cut short: {error.getMessage()}"
+            raise InputError(f"{source}:{error.getLineNumber()}: {cause}") from None
+        except DefusedXmlException:
+            cause = "XML with a DOCTYPE or entities is refused; Green Button files have none"
+            raise InputError(f"{source}:{parser.getLineNumber()}: {cause}") from None
+        except (ValueError, LookupError) as error:  # the latter for an unknown encoding
+            raise InputError(f"{source}:{parser.getLineNumber()}: {error}") from None
+    return feed.entries
+
+
+class _Feed(ContentHandler):
+    """Goes by local names, since utilities disagree on prefixes and namespaces."""
+
+    def __init__(self, line: Callable[[], int | None]) -> None:
+        super().__init__()
+        self.entries: list[Entry] = []
+        self.since_tag = 0
+        self._line = line
+        self._path = [""]
+        self._names: set[str] = set()
+        self._text = ""
+        self._kept_bytes = 0
+        self._entry = Entry(1)
+        self._reading = [nan] * len(COLUMNS)
+        self._position = 0
+
+    def startElement(self, name: str, attrs: AttributesImpl) -> None:
+        for known in (name, *attrs.getNames()):
+            if known not in self._names:
+                self._names.add(known)
+                if len(self._names) > MAX_NAMES or len(known) > MAX_NAME_LENGTH:
+                    raise ValueError("the XML has too many different names, or too long a one")
+        if len(self._path) > MAX_DEPTH:
+            raise ValueError(f"the XML is nested more than {MAX_DEPTH} levels deep")
+        tag, parent = name.rpartition(":")[2], self._path[-1]
+        self._path.append(tag)
+        self._text, self.since_tag = "", 0
+        if tag == "IntervalReading":
+            self._reading = [nan] * len(COLUMNS)
+            self._reading[LINE] = self._line() or 1
+        elif tag == "entry":
+            self._entry = Entry(self._line() or 1)
+        elif tag == "link" and parent == "entry":
+            self._link(attrs.get("rel") or "", (attrs.get("href") or "").strip().rstrip("/"))
+        elif tag in _KINDS:
+            self._position = 0
+            if not self._entry.kind:
+                self._entry.kind = tag
+                self._keep(_ENTRY_BYTES)
+                self.entries.append(self._entry)
+
+    def characters(self, content: str) -> None:
+        self._text = (self._text + content).lstrip()[:_TEXT_LENGTH]
+
+    def endElement(self, name: str) -> None:
+        tag, parent = self._path.pop(), self._path[-1]
+        reading, facts = self._reading, self._entry.facts
+        if tag == "IntervalReading":
+            reading[BLOCK_START], reading[POSITION] = facts.get("start", nan), self._position
+            self._position += 1
+            self._entry.readings.extend(reading)
+            # A real reading takes more room in the file than here, so MAX_BYTES bounds those.
+            if isnan(reading[START]):
+                self._keep(_LINK_BYTES)
+        elif not self._text:
+            return
+        elif (parent, tag) in _COLUMN_OF:
+            reading[_COLUMN_OF[parent, tag]] = self._number(tag)
+        elif (parent, tag) == ("ReadingQuality", "quality"):
+            reading[GUESSED] = reading[GUESSED] == 1 or self._number(tag) in GUESSED_QUALITIES
+        elif tag in _FACTS.get(parent, ()):
+            facts[tag] = self._number(tag)
+        self._text = ""
+
+    def _link(self, relation: str, href: str) -> None:
+        if len(href) > _TEXT_LENGTH:
+            raise ValueError(f"a link is longer than {_TEXT_LENGTH:,} characters")
+        self._keep(_LINK_BYTES + len(href))
+        if relation == "self":
+            self._entry.href = href
+        elif href:
+            self._entry.links.append(href)
+
+    def _keep(self, size: int) -> None:
+        self._kept_bytes += size
+        if self._kept_bytes > MAX_KEPT_BYTES:
+            raise ValueError("the feed has too many entries; download a shorter period")
+
+    def _number(self, tag: str) -> float:
+        text = self._text.strip()
+        if not _NUMBER.fullmatch(text):
+            raise ValueError(f"<{tag}> holds {text[:20]!r}, which is not a number")
+        return float(text)
+
+
+class _Series(NamedTuple):
+    """The readings of one meter that share a flow direction and a unit."""
+
+    flow: float
+    is_power: bool
+
+
+def recognises(source: Source) -> bool:
+    head = source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    # A long DOCTYPE may hide the rest; `read` then says why it is refused.
+    return head.startswith(b"<") and bool(_MARK.search(head) or b"<!ENTITY" in head)
+
+
+def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+    left_out: Counter[str] = Counter()
+    meters = _series_by_meter(source, hints, left_out)
+    if not meters:
+        others = f"; it has only {', '.join(left_out)}" if left_out else ""
+        raise InputError(f"{source}:1: it has no interval readings of electricity{others}")
+    spans = []
+    for (point, series), name in zip(meters.items(), _ids(list(meters), hints), strict=True):
+        try:
+            number = names.number(name)
+        except ValueError as error:
+            raise InputError(f"{source}:{point.line if point else 1}: {error}") from None
+        for part in _best_of(series, left_out):
+            part["meter"] = number
+            spans.append(part)
+    notes = [f"{what} left out: {count:,}" for what, count in left_out.items() if count]
+    return MeterFile("green-button", spans, notes=notes)
+
+
+class _Index:
+    """The entries of one kind, by the addresses that lead to them."""
+
+    def __init__(self, entries: list[Entry], kind: str) -> None:
+        self.entries = [entry for entry in entries if entry.kind == kind]
+        self._by_href = {entry.href: entry for entry in self.entries if entry.href}
+        # A file that was joined from downloads repeats entries, and that is no ambiguity.
+        self._distinct = [*self._by_href.values(), *(e for e in self.entries if not e.href)]
+        self._by_link: dict[str, set[Entry]] = defaultdict(set)
+        for entry in self._distinct:
+            for link in entry.links:
+                self._by_link[link].add(entry)
+
+    def of(self, other: Entry, *, shared_links: bool = True) -> Entry | None:
+        """The one that is linked with `other`, or that it lies under, or else the only one."""
+        for link in other.links:
+            if link in self._by_href:
+                return self._by_href[link]
+        above = other.href.rpartition("/")[0]
+        for link in (other.href, *((above, *other.links) if shared_links else ())):
+            if len(linked := self._by_link.get(link, ())) == 1:
+                return next(iter(linked))
+        for href in (above, above.rpartition("/")[0]):
+            if href in self._by_href:
+                return self._by_href[href]
+        return self._distinct[0] if len(self._distinct) == 1 else None
+
+
+def _series_by_meter(
+    source: Source, hints: Hints, left_out: Counter[str]
+) -> dict[Entry | None, dict[_Series, list[Spans]]]:
+    entries = entries_in(source)
+    points, readings, types = (
+        _Index(entries, kind) for kind in ("UsagePoint", "MeterReading", "ReadingType")
+    )
+    meters: dict[Entry | None, dict[_Series, list[Spans]]] = defaultdict(lambda: defaultdict(list))
+    for block in (entry for entry in entries if entry.readings):
+        reading = readings.of(block) or block
+        point, kind = points.of(reading), types.of(reading, shared_links=False)
+        if kind is None or (point is None and points.entries):
+            lacking = "UsagePoint" if kind else "ReadingType, so its unit is unknown"
+            raise InputError(f"{source}:{block.line}: no link leads from this block to a {lacking}")
+        table = np.frombuffer(block.readings).reshape(-1, len(COLUMNS))
+        if reason := _unwanted(point, kind):
+            left_out[reason] += len(table)
+            continue
+        spans = _spans(source, table, kind, left_out)
+        flow = kind.facts.get("flowDirection")
+        if not flow:
+            side, flag = CHANNELS.get(hints.channel or "import", (IN, 0))
+            flow = _REVERSE if side == OUT else _FORWARD
+            spans["flags"] |= flag
+        if len(spans):
+            meters[point][_Series(flow, kind.facts["uom"] == _W)].append(_sided(spans, flow))
+    return meters
+
+
+def _unwanted(point: Entry | None, kind: Entry) -> str | None:
+    facts = kind.facts
+    if (point and point.facts.get("kind")) or facts.get("commodity", 0) not in _ELECTRICITY:
+        return "readings of gas, water or another service"
+    if facts.get("uom") not in (_WH, _W):
+        return "readings in a unit other than Wh and W"
+    if facts.get("flowDirection", 0) not in (0, _FORWARD, _NET, _REVERSE):
+        return "readings of a flow other than import, export and net"
+    if facts.get("accumulationBehaviour") in _RUNNING_TOTALS:
+        return "readings of a running total"
+    if facts["uom"] == _W and facts.get("dataQualifier") in _EXTREMES:
+        return "readings of peak demand"
+    return None
+
+
+def _spans(source: Source, table: Floats, kind: Entry, left_out: Counter[str]) -> Spans:
+    """With the signed energy in the place of IN."""
+    start, duration, value, guessed, line, block_start, position = table.T
+    duration = np.where(np.isnan(duration), kind.facts.get("intervalLength", np.nan), duration)
+    start = np.where(np.isnan(start), block_start + position * duration, start)
+    timed = (start >= 0) & (start < END_S) & (duration >= 0) & (duration <= _MAX_DURATION_S)
+    if not timed.all():
+        cause = "a reading needs a start in seconds since 1970, and a duration of 0 to 400 days"
+        raise InputError(f"{source}:{line[~timed][0]:.0f}: {cause}")
+    power = kind.facts.get("powerOfTenMultiplier", 0)
+    if abs(power) > 12:
+        raise InputError(f"{source}:{kind.line}: powerOfTenMultiplier is not within -12 to 12")
+    wh, wanted = value * 10.0**power, ~np.isnan(value) & (duration >= 1)
+    left_out["readings with no value or no duration"] += int((~wanted).sum())
+    if kind.facts["uom"] == _W:
+        # Utilities give a day's peak without marking it as one.
+        left_out["readings of peak demand"] += int((wanted & (duration > HOUR_S)).sum())
+        wh, wanted = wh * duration / HOUR_S, wanted & (duration <= HOUR_S)
+    by_default = kind.facts.get("defaultQuality") in GUESSED_QUALITIES
+    spans = new_spans(len(table))
+    spans["start_s"], spans["end_s"], spans["line"] = start, start + duration, line
+    spans["flags"] = ESTIMATED * np.where(np.isnan(guessed), by_default, guessed == 1)
+    spans["wh"][:, IN] = wh
+    return spans.compress(wanted)
+
+
+def _sided(spans: Spans, flow: float) -> Spans:
+    wh = spans["wh"][:, IN].copy()
+    if flow == _NET:
+        spans["wh"][:, IN], spans["wh"][:, OUT] = np.maximum(wh, 0), np.maximum(-wh, 0)
+    elif flow == _REVERSE:  # utilities write it with either sign
+        spans["wh"][:, IN], spans["wh"][:, OUT] = np.nan, abs(wh)
+    return spans
+
+
+def _best_of(series: dict[_Series, list[Spans]], left_out: Counter[str]) -> Iterator[Spans]:
+    """A feed may tell the same energy several ways. For each moment, the best one counts.
+
+    Energy comes before power, then short readings before long. Net comes after import and export
+    if the feed has both; beside only one of them, net alone shows the balance.
+    """
+    both = {_FORWARD, _REVERSE} <= {flow for flow, _ in series}
+    ranked: dict[tuple[bool, int, bool, float], Spans] = {}
+    for (flow, is_power), parts in series.items():
+        spans = np.concatenate(parts, dtype=SPAN)
+        # Lengths go by class, so that their number is bounded and months rank together.
+        length = np.rint(4 * np.log2(spans["end_s"] - spans["start_s"]))
+        for size in np.unique(length).tolist():
+            ranked[is_power, size, (flow == _NET) == both, flow] = spans[length == size]
+    taken = {side: new_spans(0) for side in (IN, OUT)}
+    for _, spans in sorted(ranked.items()):
+        for side, better in taken.items():
+            spans["wh"][_overlapping(spans, better), side] = np.nan
+            taken[side] = np.concatenate([better, spans[~np.isnan(spans["wh"][:, side])]])
+        counts = ~np.isnan(spans["wh"]).all(axis=1)
+        left_out["totals, net or power readings that repeat others"] += int((~counts).sum())
+        if counts.any():
+            yield spans[counts]
+
+
+def _overlapping(spans: Spans, others: Spans) -> Bools:
+    begun = np.searchsorted(np.sort(others["start_s"]), spans["end_s"])
+    ended = np.searchsorted(np.sort(others["end_s"]), spans["start_s"], side="right")
+    return begun > ended
+
+
+def _ids(points: list[Entry | None], hints: Hints) -> list[str]:
+    """A feed carries no meter's id. Several are told apart by the ends of their addresses."""
+    if len(points) == 1:
+        return [hints.meter or "meter"]
+    paths = [point.href.split("/") if point else [""] for point in points]
+    for depth in (1, 3):
+        ids = ["-".join(path[-depth:]) for path in paths]
+        if all(ids) and len(set(ids)) == len(ids):
+            return ids
+    return [f"meter-{number}" for number in range(1, len(points) + 1)]

@@ -1,0 +1,66 @@
+"""Choose a file's reader by its content."""
+
+from collections.abc import Iterator
+
+from streams.errors import InputError
+from streams.inputs.formats import dsmr, green_button, nem12
+from streams.inputs.formats.tabular.layout import Layout, by_profile, is_own_header, own_layout
+from streams.inputs.formats.tabular.profile import Profile, built_in_profiles, read_profile
+from streams.inputs.formats.tabular.reader import Expected, TableReader
+from streams.inputs.hints import Hints
+from streams.inputs.series.spans import MeterFile, Spans
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.sources import Source
+from streams.inputs.tables.table import Table, tables_in
+
+_NOT_TABLES = (nem12, green_button, dsmr)
+
+
+def read_meter_file(
+    source: Source, names: MeterNames, hints: Hints, expected: Expected, *, forecasts: bool | None
+) -> MeterFile:
+    """`forecasts` says whether it must hold those or readings; None takes either."""
+    for reader in () if forecasts or hints.profile else _NOT_TABLES:
+        if reader.recognises(source):
+            file: MeterFile = reader.read(source, names, hints)
+            return file
+    own = [read_profile(hints.profile)] if hints.profile else []
+    profiles = [] if forecasts else own + built_in_profiles()
+
+    def is_header(row: list[str]) -> bool:
+        return is_own_header(row) or any(not profile.lacks(row) for profile in profiles)
+
+    tables = tables_in(source, is_header, hints)
+    layouts = [_layout(table, profiles, own, forecasts) for table in tables]
+    file = MeterFile(layouts[0].profile.format)
+
+    def spans() -> Iterator[Spans]:
+        for table, layout in zip(tables, layouts, strict=True):
+            yield from TableReader(table, layout, names, expected, file).spans()
+
+    file.spans = spans()
+    return file
+
+
+def _layout(
+    table: Table, profiles: list[Profile], own: list[Profile], forecasts: bool | None
+) -> Layout:
+    for profile in profiles:
+        if not profile.lacks(table.header):
+            return by_profile(table, profile)
+    if own and not is_own_header(table.header):
+        lacking = own[0].lacks(table.header)
+        raise table.header_fault(
+            f"the profile needs a column {lacking}, but finds {table.shown_header}"
+        )
+    layout = own_layout(table)
+    if forecasts:
+        table.require("issued_at")
+    elif forecasts is False and layout["issued_at"]:
+        raise table.header_fault("`issued_at` marks forecasts; pass the file with --forecasts")
+    return layout
+
+
+def refuse_doubts(source: Source, file: MeterFile) -> None:
+    if file.doubts:
+        raise InputError(f"{source}: " + ". Also, ".join(file.doubts))

@@ -1,0 +1,1 @@
+"""Meter readings in tables: wattpool's own, and operators' by their profiles."""

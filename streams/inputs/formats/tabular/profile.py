@@ -1,0 +1,131 @@
+"""A declarative description of an operator's table."""
+
+import re
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo
+
+from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
+
+from settlement.model.base import Count, Id, Model
+from streams.inputs.config_file import read_toml
+from streams.inputs.tables.text import folded
+
+Channel = Literal["import", "export", "load", "generation", "net", "battery_level"]
+WH_PER_UNIT = {"wh": 1.0, "kwh": 1e3, "mwh": 1e6, "w": 1.0, "kw": 1e3, "mw": 1e6}
+
+
+def known_unit(text: str) -> str:
+    if folded(text) not in WH_PER_UNIT:
+        raise ValueError("the unit must be Wh, kWh, MWh, W, kW or MW")
+    return folded(text)
+
+
+def known_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError('not a time zone; write one such as "Europe/Vienna"') from None
+
+
+# Any of some names, compared as `folded` has them. A star stands for anything.
+Names = Annotated[
+    list[Annotated[str, Field(max_length=200), AfterValidator(folded)]],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
+
+
+def matches(text: str, names: list[str]) -> bool:
+    key = folded(text)
+    return bool(key) and any(fnmatchcase(key, name) for name in names)
+
+
+def column_in(header: list[str], names: list[str]) -> int | None:
+    """The earlier of the names is preferred."""
+    keys = list(map(folded, header)) if names else []
+    found = (n for name in names for n, key in enumerate(keys) if key and fnmatchcase(key, name))
+    return next(found, None)
+
+
+class Value(Model):
+    """A column of energy, or those of its rows that are of some kind."""
+
+    column: Names = []
+    kind: Names = []
+    channel: Channel | None = None
+    unit: Annotated[str, AfterValidator(known_unit)] | None = None
+    cumulative: StrictBool = False
+    part: Count = Field(0, ge=0, le=1000)
+
+
+class Profile(Model):
+    format: Id
+    requires: list[Names] = []
+    timezone: Annotated[str, AfterValidator(known_zone)] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal: Literal[".", ","] | None = None
+    interval_minutes: Count | None = Field(None, ge=1, le=1440)
+    meter: Names = []
+    meter_prefix: str | None = Field(None, pattern="^[A-Za-z0-9]{1,20}$")
+    meters_are_sensors: StrictBool = False
+    date: Names = []
+    start: Names = []
+    end_date: Names = []
+    end: Names = []
+    hour_number: Names = []
+    times_in_header: Literal["start", "end"] | None = None
+    kind: Names = []
+    ignore: Names = []
+    unit: Names = []
+    quality: Names = []
+    estimated: Names = []
+    empty_is_zero: Names = []
+    parts_take_turns: StrictBool = False
+    values: list[Value] = Field(min_length=1, max_length=100)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not (
+            self.start or self.end or (self.date and (self.hour_number or self.times_in_header))
+        ):
+            raise ValueError(
+                "name `start` or `end`, or `date` with `hour_number` or `times_in_header`"
+            )
+        if any(bool(value.column) == bool(self.times_in_header) for value in self.values):
+            raise ValueError(
+                "each of `values` needs a `column`, unless the times are in the header"
+            )
+        if any(value.kind for value in self.values) and not self.kind:
+            raise ValueError("`kind` must name the column in which the values' kinds stand")
+        return self
+
+    def lacks(self, header: list[str]) -> str | None:
+        """A column that it needs and the header does not have."""
+        needed = [*self.requires, self.date, self.start, self.end_date, self.end, self.hour_number]
+        needed.append([name for value in self.values for name in value.column])
+        if any(value.kind for value in self.values) and all(value.kind for value in self.values):
+            needed.append(self.kind)
+        for names in needed:
+            if names and column_in(header, names) is None:
+                return " or ".join(names)
+        return "times of day" if self.times_in_header and len(time_columns(header)) < 12 else None
+
+    def meter_named_in(self, texts: list[str]) -> str | None:
+        pattern = rf"\b{self.meter_prefix}[0-9A-Z]{{12,40}}\b"
+        found = re.search(pattern, " ".join(texts)) if self.meter_prefix else None
+        return found[0] if found else None
+
+
+def time_columns(header: list[str]) -> list[int]:
+    return [n for n, name in enumerate(header) if re.match(r"\s*\d\d?:\d\d", name)]
+
+
+def read_profile(path: Path) -> Profile:
+    return read_toml(path, Profile, lambda profile: profile)
+
+
+@cache
+def built_in_profiles() -> list[Profile]:
+    return [read_profile(path) for path in sorted(Path(__file__).parent.glob("profiles/*.toml"))]

@@ -1,0 +1,256 @@
+"""The one reader of tables, whether wattpool's own or an operator's."""
+
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from settlement.intake.registers import stretches_of
+from settlement.model.clock import HOUR_S
+from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT
+from settlement.model.messages import MAX_WH
+from settlement.numerics.arrays import Bools, Floats, Ints
+from streams.inputs.formats.tabular.layout import Layout, Series
+from streams.inputs.formats.tabular.profile import WH_PER_UNIT, known_unit, matches
+from streams.inputs.formats.tabular.row_times import Timing
+from streams.inputs.series.spans import CHANNELS, TAKES_TURNS, MeterFile, Spans, grouped, new_spans
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.instants import Times
+from streams.inputs.tables.table import Chunk, Table
+from streams.inputs.tables.text import folded
+
+UNNAMED = "meter"
+_PLACES = CHANNELS | {"net": CHANNELS["import"]}
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the community's configuration says, where there is one."""
+
+    zone: ZoneInfo | None = None
+    interval_s: int | None = None
+    max_power_kw: float = 1000.0
+
+
+class TableReader:
+    def __init__(
+        self, table: Table, layout: Layout, names: MeterNames, expected: Expected, file: MeterFile
+    ) -> None:
+        self._table, self._layout, self._names, self._file = table, layout, names, file
+        self._profile, self._hints, self._expected = layout.profile, table.hints, expected
+        file.timezone = self._profile.timezone or self._hints.timezone
+        zone = ZoneInfo(file.timezone) if file.timezone else expected.zone
+        times = Times(zone, self._hints.date_order, self._profile.date_order)
+        self._timing = Timing(table, layout, times, expected.interval_s)
+        table.usual_decimal = self._profile.decimal
+        self._registers: list[Spans] = []
+        self._series_numbers: dict[object, int] = {}
+
+    def spans(self) -> Iterator[Spans]:
+        for chunk in self._table.chunks():
+            for rows, together in self._by_kind(chunk):
+                if self._profile.times_in_header:
+                    yield from self._days(rows, together[0])
+                else:
+                    yield from self._rows(rows, together)
+        yield from self._from_registers()
+        if self._timing.spacing.doubt:
+            self._doubt(self._timing.spacing.doubt)
+        self._file.notes += self._table.notes
+
+    def _doubt(self, text: str) -> None:
+        if text not in self._file.doubts:
+            self._file.doubts.append(text)
+
+    def _by_kind(self, chunk: Chunk) -> Iterator[tuple[Chunk, list[Series]]]:
+        """Rows with the series that they hold. A row belongs to the first kind that it matches."""
+        column, by_kind = self._layout["kind"], defaultdict(list)
+        for series in self._layout.series:
+            by_kind[tuple(series.value.kind)].append(series)
+        texts, codes = chunk.distinct(column) if column else ([""], np.zeros(len(chunk), np.int64))
+        left = np.array([not matches(text, self._profile.ignore) for text in texts])
+        for text in np.array(texts)[~left][:10].tolist():
+            self._table.note(f"rows of {text[:60]!r} were left out")
+        for kind, together in by_kind.items():
+            here = left & [not kind or matches(text, list(kind)) for text in texts]
+            left &= ~here
+            if here.any():
+                yield chunk.take(here[codes]), together
+        chunk.refuse(
+            left[codes], column or "", "not a kind of row that this format is known to have"
+        )
+
+    def _channel(self, series: Series) -> str:
+        if not (channel := series.value.channel or self._hints.channel):
+            self._doubt(
+                "it does not say which way the energy flows; add --channel import or export"
+            )
+        return channel or "import"
+
+    def _meters(self, chunk: Chunk, series: Series) -> Ints:
+        column, hint = self._layout["meter"], self._hints.meter
+        if column and not (self._profile.meters_are_sensors and hint):
+            numbers: Ints = chunk.parsed(column, self._names.number)
+            return numbers
+        if not (series.meter or hint):
+            self._doubt(
+                "it names no meter; add --meter ID, or --meter FILE=ID for one file of several"
+            )
+        try:
+            return np.full(len(chunk), self._names.number(series.meter or hint or UNNAMED))
+        except ValueError as error:
+            raise self._table.header_fault(f"{series.column!r}: {error}") from None
+
+    def _numbers(self, chunk: Chunk, column: str, series: Series) -> tuple[Floats, Bools]:
+        """In Wh or W, and whether they are power."""
+        unit, unit_column = series.value.unit or self._hints.unit, self._layout["unit"]
+        if unit_column:
+            units = chunk.parsed(unit_column, lambda text: known_unit(text or unit or ""))
+        elif not unit:
+            self._doubt("it does not give the unit; add --unit kWh, Wh, kW or W")
+        names, row = np.unique(units if unit_column else [unit or "kwh"], return_inverse=True)
+        factor = np.array([WH_PER_UNIT[name] for name in names.tolist()])
+        is_power = np.array([name[-1] == "w" for name in names.tolist()])
+        large = bool((factor == 1).any()) and not self._profile.decimal
+        # Intake rejects what is too large; here it only has to fit an integer.
+        values = np.clip(chunk.numbers(column, large=large), -MAX_WH, MAX_WH) * factor[row]
+        if self._profile.empty_is_zero and (quality := self._layout["quality"]):
+            is_zero = chunk.parsed(quality, lambda text: matches(text, self._profile.empty_is_zero))
+            values[np.isnan(values) & is_zero] = 0
+        if self._channel(series) != "net":
+            cause = "energy cannot be negative; each direction has its own column"
+            chunk.refuse(values <= -0.5, column, cause)
+        return np.clip(values, -MAX_WH, MAX_WH), np.broadcast_to(is_power[row], len(chunk))
+
+    def _rows(self, chunk: Chunk, all_series: list[Series]) -> Iterator[Spans]:
+        """Channels of one meter that stand side by side share their spans."""
+        groups = defaultdict[tuple[str | None, int, int, bool], list[Series]](list)
+        levels: list[Series] = []
+        for series in all_series:
+            place, flags = _PLACES[self._channel(series)]
+            key = (series.meter, flags, series.value.part, series.value.cumulative)
+            (levels if place == LEVEL else groups[key]).append(series)
+        had = defaultdict[object, Bools](lambda: np.zeros(len(chunk), np.bool_))
+        for key, together in groups.items():
+            together += [series for series in levels if series.meter == key[0]]
+            values, is_power = self._side_by_side(chunk, together)
+            given = ~np.isnan(values[:, IN]) | ~np.isnan(values[:, OUT])
+            cause = "a row has load and generation, or else import and export, but not both"
+            chunk.refuse(given & had[key[0], key[2:]], together[0].column, cause)
+            had[key[0], key[2:]] |= given
+            if given.any():
+                yield from self._timed(chunk, together[0], values, is_power, given)
+
+    def _side_by_side(self, chunk: Chunk, together: list[Series]) -> tuple[Floats, Bools]:
+        values, is_power = np.full((len(chunk), 3), np.nan), np.zeros((len(chunk), 3), np.bool_)
+        for series in together:
+            channel, (numbers, power) = (
+                self._channel(series),
+                self._numbers(chunk, series.column, series),
+            )
+            sides = (
+                {IN: numbers, OUT: -numbers} if channel == "net" else {_PLACES[channel][0]: numbers}
+            )
+            for place, side in sides.items():
+                given = ~np.isnan(side)
+                cause = f"another column has the row's {channel} too"
+                chunk.refuse(given & ~np.isnan(values[:, place]), series.column, cause)
+                np.copyto(values[:, place], np.maximum(side, 0), where=given)
+                np.copyto(is_power[:, place], power, where=given)
+        return values, is_power
+
+    def _timed(
+        self, chunk: Chunk, series: Series, values: Floats, is_power: Bools, given: Bools
+    ) -> Iterator[Spans]:
+        """Rows without a value still count in telling intervals and repeated hours apart."""
+        layout = self._layout
+        spans = self._new_spans(chunk, series)
+        spans["wh"] = values
+        # Import and export may stand in rows of their own, with the same stamp.
+        apart = np.isnan(values[:, IN]) & given
+        key = (series.meter, tuple(series.value.kind), series.column)
+        number = self._series_numbers.setdefault(key, len(self._series_numbers))
+        ids = ((spans["part"].astype(np.int64) << 16 | number) << 16 | spans["meter"]) * 2 + apart
+        if issued := layout["issued_at"]:
+            walls = self._timing.times.walls(chunk, issued, exact=False)
+            walls.refuse(~walls.has_time, "the time of day is missing")
+            spans["issued_s"] = walls.wall_s - np.minimum(*self._timing.times.offsets(walls))
+        if series.value.cumulative:
+            chunk.refuse(is_power.max(axis=1), series.column, "a register counts energy, not power")
+            spans["start_s"][given] = self._timing.moments(chunk.take(given), ids[given])
+            self._registers.append(spans[given])
+            return
+        if layout.lone_time and not self._hints.stamps:
+            self._doubt("its times may be starts or ends; add --stamps start or end")
+        spans["start_s"], spans["end_s"] = self._timing.spans(chunk, ids)
+        if is_power.any():
+            hours = (spans["end_s"] - spans["start_s"]) / HOUR_S
+            spans["wh"] *= np.where(is_power, hours[:, None], 1)
+        yield spans if given.all() else spans[given]
+
+    def _new_spans(self, chunk: Chunk, series: Series) -> Spans:
+        spans, profile = new_spans(len(chunk)), self._profile
+        spans["line"], spans["meter"] = chunk.line, self._meters(chunk, series)
+        spans["part"] = series.value.part or series.value.cumulative
+        spans["flags"] = _PLACES[self._channel(series)][1] | TAKES_TURNS * profile.parts_take_turns
+        if profile.meters_are_sensors and (sensor := self._layout["meter"]):
+            spans["part"] = chunk.parsed(sensor, lambda text: zlib.crc32(text.encode()) >> 3 | 1)
+        if quality := self._layout["quality"]:
+            spans["flags"] |= chunk.parsed(quality, self._quality).astype(np.uint8)
+        return spans
+
+    def _quality(self, text: str) -> int:
+        if self._profile.format == "csv" and folded(text) not in ("", "actual", "estimated"):
+            raise ValueError("must be actual or estimated")
+        return ESTIMATED * matches(text, self._profile.estimated)
+
+    def _days(self, chunk: Chunk, series: Series) -> Iterator[Spans]:
+        """A day always has the same columns, so an hour that the clocks repeat holds both runs."""
+        columns, starts, length = self._timing.day_columns()
+        days, blank = (
+            self._timing.times.walls(chunk, self._layout["date"] or ""),
+            self._new_spans(chunk, series),
+        )
+        place, parts = _PLACES[self._channel(series)][0], []
+        for column, start in zip(columns, starts.tolist(), strict=True):
+            values, is_power = self._numbers(chunk, column, series)
+            chunk.refuse(values < 0, column, "energy cannot be negative")
+            walls = replace(days, wall_s=days.wall_s + start)
+            before, after = self._timing.times.offsets(walls)
+            chunk.refuse((before < after) & (values > 0), column, "the clocks skip it on that day")
+            spans, twice = blank.copy(), before > after
+            spans["wh"][:, place] = values * np.where(is_power, length / HOUR_S, 1 / (1 + twice))
+            spans["flags"] |= twice * np.uint8(ESTIMATED)
+            for offset, rows in ((before, before >= after), (after, twice)):
+                spans["start_s"], spans["end_s"] = (
+                    walls.wall_s - offset,
+                    walls.wall_s - offset + length,
+                )
+                parts.append(spans[rows & ~np.isnan(values)])
+        yield np.concatenate(parts)
+
+    def _from_registers(self) -> Iterator[Spans]:
+        if not self._registers:
+            return
+        readings = np.concatenate(self._registers)
+        keys = np.stack(
+            [readings["meter"], readings["part"], readings["flags"] & ~np.uint8(ESTIMATED)]
+        )
+        for rows in grouped(readings, np.unique(keys, axis=1, return_inverse=True)[1]):
+            for place in (IN, OUT):
+                if len(own := rows[~np.isnan(rows["wh"][:, place])]):
+                    yield self._usage(own, place)
+
+    def _usage(self, readings: Spans, place: int) -> Spans:
+        at_s, wh = readings["start_s"].copy(), readings["wh"][:, place].copy()
+        stretches, closing, notes = stretches_of(at_s, wh, self._expected.max_power_kw)
+        spans = readings[closing]
+        spans["start_s"], spans["end_s"], spans["wh"] = stretches.start_s, stretches.end_s, np.nan
+        spans["wh"][:, place] = stretches.wh
+        spans["flags"] |= stretches.estimated * np.uint8(ESTIMATED)
+        meter = list(self._names.numbers)[readings["meter"][0]]
+        self._file.notes += [f"{meter}: {note}" for note in notes]
+        return spans

@@ -1,0 +1,152 @@
+"""When each of a table's rows begins and ends, also where the file gives only one of the two."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from settlement.model.clock import DAY_S, HOUR_S
+from settlement.numerics.arrays import Ints
+from streams.inputs.formats.tabular.layout import Layout
+from streams.inputs.formats.tabular.profile import time_columns
+from streams.inputs.tables.instants import Times, Walls
+from streams.inputs.tables.stamps import parse_time_of_day
+from streams.inputs.tables.table import Chunk, Table
+
+USUAL_S = 60 * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120])
+_ENOUGH_STEPS = 12  # a few corrections may well be an hour apart
+
+
+class Timing:
+    def __init__(self, table: Table, layout: Layout, times: Times, expected_s: int | None) -> None:
+        self._table, self._layout, self.times = table, layout, times
+        minutes = layout.profile.interval_minutes
+        self.spacing = Spacing(60 * minutes if minutes else expected_s)
+        self.column = layout["start"] or layout["end"] or ""
+        self.gives_ends = not layout["start"] or (layout.lone_time and table.hints.stamps == "end")
+
+    def moments(self, chunk: Chunk, series: Ints) -> Ints:
+        """Of a register's readings."""
+        if not self.column:
+            raise self._table.header_fault(
+                "a cumulative register needs a `start` or an `end` column"
+            )
+        walls = self.times.walls(chunk, self.column, self._layout["date"], exact=False)
+        return self.times.instants(walls, series)
+
+    def spans(self, chunk: Chunk, series: Ints) -> tuple[Ints, Ints]:
+        layout, start, end = self._layout, self._layout["start"], self._layout["end"]
+        if (hour := layout["hour_number"]) and (day := layout["date"]):
+            return self._counted_hours(self.times.walls(chunk, day), hour)
+        if start and end:
+            starts = self._walls(chunk, start, layout["date"])
+            start_s = self.times.instants(starts, series)
+            ends = self._walls(chunk, end, layout["end_date"] or layout["date"])
+            if not layout["end_date"]:  # the day's last interval ends on the next day
+                wraps = bool(layout["date"]) & (ends.wall_s < starts.wall_s - HOUR_S)
+                ends = replace(ends, wall_s=ends.wall_s + DAY_S * wraps)
+            # Some write an interval's last second as its end.
+            ends = replace(ends, wall_s=ends.wall_s + (ends.wall_s % 60 == 59))
+            return start_s, self.times.ends_after(start_s, starts, ends)
+        is_end, walls = self.gives_ends, self._walls(chunk, self.column, layout["date"])
+        instants = self.times.instants(walls, series, ends=is_end)
+        other = self._other_ends(walls, instants, series, is_end)
+        return (other, instants) if is_end else (instants, other)
+
+    def _walls(self, chunk: Chunk, column: str, day: str | None) -> Walls:
+        dated = day and max(map(len, chunk.distinct(column)[0][:5])) > len("10:00:00+01:00")
+        return self.times.walls(chunk, column, None if dated else day)
+
+    def _other_ends(self, walls: Walls, instants: Ints, series: Ints, is_end: bool) -> Ints:
+        sign, stated = -1 if is_end else 1, self._table.hints.interval
+        days = np.unique(walls.wall_s // DAY_S)
+        midnights = not (walls.wall_s % DAY_S).any() and not stated
+        daily = midnights and (not walls.has_time.any() or (np.diff(days) == 1).sum() >= 2)
+        if daily or stated == 1440:
+            _, first = np.unique(np.stack([series, instants]), axis=1, return_index=True)
+            sparse = len(days) > 2 and not (np.diff(days) == 1).any()
+            if not stated and (sparse or len(first) < 0.6 * len(series)):
+                walls.refuse(
+                    ~walls.has_time, "the time of day is missing, and the rows are not daily"
+                )
+            return self.times.days_later(walls, sign)
+        if stated:
+            return instants + sign * 60 * stated
+        return instants + sign * self.spacing.lengths(series, instants, ends=is_end)
+
+    def _counted_hours(self, days: Walls, column: str) -> tuple[Ints, Ints]:
+        hour = days.chunk.parsed(column, _hour_number)
+        midnight, next_midnight = (self.times.days_later(days, later) for later in (0, 1))
+        # Some number the short day's hours by the clock, and leave out the third.
+        by_clock = midnight[(next_midnight - midnight < DAY_S) & (hour == 24)]
+        end_s = midnight + HOUR_S * (hour - (np.isin(midnight, by_clock) & (hour > 2)))
+        days.chunk.refuse(end_s > next_midnight, column, "that day has fewer hours")
+        return end_s - HOUR_S, end_s
+
+    def day_columns(self) -> tuple[list[str], Ints, int]:
+        """Where a row is a day: the columns, when in the day each begins, and their length."""
+        table = self._table
+        places = time_columns(table.header)
+        length, left = divmod(DAY_S, len(places))
+        starts = length * np.arange(len(places))
+        try:
+            named = [
+                parse_time_of_day(re.split(r"\s*-", table.header[n])[0]).wall_s for n in places
+            ]
+        except ValueError as error:
+            raise table.header_fault(str(error)) from None
+        labels = starts + length * (self._layout.profile.times_in_header == "end")
+        if left or ((named - labels) % DAY_S).any():
+            raise table.header_fault("the times in the header must divide one day evenly, in order")
+        return [table.columns[n] for n in places], starts, length
+
+
+def _hour_number(text: str) -> int:
+    found = re.fullmatch(r"(\d\d?)(:00){0,2}", text, re.ASCII)
+    if not found or not 1 <= int(found[1]) <= 25:
+        raise ValueError("hours are counted from 1 to 24, or to 23 or 25 when the clocks change")
+    return int(found[1])
+
+
+class Spacing:
+    def __init__(self, expected_s: int | None) -> None:
+        self._expected_s = expected_s
+        self._known: dict[int, int] = {}  # by series
+        self.doubt: str | None = None
+
+    def lengths(self, series: Ints, seconds: Ints, *, ends: bool) -> Ints:
+        """A series' usual step, unless a long run of another shows that the meter changed."""
+        ids, number = np.unique(series, return_inverse=True)
+        stamps, row = np.unique(number.astype(np.int64) << 34 | seconds, return_inverse=True)
+        owner = stamps >> 34
+        step = np.where(np.diff(owner) == 0, np.diff(stamps), 0)
+        usual = self._usual(owner[1:], step, ids.tolist())[owner]
+        begins = np.flatnonzero(np.diff(step, prepend=-1))
+        run = np.diff(begins, append=len(step))
+        regular = np.flatnonzero(np.repeat(run >= _ENOUGH_STEPS, run) & np.isin(step, USUAL_S))
+        for side in (not ends, ends):  # the row at a run's far end, and then those within it
+            usual[regular + side] = step[regular]
+        lengths: Ints = usual[row]
+        return lengths
+
+    def _usual(self, owner: Ints, step: Ints, ids: list[int]) -> Ints:
+        """By series. One that has too few rows to tell goes by the whole table."""
+
+        def count(alike: np.ndarray) -> Ints:
+            by_series = np.bincount(owner[alike & (step > 0)], minlength=len(ids))
+            return np.append(by_series, by_series.sum())
+
+        steps, equal = count(step > 0), np.array([count(step == length) for length in USUAL_S])
+        mode, most = USUAL_S[equal.argmax(axis=0)], equal.max(axis=0)
+        fits = count(step % mode[owner] == 0)
+        fits[-1] = count(step % mode[-1] == 0)[-1]
+        regular = (10 * fits >= 9 * steps) & (most >= (2 if self._expected_s else 1))
+        sure = regular & ((most >= _ENOUGH_STEPS) | (mode <= (self._expected_s or USUAL_S[-1])))
+        self._known |= {name: int(mode[n]) for n, name in enumerate(ids) if sure[n]}
+        known = list(self._known.values())
+        if not (sure[-1] or known) and (regular[-1] or not self._expected_s):
+            apart = f"its few rows are {mode[-1] // 60} minutes apart, which may be gaps"
+            cause = apart if regular[-1] else "its rows do not show how long they last"
+            self.doubt = f"{cause}; add --interval MINUTES"
+        otherwise = mode[-1] if sure[-1] else known[-1] if known else self._expected_s or 3600
+        return np.array([self._known.get(name, otherwise) for name in ids])

@@ -1,0 +1,87 @@
+"""What meter files hold, as their readers understand it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from settlement.model.clock import HOUR_S
+from settlement.model.inputs import ESTIMATED
+from streams.errors import InputError
+from streams.inputs.formats.readers import read_meter_file
+from streams.inputs.formats.tabular.reader import Expected
+from streams.inputs.hints import FileHints
+from streams.inputs.series.merging import Channel, Collected
+from streams.inputs.series.spans import CHANNELS, MeterFile
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.sources import Source, sources_in
+
+_NAMES = {where: name for name, where in CHANNELS.items() if name != "battery_level"}
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of one meter's channel."""
+
+    intervals: int
+    total_kwh: float
+    first_s: int
+    end_s: int
+    usual_s: int
+    gaps: int
+    longest_gap_s: int
+    estimated: int
+    repeated_rows: int
+    peak_kw: float
+
+
+@dataclass
+class Inspection:
+    files: list[tuple[Source, MeterFile]] = field(default_factory=list)
+    meters: dict[str, dict[str, Summary]] = field(default_factory=dict)
+
+
+def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
+    hints.check_against(paths)
+    found, names, collected = Inspection(), MeterNames(), Collected()
+    for path in paths:
+        for source in sources_in(path):
+            file = read_meter_file(
+                source, names, hints.of(path, source.name), Expected(), forecasts=None
+            )
+            for spans in file.spans:
+                collected.add(spans, source.name)
+            found.files.append((source, file))
+    ids = list(names.numbers)
+    for channel in collected.channels():
+        if name := _NAMES.get((channel.place, channel.behind_meter)):
+            found.meters.setdefault(ids[channel.meter], {})[name] = _summary(channel)
+    if not found.meters:
+        notes = "".join(f"; {note}" for _, file in found.files[:3] for note in file.notes[:3])
+        raise InputError(
+            f"{', '.join(map(str, paths[:5]))}: there is no reading of electricity{notes}"
+        )
+    found.meters = dict(sorted(found.meters.items()))
+    return found
+
+
+def _summary(channel: Channel) -> Summary:
+    spans = np.concatenate([part.spans for part in channel.parts])
+    spans = spans[np.argsort(spans["start_s"], kind="stable")]
+    start, end = spans["start_s"], spans["end_s"]
+    lengths, counts = np.unique(end - start, return_counts=True)
+    gaps = start[1:] - np.maximum.accumulate(end)[:-1]
+    peaks = ((p.wh / (p.spans["end_s"] - p.spans["start_s"])).max() for p in channel.parts)
+    return Summary(
+        intervals=len(np.unique(start)),
+        total_kwh=round(sum(float(part.wh.sum()) for part in channel.parts) / 1000, 6),
+        first_s=int(start[0]),
+        end_s=int(end.max()),
+        usual_s=int(lengths[np.argmax(counts)]),
+        gaps=int((gaps > 0).sum()),
+        longest_gap_s=int(gaps.max(initial=0)),
+        estimated=len(np.unique(start[spans["flags"] & ESTIMATED > 0])),
+        repeated_rows=sum(part.repeated for part in channel.parts),
+        peak_kw=float(sum(peaks)) * HOUR_S / 1000,
+    )

@@ -1,0 +1,60 @@
+"""What every reader of a meter file gives: energy between two moments, as the file has it."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from settlement.model.inputs import BEHIND_METER, IN, LEVEL, OUT
+from settlement.numerics.arrays import Ints
+
+SPAN = np.dtype(
+    [
+        ("start_s", np.int64),
+        ("end_s", np.int64),
+        ("issued_s", np.int64),  # of a forecast
+        ("wh", np.float64, 3),  # by IN, OUT and LEVEL; NaN where absent
+        ("line", np.int64),
+        ("meter", np.int32),  # its number in the delivery's `MeterNames`
+        ("source", np.int16),  # filled in by the caller
+        ("part", np.int32),  # parts add up to a channel; within one, the last value counts
+        ("flags", np.uint8),  # BEHIND_METER, ESTIMATED and TAKES_TURNS
+    ],
+    align=True,
+)
+Spans = NDArray[np.void]
+WHOLE = 0  # the part that is all of its channel
+TAKES_TURNS = 128  # as day and night registers do, so that a missing part is no gap
+# Each channel's place in `wh`, and its flag.
+CHANNELS = {
+    "import": (IN, 0),
+    "export": (OUT, 0),
+    "load": (IN, BEHIND_METER),
+    "generation": (OUT, BEHIND_METER),
+    "battery_level": (LEVEL, 0),
+}
+
+
+def new_spans(count: int) -> Spans:
+    spans = np.zeros(count, SPAN)
+    spans["wh"] = np.nan
+    return spans
+
+
+def grouped(spans: Spans, key: Ints) -> Iterator[Spans]:
+    """By rising key. Within a group, the spans keep their order."""
+    order = np.argsort(key, kind="stable")
+    return (spans[rows] for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1))
+
+
+@dataclass
+class MeterFile:
+    """`notes` and `doubts` are complete once `spans` has been read through."""
+
+    format: str
+    spans: Iterable[Spans] = ()
+    timezone: str | None = None  # of its local times, or where such files come from
+    notes: list[str] = field(default_factory=list)  # what was left out or repaired
+    doubts: list[str] = field(default_factory=list)
+    """What the file does not say, with the option that does. Nothing is billed on a doubt."""

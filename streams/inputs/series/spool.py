@@ -1,0 +1,143 @@
+"""Put the rows of files in order of time, with only a part of them in memory."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import SpooledTemporaryFile, gettempdir
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import TypeAdapter, ValidationError
+
+from settlement.model.base import END_S, MAX_ID_LENGTH, MAX_METERS, Id
+from settlement.model.clock import HOUR_S
+from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL, OUT
+from settlement.numerics.arrays import Ints
+from streams.system.files import unwritable
+
+ROW = np.dtype(
+    [
+        ("start_s", np.int64),
+        ("issued_s", np.int64),
+        ("values", np.int64, 3),
+        ("line", np.int64),
+        ("meter", np.int32),
+        ("source", np.int16),
+        ("flags", np.uint8),
+    ],
+    align=True,
+)
+Rows = NDArray[np.void]
+BLOCK_ROWS = 150_000
+MAX_FILES = 30_000
+_IN_MEMORY_BYTES = 64 * 2**20
+_ID = TypeAdapter(Id)
+
+
+class MeterNames:
+    """Numbers the meters of a delivery as they turn up."""
+
+    def __init__(self) -> None:
+        self.numbers: dict[str, int] = {}
+
+    def number(self, name: str) -> int:
+        if name not in self.numbers:
+            try:
+                name = _ID.validate_python(name)
+            except ValidationError:
+                cause = f"a meter's id has 1 to {MAX_ID_LENGTH} printable characters"
+                raise ValueError(cause) from None
+        if name not in self.numbers and len(self.numbers) >= MAX_METERS:
+            raise ValueError(f"a delivery names at most {MAX_METERS:,} meters")
+        return self.numbers.setdefault(name, len(self.numbers))
+
+
+class Spool:
+    """An external merge sort: runs sorted by hour go to a temporary file, and come back by hour."""
+
+    def __init__(self, file: "SpooledTemporaryFile[bytes]") -> None:
+        self.names = MeterNames()
+        self.count = 0
+        self.first_s = END_S
+        self.conflicts = 0  # rows that a later one gave another value for
+        self._file = file
+        self._first_with = np.full((2, MAX_METERS), END_S)  # a value of IN, and of OUT
+        self._runs: list[tuple[Ints, Ints]] = []  # its hours, and the row at which each begins
+
+    @staticmethod
+    def new_file() -> "SpooledTemporaryFile[bytes]":
+        return SpooledTemporaryFile(_IN_MEMORY_BYTES)
+
+    @property
+    def meters(self) -> list[str]:
+        return sorted(self.names.numbers)
+
+    def add(self, rows: Rows) -> None:
+        if not len(rows):
+            return
+        hour = rows["start_s"] // HOUR_S
+        if (np.diff(hour) < 0).any():
+            order = np.argsort(hour, kind="stable")
+            rows, hour = rows.take(order), hour[order]
+        begins = np.flatnonzero(np.diff(hour, prepend=hour[0] - 1))
+        self._runs.append((hour[begins], self.count + np.append(begins, len(rows))))
+        with unwritable(Path(gettempdir())):
+            self._file.write(rows.view(np.uint8).data)
+            self._file.flush()
+        self.count += len(rows)
+        for channel in (IN, OUT):
+            starts = np.where(rows["flags"] & HAS_IN << channel, rows["start_s"], END_S)
+            np.minimum.at(self._first_with[channel], rows["meter"], starts)
+        self.first_s = min(self.first_s, int(rows["start_s"].min()))
+
+    def late_channels(self) -> list[tuple[str, int]]:
+        """The meters of which one direction begins after the other, and when it does."""
+        earlier, later = np.sort(self._first_with, axis=0)
+        late = ((earlier < later) & (later < END_S)).tolist()
+        return [(name, int(later[n])) for name, n in self.names.numbers.items() if late[n]]
+
+    def blocks(self) -> Iterator[Rows]:
+        """By start and then meter, which is numbered as in `meters`. Repeated rows become one."""
+        if not self._runs:
+            return
+        rank = np.argsort(np.argsort(np.array(list(self.names.numbers), object)))
+        hours, place = np.unique(np.concatenate([h for h, _ in self._runs]), return_inverse=True)
+        sizes = np.bincount(place, np.concatenate([np.diff(begins) for _, begins in self._runs]))
+        block = (np.cumsum(sizes) - sizes) // BLOCK_ROWS
+        for part in np.split(hours, np.flatnonzero(np.diff(block)) + 1):
+            rows = self._read(int(part[0]), int(part[-1]) + 1)
+            rows["meter"] = rank[rows["meter"]]
+            yield self._in_order(rows)
+
+    def _read(self, first_hour: int, end_hour: int) -> Rows:
+        data = bytearray()
+        for hours, begins in self._runs:
+            first, end = begins[np.searchsorted(hours, [first_hour, end_hour])].tolist()
+            self._file.seek(first * ROW.itemsize)
+            data += self._file.read((end - first) * ROW.itemsize)
+        return np.frombuffer(data, ROW)
+
+    def _in_order(self, rows: Rows) -> Rows:
+        key = rows["start_s"] * MAX_METERS + rows["meter"]
+        if (np.diff(key) > 0).all():
+            return rows
+        order = np.lexsort((rows["source"], rows["issued_s"], key))
+        rows, key = rows.take(order), key[order]
+        repeats = (np.diff(key) == 0) & (np.diff(rows["issued_s"]) == 0)
+        return self._merged(rows, np.append(False, repeats)) if repeats.any() else rows
+
+    def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
+        """By channel the last value wins, except that an estimate never replaces a measurement."""
+        firsts, reading = np.flatnonzero(~repeats), np.cumsum(~repeats) - 1
+        merged: Rows = rows.take(np.append(firsts[1:], len(rows)) - 1)
+        merged["flags"] &= BEHIND_METER
+        rank = np.arange(len(rows)) + len(rows) * (rows["flags"] & ESTIMATED == 0)
+        overruled = np.zeros(len(rows), np.bool_)
+        for channel in range(IN, LEVEL + 1):
+            has = rows["flags"] & HAS_IN << channel > 0
+            best = np.maximum.reduceat(np.where(has, rank, -1), firsts)
+            winners = rows.take(best[best >= 0] % len(rows))
+            merged["values"][best >= 0, channel] = winners["values"][:, channel]
+            merged["flags"][best >= 0] |= winners["flags"] & (HAS_IN << channel | ESTIMATED)
+            overruled |= has & (rows["values"][:, channel] != merged["values"][reading, channel])
+        self.conflicts += int(overruled.sum())
+        return merged

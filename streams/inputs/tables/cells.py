@@ -1,0 +1,31 @@
+"""What CSV files, workbooks and Parquet files have in common: a header, and blocks of cells."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from settlement.numerics.arrays import Ints
+
+MAX_TITLE_ROWS = 100
+IsHeader = Callable[[list[str]], bool]
+Blocks = Iterator[tuple[list[Any], Ints]]  # Arrow columns of bytes, null if empty; each row's line
+
+
+@dataclass(frozen=True)
+class Cells:
+    name: str  # of the file, and of the sheet if there are several
+    header: list[str]
+    line: int
+    blocks: Callable[[], Blocks]
+    titles: list[str] = field(default_factory=list)  # the text above the header
+    separator: str | None = None  # None where numbers are typed, and so have a decimal point
+
+
+def header_among(rows: Iterable[list[str]], is_header: IsHeader) -> int | None:
+    """The first row that is recognised. Failing that the first of the widest, to complain about."""
+    widths = []
+    for number, row in enumerate(rows):
+        if is_header(row):
+            return number
+        widths.append(sum(bool(cell.strip()) for cell in row))
+    return widths.index(max(widths)) if any(widths) else None

@@ -1,0 +1,175 @@
+"""A file's bytes, out of any gzip or zip around them, and never more than a stated amount."""
+
+import gzip
+import io
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from stat import S_ISDIR, S_ISREG
+from typing import IO, Any
+
+from streams.errors import InputError
+from streams.system.files import unreadable
+
+MAX_FILE_BYTES = 20 * 10**9
+MAX_EXPANSION, ALWAYS_ALLOWED_BYTES = 200, 20 * 10**6
+MAX_ENTRIES, MAX_NESTING = 10_000, 3
+_GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError)
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str  # the path, and then the entry within an archive
+    opener: Callable[[], io.BufferedIOBase]
+    limit: int  # on what it may expand to
+
+    def __str__(self) -> str:
+        return self.name
+
+    @contextmanager
+    def open(self) -> Iterator["io.BufferedReader[Any]"]:
+        """Raises `InputError`, also while it is read."""
+        with unreadable(Path(self.name)):
+            try:
+                with self.opener() as raw, io.BufferedReader(_Limited(raw, self), 2**16) as file:
+                    yield file
+            except _DAMAGE as error:
+                raise InputError(f"{self}: the archive is damaged or cut short: {error}") from None
+
+    def head(self, count: int = 4096) -> bytes:
+        with self.open() as file:
+            return file.read(count)
+
+    def too_large(self) -> InputError:
+        return InputError(
+            f"{self}: it expands to more than {self.limit:,} bytes. A compressed file may grow "
+            f"{MAX_EXPANSION}-fold, and to {MAX_FILE_BYTES // 10**9} GB; unpack or split it"
+        )
+
+
+class _Limited(io.RawIOBase):
+    def __init__(self, file: io.BufferedIOBase, source: Source) -> None:
+        self._file, self._source = file, source
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._file.read(len(buffer))
+        if self._file.tell() > self._source.limit:
+            raise self._source.too_large()
+        buffer[: len(data)] = data
+        return len(data)
+
+
+def printable(path: Path) -> str:
+    """A file's name as records carry it, even if the name is not UTF-8."""
+    return str(path).encode(errors="replace").decode()
+
+
+def sources_in(path: Path) -> list[Source]:
+    """The file itself, or what it holds if it is an archive. A workbook is no archive."""
+    with unreadable(path):
+        status = path.stat()
+    if S_ISDIR(status.st_mode):
+        raise InputError(f"{path}: is a folder; name the files in it")
+    if not S_ISREG(status.st_mode):
+        raise InputError(f"{path}: is a pipe or a device; save its content as a file")
+    if status.st_size > MAX_FILE_BYTES:
+        raise InputError(f"{path}: a file has at most {MAX_FILE_BYTES // 10**9} GB; split it")
+    limit = min(max(MAX_EXPANSION * status.st_size, ALWAYS_ALLOWED_BYTES), MAX_FILE_BYTES)
+    return list(_unpacked(Source(printable(path), lambda: path.open("rb"), limit), 0))
+
+
+def only_source_in(path: Path) -> Source:
+    sources = sources_in(path)
+    if len(sources) > 1:
+        raise InputError(f"{path}: it holds {len(sources)} files, where one is expected; unpack it")
+    return sources[0]
+
+
+def _unpacked(source: Source, depth: int) -> Iterator[Source]:
+    head = source.head(4)
+    if not head.startswith((_GZIP, _ZIP)):
+        yield source
+    elif depth == MAX_NESTING:
+        raise InputError(f"{source}: archives are nested more than {MAX_NESTING} deep; unpack it")
+    elif head.startswith(_GZIP):
+        inner = Source(source.name, partial(_Within, source, gzip.open), source.limit)
+        _measure(inner)
+        yield from _unpacked(inner, depth + 1)
+    else:
+        yield from _entries(source, depth)
+
+
+def _measure(source: Source) -> None:
+    """Gzip states no size that can be trusted, and reading is far quicker than parsing."""
+    with source.open() as file:
+        while file.read(2**22):
+            pass
+
+
+def _entries(source: Source, depth: int) -> Iterator[Source]:
+    with source.open() as file, zipfile.ZipFile(file) as archive:
+        entries = archive.infolist()
+    # Python reads no more of an entry than its stated size.
+    stated = sum(entry.file_size for entry in entries)
+    if stated > source.limit:
+        raise source.too_large()
+    if any(entry.flag_bits & 1 for entry in entries):
+        raise InputError(f"{source}: it has a password; unpack it first")
+    if any(e.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for e in entries):
+        raise InputError(f"{source}: it is packed by an unusual method; unpack it first")
+    if any(entry.filename in ("[Content_Types].xml", "mimetype") for entry in entries):
+        yield source
+        return
+    files = [e for e in entries if e.file_size and not _is_clutter(e.filename)]
+    if not 0 < len(files) <= MAX_ENTRIES:
+        raise InputError(f"{source}: an archive must hold 1 to {MAX_ENTRIES:,} files")
+    for entry in files:
+        opener = partial(_Within, source, partial(_open_entry, entry))
+        limit = source.limit * entry.file_size // stated
+        inner = Source(f"{source}/{printable(Path(entry.filename))}", opener, limit)
+        yield from _unpacked(inner, depth + 1)
+
+
+def _is_clutter(name: str) -> bool:
+    """What systems add to a folder, and the pages that come with some downloads."""
+    hidden = any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
+    return hidden or name.lower().endswith((".html", ".htm", ".xsl", ".xslt", ".pdf", "thumbs.db"))
+
+
+def _open_entry(entry: zipfile.ZipInfo, file: IO[bytes]) -> IO[bytes]:
+    return zipfile.ZipFile(file).open(entry)
+
+
+class _Within(io.BufferedIOBase):
+    """A stream inside another, which it closes with itself."""
+
+    def __init__(self, outer: Source, unpack: Callable[[Any], Any]) -> None:
+        self._outer = outer.opener()
+        self._inner = unpack(self._outer)
+
+    def read(self, size: int | None = -1) -> bytes:
+        return bytes(self._inner.read(size))
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        return int(self._inner.seek(offset, whence))
+
+    def seekable(self) -> bool:
+        return True
+
+    def close(self) -> None:
+        self._outer.close()
+        super().close()

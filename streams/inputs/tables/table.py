@@ -1,0 +1,192 @@
+"""A table as chunks of named text columns that know their line numbers."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from settlement.numerics.arrays import Bools, Floats, Ints
+from streams.errors import InputError
+from streams.inputs.hints import Hints
+from streams.inputs.tables.cells import Cells, IsHeader
+from streams.inputs.tables.csv_cells import SHOWN_CHARACTERS, csv_cells
+from streams.inputs.tables.numbers import could_be_thousands, decimal_mark, number
+from streams.inputs.tables.sources import Source, only_source_in
+from streams.inputs.tables.text import LEGACY, decoded, is_utf8
+from streams.inputs.tables.typed_cells import parquet_cells, workbook_cells
+
+_TOTAL = re.compile(r"(grand )?(total[ei]?s?|totaal|sum(me)?|gesamt(summe)?):?", re.IGNORECASE)
+_SAMPLED_ROWS = 200_000
+
+
+def column_name(text: str) -> str:
+    """The form in which columns' names are compared."""
+    return "_".join(unicodedata.normalize("NFKC", text).lower().split())
+
+
+@dataclass(frozen=True)
+class Chunk:
+    table: "Table"
+    cells: dict[str, Any]
+    line: Ints
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def take(self, rows: Bools) -> "Chunk":
+        if rows.all():
+            return self
+        cells = {name: column.filter(rows) for name, column in self.cells.items()}
+        return Chunk(self.table, cells, self.line[rows])
+
+    def refuse(self, faulty: Bools, column: str, cause: str) -> None:
+        """Raises `InputError` for the first faulty row, if there is one."""
+        if faulty.any():
+            row = int(np.argmax(faulty))
+            found = self.cells[column][row].as_py() or b""
+            shown = repr(decoded(found)[:SHOWN_CHARACTERS]) if found else "empty"
+            raise InputError(f"{self.table}:{self.line[row]}: {column} is {shown}: {cause}")
+
+    def distinct(self, column: str) -> tuple[list[str], Ints]:
+        """Its different texts, and each row's place among them."""
+        coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
+        raw = [cell or b"" for cell in coded.dictionary.to_pylist()]
+        if not is_utf8(b" ".join(raw)):
+            self.table.note(f"it is not UTF-8, and was read as {LEGACY}; --encoding names another")
+        # ="007" is how a file tells a spreadsheet to keep an id's zeros.
+        texts = (decoded(cell).strip() for cell in raw)
+        return [t[2:-1] if t[:2] + t[-1:] == '=""' else t for t in texts], coded.indices.to_numpy()
+
+    def parsed(self, column: str, parse: Callable[[str], Any]) -> Any:
+        """Each distinct text is parsed once. `parse` raises `ValueError` with the cause."""
+        texts, codes = self.distinct(column)
+        values = []
+        for code, text in enumerate(texts):
+            try:
+                values.append(parse(text))
+            except ValueError as error:
+                self.refuse(codes == code, column, str(error))
+        return np.array(values).take(codes, axis=0)
+
+    def numbers(self, column: str, *, large: bool = False) -> Floats:
+        """NaN where there is no value. `large` says that thousands would be no surprise."""
+        cells, table = self.cells[column], self.table
+        doubtful = large and table.separator in (";", "\t") and not table.decimal
+        if table.decimal != "," and not doubtful:
+            try:
+                values: Floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                if np.isfinite(values).sum() == len(cells) - cells.null_count:
+                    return values
+            except pa.ArrowInvalid:
+                pass
+        mark = table.decimal = table.decimal or self._decimal_mark(column, large)
+        return np.asarray(self.parsed(column, lambda text: number(text, mark or ".")), np.float64)
+
+    def _decimal_mark(self, column: str, large: bool) -> str | None:
+        """From this column, or else from the others, or else from what is usual."""
+        texts, codes = self.distinct(column)
+        others = (pc.unique(cells[:_SAMPLED_ROWS]).to_pylist() for cells in self.cells.values())
+        everywhere = (decoded(cell).strip() for cells in others for cell in cells if cell)
+        if mark := decimal_mark(texts) or self.table.usual_decimal or decimal_mark(everywhere):
+            return mark
+        for mark in ",.":
+            either = np.array([could_be_thousands(text, mark) for text in texts])[codes]
+            if either.any():
+                if large or (mark == "," and self.table.separator != ";"):
+                    cause = "it may be a decimal or thousands; say which mark is the --decimal"
+                    self.refuse(
+                        either & (mark == "," or self.table.separator != ","), column, cause
+                    )
+                return mark
+        return None
+
+
+class Table:
+    def __init__(self, cells: Cells, hints: Hints) -> None:
+        self._cells, self.hints, self.titles = cells, hints, cells.titles
+        self.separator = cells.separator
+        self.decimal = hints.decimal if cells.separator else None
+        self.usual_decimal: str | None = None  # of the format, for when no cell shows it
+        self.header = [name.strip() for name in cells.header]
+        self.columns = [column_name(name) for name in cells.header]
+        self.notes: list[str] = []
+        for name, count in Counter(self.columns).items():
+            if name and count > 1:
+                raise self.header_fault(f"the column {name!r} appears twice")
+
+    def __str__(self) -> str:
+        return self._cells.name
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def header_fault(self, cause: str) -> InputError:
+        return InputError(f"{self}:{self._cells.line}: {cause}")
+
+    @property
+    def shown_header(self) -> str:
+        return ", ".join(map(repr, self.header))[:200]
+
+    def require(self, *names: str) -> None:
+        for name in names:
+            if name not in self.columns:
+                raise self.header_fault(f"there is no column {name!r}, only {self.shown_header}")
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Without empty rows, repeats of the header, and a closing row of totals."""
+        for columns, line in self._cells.blocks():
+            kept = np.ones(len(line), np.bool_)
+            if all(column.null_count for column in columns):
+                kept = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
+            last = max(place for place, name in enumerate(self.columns) if name)
+            repeat = pc.equal(columns[last], self._cells.header[last].encode()).fill_null(False)
+            for row in [*np.flatnonzero(repeat), *np.flatnonzero(kept)[-1:]]:
+                kept[row] &= not self._is_no_data([decoded(c[row].as_py() or b"") for c in columns])
+            if kept.any():
+                yield Chunk(self, dict(zip(self.columns, columns, strict=True)), line).take(kept)
+
+    def _is_no_data(self, row: list[str]) -> bool:
+        filled = [cell.strip(" \ufeff") for cell in row if cell.strip()]
+        if filled == list(filter(None, self.header)):
+            return True
+        is_total = _TOTAL.fullmatch("".join(filled[:1])) and not re.search(
+            r"\d:\d\d", " ".join(row)
+        )
+        if is_total:
+            self.note(f"its last row, {filled[0]!r}, was left out")
+        return bool(is_total)
+
+
+def tables_in(source: Source, is_header: IsHeader, hints: Hints) -> list[Table]:
+    """Those of a workbook's sheets that are recognised, or else the first."""
+    head = source.head(8)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source}: an old or protected Excel file; save it as xlsx or CSV")
+    if head.startswith(b"PAR1"):
+        return [Table(parquet_cells(source), hints)]
+    if not head.startswith(b"PK\x03\x04"):
+        return [Table(csv_cells(source, hints.encoding, is_header), hints)]
+    sheets = workbook_cells(source, is_header)
+    used = [sheet for sheet in sheets if is_header(sheet.header)] or sheets[:1]
+    tables = [Table(sheet, hints) for sheet in used]
+    for sheet in sheets:
+        if sheet not in used:
+            tables[0].note(f"the sheet {sheet.name} has no known header, and was left out")
+    return tables
+
+
+def only_table(path: Path, column: str, hints: Hints | None = None) -> Table:
+    """Its header is the first row that has this column."""
+    source = only_source_in(path)
+    tables = tables_in(source, lambda row: column in map(column_name, row), hints or Hints())
+    if len(tables) > 1:
+        raise InputError(f"{path}: {len(tables)} sheets have a column {column!r}; keep only one")
+    return tables[0]

@@ -1,0 +1,1 @@
+"""Reaching a cluster: connection, security, topics, and reading them."""

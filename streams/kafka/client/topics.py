@@ -1,0 +1,77 @@
+"""The names and settings of the topics, and the partition on which a community lives."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from kafka.partitioner import murmur2
+
+from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
+from settlement.model.messages import INPUT_TOPICS, MAX_INPUT_BYTES
+from settlement.model.records import OUTPUT_TOPICS
+from streams.errors import InputError
+
+# Each stage's input. A handoff topic is named after the stage that writes it.
+STAGE_INPUTS = {
+    "intake": "readings",
+    "formation": "intake.log",
+    "dispatch": "formation.log",
+    "settlement": "dispatch.log",
+}
+PART_BYTES = 900_000
+ENVELOPE_BYTES = 48_588  # brings a megabyte to Kafka's default limit for a batch
+
+_KEEP_FOREVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+# The segment being written is never compacted, and a restore has to read all of it.
+_COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(32 * 2**20)}
+
+
+def handoff_topic(stage: str) -> str:
+    return f"{stage}.log"
+
+
+def state_topic(stage: str) -> str:
+    return f"{stage}.state"
+
+
+def topic_settings() -> dict[str, dict[str, str]]:
+    """Every topic, by its name without the prefix."""
+    logs = dict.fromkeys((*INPUT_TOPICS, *OUTPUT_TOPICS, *STAGE_INPUTS.values()), _KEEP_FOREVER)
+    states = {state_topic(stage): _COMPACTED for stage in STAGE_INPUTS}
+    return {
+        topic: settings | {"max.message.bytes": str(_largest_batch(topic))}
+        for topic, settings in (logs | states).items()
+    }
+
+
+def _largest_batch(topic: str) -> int:
+    if topic == "coalitions":
+        # One record names every member: four bytes a character, and punctuation.
+        return MAX_MEMBERS * (4 * MAX_ID_LENGTH + 5) + ENVELOPE_BYTES
+    return MAX_INPUT_BYTES.get(topic, MAX_INPUT_BYTES["readings"]) + ENVELOPE_BYTES
+
+
+def full_name(prefix: str, topic: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}", prefix):
+        raise InputError(f"--prefix: use up to 100 letters, digits, '.', '_' and '-': {prefix!r}")
+    return f"{prefix}.{topic}"
+
+
+@dataclass(frozen=True)
+class Topics:
+    """One installation's topics. They all have the same number of partitions."""
+
+    prefix: str
+    partitions: int
+
+    def name(self, topic: str) -> str:
+        return f"{self.prefix}.{topic}"
+
+    def home(self, community: str) -> int:
+        """The partition that Java's default partitioner gives to the community's id."""
+        return _key_hash(community) % self.partitions
+
+
+@lru_cache(maxsize=16_384)
+def _key_hash(community: str) -> int:
+    return int(murmur2(community.encode())) & 0x7FFFFFFF

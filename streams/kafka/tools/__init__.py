@@ -1,0 +1,1 @@
+"""The commands around the workers: replay, tail and the ledger's sink."""

@@ -1,0 +1,1 @@
+"""A worker. `commit` explains how each input comes to count exactly once."""

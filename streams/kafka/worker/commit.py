@@ -1,0 +1,98 @@
+"""The one place that commits, and so the reason why every input counts exactly once.
+
+Faust assigns partitions and delivers messages. It commits nothing: its own transactions can
+split an event's outputs from its state and offset. For each stage and partition, in this order:
+
+1. Start a producer whose transactional id is fixed. That fences the previous owner and settles
+   its open transaction, so nothing can change the state topic behind our back.
+2. Only then restore the state and the checkpoint from that topic.
+3. Compute a batch in memory, outside any transaction.
+4. In one transaction, write the outputs, the changed state, the checkpoint and the group offset.
+   Await every delivery first: aiokafka would commit in spite of a failed send.
+5. Only then change the local copy.
+
+After any failure the outcome is unknown, so all that is in memory is dropped and the partition
+starts again at 1. The checkpoint says where to go on; the group offset only tells Faust where
+to seek, and operators how large the lag is.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka.errors import KafkaError
+
+from streams.kafka.client.connection import Connection, close_producer
+from streams.kafka.client.topics import STAGE_INPUTS, state_topic
+from streams.kafka.worker.checkpoint import CHECKPOINT_KEY
+from streams.kafka.worker.compute import compute
+from streams.kafka.worker.local_copy import Bookmark
+from streams.kafka.worker.transaction import Outgoing, Shard, Transaction
+
+_TIMEOUT_S = 45
+_BATCH_BYTES = 512 * 1024
+
+
+@asynccontextmanager
+async def fencing_producer(connection: Connection, shard: Shard) -> AsyncIterator[AIOKafkaProducer]:
+    producer = AIOKafkaProducer(
+        **connection.for_aiokafka(),
+        transactional_id=f"{shard.topics.prefix}.{shard}",
+        max_batch_size=_BATCH_BYTES,
+        # A transaction that follows hard on another is told to retry.
+        retry_backoff_ms=20,
+    )
+    try:
+        async with asyncio.timeout(_TIMEOUT_S):
+            await producer.start()
+        yield producer
+    finally:
+        await close_producer(producer)
+
+
+async def commit(producer: AIOKafkaProducer, transaction: Transaction) -> None:
+    try:
+        async with asyncio.timeout(_TIMEOUT_S):
+            state_offset = await _write(producer, transaction)
+    except AssertionError as error:
+        # This is how aiokafka reports a call on a producer that has failed in the background.
+        raise KafkaError("the producer has failed") from error
+    bookmark = Bookmark(transaction.checkpoint.lineage, state_offset)
+    await compute(transaction.copy.apply, transaction.state, bookmark)
+
+
+async def _write(producer: AIOKafkaProducer, transaction: Transaction) -> int:
+    """Returns the offset of the state batch that ends with the checkpoint."""
+    topics, stage, partition = transaction.shard
+    state: list[Outgoing] = [(key, value, []) for key, value in transaction.state]
+    state.append((CHECKPOINT_KEY, transaction.checkpoint.encode(), []))
+    writes = {(state_topic(stage), partition): state} | transaction.messages
+
+    await producer.begin_transaction()
+    sends = [_send(producer, topics.name(t), p, messages) for (t, p), messages in writes.items()]
+    state_offset, *_ = await asyncio.gather(*sends)
+    offset = transaction.checkpoint.offset(STAGE_INPUTS[stage], partition)
+    if offset is not None:
+        place = TopicPartition(topics.name(STAGE_INPUTS[stage]), partition)
+        await producer.send_offsets_to_transaction({place: offset}, topics.prefix)
+    await producer.commit_transaction()
+    return state_offset
+
+
+async def _send(
+    producer: AIOKafkaProducer, topic: str, partition: int, messages: list[Outgoing]
+) -> int:
+    """Deliver the messages in order, and return the offset of their last batch."""
+
+    async def deliver(batch: Any) -> int:
+        delivery = await producer.send_batch(batch, topic, partition=partition)
+        return int((await delivery).offset)
+
+    batch = producer.create_batch()
+    for key, value, headers in messages:
+        while batch.append(key=key, value=value, headers=headers, timestamp=None) is None:
+            await deliver(batch)
+            batch = producer.create_batch()
+    return await deliver(batch)

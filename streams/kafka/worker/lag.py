@@ -1,0 +1,115 @@
+"""How far each stage is behind, as the brokers see it.
+
+Every worker measures every stage from the group's offsets, and asks no task. So the lag keeps
+rising whether a stage is slow, cannot open, or has no worker at all.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+from time import monotonic
+
+from aiokafka import TopicPartition
+from aiokafka.admin import AIOKafkaAdminClient
+
+from streams.kafka.client.connection import Connection
+from streams.kafka.client.reader import LostDataError, Reader, open_reader
+from streams.kafka.client.topics import STAGE_INPUTS, Topics
+from streams.monitoring import metrics
+
+log = logging.getLogger(__name__)
+
+POLL_S = 2.0
+_TIMEOUT_S = 30
+_CLOSE_TIMEOUT_S = 2
+_FEW = 8
+
+
+class Backlog:
+    """One partition of a stage's input.
+
+    Transaction markers and aborted records have offsets too, and no stage ever commits past the
+    last of them. So the backlog starts at the first record that a stage would be given.
+    """
+
+    def __init__(self, place: TopicPartition) -> None:
+        self.place = place
+        self.offsets = 0
+        self._head = 0
+        self._head_is_record = False
+        self._since = monotonic()
+
+    @property
+    def stalled_s(self) -> float:
+        """For how long the same message has been next."""
+        return monotonic() - self._since if self.offsets else 0.0
+
+    async def measure(self, reader: Reader, committed: int, end: int) -> None:
+        moved = committed > self._head
+        if moved:
+            self._head, self._head_is_record = committed, False
+        if moved or not self.offsets:
+            self._since = monotonic()
+        # Looking costs a fetch of up to a megabyte, which a stage in full flow is spared.
+        if not moved or end - self._head <= _FEW:
+            await self._find_record(reader, end)
+        self.offsets = max(end - self._head, 0)
+
+    async def _find_record(self, reader: Reader, end: int) -> None:
+        if self._head_is_record or self._head >= end:
+            return
+        try:
+            batch, position = await reader.read(self.place, self._head, end)
+        except LostDataError:
+            self._head = await reader.start_of(self.place)
+        else:
+            self._head, self._head_is_record = batch[0].offset if batch else position, bool(batch)
+
+
+class LagWatcher:
+    def __init__(self, connection: Connection, topics: Topics) -> None:
+        self._connection = connection
+        self._group = topics.prefix
+        self._stages = {
+            stage: [Backlog(TopicPartition(topics.name(t), n)) for n in range(topics.partitions)]
+            for stage, t in STAGE_INPUTS.items()
+        }
+        self._backlogs = {b.place: b for backlogs in self._stages.values() for b in backlogs}
+
+    async def run(self) -> None:
+        while True:
+            try:
+                await self._watch()
+            except Exception as error:  # no fault of a measurement may stop the billing
+                log.warning("cannot measure the lag: %r", error)
+                self._publish()
+                await asyncio.sleep(POLL_S)
+
+    async def _watch(self) -> None:
+        places = list(self._backlogs)
+        async with self._admin() as admin, open_reader(self._connection, places) as reader:
+            while True:
+                ends = await reader.ends_of(places)
+                async with asyncio.timeout(_TIMEOUT_S):
+                    done = await admin.list_consumer_group_offsets(self._group, partitions=places)
+                for place, backlog in self._backlogs.items():
+                    await backlog.measure(reader, done[place].offset, ends[place])
+                self._publish()
+                await asyncio.sleep(POLL_S)
+
+    def _publish(self) -> None:
+        for stage, backlogs in self._stages.items():
+            metrics.LAG.labels(stage).set(sum(backlog.offsets for backlog in backlogs))
+            metrics.STALLED.labels(stage).set(max(backlog.stalled_s for backlog in backlogs))
+
+    @asynccontextmanager
+    async def _admin(self) -> AsyncIterator[AIOKafkaAdminClient]:
+        admin = AIOKafkaAdminClient(**self._connection.for_aiokafka())
+        try:
+            async with asyncio.timeout(_TIMEOUT_S):
+                await admin.start()
+            yield admin
+        finally:
+            with suppress(TimeoutError):
+                await asyncio.wait_for(admin.close(), _CLOSE_TIMEOUT_S)

@@ -1,0 +1,93 @@
+"""Settle one delivery under several sharing rules, in memory."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+from settlement.checks import checked_schedule
+from settlement.intake.stage import context_in
+from settlement.model.base import ConfigError
+from settlement.model.config import Community
+from settlement.model.inputs import Configure
+from settlement.model.outputs import Rejected, Statements
+from settlement.model.records import StatementRecord
+from settlement.model.store import MemoryStore
+from settlement.pipeline import STAGES, process
+from streams.errors import InputError
+from streams.inputs.delivery import Delivery
+from streams.ledger.totals import totals_by
+
+YARDSTICK = "shapley"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Each member's energy bill under one rule, in micros and before the guarantee."""
+
+    bills: dict[str, int]
+    alone: dict[str, int]
+    rejected: Counter[str]
+
+    @property
+    def worse_off(self) -> list[str]:
+        return [member for member, bill in self.bills.items() if bill > self.alone[member]]
+
+    def distance_from(self, other: "Trial") -> float | None:
+        """The bills' differences, as a part of the other's bills; both without their signs."""
+        apart = sum(abs(bill - other.bills[member]) for member, bill in self.bills.items())
+        size = sum(map(abs, other.bills.values()))
+        return apart / size if size else None
+
+
+@dataclass(frozen=True)
+class Comparison:
+    config: Community
+    trials: dict[str, Trial]
+    left_out: dict[str, str]  # why, by rule
+
+    @property
+    def alone(self) -> dict[str, int]:
+        return next(iter(self.trials.values())).alone
+
+    def distance(self, rule: str) -> float | None:
+        yardstick = self.trials.get(YARDSTICK)
+        return self.trials[rule].distance_from(yardstick) if yardstick else None
+
+
+def refusal(config: Community, rule: str) -> str | None:
+    try:
+        checked_schedule(_under(config, rule))
+    except ConfigError as error:
+        return error.cause
+    return None
+
+
+def trial(delivery: Delivery, rule: str) -> Trial:
+    stores, rejected = {stage: MemoryStore() for stage in STAGES}, Counter[str]()
+    latest: dict[tuple[str, str], StatementRecord] = {}
+    for event in delivery.events():
+        if isinstance(event, Configure):
+            event.config = _under(event.config, rule)
+        for output in process(event, stores):
+            if isinstance(output, Statements):
+                latest |= {(s.period, s.member): s for s in output.statements}
+            elif isinstance(output, Rejected):
+                rejected.update(record.code for record in output.rejections)
+    context = context_in(stores["intake"])
+    if context and context.progress.unpriced:
+        raise InputError(
+            f"{delivery.config_path}: {context.progress.unpriced}; add it with --prices"
+        )
+    if not latest:
+        codes = ", ".join(rejected) or "none"
+        raise InputError(
+            f"{delivery.readings.sources[0]}: nothing could be billed; rejected: {codes}"
+        )
+    members = totals_by("member", latest.values()).items()
+    bills = {member: total.energy_micros for member, total in members}
+    return Trial(bills, {member: total.alone_micros for member, total in members}, rejected)
+
+
+def _under(config: Community, rule: str) -> Community:
+    changes = [c.model_copy(update={"sharing": c.sharing | {"rule": rule}}) for c in config.changes]
+    sharing = config.sharing.model_copy(update={"rule": rule})
+    return config.model_copy(update={"sharing": sharing, "changes": changes})

@@ -1,0 +1,124 @@
+"""A delivery as whole series, for planning: what intake alone makes of it."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from settlement.intake.stage import context_in, intake
+from settlement.model.clock import Clock, utc_text
+from settlement.model.handoffs import Closed, Corrected
+from settlement.model.outputs import Rejected
+from settlement.model.records import RejectedRecord
+from settlement.model.store import MemoryStore, Store
+from settlement.model.terms import MICROS, Terms, terms_of
+from settlement.numerics.arrays import Bools, Floats, Ints
+from streams.errors import InputError, describe
+from streams.inputs.delivery import Delivery
+
+
+@dataclass(frozen=True)
+class History:
+    clock: Clock
+    members: list[str]
+    slots: Ints
+    load_wh: Floats  # [member, interval], less the member's own generation; gaps are estimated
+    import_price: Floats  # [interval], per kWh
+    export_price: Floats
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Intake's blocks, and where each lies among all the closed slots."""
+
+    blocks: list[Closed | Corrected]
+    slots: Ints
+    terms: dict[str, Terms]
+    warnings: list[str]
+
+    @classmethod
+    def of(cls, delivery: Delivery) -> Self:
+        store = MemoryStore()
+        blocks, warnings = _take_in(delivery, store)
+        spans = [np.arange(b.first_slot, b.end_slot) for b in blocks if isinstance(b, Closed)]
+        terms = {block.terms: terms_of(block.terms, store) for block in blocks}
+        taken = cls(blocks, np.concatenate(spans), terms, warnings)
+        estimated = np.zeros_like(taken.slots)
+        for block, told, at, _ in taken:
+            estimated[at] = block.estimated[told].sum(axis=1)
+        if estimated.any():
+            warnings.append(f"missing readings that were estimated: {estimated.sum():,}")
+        return taken
+
+    def __iter__(self) -> Iterator[tuple[Closed | Corrected, Bools, Ints, Terms]]:
+        """Each block, which of its [window, slot] it tells of, their places, and its terms."""
+        for block in self.blocks:
+            per_window = block.estimated.shape[1]
+            slot = block.windows[:, None] * per_window + np.arange(per_window)
+            told = block.closing if isinstance(block, Closed) else np.isin(slot, self.slots)
+            yield block, told, np.searchsorted(self.slots, slot[told]), self.terms[block.terms]
+
+
+def read_history(delivery: Delivery) -> History:
+    taken = Intervals.of(delivery)
+    present = [{m.id for m in terms.members if not m.owners} for terms in taken.terms.values()]
+    members, slots, warnings = sorted(set().union(*present)), taken.slots, taken.warnings
+    rows = {member: row for row, member in enumerate(members)}
+    load_wh, prices = np.zeros((len(members), len(slots))), np.zeros((2, len(slots)))
+    for block, told, at, terms in taken:
+        if isinstance(block, Closed):
+            prices[:, at] = _prices(block, delivery)[:, told]
+        load_wh[:, at] = _by_member(block.net_wh[told], terms, rows)
+    if any(len(then) < len(members) for then in present):
+        warnings.append("some members joined or left; outside their membership they have no load")
+    return History(delivery.config.clock, members, slots, load_wh, prices[0], prices[1], warnings)
+
+
+def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected], list[str]]:
+    blocks: list[Closed | Corrected] = []
+    counts: Counter[str] = Counter()
+    examples: dict[str, RejectedRecord] = {}
+    for event in delivery.events():
+        for result in intake(event, store):
+            if isinstance(result, Closed | Corrected):
+                blocks.append(result)
+            for record in result.rejections if isinstance(result, Rejected) else []:
+                counts[record.code] += 1
+                examples.setdefault(record.code, record)
+    context = context_in(store)
+    if context and context.progress.unpriced:
+        raise InputError(f"{context.progress.unpriced}; give the prices with --prices")
+    if not context or not blocks:
+        causes = (describe(examples[code]) for code, _ in counts.most_common(1))
+        raise InputError(" ".join(["no reading could be used.", *causes]))
+    warnings = [f"{n:,} rejected, such as {describe(examples[c])}" for c, n in counts.items()]
+    if len(context.progress.open_slots):
+        end = utc_text(context.clock.slot_start(context.frontier))
+        warnings.append(f"readings from {end} on are left out: most meters have none")
+    return blocks, warnings
+
+
+def _prices(block: Closed, delivery: Delivery) -> Floats:
+    """[import or export, window, slot]"""
+    prices = np.stack([block.import_price, block.export_price])
+    if (prices != prices[..., :1]).any():
+        raise InputError(
+            f"{delivery.config_path}: members.tariff: the plan has one connection to the grid, "
+            "so all members need the same prices"
+        )
+    return prices[..., 0] / MICROS
+
+
+def _by_member(net_wh: Ints, terms: Terms, rows: dict[str, int]) -> Floats:
+    """What a jointly owned asset uses or makes counts for its owners, by their weights."""
+    load_wh = np.zeros((len(rows), len(net_wh)))
+    for member, series in zip(terms.members, net_wh.T, strict=True):
+        weights = member.owners or {member.id: 1.0}
+        present = {name: weight for name, weight in weights.items() if name in rows}
+        whole = sum(present.values()) or 1.0
+        for name, weight in present.items():
+            load_wh[rows[name]] += series * (weight / whole)
+    return load_wh

@@ -1,0 +1,56 @@
+"""The readings that a plan rests on, and what 1 kW of new plant would have made beside them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from settlement.model.clock import Clock
+from settlement.numerics.arrays import Floats
+from streams.errors import InputError
+from streams.inputs.delivery import open_delivery
+from streams.inputs.generation_file import read_generation
+from streams.inputs.hints import FileHints, Hints
+from streams.inputs.weather_file import Quantity, read_weather
+from streams.studies.history import History, read_history
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Its output is read from one file, or modelled from the other."""
+
+    generation: Path | None
+    weather: Path | None
+    quantity: Quantity
+    output: Callable[[Floats], Floats]
+
+
+def read_inputs(
+    config: Path,
+    clock: Clock,
+    files: Sequence[Path],
+    prices: Sequence[Path],
+    plant: Plant,
+    hints: FileHints,
+) -> tuple[History, Floats, list[str]]:
+    """Also returns what the readers left out or repaired."""
+    path = plant.generation or plant.weather
+    if not path or (plant.generation and plant.weather):
+        raise InputError("give either --generation or --weather" + ", not both" * bool(path))
+    if plant.weather:
+        made = read_weather(path, clock, hints.of(path), plant.quantity, plant.output)
+    else:
+        made = read_generation(path, clock, hints.of(path))
+    with open_delivery(config, files, [], prices, _rest(hints, path, [*files, *prices])) as given:
+        history = read_history(given)
+    return history, made.during(history.slots), given.notes
+
+
+def _rest(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:
+    """Without those for `path` alone, as a delivery refuses a hint for a file that it lacks."""
+
+    def applies(hint: FileHints, file: Path) -> bool:
+        return hint.of(file) != Hints()
+
+    each = (FileHints((hint,)) for hint in hints.given)
+    kept = (h for h in each if not applies(h, path) or any(applies(h, file) for file in others))
+    return FileHints(tuple(hint.given[0] for hint in kept))

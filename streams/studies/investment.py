@@ -1,0 +1,147 @@
+"""What each strategy installs and what each dwelling pays under it, in whole cents."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from settlement.model.config import Community
+from settlement.model.currency import decimals
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import round_together
+from settlement.planning.investment.neighbourhood import Neighbourhood
+from settlement.planning.investment.strategies import (
+    Comparison,
+    Outcome,
+    TooMuchWorkError,
+    Vote,
+    compare,
+    vote,
+)
+from streams.errors import InputError
+from streams.studies.history import History
+from streams.studies.parallel import in_parallel
+
+_MAX_COST = 1e12  # beyond it, a float no longer holds the smallest unit
+_DAYS_PER_YEAR = 365
+
+
+@dataclass(frozen=True)
+class Sizes:
+    pv_kw: float
+    storage_kwh: float
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """Money and energy are per year."""
+
+    pv_kw: float
+    storage_kwh: float
+    investment: float
+    operation: float
+    total: float
+    import_kwh: float
+    export_kwh: float
+    install: dict[str, Sizes]  # by who buys: a member, a building or the community
+    bills: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Votes:
+    neighbourhood: Vote
+    buildings: dict[str, Vote]
+
+
+@dataclass(frozen=True)
+class InvestmentPlan:
+    currency: str
+    days: float
+    rule: str
+    buildings: dict[str, list[str]]
+    strategies: dict[str, Strategy]
+    votes: Votes
+    coalitions: int
+    programmes: int
+
+
+def plan_investment(
+    community: Community, history: History, place: Neighbourhood, homes: dict[str, str], rule: str
+) -> tuple[InvestmentPlan, list[str]]:
+    """With its warnings."""
+    found, members = _compared(place, rule), np.array(history.members)
+    names = sorted({homes[member] for member in history.members})
+    inside = {name: place.building == number for number, name in enumerate(names)}
+    buyers = {"BAU": [], "ID": history.members, "EC-B": names, "EC+": [community.id]}
+    units = 10 ** decimals(community.currency)
+    bills = {name: _whole(outcome, units) for name, outcome in found.outcomes.items()}
+    plan = InvestmentPlan(
+        currency=community.currency,
+        days=len(history.slots) * place.given.hours / 24,
+        rule=rule,
+        buildings={name: members[there].tolist() for name, there in inside.items()},
+        strategies={
+            name: _strategy(outcome, buyers[name], history.members, bills[name], units)
+            for name, outcome in found.outcomes.items()
+        },
+        votes=Votes(
+            vote(bills["EC+"], bills["EC-B"]),
+            {name: vote(bills["EC+"][at], bills["EC-B"][at]) for name, at in inside.items()},
+        ),
+        coalitions=found.coalitions,
+        programmes=found.programmes,
+    )
+    return plan, [*history.warnings, *_warnings(plan, history, found, units)]
+
+
+def _compared(place: Neighbourhood, rule: str) -> Comparison:
+    try:
+        return compare(place, rule, in_parallel)
+    except TooMuchWorkError as error:
+        remedies = ["--rule proportional"] * (rule not in ("proportional", "egalitarian", "equal"))
+        remedies.append("a lower days_per_month in --assets")
+        raise InputError(f"{error}; use {' or '.join(remedies)}") from None
+
+
+def _whole(outcome: Outcome, units: int) -> Ints:
+    if np.abs(outcome.bills).sum() > _MAX_COST:
+        raise InputError("at these prices and sizes, the year's costs are too large to split")
+    # Bills that differ only by floating-point noise must round alike, or the noise would vote.
+    return round_together((outcome.bills * units).round(6))
+
+
+def _strategy(
+    outcome: Outcome, buyers: list[str], members: list[str], bills: Ints, units: int
+) -> Strategy:
+    designs, total = outcome.designs, int(bills.sum())
+    investment = round(sum(design.investment for design in designs) * units)
+    return Strategy(
+        pv_kw=round(sum(design.pv_kw for design in designs), 3),
+        storage_kwh=round(sum(design.storage_kwh for design in designs), 3),
+        investment=investment / units,
+        operation=(total - investment) / units,
+        total=total / units,
+        import_kwh=round(sum(design.import_kwh for design in designs), 3),
+        export_kwh=round(sum(design.export_kwh for design in designs), 3),
+        install={
+            buyer: Sizes(round(design.pv_kw, 3), round(design.storage_kwh, 3))
+            for buyer, design in zip(buyers, designs, strict=False)
+        },
+        bills=dict(zip(members, (bills / units).tolist(), strict=True)),
+    )
+
+
+def _warnings(plan: InvestmentPlan, history: History, found: Comparison, units: int) -> list[str]:
+    error = max(outcome.error for outcome in found.outcomes.values())
+    dearer = int((history.export_price > np.maximum(history.import_price, 0)).sum())
+    warnings = {
+        f"the readings cover {plan.days:.4g} days; they are scaled to a year, which corrects for "
+        "no season": plan.days < _DAYS_PER_YEAR,
+        "no two members have the same `building`, so EC-B is the same as ID": (
+            len(plan.buildings) == len(history.members) > 1
+        ),
+        f"in {dearer:,} intervals the export price was lowered to the import price": dearer,
+        f"bills are sampled, with a standard error of up to {error:,.2f}": error,
+        f"the search for when to charge was cut short; a coalition's cost may be up to "
+        f"{found.gap:,.2f} too high": found.gap * units >= 1,
+    }
+    return [text for text, applies in warnings.items() if applies]

@@ -1,0 +1,133 @@
+"""One day of an alliance of plants, from its files to figures that can be shown."""
+
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any
+
+import numpy as np
+
+from settlement.intake.day_ahead import day_ahead
+from settlement.intake.stage import context_in, intake
+from settlement.model.base import END_S
+from settlement.model.outputs import Rejected
+from settlement.model.store import MemoryStore
+from settlement.model.terms import Terms
+from settlement.plants.agreement import agree
+from settlement.plants.alliance import Agreement, Alliance, NoScheduleError
+from settlement.plants.allocations import (
+    ALLOCATIONS,
+    MAX_SHAPLEY_PLANTS,
+    Allocation,
+    allocate,
+)
+from settlement.plants.scheduling import alliance_of
+from streams.errors import InputError, describe
+from streams.inputs.delivery import Delivery
+
+_SERIES = (
+    "grid",
+    "traded",
+    "shifted",
+    "vehicles",
+    "turbines",
+    "charge",
+    "discharge",
+    "level",
+    "curtailed",
+)
+
+
+@dataclass(frozen=True)
+class DayPlan:
+    terms: Terms
+    day: date
+    solver: str
+    allocation: str
+    alliance: Alliance
+    agreement: Agreement
+    allocations: dict[str, Allocation]
+
+    @property
+    def times(self) -> list[str]:
+        clock = self.terms.clock
+        minutes = clock.local_minutes(np.array(clock.day_windows(self.day))).tolist()
+        return [f"{minute // 60:02}:{minute % 60:02}" for minute in minutes]
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Those that trade."""
+        return [(a, b) for a, b in np.argwhere(np.triu(self.agreement.trades.any(axis=2))).tolist()]
+
+    def as_json(self) -> dict[str, Any]:
+        ids, agreement = self.terms.ids, self.agreement
+        costs = {name: found.costs.tolist() for name, found in self.allocations.items()}
+        plants = {
+            name: {
+                "alone": agreement.alone[n].cost,
+                "cost": costs[self.allocation][n],
+                "costs": {rule: by_plant[n] for rule, by_plant in costs.items()},
+                "kwh": {key: _listed(getattr(agreement.schedules[n], key)) for key in _SERIES},
+            }
+            for n, name in enumerate(ids)
+        }
+        return {
+            "currency": self.terms.config.currency,
+            "day": self.day.isoformat(),
+            "times": self.times,
+            "solver": self.solver,
+            "converged": agreement.converged,
+            "iterations": len(agreement.residuals),
+            "allocation": self.allocation,
+            "total": agreement.total,
+            "plants": plants,
+            "trades": [self._trade(*pair) for pair in self.pairs],
+        }
+
+    def _trade(self, one: int, other: int) -> dict[str, Any]:
+        kwh = self.agreement.trades[one, other]
+        prices = {
+            name: [
+                price if traded else None
+                for price, traded in zip(found.prices[one, other].tolist(), kwh, strict=True)
+            ]
+            for name, found in self.allocations.items()
+            if found.prices is not None
+        }
+        return {
+            "between": [self.terms.ids[one], self.terms.ids[other]],
+            "kwh": _listed(kwh),
+            "prices": prices,
+        }
+
+
+def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex: bool) -> DayPlan:
+    """By default the first day of the forecasts, or else tomorrow."""
+    clock, first_s, store = delivery.config.clock, delivery.forecasts.spool.first_s, MemoryStore()
+    if delivery.config.vpp is None:
+        raise InputError(
+            f"{delivery.config_path}: has no [vpp] table, so its members are no plants"
+        )
+    for event in delivery.events():
+        for result in intake(event, store):
+            if isinstance(result, Rejected):
+                raise InputError(describe(result.rejections[0]))
+    day = day or (clock.local(first_s).date() if first_s < END_S else date.today() + timedelta(1))
+    context = context_in(store)
+    assert context is not None
+    terms, settings = context.span(clock.day_windows(day).start).terms, delivery.config.vpp
+    if not terms.members:
+        raise InputError(f"{delivery.config_path}: nobody is a member on {day}")
+    try:
+        alliance = alliance_of(day_ahead(terms, day, context), terms, convex=convex)
+        agreement = agree(alliance, solver or settings.solver, settings.max_iterations)
+    except NoScheduleError as error:
+        raise InputError(f"{delivery.config_path}: {error}") from None
+    names = [n for n in ALLOCATIONS if n != "shapley" or len(terms.ids) <= MAX_SHAPLEY_PLANTS]
+    allocations = {name: allocate(alliance, agreement, name) for name in names}
+    return DayPlan(
+        terms, day, solver or settings.solver, settings.allocation, alliance, agreement, allocations
+    )
+
+
+def _listed(kwh: np.ndarray) -> Any:
+    return (kwh.round(3) + 0.0).tolist()

@@ -1,0 +1,1 @@
+"""The public topics' JSON messages, to and from the stages' events."""

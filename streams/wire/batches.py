@@ -1,0 +1,89 @@
+"""A short cut from a faultless batch of readings to its block, with no model for each row.
+
+Rows repeat their meters, their starts and their fields, so the models check each of those once.
+Anything unusual is left to `parsing.parse`, which also says what is wrong with it.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import orjson
+from pydantic import TypeAdapter
+
+from settlement.model.base import Id
+from settlement.model.inputs import IN, LEVEL, OUT, Readings
+from settlement.model.messages import (
+    MAX_BATCH,
+    MAX_INPUT_BYTES,
+    MAX_WH,
+    Reading,
+    ReadingBatch,
+    Start,
+)
+from settlement.numerics.arrays import Ints
+
+_WORTH_IT_BYTES = 4_000
+_MOST_KINDS = 16
+_IDS, _STARTS = TypeAdapter(list[Id]), TypeAdapter(list[Start])
+_COLUMNS = {
+    "import_wh": IN,
+    "load_wh": IN,
+    "export_wh": OUT,
+    "generation_wh": OUT,
+    "battery_level_wh": LEVEL,
+}
+
+
+def plain_batch(value: bytes | None, origin: tuple[str, int]) -> Readings | None:
+    if not value or not _WORTH_IT_BYTES <= len(value) <= MAX_INPUT_BYTES["readings"]:
+        return None
+    try:
+        return _block(orjson.loads(value), origin)
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
+        return None
+
+
+def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
+    rows, head = fields["readings"], ReadingBatch.model_validate(fields | {"readings": []})
+    kinds = defaultdict(list)
+    for number, row in enumerate(rows):
+        kinds[row.get("quality"), *row].append(number)
+    if not 0 < len(rows) <= MAX_BATCH or len(kinds) > _MOST_KINDS:
+        raise ValueError("no plain batch")
+    examples = [Reading.model_validate(rows[numbers[0]]) for numbers in kinds.values()]
+    example_flags = Readings.of(head.community, examples, [origin] * len(examples)).flags
+    flags, values = np.zeros(len(rows), np.int64), np.zeros((len(rows), 3), np.int64)
+    for (kind, numbers), flag in zip(kinds.items(), example_flags, strict=True):
+        places = np.array(numbers)
+        flags[places] = flag
+        for name in _COLUMNS.keys() & kind[1:]:
+            values[places, _COLUMNS[name]] = _whole([rows[number][name] for number in numbers])
+    names, meter = _distinct([row["meter"] for row in rows])
+    stamps, stamp = _distinct([row["start"] for row in rows])
+    if _IDS.validate_python(names) != names:
+        raise ValueError("an id is not in its composed form")
+    starts_s = np.array([start.timestamp() for start in _STARTS.validate_python(stamps)], np.int64)
+    return Readings(
+        community=head.community,
+        more=head.more,
+        meters=names,
+        meter=meter,
+        start_s=starts_s[stamp],
+        values=values,
+        flags=flags,
+        sources=[origin[0]],
+        source=np.zeros_like(meter),
+        line=np.full_like(meter, origin[1]),
+    )
+
+
+def _whole(column: list[Any]) -> Ints:
+    if set(map(type, column)) != {int} or min(column) < -MAX_WH or max(column) > MAX_WH:
+        raise ValueError("not all are whole Wh")
+    return np.array(column, np.int64)
+
+
+def _distinct(column: list[Any]) -> tuple[list[Any], Ints]:
+    numbers = {value: number for number, value in enumerate(dict.fromkeys(column))}
+    return list(numbers), np.fromiter(map(numbers.__getitem__, column), np.int64, len(column))

@@ -1,0 +1,94 @@
+"""A parsed message as intake's event, and an event as the messages that carry it."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import orjson
+
+from settlement.model import messages
+from settlement.model.base import SCHEMA_VERSION
+from settlement.model.blocks import Event, Input
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Tick
+from settlement.model.messages import MAX_INPUT_BYTES, Message
+from streams.errors import InputError
+from streams.wire.encoding import json_bytes
+
+_BATCH_BYTES = 500_000
+
+
+class Origin(NamedTuple):
+    place: str  # `topic/partition`
+    offset: int
+
+    def __str__(self) -> str:
+        return f"{self.place}:{self.offset}"
+
+
+def event_of(message: Message | Readings, origin: Origin) -> Input:
+    community, source = message.community, str(origin)
+    match message:
+        case Readings():
+            return message
+        case messages.ReadingBatch(readings=rows, more=more):
+            return Readings.of(community, rows, [origin] * len(rows), more=more)
+        case messages.ForecastBatch(forecasts=forecasts):
+            return Forecasts.of(community, forecasts, [origin] * len(forecasts))
+        case messages.PricesMessage():
+            return Prices.of(message, source)
+        case messages.ConfigureMessage(config=config, effective_from=start):
+            return Configure(
+                community=community, config=config, effective_from=start, source=source
+            )
+        case messages.TickMessage(at=moment):
+            return Tick(community=community, at_s=int(moment.timestamp()), source=source)
+        case messages.FlushMessage():
+            return Flush(community=community, source=source)
+    raise TypeError(f"no event for {type(message).__name__}")
+
+
+def messages_for(event: Event) -> Iterator[tuple[str, bytes]]:
+    """The topics and values that carry one of a delivery's events."""
+    head = {"schema_version": SCHEMA_VERSION, "community": event.community}
+    match event:
+        case Readings():
+            yield from _batches("readings", head | {"more": True}, "readings", event.items())
+        case Forecasts():
+            yield from _batches("forecasts", head, "forecasts", event.items())
+        case Prices():
+            head |= {"type": "prices", "series": event.series}
+            yield from _batches("control", head, "prices", event.items())
+        case Configure():
+            yield "control", _configuration(head, event)
+        case Flush():
+            yield "readings", orjson.dumps(head | {"type": "flush"})
+        case _:
+            raise TypeError(f"a delivery holds no {type(event).__name__}")
+
+
+def _configuration(head: dict[str, Any], event: Configure) -> bytes:
+    terms = event.model_dump(mode="json", include={"config", "effective_from"}, exclude_unset=True)
+    value = orjson.dumps(head | {"type": "configure"} | terms)
+    if len(value) > MAX_INPUT_BYTES["control"]:
+        raise InputError(
+            f"{event.source}: the configuration is {len(value):,} bytes as JSON; "
+            f"the limit on Kafka is {MAX_INPUT_BYTES['control']:,}"
+        )
+    return value
+
+
+def _batches(
+    topic: str, head: dict[str, Any], field: str, items: Iterable[dict[str, Any]]
+) -> Iterator[tuple[str, bytes]]:
+    def message(rows: list[bytes]) -> tuple[str, bytes]:
+        return topic, orjson.dumps(head | {field: orjson.Fragment(b"[%b]" % b",".join(rows))})
+
+    rows: list[bytes] = []
+    size = 0
+    for item in items:
+        rows.append(json_bytes(item))
+        size += len(rows[-1])
+        if size >= _BATCH_BYTES:
+            yield message(rows)
+            rows, size = [], 0
+    if rows:
+        yield message(rows)

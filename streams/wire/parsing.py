@@ -1,0 +1,131 @@
+"""From the bytes of an input message to a model, or to the reason why it is of no use."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import orjson
+from pydantic import TypeAdapter, ValidationError
+from pydantic_core import ErrorDetails
+
+from settlement.model import messages
+from settlement.model.base import SCHEMA_VERSION, Id, key_text
+from settlement.model.messages import INPUT_TOPICS, MAX_INPUT_BYTES, Message
+from settlement.model.outputs import Rejected
+from settlement.model.records import RejectionCode
+
+MAX_DEPTH = 16
+_EXCERPT_BYTES = 200
+_ID = TypeAdapter(Id)
+_BY_TYPE: dict[str, type[Message]] = {
+    "configure": messages.ConfigureMessage,
+    "prices": messages.PricesMessage,
+    "flush": messages.FlushMessage,
+    "tick": messages.TickMessage,
+    "registers": messages.RegisterMessage,
+}
+_SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {
+    "readings": (messages.ReadingMessage, messages.ReadingBatch),
+    "forecasts": (messages.ForecastMessage, messages.ForecastBatch),
+}
+
+
+class _UnusableError(Exception):
+    def __init__(self, code: RejectionCode, reason: str) -> None:
+        self.code = code
+        self.reason = reason
+
+
+def parse(topic: str, value: bytes | None, source: str) -> list[Message | Rejected]:
+    """The message, or its rejection; for a batch with bad rows, their rejections and the rest."""
+    fields: dict[str, Any] = {}
+    try:
+        fields = _json_object(topic, value)
+        return _validated(topic, fields, source)
+    except _UnusableError as fault:
+        return [Rejected.one(_community(fields), fault.code, fault.reason, source, _excerpt(value))]
+
+
+def _json_object(topic: str, value: bytes | None) -> dict[str, Any]:
+    if not value:
+        raise _UnusableError("not_json", "the message has no value")
+    if len(value) > MAX_INPUT_BYTES[topic]:
+        reason = f"{len(value):,} bytes; the limit is {MAX_INPUT_BYTES[topic]:,}"
+        raise _UnusableError("too_large", reason)
+    try:
+        fields = orjson.loads(value)
+    except orjson.JSONDecodeError as error:
+        raise _UnusableError("not_json", str(error)) from None
+    if not isinstance(fields, dict):
+        raise _UnusableError("invalid", "a message is a JSON object")
+    return fields
+
+
+def _validated(topic: str, fields: dict[str, Any], source: str) -> list[Message | Rejected]:
+    version = fields.get("schema_version")
+    if isinstance(version, int) and version > SCHEMA_VERSION:
+        reason = f"schema version {version}; this wattpool reads up to {SCHEMA_VERSION}"
+        raise _UnusableError("newer_schema", reason)
+    model = _model(topic, fields)
+    # A configuration's `changes` are free-form at this point, so no model bounds their depth.
+    if topic == "control" and _too_deep(fields):
+        raise _UnusableError("invalid", f"nested more than {MAX_DEPTH} levels deep")
+    try:
+        return [model.model_validate(fields)]
+    except ValidationError as error:
+        faults = error.errors(include_url=False, include_input=False, include_context=False)
+    for fault in faults:
+        if fault["loc"][:1] != (topic,) or len(fault["loc"]) < 2:
+            too_many = fault["type"] == "too_long"
+            raise _UnusableError("too_large" if too_many else "invalid", _reason(fault))
+    return list(_sift_batch(topic, fields, faults, source))
+
+
+def _model(topic: str, fields: dict[str, Any]) -> type[Message]:
+    if "type" not in fields and topic in _SINGLE_AND_BATCH:
+        single, batch = _SINGLE_AND_BATCH[topic]
+        return batch if topic in fields else single
+    kind = fields.get("type")
+    allowed = {name: model for name, model in _BY_TYPE.items() if model in INPUT_TOPICS[topic]}
+    if isinstance(kind, str) and kind in allowed:
+        return allowed[kind]
+    choice = f"one of {', '.join(allowed)}" if allowed else "left out"
+    raise _UnusableError("invalid", f"type: on the {topic} topic it is {choice}")
+
+
+def _sift_batch(
+    topic: str, fields: dict[str, Any], faults: list[ErrorDetails], source: str
+) -> Iterator[Message | Rejected]:
+    """One meter's bad row must not cost the other meters theirs."""
+    rows = fields[topic]
+    first_faults = {int(fault["loc"][1]): fault for fault in reversed(faults)}
+    community = _community(fields)
+    for row, fault in sorted(first_faults.items()):
+        payload = None if _too_deep(rows[row]) else _excerpt(orjson.dumps(rows[row]))
+        yield Rejected.one(community, "invalid", _reason(fault), source, payload)
+    good = [item for row, item in enumerate(rows) if row not in first_faults]
+    yield from _validated(topic, fields | {topic: good}, source)
+
+
+def _too_deep(value: object, depth: int = 0) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    children = value.values() if isinstance(value, dict) else value
+    return depth >= MAX_DEPTH or any(_too_deep(child, depth + 1) for child in children)
+
+
+def _reason(fault: ErrorDetails) -> str:
+    # Both parts can quote the input, which may be a megabyte long.
+    place = key_text(fault["loc"])[:_EXCERPT_BYTES]
+    cause = fault["msg"].removeprefix("Value error, ")[:_EXCERPT_BYTES]
+    return f"{place}: {cause}" if place else cause
+
+
+def _community(fields: dict[str, Any]) -> str | None:
+    try:
+        return _ID.validate_python(fields.get("community"))
+    except ValidationError:
+        return None
+
+
+def _excerpt(value: bytes | None) -> str | None:
+    return value[:_EXCERPT_BYTES].decode(errors="replace") if value else None
