@@ -68,14 +68,16 @@ def main() -> None:
         rows["need"] = ((rows.load_kwh - rows.generation_kwh) * 1000).round()
         need = rows.pivot(index="start", columns="meter", values="need").ffill().bfill()
         need = need[[member.id for member in config.members]].astype(np.int64)
-        slots, perfect = config.clock.slots_per_window, None
+        intervals, perfect = config.clock.intervals_per_hour, None
         for label, back in (
             ("perfect", 0),
             ("built in", None),
             ("last hour", 1),
             ("yesterday", 24),
         ):
-            forecast = None if back is None else need.shift(back * slots, fill_value=0).to_numpy()
+            forecast = (
+                None if back is None else need.shift(back * intervals, fill_value=0).to_numpy()
+            )
             saving, error = pairs_saving(config, need, forecast)
             perfect = perfect or saving
             print(

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.london import drawn_hour
-from settlement.dispatch.positions import scene_of_positions
+from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.methods import METHODS, refusal
 from settlement.formation.problem import Shape
@@ -57,8 +57,8 @@ def measure(method: str, members: int, areas: int, constraints: dict[str, Any]) 
     rows = []
     for day, hour in HOURS if method in ("exact", "pbil-mw") else HOURS[:1]:
         need = drawn_hour(members, day, hour).sum(axis=0, keepdims=True)
-        scene, start = scene_of_positions(need, 0.2, 0.1, area, 0.02), time.process_time()
-        solution = form(scene, settings, "egalitarian", [day])
+        inputs, start = inputs_of_positions(need, 0.2, 0.1, area, 0.02), time.process_time()
+        solution = form(inputs, settings, "egalitarian", [day])
         figures = (solution.saving_micros, solution.upper_bound_micros, solution.optimal)
         rows.append((*(figure[0] for figure in figures), time.process_time() - start))
     return Outcome(*np.array(rows).T)

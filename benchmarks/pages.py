@@ -43,7 +43,7 @@ def main() -> None:
             settle_delivery(delivery, Path(folder))
         with closing(sqlite3.connect(Path(folder, "ledger.sqlite"))) as database:
             london = find_community(database, None)
-            first = london.clock.window_at(london.first_s or 0)
+            first = london.clock.hour_at(london.first_s or 0)
             whole_s = median_s(
                 partial(by_hour, database, Span(london, range(first, first + 8760))), 3
             )

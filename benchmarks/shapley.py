@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks.london import case_folder, drawn_hour, half_hours
-from settlement.billing.billable import blank_sheet
+from settlement.billing.billable import blank_billable
 from settlement.billing.hourly import settle
 from settlement.model.config import Community
 from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, Configure, Flush, Readings
@@ -47,15 +47,15 @@ def game_of(need_wh: Ints, *, batteries: bool, seed: int = 0) -> Game:
             {"id": f"{n:04}", "battery": BATTERY if has else None} for n, has in enumerate(owns)
         ],
     )
-    sheet = blank_sheet(Schedule(config.model_dump_json()).terms(0), 1)
-    rows = sheet.rows
+    billable = blank_billable(Schedule(config.model_dump_json()).terms(0), 1)
+    rows = billable.rows
     rows["consumed_wh"], rows["produced_wh"] = need_wh.clip(0), (-need_wh).clip(0)
     rows["import_price"], rows["export_price"], rows["stored_price"] = 200_000, 100_000, 150_000
     rows["coalition"] = 1
     rows["opening_mwh"] = owns * np.random.RandomState(seed).uniform(0, 12e6, len(owns)).clip(
         0, 9.8e6
     )
-    game = settle(sheet).games.game(0)
+    game = settle(billable).games.game(0)
     return replace(game, total=game.costs(np.ones((1, len(game)), np.bool_))[0], seed=seed)
 
 
@@ -112,14 +112,14 @@ def month() -> bool:
     """June, with the batteries starting empty."""
     terms = tomllib.loads((case_folder("london") / "community.toml").read_text())
     config = Community(**terms | {"sharing": {"rule": "shapley"}})
-    slots = np.arange(151 * 48 - 2, 181 * 48 - 2)
-    load, generation = (values[slots].ravel() for values in half_hours())
+    intervals = np.arange(151 * 48 - 2, 181 * 48 - 2)
+    load, generation = (values[intervals].ravel() for values in half_hours())
     meters, zeros = sorted(member.id for member in config.members), np.zeros_like(load)
     readings = Readings(
         community=config.id,
         meters=meters,
-        meter=np.tile(np.arange(len(meters)), len(slots)),
-        start_s=np.repeat(1_356_998_400 + 1800 * slots, len(meters)),
+        meter=np.tile(np.arange(len(meters)), len(intervals)),
+        start_s=np.repeat(1_356_998_400 + 1800 * intervals, len(meters)),
         values=np.column_stack([load, generation, zeros]),
         flags=zeros + HAS_ENERGY + BEHIND_METER,
         sources=[""],

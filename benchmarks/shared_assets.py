@@ -25,7 +25,7 @@ from settlement.sharing.classes import by_classes, coalition_count
 from settlement.sharing.games import Game
 
 APPROXIMATIONS = (last_marginal, stratified_expected_value, adaptive_sampling)
-FIRST_SLOT = 1_356_998_400 // 1800  # of 2013
+FIRST_INTERVAL = 1_356_998_400 // 1800  # of 2013
 
 
 def generated_wind(intervals: int, seed: int = 0) -> Floats:
@@ -54,8 +54,8 @@ def four_shapes(load_wh: Floats, sizes: list[int], *, normalised: bool = True) -
     Normalised, they differ in shape alone, and the community uses what as many average homes do
     (equation D.2). Otherwise each is the average of its homes, as in `wattpool plan`.
     """
-    slots = FIRST_SLOT + np.arange(load_wh.shape[1])
-    classes = by_shape(load_wh, 4, slots, Clock("Europe/London", 30))
+    intervals = FIRST_INTERVAL + np.arange(load_wh.shape[1])
+    classes = by_shape(load_wh, 4, intervals, Clock("Europe/London", 30))
     order = np.argsort(-np.bincount(classes), kind="stable")
     if not normalised:
         return mean_loads(load_wh, classes)[order]

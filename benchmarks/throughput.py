@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from benchmarks.sites import broker, cpu_seconds, site, start_workers
 from benchmarks.table import Row, print_table
-from benchmarks.traffic import SLOTS_PER_HOUR, Message, Population, publish, start_yardstick
+from benchmarks.traffic import INTERVALS_PER_HOUR, Message, Population, publish, start_yardstick
 from tests.kafka.processes import Installation, Process
 
 ONE, MANY = Population(1, 200), Population(100, 20)
@@ -46,7 +46,7 @@ def work_off(
 
 
 def idling(bootstrap: str, population: Population, hours: range) -> Effort:
-    readings = population.communities * population.members * len(hours) * SLOTS_PER_HOUR
+    readings = population.communities * population.members * len(hours) * INTERVALS_PER_HOUR
     with site(bootstrap, 1) as installation:
         agent = start_yardstick(installation, "idle", readings)
         messages = population.singles(hours)
@@ -67,7 +67,9 @@ def settling(
             return sum(counts) == bills
 
         messages = population.batches(hours) if batches else population.singles(hours)
-        return Effort(bills * SLOTS_PER_HOUR, *work_off(installation, running, messages, billed))
+        return Effort(
+            bills * INTERVALS_PER_HOUR, *work_off(installation, running, messages, billed)
+        )
 
 
 def against_idle(what: str, effort: Effort, idle: Effort, least: float) -> Row:

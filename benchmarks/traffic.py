@@ -16,7 +16,7 @@ from tests.kafka.processes import Installation, Process, wait_for
 from tests.scenario import BATTERY, MONDAY, community
 
 INTERVAL_MINUTES = 30
-SLOTS_PER_HOUR = 60 // INTERVAL_MINUTES
+INTERVALS_PER_HOUR = 60 // INTERVAL_MINUTES
 BATCH_ROWS = 5_000
 
 # A new topic has no leader for a moment, and the producer reports each retry.
@@ -53,20 +53,24 @@ class Population(NamedTuple):
 
     def singles(self, hours: range) -> Iterator[Message]:
         """Interval by interval, as live meters send them."""
-        for slot in _slots(hours):
+        for interval in _intervals(hours):
             for name in self.names:
-                yield from (_message(name, row) for row in self._rows(name, slot))
+                yield from (_message(name, row) for row in self._rows(name, interval))
 
     def batches(self, hours: range) -> Iterator[Message]:
-        slots, step = _slots(hours), max(1, BATCH_ROWS // self.members)
-        for first in range(0, len(slots), step):
+        intervals, step = _intervals(hours), max(1, BATCH_ROWS // self.members)
+        for first in range(0, len(intervals), step):
             for name in self.names:
-                rows = [r for slot in slots[first : first + step] for r in self._rows(name, slot)]
+                rows = [
+                    r
+                    for interval in intervals[first : first + step]
+                    for r in self._rows(name, interval)
+                ]
                 yield _message(name, {"readings": rows})
 
-    def _rows(self, name: str, slot: int) -> list[dict[str, Any]]:
-        start = (MONDAY + timedelta(minutes=slot * INTERVAL_MINUTES)).isoformat()
-        needs = np.random.default_rng([slot, *name.encode()]).integers(-400, 600, self.members)
+    def _rows(self, name: str, interval: int) -> list[dict[str, Any]]:
+        start = (MONDAY + timedelta(minutes=interval * INTERVAL_MINUTES)).isoformat()
+        needs = np.random.default_rng([interval, *name.encode()]).integers(-400, 600, self.members)
         return [
             {
                 "meter": f"home-{number:04}",
@@ -78,8 +82,8 @@ class Population(NamedTuple):
         ]
 
 
-def _slots(hours: range) -> range:
-    return range(hours.start * SLOTS_PER_HOUR, hours.stop * SLOTS_PER_HOUR)
+def _intervals(hours: range) -> range:
+    return range(hours.start * INTERVALS_PER_HOUR, hours.stop * INTERVALS_PER_HOUR)
 
 
 def _message(name: str, fields: dict[str, Any]) -> Message:

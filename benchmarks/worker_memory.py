@@ -23,14 +23,14 @@ from tests.scenario import BATTERY, MONDAY, community
 
 COMMUNITIES = ("elm", "ash")  # one on each of two partitions
 MEMBERS = [f"home-{number:02}" for number in range(50)]
-SLOTS_PER_DAY, SLOT_S = 96, 900
+INTERVALS_PER_DAY, INTERVAL_S = 96, 900
 TIMES_AS_LONG = 10
 
 
 def stream(days: int) -> Iterator[Input]:
     members = [{"id": m, "battery": None if n % 5 else BATTERY} for n, m in enumerate(MEMBERS)]
     for name in COMMUNITIES:
-        config = community(members, id=name, interval_minutes=SLOT_S // 60)
+        config = community(members, id=name, interval_minutes=INTERVAL_S // 60)
         yield Configure(community=name, config=config, source="")
     random = np.random.default_rng(0)
     for day in range(days):
@@ -41,13 +41,13 @@ def stream(days: int) -> Iterator[Input]:
 
 
 def one_day(name: str, day: int, random: np.random.Generator) -> Readings:
-    slot, meter = np.divmod(np.arange(SLOTS_PER_DAY * len(MEMBERS)), len(MEMBERS))
-    need_wh, zeros = random.integers(-400, 600, len(slot)), np.zeros_like(slot)
+    interval, meter = np.divmod(np.arange(INTERVALS_PER_DAY * len(MEMBERS)), len(MEMBERS))
+    need_wh, zeros = random.integers(-400, 600, len(interval)), np.zeros_like(interval)
     return Readings(
         community=name,
         meters=MEMBERS,
         meter=meter,
-        start_s=int(MONDAY.timestamp()) + (day * SLOTS_PER_DAY + slot) * SLOT_S,
+        start_s=int(MONDAY.timestamp()) + (day * INTERVALS_PER_DAY + interval) * INTERVAL_S,
         values=np.stack([need_wh.clip(0), (-need_wh).clip(0), zeros], axis=1),
         flags=zeros + HAS_ENERGY,
         sources=[""],
@@ -77,7 +77,7 @@ def measure(days: int, *, worker_first: bool) -> float:
         closing(Installation(broker.bootstrap, "memory", Path(name))) as installation,
     ):
         peak = peak_mb(installation, days, worker_first=worker_first)
-    readings = len(COMMUNITIES) * len(MEMBERS) * SLOTS_PER_DAY * days
+    readings = len(COMMUNITIES) * len(MEMBERS) * INTERVALS_PER_DAY * days
     print(f"  {days:>5} days, {readings:>10,} readings: {peak:.0f} MB", flush=True)
     return peak
 

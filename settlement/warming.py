@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.dispatch.positions import scene_of_positions
+from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.methods import METHODS
 from settlement.model.config import Community
@@ -57,5 +57,5 @@ def _try_every_method() -> None:
     for need_wh, method, encoding in [*cases, (awkward, "exact", "set-id")]:
         search = {"encoding": encoding, "iterations": 1}
         settings = {"method": method, "max_size": 3, "island": True, "search": search}
-        scene = scene_of_positions(need_wh, 0.2, 0.1)
-        form(scene, FormationSettings.model_validate(settings), "egalitarian", [0])
+        inputs = inputs_of_positions(need_wh, 0.2, 0.1)
+        form(inputs, FormationSettings.model_validate(settings), "egalitarian", [0])

@@ -183,13 +183,15 @@ def random_community(seed, **terms):
 def random_readings(config, seed, span=range(30)):
     """Load and sunshine for each hour of `span`, in order of time."""
     random = np.random.default_rng(seed)
-    slots = config.clock.slots_per_window
-    moments = np.arange(span.start * slots, span.stop * slots) / slots
+    intervals = config.clock.intervals_per_hour
+    moments = np.arange(span.start * intervals, span.stop * intervals) / intervals
     sun = np.sin(np.pi * (moments % 24 - 6) / 12).clip(0)
     series = {}
     for member in sorted(config.members, key=lambda member: member.id):
-        load = random.integers(0, 2000 // slots, len(moments))
-        generation = (sun * random.choice([0, 2500, 7000]) * random.random(len(moments))) // slots
+        load = random.integers(0, 2000 // intervals, len(moments))
+        generation = (
+            sun * random.choice([0, 2500, 7000]) * random.random(len(moments))
+        ) // intervals
         own = (load.tolist(), generation.astype(int).tolist())
         series[member.id] = series["twin-1"] if member.id == "twin-2" else own
     return [

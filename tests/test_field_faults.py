@@ -21,7 +21,7 @@ def test_identical_producers_are_paid_alike_in_any_order(rule):
 
 
 def test_an_absurd_quarter_hour_is_rejected_estimated_and_later_corrected():
-    rows = [reading(meter, slot / 4, 100) for slot in range(12) for meter in "abc"]
+    rows = [reading(meter, interval / 4, 100) for interval in range(12) for meter in "abc"]
     rows[3] = reading("a", 0.25, 23_944_000)
     run = settled(community("abc", interval_minutes=15), rows)
     [record] = run.records["rejected"]

@@ -49,8 +49,8 @@ def test_energy_balances_for_each_member_and_coalition(seed):
     coalitions = bills.groupby(["window_start", "coalition"]).sum(numeric_only=True)
     lost = coalitions.shared_out_wh - coalitions.shared_in_wh
     if any(member.area for member in run.config.members):
-        slots = run.config.clock.slots_per_window
-        assert lost.between(0, 0.04 * coalitions.shared_out_wh + slots).all()
+        intervals = run.config.clock.intervals_per_hour
+        assert lost.between(0, 0.04 * coalitions.shared_out_wh + intervals).all()
     else:
         assert not lost.any()
 

@@ -15,16 +15,16 @@ from settlement.numerics.arrays import Ints
 Owed = dict[str, tuple[int, int]]  # by member: micros before VAT, and VAT
 
 
-class PeriodTotals(Block):
+class MonthTotals(Block):
     totals: Ints  # [BOOKED, member]
 
 
-class PeriodStatements(Block):
+class MonthStatements(Block):
     latest: dict[str, StatementRecord] = {}
     charged: Owed = {}  # for a final month: on its statements and in adjustments since
 
 
-class Period(Block):
+class Month(Block):
     terms: list[str] = []  # in the order in which they held
     changed: bool = False  # since its statements were drawn up
     ended: bool = False
@@ -32,11 +32,11 @@ class Period(Block):
 
 
 class Books(Block):
-    """What settlement knows of a community, besides its windows and each period's figures."""
+    """What settlement knows of a community, besides its hours and each month's figures."""
 
-    terms: str  # of the last closed slot
-    end_slot: int
-    periods: dict[str, Period] = {}
+    terms: str  # of the last closed interval
+    end_interval: int
+    months: dict[str, Month] = {}
     carried: Owed = {}  # corrections to final months that no final statement has yet
     carried_from: list[str] = []
 
@@ -46,66 +46,66 @@ class Accounts:
         self.books, self.store = books, store
         self.terms = terms_of(books.terms, store)
 
-    def book(self, terms: Terms, window: int, change: Ints) -> None:
-        name = terms.clock.period_of(window)
-        period = self.books.periods.setdefault(name, Period())
-        if terms.key not in period.terms:
-            period.terms.append(terms.key)
-        period.changed = True
+    def book(self, terms: Terms, hour: int, change: Ints) -> None:
+        name = terms.clock.month_of(hour)
+        month = self.books.months.setdefault(name, Month())
+        if terms.key not in month.terms:
+            month.terms.append(terms.key)
+        month.changed = True
         key = f"totals/{name}/{terms.key}"
-        before = load(PeriodTotals, self.store, key)
-        self.store.put(key, encode(PeriodTotals(totals=change + (before.totals if before else 0))))
+        before = load(MonthTotals, self.store, key)
+        self.store.put(key, encode(MonthTotals(totals=change + (before.totals if before else 0))))
 
-    def pass_time(self, window: int) -> Iterator[Statements]:
-        """Issue the statements that fall due by the start of `window`."""
-        for name, period in sorted(self.books.periods.items()):
-            end = self.terms.clock.period_windows(name).stop
-            if period.final or window < end:
+    def pass_time(self, hour: int) -> Iterator[Statements]:
+        """Issue the statements that fall due by the start of `hour`."""
+        for name, month in sorted(self.books.months.items()):
+            end = self.terms.clock.month_hours(name).stop
+            if month.final or hour < end:
                 continue
-            terms = terms_of(period.terms[-1], self.store) if period.terms else self.terms
+            terms = terms_of(month.terms[-1], self.store) if month.terms else self.terms
             days = terms.config.billing.final_after_days
-            if days and not period.ended:
+            if days and not month.ended:
                 yield from self._issue(name, final=False)
-            period.ended = True
-            if window >= end + 24 * days:
+            month.ended = True
+            if hour >= end + 24 * days:
                 yield from self._issue(name, final=True)
 
     def issue_provisional(self) -> Iterator[Statements]:
         """Bring every open month's statements up to date."""
         self._restate()
-        periods = self.books.periods
-        if self.books.carried and all(period.final for period in periods.values()):
-            following = self.terms.clock.period_windows(max(periods)).stop
-            periods[self.terms.clock.period_of(following)] = Period()
-        for name, period in sorted(periods.items()):
-            if not period.final:
+        months = self.books.months
+        if self.books.carried and all(month.final for month in months.values()):
+            following = self.terms.clock.month_hours(max(months)).stop
+            months[self.terms.clock.month_of(following)] = Month()
+        for name, month in sorted(months.items()):
+            if not month.final:
                 yield from self._issue(name, final=False)
 
-    def forget_before(self, window: int) -> None:
+    def forget_before(self, hour: int) -> None:
         self._restate()
-        for name, period in list(self.books.periods.items()):
-            if period.final and self.terms.clock.period_windows(name).stop <= window:
-                for key in period.terms:
+        for name, month in list(self.books.months.items()):
+            if month.final and self.terms.clock.month_hours(name).stop <= hour:
+                for key in month.terms:
                     self.store.delete(f"totals/{name}/{key}")
                 self.store.delete(f"statements/{name}")
-                del self.books.periods[name]
+                del self.books.months[name]
 
     def _lines(self, name: str) -> dict[str, Lines]:
         parts = []
-        for key in self.books.periods[name].terms:
-            stored = load(PeriodTotals, self.store, f"totals/{name}/{key}")
+        for key in self.books.months[name].terms:
+            stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
             assert stored is not None
             parts.append((terms_of(key, self.store), stored.totals))
         return month_lines(name, parts) if parts else {}
 
-    def _statements(self, name: str) -> PeriodStatements:
-        return load(PeriodStatements, self.store, f"statements/{name}") or PeriodStatements()
+    def _statements(self, name: str) -> MonthStatements:
+        return load(MonthStatements, self.store, f"statements/{name}") or MonthStatements()
 
     def _restate(self) -> None:
         """Work out corrected final months anew, guarantee and VAT too, and carry the difference."""
         books = self.books
-        for name, period in sorted(books.periods.items()):
-            if not (period.final and period.changed):
+        for name, month in sorted(books.months.items()):
+            if not (month.final and month.changed):
                 continue
             kept, now = self._statements(name), _owed(self._lines(name))
             for member, (net, vat) in now.items():
@@ -114,13 +114,13 @@ class Accounts:
             books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
             if now != kept.charged:
                 books.carried_from = sorted({*books.carried_from, name})
-            kept.charged, period.changed = now, False
+            kept.charged, month.changed = now, False
             self.store.put(f"statements/{name}", encode(kept))
 
     def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:
         self._restate()
         books, kept, lines = self.books, self._statements(name), self._lines(name)
-        is_next = name == min(n for n, period in books.periods.items() if not period.final)
+        is_next = name == min(n for n, month in books.months.items() if not month.final)
         carried = books.carried if is_next else {}
         fresh = []
         for member in sorted({*lines, *carried, *kept.latest}):
@@ -131,7 +131,7 @@ class Accounts:
                 revision += last is not None
                 kept.latest[member] = self._statement(name, member, revision, line, owed, final)
                 fresh.append(kept.latest[member])
-        books.periods[name].changed, books.periods[name].final = False, final
+        books.months[name].changed, books.months[name].final = False, final
         if final:
             kept.latest, kept.charged = {}, _owed(lines)
             if is_next:

@@ -5,12 +5,12 @@ import numpy as np
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import Ahead
-from settlement.dispatch.valuation import Scene, group_costs
+from settlement.dispatch.valuation import CostInputs, group_costs
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 
 
-def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Floats:
+def among_averages(inputs: CostInputs, hour: int, group: Ints, player: int) -> Floats:
     """For 0, 1, 2… copies of the others' average. So many copies act as one member of that size."""
     member, others, copies = group[player], np.delete(group, player), np.arange(len(group))
 
@@ -22,7 +22,7 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
     def typical(values: np.ndarray, value: object) -> np.ndarray:
         return np.append(np.full(len(group), value, values.dtype), values[member])
 
-    fleet, market = scene.fleet, scene.market
+    fleet, market = inputs.fleet, inputs.market
     weights = fleet.capacity_mwh[others] if fleet.capacity_mwh[others].any() else None
     efficiencies = (fleet.charge_efficiency, fleet.discharge_efficiency)
     charging, discharging = (
@@ -33,16 +33,16 @@ def among_averages(scene: Scene, window: int, group: Ints, player: int) -> Float
     tariff, area = (
         typical(v, np.bincount(v[others]).argmax()) for v in (market.tariff, market.area)
     )
-    hour = slice(window, window + 1)
-    ahead = Ahead._make(values[hour] for values in market.ahead)
-    blended = Scene(
-        scaled(scene.net_wh[hour]),
-        scaled(scene.opening_mwh[hour]),
+    this = slice(hour, hour + 1)
+    ahead = Ahead._make(values[this] for values in market.ahead)
+    blended = CostInputs(
+        scaled(inputs.net_wh[this]),
+        scaled(inputs.opening_mwh[this]),
         Fleet(*sizes, charging, discharging, *flags),
         market._replace(
-            import_price=market.import_price[hour],
-            export_price=market.export_price[hour],
-            stored_price=market.stored_price[hour],
+            import_price=market.import_price[this],
+            export_price=market.export_price[this],
+            stored_price=market.stored_price[this],
             tariff=tariff,
             area=area,
             ahead=ahead._replace(

@@ -1,4 +1,4 @@
-"""All that settles a window, kept so that a correction can settle it again."""
+"""All that settles an hour, kept so that a correction can settle it again."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,7 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from settlement.model.codec import pack, unpack
-from settlement.model.handoffs import TRADE_FIGURES, Corrected, Dispatched, Known, Metered
+from settlement.model.handoffs import (
+    TRADE_FIGURES,
+    Corrected,
+    Dispatched,
+    Metered,
+    PricesAndForecasts,
+)
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
@@ -24,43 +30,43 @@ BOOKED = (
     "hours",
     "estimated_hours",
 )
-_BY_SLOT = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
+_BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
 
 
 @lru_cache(maxsize=1024)
 def _layout(
-    slots: int, members: int, tariffs: int, hours_ahead: int, trade_figures: int
+    intervals: int, members: int, tariffs: int, hours_ahead: int, trade_figures: int
 ) -> np.dtype[np.void]:
-    """The stored form of a window. Changing it takes a new format version."""
+    """The stored form of an hour. Changing it takes a new format version."""
     return np.dtype(
         [
-            ("windows", "<i8"),
-            *((name, "<i8", (slots, members)) for name in (*_BY_SLOT, "forecast_wh")),
+            ("hours", "<i8"),
+            *((name, "<i8", (intervals, members)) for name in (*_BY_INTERVAL, "forecast_wh")),
             *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
-            *((name, "<i8", (slots, tariffs)) for name in ("import_price", "export_price")),
+            *((name, "<i8", (intervals, tariffs)) for name in ("import_price", "export_price")),
             ("stored_price", "<f8"),
             ("later_wh", "<i8", (hours_ahead, members)),
             ("later_price", "<i8", (hours_ahead, 2, tariffs)),
-            ("trades", "<i8", (slots, trade_figures, members)),
+            ("trades", "<i8", (intervals, trade_figures, members)),
             ("issued", "<i8", (members,)),  # how many revisions each member has had
             ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
             ("plannable", "?"),
-            ("estimated", "?", (slots, members)),
+            ("estimated", "?", (intervals, members)),
             ("stale", "?", (members,)),  # readings have changed since
         ]
     )
 
 
 def _layout_of(terms: Terms) -> np.dtype[np.void]:
-    sizes = terms.clock.slots_per_window, len(terms.members), len(terms.tariffs)
+    sizes = terms.clock.intervals_per_hour, len(terms.members), len(terms.tariffs)
     return _layout(
         *sizes, terms.config.dispatch.hours_ahead, len(TRADE_FIGURES) * bool(terms.config.vpp)
     )
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """Windows under one set of terms and in one period, a row each."""
+class BillableHours:
+    """Hours under one set of terms and in one month, a row each."""
 
     terms: Terms
     rows: NDArray[np.void]
@@ -72,69 +78,69 @@ class Sheet:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def part(self, rows: slice) -> "Sheet":
+    def part(self, rows: slice) -> "BillableHours":
         """Changes to the part are changes to the whole."""
-        return Sheet(self.terms, self.rows[rows])
+        return BillableHours(self.terms, self.rows[rows])
 
     @property
-    def known(self) -> Known:
-        return Known(**{name: self[name] for name in Known.model_fields})
+    def known(self) -> PricesAndForecasts:
+        return PricesAndForecasts(**{name: self[name] for name in PricesAndForecasts.model_fields})
 
     def save(self, store: Store) -> None:
         head = self.terms.key.encode() + b"\n"
-        for number, window in enumerate(self.rows["windows"].tolist()):
-            store.put(_key(window), pack(head + self.rows[number].tobytes()))
+        for number, hour in enumerate(self.rows["hours"].tolist()):
+            store.put(_key(hour), pack(head + self.rows[number].tobytes()))
 
 
-def _key(window: int) -> str:
-    return f"window/{window}"
+def _key(hour: int) -> str:
+    return f"window/{hour}"
 
 
-def has_window(window: int, store: Store) -> bool:
-    return store.get(_key(window)) is not None
+def has_hour(hour: int, store: Store) -> bool:
+    return store.get(_key(hour)) is not None
 
 
-def load_sheet(windows: Ints, store: Store) -> Sheet:
+def load_billable(hours: Ints, store: Store) -> BillableHours:
     pages = []
-    for window in windows.tolist():
-        stored = store.get(_key(window))
-        assert stored is not None, f"window {window} was never dispatched"
+    for hour in hours.tolist():
+        stored = store.get(_key(hour))
+        assert stored is not None, f"hour {hour} was never dispatched"
         key, _, page = unpack(stored).partition(b"\n")
         pages.append(page)
     terms = terms_of(key.decode(), store)
-    return Sheet(terms, np.frombuffer(bytearray().join(pages), _layout_of(terms)))
+    return BillableHours(terms, np.frombuffer(bytearray().join(pages), _layout_of(terms)))
 
 
-def forget_windows(windows: range, store: Store) -> None:
-    for window in windows:
-        store.delete(_key(window))
+def forget_hours(hours: range, store: Store) -> None:
+    for hour in hours:
+        store.delete(_key(hour))
 
 
-def blank_sheet(terms: Terms, windows: int) -> Sheet:
-    return Sheet(terms, np.zeros(windows, _layout_of(terms)))
+def blank_billable(terms: Terms, hours: int) -> BillableHours:
+    return BillableHours(terms, np.zeros(hours, _layout_of(terms)))
 
 
-def dispatched_sheet(event: Dispatched, store: Store, *, continues: bool) -> Sheet:
-    """`continues` says that earlier slots of the first window are stored."""
+def dispatched_billable(event: Dispatched, store: Store, *, continues: bool) -> BillableHours:
+    """`continues` says that earlier intervals of the first hour are stored."""
     terms = terms_of(event.terms, store)
-    rows = blank_sheet(terms, len(event.windows)).rows
+    rows = blank_billable(terms, len(event.hours)).rows
     for name, value in event:
         if isinstance(value, np.ndarray):
             rows[name] = value
     rows["stale"] = True
     if continues:
-        earlier = load_sheet(event.windows[:1], store).rows[0]
-        for name in (*_BY_SLOT, "trades", "estimated"):
+        earlier = load_billable(event.hours[:1], store).rows[0]
+        for name in (*_BY_INTERVAL, "trades", "estimated"):
             rows[name][0] += earlier[name]
         for name in ("opening_mwh", "issued", "booked"):
             rows[name][0] = earlier[name]
-    return Sheet(terms, rows)
+    return BillableHours(terms, rows)
 
 
-def corrected_sheet(event: Corrected, store: Store) -> Sheet:
+def corrected_billable(event: Corrected, store: Store) -> BillableHours:
     """Only the readings change: coalitions, battery flows and prices stay as they happened."""
-    sheet = load_sheet(event.windows, store)
+    billable = load_billable(event.hours, store)
     for name, value in event.fields_for(Metered).items():
-        sheet.rows["stale"] |= (sheet.rows[name] != value).any(axis=1)
-        sheet.rows[name] = value
-    return sheet
+        billable.rows["stale"] |= (billable.rows[name] != value).any(axis=1)
+        billable.rows[name] = value
+    return billable

@@ -1,17 +1,17 @@
-"""Where each member's energy went in a window, and the cash that the coalition owes for it."""
+"""Where each member's energy went in an hour, and the cash that the coalition owes for it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import WH_PER_KWH, Market, new_desk, shared_wh
+from settlement.dispatch.market import WH_PER_KWH, Market, new_scratch, shared_wh
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import round_together
 
 
 class Flows(NamedTuple):
-    """By [window, member]."""
+    """By [hour, member]."""
 
     grid_import_wh: Ints
     grid_export_wh: Ints
@@ -22,7 +22,7 @@ class Flows(NamedTuple):
 
 
 def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
-    """What each member's retailer charges for energy given as [window, slot, member]."""
+    """What each member's retailer charges for energy given as [hour, interval, member]."""
     cost = import_wh * market.import_price[:, :, market.tariff].astype(np.float64)
     cost -= export_wh * market.export_price[:, :, market.tariff].astype(np.float64)
     micros: Floats = cost.sum(axis=1) / WH_PER_KWH
@@ -43,22 +43,22 @@ def flows_of(
 
 @kernel
 def shared_of(groups: Groups, position_wh: Ints, market: Market) -> Ints:
-    """What each member receives from its partners, as [window, slot, member]."""
+    """What each member receives from its partners, as [hour, interval, member]."""
     shared = np.zeros_like(position_wh)
-    desk = new_desk(market)
-    for number in range(len(groups.window)):
-        window = groups.window[number]
+    scratch = new_scratch(market)
+    for number in range(len(groups.hour)):
+        hour = groups.hour[number]
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
-        for slot in range(position_wh.shape[1]):
+        for interval in range(position_wh.shape[1]):
             has_need = has_surplus = False
             for member in group:
-                desk.position_wh[member] = position_wh[window, slot, member]
-                has_need |= desk.position_wh[member] > 0
-                has_surplus |= desk.position_wh[member] < 0
+                scratch.position_wh[member] = position_wh[hour, interval, member]
+                has_need |= scratch.position_wh[member] > 0
+                has_surplus |= scratch.position_wh[member] < 0
             if has_need and has_surplus:
-                received = shared_wh(group, market, window, slot, desk)
+                received = shared_wh(group, market, hour, interval, scratch)
                 for seat in range(len(group)):
-                    shared[window, slot, group[seat]] = received[seat]
+                    shared[hour, interval, group[seat]] = received[seat]
     return shared
 
 
@@ -66,15 +66,15 @@ def shared_of(groups: Groups, position_wh: Ints, market: Market) -> Ints:
 def _round_cash(groups: Groups, grid: Floats, fee: Floats) -> tuple[Ints, Ints]:
     """Round each coalition's cash once, so that it does not depend on who got an odd Wh."""
     whole_grid, whole_fee = np.zeros(grid.shape, np.int64), np.zeros(grid.shape, np.int64)
-    for number in range(len(groups.window)):
-        window = groups.window[number]
+    for number in range(len(groups.hour)):
+        hour = groups.hour[number]
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
         parts = np.empty(2 * len(group))
         for seat in range(len(group)):
-            parts[2 * seat] = grid[window, group[seat]]
-            parts[2 * seat + 1] = fee[window, group[seat]]
+            parts[2 * seat] = grid[hour, group[seat]]
+            parts[2 * seat + 1] = fee[hour, group[seat]]
         whole = round_together(parts)
         for seat in range(len(group)):
-            whole_grid[window, group[seat]] = whole[2 * seat]
-            whole_fee[window, group[seat]] = whole[2 * seat + 1]
+            whole_grid[hour, group[seat]] = whole[2 * seat]
+            whole_fee[hour, group[seat]] = whole[2 * seat + 1]
     return whole_grid, whole_fee

@@ -1,4 +1,4 @@
-"""Some windows' coalitions as cost games, with all that the rules can use."""
+"""Some hours' coalitions as cost games, with all that the rules can use."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import numpy as np
 from settlement.billing.averages import among_averages
 from settlement.dispatch.controllers import LOOKAHEAD
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import WH_PER_KWH, Desk, new_desk
-from settlement.dispatch.valuation import Scene, outcome
+from settlement.dispatch.market import WH_PER_KWH, Scratch, new_scratch
+from settlement.dispatch.valuation import CostInputs, outcome
 from settlement.formation.bounds import OpenMarket
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Floats, Ints, leaf
@@ -21,10 +21,10 @@ from settlement.sharing.trees import tree_of
 @dataclass(frozen=True)
 class HourlyGames:
     terms: Terms
-    windows: Ints
+    hours: Ints
     groups: Groups
-    scene: Scene
-    solo: Floats  # [window, member]
+    inputs: CostInputs
+    solo: Floats  # [hour, member]
     total: Floats  # [coalition]
 
     def batch(self, trades: Trades) -> Games:
@@ -34,69 +34,69 @@ class HourlyGames:
         )
 
     def game(self, number: int) -> Game:
-        window, seats = self.groups.window[number], slice(*self.groups.starts[number : number + 2])
+        hour, seats = self.groups.hour[number], slice(*self.groups.starts[number : number + 2])
         group = self.groups.member[seats]
         return Game(
-            solo=self.solo[window, group],
+            solo=self.solo[hour, group],
             total=float(self.total[number]),
-            costs=partial(self._costs, window, group),
-            seed=self.terms.seeds(self.windows[[window]])[0] + int(group[0]),
+            costs=partial(self._costs, hour, group),
+            seed=self.terms.seeds(self.hours[[hour]])[0] + int(group[0]),
             samples=self.terms.config.sharing.samples,
             classes=self._classes[seats],
-            netting=self._netting(window, group),
+            netting=self._netting(hour, group),
             tree=self._tree(group),
-            features=self._market.need_wh[window][:, group].T.astype(np.float64),
-            among_averages=partial(among_averages, self.scene, window, group),
+            features=self._market.need_wh[hour][:, group].T.astype(np.float64),
+            among_averages=partial(among_averages, self.inputs, hour, group),
         )
 
     @cached_property
     def _market(self) -> OpenMarket:
-        return OpenMarket(self.scene, self.solo)
+        return OpenMarket(self.inputs, self.solo)
 
     @cached_property
-    def _desk(self) -> Desk:
-        return new_desk(self.scene.market)
+    def _scratch(self) -> Scratch:
+        return new_scratch(self.inputs.market)
 
     def _essential(self) -> Bools:
         gives = (self._market.need_wh < 0) | (self._market.available_wh > 0)
-        if self.scene.market.controller == LOOKAHEAD:  # it charges for a partner's later need
+        if self.inputs.market.controller == LOOKAHEAD:  # it charges for a partner's later need
             gives |= self._market.room_wh > 0
         return np.logical_or.reduceat(gives.max(axis=1)[self.groups.seats], self.groups.starts[:-1])
 
     @cached_property
     def _classes(self) -> Ints:
         """By seat."""
-        (window, member), market = self.groups.seats, self.scene.market
-        fixed = np.column_stack([*self.scene.fleet, market.tariff, market.area, self.terms.shares])
+        (hour, member), market = self.groups.seats, self.inputs.market
+        fixed = np.column_stack([*self.inputs.fleet, market.tariff, market.area, self.terms.shares])
         kind = np.unique(fixed, axis=0, return_inverse=True)[1]
         coalition = np.repeat(np.arange(len(self.total)), np.diff(self.groups.starts))
-        hour = (*self.scene.net_wh[window, :, member].T, self.scene.opening_mwh[window, member])
+        situation = (*self.inputs.net_wh[hour, :, member].T, self.inputs.opening_mwh[hour, member])
         if market.controller == LOOKAHEAD:  # it acts on forecasts, in coalitions with a battery
             foreseen = market.ahead.forecast_wh, market.ahead.later_wh
-            acts = np.bincount(coalition, self.scene.fleet.power_wh[member])[coalition] > 0
-            hour += tuple(row * acts for wh in foreseen for row in wh[window, :, member].T)
-        keys = np.stack([*hour, kind[member], coalition])
+            acts = np.bincount(coalition, self.inputs.fleet.power_wh[member])[coalition] > 0
+            situation += tuple(row * acts for wh in foreseen for row in wh[hour, :, member].T)
+        keys = np.stack([*situation, kind[member], coalition])
         order, classes = np.lexsort(keys), np.empty_like(member)
         classes[order] = np.append(0, np.cumsum(np.diff(keys[:, order]).any(axis=0)))
         return classes
 
-    def _costs(self, window: int, group: Ints, coalitions: Bools) -> Floats:
+    def _costs(self, hour: int, group: Ints, coalitions: Bools) -> Floats:
         costs, seats = np.empty(len(coalitions)), np.empty_like(group)
         _value_parts(
-            np.ascontiguousarray(coalitions), group, self.scene, window, self._desk, seats, costs
+            np.ascontiguousarray(coalitions), group, self.inputs, hour, self._scratch, seats, costs
         )
         return costs
 
-    def _netting(self, window: int, group: Ints) -> Netting:
+    def _netting(self, hour: int, group: Ints) -> Netting:
         """Batteries that could take or give more act much as further need or surplus would."""
-        market, free = self.scene.market, self._market
+        market, free = self.inputs.market, self._market
         need, room, available = (
-            a[window][:, group] for a in (free.need_wh, free.room_wh, free.available_wh)
+            a[hour][:, group] for a in (free.need_wh, free.room_wh, free.available_wh)
         )
         tariff = market.tariff[group]
         if room.any() or available.any() or np.ptp(tariff) or np.ptp(market.area[group]):
             return Netting(np.vstack([need, need + room, need - available]), np.zeros(0))
-        spread = (market.import_price - market.export_price)[window, :, tariff[0]]
+        spread = (market.import_price - market.export_price)[hour, :, tariff[0]]
         return Netting(need, np.maximum(spread - market.fee, 0) / WH_PER_KWH)
 
     @cached_property
@@ -122,9 +122,9 @@ class HourlyGames:
 def _value_parts(
     coalitions: Bools,
     group: Ints,
-    scene: Scene,
-    window: int,
-    desk: Desk,
+    inputs: CostInputs,
+    hour: int,
+    scratch: Scratch,
     seats: Ints,
     costs: Floats,
 ) -> None:
@@ -133,4 +133,4 @@ def _value_parts(
         for player in range(len(group)):
             seats[size] = group[player]
             size += coalitions[row, player]
-        costs[row] = outcome(seats[:size], scene, window, desk)[0]
+        costs[row] = outcome(seats[:size], inputs, hour, scratch)[0]

@@ -1,4 +1,4 @@
-"""Settle windows by the hourly game.
+"""Settle hours by the hourly game.
 
 amount(i) = the rule's share of cost(G) + p × the energy that i's battery gained
 """
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.billing.billable import Sheet
+from settlement.billing.billable import BillableHours
 from settlement.billing.flows import flows_of, retail_micros, shared_of
 from settlement.billing.games import HourlyGames
 from settlement.billing.pricing import claims, payments
@@ -16,7 +16,7 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
 from settlement.dispatch.market import WH_PER_KWH
-from settlement.dispatch.valuation import MWH_PER_KWH, Scene, solo_costs
+from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs, solo_costs
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Games, Trades
@@ -25,7 +25,7 @@ from settlement.sharing.rules import RULES
 
 @dataclass(frozen=True)
 class Settled:
-    """Every array is by [window, member]."""
+    """Every array is by [hour, member]."""
 
     figures: dict[str, Ints]  # by the names of the billing record
     methods: list[str]
@@ -33,16 +33,16 @@ class Settled:
     games: Games | None = None
 
 
-def settle(sheet: Sheet) -> Settled:
-    if sheet.terms.config.vpp:
-        figures = scheduled_figures(sheet) | _as_metered(sheet)
-        return Settled(figures, ["schedule"], np.zeros_like(sheet["coalition"]))
-    return _by_the_game(sheet)
+def settle(billable: BillableHours) -> Settled:
+    if billable.terms.config.vpp:
+        figures = scheduled_figures(billable) | _as_metered(billable)
+        return Settled(figures, ["schedule"], np.zeros_like(billable["coalition"]))
+    return _by_the_game(billable)
 
 
-def _as_metered(sheet: Sheet) -> dict[str, Ints]:
+def _as_metered(billable: BillableHours) -> dict[str, Ints]:
     consumed, produced, forecast, battery = (
-        sheet.rows[name].sum(axis=1)
+        billable.rows[name].sum(axis=1)
         for name in ("consumed_wh", "produced_wh", "forecast_wh", "battery_wh")
     )
     return {
@@ -51,28 +51,28 @@ def _as_metered(sheet: Sheet) -> dict[str, Ints]:
         "forecast_wh": forecast,
         "forecast_error_wh": np.abs(forecast - consumed + produced),
         "battery_wh": battery,
-        "battery_level_mwh": sheet["closing_mwh"],
+        "battery_level_mwh": billable["closing_mwh"],
     }
 
 
-def _by_the_game(sheet: Sheet) -> Settled:
-    terms = sheet.terms
-    market, fleet = market_of(terms, sheet.known), fleet_of(terms)
-    groups = groups_of(sheet["coalition"])
-    net, overlap = sheet["consumed_wh"] - sheet["produced_wh"], sheet["overlap_wh"]
-    rule, position = RULES[terms.config.sharing.rule], net + sheet["battery_wh"]
+def _by_the_game(billable: BillableHours) -> Settled:
+    terms = billable.terms
+    market, fleet = market_of(terms, billable.known), fleet_of(terms)
+    groups = groups_of(billable["coalition"])
+    net, overlap = billable["consumed_wh"] - billable["produced_wh"], billable["overlap_wh"]
+    rule, position = RULES[terms.config.sharing.rule], net + billable["battery_wh"]
     claimed = claims(rule.key, terms, groups, position, market) if rule.key else position
     shared = shared_of(groups, claimed, market)
     flows = flows_of(groups, position, shared, overlap, market)
     cash = np.add.reduceat((flows.grid_micros + flows.fee_micros)[groups.seats], groups.starts[:-1])
 
     # What is a member's own stays out of the game: its overlap, and what its battery gained.
-    gained_mwh = (sheet["closing_mwh"] - sheet["opening_mwh"]) * ~fleet.metered
+    gained_mwh = (billable["closing_mwh"] - billable["opening_mwh"]) * ~fleet.metered
     stored = market.stored_price[:, None] * gained_mwh / MWH_PER_KWH
     overlap_cost = retail_micros(overlap, overlap, market)
     own = (stored + overlap_cost)[groups.seats]
-    scene = Scene(net, sheet["opening_mwh"], fleet.simulated(), market)
-    solo = solo_costs(scene)
+    inputs = CostInputs(net, billable["opening_mwh"], fleet.simulated(), market)
+    solo = solo_costs(inputs)
 
     def priced() -> Floats:
         left, received = position - shared, np.maximum(shared, 0).sum(axis=1)
@@ -82,7 +82,7 @@ def _by_the_game(sheet: Sheet) -> Settled:
 
     total = cash - np.add.reduceat(own, groups.starts[:-1])
     trades = Trades(flows.shared_in_wh[groups.seats], flows.shared_out_wh[groups.seats], priced)
-    games = HourlyGames(terms, sheet["windows"], groups, scene, solo, total).batch(trades)
+    games = HourlyGames(terms, billable["hours"], groups, inputs, solo, total).batch(trades)
     splits = rule.split(games)
 
     def by_member(values: Ints) -> Ints:
@@ -93,11 +93,11 @@ def _by_the_game(sheet: Sheet) -> Settled:
     amount = by_member(_amounts(splits.shares + own, groups.starts, cash))
     transfer = amount - flows.grid_micros - flows.fee_micros
     assert not np.add.reduceat(transfer[groups.seats], groups.starts[:-1]).any()
-    alone = net + sheet["alone_battery_wh"]
+    alone = net + billable["alone_battery_wh"]
     alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
     figures = (
         flows._asdict()
-        | _as_metered(sheet)
+        | _as_metered(billable)
         | {
             "transfer_micros": transfer,
             "amount_micros": amount,

@@ -37,10 +37,10 @@ class Lines:
         return self.energy + self.guarantee + self.fees
 
 
-def month_lines(period: str, parts: list[tuple[Terms, Ints]]) -> dict[str, Lines]:
+def month_lines(month: str, parts: list[tuple[Terms, Ints]]) -> dict[str, Lines]:
     """`parts` has the totals, as [BOOKED, member], under each of the month's terms in order."""
     config, clock = parts[-1][0].config, parts[-1][0].clock
-    unit, month_hours = unit_micros(config.currency), len(clock.period_windows(period))
+    unit, month_hours = unit_micros(config.currency), len(clock.month_hours(month))
     lines: dict[str, Lines] = defaultdict(Lines)
     fees: dict[str, Fraction] = defaultdict(Fraction)
     taxed: dict[str, list[tuple[Fraction, Fraction]]] = defaultdict(list)

@@ -11,8 +11,8 @@ from settlement.sharing.keys import Coalitions, Key, Pool
 
 def claims(key: Key, terms: Terms, groups: Groups, position_wh: Ints, market: Market) -> Ints:
     """The positions, with each need cut to what the key allows."""
-    window, member = groups.seats
-    position, is_asset = position_wh[window, :, member], terms.is_asset[member, None]
+    hour, member = groups.seats
+    position, is_asset = position_wh[hour, :, member], terms.is_asset[member, None]
     need, coalitions = np.maximum(position, 0), Coalitions(groups.starts)
     area = market.area[member, None].astype(np.float64)
     first_area = np.repeat(area[groups.starts[:-1]], np.diff(groups.starts), axis=0)
@@ -21,21 +21,21 @@ def claims(key: Key, terms: Terms, groups: Groups, position_wh: Ints, market: Ma
     surplus = np.maximum(coalitions.sum(arrives * (need - position) - need * is_asset), 0)
     allowed = key(Pool(coalitions, need * ~is_asset, surplus, terms.shares[member, None]))
     claimed = np.empty_like(position_wh)
-    claimed[window, :, member] = np.where(is_asset | (position < 0), position, allowed)
+    claimed[hour, :, member] = np.where(is_asset | (position < 0), position, allowed)
     return claimed
 
 
 def payments(terms: Terms, groups: Groups, shared_wh: Ints, market: Market, keyed: bool) -> Floats:
     """By seat, to its partners. Givers split the proceeds, and so bear any loss between areas."""
-    agreed, (window, member) = terms.config.sharing.internal_price, groups.seats
+    agreed, (hour, member) = terms.config.sharing.internal_price, groups.seats
     on_tariff = np.bincount(market.tariff, minlength=market.import_price.shape[2])
     price = (
         ((market.import_price + market.export_price) * on_tariff).sum(axis=2) / on_tariff.sum() / 2
     )
     if keyed and agreed is not None:
         price = np.full(price.shape, float(round(agreed * MICROS)))
-    shared = shared_wh[window, :, member]
-    paid = np.maximum(shared, 0) * price[window] / WH_PER_KWH
+    shared = shared_wh[hour, :, member]
+    paid = np.maximum(shared, 0) * price[hour] / WH_PER_KWH
     coalitions = Coalitions(groups.starts)
     earned = coalitions.parts(coalitions.sum(paid), np.maximum(-shared, 0.0))
     balance: Floats = (paid - earned).sum(axis=1)

@@ -2,22 +2,22 @@
 
 import numpy as np
 
-from settlement.billing.billable import BOOKED, Sheet
+from settlement.billing.billable import BOOKED, BillableHours
 from settlement.billing.hourly import settle
 from settlement.model.clock import HOUR_S
 from settlement.model.outputs import BILL_FIGURES, Bills
 from settlement.numerics.arrays import Bools, Ints
 
 
-def issue(sheet: Sheet) -> tuple[Bills, Ints]:
-    """Bill each coalition with a stale member, and note on the sheet that it was billed.
+def issue(billable: BillableHours) -> tuple[Bills, Ints]:
+    """Bill each coalition with a stale member, and note in its row that it was billed.
 
-    Also returns what that adds to the period's totals, as [BOOKED, member]. A coalition is billed
+    Also returns what that adds to the month's totals, as [BOOKED, member]. A coalition is billed
     whole, so that the transfers of each revision add up to zero.
     """
-    terms, rows = sheet.terms, sheet.rows
-    due = _in_a_stale_coalition(sheet["coalition"], sheet["stale"])
-    settled = settle(sheet)
+    terms, rows = billable.terms, billable.rows
+    due = _in_a_stale_coalition(billable["coalition"], billable["stale"])
+    settled = settle(billable)
     estimated = rows["estimated"].max(axis=1)
     figures = settled.figures | {
         "hours": np.ones_like(rows["issued"]),
@@ -27,7 +27,7 @@ def issue(sheet: Sheet) -> tuple[Bills, Ints]:
     change *= due[:, None]
     figures["adjustment_micros"] = change[:, BOOKED.index("amount_micros")]
 
-    window, member = np.nonzero(due)
+    hour, member = np.nonzero(due)
     bills = Bills(
         community=terms.config.id,
         members=terms.ids,
@@ -35,7 +35,7 @@ def issue(sheet: Sheet) -> tuple[Bills, Ints]:
         methods=settled.methods,
         member=member,
         method=settled.method[due],
-        start_s=rows["windows"][window] * HOUR_S + terms.clock.phase_s,
+        start_s=rows["hours"][hour] * HOUR_S + terms.clock.phase_s,
         revision=rows["issued"][due],
         coalition=rows["coalition"][due],
         estimated=estimated[due],

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.billing.billable import Sheet
+from settlement.billing.billable import BillableHours
 from settlement.billing.flows import retail_micros
 from settlement.dispatch.controllers import market_of
 from settlement.model.handoffs import TRADE_FIGURES
@@ -10,11 +10,11 @@ from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 
 
-def scheduled_figures(sheet: Sheet) -> dict[str, Ints]:
-    """By the names of the billing record, each as [window, member]."""
-    market, overlap = market_of(sheet.terms, sheet.known), sheet["overlap_wh"]
-    agreed = dict(zip(TRADE_FIGURES, np.moveaxis(sheet["trades"], 2, 0), strict=True))
-    net = sheet["consumed_wh"] - sheet["produced_wh"]
+def scheduled_figures(billable: BillableHours) -> dict[str, Ints]:
+    """By the names of the billing record, each as [hour, member]."""
+    market, overlap = market_of(billable.terms, billable.known), billable["overlap_wh"]
+    agreed = dict(zip(TRADE_FIGURES, np.moveaxis(billable["trades"], 2, 0), strict=True))
+    net = billable["consumed_wh"] - billable["produced_wh"]
 
     def with_the_grid(need_wh: Ints) -> tuple[Ints, Ints, Ints]:
         bought, sold = np.maximum(need_wh, 0) + overlap, np.maximum(-need_wh, 0) + overlap

@@ -6,11 +6,11 @@ import numpy as np
 
 from settlement.billing.accounts import Accounts, Books
 from settlement.billing.billable import (
-    Sheet,
-    corrected_sheet,
-    dispatched_sheet,
-    forget_windows,
-    load_sheet,
+    BillableHours,
+    corrected_billable,
+    dispatched_billable,
+    forget_hours,
+    load_billable,
 )
 from settlement.billing.revisions import issue
 from settlement.model.blocks import Event
@@ -26,51 +26,51 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
         return
     books = load(Books, store, "books")
     if isinstance(event, Dispatched):
-        books = books or Books(terms=event.terms, end_slot=0)
-        continues = books.end_slot == event.first_slot
-        books.terms, books.end_slot = event.terms, event.end_slot
+        books = books or Books(terms=event.terms, end_interval=0)
+        continues = books.end_interval == event.first_interval
+        books.terms, books.end_interval = event.terms, event.end_interval
         yield from _bill_closed(event, Accounts(books, store), continues=continues)
     elif books is None:
         return
     elif isinstance(event, Corrected):
-        yield from _bill_complete(corrected_sheet(event, store), Accounts(books, store))
+        yield from _bill_complete(corrected_billable(event, store), Accounts(books, store))
     elif isinstance(event, Flushed):
         yield from _flush(Accounts(books, store))
     elif isinstance(event, Expired):
-        forget_windows(range(event.first_window, event.end_window), store)
-        Accounts(books, store).forget_before(event.end_window)
+        forget_hours(range(event.first_hour, event.end_hour), store)
+        Accounts(books, store).forget_before(event.end_hour)
     store.put("books", encode(books))
 
 
 def _bill_closed(event: Dispatched, accounts: Accounts, *, continues: bool) -> Iterator[Event]:
-    slots = accounts.terms.clock.slots_per_window
-    continues = continues and event.first_slot % slots > 0
+    intervals = accounts.terms.clock.intervals_per_hour
+    continues = continues and event.first_interval % intervals > 0
     yield from _bill_complete(
-        dispatched_sheet(event, accounts.store, continues=continues), accounts
+        dispatched_billable(event, accounts.store, continues=continues), accounts
     )
-    yield from accounts.pass_time(event.end_slot // slots)
+    yield from accounts.pass_time(event.end_interval // intervals)
 
 
-def _bill_complete(sheet: Sheet, accounts: Accounts) -> Iterator[Event]:
-    """Keep every window, and bill those whose last slot has closed."""
-    unfinished = accounts.books.end_slot // sheet.terms.clock.slots_per_window
-    complete = int(np.searchsorted(sheet["windows"], unfinished))
-    yield from _bill(sheet.part(slice(complete)), accounts)
-    sheet.save(accounts.store)
+def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
+    """Keep every hour, and bill those whose last interval has closed."""
+    unfinished = accounts.books.end_interval // billable.terms.clock.intervals_per_hour
+    complete = int(np.searchsorted(billable["hours"], unfinished))
+    yield from _bill(billable.part(slice(complete)), accounts)
+    billable.save(accounts.store)
 
 
 def _flush(accounts: Accounts) -> Iterator[Event]:
     """A delivery that ends within an hour bills that much; the rest will be a revision."""
-    window, closed = divmod(accounts.books.end_slot, accounts.terms.clock.slots_per_window)
+    hour, closed = divmod(accounts.books.end_interval, accounts.terms.clock.intervals_per_hour)
     if closed:
-        sheet = load_sheet(np.array([window]), accounts.store)
-        yield from _bill(sheet, accounts)
-        sheet.save(accounts.store)
+        billable = load_billable(np.array([hour]), accounts.store)
+        yield from _bill(billable, accounts)
+        billable.save(accounts.store)
     yield from accounts.issue_provisional()
 
 
-def _bill(sheet: Sheet, accounts: Accounts) -> Iterator[Event]:
-    if sheet.rows["stale"].any():
-        bills, change = issue(sheet)
-        accounts.book(sheet.terms, int(sheet.rows["windows"][0]), change)
+def _bill(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
+    if billable.rows["stale"].any():
+        bills, change = issue(billable)
+        accounts.book(billable.terms, int(billable.rows["hours"][0]), change)
         yield bills

@@ -41,7 +41,7 @@ def fleet_of(terms: Terms) -> Fleet:
         if battery := member.battery:
             fleet.capacity_mwh[place] = round(battery.capacity_kwh * MICROS)
             fleet.reserve_mwh[place] = round(battery.capacity_kwh * battery.reserve * MICROS)
-            fleet.power_wh[place] = round(battery.power_kw * 1000) // terms.clock.slots_per_window
+            fleet.power_wh[place] = round(battery.power_kw * 1000) // terms.clock.intervals_per_hour
             fleet.charge_efficiency[place] = battery.charge_efficiency
             fleet.discharge_efficiency[place] = battery.discharge_efficiency
             fleet.metered[place] = battery.mode == "metered"

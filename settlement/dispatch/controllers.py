@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from settlement.dispatch.battery import Fleet, level_change_mwh
 from settlement.dispatch.lookahead import lookahead
-from settlement.dispatch.market import Ahead, Desk, Market
+from settlement.dispatch.market import Ahead, Market, Scratch
 from settlement.dispatch.online import online
 from settlement.dispatch.pooled import pooled
-from settlement.model.handoffs import Known
+from settlement.model.handoffs import PricesAndForecasts
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Ints, leaf
 from settlement.sharing.rules import RULES
@@ -32,7 +32,7 @@ CONTROLLERS = {
 }
 
 
-def market_of(terms: Terms, known: Known) -> Market:
+def market_of(terms: Terms, known: PricesAndForecasts) -> Market:
     config = terms.config
     controller = CONTROLLERS[config.dispatch.controller]
     return Market(
@@ -53,18 +53,24 @@ def market_of(terms: Terms, known: Known) -> Market:
 
 @leaf
 def step(
-    group: Ints, net_wh: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
+    group: Ints,
+    net_wh: Ints,
+    fleet: Fleet,
+    market: Market,
+    hour: int,
+    interval: int,
+    scratch: Scratch,
 ) -> None:
-    """Run one interval of a coalition from `desk.level_mwh`, and leave the outcome on the desk."""
+    """Run one interval of a coalition from `scratch.level_mwh`, and leave the outcome there."""
     for member in group:
-        desk.position_wh[member] = net_wh[window, slot, member]
-        desk.flow_wh[member] = 0
+        scratch.position_wh[member] = net_wh[hour, interval, member]
+        scratch.flow_wh[member] = 0
     if market.controller == POOLED:
-        pooled(group, fleet, market, window, slot, desk)
-    elif market.controller == LOOKAHEAD and market.ahead.plannable[window]:
-        lookahead(group, fleet, market, window, slot, desk)
+        pooled(group, fleet, market, hour, interval, scratch)
+    elif market.controller == LOOKAHEAD and market.ahead.plannable[hour]:
+        lookahead(group, fleet, market, hour, interval, scratch)
     else:
-        online(group, fleet, market, window, slot, desk)
+        online(group, fleet, market, hour, interval, scratch)
     for member in group:
-        if desk.flow_wh[member]:
-            desk.level_mwh[member] += level_change_mwh(fleet, member, desk.flow_wh[member])
+        if scratch.flow_wh[member]:
+            scratch.level_mwh[member] += level_change_mwh(fleet, member, scratch.flow_wh[member])

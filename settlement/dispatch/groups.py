@@ -1,4 +1,4 @@
-"""The coalitions of some windows, as flat arrays that a kernel can walk."""
+"""The coalitions of some hours, as flat arrays that a kernel can walk."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,20 @@ from settlement.numerics.arrays import Ints
 
 
 class Groups(NamedTuple):
-    """Coalition c is `member[starts[c]:starts[c + 1]]` in `window[c]`. Windows ascend."""
+    """Coalition c is `member[starts[c]:starts[c + 1]]` in `hour[c]`. Hours ascend."""
 
-    window: Ints
+    hour: Ints
     starts: Ints
     member: Ints
 
     @property
     def seats(self) -> tuple[Ints, Ints]:
-        """Indexes a [window, member] array in the order of `member`."""
-        return np.repeat(self.window, np.diff(self.starts)), self.member
+        """Indexes a [hour, member] array in the order of `member`."""
+        return np.repeat(self.hour, np.diff(self.starts)), self.member
 
 
 def groups_of(coalition: Ints) -> Groups:
-    """From each member's coalition number, as [window, member]."""
+    """From each member's coalition number, as [hour, member]."""
     order = np.argsort(coalition, axis=1, kind="stable")
     labels = np.take_along_axis(coalition, order, axis=1)
     begins = np.ones(labels.shape, np.bool_)
@@ -30,5 +30,5 @@ def groups_of(coalition: Ints) -> Groups:
     return Groups(starts // labels.shape[1], np.append(starts, labels.size), order.ravel())
 
 
-def everyone_alone(windows: int, members: int) -> Ints:
-    return np.tile(np.arange(1, members + 1), (windows, 1))
+def everyone_alone(hours: int, members: int) -> Ints:
+    return np.tile(np.arange(1, members + 1), (hours, 1))

@@ -8,7 +8,7 @@ hourly game can ask it of every group. The interval at hand is then decided on i
 from typing import NamedTuple
 
 from settlement.dispatch.battery import MWH_PER_WH, Fleet, available_wh, room_wh
-from settlement.dispatch.market import CHARGE, DISCHARGE, ENERGY, OFFERS, PRICE, Desk, Market
+from settlement.dispatch.market import CHARGE, DISCHARGE, ENERGY, OFFERS, PRICE, Market, Scratch
 from settlement.dispatch.online import spread
 from settlement.model.handoffs import EXPORT, IMPORT
 from settlement.numerics.arrays import Floats, Ints, leaf
@@ -28,27 +28,30 @@ class _Pool(NamedTuple):
 
 @leaf
 def lookahead(
-    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk
+    group: Ints, fleet: Fleet, market: Market, hour: int, interval: int, scratch: Scratch
 ) -> None:
-    pool = _pool(group, fleet, desk)
+    pool = _pool(group, fleet, scratch)
     if pool.capacity == 0:
         return
-    stairs = _plan(group, fleet, market, window, slot, desk, pool)
-    prices = market.import_price[window, slot], market.export_price[window, slot]
-    _list_offers(group, desk.position_wh, prices[0], prices[1], 0, fleet, market, desk)
-    flow = _best_flow(desk, stairs, pool)
+    stairs = _plan(group, fleet, market, hour, interval, scratch, pool)
+    prices = market.import_price[hour, interval], market.export_price[hour, interval]
+    _list_offers(group, scratch.position_wh, prices[0], prices[1], 0, fleet, market, scratch)
+    flow = _best_flow(scratch, stairs, pool)
     if flow:
-        _hand_out(group, abs(flow), 1 if flow > 0 else -1, fleet, desk)
+        _hand_out(group, abs(flow), 1 if flow > 0 else -1, fleet, scratch)
 
 
 @leaf
-def _pool(group: Ints, fleet: Fleet, desk: Desk) -> _Pool:
+def _pool(group: Ints, fleet: Fleet, scratch: Scratch) -> _Pool:
     level = capacity = charging = discharging = 0.0
     for member in group:
         if fleet.power_wh[member]:
-            floor = min(desk.level_mwh[member], fleet.reserve_mwh[member])
+            floor = min(scratch.level_mwh[member], fleet.reserve_mwh[member])
             size = (fleet.capacity_mwh[member] - floor) / MWH_PER_WH
-            level, capacity = level + (desk.level_mwh[member] - floor) / MWH_PER_WH, capacity + size
+            level, capacity = (
+                level + (scratch.level_mwh[member] - floor) / MWH_PER_WH,
+                capacity + size,
+            )
             charging += size * fleet.charge_efficiency[member]
             discharging += size * fleet.discharge_efficiency[member]
     weight = max(capacity, 1 / MWH_PER_WH)
@@ -57,21 +60,27 @@ def _pool(group: Ints, fleet: Fleet, desk: Desk) -> _Pool:
 
 @leaf
 def _plan(
-    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk, pool: _Pool
+    group: Ints,
+    fleet: Fleet,
+    market: Market,
+    hour: int,
+    interval: int,
+    scratch: Scratch,
+    pool: _Pool,
 ) -> int:
-    """Leave in `desk.worth` what stored energy is worth after this slot, and count its stairs."""
-    ahead, slots = market.ahead, market.import_price.shape[1]
-    prices = ahead.later_price[window]
+    """Put in `scratch.worth` stored energy's worth after this interval, and count its stairs."""
+    ahead, intervals = market.ahead, market.import_price.shape[1]
+    prices = ahead.later_price[hour]
     kept = (_left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
-    desk.worth[0, PRICE], desk.worth[0, ENERGY], stairs = kept, pool.capacity, 1
-    for hour in range(len(prices) - 1, -1, -1):
-        need, buys, sells = ahead.later_wh[window, hour], prices[hour, IMPORT], prices[hour, EXPORT]
-        _list_offers(group, need, buys, sells, slots, fleet, market, desk)
-        stairs = _step_back(desk, stairs, pool)
-    for later in range(slots - 1, slot, -1):
-        buys, sells = market.import_price[window, later], market.export_price[window, later]
-        _list_offers(group, ahead.forecast_wh[window, later], buys, sells, 1, fleet, market, desk)
-        stairs = _step_back(desk, stairs, pool)
+    scratch.worth[0, PRICE], scratch.worth[0, ENERGY], stairs = kept, pool.capacity, 1
+    for step in range(len(prices) - 1, -1, -1):
+        need, buys, sells = ahead.later_wh[hour, step], prices[step, IMPORT], prices[step, EXPORT]
+        _list_offers(group, need, buys, sells, intervals, fleet, market, scratch)
+        stairs = _step_back(scratch, stairs, pool)
+    for later in range(intervals - 1, interval, -1):
+        buys, sells = market.import_price[hour, later], market.export_price[hour, later]
+        _list_offers(group, ahead.forecast_wh[hour, later], buys, sells, 1, fleet, market, scratch)
+        stairs = _step_back(scratch, stairs, pool)
     return stairs
 
 
@@ -80,9 +89,9 @@ def _left_over_worth(group: Ints, fleet: Fleet, market: Market, prices: Ints) ->
     """Past the horizon: more than it would sell for, but never worth buying."""
     cheapest, sold, count = 2**62, 0.0, 0
     for member in group:
-        for hour in range(len(prices) if fleet.power_wh[member] else 0):
-            cheapest = min(cheapest, int(prices[hour, IMPORT, market.tariff[member]]))
-            sold, count = sold + prices[hour, EXPORT, market.tariff[member]], count + 1
+        for step in range(len(prices) if fleet.power_wh[member] else 0):
+            cheapest = min(cheapest, int(prices[step, IMPORT, market.tariff[member]]))
+            sold, count = sold + prices[step, EXPORT, market.tariff[member]], count + 1
     return min(float(cheapest), (cheapest + sold / count) / 2)
 
 
@@ -92,12 +101,12 @@ def _list_offers(
     need_wh: Ints,
     import_price: Ints,
     export_price: Ints,
-    slots: int,
+    intervals: int,
     fleet: Fleet,
     market: Market,
-    desk: Desk,
+    scratch: Scratch,
 ) -> None:
-    """What discharging earns and charging costs over so many slots; 0 is the one at hand."""
+    """What discharging earns and charging costs over so many intervals; 0 is the one at hand."""
     need = need_value = surplus = surplus_value = 0.0
     own_need = own_surplus = gives = takes = power = buys = sells = 0.0
     for member in group:
@@ -111,10 +120,10 @@ def _list_offers(
             )
         rated = int(fleet.power_wh[member])
         if rated:
-            out, into = rated * slots, rated * slots
-            if not slots:
-                out = available_wh(fleet, member, desk.level_mwh[member])
-                into = room_wh(fleet, member, desk.level_mwh[member], 1.0)
+            out, into = rated * intervals, rated * intervals
+            if not intervals:
+                out = available_wh(fleet, member, scratch.level_mwh[member])
+                into = room_wh(fleet, member, scratch.level_mwh[member], 1.0)
             own_need, gives = own_need + min(max(position, 0.0), out), gives + out
             own_surplus, takes = own_surplus + min(max(-position, 0.0), into), takes + into
             power += rated
@@ -130,9 +139,9 @@ def _list_offers(
     # Between the two ends, a battery either starts a trade with a partner or displaces one.
     bought, sold = ask + market.fee, bid - market.fee
     middle = bought if own_need > lacking else sold
-    _offer(desk.offers[DISCHARGE], own_need, lacking, gives, (bid, middle, sells), market.wear)
+    _offer(scratch.offers[DISCHARGE], own_need, lacking, gives, (bid, middle, sells), market.wear)
     middle = sold if own_surplus > spare else bought
-    _offer(desk.offers[CHARGE], own_surplus, spare, takes, (ask, middle, buys), 0.0)
+    _offer(scratch.offers[CHARGE], own_surplus, spare, takes, (ask, middle, buys), 0.0)
 
 
 @leaf
@@ -147,11 +156,11 @@ def _offer(
 
 
 @leaf
-def _step_back(desk: Desk, stairs: int, pool: _Pool) -> int:
+def _step_back(scratch: Scratch, stairs: int, pool: _Pool) -> int:
     """A stored Wh may now be kept, be given out, or stand in for a Wh of charging."""
-    worth, chargeable = desk.worth, 0.0
+    worth, chargeable = scratch.worth, 0.0
     for place in range(OFFERS):
-        out, into = desk.offers[DISCHARGE, place], desk.offers[CHARGE, place]
+        out, into = scratch.offers[DISCHARGE, place], scratch.offers[CHARGE, place]
         stairs = _insert(
             worth, stairs, out[PRICE] * pool.discharging, out[ENERGY] / pool.discharging
         )
@@ -189,18 +198,18 @@ def _insert(worth: Floats, stairs: int, price: float, energy: float) -> int:
 
 
 @leaf
-def _best_flow(desk: Desk, stairs: int, pool: _Pool) -> int:
+def _best_flow(scratch: Scratch, stairs: int, pool: _Pool) -> int:
     """Into the batteries. Each offer is tried, since at some prices a later one is the better."""
-    best_flow, best = 0.0, _worth_of(desk.worth, stairs, pool.level)
+    best_flow, best = 0.0, _worth_of(scratch.worth, stairs, pool.level)
     for side, sign, per_wh in ((DISCHARGE, -1, 1 / pool.discharging), (CHARGE, 1, pool.charging)):
         done = cash = 0.0
         for place in range(OFFERS):
-            price, energy = desk.offers[side, place, PRICE], desk.offers[side, place, ENERGY]
+            price, energy = scratch.offers[side, place, PRICE], scratch.offers[side, place, ENERGY]
             price += sign * _NUDGE_MICROS * (1 if place == OFFERS - 1 else -1)
-            target = _level_worth_more(desk.worth, stairs, price / per_wh)
+            target = _level_worth_more(scratch.worth, stairs, price / per_wh)
             taken = min(max(sign * (target - pool.level) / per_wh - done, 0.0), energy)
             flow = sign * (done + taken)
-            gain = _worth_of(desk.worth, stairs, pool.level + flow * per_wh)
+            gain = _worth_of(scratch.worth, stairs, pool.level + flow * per_wh)
             gain -= sign * (cash + taken * price)
             if taken and gain > best:
                 best_flow, best = flow, gain
@@ -226,18 +235,18 @@ def _worth_of(worth: Floats, stairs: int, level: float) -> float:
 
 
 @leaf
-def _hand_out(group: Ints, energy_wh: int, direction: int, fleet: Fleet, desk: Desk) -> None:
+def _hand_out(group: Ints, energy_wh: int, direction: int, fleet: Fleet, scratch: Scratch) -> None:
     """Each battery's own home comes first. The rest is pro rata to what each can still do."""
     for own_home in (True, False):
         most = 0
         for member in group:
-            level = desk.level_mwh[member]
+            level = scratch.level_mwh[member]
             limit = available_wh(fleet, member, level)
             if direction > 0:
                 limit = room_wh(fleet, member, level, 1.0)
-            limit -= abs(desk.flow_wh[member])
+            limit -= abs(scratch.flow_wh[member])
             if own_home:
-                limit = min(limit, max(-direction * desk.position_wh[member], 0))
-            desk.limit_wh[member], most = limit, most + limit
-        spread(group, energy_wh, most, direction, desk)
+                limit = min(limit, max(-direction * scratch.position_wh[member], 0))
+            scratch.limit_wh[member], most = limit, most + limit
+        spread(group, energy_wh, most, direction, scratch)
         energy_wh -= min(energy_wh, most)

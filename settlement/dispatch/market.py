@@ -8,9 +8,9 @@ from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
 from settlement.numerics.rounding import pro_rata
 
 WH_PER_KWH = 1000
-# The columns of `Desk.areas`. A value is Wh × micros per kWh.
+# The columns of `Scratch.areas`. A value is Wh × micros per kWh.
 NEED, NEED_VALUE, SURPLUS, SURPLUS_VALUE, INSIDE = range(5)
-# The axes of `Desk.offers` and `Desk.worth`.
+# The axes of `Scratch.offers` and `Scratch.worth`.
 DISCHARGE, CHARGE = range(2)
 PRICE, ENERGY = range(2)
 OFFERS = 3
@@ -26,11 +26,11 @@ class Ahead(NamedTuple):
 
 
 class Market(NamedTuple):
-    """The prices of some windows, in micros per kWh, and the terms of trade."""
+    """The prices of some hours, in micros per kWh, and the terms of trade."""
 
-    import_price: Ints  # [window, slot, tariff]
+    import_price: Ints  # [hour, interval, tariff]
     export_price: Ints
-    stored_price: Floats  # [window]
+    stored_price: Floats  # [hour]
     tariff: Ints  # [member]
     area: Ints
     fee: float
@@ -41,7 +41,7 @@ class Market(NamedTuple):
     ahead: Ahead
 
 
-class Desk(NamedTuple):
+class Scratch(NamedTuple):
     """Working space, so that valuing a coalition allocates nothing. Arrays are by member."""
 
     level_mwh: Ints
@@ -64,34 +64,34 @@ class Match(NamedTuple):
 
 
 @kernel
-def new_desk(market: Market) -> Desk:
+def new_scratch(market: Market) -> Scratch:
     size = len(market.area)
     rows = np.zeros((4, size), np.int64)
     areas, offers = np.zeros((market.area.max() + 1, 5)), np.zeros((2, OFFERS, 2))
     steps = market.import_price.shape[1] + market.ahead.later_wh.shape[1]
     worth = np.zeros((2 * OFFERS * steps + 1, 2))
-    return Desk(rows[0], rows[1], rows[2], rows[3], areas, offers, worth)
+    return Scratch(rows[0], rows[1], rows[2], rows[3], areas, offers, worth)
 
 
 @leaf
-def match(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Match:
+def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> Match:
     """Serve the group's positions inside each area, then across areas, wherever that pays.
 
     Both sides take part pro rata, so each side's price is its members' weighted mean.
     """
-    areas = desk.areas
+    areas = scratch.areas
     for area in range(len(areas)):
         for column in range(INSIDE + 1):
             areas[area, column] = 0.0
     for member in group:
-        position, area = float(desk.position_wh[member]), market.area[member]
+        position, area = float(scratch.position_wh[member]), market.area[member]
         tariff = market.tariff[member]
         if position > 0:
             areas[area, NEED] += position
-            areas[area, NEED_VALUE] += position * market.import_price[window, slot, tariff]
+            areas[area, NEED_VALUE] += position * market.import_price[hour, interval, tariff]
         else:
             areas[area, SURPLUS] -= position
-            areas[area, SURPLUS_VALUE] -= position * market.export_price[window, slot, tariff]
+            areas[area, SURPLUS_VALUE] -= position * market.export_price[hour, interval, tariff]
 
     need = need_value = surplus = surplus_value = inside = 0.0
     for area in range(len(areas)):
@@ -125,14 +125,14 @@ def match(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Ma
 
 
 @kernel
-def shared_wh(group: Ints, market: Market, window: int, slot: int, desk: Desk) -> Ints:
+def shared_wh(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> Ints:
     """What each of the group receives from the others, in whole Wh; negative for what it gives."""
-    matched = match(group, market, window, slot, desk)
-    position, areas = desk.position_wh[group], market.area[group]
+    matched = match(group, market, hour, interval, scratch)
+    position, areas = scratch.position_wh[group], market.area[group]
     need, surplus = np.maximum(position, 0), np.maximum(-position, 0)
     received, given = np.zeros_like(need), np.zeros_like(need)
-    for area in np.flatnonzero(desk.areas[:, INSIDE]):
-        served, here = int(desk.areas[area, INSIDE]), areas == area
+    for area in np.flatnonzero(scratch.areas[:, INSIDE]):
+        served, here = int(scratch.areas[area, INSIDE]), areas == area
         received += pro_rata(need * here, served)
         given += pro_rata(surplus * here, served)
     if matched.received_wh:

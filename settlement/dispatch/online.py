@@ -1,20 +1,22 @@
 """ONLINE-COALITION of Chau et al. (2019). ONLINE-STANDALONE is its coalition of one."""
 
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
-from settlement.dispatch.market import Desk, Market, Match, match
+from settlement.dispatch.market import Market, Match, Scratch, match
 from settlement.numerics.arrays import Ints, leaf
 
 
 @leaf
-def storing_pays(market: Market, window: int, slot: int, member: int) -> bool:
+def storing_pays(market: Market, hour: int, interval: int, member: int) -> bool:
     """Where export earns more than import costs, storing a surplus only cycles the battery."""
     tariff = market.tariff[member]
-    sells_for = market.export_price[window, slot, tariff]
-    return bool(sells_for <= market.import_price[window, slot, tariff])
+    sells_for = market.export_price[hour, interval, tariff]
+    return bool(sells_for <= market.import_price[hour, interval, tariff])
 
 
 @leaf
-def online(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk) -> None:
+def online(
+    group: Ints, fleet: Fleet, market: Market, hour: int, interval: int, scratch: Scratch
+) -> None:
     """Each battery serves its own home, and then takes what the coalition has to spare.
 
     A battery of the community's has no home. It serves whatever need the coalition has left.
@@ -23,21 +25,21 @@ def online(group: Ints, fleet: Fleet, market: Market, window: int, slot: int, de
     for member in group:
         if fleet.power_wh[member]:
             has_battery = True
-            need, level = desk.position_wh[member], desk.level_mwh[member]
+            need, level = scratch.position_wh[member], scratch.level_mwh[member]
             if fleet.communal[member]:
                 has_communal = True
             elif need > 0:
-                desk.flow_wh[member] = -min(need, available_wh(fleet, member, level))
-            elif storing_pays(market, window, slot, member):
-                desk.flow_wh[member] = min(-need, room_wh(fleet, member, level, 1.0))
-            desk.position_wh[member] += desk.flow_wh[member]
-        has_surplus |= desk.position_wh[member] < 0
+                scratch.flow_wh[member] = -min(need, available_wh(fleet, member, level))
+            elif storing_pays(market, hour, interval, member):
+                scratch.flow_wh[member] = min(-need, room_wh(fleet, member, level, 1.0))
+            scratch.position_wh[member] += scratch.flow_wh[member]
+        has_surplus |= scratch.position_wh[member] < 0
     if len(group) > 1 and ((has_surplus and has_battery) or has_communal):
-        matched = match(group, market, window, slot, desk)
+        matched = match(group, market, hour, interval, scratch)
         if matched.spare_wh and not matched.unserved_wh:
-            _charge_partners(group, fleet, market, window, slot, desk, matched)
+            _charge_partners(group, fleet, market, hour, interval, scratch, matched)
         elif matched.unserved_wh and not matched.spare_wh and has_communal:
-            _serve_partners(group, fleet, market, window, slot, desk, matched)
+            _serve_partners(group, fleet, market, hour, interval, scratch, matched)
 
 
 @leaf
@@ -51,51 +53,65 @@ def _arriving(group: Ints, market: Market) -> float:
 
 @leaf
 def _serve_partners(
-    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk, matched: Match
+    group: Ints,
+    fleet: Fleet,
+    market: Market,
+    hour: int,
+    interval: int,
+    scratch: Scratch,
+    matched: Match,
 ) -> None:
     earns, available = (matched.unserved_price - market.fee) * _arriving(group, market), 0
     for member in group:
-        desk.limit_wh[member] = 0
-        kept_value = market.stored_price[window] / fleet.discharge_efficiency[member]
-        export_price = market.export_price[window, slot, market.tariff[member]]
+        scratch.limit_wh[member] = 0
+        kept_value = market.stored_price[hour] / fleet.discharge_efficiency[member]
+        export_price = market.export_price[hour, interval, market.tariff[member]]
         if fleet.communal[member] and earns > max(kept_value, export_price):
-            desk.limit_wh[member] = available_wh(fleet, member, desk.level_mwh[member])
-            available += desk.limit_wh[member]
-    spread(group, matched.unserved_wh, available, -1, desk)
+            scratch.limit_wh[member] = available_wh(fleet, member, scratch.level_mwh[member])
+            available += scratch.limit_wh[member]
+    spread(group, matched.unserved_wh, available, -1, scratch)
 
 
 @leaf
 def _charge_partners(
-    group: Ints, fleet: Fleet, market: Market, window: int, slot: int, desk: Desk, matched: Match
+    group: Ints,
+    fleet: Fleet,
+    market: Market,
+    hour: int,
+    interval: int,
+    scratch: Scratch,
+    matched: Match,
 ) -> None:
     arrives = _arriving(group, market)
     price = matched.spare_price / arrives + market.fee
 
     room = 0
     for member in group:
-        desk.limit_wh[member] = 0
-        stored_value = market.stored_price[window] * fleet.charge_efficiency[member]
-        import_price = market.import_price[window, slot, market.tariff[member]]
+        scratch.limit_wh[member] = 0
+        stored_value = market.stored_price[hour] * fleet.charge_efficiency[member]
+        import_price = market.import_price[hour, interval, market.tariff[member]]
         communal = fleet.communal[member]
-        open_to_partners = communal or (desk.flow_wh[member] >= 0 and desk.position_wh[member] >= 0)
+        open_to_partners = communal or (
+            scratch.flow_wh[member] >= 0 and scratch.position_wh[member] >= 0
+        )
         if open_to_partners and min(stored_value, import_price) > price:
             limit = room_wh(
-                fleet, member, desk.level_mwh[member], 1.0 if communal else market.theta
+                fleet, member, scratch.level_mwh[member], 1.0 if communal else market.theta
             )
-            desk.limit_wh[member] = max(0, limit - desk.flow_wh[member])
-            room += desk.limit_wh[member]
-    spread(group, int(matched.spare_wh * arrives), room, 1, desk)
+            scratch.limit_wh[member] = max(0, limit - scratch.flow_wh[member])
+            room += scratch.limit_wh[member]
+    spread(group, int(matched.spare_wh * arrives), room, 1, scratch)
 
 
 @leaf
-def spread(group: Ints, energy_wh: int, limit_wh: int, direction: int, desk: Desk) -> None:
-    """Move energy into (+1) or out of (−1) the batteries, pro rata to `desk.limit_wh`.
+def spread(group: Ints, energy_wh: int, limit_wh: int, direction: int, scratch: Scratch) -> None:
+    """Move energy into (+1) or out of (−1) the batteries, pro rata to `scratch.limit_wh`.
 
     Each part is rounded down: handing out the odd Wh would set identical batteries apart for good.
     """
     if limit_wh:
         moved = float(min(energy_wh, limit_wh))
         for member in group:
-            flow = direction * int(desk.limit_wh[member] * moved / limit_wh)
-            desk.flow_wh[member] += flow
-            desk.position_wh[member] += flow
+            flow = direction * int(scratch.limit_wh[member] * moved / limit_wh)
+            scratch.flow_wh[member] += flow
+            scratch.position_wh[member] += flow

@@ -5,24 +5,24 @@ import numpy as np
 from settlement.dispatch.battery import no_batteries
 from settlement.dispatch.controllers import ONLINE
 from settlement.dispatch.market import Ahead, Market
-from settlement.dispatch.valuation import Scene
+from settlement.dispatch.valuation import CostInputs
 from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Ints
 
 
-def scene_of_positions(
+def inputs_of_positions(
     need_wh: Ints,
     import_price: float,
     export_price: float,
     area: Ints | None = None,
     transformer_loss: float = 0.0,
-) -> Scene:
-    """`need_wh` is [slot, member], and negative for a surplus. Prices are per kWh."""
-    slots, members = need_wh.shape
+) -> CostInputs:
+    """`need_wh` is [interval, member], and negative for a surplus. Prices are per kWh."""
+    intervals, members = need_wh.shape
     need, nothing = need_wh[None].copy(), np.zeros(members, np.int64)
     market = Market(
-        import_price=np.full((1, slots, 1), round(import_price * MICROS)),
-        export_price=np.full((1, slots, 1), round(export_price * MICROS)),
+        import_price=np.full((1, intervals, 1), round(import_price * MICROS)),
+        export_price=np.full((1, intervals, 1), round(export_price * MICROS)),
         stored_price=np.zeros(1),
         tariff=nothing,
         area=nothing if area is None else area,
@@ -33,4 +33,4 @@ def scene_of_positions(
         wear=0.0,
         ahead=Ahead(need, need[:, :0].copy(), np.zeros((1, 0, 2, 1), np.int64), np.array([False])),
     )
-    return Scene(need, nothing[None], no_batteries(members), market)
+    return CostInputs(need, nothing[None], no_batteries(members), market)

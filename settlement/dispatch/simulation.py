@@ -7,7 +7,7 @@ import numpy as np
 from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of
 from settlement.dispatch.controllers import market_of, step
 from settlement.dispatch.groups import Groups, groups_of
-from settlement.dispatch.market import Market, new_desk
+from settlement.dispatch.market import Market, new_scratch
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Closed, Outlook
@@ -24,10 +24,10 @@ class Levels(Block):
 
 
 class Run(NamedTuple):
-    battery_wh: Ints  # [window, slot, member], into each simulated battery
+    battery_wh: Ints  # [hour, interval, member], into each simulated battery
     planned_wh: Ints  # into every battery, had the forecast come true
-    level_mwh: Ints  # as the slot began
-    opening_mwh: Ints  # [window, member]
+    level_mwh: Ints  # as the interval began
+    opening_mwh: Ints  # [hour, member]
     closing_mwh: Ints
 
 
@@ -36,7 +36,7 @@ class _Intervals(NamedTuple):
     forecast_wh: Ints
     reported_mwh: Ints
     reported: Bools
-    first: int  # counted from the first window's first slot
+    first: int  # counted from the first hour's first interval
     end: int
 
 
@@ -54,14 +54,14 @@ def levels_under(terms: Terms, store: Store) -> Ints:
 
 def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> Run:
     """Dispatch from the stored levels, and store the new ones."""
-    offset = int(closed.windows[0]) * terms.clock.slots_per_window
+    offset = int(closed.hours[0]) * terms.clock.intervals_per_hour
     intervals = _Intervals(
         closed.net_wh,
         closed.forecast_wh,
         closed.reported_level_wh * MWH_PER_WH,
         closed.level_reported,
-        closed.first_slot - offset,
-        closed.end_slot - offset,
+        closed.first_interval - offset,
+        closed.end_interval - offset,
     )
     fleet, levels = fleet_of(terms), levels_under(terms, store)
     market = market_of(terms, closed)
@@ -71,13 +71,13 @@ def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> R
 
 
 def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, levels: Ints) -> Ints:
-    """The flow into each battery in the outlook's slot, if the forecast comes true."""
-    slot, forecast = outlook.slot % terms.clock.slots_per_window, outlook.forecast_wh
+    """The flow into each battery in the outlook's interval, if the forecast comes true."""
+    interval, forecast = outlook.interval % terms.clock.intervals_per_hour, outlook.forecast_wh
     unreported = np.zeros(forecast.shape, np.bool_)
-    intervals = _Intervals(forecast, forecast, forecast, unreported, slot, slot + 1)
+    intervals = _Intervals(forecast, forecast, forecast, unreported, interval, interval + 1)
     fleet, market = fleet_of(terms), market_of(terms, outlook)
     run = _run(groups_of(coalition), intervals, levels.copy(), fleet, fleet, market)
-    planned: Ints = run.planned_wh[0, slot]
+    planned: Ints = run.planned_wh[0, interval]
     return planned
 
 
@@ -85,37 +85,40 @@ def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, levels: Ints) -> 
 def _run(
     groups: Groups, given: _Intervals, levels: Ints, fleet: Fleet, simulated: Fleet, market: Market
 ) -> Run:
-    windows, slots, members = given.net_wh.shape
-    flows = np.zeros((3, windows, slots, members), np.int64)
-    ends = np.zeros((2, windows, members), np.int64)
+    hours, intervals, members = given.net_wh.shape
+    flows = np.zeros((3, hours, intervals, members), np.int64)
+    ends = np.zeros((2, hours, members), np.int64)
     run = Run(flows[0], flows[1], flows[2], ends[0], ends[1])
-    actual, plan = new_desk(market), new_desk(market)
-    for number in range(len(groups.window)):
-        window = groups.window[number]
+    actual, plan = new_scratch(market), new_scratch(market)
+    for number in range(len(groups.hour)):
+        hour = groups.hour[number]
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
         has_battery = False
         for member in group:
-            run.opening_mwh[window, member] = levels[member]
+            run.opening_mwh[hour, member] = levels[member]
             has_battery |= fleet.capacity_mwh[member] > 0
         if not has_battery:
             continue
-        first, end = max(given.first - window * slots, 0), min(given.end - window * slots, slots)
-        for slot in range(first, end):
+        first, end = (
+            max(given.first - hour * intervals, 0),
+            min(given.end - hour * intervals, intervals),
+        )
+        for interval in range(first, end):
             for member in group:
-                run.level_mwh[window, slot, member] = levels[member]
+                run.level_mwh[hour, interval, member] = levels[member]
                 actual.level_mwh[member] = plan.level_mwh[member] = levels[member]
-            step(group, given.forecast_wh, fleet, market, window, slot, plan)
-            step(group, given.net_wh, simulated, market, window, slot, actual)
+            step(group, given.forecast_wh, fleet, market, hour, interval, plan)
+            step(group, given.net_wh, simulated, market, hour, interval, actual)
             for member in group:
-                run.planned_wh[window, slot, member] = plan.flow_wh[member]
-                run.battery_wh[window, slot, member] = actual.flow_wh[member]
+                run.planned_wh[hour, interval, member] = plan.flow_wh[member]
+                run.battery_wh[hour, interval, member] = actual.flow_wh[member]
                 if not fleet.metered[member]:
                     levels[member] = actual.level_mwh[member]
-                elif given.reported[window, slot, member]:
-                    reported = given.reported_mwh[window, slot, member]
+                elif given.reported[hour, interval, member]:
+                    reported = given.reported_mwh[hour, interval, member]
                     levels[member] = min(reported, fleet.capacity_mwh[member])
                 else:  # a silent device is taken to have followed its plan
                     levels[member] = plan.level_mwh[member]
         for member in group:
-            run.closing_mwh[window, member] = levels[member]
+            run.closing_mwh[hour, member] = levels[member]
     return run

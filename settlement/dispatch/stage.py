@@ -33,7 +33,7 @@ def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
         return
     levels = levels_under(terms, store)
     planned = plan_next(outlook, outlook.coalition, terms, levels)
-    setpoints = _setpoints(terms, outlook, outlook.slot, planned[None], levels[None])
+    setpoints = _setpoints(terms, outlook, outlook.interval, planned[None], levels[None])
     last = load(Setpoints, store, "setpoints")
     if last and last.start_s[0] == setpoints.start_s[0]:
         if last.members == setpoints.members and (last.charge_wh == setpoints.charge_wh).all():
@@ -46,13 +46,13 @@ def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
 def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
     terms = terms_of(formed.terms, store)
     run = run_closed(formed, formed.coalition, terms, store)
-    # The first slot's setpoints went out with its outlook. The others are those that a live run
+    # The first interval's setpoints went out with its outlook. The others are those that a live run
     # would have published, so that the topic does not depend on where blocks are cut.
-    offset = int(formed.windows[0]) * terms.clock.slots_per_window
-    later = slice(formed.first_slot + 1 - offset, formed.end_slot - offset)
+    offset = int(formed.hours[0]) * terms.clock.intervals_per_hour
+    later = slice(formed.first_interval + 1 - offset, formed.end_interval - offset)
     if later.stop > later.start and fleet_of(terms).capacity_mwh.any():
         planned, levels = (a.reshape(-1, len(terms.ids)) for a in (run.planned_wh, run.level_mwh))
-        yield _setpoints(terms, formed, formed.first_slot + 1, planned[later], levels[later])
+        yield _setpoints(terms, formed, formed.first_interval + 1, planned[later], levels[later])
     yield Dispatched(
         **formed.fields_for(Dispatched),
         battery_wh=run.battery_wh,
@@ -62,17 +62,24 @@ def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
 
 
 def _setpoints(
-    terms: Terms, event: Formed | FormedOutlook, first_slot: int, planned_wh: Ints, level_mwh: Ints
+    terms: Terms,
+    event: Formed | FormedOutlook,
+    first_interval: int,
+    planned_wh: Ints,
+    level_mwh: Ints,
 ) -> Setpoints:
     owners = np.flatnonzero(fleet_of(terms).capacity_mwh)
     clock, settings = terms.clock, terms.config.dispatch
-    window = (first_slot + np.arange(len(planned_wh))) // clock.slots_per_window - event.windows[0]
+    hour = (first_interval + np.arange(len(planned_wh))) // clock.intervals_per_hour - event.hours[
+        0
+    ]
     return Setpoints(
         community=terms.config.id,
         members=[terms.ids[owner] for owner in owners],
         controllers=[settings.controller, FALLBACK],
-        fell_back=~event.plannable[window] & bool(settings.hours_ahead),
-        start_s=clock.slot_start(first_slot) + np.arange(len(planned_wh)) * clock.interval_s,
+        fell_back=~event.plannable[hour] & bool(settings.hours_ahead),
+        start_s=clock.interval_start(first_interval)
+        + np.arange(len(planned_wh)) * clock.interval_s,
         revision=0,
         charge_wh=planned_wh[:, owners],
         level_mwh=level_mwh[:, owners],

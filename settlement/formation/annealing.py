@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.dispatch.market import WH_PER_KWH, Desk
-from settlement.formation.problem import Hour, Problem, may_save, saving_and_shortfall
+from settlement.dispatch.market import WH_PER_KWH, Scratch
+from settlement.formation.problem import HourGame, Problem, may_save, saving_and_shortfall
 from settlement.numerics.arrays import Floats, Ints, leaf
 
 _MOVES_PER_MEMBER = 500
@@ -31,20 +31,20 @@ def anneal(problem: Problem, start: Ints, enough: float, effort: int) -> Ints:
 
     The island rule is a penalty that grows, since a large need can only be covered step by step.
     """
-    hour, members = problem.hour, len(problem)
+    game, members = problem.game, len(problem)
     _, number, sizes = np.unique(start, return_inverse=True, return_counts=True)
     formed = sizes > 1
-    count = max(int(formed.sum()) + 1, min(members // 2, 2 * members // hour.max_size + 1))
-    tables = _seated(np.where(formed[number], np.cumsum(formed)[number] - 1, count), count, hour)
-    market = hour.scene.market
-    margin = market.import_price[hour.window].max() - market.export_price[hour.window].min()
+    count = max(int(formed.sum()) + 1, min(members // 2, 2 * members // game.max_size + 1))
+    tables = _seated(np.where(formed[number], np.cumsum(formed)[number] - 1, count), count, game)
+    market = game.inputs.market
+    margin = market.import_price[game.hour].max() - market.export_price[game.hour].min()
     tolerances = [*_schedule(*_TOLERANCES) * enough / members, 0.0, 0.0]
     penalties = [*_schedule(*_PENALTIES) * max(margin, 1) / WH_PER_KWH, 1e18, 1e18]
-    moves = effort * min(_MOVES_PER_MEMBER * members, _MAX_SEATS_VALUED // hour.max_size) // _STEPS
-    desk, state = problem.desk, problem.seed
+    moves = effort * min(_MOVES_PER_MEMBER * members, _MAX_SEATS_VALUED // game.max_size) // _STEPS
+    scratch, state = problem.scratch, problem.seed
     for tolerance, penalty in zip(tolerances, penalties, strict=True):
-        state = _shuffle(tables, hour, desk, moves, tolerance, penalty, state)
-        if _revalue(tables, hour, desk, 1e18) >= enough:
+        state = _shuffle(tables, game, scratch, moves, tolerance, penalty, state)
+        if _revalue(tables, game, scratch, 1e18) >= enough:
             break
     return np.where(tables.worth[tables.table] > 0, members + tables.table, np.arange(members))
 
@@ -54,8 +54,8 @@ def _schedule(first: float, last: float) -> Floats:
     return np.round(np.geomspace(first, last, _STEPS - 2), 6)
 
 
-def _seated(table: Ints, count: int, hour: Hour) -> _Tables:
-    seats, size = np.zeros((count + 1, hour.max_size + 1), np.int64), np.zeros(count + 1, np.int64)
+def _seated(table: Ints, count: int, game: HourGame) -> _Tables:
+    seats, size = np.zeros((count + 1, game.max_size + 1), np.int64), np.zeros(count + 1, np.int64)
     place = np.zeros_like(table)
     for member in np.flatnonzero(table < count).tolist():
         number = table[member]
@@ -67,8 +67,8 @@ def _seated(table: Ints, count: int, hour: Hour) -> _Tables:
 @leaf
 def _shuffle(
     tables: _Tables,
-    hour: Hour,
-    desk: Desk,
+    game: HourGame,
+    scratch: Scratch,
     moves: int,
     tolerance: float,
     penalty: float,
@@ -76,19 +76,19 @@ def _shuffle(
 ) -> int:
     """Try moves and swaps at random. Returns the generator's state."""
     members, alone = len(tables.table), len(tables.size) - 1
-    _revalue(tables, hour, desk, penalty)
+    _revalue(tables, game, scratch, penalty)
     for _ in range(moves):
         state, member = _draw(state, members)
         state, other = _draw(state, members + members // 2)
         here, swap = tables.table[member], other < members
         state, there = (state, tables.table[other]) if swap else _draw(state, alone + 1)
-        if here == there or (not swap and tables.size[there] == hour.max_size):
+        if here == there or (not swap and tables.size[there] == game.max_size):
             continue
         _seat(tables, member, there)
         if swap:
             _seat(tables, other, here)
-        left = _worth(tables, here, hour, desk, penalty)
-        joined = _worth(tables, there, hour, desk, penalty)
+        left = _worth(tables, here, game, scratch, penalty)
+        joined = _worth(tables, there, game, scratch, penalty)
         if left + joined >= tables.worth[here] + tables.worth[there] - tolerance:
             tables.worth[here], tables.worth[there] = left, joined
         else:
@@ -99,21 +99,21 @@ def _shuffle(
 
 
 @leaf
-def _revalue(tables: _Tables, hour: Hour, desk: Desk, penalty: float) -> float:
+def _revalue(tables: _Tables, game: HourGame, scratch: Scratch, penalty: float) -> float:
     total = 0.0
     for number in range(len(tables.size)):
-        tables.worth[number] = _worth(tables, number, hour, desk, penalty)
+        tables.worth[number] = _worth(tables, number, game, scratch, penalty)
         total += tables.worth[number]
     return total
 
 
 @leaf
-def _worth(tables: _Tables, number: int, hour: Hour, desk: Desk, penalty: float) -> float:
+def _worth(tables: _Tables, number: int, game: HourGame, scratch: Scratch, penalty: float) -> float:
     """A table that is worth nothing counts as dissolved."""
     group = tables.seats[number, : tables.size[number]]
-    if not may_save(group, hour.as_buyer, hour.as_seller):
+    if not may_save(group, game.as_buyer, game.as_seller):
         return 0.0
-    saving, shortfall_wh = saving_and_shortfall(group, hour, desk)
+    saving, shortfall_wh = saving_and_shortfall(group, game, scratch)
     return max(saving - penalty * shortfall_wh, 0.0)
 
 

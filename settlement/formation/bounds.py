@@ -14,14 +14,14 @@ from settlement.dispatch.battery import available_wh, level_change_mwh, room_wh
 from settlement.dispatch.controllers import LOOKAHEAD, ONLINE
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.dispatch.online import storing_pays
-from settlement.dispatch.valuation import MWH_PER_KWH, Scene
+from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs
 from settlement.numerics.arrays import Floats, Ints, leaf
 
 BEST, LOWEST, HIGHEST = range(3)
 
 
 class _Options(NamedTuple):
-    """What each member can do, as [window, slot, member]."""
+    """What each member can do, as [hour, interval, member]."""
 
     need_wh: Ints  # after the flows that its controller fixes
     fixed_wh: Ints  # those flows
@@ -29,7 +29,7 @@ class _Options(NamedTuple):
     available_wh: Ints  # and give
 
 
-class _Interval(NamedTuple):
+class _Prospects(NamedTuple):
     """Working space, by member."""
 
     worth: Floats  # of a kWh into its battery
@@ -39,26 +39,28 @@ class _Interval(NamedTuple):
 
 
 class OpenMarket:
-    """That market, for some windows. Money is in micros."""
+    """That market, for some hours. Money is in micros."""
 
-    def __init__(self, scene: Scene, solo: Floats) -> None:
-        self._scene = scene
-        self._options = _Options(scene.net_wh.copy(), *np.zeros((3, *scene.net_wh.shape), np.int64))
-        one_wh, fixed_cost = _one_wh_micros(scene), np.zeros(solo.shape)
-        low, high = scene.opening_mwh.copy(), scene.opening_mwh.copy()
-        _find_options(scene, self._options, low, high, one_wh, fixed_cost)
+    def __init__(self, inputs: CostInputs, solo: Floats) -> None:
+        self._inputs = inputs
+        self._options = _Options(
+            inputs.net_wh.copy(), *np.zeros((3, *inputs.net_wh.shape), np.int64)
+        )
+        one_wh, fixed_cost = _one_wh_micros(inputs), np.zeros(solo.shape)
+        low, high = inputs.opening_mwh.copy(), inputs.opening_mwh.copy()
+        _find_options(inputs, self._options, low, high, one_wh, fixed_cost)
         self._solo = solo - fixed_cost
         self.need_wh, _, self.room_wh, self.available_wh = self._options
         free = (self.room_wh > 0) | (self.available_wh > 0)
         self.rounding: Floats = 2 * one_wh * free.sum(axis=(1, 2))
-        """What dispatch may lose to whole Wh at the batteries, by window."""
+        """What dispatch may lose to whole Wh at the batteries, by hour."""
 
     def gains(self, price: int) -> Floats:
-        """Each member's gain over staying alone, as [window, member]."""
-        costs, tariffs = np.zeros(self._solo.shape), self._scene.market.import_price.shape[2]
+        """Each member's gain over staying alone, as [hour, member]."""
+        costs, tariffs = np.zeros(self._solo.shape), self._inputs.market.import_price.shape[2]
         worth, spent, cost = np.zeros((3, len(costs[0])))
-        interval = _Interval(worth, spent, cost, np.zeros(2 * tariffs + 4 * len(cost)))
-        _least_costs(self._options, self._scene, price, interval, costs)
+        prospects = _Prospects(worth, spent, cost, np.zeros(2 * tariffs + 4 * len(cost)))
+        _least_costs(self._options, self._inputs, price, prospects, costs)
         return np.maximum(self._solo - costs, 0.0)
 
 
@@ -74,9 +76,9 @@ def seat_bound(as_buyer: Floats, as_seller: Floats, max_size: int) -> float:
     return float(min(bounds))
 
 
-def _one_wh_micros(scene: Scene) -> Floats:
+def _one_wh_micros(inputs: CostInputs) -> Floats:
     """The most that one Wh gains by being in a battery rather than out of it, or the reverse."""
-    market, fleet = scene.market, scene.fleet
+    market, fleet = inputs.market, inputs.fleet
     efficiencies = [fleet.charge_efficiency.min(), 1 / fleet.discharge_efficiency.min()]
     prices = [p.reshape(len(p), -1) for p in (market.import_price, market.export_price)]
     spread: Floats = np.ptp(np.hstack([*prices, np.outer(market.stored_price, efficiencies)]), 1)
@@ -85,109 +87,107 @@ def _one_wh_micros(scene: Scene) -> Floats:
 
 @leaf
 def _find_options(
-    scene: Scene, options: _Options, low: Ints, high: Ints, one_wh: Floats, fixed_cost: Floats
+    inputs: CostInputs, options: _Options, low: Ints, high: Ints, one_wh: Floats, fixed_cost: Floats
 ) -> None:
     """The online controller fixes each battery's flows for its own home; others fix nothing.
 
     `low` and `high` enclose each battery's level. `fixed_cost` allows for what rounding might gain.
     """
-    fleet, market, (windows, slots, members) = scene.fleet, scene.market, scene.net_wh.shape
-    for window in range(windows):
+    fleet, market, (hours, intervals, members) = inputs.fleet, inputs.market, inputs.net_wh.shape
+    for hour in range(hours):
         # Only `lookahead` charges from the grid. The others wait for a surplus.
-        per_mwh = market.stored_price[window] / MWH_PER_KWH
+        per_mwh = market.stored_price[hour] / MWH_PER_KWH
         may_charge = market.controller == LOOKAHEAD
-        for slot in range(slots):
+        for interval in range(intervals):
             for member in range(members):
-                if _serves_its_home(scene, member):
-                    flow = _own_flow(scene, window, slot, member, low[window, member])
-                    options.fixed_wh[window, slot, member] = flow
-                    options.need_wh[window, slot, member] += flow
-                may_charge |= options.need_wh[window, slot, member] < 0
+                if _serves_its_home(inputs, member):
+                    flow = _own_flow(inputs, hour, interval, member, low[hour, member])
+                    options.fixed_wh[hour, interval, member] = flow
+                    options.need_wh[hour, interval, member] += flow
+                may_charge |= options.need_wh[hour, interval, member] < 0
             for member in range(members):
                 if not fleet.power_wh[member]:
                     continue
-                online = _serves_its_home(scene, member)
-                here, battery = (window, slot, member), (window, member)
+                online = _serves_its_home(inputs, member)
+                here, battery = (hour, interval, member), (hour, member)
                 flow, up_to = options.fixed_wh[here], market.theta if online else 1.0
                 room = max(0, room_wh(fleet, member, low[battery], up_to) - flow)
                 room = options.room_wh[here] = room if may_charge and flow >= 0 else 0
                 given = 0 if online else available_wh(fleet, member, high[battery])
                 options.available_wh[here], change = given, level_change_mwh(fleet, member, flow)
                 fixed_cost[battery] -= per_mwh * change + abs(per_mwh) * (room + given > 0)
-                fixed_cost[battery] -= one_wh[window] * (online and high[battery] > low[battery])
+                fixed_cost[battery] -= one_wh[hour] * (online and high[battery] > low[battery])
                 low[battery] += change + level_change_mwh(fleet, member, -given)
                 high[battery] += change + level_change_mwh(fleet, member, room)
 
 
 @leaf
-def _serves_its_home(scene: Scene, member: int) -> bool:
-    own = scene.fleet.power_wh[member] > 0 and not scene.fleet.communal[member]
-    return bool(own and scene.market.controller == ONLINE)
+def _serves_its_home(inputs: CostInputs, member: int) -> bool:
+    own = inputs.fleet.power_wh[member] > 0 and not inputs.fleet.communal[member]
+    return bool(own and inputs.market.controller == ONLINE)
 
 
 @leaf
-def _own_flow(scene: Scene, window: int, slot: int, member: int, level_mwh: int) -> int:
-    need = int(scene.net_wh[window, slot, member])
+def _own_flow(inputs: CostInputs, hour: int, interval: int, member: int, level_mwh: int) -> int:
+    need = int(inputs.net_wh[hour, interval, member])
     if need > 0:
-        return -min(need, available_wh(scene.fleet, member, level_mwh))
-    pays = storing_pays(scene.market, window, slot, member)
-    return min(-need, room_wh(scene.fleet, member, level_mwh, 1.0)) if pays else 0
+        return -min(need, available_wh(inputs.fleet, member, level_mwh))
+    pays = storing_pays(inputs.market, hour, interval, member)
+    return min(-need, room_wh(inputs.fleet, member, level_mwh, 1.0)) if pays else 0
 
 
 @leaf
 def _least_costs(
-    options: _Options, scene: Scene, which: int, interval: _Interval, costs: Floats
+    options: _Options, inputs: CostInputs, which: int, prospects: _Prospects, costs: Floats
 ) -> None:
     """From the last interval back, as a charge is worth what the battery can do with it later."""
-    fleet, market, (windows, slots, members) = scene.fleet, scene.market, scene.net_wh.shape
-    worth, prices = interval.worth, interval.prices
-    for window in range(windows):
+    fleet, market, (hours, intervals, members) = inputs.fleet, inputs.market, inputs.net_wh.shape
+    worth, prices = prospects.worth, prospects.prices
+    for hour in range(hours):
         for member in range(members):
-            worth[member] = market.stored_price[window] * fleet.charge_efficiency[member]
-            interval.spent[member] = (
-                market.stored_price[window] / fleet.discharge_efficiency[member]
-            )
-        for slot in range(slots - 1, -1, -1):
-            count = _list_prices(options, market, window, slot, interval)
+            worth[member] = market.stored_price[hour] * fleet.charge_efficiency[member]
+            prospects.spent[member] = market.stored_price[hour] / fleet.discharge_efficiency[member]
+        for interval in range(intervals - 1, -1, -1):
+            count = _list_prices(options, market, hour, interval, prospects)
             first, last = (count - 1) * (which == HIGHEST), (count - 1) * (which != LOWEST)
             while first < last:  # the sum is concave in the price
                 middle = (first + last) // 2
-                here = _trade(options, market, window, slot, interval, prices[middle])
-                if _trade(options, market, window, slot, interval, prices[middle + 1]) > here:
+                here = _trade(options, market, hour, interval, prospects, prices[middle])
+                if _trade(options, market, hour, interval, prospects, prices[middle + 1]) > here:
                     first = middle + 1
                 else:
                     last = middle
-            _trade(options, market, window, slot, interval, prices[first])
+            _trade(options, market, hour, interval, prospects, prices[first])
             for member in range(members):
-                costs[window, member] += interval.cost[member]
-                if not _serves_its_home(scene, member):
+                costs[hour, member] += prospects.cost[member]
+                if not _serves_its_home(inputs, member):
                     continue
-                buys, sells = _best_prices(market, window, slot, member, prices[first])
-                if options.need_wh[window, slot, member] > 0:  # it may serve this need
+                buys, sells = _best_prices(market, hour, interval, member, prices[first])
+                if options.need_wh[hour, interval, member] > 0:  # it may serve this need
                     both_ways = fleet.charge_efficiency[member] * fleet.discharge_efficiency[member]
                     worth[member] = max(worth[member], buys * both_ways)
-                if options.fixed_wh[window, slot, member] > 0:  # or free this surplus
+                if options.fixed_wh[hour, interval, member] > 0:  # or free this surplus
                     worth[member] = max(worth[member], sells)
 
 
 @leaf
 def _list_prices(
-    options: _Options, market: Market, window: int, slot: int, interval: _Interval
+    options: _Options, market: Market, hour: int, interval: int, prospects: _Prospects
 ) -> int:
     # At a negative price, energy lost between areas would be a gain that nobody is charged for.
-    count, prices, floor = 0, interval.prices, -np.inf
+    count, prices, floor = 0, prospects.prices, -np.inf
     for area in market.area:
         floor = 0.0 if area else floor
     for tariff in range(market.import_price.shape[2]):
-        count = _insert(prices, count, max(market.export_price[window, slot, tariff], floor))
-        bid = market.import_price[window, slot, tariff] - market.fee
+        count = _insert(prices, count, max(market.export_price[hour, interval, tariff], floor))
+        bid = market.import_price[hour, interval, tariff] - market.fee
         count = _insert(prices, count, max(bid, floor))
     for member in range(len(market.area)):
         for fee in (0.0, market.fee):
-            if options.room_wh[window, slot, member]:
-                count = _insert(prices, count, max(interval.worth[member] - fee, floor))
-            if options.available_wh[window, slot, member]:
-                count = _insert(prices, count, max(interval.spent[member] - fee, floor))
+            if options.room_wh[hour, interval, member]:
+                count = _insert(prices, count, max(prospects.worth[member] - fee, floor))
+            if options.available_wh[hour, interval, member]:
+                count = _insert(prices, count, max(prospects.spent[member] - fee, floor))
     return count
 
 
@@ -207,30 +207,33 @@ def _insert(ordered: Floats, count: int, value: float) -> int:
 
 @leaf
 def _best_prices(
-    market: Market, window: int, slot: int, member: int, price: float
+    market: Market, hour: int, interval: int, member: int, price: float
 ) -> tuple[float, float]:
     tariff = market.tariff[member]
-    buys = min(float(market.import_price[window, slot, tariff]), price + market.fee)
-    return buys, max(float(market.export_price[window, slot, tariff]), price)
+    buys = min(float(market.import_price[hour, interval, tariff]), price + market.fee)
+    return buys, max(float(market.export_price[hour, interval, tariff]), price)
 
 
 @leaf
 def _trade(
-    options: _Options, market: Market, window: int, slot: int, interval: _Interval, price: float
+    options: _Options, market: Market, hour: int, interval: int, prospects: _Prospects, price: float
 ) -> float:
     """Fill in each member's least cost for one interval at this price, and return the sum."""
     total = 0.0
-    for member in range(len(interval.cost)):
-        buys, sells = _best_prices(market, window, slot, member, price)
-        need, room = options.need_wh[window, slot, member], options.room_wh[window, slot, member]
-        given = options.available_wh[window, slot, member]
+    for member in range(len(prospects.cost)):
+        buys, sells = _best_prices(market, hour, interval, member, price)
+        need, room = (
+            options.need_wh[hour, interval, member],
+            options.room_wh[hour, interval, member],
+        )
+        given = options.available_wh[hour, interval, member]
         least = need * (buys if need > 0 else sells)
         if room or given:
             for flow in (room, -given, max(-given, min(-need, room))):
-                value = interval.worth[member] if flow > 0 else interval.spent[member]
+                value = prospects.worth[member] if flow > 0 else prospects.spent[member]
                 least = min(
                     least, (need + flow) * (buys if need + flow > 0 else sells) - flow * value
                 )
-        interval.cost[member] = least / WH_PER_KWH
-        total += interval.cost[member]
+        prospects.cost[member] = least / WH_PER_KWH
+        total += prospects.cost[member]
     return total

@@ -41,19 +41,19 @@ def exact(problem: Problem) -> Found:
 
 
 def _attempts(problem: Problem, best: _Best) -> Iterator[Found | None]:
-    hour, members = problem.hour, len(problem)
-    small = members <= MAX_DP and group_count(members, hour.max_size) <= _MAX_DP_GROUPS
-    if hour.max_size < members:
+    game, members = problem.game, len(problem)
+    small = members <= MAX_DP and group_count(members, game.max_size) <= _MAX_DP_GROUPS
+    if game.max_size < members:
         yield Found(best_fit(problem))
-    elif not hour.island:
+    elif not game.island:
         grand = np.zeros(members, np.int64)
-        yield Found(grand, problem.saving(grand) if only_nets(hour.scene)[hour.window] else np.inf)
+        yield Found(grand, problem.saving(grand) if only_nets(game.inputs)[game.hour] else np.inf)
         # A split that gains only on the forecast's rounding would lose on its errors.
         best.margin = problem.rounding + NOISE_MICROS
-        yield Found(hour.scene.market.area)
-    elif not small or (len(problem.need_wh) == 1 and not hour.scene.market.area.any()):
+        yield Found(game.inputs.market.area)
+    elif not small or (len(problem.need_wh) == 1 and not game.inputs.market.area.any()):
         yield one_island(problem)
-    if hour.max_size == 2:
+    if game.max_size == 2:
         yield best_pairs(problem)
     if small:
         yield dp(problem)
@@ -61,6 +61,6 @@ def _attempts(problem: Problem, best: _Best) -> Iterator[Found | None]:
     if best.saving < enough:
         yield Found(anneal(problem, best.label, enough, effort=1))
     # With batteries the bound is looser, so a gap is no sign that more effort would pay.
-    if best.saving < best.bound * _WORTH_ANOTHER_TRY and only_nets(hour.scene)[hour.window]:
+    if best.saving < best.bound * _WORTH_ANOTHER_TRY and only_nets(game.inputs)[game.hour]:
         yield Found(anneal(problem, best.label, enough, effort=8))
     yield set_packing(problem)

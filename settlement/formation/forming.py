@@ -1,78 +1,78 @@
-"""Form the coalitions of some windows, each by itself, and say how good they are."""
+"""Form the coalitions of some hours, each by itself, and say how good they are."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from settlement.dispatch.groups import everyone_alone, groups_of
-from settlement.dispatch.valuation import Scene, group_costs, only_nets, solo_costs
+from settlement.dispatch.valuation import CostInputs, group_costs, only_nets, solo_costs
 from settlement.formation.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
 from settlement.formation.exact import exact
 from settlement.formation.leftovers import numbered, with_the_rest_grouped
 from settlement.formation.methods import METHODS
-from settlement.formation.problem import NOISE_MICROS, Found, Hour, Problem
+from settlement.formation.problem import NOISE_MICROS, Found, HourGame, Problem
 from settlement.model.settings import FormationSettings
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
 class Solution:
-    coalition: Ints  # [window, member], numbered from 1 in the order of their first members
-    saving_micros: Floats  # [window]
+    coalition: Ints  # [hour, member], numbered from 1 in the order of their first members
+    saving_micros: Floats  # [hour]
     upper_bound_micros: Floats
     optimal: Bools
-    anarchy: Floats  # [window, by saving | by cost]; NaN where there is no such ratio
+    anarchy: Floats  # [hour, by saving | by cost]; NaN where there is no such ratio
 
 
-def everyone_on_their_own(windows: int, members: int) -> Solution:
-    nothing, no_ratio = np.zeros(windows), np.full((windows, 2), np.nan)
-    return Solution(everyone_alone(windows, members), nothing, nothing, nothing == 0, no_ratio)
+def everyone_on_their_own(hours: int, members: int) -> Solution:
+    nothing, no_ratio = np.zeros(hours), np.full((hours, 2), np.nan)
+    return Solution(everyone_alone(hours, members), nothing, nothing, nothing == 0, no_ratio)
 
 
-def form(scene: Scene, settings: FormationSettings, rule: str, seeds: list[int]) -> Solution:
-    windows, members = scene.opening_mwh.shape
+def form(inputs: CostInputs, settings: FormationSettings, rule: str, seeds: list[int]) -> Solution:
+    hours, members = inputs.opening_mwh.shape
     max_size = min(settings.max_size or members, members)
     if max_size == 1:
-        return everyone_on_their_own(windows, members)
-    solo, best = solo_costs(scene), np.full(windows, np.nan)
+        return everyone_on_their_own(hours, members)
+    solo, best = solo_costs(inputs), np.full(hours, np.nan)
     unconstrained = max_size == members and not settings.island
-    if settings.method == "exact" and unconstrained and not scene.market.area.any():
-        return _grand_coalition(scene, solo)
+    if settings.method == "exact" and unconstrained and not inputs.market.area.any():
+        return _grand_coalition(inputs, solo)
 
-    market, coalition = OpenMarket(scene, solo), np.empty(solo.shape, np.int64)
+    market, coalition = OpenMarket(inputs, solo), np.empty(solo.shape, np.int64)
     as_buyer, as_seller = market.gains(LOWEST), market.gains(HIGHEST)
     bound = market.gains(BEST).sum(axis=1)
     for w, seed in enumerate(seeds):
-        hour = Hour(scene, w, solo[w], max_size, settings.island, as_buyer[w], as_seller[w])
+        game = HourGame(inputs, w, solo[w], max_size, settings.island, as_buyer[w], as_seller[w])
         if bound[w] > NOISE_MICROS:
-            bound[w] = min(bound[w], _bound_under_constraints(hour))
+            bound[w] = min(bound[w], _bound_under_constraints(game))
         problem = Problem(
-            hour, bound[w], market.rounding[w], market.need_wh[w], rule, settings.search, seed
+            game, bound[w], market.rounding[w], market.need_wh[w], rule, settings.search, seed
         )
         found, best[w] = _solve(problem, settings.method)
         coalition[w], bound[w] = numbered(found.label), min(found.bound, bound[w])
-    saving, alone = _savings(coalition, scene, solo), solo.sum(axis=1)
+    saving, alone = _savings(coalition, inputs, solo), solo.sum(axis=1)
     anarchy = np.column_stack([_ratio(best, saving), _ratio(alone - saving, alone - best)])
     return _solution(coalition, saving, bound, market.rounding, anarchy)
 
 
-def _grand_coalition(scene: Scene, solo: Floats) -> Solution:
+def _grand_coalition(inputs: CostInputs, solo: Floats) -> Solution:
     """With nothing in its way, it can do all that several can, whatever the forecast says."""
     coalition, no_ratio = np.ones(solo.shape, np.int64), np.full((len(solo), 2), np.nan)
-    saving = _savings(coalition, scene, solo)
-    if only_nets(scene).all():
+    saving = _savings(coalition, inputs, solo)
+    if only_nets(inputs).all():
         return _solution(coalition, saving, saving, np.zeros_like(saving), no_ratio)
-    market = OpenMarket(scene, solo)
+    market = OpenMarket(inputs, solo)
     return _solution(coalition, saving, market.gains(BEST).sum(axis=1), market.rounding, no_ratio)
 
 
-def _bound_under_constraints(hour: Hour) -> float:
-    can_join = np.ones(len(hour.solo), np.bool_)
-    if hour.island and not hour.scene.fleet.power_wh.any():
-        need = hour.scene.net_wh[hour.window]
-        largest_surpluses = np.sort(need, axis=1)[:, : hour.max_size - 1].clip(max=0)
+def _bound_under_constraints(game: HourGame) -> float:
+    can_join = np.ones(len(game.solo), np.bool_)
+    if game.island and not game.inputs.fleet.power_wh.any():
+        need = game.inputs.net_wh[game.hour]
+        largest_surpluses = np.sort(need, axis=1)[:, : game.max_size - 1].clip(max=0)
         can_join = (need + largest_surpluses.sum(axis=1, keepdims=True)).max(axis=0) <= 0
-    return seat_bound(hour.as_buyer * can_join, hour.as_seller * can_join, hour.max_size)
+    return seat_bound(game.as_buyer * can_join, game.as_seller * can_join, game.max_size)
 
 
 def _solve(problem: Problem, method: str) -> tuple[Found, float]:
@@ -89,10 +89,10 @@ def _solve(problem: Problem, method: str) -> tuple[Found, float]:
     return Found(with_the_rest_grouped(found.label, problem), found.bound), best
 
 
-def _savings(coalition: Ints, scene: Scene, solo: Floats) -> Floats:
+def _savings(coalition: Ints, inputs: CostInputs, solo: Floats) -> Floats:
     groups = groups_of(coalition)
-    savings = np.add.reduceat(solo[groups.seats], groups.starts[:-1]) - group_costs(groups, scene)
-    return np.bincount(groups.window, savings, len(coalition)).astype(np.float64)
+    savings = np.add.reduceat(solo[groups.seats], groups.starts[:-1]) - group_costs(groups, inputs)
+    return np.bincount(groups.hour, savings, len(coalition)).astype(np.float64)
 
 
 def _solution(

@@ -18,10 +18,10 @@ _GAP_OF_A_START = 1e-3
 
 def one_island(problem: Problem) -> Found:
     """With batteries or several tariffs this is a good start, and proves nothing."""
-    hour, need = problem.hour, problem.need_wh
-    market = hour.scene.market
+    game, need = problem.game, problem.need_wh
+    market = game.inputs.market
     buys, sells = (
-        p[hour.window][:, market.tariff] for p in (market.import_price, market.export_price)
+        p[game.hour][:, market.tariff] for p in (market.import_price, market.export_price)
     )
     margin = (buys - sells.mean(axis=1, keepdims=True) - market.fee) / WH_PER_KWH
     # A need that it would not pay to serve stays with the grid, so that member cannot join.
@@ -34,15 +34,15 @@ def one_island(problem: Problem) -> Found:
         gain = (np.maximum(need, 0) * margin).sum(axis=0)
         inside, bound = _knapsack(problem, gain, eligible, sells.mean(axis=1) / WH_PER_KWH)
     label = np.where(inside, len(inside), np.arange(len(inside)))
-    return Found(label, max(bound, 0.0) if only_nets(hour.scene)[hour.window] else np.inf)
+    return Found(label, max(bound, 0.0) if only_nets(game.inputs)[game.hour] else np.inf)
 
 
 def _knapsack(
     problem: Problem, gain: Floats, eligible: Bools, sells: Floats
 ) -> tuple[Bools, float]:
     """Besides who joins, the variables are what each area lacks in each interval."""
-    market, need = problem.hour.scene.market, problem.need_wh[:, eligible]
-    area, slots = market.area[eligible], len(need)
+    market, need = problem.game.inputs.market, problem.need_wh[:, eligible]
+    area, intervals = market.area[eligible], len(need)
     if not eligible.any():
         return eligible, 0.0
     areas, arrives = int(area.max()) + 1, market.crossing if market.area.any() else 1.0
@@ -52,11 +52,11 @@ def _knapsack(
         max(np.abs(gain[eligible]).max(), np.abs(loses).max(), 1.0) / 1000,
     )
     joins = programme.variables(len(area), high=1, cost=-gain[eligible] / scale, integer=True)
-    lacking = programme.variables((slots, areas), cost=loses / scale)
+    lacking = programme.variables((intervals, areas), cost=loses / scale)
     programme.add(programme.require((-1, lacking), high=0)[:, area], (need, joins))
-    covered = programme.rows((slots, 1), high=0)
+    covered = programme.rows((intervals, 1), high=0)
     programme.add(covered, (arrives * need, joins), (1 - arrives, lacking))
-    gap = 0.0 if only_nets(problem.hour.scene)[problem.hour.window] else _GAP_OF_A_START
+    gap = 0.0 if only_nets(problem.game.inputs)[problem.game.hour] else _GAP_OF_A_START
     inside = problem.need_wh.max(axis=0) <= 0
     try:
         solution = programme.solve(mip_rel_gap=gap, mip_max_nodes=_NODES)

@@ -19,8 +19,8 @@ def with_the_rest_grouped(label: Ints, problem: Problem) -> Ints:
     rest = np.flatnonzero(sizes[label] == 1)
     if len(rest) < 2:
         return label
-    rest = rest[np.argsort(problem.hour.solo[rest], kind="stable")]
-    count = -(-len(rest) // problem.hour.max_size)
+    rest = rest[np.argsort(problem.game.solo[rest], kind="stable")]
+    count = -(-len(rest) // problem.game.max_size)
     turn = np.arange(len(rest)) % (2 * count)
     dealt = np.minimum(turn, 2 * count - 1 - turn)
     groups = groups_of(dealt[None])

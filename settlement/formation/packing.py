@@ -13,7 +13,7 @@ _NODES = 20
 
 def set_packing(problem: Problem) -> Found | None:
     """None where that would take too long."""
-    if group_count(len(problem), problem.hour.max_size, _MAX_LISTED) > _MAX_LISTED:
+    if group_count(len(problem), problem.game.max_size, _MAX_LISTED) > _MAX_LISTED:
         return None
     groups, savings = problem.useful
     if not len(savings):

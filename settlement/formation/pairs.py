@@ -16,7 +16,7 @@ def best_pairs(problem: Problem) -> Found | None:
         return None
     groups, savings = problem.useful
     ends = groups.member.reshape(-1, 2)
-    sells = problem.hour.as_seller > problem.hour.as_buyer
+    sells = problem.game.as_seller > problem.game.as_buyer
     if (sells[ends[:, 0]] != sells[ends[:, 1]]).all():
         pairs = _by_assignment(np.where(sells[ends[:, :1]], ends, ends[:, ::-1]), savings)
     elif len(savings) <= _MAX_BLOSSOM_EDGES:

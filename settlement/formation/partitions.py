@@ -6,11 +6,11 @@ A coalition is a bit mask into the table. One that may not form has the value mi
 import numpy as np
 
 from settlement.dispatch.groups import Groups, groups_of
-from settlement.dispatch.market import new_desk
+from settlement.dispatch.market import new_scratch
 from settlement.formation.problem import (
     NOISE_MICROS,
     Found,
-    Hour,
+    HourGame,
     Problem,
     Shape,
     may_save,
@@ -22,11 +22,11 @@ MAX_EXHAUSTIVE, MAX_DP = 13, 20
 
 
 def exhaustive(problem: Problem) -> Found:
-    return Found(*by_enumeration(value_table(singles(len(problem)), problem.hour)))
+    return Found(*by_enumeration(value_table(singles(len(problem)), problem.game)))
 
 
 def dp(problem: Problem) -> Found:
-    return Found(*by_subsets(value_table(singles(len(problem)), problem.hour)))
+    return Found(*by_subsets(value_table(singles(len(problem)), problem.game)))
 
 
 def exhaustive_refusal(shape: Shape) -> str | None:
@@ -42,16 +42,16 @@ def singles(members: int) -> Groups:
 
 
 @kernel
-def value_table(players: Groups, hour: Hour) -> Floats:
+def value_table(players: Groups, game: HourGame) -> Floats:
     """Each player is a group of members that stays together."""
-    count, desk = len(players.window), new_desk(hour.scene.market)
+    count, scratch = len(players.hour), new_scratch(game.inputs.market)
     values, sizes = np.full(1 << count, -np.inf), np.zeros(1 << count, np.int32)
     seats = np.empty(len(players.member), np.int64)
     for newest in range(count):
         for others in range(1 << newest):
             mask = others | 1 << newest
             sizes[mask] = sizes[others] + players.starts[newest + 1] - players.starts[newest]
-            if sizes[mask] > hour.max_size:
+            if sizes[mask] > game.max_size:
                 continue
             size = 0
             for player in range(newest + 1):
@@ -59,8 +59,8 @@ def value_table(players: Groups, hour: Hour) -> Floats:
                     for seat in range(players.starts[player], players.starts[player + 1]):
                         seats[size] = players.member[seat]
                         size += 1
-            if not others or may_save(seats[:size], hour.as_buyer, hour.as_seller):
-                saving = saving_of(seats[:size], hour, desk)
+            if not others or may_save(seats[:size], game.as_buyer, game.as_seller):
+                saving = saving_of(seats[:size], game, scratch)
                 if not others or saving > NOISE_MICROS:
                     values[mask] = saving
     return values

@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.dispatch.groups import Groups, groups_of
-from settlement.dispatch.market import Desk, new_desk
-from settlement.dispatch.valuation import Scene, outcome
+from settlement.dispatch.market import Scratch, new_scratch
+from settlement.dispatch.valuation import CostInputs, outcome
 from settlement.model.settings import SearchSettings
 from settlement.numerics.arrays import Floats, Ints, leaf
 
 NOISE_MICROS = 0.5  # savings closer than this are the same
 
 
-class Hour(NamedTuple):
-    """One window's game, as kernels take it."""
+class HourGame(NamedTuple):
+    """One hour's game, as kernels take it."""
 
-    scene: Scene
-    window: int
+    inputs: CostInputs
+    hour: int
     solo: Floats  # each member's cost as a coalition of one
     max_size: int
     island: bool
@@ -41,39 +41,39 @@ class Shape:
 
 @dataclass(frozen=True)
 class Problem:
-    hour: Hour
+    game: HourGame
     bound: float  # on the saving of any structure
     rounding: float  # what dispatch may lose to whole Wh at the batteries
-    need_wh: Ints  # [slot, member], that is left for a coalition to cover
+    need_wh: Ints  # [interval, member], that is left for a coalition to cover
     rule: str
     search: SearchSettings
     seed: int
 
     def __len__(self) -> int:
-        return len(self.hour.solo)
+        return len(self.game.solo)
 
     @cached_property
     def useful(self) -> tuple[Groups, Floats]:
         """Every allowed group that saves anything, the small ones first, and what it saves."""
-        most, max_size = group_count(len(self), self.hour.max_size), self.hour.max_size
+        most, max_size = group_count(len(self), self.game.max_size), self.game.max_size
         # Untouched pages cost no memory.
         starts, seats = np.zeros(most + 1, np.int64), np.empty(most * max_size, np.int64)
         savings, count = np.empty(most), 0
         for size in range(2, max_size + 1):
             count = _list_useful(
-                np.arange(size), self.hour, self.desk, count, starts, seats, savings
+                np.arange(size), self.game, self.scratch, count, starts, seats, savings
             )
         groups = Groups(np.zeros(count, np.int64), starts[: count + 1], seats[: starts[count]])
         return groups, savings[:count]
 
     @cached_property
-    def desk(self) -> Desk:
-        return new_desk(self.hour.scene.market)
+    def scratch(self) -> Scratch:
+        return new_scratch(self.game.inputs.market)
 
     def savings(self, groups: Groups) -> Floats:
         """Minus infinity for a group that is not allowed."""
-        savings = np.empty(len(groups.window))
-        _value_groups(groups, self.hour, self.desk, savings)
+        savings = np.empty(len(groups.hour))
+        _value_groups(groups, self.game, self.scratch, savings)
         return savings
 
     def saving(self, label: Ints) -> float:
@@ -108,23 +108,23 @@ def labelled(groups: Groups, chosen: Ints, members: int) -> Ints:
 
 
 @leaf
-def saving_of(group: Ints, hour: Hour, desk: Desk) -> float:
+def saving_of(group: Ints, game: HourGame, scratch: Scratch) -> float:
     """Against its members staying alone. Minus infinity for a group that is not allowed."""
-    if len(group) > hour.max_size:
+    if len(group) > game.max_size:
         return -np.inf
-    saving, shortfall_wh = saving_and_shortfall(group, hour, desk)
+    saving, shortfall_wh = saving_and_shortfall(group, game, scratch)
     return -np.inf if shortfall_wh else saving
 
 
 @leaf
-def saving_and_shortfall(group: Ints, hour: Hour, desk: Desk) -> tuple[float, int]:
+def saving_and_shortfall(group: Ints, game: HourGame, scratch: Scratch) -> tuple[float, int]:
     """The shortfall is by how many Wh it breaks the island rule, if that holds."""
     if len(group) < 2:
         return 0.0, 0
-    cost, shortfall_wh = outcome(group, hour.scene, hour.window, desk)
+    cost, shortfall_wh = outcome(group, game.inputs, game.hour, scratch)
     for member in group:
-        cost -= hour.solo[member]
-    return -cost, shortfall_wh * hour.island
+        cost -= game.solo[member]
+    return -cost, shortfall_wh * game.island
 
 
 @leaf
@@ -137,27 +137,33 @@ def may_save(group: Ints, as_buyer: Floats, as_seller: Floats) -> bool:
 
 
 @leaf
-def _value_groups(groups: Groups, hour: Hour, desk: Desk, savings: Floats) -> None:
+def _value_groups(groups: Groups, game: HourGame, scratch: Scratch, savings: Floats) -> None:
     for number in range(len(savings)):
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
-        savings[number] = saving_of(group, hour, desk)
+        savings[number] = saving_of(group, game, scratch)
 
 
 @leaf
 def _list_useful(
-    group: Ints, hour: Hour, desk: Desk, count: int, starts: Ints, seats: Ints, savings: Floats
+    group: Ints,
+    game: HourGame,
+    scratch: Scratch,
+    count: int,
+    starts: Ints,
+    seats: Ints,
+    savings: Floats,
 ) -> int:
     """Append those of this group's size, from it on, to the first `count`."""
     more = True
     while more:
-        if may_save(group, hour.as_buyer, hour.as_seller):
-            savings[count] = saving_of(group, hour, desk)
+        if may_save(group, game.as_buyer, game.as_seller):
+            savings[count] = saving_of(group, game, scratch)
             if savings[count] > NOISE_MICROS:
                 for seat in range(len(group)):
                     seats[starts[count] + seat] = group[seat]
                 starts[count + 1] = starts[count] + len(group)
                 count += 1
-        more = _next_combination(group, len(hour.solo))
+        more = _next_combination(group, len(game.solo))
     return count
 
 

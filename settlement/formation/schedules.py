@@ -16,16 +16,16 @@ from settlement.numerics.arrays import Ints
 
 class ScheduledHour(Block):
     method: str
-    trades: Ints  # [slot, TRADE_FIGURES, member]
+    trades: Ints  # [interval, TRADE_FIGURES, member]
 
 
 def keep_schedule(event: Scheduled, store: Store) -> Iterator[Event]:
     """Keep each hour's trades until it closes, and publish the whole day's setpoints."""
     terms = terms_of(event.terms, store)
-    hours = np.split(event.trades, len(event.windows))
-    for window, trades in zip(event.windows.tolist(), hours, strict=True):
-        store.put(_key(window), encode(ScheduledHour(method=event.method, trades=trades)))
-    first_s = terms.clock.window_start(int(event.windows[0]))
+    schedules = np.split(event.trades, len(event.hours))
+    for hour, trades in zip(event.hours.tolist(), schedules, strict=True):
+        store.put(_key(hour), encode(ScheduledHour(method=event.method, trades=trades)))
+    first_s = terms.clock.hour_start(int(event.hours[0]))
     if event.fault:
         reason = f"{terms.clock.local(first_s):%Y-%m-%d} has no trades: {event.fault}"
         yield Rejected.one(event.community, "no_schedule", reason, "vpp")
@@ -37,32 +37,36 @@ def keep_schedule(event: Scheduled, store: Store) -> Iterator[Event]:
         )
 
 
-def as_scheduled(windows: Ints, store: Store) -> tuple[Solution, list[str]]:
+def as_scheduled(hours: Ints, store: Store) -> tuple[Solution, list[str]]:
     """All plants are one coalition. Also returns each hour's method."""
-    hours = _hours(windows, store)
-    savings = np.stack([hour.trades[:, TRADE_FIGURES.index("saving_micros")] for hour in hours])
+    schedules = _schedules(hours, store)
+    savings = np.stack(
+        [scheduled.trades[:, TRADE_FIGURES.index("saving_micros")] for scheduled in schedules]
+    )
     saving, everyone = savings.sum(axis=(1, 2)).astype(np.float64), np.ones_like(savings[:, 0])
-    unproven, no_ratio = np.zeros(len(hours), np.bool_), np.full((len(hours), 2), np.nan)
-    return Solution(everyone, saving, saving, unproven, no_ratio), [hour.method for hour in hours]
+    unproven, no_ratio = np.zeros(len(schedules), np.bool_), np.full((len(schedules), 2), np.nan)
+    return Solution(everyone, saving, saving, unproven, no_ratio), [
+        scheduled.method for scheduled in schedules
+    ]
 
 
 def closing_trades(closed: Closed, terms: Terms, store: Store) -> Ints:
-    """Those of the slots that close. Hours that are over are forgotten."""
-    windows, slots, members = closed.consumed_wh.shape
+    """Those of the intervals that close. Hours that are over are forgotten."""
+    hours, intervals, members = closed.consumed_wh.shape
     if terms.config.vpp is None:
-        return np.zeros((windows, slots, 0, members), np.int64)
-    trades = np.stack([hour.trades for hour in _hours(closed.windows, store)])
+        return np.zeros((hours, intervals, 0, members), np.int64)
+    trades = np.stack([scheduled.trades for scheduled in _schedules(closed.hours, store)])
     trades[~closed.closing] = 0
-    for window in range(int(closed.windows[0]), closed.end_slot // slots):
-        store.delete(_key(window))
+    for hour in range(int(closed.hours[0]), closed.end_interval // intervals):
+        store.delete(_key(hour))
     return trades
 
 
-def _hours(windows: Ints, store: Store) -> list[ScheduledHour]:
-    hours = [load(ScheduledHour, store, _key(window)) for window in windows.tolist()]
-    assert all(hours), "intake hands on each day before any of its hours"
-    return [hour for hour in hours if hour]
+def _schedules(hours: Ints, store: Store) -> list[ScheduledHour]:
+    schedules = [load(ScheduledHour, store, _key(hour)) for hour in hours.tolist()]
+    assert all(schedules), "intake hands on each day before any of its hours"
+    return [scheduled for scheduled in schedules if scheduled]
 
 
-def _key(window: int) -> str:
-    return f"scheduled/{window}"
+def _key(hour: int) -> str:
+    return f"scheduled/{hour}"

@@ -23,7 +23,7 @@ def refusal(shape: Shape) -> str | None:
 
 
 def stable(problem: Problem) -> Found:
-    return Found(stable_labels(*problem.useful, problem.hour.solo, problem.rule))
+    return Found(stable_labels(*problem.useful, problem.game.solo, problem.rule))
 
 
 def stable_labels(groups: Groups, savings: Floats, solo: Floats, rule: str) -> Ints:

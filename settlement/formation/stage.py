@@ -12,7 +12,7 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import levels_under, run_closed
-from settlement.dispatch.valuation import Scene
+from settlement.dispatch.valuation import CostInputs
 from settlement.formation.forming import everyone_on_their_own, form
 from settlement.formation.schedules import as_scheduled, closing_trades, keep_schedule
 from settlement.model.blocks import Event
@@ -24,8 +24,8 @@ from settlement.model.handoffs import (
     DayAhead,
     Formed,
     FormedOutlook,
-    Known,
     Outlook,
+    PricesAndForecasts,
     Scheduled,
 )
 from settlement.model.outputs import Structures
@@ -58,7 +58,7 @@ def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
     current = load(Structures, store, "structure")
     if current is None or not outlook.begun:
         levels = levels_under(terms, store)[None]
-        formed = _form(terms, outlook.windows, outlook, levels, store)
+        formed = _form(terms, outlook.hours, outlook, levels, store)
         if current and current.start_s[0] == formed.start_s[0]:
             formed.revision = current.revision
             if encode(formed) != encode(current):
@@ -72,15 +72,17 @@ def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
 
 
 def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
-    """The first window was formed on its outlook. Form the others as theirs would have."""
+    """The first hour was formed on its outlook. Form the others as theirs would have."""
     terms = terms_of(closed.terms, store)
-    run = run_closed(closed, everyone_alone(len(closed.windows), len(terms.ids)), terms, store)
+    run = run_closed(closed, everyone_alone(len(closed.hours), len(terms.ids)), terms, store)
     current = load(Structures, store, "structure")
-    assert current and current.start_s[0] == terms.clock.window_start(int(closed.windows[0]))
+    assert current and current.start_s[0] == terms.clock.hour_start(int(closed.hours[0]))
     coalition = current.coalition
-    if len(closed.windows) > 1:
-        known = Known(**{name: value[1:] for name, value in closed.fields_for(Known).items()})
-        later = _form(terms, closed.windows[1:], known, run.opening_mwh[1:], store)
+    if len(closed.hours) > 1:
+        known = PricesAndForecasts(
+            **{name: value[1:] for name, value in closed.fields_for(PricesAndForecasts).items()}
+        )
+        later = _form(terms, closed.hours[1:], known, run.opening_mwh[1:], store)
         yield later
         last: dict[str, object] = {
             name: value[-1:] for name, value in later if isinstance(value, np.ndarray)
@@ -94,15 +96,17 @@ def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
     )
 
 
-def _form(terms: Terms, windows: Ints, known: Known, levels: Ints, store: Store) -> Structures:
+def _form(
+    terms: Terms, hours: Ints, known: PricesAndForecasts, levels: Ints, store: Store
+) -> Structures:
     config = terms.config
-    scene = Scene(known.forecast_wh, levels, fleet_of(terms), market_of(terms, known))
+    inputs = CostInputs(known.forecast_wh, levels, fleet_of(terms), market_of(terms, known))
     shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
-    methods = [config.formation.method if shares else "alone"] * len(windows)
+    methods = [config.formation.method if shares else "alone"] * len(hours)
     if config.vpp:
-        solution, methods = as_scheduled(windows, store)
+        solution, methods = as_scheduled(hours, store)
     elif shares:
-        solution = form(scene, config.formation, config.sharing.rule, terms.seeds(windows))
+        solution = form(inputs, config.formation, config.sharing.rule, terms.seeds(hours))
     else:
         solution = everyone_on_their_own(*levels.shape)
     return Structures(
@@ -111,8 +115,8 @@ def _form(terms: Terms, windows: Ints, known: Known, levels: Ints, store: Store)
         currency=config.currency,
         members=terms.ids,
         methods=methods,
-        start_s=windows * HOUR_S + terms.clock.phase_s,
-        revision=np.zeros_like(windows),
+        start_s=hours * HOUR_S + terms.clock.phase_s,
+        revision=np.zeros_like(hours),
         coalition=solution.coalition,
         expected_saving_micros=nearest(solution.saving_micros),
         upper_bound_micros=nearest(solution.upper_bound_micros),

@@ -29,14 +29,14 @@ TAKEN, FAR_FUTURE, BEFORE_START, TOO_LATE = range(4)
 
 class Rows(NamedTuple):
     column: Ints
-    slot: Ints
+    interval: Ints
     page: Ints
     values: Ints
     flags: Ints
     verdict: Ints
 
 
-class Board(NamedTuple):
+class MeterState(NamedTuple):
     """What the kernel changes."""
 
     cells: Ints
@@ -46,13 +46,13 @@ class Board(NamedTuple):
     channels: Ints
 
 
-class Rules(NamedTuple):
+class ClosingRules(NamedTuple):
     held: Bools  # [meter]
     declared: Ints
     leaving: Bools  # nobody holds the meter from `terms_end` on
     terms_end: int
-    first_page_slot: int  # the slot that would open page 0, were all pages consecutive
-    limit: int  # the first slot that this pass may not close
+    first_page_interval: int  # the interval that would open page 0, were all pages consecutive
+    limit: int  # the first interval that this pass may not close
     forced: int
     grace: int
     max_ahead: int
@@ -61,10 +61,10 @@ class Rules(NamedTuple):
     separate: bool
 
 
-class Marks(NamedTuple):
+class Cursor(NamedTuple):
     row: int
     frontier: int
-    passed_on: int  # slots before this one have gone to the next stage
+    passed_on: int  # intervals before this one have gone to the next stage
     has_corrections: bool
     priced: bool
     closing: bool
@@ -77,27 +77,29 @@ def wanted(channels: int, declared: int) -> int:
 
 
 @kernel
-def advance(rows: Rows, board: Board, rules: Rules, marks: Marks) -> tuple[int, int, int]:
+def advance(
+    rows: Rows, state: MeterState, rules: ClosingRules, cursor: Cursor
+) -> tuple[int, int, int]:
     """Returns why it stopped, the next row, and the frontier."""
     return _advance(
-        rows, board, rules, marks, max(board.latest.max(), rules.origin), rules.held.sum()
+        rows, state, rules, cursor, max(state.latest.max(), rules.origin), rules.held.sum()
     )
 
 
 @leaf
 def _advance(
-    rows: Rows, board: Board, rules: Rules, marks: Marks, newest: int, voters: int
+    rows: Rows, state: MeterState, rules: ClosingRules, cursor: Cursor, newest: int, voters: int
 ) -> tuple[int, int, int]:
-    row, frontier, has_corrections = marks.row, marks.frontier, marks.has_corrections
-    cells, latest, channels = board.cells, board.latest, board.channels
-    slots, meters = cells.shape[1], cells.shape[2]
+    row, frontier, has_corrections = cursor.row, cursor.frontier, cursor.has_corrections
+    cells, latest, channels = state.cells, state.latest, state.channels
+    intervals, meters = cells.shape[1], cells.shape[2]
     ahead = _ahead(latest, rules, frontier, newest)
-    complete = 0  # the meters before this column owe nothing for the frontier's slot
+    complete = 0  # the meters before this column owe nothing for the frontier's interval
     while True:
-        while marks.closing:
-            page, slot = divmod(frontier - rules.first_page_slot, slots)
+        while cursor.closing:
+            page, interval = divmod(frontier - rules.first_page_interval, intervals)
             while complete < meters:
-                flags = cells[page, slot, complete, FLAGS]
+                flags = cells[page, interval, complete, FLAGS]
                 owed = wanted(channels[complete], rules.declared[complete])
                 if rules.held[complete] and owed & ~(flags | flags >> GUESSED_SHIFT):
                     break
@@ -105,7 +107,7 @@ def _advance(
             reported = complete == meters and frontier <= newest
             if not (reported or 2 * ahead > voters or frontier < rules.forced):
                 break
-            if not marks.priced:
+            if not cursor.priced:
                 return UNPRICED, row, frontier
             if has_corrections:
                 return CORRECTIONS_DUE, row, frontier
@@ -116,10 +118,10 @@ def _advance(
                 return AT_LIMIT, row, frontier
             complete, ahead = 0, _ahead(latest, rules, frontier, newest)
 
-        if row == len(rows.slot):
+        if row == len(rows.interval):
             return ROWS_DONE, row, frontier
-        at, column, page = rows.slot[row], rows.column[row], rows.page[row]
-        if marks.passed_on <= at < frontier:
+        at, column, page = rows.interval[row], rows.column[row], rows.page[row]
+        if cursor.passed_on <= at < frontier:
             return CLOSED_DUE, row, frontier
         if at < rules.origin:
             rows.verdict[row] = BEFORE_START
@@ -130,9 +132,9 @@ def _advance(
         else:
             channels[column] |= rows.flags[row] & HAS_ENERGY
             owed = channels[column] | rules.declared[column]
-            cell = cells[page, at % slots, column]
+            cell = cells[page, at % intervals, column]
             stored, changed = _write(cell, rows.values[row], rows.flags[row], owed)
-            board.written[page] |= stored
+            state.written[page] |= stored
             complete = min(complete, column)
             if at > latest[column]:
                 was_ahead = _is_ahead(latest, rules, column, frontier, newest)
@@ -141,21 +143,21 @@ def _advance(
                 if at > newest:
                     newest, ahead = at, _ahead(latest, rules, frontier, at)
             if changed and at < frontier:
-                board.corrected[page] = has_corrections = True
+                state.corrected[page] = has_corrections = True
                 if rules.separate:
                     return CORRECTIONS_DUE, row + 1, frontier
         row += 1
 
 
 @leaf
-def _is_ahead(latest: Ints, rules: Rules, column: int, frontier: int, newest: int) -> bool:
+def _is_ahead(latest: Ints, rules: ClosingRules, column: int, frontier: int, newest: int) -> bool:
     # A meter that has left will never report again, so it must not hold up those that stay.
     gone = rules.leaving[column] and newest >= rules.terms_end + rules.grace
     return bool(rules.held[column] and (latest[column] >= frontier + rules.grace or gone))
 
 
 @leaf
-def _ahead(latest: Ints, rules: Rules, frontier: int, newest: int) -> int:
+def _ahead(latest: Ints, rules: ClosingRules, frontier: int, newest: int) -> int:
     count = 0
     for column in range(len(latest)):
         count += _is_ahead(latest, rules, column, frontier, newest)

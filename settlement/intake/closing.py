@@ -23,23 +23,23 @@ _MAX_ROWS_PER_PASS = 250_000
 
 
 def take_readings(readings: Readings, context: Context) -> Iterator[Event]:
-    """Apply screened readings, and close every slot that is or becomes due."""
-    column, slot = placed(readings, context)
+    """Apply screened readings, and close every interval that is or becomes due."""
+    column, interval = placed(readings, context)
     verdict = np.zeros(len(readings), np.int64)
-    rows = accept.Rows(column, slot, slot, readings.values, readings.flags, verdict)
-    first, reach = 0, 1
+    rows = accept.Rows(column, interval, interval, readings.values, readings.flags, verdict)
+    first, hours_ahead = 0, 1
     while True:
-        one_pass = _Pass(_next_rows(rows, first, context), reach, readings.separate, context)
+        one_pass = _Pass(_next_rows(rows, first, context), hours_ahead, readings.separate, context)
         stop = yield from one_pass.run()
         yield from expire(context)
-        first += one_pass.marks.row
-        reach = 2 * one_pass.reach if stop == accept.AT_LIMIT else 1
+        first += one_pass.cursor.row
+        hours_ahead = 2 * one_pass.hours_ahead if stop == accept.AT_LIMIT else 1
         if stop == accept.ROWS_DONE and first == len(readings):
             break
     progress = context.progress
-    still_open = slot[(verdict == accept.TAKEN) & (slot >= context.frontier)]
-    progress.open_slots = np.union1d(
-        progress.open_slots[progress.open_slots >= context.frontier], still_open
+    still_open = interval[(verdict == accept.TAKEN) & (interval >= context.frontier)]
+    progress.open_intervals = np.union1d(
+        progress.open_intervals[progress.open_intervals >= context.frontier], still_open
     )
     yield from _rejections(readings, verdict, context)
 
@@ -52,74 +52,76 @@ def close_due(context: Context) -> Iterator[Event]:
 
 def _next_rows(rows: accept.Rows, first: int, context: Context) -> accept.Rows:
     """As many as touch no more pages than fit in memory."""
-    slot = rows.slot[first : first + _MAX_ROWS_PER_PASS]
-    changes = np.flatnonzero(np.diff(slot // context.slots, prepend=FOREVER))
-    _, first_seen = np.unique(slot[changes] // context.slots, return_index=True)
+    interval = rows.interval[first : first + _MAX_ROWS_PER_PASS]
+    changes = np.flatnonzero(np.diff(interval // context.per_hour, prepend=FOREVER))
+    _, first_seen = np.unique(interval[changes] // context.per_hour, return_index=True)
     limit = most_pages(context)
-    count = len(slot) if len(first_seen) <= limit else changes[np.sort(first_seen)[limit]]
+    count = len(interval) if len(first_seen) <= limit else changes[np.sort(first_seen)[limit]]
     return accept.Rows(*(array[first : first + count] for array in rows))
 
 
 class _Pass:
-    """One set of loaded pages. It closes slots under one set of terms and in one month."""
+    """One set of loaded pages. It closes intervals under one set of terms and in one month."""
 
-    def __init__(self, rows: accept.Rows, reach: int, separate: bool, context: Context) -> None:
-        self.context, self.first_window = context, context.window
-        window = rows.slot // context.slots
-        touched = np.unique(window[np.flatnonzero(np.diff(window, prepend=FOREVER))])
-        stretch = context.stretch(context.window)
-        self.reach = min(
-            max(reach, int((touched >= context.window).sum()) + 1), most_pages(context)
+    def __init__(
+        self, rows: accept.Rows, hours_ahead: int, separate: bool, context: Context
+    ) -> None:
+        self.context, self.first_hour = context, context.hour
+        hour = rows.interval // context.per_hour
+        touched = np.unique(hour[np.flatnonzero(np.diff(hour, prepend=FOREVER))])
+        in_force = context.terms_in_month(context.hour)
+        self.hours_ahead = min(
+            max(hours_ahead, int((touched >= context.hour).sum()) + 1), most_pages(context)
         )
-        ahead = np.arange(context.window, min(context.window + self.reach, stretch.end))
-        self.terms, self.holding = stretch.terms, context.holding(stretch.terms)
+        ahead = np.arange(context.hour, min(context.hour + self.hours_ahead, in_force.end))
+        self.terms, self.holding = in_force.terms, context.holding(in_force.terms)
         self.quote = quote(self.terms, ahead, context.store)
         self.pages = Pages(context, np.union1d(touched, ahead))
-        self.rows = rows._replace(page=np.searchsorted(self.pages.windows, window))
+        self.rows = rows._replace(page=np.searchsorted(self.pages.hours, hour))
         progress, corrected = context.progress, np.zeros_like(self.pages.written)
-        self.board = accept.Board(
+        self.state = accept.MeterState(
             self.pages.cells, self.pages.written, corrected, progress.latest, progress.channels
         )
         self.rules = self._rules(separate)
-        self.marks = accept.Marks(
+        self.cursor = accept.Cursor(
             row=0,
             frontier=context.frontier,
             passed_on=context.frontier,
             has_corrections=len(progress.corrected) > 0,
-            priced=self.quote.windows > 0,
+            priced=self.quote.hours > 0,
             closing=True,
         )
 
-    def _rules(self, separate: bool) -> accept.Rules:
-        context, progress, slots = self.context, self.context.progress, self.context.slots
-        end = context.span(context.window).end
-        following = self.holding if end == FOREVER else context.holding(context.span(end).terms)
-        return accept.Rules(
+    def _rules(self, separate: bool) -> accept.ClosingRules:
+        context, progress, intervals = self.context, self.context.progress, self.context.per_hour
+        end = context.terms_at(context.hour).end
+        following = self.holding if end == FOREVER else context.holding(context.terms_at(end).terms)
+        return accept.ClosingRules(
             held=self.holding.held,
             declared=self.holding.declared,
             leaving=~following.held,
-            terms_end=end * slots,
-            first_page_slot=(context.window - self.pages.place(context.window)) * slots,
-            limit=(context.window + self.quote.windows) * slots,
+            terms_end=end * intervals,
+            first_page_interval=(context.hour - self.pages.place(context.hour)) * intervals,
+            limit=(context.hour + self.quote.hours) * intervals,
             forced=progress.forced,
-            grace=context.grace_slots,
-            max_ahead=context.settings.max_ahead_days * 24 * slots,
+            grace=context.grace_intervals,
+            max_ahead=context.settings.max_ahead_days * 24 * intervals,
             origin=progress.origin,
-            horizon=progress.horizon * slots,
+            horizon=progress.horizon * intervals,
             separate=separate,
         )
 
     def run(self) -> Generator[Event, None, int]:
         while True:
-            stop, row, frontier = accept.advance(self.rows, self.board, self.rules, self.marks)
-            self.marks = self.marks._replace(row=row, frontier=frontier)
+            stop, row, frontier = accept.advance(self.rows, self.state, self.rules, self.cursor)
+            self.cursor = self.cursor._replace(row=row, frontier=frontier)
             if stop == accept.GAP:
                 estimate(self.pages, frontier, self.holding, self.context)
                 continue
             yield from self._pass_on()
             if stop == accept.UNPRICED:
                 yield from self._report_missing_price()
-                self.marks = self.marks._replace(closing=False)
+                self.cursor = self.cursor._replace(closing=False)
             elif stop == accept.CORRECTIONS_DUE:
                 self.pages.save()
                 yield from release_corrections(self.context)
@@ -127,17 +129,17 @@ class _Pass:
                 self.pages.save()
                 return stop
             pending = len(self.context.progress.corrected) > 0
-            self.marks = self.marks._replace(passed_on=frontier, has_corrections=pending)
+            self.cursor = self.cursor._replace(passed_on=frontier, has_corrections=pending)
 
     def _pass_on(self) -> Iterator[Event]:
         context, progress = self.context, self.context.progress
-        if self.board.corrected.any():
-            corrected = self.pages.windows[self.board.corrected]
+        if self.state.corrected.any():
+            corrected = self.pages.hours[self.state.corrected]
             progress.corrected = np.union1d(progress.corrected, corrected)
-            self.board.corrected[:] = False
-        done = context.window - self.first_window
+            self.state.corrected[:] = False
+        done = context.hour - self.first_hour
         prices = Priced(**{name: values[done:] for name, values in self.quote.prices})
-        yield from close(self.pages, self.marks.frontier, self.terms, prices, context)
+        yield from close(self.pages, self.cursor.frontier, self.terms, prices, context)
 
     def _report_missing_price(self) -> Iterator[Event]:
         if self.context.progress.unpriced != self.quote.missing:
@@ -150,7 +152,7 @@ def _rejections(readings: Readings, verdict: Ints, context: Context) -> Iterator
     if not verdict.any():
         return
     settings = context.settings
-    origin = utc_text(context.clock.slot_start(context.progress.origin))
+    origin = utc_text(context.clock.interval_start(context.progress.origin))
     early = f"the community's accounts begin at {origin}"
     late = f"corrections are accepted for {settings.correction_months} months"
     ahead = f"the start is more than {settings.max_ahead_days} days after every other reading"

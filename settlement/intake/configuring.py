@@ -31,9 +31,9 @@ def configure(
             if getattr(before, key) != getattr(event.config, key):
                 cause = f"cannot change once accounts are kept; it was {getattr(before, key)}"
                 raise ConfigError((key,), cause)
-        wished = context.clock.window_of(event.effective_from) if event.effective_from else DAWN
-        start = max(wished, context.first_unbegun_window)
-        if context.span(start).terms.key.startswith(schedule.digest):
+        wished = context.clock.hour_of(event.effective_from) if event.effective_from else DAWN
+        start = max(wished, context.first_unbegun_hour)
+        if context.terms_at(start).terms.key.startswith(schedule.digest):
             return None
         starts, digests, meters = (list(values) for _, values in context.setup)
         place = bisect_left(starts, start)

@@ -24,19 +24,19 @@ class Asked(Block):
     days: dict[date, tuple[str, bool, int]] = {}  # terms, whether it was whole, and revision
 
 
-def days_due(context: Context, end_slot: int) -> Iterator[DayAhead]:
-    """From the frontier's day to the last whose gate is not after `end_slot`.
+def days_due(context: Context, end_interval: int) -> Iterator[DayAhead]:
+    """From the frontier's day to the last whose gate is not after `end_interval`.
 
     A day is handed on again if its terms change, or if what it lacked arrives.
     """
     if not context.has_plants:
         return
     clock, asked = context.clock, load(Asked, context.store, "asked") or Asked()
-    now_s = clock.slot_start(end_slot)
-    today, last = (clock.local(s).date() for s in (clock.slot_start(context.frontier), now_s))
+    now_s = clock.interval_start(end_interval)
+    today, last = (clock.local(s).date() for s in (clock.interval_start(context.frontier), now_s))
     days = {day: known for day, known in asked.days.items() if day >= today}
     for day in (today + timedelta(days=n) for n in range((last - today).days + 2)):
-        terms = context.span(max(clock.day_windows(day).start, context.window)).terms
+        terms = context.terms_at(max(clock.day_hours(day).start, context.hour)).terms
         key, whole, revision = days.get(day, ("", False, -1))
         vpp = terms.config.vpp
         if (
@@ -60,31 +60,31 @@ def gate_s(clock: Clock, day: date, vpp: VppSettings) -> int:
     return clock.seconds(datetime.combine(day, time()) - timedelta(hours=24 - vpp.schedule_at))
 
 
-def forecast_deadlines_s(windows: Ints, context: Context) -> Ints:
+def forecast_deadlines_s(hours: Ints, context: Context) -> Ints:
     """A forecast is issued before its hour; for a plant, before its day is scheduled."""
     clock = context.clock
     if not context.has_plants:
-        return windows * HOUR_S + clock.phase_s
-    distinct, place = np.unique(windows, return_inverse=True)
+        return hours * HOUR_S + clock.phase_s
+    distinct, place = np.unique(hours, return_inverse=True)
     deadlines = []
-    for window in distinct.tolist():
-        start_s, vpp = clock.window_start(window), context.span(window).terms.config.vpp
+    for hour in distinct.tolist():
+        start_s, vpp = clock.hour_start(hour), context.terms_at(hour).terms.config.vpp
         deadlines.append(gate_s(clock, clock.local(start_s).date(), vpp) if vpp else start_s)
     return np.array(deadlines, np.int64)[place]
 
 
 def day_ahead(terms: Terms, day: date, context: Context) -> DayAhead:
-    windows = np.array(terms.clock.day_windows(day))
-    energy, quoted = _forecasts(terms, windows, context), quote(terms, windows, context.store)
+    hours = np.array(terms.clock.day_hours(day))
+    energy, quoted = _forecasts(terms, hours, context), quote(terms, hours, context.store)
     lacks = quoted.missing
-    for slot, member in np.argwhere(np.isnan(energy[0]))[:1].tolist():
-        start = utc_text(terms.clock.slot_start(int(windows[0]) * context.slots + slot))
+    for interval, member in np.argwhere(np.isnan(energy[0]))[:1].tolist():
+        start = utc_text(terms.clock.interval_start(int(hours[0]) * context.per_hour + interval))
         lacks = f"{terms.ids[member]!r} has no forecast for {start}, and no `load_kw`"
     load_wh, renewable_wh = nearest(np.nan_to_num(energy))
     return DayAhead(
         community=context.community,
         terms=terms.key,
-        windows=windows,
+        hours=hours,
         revision=0,
         lacks=lacks,
         load_wh=load_wh,
@@ -94,10 +94,10 @@ def day_ahead(terms: Terms, day: date, context: Context) -> DayAhead:
     )
 
 
-def _forecasts(terms: Terms, windows: Ints, context: Context) -> Floats:
-    """[load | renewable, slot, member]. The usual day stands in; NaN where there is none."""
-    pages = np.concatenate([supplied_page(window, context) for window in windows.tolist()])
-    holding, minute = context.holding(terms), terms.clock.local_minutes(windows)
+def _forecasts(terms: Terms, hours: Ints, context: Context) -> Floats:
+    """[load | renewable, interval, member]. The usual day stands in; NaN where there is none."""
+    pages = np.concatenate([supplied_page(hour, context) for hour in hours.tolist()])
+    holding, minute = context.holding(terms), terms.clock.local_minutes(hours)
     energy = np.full((2, len(pages), len(terms.members)), np.nan)
     for place, member in enumerate(terms.members):
         if member.plant and member.plant.load_kw:

@@ -19,13 +19,13 @@ _SATURDAY = 5
 
 
 class _Gap:
-    """One channel of the meters that lack it in one slot. Each method gives NaN where it fails."""
+    """One channel of the meters that lack it in one interval. A method that fails gives NaN."""
 
     def __init__(self, pages: Pages, at: int, channel: int, context: Context) -> None:
         self.pages, self.clock, self.channel = pages, context.clock, channel
-        self.window, self.slot = divmod(at, context.slots)
-        reach = SHORT_GAP_HOURS * context.slots
-        self.resumed = context.progress.latest > at + reach
+        self.hour, self.interval = divmod(at, context.per_hour)
+        longest = SHORT_GAP_HOURS * context.per_hour
+        self.resumed = context.progress.latest > at + longest
 
     def _values(self, cells: Ints, *, estimates: bool = False) -> Floats:
         has = cells[..., FLAGS] & HAS_IN << self.channel > 0
@@ -35,26 +35,26 @@ class _Gap:
         )
 
     def _around(self, meters: Ints) -> tuple[Ints, int]:
-        hours = range(self.window - SHORT_GAP_HOURS, self.window + SHORT_GAP_HOURS + 1)
-        cells = np.concatenate([self.pages.page(window)[:, meters] for window in hours])
-        return cells, SHORT_GAP_HOURS * self.clock.slots_per_window + self.slot
+        hours = range(self.hour - SHORT_GAP_HOURS, self.hour + SHORT_GAP_HOURS + 1)
+        cells = np.concatenate([self.pages.page(hour)[:, meters] for hour in hours])
+        return cells, SHORT_GAP_HOURS * self.clock.intervals_per_hour + self.interval
 
-    def _on(self, windows: tuple[int, ...], meters: Ints) -> Ints:
-        return np.stack([self.pages.page(window)[self.slot, meters] for window in windows])
+    def _on(self, hours: tuple[int, ...], meters: Ints) -> Ints:
+        return np.stack([self.pages.page(hour)[self.interval, meters] for hour in hours])
 
     def short(self, meters: Ints) -> Floats:
         """A straight line across a short gap; the last value while its end is not yet known."""
         cells, here = self._around(meters)
-        values, reach = self._values(cells), SHORT_GAP_HOURS * self.clock.slots_per_window
-        before, back = _first_known(values[here - reach : here][::-1])
-        after, ahead = _first_known(values[here + 1 : here + reach + 1])
+        values, longest = self._values(cells), SHORT_GAP_HOURS * self.clock.intervals_per_hour
+        before, back = _first_known(values[here - longest : here][::-1])
+        after, ahead = _first_known(values[here + 1 : here + longest + 1])
         line = before + (after - before) * back / (back + ahead)
-        line[back + ahead - 1 > reach] = np.nan
+        line[back + ahead - 1 > longest] = np.nan
         return np.where(np.isnan(after) & ~self.resumed[meters], before, line)
 
     def like_days(self, meters: Ints) -> Floats:
         """The mean at this time of day on the last weekdays, or the last weekend days."""
-        values = self._values(self._on(_like_windows(self.clock, self.window)[0], meters))
+        values = self._values(self._on(_like_hours(self.clock, self.hour)[0], meters))
         used = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=0) <= LIKE_DAYS)
         count = used.sum(axis=0)
         mean = np.where(used, values, 0).sum(axis=0) / np.maximum(count, 1)
@@ -62,21 +62,21 @@ class _Gap:
 
     def earlier(self, meters: Ints) -> Floats:
         """The last like day's estimate, or else yesterday's value, or else the last interval's."""
-        like, yesterday = _like_windows(self.clock, self.window)
+        like, yesterday = _like_hours(self.clock, self.hour)
         cells, here = self._around(meters)
         choices = np.concatenate([self._on((like[0], yesterday), meters), cells[here - 1 : here]])
         return _first_known(self._values(choices, estimates=True))[0]
 
     def neighbours(self) -> float:
         """The mean of the meters that did report."""
-        values = self._values(self.pages.page(self.window)[self.slot])
+        values = self._values(self.pages.page(self.hour)[self.interval])
         return 0.0 if np.isnan(values).all() else float(np.nanmean(values))
 
 
 def estimate(pages: Pages, at: int, holding: Holding, context: Context) -> None:
-    """Fill the slot `at`, and flag what was filled."""
-    window, slot = divmod(at, context.slots)
-    cells, channels = pages.page(window)[slot], context.progress.channels
+    """Fill the interval `at`, and flag what was filled."""
+    hour, interval = divmod(at, context.per_hour)
+    cells, channels = pages.page(hour)[interval], context.progress.channels
     lacking = owed_channels(channels, holding.declared) & ~cells[:, FLAGS]
     silent = np.flatnonzero(holding.held & (cells[:, FLAGS] == 0))
     for channel in (IN, OUT):
@@ -94,9 +94,9 @@ def estimate(pages: Pages, at: int, holding: Holding, context: Context) -> None:
         cells[meters, channel] = nearest(values)
         cells[meters, FLAGS] |= has << GUESSED_SHIFT
     # A meter is taken to measure what it measured last, and a new one to have no overlap.
-    before = pages.page((at - 1) // context.slots)[slot - 1, silent, FLAGS]
+    before = pages.page((at - 1) // context.per_hour)[interval - 1, silent, FLAGS]
     cells[silent, FLAGS] |= np.where(before, before & BEHIND_METER, BEHIND_METER)
-    pages.written[pages.place(window)] = True
+    pages.written[pages.place(hour)] = True
 
 
 def _first_known(values: Floats) -> tuple[Floats, Ints]:
@@ -106,9 +106,9 @@ def _first_known(values: Floats) -> tuple[Floats, Ints]:
 
 
 @lru_cache(maxsize=256)
-def _like_windows(clock: Clock, window: int) -> tuple[tuple[int, ...], int]:
+def _like_hours(clock: Clock, hour: int) -> tuple[tuple[int, ...], int]:
     """The same local hour on recent days of the same kind, the last first; and yesterday."""
-    now = clock.local(clock.window_start(window))
+    now = clock.local(clock.hour_start(hour))
     days = [now - timedelta(days=back) for back in range(1, LOOK_BACK_DAYS + 1)]
     like = [day for day in days if (day.weekday() < _SATURDAY) == (now.weekday() < _SATURDAY)]
-    return tuple(map(clock.window_of, like)), clock.window_of(days[0])
+    return tuple(map(clock.hour_of, like)), clock.hour_of(days[0])

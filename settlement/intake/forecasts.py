@@ -25,55 +25,55 @@ from settlement.numerics.rounding import nearest
 def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
     rows, rejected = screen(event, context)
     yield from rejected
-    column, slot = placed(rows, context)
-    window = slot // context.slots
-    hindsight = rows.issued_s >= forecast_deadlines_s(window, context)
+    column, interval = placed(rows, context)
+    hour = interval // context.per_hour
+    hindsight = rows.issued_s >= forecast_deadlines_s(hour, context)
     when = "`vpp.schedule_at` on the day before" if context.has_plants else "its hour"
     yield from reject(rows, hindsight, "too_late", f"a forecast must be issued before {when}")
-    usable = np.flatnonzero(~hindsight & (window >= context.first_unbegun_window))
+    usable = np.flatnonzero(~hindsight & (hour >= context.first_unbegun_hour))
     if not len(usable):
         return
     context.progress.has_forecasts = True
-    usable = usable[np.argsort(window[usable], kind="stable")]
+    usable = usable[np.argsort(hour[usable], kind="stable")]
     issued = np.maximum(rows.issued_s, 1)
-    for part in np.split(usable, np.flatnonzero(np.diff(window[usable])) + 1):
-        page = supplied_page(int(window[part[0]]), context)
-        at = slot[part] % context.slots
+    for part in np.split(usable, np.flatnonzero(np.diff(hour[usable])) + 1):
+        page = supplied_page(int(hour[part[0]]), context)
+        at = interval[part] % context.per_hour
         _keep_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
-        context.store.put(supplied_key(int(window[part[0]])), pack(page.tobytes()))
+        context.store.put(supplied_key(int(hour[part[0]])), pack(page.tobytes()))
 
 
 def next_forecast(terms: Terms, context: Context) -> Foreseen:
-    """For the frontier's window. It stands once the window has begun."""
-    if context.first_unbegun_window > context.window:
+    """For the frontier's hour. It stands once the hour has begun."""
+    if context.first_unbegun_hour > context.hour:
         kept = load(Foreseen, context.store, "expected")
         assert kept is not None
         return kept
-    windows = np.array([context.window])
-    forecaster = Forecaster(context, windows, terms.config.dispatch.hours_ahead)
-    return _by_member(forecaster.predict(), windows, terms, context)
+    hours = np.array([context.hour])
+    forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
+    return _by_member(forecaster.predict(), hours, terms, context)
 
 
 def past_forecasts(
-    cells: Ints, closed: Bools, windows: Ints, terms: Terms, context: Context
+    cells: Ints, closed: Bools, hours: Ints, terms: Terms, context: Context
 ) -> Foreseen:
-    """Learn from slots that close, and return the forecast that each window began with."""
-    forecaster = Forecaster(context, windows, terms.config.dispatch.hours_ahead)
+    """Learn from intervals that close, and return the forecast that each hour began with."""
+    forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
     flags = cells[..., FLAGS]
     measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT == 0)
     need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
     _take_out_batteries(need, cells, closed, forecaster.memory.recent[LEVEL_WH], terms, context)
-    forecast = _by_member(forecaster.learn(need, closed), windows, terms, context)
+    forecast = _by_member(forecaster.learn(need, closed), hours, terms, context)
     kept = load(Foreseen, context.store, "expected")
-    if kept and context.first_unbegun_window > windows[0]:
+    if kept and context.first_unbegun_hour > hours[0]:
         for name, values in forecast:
             values[0] = getattr(kept, name)[0]
     if not closed[-1, -1]:
         last = Foreseen(**{name: values[-1:] for name, values in forecast})
         context.store.put("expected", encode(last))
     if context.progress.has_forecasts:
-        for window in windows.tolist():
-            context.store.delete(supplied_key(window))
+        for hour in hours.tolist():
+            context.store.delete(supplied_key(hour))
     return forecast
 
 
@@ -92,17 +92,17 @@ def _take_out_batteries(
         last_wh[column] = levels[-1]
 
 
-def _by_member(predicted: Predicted, windows: Ints, terms: Terms, context: Context) -> Foreseen:
+def _by_member(predicted: Predicted, hours: Ints, terms: Terms, context: Context) -> Foreseen:
     if context.progress.has_forecasts:
-        _put_in_supplied(predicted, windows, context)
+        _put_in_supplied(predicted, hours, context)
     holding, hours_ahead = context.holding(terms), predicted.later_wh.shape[1]
     need, later = (
         _add_meters(nearest(by_meter), holding.held, holding.owner, len(terms.members))
         for by_meter in predicted[:2]
     )
-    prices = np.zeros((len(windows), 0, 2, len(terms.tariffs)))
+    prices = np.zeros((len(hours), 0, 2, len(terms.tariffs)))
     if hours_ahead:
-        prices = later_prices(terms, windows, context.store)
+        prices = later_prices(terms, hours, context.store)
     has_forecast = np.all((predicted.learned & holding.held).any(axis=2), axis=1)
     return Foreseen(
         forecast_wh=need,
@@ -112,15 +112,15 @@ def _by_member(predicted: Predicted, windows: Ints, terms: Terms, context: Conte
     )
 
 
-def _put_in_supplied(predicted: Predicted, windows: Ints, context: Context) -> None:
-    """For a later hour, only what covers all of it and was issued before the window began."""
-    hours_ahead, starts_s = predicted.later_wh.shape[1], windows * HOUR_S + context.clock.phase_s
-    for row in range(len(windows) + hours_ahead):
-        page = supplied_page(int(windows[0]) + row, context)
+def _put_in_supplied(predicted: Predicted, hours: Ints, context: Context) -> None:
+    """For a later hour, only what covers all of it and was issued before the hour began."""
+    hours_ahead, starts_s = predicted.later_wh.shape[1], hours * HOUR_S + context.clock.phase_s
+    for row in range(len(hours) + hours_ahead):
+        page = supplied_page(int(hours[0]) + row, context)
         need, issued = page[..., IN, VALUE] - page[..., OUT, VALUE], page[..., ISSUED].max(axis=2)
-        if row < len(windows):
+        if row < len(hours):
             predicted.need_wh[row, issued > 0] = need[issued > 0]
-        earlier = np.arange(max(row - hours_ahead, 0), min(row, len(windows)))
+        earlier = np.arange(max(row - hours_ahead, 0), min(row, len(hours)))
         place, meter = np.nonzero(
             issued.all(axis=0) & (issued.max(axis=0) < starts_s[earlier, None])
         )
@@ -130,11 +130,11 @@ def _put_in_supplied(predicted: Predicted, windows: Ints, context: Context) -> N
 
 @kernel
 def _keep_latest(
-    page: Ints, slot: Ints, column: Ints, values: Ints, flags: Ints, issued: Ints
+    page: Ints, interval: Ints, column: Ints, values: Ints, flags: Ints, issued: Ints
 ) -> None:
-    for row in range(len(slot)):
+    for row in range(len(interval)):
         for channel in range(IN, OUT + 1):
-            kept = page[slot[row], column[row], channel]
+            kept = page[interval[row], column[row], channel]
             if flags[row] & HAS_IN << channel and issued[row] >= kept[ISSUED]:
                 kept[VALUE], kept[ISSUED] = values[row, channel], issued[row]
 
@@ -142,8 +142,8 @@ def _keep_latest(
 @kernel
 def _add_meters(need: Ints, held: Bools, owner: Ints, members: int) -> Ints:
     total = np.zeros((need.shape[0], need.shape[1], members), np.int64)
-    for window in range(need.shape[0]):
-        for slot in range(need.shape[1]):
+    for hour in range(need.shape[0]):
+        for interval in range(need.shape[1]):
             for column in range(len(held)):
-                total[window, slot, owner[column]] += need[window, slot, column] * held[column]
+                total[hour, interval, owner[column]] += need[hour, interval, column] * held[column]
     return total

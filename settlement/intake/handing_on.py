@@ -1,4 +1,4 @@
-"""Intake's handoffs: outlooks, closed slots, corrections and what has expired."""
+"""Intake's handoffs: outlooks, closed intervals, corrections and what has expired."""
 
 import hashlib
 from collections.abc import Iterator
@@ -14,24 +14,24 @@ from settlement.intake.prices import forget_prices, quote
 from settlement.intake.state import Context
 from settlement.model.blocks import Event
 from settlement.model.codec import encode
-from settlement.model.handoffs import Closed, Corrected, Expired, Outlook, Priced, slots_between
+from settlement.model.handoffs import Closed, Corrected, Expired, Outlook, Priced, intervals_between
 from settlement.model.terms import Terms
 
 
 def announce(context: Context) -> Iterator[Event]:
-    """Pass on the outlook for the next slot, unless it is unpriced or the same as the last."""
+    """Pass on the outlook for the next interval, unless it is unpriced or the same as the last."""
     if context.progress.frontier is None:
         return
     yield from days_due(context, context.frontier)
-    terms, windows = context.span(context.window).terms, np.array([context.window])
-    if not terms.members or not (quoted := quote(terms, windows, context.store)).windows:
+    terms, hours = context.terms_at(context.hour).terms, np.array([context.hour])
+    if not terms.members or not (quoted := quote(terms, hours, context.store)).hours:
         return
     outlook = Outlook(
         community=context.community,
         terms=terms.key,
-        windows=windows,
-        slot=context.frontier,
-        begun=context.first_unbegun_window > context.window,
+        hours=hours,
+        interval=context.frontier,
+        begun=context.first_unbegun_hour > context.hour,
         **dict(next_forecast(terms, context)),
         **dict(quoted.prices),
     )
@@ -42,61 +42,61 @@ def announce(context: Context) -> Iterator[Event]:
 
 
 def close(
-    pages: Pages, end_slot: int, terms: Terms, prices: Priced, context: Context
+    pages: Pages, end_interval: int, terms: Terms, prices: Priced, context: Context
 ) -> Iterator[Event]:
-    """Pass on the slots from the frontier up to `end_slot`. `prices` begin at the frontier."""
-    first_slot = context.frontier
-    if end_slot > first_slot and terms.members:
-        yield from days_due(context, end_slot - 1)
-        windows = np.arange(context.window, (end_slot - 1) // context.slots + 1)
-        cells = pages.cells[pages.place(context.window) :][: len(windows)]
-        closed = slots_between(windows, context.slots, first_slot, end_slot)
+    """Pass on the intervals from the frontier up to `end_interval`. `prices` begin with them."""
+    first_interval = context.frontier
+    if end_interval > first_interval and terms.members:
+        yield from days_due(context, end_interval - 1)
+        hours = np.arange(context.hour, (end_interval - 1) // context.per_hour + 1)
+        cells = pages.cells[pages.place(context.hour) :][: len(hours)]
+        closed = intervals_between(hours, context.per_hour, first_interval, end_interval)
         holding = context.holding(terms)
         levels, reported = reported_levels(cells, holding, len(terms.members))
         yield Closed(
             community=context.community,
             terms=terms.key,
-            windows=windows,
-            first_slot=first_slot,
-            end_slot=end_slot,
+            hours=hours,
+            first_interval=first_interval,
+            end_interval=end_interval,
             reported_level_wh=levels * closed[..., None],
             level_reported=reported & closed[..., None],
-            **dict(past_forecasts(cells, closed, windows, terms, context)),
+            **dict(past_forecasts(cells, closed, hours, terms, context)),
             **dict(metered(cells, closed, holding, len(terms.members))),
-            **{name: values[: len(windows)] for name, values in prices},
+            **{name: values[: len(hours)] for name, values in prices},
         )
-    if end_slot > first_slot:
-        context.progress.frontier, context.progress.unpriced = end_slot, ""
+    if end_interval > first_interval:
+        context.progress.frontier, context.progress.unpriced = end_interval, ""
         yield from announce(context)
 
 
 def release_corrections(context: Context) -> Iterator[Event]:
-    """Pass on the corrected windows, from the pages as they are stored."""
+    """Pass on the corrected hours, from the pages as they are stored."""
     left = context.progress.corrected
     while len(left):
-        stretch = context.stretch(int(left[0]))
-        count = min(int(np.searchsorted(left, stretch.end)), most_pages(context))
-        windows, left, terms = left[:count], left[count:], stretch.terms
-        closed = slots_between(windows, context.slots, context.progress.origin, context.frontier)
-        cells = Pages(context, windows).cells
-        figures = metered(cells, closed, context.holding(terms), len(terms.members))
-        yield Corrected(
-            community=context.community, terms=terms.key, windows=windows, **dict(figures)
+        in_force = context.terms_in_month(int(left[0]))
+        count = min(int(np.searchsorted(left, in_force.end)), most_pages(context))
+        hours, left, terms = left[:count], left[count:], in_force.terms
+        closed = intervals_between(
+            hours, context.per_hour, context.progress.origin, context.frontier
         )
+        cells = Pages(context, hours).cells
+        figures = metered(cells, closed, context.holding(terms), len(terms.members))
+        yield Corrected(community=context.community, terms=terms.key, hours=hours, **dict(figures))
     context.progress.corrected = left
 
 
 def expire(context: Context) -> Iterator[Event]:
     """Move the correction horizon up to the start of a month, and forget what lies before it."""
     clock, progress = context.clock, context.progress
-    month = np.datetime64(clock.period_of(context.window)) - context.settings.correction_months
-    horizon = clock.period_windows(str(month)).start
-    first = max(progress.horizon, progress.origin // context.slots)
+    month = np.datetime64(clock.month_of(context.hour)) - context.settings.correction_months
+    horizon = clock.month_hours(str(month)).start
+    first = max(progress.horizon, progress.origin // context.per_hour)
     if horizon > first:
-        yield from release_corrections(context)  # while the later stages still have those windows
+        yield from release_corrections(context)  # while the later stages still have those hours
         progress.horizon = horizon
         kept_for_estimates = 24 * (LOOK_BACK_DAYS + 1)
         forgotten = range(first - kept_for_estimates, horizon - kept_for_estimates)
         forget_pages(forgotten, context.store)
         forget_prices(forgotten, context)
-        yield Expired(community=context.community, first_window=first, end_window=horizon)
+        yield Expired(community=context.community, first_hour=first, end_hour=horizon)

@@ -9,7 +9,7 @@ import numpy as np
 import orjson
 
 from settlement.intake.registers import FAULTS, Findings, Register
-from settlement.intake.spreading import Stretches, onto_grid
+from settlement.intake.spreading import EnergySpans, onto_grid
 from settlement.intake.start import MAX_SILENCE_HOURS
 from settlement.intake.state import Context
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
@@ -50,13 +50,13 @@ class _Tally:
         return cls(Register(**state), **fields)
 
     def spread(self, start_s: int, end_s: int, wh: int, clock: Clock) -> Iterator[_Interval]:
-        """The intervals that this stretch completes."""
-        slot_start = start_s - (start_s - clock.phase_s) % clock.interval_s
-        if end_s <= slot_start + clock.interval_s:  # nearly always, and far quicker than arrays
-            pieces = [(slot_start, wh, end_s - start_s, False)]
+        """The intervals that this span completes."""
+        interval_start = start_s - (start_s - clock.phase_s) % clock.interval_s
+        if end_s <= interval_start + clock.interval_s:  # nearly always, and far quicker than arrays
+            pieces = [(interval_start, wh, end_s - start_s, False)]
         else:
-            stretch = Stretches(*(np.array([value]) for value in (start_s, end_s, wh, False)))
-            pieces = list(zip(*(c.tolist() for c in onto_grid(stretch, clock)[:4]), strict=True))
+            span = EnergySpans(*(np.array([value]) for value in (start_s, end_s, wh, False)))
+            pieces = list(zip(*(c.tolist() for c in onto_grid(span, clock)[:4]), strict=True))
         for start, energy, covered_s, estimated in pieces:
             if start != self.start_s:
                 self.start_s, self.wh, self.covered_s, self.estimated = start, 0, 0, False
@@ -114,8 +114,8 @@ class _Batch:
         self._rows: list[tuple[int, ...]] = []
         self._sources: dict[str, int] = {}
         self._rejections: list[RejectedRecord] = []
-        slot = max(int(context.progress.latest.max()), context.progress.forced)
-        known_s = self._clock.slot_start(slot)
+        interval = max(int(context.progress.latest.max()), context.progress.forced)
+        known_s = self._clock.interval_start(interval)
         self._newest_s = max(int(context.store.get(_NEWEST) or 0), known_s)  # 0 if none yet
 
     def tally(self, meter: str, channel: int) -> _Tally:
@@ -180,13 +180,13 @@ class _Batch:
     def _limits(self, row: RegisterRow) -> tuple[float, int]:
         """The meter's greatest power in kW, and the days that it may be ahead."""
         context = self._context
-        window = self._clock.window_at(row.at_s)
-        if (row.meter, window) not in self._terms:
-            terms = context.span(window).terms
+        hour = self._clock.hour_at(row.at_s)
+        if (row.meter, hour) not in self._terms:
+            terms = context.terms_at(hour).terms
             limit_wh = int(context.holding(terms).limit_wh[context.column[row.meter]])
-            power_kw = limit_wh * context.slots / 1000 or terms.config.intake.max_power_kw
-            self._terms[row.meter, window] = power_kw, terms.config.intake.max_ahead_days
-        return self._terms[row.meter, window]
+            power_kw = limit_wh * context.per_hour / 1000 or terms.config.intake.max_power_kw
+            self._terms[row.meter, hour] = power_kw, terms.config.intake.max_ahead_days
+        return self._terms[row.meter, hour]
 
     def _fault(self, row: RegisterRow) -> tuple[RejectionCode, str] | None:
         if row.meter not in self._context.column:
@@ -207,9 +207,9 @@ class _Batch:
             culprit = row._replace(at_s=at_s, wh=(None,) * channel + (wh,))
             record = refusal(self._context.community, culprit, "implausible", FAULTS[fault])
             self._rejections.append(record)
-        if not found.stretches:
+        if not found.energy_spans:
             return
-        start_s, end_s, wh, _ = found.stretches  # one reading closes at most one
+        start_s, end_s, wh, _ = found.energy_spans  # one reading closes at most one
         self._newest_s = max(self._newest_s, end_s)
         behind, side = divmod(channel, 2)
         tally, kind = self.tally(row.meter, channel), BEHIND_METER * behind

@@ -10,7 +10,7 @@ from settlement.numerics.arrays import Bools, Ints, kernel
 
 
 def metered(cells: Ints, closed: Bools, holding: Holding, members: int) -> Metered:
-    """`closed` marks the slots to take, as [window, slot]."""
+    """`closed` marks the intervals to take, as [hour, interval]."""
     figures, estimated = _add_up(cells, closed, holding, members)
     return Metered(
         consumed_wh=figures[0], produced_wh=figures[1], overlap_wh=figures[2], estimated=estimated
@@ -29,31 +29,31 @@ def reported_levels(cells: Ints, holding: Holding, members: int) -> tuple[Ints, 
 
 @kernel
 def _add_up(cells: Ints, closed: Bools, holding: Holding, members: int) -> tuple[Ints, Bools]:
-    windows, slots, meters, _ = cells.shape
-    figures = np.zeros((3, windows, slots, members), np.int64)
-    estimated = np.zeros((windows, slots, members), np.bool_)
+    hours, intervals, meters, _ = cells.shape
+    figures = np.zeros((3, hours, intervals, members), np.int64)
+    estimated = np.zeros((hours, intervals, members), np.bool_)
     imported, exported = np.empty(members, np.int64), np.empty(members, np.int64)
     behind = np.empty(members, np.int64)  # load less generation, which meet before the grid
-    for window in range(windows):
-        for slot in range(slots):
-            if not closed[window, slot]:
+    for hour in range(hours):
+        for interval in range(intervals):
+            if not closed[hour, interval]:
                 continue
             imported[:] = exported[:] = behind[:] = 0
             for column in range(meters):
                 if not holding.held[column]:
                     continue
-                member, flags = holding.owner[column], cells[window, slot, column, FLAGS]
-                taken, given = cells[window, slot, column, IN], cells[window, slot, column, OUT]
-                figures[0, window, slot, member] += taken
-                figures[1, window, slot, member] += given
-                estimated[window, slot, member] |= flags >> GUESSED_SHIFT & HAS_ENERGY > 0
+                member, flags = holding.owner[column], cells[hour, interval, column, FLAGS]
+                taken, given = cells[hour, interval, column, IN], cells[hour, interval, column, OUT]
+                figures[0, hour, interval, member] += taken
+                figures[1, hour, interval, member] += given
+                estimated[hour, interval, member] |= flags >> GUESSED_SHIFT & HAS_ENERGY > 0
                 if flags & BEHIND_METER:
                     behind[member] += taken - given
                 else:
                     imported[member] += taken
                     exported[member] += given
             for member in range(members):
-                figures[2, window, slot, member] = min(
+                figures[2, hour, interval, member] = min(
                     imported[member] + max(behind[member], 0),
                     exported[member] + max(-behind[member], 0),
                 )

@@ -1,4 +1,4 @@
-"""Readings as they are stored: a page per window, as [slot, meter, IN | OUT | LEVEL | FLAGS]."""
+"""Readings as they are stored: a page per hour, as [interval, meter, IN | OUT | LEVEL | FLAGS]."""
 
 from collections.abc import Iterable
 
@@ -17,7 +17,7 @@ _MAX_PAGES = 800
 
 
 def most_pages(context: Context) -> int:
-    return max(1, min(_MAX_PAGES, MAX_CELLS // (context.slots * len(context.setup.meters))))
+    return max(1, min(_MAX_PAGES, MAX_CELLS // (context.per_hour * len(context.setup.meters))))
 
 
 def read_page(store: Store, key: str, page: Ints) -> None:
@@ -29,40 +29,40 @@ def read_page(store: Store, key: str, page: Ints) -> None:
 
 
 class Pages:
-    """Some windows' pages in one array, for kernels to work on."""
+    """Some hours' pages in one array, for kernels to work on."""
 
-    def __init__(self, context: Context, windows: Ints) -> None:
+    def __init__(self, context: Context, hours: Ints) -> None:
         self._store = context.store
-        self.windows = windows
+        self.hours = hours
         self.cells = np.zeros(
-            (len(windows), context.slots, len(context.setup.meters), CELL), np.int64
+            (len(hours), context.per_hour, len(context.setup.meters), CELL), np.int64
         )
-        self.written = np.zeros(len(windows), np.bool_)
-        self._pages = dict(zip(windows.tolist(), self.cells, strict=True))
-        for window, page in self._pages.items():
-            read_page(self._store, _key(window), page)
+        self.written = np.zeros(len(hours), np.bool_)
+        self._pages = dict(zip(hours.tolist(), self.cells, strict=True))
+        for hour, page in self._pages.items():
+            read_page(self._store, _key(hour), page)
 
-    def place(self, window: int) -> int:
-        return int(np.searchsorted(self.windows, window))
+    def place(self, hour: int) -> int:
+        return int(np.searchsorted(self.hours, hour))
 
-    def page(self, window: int) -> Ints:
-        """Any window's page. Only changes to those in `windows` are saved."""
-        if window not in self._pages:
-            self._pages[window] = np.zeros(self.cells.shape[1:], np.int64)
-            read_page(self._store, _key(window), self._pages[window])
-        page: Ints = self._pages[window]
+    def page(self, hour: int) -> Ints:
+        """Any hour's page. Only changes to those in `hours` are saved."""
+        if hour not in self._pages:
+            self._pages[hour] = np.zeros(self.cells.shape[1:], np.int64)
+            read_page(self._store, _key(hour), self._pages[hour])
+        page: Ints = self._pages[hour]
         return page
 
     def save(self) -> None:
         for place in np.flatnonzero(self.written).tolist():
-            self._store.put(_key(int(self.windows[place])), pack(self.cells[place].tobytes()))
+            self._store.put(_key(int(self.hours[place])), pack(self.cells[place].tobytes()))
         self.written[:] = False
 
 
-def forget_pages(windows: Iterable[int], store: Store) -> None:
-    for window in windows:
-        store.delete(_key(window))
+def forget_pages(hours: Iterable[int], store: Store) -> None:
+    for hour in hours:
+        store.delete(_key(hour))
 
 
-def _key(window: int) -> str:
-    return f"readings/{window}"
+def _key(hour: int) -> str:
+    return f"readings/{hour}"

@@ -29,21 +29,21 @@ _MAX_POINT_DAYS = 32  # a month in which the clocks go back has 31 days and an h
 
 @dataclass(frozen=True)
 class Quote:
-    """The prices of as many windows as have them all, and what the next one lacks."""
+    """The prices of as many hours as have them all, and what the next one lacks."""
 
     prices: Priced
-    windows: int
+    hours: int
     missing: str
 
 
-def price_table(terms: Terms, windows: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
-    """As [IMPORT | EXPORT, window, slot, tariff], and the series of each. NaN where it has none."""
+def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
+    """As [IMPORT | EXPORT, hour, interval, tariff], and each one's series. NaN where it has none."""
     clock = terms.clock
-    local = clock.local_hours(windows)
-    shape = (len(windows), clock.slots_per_window)
+    local = clock.local_hours(hours)
+    shape = (len(hours), clock.intervals_per_hour)
     table = np.zeros((2, *shape, len(terms.tariffs)))
     source = np.full(table.shape, "", object)
-    first_s = clock.window_start(int(windows[0]))
+    first_s = clock.hour_start(int(hours[0]))
     for number, tariff in enumerate(terms.tariffs):
         always = Band(import_price=tariff.import_price, export_price=tariff.export_price)
         for band in (always, *tariff.bands):
@@ -59,16 +59,16 @@ def price_table(terms: Terms, windows: Ints, store: Store) -> tuple[Floats, NDAr
     return table, source
 
 
-def quote(terms: Terms, windows: Ints, store: Store) -> Quote:
-    """`windows` are consecutive."""
-    (table, source), clock = price_table(terms, windows, store), terms.clock
-    count, missing, first_s = len(windows), "", clock.window_start(int(windows[0]))
+def quote(terms: Terms, hours: Ints, store: Store) -> Quote:
+    """`hours` are consecutive."""
+    (table, source), clock = price_table(terms, hours, store), terms.clock
+    count, missing, first_s = len(hours), "", clock.hour_start(int(hours[0]))
     unusable = ~(np.abs(table) <= _highest_price(terms))
     if unusable.any():
-        count, slot, side, number = np.argwhere(unusable.transpose(1, 2, 0, 3))[0].tolist()
-        start = utc_text(first_s + count * HOUR_S + slot * clock.interval_s)
-        missing = f"the series {source[side, count, slot, number]!r} has no price for {start}"
-        if not np.isnan(table[side, count, slot, number]):
+        count, interval, side, number = np.argwhere(unusable.transpose(1, 2, 0, 3))[0].tolist()
+        start = utc_text(first_s + count * HOUR_S + interval * clock.interval_s)
+        missing = f"the series {source[side, count, interval, number]!r} has no price for {start}"
+        if not np.isnan(table[side, count, interval, number]):
             missing = f"the price for {start} is too high to bill at the members' max_power_kw"
     return Quote(_priced(terms, nearest(table[:, :count])), count, missing)
 
@@ -93,8 +93,8 @@ def _priced(terms: Terms, table: Ints) -> Priced:
     return Priced(import_price=table[0].copy(), export_price=table[1].copy(), stored_price=stored)
 
 
-def _covers(band: Band, local: LocalHours, slots: int) -> Bools:
-    minute = local.hour[:, None] * 60 + np.arange(slots) * (60 // slots)
+def _covers(band: Band, local: LocalHours, intervals: int) -> Bools:
+    minute = local.hour[:, None] * 60 + np.arange(intervals) * (60 // intervals)
     start, end = minute_of_day(band.start), minute_of_day(band.end)
     covered = (
         (start <= minute) & (minute < end) if start < end else (start <= minute) | (minute < end)
@@ -107,7 +107,7 @@ def _covers(band: Band, local: LocalHours, slots: int) -> Bools:
 
 
 def _series(name: str, start_s: int, shape: tuple[int, int], store: Store) -> Floats:
-    """The mean over each slot."""
+    """The mean over each interval."""
     first, end = start_s // STEP_S, (start_s + shape[0] * HOUR_S) // STEP_S
     days = range(first // _STEPS_PER_DAY, (end - 1) // _STEPS_PER_DAY + 1)
     steps = np.concatenate([_day(name, day, store) for day in days])
@@ -127,7 +127,7 @@ def _day(name: str, day: int, store: Store) -> Floats:
 
 def take_prices(event: Prices, context: Context) -> Iterator[Rejected]:
     """Keep what is for hours that have not begun. An hour keeps the price that it began with."""
-    open_from = context.clock.window_start(context.first_unbegun_window) // STEP_S
+    open_from = context.clock.hour_start(context.first_unbegun_hour) // STEP_S
     days: dict[int, Floats] = {}
     points = zip(event.start_s.tolist(), event.end_s.tolist(), event.price.tolist(), strict=True)
     for start, end, price in points:
@@ -162,7 +162,7 @@ def _fault(start: int, end: int) -> tuple[RejectionCode, str] | None:
     return None
 
 
-def forget_prices(windows: range, context: Context) -> None:
+def forget_prices(hours: range, context: Context) -> None:
     for name in context.progress.series:
-        for day in range(windows.start // 24, windows.stop // 24):
+        for day in range(hours.start // 24, hours.stop // 24):
             context.store.delete(_key(name, day))

@@ -20,7 +20,7 @@ class Learned(Block):
 
 
 class Memory(NamedTuple):
-    profile: Floats  # [local hour, slot, meter]
+    profile: Floats  # [local hour, interval, meter]
     recent: Floats  # [last need | last error | last battery level, meter]
 
 
@@ -28,23 +28,25 @@ NEED, ERROR, LEVEL_WH = range(3)
 
 
 class Predicted(NamedTuple):
-    need_wh: Floats  # [window, slot, meter]
-    later_wh: Floats  # [window, hour, meter]
-    learned: Bools  # [window, hour, meter]: whether that later hour has a profile
+    need_wh: Floats  # [hour, interval, meter]
+    later_wh: Floats  # [hour, hour, meter]
+    learned: Bools  # [hour, hour, meter]: whether that later hour has a profile
 
 
 class Forecaster:
-    """Holds the profile for the local hours of some consecutive windows, and of later ones."""
+    """Holds the profile for the local hours of some consecutive hours, and of later ones."""
 
-    def __init__(self, context: Context, windows: Ints, hours_ahead: int) -> None:
+    def __init__(self, context: Context, hours: Ints, hours_ahead: int) -> None:
         self._store, self._meters = context.store, len(context.setup.meters)
-        hours = context.clock.local_hours(np.arange(windows[0], windows[-1] + hours_ahead + 1)).hour
-        self._hours, self._page = np.unique(hours, return_inverse=True)
-        profile = [self._load(f"profile/{hour}", context.slots) for hour in self._hours]
+        local = context.clock.local_hours(np.arange(hours[0], hours[-1] + hours_ahead + 1)).hour
+        self._local_hours, self._page = np.unique(local, return_inverse=True)
+        profile = [self._load(f"profile/{local}", context.per_hour) for local in self._local_hours]
         self.memory = Memory(np.stack(profile), self._load("profile/recent", 3))
-        slots = np.arange(1, (hours_ahead + 1) * context.slots + 1).reshape(-1, context.slots)
+        intervals = np.arange(1, (hours_ahead + 1) * context.per_hour + 1).reshape(
+            -1, context.per_hour
+        )
         # Rounded, since the last digits of a power differ between machines.
-        self._fading = np.round(PERSISTENCE ** (slots / context.slots), 6)
+        self._fading = np.round(PERSISTENCE ** (intervals / context.per_hour), 6)
 
     def _load(self, key: str, rows: int) -> Floats:
         values = np.full((rows, self._meters), np.nan)
@@ -53,19 +55,19 @@ class Forecaster:
         return values
 
     def predict(self) -> Predicted:
-        """For the first window."""
+        """For the first hour."""
         shape = (1, *self.memory.profile.shape[1:])
         return self._run(np.zeros(shape), np.zeros(shape[:2], np.bool_))
 
     def learn(self, need_wh: Floats, closed: Bools) -> Predicted:
-        """Take in closed slots, and return what would have been predicted for each window.
+        """Take in closed intervals, and return what would have been predicted for each hour.
 
         `need_wh` is NaN where it was not measured.
         """
         predicted = self._run(need_wh, closed)
         for page in np.unique(self._page[: len(need_wh)]).tolist():
             learned = Learned(values=self.memory.profile[page])
-            self._store.put(f"profile/{self._hours[page]}", encode(learned))
+            self._store.put(f"profile/{self._local_hours[page]}", encode(learned))
         self._store.put("profile/recent", encode(Learned(values=self.memory.recent)))
         return predicted
 
@@ -77,21 +79,21 @@ class Forecaster:
 
 
 @leaf
-def _predict(memory: Memory, pages: Ints, fading: Floats, window: int, into: Predicted) -> None:
-    _, slots, meters = memory.profile.shape
-    for hour in range(len(fading)):
-        for slot in range(slots):
+def _predict(memory: Memory, pages: Ints, fading: Floats, hour: int, into: Predicted) -> None:
+    _, intervals, meters = memory.profile.shape
+    for later_hour in range(len(fading)):
+        for interval in range(intervals):
             for meter in range(meters):
-                usual = memory.profile[pages[window + hour], slot, meter]
-                need = usual + fading[hour, slot] * memory.recent[ERROR, meter]
+                usual = memory.profile[pages[hour + later_hour], interval, meter]
+                need = usual + fading[later_hour, interval] * memory.recent[ERROR, meter]
                 if np.isnan(usual):
                     last = memory.recent[NEED, meter]
                     need = 0.0 if np.isnan(last) else last
-                if hour:
-                    into.later_wh[window, hour - 1, meter] += need
-                    into.learned[window, hour - 1, meter] |= not np.isnan(usual)
+                if later_hour:
+                    into.later_wh[hour, later_hour - 1, meter] += need
+                    into.learned[hour, later_hour - 1, meter] |= not np.isnan(usual)
                 else:
-                    into.need_wh[window, slot, meter] = need
+                    into.need_wh[hour, interval, meter] = need
 
 
 @kernel
@@ -99,15 +101,15 @@ def _learn(
     memory: Memory, pages: Ints, fading: Floats, need_wh: Floats, closed: Bools, into: Predicted
 ) -> None:
     profile, recent = memory
-    for window in range(len(need_wh)):
-        page = pages[window]
-        _predict(memory, pages, fading, window, into)
-        for slot in np.flatnonzero(closed[window]):
+    for hour in range(len(need_wh)):
+        page = pages[hour]
+        _predict(memory, pages, fading, hour, into)
+        for interval in np.flatnonzero(closed[hour]):
             for meter in range(need_wh.shape[2]):
-                need, usual = need_wh[window, slot, meter], profile[page, slot, meter]
+                need, usual = need_wh[hour, interval, meter], profile[page, interval, meter]
                 if np.isnan(need):
                     recent[ERROR, meter] *= fading[0, 0]
                     continue
                 usual = need if np.isnan(usual) else usual
                 recent[NEED, meter], recent[ERROR, meter] = need, need - usual
-                profile[page, slot, meter] = usual + LEARNING_RATE * (need - usual)
+                profile[page, interval, meter] = usual + LEARNING_RATE * (need - usual)

@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from settlement.intake.spreading import Stretches
+from settlement.intake.spreading import EnergySpans
 from settlement.model.base import END_S, FIRST_S
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.messages import MAX_WH
@@ -40,8 +40,8 @@ FAULTS: dict[Fault, str] = {
 class Findings:
     """What a register has made of some readings."""
 
-    # Four numbers to a stretch: start, end, Wh, and the number of its closing reading.
-    stretches: "array[int]" = field(default_factory=lambda: array("q"))
+    # Four numbers to a span: start, end, Wh, and the number of its closing reading.
+    energy_spans: "array[int]" = field(default_factory=lambda: array("q"))
     faults: list[tuple[Fault, Point]] = field(default_factory=list)
 
 
@@ -121,7 +121,7 @@ class Register:
         if until[0] - since[0] > MAX_GAP_DAYS * 24 * HOUR_S:
             found.faults.append(("gap", until))
         else:
-            found.stretches.extend((since[0], until[0], until[1] - since[1], until[2]))
+            found.energy_spans.extend((since[0], until[0], until[1] - since[1], until[2]))
         self.good, self.stray = until, None
 
 
@@ -139,8 +139,10 @@ def _counts_on(good: Point, stray: Point, point: Point, max_power_kw: float) -> 
     return point[1] > stray[1] and not slipped and _follows(stray, point, max_power_kw)
 
 
-def stretches_of(at_s: Ints, wh: Floats, max_power_kw: float) -> tuple[Stretches, Ints, list[str]]:
-    """A whole series, in any order. Also gives each stretch's closing row, and notes.
+def spans_between(
+    at_s: Ints, wh: Floats, max_power_kw: float
+) -> tuple[EnergySpans, Ints, list[str]]:
+    """A whole series, in any order. Also gives each span's closing row, and notes.
 
     Readings are rounded to whole Wh, rather than their differences, so that no error adds up.
     """
@@ -155,9 +157,9 @@ def stretches_of(at_s: Ints, wh: Floats, max_power_kw: float) -> tuple[Stretches
     notes = _notes(found)
     if unusable := len(wh) - len(rows):
         notes.append(f"readings with no usable value or time were skipped: {unusable:,}")
-    start, end, energy, closing = np.array(found.stretches, np.int64).reshape(-1, 4).T
+    start, end, energy, closing = np.array(found.energy_spans, np.int64).reshape(-1, 4).T
     measured = np.zeros(len(start), np.bool_)
-    return Stretches(start, end, energy.astype(np.float64), measured), closing, notes
+    return EnergySpans(start, end, energy.astype(np.float64), measured), closing, notes
 
 
 def _notes(found: Findings) -> list[str]:

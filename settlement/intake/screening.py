@@ -22,7 +22,7 @@ class Placed(NamedTuple):
     """Where on the pages each row belongs."""
 
     column: Ints
-    slot: Ints
+    interval: Ints
 
 
 def placed(rows: MeterRows, context: Context) -> Placed:
@@ -55,9 +55,9 @@ def reject(
 
 def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
     clock = context.clock
-    column, slot = placed(rows, context)
+    column, interval = placed(rows, context)
     known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
-    held, limit = _held_and_limit(column, slot // context.slots, context)
+    held, limit = _held_and_limit(column, interval // context.per_hour, context)
     energy = np.maximum(rows.values[:, IN], rows.values[:, OUT])
 
     def too_much(row: int) -> str:
@@ -84,12 +84,12 @@ def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
     return (rows.take(usable) if rejected else rows), rejected
 
 
-def _held_and_limit(column: Ints, window: Ints, context: Context) -> tuple[Bools, Ints]:
+def _held_and_limit(column: Ints, hour: Ints, context: Context) -> tuple[Bools, Ints]:
     held, limit = np.zeros(len(column), np.bool_), np.zeros_like(column)
     left = np.arange(len(column))
     while len(left):
-        span = context.span(int(window[left].min()))
-        inside = window[left] < span.end
-        holding, here, left = context.holding(span.terms), left[inside], left[~inside]
+        in_force = context.terms_at(int(hour[left].min()))
+        inside = hour[left] < in_force.end
+        holding, here, left = context.holding(in_force.terms), left[inside], left[~inside]
         held[here], limit[here] = holding.held[column[here]], holding.limit_wh[column[here]]
     return held, limit

@@ -1,4 +1,4 @@
-"""Put energy that was measured over any stretches of time onto a community's intervals."""
+"""Put energy that was measured over any spans of time onto a community's intervals."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from settlement.numerics.arrays import Bools, Floats, Ints
 _COARSE = 1.25  # intervals; a register read once in each, a little late, is still a measurement
 
 
-class Stretches(NamedTuple):
+class EnergySpans(NamedTuple):
     """Of one meter and channel, in order and not overlapping."""
 
     start_s: Ints
@@ -20,35 +20,37 @@ class Stretches(NamedTuple):
 
 
 class Gridded(NamedTuple):
-    """Every interval that a stretch touches."""
+    """Every interval that a span touches."""
 
     start_s: Ints
     wh: Floats
     covered_s: Ints
     estimated: Bools
-    first: Ints  # the first stretch in it
+    first: Ints  # the first span in it
 
 
-def onto_grid(stretches: Stretches, clock: Clock) -> Gridded:
-    """A stretch is spread evenly, in whole Wh that add up to it. A long one is then an estimate."""
-    start, end, wh, estimated = stretches
-    first_slot, last_slot = ((s - clock.phase_s) // clock.interval_s for s in (start, end - 1))
-    count = last_slot - first_slot + 1
+def onto_grid(energy_spans: EnergySpans, clock: Clock) -> Gridded:
+    """A span is spread evenly, in whole Wh that add up to it. A long one is then an estimate."""
+    start, end, wh, estimated = energy_spans
+    first_interval, last_interval = (
+        (s - clock.phase_s) // clock.interval_s for s in (start, end - 1)
+    )
+    count = last_interval - first_interval + 1
     row = np.repeat(np.arange(len(start)), count)
-    slot = first_slot[row] + np.arange(len(row)) - (np.cumsum(count) - count)[row]
-    slot_start = slot * clock.interval_s + clock.phase_s
+    interval = first_interval[row] + np.arange(len(row)) - (np.cumsum(count) - count)[row]
+    interval_start = interval * clock.interval_s + clock.phase_s
     since, until = (
-        np.maximum(start[row], slot_start),
-        np.minimum(end[row], slot_start + clock.interval_s),
+        np.maximum(start[row], interval_start),
+        np.minimum(end[row], interval_start + clock.interval_s),
     )
     by_since, by_until = (
         np.rint(wh[row] * (s - start[row]) / (end - start)[row]) for s in (since, until)
     )
     piece = np.where(count[row] > 1, by_until - by_since, wh[row])
     guessed = estimated | ((end - start > _COARSE * clock.interval_s) & (wh > 0))
-    begins = np.flatnonzero(np.diff(slot, prepend=slot[:1] - 1))
+    begins = np.flatnonzero(np.diff(interval, prepend=interval[:1] - 1))
     return Gridded(
-        slot_start[begins],
+        interval_start[begins],
         np.add.reduceat(piece, begins),
         np.add.reduceat(until - since, begins),
         np.logical_or.reduceat(guessed[row], begins),

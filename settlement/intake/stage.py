@@ -130,11 +130,11 @@ def _tick(tick: Tick, context: Context) -> Iterator[Event]:
         return
     clock, progress, settings = context.clock, context.progress, context.settings
     due = (tick.at_s - 60 * settings.grace_minutes - clock.phase_s) // clock.interval_s
-    if progress.frontier is None and (progress.open_slots < due).any():
+    if progress.frontier is None and (progress.open_intervals < due).any():
         yield from start(context)
     if progress.frontier is None or due <= progress.frontier:
         return
-    if due > progress.frontier + settings.max_ahead_days * 24 * context.slots:
+    if due > progress.frontier + settings.max_ahead_days * 24 * context.per_hour:
         reason = (
             f"the tick is more than {settings.max_ahead_days} days after the last closed interval"
         )

@@ -22,7 +22,7 @@ MAX_SILENCE_HOURS = 24
 
 
 class Heard(Block):
-    """Each meter's first and last slot among the held readings, by its column."""
+    """Each meter's first and last interval among the held readings, by its column."""
 
     first: dict[int, int] = {}
     last: dict[int, int] = {}
@@ -38,8 +38,8 @@ def hold(readings: Readings, context: Context) -> Iterator[Event]:
     context.store.put("heard", encode(heard))
     context.store.put(f"held/{context.progress.held}", encode(held))
     context.progress.held += 1
-    context.progress.open_slots = np.union1d(
-        context.progress.open_slots, placed(held, context).slot
+    context.progress.open_intervals = np.union1d(
+        context.progress.open_intervals, placed(held, context).interval
     )
     if quorum is not None:
         yield from start(context)
@@ -47,28 +47,28 @@ def hold(readings: Readings, context: Context) -> Iterator[Event]:
 
 
 def _listen(heard: Heard, readings: Readings, context: Context) -> int | None:
-    """The row with which all have reported the earliest slot, or most have waited out the grace."""
-    first, last, grace = heard.first, heard.last, max(context.grace_slots, 1)
+    """The row with which all have reported the earliest interval, or most waited out the grace."""
+    first, last, grace = heard.first, heard.last, max(context.grace_intervals, 1)
     earliest = min(first.values(), default=-DAWN)
-    on_time = sum(slot == earliest for slot in first.values())
+    on_time = sum(interval == earliest for interval in first.values())
     waited = sum(last[column] - first[column] >= grace for column in first)
     meters: dict[int, int] = {}
-    for row, (column, slot) in enumerate(
+    for row, (column, interval) in enumerate(
         zip(*map(np.ndarray.tolist, placed(readings, context)), strict=True)
     ):
-        if slot < earliest:
-            earliest, on_time = slot, 0
-        on_time += slot == earliest and first.get(column) != slot
+        if interval < earliest:
+            earliest, on_time = interval, 0
+        on_time += interval == earliest and first.get(column) != interval
         had_waited = column in first and last[column] - first[column] >= grace
         first[column], last[column] = (
-            min(first.get(column, slot), slot),
-            max(last.get(column, slot), slot),
+            min(first.get(column, interval), interval),
+            max(last.get(column, interval), interval),
         )
         waited += last[column] - first[column] >= grace and not had_waited
-        window = slot // context.slots
-        if window not in meters:
-            meters[window] = len(context.span(window).terms.meters)
-        if (slot == earliest and on_time >= meters[window]) or 2 * waited > meters[window]:
+        hour = interval // context.per_hour
+        if hour not in meters:
+            meters[hour] = len(context.terms_at(hour).terms.meters)
+        if (interval == earliest and on_time >= meters[hour]) or 2 * waited > meters[hour]:
             return row
     return None
 
@@ -80,9 +80,9 @@ def start(context: Context) -> Iterator[Event]:
     if heard is None:
         return
     anchor = sorted(heard.first.values())[len(heard.first) // 2]
-    earlier = progress.open_slots[progress.open_slots < anchor]
+    earlier = progress.open_intervals[progress.open_intervals < anchor]
     progress.frontier = progress.origin = -_joined_on(-anchor, -earlier[::-1], context)
-    progress.open_slots = progress.open_slots[:0]
+    progress.open_intervals = progress.open_intervals[:0]
     yield from announce(context)
     for number in range(progress.held):
         held = load(Readings, store, f"held/{number}")
@@ -96,15 +96,18 @@ def start(context: Context) -> Iterator[Event]:
 
 
 def end_of_delivery(context: Context) -> int:
-    """The slot after the last that a flush closes."""
+    """The interval after the last that a flush closes."""
     progress = context.progress
-    latest = np.sort(progress.latest[context.holding(context.span(context.window).terms).held])
+    latest = np.sort(progress.latest[context.holding(context.terms_at(context.hour).terms).held])
     majority = max([context.frontier - 1, *latest[(len(latest) - 1) // 2 :][:1].tolist()])
-    return _joined_on(majority, progress.open_slots[progress.open_slots > majority], context) + 1
+    return (
+        _joined_on(majority, progress.open_intervals[progress.open_intervals > majority], context)
+        + 1
+    )
 
 
-def _joined_on(slot: int, later: Ints, context: Context) -> int:
-    """The last of the `later` slots that follows `slot` with no long silence."""
-    chain = np.concatenate([[slot], later])
-    breaks = np.flatnonzero(np.diff(chain) > MAX_SILENCE_HOURS * context.slots + 1)
+def _joined_on(interval: int, later: Ints, context: Context) -> int:
+    """The last of the `later` intervals that follows `interval` with no long silence."""
+    chain = np.concatenate([[interval], later])
+    breaks = np.flatnonzero(np.diff(chain) > MAX_SILENCE_HOURS * context.per_hour + 1)
     return int(chain[breaks[0] if len(breaks) else -1])

@@ -22,7 +22,7 @@ _CHANNELS = {"import": HAS_IN, "load": HAS_IN, "export": HAS_OUT, "generation": 
 class Setup(Block):
     """Changes only with the configuration."""
 
-    starts: list[int]  # the window from which each configuration holds
+    starts: list[int]  # the hour from which each configuration holds
     digests: list[str]
     meters: list[str]  # only ever appended to, so that stored pages keep their columns
 
@@ -30,14 +30,14 @@ class Setup(Block):
 class Progress(Block):
     """Arrays by meter follow `Setup.meters`."""
 
-    frontier: int | None = None  # the next slot to close; none until the community has started
-    origin: int = DAWN  # the first slot
-    forced: int = DAWN  # slots before this one close with whatever they have
-    latest: Ints  # each meter's furthest slot
+    frontier: int | None = None  # the next interval to close; none until the community has started
+    origin: int = DAWN  # the first interval
+    forced: int = DAWN  # intervals before this one close with whatever they have
+    latest: Ints  # each meter's furthest interval
     channels: Ints  # the HAS bits of all it has ever reported
-    open_slots: Ints  # slots from the frontier on that have a reading
-    corrected: Ints  # windows whose corrections have not been passed on
-    horizon: int = DAWN  # windows before this one can no longer be corrected
+    open_intervals: Ints  # intervals from the frontier on that have a reading
+    corrected: Ints  # hours whose corrections have not been passed on
+    horizon: int = DAWN  # hours before this one can no longer be corrected
     held: int = 0  # blocks of readings that wait for the start
     announced: str = ""  # a digest of the last outlook
     unpriced: str = ""  # the missing price that holds the frontier back
@@ -56,8 +56,8 @@ class Holding(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Span:
-    """The terms of a window, and the first window in which they no longer hold."""
+class TermsInForce:
+    """The terms of an hour, and the first hour in which they no longer hold."""
 
     terms: Terms
     end: int
@@ -71,7 +71,7 @@ class Context:
         first = schedule_of(setup.digests[0], store)
         self.community = first.config.id
         self.clock: Clock = first.clock
-        self.slots = self.clock.slots_per_window
+        self.per_hour = self.clock.intervals_per_hour
 
     @cached_property
     def _roster(self) -> tuple[str, ...]:
@@ -92,37 +92,37 @@ class Context:
         return self.progress.frontier
 
     @property
-    def window(self) -> int:
-        """The window of the next slot to close."""
-        return self.frontier // self.slots
+    def hour(self) -> int:
+        """The hour of the next interval to close."""
+        return self.frontier // self.per_hour
 
     @property
-    def first_unbegun_window(self) -> int:
+    def first_unbegun_hour(self) -> int:
         if self.progress.frontier in (None, self.progress.origin):
             return DAWN
-        return -(-self.frontier // self.slots)
+        return -(-self.frontier // self.per_hour)
 
     @property
     def settings(self) -> IntakeSettings:
-        window = FOREVER - 1 if self.progress.frontier is None else self.window
-        return self.span(window).terms.config.intake
+        hour = FOREVER - 1 if self.progress.frontier is None else self.hour
+        return self.terms_at(hour).terms.config.intake
 
     @property
-    def grace_slots(self) -> int:
+    def grace_intervals(self) -> int:
         return -(-self.settings.grace_minutes // self.clock.interval_minutes)
 
-    def span(self, window: int) -> Span:
+    def terms_at(self, hour: int) -> TermsInForce:
         starts = self.setup.starts
-        entry = bisect_right(starts, window) - 1
+        entry = bisect_right(starts, hour) - 1
         schedule = schedule_of(self.setup.digests[entry], self.store)
-        epoch = schedule.epoch_at(window)
+        epoch = schedule.epoch_at(hour)
         replaced = starts[entry + 1] if entry + 1 < len(starts) else FOREVER
-        return Span(schedule.terms(epoch), min(schedule.end_of(epoch), replaced))
+        return TermsInForce(schedule.terms(epoch), min(schedule.end_of(epoch), replaced))
 
-    def stretch(self, window: int) -> Span:
-        """As `span`, but no further than the month's end: the most that one block may cover."""
-        span, month = self.span(window), self.clock.period_windows(self.clock.period_of(window))
-        return Span(span.terms, min(span.end, month.stop))
+    def terms_in_month(self, hour: int) -> TermsInForce:
+        """As `terms_at`, but no further than the month's end: the most that one block may cover."""
+        in_force, month = self.terms_at(hour), self.clock.month_hours(self.clock.month_of(hour))
+        return TermsInForce(in_force.terms, min(in_force.end, month.stop))
 
     def holding(self, terms: Terms) -> Holding:
         return _holding(terms, self._roster)
@@ -130,7 +130,7 @@ class Context:
 
 def new_progress() -> Progress:
     empty = np.zeros(0, np.int64)
-    return Progress(latest=empty, channels=empty, open_slots=empty, corrected=empty)
+    return Progress(latest=empty, channels=empty, open_intervals=empty, corrected=empty)
 
 
 @lru_cache(maxsize=1024)
@@ -144,5 +144,5 @@ def _holding(terms: Terms, roster: tuple[str, ...]) -> Holding:
         power_kw = terms.members[place].max_power_kw or terms.config.intake.max_power_kw
         held[number], owner[number], metered[number] = True, place, fleet.metered[place]
         declared[number] = sum({_CHANNELS[channel] for channel in meter.channels})
-        limit[number] = round(power_kw * 1000 / terms.clock.slots_per_window)
+        limit[number] = round(power_kw * 1000 / terms.clock.intervals_per_hour)
     return Holding(held, owner, declared, limit, metered)

@@ -1,7 +1,7 @@
 """A community's time grid.
 
-A slot numbers an interval and a window numbers an hour, both from 1970 on. They count real time,
-so a clock change neither skips nor repeats one.
+Intervals and hours go by their numbers, counted from 1970 on. They count real time, so a clock
+change neither skips nor repeats one. A month goes by its name, such as `2026-03`.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ def offset_s(zone: ZoneInfo, seconds: int) -> int:
 
 @dataclass(frozen=True)
 class LocalHours:
-    """Windows as the community's clock shows them."""
+    """Hours as the community's clock shows them."""
 
     hour: Ints
     weekday: Ints  # Monday is 0
@@ -61,46 +61,46 @@ class Clock:
         return self.interval_minutes * 60
 
     @property
-    def slots_per_window(self) -> int:
+    def intervals_per_hour(self) -> int:
         return 60 // self.interval_minutes
 
-    def slot_start(self, slot: int) -> int:
-        return slot * self.interval_s + self.phase_s
+    def interval_start(self, interval: int) -> int:
+        return interval * self.interval_s + self.phase_s
 
-    def window_start(self, window: int) -> int:
-        return window * HOUR_S + self.phase_s
+    def hour_start(self, hour: int) -> int:
+        return hour * HOUR_S + self.phase_s
 
-    def window_at(self, seconds: int) -> int:
+    def hour_at(self, seconds: int) -> int:
         return (seconds - self.phase_s) // HOUR_S
 
     def seconds(self, moment: datetime) -> int:
         return int((moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).timestamp())
 
-    def window_of(self, moment: datetime) -> int:
-        return self.window_at(self.seconds(moment))
+    def hour_of(self, moment: datetime) -> int:
+        return self.hour_at(self.seconds(moment))
 
     def local(self, seconds: int) -> datetime:
         return datetime.fromtimestamp(seconds, self.zone)
 
-    def period_of(self, window: int) -> str:
-        return f"{self.local(self.window_start(window)):%Y-%m}"
+    def month_of(self, hour: int) -> str:
+        return f"{self.local(self.hour_start(hour)):%Y-%m}"
 
-    def period_windows(self, period: str) -> range:
-        year, month = map(int, period.split("-"))
-        following = datetime(year + month // 12, month % 12 + 1, 1)
-        return range(self.window_of(datetime(year, month, 1)), self.window_of(following))
+    def month_hours(self, month: str) -> range:
+        year, number = map(int, month.split("-"))
+        following = datetime(year + number // 12, number % 12 + 1, 1)
+        return range(self.hour_of(datetime(year, number, 1)), self.hour_of(following))
 
-    def day_windows(self, day: date) -> range:
+    def day_hours(self, day: date) -> range:
         days = (day, day + timedelta(days=1))
-        return range(*(self.window_of(datetime.combine(midnight, time())) for midnight in days))
+        return range(*(self.hour_of(datetime.combine(midnight, time())) for midnight in days))
 
-    def local_minutes(self, windows: Ints) -> Ints:
-        """The minute of the day at which each of their slots begins."""
+    def local_minutes(self, hours: Ints) -> Ints:
+        """The minute of the day at which each of their intervals begins."""
         within = np.arange(0, 60, self.interval_minutes)
-        return np.ravel(self.local_hours(windows).hour[:, None] * 60 + within)
+        return np.ravel(self.local_hours(hours).hour[:, None] * 60 + within)
 
-    def local_hours(self, windows: Ints) -> LocalHours:
-        starts = windows * HOUR_S + self.phase_s
+    def local_hours(self, hours: Ints) -> LocalHours:
+        starts = hours * HOUR_S + self.phase_s
         local = starts + np.array([offset_s(self.zone, s) for s in starts.tolist()], np.int64)
         months = local.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
         return LocalHours(

@@ -17,6 +17,21 @@ from settlement.model.store import Store
 
 FORMAT_VERSION = 1
 _EVENT_MODULES = (handoffs, inputs, outputs)  # importing them registers their blocks
+# What format 1 calls some blocks and their fields.
+_STORED_NAMES = {
+    "MonthStatements": "PeriodStatements",
+    "MonthTotals": "PeriodTotals",
+    "end_hour": "end_window",
+    "end_interval": "end_slot",
+    "first_hour": "first_window",
+    "first_interval": "first_slot",
+    "hours": "windows",
+    "interval": "slot",
+    "months": "periods",
+    "open_intervals": "open_slots",
+}
+_NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
+
 _Block = TypeVar("_Block", bound=Block)
 
 
@@ -39,11 +54,12 @@ def unpack(packed: bytes) -> bytearray:
 
 def encode(block: Block) -> bytes:
     arrays = {name: value for name, value in block if isinstance(value, np.ndarray)}
+    fields = block.model_dump(mode="json", exclude=set(arrays))
     header = orjson.dumps(
         {
-            "type": type(block).__name__,
-            "fields": block.model_dump(mode="json", exclude=set(arrays)),
-            "arrays": [(name, array.dtype.str, array.shape) for name, array in arrays.items()],
+            "type": _stored(type(block).__name__),
+            "fields": {_stored(name): value for name, value in fields.items()},
+            "arrays": [(_stored(name), a.dtype.str, a.shape) for name, a in arrays.items()],
         }
     )
     parts = [len(header).to_bytes(8, "little"), header, *(a.tobytes() for a in arrays.values())]
@@ -60,7 +76,12 @@ def decode(packed: bytes) -> Block:
         offset += -offset % 8
         fields[name] = np.frombuffer(raw, dtype, math.prod(shape), offset).reshape(shape)
         offset += fields[name].nbytes
-    return BLOCK_TYPES[header["type"]].model_validate(fields)
+    kind = BLOCK_TYPES[_NAMES.get(header["type"], header["type"])]
+    return kind.model_validate({_NAMES.get(name, name): value for name, value in fields.items()})
+
+
+def _stored(name: str) -> str:
+    return _STORED_NAMES.get(name, name)
 
 
 def decode_as(kind: type[_Block], packed: bytes) -> _Block:

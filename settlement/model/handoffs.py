@@ -1,6 +1,6 @@
 """What each stage passes to the next. Intake's handoffs are the log of record.
 
-Arrays cover whole windows, as [window, slot, member], with zeros in the slots that the event is
+Arrays cover whole hours, as [hour, interval, member], with zeros in the intervals that the event is
 not about. Members are in the order of their `Terms`. Prices are in micros per kWh.
 """
 
@@ -27,25 +27,25 @@ class Configured(Handoff):
 
 class Hours(Handoff):
     terms: str  # see `terms_of`
-    windows: Ints
+    hours: Ints
 
 
 class Priced(Block):
-    import_price: Ints  # [window, slot, tariff]
+    import_price: Ints  # [hour, interval, tariff]
     export_price: Ints
-    stored_price: Floats  # [window]
+    stored_price: Floats  # [hour]
 
 
 class Foreseen(Block):
-    """What was expected as each window began. Only `lookahead` has any later hours."""
+    """What was expected as each hour began. Only `lookahead` has any later hours."""
 
     forecast_wh: Ints  # need; negative for a surplus
-    later_wh: Ints  # [window, hour, member]
-    later_price: Ints  # [window, hour, IMPORT | EXPORT, tariff]
-    plannable: Bools  # [window]: those hours all have a forecast and prices
+    later_wh: Ints  # [hour, hour, member]
+    later_price: Ints  # [hour, hour, IMPORT | EXPORT, tariff]
+    plannable: Bools  # [hour]: those hours all have a forecast and prices
 
 
-class Known(Priced, Foreseen):
+class PricesAndForecasts(Priced, Foreseen):
     """All that a controller knows besides the readings and the batteries."""
 
 
@@ -60,28 +60,30 @@ class Metered(Block):
         return self.consumed_wh - self.produced_wh
 
 
-class Outlook(Hours, Known):
-    """The window of the next slot to close. One precedes every `Closed`."""
+class Outlook(Hours, PricesAndForecasts):
+    """The hour of the next interval to close. One precedes every `Closed`."""
 
-    slot: int
-    begun: bool  # a slot of the window has closed, so its coalitions stand
+    interval: int
+    begun: bool  # an interval of the hour has closed, so its coalitions stand
 
 
-class Closed(Hours, Known, Metered):
-    """The slots from `first_slot` up to `end_slot`, under one set of terms and in one period."""
+class Closed(Hours, PricesAndForecasts, Metered):
+    """From `first_interval` up to `end_interval`, under one set of terms and in one month."""
 
-    first_slot: int
-    end_slot: int
+    first_interval: int
+    end_interval: int
     reported_level_wh: Ints
     level_reported: Bools
 
     @property
     def closing(self) -> Bools:
-        return slots_between(self.windows, self.estimated.shape[1], self.first_slot, self.end_slot)
+        return intervals_between(
+            self.hours, self.estimated.shape[1], self.first_interval, self.end_interval
+        )
 
 
 class Corrected(Hours, Metered):
-    """New readings for windows in which slots have closed. It lists all their closed slots."""
+    """New readings for hours in which intervals have closed. It lists all of those."""
 
 
 class DayAhead(Hours):
@@ -89,9 +91,9 @@ class DayAhead(Hours):
 
     revision: int
     lacks: str  # a forecast or a price, without which it cannot be scheduled
-    load_wh: Ints  # [slot of the day, member]
+    load_wh: Ints  # [interval of the day, member]
     renewable_wh: Ints
-    import_price: Ints  # [slot of the day]
+    import_price: Ints  # [interval of the day]
     export_price: Ints
 
 
@@ -101,8 +103,10 @@ class Scheduled(Hours):
     revision: int
     method: str
     fault: str  # why nobody trades
-    trades: Ints  # [slot of the day, TRADE_FIGURES, member]
-    setpoints: list[list[tuple[int, int, PlantSetpoint]]]  # by member and slot, after the storage's
+    trades: Ints  # [interval of the day, TRADE_FIGURES, member]
+    setpoints: list[
+        list[tuple[int, int, PlantSetpoint]]
+    ]  # by member and interval, after the storage's
 
 
 class Flushed(Handoff):
@@ -110,34 +114,34 @@ class Flushed(Handoff):
 
 
 class Expired(Handoff):
-    """These windows are past the correction horizon."""
+    """These hours are past the correction horizon."""
 
-    first_window: int
-    end_window: int
+    first_hour: int
+    end_hour: int
 
 
 class FormedOutlook(Outlook):
-    coalition: Ints  # [window, member]
+    coalition: Ints  # [hour, member]
 
 
 class Formed(Closed):
     coalition: Ints
     alone_battery_wh: Ints  # into each battery in its owner's standalone run
-    trades: Ints  # [window, slot, TRADE_FIGURES, member]; with no figures unless they are plants
+    trades: Ints  # [hour, interval, TRADE_FIGURES, member]; with no figures unless they are plants
 
 
-class Dispatched(Hours, Known, Metered):
-    first_slot: int
-    end_slot: int
+class Dispatched(Hours, PricesAndForecasts, Metered):
+    first_interval: int
+    end_interval: int
     coalition: Ints
     alone_battery_wh: Ints
     trades: Ints
     battery_wh: Ints  # into each simulated battery
-    opening_mwh: Ints  # [window, member], before the first of the window's slots in this event
-    closing_mwh: Ints  # after the window's last closed slot; for a metered battery, as reported
+    opening_mwh: Ints  # [hour, member], before the first of the hour's intervals in this event
+    closing_mwh: Ints  # after the hour's last closed interval; for a metered battery, as reported
 
 
-def slots_between(windows: Ints, per_window: int, first_slot: int, end_slot: int) -> Bools:
-    """As [window, slot]."""
-    slot = windows[:, None] * per_window + np.arange(per_window)
-    return (first_slot <= slot) & (slot < end_slot)
+def intervals_between(hours: Ints, per_hour: int, first_interval: int, end_interval: int) -> Bools:
+    """As [hour, interval]."""
+    interval = hours[:, None] * per_hour + np.arange(per_hour)
+    return (first_interval <= interval) & (interval < end_interval)

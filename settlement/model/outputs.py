@@ -39,7 +39,7 @@ def record_id(*parts: str | int) -> str:
 
 
 class Bills(Output):
-    """One row per member and window."""
+    """One row per member and hour."""
 
     topic: ClassVar[str] = "billing"
 
@@ -84,21 +84,21 @@ class Bills(Output):
 
 
 class Structures(Output):
-    """One coalition structure per window."""
+    """One coalition structure per hour."""
 
     topic: ClassVar[str] = "coalitions"
 
     timezone: str
     currency: str
     members: list[str]
-    methods: list[str]  # by window
+    methods: list[str]  # by hour
     start_s: Ints
     revision: Ints
-    coalition: Ints  # [window, member], numbered from 1
+    coalition: Ints  # [hour, member], numbered from 1
     expected_saving_micros: Ints
     upper_bound_micros: Ints
     optimal: Bools
-    anarchy: Floats  # [window, by saving | by cost]; NaN for none
+    anarchy: Floats  # [hour, by saving | by cost]; NaN for none
 
     def records(self) -> Iterator[dict[str, Any]]:
         for row, labels in enumerate(self.coalition.tolist()):
@@ -174,7 +174,7 @@ class PlantSetpoints(Output):
     setpoints: list[list[tuple[int, int, PlantSetpoint]]]  # as in `Scheduled`
 
     def records(self) -> Iterator[dict[str, Any]]:
-        for slot, seconds in enumerate(self.start_s.tolist()):
+        for interval, seconds in enumerate(self.start_s.tolist()):
             for member, own in zip(self.members, self.setpoints, strict=True):
                 yield SetpointRecord(
                     id=record_id(self.community, member, utc_text(seconds), self.revision),
@@ -182,10 +182,10 @@ class PlantSetpoints(Output):
                     member=member,
                     start=utc(seconds),
                     revision=self.revision,
-                    charge_wh=own[slot][0],
-                    level_mwh=own[slot][1],
+                    charge_wh=own[interval][0],
+                    level_mwh=own[interval][1],
                     controller=self.method,
-                    plant=own[slot][2],
+                    plant=own[interval][2],
                 ).model_dump(mode="json")
 
 

@@ -19,7 +19,7 @@ from settlement.model.store import Store
 from settlement.model.tariff import RetailTariff
 from settlement.numerics.arrays import Bools, Floats, Ints
 
-DAWN, FOREVER = -(2**40), 2**40  # windows before and after all others
+DAWN, FOREVER = -(2**40), 2**40  # hours before and after all others
 MICROS = 1_000_000
 _CACHED_SCHEDULES = 1024
 
@@ -70,9 +70,9 @@ class Terms:
     def largest_coalition(self) -> int:
         return min(self.config.formation.max_size or len(self.members), len(self.members))
 
-    def seeds(self, windows: Ints) -> list[int]:
-        """For whatever is drawn at random: the same for a community and window on every run."""
-        digests = (hashlib.sha256(f"{w}/{self.config.id}".encode()) for w in windows.tolist())
+    def seeds(self, hours: Ints) -> list[int]:
+        """For whatever is drawn at random: the same for a community and hour on every run."""
+        digests = (hashlib.sha256(f"{w}/{self.config.id}".encode()) for w in hours.tolist())
         return [int.from_bytes(digest.digest()[:7]) for digest in digests]
 
 
@@ -84,13 +84,13 @@ class Schedule:
         self.digest = hashlib.sha256(config_json.encode()).hexdigest()[:24]
         self.config = Community.model_validate_json(config_json)
         self.clock = self.config.clock
-        dates = {self.clock.window_of(day) for _, day in self.config.dates()}
+        dates = {self.clock.hour_of(day) for _, day in self.config.dates()}
         self.starts = [DAWN, *sorted(dates)]
         self.terms = lru_cache(maxsize=8)(self._terms)
         self._changed = lru_cache(maxsize=2)(self._after_changes)
 
-    def epoch_at(self, window: int) -> int:
-        return bisect_right(self.starts, window) - 1
+    def epoch_at(self, hour: int) -> int:
+        return bisect_right(self.starts, hour) - 1
 
     def end_of(self, epoch: int) -> int:
         return self.starts[epoch + 1] if epoch + 1 < len(self.starts) else FOREVER
@@ -106,8 +106,8 @@ class Schedule:
         now = self.starts[epoch]
 
         def holds(start: datetime | None, end: datetime | None) -> bool:
-            begun = start is None or self.clock.window_of(start) <= now
-            return begun and (end is None or now < self.clock.window_of(end))
+            begun = start is None or self.clock.hour_of(start) <= now
+            return begun and (end is None or now < self.clock.hour_of(end))
 
         config = self._changed(sum(holds(change.start, None) for change in self.config.changes))
         members = sorted((m for m in config.members if holds(m.joined, m.left)), key=lambda m: m.id)

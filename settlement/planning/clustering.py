@@ -19,9 +19,9 @@ def by_use(load_wh: Floats, count: int) -> Ints:
     return _k_means(load_wh.mean(axis=1, keepdims=True), count)
 
 
-def by_shape(load_wh: Floats, count: int, slots: Ints, clock: Clock) -> Ints:
+def by_shape(load_wh: Floats, count: int, intervals: Ints, clock: Clock) -> Ints:
     """By the average winter working day of each load, once that is scaled to a length of 1."""
-    starts = slots * clock.interval_s + clock.phase_s
+    starts = intervals * clock.interval_s + clock.phase_s
     local_s = starts + np.array([offset_s(clock.zone, start) for start in starts.tolist()])
     time_of_day, typical = local_s % DAY_S, _winter_working_days(local_s)
     if len(np.unique(time_of_day[typical])) < len(np.unique(time_of_day)):

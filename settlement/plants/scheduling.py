@@ -31,10 +31,10 @@ def alliance_of(event: DayAhead, terms: Terms, *, convex: bool = False) -> Allia
     if event.lacks:
         raise NoScheduleError(event.lacks)
     assert terms.config.vpp is not None
-    step, minute = terms.clock.interval_minutes, terms.clock.local_minutes(event.windows)
+    step, minute = terms.clock.interval_minutes, terms.clock.local_minutes(event.hours)
     plants = []
     for place, member in enumerate(terms.members):
-        plant, seed = member.plant or Plant(), terms.seeds(event.windows[:1])[0] + place
+        plant, seed = member.plant or Plant(), terms.seeds(event.hours[:1])[0] + place
         energy = event.load_wh[:, place] / 1000, event.renewable_wh[:, place] / 1000
         plants.append(PlantDay(member.id, plant, *energy, sessions_of(plant, minute, step, seed)))
     day = Day(step / 60, event.import_price / MICROS, event.export_price / MICROS, convex)

@@ -45,7 +45,7 @@ def form(
     """Form one hour's coalitions, and say how far from the best they can be."""
     import numpy as np
 
-    from settlement.dispatch.positions import scene_of_positions
+    from settlement.dispatch.positions import inputs_of_positions
     from settlement.formation import forming
     from settlement.formation.methods import METHODS, refusal
     from settlement.formation.problem import Shape
@@ -70,8 +70,8 @@ def form(
     shape = Shape(members, min(max_size or members, members), largest_area, search)
     if cause := refusal(method, shape):
         raise InputError(f"--method: {cause}")
-    scene = scene_of_positions(need_wh, import_price, export_price, area, transformer_loss)
-    result = _result(method, list(given), forming.form(scene, settings, rule, [seed]))
+    inputs = inputs_of_positions(need_wh, import_price, export_price, area, transformer_loss)
+    result = _result(method, list(given), forming.form(inputs, settings, rule, [seed]))
     with standard_output() as output:
         output.write(json.dumps(result, ensure_ascii=False) + "\n" if as_json else _text(result))
 

@@ -31,9 +31,11 @@ class Chart:
     def ticks(self) -> list[float]:
         """Round values that span zero and every figure."""
         columns = [[s.values[n] or 0 for s in self.bars] for n in range(len(self.labels))]
-        reach = [sum(v for v in column if v * side > 0) for column in columns for side in (1, -1)]
-        reach += [value for line in self.lines for value in line.values if value is not None]
-        low, high = min([0, *reach]), max([0, *reach])
+        extremes = [
+            sum(v for v in column if v * side > 0) for column in columns for side in (1, -1)
+        ]
+        extremes += [value for line in self.lines for value in line.values if value is not None]
+        low, high = min([0, *extremes]), max([0, *extremes])
         rough = (high - low) / _MOST_STEPS or 1
         power = 10.0 ** math.floor(math.log10(rough))
         step = power * next(factor for factor in (1, 2, 5, 10) if factor * power >= rough)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 
-from settlement.billing.billable import Sheet
+from settlement.billing.billable import BillableHours
 from settlement.model.clock import Clock
 from settlement.model.records import BillingRecord
 from settlement.sharing.rules import RULES
@@ -18,7 +18,7 @@ class Hour:
     coalition: list[BillingRecord]  # the latest of each of its members
     clock: Clock
     currency: str
-    sheet: Sheet | None  # the intervals, which are kept while they can be corrected
+    billable: BillableHours | None  # the intervals, which are kept while they can be corrected
     private: bool = False  # told to the member, who is shown nothing of its partners
 
     @property
@@ -92,21 +92,26 @@ def _readings(hour: Hour) -> Iterator[Part]:
     if bill.battery_wh:
         moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
         yield f"The battery {moved}, and ended at {_kwh(round(bill.battery_level_mwh / 1000))}."
-    if hour.sheet:
-        if hour.sheet.terms.config.dispatch.hours_ahead and not hour.sheet.rows["plannable"][0]:
+    if hour.billable:
+        if (
+            hour.billable.terms.config.dispatch.hours_ahead
+            and not hour.billable.rows["plannable"][0]
+        ):
             yield "With no forecast or price to plan on, batteries followed the greedy rule."
-        yield _intervals(hour, hour.sheet)
+        yield _intervals(hour, hour.billable)
 
 
-def _intervals(hour: Hour, sheet: Sheet) -> Table:
-    place = sheet.terms.ids.index(hour.bill.member)
-    row, tariff = sheet.rows[0], sheet.terms.tariff[place]
+def _intervals(hour: Hour, billable: BillableHours) -> Table:
+    place = billable.terms.ids.index(hour.bill.member)
+    row, tariff = billable.rows[0], billable.terms.tariff[place]
     table = Table([], ["from", "consumed kWh", "produced kWh", "import price", "export price"])
-    for slot in range(hour.clock.slots_per_window):
-        start_s = int(hour.bill.window_start.timestamp()) + slot * hour.clock.interval_s
-        cells = [f"{row[name][slot, place] / 1000:.3f}" for name in ("consumed_wh", "produced_wh")]
-        cells += [_money(row[name][slot, tariff]) for name in ("import_price", "export_price")]
-        cells += ["estimated"] * bool(row["estimated"][slot, place])
+    for interval in range(hour.clock.intervals_per_hour):
+        start_s = int(hour.bill.window_start.timestamp()) + interval * hour.clock.interval_s
+        cells = [
+            f"{row[name][interval, place] / 1000:.3f}" for name in ("consumed_wh", "produced_wh")
+        ]
+        cells += [_money(row[name][interval, tariff]) for name in ("import_price", "export_price")]
+        cells += ["estimated"] * bool(row["estimated"][interval, place])
         table.rows.append([f"{hour.clock.local(start_s):%H:%M}", *cells])
     return table
 

@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 import numpy as np
 
-from settlement.billing.billable import Sheet, has_window, load_sheet
+from settlement.billing.billable import BillableHours, has_hour, load_billable
 from settlement.model.records import BillingRecord
 from streams.documents.explanation import Hour
 from streams.errors import InputError
@@ -20,26 +20,26 @@ def find_hour(database: Database, community: Listed, member: str, when: str) -> 
     clock = community.clock
     try:
         moment = f"{when}:00" if re.fullmatch(r".{10}[T ]\d\d", when) else when
-        window = clock.window_at(moment_s(moment, clock.zone))
+        hour = clock.hour_at(moment_s(moment, clock.zone))
     except ValueError as error:
         raise InputError(f"WHEN is {when!r}: {error}") from None
-    start_s = clock.window_start(window)
+    start_s = clock.hour_start(hour)
     records = billing_records(database, start_s, start_s + 1, community.id)
     bills = [BillingRecord(**record) for record in records]
     revisions = [bill for bill in bills if bill.member == member]
     if not revisions:
         raise NotFoundError(_why_none(database, community, member, when))
     latest = {bill.member: bill for bill in bills if bill.coalition == revisions[-1].coalition}
-    sheet = _sheet(database, window)
-    clock = sheet.terms.clock if sheet else clock
-    return Hour(revisions, list(latest.values()), clock, community.currency, sheet)
+    billable = _billable(database, hour)
+    clock = billable.terms.clock if billable else clock
+    return Hour(revisions, list(latest.values()), clock, community.currency, billable)
 
 
-def _sheet(database: Database, window: int) -> Sheet | None:
+def _billable(database: Database, hour: int) -> BillableHours | None:
     """A sink's ledger has no state."""
     store = StageStore(database, "settlement")
-    kept = has_rows(database, "state") and has_window(window, store)
-    return load_sheet(np.array([window]), store) if kept else None
+    kept = has_rows(database, "state") and has_hour(hour, store)
+    return load_billable(np.array([hour]), store) if kept else None
 
 
 def _why_none(database: Database, community: Listed, member: str, when: str) -> str:

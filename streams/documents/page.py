@@ -32,7 +32,7 @@ def report_html(database: Database, name: str, yardstick: tuple[int, int] | None
     if community.last_s is None:
         return render("message.html", title=name, message="Nothing could be billed yet.")
     shown, clock = Shown.of(community), community.clock
-    if clock.window_at(community.last_s) != clock.day_windows(shown.day)[-1]:
+    if clock.hour_at(community.last_s) != clock.day_hours(shown.day)[-1]:
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
     view = View(database, community, shown, no_link)
     return render("community.html", community.currency, view=view, yardstick=yardstick)

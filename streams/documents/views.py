@@ -121,12 +121,12 @@ class View:
 
     @property
     def _month(self) -> Span:
-        windows = self.community.clock.period_windows(self.shown.period)
-        return Span(self.community, windows, self.member)
+        hours = self.community.clock.month_hours(self.shown.period)
+        return Span(self.community, hours, self.member)
 
     @property
     def _day(self) -> Span:
-        return Span(self.community, self.community.clock.day_windows(self.shown.day), self.member)
+        return Span(self.community, self.community.clock.day_hours(self.shown.day), self.member)
 
     @cached_property
     def _month_by_hour(self) -> dict[int, HourSums]:

@@ -13,9 +13,11 @@ from streams.ledger.sums import Span, added, by_hour
 from streams.system.files import replace_file
 
 
-def billed_over(folder: Path, config: Community, slots: Ints) -> int:
+def billed_over(folder: Path, config: Community, intervals: Ints) -> int:
     """In micros. The ledger must span the same hours, as its batteries start empty only once."""
-    first, last = (int(slot) // config.clock.slots_per_window for slot in slots[[0, -1]])
+    first, last = (
+        int(interval) // config.clock.intervals_per_hour for interval in intervals[[0, -1]]
+    )
     with reading(folder, checked=False) as database:
         community = find_community(database, config.id)
         span = Span(community, range(first, last + 1))

@@ -8,7 +8,7 @@ from settlement.numerics.arrays import Floats
 from streams.errors import InputError
 from streams.system.files import make_folder, replace_file, unwritable
 
-SEED, DAYS, SLOTS_PER_DAY = 2026, 30, 96
+SEED, DAYS, INTERVALS_PER_DAY = 2026, 30, 96
 _HEADING = "# A generated neighbourhood, written by `wattpool demo`.\n"
 _TERMS = """id = "elm-street"
 timezone = "Europe/Vienna"
@@ -73,8 +73,8 @@ def _config() -> str:
 
 def _readings() -> str:
     random = np.random.RandomState(SEED)  # unlike `default_rng`, frozen across NumPy versions
-    hour = (np.arange(DAYS * SLOTS_PER_DAY) % SLOTS_PER_DAY + 0.5) / 4
-    sky = np.repeat(random.beta(4, 1.6, DAYS), SLOTS_PER_DAY) * _drift(random, 0.2).clip(0, 1.1)
+    hour = (np.arange(DAYS * INTERVALS_PER_DAY) % INTERVALS_PER_DAY + 0.5) / 4
+    sky = np.repeat(random.beta(4, 1.6, DAYS), INTERVALS_PER_DAY) * _drift(random, 0.2).clip(0, 1.1)
     daylight = np.sin(np.pi * (hour - 5) / 16).clip(0)
     starts = np.datetime64("2026-06-01T00:00:00") + np.arange(len(hour)) * np.timedelta64(15, "m")
     lines = ["meter,start,load_kwh,generation_kwh"]
@@ -94,6 +94,6 @@ def _hump(hour: Floats, peak: float, width: float) -> Floats:
 
 def _drift(random: np.random.RandomState, spread: float) -> Floats:
     """A factor near 1 that wanders over some hours."""
-    slots = np.arange(DAYS * SLOTS_PER_DAY)
-    knots = slots[::12]
-    return np.exp(np.interp(slots, knots, random.normal(0, spread, len(knots))))
+    intervals = np.arange(DAYS * INTERVALS_PER_DAY)
+    knots = intervals[::12]
+    return np.exp(np.interp(intervals, knots, random.normal(0, spread, len(knots))))

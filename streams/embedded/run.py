@@ -59,12 +59,12 @@ def settle_delivery(
             _settle(delivery, database, outcome, on_readings)
         after = context_in(StageStore(database, "intake"))
         assert after is not None
-        if len(after.progress.open_slots):
-            outcome.waiting_from = utc_text(after.clock.slot_start(after.frontier))
+        if len(after.progress.open_intervals):
+            outcome.waiting_from = utc_text(after.clock.interval_start(after.frontier))
         if before and before.setup != after.setup:
-            first = after.clock.window_at(delivery.readings.spool.first_s)
-            window = max(first, before.first_unbegun_window)
-            outcome.new_terms_from = utc_text(after.clock.window_start(window))
+            first = after.clock.hour_at(delivery.readings.spool.first_s)
+            hour = max(first, before.first_unbegun_hour)
+            outcome.new_terms_from = utc_text(after.clock.hour_start(hour))
         outcome.missing_price = after.progress.unpriced
         outcome.statements = latest_statements(database)
         report = report_html(database, delivery.config.id)

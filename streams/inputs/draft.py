@@ -64,9 +64,15 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
 
 
 def _longest_silence_s(summaries: list[Summary]) -> int:
-    longest, reach = max(s.longest_gap_s for s in summaries), min(s.first_s for s in summaries)
+    longest, covered_until = (
+        max(s.longest_gap_s for s in summaries),
+        min(s.first_s for s in summaries),
+    )
     for summary in sorted(summaries, key=lambda summary: summary.first_s):
-        longest, reach = max(longest, summary.first_s - reach), max(reach, summary.end_s)
+        longest, covered_until = (
+            max(longest, summary.first_s - covered_until),
+            max(covered_until, summary.end_s),
+        )
     return longest
 
 
@@ -76,10 +82,10 @@ def _member(meter: str, channels: dict[str, Summary], whole: tuple[int, int], cl
     first_s = min(summary.first_s for summary in channels.values())
     end_s = max(summary.end_s for summary in channels.values())
     if first_s >= whole[0] + DAY_S:
-        joined = utc_text(clock.window_start(clock.window_at(first_s)))
+        joined = utc_text(clock.hour_start(clock.hour_at(first_s)))
         lines.append(f"joined = {joined}  # its readings begin later than the others'")
     if end_s <= whole[1] - DAY_S:
-        left = utc_text(clock.window_start(clock.window_at(end_s - 1) + 1))
+        left = utc_text(clock.hour_start(clock.hour_at(end_s - 1) + 1))
         lines.append(f"left = {left}  # its readings end here; take this out if more will come")
     peak_kw = max(summary.peak_kw for summary in channels.values())
     if IntakeSettings().max_power_kw < peak_kw <= 500_000:

@@ -22,19 +22,19 @@ _MOST_OF_RATING = 1.2  # a plant can briefly exceed its rated power
 class Generation:
     path: Path
     clock: Clock
-    slots: Ints  # ascending
+    intervals: Ints  # ascending
     kwh_per_kw: Floats
     column: str = _COLUMN  # of the file
 
-    def during(self, slots: Ints) -> Floats:
-        missing = slots[~np.isin(slots, self.slots)]
+    def during(self, intervals: Ints) -> Floats:
+        missing = intervals[~np.isin(intervals, self.intervals)]
         if len(missing):
             raise InputError(
                 f"{self.path}: there is no {self.column} for {len(missing):,} of the "
-                f"readings' {len(slots):,} intervals of {self.clock.interval_minutes} minutes, "
-                f"the first at {utc_text(self.clock.slot_start(missing[0]))}"
+                f"readings' {len(intervals):,} intervals of {self.clock.interval_minutes} minutes, "
+                f"the first at {utc_text(self.clock.interval_start(missing[0]))}"
             )
-        return self.kwh_per_kw[np.searchsorted(self.slots, slots)]
+        return self.kwh_per_kw[np.searchsorted(self.intervals, intervals)]
 
 
 def read_generation(path: Path, clock: Clock, hints: Hints) -> Generation:
@@ -55,8 +55,8 @@ def read_generation(path: Path, clock: Clock, hints: Hints) -> Generation:
 
     start_s, value = read_series(path, clock, hints, _COLUMN, values, "generation")
     given = ~np.isnan(value)
-    slots = (start_s[given] - clock.phase_s) // clock.interval_s
-    return Generation(path, clock, slots, value[given])
+    intervals = (start_s[given] - clock.phase_s) // clock.interval_s
+    return Generation(path, clock, intervals, value[given])
 
 
 def read_series(

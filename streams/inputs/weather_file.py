@@ -45,8 +45,8 @@ def read_weather(
         raise InputError(f"{path}: the column {quantity.column!r} is empty")
     if quantity is IRRADIANCE and 0 < value[known].max() < _DUSK_W_PER_M2:
         print_note(path, f"the irradiance stays below {_DUSK_W_PER_M2} W/m²; is it in kW/m²?")
-    slots, kwh_per_kw = _by_interval(start_s[known], end_s[known], output(value[known]), clock)
-    return Generation(path, clock, slots, kwh_per_kw, quantity.column)
+    intervals, kwh_per_kw = _by_interval(start_s[known], end_s[known], output(value[known]), clock)
+    return Generation(path, clock, intervals, kwh_per_kw, quantity.column)
 
 
 def _ends(path: Path, start_s: Ints, clock: Clock) -> Ints:
@@ -60,9 +60,11 @@ def _ends(path: Path, start_s: Ints, clock: Clock) -> Ints:
 
 def _by_interval(start_s: Ints, end_s: Ints, power: Floats, clock: Clock) -> tuple[Ints, Floats]:
     """The intervals that the rows cover whole, and the energy in each."""
-    reach = np.arange(int((end_s - start_s).max()) // clock.interval_s + 2)
-    slots = np.unique(np.unique((start_s - clock.phase_s) // clock.interval_s)[:, None] + reach)
-    edges_s = (slots + np.array([[0], [1]])) * clock.interval_s + clock.phase_s
+    following = np.arange(int((end_s - start_s).max()) // clock.interval_s + 2)
+    intervals = np.unique(
+        np.unique((start_s - clock.phase_s) // clock.interval_s)[:, None] + following
+    )
+    edges_s = (intervals + np.array([[0], [1]])) * clock.interval_s + clock.phase_s
     row = np.maximum(np.searchsorted(start_s, edges_s, side="right") - 1, 0)
     lasts_s = end_s - start_s
     into_s = np.clip(edges_s - start_s[row], 0, lasts_s[row])
@@ -72,4 +74,4 @@ def _by_interval(start_s: Ints, end_s: Ints, power: Floats, clock: Clock) -> tup
         return np.maximum(until[1:] - until[:1], 0).ravel()
 
     whole = integral(np.ones(len(power))) == clock.interval_s
-    return slots[whole], integral(power)[whole] / HOUR_S
+    return intervals[whole], integral(power)[whole] / HOUR_S

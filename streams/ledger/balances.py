@@ -58,7 +58,7 @@ def _statement_imbalances(database: sqlite3.Connection, clock: Clock) -> Iterato
     billed: Counter[str] = Counter()
     query = "SELECT start_s, sum(adjustment_micros) FROM bills GROUP BY start_s"
     for start_s, micros in database.execute(query):
-        billed[clock.period_of(clock.window_at(start_s))] += micros
+        billed[clock.month_of(clock.hour_at(start_s))] += micros
     unit = unit_micros(statements[0].currency) if statements else 1
     owed = sum((micros + unit // 2) // unit * unit for micros in billed.values())
     stated = sum(s.energy_micros + s.adjustment_micros for s in statements)

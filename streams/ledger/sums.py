@@ -50,12 +50,12 @@ class Span:
     """Some hours of a community, or of one of its members."""
 
     community: Listed
-    windows: range
+    hours: range
     member: str | None = None
 
     @property
     def starts_s(self) -> list[int]:
-        return [self.community.clock.window_start(window) for window in self.windows]
+        return [self.community.clock.hour_start(hour) for hour in self.hours]
 
     def condition(self) -> tuple[str, list[object]]:
         whose, parameters = matching(community=self.community.id, member=self.member)

@@ -8,7 +8,7 @@ import numpy as np
 from prometheus_client import Counter
 
 from settlement.billing.accounts import Books
-from settlement.billing.billable import BOOKED, load_sheet
+from settlement.billing.billable import BOOKED, load_billable
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import load
@@ -44,7 +44,7 @@ class Tally:
                 case Closed() if self._stage == "intake":
                     self._closed(result, store)
                 case Corrected() if self._stage == "intake":
-                    self._add(figures.CORRECTED, len(result.windows))
+                    self._add(figures.CORRECTED, len(result.hours))
             yield result
             started = time.perf_counter()
         self._taken(event, store)
@@ -83,7 +83,9 @@ class Tally:
                 figures.start_currency_at_zero(schedule_of(event.digest, store).config.currency)
 
     def _reached(self, event: Closed | Dispatched, store: Store) -> None:
-        self._interval_ends_s.append(terms_of(event.terms, store).clock.slot_start(event.end_slot))
+        self._interval_ends_s.append(
+            terms_of(event.terms, store).clock.interval_start(event.end_interval)
+        )
 
     def _closed(self, closed: Closed, store: Store) -> None:
         estimated = int(closed.estimated.sum())
@@ -134,7 +136,7 @@ class Tally:
 
 
 def _intervals(event: Closed | Dispatched) -> int:
-    return (event.end_slot - event.first_slot) * int(event.consumed_wh.shape[-1])
+    return (event.end_interval - event.first_interval) * int(event.consumed_wh.shape[-1])
 
 
 def _currency(event: Event, store: Store) -> str:
@@ -149,9 +151,9 @@ def _changes(bills: Bills, store: Store) -> dict[str, Ints]:
     changes = {name: bills.column(name).copy() for name in names}
     later = bills.revision > 0
     if later.any():
-        windows, row = np.unique(bills.start_s[later] // HOUR_S, return_inverse=True)
+        hours, row = np.unique(bills.start_s[later] // HOUR_S, return_inverse=True)
         # Settlement saves a sheet after it yields its bills, so this is still the one before.
-        booked = load_sheet(windows, store)["booked"]
+        booked = load_billable(hours, store)["booked"]
         for name in names:
             changes[name][later] -= booked[row, BOOKED.index(name), bills.member[later]]
     return changes

@@ -62,7 +62,7 @@ def check_size(request: Request, members: int) -> None:
 def plan_assets(history: History, site: Site, currency: str, request: Request) -> AssetPlan:
     classes, names = _classes(history, request), np.array(history.members)
     load_wh = mean_loads(history.load_wh, classes)
-    _check_work(request, classes, len(history.slots))
+    _check_work(request, classes, len(history.intervals))
     game = site.game(load_wh, classes, request.seed, request.samples)
     whole, split = site.costs(np.bincount(classes)[None], load_wh), RULES[request.rule].split
     splits = split(Games.of(game))
@@ -70,7 +70,7 @@ def plan_assets(history: History, site: Site, currency: str, request: Request) -
     errors = splits.error.tolist() if splits.error.any() else []
     return AssetPlan(
         currency=currency,
-        days=len(history.slots) * site.interval_minutes / (24 * 60),
+        days=len(history.intervals) * site.interval_minutes / (24 * 60),
         scaled_to_year_by=1 / site.years,
         cost=dict(zip(("grid", "turbine", "battery", "total"), parts, strict=True)),
         battery_wear_per_year=float(whole.wear[0]),
@@ -91,7 +91,7 @@ def _classes(history: History, request: Request) -> Ints:
         return np.arange(len(history.members))
     if request.by == "use":
         return by_use(history.load_wh, request.classes)
-    return by_shape(history.load_wh, request.classes, history.slots, history.clock)
+    return by_shape(history.load_wh, request.classes, history.intervals, history.clock)
 
 
 def _check_work(request: Request, classes: Ints, intervals: int) -> None:

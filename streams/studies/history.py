@@ -23,7 +23,7 @@ from streams.inputs.delivery import Delivery
 class History:
     clock: Clock
     members: list[str]
-    slots: Ints
+    intervals: Ints
     load_wh: Floats  # [member, interval], less the member's own generation; gaps are estimated
     import_price: Floats  # [interval], per kWh
     export_price: Floats
@@ -32,10 +32,10 @@ class History:
 
 @dataclass(frozen=True)
 class Intervals:
-    """Intake's blocks, and where each lies among all the closed slots."""
+    """Intake's blocks, and where each lies among all the closed intervals."""
 
     blocks: list[Closed | Corrected]
-    slots: Ints
+    intervals: Ints
     terms: dict[str, Terms]
     warnings: list[str]
 
@@ -43,10 +43,12 @@ class Intervals:
     def of(cls, delivery: Delivery) -> Self:
         store = MemoryStore()
         blocks, warnings = _take_in(delivery, store)
-        spans = [np.arange(b.first_slot, b.end_slot) for b in blocks if isinstance(b, Closed)]
+        spans = [
+            np.arange(b.first_interval, b.end_interval) for b in blocks if isinstance(b, Closed)
+        ]
         terms = {block.terms: terms_of(block.terms, store) for block in blocks}
         taken = cls(blocks, np.concatenate(spans), terms, warnings)
-        estimated = np.zeros_like(taken.slots)
+        estimated = np.zeros_like(taken.intervals)
         for block, told, at, _ in taken:
             estimated[at] = block.estimated[told].sum(axis=1)
         if estimated.any():
@@ -54,27 +56,34 @@ class Intervals:
         return taken
 
     def __iter__(self) -> Iterator[tuple[Closed | Corrected, Bools, Ints, Terms]]:
-        """Each block, which of its [window, slot] it tells of, their places, and its terms."""
+        """Each block, which of its [hour, interval] it tells of, their places, and its terms."""
         for block in self.blocks:
-            per_window = block.estimated.shape[1]
-            slot = block.windows[:, None] * per_window + np.arange(per_window)
-            told = block.closing if isinstance(block, Closed) else np.isin(slot, self.slots)
-            yield block, told, np.searchsorted(self.slots, slot[told]), self.terms[block.terms]
+            per_hour = block.estimated.shape[1]
+            interval = block.hours[:, None] * per_hour + np.arange(per_hour)
+            told = block.closing if isinstance(block, Closed) else np.isin(interval, self.intervals)
+            yield (
+                block,
+                told,
+                np.searchsorted(self.intervals, interval[told]),
+                self.terms[block.terms],
+            )
 
 
 def read_history(delivery: Delivery) -> History:
     taken = Intervals.of(delivery)
     present = [{m.id for m in terms.members if not m.owners} for terms in taken.terms.values()]
-    members, slots, warnings = sorted(set().union(*present)), taken.slots, taken.warnings
+    members, intervals, warnings = sorted(set().union(*present)), taken.intervals, taken.warnings
     rows = {member: row for row, member in enumerate(members)}
-    load_wh, prices = np.zeros((len(members), len(slots))), np.zeros((2, len(slots)))
+    load_wh, prices = np.zeros((len(members), len(intervals))), np.zeros((2, len(intervals)))
     for block, told, at, terms in taken:
         if isinstance(block, Closed):
             prices[:, at] = _prices(block, delivery)[:, told]
         load_wh[:, at] = _by_member(block.net_wh[told], terms, rows)
     if any(len(then) < len(members) for then in present):
         warnings.append("some members joined or left; outside their membership they have no load")
-    return History(delivery.config.clock, members, slots, load_wh, prices[0], prices[1], warnings)
+    return History(
+        delivery.config.clock, members, intervals, load_wh, prices[0], prices[1], warnings
+    )
 
 
 def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected], list[str]]:
@@ -95,14 +104,14 @@ def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected]
         causes = (describe(examples[code]) for code, _ in counts.most_common(1))
         raise InputError(" ".join(["no reading could be used.", *causes]))
     warnings = [f"{n:,} rejected, such as {describe(examples[c])}" for c, n in counts.items()]
-    if len(context.progress.open_slots):
-        end = utc_text(context.clock.slot_start(context.frontier))
+    if len(context.progress.open_intervals):
+        end = utc_text(context.clock.interval_start(context.frontier))
         warnings.append(f"readings from {end} on are left out: most meters have none")
     return blocks, warnings
 
 
 def _prices(block: Closed, delivery: Delivery) -> Floats:
-    """[import or export, window, slot]"""
+    """[import or export, hour, interval]"""
     prices = np.stack([block.import_price, block.export_price])
     if (prices != prices[..., :1]).any():
         raise InputError(

@@ -21,7 +21,7 @@ _Value = TypeVar("_Value")
 @dataclass(frozen=True)
 class Past:
     homes: Homes
-    slots: Ints
+    intervals: Ints
     warnings: list[str]
 
 
@@ -29,8 +29,8 @@ def read_homes(delivery: Delivery) -> Past:
     taken = Intervals.of(delivery)
     ids = sorted({member for terms in taken.terms.values() for member in terms.ids})
     row = {member: number for number, member in enumerate(ids)}
-    energy, prices = np.zeros((2, 2, len(ids), len(taken.slots)))
-    absent = np.zeros((len(ids), len(taken.slots)), np.bool_)
+    energy, prices = np.zeros((2, 2, len(ids), len(taken.intervals)))
+    absent = np.zeros((len(ids), len(taken.intervals)), np.bool_)
     for block, told, at, terms in taken:
         cells = np.array([row[member] for member in terms.ids])[:, None], at
         energy[0][cells], energy[1][cells] = block.net_wh[told].T, block.overlap_wh[told].T
@@ -71,7 +71,7 @@ def read_homes(delivery: Delivery) -> Past:
         fee=fee,
         crossing=1 - 2 * loss,
     )
-    return Past(homes, taken.slots, taken.warnings)
+    return Past(homes, taken.intervals, taken.warnings)
 
 
 def _storage(terms: Terms, place: int) -> Storage | None:

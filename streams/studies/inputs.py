@@ -42,7 +42,7 @@ def read_inputs(
         made = read_generation(path, clock, hints.of(path))
     with open_delivery(config, files, [], prices, _rest(hints, path, [*files, *prices])) as given:
         history = read_history(given)
-    return history, made.during(history.slots), given.notes
+    return history, made.during(history.intervals), given.notes
 
 
 def _rest(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:

@@ -76,7 +76,7 @@ def plan_investment(
     bills = {name: _whole(outcome, units) for name, outcome in found.outcomes.items()}
     plan = InvestmentPlan(
         currency=community.currency,
-        days=len(history.slots) * place.given.hours / 24,
+        days=len(history.intervals) * place.given.hours / 24,
         rule=rule,
         buildings={name: members[there].tolist() for name, there in inside.items()},
         strategies={

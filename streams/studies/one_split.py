@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.billing.billable import blank_sheet
+from settlement.billing.billable import blank_billable
 from settlement.billing.hourly import settle
 from settlement.model.config import Community
 from settlement.model.settings import FormationSettings, SharingSettings
@@ -69,13 +69,13 @@ def split_positions(
     terms = {"tariff": tariff, "formation": formation, "sharing": sharing, "members": members}
     hourly = {"id": "positions", "timezone": "UTC", "currency": "XXX", "interval_minutes": 60}
     config = Community.model_validate(hourly | terms)
-    sheet = blank_sheet(Schedule(config.model_dump_json()).terms(0), 1)
-    rows, need_wh = sheet.rows, np.array([position.need_wh for position in positions.values()])
+    billable = blank_billable(Schedule(config.model_dump_json()).terms(0), 1)
+    rows, need_wh = billable.rows, np.array([position.need_wh for position in positions.values()])
     rows["consumed_wh"], rows["produced_wh"] = need_wh.clip(0), (-need_wh).clip(0)
-    rows["windows"], rows["coalition"] = seed, 1
+    rows["hours"], rows["coalition"] = seed, 1
     for side in ("import_price", "export_price"):
         rows[side] = round(getattr(tariff, side) * MICROS)
-    settled, ids = settle(sheet), list(positions)
+    settled, ids = settle(billable), list(positions)
     shares, alone, errors = (
         dict(zip(ids, (settled.figures[f"{name}_micros"][0] / MICROS).tolist(), strict=True))
         for name in ("amount", "solo", "error")

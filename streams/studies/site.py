@@ -40,7 +40,7 @@ def neighbourhood(
     history: History, kwh_per_kw: Floats, buildings: dict[str, str], costs: Costs
 ) -> Neighbourhood:
     """Raises `ConfigError` for costs under which some programme is infeasible or unbounded."""
-    periods = representative(history.slots, history.clock, costs.days_per_month)
+    periods = representative(history.intervals, history.clock, costs.days_per_month)
     at, hours = periods.interval, history.clock.interval_minutes / 60
     buy = history.import_price[at]
     # One meter cannot do both at once, but a linear programme would buy in order to sell.
@@ -56,7 +56,7 @@ def neighbourhood(
         np.array([number[home] for home in homes]),
         np.ascontiguousarray(history.load_wh[:, at]) / 1000,
         roof_kw,
-        use_and_peak(history.load_wh, 24 * history.clock.slots_per_window),
+        use_and_peak(history.load_wh, 24 * history.clock.intervals_per_hour),
     )
 
 
@@ -70,9 +70,9 @@ def _roof_parts(homes: list[str], costs: Costs) -> Floats:
 def _check_connections(history: History, costs: Costs) -> None:
     """If each dwelling can do without investing, every coalition can."""
     member, at = np.unravel_index(history.load_wh.argmax(), history.load_wh.shape)
-    peak_kw = history.load_wh[member, at] * history.clock.slots_per_window / 1000
+    peak_kw = history.load_wh[member, at] * history.clock.intervals_per_hour / 1000
     if costs.connection_kw is not None and peak_kw > costs.connection_kw + 1e-9:
-        when = utc_text(history.clock.slot_start(history.slots[at]))
+        when = utc_text(history.clock.interval_start(history.intervals[at]))
         raise ConfigError(
             ("connection_kw",),
             f"member {history.members[member]!r} draws {peak_kw:g} kW at {when}, more than the "

@@ -50,7 +50,7 @@ class DayPlan:
     @property
     def times(self) -> list[str]:
         clock = self.terms.clock
-        minutes = clock.local_minutes(np.array(clock.day_windows(self.day))).tolist()
+        minutes = clock.local_minutes(np.array(clock.day_hours(self.day))).tolist()
         return [f"{minute // 60:02}:{minute % 60:02}" for minute in minutes]
 
     @property
@@ -114,7 +114,7 @@ def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex
     day = day or (clock.local(first_s).date() if first_s < END_S else date.today() + timedelta(1))
     context = context_in(store)
     assert context is not None
-    terms, settings = context.span(clock.day_windows(day).start).terms, delivery.config.vpp
+    terms, settings = context.terms_at(clock.day_hours(day).start).terms, delivery.config.vpp
     if not terms.members:
         raise InputError(f"{delivery.config_path}: nobody is a member on {day}")
     try:

@@ -77,8 +77,8 @@ def explanation(visit: CurrentVisit, hour: Moment) -> Explanation:
 
 
 def _month(visit: Visit, community: Listed, period: str) -> Span:
-    return Span(community, community.clock.period_windows(checked_period(period)), visit.member)
+    return Span(community, community.clock.month_hours(checked_period(period)), visit.member)
 
 
 def _day(visit: Visit, community: Listed, day: str) -> Span:
-    return Span(community, community.clock.day_windows(checked_day(day)), visit.member)
+    return Span(community, community.clock.day_hours(checked_day(day)), visit.member)

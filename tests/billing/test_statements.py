@@ -42,19 +42,21 @@ def test_statements_are_in_the_currencys_smallest_unit(currency, micros):
 
 
 @pytest.mark.parametrize(
-    ("first", "intervals", "windows"),
+    ("first", "intervals", "hours"),
     [("2026-03-29T00:00+01:00", 92, 23), ("2026-10-25T00:00+02:00", 100, 25)],
 )
-def test_a_day_on_which_the_clocks_change(first, intervals, windows):
+def test_a_day_on_which_the_clocks_change(first, intervals, hours):
     band = {"from": "02:00", "to": "03:00", "import_price": 1}
     tariff = {"import_price": 0.2, "export_price": 0.1, "bands": [band]}
     config = community("a", timezone="Europe/Vienna", interval_minutes=15, tariff=tariff)
     start = (at(first) - at(0)).total_seconds() / 3600
-    run = settled(config, [reading("a", start + slot / 4, 250) for slot in range(intervals)])
+    run = settled(
+        config, [reading("a", start + interval / 4, 250) for interval in range(intervals)]
+    )
     days = {at(start).astimezone(config.clock.zone).date() for start in run.bills.window_start}
-    assert days == {at(first).date()} and len(run.issued) == windows
+    assert days == {at(first).date()} and len(run.issued) == hours
     assert run.bills.consumed_wh.sum() == 250 * intervals
-    assert (run.bills.amount_micros == 1_000_000).sum() == windows - 23
+    assert (run.bills.amount_micros == 1_000_000).sum() == hours - 23
 
 
 def test_months_follow_the_communitys_clock():

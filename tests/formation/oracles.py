@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from settlement.dispatch.positions import scene_of_positions
+from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.model.settings import FormationSettings
 
@@ -14,8 +14,8 @@ BUYS, SELLS = 200, 100  # micros per Wh
 
 def formed(needs, areas=None, rule="egalitarian", seed=0, **settings):
     """`needs` is in Wh, as [member, interval]."""
-    scene = scene_of_positions(needs.T, BUYS / 1000, SELLS / 1000, areas, transformer_loss=0.02)
-    return form(scene, FormationSettings(**settings), rule, [seed])
+    inputs = inputs_of_positions(needs.T, BUYS / 1000, SELLS / 1000, areas, transformer_loss=0.02)
+    return form(inputs, FormationSettings(**settings), rule, [seed])
 
 
 def groups_in(solution):

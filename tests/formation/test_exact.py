@@ -5,13 +5,13 @@ import pytest
 
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
-from settlement.dispatch.market import new_desk
-from settlement.dispatch.valuation import Scene, outcome, solo_costs
+from settlement.dispatch.market import new_scratch
+from settlement.dispatch.valuation import CostInputs, outcome, solo_costs
 from settlement.formation import exact
 from settlement.formation.bounds import BEST, HIGHEST, LOWEST, OpenMarket
 from settlement.formation.forming import form
 from settlement.formation.subset_sum import fullest
-from settlement.model.handoffs import Known
+from settlement.model.handoffs import PricesAndForecasts
 from settlement.model.settings import FormationSettings
 from settlement.model.terms import Schedule
 from tests.formation.oracles import best_saving, formed, groups_in, netting_saving
@@ -30,8 +30,8 @@ constraints = pytest.mark.parametrize(
 
 def random_case(seed, areas):
     random = np.random.default_rng(seed)
-    members, slots = (10, 9, 7, 5, 3, 2)[seed % 6], 1 + seed % 4 // 3
-    return random.integers(-2000, 2000, (members, slots)), random.integers(0, areas, members)
+    members, intervals = (10, 9, 7, 5, 3, 2)[seed % 6], 1 + seed % 4 // 3
+    return random.integers(-2000, 2000, (members, intervals)), random.integers(0, areas, members)
 
 
 @constraints
@@ -67,7 +67,7 @@ def test_the_solvers_for_large_cases_are_right_on_small_ones(max_size, island, a
         assert searched.upper_bound_micros[0] >= best - 1e-6
 
 
-def scene_with_batteries(seed):
+def inputs_with_batteries(seed):
     """Random terms, with prices that change within the hour."""
     planning = (
         {"dispatch": {"controller": "lookahead", "horizon_hours": 4}} if seed % 4 == 3 else {}
@@ -75,8 +75,8 @@ def scene_with_batteries(seed):
     terms = Schedule(random_community(seed, **planning).model_dump_json()).terms(0)
     random, fleet = np.random.default_rng(seed), fleet_of(terms)
     fleet = fleet._replace(communal=random.random(len(terms.ids)) < 0.3 * (seed % 3 == 0))
-    shape = (1, terms.clock.slots_per_window, len(terms.tariffs))
-    prices = Known(
+    shape = (1, terms.clock.intervals_per_hour, len(terms.tariffs))
+    prices = PricesAndForecasts(
         import_price=random.integers(150_000, 350_000, shape),
         export_price=random.integers(-30_000, 170_000, shape),
         stored_price=random.uniform(50_000, 250_000, 1),
@@ -87,14 +87,14 @@ def scene_with_batteries(seed):
     )
     need = random.integers(-3000, 2000, (*shape[:2], len(terms.ids))) // shape[1]
     levels = (fleet.capacity_mwh * random.uniform(-0.5, 1.2, len(terms.ids)).clip(0, 1)).astype(int)
-    return Scene(need, levels[None], fleet, market_of(terms, prices))
+    return CostInputs(need, levels[None], fleet, market_of(terms, prices))
 
 
-def saving_in(scene, island=False):
-    solo, desk = solo_costs(scene)[0], new_desk(scene.market)
+def saving_in(inputs, island=False):
+    solo, scratch = solo_costs(inputs)[0], new_scratch(inputs.market)
 
     def saving(group):
-        cost, shortfall_wh = outcome(np.array(group), scene, 0, desk)
+        cost, shortfall_wh = outcome(np.array(group), inputs, 0, scratch)
         return -np.inf if island and shortfall_wh and group[1:] else solo[list(group)].sum() - cost
 
     return saving
@@ -103,18 +103,18 @@ def saving_in(scene, island=False):
 @pytest.mark.parametrize(("max_size", "island"), [(2, False), (3, False), (3, True), (None, True)])
 def test_it_equals_brute_force_with_batteries_and_tariffs(max_size, island):
     for seed in range(60):
-        scene = scene_with_batteries(seed)
-        members = scene.net_wh.shape[2]
-        best = best_saving(saving_in(scene, island), members, max_size or members)
-        solution = form(scene, FormationSettings(max_size=max_size, island=island), "nash", [0])
+        inputs = inputs_with_batteries(seed)
+        members = inputs.net_wh.shape[2]
+        best = best_saving(saving_in(inputs, island), members, max_size or members)
+        solution = form(inputs, FormationSettings(max_size=max_size, island=island), "nash", [0])
         assert solution.saving_micros[0] == pytest.approx(best, abs=1), seed
         assert solution.optimal[0]
 
 
 def test_no_group_saves_more_than_its_members_gain_in_the_open_market():
     for seed in range(300):
-        scene = scene_with_batteries(seed)
-        market, saving = OpenMarket(scene, solo_costs(scene)), saving_in(scene)
+        inputs = inputs_with_batteries(seed)
+        market, saving = OpenMarket(inputs, solo_costs(inputs)), saving_in(inputs)
         gains = np.vstack([market.gains(price) for price in (BEST, LOWEST, HIGHEST)])
         for size in range(2, gains.shape[1] + 1):
             for group in combinations(range(gains.shape[1]), size):

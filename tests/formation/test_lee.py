@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from settlement.checks import checked_schedule
-from settlement.dispatch.positions import scene_of_positions
+from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.lee import search, strategies
 from settlement.formation.lee.encodings import by_connection, by_set_id
@@ -26,9 +26,9 @@ TABLE_4_6 = {  # the optimum in micros, and each member's surplus in Wh
 
 
 def saving(optimum, method, seed=0, **search):
-    scene = scene_of_positions(-np.array([TABLE_4_6[optimum]]), 0.4, 0.2)
+    inputs = inputs_of_positions(-np.array([TABLE_4_6[optimum]]), 0.4, 0.2)
     settings = FormationSettings(method=method, island=True, search=search)
-    return round(form(scene, settings, "egalitarian", [seed]).saving_micros[0])
+    return round(form(inputs, settings, "egalitarian", [seed]).saving_micros[0])
 
 
 def partition(labels):

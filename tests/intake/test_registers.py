@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from settlement.intake.registers import stretches_of
+from settlement.intake.registers import spans_between
 from settlement.intake.spreading import onto_grid
 from settlement.model.codec import decode, encode
 from settlement.model.inputs import Registers
@@ -24,7 +24,7 @@ ZERO_S = int(MONDAY.timestamp())
 
 def hourly(kwh, max_power_kw=1000):
     at_s = ZERO_S + 3600 * np.arange(len(kwh))
-    return stretches_of(at_s, np.array(kwh, float) * 1000, max_power_kw)
+    return spans_between(at_s, np.array(kwh, float) * 1000, max_power_kw)
 
 
 def message(meter, moment, wh=None, **fields):
@@ -80,39 +80,39 @@ def as_messages(meter, at_s, wh):
     ],
 )
 def test_a_fault_bills_nothing_extra_and_is_noted(kwh, used_wh, noted):
-    stretches, _, notes = hourly(kwh)
-    assert stretches.wh.tolist() == used_wh
+    energy_spans, _, notes = hourly(kwh)
+    assert energy_spans.wh.tolist() == used_wh
     assert any(noted in note for note in notes)
 
 
 @pytest.mark.parametrize("kwh", [[], [5]])
 def test_fewer_than_two_readings_give_nothing(kwh):
-    stretches, rows, notes = hourly(kwh)
-    assert (len(onto_grid(stretches, community().clock).wh), len(rows), notes) == (0, 0, [])
+    energy_spans, rows, notes = hourly(kwh)
+    assert (len(onto_grid(energy_spans, community().clock).wh), len(rows), notes) == (0, 0, [])
 
 
 def test_a_home_assistant_history_totals_its_last_reading_less_its_first():
     table = pd.read_csv(shared("data/formats/home_assistant/history.csv"))
     at_s = pd.to_datetime(table.last_changed).dt.as_unit("s").astype("int64").to_numpy()
-    stretches, _, _ = stretches_of(at_s, table.state.to_numpy() * 1000, 1000)
-    assert stretches.wh.sum() == 3_862_022
-    assert (stretches.start_s[1:] == stretches.end_s[:-1]).all()
+    energy_spans, _, _ = spans_between(at_s, table.state.to_numpy() * 1000, 1000)
+    assert energy_spans.wh.sum() == 3_862_022
+    assert (energy_spans.start_s[1:] == energy_spans.end_s[:-1]).all()
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_the_true_use_is_found_in_any_order_and_with_repeats(seed):
     at_s, wh, used_wh = faulty_series(seed)
     rows = np.random.default_rng(seed).permutation(np.tile(np.arange(len(wh)), 2))
-    stretches, closing, _ = stretches_of(at_s[rows], wh[rows].astype(float), 1000)
-    assert stretches.wh.sum() == used_wh
-    assert (at_s[rows][closing] == stretches.end_s).all()
+    energy_spans, closing, _ = spans_between(at_s[rows], wh[rows].astype(float), 1000)
+    assert energy_spans.wh.sum() == used_wh
+    assert (at_s[rows][closing] == energy_spans.end_s).all()
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_messages_give_the_bills_of_a_file(seed):
     at_s, wh, _ = faulty_series(seed)
     config = community("a", interval_minutes=15)
-    grid = onto_grid(stretches_of(at_s, wh.astype(float), 1000)[0], config.clock)
+    grid = onto_grid(spans_between(at_s, wh.astype(float), 1000)[0], config.clock)
     readings = [
         reading("a", (s - ZERO_S) / 3600, import_wh=int(v), quality="estimated" if e else "actual")
         for s, v, covered_s, e, _ in zip(*grid, strict=True)

@@ -192,7 +192,7 @@ def test_junk_is_rejected_once_and_a_stored_number_is_never_given_a_time(site):
     mosquitto = site.mosquitto
     mosquitto.publish(("elm/total", "1"), retain=True)
     bridge = site.start_bridge()
-    junk = [("elm/json/a", b"\xff%d" % number) for number in range(120)]  # over the window of 100
+    junk = [("elm/json/a", b"\xff%d" % number) for number in range(120)]  # over the hour of 100
     junk += [("elm/json/a", b"x" * 2_000_000), ("elm/p1", telegram().replace(b"100", b"900"))]
     mosquitto.publish(*junk)
     site.wait_for_records("rejected", len(junk))

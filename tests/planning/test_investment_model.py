@@ -137,11 +137,14 @@ def test_ties_go_to_the_neighbourhood(ec_plus, expected):
 
 def test_the_first_whole_week_stands_for_its_month():
     clock = Clock("Europe/Vienna", 60)
-    slots = np.arange(8760) + clock.window_of(datetime(2019, 1, 1))
-    periods = representative(slots, clock, 7)
-    starts = [clock.local(3600 * slot) for slot in slots[periods.interval[periods.first]].tolist()]
+    intervals = np.arange(8760) + clock.hour_of(datetime(2019, 1, 1))
+    periods = representative(intervals, clock, 7)
+    starts = [
+        clock.local(3600 * interval)
+        for interval in intervals[periods.interval[periods.first]].tolist()
+    ]
     assert [start.day for start in starts] == [7, 4, 4, 1, 6, 3, 1, 5, 2, 7, 4, 2]
     assert {start.hour for start in starts} == {0}
     hours = periods.weight.reshape(12, 168).sum(axis=1)
     assert hours[[0, 1, 2, 9]] == pytest.approx([744, 672, 743, 745])
-    assert representative(slots, clock, 31).interval.tolist() == list(range(8760))
+    assert representative(intervals, clock, 31).interval.tolist() == list(range(8760))

@@ -27,7 +27,7 @@ def sunshine(interval_minutes, rows):
     made = read_weather(
         path, Clock("UTC", interval_minutes), Hints(), IRRADIANCE, lambda w: w / 1e3
     )
-    minutes = made.slots * interval_minutes % 1440 - 600
+    minutes = made.intervals * interval_minutes % 1440 - 600
     return dict(zip(minutes.tolist(), made.kwh_per_kw.round(9).tolist(), strict=True))
 
 

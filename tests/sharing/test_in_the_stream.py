@@ -110,8 +110,8 @@ def test_the_record_says_how_the_shapley_value_was_found(members, batteries, ali
     needs = np.where(needs > 0, 500, -700) if alike else needs
     needs[:, 0] = 100
     readings = [
-        reading(home["id"], slot / 2, int(needs[slot, n]))
-        for slot in (0, 1)
+        reading(home["id"], interval / 2, int(needs[interval, n]))
+        for interval in (0, 1)
         for n, home in enumerate(homes)
     ]
     bills = settled(

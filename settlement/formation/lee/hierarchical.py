@@ -33,13 +33,13 @@ def _pbil(players: Groups, problem: Problem) -> Ints:
 
 def _dp(players: Groups, problem: Problem) -> Ints:
     """The areas may leave more coalitions than dynamic programming can join."""
-    if len(players.window) > MAX_DP:
+    if len(players.hour) > MAX_DP:
         return _pbil(players, problem)
-    return by_subsets(value_table(players, problem.hour))[0]
+    return by_subsets(value_table(players, problem.game))[0]
 
 
 def _two_levels(problem: Problem, solve: _Solver) -> Found:
-    area, label = problem.hour.scene.market.area, np.empty(len(problem), np.int64)
+    area, label = problem.game.inputs.market.area, np.empty(len(problem), np.int64)
     for number in np.unique(area):
         members = np.flatnonzero(area == number)
         local = solve(singles(len(members))._replace(member=members), problem)

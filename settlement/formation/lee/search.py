@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import new_desk
+from settlement.dispatch.market import new_scratch
 from settlement.formation.lee.encodings import ENCODINGS
 from settlement.formation.lee.strategies import Space, Strategy
 from settlement.formation.partitions import singles
 from settlement.formation.problem import (
     NOISE_MICROS,
     Found,
-    Hour,
+    HourGame,
     Problem,
     Shape,
     may_save,
@@ -36,18 +36,18 @@ def using(strategy: Strategy) -> Callable[[Problem], Found]:
 
 def search(strategy: Strategy, players: Groups, problem: Problem) -> Ints:
     """A label for each player, which is a group of members that stays together."""
-    settings, count = problem.search, len(players.window)
+    settings, count = problem.search, len(players.hour)
     encoding, best_label = ENCODINGS[settings.encoding], np.arange(count)
     if count < 2:
         return best_label
-    capped = problem.hour.max_size < len(players.member)
+    capped = problem.game.max_size < len(players.member)
     probability = settings.initial_probability or encoding.probability(count, capped)
     random = np.random.RandomState(np.random.PCG64(problem.seed))
     populations = strategy(Space(settings.population, encoding.length(count), probability, random))
     genes, best, repeats = next(populations), 0.0, 0
     for _ in range(settings.iterations):
         labels = encoding.labels(genes, count)
-        fitness = _fitness(labels, players, problem.hour)
+        fitness = _fitness(labels, players, problem.game)
         repeats += 1
         if fitness.max() > best + NOISE_MICROS:
             best, best_label, repeats = fitness.max(), labels[np.argmax(fitness)], 1
@@ -58,16 +58,16 @@ def search(strategy: Strategy, players: Groups, problem: Problem) -> Ints:
 
 
 @kernel
-def _fitness(labels: Ints, players: Groups, hour: Hour) -> Floats:
+def _fitness(labels: Ints, players: Groups, game: HourGame) -> Floats:
     """What each sample gains over its players staying apart.
 
     A coalition that is not allowed or gains nothing is dissolved, in `labels` too.
     """
-    desk, count = new_desk(hour.scene.market), labels.shape[1]
+    scratch, count = new_scratch(game.inputs.market), labels.shape[1]
     apart, seats = np.empty(count), np.empty(len(players.member), np.int64)
     for player in range(count):
         group = players.member[players.starts[player] : players.starts[player + 1]]
-        apart[player] = saving_of(group, hour, desk)
+        apart[player] = saving_of(group, game, scratch)
     # Linked lists of each label's players, in which `count` is the end. Labels are below 2 × count.
     first, following = np.full(2 * count, count), np.empty(count, np.int64)
     fitness = np.zeros(len(labels))
@@ -81,8 +81,8 @@ def _fitness(labels: Ints, players: Groups, hour: Hour) -> Floats:
                     seats[size] = players.member[seat]
                     size += 1
                 gain, player = gain - apart[player], following[player]
-            if size > 1 and may_save(seats[:size], hour.as_buyer, hour.as_seller):
-                gain += saving_of(seats[:size], hour, desk)
+            if size > 1 and may_save(seats[:size], game.as_buyer, game.as_seller):
+                gain += saving_of(seats[:size], game, scratch)
             fitness[sample] += gain if gain > NOISE_MICROS else 0.0
             player, leader, first[label] = first[label], first[label], count
             while player < count:

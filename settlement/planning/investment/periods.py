@@ -18,17 +18,19 @@ class Periods:
     first: Bools  # it opens a period
 
 
-def representative(slots: Ints, clock: Clock, days: int) -> Periods:
+def representative(intervals: Ints, clock: Clock, days: int) -> Periods:
     """From each month's first Monday, as in the paper, or earlier if the days would not fit."""
-    windows, window = np.unique(slots // clock.slots_per_window, return_inverse=True)
-    local = clock.local_hours(windows)
-    monday = ((local.weekday == 0) & (local.hour == 0))[window]
-    per_year = HOURS_PER_YEAR * clock.slots_per_window / len(slots)
+    hours, hour = np.unique(intervals // clock.intervals_per_hour, return_inverse=True)
+    local = clock.local_hours(hours)
+    monday = ((local.weekday == 0) & (local.hour == 0))[hour]
+    per_year = HOURS_PER_YEAR * clock.intervals_per_hour / len(intervals)
     parts = []
-    for month in np.split(np.arange(len(slots)), np.flatnonzero(np.diff(local.month[window])) + 1):
-        length = days * 24 * clock.slots_per_window
+    for month in np.split(
+        np.arange(len(intervals)), np.flatnonzero(np.diff(local.month[hour])) + 1
+    ):
+        length = days * 24 * clock.intervals_per_hour
         # A month in which the clocks go back is an hour longer than its days.
-        length = len(month) if len(month) <= length + clock.slots_per_window else length
+        length = len(month) if len(month) <= length + clock.intervals_per_hour else length
         start = min(int(monday[month].argmax()), len(month) - length)
         weight = np.full(length, per_year * len(month) / length)
         parts.append((month[start : start + length], weight, np.arange(length) == 0))

@@ -10,7 +10,7 @@ from io import BytesIO
 
 import numpy as np
 
-from settlement.intake.registers import stretches_of
+from settlement.intake.registers import spans_between
 from settlement.model.inputs import IN, OUT
 from settlement.model.settings import IntakeSettings
 from streams.errors import InputError
@@ -198,9 +198,11 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
 
 def _usage(meter: int, readings: np.ndarray, place: int, file: MeterFile) -> Spans:
     counts = readings[:, 2 + place].astype(np.float64)
-    stretches, closing, notes = stretches_of(readings[:, 1], counts, IntakeSettings().max_power_kw)
+    energy_spans, closing, notes = spans_between(
+        readings[:, 1], counts, IntakeSettings().max_power_kw
+    )
     spans = new_spans(len(closing))
-    spans["start_s"], spans["end_s"], spans["wh"][:, place] = stretches[:3]
+    spans["start_s"], spans["end_s"], spans["wh"][:, place] = energy_spans[:3]
     spans["meter"], spans["part"], spans["line"] = meter, 1, readings[closing, 0]
     file.notes += notes
     return spans

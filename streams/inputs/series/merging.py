@@ -73,8 +73,8 @@ def _cleaned(spans: Spans, place: int) -> Part:
 
 
 def _without_overlaps(start_s: Ints, end_s: Ints) -> Bools:
-    reach = np.maximum.accumulate(end_s)
-    kept: Bools = np.append(True, start_s[1:] >= reach[:-1])
+    covered_until = np.maximum.accumulate(end_s)
+    kept: Bools = np.append(True, start_s[1:] >= covered_until[:-1])
     kept &= np.append(end_s[:-1] <= start_s[1:], True)
     rivals, edges = np.flatnonzero(~kept), list[float]()
     for row in rivals[np.argsort((end_s - start_s)[rivals], kind="stable")].tolist():

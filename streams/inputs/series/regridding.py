@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.intake.spreading import Gridded, Stretches, onto_grid
+from settlement.intake.spreading import EnergySpans, Gridded, onto_grid
 from settlement.model.clock import DAY_S, Clock
 from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_ENERGY, HAS_IN, IN, LEVEL, OUT
 from settlement.numerics.arrays import Bools, Floats
@@ -106,7 +106,8 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
 def _on_grid(part: Part, clock: Clock) -> Gridded:
     spans = part.spans
     return onto_grid(
-        Stretches(spans["start_s"], spans["end_s"], part.wh, spans["flags"] & ESTIMATED > 0), clock
+        EnergySpans(spans["start_s"], spans["end_s"], part.wh, spans["flags"] & ESTIMATED > 0),
+        clock,
     )
 
 

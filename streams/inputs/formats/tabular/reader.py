@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from settlement.intake.registers import stretches_of
+from settlement.intake.registers import spans_between
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT
 from settlement.model.messages import MAX_WH
@@ -246,11 +246,15 @@ class TableReader:
 
     def _usage(self, readings: Spans, place: int) -> Spans:
         at_s, wh = readings["start_s"].copy(), readings["wh"][:, place].copy()
-        stretches, closing, notes = stretches_of(at_s, wh, self._expected.max_power_kw)
+        energy_spans, closing, notes = spans_between(at_s, wh, self._expected.max_power_kw)
         spans = readings[closing]
-        spans["start_s"], spans["end_s"], spans["wh"] = stretches.start_s, stretches.end_s, np.nan
-        spans["wh"][:, place] = stretches.wh
-        spans["flags"] |= stretches.estimated * np.uint8(ESTIMATED)
+        spans["start_s"], spans["end_s"], spans["wh"] = (
+            energy_spans.start_s,
+            energy_spans.end_s,
+            np.nan,
+        )
+        spans["wh"][:, place] = energy_spans.wh
+        spans["flags"] |= energy_spans.estimated * np.uint8(ESTIMATED)
         meter = list(self._names.numbers)[readings["meter"][0]]
         self._file.notes += [f"{meter}: {note}" for note in notes]
         return spans
