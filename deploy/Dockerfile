@@ -3,6 +3,7 @@ FROM python:3.11-slim
 COPY pyproject.toml constraints.txt README.md LICENSE /source/
 COPY settlement /source/settlement
 COPY streams /source/streams
+COPY wattpool /source/wattpool
 RUN pip install --no-cache-dir -c /source/constraints.txt /source \
     && rm -r /source \
     && useradd --create-home --uid 10001 wattpool

@@ -7,7 +7,7 @@ from settlement.dispatch.stage import dispatch
 from settlement.formation.stage import formation
 from settlement.intake.stage import intake
 from settlement.model.blocks import Event, Input, Output
-from settlement.model.store import Store
+from settlement.model.store import MemoryStore, Store
 
 Stage = Callable[[Event, Store], Iterator[Event]]
 STAGES: dict[str, Stage] = {
@@ -16,6 +16,10 @@ STAGES: dict[str, Stage] = {
     "dispatch": dispatch,
     "settlement": settlement,
 }
+
+
+def memory_stores() -> dict[str, MemoryStore]:
+    return {stage: MemoryStore() for stage in STAGES}
 
 
 def process(event: Input, stores: Mapping[str, Store]) -> Iterator[Output]:

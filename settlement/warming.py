@@ -8,8 +8,7 @@ from settlement.formation.methods import METHODS
 from settlement.model.config import Community
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Forecasts, Readings
 from settlement.model.settings import FormationSettings
-from settlement.model.store import MemoryStore
-from settlement.pipeline import STAGES, process
+from settlement.pipeline import memory_stores, process
 from settlement.sharing.convolution import netted_wh
 
 
@@ -40,7 +39,7 @@ def warm_up(*, every_method: bool = True) -> None:
         source=zeros,
         line=zeros,
     )
-    stores = {name: MemoryStore() for name in STAGES}
+    stores = memory_stores()
     for event in (
         Configure(community=config.id, config=config, source=""),
         Forecasts(**rows.fields_for(Forecasts), issued_s=start_s - 1),

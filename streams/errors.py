@@ -3,12 +3,10 @@
 import sys
 from typing import TYPE_CHECKING
 
+from settlement.errors import InputError as InputError
+
 if TYPE_CHECKING:
     from settlement.model.records import RejectedRecord
-
-
-class InputError(Exception):
-    """Bad input or usage: exit status 2. The message names the place and the cause."""
 
 
 class CheckFailedError(Exception):

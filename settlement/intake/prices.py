@@ -37,7 +37,7 @@ class Quote:
 
 
 def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
-    """As [IMPORT | EXPORT, hour, interval, tariff], and each one's series. NaN where it has none."""
+    """As [IMPORT | EXPORT, hour, interval, tariff], and each one's series. NaN for no price."""
     clock = terms.clock
     local = clock.local_hours(hours)
     shape = (len(hours), clock.intervals_per_hour)

@@ -10,6 +10,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from settlement.errors import GameError
 from settlement.model.faults import unknown_name
 from settlement.numerics.arrays import Bools, Floats
 from settlement.sharing import core
@@ -36,15 +37,15 @@ def split_cost(
     samples: int | None = None,
     seed: int = 0,
 ) -> Shares[Player]:
-    """Split the cost of all players. `tree` is nested lists of them. Raises `ValueError`."""
+    """Split the cost of all players. `tree` is nested lists of them. Raises `GameError`."""
     if rule not in RULES:
-        raise ValueError(unknown_name(rule, RULES))
+        raise GameError(unknown_name(rule, RULES))
     if RULES[rule].needs_energy:
-        raise ValueError(f"`{rule}` needs the members' energy, not only their costs")
+        raise GameError(f"`{rule}` needs the members' energy, not only their costs")
     if cause := refusal(rule, len(players)):
-        raise ValueError(cause)
+        raise GameError(cause)
     if samples is not None and samples < 1:
-        raise ValueError("samples must be at least 1")
+        raise GameError("samples must be at least 1")
     splits = RULES[rule].split(Games.of(_game(players, cost, tree, samples, seed)))
     shares, errors = (
         dict(zip(players, v.tolist(), strict=True)) for v in (splits.shares, splits.error)
@@ -60,27 +61,27 @@ def blocking_coalition(
 ) -> frozenset[Player] | None:
     """The players who would gain most by leaving together, or None if the split is in the core.
 
-    Raises `ValueError` for more than 20 players, or shares that fall short of the total.
+    Raises `GameError` for more than 20 players, or shares that fall short of the total.
     """
     if len(shares) > core.MAX_PLAYERS:
-        raise ValueError(f"the core is checked for at most {core.MAX_PLAYERS} players")
+        raise GameError(f"the core is checked for at most {core.MAX_PLAYERS} players")
     players = list(shares)
     game, values = _game(players, cost, None, None, 0), np.array(list(shares.values()), np.float64)
     if not values.sum() >= game.total - tolerance:
-        raise ValueError(f"the shares come to {values.sum()}, but the cost is {game.total}")
+        raise GameError(f"the shares come to {values.sum()}, but the cost is {game.total}")
     members, gain = core.most_overcharged(game, values)
     return frozenset(players[member] for member in members) if gain > tolerance else None
 
 
 def check_tree(tree: Sequence[object], players: Sequence[Hashable]) -> None:
-    """Raises `ValueError`."""
+    """Raises `GameError`."""
     known, named = set(players), Counter[object]()
     for name in names_in(tree):
         if not isinstance(name, Hashable) or name not in known:
-            raise ValueError(f"the tree names {name!r}, which is no member")
+            raise GameError(f"the tree names {name!r}, which is no member")
         named[name] += 1
         if named[name] > 1:
-            raise ValueError(f"the tree names {name!r} twice")
+            raise GameError(f"the tree names {name!r} twice")
 
 
 def _game(
@@ -91,7 +92,7 @@ def _game(
     seed: int,
 ) -> Game:
     if not players or len(set(players)) < len(players):
-        raise ValueError("a game needs at least one player, and each only once")
+        raise GameError("a game needs at least one player, and each only once")
     check_tree(tree or [], players)
 
     @lru_cache(maxsize=2**16)
@@ -99,7 +100,7 @@ def _game(
         coalition = frozenset(compress(players, packed))
         value = float(cost(coalition)) if coalition else 0.0
         if not math.isfinite(value):
-            raise ValueError(f"the cost of {set(coalition)} is {value}")
+            raise GameError(f"the cost of {set(coalition)} is {value}")
         return value
 
     def costs(coalitions: Bools) -> Floats:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from settlement.errors import GameError
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.games import Tree
 
@@ -17,11 +18,11 @@ def leaves(tree: Tree) -> list[int]:
 
 
 def names_in(named: object, depth: int = 0) -> list[object]:
-    """The leaves of a user's nested lists. Raises `ValueError`."""
+    """The leaves of a user's nested lists. Raises `GameError`."""
     if not isinstance(named, list | tuple):
         return [named]
     if depth >= MAX_DEPTH:
-        raise ValueError(f"a tree is at most {MAX_DEPTH} levels deep")
+        raise GameError(f"a tree is at most {MAX_DEPTH} levels deep")
     return [name for branch in named for name in names_in(branch, depth + 1)]
 
 

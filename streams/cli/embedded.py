@@ -17,11 +17,10 @@ from streams.cli.options import (
     ReadingFiles,
 )
 from streams.cli.output import standard_output
-from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.embedded.run import Outcome
+    from streams.embedded.settling import Outcome
     from streams.inputs.delivery import Delivery
 
 
@@ -47,11 +46,7 @@ def run(
     delivery, outcome = _settle(config, files, forecasts or [], prices or [], out, hints)
     print_summary(delivery.config, outcome, out)
     print_warnings(delivery, outcome, out)
-    if outcome.missing_price:
-        raise InputError(
-            f"{config}: {outcome.missing_price}, so billing stops there; "
-            "run again with a --prices file that has it, or with other terms"
-        )
+    outcome.require_prices(delivery)
 
 
 def demo(

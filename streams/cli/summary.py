@@ -12,7 +12,7 @@ from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
 from streams.cli.output import counted, discard
-from streams.embedded.run import Outcome
+from streams.embedded.settling import Outcome
 from streams.errors import describe, escaped
 from streams.inputs.delivery import Delivery
 from streams.ledger.database import FILE_NAME, reading

@@ -3,9 +3,10 @@
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from os import PathLike
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -18,9 +19,11 @@ from streams.inputs.tables.text import LEGACY, decoded, is_utf8, marked_encoding
 from streams.system.files import unreadable
 
 MAX_CONFIG_BYTES = 8_000_000
+IN_MEMORY = Path("config")  # what messages call a configuration that is no file
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
 
+Config = str | PathLike[str] | Mapping[str, Any]  # a file, or the tables that it would hold
 _Table = TypeVar("_Table", bound=BaseModel)
 _Result = TypeVar("_Result")
 
@@ -31,6 +34,20 @@ def read_config(path: Path) -> Community:
         return config
 
     return read_toml(path, Community, checked)
+
+
+def config_of(given: Config) -> Community:
+    if isinstance(given, str | PathLike):
+        return read_config(Path(given))
+    if not isinstance(given, Mapping | Community):
+        raise InputError(f"{IN_MEMORY}: give a path or a dict, not {type(given).__name__}")
+    try:
+        config = Community.model_validate(given)
+        checked_schedule(config)
+    except (ValidationError, ConfigError) as error:
+        fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+        raise InputError(f"{IN_MEMORY}: {fault}") from None
+    return config
 
 
 def read_toml(

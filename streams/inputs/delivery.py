@@ -14,14 +14,14 @@ from settlement.model.clock import utc, utc_text
 from settlement.model.config import Community
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from streams.errors import InputError
-from streams.inputs.config_file import read_config
+from streams.inputs.config_file import IN_MEMORY, read_config
 from streams.inputs.formats.readers import read_meter_file, refuse_doubts
 from streams.inputs.formats.tabular.reader import Expected
 from streams.inputs.hints import FileHints
 from streams.inputs.price_file import read_prices
 from streams.inputs.series.regridding import Regridder
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
-from streams.inputs.tables.sources import printable, sources_in
+from streams.inputs.tables.sources import File, printable, sources_in
 from streams.system.files import unreadable
 
 
@@ -76,14 +76,15 @@ class Delivery:
 
 @contextmanager
 def open_delivery(
-    config_path: Path,
-    files: Sequence[Path],
-    forecasts: Sequence[Path],
-    prices: Sequence[Path],
+    terms: Path | Community,
+    files: Sequence[File],
+    forecasts: Sequence[File],
+    prices: Sequence[File],
     hints: FileHints | None = None,
 ) -> Iterator[Delivery]:
-    config, hints = read_config(config_path), hints or FileHints()
-    paths = [*files, *forecasts, *prices]
+    config = read_config(terms) if isinstance(terms, Path) else terms
+    config_path, hints = terms if isinstance(terms, Path) else IN_MEMORY, hints or FileHints()
+    paths = [file for file in (*files, *forecasts, *prices) if isinstance(file, Path)]
     hints.check_against(paths)
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
         read = _read(files, _Files(Spool(for_readings)), config, hints, forecasts=False)
@@ -96,7 +97,7 @@ def open_delivery(
 
 
 def _read(
-    paths: Sequence[Path], into: _Files, config: Community, hints: FileHints, *, forecasts: bool
+    paths: Sequence[File], into: _Files, config: Community, hints: FileHints, *, forecasts: bool
 ) -> _Files:
     power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
     expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)

@@ -1,10 +1,12 @@
 """What a user can say about a file that the file does not say itself."""
 
-from collections.abc import Sequence
+import codecs
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from streams.errors import InputError
 
@@ -31,8 +33,9 @@ class FileHints:
 
     given: tuple[tuple[str, str | None, Any], ...] = ()  # the hint, the pattern, the value
 
-    def of(self, path: Path, entry: str = "") -> Hints:
-        """`entry` is the name of a file within the path's archive."""
+    def of(self, file: object, entry: str = "") -> Hints:
+        """`entry` is the name of a file within its archive."""
+        path = Path(str(file))
         ordered = sorted(self.given, key=lambda hint: hint[1] is not None)
         fitting = (
             h for h in ordered if h[1] is None or _names(h[1], path) or _names(h[1], Path(entry))
@@ -50,3 +53,59 @@ def _names(pattern: str, path: Path) -> bool:
         any(name == pattern or fnmatchcase(name, pattern) for name in (str(path), path.name))
         or Path(pattern) == path
     )
+
+
+def _one_of(*choices: str) -> Callable[[str], str]:
+    def chosen(text: str) -> str:
+        if text.lower() not in choices:
+            raise ValueError(f"write one of: {' '.join(choices)}")
+        return text.lower()
+
+    return chosen
+
+
+def known_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError('not a time zone; write one such as "Europe/Vienna"') from None
+
+
+def _encoding(name: str) -> str:
+    try:
+        "".encode(name)
+        b"a,b\n".decode(name, errors="replace")
+    except (LookupError, UnicodeError):
+        raise ValueError("not an encoding; write one such as cp1250") from None
+    return codecs.lookup(name).name
+
+
+def _minutes(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 1 <= int(text[:9]) <= 1440):
+        raise ValueError("write a number of minutes from 1 to 1440")
+    return int(text)
+
+
+OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "meter": (str, "The meter's id, for a file that names none."),
+    "channel": (
+        _one_of("import", "export", "load", "generation", "net"),
+        "import, export, load, generation or net.",
+    ),
+    "unit": (_one_of("wh", "kwh", "mwh", "w", "kw", "mw"), "kWh, Wh, MWh, kW, W or MW."),
+    "timezone": (known_zone, "The clock of times without an offset."),
+    "stamps": (_one_of("start", "end"), "Whether a lone time is the start or the end."),
+    "interval": (_minutes, "The minutes that a row lasts."),
+    "date_order": (_one_of("dmy", "mdy"), "dmy or mdy."),
+    "decimal": (_one_of(".", ","), "The decimal mark."),
+    "encoding": (_encoding, "Of text that is neither Unicode nor cp1252."),
+    "profile": (Path, "A TOML file that describes an operator's table."),
+}
+
+
+def parsed_hint(name: str, text: str) -> tuple[str, str | None, Any]:
+    pattern, _, value = text.rpartition("=")
+    try:
+        return name, pattern or None, OPTIONS[name][0](value)
+    except ValueError as error:
+        raise InputError(f"--{name.replace('_', '-')} is {value!r}: {error}") from None

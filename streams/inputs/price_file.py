@@ -1,7 +1,6 @@
 """A CSV of prices: `start`, perhaps `end`, and a column for each series."""
 
 import re
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -17,13 +16,13 @@ from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import Timing
 from streams.inputs.hints import Hints
 from streams.inputs.tables.instants import Times
-from streams.inputs.tables.sources import only_source_in
+from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
 
 _KWH_PER_UNIT = {"": 1, "_per_kwh": 1, "_per_mwh": 1000}
 
 
-def read_prices(path: Path, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
+def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
     """The series that the configuration names. An empty cell is no price."""
     events = []
     for table in tables_in(only_source_in(path), is_own_header, hints):

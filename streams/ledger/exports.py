@@ -26,7 +26,7 @@ EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Re
     "billing": (list(BillingRecord.model_fields), lambda d, c: billing_records(d, community=c)),
     "coalitions": (["window_start", "coalition", "member"], coalition_seats),
     "rejected": (list(RejectedRecord.model_fields), rejected_records),
-    "statements": (_STATEMENT_COLUMNS, lambda d, c: map(_in_units, latest_statements(d, c))),
+    "statements": (_STATEMENT_COLUMNS, lambda d, c: map(in_units, latest_statements(d, c))),
 }
 _USERS_TEXT = {"id", "community", "member", "meter", "source", "reason", "payload"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -46,10 +46,10 @@ def write_csv(columns: list[str], records: Iterable[Record], target: TextIO) -> 
 
 
 def write_statements(statements: Iterable[StatementRecord], target: TextIO) -> None:
-    write_csv(_STATEMENT_COLUMNS, map(_in_units, statements), target)
+    write_csv(_STATEMENT_COLUMNS, map(in_units, statements), target)
 
 
-def _in_units(statement: StatementRecord) -> Record:
+def in_units(statement: StatementRecord) -> Record:
     row = statement.model_dump()
     row |= {name: in_currency(row[f"{name}_micros"], statement.currency) for name in _MONEY}
     return row | {f"{name}_kwh": f"{row[f'{name}_wh'] / 1000:.3f}" for name in _ENERGY}

@@ -10,8 +10,7 @@ from settlement.model.config import Community
 from settlement.model.inputs import Configure
 from settlement.model.outputs import Rejected, Statements
 from settlement.model.records import StatementRecord
-from settlement.model.store import MemoryStore
-from settlement.pipeline import STAGES, process
+from settlement.pipeline import memory_stores, process
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.ledger.totals import totals_by
@@ -62,7 +61,7 @@ def refusal(config: Community, rule: str) -> str | None:
 
 
 def trial(delivery: Delivery, rule: str) -> Trial:
-    stores, rejected = {stage: MemoryStore() for stage in STAGES}, Counter[str]()
+    stores, rejected = memory_stores(), Counter[str]()
     latest: dict[tuple[str, str], StatementRecord] = {}
     for event in delivery.events():
         if isinstance(event, Configure):

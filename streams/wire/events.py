@@ -8,7 +8,7 @@ import orjson
 from settlement.model import messages
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Event, Input
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Tick
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Registers, Tick
 from settlement.model.messages import MAX_INPUT_BYTES, Message
 from streams.errors import InputError
 from streams.wire.encoding import json_bytes
@@ -29,6 +29,12 @@ def event_of(message: Message | Readings, origin: Origin) -> Input:
     match message:
         case Readings():
             return message
+        case messages.ReadingMessage():
+            return Readings.of(community, [message], [origin], separate=True)
+        case messages.ForecastMessage():
+            return Forecasts.of(community, [message], [origin])
+        case messages.RegisterMessage():
+            return Registers.of(community, [message], [origin])
         case messages.ReadingBatch(readings=rows, more=more):
             return Readings.of(community, rows, [origin] * len(rows), more=more)
         case messages.ForecastBatch(forecasts=forecasts):

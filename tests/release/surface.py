@@ -14,6 +14,7 @@ from typer.main import get_command
 import settlement.sharing
 import streams.monitoring.figures
 import streams.monitoring.health  # noqa: F401
+import wattpool
 from settlement.model.config import Community
 from settlement.model.messages import INPUT_TOPICS
 from settlement.model.records import OUTPUT_TOPICS
@@ -101,14 +102,25 @@ def routes():
     yield from (f"POST {route.path}" for route in http._app({}, None).routes)
 
 
+def signature(name, function):
+    parameters = inspect.signature(function).parameters.values()
+    yield f"{name} requires {[p.name for p in parameters if p.default is p.empty]}"
+    for place, p in enumerate(parameters):
+        where = "by name" if p.kind is p.KEYWORD_ONLY else f"at {place}"
+        yield f"{name} takes {p.name} {where}"
+
+
 def python():
-    for name in settlement.sharing.__all__:
-        parameters = inspect.signature(getattr(settlement.sharing, name)).parameters.values()
-        required = [p.name for p in parameters if p.default is p.empty]
-        yield f"settlement.sharing.{name} requires {required}"
-        for place, p in enumerate(parameters):
-            where = "by name" if p.kind is p.KEYWORD_ONLY else f"at {place}"
-            yield f"settlement.sharing.{name} takes {p.name} {where}"
+    for package in (settlement.sharing, wattpool):
+        for name in package.__all__:
+            public, full_name = getattr(package, name), f"{package.__name__}.{name}"
+            if public is wattpool.InputError:
+                yield full_name
+            elif public is wattpool.Books:  # only `settle` makes one, so it may gain fields
+                yield from (f"{full_name}.{field}" for field in public.__annotations__)
+            else:
+                yield from signature(full_name, public)
+    yield from signature("wattpool.Stream.send", wattpool.Stream.send)
 
 
 def surface():

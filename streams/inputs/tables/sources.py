@@ -52,6 +52,13 @@ class Source:
         )
 
 
+File = Path | Source  # on disk, or in memory
+
+
+def in_memory(name: str, content: bytes) -> Source:
+    return Source(name, lambda: io.BytesIO(content), MAX_FILE_BYTES)
+
+
 class _Limited(io.RawIOBase):
     def __init__(self, file: io.BufferedIOBase, source: Source) -> None:
         self._file, self._source = file, source
@@ -78,8 +85,10 @@ def printable(path: Path) -> str:
     return str(path).encode(errors="replace").decode()
 
 
-def sources_in(path: Path) -> list[Source]:
+def sources_in(path: File) -> list[Source]:
     """The file itself, or what it holds if it is an archive. A workbook is no archive."""
+    if isinstance(path, Source):
+        return [path]
     with unreadable(path):
         status = path.stat()
     if S_ISDIR(status.st_mode):
@@ -92,7 +101,7 @@ def sources_in(path: Path) -> list[Source]:
     return list(_unpacked(Source(printable(path), lambda: path.open("rb"), limit), 0))
 
 
-def only_source_in(path: Path) -> Source:
+def only_source_in(path: File) -> Source:
     sources = sources_in(path)
     if len(sources) > 1:
         raise InputError(f"{path}: it holds {len(sources)} files, where one is expected; unpack it")

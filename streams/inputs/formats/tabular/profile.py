@@ -5,12 +5,12 @@ from fnmatch import fnmatchcase
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_validator
 
 from settlement.model.base import Count, Id, Model
 from streams.inputs.config_file import read_toml
+from streams.inputs.hints import known_zone
 from streams.inputs.tables.text import folded
 
 Channel = Literal["import", "export", "load", "generation", "net", "battery_level"]
@@ -21,13 +21,6 @@ def known_unit(text: str) -> str:
     if folded(text) not in WH_PER_UNIT:
         raise ValueError("the unit must be Wh, kWh, MWh, W, kW or MW")
     return folded(text)
-
-
-def known_zone(name: str) -> str:
-    try:
-        return ZoneInfo(name).key
-    except (KeyError, ValueError, OSError):
-        raise ValueError('not a time zone; write one such as "Europe/Vienna"') from None
 
 
 # Any of some names, compared as `folded` has them. A star stands for anything.

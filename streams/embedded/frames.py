@@ -1,0 +1,85 @@
+"""DataFrames in and out: as a file for the readers, and as the exports' tables."""
+
+import io
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from settlement.model.base import SCHEMA_VERSION
+from settlement.model.clock import utc_text
+from settlement.model.outputs import BILL_FIGURES, Bills, record_id
+from settlement.model.records import RejectedRecord, StatementRecord
+from streams.errors import InputError
+from streams.inputs.tables.sources import Source, in_memory
+from streams.ledger.exports import EXPORTS, in_units
+
+
+def as_source(frame: pd.DataFrame, name: str) -> Source:
+    """As a Parquet file, so that it is read and checked as any file is."""
+    levels = [level for level in frame.index.names if level and level not in frame.columns]
+    frame = (frame.reset_index(levels) if levels else frame).rename(columns=str)
+    for column in frame.columns[frame.columns.duplicated()]:
+        raise InputError(f"{name}:1: the column {column!r} appears twice")
+    if frame.columns.empty:
+        raise InputError(f"{name}: the DataFrame has no columns")
+    # A column of objects may mix numbers, text and times; the reader names the cell at fault.
+    mixed = {column: "string" for column, kind in frame.dtypes.items() if kind == np.dtype("O")}
+    content = io.BytesIO()
+    try:
+        frame.astype(mixed).to_parquet(content, index=False)
+    except (pa.ArrowException, ValueError) as error:
+        raise InputError(f"{name}: it holds more than text, numbers and times: {error}") from None
+    return in_memory(name, content.getvalue())
+
+
+def latest_bills(blocks: Iterable[Bills]) -> pd.DataFrame:
+    frames = [_bills_frame(bills) for bills in blocks]
+    if not frames:
+        return pd.DataFrame(columns=EXPORTS["billing"][0])
+    key = ["window_start", "member"]
+    latest = pd.concat(frames).drop_duplicates(key, keep="last")
+    return latest.sort_values(key, ignore_index=True)[EXPORTS["billing"][0]]
+
+
+def _bills_frame(bills: Bills) -> pd.DataFrame:
+    starts_s, start = np.unique(bills.start_s, return_inverse=True)
+    stamps = np.array([f"/{utc_text(start_s)}/" for start_s in starts_s.tolist()], object)
+    prefixes = np.array([record_id(bills.community, member) for member in bills.members], object)
+    columns = {
+        "schema_version": SCHEMA_VERSION,
+        "id": prefixes[bills.member] + stamps[start] + bills.revision.astype(str).astype(object),
+        "community": bills.community,
+        "member": np.array(bills.members, object)[bills.member],
+        "window_start": pd.to_datetime(bills.start_s, unit="s", utc=True),
+        "revision": bills.revision,
+        "coalition": bills.coalition,
+        "rule": bills.rule,
+        "method": np.array(bills.methods, object)[bills.method],
+        "quality": np.array(["actual", "estimated"], object)[bills.estimated.astype(int)],
+    }
+    return pd.DataFrame(columns | dict(zip(BILL_FIGURES, bills.figures, strict=True)))
+
+
+def seats_in(bills: pd.DataFrame) -> pd.DataFrame:
+    columns = EXPORTS["coalitions"][0]
+    return bills[columns].sort_values(columns, ignore_index=True)
+
+
+def statements_frame(statements: Iterable[StatementRecord]) -> pd.DataFrame:
+    latest = {(s.period, s.member): s for s in statements}
+    rows = [
+        {
+            name: float(value) if isinstance(value, Decimal) or name.endswith("_kwh") else value
+            for name, value in in_units(statement).items()
+        }
+        for _, statement in sorted(latest.items())
+    ]
+    return pd.DataFrame(rows, columns=EXPORTS["statements"][0])
+
+
+def rejections_frame(rejections: Iterable[RejectedRecord]) -> pd.DataFrame:
+    rows = {record.id: record.model_dump() for record in rejections}
+    return pd.DataFrame(list(rows.values()), columns=EXPORTS["rejected"][0])

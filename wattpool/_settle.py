@@ -1,0 +1,93 @@
+"""Settle readings in one call, and get the books as DataFrames."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+
+from settlement.errors import InputError
+from settlement.intake.stage import context_in
+from settlement.model.faults import unknown_name
+from settlement.model.outputs import Bills, Rejected, Statements
+from settlement.pipeline import memory_stores
+from streams.embedded import frames
+from streams.embedded.settling import Outcome, outputs_of
+from streams.inputs.config_file import Config, config_of
+from streams.inputs.delivery import open_delivery
+from streams.inputs.hints import OPTIONS, FileHints, parsed_hint
+from streams.inputs.tables.sources import File
+
+Table = str | PathLike[str] | pd.DataFrame
+Tables = Table | Iterable[Table]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Books:
+    """The latest revisions, with the columns of `wattpool export`."""
+
+    bills: pd.DataFrame
+    statements: pd.DataFrame
+    coalitions: pd.DataFrame
+    rejected: pd.DataFrame
+    notes: list[str]
+    """What was left out, repaired or estimated."""
+
+    def __repr__(self) -> str:
+        tables = ("bills", "statements", "rejected", "notes")
+        return f"<Books: {', '.join(f'{len(getattr(self, name)):,} {name}' for name in tables)}>"
+
+
+def settle(
+    config: Config,
+    readings: Tables,
+    *,
+    forecasts: Tables = (),
+    prices: Tables = (),
+    options: Mapping[str, object] | None = None,
+) -> Books:
+    """What `wattpool run` would bill in a new folder. Nothing is stored.
+
+    `options` say what a file leaves open, as the command's do: `{"timezone": "UTC"}`.
+    Raises `InputError`.
+    """
+    terms = Path(config) if isinstance(config, str | PathLike) else config_of(config)
+    files = _files(readings, "readings")
+    if not files:
+        raise InputError("readings: give at least one file or DataFrame")
+    others = _files(forecasts, "forecasts"), _files(prices, "prices")
+    stores, outcome = memory_stores(), Outcome()
+    with open_delivery(terms, files, *others, _hints(options or {})) as delivery:
+        kept = (Bills, Statements, Rejected)
+        outputs = [o for o in outputs_of(delivery, stores, outcome) if isinstance(o, kept)]
+    context = context_in(stores["intake"])
+    outcome.missing_price = context.progress.unpriced if context else ""
+    outcome.require_prices(delivery)
+    bills = frames.latest_bills(o for o in outputs if isinstance(o, Bills))
+    statements = (s for o in outputs if isinstance(o, Statements) for s in o.statements)
+    rejections = (r for o in outputs if isinstance(o, Rejected) for r in o.rejections)
+    return Books(
+        bills=bills,
+        statements=frames.statements_frame(statements),
+        coalitions=frames.seats_in(bills),
+        rejected=frames.rejections_frame(rejections),
+        notes=delivery.notes,
+    )
+
+
+def _files(given: object, name: str) -> list[File]:
+    if isinstance(given, str | PathLike):
+        return [Path(given)]
+    if isinstance(given, pd.DataFrame):
+        return [frames.as_source(given, name)]
+    if not isinstance(given, Iterable) or isinstance(given, Mapping | bytes | pd.Series):
+        raise InputError(f"{name}: give a path or a DataFrame, not {type(given).__name__}")
+    return [file for n, one in enumerate(given) for file in _files(one, f"{name}[{n}]")]
+
+
+def _hints(options: Mapping[str, object]) -> FileHints:
+    for name in options.keys() - OPTIONS.keys():
+        raise InputError(f"options: {unknown_name(str(name), OPTIONS)}")
+    listed = {name: v if isinstance(v, list | tuple) else [v] for name, v in options.items()}
+    return FileHints(tuple(parsed_hint(name, str(v)) for name in listed for v in listed[name]))
