@@ -17,7 +17,8 @@ import pyarrow.csv
 
 from benchmarks.london import ROOT, case_folder
 from benchmarks.table import Row, print_table
-from tests.kafka.processes import WATTPOOL
+from benchmarks.usage import parser_for
+from harness.processes import WATTPOOL
 
 READ_CSV = "import pandas, sys, time; t = time.perf_counter(); pandas.read_csv(sys.argv[1]); "
 READ_CSV += "print(time.perf_counter() - t)"
@@ -138,4 +139,5 @@ def measure() -> list[Row]:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     print_table(measure())

@@ -8,14 +8,11 @@ import tomllib
 import numpy as np
 import pandas as pd
 
-from benchmarks.london import case_folder
-from settlement.model.blocks import Input
+import wattpool
+from benchmarks.london import case_folder, readings_frame
+from benchmarks.usage import parser_for
 from settlement.model.config import Community
-from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, Configure, Flush, Forecasts, Readings
-from settlement.model.outputs import Bills
-from settlement.model.store import MemoryStore
 from settlement.numerics.arrays import Ints
-from settlement.pipeline import STAGES, process
 
 MOST_HOMES = 60
 
@@ -25,33 +22,17 @@ def pairs_saving(
 ) -> tuple[float, float]:
     """In currency units, and the mean error of a member's hour in kWh."""
 
-    def rows(need_wh: Ints) -> dict[str, object]:
-        zeros = np.zeros(need_wh.size, np.int64)
-        return {
-            "community": config.id,
-            "meters": list(need.columns),
-            "meter": np.tile(np.arange(need.shape[1]), len(need)),
-            "start_s": np.repeat(
-                [int(pd.Timestamp(t).timestamp()) for t in need.index], need.shape[1]
-            ),
-            "values": np.column_stack([need_wh.ravel(), -need_wh.ravel(), zeros]).clip(0),
-            "flags": zeros + HAS_ENERGY + BEHIND_METER,
-            "sources": [""],
-            "source": zeros,
-            "line": zeros,
-        }
+    starts = pd.to_datetime(need.index, utc=True)
 
-    events: list[Input] = [Configure(community=config.id, config=config, source="")]
-    if forecast is not None:
-        events.append(Forecasts(issued_s=np.ones(forecast.size, np.int64), **rows(forecast)))
-    events += [Readings(**rows(need.to_numpy())), Flush(community=config.id, source="")]
-    stores = {stage: MemoryStore() for stage in STAGES}
-    bills = [o for event in events for o in process(event, stores) if isinstance(o, Bills)]
-    saving = sum((b.column("alone_micros") - b.column("amount_micros")).sum() for b in bills)
-    errors = [
-        b.column("forecast_wh") - b.column("consumed_wh") + b.column("produced_wh") for b in bills
-    ]
-    return saving / 1e6, np.abs(np.concatenate(errors)).mean() / 1000
+    def rows(need_wh: Ints) -> pd.DataFrame:
+        return readings_frame(starts, list(need.columns), need_wh.clip(0), (-need_wh).clip(0))
+
+    issued_at = starts[0] - pd.Timedelta(days=1)
+    forecasts = () if forecast is None else rows(forecast).assign(issued_at=issued_at)
+    bills = wattpool.settle(config, rows(need.to_numpy()), forecasts=forecasts).bills
+    saving = (bills.alone_micros - bills.amount_micros).sum()
+    errors = bills.forecast_wh - bills.consumed_wh + bills.produced_wh
+    return saving / 1e6, errors.abs().mean() / 1000
 
 
 def main() -> None:
@@ -87,4 +68,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     main()

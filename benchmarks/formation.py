@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.london import drawn_hour
+from benchmarks.usage import parser_for
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.methods import METHODS, refusal
@@ -87,4 +88,5 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     sys.exit(main())

@@ -17,8 +17,10 @@ from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 from benchmarks.sites import broker, site, start_workers
 from benchmarks.table import Row, print_table
 from benchmarks.traffic import Message, Population, deliver, publish, start_yardstick
+from benchmarks.usage import parser_for
+from harness.installation import Installation, Worker
+from harness.processes import PATIENCE_S
 from streams.kafka.client.topics import Topics
-from tests.kafka.processes import PATIENCE_S, Installation, Worker
 
 WARM_UP_HOURS = 2
 LULL_S = 0.3
@@ -115,4 +117,5 @@ def measure() -> list[Row]:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     print_table(measure())

@@ -39,3 +39,12 @@ def drawn_hour(members: int, day: int, hour: int) -> Ints:
     need = (load - generation).reshape(365, 24, 2, -1)
     days = day + np.random.RandomState(day).randint(0, 30, members)
     return need[days, hour, :, np.arange(members) % need.shape[3]].T.copy()
+
+
+def readings_frame(
+    starts: pd.DatetimeIndex, meters: list[str], load_wh: Ints, generation_wh: Ints
+) -> pd.DataFrame:
+    """For `wattpool.settle`, from arrays of [interval, meter]."""
+    columns = {"load_kwh": load_wh.ravel() / 1000, "generation_kwh": generation_wh.ravel() / 1000}
+    rows = pd.MultiIndex.from_product([starts, meters], names=["start", "meter"])
+    return pd.DataFrame(columns, rows).reset_index()

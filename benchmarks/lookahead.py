@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.london import ROOT, case_folder
+from benchmarks.usage import parser_for
 from settlement.planning.optimum import least_cost
 from settlement.warming import warm_up
 from streams.embedded.run import settle_delivery
@@ -64,4 +65,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     main()

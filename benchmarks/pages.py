@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 from fastapi.testclient import TestClient
 
 from benchmarks.london import case_folder
+from benchmarks.usage import parser_for
 from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.ledger.communities import find_community
@@ -59,4 +60,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     main()

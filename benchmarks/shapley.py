@@ -12,17 +12,16 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.london import case_folder, drawn_hour, half_hours
+import wattpool
+from benchmarks.london import case_folder, drawn_hour, half_hours, readings_frame
+from benchmarks.usage import parser_for
 from settlement.billing.billable import blank_billable
 from settlement.billing.hourly import settle
 from settlement.model.config import Community
-from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, Configure, Flush, Readings
-from settlement.model.outputs import Bills
-from settlement.model.store import MemoryStore
 from settlement.model.terms import Schedule
 from settlement.numerics.arrays import Floats, Ints
-from settlement.pipeline import STAGES, process
 from settlement.sharing.approximations import adaptive_sampling
 from settlement.sharing.classes import by_classes
 from settlement.sharing.games import Game
@@ -111,34 +110,21 @@ def accuracy() -> bool:
 def month() -> bool:
     """June, with the batteries starting empty."""
     terms = tomllib.loads((case_folder("london") / "community.toml").read_text())
-    config = Community(**terms | {"sharing": {"rule": "shapley"}})
     intervals = np.arange(151 * 48 - 2, 181 * 48 - 2)
-    load, generation = (values[intervals].ravel() for values in half_hours())
-    meters, zeros = sorted(member.id for member in config.members), np.zeros_like(load)
-    readings = Readings(
-        community=config.id,
-        meters=meters,
-        meter=np.tile(np.arange(len(meters)), len(intervals)),
-        start_s=np.repeat(1_356_998_400 + 1800 * intervals, len(meters)),
-        values=np.column_stack([load, generation, zeros]),
-        flags=zeros + HAS_ENERGY + BEHIND_METER,
-        sources=[""],
-        source=zeros,
-        line=zeros,
-    )
-    origin, stores = {"community": config.id, "source": ""}, {s: MemoryStore() for s in STAGES}
-    events, start = (
-        (Configure(config=config, **origin), readings, Flush(**origin)),
-        time.process_time(),
-    )
-    bills = [o for event in events for o in process(event, stores) if isinstance(o, Bills)]
-    methods = Counter(b.methods[m] for b in bills for m in b.method[:: len(meters)])
-    errors = np.concatenate([b.column("error_micros") for b in bills])
+    load, generation = (values[intervals] for values in half_hours())
+    meters = sorted(member["id"] for member in terms["members"])
+    starts = pd.to_datetime(1_356_998_400 + 1800 * intervals, unit="s", utc=True)
+    readings = readings_frame(starts, meters, load, generation)
+    start = time.process_time()
+    bills = wattpool.settle(terms | {"sharing": {"rule": "shapley"}}, readings).bills
+    methods = Counter(bills.drop_duplicates("window_start").method)
+    errors = bills.error_micros.to_numpy()
     print(f"\nJune under shapley: {time.process_time() - start:.0f} s, {dict(methods)}")
     print(f"sampled bills, error in micros: {np.sqrt(np.mean(errors[errors > 0] ** 2)):.0f}")
-    return methods.total() == 720 and not sum(b.column("transfer_micros").sum() for b in bills)
+    return methods.total() == 720 and not bills.transfer_micros.sum()
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     warm_up()
     sys.exit(not all([speed(), accuracy(), month()]))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from benchmarks.london import half_hours
+from benchmarks.usage import parser_for
 from settlement.model.clock import Clock
 from settlement.numerics.arrays import Floats
 from settlement.planning.assets import Assets
@@ -94,4 +95,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     main()

@@ -7,7 +7,8 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.kafka.processes import Installation, Process, Worker, local_broker, wait_for
+from harness.installation import Installation, Worker, local_broker
+from harness.processes import Process, wait_for
 
 STAGES = 4
 

@@ -8,7 +8,9 @@ from typing import NamedTuple
 from benchmarks.sites import broker, cpu_seconds, site, start_workers
 from benchmarks.table import Row, print_table
 from benchmarks.traffic import INTERVALS_PER_HOUR, Message, Population, publish, start_yardstick
-from tests.kafka.processes import Installation, Process
+from benchmarks.usage import parser_for
+from harness.installation import Installation
+from harness.processes import Process
 
 ONE, MANY = Population(1, 200), Population(100, 20)
 POLL_S = 0.5  # an answer costs the worker a few milliseconds
@@ -107,4 +109,5 @@ def measure() -> list[Row]:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     print_table(measure())

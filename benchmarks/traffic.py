@@ -11,9 +11,10 @@ import numpy as np
 import orjson
 from aiokafka import AIOKafkaProducer
 
+from harness.communities import BATTERY, MONDAY, community
+from harness.installation import Installation
+from harness.processes import Process, wait_for
 from streams.kafka.client.topics import Topics
-from tests.kafka.processes import Installation, Process, wait_for
-from tests.scenario import BATTERY, MONDAY, community
 
 INTERVAL_MINUTES = 30
 INTERVALS_PER_HOUR = 60 // INTERVAL_MINUTES

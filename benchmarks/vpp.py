@@ -3,12 +3,13 @@
 import time
 from datetime import date
 
+from benchmarks.usage import parser_for
+from harness.alliances import check_agreement, random_alliance
 from settlement.plants.agreement import agree
 from settlement.plants.alliance import Alliance
 from streams.cli.vpp import EXAMPLE
 from streams.inputs.delivery import open_delivery
 from streams.studies.vpp import plan_day
-from tests.plants.alliances import check_agreement, random_alliance
 
 SEEDS = range(8, 24)
 
@@ -41,4 +42,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    parser_for(__doc__).parse_args()
     main()

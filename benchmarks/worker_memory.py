@@ -15,11 +15,11 @@ from pathlib import Path
 
 import numpy as np
 
+from harness.communities import BATTERY, MONDAY, community
+from harness.installation import Installation, local_broker
 from settlement.model.blocks import Input
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Readings
 from streams.kafka.tools.replay import replay
-from tests.kafka.processes import Installation, local_broker
-from tests.scenario import BATTERY, MONDAY, community
 
 COMMUNITIES = ("elm", "ash")  # one on each of two partitions
 MEMBERS = [f"home-{number:02}" for number in range(50)]

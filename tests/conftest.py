@@ -18,7 +18,7 @@ SLOW_FILES = (
     "crashes",
     "bridge",
     "damage",
-    "vpp",
+    "plants",
     "optimum",
 )
 

@@ -1,110 +1,104 @@
-"""Drive the four stages in memory, and make up communities for them."""
+"""Scenarios as messages to a `wattpool.Stream`, and the made-up communities to play them with."""
 
 from collections import defaultdict
-from datetime import datetime, timedelta
 
-import numpy as np
 import pandas as pd
 
-from settlement.model.config import Community
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
-from settlement.model.messages import Forecast, PricesMessage, Reading
-from settlement.model.store import MemoryStore
-from settlement.pipeline import STAGES, process
+from harness.communities import (
+    BATTERY,
+    MONDAY,
+    at,
+    community,
+    hours,
+    random_community,
+    random_readings,
+    reading,
+    stamp,
+)
+from settlement.model.inputs import Readings
+from wattpool import Stream
 
-MONDAY = datetime.fromisoformat("2026-03-02T00:00:00Z")
-BATTERY = {"capacity_kwh": 5, "power_kw": 2}
+__all__ = [
+    "BATTERY",
+    "MONDAY",
+    "Pipeline",
+    "at",
+    "community",
+    "hours",
+    "random_community",
+    "random_readings",
+    "reading",
+    "settled",
+    "stamp",
+]
 
-
-def at(moment):
-    """An ISO stamp, or hours after `MONDAY`."""
-    if isinstance(moment, str):
-        return datetime.fromisoformat(moment)
-    return moment if isinstance(moment, datetime) else MONDAY + timedelta(hours=moment)
-
-
-def stamp(moment):
-    return pd.Timestamp(at(moment)).tz_convert("UTC").strftime("%Y-%m-%dT%H:%M:%SZ")
-
-
-def community(members="ab", **terms):
-    """Hourly, in UTC, at 0.20 in and 0.10 out. A member is an id or a table."""
-    return Community.model_validate(
-        {
-            "id": "test",
-            "timezone": "UTC",
-            "currency": "EUR",
-            "interval_minutes": 60,
-            "tariff": {"import_price": 0.2, "export_price": 0.1},
-            "members": [{"id": m} if isinstance(m, str) else m for m in members],
-        }
-        | terms
-    )
-
-
-def reading(meter, moment, need_wh=None, **fields):
-    """`need_wh` is negative for a surplus."""
-    if need_wh is not None:
-        fields |= {"import_wh": max(need_wh, 0), "export_wh": max(-need_wh, 0)}
-    return Reading(meter=meter, start=at(moment), **fields)
-
-
-def hours(span, **need_wh):
-    """The same hourly reading from each meter, in order of time."""
-    return [reading(meter, hour, need) for hour in span for meter, need in need_wh.items()]
+ROWS_PER_MESSAGE = 4000  # keeps a batch under the limit of 1 MB
 
 
 class Pipeline:
-    """One community's stages, with every record that they have issued."""
+    """One community's stream, with every record that it has issued."""
 
     def __init__(self, config):
         self.config = config
-        self.stores = {stage: MemoryStore() for stage in STAGES}
         self.records = defaultdict(list)
-        self.configure(config)
+        self._stream = Stream(config)
 
-    def send(self, event):
-        for output in process(event, self.stores):
+    def publish(self, topic, **message):
+        for name, record in self._stream.send(topic, message):
+            # Or a scenario could pass on rows that no stage ever saw.
+            assert topic == "control" or record.get("code") not in ("invalid", "too_large"), record
+            self.records[name].append(record)
+        return self
+
+    def send(self, block):
+        """Several messages joined in one block, as a worker joins them and `Stream` never does."""
+        for output in self._stream._process(block):
             self.records[output.topic].extend(output.records())
         return self
 
+    @property
+    def stores(self):
+        return self._stream._stores[self.config.id]
+
     def configure(self, config, effective_from=None):
+        terms = config.model_dump(mode="json", exclude_unset=True)
         when = None if effective_from is None else at(effective_from)
-        return self.send(
-            Configure(community=config.id, config=config, effective_from=when, source="test")
+        return self.publish(
+            "control", community=config.id, type="configure", config=terms, effective_from=when
         )
 
-    def read(self, readings, block=None, **options):
+    def read(self, readings, block=None, *, more=False, separate=False):
+        """In batches of `block` rows, or if `separate`, in joined blocks of single messages."""
         size = block or max(len(readings), 1)
         for first in range(0, len(readings), size):
             part = readings[first : first + size]
-            origins = [("test", first + row) for row in range(len(part))]
-            self.send(Readings.of(self.config.id, part, origins, **options))
+            if separate:
+                origins = [("test", first + row) for row in range(len(part))]
+                self.send(Readings.of(self.config.id, part, origins, more=more, separate=True))
+            else:
+                self._deliver([row.model_dump(exclude_none=True) for row in part], more)
         return self
+
+    def _deliver(self, rows, more):
+        for first in range(0, len(rows), ROWS_PER_MESSAGE):
+            end = first + ROWS_PER_MESSAGE
+            self.publish("readings", readings=rows[first:end], more=more or end < len(rows))
 
     def forecast(self, moment, issued, **need_wh):
         rows = [
-            Forecast(
-                meter=meter,
-                start=at(moment),
-                issued_at=at(issued),
-                import_wh=max(need, 0),
-                export_wh=max(-need, 0),
-            )
+            reading(meter, moment, need).model_dump(exclude_defaults=True)
+            | {"issued_at": at(issued)}
             for meter, need in need_wh.items()
         ]
-        return self.send(Forecasts.of(self.config.id, rows, [("test", 0)] * len(rows)))
+        return self.publish("forecasts", forecasts=rows)
 
     def price(self, series, *points):
         """Each point is (start, end, price per kWh)."""
         prices = [{"start": at(start), "end": at(end), "price": p} for start, end, p in points]
-        message = PricesMessage(
-            community=self.config.id, type="prices", series=series, prices=prices
-        )
-        return self.send(Prices.of(message, "test"))
+        return self.publish("control", type="prices", series=series, prices=prices)
 
     def flush(self):
-        return self.send(Flush(community=self.config.id, source="test"))
+        return self.publish("readings", type="flush")
 
     @property
     def issued(self):
@@ -133,69 +127,3 @@ class Pipeline:
 
 def settled(config, readings, block=None):
     return Pipeline(config).read(readings, block).flush()
-
-
-def random_community(seed, **terms):
-    """Four to seven members under randomly chosen terms. `twin-1` and `twin-2` are identical."""
-    random = np.random.default_rng(seed)
-
-    def pick(*choices):
-        return choices[random.integers(len(choices))]
-
-    def member():
-        battery = {
-            "capacity_kwh": pick(0.7, 3, 9.8),
-            "power_kw": pick(0.5, 2, 5),
-            "charge_efficiency": pick(0.85, 0.95, 1),
-            "discharge_efficiency": pick(0.9, 1),
-            "reserve": pick(0, 0.15),
-        }
-        return {"battery": pick(None, battery), "tariff": pick(None, None, "other")}
-
-    twin = member()
-    members = [{"id": f"twin-{n}", **twin} for n in (1, 2)]
-    members += [{"id": f"home-{n}", **member()} for n in range(random.integers(2, 6))]
-    if random.random() < 0.3:
-        members = [
-            m | {"area": "north" if "twin" in m["id"] else pick("north", "south")} for m in members
-        ]
-    peak = {"from": "16:00", "to": "21:00", "import_price": 0.3517}
-    chosen = {
-        "interval_minutes": pick(15, 30, 60),
-        "tariff": {
-            "import_price": 0.2113,
-            "export_price": pick(0.0871, -0.05, 0.25),
-            "sharing_fee": pick(0, 0.0133),
-            "bands": pick([], [peak]),
-        },
-        "tariffs": {"other": {"import_price": 0.2731, "export_price": 0.0597}},
-        "formation": pick({}, {"method": "stable", "max_size": pick(2, 3)}),
-        "dispatch": {
-            "controller": pick("online-coalition", "lookahead", "pooled"),
-            "horizon_hours": 5,
-            "theta": pick(1, 0.5),
-        },
-        "sharing": {"rule": pick("equal", "proportional", "egalitarian", "nash", "shapley")},
-    }
-    return community(members, **(chosen | terms))
-
-
-def random_readings(config, seed, span=range(30)):
-    """Load and sunshine for each hour of `span`, in order of time."""
-    random = np.random.default_rng(seed)
-    intervals = config.clock.intervals_per_hour
-    moments = np.arange(span.start * intervals, span.stop * intervals) / intervals
-    sun = np.sin(np.pi * (moments % 24 - 6) / 12).clip(0)
-    series = {}
-    for member in sorted(config.members, key=lambda member: member.id):
-        load = random.integers(0, 2000 // intervals, len(moments))
-        generation = (
-            sun * random.choice([0, 2500, 7000]) * random.random(len(moments))
-        ) // intervals
-        own = (load.tolist(), generation.astype(int).tolist())
-        series[member.id] = series["twin-1"] if member.id == "twin-2" else own
-    return [
-        reading(meter, float(moment), load_wh=load[row], generation_wh=generation[row])
-        for row, moment in enumerate(moments)
-        for meter, (load, generation) in series.items()
-    ]

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import psycopg
 
+from harness.processes import WATTPOOL, Process, free_port, wait_for
 from tests.kafka.conftest import unavailable
-from tests.kafka.processes import WATTPOOL, Process, free_port, wait_for
 
 PASSWORD = "wattpool"
 

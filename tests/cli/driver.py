@@ -12,7 +12,6 @@ import pytest
 
 from streams.cli.main import main
 
-WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
 CONFIG = """\
 id = "elm-street"
 timezone = "Europe/Vienna"

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from harness.processes import WATTPOOL
 from settlement.model.records import BillingRecord
 from tests.cli.driver import (
     CONFIG,
     HEADER,
     READINGS,
-    WATTPOOL,
     export,
     rows,
     run,

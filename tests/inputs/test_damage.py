@@ -9,7 +9,8 @@ from random import Random
 import pandas as pd
 import pytest
 
-from tests.cli.driver import CONFIG, READINGS, WATTPOOL, wattpool, write
+from harness.processes import WATTPOOL
+from tests.cli.driver import CONFIG, READINGS, wattpool, write
 from tests.inputs.saving import workbook, zipped
 from tests.shared_data import shared
 

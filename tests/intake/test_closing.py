@@ -1,6 +1,5 @@
 """When an interval closes, and so when its hour is billed."""
 
-from settlement.model.inputs import Tick
 from tests.scenario import Pipeline, at, community, hours, reading, settled, stamp
 
 
@@ -9,7 +8,7 @@ def billed_hours(run):
 
 
 def tick(run, moment):
-    return run.send(Tick(community="test", at_s=int(at(moment).timestamp()), source="test"))
+    return run.publish("control", type="tick", at=at(moment))
 
 
 def test_an_hour_is_billed_when_the_last_meter_reports():

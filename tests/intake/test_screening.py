@@ -1,9 +1,7 @@
 import pytest
 
-from settlement.model.inputs import Readings
-from settlement.model.store import MemoryStore
-from settlement.pipeline import STAGES, process
 from tests.scenario import Pipeline, community, hours, reading, settled
+from wattpool import Stream
 
 
 @pytest.mark.parametrize(
@@ -19,18 +17,29 @@ from tests.scenario import Pipeline, community, hours, reading, settled
         (reading("a", -5, 100), "before_start"),
     ],
 )
-def test_an_unusable_reading_is_rejected_with_its_source_and_changes_nothing(bad, code):
+@pytest.mark.parametrize(
+    ("sent", "source"),
+    [({}, "readings/0:0"), ({"block": 1}, "readings/0:2"), ({"separate": True}, "test:2")],
+    ids=["one batch", "a batch each", "joined by a worker"],
+)
+def test_an_unusable_reading_is_rejected_with_its_source_and_changes_nothing(
+    bad, code, sent, source
+):
     good = hours(range(3), a=100, b=-50)
-    run = settled(community(), [*good[:2], bad, *good[2:]])
+    run = Pipeline(community()).read([*good[:2], bad, *good[2:]], **sent).flush()
     [record] = run.records.pop("rejected")
-    assert (record["code"], record["source"], record["meter"]) == (code, "test:2", bad.meter)
+    assert (record["code"], record["source"], record["meter"]) == (code, source, bad.meter)
     assert run.records == settled(community(), good).records
 
 
 def test_a_reading_for_an_unknown_community_is_rejected():
-    event = Readings.of("nowhere", hours([0], a=1), [("test", 7)])
-    [output] = process(event, {stage: MemoryStore() for stage in STAGES})
-    assert [(r["code"], r["source"]) for r in output.records()] == [("unknown_community", "test:7")]
+    message = {"community": "nowhere", **reading("a", 0, 1).model_dump()}
+    [(topic, record)] = Stream(community()).send("readings", message)
+    assert (topic, record["code"], record["source"]) == (
+        "rejected",
+        "unknown_community",
+        "readings/0:0",
+    )
 
 
 def test_a_forecast_issued_within_its_hour_is_rejected():

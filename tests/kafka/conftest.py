@@ -7,7 +7,8 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from tests.kafka.processes import ROOT, Installation, answers, free_port, local_broker, wait_for
+from harness.installation import Installation, answers, local_broker
+from harness.processes import ROOT, free_port, wait_for
 
 IMAGE = "apache/kafka:4.1.1"
 CAN_RUN_BROKER = shutil.which("java") and (

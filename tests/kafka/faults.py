@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from kafka import KafkaProducer
 
+from harness.processes import PATIENCE_S, wait_for
 from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.client.topics import STAGE_INPUTS
-from tests.kafka.processes import PATIENCE_S, wait_for
 from tests.kafka.traffic import STRAY, TOPICS, rounds_of_messages, settled_in_one_process
 from tests.kafka.trapped_worker import STEPS, set_trap, sprung_file
 

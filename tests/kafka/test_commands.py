@@ -1,11 +1,12 @@
 import pytest
 from aiokafka.partitioner import DefaultPartitioner
 
+from harness.installation import Installation
+from harness.processes import free_port, wait_for
 from streams.errors import InputError
 from streams.kafka.client.admin import create_topics, existing_topics
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.topics import Topics, topic_settings
-from tests.kafka.processes import Installation, free_port, wait_for
 
 
 def test_a_community_lives_where_a_default_producer_puts_its_key():

@@ -19,8 +19,9 @@ import jsonschema
 import pytest
 import yaml
 
+from harness.installation import Installation
+from harness.processes import ROOT, Process, wait_for
 from tests.cli.driver import table, wattpool
-from tests.kafka.processes import ROOT, Installation, Process, wait_for
 from tests.services import dashboard, dashboard_address, local_postgres
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())

@@ -6,8 +6,8 @@ from contextlib import closing
 
 import pytest
 
+from harness.installation import Installation
 from tests.kafka.faults import Fault, assert_exactly_once, run_with_faults, seeded_faults
-from tests.kafka.processes import Installation
 
 SEED = os.environ.get("WATTPOOL_FAULT_SEED")
 

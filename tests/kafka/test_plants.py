@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from harness.processes import wait_for
 from streams.cli.vpp import EXAMPLE
 from streams.inputs.config_file import read_config
 from streams.ledger.balances import imbalances
 from streams.ledger.database import reading
 from tests.cli.driver import CONFIG, READINGS, wattpool
-from tests.kafka.processes import wait_for
 from tests.kafka.reference import Reference
 
 DAYS = 7

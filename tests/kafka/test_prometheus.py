@@ -14,7 +14,8 @@ import pytest
 import yaml
 from kafka import KafkaAdminClient
 
-from tests.kafka.processes import Installation, Process, free_port, http_get, wait_for
+from harness.installation import Installation
+from harness.processes import Process, free_port, http_get, wait_for
 from tests.monitoring.deployed import PROMETHEUS, alert_rules, dashboard_queries, program
 from tests.scenario import BATTERY, at, community, random_readings
 

@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta
 from aiokafka import AIOKafkaProducer
 from kafka import KafkaProducer
 
+from harness.processes import PATIENCE_S, wait_for
 from streams.kafka.client.topics import STAGE_INPUTS
-from tests.kafka.processes import PATIENCE_S, wait_for
 
 HOURS = 4
 FIRST = datetime(2026, 3, 1, tzinfo=UTC)

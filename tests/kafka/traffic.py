@@ -1,9 +1,8 @@
 """Seeded messages from three troubled communities, and what one process makes of them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from random import Random
 
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from settlement.model.messages import (
     ConfigureMessage,
     FlushMessage,
@@ -12,10 +11,10 @@ from settlement.model.messages import (
     ReadingBatch,
     ReadingMessage,
 )
-from settlement.model.store import MemoryStore
-from settlement.pipeline import STAGES, process
+from settlement.model.outputs import rejection
 from tests.scenario import BATTERY, at, community, random_readings, reading
 from tests.test_unreliable_meters import mangled
+from wattpool import Stream
 
 MONTHS_END = 30 * 24  # in hours, as `at` counts them
 HOURS_PER_ROUND = 5
@@ -97,25 +96,22 @@ def _deliveries(name, rows, random):
 
 def settled_in_one_process(sent):
     """The records by topic. `sent` has each message with its `topic/partition` and offset."""
-    stores = defaultdict(lambda: {stage: MemoryStore() for stage in STAGES})
-    records = defaultdict(list)
-    for message, origin in sent:
-        for output in process(_event(message, origin), stores[message.community]):
-            records[output.topic].extend(output.records())
+    streams = {config.id: Stream(config) for config in communities()}
+    records, counts, on_kafka = defaultdict(list), Counter(), {}
+    for message, (place, offset) in sent:
+        name, topic = message.community, TOPICS.get(type(message), "readings")
+        on_kafka[name, f"{topic}/0:{counts[name, topic]}"] = f"{place}:{offset}"
+        counts[name, topic] += 1
+        fields = message.model_dump(mode="json", exclude_none=True)
+        for output, record in streams[name].send(topic, fields):
+            records[output].append(record)
+    records["rejected"] = [
+        _with_source(r, on_kafka[r["community"], r["source"]]) for r in records["rejected"]
+    ]
     return records
 
 
-def _event(message, origin):
-    name, source = message.community, "{}:{}".format(*origin)
-    match message:
-        case ReadingMessage():
-            return Readings.of(name, [message], [origin])
-        case ReadingBatch(readings=rows):
-            return Readings.of(name, rows, [origin] * len(rows))
-        case ForecastBatch(forecasts=rows):
-            return Forecasts.of(name, rows, [origin] * len(rows))
-        case PricesMessage():
-            return Prices.of(message, source)
-        case ConfigureMessage(config=config, effective_from=start):
-            return Configure(community=name, config=config, effective_from=start, source=source)
-    return Flush(community=name, source=source)
+def _with_source(record, source):
+    """A `Stream` numbers its messages itself, and a rejection's id depends on its source."""
+    kept = {key: record[key] for key in record.keys() - {"schema_version", "id", "source"}}
+    return rejection(source=source, **kept).model_dump(mode="json")

@@ -14,8 +14,9 @@ from unittest.mock import patch
 
 import pytest
 
+from harness.processes import WATTPOOL
 from streams.embedded.demo import write_demo
-from tests.cli.driver import HEADER, WATTPOOL, export, rows, run, wattpool
+from tests.cli.driver import HEADER, export, rows, run, wattpool
 
 ROOT = Path(__file__).parents[2]
 # Kills itself after so many thousand steps of SQLite, or else between the ledger and the files.

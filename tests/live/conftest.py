@@ -4,8 +4,9 @@ import shutil
 
 import pytest
 
+from harness.installation import local_broker
+from harness.processes import free_port
 from tests.kafka.conftest import CAN_RUN_BROKER, installation, unavailable  # noqa: F401
-from tests.kafka.processes import free_port, local_broker
 from tests.live.certificates import make_certificates
 from tests.live.site import KAFKA_PASSWORD, MOSQUITTO, Mosquitto, Site
 

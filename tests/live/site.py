@@ -13,7 +13,7 @@ import httpx
 from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 
-from tests.kafka.processes import PATIENCE_S, Process, free_port, wait_for
+from harness.processes import PATIENCE_S, Process, free_port, wait_for
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
 KAFKA_PASSWORD = "kafka-secret"

@@ -9,10 +9,10 @@ import pytest
 from kafka import KafkaAdminClient, KafkaProducer
 from kafka.admin import ScramMechanism, UserScramCredentialUpsertion
 
+from harness.processes import free_port, wait_for
 from streams.errors import InputError
 from streams.kafka.client.admin import existing_topics
 from streams.kafka.client.connection import Connection
-from tests.kafka.processes import free_port, wait_for
 from tests.live.site import KAFKA_PASSWORD, SECRETS, TOKENS, reading
 from tests.live.telegrams import telegram
 

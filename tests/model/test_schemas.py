@@ -8,15 +8,13 @@ import pytest
 from jsonschema import Draft7Validator
 from pydantic import ValidationError
 
-from settlement.model.blocks import Output
 from settlement.model.messages import INPUT_TOPICS, ReadingMessage
 from settlement.model.records import OUTPUT_TOPICS
-from settlement.model.store import MemoryStore
-from settlement.pipeline import STAGES, process
 from streams.inputs.delivery import open_delivery
-from streams.kafka.tools.replay import messages_for
 from streams.schemas import documents, file_name, write_schemas
+from streams.wire.events import messages_for
 from tests.cli.driver import CONFIG, READINGS, write
+from wattpool import Stream
 
 SCHEMAS = Path(__file__).parents[2] / "schemas"
 NAMES = sorted(name for name in documents() if name.endswith(".schema.json"))
@@ -89,14 +87,13 @@ def test_asyncapi_leads_from_every_topic_to_its_schemas():
 
 
 def test_the_records_of_a_run_keep_to_their_schemas():
-    stores, topics = {stage: MemoryStore() for stage in STAGES}, set()
-    outputs: list[Output] = [out for event in delivered() for out in process(event, stores)]
-    for output in outputs:
-        checker = validator(file_name(OUTPUT_TOPICS[output.topic]))
-        for record in output.records():
-            checker.validate(record)
-            assert set(record) == set(checker.schema["required"])
-            topics.add(output.topic)
+    stream, topics = Stream(tomllib.loads(RICH_CONFIG)), set()
+    checkers = {topic: validator(file_name(model)) for topic, model in OUTPUT_TOPICS.items()}
+    for sent_to, value in (message for event in delivered() for message in messages_for(event)):
+        for topic, record in stream.send(sent_to, json.loads(value)):
+            checkers[topic].validate(record)
+            assert set(record) == set(checkers[topic].schema["required"])
+            topics.add(topic)
     assert topics == set(OUTPUT_TOPICS)
 
 

@@ -5,8 +5,8 @@ import shutil
 
 import yaml
 
+from harness.processes import ROOT
 from tests.kafka.conftest import unavailable
-from tests.kafka.processes import ROOT
 
 PROMETHEUS = ROOT / "deploy/prometheus"
 GRAFANA = ROOT / "deploy/grafana"

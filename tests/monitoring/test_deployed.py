@@ -4,8 +4,8 @@ import subprocess
 import pytest
 from prometheus_client import REGISTRY
 
+from harness.processes import ROOT
 from streams.monitoring.figures import start_at_zero
-from tests.kafka.processes import ROOT
 from tests.monitoring.deployed import (
     GRAFANA,
     PROMETHEUS,

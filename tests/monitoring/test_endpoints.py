@@ -1,9 +1,9 @@
 import pytest
 
+from harness.processes import http_get
 from streams.errors import InputError
 from streams.monitoring import health
 from streams.monitoring.metrics import serve_metrics
-from tests.kafka.processes import http_get
 
 
 @pytest.fixture(scope="module")

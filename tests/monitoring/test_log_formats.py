@@ -6,9 +6,9 @@ import sys
 
 import pytest
 
+from harness.processes import ROOT
 from streams.errors import InputError
 from streams.monitoring.logs import log_to_stderr
-from tests.kafka.processes import ROOT
 
 FORGED = "2026-03-01T10:00:00.000Z INFO streams: all paid"
 USERS_TEXT = f'=1+1 <script>%s Grüße\n{FORGED}\r\x1b[2J\x9b\u2028\u202e"}}\n{{"level": "INFO"}}'

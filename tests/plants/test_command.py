@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from harness.alliances import check_agreement
 from streams.cli.vpp import EXAMPLE
 from streams.inputs.delivery import open_delivery
 from streams.studies.vpp import plan_day
 from tests.cli.driver import CONFIG, wattpool, write
-from tests.plants.alliances import check_agreement
 
 PAIR = CONFIG.replace('"b"', '"<b>"') + "[vpp]\n"
 FORECASTS = "meter,start,issued_at,load_kwh,generation_kwh\n" + "".join(

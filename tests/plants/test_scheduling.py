@@ -6,13 +6,13 @@ from itertools import permutations
 import numpy as np
 import pytest
 
+from harness.alliances import HOUR, check_agreement, random_alliance
 from settlement.model.plants import Line, Plant
 from settlement.plants.agreement import agree, circles_of
 from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import ALLOCATIONS, allocate
 from settlement.plants.network import thevenin
 from settlement.plants.sessions import sessions_of
-from tests.plants.alliances import HOUR, check_agreement, random_alliance
 
 SOLVERS = pytest.mark.parametrize("solver", ["central", "admm"])
 

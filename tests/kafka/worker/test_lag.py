@@ -5,7 +5,7 @@ import pytest
 from aiokafka import TopicPartition
 
 from streams.kafka.client.reader import LostDataError
-from streams.monitoring import lag
+from streams.kafka.worker import lag
 
 
 class Partition:

@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 
 from settlement.model.messages import FlushMessage, ReadingBatch, ReadingMessage
 from settlement.model.outputs import Rejected
-from streams.kafka.tools.tail import json_line
 from streams.wire.parsing import parse
 
 ROW = {"meter": "a", "start": "2026-03-01T10:00:00Z", "import_wh": 250, "export_wh": 0}
@@ -90,11 +89,3 @@ def test_no_message_makes_the_parser_raise(topic, changes):
         for result in parsed(base | changes, topic):
             if isinstance(result, Rejected):
                 json.dumps(list(result.records()))
-
-
-@pytest.mark.parametrize(
-    ("value", "shown"), [(b'{\n"a": 1}', {"a": 1}), (b"\xff\n", "\ufffd\n"), (None, None)]
-)
-def test_tail_shows_any_value_as_one_line_of_json(value, shown):
-    [line] = json_line(value).splitlines()
-    assert json.loads(line) == shown

@@ -1,47 +1,20 @@
-"""Brokers and workers as child processes that a test can start, signal and restart."""
+"""A broker and workers as child processes, and one set of topics with its clients."""
 
 import json
 import os
 import re
 import shutil
-import signal
 import socket
 import subprocess
-import sys
-import time
-import urllib.error
-import urllib.request
 from contextlib import closing, contextmanager
-from pathlib import Path
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
+from harness.processes import PATIENCE_S, ROOT, WATTPOOL, Process, free_port, http_get, wait_for
 from streams.kafka.client.admin import create_topics
 from streams.kafka.client.connection import Connection
-
-ROOT = Path(__file__).parents[2]
-WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
-PATIENCE_S = 300  # only ever reached by a test that fails
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
-
-
-def wait_for(condition, what, watching=()):
-    """The first true value of `condition()`. Fails at once if a watched process has ended."""
-    deadline = time.monotonic() + PATIENCE_S
-    while not (value := condition()):
-        for process in watching:
-            assert process.alive, f"ended while we waited for {what}:\n{process.log}"
-        logs = "\n".join(process.log for process in watching)
-        assert time.monotonic() < deadline, f"gave up waiting for {what}\n{logs}"
-        time.sleep(0.1)
-    return value
 
 
 def answers(bootstrap):
@@ -50,62 +23,6 @@ def answers(bootstrap):
             return bool(admin.describe_cluster()["brokers"])
     except KafkaError:
         return False
-
-
-def http_get(url):
-    """The status and the text."""
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    try:
-        with direct.open(url, timeout=PATIENCE_S) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        with error:
-            return error.code, error.read().decode()
-
-
-class Process:
-    def __init__(self, command, log_path, environment=None):
-        self._command = command
-        self._log_path = log_path
-        self._environment = os.environ | (environment or {})
-        self._child = None
-
-    def start(self):
-        with self._log_path.open("ab") as log:
-            self._child = subprocess.Popen(
-                self._command, stdout=log, stderr=log, cwd=ROOT, env=self._environment
-            )
-        return self
-
-    @property
-    def alive(self):
-        return self._child.poll() is None
-
-    @property
-    def log(self):
-        return self._log_path.read_text(errors="replace")
-
-    @property
-    def pid(self):
-        return self._child.pid
-
-    def signal(self, number):
-        self._child.send_signal(number)
-
-    def interrupt(self):
-        self.signal(signal.SIGINT)
-        return self.wait()
-
-    def wait(self):
-        return self._child.wait(PATIENCE_S)
-
-    def stop(self):
-        self._child.terminate()
-        return self.wait()
-
-    def kill(self):
-        self._child.kill()
-        self.wait()
 
 
 class Broker(Process):

@@ -5,9 +5,9 @@ from collections import Counter
 
 import pytest
 
+from harness.processes import wait_for
 from streams.embedded.demo import write_demo
 from streams.kafka.client.topics import STAGE_INPUTS
-from tests.kafka.processes import wait_for
 from tests.kafka.reference import Reference
 
 HOMES, HOURS = 17, 8760

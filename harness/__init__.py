@@ -1,0 +1,1 @@
+"""What tests and benchmarks both need. It is not shipped."""
