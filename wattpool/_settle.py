@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
 
 from settlement.errors import InputError
 from settlement.intake.stage import context_in
@@ -21,6 +23,7 @@ from streams.inputs.tables.sources import File
 
 Table = str | PathLike[str] | pd.DataFrame
 Tables = Table | Iterable[Table]
+_NO_TABLES = (Mapping, bytes, np.ndarray, pd.Series, DataFrameGroupBy)  # though they are iterable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +35,7 @@ class Books:
     coalitions: pd.DataFrame
     rejected: pd.DataFrame
     notes: list[str]
-    """What was left out, repaired or estimated."""
+    """What the readers left out or repaired."""
 
     def __repr__(self) -> str:
         tables = ("bills", "statements", "rejected", "notes")
@@ -53,12 +56,13 @@ def settle(
     Raises `InputError`.
     """
     terms = Path(config) if isinstance(config, str | PathLike) else config_of(config)
-    files = _files(readings, "readings")
+    notes: list[str] = []
+    files = _files(readings, "readings", notes)
     if not files:
         raise InputError("readings: give at least one file or DataFrame")
-    others = _files(forecasts, "forecasts"), _files(prices, "prices")
+    others = _files(forecasts, "forecasts", notes), _files(prices, "prices", notes)
     stores, outcome = memory_stores(), Outcome()
-    with open_delivery(terms, files, *others, _hints(options or {})) as delivery:
+    with open_delivery(terms, files, *others, _hints(options)) as delivery:
         kept = (Bills, Statements, Rejected)
         outputs = [o for o in outputs_of(delivery, stores, outcome) if isinstance(o, kept)]
     context = context_in(stores["intake"])
@@ -72,21 +76,26 @@ def settle(
         statements=frames.statements_frame(statements),
         coalitions=frames.seats_in(bills),
         rejected=frames.rejections_frame(rejections),
-        notes=delivery.notes,
+        notes=[*notes, *delivery.notes],
     )
 
 
-def _files(given: object, name: str) -> list[File]:
+def _files(given: object, name: str, notes: list[str]) -> list[File]:
     if isinstance(given, str | PathLike):
         return [Path(given)]
     if isinstance(given, pd.DataFrame):
+        notes += (f"{name}: {column} has no value at all" for column in frames.empty_columns(given))
         return [frames.as_source(given, name)]
-    if not isinstance(given, Iterable) or isinstance(given, Mapping | bytes | pd.Series):
+    if not isinstance(given, Iterable) or isinstance(given, _NO_TABLES):
         raise InputError(f"{name}: give a path or a DataFrame, not {type(given).__name__}")
-    return [file for n, one in enumerate(given) for file in _files(one, f"{name}[{n}]")]
+    return [file for n, one in enumerate(given) for file in _files(one, f"{name}[{n}]", notes)]
 
 
-def _hints(options: Mapping[str, object]) -> FileHints:
+def _hints(options: Mapping[str, object] | None) -> FileHints:
+    if options is None:
+        return FileHints()
+    if not isinstance(options, Mapping):
+        raise InputError(f"options: give a dict, not {type(options).__name__}")
     for name in options.keys() - OPTIONS.keys():
         raise InputError(f"options: {unknown_name(str(name), OPTIONS)}")
     listed = {name: v if isinstance(v, list | tuple) else [v] for name, v in options.items()}

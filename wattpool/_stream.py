@@ -1,10 +1,12 @@
 """The four stages in memory, behind the topics' messages and records."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import orjson
 
 from settlement.errors import InputError
@@ -39,7 +41,7 @@ class Stream:
         `community` may be left out. As on Kafka, a message that cannot be used gives a record of
         `rejected`. Only what could not be published at all raises `InputError`.
         """
-        if topic not in INPUT_TOPICS:
+        if not isinstance(topic, str) or topic not in INPUT_TOPICS:
             raise InputError(f"topic: {unknown_name(str(topic), INPUT_TOPICS)}")
         origin = Origin(f"{topic}/0", self._sent[topic])
         value = self._encoded(message, origin)
@@ -61,12 +63,23 @@ class Stream:
             raise InputError(f"{origin}: a message is a dict, not {type(message).__name__}")
         fields = {"community": self._community, **message}
         try:
-            return orjson.dumps(fields, _plain, orjson.OPT_SERIALIZE_NUMPY)
+            value = orjson.dumps(fields, _plain, orjson.OPT_SERIALIZE_NUMPY)
         except orjson.JSONEncodeError as error:
             raise InputError(f"{origin}: the message cannot be written as JSON: {error}") from None
+        if b"null" in value and _has_infinity(fields):  # which would pass for a missing value
+            raise InputError(f"{origin}: the message cannot be written as JSON: it holds infinity")
+        return value
 
 
-def _plain(value: object) -> str:
+def _plain(value: object) -> str | None:
     if isinstance(value, datetime):  # pandas has a kind of its own
         return value.isoformat()
+    if type(value).__name__ == "NAType":  # missing, as NaN is; known by name to spare the import
+        return None
     raise TypeError
+
+
+def _has_infinity(value: object) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return any(map(_has_infinity, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, float | np.floating) and math.isinf(value)

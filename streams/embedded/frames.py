@@ -25,14 +25,37 @@ def as_source(frame: pd.DataFrame, name: str) -> Source:
         raise InputError(f"{name}:1: the column {column!r} appears twice")
     if frame.columns.empty:
         raise InputError(f"{name}: the DataFrame has no columns")
-    # A column of objects may mix numbers, text and times; the reader names the cell at fault.
-    mixed = {column: "string" for column, kind in frame.dtypes.items() if kind == np.dtype("O")}
     content = io.BytesIO()
     try:
-        frame.astype(mixed).to_parquet(content, index=False)
-    except (pa.ArrowException, ValueError) as error:
+        plain = pd.DataFrame({column: _plain(frame[column]).array for column in frame.columns})
+        plain.to_parquet(content, index=False)
+    except (pa.ArrowException, TypeError, ValueError) as error:
         raise InputError(f"{name}: it holds more than text, numbers and times: {error}") from None
     return in_memory(name, content.getvalue())
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Numbers, times or text. Parquet would store a duration or a period as a bare number."""
+    if isinstance(column.dtype, pd.CategoricalDtype | pd.SparseDtype):
+        return _plain(pd.Series(np.asarray(column)))
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return pd.Series(pd.PeriodIndex(column).to_timestamp())
+    if column.dtype.kind in "iufM" or isinstance(column.dtype, pd.StringDtype):
+        return column
+    # Objects may mix numbers, text and times; the reader names the cell at fault.
+    return column.astype(object).map(_text, na_action="ignore").astype("string")
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float) and cell.is_integer():  # meter 2.0 is meter 2, as among floats
+        return str(int(cell))
+    return cell.decode() if isinstance(cell, bytes) else str(cell)
+
+
+def empty_columns(frame: pd.DataFrame) -> list[str]:
+    """Of energy. pandas leaves one behind, in silence, when two indexes do not line up."""
+    energy = ((str(name), cells) for name, cells in frame.items() if str(name).endswith("wh"))
+    return [name for name, cells in energy if cells.isna().all()]
 
 
 def latest_bills(blocks: Iterable[Bills]) -> pd.DataFrame:
