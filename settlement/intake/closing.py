@@ -1,4 +1,38 @@
-"""Drive the `accept` kernel: load the pages it needs, and do what it stops for."""
+"""Drive the `accept` kernel: load the pages it needs, and do what it stops for.
+
+The frontier is the next interval to close. It is due once every meter has reported it, or most
+meters are a grace past it, or a flush or a tick has forced it. Left of the bar is
+`accept.advance`, on it are its six reasons to stop, and right of it is what `_Pass.run` does then.
+To "pass on" is to yield the intervals closed so far, and to note the corrected hours.
+
+         load pages and prices
+                  │                        kernel │ driver
+                  ▼                               │
+    ┌──▶ is the frontier due? ── no ──┐           │
+    │             │ yes               │           │
+    │    its hour has no price ───────────▶ UNPRICED         pass on; report it once; resume,
+    │             │                   │           │          taking rows but closing nothing
+    │    corrections are waiting ─────────▶ CORRECTIONS_DUE  pass on; save; release them; resume
+    │             │                   │           │
+    │    a meter owes a channel ──────────▶ GAP              estimate it; resume
+    │             │                   │           │
+    │    move the frontier on         │           │
+    │    past the priced pages ───────────▶ AT_LIMIT         pass on; save; begin a new pass,
+    ├─────────────┘                   │           │          with twice the hours ahead
+    │             ┌───────────────────┘           │
+    │             ▼                               │
+    │    no row is left ──────────────────▶ ROWS_DONE        pass on; save; finish, or begin a
+    │             │                               │          new pass with the next rows
+    │    the row's interval has closed,           │
+    │    but is not yet passed on ────────▶ CLOSED_DUE       pass on; resume at the same row
+    │             │                               │
+    │    refuse the row, or write it              │
+    │    it corrects a closed interval,           │
+    │    and came as its own message ─────▶ CORRECTIONS_DUE  as above, resuming at the next row
+    └─────────────┘                               │
+
+Each test leads right if it holds, and down if not. The kernel always resumes at the top.
+"""
 
 from collections.abc import Generator, Iterator
 

@@ -1,5 +1,6 @@
 """The manual's examples work, and it leaves out no key or field."""
 
+import ast
 import json
 import re
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import get_args
 
 import pytest
 
+from settlement.intake import closing
 from settlement.model.config import Community
 from settlement.model.records import OUTPUT_TOPICS, RejectionCode
 from settlement.sharing.rules import RULES
@@ -15,7 +17,10 @@ from streams.ledger.queries import billing_records
 from streams.schemas import json_schema
 from tests.cli.driver import CONFIG, export, run, statements
 
-DOCS = Path(__file__).parents[2] / "docs"
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PACKAGES = "benchmarks|harness|settlement|streams|tests"
 
 
 def page(name):
@@ -72,6 +77,13 @@ def test_the_python_example_runs():
     assert sum(names["split"].shares.values()) == pytest.approx(18)
 
 
+def test_the_examples_of_the_python_page_run():
+    names = {}
+    for example in examples("python.md", "python"):
+        exec(example, names)
+    assert {"books", "stream"} <= names.keys()
+
+
 def test_the_example_of_a_new_rule_works(monkeypatch):
     [example] = examples("development.md", "python")
     exec(example, names := {})
@@ -81,10 +93,41 @@ def test_the_example_of_a_new_rule_works(monkeypatch):
 
 
 def test_every_link_leads_somewhere():
-    for path in [DOCS.parent / "README.md", *DOCS.glob("*.md")]:
+    for path in PAGES:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", path.read_text("utf-8")):
             target = path.parent / file if file else path
             assert target.exists(), (path.name, file)
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
             anchors = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
             assert anchor in anchors, (path.name, file, anchor)
+
+
+def test_the_readme_lists_every_page():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    assert [path.name for path in PAGES[1:] if f"](docs/{path.name}) |" not in readme] == []
+
+
+def test_every_source_path_and_module_exists():
+    text = "\n".join(path.read_text("utf-8") for path in PAGES)
+    folders = rf"{PACKAGES}|wattpool|deploy|examples|schemas|\.ci"
+    paths = re.findall(rf"(?<![\w/.-])(?:{folders})/(?:[\w./-]*\w)?", text)
+    modules = re.findall(rf"python -m ((?:{PACKAGES})[\w.]*\w)", text)
+    paths += [f"{module.replace('.', '/')}.py" for module in modules if "." in module]
+    assert len(paths) > 50
+    assert [path for path in paths if not (ROOT / path).exists()] == []
+
+
+def test_the_way_from_a_reading_to_its_bill_names_what_its_files_define():
+    section = page("development.md").split("## From a reading to its bill")[1].split("\n## ")[0]
+    rows = [line.split("|")[1:3] for line in section.splitlines() if line.startswith("| `")]
+    assert len(rows) > 10
+    for file, names in rows:
+        module = ast.parse((ROOT / file.strip(" `")).read_text("utf-8"))
+        defined = {getattr(node, "name", None) for node in module.body}
+        assert {name.strip(" `") for name in names.split(",")} <= defined, file
+
+
+def test_closing_is_drawn_with_every_reason_to_stop():
+    source = (ROOT / "settlement/intake/accept.py").read_text("utf-8")
+    [reasons] = re.findall(r"^(ROWS_DONE, .*) = range", source, re.MULTILINE)
+    assert set(re.findall(r"▶ ([A-Z_]+)", closing.__doc__)) == set(reasons.split(", "))
