@@ -2,10 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
+from numbers import Real
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -38,13 +39,16 @@ def split_cost(
     seed: int = 0,
 ) -> Shares[Player]:
     """Split the cost of all players. `tree` is nested lists of them. Raises `GameError`."""
-    if rule not in RULES:
-        raise GameError(unknown_name(rule, RULES))
+    if not isinstance(players, Collection) or not all(isinstance(p, Hashable) for p in players):
+        raise GameError("players is a list of names, or of other hashable values")
+    players = list(players)
+    if not isinstance(rule, str) or rule not in RULES:
+        raise GameError(unknown_name(str(rule), RULES))
     if RULES[rule].needs_energy:
         raise GameError(f"`{rule}` needs the members' energy, not only their costs")
     if cause := refusal(rule, len(players)):
         raise GameError(cause)
-    if samples is not None and samples < 1:
+    if samples is not None and not (isinstance(samples, Real) and samples >= 1):
         raise GameError("samples must be at least 1")
     splits = RULES[rule].split(Games.of(_game(players, cost, tree, samples, seed)))
     shares, errors = (
@@ -93,12 +97,18 @@ def _game(
 ) -> Game:
     if not players or len(set(players)) < len(players):
         raise GameError("a game needs at least one player, and each only once")
+    if not callable(cost):
+        raise GameError("cost is a function of a frozenset of players")
     check_tree(tree or [], players)
 
     @lru_cache(maxsize=2**16)
     def checked_cost(packed: bytes) -> float:
         coalition = frozenset(compress(players, packed))
-        value = float(cost(coalition)) if coalition else 0.0
+        given = cost(coalition) if coalition else 0.0
+        try:
+            value = float(given)
+        except (TypeError, ValueError):
+            raise GameError(f"the cost of {set(coalition)} is {given!r}") from None
         if not math.isfinite(value):
             raise GameError(f"the cost of {set(coalition)} is {value}")
         return value

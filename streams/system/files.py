@@ -16,6 +16,8 @@ def make_folder(path: Path) -> None:
 
 @contextmanager
 def unreadable(path: Path) -> Iterator[None]:
+    if "\0" in str(path):
+        raise InputError(f"{str(path)!r}: a file's name has no NUL character")
     try:
         yield
     except OSError as error:

@@ -79,7 +79,8 @@ class Chunk:
         """NaN where there is no value. `large` says that thousands would be no surprise."""
         cells, table = self.cells[column], self.table
         doubtful = large and table.separator in (";", "\t") and not table.decimal
-        if table.decimal != "," and not doubtful:
+        # A typed number has a point, whatever the text in other columns has.
+        if table.separator is None or (table.decimal != "," and not doubtful):
             try:
                 values: Floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
                 if np.isfinite(values).sum() == len(cells) - cells.null_count:
