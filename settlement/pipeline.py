@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from settlement.billing.stage import settlement
 from settlement.dispatch.stage import dispatch
 from settlement.formation.stage import formation
-from settlement.intake.stage import intake
+from settlement.intake.stage import intake, is_busy
 from settlement.model.blocks import Event, Input, Output
+from settlement.model.inputs import GoOn
 from settlement.model.store import MemoryStore, Store
 
 Stage = Callable[[Event, Store], Iterator[Event]]
@@ -24,7 +25,9 @@ def memory_stores() -> dict[str, MemoryStore]:
 
 def process(event: Input, stores: Mapping[str, Store]) -> Iterator[Output]:
     """Take one input through every stage in this process. `stores` has one for each stage."""
-    return _through(list(STAGES), event, stores)
+    yield from _through(list(STAGES), event, stores)
+    while is_busy(stores["intake"]):
+        yield from _through(list(STAGES), GoOn(community=event.community), stores)
 
 
 def _through(stages: list[str], event: Event, stores: Mapping[str, Store]) -> Iterator[Output]:

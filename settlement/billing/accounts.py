@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from settlement.billing.billable import BOOKED
 from settlement.billing.month import Lines, month_lines
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
-from settlement.model.outputs import Statements, record_id
+from settlement.model.outputs import BOOKED, Statements, record_id
 from settlement.model.records import StatementRecord
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
@@ -31,6 +30,11 @@ class Month(Block):
     final: bool = False
 
 
+class Restating(Block):
+    reason: str
+    touched: list[str] = []  # months
+
+
 class Books(Block):
     """What settlement knows of a community, besides its hours and each month's figures."""
 
@@ -39,6 +43,9 @@ class Books(Block):
     months: dict[str, Month] = {}
     carried: Owed = {}  # corrections to final months that no final statement has yet
     carried_from: list[str] = []
+    restating: Restating | None = None
+    restatements: int = 0
+    rewound_from: int = 0  # an hour before this one may have had bills already
 
 
 class Accounts:
@@ -56,6 +63,14 @@ class Accounts:
         before = load(MonthTotals, self.store, key)
         self.store.put(key, encode(MonthTotals(totals=change + (before.totals if before else 0))))
 
+    def put_last(self, terms: Terms, hour: int) -> None:
+        """Keep the month's terms in the order of their last hours, whatever it had before."""
+        month = self.books.months.setdefault(terms.clock.month_of(hour), Month())
+        if terms.key in month.terms[:-1]:
+            month.terms.remove(terms.key)
+            month.terms.append(terms.key)
+            month.changed = True
+
     def pass_time(self, hour: int) -> Iterator[Statements]:
         """Issue the statements that fall due by the start of `hour`."""
         for name, month in sorted(self.books.months.items()):
@@ -72,9 +87,9 @@ class Accounts:
 
     def issue_provisional(self) -> Iterator[Statements]:
         """Bring every open month's statements up to date."""
-        self._restate()
+        self._carry_differences()
         months = self.books.months
-        if self.books.carried and all(month.final for month in months.values()):
+        if self.books.carried and self._next_month() is None:
             following = self.terms.clock.month_hours(max(months)).stop
             months[self.terms.clock.month_of(following)] = Month()
         for name, month in sorted(months.items()):
@@ -82,7 +97,7 @@ class Accounts:
                 yield from self._issue(name, final=False)
 
     def forget_before(self, hour: int) -> None:
-        self._restate()
+        self._carry_differences()
         for name, month in list(self.books.months.items()):
             if month.final and self.terms.clock.month_hours(name).stop <= hour:
                 for key in month.terms:
@@ -90,25 +105,32 @@ class Accounts:
                 self.store.delete(f"statements/{name}")
                 del self.books.months[name]
 
-    def _lines(self, name: str) -> dict[str, Lines]:
+    def lines(self, name: str) -> dict[str, Lines]:
         parts = []
-        for key in self.books.months[name].terms:
+        for key in self.books.months.get(name, Month()).terms:
             stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
             assert stored is not None
-            parts.append((terms_of(key, self.store), stored.totals))
+            if stored.totals.any():  # a restatement may have moved all its hours to other terms
+                parts.append((terms_of(key, self.store), stored.totals))
         return month_lines(name, parts) if parts else {}
+
+    def _next_month(self) -> str | None:
+        """The one that takes adjustments. A month filled in before a final one does not."""
+        months = self.books.months
+        last_final = max((name for name, month in months.items() if month.final), default="")
+        return min((name for name in months if name > last_final), default=None)
 
     def _statements(self, name: str) -> MonthStatements:
         return load(MonthStatements, self.store, f"statements/{name}") or MonthStatements()
 
-    def _restate(self) -> None:
+    def _carry_differences(self) -> None:
         """Work out corrected final months anew, guarantee and VAT too, and carry the difference."""
         books = self.books
         for name, month in sorted(books.months.items()):
             if not (month.final and month.changed):
                 continue
-            kept, now = self._statements(name), _owed(self._lines(name))
-            for member, (net, vat) in now.items():
+            kept, now = self._statements(name), _owed(self.lines(name))
+            for member, (net, vat) in (dict.fromkeys(kept.charged, (0, 0)) | now).items():
                 was, carried = kept.charged.get(member, (0, 0)), books.carried.get(member, (0, 0))
                 books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
             books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
@@ -118,9 +140,9 @@ class Accounts:
             self.store.put(f"statements/{name}", encode(kept))
 
     def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:
-        self._restate()
-        books, kept, lines = self.books, self._statements(name), self._lines(name)
-        is_next = name == min(n for n, month in books.months.items() if not month.final)
+        self._carry_differences()
+        books, kept, lines = self.books, self._statements(name), self.lines(name)
+        is_next = name == self._next_month()
         carried = books.carried if is_next else {}
         fresh = []
         for member in sorted({*lines, *carried, *kept.latest}):

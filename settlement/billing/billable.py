@@ -1,7 +1,9 @@
 """All that settles an hour, kept so that a correction can settle it again."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,21 +17,11 @@ from settlement.model.handoffs import (
     Metered,
     PricesAndForecasts,
 )
+from settlement.model.outputs import BOOKED
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
 
-BOOKED = (
-    "amount_micros",
-    "alone_micros",
-    "grid_import_wh",
-    "grid_export_wh",
-    "shared_in_wh",
-    "shared_out_wh",
-    "forecast_error_wh",
-    "hours",
-    "estimated_hours",
-)
 _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
 
 
@@ -86,6 +78,13 @@ class BillableHours:
     def known(self) -> PricesAndForecasts:
         return PricesAndForecasts(**{name: self[name] for name in PricesAndForecasts.model_fields})
 
+    def settles_as(self, other: "BillableHours") -> bool:
+        """Whether the two have the same hours, terms and inputs."""
+        inputs = set(self.rows.dtype.names or ()) - {"issued", "booked", "stale"}
+        return self.terms.key == other.terms.key and all(
+            np.array_equal(self.rows[name], other.rows[name]) for name in inputs
+        )
+
     def save(self, store: Store) -> None:
         head = self.terms.key.encode() + b"\n"
         for number, hour in enumerate(self.rows["hours"].tolist()):
@@ -100,18 +99,23 @@ def has_hour(hour: int, store: Store) -> bool:
     return store.get(_key(hour)) is not None
 
 
+def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
+    """Those that are stored, in runs that have the same terms."""
+    stored = (store.get(_key(hour)) for hour in hours)
+    pages = (unpack(value).partition(b"\n") for value in stored if value is not None)
+    for key, run in groupby(pages, lambda page: page[0]):
+        terms, joined = terms_of(key.decode(), store), bytearray().join(page[2] for page in run)
+        yield BillableHours(terms, np.frombuffer(joined, _layout_of(terms)))
+
+
 def load_billable(hours: Ints, store: Store) -> BillableHours:
-    pages = []
-    for hour in hours.tolist():
-        stored = store.get(_key(hour))
-        assert stored is not None, f"hour {hour} was never dispatched"
-        key, _, page = unpack(stored).partition(b"\n")
-        pages.append(page)
-    terms = terms_of(key.decode(), store)
-    return BillableHours(terms, np.frombuffer(bytearray().join(pages), _layout_of(terms)))
+    """They have been dispatched under one set of terms."""
+    [billable] = stored_among(hours.tolist(), store)
+    assert len(billable) == len(hours)
+    return billable
 
 
-def forget_hours(hours: range, store: Store) -> None:
+def forget_hours(hours: Iterable[int], store: Store) -> None:
     for hour in hours:
         store.delete(_key(hour))
 
@@ -137,10 +141,11 @@ def dispatched_billable(event: Dispatched, store: Store, *, continues: bool) -> 
     return BillableHours(terms, rows)
 
 
-def corrected_billable(event: Corrected, store: Store) -> BillableHours:
+def corrected_billable(event: Corrected, store: Store) -> Iterator[BillableHours]:
     """Only the readings change: coalitions, battery flows and prices stay as they happened."""
-    billable = load_billable(event.hours, store)
-    for name, value in event.fields_for(Metered).items():
-        billable.rows["stale"] |= (billable.rows[name] != value).any(axis=1)
-        billable.rows[name] = value
-    return billable
+    for billable in stored_among(event.hours.tolist(), store):
+        rows = np.searchsorted(event.hours, billable.rows["hours"])
+        for name, value in event.fields_for(Metered).items():
+            billable.rows["stale"] |= (billable.rows[name] != value[rows]).any(axis=1)
+            billable.rows[name] = value[rows]
+        yield billable

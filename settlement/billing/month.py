@@ -8,10 +8,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from settlement.billing.billable import BOOKED
 from settlement.billing.guarantee import guarantee
 from settlement.model.currency import unit_micros
 from settlement.model.members import Member
+from settlement.model.outputs import BOOKED
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import apportion

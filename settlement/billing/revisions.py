@@ -1,23 +1,26 @@
 """Issue billing records. Nothing issued is changed: a new revision follows it."""
 
+from typing import Any
+
 import numpy as np
 
-from settlement.billing.billable import BOOKED, BillableHours
-from settlement.billing.hourly import settle
+from settlement.billing.billable import BillableHours
+from settlement.billing.hourly import Settled
 from settlement.model.clock import HOUR_S
-from settlement.model.outputs import BILL_FIGURES, Bills
+from settlement.model.outputs import BILL_FIGURES, BOOKED, REVERSED, Bills
 from settlement.numerics.arrays import Bools, Ints
 
+_AMOUNT = BOOKED.index("amount_micros")
 
-def issue(billable: BillableHours) -> tuple[Bills, Ints]:
-    """Bill each coalition with a stale member, and note in its row that it was billed.
 
-    Also returns what that adds to the month's totals, as [BOOKED, member]. A coalition is billed
-    whole, so that the transfers of each revision add up to zero.
+def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> Bills:
+    """Bill the stale members, and note in their rows that they were billed.
+
+    With `whole`, so are their partners, and the transfers of each revision add up to zero.
     """
-    terms, rows = billable.terms, billable.rows
-    due = _in_a_stale_coalition(billable["coalition"], billable["stale"])
-    settled = settle(billable)
+    rows, due = billable.rows, billable["stale"]
+    if whole:
+        due = _in_a_stale_coalition(billable["coalition"], due)
     estimated = rows["estimated"].max(axis=1)
     figures = settled.figures | {
         "hours": np.ones_like(rows["issued"]),
@@ -25,26 +28,65 @@ def issue(billable: BillableHours) -> tuple[Bills, Ints]:
     }
     change = np.stack([figures[name] for name in BOOKED], axis=1) - rows["booked"]
     change *= due[:, None]
-    figures["adjustment_micros"] = change[:, BOOKED.index("amount_micros")]
-
-    hour, member = np.nonzero(due)
+    figures["adjustment_micros"] = change[:, _AMOUNT]
     bills = Bills(
-        community=terms.config.id,
-        members=terms.ids,
-        rule=terms.config.vpp.allocation if terms.config.vpp else terms.config.sharing.rule,
+        **_keys(billable, due),
         methods=settled.methods,
-        member=member,
         method=settled.method[due],
-        start_s=rows["hours"][hour] * HOUR_S + terms.clock.phase_s,
-        revision=rows["issued"][due],
         coalition=rows["coalition"][due],
         estimated=estimated[due],
         figures=np.stack([figures[name][due] for name in BILL_FIGURES]),
+        changes=change.swapaxes(0, 1)[:, due],
+        whole=whole,
     )
     rows["booked"] += change
     rows["issued"] += due
     rows["stale"] = False
-    return bills, change.sum(axis=0)
+    return bills
+
+
+def reverse(billable: BillableHours, due: Bools) -> Bills:
+    """Take bills back, by revisions in which all is zero but the adjustment."""
+    changes, nothing = -billable["booked"].swapaxes(0, 1)[:, due], np.zeros(due.sum(), np.int64)
+    figures = np.zeros((len(BILL_FIGURES), len(nothing)), np.int64)
+    figures[BILL_FIGURES.index("adjustment_micros")] = changes[_AMOUNT]
+    bills = Bills(
+        **_keys(billable, due),
+        methods=[REVERSED],
+        method=nothing,
+        coalition=nothing,
+        estimated=nothing > 0,
+        figures=figures,
+        changes=changes,
+        whole=False,
+    )
+    billable.rows["issued"] += due
+    return bills
+
+
+def rule_of(billable: BillableHours) -> str:
+    config = billable.terms.config
+    return config.vpp.allocation if config.vpp else config.sharing.rule
+
+
+def by_member(bills: Bills) -> Ints:
+    """What they add to the month's totals, as [BOOKED, member]."""
+    totals = np.zeros((len(BOOKED), len(bills.members)), np.int64)
+    for total, changes in zip(totals, bills.changes, strict=True):
+        np.add.at(total, bills.member, changes)
+    return totals
+
+
+def _keys(billable: BillableHours, due: Bools) -> dict[str, Any]:
+    terms, (hour, member) = billable.terms, np.nonzero(due)
+    return {
+        "community": terms.config.id,
+        "members": terms.ids,
+        "rule": rule_of(billable),
+        "member": member,
+        "start_s": billable.rows["hours"][hour] * HOUR_S + terms.clock.phase_s,
+        "revision": billable.rows["issued"][due],
+    }
 
 
 def _in_a_stale_coalition(coalition: Ints, stale: Bools) -> Bools:

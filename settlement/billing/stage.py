@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.billing.accounts import Accounts, Books
+from settlement.billing.accounts import Accounts, Books, Restating
 from settlement.billing.billable import (
     BillableHours,
     corrected_billable,
@@ -12,10 +12,26 @@ from settlement.billing.billable import (
     forget_hours,
     load_billable,
 )
-from settlement.billing.revisions import issue
+from settlement.billing.hourly import settle
+from settlement.billing.restating import (
+    forget_reversed,
+    put_on_record,
+    replace_hours,
+    reverse_hours,
+)
+from settlement.billing.revisions import by_member, issue
 from settlement.model.blocks import Event
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Configured, Corrected, Dispatched, Expired, Flushed
+from settlement.model.handoffs import (
+    Configured,
+    Corrected,
+    Dispatched,
+    Expired,
+    Flushed,
+    Restated,
+    Rewound,
+    Skipped,
+)
 from settlement.model.store import Store
 from settlement.model.terms import keep_configuration
 
@@ -33,22 +49,39 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
     elif books is None:
         return
     elif isinstance(event, Corrected):
-        yield from _bill_complete(corrected_billable(event, store), Accounts(books, store))
+        for billable in corrected_billable(event, store):
+            yield from _bill_complete(billable, Accounts(books, store))
+    elif isinstance(event, Rewound):
+        per_hour = Accounts(books, store).terms.clock.intervals_per_hour
+        books.rewound_from = max(books.rewound_from, -(-event.end_interval // per_hour))
+        books.restating, books.end_interval = Restating(reason=event.reason), 0
+    elif isinstance(event, Skipped):
+        yield from reverse_hours(range(event.first_hour, event.end_hour), Accounts(books, store))
+    elif isinstance(event, Restated) and books.restating:
+        yield from put_on_record(Accounts(books, store))
     elif isinstance(event, Flushed):
-        yield from _flush(Accounts(books, store))
+        yield from _flush(event, Accounts(books, store))
     elif isinstance(event, Expired):
         forget_hours(range(event.first_hour, event.end_hour), store)
+        forget_reversed(range(event.first_hour, min(event.end_hour, books.rewound_from)), store)
         Accounts(books, store).forget_before(event.end_hour)
     store.put("books", encode(books))
 
 
 def _bill_closed(event: Dispatched, accounts: Accounts, *, continues: bool) -> Iterator[Event]:
-    intervals = accounts.terms.clock.intervals_per_hour
+    books, intervals = accounts.books, accounts.terms.clock.intervals_per_hour
     continues = continues and event.first_interval % intervals > 0
-    yield from _bill_complete(
-        dispatched_billable(event, accounts.store, continues=continues), accounts
-    )
-    yield from accounts.pass_time(event.end_interval // intervals)
+    billable = dispatched_billable(event, accounts.store, continues=continues)
+    if event.hours[0] < books.rewound_from and not continues:
+        yield from replace_hours(billable, accounts)
+        billable.save(accounts.store)
+    else:
+        yield from _bill_complete(billable, accounts)
+    if event.reported_until is not None:
+        accounts.put_last(billable.terms, int(event.hours[0]))
+    if not books.restating:  # or a month could become final with half of a difference
+        hour = event.end_interval // intervals
+        yield from accounts.pass_time(min(hour, event.reported_until or hour))
 
 
 def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
@@ -59,18 +92,20 @@ def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Even
     billable.save(accounts.store)
 
 
-def _flush(accounts: Accounts) -> Iterator[Event]:
+def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
     """A delivery that ends within an hour bills that much; the rest will be a revision."""
     hour, closed = divmod(accounts.books.end_interval, accounts.terms.clock.intervals_per_hour)
     if closed:
         billable = load_billable(np.array([hour]), accounts.store)
         yield from _bill(billable, accounts)
         billable.save(accounts.store)
+    if event.reported_until is not None:
+        yield from accounts.pass_time(event.reported_until)
     yield from accounts.issue_provisional()
 
 
 def _bill(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
     if billable.rows["stale"].any():
-        bills, change = issue(billable)
-        accounts.book(billable.terms, int(billable.rows["hours"][0]), change)
+        bills = issue(billable, settle(billable))
+        accounts.book(billable.terms, int(billable.rows["hours"][0]), by_member(bills))
         yield bills

@@ -8,9 +8,10 @@ from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of
 from settlement.dispatch.controllers import market_of, step
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import Market, new_scratch
-from settlement.model.blocks import Block
+from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Closed, Outlook
+from settlement.model.handoffs import Closed, Expired, MonthBegun, Outlook, Rewound
+from settlement.model.snapshots import Snapshots
 from settlement.model.store import Store
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Ints, kernel
@@ -50,6 +51,17 @@ def levels_under(terms: Terms, store: Store) -> Ints:
         return np.minimum(kept.level_mwh, capacity)
     level = dict(zip(kept.members, kept.level_mwh.tolist(), strict=True))
     return np.minimum(np.array([level.get(member, 0) for member in terms.ids], np.int64), capacity)
+
+
+def follow_history(event: Event, store: Store) -> None:
+    """Keep the levels with which each month began, and go back to them for a restatement."""
+    snapshots = Snapshots(store, ["levels"])
+    if isinstance(event, MonthBegun):
+        snapshots.take(event.hour)
+    elif isinstance(event, Rewound):
+        snapshots.go_back(event.snapshot)
+    elif isinstance(event, Expired):
+        snapshots.forget_before(event.end_hour)
 
 
 def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> Run:

@@ -25,6 +25,8 @@ def keep_schedule(event: Scheduled, store: Store) -> Iterator[Event]:
     schedules = np.split(event.trades, len(event.hours))
     for hour, trades in zip(event.hours.tolist(), schedules, strict=True):
         store.put(_key(hour), encode(ScheduledHour(method=event.method, trades=trades)))
+    if event.repeated:
+        return
     first_s = terms.clock.hour_start(int(event.hours[0]))
     if event.fault:
         reason = f"{terms.clock.local(first_s):%Y-%m-%d} has no trades: {event.fault}"

@@ -11,9 +11,10 @@ import numpy as np
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
-from settlement.dispatch.simulation import levels_under, run_closed
+from settlement.dispatch.simulation import follow_history, levels_under, run_closed
 from settlement.dispatch.valuation import CostInputs
 from settlement.formation.forming import everyone_on_their_own, form
+from settlement.formation.revisions import forget_revisions, revised, withdrawn
 from settlement.formation.schedules import as_scheduled, closing_trades, keep_schedule
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
@@ -22,11 +23,13 @@ from settlement.model.handoffs import (
     Closed,
     Configured,
     DayAhead,
+    Expired,
     Formed,
     FormedOutlook,
     Outlook,
     PricesAndForecasts,
     Scheduled,
+    Skipped,
 )
 from settlement.model.outputs import Structures
 from settlement.model.store import Store
@@ -50,6 +53,11 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
     else:
         if isinstance(event, Configured):
             keep_configuration(event, store)
+        elif isinstance(event, Skipped):
+            yield from withdrawn(event, store)
+        elif isinstance(event, Expired):
+            forget_revisions(range(event.first_hour, event.end_hour), store)
+        follow_history(event, store)
         yield event
 
 
@@ -58,15 +66,8 @@ def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
     current = load(Structures, store, "structure")
     if current is None or not outlook.begun:
         levels = levels_under(terms, store)[None]
-        formed = _form(terms, outlook.hours, outlook, levels, store)
-        if current and current.start_s[0] == formed.start_s[0]:
-            formed.revision = current.revision
-            if encode(formed) != encode(current):
-                formed.revision = current.revision + 1
-                yield formed
-        else:
-            yield formed
-        current = formed
+        current = _form(terms, outlook.hours, outlook, levels, store)
+        yield from revised(current, outlook.version, store)
         store.put("structure", encode(current))
     yield FormedOutlook(**dict(outlook), coalition=current.coalition)
 
@@ -83,12 +84,8 @@ def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
             **{name: value[1:] for name, value in closed.fields_for(PricesAndForecasts).items()}
         )
         later = _form(terms, closed.hours[1:], known, run.opening_mwh[1:], store)
-        yield later
-        last: dict[str, object] = {
-            name: value[-1:] for name, value in later if isinstance(value, np.ndarray)
-        }
-        last["methods"] = later.methods[-1:]
-        store.put("structure", encode(later.model_copy(update=last)))
+        yield from revised(later, closed.version, store)
+        store.put("structure", encode(later.take(np.array([-1]))))
         coalition = np.concatenate([coalition, later.coalition])
     trades = closing_trades(closed, terms, store)
     yield Formed(

@@ -18,6 +18,7 @@ from settlement.model.inputs import (
     IN,
     LEVEL,
     OUT,
+    SUBSTITUTE,
 )
 from settlement.numerics.arrays import Bools, Ints, kernel, leaf
 
@@ -176,7 +177,7 @@ def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]
         has = HAS_IN << channel
         guessed = has << GUESSED_SHIFT
         if flags & has:
-            if not (flags & ESTIMATED and was & has and not was & guessed):
+            if flags & SUBSTITUTE or not (flags & ESTIMATED and was & has and not was & guessed):
                 cell[channel] = values[channel]
                 now = now & ~(guessed | BEHIND_METER) | has | flags & BEHIND_METER
                 now |= guessed if flags & ESTIMATED else 0

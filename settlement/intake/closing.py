@@ -40,7 +40,8 @@ import numpy as np
 
 from settlement.intake import accept
 from settlement.intake.estimation import estimate
-from settlement.intake.handing_on import close, expire, release_corrections
+from settlement.intake.handing_on import close, expire, release_corrections, report_missing_price
+from settlement.intake.kept import keep
 from settlement.intake.pages import Pages, most_pages
 from settlement.intake.prices import quote
 from settlement.intake.screening import placed, reject
@@ -49,7 +50,6 @@ from settlement.model.blocks import Event
 from settlement.model.clock import utc_text
 from settlement.model.handoffs import Priced
 from settlement.model.inputs import Readings
-from settlement.model.outputs import Rejected
 from settlement.model.terms import FOREVER
 from settlement.numerics.arrays import Ints
 
@@ -75,6 +75,10 @@ def take_readings(readings: Readings, context: Context) -> Iterator[Event]:
     progress.open_intervals = np.union1d(
         progress.open_intervals[progress.open_intervals >= context.frontier], still_open
     )
+    if context.version > 1 and len(interval):
+        progress.unsurveyed = min(progress.unsurveyed, int(interval.min()) // context.per_hour)
+        early = (verdict == accept.BEFORE_START) & (interval >= progress.horizon * context.per_hour)
+        yield from keep(readings, early, context) if early.any() else ()
     yield from _rejections(readings, verdict, context)
 
 
@@ -103,7 +107,7 @@ class _Pass:
         self.context, self.first_hour = context, context.hour
         hour = rows.interval // context.per_hour
         touched = np.unique(hour[np.flatnonzero(np.diff(hour, prepend=FOREVER))])
-        in_force = context.terms_in_month(context.hour)
+        in_force = context.billed_at(context.hour)
         self.hours_ahead = min(
             max(hours_ahead, int((touched >= context.hour).sum()) + 1), most_pages(context)
         )
@@ -154,7 +158,7 @@ class _Pass:
                 continue
             yield from self._pass_on()
             if stop == accept.UNPRICED:
-                yield from self._report_missing_price()
+                yield from report_missing_price(self.quote.missing, self.context)
                 self.cursor = self.cursor._replace(closing=False)
             elif stop == accept.CORRECTIONS_DUE:
                 self.pages.save()
@@ -174,12 +178,6 @@ class _Pass:
         done = context.hour - self.first_hour
         prices = Priced(**{name: values[done:] for name, values in self.quote.prices})
         yield from close(self.pages, self.cursor.frontier, self.terms, prices, context)
-
-    def _report_missing_price(self) -> Iterator[Event]:
-        if self.context.progress.unpriced != self.quote.missing:
-            self.context.progress.unpriced = self.quote.missing
-            reason = f"{self.quote.missing}; readings are kept, and billed once it arrives"
-            yield Rejected.one(self.context.community, "missing_price", reason, "tariff")
 
 
 def _rejections(readings: Readings, verdict: Ints, context: Context) -> Iterator[Event]:

@@ -1,52 +1,233 @@
-"""Take a new configuration into a community's timeline."""
+"""Take a new configuration into a community's timeline.
 
-from bisect import bisect_left
+An undated edit holds in the hours that have not been billed. A dated entry holds from its date
+in every month that is not final. A restatement gives every hour the terms that were wished for it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
+from pydantic import ValidationError
 
 from settlement.checks import checked_schedule
-from settlement.intake.state import Context, Progress, Setup
+from settlement.intake.dated import differences, listed, with_dated_entries
+from settlement.intake.prices import quote
+from settlement.intake.state import (
+    Context,
+    Setup,
+    Timeline,
+    entry_at,
+    new_progress,
+    overlaid,
+    spans_of,
+    terms_in,
+)
 from settlement.model.base import MAX_METERS, ConfigError
+from settlement.model.clock import utc_text
+from settlement.model.codec import encode
+from settlement.model.config import Change
 from settlement.model.handoffs import Configured
 from settlement.model.inputs import Configure
 from settlement.model.store import Store
-from settlement.model.terms import DAWN, keep_configuration, schedule_of
+from settlement.model.terms import (
+    DAWN,
+    EVERYONE,
+    FOREVER,
+    Schedule,
+    Terms,
+    keep_configuration,
+    schedule_of,
+)
 
 _FIXED = ("timezone", "interval_minutes", "currency")
 
 
-def configure(
-    event: Configure, context: Context | None, progress: Progress, store: Store
-) -> tuple[Setup, Configured] | None:
-    """The new setup, unless nothing changes. Raises `ConfigError`, and then changes nothing.
+@dataclass(frozen=True)
+class Reconfigured:
+    context: Context
+    configured: list[Configured] = field(default_factory=list)
+    changed: int = FOREVER  # the first billed hour whose terms now differ
+    differences: list[str] = field(default_factory=list)
 
-    The first configuration covers all the past. A later one never reaches into an hour that has
-    begun to close, and yields to one that was given for a still later date.
-    """
+
+def configure(event: Configure, context: Context | None, store: Store) -> Reconfigured:
+    """Raises `ConfigError`, and then changes no terms."""
     schedule = checked_schedule(event.config)
-    starts, digests, meters = [DAWN], [schedule.digest], []
-    if context:
-        before = schedule_of(context.setup.digests[0], store).config
-        for key in _FIXED:
-            if getattr(before, key) != getattr(event.config, key):
-                cause = f"cannot change once accounts are kept; it was {getattr(before, key)}"
-                raise ConfigError((key,), cause)
-        wished = context.clock.hour_of(event.effective_from) if event.effective_from else DAWN
-        start = max(wished, context.first_unbegun_hour)
-        if context.terms_at(start).terms.key.startswith(schedule.digest):
-            return None
-        starts, digests, meters = (list(values) for _, values in context.setup)
-        place = bisect_left(starts, start)
-        replaced = slice(place, place + (start in starts))
-        starts[replaced], digests[replaced] = [start], [schedule.digest]
-
-    added = sorted(schedule.meter_ids.difference(meters))
-    if len(meters) + len(added) > MAX_METERS:
+    if context is None:
+        first = [(DAWN, schedule.digest)]
+        blank = Setup(starts=[DAWN], digests=[schedule.digest], meters=[])
+        configured = _keep(schedule, store)
+        context = Context(blank, new_progress(), store, event.version)
+        return _adopt(first, first, [configured], context)
+    before = schedule_of(context.setup.digests[0], store).config
+    for key in _FIXED:
+        if getattr(before, key) != getattr(event.config, key):
+            cause = f"cannot change once accounts are kept; it was {getattr(before, key)}"
+            raise ConfigError((key,), cause)
+    if len(schedule.meter_ids.union(context.setup.meters)) > MAX_METERS:
         raise ConfigError(("members",), f"a community can have had at most {MAX_METERS:,} meters")
+    if event.delivery:
+        return _from_a_delivery(schedule, context)
+    return _from_a_message(event, schedule, context)
+
+
+def grant_wishes(first_hour: int, context: Context) -> Reconfigured:
+    """From that hour on, the terms that were wished for it. Raises `ConfigError`."""
+    timeline, wished, hour = context.setup.timeline, _wished(context), first_hour
+    while hour < FOREVER:
+        digest, end = entry_at(wished, hour)
+        timeline, hour = overlaid(timeline, hour, end, digest), end
+    return _adopt(timeline, wished, [], context)
+
+
+def not_applied(context: Context) -> str:
+    """What a restatement would change in the terms of billed hours, in words; or nothing."""
+    found = list(_differing(_wished(context), context))
+    if not found:
+        return ""
+    first, end = (
+        utc_text(context.clock.hour_start(h)) for h in (found[0][0].start, found[-1][0].stop)
+    )
+    words = listed(difference for *_, some in found for difference in some)
+    return (
+        f"the hours billed from {first} to {end} keep their terms, although in the "
+        f"configuration {words}. --restate applies it to them"
+    )
+
+
+def _from_a_delivery(schedule: Schedule, context: Context) -> Reconfigured:
+    """The newest configuration wins for every hour that has not been billed."""
+    timeline, wished = context.setup.timeline, [(DAWN, schedule.digest)]
+    if wished == _wished(context):
+        return Reconfigured(context)
+    configured, hour = [_keep(schedule, context.store)], context.progress.horizon
+    for hours in _billed(context):
+        timeline, hour = overlaid(timeline, hour, hours.start, schedule.digest), hours.stop
+    timeline = overlaid(timeline, hour, FOREVER, schedule.digest)
+    return _adopt(_with_dates(timeline, schedule, configured, context), wished, configured, context)
+
+
+def _from_a_message(event: Configure, schedule: Schedule, context: Context) -> Reconfigured:
+    """It yields to a configuration that was given for a still later date."""
+    timeline, wished = context.setup.timeline, _wished(context)
+    asked = context.clock.hour_of(event.effective_from) if event.effective_from else DAWN
+    start = max(asked, context.first_unbegun_hour)
+    digest, end = entry_at(timeline, start)
+    wishes = wished if context.version == 1 else overlaid(wished, asked, end, schedule.digest)
+    if digest == schedule.digest and wishes == wished:
+        return Reconfigured(context)
+    configured = [_keep(schedule, context.store)]
+    if digest != schedule.digest:  # an entry stays one even if its neighbour is the same
+        timeline = sorted((dict(timeline) | {start: schedule.digest}).items())
+    if context.version > 1 and not event.effective_from:
+        timeline = _with_dates(timeline, schedule, configured, context)
+    return _adopt(timeline, wishes, configured, context)
+
+
+def _with_dates(
+    timeline: Timeline, schedule: Schedule, configured: list[Configured], context: Context
+) -> Timeline:
+    """Add the dated entries to the billed hours of months that are not final."""
+    new, store = [(DAWN, schedule.digest)], context.store
+    for hours, old, terms, _ in list(_differing(new, context, _first_open_hour(context))):
+        # An entry that has been taken out was dated too.
+        previous = schedule_of(entry_at(_wished(context), hours.start)[0], store)
+        changes = [*previous.config.changes, *schedule.config.changes]
+        dated = _dated(old, terms, changes, hours.start)
+        if dated is None or not differences(
+            old, merged := dated.terms(dated.epoch_at(hours.start))
+        ):
+            continue
+        if differences(merged, terms):
+            configured.append(_keep(dated, store))
+        else:
+            dated = schedule
+        timeline = overlaid(timeline, hours.start, hours.stop, dated.digest)
+    return timeline
+
+
+def _dated(old: Terms, new: Terms, changes: list[Change], hour: int) -> Schedule | None:
+    begun = [change for change in changes if old.clock.hour_of(change.start) <= hour]
+    try:
+        return checked_schedule(with_dated_entries(old, new, begun))
+    except (ValidationError, ConfigError):
+        return None  # they need the undated edits too, and so a restatement
+
+
+def _first_open_hour(context: Context) -> int:
+    """Of the first month that is not final."""
+    if context.progress.frontier is None:
+        return DAWN
+    now, clock = min(context.hour, context.progress.reported_until or context.hour), context.clock
+    month = clock.month_hours(clock.month_of(now))
+    days = context.terms_at(month.start - 1).terms.config.billing.final_after_days
+    if now >= month.start + 24 * days:
+        return month.start
+    return clock.month_hours(clock.month_of(month.start - 1)).start
+
+
+def _billed(context: Context) -> Iterator[range]:
+    """The hours that have begun to close for anyone, and can still be corrected."""
+    hour, last = context.first_correctable_hour, context.first_unbegun_hour
+    while hour < last:
+        absent, end = entry_at(context.absences, hour)
+        if absent != EVERYONE:
+            yield range(hour, min(end, last))
+        hour = end
+
+
+def _differing(
+    timeline: Timeline, context: Context, first: int = DAWN
+) -> Iterator[tuple[range, Terms, Terms, list[str]]]:
+    """Billed hours whose terms differ from the timeline's; their terms, and those others."""
+    other = partial(terms_in, timeline, store=context.store)
+    for billed in _billed(context):
+        for outer, old in spans_of(context.terms_at, max(first, billed.start), billed.stop):
+            for hours, new in spans_of(other, outer.start, outer.stop):
+                if found := differences(old, new):
+                    yield hours, old, new, found
+
+
+def _adopt(
+    timeline: Timeline, wished: Timeline, configured: list[Configured], context: Context
+) -> Reconfigured:
+    progress, store = context.progress, context.store
+    changed = list(_differing(timeline, context))
+    for hours, _, terms, _ in changed:
+        for month in range(hours.start, hours.stop, 744):
+            part = np.arange(month, min(month + 744, hours.stop))
+            if missing := quote(terms, part, store).missing:
+                raise ConfigError(("tariff",), f"{missing}, so the past cannot be billed by it")
+    named = set().union(*(schedule_of(c.digest, store).meter_ids for c in configured))
+    added = sorted(named.difference(context.setup.meters))
     progress.latest = np.append(progress.latest, np.full(len(added), DAWN))
     progress.channels = np.append(progress.channels, np.zeros(len(added), np.int64))
+    if timeline != context.setup.timeline:
+        progress.unsurveyed = DAWN
+    setup = Setup(
+        starts=[start for start, _ in timeline],
+        digests=[digest for _, digest in timeline],
+        meters=context.setup.meters + added,
+        wished=wished if context.version > 1 else [],
+    )
+    store.put("setup", encode(setup))
+    return Reconfigured(
+        Context(setup, progress, store, context.version),
+        configured,
+        changed[0][0].start if changed else FOREVER,
+        [difference for *_, some in changed for difference in some],
+    )
+
+
+def _wished(context: Context) -> Timeline:
+    return context.setup.wished or context.setup.timeline
+
+
+def _keep(schedule: Schedule, store: Store) -> Configured:
     configured = Configured(
-        community=event.community, digest=schedule.digest, config_json=schedule.config_json
+        community=schedule.config.id, digest=schedule.digest, config_json=schedule.config_json
     )
     keep_configuration(configured, store)
-    return Setup(starts=starts, digests=digests, meters=meters + added), configured
+    return configured

@@ -22,6 +22,18 @@ class Asked(Block):
     """The days that have been handed on and are not yet past."""
 
     days: dict[date, tuple[str, bool, int]] = {}  # terms, whether it was whole, and revision
+    # Since a restatement: the days before this one are past, and those of `before` were handed on.
+    past_until: date = date.min
+    before: dict[date, tuple[str, bool, int]] = {}
+
+
+def ask_again(context: Context) -> None:
+    """Before the frontier goes back: every day will have to be scheduled again."""
+    if asked := load(Asked, context.store, "asked"):
+        today = context.clock.local(context.clock.interval_start(context.frontier)).date()
+        past_until, before = max(asked.past_until, today), asked.before | asked.days
+        before = {day: known for day, known in before.items() if day >= past_until}
+        context.store.put("asked", encode(Asked(past_until=past_until, before=before)))
 
 
 def days_due(context: Context, end_interval: int) -> Iterator[DayAhead]:
@@ -47,12 +59,16 @@ def days_due(context: Context, end_interval: int) -> Iterator[DayAhead]:
             continue
         event = day_ahead(terms, day, context)
         if key != terms.key or not event.lacks:
-            event.revision = revision + 1
+            if day not in days and day in asked.before:
+                *then, revision = asked.before[day]
+                event.repeated = then == [terms.key, not event.lacks]
+            event.repeated |= day < asked.past_until
+            event.revision = revision + (not event.repeated)
             days[day] = terms.key, not event.lacks, event.revision
             context.progress.announced = ""  # so that the hour's coalitions are issued anew
             yield event
     if days != asked.days:
-        context.store.put("asked", encode(Asked(days=days)))
+        context.store.put("asked", encode(asked.model_copy(update={"days": days})))
 
 
 def gate_s(clock: Clock, day: date, vpp: VppSettings) -> int:

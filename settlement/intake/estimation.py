@@ -1,4 +1,8 @@
-"""Estimate the readings that an interval lacks when it closes, each channel by itself."""
+"""Estimate the readings that an interval lacks when it closes, each channel by itself.
+
+An estimate fills a gap in a meter that is known to work. It never makes up a meter's past, a
+channel that the meter may not have, or more than a day in which no meter reported.
+"""
 
 from datetime import timedelta
 from functools import lru_cache
@@ -6,14 +10,14 @@ from functools import lru_cache
 import numpy as np
 
 from settlement.intake.accept import owed_channels
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT, Pages
+from settlement.intake.pages import FLAGS, GUESSED_SHIFT, VOID, Pages
 from settlement.intake.state import Context, Holding
 from settlement.model.clock import Clock
-from settlement.model.inputs import BEHIND_METER, HAS_IN, IN, OUT
+from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_IN, IN, OUT
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 
-SHORT_GAP_HOURS = 2
+SHORT_GAP_HOURS, MAX_SILENCE_HOURS = 2, 24
 LIKE_DAYS, LOOK_BACK_DAYS = 3, 14
 _SATURDAY = 5
 
@@ -21,18 +25,20 @@ _SATURDAY = 5
 class _Gap:
     """One channel of the meters that lack it in one interval. A method that fails gives NaN."""
 
-    def __init__(self, pages: Pages, at: int, channel: int, context: Context) -> None:
+    def __init__(
+        self, pages: Pages, at: int, channel: int, context: Context, seen: Ints | None
+    ) -> None:
+        self.seen = seen
         self.pages, self.clock, self.channel = pages, context.clock, channel
         self.hour, self.interval = divmod(at, context.per_hour)
         longest = SHORT_GAP_HOURS * context.per_hour
-        self.resumed = context.progress.latest > at + longest
+        self.resumed = context.progress.latest > at + longest if seen is None else seen > longest
 
     def _values(self, cells: Ints, *, estimates: bool = False) -> Floats:
         has = cells[..., FLAGS] & HAS_IN << self.channel > 0
         guessed = cells[..., FLAGS] & HAS_IN << self.channel << GUESSED_SHIFT > 0
-        return np.where(
-            has | guessed if estimates else has & ~guessed, cells[..., self.channel], np.nan
-        )
+        known = has | guessed & (cells[..., FLAGS] & VOID == 0) if estimates else has & ~guessed
+        return np.where(known, cells[..., self.channel], np.nan)
 
     def _around(self, meters: Ints) -> tuple[Ints, int]:
         hours = range(self.hour - SHORT_GAP_HOURS, self.hour + SHORT_GAP_HOURS + 1)
@@ -48,6 +54,8 @@ class _Gap:
         values, longest = self._values(cells), SHORT_GAP_HOURS * self.clock.intervals_per_hour
         before, back = _first_known(values[here - longest : here][::-1])
         after, ahead = _first_known(values[here + 1 : here + longest + 1])
+        if self.seen is not None:
+            after[ahead > self.seen[meters]] = np.nan
         line = before + (after - before) * back / (back + ahead)
         line[back + ahead - 1 > longest] = np.nan
         return np.where(np.isnan(after) & ~self.resumed[meters], before, line)
@@ -73,30 +81,77 @@ class _Gap:
         return 0.0 if np.isnan(values).all() else float(np.nanmean(values))
 
 
-def estimate(pages: Pages, at: int, holding: Holding, context: Context) -> None:
-    """Fill the interval `at`, and flag what was filled."""
+def estimate(
+    pages: Pages, at: int, holding: Holding, context: Context, begun: Ints | None = None
+) -> None:
+    """Fill the interval `at`, and flag what was filled.
+
+    Where later readings are at hand already, `begun` has each meter's channels until now.
+    """
     hour, interval = divmod(at, context.per_hour)
     cells, channels = pages.page(hour)[interval], context.progress.channels
-    lacking = owed_channels(channels, holding.declared) & ~cells[:, FLAGS]
-    silent = np.flatnonzero(holding.held & (cells[:, FLAGS] == 0))
+    owed, seen = owed_channels(channels, holding.declared), None
+    if begun is not None:
+        channels, owed = begun, owed_since_begun(begun, holding)
+        seen = _seen_live(pages, at, holding, context)
+    lacking = owed & ~cells[:, FLAGS] * holding.held
+    silent = np.flatnonzero((lacking > 0) & (cells[:, FLAGS] == 0))
+    in_silence = context.version > 1 and _in_a_long_silence(pages, at, context)
+    like_neighbours = np.where(channels > 0, holding.declared if begun is None else owed, 0)
     for channel in (IN, OUT):
         has = HAS_IN << channel
-        meters = np.flatnonzero(holding.held & (lacking & has > 0))
+        meters = np.flatnonzero(lacking & has)
         if not len(meters):
             continue
-        gap, values = _Gap(pages, at, channel, context), np.full(len(meters), np.nan)
-        for method in (gap.short, gap.like_days, gap.earlier):
+        gap, values = _Gap(pages, at, channel, context, seen), np.full(len(meters), np.nan)
+        for method in () if in_silence else (gap.short, gap.like_days, gap.earlier):
             unknown = np.isnan(values) & (channels[meters] & has > 0)
             if unknown.any():
                 values[unknown] = method(meters[unknown])
-        if np.isnan(values).any():
-            values[np.isnan(values)] = gap.neighbours()
-        cells[meters, channel] = nearest(values)
-        cells[meters, FLAGS] |= has << GUESSED_SHIFT
+        unknown = np.isnan(values) & ((like_neighbours[meters] & has > 0) | (context.version == 1))
+        if unknown.any() and not in_silence:
+            values[unknown] = gap.neighbours()
+        cells[meters, channel] = nearest(np.nan_to_num(values))
+        cells[meters, FLAGS] |= has << GUESSED_SHIFT | VOID * np.isnan(values)
     # A meter is taken to measure what it measured last, and a new one to have no overlap.
     before = pages.page((at - 1) // context.per_hour)[interval - 1, silent, FLAGS]
     cells[silent, FLAGS] |= np.where(before, before & BEHIND_METER, BEHIND_METER)
     pages.written[pages.place(hour)] = True
+
+
+def owed_since_begun(begun: Ints, holding: Holding) -> Ints:
+    """A meter owes nothing before its first reading."""
+    return np.where(holding.held & (begun > 0), begun | holding.declared, 0)
+
+
+def _seen_live(pages: Pages, at: int, holding: Holding, context: Context) -> Ints:
+    """How many intervals beyond `at` each meter would have reported as it closed, in a replay.
+
+    Readings come by time and then by id, and it closes with the one that takes most meters past
+    the grace. Looking no further gives a file the estimates that its readings get live.
+    """
+    grace = context.grace_intervals
+    seen = np.full(len(holding.held), grace)
+    if 0 < grace <= SHORT_GAP_HOURS * context.per_hour:
+        hour, interval = divmod(at + grace, context.per_hour)
+        there = pages.page(hour)[interval, context.by_id, FLAGS] & HAS_ENERGY > 0
+        seen[context.by_id[there][holding.held.sum() // 2 + 1 :]] -= 1
+    return seen
+
+
+def _in_a_long_silence(pages: Pages, at: int, context: Context) -> bool:
+    """As far as can be told: live, its end may be yet to come."""
+
+    def heard(interval: int) -> bool:
+        hour, within = divmod(interval, context.per_hour)
+        return bool((pages.page(hour)[within, :, FLAGS] & HAS_ENERGY).any())
+
+    longest = MAX_SILENCE_HOURS * context.per_hour
+    last = next(filter(heard, range(at, at - longest - 1, -1)), None)
+    if last is None or last == at:
+        return last is None
+    resumed = context.progress.latest.max() > at
+    return bool(resumed) and not any(map(heard, range(at + 1, last + longest + 2)))
 
 
 def _first_known(values: Floats) -> tuple[Floats, Ints]:

@@ -1,6 +1,6 @@
 """Each member's expected need: from supplied forecasts where there are any, else the profile."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterable
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from settlement.model.codec import encode, load, pack
 from settlement.model.handoffs import Foreseen
 from settlement.model.inputs import HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
 from settlement.model.outputs import Rejected
-from settlement.model.terms import Terms
+from settlement.model.terms import FOREVER, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints, kernel
 from settlement.numerics.rounding import nearest
 
 
-def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
+def take_forecasts(event: Forecasts, context: Context) -> Generator[Rejected, None, int]:
+    """Returns the first hour that has changed. One that has begun changes only if restated."""
     rows, rejected = screen(event, context)
     yield from rejected
     column, interval = placed(rows, context)
@@ -30,17 +31,26 @@ def take_forecasts(event: Forecasts, context: Context) -> Iterator[Rejected]:
     hindsight = rows.issued_s >= forecast_deadlines_s(hour, context)
     when = "`vpp.schedule_at` on the day before" if context.has_plants else "its hour"
     yield from reject(rows, hindsight, "too_late", f"a forecast must be issued before {when}")
-    usable = np.flatnonzero(~hindsight & (hour >= context.first_unbegun_hour))
+    first = context.progress.horizon if context.version > 1 else context.first_unbegun_hour
+    usable, changed = np.flatnonzero(~hindsight & (hour >= first)), FOREVER
     if not len(usable):
-        return
+        return changed
     context.progress.has_forecasts = True
     usable = usable[np.argsort(hour[usable], kind="stable")]
     issued = np.maximum(rows.issued_s, 1)
     for part in np.split(usable, np.flatnonzero(np.diff(hour[usable])) + 1):
-        page = supplied_page(int(hour[part[0]]), context)
-        at = interval[part] % context.per_hour
+        own, at = int(hour[part[0]]), interval[part] % context.per_hour
+        before = (page := supplied_page(own, context)).copy()
         _keep_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
-        context.store.put(supplied_key(int(hour[part[0]])), pack(page.tobytes()))
+        if not np.array_equal(page, before):
+            context.store.put(supplied_key(own), pack(page.tobytes()))
+            changed = min(changed, own)
+    return changed
+
+
+def forget_forecasts(hours: Iterable[int], context: Context) -> None:
+    for hour in hours if context.progress.has_forecasts else ():
+        context.store.delete(supplied_key(hour))
 
 
 def next_forecast(terms: Terms, context: Context) -> Foreseen:
@@ -71,9 +81,8 @@ def past_forecasts(
     if not closed[-1, -1]:
         last = Foreseen(**{name: values[-1:] for name, values in forecast})
         context.store.put("expected", encode(last))
-    if context.progress.has_forecasts:
-        for hour in hours.tolist():
-            context.store.delete(supplied_key(hour))
+    if context.version == 1:
+        forget_forecasts(hours.tolist(), context)
     return forecast
 
 

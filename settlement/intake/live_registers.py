@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 import orjson
 
+from settlement.intake.estimation import MAX_SILENCE_HOURS
 from settlement.intake.registers import FAULTS, Findings, Register
 from settlement.intake.spreading import EnergySpans, onto_grid
-from settlement.intake.start import MAX_SILENCE_HOURS
 from settlement.intake.state import Context
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
 from settlement.model.clock import HOUR_S, Clock, utc_text

@@ -6,12 +6,14 @@ import numpy as np
 
 from settlement.intake.state import Context
 from settlement.model.codec import pack, unpack
+from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, OUT
 from settlement.model.store import Store
 from settlement.numerics.arrays import Ints
 
 FLAGS, CELL = 3, 4
 # A channel's value is an estimate, ours or the sender's, if its HAS bit is set this far up.
 GUESSED_SHIFT = 5
+VOID = 128  # nothing could be estimated, so nothing counts until a reading comes
 MAX_CELLS = 500_000  # held in memory at once
 _MAX_PAGES = 800
 
@@ -59,10 +61,34 @@ class Pages:
         self.written[:] = False
 
 
+def as_delivered(cells: Ints) -> Ints:
+    """A copy without our own estimates."""
+    flags, given = cells[..., FLAGS], cells.copy()
+    has = flags & HAS_ENERGY
+    ours = (flags >> GUESSED_SHIFT & HAS_ENERGY & ~has > 0) | (flags & VOID > 0)
+    has, filled = has[ours], given[ours]
+    for channel in (IN, OUT):
+        filled[:, channel] *= has & HAS_IN << channel > 0
+    filled[:, FLAGS] &= has | has << GUESSED_SHIFT | HAS_LEVEL | BEHIND_METER * (has > 0)
+    given[ours] = filled
+    return given
+
+
 def forget_pages(hours: Iterable[int], store: Store) -> None:
     for hour in hours:
         store.delete(_key(hour))
+        store.delete(origins_key(hour))
 
 
 def _key(hour: int) -> str:
     return f"readings/{hour}"
+
+
+def origins_key(hour: int) -> str:
+    """Of the page that says which file each value came from."""
+    return f"origins/{hour}"
+
+
+def files_key(month: str) -> str:
+    """Of the names that those pages refer to."""
+    return f"files/{month}"

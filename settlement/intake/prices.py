@@ -1,6 +1,6 @@
 """Each interval's prices, from tariffs, their bands and published series."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -17,7 +17,7 @@ from settlement.model.outputs import Rejected
 from settlement.model.records import RejectionCode
 from settlement.model.store import Store
 from settlement.model.tariff import WEEKDAYS, Band, SeriesPrice, minute_of_day
-from settlement.model.terms import MICROS, Terms
+from settlement.model.terms import FOREVER, MICROS, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import nearest
 
@@ -57,6 +57,12 @@ def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArra
                     table[side, covered, number] = price * MICROS
                     source[side, covered, number] = ""
     return table, source
+
+
+def unpriced_hours(terms: Terms, hours: Ints, store: Store) -> int:
+    """How many of them, from the first on, cannot be billed."""
+    usable = np.abs(price_table(terms, hours, store)[0]) <= _highest_price(terms)
+    return int(np.argmax(np.append(usable.all(axis=(0, 2, 3)), True)))
 
 
 def quote(terms: Terms, hours: Ints, store: Store) -> Quote:
@@ -125,10 +131,15 @@ def _day(name: str, day: int, store: Store) -> Floats:
     return np.full(_STEPS_PER_DAY, np.nan) if stored is None else np.frombuffer(unpack(stored))
 
 
-def take_prices(event: Prices, context: Context) -> Iterator[Rejected]:
-    """Keep what is for hours that have not begun. An hour keeps the price that it began with."""
-    open_from = context.clock.hour_start(context.first_unbegun_hour) // STEP_S
-    days: dict[int, Floats] = {}
+def take_prices(event: Prices, context: Context) -> Generator[Rejected, None, int]:
+    """Returns the first hour whose price has changed.
+
+    Live, an hour keeps the price that it began with, and a later one waits for a restatement.
+    """
+    progress, store = context.progress, context.store
+    first_open = progress.horizon if event.delivery else context.first_unbegun_hour
+    open_from = context.clock.hour_start(first_open) // STEP_S
+    days: dict[int, Floats] = {}  # as [billed | stated, step]
     points = zip(event.start_s.tolist(), event.end_s.tolist(), event.price.tolist(), strict=True)
     for start, end, price in points:
         fault = _fault(start, end)
@@ -136,20 +147,56 @@ def take_prices(event: Prices, context: Context) -> Iterator[Rejected]:
         while step < end // STEP_S and not (fault and fault[0] != "too_late"):
             day, first = divmod(step, _STEPS_PER_DAY)
             if day not in days:
-                days[day] = _day(event.series, day, context.store)
-            steps = days[day][first : first + end // STEP_S - step]
+                days[day] = np.stack(_billed_and_stated(event.series, day, context))
+            steps, stated = days[day][:, first : first + end // STEP_S - step]
             begun = max(open_from - step, 0)
             if begun and (np.abs(steps[:begun] - micros) > 0).any():
                 fault = "too_late", "has begun to close, and keeps the price that it had"
-            steps[begun:] = micros
+            steps[begun:] = stated[:] = micros
             step += len(steps)
         if fault:
             reason = f"the {event.series!r} price for {utc_text(start)} {fault[1]}"
             yield Rejected.one(event.community, fault[0], reason, event.source, str(price))
-    for day, steps in days.items():
+    changed = FOREVER
+    for day, (steps, stated) in days.items():
+        changed = min(changed, _first_change(event.series, day, steps, context))
         if (day + 1) * _STEPS_PER_DAY > open_from:
-            context.store.put(_key(event.series, day), pack(steps.tobytes()))
-    context.progress.series = sorted({*context.progress.series, event.series})
+            store.put(_key(event.series, day), pack(steps.tobytes()))
+        if context.version > 1 and (day + 1) * 24 >= progress.horizon:
+            _keep_late(event.series, day, steps, stated, context)
+    progress.series = sorted({*progress.series, event.series})
+    return changed
+
+
+def apply_late_prices(first_hour: int, context: Context) -> None:
+    for name, day in list(context.progress.late_prices):
+        steps, stated = _billed_and_stated(name, day, context)
+        first = max(context.clock.hour_start(first_hour) // STEP_S - day * _STEPS_PER_DAY, 0)
+        steps[first:] = stated[first:]
+        context.store.put(_key(name, day), pack(steps.tobytes()))
+        _keep_late(name, day, steps, stated, context)
+
+
+def _billed_and_stated(name: str, day: int, context: Context) -> tuple[Floats, Floats]:
+    billed, late = _day(name, day, context.store), context.store.get(f"late-{_key(name, day)}")
+    return billed, billed.copy() if late is None else np.frombuffer(unpack(late))
+
+
+def _keep_late(name: str, day: int, billed: Floats, stated: Floats, context: Context) -> None:
+    late, key = context.progress.late_prices, f"late-{_key(name, day)}"
+    if (name, day) in late:
+        late.remove((name, day))
+        context.store.delete(key)
+    if not np.array_equal(billed, stated, equal_nan=True):
+        late.append((name, day))
+        context.store.put(key, pack(stated.tobytes()))
+
+
+def _first_change(name: str, day: int, steps: Floats, context: Context) -> int:
+    changed = np.flatnonzero((steps != _day(name, day, context.store)) & ~np.isnan(steps))
+    return (
+        context.clock.hour_at(day * DAY_S + int(changed[0]) * STEP_S) if len(changed) else FOREVER
+    )
 
 
 def _fault(start: int, end: int) -> tuple[RejectionCode, str] | None:
@@ -166,3 +213,6 @@ def forget_prices(hours: range, context: Context) -> None:
     for name in context.progress.series:
         for day in range(hours.start // 24, hours.stop // 24):
             context.store.delete(_key(name, day))
+    for name, day in list(context.progress.late_prices):
+        if day < hours.stop // 24:
+            _keep_late(name, day, np.zeros(0), np.zeros(0), context)

@@ -7,6 +7,8 @@ import numpy as np
 from settlement.intake.state import Context
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
+from settlement.model.snapshots import Snapshots
+from settlement.model.store import Store
 from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
 
 LEARNING_RATE = 0.15  # the weight of the latest day in the profile
@@ -31,6 +33,10 @@ class Predicted(NamedTuple):
     need_wh: Floats  # [hour, interval, meter]
     later_wh: Floats  # [hour, hour, meter]
     learned: Bools  # [hour, hour, meter]: whether that later hour has a profile
+
+
+def profile_snapshots(store: Store) -> Snapshots:
+    return Snapshots(store, [f"profile/{name}" for name in (*range(24), "recent")])
 
 
 class Forecaster:

@@ -54,6 +54,33 @@ def reject(
 
 
 def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
+    usable, rejected = sort_out(rows, context)
+    return (rows.take(usable) if rejected else rows), rejected
+
+
+def placeable(rows: MeterRows, context: Context) -> Bools:
+    """Those that some terms would take: on the grid, and not past the correction horizon."""
+    clock = context.clock
+    first_s = max(FIRST_S, clock.hour_start(context.progress.horizon))
+    on_grid: Bools = (rows.start_s - clock.phase_s) % clock.interval_s == 0
+    return on_grid & (first_s <= rows.start_s) & (rows.start_s < END_S)
+
+
+def unbilled(rows: MeterRows, context: Context) -> Bools:
+    """Screened rows for hours that closed without their members, and so have no bill to correct."""
+    (column, interval), found = placed(rows, context), np.zeros(len(rows), np.bool_)
+    hour = interval // context.per_hour
+    end = min(context.progress.absent_until, context.first_unbegun_hour)
+    left = np.flatnonzero((context.first_correctable_hour <= hour) & (hour < end))
+    while len(left):
+        in_force = context.billed_at(int(hour[left].min()))
+        here, left = left[hour[left] < in_force.end], left[hour[left] >= in_force.end]
+        found[here] = ~context.holding(in_force.terms).held[column[here]]
+    return found
+
+
+def sort_out(rows: MeterRows, context: Context) -> tuple[Bools, list[Rejected]]:
+    """Which rows are usable, and the others' rejections."""
     clock = context.clock
     column, interval = placed(rows, context)
     known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
@@ -81,7 +108,7 @@ def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
     for faulty, code, reason in faults:
         rejected.extend(reject(rows, faulty & usable, code, reason))
         usable &= ~faulty
-    return (rows.take(usable) if rejected else rows), rejected
+    return usable, rejected
 
 
 def _held_and_limit(column: Ints, hour: Ints, context: Context) -> tuple[Bools, Ints]:

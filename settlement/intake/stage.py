@@ -1,6 +1,6 @@
 """The intake stage: from whatever arrives to an orderly log of closed intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -8,23 +8,28 @@ from settlement.intake.closing import close_due, take_readings
 from settlement.intake.configuring import configure
 from settlement.intake.forecasts import take_forecasts
 from settlement.intake.handing_on import announce, release_corrections
+from settlement.intake.kept import keep
 from settlement.intake.live_registers import last_readings, readings_from, refusal
 from settlement.intake.prices import take_prices
-from settlement.intake.screening import reject, screen
+from settlement.intake.restating import work
+from settlement.intake.restating.deliveries import put_by
+from settlement.intake.screening import placeable, reject, sort_out, unbilled
 from settlement.intake.start import end_of_delivery, hold, start
-from settlement.intake.state import Context, Progress, Setup, new_progress
+from settlement.intake.state import Context, Progress, Setup
 from settlement.model.base import ConfigError
-from settlement.model.blocks import Event
+from settlement.model.blocks import METHOD_VERSION, Event, Handoff, Input
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Flushed
 from settlement.model.inputs import (
     Configure,
     Flush,
     Forecasts,
+    GoOn,
     MeterRows,
     Prices,
     Readings,
     Registers,
+    Restate,
     Tick,
 )
 from settlement.model.outputs import Rejected
@@ -32,13 +37,35 @@ from settlement.model.store import Store
 
 
 def intake(event: Event, store: Store) -> Iterator[Event]:
-    context = context_in(store)
-    progress = context.progress if context else new_progress()
+    """After any event it may be busy, and then takes only `GoOn` until it no longer is."""
+    assert isinstance(event, Input)
+    if event.delivery and not isinstance(event, Flush):
+        put_by(event, store)
+        return
+    for result in _take(event, store):
+        if isinstance(result, Handoff):
+            result.version = event.version
+        yield result
+
+
+def is_busy(store: Store) -> bool:
+    return store.get(work.KEY) is not None
+
+
+def context_in(store: Store, version: int = METHOD_VERSION) -> Context | None:
+    """None for a community that has not been configured."""
+    setup, progress = load(Setup, store, "setup"), load(Progress, store, "progress")
+    return Context(setup, progress, store, version) if setup and progress else None
+
+
+def _take(event: Input, store: Store) -> Iterator[Event]:
+    context = context_in(store, event.version)
     if isinstance(event, Configure):
-        yield from _configure(event, context, progress, store)
+        context = yield from _configure(event, context, store)
+    elif isinstance(event, Flush) and event.delivery:
+        context = yield from work.begin_delivery(event, context, store)
     elif context is None:
         yield from _unknown_community(event)
-        return
     elif isinstance(event, Readings):
         yield from _readings(event, context)
     elif isinstance(event, Registers):
@@ -47,22 +74,21 @@ def intake(event: Event, store: Store) -> Iterator[Event]:
         yield from take_forecasts(event, context)
         yield from announce(context)
     elif isinstance(event, Prices):
-        yield from take_prices(event, context)
-        yield from announce(context)
-        yield from close_due(context)
+        yield from _prices(event, context)
     elif isinstance(event, Flush):
         yield from _from_registers(last_readings(event.source, context), context)
         yield from _flush(context)
+        if event.restate:
+            asked = Restate(community=event.community, source=event.source)
+            context = yield from work.begin_restatement(asked, context)
     elif isinstance(event, Tick):
         yield from _tick(event, context)
-    if len(progress.latest):
-        store.put("progress", encode(progress))
-
-
-def context_in(store: Store) -> Context | None:
-    """None for a community that has not been configured."""
-    setup, progress = load(Setup, store, "setup"), load(Progress, store, "progress")
-    return Context(setup, progress, store) if setup and progress else None
+    elif isinstance(event, Restate):
+        context = yield from work.begin_restatement(event, context)
+    elif isinstance(event, GoOn):
+        yield from work.go_on(event.most_bills, context)
+    if context:
+        store.put("progress", encode(context.progress))
 
 
 def wants_ticks(store: Store) -> bool:
@@ -71,18 +97,29 @@ def wants_ticks(store: Store) -> bool:
 
 
 def _configure(
-    event: Configure, context: Context | None, progress: Progress, store: Store
-) -> Iterator[Event]:
+    event: Configure, context: Context | None, store: Store
+) -> Generator[Event, None, Context | None]:
+    if context and context.version > 1:
+        yield from release_corrections(context)  # under the terms that they were taken with
     try:
-        change = configure(event, context, progress, store)
+        change = configure(event, context, store)
     except ConfigError as error:
         yield Rejected.one(event.community, "bad_configuration", str(error), event.source)
-        return
-    if change:
-        setup, configured = change
-        store.put("setup", encode(setup))
-        yield configured
-        context = Context(setup, progress, store)
+        return context
+    yield from change.configured
+    if change.differences:
+        work.begin_new_terms(change)
+    elif change.configured:
+        yield from announce(change.context)
+        yield from close_due(change.context)
+    return change.context
+
+
+def _prices(event: Prices, context: Context) -> Iterator[Event]:
+    changed = yield from take_prices(event, context)
+    if context.progress.stalled:
+        work.begin_with_prices(changed, context)
+    else:
         yield from announce(context)
         yield from close_due(context)
 
@@ -94,15 +131,22 @@ def _unknown_community(event: Event) -> Iterator[Event]:
     elif isinstance(event, Registers):
         records = [refusal(event.community, row, "unknown_community", reason) for row in event.rows]
         yield Rejected(community=event.community, rejections=records)
-    elif isinstance(event, Prices | Flush | Tick):
+    elif isinstance(event, Prices | Flush | Tick | Restate):
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
 
 def _readings(event: Readings, context: Context) -> Iterator[Event]:
-    readings, rejected = screen(event, context)
+    usable, rejected = sort_out(event, context)
     yield from rejected
+    if context.version > 1:
+        if context.progress.absent_until > context.progress.horizon:
+            waiting = usable & unbilled(event, context)
+            reason = "its hour closed without this member; it is kept for the next restatement"
+            yield from reject(event, waiting, "before_start", reason)
+            usable &= ~waiting
+        yield from keep(event, ~usable & placeable(event, context), context)
     take = hold if context.progress.frontier is None else take_readings
-    yield from take(readings, context)
+    yield from take(event if usable.all() else event.take(usable), context)
     if not event.more:
         yield from release_corrections(context)
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from settlement.intake.closing import take_readings
+from settlement.intake.estimation import MAX_SILENCE_HOURS
 from settlement.intake.handing_on import announce, release_corrections
 from settlement.intake.screening import placed
 from settlement.intake.state import Context
@@ -17,8 +18,6 @@ from settlement.model.codec import encode, load
 from settlement.model.inputs import Readings
 from settlement.model.terms import DAWN
 from settlement.numerics.arrays import Ints
-
-MAX_SILENCE_HOURS = 24
 
 
 class Heard(Block):
@@ -84,15 +83,20 @@ def start(context: Context) -> Iterator[Event]:
     progress.frontier = progress.origin = -_joined_on(-anchor, -earlier[::-1], context)
     progress.open_intervals = progress.open_intervals[:0]
     yield from announce(context)
-    for number in range(progress.held):
-        held = load(Readings, store, f"held/{number}")
-        assert held is not None
+    for held in release_held(context):
         yield from take_readings(held, context)
         if not held.more:
             yield from release_corrections(context)
-        store.delete(f"held/{number}")
-    store.delete("heard")
-    progress.held = 0
+
+
+def release_held(context: Context) -> Iterator[Readings]:
+    for number in range(context.progress.held):
+        held = load(Readings, context.store, f"held/{number}")
+        assert held is not None
+        yield held
+        context.store.delete(f"held/{number}")
+    context.store.delete("heard")
+    context.progress.held = 0
 
 
 def end_of_delivery(context: Context) -> int:

@@ -1,8 +1,11 @@
 """What intake remembers of a community, besides its pages of readings, prices and forecasts."""
 
 from bisect import bisect_right
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import groupby
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +13,17 @@ import numpy as np
 from settlement.dispatch.battery import fleet_of
 from settlement.model.blocks import Block
 from settlement.model.clock import Clock
+from settlement.model.codec import encode, load
 from settlement.model.inputs import HAS_IN, HAS_OUT
 from settlement.model.settings import IntakeSettings
 from settlement.model.store import Store
-from settlement.model.terms import DAWN, FOREVER, Terms, schedule_of
+from settlement.model.terms import DAWN, FOREVER, Terms, schedule_of, without
 from settlement.numerics.arrays import Bools, Ints
 
 _CHANNELS = {"import": HAS_IN, "load": HAS_IN, "export": HAS_OUT, "generation": HAS_OUT}
+
+
+Timeline = list[tuple[int, str]]  # from which hour on something holds, beginning with `DAWN`
 
 
 class Setup(Block):
@@ -25,6 +32,12 @@ class Setup(Block):
     starts: list[int]  # the hour from which each configuration holds
     digests: list[str]
     meters: list[str]  # only ever appended to, so that stored pages keep their columns
+    # The same, had each configuration come in time. A restatement makes it true.
+    wished: Timeline = []
+
+    @property
+    def timeline(self) -> Timeline:
+        return list(zip(self.starts, self.digests, strict=True))
 
 
 class Progress(Block):
@@ -43,6 +56,18 @@ class Progress(Block):
     unpriced: str = ""  # the missing price that holds the frontier back
     series: list[str] = []
     has_forecasts: bool = False
+    kept: dict[int, int] = {}  # by day, the rows that only the terms have refused
+    late_prices: list[tuple[str, int]] = []  # series and days that a restatement would change
+    unsurveyed: int = DAWN  # readings or terms from this hour on have changed since their survey
+    absent_until: int = DAWN  # from this hour on, every member is billed
+    reported_until: int | None = None  # as in `Closed`, of what closed last
+    stalled: bool = False  # a delivery waits for a price
+
+
+class Absences(Block):
+    """Who is not billed when, in the form that `without` takes."""
+
+    timeline: Timeline = [(DAWN, "")]
 
 
 class Holding(NamedTuple):
@@ -66,12 +91,16 @@ class TermsInForce:
 class Context:
     """One community, while intake works on one of its events."""
 
-    def __init__(self, setup: Setup, progress: Progress, store: Store) -> None:
-        self.setup, self.progress, self.store = setup, progress, store
+    def __init__(self, setup: Setup, progress: Progress, store: Store, version: int) -> None:
+        self.setup, self.progress, self.store, self.version = setup, progress, store, version
         first = schedule_of(setup.digests[0], store)
         self.community = first.config.id
         self.clock: Clock = first.clock
         self.per_hour = self.clock.intervals_per_hour
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        return self.setup.timeline
 
     @cached_property
     def _roster(self) -> tuple[str, ...]:
@@ -80,6 +109,11 @@ class Context:
     @cached_property
     def column(self) -> dict[str, int]:
         return {meter: column for column, meter in enumerate(self.setup.meters)}
+
+    @cached_property
+    def by_id(self) -> Ints:
+        """The columns, in the order of their meters' ids."""
+        return np.array([column for _, column in sorted(self.column.items())], np.int64)
 
     @cached_property
     def has_plants(self) -> bool:
@@ -103,6 +137,10 @@ class Context:
         return -(-self.frontier // self.per_hour)
 
     @property
+    def first_correctable_hour(self) -> int:
+        return max(self.progress.horizon, self.progress.origin // self.per_hour)
+
+    @property
     def settings(self) -> IntakeSettings:
         hour = FOREVER - 1 if self.progress.frontier is None else self.hour
         return self.terms_at(hour).terms.config.intake
@@ -111,21 +149,59 @@ class Context:
     def grace_intervals(self) -> int:
         return -(-self.settings.grace_minutes // self.clock.interval_minutes)
 
-    def terms_at(self, hour: int) -> TermsInForce:
-        starts = self.setup.starts
-        entry = bisect_right(starts, hour) - 1
-        schedule = schedule_of(self.setup.digests[entry], self.store)
-        epoch = schedule.epoch_at(hour)
-        replaced = starts[entry + 1] if entry + 1 < len(starts) else FOREVER
-        return TermsInForce(schedule.terms(epoch), min(schedule.end_of(epoch), replaced))
+    @cached_property
+    def absences(self) -> Timeline:
+        return (load(Absences, self.store, "absences") or Absences()).timeline
 
-    def terms_in_month(self, hour: int) -> TermsInForce:
-        """As `terms_at`, but no further than the month's end: the most that one block may cover."""
+    def set_absences(self, timeline: Timeline) -> None:
+        self.absences, self.progress.absent_until = timeline, timeline[-1][0]
+        self.store.put("absences", encode(Absences(timeline=timeline)))
+
+    def terms_at(self, hour: int) -> TermsInForce:
+        return terms_in(self._timeline, hour, self.store)
+
+    def billed_at(self, hour: int) -> TermsInForce:
+        """Without those who are not billed then, and no further than one block may cover."""
         in_force, month = self.terms_at(hour), self.clock.month_hours(self.clock.month_of(hour))
-        return TermsInForce(in_force.terms, min(in_force.end, month.stop))
+        absent, end = "", FOREVER
+        if hour < self.progress.absent_until:
+            absent, end = entry_at(self.absences, hour)
+        return TermsInForce(without(in_force.terms, absent), min(in_force.end, month.stop, end))
 
     def holding(self, terms: Terms) -> Holding:
         return _holding(terms, self._roster)
+
+
+def entry_at(timeline: Timeline, hour: int) -> tuple[str, int]:
+    """What holds in the hour, and the first hour of the next entry."""
+    following = bisect_right(timeline, hour, key=itemgetter(0))
+    end = timeline[following][0] if following < len(timeline) else FOREVER
+    return timeline[following - 1][1], end
+
+
+def overlaid(timeline: Timeline, first: int, end: int, value: str) -> Timeline:
+    if first >= end:
+        return timeline
+    entries = [entry for entry in timeline if entry[0] < first] + [(first, value)]
+    if end < FOREVER:
+        entries += [(end, entry_at(timeline, end)[0]), *(e for e in timeline if e[0] > end)]
+    return [next(run) for _, run in groupby(entries, itemgetter(1))]
+
+
+def terms_in(timeline: Timeline, hour: int, store: Store) -> TermsInForce:
+    digest, replaced = entry_at(timeline, hour)
+    schedule = schedule_of(digest, store)
+    epoch = schedule.epoch_at(hour)
+    return TermsInForce(schedule.terms(epoch), min(schedule.end_of(epoch), replaced))
+
+
+def spans_of(
+    in_force_at: Callable[[int], TermsInForce], first: int, end: int
+) -> Iterator[tuple[range, Terms]]:
+    """The hours from `first` up to `end`, cut where their terms change."""
+    while first < end:
+        in_force = in_force_at(first)
+        yield range(first, first := min(in_force.end, end)), in_force.terms
 
 
 def new_progress() -> Progress:

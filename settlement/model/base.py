@@ -60,7 +60,7 @@ def not_a_number(value: Any) -> Any:
     return value
 
 
-def _plausible_year(moment: datetime) -> datetime:
+def plausible_year(moment: datetime) -> datetime:
     if not FIRST_YEAR <= moment.year <= LAST_YEAR:
         raise ValueError(f"the year must be from {FIRST_YEAR} to {LAST_YEAR}")
     return moment
@@ -73,7 +73,7 @@ PerKwh = Annotated[float, Field(strict=True, ge=-MAX_PRICE_PER_KWH, le=MAX_PRICE
 Moment = Annotated[
     datetime,
     BeforeValidator(not_a_number),
-    AfterValidator(_plausible_year),
+    AfterValidator(plausible_year),
     # JSON Schema's `date-time` would demand both a time and an offset.
     WithJsonSchema({"type": "string", "pattern": r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?$"}),
 ]

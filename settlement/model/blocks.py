@@ -8,6 +8,9 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
+# Of the way in which readings are settled. Under 1, estimates had no limits, and nothing was kept
+# for a restatement. An event that was stored under it is still settled so, or it would not verify.
+METHOD_VERSION = 2
 BLOCK_TYPES: dict[str, type["Block"]] = {}
 
 
@@ -33,9 +36,14 @@ class Event(Block):
 class Input(Event):
     """Goes to intake. See `settlement.model.inputs`."""
 
+    version: int = METHOD_VERSION
+    delivery: str = ""  # it waits for the `Flush` of this delivery; live input has none
+
 
 class Handoff(Event):
     """Goes to the next stage. See `settlement.model.handoffs`."""
+
+    version: int = METHOD_VERSION
 
 
 class Output(Event):

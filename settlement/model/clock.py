@@ -90,6 +90,13 @@ class Clock:
         following = datetime(year + number // 12, number % 12 + 1, 1)
         return range(self.hour_of(datetime(year, number, 1)), self.hour_of(following))
 
+    def months(self, first_hour: int, end_hour: int) -> list[str]:
+        """Those that the hours touch."""
+        if first_hour >= end_hour:
+            return []
+        first, last = (np.datetime64(self.month_of(hour)) for hour in (first_hour, end_hour - 1))
+        return [str(month) for month in np.arange(first, last + 1)]
+
     def day_hours(self, day: date) -> range:
         days = (day, day + timedelta(days=1))
         return range(*(self.hour_of(datetime.combine(midnight, time())) for midnight in days))

@@ -15,9 +15,9 @@ from settlement.model import handoffs, inputs, outputs
 from settlement.model.blocks import BLOCK_TYPES, Block
 from settlement.model.store import Store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _EVENT_MODULES = (handoffs, inputs, outputs)  # importing them registers their blocks
-# What format 1 calls some blocks and their fields.
+# What the stored formats call some blocks and their fields.
 _STORED_NAMES = {
     "MonthStatements": "PeriodStatements",
     "MonthTotals": "PeriodTotals",
@@ -77,6 +77,8 @@ def decode(packed: bytes) -> Block:
         fields[name] = np.frombuffer(raw, dtype, math.prod(shape), offset).reshape(shape)
         offset += fields[name].nbytes
     kind = BLOCK_TYPES[_NAMES.get(header["type"], header["type"])]
+    if packed[0] == 1 and "version" in kind.model_fields:
+        fields["version"] = 1
     return kind.model_validate({_NAMES.get(name, name): value for name, value in fields.items()})
 
 

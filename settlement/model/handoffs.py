@@ -74,6 +74,9 @@ class Closed(Hours, PricesAndForecasts, Metered):
     end_interval: int
     reported_level_wh: Ints
     level_reported: Bools
+    # For a delivery or a restatement: half the meters have reported up to this hour, and no month
+    # becomes final on later ones. Live, most have reported whatever closes.
+    reported_until: int | None = None
 
     @property
     def closing(self) -> Bools:
@@ -90,6 +93,7 @@ class DayAhead(Hours):
     """A day of an alliance of plants. It precedes that day's outlooks."""
 
     revision: int
+    repeated: bool = False  # for a restatement: its setpoints have gone out before
     lacks: str  # a forecast or a price, without which it cannot be scheduled
     load_wh: Ints  # [interval of the day, member]
     renewable_wh: Ints
@@ -102,6 +106,7 @@ class Scheduled(Hours):
 
     revision: int
     method: str
+    repeated: bool = False
     fault: str  # why nobody trades
     trades: Ints  # [interval of the day, TRADE_FIGURES, member]
     setpoints: list[
@@ -109,8 +114,36 @@ class Scheduled(Hours):
     ]  # by member and interval, after the storage's
 
 
+class MonthBegun(Handoff):
+    """The month's first hour closes next. Each stage takes a snapshot, to go back to."""
+
+    hour: int
+
+
+class Rewound(Handoff):
+    """A restatement begins. Up to `Restated`, each hour that had closed comes again."""
+
+    snapshot: int | None  # its hour; with none, batteries start empty
+    end_interval: int  # the frontier until now
+    reason: str
+
+
+class Skipped(Handoff):
+    """These hours are not billed, and any bills that they have are reversed."""
+
+    terms: str
+    first_hour: int
+    end_hour: int
+
+
+class Restated(Handoff):
+    """A restatement has come to where the frontier had been."""
+
+
 class Flushed(Handoff):
     """The end of a delivery."""
+
+    reported_until: int | None = None  # as in `Closed`
 
 
 class Expired(Handoff):
@@ -139,6 +172,7 @@ class Dispatched(Hours, PricesAndForecasts, Metered):
     battery_wh: Ints  # into each simulated battery
     opening_mwh: Ints  # [hour, member], before the first of the hour's intervals in this event
     closing_mwh: Ints  # after the hour's last closed interval; for a metered battery, as reported
+    reported_until: int | None = None
 
 
 def intervals_between(hours: Ints, per_hour: int, first_interval: int, end_interval: int) -> Bools:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
+from itertools import repeat
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,6 +18,8 @@ IN, OUT, LEVEL = 0, 1, 2
 # The bits of `flags`. A value counts only if its HAS bit is set.
 HAS_IN, HAS_OUT, HAS_LEVEL, BEHIND_METER, ESTIMATED = 1, 2, 4, 8, 16
 HAS_ENERGY = HAS_IN | HAS_OUT
+SUBSTITUTE = 32  # with ESTIMATED: the operator puts it in place of what was measured
+_QUALITIES = {"actual": 0, "estimated": ESTIMATED, "substituted": ESTIMATED | SUBSTITUTE}
 REGISTER_NAMES = ("import_wh", "export_wh", "load_wh", "generation_wh")
 
 
@@ -55,7 +58,7 @@ class MeterRows(Input):
             if flags & HAS_LEVEL:
                 item["battery_level_wh"] = values[LEVEL]
             if flags & ESTIMATED:
-                item["quality"] = "estimated"
+                item["quality"] = "substituted" if flags & SUBSTITUTE else "estimated"
             yield item
 
 
@@ -64,6 +67,8 @@ class Readings(MeterRows):
 
     more: bool = False  # further blocks of this delivery follow, so its corrections wait
     separate: bool = False  # each row was a message, and so a delivery, of its own
+    updated_s: Ints | None = None  # when the operator last changed each row; 0 if it does not say
+    files: list[str] = []  # by source, the file that it carries, if it is no file itself
 
     @classmethod
     def of(
@@ -76,9 +81,46 @@ class Readings(MeterRows):
         separate: bool = False,
     ) -> Self:
         """`origins` gives each reading's source and its line or offset there."""
-        extras = [(r.battery_level_wh, r.quality == "estimated") for r in readings]
+        extras = [(r.battery_level_wh, _QUALITIES[r.quality]) for r in readings]
         columns = _columns(readings, extras, origins)
+        if any(r.updated_at for r in readings):
+            times = [r.updated_at.timestamp() if r.updated_at else 0 for r in readings]
+            columns["updated_s"] = np.array(times, np.int64)
         return cls(community=community, more=more, separate=separate, **columns)
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Self]) -> Self:
+        """One block of them all, in order, that names only the meters and sources that it uses."""
+        meters: dict[str, int] = {}
+        sources: dict[tuple[str, str], int] = {}
+        parts = [
+            {
+                "meter": _renumbered(b.meter, b.meters, meters),
+                "source": _renumbered(
+                    b.source, [*zip(b.sources, b.file_names, strict=True)], sources
+                ),
+                "updated_s": np.zeros_like(b.line) if b.updated_s is None else b.updated_s,
+                **{name: getattr(b, name) for name in ("start_s", "values", "flags", "line")},
+            }
+            for b in blocks
+        ]
+        columns: dict[str, Any] = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
+        return cls(
+            community=blocks[0].community,
+            meters=list(meters),
+            sources=[source for source, _ in sources],
+            files=[file for _, file in sources],
+            **columns,
+        )
+
+    @property
+    def file_names(self) -> list[str]:
+        return self.files or self.sources
+
+    def items(self) -> Iterator[dict[str, Any]]:
+        times = repeat(0) if self.updated_s is None else self.updated_s.tolist()
+        for item, updated_s in zip(super().items(), times, strict=False):
+            yield item | {"updated_at": utc_text(updated_s)} if updated_s else item
 
 
 class Forecasts(MeterRows):
@@ -88,7 +130,7 @@ class Forecasts(MeterRows):
     def of(
         cls, community: str, forecasts: Sequence[Forecast], origins: Sequence[tuple[str, int]]
     ) -> Self:
-        columns = _columns(forecasts, [(None, False)] * len(forecasts), origins)
+        columns = _columns(forecasts, [(None, 0)] * len(forecasts), origins)
         issued = np.array([f.issued_at.timestamp() for f in forecasts], np.int64)
         return cls(community=community, issued_s=issued, **columns)
 
@@ -158,6 +200,20 @@ class Configure(Input):
 
 class Flush(Input):
     source: str
+    restate: bool = False  # its delivery's configuration holds for the whole past
+
+
+class Restate(Input):
+    first_month: str | None = None
+    keep_terms: bool = False
+    reason: str = ""
+    source: str
+
+
+class GoOn(Input):
+    """Do the next part of a delivery or a restatement. No record depends on the parts' size."""
+
+    most_bills: int = 100_000
 
 
 class Tick(Input):
@@ -165,21 +221,28 @@ class Tick(Input):
     source: str
 
 
+def _renumbered(column: Ints, names: Sequence[Any], numbers: dict[Any, int]) -> Ints:
+    table = np.zeros(len(names), np.int64)
+    for old in np.flatnonzero(np.bincount(column)).tolist():
+        table[old] = numbers.setdefault(names[old], len(numbers))
+    return table[column]
+
+
 def _columns(
     rows: Sequence[Energy],
-    extras: Sequence[tuple[int | None, bool]],
+    extras: Sequence[tuple[int | None, int]],
     origins: Sequence[tuple[str, int]],
 ) -> dict[str, Any]:
     meters: dict[str, int] = {}
     sources: dict[str, int] = {}
     table = []
-    for row, (level, estimated), (source, line) in zip(rows, extras, origins, strict=True):
+    for row, (level, quality), (source, line) in zip(rows, extras, origins, strict=True):
         behind = row.import_wh is None and row.export_wh is None
         taken, given = (
             (row.load_wh, row.generation_wh) if behind else (row.import_wh, row.export_wh)
         )
         flags = HAS_IN * (taken is not None) + HAS_OUT * (given is not None)
-        flags += HAS_LEVEL * (level is not None) + BEHIND_METER * behind + ESTIMATED * estimated
+        flags += HAS_LEVEL * (level is not None) + BEHIND_METER * behind + quality
         meter = meters.setdefault(row.meter, len(meters))
         place = sources.setdefault(source, len(sources))
         start = int(row.start.timestamp())

@@ -9,11 +9,12 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    StrictBool,
     model_validator,
 )
 from pydantic.config import JsonDict
 
-from settlement.model.base import Id, Model, Moment, PerKwh, not_a_number
+from settlement.model.base import Id, Model, Moment, PerKwh, not_a_number, plausible_year
 from settlement.model.config import Community
 
 # Of a value before compression. A configuration of 10,000 members needs the larger limit.
@@ -42,6 +43,12 @@ Wh = Annotated[int, Field(ge=-MAX_WH, le=MAX_WH), BeforeValidator(_no_truth_valu
 class Message(Model):
     schema_version: Literal[1] = Field(1, description="The version of this contract.")
     community: Id = Field(description="The `id` in the community's configuration.")
+
+
+class Deliverable(Message):
+    delivery: Id | None = Field(
+        None, description="Makes it part of a delivery, which counts once its flush has come."
+    )
 
 
 def _any_given(*names: str) -> JsonDict:
@@ -81,8 +88,11 @@ class Reading(Energy):
     battery_level_wh: Wh | None = Field(
         None, description="What a metered battery holds at the interval's end."
     )
-    quality: Literal["actual", "estimated"] = Field(
-        "actual", description="An estimate never replaces an actual value."
+    quality: Literal["actual", "estimated", "substituted"] = Field(
+        "actual", description="An estimate never replaces an actual value; a substitute does."
+    )
+    updated_at: Annotated[Instant, AfterValidator(plausible_year)] | None = Field(
+        None, description="When the operator last changed it. In deliveries, the later one counts."
     )
 
 
@@ -90,7 +100,7 @@ class ReadingMessage(Reading, Message):
     """One reading."""
 
 
-class ReadingBatch(Message):
+class ReadingBatch(Deliverable):
     """Many readings. Corrections among them are settled together."""
 
     readings: list[Reading] = Field(
@@ -99,6 +109,7 @@ class ReadingBatch(Message):
     more: bool = Field(
         False, description="More batches follow, so corrections wait for the last one or a flush."
     )
+    file: str | None = Field(None, max_length=4096, description="Names it where values conflict.")
 
 
 class RegisterMessage(Message):
@@ -128,7 +139,7 @@ class ForecastMessage(Forecast, Message):
     """One forecast. It counts if it was issued before the hour that it is for."""
 
 
-class ForecastBatch(Message):
+class ForecastBatch(Deliverable):
     """Many forecasts."""
 
     forecasts: list[Forecast] = Field(
@@ -136,10 +147,31 @@ class ForecastBatch(Message):
     )
 
 
-class FlushMessage(Message):
+class FlushMessage(Deliverable):
     """The end of a delivery: close what has been reported, and issue statements."""
 
     type: Literal["flush"] = Field(description="Tells it from the topic's other messages.")
+    restate: StrictBool = Field(False, description="Also restate, as far back as corrections go.")
+
+
+class RestateMessage(Message):
+    """Settle the past again, and issue a revision wherever a figure differs."""
+
+    type: Literal["restate"] = Field(description="Tells it from the topic's other messages.")
+    first_month: Annotated[str, Field(pattern=r"^2[01][0-9]{2}-(0[1-9]|1[0-2])$")] | None = Field(
+        None, description="Such as `2026-03`. By default, as far back as corrections go."
+    )
+    keep_terms: StrictBool = Field(
+        False, description="Leave each hour the terms and prices that it was billed under."
+    )
+    reason: str = Field("", max_length=200, description="Goes on record, and members may see it.")
+
+
+class ReceiptMessage(Message):
+    """The files that `wattpool replay` has published, so that it publishes none of them again."""
+
+    type: Literal["receipt"] = Field(description="Tells it from the topic's other messages.")
+    files: list[Id] = Field(max_length=MAX_BATCH * 2, description="Their digests, in order.")
 
 
 class TickMessage(Message):
@@ -149,8 +181,8 @@ class TickMessage(Message):
     at: Instant = Field(description="The time now, with `Z` or an offset.")
 
 
-class ConfigureMessage(Message):
-    """A whole configuration. It never reaches back into an hour that has begun to close."""
+class ConfigureMessage(Deliverable):
+    """A whole configuration. Only its dated entries reach into hours that have begun to close."""
 
     type: Literal["configure"] = Field(description="Tells it from the topic's other messages.")
     config: Community = Field(description="The content of `community.toml`.")
@@ -171,7 +203,7 @@ class PricePoint(Model):
     price: PerKwh = Field(description="In currency units per kWh; may be negative.")
 
 
-class PricesMessage(Message):
+class PricesMessage(Deliverable):
     """Part of a price series, per kWh."""
 
     type: Literal["prices"] = Field(description="Tells it from the topic's other messages.")
@@ -183,7 +215,13 @@ class PricesMessage(Message):
 
 
 INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
-    "readings": (ReadingMessage, ReadingBatch, RegisterMessage, FlushMessage, TickMessage),
+    "readings": (
+        *(ReadingMessage, ReadingBatch, RegisterMessage),
+        *(FlushMessage, TickMessage, RestateMessage),
+    ),
     "forecasts": (ForecastMessage, ForecastBatch),
-    "control": (ConfigureMessage, PricesMessage, FlushMessage, TickMessage),
+    "control": (
+        *(ConfigureMessage, PricesMessage, ReceiptMessage),
+        *(FlushMessage, TickMessage, RestateMessage),
+    ),
 }

@@ -17,8 +17,10 @@ from settlement.model.records import (
     PlantSetpoint,
     RejectedRecord,
     RejectionCode,
+    RestatementRecord,
     SetpointRecord,
     StatementRecord,
+    UnbilledRecord,
 )
 from settlement.numerics.arrays import Bools, Floats, Ints
 
@@ -26,6 +28,13 @@ MAX_PAYLOAD_CHARACTERS = 1000
 BILL_FIGURES = tuple(
     name for name in BillingRecord.model_fields if name.endswith(("_wh", "_mwh", "_micros"))
 )
+# What a month adds up of its bills.
+BOOKED = (
+    *("amount_micros", "alone_micros"),
+    *("grid_import_wh", "grid_export_wh", "shared_in_wh", "shared_out_wh"),
+    *("forecast_error_wh", "hours", "estimated_hours"),
+)
+REVERSED = "reversed"  # the method of a revision that takes a bill back
 
 
 @lru_cache(maxsize=65_536)
@@ -53,6 +62,8 @@ class Bills(Output):
     coalition: Ints
     estimated: Bools
     figures: Ints  # [BILL_FIGURES, row]
+    changes: Ints  # [BOOKED, row], from the revision before
+    whole: bool = True  # it has every member of its coalitions, which a restatement's need not
 
     def __len__(self) -> int:
         return len(self.member)
@@ -99,6 +110,10 @@ class Structures(Output):
     upper_bound_micros: Ints
     optimal: Bools
     anarchy: Floats  # [hour, by saving | by cost]; NaN for none
+
+    def take(self, rows: Ints) -> Self:
+        columns = {name: value[rows] for name, value in self if isinstance(value, np.ndarray)}
+        return self.model_copy(update=columns | {"methods": [self.methods[row] for row in rows]})
 
     def records(self) -> Iterator[dict[str, Any]]:
         for row, labels in enumerate(self.coalition.tolist()):
@@ -196,6 +211,24 @@ class Statements(Output):
 
     def records(self) -> Iterator[dict[str, Any]]:
         return (statement.model_dump(mode="json") for statement in self.statements)
+
+
+class Restatements(Output):
+    topic: ClassVar[str] = "restatements"
+
+    restatements: list[RestatementRecord]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        return (record.model_dump(mode="json") for record in self.restatements)
+
+
+class Unbilled(Output):
+    topic: ClassVar[str] = "unbilled"
+
+    record: UnbilledRecord
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        yield self.record.model_dump(mode="json")
 
 
 class Rejected(Output):

@@ -21,6 +21,7 @@ RejectionCode = Literal[
     "missing_price",
     "bad_configuration",
     "no_schedule",
+    "not_applied",
 ]
 
 
@@ -40,7 +41,7 @@ class BillingRecord(Record):
     member: str = Field(description="The member's id.")
     window_start: AwareDatetime = Field(description="The hour's start, in UTC.")
     revision: int = Field(description="0 at first; each later one replaces the one before.")
-    coalition: int = Field(description="Numbered within the hour, from 1.")
+    coalition: int = Field(description="Numbered within the hour, from 1; 0 in a reversal.")
     rule: str = Field(description="The `sharing.rule` that split the hour's cost.")
     method: str = Field(description="How the rule was computed, such as `formula`.")
     quality: Literal["actual", "estimated"] = Field(
@@ -105,7 +106,9 @@ class CoalitionsRecord(Record):
 
     community: str = Field(description="The community's id.")
     window_start: AwareDatetime = Field(description="The hour's start, in UTC.")
-    revision: int = Field(description="Above 0 if terms or forecasts changed before the hour.")
+    revision: int = Field(
+        description="Above 0 if terms or forecasts changed before the hour, or it was restated."
+    )
     timezone: str = Field(description="The community's clock, which has its days and months.")
     currency: str = Field(description="The ISO 4217 code of all the community's money.")
     method: str = Field(description="The `formation.method`, or `alone` if nobody may share.")
@@ -169,10 +172,63 @@ class RejectedRecord(Record):
     payload: str | None = Field(None, description="The beginning of what was received.")
 
 
+class RevisedHours(Model):
+    """Consecutive hours whose bills a restatement brought to the same revision."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    start: AwareDatetime = Field(description="The first hour's start, in UTC.")
+    hours: int = Field(description="How many there are.")
+    revision: int = Field(description="0 for hours that had no bill.")
+
+
+class RestatementRecord(Record):
+    """What a restatement changed in one member's month."""
+
+    community: str = Field(description="The community's id.")
+    number: int = Field(description="Counts the community's restatements that changed anything.")
+    period: str = Field(description="A month of the community's clock: `2026-03`.")
+    member: str = Field(description="The member's id.")
+    reason: str = Field(description="Why, for people. It may name files, meters and other members.")
+    currency: str = Field(description="The ISO 4217 code of the currency.")
+    before_micros: int = Field(description="The month's own amount until then, with fees and VAT.")
+    after_micros: int = Field(description="And since.")
+    fees_micros: int = Field(description="The change in its monthly fees, before VAT.")
+    adjusted: bool = Field(description="The month was final, so a later one has the difference.")
+    bills: int = Field(description="How many hourly bills were issued.")
+    revisions: list[RevisedHours] = Field(description="Which bills those are.")
+
+
+class UnbilledSpan(Model):
+    """Hours that are not billed: for anyone, or for one meter."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    member: str | None = Field(description="The member's id; none where it is about everyone.")
+    meter: str | None = Field(description="The meter's id; likewise.")
+    start: AwareDatetime = Field(description="The first hour's start, in UTC.")
+    end: AwareDatetime = Field(description="The last hour's end.")
+    cause: Literal["silence", "not_begun", "apart", "missing_price"] = Field(
+        description="No meter reported; this meter had not begun to; a few readings lie far from "
+        "all others; or a price is missing."
+    )
+
+
+class UnbilledRecord(Record):
+    """All that a community's last delivery or restatement left unbilled."""
+
+    community: str = Field(description="The community's id.")
+    revision: int = Field(description="0 at first; each later one replaces the one before.")
+    spans: list[UnbilledSpan] = Field(description="In order of time; at most 1,000.")
+    more: int = Field(description="How many further spans there are.")
+
+
 OUTPUT_TOPICS: dict[str, type[Record]] = {
     "coalitions": CoalitionsRecord,
     "setpoints": SetpointRecord,
     "billing": BillingRecord,
     "statements": StatementRecord,
     "rejected": RejectedRecord,
+    "restatements": RestatementRecord,
+    "unbilled": UnbilledRecord,
 }

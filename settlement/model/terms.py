@@ -7,6 +7,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property, lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from settlement.numerics.arrays import Bools, Floats, Ints
 
 DAWN, FOREVER = -(2**40), 2**40  # hours before and after all others
 MICROS = 1_000_000
+EVERYONE = "*"  # for `without`
 _CACHED_SCHEDULES = 1024
 
 
@@ -142,8 +144,27 @@ def schedule_of(digest: str, store: Store) -> Schedule:
 
 
 def terms_of(key: str, store: Store) -> Terms:
-    digest, epoch = key.split("@")
-    return schedule_of(digest, store).terms(int(epoch))
+    digest, epoch, *absent = key.split("@")
+    return without(schedule_of(digest, store).terms(int(epoch)), "".join(absent))
+
+
+def absence(absent: Bools) -> str:
+    """Some of the members, in the short form that a key holds."""
+    return np.packbits(absent).tobytes().hex() if absent.any() else ""
+
+
+@lru_cache(maxsize=256)
+def without(terms: Terms, absent: str) -> Terms:
+    """The terms of an hour for which some members are not billed, and so are in no coalition."""
+    if not absent:
+        return terms
+    stays = np.zeros(len(terms.members), np.bool_)
+    if absent != EVERYONE:
+        stays = np.unpackbits(np.frombuffer(bytes.fromhex(absent), np.uint8))[: len(stays)] == 0
+    places = (np.cumsum(stays) - 1).tolist()
+    members = list(compress(terms.members, stays))
+    meters = [(meter, places[place]) for meter, place in terms.meters if stays[place]]
+    return Terms(f"{terms.key}@{absent}", terms.config, terms.clock, members, meters)
 
 
 def _numbered(names: list[str]) -> Ints:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -58,18 +59,32 @@ class Delivery:
                 whole.update(hashlib.file_digest(file, "sha256").digest())
         return whole.hexdigest()
 
-    def events(self) -> Iterator[Input]:
+    def events(self, name: str = "files", *, restate: bool = False) -> Iterator[Input]:
+        """As one delivery: it counts whole, and restates whatever it changes in the past."""
+        for event in self._events(None, merged=False):
+            event.delivery = name
+            if isinstance(event, Flush):
+                event.restate = restate
+            yield event
+
+    def live_events(self, *, restate: bool = False) -> Iterator[Input]:
+        """As the meters would have sent them, to be billed hour by hour."""
+        # Dated, since on Kafka the configuration may overtake earlier readings.
+        for event in self._events(utc(self.readings.spool.first_s), merged=True):
+            if isinstance(event, Flush):
+                event.restate = restate
+            yield event
+
+    def _events(self, first: datetime | None, *, merged: bool) -> Iterator[Input]:
         community, source = self.config.id, printable(self.config_path)
-        # Dated, since on Kafka it may overtake the readings of an earlier delivery.
-        first = utc(self.readings.spool.first_s)
         yield Configure(
             community=community, config=self.config, effective_from=first, source=source
         )
-        yield from self.prices
+        yield from (prices.model_copy() for prices in self.prices)
         for rows in self.forecasts.spool.blocks():
             issued = rows["issued_s"].copy()
             yield Forecasts(community=community, issued_s=issued, **self.forecasts.columns(rows))
-        for rows in self.readings.spool.blocks():
+        for rows in self.readings.spool.blocks(merged=merged):
             yield Readings(community=community, more=True, **self.readings.columns(rows))
         yield Flush(community=community, source=source)
 

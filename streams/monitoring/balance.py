@@ -10,7 +10,7 @@ ENERGY_CHECKS = ("energy", "sharing")
 
 
 def residuals(bills: Bills) -> dict[str, Ints]:
-    """By check, how far off each bill or coalition is. A block holds only whole coalitions."""
+    """By check, how far off each bill or coalition is. Coalitions count only if they are whole."""
 
     def total(*names: str) -> Ints:
         summed: Ints = np.sum([bills.column(name) for name in names], axis=0)
@@ -22,7 +22,7 @@ def residuals(bills: Bills) -> dict[str, Ints]:
 
     def by_coalition(values: Ints) -> Ints:
         sums = np.zeros(group.max(initial=-1) + 1, np.int64)
-        np.add.at(sums, group, values)
+        np.add.at(sums, group, values * bills.whole)
         return sums
 
     parts = total("grid_micros", "fee_micros", "transfer_micros")

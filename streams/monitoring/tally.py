@@ -8,13 +8,11 @@ import numpy as np
 from prometheus_client import Counter
 
 from settlement.billing.accounts import Books
-from settlement.billing.billable import BOOKED, load_billable
 from settlement.model.blocks import Event
-from settlement.model.clock import HOUR_S
 from settlement.model.codec import load
-from settlement.model.handoffs import Closed, Configured, Corrected, Dispatched, Hours
+from settlement.model.handoffs import Closed, Configured, Corrected, Dispatched, Hours, Skipped
 from settlement.model.inputs import Readings, Registers
-from settlement.model.outputs import Bills, Rejected, Setpoints, Structures
+from settlement.model.outputs import BOOKED, Bills, Rejected, Setpoints, Structures
 from settlement.model.store import Store
 from settlement.model.terms import schedule_of, terms_of
 from settlement.numerics.arrays import Ints
@@ -38,7 +36,7 @@ class Tally:
                     self._formations_s.append((time.perf_counter() - started) / len(result.start_s))
                     self._structures(result, _currency(event, store))
                 case Bills():
-                    self._bills(result, _currency(event, store), store)
+                    self._bills(result, _currency(event, store))
                 case Setpoints() if not result.revision:
                     self._add(figures.UNPLANNED, int(result.fell_back.sum()))
                 case Closed() if self._stage == "intake":
@@ -101,13 +99,13 @@ class Tally:
         self._add(figures.BOUND.labels(currency), bound.sum(dtype=float))
         self._add(figures.GAP.labels(currency), gap.sum(dtype=float))
 
-    def _bills(self, bills: Bills, currency: str, store: Store) -> None:
+    def _bills(self, bills: Bills, currency: str) -> None:
         first = bills.revision == 0
         for quality, rows in (("actual", ~bills.estimated), ("estimated", bills.estimated)):
             self._add(figures.BILLS.labels(quality, "first"), np.sum(rows & first))
             self._add(figures.BILLS.labels(quality, "later"), np.sum(rows & ~first))
         self._forecasts(bills)
-        self._totals(_changes(bills, store), currency)
+        self._totals(dict(zip(BOOKED, bills.changes, strict=True)), currency)
         self._balance(bills, currency)
 
     def _forecasts(self, bills: Bills) -> None:
@@ -140,20 +138,6 @@ def _intervals(event: Closed | Dispatched) -> int:
 
 
 def _currency(event: Event, store: Store) -> str:
-    source = event if isinstance(event, Hours) else load(Books, store, "books")
+    source = event if isinstance(event, Hours | Skipped) else load(Books, store, "books")
     assert source, "only a flush is billed without terms of its own, and only with books"
     return terms_of(source.terms, store).config.currency
-
-
-def _changes(bills: Bills, store: Store) -> dict[str, Ints]:
-    """Each bill's figures, less those of the revision that it replaces."""
-    names = (*figures.FLOWS.values(), *figures.COSTS.values())
-    changes = {name: bills.column(name).copy() for name in names}
-    later = bills.revision > 0
-    if later.any():
-        hours, row = np.unique(bills.start_s[later] // HOUR_S, return_inverse=True)
-        # Settlement saves a sheet after it yields its bills, so this is still the one before.
-        booked = load_billable(hours, store)["booked"]
-        for name in names:
-            changes[name][later] -= booked[row, BOOKED.index(name), bills.member[later]]
-    return changes

@@ -90,7 +90,7 @@ def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected]
     blocks: list[Closed | Corrected] = []
     counts: Counter[str] = Counter()
     examples: dict[str, RejectedRecord] = {}
-    for event in delivery.events():
+    for event in delivery.live_events():
         for result in intake(event, store):
             if isinstance(result, Closed | Corrected):
                 blocks.append(result)

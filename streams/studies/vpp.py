@@ -107,7 +107,7 @@ def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex
         raise InputError(
             f"{delivery.config_path}: has no [vpp] table, so its members are no plants"
         )
-    for event in delivery.events():
+    for event in delivery.live_events():
         for result in intake(event, store):
             if isinstance(result, Rejected):
                 raise InputError(describe(result.rejections[0]))

@@ -67,6 +67,8 @@ def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
     return Readings(
         community=head.community,
         more=head.more,
+        delivery=head.delivery or "",
+        files=[head.file] if head.file else [],
         meters=names,
         meter=meter,
         start_s=starts_s[stamp],

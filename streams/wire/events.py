@@ -3,12 +3,22 @@
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import orjson
 
 from settlement.model import messages
 from settlement.model.base import SCHEMA_VERSION
-from settlement.model.blocks import Event, Input
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Registers, Tick
+from settlement.model.blocks import Input
+from settlement.model.inputs import (
+    Configure,
+    Flush,
+    Forecasts,
+    Prices,
+    Readings,
+    Registers,
+    Restate,
+    Tick,
+)
 from settlement.model.messages import MAX_INPUT_BYTES, Message
 from streams.errors import InputError
 from streams.wire.encoding import json_bytes
@@ -25,6 +35,14 @@ class Origin(NamedTuple):
 
 
 def event_of(message: Message | Readings, origin: Origin) -> Input:
+    """Not for a receipt, which means nothing to intake."""
+    event = _event(message, origin)
+    if isinstance(message, messages.Deliverable):
+        event.delivery = message.delivery or ""
+    return event
+
+
+def _event(message: Message | Readings, origin: Origin) -> Input:
     community, source = message.community, str(origin)
     match message:
         case Readings():
@@ -36,7 +54,9 @@ def event_of(message: Message | Readings, origin: Origin) -> Input:
         case messages.RegisterMessage():
             return Registers.of(community, [message], [origin])
         case messages.ReadingBatch(readings=rows, more=more):
-            return Readings.of(community, rows, [origin] * len(rows), more=more)
+            block = Readings.of(community, rows, [origin] * len(rows), more=more)
+            block.files = [message.file] * len(block.sources) if message.file else []
+            return block
         case messages.ForecastBatch(forecasts=forecasts):
             return Forecasts.of(community, forecasts, [origin] * len(forecasts))
         case messages.PricesMessage():
@@ -48,14 +68,24 @@ def event_of(message: Message | Readings, origin: Origin) -> Input:
         case messages.TickMessage(at=moment):
             return Tick(community=community, at_s=int(moment.timestamp()), source=source)
         case messages.FlushMessage():
-            return Flush(community=community, source=source)
+            return Flush(community=community, source=source, restate=message.restate)
+        case messages.RestateMessage():
+            asked = message.model_dump(include={"first_month", "keep_terms", "reason"})
+            return Restate(community=community, source=source, **asked)
     raise TypeError(f"no event for {type(message).__name__}")
 
 
-def messages_for(event: Event) -> Iterator[tuple[str, bytes]]:
+def messages_for(event: Input) -> Iterator[tuple[str, bytes]]:
     """The topics and values that carry one of a delivery's events."""
     head = {"schema_version": SCHEMA_VERSION, "community": event.community}
+    head |= {"delivery": event.delivery} if event.delivery else {}
     match event:
+        case Readings() if event.delivery:
+            # A later file's value must still come after an earlier one's.
+            order = np.argsort(event.source, kind="stable")
+            for rows in np.split(order, np.flatnonzero(np.diff(event.source[order])) + 1):
+                named = head | {"file": event.file_names[event.source[rows[0]]][-4096:]}
+                yield from _batches("readings", named, "readings", event.take(rows).items())
         case Readings():
             yield from _batches("readings", head | {"more": True}, "readings", event.items())
         case Forecasts():
@@ -66,7 +96,12 @@ def messages_for(event: Event) -> Iterator[tuple[str, bytes]]:
         case Configure():
             yield "control", _configuration(head, event)
         case Flush():
-            yield "readings", orjson.dumps(head | {"type": "flush"})
+            yield (
+                "readings",
+                orjson.dumps(
+                    head | {"type": "flush"} | ({"restate": True} if event.restate else {})
+                ),
+            )
         case _:
             raise TypeError(f"a delivery holds no {type(event).__name__}")
 

@@ -21,6 +21,8 @@ _BY_TYPE: dict[str, type[Message]] = {
     "prices": messages.PricesMessage,
     "flush": messages.FlushMessage,
     "tick": messages.TickMessage,
+    "restate": messages.RestateMessage,
+    "receipt": messages.ReceiptMessage,
     "registers": messages.RegisterMessage,
 }
 _SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {

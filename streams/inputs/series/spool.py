@@ -95,8 +95,8 @@ class Spool:
         late = ((earlier < later) & (later < END_S)).tolist()
         return [(name, int(later[n])) for name, n in self.names.numbers.items() if late[n]]
 
-    def blocks(self) -> Iterator[Rows]:
-        """By start and then meter, which is numbered as in `meters`. Repeated rows become one."""
+    def blocks(self, *, merged: bool = True) -> Iterator[Rows]:
+        """By start, meter and file. Meters are numbered as in `meters`. Repeats may become one."""
         if not self._runs:
             return
         rank = np.argsort(np.argsort(np.array(list(self.names.numbers), object)))
@@ -106,7 +106,7 @@ class Spool:
         for part in np.split(hours, np.flatnonzero(np.diff(block)) + 1):
             rows = self._read(int(part[0]), int(part[-1]) + 1)
             rows["meter"] = rank[rows["meter"]]
-            yield self._in_order(rows)
+            yield self._in_order(rows, merged)
 
     def _read(self, first_hour: int, end_hour: int) -> Rows:
         data = bytearray()
@@ -116,14 +116,14 @@ class Spool:
             data += self._file.read((end - first) * ROW.itemsize)
         return np.frombuffer(data, ROW)
 
-    def _in_order(self, rows: Rows) -> Rows:
+    def _in_order(self, rows: Rows, merged: bool) -> Rows:
         key = rows["start_s"] * MAX_METERS + rows["meter"]
         if (np.diff(key) > 0).all():
             return rows
         order = np.lexsort((rows["source"], rows["issued_s"], key))
         rows, key = rows.take(order), key[order]
         repeats = (np.diff(key) == 0) & (np.diff(rows["issued_s"]) == 0)
-        return self._merged(rows, np.append(False, repeats)) if repeats.any() else rows
+        return self._merged(rows, np.append(False, repeats)) if merged and repeats.any() else rows
 
     def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
         """By channel the last value wins, except that an estimate never replaces a measurement."""

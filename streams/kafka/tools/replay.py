@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from kafka import KafkaProducer
 
-from settlement.model.blocks import Event
+from settlement.model.blocks import Input
 from settlement.model.inputs import Readings
 from settlement.model.messages import MAX_INPUT_BYTES
 from streams.kafka.client.connection import Connection
@@ -26,7 +26,7 @@ class Pacer:
     speed: float
     _first: tuple[int, float] | None = None  # the first interval, and when it was let through
 
-    def __call__(self, events: Iterable[Event]) -> Iterator[Event]:
+    def __call__(self, events: Iterable[Input]) -> Iterator[Input]:
         for event in events:
             if isinstance(event, Readings):
                 yield from self._intervals(event)
@@ -43,7 +43,7 @@ class Pacer:
             yield readings.take(slice(first, end))
 
 
-def replay(connection: Connection, topics: Topics, events: Iterable[Event]) -> int:
+def replay(connection: Connection, topics: Topics, events: Iterable[Input]) -> int:
     """Returns the number of readings published."""
     count = 0
     with connection.explaining_errors(), closing(_producer(connection)) as producer:

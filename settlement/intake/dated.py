@@ -1,0 +1,106 @@
+"""How two sets of terms differ, and which part of an edit carries a date."""
+
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import orjson
+
+from settlement.model.config import Change, Community
+from settlement.model.terms import Terms
+
+_Table = dict[str, Any]
+_NO_BILL_DEPENDS_ON = ("correction_months", "max_ahead_days", "close_by_clock")
+_SHOWN_CHARACTERS = 40
+
+
+def differences(old: Terms, new: Terms) -> list[str]:
+    """In words, all that could change a bill."""
+    return [] if old is new else list(_differences(_in_effect(old), _in_effect(new), ""))
+
+
+def with_dated_entries(old: Terms, new: Terms, changes: Iterable[Change]) -> Community:
+    """The old terms, with the new dates of members and meters, and what `changes` name.
+
+    Raises pydantic's `ValidationError` if the two do not fit together.
+    """
+    tables, newer = (_by_id(terms.config.model_dump(exclude={"changes"})) for terms in (old, new))
+    tables["tariffs"] = newer["tariffs"] | tables["tariffs"]
+    for name, member in newer["members"].items():
+        meters = member["meters"] or []
+        if known := tables["members"].get(name):
+            known |= {"joined": member["joined"], "left": member["left"]}
+            known["meters"] = _with_dated_meters(known["meters"], meters, name)
+        elif member["joined"] or (meters and all(meter["from"] for meter in meters)):
+            tables["members"][name] = member
+    for change in changes:
+        _take_over(_by_id(change.model_dump(exclude={"start"})), newer, tables, whole=False)
+    return Community.model_validate(tables | {"members": list(tables["members"].values())})
+
+
+def _by_id(tables: _Table) -> _Table:
+    return tables | {"members": {member["id"]: member for member in tables["members"]}}
+
+
+def _with_dated_meters(old: list[_Table] | None, new: list[_Table], member: str) -> object:
+    if not any(meter["from"] or meter["until"] for meter in (*(old or []), *new)):
+        return old
+    known = {meter["id"]: meter for meter in old or [{"id": member, "channels": []}]}
+    dated = [
+        meter | {"channels": known.get(meter["id"], meter)["channels"]}
+        for meter in new
+        if meter["id"] in known or meter["from"] or meter["until"]
+    ]
+    named = {meter["id"] for meter in new}
+    return dated + [meter for name, meter in known.items() if name not in named]
+
+
+def _take_over(named: _Table, source: _Table, target: _Table, *, whole: bool = True) -> None:
+    """Copy the keys that a change names. Without `whole`, only into tables that both have."""
+    for key, value in named.items():
+        tables = all(isinstance(t.get(key), dict) for t in (named, source, target))
+        if tables and "series" not in value:
+            _take_over(value, source[key], target[key], whole=key != "members")
+        elif whole and key in source:
+            target[key] = source[key]
+
+
+@lru_cache(maxsize=8)
+def _in_effect(terms: Terms) -> _Table:
+    tables = terms.config.model_dump(mode="json", exclude={"members", "changes"})
+    used = {member.tariff for member in terms.members}
+    tables["tariffs"] = {name: t for name, t in tables["tariffs"].items() if name in used}
+    for key in _NO_BILL_DEPENDS_ON:
+        del tables["intake"][key]
+    members: list[_Table] = [
+        member.model_dump(mode="json", exclude={"name", "joined", "left"}) | {"meters": {}}
+        for member in terms.members
+    ]
+    for meter, place in terms.meters:
+        members[place]["meters"][meter.id] = {"channels": sorted(meter.channels)}
+    return _by_id(tables | {"members": members})
+
+
+def _differences(old: object, new: object, key: str) -> Iterator[str]:
+    if old == new:
+        return
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old is None and isinstance(new, dict):
+        yield f"{key} is new"
+    elif new is None and isinstance(old, dict):
+        yield f"{key} is gone"
+    else:
+        yield f"{key} is {_shown(new)}, not {_shown(old)}"
+
+
+def _shown(value: object) -> str:
+    text = "unset" if value is None else orjson.dumps(value).decode()
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}…"
+
+
+def listed(items: Iterable[str], most: int = 5) -> str:
+    distinct = list(dict.fromkeys(items))
+    more = [f"and {len(distinct) - most:,} more"] * (len(distinct) > most)
+    return "; ".join(distinct[:most] + more)

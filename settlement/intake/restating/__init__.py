@@ -1,0 +1,1 @@
+"""Deliveries and restatements: bills that follow from the readings, whatever their order."""

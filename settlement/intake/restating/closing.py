@@ -1,0 +1,197 @@
+"""Close hours whose readings are all at hand, going back first if the past has changed."""
+
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from settlement.intake.day_ahead import ask_again
+from settlement.intake.estimation import SHORT_GAP_HOURS, estimate, owed_since_begun
+from settlement.intake.handing_on import announce, close, expire, report_missing_price
+from settlement.intake.pages import FLAGS, Pages, as_delivered, most_pages
+from settlement.intake.prices import quote, unpriced_hours
+from settlement.intake.profile import profile_snapshots
+from settlement.intake.restating.survey import Survey
+from settlement.intake.state import Context, Timeline, entry_at, overlaid, spans_of
+from settlement.model.blocks import Block, Event
+from settlement.model.codec import encode, load
+from settlement.model.handoffs import Restated, Rewound, Skipped
+from settlement.model.inputs import HAS_IN, HAS_OUT, IN, OUT
+from settlement.model.terms import DAWN, EVERYONE, FOREVER, Terms
+from settlement.numerics.arrays import Ints
+
+_MOST_HOURS = 31 * 24
+
+
+class Plan(Block):
+    end: int | None  # the interval at which the books end; none if there is nothing to bill
+    end_hour: int  # up to which hours are closed or skipped
+    reported_until: int | None
+    restating_until: int | None = None  # an hour
+    unpriced: list[tuple[int, int]] = []
+    done: bool = False
+
+
+class FirstReadings(Block):
+    intervals: Ints  # [IN | OUT, meter]
+
+
+def plan(survey: Survey, changed: int, reason: str) -> Generator[Event, None, Plan]:
+    """`changed` is the first hour with other readings, prices, forecasts or terms."""
+    context, books, per_hour = survey.context, survey.books, survey.context.per_hour
+    progress, had_closed = context.progress, context.first_unbegun_hour
+    end_hour = max(-(-books.end // per_hour) if books else DAWN, had_closed)
+    absences = survey.absences(end_hour)
+    planned = Plan(
+        end=books.end if books else None,
+        end_hour=end_hour,
+        reported_until=survey.reported_until if books else None,
+        done=end_hour == DAWN,
+    )
+    origin = books.first if books else progress.origin
+    if had_closed == DAWN:
+        # An hour may have been announced, and must be withdrawn if it is skipped.
+        progress.frontier = origin if books else None
+    elif (hour := _first_to_close_again(survey, absences, changed)) < had_closed:
+        planned.restating_until = had_closed
+        yield from _rewind(hour, origin, reason, context)
+    progress.origin, progress.latest, progress.unpriced = origin, survey.last.copy(), ""
+    progress.channels = _channels(survey.first, np.array([FOREVER - 1]))[0]
+    context.store.put("first", encode(FirstReadings(intervals=survey.first)))
+    context.set_absences(absences)
+    return planned
+
+
+def close_next(planned: Plan, most_bills: int, context: Context) -> Iterator[Event]:
+    """One part: hours with the same terms, in one month, and on one side of the old frontier."""
+    progress, per_hour, hour = context.progress, context.per_hour, context.hour
+    if (
+        planned.restating_until is not None
+        and context.frontier >= planned.restating_until * per_hour
+    ):
+        planned.restating_until = None
+        yield Restated(community=context.community)
+    at_end = planned.end is None or context.frontier >= planned.end
+    hour += at_end and context.frontier % per_hour > 0 and planned.end is not None
+    if at_end and hour >= planned.end_hour:
+        if planned.restating_until is not None:
+            yield Restated(community=context.community)
+        progress.frontier, planned.done = planned.end or progress.frontier, True
+        return
+    in_force = context.billed_at(hour)
+    members = len(context.terms_at(hour).terms.members)
+    size = min(most_pages(context), max(most_bills // max(members, 1), 1), _MOST_HOURS)
+    hours = np.arange(
+        hour, min(in_force.end, hour + size, planned.restating_until or planned.end_hour)
+    )
+    if in_force.terms.members:
+        yield from _close(hours, in_force.terms, planned, context)
+    else:
+        yield from _skip(hours, context)
+
+
+def _first_to_close_again(survey: Survey, absences: Timeline, changed: int) -> int:
+    context, per_hour = survey.context, survey.context.per_hour
+    progress, first = context.progress, context.first_correctable_hour
+    if survey.books is None or survey.books.first != progress.origin:
+        return DAWN
+    if survey.books.end != context.frontier:  # an hour that is partly closed must come whole
+        changed = min(changed, min(survey.books.end, context.frontier) // per_hour)
+    hour = first
+    while hour < min(changed, context.first_unbegun_hour):
+        (was, was_until), (now, until) = entry_at(context.absences, hour), entry_at(absences, hour)
+        if was != now and context.terms_at(hour).terms.members:
+            changed = hour
+        hour = min(was_until, until, context.terms_at(hour).end)
+    # An estimate may rest on what comes a little later.
+    before = np.arange(
+        max(changed - SHORT_GAP_HOURS, first), min(changed, context.first_unbegun_hour)
+    )
+    cells = Pages(context, before).cells
+    return int(before[0]) if (as_delivered(cells) != cells).any() else changed
+
+
+def _rewind(hour: int, origin: int, reason: str, context: Context) -> Iterator[Rewound]:
+    progress, snapshots = context.progress, profile_snapshots(context.store)
+    first, taken = context.first_correctable_hour, snapshots.hours
+    snapshot = max((earlier for earlier in taken if earlier <= hour), default=None)
+    resume = max(progress.horizon, min(first, origin // context.per_hour))
+    if snapshot is not None:
+        resume = snapshot
+    elif taken and progress.horizon == first:  # the first, unless version 1 closed hours before it
+        billed = any(terms.members for _, terms in spans_of(context.billed_at, first, taken[0]))
+        snapshot = None if billed else taken[0]
+    yield Rewound(
+        community=context.community, snapshot=snapshot, end_interval=context.frontier, reason=reason
+    )
+    ask_again(context)
+    snapshots.go_back(snapshot)
+    progress.frontier, progress.announced = resume * context.per_hour, ""
+
+
+def _close(hours: Ints, terms: Terms, planned: Plan, context: Context) -> Iterator[Event]:
+    progress, per_hour = context.progress, context.per_hour
+    assert planned.end is not None
+    progress.frontier = max(context.frontier, progress.origin)
+    quoted = quote(terms, hours, context.store)
+    if not quoted.hours:
+        yield from _without_a_price(hours, terms, quoted.missing, planned, context)
+        return
+    hours, missing = hours[: quoted.hours], progress.unpriced
+    pages, end = (
+        _without_estimates(hours, context),
+        min((int(hours[-1]) + 1) * per_hour, planned.end),
+    )
+    intervals, holding = np.arange(context.frontier, end), context.holding(terms)
+    first = load(FirstReadings, context.store, "first")
+    assert first is not None
+    begun = _channels(first.intervals, intervals)
+    flags = pages.cells[..., FLAGS].reshape(-1, begun.shape[1])[intervals - hours[0] * per_hour]
+    for row in np.flatnonzero((owed_since_begun(begun, holding) & ~flags).any(axis=1)).tolist():
+        progress.frontier = int(intervals[row])  # which decides the terms of the grace
+        estimate(pages, int(intervals[row]), holding, context, begun[row])
+    progress.frontier = int(intervals[0])
+    pages.save()
+    yield from announce(context)
+    yield from close(pages, end, terms, quoted.prices, context, planned.reported_until)
+    progress.unpriced = missing
+    if planned.restating_until is None:
+        yield from expire(context)
+
+
+def _without_a_price(
+    hours: Ints, terms: Terms, missing: str, planned: Plan, context: Context
+) -> Iterator[Event]:
+    """New hours wait for it. Hours that are filled in cannot hold up the bills after them."""
+    if not context.progress.unpriced:
+        yield from report_missing_price(missing, context)
+    first = int(hours[0])
+    if planned.restating_until is None:
+        planned.unpriced.append((first, planned.end_hour))
+        planned.done = context.progress.stalled = True
+        return
+    end = first + unpriced_hours(terms, hours, context.store)
+    planned.unpriced.append((first, end))
+    context.set_absences(overlaid(context.absences, first, end, EVERYONE))
+
+
+def _skip(hours: Ints, context: Context) -> Iterator[Skipped]:
+    first, end = int(hours[0]), int(hours[-1]) + 1
+    _without_estimates(hours, context).save()
+    terms = context.terms_at(first).terms
+    yield Skipped(community=context.community, terms=terms.key, first_hour=first, end_hour=end)
+    context.progress.frontier, context.progress.announced = end * context.per_hour, ""
+
+
+def _without_estimates(hours: Ints, context: Context) -> Pages:
+    pages = Pages(context, hours)
+    given = as_delivered(pages.cells)
+    pages.written |= (given != pages.cells).any(axis=(1, 2, 3))
+    pages.cells[:] = given
+    return pages
+
+
+def _channels(first: Ints, intervals: Ints) -> Ints:
+    """The HAS bits of what each meter has reported by then, as [interval, meter]."""
+    begun = first[:, None] <= intervals[:, None]
+    channels: Ints = HAS_IN * begun[IN] | HAS_OUT * begun[OUT]
+    return channels

@@ -1,0 +1,291 @@
+"""File readings: each value on its page if the terms allow it, and else among the kept.
+
+What ends up where depends only on the last values and on the terms. Nothing closes here.
+"""
+
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from settlement.intake.kept import kept_on, put_kept
+from settlement.intake.pages import (
+    FLAGS,
+    GUESSED_SHIFT,
+    Pages,
+    as_delivered,
+    files_key,
+    most_pages,
+    origins_key,
+    read_page,
+)
+from settlement.intake.screening import placed
+from settlement.intake.state import Context, Holding
+from settlement.model.blocks import Block
+from settlement.model.codec import encode, load, pack
+from settlement.model.inputs import (
+    BEHIND_METER,
+    ESTIMATED,
+    HAS_ENERGY,
+    HAS_IN,
+    HAS_LEVEL,
+    IN,
+    LEVEL,
+    OUT,
+    SUBSTITUTE,
+    Readings,
+)
+from settlement.model.outputs import Rejected
+from settlement.model.terms import FOREVER
+from settlement.numerics.arrays import Bools, Ints, kernel
+
+# A value's origin is one number: when the operator last changed it, its file, and a substitute bit.
+_FILE_SHIFT, _FILE_MASK, _TIME_SHIFT = 1, 2**28 - 1, 29
+# What became of a value.
+_SAME, _NEW, _REPLACES, _OVERRULED = range(4)
+_UNNAMED = "an earlier reading"
+_MOST_CONFLICTS = 1000
+
+
+class Files(Block):
+    """A month's, by their numbers in the origins."""
+
+    names: list[str] = [_UNNAMED]
+
+
+class Conflict(Block):
+    """Values of one meter on which two files disagree, and the first of them."""
+
+    meter: str
+    used: str  # the file whose values count
+    dropped: str
+    count: int
+    start_s: int
+    used_wh: int
+    dropped_wh: int
+
+
+class Filed(Block):
+    """What filing has found so far."""
+
+    changed: int = FOREVER  # the first hour with other readings than before
+    files: list[str] = []  # those that brought such readings for hours that had closed
+    conflicts: list[Conflict] = []
+
+
+def file_rows(
+    rows: Readings, filed: Filed, context: Context
+) -> Generator[Rejected, None, set[str]]:
+    """They are placeable. Returns the months that they are for."""
+    hour, months = placed(rows, context).interval // context.per_hour, set()
+    if (np.diff(hour) < 0).any():
+        order = np.argsort(hour, kind="stable")
+        rows, hour = rows.take(order), hour[order]
+    left = hour[np.flatnonzero(np.diff(hour, prepend=FOREVER))]
+    while len(left):
+        hours = left[left < _end_of_part(int(left[0]), context)][: most_pages(context)]
+        part = rows.take(slice(*np.searchsorted(hour, [hours[0], hours[-1] + 1])))
+        yield from _Part(hours, context).file([part], filed)
+        months.add(context.clock.month_of(int(hours[0])))
+        left = left[len(hours) :]
+    return months
+
+
+def refile(hours: range, filed: Filed, context: Context) -> Iterator[Rejected | Pages]:
+    """Apply the terms anew. Yields the pages too, which are then saved."""
+    first = hours.start
+    while first < hours.stop:
+        end = min(_end_of_part(first, context), first + most_pages(context), hours.stop)
+        part = _Part(np.arange(first, end), context)
+        yield from part.file([], filed)
+        yield part.pages
+        first = end
+
+
+def _end_of_part(hour: int, context: Context) -> int:
+    month = context.clock.month_hours(context.clock.month_of(hour))
+    return min(context.terms_at(hour).end, month.stop)
+
+
+@dataclass
+class _Part:
+    """Some hours under one set of terms and in one month."""
+
+    hours: Ints
+    context: Context
+    _refused: list[Readings] = field(default_factory=list)
+
+    @cached_property
+    def pages(self) -> Pages:
+        return Pages(self.context, self.hours)
+
+    def file(self, new: list[Readings], filed: Filed) -> Iterator[Rejected]:
+        context, pages = self.context, self.pages
+        days = np.unique(self.hours // 24).tolist()
+        kept = [block for day in days for block in kept_on(day, context)]
+        holding = context.holding(context.terms_at(int(self.hours[0])).terms)
+        before = as_delivered(pages.cells)
+        if not (new or kept or _refused_by(holding, before).any()):
+            return
+        cells, origins = before.copy(), self._origins()
+        stored = origins.copy()
+        for rows in kept:
+            self._write(rows, cells, origins, None)
+        for rows in new:
+            self._write(rows, cells, origins, filed)
+        self._take_out(_refused_by(holding, cells), cells, origins)
+        # Other cells keep their estimates, since their hours may not close again.
+        changed = (cells != before).any(axis=3)
+        pages.cells[changed], pages.written = cells[changed], changed.any(axis=(1, 2))
+        filed.changed = min([filed.changed, *self.hours[pages.written][:1].tolist()])
+        pages.save()
+        self._save(origins, (origins != stored).any(axis=(1, 2, 3)))
+        if self._refused or kept:
+            rows = Readings.joined(self._refused or [kept[0].take(slice(0))])
+            day = placed(rows, context).interval // context.per_hour // 24
+            for today in days:
+                yield from put_kept(today, rows.take(day == today), context)
+
+    @cached_property
+    def _files(self) -> dict[str, int]:
+        names = (load(Files, self.context.store, self._files_key) or Files()).names
+        return {name: number for number, name in enumerate(names)}
+
+    @property
+    def _files_key(self) -> str:
+        return files_key(self.context.clock.month_of(int(self.hours[0])))
+
+    def _origins(self) -> Ints:
+        origins = np.zeros((*self.pages.cells.shape[:3], 2), np.int64)
+        for hour, page in zip(self.hours.tolist(), origins, strict=True):
+            read_page(self.context.store, origins_key(hour), page)
+        return origins
+
+    def _save(self, origins: Ints, written: Bools) -> None:
+        for hour, page in zip(self.hours[written].tolist(), origins[written], strict=True):
+            self.context.store.put(origins_key(hour), pack(page.tobytes()))
+        if written.any():
+            self.context.store.put(self._files_key, encode(Files(names=list(self._files))))
+
+    def _write(self, rows: Readings, cells: Ints, origins: Ints, filed: Filed | None) -> None:
+        """Rows of other hours, and of meters that have no column, go among the kept as they are."""
+        context = self.context
+        known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
+        known &= np.isin(placed(rows, context).interval // context.per_hour, self.hours)
+        if not known.all():
+            self._refused.append(rows.take(~known))
+            rows = rows.take(known)
+        (column, interval), names = placed(rows, context), rows.file_names
+        hour, file = interval // context.per_hour, np.zeros(len(names), np.int64)
+        for source in np.flatnonzero(np.bincount(rows.source)).tolist():
+            file[source] = self._files.setdefault(names[source], len(self._files))
+        origin = file[rows.source] << _FILE_SHIFT | (rows.flags & SUBSTITUTE > 0)
+        origin |= (0 if rows.updated_s is None else rows.updated_s) << _TIME_SHIFT
+        at = np.searchsorted(self.hours, hour) * context.per_hour + interval % context.per_hour
+        at = at * cells.shape[2] + column
+        values, flags = np.ascontiguousarray(rows.values), np.ascontiguousarray(rows.flags)
+        flat = cells.reshape(-1, cells.shape[3]), origins.reshape(-1, 2)
+        outcome, was_wh, was_origin = _put(*flat, at, values, flags, origin)
+        if filed is not None:
+            brought = np.isin(outcome, (_NEW, _REPLACES)).any(axis=1)
+            sources = np.unique(rows.source[brought & (hour < context.first_unbegun_hour)])
+            filed.files = sorted({*filed.files, *(names[source] for source in sources.tolist())})
+            self._note_conflicts(rows, outcome, was_wh, was_origin, filed)
+
+    def _note_conflicts(
+        self, rows: Readings, outcome: Ints, was_wh: Ints, was_origin: Ints, filed: Filed
+    ) -> None:
+        row, channel = np.nonzero(outcome >= _REPLACES)
+        earlier, names = was_origin[row, channel] >> _FILE_SHIFT & _FILE_MASK, list(self._files)
+        kinds = np.column_stack([rows.meter[row], rows.source[row], earlier, outcome[row, channel]])
+        kinds, first, counts = np.unique(kinds, axis=0, return_index=True, return_counts=True)
+        known = {(c.meter, c.used, c.dropped): c for c in filed.conflicts}
+        for (meter, source, file, result), at, count in zip(
+            kinds.tolist(), first, counts, strict=True
+        ):
+            cell = row[at], channel[at]
+            sides = [(rows.file_names[source], rows.values[cell]), (names[file], was_wh[cell])]
+            (used, used_wh), (dropped, dropped_wh) = sides[:: 1 if result == _REPLACES else -1]
+            if (key := (rows.meters[meter], used, dropped)) in known:
+                known[key].count += int(count)
+            else:
+                known[key] = Conflict(
+                    meter=key[0],
+                    used=used,
+                    dropped=dropped,
+                    count=count,
+                    start_s=rows.start_s[row[at]],
+                    used_wh=used_wh,
+                    dropped_wh=dropped_wh,
+                )
+        filed.conflicts = [known[key] for key in sorted(known)[:_MOST_CONFLICTS]]
+
+    def _take_out(self, refused: Bools, cells: Ints, origins: Ints) -> None:
+        """Make rows of them again, one for each channel."""
+        context, flags = self.context, cells[..., FLAGS]
+        for channel in (IN, OUT) if refused.any() else ():
+            has = HAS_IN << channel
+            page, interval, column = at = np.nonzero(refused & (flags & has > 0))
+            origin, own = origins[at][:, channel], flags[at]
+            guessed = own & has << GUESSED_SHIFT > 0
+            rows = Readings(
+                community=context.community,
+                meters=context.setup.meters,
+                meter=column,
+                start_s=context.clock.hour_start(0)
+                + (self.hours[page] * context.per_hour + interval) * context.clock.interval_s,
+                values=cells[at][:, :FLAGS] * [channel == IN, channel == OUT, True],
+                flags=own & (has | HAS_LEVEL | BEHIND_METER)
+                | guessed * (ESTIMATED | SUBSTITUTE * (origin & 1)),
+                sources=list(self._files),
+                source=origin >> _FILE_SHIFT & _FILE_MASK,
+                line=np.zeros_like(column),
+                updated_s=origin >> _TIME_SHIFT,
+            )
+            self._refused.append(rows)
+        cells[refused], origins[refused] = 0, 0
+
+
+def _refused_by(holding: Holding, cells: Ints) -> Bools:
+    taken, given = cells[..., IN], cells[..., OUT]
+    implausible = (np.maximum(taken, given) > holding.limit_wh) | (
+        (taken | given | cells[..., LEVEL]) < 0
+    )
+    refused: Bools = (cells[..., FLAGS] & HAS_ENERGY > 0) & (implausible | ~holding.held)
+    return refused
+
+
+@kernel
+def _put(cells: Ints, origins: Ints, at: Ints, values: Ints, flags: Ints, origin: Ints) -> Ints:
+    """The last value counts, unless the operator dates it earlier or it is only an estimate.
+
+    Returns [outcome | the value before | its origin, row, IN | OUT].
+    """
+    found = np.zeros((3, len(at), 2), np.int64)
+    for row in range(len(at)):
+        cell, mere_estimate = at[row], flags[row] & (ESTIMATED | SUBSTITUTE) == ESTIMATED
+        for channel in range(IN, OUT + 1):
+            has, was, before = HAS_IN << channel, cells[cell, FLAGS], origins[cell, channel]
+            if not flags[row] & has:
+                continue
+            guessed = has << GUESSED_SHIFT
+            now = was & ~(guessed | BEHIND_METER) | has | flags[row] & BEHIND_METER
+            now |= guessed if flags[row] & ESTIMATED else 0
+            firm = was & has > 0 and (not was & guessed or before & 1 > 0)
+            differs = cells[cell, channel] != values[row, channel]
+            older = was & has > 0 and 0 < origin[row] >> _TIME_SHIFT < before >> _TIME_SHIFT
+            found[1, row, channel], found[2, row, channel] = cells[cell, channel], before
+            if (mere_estimate and firm) or (older and (firm or mere_estimate)):
+                found[0, row, channel] = _OVERRULED if differs else _SAME
+                continue
+            if differs and was & has and (firm or mere_estimate):
+                found[0, row, channel] = _REPLACES
+            elif differs or now != was:
+                found[0, row, channel] = _NEW
+            cells[cell, channel], cells[cell, FLAGS] = values[row, channel], now
+            origins[cell, channel] = origin[row]
+        if flags[row] & HAS_LEVEL:
+            cells[cell, LEVEL] = values[row, LEVEL]
+            cells[cell, FLAGS] |= HAS_LEVEL
+    return found

@@ -1,0 +1,272 @@
+"""Carry out a delivery or a restatement, in parts that can each be committed.
+
+1. File the delivery's prices, forecasts and readings.
+2. Survey each month whose readings or terms have changed.
+3. Plan which hours are billed. If anything that has closed would now close otherwise, rewind:
+   take every stage back to its snapshot of that month's start.
+4. Close or skip each hour from there. Where the frontier had been, the restatement ends, and
+   the rest is new.
+
+So the bills are those of one fresh run, which takes the same steps with nothing to rewind.
+"""
+
+from collections.abc import Generator, Iterator
+
+from settlement.intake.closing import close_due
+from settlement.intake.configuring import Reconfigured, configure, grant_wishes, not_applied
+from settlement.intake.dated import listed
+from settlement.intake.forecasts import take_forecasts
+from settlement.intake.handing_on import announce, release_corrections
+from settlement.intake.prices import apply_late_prices, take_prices
+from settlement.intake.restating.closing import Plan, close_next, plan
+from settlement.intake.restating.deliveries import claim, event_at, holds, put_by
+from settlement.intake.restating.filing import Filed, file_rows
+from settlement.intake.restating.survey import Survey, survey_month, surveyed_months
+from settlement.intake.restating.unbilled import report_unbilled
+from settlement.intake.screening import placeable, reject, sort_out
+from settlement.intake.start import release_held
+from settlement.intake.state import Context, overlaid, spans_of
+from settlement.model.base import ConfigError
+from settlement.model.blocks import Block, Event, Input
+from settlement.model.clock import utc_text
+from settlement.model.codec import encode, load
+from settlement.model.handoffs import Flushed
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Restate
+from settlement.model.outputs import Rejected
+from settlement.model.store import Store
+from settlement.model.terms import DAWN, FOREVER
+
+KEY = "work"
+_ROWS_PER_PART = 100_000
+_LONGEST_FORESIGHT_HOURS = 48  # of `lookahead`, and of a day's schedule
+
+
+class Work(Block):
+    delivered: bool = False  # the books go on to the last readings, not only to the frontier
+    waiting: list[str] = []  # the keys of events to file
+    # Of readings that have been filed: their keys, and their first and last start.
+    readings: list[tuple[str, int, int]] = []
+    unsurveyed: list[str] = []
+    changed: int = FOREVER  # the first hour whose terms, prices or forecasts differ
+    reasons: list[str] = []
+    filed: Filed = Filed()
+    plan: Plan | None = None
+
+
+def begin_delivery(
+    flush: Flush, context: Context | None, store: Store
+) -> Generator[Event, None, Context | None]:
+    keys, work = claim(flush.delivery, store), Work(delivered=True)
+    if context:
+        yield from release_corrections(context)
+    configurations = [key for key in keys if holds(key, Configure)]
+    work.waiting = keys[len(configurations) :]
+    if context:  # first, since the terms may need them
+        while work.waiting and holds(work.waiting[0], Prices):
+            yield from _file_next(work, context)
+    for key in configurations:
+        event = event_at(Configure, key, store)
+        store.delete(key)
+        context = yield from _with_terms(event, flush.restate, work, context, store)
+    if context is None:
+        for key in work.waiting:
+            store.delete(key)
+        reason = "no configuration has been published for this community"
+        yield Rejected.one(flush.community, "unknown_community", reason, flush.source)
+        return None
+    if flush.restate:
+        asked = Restate(community=flush.community, source=flush.source)
+        context = yield from _as_wished(asked, work, context)
+    _begin(work, context)
+    return context
+
+
+def begin_restatement(event: Restate, context: Context) -> Generator[Event, None, Context]:
+    work = Work()
+    yield from release_corrections(context)
+    context = yield from _as_wished(event, work, context)
+    _begin(work, context)
+    return context
+
+
+def begin_new_terms(change: Reconfigured) -> None:
+    work = Work()
+    _note_terms(change, work)
+    _begin(work, change.context)
+
+
+def begin_with_prices(changed: int, context: Context) -> None:
+    """For a delivery that stopped for want of one."""
+    _begin(Work(delivered=True, changed=_foreseen_from(changed, context)), context)
+
+
+def go_on(most_bills: int, context: Context) -> Iterator[Event]:
+    work = load(Work, context.store, KEY)
+    assert work is not None
+    if work.waiting:
+        yield from _file_next(work, context)
+    elif work.unsurveyed:
+        yield from survey_month(work.unsurveyed.pop(0), work.filed, context)
+    elif work.plan is None:
+        yield from _plan(work, context)
+    elif not work.plan.done:
+        yield from close_next(work.plan, most_bills, context)
+    else:
+        yield from _finish(work, work.plan, context)
+        return
+    context.store.put(KEY, encode(work))
+
+
+def last_filed(store: Store) -> Filed:
+    """What the last delivery found."""
+    return load(Filed, store, "filed") or Filed()
+
+
+def _with_terms(
+    event: Configure, restate: bool, work: Work, context: Context | None, store: Store
+) -> Generator[Event, None, Context | None]:
+    try:
+        change = configure(event, context, store)
+    except ConfigError as error:
+        yield Rejected.one(event.community, "bad_configuration", str(error), event.source)
+        return context
+    yield from change.configured
+    _note_terms(change, work)
+    if change.configured and not restate and (reason := not_applied(change.context)):
+        yield Rejected.one(event.community, "not_applied", reason, event.source)
+    return change.context
+
+
+def _as_wished(event: Restate, work: Work, context: Context) -> Generator[Event, None, Context]:
+    first = context.clock.month_hours(event.first_month).start if event.first_month else DAWN
+    first = max(first, context.progress.horizon)
+    if not event.keep_terms:
+        apply_late_prices(first, context)
+        try:
+            change = grant_wishes(first, context)
+        except ConfigError as error:
+            yield Rejected.one(event.community, "bad_configuration", str(error), event.source)
+        else:
+            context = change.context
+            _note_terms(change, work)
+    work.changed = min(work.changed, first)
+    work.reasons.insert(0, event.reason or "a restatement was asked for")
+    return context
+
+
+def _note_terms(change: Reconfigured, work: Work) -> None:
+    work.changed = min(work.changed, change.changed)
+    work.reasons += change.differences
+
+
+def _begin(work: Work, context: Context) -> None:
+    progress, clock, store = context.progress, context.clock, context.store
+    if progress.held:
+        for held in release_held(context):
+            put_by(held.model_copy(update={"delivery": " held"}), store)
+        work.waiting = claim(" held", store) + work.waiting
+    work.delivered |= progress.frontier is None
+    months = set(surveyed_months(context))
+    if progress.frontier is not None:
+        end = max(context.frontier, int(progress.latest.max()) + 1)
+        months.update(clock.months(context.first_correctable_hour, -(-end // context.per_hour)))
+    first = max(progress.unsurveyed, progress.horizon)
+    months = {name for name in months if clock.month_hours(name).stop > first}
+    kept = {name for day in progress.kept for name in clock.months(24 * day, 24 * day + 24)}
+    months |= {name for name in kept if clock.month_hours(name).start >= progress.horizon}
+    work.unsurveyed, progress.unsurveyed = sorted(months), FOREVER
+    store.put(KEY, encode(work))
+
+
+def _file_next(work: Work, context: Context) -> Iterator[Event]:
+    event = event_at(Input, work.waiting[0], context.store)
+    if isinstance(event, Readings):
+        yield from _file_readings(event, work, context)
+        return
+    context.store.delete(work.waiting.pop(0))
+    if isinstance(event, Prices):
+        changed, what = (yield from take_prices(event, context)), f"prices of {event.series!r}"
+    else:
+        assert isinstance(event, Forecasts)
+        changed, what = (yield from take_forecasts(event, context)), "forecasts"
+    if (changed := _foreseen_from(changed, context)) < context.first_unbegun_hour:
+        work.changed = min(work.changed, changed)
+        work.reasons.append(f"new {what}")
+
+
+def _foreseen_from(hour: int, context: Context) -> int:
+    """The first hour whose plans may have rested on that one's prices and forecasts."""
+    first = hour - _LONGEST_FORESIGHT_HOURS
+    configs = (terms.config for _, terms in spans_of(context.terms_at, first, hour))
+    return first if any(c.dispatch.hours_ahead or c.vpp for c in configs) else hour
+
+
+def _file_readings(first: Readings, work: Work, context: Context) -> Iterator[Event]:
+    blocks, count = [first], len(first)
+    for key in work.waiting[1:]:
+        if count >= _ROWS_PER_PART or not holds(key, Readings):
+            break
+        blocks.append(event_at(Readings, key, context.store))
+        count += len(blocks[-1])
+    for block in blocks:
+        span = (int(block.start_s.min()), int(block.start_s.max())) if len(block) else (0, 0)
+        work.readings.append((work.waiting.pop(0), *span))
+    rows = Readings.joined(blocks) if len(blocks) > 1 else first
+    (usable, rejected), fits = sort_out(rows, context), placeable(rows, context)
+    yield from rejected
+    late = f"corrections are accepted for {context.settings.correction_months} months"
+    yield from reject(rows, usable & ~fits, "too_late", late)
+    months = yield from file_rows(rows if fits.all() else rows.take(fits), work.filed, context)
+    work.unsurveyed = sorted(months.union(work.unsurveyed))
+
+
+def _plan(work: Work, context: Context) -> Iterator[Event]:
+    progress = context.progress
+    survey = Survey(context, None if work.delivered else context.frontier)
+    if work.delivered and survey.books and context.settings.close_by_clock:
+        survey = Survey(context, max(survey.books.end, progress.forced))
+    yield from _reject_strays(work, survey)
+    reasons = work.reasons + [f"new readings in {file}" for file in work.filed.files]
+    reason = listed(reasons or ["readings that had been kept, or that follow, changed the past"])
+    work.plan = yield from plan(survey, min(work.changed, work.filed.changed), reason)
+
+
+def _reject_strays(work: Work, survey: Survey) -> Iterator[Rejected]:
+    """They are on their pages all the same, and are billed once others join them."""
+    context, clock = survey.context, survey.context.clock
+    first_s, end_s = DAWN, FOREVER
+    if survey.books and survey.near:
+        first_s, end_s = map(clock.interval_start, (survey.books.first, survey.near[-1].end))
+    for key, earliest_s, latest_s in work.readings:
+        if not first_s <= earliest_s <= latest_s < end_s and survey.books:
+            rows = event_at(Readings, key, context.store)
+            usable = sort_out(rows, context)[0] & placeable(rows, context)
+            early = f"the community's accounts begin at {utc_text(first_s)}"
+            days = context.terms_at(FOREVER - 1).terms.config.intake.max_ahead_days
+            ahead = f"the start is more than {days} days after every other reading"
+            yield from reject(rows, usable & (rows.start_s < first_s), "before_start", early)
+            yield from reject(rows, usable & (rows.start_s >= end_s), "far_future", ahead)
+        context.store.delete(key)
+    work.readings = []
+
+
+def _finish(work: Work, done: Plan, context: Context) -> Iterator[Event]:
+    progress, store = context.progress, context.store
+    store.delete(KEY)
+    store.put("filed", encode(work.filed))
+    yield from report_unbilled(survey := Survey(context, done.end), done.unpriced)
+    if done.end is None:
+        progress.frontier, progress.origin, progress.forced = None, DAWN, DAWN
+        progress.open_intervals = progress.open_intervals[:0]
+        context.set_absences([(DAWN, "")])
+    else:
+        last_hour = -(-context.frontier // context.per_hour)
+        context.set_absences(overlaid(context.absences, last_hour, FOREVER, ""))
+        near = survey.heard < (survey.near[-1].end if survey.near else DAWN)
+        progress.open_intervals = survey.heard[near & (survey.heard >= context.frontier)]
+        progress.forced = context.frontier if work.delivered else min(progress.forced, done.end)
+        progress.reported_until = done.reported_until
+        yield from announce(context)
+    yield Flushed(community=context.community, reported_until=done.reported_until)
+    if not work.delivered:
+        yield from close_due(context)
