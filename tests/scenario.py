@@ -1,6 +1,6 @@
 """Scenarios as messages to a `wattpool.Stream`, and the made-up communities to play them with."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import pandas as pd
 
@@ -84,6 +84,19 @@ class Pipeline:
             end = first + ROWS_PER_MESSAGE
             self.publish("readings", readings=rows[first:end], more=more or end < len(rows))
 
+    def deliver(self, readings=(), config=None, *, restate=False, file=None):
+        """As `wattpool replay` publishes files: it all counts at once, with the flush."""
+        terms = (config or self.config).model_dump(mode="json", exclude_unset=True)
+        self.publish("control", type="configure", config=terms, delivery="d")
+        rows = [row.model_dump(exclude_none=True) for row in readings]
+        for first in range(0, len(rows), ROWS_PER_MESSAGE):
+            part = rows[first : first + ROWS_PER_MESSAGE]
+            self.publish("readings", readings=part, delivery="d", file=file)
+        return self.publish("readings", type="flush", delivery="d", restate=restate)
+
+    def restate(self, **options):
+        return self.publish("control", type="restate", **options)
+
     def forecast(self, moment, issued, **need_wh):
         rows = [
             reading(meter, moment, need).model_dump(exclude_defaults=True)
@@ -107,8 +120,9 @@ class Pipeline:
 
     @property
     def bills(self):
-        """The latest revision of each, by hour and member."""
+        """The latest revision of each that stands, by hour and member."""
         latest = self.issued.drop_duplicates(["window_start", "member"], keep="last")
+        latest = latest[latest.method != "reversed"]
         return latest.sort_values(["window_start", "member"]).reset_index(drop=True)
 
     def bill(self, member, moment):
@@ -119,6 +133,14 @@ class Pipeline:
     def statements(self):
         """The latest of each, by period and member."""
         return {(s["period"], s["member"]): s for s in self.records["statements"]}
+
+    @property
+    def owed(self):
+        """Each member's total over all statements."""
+        totals = Counter()
+        for (_, member), statement in self.statements.items():
+            totals[member] += statement["amount_micros"]
+        return {member: micros for member, micros in totals.items() if micros}
 
     @property
     def rejections(self):

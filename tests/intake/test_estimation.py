@@ -1,3 +1,5 @@
+import pytest
+
 from tests.scenario import Pipeline, community, hours, reading, settled
 
 
@@ -44,10 +46,6 @@ def test_a_meter_that_stays_silent_for_weeks_never_drops_to_zero():
     assert set(estimates(with_gap(range(28 * 24), gap, lambda _: 250), gap)) == {250}
 
 
-def test_a_meter_that_has_never_reported_gets_the_mean_of_the_others():
-    assert estimates(with_gap(range(3), range(3), lambda _: 1), range(3)) == [700] * 3
-
-
 def test_the_senders_estimate_is_flagged_and_never_replaces_a_measurement():
     run = Pipeline(community("a")).read([reading("a", 0, 100, quality="estimated")])
     assert run.bill("a", 0)["quality"] == "estimated"
@@ -61,3 +59,26 @@ def test_the_senders_estimate_is_flagged_and_never_replaces_a_measurement():
 def test_the_statement_counts_the_estimated_hours():
     statement = with_gap(range(8), [3, 4], lambda _: 100).statements["2026-03", "a"]
     assert (statement["hours"], statement["estimated_hours"]) == (8, 2)
+
+
+def test_a_meter_that_has_never_reported_is_not_made_up():
+    assert estimates(with_gap(range(3), range(3), lambda _: 1), range(3)) == [0] * 3
+
+
+def test_a_meters_past_is_not_made_up_once_it_has_begun():
+    run = with_gap(range(8), range(4), lambda _: 100, intake={"grace_minutes": 120})
+    assert estimates(run, range(4)) == [0] * 4
+
+
+@pytest.mark.parametrize(("silent_hours", "each_wh"), [(24, 300), (25, 0)])
+def test_a_silence_of_all_meters_is_estimated_for_a_day_at_most(silent_hours, each_wh):
+    span = [0, 1, *range(2 + silent_hours, 6 + silent_hours)]
+    run = settled(community("ab"), hours(span, a=300, b=300))
+    assert estimates(run, range(2, 2 + silent_hours)) == [each_wh] * silent_hours
+    assert run.read(hours([5], a=77)).bill("a", 5)["consumed_wh"] == 77
+
+
+def test_a_substitute_replaces_a_measurement_and_is_flagged():
+    run = Pipeline(community("a")).read([reading("a", 0, 9000)])
+    bill = run.read([reading("a", 0, 150, quality="substituted")]).bill("a", 0)
+    assert (bill["consumed_wh"], bill["quality"]) == (150, "estimated")
