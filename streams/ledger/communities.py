@@ -52,7 +52,7 @@ def find_community(database: Database, name: str | None) -> Listed:
 
 
 def member_names(database: Database, community: str) -> dict[str, str]:
-    """Every billed member's name by its id. One without a name has an empty one."""
+    """Names by id, empty for one who has none, of all who have a record: a reversal counts."""
     query = (
         "SELECT member, coalesce(name, '') FROM members LEFT JOIN names USING (community, member) "
         "WHERE community = ?"

@@ -1,5 +1,6 @@
 """Open a folder's ledger: one SQLite file, stamped with its format."""
 
+import re
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,12 +13,12 @@ from typing import Any, Protocol
 from streams.errors import InputError
 from streams.system.files import make_folder, unreadable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "ledger.sqlite"
 _APPLICATION_ID = int.from_bytes(b"watt")
 _WAIT_FOR_READERS_MS = 60_000
 # A run reads these. It only appends to the others, which are too large to check every time.
-_BUILT_ON = ("state", "members", "methods", "statements")
+_BUILT_ON = ("state", "members", "methods", "statements", "files")
 _BUSY = "another wattpool is using it; try again when that has finished"
 _DAMAGED = "it is damaged; restore it from a backup"
 _CAUSES = {
@@ -52,9 +53,11 @@ class Database(Protocol):
     def executemany(self, query: str, rows: Iterable[Sequence[Any]], /) -> object: ...
 
 
-def schema_statements() -> list[str]:
+def schema_statements(after: int = 0, until: int = FORMAT_VERSION) -> list[str]:
+    """What takes a ledger from one format to another. An empty file has format 0."""
     text = files("streams.ledger").joinpath("schema.sql").read_text()
-    return text.removesuffix(";\n").split(";\n")
+    added = "".join(re.split(r"(?m)^-- Format \d.*", text)[after + 1 : until + 1])
+    return [part.strip() for part in re.sub(r"(?m)^--.*", "", added).split(";")[:-1]]
 
 
 def refuse_newer(version: int, place: object) -> None:
@@ -77,8 +80,8 @@ def writing(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connectio
         database.execute("PRAGMA page_size = 16384")
         database.execute("BEGIN IMMEDIATE")
         database.execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS_MS}")
-        if not _is_ledger(database, folder / FILE_NAME):
-            _create(database)
+        if (version := _format(database, folder / FILE_NAME)) < FORMAT_VERSION:
+            _migrate(database, version, folder / FILE_NAME)
         for table in _BUILT_ON if checked else ():
             _check(database, f"integrity_check({table})")
         yield database
@@ -96,8 +99,12 @@ def reading(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connectio
             raise absent
     with _connection(folder / FILE_NAME) as database:
         database.execute("BEGIN")
-        if not _is_ledger(database, folder / FILE_NAME):
+        if not (version := _format(database, folder / FILE_NAME)):
             raise absent
+        # An older ledger stays as it is. The tables that it lacks are there, empty, for this view.
+        for statement in schema_statements(version):
+            if statement.startswith("CREATE TABLE"):
+                database.execute(statement.replace("TABLE", "TEMP TABLE", 1))
         # SQLite would otherwise notice only after half an export had been printed, or never.
         if checked:
             _check(database, "quick_check(1)")
@@ -138,31 +145,40 @@ def _text(raw: bytes) -> str:
         raise DamagedError from None
 
 
-def _is_ledger(database: sqlite3.Connection, path: Path) -> bool:
-    """False for an empty file."""
+def _format(database: sqlite3.Connection, path: Path) -> int:
+    """0 for an empty file."""
     try:
         layout = _layout(database)
     except UnicodeDecodeError:  # SQLite's own message quotes the damaged schema
         raise DamagedError from None
     if not layout:
-        return False
+        return 0
     if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
         raise LedgerError(f"{path}: not a wattpool ledger")
-    refuse_newer(database.execute("PRAGMA user_version").fetchone()[0], path)
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    refuse_newer(version, path)
     with closing(sqlite3.connect(":memory:")) as fresh:
-        _create(fresh)
-        if not _layout(fresh) <= layout:  # users may add views and indexes of their own
+        for statement in schema_statements(until=version):
+            fresh.execute(statement)
+        # Users may add views and indexes of their own.
+        if version < 1 or not _layout(fresh) <= layout:
             raise DamagedError
-    return True
+    return version
 
 
 def _layout(database: sqlite3.Connection) -> set[tuple[str, str]]:
     return set(database.execute("SELECT name, sql FROM sqlite_master"))
 
 
-def _create(database: sqlite3.Connection) -> None:
+def _migrate(database: sqlite3.Connection, version: int, path: Path) -> None:
+    taken = {name.lower() for name, _ in _layout(database)}
     # `executescript` would commit, and leave half a ledger behind if the run then failed.
-    for statement in schema_statements():
+    for statement in schema_statements(version):
+        if (name := statement.split()[2]) in taken:
+            raise LedgerError(
+                f"{path}: format {FORMAT_VERSION} needs the name {name!r}; "
+                "rename the table, view or index that was added under it"
+            )
         database.execute(statement)
     database.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
     database.execute(f"PRAGMA user_version = {FORMAT_VERSION}")

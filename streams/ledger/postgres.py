@@ -30,17 +30,24 @@ _TYPES = {
 _WRITERS_LOCK = int.from_bytes(b"wattpool")
 _CONNECT_TIMEOUT_S = 5
 _ROWS_PER_FETCH = 5000
+# A reader may create nothing, so the tables that format 1 lacks go in front of each query, empty.
+_LACKING_IN_FORMAT_1 = (
+    "WITH files (number, digest, name) AS (SELECT 0, '', '' LIMIT 0), "
+    "restatements (community, number, period, member, record) "
+    "AS (SELECT '', 0, '', '', '' LIMIT 0), "
+    "unbilled (community, revision, record) AS (SELECT '', 0, '' LIMIT 0) "
+)
 
 
 class _Session:
-    def __init__(self, connection: psycopg.Connection[Any]) -> None:
-        self._connection = connection
+    def __init__(self, connection: psycopg.Connection[Any], lacking: str = "") -> None:
+        self._connection, self._lacking = connection, lacking
         self._cursors = count()
 
     def execute(self, query: str, parameters: Sequence[Any] = (), /) -> Iterable[Any]:
         if not query.startswith("SELECT"):
             return self._connection.execute(query.replace("?", "%s"), parameters)
-        return self._rows(query.replace("?", "%s"), parameters)
+        return self._rows(self._lacking + query.replace("?", "%s"), parameters)
 
     def executemany(self, query: str, rows: Iterable[Sequence[Any]], /) -> None:
         if rows := list(rows):
@@ -59,17 +66,17 @@ def reading(address: str) -> Iterator[Database]:
         connection.execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
         # Cursors are read to their end, and compiling a query takes longer than running it.
         connection.execute("SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off")
-        if not _is_ledger(connection, name):
+        if not (version := _format(connection, name)):
             raise AwayError(f"{name}: there is no ledger here yet; `wattpool sink` writes one")
-        yield _Session(connection)
+        yield _Session(connection, _LACKING_IN_FORMAT_1 if version == 1 else "")
 
 
 @contextmanager
 def writing(address: str) -> Iterator[Database]:
     with _transaction(address) as (connection, name):
         connection.execute("SELECT pg_advisory_xact_lock(%s)", (_WRITERS_LOCK,))
-        if not _is_ledger(connection, name):
-            _create(connection)
+        if (version := _format(connection, name)) < FORMAT_VERSION:
+            _migrate(connection, version)
         yield _Session(connection)
 
 
@@ -92,16 +99,19 @@ def _transaction(address: str) -> Iterator[tuple[psycopg.Connection[Any], str]]:
         raise kind(f"{name}: {str(error).splitlines()[0]}") from None
 
 
-def _is_ledger(connection: psycopg.Connection[Any], name: str) -> bool:
+def _format(connection: psycopg.Connection[Any], name: str) -> int:
+    """0 where there is no ledger."""
     if connection.execute("SELECT to_regclass('format')").fetchone() == (None,):
-        return False
-    for (version,) in connection.execute("SELECT version FROM format"):
-        refuse_newer(version, name)
-    return True
+        return 0
+    version: int = max((row[0] for row in connection.execute("TABLE format")), default=0)
+    refuse_newer(version, name)
+    return version
 
 
-def _create(connection: psycopg.Connection[Any]) -> None:
-    connection.execute("CREATE SCHEMA IF NOT EXISTS wattpool")
-    for statement in schema_statements():
+def _migrate(connection: psycopg.Connection[Any], version: int) -> None:
+    if not version:
+        connection.execute("CREATE SCHEMA IF NOT EXISTS wattpool")
+        connection.execute("CREATE TABLE format AS SELECT 0 AS version")
+    for statement in schema_statements(version):
         connection.execute(re.sub("|".join(_TYPES), lambda found: _TYPES[found[0]], statement))
-    connection.execute(f"CREATE TABLE format AS SELECT {FORMAT_VERSION} AS version")
+    connection.execute(f"UPDATE format SET version = {FORMAT_VERSION}")

@@ -7,14 +7,25 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from settlement.model.base import SCHEMA_VERSION
-from settlement.model.clock import utc_text
+from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.outputs import BILL_FIGURES, record_id
-from settlement.model.records import RejectedRecord, StatementRecord
+from settlement.model.records import (
+    RejectedRecord,
+    RestatementRecord,
+    StatementRecord,
+    UnbilledRecord,
+)
 from streams.ledger.database import DamagedError, Database
 
 Record = dict[str, Any]
 _Stored = TypeVar("_Stored", bound=BaseModel)
 _stamp = lru_cache(maxsize=1024)(utc_text)
+# Conditions on `bills`. One stands if it is the latest revision, and no reversal.
+LATEST = (
+    "NOT EXISTS (SELECT 1 FROM bills AS later WHERE later.start_s = bills.start_s AND "
+    "later.member_number = bills.member_number AND later.revision = bills.revision + 1)"
+)
+STANDING = f"coalition > 0 AND {LATEST}"
 
 
 def matching(**wanted: str | None) -> tuple[str, list[object]]:
@@ -57,10 +68,10 @@ def billing_records(
 
 
 def coalition_seats(database: Database, community: str | None = None) -> Iterator[Record]:
-    """Who was in which coalition in every billed hour."""
+    """Who was in which coalition in every billed hour, by the latest revisions."""
     whose, parameters = matching(community=community)
     query = (
-        f"SELECT start_s, coalition, member FROM billing WHERE revision = 0 AND {whose} "
+        f"SELECT start_s, coalition, member FROM billing AS bills WHERE {whose} AND {STANDING} "
         "ORDER BY start_s, coalition, member"
     )
     for start_s, coalition, member in database.execute(query, parameters):
@@ -96,6 +107,56 @@ def latest_statements(
         ") ORDER BY community, period, member"
     )
     return [_parsed(StatementRecord, text) for (text,) in database.execute(query, parameters)]
+
+
+def restatement_records(
+    database: Database,
+    community: str | None = None,
+    member: str | None = None,
+    period: str | None = None,
+) -> list[RestatementRecord]:
+    """Oldest first, and then by period and member."""
+    whose, parameters = matching(community=community, member=member, period=period)
+    query = (
+        f"SELECT record FROM restatements WHERE {whose} ORDER BY community, number, period, member"
+    )
+    return [_parsed(RestatementRecord, text) for (text,) in database.execute(query, parameters)]
+
+
+def latest_unbilled(database: Database, community: str) -> UnbilledRecord | None:
+    query = "SELECT record FROM unbilled WHERE community = ? ORDER BY revision DESC LIMIT 1"
+    found = [_parsed(UnbilledRecord, text) for (text,) in database.execute(query, (community,))]
+    return found[0] if found else None
+
+
+def estimated_spans(
+    database: Database,
+    community: str,
+    first_s: int = 0,
+    end_s: int = 2**62,
+    member: str | None = None,
+) -> list[tuple[str, int, int]]:
+    """The member, start and end of consecutive hours whose latest bill is estimated, sorted."""
+    whose, parameters = matching(community=community, member=member)
+    ids = dict(database.execute(f"SELECT number, member FROM members WHERE {whose}", parameters))
+    # The plus keeps SQLite on the index of estimated bills, where a sink has one by member too.
+    query = (
+        "SELECT member_number, start_s FROM bills WHERE estimated = 1 AND start_s >= ? AND "
+        f"start_s < ? AND +member_number IN (SELECT number FROM members WHERE {whose}) "
+        f"AND {LATEST} ORDER BY start_s"
+    )
+    spans: dict[int, list[list[int]]] = {number: [] for number in ids}
+    for number, start_s in database.execute(query, (first_s, end_s, *parameters)):
+        if (own := spans[number]) and own[-1][1] == start_s:
+            own[-1][1] += HOUR_S
+        else:
+            own.append([start_s, start_s + HOUR_S])
+    return sorted((ids[number], start, end) for number, own in spans.items() for start, end in own)
+
+
+def known_files(database: Database) -> list[str]:
+    """Their digests, oldest first."""
+    return [digest for (digest,) in database.execute("SELECT digest FROM files ORDER BY number")]
 
 
 def _parsed(kind: type[_Stored], text: str) -> _Stored:

@@ -1,5 +1,8 @@
--- Format 1. Money is in micros, energy in Wh, and times are seconds since 1970 in UTC.
+-- Money is in micros, energy in Wh, and times are seconds since 1970 in UTC.
 -- PostgreSQL gets the same tables, with the types that postgres.py puts in.
+-- A format only adds to the one before, so a migration runs the sections that a ledger lacks.
+
+-- Format 1.
 
 -- What was put in, and what the stages remember. `verify` replays the inputs.
 CREATE TABLE deliveries (number INTEGER PRIMARY KEY, digest TEXT NOT NULL);
@@ -91,3 +94,21 @@ CREATE TABLE rejected (
     record TEXT NOT NULL
 );
 CREATE INDEX rejected_by_code ON rejected (community, code);
+
+-- Format 2 adds the rest.
+
+-- The files that `run` has taken, by the SHA-256 of their content.
+CREATE TABLE files (number INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, name TEXT NOT NULL);
+CREATE TABLE restatements (
+    community TEXT NOT NULL,
+    number INTEGER NOT NULL,
+    period TEXT NOT NULL,
+    member TEXT NOT NULL,
+    record TEXT NOT NULL,
+    PRIMARY KEY (community, number, period, member)
+);
+CREATE TABLE unbilled (
+    community TEXT NOT NULL, revision INTEGER NOT NULL, record TEXT NOT NULL,
+    PRIMARY KEY (community, revision)
+);
+CREATE INDEX estimated_bills ON bills (start_s, member_number, revision) WHERE estimated = 1;

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, computed_field
 
 from streams.ledger.communities import Listed
 from streams.ledger.database import Database
-from streams.ledger.queries import matching
+from streams.ledger.queries import STANDING, matching
 
 
 class Sums(BaseModel):
@@ -39,10 +39,6 @@ class HourSums(Sums):
 
 _COUNTED = {"bills": "1", "estimated_bills": "estimated"}
 _COUNTED["revised_bills"] = "CASE WHEN revision > 0 THEN 1 ELSE 0 END"
-_LATEST = (
-    "NOT EXISTS (SELECT 1 FROM bills AS later WHERE later.start_s = bills.start_s AND "
-    "later.member_number = bills.member_number AND later.revision = bills.revision + 1)"
-)
 
 
 @dataclass(frozen=True)
@@ -92,9 +88,9 @@ def added(parts: Iterable[Sums]) -> Sums:
 
 
 def coalitions_by_hour(database: Database, span: Span) -> dict[int, dict[str, int]]:
-    """The number of each member's coalition. No correction changes it."""
+    """The number of each member's coalition, by the latest revisions."""
     where, parameters = span.condition()
-    query = f"SELECT start_s, member, coalition FROM billing WHERE {where} AND revision = 0"
+    query = f"SELECT start_s, member, coalition FROM billing AS bills WHERE {where} AND {STANDING}"
     hours: dict[int, dict[str, int]] = defaultdict(dict)
     for start_s, member, coalition in sorted(database.execute(query, parameters)):
         hours[start_s][member] = coalition
@@ -106,6 +102,6 @@ def _grouped(
 ) -> Iterable[tuple[int, dict[str, int]]]:
     where, parameters = span.condition()
     sums = ", ".join(f"CAST(sum({_COUNTED.get(name, name)}) AS BIGINT)" for name in names)
-    query = f"SELECT {key}, {sums} FROM bills WHERE {where} AND {_LATEST} GROUP BY 1 ORDER BY 1"
+    query = f"SELECT {key}, {sums} FROM bills WHERE {where} AND {STANDING} GROUP BY 1 ORDER BY 1"
     for value, *figures in database.execute(query, parameters):
         yield value, dict(zip(names, figures, strict=True))

@@ -1,5 +1,6 @@
 """Append to the ledger: the stages' blocks, or the same as records from the output topics."""
 
+import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import repeat
@@ -8,16 +9,27 @@ import numpy as np
 
 from settlement.model.blocks import Output
 from settlement.model.config import Community
-from settlement.model.outputs import BILL_FIGURES, Bills, Rejected, Statements, Structures
+from settlement.model.outputs import (
+    BILL_FIGURES,
+    Bills,
+    Rejected,
+    Restatements,
+    Statements,
+    Structures,
+    Unbilled,
+)
 from settlement.model.records import (
     BillingRecord,
     CoalitionsRecord,
     Record,
     RejectedRecord,
+    RestatementRecord,
     StatementRecord,
+    UnbilledRecord,
 )
 from settlement.numerics.arrays import Ints
-from streams.ledger.database import Database
+from streams.ledger.database import Database, StageStore
+from streams.ledger.queries import STANDING, known_files
 
 BILL_COLUMNS = (
     *("start_s", "member_number", "revision", "coalition", "method_number", "estimated"),
@@ -27,6 +39,13 @@ _ROWS_PER_INSERT = 40  # within the 999 variables that older SQLite allows
 _MANY_ROWS = 10_000  # worth a statement of their own
 _NUMBERED = {"members": ("community", "member"), "methods": ("rule", "method")}
 _SKIP_KNOWN = "ON CONFLICT DO NOTHING"
+# The tables that hold a record's JSON, and the fields that go before it as the key.
+KEYED_TABLES: dict[str, tuple[type[Record], tuple[str, ...]]] = {
+    "statements": (StatementRecord, ("community", "period", "member", "revision")),
+    "restatements": (RestatementRecord, ("community", "number", "period", "member")),
+    "unbilled": (UnbilledRecord, ("community", "revision")),
+}
+OWN_STAGE = "ledger"  # under which `state` has the seal of `files`
 
 
 class Writer:
@@ -45,6 +64,16 @@ class Writer:
             [(config.id, member.id, member.name) for member in config.members if member.name],
         )
 
+    def note_files(self, files: list[tuple[str, str]]) -> None:
+        """Each is a digest and a name. One that the ledger has keeps its first name."""
+        known, store = set(known_files(self._database)), StageStore(self._database, OWN_STAGE)
+        for digest, name in files:
+            if digest not in known:
+                known.add(digest)
+                insert = "INSERT INTO files (digest, name) VALUES (?, ?)"
+                self._database.execute(insert, (digest, name))
+                store.put("files", _sealed(store.get("files") or b"", digest, name))
+
     def write(self, output: Output) -> None:
         """Setpoints are not kept: they are of use only while their interval is ahead."""
         if isinstance(output, Bills):
@@ -55,6 +84,10 @@ class Writer:
             self.write_records(output.statements)
         elif isinstance(output, Rejected):
             self.write_records(output.rejections)
+        elif isinstance(output, Restatements):
+            self.write_records(output.restatements)
+        elif isinstance(output, Unbilled):
+            self.write_records([output.record])
 
     def write_records(self, records: Sequence[Record]) -> None:
         bills = defaultdict(list)
@@ -66,7 +99,8 @@ class Writer:
         self._add_formations(map(_formation_row, formed))
         for community, record in {record.community: record for record in formed}.items():
             self._set_clock(community, record.timezone, record.currency)
-        self._add_statements([r for r in records if isinstance(r, StatementRecord)])
+        for table, (kind, key) in KEYED_TABLES.items():
+            self._add_keyed(table, key, [r for r in records if isinstance(r, kind)])
         self._add_rejections([r for r in records if isinstance(r, RejectedRecord)])
 
     def _block_rows(self, bills: Bills) -> Ints:
@@ -122,6 +156,22 @@ class Writer:
             "last_s = CASE WHEN c.last_s > excluded.last_s THEN c.last_s ELSE excluded.last_s END",
             (community, int(low[0]), int(high[0])),
         )
+        if low[BILL_COLUMNS.index("coalition")] == 0:
+            self._narrow_span(community)
+
+    def _narrow_span(self, community: str) -> None:
+        """Reversals may have taken back the first or the last billed hours."""
+        # The plus makes SQLite walk in from the end, and not sort all of the members' bills.
+        outermost = (
+            "SELECT start_s FROM bills WHERE start_s BETWEEN c.first_s AND c.last_s AND "
+            "+member_number IN (SELECT number FROM members WHERE community = ?) "
+            f"AND {STANDING} ORDER BY start_s"
+        )
+        self._database.execute(
+            f"UPDATE communities AS c SET first_s = ({outermost} LIMIT 1), "
+            f"last_s = ({outermost} DESC LIMIT 1) WHERE community = ?",
+            [community] * 3,
+        )
 
     def _add_formations(self, rows: Iterable[tuple[object, ...]]) -> None:
         insert = f"INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) {self._on_conflict}"
@@ -135,15 +185,11 @@ class Writer:
             (community, timezone, currency),
         )
 
-    def _add_statements(self, statements: list[StatementRecord]) -> None:
-        self._database.executemany(
-            f"INSERT INTO statements VALUES (?, ?, ?, ?, ?) {self._on_conflict}",
-            [
-                (s.community, s.period, s.member, s.revision, s.model_dump_json())
-                for s in statements
-            ],
-        )
-        self._count_change({statement.community for statement in statements})
+    def _add_keyed(self, table: str, key: tuple[str, ...], records: list[Record]) -> None:
+        rows = [(*(getattr(r, name) for name in key), r.model_dump_json()) for r in records]
+        insert = f"INSERT INTO {table} VALUES ({'?, ' * len(key)}?) {self._on_conflict}"
+        self._database.executemany(insert, rows)
+        self._count_change({row[0] for row in rows})
 
     def _add_rejections(self, rejections: list[RejectedRecord]) -> None:
         self._database.executemany(
@@ -155,6 +201,11 @@ class Writer:
     def _count_change(self, communities: Iterable[str | None]) -> None:
         update = "UPDATE communities SET changes = changes + 1 WHERE community = ?"
         self._database.executemany(update, [(community,) for community in communities])
+
+
+def _sealed(seal: bytes, digest: str, name: str) -> bytes:
+    """No input has a file's digest, so `verify` compares the list with this chain of hashes."""
+    return hashlib.sha256(seal + ascii((digest, name)).encode()).digest()
 
 
 def _storable(community: str | None) -> str | None:

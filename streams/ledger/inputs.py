@@ -1,0 +1,26 @@
+"""The ledger's log of inputs."""
+
+from collections.abc import Iterator
+
+import cramjam
+
+from settlement.model.blocks import Input
+from settlement.model.codec import decode_as
+from streams.ledger.database import DamagedError, Database
+
+
+class DamagedInputError(DamagedError):
+    """It has the input's number."""
+
+
+def stored_inputs(database: Database, last: int = 2**62) -> Iterator[Input]:
+    """Up to that number. No cursor stays open, so the caller may append meanwhile."""
+    numbers = database.execute("SELECT number FROM inputs WHERE number <= ? ORDER BY 1", (last,))
+    for (number,) in list(numbers):
+        query = "SELECT CAST(event AS BLOB) FROM inputs WHERE number = ?"
+        [(packed,)] = database.execute(query, (number,))
+        try:
+            event = decode_as(Input, packed)
+        except (cramjam.DecompressionError, LookupError, TypeError, ValueError):
+            raise DamagedInputError(number) from None
+        yield event
