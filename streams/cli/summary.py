@@ -106,10 +106,6 @@ def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
             f"note: the changed configuration applies from {outcome.new_terms_from}; earlier hours "
             "keep their terms. To settle them anew, use another folder."
         )
-    if conflicts := delivery.readings.spool.conflicts + delivery.forecasts.spool.conflicts:
-        console.print(
-            f"warning: {counted(conflicts, 'row')} overruled by another for the same interval."
-        )
     for code, count in outcome.rejected.items():
         if code != "missing_price":
             example = escaped(describe(outcome.examples[code]))

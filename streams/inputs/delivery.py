@@ -1,15 +1,16 @@
 """A configuration and its files, as the events that `run` settles and `replay` publishes."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from settlement.intake.restating.filing import Conflict
 from settlement.model.blocks import Input
 from settlement.model.clock import utc, utc_text
 from settlement.model.config import Community
@@ -19,10 +20,12 @@ from streams.inputs.config_file import IN_MEMORY, read_config
 from streams.inputs.formats.readers import read_meter_file, refuse_doubts
 from streams.inputs.formats.tabular.reader import Expected
 from streams.inputs.hints import FileHints
+from streams.inputs.known import Given, Sorted
 from streams.inputs.price_file import read_prices
 from streams.inputs.series.regridding import Regridder
+from streams.inputs.series.spans import Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
-from streams.inputs.tables.sources import File, printable, sources_in
+from streams.inputs.tables.sources import File, only_source_in, printable, sources_in
 from streams.system.files import unreadable
 
 
@@ -31,6 +34,16 @@ class _Files:
     spool: Spool
     sources: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    completed: set[tuple[str, str]] = field(default_factory=set)
+    """Each meter and known file that was read again, and regridded with the new files."""
+
+    def conflicts(self) -> list[Conflict]:
+        """Those that intake never sees. All are found once the events have been gone through."""
+        names = self.sources
+        return [
+            Conflict(meter=meter, used=names[used], dropped=names[dropped], **asdict(tally))
+            for (meter, used, dropped), tally in self.spool.conflicts.found.items()
+        ]
 
     def columns(self, rows: Rows) -> dict[str, Any]:
         names = ("meter", "start_s", "values", "flags", "source", "line")
@@ -50,6 +63,8 @@ class Delivery:
     paths: list[Path]
     hints: FileHints
     notes: list[str]  # what the readers left out or repaired
+    new_files: list[tuple[str, str]]  # the digest and the name of each
+    known_files: list[str]  # the names of those that were left out
 
     def digest(self) -> str:
         whole = hashlib.sha256(ascii(self.hints.given).encode())
@@ -70,7 +85,8 @@ class Delivery:
     def live_events(self, *, restate: bool = False) -> Iterator[Input]:
         """As the meters would have sent them, to be billed hour by hour."""
         # Dated, since on Kafka the configuration may overtake earlier readings.
-        for event in self._events(utc(self.readings.spool.first_s), merged=True):
+        spool = self.readings.spool
+        for event in self._events(utc(spool.first_s) if spool.count else None, merged=True):
             if isinstance(event, Flush):
                 event.restate = restate
             yield event
@@ -85,7 +101,9 @@ class Delivery:
             issued = rows["issued_s"].copy()
             yield Forecasts(community=community, issued_s=issued, **self.forecasts.columns(rows))
         for rows in self.readings.spool.blocks(merged=merged):
-            yield Readings(community=community, more=True, **self.readings.columns(rows))
+            updated_s = rows["updated_s"].copy() if rows["updated_s"].any() else None
+            columns = self.readings.columns(rows)
+            yield Readings(community=community, more=True, updated_s=updated_s, **columns)
         yield Flush(community=community, source=source)
 
 
@@ -96,48 +114,68 @@ def open_delivery(
     forecasts: Sequence[File],
     prices: Sequence[File],
     hints: FileHints | None = None,
+    known: Sequence[str] = (),
 ) -> Iterator[Delivery]:
+    """`known` has the digests of files to leave out, oldest first. No reading may then be left."""
     config = read_config(terms) if isinstance(terms, Path) else terms
     config_path, hints = terms if isinstance(terms, Path) else IN_MEMORY, hints or FileHints()
     paths = [file for file in (*files, *forecasts, *prices) if isinstance(file, Path)]
     hints.check_against(paths)
+    for_prices = f"prices of {sorted(config.price_series())}"
+    priced = [Given.of(only_source_in(path), hints.of(path), for_prices) for path in prices]
+    kinds = [
+        Sorted.of(_given(files, hints, "readings"), known),
+        Sorted.of(_given(forecasts, hints, f"forecasts for {config.model_dump_json()}"), known),
+        Sorted.of(priced, known),
+    ]
+    new = [(file.digest, file.source.name) for kind in kinds for file in kind.new]
+    old = [file.source.name for kind in kinds for file in kind.known]
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
-        read = _read(files, _Files(Spool(for_readings)), config, hints, forecasts=False)
-        foreseen = _read(forecasts, _Files(Spool(for_forecasts)), config, hints, forecasts=True)
+        read = _read(kinds[0], _Files(Spool(for_readings)), config, forecasts=False)
+        foreseen = _read(kinds[1], _Files(Spool(for_forecasts)), config, forecasts=True)
         notes = [*read.notes, *_late_channels(read.spool), *foreseen.notes]
-        series = [s for path in prices for s in read_prices(path, config, hints.of(path), notes)]
-        yield Delivery(
-            config_path, config, read, foreseen, series, [config_path, *paths], hints, notes
-        )
+        series = [s for f in kinds[2].new for s in read_prices(f.source, config, f.hints, notes)]
+        paths = [config_path, *paths]
+        yield Delivery(config_path, config, read, foreseen, series, paths, hints, notes, new, old)
 
 
-def _read(
-    paths: Sequence[File], into: _Files, config: Community, hints: FileHints, *, forecasts: bool
-) -> _Files:
-    power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
-    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)
-    regridder = Regridder(into.spool, config.clock)
+def _given(paths: Sequence[File], hints: FileHints, purpose: str) -> list[Given]:
+    given: list[Given] = []
     for path in paths:
         for source in sources_in(path):
-            if len(into.sources) == MAX_FILES:
+            if len(given) == MAX_FILES:
                 raise InputError(f"a delivery has at most {MAX_FILES:,} files")
-            own = hints.of(path, source.name)
-            file = read_meter_file(source, into.spool.names, own, expected, forecasts=forecasts)
-            for spans in file.spans:
-                spans["source"] = len(into.sources)
-                regridder.add(spans, source.name)
-            refuse_doubts(source, file)
-            into.sources.append(source.name)
-            into.notes.extend(f"{source}: {note}" for note in file.notes)
+            given.append(Given.of(source, hints.of(path, source.name), purpose))
+    return given
+
+
+def _read(files: Sorted, into: _Files, config: Community, *, forecasts: bool) -> _Files:
+    power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
+    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)
+    regridder, names = Regridder(into.spool, config.clock), into.spool.names
+
+    def read(given: Given, add: Callable[[Spans, str], None]) -> list[str]:
+        source = given.source
+        file = read_meter_file(source, names, given.hints, expected, forecasts=forecasts)
+        for spans in file.spans:
+            spans["source"] = len(into.sources)
+            add(spans, source.name)
+        refuse_doubts(source, file)
+        into.sources.append(source.name)
+        return [f"{source}: {note}" for note in file.notes]
+
+    for given in files.new:
+        into.notes.extend(read(given, regridder.add))
+    # They may have the rest of an interval, or another part of a channel.
+    for given in files.known if regridder.meters else ():
+        read(given, regridder.add_known)
     regridder.finish()
-    if paths and not into.spool.count:
-        kind, why = (
-            "forecast" if forecasts else "reading",
-            "".join(f"; {n}" for n in into.notes[:3]),
-        )
-        raise InputError(
-            f"{', '.join(map(str, paths[:5]))}: there is no {kind} below the header{why}"
-        )
+    meters = list(names.numbers)
+    into.completed.update((meters[m], into.sources[file]) for m, file in regridder.completed)
+    if files.new and not files.known and not into.spool.count:
+        kind = "forecast" if forecasts else "reading"
+        why = "".join(f"; {note}" for note in into.notes[:3])
+        raise InputError(f"{', '.join(into.sources[:5])}: there is no {kind} below the header{why}")
     return into
 
 

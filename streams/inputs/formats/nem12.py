@@ -8,12 +8,13 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import UTC, date, datetime
 
 import numpy as np
 from numpy.typing import NDArray
 
-from settlement.model.inputs import ESTIMATED, IN, OUT
+from settlement.model.base import END_S, FIRST_S
+from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
 from streams.inputs.hints import Hints
@@ -121,6 +122,7 @@ class _Day:
     start_s: int
     wh: Floats
     quality: NDArray[np.str_]
+    updated_s: int
     replaced: bool = False
 
     @classmethod
@@ -137,7 +139,8 @@ class _Day:
             )
         quality = np.full(count, _quality(fields[count + 2] or "A"))
         wh = _numbers(fields[2 : count + 2]) * _WH[channel.unit]
-        return cls(line, _midnight_s(fields[1]), wh, quality)
+        updated_s = _updated_s("".join(fields[count + 5 : count + 6]))
+        return cls(line, _midnight_s(fields[1]), wh, quality, updated_s)
 
     def mark(self, fields: list[str]) -> None:
         """Apply a 400 record."""
@@ -161,6 +164,16 @@ def _midnight_s(text: str) -> int:
             days = (date.fromisoformat(text) - date(1970, 1, 1)).days
             return days * _DAY_MINUTES * 60 - _MARKET_OFFSET_S
     raise ValueError(f"{text[:20]!r} is not a date as YYYYMMDD")
+
+
+def _updated_s(text: str) -> int:
+    """0 if it is missing, or a spreadsheet has rounded it: the order of the files then decides."""
+    if re.fullmatch(r"\d{12}(\d\d)?", text):
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(f"{text[:8]}T{text[8:]}").replace(tzinfo=UTC)
+            seconds = int(moment.timestamp()) - _MARKET_OFFSET_S
+            return seconds if FIRST_S <= seconds < END_S - 1 else 0
+    return 0
 
 
 def _numbers(texts: list[str]) -> Floats:
@@ -264,7 +277,9 @@ class _Reader:
         spans["start_s"] = day.start_s + given * channel.minutes * 60
         spans["end_s"] = spans["start_s"] + channel.minutes * 60
         spans["wh"][:, _SIDES[channel.suffix[0]]] = day.wh[given]
-        spans["flags"] = ESTIMATED * (quality != "A")
+        spans["flags"] = ESTIMATED * (quality != "A") | SUBSTITUTE * np.isin(quality, ("S", "F"))
+        if day.updated_s:  # a final substitute wins a tie, whichever file comes first
+            spans["updated_s"] = day.updated_s + (quality == "F")
         spans["line"], spans["meter"] = day.line, self._meter
         spans["part"] = int(channel.suffix[1], 36)
         self._ready.append(spans)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.model.inputs import BEHIND_METER, ESTIMATED, IN, LEVEL, OUT
+from settlement.model.inputs import BEHIND_METER, IN, LEVEL, OUT
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.spans import Spans, grouped
+from streams.inputs.series.rivals import Overruled, is_firm, winners_last
+from streams.inputs.series.spans import KNOWN, Spans, grouped
 
 MAX_SPANS = 40_000_000
 
@@ -20,7 +21,7 @@ class Part(NamedTuple):
     spans: Spans
     wh: Floats
     repeated: int  # rows that were left out for another of the same time
-    overruled: int  # those of them that had another value
+    overruled: Overruled | None  # those of them that had another value
 
 
 class Channel(NamedTuple):
@@ -48,7 +49,9 @@ class Collected:
     def channels(self) -> Iterator[Channel]:
         if not self._count:
             return
-        spans = np.concatenate(self._blocks)
+        # Known files came first, although they are read last.
+        blocks = sorted(self._blocks, key=lambda block: not (block["flags"][:1] & KNOWN).any())
+        spans = np.concatenate(blocks)
         for own in grouped(
             spans, spans["meter"].astype(np.int64) * 256 + (spans["flags"] & BEHIND_METER)
         ):
@@ -61,23 +64,38 @@ class Collected:
 
 
 def _cleaned(spans: Spans, place: int) -> Part:
-    """The last value counts, but a measurement before an estimate, and the finer of two."""
-    spans = spans[np.lexsort((spans["flags"] & ESTIMATED == 0, spans["end_s"], spans["start_s"]))]
-    is_last = np.append((np.diff(spans["start_s"]) != 0) | (np.diff(spans["end_s"]) != 0), True)
-    wh = spans["wh"][:, place]
-    overruled = int((wh != wh[is_last][np.cumsum(is_last) - is_last]).sum())
-    distinct = spans[is_last]
-    kept = distinct[_without_overlaps(distinct["start_s"], distinct["end_s"])]
-    overruled += len(distinct) - len(kept)
-    return Part(kept, kept["wh"][:, place], len(spans) - len(kept), overruled)
+    """Values of one time rank as in intake. Of two that overlap, the later issue or the finer."""
+    order = winners_last(spans, spans["end_s"], spans["start_s"])
+    start_s, end_s = spans["start_s"][order], spans["end_s"][order]
+    distinct = order[np.append((np.diff(start_s) != 0) | (np.diff(end_s) != 0), True)]
+    rows = distinct[_without_overlaps(spans[distinct])]
+    kept, repeated = spans[rows], len(spans) - len(rows)
+    overruled = _overruled(spans, rows, place) if repeated and place != LEVEL else None
+    return Part(kept, kept["wh"][:, place], repeated, overruled)
 
 
-def _without_overlaps(start_s: Ints, end_s: Ints) -> Bools:
+def _overruled(spans: Spans, kept: Ints, place: int) -> Overruled:
+    """Each span that was left out, unless those that were kept have as much in its time."""
+    start_s, end_s, wh = spans["start_s"], spans["end_s"], spans["wh"][:, place]
+    lost = np.delete(np.arange(len(spans)), kept)
+    used = kept[np.searchsorted(end_s[kept], start_s[lost], "right").clip(max=len(kept) - 1)]
+    edges, total = np.column_stack([start_s[kept], end_s[kept]]).ravel(), np.cumsum(wh[kept])
+    so_far = np.column_stack([total - wh[kept], total]).ravel()
+    used_wh = np.interp(end_s[lost], edges, so_far) - np.interp(start_s[lost], edges, so_far)
+    firm, known = is_firm(spans), spans["flags"] & KNOWN > 0
+    awaited = ~firm[lost] & firm[used] & (lost < used)  # an estimate is there to be replaced
+    told = (abs(used_wh - wh[lost]) >= 0.5) & ~awaited & ~(known[lost] & known[used])
+    return Overruled(spans[used[told]], spans[lost[told]], used_wh[told], wh[lost[told]])
+
+
+def _without_overlaps(spans: Spans) -> Bools:
+    start_s, end_s = spans["start_s"], spans["end_s"]
     covered_until = np.maximum.accumulate(end_s)
     kept: Bools = np.append(True, start_s[1:] >= covered_until[:-1])
     kept &= np.append(end_s[:-1] <= start_s[1:], True)
     rivals, edges = np.flatnonzero(~kept), list[float]()
-    for row in rivals[np.argsort((end_s - start_s)[rivals], kind="stable")].tolist():
+    updated_s = (spans["updated_s"] * is_firm(spans))[rivals]
+    for row in rivals[np.lexsort(((end_s - start_s)[rivals], -updated_s))].tolist():
         start, end = int(start_s[row]), int(end_s[row])
         place = bisect(edges, start)
         if place % 2 == 0 and (place == len(edges) or edges[place] >= end):

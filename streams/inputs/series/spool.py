@@ -10,14 +10,16 @@ from pydantic import TypeAdapter, ValidationError
 
 from settlement.model.base import END_S, MAX_ID_LENGTH, MAX_METERS, Id
 from settlement.model.clock import HOUR_S
-from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL, OUT
+from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Ints
+from streams.inputs.series.rivals import Conflicts, Overruled, is_firm, winners_last
 from streams.system.files import unwritable
 
 ROW = np.dtype(
     [
         ("start_s", np.int64),
         ("issued_s", np.int64),
+        ("updated_s", np.int64),
         ("values", np.int64, 3),
         ("line", np.int64),
         ("meter", np.int32),
@@ -58,7 +60,7 @@ class Spool:
         self.names = MeterNames()
         self.count = 0
         self.first_s = END_S
-        self.conflicts = 0  # rows that a later one gave another value for
+        self.conflicts = Conflicts()  # those that are resolved before intake sees them
         self._file = file
         self._first_with = np.full((2, MAX_METERS), END_S)  # a value of IN, and of OUT
         self._runs: list[tuple[Ints, Ints]] = []  # its hours, and the row at which each begins
@@ -126,18 +128,26 @@ class Spool:
         return self._merged(rows, np.append(False, repeats)) if merged and repeats.any() else rows
 
     def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
-        """By channel the last value wins, except that an estimate never replaces a measurement."""
+        """By channel, as intake would rank them."""
         firsts, reading = np.flatnonzero(~repeats), np.cumsum(~repeats) - 1
         merged: Rows = rows.take(np.append(firsts[1:], len(rows)) - 1)
         merged["flags"] &= BEHIND_METER
-        rank = np.arange(len(rows)) + len(rows) * (rows["flags"] & ESTIMATED == 0)
-        overruled = np.zeros(len(rows), np.bool_)
+        merged["updated_s"] = 0
+        firm = np.ones(len(merged), np.bool_)
         for channel in range(IN, LEVEL + 1):
-            has = rows["flags"] & HAS_IN << channel > 0
-            best = np.maximum.reduceat(np.where(has, rank, -1), firsts)
-            winners = rows.take(best[best >= 0] % len(rows))
-            merged["values"][best >= 0, channel] = winners["values"][:, channel]
-            merged["flags"][best >= 0] |= winners["flags"] & (HAS_IN << channel | ESTIMATED)
-            overruled |= has & (rows["values"][:, channel] != merged["values"][reading, channel])
-        self.conflicts += int(overruled.sum())
+            if not len(has := np.flatnonzero(rows["flags"] & HAS_IN << channel)):
+                continue
+            has = has[winners_last(rows.take(has), reading[has])]
+            wins = np.append(np.diff(reading[has]) > 0, True)
+            winners, at = rows.take(has[wins]), reading[has[wins]]
+            merged["values"][at, channel] = winners["values"][:, channel]
+            merged["flags"][at] |= winners["flags"] & (HAS_IN << channel | ESTIMATED | SUBSTITUTE)
+            merged["updated_s"][at] = np.maximum(merged["updated_s"][at], winners["updated_s"])
+            firm[at] &= is_firm(winners)
+            used, wh = has[wins][np.cumsum(wins) - wins], rows["values"][:, channel]
+            if (differs := wh[used] != wh[has]).any():
+                used, dropped = used[differs], has[differs]
+                lost = Overruled(rows[used], rows[dropped], 1.0 * wh[used], 1.0 * wh[dropped])
+                self.conflicts.add(lost, self.meters)
+        merged["flags"][~firm] &= ~np.uint8(SUBSTITUTE)
         return merged

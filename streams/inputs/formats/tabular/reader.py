@@ -10,7 +10,7 @@ import numpy as np
 
 from settlement.intake.registers import spans_between
 from settlement.model.clock import HOUR_S
-from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT
+from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.model.messages import MAX_WH
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.inputs.formats.tabular.layout import Layout, Series
@@ -203,8 +203,10 @@ class TableReader:
         return spans
 
     def _quality(self, text: str) -> int:
+        if self._profile.format == "csv" and folded(text) == "substituted":
+            return ESTIMATED | SUBSTITUTE
         if self._profile.format == "csv" and folded(text) not in ("", "actual", "estimated"):
-            raise ValueError("must be actual or estimated")
+            raise ValueError("must be actual, estimated or substituted")
         return ESTIMATED * matches(text, self._profile.estimated)
 
     def _days(self, chunk: Chunk, series: Series) -> Iterator[Spans]:
@@ -237,7 +239,11 @@ class TableReader:
             return
         readings = np.concatenate(self._registers)
         keys = np.stack(
-            [readings["meter"], readings["part"], readings["flags"] & ~np.uint8(ESTIMATED)]
+            [
+                readings["meter"],
+                readings["part"],
+                readings["flags"] & ~np.uint8(ESTIMATED | SUBSTITUTE),
+            ]
         )
         for rows in grouped(readings, np.unique(keys, axis=1, return_inverse=True)[1]):
             for place in (IN, OUT):
