@@ -16,10 +16,10 @@ SIGNS = ("plus", "minus")
 FLOWS = {"shared": "shared_in_wh", "grid_import": "grid_import_wh", "grid_export": "grid_export_wh"}
 COSTS = {"billed": "amount_micros", "alone": "alone_micros"}
 _TOPICS = {
-    "intake": ["rejected"],
+    "intake": ["rejected", "unbilled"],
     "formation": ["coalitions"],
     "dispatch": ["setpoints"],
-    "settlement": ["billing", "statements"],
+    "settlement": ["billing", "statements", "restatements"],
 }
 
 READINGS = Counter("wattpool_readings", "Readings that a stage has taken in.", ["stage"])
@@ -63,8 +63,9 @@ def start_at_zero() -> None:
     """
     by_stage = (metrics.MESSAGES, metrics.REOPENED, metrics.REREAD, metrics.PARTITIONS)
     timings = (metrics.COMPUTE_SECONDS, metrics.COMMIT_SECONDS, EVENT_DELAY)
+    backlogs = (metrics.LAG, metrics.PARKED, metrics.STALLED)
     for stage in STAGES:
-        for metric in (*by_stage, *timings, metrics.LAG, metrics.STALLED, READINGS):
+        for metric in (*by_stage, *timings, *backlogs, READINGS):
             metric.labels(stage)
         for topic in _TOPICS[stage]:
             metrics.RECORDS.labels(stage, topic)

@@ -17,6 +17,7 @@ REOPENED = Counter("wattpool_reopened", "Partitions closed by a Kafka error.", [
 REREAD = Counter("wattpool_reread", "Messages fetched directly to fill a gap.", ["stage"])
 PARTITIONS = Gauge("wattpool_partitions", "Partitions restored and running.", ["stage"])
 LAG = Gauge("wattpool_lag_messages", "Offsets of its input that a stage has yet to do.", ["stage"])
+PARKED = Gauge("wattpool_parked_events", "Events consumed that wait for their turn.", ["stage"])
 STALLED = Gauge("wattpool_stalled_seconds", "How long one message has been next.", ["stage"])
 COMPUTE_SECONDS = Histogram("wattpool_compute_seconds", "Computing one transaction.", ["stage"])
 COMMIT_SECONDS = Histogram("wattpool_commit_seconds", "Committing one transaction.", ["stage"])

@@ -1,6 +1,7 @@
 """One partition's four stages as a worker runs them, from message bytes on, with no broker."""
 
 import json
+import time
 from collections import defaultdict, deque
 from types import SimpleNamespace
 
@@ -9,6 +10,7 @@ from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.client.topics import STAGE_INPUTS, Topics, topic_settings
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.local_copy import LocalCopy
+from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.routing import route
 from streams.kafka.worker.transaction import MORE_PARTS_HEADER, Shard, Transaction
 
@@ -28,27 +30,55 @@ class Partition:
     def __init__(self):
         self.copies = {stage: LocalCopy(":memory:") for stage in STAGE_INPUTS}
         self.records = defaultdict(list)
+        self.parkings = {stage: Parking() for stage in STAGE_INPUTS}
+        self.checkpoints = {stage: Checkpoint() for stage in STAGE_INPUTS}
         self._offsets = defaultdict(int)
 
+    def restart(self):
+        """Forget all but the state, as a kill does."""
+        for stage, parking in self.parkings.items():
+            parking.close()
+            self.parkings[stage] = Parking()
+
     def close(self):
+        self.restart()
         for copy in self.copies.values():
             copy.close()
 
     def transaction(self, stage):
-        return Transaction(Shard(TOPICS, stage, 0), self.copies[stage], Checkpoint())
+        return Transaction(Shard(TOPICS, stage, 0), self.copies[stage], self.checkpoints[stage])
 
     def send(self, topic, value):
-        """Returns the message's source."""
+        """Do all that the message causes. Returns its source."""
+        source = self.consume(topic, value)
+        self.finish()
+        return source
+
+    def consume(self, topic, value):
+        """Leave parked what is parked."""
         offset = self._offsets[topic]
         self._offsets[topic] += 1
         batch = deque([received(topic, offset, value)])
-        self._run("intake", lambda transaction: route(topic, batch, transaction))
+        parking = self.parkings["intake"]
+        self._run("intake", lambda transaction: route(topic, batch, transaction, parking))
         return f"{TOPICS.name(topic)}/0:{offset}"
+
+    def turn(self):
+        """One for each stage. Returns whether anything is still parked."""
+        for stage, parking in self.parkings.items():
+            self._run(stage, parking.go_on)
+        return any(checkpoint.parked for checkpoint in self.checkpoints.values())
+
+    def finish(self):
+        while self.turn():
+            if not any(parking.can_go_on for parking in self.parkings.values()):
+                time.sleep(0.01)  # for a solver
 
     def _run(self, stage, step):
         transaction = self.transaction(stage)
         transaction.fill(step)
         transaction.copy.apply(transaction.state)
+        self.checkpoints[stage] = transaction.checkpoint
         for (topic, _), messages in transaction.messages.items():
             # The broker would refuse it on every attempt.
             assert all(len(value) < LIMITS[topic] for _, value, _ in messages), f"{topic} stalls"
@@ -56,7 +86,7 @@ class Partition:
                 self.records[topic] += [json.loads(value) for _, value, _ in messages]
             elif topic == "readings":
                 for _, value, _ in messages:
-                    self.send(topic, value)
+                    self.consume(topic, value)
             else:
                 self._hand_on(STAGE_OF[topic], messages)
 
@@ -66,7 +96,7 @@ class Partition:
             for _, value, headers in messages:
                 block += value
                 if MORE_PARTS_HEADER not in dict(headers):
-                    transaction.process(codec.decode(block))
+                    self.parkings[stage].take(codec.decode(block), transaction)
                     block = b""
 
         self._run(stage, step)

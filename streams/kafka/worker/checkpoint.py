@@ -19,6 +19,7 @@ class Checkpoint(BaseModel):
     offsets: dict[str, int] = {}  # the next one to process, by `topic/partition`
     received: int = 0  # the sequence number of the next handoff message in
     sent: int = 0  # and of the next one out
+    parked: int = 0  # events that were consumed, and are not yet done
 
     @classmethod
     def decode(cls, value: bytes) -> Self:

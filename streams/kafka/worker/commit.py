@@ -13,7 +13,7 @@ split an event's outputs from its state and offset. For each stage and partition
 
 After any failure the outcome is unknown, so all that is in memory is dropped and the partition
 starts again at 1. The checkpoint says where to go on; the group offset only tells Faust where
-to seek, and operators how large the lag is.
+to seek, and operators how large the lag is. Its metadata tells them how much is parked.
 """
 
 import asyncio
@@ -23,6 +23,7 @@ from typing import Any
 
 from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.errors import KafkaError
+from aiokafka.structs import OffsetAndMetadata
 
 from streams.kafka.client.connection import Connection, close_producer
 from streams.kafka.client.topics import STAGE_INPUTS, state_topic
@@ -76,7 +77,8 @@ async def _write(producer: AIOKafkaProducer, transaction: Transaction) -> int:
     offset = transaction.checkpoint.offset(STAGE_INPUTS[stage], partition)
     if offset is not None:
         place = TopicPartition(topics.name(STAGE_INPUTS[stage]), partition)
-        await producer.send_offsets_to_transaction({place: offset}, topics.prefix)
+        noted = OffsetAndMetadata(offset, str(transaction.checkpoint.parked))
+        await producer.send_offsets_to_transaction({place: noted}, topics.prefix)
     await producer.commit_transaction()
     return state_offset
 

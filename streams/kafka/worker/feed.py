@@ -98,10 +98,10 @@ class Feed:
         self._sequence = sequence
         self._behind = False
 
-    async def take(self) -> list[Received]:
-        """The next messages; none if there were none for a while."""
+    async def take(self, *, wait: bool = True) -> list[Received]:
+        """The next messages; none if there were none for a while, or without `wait` are none."""
         if not self._behind:
-            await self._inbox.wait(IDLE_S)
+            await self._inbox.wait(IDLE_S if wait else 0)
             if self._inbox.peek():
                 await self._inbox.linger()
         batch = self._delivered()

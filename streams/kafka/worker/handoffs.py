@@ -23,10 +23,12 @@ class HandoffSteps:
     async def __aiter__(self) -> AsyncIterator[Step]:
         with closing(self._parking):
             while True:
-                self._waiting.extend(await self._feed.take())
+                self._waiting.extend(await self._feed.take(wait=not self._parking.can_go_on))
                 # A small handoff can turn into megabytes of bills, so a batch may take many steps.
-                while self._waiting or self._parking.can_go_on:
+                while self._waiting:
                     yield self._step
+                if self._parking.can_go_on:
+                    yield self._parking.go_on
 
     def _step(self, transaction: Transaction) -> None:
         checkpoint, topic = transaction.checkpoint, STAGE_INPUTS[transaction.shard.stage]
@@ -40,4 +42,3 @@ class HandoffSteps:
             checkpoint.received += len(self._parts)
             checkpoint.advance(topic, message.partition, message.offset + 1)
             self._parts.clear()
-        self._parking.go_on(transaction)

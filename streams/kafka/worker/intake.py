@@ -1,4 +1,4 @@
-"""The steps of intake: side inputs first, then readings, and now and then the clock."""
+"""The steps of intake: side inputs first, then readings, parked work, and sometimes the clock."""
 
 import heapq
 import time
@@ -14,6 +14,7 @@ from settlement.model.messages import TickMessage
 from streams.kafka.client.reader import Reader, Received
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.feed import Feed
+from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.restore import resume_offset
 from streams.kafka.worker.routing import route
 from streams.kafka.worker.transaction import Shard, Step, Transaction
@@ -45,6 +46,7 @@ class IntakeSteps:
         self._restored = checkpoint
         self._sides = side_inputs(shard)
         self._offsets: dict[TopicPartition, int] = {}
+        self._parking = Parking()
 
     async def __aiter__(self) -> AsyncIterator[Step]:
         for place, topic in self._sides.items():
@@ -53,11 +55,13 @@ class IntakeSteps:
         next_tick = time.monotonic()
         while True:
             # Taken first: whatever was acknowledged before these readings is then below the ends.
-            readings = deque(await self._feed.take())
+            readings = deque(await self._feed.take(wait=not self._parking.can_go_on))
             async for step in self._catch_up():
                 yield step
             while readings:
-                yield partial(route, "readings", readings)
+                yield partial(route, "readings", readings, parking=self._parking)
+            if self._parking.can_go_on:
+                yield self._parking.go_on
             if time.monotonic() >= next_tick:
                 next_tick = time.monotonic() + TICK_S
                 yield send_ticks
@@ -74,7 +78,7 @@ class IntakeSteps:
                 batches = [await self._read(place, ends[place]) for place in places]
                 merged = deque(heapq.merge(*batches, key=lambda message: message.timestamp))
                 while merged:
-                    yield partial(route, topic, merged)
+                    yield partial(route, topic, merged, parking=self._parking)
 
     def _behind(self, topic: str, ends: dict[TopicPartition, int]) -> list[TopicPartition]:
         return [p for p, t in self._sides.items() if t == topic and self._offsets[p] < ends[p]]

@@ -1,7 +1,8 @@
 """How far each stage is behind, as the brokers see it.
 
 Every worker measures every stage from the group's offsets, and asks no task. So the lag keeps
-rising whether a stage is slow, cannot open, or has no worker at all.
+rising whether a stage is slow, cannot open, or has no worker at all. Parked events are
+past the offset, so each commit notes their number beside it.
 """
 
 import asyncio
@@ -36,6 +37,7 @@ class Backlog:
     def __init__(self, place: TopicPartition) -> None:
         self.place = place
         self.offsets = 0
+        self.parked = 0
         self._head = 0
         self._head_is_record = False
         self._since = monotonic()
@@ -86,21 +88,37 @@ class LagWatcher:
                 self._publish()
                 await asyncio.sleep(POLL_S)
 
+    async def unfinished(self) -> int:
+        """Measure once: the lag and the parked events of all stages."""
+        places = list(self._backlogs)
+        async with self._admin() as admin, open_reader(self._connection, places) as reader:
+            await self._measure(admin, reader)
+            await self._measure(admin, reader)  # which looks behind an offset that had moved
+        return sum(backlog.offsets + backlog.parked for backlog in self._backlogs.values())
+
     async def _watch(self) -> None:
         places = list(self._backlogs)
         async with self._admin() as admin, open_reader(self._connection, places) as reader:
             while True:
-                ends = await reader.ends_of(places)
-                async with asyncio.timeout(_TIMEOUT_S):
-                    done = await admin.list_consumer_group_offsets(self._group, partitions=places)
-                for place, backlog in self._backlogs.items():
-                    await backlog.measure(reader, done[place].offset, ends[place])
+                await self._measure(admin, reader)
                 self._publish()
                 await asyncio.sleep(POLL_S)
+
+    async def _measure(self, admin: AIOKafkaAdminClient, reader: Reader) -> None:
+        places = list(self._backlogs)
+        # In this order, work that moves on to the next stage meanwhile is not missed.
+        async with asyncio.timeout(_TIMEOUT_S):
+            done = await admin.list_consumer_group_offsets(self._group, partitions=places)
+        ends = await reader.ends_of(places)
+        for place, backlog in self._backlogs.items():
+            offset, note = done[place]
+            backlog.parked = int(note) if note and note.isdecimal() else 0
+            await backlog.measure(reader, offset, ends[place])
 
     def _publish(self) -> None:
         for stage, backlogs in self._stages.items():
             metrics.LAG.labels(stage).set(sum(backlog.offsets for backlog in backlogs))
+            metrics.PARKED.labels(stage).set(sum(backlog.parked for backlog in backlogs))
             metrics.STALLED.labels(stage).set(max(backlog.stalled_s for backlog in backlogs))
 
     @asynccontextmanager

@@ -1,7 +1,9 @@
-"""Solve a day's schedule in another process, while the partition's other communities go on.
+"""Long work is done in turns, so that the partition's other communities go on meanwhile.
 
-Until it is solved, that community's events wait in its own state, in order. They get there in the
-transaction that consumes them, so after a crash the next owner solves the day again and goes on.
+It is intake's part of a delivery or a restatement, a later stage's block of one, or a day's
+schedule, which another process solves. Until it is done, that community's events wait in its own
+state, in order. They get there in the transaction that consumes them, so after a crash the next
+owner goes on from the state alone.
 """
 
 import os
@@ -9,15 +11,20 @@ import subprocess
 import sys
 from contextlib import closing
 from tempfile import TemporaryFile
+from time import monotonic
 from weakref import WeakSet
 
+from settlement.intake.stage import is_busy
 from settlement.model import codec
-from settlement.model.blocks import Handoff
-from settlement.model.handoffs import Configured, DayAhead, Scheduled
+from settlement.model.blocks import Event
+from settlement.model.handoffs import Closed, Configured, DayAhead, Dispatched, Scheduled, Skipped
+from settlement.model.inputs import GoOn
 from settlement.model.store import Store
 from settlement.model.terms import schedule_of
 from streams.kafka.worker.transaction import Transaction
 
+BILLS_PER_PART = 10_000
+_TURNS_S = 0.1  # between two polls, unless one piece of work takes longer
 _QUEUE = "parked"
 _MOST_AT_ONCE = max(os.cpu_count() or 1, 2)
 
@@ -65,68 +72,117 @@ class Parking:
     """Like all that is in memory, it is dropped when a transaction fails."""
 
     def __init__(self) -> None:
-        self._queues: dict[str, range] | None = None  # by community, the numbers of what waits
-        self._solvers: dict[str, _Solver] = {}
+        # By community, the numbers of what waits; empty if intake is only busy. In order of turn.
+        self._queues: dict[str, range] | None = None
+        self._solvers: dict[str, _Solver | None] = {}  # None waits for room
 
     @property
     def can_go_on(self) -> bool:
         if self._queues is None:
             return True
-        solvers = map(self._solvers.get, self._queues)
-        return any(solver.done if solver else _has_room() for solver in solvers)
+        return any(map(self._can_go_on, self._queues))
 
-    def take(self, event: Handoff, transaction: Transaction) -> None:
+    def take(self, event: Event, transaction: Transaction) -> None:
+        """Process it now, unless it is long work or has to wait behind some."""
         queues, community = self._restored(transaction), event.community
-        if community not in queues and not isinstance(event, DayAhead):
-            transaction.process(event)
+        if community in queues or isinstance(event, DayAhead) or _is_bulk(event):
+            queue = queues.get(community, range(0))
+            transaction.store(community).put(f"{_QUEUE}/{queue.stop}", codec.encode(event))
+            self._keep(community, range(queue.start, queue.stop + 1), transaction)
             return
-        queue = queues.get(community, range(0))
-        transaction.put_aside(community, f"{_QUEUE}/{queue.stop}", codec.encode(event))
-        self._keep(community, range(queue.start, queue.stop + 1), transaction)
+        transaction.process(event)
+        if _is_busy(community, transaction):
+            self._keep(community, range(0), transaction)
 
     def go_on(self, transaction: Transaction) -> None:
-        for community, queue in list(self._restored(transaction).items()):
-            store = transaction.store(community)
-            while queue and not transaction.full:
-                key = f"{_QUEUE}/{queue.start}"
-                if (event := self._ready(community, key, store)) is None:
-                    break
-                transaction.process(event)
-                store.delete(key)
-                self._keep(community, queue := queue[1:], transaction)
+        """Give communities a turn each. Those that get none are the first next time."""
+        queues, deadline = self._restored(transaction), monotonic() + _TURNS_S
+        for community in list(queues):
+            queues[community] = queues.pop(community)
+            self._turn(community, deadline, transaction)
+            if transaction.full or monotonic() >= deadline:
+                break
 
     def close(self) -> None:
-        for solver in list(self._solvers.values()):
+        for solver in filter(None, list(self._solvers.values())):
             solver.close()
 
-    def _ready(self, community: str, key: str, store: Store) -> Handoff | None:
+    def _can_go_on(self, community: str) -> bool:
+        if community not in self._solvers:
+            return True
+        solver = self._solvers[community]
+        return solver.done if solver else _has_room()
+
+    def _turn(self, community: str, deadline: float, transaction: Transaction) -> None:
+        """What waits, up to and including one piece of long work."""
+        queues, store = self._restored(transaction), transaction.store(community)
+        while community in queues:
+            queue = queues[community]
+            event: Event | None
+            if _is_busy(community, transaction):
+                event = GoOn(community=community, most_bills=BILLS_PER_PART)
+            else:
+                key, queue = f"{_QUEUE}/{queue.start}", queue[1:]
+                if (event := self._ready(community, key, store)) is None:
+                    return
+                store.delete(key)
+            transaction.process(event)
+            self._keep(community, queue, transaction)
+            if _is_bulk(event) or transaction.full or monotonic() >= deadline:
+                return
+
+    def _ready(self, community: str, key: str, store: Store) -> Event | None:
         if solver := self._solvers.get(community):
             if not solver.done:
                 return None
-            with closing(self._solvers.pop(community)):
+            del self._solvers[community]
+            with closing(solver):
                 return solver.result()
-        event = codec.load(Handoff, store, key)
+        event = codec.load(Event, store, key)
+        assert event is not None
         if not isinstance(event, DayAhead):
             return event
-        if _has_room():
-            self._solvers[community] = _Solver(event, store)
+        self._solvers[community] = _Solver(event, store) if _has_room() else None
         return None
 
     def _restored(self, transaction: Transaction) -> dict[str, range]:
         if self._queues is None:
-            stored = {c: transaction.store(c).get(_QUEUE) for c in transaction.copy.communities()}
-            ends = {c: codec.unpack(value).split() for c, value in stored.items() if value}
-            self._queues = {c: range(int(first), int(end)) for c, (first, end) in ends.items()}
+            self._queues = {}
+            for community in transaction.copy.communities():
+                if stored := transaction.store(community).get(_QUEUE):
+                    self._queues[community] = range(*map(int, codec.unpack(stored).split()))
+                elif _is_busy(community, transaction):
+                    self._queues[community] = range(0)
+            transaction.checkpoint.parked = sum(map(_count, self._queues.values()))
         return self._queues
 
     def _keep(self, community: str, queue: range, transaction: Transaction) -> None:
         queues, store = self._restored(transaction), transaction.store(community)
-        queues.pop(community, None)  # to the back, so that communities take turns at the solvers
+        transaction.checkpoint.parked -= _count(queues.get(community))
         if queue:
-            queues[community] = queue
             store.put(_QUEUE, codec.pack(b"%d %d" % (queue.start, queue.stop)))
         else:
             store.delete(_QUEUE)
+        if queue or _is_busy(community, transaction):
+            queues[community] = queue
+        else:
+            del queues[community]
+        transaction.checkpoint.parked += _count(queues.get(community))
+
+
+def _is_bulk(event: Event) -> bool:
+    if isinstance(event, Closed | Dispatched):
+        return event.reported_until is not None
+    return isinstance(event, Skipped | GoOn)
+
+
+def _is_busy(community: str, transaction: Transaction) -> bool:
+    return transaction.shard.stage == "intake" and is_busy(transaction.store(community))
+
+
+def _count(queue: range | None) -> int:
+    """Work under way counts as one, if nothing waits behind it."""
+    return 0 if queue is None else max(len(queue), 1)
 
 
 def _has_room() -> bool:

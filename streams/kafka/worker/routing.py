@@ -6,16 +6,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from settlement.model import messages
+from settlement.model.blocks import Input
 from settlement.model.inputs import Forecasts, Readings, Registers
 from settlement.model.messages import Message
 from settlement.model.outputs import Rejected
 from streams.kafka.client.reader import Received, header
+from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.transaction import Transaction
 from streams.wire.batches import plain_batch
 from streams.wire.events import Origin, event_of
 from streams.wire.parsing import parse
 
 SOURCE_HEADER = "wattpool-source"
+_IN_TURN = (messages.FlushMessage, messages.TickMessage, messages.RestateMessage)
 _SOURCE = re.compile(rb"([\w.-]{1,249}/\d{1,9}):(\d{1,18})")
 
 
@@ -28,9 +31,11 @@ class _Run(NamedTuple):
     origins: list[Origin]
 
 
-def route(topic: str, waiting: deque[Received], transaction: Transaction) -> None:
+def route(
+    topic: str, waiting: deque[Received], transaction: Transaction, parking: Parking | None = None
+) -> None:
     """Take messages until the transaction is full: one too large to commit would never pass."""
-    router = _Router(topic, transaction)
+    router = _Router(topic, transaction, parking or Parking())
     while waiting and not transaction.full:
         received = waiting.popleft()
         router.take(received)
@@ -40,11 +45,14 @@ def route(topic: str, waiting: deque[Received], transaction: Transaction) -> Non
 
 
 class _Router:
-    def __init__(self, topic: str, transaction: Transaction) -> None:
+    def __init__(self, topic: str, transaction: Transaction, parking: Parking) -> None:
         self._topic = topic
+        self._parking = parking
         self._transaction = transaction
         self._topics, _, self._partition = transaction.shard
         self._runs: dict[str, _Run] = {}
+        # Consecutive batches of one delivery make one block too, as each may be a small file's.
+        self._batches: dict[str, list[Readings]] = {}
 
     def take(self, received: Received) -> None:
         origin = _origin(received)
@@ -61,7 +69,7 @@ class _Router:
             self._forward(self._topic, last.community, received.value or b"", origin)
 
     def finish(self) -> None:
-        for community in list(self._runs):
+        for community in [*self._runs, *self._batches]:
             self._end_run(community)
 
     def _accept(self, results: Sequence[Message | Readings | Rejected], origin: Origin) -> None:
@@ -75,33 +83,51 @@ class _Router:
                     self._run(result.community, origin, registers=True).registers.append(result)
                 case Rejected():
                     self._transaction.publish(result)
-                case messages.FlushMessage() | messages.TickMessage() if self._topic == "control":
+                case messages.ReceiptMessage():
+                    pass  # it is for the next `replay`
+                case _ if self._topic == "control" and isinstance(result, _IN_TURN):
                     # `control` is read ahead of `readings`; these must wait their turn there.
                     value = result.model_dump_json().encode()
                     self._forward("readings", result.community, value, origin)
                 case _:
-                    self._end_run(result.community)
-                    self._transaction.process(event_of(result, origin))
+                    self._take_event(event_of(result, origin))
+
+    def _take_event(self, event: Input) -> None:
+        batches = self._batches.get(event.community)
+        if not (batches and isinstance(event, Readings) and event.delivery == batches[0].delivery):
+            self._end_run(event.community)
+        if isinstance(event, Readings) and event.delivery:
+            self._batches.setdefault(event.community, []).append(event)
+        else:
+            self._process(event)
+
+    def _process(self, event: Input) -> None:
+        self._parking.take(event, self._transaction)
 
     def _forward(self, topic: str, community: str, value: bytes, origin: Origin) -> None:
         self._transaction.send(topic, community, value, [(SOURCE_HEADER, str(origin).encode())])
 
     def _run(self, community: str, origin: Origin, *, registers: bool = False) -> _Run:
-        if community in self._runs and bool(self._runs[community].registers) != registers:
+        run = self._runs.get(community)
+        if not run or bool(run.registers) != registers:
             self._end_run(community)
         run = self._runs.get(community) or self._runs.setdefault(community, _Run([], [], [], []))
         run.origins.append(origin)
         return run
 
     def _end_run(self, community: str) -> None:
+        if batches := self._batches.pop(community, None):
+            joined = Readings.joined(batches)
+            joined.delivery = batches[0].delivery
+            self._process(joined)
         run = self._runs.pop(community, None)
         if run and run.readings:
             readings = Readings.of(community, run.readings, run.origins, separate=True)
-            self._transaction.process(readings)
+            self._process(readings)
         elif run and run.registers:
-            self._transaction.process(Registers.of(community, run.registers, run.origins))
+            self._process(Registers.of(community, run.registers, run.origins))
         elif run:
-            self._transaction.process(Forecasts.of(community, run.forecasts, run.origins))
+            self._process(Forecasts.of(community, run.forecasts, run.origins))
 
 
 def _origin(received: Received) -> Origin:

@@ -18,10 +18,10 @@ from streams.wire.encoding import json_bytes
 
 MORE_PARTS_HEADER = "more"
 _FULL_BYTES = 8_000_000
+_RECORD_BYTES = 200  # what a state record costs besides its value, even as a tombstone
 
 Headers = list[tuple[str, bytes]]
 Outgoing = tuple[bytes | None, bytes | None, Headers]  # key, value, headers
-Changes = dict[tuple[str, str], bytes | None]  # by community and key; None deletes
 
 
 class Shard(NamedTuple):
@@ -39,6 +39,20 @@ class Shard(NamedTuple):
         return {"stage": self.stage, "partition": self.partition}
 
 
+class Changes:
+    """The state that a transaction writes, and its size."""
+
+    def __init__(self) -> None:
+        self.values: dict[tuple[str, str], bytes | None] = {}  # by community and key; None deletes
+        self.size = 0
+
+    def set(self, community: str, key: str, value: bytes | None) -> None:
+        if (community, key) in self.values:
+            self.size -= _RECORD_BYTES + len(self.values[community, key] or b"")
+        self.values[community, key] = value
+        self.size += _RECORD_BYTES + len(value or b"")
+
+
 @dataclass
 class PendingStore:
     """A community's store, with this transaction's changes laid over the local copy."""
@@ -48,15 +62,15 @@ class PendingStore:
     changes: Changes
 
     def get(self, key: str) -> bytes | None:
-        if (self.community, key) in self.changes:
-            return self.changes[self.community, key]
+        if (self.community, key) in self.changes.values:
+            return self.changes.values[self.community, key]
         return self.copy.get(self.community, key)
 
     def put(self, key: str, value: bytes) -> None:
-        self.changes[self.community, key] = value
+        self.changes.set(self.community, key, value)
 
     def delete(self, key: str) -> None:
-        self.changes[self.community, key] = None
+        self.changes.set(self.community, key, None)
 
 
 class Transaction:
@@ -68,24 +82,20 @@ class Transaction:
         self.state: list[StateRecord] = []
         self.consumed = 0
         self.tally = Tally(shard.stage)
-        self._changes: Changes = {}
+        self._changes = Changes()
         self._bytes = 0
 
     @property
     def full(self) -> bool:
-        return self._bytes >= _FULL_BYTES
+        return self._bytes + self._changes.size >= _FULL_BYTES
 
     def fill(self, step: "Step") -> None:
         step(self)
-        for (community, key), value in self._changes.items():
+        for (community, key), value in self._changes.values.items():
             self.state.extend(self.copy.records_for(community, key, value))
 
     def store(self, community: str) -> PendingStore:
         return PendingStore(community, self.copy, self._changes)
-
-    def put_aside(self, community: str, key: str, value: bytes) -> None:
-        self.store(community).put(key, value)
-        self._bytes += len(value)
 
     def process(self, event: Event) -> None:
         store = self.store(event.community)
