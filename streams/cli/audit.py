@@ -9,18 +9,19 @@ from streams.cli.output import counted, standard_output
 
 
 def verify(folder: LedgerFolder) -> None:
-    """Recompute every bill from the stored inputs, and check every balance."""
+    """Recompute the whole ledger from the stored inputs, and check every balance."""
     from streams.ledger.verification import verify_ledger
     from streams.system.progress import progress_bar
 
     with progress_bar() as bar:
         task = bar.add_task("Verifying", total=None)
         checked = verify_ledger(folder, lambda n, total: bar.update(task, completed=n, total=total))
+    restated = f" They include {counted(checked.restatements, 'restatement')}."
     with standard_output() as output:
         output.write(
             f"{counted(checked.bills, 'billing record')} and "
             f"{counted(checked.statements, 'statement')} follow from the stored inputs, "
-            "and every balance holds.\n"
+            f"and every balance holds.{restated if checked.restatements else ''}\n"
         )
 
 

@@ -4,12 +4,14 @@ import sqlite3
 from collections import Counter
 from collections.abc import Iterator
 
-from settlement.model.clock import Clock, utc_text
+from settlement.model.clock import HOUR_S, Clock, utc_text
 from settlement.model.currency import unit_micros
-from settlement.model.outputs import record_id
-from streams.ledger.queries import latest_statements
+from settlement.model.outputs import BILL_FIGURES, REVERSED, record_id
+from settlement.model.records import RestatementRecord
+from streams.ledger.queries import LATEST, latest_statements, restatement_records
 
 _BILL = "community, member, start_s, revision"
+_ANY_FIGURE = " OR ".join(f"{name} != 0" for name in BILL_FIGURES if name != "adjustment_micros")
 _ROW_FAULTS = {
     "its amount is not grid + fee + transfer": (
         "amount_micros != grid_micros + fee_micros + transfer_micros"
@@ -24,6 +26,10 @@ _ROW_FAULTS = {
         "AND last.member_number = billing.member_number AND last.revision = billing.revision - 1"
         ") END"
     ),
+    "it is neither a bill in a coalition nor a reversal with nothing in it": (
+        f"CASE method WHEN '{REVERSED}' THEN coalition != 0 OR revision = 0 OR {_ANY_FIGURE} "
+        "ELSE coalition < 1 END"
+    ),
 }
 _COALITION_FAULTS = {
     "its coalition's transfers do not add up to zero": "total(transfer_micros) != 0",
@@ -33,17 +39,34 @@ _COALITION_FAULTS = {
 
 def imbalances(database: sqlite3.Connection, clock: Clock) -> Iterator[str]:
     """The first record that breaks each rule."""
+    restatements = restatement_records(database)
+    # A correction revises a whole coalition, so each revision balances. A restatement revises only
+    # the bills that differ, so in its hours the latest revisions balance together.
+    restated = f"start_s IN ({','.join(map(str, _restated_starts_s(restatements)))})"
+    grouped = (
+        f"AS bills WHERE NOT {restated} OR {LATEST} GROUP BY start_s, community, coalition, "
+        f"CASE WHEN NOT {restated} THEN revision END HAVING"
+    )
     clauses = {fault: f"WHERE {test}" for fault, test in _ROW_FAULTS.items()}
-    grouped = "GROUP BY start_s, community, coalition, revision HAVING"
     clauses |= {fault: f"{grouped} {test}" for fault, test in _COALITION_FAULTS.items()}
     for fault, clause in clauses.items():
         query = f"SELECT {_BILL} FROM billing {clause} ORDER BY start_s LIMIT 1"
         for community, member, start_s, revision in database.execute(query):
             yield f"{record_id(community, member, utc_text(start_s), revision)}: {fault}"
-    yield from _statement_imbalances(database, clock)
+    fees_micros = sum(record.fees_micros for record in restatements if record.adjusted)
+    yield from _statement_imbalances(database, clock, fees_micros)
 
 
-def _statement_imbalances(database: sqlite3.Connection, clock: Clock) -> Iterator[str]:
+def _restated_starts_s(restatements: list[RestatementRecord]) -> set[int]:
+    runs = {(int(run.start.timestamp()), run.hours) for r in restatements for run in r.revisions}
+    # A record lies within a month, and a damaged one must not fill the memory.
+    return {first + n * HOUR_S for first, hours in runs for n in range(min(hours, 32 * 24))}
+
+
+def _statement_imbalances(
+    database: sqlite3.Connection, clock: Clock, adjusted_fees_micros: int
+) -> Iterator[str]:
+    """Adjustments hold the differences in final months' fees too, which no hourly bill has."""
     statements = latest_statements(database)
     moved: Counter[str] = Counter()
     for s in statements:
@@ -61,6 +84,6 @@ def _statement_imbalances(database: sqlite3.Connection, clock: Clock) -> Iterato
         billed[clock.month_of(clock.hour_at(start_s))] += micros
     unit = unit_micros(statements[0].currency) if statements else 1
     owed = sum((micros + unit // 2) // unit * unit for micros in billed.values())
-    stated = sum(s.energy_micros + s.adjustment_micros for s in statements)
+    stated = sum(s.energy_micros + s.adjustment_micros for s in statements) - adjusted_fees_micros
     if stated != owed:
         yield f"the statements come to {stated:,} micros, but the hourly bills to {owed:,}"

@@ -82,14 +82,7 @@ def rejected_records(database: Database, community: str | None = None) -> Iterat
     whose, parameters = matching(community=community)
     query = f"SELECT record FROM rejected WHERE {whose} ORDER BY number"
     for (text,) in database.execute(query, parameters):
-        yield _parsed(RejectedRecord, text).model_dump()
-
-
-def statement_records(database: Database) -> Iterator[Record]:
-    """Every revision, by period and member."""
-    query = "SELECT record FROM statements ORDER BY community, period, member, revision"
-    for (text,) in database.execute(query):
-        yield _parsed(StatementRecord, text).model_dump()
+        yield parsed(RejectedRecord, text).model_dump()
 
 
 def latest_statements(
@@ -106,7 +99,7 @@ def latest_statements(
         "later.period = s.period AND later.member = s.member AND later.revision > s.revision"
         ") ORDER BY community, period, member"
     )
-    return [_parsed(StatementRecord, text) for (text,) in database.execute(query, parameters)]
+    return [parsed(StatementRecord, text) for (text,) in database.execute(query, parameters)]
 
 
 def restatement_records(
@@ -120,12 +113,12 @@ def restatement_records(
     query = (
         f"SELECT record FROM restatements WHERE {whose} ORDER BY community, number, period, member"
     )
-    return [_parsed(RestatementRecord, text) for (text,) in database.execute(query, parameters)]
+    return [parsed(RestatementRecord, text) for (text,) in database.execute(query, parameters)]
 
 
 def latest_unbilled(database: Database, community: str) -> UnbilledRecord | None:
     query = "SELECT record FROM unbilled WHERE community = ? ORDER BY revision DESC LIMIT 1"
-    found = [_parsed(UnbilledRecord, text) for (text,) in database.execute(query, (community,))]
+    found = [parsed(UnbilledRecord, text) for (text,) in database.execute(query, (community,))]
     return found[0] if found else None
 
 
@@ -159,7 +152,7 @@ def known_files(database: Database) -> list[str]:
     return [digest for (digest,) in database.execute("SELECT digest FROM files ORDER BY number")]
 
 
-def _parsed(kind: type[_Stored], text: str) -> _Stored:
+def parsed(kind: type[_Stored], text: str) -> _Stored:
     try:
         return kind.model_validate_json(text)
     except ValidationError:

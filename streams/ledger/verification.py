@@ -3,73 +3,153 @@
 import io
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import starmap, zip_longest
 from operator import eq
 from pathlib import Path
 
-import cramjam
-
 from settlement.intake.stage import context_in
-from settlement.model.blocks import Input
-from settlement.model.codec import decode_as
+from settlement.model.clock import utc_text
+from settlement.model.inputs import Configure
+from settlement.model.outputs import record_id, rejection
+from settlement.model.records import RejectedRecord
 from settlement.pipeline import STAGES, process
 from streams.errors import CheckFailedError, InputError
 from streams.ledger.balances import imbalances
-from streams.ledger.database import StageStore, has_rows, reading, scratch
+from streams.ledger.database import DamagedError, StageStore, has_rows, reading, scratch
 from streams.ledger.exports import write_statements
-from streams.ledger.queries import Record, billing_records, latest_statements, statement_records
-from streams.ledger.writer import Writer
+from streams.ledger.inputs import DamagedInputError, stored_inputs
+from streams.ledger.queries import Record, billing_records, latest_statements, parsed
+from streams.ledger.state_comparison import as_format_1_left_it, state_differences
+from streams.ledger.writer import KEYED_TABLES, OWN_STAGE, Writer
 from streams.system.files import unreadable
 
 Progress = Callable[[int, int], None]  # inputs done, and all of them
+_Listing = Callable[[sqlite3.Connection], Iterable[Record]]  # each has an `id` for the message
 
 
 @dataclass(frozen=True)
 class Verified:
     bills: int
     statements: int
+    restatements: int
 
 
 def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -> Verified:
-    """Raises `CheckFailedError`, with the first record that differs and what does not balance."""
+    """Raises `CheckFailedError`, with the first difference of each kind and each imbalance."""
     with reading(folder) as stored, scratch() as again:
         if has_rows(stored, "positions"):
             raise InputError(f"{folder}: a sink keeps no inputs, so its bills cannot be recomputed")
-        _settle_again(stored, again, progress)
+        try:
+            _settle_again(stored, again, progress)
+        except DamagedInputError as error:
+            raise CheckFailedError(f"the stored input number {error} is damaged") from None
         context = context_in(StageStore(again, "intake"))
         if context is None:
             raise CheckFailedError(f"{folder}: the stored inputs hold no configuration")
         faults = [
-            _difference_in_bills(stored, again)
-            or _first_difference(statement_records(stored), statement_records(again))
-            or _difference_in_csv(folder / "statements.csv", stored),
-            *imbalances(stored, context.clock),
+            _difference_in_bills(stored, again),
+            *(_difference_in(table, stored, again) for table in _LISTINGS),
+            _difference_in_files(stored, again),
+            next(state_differences(stored, again), None),
         ]
+        faults.append(
+            None if any(faults) else _difference_in_csv(folder / "statements.csv", stored)
+        )
+        faults += imbalances(stored, context.clock)
         if any(faults):
             raise CheckFailedError("\n".join(filter(None, faults)))
-        counts = (f"SELECT count(*) FROM {table}" for table in ("bills", "statements"))
-        return Verified(*(stored.execute(query).fetchone()[0] for query in counts))
+        counts = ("(*) FROM bills", "(*) FROM statements", "(DISTINCT number) FROM restatements")
+        return Verified(*(stored.execute(f"SELECT count{c}").fetchone()[0] for c in counts))
 
 
 def _settle_again(
     stored: sqlite3.Connection, again: sqlite3.Connection, progress: Progress
 ) -> None:
     stores, writer = {stage: StageStore(again, stage) for stage in STAGES}, Writer(again)
-    (total,) = stored.execute("SELECT count(*) FROM inputs").fetchone()
-    for done, event in enumerate(_inputs(stored), 1):
+    (total,), old = stored.execute("SELECT count(*) FROM inputs").fetchone(), False
+    for done, event in enumerate(stored_inputs(stored), 1):
+        if old and event.version > 1:
+            as_format_1_left_it(stores["intake"])
+        old = event.version == 1
+        if isinstance(event, Configure):
+            writer.name_members(event.config)
         for output in process(event, stores):
             writer.write(output)
         progress(done, total)
+    if old:
+        as_format_1_left_it(stores["intake"])
 
 
-def _inputs(stored: sqlite3.Connection) -> Iterator[Input]:
-    query = "SELECT number, CAST(event AS BLOB) FROM inputs ORDER BY number"
-    for number, event in stored.execute(query):
-        try:
-            yield decode_as(Input, event)
-        except (cramjam.DecompressionError, LookupError, TypeError, ValueError):
-            raise CheckFailedError(f"the stored input number {number} is damaged") from None
+def _rows(database: sqlite3.Connection, query: str) -> Iterator[Record]:
+    cursor = database.execute(query)
+    names = [column[0] for column in cursor.description]
+    return (dict(zip(names, row, strict=True)) for row in cursor)
+
+
+def _keyed(table: str, database: sqlite3.Connection) -> Iterator[Record]:
+    """Queries go by the key's columns, so those count as well as the record."""
+    kind, key = KEYED_TABLES[table]
+    label = "" if table == "statements" else f"{table} record "
+    for row in _rows(database, f"SELECT * FROM {table} ORDER BY {', '.join(key)}"):
+        record = parsed(kind, row.pop("record")).model_dump(mode="json")
+        yield record | {"id": label + record["id"], "the row's key": list(row.values())}
+
+
+def _formations(database: sqlite3.Connection) -> Iterator[Record]:
+    for row in _rows(database, "SELECT * FROM formations ORDER BY 1, 2, 3"):
+        start_s = row["start_s"]
+        start = utc_text(start_s) if isinstance(start_s, int) else start_s
+        yield row | {"id": f"formation {record_id(row['community'], start, row['revision'])}"}
+
+
+def _rejections(database: sqlite3.Connection) -> Iterator[Record]:
+    """A later release may word a reason otherwise, so it is held only against the record's id."""
+    for row in _rows(database, "SELECT id, community, code, record FROM rejected ORDER BY number"):
+        fields = parsed(RejectedRecord, row.pop("record")).model_dump(exclude={"schema_version"})
+        ids = {row.pop("id"), fields.pop("id"), rejection(**fields).id}
+        yield fields | {
+            "id": f"the rejection of {fields['source']}",
+            "reason": "as issued" if len(ids) == 1 else "not the one that its id stands for",
+            "the row's key": list(row.values()),
+        }
+
+
+def _communities(database: sqlite3.Connection) -> Iterator[Record]:
+    query = "SELECT community, timezone, currency, first_s, last_s FROM communities ORDER BY 1"
+    return (row | {"id": f"community {row['community']}"} for row in _rows(database, query))
+
+
+def _names(database: sqlite3.Connection) -> Iterator[Record]:
+    rows = _rows(database, "SELECT * FROM names ORDER BY 1, 2")
+    return (row | {"id": f"the name of {row['community']}/{row['member']}"} for row in rows)
+
+
+_LISTINGS: dict[str, _Listing] = {
+    **{table: partial(_keyed, table) for table in KEYED_TABLES},
+    "formations": _formations,
+    "rejected": _rejections,
+    "communities": _communities,
+    "names": _names,
+}
+
+
+def _difference_in(table: str, stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
+    try:
+        return _first_difference(_LISTINGS[table](stored), _LISTINGS[table](again))
+    except DamagedError:
+        raise CheckFailedError(f"a record in `{table}` is damaged") from None
+
+
+def _difference_in_files(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
+    files = stored.execute("SELECT digest, name FROM files ORDER BY number").fetchall()
+    Writer(again).note_files(files)
+    with suppress(DamagedError):
+        if StageStore(stored, OWN_STAGE).get("files") == StageStore(again, OWN_STAGE).get("files"):
+            return None
+    return "the list of files: is not the one that was written"
 
 
 def _difference_in_bills(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:

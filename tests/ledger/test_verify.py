@@ -25,7 +25,8 @@ def test_a_ledger_of_several_runs_with_a_correction_to_a_final_month():
     before = Path("out/ledger.sqlite").read_bytes()
     result = wattpool("verify", "out")
     assert (result.status, result.err) == (0, "")
-    assert result.out.startswith("8 billing records and 6 statements follow from the stored inputs")
+    # Six at first, both members' corrected hour, and a's next one, whose forecast rests on it.
+    assert result.out.startswith("9 billing records and 6 statements follow from the stored inputs")
     assert Path("out/ledger.sqlite").read_bytes() == before
 
 

@@ -52,8 +52,15 @@ members = [
 MEMBERS = ("a", "b", "müller")
 
 
+# The first run bills müller from the start by mistake. The second has the date, and is restated.
+JOINED = '{ id = "müller", joined = 2026-03-31 }'
+
+
 def write_inputs(folder):
-    """The first file ends within an hour of April. The second goes on, and corrects March."""
+    """The first file ends within an hour of April, and has a reading that no member holds.
+
+    The second goes on, and corrects March.
+    """
     random = np.random.RandomState(1)
     starts = np.datetime64("2026-03-30T18:00") + np.arange(72) * np.timedelta64(30, "m")
     rows = [
@@ -62,7 +69,8 @@ def write_inputs(folder):
     first = [*rows[:10], *rows[11 : 3 * 61], "nobody,2026-03-31T10:00Z,1,0\n"]
     prices = "".join(f"{start}Z,{random.rand() / 4:.4f}\n" for start in starts)
     texts = {
-        "community.toml": CONFIG,
+        "mistaken.toml": CONFIG,
+        "community.toml": CONFIG.replace('{ id = "müller" }', JOINED),
         "plants.toml": PLANTS,
         "first.csv": HEADER + "".join(first),
         "second.csv": HEADER + "".join([rows[10], *rows[3 * 61 :]]),
@@ -72,22 +80,31 @@ def write_inputs(folder):
         (folder / name).write_text(text, encoding="utf-8")
 
 
-def run(inputs, readings, out):
-    files = [inputs / name for name in ("community.toml", readings)]
-    result = wattpool("run", *files, "--prices", inputs / "prices.csv", "--out", out)
+def run(inputs, readings, out, *options, config="community.toml"):
+    files = [inputs / name for name in (config, readings)]
+    result = wattpool("run", *files, "--prices", inputs / "prices.csv", "--out", out, *options)
     assert result.status == 0, result
+    return result
 
 
 def exports(out):
-    return {what: wattpool("export", out, what).out for what in EXPORTS}
+    results = {what: wattpool("export", out, what) for what in EXPORTS}
+    assert not any(result.status for result in results.values()), results
+    return {what: result.out for what, result in results.items()}
 
 
-def publish(inputs, readings, partition):
-    for config, prices in (("community.toml", [inputs / "prices.csv"]), ("plants.toml", [])):
-        with open_delivery(inputs / config, [inputs / readings], [], prices) as delivery:
-            for event in delivery.events():
-                for topic, value in messages_for(event):
-                    partition.send(topic, value)
+def events(inputs, readings, config="community.toml", *, live=False, restate=False):
+    """Format 1's records came of live events, as it knew no deliveries."""
+    prices = [] if config == "plants.toml" else [inputs / "prices.csv"]
+    with open_delivery(inputs / config, [inputs / readings], [], prices) as delivery:
+        yield from delivery.live_events() if live else delivery.events(readings, restate=restate)
+
+
+def publish(inputs, readings, partition, configs=("community.toml", "plants.toml"), **how):
+    for config in configs:
+        for event in events(inputs, readings, config, **how):
+            for topic, value in messages_for(event):
+                partition.send(topic, value)
 
 
 class Recording(Partition):
@@ -116,12 +133,14 @@ def write(folder):
     folder.mkdir()
     write_inputs(folder)
     with TemporaryDirectory() as out:
-        run(folder, "first.csv", out)
+        run(folder, "first.csv", out, config="mistaken.toml")
+        run(folder, "first.csv", out, "--restate")
         ledger, before = Path(out, "ledger.sqlite").read_bytes(), exports(out)
         run(folder, "second.csv", out)
         after = exports(out)
     partition = Recording()
-    publish(folder, "first.csv", partition)
+    publish(folder, "first.csv", partition, ["mistaken.toml"])
+    publish(folder, "first.csv", partition, restate=True)
     kafka = {
         "state": {
             stage: {key.decode(): text(value) for key, value in state.items() if value is not None}

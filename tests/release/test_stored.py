@@ -9,14 +9,17 @@ from pathlib import Path
 import pytest
 
 from settlement.model import codec
+from settlement.pipeline import STAGES, process
 from streams.kafka.worker import checkpoint
 from streams.ledger import database
+from streams.ledger.writer import Writer
 from tests.cli.driver import table, wattpool
 from tests.kafka.in_memory import Partition
-from tests.release.stored import exports, publish, run
+from tests.release.stored import events, exports, publish, run
 
 FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
 each_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+FIRST = Path(__file__).parent / "format-1"
 
 
 def unpacked(folder, name):
@@ -31,6 +34,29 @@ def assert_has(found, stored):
         assert {key: now[key] for key in kept} == {key: then[key] for key in kept}
 
 
+def ledger_of(folder, out):
+    out.mkdir(exist_ok=True)
+    (out / "ledger.sqlite").write_bytes(unpacked(folder, "ledger.sqlite"))
+    return out
+
+
+def add_live(folder, readings, out):
+    with database.writing(out) as ledger:
+        stores = {stage: database.StageStore(ledger, stage) for stage in STAGES}
+        writer = Writer(ledger)
+        for event in events(folder, readings, live=True):
+            ledger.execute("INSERT INTO inputs (event) VALUES (?)", (codec.encode(event),))
+            for output in process(event, stores):
+                writer.write(output)
+
+
+def restored(stored):
+    partition = Partition()
+    for stage, state in stored["state"].items():
+        partition.copies[stage].apply((key.encode(), b64decode(v)) for key, v in state.items())
+    return closing(partition)
+
+
 def test_the_current_formats_are_among_them():
     versions = {module.FORMAT_VERSION for module in (codec, checkpoint, database)}
     assert FOLDERS[-1].name == f"format-{max(versions)}"
@@ -38,7 +64,7 @@ def test_the_current_formats_are_among_them():
 
 @each_format
 def test_a_ledger(folder, tmp_path):
-    (tmp_path / "ledger.sqlite").write_bytes(unpacked(folder, "ledger.sqlite"))
+    ledger_of(folder, tmp_path)
     stored = json.loads(unpacked(folder, "exports.json"))
     for when in ("before", "after"):
         for what, text in exports(tmp_path).items():
@@ -46,7 +72,7 @@ def test_a_ledger(folder, tmp_path):
                 assert_has(table(text), table(stored[when][what]))
         assert wattpool("verify", tmp_path).status == 0
         assert "import price" in wattpool("explain", tmp_path, "a", "2026-03-31T12:00").out
-        run(folder, "second.csv", tmp_path)
+        (add_live if folder == FIRST else run)(folder, "second.csv", tmp_path)
     assert any(row["adjustment"] != "0.00" for row in table(stored["after"]["statements"]))
 
 
@@ -54,10 +80,8 @@ def test_a_ledger(folder, tmp_path):
 def test_state_topics(folder):
     stored = json.loads(unpacked(folder, "kafka.json"))
     assert checkpoint.Checkpoint.decode(stored["checkpoint"].encode()).offset("readings", 0) == 7
-    with closing(Partition()) as partition:
-        for stage, state in stored["state"].items():
-            partition.copies[stage].apply((key.encode(), b64decode(v)) for key, v in state.items())
-        publish(folder, "second.csv", partition)
+    with restored(stored) as partition:
+        publish(folder, "second.csv", partition, live=folder == FIRST)
     for topic, records in stored["records_after"].items():
         assert_has(partition.records[topic], records)
 
@@ -69,4 +93,5 @@ def test_topics_between_the_stages(folder):
     for stage, topic in (("formation", "coalitions"), ("settlement", "billing")):
         with closing(Partition()) as partition:
             partition._hand_on(stage, [(None, b64decode(v), []) for v in stored["handoffs"][stage]])
+            partition.finish()
         assert_has(partition.records[topic], stored["records_before"][topic])
