@@ -1,6 +1,7 @@
 """Which month and day a page shows."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Self
@@ -35,8 +36,14 @@ class Shown:
     last: date
 
     @classmethod
-    def of(cls, community: Listed, period: str | None = None, day: str | None = None) -> Self:
-        """By default the latest."""
+    def of(
+        cls,
+        community: Listed,
+        period: str | None = None,
+        day: str | None = None,
+        restated: Sequence[str] = (),
+    ) -> Self:
+        """By default the latest. `restated` months can be shown even if no bill is left there."""
         if community.first_s is None or community.last_s is None:
             raise NotFoundError(f"{community.id} has no bills yet")
         first, last = (
@@ -44,6 +51,8 @@ class Shown:
             for start_s in (community.first_s, community.last_s)
         )
         wanted = last
+        months = [date.fromisoformat(f"{month}-01") for month in restated]
+        first, last = min([first, *map(_end_of_month, months)]), max([last, *months])
         if day is not None:
             wanted = checked_day(day)
         elif period is not None:

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 from settlement.billing.billable import BillableHours
 from settlement.model.clock import Clock
+from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from settlement.sharing.rules import RULES
 
@@ -19,6 +20,8 @@ class Hour:
     clock: Clock
     currency: str
     billable: BillableHours | None  # the intervals, which are kept while they can be corrected
+    causes: dict[int, str]  # of the revisions, by their numbers
+    unbilled: str | None  # the unbilled spans that hold the hour, in words
     private: bool = False  # told to the member, who is shown nothing of its partners
 
     @property
@@ -39,6 +42,9 @@ Part = str | Table
 def headline(hour: Hour) -> str:
     bill = hour.bill
     start = bill.window_start.astimezone(hour.clock.zone)
+    if bill.method == REVERSED:
+        when = start.isoformat(" ", "minutes")
+        return f"{bill.member} owes nothing for the hour from {when}: its bill was reversed."
     verb = "owes" if bill.amount_micros >= 0 else "is owed"
     return (
         f"{bill.member} {verb} {_money(abs(bill.amount_micros))} {hour.currency} for the hour "
@@ -47,6 +53,8 @@ def headline(hour: Hour) -> str:
 
 
 def sections(hour: Hour) -> dict[str, list[Part]]:
+    if hour.bill.method == REVERSED:
+        return {"Reversed": list(_reversal(hour)), "Revisions": list(_revisions(hour))}
     parts: dict[str, Iterable[Part]] = {
         "Readings": _readings(hour),
         "Coalition": _coalition(hour),
@@ -89,6 +97,8 @@ def _readings(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
     source = "as measured" if bill.quality == "actual" else "partly estimated"
     yield f"Consumed {_kwh(bill.consumed_wh)} and produced {_kwh(bill.produced_wh)}, {source}."
+    if hour.unbilled:
+        yield f"Not in this bill: {hour.unbilled}."
     if bill.battery_wh:
         moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
         yield f"The battery {moved}, and ended at {_kwh(round(bill.battery_level_mwh / 1000))}."
@@ -167,10 +177,22 @@ def _money_flows(bill: BillingRecord) -> Table:
     )
 
 
+def _reversal(hour: Hour) -> Iterator[Part]:
+    taken_back = f"{_money(-hour.bill.adjustment_micros)} {hour.currency}"
+    yield f"The hour should have had no bill, so its amount of {taken_back} was taken back."
+    if hour.unbilled:
+        yield f"It is not billed: {hour.unbilled}."
+    else:
+        yield "By the terms and readings as they now stand, it has no part in this hour."
+
+
 def _revisions(hour: Hour) -> Iterator[Part]:
+    for revision, cause in hour.causes.items():
+        yield f"Revision {revision} comes from {cause}."
     if len(hour.revisions) > 1:
-        lines = (
-            (f"Revision {bill.revision}, on {bill.quality} readings", bill.adjustment_micros)
-            for bill in hour.revisions
-        )
-        yield _sum(*lines)
+        yield _sum(*((_label(bill), bill.adjustment_micros) for bill in hour.revisions))
+
+
+def _label(bill: BillingRecord) -> str:
+    basis = "a reversal" if bill.method == REVERSED else f"on {bill.quality} readings"
+    return f"Revision {bill.revision}, {basis}"

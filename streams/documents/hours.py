@@ -6,16 +6,21 @@ from difflib import get_close_matches
 import numpy as np
 
 from settlement.billing.billable import BillableHours, has_hour, load_billable
+from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from streams.documents.explanation import Hour
+from streams.documents.gaps import why_unbilled
+from streams.documents.revisions import History, for_a_member
 from streams.errors import InputError
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import Listed, NotFoundError, member_names
 from streams.ledger.database import Database, StageStore, has_rows
-from streams.ledger.queries import billing_records
+from streams.ledger.queries import billing_records, latest_unbilled, restatement_records
 
 
-def find_hour(database: Database, community: Listed, member: str, when: str) -> Hour:
+def find_hour(
+    database: Database, community: Listed, member: str, when: str, *, private: bool = False
+) -> Hour:
     """`when` is any moment of the hour, on the community's clock unless it has an offset."""
     clock = community.clock
     try:
@@ -27,12 +32,25 @@ def find_hour(database: Database, community: Listed, member: str, when: str) -> 
     records = billing_records(database, start_s, start_s + 1, community.id)
     bills = [BillingRecord(**record) for record in records]
     revisions = [bill for bill in bills if bill.member == member]
+    unbilled = why_unbilled(database, community, member, start_s)
     if not revisions:
-        raise NotFoundError(_why_none(database, community, member, when))
-    latest = {bill.member: bill for bill in bills if bill.coalition == revisions[-1].coalition}
+        raise NotFoundError(_why_none(database, community, member, when, unbilled, private))
+    latest = {bill.member: bill for bill in bills}
+    coalition = [bill for bill in latest.values() if bill.coalition == latest[member].coalition]
     billable = _billable(database, hour)
-    clock = billable.terms.clock if billable else clock
-    return Hour(revisions, list(latest.values()), clock, community.currency, billable)
+    restatements = restatement_records(database, community.id, None, clock.month_of(hour))
+    if private:
+        restatements = list(map(for_a_member, restatements))
+    return Hour(
+        revisions=revisions,
+        coalition=[] if latest[member].method == REVERSED else coalition,
+        clock=billable.terms.clock if billable else clock,
+        currency=community.currency,
+        billable=billable if billable and member in billable.terms.ids else None,
+        causes=History(bills, restatements, billable).causes(member),
+        unbilled=unbilled,
+        private=private,
+    )
 
 
 def _billable(database: Database, hour: int) -> BillableHours | None:
@@ -42,11 +60,22 @@ def _billable(database: Database, hour: int) -> BillableHours | None:
     return load_billable(np.array([hour]), store) if kept else None
 
 
-def _why_none(database: Database, community: Listed, member: str, when: str) -> str:
-    members = member_names(database, community.id)
+def _why_none(
+    database: Database,
+    community: Listed,
+    member: str,
+    when: str,
+    unbilled: str | None,
+    private: bool,
+) -> str:
+    members, record = member_names(database, community.id), latest_unbilled(database, community.id)
+    waiting = record is not None and any(span.member == member for span in record.spans)
+    if unbilled and (member in members or waiting or not members):
+        return f"{member!r} has no bill for {when}: {unbilled}"
     if member not in members or community.first_s is None or community.last_s is None:
-        hint = "".join(f"; did you mean {m!r}?" for m in get_close_matches(member, members, n=1))
-        examples = f"; try {' or '.join(map(repr, sorted(members)[:3]))}" if members else ""
+        known = [] if private or waiting else sorted(members)
+        hint = "".join(f"; did you mean {m!r}?" for m in get_close_matches(member, known, n=1))
+        examples = f"; try {' or '.join(map(repr, known[:3]))}" if known else ""
         return f"no member {member!r} has been billed{hint or examples}"
     first, last = (
         community.clock.local(start_s).isoformat(timespec="minutes")

@@ -13,6 +13,7 @@ from settlement.model.currency import in_currency, unit_micros
 from settlement.model.records import StatementRecord
 from settlement.sharing.rules import RULES
 from streams.documents.calendar import Shown
+from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.views import Link, View
 from streams.ledger.communities import Listed, find_community, member_names
 from streams.ledger.database import Database
@@ -30,20 +31,31 @@ def report_html(database: Database, name: str, yardstick: tuple[int, int] | None
     """The community's page, on its last whole day. `yardstick` is all bills, and the optimum."""
     community = find_community(database, name)
     if community.last_s is None:
-        return render("message.html", title=name, message="Nothing could be billed yet.")
+        unbilled = Gaps.of(database, community, None, ALL_TIME).rows(community.clock)
+        rows = [row for own in unbilled.values() for row in own]
+        return render("message.html", title=name, message="Nothing could be billed yet.", rows=rows)
     shown, clock = Shown.of(community), community.clock
     if clock.hour_at(community.last_s) != clock.day_hours(shown.day)[-1]:
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
-    view = View(database, community, shown, no_link)
+    view = View(database, community, shown, no_link, whole=True)
     return render("community.html", community.currency, view=view, yardstick=yardstick)
 
 
 def statements_html(
     database: Database, community: Listed, statements: list[StatementRecord], link: Link = no_link
 ) -> str:
-    """One printed page for each."""
-    names = member_names(database, community.id)
-    return render("statements.html", community.currency, link, statements=statements, names=names)
+    """One printed page for each. They are of one month."""
+    month = month_s(community.clock, statements[0].period)
+    member = statements[0].member if len(statements) == 1 else None
+    return render(
+        "statements.html",
+        community.currency,
+        link,
+        statements=statements,
+        names=member_names(database, community.id),
+        gaps=Gaps.of(database, community, member, month).rows(community.clock),
+        timezone=community.timezone,
+    )
 
 
 def comparison_html(comparison: "Comparison") -> str:

@@ -4,20 +4,24 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import groupby, islice
+from typing import Self
 
 from settlement.model.clock import utc_text
-from settlement.model.records import StatementRecord
+from settlement.model.records import RestatementRecord, StatementRecord
 from streams.documents.calendar import Shown
 from streams.documents.charts import Chart, Series
+from streams.documents.gaps import ALL_TIME, Gaps, Row, month_s
+from streams.documents.revisions import for_a_member
 from streams.ledger import sums
 from streams.ledger.communities import Listed, member_names, rejection_counts
 from streams.ledger.database import Database
-from streams.ledger.queries import latest_statements
+from streams.ledger.queries import latest_statements, matching, restatement_records
 from streams.ledger.sums import HourSums, Span, Sums
 from streams.ledger.totals import Totals, totals_by, totals_of
 
 MOST_IN_GRID = 200
+MOST_RESTATED_ROWS = 300
 Link = Callable[..., str | None]  # from a page's name and parameters; None where there is no server
 
 _FLOWS = (
@@ -29,6 +33,24 @@ _FLOWS = (
 
 
 @dataclass(frozen=True)
+class Restatement:
+    number: int
+    reason: str
+    change_micros: int
+    bills: int
+    rows: list[RestatementRecord]  # those that changed most, by month and member
+    more: int
+
+    @classmethod
+    def of(cls, records: list[RestatementRecord]) -> Self:
+        largest = sorted(records, key=lambda r: -abs(r.after_micros - r.before_micros))
+        rows = sorted(largest[:MOST_RESTATED_ROWS], key=lambda r: (r.period, r.member))
+        change = sum(r.after_micros - r.before_micros for r in records)
+        first, bills = records[0], sum(r.bills for r in records)
+        return cls(first.number, first.reason, change, bills, rows, len(records) - len(rows))
+
+
+@dataclass(frozen=True)
 class View:
     """Of the whole community, or with `member` of that member alone."""
 
@@ -37,6 +59,8 @@ class View:
     shown: Shown
     link: Link
     member: str | None = None
+    private: bool = False  # shown to the member
+    whole: bool = False  # gaps and restatements are those of all months, as no link leads to them
 
     @cached_property
     def names(self) -> dict[str, str]:
@@ -74,6 +98,30 @@ class View:
     @cached_property
     def rejections(self) -> dict[str, int]:
         return rejection_counts(self.database, self.community.id)
+
+    @cached_property
+    def gaps(self) -> Gaps:
+        """All unbilled spans, since some lie in months that have no page."""
+        when = ALL_TIME if self.whole else month_s(self.community.clock, self.shown.period)
+        return Gaps.of(self.database, self.community, self.member, when, unbilled_in=ALL_TIME)
+
+    @cached_property
+    def gap_rows(self) -> list[Row]:
+        return [row for rows in self.gaps.rows(self.community.clock).values() for row in rows]
+
+    @cached_property
+    def restatements(self) -> list[Restatement]:
+        """The newest first."""
+        period = None if self.whole else self.shown.period
+        records = restatement_records(self.database, self.community.id, self.member, period)
+        records = list(map(for_a_member, records)) if self.private else records
+        records.sort(key=lambda record: -record.number)
+        return [Restatement.of(list(same)) for _, same in groupby(records, lambda r: r.number)]
+
+    @cached_property
+    def other_restated_months(self) -> list[str]:
+        months = restated_months(self.database, self.community.id, self.member)
+        return [] if self.whole else [month for month in months if month != self.shown.period]
 
     @cached_property
     def seats(self) -> dict[str, list[int | None]]:
@@ -149,6 +197,12 @@ class View:
             for name, colour, figure, side in _FLOWS
             if self.member or figure != "shared_out_wh"
         ]
+
+
+def restated_months(database: Database, community: str, member: str | None) -> list[str]:
+    whose, parameters = matching(community=community, member=member)
+    query = f"SELECT DISTINCT period FROM restatements WHERE {whose} ORDER BY period"
+    return [period for (period,) in database.execute(query, parameters)]
 
 
 def _column(rows: Sequence[Sums | None], name: str, per_unit: float) -> list[float | None]:

@@ -7,13 +7,15 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel
 
 from settlement.model.clock import HOUR_S, utc_text
-from settlement.model.records import BillingRecord, StatementRecord
+from settlement.model.records import BillingRecord, RestatementRecord, StatementRecord
 from streams.documents.calendar import checked_day, checked_period
 from streams.documents.explanation import headline, in_lines, sections
+from streams.documents.gaps import ALL_TIME, Gaps, month_s
+from streams.documents.revisions import for_a_member
 from streams.ledger import sums
 from streams.ledger.communities import Listed, communities
 from streams.ledger.places import open_to_read
-from streams.ledger.queries import Record, billing_records, latest_statements
+from streams.ledger.queries import Record, billing_records, latest_statements, restatement_records
 from streams.ledger.sums import HourSums, Span, Sums
 from streams.web.visits import CurrentVisit, Visit
 
@@ -27,6 +29,10 @@ class Explanation(BaseModel):
     bill: BillingRecord
     headline: str
     sections: dict[str, list[str]]
+
+
+class Quality(Gaps):
+    restatements: list[RestatementRecord]
 
 
 @router.get("/communities", summary="The communities that the token may see")
@@ -74,6 +80,16 @@ def explanation(visit: CurrentVisit, hour: Moment) -> Explanation:
     found = visit.hour(hour)
     told = {title: in_lines(parts) for title, parts in sections(found).items()}
     return Explanation(bill=found.bill, headline=headline(found), sections=told)
+
+
+@router.get("/quality", summary="Estimated and unbilled spans, and restatements")
+def quality(visit: CurrentVisit, period: str | None = None) -> Quality:
+    with visit.reading() as (database, community):
+        when = ALL_TIME if period is None else month_s(community.clock, checked_period(period))
+        gaps = Gaps.of(database, community, visit.member, when)
+        records = restatement_records(database, community.id, visit.member, period)
+    shown = list(map(for_a_member, records)) if visit.private else records
+    return Quality(**dict(gaps), restatements=shown)
 
 
 def _month(visit: Visit, community: Listed, period: str) -> Span:

@@ -9,7 +9,7 @@ from fastapi.responses import HTMLResponse
 from streams.documents.calendar import Shown, checked_period
 from streams.documents.explanation import headline, sections
 from streams.documents.page import render, statements_html
-from streams.documents.views import View
+from streams.documents.views import View, restated_months
 from streams.ledger.communities import Listed, NotFoundError, communities
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import latest_statements
@@ -29,7 +29,9 @@ def overview(visit: CurrentVisit, period: str | None = None, day: str | None = N
         return render("message.html", "", _link, **page)
     with visit.reading() as (database, community):
         link = partial(_link, community=community.id)
-        view = View(database, community, Shown.of(community, period, day), link, visit.member)
+        restated = restated_months(database, community.id, visit.member)
+        shown = Shown.of(community, period, day, restated)
+        view = View(database, community, shown, link, visit.member, visit.private)
         return render(
             "member.html" if visit.member else "community.html",
             community.currency,

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Query, Request
@@ -44,9 +44,9 @@ class Visit:
         return self.member
 
     def hour(self, when: str) -> Hour:
-        with self.reading() as (database, community):
-            hour = find_hour(database, community, self.one_member(), when)
-        return replace(hour, private=self.private)
+        with open_to_read(self.ledger) as database:  # also of one who has never been billed
+            community = find_community(database, self.community)
+            return find_hour(database, community, self.one_member(), when, private=self.private)
 
 
 def _viewer(

@@ -3,6 +3,7 @@
 import re
 import sqlite3
 from contextlib import closing
+from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
@@ -51,7 +52,8 @@ def test_sums_count_each_hours_latest_revision():
         "10": 900_000,
         "11": 500_000,
     }
-    assert [bill["revision"] for bill in get("/api/bills", **WHEN, member="a")] == [0, 1, 0]
+    # The second hour's forecast rests on the first, so it is restated too.
+    assert [bill["revision"] for bill in get("/api/bills", **WHEN, member="a")] == [0, 1, 0, 1]
     assert [s["amount_micros"] for s in get("/api/statements")] == [1_400_000, -600_000]
     assert get("/api/explanation", **WHEN, member="a")["headline"].startswith("a owes 0.900000")
 
@@ -84,7 +86,7 @@ def test_a_statement_has_every_line_and_they_add_up():
 def test_a_members_token_reads_that_member_alone():
     run(READINGS.replace("b,", "neighbour,"), CONFIG.replace('"b"', '"neighbour"'))
     member = visitor(members_token(SECRET, "elm-street", "a"))
-    assert len(every_route()) == 11
+    assert len(every_route()) == 12
     for route in every_route():
         own = member.get(route, params=WHEN)
         assert own.status_code == 200, route
@@ -180,7 +182,8 @@ def test_a_page_does_no_more_work_on_a_longer_ledger(member):
             render("member.html" if member else "community.html", view=view, private=False)
         return len(counted)
 
-    run(HEADER + rows([0], "2026-03-25") + rows([0], "2026-04-02"))
+    days = [rows([0, 12], date(2026, 3, 25) + timedelta(days=n)) for n in range(50)]
+    run(HEADER + "".join(days[:9]))
     short = steps()
-    run(HEADER + rows([0], "2026-06-10"))
+    run(HEADER + "".join(days[9:]))
     assert steps() < 1.1 * short
