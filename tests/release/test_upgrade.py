@@ -201,7 +201,7 @@ def settle(ledger, events, version=2):
     return topics
 
 
-JUNE = rows([10, 11]) + "a,1900-03-02T12:00Z,0,0\n"
+JUNE = rows([10, 11])
 
 
 @pytest.fixture
@@ -209,7 +209,9 @@ def corrected(tmp_path):
     """Under format 1, fix.csv has corrected a's last hour of june.csv."""
     with database.scratch() as ledger:
         for name, text in (("june.csv", JUNE), ("fix.csv", "a,2026-03-02T11:00Z,4,0\n")):
-            settle(ledger, events_of(tmp_path, name, text, live=True), version=1)
+            configure, readings, flush = events_of(tmp_path, name, text, live=True)
+            off_grid = readings.model_copy(update={"start_s": readings.start_s + 1})
+            settle(ledger, [configure, readings, off_grid, flush], version=1)
         yield ledger
 
 
@@ -235,7 +237,7 @@ def test_only_each_cells_last_usable_value_is_recovered_and_only_once(corrected,
 def test_an_old_file_that_is_given_again_loses_the_rows_that_were_corrected(corrected, tmp_path):
     def left(name, text):
         readings = events_of(tmp_path, name, text, live=False)[1]
-        return [row for row in loads([without_superseded(corrected, readings)]) if row[2] > 0]
+        return loads([without_superseded(corrected, readings)])
 
     settle(corrected, events_of(tmp_path, "since.csv", "b,2026-03-02T10:00Z,1,2\n", live=False))
     assert left("june.csv", JUNE) == [("a", "10", 3000), ("b", "11", 500)]
