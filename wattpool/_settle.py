@@ -10,12 +10,12 @@ import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
 from settlement.errors import InputError
-from settlement.intake.stage import context_in
 from settlement.model.faults import unknown_name
 from settlement.model.outputs import Bills, Rejected, Statements
 from settlement.pipeline import memory_stores
 from streams.embedded import frames
-from streams.embedded.settling import Outcome, outputs_of
+from streams.embedded.settling import EstimatedHours, Outcome, outputs_of
+from streams.embedded.warnings import warnings_of
 from streams.inputs.config_file import Config, config_of
 from streams.inputs.delivery import open_delivery
 from streams.inputs.hints import OPTIONS, FileHints, parsed_hint
@@ -35,7 +35,7 @@ class Books:
     coalitions: pd.DataFrame
     rejected: pd.DataFrame
     notes: list[str]
-    """What the readers left out or repaired."""
+    """What the readers left out or repaired, and what `wattpool run` would warn of."""
 
     def __repr__(self) -> str:
         tables = ("bills", "statements", "rejected", "notes")
@@ -64,11 +64,14 @@ def settle(
     stores, outcome = memory_stores(), Outcome()
     with open_delivery(terms, files, *others, _hints(options)) as delivery:
         kept = (Bills, Statements, Rejected)
-        outputs = [o for o in outputs_of(delivery, stores, outcome) if isinstance(o, kept)]
-    context = context_in(stores["intake"])
-    outcome.missing_price = context.progress.unpriced if context else ""
+        made = outputs_of(delivery, delivery.events(), stores, outcome)
+        outputs = [output for output in made if isinstance(output, kept)]
+    outcome.look_at(stores["intake"])
     outcome.require_prices(delivery)
-    bills = frames.latest_bills(o for o in outputs if isinstance(o, Bills))
+    blocks, estimated = [o for o in outputs if isinstance(o, Bills)], EstimatedHours()
+    for block in blocks:
+        estimated.take(block)
+    outcome.estimated, bills = list(estimated.spans()), frames.latest_bills(blocks)
     statements = (s for o in outputs if isinstance(o, Statements) for s in o.statements)
     rejections = (r for o in outputs if isinstance(o, Rejected) for r in o.rejections)
     return Books(
@@ -76,7 +79,7 @@ def settle(
         statements=frames.statements_frame(statements),
         coalitions=frames.seats_in(bills),
         rejected=frames.rejections_frame(rejections),
-        notes=[*notes, *delivery.notes],
+        notes=[*notes, *delivery.notes, *warnings_of(delivery.config, outcome, None, stored=False)],
     )
 
 

@@ -13,7 +13,7 @@ from settlement.errors import InputError
 from settlement.model.blocks import Input, Output
 from settlement.model.faults import unknown_name
 from settlement.model.inputs import Configure
-from settlement.model.messages import INPUT_TOPICS
+from settlement.model.messages import INPUT_TOPICS, ReceiptMessage
 from settlement.model.store import MemoryStore
 from settlement.pipeline import memory_stores, process
 from streams.inputs.config_file import Config, config_of
@@ -51,7 +51,7 @@ class Stream:
         for result in [block] if block else parse(topic, value, str(origin)):
             if isinstance(result, Output):
                 outputs.append(result)
-            else:
+            elif not isinstance(result, ReceiptMessage):  # which only `replay` reads
                 outputs += self._process(event_of(result, origin))
         return [(output.topic, record) for output in outputs for record in output.records()]
 

@@ -28,7 +28,9 @@ class Export(StrEnum):
     billing = "billing"
     coalitions = "coalitions"
     rejected = "rejected"
+    restatements = "restatements"
     statements = "statements"
+    unbilled = "unbilled"
 
 
 @with_hints
@@ -38,14 +40,26 @@ def run(
     out: Annotated[Path, Option(help="The folder for the ledger, statements and report.")],
     forecasts: ForecastFiles = None,
     prices: PriceFiles = None,
+    restate: Annotated[
+        bool, Option("--restate", help="Apply the configuration to all that has been billed, too.")
+    ] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Show what would change, and write nothing.")
+    ] = False,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Settle files of readings. Run it again with more files, and it continues."""
-    from streams.cli.summary import print_summary, print_warnings
+    from streams.cli.summary import print_dry_run, print_restated, print_summary, print_warnings
 
-    delivery, outcome = _settle(config, files, forecasts or [], prices or [], out, hints)
-    print_summary(delivery.config, outcome, out)
-    print_warnings(delivery, outcome, out)
+    delivery, outcome = _settle(
+        config, files, forecasts or [], prices or [], out, hints, restate=restate, dry_run=dry_run
+    )
+    if dry_run:
+        print_dry_run(delivery.config, outcome)
+    else:
+        print_restated(delivery.config, outcome, out)
+        print_summary(delivery.config, outcome, out)
+    print_warnings(delivery, outcome, None if dry_run else out)
     outcome.require_prices(delivery)
 
 
@@ -86,16 +100,27 @@ def _settle(
     prices: list[Path],
     folder: Path,
     hints: FileHints,
+    *,
+    restate: bool = False,
+    dry_run: bool = False,
 ) -> tuple["Delivery", "Outcome"]:
     from settlement.warming import warm_up
-    from streams.embedded.run import settle_delivery
+    from streams.embedded.run import files_in, settle_delivery, try_delivery
     from streams.inputs.delivery import open_delivery
     from streams.system.progress import progress_bar
 
     with progress_bar() as bar:
         task = bar.add_task("Reading", total=None)
-        with open_delivery(config, files, forecasts, prices, hints) as delivery:
+
+        def show(closed: int, hours: int) -> None:
+            doing = "Settling" if closed < hours else "Finishing"
+            bar.update(task, description=doing, completed=closed, total=hours + 1)
+
+        with open_delivery(config, files, forecasts, prices, hints, files_in(folder)) as delivery:
             bar.update(task, description="Compiling (slow only the first time)")
             warm_up(every_method=False)
-            bar.update(task, description="Settling", total=delivery.readings.spool.count)
-            return delivery, settle_delivery(delivery, folder, lambda n: bar.advance(task, n))
+            bar.update(task, description="Filing the readings")
+            settle = try_delivery if dry_run else settle_delivery
+            return delivery, settle(
+                delivery, folder, None if bar.disable else show, restate=restate
+            )

@@ -12,14 +12,16 @@ from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
 from streams.cli.output import counted, discard
+from streams.embedded.changes import Change, changes_in
 from streams.embedded.settling import Outcome
-from streams.errors import describe, escaped
+from streams.embedded.warnings import warnings_of
+from streams.errors import escaped
 from streams.inputs.delivery import Delivery
 from streams.ledger.database import FILE_NAME, reading
 from streams.ledger.queries import billing_records
 from streams.ledger.totals import totals_by, totals_of
 
-_MOST_MEMBERS_LISTED, _MOST_NOTES = 25, 10
+_MOST_MEMBERS_LISTED, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 25, 10, 12, 5
 _NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
 
 
@@ -88,6 +90,54 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
     console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
 
 
+def print_dry_run(config: Community, outcome: Outcome) -> None:
+    console = plain_console()
+    if changes := changes_in(outcome):
+        console.print(_table_of(changes, config.currency))
+    for reason in dict.fromkeys(record.reason for record in outcome.restatements):
+        console.print(f"It would restate the past: {escaped(reason)}.")
+    console.print(
+        f"This run would change {counted(len(changes), 'amount') if changes else 'no amount'}, "
+        f"issue {counted(outcome.bills - outcome.revised, 'new hourly bill')} and revise "
+        f"{outcome.revised:,}. Nothing was written.",
+        style="bold",
+    )
+
+
+def print_restated(config: Community, outcome: Outcome, folder: Path) -> None:
+    console = plain_console()
+    for reason in dict.fromkeys(record.reason for record in outcome.restatements):
+        console.print(f"This run restated the past: {escaped(reason)}.")
+    if changes := [change for change in changes_in(outcome) if change.restated]:
+        largest = sorted(changes, key=lambda change: -abs(change.difference_micros))
+        console.print(_table_of(sorted(largest[:_MOST_CHANGES]), config.currency))
+        if len(changes) > _MOST_CHANGES:
+            console.print(
+                f"These are the largest of {len(changes):,}. "
+                f"To list them: wattpool export {folder} restatements"
+            )
+
+
+def _table_of(changes: list[Change], currency: str) -> Table:
+    table = Table("member", "month", box=box.SIMPLE_HEAD)
+    for heading in ("before", "after", f"difference {currency}"):
+        table.add_column(heading, justify="right")
+    table.add_column("adjustment")
+    for change in changes:
+        before, after, difference, carried = (
+            in_currency(micros, currency)
+            for micros in (
+                *(change.before_micros, change.after_micros),
+                *(change.difference_micros, change.carried_micros),
+            )
+        )
+        how = f"includes {carried:+,} for final months, before VAT" if carried else "no"
+        how = "yes: the month is final" if change.adjusted else how
+        figures = f"{before:,}", f"{after:,}", f"{difference:+,}"
+        table.add_row(change.member, change.period, *figures, how)
+    return table
+
+
 def print_notes(notes: list[str]) -> None:
     console = plain_console(stderr=True)
     for note in notes[:_MOST_NOTES]:
@@ -96,30 +146,17 @@ def print_notes(notes: list[str]) -> None:
         console.print(f"`wattpool inspect` shows {counted(len(notes) - _MOST_NOTES, 'more note')}.")
 
 
-def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path) -> None:
+def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path | None) -> None:
+    """`folder` is the ledger that has what there is no room for, if one does."""
     print_notes(delivery.notes)
     console = plain_console(stderr=True)
-    if outcome.repeated:
-        console.print("note: the last run had these very files, so the ledger is unchanged.")
-    if outcome.new_terms_from:
-        console.print(
-            f"note: the changed configuration applies from {outcome.new_terms_from}; earlier hours "
-            "keep their terms. To settle them anew, use another folder."
-        )
-    for code, count in outcome.rejected.items():
-        if code != "missing_price":
-            example = escaped(describe(outcome.examples[code]))
-            console.print(f"warning: {count:,} rejected as {code}. {example}")
-    if outcome.rejected.keys() - {"missing_price"}:
-        console.print(f"To list them: wattpool export {folder} rejected")
-    heard = {s.member for s in outcome.statements if s.estimated_hours < s.hours}
-    if silent := sorted({s.member for s in outcome.statements if s.hours} - heard):
-        console.print(f"warning: every hour is estimated for {', '.join(silent[:10])}.")
-    if outcome.waiting_from and not outcome.missing_price:
-        console.print(
-            f"warning: billed up to {outcome.waiting_from}. Readings of a few meters, long after "
-            "that, are kept until the others' arrive."
-        )
+    if known := delivery.known_files:
+        more = f" and {len(known) - _MOST_NAMES:,} more" if len(known) > _MOST_NAMES else ""
+        so = ", so the ledger is unchanged" if outcome.repeated else ""
+        names = escaped(", ".join(known[:_MOST_NAMES]))
+        console.print(f"note: already in the ledger: {names}{more}{so}.")
+    for warning in warnings_of(delivery.config, outcome, folder):
+        console.print(f"warning: {escaped(warning)}")
 
 
 def print_coalitions(config: Community, folder: Path, first: datetime, hours: int) -> None:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.clock import utc_text
-from settlement.model.outputs import BILL_FIGURES, Bills, record_id
+from settlement.model.outputs import BILL_FIGURES, REVERSED, Bills, record_id
 from settlement.model.records import RejectedRecord, StatementRecord
 from streams.errors import InputError
 from streams.inputs.tables.sources import Source, in_memory
@@ -64,6 +64,7 @@ def latest_bills(blocks: Iterable[Bills]) -> pd.DataFrame:
         return pd.DataFrame(columns=EXPORTS["billing"][0])
     key = ["window_start", "member"]
     latest = pd.concat(frames).drop_duplicates(key, keep="last")
+    latest = latest[latest["method"] != REVERSED]
     return latest.sort_values(key, ignore_index=True)[EXPORTS["billing"][0]]
 
 

@@ -1,57 +1,71 @@
 """Run the four stages in one process, over a folder's ledger."""
 
 import io
-import sqlite3
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from settlement.checks import checked_schedule
 from settlement.intake.stage import context_in
 from settlement.model.blocks import Input
-from settlement.model.clock import utc_text
 from settlement.model.codec import encode
 from settlement.model.inputs import Readings
+from settlement.model.outputs import Bills, Statements
+from settlement.model.store import Store
 from settlement.pipeline import STAGES
 from streams.documents.page import report_html
-from streams.embedded.settling import Outcome, outputs_of
+from streams.embedded.settling import EstimatedHours, OnProgress, Outcome, outputs_of
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
-from streams.ledger.database import StageStore, has_rows, writing
+from streams.ledger.database import (
+    FILE_NAME,
+    Database,
+    StageStore,
+    has_rows,
+    reading,
+    scratch,
+    writing,
+)
 from streams.ledger.exports import write_statements
-from streams.ledger.queries import latest_statements
+from streams.ledger.queries import estimated_spans, known_files, latest_statements, latest_unbilled
+from streams.ledger.upgrade import recovered_inputs, without_superseded
 from streams.ledger.writer import Writer
-from streams.system.files import replace_file
+from streams.system.files import replace_file, unreadable
+
+_DELIVERY = "files"  # one name will do, since a run stores all of its delivery or none
+
+
+def files_in(folder: Path) -> list[str]:
+    """The digests of the files that the folder's ledger has, oldest first."""
+    if not _has_ledger(folder):
+        return []
+    with reading(folder, checked=False) as database:
+        return known_files(database)
 
 
 def settle_delivery(
-    delivery: Delivery, folder: Path, on_readings: Callable[[int], None] = lambda _: None
+    delivery: Delivery,
+    folder: Path,
+    on_progress: OnProgress | None = None,
+    *,
+    restate: bool = False,
 ) -> Outcome:
     """Add a delivery to the folder's ledger, and write `statements.csv` and `report.html` anew."""
-    outcome, digest = Outcome(), delivery.digest()
+    community = delivery.config.id
     with writing(folder) as database:
-        if has_rows(database, "positions"):
-            raise InputError(f"{folder}: holds the ledger of a sink; choose another folder")
-        before = context_in(StageStore(database, "intake"))
-        if before and before.community != delivery.config.id:
-            raise InputError(
-                f"{folder}: holds the ledger of {before.community!r}, not of "
-                f"{delivery.config.id!r}; choose another folder"
-            )
-        last = database.execute("SELECT digest FROM deliveries ORDER BY number DESC").fetchone()
-        outcome.repeated = last == (digest,)
+        outcome = _begin(delivery, database, folder, restate)
+        stores = {stage: StageStore(database, stage) for stage in STAGES}
         if not outcome.repeated:
-            database.execute("INSERT INTO deliveries (digest) VALUES (?)", (digest,))
-            _settle(delivery, database, outcome, on_readings)
-        after = context_in(StageStore(database, "intake"))
-        assert after is not None
-        if len(after.progress.open_intervals):
-            outcome.waiting_from = utc_text(after.clock.interval_start(after.frontier))
-        if before and before.setup != after.setup:
-            first = after.clock.hour_at(delivery.readings.spool.first_s)
-            hour = max(first, before.first_unbegun_hour)
-            outcome.new_terms_from = utc_text(after.clock.hour_start(hour))
-        outcome.missing_price = after.progress.unpriced
+            writer = Writer(database)
+            writer.name_members(delivery.config)
+            events = _stored(_events(delivery, database, outcome, restate), database)
+            for output in outputs_of(delivery, events, stores, outcome, on_progress):
+                writer.write(output)
+            if "too_large" not in outcome.rejected:  # else they have to be given again
+                writer.note_files(delivery.new_files)
+        outcome.look_at(stores["intake"])
         outcome.statements = latest_statements(database)
-        report = report_html(database, delivery.config.id)
+        outcome.estimated = estimated_spans(database, community)
+        report = report_html(database, community)
     table = io.StringIO()
     write_statements(outcome.statements, table)
     replace_file(folder / "statements.csv", table.getvalue())
@@ -59,18 +73,97 @@ def settle_delivery(
     return outcome
 
 
-def _settle(
+def try_delivery(
     delivery: Delivery,
-    database: sqlite3.Connection,
-    outcome: Outcome,
-    on_readings: Callable[[int], None],
-) -> None:
-    def keep(event: Input) -> None:
-        database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
-        on_readings(len(event) if isinstance(event, Readings) else 0)
+    folder: Path,
+    on_progress: OnProgress | None = None,
+    *,
+    restate: bool = False,
+) -> Outcome:
+    """What `settle_delivery` would come to. The folder is only read, and need not exist."""
+    with reading(folder, checked=False) if _has_ledger(folder) else scratch() as database:
+        outcome = _begin(delivery, database, folder, restate)
+        stores: Mapping[str, Store] = {s: _Draft(StageStore(database, s)) for s in STAGES}
+        latest = {(s.period, s.member): s for s in outcome.earlier}
+        estimated = EstimatedHours(estimated_spans(database, delivery.config.id))
+        if not outcome.repeated:
+            events = _events(delivery, database, outcome, restate)
+            for output in outputs_of(delivery, events, stores, outcome, on_progress):
+                if isinstance(output, Bills):
+                    estimated.take(output)
+                elif isinstance(output, Statements):
+                    latest |= {(s.period, s.member): s for s in output.statements}
+        outcome.look_at(stores["intake"])
+    outcome.statements = [statement for _, statement in sorted(latest.items())]
+    outcome.estimated = list(estimated.spans())
+    return outcome
 
-    stores = {stage: StageStore(database, stage) for stage in STAGES}
-    writer = Writer(database)
-    writer.name_members(delivery.config)
-    for output in outputs_of(delivery, stores, outcome, keep):
-        writer.write(output)
+
+def _has_ledger(folder: Path) -> bool:
+    """A first run that failed leaves an empty file."""
+    path = folder / FILE_NAME
+    with unreadable(folder):
+        if folder.is_file():
+            raise InputError(f"{folder}: is a file; --out names a folder")
+        return path.is_file() and path.stat().st_size > 0
+
+
+def _begin(delivery: Delivery, database: Database, folder: Path, restate: bool) -> Outcome:
+    config = delivery.config
+    if has_rows(database, "positions"):
+        raise InputError(f"{folder}: holds the ledger of a sink; choose another folder")
+    before = context_in(StageStore(database, "intake"))
+    if before is None:
+        return Outcome()
+    if before.community != config.id:
+        raise InputError(
+            f"{folder}: holds the ledger of {before.community!r}, not of {config.id!r}; "
+            "choose another folder"
+        )
+    wished = {digest for _, digest in before.setup.wished or before.setup.timeline}
+    nothing_new = {digest for digest, _ in delivery.new_files}.issubset(known_files(database))
+    return Outcome(
+        repeated=nothing_new and not restate and wished == {checked_schedule(config).digest},
+        earlier=latest_statements(database),
+        unbilled=latest_unbilled(database, config.id),
+    )
+
+
+def _events(
+    delivery: Delivery, database: Database, outcome: Outcome, restate: bool
+) -> Iterator[Input]:
+    recovered = recovered_inputs(database, _DELIVERY)
+    events = delivery.events(_DELIVERY, restate=restate)
+    yield next(events)  # the configuration
+    yield from recovered
+    for event in events:
+        if not isinstance(event, Readings):
+            yield event
+            continue
+        rows = without_superseded(database, event)
+        outcome.superseded += len(event) - len(rows)
+        if len(rows):
+            yield rows
+
+
+def _stored(events: Iterator[Input], database: Database) -> Iterator[Input]:
+    for event in events:
+        database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
+        yield event
+
+
+class _Draft:
+    """A store whose changes stay in memory."""
+
+    def __init__(self, base: Store) -> None:
+        self._base = base
+        self._changes: dict[str, bytes | None] = {}
+
+    def get(self, key: str) -> bytes | None:
+        return self._changes[key] if key in self._changes else self._base.get(key)
+
+    def put(self, key: str, value: bytes) -> None:
+        self._changes[key] = value
+
+    def delete(self, key: str) -> None:
+        self._changes[key] = None

@@ -1,6 +1,5 @@
 """A configuration and its files, as the events that `run` settles and `replay` publishes."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
@@ -26,7 +25,6 @@ from streams.inputs.series.regridding import Regridder
 from streams.inputs.series.spans import Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
 from streams.inputs.tables.sources import File, only_source_in, printable, sources_in
-from streams.system.files import unreadable
 
 
 @dataclass(frozen=True)
@@ -60,19 +58,9 @@ class Delivery:
     readings: _Files
     forecasts: _Files
     prices: list[Prices]
-    paths: list[Path]
-    hints: FileHints
     notes: list[str]  # what the readers left out or repaired
     new_files: list[tuple[str, str]]  # the digest and the name of each
     known_files: list[str]  # the names of those that were left out
-
-    def digest(self) -> str:
-        whole = hashlib.sha256(ascii(self.hints.given).encode())
-        profiles = [value for name, _, value in self.hints.given if name == "profile"]
-        for path in [*self.paths, *profiles]:
-            with unreadable(path), path.open("rb") as file:
-                whole.update(hashlib.file_digest(file, "sha256").digest())
-        return whole.hexdigest()
 
     def events(self, name: str = "files", *, restate: bool = False) -> Iterator[Input]:
         """As one delivery: it counts whole, and restates whatever it changes in the past."""
@@ -135,8 +123,7 @@ def open_delivery(
         foreseen = _read(kinds[1], _Files(Spool(for_forecasts)), config, forecasts=True)
         notes = [*read.notes, *_late_channels(read.spool), *foreseen.notes]
         series = [s for f in kinds[2].new for s in read_prices(f.source, config, f.hints, notes)]
-        paths = [config_path, *paths]
-        yield Delivery(config_path, config, read, foreseen, series, paths, hints, notes, new, old)
+        yield Delivery(config_path, config, read, foreseen, series, notes, new, old)
 
 
 def _given(paths: Sequence[File], hints: FileHints, purpose: str) -> list[Given]:

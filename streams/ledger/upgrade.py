@@ -4,11 +4,11 @@ Its state has neither the readings that its terms refused nor the forecasts of c
 it does not know its files' digests.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from itertools import takewhile
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def recovered_inputs(database: Database, delivery_name: str) -> Iterator[Input]:
 
 def without_superseded(database: Database, readings: Readings) -> Readings:
     """Less the rows that a file of the same name had under format 1, and that were corrected."""
-    past = _past_of(database)
+    past = _past_of(cast(Hashable, database))
     if past.names.keys().isdisjoint(_base_names(readings)) or not len(past.superseded):
         return readings
     rows = past.whole_rows(readings)

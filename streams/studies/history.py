@@ -7,16 +7,20 @@ from typing import Self
 
 import numpy as np
 
-from settlement.intake.stage import context_in, intake
+from settlement.intake.stage import context_in, intake, is_busy
+from settlement.model.blocks import Event
 from settlement.model.clock import Clock, utc_text
 from settlement.model.handoffs import Closed, Corrected
-from settlement.model.outputs import Rejected
-from settlement.model.records import RejectedRecord
+from settlement.model.inputs import GoOn
+from settlement.model.outputs import Rejected, Unbilled
+from settlement.model.records import RejectedRecord, UnbilledSpan
 from settlement.model.store import MemoryStore, Store
 from settlement.model.terms import MICROS, Terms, terms_of
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError, describe
 from streams.inputs.delivery import Delivery
+
+_MOST_SPANS = 5
 
 
 @dataclass(frozen=True)
@@ -90,13 +94,15 @@ def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected]
     blocks: list[Closed | Corrected] = []
     counts: Counter[str] = Counter()
     examples: dict[str, RejectedRecord] = {}
-    for event in delivery.live_events():
-        for result in intake(event, store):
-            if isinstance(result, Closed | Corrected):
-                blocks.append(result)
-            for record in result.rejections if isinstance(result, Rejected) else []:
-                counts[record.code] += 1
-                examples.setdefault(record.code, record)
+    left_out: list[str] = []
+    for result in _results(delivery, store):
+        if isinstance(result, Closed | Corrected):
+            blocks.append(result)
+        elif isinstance(result, Unbilled):
+            left_out = [_left_out(span) for span in result.record.spans]
+        for record in result.rejections if isinstance(result, Rejected) else []:
+            counts[record.code] += 1
+            examples.setdefault(record.code, record)
     context = context_in(store)
     if context and context.progress.unpriced:
         raise InputError(f"{context.progress.unpriced}; give the prices with --prices")
@@ -104,10 +110,24 @@ def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected]
         causes = (describe(examples[code]) for code, _ in counts.most_common(1))
         raise InputError(" ".join(["no reading could be used.", *causes]))
     warnings = [f"{n:,} rejected, such as {describe(examples[c])}" for c, n in counts.items()]
-    if len(context.progress.open_intervals):
-        end = utc_text(context.clock.interval_start(context.frontier))
-        warnings.append(f"readings from {end} on are left out: most meters have none")
-    return blocks, warnings
+    if len(left_out) > _MOST_SPANS:
+        left_out[_MOST_SPANS:] = [f"{len(left_out) - _MOST_SPANS:,} more spans are left out"]
+    return blocks, warnings + left_out
+
+
+def _results(delivery: Delivery, store: Store) -> Iterator[Event]:
+    """As in `run`, so that a study rests on the intervals that are billed."""
+    for event in delivery.events():
+        yield from intake(event, store)
+        while is_busy(store):
+            yield from intake(GoOn(community=event.community), store)
+
+
+def _left_out(span: UnbilledSpan) -> str:
+    start, end = (utc_text(int(at.timestamp())) for at in (span.start, span.end))
+    if span.meter:
+        return f"meter {span.meter!r} has no load from {start} to {end}: its readings begin later"
+    return f"the hours from {start} to {end} are left out: most meters have no readings"
 
 
 def _prices(block: Closed, delivery: Delivery) -> Floats:

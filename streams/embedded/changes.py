@@ -1,0 +1,36 @@
+"""What a run changes, by member and month."""
+
+from typing import NamedTuple
+
+from streams.embedded.settling import Outcome
+
+
+class Change(NamedTuple):
+    member: str
+    period: str
+    before_micros: int  # with fees and VAT
+    after_micros: int
+    adjusted: bool  # the month is final: its statement stays, and a later one has the difference
+    carried_micros: int  # what this statement takes on for such months, before VAT
+    restated: bool  # it is not only that new hours were billed
+
+    @property
+    def difference_micros(self) -> int:
+        return self.after_micros - self.before_micros
+
+
+def changes_in(outcome: Outcome) -> list[Change]:
+    earlier = {(s.member, s.period): s for s in outcome.earlier}
+    restated = {(record.member, record.period) for record in outcome.restatements}
+    changes = [
+        Change(r.member, r.period, r.before_micros, r.after_micros, True, 0, True)
+        for r in outcome.restatements
+        if r.adjusted and r.before_micros != r.after_micros
+    ]
+    for now in outcome.statements:
+        was = earlier.get(key := (now.member, now.period))
+        before, adjustment = (was.amount_micros, was.adjustment_micros) if was else (0, 0)
+        if (carried := now.adjustment_micros - adjustment) or now.amount_micros != before:
+            is_restated = key in restated or bool(carried)
+            changes.append(Change(*key, before, now.amount_micros, False, carried, is_restated))
+    return sorted(changes)
