@@ -1,5 +1,6 @@
 """A broker and workers as child processes, and one set of topics with its clients."""
 
+import asyncio
 import json
 import os
 import re
@@ -15,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from harness.processes import PATIENCE_S, ROOT, WATTPOOL, Process, free_port, http_get, wait_for
 from streams.kafka.client.admin import create_topics
 from streams.kafka.client.connection import Connection
+from streams.kafka.worker.lag import LagWatcher
 
 
 def answers(bootstrap):
@@ -168,6 +170,15 @@ class Installation:
             return len(records) >= count and records
 
         return wait_for(enough, f"{count} records on {topic}", [w for w in self.workers if w.alive])
+
+    def wait_until_idle(self):
+        """Until no stage has lag or parked work. What is still on `control` does not count."""
+
+        def idle():
+            return not asyncio.run(LagWatcher(self.connection, self.topics).unfinished())
+
+        # Twice, as a commit does not reach all its partitions at the same moment.
+        wait_for(lambda: idle() and idle(), "idle stages", [w for w in self.workers if w.alive])
 
     def close(self):
         for process in self.workers + self.commands:

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 DEFAULT_BOOTSTRAP = "localhost:9092"
 DEFAULT_PREFIX = "wattpool"
+_NAMED = 3
 
 Bootstrap = Annotated[
     str, Option(envvar="WATTPOOL_BOOTSTRAP", help="Brokers, as HOST:PORT[,HOST:PORT...].")
@@ -47,7 +48,8 @@ def topics(
         Option(min=1, max=10_000, help="Of each topic; fixed for good. Default: as found, or 4."),
     ] = None,
     replication: Annotated[
-        int | None, Option(min=1, max=100, help="Copies of each partition. Default: the broker's.")
+        int | None,
+        Option(min=1, max=100, help="Copies of each. Default: as found, or the broker's."),
     ] = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
@@ -107,12 +109,16 @@ def replay(
     speed: Annotated[
         float | None, Option(help="A multiple of real time: 3600 is an hour a second.")
     ] = None,
+    restate: Annotated[
+        bool, Option("--restate", help="Apply the configuration to the hours already billed, too.")
+    ] = False,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Publish a configuration, its readings and a flush to Kafka."""
+    """Publish a configuration and its files to Kafka, leaving out those published before."""
     from streams.cli.summary import print_notes
+    from streams.inputs.config_file import read_config
     from streams.inputs.delivery import open_delivery
     from streams.kafka.client.admin import existing_topics
     from streams.kafka.tools import replay as publishing
@@ -120,12 +126,29 @@ def replay(
     if speed is not None and not speed >= 0.001:
         raise InputError("--speed must be at least 0.001; leave it out for full speed")
     connection = _connect(bootstrap)
-    existing = existing_topics(connection, prefix)
-    with open_delivery(config, files, forecasts or [], prices or [], hints) as delivery:
+    existing = existing_topics(connection, prefix, upgraded=True)
+    community = read_config(config).id
+    known = publishing.published_files(connection, existing, community)
+    with open_delivery(config, files, forecasts or [], prices or [], hints, known) as delivery:
         print_notes(delivery.notes)
-        events = publishing.Pacer(speed)(delivery.events()) if speed else delivery.events()
+        if speed:
+            events = publishing.Pacer(speed)(delivery.live_events(restate=restate))
+        else:
+            events = delivery.events(publishing.delivery_name(), restate=restate)
         count = publishing.replay(connection, existing, events)
-    typer.echo(f"Published {counted(count, 'reading')} to {existing.name('readings')}.")
+    if digests := [digest for digest, _ in delivery.new_files]:
+        publishing.publish_receipt(connection, existing, community, digests)
+    published = f"Published {counted(count, 'reading')} to {existing.name('readings')}"
+    asked = ", and asked for a restatement" if restate else ""
+    typer.echo(f"{published}{asked}.{_left_out(delivery.known_files)}")
+
+
+def _left_out(names: list[str]) -> str:
+    if not names:
+        return ""
+    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
+    files = counted(len(names), "file")
+    return f" Left out {files} published before: {', '.join(names[:_NAMED])}{more}."
 
 
 def tail(

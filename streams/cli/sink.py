@@ -24,7 +24,7 @@ def sink(
     from streams.monitoring.metrics import serve_metrics
 
     connection = Connection.from_environment(bootstrap)
-    topics = existing_topics(connection, prefix)
+    topics = existing_topics(connection, prefix, upgraded=True)
     log = log_to_stderr()
     if not once:
         port = serve_metrics(metrics_host, metrics_port)

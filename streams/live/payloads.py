@@ -79,6 +79,8 @@ def _json_fields(payload: bytes) -> dict[str, Any]:
         raise ValueError("a message is a JSON object")
     if fields.get("type", "registers") != "registers":
         raise ValueError("type: only readings, registers and forecasts pass the bridge")
+    if fields.get("delivery") is not None:
+        raise ValueError("delivery: it would wait for a flush, and none passes the bridge")
     return fields
 
 

@@ -9,8 +9,18 @@ from prometheus_client import Counter
 
 from settlement.billing.accounts import Books
 from settlement.model.blocks import Event
-from settlement.model.codec import load
-from settlement.model.handoffs import Closed, Configured, Corrected, Dispatched, Hours, Skipped
+from settlement.model.codec import load, pack, unpack
+from settlement.model.handoffs import (
+    Closed,
+    Configured,
+    Corrected,
+    Dispatched,
+    Hours,
+    Restated,
+    Rewound,
+    Skipped,
+    intervals_between,
+)
 from settlement.model.inputs import Readings, Registers
 from settlement.model.outputs import BOOKED, Bills, Rejected, Setpoints, Structures
 from settlement.model.store import Store
@@ -18,6 +28,8 @@ from settlement.model.terms import schedule_of, terms_of
 from settlement.numerics.arrays import Ints
 from streams.monitoring import figures, metrics
 from streams.monitoring.balance import MONEY_CHECKS, residuals
+
+_REWOUND_FROM = "tally/rewound_from"
 
 
 class Tally:
@@ -30,9 +42,12 @@ class Tally:
     def watch(self, event: Event, results: Iterator[Event], store: Store) -> Iterator[Event]:
         """Pass on a stage's results for one event, and take note of both."""
         started = time.perf_counter()
+        _follow_restatement(event, store)
         for result in results:
             match result:
-                case Structures():
+                case Rewound() | Restated() if self._stage == "intake":
+                    _follow_restatement(result, store)
+                case Structures() if not isinstance(event, Skipped):
                     self._formations_s.append((time.perf_counter() - started) / len(result.start_s))
                     self._structures(result, _currency(event, store))
                 case Bills():
@@ -75,20 +90,24 @@ class Tally:
             case Registers():
                 self._add(readings, len(event.rows))
             case Closed() | Dispatched():
-                self._add(readings, _intervals(event))
+                intervals = event.end_interval - event.first_interval
+                self._add(readings, intervals * event.consumed_wh.shape[-1])
                 self._reached(event, store)
             case Configured():
                 figures.start_currency_at_zero(schedule_of(event.digest, store).config.currency)
 
     def _reached(self, event: Closed | Dispatched, store: Store) -> None:
-        self._interval_ends_s.append(
-            terms_of(event.terms, store).clock.interval_start(event.end_interval)
-        )
+        if _first_new(event, store) < event.end_interval:
+            clock = terms_of(event.terms, store).clock
+            self._interval_ends_s.append(clock.interval_start(event.end_interval))
 
     def _closed(self, closed: Closed, store: Store) -> None:
-        estimated = int(closed.estimated.sum())
-        self._add(figures.CLOSED.labels("estimated"), estimated)
-        self._add(figures.CLOSED.labels("actual"), _intervals(closed) - estimated)
+        per_hour, first = closed.estimated.shape[1], _first_new(closed, store)
+        new = closed.estimated[
+            intervals_between(closed.hours, per_hour, first, closed.end_interval)
+        ]
+        self._add(figures.CLOSED.labels("estimated"), new.sum())
+        self._add(figures.CLOSED.labels("actual"), (~new).sum())
         self._reached(closed, store)
 
     def _structures(self, formed: Structures, currency: str) -> None:
@@ -133,8 +152,18 @@ class Tally:
             self._add(counter, residual.sum(dtype=float))
 
 
-def _intervals(event: Closed | Dispatched) -> int:
-    return (event.end_interval - event.first_interval) * int(event.consumed_wh.shape[-1])
+def _follow_restatement(event: Event, store: Store) -> None:
+    """In the state, since a restatement outlasts a transaction, and perhaps its worker."""
+    if isinstance(event, Rewound):
+        store.put(_REWOUND_FROM, pack(b"%d" % event.end_interval))
+    elif isinstance(event, Restated):
+        store.delete(_REWOUND_FROM)
+
+
+def _first_new(event: Closed | Dispatched, store: Store) -> int:
+    """The first of its intervals that no restatement is going over again."""
+    stored = None if event.reported_until is None else store.get(_REWOUND_FROM)
+    return max(event.first_interval, int(unpack(stored))) if stored else event.first_interval
 
 
 def _currency(event: Event, store: Store) -> str:

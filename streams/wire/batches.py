@@ -11,12 +11,13 @@ import numpy as np
 import orjson
 from pydantic import TypeAdapter
 
-from settlement.model.base import Id
+from settlement.model.base import Id, plausible_year
 from settlement.model.inputs import IN, LEVEL, OUT, Readings
 from settlement.model.messages import (
     MAX_BATCH,
     MAX_INPUT_BYTES,
     MAX_WH,
+    Instant,
     Reading,
     ReadingBatch,
     Start,
@@ -26,6 +27,7 @@ from settlement.numerics.arrays import Ints
 _WORTH_IT_BYTES = 4_000
 _MOST_KINDS = 16
 _IDS, _STARTS = TypeAdapter(list[Id]), TypeAdapter(list[Start])
+_INSTANTS = TypeAdapter(list[Instant | None])
 _COLUMNS = {
     "import_wh": IN,
     "load_wh": IN,
@@ -64,7 +66,9 @@ def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
     if _IDS.validate_python(names) != names:
         raise ValueError("an id is not in its composed form")
     starts_s = np.array([start.timestamp() for start in _STARTS.validate_python(stamps)], np.int64)
+    dated = any("updated_at" in kind[1:] for kind in kinds)
     return Readings(
+        updated_s=_updated_s(rows) if dated else None,
         community=head.community,
         more=head.more,
         delivery=head.delivery or "",
@@ -78,6 +82,13 @@ def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
         source=np.zeros_like(meter),
         line=np.full_like(meter, origin[1]),
     )
+
+
+def _updated_s(rows: list[dict[str, Any]]) -> Ints | None:
+    stamps, stamp = _distinct([row.get("updated_at") for row in rows])
+    moments = _INSTANTS.validate_python(stamps)
+    times_s = [plausible_year(moment).timestamp() if moment else 0 for moment in moments]
+    return np.array(times_s, np.int64)[stamp] if any(moments) else None
 
 
 def _whole(column: list[Any]) -> Ints:

@@ -28,7 +28,7 @@ class Reference:
 
     def assert_matched_by(self, installation):
         """Every field of every record, each once. Returns the bills in the topic's order."""
-        # The flush's statements are the last thing that a replay causes.
+        installation.wait_until_idle()
         statements = installation.wait_for_records("statements", len(self.statements))
         bills = installation.wait_for_records("billing", len(self.bills))
         assert_same(bills, self.bills)

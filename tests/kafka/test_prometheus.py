@@ -180,7 +180,8 @@ def test_the_delay_is_the_age_of_the_intervals(site):
 
 
 def test_there_is_no_lag_once_all_is_settled(site):
-    backlog = "max by (stage) (wattpool_lag_messages + wattpool_stalled_seconds)"
+    behind = "wattpool_lag_messages + wattpool_parked_events + wattpool_stalled_seconds"
+    backlog = f"max by (stage) ({behind})"
     wait_for(lambda: site.prometheus.query(backlog) == [0] * 4, "no lag", site.kafka.workers)
 
 

@@ -1,8 +1,9 @@
 """`wattpool`, with a worker that signals itself at a chosen step of a commit.
 
-    python -m tests.kafka.trapped_worker TRAP_FILE transactional|plain worker ...
+    python -m tests.kafka.trapped_worker TRAP_FILE transactional|plain|in-small-parts worker ...
 
 Once TRAP_FILE exists, the first worker with something to send in the stage that it names takes it.
+A trap for `parked` work waits for a commit that leaves some.
 """
 
 import asyncio
@@ -16,9 +17,9 @@ from aiokafka import AIOKafkaProducer
 STEPS = ("outputs sent", "state sent", "all sent", "committed")
 
 
-def set_trap(path, stage, step, signal):
+def set_trap(path, stage, step, signal, parked=False):
     draft = path.with_suffix(".draft")
-    draft.write_text(json.dumps({"stage": stage, "step": step, "signal": signal}))
+    draft.write_text(json.dumps({"stage": stage, "step": step, "signal": signal, "parked": parked}))
     draft.rename(path)
 
 
@@ -73,10 +74,12 @@ class PlainProducer(AIOKafkaProducer):
     begin_transaction = send_offsets_to_transaction = commit_transaction = _skip
 
 
-def take_trap(path, stage):
+def take_trap(path, transaction):
     try:
         trap = json.loads(path.read_text())
-        if trap["stage"] == stage:
+        if trap["stage"] == transaction.shard.stage and (
+            transaction.checkpoint.parked or not trap["parked"]
+        ):
             path.unlink()  # succeeds for one worker only
             return trap
     except FileNotFoundError:
@@ -86,7 +89,7 @@ def take_trap(path, stage):
 
 def trapped(commit, path):
     async def trapped_commit(producer, transaction):
-        trap = transaction.messages and take_trap(path, transaction.shard.stage)
+        trap = transaction.messages and take_trap(path, transaction)
         if not trap:
             return await commit(producer, transaction)
         producer = TrappedProducer(producer, path, trap)
@@ -100,9 +103,12 @@ def trapped(commit, path):
 
 if __name__ == "__main__":
     from streams.cli.main import main
-    from streams.kafka.worker import commit, task
+    from streams.kafka.worker import commit, parking, task
 
     task.commit = trapped(task.commit, Path(sys.argv.pop(1)))
-    if sys.argv.pop(1) == "plain":
-        commit.AIOKafkaProducer = PlainProducer
+    match sys.argv.pop(1):
+        case "plain":
+            commit.AIOKafkaProducer = PlainProducer
+        case "in-small-parts":
+            parking.BILLS_PER_PART = 36
     main()

@@ -52,6 +52,10 @@ def test_a_bad_row_costs_the_others_nothing():
     [
         (JSON, READING | {"community": "oak"}, "only 'elm'"),
         (JSON, {"type": "flush"}, "only readings, registers and forecasts"),
+        (JSON, {"type": "flush", "restate": True}, "only readings"),
+        (JSON, {"type": "restate"}, "only readings"),
+        (JSON, {"type": "receipt", "files": []}, "only readings"),
+        (JSON, {"readings": [READING], "delivery": "june"}, "would wait for a flush"),
         (JSON, {"type": "tick", "at": "2030-01-01T00:00:00Z"}, "only readings"),
         (JSON, {"type": "configure", "config": {}}, "only readings"),
         (JSON, {"type": "prices", "series": "s", "prices": []}, "only readings"),

@@ -17,18 +17,20 @@ KINDS = (
     {"export_wh": 3},
     {"import_wh": -1, "quality": "estimated"},
     {"import_wh": 4, "quality": "actual"},
+    {"import_wh": 7, "quality": "substituted", "updated_at": "2026-03-02T09:30:00+01:00"},
     {"load_wh": 900, "generation_wh": 20, "battery_level_wh": 5000},
 )
 ODD = (None, True, 1.0, 1.5, "1", "", " a", "u\u0308", [], {}, 10**15 + 1, -(10**15) - 1, 2**63)
 ODD += ("estimated", "2026-03-01T10:00:00", "2026-03-01T10:00:00.5Z", "2026-03-01T11:00+01:00")
 NAMES = ("meter", "start", "quality", "import_wh", "export_wh", "load_wh", "battery_level_wh", "x")
+NAMES += ("updated_at",)
 
 
 def batch(draw):
     rows = [
         {"meter": f"home-{draw.randrange(9)}", "start": f"2026-03-01T1{draw.randrange(9)}:00:00Z"}
         | {
-            k: v + draw.randrange(99) if k != "quality" else v
+            k: v + draw.randrange(99) if k.endswith("_wh") else v
             for k, v in draw.choice(KINDS).items()
         }
         for _ in range(80)

@@ -13,6 +13,7 @@ from streams.kafka.client.topics import Topics, full_name, topic_settings
 
 DEFAULT_PARTITIONS = 4
 _BROKER_DEFAULT = -1
+_ADDED_LATER = ("restatements", "unbilled")  # workers of the first release have neither
 _CREATION_TIMEOUT_S = 30
 
 
@@ -22,13 +23,14 @@ def create_topics(
     partitions: int | None = None,
     replication: int | None = None,
 ) -> Topics:
-    """Create what is missing. Without `partitions`, follow the topics that exist."""
+    """Create what is missing. Without `partitions` or `replication`, follow what exists."""
     settings = _settings(prefix)
     with _admin(connection) as admin:
         found = _partition_counts(admin, prefix)
         partitions = partitions or next(iter(found.values()), DEFAULT_PARTITIONS)
         _check_counts(found, partitions)
-        shape = {"num_partitions": partitions, "replication_factor": replication or _BROKER_DEFAULT}
+        replication = replication or _replication(admin, list(found))
+        shape = {"num_partitions": partitions, "replication_factor": replication}
         missing = {n: shape | {"configs": c} for n, c in settings.items() if n not in found}
         if missing:
             _create(admin, missing)
@@ -36,15 +38,21 @@ def create_topics(
     return Topics(prefix, partitions)
 
 
-def existing_topics(connection: Connection, prefix: str) -> Topics:
-    names = _settings(prefix)
+def existing_topics(connection: Connection, prefix: str, *, upgraded: bool = False) -> Topics:
+    """`upgraded` is for a command that cannot do with the workers of an earlier release."""
+    later = [full_name(prefix, topic) for topic in _ADDED_LATER]
     with _admin(connection) as admin:
         found = _partition_counts(admin, prefix)
-    for name in names:
-        if name not in found:
+    for name in _settings(prefix):
+        if name not in found and name not in later:
             raise InputError(
                 f"{connection.bootstrap} has no topic {name}; run `wattpool topics` first"
             )
+    if upgraded and (missing := [name for name in later if name not in found]):
+        raise InputError(
+            f"{connection.bootstrap} has no topic {missing[0]}, so its workers are of an earlier "
+            "release; upgrade them first. They create the new topics when they start"
+        )
     partitions = next(iter(found.values()))
     _check_counts(found, partitions)
     return Topics(prefix, partitions)
@@ -77,6 +85,12 @@ def _partition_counts(admin: KafkaAdminClient, prefix: str) -> dict[str, int]:
     names = list(_settings(prefix))
     counts = {topic["name"]: len(topic["partitions"]) for topic in admin.describe_topics(names)}
     return {name: counts[name] for name in names if counts.get(name)}
+
+
+def _replication(admin: KafkaAdminClient, names: list[str]) -> int:
+    topics = admin.describe_topics(names[:1]) if names else []
+    copies = [len(part["replica_nodes"]) for topic in topics for part in topic["partitions"]]
+    return min(copies, default=_BROKER_DEFAULT)
 
 
 def _check_counts(found: dict[str, int], partitions: int) -> None:

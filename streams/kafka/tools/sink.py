@@ -28,7 +28,7 @@ from streams.monitoring import health, metrics
 
 log = logging.getLogger(__name__)
 
-KEPT_TOPICS = ("coalitions", "billing", "statements", "rejected")
+KEPT_TOPICS = ("coalitions", "billing", "statements", "rejected", "restatements", "unbilled")
 _IDLE_S, _RETRY_S = 0.25, 1.0
 _KEYS = ("community", "member", "period", "rule", "method", "currency")
 
@@ -63,7 +63,8 @@ class _Sink:
                 # A run's ledger has one community, and saves the time that this index takes.
                 index = "bills_by_member ON bills (member_number, start_s)"
                 database.execute(f"CREATE INDEX IF NOT EXISTS {index}")
-                database.executemany("INSERT INTO positions VALUES (?, ?, 0)", self._places)
+            new = [place for place in self._places if place not in known]
+            database.executemany("INSERT INTO positions VALUES (?, ?, 0)", new)
         return dict.fromkeys(self._places, 0) | known
 
     async def run(self, *, follow: bool) -> None:

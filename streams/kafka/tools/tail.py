@@ -26,9 +26,12 @@ def topic_named(prefix: str, topic: str) -> str:
     return full_name(prefix, topic) if topic in topic_settings() else topic
 
 
-def read_topic(connection: Connection, name: str, *, follow: bool) -> Iterator[bytes | None]:
+def read_topic(
+    connection: Connection, name: str, *, follow: bool, partition: int | None = None
+) -> Iterator[bytes | None]:
     """The values, in order within each partition, up to the present end unless `follow`."""
-    places = [TopicPartition(name, number) for number in range(partitions_of(connection, name))]
+    numbers = range(partitions_of(connection, name)) if partition is None else [partition]
+    places = [TopicPartition(name, number) for number in numbers]
     batches = _batches(connection, places, follow=follow)
     # Closing the runner closes the generator, and with it the connections.
     with asyncio.Runner() as runner:
