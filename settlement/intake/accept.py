@@ -12,6 +12,9 @@ from settlement.intake.pages import FLAGS, GUESSED_SHIFT
 from settlement.model.inputs import (
     BEHIND_METER,
     ESTIMATED,
+    FRACTION_OF_IN,
+    FRACTION_WIDTH,
+    FRACTIONS,
     HAS_ENERGY,
     HAS_IN,
     HAS_LEVEL,
@@ -175,18 +178,18 @@ def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]
     now = was
     for channel in range(IN, OUT + 1):
         has = HAS_IN << channel
-        guessed = has << GUESSED_SHIFT
+        guessed, own = has << GUESSED_SHIFT, FRACTION_OF_IN << FRACTION_WIDTH * channel
         if flags & has:
             if flags & SUBSTITUTE or not (flags & ESTIMATED and was & has and not was & guessed):
                 cell[channel] = values[channel]
-                now = now & ~(guessed | BEHIND_METER) | has | flags & BEHIND_METER
+                now = now & ~(guessed | BEHIND_METER | own) | has | flags & (BEHIND_METER | own)
                 now |= guessed if flags & ESTIMATED else 0
         elif not owed & has:  # estimated before the meter showed which channels it has
             cell[channel], now = 0, now & ~guessed
     if flags & HAS_LEVEL:
         cell[LEVEL], now = values[LEVEL], now | HAS_LEVEL
     cell[FLAGS] = now
-    billed = BEHIND_METER | HAS_ENERGY << GUESSED_SHIFT
+    billed = FRACTIONS | BEHIND_METER | HAS_ENERGY << GUESSED_SHIFT
     changed = cell[IN] != was_in or cell[OUT] != was_out or (now ^ was) & billed != 0
     return bool(changed or now != was or cell[LEVEL] != was_level), bool(changed)
 

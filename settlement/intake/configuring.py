@@ -26,10 +26,9 @@ from settlement.intake.state import (
 )
 from settlement.model.base import MAX_METERS, ConfigError
 from settlement.model.clock import utc_text
-from settlement.model.codec import encode
 from settlement.model.config import Change
 from settlement.model.handoffs import Configured
-from settlement.model.inputs import Configure
+from settlement.model.inputs import Configure, meter_named
 from settlement.model.store import Store
 from settlement.model.terms import (
     DAWN,
@@ -66,7 +65,7 @@ def configure(event: Configure, context: Context | None, store: Store) -> Reconf
         if getattr(before, key) != getattr(event.config, key):
             cause = f"cannot change once accounts are kept; it was {getattr(before, key)}"
             raise ConfigError((key,), cause)
-    if len(schedule.meter_ids.union(context.setup.meters)) > MAX_METERS:
+    if len(schedule.meter_ids.union(map(meter_named, context.setup.meters))) > MAX_METERS:
         raise ConfigError(("members",), f"a community can have had at most {MAX_METERS:,} meters")
     if event.delivery:
         return _from_a_delivery(schedule, context)
@@ -201,20 +200,18 @@ def _adopt(
             if missing := quote(terms, part, store).missing:
                 raise ConfigError(("tariff",), f"{missing}, so the past cannot be billed by it")
     named = set().union(*(schedule_of(c.digest, store).meter_ids for c in configured))
-    added = sorted(named.difference(context.setup.meters))
-    progress.latest = np.append(progress.latest, np.full(len(added), DAWN))
-    progress.channels = np.append(progress.channels, np.zeros(len(added), np.int64))
     if timeline != context.setup.timeline:
         progress.unsurveyed = DAWN
     setup = Setup(
         starts=[start for start, _ in timeline],
         digests=[digest for _, digest in timeline],
-        meters=context.setup.meters + added,
+        meters=context.setup.meters,
         wished=wished if context.version > 1 else [],
     )
-    store.put("setup", encode(setup))
+    context = Context(setup, progress, store, context.version)
+    context.add_columns(named)
     return Reconfigured(
-        Context(setup, progress, store, context.version),
+        context,
         configured,
         changed[0][0].start if changed else FOREVER,
         [difference for *_, some in changed for difference in some],

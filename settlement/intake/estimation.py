@@ -28,7 +28,7 @@ class _Gap:
     def __init__(
         self, pages: Pages, at: int, channel: int, context: Context, seen: Ints | None
     ) -> None:
-        self.seen = seen
+        self.seen, self.is_meter = seen, context.is_meter
         self.pages, self.clock, self.channel = pages, context.clock, channel
         self.hour, self.interval = divmod(at, context.per_hour)
         longest = SHORT_GAP_HOURS * context.per_hour
@@ -77,7 +77,7 @@ class _Gap:
 
     def neighbours(self) -> float:
         """The mean of the meters that did report."""
-        values = self._values(self.pages.page(self.hour)[self.interval])
+        values = self._values(self.pages.page(self.hour)[self.interval, self.is_meter])
         return 0.0 if np.isnan(values).all() else float(np.nanmean(values))
 
 

@@ -70,7 +70,7 @@ def past_forecasts(
     """Learn from intervals that close, and return the forecast that each hour began with."""
     forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
     flags = cells[..., FLAGS]
-    measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT == 0)
+    measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
     need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
     _take_out_batteries(need, cells, closed, forecaster.memory.recent[LEVEL_WH], terms, context)
     forecast = _by_member(forecaster.learn(need, closed), hours, terms, context)

@@ -8,6 +8,7 @@ import numpy as np
 from settlement.intake.day_ahead import days_due
 from settlement.intake.estimation import LOOK_BACK_DAYS
 from settlement.intake.forecasts import forget_forecasts, next_forecast, past_forecasts
+from settlement.intake.fractions import carry_on, carry_within, forget_carried
 from settlement.intake.kept import forget_kept
 from settlement.intake.members import metered, reported_levels
 from settlement.intake.pages import Pages, files_key, forget_pages, most_pages
@@ -69,7 +70,7 @@ def close(
         hours = np.arange(context.hour, (end_interval - 1) // context.per_hour + 1)
         cells = pages.cells[pages.place(context.hour) :][: len(hours)]
         closed = intervals_between(hours, context.per_hour, first_interval, end_interval)
-        holding = context.holding(terms)
+        holding, cells = context.holding(terms), carry_on(cells, closed, hours, context)
         levels, reported = reported_levels(cells, holding, len(terms.members))
         yield Closed(
             community=context.community,
@@ -118,7 +119,7 @@ def release_corrections(context: Context) -> Iterator[Event]:
         closed = intervals_between(
             hours, context.per_hour, context.progress.origin, context.frontier
         )
-        cells = Pages(context, hours).cells
+        cells = carry_within(Pages(context, hours).cells, hours, context)
         figures = metered(cells, closed, context.holding(terms), len(terms.members))
         yield Corrected(community=context.community, terms=terms.key, hours=hours, **dict(figures))
     context.progress.corrected = left
@@ -140,6 +141,7 @@ def expire(context: Context) -> Iterator[Event]:
         forget_prices(forgotten, context)
         forget_forecasts(range(first, horizon), context)
         forget_kept(context)
+        forget_carried(range(first, horizon), context.store)
         for name in clock.months(first, horizon):
             context.store.delete(files_key(name))
         profile_snapshots(context.store).forget_before(horizon)

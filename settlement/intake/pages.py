@@ -6,7 +6,7 @@ import numpy as np
 
 from settlement.intake.state import Context
 from settlement.model.codec import pack, unpack
-from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, OUT
+from settlement.model.inputs import BEHIND_METER, FRACTIONS, HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, OUT
 from settlement.model.store import Store
 from settlement.numerics.arrays import Ints
 
@@ -69,7 +69,9 @@ def as_delivered(cells: Ints) -> Ints:
     has, filled = has[ours], given[ours]
     for channel in (IN, OUT):
         filled[:, channel] *= has & HAS_IN << channel > 0
-    filled[:, FLAGS] &= has | has << GUESSED_SHIFT | HAS_LEVEL | BEHIND_METER * (has > 0)
+    filled[:, FLAGS] &= (
+        has | has << GUESSED_SHIFT | FRACTIONS | HAS_LEVEL | BEHIND_METER * (has > 0)
+    )
     given[ours] = filled
     return given
 

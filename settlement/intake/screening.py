@@ -75,7 +75,7 @@ def unbilled(rows: MeterRows, context: Context) -> Bools:
     while len(left):
         in_force = context.billed_at(int(hour[left].min()))
         here, left = left[hour[left] < in_force.end], left[hour[left] >= in_force.end]
-        found[here] = ~context.holding(in_force.terms).held[column[here]]
+        found[here] = ~context.holding(in_force.terms).accepted[column[here]]
     return found
 
 
@@ -118,5 +118,5 @@ def _held_and_limit(column: Ints, hour: Ints, context: Context) -> tuple[Bools, 
         in_force = context.terms_at(int(hour[left].min()))
         inside = hour[left] < in_force.end
         holding, here, left = context.holding(in_force.terms), left[inside], left[~inside]
-        held[here], limit[here] = holding.held[column[here]], holding.limit_wh[column[here]]
+        held[here], limit[here] = holding.accepted[column[here]], holding.limit_wh[column[here]]
     return held, limit

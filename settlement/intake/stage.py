@@ -136,6 +136,7 @@ def _unknown_community(event: Event) -> Iterator[Event]:
 
 
 def _readings(event: Readings, context: Context) -> Iterator[Event]:
+    context.make_room_for(event)
     usable, rejected = sort_out(event, context)
     yield from rejected
     if context.version > 1:

@@ -55,6 +55,8 @@ def _listen(heard: Heard, readings: Readings, context: Context) -> int | None:
     for row, (column, interval) in enumerate(
         zip(*map(np.ndarray.tolist, placed(readings, context)), strict=True)
     ):
+        if not context.is_meter[column]:
+            continue
         if interval < earliest:
             earliest, on_time = interval, 0
         on_time += interval == earliest and first.get(column) != interval
@@ -76,7 +78,7 @@ def start(context: Context) -> Iterator[Event]:
     """Begin with the held readings, if there are any."""
     progress, store = context.progress, context.store
     heard = load(Heard, store, "heard") if progress.frontier is None else None
-    if heard is None:
+    if heard is None or not heard.first:
         return
     anchor = sorted(heard.first.values())[len(heard.first) // 2]
     earlier = progress.open_intervals[progress.open_intervals < anchor]

@@ -14,7 +14,14 @@ from settlement.dispatch.battery import fleet_of
 from settlement.model.blocks import Block
 from settlement.model.clock import Clock
 from settlement.model.codec import encode, load
-from settlement.model.inputs import HAS_IN, HAS_OUT
+from settlement.model.inputs import (
+    HAS_IN,
+    HAS_OUT,
+    Readings,
+    allotment_of,
+    is_allotment,
+    meter_named,
+)
 from settlement.model.settings import IntakeSettings
 from settlement.model.store import Store
 from settlement.model.terms import DAWN, FOREVER, Terms, schedule_of, without
@@ -62,6 +69,7 @@ class Progress(Block):
     absent_until: int = DAWN  # from this hour on, every member is billed
     reported_until: int | None = None  # as in `Closed`, of what closed last
     stalled: bool = False  # a delivery waits for a price
+    allotted: bool = False  # an operator's allotment has come, so each meter has a column for one
 
 
 class Absences(Block):
@@ -78,6 +86,7 @@ class Holding(NamedTuple):
     declared: Ints  # HAS bits
     limit_wh: Ints
     metered_battery: Bools
+    accepted: Bools  # held, or the allotment of a meter that is
 
 
 @dataclass(frozen=True)
@@ -112,8 +121,37 @@ class Context:
 
     @cached_property
     def by_id(self) -> Ints:
-        """The columns, in the order of their meters' ids."""
-        return np.array([column for _, column in sorted(self.column.items())], np.int64)
+        """The meters' columns, in the order of their ids."""
+        columns = np.array([column for _, column in sorted(self.column.items())], np.int64)
+        meters: Ints = columns[self.is_meter[columns]]
+        return meters
+
+    @cached_property
+    def allotment(self) -> Ints:
+        """By column, that of its allotment; or its own, if it has none."""
+        columns = self.column.items()
+        return np.array([self.column.get(allotment_of(m), own) for m, own in columns], np.int64)
+
+    @cached_property
+    def is_meter(self) -> Bools:
+        return np.array([not is_allotment(name) for name in self.setup.meters], np.bool_)
+
+    def add_columns(self, meters: set[str]) -> None:
+        progress, setup = self.progress, self.setup
+        if progress.allotted:
+            meters = meters | {allotment_of(meter_named(m)) for m in meters.union(setup.meters)}
+        added = sorted(meters.difference(setup.meters))
+        progress.latest = np.append(progress.latest, np.full(len(added), DAWN))
+        progress.channels = np.append(progress.channels, np.zeros(len(added), np.int64))
+        setup.meters = setup.meters + added
+        self.store.put("setup", encode(setup))
+        for name in ("_roster", "column", "by_id", "allotment", "is_meter"):
+            self.__dict__.pop(name, None)
+
+    def make_room_for(self, readings: Readings) -> None:
+        if not self.progress.allotted and any(map(is_allotment, readings.meters)):
+            self.progress.allotted = True
+            self.add_columns(set())
 
     @cached_property
     def has_plants(self) -> bool:
@@ -212,7 +250,7 @@ def new_progress() -> Progress:
 @lru_cache(maxsize=1024)
 def _holding(terms: Terms, roster: tuple[str, ...]) -> Holding:
     column = {meter: number for number, meter in enumerate(roster)}
-    held, metered = np.zeros((2, len(roster)), np.bool_)
+    held, metered, accepted = np.zeros((3, len(roster)), np.bool_)
     owner, declared, limit = np.zeros((3, len(roster)), np.int64)
     fleet = fleet_of(terms)
     for meter, place in terms.meters:
@@ -220,5 +258,6 @@ def _holding(terms: Terms, roster: tuple[str, ...]) -> Holding:
         power_kw = terms.members[place].max_power_kw or terms.config.intake.max_power_kw
         held[number], owner[number], metered[number] = True, place, fleet.metered[place]
         declared[number] = sum({_CHANNELS[channel] for channel in meter.channels})
-        limit[number] = round(power_kw * 1000 / terms.clock.intervals_per_hour)
-    return Holding(held, owner, declared, limit, metered)
+        both = [number, column.get(allotment_of(meter.id), number)]
+        accepted[both], limit[both] = True, round(power_kw * 1000 / terms.clock.intervals_per_hour)
+    return Holding(held, owner, declared, limit, metered, accepted)

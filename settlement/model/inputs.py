@@ -20,7 +20,38 @@ HAS_IN, HAS_OUT, HAS_LEVEL, BEHIND_METER, ESTIMATED = 1, 2, 4, 8, 16
 HAS_ENERGY = HAS_IN | HAS_OUT
 SUBSTITUTE = 32  # with ESTIMATED: the operator puts it in place of what was measured
 _QUALITIES = {"actual": 0, "estimated": ESTIMATED, "substituted": ESTIMATED | SUBSTITUTE}
+# Higher up, `flags` has what each value was rounded by, in mWh. See `fraction_bits`.
+FRACTION_SHIFT, FRACTION_WIDTH = 8, 10
+FRACTION_OF_IN = (2**FRACTION_WIDTH - 1) << FRACTION_SHIFT
+FRACTIONS = FRACTION_OF_IN | FRACTION_OF_IN << FRACTION_WIDTH
+# What an operator has allotted to a meter is read as a meter of its own, whose name is no id.
+_ALLOTMENT = "\t"
+_FIELDS = (("import", "export"), ("load", "generation"), ("shared_in", "shared_out"))
 REGISTER_NAMES = ("import_wh", "export_wh", "load_wh", "generation_wh")
+
+
+def allotment_of(meter: str) -> str:
+    """Its `IN` is what the meter received from the community, and its `OUT` what it supplied."""
+    return _ALLOTMENT + meter
+
+
+def is_allotment(name: str) -> bool:
+    return name.startswith(_ALLOTMENT)
+
+
+def meter_named(name: str) -> str:
+    """The id of a meter, or of the one that an allotment is for."""
+    return name.removeprefix(_ALLOTMENT)
+
+
+def fraction_bits(mwh: Any, channel: int) -> Any:
+    """From -500 to 500, which the exact value has more than the whole one."""
+    return (mwh & 2**FRACTION_WIDTH - 1) << FRACTION_SHIFT + FRACTION_WIDTH * channel
+
+
+def fraction_mwh(flags: Any, channel: int) -> Any:
+    half = 2 ** (FRACTION_WIDTH - 1)
+    return ((flags >> FRACTION_SHIFT + FRACTION_WIDTH * channel) + half) % (2 * half) - half
 
 
 class MeterRows(Input):
@@ -50,11 +81,14 @@ class MeterRows(Input):
         stamps = {start: utc_text(start) for start in np.unique(self.start_s).tolist()}
         columns = (self.meter, self.start_s, self.values, self.flags)
         for meter, start, values, flags in zip(*(c.tolist() for c in columns), strict=True):
-            item = {"meter": self.meters[meter], "start": stamps[start]}
-            if flags & HAS_IN:
-                item["load_wh" if flags & BEHIND_METER else "import_wh"] = values[IN]
-            if flags & HAS_OUT:
-                item["generation_wh" if flags & BEHIND_METER else "export_wh"] = values[OUT]
+            name = self.meters[meter]
+            item: dict[str, Any] = {"meter": meter_named(name), "start": stamps[start]}
+            fields = _FIELDS[2 if is_allotment(name) else flags & BEHIND_METER > 0]
+            for channel, field in enumerate(fields):
+                if flags & HAS_IN << channel:
+                    item[f"{field}_wh"] = values[channel]
+                    if flags & FRACTIONS and (mwh := fraction_mwh(flags, channel)):
+                        item.setdefault("fractions_mwh", {})[field] = mwh
             if flags & HAS_LEVEL:
                 item["battery_level_wh"] = values[LEVEL]
             if flags & ESTIMATED:
@@ -81,11 +115,14 @@ class Readings(MeterRows):
         separate: bool = False,
     ) -> Self:
         """`origins` gives each reading's source and its line or offset there."""
-        extras = [(r.battery_level_wh, _QUALITIES[r.quality]) for r in readings]
-        columns = _columns(readings, extras, origins)
-        if any(r.updated_at for r in readings):
-            times = [r.updated_at.timestamp() if r.updated_at else 0 for r in readings]
-            columns["updated_s"] = np.array(times, np.int64)
+        rows, updated = [], []
+        for reading, origin in zip(readings, origins, strict=True):
+            for row in _rows_of(reading):
+                rows.append((*row, origin))
+                updated.append(reading.updated_at.timestamp() if reading.updated_at else 0)
+        columns = _columns(rows)
+        if any(updated):
+            columns["updated_s"] = np.array(updated, np.int64)
         return cls(community=community, more=more, separate=separate, **columns)
 
     @classmethod
@@ -130,7 +167,7 @@ class Forecasts(MeterRows):
     def of(
         cls, community: str, forecasts: Sequence[Forecast], origins: Sequence[tuple[str, int]]
     ) -> Self:
-        columns = _columns(forecasts, [(None, 0)] * len(forecasts), origins)
+        columns = _columns([(*_metered(f), at) for f, at in zip(forecasts, origins, strict=True)])
         issued = np.array([f.issued_at.timestamp() for f in forecasts], np.int64)
         return cls(community=community, issued_s=issued, **columns)
 
@@ -228,25 +265,45 @@ def _renumbered(column: Ints, names: Sequence[Any], numbers: dict[Any, int]) -> 
     return table[column]
 
 
-def _columns(
-    rows: Sequence[Energy],
-    extras: Sequence[tuple[int | None, int]],
-    origins: Sequence[tuple[str, int]],
-) -> dict[str, Any]:
+_Row = tuple[str, datetime, int, int, int, int]  # the meter, the start, flags, and the values
+
+
+def _row(meter: str, start: datetime, flags: int, taken: int | None, given: int | None) -> _Row:
+    flags += HAS_IN * (taken is not None) + HAS_OUT * (given is not None)
+    return meter, start, flags, taken or 0, given or 0, 0
+
+
+def _metered(given: Energy) -> _Row:
+    if given.import_wh is None and given.export_wh is None:
+        return _row(given.meter, given.start, BEHIND_METER, given.load_wh, given.generation_wh)
+    return _row(given.meter, given.start, 0, given.import_wh, given.export_wh)
+
+
+def _rows_of(reading: Reading) -> Iterator[_Row]:
+    """The allotment comes first, since the meter's own row may close the interval."""
+    rows, quality = [_metered(reading)], _QUALITIES[reading.quality]
+    if reading.is_allotted:
+        shared = reading.shared_in_wh, reading.shared_out_wh
+        rows.insert(0, _row(allotment_of(reading.meter), reading.start, 0, *shared))
+    for meter, start, flags, taken, given, _ in rows:
+        allotted, level = is_allotment(meter), reading.battery_level_wh
+        if reading.fractions_mwh:
+            for channel, field in enumerate(_FIELDS[2 if allotted else flags & BEHIND_METER > 0]):
+                flags += fraction_bits(reading.fractions_mwh.get(field, 0), channel)
+        if level is not None and not allotted:
+            yield meter, start, flags + quality + HAS_LEVEL, taken, given, level
+        elif flags & HAS_ENERGY:
+            yield meter, start, flags + quality, taken, given, 0
+
+
+def _columns(rows: Sequence[tuple[*_Row, tuple[str, int]]]) -> dict[str, Any]:
     meters: dict[str, int] = {}
     sources: dict[str, int] = {}
     table = []
-    for row, (level, quality), (source, line) in zip(rows, extras, origins, strict=True):
-        behind = row.import_wh is None and row.export_wh is None
-        taken, given = (
-            (row.load_wh, row.generation_wh) if behind else (row.import_wh, row.export_wh)
-        )
-        flags = HAS_IN * (taken is not None) + HAS_OUT * (given is not None)
-        flags += HAS_LEVEL * (level is not None) + BEHIND_METER * behind + quality
-        meter = meters.setdefault(row.meter, len(meters))
+    for name, start, flags, taken, given, level, (source, line) in rows:
+        meter = meters.setdefault(name, len(meters))
         place = sources.setdefault(source, len(sources))
-        start = int(row.start.timestamp())
-        table.append((meter, start, flags, place, line, taken or 0, given or 0, level or 0))
+        table.append((meter, int(start.timestamp()), flags, place, line, taken, given, level))
     array = np.array(table, np.int64).reshape(-1, 8)
     names = ("meter", "start_s", "flags", "source", "line")
     columns = {name: array[:, number].copy() for number, name in enumerate(names)}

@@ -14,13 +14,14 @@ from pydantic import (
 )
 from pydantic.config import JsonDict
 
-from settlement.model.base import Id, Model, Moment, PerKwh, not_a_number, plausible_year
+from settlement.model.base import Count, Id, Model, Moment, PerKwh, not_a_number, plausible_year
 from settlement.model.config import Community
 
 # Of a value before compression. A configuration of 10,000 members needs the larger limit.
 MAX_INPUT_BYTES = {"readings": 1_000_000, "forecasts": 1_000_000, "control": 8_000_000}
 MAX_BATCH = 50_000
 MAX_WH = 10**15
+_AT_GRID, _BEHIND = ("import_wh", "export_wh"), ("load_wh", "generation_wh")
 
 
 def _whole_second(moment: datetime) -> datetime:
@@ -66,9 +67,7 @@ class Energy(Model):
 
     # `_one_kind`, for those who validate against the schema.
     model_config = ConfigDict(
-        json_schema_extra={
-            "oneOf": [_any_given("import_wh", "export_wh"), _any_given("load_wh", "generation_wh")]
-        }
+        json_schema_extra={"oneOf": [_any_given(*_AT_GRID), _any_given(*_BEHIND)]}
     )
 
     meter: Id = Field(description="A meter that a member holds at `start`.")
@@ -85,6 +84,24 @@ class Energy(Model):
 
 
 class Reading(Energy):
+    model_config = ConfigDict(
+        json_schema_extra={
+            **_any_given(*_AT_GRID, *_BEHIND, "shared_in_wh", "shared_out_wh"),
+            "not": {"allOf": [_any_given(*_AT_GRID), _any_given(*_BEHIND)]},
+        }
+    )
+
+    shared_in_wh: Wh | None = Field(
+        None, description="Of the import, what the grid operator has allotted from the community."
+    )
+    shared_out_wh: Wh | None = Field(
+        None, description="Of the export, what it has allotted to the community."
+    )
+    fractions_mwh: dict[str, Annotated[Count, Field(ge=-500, le=500)]] = Field(
+        {},
+        description="By channel, such as `shared_in`: the thousandths of a Wh that the exact value "
+        "has more than the whole one. They are carried through the month.",
+    )
     battery_level_wh: Wh | None = Field(
         None, description="What a metered battery holds at the interval's end."
     )
@@ -94,6 +111,20 @@ class Reading(Energy):
     updated_at: Annotated[Instant, AfterValidator(plausible_year)] | None = Field(
         None, description="When the operator last changed it. In deliveries, the later one counts."
     )
+
+    @property
+    def is_allotted(self) -> bool:
+        return self.shared_in_wh is not None or self.shared_out_wh is not None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        metered = self.import_wh, self.export_wh, self.load_wh, self.generation_wh
+        if not self.is_allotted or metered != (None,) * 4 or self.battery_level_wh is not None:
+            _check_one_kind(self)
+        for channel in self.fractions_mwh:
+            if channel == "battery_level" or getattr(self, f"{channel}_wh", None) is None:
+                raise ValueError(f"fractions_mwh has {channel[:20]!r}, which is no channel here")
+        return self
 
 
 class ReadingMessage(Reading, Message):

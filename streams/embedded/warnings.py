@@ -7,6 +7,7 @@ from pathlib import Path
 from settlement.intake.restating.filing import Conflict
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
+from settlement.model.inputs import is_allotment, meter_named
 from settlement.model.records import UnbilledSpan
 from streams.embedded.settling import Outcome, Span
 from streams.errors import describe
@@ -73,10 +74,11 @@ def _conflict(conflict: Conflict, clock: Clock) -> str:
     # Within one file, or a file that was edited and given again under its name.
     files = f"{used} disagrees with what it said before"
     files = files if used == dropped else f"{used} and {dropped} disagree"
+    what = "the allotment of " * is_allotment(conflict.meter)
     values = "1 value, at" if count == 1 else f"{count:,} values, the first at"
     return (
-        f"meter {conflict.meter!r}: {files} on {values} {_local(conflict.start_s, clock)}: "
-        f"{conflict.used_wh / 1000:,.3f} kWh from {used} counts, "
+        f"{what}meter {meter_named(conflict.meter)!r}: {files} on {values} "
+        f"{_local(conflict.start_s, clock)}: {conflict.used_wh / 1000:,.3f} kWh from {used} counts, "
         f"not {conflict.dropped_wh / 1000:,.3f} kWh."
     )
 

@@ -146,7 +146,7 @@ def _read(files: Sorted, into: _Files, config: Community, *, forecasts: bool) ->
         file = read_meter_file(source, names, given.hints, expected, forecasts=forecasts)
         for spans in file.spans:
             spans["source"] = len(into.sources)
-            add(spans, source.name)
+            add(names.apart(spans), source.name)
         refuse_doubts(source, file)
         into.sources.append(source.name)
         return [f"{source}: {note}" for note in file.notes]

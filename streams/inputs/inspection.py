@@ -55,7 +55,7 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
             found.files.append((source, file))
     ids = list(names.numbers)
     for channel in collected.channels():
-        if name := _NAMES.get((channel.place, channel.behind_meter)):
+        if name := _NAMES.get((channel.place, channel.kind)):
             found.meters.setdefault(ids[channel.meter], {})[name] = _summary(channel)
     if not found.meters:
         notes = "".join(f"; {note}" for _, file in found.files[:3] for note in file.notes[:3])

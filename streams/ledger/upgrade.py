@@ -20,6 +20,7 @@ from settlement.model.base import END_S, FIRST_S
 from settlement.model.blocks import METHOD_VERSION, Input
 from settlement.model.inputs import (
     ESTIMATED,
+    FRACTIONS,
     HAS_ENERGY,
     HAS_IN,
     HAS_LEVEL,
@@ -122,7 +123,8 @@ class _Past:
     def whole_rows(self, rows: Readings) -> np.ndarray[Any, Any]:
         """Each as one string of bytes, without its line."""
         meter = _numbers(rows.meters, self._meters)[rows.meter]
-        table = np.column_stack([self._files(rows), meter, rows.start_s, rows.flags, rows.values])
+        flags = rows.flags & ~FRACTIONS
+        table = np.column_stack([self._files(rows), meter, rows.start_s, flags, rows.values])
         return np.ascontiguousarray(table).view(f"S{table.itemsize * table.shape[1]}").ravel()
 
     def _files(self, rows: Readings) -> Ints:

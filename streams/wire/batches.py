@@ -28,6 +28,7 @@ _WORTH_IT_BYTES = 4_000
 _MOST_KINDS = 16
 _IDS, _STARTS = TypeAdapter(list[Id]), TypeAdapter(list[Start])
 _INSTANTS = TypeAdapter(list[Instant | None])
+_UNUSUAL = {"shared_in_wh", "shared_out_wh", "fractions_mwh"}
 _COLUMNS = {
     "import_wh": IN,
     "load_wh": IN,
@@ -53,6 +54,8 @@ def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
         kinds[row.get("quality"), *row].append(number)
     if not 0 < len(rows) <= MAX_BATCH or len(kinds) > _MOST_KINDS:
         raise ValueError("no plain batch")
+    if any(_UNUSUAL.intersection(kind[1:]) for kind in kinds):
+        raise ValueError("a row may become two, or have flags of its own")
     examples = [Reading.model_validate(rows[numbers[0]]) for numbers in kinds.values()]
     example_flags = Readings.of(head.community, examples, [origin] * len(examples)).flags
     flags, values = np.zeros(len(rows), np.int64), np.zeros((len(rows), 3), np.int64)

@@ -6,6 +6,7 @@ import numpy as np
 
 from settlement.intake.day_ahead import ask_again
 from settlement.intake.estimation import SHORT_GAP_HOURS, estimate, owed_since_begun
+from settlement.intake.fractions import carry_anew
 from settlement.intake.handing_on import announce, close, expire, report_missing_price
 from settlement.intake.pages import FLAGS, Pages, as_delivered, most_pages
 from settlement.intake.prices import quote, unpriced_hours
@@ -124,6 +125,7 @@ def _rewind(hour: int, origin: int, reason: str, context: Context) -> Iterator[R
         community=context.community, snapshot=snapshot, end_interval=context.frontier, reason=reason
     )
     ask_again(context)
+    carry_anew(context.store)
     snapshots.go_back(snapshot)
     progress.frontier, progress.announced = resume * context.per_hour, ""
 

@@ -27,6 +27,8 @@ from settlement.model.codec import encode, load, pack
 from settlement.model.inputs import (
     BEHIND_METER,
     ESTIMATED,
+    FRACTION_OF_IN,
+    FRACTION_WIDTH,
     HAS_ENERGY,
     HAS_IN,
     HAS_LEVEL,
@@ -225,7 +227,7 @@ class _Part:
         """Make rows of them again, one for each channel."""
         context, flags = self.context, cells[..., FLAGS]
         for channel in (IN, OUT) if refused.any() else ():
-            has = HAS_IN << channel
+            has, fraction = HAS_IN << channel, FRACTION_OF_IN << FRACTION_WIDTH * channel
             page, interval, column = at = np.nonzero(refused & (flags & has > 0))
             origin, own = origins[at][:, channel], flags[at]
             guessed = own & has << GUESSED_SHIFT > 0
@@ -236,7 +238,7 @@ class _Part:
                 start_s=context.clock.hour_start(0)
                 + (self.hours[page] * context.per_hour + interval) * context.clock.interval_s,
                 values=cells[at][:, :FLAGS] * [channel == IN, channel == OUT, True],
-                flags=own & (has | HAS_LEVEL | BEHIND_METER)
+                flags=own & (has | HAS_LEVEL | BEHIND_METER | fraction)
                 | guessed * (ESTIMATED | SUBSTITUTE * (origin & 1)),
                 sources=list(self._files),
                 source=origin >> _FILE_SHIFT & _FILE_MASK,
@@ -252,7 +254,7 @@ def _refused_by(holding: Holding, cells: Ints) -> Bools:
     implausible = (np.maximum(taken, given) > holding.limit_wh) | (
         (taken | given | cells[..., LEVEL]) < 0
     )
-    refused: Bools = (cells[..., FLAGS] & HAS_ENERGY > 0) & (implausible | ~holding.held)
+    refused: Bools = (cells[..., FLAGS] & HAS_ENERGY > 0) & (implausible | ~holding.accepted)
     return refused
 
 
@@ -269,8 +271,8 @@ def _put(cells: Ints, origins: Ints, at: Ints, values: Ints, flags: Ints, origin
             has, was, before = HAS_IN << channel, cells[cell, FLAGS], origins[cell, channel]
             if not flags[row] & has:
                 continue
-            guessed = has << GUESSED_SHIFT
-            now = was & ~(guessed | BEHIND_METER) | has | flags[row] & BEHIND_METER
+            guessed, own = has << GUESSED_SHIFT, FRACTION_OF_IN << FRACTION_WIDTH * channel
+            now = was & ~(guessed | BEHIND_METER | own) | has | flags[row] & (BEHIND_METER | own)
             now |= guessed if flags[row] & ESTIMATED else 0
             firm = was & has > 0 and (not was & guessed or before & 1 > 0)
             differs = cells[cell, channel] != values[row, channel]

@@ -212,6 +212,7 @@ def _file_readings(first: Readings, work: Work, context: Context) -> Iterator[Ev
         span = (int(block.start_s.min()), int(block.start_s.max())) if len(block) else (0, 0)
         work.readings.append((work.waiting.pop(0), *span))
     rows = Readings.joined(blocks) if len(blocks) > 1 else first
+    context.make_room_for(rows)
     (usable, rejected), fits = sort_out(rows, context), placeable(rows, context)
     yield from rejected
     late = f"corrections are accepted for {context.settings.correction_months} months"

@@ -13,6 +13,7 @@ from settlement.model.inputs import (
     LEVEL,
     OUT,
     SUBSTITUTE,
+    fraction_bits,
 )
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
@@ -95,14 +96,20 @@ def _as_rows(spans: Spans) -> Rows:
     rows = np.zeros(len(spans), ROW)
     for name in ("start_s", "issued_s", "updated_s", "line", "meter", "source"):
         rows[name] = spans[name]
-    flags = spans["flags"] & (BEHIND_METER | ESTIMATED | SUBSTITUTE)
+    flags = rows["flags"]
+    flags |= spans["flags"] & (BEHIND_METER | ESTIMATED | SUBSTITUTE)
     for place in (IN, OUT, LEVEL):
         given = ~np.isnan(wh := spans["wh"][:, place])
-        # Halves go to the even Wh, since some meters give many of them.
-        rows["values"][:, place] = np.rint(np.where(given, wh, 0).round(6))
-        flags |= given * np.uint8(HAS_IN << place)
-    rows["flags"] = flags
+        _put_energy(rows, place, np.where(given, wh, 0))
+        flags |= given * np.int32(HAS_IN << place)
     return rows if (flags & HAS_ENERGY).all() else rows[flags & HAS_ENERGY > 0]
+
+
+def _put_energy(rows: Rows, place: int, wh: Floats) -> None:
+    """Whole Wh, and the fraction for intake to carry. A forecast or a level needs none."""
+    rows["values"][:, place] = whole = np.rint(wh.round(6))
+    if place != LEVEL and (mwh := np.rint(1000 * (wh - whole)).astype(np.int32)).any():
+        rows["flags"] |= fraction_bits(mwh * (rows["issued_s"] == 0), place)
 
 
 def _gridded(channel: Channel, clock: Clock) -> Rows:
@@ -130,13 +137,10 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
         own, lacking = _filled(part, grid, at, len(starts), clock)
         wh, estimated, unsure = wh + own, estimated | lacking, unsure | lacking
         estimated[at] |= grid.estimated
-    rows["start_s"], rows["meter"], rows["values"][:, channel.place] = (
-        starts,
-        channel.meter,
-        np.rint(wh.round(6)),
-    )
-    rows["flags"] = HAS_IN << channel.place | channel.behind_meter | estimated * ESTIMATED
+    rows["start_s"], rows["meter"] = starts, channel.meter
+    rows["flags"] = HAS_IN << channel.place | channel.kind & BEHIND_METER | estimated * ESTIMATED
     rows["flags"][substituted & estimated & ~unsure] |= SUBSTITUTE
+    _put_energy(rows, channel.place, wh)
     return rows[new]
 
 

@@ -15,12 +15,12 @@ SPAN = np.dtype(
         ("end_s", np.int64),
         ("issued_s", np.int64),  # of a forecast
         ("updated_s", np.int64),  # when the operator last changed it; 0 if it does not say
-        ("wh", np.float64, 3),  # by IN, OUT and LEVEL; NaN where absent
+        ("wh", np.float64, 3),  # by IN, OUT and LEVEL; NaN where absent; not rounded
         ("line", np.int64),
         ("meter", np.int32),  # its number in the delivery's `MeterNames`
         ("source", np.int16),  # filled in by the caller
         ("part", np.int32),  # parts add up to a channel; within one, the last value counts
-        ("flags", np.uint8),  # BEHIND_METER, ESTIMATED, SUBSTITUTE, KNOWN and TAKES_TURNS
+        ("flags", np.uint16),  # BEHIND_METER, ESTIMATED, SUBSTITUTE, and those below
     ],
     align=True,
 )
@@ -28,12 +28,15 @@ Spans = NDArray[np.void]
 WHOLE = 0  # the part that is all of its channel
 KNOWN = 64  # of a file that the ledger has, which is read only to complete a new one
 TAKES_TURNS = 128  # as day and night registers do, so that a missing part is no gap
+ALLOTTED = 256  # by the operator: received from the community, or supplied to it
 # Each channel's place in `wh`, and its flag.
 CHANNELS = {
     "import": (IN, 0),
     "export": (OUT, 0),
     "load": (IN, BEHIND_METER),
     "generation": (OUT, BEHIND_METER),
+    "shared_in": (IN, ALLOTTED),
+    "shared_out": (OUT, ALLOTTED),
     "battery_level": (LEVEL, 0),
 }
 

@@ -10,9 +10,23 @@ from pydantic import TypeAdapter, ValidationError
 
 from settlement.model.base import END_S, MAX_ID_LENGTH, MAX_METERS, Id
 from settlement.model.clock import HOUR_S
-from settlement.model.inputs import BEHIND_METER, ESTIMATED, HAS_IN, IN, LEVEL, OUT, SUBSTITUTE
+from settlement.model.inputs import (
+    BEHIND_METER,
+    ESTIMATED,
+    FRACTION_OF_IN,
+    FRACTION_WIDTH,
+    FRACTIONS,
+    HAS_IN,
+    IN,
+    LEVEL,
+    OUT,
+    SUBSTITUTE,
+    allotment_of,
+    is_allotment,
+)
 from settlement.numerics.arrays import Ints
 from streams.inputs.series.rivals import Conflicts, Overruled, is_firm, winners_last
+from streams.inputs.series.spans import ALLOTTED, Spans
 from streams.system.files import unwritable
 
 ROW = np.dtype(
@@ -24,13 +38,14 @@ ROW = np.dtype(
         ("line", np.int64),
         ("meter", np.int32),
         ("source", np.int16),
-        ("flags", np.uint8),
+        ("flags", np.int32),
     ],
     align=True,
 )
 Rows = NDArray[np.void]
 BLOCK_ROWS = 150_000
 MAX_FILES = 30_000
+_MOST_NAMES = 2 * MAX_METERS  # with their allotments
 _IN_MEMORY_BYTES = 64 * 2**20
 _ID = TypeAdapter(Id)
 
@@ -52,6 +67,15 @@ class MeterNames:
             raise ValueError(f"a delivery names at most {MAX_METERS:,} meters")
         return self.numbers.setdefault(name, len(self.numbers))
 
+    def apart(self, spans: Spans) -> Spans:
+        """Give what an operator has allotted a meter of its own, as intake takes it."""
+        if (allotted := spans["flags"] & ALLOTTED > 0).any():
+            names, (meters, place) = list(self.numbers), np.unique_inverse(spans["meter"][allotted])
+            own = [allotment_of(names[meter]) for meter in meters.tolist()]
+            numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in own]
+            spans["meter"][allotted] = np.array(numbers)[place]
+        return spans
+
 
 class Spool:
     """An external merge sort: runs sorted by hour go to a temporary file, and come back by hour."""
@@ -62,7 +86,7 @@ class Spool:
         self.first_s = END_S
         self.conflicts = Conflicts()  # those that are resolved before intake sees them
         self._file = file
-        self._first_with = np.full((2, MAX_METERS), END_S)  # a value of IN, and of OUT
+        self._first_with = np.full((2, _MOST_NAMES), END_S)  # a value of IN, and of OUT
         self._runs: list[tuple[Ints, Ints]] = []  # its hours, and the row at which each begins
 
     @staticmethod
@@ -95,7 +119,8 @@ class Spool:
         """The meters of which one direction begins after the other, and when it does."""
         earlier, later = np.sort(self._first_with, axis=0)
         late = ((earlier < later) & (later < END_S)).tolist()
-        return [(name, int(later[n])) for name, n in self.names.numbers.items() if late[n]]
+        meters = self.names.numbers.items()
+        return [(name, int(later[n])) for name, n in meters if late[n] and not is_allotment(name)]
 
     def blocks(self, *, merged: bool = True) -> Iterator[Rows]:
         """By start, meter and file. Meters are numbered as in `meters`. Repeats may become one."""
@@ -119,7 +144,7 @@ class Spool:
         return np.frombuffer(data, ROW)
 
     def _in_order(self, rows: Rows, merged: bool) -> Rows:
-        key = rows["start_s"] * MAX_METERS + rows["meter"]
+        key = rows["start_s"] * _MOST_NAMES + rows["meter"]
         if (np.diff(key) > 0).all():
             return rows
         order = np.lexsort((rows["source"], rows["issued_s"], key))
@@ -141,7 +166,8 @@ class Spool:
             wins = np.append(np.diff(reading[has]) > 0, True)
             winners, at = rows.take(has[wins]), reading[has[wins]]
             merged["values"][at, channel] = winners["values"][:, channel]
-            merged["flags"][at] |= winners["flags"] & (HAS_IN << channel | ESTIMATED | SUBSTITUTE)
+            own = HAS_IN << channel | FRACTION_OF_IN << FRACTION_WIDTH * channel & FRACTIONS
+            merged["flags"][at] |= winners["flags"] & (own | ESTIMATED | SUBSTITUTE)
             merged["updated_s"][at] = np.maximum(merged["updated_s"][at], winners["updated_s"])
             firm[at] &= is_firm(winners)
             used, wh = has[wins][np.cumsum(wins) - wins], rows["values"][:, channel]
@@ -149,5 +175,5 @@ class Spool:
                 used, dropped = used[differs], has[differs]
                 lost = Overruled(rows[used], rows[dropped], 1.0 * wh[used], 1.0 * wh[dropped])
                 self.conflicts.add(lost, self.meters)
-        merged["flags"][~firm] &= ~np.uint8(SUBSTITUTE)
+        merged["flags"][~firm] &= ~SUBSTITUTE
         return merged

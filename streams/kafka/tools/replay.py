@@ -94,7 +94,7 @@ def in_large_blocks(events: Iterable[Input]) -> Iterator[Input]:
         if isinstance(event, Readings) and event.delivery:
             held.append(event)
             rows = sum(map(len, held))
-            files = np.count_nonzero(np.bincount(np.concatenate([b.source for b in held])))
+            files = int(np.count_nonzero(np.bincount(np.concatenate([b.source for b in held]))))
             if rows >= min(files * _ROWS_PER_MESSAGE, _MOST_ROWS_HELD):
                 yield from _as_one(held)
         else:

@@ -199,7 +199,7 @@ class TableReader:
         if profile.meters_are_sensors and (sensor := self._layout["meter"]):
             spans["part"] = chunk.parsed(sensor, lambda text: zlib.crc32(text.encode()) >> 3 | 1)
         if quality := self._layout["quality"]:
-            spans["flags"] |= chunk.parsed(quality, self._quality).astype(np.uint8)
+            spans["flags"] |= chunk.parsed(quality, self._quality).astype(np.uint16)
         return spans
 
     def _quality(self, text: str) -> int:
@@ -225,7 +225,7 @@ class TableReader:
             chunk.refuse((before < after) & (values > 0), column, "the clocks skip it on that day")
             spans, twice = blank.copy(), before > after
             spans["wh"][:, place] = values * np.where(is_power, length / HOUR_S, 1 / (1 + twice))
-            spans["flags"] |= twice * np.uint8(ESTIMATED)
+            spans["flags"] |= twice * np.uint16(ESTIMATED)
             for offset, rows in ((before, before >= after), (after, twice)):
                 spans["start_s"], spans["end_s"] = (
                     walls.wall_s - offset,
@@ -242,7 +242,7 @@ class TableReader:
             [
                 readings["meter"],
                 readings["part"],
-                readings["flags"] & ~np.uint8(ESTIMATED | SUBSTITUTE),
+                readings["flags"] & ~np.uint16(ESTIMATED | SUBSTITUTE),
             ]
         )
         for rows in grouped(readings, np.unique(keys, axis=1, return_inverse=True)[1]):
@@ -260,7 +260,7 @@ class TableReader:
             np.nan,
         )
         spans["wh"][:, place] = energy_spans.wh
-        spans["flags"] |= energy_spans.estimated * np.uint8(ESTIMATED)
+        spans["flags"] |= energy_spans.estimated * np.uint16(ESTIMATED)
         meter = list(self._names.numbers)[readings["meter"][0]]
         self._file.notes += [f"{meter}: {note}" for note in notes]
         return spans
