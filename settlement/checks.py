@@ -1,6 +1,7 @@
 """Faults of a configuration that show only when its parts are read together."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 
 import numpy as np
 from pydantic import ValidationError
@@ -9,10 +10,10 @@ from settlement.dispatch.controllers import CONTROLLERS
 from settlement.formation.methods import METHODS, refusal
 from settlement.formation.problem import Shape
 from settlement.model.base import MAX_METERS, ConfigError, Key
-from settlement.model.clock import HOUR_S
+from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
 from settlement.model.faults import first_fault, unknown_name
-from settlement.model.tariff import RetailTariff, minute_of_day
+from settlement.model.tariff import RetailTariff, Times, minute_of_day
 from settlement.model.terms import Schedule, Terms
 from settlement.plants.checks import check_alliance
 from settlement.sharing import rules
@@ -83,10 +84,15 @@ def _check_names(config: Community) -> None:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
     for key, tariff in _tariffs(config):
         for number, band in enumerate(tariff.bands):
-            for name, time in (("from", band.start), ("to", band.end)):
-                if minute_of_day(time) % config.interval_minutes:
-                    cause = f"{time} falls within an interval of {config.interval_minutes} minutes"
-                    raise ConfigError((*key, "bands", number, name), cause)
+            _check_times(band, (*key, "bands", number), config.clock)
+
+
+def _check_times(band: Times, key: Key, clock: Clock) -> None:
+    own = replace(clock, timezone=band.timezone or clock.timezone)
+    for name, time in (("from", band.start), ("to", band.end)):
+        if (60 * minute_of_day(time) + own.phase_s - clock.phase_s) % clock.interval_s:
+            cause = f"{time} falls within an interval of {clock.interval_minutes} minutes"
+            raise ConfigError((*key, name), cause)
 
 
 def _check_references(config: Community) -> None:

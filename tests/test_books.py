@@ -155,7 +155,7 @@ def test_correction_undone():
     )
     last = run("fix.csv", file("july.csv", hours("a b", "2026-07-01", 24)), "june.csv")
     assert last.err == "note: already in the ledger: june.csv, fix.csv.\n"
-    assert owed("2026-06") == {"a": "7.20", "b": "7.20"}
+    assert owed() == {"a": "14.40", "b": "14.40"}  # June was final, so July has its correction
     before = folder()
     run(Path("june.csv").rename("renamed.csv"))
     assert folder() == before
@@ -305,3 +305,12 @@ def test_a_dry_run_shows_an_adjustment_and_writes_nothing():
     assert table <= set(rows_of(tried.out))
     assert table <= set(rows_of(run("fix.csv").out))
     assert owed() == {"a": "154.20"}
+
+
+@pytest.mark.parametrize("day", ["2026-01-15", "2026-07-15"])
+def test_band_fixed_in_utc(day):
+    band = 'bands = [{ from = "00:30", to = "07:30", timezone = "UTC", import_price = 0.1 }]\n'
+    configure("a", terms=TERMS.replace("UTC", "Europe/London").replace("= 60", "= 30") + band)
+    outside = hours("a", f"{day}T00:00", 1, "100,0"), hours("a", f"{day}T07:30", 1, "100,0")
+    run(file("r.csv", hours("a", f"{day}T00:30", 14, "1,0", 30), *outside))
+    assert owed() == {"a": "61.40"}

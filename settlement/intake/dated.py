@@ -63,6 +63,8 @@ def _take_over(named: _Table, source: _Table, target: _Table, *, whole: bool = T
             _take_over(value, source[key], target[key], whole=key != "members")
         elif whole and key in source:
             target[key] = source[key]
+        elif whole:  # a key that is at its default may be left out
+            target.pop(key, None)
 
 
 @lru_cache(maxsize=8)

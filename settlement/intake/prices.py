@@ -3,20 +3,29 @@
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import lru_cache
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
 
 from settlement.intake.state import Context
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
-from settlement.model.clock import DAY_S, HOUR_S, LocalHours, utc_text
+from settlement.model.clock import (
+    DAY_S,
+    HOUR_S,
+    Clock,
+    month_number_of,
+    offset_s,
+    utc_text,
+    weekday_of,
+)
 from settlement.model.codec import pack, unpack
 from settlement.model.handoffs import Priced
 from settlement.model.inputs import Prices
 from settlement.model.outputs import Rejected
 from settlement.model.records import RejectionCode
 from settlement.model.store import Store
-from settlement.model.tariff import WEEKDAYS, Band, SeriesPrice, minute_of_day
+from settlement.model.tariff import WEEKDAYS, Band, SeriesPrice, Times, minute_of_day
 from settlement.model.terms import FOREVER, MICROS, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import nearest
@@ -39,7 +48,6 @@ class Quote:
 def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
     """As [IMPORT | EXPORT, hour, interval, tariff], and each one's series. NaN for no price."""
     clock = terms.clock
-    local = clock.local_hours(hours)
     shape = (len(hours), clock.intervals_per_hour)
     table = np.zeros((2, *shape, len(terms.tariffs)))
     source = np.full(table.shape, "", object)
@@ -47,7 +55,7 @@ def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArra
     for number, tariff in enumerate(terms.tariffs):
         always = Band(import_price=tariff.import_price, export_price=tariff.export_price)
         for band in (always, *tariff.bands):
-            covered = _covers(band, local, shape[1])
+            covered = _covers(band, hours, clock)
             for side, price in enumerate((band.import_price, band.export_price)):
                 if isinstance(price, SeriesPrice):
                     series = _series(price.series, first_s, shape, store)[covered]
@@ -99,17 +107,29 @@ def _priced(terms: Terms, table: Ints) -> Priced:
     return Priced(import_price=table[0].copy(), export_price=table[1].copy(), stored_price=stored)
 
 
-def _covers(band: Band, local: LocalHours, intervals: int) -> Bools:
-    minute = local.hour[:, None] * 60 + np.arange(intervals) * (60 // intervals)
-    start, end = minute_of_day(band.start), minute_of_day(band.end)
-    covered = (
+def _covers(band: Times, hours: Ints, clock: Clock) -> Bools:
+    """As [hour, interval]."""
+    if band.model_fields_set.isdisjoint(Times.model_fields):
+        return np.ones((len(hours), clock.intervals_per_hour), np.bool_)
+    local_s = _local_s(band.timezone or clock.timezone, int(hours[0]), len(hours), clock)
+    minute, start, end = local_s % DAY_S // 60, minute_of_day(band.start), minute_of_day(band.end)
+    covered: Bools = (
         (start <= minute) & (minute < end) if start < end else (start <= minute) | (minute < end)
     )
     if band.days:
-        covered &= np.isin(local.weekday, [WEEKDAYS.index(day) for day in band.days])[:, None]
+        covered &= np.isin(weekday_of(local_s), [WEEKDAYS.index(day) for day in band.days])
     if band.months:
-        covered &= np.isin(local.month, band.months)[:, None]
+        covered &= np.isin(month_number_of(local_s), band.months)
     return covered
+
+
+@lru_cache(maxsize=8)
+def _local_s(timezone: str, first_hour: int, hours: int, clock: Clock) -> Ints:
+    """What that clock shows as each interval begins."""
+    zone, starts = ZoneInfo(timezone), np.arange(first_hour, first_hour + hours) * HOUR_S
+    starts += clock.phase_s
+    shown = starts + np.array([offset_s(zone, start) for start in starts.tolist()], np.int64)
+    return shown[:, None] + np.arange(0, HOUR_S, clock.interval_s)
 
 
 def _series(name: str, start_s: int, shape: tuple[int, int], store: Store) -> Floats:

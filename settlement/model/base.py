@@ -27,6 +27,11 @@ class Model(BaseModel):
     )
 
 
+def added(default: Any, **options: Any) -> Any:
+    """A key that format 1 lacks. Left at its default, it changes no configuration's digest."""
+    return Field(default, exclude_if=lambda value: value == default, **options)
+
+
 class ConfigError(ValueError):
     """A fault in a configuration that shows only when its parts are read together."""
 

@@ -6,10 +6,13 @@ change neither skips nor repeats one. A month goes by its name, such as `2026-03
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
+from difflib import get_close_matches
 from functools import cached_property
-from zoneinfo import ZoneInfo
+from typing import Annotated
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
+from pydantic import AfterValidator
 
 from settlement.numerics.arrays import Ints
 
@@ -31,6 +34,32 @@ def offset_s(zone: ZoneInfo, seconds: int) -> int:
     offset = datetime.fromtimestamp(seconds, zone).utcoffset()
     assert offset is not None
     return int(offset.total_seconds())
+
+
+def weekday_of(local_s: Ints) -> Ints:
+    return (local_s // DAY_S + _THURSDAY) % 7
+
+
+def month_number_of(local_s: Ints) -> Ints:
+    return local_s.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64) % 12 + 1
+
+
+def _known_zone(name: str) -> str:
+    try:
+        zone = ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        close = get_close_matches(name[:100], sorted(available_timezones()), n=1)
+        hint = f'did you mean "{close[0]}"?' if close else 'write one such as "Europe/Vienna"'
+        raise ValueError(f"not a time zone; {hint}") from None
+    if name == "localtime":
+        raise ValueError('differs between machines; write a zone such as "Europe/Vienna"')
+    winter, summer = (int(datetime(2025, m, 1, tzinfo=UTC).timestamp()) for m in (1, 7))
+    if (offset_s(zone, winter) - offset_s(zone, summer)) % HOUR_S:
+        raise ValueError("its clock changes by part of an hour; use a fixed-offset zone")
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
 @dataclass(frozen=True)
@@ -109,9 +138,4 @@ class Clock:
     def local_hours(self, hours: Ints) -> LocalHours:
         starts = hours * HOUR_S + self.phase_s
         local = starts + np.array([offset_s(self.zone, s) for s in starts.tolist()], np.int64)
-        months = local.astype("datetime64[s]").astype("datetime64[M]").astype(np.int64)
-        return LocalHours(
-            hour=local % DAY_S // HOUR_S,
-            weekday=(local // DAY_S + _THURSDAY) % 7,
-            month=months % 12 + 1,
-        )
+        return LocalHours(local % DAY_S // HOUR_S, weekday_of(local), month_number_of(local))

@@ -1,15 +1,13 @@
 """`community.toml`: a community's terms, with the dates from which they change."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime
-from difflib import get_close_matches
+from datetime import datetime
 from typing import Any, Literal, Self
-from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
 from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, composed
-from settlement.model.clock import HOUR_S, Clock, offset_s
+from settlement.model.clock import Clock, Zone
 from settlement.model.members import Member
 from settlement.model.plants import VppSettings
 from settlement.model.settings import (
@@ -49,7 +47,7 @@ class Community(Model):
     """An energy community's terms: `community.toml`, or the `config` of a configure message."""
 
     id: Id = Field(description="Names the community in every message and record.")
-    timezone: str = Field(description="The IANA zone of its clock, such as `Europe/Vienna`.")
+    timezone: Zone = Field(description="The IANA zone of its clock, such as `Europe/Vienna`.")
     currency: str = Field(pattern="^[A-Z]{3}$", description="An ISO 4217 code, such as `EUR`.")
     interval_minutes: Literal[5, 10, 15, 30, 60] = Field(description="The length of a reading.")
     tariff: Tariff = Field(description="Grid prices for every member who names no other tariff.")
@@ -68,22 +66,6 @@ class Community(Model):
         min_length=1, max_length=MAX_MEMBERS, description="Past, present and future members."
     )
     changes: list[Change] = Field([], max_length=500, description="Terms that change on a date.")
-
-    @field_validator("timezone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            zone = ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            close = get_close_matches(name[:100], sorted(available_timezones()), n=1)
-            hint = f'did you mean "{close[0]}"?' if close else 'write one such as "Europe/Vienna"'
-            raise ValueError(f"not a time zone; {hint}") from None
-        if name == "localtime":
-            raise ValueError('differs between machines; write a zone such as "Europe/Vienna"')
-        winter, summer = (int(datetime(2025, m, 1, tzinfo=UTC).timestamp()) for m in (1, 7))
-        if (offset_s(zone, winter) - offset_s(zone, summer)) % HOUR_S:
-            raise ValueError("its clock changes by part of an hour; use a fixed-offset zone")
-        return name
 
     @property
     def clock(self) -> Clock:

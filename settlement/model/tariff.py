@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
-from settlement.model.base import MAX_PRICE_PER_KWH, Count, Id, Model, Number, PerKwh
+from settlement.model.base import MAX_PRICE_PER_KWH, Count, Id, Model, Number, PerKwh, added
+from settlement.model.clock import Zone
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -47,8 +48,8 @@ def minute_of_day(time_of_day: str) -> int:
     return int(time_of_day[:2]) * 60 + int(time_of_day[3:])
 
 
-class Band(Model):
-    """Prices for part of the day, week or year, on the local clock. A later band wins."""
+class Times(Model):
+    """Part of the day, week or year."""
 
     start: TimeOfDay = Field("00:00", alias="from", description="The first minute that it covers.")
     end: TimeOfDay = Field(
@@ -58,6 +59,20 @@ class Band(Model):
     months: list[Annotated[Count, Field(ge=1, le=12)]] | None = Field(
         None, min_length=1, description="January is 1. By default, every month."
     )
+    timezone: Zone | None = added(
+        None, description="The clock of its times, such as `UTC`. By default the community's."
+    )
+
+    @model_validator(mode="after")
+    def _has_length(self) -> Self:
+        if self.start == self.end or (self.start, self.end) == ("24:00", "00:00"):
+            raise ValueError("`from` equals `to`; leave both out for the whole day")
+        return self
+
+
+class Band(Times):
+    """Prices for part of the day, week or year. A later band wins."""
+
     import_price: Price | None = Field(None, description="Overrides the tariff's, per kWh.")
     export_price: Price | None = Field(None, description="Overrides the tariff's, per kWh.")
 
@@ -65,8 +80,6 @@ class Band(Model):
     def _has_effect(self) -> Self:
         if self.import_price is None and self.export_price is None:
             raise ValueError("a band needs an import_price, an export_price or both")
-        if self.start == self.end or (self.start, self.end) == ("24:00", "00:00"):
-            raise ValueError("`from` equals `to`; leave both out for the whole day")
         return self
 
 

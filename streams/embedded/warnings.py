@@ -78,8 +78,8 @@ def _conflict(conflict: Conflict, clock: Clock) -> str:
     values = "1 value, at" if count == 1 else f"{count:,} values, the first at"
     return (
         f"{what}meter {meter_named(conflict.meter)!r}: {files} on {values} "
-        f"{_local(conflict.start_s, clock)}: {conflict.used_wh / 1000:,.3f} kWh from {used} counts, "
-        f"not {conflict.dropped_wh / 1000:,.3f} kWh."
+        f"{_local(conflict.start_s, clock)}: {conflict.used_wh / 1000:,.3f} kWh from {used} "
+        f"counts, not {conflict.dropped_wh / 1000:,.3f} kWh."
     )
 
 
