@@ -94,7 +94,7 @@ def test_fix_past_terms():
     restated = run("r.csv", "--restate")
     assert owed() == {"a": "14.40", "b": "1.44", "c": "2.88"}
     assert "This run restated the past: a restatement was asked for" in restated.out
-    assert "a 2026-06 144.00 14.40 -129.60 no" in rows_of(restated.out)
+    assert "a 2026-06 144.00 14.40 -129.60 yes: the month is final" in rows_of(restated.out)
     assert "warning" not in restated.err
     assert [row["difference"] for row in export("restatements")] == ["-129.60", "1.44", "2.88"]
 
@@ -203,7 +203,7 @@ def test_forgotten_file():
         assert named in run("july_a.csv", *arguments).err
     file("july_b.csv", hours("b", "2026-07-01", 744, "0.5,0"))
     assert run("july_b.csv", "--dry-run").err == run("july_b.csv").err == ""
-    assert owed("2026-07") == {"a": "223.20", "b": "111.60"}
+    assert owed() == {"a": "230.40", "b": "118.80"}
 
 
 @pytest.mark.parametrize("together", [True, False])
@@ -244,7 +244,7 @@ def test_a_known_file_completes_the_hour_that_a_new_one_touches_and_no_other():
 
     configure("a")
     run(quarters("1.csv", "2026-06-01T00:00", 6, "1"))
-    run(file("fix.csv", hours("a", "2026-06-01", 1, "10,0")))
+    run(file("fix.csv", hours("a", "2026-06-01", 1, "10"), columns="import_kwh"))
     assert "warning" not in run(quarters("2.csv", "2026-06-01T01:30", 6, "2"), "1.csv").err
     assert owed() == {"a": "7.20"}  # 10, then 1 + 1 + 2 + 2, then 8 kWh
     assert export("restatements")[-1]["reason"] == "new readings in 2.csv"

@@ -56,7 +56,11 @@ def warnings_of(
     if any(len(spans) > _MOST_SPANS_IN_A_LINE for spans in by_member) and folder:
         yield f"not every estimated span is named.{listing('billing')}"
     if record := outcome.unbilled:
-        spans = sorted(record.spans, key=lambda span: (bool(span.member), span.start - span.end))
+        spans = list(record.spans)
+        unpriced = [span for span in spans if span.cause == "missing_price"]
+        if outcome.missing_price and len(unpriced) == 1:  # the run's error names it
+            spans.remove(unpriced[0])
+        spans.sort(key=lambda span: (bool(span.member), span.start - span.end))
         lines = [_unbilled(span, clock) for span in spans]
         yield from bounded(lines, "spans that are not billed", "unbilled", record.more)
 

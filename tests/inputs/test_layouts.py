@@ -23,7 +23,7 @@ def read(*contents, minutes=15, **hints):
     config = Path(write("c.toml", CONFIG.replace("= 60", f"= {minutes}")))
     given = FileHints(tuple((name, None, value) for name, value in hints.items()))
     with open_delivery(config, paths, [], [], given) as delivery:
-        items = [i for e in delivery.events() if hasattr(e, "meters") for i in e.items()]
+        items = [i for e in delivery.live_events() if hasattr(e, "meters") for i in e.items()]
     return {(item.pop("meter"), item.pop("start")): item for item in items}
 
 

@@ -28,7 +28,9 @@ def read(content, *, as_forecasts=False):
     config, given = Path(write("c.toml", CONFIG)), [Path(write("given.csv", content))]
     files = ([Path(write("r.csv", READINGS))], given) if as_forecasts else (given, [])
     with open_delivery(config, *files, []) as delivery:
-        blocks = [e for e in delivery.events() if "given.csv" in str(getattr(e, "sources", ""))]
+        blocks = [
+            e for e in delivery.live_events() if "given.csv" in str(getattr(e, "sources", ""))
+        ]
     return [item for block in blocks for item in block.items()]
 
 
@@ -209,7 +211,8 @@ def test_a_rejected_row_keeps_its_line_and_the_rest_is_billed(any_block_size):
     assert "warning: 1 rejected as implausible. readings.csv:5: meter 'b'" in result.err
     rejected = {(record["code"], record["source"]) for record in export("rejected")}
     assert rejected == {("implausible", "readings.csv:5"), ("unknown_meter", "readings.csv:6")}
-    assert [bill["quality"] for bill in export("billing")] == ["actual", "estimated"]
+    assert [bill["quality"] for bill in export("billing")] == ["actual"]
+    assert "member 'b' is not billed from 2026-03-02 11:00" in result.err  # nothing is invented
 
 
 def test_stray_quotes_do_not_swallow_rows(any_block_size):
@@ -225,7 +228,7 @@ def test_one_decimal_comma_among_points_is_refused():
 
 def test_of_two_values_for_an_interval_the_last_counts_with_a_warning():
     result = run(f"{READINGS}a,{TEN},4,0\n")
-    assert "warning: 1 row overruled" in result.err
+    assert "'a': readings.csv disagrees with what it said before on 1 value" in result.err
     assert export("billing")[0]["consumed_wh"] == "4000"
 
 

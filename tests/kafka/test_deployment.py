@@ -164,8 +164,8 @@ def test_ledgers_that_are_not_the_sinks_are_refused(stack):
     assert "has read past the end" in stack.sink_once(later).stderr
     stack.postgres.run("later", "UPDATE wattpool.positions SET topic = 'other' || topic")
     assert "a --prefix needs its own" in stack.sink_once(later).stderr
-    stack.postgres.run("later", "UPDATE wattpool.format SET version = 2")
-    assert "it has format 2" in wattpool("export", later, "billing").refusal
+    stack.postgres.run("later", "UPDATE wattpool.format SET version = 99")
+    assert "it has format 99" in wattpool("export", later, "billing").refusal
 
 
 def test_a_sink_into_sqlite_keeps_junk_aside_and_stops_at_a_newer_record(stack, tmp_path):

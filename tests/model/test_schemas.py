@@ -89,7 +89,11 @@ def test_asyncapi_leads_from_every_topic_to_its_schemas():
 def test_the_records_of_a_run_keep_to_their_schemas():
     stream, topics = Stream(tomllib.loads(RICH_CONFIG)), set()
     checkers = {topic: validator(file_name(model)) for topic, model in OUTPUT_TOPICS.items()}
-    for sent_to, value in (message for event in delivered() for message in messages_for(event)):
+    events = delivered()
+    late = Path(write("late.csv", "meter,start,import_kwh\na,2026-03-02T08:00Z,1\n"))
+    with open_delivery(Path("c.toml"), [late], [], []) as backfill:
+        events += backfill.events()
+    for sent_to, value in (message for event in events for message in messages_for(event)):
         for topic, record in stream.send(sent_to, json.loads(value)):
             checkers[topic].validate(record)
             assert set(record) == set(checkers[topic].schema["required"])

@@ -4,6 +4,7 @@ import gzip
 import json
 from base64 import b64decode
 from contextlib import closing
+from operator import itemgetter
 from pathlib import Path
 
 import pytest
@@ -27,10 +28,10 @@ def unpacked(folder, name):
 
 
 def assert_has(found, stored):
-    """Later releases may add fields. A rejection's source has the path that it was run from."""
+    """Later releases may add fields. A source and a reason have the path that was run from."""
     assert len(found) == len(stored)
     for now, then in zip(found, stored, strict=True):
-        kept = then.keys() - ({"id", "source", "reason"} if "code" in then else set())
+        kept = then.keys() - {"reason"} - ({"id", "source"} if "code" in then else set())
         assert {key: now[key] for key in kept} == {key: then[key] for key in kept}
 
 
@@ -94,4 +95,5 @@ def test_topics_between_the_stages(folder):
         with closing(Partition()) as partition:
             partition._hand_on(stage, [(None, b64decode(v), []) for v in stored["handoffs"][stage]])
             partition.finish()
-        assert_has(partition.records[topic], stored["records_before"][topic])
+        both = partition.records[topic], stored["records_before"][topic]
+        assert_has(*(sorted(records, key=itemgetter("community")) for records in both))

@@ -34,7 +34,7 @@ def test_inputs_wait_in_order_behind_a_delivery_and_outlive_a_kill_at_every_turn
         consume(partition, embedded.deliver(*delivery))
     partition.consume("readings", {"community": "elm", "readings": []})
     partition.consume("control", {"community": "elm", "type": "receipt", "files": ["f"]})
-    assert not partition.records and partition.checkpoints["intake"].parked == 9
+    assert not partition.records and partition.checkpoints["intake"].parked == 10
     while partition.turn():
         partition.restart()
     for topic in OUTPUT_TOPICS:
