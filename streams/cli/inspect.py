@@ -87,8 +87,8 @@ def init(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Draft a community.toml from meter files. It runs as it is; put in your prices."""
+    from streams.inputs.doubts import refuse_doubts
     from streams.inputs.draft import drafted_config
-    from streams.inputs.formats.readers import refuse_doubts
     from streams.inputs.inspection import inspect_files
     from streams.system.files import replace_file
 

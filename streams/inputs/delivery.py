@@ -16,13 +16,14 @@ from settlement.model.config import Community
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
 from streams.errors import InputError
 from streams.inputs.config_file import IN_MEMORY, read_config
-from streams.inputs.formats.readers import read_meter_file, refuse_doubts
+from streams.inputs.doubts import Doubts, refuse_doubts
+from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import Expected
-from streams.inputs.hints import FileHints
+from streams.inputs.hints import FileHints, Hints
 from streams.inputs.known import Given, Sorted
 from streams.inputs.price_file import read_prices
 from streams.inputs.series.regridding import Regridder
-from streams.inputs.series.spans import Spans
+from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
 from streams.inputs.tables.sources import File, only_source_in, printable, sources_in
 
@@ -119,8 +120,9 @@ def open_delivery(
     new = [(file.digest, file.source.name) for kind in kinds for file in kind.new]
     old = [file.source.name for kind in kinds for file in kind.known]
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
-        read = _read(kinds[0], _Files(Spool(for_readings)), config, forecasts=False)
-        foreseen = _read(kinds[1], _Files(Spool(for_forecasts)), config, forecasts=True)
+        for_all = hints.of(Path())
+        read = _read(kinds[0], _Files(Spool(for_readings)), config, for_all, forecasts=False)
+        foreseen = _read(kinds[1], _Files(Spool(for_forecasts)), config, for_all, forecasts=True)
         notes = [*read.notes, *_late_channels(read.spool), *foreseen.notes]
         series = [s for f in kinds[2].new for s in read_prices(f.source, config, f.hints, notes)]
         yield Delivery(config_path, config, read, foreseen, series, notes, new, old)
@@ -136,26 +138,31 @@ def _given(paths: Sequence[File], hints: FileHints, purpose: str) -> list[Given]
     return given
 
 
-def _read(files: Sorted, into: _Files, config: Community, *, forecasts: bool) -> _Files:
+def _read(
+    files: Sorted, into: _Files, config: Community, for_all: Hints, *, forecasts: bool
+) -> _Files:
     power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
     expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)
     regridder, names = Regridder(into.spool, config.clock), into.spool.names
 
-    def read(given: Given, add: Callable[[Spans, str], None]) -> list[str]:
+    def read(given: Given, add: Callable[[Spans, str], None], doubts: Doubts) -> MeterFile:
         source = given.source
-        file = read_meter_file(source, names, given.hints, expected, forecasts=forecasts)
+        file = read_meter_file(source, names, given.hints, expected, doubts, forecasts=forecasts)
         for spans in file.spans:
             spans["source"] = len(into.sources)
             add(names.apart(spans), source.name)
         refuse_doubts(source, file)
         into.sources.append(source.name)
-        return [f"{source}: {note}" for note in file.notes]
+        return file
 
-    for given in files.new:
-        into.notes.extend(read(given, regridder.add))
+    new, known = (Doubts(names, for_all, has_limits=True) for _ in range(2))
+    read_files = [(given.source, read(given, regridder.add, new)) for given in files.new]
+    new.settle(other_files=bool(files.known) or forecasts)
+    new.refuse()
+    into.notes.extend(f"{source}: {note}" for source, file in read_files for note in file.notes)
     # They may have the rest of an interval, or another part of a channel.
     for given in files.known if regridder.meters else ():
-        read(given, regridder.add_known)
+        read(given, regridder.add_known, known)
     regridder.finish()
     meters = list(names.numbers)
     into.completed.update((meters[m], into.sources[file]) for m, file in regridder.completed)

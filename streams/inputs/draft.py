@@ -1,7 +1,6 @@
 """A commented `community.toml` that fits some meter files."""
 
 import json
-import math
 from collections import Counter
 
 from settlement.model.base import MAX_MEMBERS
@@ -59,7 +58,10 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
     if (days := _longest_silence_s(summaries) // DAY_S + 2) > IntakeSettings().max_ahead_days:
         text += f"\n[intake]\nmax_ahead_days = {days}  # the readings have so long a break\n"
     whole = min(s.first_s for s in summaries), max(s.end_s for s in summaries)
-    members = (_member(*meter, whole, Clock(zone, minutes)) for meter in found.meters.items())
+    members = (
+        _member(meter, channels, whole, Clock(zone, minutes), found.max_power_kw.get(meter))
+        for meter, channels in found.meters.items()
+    )
     return text + "".join(members)
 
 
@@ -76,7 +78,13 @@ def _longest_silence_s(summaries: list[Summary]) -> int:
     return longest
 
 
-def _member(meter: str, channels: dict[str, Summary], whole: tuple[int, int], clock: Clock) -> str:
+def _member(
+    meter: str,
+    channels: dict[str, Summary],
+    whole: tuple[int, int],
+    clock: Clock,
+    max_power_kw: int | None,
+) -> str:
     totals = ", ".join(f"{name} {summary.total_kwh:,.0f} kWh" for name, summary in channels.items())
     lines = [f"\n[[members]]  # {totals}", f"id = {json.dumps(meter, ensure_ascii=False)}"]
     first_s = min(summary.first_s for summary in channels.values())
@@ -88,9 +96,9 @@ def _member(meter: str, channels: dict[str, Summary], whole: tuple[int, int], cl
         left = utc_text(clock.hour_start(clock.hour_at(end_s - 1) + 1))
         lines.append(f"left = {left}  # its readings end here; take this out if more will come")
     peak_kw = max(summary.peak_kw for summary in channels.values())
-    if IntakeSettings().max_power_kw < peak_kw <= 500_000:
+    if max_power_kw:
         lines.append(
-            f"max_power_kw = {2 * math.ceil(peak_kw)}  # check its peak of {peak_kw:,.0f} kW"
+            f"max_power_kw = {max_power_kw}  # as --max-power says; its peak is {peak_kw:,.0f} kW"
         )
     lines.append("# battery = { capacity_kwh = 6.4, power_kw = 5.0 }  # to simulate one")
     return "\n".join(lines) + "\n"

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,25 @@ class Hints:
     encoding: str | None = None
     interval: int | None = None  # minutes
     stamps: str | None = None  # whether a lone time is its interval's "start" or "end"
+    values: str | None = None  # "registers" or "intervals"
+    max_power: int | None = None  # kW
     profile: Path | None = None
+
+
+@dataclass(frozen=True)
+class WatchedHints(Hints):
+    """They remember which of them a reader asked for, so that none is ignored in silence."""
+
+    asked: set[str] = field(default_factory=set, compare=False)
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in OPTIONS:
+            self.asked.add(name)
+        return super().__getattribute__(name)
+
+    def stated(self, name: str) -> Any:
+        """Without counting as asked for."""
+        return vars(self)[name]
 
 
 @dataclass(frozen=True)
@@ -86,15 +104,23 @@ def _minutes(text: str) -> int:
     return int(text)
 
 
+def _kilowatts(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and 1 <= int(text[:9]) <= 1_000_000):
+        raise ValueError("write a whole number of kW from 1 to 1000000")
+    return int(text)
+
+
 OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "meter": (str, "The meter's id, for a file that names none."),
     "channel": (
-        _one_of("import", "export", "load", "generation", "net"),
-        "import, export, load, generation or net.",
+        _one_of("import", "export", "load", "generation", "net", "shared_in", "shared_out"),
+        "import, export, load, generation, net, shared_in or shared_out.",
     ),
     "unit": (_one_of("wh", "kwh", "mwh", "w", "kw", "mw"), "kWh, Wh, MWh, kW, W or MW."),
     "timezone": (known_zone, "The clock of times without an offset."),
     "stamps": (_one_of("start", "end"), "Whether a lone time is the start or the end."),
+    "values": (_one_of("registers", "intervals"), "registers, which count on, or intervals."),
+    "max_power": (_kilowatts, "For `init`: the kW of a connection above a megawatt."),
     "interval": (_minutes, "The minutes that a row lasts."),
     "date_order": (_one_of("dmy", "mdy"), "dmy or mdy."),
     "decimal": (_one_of(".", ","), "The decimal mark."),

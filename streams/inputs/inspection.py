@@ -9,6 +9,7 @@ import numpy as np
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED
 from streams.errors import InputError
+from streams.inputs.doubts import Doubts
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import Expected
 from streams.inputs.hints import FileHints
@@ -40,19 +41,26 @@ class Summary:
 class Inspection:
     files: list[tuple[Source, MeterFile]] = field(default_factory=list)
     meters: dict[str, dict[str, Summary]] = field(default_factory=dict)
+    max_power_kw: dict[str, int] = field(default_factory=dict)  # by meter, as options say
 
 
 def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
     hints.check_against(paths)
     found, names, collected = Inspection(), MeterNames(), Collected()
+    doubts = Doubts(names, hints.of(Path()), has_limits=False)
     for path in paths:
         for source in sources_in(path):
-            file = read_meter_file(
-                source, names, hints.of(path, source.name), Expected(), forecasts=None
-            )
+            own, meters = hints.of(path, source.name), set[int]()
+            expected = Expected(max_power_kw=own.max_power) if own.max_power else Expected()
+            file = read_meter_file(source, names, own, expected, doubts, forecasts=None)
             for spans in file.spans:
                 collected.add(spans, source.name)
+                meters.update(np.unique(spans["meter"]).tolist() if own.max_power else ())
+            if own.max_power:
+                named = (name for name, number in names.numbers.items() if number in meters)
+                found.max_power_kw |= dict.fromkeys(named, own.max_power)
             found.files.append((source, file))
+    doubts.settle()
     ids = list(names.numbers)
     for channel in collected.channels():
         if name := _NAMES.get((channel.place, channel.kind)):

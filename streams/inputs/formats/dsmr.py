@@ -11,6 +11,7 @@ from io import BytesIO
 import numpy as np
 
 from settlement.intake.registers import spans_between
+from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT
 from settlement.model.settings import IntakeSettings
 from streams.errors import InputError
@@ -32,7 +33,7 @@ _PADDING = b" \t\r\n\0"
 _Lines = dict[str, list[str]]  # the values, with their brackets, by OBIS code
 
 MAX_BYTES = 500 * 10**6
-_Reading = tuple[int, int, int, int]  # line, time, import and export
+_Reading = tuple[int, int, int, float]  # line, time, import and export
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Telegram:
     equipment_id: str | None
     at: datetime | None  # in UTC; there is no clock before DSMR 4
     import_wh: int
-    export_wh: int
+    export_wh: int | None  # some meters that cannot export have no register for it
 
 
 def parse_telegram(data: bytes) -> Telegram:
@@ -48,8 +49,12 @@ def parse_telegram(data: bytes) -> Telegram:
     lines: _Lines = {}
     for code, value in _LINE.findall(_checked_text(data.strip(_PADDING))):
         lines.setdefault(code, []).append(value.rstrip())
+    exports = any(code.startswith("1-0:2.8.") for code in lines)
     return Telegram(
-        _equipment_id(lines), _time(lines), _total_wh(lines, "1-0:1.8"), _total_wh(lines, "1-0:2.8")
+        _equipment_id(lines),
+        _time(lines),
+        _total_wh(lines, "1-0:1.8"),
+        _total_wh(lines, "1-0:2.8") if exports else None,
     )
 
 
@@ -139,9 +144,11 @@ def _time(lines: _Lines) -> datetime | None:
 def _total_wh(lines: _Lines, register: str) -> int:
     # One tariff alone would look like a register that fell.
     has_tariffs = f"{register}.1" in lines and f"{register}.2" in lines
-    if not has_tariffs and f"{register}.0" in lines:
-        return _wh(lines, f"{register}.0")
-    return _wh(lines, f"{register}.1") + _wh(lines, f"{register}.2")
+    if f"{register}.0" in lines and ((total := _wh(lines, f"{register}.0")) or not has_tariffs):
+        return total
+    return sum(
+        _wh(lines, f"{register}.{n}") for n in range(1, 10) if n <= 2 or f"{register}.{n}" in lines
+    )
 
 
 def _wh(lines: _Lines, code: str) -> int:
@@ -175,15 +182,22 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
                 raise ValueError(
                     "the telegram has no time; only `wattpool bridge` can take it, live"
                 )
-            meter = names.number(hints.meter or telegram.equipment_id or "")
+            if not (name := hints.meter or telegram.equipment_id):
+                raise ValueError("the telegram names no meter; add --meter ID")
+            meter = names.number(name)
         except ValueError as error:
             faults.append(f"{source}:{line}: {error}")
             continue
-        readings[meter].append(
-            (line, int(telegram.at.timestamp()), telegram.import_wh, telegram.export_wh)
-        )
+        export_wh = np.nan if telegram.export_wh is None else telegram.export_wh
+        readings[meter].append((line, int(telegram.at.timestamp()), telegram.import_wh, export_wh))
     if not readings:
         raise InputError(faults[0] if faults else f"{source}: there is no telegram in it")
+    for own in readings.values():
+        if len({reading[2:] for reading in own}) > 1 == len({reading[1] for reading in own}):
+            raise InputError(
+                f"{source}:{own[0][0]}: all {len(own):,} telegrams have one time, "
+                f"{utc_text(own[0][1])}: the meter's clock stands still"
+            )
     file = MeterFile("dsmr-p1", timezone="Europe/Amsterdam")
     file.notes += [
         f"{len(faults):,} telegrams were left out, such as {fault}" for fault in faults[:1]
@@ -191,7 +205,10 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     if all(len(own) == 1 for own in readings.values()):
         file.notes.append("one telegram gives only the registers' counts; usage takes two")
     file.spans = [
-        _usage(m, np.array(own), p, file) for m, own in readings.items() for p in (IN, OUT)
+        _usage(m, np.array(own), p, file)
+        for m, own in readings.items()
+        for p in (IN, OUT)
+        if not all(np.isnan(reading[2 + p]) for reading in own)
     ]
     return file
 
@@ -199,7 +216,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
 def _usage(meter: int, readings: np.ndarray, place: int, file: MeterFile) -> Spans:
     counts = readings[:, 2 + place].astype(np.float64)
     energy_spans, closing, notes = spans_between(
-        readings[:, 1], counts, IntakeSettings().max_power_kw
+        readings[:, 1].astype(np.int64), counts, IntakeSettings().max_power_kw
     )
     spans = new_spans(len(closing))
     spans["start_s"], spans["end_s"], spans["wh"][:, place] = energy_spans[:3]

@@ -206,7 +206,9 @@ def _final_lengths(source: Source) -> dict[tuple[str, str], dict[str, int]]:
             elif fields[0] == "300" and channel and len(fields) > 1:
                 lengths[channel.nmi, channel.suffix][sys.intern(fields[1][:9])] = channel.minutes
     if not any(suffix[0] in _SIDES for _, suffix in lengths):
-        raise InputError(f"{source}:1: it has no day of an import (E) or export (B) channel")
+        found = ", ".join(sorted({suffix for _, suffix in lengths})[:10])
+        only = f", only of {found}; ask for a file with E and B channels" if found else ""
+        raise InputError(f"{source}:1: it has no day of an import (E) or export (B) channel{only}")
     return lengths
 
 

@@ -2,12 +2,18 @@
 
 from collections.abc import Iterator
 
-from streams.errors import InputError
+from streams.inputs.doubts import Doubts, Evidence
 from streams.inputs.formats import dsmr, green_button, nem12
-from streams.inputs.formats.tabular.layout import Layout, by_profile, is_own_header, own_layout
+from streams.inputs.formats.tabular.layout import (
+    Layout,
+    as_registers,
+    by_profile,
+    is_own_header,
+    own_layout,
+)
 from streams.inputs.formats.tabular.profile import Profile, built_in_profiles, read_profile
 from streams.inputs.formats.tabular.reader import Expected, TableReader
-from streams.inputs.hints import Hints
+from streams.inputs.hints import Hints, WatchedHints
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
@@ -17,13 +23,20 @@ _NOT_TABLES = (nem12, green_button, dsmr)
 
 
 def read_meter_file(
-    source: Source, names: MeterNames, hints: Hints, expected: Expected, *, forecasts: bool | None
+    source: Source,
+    names: MeterNames,
+    hints: Hints,
+    expected: Expected,
+    doubts: Doubts,
+    *,
+    forecasts: bool | None,
 ) -> MeterFile:
     """`forecasts` says whether it must hold those or readings; None takes either."""
+    hints = WatchedHints(**vars(hints))
     for reader in () if forecasts or hints.profile else _NOT_TABLES:
         if reader.recognises(source):
             file: MeterFile = reader.read(source, names, hints)
-            return file
+            return doubts.watch(Evidence(source, file, hints))
     own = [read_profile(hints.profile)] if hints.profile else []
     profiles = [] if forecasts else own + built_in_profiles()
 
@@ -33,13 +46,20 @@ def read_meter_file(
     tables = tables_in(source, is_header, hints)
     layouts = [_layout(table, profiles, own, forecasts) for table in tables]
     file = MeterFile(layouts[0].profile.format)
+    seen = Evidence(source, file, hints)
+    if layouts[0].profile not in own:
+        hints.asked.discard("profile")
+    if layouts[0].profile not in built_in_profiles() and not layouts[0].has_registers:
+        seen.may_be_registers, seen.vague = True, layouts[0].is_vague
+        if hints.values == "registers":
+            layouts = list(map(as_registers, layouts))
 
     def spans() -> Iterator[Spans]:
         for table, layout in zip(tables, layouts, strict=True):
             yield from TableReader(table, layout, names, expected, file).spans()
 
     file.spans = spans()
-    return file
+    return doubts.watch(seen)
 
 
 def _layout(
@@ -59,8 +79,3 @@ def _layout(
     elif forecasts is False and layout["issued_at"]:
         raise table.header_fault("`issued_at` marks forecasts; pass the file with --forecasts")
     return layout
-
-
-def refuse_doubts(source: Source, file: MeterFile) -> None:
-    if file.doubts:
-        raise InputError(f"{source}: " + ". Also, ".join(file.doubts))

@@ -19,6 +19,8 @@ class Cells:
     blocks: Callable[[], Blocks]
     titles: list[str] = field(default_factory=list)  # the text above the header
     separator: str | None = None  # None where numbers are typed, and so have a decimal point
+    spare: set[int] = field(default_factory=set)
+    """The columns that a row may stop short of. Whoever reads the table adds them."""
 
 
 def header_among(rows: Iterable[list[str]], is_header: IsHeader) -> int | None:

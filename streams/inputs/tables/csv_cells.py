@@ -20,6 +20,7 @@ import pyarrow.csv
 from settlement.numerics.arrays import Ints
 from streams.errors import InputError
 from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, header_among
+from streams.inputs.tables.footers import is_footer, is_row_of_units
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import decoded, encoding_of
 
@@ -44,15 +45,16 @@ def csv_cells(source: Source, encoding: str | None, is_header: IsHeader) -> Cell
         lines = islice(iter(lambda: _line(source, file), ""), MAX_TITLE_ROWS)
         head = [decoded(line.encode(errors="surrogateescape")) for line in lines]
     header = _header(source, head, is_header)
+    spare = {place for place, name in enumerate(header.names) if not name.strip()}
 
     def blocks() -> Blocks:
         with _opened(source, encoding) as file:
             for _ in range(header.last_line):
                 file.readline()
-            yield from _Splitter(source, file, header).blocks()
+            yield from _Splitter(source, file, header, spare).blocks()
 
     titles = head[: header.line - 1]
-    return Cells(source.name, header.names, header.line, blocks, titles, header.separator)
+    return Cells(source.name, header.names, header.line, blocks, titles, header.separator, spare)
 
 
 @contextmanager
@@ -95,8 +97,9 @@ def _header(source: Source, head: list[str], is_header: IsHeader) -> Header:
 
 
 class _Splitter:
-    def __init__(self, source: Source, file: TextIO, header: Header) -> None:
+    def __init__(self, source: Source, file: TextIO, header: Header, spare: set[int]) -> None:
         self._path, self._file, self.header = source, file, header
+        self._spare, self._short_widths = spare, set[int]()
 
     def blocks(self) -> Blocks:
         first = self.header.last_line + 1
@@ -145,7 +148,7 @@ class _Splitter:
         source = chain(io.StringIO(text), iter(self._line, ""))
         for line, last, cells in self._rows(source, first, self.header.separator):
             if "".join(cells).strip(" \t\x1a") and not self._is_remark(cells):
-                self._check_row(cells, line, last)
+                self._check_row(cells, line, last, last >= first + count - 1 and text[-1] != "\n")
                 lines.append(line)
                 for column, cell in zip(columns, chain(cells, repeat("")), strict=False):
                     column.append(cell.encode(errors="surrogateescape") or None)
@@ -156,7 +159,7 @@ class _Splitter:
     def _is_remark(self, cells: list[str]) -> bool:
         return len(cells) == 1 < len(self.header.names) and cells[0].startswith(("#", "```"))
 
-    def _check_row(self, cells: list[str], line: int, last: int) -> None:
+    def _check_row(self, cells: list[str], line: int, last: int, unended: bool) -> None:
         width, separator = len(self.header.names), self.header.separator
         # Two stray quotes make one cell of all the rows between them.
         for cell in cells if last > line else ():
@@ -164,8 +167,14 @@ class _Splitter:
                 if inner.count(separator) >= width - 1 and _DATE.search(inner):
                     cause = f"a quote that opens here swallows the rows up to line {last}"
                     raise InputError(f"{self._path}:{line}: {cause}")
-        # Only unnamed columns may be missing, and only empty ones added.
-        if "".join([*self.header.names[len(cells) :], *cells[width:]]).strip():
+        if len(cells) == width or is_footer(cells) or is_row_of_units(cells):
+            return
+        # A download may have been cut within its last number, unless other rows are as short.
+        lacking = range(len(cells), width)
+        cut = unended and len(cells) not in self._short_widths
+        cut &= any(self.header.names[place].strip() for place in lacking)
+        self._short_widths.add(len(cells))
+        if cut or not self._spare.issuperset(lacking) or "".join(cells[width:]).strip():
             found = separator.join(cells)[:SHOWN_CHARACTERS]
             fields = f"{len(cells)} field{'s' * (len(cells) != 1)}"
             raise InputError(

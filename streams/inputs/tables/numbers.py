@@ -31,6 +31,12 @@ def could_be_thousands(cell: str, mark: str) -> bool:
     return bool(found and found[1] == mark)
 
 
+def is_number(cell: str) -> bool:
+    """With either mark; or it says that it has no value."""
+    plain = cell.replace("−", "-")
+    return cell.lower() in _ABSENT or any(form.fullmatch(plain) for form in _FORMS.values())
+
+
 def number(text: str, mark: str) -> float:
     """NaN for a cell that says it has no value. Raises `ValueError`."""
     if text.lower() in _ABSENT:

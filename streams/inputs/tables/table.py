@@ -1,9 +1,8 @@
 """A table as chunks of named text columns that know their line numbers."""
 
-import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,12 +16,12 @@ from streams.errors import InputError
 from streams.inputs.hints import Hints
 from streams.inputs.tables.cells import Cells, IsHeader
 from streams.inputs.tables.csv_cells import SHOWN_CHARACTERS, csv_cells
+from streams.inputs.tables.footers import is_footer, is_row_of_units
 from streams.inputs.tables.numbers import could_be_thousands, decimal_mark, number
 from streams.inputs.tables.sources import Source, only_source_in
 from streams.inputs.tables.text import LEGACY, decoded, is_utf8
 from streams.inputs.tables.typed_cells import parquet_cells, workbook_cells
 
-_TOTAL = re.compile(r"(grand )?(total[ei]?s?|totaal|sum(me)?|gesamt(summe)?):?", re.IGNORECASE)
 _SAMPLED_ROWS = 200_000
 
 
@@ -56,6 +55,7 @@ class Chunk:
 
     def distinct(self, column: str) -> tuple[list[str], Ints]:
         """Its different texts, and each row's place among them."""
+        self.table.refuse_repeated(column)
         coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
         raw = [cell or b"" for cell in coded.dictionary.to_pylist()]
         if not is_utf8(b" ".join(raw)):
@@ -78,6 +78,7 @@ class Chunk:
     def numbers(self, column: str, *, large: bool = False) -> Floats:
         """NaN where there is no value. `large` says that thousands would be no surprise."""
         cells, table = self.cells[column], self.table
+        table.refuse_repeated(column)
         doubtful = large and table.separator in (";", "\t") and not table.decimal
         # A typed number has a point, whatever the text in other columns has.
         if table.separator is None or (table.decimal != "," and not doubtful):
@@ -87,8 +88,32 @@ class Chunk:
                     return values
             except pa.ArrowInvalid:
                 pass
+        if table.separator is None:
+            return self._typed_and_text(column)
         mark = table.decimal = table.decimal or self._decimal_mark(column, large)
         return np.asarray(self.parsed(column, lambda text: number(text, mark or ".")), np.float64)
+
+    def _typed_and_text(self, column: str) -> Floats:
+        """Typed numbers have a point, and so say nothing of the mark that the text has."""
+        table, texts = self.table, self.distinct(column)[0]
+        others = (pc.unique(cells[:_SAMPLED_ROWS]).to_pylist() for cells in self.cells.values())
+        everywhere = (decoded(c).strip() for cells in others for c in cells if c and b"," in c)
+        stated, with_comma = table.hints.decimal, [text for text in texts if "," in text]
+        mark = stated or decimal_mark(with_comma) or table.usual_decimal
+        mark = mark or decimal_mark(everywhere)
+
+        def parse(text: str) -> float:
+            grouped = could_be_thousands(text, ".")
+            if (could_be_thousands(text, ",") and not mark) or (
+                grouped and with_comma and mark == "," and not stated
+            ):
+                raise ValueError(
+                    "it may be a decimal or thousands; say which mark is the --decimal"
+                )
+            has_point = "," not in text and text.count(".") == 1 and not (grouped and stated)
+            return number(text, "." if has_point else mark or ".")
+
+        return np.asarray(self.parsed(column, parse), np.float64)
 
     def _decimal_mark(self, column: str, large: bool) -> str | None:
         """From this column, or else from the others, or else from what is usual."""
@@ -116,11 +141,25 @@ class Table:
         self.decimal = hints.decimal if cells.separator else None
         self.usual_decimal: str | None = None  # of the format, for when no cell shows it
         self.header = [name.strip() for name in cells.header]
-        self.columns = [column_name(name) for name in cells.header]
         self.notes: list[str] = []
-        for name, count in Counter(self.columns).items():
-            if name and count > 1:
-                raise self.header_fault(f"the column {name!r} appears twice")
+        self.units: dict[str, str] = {}  # by column, once a row of them has been read
+        names, seen = [column_name(name) for name in cells.header], Counter[str]()
+        self.repeated = {name for name, count in Counter(names).items() if name and count > 1}
+        self.columns: list[str] = []
+        for name in names:
+            seen[name] += 1
+            self.columns.append(f"{name} ({seen[name]})" if name and seen[name] > 1 else name)
+
+    def refuse_repeated(self, column: str) -> None:
+        """A name may repeat as long as nothing reads it."""
+        if column in self.repeated:
+            raise self.header_fault(f"the column {column!r} appears twice; rename or remove one")
+
+    def needs_only(self, columns: Iterable[str]) -> None:
+        """Rows may then stop short of the others."""
+        needed = set(columns)
+        self._cells.spare.clear()
+        self._cells.spare.update(n for n, name in enumerate(self.columns) if name not in needed)
 
     def __str__(self) -> str:
         return self._cells.name
@@ -141,29 +180,39 @@ class Table:
             if name not in self.columns:
                 raise self.header_fault(f"there is no column {name!r}, only {self.shown_header}")
 
-    def chunks(self) -> Iterator[Chunk]:
-        """Without empty rows, repeats of the header, and a closing row of totals."""
+    def chunks(self, *, with_units: bool = False) -> Iterator[Chunk]:
+        """Without empty rows, repeats of the header, and footers.
+
+        A caller that heeds `units` says `with_units`, and a first row of them is then taken out.
+        """
         for columns, line in self._cells.blocks():
             kept = np.ones(len(line), np.bool_)
             if all(column.null_count for column in columns):
                 kept = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
             last = max(place for place, name in enumerate(self.columns) if name)
             repeat = pc.equal(columns[last], self._cells.header[last].encode()).fill_null(False)
-            for row in [*np.flatnonzero(repeat), *np.flatnonzero(kept)[-1:]]:
-                kept[row] &= not self._is_no_data([decoded(c[row].as_py() or b"") for c in columns])
+            for row in np.flatnonzero(repeat).tolist():
+                kept[row] &= list(filter(None, _texts(columns, row))) != list(
+                    filter(None, self.header)
+                )
+            rows = np.flatnonzero(kept)
+            if with_units and rows.size and is_row_of_units(first := _texts(columns, rows[0])):
+                self.units, kept[rows[0]] = dict(zip(self.columns, first, strict=True)), False
+            with_units = False
+            for place in rows[::-1]:
+                if not (kept[place] and is_footer(footer := _texts(columns, place))):
+                    break
+                kept[place] = False
+                label = next(filter(None, footer))[:SHOWN_CHARACTERS]
+                self.note(
+                    f"its {'last row' if place == rows[-1] else 'footer'}, {label!r}, was left out"
+                )
             if kept.any():
                 yield Chunk(self, dict(zip(self.columns, columns, strict=True)), line).take(kept)
 
-    def _is_no_data(self, row: list[str]) -> bool:
-        filled = [cell.strip(" \ufeff") for cell in row if cell.strip()]
-        if filled == list(filter(None, self.header)):
-            return True
-        is_total = _TOTAL.fullmatch("".join(filled[:1])) and not re.search(
-            r"\d:\d\d", " ".join(row)
-        )
-        if is_total:
-            self.note(f"its last row, {filled[0]!r}, was left out")
-        return bool(is_total)
+
+def _texts(columns: list[Any], row: int) -> list[str]:
+    return [decoded(column[row].as_py() or b"").strip().strip("\ufeff") for column in columns]
 
 
 def tables_in(source: Source, is_header: IsHeader, hints: Hints) -> list[Table]:

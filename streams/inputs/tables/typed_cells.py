@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from settlement.model.base import MAX_METERS
 from streams.errors import InputError
 from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, header_among
+from streams.inputs.tables.numbers import could_be_thousands
 from streams.inputs.tables.sources import Source
 
 MAX_WORKBOOK_BYTES, MAX_SHEETS, MAX_SHEET_ROWS = 200 * 10**6, 500, 2**20
@@ -125,4 +126,6 @@ def _text(value: object) -> str:
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
+    if isinstance(value, float) and could_be_thousands(str(value), "."):
+        return f"{value}0"  # beside text with decimal commas, 1.234 would be a thousand and more
     return "" if value is None else str(value)

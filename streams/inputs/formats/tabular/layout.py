@@ -3,24 +3,29 @@
 import re
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
+from itertools import islice
 
+from streams.inputs.formats.tabular.header_words import words_in
 from streams.inputs.formats.tabular.profile import (
     WH_PER_UNIT,
     Profile,
     Value,
     column_in,
+    matches,
     time_columns,
 )
+from streams.inputs.tables.numbers import is_number
 from streams.inputs.tables.table import Table, column_name
-from streams.inputs.tables.text import folded
+from streams.inputs.tables.text import decoded, folded
 
-_CHANNELS = "import|export|load|generation|net|battery_level"
+_CHANNELS = "import|export|load|generation|net|shared_in|shared_out|battery_level"
 _UNITS = "|".join(WH_PER_UNIT)
 _ENERGY = re.compile(
     rf"(?:(.+?)[\W_]+)??(?:({_CHANNELS}|energy|value)(_register)?[\W_]*)?({_UNITS})\W*"
 )
 _ENERGY_UNIT = re.compile(r"(?<![a-z/])(?<!per.)[km]?wh?\W*$")
 _OWN = ("import_kwh", "export_kwh", "load_kwh", "generation_kwh", "battery_level_kwh")
+_SHARED = ("shared_in_kwh", "shared_out_kwh")
 _METER = ["meter", "meterid", "member", "memberid"]
 _START = ["start", "startutc", "starttime", "intervalstart", "periodstart", "from"]
 _END = ["end", "endutc", "endtime", "intervalend", "periodend", "to", "until"]
@@ -35,6 +40,9 @@ class Series:
     column: str
     value: Value
     meter: str | None = None  # if the header names it
+    side: int | None = None  # IN or OUT, if the words of its name suggest one
+    less: str | None = None
+    quality: str | None = None
 
 
 @dataclass(frozen=True)
@@ -45,27 +53,89 @@ class Layout:
     series: list[Series]
     columns: dict[str, str | None] = field(default_factory=dict)
     lone_time: bool = False  # nothing says whether it is the start or the end
+    said_to_be_registers: bool = False  # by an option, and not by the file
 
     def __getitem__(self, role: str) -> str | None:
         return self.columns.get(role)
 
+    @property
+    def has_registers(self) -> bool:
+        return all(series.value.cumulative for series in self.series)
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether registers would be written in just this way."""
+        return self.lone_time and not any(series.value.cumulative for series in self.series)
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns without which a row means nothing."""
+        roles = (column for role, column in self.columns.items() if role != "quality")
+        values = (column for series in self.series for column in (series.column, series.less))
+        return [column for column in (*roles, *values) if column]
+
+
+def as_registers(layout: Layout) -> Layout:
+    def register(series: Series) -> Series:
+        cumulative = series.value.channel != "battery_level"
+        return replace(series, value=series.value.model_copy(update={"cumulative": cumulative}))
+
+    return replace(layout, series=list(map(register, layout.series)), said_to_be_registers=True)
+
 
 def by_profile(table: Table, profile: Profile) -> Layout:
-    def find(names: list[str]) -> str | None:
-        place = column_in(table.header, names)
-        return None if place is None else table.columns[place]
+    first = _finest_table(table) if profile.tables_side_by_side else 0
+
+    def find(names: list[str], since: int = first) -> str | None:
+        place = column_in(table.header[since:], names)
+        return None if place is None else table.columns[since + place]
 
     roles = ("meter", "date", "start", "end_date", "end", "hour_number", "kind", "unit", "quality")
     columns = {role: find(getattr(profile, role)) for role in roles}
+    for note in profile.notes:
+        if find(note.column):
+            table.note(note.text)
     if profile.times_in_header:
-        first = table.columns[time_columns(table.header)[0]]
-        return Layout(profile, [Series(first, value) for value in profile.values], columns)
-    series = []
+        day = table.columns[time_columns(table.header)[0]]
+        quality = columns["quality"]
+        return Layout(profile, [Series(day, v, quality=quality) for v in profile.values], columns)
+    # Where each column of values has its own quality, that follows it.
+    quality_follows = columns["quality"] in table.repeated
+    table.repeated -= {columns["quality"]}
+    series: list[Series] = []
     for value in profile.values:
-        if column := find(value.column):
-            around = [table.header[table.columns.index(column)], *table.header, *table.titles]
-            series.append(Series(column, value, profile.meter_named_in(around)))
+        column, less = find(value.column), find(value.less)
+        if not column or (value.less and not less):
+            continue
+        if any(one.column == column and one.value.title for one in series):
+            continue
+        if not value.title or matches(" ".join(table.titles), value.title):
+            place = table.columns.index(column)
+            meter = profile.meter_named_in([table.header[place], *table.header, *table.titles])
+            quality = find(profile.quality, place) if quality_follows else columns["quality"]
+            series.append(Series(column, value, meter, less=less, quality=quality))
+    if not series:
+        raise table.header_fault(f"its titles are none that the profile {profile.format} knows")
     return Layout(profile, series, columns)
+
+
+def _finest_table(table: Table) -> int:
+    """The place of its first column. The others have the same energy by day or month."""
+    firsts = [n for n, name in enumerate(table.header) if name == table.header[0]]
+    table.repeated.clear()
+    table.needs_only([])
+    rows = dict.fromkeys(firsts, 0)
+    for chunk in table.chunks():
+        for first in firsts:
+            rows[first] += len(chunk) - chunk.cells[table.columns[first]].null_count
+    finest = max(firsts, key=rows.__getitem__)
+    if sum(2 * count > rows[finest] for count in rows.values()) > 1:
+        raise table.header_fault(
+            "its tables side by side may be of different meters or directions; save each as a file"
+        )
+    if len(firsts) > 1:
+        table.note(f"of its {len(firsts)} tables side by side, that with the finest rows was read")
+    return finest
 
 
 def is_own_header(header: list[str]) -> bool:
@@ -114,7 +184,10 @@ def own_layout(table: Table) -> Layout:
     taken = {*layout.columns.values(), "issued_at", "", "unnamed:_0", "__index_level_0__"}
     rest = {c: name for c, name in zip(table.columns, table.header, strict=True) if c not in taken}
     columns = layout.columns | {"issued_at": "issued_at" if "issued_at" in table.columns else None}
-    return replace(layout, series=_own_series(table, layout, rest), columns=columns)
+    series = [replace(one, quality=layout["quality"]) for one in _own_series(table, layout, rest)]
+    for one in series:
+        table.refuse_repeated(one.column)
+    return replace(layout, series=series, columns=columns)
 
 
 def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Series]:
@@ -132,10 +205,12 @@ def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Seri
         else:
             unknown.append(column)
     if not (series or layout["meter"]):
+        _refuse_other_than_numbers(table, unknown)
         series = [Series(column, Value(), rest[column]) for column in unknown]
         unknown = []
+    series = _by_their_words(table, series)
     for column in unknown:
-        if hint := _meant(column):
+        if hint := _meant(column_name(rest[column])):
             raise table.header_fault(f"{column!r} is not a known column; {hint}")
     if not any(one.value.channel != "battery_level" for one in series):
         raise table.header_fault(
@@ -149,6 +224,48 @@ def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Seri
     ]
 
 
+def _refuse_other_than_numbers(table: Table, columns: list[str]) -> None:
+    """Before columns that nothing explains are taken for meters."""
+    for chunk in islice(table.chunks(with_units=True), 1):
+        for column in columns:
+            cells = [decoded(c).strip() for c in chunk.cells[column].drop_null()[:20].to_pylist()]
+            if cells and not any(map(is_number, cells)):
+                raise table.header_fault(
+                    f"no known format has the columns {table.shown_header}, and {column!r} holds "
+                    "no energy; describe the table in a --profile"
+                )
+
+
+def _by_their_words(table: Table, all_series: list[Series]) -> list[Series]:
+    """`Exported to grid` is a direction and `Energy L1` a phase; neither is a meter."""
+    found = []
+    for series in all_series:
+        if series.meter:
+            words, value = words_in(series.meter), series.value
+            if not value.channel:
+                value = value.model_copy(update={"channel": words.channel})
+                series = replace(series, value=value, side=words.side)
+            # `solar import_kwh` is how our own table names a meter.
+            explicit = any(one is series for one in all_series) and not words.part
+            if not (words.names_a_meter or explicit):
+                value = value.model_copy(update={"part": words.part})
+                series = replace(series, meter=None, value=value)
+        found.append(series)
+    if len(found) == 1 and not all_series[0].value.channel and found[0].meter and table.hints.meter:
+        table.note(f"the column {found[0].column!r} was read as the meter that --meter names")
+        return [replace(found[0], meter=None)]
+    for series in found:
+        alike = (
+            one for one in found if not one.meter and one.value.channel == series.value.channel
+        )
+        if series.value.part and len({(one.value.part + 9) // 10 for one in alike}) > 1:
+            raise table.header_fault(
+                f"{series.column!r} may be a share of another column; remove the total or its "
+                "shares, or name the columns to add up in a --profile"
+            )
+    return found
+
+
 def _meter_in(name: str, prefix: str) -> str:
     """With the capitals and spaces that the column's name has."""
     return next((name[:n] for n in range(len(name)) if column_name(name[:n]) == prefix), prefix)
@@ -157,6 +274,6 @@ def _meter_in(name: str, prefix: str) -> str:
 def _meant(name: str) -> str | None:
     """Other columns are the user's own, but a misspelt one of ours would silently go unread."""
     for spelling in (name, f"{name}_kwh"):
-        if close := get_close_matches(spelling, [*_OWN, "quality"], n=1, cutoff=0.85):
+        if close := get_close_matches(spelling, [*_OWN, *_SHARED, "quality"], n=1, cutoff=0.85):
             return f"did you mean {close[0]}?"
     return f"energy is in {', '.join(_OWN)}" if _ENERGY_UNIT.search(name) else None

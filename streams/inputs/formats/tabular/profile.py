@@ -13,7 +13,9 @@ from streams.inputs.config_file import read_toml
 from streams.inputs.hints import known_zone
 from streams.inputs.tables.text import folded
 
-Channel = Literal["import", "export", "load", "generation", "net", "battery_level"]
+Channel = Literal[
+    "import", "export", "load", "generation", "net", "shared_in", "shared_out", "battery_level"
+]
 WH_PER_UNIT = {"wh": 1.0, "kwh": 1e3, "mwh": 1e6, "w": 1.0, "kw": 1e3, "mw": 1e6}
 
 
@@ -47,10 +49,19 @@ class Value(Model):
 
     column: Names = []
     kind: Names = []
+    title: Names = []  # it holds only below such titles, and then for all of its column
+    less: Names = []  # a column to subtract
     channel: Channel | None = None
     unit: Annotated[str, AfterValidator(known_unit)] | None = None
     cumulative: StrictBool = False
     part: Count = Field(0, ge=0, le=1000)
+
+
+class Note(Model):
+    """What to tell the user of a table that has this column."""
+
+    column: Names
+    text: str = Field(max_length=300)
 
 
 class Profile(Model):
@@ -62,6 +73,8 @@ class Profile(Model):
     interval_minutes: Count | None = Field(None, ge=1, le=1440)
     meter: Names = []
     meter_prefix: str | None = Field(None, pattern="^[A-Za-z0-9]{1,20}$")
+    meter_is_number_in_titles: StrictBool = False
+    usual_channel: Channel | None = None
     meters_are_sensors: StrictBool = False
     date: Names = []
     start: Names = []
@@ -76,6 +89,9 @@ class Profile(Model):
     estimated: Names = []
     empty_is_zero: Names = []
     parts_take_turns: StrictBool = False
+    days_are_sums: StrictBool = False
+    tables_side_by_side: StrictBool = False
+    notes: list[Note] = Field([], max_length=100)
     values: list[Value] = Field(min_length=1, max_length=100)
 
     @model_validator(mode="after")
@@ -107,7 +123,11 @@ class Profile(Model):
 
     def meter_named_in(self, texts: list[str]) -> str | None:
         pattern = rf"\b{self.meter_prefix}[0-9A-Z]{{12,40}}\b"
-        found = re.search(pattern, " ".join(texts)) if self.meter_prefix else None
+        if self.meter_is_number_in_titles:
+            pattern = r"\b\d{12,18}\b"
+        elif not self.meter_prefix:
+            return None
+        found = re.search(pattern, " ".join(texts))
         return found[0] if found else None
 
 

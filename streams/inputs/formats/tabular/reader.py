@@ -1,5 +1,6 @@
 """The one reader of tables, whether wattpool's own or an operator's."""
 
+import re
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
@@ -13,16 +14,27 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.model.messages import MAX_WH
 from settlement.numerics.arrays import Bools, Floats, Ints
+from streams.inputs.formats.tabular.day_sums import long_rows, midnight_sums
 from streams.inputs.formats.tabular.layout import Layout, Series
 from streams.inputs.formats.tabular.profile import WH_PER_UNIT, known_unit, matches
+from streams.inputs.formats.tabular.resets import counted_on, daily_resets, idle_until
 from streams.inputs.formats.tabular.row_times import Timing
-from streams.inputs.series.spans import CHANNELS, TAKES_TURNS, MeterFile, Spans, grouped, new_spans
+from streams.inputs.series.spans import (
+    ALLOTTED,
+    CHANNELS,
+    TAKES_TURNS,
+    MeterFile,
+    Spans,
+    grouped,
+    new_spans,
+)
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.instants import Times
 from streams.inputs.tables.table import Chunk, Table
 from streams.inputs.tables.text import folded
 
 UNNAMED = "meter"
+_DAILY = re.compile("today|daily|heute|vandaag", re.IGNORECASE)
 _PLACES = CHANNELS | {"net": CHANNELS["import"]}
 
 
@@ -48,9 +60,11 @@ class TableReader:
         table.usual_decimal = self._profile.decimal
         self._registers: list[Spans] = []
         self._series_numbers: dict[object, int] = {}
+        self._daily_parts: set[int] = set()  # sensors whose names say that they reset
+        table.needs_only(table.columns if self._profile.times_in_header else layout.needed)
 
     def spans(self) -> Iterator[Spans]:
-        for chunk in self._table.chunks():
+        for chunk in self._table.chunks(with_units=True):
             for rows, together in self._by_kind(chunk):
                 if self._profile.times_in_header:
                     yield from self._days(rows, together[0])
@@ -84,17 +98,32 @@ class TableReader:
         )
 
     def _channel(self, series: Series) -> str:
-        if not (channel := series.value.channel or self._hints.channel):
+        if series.value.channel:
+            return series.value.channel
+        channel = self._hints.channel or self._profile.usual_channel
+        if not channel:
+            sides = {IN: "import or load", OUT: "export or generation", None: "import or export"}
             self._doubt(
-                "it does not say which way the energy flows; add --channel import or export"
+                f"it does not say which way the energy flows; add --channel {sides[series.side]}"
             )
-        return channel or "import"
+        elif not self._hints.channel:
+            self._table.note(
+                f"it was read as {channel}, as most such files are; --channel names another"
+            )
+        elif channel != "net" and series.side not in (None, _PLACES[channel][0]):
+            own = f"{series.meter} " * bool(series.meter)
+            self._doubt(
+                f"the name of the column {series.column!r} contradicts --channel {channel}; rename "
+                f"each column to say what it holds, as in '{own}import_kwh' or '{own}generation_kwh'"
+            )
+        return channel or ("export" if series.side == OUT else "import")
 
     def _meters(self, chunk: Chunk, series: Series) -> Ints:
-        column, hint = self._layout["meter"], self._hints.meter
-        if column and not (self._profile.meters_are_sensors and hint):
+        column = self._layout["meter"]
+        if column and not (self._profile.meters_are_sensors and self._hints.meter):
             numbers: Ints = chunk.parsed(column, self._names.number)
             return numbers
+        hint = None if series.meter else self._hints.meter
         if not (series.meter or hint):
             self._doubt(
                 "it names no meter; add --meter ID, or --meter FILE=ID for one file of several"
@@ -106,10 +135,12 @@ class TableReader:
 
     def _numbers(self, chunk: Chunk, column: str, series: Series) -> tuple[Floats, Bools]:
         """In Wh or W, and whether they are power."""
-        unit, unit_column = series.value.unit or self._hints.unit, self._layout["unit"]
+        unit, unit_column = self._stated_unit(column, series), self._layout["unit"]
         if unit_column:
-            units = chunk.parsed(unit_column, lambda text: known_unit(text or unit or ""))
-        elif not unit:
+            units = chunk.parsed(
+                unit_column, lambda text: known_unit(text or unit or self._hints.unit or "")
+            )
+        elif not (unit := unit or self._hints.unit):
             self._doubt("it does not give the unit; add --unit kWh, Wh, kW or W")
         names, row = np.unique(units if unit_column else [unit or "kwh"], return_inverse=True)
         factor = np.array([WH_PER_UNIT[name] for name in names.tolist()])
@@ -117,13 +148,27 @@ class TableReader:
         large = bool((factor == 1).any()) and not self._profile.decimal
         # Intake rejects what is too large; here it only has to fit an integer.
         values = np.clip(chunk.numbers(column, large=large), -MAX_WH, MAX_WH) * factor[row]
-        if self._profile.empty_is_zero and (quality := self._layout["quality"]):
+        if series.less:  # each is rounded, so the difference may be a little below zero
+            values = np.maximum(values - chunk.numbers(series.less, large=large) * factor[row], 0)
+        if self._profile.empty_is_zero and (quality := series.quality):
             is_zero = chunk.parsed(quality, lambda text: matches(text, self._profile.empty_is_zero))
             values[np.isnan(values) & is_zero] = 0
         if self._channel(series) != "net":
             cause = "energy cannot be negative; each direction has its own column"
             chunk.refuse(values <= -0.5, column, cause)
         return np.clip(values, -MAX_WH, MAX_WH), np.broadcast_to(is_power[row], len(chunk))
+
+    def _stated_unit(self, column: str, series: Series) -> str | None:
+        """By the header or the profile, or by a row of units."""
+        unit, below = series.value.unit, self._table.units.get(column, "")
+        if folded(below) and (
+            folded(below) not in WH_PER_UNIT or unit not in (None, folded(below))
+        ):
+            cause = f"but it is read as {unit or 'energy'}; correct or remove one of the two"
+            raise self._table.header_fault(
+                f"the row of units has {below[:20]!r} for {column!r}, {cause}"
+            )
+        return unit or folded(below) or None
 
     def _rows(self, chunk: Chunk, all_series: list[Series]) -> Iterator[Spans]:
         """Channels of one meter that stand side by side share their spans."""
@@ -135,14 +180,15 @@ class TableReader:
             (levels if place == LEVEL else groups[key]).append(series)
         had = defaultdict[object, Bools](lambda: np.zeros(len(chunk), np.bool_))
         for key, together in groups.items():
-            together += [series for series in levels if series.meter == key[0]]
+            rivals = (key[0], key[1] & ALLOTTED, key[2:])
+            together += [one for one in levels if one.meter == key[0] and not key[1] & ALLOTTED]
             values, is_power = self._side_by_side(chunk, together)
             given = ~np.isnan(values[:, IN]) | ~np.isnan(values[:, OUT])
             cause = "a row has load and generation, or else import and export, but not both"
-            chunk.refuse(given & had[key[0], key[2:]], together[0].column, cause)
-            had[key[0], key[2:]] |= given
+            chunk.refuse(given & had[rivals], together[0].column, cause)
+            had[rivals] |= given
             if given.any():
-                yield from self._timed(chunk, together[0], values, is_power, given)
+                yield from self._timed(chunk, together, values, is_power, given)
 
     def _side_by_side(self, chunk: Chunk, together: list[Series]) -> tuple[Floats, Bools]:
         values, is_power = np.full((len(chunk), 3), np.nan), np.zeros((len(chunk), 3), np.bool_)
@@ -163,11 +209,11 @@ class TableReader:
         return values, is_power
 
     def _timed(
-        self, chunk: Chunk, series: Series, values: Floats, is_power: Bools, given: Bools
+        self, chunk: Chunk, together: list[Series], values: Floats, is_power: Bools, given: Bools
     ) -> Iterator[Spans]:
         """Rows without a value still count in telling intervals and repeated hours apart."""
-        layout = self._layout
-        spans = self._new_spans(chunk, series)
+        layout, series = self._layout, together[0]
+        spans = self._new_spans(chunk, *together)
         spans["wh"] = values
         # Import and export may stand in rows of their own, with the same stamp.
         apart = np.isnan(values[:, IN]) & given
@@ -183,24 +229,37 @@ class TableReader:
             spans["start_s"][given] = self._timing.moments(chunk.take(given), ids[given])
             self._registers.append(spans[given])
             return
-        if layout.lone_time and not self._hints.stamps:
-            self._doubt("its times may be starts or ends; add --stamps start or end")
         spans["start_s"], spans["end_s"] = self._timing.spans(chunk, ids)
+        if (stamps := self._timing.lone_stamps) is None:
+            sums = long_rows(spans, given, always=self._profile.days_are_sums)
+        else:
+            sums = midnight_sums(spans, ids, stamps, ends=self._timing.gives_ends)
+            if layout.lone_time and not self._hints.stamps:
+                self._doubt("its times may be starts or ends; add --stamps start or end")
+        if sums.any():
+            self._table.note("rows that sum up a day were left out, for the finer ones")
+            given = given & ~sums
         if is_power.any():
             hours = (spans["end_s"] - spans["start_s"]) / HOUR_S
             spans["wh"] *= np.where(is_power, hours[:, None], 1)
         yield spans if given.all() else spans[given]
 
-    def _new_spans(self, chunk: Chunk, series: Series) -> Spans:
+    def _new_spans(self, chunk: Chunk, series: Series, *beside: Series) -> Spans:
         spans, profile = new_spans(len(chunk)), self._profile
         spans["line"], spans["meter"] = chunk.line, self._meters(chunk, series)
         spans["part"] = series.value.part or series.value.cumulative
         spans["flags"] = _PLACES[self._channel(series)][1] | TAKES_TURNS * profile.parts_take_turns
         if profile.meters_are_sensors and (sensor := self._layout["meter"]):
-            spans["part"] = chunk.parsed(sensor, lambda text: zlib.crc32(text.encode()) >> 3 | 1)
-        if quality := self._layout["quality"]:
+            spans["part"] = chunk.parsed(sensor, self._sensor_part)
+        for quality in {one.quality for one in (series, *beside) if one.quality}:
             spans["flags"] |= chunk.parsed(quality, self._quality).astype(np.uint16)
         return spans
+
+    def _sensor_part(self, name: str) -> int:
+        part = zlib.crc32(name.encode()) >> 3 | 1
+        if _DAILY.search(name):
+            self._daily_parts.add(part)
+        return part
 
     def _quality(self, text: str) -> int:
         if self._profile.format == "csv" and folded(text) == "substituted":
@@ -251,6 +310,8 @@ class TableReader:
                     yield self._usage(own, place)
 
     def _usage(self, readings: Spans, place: int) -> Spans:
+        meter = list(self._names.numbers)[readings["meter"][0]]
+        readings = self._without_resets(readings, place, meter)
         at_s, wh = readings["start_s"].copy(), readings["wh"][:, place].copy()
         energy_spans, closing, notes = spans_between(at_s, wh, self._expected.max_power_kw)
         spans = readings[closing]
@@ -261,6 +322,26 @@ class TableReader:
         )
         spans["wh"][:, place] = energy_spans.wh
         spans["flags"] |= energy_spans.estimated * np.uint16(ESTIMATED)
-        meter = list(self._names.numbers)[readings["meter"][0]]
         self._file.notes += [f"{meter}: {note}" for note in notes]
         return spans
+
+    def _without_resets(self, readings: Spans, place: int, meter: str) -> Spans:
+        readings = readings[np.argsort(readings["start_s"], kind="stable")]
+        at_s, wh = readings["start_s"], readings["wh"][:, place].copy()
+        rises, falls = (np.diff(wh) > 0).sum(), (np.diff(wh) < 0).sum()
+        if self._layout.said_to_be_registers and falls > 1 and 2 * falls > rises:
+            self._doubt(
+                f"values of {meter!r} fall {falls:,} times, which a register's do not; leave out "
+                "--values, and name each column that is a register as in import_register_kwh"
+            )
+        resets = daily_resets(at_s, wh, called_daily=readings["part"][0] in self._daily_parts)
+        if not resets.size:
+            return readings
+        self._table.note(f"{meter}: a register starts again from zero each day, and was added up")
+        readings["wh"][:, place] = counted_on(wh, resets)
+        if not self._profile.meters_are_sensors:
+            return readings
+        rows, until_s = idle_until(at_s, wh)
+        idle = readings[rows]
+        idle["start_s"] = until_s
+        return np.concatenate([readings, idle], dtype=readings.dtype)

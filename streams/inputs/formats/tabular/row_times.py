@@ -9,6 +9,7 @@ from settlement.model.clock import DAY_S, HOUR_S
 from settlement.numerics.arrays import Ints
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
+from streams.inputs.formats.tabular.ranges import split_ranges
 from streams.inputs.tables.instants import Times, Walls
 from streams.inputs.tables.stamps import parse_time_of_day
 from streams.inputs.tables.table import Chunk, Table
@@ -23,7 +24,12 @@ class Timing:
         minutes = layout.profile.interval_minutes
         self.spacing = Spacing(60 * minutes if minutes else expected_s)
         self.column = layout["start"] or layout["end"] or ""
-        self.gives_ends = not layout["start"] or (layout.lone_time and table.hints.stamps == "end")
+        self.lone_stamps: Walls | None = None  # of the last rows, unless they had both ends
+
+    @property
+    def gives_ends(self) -> bool:
+        layout = self._layout
+        return not layout["start"] or (layout.lone_time and self._table.hints.stamps == "end")
 
     def moments(self, chunk: Chunk, series: Ints) -> Ints:
         """Of a register's readings."""
@@ -36,22 +42,38 @@ class Timing:
 
     def spans(self, chunk: Chunk, series: Ints) -> tuple[Ints, Ints]:
         layout, start, end = self._layout, self._layout["start"], self._layout["end"]
+        self.lone_stamps = None
         if (hour := layout["hour_number"]) and (day := layout["date"]):
-            return self._counted_hours(self.times.walls(chunk, day), hour)
-        if start and end:
+            return self._counted_hours(self.times.walls(chunk, day), hour, series)
+        if start and end and start != end:
             starts = self._walls(chunk, start, layout["date"])
-            start_s = self.times.instants(starts, series)
             ends = self._walls(chunk, end, layout["end_date"] or layout["date"])
-            if not layout["end_date"]:  # the day's last interval ends on the next day
-                wraps = bool(layout["date"]) & (ends.wall_s < starts.wall_s - HOUR_S)
-                ends = replace(ends, wall_s=ends.wall_s + DAY_S * wraps)
-            # Some write an interval's last second as its end.
-            ends = replace(ends, wall_s=ends.wall_s + (ends.wall_s % 60 == 59))
-            return start_s, self.times.ends_after(start_s, starts, ends)
+            return self._between(
+                starts, ends, series, bool(layout["date"] and not layout["end_date"])
+            )
+        if sides := split_ranges(chunk, self.column):
+            starts, ends = (self._walls(side, self.column, layout["date"]) for side in sides)
+            return self._between(starts, ends, series, True)
         is_end, walls = self.gives_ends, self._walls(chunk, self.column, layout["date"])
+        if is_end and np.isin(walls.wall_s % 300, (240, 299)).all():  # the last minute or second
+            walls = replace(walls, wall_s=walls.wall_s + -walls.wall_s % 300)
+        self.lone_stamps = walls
         instants = self.times.instants(walls, series, ends=is_end)
         other = self._other_ends(walls, instants, series, is_end)
         return (other, instants) if is_end else (instants, other)
+
+    def _between(
+        self, starts: Walls, ends: Walls, series: Ints, one_date: bool
+    ) -> tuple[Ints, Ints]:
+        start_s, wall_s = self.times.instants(starts, series), ends.wall_s
+        if one_date:  # the day's last interval ends on the next day
+            whole_day = (wall_s == starts.wall_s) & (wall_s % DAY_S == 0)
+            wall_s = wall_s + DAY_S * ((wall_s < starts.wall_s - HOUR_S) | whole_day)
+        # Some write an interval's last second as its end, and some its last minute.
+        wall_s = wall_s + (wall_s % 60 == 59)
+        if (last_minute := wall_s % 300 == 240).any() and not (starts.wall_s % 300).any():
+            wall_s = wall_s + 60 * last_minute
+        return start_s, self.times.ends_after(start_s, starts, replace(ends, wall_s=wall_s))
 
     def _walls(self, chunk: Chunk, column: str, day: str | None) -> Walls:
         dated = day and max(map(len, chunk.distinct(column)[0][:5])) > len("10:00:00+01:00")
@@ -74,14 +96,33 @@ class Timing:
             return instants + sign * 60 * stated
         return instants + sign * self.spacing.lengths(series, instants, ends=is_end)
 
-    def _counted_hours(self, days: Walls, column: str) -> tuple[Ints, Ints]:
+    def _counted_hours(self, days: Walls, column: str, series: Ints) -> tuple[Ints, Ints]:
         hour = days.chunk.parsed(column, _hour_number)
+        if not hour.all():
+            return self._hours_by_the_clock(days, hour, column, series)
         midnight, next_midnight = (self.times.days_later(days, later) for later in (0, 1))
         # Some number the short day's hours by the clock, and leave out the third.
         by_clock = midnight[(next_midnight - midnight < DAY_S) & (hour == 24)]
         end_s = midnight + HOUR_S * (hour - (np.isin(midnight, by_clock) & (hour > 2)))
         days.chunk.refuse(end_s > next_midnight, column, "that day has fewer hours")
         return end_s - HOUR_S, end_s
+
+    def _hours_by_the_clock(
+        self, days: Walls, hour: Ints, column: str, series: Ints
+    ) -> tuple[Ints, Ints]:
+        """Hour 0 ends the day before, or its own if it follows 23. Or else hours are starts."""
+        closes = np.append(False, (np.diff(hour) == -23) & (np.diff(days.wall_s) == 0))
+        hour = np.where(closes & (np.diff(series, prepend=series[0]) == 0), 24, hour)
+        opens = (hour == 0) & (days.wall_s == days.wall_s.min())
+        stamps = self._table.hints.stamps if opens.any() else "end"
+        if not stamps:
+            cause = "hours from 0 may be starts or ends; add --stamps start or end"
+            days.chunk.refuse(opens, column, cause)
+        walls = replace(days, wall_s=days.wall_s + HOUR_S * hour, has_time=hour >= 0)
+        start_s = self.times.instants(walls, series, ends=stamps == "end") - HOUR_S * (
+            stamps == "end"
+        )
+        return start_s, start_s + HOUR_S
 
     def day_columns(self) -> tuple[list[str], Ints, int]:
         """Where a row is a day: the columns, when in the day each begins, and their length."""
@@ -103,7 +144,7 @@ class Timing:
 
 def _hour_number(text: str) -> int:
     found = re.fullmatch(r"(\d\d?)(:00){0,2}", text, re.ASCII)
-    if not found or not 1 <= int(found[1]) <= 25:
+    if not found or int(found[1]) > 25:
         raise ValueError("hours are counted from 1 to 24, or to 23 or 25 when the clocks change")
     return int(found[1])
 
