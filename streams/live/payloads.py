@@ -102,7 +102,9 @@ def _telegram_fields(entry: Input, payload: bytes, arrived: datetime) -> dict[st
     if not (meter := entry.meter or telegram.equipment_id):
         raise ValueError("the telegram has no equipment id; give its input a meter")
     totals = {"import_wh": telegram.import_wh, "export_wh": telegram.export_wh}
-    return {"type": "registers", "meter": meter, "at": at} | totals
+    return {"type": "registers", "meter": meter, "at": at} | {
+        name: wh for name, wh in totals.items() if wh is not None
+    }
 
 
 def _validated(community: str, topic: str, fields: dict[str, Any], source: str) -> list[Outcome]:

@@ -136,3 +136,32 @@ def test_a_file_that_leaves_things_open_is_not_billed_until_options_settle_them(
         octopus, "--meter", "consumption.csv=roof", "--meter", "x", "--channel", "export"
     )
     assert (list(named["meters"]["roof"]), named["doubts"]) == (["export"], [])
+
+
+@pytest.mark.parametrize(
+    ("name", "intervals", "first", "totals"),
+    [
+        ("enedis_load_curve.csv", 17_520, "2022-07-28T22", {"import": 7302.599}),
+        ("fingrid_15min.csv", 459, "2023-09-17T00", {"import": 135.32}),
+        ("e_redes.xlsx", 35_040, "2024-09-12T23", {"import": 12_632.109}),
+        ("homewizard_p1.csv", 2879, "2022-08-31T22", {"import": 1356.427, "export": 861.118}),
+        ("tinetz_october.csv", 2980, "2023-09-30T22", {"import": 194.86}),
+        ("netz_burgenland.csv", 2884, "2023-09-30T22", {"import": 404.157}),
+        ("salzburg_netz.csv", 2975, "2024-04-30T22", {"import": 217.314}),
+        ("vorarlberg_netz.csv", 192, "2023-08-14T22", {"import": 9.472}),
+        ("energienetze_steiermark.csv", 96, "2024-04-25T22", {"import": 3.63}),
+        (
+            "eww_wels_community.xlsx",
+            6140,
+            "2024-03-09T23",
+            {"import": 1406.109, "export": 565.602, "shared_in": 136.611, "shared_out": 24.682},
+        ),
+    ],
+)
+def test_a_download_needs_no_option_but_a_missing_meter(name, intervals, first, totals):
+    found = inspected(shared(f"data/operators/{name}"))
+    [channels] = found["meters"].values()
+    assert {channel: read["total_kwh"] for channel, read in channels.items()} == totals
+    read = channels["import"]
+    assert (read["intervals"], read["first_start"]) == (intervals, f"{first}:00:00Z")
+    assert all("names no meter" in doubt for doubt in found["doubts"])

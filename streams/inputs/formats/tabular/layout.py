@@ -23,6 +23,7 @@ _UNITS = "|".join(WH_PER_UNIT)
 _ENERGY = re.compile(
     rf"(?:(.+?)[\W_]+)??(?:({_CHANNELS}|energy|value)(_register)?[\W_]*)?({_UNITS})\W*"
 )
+_OWN_SPELLING = re.compile(rf"({_CHANNELS})_({_UNITS})$")
 _ENERGY_UNIT = re.compile(r"(?<![a-z/])(?<!per.)[km]?wh?\W*$")
 _OWN = ("import_kwh", "export_kwh", "load_kwh", "generation_kwh", "battery_level_kwh")
 _SHARED = ("shared_in_kwh", "shared_out_kwh")
@@ -65,7 +66,10 @@ class Layout:
     @property
     def is_vague(self) -> bool:
         """Whether registers would be written in just this way."""
-        return self.lone_time and not any(series.value.cumulative for series in self.series)
+        if any(series.value.cumulative for series in self.series):
+            return False
+        ours = all(_OWN_SPELLING.search(series.column) for series in self.series)
+        return self.lone_time or not (ours or (self["start"] and self["end"]))
 
     @property
     def needed(self) -> list[str]:
@@ -242,11 +246,11 @@ def _by_their_words(table: Table, all_series: list[Series]) -> list[Series]:
     for series in all_series:
         if series.meter:
             words, value = words_in(series.meter), series.value
+            # `solar import_kwh` is how our own table names a meter.
+            explicit = bool(value.channel) and not words.part
             if not value.channel:
                 value = value.model_copy(update={"channel": words.channel})
                 series = replace(series, value=value, side=words.side)
-            # `solar import_kwh` is how our own table names a meter.
-            explicit = any(one is series for one in all_series) and not words.part
             if not (words.names_a_meter or explicit):
                 value = value.model_copy(update={"part": words.part})
                 series = replace(series, meter=None, value=value)

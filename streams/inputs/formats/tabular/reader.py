@@ -114,7 +114,7 @@ class TableReader:
             own = f"{series.meter} " * bool(series.meter)
             self._doubt(
                 f"the name of the column {series.column!r} contradicts --channel {channel}; rename "
-                f"each column to say what it holds, as in '{own}import_kwh' or '{own}generation_kwh'"
+                f"each column after its channel, as in '{own}import_kwh' or '{own}generation_kwh'"
             )
         return channel or ("export" if series.side == OUT else "import")
 
