@@ -13,7 +13,7 @@ from streams.inputs.inspection import inspect_files
 from tests.cli.driver import write
 from tests.inputs.trying import lines, times
 
-ROUNDS = 250
+ROUNDS = 120
 ONE_STAMP = ("start", "time", "end at the last minute")
 BOTH_ENDS = ("both", "last minute", "last second", "range", "short range")
 

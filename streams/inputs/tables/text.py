@@ -2,6 +2,7 @@
 
 import codecs
 import unicodedata
+from functools import lru_cache
 
 from streams.inputs.tables.sources import Source
 
@@ -39,6 +40,7 @@ def decoded(raw: bytes) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+@lru_cache(maxsize=4096)
 def folded(text: str) -> str:
     """Without case, accents, spaces and punctuation, except for the wildcard."""
     letters = unicodedata.normalize("NFKD", text).casefold()

@@ -189,8 +189,6 @@ def own_layout(table: Table) -> Layout:
     rest = {c: name for c, name in zip(table.columns, table.header, strict=True) if c not in taken}
     columns = layout.columns | {"issued_at": "issued_at" if "issued_at" in table.columns else None}
     series = [replace(one, quality=layout["quality"]) for one in _own_series(table, layout, rest)]
-    for one in series:
-        table.refuse_repeated(one.column)
     return replace(layout, series=series, columns=columns)
 
 
@@ -212,9 +210,11 @@ def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Seri
         _refuse_other_than_numbers(table, unknown)
         series = [Series(column, Value(), rest[column]) for column in unknown]
         unknown = []
+    for one in series:
+        table.refuse_repeated(one.column)
     series = _by_their_words(table, series)
     for column in unknown:
-        if hint := _meant(column_name(rest[column])):
+        if hint := _meant(column):
             raise table.header_fault(f"{column!r} is not a known column; {hint}")
     if not any(one.value.channel != "battery_level" for one in series):
         raise table.header_fault(
