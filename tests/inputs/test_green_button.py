@@ -6,7 +6,7 @@ import tracemalloc
 import pytest
 
 from streams.errors import InputError
-from streams.inputs.formats import green_button
+from streams.inputs.formats import green_button, safe_xml
 from tests.inputs.reading_spans import assert_as_published, fuzz, published, read_path
 
 MIDNIGHT = 1772409600
@@ -157,7 +157,7 @@ def test_a_hostile_file_is_refused_in_little_memory(tmp_path, make, cause):
     with path.open("w") as file:
         file.write(make() if make else OPEN)
         if make is None:
-            file.truncate(green_button.MAX_BYTES + 1)
+            file.truncate(safe_xml.MAX_BYTES + 1)
     tracemalloc.start()
     try:
         with pytest.raises(InputError, match=cause):

@@ -1,36 +1,30 @@
 """Green Button (ESPI) downloads: the feed's entries, read within fixed limits, and its series."""
 
-import io
 import re
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import isnan, nan
 from typing import NamedTuple
-from xml.sax import SAXParseException
-from xml.sax.handler import ContentHandler
 from xml.sax.xmlreader import AttributesImpl
 
 import numpy as np
-from defusedxml import DefusedXmlException
-from defusedxml.expatreader import create_parser
 
 from settlement.model.base import END_S
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, OUT
-from settlement.numerics.arrays import Bools, Floats
+from settlement.numerics.arrays import Floats
 from streams.errors import InputError
+from streams.inputs.formats.gathering import overlapping
+from streams.inputs.formats.safe_xml import MAX_TEXT_LENGTH, XmlWalker, xml_head
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
-MAX_BYTES, MAX_DEPTH = 500 * 10**6, 32
-MAX_TOKEN_BYTES = 2**20  # the parser holds a whole tag or comment in memory
-MAX_NAMES, MAX_NAME_LENGTH = 2000, 200  # it also keeps every name that it has seen
 MAX_KEPT_BYTES = 100 * 10**6  # of entries and links, by a rough count
-_ENTRY_BYTES, _LINK_BYTES, _TEXT_LENGTH = 1000, 200, 1000
+_ENTRY_BYTES, _LINK_BYTES = 1000, 200
 _KINDS = ("UsagePoint", "MeterReading", "ReadingType", "IntervalBlock")
 _FACTS = {
     "ServiceCategory": {"kind"},
@@ -77,65 +71,29 @@ class Entry:
 
 
 def entries_in(source: Source) -> list[Entry]:
-    parser = create_parser(forbid_dtd=True)
-    feed = _Feed(parser.getLineNumber)
-    parser.setContentHandler(feed)
-    with source.open() as file:
-        if file.seek(0, io.SEEK_END) > MAX_BYTES:
-            raise InputError(f"{source}:1: an XML file has at most {MAX_BYTES // 10**6} MB")
-        file.seek(0)
-        try:
-            while chunk := file.read(2**16):
-                feed.since_tag += len(chunk)
-                if feed.since_tag > MAX_TOKEN_BYTES:
-                    raise ValueError("a tag, text or comment is longer than 1 MB")
-                parser.feed(chunk)
-            parser.close()
-        except SAXParseException as error:
-            cause = f"the XML is damaged or cut short: {error.getMessage()}"
-            raise InputError(f"{source}:{error.getLineNumber()}: {cause}") from None
-        except DefusedXmlException:
-            cause = "XML with a DOCTYPE or entities is refused; Green Button files have none"
-            raise InputError(f"{source}:{parser.getLineNumber()}: {cause}") from None
-        except (ValueError, LookupError) as error:  # the latter for an unknown encoding
-            raise InputError(f"{source}:{parser.getLineNumber()}: {error}") from None
+    feed = _Feed()
+    feed.walk(source)
     return feed.entries
 
 
-class _Feed(ContentHandler):
-    """Goes by local names, since utilities disagree on prefixes and namespaces."""
-
-    def __init__(self, line: Callable[[], int | None]) -> None:
+class _Feed(XmlWalker):
+    def __init__(self) -> None:
         super().__init__()
         self.entries: list[Entry] = []
-        self.since_tag = 0
-        self._line = line
-        self._path = [""]
-        self._names: set[str] = set()
-        self._text = ""
         self._kept_bytes = 0
         self._entry = Entry(1)
         self._reading = [nan] * len(COLUMNS)
         self._position = 0
 
-    def startElement(self, name: str, attrs: AttributesImpl) -> None:
-        for known in (name, *attrs.getNames()):
-            if known not in self._names:
-                self._names.add(known)
-                if len(self._names) > MAX_NAMES or len(known) > MAX_NAME_LENGTH:
-                    raise ValueError("the XML has too many different names, or too long a one")
-        if len(self._path) > MAX_DEPTH:
-            raise ValueError(f"the XML is nested more than {MAX_DEPTH} levels deep")
-        tag, parent = name.rpartition(":")[2], self._path[-1]
-        self._path.append(tag)
-        self._text, self.since_tag = "", 0
+    def opened(self, tag: str, parent: str, attributes: AttributesImpl) -> None:
         if tag == "IntervalReading":
             self._reading = [nan] * len(COLUMNS)
-            self._reading[LINE] = self._line() or 1
+            self._reading[LINE] = self.line
         elif tag == "entry":
-            self._entry = Entry(self._line() or 1)
+            self._entry = Entry(self.line)
         elif tag == "link" and parent == "entry":
-            self._link(attrs.get("rel") or "", (attrs.get("href") or "").strip().rstrip("/"))
+            href = (attributes.get("href") or "").strip().rstrip("/")
+            self._link(attributes.get("rel") or "", href)
         elif tag in _KINDS:
             self._position = 0
             if not self._entry.kind:
@@ -143,32 +101,27 @@ class _Feed(ContentHandler):
                 self._keep(_ENTRY_BYTES)
                 self.entries.append(self._entry)
 
-    def characters(self, content: str) -> None:
-        self._text = (self._text + content).lstrip()[:_TEXT_LENGTH]
-
-    def endElement(self, name: str) -> None:
-        tag, parent = self._path.pop(), self._path[-1]
+    def closed(self, tag: str, parent: str, text: str) -> None:
         reading, facts = self._reading, self._entry.facts
         if tag == "IntervalReading":
             reading[BLOCK_START], reading[POSITION] = facts.get("start", nan), self._position
             self._position += 1
             self._entry.readings.extend(reading)
-            # A real reading takes more room in the file than here, so MAX_BYTES bounds those.
+            # A real reading takes more room in the file than here, so its size bounds those.
             if isnan(reading[START]):
                 self._keep(_LINK_BYTES)
-        elif not self._text:
+        elif not text:
             return
         elif (parent, tag) in _COLUMN_OF:
-            reading[_COLUMN_OF[parent, tag]] = self._number(tag)
+            reading[_COLUMN_OF[parent, tag]] = _number(tag, text)
         elif (parent, tag) == ("ReadingQuality", "quality"):
-            reading[GUESSED] = reading[GUESSED] == 1 or self._number(tag) in GUESSED_QUALITIES
+            reading[GUESSED] = reading[GUESSED] == 1 or _number(tag, text) in GUESSED_QUALITIES
         elif tag in _FACTS.get(parent, ()):
-            facts[tag] = self._number(tag)
-        self._text = ""
+            facts[tag] = _number(tag, text)
 
     def _link(self, relation: str, href: str) -> None:
-        if len(href) > _TEXT_LENGTH:
-            raise ValueError(f"a link is longer than {_TEXT_LENGTH:,} characters")
+        if len(href) > MAX_TEXT_LENGTH:
+            raise ValueError(f"a link is longer than {MAX_TEXT_LENGTH:,} characters")
         self._keep(_LINK_BYTES + len(href))
         if relation == "self":
             self._entry.href = href
@@ -180,11 +133,11 @@ class _Feed(ContentHandler):
         if self._kept_bytes > MAX_KEPT_BYTES:
             raise ValueError("the feed has too many entries; download a shorter period")
 
-    def _number(self, tag: str) -> float:
-        text = self._text.strip()
-        if not _NUMBER.fullmatch(text):
-            raise ValueError(f"<{tag}> holds {text[:20]!r}, which is not a number")
-        return float(text)
+
+def _number(tag: str, text: str) -> float:
+    if not _NUMBER.fullmatch(text):
+        raise ValueError(f"<{tag}> holds {text[:20]!r}, which is not a number")
+    return float(text)
 
 
 class _Series(NamedTuple):
@@ -195,9 +148,9 @@ class _Series(NamedTuple):
 
 
 def recognises(source: Source) -> bool:
-    head = source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    head = xml_head(source)
     # A long DOCTYPE may hide the rest; `read` then says why it is refused.
-    return head.startswith(b"<") and bool(_MARK.search(head) or b"<!ENTITY" in head)
+    return bool(_MARK.search(head) or b"<!ENTITY" in head)
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
@@ -343,18 +296,12 @@ def _best_of(series: dict[_Series, list[Spans]], left_out: Counter[str]) -> Iter
     taken = {side: new_spans(0) for side in (IN, OUT)}
     for _, spans in sorted(ranked.items()):
         for side, better in taken.items():
-            spans["wh"][_overlapping(spans, better), side] = np.nan
+            spans["wh"][overlapping(spans, better), side] = np.nan
             taken[side] = np.concatenate([better, spans[~np.isnan(spans["wh"][:, side])]])
         counts = ~np.isnan(spans["wh"]).all(axis=1)
         left_out["totals, net or power readings that repeat others"] += int((~counts).sum())
         if counts.any():
             yield spans[counts]
-
-
-def _overlapping(spans: Spans, others: Spans) -> Bools:
-    begun = np.searchsorted(np.sort(others["start_s"]), spans["end_s"])
-    ended = np.searchsorted(np.sort(others["end_s"]), spans["start_s"], side="right")
-    return begun > ended
 
 
 def _ids(points: list[Entry | None], hints: Hints) -> list[str]:

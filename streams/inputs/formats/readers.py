@@ -3,7 +3,17 @@
 from collections.abc import Iterator
 
 from streams.errors import InputError
-from streams.inputs.formats import dsmr, green_button, nem12
+from streams.inputs.formats import (
+    consumption_record,
+    datadis,
+    dsmr,
+    eda_workbook,
+    eloverblik,
+    green_button,
+    mscons,
+    nem12,
+    sdat,
+)
 from streams.inputs.formats.tabular.layout import Layout, by_profile, is_own_header, own_layout
 from streams.inputs.formats.tabular.profile import Profile, built_in_profiles, read_profile
 from streams.inputs.formats.tabular.reader import Expected, TableReader
@@ -13,7 +23,17 @@ from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.table import Table, tables_in
 
-_NOT_TABLES = (nem12, green_button, dsmr)
+_NOT_TABLES = (
+    eda_workbook,
+    consumption_record,
+    sdat,
+    mscons,
+    datadis,
+    eloverblik,
+    nem12,
+    green_button,
+    dsmr,
+)
 
 
 def read_meter_file(

@@ -1,0 +1,88 @@
+"""Austria's ebUtilities ConsumptionRecord: one XML message, or several within any envelope."""
+
+import re
+from collections import defaultdict
+from xml.sax.xmlreader import AttributesImpl
+
+from streams.inputs.formats import eda_codes
+from streams.inputs.formats.fields import created_s, decimal, instant_s, wh_per
+from streams.inputs.formats.gathering import Gathered, Values
+from streams.inputs.formats.safe_xml import Texts, XmlWalker, xml_head
+from streams.inputs.hints import Hints
+from streams.inputs.series.spans import MeterFile
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.sources import Source
+
+_MARK = re.compile(rb"<([\w.-]+:)?ConsumptionRecord\b")
+_SERIES, _POSITIONS = ("EnergyData", "ConsumptionData"), ("EP", "ConsumptionPosition")
+_SHORT_NAMES = {  # of the long ones in older versions
+    "DateTimeFrom": "DTF",
+    "DateTimeTo": "DTT",
+    "MeteringMethod": "MM",
+    "BillingQuantity": "BQ",
+    "BillingUOM": "UOM",
+}
+
+
+def recognises(source: Source) -> bool:
+    return bool(_MARK.search(xml_head(source)))
+
+
+def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+    into = Gathered(source, names)
+    records = _Records(into, names)
+    records.walk(source)
+    for meter, series in records.meters.items():
+        eda_codes.add_meter(meter, {code: values.spans() for code, values in series.items()}, into)
+    return into.file("consumption-record", eda_codes.VIENNA.key, hints)
+
+
+class _Records(XmlWalker):
+    def __init__(self, into: Gathered, names: MeterNames) -> None:
+        super().__init__()
+        self.meters: dict[str, dict[str, Values]] = defaultdict(lambda: defaultdict(Values))
+        self._into, self._meter_names = into, names
+        self._record, self._position = Texts(), Texts()
+        self._updated_s = 0
+        self._stated_code, self._unit = "", ""
+        self._code: str | None = None
+
+    def opened(self, tag: str, parent: str, attributes: AttributesImpl) -> None:
+        if tag in _POSITIONS:
+            self._position = Texts()
+        elif tag in _SERIES:
+            self._stated_code = attributes.get("MeterCode") or ""
+            self._code = eda_codes.code_in(self._stated_code)
+            self._unit = attributes.get("UOM") or ""
+        elif tag == "ConsumptionRecord":
+            self._record, self._updated_s = Texts(), 0
+        elif tag == "MarketParticipantDirectory" and attributes.get("DocumentMode") == "SIMU":
+            self._into.count("records that are marked as a simulation")
+
+    def closed(self, tag: str, parent: str, text: str) -> None:
+        if parent in _POSITIONS:
+            self._position[_SHORT_NAMES.get(tag, tag)] = text
+        elif tag in _POSITIONS:
+            self._take(self._position)
+        elif tag in _SERIES:
+            self._stated_code, self._code = "", None
+        elif tag == "DocumentCreationDateTime":
+            self._updated_s = created_s(text)
+        elif tag == "MeteringPoint":
+            self._meter_names.number(text)
+            self._record[tag] = text
+
+    def _take(self, position: Texts) -> None:
+        into, unit = self._into, position.get("UOM", self._unit)
+        if self._code is None:
+            into.count(f"values of the meter code {self._stated_code[:30]!r} left out")
+            return
+        into.saw_unit(unit)
+        self.meters[self._record["MeteringPoint"]][self._code].add(
+            instant_s(position["DTF"], eda_codes.VIENNA),
+            instant_s(position["DTT"], eda_codes.VIENNA),
+            decimal(position["BQ"]) * wh_per(unit),
+            eda_codes.quality_flags(position.get("MM", ""), 1, into),
+            self.line,
+            self._updated_s,
+        )

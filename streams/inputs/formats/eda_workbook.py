@@ -1,0 +1,230 @@
+"""The report of Austria's EDA portal: a column for each meter and code, below rows of labels."""
+
+import re
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from settlement.model.clock import DAY_S, HOUR_S
+from settlement.model.inputs import IN
+from settlement.numerics.arrays import Floats, Ints
+from streams.errors import InputError
+from streams.inputs.formats import eda_codes
+from streams.inputs.formats.eda_codes import VIENNA
+from streams.inputs.formats.fields import created_s, decimal, wh_per
+from streams.inputs.formats.gathering import Gathered, joined, refuse_other
+from streams.inputs.hints import Hints
+from streams.inputs.series.spans import MeterFile, Spans, new_spans
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.instants import Times
+from streams.inputs.tables.sources import Source
+from streams.inputs.tables.stamps import offsets_at
+from streams.inputs.tables.table import Chunk, Table
+from streams.inputs.tables.text import folded
+from streams.inputs.tables.typed_cells import MAX_SHEETS, workbook_cells
+
+_MARK = re.compile(rb">\s*Metering ?point ?ID\s*<", re.IGNORECASE)
+_CREATED = re.compile(rb"<\w+:created\b[^>]*>([\w:.+-]{1,40})<")
+_STAMPS = "column A"
+_CODES = {  # by the beginning of the label, folded; the first that fits
+    "gesamtverbrauch": eda_codes.IMPORT,
+    "verbrauchltmessungentsprechend": eda_codes.IMPORT_PART,
+    "anteilgemeinschaftliche": eda_codes.OFFERED,
+    "eigendeckunggemeinschaftliche": eda_codes.RECEIVED,
+    "eigendeckungauserneuerbarer": eda_codes.RECEIVED_RENEWABLE,
+    "restnetzbezug": eda_codes.FROM_GRID,
+    "gesamtegemeinschaftlicheerzeugung": eda_codes.EXPORT,
+    "erzeugungltmessungentsprechend": eda_codes.EXPORT_PART,
+    "gesamtuberschusserzeugung": eda_codes.SURPLUS,
+    "restuberschuss": eda_codes.SURPLUS_PART,
+}
+_DIRECTIONS = {"CONSUMPTION": eda_codes.OF_CONSUMERS, "GENERATION": eda_codes.OF_PRODUCERS}
+_LENGTHS_S = {"QH": HOUR_S // 4, "H": HOUR_S, "D": DAY_S}
+
+
+def recognises(source: Source) -> bool:
+    """By a word in its packed XML, so that other workbooks are not opened twice."""
+    if not source.head(4).startswith(b"PK\x03\x04"):
+        return False
+    shared = _entry_heads(source, "xl/sharedStrings", 2**22)
+    return any(map(_MARK.search, chain(shared, _entry_heads(source, "xl/worksheets/", 2**15))))
+
+
+def _entry_heads(source: Source, prefix: str, size: int) -> Iterator[bytes]:
+    with source.open() as file, zipfile.ZipFile(file) as archive:
+        for name in [name for name in archive.namelist() if name.startswith(prefix)][:MAX_SHEETS]:
+            # Whoever reads the workbook says how it is damaged.
+            with suppress(ValueError), archive.open(name) as entry:
+                yield entry.read(size)
+
+
+@dataclass
+class _Column:
+    name: str
+    meter: str
+    quality: str | None  # the name of its MM column
+    labels: dict[str, str]  # its cells above the values, by their row's folded label
+    parts: list[Spans] = field(default_factory=list)  # in the column's own unit
+
+    def label(self, beginning: str) -> str:
+        return next((text for row, text in self.labels.items() if row.startswith(beginning)), "")
+
+
+def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+    _check_clock(source, hints)
+    into = Gathered(source, names)
+    sheets = [sheet for sheet in workbook_cells(source, _is_header) if _is_header(sheet.header)]
+    if not sheets:
+        raise InputError(f"{source}: no sheet has a row that begins with MeteringpointID")
+    into.notes += [f"only the first sheet of values is read, not {s.name}" for s in sheets[1:]]
+    sheet = sheets[0]
+    letters = [f"column {_letters(place)}" for place in range(len(sheet.header))]
+    table = Table(replace(sheet, header=letters), hints)
+    columns, times = _columns(sheet.header, letters), Times(VIENNA, "dmy")
+    for number, (cells, line) in enumerate(sheet.blocks()):
+        chunk = Chunk(table, dict(zip(letters, cells, strict=True)), line)
+        _take_rows(chunk if number else _below_labels(chunk, columns), columns, times, into)
+    into.notes += table.notes
+    _add_meters(table, columns, _created_s(source), into)
+    return into.file("eda-report", VIENNA.key, hints)
+
+
+def _is_header(row: list[str]) -> bool:
+    return bool(row) and folded(row[0]) == "meteringpointid"
+
+
+def _letters(place: int) -> str:
+    return (_letters(place // 26 - 1) if place >= 26 else "") + chr(ord("A") + place % 26)
+
+
+def _check_clock(source: Source, hints: Hints) -> None:
+    refuse_other(source, "stamps", hints.stamps, {"start"})
+    refuse_other(source, "date-order", hints.date_order, {"dmy"})
+    zone, winter_and_summer = ZoneInfo(hints.timezone or VIENNA.key), (1_736_000_000, 1_752_000_000)
+    if any(offsets_at(time, zone) != offsets_at(time, VIENNA) for time in winter_and_summer):
+        refuse_other(source, "timezone", hints.timezone, {VIENNA.key})
+
+
+def _created_s(source: Source) -> int:
+    found = _CREATED.search(b"".join(_entry_heads(source, "docProps/core.xml", 2**12)))
+    with suppress(ValueError):
+        return created_s(found[1].decode()) if found else 0
+    return 0
+
+
+def _columns(header: list[str], letters: list[str]) -> list[_Column]:
+    ids = [*(text.strip() for text in header), ""]
+    return [
+        _Column(letters[place], meter, letters[place + 1] if ids[place + 1] == "MM" else None, {})
+        for place, meter in enumerate(ids[:-1])
+        if place and meter.upper() not in ("MM", "TOTAL")
+    ]
+
+
+def _below_labels(chunk: Chunk, columns: list[_Column]) -> Chunk:
+    texts, codes = chunk.distinct(_STAMPS)
+    is_label = np.cumsum(np.array([text[:1].isdigit() for text in texts])[codes]) == 0
+    if is_label.any():
+        rows, above = [folded(texts[code]) for code in codes[is_label]], chunk.take(is_label)
+        for column in columns:
+            cells, places = above.distinct(column.name)
+            column.labels = {row: cells[place] for row, place in zip(rows, places, strict=True)}
+    return chunk.take(~is_label)
+
+
+def _take_rows(chunk: Chunk, columns: list[_Column], times: Times, into: Gathered) -> None:
+    if not len(chunk) or not columns:
+        return
+    values: Floats = np.array([chunk.numbers(column.name) for column in columns])
+    # A report may list the hour that the clocks skip, with nothing in it.
+    before, after = times.offsets(times.walls(chunk, _STAMPS))
+    real = (before >= after) | np.nan_to_num(values).any(axis=0)
+    if not real.any():
+        return
+    chunk, values = chunk.take(real), values[:, real]
+    walls = times.walls(chunk, _STAMPS)
+    start_s = times.instants(walls, np.zeros(len(chunk), np.int64))
+    for column, value in zip(columns, values, strict=True):
+        if not (given := ~np.isnan(value)).any():
+            continue
+        chunk.refuse(abs(value) > 1e12, column.name, "too large to be a reading")
+        length_s = _length_s(chunk.table, column, start_s)
+        spans = new_spans(len(chunk))
+        spans["start_s"], spans["line"], spans["wh"][:, IN] = start_s, chunk.line, value
+        spans["end_s"] = times.days_later(walls, 1) if length_s == DAY_S else start_s + length_s
+        if column.quality:
+            texts, codes = chunk.distinct(column.quality)
+            counts = np.bincount(codes[given], minlength=len(texts)).tolist()
+            flags = [eda_codes.quality_flags(*q, into) for q in zip(texts, counts, strict=True)]
+            spans["flags"] = np.array(flags)[codes]
+        column.parts.append(spans[given])
+
+
+def _length_s(table: Table, column: _Column, start_s: Ints) -> int:
+    """As the column states it, or else the step of the rows."""
+    stated = column.label("meteringinterval")
+    if not stated and len(steps := np.diff(np.unique(start_s))):
+        return int(steps.min())
+    if (length_s := _LENGTHS_S.get(re.split(r"\W", stated.upper())[0])) is None:
+        cause = f"the Metering Interval of {column.name} is {stated[:30]!r}, not QH, H or D"
+        raise table.header_fault(cause)
+    return length_s
+
+
+def _add_meters(table: Table, columns: list[_Column], updated_s: int, into: Gathered) -> None:
+    meters: dict[str, dict[str, list[Spans]]] = defaultdict(lambda: defaultdict(list))
+    unlike_sums = []
+    for column in (column for column in columns if column.parts):
+        spans, label = joined(column.parts), column.label("metercode")
+        if (code := _code(label)) is None:
+            into.count(f"values of the meter code {label[:80]!r} left out", len(spans))
+            continue
+        if not _adds_up(column, spans):
+            unlike_sums.append(column.name)
+        try:
+            spans["wh"] *= _checked_wh(column, code, spans, into)
+        except ValueError as error:
+            raise table.header_fault(f"{column.name}: {error}") from None
+        spans["updated_s"] = updated_s
+        meters[column.meter][code].append(spans)
+    for meter, series in meters.items():
+        eda_codes.add_meter(meter, {code: joined(parts) for code, parts in series.items()}, into)
+    if empty := sorted({column.meter for column in columns} - {*meters, ""}):
+        into.notes.append(f"meters without data: {', '.join(map(repr, empty))}")
+    if unlike_sums:
+        into.notes.append(
+            "rows may be missing or edited: the values do not add up to the stated sum in "
+            f"{len(unlike_sums):,} of its columns, first in {unlike_sums[0]}"
+        )
+
+
+def _code(label: str) -> str | None:
+    named = (code for beginning, code in _CODES.items() if folded(label).startswith(beginning))
+    return next(named, None) or eda_codes.code_in(label.partition("[")[0])
+
+
+def _adds_up(column: _Column, spans: Spans) -> bool:
+    with suppress(ValueError):
+        return bool(abs(decimal(column.label("spaltensumme")) - spans["wh"][:, IN].sum()) < 0.01)
+    return True
+
+
+def _checked_wh(column: _Column, code: str, spans: Spans, into: Gathered) -> float:
+    """The Wh of the column's unit, once its labels agree with each other and with its rows."""
+    direction = column.label("energydirection").upper()
+    if not column.meter:
+        raise ValueError("it has values, but no MeteringpointID")
+    if direction and code not in _DIRECTIONS.get(direction, ()):
+        raise ValueError(f"its Energy direction {direction[:20]!r} does not go with {code}")
+    starts, first = np.unique(spans["start_s"], return_index=True)
+    if (starts[1:] < spans["end_s"][first][:-1]).any():
+        raise ValueError("its values are closer together than its Metering Interval")
+    unit = column.label("metercode").partition("[")[2].rstrip("] ")
+    into.saw_unit(unit)
+    return wh_per(unit)

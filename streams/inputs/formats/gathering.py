@@ -1,0 +1,112 @@
+"""What the readers of operators' messages share: values become spans, and options are checked."""
+
+from array import array
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from settlement.model.inputs import ESTIMATED, IN, SUBSTITUTE
+from settlement.numerics.arrays import Bools
+from streams.errors import InputError
+from streams.inputs.formats.fields import MAX_DURATION_S
+from streams.inputs.hints import Hints
+from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
+from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.sources import Source
+
+MEASURED, REPLACED, PROVISIONAL = 0, ESTIMATED | SUBSTITUTE, ESTIMATED
+_MOST_REMARKS = 50
+
+
+class Values:
+    """One series as it is read, packed. Its spans have the energy in the place of IN."""
+
+    def __init__(self) -> None:
+        self._rows = array("d")
+
+    def add(
+        self, start_s: int, end_s: int, wh: float, flags: int, line: int, updated_s: int
+    ) -> None:
+        if not 0 < end_s - start_s <= MAX_DURATION_S:
+            raise ValueError("an interval must end after its start, and within 400 days")
+        self._rows.extend((start_s, end_s, wh, flags, line, updated_s))
+
+    def spans(self) -> Spans:
+        columns = np.frombuffer(self._rows).reshape(-1, 6).T
+        spans = new_spans(columns.shape[1])
+        spans["start_s"], spans["end_s"], spans["wh"][:, IN] = columns[:3]
+        spans["flags"], spans["line"], spans["updated_s"] = columns[3:]
+        return spans
+
+
+def joined(parts: Iterable[Spans]) -> Spans:
+    return np.concatenate([new_spans(0), *parts], dtype=SPAN)
+
+
+def overlapping(spans: Spans, others: Spans) -> Bools:
+    begun = np.searchsorted(np.sort(others["start_s"]), spans["end_s"])
+    ended = np.searchsorted(np.sort(others["end_s"]), spans["start_s"], side="right")
+    return begun > ended
+
+
+class Gathered:
+    """A file's channels, and what there is to say about it."""
+
+    def __init__(self, source: Source, names: MeterNames) -> None:
+        self.notes: list[str] = []
+        self._source, self._names = source, names
+        self._spans: list[Spans] = []
+        self._counts: Counter[str] = Counter()
+        self._meters: set[str] = set()
+        self._channels: set[str] = set()
+        self._units: set[str] = set()
+
+    def count(self, remark: str, count: int = 1) -> None:
+        """Remarks quote the file, so their number is bounded."""
+        if count:
+            room = remark in self._counts or len(self._counts) < _MOST_REMARKS
+            self._counts[remark if room else "other values left out or in doubt"] += count
+
+    def saw_unit(self, unit: str) -> None:
+        self._units.add(unit.lower())
+
+    def add(self, meter: str, channel: str, spans: Spans) -> None:
+        """`spans` have the energy in the place of IN."""
+        if not len(spans):
+            return
+        spans, (place, flag) = spans.copy(), CHANNELS[channel]
+        try:
+            spans["meter"] = self._names.number(meter)
+        except ValueError as error:
+            raise InputError(f"{self._source}:{spans['line'][0]}: {error}") from None
+        wh = spans["wh"][:, IN].copy()
+        spans["wh"] = np.nan
+        spans["wh"][:, place] = wh
+        spans["flags"] |= flag
+        self._spans.append(spans)
+        self._meters.add(meter)
+        self._channels.add(channel)
+
+    def file(self, format: str, timezone: str | None, hints: Hints) -> MeterFile:
+        spans = joined(self._spans)
+        if len(spans):
+            lengths, counts = np.unique(spans["end_s"] - spans["start_s"], return_counts=True)
+            usual = {str(lengths[counts.argmax()] // 60)}
+            refuse_other(self._source, "meter", hints.meter, self._meters)
+            metered = self._channels & {"import", "export"} or self._channels
+            refuse_other(self._source, "channel", hints.channel, metered)
+            refuse_other(self._source, "unit", hints.unit, self._units)
+            refuse_other(self._source, "interval", hints.interval, usual)
+        notes = [*self.notes, *(f"{remark}: {n:,}" for remark, n in self._counts.items())]
+        return MeterFile(format, [spans] if len(spans) else [], timezone, notes)
+
+
+def refuse_other(source: Source, option: str, given: object, stated: set[str]) -> None:
+    """Refuse an option that says something else than the file."""
+    if given is not None and {str(given)} != stated:
+        own = ", ".join(map(repr, sorted(stated)[:3])) + ", …" * (len(stated) > 3)
+        raise InputError(
+            f"{source}: --{option} is {str(given)!r}, but the file has {own}. Leave the option "
+            f"out, or name the file that it is for: --{option} FILE={given}"
+        )

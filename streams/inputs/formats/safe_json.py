@@ -1,0 +1,79 @@
+"""Read a JSON file within a fixed limit, as values that know their place in it."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import TypeVar
+
+from streams.errors import InputError
+from streams.inputs.tables.sources import Source
+from streams.inputs.tables.text import encoding_of
+
+MAX_BYTES = 50 * 10**6  # it is held whole, at many times that size
+_T = TypeVar("_T")
+
+
+def json_head(source: Source) -> bytes:
+    """Its beginning, to be recognised by, in any encoding. Empty if it is no JSON."""
+    head = source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    return head if head.startswith((b"{", b"[")) else b""
+
+
+@dataclass(frozen=True, slots=True)
+class Node:
+    source: Source
+    path: str
+    value: object  # numbers are kept as their text
+
+    def fault(self, cause: str) -> InputError:
+        return InputError(f"{self.source}: {self.path.lstrip('.') or 'the top level'}: {cause}")
+
+    def __getitem__(self, key: str) -> "Node":
+        """A key that is absent is as one that is null."""
+        return Node(self.source, f"{self.path}.{key}", self._members().get(key))
+
+    def names(self) -> list[str]:
+        return list(self._members())
+
+    def _members(self) -> dict[str, object]:
+        if not isinstance(self.value, dict):
+            raise self.fault("it is missing" if self.value is None else "it is not an object")
+        return self.value
+
+    def each(self) -> Iterator["Node"]:
+        """The items of a list. Anything else but null is its own only item."""
+        if isinstance(self.value, list):
+            for place, item in enumerate(self.value):
+                yield Node(self.source, f"{self.path}[{place}]", item)
+        elif self.value is not None:
+            yield self
+
+    @property
+    def text(self) -> str:
+        """Empty for null."""
+        if not isinstance(self.value, str | None):
+            raise self.fault("it is neither a text nor a number")
+        return (self.value or "").strip()
+
+    def parsed(self, parse: Callable[[str], _T]) -> _T:
+        """`parse` raises `ValueError` with the cause."""
+        try:
+            return parse(self.text)
+        except ValueError as error:
+            raise self.fault("it is missing" if self.value is None else str(error)) from None
+
+
+def read_json(source: Source) -> Node:
+    with source.open() as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise InputError(f"{source}:1: a JSON file has at most {MAX_BYTES // 10**6} MB; split it")
+    text = content.decode(encoding_of(source, None), "replace")
+    try:
+        value = json.loads(text, parse_float=str, parse_int=str, parse_constant=str)
+    except json.JSONDecodeError as error:
+        cause = f"the JSON is damaged or cut short: {error.msg}"
+        raise InputError(f"{source}:{error.lineno}: {cause}") from None
+    except RecursionError:
+        raise InputError(f"{source}:1: the JSON is nested too deeply") from None
+    return Node(source, "", value)
