@@ -1,6 +1,5 @@
-"""A CSV of prices: `start`, perhaps `end`, and a column for each series."""
+"""Prices: a market's download, or a table of `start`, perhaps `end`, and each series."""
 
-import re
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -12,22 +11,50 @@ from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
+from streams.inputs.formats import awattar, entsoe, nord_pool
+from streams.inputs.formats.quotes import Quotes
 from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import Timing
 from streams.inputs.hints import Hints
+from streams.inputs.market_prices import series_in
+from streams.inputs.price_units import check_currency, divisor, states_unit
 from streams.inputs.tables.instants import Times
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
 
-_KWH_PER_UNIT = {"": 1, "_per_kwh": 1, "_per_mwh": 1000}
+_MARKETS = (entsoe, nord_pool, awattar)
+_OWN_UNITS = ("", "_per_kwh", "_per_mwh")
 
 
 def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
     """The series that the configuration names. An empty cell is no price."""
-    events = []
-    for table in tables_in(only_source_in(path), is_own_header, hints):
-        events += _read(table, config)
+    source, events = only_source_in(path), []
+    if not config.price_series():
+        cause = 'no tariff uses a series; write a price as { series = "NAME" }'
+        raise InputError(f"{source}:1: {cause}")
+    for market in _MARKETS:
+        if market.recognises(source):
+            return _of_market(source.name, market.read(source), config, notes)
+    for table in tables_in(source, lambda row: is_own_header(row) or entsoe.is_header(row), hints):
+        if entsoe.is_header(table.header):
+            events += _of_market(str(table), entsoe.read_table(table), config, notes)
+        else:
+            events += _read(table, config)
         notes += [f"{table}: {note}" for note in table.notes]
+    return events
+
+
+def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -> list[Prices]:
+    try:
+        found = list(series_in(quotes, config))
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    events = []
+    for series, rows in found:
+        columns = {column: rows[column].copy() for column in ("start_s", "end_s", "price")}
+        events.append(Prices(community=config.id, series=series, source=name, **columns))
+        _check_overlaps(events[-1], rows["line"])
+    notes += [f"{name}: {note}" for note in quotes.notes]
     return events
 
 
@@ -43,8 +70,8 @@ def _read(table: Table, config: Community) -> list[Prices]:
     start, end = _spans(chunks, timing, both=bool(layout["start"] and layout["end"]))
     line = np.concatenate([chunk.line for chunk in chunks])
     events = []
-    for series, (column, kwh) in columns.items():
-        price = np.concatenate([_per_kwh(chunk, column, kwh) for chunk in chunks])
+    for series, column in columns.items():
+        price = np.concatenate([_per_kwh(chunk, column, config) for chunk in chunks])
         given = ~np.isnan(price)
         event = Prices(
             community=config.id,
@@ -59,22 +86,19 @@ def _read(table: Table, config: Community) -> list[Prices]:
     return events
 
 
-def _series_columns(table: Table, config: Community) -> dict[str, tuple[str, int]]:
-    """By series: its column, and the kWh that a price there is for."""
+def _series_columns(table: Table, config: Community) -> dict[str, str]:
     named, columns = sorted(config.price_series()), {}
+    priced = [column for column in table.columns if states_unit(column)]
     for series in named:
-        spellings = ((column_name(series) + unit, kwh) for unit, kwh in _KWH_PER_UNIT.items())
-        found = [spelling for spelling in spellings if spelling[0] in table.columns]
+        name = column_name(series)
+        found = [name + unit for unit in _OWN_UNITS if name + unit in table.columns]
         if len(found) > 1:
-            raise table.header_fault(f"{found[0][0]!r} and {found[1][0]!r} are the same series")
-        if found:
-            columns[series] = found[0]
-    if not named:
-        raise table.header_fault('no tariff uses a series; write a price as { series = "NAME" }')
-    priced = [column for column in table.columns if re.search("(per|/)_?[mk]wh", column)]
+            raise table.header_fault(f"{found[0]!r} and {found[1]!r} are the same series")
+        bracketed = [column for column in priced if column.startswith((f"{name}_(", f"{name}_["))]
+        if found or len(bracketed) == 1:
+            columns[series] = (found or bracketed)[0]
     if not columns and len(named) == len(priced) == 1:
-        cents = 100 if re.search(r"(?<![a-z])(ct|c|p|cents?|pence)(?![a-z])", priced[0]) else 1
-        columns[named[0]] = priced[0], cents * (1000 if "mwh" in priced[0] else 1)
+        columns[named[0]] = priced[0]
         table.note(f"its column {priced[0]!r} is taken for the series {named[0]!r}")
     if not columns:
         raise table.header_fault(
@@ -82,6 +106,18 @@ def _series_columns(table: Table, config: Community) -> dict[str, tuple[str, int
             "add _per_mwh to the name if prices are per MWh"
         )
     return columns
+
+
+def _stated_divisor(table: Table, column: str, config: Community) -> int | None:
+    """By the column's name, or else by a title above it."""
+    texts = [column] if states_unit(column) else list(filter(states_unit, table.titles))
+    try:
+        found = {divisor(text.strip(), config.currency, config.price_series()) for text in texts}
+    except ValueError as error:
+        raise table.header_fault(str(error)) from None
+    if len(found) > 1:
+        raise table.header_fault(f"the titles above {column!r} state different units")
+    return found.pop() if found else None
 
 
 def _spans(chunks: list[Chunk], timing: Timing, *, both: bool) -> tuple[Ints, Ints]:
@@ -107,8 +143,27 @@ def _ends(start: Ints) -> Ints:
     return ends
 
 
-def _per_kwh(chunk: Chunk, column: str, kwh: int) -> Floats:
-    price = chunk.numbers(column) / kwh
+def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
+    """Columns beside the price may state its currency or its unit."""
+    stated, numbers = _stated_divisor(chunk.table, column, config), chunk.numbers(column)
+
+    def of_currency(text: str) -> int:
+        check_currency([text.upper()[:20] or config.currency], config.currency)
+        return 1
+
+    def of_unit(text: str) -> int:
+        found = divisor(text, config.currency) if text else stated or 0
+        if stated not in (None, found):
+            raise ValueError(f"the header states another unit for {column!r}")
+        return found
+
+    if "currency" in chunk.cells:
+        chunk.parsed("currency", of_currency)
+    divisors = np.full(len(chunk), stated or 1)
+    if "unit" in chunk.cells and (given := chunk.parsed("unit", of_unit)).any():
+        chunk.refuse((given == 0) & ~np.isnan(numbers), "unit", "other rows state a unit")
+        divisors = np.maximum(given, 1)
+    price: Floats = numbers / divisors
     chunk.refuse(np.abs(price) > MAX_PRICE_PER_KWH, column, f"beyond {MAX_PRICE_PER_KWH:,} per kWh")
     return price
 
