@@ -1,8 +1,10 @@
 """Damaged and oversized files end in a message."""
 
 import gzip
+import io
 import resource
 import subprocess
+import zipfile
 from pathlib import Path
 from random import Random
 
@@ -10,7 +12,15 @@ import pandas as pd
 import pytest
 
 from harness.processes import WATTPOOL
+from streams.errors import InputError
+from streams.inputs.config_file import read_config
+from streams.inputs.formats import safe_json
+from streams.inputs.hints import FileHints, Hints
+from streams.inputs.inspection import inspect_files
+from streams.inputs.price_file import read_prices
 from tests.cli.driver import CONFIG, READINGS, wattpool, write
+from tests.inputs import messages
+from tests.inputs.eda_files import eda_workbook
 from tests.inputs.saving import workbook, zipped
 from tests.shared_data import shared
 
@@ -68,6 +78,90 @@ def test_mutated_files_are_read_or_refused_in_one_line(seed):
                 assert result.status == 0 or result.refusal
                 statuses.add(result.status)
     assert statuses == {0, 2}
+
+
+METER_MESSAGES = {
+    "record": messages.record({"2.9.0 G.01": [2, (2, "L2")], "2.9.0 P.01": [1, 1]}),
+    "sdat": messages.sdat(("Consumption", "8716867000030", [1, (2, 21)])),
+    "mscons": messages.mscons(messages.line_item("1.29.0", "220:1.5:KWH", "67:2")),
+    "datadis": messages.datadis("2025/10/26", ["01:00", "03:00", "24:00"]),
+    "eloverblik": messages.eloverblik("A04", [("1", "A04"), ("2", "A03")]),
+}
+PRICE_MESSAGES = {
+    "a44": messages.a44((15, 1, {1: 10, 4: -20}), (60, 2, {1: 5})),
+    "entsoe table": messages.entsoe_table(("02/03/2026 10:00:00 - 02/03/2026 11:00:00", 1, 5)),
+    "nord pool": messages.nord_pool({"SE3": 30}),
+    "awattar": messages.awattar(150),
+}
+MESSAGES = METER_MESSAGES | PRICE_MESSAGES
+
+
+def mutated(text, random):
+    data = bytearray(text)
+    for _ in range(random.randint(1, 2)):
+        place = random.randrange(len(data))
+        piece = random.choice([*PIECES, *(bytes([mark]) for mark in b"'?+:<>[]{}0159")])
+        data[place : place + random.choice([0, 1, 1, 4, 30])] = piece
+    return bytes(data)
+
+
+def message_reader(kind):
+    config = read_config(Path(write("c.toml", CONFIG.replace("0.20", '{ series = "spot" }'))))
+    if kind in PRICE_MESSAGES:
+        return lambda content: read_prices(Path(write("f", content)), config, Hints(), [])
+    return lambda content: inspect_files([Path(write("f", content))], FileHints())
+
+
+def assert_some_are_read_and_the_rest_refused(read, contents):
+    refused = 0
+    for content in contents:
+        try:
+            read(content)
+        except InputError as error:
+            assert str(error).startswith("f") and "\n" not in str(error)
+            refused += 1
+    assert 0 < refused < len(contents)
+
+
+@pytest.mark.parametrize("kind", MESSAGES)
+def test_mutated_messages_are_read_or_refused_in_one_line(kind):
+    random = Random(1)
+    contents = [mutated(MESSAGES[kind].encode(), random) for _ in range(150)]
+    assert_some_are_read_and_the_rest_refused(message_reader(kind), contents)
+
+
+def test_mutated_eda_reports_are_read_or_refused_in_one_line():
+    book = eda_workbook({"g": {"export": [2, 2], "surplus": [1, (1, "L2")]}}, created="2026-03-03")
+    archive, random = zipfile.ZipFile(io.BytesIO(book)), Random(1)
+    entries = {name: archive.read(name) for name in archive.namelist()}
+    names = [name for name in entries if "sheet2" in name or "sharedStrings" in name] * 15
+    contents = [zipped(entries | {name: mutated(entries[name], random)}) for name in names]
+    contents += [mutated(book, random) for _ in range(15)]
+    assert_some_are_read_and_the_rest_refused(message_reader("eda"), contents)
+
+
+@pytest.mark.parametrize("kind", ["record", "sdat", "a44"])
+def test_xml_messages_have_no_entities_and_no_endless_nesting(kind):
+    text, read = MESSAGES[kind], message_reader(kind)
+    with pytest.raises(InputError, match="DOCTYPE or entities"):
+        read('<!DOCTYPE a [<!ENTITY e SYSTEM "other.txt">]>' + text)
+    with pytest.raises(InputError, match="nested"):
+        read(text.replace(">", ">" + "<a>" * 100, 1))
+
+
+@pytest.mark.parametrize("kind", ["datadis", "eloverblik", "nord pool", "awattar"])
+def test_json_messages_have_a_limit_on_depth_and_size(kind, monkeypatch):
+    text, read = MESSAGES[kind], message_reader(kind)
+    with pytest.raises(InputError, match="nested too deeply"):
+        read(f"[{text}," + "[" * 10**5)
+    monkeypatch.setattr(safe_json, "MAX_BYTES", len(text) - 1)
+    with pytest.raises(InputError, match="a JSON file has at most"):
+        read(text)
+
+
+def test_an_edifact_segment_has_a_limit():
+    with pytest.raises(InputError, match="longer than 10,000 characters"):
+        message_reader("mscons")(MESSAGES["mscons"] + "x" * 10**6)
 
 
 ZEROS = b"0" * 10**7

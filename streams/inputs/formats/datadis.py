@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 from settlement.model.clock import DAY_S, HOUR_S
@@ -97,7 +98,7 @@ def _starts(midnight_s: int, ends: list[int], step_s: int, zone: ZoneInfo) -> It
     """When the clocks change, distributors either count the hours or follow the clock."""
     first_s, next_s = (t - offsets_at(t, zone)[0] for t in (midnight_s, midnight_s + DAY_S))
     changes = next_s - first_s != DAY_S
-    steps_back = sum(later < end for end, later in zip(ends, ends[1:], strict=False))
+    steps_back = sum(later < end for end, later in pairwise(ends))
     if changes and len(ends) * step_s == next_s - first_s and steps_back <= 1 and ends[0] == step_s:
         yield from range(first_s, next_s, step_s)  # a whole day in order needs no labels
         return
