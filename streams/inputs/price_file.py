@@ -11,7 +11,7 @@ from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
-from streams.inputs.formats import awattar, entsoe, nord_pool
+from streams.inputs.formats import awattar, entsoe, entsoe_csv, nord_pool
 from streams.inputs.formats.quotes import Quotes
 from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import Timing
@@ -22,7 +22,7 @@ from streams.inputs.tables.instants import Times
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
 
-_MARKETS = (entsoe, nord_pool, awattar)
+_MARKETS = (entsoe, entsoe_csv, nord_pool, awattar)
 _OWN_UNITS = ("", "_per_kwh", "_per_mwh")
 
 
@@ -35,11 +35,8 @@ def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -
     for market in _MARKETS:
         if market.recognises(source):
             return _of_market(source.name, market.read(source), config, notes)
-    for table in tables_in(source, lambda row: is_own_header(row) or entsoe.is_header(row), hints):
-        if entsoe.is_header(table.header):
-            events += _of_market(str(table), entsoe.read_table(table), config, notes)
-        else:
-            events += _read(table, config)
+    for table in tables_in(source, is_own_header, hints):
+        events += _read(table, config)
         notes += [f"{table}: {note}" for note in table.notes]
     return events
 

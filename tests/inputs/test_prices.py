@@ -75,9 +75,7 @@ def test_a_series_that_only_a_dated_change_names_is_read():
 def test_billing_stops_at_a_missing_price_and_goes_on_when_it_comes():
     result = run(config=SPOT, prices=PRICES.replace("-0.15", ""))
     assert result.status == 2
-    assert (
-        "error: community.toml: the series 'spot' has no price for 2026-03-02T11:00" in result.err
-    )
+    assert "community.toml: the series 'spot' has no price for 2026-03-02T11:00" in result.err
     assert alone_of_a() == [900_000]
     assert run(config=SPOT, prices=PRICES).status == 0
     assert alone_of_a() == [900_000, -150_000]

@@ -89,7 +89,8 @@ def _supplied(of: Mapping[str, Spans], into: Gathered) -> Spans:
     spans["wh"][:, IN] = wh.round(9).clip(0)
     sound = wh >= -_ROUNDING_WH
     into.count("intervals with no `shared_out`, since surplus exceeds export", int((~sound).sum()))
-    return spans.compress(sound)
+    supplied: Spans = spans[sound]
+    return supplied
 
 
 def _latest(spans: Spans) -> Spans:

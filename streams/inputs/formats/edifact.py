@@ -34,7 +34,7 @@ def edifact_head(source: Source) -> str:
 def segments(source: Source) -> Iterator[Segment]:
     head = edifact_head(source)
     marks = head[3:9] if head.startswith("UNA") else _USUAL_MARKS
-    component, element, _, release, _, end = marks
+    component, element, _, release, _, end = list(marks)
     if len({component, element, release, end}) < 4:
         raise InputError(f"{source}: segment 1: UNA gives one character two meanings")
     released = (release, component, element, end) if release != " " else ()

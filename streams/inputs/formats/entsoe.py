@@ -1,21 +1,15 @@
-"""Day-ahead prices of ENTSO-E's Transparency Platform: the API's A44, and the site's table."""
+"""Day-ahead prices of ENTSO-E's Transparency Platform, as its API gives them: A44, in XML."""
 
 import re
 from array import array
-from collections import Counter
 from xml.sax.xmlreader import AttributesImpl
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from settlement.model.clock import HOUR_S
-from streams.errors import InputError
 from streams.inputs.formats.fields import decimal, duration_s, instant_s, ordinal
 from streams.inputs.formats.quotes import Curve, Quotes, auction_rank
 from streams.inputs.formats.safe_xml import Texts, XmlWalker, xml_head
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.stamps import offsets_at, parse_stamp
-from streams.inputs.tables.table import Chunk, Table
 
 AREAS = {  # by EIC; any other goes by that code
     "10YAT-APG------L": "AT",
@@ -47,12 +41,6 @@ AREAS = {  # by EIC; any other goes by that code
 _MARK = re.compile(rb"<([\w.-]+:)?(Publication|Acknowledgement)_MarketDocument\b")
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
 _DAY_AHEAD, _EVERY_POINT, _CHANGES_ONLY = "A01", "A01", "A03"
-_CLOCKS = {"UTC": "UTC", "CET": "Europe/Brussels", "EET": "Europe/Athens", "WET": "Europe/Lisbon"}
-_OFFSETS_H = {"UTC": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
-_MTU = re.compile(r"MTU \((UTC|CET|EET|WET)(/\w+)?\)")
-_RANGE = re.compile(r"([\d./ :]+?)(?: \((\w+)\))? - ([\d./ :]+?)(?: \([\w/]+\))?")
-_PRICE = re.compile(r"day-ahead.*[(\[](.+/[mk]wh)[)\]]", re.IGNORECASE)
-_DESCRIBING = ("area", "sequence", "currency")
 
 
 def recognises(source: Source) -> bool:
@@ -119,62 +107,3 @@ class _Document(XmlWalker):
         end_s = np.append(start_s, last_s)[1:] if shape == _CHANGES_ONLY else start_s + step_s
         for row in zip(*(c.tolist() for c in (start_s, end_s, price, line)), strict=True):
             self.quotes.add(curve, *row)
-
-
-def is_header(row: list[str]) -> bool:
-    return bool(row and _MTU.fullmatch(row[0].strip()))
-
-
-def read_table(table: Table) -> Quotes:
-    clock = _MTU.fullmatch(table.header[0])
-    named = zip(table.columns, map(_PRICE.fullmatch, table.header), strict=True)
-    priced = [(column, found[1]) for column, found in named if found]
-    if clock is None or len(priced) != 1:
-        raise table.header_fault(f"one column must be a day-ahead price, of {table.shown_header}")
-    (column, unit), quotes = priced[0], Quotes()
-    zone, seen = ZoneInfo(_CLOCKS[clock[1]]), Counter[tuple[str, str, int]]()
-    titled = next((name for name in table.header if name.startswith("BZN|")), "")
-    for chunk in table.chunks():
-        texts = (_texts(chunk, name) for name in (table.columns[0], column, *_DESCRIBING))
-        for line, mtu, price, area, sequence, currency in zip(chunk.line, *texts, strict=True):
-            if price.lower() in ("", "-", "n/e", "n/a"):
-                continue
-            try:
-                wall_s, label, step_s = _range(mtu)
-                before, after = offsets_at(wall_s, zone)
-                if before < after:
-                    raise ValueError(f"the clocks skip {mtu!r}")
-                if before > after:  # without a label, the order tells the two runs apart
-                    second = seen[area, sequence, wall_s] % 2
-                    seen[area, sequence, wall_s] += 1
-                    before = _OFFSETS_H[label] * HOUR_S if label else after if second else before
-                if currency and not unit.upper().startswith((currency.upper(), "CURRENCY")):
-                    raise ValueError(f"its currency is {currency[:9]!r}, but the header has {unit}")
-                start_s, number = wall_s - before, re.sub(r"\D", "", sequence) or "1"
-                curve = Curve(
-                    (area or titled).removeprefix("BZN|")[:40],
-                    f"{currency}/{unit.rpartition('/')[2]}" if currency else unit,
-                    auction_rank(ordinal(number), start_s, step_s),
-                )
-                quotes.add(curve, start_s, start_s + step_s, decimal(price), int(line))
-            except ValueError as error:
-                raise InputError(f"{table}:{line}: {error}") from None
-    return quotes
-
-
-def _texts(chunk: Chunk, column: str) -> list[str]:
-    if column not in chunk.cells:
-        return [""] * len(chunk)
-    texts, codes = chunk.distinct(column)
-    return [texts[code] for code in codes.tolist()]
-
-
-def _range(text: str) -> tuple[int, str | None, int]:
-    """The start on the wall, the name of its clock if it has one, and the length."""
-    if not (found := _RANGE.fullmatch(text[:100])) or found[2] not in (None, *_OFFSETS_H):
-        raise ValueError(f"{text[:60]!r} is not a range of two times")
-    start_s, end_s = (parse_stamp(found[n], "dmy").wall_s for n in (1, 3))
-    if abs(end_s - start_s) > 2 * HOUR_S:
-        raise ValueError(f"{text[:60]!r} is longer than an hour")
-    # A change of the clocks adds an hour to what is written, or takes one.
-    return start_s, found[2], (end_s - start_s - 1) % HOUR_S + 1
