@@ -17,6 +17,7 @@ from settlement.model.tariff import RetailTariff, Times, minute_of_day
 from settlement.model.terms import Schedule, Terms
 from settlement.plants.checks import check_alliance
 from settlement.sharing import rules
+from settlement.sharing.checks import agreed_bands, check_scheme, check_shares
 from settlement.sharing.library import check_tree
 
 
@@ -39,6 +40,7 @@ def checked_schedule(config: Community) -> Schedule:
     for epoch in range(len(schedule.starts)):
         _check_meters(schedule.terms(epoch))
         _check_sizes(schedule.terms(epoch))
+        check_shares(schedule.terms(epoch))
     return schedule
 
 
@@ -79,6 +81,9 @@ def _check_names(config: Community) -> None:
     _one_of(("sharing", "rule"), config.sharing.rule, rules.RULES)
     _check_references(config)
     check_alliance(config)
+    check_scheme(config)
+    for key, agreed in agreed_bands(config):
+        _check_times(agreed, key, config.clock)
     for number, member in enumerate(config.members):
         if member.tariff:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
@@ -111,7 +116,8 @@ def _check_references(config: Community) -> None:
         if asset.owners and not any(asset.owners.values()):
             raise ConfigError(key, "at least one owner needs a weight above 0")
     # Otherwise those without one would get the default, which may dwarf fractions such as 0.05.
-    if len({m.share is None for m in config.members if not m.owners}) > 1:
+    given = {member.share is None for member in config.members if not member.owners}
+    if len(given) > 1 and not config.sharing.by_meter:
         number = next(n for n, m in enumerate(config.members) if m.share is None and not m.owners)
         raise ConfigError(
             ("members", number, "share"), "is missing; give every member one, or none"
@@ -156,6 +162,10 @@ def _check_meters(terms: Terms) -> None:
 
 def _check_sizes(terms: Terms) -> None:
     config, size = terms.config, terms.largest_coalition
+    if config.sharing.by_meter:
+        if cause := rules.refusal(config.sharing.rule, size):
+            raise ConfigError(("sharing", "rule"), cause)
+        return
     if not CONTROLLERS[config.dispatch.controller].shares:
         return
     largest_area = int(np.bincount(terms.area).max(initial=0))

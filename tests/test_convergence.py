@@ -55,6 +55,18 @@ def drawn_terms(random):
     }
 
 
+def under_a_legal_key(terms, random):
+    pick = random.choice
+    members = [m | {"battery": False, "share": 0.1} for m in terms["members"] if m["id"] != "store"]
+    income = {"name": "bonus", "price": 0.11, "kept": 0.1, "parts": {"consumers": 1}}
+    priced = {"rule": "price", "internal_price": 0.1283, "producer_price": 0.0777}
+    sharing = pick([terms["sharing"], priced]) | {"incomes": pick([[], [income]])}
+    sharing["allocation"] = pick(["static", "dynamic", "redistributed"])
+    billing = {"sales_vat_rate": 0, "meter_fee": 2, "levies": [{"name": "tax", "price": 0.015}]}
+    billing |= terms["billing"] | {"collects": pick(["shared", "everything"])}
+    return terms | {"members": members, "sharing": sharing, "billing": billing, "formation": {}}
+
+
 def mistaken(terms, random):
     members = terms["members"]
     mistakes = [
@@ -64,6 +76,8 @@ def mistaken(terms, random):
         {"members": [members[0] | {"meters": ["mO"]}, *members[1:]]},
         {"members": [*members, {"id": "stranger"}], "formation": {"max_size": 1}},
     ]
+    if "allocation" in terms["sharing"]:
+        mistakes[-1] = {"sharing": {"rule": "equal"}}
     return terms | random.choice(mistakes) | random.choice(mistakes)
 
 
@@ -120,7 +134,8 @@ def hourly(folder):
 def owed(folder):
     totals = Counter()
     for statement in statements(folder):
-        totals[statement["member"]] += Decimal(statement["amount"])
+        for name in ("amount", "due"):
+            totals[statement["member"], name] += Decimal(statement[name])
     return {member: total for member, total in totals.items() if total}
 
 
@@ -128,6 +143,8 @@ def owed(folder):
 def test_any_deliveries_end_in_the_bills_of_one_fresh_run(seed):
     random = Random(seed)
     terms = drawn_terms(random)
+    if seed % 8 > 4:
+        terms = under_a_legal_key(terms, random)
     files = in_files(drawn_rows(terms, random), random)
     right = write_terms("right.toml", terms)
     first = write_terms("wrong.toml", mistaken(terms, random)) if seed % 2 else right

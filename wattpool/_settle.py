@@ -13,6 +13,7 @@ from settlement.errors import InputError
 from settlement.model.faults import unknown_name
 from settlement.model.outputs import Bills, Rejected, Statements
 from settlement.pipeline import memory_stores
+from streams.documents.wording import SIMULATED
 from streams.embedded import frames
 from streams.embedded.settling import EstimatedHours, Outcome, outputs_of
 from streams.embedded.warnings import warnings_of
@@ -73,10 +74,12 @@ def settle(
         estimated.take(block)
     outcome.estimated, bills = list(estimated.spans()), frames.latest_bills(blocks)
     statements = (s for o in outputs if isinstance(o, Statements) for s in o.statements)
+    outcome.statements = list({(s.period, s.member): s for s in statements}.values())
+    notes += [SIMULATED] * any(statement.simulated for statement in outcome.statements)
     rejections = (r for o in outputs if isinstance(o, Rejected) for r in o.rejections)
     return Books(
         bills=bills,
-        statements=frames.statements_frame(statements),
+        statements=frames.statements_frame(outcome.statements),
         coalitions=frames.seats_in(bills),
         rejected=frames.rejections_frame(rejections),
         notes=[*notes, *delivery.notes, *warnings_of(delivery.config, outcome, None, stored=False)],

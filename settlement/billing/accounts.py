@@ -1,21 +1,40 @@
 """Monthly statements and their lifecycle: provisional, then final, then only adjusted."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
+from typing import Any
 
-from settlement.billing.month import Lines, month_lines
-from settlement.model.blocks import Block
+from settlement.billing.billable import BillableHours, blank_billable, stored_among
+from settlement.billing.charges import Part
+from settlement.billing.hourly import items_as_booked
+from settlement.billing.items import Items
+from settlement.billing.lines import combined, total_of
+from settlement.billing.month import MemberMonth, month_figures
+from settlement.model.blocks import METHOD_VERSION, Block
 from settlement.model.codec import encode, load
 from settlement.model.outputs import BOOKED, Statements, record_id
-from settlement.model.records import StatementRecord
+from settlement.model.records import StatementLine, StatementRecord
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
 
 Owed = dict[str, tuple[int, int]]  # by member: micros before VAT, and VAT
+Lines = dict[str, list[StatementLine]]  # by member
 
 
 class MonthTotals(Block):
     totals: Ints  # [BOOKED, member]
+
+
+class MonthItems(Block):
+    members: Ints
+    meters: Ints
+
+
+class DueLines(Block):
+    """Of a final month, all that was charged for it. Under `carried`, what is yet to be."""
+
+    lines: Lines = {}
 
 
 class MonthStatements(Block):
@@ -46,6 +65,7 @@ class Books(Block):
     restating: Restating | None = None
     restatements: int = 0
     rewound_from: int = 0  # an hour before this one may have had bills already
+    version: int = 1  # from 2 on, its months have items and its statements have lines
 
 
 class Accounts:
@@ -53,8 +73,31 @@ class Accounts:
         self.books, self.store = books, store
         self.terms = terms_of(books.terms, store)
 
-    def book(self, terms: Terms, hour: int, change: Ints) -> None:
-        name = terms.clock.month_of(hour)
+    def stored(self, hours: Iterable[int]) -> list[BillableHours]:
+        """In runs that have the same terms."""
+        runs = list(stored_among(hours, self.store))
+        for run in runs if self.books.version > 1 else ():
+            if (old := ~run.rows["itemised"]).any():
+                billed = run.rows["issued"][old, None] > 0
+                items = items_as_booked(BillableHours(run.terms, run.rows[old]))
+                run.rows["member_items"][old], run.rows["itemised"] = items.members * billed, True
+        return runs
+
+    def upgrade(self) -> None:
+        """Give format 1's months their items, unless their hours have passed the horizon."""
+        self.carry_differences()
+        self.books.version = METHOD_VERSION
+        for name, month in self.books.months.items():
+            runs = self.stored(self.terms.clock.month_hours(name))
+            none = (blank_billable(terms_of(key, self.store), 0) for key in month.terms)
+            for run in (*none, *runs) if runs else ():
+                self._add_items(name, run)
+            if month.final:
+                self._keep(f"due/{name}", _lines(self.figures(name)))
+
+    def book(self, billable: BillableHours, change: Ints, items: Items) -> None:
+        terms = billable.terms
+        name = terms.clock.month_of(int(billable.rows["hours"][0]))
         month = self.books.months.setdefault(name, Month())
         if terms.key not in month.terms:
             month.terms.append(terms.key)
@@ -62,6 +105,14 @@ class Accounts:
         key = f"totals/{name}/{terms.key}"
         before = load(MonthTotals, self.store, key)
         self.store.put(key, encode(MonthTotals(totals=change + (before.totals if before else 0))))
+        if self.books.version > 1:
+            self._add_items(name, billable, items)
+
+    def _add_items(self, name: str, billable: BillableHours, items: Items | None = None) -> None:
+        key, (members, meters) = f"items/{name}/{billable.terms.key}", items or billable.items
+        if before := load(MonthItems, self.store, key):
+            members, meters = members + before.members, meters + before.meters
+        self.store.put(key, encode(MonthItems(members=members, meters=meters)))
 
     def put_last(self, terms: Terms, hour: int) -> None:
         """Keep the month's terms in the order of their last hours, whatever it had before."""
@@ -87,9 +138,9 @@ class Accounts:
 
     def issue_provisional(self) -> Iterator[Statements]:
         """Bring every open month's statements up to date."""
-        self._carry_differences()
+        self.carry_differences()
         months = self.books.months
-        if self.books.carried and self._next_month() is None:
+        if self._next_month() is None and (self.books.carried or self.kept("carried")):
             following = self.terms.clock.month_hours(max(months)).stop
             months[self.terms.clock.month_of(following)] = Month()
         for name, month in sorted(months.items()):
@@ -97,22 +148,34 @@ class Accounts:
                 yield from self._issue(name, final=False)
 
     def forget_before(self, hour: int) -> None:
-        self._carry_differences()
+        self.carry_differences()
         for name, month in list(self.books.months.items()):
             if month.final and self.terms.clock.month_hours(name).stop <= hour:
                 for key in month.terms:
                     self.store.delete(f"totals/{name}/{key}")
+                    self.store.delete(f"items/{name}/{key}")
                 self.store.delete(f"statements/{name}")
                 del self.books.months[name]
 
-    def lines(self, name: str) -> dict[str, Lines]:
+    def figures(self, name: str) -> dict[str, MemberMonth]:
         parts = []
         for key in self.books.months.get(name, Month()).terms:
             stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
             assert stored is not None
             if stored.totals.any():  # a restatement may have moved all its hours to other terms
-                parts.append((terms_of(key, self.store), stored.totals))
-        return month_lines(name, parts) if parts else {}
+                kept = load(MonthItems, self.store, f"items/{name}/{key}")
+                items = Items(kept.members, kept.meters) if kept else None
+                parts.append(Part(terms_of(key, self.store), stored.totals, items))
+        return month_figures(name, parts) if parts else {}
+
+    def kept(self, key: str) -> Lines:
+        return (load(DueLines, self.store, key) or DueLines()).lines
+
+    def _keep(self, key: str, lines: Lines) -> None:
+        if own := {member: some for member, some in sorted(lines.items()) if some}:
+            self.store.put(key, encode(DueLines(lines=own)))
+        elif self.books.version > 1:
+            self.store.delete(key)
 
     def _next_month(self) -> str | None:
         """The one that takes adjustments. A month filled in before a final one does not."""
@@ -123,50 +186,84 @@ class Accounts:
     def _statements(self, name: str) -> MonthStatements:
         return load(MonthStatements, self.store, f"statements/{name}") or MonthStatements()
 
-    def _carry_differences(self) -> None:
+    def carry_differences(self) -> None:
         """Work out corrected final months anew, guarantee and VAT too, and carry the difference."""
         books = self.books
         for name, month in sorted(books.months.items()):
             if not (month.final and month.changed):
                 continue
-            kept, now = self._statements(name), _owed(self.lines(name))
+            kept, now = self._statements(name), _owed(figures := self.figures(name))
             for member, (net, vat) in (dict.fromkeys(kept.charged, (0, 0)) | now).items():
                 was, carried = kept.charged.get(member, (0, 0)), books.carried.get(member, (0, 0))
                 books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
             books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
-            if now != kept.charged:
+            if self._carry_lines(name, _lines(figures)) or now != kept.charged:
                 books.carried_from = sorted({*books.carried_from, name})
             kept.charged, month.changed = now, False
             self.store.put(f"statements/{name}", encode(kept))
 
+    def _carry_lines(self, name: str, now: Lines) -> bool:
+        was, carried = self.kept(f"due/{name}"), self.kept("carried")
+        changed = [member for member in {*now, *was} if now.get(member, []) != was.get(member, [])]
+        for member in changed:
+            added = carried.get(member, []) + now.get(member, [])
+            carried[member] = combined(added, was.get(member, []))
+        if changed:
+            self._keep("carried", carried)
+            self._keep(f"due/{name}", now)
+        return bool(changed)
+
     def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:
-        self._carry_differences()
-        books, kept, lines = self.books, self._statements(name), self.lines(name)
+        self.carry_differences()
+        books, kept, figures = self.books, self._statements(name), self.figures(name)
         is_next = name == self._next_month()
-        carried = books.carried if is_next else {}
+        carried, carried_lines = (books.carried, self.kept("carried")) if is_next else ({}, {})
         fresh = []
-        for member in sorted({*lines, *carried, *kept.latest}):
-            line, owed = lines.get(member, Lines()), carried.get(member, (0, 0))
-            last = kept.latest.get(member)
-            revision = last.revision if last else 0
-            if self._statement(name, member, revision, line, owed, final) != last:
-                revision += last is not None
-                kept.latest[member] = self._statement(name, member, revision, line, owed, final)
+        for member in sorted({*figures, *carried, *carried_lines, *kept.latest}):
+            own, last = figures.get(member, MemberMonth()), kept.latest.get(member)
+            adjustment = carried.get(member, (0, 0)), carried_lines.get(member, [])
+            statement = partial(self._statement, name, member, own, *adjustment, final=final)
+            if last is None or statement(last.revision) != last:
+                kept.latest[member] = statement(last.revision + 1 if last else 0)
                 fresh.append(kept.latest[member])
         books.months[name].changed, books.months[name].final = False, final
         if final:
-            kept.latest, kept.charged = {}, _owed(lines)
+            kept.latest, kept.charged = {}, _owed(figures)
+            self._keep(f"due/{name}", _lines(figures))
             if is_next:
                 books.carried, books.carried_from = {}, []
+                self._keep("carried", {})
         self.store.put(f"statements/{name}", encode(kept))
         if fresh:
             yield Statements(community=self.terms.config.id, statements=fresh)
 
     def _statement(
-        self, name: str, member: str, revision: int, line: Lines, owed: tuple[int, int], final: bool
+        self,
+        name: str,
+        member: str,
+        own: MemberMonth,
+        owed: tuple[int, int],
+        corrections: list[StatementLine],
+        revision: int,
+        *,
+        final: bool,
     ) -> StatementRecord:
         config = self.terms.config
         adjusted = f"Adjusted for corrections to {', '.join(self.books.carried_from)}."
+        amount, saving = (
+            own.before_vat + own.vat + sum(owed),
+            own.alone - own.energy - own.guarantee,
+        )
+        due = total_of(own.lines + corrections)
+        itemised: dict[str, Any] = {
+            "due_micros": due,
+            "retailer_micros": amount - due,
+            "net_saving_micros": saving
+            - total_of(own.lines, "membership_fee", "meter_fee", "levy"),
+            "income_micros": own.income,
+            "simulated": own.simulated,
+            "lines": own.lines + corrections,
+        }
         return StatementRecord(
             id=record_id(config.id, member, name, revision),
             community=config.id,
@@ -175,19 +272,24 @@ class Accounts:
             revision=revision,
             status="final" if final else "provisional",
             currency=config.currency,
-            energy_micros=line.energy,
-            assets_micros=line.assets,
-            guarantee_micros=line.guarantee,
-            fees_micros=line.fees,
+            energy_micros=own.energy,
+            assets_micros=own.assets,
+            guarantee_micros=own.guarantee,
+            fees_micros=own.fees + own.levies,
             adjustment_micros=owed[0],
-            vat_micros=line.vat + owed[1],
-            amount_micros=line.before_vat + line.vat + sum(owed),
-            alone_micros=line.alone,
-            saving_micros=line.alone - line.energy - line.guarantee,
-            note=f"{line.note} {adjusted if any(owed) else ''}".strip(),
-            **{key: line.totals[key] for key in BOOKED if not key.endswith("_micros")},
+            vat_micros=own.vat + owed[1],
+            amount_micros=amount,
+            alone_micros=own.alone,
+            saving_micros=saving,
+            note=f"{own.note} {adjusted if any(owed) or corrections else ''}".strip(),
+            **{key: own.totals[key] for key in BOOKED if not key.endswith("_micros")},
+            **(itemised if self.books.version > 1 and own.itemised else {}),
         )
 
 
-def _owed(lines: dict[str, Lines]) -> Owed:
-    return {member: (line.before_vat, line.vat) for member, line in lines.items()}
+def _owed(figures: dict[str, MemberMonth]) -> Owed:
+    return {member: (own.before_vat, own.vat) for member, own in figures.items()}
+
+
+def _lines(figures: dict[str, MemberMonth]) -> Lines:
+    return {member: own.lines for member, own in figures.items()}

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS, Items
 from settlement.model.codec import pack, unpack
 from settlement.model.handoffs import (
+    METER_FLOWS,
     TRADE_FIGURES,
     Corrected,
     Dispatched,
@@ -19,41 +21,45 @@ from settlement.model.handoffs import (
 )
 from settlement.model.outputs import BOOKED
 from settlement.model.store import Store
-from settlement.model.terms import Terms, terms_of
-from settlement.numerics.arrays import Ints
+from settlement.model.tariff import AgreedPrice
+from settlement.model.terms import MICROS, Terms, terms_of
+from settlement.numerics.arrays import Floats, Ints
 
 _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
 
 
+_OUTCOME = ("issued", "booked", "member_items", "meter_items", "itemised")
+
+
 @lru_cache(maxsize=1024)
-def _layout(
-    intervals: int, members: int, tariffs: int, hours_ahead: int, trade_figures: int
-) -> np.dtype[np.void]:
+def _layout_of(terms: Terms, version: int = 2) -> np.dtype[np.void]:
     """The stored form of an hour. Changing it takes a new format version."""
-    return np.dtype(
-        [
-            ("hours", "<i8"),
-            *((name, "<i8", (intervals, members)) for name in (*_BY_INTERVAL, "forecast_wh")),
-            *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
-            *((name, "<i8", (intervals, tariffs)) for name in ("import_price", "export_price")),
-            ("stored_price", "<f8"),
-            ("later_wh", "<i8", (hours_ahead, members)),
-            ("later_price", "<i8", (hours_ahead, 2, tariffs)),
-            ("trades", "<i8", (intervals, trade_figures, members)),
-            ("issued", "<i8", (members,)),  # how many revisions each member has had
-            ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
-            ("plannable", "?"),
-            ("estimated", "?", (intervals, members)),
-            ("stale", "?", (members,)),  # readings have changed since
-        ]
-    )
-
-
-def _layout_of(terms: Terms) -> np.dtype[np.void]:
-    sizes = terms.clock.intervals_per_hour, len(terms.members), len(terms.tariffs)
-    return _layout(
-        *sizes, terms.config.dispatch.hours_ahead, len(TRADE_FIGURES) * bool(terms.config.vpp)
-    )
+    config, intervals = terms.config, terms.clock.intervals_per_hour
+    members, tariffs, ahead = len(terms.members), len(terms.tariffs), config.dispatch.hours_ahead
+    meters = len(terms.meters) * config.sharing.by_meter
+    fields: list[Any] = [
+        ("hours", "<i8"),
+        *((name, "<i8", (intervals, members)) for name in (*_BY_INTERVAL, "forecast_wh")),
+        *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
+        *((name, "<i8", (intervals, tariffs)) for name in ("import_price", "export_price")),
+        ("stored_price", "<f8"),
+        ("later_wh", "<i8", (ahead, members)),
+        ("later_price", "<i8", (ahead, 2, tariffs)),
+        ("trades", "<i8", (intervals, len(TRADE_FIGURES) * bool(config.vpp), members)),
+        ("issued", "<i8", (members,)),  # how many revisions each member has had
+        ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
+        ("plannable", "?"),
+        ("estimated", "?", (intervals, members)),
+        ("stale", "?", (members,)),  # readings have changed since
+    ]
+    added: list[Any] = [
+        ("agreed", "<i8", (intervals, len(terms.varying))),
+        ("meter_flows", "<i8", (intervals, len(METER_FLOWS), meters)),
+        ("member_items", "<i8", (len(MEMBER_ITEMS), members)),  # as they were booked
+        ("meter_items", "<i8", (len(METER_ITEMS) + len(config.sharing.incomes), meters)),
+        ("itemised", "?"),
+    ]
+    return np.dtype(fields + added * (version > 1))
 
 
 @dataclass(frozen=True)
@@ -80,15 +86,33 @@ class BillableHours:
 
     def settles_as(self, other: "BillableHours") -> bool:
         """Whether the two have the same hours, terms and inputs."""
-        inputs = set(self.rows.dtype.names or ()) - {"issued", "booked", "stale"}
+        inputs = set(self.rows.dtype.names or ()) - {*_OUTCOME, "stale"}
         return self.terms.key == other.terms.key and all(
             np.array_equal(self.rows[name], other.rows[name]) for name in inputs
         )
 
-    def save(self, store: Store) -> None:
-        head = self.terms.key.encode() + b"\n"
+    def agreed(self, price: AgreedPrice) -> Floats:
+        """An agreed price or share in millionths, as [hour, interval]."""
+        if isinstance(price, int | float):
+            return np.full(self.rows["import_price"].shape[:2], float(round(price * MICROS)))
+        column = list(self.terms.varying).index(price.model_dump_json())
+        return self.rows["agreed"][..., column].astype(np.float64)
+
+    @property
+    def items(self) -> Items:
+        """As they were booked, over all its hours."""
+        return Items(self.rows["member_items"].sum(axis=0), self.rows["meter_items"].sum(axis=0))
+
+    def take_items(self, items: Items) -> Items:
+        """Note them as booked, and return what that adds."""
+        before = self.items
+        self.rows["member_items"], self.rows["meter_items"] = items
+        return Items(*(now - was for now, was in zip(self.items, before, strict=True)))
+
+    def save(self, store: Store, version: int) -> None:
+        head, size = self.terms.key.encode() + b"\n", _layout_of(self.terms, version).itemsize
         for number, hour in enumerate(self.rows["hours"].tolist()):
-            store.put(_key(hour), pack(head + self.rows[number].tobytes()))
+            store.put(_key(hour), pack(head + self.rows[number].tobytes()[:size]))
 
 
 def _key(hour: int) -> str:
@@ -104,8 +128,10 @@ def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
     stored = (store.get(_key(hour)) for hour in hours)
     pages = (unpack(value).partition(b"\n") for value in stored if value is not None)
     for key, run in groupby(pages, lambda page: page[0]):
-        terms, joined = terms_of(key.decode(), store), bytearray().join(page[2] for page in run)
-        yield BillableHours(terms, np.frombuffer(joined, _layout_of(terms)))
+        layout = _layout_of(terms := terms_of(key.decode(), store))
+        # Format 1's rows end before the fields that were added, so they are not `itemised`.
+        joined = bytearray().join(page[2].ljust(layout.itemsize, b"\0") for page in run)
+        yield BillableHours(terms, np.frombuffer(joined, layout))
 
 
 def load_billable(hours: Ints, store: Store) -> BillableHours:
@@ -124,28 +150,30 @@ def blank_billable(terms: Terms, hours: int) -> BillableHours:
     return BillableHours(terms, np.zeros(hours, _layout_of(terms)))
 
 
-def dispatched_billable(event: Dispatched, store: Store, *, continues: bool) -> BillableHours:
-    """`continues` says that earlier intervals of the first hour are stored."""
-    terms = terms_of(event.terms, store)
+def dispatched_billable(
+    event: Dispatched, terms: Terms, earlier: BillableHours | None
+) -> BillableHours:
+    """`earlier` has the intervals of the first hour that have closed before."""
     rows = blank_billable(terms, len(event.hours)).rows
     for name, value in event:
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray) and value.size:
             rows[name] = value
-    rows["stale"] = True
-    if continues:
-        earlier = load_billable(event.hours[:1], store).rows[0]
-        for name in (*_BY_INTERVAL, "trades", "estimated"):
-            rows[name][0] += earlier[name]
-        for name in ("opening_mwh", "issued", "booked"):
-            rows[name][0] = earlier[name]
+    rows["stale"] = rows["itemised"] = True
+    if earlier is not None:
+        for name in (*_BY_INTERVAL, "trades", "estimated", "meter_flows"):
+            rows[name][0] += earlier.rows[name][0]
+        for name in ("opening_mwh", *_OUTCOME):
+            rows[name][0] = earlier.rows[name][0]
     return BillableHours(terms, rows)
 
 
-def corrected_billable(event: Corrected, store: Store) -> Iterator[BillableHours]:
+def correct(billable: BillableHours, event: Corrected) -> None:
     """Only the readings change: coalitions, battery flows and prices stay as they happened."""
-    for billable in stored_among(event.hours.tolist(), store):
-        rows = np.searchsorted(event.hours, billable.rows["hours"])
-        for name, value in event.fields_for(Metered).items():
-            billable.rows["stale"] |= (billable.rows[name] != value[rows]).any(axis=1)
-            billable.rows[name] = value[rows]
-        yield billable
+    rows, stored = np.searchsorted(event.hours, billable.rows["hours"]), billable.rows
+    for name, value in event.fields_for(Metered).items():
+        if name != "meter_flows":
+            stored["stale"] |= (stored[name] != value[rows]).any(axis=1)
+            stored[name] = value[rows]
+        elif value.size:
+            stored["stale"] |= (stored[name] != value[rows]).any(axis=(1, 2, 3))[:, None]
+            stored[name] = value[rows]

@@ -101,14 +101,7 @@ class HourlyGames:
 
     @cached_property
     def _named_tree(self) -> list[object] | None:
-        tree = self.terms.config.sharing.tree
-        if isinstance(tree, list):
-            return tree
-        buildings = defaultdict(list)
-        for member in self.terms.members:
-            if member.building and tree != "k-means":
-                buildings[member.building].append(member.id)
-        return list(buildings.values()) or ([] if tree == "buildings" else None)
+        return named_tree(self.terms)
 
     def _tree(self, group: Ints) -> list[Tree] | None:
         if self._named_tree is None:
@@ -116,6 +109,18 @@ class HourlyGames:
         return tree_of(
             self._named_tree, {self.terms.ids[m]: n for n, m in enumerate(group.tolist())}
         )
+
+
+def named_tree(terms: Terms) -> list[object] | None:
+    """Of members' ids. None leaves it to their readings."""
+    tree = terms.config.sharing.tree
+    if isinstance(tree, list):
+        return tree
+    buildings = defaultdict(list)
+    for member in terms.members:
+        if member.building and tree != "k-means":
+            buildings[member.building].append(member.id)
+    return list(buildings.values()) or ([] if tree == "buildings" else None)
 
 
 @leaf

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from settlement.billing.billable import BillableHours
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
-from settlement.model.terms import MICROS, Terms
+from settlement.model.terms import Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions, Key, Pool
 
@@ -25,18 +26,37 @@ def claims(key: Key, terms: Terms, groups: Groups, position_wh: Ints, market: Ma
     return claimed
 
 
-def payments(terms: Terms, groups: Groups, shared_wh: Ints, market: Market, keyed: bool) -> Floats:
-    """By seat, to its partners. Givers split the proceeds, and so bear any loss between areas."""
-    agreed, (hour, member) = terms.config.sharing.internal_price, groups.seats
+def middle_price(market: Market) -> Floats:
+    """Between the members' mean import and export price, as [hour, interval]."""
     on_tariff = np.bincount(market.tariff, minlength=market.import_price.shape[2])
-    price = (
-        ((market.import_price + market.export_price) * on_tariff).sum(axis=2) / on_tariff.sum() / 2
-    )
-    if keyed and agreed is not None:
-        price = np.full(price.shape, float(round(agreed * MICROS)))
+    both = ((market.import_price + market.export_price) * on_tariff).sum(axis=2)
+    price: Floats = both / on_tariff.sum() / 2
+    return price
+
+
+def agreed_prices(billable: BillableHours, market: Market) -> tuple[Floats, Floats]:
+    """What receivers pay and what suppliers get, as [hour, interval]."""
+    sharing = billable.terms.config.sharing
+    buying = middle_price(market) * (not sharing.virtual)
+    if sharing.internal_price is not None and sharing.rule != "mid-market":
+        buying = billable.agreed(sharing.internal_price)
+    if sharing.producer_price is None:
+        return buying, buying
+    return buying, billable.agreed(sharing.producer_price)
+
+
+def payments(groups: Groups, shared_wh: Ints, price: Floats) -> Floats:
+    """By seat, to its partners. Givers split the proceeds, and so bear any loss between areas."""
+    hour, member = groups.seats
     shared = shared_wh[hour, :, member]
     paid = np.maximum(shared, 0) * price[hour] / WH_PER_KWH
     coalitions = Coalitions(groups.starts)
     earned = coalitions.parts(coalitions.sum(paid), np.maximum(-shared, 0.0))
     balance: Floats = (paid - earned).sum(axis=1)
     return balance
+
+
+def value_of(wh: Ints, price: Floats) -> Floats:
+    """In micros by hour, of energy as [hour, interval, …]."""
+    micros: Floats = (wh * price).sum(axis=1) / WH_PER_KWH
+    return micros

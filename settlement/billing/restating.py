@@ -5,9 +5,11 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from settlement.billing.accounts import Accounts
-from settlement.billing.billable import BillableHours, forget_hours, stored_among
+from settlement.billing.billable import BillableHours, forget_hours
 from settlement.billing.hourly import Settled, settle
-from settlement.billing.month import Lines
+from settlement.billing.items import Items
+from settlement.billing.lines import total_of
+from settlement.billing.month import MemberMonth
 from settlement.billing.revisions import by_member, issue, reverse, rule_of
 from settlement.model.blocks import Block
 from settlement.model.clock import HOUR_S, utc
@@ -29,14 +31,14 @@ class Reversed(Block):
 class MonthBefore(Block):
     """A month as the restatement found it, and the bills that it has issued there since."""
 
-    owed: dict[str, tuple[int, int]]  # by member: its amount, and its fees
+    owed: dict[str, tuple[int, int, int]]  # by member: its amount, monthly fees, and what is due
     revisions: dict[str, list[tuple[int, int, int]]] = {}  # the first start, hours, and revision
 
 
 def replace_hours(new: BillableHours, accounts: Accounts) -> Iterator[Bills]:
     """Issue a revision only where a figure differs. The caller saves the new hours."""
     hours, store = new["hours"], accounts.store
-    olds = list(stored_among(hours.tolist(), store))
+    olds = accounts.stored(hours.tolist())
     month = _MonthInHand(int(hours[0]), accounts)
     if len(olds) == 1 and new.settles_as(olds[0]) and not olds[0].rows["stale"].any():
         new.rows[:] = olds[0].rows
@@ -52,13 +54,13 @@ def replace_hours(new: BillableHours, accounts: Accounts) -> Iterator[Bills]:
         yield from month.noting(_retire(old, there, accounts))
     booked = new.rows["booked"].sum(axis=0)
     bills = issue(new, settled, whole=False)
-    accounts.book(new.terms, int(hours[0]), booked + by_member(bills))
+    accounts.book(new, booked + by_member(bills), new.take_items(settled.items))
     yield from month.noting([bills])
 
 
 def reverse_hours(hours: range, accounts: Accounts) -> Iterator[Bills]:
     """They lie in one month."""
-    for old in list(stored_among(hours, accounts.store)):
+    for old in accounts.stored(hours):
         month = _MonthInHand(hours.start, accounts)
         yield from month.noting(_retire(old, np.zeros(0, np.int64), accounts))
         forget_hours(old["hours"].tolist(), accounts.store)
@@ -77,9 +79,9 @@ def put_on_record(accounts: Accounts) -> Iterator[Restatements]:
         before = load(MonthBefore, accounts.store, f"restating/{name}")
         assert before is not None
         accounts.store.delete(f"restating/{name}")
-        after = _owed(accounts.lines(name))
+        after = _owed(accounts.figures(name))
         for member in sorted({*before.owed, *after}):
-            was, now = (owed.get(member, (0, 0)) for owed in (before.owed, after))
+            was, now = (owed.get(member, (0, 0, 0)) for owed in (before.owed, after))
             runs = sorted(before.revisions.get(member, []))
             if was == now and not runs:
                 continue
@@ -94,6 +96,7 @@ def put_on_record(accounts: Accounts) -> Iterator[Restatements]:
                 before_micros=was[0],
                 after_micros=now[0],
                 fees_micros=now[1] - was[1],
+                due_change_micros=now[2] - was[2],
                 adjusted=books.months[name].final,
                 bills=sum(hours for _, hours, _ in runs),
                 revisions=[RevisedHours(start=utc(s), hours=n, revision=r) for s, n, r in runs],
@@ -113,7 +116,7 @@ class _MonthInHand:
         self._key = f"restating/{name}"
         if self._restating and name not in self._restating.touched:
             self._restating.touched.append(name)
-            self._store.put(self._key, encode(MonthBefore(owed=_owed(accounts.lines(name)))))
+            self._store.put(self._key, encode(MonthBefore(owed=_owed(accounts.figures(name)))))
 
     def noting(self, blocks: Iterable[Bills]) -> Iterator[Bills]:
         for bills in filter(len, blocks):
@@ -169,7 +172,7 @@ def _fields(billable: BillableHours, settled: Settled) -> Iterator[np.ndarray]:
 
 def _retire(old: BillableHours, staying: Ints, accounts: Accounts) -> Iterator[Bills]:
     """Take the hours out of their month's totals, and reverse the bills of all who do not stay."""
-    accounts.book(old.terms, int(old.rows["hours"][0]), -old.rows["booked"].sum(axis=0))
+    accounts.book(old, -old.rows["booked"].sum(axis=0), Items(*(-sums for sums in old.items)))
     due = old["issued"] > 0
     due[:, staying] = False
     bills = reverse(old, due)
@@ -189,8 +192,11 @@ def _resume_reversed(new: BillableHours, store: Store) -> None:
             new.rows["issued"][row] = [gone.issued.get(member, 0) for member in new.terms.ids]
 
 
-def _owed(lines: dict[str, Lines]) -> dict[str, tuple[int, int]]:
-    return {member: (line.before_vat + line.vat, line.fees) for member, line in lines.items()}
+def _owed(figures: dict[str, MemberMonth]) -> dict[str, tuple[int, int, int]]:
+    return {
+        member: (own.before_vat + own.vat, own.fees, total_of(own.lines))
+        for member, own in figures.items()
+    }
 
 
 def _key(hour: int) -> str:

@@ -4,13 +4,14 @@ import numpy as np
 
 from settlement.billing.billable import BillableHours
 from settlement.billing.flows import retail_micros
+from settlement.billing.items import Items, by_member_only, member_items
 from settlement.dispatch.controllers import market_of
 from settlement.model.handoffs import TRADE_FIGURES
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 
 
-def scheduled_figures(billable: BillableHours) -> dict[str, Ints]:
+def scheduled_figures(billable: BillableHours) -> tuple[dict[str, Ints], Items]:
     """By the names of the billing record, each as [hour, member]."""
     market, overlap = market_of(billable.terms, billable.known), billable["overlap_wh"]
     agreed = dict(zip(TRADE_FIGURES, np.moveaxis(billable["trades"], 2, 0), strict=True))
@@ -20,12 +21,13 @@ def scheduled_figures(billable: BillableHours) -> dict[str, Ints]:
         bought, sold = np.maximum(need_wh, 0) + overlap, np.maximum(-need_wh, 0) + overlap
         return bought.sum(axis=1), sold.sum(axis=1), nearest(retail_micros(bought, sold, market))
 
-    bought, sold, grid = with_the_grid(net - agreed["shared_in_wh"] + agreed["shared_out_wh"])
+    left = net - agreed["shared_in_wh"] + agreed["shared_out_wh"]
+    bought, sold, grid = with_the_grid(left)
     hourly = {name: values.sum(axis=1) for name, values in agreed.items()}
     assert not hourly["transfer_micros"].sum(axis=1).any()
     # Alone, the plant would have strayed from its own schedule by as much as it did from this one.
     alone = with_the_grid(net + agreed["alone_more_wh"])[2] + hourly["alone_more_micros"]
-    return hourly | {
+    figures = hourly | {
         "grid_import_wh": bought,
         "grid_export_wh": sold,
         "grid_micros": grid,
@@ -35,3 +37,5 @@ def scheduled_figures(billable: BillableHours) -> dict[str, Ints]:
         "stored_micros": np.zeros_like(grid),
         "error_micros": np.zeros_like(grid),
     }
+    revenue = retail_micros(0 * left, np.maximum(-left, 0) + overlap, market)
+    return figures, by_member_only(member_items(figures, revenue, 0 * grid))

@@ -7,10 +7,9 @@ import numpy as np
 from settlement.billing.accounts import Accounts, Books, Restating
 from settlement.billing.billable import (
     BillableHours,
-    corrected_billable,
+    correct,
     dispatched_billable,
     forget_hours,
-    load_billable,
 )
 from settlement.billing.hourly import settle
 from settlement.billing.restating import (
@@ -20,7 +19,7 @@ from settlement.billing.restating import (
     reverse_hours,
 )
 from settlement.billing.revisions import by_member, issue
-from settlement.model.blocks import Event
+from settlement.model.blocks import Event, Handoff
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
     Configured,
@@ -41,15 +40,19 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
         keep_configuration(event, store)
         return
     books = load(Books, store, "books")
+    assert isinstance(event, Handoff)
+    if books and books.version < event.version:
+        Accounts(books, store).upgrade()
     if isinstance(event, Dispatched):
-        books = books or Books(terms=event.terms, end_interval=0)
+        books = books or Books(terms=event.terms, end_interval=0, version=event.version)
         continues = books.end_interval == event.first_interval
         books.terms, books.end_interval = event.terms, event.end_interval
         yield from _bill_closed(event, Accounts(books, store), continues=continues)
     elif books is None:
         return
     elif isinstance(event, Corrected):
-        for billable in corrected_billable(event, store):
+        for billable in Accounts(books, store).stored(event.hours.tolist()):
+            correct(billable, event)
             yield from _bill_complete(billable, Accounts(books, store))
     elif isinstance(event, Rewound):
         per_hour = Accounts(books, store).terms.clock.intervals_per_hour
@@ -71,10 +74,11 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
 def _bill_closed(event: Dispatched, accounts: Accounts, *, continues: bool) -> Iterator[Event]:
     books, intervals = accounts.books, accounts.terms.clock.intervals_per_hour
     continues = continues and event.first_interval % intervals > 0
-    billable = dispatched_billable(event, accounts.store, continues=continues)
+    earlier = accounts.stored(event.hours[:1].tolist())[0] if continues else None
+    billable = dispatched_billable(event, accounts.terms, earlier)
     if event.hours[0] < books.rewound_from and not continues:
         yield from replace_hours(billable, accounts)
-        billable.save(accounts.store)
+        billable.save(accounts.store, accounts.books.version)
     else:
         yield from _bill_complete(billable, accounts)
     if event.reported_until is not None:
@@ -89,16 +93,16 @@ def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Even
     unfinished = accounts.books.end_interval // billable.terms.clock.intervals_per_hour
     complete = int(np.searchsorted(billable["hours"], unfinished))
     yield from _bill(billable.part(slice(complete)), accounts)
-    billable.save(accounts.store)
+    billable.save(accounts.store, accounts.books.version)
 
 
 def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
     """A delivery that ends within an hour bills that much; the rest will be a revision."""
     hour, closed = divmod(accounts.books.end_interval, accounts.terms.clock.intervals_per_hour)
     if closed:
-        billable = load_billable(np.array([hour]), accounts.store)
+        [billable] = accounts.stored([hour])
         yield from _bill(billable, accounts)
-        billable.save(accounts.store)
+        billable.save(accounts.store, accounts.books.version)
     if event.reported_until is not None:
         yield from accounts.pass_time(event.reported_until)
     yield from accounts.issue_provisional()
@@ -106,6 +110,6 @@ def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
 
 def _bill(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
     if billable.rows["stale"].any():
-        bills = issue(billable, settle(billable))
-        accounts.book(billable.terms, int(billable.rows["hours"][0]), by_member(bills))
+        bills = issue(billable, settled := settle(billable))
+        accounts.book(billable, by_member(bills), billable.take_items(settled.items))
         yield bills

@@ -10,7 +10,7 @@ from settlement.dispatch.pooled import pooled
 from settlement.model.handoffs import PricesAndForecasts
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Ints, leaf
-from settlement.sharing.rules import RULES
+from settlement.sharing.rules import PRICE, RULES
 
 # Numba cannot cache a kernel that takes another as an argument, so `step` branches on a number.
 ONLINE, POOLED, LOOKAHEAD = range(3)
@@ -35,6 +35,8 @@ CONTROLLERS = {
 def market_of(terms: Terms, known: PricesAndForecasts) -> Market:
     config = terms.config
     controller = CONTROLLERS[config.dispatch.controller]
+    # A key or a price allots energy to need, so it leaves none for other members' batteries.
+    keyed = RULES[config.sharing.rule].key or config.sharing.rule == PRICE
     return Market(
         import_price=known.import_price,
         export_price=known.export_price,
@@ -43,11 +45,11 @@ def market_of(terms: Terms, known: PricesAndForecasts) -> Market:
         area=terms.area * (not controller.one_meter and config.formation.transformer_loss > 0),
         fee=0.0 if controller.one_meter else float(round(config.tariff.sharing_fee * MICROS)),
         crossing=1.0 - 2 * config.formation.transformer_loss,
-        # A key allots energy to need, so it leaves none for other members' batteries.
-        theta=0.0 if RULES[config.sharing.rule].key else float(config.dispatch.theta),
+        theta=0.0 if keyed else float(config.dispatch.theta),
         controller=controller.kernel,
         wear=float(round(config.dispatch.wear_price * MICROS)),
         ahead=Ahead(known.forecast_wh, known.later_wh, known.later_price, known.plannable),
+        pools_all=terms.version == 1,
     )
 
 

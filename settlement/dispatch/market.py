@@ -39,6 +39,7 @@ class Market(NamedTuple):
     controller: int
     wear: float
     ahead: Ahead
+    pools_all: bool = False  # also tariffs on which sharing loses, as the first method did
 
 
 class Scratch(NamedTuple):
@@ -61,6 +62,9 @@ class Match(NamedTuple):
     spare_wh: int
     spare_price: float
     unserved_price: float
+    dearest_ask: float  # a seller with a higher export price stays out
+    lowest_bid: float  # and so does a buyer with this import price, or a lower one
+    left_out_wh: int  # the need of those buyers
 
 
 @kernel
@@ -74,24 +78,74 @@ def new_scratch(market: Market) -> Scratch:
 
 
 @leaf
+def _dearest_ask(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> float:
+    """The export price up to which sellers take part; infinite if no pair of members would lose."""
+    buys, sells = market.import_price[hour, interval], market.export_price[hour, interval]
+    lowest_bid, highest_ask, lowest_ask = np.inf, -np.inf, np.inf
+    for member in group:
+        tariff = market.tariff[member]
+        if scratch.position_wh[member] > 0:
+            lowest_bid = min(lowest_bid, buys[tariff])
+        elif scratch.position_wh[member] < 0:
+            highest_ask, lowest_ask = (
+                max(highest_ask, sells[tariff]),
+                min(lowest_ask, sells[tariff]),
+            )
+    # With no buyer but partners' batteries, a seller stays out that earns more than anyone pays.
+    if lowest_bid == np.inf:
+        for tariff in range(len(sells)):
+            lowest_bid = buys[tariff] if tariff == 0 else max(lowest_bid, buys[tariff])
+    if lowest_bid > highest_ask + market.fee:
+        return np.inf
+    best, most = lowest_ask, 0.0
+    for limit in sells:
+        need = need_value = surplus = surplus_value = 0.0
+        for member in group:
+            position, tariff = float(scratch.position_wh[member]), market.tariff[member]
+            if position > 0 and buys[tariff] > limit + market.fee:
+                need, need_value = need + position, need_value + position * buys[tariff]
+            elif position < 0 and sells[tariff] <= limit:
+                surplus, surplus_value = (
+                    surplus - position,
+                    surplus_value - position * sells[tariff],
+                )
+        if need and surplus:
+            saving = min(need, surplus) * (need_value / need - surplus_value / surplus - market.fee)
+            if saving > most or (saving == most and limit < best):
+                best, most = limit, saving
+    return float(best)
+
+
+@leaf
 def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> Match:
     """Serve the group's positions inside each area, then across areas, wherever that pays.
 
-    Both sides take part pro rata, so each side's price is its members' weighted mean.
+    Both sides take part pro rata, so each side's price is its members' weighted mean. Those
+    whose tariffs would make it lose stay out, and trade with the grid.
     """
-    areas = scratch.areas
+    areas, outside, dearest_ask = scratch.areas, 0.0, np.inf
+    if market.import_price.shape[2] > 1 and not market.pools_all:
+        dearest_ask = _dearest_ask(group, market, hour, interval, scratch)
+    lowest_bid, left_out = dearest_ask + market.fee if dearest_ask < np.inf else -np.inf, 0
     for area in range(len(areas)):
         for column in range(INSIDE + 1):
             areas[area, column] = 0.0
     for member in group:
         position, area = float(scratch.position_wh[member]), market.area[member]
-        tariff = market.tariff[member]
-        if position > 0:
+        at = hour, interval, market.tariff[member]
+        if position > 0 and market.import_price[at] <= lowest_bid:
+            outside, left_out = (
+                outside + position * market.import_price[at],
+                left_out + int(position),
+            )
+        elif position > 0:
             areas[area, NEED] += position
-            areas[area, NEED_VALUE] += position * market.import_price[hour, interval, tariff]
+            areas[area, NEED_VALUE] += position * market.import_price[at]
+        elif market.export_price[at] > dearest_ask:
+            outside += position * market.export_price[at]
         else:
             areas[area, SURPLUS] -= position
-            areas[area, SURPLUS_VALUE] -= position * market.export_price[hour, interval, tariff]
+            areas[area, SURPLUS_VALUE] -= position * market.export_price[at]
 
     need = need_value = surplus = surplus_value = inside = 0.0
     for area in range(len(areas)):
@@ -114,13 +168,16 @@ def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratc
         sent = min(surplus, np.ceil(received / market.crossing))
     value = (need - received) * bid - (surplus - sent) * ask + (inside + received) * market.fee
     return Match(
-        value / WH_PER_KWH,
+        (value + outside) / WH_PER_KWH,
         int(sent),
         int(received),
         int(need - received),
         int(surplus - sent),
         ask,
         bid,
+        dearest_ask,
+        lowest_bid,
+        left_out,
     )
 
 
@@ -130,6 +187,9 @@ def shared_wh(group: Ints, market: Market, hour: int, interval: int, scratch: Sc
     matched = match(group, market, hour, interval, scratch)
     position, areas = scratch.position_wh[group], market.area[group]
     need, surplus = np.maximum(position, 0), np.maximum(-position, 0)
+    for seat, tariff in enumerate(market.tariff[group]):
+        need[seat] *= market.import_price[hour, interval, tariff] > matched.lowest_bid
+        surplus[seat] *= market.export_price[hour, interval, tariff] <= matched.dearest_ask
     received, given = np.zeros_like(need), np.zeros_like(need)
     for area in np.flatnonzero(scratch.areas[:, INSIDE]):
         served, here = int(scratch.areas[area, INSIDE]), areas == area

@@ -39,7 +39,7 @@ def outcome(group: Ints, inputs: CostInputs, hour: int, scratch: Scratch) -> tup
             # A battery's part in serving the coalition was rounded down, which is no shortfall.
             shared = inputs.market.controller != ONLINE or inputs.fleet.communal[member]
             unserved_wh -= shared and scratch.flow_wh[member] < 0
-        shortfall_wh += max(unserved_wh, 0)
+        shortfall_wh += max(unserved_wh, 0) + matched.left_out_wh
     gained_mwh = 0
     for member in group:
         gained_mwh += scratch.level_mwh[member] - inputs.opening_mwh[hour, member]

@@ -37,7 +37,7 @@ def form(inputs: CostInputs, settings: FormationSettings, rule: str, seeds: list
     solo, best = solo_costs(inputs), np.full(hours, np.nan)
     unconstrained = max_size == members and not settings.island
     if settings.method == "exact" and unconstrained and not inputs.market.area.any():
-        return _grand_coalition(inputs, solo)
+        return grand_coalition(inputs, solo)
 
     market, coalition = OpenMarket(inputs, solo), np.empty(solo.shape, np.int64)
     as_buyer, as_seller = market.gains(LOWEST), market.gains(HIGHEST)
@@ -56,7 +56,7 @@ def form(inputs: CostInputs, settings: FormationSettings, rule: str, seeds: list
     return _solution(coalition, saving, bound, market.rounding, anarchy)
 
 
-def _grand_coalition(inputs: CostInputs, solo: Floats) -> Solution:
+def grand_coalition(inputs: CostInputs, solo: Floats) -> Solution:
     """With nothing in its way, it can do all that several can, whatever the forecast says."""
     coalition, no_ratio = np.ones(solo.shape, np.int64), np.full((len(solo), 2), np.nan)
     saving = _savings(coalition, inputs, solo)

@@ -12,8 +12,8 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import follow_history, levels_under, run_closed
-from settlement.dispatch.valuation import CostInputs
-from settlement.formation.forming import everyone_on_their_own, form
+from settlement.dispatch.valuation import CostInputs, solo_costs
+from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
 from settlement.formation.revisions import forget_revisions, revised, withdrawn
 from settlement.formation.schedules import as_scheduled, closing_trades, keep_schedule
 from settlement.model.blocks import Event
@@ -102,6 +102,9 @@ def _form(
     methods = [config.formation.method if shares else "alone"] * len(hours)
     if config.vpp:
         solution, methods = as_scheduled(hours, store)
+    elif config.sharing.by_meter:
+        solution = grand_coalition(inputs, solo_costs(inputs))
+        methods = [config.sharing.allocation] * len(hours)
     elif shares:
         solution = form(inputs, config.formation, config.sharing.rule, terms.seeds(hours))
     else:

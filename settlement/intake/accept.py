@@ -52,6 +52,7 @@ class MeterState(NamedTuple):
 
 class ClosingRules(NamedTuple):
     held: Bools  # [meter]
+    awaited: Bools  # an allotment, once the operator has sent any
     declared: Ints
     leaving: Bools  # nobody holds the meter from `terms_end` on
     terms_end: int
@@ -105,7 +106,8 @@ def _advance(
             while complete < meters:
                 flags = cells[page, interval, complete, FLAGS]
                 owed = wanted(channels[complete], rules.declared[complete])
-                if rules.held[complete] and owed & ~(flags | flags >> GUESSED_SHIFT):
+                due = rules.held[complete] or (rules.awaited[complete] and channels[complete] > 0)
+                if due and owed & ~(flags | flags >> GUESSED_SHIFT):
                     break
                 complete += 1
             reported = complete == meters and frontier <= newest
@@ -189,7 +191,7 @@ def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]
     if flags & HAS_LEVEL:
         cell[LEVEL], now = values[LEVEL], now | HAS_LEVEL
     cell[FLAGS] = now
-    billed = FRACTIONS | BEHIND_METER | HAS_ENERGY << GUESSED_SHIFT
+    billed = FRACTIONS | BEHIND_METER | HAS_ENERGY | HAS_ENERGY << GUESSED_SHIFT
     changed = cell[IN] != was_in or cell[OUT] != was_out or (now ^ was) & billed != 0
     return bool(changed or now != was or cell[LEVEL] != was_level), bool(changed)
 

@@ -136,6 +136,7 @@ class _Pass:
         following = self.holding if end == FOREVER else context.holding(context.terms_at(end).terms)
         return accept.ClosingRules(
             held=self.holding.held,
+            awaited=self.holding.awaited,
             declared=self.holding.declared,
             leaving=~following.held,
             terms_end=end * intervals,

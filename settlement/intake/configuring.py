@@ -181,7 +181,7 @@ def _differing(
     timeline: Timeline, context: Context, first: int = DAWN
 ) -> Iterator[tuple[range, Terms, Terms, list[str]]]:
     """Billed hours whose terms differ from the timeline's; their terms, and those others."""
-    other = partial(terms_in, timeline, store=context.store)
+    other = partial(terms_in, timeline, store=context.store, version=context.version)
     for billed in _billed(context):
         for outer, old in spans_of(context.terms_at, max(first, billed.start), billed.stop):
             for hours, new in spans_of(other, outer.start, outer.stop):

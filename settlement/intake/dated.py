@@ -6,7 +6,7 @@ from typing import Any
 
 import orjson
 
-from settlement.model.config import Change, Community
+from settlement.model.config import Change, Community, is_price
 from settlement.model.terms import Terms
 
 _Table = dict[str, Any]
@@ -47,7 +47,7 @@ def _with_dated_meters(old: list[_Table] | None, new: list[_Table], member: str)
         return old
     known = {meter["id"]: meter for meter in old or [{"id": member, "channels": []}]}
     dated = [
-        meter | {"channels": known.get(meter["id"], meter)["channels"]}
+        known.get(meter["id"], meter) | {"from": meter["from"], "until": meter["until"]}
         for meter in new
         if meter["id"] in known or meter["from"] or meter["until"]
     ]
@@ -59,7 +59,7 @@ def _take_over(named: _Table, source: _Table, target: _Table, *, whole: bool = T
     """Copy the keys that a change names. Without `whole`, only into tables that both have."""
     for key, value in named.items():
         tables = all(isinstance(t.get(key), dict) for t in (named, source, target))
-        if tables and "series" not in value:
+        if tables and not is_price(value):
             _take_over(value, source[key], target[key], whole=key != "members")
         elif whole and key in source:
             target[key] = source[key]
@@ -74,12 +74,14 @@ def _in_effect(terms: Terms) -> _Table:
     tables["tariffs"] = {name: t for name, t in tables["tariffs"].items() if name in used}
     for key in _NO_BILL_DEPENDS_ON:
         del tables["intake"][key]
+    tables["sharing"].pop("agreed_key", None)
     members: list[_Table] = [
         member.model_dump(mode="json", exclude={"name", "joined", "left"}) | {"meters": {}}
         for member in terms.members
     ]
     for meter, place in terms.meters:
-        members[place]["meters"][meter.id] = {"channels": sorted(meter.channels)}
+        own = meter.model_dump(mode="json", exclude={"id", "start", "until"})
+        members[place]["meters"][meter.id] = own | {"channels": sorted(meter.channels)}
     return _by_id(tables | {"members": members})
 
 

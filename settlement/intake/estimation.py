@@ -116,6 +116,9 @@ def estimate(
     # A meter is taken to measure what it measured last, and a new one to have no overlap.
     before = pages.page((at - 1) // context.per_hour)[interval - 1, silent, FLAGS]
     cells[silent, FLAGS] |= np.where(before, before & BEHIND_METER, BEHIND_METER)
+    if begun is None:  # an operator's figures are waited for, but never estimated
+        absent = channels & ~cells[:, FLAGS] * holding.awaited
+        cells[:, FLAGS] |= absent << GUESSED_SHIFT | VOID * (absent > 0)
     pages.written[pages.place(hour)] = True
 
 

@@ -9,6 +9,7 @@ from settlement.intake.day_ahead import days_due
 from settlement.intake.estimation import LOOK_BACK_DAYS
 from settlement.intake.forecasts import forget_forecasts, next_forecast, past_forecasts
 from settlement.intake.fractions import carry_on, carry_within, forget_carried
+from settlement.intake.inner_meters import counted_once, report_inner
 from settlement.intake.kept import forget_kept
 from settlement.intake.members import metered, reported_levels
 from settlement.intake.pages import Pages, files_key, forget_pages, most_pages
@@ -71,6 +72,8 @@ def close(
         cells = pages.cells[pages.place(context.hour) :][: len(hours)]
         closed = intervals_between(hours, context.per_hour, first_interval, end_interval)
         holding, cells = context.holding(terms), carry_on(cells, closed, hours, context)
+        yield from report_inner(cells, closed, terms, context)
+        cells = counted_once(cells, terms, context)
         levels, reported = reported_levels(cells, holding, len(terms.members))
         yield Closed(
             community=context.community,
@@ -82,7 +85,7 @@ def close(
             level_reported=reported & closed[..., None],
             reported_until=reported_until,
             **dict(past_forecasts(cells, closed, hours, terms, context)),
-            **dict(metered(cells, closed, holding, len(terms.members))),
+            **dict(metered(cells, closed, terms, context)),
             **{name: values[: len(hours)] for name, values in prices},
         )
     if end_interval > first_interval:
@@ -120,7 +123,7 @@ def release_corrections(context: Context) -> Iterator[Event]:
             hours, context.per_hour, context.progress.origin, context.frontier
         )
         cells = carry_within(Pages(context, hours).cells, hours, context)
-        figures = metered(cells, closed, context.holding(terms), len(terms.members))
+        figures = metered(counted_once(cells, terms, context), closed, terms, context)
         yield Corrected(community=context.community, terms=terms.key, hours=hours, **dict(figures))
     context.progress.corrected = left
 

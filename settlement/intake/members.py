@@ -3,18 +3,60 @@
 import numpy as np
 
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT
-from settlement.intake.state import Holding
-from settlement.model.handoffs import Metered
-from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_LEVEL, IN, LEVEL, OUT
+from settlement.intake.state import Context, Holding
+from settlement.model.handoffs import METER_FLOWS, Metered
+from settlement.model.inputs import (
+    BEHIND_METER,
+    HAS_ENERGY,
+    HAS_IN,
+    HAS_LEVEL,
+    HAS_OUT,
+    IN,
+    LEVEL,
+    OUT,
+)
+from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Ints, kernel
 
 
-def metered(cells: Ints, closed: Bools, holding: Holding, members: int) -> Metered:
+def metered(cells: Ints, closed: Bools, terms: Terms, context: Context) -> Metered:
     """`closed` marks the intervals to take, as [hour, interval]."""
-    figures, estimated = _add_up(cells, closed, holding, members)
-    return Metered(
+    figures, estimated = _add_up(cells, closed, context.holding(terms), len(terms.members))
+    result = Metered(
         consumed_wh=figures[0], produced_wh=figures[1], overlap_wh=figures[2], estimated=estimated
     )
+    if terms.config.sharing.by_meter:
+        flows, unsure = _by_meter(cells * closed[..., None, None], terms, context)
+        hour, interval, meter = np.nonzero(unsure)
+        result.meter_flows, estimated[hour, interval, terms.holder[meter]] = flows, True
+    return result
+
+
+def _by_meter(cells: Ints, terms: Terms, context: Context) -> tuple[Ints, Bools]:
+    """The flows, and where the operator's figures are absent or are estimates."""
+    columns = np.array([context.column[meter.id] for meter, _ in terms.meters], np.int64)
+    flows = np.zeros((*cells.shape[:2], len(METER_FLOWS), len(columns)), np.int64)
+    flows[:, :, :2] = gross = _at_the_grid(cells[:, :, columns], terms.holder)
+    if terms.config.sharing.allocation != "operator":
+        return flows, flows[:, :, -1] > 0
+    allotments = context.allotment[columns]
+    allotted = (cells[:, :, allotments] * (allotments != columns)[:, None]).swapaxes(2, 3)
+    flags, has = allotted[:, :, FLAGS, None], np.array([[HAS_IN], [HAS_OUT]])
+    flows[:, :, 2:4] = allotted[:, :, :2]
+    flows[:, :, 4] = ((gross > 0) & (flags & has == 0)).any(axis=2)
+    return flows, (flows[:, :, 4] > 0) | (flags & flags >> GUESSED_SHIFT & has > 0).any(axis=2)
+
+
+def _at_the_grid(cells: Ints, holder: Ints) -> Ints:
+    """As [hour, interval, IN | OUT, meter]. A member's load and generation meet before the grid."""
+    gross, behind = cells[..., :2].swapaxes(2, 3).copy(), cells[..., FLAGS] & BEHIND_METER > 0
+    for member in np.unique(holder[behind.any(axis=(0, 1))]).tolist():
+        own = np.flatnonzero(holder == member)
+        inside = gross[..., own] * behind[:, :, None, own]
+        net = np.maximum(inside.sum(axis=3) - inside[:, :, ::-1].sum(axis=3), 0)
+        largest = inside.argmax(axis=3)[..., None] == np.arange(len(own))
+        gross[..., own] += net[..., None] * largest - inside
+    return gross
 
 
 def reported_levels(cells: Ints, holding: Holding, members: int) -> tuple[Ints, Bools]:

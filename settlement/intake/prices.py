@@ -1,6 +1,6 @@
 """Each interval's prices, from tariffs, their bands and published series."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from zoneinfo import ZoneInfo
@@ -25,7 +25,15 @@ from settlement.model.inputs import Prices
 from settlement.model.outputs import Rejected
 from settlement.model.records import RejectionCode
 from settlement.model.store import Store
-from settlement.model.tariff import WEEKDAYS, Band, SeriesPrice, Times, minute_of_day
+from settlement.model.tariff import (
+    WEEKDAYS,
+    BandedPrice,
+    Price,
+    SeriesPrice,
+    Times,
+    Varying,
+    minute_of_day,
+)
 from settlement.model.terms import FOREVER, MICROS, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import nearest
@@ -47,44 +55,77 @@ class Quote:
 
 def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
     """As [IMPORT | EXPORT, hour, interval, tariff], and each one's series. NaN for no price."""
-    clock = terms.clock
-    shape = (len(hours), clock.intervals_per_hour)
-    table = np.zeros((2, *shape, len(terms.tariffs)))
+    table = np.zeros((2, len(hours), terms.clock.intervals_per_hour, len(terms.tariffs)))
     source = np.full(table.shape, "", object)
-    first_s = clock.hour_start(int(hours[0]))
     for number, tariff in enumerate(terms.tariffs):
-        always = Band(import_price=tariff.import_price, export_price=tariff.export_price)
-        for band in (always, *tariff.bands):
-            covered = _covers(band, hours, clock)
-            for side, price in enumerate((band.import_price, band.export_price)):
-                if isinstance(price, SeriesPrice):
-                    series = _series(price.series, first_s, shape, store)[covered]
-                    table[side, covered, number] = series * price.factor + price.markup * MICROS
-                    source[side, covered, number] = price.series
-                elif price is not None:
-                    table[side, covered, number] = price * MICROS
-                    source[side, covered, number] = ""
+        for side, name in enumerate(("import_price", "export_price")):
+            bands = [(band, getattr(band, name)) for band in tariff.bands]
+            table[side, ..., number], source[side, ..., number] = _banded(
+                getattr(tariff, name), bands, hours, terms.clock, store
+            )
+    return table, source
+
+
+def _all_prices(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
+    """As [hour, interval, column]: the tariffs' import and export prices, and `Terms.varying`."""
+    tables, sources = map(list, price_table(terms, hours, store))
+    for price in terms.varying.values():
+        table, source = agreed_values(price, hours, terms.clock, store)
+        tables.append(table[..., None])
+        sources.append(source[..., None])
+    return np.concatenate(tables, axis=2), np.concatenate(sources, axis=2)
+
+
+def agreed_values(
+    price: Varying, hours: Ints, clock: Clock, store: Store
+) -> tuple[Floats, NDArray[np.object_]]:
+    """In millionths as [hour, interval], and each one's series."""
+    if isinstance(price, BandedPrice):
+        bands = [(band, band.price) for band in price.bands]
+        return _banded(price.price, bands, hours, clock, store)
+    return _banded(price, [], hours, clock, store)
+
+
+def _banded(
+    usual: Price,
+    bands: Sequence[tuple[Times, Price | None]],
+    hours: Ints,
+    clock: Clock,
+    store: Store,
+) -> tuple[Floats, NDArray[np.object_]]:
+    shape = (len(hours), clock.intervals_per_hour)
+    table, source = np.zeros(shape), np.full(shape, "", object)
+    for band, price in ((None, usual), *bands):
+        covered = ... if band is None else _covers(band, hours, clock)
+        if isinstance(price, SeriesPrice):
+            series = _series(price.series, clock.hour_start(int(hours[0])), shape, store)[covered]
+            low = -np.inf if price.floor is None else price.floor * MICROS
+            high = np.inf if price.cap is None else price.cap * MICROS
+            table[covered] = (series * price.factor + price.markup * MICROS).clip(low, high)
+            source[covered] = price.series
+        elif price is not None:
+            table[covered], source[covered] = price * MICROS, ""
     return table, source
 
 
 def unpriced_hours(terms: Terms, hours: Ints, store: Store) -> int:
     """How many of them, from the first on, cannot be billed."""
-    usable = np.abs(price_table(terms, hours, store)[0]) <= _highest_price(terms)
-    return int(np.argmax(np.append(usable.all(axis=(0, 2, 3)), True)))
+    usable = np.abs(_all_prices(terms, hours, store)[0]) <= _highest_price(terms)
+    return int(np.argmax(np.append(usable.all(axis=(1, 2)), True)))
 
 
 def quote(terms: Terms, hours: Ints, store: Store) -> Quote:
     """`hours` are consecutive."""
-    (table, source), clock = price_table(terms, hours, store), terms.clock
+    (table, source), clock = _all_prices(terms, hours, store), terms.clock
     count, missing, first_s = len(hours), "", clock.hour_start(int(hours[0]))
     unusable = ~(np.abs(table) <= _highest_price(terms))
     if unusable.any():
-        count, interval, side, number = np.argwhere(unusable.transpose(1, 2, 0, 3))[0].tolist()
+        count, interval, column = np.argwhere(unusable)[0].tolist()
         start = utc_text(first_s + count * HOUR_S + interval * clock.interval_s)
-        missing = f"the series {source[side, count, interval, number]!r} has no price for {start}"
-        if not np.isnan(table[side, count, interval, number]):
+        missing = f"the series {source[count, interval, column]!r} has no price for {start}"
+        if not np.isnan(table[count, interval, column]):
             missing = f"the price for {start} is too high to bill at the members' max_power_kw"
-    return Quote(_priced(terms, nearest(table[:, :count])), count, missing)
+    return Quote(_priced(terms, nearest(table[:count])), count, missing)
 
 
 @lru_cache(maxsize=1024)
@@ -96,21 +137,25 @@ def _highest_price(terms: Terms) -> float:
     return float(2**62 / max(2 * _MONTH_HOURS * power_kw.max(initial=1), power_kw.sum()))
 
 
-def _priced(terms: Terms, table: Ints) -> Priced:
-    stated = terms.config.sharing.stored_energy_price
+def _priced(terms: Terms, columns: Ints) -> Priced:
+    *sides, agreed = np.split(columns, [len(terms.tariffs), 2 * len(terms.tariffs)], axis=2)
+    stated, table = terms.config.sharing.stored_energy_price, np.stack(sides)
     if stated is None:
         on_tariff = np.bincount(terms.tariff, minlength=table.shape[3])
         weight = 2 * table.shape[2] * max(len(terms.members), 1)
         stored = (table * on_tariff).sum(axis=(0, 2, 3)) / weight
     else:
         stored = np.full(table.shape[1], float(round(stated * MICROS)))
-    return Priced(import_price=table[0].copy(), export_price=table[1].copy(), stored_price=stored)
+    return Priced(
+        import_price=table[0].copy(),
+        export_price=table[1].copy(),
+        stored_price=stored,
+        agreed=agreed.copy(),
+    )
 
 
 def _covers(band: Times, hours: Ints, clock: Clock) -> Bools:
     """As [hour, interval]."""
-    if band.model_fields_set.isdisjoint(Times.model_fields):
-        return np.ones((len(hours), clock.intervals_per_hour), np.bool_)
     local_s = _local_s(band.timezone or clock.timezone, int(hours[0]), len(hours), clock)
     minute, start, end = local_s % DAY_S // 60, minute_of_day(band.start), minute_of_day(band.end)
     covered: Bools = (

@@ -69,6 +69,7 @@ class Progress(Block):
     absent_until: int = DAWN  # from this hour on, every member is billed
     reported_until: int | None = None  # as in `Closed`, of what closed last
     stalled: bool = False  # a delivery waits for a price
+    inner: list[str] = []  # meters that have been reported as counted by another
     allotted: bool = False  # an operator's allotment has come, so each meter has a column for one
 
 
@@ -87,6 +88,7 @@ class Holding(NamedTuple):
     limit_wh: Ints
     metered_battery: Bools
     accepted: Bools  # held, or the allotment of a meter that is
+    awaited: Bools  # such an allotment, where the operator's figures are billed
 
 
 @dataclass(frozen=True)
@@ -196,7 +198,7 @@ class Context:
         self.store.put("absences", encode(Absences(timeline=timeline)))
 
     def terms_at(self, hour: int) -> TermsInForce:
-        return terms_in(self._timeline, hour, self.store)
+        return terms_in(self._timeline, hour, self.store, self.version)
 
     def billed_at(self, hour: int) -> TermsInForce:
         """Without those who are not billed then, and no further than one block may cover."""
@@ -226,11 +228,11 @@ def overlaid(timeline: Timeline, first: int, end: int, value: str) -> Timeline:
     return [next(run) for _, run in groupby(entries, itemgetter(1))]
 
 
-def terms_in(timeline: Timeline, hour: int, store: Store) -> TermsInForce:
+def terms_in(timeline: Timeline, hour: int, store: Store, version: int) -> TermsInForce:
     digest, replaced = entry_at(timeline, hour)
     schedule = schedule_of(digest, store)
     epoch = schedule.epoch_at(hour)
-    return TermsInForce(schedule.terms(epoch), min(schedule.end_of(epoch), replaced))
+    return TermsInForce(schedule.terms(epoch, version), min(schedule.end_of(epoch), replaced))
 
 
 def spans_of(
@@ -260,4 +262,5 @@ def _holding(terms: Terms, roster: tuple[str, ...]) -> Holding:
         declared[number] = sum({_CHANNELS[channel] for channel in meter.channels})
         both = [number, column.get(allotment_of(meter.id), number)]
         accepted[both], limit[both] = True, round(power_kw * 1000 / terms.clock.intervals_per_hour)
-    return Holding(held, owner, declared, limit, metered, accepted)
+    awaited = accepted & ~held & (terms.config.sharing.allocation == "operator")
+    return Holding(held, owner, declared, limit, metered, accepted, awaited)

@@ -75,6 +75,8 @@ Id = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), AfterValidato
 Number = Annotated[float, Field(strict=True)]
 Count = Annotated[int, Field(strict=True)]
 PerKwh = Annotated[float, Field(strict=True, ge=-MAX_PRICE_PER_KWH, le=MAX_PRICE_PER_KWH)]
+Fee = Annotated[Number, Field(ge=0, le=1e9)]
+VatRate = Annotated[Number, Field(ge=0, lt=1)]
 Moment = Annotated[
     datetime,
     BeforeValidator(not_a_number),

@@ -93,8 +93,9 @@ class Community(Model):
             yield from (((*key, *name), day) for name, day in named if day)
 
     def price_series(self) -> set[str]:
-        """The series that any tariff follows at any time."""
-        return set(_series_in(self.model_dump(include={"tariff", "tariffs", "changes"})))
+        """The series that any price or share follows at any time."""
+        tables = {"tariff", "tariffs", "sharing", "members", "changes"}
+        return set(_series_in(self.model_dump(include=tables)))
 
     def changes_in_order(self) -> list[tuple[int, Change]]:
         clock = self.clock
@@ -120,11 +121,15 @@ def _series_in(value: Any) -> Iterator[str]:
             yield from _series_in(inner)
 
 
+def is_price(table: Table) -> bool:
+    return isinstance(table.get("series"), str) or {"price", "bands"} <= table.keys()
+
+
 def _merged(old: Table, new: Table) -> Table:
     merged = dict(old)
     for key, value in new.items():
         # A price is replaced whole: a new series does not inherit the old markup.
         nested = isinstance(value, dict) and isinstance(old.get(key), dict)
-        whole = not nested or isinstance(value.get("series"), str)
+        whole = not nested or is_price(value)
         merged[key] = value if whole else _merged(old[key], value)
     return merged

@@ -9,7 +9,12 @@ from pydantic import BaseModel, ValidationError
 from settlement.model.base import ConfigError, Key
 
 _SHOWN_CHARACTERS = 60
-_NOT_KEYS = ("<fixed>", "<series>", "[key]")  # pydantic's own steps on the way to a value
+_NOT_KEYS = (
+    "<fixed>",
+    "<series>",
+    "<bands>",
+    "[key]",
+)  # pydantic's own steps on the way to a value
 _CAUSES = {
     "model_type": "must be a table",
     "dict_type": "must be a table",

@@ -18,6 +18,12 @@ TRADE_FIGURES = (
 )
 
 
+# Of a meter, where energy is allotted to meters. The last three are the operator's: its figures,
+# and 1 where it owes one.
+METER_FLOWS = ("import_wh", "export_wh", "shared_in_wh", "shared_out_wh", "lacking")
+_NONE = np.zeros(0, np.int64)
+
+
 class Configured(Handoff):
     """A configuration that later events refer to by its digest."""
 
@@ -34,6 +40,7 @@ class Priced(Block):
     import_price: Ints  # [hour, interval, tariff]
     export_price: Ints
     stored_price: Floats  # [hour]
+    agreed: Ints = _NONE  # [hour, interval, `Terms.varying`]; a share is in millionths
 
 
 class Foreseen(Block):
@@ -54,6 +61,7 @@ class Metered(Block):
     produced_wh: Ints
     overlap_wh: Ints  # imported and exported within one interval; never pooled
     estimated: Bools
+    meter_flows: Ints = _NONE  # [hour, interval, METER_FLOWS, meter]
 
     @property
     def net_wh(self) -> Ints:

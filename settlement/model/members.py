@@ -2,10 +2,12 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
-from settlement.model.base import MAX_MEMBERS, Id, Model, Moment, Number
+from settlement.model.base import MAX_MEMBERS, Fee, Id, Model, Moment, Number, VatRate, added
 from settlement.model.plants import Plant
+from settlement.model.schemes import Collects
+from settlement.model.tariff import AgreedPrice, Part, Share
 
 Weight = Annotated[Number, Field(ge=0, le=1e9)]
 
@@ -32,6 +34,17 @@ class Meter(Model):
     channels: list[Literal["import", "export", "load", "generation"]] = Field(
         [], description="Channels to estimate when absent, besides those it has ever reported."
     )
+    behind: Id | Literal[False] | None = added(
+        None, description="The meter that measures its flows too; `false` if none does."
+    )
+    share: Share | None = added(None, description="Its part of the export, under a legal key.")
+    participation: Part = added(1.0, description="The part of its flows that a legal key takes.")
+    internal_price: AgreedPrice | None = added(None, description="Overrides that of `sharing`.")
+    producer_price: AgreedPrice | None = added(None, description="Overrides that of `sharing`.")
+    income_prices: dict[Id, AgreedPrice] = added(
+        {}, max_length=5, description="By the name of an income, what this meter's kWh earn."
+    )
+    fee: Fee | None = added(None, description="Overrides `billing.meter_fee`.")
 
 
 def _meter_by_name(value: Any) -> Any:
@@ -64,6 +77,12 @@ class Member(Model):
         None, gt=0, le=1e6, description="Overrides `intake.max_power_kw` for its meters."
     )
     vat_rate: Number | None = Field(None, ge=0, lt=1, description="Overrides `billing.vat_rate`.")
+    sales_vat_rate: VatRate | None = added(None, description="Overrides that of `billing`.")
+    reverse_charge: StrictBool = added(
+        False, description="The community owes the VAT on what this member sells to it."
+    )
+    collects: Collects | None = added(None, description="Overrides `billing.collects`.")
+    business: StrictBool = added(False, description="It has no part in an income's excess.")
     building: Id | None = Field(None, description="Groups members for `owen` and `nested-shapley`.")
     share: Weight | None = Field(None, description="Its weight in a static or redistributed key.")
     owners: dict[Id, Weight] = Field(
@@ -78,3 +97,7 @@ class Member(Model):
         if self.owners and self.battery and self.battery.mode == "simulated":
             return self.meters or []
         return self.meters or [Meter(id=self.id)]
+
+    @property
+    def has_share(self) -> bool:
+        return self.share is not None or any(m.share is not None for m in self.meters or ())

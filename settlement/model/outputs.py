@@ -35,6 +35,18 @@ BOOKED = (
     *("forecast_error_wh", "hours", "estimated_hours"),
 )
 REVERSED = "reversed"  # the method of a revision that takes a bill back
+# Parts of a method's name, after a `+`, under which the community has a side of its own.
+BY_OPERATOR, WITH_INCOME, BY_PRICE = "operator", "income", "price"
+
+
+def money_balances(method: str) -> bool:
+    """Whether a coalition's transfers add up to zero."""
+    return {BY_OPERATOR, WITH_INCOME, BY_PRICE}.isdisjoint(method.split("+"))
+
+
+def energy_balances(method: str) -> bool:
+    """Whether a coalition receives no more than it gives."""
+    return BY_OPERATOR not in method.split("+")
 
 
 @lru_cache(maxsize=65_536)

@@ -22,6 +22,7 @@ RejectionCode = Literal[
     "bad_configuration",
     "no_schedule",
     "not_applied",
+    "inner_meter",
 ]
 
 
@@ -60,7 +61,7 @@ class BillingRecord(Record):
     shared_out_wh: int = Field(description="Given to other members.")
     grid_micros: int = Field(description="The member's own residual with its retailer.")
     fee_micros: int = Field(description="The sharing fee on what it received.")
-    transfer_micros: int = Field(description="To or from partners; zero over a coalition.")
+    transfer_micros: int = Field(description="To or from partners, through the community.")
     amount_micros: int = Field(description="What the member owes: grid + fee + transfer.")
     adjustment_micros: int = Field(
         description="The change from the previous revision; the whole amount at revision 0."
@@ -69,6 +70,45 @@ class BillingRecord(Record):
     solo_micros: int = Field(description="Its cost in the game as a coalition of one.")
     stored_micros: int = Field(description="The value of what its battery gained.")
     error_micros: int = Field(description="The standard error of a sampled share, else 0.")
+
+
+LineKind = Literal[
+    "received",
+    "supplied",
+    "sharing_fee",
+    "levy",
+    "membership_fee",
+    "meter_fee",
+    "guarantee",
+    "income",
+    "earned",
+    "grid_import",
+    "grid_export",
+    "network_rebate",
+    "standing_charge",
+    "rounding",
+    "vat",
+]
+Side = Literal["purchases", "sales", "fees", "untaxed"]
+
+
+class StatementLine(Model):
+    """A part of what is due."""
+
+    model_config = ConfigDict(extra="ignore", json_schema_serialization_defaults_required=True)
+
+    period: str = Field(description="The statement's month, or an earlier one that it corrects.")
+    kind: LineKind = Field(description="What it is for.")
+    side: Side = Field(description="Which VAT applies. Sales go on a credit note.")
+    name: str | None = Field(None, description="Of a levy, an income, or an income's part.")
+    meter: str | None = Field(None, description="Where the line is about one meter.")
+    asset: str | None = Field(None, description="Where it is an owner's part of an asset's line.")
+    wh: int | None = Field(None, description="The energy, if it is about any.")
+    price_micros: int | None = Field(None, description="Per kWh, if all of it had one price.")
+    vat_rate: float = Field(0.0, description="0.2 is 20 %.")
+    reverse_charge: bool = Field(False, description="The community owes the VAT on this sale.")
+    base_micros: int = Field(0, description="What is taxed, or what a meter earned the community.")
+    micros: int = Field(description="Positive is owed by the member.")
 
 
 class StatementRecord(Record):
@@ -82,10 +122,10 @@ class StatementRecord(Record):
         description="A final statement is never revised; a later month adjusts it."
     )
     currency: str = Field(description="The ISO 4217 code of the currency.")
-    energy_micros: int = Field(description="The sum of its hourly amounts, and `assets_micros`.")
+    energy_micros: int = Field(description="Its hourly amounts, assets and income.")
     assets_micros: int = Field(description="Its part of the amounts of assets that it owns.")
     guarantee_micros: int = Field(description="Negative: topped up. Positive: topping others up.")
-    fees_micros: int = Field(description="The retailer's and the community's monthly fees.")
+    fees_micros: int = Field(description="All monthly fees, the retailer's too, and levies.")
     adjustment_micros: int = Field(description="Corrections to final months, before VAT.")
     vat_micros: int = Field(description="Tax on energy, guarantee, fees and adjustment.")
     amount_micros: int = Field(description="energy + guarantee + fees + adjustment + VAT.")
@@ -99,6 +139,18 @@ class StatementRecord(Record):
     hours: int = Field(description="Hours billed.")
     estimated_hours: int = Field(description="Hours billed whose quality is `estimated`.")
     note: str = Field(description="An explanation for people; often empty.")
+    due_micros: int | None = Field(
+        None, description="What the member owes the community, with VAT; null in format 1."
+    )
+    retailer_micros: int | None = Field(
+        None, description="amount − due: what stays between the member and its retailer."
+    )
+    net_saving_micros: int | None = Field(
+        None, description="The saving, less the community's fees and levies."
+    )
+    income_micros: int = Field(0, description="Its agreed part of outside incomes, as a credit.")
+    simulated: bool = Field(False, description="The month's bills rest on simulated batteries.")
+    lines: list[StatementLine] = Field([], description="They add up to `due_micros`.")
 
 
 class CoalitionsRecord(Record):
@@ -194,6 +246,7 @@ class RestatementRecord(Record):
     before_micros: int = Field(description="The month's own amount until then, with fees and VAT.")
     after_micros: int = Field(description="And since.")
     fees_micros: int = Field(description="The change in its monthly fees, before VAT.")
+    due_change_micros: int = Field(description="The change in what is due, with VAT.")
     adjusted: bool = Field(description="The month was final, so a later one has the difference.")
     bills: int = Field(description="How many hourly bills were issued.")
     revisions: list[RevisedHours] = Field(description="Which bills those are.")

@@ -4,7 +4,19 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictBool
 
-from settlement.model.base import MAX_MEMBERS, Count, Model, Number, PerKwh, composed
+from settlement.model.base import (
+    MAX_MEMBERS,
+    Count,
+    Fee,
+    Model,
+    Number,
+    PerKwh,
+    VatRate,
+    added,
+    composed,
+)
+from settlement.model.schemes import Collects, Income, LegalKey, Levy, Round
+from settlement.model.tariff import AgreedPrice
 
 MAX_TREE_DEPTH = 10
 
@@ -92,6 +104,9 @@ def _tree(tree: object, depth: int = 0) -> object:
 
 
 class SharingSettings(Model):
+    allocation: Literal["coalitions", "static", "dynamic", "redistributed", "operator"] = added(
+        "coalitions", description="Who gets the energy: coalitions, a legal key, or the operator."
+    )
     rule: str = Field("egalitarian", description="How a coalition's hourly cost is split.")
     guarantee: StrictBool = Field(
         True, description="Top up whoever would pay more in a month than alone."
@@ -101,11 +116,23 @@ class SharingSettings(Model):
         description="The value of a kWh in a battery. "
         "By default midway between the hour's mean import and export price.",
     )
-    internal_price: PerKwh | None = Field(
+    internal_price: AgreedPrice | None = Field(
         None,
-        description="What energy allotted by a key costs. "
+        description="What receivers pay under the rule `price`, or a key's. "
         "By default midway between the interval's mean import and export price.",
     )
+    producer_price: AgreedPrice | None = added(
+        None, description="What suppliers get under the rule `price`. By default the same."
+    )
+    network_rebate: AgreedPrice = added(
+        0.0, description="What the grid operator takes off its charge for each kWh received."
+    )
+    virtual: StrictBool = added(False, description="Nothing leaves the retail bill, as in Italy.")
+    agreed_key: LegalKey = added(
+        "dynamic", description="The key that the operator should follow, for `wattpool check`."
+    )
+    rounds: list[Round] = added([], max_length=10, description="Of a legal key; by default one.")
+    incomes: list[Income] = added([], max_length=5, description="From outside, on shared energy.")
     tree: Annotated[Literal["buildings", "k-means"] | list[Any] | None, BeforeValidator(_tree)] = (
         Field(
             None,
@@ -117,12 +144,32 @@ class SharingSettings(Model):
         None, ge=16, le=100_000, description="The budget of a sampled rule; each has a default."
     )
 
+    @property
+    def by_meter(self) -> bool:
+        """Energy is allotted to meters, and no coalitions are formed."""
+        return self.allocation != "coalitions"
+
+    @property
+    def legal_key(self) -> str:
+        return self.agreed_key if self.allocation == "operator" else self.allocation
+
 
 class BillingSettings(Model):
+    collects: Collects = added(
+        "shared", description="What is due: shared energy and fees, or the retailer's bill too."
+    )
     monthly_fee: Number = Field(
         0.0, ge=0, le=1e9, description="The community's fee per member and month."
     )
     vat_rate: Number = Field(0.0, ge=0, lt=1, description="Tax on each statement; 0.2 is 20 %.")
+    sales_vat_rate: VatRate | None = added(
+        None, description="On what a member sells. By default `vat_rate`."
+    )
+    fees_vat_rate: VatRate | None = added(
+        None, description="On the community's fees. By default `vat_rate`."
+    )
+    meter_fee: Fee = added(0.0, description="The community's fee per meter and month.")
+    levies: list[Levy] = added([], max_length=20, description="Further charges per kWh.")
     final_after_days: Count = Field(
         0, ge=0, le=27, description="How long a finished month's statements stay provisional."
     )

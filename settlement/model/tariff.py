@@ -1,4 +1,4 @@
-"""What energy from and to the grid costs."""
+"""What energy costs: from and to the grid, and at prices that a community agrees."""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -19,6 +19,14 @@ class SeriesPrice(Model):
     series: Id = Field(description="Its name in a price file or a prices message.")
     factor: Number = Field(1.0, ge=-100, le=100, description="Multiplies the series.")
     markup: PerKwh = Field(0.0, description="Added after the factor, per kWh.")
+    floor: PerKwh | None = added(None, description="The price is never below this.")
+    cap: PerKwh | None = added(None, description="Nor above this.")
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.floor is not None and self.cap is not None and self.floor > self.cap:
+            raise ValueError("`floor` is above `cap`")
+        return self
 
 
 def _price_kind(value: Any) -> str:
@@ -81,6 +89,36 @@ class Band(Times):
         if self.import_price is None and self.export_price is None:
             raise ValueError("a band needs an import_price, an export_price or both")
         return self
+
+
+class AgreedBand(Times):
+    """An agreed price for part of the day, week or year. A later band wins."""
+
+    price: Price = Field(description="Per kWh.")
+
+
+class BandedPrice(Model):
+    price: Price = Field(description="Per kWh, outside the bands.")
+    bands: list[AgreedBand] = Field(max_length=200, description="Other prices at certain times.")
+
+
+def _agreed_kind(value: Any) -> str:
+    banded = isinstance(value, dict) and not {"price", "bands"}.isdisjoint(value)
+    return "<bands>" if banded or isinstance(value, BandedPrice) else _price_kind(value)
+
+
+AgreedPrice = Annotated[
+    Annotated[PerKwh, Tag("<fixed>")]
+    | Annotated[SeriesPrice, Tag("<series>")]
+    | Annotated[BandedPrice, Tag("<bands>")],
+    Discriminator(_agreed_kind),
+]
+Part = Annotated[Number, Field(ge=0, le=1)]
+Share = Annotated[
+    Annotated[Part, Tag("<fixed>")] | Annotated[SeriesPrice, Tag("<series>")],
+    Discriminator(_price_kind),
+]
+Varying = SeriesPrice | BandedPrice
 
 
 class RetailTariff(Model):

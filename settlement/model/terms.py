@@ -4,20 +4,21 @@ import hashlib
 import threading
 from bisect import bisect_right
 from collections import OrderedDict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
 
+from settlement.model.blocks import METHOD_VERSION
 from settlement.model.clock import Clock
 from settlement.model.codec import pack, unpack
 from settlement.model.config import Community
 from settlement.model.handoffs import Configured
 from settlement.model.members import Member, Meter
 from settlement.model.store import Store
-from settlement.model.tariff import RetailTariff
+from settlement.model.tariff import RetailTariff, Varying
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 DAWN, FOREVER = -(2**40), 2**40  # hours before and after all others
@@ -35,6 +36,7 @@ class Terms:
     clock: Clock
     members: list[Member]
     meters: list[tuple[Meter, int]]  # each with its holder's place in `members`
+    version: int = METHOD_VERSION  # of the method by which their hours are settled
 
     @cached_property
     def ids(self) -> list[str]:
@@ -67,6 +69,22 @@ class Terms:
         """Each member's weight in a key."""
         shares = [1.0 if member.share is None else member.share for member in self.members]
         return np.where(self.is_asset, 0.0, shares)
+
+    @cached_property
+    def holder(self) -> Ints:
+        """By meter, its holder's place in `members`."""
+        return np.array([place for _, place in self.meters], np.int64)
+
+    @cached_property
+    def varying(self) -> dict[str, Varying]:
+        """The agreed prices and shares that intake works out for each interval, by their JSON."""
+        sharing = self.config.sharing
+        given = [sharing.internal_price, sharing.producer_price, sharing.network_rebate]
+        given += [income.price for income in sharing.incomes]
+        for meter, _ in self.meters:
+            given += [meter.share, meter.internal_price, meter.producer_price]
+            given += meter.income_prices.values()
+        return {value.model_dump_json(): value for value in given if isinstance(value, Varying)}
 
     @property
     def largest_coalition(self) -> int:
@@ -104,7 +122,7 @@ class Schedule:
     def _after_changes(self, count: int) -> Community:
         return self.config.changed_by(*(c for _, c in self.config.changes_in_order()[:count]))
 
-    def _terms(self, epoch: int) -> Terms:
+    def _terms(self, epoch: int, version: int = METHOD_VERSION) -> Terms:
         now = self.starts[epoch]
 
         def holds(start: datetime | None, end: datetime | None) -> bool:
@@ -119,7 +137,8 @@ class Schedule:
             for meter in member.all_meters
             if holds(meter.start, meter.until)
         ]
-        return Terms(f"{self.digest}@{epoch}", config, self.clock, members, meters)
+        key = f"{self.digest}@{epoch}" + f"v{version}" * (version > 1)
+        return Terms(key, config, self.clock, members, meters, version)
 
 
 # A digest names its content, so every stage and community of a process may share this cache.
@@ -144,8 +163,9 @@ def schedule_of(digest: str, store: Store) -> Schedule:
 
 
 def terms_of(key: str, store: Store) -> Terms:
-    digest, epoch, *absent = key.split("@")
-    return without(schedule_of(digest, store).terms(int(epoch)), "".join(absent))
+    digest, when, *absent = key.split("@")
+    epoch, _, version = when.partition("v")
+    return without(schedule_of(digest, store).terms(int(epoch), int(version or 1)), "".join(absent))
 
 
 def absence(absent: Bools) -> str:
@@ -164,7 +184,7 @@ def without(terms: Terms, absent: str) -> Terms:
     places = (np.cumsum(stays) - 1).tolist()
     members = list(compress(terms.members, stays))
     meters = [(meter, places[place]) for meter, place in terms.meters if stays[place]]
-    return Terms(f"{terms.key}@{absent}", terms.config, terms.clock, members, meters)
+    return replace(terms, key=f"{terms.key}@{absent}", members=members, meters=meters)
 
 
 def _numbered(names: list[str]) -> Ints:

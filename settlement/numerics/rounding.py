@@ -1,5 +1,8 @@
 """The one place where fractions become whole Wh, micros and cents."""
 
+from collections.abc import Sequence
+from fractions import Fraction
+
 import numpy as np
 
 from settlement.numerics.arrays import Floats, Ints, kernel
@@ -40,3 +43,20 @@ def round_together(values: Floats) -> Ints:
 def nearest(values: Floats) -> Ints:
     """Round each value by itself, halves upward, as `round_together` rounds a single one."""
     return np.floor(values + 0.5).astype(np.int64)
+
+
+def as_written(number: float) -> Fraction:
+    """The decimal that the user wrote, not the nearest binary fraction."""
+    return Fraction(repr(number))
+
+
+def to_unit(micros: Fraction | int, unit: int) -> int:
+    """Halves go away from zero, so that a credit mirrors a charge."""
+    units = int((2 * max(micros, -micros) + unit) // (2 * unit))
+    return unit * (units if micros >= 0 else -units)
+
+
+def in_units(micros: Sequence[Fraction | int], unit: int) -> Ints:
+    """The sum is rounded first, halves upward, and the parts add up to it."""
+    total = int((sum(micros) + unit // 2) // unit)
+    return apportion(np.array(micros, np.float64) / unit, total)

@@ -73,7 +73,7 @@ class Trades(NamedTuple):
 
     bought_wh: Ints
     sold_wh: Ints
-    priced: Callable[[], Floats]  # each one's cost when shared energy has the internal price
+    priced: Callable[[], Floats] | None  # each one's cost at the internal price
 
 
 @dataclass(frozen=True)

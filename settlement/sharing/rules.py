@@ -9,6 +9,8 @@ from settlement.sharing.nested import nested_shapley
 from settlement.sharing.owen import owen
 from settlement.sharing.shapley import MAX_PLAYERS, shapley
 
+PRICE = "price"
+
 
 @dataclass(frozen=True)
 class NamedRule:
@@ -41,6 +43,11 @@ RULES = {
     "mid-market": NamedRule(
         trading.at_internal_price,
         "Shared energy is paid for midway between the import and the export price.",
+        needs_energy=True,
+    ),
+    PRICE: NamedRule(
+        trading.at_internal_price,
+        "Shared energy is paid for by the kWh, at the agreed prices.",
         needs_energy=True,
     ),
     "shapley": NamedRule(

@@ -28,5 +28,5 @@ def general_nash(games: Games) -> Splits:
 
 def at_internal_price(games: Games) -> Splits:
     """Each pays its own retailer, and its partners for the energy that it got from them."""
-    assert games.trades and games.classes
+    assert games.trades and games.trades.priced and games.classes
     return by_formula(games, class_means(games.trades.priced(), games.classes()))

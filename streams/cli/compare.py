@@ -33,7 +33,7 @@ def compare(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Show each member's bill under each sharing rule, side by side."""
-    from settlement.sharing.rules import RULES
+    from settlement.sharing.rules import PRICE, RULES
     from streams.cli.summary import plain_console, print_notes
     from streams.documents.page import comparison_html
     from streams.inputs.delivery import open_delivery
@@ -51,6 +51,8 @@ def compare(
     ):
         names = list(dict.fromkeys([YARDSTICK, *(rule or RULES)]))
         left_out = {name: cause for name in names if (cause := refusal(given.config, name))}
+        if not rule and given.config.sharing.internal_price is None:
+            left_out[PRICE] = f"`{PRICE}` needs sharing.internal_price"
         for name in left_out.keys() & set(rule or []):
             raise InputError(f"--rule: {left_out[name]}")
         if not rule and given.readings.spool.count > _FEW_READINGS:
@@ -94,6 +96,7 @@ def _print(comparison: "Comparison", chart: Path) -> None:
 
     from settlement.model.currency import in_currency
     from streams.cli.summary import plain_console
+    from streams.documents.wording import SIMULATED
 
     def money(micros: int) -> str:
         return f"{in_currency(micros, comparison.config.currency):,}"
@@ -115,6 +118,8 @@ def _print(comparison: "Comparison", chart: Path) -> None:
     currency = comparison.config.currency
     console.print(f"Energy bills in {currency}, before the guarantee. * is more than alone.")
     console.print(members, rules)
+    if comparison.simulated:
+        console.print(SIMULATED)
     for cause in comparison.left_out.values():
         console.print(f"Left out: {cause}.")
     console.print(f"The chart is in {chart}.")

@@ -25,8 +25,10 @@ if TYPE_CHECKING:
 
 
 class Export(StrEnum):
+    account = "account"
     billing = "billing"
     coalitions = "coalitions"
+    lines = "lines"
     rejected = "rejected"
     restatements = "restatements"
     statements = "statements"

@@ -1,6 +1,7 @@
 """What `run` and `demo` print."""
 
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from datetime import datetime
 from pathlib import Path
 
@@ -11,12 +12,15 @@ from rich.table import Table
 from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
+from settlement.model.records import StatementRecord
 from streams.cli.output import counted, discard
+from streams.documents.wording import SIMULATED
 from streams.embedded.changes import Change, changes_in
 from streams.embedded.settling import Outcome
 from streams.embedded.warnings import warnings_of
 from streams.errors import escaped
 from streams.inputs.delivery import Delivery
+from streams.ledger.account import ENTRIES, accounts_of
 from streams.ledger.database import FILE_NAME, reading
 from streams.ledger.queries import billing_records
 from streams.ledger.totals import totals_by, totals_of
@@ -54,12 +58,17 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
     members, total = totals_by("member", statements), totals_of(statements)
     key = "member" if len(members) <= _MOST_MEMBERS_LISTED else "period"
     table = Table(key, box=box.SIMPLE_HEAD)
-    for heading in ("alone", "together", "saving", f"billed {config.currency}"):
+    for heading in (f"due {config.currency}", "retailer", "alone", "together", "fees", "saving"):
         table.add_column(heading, justify="right")
     for name, row in totals_by(key, statements).items():
-        figures = (row.alone_micros, row.together_micros, row.saving_micros, row.amount_micros)
-        table.add_row(name, *map(money, figures))
+        fees = row.saving_micros - row.net_saving_micros
+        owed, costs = (row.due_micros, row.retailer_micros), (row.alone_micros, row.together_micros)
+        figures = (*owed, *costs, fees, row.net_saving_micros)
+        table.add_row(name, *("" if micros is None else money(micros) for micros in figures))
     console.print(table)
+    console.print("Due is owed to the community, with VAT; if negative, the community owes it.")
+    for line in _about_the_account(statements, money):
+        console.print(line)
 
     months = " to ".join(sorted({statements[0].period, statements[-1].period}))
     verb = "saved" if total.saving_micros >= 0 else "lost"
@@ -73,6 +82,8 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
         f"Its {counted(len(members), 'member')} shared {total.shared_in_wh / 1000:,.0f} kWh.",
         style="bold",
     )
+    if total.simulated:
+        console.print(SIMULATED)
     if total.hours:
         error_kwh = total.forecast_error_wh / total.hours / 1000
         console.print(f"Forecasts missed a member's hour by {error_kwh:,.3f} kWh on average.")
@@ -88,6 +99,18 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
     if total.adjustment_micros:
         console.print(f"Corrections to final months add {money(total.adjustment_micros)}.")
     console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
+
+
+def _about_the_account(
+    statements: list[StatementRecord], money: Callable[[int], str]
+) -> Iterator[str]:
+    accounts = accounts_of(statements)
+    sums = {name: sum(account.entries[name] for account in accounts) for name in ENTRIES}
+    if named := [f"{n.replace('_', ' ')} {money(micros)}" for n, micros in sums.items() if micros]:
+        due = money(sum(account.due_micros for account in accounts))
+        yield f"The community's own account has the {due} that are due: {', '.join(named)}."
+    if earned := sum(account.income_micros for account in accounts):
+        yield f"Shared energy earned it {money(earned)} from outside."
 
 
 def print_dry_run(config: Community, outcome: Outcome) -> None:
@@ -120,20 +143,20 @@ def print_restated(config: Community, outcome: Outcome, folder: Path) -> None:
 
 def _table_of(changes: list[Change], currency: str) -> Table:
     table = Table("member", "month", box=box.SIMPLE_HEAD)
-    for heading in ("before", "after", f"difference {currency}"):
+    for heading in ("before", "after", f"difference {currency}", "of it, due"):
         table.add_column(heading, justify="right")
     table.add_column("adjustment")
     for change in changes:
-        before, after, difference, carried = (
+        before, after, difference, carried, due = (
             in_currency(micros, currency)
             for micros in (
                 *(change.before_micros, change.after_micros),
-                *(change.difference_micros, change.carried_micros),
+                *(change.difference_micros, change.carried_micros, change.due_micros),
             )
         )
         how = f"includes {carried:+,} for final months, before VAT" if carried else "no"
         how = "yes: the month is final" if change.adjusted else how
-        figures = f"{before:,}", f"{after:,}", f"{difference:+,}"
+        figures = f"{before:,}", f"{after:,}", f"{difference:+,}", f"{due:+,}"
         table.add_row(change.member, change.period, *figures, how)
     return table
 

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from settlement.billing.billable import BillableHours
+from settlement.billing.charges import collects_everything
+from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.model.clock import Clock
+from settlement.model.currency import as_price
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
-from settlement.sharing.rules import RULES
+from settlement.sharing.rules import PRICE, RULES
+from settlement.sharing.trading import at_internal_price
+from streams.documents.wording import ALLOCATIONS, SIMULATED
 
 _MOST_PARTNERS_NAMED = 8
 
@@ -22,6 +27,8 @@ class Hour:
     billable: BillableHours | None  # the intervals, which are kept while they can be corrected
     causes: dict[int, str]  # of the revisions, by their numbers
     unbilled: str | None  # the unbilled spans that hold the hour, in words
+    all_due: bool = False  # by the month's statement, the retailer's part is due too
+    simulated: bool = False
     private: bool = False  # told to the member, who is shown nothing of its partners
 
     @property
@@ -45,21 +52,33 @@ def headline(hour: Hour) -> str:
     if bill.method == REVERSED:
         when = start.isoformat(" ", "minutes")
         return f"{bill.member} owes nothing for the hour from {when}: its bill was reversed."
-    verb = "owes" if bill.amount_micros >= 0 else "is owed"
-    return (
-        f"{bill.member} {verb} {_money(abs(bill.amount_micros))} {hour.currency} for the hour "
-        f"from {start.isoformat(' ', 'minutes')}."
+    due = (
+        bill.amount_micros if _collects_everything(hour) else bill.transfer_micros + bill.fee_micros
     )
+    verb = "owes the community" if due >= 0 else "is owed"
+    return (
+        f"{bill.member} {verb} {_money(abs(due))} {hour.currency} for the hour "
+        f"from {start.isoformat(' ', 'minutes')}, before VAT."
+    )
+
+
+def _collects_everything(hour: Hour) -> bool:
+    """A sink's ledger has no terms, but the month's statement shows it."""
+    if hour.billable is None:
+        return hour.all_due
+    terms = hour.billable.terms
+    member = terms.members[terms.ids.index(hour.bill.member)]
+    return bool(member.owners) or collects_everything(terms, member)
 
 
 def sections(hour: Hour) -> dict[str, list[Part]]:
     if hour.bill.method == REVERSED:
         return {"Reversed": list(_reversal(hour)), "Revisions": list(_revisions(hour))}
     parts: dict[str, Iterable[Part]] = {
+        "Where the money goes": _money_flows(hour),
         "Readings": _readings(hour),
         "Coalition": _coalition(hour),
         f"Rule: {hour.bill.rule}": _rule(hour),
-        "Where the money goes": [_money_flows(hour.bill)],
         "Revisions": _revisions(hour),
     }
     return {title: lines for title, part in parts.items() if (lines := list(part))}
@@ -97,11 +116,14 @@ def _readings(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
     source = "as measured" if bill.quality == "actual" else "partly estimated"
     yield f"Consumed {_kwh(bill.consumed_wh)} and produced {_kwh(bill.produced_wh)}, {source}."
+    if hour.simulated:
+        yield SIMULATED
     if hour.unbilled:
         yield f"Not in this bill: {hour.unbilled}."
     if bill.battery_wh:
         moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
-        yield f"The battery {moved}, and ended at {_kwh(round(bill.battery_level_mwh / 1000))}."
+        level = _kwh(round(bill.battery_level_mwh / 1000))
+        yield f"The simulated battery {moved}, and ended at {level}."
     if hour.billable:
         if (
             hour.billable.terms.config.dispatch.hours_ahead
@@ -137,6 +159,7 @@ def _coalition(hour: Hour) -> Iterator[str]:
         named = f"{', '.join(partners[:_MOST_PARTNERS_NAMED])}{others}"
         yield f"With {f'{len(partners):,} of the other members' if hour.private else named}."
         yield f"Received {_kwh(bill.shared_in_wh)} from them, and gave {_kwh(bill.shared_out_wh)}."
+    yield from (ALLOCATIONS[mark] for mark in bill.method.split("+") if mark in ALLOCATIONS)
     yield f"Bought {_kwh(bill.grid_import_wh)} from the grid, and sold {_kwh(bill.grid_export_wh)}."
 
 
@@ -149,6 +172,10 @@ def _rule(hour: Hour) -> Iterator[Part]:
     if bill.method == "schedule":
         yield "Trades are paid as they were scheduled, and all else goes to or from the grid."
         yield f"Alone, with the change in fuel and wear, it would cost {_money(bill.alone_micros)}."
+        return
+    if bill.rule == PRICE:
+        yield RULES[PRICE].in_words
+        yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
         return
     apart = sum(other.solo_micros for other in hour.coalition)
     saving = sum(map(_saved, hour.coalition))
@@ -169,12 +196,53 @@ def _rule(hour: Hour) -> Iterator[Part]:
     yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
 
 
-def _money_flows(bill: BillingRecord) -> Table:
-    return _sum(
-        ("To its retailer", bill.grid_micros),
+def _money_flows(hour: Hour) -> Iterator[Part]:
+    bill, whose = hour.bill, "through the community" if _collects_everything(hour) else "directly"
+    yield _sum(
+        *(list(_at_prices(hour)) or [("To its partners", bill.transfer_micros)]),
         ("Sharing fee", bill.fee_micros),
-        ("To its partners", bill.transfer_micros),
+        (f"To its retailer, {whose}", bill.grid_micros),
     )
+
+
+def _at_prices(hour: Hour) -> Iterator[tuple[str, int]]:
+    """Where the rule has a price. If that changed within the hour, it is the mean."""
+    bill, billable = hour.bill, hour.billable
+    if bill.rule not in RULES or RULES[bill.rule].split is not at_internal_price:
+        return
+    if billable is None or not billable.rows["itemised"][0]:
+        if bill.shared_in_wh and bill.shared_out_wh:
+            return
+        paid = bill.transfer_micros * bool(bill.shared_in_wh)
+        trades = [("", bill.shared_in_wh, bill.shared_out_wh, paid, bill.transfer_micros - paid)]
+    else:
+        trades = list(_trades(billable, bill))
+    for meter, received, supplied, paid, earned in trades:
+        for verb, wh, micros, sign in (
+            ("Received", received, paid, 1),
+            ("Gave", supplied, earned, -1),
+        ):
+            if wh:
+                price = as_price(100 * round(sign * micros * 10 / wh))
+                yield f"{verb} {_kwh(wh)} × {price}{meter}", micros
+            elif micros:
+                yield "Rounding among like members", micros
+
+
+def _trades(
+    billable: BillableHours, bill: BillingRecord
+) -> Iterator[tuple[str, int, int, int, int]]:
+    place, items = billable.terms.ids.index(bill.member), billable.items
+    if not items.meters.size:
+        own = dict(zip(MEMBER_ITEMS, items.members[:, place].tolist(), strict=True))
+        yield "", bill.shared_in_wh, bill.shared_out_wh, own["paid"], own["earned"]
+    for (meter, holder), figures in zip(
+        billable.terms.meters, items.meters.T.tolist(), strict=False
+    ):
+        if holder == place:
+            own = dict(zip(METER_ITEMS, figures, strict=False))
+            name = f", meter {meter.id}" * (meter.id != bill.member)
+            yield name, own["in_wh"], own["out_wh"], own["paid"], own["earned"]
 
 
 def _reversal(hour: Hour) -> Iterator[Part]:

@@ -6,6 +6,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from settlement.billing.billable import BillableHours, has_hour, load_billable
+from settlement.billing.charges import RETAILERS
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from streams.documents.explanation import Hour
@@ -15,7 +16,12 @@ from streams.errors import InputError
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import Listed, NotFoundError, member_names
 from streams.ledger.database import Database, StageStore, has_rows
-from streams.ledger.queries import billing_records, latest_unbilled, restatement_records
+from streams.ledger.queries import (
+    billing_records,
+    issued_statements,
+    latest_unbilled,
+    restatement_records,
+)
 
 
 def find_hour(
@@ -41,6 +47,7 @@ def find_hour(
     restatements = restatement_records(database, community.id, None, clock.month_of(hour))
     if private:
         restatements = list(map(for_a_member, restatements))
+    stated = issued_statements(database, community.id, member, clock.month_of(hour))
     return Hour(
         revisions=revisions,
         coalition=[] if latest[member].method == REVERSED else coalition,
@@ -49,6 +56,8 @@ def find_hour(
         billable=billable if billable and member in billable.terms.ids else None,
         causes=History(bills, restatements, billable).causes(member),
         unbilled=unbilled,
+        all_due=any(line.kind in RETAILERS and not line.asset for s in stated for line in s.lines),
+        simulated=any(s.simulated for s in stated) or any(bill.battery_wh for bill in bills),
         private=private,
     )
 

@@ -15,6 +15,8 @@ from settlement.sharing.rules import RULES
 from streams.documents.calendar import Shown
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.views import Link, View
+from streams.documents.wording import SIMULATED, label_of, quantity_of
+from streams.ledger.account import ENTRIES
 from streams.ledger.communities import Listed, find_community, member_names
 from streams.ledger.database import Database
 from streams.ledger.sums import Sums
@@ -90,7 +92,10 @@ def _templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    pages.globals |= {"SIMULATED": SIMULATED, "ENTRIES": ENTRIES}
     pages.filters |= {
+        "label": label_of,
+        "quantity": quantity_of,
         "money": _money,
         "saved": _saved,
         "exact": lambda micros: f"{Decimal(micros).scaleb(-6):,f}",
@@ -105,8 +110,8 @@ def _rounded(micros: int, currency: str) -> Decimal:
 
 
 @pass_context
-def _money(context: Context, micros: int) -> str:
-    return f"{_rounded(micros, context['currency']):,}"
+def _money(context: Context, micros: int | None) -> str:
+    return "" if micros is None else f"{_rounded(micros, context['currency']):,}"
 
 
 @pass_context

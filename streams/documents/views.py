@@ -14,6 +14,7 @@ from streams.documents.charts import Chart, Series
 from streams.documents.gaps import ALL_TIME, Gaps, Row, month_s
 from streams.documents.revisions import for_a_member
 from streams.ledger import sums
+from streams.ledger.account import Account, accounts_of
 from streams.ledger.communities import Listed, member_names, rejection_counts
 from streams.ledger.database import Database
 from streams.ledger.queries import latest_statements, matching, restatement_records
@@ -92,6 +93,14 @@ class View:
         return totals_by(key, self.statements)
 
     @cached_property
+    def this_month(self) -> dict[str, StatementRecord]:
+        return {s.member: s for s in self.statements if s.period == self.shown.period}
+
+    @cached_property
+    def accounts(self) -> list[Account]:
+        return accounts_of(self.statements)
+
+    @cached_property
     def provisional(self) -> set[str]:
         return {s.period for s in self.statements if s.status == "provisional"}
 
@@ -160,7 +169,7 @@ class View:
 
     def saving_by_month(self) -> Chart:
         months = self.stated_by("period")
-        saved = Series("Saved", "shared", [row.saving_micros / 1e6 for row in months.values()])
+        saved = Series("Saved", "shared", [row.net_saving_micros / 1e6 for row in months.values()])
         links = [self.here(period=period) for period in months]
         return Chart("Saving by month", self.community.currency, [*months], [saved], links=links)
 

@@ -13,6 +13,7 @@ class Change(NamedTuple):
     adjusted: bool  # the month is final: its statement stays, and a later one has the difference
     carried_micros: int  # what this statement takes on for such months, before VAT
     restated: bool  # it is not only that new hours were billed
+    due_micros: int  # the difference in what is due
 
     @property
     def difference_micros(self) -> int:
@@ -23,14 +24,19 @@ def changes_in(outcome: Outcome) -> list[Change]:
     earlier = {(s.member, s.period): s for s in outcome.earlier}
     restated = {(record.member, record.period) for record in outcome.restatements}
     changes = [
-        Change(r.member, r.period, r.before_micros, r.after_micros, True, 0, True)
+        Change(
+            r.member, r.period, r.before_micros, r.after_micros, True, 0, True, r.due_change_micros
+        )
         for r in outcome.restatements
-        if r.adjusted and r.before_micros != r.after_micros
+        if r.adjusted and (r.before_micros != r.after_micros or r.due_change_micros)
     ]
     for now in outcome.statements:
         was = earlier.get(key := (now.member, now.period))
         before, adjustment = (was.amount_micros, was.adjustment_micros) if was else (0, 0)
-        if (carried := now.adjustment_micros - adjustment) or now.amount_micros != before:
+        due = (now.due_micros or 0) - ((was.due_micros or 0) if was else 0)
+        if (carried := now.adjustment_micros - adjustment) or now.amount_micros != before or due:
             is_restated = key in restated or bool(carried)
-            changes.append(Change(*key, before, now.amount_micros, False, carried, is_restated))
+            changes.append(
+                Change(*key, before, now.amount_micros, False, carried, is_restated, due)
+            )
     return sorted(changes)

@@ -99,6 +99,7 @@ def statements_frame(statements: Iterable[StatementRecord]) -> pd.DataFrame:
             name: float(value) if isinstance(value, Decimal) or name.endswith("_kwh") else value
             for name, value in in_units(statement).items()
         }
+        | {"simulated": statement.simulated}
         for _, statement in sorted(latest.items())
     ]
     return pd.DataFrame(rows, columns=EXPORTS["statements"][0])

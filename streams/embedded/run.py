@@ -26,6 +26,7 @@ from streams.ledger.database import (
     writing,
 )
 from streams.ledger.exports import write_statements
+from streams.ledger.old_statements import keep_statements
 from streams.ledger.queries import estimated_spans, known_files, latest_statements, latest_unbilled
 from streams.ledger.upgrade import recovered_inputs, without_superseded
 from streams.ledger.writer import Writer
@@ -53,6 +54,7 @@ def settle_delivery(
     community = delivery.config.id
     with writing(folder) as database:
         outcome = _begin(delivery, database, folder, restate)
+        keep_statements(database)
         stores = {stage: StageStore(database, stage) for stage in STAGES}
         if not outcome.repeated:
             writer = Writer(database)

@@ -11,7 +11,7 @@ from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
-from streams.inputs.formats import awattar, entsoe, entsoe_csv, nord_pool
+from streams.inputs.formats import awattar, entsoe, entsoe_csv, nord_pool, spanish_coefficients
 from streams.inputs.formats.quotes import Quotes
 from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import Timing
@@ -29,6 +29,8 @@ _OWN_UNITS = ("", "_per_kwh", "_per_mwh")
 def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
     """The series that the configuration names. An empty cell is no price."""
     source, events = only_source_in(path), []
+    if spanish_coefficients.recognises(source):
+        return spanish_coefficients.read(source, config, notes)
     if not config.price_series():
         cause = 'no tariff uses a series; write a price as { series = "NAME" }'
         raise InputError(f"{source}:1: {cause}")

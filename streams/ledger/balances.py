@@ -6,9 +6,15 @@ from collections.abc import Iterator
 
 from settlement.model.clock import HOUR_S, Clock, utc_text
 from settlement.model.currency import unit_micros
-from settlement.model.outputs import BILL_FIGURES, REVERSED, record_id
-from settlement.model.records import RestatementRecord
-from streams.ledger.queries import LATEST, latest_statements, restatement_records
+from settlement.model.outputs import (
+    BILL_FIGURES,
+    REVERSED,
+    energy_balances,
+    money_balances,
+    record_id,
+)
+from settlement.model.records import RestatementRecord, StatementRecord
+from streams.ledger.queries import LATEST, issued_statements, restatement_records
 
 _BILL = "community, member, start_s, revision"
 _ANY_FIGURE = " OR ".join(f"{name} != 0" for name in BILL_FIGURES if name != "adjustment_micros")
@@ -31,9 +37,16 @@ _ROW_FAULTS = {
         "ELSE coalition < 1 END"
     ),
 }
+# With the methods under which each must hold.
 _COALITION_FAULTS = {
-    "its coalition's transfers do not add up to zero": "total(transfer_micros) != 0",
-    "its coalition received more energy than it gave": "total(shared_in_wh - shared_out_wh) > 0",
+    "its coalition's transfers do not add up to zero": (
+        "total(transfer_micros) != 0",
+        money_balances,
+    ),
+    "its coalition received more energy than it gave": (
+        "total(shared_in_wh - shared_out_wh) > 0",
+        energy_balances,
+    ),
 }
 
 
@@ -48,7 +61,10 @@ def imbalances(database: sqlite3.Connection, clock: Clock) -> Iterator[str]:
         f"CASE WHEN NOT {restated} THEN revision END HAVING"
     )
     clauses = {fault: f"WHERE {test}" for fault, test in _ROW_FAULTS.items()}
-    clauses |= {fault: f"{grouped} {test}" for fault, test in _COALITION_FAULTS.items()}
+    methods = database.execute("SELECT number, method FROM methods").fetchall()
+    for fault, (test, balances) in _COALITION_FAULTS.items():
+        exempt = ",".join(str(number) for number, method in methods if not balances(str(method)))
+        clauses[fault] = f"{grouped} {test} AND min(method_number) NOT IN ({exempt})"
     for fault, clause in clauses.items():
         query = f"SELECT {_BILL} FROM billing {clause} ORDER BY start_s LIMIT 1"
         for community, member, start_s, revision in database.execute(query):
@@ -67,13 +83,21 @@ def _statement_imbalances(
     database: sqlite3.Connection, clock: Clock, adjusted_fees_micros: int
 ) -> Iterator[str]:
     """Adjustments hold the differences in final months' fees too, which no hourly bill has."""
-    statements = latest_statements(database)
+    statements = issued_statements(database)
     moved: Counter[str] = Counter()
     for s in statements:
         moved[s.period] += s.guarantee_micros
         lines = (s.energy_micros, s.guarantee_micros, s.fees_micros, s.adjustment_micros)
         if s.amount_micros != sum(lines) + s.vat_micros:
             yield f"{s.id}: its amount is not the sum of its lines"
+            return
+        if s.due_micros is None or s.retailer_micros is None:
+            continue
+        if s.due_micros != sum(line.micros for line in s.lines):
+            yield f"{s.id}: what is due is not the sum of its lines"
+            return
+        if s.due_micros + s.retailer_micros != s.amount_micros:
+            yield f"{s.id}: what is due and the retailer's part do not add up to its amount"
             return
     if unbalanced := [period for period, micros in moved.items() if micros]:
         yield f"{unbalanced[0]}: the guarantee's payments do not add up to zero"
@@ -85,5 +109,13 @@ def _statement_imbalances(
     unit = unit_micros(statements[0].currency) if statements else 1
     owed = sum((micros + unit // 2) // unit * unit for micros in billed.values())
     stated = sum(s.energy_micros + s.adjustment_micros for s in statements) - adjusted_fees_micros
+    stated -= sum(map(_of_no_hour, statements))
     if stated != owed:
         yield f"the statements come to {stated:,} micros, but the hourly bills to {owed:,}"
+
+
+def _of_no_hour(statement: StatementRecord) -> int:
+    """In its energy and adjustment: incomes and levies, which are worked out by the month."""
+    corrections = [line for line in statement.lines if line.period != statement.period]
+    monthly = (line.micros for line in corrections if line.kind in ("income", "levy"))
+    return statement.income_micros + sum(monthly)

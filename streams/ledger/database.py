@@ -15,6 +15,7 @@ from streams.system.files import make_folder, unreadable
 
 FORMAT_VERSION = 2
 FILE_NAME = "ledger.sqlite"
+OWN_STAGE = "ledger"  # under which `state` has what belongs to no stage
 _APPLICATION_ID = int.from_bytes(b"watt")
 _WAIT_FOR_READERS_MS = 60_000
 # A run reads these. It only appends to the others, which are too large to check every time.

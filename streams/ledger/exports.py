@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TextIO
 
 from settlement.model.clock import utc_text
-from settlement.model.currency import in_currency
+from settlement.model.currency import as_price, in_currency
 from settlement.model.records import BillingRecord, RejectedRecord, StatementRecord
+from streams.ledger.account import ENTRIES, accounts_of
 from streams.ledger.communities import communities
 from streams.ledger.database import Database
 from streams.ledger.queries import (
@@ -21,14 +22,23 @@ from streams.ledger.queries import (
 
 _MONEY = ("energy", "guarantee", "fees", "adjustment", "vat", "amount", "alone", "saving")
 _ENERGY = ("grid_import", "grid_export", "shared_in", "shared_out")
-_STATEMENT_COLUMNS = [
+FORMAT_1_COLUMNS = [
     *("community", "period", "member", *_MONEY, "status", "currency", "revision"),
     *(f"{name}_kwh" for name in _ENERGY),
     *("hours", "estimated_hours", "note"),
 ]
+_ADDED_MONEY = ("due", "retailer", "net_saving")
+_STATEMENT_COLUMNS = [*FORMAT_1_COLUMNS, *_ADDED_MONEY, "simulated"]
+_LINE_COLUMNS = [
+    *("community", "period", "member", "for_period", "kind", "side", "name", "meter", "asset"),
+    *("kwh", "price", "vat_rate", "base", "due", "currency"),
+]
+_ACCOUNT_COLUMNS = [
+    *("community", "period", "due", *ENTRIES, "income", "result", "imbalance_kwh", "currency")
+]
 _RESTATEMENT_COLUMNS = [
     *("community", "number", "period", "member", "before", "after", "difference", "fees"),
-    *("currency", "adjusted", "bills", "reason"),
+    *("currency", "adjusted", "bills", "reason", "due_difference"),
 ]
 _UNBILLED_COLUMNS = ["community", "member", "meter", "start", "end", "cause"]
 
@@ -40,9 +50,32 @@ def _restatement_rows(database: Database, community: str | None) -> Iterator[Rec
             "after": record.after_micros,
             "difference": record.after_micros - record.before_micros,
             "fees": record.fees_micros,
+            "due_difference": record.due_change_micros,
         }
         row = record.model_dump(exclude={"revisions"}) | {"adjusted": str(record.adjusted).lower()}
         yield row | {name: in_currency(micros, record.currency) for name, micros in money.items()}
+
+
+def _line_rows(database: Database, community: str | None) -> Iterator[Record]:
+    for statement in latest_statements(database, community):
+        own = statement.model_dump(include={"community", "period", "member", "currency"})
+        for line in statement.lines:
+            yield {
+                **line.model_dump(),
+                **own,
+                "for_period": line.period,
+                "kwh": None if line.wh is None else f"{line.wh / 1000:.3f}",
+                "price": None if line.price_micros is None else as_price(line.price_micros),
+                "base": in_currency(line.base_micros, statement.currency),
+                "due": in_currency(line.micros, statement.currency),
+            }
+
+
+def _account_rows(database: Database, community: str | None) -> Iterator[Record]:
+    for account in accounts_of(latest_statements(database, community)):
+        row: Record = account.model_dump() | {"imbalance_kwh": f"{account.imbalance_wh / 1000:.3f}"}
+        money = account.entries | {n: row[f"{n}_micros"] for n in ("due", "income", "result")}
+        yield row | {name: in_currency(micros, account.currency) for name, micros in money.items()}
 
 
 def _unbilled_rows(database: Database, community: str | None) -> Iterator[Record]:
@@ -59,10 +92,12 @@ EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Re
     "coalitions": (["window_start", "coalition", "member"], coalition_seats),
     "rejected": (list(RejectedRecord.model_fields), rejected_records),
     "statements": (_STATEMENT_COLUMNS, lambda d, c: map(in_units, latest_statements(d, c))),
+    "lines": (_LINE_COLUMNS, _line_rows),
+    "account": (_ACCOUNT_COLUMNS, _account_rows),
     "restatements": (_RESTATEMENT_COLUMNS, _restatement_rows),
     "unbilled": (_UNBILLED_COLUMNS, _unbilled_rows),
 }
-_USERS_TEXT = {"id", "community", "member", "meter", "source", "reason", "payload"}
+_USERS_TEXT = {"id", "community", "member", "meter", "source", "reason", "payload", "name", "asset"}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -84,6 +119,9 @@ def write_statements(statements: Iterable[StatementRecord], target: TextIO) -> N
 
 
 def in_units(statement: StatementRecord) -> Record:
-    row = statement.model_dump()
-    row |= {name: in_currency(row[f"{name}_micros"], statement.currency) for name in _MONEY}
+    row = statement.model_dump(exclude={"lines"})
+    row["simulated"] = str(statement.simulated).lower()
+    for name in (*_MONEY, *_ADDED_MONEY):
+        micros = row[f"{name}_micros"]
+        row[name] = None if micros is None else in_currency(micros, statement.currency)
     return row | {f"{name}_kwh": f"{row[f'{name}_wh'] / 1000:.3f}" for name in _ENERGY}

@@ -91,7 +91,22 @@ def latest_statements(
     member: str | None = None,
     period: str | None = None,
 ) -> list[StatementRecord]:
-    """By period and member."""
+    """By period and member, and with what is due wherever that can be known."""
+    statements = issued_statements(database, community, member, period)
+    if all(statement.due_micros is not None for statement in statements):
+        return statements
+    from streams.ledger.old_statements import with_due  # it loads every stage
+
+    return with_due(database, statements)
+
+
+def issued_statements(
+    database: Database,
+    community: str | None = None,
+    member: str | None = None,
+    period: str | None = None,
+) -> list[StatementRecord]:
+    """The latest, as they were issued."""
     whose, parameters = matching(community=community, member=member, period=period)
     query = (
         f"SELECT record FROM statements AS s WHERE {whose} AND NOT EXISTS ("

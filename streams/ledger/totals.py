@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from typing import Any
 
 from settlement.model.records import StatementRecord
 
@@ -22,6 +23,10 @@ class Totals:
     forecast_error_wh: int = 0
     hours: int = 0
     estimated_hours: int = 0
+    due_micros: int | None = 0  # none if a statement does not say
+    retailer_micros: int | None = 0
+    net_saving_micros: int = 0
+    simulated: bool = False
 
     @property
     def together_micros(self) -> int:
@@ -31,7 +36,13 @@ class Totals:
 
 def totals_of(statements: Iterable[StatementRecord]) -> Totals:
     listed = list(statements)
-    return Totals(*(sum(getattr(s, field.name) for s in listed) for field in fields(Totals)))
+    totals: dict[str, Any] = {}
+    for field in fields(Totals):
+        values = [getattr(statement, field.name) for statement in listed]
+        totals[field.name] = None if None in values else sum(values)
+    if totals["net_saving_micros"] is None:
+        totals["net_saving_micros"] = totals["saving_micros"]
+    return Totals(**totals | {"simulated": totals["simulated"] > 0})
 
 
 def totals_by(key: str, statements: Iterable[StatementRecord]) -> dict[str, Totals]:

@@ -18,12 +18,19 @@ from settlement.model.records import RejectedRecord
 from settlement.pipeline import STAGES, process
 from streams.errors import CheckFailedError, InputError
 from streams.ledger.balances import imbalances
-from streams.ledger.database import DamagedError, StageStore, has_rows, reading, scratch
-from streams.ledger.exports import write_statements
+from streams.ledger.database import OWN_STAGE, DamagedError, StageStore, has_rows, reading, scratch
+from streams.ledger.exports import FORMAT_1_COLUMNS, in_units, write_csv, write_statements
 from streams.ledger.inputs import DamagedInputError, stored_inputs
-from streams.ledger.queries import Record, billing_records, latest_statements, parsed
+from streams.ledger.old_statements import kept_statements, settled_again
+from streams.ledger.queries import (
+    Record,
+    billing_records,
+    issued_statements,
+    latest_statements,
+    parsed,
+)
 from streams.ledger.state_comparison import as_format_1_left_it, state_differences
-from streams.ledger.writer import KEYED_TABLES, OWN_STAGE, Writer
+from streams.ledger.writer import KEYED_TABLES, Writer
 from streams.system.files import unreadable
 
 Progress = Callable[[int, int], None]  # inputs done, and all of them
@@ -53,6 +60,7 @@ def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -
             _difference_in_bills(stored, again),
             *(_difference_in(table, stored, again) for table in _LISTINGS),
             _difference_in_files(stored, again),
+            _difference_in_old_statements(stored),
             next(state_differences(stored, again), None),
         ]
         faults.append(
@@ -152,6 +160,13 @@ def _difference_in_files(stored: sqlite3.Connection, again: sqlite3.Connection) 
     return "the list of files: is not the one that was written"
 
 
+def _difference_in_old_statements(stored: sqlite3.Connection) -> str | None:
+    with suppress(DamagedError):
+        if (kept := kept_statements(stored)) is None or kept == settled_again(stored):
+            return None
+    return "what is due on the statements of format 1: differs from what the inputs give"
+
+
 def _difference_in_bills(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
     """Comparing rows is several times as fast as comparing records, which only a fault needs."""
     for table, key in (("members", "1"), ("methods", "1"), ("bills", "1, 2, 3")):
@@ -186,11 +201,18 @@ def _difference_in_csv(path: Path, stored: sqlite3.Connection) -> str | None:
     """It is the file from which money gets collected."""
     if not path.exists():
         return None
-    right = io.StringIO()
-    write_statements(latest_statements(stored), right)
     with unreadable(path):
         lines = path.read_bytes().decode("utf-8-sig", errors="replace").splitlines()
+    right = io.StringIO()
+    if lines[:1] == [",".join(FORMAT_1_COLUMNS)] and _began_in_format_1(stored):
+        write_csv(FORMAT_1_COLUMNS, map(in_units, issued_statements(stored)), right)
+    else:
+        write_statements(latest_statements(stored), right)
     for number, (line, expected) in enumerate(zip_longest(lines, right.getvalue().splitlines()), 1):
         if line != expected:
             return f"{path}:{number}: differs from the ledger; `wattpool run` writes it anew"
     return None
+
+
+def _began_in_format_1(stored: sqlite3.Connection) -> bool:
+    return next(stored_inputs(stored)).version == 1

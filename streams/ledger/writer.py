@@ -28,7 +28,7 @@ from settlement.model.records import (
     UnbilledRecord,
 )
 from settlement.numerics.arrays import Ints
-from streams.ledger.database import Database, StageStore
+from streams.ledger.database import OWN_STAGE, Database, StageStore
 from streams.ledger.queries import STANDING, known_files
 
 BILL_COLUMNS = (
@@ -45,7 +45,6 @@ KEYED_TABLES: dict[str, tuple[type[Record], tuple[str, ...]]] = {
     "restatements": (RestatementRecord, ("community", "number", "period", "member")),
     "unbilled": (UnbilledRecord, ("community", "revision")),
 }
-OWN_STAGE = "ledger"  # under which `state` has the seal of `files`
 
 
 class Writer:

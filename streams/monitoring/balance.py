@@ -1,8 +1,10 @@
 """What must be zero in a block of bills, worked out from the bills alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from settlement.model.outputs import Bills
+from settlement.model.outputs import Bills, energy_balances, money_balances
 from settlement.numerics.arrays import Ints
 
 MONEY_CHECKS = ("transfers", "amount")
@@ -20,17 +22,18 @@ def residuals(bills: Bills) -> dict[str, Ints]:
         bills.start_s * (bills.coalition.max(initial=0) + 1) + bills.coalition, return_inverse=True
     )
 
-    def by_coalition(values: Ints) -> Ints:
+    def by_coalition(values: Ints, balances: Callable[[str], bool]) -> Ints:
+        counts = np.array(list(map(balances, bills.methods)))[bills.method]
         sums = np.zeros(group.max(initial=-1) + 1, np.int64)
-        np.add.at(sums, group, values * bills.whole)
+        np.add.at(sums, group, values * counts * bills.whole)
         return sums
 
     parts = total("grid_micros", "fee_micros", "transfer_micros")
     used = total("consumed_wh", "battery_wh", "grid_export_wh", "shared_out_wh")
     supplied = total("produced_wh", "grid_import_wh", "shared_in_wh")
-    received = by_coalition(total("shared_in_wh") - total("shared_out_wh"))
+    received = by_coalition(total("shared_in_wh") - total("shared_out_wh"), energy_balances)
     return {
-        "transfers": np.abs(by_coalition(total("transfer_micros"))),
+        "transfers": np.abs(by_coalition(total("transfer_micros"), money_balances)),
         "amount": np.abs(total("amount_micros") - parts),
         "energy": np.abs(used - supplied),
         "sharing": np.maximum(received, 0),  # less may arrive than was given: lines have losses

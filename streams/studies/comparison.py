@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 from settlement.checks import checked_schedule
 from settlement.intake.stage import context_in
@@ -11,6 +12,7 @@ from settlement.model.inputs import Configure
 from settlement.model.outputs import Rejected, Statements
 from settlement.model.records import StatementRecord
 from settlement.pipeline import memory_stores, process
+from settlement.sharing.rules import PRICE
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.ledger.totals import totals_by
@@ -25,6 +27,7 @@ class Trial:
     bills: dict[str, int]
     alone: dict[str, int]
     rejected: Counter[str]
+    simulated: bool
 
     @property
     def worse_off(self) -> list[str]:
@@ -46,6 +49,10 @@ class Comparison:
     @property
     def alone(self) -> dict[str, int]:
         return next(iter(self.trials.values())).alone
+
+    @property
+    def simulated(self) -> bool:
+        return any(trial.simulated for trial in self.trials.values())
 
     def distance(self, rule: str) -> float | None:
         yardstick = self.trials.get(YARDSTICK)
@@ -83,10 +90,21 @@ def trial(delivery: Delivery, rule: str) -> Trial:
         )
     members = totals_by("member", latest.values()).items()
     bills = {member: total.energy_micros for member, total in members}
-    return Trial(bills, {member: total.alone_micros for member, total in members}, rejected)
+    alone = {member: total.alone_micros for member, total in members}
+    return Trial(bills, alone, rejected, any(s.simulated for s in latest.values()))
 
 
 def _under(config: Community, rule: str) -> Community:
-    changes = [c.model_copy(update={"sharing": c.sharing | {"rule": rule}}) for c in config.changes]
-    sharing = config.sharing.model_copy(update={"rule": rule})
-    return config.model_copy(update={"sharing": sharing, "changes": changes})
+    """Agreed prices are left out where the rule has none."""
+    unused = set() if rule == PRICE else {"producer_price"}
+    unused |= {"internal_price"} if unused and config.sharing.by_meter else set()
+
+    def cleared(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: cleared(inner) for key, inner in value.items() if key not in unused}
+        return list(map(cleared, value)) if isinstance(value, list) else value
+
+    tables = cleared(config.model_dump())
+    for table in (tables, *tables["changes"]):
+        table["sharing"]["rule"] = rule
+    return Community.model_validate(tables)

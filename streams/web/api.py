@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, HTTPException, Query
 from pydantic import BaseModel
 
 from settlement.model.clock import HOUR_S, utc_text
@@ -13,6 +13,7 @@ from streams.documents.explanation import headline, in_lines, sections
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.revisions import for_a_member
 from streams.ledger import sums
+from streams.ledger.account import Account, accounts_of
 from streams.ledger.communities import Listed, communities
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import Record, billing_records, latest_statements, restatement_records
@@ -46,6 +47,14 @@ def statements(visit: CurrentVisit, period: str | None = None) -> list[Statement
     with visit.reading() as (database, community):
         month = None if period is None else checked_period(period)
         return latest_statements(database, community.id, visit.member, month)
+
+
+@router.get("/account", summary="The community's own account, by month")
+def account(visit: CurrentVisit) -> list[Account]:
+    if visit.private:
+        raise HTTPException(403, "This link shows one member's data, and no other's.")
+    with visit.reading() as (database, community):
+        return accounts_of(latest_statements(database, community.id))
 
 
 @router.get("/members", summary="A month's bills, added up by member")

@@ -3,7 +3,9 @@
 import gzip
 import json
 from base64 import b64decode
+from collections import Counter
 from contextlib import closing
+from decimal import Decimal
 from operator import itemgetter
 from pathlib import Path
 
@@ -97,3 +99,30 @@ def test_topics_between_the_stages(folder):
             partition.finish()
         both = partition.records[topic], stored["records_before"][topic]
         assert_has(*(sorted(records, key=itemgetter("community")) for records in both))
+
+
+def test_a_ledger_of_format_1_gains_what_is_due(tmp_path):
+    old, fresh = ledger_of(FIRST, tmp_path / "old"), tmp_path / "fresh"
+    before = (old / "ledger.sqlite").read_bytes()
+    bills = table(wattpool("export", old, "billing").out)
+    for row in table(wattpool("export", old, "statements").out):
+        first = "2026-03-31T22" if row["period"] == "2026-04" else ""
+        own = (b for b in bills if b["member"] == row["member"] and b["window_start"] >= first)
+        latest = {b["window_start"]: b for b in own if first or b["window_start"] < "2026-03-31T22"}
+        micros = sum(int(b["transfer_micros"]) + int(b["fee_micros"]) for b in latest.values())
+        net = micros / 1e6 + float(row["guarantee"]) + float(row["fees"])
+        assert float(row["due"]) == pytest.approx(1.2 * net, abs=0.03)
+        assert row["simulated"] == "true"
+    assert (old / "ledger.sqlite").read_bytes() == before
+
+    def due(folder):
+        totals = Counter()
+        for row in table(wattpool("export", folder, "statements").out):
+            totals[row["member"]] += Decimal(row["due"])
+        return totals
+
+    run(FIRST, "second.csv", old, "--restate")
+    run(FIRST, "first.csv", fresh)
+    run(FIRST, "second.csv", fresh)
+    assert due(old) == due(fresh)
+    assert wattpool("verify", old).status == 0

@@ -1,0 +1,104 @@
+"""What is due on statements of format 1, which do not say. The stored inputs are settled again.
+
+The statements themselves stay as they were issued. A sink keeps no inputs, so its old ones stay
+without.
+"""
+
+import hashlib
+from collections import defaultdict
+from itertools import takewhile
+
+from settlement.billing.accounts import Accounts, Books
+from settlement.billing.lines import combined, total_of
+from settlement.model.blocks import METHOD_VERSION, Block, Event, Handoff
+from settlement.model.codec import encode, load
+from settlement.model.outputs import Statements
+from settlement.model.records import StatementLine, StatementRecord
+from settlement.pipeline import STAGES, memory_stores
+from streams.ledger.database import OWN_STAGE, Database, StageStore, has_rows
+from streams.ledger.inputs import stored_inputs
+
+_KEY = "old statements"
+_last: dict[bytes, "OldStatements"] = {}  # a dashboard reads the same ledger again and again
+
+
+class OldStatements(Block):
+    """As this release would have drawn them up, by period and member."""
+
+    latest: dict[str, dict[str, StatementRecord]] = {}
+
+
+def with_due(database: Database, statements: list[StatementRecord]) -> list[StatementRecord]:
+    if not has_rows(database, "inputs"):
+        return statements
+    old = (kept_statements(database) or _remembered(database)).latest
+
+    def completed(issued: StatementRecord) -> StatementRecord:
+        anew = old.get(issued.period, {}).get(issued.member)
+        if issued.due_micros is not None or anew is None:
+            return issued
+        due = total_of(anew.lines)
+        added = {name: getattr(anew, name) for name in ("net_saving_micros", "simulated", "lines")}
+        added |= {"due_micros": due, "retailer_micros": issued.amount_micros - due}
+        return issued.model_copy(update=added)
+
+    return list(map(completed, statements))
+
+
+def keep_statements(database: Database) -> None:
+    """In a ledger that is being written anyway, so that no reader has to settle it again."""
+    store = StageStore(database, OWN_STAGE)
+    if store.get(_KEY) is None and (old := _remembered(database)).latest:
+        store.put(_KEY, encode(old))
+
+
+def kept_statements(database: Database) -> OldStatements | None:
+    return load(OldStatements, StageStore(database, OWN_STAGE), _KEY)
+
+
+def _remembered(database: Database) -> OldStatements:
+    digest = hashlib.sha256()
+    for query in (
+        "SELECT CAST(event AS BLOB) FROM inputs WHERE number = 1",
+        "SELECT CAST(record AS BLOB) FROM statements WHERE record NOT LIKE '%\"due_micros\":%'",
+    ):
+        for (content,) in database.execute(query):
+            digest.update(content)
+    if (found := _last.get(digest.digest())) is None:
+        _last.clear()
+        found = _last[digest.digest()] = settled_again(database)
+    return found
+
+
+def settled_again(database: Database) -> OldStatements:
+    stores, latest = memory_stores(), defaultdict[str, dict[str, StatementRecord]](dict)
+
+    def through(stages: list[str], event: Event) -> None:
+        if isinstance(event, Handoff) and stages == ["settlement"]:
+            event.version = METHOD_VERSION
+        for result in STAGES[stages[0]](event, stores[stages[0]]):
+            if isinstance(result, Handoff):
+                through(stages[1:], result)
+            for statement in result.statements if isinstance(result, Statements) else ():
+                latest[statement.period][statement.member] = statement
+
+    for event in takewhile(lambda event: event.version == 1, stored_inputs(database)):
+        through(list(STAGES), event)
+    if books := load(Books, stores["settlement"], "books"):
+        (accounts := Accounts(books, stores["settlement"])).carry_differences()
+        for month in latest.values():
+            for member, statement in month.items():
+                lines = _lines(statement, accounts.kept("carried").get(member, []))
+                month[member] = statement.model_copy(update={"lines": lines})
+    return OldStatements(latest=latest)
+
+
+def _lines(statement: StatementRecord, carried: list[StatementLine]) -> list[StatementLine]:
+    """A correction that was still being carried goes to the month that it corrects.
+
+    The stored books know only its amount, so no later statement has its lines.
+    """
+    if statement.status == "provisional":
+        return [line for line in statement.lines if line.period == statement.period]
+    own = [line for line in carried if line.period == statement.period]
+    return combined(statement.lines + own) if own else statement.lines

@@ -1,0 +1,71 @@
+"""Hold the grid operator's allocation against the agreed key, by meter and day."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from datetime import date
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.billing.accounts import Books
+from settlement.billing.allocation import by_the_key, flow
+from settlement.billing.allotted import meter_prices
+from settlement.billing.billable import BillableHours, stored_among
+from settlement.billing.pricing import value_of
+from settlement.dispatch.controllers import market_of
+from settlement.model.codec import load
+from settlement.model.store import Store
+from settlement.model.terms import terms_of
+from settlement.numerics.rounding import nearest
+
+
+class MeterDay(NamedTuple):
+    day: date
+    meter: str
+    member: str
+    side: str  # received or supplied
+    operator_wh: int
+    key_wh: int
+    micros: int  # how much more the member owes than under the key
+    missing_hours: int
+
+    @property
+    def difference_wh(self) -> int:
+        return self.operator_wh - self.key_wh
+
+
+def meter_days(settlement: Store, period: str | None) -> list[MeterDay]:
+    """Of all hours under `operator` that can still be corrected, in order of time."""
+    if (books := load(Books, settlement, "books")) is None:
+        return []
+    sums = defaultdict[tuple[date, str, str, str], np.ndarray](lambda: np.zeros(4, np.int64))
+    for name in sorted(books.months):
+        hours = terms_of(books.terms, settlement).clock.month_hours(name)
+        for run in stored_among(hours if period in (None, name) else (), settlement):
+            if run.terms.config.sharing.allocation == "operator":
+                for key, figures in _compared(run):
+                    sums[key] += figures
+    return [MeterDay(*key, *figures.tolist()) for key, figures in sorted(sums.items())]
+
+
+def _compared(run: BillableHours) -> Iterator[tuple[tuple[date, str, str, str], np.ndarray]]:
+    terms, by_key = run.terms, by_the_key(run)
+    buying, selling = meter_prices(run, market_of(terms, run.known))
+    missing = flow(run, "lacking").max(axis=1)
+    for side, stated, due, price in (
+        ("received", flow(run, "shared_in_wh"), by_key.received, buying),
+        ("supplied", flow(run, "shared_out_wh"), by_key.supplied, -selling),
+    ):
+        micros = nearest(value_of(stated - due, price))
+        hourly = np.stack([stated.sum(axis=1), due.sum(axis=1), micros, missing], axis=2)
+        for day, rows in _days(run):
+            for (meter, place), figures in zip(terms.meters, hourly[rows].sum(axis=0), strict=True):
+                if figures[:2].any():
+                    yield (day, meter.id, terms.ids[place], side), figures
+
+
+def _days(run: BillableHours) -> Iterable[tuple[date, list[int]]]:
+    clock, rows = run.terms.clock, defaultdict(list)
+    for row, hour in enumerate(run["hours"].tolist()):
+        rows[clock.local(clock.hour_start(hour)).date()].append(row)
+    return rows.items()
