@@ -12,6 +12,7 @@ import pytest
 from settlement.model.clock import utc_text
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from streams.errors import InputError
+from streams.inputs.doubts import Doubts
 from streams.inputs.formats import eda_workbook as eda_reader
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import Expected
@@ -43,7 +44,9 @@ def totals(*contents):
 def read(content, **hints):
     """Its spans and its notes."""
     source = only_source_in(Path(write("f", content)))
-    file = read_meter_file(source, MeterNames(), Hints(**hints), Expected(), forecasts=False)
+    names = MeterNames()
+    doubts = Doubts(names, Hints(), has_limits=True)
+    file = read_meter_file(source, names, Hints(**hints), Expected(), doubts, forecasts=False)
     return [span for spans in file.spans for span in spans], "\n".join(file.notes)
 
 
