@@ -142,7 +142,8 @@ def _read(
     files: Sorted, into: _Files, config: Community, for_all: Hints, *, forecasts: bool
 ) -> _Files:
     power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
-    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw)
+    ids = frozenset(meter.id for _, member in config.tenures() for meter in member.all_meters)
+    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw, ids)
     regridder, names = Regridder(into.spool, config.clock), into.spool.names
 
     def read(given: Given, add: Callable[[Spans, str], None], doubts: Doubts) -> MeterFile:

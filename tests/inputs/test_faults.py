@@ -6,8 +6,8 @@ from datetime import timedelta
 import openpyxl
 import pytest
 
-from tests.cli.driver import write
-from tests.inputs.trying import LOCAL, billed, inspected, lines, refusal, times, totals
+from tests.cli.driver import statements, wattpool, write
+from tests.inputs.trying import ALONE, LOCAL, billed, inspected, lines, refusal, times, totals
 from tests.live.telegrams import framed
 
 PROFILE = """\
@@ -115,6 +115,15 @@ def test_rows_may_leave_out_a_last_field_that_is_not_used():
     assert totals(text, *options) == {"a import": 24}
     cut = text.replace("1.00\n", "1.00,\n")[:-3]
     assert "5 fields, but the header has 6" in refusal(cut, *options)
+
+
+@pytest.mark.parametrize("options", [(), ("--meter", "a")])
+def test_a_column_is_a_meter_if_the_configuration_calls_one_so(options):
+    text, config = utility("USAGE (kWh),NOTES", 60, "1.00"), ALONE.replace('"a"', '"USAGE"')
+    files = write("c.toml", config), write("r.csv", text)
+    result = wattpool("run", *files, "--out", "out", "--channel", "import", *options)
+    assert ("--meter a was not used: the file names 'USAGE'" in result.err) == bool(options)
+    assert [line["grid_import_kwh"] for line in statements()] == ["24.000"]
 
 
 def test_a_name_may_repeat_unless_its_column_is_used():

@@ -64,7 +64,7 @@ def read_meter_file(
         return is_own_header(row) or any(not profile.lacks(row) for profile in profiles)
 
     tables = tables_in(source, is_header, hints)
-    layouts = [_layout(table, profiles, own, forecasts) for table in tables]
+    layouts = [_layout(table, profiles, own, expected, forecasts) for table in tables]
     file = MeterFile(layouts[0].profile.format)
     seen = Evidence(source, file, hints)
     if layouts[0].profile not in own:
@@ -83,7 +83,11 @@ def read_meter_file(
 
 
 def _layout(
-    table: Table, profiles: list[Profile], own: list[Profile], forecasts: bool | None
+    table: Table,
+    profiles: list[Profile],
+    own: list[Profile],
+    expected: Expected,
+    forecasts: bool | None,
 ) -> Layout:
     for profile in profiles:
         if not profile.lacks(table.header):
@@ -93,7 +97,7 @@ def _layout(
         raise table.header_fault(
             f"the profile needs a column {lacking}, but finds {table.shown_header}"
         )
-    layout = own_layout(table)
+    layout = own_layout(table, expected.meters)
     if forecasts:
         table.require("issued_at")
     elif forecasts is False and layout["issued_at"]:

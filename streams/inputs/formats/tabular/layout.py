@@ -182,17 +182,23 @@ def time_layout(table: Table) -> Layout:
     return replace(by_profile(table, profile), lone_time=lone_time)
 
 
-def own_layout(table: Table) -> Layout:
-    """A column for each channel; or a `channel` column; or a column for each meter."""
+def own_layout(table: Table, meters: frozenset[str]) -> Layout:
+    """A column for each channel; or a `channel` column; or a column for each meter.
+
+    `meters` are those of the configuration, if there is one.
+    """
     layout = time_layout(table)
     taken = {*layout.columns.values(), "issued_at", "", "unnamed:_0", "__index_level_0__"}
     rest = {c: name for c, name in zip(table.columns, table.header, strict=True) if c not in taken}
     columns = layout.columns | {"issued_at": "issued_at" if "issued_at" in table.columns else None}
-    series = [replace(one, quality=layout["quality"]) for one in _own_series(table, layout, rest)]
+    found = _own_series(table, layout, rest, meters)
+    series = [replace(one, quality=layout["quality"]) for one in found]
     return replace(layout, series=series, columns=columns)
 
 
-def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Series]:
+def _own_series(
+    table: Table, layout: Layout, rest: dict[str, str], meters: frozenset[str]
+) -> list[Series]:
     series, unknown = [], []
     for column, name in rest.items():
         found = _ENERGY.fullmatch(column)
@@ -212,7 +218,7 @@ def _own_series(table: Table, layout: Layout, rest: dict[str, str]) -> list[Seri
         unknown = []
     for one in series:
         table.refuse_repeated(one.column)
-    series = _by_their_words(table, series)
+    series = _by_their_words(table, series, meters)
     for column in unknown:
         if hint := _meant(column):
             raise table.header_fault(f"{column!r} is not a known column; {hint}")
@@ -240,9 +246,12 @@ def _refuse_other_than_numbers(table: Table, columns: list[str]) -> None:
                 )
 
 
-def _by_their_words(table: Table, all_series: list[Series]) -> list[Series]:
-    """`Exported to grid` is a direction and `Energy L1` a phase; neither is a meter."""
+def _by_their_words(table: Table, all_series: list[Series], meters: frozenset[str]) -> list[Series]:
+    """`Exported to grid` is a direction and `Energy L1` a phase, unless a meter is called so."""
     found = []
+    declared = {one.meter for one in all_series} & meters
+    if declared and table.hints.meter in meters:
+        declared = set()
     for series in all_series:
         if series.meter:
             words, value = words_in(series.meter), series.value
@@ -251,11 +260,12 @@ def _by_their_words(table: Table, all_series: list[Series]) -> list[Series]:
             if not value.channel:
                 value = value.model_copy(update={"channel": words.channel})
                 series = replace(series, value=value, side=words.side)
-            if not (words.names_a_meter or explicit):
+            if not (words.names_a_meter or explicit or series.meter in declared):
                 value = value.model_copy(update={"part": words.part})
                 series = replace(series, meter=None, value=value)
         found.append(series)
-    if len(found) == 1 and not all_series[0].value.channel and found[0].meter and table.hints.meter:
+    alone = len(found) == 1 and not (all_series[0].value.channel or declared)
+    if alone and found[0].meter and table.hints.meter:
         table.note(f"the column {found[0].column!r} was read as the meter that --meter names")
         return [replace(found[0], meter=None)]
     for series in found:

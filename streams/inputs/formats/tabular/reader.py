@@ -45,6 +45,7 @@ class Expected:
     zone: ZoneInfo | None = None
     interval_s: int | None = None
     max_power_kw: float = 1000.0
+    meters: frozenset[str] = frozenset()
 
 
 class TableReader:
