@@ -21,7 +21,7 @@ from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import Expected
 from streams.inputs.hints import FileHints, Hints
 from streams.inputs.known import Given, Sorted
-from streams.inputs.price_file import read_prices
+from streams.inputs.price_file import check_price_options, read_prices
 from streams.inputs.series.regridding import Regridder
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
@@ -110,6 +110,8 @@ def open_delivery(
     config_path, hints = terms if isinstance(terms, Path) else IN_MEMORY, hints or FileHints()
     paths = [file for file in (*files, *forecasts, *prices) if isinstance(file, Path)]
     hints.check_against(paths)
+    of_prices = [file for file in prices if isinstance(file, Path)]
+    check_price_options(hints.only_for(of_prices, paths[: len(paths) - len(of_prices)]))
     for_prices = f"prices of {sorted(config.price_series())}"
     priced = [Given.of(only_source_in(path), hints.of(path), for_prices) for path in prices]
     kinds = [

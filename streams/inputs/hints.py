@@ -65,6 +65,16 @@ class FileHints:
             if pattern and not any(_names(pattern, p) or p.suffix.lower() == ".zip" for p in paths):
                 raise InputError(f"--{name.replace('_', '-')}: {pattern!r} names none of the files")
 
+    def only_for(self, paths: Sequence[Path], others: Sequence[Path]) -> list[tuple[str, str]]:
+        """Each hint and pattern that names one of `paths`, and none of `others`."""
+        return [
+            (name, pattern)
+            for name, pattern, _ in self.given
+            if pattern
+            and any(_names(pattern, path) for path in paths)
+            and not any(_names(pattern, path) for path in others)
+        ]
+
 
 def _names(pattern: str, path: Path) -> bool:
     return (

@@ -17,13 +17,25 @@ from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import Timing
 from streams.inputs.hints import Hints
 from streams.inputs.market_prices import series_in
-from streams.inputs.price_units import check_currency, divisor, states_unit
+from streams.inputs.price_units import check_currency, divisor, seems_too_dear, states_unit
 from streams.inputs.tables.instants import Times
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
 
 _MARKETS = (entsoe, entsoe_csv, nord_pool, awattar)
 _OWN_UNITS = ("", "_per_kwh", "_per_mwh")
+_OPTIONS = ("timezone", "stamps", "interval", "date_order", "decimal", "encoding")
+
+
+def check_price_options(named: list[tuple[str, str]]) -> None:
+    """Of the options that were given for price files alone, each with its pattern."""
+    for option, pattern in named:
+        if option not in _OPTIONS:
+            advice = "; end its column's name in _per_kwh or _per_mwh" * (option == "unit")
+            raise InputError(
+                f"--{option.replace('_', '-')} is not for a file of prices such as {pattern!r}; "
+                f"leave it out{advice}"
+            )
 
 
 def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
@@ -156,12 +168,18 @@ def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
 
     if "currency" in chunk.cells:
         chunk.parsed("currency", of_currency)
-    divisors = np.full(len(chunk), stated or 1)
+    divisors, is_bare = np.full(len(chunk), stated or 1), stated is None
     if "unit" in chunk.cells and (given := chunk.parsed("unit", of_unit)).any():
         chunk.refuse((given == 0) & ~np.isnan(numbers), "unit", "other rows state a unit")
-        divisors = np.maximum(given, 1)
+        divisors, is_bare = np.maximum(given, 1), False
     price: Floats = numbers / divisors
     chunk.refuse(np.abs(price) > MAX_PRICE_PER_KWH, column, f"beyond {MAX_PRICE_PER_KWH:,} per kWh")
+    if is_bare and seems_too_dear(price, config.currency):
+        raise chunk.table.header_fault(
+            f"{column!r} states no unit, and {np.nanmedian(price):g} {config.currency} is much for "
+            f"a kWh; call it '{column}_per_mwh', or '{column}_per_kwh' if that is right, or name a "
+            "smaller unit in brackets after it, as in (ct/kWh) or (øre/kWh)"
+        )
     return price
 
 

@@ -4,6 +4,10 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+import numpy as np
+
+from settlement.numerics.arrays import Floats
+
 _PER_ENERGY = re.compile(r"(?:/|(?<![^\W\d_])(?:per|pro|pr\.?|je))[ _]*([mk])wh")
 _WORD = re.compile(r"[^\W\d_]+|[^\w\s()\[\]{}/,.:;*'\"+|-]")
 _SCALE = re.compile(r"(?<![^\W_])(0[.,]0*1|10+|k|m|t|mil+i|mils?|tsd|thousands?|tusen)(?![^\W_])")
@@ -49,6 +53,16 @@ _NO_UNIT = re.compile(
     r"|dayahead|market|rate|tariff?|cost|value|energy|electricity|import|export|unit|in|net|gross"
     r"|incl?|excl?|vat|buy|sell|wholesale"
 )
+# Per kWh, and well above any day of 2022's crisis.
+_DEAREST = dict.fromkeys(f"EUR GBP CHF {_DOLLARS}".split(), 2) | dict.fromkeys(
+    ("DKK", "NOK", "SEK", "PLN", "RON"), 15
+)
+
+
+def seems_too_dear(per_kwh: Floats, currency: str) -> bool:
+    """As prices per MWh or in cents do. A spike does not, nor a few hours of one."""
+    given = per_kwh[~np.isnan(per_kwh)]
+    return len(given) >= 12 and bool(np.median(given) > _DEAREST.get(currency, np.inf))
 
 
 def states_unit(text: str) -> bool:

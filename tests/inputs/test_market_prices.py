@@ -11,7 +11,7 @@ from streams.errors import InputError
 from streams.inputs.config_file import read_config
 from streams.inputs.hints import Hints
 from streams.inputs.price_file import read_prices
-from tests.cli.driver import CONFIG, export, run, write
+from tests.cli.driver import CONFIG, READINGS, export, run, wattpool, write
 from tests.inputs.messages import TEN, a44, awattar, entsoe_table, nord_pool
 from tests.shared_data import shared
 
@@ -145,3 +145,29 @@ def test_small_units_are_read(content, currency):
 def test_doubtful_prices_are_refused(content, about, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
         read(content, *about)
+
+
+def day_of(column, *prices):
+    rows = (f"2026-03-02T{hour:02}:00Z,{prices[hour % len(prices)]}\n" for hour in range(24))
+    return f"start,{column}\n{''.join(rows)}"
+
+
+@pytest.mark.parametrize(
+    ("column", "per_kwh"), [("spot_per_mwh", 0.05), ("spot_per_kwh", 50), ("spot (ct/kWh)", 0.5)]
+)
+def test_a_price_without_a_unit_is_doubted_if_it_is_too_dear_for_a_kwh(column, per_kwh):
+    with pytest.raises(InputError, match="'spot' states no unit, and 50 EUR is much for a kWh"):
+        read(day_of("spot", 50))
+    assert set(read(day_of(column, 50)).price) == {per_kwh}
+
+
+def test_a_spike_or_a_small_currency_is_no_doubt():
+    assert read(day_of("spot", 0.1, 0.1, 4)).price.max() == 4
+    assert read(day_of("spot", 50), "spot", "HUF").price.max() == 50
+
+
+def test_an_option_that_a_price_file_cannot_heed_is_refused():
+    files = write("c.toml", terms()), write("r.csv", READINGS)
+    command = "run", *files, "--prices", write("p.csv", day_of("spot", 1)), "--out", "out"
+    assert "_per_mwh" in wattpool(*command, "--unit", "p.csv=MWh").refusal
+    assert wattpool(*command, "--unit", "*.csv=kWh", "--timezone", "p.csv=UTC").status == 0
