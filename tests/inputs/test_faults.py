@@ -194,3 +194,13 @@ def test_the_operators_allocation_stands_beside_import_and_export():
     }
     alone = lines("meter,start,kwh", *(f"a,{at}Z,1" for at in times(4)))
     assert totals(alone, "--channel", "shared_in") == {"a shared_in": 4}
+
+
+def test_a_meter_that_went_from_hours_to_quarter_hours():
+    header = "Mittauspisteen tunnus;Resoluutio;Yksikkötyyppi;Alkuaika;Määrä;Laatu"
+    hours = (f"64;PT1H;kWh;{at}Z;1,000;OK" for at in times(48, 60))
+    quarters = (f"64;PT15M;kWh;{at}Z;0,250;OK" for at in times(8, 15, "2026-03-04"))
+    found = inspected(lines(header, *hours, *quarters))
+    read = found["meters"]["64"]["import"]
+    assert (read["total_kwh"], read["gaps"], found["doubts"]) == (50, 0, [])
+    assert read["last_end"] == "2026-03-04T02:00:00Z"

@@ -94,8 +94,8 @@ def by_profile(table: Table, profile: Profile) -> Layout:
         place = column_in(table.header[since:], names)
         return None if place is None else table.columns[since + place]
 
-    roles = ("meter", "date", "start", "end_date", "end", "hour_number", "kind", "unit", "quality")
-    columns = {role: find(getattr(profile, role)) for role in roles}
+    roles = ("meter", "date", "start", "end_date", "end", "hour_number", "duration")
+    columns = {role: find(getattr(profile, role)) for role in (*roles, "kind", "unit", "quality")}
     for note in profile.notes:
         if find(note.column):
             table.note(note.text)

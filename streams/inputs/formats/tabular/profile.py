@@ -81,6 +81,7 @@ class Profile(Model):
     end_date: Names = []
     end: Names = []
     hour_number: Names = []
+    duration: Names = []
     times_in_header: Literal["start", "end"] | None = None
     kind: Names = []
     ignore: Names = []

@@ -7,6 +7,7 @@ import numpy as np
 
 from settlement.model.clock import DAY_S, HOUR_S
 from settlement.numerics.arrays import Ints
+from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
 from streams.inputs.formats.tabular.ranges import split_ranges
@@ -80,7 +81,11 @@ class Timing:
         return self.times.walls(chunk, column, None if dated else day)
 
     def _other_ends(self, walls: Walls, instants: Ints, series: Ints, is_end: bool) -> Ints:
-        sign, stated = -1 if is_end else 1, self._table.hints.interval
+        sign = -1 if is_end else 1
+        if column := self._layout["duration"]:
+            ends: Ints = instants + sign * walls.chunk.parsed(column, duration_s)
+            return ends
+        stated = self._table.hints.interval
         days = np.unique(walls.wall_s // DAY_S)
         midnights = not (walls.wall_s % DAY_S).any() and not stated
         daily = midnights and (not walls.has_time.any() or (np.diff(days) == 1).sum() >= 2)
