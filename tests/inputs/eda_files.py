@@ -1,5 +1,6 @@
 """Write the report of Austria's EDA portal from given values."""
 
+import csv
 import io
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -64,3 +65,16 @@ def eda_workbook(
     file = io.BytesIO()
     book.save(file)
     return file.getvalue()
+
+
+def saved_as_csv(book, separator=";", mark=",", encoding="cp1252"):
+    """Its sheet of values, as a spreadsheet saves it."""
+
+    def text(cell):
+        if isinstance(cell, datetime):
+            return f"{cell:%d.%m.%Y %H:%M}"
+        return str(cell).replace(".", mark) if isinstance(cell, float) else cell
+
+    file, rows = io.StringIO(), openpyxl.load_workbook(io.BytesIO(book))["Energiedaten"].values
+    csv.writer(file, delimiter=separator).writerows([*(map(text, row) for row in rows), ["", ""]])
+    return file.getvalue().encode(encoding)

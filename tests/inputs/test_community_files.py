@@ -21,7 +21,7 @@ from streams.inputs.inspection import inspect_files
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import only_source_in
 from tests.cli.driver import statements, wattpool, write
-from tests.inputs.eda_files import eda_workbook
+from tests.inputs.eda_files import eda_workbook, saved_as_csv
 from tests.inputs.messages import TEN, datadis, eloverblik, line_item, mscons, record, sdat
 from tests.shared_data import shared
 
@@ -151,11 +151,20 @@ def test_eda_may_list_the_skipped_hour_only_if_it_is_empty():
         read(eda_workbook({"c": {"import": [1, 5, 2]}}, stamps=stamps))
 
 
+@pytest.mark.parametrize("how", [(), (",", ".", "utf-8-sig"), ("\t", ",", "utf-16")])
+def test_an_eda_report_may_be_saved_as_csv(how):
+    meters = {"c": {"import": [1.234, (2.5, "L2")]}, "g": {"export": [3, 1], "surplus": [0.125, 1]}}
+    text = saved_as_csv(eda_workbook(meters), *how)
+    assert totals(text) == {"c import": 3.734, "g export": 4, "g shared_out": 2.875}
+    assert qualities(text)[:2] == [0, REPLACED] and "edited" not in read(text)[1]
+
+
 def test_qualities_become_flags():
     values, flags = [(1, "L1"), (1, "L2"), (1, "L3")], [0, REPLACED, ESTIMATED]
     assert qualities(eda_workbook({"c": {"import": values}})) == flags
     assert qualities(record({"1.9.0 G.01": values})) == flags
     assert qualities(record({"2.9.0 G.01": [2] * 3, "2.9.0 P.01": values})) == [0] * 3 + flags
+    assert qualities(record({"1.9.0 P.01": [(1, "01"), (1, "03"), (1, "05")]})) == flags
     assert qualities(sdat(("Consumption", ACTIVE, [1, (1, 56), (1, 21)]))) == flags
     assert qualities(mscons(line_item("1.29.0", "220:1", "67:1", "Z18:1"))) == flags
     assert qualities(eloverblik("A04", [("1", "A04"), ("1", "A03"), ("1", "A05")])) == flags
@@ -291,11 +300,12 @@ def test_eloverblik_days_follow_the_danish_clock():
         (sdat(("Consumption", "8716867000047", [1])), 0, "'8716867000047'"),
         (mscons(line_item("3.29.0", "220:1")), 0, "'1-1:3.29.0' left out"),
         (mscons(line_item("1.29.0", "20:1", "220:1")), 1, "qualifier '20' left out"),
+        (PROFILE.partition("UNZ")[0], 2, "whole messages may be missing"),
         (datadis("2025/10/26", HOURS[1:25]), 23, "a change of the clocks leaves open: 1"),
         (eloverblik("A07", [("1", "A04")]), 0, "business type 'A07' left out"),
         (eloverblik("A04", [("0", "A02")]), 0, "marked as missing"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_is_not_billed_as_it_stands_is_named(content, count, note):
     spans, notes = read(content)

@@ -20,7 +20,7 @@ from streams.inputs.inspection import inspect_files
 from streams.inputs.price_file import read_prices
 from tests.cli.driver import CONFIG, READINGS, wattpool, write
 from tests.inputs import messages
-from tests.inputs.eda_files import eda_workbook
+from tests.inputs.eda_files import eda_workbook, saved_as_csv
 from tests.inputs.saving import workbook, zipped
 from tests.shared_data import shared
 
@@ -81,6 +81,7 @@ def test_mutated_files_are_read_or_refused_in_one_line(seed):
 
 
 METER_MESSAGES = {
+    "eda as csv": saved_as_csv(eda_workbook({"c": {"import": [1.5, (2, "L2")]}})).decode(),
     "record": messages.record({"2.9.0 G.01": [2, (2, "L2")], "2.9.0 P.01": [1, 1]}),
     "sdat": messages.sdat(("Consumption", "8716867000030", [1, (2, 21)])),
     "mscons": messages.mscons(messages.line_item("1.29.0", "220:1.5:KWH", "67:2")),

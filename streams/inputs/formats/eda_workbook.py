@@ -22,6 +22,7 @@ from streams.inputs.formats.gathering import Gathered, joined, refuse_other
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import MeterNames
+from streams.inputs.tables.csv_cells import csv_cells
 from streams.inputs.tables.instants import Times
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.stamps import offsets_at
@@ -30,6 +31,8 @@ from streams.inputs.tables.text import folded
 from streams.inputs.tables.typed_cells import MAX_SHEETS, workbook_cells
 
 _MARK = re.compile(rb">\s*Metering ?point ?ID\s*<", re.IGNORECASE)
+_MARK_IN_TEXT = re.compile(rb'(^|[\r\n])"?Metering ?point ?ID"?[;,\t|]', re.IGNORECASE)
+_MARK_OF_LABELS = re.compile(rb'[\r\n]"?Meter ?code"?[;,\t|]', re.IGNORECASE)
 _CREATED = re.compile(rb"<\w+:created\b[^>]*>([\w:.+-]{1,40})<")
 _STAMPS = "column A"
 _CODES = {  # by the beginning of the label, folded; the first that fits
@@ -50,10 +53,16 @@ _LENGTHS_S = {"QH": HOUR_S // 4, "H": HOUR_S, "D": DAY_S}
 
 def recognises(source: Source) -> bool:
     """By a word in its packed XML, so that other workbooks are not opened twice."""
-    if not source.head(4).startswith(b"PK\x03\x04"):
-        return False
+    if not _is_workbook(source):
+        head = source.head(2**20).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+        return bool(_MARK_IN_TEXT.search(head[: 2**14]) and _MARK_OF_LABELS.search(head))
     shared = _entry_heads(source, "xl/sharedStrings", 2**22)
     return any(map(_MARK.search, chain(shared, _entry_heads(source, "xl/worksheets/", 2**15))))
+
+
+def _is_workbook(source: Source) -> bool:
+    """Or else its sheet of values was saved as CSV."""
+    return source.head(4).startswith(b"PK\x03\x04")
 
 
 def _entry_heads(source: Source, prefix: str, size: int) -> Iterator[bytes]:
@@ -79,8 +88,11 @@ class _Column:
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     _check_clock(source, hints)
     into = Gathered(source, names)
-    sheets = [sheet for sheet in workbook_cells(source, _is_header) if _is_header(sheet.header)]
-    if not sheets:
+    if _is_workbook(source):
+        found, updated_s = workbook_cells(source, _is_header), _created_s(source)
+    else:
+        found, updated_s = [csv_cells(source, hints.encoding, _is_header)], 0
+    if not (sheets := [sheet for sheet in found if _is_header(sheet.header)]):
         raise InputError(f"{source}: no sheet has a row that begins with MeteringpointID")
     into.notes += [f"only the first sheet of values is read, not {s.name}" for s in sheets[1:]]
     sheet = sheets[0]
@@ -88,10 +100,10 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     table = Table(replace(sheet, header=letters), hints)
     columns, times = _columns(sheet.header, letters), Times(VIENNA, "dmy")
     for number, (cells, line) in enumerate(sheet.blocks()):
-        chunk = Chunk(table, dict(zip(letters, cells, strict=True)), line)
+        chunk = _without_blank_rows(Chunk(table, dict(zip(letters, cells, strict=True)), line))
         _take_rows(chunk if number else _below_labels(chunk, columns), columns, times, into)
     into.notes += table.notes
-    _add_meters(table, columns, _created_s(source), into)
+    _add_meters(table, columns, updated_s, into)
     return into.file("eda-report", VIENNA.key, hints)
 
 
@@ -136,6 +148,10 @@ def _below_labels(chunk: Chunk, columns: list[_Column]) -> Chunk:
             cells, places = above.distinct(column.name)
             column.labels = {row: cells[place] for row, place in zip(rows, places, strict=True)}
     return chunk.take(~is_label)
+
+
+def _without_blank_rows(chunk: Chunk) -> Chunk:
+    return chunk.take(np.any([np.asarray(c.is_valid()) for c in chunk.cells.values()], axis=0))
 
 
 def _take_rows(chunk: Chunk, columns: list[_Column], times: Times, into: Gathered) -> None:
@@ -210,8 +226,9 @@ def _code(label: str) -> str | None:
 
 
 def _adds_up(column: _Column, spans: Spans) -> bool:
+    stated = column.label("spaltensumme").replace(",", ".")
     with suppress(ValueError):
-        return bool(abs(decimal(column.label("spaltensumme")) - spans["wh"][:, IN].sum()) < 0.01)
+        return bool(abs(decimal(stated) - spans["wh"][:, IN].sum()) < 0.01)
     return True
 
 

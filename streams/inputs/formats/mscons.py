@@ -58,6 +58,8 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
             raise InputError(f"{source}: segment {reader.place}: {error}") from None
     if reader.in_message:
         raise InputError(f"{source}: segment {reader.place}: the file is cut short, before UNT")
+    if reader.in_interchange:
+        into.notes.append("it ends before UNZ, so whole messages may be missing")
     for (meter, channel), by_code in reader.series.items():
         taken = new_spans(0)
         for (_, code), values in sorted(by_code.items()):
@@ -82,6 +84,7 @@ class _Reader:
     def __init__(self, into: Gathered, names: MeterNames, zone: ZoneInfo | None) -> None:
         self.series: dict[tuple[str, str], dict[tuple[int, str], Values]] = defaultdict(dict)
         self.place = 0  # the number of the segment that a fault is in
+        self.in_interchange = False
         self._into, self._names, self._zone = into, names, zone
         self._groups: dict[str, _Group] = {}  # those that are open, outermost first
         self._code, self._position, self._sent_s, self._updated_s = "", 0, 0, 0
@@ -95,6 +98,8 @@ class _Reader:
         if tag in ("QTY", "LIN", "LOC", "NAD", "UNT") and "QTY" in self._groups:
             self._take_quantity(self._groups.pop("QTY"))
         self.place = segment.number
+        if tag in ("UNB", "UNZ"):
+            self.in_interchange = tag == "UNB"
         if tag == "UNB":
             self._begin_interchange(segment)
         elif tag == "UNH":
