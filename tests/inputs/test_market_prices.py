@@ -87,6 +87,15 @@ def test_entsoes_table_crosses_the_repeated_hour(labels):
     assert per_mwh(prices) == [1] * 4 + [2] * 4 + [3] * 4
 
 
+@pytest.mark.parametrize("separator", ";\t")
+def test_entsoes_table_as_a_european_spreadsheet_saves_it(separator):
+    text = entsoe_table(("02/03/2026 10:00:00 - 02/03/2026 10:15:00", 1, "-7.25"))
+    saved = text.replace('"', "").replace(",", separator).replace(".", ",")
+    assert per_mwh(read(saved)) == per_mwh(read(saved.lower())) == [-7.25]
+    with pytest.raises(InputError, match="'1,250' is not a number"):
+        read(saved.replace("-7,25", "1,250"))
+
+
 def test_entsoes_older_table():
     text = '"MTU (UTC)","Day-ahead Price [EUR/MWh]","Currency","BZN|FI"\n'
     prices = read(text + '"02.03.2026 10:00 - 02.03.2026 11:00","7.5","EUR"\n', "spot_fi")

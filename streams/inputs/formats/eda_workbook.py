@@ -31,8 +31,8 @@ from streams.inputs.tables.text import folded
 from streams.inputs.tables.typed_cells import MAX_SHEETS, workbook_cells
 
 _MARK = re.compile(rb">\s*Metering ?point ?ID\s*<", re.IGNORECASE)
-_MARK_IN_TEXT = re.compile(rb'(^|[\r\n])"?Metering ?point ?ID"?[;,\t|]', re.IGNORECASE)
-_MARK_OF_LABELS = re.compile(rb'[\r\n]"?Meter ?code"?[;,\t|]', re.IGNORECASE)
+_MARK_IN_TEXT = re.compile(rb'(^|[\r\n])[" ]*Metering ?point ?ID[" ]*[;,\t|]', re.IGNORECASE)
+_MARK_OF_LABELS = re.compile(rb'[\r\n][" ]*Meter ?code[" ]*[;,\t|]', re.IGNORECASE)
 _CREATED = re.compile(rb"<\w+:created\b[^>]*>([\w:.+-]{1,40})<")
 _STAMPS = "column A"
 _CODES = {  # by the beginning of the label, folded; the first that fits
@@ -131,10 +131,11 @@ def _created_s(source: Source) -> int:
 
 
 def _columns(header: list[str], letters: list[str]) -> list[_Column]:
-    ids = [*(text.strip() for text in header), ""]
+    ids = [text.strip() for text in header]
+    rated = [*(text.upper() == "MM" for text in ids[1:]), False]
     return [
-        _Column(letters[place], meter, letters[place + 1] if ids[place + 1] == "MM" else None, {})
-        for place, meter in enumerate(ids[:-1])
+        _Column(letters[place], meter, letters[place + 1] if rated[place] else None, {})
+        for place, meter in enumerate(ids)
         if place and meter.upper() not in ("MM", "TOTAL")
     ]
 

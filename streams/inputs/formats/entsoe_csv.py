@@ -18,7 +18,7 @@ from streams.inputs.tables.text import encoding_of
 MAX_LINE = 10_000
 _CLOCKS = {"UTC": "UTC", "CET": "Europe/Brussels", "EET": "Europe/Athens", "WET": "Europe/Lisbon"}
 _OFFSETS_H = {"UTC": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
-_MTU = re.compile(r'"*MTU \((UTC|CET|EET|WET)(/\w+)?\)')
+_MTU = re.compile(r'"*MTU \((UTC|CET|EET|WET)(/\w+)?\)', re.IGNORECASE)
 _RANGE = re.compile(r"([\d./ :]+?)(?: \((\w+)\))? - ([\d./ :]+?)(?: \([\w/]+\))?")
 _PRICE = re.compile(r"day-ahead price [(\[](\w+)/([mk]wh)[)\]]", re.IGNORECASE)
 
@@ -28,12 +28,13 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Quotes:
-    quotes, table = Quotes(), None
+    quotes, table, separator = Quotes(), None, ""
     for number, line in enumerate(_lines(source), 1):
+        separator = separator or max(",;\t", key=line.count)
         try:
-            cells = _cells(line)
+            cells = _cells(line, separator)
             if table is None:
-                table = _Table(cells)
+                table = _Table(cells, decimal_comma=separator != ",")
             elif any(cells):
                 table.take(cells, number, quotes)
         except (ValueError, csv.Error) as error:
@@ -49,21 +50,23 @@ def _lines(source: Source) -> Iterator[str]:
         yield from iter(lambda: text.readline(MAX_LINE), "")
 
 
-def _cells(line: str) -> list[str]:
+def _cells(line: str, separator: str) -> list[str]:
     if len(line) >= MAX_LINE:
         raise ValueError(f"a line has fewer than {MAX_LINE:,} characters")
-    cells = next(csv.reader([line], strict=True), [])
+    cells = next(csv.reader([line], delimiter=separator, strict=True), [])
     if len(cells) == 1:  # a spreadsheet that saw one column quotes the whole line
-        cells = next(csv.reader(cells), [])
+        cells = next(csv.reader(cells, delimiter=separator), [])
     return [cell.strip() for cell in cells]
 
 
 class _Table:
-    def __init__(self, header: list[str]) -> None:
+    def __init__(self, header: list[str], *, decimal_comma: bool) -> None:
         clock, priced = _MTU.fullmatch(header[0]), list(filter(None, map(_PRICE.fullmatch, header)))
         if clock is None or len(priced) != 1:
-            raise ValueError("it needs commas, and one column such as 'Day-ahead Price (EUR/MWh)'")
-        self._header, self._price, self._zone = header, priced[0], ZoneInfo(_CLOCKS[clock[1]])
+            raise ValueError("it needs one column such as 'Day-ahead Price (EUR/MWh)'")
+        self._header = [name.lower() for name in header]
+        self._price, self._zone = priced[0], ZoneInfo(_CLOCKS[clock[1].upper()])
+        self._decimal_comma = decimal_comma
         # The older export has its area as the name of a column that no row reaches.
         self._area = next((name for name in header if name.startswith("BZN|")), "")
         self._seen: Counter[tuple[str, str, int]] = Counter()
@@ -72,13 +75,15 @@ class _Table:
         if not len(self._header) - bool(self._area) <= len(cells) <= len(self._header):
             raise ValueError(f"{len(cells)} fields, but the header has {len(self._header)}")
         row = dict(zip(self._header, cells, strict=False))
-        price, currency = row.get(self._price[0], ""), row.get("Currency") or self._price[1]
+        price, currency = row.get(self._price[0].lower(), ""), row.get("currency") or self._price[1]
         if price.lower() in ("", "-", "n/e", "n/a"):
             return
-        if self._price[1] not in (currency, "Currency"):
+        if self._price[1].lower() not in (currency.lower(), "currency"):
             raise ValueError(f"its currency is {currency[:9]!r}, but the header's {self._price[1]}")
-        area = row.get("Area", self._area).removeprefix("BZN|")[:40]
-        sequence = re.sub(r"\D", "", row.get("Sequence", "")) or "1"
+        if self._decimal_comma and re.fullmatch(r"-?\d+,\d\d?", price):  # never thousands
+            price = price.replace(",", ".")
+        area = row.get("area", self._area).removeprefix("BZN|")[:40]
+        sequence = re.sub(r"\D", "", row.get("sequence", "")) or "1"
         wall_s, label, step_s = _range(cells[0])
         before, after = offsets_at(wall_s, self._zone)
         if before < after:
