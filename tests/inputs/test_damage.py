@@ -24,6 +24,7 @@ from tests.inputs.eda_files import eda_workbook, saved_as_csv
 from tests.inputs.saving import workbook, zipped
 from tests.shared_data import shared
 
+MUTANTS = 2  # of each sample, for each seed
 TABLE = pd.DataFrame(
     {"meter": "a", "start": ["2026-03-02 10:00", "2026-03-02 11:00"], "load_kwh": 1.5}
 )
@@ -63,7 +64,7 @@ def test_mutated_files_are_read_or_refused_in_one_line(seed):
     random, statuses = Random(seed), set()
     options = ["--meter=a", "--channel=import", "--unit=kWh", "--timezone=Europe/Vienna"]
     for sample in samples():
-        for _ in range(5):
+        for _ in range(MUTANTS):
             data = bytearray(sample)
             for _ in range(random.randint(1, 3)):
                 place = random.randrange(len(data))

@@ -1,5 +1,6 @@
 """Known readings, written with several troubles at once, give their total or a refusal."""
 
+import shutil
 from datetime import timedelta
 from itertools import accumulate
 from pathlib import Path
@@ -11,9 +12,9 @@ from streams.errors import InputError
 from streams.inputs.hints import FileHints
 from streams.inputs.inspection import inspect_files
 from tests.cli.driver import write
-from tests.inputs.trying import lines, times
+from tests.inputs.trying import ALONE, billed, lines, times
 
-ROUNDS = 120
+ROUNDS, BILLED_EVERY = 120, 5
 ONE_STAMP = ("start", "time", "end at the last minute")
 BOTH_ENDS = ("both", "last minute", "last second", "range", "short range")
 
@@ -89,6 +90,14 @@ def troubled(random):
     return lines(*map(";".join, table)), options, {channel: sum(used)}
 
 
+def billed_wh(text, options, minutes):
+    """A row that is taken to be too short has the right total, until it is scaled up."""
+    shutil.rmtree("out", ignore_errors=True)
+    given = (f"--{name}={value}" for name, value in options.items())
+    bills = billed(text, *given, config=ALONE.replace("minutes = 60", f"minutes = {minutes}"))
+    return sum(int(bill["consumed_wh"]) + int(bill["produced_wh"]) for bill in bills)
+
+
 def test_the_result_is_the_true_total_or_a_refusal():
     read = 0
     for seed in range(ROUNDS):
@@ -103,4 +112,9 @@ def test_the_result_is_the_true_total_or_a_refusal():
             wh = {name: 1000 * summary.total_kwh for name, summary in found.meters["a"].items()}
             assert wh == pytest.approx(true_wh, abs=0.01), seed
             read += 1
+            if not seed % BILLED_EVERY:
+                [summary] = found.meters["a"].values()
+                assert billed_wh(text, options, summary.usual_s // 60) == sum(true_wh.values()), (
+                    seed
+                )
     assert 0.75 * ROUNDS < read < ROUNDS
