@@ -204,3 +204,12 @@ def test_a_meter_that_went_from_hours_to_quarter_hours():
     read = found["meters"]["64"]["import"]
     assert (read["total_kwh"], read["gaps"], found["doubts"]) == (50, 0, [])
     assert read["last_end"] == "2026-03-04T02:00:00Z"
+
+
+def test_a_load_curve_whose_titles_state_another_unit_is_not_taken_for_watts():
+    titles = "Identifiant PRM;Type de donnees;Grandeur physique;Grandeur metier;Unite"
+    about = "12345678901234;Courbe de charge;Energie active;Consommation;W"
+    text = lines(titles, about, "Horodate;Valeur", *(f"{at}Z;500" for at in times(4, 30)))
+    assert totals(text) == {"12345678901234 import": 1}
+    assert "--unit" in refusal(text := text.replace(";W\n", ";Wh\n"))
+    assert totals(text, "--unit", "Wh", "--channel", "import") == {"12345678901234 import": 2}
