@@ -6,10 +6,11 @@ from collections import Counter
 from settlement.model.base import MAX_MEMBERS
 from settlement.model.clock import DAY_S, Clock, utc_text
 from settlement.model.settings import IntakeSettings
-from streams.errors import InputError
+from streams.errors import InputError, escaped
 from streams.inputs.inspection import Inspection, Summary
 
 _INTERVALS = (5, 10, 15, 30, 60)
+_MOST_NOTES = 20
 _CURRENCIES = {
     "Etc/GMT-10": "AUD",
     "Australia/": "AUD",
@@ -62,7 +63,15 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
         _member(meter, channels, whole, Clock(zone, minutes), found.max_power_kw.get(meter))
         for meter, channels in found.meters.items()
     )
-    return text + "".join(members)
+    return text + "".join(members) + _notes(found)
+
+
+def _notes(found: Inspection) -> str:
+    """Such as which meters have no data, and so are no members."""
+    notes = [f"{source}: {note}" for source, file in found.files for note in file.notes]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"`wattpool inspect` shows {len(notes) - _MOST_NOTES:,} more"]
+    return "".join(f"\n# note: {escaped(note)}" for note in notes) + "\n" * bool(notes)
 
 
 def _longest_silence_s(summaries: list[Summary]) -> int:

@@ -113,7 +113,7 @@ def test_a_new_user_settles_a_month_of_eda_with_no_editing_but_the_prices(monkey
     config = wattpool("init", path).out.replace("import_price = 0.20", "import_price = 0.25")
     result = wattpool("run", write("community.toml", config), path, "--out", "out")
     assert result.status == 0 and len(statements()) == len(MONTH)
-    for told in (*seen["notes"], result.err):
+    for told in (*seen["notes"], config, result.err):
         assert re.search(r"meters without data: 'AT\d+006', 'AT\d+007'", told)
 
 
