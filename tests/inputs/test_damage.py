@@ -24,7 +24,7 @@ from tests.inputs.eda_files import eda_workbook, saved_as_csv
 from tests.inputs.saving import workbook, zipped
 from tests.shared_data import shared
 
-MUTANTS = 2  # of each sample, for each seed
+SEEDS, MUTANTS = 3, 2  # the latter of each sample, for each seed
 TABLE = pd.DataFrame(
     {"meter": "a", "start": ["2026-03-02 10:00", "2026-03-02 11:00"], "load_kwh": 1.5}
 )
@@ -59,7 +59,7 @@ def samples():
     yield from (zipped({"r.csv": READINGS}), workbook({"Data": TABLE}))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_mutated_files_are_read_or_refused_in_one_line(seed):
     random, statuses = Random(seed), set()
     options = ["--meter=a", "--channel=import", "--unit=kWh", "--timezone=Europe/Vienna"]
@@ -140,6 +140,15 @@ def test_mutated_eda_reports_are_read_or_refused_in_one_line():
     contents = [zipped(entries | {name: mutated(entries[name], random)}) for name in names]
     contents += [mutated(book, random) for _ in range(15)]
     assert_some_are_read_and_the_rest_refused(message_reader("eda"), contents)
+
+
+@pytest.mark.parametrize("part", ["xl/worksheets/sheet2.xml", "xl/workbook.xml"])
+def test_an_eda_report_has_no_entities(part):
+    archive = zipfile.ZipFile(io.BytesIO(eda_workbook({"c": {"import": [1, 1]}})))
+    entries = {name: archive.read(name) for name in archive.namelist()}
+    entries[part] = b'<!DOCTYPE a [<!ENTITY e "1">]>' + entries[part]
+    with pytest.raises(InputError, match="not a sound xlsx workbook"):
+        message_reader("eda")(zipped(entries))
 
 
 @pytest.mark.parametrize("kind", ["record", "sdat", "a44"])

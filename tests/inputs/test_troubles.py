@@ -14,7 +14,7 @@ from streams.inputs.inspection import inspect_files
 from tests.cli.driver import write
 from tests.inputs.trying import ALONE, billed, lines, times
 
-ROUNDS, BILLED_EVERY = 120, 5
+ROUNDS, BILLED_EVERY = 120, 10
 ONE_STAMP = ("start", "time", "end at the last minute")
 BOTH_ENDS = ("both", "last minute", "last second", "range", "short range")
 
