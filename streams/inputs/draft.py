@@ -36,7 +36,15 @@ sharing_fee = 0.0  # on energy received from other members
 # import_price = 0.28
 
 [sharing]
+{sharing}"""
+_BY_RULE = """\
 rule = "egalitarian"  # everyone saves the same; `wattpool compare` shows the other rules
+"""
+_BY_OPERATOR = """\
+allocation = "operator"  # the files say who got the shared energy
+rule = "price"
+internal_price = 0.15  # an example: what receivers pay per kWh
+producer_price = 0.12  # an example: what suppliers get per kWh
 """
 
 
@@ -50,11 +58,13 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
     summaries = [summary for channels in found.meters.values() for summary in channels.values()]
     longest = max(summary.usual_s for summary in summaries)
     minutes = next((m for m in _INTERVALS if 60 * m >= 0.9 * longest), 60)
+    allotted = any({"shared_in", "shared_out"} & set(own) for own in found.meters.values())
     text = _TEMPLATE.format(
         timezone=zone,
         clock_note="bands and months follow it" + "; check this" * (timezone is None),
         currency=next((c for place, c in _CURRENCIES.items() if zone.startswith(place)), "EUR"),
         minutes=minutes,
+        sharing=_BY_OPERATOR if allotted else _BY_RULE,
     )
     if (days := _longest_silence_s(summaries) // DAY_S + 2) > IntakeSettings().max_ahead_days:
         text += f"\n[intake]\nmax_ahead_days = {days}  # the readings have so long a break\n"

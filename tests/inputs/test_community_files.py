@@ -3,6 +3,7 @@
 import json
 import re
 import time
+import tomllib
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -115,6 +116,25 @@ def test_a_new_user_settles_a_month_of_eda_with_no_editing_but_the_prices(monkey
     assert result.status == 0 and len(statements()) == len(MONTH)
     for told in (*seen["notes"], config, result.err):
         assert re.search(r"meters without data: 'AT\d+006', 'AT\d+007'", told)
+
+
+def test_init_drafts_the_operators_allocation_where_the_files_have_it():
+    def drafted(meters):
+        return wattpool("init", write("r.xlsx", eda_workbook(meters))).out
+
+    assert tomllib.loads(drafted({"c": {"import": [9] * 4}}))["sharing"] == {"rule": "egalitarian"}
+    consumer = {"import": [9] * 4, "received": [2.5] * 4}
+    config = drafted({"c": consumer, "g": {"export": [8] * 4, "surplus": [5.5] * 4}})
+    assert tomllib.loads(config)["sharing"] == {
+        "allocation": "operator",
+        "rule": "price",
+        "internal_price": 0.15,
+        "producer_price": 0.12,
+    }
+    result = wattpool("run", write("community.toml", config), "r.xlsx", "--out", "out")
+    assert result.status == 0, result.err
+    shared_kwh = [(line["shared_in_kwh"], line["shared_out_kwh"]) for line in statements()]
+    assert shared_kwh == [("10.000", "0.000"), ("0.000", "10.000")]
 
 
 @pytest.mark.parametrize("with_qualities", [True, False])
