@@ -6,10 +6,11 @@ from collections import Counter
 from settlement.model.base import MAX_MEMBERS
 from settlement.model.clock import DAY_S, Clock, utc_text
 from settlement.model.settings import IntakeSettings
-from streams.errors import InputError
+from streams.errors import InputError, escaped
 from streams.inputs.inspection import Inspection, Summary
 
 _INTERVALS = (5, 10, 15, 30, 60)
+_MOST_NOTES = 20
 _CURRENCIES = {
     "Etc/GMT-10": "AUD",
     "Australia/": "AUD",
@@ -35,7 +36,15 @@ sharing_fee = 0.0  # on energy received from other members
 # import_price = 0.28
 
 [sharing]
+{sharing}"""
+_BY_RULE = """\
 rule = "egalitarian"  # everyone saves the same; `wattpool compare` shows the other rules
+"""
+_BY_OPERATOR = """\
+allocation = "operator"  # the files say who got the shared energy
+rule = "price"
+internal_price = 0.15  # an example: what receivers pay per kWh
+producer_price = 0.12  # an example: what suppliers get per kWh
 """
 
 
@@ -49,11 +58,13 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
     summaries = [summary for channels in found.meters.values() for summary in channels.values()]
     longest = max(summary.usual_s for summary in summaries)
     minutes = next((m for m in _INTERVALS if 60 * m >= 0.9 * longest), 60)
+    allotted = any({"shared_in", "shared_out"} & set(own) for own in found.meters.values())
     text = _TEMPLATE.format(
         timezone=zone,
         clock_note="bands and months follow it" + "; check this" * (timezone is None),
         currency=next((c for place, c in _CURRENCIES.items() if zone.startswith(place)), "EUR"),
         minutes=minutes,
+        sharing=_BY_OPERATOR if allotted else _BY_RULE,
     )
     if (days := _longest_silence_s(summaries) // DAY_S + 2) > IntakeSettings().max_ahead_days:
         text += f"\n[intake]\nmax_ahead_days = {days}  # the readings have so long a break\n"
@@ -62,7 +73,15 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
         _member(meter, channels, whole, Clock(zone, minutes), found.max_power_kw.get(meter))
         for meter, channels in found.meters.items()
     )
-    return text + "".join(members)
+    return text + "".join(members) + _notes(found)
+
+
+def _notes(found: Inspection) -> str:
+    """Such as which meters have no data, and so are no members."""
+    notes = [f"{source}: {note}" for source, file in found.files for note in file.notes]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"`wattpool inspect` shows {len(notes) - _MOST_NOTES:,} more"]
+    return "".join(f"\n# note: {escaped(note)}" for note in notes) + "\n" * bool(notes)
 
 
 def _longest_silence_s(summaries: list[Summary]) -> int:

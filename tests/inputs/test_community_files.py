@@ -3,6 +3,7 @@
 import json
 import re
 import time
+import tomllib
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 from settlement.model.clock import utc_text
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from streams.errors import InputError
+from streams.inputs.doubts import Doubts
 from streams.inputs.formats import eda_workbook as eda_reader
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import Expected
@@ -20,7 +22,7 @@ from streams.inputs.inspection import inspect_files
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import only_source_in
 from tests.cli.driver import statements, wattpool, write
-from tests.inputs.eda_files import eda_workbook
+from tests.inputs.eda_files import eda_workbook, saved_as_csv
 from tests.inputs.messages import TEN, datadis, eloverblik, line_item, mscons, record, sdat
 from tests.shared_data import shared
 
@@ -43,7 +45,9 @@ def totals(*contents):
 def read(content, **hints):
     """Its spans and its notes."""
     source = only_source_in(Path(write("f", content)))
-    file = read_meter_file(source, MeterNames(), Hints(**hints), Expected(), forecasts=False)
+    names = MeterNames()
+    doubts = Doubts(names, Hints(), has_limits=True)
+    file = read_meter_file(source, names, Hints(**hints), Expected(), doubts, forecasts=False)
     return [span for spans in file.spans for span in spans], "\n".join(file.notes)
 
 
@@ -110,8 +114,27 @@ def test_a_new_user_settles_a_month_of_eda_with_no_editing_but_the_prices(monkey
     config = wattpool("init", path).out.replace("import_price = 0.20", "import_price = 0.25")
     result = wattpool("run", write("community.toml", config), path, "--out", "out")
     assert result.status == 0 and len(statements()) == len(MONTH)
-    for told in (*seen["notes"], result.err):
+    for told in (*seen["notes"], config, result.err):
         assert re.search(r"meters without data: 'AT\d+006', 'AT\d+007'", told)
+
+
+def test_init_drafts_the_operators_allocation_where_the_files_have_it():
+    def drafted(meters):
+        return wattpool("init", write("r.xlsx", eda_workbook(meters))).out
+
+    assert tomllib.loads(drafted({"c": {"import": [9] * 4}}))["sharing"] == {"rule": "egalitarian"}
+    consumer = {"import": [9] * 4, "received": [2.5] * 4}
+    config = drafted({"c": consumer, "g": {"export": [8] * 4, "surplus": [5.5] * 4}})
+    assert tomllib.loads(config)["sharing"] == {
+        "allocation": "operator",
+        "rule": "price",
+        "internal_price": 0.15,
+        "producer_price": 0.12,
+    }
+    result = wattpool("run", write("community.toml", config), "r.xlsx", "--out", "out")
+    assert result.status == 0, result.err
+    shared_kwh = [(line["shared_in_kwh"], line["shared_out_kwh"]) for line in statements()]
+    assert shared_kwh == [("10.000", "0.000"), ("0.000", "10.000")]
 
 
 @pytest.mark.parametrize("with_qualities", [True, False])
@@ -148,11 +171,20 @@ def test_eda_may_list_the_skipped_hour_only_if_it_is_empty():
         read(eda_workbook({"c": {"import": [1, 5, 2]}}, stamps=stamps))
 
 
+@pytest.mark.parametrize("how", [(), (",", ".", "utf-8-sig"), ("\t", ",", "utf-16")])
+def test_an_eda_report_may_be_saved_as_csv(how):
+    meters = {"c": {"import": [1.234, (2.5, "L2")]}, "g": {"export": [3, 1], "surplus": [0.125, 1]}}
+    text = saved_as_csv(eda_workbook(meters), *how)
+    assert totals(text) == {"c import": 3.734, "g export": 4, "g shared_out": 2.875}
+    assert qualities(text)[:2] == [0, REPLACED] and "edited" not in read(text)[1]
+
+
 def test_qualities_become_flags():
     values, flags = [(1, "L1"), (1, "L2"), (1, "L3")], [0, REPLACED, ESTIMATED]
     assert qualities(eda_workbook({"c": {"import": values}})) == flags
     assert qualities(record({"1.9.0 G.01": values})) == flags
     assert qualities(record({"2.9.0 G.01": [2] * 3, "2.9.0 P.01": values})) == [0] * 3 + flags
+    assert qualities(record({"1.9.0 P.01": [(1, "01"), (1, "03"), (1, "05")]})) == flags
     assert qualities(sdat(("Consumption", ACTIVE, [1, (1, 56), (1, 21)]))) == flags
     assert qualities(mscons(line_item("1.29.0", "220:1", "67:1", "Z18:1"))) == flags
     assert qualities(eloverblik("A04", [("1", "A04"), ("1", "A03"), ("1", "A05")])) == flags
@@ -288,11 +320,12 @@ def test_eloverblik_days_follow_the_danish_clock():
         (sdat(("Consumption", "8716867000047", [1])), 0, "'8716867000047'"),
         (mscons(line_item("3.29.0", "220:1")), 0, "'1-1:3.29.0' left out"),
         (mscons(line_item("1.29.0", "20:1", "220:1")), 1, "qualifier '20' left out"),
+        (PROFILE.partition("UNZ")[0], 2, "whole messages may be missing"),
         (datadis("2025/10/26", HOURS[1:25]), 23, "a change of the clocks leaves open: 1"),
         (eloverblik("A07", [("1", "A04")]), 0, "business type 'A07' left out"),
         (eloverblik("A04", [("0", "A02")]), 0, "marked as missing"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_what_is_not_billed_as_it_stands_is_named(content, count, note):
     spans, notes = read(content)

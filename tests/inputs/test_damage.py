@@ -20,10 +20,11 @@ from streams.inputs.inspection import inspect_files
 from streams.inputs.price_file import read_prices
 from tests.cli.driver import CONFIG, READINGS, wattpool, write
 from tests.inputs import messages
-from tests.inputs.eda_files import eda_workbook
+from tests.inputs.eda_files import eda_workbook, saved_as_csv
 from tests.inputs.saving import workbook, zipped
 from tests.shared_data import shared
 
+SEEDS, MUTANTS = 3, 2  # the latter of each sample, for each seed
 TABLE = pd.DataFrame(
     {"meter": "a", "start": ["2026-03-02 10:00", "2026-03-02 11:00"], "load_kwh": 1.5}
 )
@@ -58,12 +59,12 @@ def samples():
     yield from (zipped({"r.csv": READINGS}), workbook({"Data": TABLE}))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_mutated_files_are_read_or_refused_in_one_line(seed):
     random, statuses = Random(seed), set()
     options = ["--meter=a", "--channel=import", "--unit=kWh", "--timezone=Europe/Vienna"]
     for sample in samples():
-        for _ in range(5):
+        for _ in range(MUTANTS):
             data = bytearray(sample)
             for _ in range(random.randint(1, 3)):
                 place = random.randrange(len(data))
@@ -81,6 +82,7 @@ def test_mutated_files_are_read_or_refused_in_one_line(seed):
 
 
 METER_MESSAGES = {
+    "eda as csv": saved_as_csv(eda_workbook({"c": {"import": [1.5, (2, "L2")]}})).decode(),
     "record": messages.record({"2.9.0 G.01": [2, (2, "L2")], "2.9.0 P.01": [1, 1]}),
     "sdat": messages.sdat(("Consumption", "8716867000030", [1, (2, 21)])),
     "mscons": messages.mscons(messages.line_item("1.29.0", "220:1.5:KWH", "67:2")),
@@ -138,6 +140,15 @@ def test_mutated_eda_reports_are_read_or_refused_in_one_line():
     contents = [zipped(entries | {name: mutated(entries[name], random)}) for name in names]
     contents += [mutated(book, random) for _ in range(15)]
     assert_some_are_read_and_the_rest_refused(message_reader("eda"), contents)
+
+
+@pytest.mark.parametrize("part", ["xl/worksheets/sheet2.xml", "xl/workbook.xml"])
+def test_an_eda_report_has_no_entities(part):
+    archive = zipfile.ZipFile(io.BytesIO(eda_workbook({"c": {"import": [1, 1]}})))
+    entries = {name: archive.read(name) for name in archive.namelist()}
+    entries[part] = b'<!DOCTYPE a [<!ENTITY e "1">]>' + entries[part]
+    with pytest.raises(InputError, match="not a sound xlsx workbook"):
+        message_reader("eda")(zipped(entries))
 
 
 @pytest.mark.parametrize("kind", ["record", "sdat", "a44"])

@@ -6,8 +6,8 @@ from datetime import timedelta
 import openpyxl
 import pytest
 
-from tests.cli.driver import write
-from tests.inputs.trying import LOCAL, billed, inspected, lines, refusal, times, totals
+from tests.cli.driver import statements, wattpool, write
+from tests.inputs.trying import ALONE, LOCAL, billed, inspected, lines, refusal, times, totals
 from tests.live.telegrams import framed
 
 PROFILE = """\
@@ -117,6 +117,15 @@ def test_rows_may_leave_out_a_last_field_that_is_not_used():
     assert "5 fields, but the header has 6" in refusal(cut, *options)
 
 
+@pytest.mark.parametrize("options", [(), ("--meter", "a")])
+def test_a_column_is_a_meter_if_the_configuration_calls_one_so(options):
+    text, config = utility("USAGE (kWh),NOTES", 60, "1.00"), ALONE.replace('"a"', '"USAGE"')
+    files = write("c.toml", config), write("r.csv", text)
+    result = wattpool("run", *files, "--out", "out", "--channel", "import", *options)
+    assert ("--meter a was not used: the file names 'USAGE'" in result.err) == bool(options)
+    assert [line["grid_import_kwh"] for line in statements()] == ["24.000"]
+
+
 def test_a_name_may_repeat_unless_its_column_is_used():
     options = with_profile('start = "Von"\nend = "Bis"')
     text = lines("Von;Bis;Menge;Info;Rest;Info", "02.03.2026 00:00;02.03.2026 00:15;0,4;ok;0,1;ok")
@@ -185,3 +194,22 @@ def test_the_operators_allocation_stands_beside_import_and_export():
     }
     alone = lines("meter,start,kwh", *(f"a,{at}Z,1" for at in times(4)))
     assert totals(alone, "--channel", "shared_in") == {"a shared_in": 4}
+
+
+def test_a_meter_that_went_from_hours_to_quarter_hours():
+    header = "Mittauspisteen tunnus;Resoluutio;Yksikkötyyppi;Alkuaika;Määrä;Laatu"
+    hours = (f"64;PT1H;kWh;{at}Z;1,000;OK" for at in times(48, 60))
+    quarters = (f"64;PT15M;kWh;{at}Z;0,250;OK" for at in times(8, 15, "2026-03-04"))
+    found = inspected(lines(header, *hours, *quarters))
+    read = found["meters"]["64"]["import"]
+    assert (read["total_kwh"], read["gaps"], found["doubts"]) == (50, 0, [])
+    assert read["last_end"] == "2026-03-04T02:00:00Z"
+
+
+def test_a_load_curve_whose_titles_state_another_unit_is_not_taken_for_watts():
+    titles = "Identifiant PRM;Type de donnees;Grandeur physique;Grandeur metier;Unite"
+    about = "12345678901234;Courbe de charge;Energie active;Consommation;W"
+    text = lines(titles, about, "Horodate;Valeur", *(f"{at}Z;500" for at in times(4, 30)))
+    assert totals(text) == {"12345678901234 import": 1}
+    assert "--unit" in refusal(text := text.replace(";W\n", ";Wh\n"))
+    assert totals(text, "--unit", "Wh", "--channel", "import") == {"12345678901234 import": 2}
