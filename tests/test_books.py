@@ -94,7 +94,7 @@ def test_fix_past_terms():
     restated = run("r.csv", "--restate")
     assert owed() == {"a": "14.40", "b": "1.44", "c": "2.88"}
     assert "This run restated the past: a restatement was asked for" in restated.out
-    assert "a 2026-06 144.00 14.40 -129.60 yes: the month is final" in rows_of(restated.out)
+    assert "a 2026-06 144.00 14.40 -129.60 +0.00 yes: the month is final" in rows_of(restated.out)
     assert "warning" not in restated.err
     assert [row["difference"] for row in export("restatements")] == ["-129.60", "1.44", "2.88"]
 
@@ -292,15 +292,15 @@ def test_a_dry_run_shows_an_adjustment_and_writes_nothing():
     configure("a")
     file("r.csv", hours("a", "2026-06-30", 24 * 21))
     first = wattpool("run", "c.toml", "r.csv", "--out", "out", "--dry-run")
-    assert "a 2026-06 0.00 7.20 +7.20 no" in rows_of(first.out)
+    assert "a 2026-06 0.00 7.20 +7.20 +0.00 no" in rows_of(first.out)
     assert not Path("out").exists()
     run("r.csv")
     before = folder()
     tried = run(file("fix.csv", hours("a", "2026-06-30", 1, "11,0")), "--dry-run")
     assert folder() == before
     table = {
-        "a 2026-06 7.20 10.20 +3.00 yes: the month is final",
-        "a 2026-07 144.00 147.00 +3.00 includes +3.00 for final months, before VAT",
+        "a 2026-06 7.20 10.20 +3.00 +0.00 yes: the month is final",
+        "a 2026-07 144.00 147.00 +3.00 +0.00 includes +3.00 for final months, before VAT",
     }
     assert table <= set(rows_of(tried.out))
     assert table <= set(rows_of(run("fix.csv").out))

@@ -13,13 +13,14 @@ from settlement.billing.month import MemberMonth, month_figures
 from settlement.model.blocks import METHOD_VERSION, Block
 from settlement.model.codec import encode, load
 from settlement.model.outputs import BOOKED, Statements, record_id
-from settlement.model.records import StatementLine, StatementRecord
+from settlement.model.records import LineKind, StatementLine, StatementRecord
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
 
 Owed = dict[str, tuple[int, int]]  # by member: micros before VAT, and VAT
 Lines = dict[str, list[StatementLine]]  # by member
+_COMMUNITYS_FEES: tuple[LineKind, ...] = ("membership_fee", "meter_fee", "levy")
 
 
 class MonthTotals(Block):
@@ -94,6 +95,13 @@ class Accounts:
                 self._add_items(name, run)
             if month.final:
                 self._keep(f"due/{name}", _lines(self.figures(name)))
+            elif (kept := self._statements(name)).latest:
+                # Or each would get a revision that changes none of its figures.
+                figures = self.figures(name)
+                for member, last in kept.latest.items():
+                    added = _itemised(figures.get(member, MemberMonth()), [], last.amount_micros)
+                    kept.latest[member] = last.model_copy(update=added)
+                self.store.put(f"statements/{name}", encode(kept))
 
     def book(self, billable: BillableHours, change: Ints, items: Items) -> None:
         terms = billable.terms
@@ -250,20 +258,7 @@ class Accounts:
     ) -> StatementRecord:
         config = self.terms.config
         adjusted = f"Adjusted for corrections to {', '.join(self.books.carried_from)}."
-        amount, saving = (
-            own.before_vat + own.vat + sum(owed),
-            own.alone - own.energy - own.guarantee,
-        )
-        due = total_of(own.lines + corrections)
-        itemised: dict[str, Any] = {
-            "due_micros": due,
-            "retailer_micros": amount - due,
-            "net_saving_micros": saving
-            - total_of(own.lines, "membership_fee", "meter_fee", "levy"),
-            "income_micros": own.income,
-            "simulated": own.simulated,
-            "lines": own.lines + corrections,
-        }
+        amount = own.before_vat + own.vat + sum(owed)
         return StatementRecord(
             id=record_id(config.id, member, name, revision),
             community=config.id,
@@ -280,11 +275,26 @@ class Accounts:
             vat_micros=own.vat + owed[1],
             amount_micros=amount,
             alone_micros=own.alone,
-            saving_micros=saving,
+            saving_micros=own.saving,
             note=f"{own.note} {adjusted if any(owed) or corrections else ''}".strip(),
             **{key: own.totals[key] for key in BOOKED if not key.endswith("_micros")},
-            **(itemised if self.books.version > 1 and own.itemised else {}),
+            **(_itemised(own, corrections, amount) if self.books.version > 1 else {}),
         )
+
+
+def _itemised(own: MemberMonth, corrections: list[StatementLine], amount: int) -> dict[str, Any]:
+    """The fields that format 1 lacks."""
+    if not own.itemised:
+        return {}
+    due, fees = total_of(own.lines + corrections), total_of(own.lines, *_COMMUNITYS_FEES)
+    return {
+        "due_micros": due,
+        "retailer_micros": amount - due,
+        "net_saving_micros": own.saving - fees,
+        "income_micros": own.income,
+        "simulated": own.simulated,
+        "lines": own.lines + corrections,
+    }
 
 
 def _owed(figures: dict[str, MemberMonth]) -> Owed:

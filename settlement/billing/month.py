@@ -47,6 +47,10 @@ class MemberMonth:
     def before_vat(self) -> int:
         return self.energy + self.guarantee + self.fees + self.levies
 
+    @property
+    def saving(self) -> int:
+        return self.alone - self.energy - self.guarantee
+
 
 @dataclass
 class _Payer:

@@ -54,17 +54,17 @@ def days_due(context: Context, end_interval: int) -> Iterator[DayAhead]:
         if (
             not (vpp and terms.members)
             or gate_s(clock, day, vpp) > now_s
-            or (whole and key == terms.key)
+            or (whole and key == terms.in_any_version)
         ):
             continue
         event = day_ahead(terms, day, context)
-        if key != terms.key or not event.lacks:
+        if key != terms.in_any_version or not event.lacks:
             if day not in days and day in asked.before:
                 *then, revision = asked.before[day]
-                event.repeated = then == [terms.key, not event.lacks]
+                event.repeated = then == [terms.in_any_version, not event.lacks]
             event.repeated |= day < asked.past_until
             event.revision = revision + (not event.repeated)
-            days[day] = terms.key, not event.lacks, event.revision
+            days[day] = terms.in_any_version, not event.lacks, event.revision
             context.progress.announced = ""  # so that the hour's coalitions are issued anew
             yield event
     if days != asked.days:

@@ -38,6 +38,11 @@ class Terms:
     meters: list[tuple[Meter, int]]  # each with its holder's place in `members`
     version: int = METHOD_VERSION  # of the method by which their hours are settled
 
+    @property
+    def in_any_version(self) -> str:
+        """The key without the method's version."""
+        return self.key.replace(f"v{self.version}", "", 1)
+
     @cached_property
     def ids(self) -> list[str]:
         return [member.id for member in self.members]

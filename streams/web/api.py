@@ -3,7 +3,7 @@
 from datetime import date
 from typing import Annotated
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, Query
 from pydantic import BaseModel
 
 from settlement.model.clock import HOUR_S, utc_text
@@ -51,10 +51,9 @@ def statements(visit: CurrentVisit, period: str | None = None) -> list[Statement
 
 @router.get("/account", summary="The community's own account, by month")
 def account(visit: CurrentVisit) -> list[Account]:
-    if visit.private:
-        raise HTTPException(403, "This link shows one member's data, and no other's.")
+    """No part of it is one member's, so with a member it is empty."""
     with visit.reading() as (database, community):
-        return accounts_of(latest_statements(database, community.id))
+        return [] if visit.member else accounts_of(latest_statements(database, community.id))
 
 
 @router.get("/members", summary="A month's bills, added up by member")

@@ -13,7 +13,8 @@ def compare(*options, config=CONFIG, readings=READINGS):
 
 def test_every_rule_side_by_side():
     result = json.loads(compare("--json").out)
-    assert set(result["rules"]) == set(RULES) and result["alone"] == {"a": 1.2, "b": -0.4}
+    assert result["left_out"] == {"price": "`price` needs sharing.internal_price"}
+    assert {*result["rules"], "price"} == set(RULES) and result["alone"] == {"a": 1.2, "b": -0.4}
     assert result["rules"]["shapley"]["bills"] == {"a": 1.0, "b": -0.6}
     assert result["rules"]["equal"] == {
         "bills": {"a": 0.2, "b": 0.2},

@@ -3,7 +3,13 @@ import pytest
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, wattpool
 
 A_AT_ELEVEN = """\
-a owes 0.500000 EUR for the hour from 2026-03-02 11:00+01:00.
+a owes the community 0.300000 EUR for the hour from 2026-03-02 11:00+01:00, before VAT.
+
+Where the money goes
+  To its partners                                           0.300000
+  Sharing fee                                               0.000000
+  To its retailer, directly                                 0.200000
+  = Amount                                                  0.500000
 
 Readings
   Consumed 3.000 kWh and produced 0.000 kWh, as measured.
@@ -22,12 +28,6 @@ Rule: egalitarian
   Its part of the saving                                   -0.100000
   = Amount                                                  0.500000
   Had it never joined, this hour would have cost 0.600000.
-
-Where the money goes
-  To its retailer                                           0.200000
-  Sharing fee                                               0.000000
-  To its partners                                           0.300000
-  = Amount                                                  0.500000
 """
 
 
@@ -57,7 +57,7 @@ def test_a_battery():
     battery = "battery = { capacity_kwh = 1, power_kw = 1, charge_efficiency = 1 }\n"
     run(config=CONFIG + battery)
     text = explained("b", "2026-03-02T11:00")
-    assert "b is owed 0.150000 EUR" in text and "The battery took 1.000 kWh" in text
+    assert "b is owed 0.150000 EUR" in text and "The simulated battery took 1.000 kWh" in text
     assert "own -0.250000 Its part of the saving -0.050000" in text
     assert "battery gained 0.150000 = Amount -0.150000" in text
 
@@ -66,7 +66,11 @@ def test_an_hour_past_the_correction_horizon_is_explained_from_its_records():
     config = CONFIG + "[intake]\ncorrection_months = 0\n"
     run(HEADER + rows([21, 22], "2026-03-31"), config)
     text = explained("a", "2026-03-31T23:00")
-    assert "owes 0.500000" in text and "import price" not in text
+    assert (
+        "owes the community 0.300000" in text
+        and "= Amount 0.500000" in text
+        and "import price" not in text
+    )
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def test_markup_and_long_names_in_a_narrow_terminal(name, monkeypatch):
     monkeypatch.setenv("COLUMNS", "40")
     result = run_with(name)
     table = [line.split() for line in result.out.splitlines()]
-    assert [name, "-0.40", "-0.60", "0.20", "-0.60"] in table
+    assert [name, "-0.60", "0.00", "-0.40", "-0.60", "0.00", "0.20"] in table
     assert f"{name} saved 0.40 EUR" in result.out
     assert f"meter '{name}2'" in result.err
 

@@ -3,6 +3,7 @@
 import signal
 import sys
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 from kafka import KafkaAdminClient
@@ -14,6 +15,7 @@ from streams.kafka.client.admin import existing_topics
 from streams.kafka.tools.sink import run_sink
 from streams.ledger.database import reading, writing
 from streams.ledger.queries import billing_records, latest_unbilled, restatement_records
+from tests.billing.test_operator import OPERATOR, report
 from tests.cli.driver import wattpool
 from tests.kafka.deliveries import Embedded, assert_same_records, out_of_order
 from tests.kafka.reference import assert_same
@@ -93,3 +95,20 @@ def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_pat
         assert latest_unbilled(database, "elm").model_dump(mode="json") == found["unbilled"][-1]
         assert database.execute("SELECT count(*) FROM positions").fetchone() == (6,)
     assert "Traceback" not in second.log
+
+
+def test_an_operators_figures_give_the_embedded_records(installation, tmp_path):
+    kafka, embedded = installation, Embedded()
+    kafka.create_topics(1)
+    flags = ["--bootstrap", kafka.connection.bootstrap, "--prefix", kafka.prefix]
+    config = tmp_path / "c.toml"
+    config.write_text(OPERATOR + '[[members]]\nid = "flat"\n[[members]]\nid = "pv"\n')
+    kafka.start_worker()
+    for name, received in (("first.csv", 1.0004), ("corrected.csv", 1.9)):
+        path = Path(report(tmp_path / name, "2026-06-30", 48, received))
+        embedded.deliver(config, [path], False)
+        assert wattpool("replay", config, path, *flags).status == 0
+    kafka.wait_for_records("statements", len(embedded.records["statements"]))
+    for topic in ("billing", "statements", "restatements"):
+        assert_same_records(topic, kafka.records(topic), embedded.records[topic])
+    assert kafka.records("statements")[-2]["due_micros"] == 13_440_000

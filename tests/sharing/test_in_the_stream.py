@@ -13,7 +13,8 @@ from tests.scenario import (
 )
 
 
-@pytest.mark.parametrize("rule", RULES)
+# Under `price` each pays for its own Wh, and the community has the difference.
+@pytest.mark.parametrize("rule", [rule for rule in RULES if rule != "price"])
 @pytest.mark.parametrize("seed", range(4))
 def test_every_rule_balances_and_treats_twins_alike_whatever_the_block_size(rule, seed):
     formation = {"transformer_loss": 0.02 * (seed % 2)}

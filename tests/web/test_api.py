@@ -55,7 +55,9 @@ def test_sums_count_each_hours_latest_revision():
     # The second hour's forecast rests on the first, so it is restated too.
     assert [bill["revision"] for bill in get("/api/bills", **WHEN, member="a")] == [0, 1, 0, 1]
     assert [s["amount_micros"] for s in get("/api/statements")] == [1_400_000, -600_000]
-    assert get("/api/explanation", **WHEN, member="a")["headline"].startswith("a owes 0.900000")
+    assert get("/api/explanation", **WHEN, member="a")["headline"].startswith(
+        "a owes the community 0.300000"
+    )
 
 
 def test_days_follow_the_communitys_clock():
@@ -74,10 +76,10 @@ def test_a_statement_has_every_line_and_they_add_up():
     assert list(lines.items())[:6] == [
         ("Energy", "0.20"),
         ("Guarantee", "-0.60"),
-        ("Monthly fees", "1.00"),
+        ("Monthly fees and levies", "1.00"),
         ("Adjustments to earlier months", "0.00"),
         ("VAT", "0.12"),
-        ("You owe", "0.72"),
+        ("In all", "0.72"),
     ]
     assert wattpool("statements", "out").out.count("<article") == 2
     assert "no statement for '2026-04'" in wattpool("statements", "out", "--period=2026-04").refusal
@@ -86,7 +88,7 @@ def test_a_statement_has_every_line_and_they_add_up():
 def test_a_members_token_reads_that_member_alone():
     run(READINGS.replace("b,", "neighbour,"), CONFIG.replace('"b"', '"neighbour"'))
     member = visitor(members_token(SECRET, "elm-street", "a"))
-    assert len(every_route()) == 12
+    assert len(every_route()) == 13
     for route in every_route():
         own = member.get(route, params=WHEN)
         assert own.status_code == 200, route

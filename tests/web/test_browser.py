@@ -70,8 +70,10 @@ def assert_month_is(page, bills):
 def assert_statements_are(page, folder):
     stated = pd.read_csv(folder / "statements.csv", dtype={"member": str})
     for key in ("period", "member"):
-        shown = {row[0].split()[0]: number(row[1]) for row in cells(page, f"#statements-by-{key}")}
-        assert shown == pytest.approx(stated.groupby(key).amount.sum().to_dict())
+        rows = cells(page, f"#statements-by-{key}")
+        for place, name in enumerate(("due", "retailer", "amount"), 1):
+            shown = {row[0].split()[0]: number(row[place]) for row in rows}
+            assert shown == pytest.approx(stated.groupby(key)[name].sum().to_dict(), abs=1e-6)
 
 
 def test_from_the_community_down_to_one_hour_the_figures_are_the_ledgers(page, fontana):
@@ -82,7 +84,7 @@ def test_from_the_community_down_to_one_hour_the_figures_are_the_ledgers(page, f
     april = bills[bills.local.str.startswith("2017-04")]
     assert_month_is(page, april)
     by_member = april.groupby("member").amount_micros.sum() / 1e6
-    shown = {row[0]: number(row[2]) for row in cells(page, "#members")}
+    shown = {row[0]: number(row[3]) for row in cells(page, "#members")}
     assert shown == pytest.approx(by_member.to_dict(), abs=0.005)
 
     page.click("a[title^='12 Apr:']")
@@ -97,11 +99,15 @@ def test_from_the_community_down_to_one_hour_the_figures_are_the_ledgers(page, f
     own = day[day.member == member].set_index("local").amount_micros / 1e6
     assert [number(row[1]) for row in cells(page, "#hours")] == own.tolist()
     page.click("#hours >> text=13:00")
-    assert f"{abs(own['2017-04-12 13:00']):.6f} USD" in page.inner_text(".lead")
+    [bill] = day[(day.member == member) & (day.local == "2017-04-12 13:00")].itertuples()
+    assert f"{abs(bill.transfer_micros + bill.fee_micros) / 1e6:.6f} USD" in page.inner_text(
+        ".lead"
+    )
 
     page.go_back()
     page.click("#statements-by-period >> text=2017-04")
     stated = pd.read_csv(folder / "statements.csv").set_index(["period", "member"])
+    assert number(page.inner_text(".due tfoot td:last-child")) == abs(stated.due["2017-04", member])
     assert number(page.inner_text(".lines tfoot td")) == stated.amount["2017-04", member]
 
 
