@@ -126,6 +126,7 @@ def test_a_real_report_is_billed_to_the_wh_and_the_cent(real_report):
     assert found == len(right)
 
 
+@pytest.mark.filterwarnings("ignore:Workbook contains no default style")
 def test_the_check_finds_a_falsified_day_in_a_real_report(real_report):
     def differences(path):
         rows = table(wattpool("check", "c.toml", path, "--csv").out)
@@ -135,7 +136,7 @@ def test_the_check_finds_a_falsified_day_in_a_real_report(real_report):
     rows = list(book["Energiedaten"].iter_rows())
     names = next(row for row in rows if any("Eigendeckung" in str(cell.value) for cell in row))
     columns = [n for n, cell in enumerate(names) if "Eigendeckung" in str(cell.value)]
-    day = [row for row in rows if str(row[0].value).startswith("15.08.2023")]
+    day = [row for row in rows if str(row[0].value).startswith("2023-08-15")]
     column = max(columns[:-1], key=lambda n: sum(row[n].value or 0 for row in day))
     taken = sum(row[column].value for row in day) / 2
     for row in day:

@@ -111,4 +111,4 @@ def test_an_operators_figures_give_the_embedded_records(installation, tmp_path):
     kafka.wait_for_records("statements", len(embedded.records["statements"]))
     for topic in ("billing", "statements", "restatements"):
         assert_same_records(topic, kafka.records(topic), embedded.records[topic])
-    assert kafka.records("statements")[-2]["due_micros"] == 13_440_000
+    assert kafka.records("statements")[-1]["due_micros"] == 13_440_000

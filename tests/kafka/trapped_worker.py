@@ -110,5 +110,5 @@ if __name__ == "__main__":
         case "plain":
             commit.AIOKafkaProducer = PlainProducer
         case "in-small-parts":
-            parking.BILLS_PER_PART = 36
+            parking.BILLS_PER_PART = 9
     main()
