@@ -7,11 +7,13 @@ from typing import Any
 from settlement.billing.billable import BillableHours, blank_billable, stored_among
 from settlement.billing.charges import Part
 from settlement.billing.hourly import items_as_booked
+from settlement.billing.invoices import Drafted, MonthDue, draft, due_in, keep_due
 from settlement.billing.items import Items
 from settlement.billing.lines import combined, total_of
 from settlement.billing.month import MemberMonth, month_figures
 from settlement.model.blocks import METHOD_VERSION, Block
 from settlement.model.codec import encode, load
+from settlement.model.invoicing import InvoiceOrder
 from settlement.model.outputs import BOOKED, Statements, record_id
 from settlement.model.records import LineKind, StatementLine, StatementRecord
 from settlement.model.store import Store
@@ -32,8 +34,8 @@ class MonthItems(Block):
     meters: Ints
 
 
-class DueLines(Block):
-    """Of a final month, all that was charged for it. Under `carried`, what is yet to be."""
+class CarriedLines(Block):
+    """The lines of corrections to final months that no final statement has yet."""
 
     lines: Lines = {}
 
@@ -94,7 +96,7 @@ class Accounts:
             for run in (*none, *runs) if runs else ():
                 self._add_items(name, run)
             if month.final:
-                self._keep(f"due/{name}", _lines(self.figures(name)))
+                self._keep_due(name, self.figures(name))
             elif (kept := self._statements(name)).latest:
                 # Or each would get a revision that changes none of its figures.
                 figures = self.figures(name)
@@ -148,12 +150,18 @@ class Accounts:
         """Bring every open month's statements up to date."""
         self.carry_differences()
         months = self.books.months
-        if self._next_month() is None and (self.books.carried or self.kept("carried")):
+        if self._next_month() is None and (self.books.carried or self.carried_lines()):
             following = self.terms.clock.month_hours(max(months)).stop
             months[self.terms.clock.month_of(following)] = Month()
         for name, month in sorted(months.items()):
             if not month.final:
                 yield from self._issue(name, final=False)
+
+    def drafted(self, order: InvoiceOrder) -> Drafted:
+        self.carry_differences()
+        config, months = self.terms.config, self.books.months
+        still_open = [name for name, month in months.items() if not month.final]
+        return draft(order, config.id, config.currency, still_open, self.store)
 
     def forget_before(self, hour: int) -> None:
         self.carry_differences()
@@ -166,6 +174,12 @@ class Accounts:
                 del self.books.months[name]
 
     def figures(self, name: str) -> dict[str, MemberMonth]:
+        return month_figures(name, parts) if (parts := self._parts(name)) else {}
+
+    def carried_lines(self) -> Lines:
+        return (load(CarriedLines, self.store, "carried") or CarriedLines()).lines
+
+    def _parts(self, name: str) -> list[Part]:
         parts = []
         for key in self.books.months.get(name, Month()).terms:
             stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
@@ -174,16 +188,33 @@ class Accounts:
                 kept = load(MonthItems, self.store, f"items/{name}/{key}")
                 items = Items(kept.members, kept.meters) if kept else None
                 parts.append(Part(terms_of(key, self.store), stored.totals, items))
-        return month_figures(name, parts) if parts else {}
+        return parts
 
-    def kept(self, key: str) -> Lines:
-        return (load(DueLines, self.store, key) or DueLines()).lines
-
-    def _keep(self, key: str, lines: Lines) -> None:
+    def _keep_carried(self, lines: Lines) -> None:
         if own := {member: some for member, some in sorted(lines.items()) if some}:
-            self.store.put(key, encode(DueLines(lines=own)))
-        elif self.books.version > 1:
-            self.store.delete(key)
+            self.store.put("carried", encode(CarriedLines(lines=own)))
+        elif self.store.get("carried") is not None:
+            self.store.delete("carried")
+
+    def _keep_due(self, name: str, figures: dict[str, MemberMonth]) -> None:
+        """Unlike the month's other figures it never expires, since it may yet be invoiced."""
+        if self.books.version == 1 or not all(own.itemised for own in figures.values()):
+            return
+        hours: dict[str, tuple[int, int]] = {}
+        simulated = set()
+        for terms, totals, _ in self._parts(name):
+            counts = totals[[BOOKED.index("estimated_hours"), BOOKED.index("hours")]].T.tolist()
+            for member, (estimated, billed) in zip(terms.members, counts, strict=True):
+                before = hours.get(member.id, (0, 0))
+                hours[member.id] = before[0] + estimated, before[1] + billed
+                if member.battery and member.battery.mode == "simulated":
+                    simulated.add(member.id)
+        due = MonthDue(
+            lines={member: own.lines for member, own in figures.items()},
+            estimated={member: own for member, own in sorted(hours.items()) if own[0]},
+            simulated=sorted(simulated),
+        )
+        keep_due(name, due, self.store)
 
     def _next_month(self) -> str | None:
         """The one that takes adjustments. A month filled in before a final one does not."""
@@ -205,27 +236,27 @@ class Accounts:
                 was, carried = kept.charged.get(member, (0, 0)), books.carried.get(member, (0, 0))
                 books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
             books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
-            if self._carry_lines(name, _lines(figures)) or now != kept.charged:
+            if self._carry_lines(name, figures) or now != kept.charged:
                 books.carried_from = sorted({*books.carried_from, name})
             kept.charged, month.changed = now, False
             self.store.put(f"statements/{name}", encode(kept))
 
-    def _carry_lines(self, name: str, now: Lines) -> bool:
-        was, carried = self.kept(f"due/{name}"), self.kept("carried")
+    def _carry_lines(self, name: str, figures: dict[str, MemberMonth]) -> bool:
+        was, carried = (due_in(name, self.store) or MonthDue()).lines, self.carried_lines()
+        now = {member: own.lines for member, own in figures.items()}
         changed = [member for member in {*now, *was} if now.get(member, []) != was.get(member, [])]
         for member in changed:
             added = carried.get(member, []) + now.get(member, [])
             carried[member] = combined(added, was.get(member, []))
-        if changed:
-            self._keep("carried", carried)
-            self._keep(f"due/{name}", now)
+        self._keep_carried(carried)
+        self._keep_due(name, figures)
         return bool(changed)
 
     def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:
         self.carry_differences()
         books, kept, figures = self.books, self._statements(name), self.figures(name)
         is_next = name == self._next_month()
-        carried, carried_lines = (books.carried, self.kept("carried")) if is_next else ({}, {})
+        carried, carried_lines = (books.carried, self.carried_lines()) if is_next else ({}, {})
         fresh = []
         for member in sorted({*figures, *carried, *carried_lines, *kept.latest}):
             own, last = figures.get(member, MemberMonth()), kept.latest.get(member)
@@ -237,10 +268,10 @@ class Accounts:
         books.months[name].changed, books.months[name].final = False, final
         if final:
             kept.latest, kept.charged = {}, _owed(figures)
-            self._keep(f"due/{name}", _lines(figures))
+            self._keep_due(name, figures)
             if is_next:
                 books.carried, books.carried_from = {}, []
-                self._keep("carried", {})
+                self._keep_carried({})
         self.store.put(f"statements/{name}", encode(kept))
         if fresh:
             yield Statements(community=self.terms.config.id, statements=fresh)
@@ -299,7 +330,3 @@ def _itemised(own: MemberMonth, corrections: list[StatementLine], amount: int) -
 
 def _owed(figures: dict[str, MemberMonth]) -> Owed:
     return {member: (own.before_vat, own.vat) for member, own in figures.items()}
-
-
-def _lines(figures: dict[str, MemberMonth]) -> Lines:
-    return {member: own.lines for member, own in figures.items()}

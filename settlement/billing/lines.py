@@ -23,7 +23,7 @@ def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded
     Transfers without one are rounded together, so that rounding neither makes nor loses money.
     """
     rows = [
-        (member, heading, total, _at_its_price(heading, total))
+        (member, heading, total, _exactly_priced(heading, total))
         for member, own in sorted(charges.of.items())
         for heading, total in sorted(own.items(), key=lambda entry: repr(entry[0]))
     ]
@@ -48,7 +48,7 @@ def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded
     return lines
 
 
-def _at_its_price(heading: Heading, total: Sum) -> Fraction | None:
+def _exactly_priced(heading: Heading, total: Sum) -> Fraction | None:
     """None if that is not what its hours came to, as under a tariff with bands."""
     if heading.price_micros is None or total.wh is None:
         return None
@@ -72,6 +72,19 @@ def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterato
             )
 
 
+def heading_of(line: StatementLine) -> tuple[Any, ...]:
+    """All but its month and its figures."""
+    return tuple(value for name, value in vars(line).items() if name not in (*_FIGURES, "period"))
+
+
+def at_its_price(line: StatementLine, unit: int) -> int:
+    if line.price_micros is None or line.wh is None:
+        return line.micros
+    return to_unit(
+        Fraction(line.wh * line.price_micros, -1000 if line.kind in CREDITS else 1000), unit
+    )
+
+
 def combined(
     added: Iterable[StatementLine], removed: Iterable[StatementLine] = ()
 ) -> list[StatementLine]:
@@ -80,7 +93,7 @@ def combined(
     for sign, lines in ((1, added), (-1, removed)):
         for line in lines:
             fields = vars(line)
-            key = tuple(value for name, value in fields.items() if name not in _FIGURES)
+            key = line.period, *heading_of(line)
             total = sums.setdefault(key, fields | {"wh": None, "base_micros": 0, "micros": 0})
             for name in _FIGURES:
                 if fields[name] is not None:

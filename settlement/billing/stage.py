@@ -12,6 +12,7 @@ from settlement.billing.billable import (
     forget_hours,
 )
 from settlement.billing.hourly import settle
+from settlement.billing.invoices import note_issued
 from settlement.billing.restating import (
     forget_reversed,
     put_on_record,
@@ -27,10 +28,12 @@ from settlement.model.handoffs import (
     Dispatched,
     Expired,
     Flushed,
+    InvoicesOrdered,
     Restated,
     Rewound,
     Skipped,
 )
+from settlement.model.outputs import Invoices, Rejected
 from settlement.model.store import Store
 from settlement.model.terms import keep_configuration
 
@@ -48,6 +51,10 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
         continues = books.end_interval == event.first_interval
         books.terms, books.end_interval = event.terms, event.end_interval
         yield from _bill_closed(event, Accounts(books, store), continues=continues)
+    elif isinstance(event, InvoicesOrdered):
+        yield from _invoice(event, Accounts(books, store) if books else None)
+        if books is None:
+            return
     elif books is None:
         return
     elif isinstance(event, Corrected):
@@ -106,6 +113,19 @@ def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
     if event.reported_until is not None:
         yield from accounts.pass_time(event.reported_until)
     yield from accounts.issue_provisional()
+
+
+def _invoice(event: InvoicesOrdered, accounts: Accounts | None) -> Iterator[Event]:
+    """Statements come first, so that no document has a correction that no statement has."""
+    faults = ["nothing has been billed yet"]
+    if accounts:
+        yield from accounts.issue_provisional()
+        drafted = accounts.drafted(event.order)
+        if not (faults := drafted.faults) and drafted.documents:
+            note_issued(drafted.documents, accounts.store)
+            yield Invoices(community=event.community, invoices=drafted.documents)
+    for fault in faults:
+        yield Rejected.one(event.community, "not_invoiced", fault, event.source)
 
 
 def _bill(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:

@@ -19,12 +19,13 @@ from settlement.intake.state import Context, Progress, Setup
 from settlement.model.base import ConfigError
 from settlement.model.blocks import METHOD_VERSION, Event, Handoff, Input
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Flushed
+from settlement.model.handoffs import Flushed, InvoicesOrdered
 from settlement.model.inputs import (
     Configure,
     Flush,
     Forecasts,
     GoOn,
+    Invoice,
     MeterRows,
     Prices,
     Readings,
@@ -85,6 +86,9 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
         yield from _tick(event, context)
     elif isinstance(event, Restate):
         context = yield from work.begin_restatement(event, context)
+    elif isinstance(event, Invoice):
+        yield from release_corrections(context)
+        yield InvoicesOrdered(community=event.community, order=event.order, source=event.source)
     elif isinstance(event, GoOn):
         yield from work.go_on(event.most_bills, context)
     if context:
@@ -131,7 +135,7 @@ def _unknown_community(event: Event) -> Iterator[Event]:
     elif isinstance(event, Registers):
         records = [refusal(event.community, row, "unknown_community", reason) for row in event.rows]
         yield Rejected(community=event.community, rejections=records)
-    elif isinstance(event, Prices | Flush | Tick | Restate):
+    elif isinstance(event, Prices | Flush | Tick | Restate | Invoice):
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
 

@@ -7,6 +7,7 @@ not about. Members are in the order of their `Terms`. Prices are in micros per k
 import numpy as np
 
 from settlement.model.blocks import Block, Handoff
+from settlement.model.invoicing import InvoiceOrder
 from settlement.model.records import PlantSetpoint
 from settlement.numerics.arrays import Bools, Floats, Ints
 
@@ -152,6 +153,11 @@ class Flushed(Handoff):
     """The end of a delivery."""
 
     reported_until: int | None = None  # as in `Closed`
+
+
+class InvoicesOrdered(Handoff):
+    order: InvoiceOrder
+    source: str
 
 
 class Expired(Handoff):

@@ -10,6 +10,7 @@ import numpy as np
 from settlement.model.blocks import Input
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
+from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import Energy, Forecast, PricesMessage, Reading, RegisterMessage
 from settlement.numerics.arrays import Floats, Ints
 
@@ -244,6 +245,11 @@ class Restate(Input):
     first_month: str | None = None
     keep_terms: bool = False
     reason: str = ""
+    source: str
+
+
+class Invoice(Input):
+    order: InvoiceOrder
     source: str
 
 

@@ -16,6 +16,7 @@ from pydantic.config import JsonDict
 
 from settlement.model.base import Count, Id, Model, Moment, PerKwh, not_a_number, plausible_year
 from settlement.model.config import Community
+from settlement.model.invoicing import InvoiceOrder
 
 # Of a value before compression. A configuration of 10,000 members needs the larger limit.
 MAX_INPUT_BYTES = {"readings": 1_000_000, "forecasts": 1_000_000, "control": 8_000_000}
@@ -198,6 +199,12 @@ class RestateMessage(Message):
     reason: str = Field("", max_length=200, description="Goes on record, and members may see it.")
 
 
+class InvoiceMessage(InvoiceOrder, Message):
+    """Issue documents for what is due and not yet invoiced, or cancel one."""
+
+    type: Literal["invoice"] = Field(description="Tells it from the topic's other messages.")
+
+
 class ReceiptMessage(Message):
     """The files that `wattpool replay` has published, so that it publishes none of them again."""
 
@@ -248,11 +255,11 @@ class PricesMessage(Deliverable):
 INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
     "readings": (
         *(ReadingMessage, ReadingBatch, RegisterMessage),
-        *(FlushMessage, TickMessage, RestateMessage),
+        *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage),
     ),
     "forecasts": (ForecastMessage, ForecastBatch),
     "control": (
         *(ConfigureMessage, PricesMessage, ReceiptMessage),
-        *(FlushMessage, TickMessage, RestateMessage),
+        *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage),
     ),
 }

@@ -14,6 +14,7 @@ from settlement.model.blocks import Output
 from settlement.model.clock import utc, utc_text
 from settlement.model.records import (
     BillingRecord,
+    InvoiceRecord,
     PlantSetpoint,
     RejectedRecord,
     RejectionCode,
@@ -232,6 +233,15 @@ class Restatements(Output):
 
     def records(self) -> Iterator[dict[str, Any]]:
         return (record.model_dump(mode="json") for record in self.restatements)
+
+
+class Invoices(Output):
+    topic: ClassVar[str] = "invoices"
+
+    invoices: list[InvoiceRecord]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        return (record.model_dump(mode="json") for record in self.invoices)
 
 
 class Unbilled(Output):

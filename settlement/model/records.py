@@ -1,5 +1,6 @@
 """What consumers read from the output topics. Fields may be added; none is ever taken away."""
 
+from datetime import date as Date
 from typing import Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
@@ -23,6 +24,7 @@ RejectionCode = Literal[
     "no_schedule",
     "not_applied",
     "inner_meter",
+    "not_invoiced",
 ]
 
 
@@ -276,6 +278,36 @@ class UnbilledRecord(Record):
     more: int = Field(description="How many further spans there are.")
 
 
+class InvoiceLine(StatementLine):
+    """`period` is the last month that it covers."""
+
+    first_period: str = Field(description="The first month that it covers.")
+    corrects: str | None = Field(None, description="The number of the document that it corrects.")
+
+
+class InvoiceRecord(Record):
+    """An invoice or a credit note. Money is in micros; positive is owed by the member."""
+
+    community: str = Field(description="The community's id.")
+    number: str = Field(
+        description="The year of its date, and a count without gaps: `2026-000001`."
+    )
+    member: str = Field(description="The member's id.")
+    kind: Literal["invoice", "credit_note"] = Field(
+        description="A `credit_note` is self-billed, for what the member supplied."
+    )
+    date: Date = Field(description="Of issue.")
+    period: str = Field(description="As asked for: `2026-03`, `2026-Q1`, `2026-H1` or `2026`.")
+    cancels: str | None = Field(description="The number of the document that it takes back.")
+    currency: str = Field(description="The ISO 4217 code of the currency.")
+    lines: list[InvoiceLine] = Field(description="Before VAT.")
+    vat: list[StatementLine] = Field(description="One for each rate, on its lines' total.")
+    net_micros: int = Field(description="The sum of `lines`.")
+    vat_micros: int = Field(description="The sum of `vat`.")
+    total_micros: int = Field(description="net + VAT.")
+    settles: list[StatementLine] = Field(description="The lines of statements that it bills.")
+
+
 OUTPUT_TOPICS: dict[str, type[Record]] = {
     "coalitions": CoalitionsRecord,
     "setpoints": SetpointRecord,
@@ -284,4 +316,5 @@ OUTPUT_TOPICS: dict[str, type[Record]] = {
     "rejected": RejectedRecord,
     "restatements": RestatementRecord,
     "unbilled": UnbilledRecord,
+    "invoices": InvoiceRecord,
 }

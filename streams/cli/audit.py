@@ -17,11 +17,13 @@ def verify(folder: LedgerFolder) -> None:
         task = bar.add_task("Verifying", total=None)
         checked = verify_ledger(folder, lambda n, total: bar.update(task, completed=n, total=total))
     restated = f" They include {counted(checked.restatements, 'restatement')}."
+    invoiced = f" The numbers and sums of {counted(checked.documents, 'document')} are right."
     with standard_output() as output:
         output.write(
             f"{counted(checked.bills, 'billing record')} and "
             f"{counted(checked.statements, 'statement')} follow from the stored inputs, "
-            f"and every balance holds.{restated if checked.restatements else ''}\n"
+            f"and every balance holds.{restated * bool(checked.restatements)}"
+            f"{invoiced * bool(checked.documents)}\n"
         )
 
 

@@ -28,6 +28,8 @@ class Export(StrEnum):
     account = "account"
     billing = "billing"
     coalitions = "coalitions"
+    invoices = "invoices"
+    journal = "journal"
     lines = "lines"
     rejected = "rejected"
     restatements = "restatements"

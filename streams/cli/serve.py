@@ -53,11 +53,20 @@ def links(
     url: Annotated[str, Option(help="Where members reach it.")] = "http://127.0.0.1:8000",
     community: CommunityId = None,
     token_file: TokenFile = None,
+    revoke: Annotated[
+        str | None, Option(help="End this member's link, and print only its new one.")
+    ] = None,
 ) -> None:
     """Print each member's private link to the dashboard, as CSV."""
-    from streams.ledger.communities import find_community, member_names
+    from settlement.model.base import composed
+    from streams.ledger.communities import (
+        find_community,
+        link_generations,
+        member_names,
+        revoke_link,
+    )
     from streams.ledger.exports import write_csv
-    from streams.ledger.places import open_to_read
+    from streams.ledger.places import open_to_append, open_to_read
     from streams.web.access import TOKEN_VARIABLE, members_token, operators_token
 
     token = operators_token(token_file)
@@ -65,9 +74,18 @@ def links(
         raise InputError(f"links are signed with a token: set {TOKEN_VARIABLE} or --token-file")
     with open_to_read(ledger) as database:
         name = find_community(database, community).id
-        members = member_names(database, name)
+        members = list(member_names(database, name))
+    if revoke is not None:
+        if composed(revoke) not in members:
+            raise InputError(f"--revoke: no member {revoke!r} has been billed")
+        members = [composed(revoke)]
+        with open_to_append(ledger) as database:
+            revoke_link(database, name, members[0])
+    with open_to_read(ledger) as database:
+        revoked = link_generations(database, name)
     start = f"{url.rstrip('/')}/?token="
-    rows = ({"member": m, "link": start + members_token(token, name, m)} for m in members)
+    tokens = {m: members_token(token, name, m, revoked.get(m, 0)) for m in members}
+    rows = ({"member": member, "link": start + own} for member, own in tokens.items())
     with standard_output() as output:
         write_csv(["member", "link"], rows, output)
 

@@ -8,7 +8,7 @@ from itertools import groupby, islice
 from typing import Self
 
 from settlement.model.clock import utc_text
-from settlement.model.records import RestatementRecord, StatementRecord
+from settlement.model.records import InvoiceRecord, RestatementRecord, StatementRecord
 from streams.documents.calendar import Shown
 from streams.documents.charts import Chart, Series
 from streams.documents.gaps import ALL_TIME, Gaps, Row, month_s
@@ -17,6 +17,7 @@ from streams.ledger import sums
 from streams.ledger.account import Account, accounts_of
 from streams.ledger.communities import Listed, member_names, rejection_counts
 from streams.ledger.database import Database
+from streams.ledger.invoices import invoice_records, who_pays
 from streams.ledger.queries import latest_statements, matching, restatement_records
 from streams.ledger.sums import HourSums, Span, Sums
 from streams.ledger.totals import Totals, totals_by, totals_of
@@ -95,6 +96,13 @@ class View:
     @cached_property
     def this_month(self) -> dict[str, StatementRecord]:
         return {s.member: s for s in self.statements if s.period == self.shown.period}
+
+    @cached_property
+    def documents(self) -> list[InvoiceRecord]:
+        """A member's that have been drawn, the newest first."""
+        records = invoice_records(self.database, self.community.id, self.member)
+        drawn = who_pays(self.database, self.community.id) if records else {}
+        return [record for record in reversed(records) if record.number in drawn]
 
     @cached_property
     def accounts(self) -> list[Account]:

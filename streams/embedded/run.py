@@ -4,14 +4,18 @@ import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
+from settlement.billing.accounts import Accounts, Books
+from settlement.billing.invoices import Drafted
 from settlement.checks import checked_schedule
 from settlement.intake.stage import context_in
-from settlement.model.blocks import Input
-from settlement.model.codec import encode
-from settlement.model.inputs import Readings
-from settlement.model.outputs import Bills, Statements
+from settlement.model.blocks import METHOD_VERSION, Input
+from settlement.model.codec import encode, load
+from settlement.model.inputs import Invoice, Readings
+from settlement.model.invoicing import InvoiceOrder
+from settlement.model.outputs import Bills, Invoices, Statements
+from settlement.model.records import InvoiceRecord, StatementRecord
 from settlement.model.store import Store
-from settlement.pipeline import STAGES
+from settlement.pipeline import STAGES, process
 from streams.documents.page import report_html
 from streams.embedded.settling import EstimatedHours, OnProgress, Outcome, outputs_of
 from streams.errors import InputError
@@ -68,11 +72,44 @@ def settle_delivery(
         outcome.statements = latest_statements(database)
         outcome.estimated = estimated_spans(database, community)
         report = report_html(database, community)
-    table = io.StringIO()
-    write_statements(outcome.statements, table)
-    replace_file(folder / "statements.csv", table.getvalue())
+    _write_statements(outcome.statements, folder)
     replace_file(folder / "report.html", report)
     return outcome
+
+
+def try_invoices(order: InvoiceOrder, database: Database) -> Drafted:
+    """The documents that the order would bring, even if it would be refused."""
+    store = _Draft(StageStore(database, "settlement"))
+    if (books := load(Books, store, "books")) is None:
+        return Drafted(faults=["nothing has been billed yet"])
+    accounts = Accounts(books, store)
+    if books.version < METHOD_VERSION:
+        accounts.upgrade()
+    return accounts.drafted(order)
+
+
+def issue_invoices(order: InvoiceOrder, folder: Path, expected: list[InvoiceRecord]) -> None:
+    """One transaction. `expected` has been checked, so nothing else is issued."""
+    with writing(folder) as database:
+        keep_statements(database)
+        stores = {stage: StageStore(database, stage) for stage in STAGES}
+        event = Invoice(community=expected[0].community, order=order, source="invoice")
+        writer, issued = Writer(database), list[InvoiceRecord]()
+        for output in process(next(_stored(iter([event]), database)), stores):
+            writer.write(output)
+            issued += output.invoices if isinstance(output, Invoices) else []
+        if issued != expected:
+            raise InputError(
+                f"{folder}: the ledger has just changed; nothing was issued, try again"
+            )
+        statements = latest_statements(database)
+    _write_statements(statements, folder)
+
+
+def _write_statements(statements: list[StatementRecord], folder: Path) -> None:
+    table = io.StringIO()
+    write_statements(statements, table)
+    replace_file(folder / "statements.csv", table.getvalue())
 
 
 def try_delivery(

@@ -10,6 +10,7 @@ from settlement.model.records import BillingRecord, RejectedRecord, StatementRec
 from streams.ledger.account import ENTRIES, accounts_of
 from streams.ledger.communities import communities
 from streams.ledger.database import Database
+from streams.ledger.journal import INVOICE_COLUMNS, JOURNAL_COLUMNS, invoice_rows, journal_rows
 from streams.ledger.queries import (
     Record,
     billing_records,
@@ -94,6 +95,8 @@ EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Re
     "statements": (_STATEMENT_COLUMNS, lambda d, c: map(in_units, latest_statements(d, c))),
     "lines": (_LINE_COLUMNS, _line_rows),
     "account": (_ACCOUNT_COLUMNS, _account_rows),
+    "invoices": (INVOICE_COLUMNS, invoice_rows),
+    "journal": (JOURNAL_COLUMNS, journal_rows),
     "restatements": (_RESTATEMENT_COLUMNS, _restatement_rows),
     "unbilled": (_UNBILLED_COLUMNS, _unbilled_rows),
 }

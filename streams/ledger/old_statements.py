@@ -86,9 +86,10 @@ def settled_again(database: Database) -> OldStatements:
         through(list(STAGES), event)
     if books := load(Books, stores["settlement"], "books"):
         (accounts := Accounts(books, stores["settlement"])).carry_differences()
+        carried = accounts.carried_lines()
         for month in latest.values():
             for member, statement in month.items():
-                lines = _lines(statement, accounts.kept("carried").get(member, []))
+                lines = _lines(statement, carried.get(member, []))
                 month[member] = statement.model_copy(update={"lines": lines})
     return OldStatements(latest=latest)
 

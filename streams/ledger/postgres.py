@@ -35,7 +35,12 @@ _LACKING_IN_FORMAT_1 = (
     "WITH files (number, digest, name) AS (SELECT 0, '', '' LIMIT 0), "
     "restatements (community, number, period, member, record) "
     "AS (SELECT '', 0, '', '', '' LIMIT 0), "
-    "unbilled (community, revision, record) AS (SELECT '', 0, '' LIMIT 0) "
+    "unbilled (community, revision, record) AS (SELECT '', 0, '' LIMIT 0), "
+    "invoices (community, number, member, record) AS (SELECT '', '', '', '' LIMIT 0), "
+    "drawn (community, number, paid_by, pdf) AS (SELECT '', '', '', '' LIMIT 0), "
+    "payment_runs (community, run, date) AS (SELECT '', 0, '' LIMIT 0), "
+    "payments (community, number, run) AS (SELECT '', '', 0 LIMIT 0), "
+    "links (community, member, generation) AS (SELECT '', '', 0 LIMIT 0) "
 )
 
 

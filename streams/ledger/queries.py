@@ -78,8 +78,10 @@ def coalition_seats(database: Database, community: str | None = None) -> Iterato
         yield {"window_start": _stamp(start_s), "coalition": coalition, "member": member}
 
 
-def rejected_records(database: Database, community: str | None = None) -> Iterator[Record]:
-    whose, parameters = matching(community=community)
+def rejected_records(
+    database: Database, community: str | None = None, code: str | None = None
+) -> Iterator[Record]:
+    whose, parameters = matching(community=community, code=code)
     query = f"SELECT record FROM rejected WHERE {whose} ORDER BY number"
     for (text,) in database.execute(query, parameters):
         yield parsed(RejectedRecord, text).model_dump()

@@ -112,3 +112,28 @@ CREATE TABLE unbilled (
     PRIMARY KEY (community, revision)
 );
 CREATE INDEX estimated_bills ON bills (start_s, member_number, revision) WHERE estimated = 1;
+CREATE TABLE invoices (
+    community TEXT NOT NULL, number TEXT NOT NULL, member TEXT NOT NULL, record TEXT NOT NULL,
+    PRIMARY KEY (community, number)
+);
+
+-- No topic has these, and no input gives them. They hold names, addresses and accounts.
+-- `paid_by` is `community` if a payment file is to take the document, and else `member`.
+CREATE TABLE drawn (
+    community TEXT NOT NULL, number TEXT NOT NULL, paid_by TEXT NOT NULL, due_date TEXT NOT NULL,
+    sha256 TEXT NOT NULL, pdf BLOB NOT NULL, PRIMARY KEY (community, number)
+);
+CREATE TABLE payment_runs (
+    community TEXT NOT NULL, run INTEGER NOT NULL, date TEXT NOT NULL, debits BLOB, transfers BLOB,
+    written INTEGER NOT NULL, PRIMARY KEY (community, run)
+);
+CREATE TABLE payments (
+    community TEXT NOT NULL, number TEXT NOT NULL, run INTEGER NOT NULL,
+    PRIMARY KEY (community, number)
+);
+
+-- How often a member's link has been revoked.
+CREATE TABLE links (
+    community TEXT NOT NULL, member TEXT NOT NULL, generation INTEGER NOT NULL,
+    PRIMARY KEY (community, member)
+);

@@ -18,6 +18,7 @@ from settlement.intake.stage import context_in
 from settlement.intake.state import Context
 from settlement.model.base import END_S, FIRST_S
 from settlement.model.blocks import METHOD_VERSION, Input
+from settlement.model.codec import decode
 from settlement.model.inputs import (
     ESTIMATED,
     FRACTIONS,
@@ -26,6 +27,7 @@ from settlement.model.inputs import (
     HAS_LEVEL,
     HAS_OUT,
     Forecasts,
+    Invoice,
     MeterRows,
     Readings,
 )
@@ -41,9 +43,8 @@ def recovered_inputs(database: Database, delivery_name: str) -> Iterator[Input]:
 
     Call it before storing any input of that delivery. The result may be read later.
     """
-    query = "SELECT number, hex(substr(event, 1, 1)) FROM inputs ORDER BY number DESC LIMIT 1"
-    last, version = next(iter(database.execute(query)), (0, ""))
-    if version != "01" or not (context := context_in(StageStore(database, "intake"))):
+    last = _last_of_format_1(database)
+    if not last or not (context := context_in(StageStore(database, "intake"))):
         return iter(())
     renewed = {"version": METHOD_VERSION, "delivery": delivery_name}
     blocks = _recovered(database, last, context)
@@ -58,6 +59,14 @@ def without_superseded(database: Database, readings: Readings) -> Readings:
     rows = past.whole_rows(readings)
     nearest = np.minimum(np.searchsorted(past.superseded, rows), len(past.superseded) - 1)
     return readings.take(past.superseded[nearest] != rows)
+
+
+def _last_of_format_1(database: Database) -> int:
+    """Its number; 0 if there is none, or if anything but invoices has followed it."""
+    for packed, number in database.execute("SELECT event, number FROM inputs ORDER BY 2 DESC"):
+        if not isinstance(event := decode(packed), Invoice):
+            return int(number) if isinstance(event, Input) and event.version == 1 else 0
+    return 0
 
 
 def _recovered(database: Database, last: int, context: Context) -> Iterator[MeterRows]:

@@ -21,6 +21,7 @@ from streams.ledger.balances import imbalances
 from streams.ledger.database import OWN_STAGE, DamagedError, StageStore, has_rows, reading, scratch
 from streams.ledger.exports import FORMAT_1_COLUMNS, in_units, write_csv, write_statements
 from streams.ledger.inputs import DamagedInputError, stored_inputs
+from streams.ledger.invoices import faults_of_documents
 from streams.ledger.old_statements import kept_statements, settled_again
 from streams.ledger.queries import (
     Record,
@@ -42,6 +43,7 @@ class Verified:
     bills: int
     statements: int
     restatements: int
+    documents: int
 
 
 def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -> Verified:
@@ -67,9 +69,11 @@ def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -
             None if any(faults) else _difference_in_csv(folder / "statements.csv", stored)
         )
         faults += imbalances(stored, context.clock)
+        faults += faults_of_documents(stored)
         if any(faults):
             raise CheckFailedError("\n".join(filter(None, faults)))
-        counts = ("(*) FROM bills", "(*) FROM statements", "(DISTINCT number) FROM restatements")
+        counts = ["(*) FROM bills", "(*) FROM statements", "(DISTINCT number) FROM restatements"]
+        counts.append("(*) FROM invoices")
         return Verified(*(stored.execute(f"SELECT count{c}").fetchone()[0] for c in counts))
 
 

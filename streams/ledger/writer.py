@@ -12,6 +12,7 @@ from settlement.model.config import Community
 from settlement.model.outputs import (
     BILL_FIGURES,
     Bills,
+    Invoices,
     Rejected,
     Restatements,
     Statements,
@@ -21,6 +22,7 @@ from settlement.model.outputs import (
 from settlement.model.records import (
     BillingRecord,
     CoalitionsRecord,
+    InvoiceRecord,
     Record,
     RejectedRecord,
     RestatementRecord,
@@ -44,6 +46,7 @@ KEYED_TABLES: dict[str, tuple[type[Record], tuple[str, ...]]] = {
     "statements": (StatementRecord, ("community", "period", "member", "revision")),
     "restatements": (RestatementRecord, ("community", "number", "period", "member")),
     "unbilled": (UnbilledRecord, ("community", "revision")),
+    "invoices": (InvoiceRecord, ("community", "number", "member")),
 }
 
 
@@ -85,6 +88,8 @@ class Writer:
             self.write_records(output.rejections)
         elif isinstance(output, Restatements):
             self.write_records(output.restatements)
+        elif isinstance(output, Invoices):
+            self.write_records(output.invoices)
         elif isinstance(output, Unbilled):
             self.write_records([output.record])
 

@@ -19,7 +19,7 @@ _TOPICS = {
     "intake": ["rejected", "unbilled"],
     "formation": ["coalitions"],
     "dispatch": ["setpoints"],
-    "settlement": ["billing", "statements", "restatements"],
+    "settlement": ["billing", "statements", "restatements", "invoices", "rejected"],
 }
 
 READINGS = Counter("wattpool_readings", "Readings that a stage has taken in.", ["stage"])

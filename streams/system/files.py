@@ -32,12 +32,12 @@ def unwritable(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot write there: {error.strerror or error}") from None
 
 
-def replace_file(path: Path, text: str) -> None:
+def replace_file(path: Path, content: str | bytes) -> None:
     """Never leaves half a file."""
     draft = path.with_name(f".{path.name}.part")
     with unwritable(path):
         try:
-            draft.write_text(text, encoding="utf-8", newline="")
+            draft.write_bytes(content.encode() if isinstance(content, str) else content)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -10,6 +10,8 @@ from pathlib import Path
 import orjson
 
 from streams.errors import InputError
+from streams.ledger.communities import link_generations
+from streams.ledger.places import open_to_read
 from streams.system.secrets import read_secret
 
 TOKEN_VARIABLE = "WATTPOOL_TOKEN"
@@ -22,6 +24,7 @@ class Viewer:
 
     community: str | None = None
     member: str | None = None
+    generation: int = 0  # of the member's link
 
 
 OPERATOR = Viewer()
@@ -40,18 +43,21 @@ def operators_token(file: Path | None) -> str | None:
     return token
 
 
-def members_token(secret: str, community: str, member: str) -> str:
-    claim = _in_address(orjson.dumps([community, member]))
+def members_token(secret: str, community: str, member: str, generation: int = 0) -> str:
+    claim = _in_address(orjson.dumps([community, member, *[generation] * bool(generation)]))
     return f"{claim}.{_signature(secret, claim)}"
 
 
-def viewer_with(token: str, secret: str) -> Viewer | None:
+def viewer_with(token: str, secret: str, ledger: str) -> Viewer | None:
     if _same(token, secret):
         return OPERATOR
     claim, _, signature = token.partition(".")
     if not _same(signature, _signature(secret, claim)):
         return None
-    return Viewer(*orjson.loads(base64.urlsafe_b64decode(f"{claim}==")))
+    viewer = Viewer(*orjson.loads(base64.urlsafe_b64decode(f"{claim}==")))
+    with open_to_read(ledger) as database:
+        current = link_generations(database, viewer.community, viewer.member)
+    return viewer if viewer.generation == current.get(viewer.member or "", 0) else None
 
 
 def _signature(secret: str, claim: str) -> str:

@@ -7,7 +7,12 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel
 
 from settlement.model.clock import HOUR_S, utc_text
-from settlement.model.records import BillingRecord, RestatementRecord, StatementRecord
+from settlement.model.records import (
+    BillingRecord,
+    InvoiceRecord,
+    RestatementRecord,
+    StatementRecord,
+)
 from streams.documents.calendar import checked_day, checked_period
 from streams.documents.explanation import headline, in_lines, sections
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
@@ -15,6 +20,7 @@ from streams.documents.revisions import for_a_member
 from streams.ledger import sums
 from streams.ledger.account import Account, accounts_of
 from streams.ledger.communities import Listed, communities
+from streams.ledger.invoices import invoice_records
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import Record, billing_records, latest_statements, restatement_records
 from streams.ledger.sums import HourSums, Span, Sums
@@ -54,6 +60,14 @@ def account(visit: CurrentVisit) -> list[Account]:
     """No part of it is one member's, so with a member it is empty."""
     with visit.reading() as (database, community):
         return [] if visit.member else accounts_of(latest_statements(database, community.id))
+
+
+@router.get(
+    "/invoices", summary="Invoices and credit notes; `/document?number=` has each one's PDF"
+)
+def invoices(visit: CurrentVisit) -> list[InvoiceRecord]:
+    with visit.reading() as (database, community):
+        return invoice_records(database, community.id, visit.member)
 
 
 @router.get("/members", summary="A month's bills, added up by member")

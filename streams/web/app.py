@@ -12,6 +12,7 @@ from urllib.parse import urlencode
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import HTMLResponse, JSONResponse, RedirectResponse
+from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
 from streams.documents.page import render
@@ -67,7 +68,7 @@ async def _guard(request: Request, answer: Callable[[Request], Awaitable[Respons
         # Another site's page can point its own name at this machine, and so can a proxy.
         response = _refusal(request, HTTPException(403, "Under this name it needs a token."))
     elif secret is not None and "token" in request.query_params:
-        response = _sign_in(request, secret)
+        response = await run_in_threadpool(_sign_in, request, secret)
     else:
         response = await answer(request)
     response.headers.update(_HEADERS)
@@ -78,7 +79,10 @@ def _sign_in(request: Request, secret: str) -> Response:
     """Move the token from the address into a cookie."""
     rest = dict(request.query_params)
     token = rest.pop("token").strip()
-    viewer = viewer_with(token, secret)
+    try:
+        viewer = viewer_with(token, secret, request.app.state.ledger)
+    except LedgerError as error:
+        return _refusal(request, error)
     if viewer is None:
         return _refusal(request, HTTPException(401, "That token or link is not valid."))
     if viewer != OPERATOR:

@@ -1,16 +1,19 @@
 """The dashboard's pages. Links are relative, so it also works under a proxy's path."""
 
 from functools import partial
+from typing import Annotated
 from urllib.parse import urlencode
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
 
+from settlement.model.invoicing import NUMBER
 from streams.documents.calendar import Shown, checked_period
 from streams.documents.explanation import headline, sections
 from streams.documents.page import render, statements_html
 from streams.documents.views import View, restated_months
 from streams.ledger.communities import Listed, NotFoundError, communities
+from streams.ledger.invoices import drawn_pdf
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import latest_statements
 from streams.web.visits import CurrentVisit
@@ -64,6 +67,16 @@ def statement(visit: CurrentVisit, period: str) -> str:
         if not found:
             raise NotFoundError(f"there is no statement for {period}")
         return statements_html(database, community, found, partial(_link, community=community.id))
+
+
+@router.get("/document")
+def document(visit: CurrentVisit, number: Annotated[str, Query(pattern=NUMBER)]) -> Response:
+    with visit.reading() as (database, community):
+        pdf = drawn_pdf(database, community.id, number, visit.member)
+    if pdf is None:
+        raise NotFoundError(f"there is no document {number}")
+    name = {"Content-Disposition": f'attachment; filename="{number}.pdf"'}
+    return Response(pdf, headers=name, media_type="application/pdf")
 
 
 def _link(page: str, at: str = "", **parameters: str | None) -> str:

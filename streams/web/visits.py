@@ -54,7 +54,7 @@ def _viewer(
 ) -> Viewer:
     secret = request.app.state.token
     token = bearer.credentials if bearer else request.cookies.get(COOKIE, "")
-    viewer = OPERATOR if secret is None else viewer_with(token, secret)
+    viewer = OPERATOR if secret is None else viewer_with(token, secret, request.app.state.ledger)
     if viewer is None:
         cause = "Open the link that you were given, or enter your token."
         raise HTTPException(401, cause, {"WWW-Authenticate": "Bearer"})

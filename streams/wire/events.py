@@ -13,12 +13,14 @@ from settlement.model.inputs import (
     Configure,
     Flush,
     Forecasts,
+    Invoice,
     Prices,
     Readings,
     Registers,
     Restate,
     Tick,
 )
+from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import MAX_INPUT_BYTES, Message
 from streams.errors import InputError
 from streams.wire.encoding import json_bytes
@@ -72,6 +74,9 @@ def _event(message: Message | Readings, origin: Origin) -> Input:
         case messages.RestateMessage():
             asked = message.model_dump(include={"first_month", "keep_terms", "reason"})
             return Restate(community=community, source=source, **asked)
+        case messages.InvoiceMessage():
+            order = InvoiceOrder(**message.model_dump(include=set(InvoiceOrder.model_fields)))
+            return Invoice(community=community, order=order, source=source)
     raise TypeError(f"no event for {type(message).__name__}")
 
 

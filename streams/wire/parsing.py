@@ -22,6 +22,7 @@ _BY_TYPE: dict[str, type[Message]] = {
     "flush": messages.FlushMessage,
     "tick": messages.TickMessage,
     "restate": messages.RestateMessage,
+    "invoice": messages.InvoiceMessage,
     "receipt": messages.ReceiptMessage,
     "registers": messages.RegisterMessage,
 }

@@ -13,7 +13,7 @@ from streams.kafka.client.topics import Topics, full_name, topic_settings
 
 DEFAULT_PARTITIONS = 4
 _BROKER_DEFAULT = -1
-_ADDED_LATER = ("restatements", "unbilled")  # workers of the first release have neither
+_ADDED_LATER = ("restatements", "unbilled", "invoices")  # the first release has none of them
 _CREATION_TIMEOUT_S = 30
 
 

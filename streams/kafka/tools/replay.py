@@ -12,7 +12,8 @@ from kafka import KafkaProducer
 
 from settlement.model.blocks import Input
 from settlement.model.inputs import Readings
-from settlement.model.messages import MAX_BATCH, MAX_INPUT_BYTES, ReceiptMessage
+from settlement.model.invoicing import InvoiceOrder
+from settlement.model.messages import MAX_BATCH, MAX_INPUT_BYTES, InvoiceMessage, ReceiptMessage
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.topics import ENVELOPE_BYTES, Topics
 from streams.kafka.tools.tail import read_topic
@@ -74,6 +75,14 @@ def publish_receipt(
             files = digests[first : first + MAX_BATCH]
             receipt = ReceiptMessage(community=community, type="receipt", files=files)
             _send(producer, topics, community, [("control", receipt.model_dump_json().encode())])
+
+
+def order_invoices(
+    connection: Connection, topics: Topics, community: str, order: InvoiceOrder
+) -> None:
+    message = InvoiceMessage(community=community, type="invoice", **dict(order))
+    with connection.explaining_errors(), closing(_producer(connection)) as producer:
+        _send(producer, topics, community, [("control", message.model_dump_json().encode())])
 
 
 def replay(connection: Connection, topics: Topics, events: Iterable[Input]) -> int:

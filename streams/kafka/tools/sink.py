@@ -28,9 +28,9 @@ from streams.monitoring import health, metrics
 
 log = logging.getLogger(__name__)
 
-KEPT_TOPICS = ("coalitions", "billing", "statements", "rejected", "restatements", "unbilled")
+KEPT_TOPICS = tuple(topic for topic in OUTPUT_TOPICS if topic != "setpoints")
 _IDLE_S, _RETRY_S = 0.25, 1.0
-_KEYS = ("community", "member", "period", "rule", "method", "currency")
+_KEYS = ("community", "number", "member", "period", "rule", "method", "currency")
 
 Offsets = dict[TopicPartition, int]
 
@@ -130,7 +130,7 @@ class _Sink:
     def _fits(self, record: Record) -> bool:
         """Whether a ledger's columns can hold it."""
         fields = vars(record)
-        keys = [fields[name] for name in _KEYS if name in fields]
+        keys = [fields[name] for name in _KEYS if isinstance(fields.get(name), str)]
         return (
             all(key.isprintable() and len(key) <= MAX_ID_LENGTH for key in keys)
             and all(abs(value) < 2**63 for value in fields.values() if type(value) is int)

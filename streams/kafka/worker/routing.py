@@ -18,7 +18,12 @@ from streams.wire.events import Origin, event_of
 from streams.wire.parsing import parse
 
 SOURCE_HEADER = "wattpool-source"
-_IN_TURN = (messages.FlushMessage, messages.TickMessage, messages.RestateMessage)
+_IN_TURN = (
+    messages.FlushMessage,
+    messages.TickMessage,
+    messages.RestateMessage,
+    messages.InvoiceMessage,
+)
 _SOURCE = re.compile(rb"([\w.-]{1,249}/\d{1,9}):(\d{1,18})")
 
 

@@ -1,0 +1,43 @@
+"""What a treasurer asks for when invoices are to be issued, or one is to be cancelled."""
+
+from datetime import date as Date
+from typing import Annotated, Self
+
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
+
+from settlement.model.base import FIRST_YEAR, LAST_YEAR, Model, Number, not_a_number
+
+PERIOD = r"^2[01][0-9]{2}(-(0[1-9]|1[0-2]|Q[1-4]|H[12]))?$"
+NUMBER = r"^2[01][0-9]{2}-[0-9]{6,9}$"
+MAX_ESTIMATED = 0.05
+
+
+class InvoiceOrder(Model):
+    date: Annotated[Date, BeforeValidator(not_a_number)] = Field(
+        ge=Date(FIRST_YEAR, 1, 1), le=Date(LAST_YEAR, 12, 31), description="The documents' date."
+    )
+    period: Annotated[str, Field(pattern=PERIOD)] | None = Field(
+        None, description="What to invoice: `2026-03`, `2026-Q1`, `2026-H1` or `2026`."
+    )
+    cancel: Annotated[str, Field(pattern=NUMBER)] | None = Field(
+        None, description="In place of a period, the number of a document to take back."
+    )
+    max_estimated: Number = Field(
+        MAX_ESTIMATED, ge=0, le=1, description="The part of a member's month that may be estimated."
+    )
+    accept_estimates: StrictBool = Field(False, description="Issue, however much is estimated.")
+
+    @model_validator(mode="after")
+    def _one_task(self) -> Self:
+        if (self.period is None) == (self.cancel is None):
+            raise ValueError("give either `period` or `cancel`")
+        return self
+
+
+def months_in(period: str) -> list[str]:
+    year, _, part = period.partition("-")
+    if part.isdigit():
+        return [period]
+    length = {"Q": 3, "H": 6, "": 12}[part[:1]]
+    first = length * (int(part[1:] or 1) - 1)
+    return [f"{year}-{month + 1:02}" for month in range(first, first + length)]

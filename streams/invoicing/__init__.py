@@ -1,0 +1,1 @@
+"""Invoices for people and banks: PDFs with e-invoices inside, and SEPA files."""

@@ -1,0 +1,87 @@
+"""A document as EN 16931 XML, in the syntax of the Cross Industry Invoice."""
+
+from collections import Counter
+from decimal import Decimal
+from functools import cache
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from settlement.billing.lines import CREDITS
+from settlement.model.records import InvoiceLine
+from streams.invoicing.paper import Paper, first_day, last_day
+
+# By whether it is self-billed, and whether it is a refund.
+_TYPE_CODES = {(False, False): 380, (False, True): 381, (True, False): 389, (True, True): 261}
+_TRANSFER, _DIRECT_DEBIT, _SET_OFF = 30, 59, 97
+
+
+def e_invoice(paper: Paper) -> bytes:
+    record = paper.record
+    # The category "not subject to VAT" allows no other beside it, and no VAT id.
+    outside = not any(line.vat_rate or line.reverse_charge for line in record.lines)
+    bases, taxes = Counter[tuple[str, float]](), {tax.vat_rate: tax.micros for tax in record.vat}
+    lines = []
+    for line in record.lines:
+        category = (
+            "O" if outside else "AE" if line.reverse_charge else "S" if line.vat_rate else "E"
+        )
+        bases[category, line.vat_rate] += line.micros
+        lines.append(_line(paper, line) | {"category": category, "rate": _percent(line.vat_rate)})
+    reasons = {"AE": paper.words["reverse_charge"], "S": None}
+    breakdown = [
+        {
+            "category": category,
+            "rate": _percent(rate),
+            "base": paper.amount(base),
+            "tax": paper.amount(taxes.get(rate, 0)),
+            "reason": reasons.get(category, paper.words["no_vat"]),
+        }
+        for (category, rate), base in sorted(bases.items())
+    ]
+    earlier = [record.cancels] if record.cancels else [line.corrects for line in record.lines]
+    sells = not paper.is_self_billed and not paper.is_refund
+    means = _TRANSFER if paper.member_pays else _DIRECT_DEBIT if paper.is_debited else _SET_OFF
+    text = _template().render(
+        paper=paper,
+        type_code=_TYPE_CODES[paper.is_self_billed, paper.is_refund],
+        lines=lines,
+        breakdown=breakdown,
+        outside=outside,
+        earlier=list(dict.fromkeys(filter(None, earlier))),
+        means=means if sells else None,
+    )
+    return text.encode()
+
+
+def _line(paper: Paper, line: InvoiceLine) -> dict[str, Any]:
+    """A price is never negative here, so the quantity has the sign."""
+    amount, details = paper.amount(line.micros), paper.details(line)
+    quantity, price, unit = Decimal(1).copy_sign(amount), abs(amount), "C62"
+    if line.wh is not None and line.price_micros is not None:
+        signed_price = -line.price_micros if line.kind in CREDITS else line.price_micros
+        quantity = Decimal(paper.sign * line.wh * (-1 if signed_price < 0 else 1)).scaleb(-3)
+        price, unit = Decimal(abs(signed_price)).scaleb(-6), "KWH"
+    elif line.wh is not None:
+        details = [f"{Decimal(line.wh).scaleb(-3):f} kWh", *details]
+    return {
+        "name": paper.label(line),
+        "details": ", ".join(details),
+        "quantity": f"{quantity:f}",
+        "unit": unit,
+        "price": f"{price:f}",
+        "amount": amount,
+        "span": (first_day(line.first_period), last_day(line.period)),
+    }
+
+
+def _percent(rate: float) -> str:
+    return f"{(Decimal(repr(rate)) * 100).normalize():f}"
+
+
+@cache
+def _template() -> Template:
+    loader = PackageLoader("streams.invoicing")
+    options: dict[str, Any] = {"trim_blocks": True, "lstrip_blocks": True, "autoescape": True}
+    environment = Environment(loader=loader, undefined=StrictUndefined, **options)
+    return environment.get_template("e-invoice.xml")

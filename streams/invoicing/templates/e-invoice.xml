@@ -1,0 +1,125 @@
+<?xml version="1.0" encoding="UTF-8"?>
+{% macro day(tag, value) %}
+<ram:{{ tag }}><udt:DateTimeString format="102">{{ value.strftime("%Y%m%d") }}</udt:DateTimeString></ram:{{ tag }}>
+{%- endmacro %}
+{% macro period(span) %}
+<ram:BillingSpecifiedPeriod>{{ day("StartDateTime", span[0]) }}{{ day("EndDateTime", span[1]) }}</ram:BillingSpecifiedPeriod>
+{%- endmacro %}
+{% macro party(tag, who) %}
+<ram:{{ tag }}>
+      <ram:ID>{{ record.community if who is sameas paper.community else record.member }}</ram:ID>
+      <ram:Name>{{ who.name }}</ram:Name>
+      <ram:PostalTradeAddress>
+        <ram:PostcodeCode>{{ who.postcode }}</ram:PostcodeCode>
+        <ram:LineOne>{{ who.street }}</ram:LineOne>
+        <ram:CityName>{{ who.city }}</ram:CityName>
+        <ram:CountryID>{{ who.country }}</ram:CountryID>
+      </ram:PostalTradeAddress>
+      {% if who.vat_id and not outside %}
+      <ram:SpecifiedTaxRegistration><ram:ID schemeID="VA">{{ who.vat_id }}</ram:ID></ram:SpecifiedTaxRegistration>
+      {% endif %}
+      {% if who.tax_number and who is sameas paper.seller %}
+      <ram:SpecifiedTaxRegistration><ram:ID schemeID="FC">{{ who.tax_number }}</ram:ID></ram:SpecifiedTaxRegistration>
+      {% endif %}
+    </ram:{{ tag }}>
+{%- endmacro %}
+{% set record = paper.record %}
+<rsm:CrossIndustryInvoice xmlns:rsm="urn:un:unece:uncefact:data:standard:CrossIndustryInvoice:100"
+  xmlns:ram="urn:un:unece:uncefact:data:standard:ReusableAggregateBusinessInformationEntity:100"
+  xmlns:udt="urn:un:unece:uncefact:data:standard:UnqualifiedDataType:100">
+<rsm:ExchangedDocumentContext>
+  <ram:GuidelineSpecifiedDocumentContextParameter><ram:ID>urn:cen.eu:en16931:2017</ram:ID></ram:GuidelineSpecifiedDocumentContextParameter>
+</rsm:ExchangedDocumentContext>
+<rsm:ExchangedDocument>
+  <ram:ID>{{ record.number }}</ram:ID>
+  <ram:TypeCode>{{ type_code }}</ram:TypeCode>
+  {{ day("IssueDateTime", record.date) }}
+  {% for remark in paper.remarks %}
+  <ram:IncludedNote><ram:Content>{{ remark }}</ram:Content></ram:IncludedNote>
+  {% endfor %}
+</rsm:ExchangedDocument>
+<rsm:SupplyChainTradeTransaction>
+  {% for line in lines %}
+  <ram:IncludedSupplyChainTradeLineItem>
+    <ram:AssociatedDocumentLineDocument><ram:LineID>{{ loop.index }}</ram:LineID></ram:AssociatedDocumentLineDocument>
+    <ram:SpecifiedTradeProduct>
+      <ram:Name>{{ line.name }}</ram:Name>
+      {% if line.details %}
+      <ram:Description>{{ line.details }}</ram:Description>
+      {% endif %}
+    </ram:SpecifiedTradeProduct>
+    <ram:SpecifiedLineTradeAgreement>
+      <ram:NetPriceProductTradePrice><ram:ChargeAmount>{{ line.price }}</ram:ChargeAmount></ram:NetPriceProductTradePrice>
+    </ram:SpecifiedLineTradeAgreement>
+    <ram:SpecifiedLineTradeDelivery><ram:BilledQuantity unitCode="{{ line.unit }}">{{ line.quantity }}</ram:BilledQuantity></ram:SpecifiedLineTradeDelivery>
+    <ram:SpecifiedLineTradeSettlement>
+      <ram:ApplicableTradeTax>
+        <ram:TypeCode>VAT</ram:TypeCode>
+        <ram:CategoryCode>{{ line.category }}</ram:CategoryCode>
+        {% if not outside %}
+        <ram:RateApplicablePercent>{{ line.rate }}</ram:RateApplicablePercent>
+        {% endif %}
+      </ram:ApplicableTradeTax>
+      {{ period(line.span) }}
+      <ram:SpecifiedTradeSettlementLineMonetarySummation><ram:LineTotalAmount>{{ line.amount }}</ram:LineTotalAmount></ram:SpecifiedTradeSettlementLineMonetarySummation>
+    </ram:SpecifiedLineTradeSettlement>
+  </ram:IncludedSupplyChainTradeLineItem>
+  {% endfor %}
+  <ram:ApplicableHeaderTradeAgreement>
+    {{ party("SellerTradeParty", paper.seller) }}
+    {{ party("BuyerTradeParty", paper.buyer) }}
+  </ram:ApplicableHeaderTradeAgreement>
+  <ram:ApplicableHeaderTradeDelivery>
+    <ram:ActualDeliverySupplyChainEvent>{{ day("OccurrenceDateTime", paper.span[1]) }}</ram:ActualDeliverySupplyChainEvent>
+  </ram:ApplicableHeaderTradeDelivery>
+  <ram:ApplicableHeaderTradeSettlement>
+    {% if means == 59 %}
+    <ram:CreditorReferenceID>{{ paper.community.creditor_id }}</ram:CreditorReferenceID>
+    {% endif %}
+    <ram:PaymentReference>{{ paper.reference }}</ram:PaymentReference>
+    <ram:InvoiceCurrencyCode>{{ record.currency }}</ram:InvoiceCurrencyCode>
+    {% if means %}
+    <ram:SpecifiedTradeSettlementPaymentMeans>
+      <ram:TypeCode>{{ means }}</ram:TypeCode>
+      {% if means == 59 %}
+      <ram:PayerPartyDebtorFinancialAccount><ram:IBANID>{{ paper.member.iban }}</ram:IBANID></ram:PayerPartyDebtorFinancialAccount>
+      {% elif means == 30 %}
+      <ram:PayeePartyCreditorFinancialAccount><ram:IBANID>{{ paper.community.iban }}</ram:IBANID></ram:PayeePartyCreditorFinancialAccount>
+      {% endif %}
+    </ram:SpecifiedTradeSettlementPaymentMeans>
+    {% endif %}
+    {% for part in breakdown %}
+    <ram:ApplicableTradeTax>
+      <ram:CalculatedAmount>{{ part.tax }}</ram:CalculatedAmount>
+      <ram:TypeCode>VAT</ram:TypeCode>
+      {% if part.reason %}
+      <ram:ExemptionReason>{{ part.reason }}</ram:ExemptionReason>
+      {% endif %}
+      <ram:BasisAmount>{{ part.base }}</ram:BasisAmount>
+      <ram:CategoryCode>{{ part.category }}</ram:CategoryCode>
+      {% if not outside %}
+      <ram:RateApplicablePercent>{{ part.rate }}</ram:RateApplicablePercent>
+      {% endif %}
+    </ram:ApplicableTradeTax>
+    {% endfor %}
+    {{ period(paper.span) }}
+    <ram:SpecifiedTradePaymentTerms>
+      <ram:Description>{{ paper.payment_terms }}</ram:Description>
+      {{ day("DueDateDateTime", paper.due_date) }}
+      {% if means == 59 %}
+      <ram:DirectDebitMandateID>{{ paper.member.mandate }}</ram:DirectDebitMandateID>
+      {% endif %}
+    </ram:SpecifiedTradePaymentTerms>
+    <ram:SpecifiedTradeSettlementHeaderMonetarySummation>
+      <ram:LineTotalAmount>{{ paper.amount(record.net_micros) }}</ram:LineTotalAmount>
+      <ram:TaxBasisTotalAmount>{{ paper.amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
+      <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ paper.amount(record.vat_micros) }}</ram:TaxTotalAmount>
+      <ram:GrandTotalAmount>{{ paper.amount(record.total_micros) }}</ram:GrandTotalAmount>
+      <ram:DuePayableAmount>{{ paper.amount(record.total_micros) }}</ram:DuePayableAmount>
+    </ram:SpecifiedTradeSettlementHeaderMonetarySummation>
+    {% for number in earlier %}
+    <ram:InvoiceReferencedDocument><ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID></ram:InvoiceReferencedDocument>
+    {% endfor %}
+  </ram:ApplicableHeaderTradeSettlement>
+</rsm:SupplyChainTradeTransaction>
+</rsm:CrossIndustryInvoice>

@@ -1,0 +1,72 @@
+"""Invoices on a real broker, through a sink in PostgreSQL, with a worker killed as it issues."""
+
+import json
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+
+from harness.processes import wait_for
+from harness.registers import account
+from settlement.model.records import OUTPUT_TOPICS
+from streams.kafka.tools.sink import run_sink
+from streams.ledger.database import reading
+from streams.ledger.invoices import invoice_records
+from tests.cli.driver import in_empty_folder, wattpool  # noqa: F401
+from tests.invoicing.office import DATE, MANDATE, invoice, june, register, text_of
+from tests.kafka.trapped_worker import set_trap, sprung_file
+from tests.services import local_postgres
+
+
+@pytest.fixture
+def postgres():
+    with local_postgres() as server:
+        yield server.address("postgres")
+
+
+def test_each_document_is_issued_once_as_in_one_process(installation, tmp_path, postgres):
+    kafka, trap = installation, tmp_path / "trap"
+    topics = kafka.create_topics(1)
+    flags = ["--bootstrap", kafka.connection.bootstrap, "--prefix", kafka.prefix]
+    june()
+    register(flat=MANDATE)
+    invoice("2026-06")
+    invoice("--cancel", "2026-000001")
+
+    def start_worker():
+        launcher = [sys.executable, "-m", "tests.kafka.trapped_worker", str(trap), "transactional"]
+        return kafka.start_worker(launcher=launcher, session_timeout=2)
+
+    def on_kafka(*arguments):
+        return wattpool(
+            "invoice", postgres, *arguments, "--register", "register.csv", "--date", DATE, *flags
+        )
+
+    first = start_worker()
+    assert wattpool("replay", "c.toml", "june.csv", *flags).status == 0
+    kafka.wait_for_records("statements", 2)
+    kafka.wait_until_idle()
+    run_sink(kafka.connection, topics, postgres, follow=False)
+    assert "5.76" in on_kafka("2026-06", "--preview").out
+
+    set_trap(trap, "settlement", "all sent", signal.SIGKILL)
+    order = {"community": "t", "type": "invoice", "period": "2026-06", "date": DATE}
+    kafka.send("control", 0, order, order, order | {"period": "2026-07"})
+    wait_for(lambda: sprung_file(trap, first.pid).exists() and not first.alive, "the kill")
+    second, sink = start_worker(), kafka.start_command("sink", postgres)
+    [refusal] = kafka.wait_for_records("rejected", 1)
+    assert (refusal["code"], refusal["reason"][:20]) == ("not_invoiced", "2026-07 is not final")
+    wait_for(lambda: "2026-000002" in wattpool("export", postgres, "invoices").out, "the sink")
+    result = on_kafka("--cancel", "2026-000001")
+    assert "Wrote 3 PDFs" in result.out, result
+    assert "Cancellation of 2026-000001" in text_of(Path("invoices/t/2026-000003.pdf").read_bytes())
+    with reading(Path("out")) as database:
+        expected = [record.model_dump(mode="json") for record in invoice_records(database)]
+    assert kafka.records("invoices") == expected
+    assert "pays 3.60 EUR" in wattpool("payments", postgres, "--register", "register.csv").out
+    assert Path("payments/t/0001-transfers.xml").exists()
+
+    public = json.dumps([kafka.records(topic) for topic in (*OUTPUT_TOPICS, "control", "readings")])
+    for private in (account(0), account(1), "Example Street", "Member 1"):
+        assert private not in public + second.log + sink.log
