@@ -11,7 +11,8 @@ from benchmarks.embedded import GB, compared, cost_of
 from benchmarks.table import Row, print_table
 from benchmarks.usage import parser_for
 from harness.processes import WATTPOOL
-from harness.registers import register_rows, register_text
+from harness.registers import issuer_table, register_rows, register_text
+from streams.inputs.config_file import read_config
 from streams.inputs.register import read_register
 from streams.invoicing.drawing import papers_for, with_charts
 from streams.invoicing.pdf import page_of
@@ -28,23 +29,26 @@ tariff = { import_price = 0.3, export_price = 0.1 }
 sharing = { allocation = "dynamic", rule = "price", internal_price = 0.2 }
 billing = { vat_rate = 0.2, sales_vat_rate = 0, monthly_fee = 1 }
 """
-# It gets the same pages ready-made, with their codes, and writes each as PDF/A-3.
+# It gets the same pages ready-made, with their codes and XML, and writes each as PDF/A-3.
 TYPST_ALONE = """
 import json, pickle, sys, typst
 from pathlib import Path
 folder = Path(sys.argv[1])
-compiler = typst.Compiler(Path(sys.argv[2]).read_bytes())
+compiler = typst.Compiler(sys.argv[2])
+options = {"pdf_standards": "a-3b", "pdf_tags": False, "timestamp": 0}
 for number, page in enumerate(pickle.loads((folder / "pages").read_bytes())):
     inputs = {"page": json.dumps(page)}
     output = folder / f"{number}.pdf"
-    compiler.compile(output=output, sys_inputs=inputs, pdf_standards="a-3b", pdf_tags=False)
+    compiler.compile(output=output, sys_inputs=inputs, **options)
 """
 
 
 def write_june(folder: Path) -> None:
     """Generated. A fifth of the members have PV, and half have a mandate."""
     random, first = Random(0), datetime(2026, 6, 1)
-    (folder / "c.toml").write_text(TERMS + "".join(f'[[members]]\nid = "{m}"\n' for m in MEMBERS))
+    (folder / "c.toml").write_text(
+        TERMS + issuer_table() + "".join(f'[[members]]\nid = "{m}"\n' for m in MEMBERS)
+    )
     with (folder / "r.csv").open("w") as rows:
         rows.write("meter,start,import_wh,export_wh\n")
         for hour in range(720):
@@ -58,7 +62,7 @@ def write_june(folder: Path) -> None:
 
 
 def write_pages(folder: Path) -> int:
-    register = read_register(folder / "register.csv", "large", MEMBERS)
+    register = read_register(folder / "register.csv", read_config(folder / "c.toml").invoicing)
     with reading(folder / "out") as database:
         papers, _ = papers_for(invoice_records(database), register, 14, {})
         papers = with_charts(papers, database, find_community(database, None))
@@ -71,8 +75,8 @@ def measure() -> list[Row]:
         folder = Path(name)
         write_june(folder)
         cost_of(*WATTPOOL, "run", folder / "c.toml", folder / "r.csv", "--out", folder / "out")
-        register = "--register", folder / "register.csv"
-        ours = cost_of(*WATTPOOL, "invoice", folder / "out", "2026-06", *register)
+        register = "--members", folder / "register.csv"
+        ours = cost_of(*WATTPOOL, "invoice", folder / "out", "--period=2026-06", *register)
         pages = write_pages(folder)
         template = Path(__file__).parents[1] / "streams/invoicing/templates/page.typ"
         alone = cost_of(sys.executable, "-c", TYPST_ALONE, folder, template)

@@ -6,8 +6,7 @@ from collections.abc import Iterable
 
 from stdnum import iban
 
-COMMUNITY = {
-    "member": "community",
+_ISSUER = {
     "name": "Example Energy Community",
     "street": "Example Street 1",
     "postcode": "1010",
@@ -24,9 +23,14 @@ def account(number: int, country: str = "AT", bank: str = "00000", digits: int =
     return f"{country}{iban.calc_check_digits(f'{country}00{rest}')}{rest}"
 
 
+def issuer_table(**changes: str) -> str:
+    keys = _ISSUER | {"iban": account(0)} | changes
+    return "[invoicing]\n" + "".join(f'{key} = "{text}"\n' for key, text in keys.items())
+
+
 def register_rows(members: Iterable[str], **changes: dict[str, str]) -> list[dict[str, str]]:
     """`changes` has the cells that differ, by member."""
-    rows = [COMMUNITY | {"iban": account(0)}]
+    rows = []
     for number, member in enumerate(members, 1):
         address = {
             "street": f"Example Street {number + 1}",

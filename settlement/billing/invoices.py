@@ -77,7 +77,7 @@ def draft(
         number = f"{order.date.year}-{count:06}"
         net, vat = total_of(content["lines"]), total_of(content["vat"])
         head = {"community": community, "number": number, "date": order.date, "currency": currency}
-        sums = {"net_micros": net, "vat_micros": vat, "total_micros": net + vat}
+        sums = {"net_micros": net, "vat_micros": vat, "gross_micros": net + vat}
         drafted.documents.append(
             InvoiceRecord(id=record_id(community, number), **head, **sums, **content)
         )
@@ -96,7 +96,7 @@ def note_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
         state.counts[document.date.year] = int(document.number.partition("-")[2])
         state.months = sorted({*state.months, *months_in(document.period)})
         odd = state.odd_micros.setdefault(member, {})
-        odd[kind] = odd.get(kind, 0) + total_of(document.settles) - document.total_micros
+        odd[kind] = odd.get(kind, 0) + total_of(document.settles) - document.gross_micros
         if document.cancels:
             state.cancelled[document.cancels] = document.number
         for name in {line.period for line in document.settles}:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 
 from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, composed
 from settlement.model.clock import Clock, Zone
+from settlement.model.invoicing import Issuer
 from settlement.model.members import Member
 from settlement.model.plants import VppSettings
 from settlement.model.settings import (
@@ -61,6 +62,8 @@ class Community(Model):
     dispatch: DispatchSettings = Field(DispatchSettings(), description="How batteries are run.")
     sharing: SharingSettings = Field(SharingSettings(), description="How costs are split.")
     billing: BillingSettings = Field(BillingSettings(), description="Monthly fees, VAT and dates.")
+    # Never serialised: it has an address and an account, which must reach no topic.
+    invoicing: Issuer | None = Field(None, exclude=True, description="Who issues the invoices.")
     vpp: VppSettings | None = Field(None, description="For an alliance of virtual power plants.")
     members: list[Member] = Field(
         min_length=1, max_length=MAX_MEMBERS, description="Past, present and future members."

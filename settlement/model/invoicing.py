@@ -3,13 +3,31 @@
 from datetime import date as Date
 from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 
 from settlement.model.base import FIRST_YEAR, LAST_YEAR, Model, Number, not_a_number
 
 PERIOD = r"^2[01][0-9]{2}(-(0[1-9]|1[0-2]|Q[1-4]|H[12]))?$"
 NUMBER = r"^2[01][0-9]{2}-[0-9]{6,9}$"
 MAX_ESTIMATED = 0.05
+
+
+class Issuer(Model):
+    """The community, as its documents name it. It is checked when they are drawn."""
+
+    model_config = ConfigDict(coerce_numbers_to_str=True, str_max_length=200)
+
+    name: str = Field("", description="The community's legal name.")
+    street: str = Field("", description="With the house number.")
+    postcode: str = Field("", description="Of its address.")
+    city: str = Field("", description="Of its address.")
+    country: str = Field("", description="A code such as `AT`.")
+    language: str = Field("", description="`en`, `de` or `fr`; by default the country's.")
+    iban: str = Field("", description="Its account.")
+    bic: str = Field("", description="Of its bank; optional.")
+    creditor_id: str = Field("", description="For SEPA direct debits.")
+    vat_id: str = Field("", description="If it charges VAT, or has a reverse charge.")
+    tax_number: str = Field("", description="May stand in for the VAT id.")
 
 
 class InvoiceOrder(Model):

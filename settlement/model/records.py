@@ -304,7 +304,7 @@ class InvoiceRecord(Record):
     vat: list[StatementLine] = Field(description="One for each rate, on its lines' total.")
     net_micros: int = Field(description="The sum of `lines`.")
     vat_micros: int = Field(description="The sum of `vat`.")
-    total_micros: int = Field(description="net + VAT.")
+    gross_micros: int = Field(description="net + VAT.")
     settles: list[StatementLine] = Field(description="The lines of statements that it bills.")
 
 

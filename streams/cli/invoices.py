@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
 from streams.cli.options import CommunityId, Ledger, checked
@@ -25,14 +25,17 @@ if TYPE_CHECKING:
 _WAIT_S, _POLL_S = 120, 0.5
 _MOST_LISTED = 25
 RegisterFile = Annotated[Path, Option(help="Names, addresses and accounts, as CSV or xlsx.")]
+IssuerFile = Annotated[
+    Path | None, Option(help="Has [invoicing]. Default: that of the ledger's last run.")
+]
 Encoding = Annotated[str | None, Option(help="Of a register that is neither Unicode nor cp1252.")]
 DateOrder = Annotated[str | None, Option(help="dmy or mdy, for a register's dates with slashes.")]
 
 
 def invoice(
     ledger: Ledger,
-    register: RegisterFile,
-    period: Annotated[str | None, Argument(help="Such as 2026-03, 2026-Q1, 2026-H1, 2026.")] = None,
+    members: RegisterFile,
+    period: Annotated[str | None, Option(help="Such as 2026-03, 2026-Q1, 2026-H1, 2026.")] = None,
     preview: Annotated[
         bool, Option("--preview", help="Show every document and its checks, and issue nothing.")
     ] = False,
@@ -47,6 +50,7 @@ def invoice(
     ] = False,
     out: Annotated[Path | None, Option(help="For the PDFs. Default: LEDGER/invoices.")] = None,
     community: CommunityId = None,
+    config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
@@ -64,7 +68,7 @@ def invoice(
 
     if (period is None) == (cancel is None) or not re.fullmatch(PERIOD, (period or "2026").upper()):
         raise InputError(
-            "name a period, such as 2026-03, 2026-Q1, 2026-H1 or 2026, or else --cancel"
+            "give a --period, such as 2026-03, 2026-Q1, 2026-H1 or 2026, or else --cancel"
         )
     asked = {"max_estimated": max_estimated, "accept_estimates": accept_estimates, "cancel": cancel}
     order = checked(
@@ -72,7 +76,7 @@ def invoice(
     )
     with open_to_read(ledger) as database:
         listed, is_sink = find_community(database, community), has_rows(database, "positions")
-        parties = _register(register, database, listed, encoding, date_order)
+        parties = _register(members, config, database, listed, encoding, date_order)
         drafted, paid_by = _drafted(database, listed, order), in_no_run(database, listed.id)
         papers, faults = drawing.papers_for(drafted.documents, parties, days_to_pay, paid_by)
         folder = out or _beside(ledger, "invoices", listed if is_sink else None)
@@ -92,7 +96,7 @@ def invoice(
 
 def payments(
     ledger: Ledger,
-    register: Annotated[Path | None, Option(help="Names and accounts, as CSV or xlsx.")] = None,
+    members: Annotated[Path | None, Option(help="Names and accounts, as CSV or xlsx.")] = None,
     day: Annotated[
         str | None, Option("--date", help="When the bank should act. Default: once all is due.")
     ] = None,
@@ -101,6 +105,7 @@ def payments(
     ] = None,
     out: Annotated[Path | None, Option(help="For the files. Default: LEDGER/payments.")] = None,
     community: CommunityId = None,
+    config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
 ) -> None:
@@ -122,10 +127,10 @@ def payments(
         )
     console, journal = plain_console(), io.StringIO()
     if again is None:
-        if register is None:
-            raise InputError("--register is missing")
+        if members is None:
+            raise InputError("--members is missing")
         with open_to_append(ledger) as database:
-            parties = _register(register, database, listed, encoding, date_order)
+            parties = _register(members, config, database, listed, encoding, date_order)
             run = sepa.next_run(database, listed, parties)
             for path in filter(Path.exists, sepa.files_of(run.number, folder)):
                 raise InputError(_ahead_of_the_ledger(path))
@@ -172,15 +177,29 @@ def _money(micros: int, currency: str) -> str:
 
 
 def _register(
-    path: Path, database: "Database", listed: "Listed", encoding: str | None, order: str | None
+    path: Path,
+    config: Path | None,
+    database: "Database",
+    listed: "Listed",
+    encoding: str | None,
+    order: str | None,
 ) -> "Register":
     from streams.cli.summary import print_notes
+    from streams.inputs.config_file import read_config
     from streams.inputs.register import read_register
-    from streams.ledger.communities import member_names
+    from streams.ledger.invoices import kept_issuer
 
+    terms = read_config(config) if config else None
+    if terms and terms.id != listed.id:
+        raise InputError(f"{config}: it is about {terms.id!r}, and not {listed.id!r}")
+    if (issuer := terms.invoicing if terms else kept_issuer(database)) is None:
+        raise InputError(
+            "the configuration needs the table [invoicing], with the community's name, street, "
+            "postcode, city, country and iban; add it, and name that file with --config"
+        )
     given = {"encoding": encoding, "date_order": order}
     hints = Hints(**{name: parsed_hint(name, text)[2] for name, text in given.items() if text})
-    register = read_register(path, listed.id, member_names(database, listed.id), hints)
+    register = read_register(path, issuer, hints)
     print_notes(register.notes)
     return register
 
@@ -325,7 +344,7 @@ def _list(papers: list["Paper"], most: int) -> None:
     for paper in papers:
         d = paper.record
         kind = f"cancels {d.cancels}" if d.cancels else d.kind.replace("_", " ")
-        sums = (_money(micros, currency) for micros in (d.net_micros, d.vat_micros, d.total_micros))
+        sums = (_money(micros, currency) for micros in (d.net_micros, d.vat_micros, d.gross_micros))
         by_hand = "the member pays" if paper.member_pays else "refund by hand, if it was paid"
         how = "by the community" if paper.paid_by == "community" else by_hand
         table.add_row(d.number, d.member, kind, *sums, how)

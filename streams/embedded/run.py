@@ -30,6 +30,7 @@ from streams.ledger.database import (
     writing,
 )
 from streams.ledger.exports import write_statements
+from streams.ledger.invoices import keep_issuer
 from streams.ledger.old_statements import keep_statements
 from streams.ledger.queries import estimated_spans, known_files, latest_statements, latest_unbilled
 from streams.ledger.upgrade import recovered_inputs, without_superseded
@@ -59,6 +60,7 @@ def settle_delivery(
     with writing(folder) as database:
         outcome = _begin(delivery, database, folder, restate)
         keep_statements(database)
+        keep_issuer(database, delivery.config.invoicing)
         stores = {stage: StageStore(database, stage) for stage in STAGES}
         if not outcome.repeated:
             writer = Writer(database)

@@ -35,6 +35,16 @@ sharing_fee = 0.0  # on energy received from other members
 # to = "21:00"
 # import_price = 0.28
 
+# [invoicing]  # the community, for `wattpool invoice`
+# name = ""
+# street = ""
+# postcode = ""
+# city = ""
+# country = "AT"
+# iban = ""
+# creditor_id = ""  # for direct debits
+# vat_id = ""  # if it charges VAT
+
 [sharing]
 {sharing}"""
 _BY_RULE = """\

@@ -5,7 +5,7 @@ No message quotes an address or an account, since messages end up in logs.
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -16,12 +16,12 @@ from stdnum.eu import at_02
 from stdnum.exceptions import InvalidChecksum, ValidationError
 
 from settlement.model.base import MAX_MEMBERS, composed
+from settlement.model.invoicing import Issuer
 from streams.errors import InputError
 from streams.inputs.hints import Hints
 from streams.inputs.tables.sources import only_source_in
 from streams.inputs.tables.table import Table, column_name, tables_in
 
-OWN_ROW = "community"
 LANGUAGES = ("en", "de", "fr")
 _MOST_FAULTS, _MOST_ROWS = 30, 5 * MAX_MEMBERS
 _REQUIRED = ("member", "name", "street", "postcode", "city")
@@ -39,7 +39,6 @@ _OTHER_NAMES = {
     "bic": "swift",
     "mandate": "mandate_id mandate_reference mandat mandatsreferenz rum",
     "mandate_date": "mandatsdatum date_du_mandat",
-    "creditor_id": "gläubiger_id ics",
 }
 _FIELD_OF = {
     name: field for field, others in _OTHER_NAMES.items() for name in (field, *others.split())
@@ -74,34 +73,28 @@ class Register:
     notes: list[str]
 
 
-def read_register(
-    path: Path, community: str, members: Collection[str], hints: Hints | None = None
-) -> Register:
-    """Raises `InputError` with every fault. The community's row has its id, or `community`."""
-    tables = tables_in(
-        only_source_in(path), lambda row: "member" in map(_field, row), hints or Hints()
-    )
+def read_register(path: Path, issuer: Issuer, hints: Hints | None = None) -> Register:
+    """Raises `InputError` with every fault, also those of the configuration's `[invoicing]`."""
+    source, faults, rows = only_source_in(path), list[str](), dict[str, dict[str, Any]]()
+    tables = tables_in(source, lambda row: "member" in map(_field, row), hints or Hints())
     if len(tables) > 1:
         raise InputError(f"{path}: {len(tables)} sheets have a column `member`; keep only one")
-    [table], faults, rows = tables, list[str](), dict[str, dict[str, Any]]()
+    [table], own = tables, _parsed(issuer.model_dump(), "[invoicing]", None, faults)
+    if not issuer.country:
+        faults.append("[invoicing]: country: is empty")
     for line, texts in _rows(table):
         row = _parsed(texts, f"{table}:{line}", table.hints.date_order, faults)
-        key = row.get("member", "")
-        key = "" if key in (community, OWN_ROW) and key not in members else key
-        if key in rows and "member" in row:
-            faults.append(f"{table}:{line}: {rows[key]['place']} is about the same member")
-        elif "member" in row:
-            rows[key] = row
-    own = rows.get("", {})
-    if not own:
-        faults.append(f"{table}: the community needs a row, with `{OWN_ROW}` for its member")
-    elif "country" not in own and not faults:
-        faults.append(f"{own['place']}: country: is empty; write a code such as AT")
+        if "member" in row and rows.setdefault(row["member"], row) is not row:
+            faults.append(
+                f"{row['place']}: {rows[row['member']]['place']} is about the same member"
+            )
     refuse(faults)
-    usual = {"country": own["country"], "language": _LANGUAGE_OF.get(own["country"], "en")}
-    usual["language"] = own.get("language", usual["language"])
-    parties = {key: Party(**usual | row) for key, row in rows.items()}
-    return Register(str(table), parties.pop(""), parties, [f"{table}: {n}" for n in table.notes])
+    language = own.get("language") or _LANGUAGE_OF.get(own["country"], "en")
+    usual = {"member": "", "country": own["country"], "language": language}
+    parties = {member: Party(**usual | row) for member, row in rows.items()}
+    return Register(
+        str(table), Party(**usual | own), parties, [f"{table}: {n}" for n in table.notes]
+    )
 
 
 def refuse(faults: list[str]) -> None:

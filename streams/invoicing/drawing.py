@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 
 from settlement.model.clock import HOUR_S
@@ -38,12 +38,12 @@ def papers_for(
             continue
         together = list(own)
         balance = sum(
-            document.total_micros for document in together if document.cancels not in paid_by
+            document.gross_micros for document in together if document.cancels not in paid_by
         )
         for document in together:
             # A SEPA file has only euros. Without a mandate, it can take an invoice only by set-off.
             can_debit = bool(party.mandate) and document.currency == "EUR"
-            in_a_file = can_debit or balance <= 0 or document.total_micros <= 0
+            in_a_file = can_debit or balance <= 0 or document.gross_micros <= 0
             usual = BY_COMMUNITY if in_a_file else BY_MEMBER
             how = paid_by.setdefault(document.number, paid_by.get(document.cancels or "", usual))
             shown = party if can_debit else replace(party, mandate="")
@@ -105,8 +105,8 @@ def _by_day(database: Database, community: Listed, month: str) -> _Bars:
 
 def draw_and_keep(ledger: str, papers: list[Paper], advance: Callable[[int], None]) -> None:
     """In parts, so that a run that is broken off loses little."""
-    for first in range(0, len(papers), _AT_ONCE):
-        part = [(paper, drawn(paper)) for paper in papers[first : first + _AT_ONCE]]
+    pdfs = ((paper, drawn(paper)) for paper in papers)
+    while part := list(islice(pdfs, _AT_ONCE)):
         with open_to_append(ledger) as database:
             for paper, pdf in part:
                 keep_drawn(database, paper.record, paper.paid_by, paper.due_date, pdf)

@@ -83,7 +83,7 @@ class Paper:
     @property
     def sign(self) -> int:
         """It turns the record's amounts so that the total is not negative."""
-        total = self.record.total_micros or (-1 if self.is_self_billed else 1)
+        total = self.record.gross_micros or (-1 if self.is_self_billed else 1)
         return 1 if total > 0 else -1
 
     @property
@@ -111,11 +111,11 @@ class Paper:
     @property
     def member_pays(self) -> bool:
         """By a transfer of its own."""
-        return self.record.total_micros > 0 and self.paid_by != BY_COMMUNITY
+        return self.record.gross_micros > 0 and self.paid_by != BY_COMMUNITY
 
     @property
     def is_debited(self) -> bool:
-        return self.record.total_micros > 0 and not self.member_pays and bool(self.member.mandate)
+        return self.record.gross_micros > 0 and not self.member_pays and bool(self.member.mandate)
 
     @property
     def has_qr_bill(self) -> bool:
@@ -172,9 +172,9 @@ class Paper:
 
     @cached_property
     def payment_terms(self) -> str:
-        if not self.record.total_micros:
+        if not self.record.gross_micros:
             key = "nothing"
-        elif self.record.total_micros < 0:
+        elif self.record.gross_micros < 0:
             key = "transfer" if self.paid_by == BY_COMMUNITY else "void"
         else:
             key = "pay" if self.member_pays else "debit" if self.is_debited else "set_off"

@@ -34,7 +34,7 @@ class Payment:
     @property
     def micros(self) -> int:
         """Positive is collected."""
-        return sum(document.total_micros for document in self.documents)
+        return sum(document.gross_micros for document in self.documents)
 
 
 @dataclass
@@ -77,7 +77,7 @@ def keep_run(database: Database, community: str, run: Run, own: Party, day: date
     faults = [f"{own.place}: {name}: is empty" for name, value in needed.items() if not value]
     due = due_dates(database, community)
     announced = [
-        due[d.number] for payment in debits for d in payment.documents if d.total_micros > 0
+        due[d.number] for payment in debits for d in payment.documents if d.gross_micros > 0
     ]
     earliest = max(date.today() + timedelta(days=1), *map(date.fromisoformat, announced), date.min)
     if (day := day or earliest) < earliest:

@@ -12,6 +12,8 @@ import facturx
 import orjson
 import typst
 from babel.numbers import format_decimal, format_percent
+from pypdf import PdfReader
+from pypdf.generic import NameObject, NumberObject
 from qrbill import QRBill
 from segno import helpers
 
@@ -32,24 +34,7 @@ class _Bill(QRBill):  # type: ignore[misc]
 
 def drawn(paper: Paper) -> bytes:
     """A preview has no e-invoice, so that no program books it."""
-    page = typeset(page_of(paper), paper)
-    if paper.preview:
-        return page
-    title = f"{paper.title} {paper.record.number}"
-    pdf: bytes = facturx.generate_from_binary(
-        page,
-        e_invoice(paper),
-        flavor="factur-x",
-        level="en16931",
-        check_xsd=False,
-        pdf_metadata={"author": paper.community.name, "title": title, "subject": title},
-        lang=paper.member.language,
-        afrelationship="alternative",
-    )
-    return pdf
-
-
-def typeset(page: dict[str, Any], paper: Paper) -> bytes:
+    page = page_of(paper)
     pdf = _compiler().compile(
         sys_inputs={"page": orjson.dumps(page).decode()},
         pdf_standards=STANDARD,
@@ -57,7 +42,32 @@ def typeset(page: dict[str, Any], paper: Paper) -> bytes:
         pdf_tags=False,
     )
     assert isinstance(pdf, bytes)
-    return pdf
+    if paper.preview:
+        return pdf
+    about = {"title": page["title"], "subject": page["title"], "author": paper.community.name}
+    return _with_metadata(pdf, facturx.generate_xmp_bytes("factur-x", "en16931", None, about))
+
+
+def _with_metadata(pdf: bytes, xmp: bytes) -> bytes:
+    """Typst cannot declare Factur-X, so an incremental update replaces its metadata.
+
+    Having factur-x write the whole file anew would take as long as setting the page.
+    """
+    reader, trailer = PdfReader(io.BytesIO(pdf)), io.BytesIO()
+    number, pdf = reader.root_object.raw_get("/Metadata").idnum, pdf + b"\n"
+    reader.trailer[NameObject("/Prev")] = NumberObject(
+        int(pdf.rpartition(b"startxref")[2].split()[0])
+    )
+    reader.trailer.write_to_stream(trailer)
+    head = b"%d 0 obj\n<</Type/Metadata/Subtype/XML/Length %d>>\n" % (number, len(xmp))
+    body = b"%b%bstream\n%b\nendstream\nendobj\n" % (pdf, head, xmp)
+    table = b"xref\n0 1\n0000000000 65535 f \n%d 1\n%010d 00000 n \n" % (number, len(pdf))
+    return b"%b%btrailer\n%b\nstartxref\n%d\n%%%%EOF\n" % (
+        body,
+        table,
+        trailer.getvalue(),
+        len(body),
+    )
 
 
 def unprintable(characters: Iterable[str]) -> set[str]:
@@ -94,7 +104,7 @@ def page_of(paper: Paper) -> dict[str, Any]:
         ]
         for t in record.vat
     ]
-    total = f"{_money(paper, record.total_micros)} {record.currency}"
+    total = f"{_money(paper, record.gross_micros)} {record.currency}"
     can_scan = paper.member_pays and record.currency == "EUR" and not paper.has_qr_bill
     return {
         "title": f"{paper.title} {record.number}" + f" · {words['preview']}" * paper.preview,
@@ -108,6 +118,7 @@ def page_of(paper: Paper) -> dict[str, Any]:
         "total": [words["you_owe" if paper.sign > 0 else "we_owe"], total],
         "remarks": [*paper.remarks, paper.payment_terms],
         "chart": _chart(paper),
+        "e_invoice": None if paper.preview else e_invoice(paper).decode(),
         "scan": words["scan"],
         "code": _epc_code(paper) if can_scan and not paper.preview else None,
         "qr_bill": _qr_bill(paper) if paper.has_qr_bill and not paper.preview else None,
@@ -171,7 +182,7 @@ def _chart(paper: Paper) -> dict[str, Any] | None:
 
 def _epc_code(paper: Paper) -> str:
     own, svg = paper.community, io.BytesIO()
-    amount = paper.amount(paper.record.total_micros)
+    amount = paper.amount(paper.record.gross_micros)
     code = helpers.make_epc_qr(
         own.name, own.iban, amount, reference=paper.reference, bic=own.bic or None, encoding=1
     )
@@ -189,7 +200,7 @@ def _qr_bill(paper: Paper) -> str:
         account=paper.community.iban,
         creditor=address(paper.community),
         debtor=address(paper.member),
-        amount=paper.amount(paper.record.total_micros),
+        amount=paper.amount(paper.record.gross_micros),
         currency=paper.record.currency,
         reference_number=paper.reference,
         additional_information=f"{paper.title} {paper.record.number}",

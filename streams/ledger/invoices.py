@@ -8,15 +8,27 @@ from datetime import date
 
 from settlement.billing.invoices import Drafted, MonthDue, draft, keep_due, note_issued
 from settlement.billing.lines import combined
-from settlement.model.invoicing import InvoiceOrder, months_in
+from settlement.model.codec import pack, unpack
+from settlement.model.invoicing import InvoiceOrder, Issuer, months_in
 from settlement.model.records import InvoiceRecord, StatementLine
 from settlement.model.store import MemoryStore
 from streams.ledger.communities import Listed
-from streams.ledger.database import Database
+from streams.ledger.database import OWN_STAGE, Database, StageStore, has_rows
 from streams.ledger.queries import STANDING, latest_statements, matching, parsed
 from streams.ledger.sums import Span
 
 BY_COMMUNITY, BY_MEMBER = "community", "member"
+
+
+def keep_issuer(database: Database, issuer: Issuer | None) -> None:
+    """It is in no input, and no bill depends on it."""
+    if issuer and issuer != kept_issuer(database):
+        StageStore(database, OWN_STAGE).put("issuer", pack(issuer.model_dump_json().encode()))
+
+
+def kept_issuer(database: Database) -> Issuer | None:
+    stored = StageStore(database, OWN_STAGE).get("issuer") if has_rows(database, "state") else None
+    return None if stored is None else parsed(Issuer, unpack(stored).decode())
 
 
 def invoice_records(
@@ -114,7 +126,7 @@ def faults_of_documents(database: sqlite3.Connection) -> Iterator[str]:
             yield f"{d.id}: the numbers have a gap, as {expected} should come here"
             return
         net, vat = (sum(line.micros for line in part) for part in (d.lines, d.vat))
-        if (net, vat, net + vat) != (d.net_micros, d.vat_micros, d.total_micros):
+        if (net, vat, net + vat) != (d.net_micros, d.vat_micros, d.gross_micros):
             yield f"{d.id}: its totals are not the sums of its lines"
             return
         carried = sum(line.micros for line in d.lines if line.kind == "rounding")
@@ -122,7 +134,7 @@ def faults_of_documents(database: sqlite3.Connection) -> Iterator[str]:
         if not d.cancels and carried - settled != odd[d.member, d.kind]:
             yield f"{d.id}: it does not make good the rounding of the documents before it"
             return
-        odd[d.member, d.kind] += sum(line.micros for line in d.settles) - d.total_micros
+        odd[d.member, d.kind] += sum(line.micros for line in d.settles) - d.gross_micros
     for number, digest, pdf in database.execute(
         "SELECT number, sha256, CAST(pdf AS BLOB) FROM drawn"
     ):

@@ -12,8 +12,8 @@ from streams.ledger.queries import Record
 
 JOURNAL_COLUMNS = ["community", "date", "entry", "account", "member", "debit", "credit", "currency"]
 INVOICE_COLUMNS = [
-    *("community", "number", "date", "member", "kind", "period", "cancels"),
-    *("net", "vat", "total", "currency", "paid_by", "payment_run"),
+    *("community", "number", "kind", "member", "period", "issued", "net", "vat", "gross"),
+    *("currency", "cancels", "paid_by", "payment_run"),
 ]
 _MEMBERS, _BANK = "assets:members", "assets:bank"
 _ACCOUNTS = {
@@ -35,7 +35,8 @@ def invoice_rows(database: Database, community: str | None) -> Iterator[Record]:
         for document in invoice_records(database, listed.id):
             row: Record = vars(document) | {"paid_by": paid_by.get(document.number)}
             row["payment_run"] = runs[document.number][0] if document.number in runs else None
-            sums = ("net", "vat", "total")
+            row["issued"] = document.date
+            sums = ("net", "vat", "gross")
             yield row | {n: in_currency(row[f"{n}_micros"], listed.currency) for n in sums}
 
 
@@ -49,7 +50,7 @@ def journal_rows(database: Database, community: str | None) -> Iterator[Record]:
                 (str(document.date), document.number, document.member, _booked(document))
             )
             if document.number in runs:
-                paid[*runs[document.number], document.member] += document.total_micros
+                paid[*runs[document.number], document.member] += document.gross_micros
         for (run, day, member), micros in sorted(paid.items()):
             entries.append((day, f"payments-{run}", member, {_BANK: micros, _MEMBERS: -micros}))
         for day, entry, member, bookings in sorted(entries, key=lambda entry: entry[:2]):
@@ -64,7 +65,7 @@ def journal_rows(database: Database, community: str | None) -> Iterator[Record]:
 
 def _booked(document: InvoiceRecord) -> dict[str, int]:
     """A debit is positive."""
-    bookings = Counter({_MEMBERS: document.total_micros})
+    bookings = Counter({_MEMBERS: document.gross_micros})
     for line in document.lines:
         bookings[_ACCOUNTS.get(line.kind, "liabilities:retailers")] -= line.micros
     for tax in document.vat:

@@ -11,7 +11,7 @@ import zxingcpp
 from lxml import etree
 from saxonche import PySaxonProcessor
 
-from harness.registers import register_rows, register_text
+from harness.registers import issuer_table, register_rows, register_text
 from tests.cli.driver import export, wattpool, write
 from tests.test_books import TERMS, configure, file, hours, run
 
@@ -28,10 +28,18 @@ sales_vat_rate = 0
 """
 )
 MANDATE = {"mandate": "M-1", "mandate_date": "2026-01-15"}
+PARTIES = ("--members", "register.csv", "--config", "issuer.toml")
 DATE = "2026-12-01"
 
 
-def register(members=("flat", "pv"), **changes):
+def register(members=("flat", "pv"), community=None, **changes):
+    """The community's own particulars go into a configuration, for `--config`."""
+    terms = (
+        Path("c.toml").read_text("utf-8")
+        if Path("c.toml").exists()
+        else Path("community.toml").read_text("utf-8")
+    )
+    write("issuer.toml", terms + issuer_table(**community or {}))
     return write("register.csv", register_text(register_rows(members, **changes)))
 
 
@@ -46,7 +54,8 @@ def june(terms=PRICED, pv="", name="june.csv", kwh=1):
 
 
 def try_invoice(*arguments, date=DATE):
-    return wattpool("invoice", "out", *arguments, "--register", "register.csv", "--date", date)
+    flag = ["--period"] * (not arguments[0].startswith("-"))
+    return wattpool("invoice", "out", *flag, *arguments, *PARTIES, "--date", date)
 
 
 def invoice(*arguments, **options):
@@ -58,7 +67,7 @@ def invoice(*arguments, **options):
 
 
 def issued():
-    return [f"{d['number']} {d['member']} {d['kind']} {d['total']}" for d in export("invoices")]
+    return [f"{d['number']} {d['member']} {d['kind']} {d['gross']}" for d in export("invoices")]
 
 
 def pdf(number):

@@ -13,6 +13,7 @@ from streams.web.access import members_token
 from tests.cli.driver import export, table, wattpool
 from tests.invoicing.office import (
     MANDATE,
+    PARTIES,
     PRICED,
     broken_rules,
     codes_in,
@@ -58,7 +59,7 @@ def test_every_kind_of_document_is_a_valid_e_invoice(kind):
     for document in export("invoices"):
         xml = xml_of(pdf(document["number"]))
         assert broken_rules(xml) == [], document
-        assert total_in(xml) == abs(Decimal(document["total"]))
+        assert total_in(xml) == abs(Decimal(document["gross"]))
         assert f"{total_in(xml)} EUR" in text_of(pdf(document["number"]))
         lines = zip(
             *(values(xml, name) for name in ("BilledQuantity", "ChargeAmount", "LineTotalAmount")),
@@ -137,9 +138,7 @@ def test_the_swiss_qr_bill_is_read_back(bank, kind, check):
     )
     assert code[27] == kind and check.is_valid(code[28])
     assert broken_rules(xml_of(pdf("2026-000001"))) == []
-    assert (
-        "SEPA moves only euros" in wattpool("payments", "out", "--register", "register.csv").refusal
-    )
+    assert "SEPA moves only euros" in wattpool("payments", "out", *PARTIES).refusal
 
 
 @pytest.mark.parametrize("name", ["#emph[x]", "<b>", "=1+1", "a & b $x$ {0}"])
@@ -155,7 +154,7 @@ def test_names_stay_text(name):
     [number] = [d["number"] for d in export("invoices") if d["kind"] == "invoice"]
     assert text_of(pdf(number)).count(name) == 6  # three times in addresses, and as ids
     assert values(xml_of(pdf(number)), "BuyerTradeParty/Name") == [name]
-    assert wattpool("payments", "out", "--register", "register.csv").status == 0
+    assert wattpool("payments", "out", *PARTIES).status == 0
     journal = table(Path("out/payments/journal.csv").read_text("utf-8"))
     assert {row["member"] for row in journal} == {"pv", "'" * name.startswith("=") + name}
 
@@ -165,7 +164,7 @@ def test_a_name_that_no_font_has_is_refused_before_anything_is_issued():
     register(flat={"name": "\U0001e950"})
     result = try_invoice("2026-06")
     if result.status:  # unless this machine has a font for Adlam
-        assert "register.csv:3: no font here has U+1E950" in result.refusal
+        assert "register.csv:2: no font here has U+1E950" in result.refusal
     assert len(export("invoices")) == 2 * (not result.status)
 
 

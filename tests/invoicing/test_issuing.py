@@ -17,6 +17,7 @@ from tests.billing.test_schemes import case, micros, settle
 from tests.cli.driver import export, wattpool
 from tests.invoicing.office import (
     DATE,
+    PARTIES,
     invoice,
     issued,
     june,
@@ -71,7 +72,7 @@ def test_a_preview_shows_the_documents_and_their_checks_and_issues_nothing():
         (["2026-06"], "2026-05-31", "is before the end of 2026-06"),
         (["2026-06"], "2199-01-01", "more than a month from today"),
         (["2026-06"], "tomorrow", "--date"),
-        (["June"], DATE, "name a period"),
+        (["June"], DATE, "give a --period"),
         (["--cancel", "2026-000009"], DATE, "there is no document 2026-000009"),
     ],
 )
@@ -142,6 +143,7 @@ def test_a_restored_backup_uses_no_number_twice():
 
 def test_a_ledger_of_format_1_is_invoiced_once_its_battery_is_put_right():
     ledger_of(FIRST, Path("out"))
+    shutil.copy(FIRST / "community.toml", "community.toml")
     register(["a", "b", "müller"], **{m: {"tax_number": "1"} for m in ("a", "b", "müller")})
     assert "simulated batteries of 'a'" in try_invoice("2026-03", "--accept-estimates").refusal
     for name in ("second.csv", "prices.csv"):
@@ -155,7 +157,7 @@ def test_a_ledger_of_format_1_is_invoiced_once_its_battery_is_put_right():
     run_stored(Path(), "second.csv", "out", "--restate")
     invoice("2026-03")
     march = [line for line in export("lines") if line["for_period"] == "2026-03"]
-    invoiced = sum(float(document["total"]) for document in export("invoices"))
+    invoiced = sum(float(document["gross"]) for document in export("invoices"))
     assert invoiced == pytest.approx(sum(float(line["due"]) for line in march))
 
 
@@ -202,7 +204,7 @@ main()
 
 
 def killed_at(step, *arguments):
-    command = [sys.executable, "-c", DYING, str(step), *arguments, "--register", "register.csv"]
+    command = [sys.executable, "-c", DYING, str(step), *arguments, *PARTIES]
     return subprocess.run(command, capture_output=True).returncode == -signal.SIGKILL
 
 
@@ -210,7 +212,7 @@ def killed_at(step, *arguments):
 def test_killed_at_any_step_and_run_again(step):
     june()
     register()
-    assert killed_at(step, "invoice", "out", "2026-06", "--date", DATE)
+    assert killed_at(step, "invoice", "out", "--period=2026-06", "--date", DATE)
     invoice("2026-06")
     assert issued() == JUNE
     assert "5.76" in text_of(pdf("2026-000001")) and "3.60" in text_of(pdf("2026-000002"))
@@ -244,15 +246,15 @@ def test_an_austrian_consumers_invoice():
         in_march([{"id": "a", "meters": ["x", "y"]}, "p"], kwh, price, monthly_fee=fee)
     ).values()
     assert amounts(found["lines"]) == list(map(micros, right["lines"]))
-    assert found["total_micros"] == micros(right["total"])
+    assert found["gross_micros"] == micros(right["total"])
 
 
 def test_an_austrian_households_credit_note():
     given, right = case("at-private-producer")
     price, fee = {"internal_price": float(given["price_ct"]) / 100}, float(given["membership_fee"])
     found = documents(in_march("ab", {"a": "-" + given["kwh"], "b": 9000}, price, monthly_fee=fee))
-    assert found["credit_note"]["total_micros"] == -micros(right["credit_note_total"])
-    assert found["invoice"]["total_micros"] == micros(right["separate_invoice_total"])
+    assert found["credit_note"]["gross_micros"] == -micros(right["credit_note_total"])
+    assert found["invoice"]["gross_micros"] == micros(right["separate_invoice_total"])
 
 
 def test_an_austrian_firms_credit_note_and_invoice():
@@ -276,9 +278,9 @@ def test_an_austrian_firms_credit_note_and_invoice():
     )
     credit = found["credit_note"]
     assert amounts(credit["lines"]) == list(map(micros, right["credit"]["net_lines"]))
-    for name, field in (("net", "net"), ("vat", "vat"), ("gross", "total")):
-        assert credit[f"{field}_micros"] == -micros(right["credit"][name])
-    sums = [found["invoice"][f"{field}_micros"] for field in ("net", "total")]
+    for name in ("net", "vat", "gross"):
+        assert credit[f"{name}_micros"] == -micros(right["credit"][name])
+    sums = [found["invoice"][f"{field}_micros"] for field in ("net", "gross")]
     assert sums == list(map(micros, right["invoice"].values()))
 
 
@@ -338,7 +340,7 @@ def test_a_members_documents_add_up_to_what_is_due_whatever_happens(seed):
     for document in stream.records["invoices"]:
         counts[year := document["date"][:4]] += 1
         assert document["number"] == f"{year}-{counts[year]:06}"
-        invoiced[document["member"]] += document["total_micros"]
+        invoiced[document["member"]] += document["gross_micros"]
         # Half a cent for each line that the last one of its kind has rounded.
         slack[document["member"], document["kind"]] = 5000 * len(document["settles"])
     assert due.total() and counts.total() >= 5
@@ -360,5 +362,5 @@ def test_rounding_does_not_pile_up():
     stream = Pipeline(config).deliver(rows)
     for quarter in range(1, 5):
         stream.publish("control", type="invoice", period=f"2026-Q{quarter}", date="2027-01-02")
-    totals = [d["total_micros"] for d in stream.records["invoices"] if d["member"] == "a"]
+    totals = [d["gross_micros"] for d in stream.records["invoices"] if d["member"] == "a"]
     assert totals == [3_010_000, 3_000_000, 3_000_000, 3_000_000]

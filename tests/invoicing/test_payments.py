@@ -9,11 +9,12 @@ from pathlib import Path
 import pytest
 from lxml import etree
 
-from harness.registers import account, register_rows, register_text
+from harness.registers import account, issuer_table, register_rows, register_text
 from tests.billing.test_schemes import case
 from tests.cli.driver import table, wattpool, write
 from tests.invoicing.office import (
     MANDATE,
+    PARTIES,
     broken_rules,
     invoice,
     june,
@@ -29,7 +30,7 @@ SCHEMAS = {"debits": "pain.008.001.08", "transfers": "pain.001.001.09"}
 
 
 def pay(*options):
-    result = wattpool("payments", "out", "--register", "register.csv", *options)
+    result = wattpool("payments", "out", *PARTIES, *options)
     assert result.status == 0, result.err
     return result
 
@@ -105,7 +106,7 @@ def test_a_cancelled_invoice_moves_no_money_and_a_member_without_an_account_wait
     register(pv={"iban": ""})
     invoice("2026-06")
     invoice("--cancel", "2026-000001")
-    assert "register.csv:4: iban: is empty, so 'pv' is not paid" in pay().err
+    assert "register.csv:3: iban: is empty, so 'pv' is not paid" in pay().err
     assert paid() == {}
     register()
     pay()
@@ -116,7 +117,7 @@ def test_no_debit_comes_before_the_day_that_the_invoice_names():
     june()
     register(flat=MANDATE)
     invoice("2026-06", "--days-to-pay", 365)
-    result = wattpool("payments", "out", "--register", "register.csv", "--date", "2027-11-30")
+    result = wattpool("payments", "out", *PARTIES, "--date", "2027-11-30")
     assert "allow no day before" in result.refusal
 
 
@@ -127,7 +128,7 @@ def test_a_restored_backup_collects_nothing_twice():
     shutil.copy("out/ledger.sqlite", "backup")
     pay()
     shutil.copy("backup", "out/ledger.sqlite")
-    assert "does not know it" in wattpool("payments", "out", "--register", "register.csv").refusal
+    assert "does not know it" in wattpool("payments", "out", *PARTIES).refusal
 
 
 @pytest.mark.parametrize("step", range(1, 4))
@@ -144,10 +145,13 @@ def test_four_commands_lead_from_a_real_report_to_the_bank():
     report = shared("data/operators/eda_report_month.xlsx")
     meters = [f"AT002{number:028}" for number in range(1, 12)]
     write("register.csv", register_text(register_rows(meters, **dict.fromkeys(meters, MANDATE))))
-    write("community.toml", wattpool("init", report).out)
-    assert wattpool("run", "community.toml", report, "--out", "out").status == 0
-    assert wattpool("invoice", "out", "2023-08", "--register", "register.csv").status == 0
-    pay()
+    write("community.toml", wattpool("init", report).out + issuer_table())
+    for command in (
+        ["run", "community.toml", report, "--out", "out"],
+        ["invoice", "out", "--period", "2023-08", "--members", "register.csv"],
+        ["payments", "out", "--members", "register.csv", "--out", "out/payments"],
+    ):
+        assert wattpool(*command).status == 0
     assert [list(own.values()) for own in paid().values()] == [
         ["1.64", "9.33", "0.63", "12.73"],
         ["0.38", "7.55", "1.13", "10.40"],

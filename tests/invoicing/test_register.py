@@ -1,12 +1,14 @@
 """The register, as treasurers save it."""
 
+import tomllib
 from datetime import date, datetime
 from pathlib import Path
 
 import openpyxl
 import pytest
 
-from harness.registers import account, register_rows, register_text
+from harness.registers import account, issuer_table, register_rows, register_text
+from settlement.model.invoicing import Issuer
 from streams.errors import InputError
 from streams.inputs.register import read_register
 from tests.cli.driver import write
@@ -16,8 +18,10 @@ from tests.model.test_documentation import examples
 ROWS = register_rows(["a", "007"], a=MANDATE | {"name": "Müller; Söhne", "city": "Genève"})
 
 
-def read(name):
-    found = read_register(Path(name), "t", ["a", "007"])
+def read(name, language="en"):
+    found = read_register(
+        Path(name), Issuer(**tomllib.loads(issuer_table(language=language))["invoicing"])
+    )
     parties = [found.community, *found.members.values()]
     return [{**vars(party), "place": ""} for party in parties]
 
@@ -36,8 +40,9 @@ def test_any_common_encoding_and_separator(encoding, separator):
 
 
 def test_the_manuals_example():
-    own, member = read(write("r.csv", examples("invoices.md", "csv")[0]))
-    assert (own["language"], member["country"], member["mandate"]) == ("de", "AT", "M-1")
+    issuer = Issuer(**tomllib.loads(examples("invoices.md", "toml")[0])["invoicing"])
+    found = read_register(Path(write("r.csv", examples("invoices.md", "csv")[0])), issuer)
+    assert (found.community.language, found.members["home-01"].mandate) == ("de", "M-1")
 
 
 def test_a_workbook_with_german_headings_and_typed_cells():
@@ -56,12 +61,11 @@ def test_a_workbook_with_german_headings_and_typed_cells():
             "Mandatsreferenz",
             "Mandatsdatum",
         ],
-        ["t", "Verein", "Weg 1", 1010, "Wien", "at", account(0)],
         ["a", "Haushalt", "Weg 2", 1010, "Wien", None, spaced, 17, datetime(2026, 1, 15)],
     ):
         book.active.append(row)
     book.save("r.xlsx")
-    a = read("r.xlsx")[1]
+    a = read("r.xlsx", "")[1]
     assert [a[k] for k in ("postcode", "iban", "mandate", "language")] == [
         "1010",
         account(1),
@@ -87,14 +91,14 @@ def test_every_fault_is_named_by_its_line_and_none_is_quoted():
     places = [": ".join(line.split(": ")[:2]) for line in str(raised.value).splitlines()]
     assert places == [
         *(
-            "r.csv:3: iban",
-            "r.csv:4: vat_id",
-            "r.csv:5: mandate_date",
-            "r.csv:6: street",
-            "r.csv:6: country",
+            "r.csv:2: iban",
+            "r.csv:3: vat_id",
+            "r.csv:4: mandate_date",
+            "r.csv:5: street",
+            "r.csv:5: country",
         ),
-        *("r.csv:7: mandate_date", "r.csv:8: name", "r.csv:8: language"),
-        "r.csv:9: r.csv:3 is about the same member",
+        *("r.csv:6: mandate_date", "r.csv:7: name", "r.csv:7: language"),
+        "r.csv:8: r.csv:2 is about the same member",
     ]
     assert mistyped[4:] not in str(raised.value) and "Example" not in str(raised.value)
 
@@ -102,12 +106,16 @@ def test_every_fault_is_named_by_its_line_and_none_is_quoted():
 @pytest.mark.parametrize(
     ("of_pv", "changes", "fault"),
     [
-        ("", {"community": {"vat_id": ""}}, "register.csv:2: vat_id: is empty"),
-        ("", {"community": {"iban": ""}}, "register.csv:2: iban: is empty"),
-        ("", {"community": {"member": "x"}}, "the community needs a row"),
+        ("", {"community": {"vat_id": ""}}, "[invoicing]: vat_id: is empty"),
+        ("", {"community": {"iban": ""}}, "[invoicing]: iban: is empty"),
+        (
+            "",
+            {"community": {"iban": "AT190000000000000000"}},
+            "[invoicing]: iban: its check digits",
+        ),
         ("", {"community": {"creditor_id": ""}, "flat": MANDATE}, "creditor_id: is empty"),
-        ("reverse_charge = true", {}, "register.csv:4: vat_id: is empty, and a reverse charge"),
-        ("sales_vat_rate = 0.13", {}, "register.csv:4: vat_id: is empty; whoever charges VAT"),
+        ("reverse_charge = true", {}, "register.csv:3: vat_id: is empty, and a reverse charge"),
+        ("sales_vat_rate = 0.13", {}, "register.csv:3: vat_id: is empty; whoever charges VAT"),
     ],
 )
 def test_what_a_document_needs_is_checked_before_it_is_issued(of_pv, changes, fault):

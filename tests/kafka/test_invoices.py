@@ -14,7 +14,7 @@ from streams.kafka.tools.sink import run_sink
 from streams.ledger.database import reading
 from streams.ledger.invoices import invoice_records
 from tests.cli.driver import in_empty_folder, wattpool  # noqa: F401
-from tests.invoicing.office import DATE, MANDATE, invoice, june, register, text_of
+from tests.invoicing.office import DATE, MANDATE, PARTIES, invoice, june, register, text_of
 from tests.kafka.trapped_worker import set_trap, sprung_file
 from tests.services import local_postgres
 
@@ -39,16 +39,14 @@ def test_each_document_is_issued_once_as_in_one_process(installation, tmp_path, 
         return kafka.start_worker(launcher=launcher, session_timeout=2)
 
     def on_kafka(*arguments):
-        return wattpool(
-            "invoice", postgres, *arguments, "--register", "register.csv", "--date", DATE, *flags
-        )
+        return wattpool("invoice", postgres, *arguments, *PARTIES, "--date", DATE, *flags)
 
     first = start_worker()
-    assert wattpool("replay", "c.toml", "june.csv", *flags).status == 0
+    assert wattpool("replay", "issuer.toml", "june.csv", *flags).status == 0
     kafka.wait_for_records("statements", 2)
     kafka.wait_until_idle()
     run_sink(kafka.connection, topics, postgres, follow=False)
-    assert "5.76" in on_kafka("2026-06", "--preview").out
+    assert "5.76" in on_kafka("--period=2026-06", "--preview").out
 
     set_trap(trap, "settlement", "all sent", signal.SIGKILL)
     order = {"community": "t", "type": "invoice", "period": "2026-06", "date": DATE}
@@ -64,7 +62,7 @@ def test_each_document_is_issued_once_as_in_one_process(installation, tmp_path, 
     with reading(Path("out")) as database:
         expected = [record.model_dump(mode="json") for record in invoice_records(database)]
     assert kafka.records("invoices") == expected
-    assert "pays 3.60 EUR" in wattpool("payments", postgres, "--register", "register.csv").out
+    assert "pays 3.60 EUR" in wattpool("payments", postgres, *PARTIES).out
     assert Path("payments/t/0001-transfers.xml").exists()
 
     public = json.dumps([kafka.records(topic) for topic in (*OUTPUT_TOPICS, "control", "readings")])

@@ -14,6 +14,7 @@ from streams.inputs.delivery import open_delivery
 from streams.schemas import documents, file_name, write_schemas
 from streams.wire.events import messages_for
 from tests.cli.driver import CONFIG, READINGS, write
+from tests.scenario import Pipeline, community, hours
 from wattpool import Stream
 
 SCHEMAS = Path(__file__).parents[2] / "schemas"
@@ -93,11 +94,14 @@ def test_the_records_of_a_run_keep_to_their_schemas():
     late = Path(write("late.csv", "meter,start,import_kwh\na,2026-03-02T08:00Z,1\n"))
     with open_delivery(Path("c.toml"), [late], [], []) as backfill:
         events += backfill.events()
-    for sent_to, value in (message for event in events for message in messages_for(event)):
-        for topic, record in stream.send(sent_to, json.loads(value)):
-            checkers[topic].validate(record)
-            assert set(record) == set(checkers[topic].schema["required"])
-            topics.add(topic)
+    messages = (message for event in events for message in messages_for(event))
+    records = [pair for to, value in messages for pair in stream.send(to, json.loads(value))]
+    invoiced = Pipeline(community(billing={"vat_rate": 0.2})).deliver(hours([-25], a=900, b=-900))
+    invoiced.publish("control", type="invoice", period="2026-02", date="2026-03-02")
+    for topic, record in (*records, *(("invoices", one) for one in invoiced.records["invoices"])):
+        checkers[topic].validate(record)
+        assert set(record) == set(checkers[topic].schema["required"])
+        topics.add(topic)
     assert topics == set(OUTPUT_TOPICS)
 
 

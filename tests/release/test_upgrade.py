@@ -156,7 +156,8 @@ def test_a_ledger_in_postgresql(old):
                 ledger.executemany(f"INSERT INTO {table} VALUES ({marks})", found)
             for table in ("members", "methods"):
                 ledger.execute(f"ALTER TABLE {table} ALTER number RESTART WITH 100")
-            ledger.execute("DROP TABLE files, restatements, unbilled")
+            ledger.execute("DROP TABLE files, restatements, unbilled, links")
+            ledger.execute("DROP TABLE invoices, drawn, payments, payment_runs")
             ledger.execute("DROP INDEX estimated_bills")
             ledger.execute("UPDATE format SET version = 1")
         with postgres.reading(address) as ledger:
@@ -164,6 +165,10 @@ def test_a_ledger_in_postgresql(old):
                 queries.known_files(ledger) == queries.restatement_records(ledger, "stored") == []
             )
             assert queries.latest_unbilled(ledger, "stored") is None
+            assert [list(EXPORTS[what][1](ledger, None)) for what in ("invoices", "journal")] == [
+                [],
+                [],
+            ]
             assert queries.estimated_spans(ledger, "stored") == [("b", 1774897200, 1774900800)]
             assert len(list(queries.coalition_seats(ledger))) == 3 * 31
         assert server.value("postgres", "TABLE wattpool.format") == 1

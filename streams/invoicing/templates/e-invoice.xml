@@ -114,8 +114,8 @@
       <ram:LineTotalAmount>{{ paper.amount(record.net_micros) }}</ram:LineTotalAmount>
       <ram:TaxBasisTotalAmount>{{ paper.amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
       <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ paper.amount(record.vat_micros) }}</ram:TaxTotalAmount>
-      <ram:GrandTotalAmount>{{ paper.amount(record.total_micros) }}</ram:GrandTotalAmount>
-      <ram:DuePayableAmount>{{ paper.amount(record.total_micros) }}</ram:DuePayableAmount>
+      <ram:GrandTotalAmount>{{ paper.amount(record.gross_micros) }}</ram:GrandTotalAmount>
+      <ram:DuePayableAmount>{{ paper.amount(record.gross_micros) }}</ram:DuePayableAmount>
     </ram:SpecifiedTradeSettlementHeaderMonetarySummation>
     {% for number in earlier %}
     <ram:InvoiceReferencedDocument><ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID></ram:InvoiceReferencedDocument>

@@ -14,6 +14,16 @@
   },
 )
 
+#if page-data.e_invoice != none {
+  pdf.attach(
+    "factur-x.xml",
+    bytes(page-data.e_invoice),
+    relationship: "alternative",
+    mime-type: "text/xml",
+    description: "Factur-X",
+  )
+}
+
 #block(height: 29mm, width: 100%, align(right)[
   #strong(page-data.community.first()) \
   #soft(lines(page-data.community.slice(1)))
