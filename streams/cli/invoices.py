@@ -139,9 +139,9 @@ def payments(
         warn(run.left_out)
         for verb, sign in (("collects", 1), ("pays", -1)) if run.payments else ():
             own = [sign * payment.micros for payment in run.payments if sign * payment.micros > 0]
-            members = f"on {on}: {counted(len(own), 'member')}"
+            whom = f"on {on}: {counted(len(own), 'member')}"
             console.print(
-                f"Run {run.number} {verb} {_money(sum(own), listed.currency)} EUR {members}."
+                f"Run {run.number} {verb} {_money(sum(own), listed.currency)} EUR {whom}."
             )
         if not run.payments:
             console.print("No document waits for a payment file.")
