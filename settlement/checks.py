@@ -19,6 +19,7 @@ from settlement.plants.checks import check_alliance
 from settlement.sharing import rules
 from settlement.sharing.checks import agreed_bands, check_scheme, check_shares
 from settlement.sharing.library import check_tree
+from settlement.sharing.trading import at_internal_price
 
 
 def checked_schedule(config: Community) -> Schedule:
@@ -84,7 +85,13 @@ def _check_names(config: Community) -> None:
     check_scheme(config)
     for key, agreed in agreed_bands(config):
         _check_times(agreed, key, config.clock)
+    for name in sorted(config.areas.keys() - {member.area for member in config.members}):
+        raise ConfigError(("areas", name), "is the `area` of no member")
+    if config.dispatch.pay_wear and rules.RULES[config.sharing.rule].split is at_internal_price:
+        raise ConfigError(("dispatch", "pay_wear"), "needs a rule that has no price for energy")
     for number, member in enumerate(config.members):
+        if member.battery and member.battery.meter and member.battery.mode != "metered":
+            raise ConfigError(("members", number, "battery", "meter"), 'needs mode = "metered"')
         if member.tariff:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
     for key, tariff in _tariffs(config):

@@ -25,14 +25,15 @@ def memory_stores() -> dict[str, MemoryStore]:
 
 def process(event: Input, stores: Mapping[str, Store]) -> Iterator[Output]:
     """Take one input through every stage in this process. `stores` has one for each stage."""
-    yield from _through(list(STAGES), event, stores)
+    yield from through(list(STAGES), event, stores)
     while is_busy(stores["intake"]):
-        yield from _through(list(STAGES), GoOn(community=event.community), stores)
+        yield from through(list(STAGES), GoOn(community=event.community), stores)
 
 
-def _through(stages: list[str], event: Event, stores: Mapping[str, Store]) -> Iterator[Output]:
+def through(stages: list[str], event: Event, stores: Mapping[str, Store]) -> Iterator[Output]:
+    """Take an event through those stages, in order."""
     for result in STAGES[stages[0]](event, stores[stages[0]]):
         if isinstance(result, Output):
             yield result
         else:
-            yield from _through(stages[1:], result, stores)
+            yield from through(stages[1:], result, stores)

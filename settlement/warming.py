@@ -16,6 +16,8 @@ def warm_up(*, every_method: bool = True) -> None:
     """Compile the kernels, or load them from the cache, by settling one hour of two members."""
     if every_method:
         _try_every_method()
+    battery = {"capacity_kwh": 1, "power_kw": 1}
+    device = {"battery": battery | {"mode": "metered"}, "import_limit_kw": 9}
     config = Community.model_validate(
         {
             "id": "warm-up",
@@ -24,7 +26,10 @@ def warm_up(*, every_method: bool = True) -> None:
             "interval_minutes": 60,
             "tariff": {"import_price": 0.2, "export_price": 0.1},
             "sharing": {"rule": "shapley" if every_method else "egalitarian"},
-            "members": [{"id": "a", "battery": {"capacity_kwh": 1, "power_kw": 1}}, {"id": "b"}],
+            "members": [
+                {"id": "a", "battery": battery},
+                {"id": "b"} | (device if every_method else {}),
+            ],
         }
     )
     start_s, zeros = np.full(2, 1_800_000_000), np.zeros(2, np.int64)

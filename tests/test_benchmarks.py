@@ -35,7 +35,10 @@ def test_help_names_the_parts_and_needs_no_installed_package():
 
 @pytest.mark.parametrize(
     ("arguments", "parts"),
-    [([], ["embedded", "restating", "throughput", "latency"]), (["latency"],) * 2],
+    [
+        ([], ["embedded", "restating", "invoices", "simulating", "throughput", "latency"]),
+        (["latency"],) * 2,
+    ],
 )
 def test_the_named_parts_run_or_else_all(measured, capsys, arguments, parts):
     main(arguments)

@@ -11,6 +11,7 @@ from settlement.billing.invoices import Drafted, MonthDue, draft, due_in, keep_d
 from settlement.billing.items import Items
 from settlement.billing.lines import combined, total_of
 from settlement.billing.month import MemberMonth, month_figures
+from settlement.billing.peaks import MonthPeaks, Peaks, charges_for_peaks, peaks_of
 from settlement.model.blocks import METHOD_VERSION, Block
 from settlement.model.codec import encode, load
 from settlement.model.invoicing import InvoiceOrder
@@ -38,6 +39,7 @@ class CarriedLines(Block):
     """The lines of corrections to final months that no final statement has yet."""
 
     lines: Lines = {}
+    peaks: dict[str, int] = {}  # what the charges on peaks have changed by, collected or not
 
 
 class MonthStatements(Block):
@@ -150,7 +152,7 @@ class Accounts:
         """Bring every open month's statements up to date."""
         self.carry_differences()
         months = self.books.months
-        if self._next_month() is None and (self.books.carried or self.carried_lines()):
+        if self._next_month() is None and (self.books.carried or self.store.get("carried")):
             following = self.terms.clock.month_hours(max(months)).stop
             months[self.terms.clock.month_of(following)] = Month()
         for name, month in sorted(months.items()):
@@ -164,9 +166,15 @@ class Accounts:
         return draft(order, config.id, config.currency, still_open, self.store)
 
     def forget_before(self, hour: int) -> None:
+        """Call it while their hours are still stored."""
         self.carry_differences()
         for name, month in list(self.books.months.items()):
-            if month.final and self.terms.clock.month_hours(name).stop <= hour:
+            if self.terms.clock.month_hours(name).stop > hour:
+                continue
+            if not month.final and (peaks := self._peaks(name)):
+                self.store.put(f"peaks/{name}", encode(MonthPeaks(peaks=peaks)))
+            if month.final:
+                self.store.delete(f"peaks/{name}")
                 for key in month.terms:
                     self.store.delete(f"totals/{name}/{key}")
                     self.store.delete(f"items/{name}/{key}")
@@ -174,10 +182,19 @@ class Accounts:
                 del self.books.months[name]
 
     def figures(self, name: str) -> dict[str, MemberMonth]:
-        return month_figures(name, parts) if (parts := self._parts(name)) else {}
+        return month_figures(name, parts, self._peaks(name)) if (parts := self._parts(name)) else {}
 
-    def carried_lines(self) -> Lines:
-        return (load(CarriedLines, self.store, "carried") or CarriedLines()).lines
+    def _peaks(self, name: str) -> Peaks:
+        if kept := load(MonthPeaks, self.store, f"peaks/{name}"):
+            return kept.peaks
+        if not any(
+            charges_for_peaks(terms_of(k, self.store)) for k in self.books.months[name].terms
+        ):
+            return {}
+        return peaks_of(stored_among(self.terms.clock.month_hours(name), self.store))
+
+    def carried(self) -> CarriedLines:
+        return load(CarriedLines, self.store, "carried") or CarriedLines()
 
     def _parts(self, name: str) -> list[Part]:
         parts = []
@@ -190,9 +207,11 @@ class Accounts:
                 parts.append(Part(terms_of(key, self.store), stored.totals, items))
         return parts
 
-    def _keep_carried(self, lines: Lines) -> None:
-        if own := {member: some for member, some in sorted(lines.items()) if some}:
-            self.store.put("carried", encode(CarriedLines(lines=own)))
+    def _keep_carried(self, carried: CarriedLines) -> None:
+        carried.lines = {member: some for member, some in sorted(carried.lines.items()) if some}
+        carried.peaks = {member: some for member, some in sorted(carried.peaks.items()) if some}
+        if carried.lines or carried.peaks:
+            self.store.put("carried", encode(carried))
         elif self.store.get("carried") is not None:
             self.store.delete("carried")
 
@@ -213,6 +232,7 @@ class Accounts:
             lines={member: own.lines for member, own in figures.items()},
             estimated={member: own for member, own in sorted(hours.items()) if own[0]},
             simulated=sorted(simulated),
+            peaks={member: own.peak for member, own in figures.items() if own.peak},
         )
         keep_due(name, due, self.store)
 
@@ -242,12 +262,15 @@ class Accounts:
             self.store.put(f"statements/{name}", encode(kept))
 
     def _carry_lines(self, name: str, figures: dict[str, MemberMonth]) -> bool:
-        was, carried = (due_in(name, self.store) or MonthDue()).lines, self.carried_lines()
-        now = {member: own.lines for member, own in figures.items()}
+        due, carried = due_in(name, self.store) or MonthDue(), self.carried()
+        was, now = due.lines, {member: own.lines for member, own in figures.items()}
         changed = [member for member in {*now, *was} if now.get(member, []) != was.get(member, [])]
         for member in changed:
-            added = carried.get(member, []) + now.get(member, [])
-            carried[member] = combined(added, was.get(member, []))
+            added = carried.lines.get(member, []) + now.get(member, [])
+            carried.lines[member] = combined(added, was.get(member, []))
+        for member in {*figures, *due.peaks}:
+            more = figures.get(member, MemberMonth()).peak - due.peaks.get(member, 0)
+            carried.peaks[member] = carried.peaks.get(member, 0) + more
         self._keep_carried(carried)
         self._keep_due(name, figures)
         return bool(changed)
@@ -256,11 +279,11 @@ class Accounts:
         self.carry_differences()
         books, kept, figures = self.books, self._statements(name), self.figures(name)
         is_next = name == self._next_month()
-        carried, carried_lines = (books.carried, self.carried_lines()) if is_next else ({}, {})
+        carried, detail = (books.carried, self.carried()) if is_next else ({}, CarriedLines())
         fresh = []
-        for member in sorted({*figures, *carried, *carried_lines, *kept.latest}):
+        for member in sorted({*figures, *carried, *detail.lines, *detail.peaks, *kept.latest}):
             own, last = figures.get(member, MemberMonth()), kept.latest.get(member)
-            adjustment = carried.get(member, (0, 0)), carried_lines.get(member, [])
+            adjustment = carried.get(member, (0, 0)), detail
             statement = partial(self._statement, name, member, own, *adjustment, final=final)
             if last is None or statement(last.revision) != last:
                 kept.latest[member] = statement(last.revision + 1 if last else 0)
@@ -271,7 +294,7 @@ class Accounts:
             self._keep_due(name, figures)
             if is_next:
                 books.carried, books.carried_from = {}, []
-                self._keep_carried({})
+                self._keep_carried(CarriedLines())
         self.store.put(f"statements/{name}", encode(kept))
         if fresh:
             yield Statements(community=self.terms.config.id, statements=fresh)
@@ -282,12 +305,12 @@ class Accounts:
         member: str,
         own: MemberMonth,
         owed: tuple[int, int],
-        corrections: list[StatementLine],
+        carried: CarriedLines,
         revision: int,
         *,
         final: bool,
     ) -> StatementRecord:
-        config = self.terms.config
+        config, corrections = self.terms.config, carried.lines.get(member, [])
         adjusted = f"Adjusted for corrections to {', '.join(self.books.carried_from)}."
         amount = own.before_vat + own.vat + sum(owed)
         return StatementRecord(
@@ -303,6 +326,7 @@ class Accounts:
             guarantee_micros=own.guarantee,
             fees_micros=own.fees + own.levies,
             adjustment_micros=owed[0],
+            peak_adjustment_micros=carried.peaks.get(member, 0),
             vat_micros=own.vat + owed[1],
             amount_micros=amount,
             alone_micros=own.alone,
@@ -323,6 +347,7 @@ def _itemised(own: MemberMonth, corrections: list[StatementLine], amount: int) -
         "retailer_micros": amount - due,
         "net_saving_micros": own.saving - fees,
         "income_micros": own.income,
+        "peak_micros": own.peak,
         "simulated": own.simulated,
         "lines": own.lines + corrections,
     }

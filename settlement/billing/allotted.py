@@ -8,6 +8,7 @@ import numpy as np
 from settlement.billing.allocation import Allocation, allocation_of, by_holder, flow
 from settlement.billing.allotted_games import AllottedGames
 from settlement.billing.billable import BillableHours
+from settlement.billing.credits import more_alone_wh
 from settlement.billing.flows import retail_micros
 from settlement.billing.items import Items, member_items
 from settlement.billing.pricing import agreed_prices, middle_price, value_of
@@ -47,7 +48,7 @@ def settle_allotted(billable: BillableHours) -> Allotted:
         "shared_out_wh": supplied.sum(axis=1),
         "grid_micros": nearest(retail_micros(bought, sold, market)) + rebate,
         "fee_micros": nearest(received.sum(axis=1) * fee_price / WH_PER_KWH),
-        "alone_micros": nearest(alone),
+        "alone_micros": nearest(alone + _left_alone(billable, imported - exported, market)),
         "solo_micros": nearest(alone),
         "stored_micros": np.zeros_like(rebate),
         "error_micros": np.zeros_like(rebate),
@@ -83,6 +84,15 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     of_members = member_items(figures, retail_micros(0 * sold, sold, market), rebate, priced)
     items = Items(of_members, np.stack(of_meters, axis=1))
     return Allotted(figures, ["+".join([name, *marks]) for name in methods], method, items)
+
+
+def _left_alone(billable: BillableHours, net_wh: Ints, market: Market) -> Floats:
+    """What each member would have paid more, had its real battery served only its home."""
+    then, now = (
+        retail_micros(np.maximum(wh, 0), np.maximum(-wh, 0), market)
+        for wh in (net_wh + more_alone_wh(billable), net_wh)
+    )
+    return then - now
 
 
 def meter_prices(billable: BillableHours, market: Market) -> tuple[Floats, Floats]:

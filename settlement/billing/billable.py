@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS, Items
+from settlement.dispatch.devices import has_devices
 from settlement.model.codec import pack, unpack
 from settlement.model.handoffs import (
     METER_FLOWS,
@@ -37,6 +38,7 @@ def _layout_of(terms: Terms, version: int = 2) -> np.dtype[np.void]:
     config, intervals = terms.config, terms.clock.intervals_per_hour
     members, tariffs, ahead = len(terms.members), len(terms.tariffs), config.dispatch.hours_ahead
     meters = len(terms.meters) * config.sharing.by_meter
+    devices = members * has_devices(terms)
     fields: list[Any] = [
         ("hours", "<i8"),
         *((name, "<i8", (intervals, members)) for name in (*_BY_INTERVAL, "forecast_wh")),
@@ -55,6 +57,7 @@ def _layout_of(terms: Terms, version: int = 2) -> np.dtype[np.void]:
     added: list[Any] = [
         ("agreed", "<i8", (intervals, len(terms.varying))),
         ("meter_flows", "<i8", (intervals, len(METER_FLOWS), meters)),
+        *((name, "<i8", (intervals, devices)) for name in ("device_wh", "unseen")),
         ("member_items", "<i8", (len(MEMBER_ITEMS), members)),  # as they were booked
         ("meter_items", "<i8", (len(METER_ITEMS) + len(config.sharing.incomes), meters)),
         ("itemised", "?"),
@@ -160,8 +163,9 @@ def dispatched_billable(
             rows[name] = value
     rows["stale"] = rows["itemised"] = True
     if earlier is not None:
-        for name in (*_BY_INTERVAL, "trades", "estimated", "meter_flows"):
-            rows[name][0] += earlier.rows[name][0]
+        for name in (*_BY_INTERVAL, "trades", "estimated", "meter_flows", "device_wh", "unseen"):
+            if earlier.rows[name].size:
+                rows[name][0] += earlier.rows[name][0]
         for name in ("opening_mwh", *_OUTCOME):
             rows[name][0] = earlier.rows[name][0]
     return BillableHours(terms, rows)

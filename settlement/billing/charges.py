@@ -17,9 +17,8 @@ from settlement.numerics.rounding import as_written
 from settlement.sharing.rules import PRICE, RULES
 
 Exact = Fraction | int
-RETAILERS: tuple[LineKind, ...] = (
-    *("grid_import", "grid_export"),
-    *("network_rebate", "standing_charge"),
+RETAILERS = frozenset[LineKind](
+    ("grid_import", "grid_export", "network_rebate", "standing_charge", "peak")
 )
 _SIDES: dict[LineKind, Side] = {
     "supplied": "sales",

@@ -10,14 +10,15 @@ import numpy as np
 
 from settlement.billing.allotted import settle_allotted
 from settlement.billing.billable import BillableHours
+from settlement.billing.credits import control_credits, more_alone_wh, wear_credits
 from settlement.billing.flows import flows_of, retail_micros, shared_of
 from settlement.billing.games import HourlyGames
-from settlement.billing.items import Items, by_member_only, member_items
+from settlement.billing.items import MEMBER_ITEMS, Items, by_member_only, member_items
 from settlement.billing.pricing import agreed_prices, claims, payments, value_of
 from settlement.billing.scheduled import scheduled_figures
-from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
+from settlement.dispatch.limits import controlled_fleet
 from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs, solo_costs
 from settlement.model.outputs import BY_PRICE
@@ -40,6 +41,13 @@ class Settled:
 
 
 def settle(billable: BillableHours) -> Settled:
+    settled = _settle(billable)
+    if billable.rows["unseen"].size:
+        settled.items.members[:, MEMBER_ITEMS.index("unseen")] = billable["unseen"].max(axis=1)
+    return settled
+
+
+def _settle(billable: BillableHours) -> Settled:
     config = billable.terms.config
     if config.vpp:
         figures, items = scheduled_figures(billable)
@@ -97,19 +105,25 @@ class _Exchange:
 
     def settled(self) -> Settled:
         billable, market, groups, flows = self.billable, self.market, self.groups, self.flows
-        fleet, overlap, starts = fleet_of(self.terms), self.overlap, groups.starts[:-1]
+        fleet, overlap, starts = controlled_fleet(self.terms), self.overlap, groups.starts[:-1]
         # What is a member's own stays out of the game: its overlap, and what its battery gained.
         gained_mwh = (billable["closing_mwh"] - billable["opening_mwh"]) * ~fleet.metered
         stored = market.stored_price[:, None] * gained_mwh / MWH_PER_KWH
         overlap_cost = retail_micros(overlap, overlap, market)
-        inputs = CostInputs(self.net, billable["opening_mwh"], fleet.simulated(), market)
+        # The game is of homes whose real batteries serve them alone. Owners are paid for the rest.
+        need, credits = self.net, np.zeros(len(groups.member))
+        if RULES[self.rule].split is not at_internal_price:
+            need = self.net + more_alone_wh(billable)
+            credits = control_credits(billable, groups, market)
+            credits += wear_credits(billable, groups, market)
+        inputs = CostInputs(need, billable["opening_mwh"], fleet.simulated(), market)
         solo, cash = solo_costs(inputs), flows.grid_micros + flows.fee_micros
         methods, games, (method, error) = [BY_PRICE], None, np.zeros((2, *cash.shape), np.int64)
         if self.rule == PRICE:
             buying, selling = agreed_prices(billable, market)
             amount = cash + nearest(self._value(1, buying)) - nearest(self._value(-1, selling))
         else:
-            own = (stored + overlap_cost)[groups.seats]
+            own = (stored + overlap_cost)[groups.seats] - credits
             owed, amount = np.add.reduceat(cash[groups.seats], starts), np.empty_like(cash)
             total = owed - np.add.reduceat(own, starts)
             traded = (wh[groups.seats] for wh in (flows.shared_in_wh, flows.shared_out_wh))

@@ -31,6 +31,7 @@ class MonthDue(Block):
     lines: dict[str, list[StatementLine]] = {}  # by member
     estimated: dict[str, tuple[int, int]] = {}  # a member's estimated hours, and all its hours
     simulated: list[str] = []  # whose batteries are
+    peaks: dict[str, int] = {}  # each member's charge on its peak
 
 
 class MonthInvoiced(Block):

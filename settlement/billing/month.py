@@ -10,8 +10,9 @@ import numpy as np
 from settlement.billing.charges import Charge, Charges, Part, collects_everything, vat_rates
 from settlement.billing.guarantee import guarantee
 from settlement.billing.incomes import add_incomes
-from settlement.billing.items import METER_ITEMS
+from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.billing.lines import Rounded, combined, rounded_lines, total_of, vat_lines
+from settlement.billing.peaks import Peaks, add_peaks
 from settlement.model.currency import unit_micros
 from settlement.model.members import Member
 from settlement.model.outputs import BOOKED
@@ -21,6 +22,7 @@ from settlement.numerics.rounding import apportion, as_written, in_units, to_uni
 from settlement.sharing.rules import PRICE
 
 ALLOCATION_MISSING = "The grid operator's allocation is missing"
+FLOW_UNKNOWN = "Its battery's flow is unknown"
 
 
 @dataclass
@@ -33,6 +35,7 @@ class MemberMonth:
     energy: int = 0
     assets: int = 0  # of the energy
     income: int = 0  # likewise
+    peak: int = 0  # likewise
     alone: int = 0
     guarantee: int = 0
     fees: int = 0  # monthly
@@ -58,9 +61,10 @@ class _Payer:
 
     under: list[tuple[Terms, Member, Fraction]] = field(default_factory=list)
     fees: Fraction = Fraction(0)
+    peak_alone: Fraction = Fraction(0)
 
 
-def month_figures(month: str, parts: list[Part]) -> dict[str, MemberMonth]:
+def month_figures(month: str, parts: list[Part], peaks: Peaks) -> dict[str, MemberMonth]:
     """`parts` are in the order in which their terms held."""
     config, clock = parts[-1].terms.config, parts[-1].terms.clock
     unit, month_hours = unit_micros(config.currency), len(clock.month_hours(month))
@@ -77,9 +81,13 @@ def month_figures(month: str, parts: list[Part]) -> dict[str, MemberMonth]:
     by_id = dict(sorted(months.items()))
     if itemised:
         add_incomes(charges, parts, unit)
+    for name, micros in add_peaks(charges, parts, peaks, month_hours):
+        payers[name].peak_alone += micros
     for name, own in by_id.items():
         incomes = (s.micros for heading, s in charges.of[name].items() if heading.kind == "income")
         own.income, own.fees = to_unit(sum(incomes), unit), to_unit(payers[name].fees, unit)
+        peak = sum(s.micros for heading, s in charges.of[name].items() if heading.kind == "peak")
+        own.peak, own.alone = to_unit(peak, unit), to_unit(payers[name].peak_alone, unit)
         own.assets, own.itemised = to_unit(own.totals["assets_micros"], unit), itemised
     # Agreed prices are owed as they are, whatever a member would have paid alone.
     guaranteed = config.sharing.guarantee and config.sharing.rule != PRICE
@@ -121,7 +129,9 @@ def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> 
         in_units([own.totals[name] for own in months], unit)
         for name in ("amount_micros", "alone_micros")
     )
-    energy += np.array([own.income // unit for own in months], np.int64)
+    # So far they have only what is worked out by the month.
+    energy += np.array([(own.income + own.peak) // unit for own in months], np.int64)
+    alone += np.array([own.alone // unit for own in months], np.int64)
     moved = guarantee(alone - energy) if guaranteed else np.zeros_like(energy)
     lost = guaranteed and alone.sum() < energy.sum()
     for own, *units in zip(months, energy.tolist(), alone.tolist(), moved.tolist(), strict=True):
@@ -163,12 +173,19 @@ def _remark(months: dict[str, MemberMonth], parts: list[Part]) -> None:
     batteries = (member.battery for part in parts for member in part.terms.members)
     simulated = any(battery and battery.mode == "simulated" for battery in batteries)
     lacking = defaultdict[str, Counter[str]](Counter)
+    unseen = Counter[str]()
     for terms, _, items in parts:
+        if items:
+            counts = items.members[MEMBER_ITEMS.index("unseen")].tolist()
+            unseen.update(dict(zip(terms.ids, counts, strict=True)))
         hours = items.meters[METER_ITEMS.index("lacking")].tolist() if items else []
         for (meter, place), count in zip(terms.meters, hours, strict=False):
             lacking[terms.ids[place]] += Counter({meter.id: count})
     for name, own in months.items():
         own.simulated = simulated
+        if count := unseen[name]:
+            blind = f"{FLOW_UNKNOWN} in {count:,} of its hours, so there `alone` is as metered."
+            own.note = f"{own.note} {blind}".strip()
         if count := max(lacking[name].values(), default=0):
             absent = f"{ALLOCATION_MISSING} in {count:,} of its hours, where none is billed."
             own.note = f"{own.note} {absent}".strip()

@@ -72,9 +72,9 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
     elif isinstance(event, Flushed):
         yield from _flush(event, Accounts(books, store))
     elif isinstance(event, Expired):
+        Accounts(books, store).forget_before(event.end_hour)
         forget_hours(range(event.first_hour, event.end_hour), store)
         forget_reversed(range(event.first_hour, min(event.end_hour, books.rewound_from)), store)
-        Accounts(books, store).forget_before(event.end_hour)
     store.put("books", encode(books))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.model.terms import MICROS, Terms
-from settlement.numerics.arrays import Bools, Floats, Ints, leaf
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
 
 MWH_PER_WH = 1000
 
@@ -70,3 +70,9 @@ def level_change_mwh(fleet: Fleet, member: int, flow_wh: int) -> int:
     if flow_wh >= 0:
         return int(flow_wh * MWH_PER_WH * fleet.charge_efficiency[member] + 0.5)
     return -int(-flow_wh * MWH_PER_WH / fleet.discharge_efficiency[member] + 0.5)
+
+
+@kernel
+def places_of(figures: Ints | Bools) -> list[int]:
+    """Of those that are not 0."""
+    return [place for place in range(len(figures)) if figures[place]]

@@ -14,10 +14,10 @@ from settlement.model.handoffs import EXPORT, IMPORT
 from settlement.numerics.arrays import Floats, Ints, leaf
 
 # On a tie, serve need and keep surplus now, as they are certain, but leave the grid for later.
-_NUDGE_MICROS = 1.0
+NUDGE_MICROS = 1.0
 
 
-class _Pool(NamedTuple):
+class Pool(NamedTuple):
     """The batteries as one. Energy is in stored Wh above the reserve."""
 
     level: float
@@ -30,7 +30,7 @@ class _Pool(NamedTuple):
 def lookahead(
     group: Ints, fleet: Fleet, market: Market, hour: int, interval: int, scratch: Scratch
 ) -> None:
-    pool = _pool(group, fleet, scratch)
+    pool = pool_of(group, fleet, scratch)
     if pool.capacity == 0:
         return
     stairs = _plan(group, fleet, market, hour, interval, scratch, pool)
@@ -38,11 +38,11 @@ def lookahead(
     _list_offers(group, scratch.position_wh, prices[0], prices[1], 0, fleet, market, scratch)
     flow = _best_flow(scratch, stairs, pool)
     if flow:
-        _hand_out(group, abs(flow), 1 if flow > 0 else -1, fleet, scratch)
+        hand_out(group, abs(flow), 1 if flow > 0 else -1, fleet, scratch)
 
 
 @leaf
-def _pool(group: Ints, fleet: Fleet, scratch: Scratch) -> _Pool:
+def pool_of(group: Ints, fleet: Fleet, scratch: Scratch) -> Pool:
     level = capacity = charging = discharging = 0.0
     for member in group:
         if fleet.power_wh[member]:
@@ -55,7 +55,7 @@ def _pool(group: Ints, fleet: Fleet, scratch: Scratch) -> _Pool:
             charging += size * fleet.charge_efficiency[member]
             discharging += size * fleet.discharge_efficiency[member]
     weight = max(capacity, 1 / MWH_PER_WH)
-    return _Pool(level, capacity, charging / weight, discharging / weight)
+    return Pool(level, capacity, charging / weight, discharging / weight)
 
 
 @leaf
@@ -66,12 +66,12 @@ def _plan(
     hour: int,
     interval: int,
     scratch: Scratch,
-    pool: _Pool,
+    pool: Pool,
 ) -> int:
     """Put in `scratch.worth` stored energy's worth after this interval, and count its stairs."""
     ahead, intervals = market.ahead, market.import_price.shape[1]
     prices = ahead.later_price[hour]
-    kept = (_left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
+    kept = (left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
     scratch.worth[0, PRICE], scratch.worth[0, ENERGY], stairs = kept, pool.capacity, 1
     for step in range(len(prices) - 1, -1, -1):
         need, buys, sells = ahead.later_wh[hour, step], prices[step, IMPORT], prices[step, EXPORT]
@@ -85,7 +85,7 @@ def _plan(
 
 
 @leaf
-def _left_over_worth(group: Ints, fleet: Fleet, market: Market, prices: Ints) -> float:
+def left_over_worth(group: Ints, fleet: Fleet, market: Market, prices: Ints) -> float:
     """Past the horizon: more than it would sell for, but never worth buying."""
     cheapest, sold, count = 2**62, 0.0, 0
     for member in group:
@@ -156,17 +156,24 @@ def _offer(
 
 
 @leaf
-def _step_back(scratch: Scratch, stairs: int, pool: _Pool) -> int:
+def _step_back(scratch: Scratch, stairs: int, pool: Pool) -> int:
     """A stored Wh may now be kept, be given out, or stand in for a Wh of charging."""
     worth, chargeable = scratch.worth, 0.0
     for place in range(OFFERS):
         out, into = scratch.offers[DISCHARGE, place], scratch.offers[CHARGE, place]
-        stairs = _insert(
+        stairs = insert_stair(
             worth, stairs, out[PRICE] * pool.discharging, out[ENERGY] / pool.discharging
         )
-        stairs = _insert(worth, stairs, into[PRICE] / pool.charging, into[ENERGY] * pool.charging)
+        stairs = insert_stair(
+            worth, stairs, into[PRICE] / pool.charging, into[ENERGY] * pool.charging
+        )
         chargeable += into[ENERGY] * pool.charging
-    # Charging can meet the best uses even from empty. The next best are what a full store meets.
+    return within_capacity(worth, stairs, chargeable, pool)
+
+
+@leaf
+def within_capacity(worth: Floats, stairs: int, chargeable: float, pool: Pool) -> int:
+    """Charging can meet the best uses even from empty. A full store meets the next best."""
     count, start = 0, -chargeable
     for stair in range(stairs):
         end = start + worth[stair, ENERGY]
@@ -179,7 +186,7 @@ def _step_back(scratch: Scratch, stairs: int, pool: _Pool) -> int:
 
 
 @leaf
-def _insert(worth: Floats, stairs: int, price: float, energy: float) -> int:
+def insert_stair(worth: Floats, stairs: int, price: float, energy: float) -> int:
     if energy <= 0:
         return stairs
     place = 0
@@ -198,15 +205,15 @@ def _insert(worth: Floats, stairs: int, price: float, energy: float) -> int:
 
 
 @leaf
-def _best_flow(scratch: Scratch, stairs: int, pool: _Pool) -> int:
+def _best_flow(scratch: Scratch, stairs: int, pool: Pool) -> int:
     """Into the batteries. Each offer is tried, since at some prices a later one is the better."""
     best_flow, best = 0.0, _worth_of(scratch.worth, stairs, pool.level)
     for side, sign, per_wh in ((DISCHARGE, -1, 1 / pool.discharging), (CHARGE, 1, pool.charging)):
         done = cash = 0.0
         for place in range(OFFERS):
             price, energy = scratch.offers[side, place, PRICE], scratch.offers[side, place, ENERGY]
-            price += sign * _NUDGE_MICROS * (1 if place == OFFERS - 1 else -1)
-            target = _level_worth_more(scratch.worth, stairs, price / per_wh)
+            price += sign * NUDGE_MICROS * (1 if place == OFFERS - 1 else -1)
+            target = level_worth_more(scratch.worth, stairs, price / per_wh)
             taken = min(max(sign * (target - pool.level) / per_wh - done, 0.0), energy)
             flow = sign * (done + taken)
             gain = _worth_of(scratch.worth, stairs, pool.level + flow * per_wh)
@@ -218,7 +225,7 @@ def _best_flow(scratch: Scratch, stairs: int, pool: _Pool) -> int:
 
 
 @leaf
-def _level_worth_more(worth: Floats, stairs: int, price: float) -> float:
+def level_worth_more(worth: Floats, stairs: int, price: float) -> float:
     level = 0.0
     for stair in range(stairs):
         level += worth[stair, ENERGY] * (worth[stair, PRICE] > price)
@@ -235,7 +242,7 @@ def _worth_of(worth: Floats, stairs: int, level: float) -> float:
 
 
 @leaf
-def _hand_out(group: Ints, energy_wh: int, direction: int, fleet: Fleet, scratch: Scratch) -> None:
+def hand_out(group: Ints, energy_wh: int, direction: int, fleet: Fleet, scratch: Scratch) -> None:
     """Each battery's own home comes first. The rest is pro rata to what each can still do."""
     for own_home in (True, False):
         most = 0

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of
+from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of, level_change_mwh, places_of
 from settlement.dispatch.controllers import market_of, step
 from settlement.dispatch.groups import Groups, groups_of
+from settlement.dispatch.limits import Limits, controlled_fleet, keep_within, limits_of
 from settlement.dispatch.market import Market, new_scratch
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Closed, Expired, MonthBegun, Outlook, Rewound
+from settlement.model.handoffs import NO_FIGURES, Closed, Expired, MonthBegun, Outlook, Rewound
 from settlement.model.snapshots import Snapshots
 from settlement.model.store import Store
 from settlement.model.terms import Terms
@@ -22,6 +23,8 @@ class Levels(Block):
 
     members: list[str]
     level_mwh: Ints
+    month: str = ""  # and where peaks are heeded, each member's so far in that month
+    peak_wh: Ints = NO_FIGURES
 
 
 class Run(NamedTuple):
@@ -41,21 +44,33 @@ class _Intervals(NamedTuple):
     end: int
 
 
+def carried_over(values: Ints, members: list[str], terms: Terms) -> Ints:
+    """From those members to the terms'. A newcomer has 0."""
+    if members == terms.ids:
+        return values.copy()
+    places = {member: place for place, member in enumerate(members)}
+    padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)
+    return np.ascontiguousarray(padded[..., [places.get(member, -1) for member in terms.ids]])
+
+
 def levels_under(terms: Terms, store: Store) -> Ints:
     """A new battery starts empty, and one that shrank keeps what fits."""
     capacity = fleet_of(terms).capacity_mwh
-    kept = load(Levels, store, "levels")
-    if kept is None:
+    if (kept := load(Levels, store, "levels")) is None:
         return np.zeros_like(capacity)
-    if kept.members == terms.ids:
-        return np.minimum(kept.level_mwh, capacity)
-    level = dict(zip(kept.members, kept.level_mwh.tolist(), strict=True))
-    return np.minimum(np.array([level.get(member, 0) for member in terms.ids], np.int64), capacity)
+    return np.minimum(carried_over(kept.level_mwh, kept.members, terms), capacity)
+
+
+def _peaks_in(month: str, terms: Terms, store: Store) -> Ints:
+    kept = load(Levels, store, "levels") if limits_of(terms).binding else None
+    if kept is None or kept.month != month:
+        return np.zeros(len(terms.ids), np.int64)
+    return carried_over(kept.peak_wh, kept.members, terms)
 
 
 def follow_history(event: Event, store: Store) -> None:
     """Keep the levels with which each month began, and go back to them for a restatement."""
-    snapshots = Snapshots(store, ["levels"])
+    snapshots = Snapshots(store, ["levels", "devices"])
     if isinstance(event, MonthBegun):
         snapshots.take(event.hour)
     elif isinstance(event, Rewound):
@@ -75,62 +90,83 @@ def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> R
         closed.first_interval - offset,
         closed.end_interval - offset,
     )
-    fleet, levels = fleet_of(terms), levels_under(terms, store)
-    market = market_of(terms, closed)
-    run = _run(groups_of(coalition), intervals, levels, fleet, fleet.simulated(), market)
-    store.put("levels", encode(Levels(members=terms.ids, level_mwh=levels)))
+    month, limits = terms.clock.month_of(int(closed.hours[0])), limits_of(terms)
+    kept = Levels(members=terms.ids, level_mwh=levels_under(terms, store))
+    fleet, peak_wh = controlled_fleet(terms), _peaks_in(month, terms, store)
+    fleets, market = (fleet, fleet.simulated()), market_of(terms, closed)
+    run = _run(groups_of(coalition), intervals, kept.level_mwh, peak_wh, *fleets, limits, market)
+    if limits.binding:
+        kept.month, kept.peak_wh = month, peak_wh
+    store.put("levels", encode(kept))
     return run
 
 
-def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, levels: Ints) -> Ints:
-    """The flow into each battery in the outlook's interval, if the forecast comes true."""
+def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, store: Store) -> tuple[Ints, Ints]:
+    """Each battery's flow in the outlook's interval if the forecast comes true, and its level."""
     interval, forecast = outlook.interval % terms.clock.intervals_per_hour, outlook.forecast_wh
     unreported = np.zeros(forecast.shape, np.bool_)
     intervals = _Intervals(forecast, forecast, forecast, unreported, interval, interval + 1)
-    fleet, market = fleet_of(terms), market_of(terms, outlook)
-    run = _run(groups_of(coalition), intervals, levels.copy(), fleet, fleet, market)
-    planned: Ints = run.planned_wh[0, interval]
-    return planned
+    fleet, levels = controlled_fleet(terms), levels_under(terms, store)
+    peak_wh = _peaks_in(terms.clock.month_of(int(outlook.hours[0])), terms, store)
+    rest = fleet, fleet, limits_of(terms), market_of(terms, outlook)
+    run = _run(groups_of(coalition), intervals, levels.copy(), peak_wh, *rest)
+    return run.planned_wh[0, interval], levels
 
 
 @kernel
 def _run(
-    groups: Groups, given: _Intervals, levels: Ints, fleet: Fleet, simulated: Fleet, market: Market
+    groups: Groups,
+    given: _Intervals,
+    levels: Ints,
+    peak_wh: Ints,
+    fleet: Fleet,
+    simulated: Fleet,
+    limits: Limits,
+    market: Market,
 ) -> Run:
     hours, intervals, members = given.net_wh.shape
     flows = np.zeros((3, hours, intervals, members), np.int64)
     ends = np.zeros((2, hours, members), np.int64)
     run = Run(flows[0], flows[1], flows[2], ends[0], ends[1])
-    actual, plan = new_scratch(market), new_scratch(market)
-    for number in range(len(groups.hour)):
-        hour = groups.hour[number]
-        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
-        has_battery = False
-        for member in group:
-            run.opening_mwh[hour, member] = levels[member]
-            has_battery |= fleet.capacity_mwh[member] > 0
-        if not has_battery:
-            continue
-        first, end = (
-            max(given.first - hour * intervals, 0),
-            min(given.end - hour * intervals, intervals),
-        )
-        for interval in range(first, end):
-            for member in group:
-                run.level_mwh[hour, interval, member] = levels[member]
-                actual.level_mwh[member] = plan.level_mwh[member] = levels[member]
-            step(group, given.forecast_wh, fleet, market, hour, interval, plan)
-            step(group, given.net_wh, simulated, market, hour, interval, actual)
-            for member in group:
-                run.planned_wh[hour, interval, member] = plan.flow_wh[member]
-                run.battery_wh[hour, interval, member] = actual.flow_wh[member]
+    actual, plan, owners = (
+        new_scratch(market),
+        new_scratch(market),
+        places_of(fleet.capacity_mwh),
+    )
+    firsts = np.searchsorted(groups.hour, np.arange(hours + 1))
+    for hour in range(hours if len(owners) else 0):
+        run.opening_mwh[hour] = levels
+        first, end = given.first - hour * intervals, given.end - hour * intervals
+        for interval in range(max(first, 0), min(end, intervals)):
+            run.level_mwh[hour, interval] = levels
+            planned, flow = run.planned_wh[hour, interval], run.battery_wh[hour, interval]
+            for number in range(firsts[hour], firsts[hour + 1]):
+                group, has_battery = (
+                    groups.member[groups.starts[number] : groups.starts[number + 1]],
+                    False,
+                )
+                for member in group:
+                    actual.level_mwh[member] = plan.level_mwh[member] = levels[member]
+                    has_battery |= fleet.capacity_mwh[member] > 0
+                if has_battery:
+                    step(group, given.forecast_wh, fleet, market, hour, interval, plan)
+                    step(group, given.net_wh, simulated, market, hour, interval, actual)
+                    for member in group:
+                        planned[member], flow[member] = plan.flow_wh[member], actual.flow_wh[member]
+            if limits.binding:
+                need = given.net_wh[hour, interval]
+                keep_within(
+                    planned, given.forecast_wh[hour, interval], levels, peak_wh, fleet, limits
+                )
+                keep_within(flow, need, levels, peak_wh, simulated, limits)
+                peak_wh[:] = np.maximum(peak_wh, need + flow)
+            for member in owners:
                 if not fleet.metered[member]:
-                    levels[member] = actual.level_mwh[member]
+                    levels[member] += level_change_mwh(fleet, member, flow[member])
                 elif given.reported[hour, interval, member]:
                     reported = given.reported_mwh[hour, interval, member]
                     levels[member] = min(reported, fleet.capacity_mwh[member])
                 else:  # a silent device is taken to have followed its plan
-                    levels[member] = plan.level_mwh[member]
-        for member in group:
-            run.closing_mwh[hour, member] = levels[member]
+                    levels[member] += level_change_mwh(fleet, member, planned[member])
+        run.closing_mwh[hour] = levels
     return run

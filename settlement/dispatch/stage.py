@@ -1,19 +1,36 @@
 """The dispatch stage: battery flows for closed intervals, and setpoints for the next one."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import FALLBACK
-from settlement.dispatch.simulation import follow_history, levels_under, plan_next, run_closed
+from settlement.dispatch.devices import (
+    LAST_FLOW,
+    LAST_KNOWN,
+    LEVEL,
+    Followed,
+    Steering,
+    follow,
+    has_devices,
+)
+from settlement.dispatch.simulation import follow_history, plan_next, run_closed
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Configured, Dispatched, Formed, FormedOutlook, Rewound
+from settlement.model.handoffs import (
+    NO_FIGURES,
+    Configured,
+    Dispatched,
+    Formed,
+    FormedOutlook,
+    Rewound,
+)
 from settlement.model.outputs import Setpoints
 from settlement.model.store import Store
 from settlement.model.terms import Terms, keep_configuration, terms_of
-from settlement.numerics.arrays import Ints
+from settlement.numerics.arrays import Bools, Ints
 
 
 class Past(Block):
@@ -37,16 +54,30 @@ def dispatch(event: Event, store: Store) -> Iterator[Event]:
         yield event
 
 
+class _Plans(NamedTuple):
+    """Of consecutive intervals, by [interval, …, member]."""
+
+    planned_wh: Ints
+    level_mwh: Ints
+    forecast_wh: Ints
+    policy: Ints | None = None  # of metered batteries, and their state
+    state: Ints | None = None
+
+
 def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
     terms = terms_of(outlook.terms, store)
     if not fleet_of(terms).capacity_mwh.any() or outlook.interval < _past_until(store):
         return
-    levels = levels_under(terms, store)
-    planned = plan_next(outlook, outlook.coalition, terms, levels)
-    setpoints = _setpoints(terms, outlook, outlook.interval, planned[None], levels[None])
+    interval = outlook.interval % terms.clock.intervals_per_hour
+    parts = [*plan_next(outlook, outlook.coalition, terms, store), outlook.forecast_wh[0, interval]]
+    if has_devices(terms):
+        steering = Steering(outlook, outlook.coalition, terms, store)
+        parts += [steering.policy(0, interval), steering.state]
+    setpoints = _setpoints(terms, outlook, outlook.interval, _Plans(*(p[None] for p in parts)))
     last = load(Setpoints, store, "setpoints")
     if last and last.start_s[0] == setpoints.start_s[0]:
-        if last.members == setpoints.members and (last.charge_wh == setpoints.charge_wh).all():
+        same = last.members == setpoints.members and (last.charge_wh == setpoints.charge_wh).all()
+        if same and (not has_devices(terms) or np.array_equal(last.policy, setpoints.policy)):
             return
         setpoints.revision = last.revision + 1
     store.put("setpoints", encode(setpoints))
@@ -56,20 +87,34 @@ def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
 def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
     terms = terms_of(formed.terms, store)
     run = run_closed(formed, formed.coalition, terms, store)
+    dispatched = Dispatched(
+        **formed.fields_for(Dispatched),
+        battery_wh=run.battery_wh,
+        opening_mwh=run.opening_mwh,
+        closing_mwh=run.closing_mwh,
+    )
+    parts = [run.planned_wh, run.level_mwh, formed.forecast_wh]
+    if has_devices(terms):
+        followed = follow(formed, formed.coalition, terms, store)
+        parts += [followed.policy, followed.state]
+        _add_devices(dispatched, followed, formed.closing, fleet_of(terms).metered)
     # The first interval's setpoints went out with its outlook. The others are those that a live run
     # would have published, so that the topic does not depend on where blocks are cut.
     offset = int(formed.hours[0]) * terms.clock.intervals_per_hour
     first = max(formed.first_interval + 1, _past_until(store) + 1)
     later = slice(first - offset, formed.end_interval - offset)
     if later.stop > later.start and fleet_of(terms).capacity_mwh.any():
-        planned, levels = (a.reshape(-1, len(terms.ids)) for a in (run.planned_wh, run.level_mwh))
-        yield _setpoints(terms, formed, first, planned[later], levels[later])
-    yield Dispatched(
-        **formed.fields_for(Dispatched),
-        battery_wh=run.battery_wh,
-        opening_mwh=run.opening_mwh,
-        closing_mwh=run.closing_mwh,
-    )
+        plans = _Plans(*(part.reshape(-1, *part.shape[2:])[later] for part in parts))
+        yield _setpoints(terms, formed, first, plans)
+    yield dispatched
+
+
+def _add_devices(event: Dispatched, followed: Followed, closing: Bools, metered: Bools) -> None:
+    last = np.arange(len(closing)), closing.shape[1] - 1 - closing[:, ::-1].argmax(axis=1)
+    event.closing_mwh = np.where(metered, followed.after[last][:, LEVEL], event.closing_mwh)
+    event.alone_battery_wh = np.where(metered, followed.more_alone_wh, event.alone_battery_wh)
+    event.device_wh = followed.after[:, :, LAST_FLOW].copy()
+    event.unseen = (1 - followed.after[:, :, LAST_KNOWN]) * closing[..., None] * metered
 
 
 def _past_until(store: Store) -> int:
@@ -78,25 +123,26 @@ def _past_until(store: Store) -> int:
 
 
 def _setpoints(
-    terms: Terms,
-    event: Formed | FormedOutlook,
-    first_interval: int,
-    planned_wh: Ints,
-    level_mwh: Ints,
+    terms: Terms, event: Formed | FormedOutlook, first_interval: int, plans: _Plans
 ) -> Setpoints:
-    owners = np.flatnonzero(fleet_of(terms).capacity_mwh)
-    clock, settings = terms.clock, terms.config.dispatch
-    hour = (first_interval + np.arange(len(planned_wh))) // clock.intervals_per_hour - event.hours[
-        0
-    ]
+    clock, settings, fleet = terms.clock, terms.config.dispatch, fleet_of(terms)
+    owners, intervals = np.flatnonzero(fleet.capacity_mwh), np.arange(len(plans.planned_wh))
+    flow, level = plans.planned_wh[:, owners], plans.level_mwh[:, owners]
+    # A simulated battery sees its interval, and needs no more than its plan.
+    table = np.stack([flow, plans.forecast_wh[:, owners] + flow, flow, flow, 0 * flow, 0 * flow], 1)
+    if plans.policy is not None and plans.state is not None:
+        real = np.concatenate([plans.policy, plans.state[:, [LAST_FLOW, LAST_KNOWN]]], axis=1)
+        table = np.where(fleet.metered[owners], real[..., owners], table)
+        level = np.where(fleet.metered[owners], plans.state[:, LEVEL, owners], level)
+    hour = (first_interval + intervals) // clock.intervals_per_hour - event.hours[0]
     return Setpoints(
         community=terms.config.id,
         members=[terms.ids[owner] for owner in owners],
         controllers=[settings.controller, FALLBACK],
         fell_back=~event.plannable[hour] & bool(settings.hours_ahead),
-        start_s=clock.interval_start(first_interval)
-        + np.arange(len(planned_wh)) * clock.interval_s,
+        start_s=clock.interval_start(first_interval) + intervals * clock.interval_s,
         revision=0,
-        charge_wh=planned_wh[:, owners],
-        level_mwh=level_mwh[:, owners],
+        charge_wh=table[:, 0],
+        level_mwh=level,
+        policy=table[:, 1:] if terms.version > 1 else NO_FIGURES,
     )

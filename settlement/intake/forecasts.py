@@ -65,14 +65,15 @@ def next_forecast(terms: Terms, context: Context) -> Foreseen:
 
 
 def past_forecasts(
-    cells: Ints, closed: Bools, hours: Ints, terms: Terms, context: Context
+    cells: Ints, battery_meters: Ints, closed: Bools, hours: Ints, terms: Terms, context: Context
 ) -> Foreseen:
     """Learn from intervals that close, and return the forecast that each hour began with."""
     forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
     flags = cells[..., FLAGS]
     measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
     need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
-    _take_out_batteries(need, cells, closed, forecaster.memory.recent[LEVEL_WH], terms, context)
+    last_wh = forecaster.memory.recent[LEVEL_WH]
+    _take_out_batteries(need, cells, battery_meters, closed, last_wh, terms, context)
     forecast = _by_member(forecaster.learn(need, closed), hours, terms, context)
     kept = load(Foreseen, context.store, "expected")
     if kept and context.first_unbegun_hour > hours[0]:
@@ -87,7 +88,13 @@ def past_forecasts(
 
 
 def _take_out_batteries(
-    need: Floats, cells: Ints, closed: Bools, last_wh: Floats, terms: Terms, context: Context
+    need: Floats,
+    cells: Ints,
+    battery_meters: Ints,
+    closed: Bools,
+    last_wh: Floats,
+    terms: Terms,
+    context: Context,
 ) -> None:
     """A meter sees the real battery behind it. Planning that battery takes the need without it."""
     holding, fleet = context.holding(terms), fleet_of(terms)
@@ -95,6 +102,11 @@ def _take_out_batteries(
         own, member = cells[closed, column], holding.owner[column]
         levels = np.where(own[:, FLAGS] & HAS_LEVEL, own[:, LEVEL], np.nan)
         gained = np.nan_to_num(np.diff(levels, prepend=last_wh[column]))
+        if battery_meters.size:
+            flow, measured = battery_meters[..., member][:, closed]
+            gained[measured > 0] = 0
+            is_first = context.setup.meters[column] == terms.members[member].all_meters[0].id
+            need[closed, column] -= flow * is_first
         charged, discharged = np.maximum(gained, 0), np.maximum(-gained, 0)
         need[closed, column] += discharged * fleet.discharge_efficiency[member]
         need[closed, column] -= charged / fleet.charge_efficiency[member]

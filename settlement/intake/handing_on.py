@@ -11,7 +11,7 @@ from settlement.intake.forecasts import forget_forecasts, next_forecast, past_fo
 from settlement.intake.fractions import carry_on, carry_within, forget_carried
 from settlement.intake.inner_meters import counted_once, report_inner
 from settlement.intake.kept import forget_kept
-from settlement.intake.members import metered, reported_levels
+from settlement.intake.members import battery_flows, metered, reported_levels
 from settlement.intake.pages import Pages, files_key, forget_pages, most_pages
 from settlement.intake.prices import forget_prices, quote
 from settlement.intake.profile import profile_snapshots
@@ -73,6 +73,7 @@ def close(
         closed = intervals_between(hours, context.per_hour, first_interval, end_interval)
         holding, cells = context.holding(terms), carry_on(cells, closed, hours, context)
         yield from report_inner(cells, closed, terms, context)
+        battery_meters = battery_flows(cells, closed, terms, context)
         cells = counted_once(cells, terms, context)
         levels, reported = reported_levels(cells, holding, len(terms.members))
         yield Closed(
@@ -83,8 +84,9 @@ def close(
             end_interval=end_interval,
             reported_level_wh=levels * closed[..., None],
             level_reported=reported & closed[..., None],
+            battery_meters=battery_meters,
             reported_until=reported_until,
-            **dict(past_forecasts(cells, closed, hours, terms, context)),
+            **dict(past_forecasts(cells, battery_meters, closed, hours, terms, context)),
             **dict(metered(cells, closed, terms, context)),
             **{name: values[: len(hours)] for name, values in prices},
         )

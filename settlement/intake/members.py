@@ -4,7 +4,7 @@ import numpy as np
 
 from settlement.intake.pages import FLAGS, GUESSED_SHIFT
 from settlement.intake.state import Context, Holding
-from settlement.model.handoffs import METER_FLOWS, Metered
+from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered
 from settlement.model.inputs import (
     BEHIND_METER,
     HAS_ENERGY,
@@ -57,6 +57,22 @@ def _at_the_grid(cells: Ints, holder: Ints) -> Ints:
         largest = inside.argmax(axis=3)[..., None] == np.arange(len(own))
         gross[..., own] += net[..., None] * largest - inside
     return gross
+
+
+def battery_flows(cells: Ints, closed: Bools, terms: Terms, context: Context) -> Ints:
+    """As `Closed.battery_meters`."""
+    named = {
+        n: m.battery.meter for n, m in enumerate(terms.members) if m.battery and m.battery.meter
+    }
+    if not named:
+        return NO_FIGURES
+    flows = np.zeros((2, *closed.shape, len(terms.members)), np.int64)
+    for place, meter in named.items():
+        own = cells[:, :, context.column[meter]]
+        flags = own[..., FLAGS]
+        measured = closed & (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
+        flows[..., place] = (own[..., IN] - own[..., OUT]) * measured, measured
+    return flows
 
 
 def reported_levels(cells: Ints, holding: Holding, members: int) -> tuple[Ints, Bools]:

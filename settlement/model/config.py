@@ -6,10 +6,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator
 
-from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, composed
+from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, added, composed
 from settlement.model.clock import Clock, Zone
 from settlement.model.invoicing import Issuer
-from settlement.model.members import Member
+from settlement.model.members import Connection, Member
 from settlement.model.plants import VppSettings
 from settlement.model.settings import (
     BillingSettings,
@@ -55,6 +55,7 @@ class Community(Model):
     tariffs: dict[Id, RetailTariff] = Field(
         {}, max_length=100, description="Other tariffs, by the name that members give as `tariff`."
     )
+    areas: dict[Id, Connection] = added({}, max_length=1000, description="Transformers' limits.")
     intake: IntakeSettings = Field(IntakeSettings(), description="Late and implausible readings.")
     formation: FormationSettings = Field(
         FormationSettings(), description="Who shares with whom in each hour."

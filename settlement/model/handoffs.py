@@ -22,7 +22,7 @@ TRADE_FIGURES = (
 # Of a meter, where energy is allotted to meters. The last three are the operator's: its figures,
 # and 1 where it owes one.
 METER_FLOWS = ("import_wh", "export_wh", "shared_in_wh", "shared_out_wh", "lacking")
-_NONE = np.zeros(0, np.int64)
+NO_FIGURES = np.zeros(0, np.int64)
 
 
 class Configured(Handoff):
@@ -41,7 +41,7 @@ class Priced(Block):
     import_price: Ints  # [hour, interval, tariff]
     export_price: Ints
     stored_price: Floats  # [hour]
-    agreed: Ints = _NONE  # [hour, interval, `Terms.varying`]; a share is in millionths
+    agreed: Ints = NO_FIGURES  # [hour, interval, `Terms.varying`]; a share is in millionths
 
 
 class Foreseen(Block):
@@ -62,7 +62,7 @@ class Metered(Block):
     produced_wh: Ints
     overlap_wh: Ints  # imported and exported within one interval; never pooled
     estimated: Bools
-    meter_flows: Ints = _NONE  # [hour, interval, METER_FLOWS, meter]
+    meter_flows: Ints = NO_FIGURES  # [hour, interval, METER_FLOWS, meter]
 
     @property
     def net_wh(self) -> Ints:
@@ -83,6 +83,8 @@ class Closed(Hours, PricesAndForecasts, Metered):
     end_interval: int
     reported_level_wh: Ints
     level_reported: Bools
+    # Where a battery has a meter of its own: its flow, and 1 if that was measured.
+    battery_meters: Ints = NO_FIGURES  # [flow | measured, hour, interval, member]
     # For a delivery or a restatement: half the meters have reported up to this hour, and no month
     # becomes final on later ones. Live, most have reported whatever closes.
     reported_until: int | None = None
@@ -173,7 +175,7 @@ class FormedOutlook(Outlook):
 
 class Formed(Closed):
     coalition: Ints
-    alone_battery_wh: Ints  # into each battery in its owner's standalone run
+    alone_battery_wh: Ints  # what each member would have taken more, had it never joined
     trades: Ints  # [hour, interval, TRADE_FIGURES, member]; with no figures unless they are plants
 
 
@@ -186,6 +188,8 @@ class Dispatched(Hours, PricesAndForecasts, Metered):
     battery_wh: Ints  # into each simulated battery
     opening_mwh: Ints  # [hour, member], before the first of the hour's intervals in this event
     closing_mwh: Ints  # after the hour's last closed interval; for a metered battery, as reported
+    device_wh: Ints = NO_FIGURES  # into each metered battery, if there is any
+    unseen: Ints = NO_FIGURES  # 1 where that is not known
     reported_until: int | None = None
 
 

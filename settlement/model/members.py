@@ -10,6 +10,7 @@ from settlement.model.schemes import Collects
 from settlement.model.tariff import AgreedPrice, Part, Share
 
 Weight = Annotated[Number, Field(ge=0, le=1e9)]
+Limit = Annotated[Number, Field(ge=0, le=1e6)]
 
 
 class Battery(Model):
@@ -25,6 +26,15 @@ class Battery(Model):
         description="`simulated`: the controller's flows are billed. "
         "`metered`: a real device that gets setpoints; the bill follows the meter.",
     )
+    meter: Id | None = added(
+        None,
+        description="A metered battery's own meter: its import charges, its export discharges.",
+    )
+
+
+class Connection(Model):
+    import_limit_kw: Limit | None = added(None, description="The most that it may take.")
+    export_limit_kw: Limit | None = added(None, description="The most that it may feed in.")
 
 
 class Meter(Model):
@@ -56,7 +66,7 @@ def _false_is_none(value: Any) -> Any:
     return None if value is False else value
 
 
-class Member(Model):
+class Member(Connection):
     id: Id = Field(description="Names the member in records. Unique within the community.")
     name: str | None = Field(None, max_length=200, description="A label; it is in no record.")
     meters: (
@@ -96,7 +106,10 @@ class Member(Model):
     def all_meters(self) -> list[Meter]:
         if self.owners and self.battery and self.battery.mode == "simulated":
             return self.meters or []
-        return self.meters or [Meter(id=self.id)]
+        meters = self.meters or [Meter(id=self.id)]
+        if self.battery and self.battery.meter:
+            return [*meters, Meter(id=self.battery.meter, behind=meters[0].id, fee=0.0)]
+        return meters
 
     @property
     def has_share(self) -> bool:

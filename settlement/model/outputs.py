@@ -12,6 +12,7 @@ import orjson
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Output
 from settlement.model.clock import utc, utc_text
+from settlement.model.handoffs import NO_FIGURES
 from settlement.model.records import (
     BillingRecord,
     InvoiceRecord,
@@ -35,6 +36,7 @@ BOOKED = (
     *("grid_import_wh", "grid_export_wh", "shared_in_wh", "shared_out_wh"),
     *("forecast_error_wh", "hours", "estimated_hours"),
 )
+POLICY = ("grid_target_wh", "min_charge_wh", "max_charge_wh", "last_charge_wh")
 REVERSED = "reversed"  # the method of a revision that takes a bill back
 # Parts of a method's name, after a `+`, under which the community has a side of its own.
 BY_OPERATOR, WITH_INCOME, BY_PRICE = "operator", "income", "price"
@@ -165,29 +167,40 @@ class Setpoints(Output):
     revision: int
     charge_wh: Ints  # [interval, member]
     level_mwh: Ints
+    policy: Ints = NO_FIGURES  # [interval, POLICY and 1 if its last is known, member]
 
     def records(self) -> Iterator[dict[str, Any]]:
         prefixes = [record_id(self.community, member) for member in self.members]
-        plans = (self.start_s.tolist(), self.charge_wh.tolist(), self.level_mwh.tolist())
-        for seconds, charges, levels, fell_back in zip(
-            *plans, self.fell_back.tolist(), strict=True
-        ):
-            start = utc_text(seconds)
-            for member, prefix, charge, level in zip(
-                self.members, prefixes, charges, levels, strict=True
-            ):
+        for row, seconds in enumerate(self.start_s.tolist()):
+            start, controller = utc_text(seconds), self.controllers[bool(self.fell_back[row])]
+            policies = self.policy[row].T.tolist() if self.policy.size else None
+            figures = zip(self.charge_wh[row].tolist(), self.level_mwh[row].tolist(), strict=True)
+            for place, (charge, level) in enumerate(figures):
+                *policy, last, known = policies[place] if policies else [None] * 5
                 yield {
                     "schema_version": SCHEMA_VERSION,
-                    "id": f"{prefix}/{start}/{self.revision}",
+                    "id": f"{prefixes[place]}/{start}/{self.revision}",
                     "community": self.community,
-                    "member": member,
+                    "member": self.members[place],
                     "start": start,
                     "revision": self.revision,
                     "charge_wh": charge,
                     "level_mwh": level,
-                    "controller": self.controllers[fell_back],
+                    "controller": controller,
+                    **dict(zip(POLICY, (*policy, last if known else None), strict=True)),
                     "plant": None,
                 }
+
+
+class ListedSetpoints(Output):
+    """As a sink has read them."""
+
+    topic: ClassVar[str] = "setpoints"
+
+    setpoints: list[SetpointRecord]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        return (record.model_dump(mode="json") for record in self.setpoints)
 
 
 class PlantSetpoints(Output):

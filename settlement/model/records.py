@@ -88,6 +88,7 @@ LineKind = Literal[
     "grid_export",
     "network_rebate",
     "standing_charge",
+    "peak",
     "rounding",
     "vat",
 ]
@@ -124,7 +125,7 @@ class StatementRecord(Record):
         description="A final statement is never revised; a later month adjusts it."
     )
     currency: str = Field(description="The ISO 4217 code of the currency.")
-    energy_micros: int = Field(description="Its hourly amounts, assets and income.")
+    energy_micros: int = Field(description="Its hourly amounts, assets, income and peak.")
     assets_micros: int = Field(description="Its part of the amounts of assets that it owns.")
     guarantee_micros: int = Field(description="Negative: topped up. Positive: topping others up.")
     fees_micros: int = Field(description="All monthly fees, the retailer's too, and levies.")
@@ -151,6 +152,10 @@ class StatementRecord(Record):
         None, description="The saving, less the community's fees and levies."
     )
     income_micros: int = Field(0, description="Its agreed part of outside incomes, as a credit.")
+    peak_micros: int = Field(
+        0, description="The retailer's charge on its peak; in `energy_micros`."
+    )
+    peak_adjustment_micros: int = Field(0, description="The part of the adjustment that is peaks'.")
     simulated: bool = Field(False, description="The month's bills rest on simulated batteries.")
     lines: list[StatementLine] = Field([], description="They add up to `due_micros`.")
 
@@ -202,12 +207,20 @@ class SetpointRecord(Record):
     member: str = Field(description="The id of the member who has the battery.")
     start: AwareDatetime = Field(description="The interval's start, in UTC.")
     revision: int = Field(description="0 at first; each later one replaces the one before.")
-    charge_wh: int = Field(description="Into the battery; negative out of it.")
+    charge_wh: int = Field(description="Expected into the battery; negative out of it.")
     level_mwh: int = Field(
         description="The level from which the plan starts, in thousandths of a Wh."
     )
     controller: str = Field(
         description="The `dispatch.controller`, or the one that stood in for it."
+    )
+    grid_target_wh: int | None = Field(
+        None, description="The battery should hold the home's meter at this, within its bounds."
+    )
+    min_charge_wh: int | None = Field(None, description="The least flow into the battery.")
+    max_charge_wh: int | None = Field(None, description="The most.")
+    last_charge_wh: int | None = Field(
+        None, description="What a metered battery took in the interval before, if that is known."
     )
     plant: PlantSetpoint | None = Field(None, description="Only for a virtual power plant.")
 

@@ -82,6 +82,9 @@ class DispatchSettings(Model):
     wear_price: Number = Field(
         0.0, ge=0, le=1e6, description="What `lookahead` counts for each kWh out of a battery."
     )
+    pay_wear: StrictBool = added(
+        False, description="Pay `wear_price` to an owner for what its battery gives beyond alone."
+    )
     prices_known_at: Count = Field(
         14, ge=0, le=24, description="The hour from which `lookahead` knows tomorrow's series."
     )

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, WithJsonSchema, model_validator
 
-from settlement.model.base import MAX_PRICE_PER_KWH, Count, Id, Model, Number, PerKwh, added
+from settlement.model.base import MAX_PRICE_PER_KWH, Count, Fee, Id, Model, Number, PerKwh, added
 from settlement.model.clock import Zone
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
@@ -130,6 +130,8 @@ class RetailTariff(Model):
     monthly_fee: Number = Field(
         0.0, ge=0, le=1e9, description="The retailer's standing charge per month."
     )
+    peak_price: Fee = added(0.0, description="Per kW of a month's highest import.")
+    peak_floor_kw: Number = added(0.0, ge=0, le=1e6, description="At least so much is charged.")
 
 
 class Tariff(RetailTariff):

@@ -4,6 +4,7 @@ P1 is P2 for a group of one. Energy is in kWh, and money in currency units.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +28,14 @@ class Storage(NamedTuple):
         return Storage._make([*(size * count for size in self[:3]), *self[3:]])
 
 
+class PeakCharges(NamedTuple):
+    """In kWh an interval, and per such kWh."""
+
+    month: Ints  # [interval]
+    price: Floats  # [member, month]
+    floor: Floats
+
+
 @dataclass(frozen=True)
 class Homes:
     """Members over some consecutive intervals."""
@@ -40,6 +49,7 @@ class Homes:
     batteries: list[Storage | None]
     fee: float
     crossing: float  # the part that arrives of what is sent to another area
+    peaks: PeakCharges | None = None
 
 
 class _Node(NamedTuple):
@@ -50,6 +60,7 @@ class _Node(NamedTuple):
     area: int
     batteries: list[Storage]
     one_home: bool = True
+    owners: Sequence[int] = ()  # of the batteries, where peaks set them apart
 
 
 def least_cost(homes: Homes, group: Ints) -> float:
@@ -57,6 +68,7 @@ def least_cost(homes: Homes, group: Ints) -> float:
     nodes = _nodes(homes, group)
     spread = homes.prices[:, 0] - homes.prices[:, 1]
     fixed = float(np.sum(homes.overlap[group] * spread[homes.tariff[group]]))
+    fixed += sum(_peaks_cost(homes, member) for member in group if not homes.batteries[member])
     if len(nodes) == 1 and not nodes[0].batteries:
         buys, sells = homes.prices[nodes[0].tariff]
         return fixed + float(np.sum(nodes[0].need * np.where(nodes[0].need > 0, buys, sells)))
@@ -81,9 +93,11 @@ def _nodes(homes: Homes, group: Ints) -> list[_Node]:
         # Sharing is free and always pays, so they might as well be behind one meter.
         alike = Counter(battery for m in group if (battery := homes.batteries[m]))
         batteries = [battery.times(count) for battery, count in alike.items()]
-        return [_Node(homes.need[group].sum(axis=0), *kinds[0], batteries, len(group) == 1)]
+        owned = {m: battery for m in group if homes.peaks and (battery := homes.batteries[m])}
+        need, batteries = homes.need[group].sum(axis=0), list(owned.values()) or batteries
+        return [_Node(need, *kinds[0], batteries, len(group) == 1, list(owned))]
     nodes = [
-        _Node(homes.need[m], int(homes.tariff[m]), int(homes.area[m]), [battery])
+        _Node(homes.need[m], int(homes.tariff[m]), int(homes.area[m]), [battery], True, [m])
         for m in group
         if (battery := homes.batteries[m])
     ]
@@ -106,6 +120,8 @@ def _add_node(programme: Programme, node: _Node, homes: Homes, pool: Ints | None
         given.append((-1, programme.variables(intervals)))
         programme.add(pool, taken[-1], *given)
     flows = [_add_battery(programme, battery, intervals) for battery in node.batteries]
+    for owner, (charge, discharge) in zip(node.owners, flows, strict=False) if homes.peaks else ():
+        _add_peaks(programme, homes, owner, charge, discharge)
     charges: list[Term] = [(-1, charge) for charge, _ in flows]
     discharges: list[Term] = [(1, discharge) for _, discharge in flows]
     programme.equate(*taken, *sold, *given, *charges, *discharges, to=node.need)
@@ -116,6 +132,26 @@ def _add_node(programme: Programme, node: _Node, homes: Homes, pool: Ints | None
         # Nor does a battery feed itself, to be rid of energy.
         programme.require(*taken, *charges, low=np.minimum(node.need, 0))
     return given
+
+
+def _peaks_cost(homes: Homes, member: int) -> float:
+    if homes.peaks is None:
+        return 0.0
+    peak = homes.peaks.floor[member].copy()
+    np.maximum.at(
+        peak, homes.peaks.month, np.maximum(homes.need[member], 0) + homes.overlap[member]
+    )
+    return float(peak @ homes.peaks.price[member])
+
+
+def _add_peaks(
+    programme: Programme, homes: Homes, member: int, charge: Ints, discharge: Ints
+) -> None:
+    assert homes.peaks
+    month, price, floor = homes.peaks
+    peak = programme.variables(price.shape[1], low=floor[member], cost=price[member])
+    imported = homes.need[member] + homes.overlap[member]
+    programme.require((1, peak[month]), (-1, charge), (1, discharge), low=imported)
 
 
 def _add_battery(programme: Programme, battery: Storage, intervals: int) -> tuple[Ints, Ints]:

@@ -33,6 +33,7 @@ class Export(StrEnum):
     lines = "lines"
     rejected = "rejected"
     restatements = "restatements"
+    setpoints = "setpoints"
     statements = "statements"
     unbilled = "unbilled"
 

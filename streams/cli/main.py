@@ -21,6 +21,7 @@ from streams.cli import (
     plan,
     serve,
     share,
+    simulate,
     sink,
 )
 from streams.errors import CheckFailedError, InputError, escaped
@@ -50,6 +51,7 @@ for command in (
     share.share,
     compare.compare,
     optimum.optimum,
+    simulate.simulate,
     kafka.topics,
     kafka.worker,
     kafka.replay,

@@ -6,7 +6,11 @@ from decimal import Decimal
 
 from settlement.billing.billable import BillableHours
 from settlement.billing.charges import collects_everything
+from settlement.billing.credits import control_credits, wear_credits
 from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS
+from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.controllers import market_of
+from settlement.dispatch.groups import groups_of
 from settlement.model.clock import Clock
 from settlement.model.currency import as_price
 from settlement.model.outputs import REVERSED
@@ -130,7 +134,19 @@ def _readings(hour: Hour) -> Iterator[Part]:
             and not hour.billable.rows["plannable"][0]
         ):
             yield "With no forecast or price to plan on, batteries followed the greedy rule."
+        yield from _device(hour, hour.billable)
         yield _intervals(hour, hour.billable)
+
+
+def _device(hour: Hour, billable: BillableHours) -> Iterator[str]:
+    place, row = billable.terms.ids.index(hour.bill.member), billable.rows[0]
+    if not (row["device_wh"].size and fleet_of(billable.terms).metered[place]):
+        return
+    real, more = (int(row[name][:, place].sum()) for name in ("device_wh", "alone_battery_wh"))
+    if row["unseen"][:, place].any():
+        yield "Its battery's flow is not known for all of the hour; there, alone is as metered."
+    if not row["unseen"][:, place].all():
+        yield f"Its battery took {_kwh(real)}; left to itself, it would have {_kwh(real + more)}."
 
 
 def _intervals(hour: Hour, billable: BillableHours) -> Table:
@@ -189,11 +205,28 @@ def _rule(hour: Hour) -> Iterator[Part]:
     if bill.error_micros:
         yield f"The share is sampled ({bill.method}), to about ± {_money(bill.error_micros)}."
     lines = [("Its cost on its own", bill.solo_micros), ("Its part of the saving", -_saved(bill))]
+    if credit := _credit(hour):
+        lines[1:] = [
+            (lines[1][0], lines[1][1] + credit),
+            ("For batteries that served others", -credit),
+        ]
     if any(other.stored_micros for other in ([bill] if hour.private else hour.coalition)):
         yield "These costs count energy into a battery as a credit, and out of one as a charge."
         lines.append(("The value that its own battery gained", bill.stored_micros))
     yield _sum(*lines)
     yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
+
+
+def _credit(hour: Hour) -> int:
+    """What it was paid for its battery, less what it paid for the wear of others'."""
+    billable = hour.billable
+    if billable is None or billable.terms.config.sharing.by_meter:
+        return 0
+    if RULES[billable.terms.config.sharing.rule].split is at_internal_price:
+        return 0
+    groups, market = groups_of(billable["coalition"]), market_of(billable.terms, billable.known)
+    credits = control_credits(billable, groups, market) + wear_credits(billable, groups, market)
+    return round(float(credits[groups.member == billable.terms.ids.index(hour.bill.member)][0]))
 
 
 def _money_flows(hour: Hour) -> Iterator[Part]:

@@ -3,11 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from functools import cached_property
-from itertools import groupby, islice
+from itertools import groupby, islice, zip_longest
 from typing import Self
 
-from settlement.model.clock import utc_text
+from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.records import InvoiceRecord, RestatementRecord, StatementRecord
 from streams.documents.calendar import Shown
 from streams.documents.charts import Chart, Series
@@ -19,6 +20,7 @@ from streams.ledger.communities import Listed, member_names, rejection_counts
 from streams.ledger.database import Database
 from streams.ledger.invoices import invoice_records, who_pays
 from streams.ledger.queries import latest_statements, matching, restatement_records
+from streams.ledger.setpoints import setpoint_records
 from streams.ledger.sums import HourSums, Span, Sums
 from streams.ledger.totals import Totals, totals_by, totals_of
 
@@ -174,6 +176,32 @@ class View:
         )
         used = any(hour.battery_level_mwh for hour in self._month_by_hour.values())
         return Chart("Battery level", "kWh", labels, [stored]) if used else None
+
+    def plan_by_hour(self) -> Chart | None:
+        """A real battery's flow in an interval is in the setpoint for the next."""
+        starts_s, clock = self._day.starts_s, self.community.clock
+        found = setpoint_records(
+            self.database, self.community.id, starts_s[0], starts_s[-1] + 2 * HOUR_S
+        )
+        own = {record["start"]: record for record in found if record["member"] == self.member}
+        planned, done = Counter[int](), Counter[int]()
+        for (start, record), following in zip_longest(sorted(own.items()), sorted(own)[1:]):
+            hour_s = clock.hour_start(clock.hour_at(int(datetime.fromisoformat(start).timestamp())))
+            planned[hour_s] += record["charge_wh"]
+            if following and own[following]["last_charge_wh"] is not None:
+                done[hour_s] += own[following]["last_charge_wh"]
+        if not own:
+            return None
+        labels, _, rows = zip(*self.hours, strict=True)
+        flows = [
+            done[s] + row.battery_wh if row else done[s]
+            for s, row in zip(starts_s, rows, strict=True)
+        ]
+        plan = Series(
+            "Planned", "ink", [planned[s] / 1000 if s in planned else None for s in starts_s]
+        )
+        did = Series("What it did", "battery", [wh / 1000 for wh in flows])
+        return Chart("Into the battery", "kWh", labels, [did], [plan])
 
     def saving_by_month(self) -> Chart:
         months = self.stated_by("period")

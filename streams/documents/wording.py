@@ -24,6 +24,7 @@ _KINDS: dict[LineKind, str] = {
     "grid_export": "Energy to the grid",
     "network_rebate": "Lower network charge on shared energy",
     "standing_charge": "The retailer's monthly fee",
+    "peak": "The month's peak",
     "rounding": "Rounding",
     "vat": "VAT",
 }

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from settlement.billing.month import ALLOCATION_MISSING
+from settlement.billing.month import ALLOCATION_MISSING, FLOW_UNKNOWN
 from settlement.intake.restating.filing import Conflict
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
@@ -51,9 +51,11 @@ def warnings_of(
         yield "no reading of this run could be used."
     if outcome.kept_s:
         yield _kept(outcome.kept_s, clock, stored)
-    unallotted = [s for s in outcome.statements if ALLOCATION_MISSING in s.note]
-    lines = [f"member {s.member!r}, {s.period}: {s.note}" for s in unallotted]
-    yield from bounded(lines, "statements that lack the operator's figures", "statements")
+    lacking = [
+        s for s in outcome.statements if ALLOCATION_MISSING in s.note or FLOW_UNKNOWN in s.note
+    ]
+    lines = [f"member {s.member!r}, {s.period}: {s.note}" for s in lacking]
+    yield from bounded(lines, "statements that lack figures", "statements")
     by_member = _by_member(outcome.estimated)
     lines = [_estimated(spans, clock) for spans in by_member]
     yield from bounded(lines, "members with estimated hours", "billing")

@@ -28,7 +28,7 @@ _ENTRY_OF = {
     **dict.fromkeys(("membership_fee", "meter_fee"), "fees"),
     **dict.fromkeys(("income", "earned"), "income_paid"),
     **dict.fromkeys(("grid_import", "grid_export"), "retailers"),
-    **dict.fromkeys(("network_rebate", "standing_charge"), "retailers"),
+    **dict.fromkeys(("network_rebate", "standing_charge", "peak"), "retailers"),
     "sharing_fee": "sharing_fees",
     "levy": "levies",
     "rounding": "rounding",

@@ -115,7 +115,8 @@ def _statement_imbalances(
 
 
 def _of_no_hour(statement: StatementRecord) -> int:
-    """In its energy and adjustment: incomes and levies, which are worked out by the month."""
+    """In its energy and adjustment: incomes, levies and peaks, which go by the month."""
     corrections = [line for line in statement.lines if line.period != statement.period]
     monthly = (line.micros for line in corrections if line.kind in ("income", "levy"))
-    return statement.income_micros + sum(monthly)
+    peaks = statement.peak_micros + statement.peak_adjustment_micros
+    return statement.income_micros + peaks + sum(monthly)

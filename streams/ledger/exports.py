@@ -20,6 +20,7 @@ from streams.ledger.queries import (
     rejected_records,
     restatement_records,
 )
+from streams.ledger.setpoints import SETPOINT_COLUMNS, setpoint_records
 
 _MONEY = ("energy", "guarantee", "fees", "adjustment", "vat", "amount", "alone", "saving")
 _ENERGY = ("grid_import", "grid_export", "shared_in", "shared_out")
@@ -97,6 +98,7 @@ EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Re
     "account": (_ACCOUNT_COLUMNS, _account_rows),
     "invoices": (INVOICE_COLUMNS, invoice_rows),
     "journal": (JOURNAL_COLUMNS, journal_rows),
+    "setpoints": (SETPOINT_COLUMNS, setpoint_records),
     "restatements": (_RESTATEMENT_COLUMNS, _restatement_rows),
     "unbilled": (_UNBILLED_COLUMNS, _unbilled_rows),
 }

@@ -86,7 +86,7 @@ def settled_again(database: Database) -> OldStatements:
         through(list(STAGES), event)
     if books := load(Books, stores["settlement"], "books"):
         (accounts := Accounts(books, stores["settlement"])).carry_differences()
-        carried = accounts.carried_lines()
+        carried = accounts.carried().lines
         for month in latest.values():
             for member, statement in month.items():
                 lines = _lines(statement, carried.get(member, []))

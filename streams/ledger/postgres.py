@@ -40,6 +40,7 @@ _LACKING_IN_FORMAT_1 = (
     "drawn (community, number, paid_by, pdf) AS (SELECT '', '', '', '' LIMIT 0), "
     "payment_runs (community, run, date) AS (SELECT '', 0, '' LIMIT 0), "
     "payments (community, number, run) AS (SELECT '', '', 0 LIMIT 0), "
+    "setpoints (number, community, first_s, last_s, block) AS (SELECT 0, '', 0, 0, '' LIMIT 0), "
     "links (community, member, generation) AS (SELECT '', '', 0 LIMIT 0) "
 )
 

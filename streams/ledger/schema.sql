@@ -137,3 +137,10 @@ CREATE TABLE links (
     community TEXT NOT NULL, member TEXT NOT NULL, generation INTEGER NOT NULL,
     PRIMARY KEY (community, member)
 );
+
+-- Compressed blocks, as there are several for each bill. `wattpool export` lists them.
+CREATE TABLE setpoints (
+    number INTEGER PRIMARY KEY, community TEXT NOT NULL, first_s INTEGER NOT NULL,
+    last_s INTEGER NOT NULL, block BLOB NOT NULL
+);
+CREATE INDEX setpoints_by_time ON setpoints (community, last_s, first_s);

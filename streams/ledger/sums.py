@@ -35,6 +35,7 @@ class Sums(BaseModel):
 
 class HourSums(Sums):
     battery_level_mwh: int = Field(description="In all the batteries at the end of the hour.")
+    battery_wh: int = Field(description="Into simulated batteries.")
 
 
 _COUNTED = {"bills": "1", "estimated_bills": "estimated"}

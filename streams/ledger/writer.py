@@ -8,13 +8,17 @@ from itertools import repeat
 import numpy as np
 
 from settlement.model.blocks import Output
+from settlement.model.codec import encode
 from settlement.model.config import Community
 from settlement.model.outputs import (
     BILL_FIGURES,
     Bills,
     Invoices,
+    ListedSetpoints,
+    PlantSetpoints,
     Rejected,
     Restatements,
+    Setpoints,
     Statements,
     Structures,
     Unbilled,
@@ -26,6 +30,7 @@ from settlement.model.records import (
     Record,
     RejectedRecord,
     RestatementRecord,
+    SetpointRecord,
     StatementRecord,
     UnbilledRecord,
 )
@@ -77,7 +82,6 @@ class Writer:
                 store.put("files", _sealed(store.get("files") or b"", digest, name))
 
     def write(self, output: Output) -> None:
-        """Setpoints are not kept: they are of use only while their interval is ahead."""
         if isinstance(output, Bills):
             self._add_bills(output.community, self._block_rows(output))
         elif isinstance(output, Structures):
@@ -88,6 +92,8 @@ class Writer:
             self.write_records(output.rejections)
         elif isinstance(output, Restatements):
             self.write_records(output.restatements)
+        elif isinstance(output, Setpoints | PlantSetpoints):
+            self._add_setpoints(output, output.start_s.tolist())
         elif isinstance(output, Invoices):
             self.write_records(output.invoices)
         elif isinstance(output, Unbilled):
@@ -99,6 +105,12 @@ class Writer:
             bills[bill.community].append(self._record_row(bill))
         for community, rows in bills.items():
             self._add_bills(community, np.array(rows, np.int64))
+        setpoints = defaultdict(list)
+        for setpoint in (record for record in records if isinstance(record, SetpointRecord)):
+            setpoints[setpoint.community].append(setpoint)
+        for community, own in setpoints.items():
+            starts_s = [int(setpoint.start.timestamp()) for setpoint in own]
+            self._add_setpoints(ListedSetpoints(community=community, setpoints=own), starts_s)
         formed = [record for record in records if isinstance(record, CoalitionsRecord)]
         self._add_formations(map(_formation_row, formed))
         for community, record in {record.community: record for record in formed}.items():
@@ -175,6 +187,12 @@ class Writer:
             f"UPDATE communities AS c SET first_s = ({outermost} LIMIT 1), "
             f"last_s = ({outermost} DESC LIMIT 1) WHERE community = ?",
             [community] * 3,
+        )
+
+    def _add_setpoints(self, block: Output, starts_s: list[int]) -> None:
+        insert = "INSERT INTO setpoints (community, first_s, last_s, block) VALUES (?, ?, ?, ?)"
+        self._database.execute(
+            insert, (block.community, min(starts_s), max(starts_s), encode(block))
         )
 
     def _add_formations(self, rows: Iterable[tuple[object, ...]]) -> None:

@@ -1,14 +1,14 @@
 """A delivery as whole series, for planning: what intake alone makes of it."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from settlement.intake.stage import context_in, intake, is_busy
-from settlement.model.blocks import Event
+from settlement.model.blocks import Event, Handoff
 from settlement.model.clock import Clock, utc_text
 from settlement.model.handoffs import Closed, Corrected
 from settlement.model.inputs import GoOn
@@ -44,9 +44,10 @@ class Intervals:
     warnings: list[str]
 
     @classmethod
-    def of(cls, delivery: Delivery) -> Self:
+    def of(cls, delivery: Delivery, note: Callable[[Handoff], None] = lambda _: None) -> Self:
+        """`note` gets every handoff."""
         store = MemoryStore()
-        blocks, warnings = _take_in(delivery, store)
+        blocks, warnings = _take_in(delivery, store, note)
         spans = [
             np.arange(b.first_interval, b.end_interval) for b in blocks if isinstance(b, Closed)
         ]
@@ -90,12 +91,16 @@ def read_history(delivery: Delivery) -> History:
     )
 
 
-def _take_in(delivery: Delivery, store: Store) -> tuple[list[Closed | Corrected], list[str]]:
+def _take_in(
+    delivery: Delivery, store: Store, note: Callable[[Handoff], None]
+) -> tuple[list[Closed | Corrected], list[str]]:
     blocks: list[Closed | Corrected] = []
     counts: Counter[str] = Counter()
     examples: dict[str, RejectedRecord] = {}
     left_out: list[str] = []
     for result in _results(delivery, store):
+        if isinstance(result, Handoff):
+            note(result)
         if isinstance(result, Closed | Corrected):
             blocks.append(result)
         elif isinstance(result, Unbilled):

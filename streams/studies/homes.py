@@ -5,12 +5,13 @@ from typing import TypeVar
 
 import numpy as np
 
+from settlement.billing.peaks import charges_for_peaks
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS
 from settlement.model.handoffs import Closed
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Ints
-from settlement.planning.optimum import Homes, Storage
+from settlement.planning.optimum import Homes, PeakCharges, Storage
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.studies.history import Intervals
@@ -26,7 +27,10 @@ class Past:
 
 
 def read_homes(delivery: Delivery) -> Past:
-    taken = Intervals.of(delivery)
+    return homes_of(Intervals.of(delivery), delivery)
+
+
+def homes_of(taken: Intervals, delivery: Delivery) -> Past:
     ids = sorted({member for terms in taken.terms.values() for member in terms.ids})
     row = {member: number for number, member in enumerate(ids)}
     energy, prices = np.zeros((2, 2, len(ids), len(taken.intervals)))
@@ -70,8 +74,26 @@ def read_homes(delivery: Delivery) -> Past:
         batteries=batteries,
         fee=fee,
         crossing=1 - 2 * loss,
+        peaks=_peak_charges(taken, row)
+        if any(map(charges_for_peaks, taken.terms.values()))
+        else None,
     )
     return Past(homes, taken.intervals, taken.warnings)
+
+
+def _peak_charges(taken: Intervals, row: dict[str, int]) -> PeakCharges:
+    month, months = np.zeros_like(taken.intervals), dict[str, int]()
+    for block, _, at, terms in taken:
+        month[at] = months.setdefault(terms.clock.month_of(int(block.hours[0])), len(months))
+    price, floor = np.zeros((2, len(row), len(months)))
+    for block, _, at, terms in taken:
+        name, per_hour = terms.clock.month_of(int(block.hours[0])), terms.clock.intervals_per_hour
+        part = len(at) / len(terms.clock.month_hours(name)) * isinstance(block, Closed)
+        for member, number in zip(terms.members, terms.tariff, strict=True):
+            tariff, cell = terms.tariffs[number], (row[member.id], months[name])
+            price[cell] += tariff.peak_price * part * bool(member.all_meters)
+            floor[cell] = tariff.peak_floor_kw / per_hour
+    return PeakCharges(month, price, floor)
 
 
 def _storage(terms: Terms, place: int) -> Storage | None:

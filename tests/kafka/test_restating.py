@@ -93,7 +93,7 @@ def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_pat
         kept = [r.model_dump(mode="json") for r in restatement_records(database, "elm")]
         assert_same(kept, found["restatements"])
         assert latest_unbilled(database, "elm").model_dump(mode="json") == found["unbilled"][-1]
-        assert database.execute("SELECT count(*) FROM positions").fetchone() == (7,)
+        assert database.execute("SELECT count(*) FROM positions").fetchone() == (8,)
     assert "Traceback" not in second.log
 
 

@@ -156,7 +156,7 @@ def test_a_ledger_in_postgresql(old):
                 ledger.executemany(f"INSERT INTO {table} VALUES ({marks})", found)
             for table in ("members", "methods"):
                 ledger.execute(f"ALTER TABLE {table} ALTER number RESTART WITH 100")
-            ledger.execute("DROP TABLE files, restatements, unbilled, links")
+            ledger.execute("DROP TABLE files, restatements, unbilled, links, setpoints")
             ledger.execute("DROP TABLE invoices, drawn, payments, payment_runs")
             ledger.execute("DROP INDEX estimated_bills")
             ledger.execute("UPDATE format SET version = 1")

@@ -2,11 +2,11 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import datetime, time, timedelta
 from functools import partial
 from itertools import islice, zip_longest
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -70,16 +70,28 @@ def _workbook(source: Source) -> Iterator[Any]:
     import openpyxl
 
     with source.open() as file, _damage(source, "xlsx workbook"):
-        sizes = {entry.filename: entry.file_size for entry in zipfile.ZipFile(file).infolist()}
+        archive = zipfile.ZipFile(file)
+        sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
         if "mimetype" in sizes:
             raise InputError(f"{source}: an OpenDocument file; save it as xlsx or CSV")
         if sum(sizes.values()) > MAX_WORKBOOK_BYTES:
             cause = f"a workbook expands to at most {MAX_WORKBOOK_BYTES:,} bytes; save it as CSV"
             raise InputError(f"{source}: {cause}")
+        for name in sizes:
+            with archive.open(name) as part:
+                _refuse_doctype(part)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         if len(book.worksheets) > MAX_SHEETS:
             raise InputError(f"{source}: a workbook has at most {MAX_SHEETS} sheets")
         yield book
+
+
+def _refuse_doctype(part: IO[bytes]) -> None:
+    """Where lxml is installed, openpyxl takes it in place of defusedxml, and would let one pass."""
+    from defusedxml.ElementTree import ParseError, iterparse
+
+    with suppress(ParseError):  # a picture, or damage that openpyxl will name
+        next(iterparse(part, ["start"], forbid_dtd=True))
 
 
 def workbook_cells(source: Source, is_header: IsHeader) -> list[Cells]:

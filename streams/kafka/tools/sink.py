@@ -16,7 +16,13 @@ from pydantic import ValidationError
 
 from settlement.model.base import MAX_ID_LENGTH, SCHEMA_VERSION
 from settlement.model.outputs import rejection
-from settlement.model.records import OUTPUT_TOPICS, CoalitionsRecord, Record, RejectedRecord
+from settlement.model.records import (
+    OUTPUT_TOPICS,
+    CoalitionsRecord,
+    Record,
+    RejectedRecord,
+    SetpointRecord,
+)
 from streams.errors import InputError
 from streams.kafka.client.connection import KAFKA_ERRORS, Connection, report_unless_kafkas
 from streams.kafka.client.reader import Reader, Received, open_reader
@@ -28,7 +34,7 @@ from streams.monitoring import health, metrics
 
 log = logging.getLogger(__name__)
 
-KEPT_TOPICS = tuple(topic for topic in OUTPUT_TOPICS if topic != "setpoints")
+KEPT_TOPICS = tuple(OUTPUT_TOPICS)
 _IDLE_S, _RETRY_S = 0.25, 1.0
 _KEYS = ("community", "number", "member", "period", "rule", "method", "currency")
 
@@ -102,6 +108,8 @@ class _Sink:
                     return
                 await asyncio.sleep(_IDLE_S)
             for place in filter(lags.get, self._places):
+                if self._kinds[place.topic] is SetpointRecord:  # they need not be kept for long
+                    offsets[place] = max(offsets[place], await reader.start_of(place))
                 batch, offsets[place] = await reader.read(place, offsets[place], ends[place])
                 self._store(place, batch, offsets[place])
                 health.beat()

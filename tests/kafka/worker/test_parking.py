@@ -37,7 +37,8 @@ def test_inputs_wait_in_order_behind_a_delivery_and_outlive_a_kill_at_every_turn
     assert not partition.records and partition.checkpoints["intake"].parked == 10
     while partition.turn():
         partition.restart()
-    for topic in OUTPUT_TOPICS:
+    assert not partition.records["invoices"]
+    for topic in OUTPUT_TOPICS.keys() - {"invoices"}:
         assert_same_records(topic, partition.records[topic], embedded.records[topic])
     for copy in partition.copies.values():
         assert copy.get("elm", "parked") is copy.get("elm", "parked/0") is None

@@ -1,0 +1,301 @@
+"""Setpoints for real batteries, which act before anyone knows the interval.
+
+    flow = clip(target − the home's own need, least, most)
+
+A battery thus makes good its own home's error. The others' errors remain, so each Wh is priced at
+what it is expected to cost: between the export and the import price, by the chance that the
+coalition will import. A plan then leans to the side on which a miss is cheap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.dispatch.battery import Fleet, available_wh, room_wh
+from settlement.dispatch.controllers import LOOKAHEAD, step
+from settlement.dispatch.lookahead import (
+    NUDGE_MICROS,
+    Pool,
+    hand_out,
+    insert_stair,
+    left_over_worth,
+    level_worth_more,
+    pool_of,
+    within_capacity,
+)
+from settlement.dispatch.market import ENERGY, PRICE, Market, Scratch, new_scratch
+from settlement.model.handoffs import EXPORT, IMPORT
+from settlement.numerics.arrays import Floats, Ints, kernel, leaf
+
+FLOW, TARGET, LEAST, MOST = range(4)
+# Nine equally likely values of a normal error, in standard deviations.
+_QUANTILES = (-1.5932, -0.9674, -0.5895, -0.2822, 0.0, 0.2822, 0.5895, 0.9674, 1.5932)
+_FROM, _TO, _COST = range(3)
+# In standard deviations.
+_LATER_SPREAD = 1.4  # of hours ahead, against the next interval's
+_PROBE, _BOUND, _CAUTION = 1.0, 3.0, 0.5
+
+
+class Expected(NamedTuple):
+    """By member, for the interval at hand."""
+
+    need_wh: Ints
+    spread_wh: Floats
+
+
+class _Outlook(NamedTuple):
+    """A coalition's interval or hour."""
+
+    need: float
+    owners_need: float
+    spread: float
+    buys: float
+    sells: float
+    gives: float  # its batteries, at most
+    takes: float
+
+
+@kernel
+def policies(
+    starts: Ints,
+    members: Ints,
+    hour: int,
+    interval: int,
+    expected: Expected,
+    level_mwh: Ints,
+    fleet: Fleet,
+    market: Market,
+    work: Ints,
+) -> Ints:
+    """As [FLOW | TARGET | LEAST | MOST, member]. `work` has the shape of the forecast."""
+    found, scratch = np.zeros((4, len(level_mwh)), np.int64), new_scratch(market)
+    offers = np.zeros((len(_QUANTILES) + 3, 3))
+    worth = np.zeros((len(offers) * (market.ahead.later_wh.shape[1] + work.shape[1] + 1), 2))
+    for number in range(len(starts) - 1):
+        group = members[starts[number] : starts[number + 1]]
+        if not fleet.power_wh[group].any():
+            continue
+        scratch.level_mwh[:] = level_mwh
+        plans = market.controller == LOOKAHEAD and market.ahead.plannable[hour]
+        if plans and pool_of(group, fleet, scratch).capacity > 0:
+            _planned(group, hour, interval, expected, fleet, market, scratch, offers, worth, found)
+        else:
+            _greedy(group, hour, interval, expected, level_mwh, fleet, market, scratch, work, found)
+    return found
+
+
+@leaf
+def _spreads(group: Ints, expected: Expected, fleet: Fleet) -> tuple[float, float]:
+    """Of the owners' homes together, and of the others."""
+    owners = others = 0.0
+    for member in group:
+        variance = expected.spread_wh[member] ** 2
+        owners += variance * (fleet.power_wh[member] > 0)
+        others += variance * (fleet.power_wh[member] == 0)
+    return owners**0.5, others**0.5
+
+
+@leaf
+def _greedy(
+    group: Ints,
+    hour: int,
+    interval: int,
+    expected: Expected,
+    level_mwh: Ints,
+    fleet: Fleet,
+    market: Market,
+    scratch: Scratch,
+    work: Ints,
+    found: Ints,
+) -> None:
+    """A battery serves its home, and does more only what the rule would also if others miss."""
+    others = 0
+    for member in group:
+        others += fleet.power_wh[member] == 0
+    shift = _CAUTION * _spreads(group, expected, fleet)[1] / max(others, 1)
+    for row, sign in ((LEAST, 1), (MOST, -1)):
+        for member in group:
+            missed = round(sign * shift) * (fleet.power_wh[member] == 0)
+            work[hour, interval, member] = expected.need_wh[member] + missed
+            scratch.level_mwh[member] = level_mwh[member]
+        step(group, work, fleet, market, hour, interval, scratch)
+        for member in group:
+            found[row, member] = scratch.flow_wh[member]
+    for member in group:
+        need, level = expected.need_wh[member], level_mwh[member]
+        gives, takes = available_wh(fleet, member, level), room_wh(fleet, member, level, 1.0)
+        own, one, other = min(max(-need, -gives), takes), found[LEAST, member], found[MOST, member]
+        flow = min(max(own, min(one, other)), max(one, other))
+        found[FLOW, member], found[TARGET, member] = (
+            flow,
+            (need + flow) * (flow != own) * (flow != 0),
+        )
+        found[LEAST, member] = 0 if flow > own and flow >= 0 else -gives
+        found[MOST, member] = 0 if flow < own and flow <= 0 else takes
+
+
+@leaf
+def _planned(
+    group: Ints,
+    hour: int,
+    interval: int,
+    expected: Expected,
+    fleet: Fleet,
+    market: Market,
+    scratch: Scratch,
+    offers: Floats,
+    worth: Floats,
+    found: Ints,
+) -> None:
+    pool, (owners, others) = pool_of(group, fleet, scratch), _spreads(group, expected, fleet)
+    spread = _LATER_SPREAD * (owners**2 + others**2) ** 0.5
+    stairs = _worth_after(group, hour, interval, spread, fleet, market, pool, offers, worth)
+    prices = market.import_price[hour, interval], market.export_price[hour, interval]
+    now = _outlook(group, expected.need_wh, prices[0], prices[1], others, 1, fleet, market)
+    gives = takes = 0.0
+    for member in group:
+        gives += available_wh(fleet, member, scratch.level_mwh[member])
+        takes += room_wh(fleet, member, scratch.level_mwh[member], 1.0)
+
+    def best(more: float) -> float:
+        """The batteries' flow, were their homes to need so much more."""
+        needs = now.need + more, now.owners_need + more
+        then = _Outlook(needs[0], needs[1], now.spread, now.buys, now.sells, gives, takes)
+        return _best_flow(offers, _list_offers(then, market, offers), worth, stairs, pool)
+
+    flow, least, most, slack = best(0.0), best(_BOUND * owners), best(-_BOUND * owners), 0.0
+    # A policy has one slope. Stored energy is worth more than it sells for, so it never reverses.
+    if flow > 0:
+        least = max(least, 0.0)
+    elif flow < 0:
+        most = min(most, 0.0)
+    else:
+        lacking, spare = best(_PROBE * owners), best(-_PROBE * owners)
+        if -lacking - least >= spare + most:
+            slack, most = max(lacking + _PROBE * owners, 0.0), 0.0
+        else:
+            slack, least = min(spare - _PROBE * owners, 0.0), 0.0
+    for row, total in ((FLOW, flow), (LEAST, least), (MOST, most)):
+        for member in group:
+            # Where sharing has a fee, each battery's own home comes first.
+            scratch.position_wh[member] = expected.need_wh[member] * (market.fee > 0)
+            scratch.flow_wh[member] = 0
+        hand_out(group, round(abs(total)), 1 if total > 0 else -1, fleet, scratch)
+        for member in group:
+            found[row, member] = scratch.flow_wh[member]
+    for member in group:
+        own, part = found[FLOW, member], fleet.power_wh[member] / now.gives
+        found[TARGET, member] = expected.need_wh[member] + own + round(slack * part)
+        found[LEAST, member] = min(found[LEAST, member], own)
+        found[MOST, member] = max(found[MOST, member], own)
+
+
+@leaf
+def _worth_after(
+    group: Ints,
+    hour: int,
+    interval: int,
+    spread: float,
+    fleet: Fleet,
+    market: Market,
+    pool: Pool,
+    offers: Floats,
+    worth: Floats,
+) -> int:
+    """As `lookahead` plans, but on expected costs. Returns the number of stairs."""
+    ahead, intervals = market.ahead, market.import_price.shape[1]
+    prices = ahead.later_price[hour]
+    kept = (left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
+    worth[0, PRICE], worth[0, ENERGY], stairs = kept, pool.capacity, 1
+    for later in range(len(prices) - 1, -1, -1):
+        need, buys, sells = (
+            ahead.later_wh[hour, later],
+            prices[later, IMPORT],
+            prices[later, EXPORT],
+        )
+        then = _outlook(group, need, buys, sells, spread * intervals, intervals, fleet, market)
+        stairs = _step_back(offers, _list_offers(then, market, offers), worth, stairs, pool)
+    for later in range(intervals - 1, interval, -1):
+        buys, sells = market.import_price[hour, later], market.export_price[hour, later]
+        then = _outlook(
+            group, ahead.forecast_wh[hour, later], buys, sells, spread, 1, fleet, market
+        )
+        stairs = _step_back(offers, _list_offers(then, market, offers), worth, stairs, pool)
+    return stairs
+
+
+@leaf
+def _outlook(
+    group: Ints,
+    need_wh: Ints,
+    import_price: Ints,
+    export_price: Ints,
+    spread: float,
+    intervals: int,
+    fleet: Fleet,
+    market: Market,
+) -> _Outlook:
+    need = owners_need = buys = sells = power = 0.0
+    for member in group:
+        need += need_wh[member]
+        owners_need += need_wh[member] * (fleet.power_wh[member] > 0)
+        power += fleet.power_wh[member] * intervals
+        buys += import_price[market.tariff[member]]
+        sells += export_price[market.tariff[member]]
+    buys, sells = buys / len(group), min(buys, sells) / len(group)
+    return _Outlook(need, owners_need, spread, buys, sells, power, power)
+
+
+@leaf
+def _list_offers(then: _Outlook, market: Market, offers: Floats) -> int:
+    """Spans of the batteries' flow, each with the expected cost of a Wh more. Returns how many."""
+    fee, count, low, importing = min(market.fee, then.buys - then.sells), 0, -then.gives, 0
+    while low < then.takes:
+        while (
+            importing < len(_QUANTILES) and then.spread * _QUANTILES[importing] - then.need <= low
+        ):
+            importing += 1
+        high = then.takes
+        if importing < len(_QUANTILES):
+            high = min(high, then.spread * _QUANTILES[importing] - then.need)
+        for turn in (0.0, -then.owners_need if fee else 0.0):
+            high = min(high, turn) if turn > low else high
+        chance = importing / len(_QUANTILES)
+        # The fee falls on what the owners' homes take from partners, or give to them.
+        shared = 1 - chance if low + then.owners_need >= 0 else -chance
+        offers[count, _FROM], offers[count, _TO] = low, high
+        offers[count, _COST] = then.sells + (then.buys - then.sells) * chance + fee * shared
+        offers[count, _COST] -= market.wear * (low < 0)
+        count, low = count + 1, high
+    return count
+
+
+@leaf
+def _step_back(offers: Floats, count: int, worth: Floats, stairs: int, pool: Pool) -> int:
+    chargeable = 0.0
+    for offer in range(count):
+        energy, cost = offers[offer, _TO] - offers[offer, _FROM], offers[offer, _COST]
+        if offers[offer, _FROM] < 0:
+            stairs = insert_stair(worth, stairs, cost * pool.discharging, energy / pool.discharging)
+        else:
+            stairs = insert_stair(worth, stairs, cost / pool.charging, energy * pool.charging)
+            chargeable += energy * pool.charging
+    return within_capacity(worth, stairs, chargeable, pool)
+
+
+@leaf
+def _best_flow(offers: Floats, count: int, worth: Floats, stairs: int, pool: Pool) -> float:
+    charge = discharge = 0.0
+    for offer in range(count):
+        low, high, cost = offers[offer, _FROM], offers[offer, _TO], offers[offer, _COST]
+        if low >= 0:
+            level = level_worth_more(worth, stairs, (cost - NUDGE_MICROS) / pool.charging)
+            flow = (level - pool.level) / pool.charging
+            if flow > low:
+                charge = min(flow, high)
+        else:
+            level = level_worth_more(worth, stairs, (cost + NUDGE_MICROS) * pool.discharging)
+            flow = (level - pool.level) * pool.discharging
+            if flow < high:
+                discharge = min(discharge, max(flow, low))
+    return charge or discharge

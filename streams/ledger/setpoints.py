@@ -1,0 +1,30 @@
+"""Read setpoints back from the ledger."""
+
+from collections.abc import Iterator
+
+import cramjam
+
+from settlement.model.base import END_S, FIRST_S
+from settlement.model.blocks import Output
+from settlement.model.clock import utc_text
+from settlement.model.codec import decode_as
+from settlement.model.records import SetpointRecord
+from streams.ledger.database import DamagedError, Database
+from streams.ledger.queries import Record, matching
+
+SETPOINT_COLUMNS = [name for name in SetpointRecord.model_fields if name != "plant"]
+
+
+def setpoint_records(
+    database: Database, community: str | None, first_s: int = FIRST_S, end_s: int = END_S
+) -> Iterator[Record]:
+    """Every revision, in the order of issue."""
+    whose, parameters = matching(community=community)
+    query = f"SELECT block FROM setpoints WHERE last_s >= ? AND first_s < ? AND {whose}"
+    first, end = utc_text(first_s), utc_text(end_s)
+    for (packed,) in database.execute(f"{query} ORDER BY number", (first_s, end_s, *parameters)):
+        try:
+            block = decode_as(Output, bytes(packed))
+        except (cramjam.DecompressionError, LookupError, TypeError, ValueError):
+            raise DamagedError from None
+        yield from (record for record in block.records() if first <= record["start"] < end)

@@ -1,0 +1,212 @@
+"""What control would really earn: a community's history, with made-up devices in the loop.
+
+Intake runs once, since forecasts are of each home's own need. The setpoints come from the code
+that steers live, and what the devices make of them is then billed by the other three stages.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from settlement.checks import checked_schedule
+from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.devices import LAST_FLOW, Steering, follow, has_devices, seen_in
+from settlement.dispatch.groups import everyone_alone
+from settlement.dispatch.policies import FLOW, TARGET
+from settlement.formation.stage import formation
+from settlement.model.blocks import Event, Handoff
+from settlement.model.config import Community
+from settlement.model.handoffs import NO_FIGURES, Closed, Configured, Formed
+from settlement.model.outputs import Statements
+from settlement.model.records import StatementRecord
+from settlement.model.store import MemoryStore
+from settlement.model.terms import MICROS, Terms, keep_configuration, terms_of
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import nearest
+from settlement.pipeline import STAGES, memory_stores, through
+from settlement.planning.inverters import Faults, Inverters
+from settlement.planning.optimum import least_cost, variable_count
+from streams.errors import InputError
+from streams.inputs.delivery import Delivery
+from streams.studies.history import Intervals
+from streams.studies.homes import homes_of
+
+MAX_VARIABLES = 700_000
+ALONE, NO_CONTROL, OBEYED, FAULTY = "alone", "no control", "closed loop", "with faults"
+SIMULATED, OPTIMUM = "simulated", "optimum"
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The community's cost of energy, in micros."""
+
+    by_month: dict[str, dict[str, int]]
+    optimum: int | None
+    warnings: list[str]
+
+    @property
+    def costs(self) -> dict[str, int]:
+        totals = {name: sum(months.values()) for name, months in self.by_month.items()}
+        return totals if self.optimum is None else totals | {OPTIMUM: self.optimum}
+
+    def realised(self, name: str) -> float | None:
+        """Its saving, as a part of the simulated one."""
+        costs = self.costs
+        possible = costs[ALONE] - costs[SIMULATED]
+        return (costs[ALONE] - costs[name]) / possible if possible > 0 else None
+
+
+class History:
+    """Intake's handoffs, with what real batteries did taken out of the readings."""
+
+    def __init__(self, delivery: Delivery) -> None:
+        config = delivery.config
+        if config.vpp or config.sharing.by_meter:
+            cause = 'it needs sharing.allocation = "coalitions", and no `vpp`'
+            raise InputError(f"{delivery.config_path}: {cause}")
+        self._delivery, self._store = delivery, MemoryStore()
+        self._events: list[Handoff] = []
+        self.taken = Intervals.of(delivery, self._events.append)
+        for event in self._events:
+            if isinstance(event, Closed):
+                _take_out_devices(event, self.taken.terms[event.terms], self._store)
+        if not any(fleet_of(terms).capacity_mwh.any() for terms in self.taken.terms.values()):
+            raise InputError(f"{delivery.config_path}: no member has a `battery`; give some one")
+
+    def simulated(self) -> list[StatementRecord]:
+        return _statements(self._under("simulated"))
+
+    def in_the_loop(self, faults: Faults) -> tuple[list[StatementRecord], list[Closed]]:
+        """And what the meters then read."""
+        events = list(_with_devices(self._under("metered"), faults))
+        return _statements(events), [event for event in events if isinstance(event, Closed)]
+
+    def optimum(self) -> int | None:
+        """None if the programme would take too long."""
+        blocks = [event for event in self._under("simulated") if isinstance(event, Closed)]
+        terms = {block.terms: terms_of(block.terms, self._store) for block in blocks}
+        homes = homes_of(replace(self.taken, blocks=[*blocks], terms=terms), self._delivery).homes
+        everyone = np.arange(len(homes.ids))
+        too_large = variable_count(homes, everyone) > MAX_VARIABLES
+        return None if too_large else round(least_cost(homes, everyone) * MICROS)
+
+    def _under(self, mode: str) -> Iterator[Handoff]:
+        """The same handoffs, with every battery in that mode."""
+        schedule = checked_schedule(_in_mode(self._delivery.config, mode))
+        for event in self._events:
+            if isinstance(event, Configured):
+                terms = {"digest": schedule.digest, "config_json": schedule.config_json}
+                keep_configuration(event := event.model_copy(update=terms), self._store)
+            elif key := getattr(event, "terms", None):
+                event = event.model_copy(update={"terms": schedule.digest + key[key.index("@") :]})
+            yield event
+
+
+def outcomes(
+    delivery: Delivery, faults: Faults, *, with_optimum: bool, advance: Callable[[], None]
+) -> Outcomes:
+    history, everyone = History(delivery), frozenset(m.id for m in delivery.config.members)
+    runs = {}
+    for name, own in (
+        (NO_CONTROL, Faults(disobedient=everyone)),
+        (OBEYED, Faults()),
+        (FAULTY, faults),
+    ):
+        runs[name] = history.in_the_loop(own)[0]
+        advance()
+    runs[SIMULATED] = history.simulated()
+    by_month = {ALONE: _by_month(runs[NO_CONTROL], "alone_micros")}
+    by_month |= {name: _by_month(statements, "energy_micros") for name, statements in runs.items()}
+    advance()
+    optimum, warnings = history.optimum() if with_optimum else None, history.taken.warnings
+    if with_optimum and optimum is None:
+        warnings = [*warnings, "the optimum is left out; give it a shorter span of readings"]
+    return Outcomes(by_month, optimum, warnings)
+
+
+def _by_month(statements: list[StatementRecord], field: str) -> dict[str, int]:
+    sums = Counter[str]()
+    for statement in statements:
+        sums[statement.period] += getattr(statement, field)
+    return dict(sorted(sums.items()))
+
+
+def _in_mode(config: Community, mode: str) -> Community:
+    tables: dict[str, Any] = config.model_dump()
+    changed = (member for change in tables["changes"] for member in change["members"])
+    for member in (*tables["members"], *changed):
+        if member.get("battery"):
+            member["battery"] = member["battery"] | {"mode": mode, "meter": None}
+    return Community.model_validate(tables)
+
+
+def _add_flows(closed: Closed, flow_wh: Ints) -> None:
+    net_wh, moved = closed.net_wh + flow_wh, flow_wh != 0
+    closed.consumed_wh = np.where(
+        moved, np.maximum(net_wh, 0) + closed.overlap_wh, closed.consumed_wh
+    )
+    closed.produced_wh = closed.consumed_wh - net_wh
+
+
+def _take_out_devices(closed: Closed, terms: Terms, store: MemoryStore) -> None:
+    if has_devices(terms):
+        alone = everyone_alone(len(closed.hours), len(terms.ids))
+        _add_flows(closed, -follow(closed, alone, terms, store).after[:, :, LAST_FLOW])
+    closed.battery_meters, closed.level_reported = NO_FIGURES, np.zeros_like(closed.level_reported)
+
+
+def _with_devices(events: Iterable[Handoff], faults: Faults) -> Iterator[Handoff]:
+    forming, steering, levels = MemoryStore(), MemoryStore(), dict[str, float]()
+    for event in events:
+        formed = [result for result in formation(event, forming) if isinstance(result, Formed)]
+        if isinstance(event, Closed) and has_devices(terms := terms_of(event.terms, forming)):
+            inverters = Inverters(np.array([levels.get(member, 0.0) for member in terms.ids]))
+            _run_devices(
+                event,
+                Steering(event, formed[0].coalition, terms, steering),
+                inverters,
+                terms,
+                faults,
+            )
+            levels = dict(zip(terms.ids, inverters.level_wh.tolist(), strict=True))
+        yield event
+
+
+def _run_devices(
+    closed: Closed, steering: Steering, inverters: Inverters, terms: Terms, faults: Faults
+) -> None:
+    """It gives the block what the meters and the devices then report."""
+    fleet, need_wh, net_wh = fleet_of(terms), closed.net_wh, closed.net_wh
+    obeys = np.array([member not in faults.disobedient for member in terms.ids])
+    lag = min(faults.lag_minutes / terms.clock.interval_minutes, 1.0)
+    closed.reported_level_wh, closed.level_reported = (
+        np.zeros_like(need_wh),
+        np.zeros(need_wh.shape, bool),
+    )
+    draws = {
+        day: np.random.RandomState(day).rand(len(obeys))
+        for day in set((closed.hours // 24).tolist())
+    }
+    for hour, interval in np.argwhere(closed.closing).tolist():
+        at, online = (hour, interval), draws[closed.hours[hour] // 24] >= faults.drop_out
+        policy = steering.policy(hour, interval)
+        net_wh[at] += inverters.run(
+            policy[TARGET:], online & obeys, need_wh[at], fleet, faults.power, lag
+        )
+        closed.reported_level_wh[at] = nearest(inverters.level_wh)
+        closed.level_reported[at] = online & fleet.metered
+        steering.observe(hour, interval, seen_in(closed, net_wh, hour, interval), policy[FLOW])
+    steering.save()
+    _add_flows(closed, net_wh - need_wh)
+
+
+def _statements(events: Iterable[Event]) -> list[StatementRecord]:
+    stores, latest = memory_stores(), dict[tuple[str, str], StatementRecord]()
+    for event in events:
+        for output in through(list(STAGES)[1:], event, stores):
+            if isinstance(output, Statements):
+                latest |= {(s.period, s.member): s for s in output.statements}
+    return list(latest.values())
