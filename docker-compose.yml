@@ -1,4 +1,5 @@
-# `docker compose up` settles the demo community; docs/operations.md says what to change for real use.
+# `docker compose up` settles the demo community, and steers the simulated batteries of a second.
+# docs/operations.md says what to change for real use.
 # Dashboard: http://127.0.0.1:8000/?token=wattpool-demo-token   Grafana: http://127.0.0.1:3000
 name: wattpool
 
@@ -90,6 +91,34 @@ services:
     command: sh -c "wattpool demo && wattpool replay demo/community.toml demo/readings.csv --speed ${DEMO_SPEED:-3600}"
     depends_on:
       topics: { condition: service_completed_successfully }
+
+  mosquitto:
+    image: eclipse-mosquitto:2.0.20
+    command: mosquitto -c /live/mosquitto.conf
+    restart: unless-stopped
+    ports: ["127.0.0.1:1883:1883"]
+    volumes: &live ["./deploy/live:/live:ro"]
+    healthcheck:
+      test: [CMD, mosquitto_pub, -h, "127.0.0.1", -t, health, -n]
+      interval: 10s
+      retries: 12
+
+  bridge:
+    <<: *wattpool
+    command: wattpool bridge /live/bridge.toml
+    restart: unless-stopped
+    volumes: *live
+    depends_on:
+      topics: { condition: service_completed_successfully }
+      mosquitto: { condition: service_healthy }
+
+  devices:
+    <<: *wattpool
+    command: python -m streams.live.demo /live/community.toml --host mosquitto --port 1883 --hours ${DEMO_HOURS:-168}
+    volumes: *live
+    depends_on:
+      worker: { condition: service_healthy }
+      bridge: { condition: service_started }
 
   prometheus:
     image: prom/prometheus:v2.53.4

@@ -1,14 +1,15 @@
 #!/usr/bin/env bash
-# Settle the demo community on a Kafka of its own, show the result, and leave nothing running.
+# Settle the demo community on a Kafka of its own, then steer simulated batteries over MQTT.
+# It shows the results, and leaves nothing running.
 set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
-export PATH=$root/.venv/bin:$PATH
+export PATH=$root/.venv/bin:$PATH:/usr/sbin # Debian has Mosquitto there
 folder=$(mktemp -d)
 started=()
 
 finish() {
-  # The worker first, while the broker can still take its leave.
+  # The last first, while the brokers can still take their leave.
   for ((i = ${#started[@]} - 1; i >= 0; i--)); do
     kill "${started[i]}" 2>/dev/null && wait "${started[i]}" || true
   done
@@ -17,7 +18,7 @@ finish() {
 trap finish EXIT
 trap 'exit 130' INT TERM
 
-# Repeats a command until it succeeds; gives up if the broker or the worker has ended.
+# Repeats a command until it succeeds; gives up if anything that was started has ended.
 await() {
   local deadline=$((SECONDS + 600)) pid
   until "$@" 2>/dev/null; do
@@ -32,7 +33,11 @@ await() {
   done
 }
 
-listening() { (exec 3<>"/dev/tcp/127.0.0.1/$port"); }
+listening() { (exec 3<>"/dev/tcp/127.0.0.1/$1"); }
+
+free_port() {
+  python -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])'
+}
 
 # The demo is one month long, so its statements come together, after its last bill.
 settled() { wattpool tail statements >"$folder/statements.jsonl" && [[ -s $folder/statements.jsonl ]]; }
@@ -44,13 +49,13 @@ if ! command -v wattpool >/dev/null; then
   exit 2
 fi
 
-port=$(python -c 'import socket; s = socket.socket(); s.bind(("127.0.0.1", 0)); print(s.getsockname()[1])')
+port=$(free_port)
 export WATTPOOL_BOOTSTRAP=127.0.0.1:$port WATTPOOL_PREFIX=wattpool
 
 say "Starting Kafka on $WATTPOOL_BOOTSTRAP (the first run fetches it)"
 WATTPOOL_BROKER_DATA=$folder/broker "$root/deploy/broker/run.sh" "$port" >"$folder/broker.log" 2>&1 &
 started+=($!)
-await listening
+await listening "$port"
 await wattpool topics --partitions 1
 
 say "Starting a worker (the first run compiles for about a minute)"
@@ -87,3 +92,25 @@ print(
     f"({saving / alone:.1%}) in {statements[0]['period']}, over {len(bills):,} hourly bills."
 )
 PYTHON
+
+if ! command -v mosquitto >/dev/null; then
+  say "Left out: simulated batteries that take setpoints over MQTT"
+  echo "They need Mosquitto: \`apt-get install mosquitto\`, or \`brew install mosquitto\`."
+  exit 0
+fi
+
+live=$root/deploy/live
+mqtt_port=$(free_port)
+say "Starting Mosquitto on 127.0.0.1:$mqtt_port, and the bridge"
+sed "s/^listener .*/listener $mqtt_port 127.0.0.1/" "$live/mosquitto.conf" >"$folder/mosquitto.conf"
+sed -e 's/^host = .*/host = "127.0.0.1"/' -e "s/^port = .*/port = $mqtt_port/" "$live/bridge.toml" >"$folder/bridge.toml"
+mosquitto -c "$folder/mosquitto.conf" >"$folder/mosquitto.log" 2>&1 &
+started+=($!)
+await listening "$mqtt_port"
+wattpool bridge "$folder/bridge.toml" >"$folder/bridge.log" 2>&1 &
+started+=($!)
+await grep -o 'connected to MQTT.*' "$folder/bridge.log"
+
+say "Two days of five generated homes, live over MQTT: one of their two simulated batteries"
+python -m streams.live.demo "$live/community.toml" --host 127.0.0.1 --port "$mqtt_port" --hours 48 |
+  grep --line-buffered -v ' linden-2 '

@@ -1,6 +1,7 @@
 """The services of docker-compose.yml as plain processes, and the sink under faults.
 
-Commands and settings come from that file. Only addresses, the prefix and the demo's speed differ.
+Commands and settings come from that file. Only addresses, the prefix, and the demos' speed and
+length differ.
 """
 
 import json
@@ -22,18 +23,20 @@ import yaml
 from harness.installation import Installation
 from harness.processes import ROOT, Process, wait_for
 from tests.cli.driver import table, wattpool
+from tests.live.conftest import demo_mosquitto  # noqa: F401
 from tests.services import dashboard, dashboard_address, local_postgres
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
 OURS = {name: service for name, service in COMPOSE["services"].items() if "build" in service}
+LIVE = ("bridge", "devices")  # their community would make the ledger differ from the demo's
 EXPORTS = ("billing", "coalitions", "statements", "rejected")
 BILLS = 12 * 30 * 24
 
 
-class Stack:
-    def __init__(self, installation, postgres):
-        self.installation, self.postgres, self.started = installation, postgres, set()
-        self.ledger, self.embedded = postgres.address("wattpool"), installation.folder / "demo"
+class Services:
+    def __init__(self, installation, replaced):
+        self.installation, self.started = installation, set()
+        self._replaced = replaced | {"kafka:19092": installation.connection.bootstrap}
 
     def start(self, name):
         installation, service = self.installation, OURS[name]
@@ -47,11 +50,18 @@ class Stack:
         return installation.commands[-1]
 
     def _here(self, text):
-        text = text.replace("${DEMO_SPEED:-3600}", "250000")
-        text = re.sub(r"\$\{\w+:-(.*?)\}", r"\1", text)
-        text = text.replace("kafka:19092", self.installation.connection.bootstrap)
-        text = text.replace("postgres:5432", f"127.0.0.1:{self.postgres.port}")
-        return re.sub(r"port \d+", "port 0", text.replace("0.0.0.0", "127.0.0.1"))
+        text = re.sub(r"port (8000|9464)", "port 0", text.replace("0.0.0.0", "127.0.0.1"))
+        for there, here in self._replaced.items():
+            text = text.replace(there, here)
+        return re.sub(r"\$\{\w+:-(.*?)\}", r"\1", text)
+
+
+class Stack(Services):
+    def __init__(self, installation, postgres):
+        database = f"127.0.0.1:{postgres.port}"
+        super().__init__(installation, {"${DEMO_SPEED:-3600}": "250000", "postgres:5432": database})
+        self.postgres = postgres
+        self.ledger, self.embedded = postgres.address("wattpool"), installation.folder / "demo"
 
     def count(self, name):
         return self.postgres.value("wattpool", f"SELECT count(*) FROM wattpool.{name}") or 0
@@ -111,8 +121,32 @@ def test_the_compose_file_passes_its_schema():
     assert re.findall(r"^USER (\S+)", (ROOT / "deploy/Dockerfile").read_text(), re.M) == ["10001"]
 
 
+def test_the_devices_take_setpoints_though_they_start_before_the_bridge(
+    installation,
+    demo_mosquitto,  # noqa: F811
+):
+    for name in (*LIVE, "mosquitto"):
+        assert COMPOSE["services"][name]["volumes"] == ["./deploy/live:/live:ro"]
+    replaced = {
+        " /live/": f" {demo_mosquitto.folder}/",
+        "--host mosquitto --port 1883": f"--host 127.0.0.1 --port {demo_mosquitto.port}",
+        "${DEMO_HOURS:-168}": "3",
+    }
+    services = Services(installation, replaced)
+    installation.create_topics(1)
+    worker = services.start("worker")
+    wait_for(lambda: "assigned " in worker.log, "the worker", [worker])
+    devices = services.start("devices")
+    wait_for(lambda: "linden-2" in devices.log, "the first readings", [devices])
+    services.start("bridge")
+    assert devices.wait() == 0, devices.log
+    assert "followed 4 setpoints in 3 hours" in devices.log
+    assert len(installation.wait_for_records("billing", 5 * 3)) == 5 * 3
+    assert services.started >= {*LIVE}
+
+
 def test_a_sink_that_is_killed_holds_every_record_once(stack):
-    assert stack.started == OURS.keys()
+    assert stack.started == OURS.keys() - LIVE
     assert 0 < stack.killed_at[1] < stack.killed_at[2] < BILLS
     assert exported(stack.ledger) == exported(stack.embedded)
     assert stack.count("bills") == BILLS

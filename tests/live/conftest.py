@@ -5,12 +5,24 @@ import shutil
 import pytest
 
 from harness.installation import local_broker
-from harness.processes import free_port
+from harness.processes import ROOT, Process, free_port
 from tests.kafka.conftest import CAN_RUN_BROKER, installation, unavailable  # noqa: F401
 from tests.live.certificates import make_certificates
 from tests.live.site import KAFKA_PASSWORD, MOSQUITTO, Mosquitto, Site
 
 LOGIN = "org.apache.kafka.common.security.{} required {};"
+
+
+class DemoMosquitto(Mosquitto):
+    """As deploy/live has it. `folder` gets those files, with addresses on loopback."""
+
+    def __init__(self, folder):
+        self.folder, self.port, self._starts = folder, free_port(), 0
+        for path in (ROOT / "deploy/live").iterdir():
+            text = path.read_text().replace("1883", str(self.port))
+            text = text.replace("0.0.0.0", "127.0.0.1").replace('"mosquitto"', '"127.0.0.1"')
+            (folder / path.name).write_text(text)
+        Process.__init__(self, [MOSQUITTO, "-c", folder / "mosquitto.conf"], folder / "log")
 
 
 @pytest.fixture(scope="session")
@@ -54,15 +66,24 @@ def bootstrap(broker):
     return broker.bootstrap
 
 
-@pytest.fixture
-def mosquitto(tmp_path, certificates):
+def _serving(kind, *arguments):
     if not MOSQUITTO:
         unavailable("needs Mosquitto: apt-get install mosquitto")
-    server = Mosquitto(tmp_path, certificates)
+    server = kind(*arguments)
     try:
         yield server.start()
     finally:
         server.kill()
+
+
+@pytest.fixture
+def mosquitto(tmp_path, certificates):
+    yield from _serving(Mosquitto, tmp_path, certificates)
+
+
+@pytest.fixture
+def demo_mosquitto(tmp_path_factory):
+    yield from _serving(DemoMosquitto, tmp_path_factory.mktemp("live"))
 
 
 @pytest.fixture
