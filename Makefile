@@ -4,7 +4,7 @@ BIN := .venv/bin
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
 KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' settlement)
 
-.PHONY: demo demo-kafka broker test lint schemas bench
+.PHONY: demo demo-kafka broker test soak lint schemas bench
 
 demo: .venv/compiled
 	$(BIN)/wattpool demo
@@ -16,7 +16,10 @@ broker:
 	deploy/broker/run.sh $(PORT)
 
 test: .venv/compiled
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m 'not soak'
+
+soak: .venv/compiled
+	$(BIN)/pytest -m soak
 
 bench: .venv/compiled
 	$(BIN)/python -m benchmarks

@@ -16,9 +16,9 @@ from settlement.billing.games import HourlyGames
 from settlement.billing.items import MEMBER_ITEMS, Items, by_member_only, member_items
 from settlement.billing.pricing import agreed_prices, claims, payments, value_of
 from settlement.billing.scheduled import scheduled_figures
+from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
-from settlement.dispatch.limits import controlled_fleet
 from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs, solo_costs
 from settlement.model.outputs import BY_PRICE
@@ -105,7 +105,7 @@ class _Exchange:
 
     def settled(self) -> Settled:
         billable, market, groups, flows = self.billable, self.market, self.groups, self.flows
-        fleet, overlap, starts = controlled_fleet(self.terms), self.overlap, groups.starts[:-1]
+        fleet, overlap, starts = fleet_of(self.terms), self.overlap, groups.starts[:-1]
         # What is a member's own stays out of the game: its overlap, and what its battery gained.
         gained_mwh = (billable["closing_mwh"] - billable["opening_mwh"]) * ~fleet.metered
         stored = market.stored_price[:, None] * gained_mwh / MWH_PER_KWH

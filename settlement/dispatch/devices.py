@@ -20,7 +20,7 @@ from settlement.dispatch.battery import (
 )
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
-from settlement.dispatch.limits import NO_LIMIT, controlled_fleet, keep_within, limits_of
+from settlement.dispatch.limits import NO_LIMIT, keep_within, limits_of
 from settlement.dispatch.policies import FLOW, Expected, policies
 from settlement.dispatch.simulation import carried_over
 from settlement.model.blocks import Block
@@ -78,11 +78,8 @@ class Steering:
         self._market, self._forecast = market_of(terms, event), event.forecast_wh
         self._groups, self._work = groups_of(coalition), np.zeros_like(event.forecast_wh)
         self._firsts = np.searchsorted(self._groups.hour, np.arange(len(coalition) + 1)).tolist()
-        self._limits, metered = limits_of(terms), fleet_of(terms).metered
-        self._fleet, self._controlled = (
-            fleet._replace(power_wh=fleet.power_wh * metered)
-            for fleet in (fleet_of(terms), controlled_fleet(terms))
-        )
+        self._limits, fleet = limits_of(terms), fleet_of(terms)
+        self._fleet = fleet._replace(power_wh=fleet.power_wh * fleet.metered)
         self._kept = _kept(terms, terms.clock.month_of(self._hours[0]), store)
         self.state = self._kept.state
 
@@ -92,7 +89,7 @@ class Steering:
         more, spread = nowcast.by_member(learned, self._kept.last_error, self._fleet.metered)
         expected = Expected(self._forecast[hour, interval] + nearest(more), spread)
         starts = self._groups.starts[self._firsts[hour] : self._firsts[hour + 1] + 1]
-        rest = expected, level, self._controlled, self._market, self._work
+        rest = expected, level, self._fleet, self._market, self._work
         policy = policies(starts, self._groups.member, hour, interval, *rest)
         if self._limits.binding:
             self._keep_within_limits(policy, expected)
@@ -126,7 +123,7 @@ class Steering:
         # A transformer's load is only forecast, so its limits get a margin.
         margins = np.sqrt(np.bincount(limits.area, expected.spread_wh**2, limits.area_wh.shape[1]))
         careful = limits._replace(area_wh=np.maximum(limits.area_wh - nearest(2 * margins), 0))
-        keep_within(flow, need, state[LEVEL], state[PEAK], self._controlled, careful)
+        keep_within(flow, need, state[LEVEL], state[PEAK], self._fleet, careful)
         target[:] = np.where(flow != wanted, need + flow, target)
         least[:] = np.where(flow > wanted, flow, np.minimum(least, flow))
         most[:] = np.where(flow < wanted, flow, np.maximum(most, flow))

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.dispatch.battery import (
-    MWH_PER_WH,
     Fleet,
     available_wh,
     fleet_of,
@@ -19,7 +18,6 @@ from settlement.model.terms import Terms
 from settlement.numerics.arrays import Ints, kernel
 
 NO_LIMIT = 2**50
-HELD_FOR_PEAKS = 0.3  # of a battery's capacity; spikes of load cannot be forecast
 
 
 class Limits(NamedTuple):
@@ -29,7 +27,6 @@ class Limits(NamedTuple):
     area_wh: Ints  # [import | export, area]
     area: Ints  # [member]
     free_peak_wh: Ints  # [member]: up to this, a peak costs no more; `NO_LIMIT` if none is heeded
-    held_mwh: Ints  # [member]: kept in the battery to shave peaks with
     binding: bool  # there is any
 
     def import_wh(self, peak_wh: Ints) -> Ints:
@@ -51,19 +48,11 @@ def limits_of(terms: Terms) -> Limits:
     heeded = np.array([bool(t.peak_price and config.dispatch.hours_ahead) for t in tariffs], bool)
     heeded &= ~fleet.communal
     free = np.where(heeded, [round(t.peak_floor_kw * per_kw) for t in tariffs], NO_LIMIT)
-    held = (heeded * HELD_FOR_PEAKS * (fleet.capacity_mwh - fleet.reserve_mwh)).astype(np.int64)
     places = {name: place for place, name in enumerate(config.areas, 1)}
     area = np.array([places.get(member.area or "", 0) for member in terms.members], np.int64)
     members, areas = in_wh(terms.members), in_wh([Connection(), *config.areas.values()])
     binding = bool(heeded.any() or (members < NO_LIMIT).any() or (areas < NO_LIMIT).any())
-    return Limits(members, areas, area, free.astype(np.int64), held, binding)
-
-
-@lru_cache(maxsize=1024)
-def controlled_fleet(terms: Terms) -> Fleet:
-    """As a controller sees it: what is held for peaks counts as reserve."""
-    fleet = fleet_of(terms)
-    return fleet._replace(reserve_mwh=fleet.reserve_mwh + limits_of(terms).held_mwh)
+    return Limits(members, areas, area, free.astype(np.int64), binding)
 
 
 @kernel
@@ -73,14 +62,12 @@ def keep_within(
     """Change the controller's flows as little as the limits demand, as far as the batteries can."""
     low, high = np.zeros_like(flow_wh), np.zeros_like(flow_wh)
     for member in places_of(fleet.power_wh):
-        level, need, held = level_mwh[member], need_wh[member], limits.held_mwh[member]
-        gives, takes = available_wh(fleet, member, level + held), room_wh(fleet, member, level, 1.0)
+        level, need = level_mwh[member], need_wh[member]
+        gives, takes = available_wh(fleet, member, level), room_wh(fleet, member, level, 1.0)
         most = min(limits.member_wh[0, member], max(limits.free_peak_wh[member], peak_wh[member]))
         low[member] = min(max(-limits.member_wh[1, member] - need, -gives), takes)
         high[member] = min(max(most - need, -gives), takes)
-        lacking = (fleet.reserve_mwh[member] - level) / fleet.charge_efficiency[member] / MWH_PER_WH
-        wanted = max(flow_wh[member], int(lacking)) if held and lacking >= 1 else flow_wh[member]
-        flow_wh[member] = min(max(wanted, low[member]), high[member])
+        flow_wh[member] = min(max(flow_wh[member], low[member]), high[member])
     for area in range(1, limits.area_wh.shape[1]):
         inside = limits.area == area
         total = ((need_wh + flow_wh) * inside).sum()

@@ -7,7 +7,7 @@ import numpy as np
 from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of, level_change_mwh, places_of
 from settlement.dispatch.controllers import market_of, step
 from settlement.dispatch.groups import Groups, groups_of
-from settlement.dispatch.limits import Limits, controlled_fleet, keep_within, limits_of
+from settlement.dispatch.limits import Limits, keep_within, limits_of
 from settlement.dispatch.market import Market, new_scratch
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
@@ -92,7 +92,7 @@ def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> R
     )
     month, limits = terms.clock.month_of(int(closed.hours[0])), limits_of(terms)
     kept = Levels(members=terms.ids, level_mwh=levels_under(terms, store))
-    fleet, peak_wh = controlled_fleet(terms), _peaks_in(month, terms, store)
+    fleet, peak_wh = fleet_of(terms), _peaks_in(month, terms, store)
     fleets, market = (fleet, fleet.simulated()), market_of(terms, closed)
     run = _run(groups_of(coalition), intervals, kept.level_mwh, peak_wh, *fleets, limits, market)
     if limits.binding:
@@ -106,7 +106,7 @@ def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, store: Store) -> 
     interval, forecast = outlook.interval % terms.clock.intervals_per_hour, outlook.forecast_wh
     unreported = np.zeros(forecast.shape, np.bool_)
     intervals = _Intervals(forecast, forecast, forecast, unreported, interval, interval + 1)
-    fleet, levels = controlled_fleet(terms), levels_under(terms, store)
+    fleet, levels = fleet_of(terms), levels_under(terms, store)
     peak_wh = _peaks_in(terms.clock.month_of(int(outlook.hours[0])), terms, store)
     rest = fleet, fleet, limits_of(terms), market_of(terms, outlook)
     run = _run(groups_of(coalition), intervals, levels.copy(), peak_wh, *rest)

@@ -1,0 +1,96 @@
+"""Inverters and bills worked out apart from the product, and a loop that joins them to a stream."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from tests.scenario import Pipeline, reading, stamp
+
+
+class Inverter:
+    """It starts empty. Its settings may be arrays, which makes it one for each home."""
+
+    def __init__(self, capacity_wh, power_wh, efficiency):
+        self.capacity, self.power, self.efficiency = capacity_wh, power_wh, efficiency
+        self.level = 0.0 * capacity_wh
+
+    def run(self, wanted_wh):
+        gives = np.minimum(self.power, self.level * self.efficiency)
+        takes = np.minimum(self.power, (self.capacity - self.level) / self.efficiency)
+        flow = np.trunc(np.clip(wanted_wh, -gives, takes))
+        self.level += np.where(flow > 0, flow * self.efficiency, flow / self.efficiency)
+        return flow
+
+
+def cost(net_wh, buys, sells):
+    return np.where(net_wh > 0, net_wh * buys, net_wh * sells) / 1000
+
+
+def metered(member, **battery):
+    efficiencies = {"charge_efficiency": 0.95, "discharge_efficiency": 0.95}
+    given = {"capacity_kwh": 6, "power_kw": 3, "mode": "metered"} | efficiencies | battery
+    return {"id": member, "battery": given}
+
+
+class Loop:
+    """Hourly messages, each made by what the devices did with the setpoint before."""
+
+    def __init__(self, config, *, rogues=None, reports="level"):
+        """`rogues` says, by member, what its device wants from its need and its setpoint."""
+        self.run, self.rogues, self.reports = Pipeline(config), rogues or {}, reports
+        self.real, self.shadow = (
+            {
+                m.id: Inverter(b.capacity_kwh * 1000, b.power_kw * 1000, b.charge_efficiency)
+                for m in config.members
+                if (b := m.battery)
+            }
+            for _ in range(2)
+        )
+        self.net, self.alone, self.flow, self.levels = (defaultdict(list) for _ in range(4))
+
+    def play(self, need_wh, first_hour=0):
+        """`need_wh` is by member and hour."""
+        for row in range(len(next(iter(need_wh.values())))):
+            hour = first_hour + row
+            latest = self.run.records["setpoints"][-len(self.real) :]
+            told = {s["member"]: s for s in latest if s["start"] == stamp(hour)}
+            homes = (self._home(m, hour, int(n[row]), told.get(m)) for m, n in need_wh.items())
+            self.run.read([row for rows in homes for row in rows])
+        return self
+
+    def _home(self, member, hour, need, setpoint):
+        flow, alone, fields, more = 0, 0, {}, []
+        if member in self.real:
+            wanted = self.rogues.get(member, obeying)(need, setpoint)
+            flow, alone = int(self.real[member].run(wanted)), int(self.shadow[member].run(-need))
+            self.levels[member].append(round(float(self.real[member].level)))
+            if self.reports == "level":
+                fields = {"battery_level_wh": self.levels[member][-1]}
+            elif self.reports == "meter":
+                more = [reading(f"{member}-battery", hour, flow)]
+        self.net[member].append(need + flow)
+        self.alone[member].append(need + alone)
+        self.flow[member].append(flow)
+        return [reading(member, hour, need + flow, **fields), *more]
+
+
+def obeying(need, setpoint):
+    if setpoint is None:
+        return -need
+    wanted = setpoint["grid_target_wh"] - need
+    return min(max(wanted, setpoint["min_charge_wh"]), setpoint["max_charge_wh"])
+
+
+def ignoring(need, setpoint):
+    return -need
+
+
+def homes(seed, days, sunny="ab", shady="cd"):
+    """Generated needs in Wh, by member and hour, with clouds that all share and evening peaks."""
+    random, hour = np.random.default_rng(seed), np.arange(24 * days) % 24
+    sun = np.sin(np.pi * (hour - 6) / 12).clip(0) * random.uniform(0.5, 1, days).repeat(24)
+    usual = 400 + 900 * ((hour >= 17) & (hour < 21))
+    return {
+        m: (usual * random.uniform(0.4, 1.6, len(hour)) - 3000 * sun * (m in sunny)).astype(int)
+        for m in sunny + shady
+    }
