@@ -30,8 +30,8 @@ class Postgres:
         flags = ["-U", "wattpool", "-A", "scram-sha-256", "--pwfile=password", "-E", "UTF8", "-N"]
         subprocess.run([initdb, self._data, "--locale=C", *flags], check=True, **self._as)
 
-    def address(self, database):
-        return f"postgresql://wattpool:{PASSWORD}@127.0.0.1:{self.port}/{database}"
+    def address(self, database, user="wattpool"):
+        return f"postgresql://{user}:{PASSWORD}@127.0.0.1:{self.port}/{database}"
 
     def start(self):
         flags = ["-D", self._data, "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
@@ -46,6 +46,18 @@ class Postgres:
         """No checkpoint: the next start recovers from its log."""
         self._server.send_signal(signal.SIGQUIT)
         self._server.wait()
+
+    @contextmanager
+    def as_standby(self):
+        """Restarted as a standby, and promoted afterwards, as in a failover."""
+        self._server.send_signal(signal.SIGINT)
+        self._server.wait()
+        (self._data / "standby.signal").touch()
+        self.start()
+        try:
+            yield
+        finally:
+            assert self.value("postgres", "SELECT pg_promote()")
 
     def run(self, database, statement):
         with psycopg.connect(self.address(database), autocommit=True) as connection:

@@ -44,6 +44,13 @@ _LACKING_IN_FORMAT_1 = (
     "links (community, member, generation) AS (SELECT '', '', 0 LIMIT 0) "
 )
 
+# What libpq says of a server that `target_session_attrs` in the address rules out. It has no code.
+_RULED_OUT = re.compile("session is read-only|server is in hot standby mode")
+
+
+class ReadOnlyError(AwayError):
+    """The server answers but takes no writes, as a standby does until it is promoted."""
+
 
 class _Session:
     def __init__(self, connection: psycopg.Connection[Any], lacking: str = "") -> None:
@@ -80,8 +87,12 @@ def reading(address: str) -> Iterator[Database]:
 @contextmanager
 def writing(address: str) -> Iterator[Database]:
     with _transaction(address) as (connection, name):
+        # Asked first, so that no writer goes by what a standby has, which may be behind.
+        if connection.execute("SHOW transaction_read_only").fetchone() == ("on",):
+            raise ReadOnlyError(f"{name}: it is read-only just now")
         connection.execute("SELECT pg_advisory_xact_lock(%s)", (_WRITERS_LOCK,))
         if (version := _format(connection, name)) < FORMAT_VERSION:
+            _ensure_schema(connection, name)
             _migrate(connection, version)
         yield _Session(connection)
 
@@ -101,6 +112,8 @@ def _transaction(address: str) -> Iterator[tuple[psycopg.Connection[Any], str]]:
             connection.execute("SET LOCAL search_path = wattpool")
             yield connection, name
     except psycopg.Error as error:
+        if _RULED_OUT.search(str(error)):
+            raise ReadOnlyError(f"{name}: it is read-only just now") from None
         kind = AwayError if isinstance(error, psycopg.OperationalError) else LedgerError
         raise kind(f"{name}: {str(error).splitlines()[0]}") from None
 
@@ -114,9 +127,29 @@ def _format(connection: psycopg.Connection[Any], name: str) -> int:
     return version
 
 
+def _ensure_schema(connection: psycopg.Connection[Any], name: str) -> None:
+    """Even with IF NOT EXISTS, creating a schema needs a right to the whole database."""
+    [(exists, may_create, may_fill)] = connection.execute(
+        "SELECT schema IS NOT NULL, has_database_privilege(current_database(), 'CREATE'), "
+        "has_schema_privilege(schema, 'USAGE') AND has_schema_privilege(schema, 'CREATE') "
+        "FROM to_regnamespace('wattpool') AS schema"
+    )
+    if exists and not may_fill:
+        raise LedgerError(
+            f"{name}: this user may not create tables in the schema wattpool; "
+            "have an administrator run ALTER SCHEMA wattpool OWNER TO the user"
+        )
+    if not exists and not may_create:
+        raise LedgerError(
+            f"{name}: this user may not create the schema wattpool; "
+            "have an administrator run CREATE SCHEMA wattpool AUTHORIZATION the user"
+        )
+    if not exists:
+        connection.execute("CREATE SCHEMA wattpool")
+
+
 def _migrate(connection: psycopg.Connection[Any], version: int) -> None:
     if not version:
-        connection.execute("CREATE SCHEMA IF NOT EXISTS wattpool")
         connection.execute("CREATE TABLE format AS SELECT 0 AS version")
     for statement in schema_statements(version):
         connection.execute(re.sub("|".join(_TYPES), lambda found: _TYPES[found[0]], statement))
