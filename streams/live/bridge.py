@@ -1,22 +1,37 @@
 """The bridge's process: whichever of MQTT and HTTP is configured, over one Kafka producer."""
 
 import asyncio
+import logging
+import os
 import signal
+import threading
 from collections.abc import Coroutine
 from typing import Any
 
+from streams.errors import InputError
 from streams.kafka.client.connection import Connection, report_unless_kafkas
 from streams.kafka.client.topics import Topics
+from streams.live.config import Metrics
 from streams.live.http import serve_http
 from streams.live.mqtt import MqttBridge
 from streams.live.publisher import Publisher
+from streams.live.session import Session
 from streams.live.setpoints import Setpoints
 from streams.live.settings import Settings
 from streams.live.tasks import until_one_ends
+from streams.monitoring import health
+from streams.monitoring.endpoints import start_server
+
+log = logging.getLogger(__name__)
+
+_BEAT_S = 5
+_STOP_S = 12
 
 
 def run_bridge(settings: Settings, connection: Connection, topics: Topics) -> None:
     """Work until SIGTERM or SIGINT. What is not acknowledged by then, its sender still has."""
+    if settings.metrics:
+        _serve_metrics(settings.metrics)
     asyncio.run(_run(settings, connection, topics))
 
 
@@ -25,18 +40,47 @@ async def _run(settings: Settings, connection: Connection, topics: Topics) -> No
     loop.set_exception_handler(report_unless_kafkas)
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stopping.set)
+        loop.add_signal_handler(number, _stop, stopping)
     publisher = Publisher(connection, topics, settings.kafka_timeout_s)
-    jobs: list[Coroutine[Any, Any, object]] = [stopping.wait()]
+    jobs: list[Coroutine[Any, Any, object]] = [stopping.wait(), _beat()]
+    health.set_ready(not settings.mqtt)
     if settings.http:
         jobs.append(serve_http(settings.http, publisher))
     if mqtt := settings.mqtt:
         setpoints = Setpoints(mqtt.config.setpoints)
-        client_id = mqtt.config.client_id or f"{topics.prefix}-bridge"
-        jobs.append(MqttBridge(mqtt, client_id, publisher, setpoints).run())
+        session = Session(mqtt.config, connection, topics)
+        jobs.append(MqttBridge(mqtt, session, publisher, setpoints).run())
         if mqtt.config.setpoints:
             jobs.append(setpoints.follow(connection, topics))
     try:
         await until_one_ends(*jobs)
     finally:
         await publisher.close()
+
+
+def _serve_metrics(config: Metrics) -> None:
+    try:
+        port = start_server(config.host, config.port)
+    except OSError as error:
+        place = f"{config.host}:{config.port}"
+        raise InputError(f"cannot serve metrics on {place}: {error.strerror}") from None
+    log.info("metrics at http://%s:%d/metrics", config.host, port)
+
+
+async def _beat() -> None:
+    while True:
+        health.beat()
+        await asyncio.sleep(_BEAT_S)
+
+
+def _stop(stopping: asyncio.Event) -> None:
+    stopping.set()
+    # A client can wait for minutes on a hung server, in a thread that nothing interrupts.
+    deadline = threading.Timer(_STOP_S, _abandon)
+    deadline.daemon = True
+    deadline.start()
+
+
+def _abandon() -> None:
+    log.warning("stopping although a connection has not closed in %d s", _STOP_S)
+    os._exit(0)

@@ -106,6 +106,11 @@ class Mqtt(Model):
             raise ValueError("ca_file, cert_file and key_file need tls = true")
         return self
 
+    @property
+    def needs_session(self) -> bool:
+        """Whether the broker is to queue anything while the bridge is away."""
+        return any(not entry.timed_by_arrival for entry in self.inputs)
+
 
 class HttpCommunity(Model):
     id: Id
@@ -127,7 +132,13 @@ class Http(Model):
         return self
 
 
+class Metrics(Model):
+    host: Host = "127.0.0.1"
+    port: Annotated[int, Field(strict=True, ge=0, le=65535)]
+
+
 class BridgeConfig(Model):
     kafka_timeout_seconds: Annotated[float, Field(strict=True, ge=1, le=300)] = 10
     mqtt: Mqtt | None = None
     http: Http | None = None
+    metrics: Metrics | None = None

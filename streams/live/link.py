@@ -12,7 +12,7 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from paho.mqtt.client import Client, MQTTMessage, MQTTv5
+from paho.mqtt.client import Client, ConnectFlags, MQTTMessage, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
@@ -20,12 +20,14 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from streams.live.config import Input
+from streams.live.limits import NEVER_EXPIRES, Limits
 from streams.live.payloads import MAX_PAYLOAD_BYTES
+from streams.live.session import Session
+from streams.live.setpoints import Setpoint
 from streams.live.settings import MqttSettings
 
 log = logging.getLogger(__name__)
 
-_NEVER_EXPIRES = 0xFFFFFFFF
 _UNACKNOWLEDGED_IN = 100
 _UNACKNOWLEDGED_OUT = 10
 _BACKLOG_BYTES = 32_000_000
@@ -47,7 +49,8 @@ class Arrival(NamedTuple):
 
 
 class Link:
-    def __init__(self, settings: MqttSettings, client_id: str) -> None:
+    def __init__(self, settings: MqttSettings, session: Session) -> None:
+        self._session = session
         self._settings = settings
         self._loop = asyncio.get_running_loop()
         self._ready = asyncio.Event()
@@ -57,18 +60,25 @@ class Link:
         self._backlog: deque[Arrival] = deque()
         self._backlog_bytes = 0
         self._dropped = 0
-        self._room = asyncio.Semaphore(_UNACKNOWLEDGED_OUT)
-        self._client = self._new_client(client_id)
+        self._limits = Limits()
+        self._room = asyncio.Semaphore(0)  # until the broker has said how much it takes
+        self._unanswered: dict[int, Setpoint] = {}  # by packet id
+        self._subscribing: dict[int, Input] = {}  # by packet id
+        self._client = self._new_client(session.client_id)
 
     @property
     def address(self) -> tuple[str, int]:
         config = self._settings.config
         return config.host, config.port or (8883 if config.tls else 1883)
 
+    @property
+    def oldest_unanswered(self) -> Setpoint | None:
+        return next(iter(self._unanswered.values()), None)
+
     async def open(self) -> None:
         session = _properties(
             PacketTypes.CONNECT,
-            SessionExpiryInterval=_NEVER_EXPIRES,
+            SessionExpiryInterval=NEVER_EXPIRES,
             ReceiveMaximum=_UNACKNOWLEDGED_IN,
         )
         try:
@@ -109,15 +119,24 @@ class Link:
     def acknowledge(self, arrival: Arrival) -> None:
         self._client.ack(arrival.mid, arrival.qos)
 
-    async def publish_until(self, topic: str, payload: bytes, end_s: float) -> None:
-        """Retained, but neither sent nor kept by the broker after `end_s`."""
+    async def publish(self, setpoint: Setpoint) -> None:
+        """Retained where possible, but neither sent nor kept by the broker after its end."""
+        topic, payload, limits = setpoint.topic, setpoint.payload, self._limits
+        if not limits.fits(topic, payload):
+            log.warning(
+                "skipped a setpoint for %s: the MQTT broker takes packets of at most %d bytes",
+                topic,
+                limits.packet_bytes,
+            )
+            return
         await self._room.acquire()  # so that nothing ages in paho's own queue
-        left_s = int(end_s - datetime.now(UTC).timestamp())
+        left_s = int(setpoint.end_s - datetime.now(UTC).timestamp())
         if left_s < 1:
             self._room.release()
             return
-        expiry = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=min(left_s, _NEVER_EXPIRES))
-        self._client.publish(topic, payload, qos=1, retain=True, properties=expiry)
+        expiry = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=min(left_s, NEVER_EXPIRES))
+        sent = self._client.publish(topic, payload, min(1, limits.qos), limits.retains, expiry)
+        self._unanswered[sent.mid] = setpoint
 
     def _new_client(self, client_id: str) -> Client:
         client = Client(
@@ -132,9 +151,11 @@ class Link:
         if self._settings.tls:
             client.tls_set_context(self._settings.tls)
         # These run in paho's thread, and do nothing there but hand over.
-        client.on_connect = lambda _c, _u, _f, code, _p: self._soon(self._connected, code)
-        client.on_subscribe = lambda _c, _u, _m, codes, _p: self._soon(self._subscribed, codes)
-        client.on_publish = lambda _c, _u, _m, code, _p: self._soon(self._published, code)
+        client.on_connect = lambda _c, _u, *connack: self._soon(self._connected, *connack)
+        client.on_subscribe = lambda _c, _u, mid, codes, _p: self._soon(
+            self._subscribed, mid, *codes
+        )
+        client.on_publish = lambda _c, _u, mid, code, _p: self._soon(self._published, mid, code)
         client.on_message = lambda _c, _u, item: self._soon(self._take, item, datetime.now(UTC))
         client.on_disconnect = lambda _c, _u, _f, code, _p: self._soon(
             self._end, f"the connection ended: {code}"
@@ -145,21 +166,38 @@ class Link:
         with suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(handler, *arguments)
 
-    def _connected(self, code: ReasonCode) -> None:
+    def _connected(self, flags: ConnectFlags, code: ReasonCode, connack: Properties) -> None:
         if code.is_failure:
             self._end(f"the connection was refused: {code}")
-        elif inputs := self._settings.config.inputs:
-            self._client.subscribe([(entry.topic, _options(entry)) for entry in inputs])
-        else:
+            return
+        self._session.connected(flags.session_present)
+        self._limits = limits = Limits.announced(connack)
+        self._room = asyncio.Semaphore(min(_UNACKNOWLEDGED_OUT, limits.unacknowledged))
+        if obstacle := next(limits.obstacles(self._settings.config), None):
+            self._end(obstacle)
+            return
+        for concession in limits.concessions(self._settings.config):
+            log.warning("the MQTT broker %s", concession)
+        self._subscribe()
+
+    def _subscribe(self) -> None:
+        """A packet for each input, since one for all could be too large for the broker."""
+        for entry in self._settings.config.inputs:
+            _, mid = self._client.subscribe(entry.topic, options=_options(entry))
+            if mid is not None:  # else the connection has ended, and paho is about to say so
+                self._subscribing[mid] = entry
+        if not self._settings.config.inputs:
             self._ready.set()
 
-    def _subscribed(self, codes: list[ReasonCode]) -> None:
-        for entry, code in zip(self._settings.config.inputs, codes, strict=False):
-            if code.is_failure or code.value < _options(entry).QoS:
-                self._end(f"the subscription to {entry.topic} was refused: {code}")
-        self._ready.set()
+    def _subscribed(self, mid: int, code: ReasonCode) -> None:
+        entry = self._subscribing.pop(mid)
+        if code.is_failure or code.value < min(_options(entry).QoS, self._limits.qos):
+            self._end(f"the subscription to {entry.topic} was refused: {code}")
+        if not self._subscribing:
+            self._ready.set()
 
-    def _published(self, code: ReasonCode) -> None:
+    def _published(self, mid: int, code: ReasonCode) -> None:
+        self._unanswered.pop(mid, None)
         self._room.release()
         if code.is_failure:
             log.warning("the MQTT broker refused a setpoint: %s", code)

@@ -10,37 +10,44 @@ from streams.errors import InputError
 from streams.live.link import Arrival, Link, LinkError
 from streams.live.payloads import Outcome, from_mqtt
 from streams.live.publisher import KafkaAwayError, Publisher
-from streams.live.setpoints import Setpoints
+from streams.live.session import Session
+from streams.live.setpoints import Setpoint, Setpoints
 from streams.live.settings import MqttSettings
 from streams.live.tasks import until_one_ends
+from streams.monitoring import health
 
 log = logging.getLogger(__name__)
 
 _RETRY_S = 1.0
 _LONGEST_RETRY_S = 30.0
+_TRIES_PER_SETPOINT = 3
 _RECORDS_PER_WRITE = 500  # a batch of bad rows becomes thousands, too many for one timeout
 
 
 class MqttBridge:
     def __init__(
-        self, settings: MqttSettings, client_id: str, publisher: Publisher, setpoints: Setpoints
+        self, settings: MqttSettings, session: Session, publisher: Publisher, setpoints: Setpoints
     ) -> None:
         self._settings = settings
-        self._client_id = client_id
+        self._session = session
         self._publisher = publisher
         self._setpoints = setpoints
+        self._suspect: Setpoint | None = None
+        self._tries = 0
         self._inputs = MQTTMatcher()
         for entry in settings.config.inputs:
             self._inputs[entry.topic] = entry
 
     async def run(self) -> None:
         """A first connection that fails is the user's to mend. Later ones are tried again."""
+        await self._session.recall()
         delay_s = None
         while True:
-            link = Link(self._settings, self._client_id)
+            link = Link(self._settings, self._session)
             name = "MQTT at {}:{}".format(*link.address)
             try:
                 await link.open()
+                health.set_ready(True)
                 log.info("connected to %s", name)
                 delay_s = _RETRY_S
                 await until_one_ends(link.watch(), self._forward(link), self._send_back(link))
@@ -48,11 +55,27 @@ class MqttBridge:
                 if delay_s is None:
                     raise InputError(f"{name}: {error}") from None
                 log.warning("%s: %s; trying again", name, error)
+                self._blame(link.oldest_unanswered)
             finally:
+                health.set_ready(False)
                 await link.close()
             assert delay_s is not None
             await asyncio.sleep(delay_s)
             delay_s = min(2 * delay_s, _LONGEST_RETRY_S)
+
+    def _blame(self, setpoint: Setpoint | None) -> None:
+        """A limit that the broker does not announce would end every connection, readings too."""
+        self._tries = self._tries + 1 if setpoint == self._suspect else 1
+        self._suspect = setpoint
+        if setpoint and self._tries >= _TRIES_PER_SETPOINT:
+            self._setpoints.give_up(setpoint)
+            log.warning(
+                "gave up a setpoint of %d bytes for %s, at which %d connections in a row ended; "
+                "check the MQTT broker's size limits and access rules",
+                len(setpoint.payload),
+                setpoint.topic,
+                self._tries,
+            )
 
     async def _forward(self, link: Link) -> None:
         while True:
@@ -75,10 +98,10 @@ class MqttBridge:
     async def _write(self, outcomes: Sequence[Outcome]) -> None:
         while True:
             try:
-                return await self._publisher.write(outcomes)
+                return await self._publisher.write(outcomes, self._session.headers)
             except KafkaAwayError:
                 await asyncio.sleep(_RETRY_S)
 
     async def _send_back(self, link: Link) -> None:
         async for setpoint in self._setpoints.to_send():
-            await link.publish_until(setpoint.topic, setpoint.payload, setpoint.end_s)
+            await link.publish(setpoint)

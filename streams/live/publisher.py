@@ -13,6 +13,8 @@ from streams.live.payloads import MAX_PAYLOAD_BYTES, Accepted, Outcome
 
 log = logging.getLogger(__name__)
 
+Headers = list[tuple[str, bytes]]
+
 
 class KafkaAwayError(Exception):
     """The records may or may not have been written. Writing them again does no harm."""
@@ -27,12 +29,12 @@ class Publisher:
         self._starting = asyncio.Lock()
         self._closing: set[asyncio.Task[None]] = set()
 
-    async def write(self, outcomes: Sequence[Outcome]) -> None:
+    async def write(self, outcomes: Sequence[Outcome], headers: Headers | None = None) -> None:
         producer = None
         try:
             async with asyncio.timeout(self._timeout_s):
                 producer = await self._started()
-                deliveries = [await self._send(producer, outcome) for outcome in outcomes]
+                deliveries = [await self._send(producer, outcome, headers) for outcome in outcomes]
                 # Shielded, as aiokafka may share one future among the records of a batch.
                 await asyncio.gather(*map(asyncio.shield, deliveries))
         # An AssertionError is how aiokafka reports a producer that has failed in the background.
@@ -63,14 +65,20 @@ class Publisher:
                 self._producer = producer
             return self._producer
 
-    async def _send(self, producer: AIOKafkaProducer, outcome: Outcome) -> asyncio.Future[object]:
+    async def _send(
+        self, producer: AIOKafkaProducer, outcome: Outcome, headers: Headers | None
+    ) -> asyncio.Future[object]:
         if isinstance(outcome, Accepted):
             topic, value = outcome.topic, outcome.value
         else:
             topic, value = "rejected", outcome.model_dump_json().encode()
         key = outcome.community or ""
         delivery: asyncio.Future[object] = await producer.send(
-            self._topics.name(topic), value, key.encode() or None, self._topics.home(key)
+            self._topics.name(topic),
+            value,
+            key.encode() or None,
+            self._topics.home(key),
+            headers=headers,
         )
         return delivery
 

@@ -21,7 +21,7 @@ from streams.live.config import MEMBER, SetpointRoute
 
 log = logging.getLogger(__name__)
 
-_LOOK_BACK_S = 49 * 3600  # a plant's may be written at the start of the day before
+LOOK_BACK_S = 49 * 3600  # a plant's may be written at the start of the day before
 _POLL_S = 0.2
 _RETRY_S = 1.0
 
@@ -50,6 +50,11 @@ class Setpoints:
                     yield setpoint
             await self._changed.wait()
 
+    def give_up(self, setpoint: Setpoint) -> None:
+        key = setpoint.topic, setpoint.end_s
+        if self._current.get(key) == setpoint:  # else a revision has replaced it
+            del self._current[key]
+
     async def follow(self, connection: Connection, topics: Topics) -> None:
         homes = sorted({topics.home(route.community) for route in self._routes})
         places = [TopicPartition(topics.name("setpoints"), home) for home in homes]
@@ -72,7 +77,7 @@ class Setpoints:
     ) -> None:
         for place, end in (await reader.ends_of(places)).items():
             if place not in offsets:
-                offsets[place] = await reader.first_since(place, time.time() - _LOOK_BACK_S)
+                offsets[place] = await _look_back(reader, place)
             while offsets[place] < end:
                 batch, offsets[place] = await reader.read(place, offsets[place], end)
                 for message in batch:
@@ -94,6 +99,22 @@ class Setpoints:
             if setpoint.end_s > time.time():
                 key = setpoint.topic, setpoint.end_s
                 self._current[key] = self._unsent[key] = setpoint
+
+
+async def _look_back(reader: Reader, place: TopicPartition) -> int:
+    """The offset of the first setpoint that could still be current."""
+    first = await reader.first_since(place, time.time() - LOOK_BACK_S)
+    start = await reader.start_of(place)
+    # The times of removed records are gone with them. Only an older one that is left clears them.
+    if start > 0 and first <= start:
+        log.warning(
+            "%s/%d has had records removed, and has none left that is over %d hours old: current "
+            "setpoints may be missing. Keep the topic for three days",
+            place.topic,
+            place.partition,
+            LOOK_BACK_S // 3600,
+        )
+    return max(first, start)
 
 
 def _addressed(record: SetpointRecord, route: SetpointRoute) -> Setpoint:

@@ -11,7 +11,7 @@ from pathlib import Path
 from settlement.model.base import ConfigError, Key, key_text
 from streams.errors import InputError
 from streams.inputs.config_file import read_toml
-from streams.live.config import MEMBER, BridgeConfig, Http, Mqtt
+from streams.live.config import MEMBER, BridgeConfig, Http, Metrics, Mqtt
 from streams.system.secrets import client_tls, load_certificate, read_secret
 
 MIN_TOKEN_CHARACTERS = 16
@@ -37,6 +37,7 @@ class Settings:
     kafka_timeout_s: float
     mqtt: MqttSettings | None
     http: HttpSettings | None
+    metrics: Metrics | None
 
 
 def read_settings(path: Path) -> Settings:
@@ -47,6 +48,7 @@ def read_settings(path: Path) -> Settings:
             config.kafka_timeout_seconds,
             _mqtt(config.mqtt, path.parent) if config.mqtt else None,
             _http(config.http, path.parent) if config.http else None,
+            config.metrics,
         )
 
     # What is wrong may be a password that someone pasted in.

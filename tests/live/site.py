@@ -5,15 +5,18 @@ import json
 import os
 import re
 import shutil
+import signal
 import ssl
 import subprocess
+import threading
 from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
 
 import httpx
 from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 
-from harness.processes import PATIENCE_S, Process, free_port, wait_for
+from harness.processes import PATIENCE_S, Process, free_port, http_get, wait_for
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
 KAFKA_PASSWORD = "kafka-secret"
@@ -55,12 +58,33 @@ token_env = "ELM"
 [[http.communities]]
 id = "oak"
 token_env = "OAK"
+[metrics]
+port = 0
 """
 
 
 def reading(meter, hour, import_wh):
     start = f"2026-03-01T{hour:02}:00:00Z"
     return {"meter": meter, "start": start, "import_wh": import_wh, "export_wh": 0}
+
+
+def setpoint(member, minutes_ago=0, community="elm", revision=0):
+    start = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=minutes_ago)
+    plan = {"charge_wh": 500, "level_mwh": 0, "controller": "pooled", "revision": revision}
+    return {"id": "x", "community": community, "member": member, "start": start.isoformat()} | plan
+
+
+def energies(records):
+    return [record["import_wh"] for record in records]
+
+
+@contextmanager
+def paused(process):
+    process.signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.signal(signal.SIGCONT)
 
 
 class Mosquitto(Process):
@@ -81,7 +105,20 @@ class Mosquitto(Process):
         ]
         config.write_text("\n".join(lines) + "\n")
         super().__init__([MOSQUITTO, "-c", str(config)], folder / "mosquitto.log")
-        self._starts = 0
+        self._folder, self._starts = folder, 0
+
+    def restart_with(self, *settings):
+        self.stop()
+        config = self._folder / "mosquitto.conf"
+        plain = f"listener {self.port} 127.0.0.1\n"
+        lines = "".join(f"{line}\n" for line in settings)
+        config.write_text(config.read_text().replace(plain, plain + lines))
+        self.start()
+
+    def restart_empty(self):
+        self.stop()
+        (self._folder / "mosquitto.db").unlink()
+        self.start()
 
     def start(self):
         super().start()
@@ -101,19 +138,22 @@ class Mosquitto(Process):
             client.disconnect()
             client.loop_stop()
 
-    def publish(self, *messages, retain=False):
+    def publish(self, *messages, retain=False, qos=1):
         """Pairs of a topic and a payload. Dictionaries go as JSON."""
         with self.client() as client:
             for topic, payload in messages:
                 encoded = json.dumps(payload) if isinstance(payload, dict) else payload
-                client.publish(topic, encoded, qos=1, retain=retain).wait_for_publish(PATIENCE_S)
+                client.publish(topic, encoded, qos, retain).wait_for_publish(PATIENCE_S)
 
     @contextmanager
     def listening(self, topic):
         received = []
         with self.client() as client:
             client.on_message = lambda _client, _data, message: received.append(message)
+            subscribed = threading.Event()
+            client.on_subscribe = lambda *_: subscribed.set()
             client.subscribe(topic, qos=1)
+            assert subscribed.wait(PATIENCE_S)
             yield received
 
 
@@ -139,6 +179,13 @@ class Site:
 
     def wait_for_log(self, text, times=1):
         wait_for(lambda: self.bridge.log.count(text) >= times, repr(text), [self.bridge])
+
+    def monitoring(self, path):
+        return http_get(re.search(r"metrics at (\S+)/metrics", self.bridge.log)[1] + path)
+
+    def sessions_lost(self):
+        text = self.monitoring("/metrics")[1]
+        return float(re.search(r"^wattpool_mqtt_sessions_lost_total (\S+)", text, re.M)[1])
 
     def post(self, body, path="elm/readings", token=TOKENS["elm"]):
         return httpx.post(

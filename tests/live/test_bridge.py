@@ -1,9 +1,8 @@
 """The bridge as a process, between a real Mosquitto and a real Kafka."""
 
 import json
-import signal
-from contextlib import closing, contextmanager
-from datetime import UTC, datetime, timedelta
+from contextlib import closing
+from datetime import datetime, timedelta
 
 import pytest
 from kafka import KafkaAdminClient, KafkaProducer
@@ -13,7 +12,7 @@ from harness.processes import free_port, wait_for
 from streams.errors import InputError
 from streams.kafka.client.admin import existing_topics
 from streams.kafka.client.connection import Connection
-from tests.live.site import KAFKA_PASSWORD, SECRETS, TOKENS, reading
+from tests.live.site import KAFKA_PASSWORD, SECRETS, TOKENS, energies, paused, reading, setpoint
 from tests.live.telegrams import telegram
 
 COMMUNITY = """\
@@ -37,19 +36,6 @@ def login(certificates):
         "KEY_FILE": certificates / "client.key",
     }
     return {f"WATTPOOL_KAFKA_{name}": str(value) for name, value in settings.items()}
-
-
-@contextmanager
-def paused(process):
-    process.signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        process.signal(signal.SIGCONT)
-
-
-def energies(records):
-    return [record["import_wh"] for record in records]
 
 
 def test_readings_become_bills_across_a_restart_with_every_command_on_sasl(
@@ -228,12 +214,6 @@ def test_a_first_connection_that_fails_is_one_message(site):
         assert cause in result.stderr.splitlines()[-1]
         assert "hunter2" not in result.stderr
         assert "Traceback" not in result.stderr
-
-
-def setpoint(member, minutes_ago=0, community="elm", revision=0):
-    start = datetime.now(UTC).replace(microsecond=0) - timedelta(minutes=minutes_ago)
-    plan = {"charge_wh": 500, "level_mwh": 0, "controller": "pooled", "revision": revision}
-    return {"id": "x", "community": community, "member": member, "start": start.isoformat()} | plan
 
 
 def test_only_committed_setpoints_of_running_intervals_go_back(site):
