@@ -7,9 +7,10 @@ import re
 import shutil
 import socket
 import subprocess
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer, TopicPartition
+from kafka.admin import ConfigResource
 from kafka.errors import KafkaError
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -40,7 +41,12 @@ class Broker(Process):
         )
 
     def start(self):
-        super().start()
+        return self.launch().wait_until_up()
+
+    def launch(self):
+        return super().start()
+
+    def wait_until_up(self):
         # A client that is refused backs off for seconds.
         wait_for(lambda: self._listens() and answers(self.bootstrap), "the broker", [self])
         return self
@@ -58,6 +64,39 @@ def local_broker(folder, environment=None):
     finally:
         broker.kill()
         shutil.rmtree(folder / "data", ignore_errors=True)
+
+
+# Retention and compaction within seconds, where Kafka takes minutes or days by default.
+AGEING = """
+log.retention.check.interval.ms=500
+log.initial.task.delay.ms=500
+log.cleaner.backoff.ms=500
+"""
+
+
+class Cluster:
+    def __init__(self, folder, size=3):
+        controllers = " ".join(str(free_port()) for _ in range(size))
+        self.brokers = []
+        for node in range(1, size + 1):
+            (home := folder / f"node-{node}").mkdir()
+            settings = {"CONTROLLERS": controllers, "NODE": str(node), "PROPERTIES": AGEING}
+            self.brokers.append(
+                Broker(home, {f"WATTPOOL_BROKER_{k}": v for k, v in settings.items()})
+            )
+        self.bootstrap = ",".join(broker.bootstrap for broker in self.brokers)
+
+
+@contextmanager
+def local_cluster(folder):
+    cluster = Cluster(folder)
+    with ExitStack() as stack:
+        stack.callback(lambda: [shutil.rmtree(data) for data in folder.glob("node-*/data")])
+        for broker in cluster.brokers:
+            stack.callback(broker.launch().kill)
+        for broker in cluster.brokers:
+            broker.wait_until_up()
+        yield cluster
 
 
 class Worker(Process):
@@ -113,6 +152,17 @@ class Installation:
         self.topics = create_topics(self.connection, self.prefix, partitions)
         return self.topics
 
+    def admin(self):
+        return closing(KafkaAdminClient(**self.connection.for_kafka_python()))
+
+    def set_topics(self, topics, **settings):
+        """Settings are named with `_` for `.`."""
+        named = {key.replace("_", "."): str(value) for key, value in settings.items()}
+        resources = [ConfigResource("TOPIC", self.topics.name(topic), named) for topic in topics]
+        with self.admin() as admin:
+            answers = admin.alter_configs(resources, raise_on_unknown=False)["topic"]
+        assert set(answers.values()) == {"OK"}, answers
+
     def command(self, *arguments):
         command = [*WATTPOOL, *map(str, arguments), *self._flags]
         env = os.environ | self.environment
@@ -126,8 +176,10 @@ class Installation:
         self.commands.append(Process(command, log_path, self.environment))
         return self.commands[-1].start()
 
-    def start_worker(self, *stages, session_timeout=6, launcher=WATTPOOL, state_dir=None):
-        flags = [f"--stage={stage}" for stage in stages]
+    def start_worker(
+        self, *stages, session_timeout=6, launcher=WATTPOOL, state_dir=None, options=()
+    ):
+        flags = [*options, *(f"--stage={stage}" for stage in stages)]
         flags.append(f"--state-dir={state_dir or self.state_dir}")
         flags += [f"--session-timeout={session_timeout}", "--metrics-port=0"]
         log_path = self.folder / f"worker-{len(self.workers)}.log"

@@ -13,12 +13,12 @@ from settlement.errors import InputError
 from settlement.model.blocks import Input, Output
 from settlement.model.faults import unknown_name
 from settlement.model.inputs import Configure
-from settlement.model.messages import INPUT_TOPICS, ReceiptMessage
+from settlement.model.messages import INPUT_TOPICS
 from settlement.model.store import MemoryStore
 from settlement.pipeline import memory_stores, process
 from streams.inputs.config_file import Config, config_of
 from streams.wire.batches import plain_batch
-from streams.wire.events import Origin, event_of
+from streams.wire.events import NO_EVENTS, Origin, event_of
 from streams.wire.parsing import parse
 
 
@@ -51,7 +51,7 @@ class Stream:
         for result in [block] if block else parse(topic, value, str(origin)):
             if isinstance(result, Output):
                 outputs.append(result)
-            elif not isinstance(result, ReceiptMessage):  # which only `replay` reads
+            elif not isinstance(result, NO_EVENTS):
                 outputs += self._process(event_of(result, origin))
         return [(output.topic, record) for output in outputs for record in output.records()]
 

@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Run a one-node Apache Kafka on loopback, in the foreground. Needs Java 17 and, once, Maven.
+# Run a node of Apache Kafka on loopback, in the foreground. Needs Java 17 and, once, Maven.
 #
 #   run.sh [PORT]             clients connect to 127.0.0.1:PORT (default 9092)
 #   WATTPOOL_BROKER_DATA=DIR  keep the log in DIR across restarts (default: start empty)
 #   WATTPOOL_BROKER_LISTENER=SASL_SSL://127.0.0.1:9093  a second listener for clients
 #   WATTPOOL_BROKER_PROPERTIES=LINES                    more lines for server.properties
+#   WATTPOOL_BROKER_CONTROLLERS="9101 9102 9103" WATTPOOL_BROKER_NODE=2  one node of a cluster
 set -euo pipefail
 
 port=${1:-9092}
@@ -44,23 +45,27 @@ if [[ -z $data ]]; then
 fi
 mkdir -p "$data"
 data=$(cd "$data" && pwd)
-controller_port=$(free_port)
+read -ra controllers <<<"${WATTPOOL_BROKER_CONTROLLERS:-$(free_port)}"
+node=${WATTPOOL_BROKER_NODE:-1}
+nodes=${#controllers[@]}
+controller_port=${controllers[node - 1]}
+voters=$(for n in "${!controllers[@]}"; do echo "$((n + 1))@127.0.0.1:${controllers[n]}"; done | paste -sd,)
 listeners=PLAINTEXT://127.0.0.1:$port${WATTPOOL_BROKER_LISTENER:+,$WATTPOOL_BROKER_LISTENER}
 
 cat >"$data/server.properties" <<PROPERTIES
 process.roles=broker,controller
-node.id=1
-controller.quorum.voters=1@127.0.0.1:$controller_port
+node.id=$node
+controller.quorum.voters=$voters
 controller.listener.names=CONTROLLER
 listener.security.protocol.map=CONTROLLER:PLAINTEXT,PLAINTEXT:PLAINTEXT,SSL:SSL,SASL_PLAINTEXT:SASL_PLAINTEXT,SASL_SSL:SASL_SSL
 listeners=$listeners,CONTROLLER://127.0.0.1:$controller_port
 advertised.listeners=$listeners
 log.dirs=$data/log
 auto.create.topics.enable=false
-offsets.topic.replication.factor=1
+offsets.topic.replication.factor=$nodes
 offsets.topic.num.partitions=1
-transaction.state.log.replication.factor=1
-transaction.state.log.min.isr=1
+transaction.state.log.replication.factor=$nodes
+transaction.state.log.min.isr=$((nodes / 2 + 1))
 transaction.state.log.num.partitions=1
 group.initial.rebalance.delay.ms=0
 group.min.session.timeout.ms=1000

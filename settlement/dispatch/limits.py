@@ -13,7 +13,7 @@ from settlement.dispatch.battery import (
     places_of,
     room_wh,
 )
-from settlement.model.members import Connection
+from settlement.model.members import Connection, Member
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Ints, kernel
 
@@ -39,7 +39,7 @@ class Limits(NamedTuple):
 def limits_of(terms: Terms) -> Limits:
     config, per_kw = terms.config, 1000 / terms.clock.intervals_per_hour
 
-    def in_wh(connections: Iterable[Connection]) -> Ints:
+    def in_wh(connections: Iterable[Connection | Member]) -> Ints:
         pairs = [(one.import_limit_kw, one.export_limit_kw) for one in connections]
         wh = [[NO_LIMIT if kw is None else round(kw * per_kw) for kw in pair] for pair in pairs]
         return np.array(wh, np.int64).reshape(-1, 2).T.copy()

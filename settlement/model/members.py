@@ -66,7 +66,7 @@ def _false_is_none(value: Any) -> Any:
     return None if value is False else value
 
 
-class Member(Connection):
+class Member(Model):
     id: Id = Field(description="Names the member in records. Unique within the community.")
     name: str | None = Field(None, max_length=200, description="A label; it is in no record.")
     meters: (
@@ -83,6 +83,8 @@ class Member(Connection):
     ] = Field(None, description="In a dated change, `false` takes it away.")
     tariff: Id | None = Field(None, description="A name under `tariffs`.")
     area: Id | None = Field(None, description="The transformer that the member is behind.")
+    import_limit_kw: Limit | None = added(None, description="The most that it may take.")
+    export_limit_kw: Limit | None = added(None, description="The most that it may feed in.")
     max_power_kw: Number | None = Field(
         None, gt=0, le=1e6, description="Overrides `intake.max_power_kw` for its meters."
     )

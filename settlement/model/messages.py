@@ -210,6 +210,15 @@ class ReceiptMessage(Message):
 
     type: Literal["receipt"] = Field(description="Tells it from the topic's other messages.")
     files: list[Id] = Field(max_length=MAX_BATCH * 2, description="Their digests, in order.")
+    terms: list[Id] = Field(
+        [], max_length=MAX_BATCH, description="From `rebuild`: digests of the past configurations."
+    )
+
+
+class ResumeMessage(Message):
+    """Go on with a community that the workers have set aside."""
+
+    type: Literal["resume"] = Field(description="Tells it from the topic's other messages.")
 
 
 class TickMessage(Message):
@@ -259,7 +268,7 @@ INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
     ),
     "forecasts": (ForecastMessage, ForecastBatch),
     "control": (
-        *(ConfigureMessage, PricesMessage, ReceiptMessage),
+        *(ConfigureMessage, PricesMessage, ReceiptMessage, ResumeMessage),
         *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage),
     ),
 }

@@ -1,21 +1,51 @@
 """The commands that account for a ledger's bills: `verify` and `explain`."""
 
-from typing import Annotated
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
-from streams.cli.options import CommunityId, Ledger, LedgerFolder
+from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, connect
+from streams.cli.options import CommunityId, Ledger
 from streams.cli.output import counted, standard_output
 
+if TYPE_CHECKING:
+    from streams.ledger.database import Database
+    from streams.ledger.verification import Verified
 
-def verify(folder: LedgerFolder) -> None:
-    """Recompute the whole ledger from the stored inputs, and check every balance."""
+
+def verify(
+    folder: Annotated[
+        str | None,
+        Argument(help="A ledger's folder or address. Default: Kafka's output topics."),
+    ] = None,
+    community: Annotated[str | None, Option(help="Only this one, of a sink's ledger.")] = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Annotated[
+        str | None, Option(envvar="WATTPOOL_PREFIX", help="Without a ledger: whose topics.")
+    ] = None,
+) -> None:
+    """Recompute the whole ledger from its inputs, and check every balance."""
+    from streams.ledger.followed import followed_prefix
+    from streams.ledger.places import open_to_read
     from streams.ledger.verification import verify_ledger
     from streams.system.progress import progress_bar
 
-    with progress_bar() as bar:
+    with progress_bar() as bar, ExitStack() as stack:
         task = bar.add_task("Verifying", total=None)
-        checked = verify_ledger(folder, lambda n, total: bar.update(task, completed=n, total=total))
+        if folder is None:
+            folder = stack.enter_context(TemporaryDirectory(prefix="wattpool-"))
+            _sink_once(folder, bootstrap, prefix or DEFAULT_PREFIX)
+        with open_to_read(folder) as database:
+            if followed := followed_prefix(database):
+                checked, more = _verify_sink(database, bootstrap, followed, community)
+        if not followed:
+            more = ""
+            checked = verify_ledger(
+                Path(folder), lambda n, total: bar.update(task, completed=n, total=total)
+            )
     restated = f" They include {counted(checked.restatements, 'restatement')}."
     invoiced = f" The numbers and sums of {counted(checked.documents, 'document')} are right."
     with standard_output() as output:
@@ -23,8 +53,29 @@ def verify(folder: LedgerFolder) -> None:
             f"{counted(checked.bills, 'billing record')} and "
             f"{counted(checked.statements, 'statement')} follow from the stored inputs, "
             f"and every balance holds.{restated * bool(checked.restatements)}"
-            f"{invoiced * bool(checked.documents)}\n"
+            f"{invoiced * bool(checked.documents)}{more}\n"
         )
+
+
+def _sink_once(folder: str, bootstrap: str, prefix: str) -> None:
+    from streams.kafka.client.admin import existing_topics
+    from streams.kafka.tools.sink import run_sink
+
+    connection = connect(bootstrap)
+    run_sink(connection, existing_topics(connection, prefix, upgraded=True), folder, follow=False)
+
+
+def _verify_sink(
+    database: "Database", bootstrap: str, prefix: str, community: str | None
+) -> tuple["Verified", str]:
+    from streams.kafka.tools.verification import verify_stream
+    from streams.ledger.communities import find_community
+
+    only = community and find_community(database, community).id
+    found = verify_stream(connect(bootstrap), database, prefix, lambda one: only in (None, one))
+    more = f" The ledger has yet to get {counted(found.to_come, 'later record')}."
+    stopped = f" Settling raises an error for {', '.join(found.stopped)}."
+    return found.checked, more * bool(found.to_come) + stopped * bool(found.stopped)
 
 
 def explain(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument
 
-from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix, exit_on_sigterm
 
 
 def bridge(
@@ -14,6 +14,7 @@ def bridge(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Carry live readings from MQTT and HTTP into Kafka, and setpoints back, until stopped."""
+    exit_on_sigterm()
     from streams.kafka.client.admin import existing_topics
     from streams.kafka.client.connection import Connection
     from streams.live.bridge import run_bridge

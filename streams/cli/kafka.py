@@ -1,8 +1,12 @@
 """The commands that talk to Kafka: `topics`, `worker`, `replay` and `tail`."""
 
+import os
+import signal
+from collections.abc import Callable
+from contextlib import suppress
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 from typer import Argument, Option
@@ -16,7 +20,7 @@ from streams.cli.options import (
     PriceFiles,
     ReadingFiles,
 )
-from streams.cli.output import counted, standard_output
+from streams.cli.output import counted, standard_output, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -25,7 +29,8 @@ if TYPE_CHECKING:
 
 DEFAULT_BOOTSTRAP = "localhost:9092"
 DEFAULT_PREFIX = "wattpool"
-_NAMED = 3
+_NAMED, _RETRIES = 3, 4
+_Answer = TypeVar("_Answer")
 
 Bootstrap = Annotated[
     str, Option(envvar="WATTPOOL_BOOTSTRAP", help="Brokers, as HOST:PORT[,HOST:PORT...].")
@@ -49,18 +54,19 @@ def topics(
     ] = None,
     replication: Annotated[
         int | None,
-        Option(min=1, max=100, help="Copies of each. Default: as found, or the broker's."),
+        Option(min=1, max=100, help="Copies of each. Default: as found, or up to 3."),
     ] = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
-    """Create the Kafka topics that are missing, and list them all."""
-    from streams.kafka.client.admin import create_topics
-    from streams.kafka.client.topics import topic_settings
+    """Create the Kafka topics that are missing, make them safe, and list them all."""
+    from streams.kafka.client.admin import create_topics, safety_of
 
-    created = create_topics(_connect(bootstrap), prefix, partitions, replication)
-    for topic in topic_settings():
-        typer.echo(f"{created.name(topic)}\t{created.partitions} partitions")
+    connection = connect(bootstrap)
+    created = create_topics(connection, prefix, partitions, replication)
+    for topic, (replicas, in_sync) in safety_of(connection, created).items():
+        copies = f"{counted(replicas, 'replica')}, {in_sync or 'unknown how many'} in sync to write"
+        typer.echo(f"{created.name(topic)}\t{created.partitions} partitions\t{copies}")
 
 
 def worker(
@@ -73,31 +79,53 @@ def worker(
     session_timeout: Annotated[
         float, Option(min=1, max=1800, help="Seconds of silence before others take over.")
     ] = 30,
+    event_timeout: Annotated[
+        float, Option(min=1, help="Seconds for one event, before its community is set aside.")
+    ] = 900,
     metrics_port: MetricsPort = None,
     metrics_host: MetricsHost = "127.0.0.1",
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Settle what arrives on Kafka, until stopped. Start more workers to share the load."""
-    from streams.kafka.client.admin import create_topics
+    exit_on_sigterm()
+    from streams.kafka.client.admin import create_topics, identity_of
     from streams.monitoring.figures import start_at_zero
     from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 
     log = log_to_stderr()
-    connection = _connect(bootstrap)
-    created = create_topics(connection, prefix)
+    connection = connect(bootstrap)
+    created = _patiently(connection, lambda: create_topics(connection, prefix))
+    identity = _patiently(connection, lambda: identity_of(connection, prefix))
     folder = _state_folder(state_dir / prefix)
     start_at_zero()
     port = serve_metrics(metrics_host, metrics_port)
     log.info("metrics at http://%s:%d/metrics", metrics_host, port)
 
     from settlement.warming import warm_up
-    from streams.kafka.worker.app import WorkerSettings, run_worker
+    from streams.kafka.worker.app import run_worker
+    from streams.kafka.worker.task import WorkerSettings
 
     warm_up()  # compiling holds the GIL, and would cost a member of the group its heartbeats
     stages = tuple(str(name) for name in Stage if not stage or name in stage)
-    run_worker(WorkerSettings(connection, created, stages, folder, session_timeout))
+    timeouts = session_timeout, event_timeout
+    run_worker(WorkerSettings(connection, created, identity, stages, folder, *timeouts))
+
+
+def exit_on_sigterm() -> None:
+    """Until a service handles it itself. A container's first process has no default for it."""
+    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
+
+
+def _patiently(connection: "Connection", ask: Callable[[], _Answer]) -> _Answer:
+    """A cluster lists a hung broker for some seconds more."""
+    from streams.kafka.client.connection import NoAnswerError
+
+    for _ in range(_RETRIES if connection.servers[1:] else 0):
+        with suppress(NoAnswerError):
+            return ask()
+    return ask()
 
 
 @with_hints
@@ -112,32 +140,41 @@ def replay(
     restate: Annotated[
         bool, Option("--restate", help="Apply the configuration to the hours already billed, too.")
     ] = False,
+    revert: Annotated[
+        bool, Option("--revert", help="Go back to this configuration, though another followed it.")
+    ] = False,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Publish a configuration and its files to Kafka, leaving out those published before."""
+    from settlement.model.inputs import Configure
     from streams.cli.summary import print_notes
     from streams.inputs.config_file import read_config
     from streams.inputs.delivery import open_delivery
     from streams.kafka.client.admin import existing_topics
+    from streams.kafka.tools import receipts
     from streams.kafka.tools import replay as publishing
 
     if speed is not None and not speed >= 0.001:
         raise InputError("--speed must be at least 0.001; leave it out for full speed")
-    connection = _connect(bootstrap)
+    connection = connect(bootstrap)
     existing = existing_topics(connection, prefix, upgraded=True)
     community = read_config(config).id
-    known = publishing.published_files(connection, existing, community)
+    before = receipts.published(connection, existing, community)
+    known = before.files
     with open_delivery(config, files, forecasts or [], prices or [], hints, known) as delivery:
         print_notes(delivery.notes)
         if speed:
             events = publishing.Pacer(speed)(delivery.live_events(restate=restate))
         else:
             events = delivery.events(publishing.delivery_name(), restate=restate)
+        if not (restate or revert) and before.has_replaced(delivery.config):
+            events = (event for event in events if not isinstance(event, Configure))
+            warn([f"{config}: later terms have replaced these, and stand; --revert goes back"])
         count = publishing.replay(connection, existing, events)
     if digests := [digest for digest, _ in delivery.new_files]:
-        publishing.publish_receipt(connection, existing, community, digests)
+        receipts.publish_receipt(connection, existing, community, receipts.Published(digests))
     published = f"Published {counted(count, 'reading')} to {existing.name('readings')}"
     asked = ", and asked for a restatement" if restate else ""
     typer.echo(f"{published}{asked}.{_left_out(delivery.known_files)}")
@@ -160,7 +197,7 @@ def tail(
     """Print a topic's committed records from its beginning, one JSON value a line."""
     from streams.kafka.tools.tail import json_line, read_topic, topic_named
 
-    values = read_topic(_connect(bootstrap), topic_named(prefix, topic), follow=follow)
+    values = read_topic(connect(bootstrap), topic_named(prefix, topic), follow=follow)
     with standard_output() as output:
         for value in values:
             output.buffer.write(json_line(value))
@@ -168,7 +205,7 @@ def tail(
                 output.buffer.flush()
 
 
-def _connect(bootstrap: str) -> "Connection":
+def connect(bootstrap: str) -> "Connection":
     from streams.kafka.client.connection import Connection
 
     return Connection.from_environment(bootstrap)

@@ -19,6 +19,7 @@ from streams.cli import (
     operator,
     optimum,
     plan,
+    recovery,
     serve,
     share,
     simulate,
@@ -56,6 +57,8 @@ for command in (
     kafka.worker,
     kafka.replay,
     kafka.tail,
+    recovery.resume,
+    recovery.rebuild,
     sink.sink,
     bridge.bridge,
 ):

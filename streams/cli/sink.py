@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix, exit_on_sigterm
 from streams.cli.options import Ledger, MetricsHost, MetricsPort
 
 
@@ -17,6 +17,7 @@ def sink(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Follow the output topics into a ledger, for `serve`, `export` and `explain`."""
+    exit_on_sigterm()
     from streams.kafka.client.admin import existing_topics
     from streams.kafka.client.connection import Connection
     from streams.kafka.tools.sink import run_sink

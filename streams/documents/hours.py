@@ -9,6 +9,7 @@ from settlement.billing.billable import BillableHours, has_hour, load_billable
 from settlement.billing.charges import RETAILERS
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
+from settlement.model.store import Store
 from streams.documents.explanation import Hour
 from streams.documents.gaps import why_unbilled
 from streams.documents.revisions import History, for_a_member
@@ -16,6 +17,7 @@ from streams.errors import InputError
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import Listed, NotFoundError, member_names
 from streams.ledger.database import Database, StageStore, has_rows
+from streams.ledger.followed import FollowedState
 from streams.ledger.queries import (
     billing_records,
     issued_statements,
@@ -43,7 +45,7 @@ def find_hour(
         raise NotFoundError(_why_none(database, community, member, when, unbilled, private))
     latest = {bill.member: bill for bill in bills}
     coalition = [bill for bill in latest.values() if bill.coalition == latest[member].coalition]
-    billable = _billable(database, hour)
+    billable = _billable(database, community.id, hour)
     restatements = restatement_records(database, community.id, None, clock.month_of(hour))
     if private:
         restatements = list(map(for_a_member, restatements))
@@ -62,11 +64,11 @@ def find_hour(
     )
 
 
-def _billable(database: Database, hour: int) -> BillableHours | None:
-    """A sink's ledger has no state."""
-    store = StageStore(database, "settlement")
-    kept = has_rows(database, "state") and has_hour(hour, store)
-    return load_billable(np.array([hour]), store) if kept else None
+def _billable(database: Database, community: str, hour: int) -> BillableHours | None:
+    store: Store = FollowedState(database, community)
+    if not has_rows(database, "positions"):
+        store = StageStore(database, "settlement")
+    return load_billable(np.array([hour]), store) if has_hour(hour, store) else None
 
 
 def _why_none(

@@ -46,6 +46,10 @@ class AwayError(LedgerError):
     """The ledger cannot be reached just now."""
 
 
+class ReadOnlyError(AwayError):
+    """The server answers but takes no writes, as a standby does until it is promoted."""
+
+
 class Database(Protocol):
     """What SQLite and PostgreSQL both offer. Parameters are marked by `?`."""
 

@@ -135,9 +135,15 @@ def faults_of_documents(database: sqlite3.Connection) -> Iterator[str]:
             yield f"{d.id}: it does not make good the rounding of the documents before it"
             return
         odd[d.member, d.kind] += sum(line.micros for line in d.settles) - d.gross_micros
-    for number, digest, pdf in database.execute(
-        "SELECT number, sha256, CAST(pdf AS BLOB) FROM drawn"
+    yield from faults_of_pdfs(database)
+
+
+def faults_of_pdfs(database: Database) -> Iterator[str]:
+    issued = set(map(tuple, database.execute("SELECT community, number FROM invoices")))
+    for community, number, digest, pdf in database.execute(
+        "SELECT community, number, sha256, pdf FROM drawn"
     ):
-        if number not in documents or hashlib.sha256(pdf).hexdigest() != digest:
+        is_whole = isinstance(pdf, bytes) and hashlib.sha256(pdf).hexdigest() == digest
+        if (community, number) not in issued or not is_whole:
             yield f"the PDF of {number}: is not one that was drawn"
             return

@@ -1,6 +1,7 @@
 """Open a ledger wherever it is: in a folder, or at a PostgreSQL address."""
 
-from contextlib import AbstractContextManager
+import sqlite3
+from contextlib import AbstractContextManager, closing
 from pathlib import Path
 
 from streams.errors import InputError
@@ -23,6 +24,13 @@ def open_to_append(place: str) -> AbstractContextManager[Database]:
 
         return postgres.writing(place)
     return database.writing(Path(place), checked=False)
+
+
+def scrub(place: str) -> None:
+    """Of deleted rows. In PostgreSQL that is for its operator, whose backups have them too."""
+    if not _is_postgres(place):
+        with closing(sqlite3.connect(Path(place, database.FILE_NAME), timeout=60)) as ledger:
+            ledger.execute("VACUUM")
 
 
 def _is_postgres(place: str) -> bool:

@@ -15,6 +15,7 @@ from streams.ledger.database import (
     AwayError,
     Database,
     LedgerError,
+    ReadOnlyError,
     refuse_newer,
     schema_statements,
 )
@@ -41,15 +42,12 @@ _LACKING_IN_FORMAT_1 = (
     "payment_runs (community, run, date) AS (SELECT '', 0, '' LIMIT 0), "
     "payments (community, number, run) AS (SELECT '', '', 0 LIMIT 0), "
     "setpoints (number, community, first_s, last_s, block) AS (SELECT 0, '', 0, 0, '' LIMIT 0), "
+    "followed (kind, key, value) AS (SELECT '', '', '' LIMIT 0), "
     "links (community, member, generation) AS (SELECT '', '', 0 LIMIT 0) "
 )
 
 # What libpq says of a server that `target_session_attrs` in the address rules out. It has no code.
 _RULED_OUT = re.compile("session is read-only|server is in hot standby mode")
-
-
-class ReadOnlyError(AwayError):
-    """The server answers but takes no writes, as a standby does until it is promoted."""
 
 
 class _Session:

@@ -144,3 +144,6 @@ CREATE TABLE setpoints (
     last_s INTEGER NOT NULL, block BLOB NOT NULL
 );
 CREATE INDEX setpoints_by_time ON setpoints (community, last_s, first_s);
+
+-- A sink's notes on the topics that it follows, and its copy of what `explain` needs of the state.
+CREATE TABLE followed (kind TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (kind, key));

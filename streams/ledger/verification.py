@@ -2,40 +2,34 @@
 
 import io
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from itertools import starmap, zip_longest
 from operator import eq
 from pathlib import Path
 
 from settlement.intake.stage import context_in
-from settlement.model.clock import utc_text
 from settlement.model.inputs import Configure
-from settlement.model.outputs import record_id, rejection
-from settlement.model.records import RejectedRecord
 from settlement.pipeline import STAGES, process
-from streams.errors import CheckFailedError, InputError
+from streams.errors import CheckFailedError
 from streams.ledger.balances import imbalances
-from streams.ledger.database import OWN_STAGE, DamagedError, StageStore, has_rows, reading, scratch
+from streams.ledger.database import OWN_STAGE, DamagedError, StageStore, reading, scratch
 from streams.ledger.exports import FORMAT_1_COLUMNS, in_units, write_csv, write_statements
 from streams.ledger.inputs import DamagedInputError, stored_inputs
 from streams.ledger.invoices import faults_of_documents
+from streams.ledger.listings import LISTINGS, difference_in, first_difference
 from streams.ledger.old_statements import kept_statements, settled_again
 from streams.ledger.queries import (
-    Record,
     billing_records,
     issued_statements,
     latest_statements,
-    parsed,
 )
 from streams.ledger.state_comparison import as_format_1_left_it, state_differences
-from streams.ledger.writer import KEYED_TABLES, Writer
+from streams.ledger.writer import Writer
 from streams.system.files import unreadable
 
 Progress = Callable[[int, int], None]  # inputs done, and all of them
-_Listing = Callable[[sqlite3.Connection], Iterable[Record]]  # each has an `id` for the message
 
 
 @dataclass(frozen=True)
@@ -49,8 +43,6 @@ class Verified:
 def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -> Verified:
     """Raises `CheckFailedError`, with the first difference of each kind and each imbalance."""
     with reading(folder) as stored, scratch() as again:
-        if has_rows(stored, "positions"):
-            raise InputError(f"{folder}: a sink keeps no inputs, so its bills cannot be recomputed")
         try:
             _settle_again(stored, again, progress)
         except DamagedInputError as error:
@@ -60,7 +52,7 @@ def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -
             raise CheckFailedError(f"{folder}: the stored inputs hold no configuration")
         faults = [
             _difference_in_bills(stored, again),
-            *(_difference_in(table, stored, again) for table in _LISTINGS),
+            *(difference_in(table, stored, again) for table in LISTINGS),
             _difference_in_files(stored, again),
             _difference_in_old_statements(stored),
             next(state_differences(stored, again), None),
@@ -95,66 +87,6 @@ def _settle_again(
         as_format_1_left_it(stores["intake"])
 
 
-def _rows(database: sqlite3.Connection, query: str) -> Iterator[Record]:
-    cursor = database.execute(query)
-    names = [column[0] for column in cursor.description]
-    return (dict(zip(names, row, strict=True)) for row in cursor)
-
-
-def _keyed(table: str, database: sqlite3.Connection) -> Iterator[Record]:
-    """Queries go by the key's columns, so those count as well as the record."""
-    kind, key = KEYED_TABLES[table]
-    label = "" if table == "statements" else f"{table} record "
-    for row in _rows(database, f"SELECT * FROM {table} ORDER BY {', '.join(key)}"):
-        record = parsed(kind, row.pop("record")).model_dump(mode="json")
-        yield record | {"id": label + record["id"], "the row's key": list(row.values())}
-
-
-def _formations(database: sqlite3.Connection) -> Iterator[Record]:
-    for row in _rows(database, "SELECT * FROM formations ORDER BY 1, 2, 3"):
-        start_s = row["start_s"]
-        start = utc_text(start_s) if isinstance(start_s, int) else start_s
-        yield row | {"id": f"formation {record_id(row['community'], start, row['revision'])}"}
-
-
-def _rejections(database: sqlite3.Connection) -> Iterator[Record]:
-    """A later release may word a reason otherwise, so it is held only against the record's id."""
-    for row in _rows(database, "SELECT id, community, code, record FROM rejected ORDER BY number"):
-        fields = parsed(RejectedRecord, row.pop("record")).model_dump(exclude={"schema_version"})
-        ids = {row.pop("id"), fields.pop("id"), rejection(**fields).id}
-        yield fields | {
-            "id": f"the rejection of {fields['source']}",
-            "reason": "as issued" if len(ids) == 1 else "not the one that its id stands for",
-            "the row's key": list(row.values()),
-        }
-
-
-def _communities(database: sqlite3.Connection) -> Iterator[Record]:
-    query = "SELECT community, timezone, currency, first_s, last_s FROM communities ORDER BY 1"
-    return (row | {"id": f"community {row['community']}"} for row in _rows(database, query))
-
-
-def _names(database: sqlite3.Connection) -> Iterator[Record]:
-    rows = _rows(database, "SELECT * FROM names ORDER BY 1, 2")
-    return (row | {"id": f"the name of {row['community']}/{row['member']}"} for row in rows)
-
-
-_LISTINGS: dict[str, _Listing] = {
-    **{table: partial(_keyed, table) for table in KEYED_TABLES},
-    "formations": _formations,
-    "rejected": _rejections,
-    "communities": _communities,
-    "names": _names,
-}
-
-
-def _difference_in(table: str, stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
-    try:
-        return _first_difference(_LISTINGS[table](stored), _LISTINGS[table](again))
-    except DamagedError:
-        raise CheckFailedError(f"a record in `{table}` is damaged") from None
-
-
 def _difference_in_files(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
     files = stored.execute("SELECT digest, name FROM files ORDER BY number").fetchall()
     Writer(again).note_files(files)
@@ -178,26 +110,7 @@ def _difference_in_bills(stored: sqlite3.Connection, again: sqlite3.Connection) 
             ledger.execute(f"SELECT * FROM {table} ORDER BY {key}") for ledger in (stored, again)
         )
         if not all(starmap(eq, zip_longest(*rows))):
-            return _first_difference(billing_records(stored), billing_records(again))
-    return None
-
-
-def _first_difference(stored: Iterable[Record], again: Iterable[Record]) -> str | None:
-    """Both are in the same order."""
-    found, right = iter(stored), iter(again)
-    for record, expected in zip_longest(found, right):
-        if record == expected:
-            continue
-        if record and expected and record["id"] == expected["id"]:
-            fields = (
-                f"{name} is {record[name]}, but the inputs give {value}"
-                for name, value in expected.items()
-                if record[name] != value
-            )
-            return f"{record['id']}: {'; '.join(fields)}"
-        if record and all(later["id"] != record["id"] for later in right):
-            return f"{record['id']}: is in the ledger, but does not follow from the inputs"
-        return f"{expected['id']}: follows from the inputs, but is not in the ledger"
+            return first_difference(billing_records(stored), billing_records(again))
     return None
 
 

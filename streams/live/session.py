@@ -14,7 +14,7 @@ from prometheus_client import Counter
 
 from streams.errors import InputError
 from streams.kafka.client.connection import Connection
-from streams.kafka.client.reader import Reader, header, open_reader
+from streams.kafka.client.reader import Reader, open_reader
 from streams.kafka.client.topics import Topics
 from streams.live.config import Mqtt
 
@@ -43,9 +43,9 @@ class Session:
         homes = sorted({self._topics.home(entry.community) for entry in self._config.inputs})
         places = [TopicPartition(self._topics.name("readings"), home) for home in homes]
         try:
-            async with asyncio.timeout(_SEARCH_S), open_reader(self._connection, places) as reader:
+            async with asyncio.timeout(_SEARCH_S), open_reader(self._connection) as reader:
                 self._existed = await self._is_marked(reader, places)
-        except (KafkaError, OSError, InputError, UnicodeDecodeError) as error:
+        except (KafkaError, OSError, InputError) as error:
             self._doubt = repr(error)
 
     def connected(self, present: bool) -> None:
@@ -78,6 +78,6 @@ class Session:
                 offset = max(await reader.start_of(place), end - depth)
                 while offset < end:
                     batch, offset = await reader.read(place, offset, end)
-                    if any(header(message, _HEADER) == self._mark for message in batch):
+                    if any(message.header(_HEADER) == self._mark for message in batch):
                         return True
         return False

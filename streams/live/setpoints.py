@@ -61,7 +61,7 @@ class Setpoints:
         offsets: dict[TopicPartition, int] = {}
         while True:
             try:
-                async with open_reader(connection, places) as reader:
+                async with open_reader(connection) as reader:
                     while True:
                         await self._catch_up(reader, places, offsets)
                         await asyncio.sleep(_POLL_S)

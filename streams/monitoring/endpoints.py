@@ -3,6 +3,7 @@
 import logging
 import socket
 import threading
+from collections.abc import Callable
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
 
@@ -12,7 +13,10 @@ from streams.monitoring import health
 
 log = logging.getLogger(__name__)
 
-_PROBES = {"/healthz": (health.is_alive, "stalled"), "/readyz": (health.is_ready, "not ready")}
+_PROBES: dict[str, tuple[Callable[[], bool], Callable[[], str]]] = {
+    "/healthz": (health.is_alive, lambda: "stalled"),
+    "/readyz": (health.is_ready, health.why_not_ready),
+}
 
 
 class _Handler(MetricsHandler):
@@ -30,7 +34,7 @@ class _Handler(MetricsHandler):
             if holds():
                 self._answer(HTTPStatus.OK, "ok")
             else:
-                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, fault)
+                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, fault())
 
     def _answer(self, status: HTTPStatus, text: str) -> None:
         self.send_response(status)

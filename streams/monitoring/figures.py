@@ -63,7 +63,7 @@ def start_at_zero() -> None:
     """
     by_stage = (metrics.MESSAGES, metrics.REOPENED, metrics.REREAD, metrics.PARTITIONS)
     timings = (metrics.COMPUTE_SECONDS, metrics.COMMIT_SECONDS, EVENT_DELAY)
-    backlogs = (metrics.LAG, metrics.PARKED, metrics.STALLED)
+    backlogs = (metrics.LAG, metrics.PARKED, metrics.SET_ASIDE, metrics.STALLED)
     for stage in STAGES:
         for metric in (*by_stage, *timings, *backlogs, READINGS):
             metric.labels(stage)

@@ -7,7 +7,7 @@ from prometheus_client import Gauge
 STALE_S = 60.0
 
 _last_beat: float | None = None
-_ready = False
+_ready, _trouble = False, ""
 
 
 def beat() -> None:
@@ -16,9 +16,13 @@ def beat() -> None:
     _last_beat = monotonic()
 
 
-def set_ready(ready: bool) -> None:
-    global _ready
-    _ready = ready
+def set_ready(ready: bool, trouble: str = "") -> None:
+    global _ready, _trouble
+    _ready, _trouble = ready, trouble
+
+
+def why_not_ready() -> str:
+    return f"not ready: {_trouble}" if _trouble else "not ready"
 
 
 def is_alive() -> bool:

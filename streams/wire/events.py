@@ -25,6 +25,7 @@ from settlement.model.messages import MAX_INPUT_BYTES, Message
 from streams.errors import InputError
 from streams.wire.encoding import json_bytes
 
+NO_EVENTS = (messages.ReceiptMessage, messages.ResumeMessage)  # they mean nothing to the stages
 _BATCH_BYTES = 500_000
 
 
@@ -37,7 +38,7 @@ class Origin(NamedTuple):
 
 
 def event_of(message: Message | Readings, origin: Origin) -> Input:
-    """Not for a receipt, which means nothing to intake."""
+    """Not for those of `NO_EVENTS`."""
     event = _event(message, origin)
     if isinstance(message, messages.Deliverable):
         event.delivery = message.delivery or ""

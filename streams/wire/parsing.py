@@ -24,6 +24,7 @@ _BY_TYPE: dict[str, type[Message]] = {
     "restate": messages.RestateMessage,
     "invoice": messages.InvoiceMessage,
     "receipt": messages.ReceiptMessage,
+    "resume": messages.ResumeMessage,
     "registers": messages.RegisterMessage,
 }
 _SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {

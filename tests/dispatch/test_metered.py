@@ -22,7 +22,8 @@ def test_the_bill_follows_the_meter_when_the_battery_ignores_its_setpoint():
     run = real_battery().read([reading("a", 0, 0, battery_level_wh=8000)])
     assert last_setpoint(run) == (stamp(1), 8_000_000, -3000)
     bill = run.read([reading("a", 1, 3000, battery_level_wh=8000)]).bill("a", 1)
-    assert (bill["amount_micros"], bill["alone_micros"]) == (600_000, 600_000)
+    # Left to itself, the battery would have covered the whole hour.
+    assert (bill["amount_micros"], bill["alone_micros"]) == (600_000, 0)
     assert (bill["battery_wh"], bill["battery_level_mwh"]) == (0, 8_000_000)
 
 

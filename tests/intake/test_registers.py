@@ -3,6 +3,7 @@
 import json
 from collections import deque
 from contextlib import closing
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -186,8 +187,8 @@ def test_consecutive_messages_share_a_block_and_keep_their_order_among_readings(
     values = [*registers[:2], plain, registers[2]]
     with closing(Partition()) as partition:
         transaction, blocks = partition.transaction("intake"), []
-        transaction.process = blocks.append
-        route("readings", deque(received("readings", *v) for v in enumerate(values)), transaction)
+        waiting = deque(received("readings", *v) for v in enumerate(values))
+        route(waiting, transaction, SimpleNamespace(take=lambda block, _: blocks.append(block)))
     assert [type(block).__name__ for block in blocks] == ["Registers", "Readings", "Registers"]
     assert [row.line for row in blocks[0].rows] == [0, 1]
 

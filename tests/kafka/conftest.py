@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from harness.installation import Installation, answers, local_broker
+from harness.installation import AGEING, Installation, answers, local_broker
 from harness.processes import ROOT, free_port, wait_for
 
 IMAGE = "apache/kafka:4.1.1"
@@ -64,7 +64,9 @@ def own_broker(tmp_path_factory):
     """One that a test may kill, provided that it starts it again."""
     if not CAN_RUN_BROKER:
         unavailable("restarting a broker needs Java 17 and Maven")
-    with local_broker(tmp_path_factory.mktemp("broker")) as broker:
+    with local_broker(
+        tmp_path_factory.mktemp("broker"), {"WATTPOOL_BROKER_PROPERTIES": AGEING}
+    ) as broker:
         yield broker
 
 

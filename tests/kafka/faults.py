@@ -17,7 +17,6 @@ from tests.kafka.traffic import STRAY, TOPICS, rounds_of_messages, settled_in_on
 from tests.kafka.trapped_worker import STEPS, set_trap, sprung_file
 
 PARTITIONS = 2
-SHARDS = PARTITIONS * len(STAGE_INPUTS)
 SESSION_TIMEOUT_S = 3
 SIGNALS = {
     "kill": SIGKILL,
@@ -51,9 +50,7 @@ def seeded_faults(seed, sets):
 def run_with_faults(installation, broker, seed, faults, commits="transactional"):
     """What a read-committed consumer finds and what it should find, each by topic."""
     installation.create_topics(PARTITIONS)
-    settings = installation.connection.for_kafka_python() | {"enable_idempotence": True}
-    with closing(KafkaProducer(**settings, delivery_timeout_ms=PATIENCE_S * 1000)) as producer:
-        run = _Run(installation, broker, producer, commits)
+    with closing(Run(installation, broker, commits)) as run:
         rounds = iter(rounds_of_messages(seed, 3 * len(faults) + 2))
         run.publish(next(rounds))
         for fault in faults:
@@ -80,13 +77,15 @@ def _in_order(topic, records):
     return sorted(records, key=lambda record: record["id" if topic == "rejected" else "community"])
 
 
-class _Run:
-    def __init__(self, installation, broker, producer, commits):
-        self.sent = []
-        self._installation, self._broker, self._producer = installation, broker, producer
-        self._trap = installation.folder / "trap"
-        self._launcher = [sys.executable, "-m", "tests.kafka.trapped_worker", self._trap, commits]
-        self._workers = [self._start(0), self._start(1)]
+class Publisher:
+    def __init__(self, installation):
+        self.sent, self._installation = [], installation
+        settings = installation.connection.for_kafka_python() | {"enable_idempotence": True}
+        timeouts = {"delivery_timeout_ms": PATIENCE_S * 1000, "request_timeout_ms": 5000}
+        self._producer = KafkaProducer(**settings, **timeouts)
+
+    def close(self):
+        self._producer.close()
 
     def publish(self, messages):
         topics = self._installation.topics
@@ -99,9 +98,17 @@ class _Run:
     def _send(self, topics, topic, message):
         key, partition = message.community.encode(), topics.home(message.community)
         if message.community == STRAY and topic != "forecasts":
-            key, partition = None, (partition + 1) % PARTITIONS
+            key, partition = None, (partition + 1) % topics.partitions
         value = message.model_dump_json(exclude_none=True).encode()
         return self._producer.send(topics.name(topic), value, key, partition=partition)
+
+
+class Run(Publisher):
+    def __init__(self, installation, broker, commits="transactional", workers=2):
+        super().__init__(installation)
+        self._broker, self._trap = broker, installation.folder / "trap"
+        self._launcher = [sys.executable, "-m", "tests.kafka.trapped_worker", self._trap, commits]
+        self._workers = [self._start(number) for number in range(workers)]
 
     def suffer(self, fault, rounds):
         """A round of messages springs the trap. One comes during the fault, and one after it."""
@@ -145,9 +152,11 @@ class _Run:
         )
 
     def _wait_until_shared_by(self, workers):
+        shards = self._installation.topics.partitions * len(STAGE_INPUTS)
+
         def shared():
             running = [worker.metric("wattpool_partitions") for worker in workers]
-            return all(running) and sum(running) == SHARDS
+            return all(running) and sum(running) == shards
 
         for worker in workers:
             worker.wait_until_assigned()

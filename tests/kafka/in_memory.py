@@ -3,11 +3,11 @@
 import json
 import time
 from collections import defaultdict, deque
-from types import SimpleNamespace
 
 from settlement.model import codec
 from settlement.model.records import OUTPUT_TOPICS
-from streams.kafka.client.topics import STAGE_INPUTS, Topics, topic_settings
+from streams.kafka.client.batches import Received
+from streams.kafka.client.topics import ORDER, STAGE_INPUTS, Topics, topic_settings
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.local_copy import LocalCopy
 from streams.kafka.worker.parking import Parking
@@ -21,16 +21,14 @@ LIMITS = {topic: int(s["max.message.bytes"]) for topic, s in topic_settings().it
 
 def received(topic, offset, value):
     encoded = json.dumps(value).encode() if isinstance(value, dict) else value
-    return SimpleNamespace(
-        topic=TOPICS.name(topic), partition=0, offset=offset, key=None, value=encoded, headers=[]
-    )
+    return Received(TOPICS.name(topic), 0, offset, None, encoded, stamped_by_broker=True)
 
 
 class Partition:
     def __init__(self):
         self.copies = {stage: LocalCopy(":memory:") for stage in STAGE_INPUTS}
         self.records = defaultdict(list)
-        self.parkings = {stage: Parking() for stage in STAGE_INPUTS}
+        self.parkings = {stage: Parking(patience_s=None) for stage in STAGE_INPUTS}
         self.checkpoints = {stage: Checkpoint() for stage in STAGE_INPUTS}
         self._offsets = defaultdict(int)
 
@@ -38,7 +36,7 @@ class Partition:
         """Forget all but the state, as a kill does."""
         for stage, parking in self.parkings.items():
             parking.close()
-            self.parkings[stage] = Parking()
+            self.parkings[stage] = Parking(patience_s=None)
 
     def close(self):
         self.restart()
@@ -60,7 +58,7 @@ class Partition:
         self._offsets[topic] += 1
         batch = deque([received(topic, offset, value)])
         parking = self.parkings["intake"]
-        self._run("intake", lambda transaction: route(topic, batch, transaction, parking))
+        self._run("intake", lambda transaction: route(batch, transaction, parking))
         return f"{TOPICS.name(topic)}/0:{offset}"
 
     def turn(self):
@@ -87,7 +85,7 @@ class Partition:
             elif topic == "readings":
                 for _, value, _ in messages:
                     self.consume(topic, value)
-            else:
+            elif topic != ORDER:
                 self._hand_on(STAGE_OF[topic], messages)
 
     def _hand_on(self, stage, messages):

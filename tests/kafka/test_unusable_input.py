@@ -94,12 +94,12 @@ def test_a_flood_of_bad_rows_is_spread_over_transactions(partition):
     flood = {"community": "elm", "readings": [0] * 15_000}
     waiting = deque(received("readings", offset, flood) for offset in range(10))
     transaction = partition.transaction("intake")
-    route("readings", waiting, transaction)
+    route(waiting, transaction, partition.parkings["intake"])
     assert waiting and transaction.checkpoint.offset("readings", 0) == waiting[0].offset
 
 
 def test_a_copy_that_slept_through_deletions_bills_the_same(partition):
-    """Kafka drops tombstones after a day, so an older copy keeps the deleted keys."""
+    """Its digest would have it rebuilt; but plain readings do not depend even on that."""
     copy = partition.copies["intake"]
     copy.apply = lambda records, apply=copy.apply: apply([r for r in records if r[1] is not None])
     partition.send("control", configure())

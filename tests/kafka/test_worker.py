@@ -172,7 +172,6 @@ def test_single_readings_are_billed_as_they_come_and_a_correction_is_a_revision(
     publish("readings", reading % ("home-02", 0, 100))
     # Alone they would owe 75,000 and −10,000. Sharing 100 Wh saves 20,000, half for each.
     assert amounts(2) == [("home-01", 0, 65_000), ("home-02", 0, -20_000)]
-    # Faust delivers this one, where a worker that starts later fetches for itself.
     aborted = json.loads(reading % ("home-01", 999, 0))
     for partition in range(2):
         asyncio.run(send_and_abort(installation, partition, aborted))

@@ -7,9 +7,11 @@ from settlement.model.messages import (
     ConfigureMessage,
     FlushMessage,
     ForecastBatch,
+    InvoiceMessage,
     PricesMessage,
     ReadingBatch,
     ReadingMessage,
+    RestateMessage,
 )
 from settlement.model.outputs import rejection
 from tests.scenario import BATTERY, at, community, random_readings, reading
@@ -18,10 +20,11 @@ from wattpool import Stream
 
 MONTHS_END = 30 * 24  # in hours, as `at` counts them
 HOURS_PER_ROUND = 5
-# Intake reads terms ahead of readings. Given in time, they have the same effect either way.
+# Terms may overtake forwarded readings. Given in time, they have the same effect either way.
 NOTICE_HOURS = 3
 STRAY = "ash"  # writes with no key to the wrong partition
-TOPICS = {ConfigureMessage: "control", PricesMessage: "control", ForecastBatch: "forecasts"}
+TOPICS = dict.fromkeys((ConfigureMessage, PricesMessage, RestateMessage, InvoiceMessage), "control")
+TOPICS[ForecastBatch] = "forecasts"
 
 
 def communities():
@@ -96,7 +99,8 @@ def _deliveries(name, rows, random):
 
 def settled_in_one_process(sent):
     """The records by topic. `sent` has each message with its `topic/partition` and offset."""
-    streams = {config.id: Stream(config) for config in communities()}
+    first_terms = (m.config for m, _ in reversed(sent) if isinstance(m, ConfigureMessage))
+    streams = {config.id: Stream(config) for config in first_terms}
     records, counts, on_kafka = defaultdict(list), Counter(), {}
     for message, (place, offset) in sent:
         name, topic = message.community, TOPICS.get(type(message), "readings")

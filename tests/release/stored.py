@@ -149,7 +149,7 @@ def write(folder):
         "handoffs": {
             stage: list(map(text, values)) for stage, values in partition.handoffs.items()
         },
-        "checkpoint": Checkpoint(lineage="0", offsets={"readings/0": 7}, sent=3).encode().decode(),
+        "checkpoint": Checkpoint(offsets={"readings/0": 7}, sent=3).encode().decode(),
         "records_before": dict(partition.records),
     }
     partition.records.clear()

@@ -1,20 +1,57 @@
-"""Create the topics, and check that those which exist fit together."""
+"""Create the topics, and check that those which exist fit together and are safe."""
 
+import asyncio
+import logging
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import Any, NamedTuple
 
-from kafka import KafkaAdminClient
-from kafka.errors import TopicAlreadyExistsError
+from kafka import KafkaAdminClient, TopicPartition, errors
+from kafka.admin import ConfigResource, OffsetSpec
 
+from settlement.model.messages import INPUT_TOPICS
+from settlement.model.records import OUTPUT_TOPICS
 from streams.errors import InputError
-from streams.kafka.client.connection import Connection
-from streams.kafka.client.topics import Topics, full_name, topic_settings
+from streams.kafka.client.connection import (
+    KAFKA_ERRORS,
+    REQUEST_TIMEOUT_S,
+    Connection,
+    NotAllowedError,
+)
+from streams.kafka.client.topics import (
+    BROKERS_TIME,
+    HISTORY,
+    ORDER,
+    Topics,
+    full_name,
+    topic_settings,
+)
+
+log = logging.getLogger(__name__)
 
 DEFAULT_PARTITIONS = 4
-_BROKER_DEFAULT = -1
-_ADDED_LATER = ("restatements", "unbilled", "invoices")  # the first release has none of them
-_CREATION_TIMEOUT_S = 30
+REBUILD = "Restore the whole cluster from a backup, or make a new prefix with `wattpool rebuild`"
+_SAFE_COPIES = 3
+_IN_SYNC, _POLICY = "min.insync.replicas", "cleanup.policy"
+# The first release has none of them.
+_ADDED_LATER = ("restatements", "unbilled", "invoices", ORDER, HISTORY)
+_CREATION_TIMEOUT_S, _COPYING_TIMEOUT_S = 30, 120
+
+_Found = dict[str, dict[str, Any]]  # by the topic's name without the prefix
+
+
+class Identity(NamedTuple):
+    """What a topic that was deleted, or a cluster that was replaced, does not get back."""
+
+    cluster: str
+    topic_ids: dict[str, str]
+    partitions: int  # the most that any has
+
+
+class Safety(NamedTuple):
+    replicas: int
+    in_sync: int | None  # that a write needs; None if the user may not know
 
 
 def create_topics(
@@ -22,97 +59,268 @@ def create_topics(
     prefix: str,
     partitions: int | None = None,
     replication: int | None = None,
+    *,
+    rebuilt: bool = False,
 ) -> Topics:
-    """Create what is missing. Without `partitions` or `replication`, follow what exists."""
-    settings = _settings(prefix)
+    """Create what is missing, and set what is not. By default, follow what exists."""
     with _admin(connection) as admin:
-        found = _partition_counts(admin, prefix)
-        partitions = partitions or next(iter(found.values()), DEFAULT_PARTITIONS)
-        _check_counts(found, partitions)
-        replication = replication or _replication(admin, list(found))
-        shape = {"num_partitions": partitions, "replication_factor": replication}
-        missing = {n: shape | {"configs": c} for n, c in settings.items() if n not in found}
-        if missing:
-            _create(admin, missing)
-            _check_counts(_await_topics(admin, prefix), partitions)
-    return Topics(prefix, partitions)
+        found = _describe(admin, prefix)
+        missing = [topic for topic in topic_settings() if topic not in found]
+        if not rebuilt:
+            _refuse_to_replace(admin, found, missing, prefix)
+        topics = Topics(prefix, partitions or _partitions(found) or DEFAULT_PARTITIONS)
+        _check_counts(found, topics)
+        found = _create(admin, topics, missing, replication or _replication(admin, found))
+        if replication:
+            _add_replicas(admin, prefix, found, replication)
+        _set_and_check(admin, topics, _describe(admin, prefix))
+    return topics
+
+
+def create_history(
+    connection: Connection, old: Topics, prefix: str, partitions: int, replication: int | None
+) -> Topics:
+    """Alone, since no worker starts on a prefix that has a history and nothing else."""
+    topics = Topics(prefix, partitions)
+    with _admin(connection) as admin:
+        if (found := _describe(admin, prefix)).keys() - {HISTORY}:
+            raise InputError(f"{prefix} has topics already; a rebuild needs a new prefix")
+        if found:  # of a rebuild that was broken off
+            admin.delete_topics([topics.name(HISTORY)])
+            _await(lambda: not _describe(admin, prefix), "the old history is not deleted")
+        replication = replication or _replication(admin, _describe(admin, old.prefix))
+        _create(admin, topics, [HISTORY], replication)
+    return topics
 
 
 def existing_topics(connection: Connection, prefix: str, *, upgraded: bool = False) -> Topics:
-    """`upgraded` is for a command that cannot do with the workers of an earlier release."""
-    later = [full_name(prefix, topic) for topic in _ADDED_LATER]
+    """`upgraded` is for a command that cannot do with the workers of an earlier release.
+
+    A user may be allowed only the topics that it needs, so only those that it can see count.
+    """
     with _admin(connection) as admin:
-        found = _partition_counts(admin, prefix)
-    for name in _settings(prefix):
-        if name not in found and name not in later:
+        described = _described(admin, prefix)
+    found = {topic: about for topic, about in described.items() if about["partitions"]}
+    if not found:
+        _refuse_hidden(described)
+    unknown = errors.UnknownTopicOrPartitionError.errno
+    missing = [topic for topic, about in described.items() if about["error_code"] == unknown]
+    for topic in missing:
+        if topic not in _ADDED_LATER:
+            name = full_name(prefix, topic)
             raise InputError(
                 f"{connection.bootstrap} has no topic {name}; run `wattpool topics` first"
             )
-    if upgraded and (missing := [name for name in later if name not in found]):
+    if upgraded and missing:
         raise InputError(
-            f"{connection.bootstrap} has no topic {missing[0]}, so its workers are of an earlier "
-            "release; upgrade them first. They create the new topics when they start"
+            f"{connection.bootstrap} has no topic {full_name(prefix, missing[0])}, so its workers "
+            "are of an earlier release; upgrade them first. They create the new topics when they "
+            "start"
         )
-    partitions = next(iter(found.values()))
-    _check_counts(found, partitions)
-    return Topics(prefix, partitions)
+    topics = Topics(prefix, _partitions(found))
+    _check_counts(found, topics)
+    return topics
+
+
+def partition_counts(connection: Connection, prefix: str) -> dict[str, int]:
+    """Of whatever is left of a prefix."""
+    with _admin(connection) as admin:
+        return {topic: len(t["partitions"]) for topic, t in _describe(admin, prefix).items()}
+
+
+def identity_of(connection: Connection, prefix: str) -> Identity:
+    with _admin(connection) as admin:
+        found = {topic: t for topic, t in _described(admin, prefix).items() if t["partitions"]}
+        ids = {topic: str(about["topic_id"] or "") for topic, about in found.items()}
+        most = max((len(about["partitions"]) for about in found.values()), default=0)
+        return Identity(str(admin.describe_cluster()["cluster_id"]), ids, most)
+
+
+def safety_of(connection: Connection, topics: Topics) -> dict[str, Safety]:
+    with _admin(connection) as admin:
+        found, settings = _describe(admin, topics.prefix), _settings(admin, topics)
+    in_sync = {topic: int(own[_IN_SYNC]) for topic, own in settings.items()}
+    return {topic: Safety(_replicas([about]), in_sync.get(topic)) for topic, about in found.items()}
 
 
 def partitions_of(connection: Connection, name: str) -> int:
     with _admin(connection) as admin:
-        count = sum(len(topic["partitions"]) for topic in admin.describe_topics([name]))
-    if not count:
+        [about] = admin.describe_topics([name])
+    _refuse_hidden({name: about})
+    if not about["partitions"]:
         raise InputError(
             f"{connection.bootstrap} has no topic {name}; `wattpool topics` creates and lists them"
         )
-    return count
+    return len(about["partitions"])
 
 
 @contextmanager
 def _admin(connection: Connection) -> Iterator[KafkaAdminClient]:
-    with (
-        connection.explaining_errors(),
-        closing(KafkaAdminClient(**connection.for_kafka_python())) as admin,
-    ):
+    reached = connection
+    with suppress(*KAFKA_ERRORS):  # if none answers, kafka-python says so
+        reached = asyncio.run(connection.answering()) if connection.servers[1:] else connection
+    settings = reached.for_kafka_python() | {"request_timeout_ms": 2000 * REQUEST_TIMEOUT_S}
+    with connection.explaining_errors(), closing(KafkaAdminClient(**settings)) as admin:
         yield admin
 
 
-def _settings(prefix: str) -> dict[str, dict[str, str]]:
-    return {full_name(prefix, topic): settings for topic, settings in topic_settings().items()}
+def _described(admin: KafkaAdminClient, prefix: str) -> _Found:
+    names = {topic: full_name(prefix, topic) for topic in topic_settings()}
+    answers = {about["name"]: about for about in admin.describe_topics(list(names.values()))}
+    return {topic: answers[name] for topic, name in names.items()}
 
 
-def _partition_counts(admin: KafkaAdminClient, prefix: str) -> dict[str, int]:
-    names = list(_settings(prefix))
-    counts = {topic["name"]: len(topic["partitions"]) for topic in admin.describe_topics(names)}
-    return {name: counts[name] for name in names if counts.get(name)}
+def _describe(admin: KafkaAdminClient, prefix: str) -> _Found:
+    _refuse_hidden(described := _described(admin, prefix))
+    return {topic: about for topic, about in described.items() if about["partitions"]}
 
 
-def _replication(admin: KafkaAdminClient, names: list[str]) -> int:
-    topics = admin.describe_topics(names[:1]) if names else []
-    copies = [len(part["replica_nodes"]) for topic in topics for part in topic["partitions"]]
-    return min(copies, default=_BROKER_DEFAULT)
+def _refuse_hidden(described: _Found) -> None:
+    for about in described.values():
+        if about["error_code"] == errors.TopicAuthorizationFailedError.errno:
+            raise NotAllowedError(f"Describe on the topic {about['name']}")
 
 
-def _check_counts(found: dict[str, int], partitions: int) -> None:
-    for name, count in found.items():
-        if count != partitions:
+def _partitions(found: _Found) -> int:
+    return next((len(about["partitions"]) for about in found.values()), 0)
+
+
+def _replicas(topics: Iterable[dict[str, Any]]) -> int:
+    return min((len(p["replica_nodes"]) for t in topics for p in t["partitions"]), default=0)
+
+
+def _brokers(admin: KafkaAdminClient) -> list[int]:
+    return sorted(broker["broker_id"] for broker in admin.describe_cluster()["brokers"])
+
+
+def _replication(admin: KafkaAdminClient, found: _Found) -> int:
+    return _replicas(found.values()) or min(len(_brokers(admin)), _SAFE_COPIES)
+
+
+def _refuse_to_replace(
+    admin: KafkaAdminClient, found: _Found, missing: list[str], prefix: str
+) -> None:
+    """An output topic may be made again, since no stage builds on one."""
+    lost = [topic for topic in missing if topic not in (*OUTPUT_TOPICS, *_ADDED_LATER)]
+    places = [
+        TopicPartition(about["name"], part["partition_index"])
+        for topic, about in found.items()
+        for part in about["partitions"]
+        if topic not in INPUT_TOPICS and part["leader_id"] >= 0
+    ]
+    if not (lost and places):
+        return
+    try:
+        ends = admin.list_partition_offsets(dict.fromkeys(places, OffsetSpec.LATEST))
+    except (errors.UnknownTopicOrPartitionError, errors.NotLeaderForPartitionError):
+        return  # another worker has only just created it. Each stage checks its own state too
+    used = {place.topic for place, end in ends.items() if end.offset}
+    if not used or lost[0] in _describe(admin, prefix):
+        return
+    if used == {full_name(prefix, HISTORY)}:
+        raise InputError(f"the rebuild of {prefix} has not finished; wait, or run it again")
+    raise InputError(
+        f"{full_name(prefix, lost[0])} has been deleted, while {min(used)} shows that workers have "
+        f"run. With an empty one they would issue bills again, or lose readings. {REBUILD}"
+    )
+
+
+def _check_counts(found: _Found, topics: Topics) -> None:
+    for about in found.values():
+        if (count := len(about["partitions"])) != topics.partitions:
             raise InputError(
-                f"{name} has {count} partitions, not {partitions}. All topics need the same "
-                "number, and it cannot change; to start afresh, use another --prefix"
+                f"{about['name']} has {count} partitions, not {topics.partitions}. All topics need "
+                "the same number, and it cannot change; `wattpool rebuild` makes a new prefix with "
+                "another"
             )
 
 
-def _create(admin: KafkaAdminClient, topics: Mapping[str, object]) -> None:
-    for result in admin.create_topics(topics, raise_errors=False)["topics"]:
+def _create(admin: KafkaAdminClient, topics: Topics, names: list[str], replication: int) -> _Found:
+    shape = {"num_partitions": topics.partitions, "replication_factor": replication}
+    in_sync = {_IN_SYNC: "2"} if replication >= _SAFE_COPIES else {}
+    wanted = {topics.name(n): shape | {"configs": topic_settings()[n] | in_sync} for n in names}
+    for result in admin.create_topics(wanted, raise_errors=False)["topics"] if wanted else ():
+        if result["error_code"] == errors.TopicAuthorizationFailedError.errno:
+            raise NotAllowedError(f"Create on the topic {result['name']}")
         # Workers that start together race to create the same topics.
-        if result["error_code"] not in (0, TopicAlreadyExistsError.errno):
+        if result["error_code"] not in (0, errors.TopicAlreadyExistsError.errno):
             raise InputError(f"cannot create {result['name']}: {result['error_message']}")
-
-
-def _await_topics(admin: KafkaAdminClient, prefix: str) -> dict[str, int]:
-    deadline = time.monotonic() + _CREATION_TIMEOUT_S
-    while len(found := _partition_counts(admin, prefix)) < len(topic_settings()):
-        if time.monotonic() > deadline:
-            raise InputError("the topics were created, but the brokers do not list them")
-        time.sleep(0.1)
+    _await(
+        lambda: _describe(admin, topics.prefix).keys() >= set(names),
+        "the topics were created, but the brokers do not list them",
+    )
+    _check_counts(found := _describe(admin, topics.prefix), topics)
     return found
+
+
+def _add_replicas(admin: KafkaAdminClient, prefix: str, found: _Found, replication: int) -> None:
+    moves, brokers = dict[TopicPartition, list[int]](), _brokers(admin)
+    for about in found.values():
+        for part in about["partitions"]:
+            if len(nodes := part["replica_nodes"]) < replication:
+                turn = len(moves) % len(brokers)
+                others = [node for node in brokers[turn:] + brokers[:turn] if node not in nodes]
+                place = TopicPartition(about["name"], part["partition_index"])
+                moves[place] = [*nodes, *others][:replication]
+    if not moves:
+        return
+    if replication > len(brokers):
+        raise InputError(f"--replication {replication}: the cluster has {len(brokers)} brokers")
+    try:
+        refusals = admin.alter_partition_reassignments(moves)
+    except errors.ClusterAuthorizationFailedError:
+        raise NotAllowedError("Alter on the cluster, which adding replicas needs") from None
+    for place, error in refusals.items():
+        if error:
+            raise InputError(f"cannot add replicas to {place.topic}: {error.__name__}")
+
+    def copied() -> bool:
+        parts = (p for about in _describe(admin, prefix).values() for p in about["partitions"])
+        return all(len(part["isr_nodes"]) >= replication for part in parts)
+
+    _await(
+        copied, "the new replicas are still being filled; run this again later", _COPYING_TIMEOUT_S
+    )
+
+
+def _settings(admin: KafkaAdminClient, topics: Topics) -> dict[str, dict[str, str]]:
+    """Of the topics whose settings this user may see."""
+    keys = [_IN_SYNC, _POLICY, *BROKERS_TIME]
+    asked = [ConfigResource("TOPIC", topics.name(topic), keys) for topic in topic_settings()]
+    try:
+        answers = admin.describe_configs(asked, config_filter="all").get("topic", {})
+    except errors.TopicAuthorizationFailedError:
+        return {}
+    return {
+        topics.short(name): {key: own[key]["value"] for key in keys}
+        for name, own in answers.items()
+        if own
+    }
+
+
+def _set_and_check(admin: KafkaAdminClient, topics: Topics, found: _Found) -> None:
+    changes = []
+    for topic, has in _settings(admin, topics).items():
+        needs, name = topic_settings()[topic], topics.name(topic)
+        if has[_POLICY] != needs[_POLICY]:
+            raise InputError(
+                f"{name} has {_POLICY}={has[_POLICY]}, under which it loses what wattpool needs; "
+                f"set it to {needs[_POLICY]}"
+            )
+        wanted = {key: needs[key] for key in BROKERS_TIME if has[key] != needs.get(key, has[key])}
+        in_sync = min(len(part["isr_nodes"]) for part in found[topic]["partitions"])
+        if _replicas([found[topic]]) >= _SAFE_COPIES and int(has[_IN_SYNC]) < 2 <= in_sync:
+            wanted[_IN_SYNC] = "2"
+        changes += [ConfigResource("TOPIC", name, wanted)] if wanted else []
+    answers = admin.alter_configs(changes, raise_on_unknown=False)["topic"] if changes else {}
+    for change in changes:
+        if answers[change.name] != "OK":
+            log.warning("%s needs %s: %s", change.name, change.configs, answers[change.name])
+
+
+def _await(condition: Callable[[], bool], fault: str, seconds: float = _CREATION_TIMEOUT_S) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise InputError(fault)
+        time.sleep(0.1)

@@ -3,25 +3,43 @@
 import asyncio
 import logging
 import os
+import random
 import re
 import ssl
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from aiokafka import AIOKafkaProducer
 from aiokafka import errors as aiokafka_errors
-from aiokafka.conn import create_conn
-from kafka.errors import KafkaConnectionError, KafkaError, KafkaTimeoutError
+from aiokafka.conn import AIOKafkaConnection
+from kafka.errors import (
+    KafkaConnectionError,
+    KafkaError,
+    KafkaTimeoutError,
+    RequestTimedOutError,
+    TopicAuthorizationFailedError,
+)
 
 from streams.errors import InputError
 from streams.kafka.client.security import PREFIX, Security
 
-CONNECT_TIMEOUT_S = 5
-_CLOSE_TIMEOUT_S = 2
-KAFKA_ERRORS = (aiokafka_errors.KafkaError, TimeoutError, ConnectionError)  # worth a retry
+# A hung broker accepts connections and never answers, so only a short timeout finds it out.
+CONNECT_TIMEOUT_S = REQUEST_TIMEOUT_S = 5
+_HEAD_START_S = 0.25
+_CLOSE_TIMEOUT_S = 0.5
+KAFKA_ERRORS = (aiokafka_errors.KafkaError, OSError)  # worth a retry; timeouts are among them
 _ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", re.ASCII)
+
+
+class NoAnswerError(InputError):
+    """From the broker that was asked. Another may answer."""
+
+
+class NotAllowedError(InputError):
+    def __init__(self, what: str) -> None:
+        super().__init__(f"Kafka does not allow this user {what}; add that ACL")
 
 
 @dataclass(frozen=True)
@@ -65,8 +83,49 @@ class Connection:
         return {
             "bootstrap_servers": self.servers,
             "client_id": "wattpool",
+            "request_timeout_ms": REQUEST_TIMEOUT_S * 1000,
             **self._security_settings(),
         }
+
+    async def link_to(self, server: str) -> AIOKafkaConnection:
+        host, _, port = server.rpartition(":")
+        settings = self.for_aiokafka()
+        del settings["bootstrap_servers"]
+        link = AIOKafkaConnection(host.strip("[]"), int(port), **settings)
+        try:
+            async with asyncio.timeout(CONNECT_TIMEOUT_S):
+                await link.connect()
+        except BaseException:
+            link.close()
+            raise
+        return link
+
+    async def first_to_answer(self, servers: list[str]) -> tuple[str, AIOKafkaConnection]:
+        """Each gets a short head start on the next."""
+        waiting, trying = list(servers), dict[asyncio.Task[AIOKafkaConnection], str]()
+        try:
+            while True:
+                if waiting:
+                    server = waiting.pop(0)
+                    trying[asyncio.create_task(self.link_to(server))] = server
+                timeout = _HEAD_START_S if waiting else None
+                done, _ = await asyncio.wait(trying, timeout=timeout, return_when="FIRST_COMPLETED")
+                for task in done:
+                    server = trying.pop(task)
+                    if not task.exception() or not (waiting or trying):
+                        return server, task.result()
+        finally:
+            for task in trying:
+                if not task.cancel() and not task.exception():
+                    task.result().close()
+
+    async def answering(self) -> Self:
+        """By way of a broker that answers now. The clients try each in turn, and wait for it."""
+        if len(self.servers) == 1:
+            return self
+        server, link = await self.first_to_answer(random.sample(self.servers, len(self.servers)))
+        link.close()
+        return replace(self, bootstrap=server)
 
     def for_faust(self) -> dict[str, Any]:
         from faust.auth import SASLCredentials
@@ -89,11 +148,13 @@ class Connection:
         """Turn kafka-python's errors into a message for the person who typed the command."""
         try:
             yield
-        except (KafkaTimeoutError, KafkaConnectionError):
-            raise InputError(
+        except (KafkaTimeoutError, KafkaConnectionError, RequestTimedOutError):
+            raise NoAnswerError(
                 f"no answer from Kafka at {self.bootstrap}; check --bootstrap and "
                 f"{PREFIX}PROTOCOL, or start a local broker with `make broker`"
             ) from None
+        except TopicAuthorizationFailedError as error:
+            raise NotAllowedError(f"to use a topic ({error})") from None
         except KafkaError as error:
             raise InputError(f"Kafka at {self.bootstrap}: {error}") from None
 
@@ -109,12 +170,8 @@ class Connection:
     async def _log_in(self) -> None:
         faults = []
         for server in self.servers:
-            host, _, port = server.rpartition(":")
             try:
-                async with asyncio.timeout(CONNECT_TIMEOUT_S):
-                    link = await create_conn(
-                        host.strip("[]"), int(port), **self._security_settings()
-                    )
+                link = await self.link_to(server)
             except (OSError, ValueError, aiokafka_errors.KafkaError) as error:
                 faults.append(f"Kafka at {server}: {self._refusal(error)}")
             else:
@@ -150,3 +207,16 @@ async def close_producer(producer: AIOKafkaProducer) -> None:
         with suppress(TimeoutError, aiokafka_errors.KafkaError):
             await asyncio.wait_for(producer._sender.close(), _CLOSE_TIMEOUT_S)
         await producer.client.close()
+
+
+def refuse_if_not_allowed(error: BaseException, prefix: str) -> None:
+    """No retry mends a missing ACL."""
+    match error.__cause__ or error:
+        case aiokafka_errors.TopicAuthorizationFailedError(args=[topic, *_]):
+            raise NotAllowedError(f"Read and Write on the topic {topic}") from None
+        case aiokafka_errors.TopicAuthorizationFailedError():
+            raise NotAllowedError(f"Read and Write on the topics {prefix}.*") from None
+        case aiokafka_errors.GroupAuthorizationFailedError():
+            raise NotAllowedError(f"Read on the group {prefix}") from None
+        case aiokafka_errors.TransactionalIdAuthorizationFailed():
+            raise NotAllowedError(f"Write on the transactional ids {prefix}.*") from None

@@ -1,32 +1,35 @@
-"""A plain read-committed reader of offset ranges, outside the consumer group."""
+"""A read-committed reader of whole fetches, outside the consumer group.
+
+It asks for exactly what its caller wants, when it wants it, so nothing is fetched twice or dropped
+at a rebalance. It outlasts a change of leader by itself.
+"""
 
 import asyncio
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager, suppress
-from typing import Protocol
+import random
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Collection, Mapping
+from contextlib import asynccontextmanager
+from time import monotonic
+from typing import Any, NamedTuple
 
-from aiokafka import AIOKafkaConsumer, TopicPartition
-from aiokafka.errors import OffsetOutOfRangeError
+from aiokafka import TopicPartition, errors
+from aiokafka.conn import AIOKafkaConnection
+from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.metadata import MetadataRequest
+from aiokafka.protocol.offset import OffsetRequest
 
 from streams.errors import InputError
-from streams.kafka.client.connection import Connection
+from streams.kafka.client.batches import Received, committed
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection, NotAllowedError
 
-BATCH_MESSAGES = 10_000
-BATCH_BYTES = 2_000_000
-_TIMEOUT_S = 30
-_CLOSE_TIMEOUT_S = 2
+FETCH_BYTES = 1_000_000
+_PATIENCE_S = 30
+_DOUBT_S = 4.0  # for so long, a broker that has been away may still think that it leads
+_RETRY_S = 0.2
+_READ_COMMITTED, _EARLIEST, _LATEST = 1, -2, -1
+_OUT_OF_RANGE = errors.OffsetOutOfRangeError.errno
 
-
-class Received(Protocol):
-    """What Faust's messages and aiokafka's records have in common."""
-
-    topic: str
-    partition: int
-    offset: int
-    timestamp: float
-    key: bytes | None
-    value: bytes | None
-    headers: Sequence[tuple[str, bytes | None]]
+_ByTopic = list[tuple[str, list[Any]]]
 
 
 class LostDataError(InputError):
@@ -35,87 +38,174 @@ class LostDataError(InputError):
     def __init__(self, place: TopicPartition, offset: int) -> None:
         super().__init__(
             f"{place.topic}/{place.partition} does not continue at offset {offset}, where this "
-            "stage stopped: records have expired, or a topic was deleted. Restore it, or replay "
-            "the inputs under another --prefix"
+            "stage stopped: records have expired, or a topic was deleted. Restore it, or make a "
+            "new prefix with `wattpool rebuild`"
         )
 
 
-def header(message: Received, name: str) -> bytes | None:
-    return next((value for key, value in message.headers if key == name), None)
-
-
-def size(message: Received) -> int:
-    headers = sum(len(key) + len(value or b"") for key, value in message.headers)
-    return len(message.key or b"") + len(message.value or b"") + headers
+class Fetched(NamedTuple):
+    messages: list[Received]
+    position: int  # to go on from, which is past any markers and aborted records
+    decided: int  # below it, every transaction has ended
+    written: int
 
 
 class Reader:
-    def __init__(self, consumer: AIOKafkaConsumer) -> None:
-        self._consumer = consumer
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+        self._servers = set(connection.servers)
+        self._leaders: dict[TopicPartition, str] = {}
+        self._links: dict[str, AIOKafkaConnection] = {}
+
+    def close(self) -> None:
+        while self._links:
+            self._links.popitem()[1].close()
+        self._leaders.clear()
 
     async def start_of(self, place: TopicPartition) -> int:
-        async with asyncio.timeout(_TIMEOUT_S):
-            return int((await self._consumer.beginning_offsets([place]))[place])
+        return (await self._offsets([place], _EARLIEST))[place]
 
     async def first_since(self, place: TopicPartition, time_s: float) -> int:
         """The offset of the first record written at or after that time; else the end."""
         end = await self.end_of(place)  # asked first, so that nothing slips in between
-        async with asyncio.timeout(_TIMEOUT_S):
-            found = (await self._consumer.offsets_for_times({place: int(time_s * 1000)}))[place]
-        return int(found.offset) if found else end
+        found = (await self._offsets([place], int(time_s * 1000)))[place]
+        return end if found < 0 else found
 
-    async def ends_of(self, places: list[TopicPartition]) -> dict[TopicPartition, int]:
+    async def ends_of(self, places: Collection[TopicPartition]) -> dict[TopicPartition, int]:
         """The offsets below which every transaction is decided."""
-        async with asyncio.timeout(_TIMEOUT_S):
-            return dict(await self._consumer.end_offsets(places))
+        return await self._offsets(places, _LATEST)
 
     async def end_of(self, place: TopicPartition) -> int:
         return (await self.ends_of([place]))[place]
+
+    async def reaches(self, place: TopicPartition, offset: int) -> bool:
+        deadline = monotonic() + _DOUBT_S
+        while await self.end_of(place) < offset:
+            if monotonic() > deadline:
+                return False
+            self.close()
+            await asyncio.sleep(_RETRY_S)
+        return True
 
     async def read(self, place: TopicPartition, start: int, end: int) -> tuple[list[Received], int]:
         """One bounded batch from `start`, perhaps past `end`, and the offset to go on from.
 
         The batch is empty if the range holds only transaction markers and aborted records.
         """
-        if await self._consumer.position(place) != start:
-            self._consumer.seek(place, start)
-        self._consumer.resume(place)
-        try:
-            async with asyncio.timeout(_TIMEOUT_S):
-                return await self._fetch(place, end)
-        except OffsetOutOfRangeError:
-            raise LostDataError(place, start) from None
-        finally:
-            self._consumer.pause(place)
+        deadline = monotonic() + _PATIENCE_S
+        while start < end:
+            messages, position, *_ = (await self.fetch({place: start}, _RETRY_S))[place]
+            if messages:
+                return messages, position
+            if position == start and monotonic() > deadline:
+                raise TimeoutError
+            start = position
+        return [], start
 
-    async def _fetch(self, place: TopicPartition, end: int) -> tuple[list[Received], int]:
+    async def between(
+        self, place: TopicPartition, start: int, end: int
+    ) -> AsyncIterator[list[Received]]:
+        while start < end:
+            batch, start = await self.read(place, start, end)
+            yield [message for message in batch if message.offset < end]
+
+    async def fetch(
+        self, offsets: Mapping[TopicPartition, int], wait_s: float = 0
+    ) -> dict[TopicPartition, Fetched]:
+        def request(topics: _ByTopic) -> FetchRequest:
+            return FetchRequest(int(wait_s * 1000), 1, 4 * FETCH_BYTES, _READ_COMMITTED, topics)
+
+        asked = {place: (offset, FETCH_BYTES) for place, offset in offsets.items()}
+        found = {}
+        for place, (error, written, decided, *rest) in (await self._ask(asked, request)).items():
+            offset = offsets[place]
+            if not error:
+                aborted = next((part for part in rest if isinstance(part, list)), [])
+                found[place] = Fetched(
+                    *committed(place, rest[-1], aborted, offset), decided, written
+                )
+            elif offset < await self.start_of(place) or not await self.reaches(place, offset):
+                raise LostDataError(place, offset)
+            else:
+                found[place] = Fetched([], offset, offset + 1, offset + 1)  # so it is asked again
+        return found
+
+    async def _offsets(
+        self, places: Collection[TopicPartition], time_ms: int
+    ) -> dict[TopicPartition, int]:
+        asked = dict.fromkeys(places, (time_ms,))
+        answers = await self._ask(asked, lambda topics: OffsetRequest(-1, _READ_COMMITTED, topics))
+        return {place: offset for place, (_, _, offset, *_) in answers.items()}
+
+    async def _ask(
+        self, asked: Mapping[TopicPartition, tuple[int, ...]], request: Callable[[_ByTopic], Any]
+    ) -> dict[TopicPartition, list[Any]]:
+        """Each partition's answer from its leader. It begins with an error code."""
+        deadline = monotonic() + _PATIENCE_S
         while True:
-            fetched = await self._consumer.getmany(place, timeout_ms=10, max_records=BATCH_MESSAGES)
-            position = await self._consumer.position(place)
-            if fetched or position >= end:
-                return fetched.get(place, []), position
+            try:
+                return await self._ask_once(asked, request)
+            except KAFKA_ERRORS:
+                self.close()
+                if monotonic() > deadline:
+                    raise
+                await asyncio.sleep(_RETRY_S)
+
+    async def _ask_once(
+        self, asked: Mapping[TopicPartition, tuple[int, ...]], request: Callable[[_ByTopic], Any]
+    ) -> dict[TopicPartition, list[Any]]:
+        if asked.keys() - self._leaders.keys():
+            await self._find_leaders(asked)
+        by_leader: dict[str, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
+        for place, question in asked.items():
+            by_leader[self._leaders[place]][place.topic].append((place.partition, *question))
+        for server in by_leader:
+            if not (server in self._links and self._links[server].connected()):
+                self._links[server] = await self._connection.link_to(server)
+        sent = (self._links[s].send(request(list(t.items()))) for s, t in by_leader.items())
+        answers = {}
+        for response in await asyncio.gather(*sent, return_exceptions=True):
+            if isinstance(response, BaseException):
+                raise response
+            for topic, partitions in response.topics:
+                for partition, *answer in partitions:
+                    if answer[0] != _OUT_OF_RANGE:
+                        _raise_for(answer[0], topic)
+                    answers[TopicPartition(topic, partition)] = answer
+        if len(answers) < len(asked):
+            raise errors.KafkaError("the broker did not answer for every partition")
+        return answers
+
+    async def _find_leaders(self, places: Collection[TopicPartition]) -> None:
+        servers = random.sample(sorted(self._servers), len(self._servers))
+        server, link = await self._connection.first_to_answer(servers)
+        if self._links.setdefault(server, link) is not link:
+            self._links[server].close()
+            self._links[server] = link
+        metadata = await link.send(
+            MetadataRequest(sorted({place.topic for place in places}), False)
+        )
+        brokers = {node: f"{host}:{port}" for node, host, port, *_ in metadata.brokers}
+        self._servers = {*self._connection.servers, *brokers.values()}
+        for error, topic, *_, partitions in metadata.topics:
+            _raise_for(error, topic)
+            led = ((n, brokers[leader]) for _, n, leader, *_ in partitions if leader in brokers)
+            self._leaders |= {TopicPartition(topic, n): address for n, address in led}
+        for topic, partition in set(places) - self._leaders.keys():
+            raise errors.LeaderNotAvailableError(f"{topic}/{partition}")
+
+
+def _raise_for(code: int, topic: str) -> None:
+    if code == errors.TopicAuthorizationFailedError.errno:
+        raise NotAllowedError(f"Read on the topic {topic}")
+    if code:
+        raise errors.for_code(code)(topic)
 
 
 @asynccontextmanager
-async def open_reader(
-    connection: Connection, places: list[TopicPartition]
-) -> AsyncIterator[Reader]:
-    consumer = AIOKafkaConsumer(
-        **connection.for_aiokafka(),
-        isolation_level="read_committed",
-        enable_auto_commit=False,
-        auto_offset_reset="none",
-        # A waiting fetch holds up the requests for end offsets behind it on the connection.
-        fetch_max_wait_ms=10,
-    )
+async def open_reader(connection: Connection) -> AsyncIterator[Reader]:
+    reader = Reader(connection)
     try:
-        async with asyncio.timeout(_TIMEOUT_S):
-            await consumer.start()
-        consumer.assign(places)
-        consumer.pause(*places)
-        for place in places:
-            consumer.seek(place, 0)
-        yield Reader(consumer)
+        yield reader
     finally:
-        with suppress(TimeoutError):
-            await asyncio.wait_for(consumer.stop(), _CLOSE_TIMEOUT_S)
+        reader.close()

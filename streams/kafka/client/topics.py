@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 
+from aiokafka import TopicPartition
 from kafka.partitioner import murmur2
 
 from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
@@ -18,9 +19,12 @@ STAGE_INPUTS = {
     "dispatch": "formation.log",
     "settlement": "dispatch.log",
 }
+ORDER = "order"  # where intake took each message of `control` and `forecasts` among the readings
+HISTORY = "history"  # the inputs that `rebuild` has brought from another prefix
 PART_BYTES = 900_000
 ENVELOPE_BYTES = 48_588  # brings a megabyte to Kafka's default limit for a batch
 
+BROKERS_TIME = {"message.timestamp.type": "LogAppendTime"}  # which orders the three input topics
 _KEEP_FOREVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
 # The segment being written is never compacted, and a restore has to read all of it.
 _COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(32 * 2**20)}
@@ -36,7 +40,9 @@ def state_topic(stage: str) -> str:
 
 def topic_settings() -> dict[str, dict[str, str]]:
     """Every topic, by its name without the prefix."""
-    logs = dict.fromkeys((*INPUT_TOPICS, *OUTPUT_TOPICS, *STAGE_INPUTS.values()), _KEEP_FOREVER)
+    kept = (*INPUT_TOPICS, *OUTPUT_TOPICS, *STAGE_INPUTS.values(), ORDER, HISTORY)
+    logs = dict.fromkeys(kept, _KEEP_FOREVER)
+    logs |= dict.fromkeys(INPUT_TOPICS, _KEEP_FOREVER | BROKERS_TIME)
     states = {state_topic(stage): _COMPACTED for stage in STAGE_INPUTS}
     return {
         topic: settings | {"max.message.bytes": str(_largest_batch(topic))}
@@ -48,6 +54,8 @@ def _largest_batch(topic: str) -> int:
     if topic == "coalitions":
         # One record names every member: four bytes a character, and punctuation.
         return MAX_MEMBERS * (4 * MAX_ID_LENGTH + 5) + ENVELOPE_BYTES
+    if topic == HISTORY:
+        return MAX_INPUT_BYTES["control"] + 2 * ENVELOPE_BYTES  # any input, and its headers
     return MAX_INPUT_BYTES.get(topic, MAX_INPUT_BYTES["readings"]) + ENVELOPE_BYTES
 
 
@@ -66,6 +74,15 @@ class Topics:
 
     def name(self, topic: str) -> str:
         return f"{self.prefix}.{topic}"
+
+    def place(self, topic: str, partition: int) -> TopicPartition:
+        return TopicPartition(self.name(topic), partition)
+
+    def places(self, topic: str) -> list[TopicPartition]:
+        return [self.place(topic, partition) for partition in range(self.partitions)]
+
+    def short(self, name: str) -> str:
+        return name[len(self.prefix) + 1 :]
 
     def home(self, community: str) -> int:
         """The partition that Java's default partitioner gives to the community's id."""

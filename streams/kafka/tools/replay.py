@@ -1,4 +1,4 @@
-"""Publish files: as one delivery, or as the meters would have. A receipt then lists them."""
+"""Publish files: as one delivery, or as the meters would have."""
 
 import secrets
 import time
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from kafka import KafkaProducer
@@ -13,12 +14,10 @@ from kafka import KafkaProducer
 from settlement.model.blocks import Input
 from settlement.model.inputs import Readings
 from settlement.model.invoicing import InvoiceOrder
-from settlement.model.messages import MAX_BATCH, MAX_INPUT_BYTES, InvoiceMessage, ReceiptMessage
+from settlement.model.messages import MAX_INPUT_BYTES, InvoiceMessage, Message
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.topics import ENVELOPE_BYTES, Topics
-from streams.kafka.tools.tail import read_topic
 from streams.wire.events import messages_for
-from streams.wire.parsing import parse
 
 _DELIVERY_TIMEOUT_S = 60
 _BATCH_BYTES = 512 * 1024
@@ -55,40 +54,23 @@ def delivery_name() -> str:
     return f"replay-{secrets.token_hex(8)}"
 
 
-def published_files(connection: Connection, topics: Topics, community: str) -> list[str]:
-    """The digests on the community's receipts, oldest first."""
-    digests: list[str] = []
-    name, home = topics.name("control"), topics.home(community)
-    for value in read_topic(connection, name, follow=False, partition=home):
-        if value and b'"receipt"' in value:
-            message = parse("control", value, name)[-1]
-            if isinstance(message, ReceiptMessage) and message.community == community:
-                digests += message.files
-    return digests
-
-
-def publish_receipt(
-    connection: Connection, topics: Topics, community: str, digests: list[str]
-) -> None:
-    with connection.explaining_errors(), closing(_producer(connection)) as producer:
-        for first in range(0, len(digests), MAX_BATCH):
-            files = digests[first : first + MAX_BATCH]
-            receipt = ReceiptMessage(community=community, type="receipt", files=files)
-            _send(producer, topics, community, [("control", receipt.model_dump_json().encode())])
-
-
 def order_invoices(
     connection: Connection, topics: Topics, community: str, order: InvoiceOrder
 ) -> None:
     message = InvoiceMessage(community=community, type="invoice", **dict(order))
-    with connection.explaining_errors(), closing(_producer(connection)) as producer:
-        _send(producer, topics, community, [("control", message.model_dump_json().encode())])
+    send_control(connection, topics, message)
+
+
+def send_control(connection: Connection, topics: Topics, message: Message) -> None:
+    value = message.model_dump_json().encode()
+    with connection.explaining_errors(), closing(open_producer(connection)) as producer:
+        _send(producer, topics, message.community, [("control", value)])
 
 
 def replay(connection: Connection, topics: Topics, events: Iterable[Input]) -> int:
     """Returns the number of readings published, once all is acknowledged."""
     count = 0
-    with connection.explaining_errors(), closing(_producer(connection)) as producer:
+    with connection.explaining_errors(), closing(open_producer(connection)) as producer:
         for event in in_large_blocks(events):
             # Terms and forecasts are thus in the log before the readings to which they apply.
             _send(producer, topics, event.community, messages_for(event))
@@ -127,17 +109,20 @@ def _send(
     producer: KafkaProducer, topics: Topics, community: str, messages: Iterable[tuple[str, bytes]]
 ) -> None:
     key, partition = community.encode(), topics.home(community)
-    sent = [producer.send(topics.name(t), value, key, partition=partition) for t, value in messages]
+    acknowledged([producer.send(topics.name(t), v, key, partition=partition) for t, v in messages])
+
+
+def acknowledged(sent: Iterable[Any]) -> None:
     for acknowledgement in sent:
         acknowledgement.get(timeout=_DELIVERY_TIMEOUT_S)
 
 
-def _producer(connection: Connection) -> KafkaProducer:
+def open_producer(connection: Connection) -> KafkaProducer:
     return KafkaProducer(
         **connection.for_kafka_python(),
         enable_idempotence=True,
         batch_size=_BATCH_BYTES,
         allow_auto_create_topics=False,
-        max_request_size=MAX_INPUT_BYTES["control"] + ENVELOPE_BYTES,
+        max_request_size=MAX_INPUT_BYTES["control"] + 2 * ENVELOPE_BYTES,
         delivery_timeout_ms=_DELIVERY_TIMEOUT_S * 1000,
     )

@@ -1,13 +1,16 @@
 """Follow the output topics into a ledger.
 
-Records and the offset after them go into one transaction of the ledger, and the ledger skips what
-it has. So a sink may be killed at any moment, and needs no consumer group.
+Records and the offset after them go into one transaction of the ledger, provided that the ledger
+still stands where the sink left it. So a sink may be killed, doubled or have its ledger restored at
+any moment, and needs no consumer group.
 """
 
 import asyncio
 import logging
 import signal
+import zlib
 from contextlib import suppress
+from time import monotonic
 from zoneinfo import available_timezones
 
 import orjson
@@ -16,117 +19,203 @@ from pydantic import ValidationError
 
 from settlement.model.base import MAX_ID_LENGTH, SCHEMA_VERSION
 from settlement.model.outputs import rejection
-from settlement.model.records import (
-    OUTPUT_TOPICS,
-    CoalitionsRecord,
-    Record,
-    RejectedRecord,
-    SetpointRecord,
-)
+from settlement.model.records import OUTPUT_TOPICS, CoalitionsRecord, Record, RejectedRecord
 from streams.errors import InputError
-from streams.kafka.client.connection import KAFKA_ERRORS, Connection, report_unless_kafkas
-from streams.kafka.client.reader import Reader, Received, open_reader
-from streams.kafka.client.topics import Topics
-from streams.ledger.database import AwayError, has_rows
-from streams.ledger.places import open_to_append
+from streams.kafka.client.admin import identity_of
+from streams.kafka.client.batches import Received
+from streams.kafka.client.connection import (
+    KAFKA_ERRORS,
+    Connection,
+    NoAnswerError,
+    report_unless_kafkas,
+)
+from streams.kafka.client.reader import LostDataError, Reader, open_reader
+from streams.kafka.client.topics import Topics, state_topic
+from streams.ledger import followed
+from streams.ledger.database import AwayError, Database, LedgerError, ReadOnlyError, has_rows
+from streams.ledger.places import open_to_append, open_to_read
 from streams.ledger.writer import Writer
 from streams.monitoring import health, metrics
 
 log = logging.getLogger(__name__)
 
-KEPT_TOPICS = tuple(OUTPUT_TOPICS)
-_IDLE_S, _RETRY_S = 0.25, 1.0
+_STATE = state_topic("settlement")
+_TO_EXPLAIN = ("window/", "config/")
+_NO_MONEY = ("setpoints", _STATE)  # what these have lost is passed over
+_IDLE_S, _RETRY_S, _LOOK_AGAIN_S = 0.25, 1.0, 2.0
 _KEYS = ("community", "number", "member", "period", "rule", "method", "currency")
+_WAY_BACK = "`wattpool rebuild NEW_PREFIX --ledger LEDGER` issues it all again for this ledger"
 
 Offsets = dict[TopicPartition, int]
 
 
+class _MovedError(Exception):
+    """The ledger is not where this sink left it."""
+
+
 def run_sink(connection: Connection, topics: Topics, ledger: str, *, follow: bool) -> None:
     """Until SIGTERM or SIGINT; without `follow`, until it has all that was committed."""
-    sink = _Sink(connection, topics, ledger)
-    sink.positions()  # a first failure is the user's to mend; later ones are waited out
-    log.info("following %s", ", ".join(map(topics.name, KEPT_TOPICS)))
     with suppress(asyncio.CancelledError):
-        asyncio.run(sink.run(follow=follow))
+        asyncio.run(_Sink(connection, topics, ledger, follow).run())
 
 
 class _Sink:
-    def __init__(self, connection: Connection, topics: Topics, ledger: str) -> None:
-        self._connection, self._ledger = connection, ledger
-        self._kinds = {topics.name(topic): OUTPUT_TOPICS[topic] for topic in KEPT_TOPICS}
-        self._places = [TopicPartition(t, n) for t in self._kinds for n in range(topics.partitions)]
+    def __init__(self, connection: Connection, topics: Topics, ledger: str, follow: bool) -> None:
+        self._connection, self._topics, self._ledger = connection, topics, ledger
+        self._follows, self._has_begun = follow, False
+        self._places = [p for topic in (*OUTPUT_TOPICS, _STATE) for p in topics.places(topic)]
         self._zones = available_timezones()
 
-    def positions(self) -> Offsets:
-        with open_to_append(self._ledger) as database:
-            if has_rows(database, "inputs"):
-                raise InputError(f"{self._ledger}: holds the ledger of `run`; choose another")
-            rows = database.execute("SELECT topic, partition, next_offset FROM positions")
-            known = {TopicPartition(topic, number): offset for topic, number, offset in rows}
-            for place in known.keys() - set(self._places):
-                raise InputError(f"the ledger follows {place.topic}; a --prefix needs its own")
-            if not known:
-                # A run's ledger has one community, and saves the time that this index takes.
-                index = "bills_by_member ON bills (member_number, start_s)"
-                database.execute(f"CREATE INDEX IF NOT EXISTS {index}")
-            new = [place for place in self._places if place not in known]
-            database.executemany("INSERT INTO positions VALUES (?, ?, 0)", new)
-        return dict.fromkeys(self._places, 0) | known
-
-    async def run(self, *, follow: bool) -> None:
+    async def run(self) -> None:
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
         assert task is not None
         loop.set_exception_handler(report_unless_kafkas)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, task.cancel)
-        # The clients swallow a cancellation that reaches them while they are closing.
-        while not task.cancelling():
+        while True:
             try:
-                async with open_reader(self._connection, self._places) as reader:
-                    await self._follow(reader, self.positions(), follow=follow)
+                self._begin()
+                async with open_reader(self._connection) as reader:
+                    await self._follow(reader, await self._resume(reader))
                 return
-            except (*KAFKA_ERRORS, AwayError) as error:
+            except _MovedError:
+                log.warning("the ledger was restored, or has another sink; going on from there")
+            except (*KAFKA_ERRORS, NoAnswerError, LedgerError) as error:
+                if isinstance(error, LedgerError) and not self._waits_for(error):
+                    raise
                 log.warning("trying again after %r", error)
                 health.beat()
                 health.set_ready(False)
                 await asyncio.sleep(_RETRY_S)
 
-    async def _follow(self, reader: Reader, offsets: Offsets, *, follow: bool) -> None:
+    def _waits_for(self, error: LedgerError) -> bool:
+        """A first failure is the user's to mend. A later one may be a restore under way."""
+        if not self._has_begun:
+            return self._follows and isinstance(error, ReadOnlyError)
+        return self._follows or isinstance(error, AwayError)
+
+    def _begin(self) -> None:
+        """Only at the start is a ledger made, so that none gets in the way of a restore."""
+        if not self._has_begun:
+            with open_to_append(self._ledger) as database:
+                if has_rows(database, "inputs"):
+                    raise InputError(f"{self._ledger}: holds the ledger of `run`; choose another")
+                if not self._positions(database):
+                    # A run's ledger has one community, and saves the time that this index takes.
+                    index = "bills_by_member ON bills (member_number, start_s)"
+                    database.execute(f"CREATE INDEX IF NOT EXISTS {index}")
+                self._add_places(database)
+            self._has_begun = True
+            log.info("following %s", ", ".join(map(self._topics.name, OUTPUT_TOPICS)))
+
+    def _positions(self, database: Database) -> Offsets:
+        known = {TopicPartition(*place): at for place, at in followed.positions(database).items()}
+        for place in known.keys() - set(self._places):
+            raise InputError(f"the ledger follows {place.topic}; a --prefix needs its own")
+        return known
+
+    def _add_places(self, database: Database) -> None:
+        new = set(self._places) - self._positions(database).keys()
+        database.executemany("INSERT INTO positions VALUES (?, ?, 0)", sorted(new))
+
+    def _stored_positions(self) -> Offsets:
+        with open_to_read(self._ledger) as database:
+            if known := self._positions(database):
+                return known
+        raise AwayError("the ledger has no positions; is it being restored?")
+
+    async def _resume(self, reader: Reader) -> Offsets:
+        """Where the ledger stands, once the topics have proved to be those that it followed."""
+        identity = await asyncio.to_thread(identity_of, self._connection, self._topics.prefix)
+        self._stored_positions()
+        with open_to_append(self._ledger) as database:
+            self._add_places(database)
+            offsets, notes = self._positions(database), followed.notes(database)
+        ids = {place.topic: identity.topic_ids.get(self._short(place), "") for place in offsets}
+        for place, offset in offsets.items():
+            if self._short(place) in _NO_MONEY:
+                continue
+            if not await reader.reaches(place, offset):
+                cause = "so it followed another cluster, a deleted topic or one since restored"
+                raise InputError(
+                    f"the ledger has read past the end of {_name(place)}, {cause}. {_WAY_BACK}"
+                )
+            is_same = ids[place.topic] in ("", notes.get(place.topic, ids[place.topic]))
+            if not (is_same and await _still_has(reader, place, notes.get(_name(place)))):
+                cause = "it was deleted, or restored from a backup"
+                raise InputError(
+                    f"{_name(place)} is not what the ledger read: {cause}. {_WAY_BACK}"
+                )
+        with open_to_append(self._ledger) as database:
+            followed.keep_notes(database, {topic: id for topic, id in ids.items() if id})
+        return offsets
+
+    async def _follow(self, reader: Reader, offsets: Offsets) -> None:
+        looked_at = monotonic()
         while True:
             ends = await reader.ends_of(self._places)
-            lags = {place: ends[place] - offset for place, offset in offsets.items()}
-            if lags[least := min(lags, key=lags.__getitem__)] < 0:
-                raise InputError(
-                    f"the ledger has read past the end of {least.topic}/{least.partition}, so it "
-                    "followed another cluster or a deleted topic; start a new ledger"
-                )
-            metrics.LAG.labels("sink").set(sum(lags.values()))
+            behind = [place for place in self._places if ends[place] != offsets[place]]
+            lag = sum(max(ends[place] - offsets[place], 0) for place in behind)
+            metrics.LAG.labels("sink").set(lag)
             health.beat()
             health.set_ready(True)
-            if not any(lags.values()):
-                if not follow:
+            if behind or not self._follows or monotonic() - looked_at > _LOOK_AGAIN_S:
+                if self._stored_positions() != offsets:
+                    raise _MovedError
+                looked_at = monotonic()
+            if not behind:
+                if not self._follows:
                     return
                 await asyncio.sleep(_IDLE_S)
-            for place in filter(lags.get, self._places):
-                if self._kinds[place.topic] is SetpointRecord:  # they need not be kept for long
-                    offsets[place] = max(offsets[place], await reader.start_of(place))
-                batch, offsets[place] = await reader.read(place, offsets[place], ends[place])
-                self._store(place, batch, offsets[place])
+            for place in behind:
+                batch, position = await self._read(reader, place, offsets[place], ends[place])
+                self._store(place, batch, offsets[place], position)
+                offsets[place] = position
                 health.beat()
 
-    def _store(self, place: TopicPartition, batch: list[Received], next_offset: int) -> None:
-        records = [self._record(message) for message in batch]
+    async def _read(
+        self, reader: Reader, place: TopicPartition, offset: int, end: int
+    ) -> tuple[list[Received], int]:
+        is_past_the_end = end < offset and not await reader.reaches(place, offset)
+        if self._short(place) in _NO_MONEY:
+            offset = max(0 if is_past_the_end else offset, await reader.start_of(place))
+        elif is_past_the_end:
+            raise _MovedError  # and `_resume` says why
+        try:
+            return await reader.read(place, offset, end)
+        except LostDataError:
+            if self._short(place) in _NO_MONEY:
+                return [], offset
+            raise InputError(
+                f"{_name(place)} has lost records at offset {offset} that the ledger lacks. "
+                f"{_WAY_BACK}"
+            ) from None
+
+    def _store(self, place: TopicPartition, batch: list[Received], before: int, after: int) -> None:
+        is_state = self._short(place) == _STATE
+        records = [] if is_state else [self._record(message) for message in batch]
         with open_to_append(self._ledger) as database:
-            Writer(database, repeats=True).write_records(records)
+            if followed.positions(database).get(place) != before:
+                raise _MovedError
+            if is_state:
+                followed.keep_state(database, filter(None, map(_to_explain, batch)))
+            elif batch:
+                Writer(database, repeats=True).write_records(records)
+                followed.keep_notes(database, {_name(place): _fingerprint(batch[-1])})
             update = "UPDATE positions SET next_offset = ? WHERE topic = ? AND partition = ?"
-            database.execute(update, (next_offset, *place))
+            database.execute(update, (after, *place))
         metrics.MESSAGES.labels("sink").inc(len(batch))
+
+    def _short(self, place: TopicPartition) -> str:
+        return self._topics.short(place.topic)
 
     def _record(self, message: Received) -> Record:
         """What no worker wrote is kept as a rejection, so that it cannot hold up the bills."""
         source, value = f"{message.topic}/{message.partition}:{message.offset}", message.value
         try:
-            record = self._kinds[message.topic].model_validate_json(value or b"")
+            record = OUTPUT_TOPICS[self._topics.short(message.topic)].model_validate_json(
+                value or b""
+            )
             if isinstance(record, RejectedRecord) or self._fits(record):
                 return record
         except ValidationError:
@@ -150,3 +239,26 @@ def _refuse_newer(value: bytes, source: str) -> None:
     with suppress(orjson.JSONDecodeError, LookupError, TypeError):
         if (version := orjson.loads(value)["schema_version"]) > SCHEMA_VERSION:
             raise InputError(f"{source}: has schema version {version}; upgrade wattpool")
+
+
+def _name(place: TopicPartition) -> str:
+    return f"{place.topic}/{place.partition}"
+
+
+def _fingerprint(message: Received) -> str:
+    return f"{message.offset} {zlib.crc32(message.value or b'')}"
+
+
+async def _still_has(reader: Reader, place: TopicPartition, fingerprint: str | None) -> bool:
+    """A cluster that was restored keeps its ids, and soon has other records at the same offsets."""
+    if not fingerprint or (offset := int(fingerprint.split()[0])) < await reader.start_of(place):
+        return True
+    batch, _ = await reader.read(place, offset, offset + 1)
+    return bool(batch) and _fingerprint(batch[0]) == fingerprint
+
+
+def _to_explain(message: Received) -> tuple[str, str, int, bytes | None] | None:
+    if not (message.key or b"").startswith(b"["):
+        return None
+    community, key, part = orjson.loads(message.key or b"")
+    return (community, key, part, message.value) if key.startswith(_TO_EXPLAIN) else None

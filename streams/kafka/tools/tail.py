@@ -1,24 +1,65 @@
-"""Read a topic from its beginning, as a consumer that sees only committed records.
+"""Read topics from a plain loop, as a consumer that sees only committed records.
 
 It uses the workers' reader: kafka-python needs a further library for each kind of compression.
 """
 
 import asyncio
-from collections.abc import AsyncGenerator, Iterator
+import time
+from collections.abc import Coroutine, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import orjson
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
 
 from streams.errors import InputError
 from streams.kafka.client.admin import partitions_of
-from streams.kafka.client.connection import Connection
-from streams.kafka.client.reader import Received, open_reader
+from streams.kafka.client.batches import Received
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection
+from streams.kafka.client.reader import Reader
 from streams.kafka.client.topics import full_name, topic_settings
 
 _FOLLOW_S = 0.2
+_Result = TypeVar("_Result")
 
-_Batches = AsyncGenerator[list[Received], None]
+
+class Log:
+    def __init__(self, connection: Connection, runner: asyncio.Runner) -> None:
+        self._connection, self._runner, self._reader = connection, runner, Reader(connection)
+
+    def start_of(self, place: TopicPartition) -> int:
+        return self._run(self._reader.start_of(place))
+
+    def ends_of(self, places: list[TopicPartition]) -> dict[TopicPartition, int]:
+        return self._run(self._reader.ends_of(places))
+
+    def between(self, place: TopicPartition, start: int, end: int) -> Iterator[Received]:
+        while start < end:
+            batch, start = self._run(self._reader.read(place, start, end))
+            yield from (message for message in batch if message.offset < end)
+
+    def all_of(self, place: TopicPartition) -> Iterator[Received]:
+        return self.between(place, self.start_of(place), self.ends_of([place])[place])
+
+    def close(self) -> None:
+        self._reader.close()
+
+    def _run(self, work: Coroutine[Any, Any, _Result]) -> _Result:
+        try:
+            return self._runner.run(work)
+        except KAFKA_ERRORS as error:
+            where = self._connection.bootstrap
+            raise InputError(f"Kafka at {where}: {str(error) or 'no answer'}") from None
+
+
+@contextmanager
+def open_log(connection: Connection) -> Iterator[Log]:
+    with asyncio.Runner() as runner:
+        log = Log(connection, runner)
+        try:
+            yield log
+        finally:
+            log.close()
 
 
 def topic_named(prefix: str, topic: str) -> str:
@@ -32,11 +73,15 @@ def read_topic(
     """The values, in order within each partition, up to the present end unless `follow`."""
     numbers = range(partitions_of(connection, name)) if partition is None else [partition]
     places = [TopicPartition(name, number) for number in numbers]
-    batches = _batches(connection, places, follow=follow)
-    # Closing the runner closes the generator, and with it the connections.
-    with asyncio.Runner() as runner:
-        while (batch := runner.run(_next(batches, connection))) is not None:
-            yield from (message.value for message in batch)
+    with open_log(connection) as log:
+        offsets = {place: log.start_of(place) for place in places}
+        while True:
+            for place, end in sorted(log.ends_of(places).items()):
+                yield from (message.value for message in log.between(place, offsets[place], end))
+                offsets[place] = max(offsets[place], end)
+            if not follow:
+                return
+            time.sleep(_FOLLOW_S)
 
 
 def json_line(value: bytes | None) -> bytes:
@@ -48,26 +93,3 @@ def json_line(value: bytes | None) -> bytes:
     except orjson.JSONDecodeError:
         return orjson.dumps(value.decode(errors="replace")) + b"\n"
     return value.replace(b"\n", b" ").replace(b"\r", b" ") + b"\n"
-
-
-async def _next(batches: _Batches, connection: Connection) -> list[Received] | None:
-    try:
-        return await anext(batches, None)
-    except (KafkaError, TimeoutError) as error:
-        raise InputError(f"Kafka at {connection.bootstrap}: {str(error) or 'no answer'}") from None
-
-
-async def _batches(
-    connection: Connection, places: list[TopicPartition], *, follow: bool
-) -> _Batches:
-    async with open_reader(connection, places) as reader:
-        offsets = {place: await reader.start_of(place) for place in places}
-        while True:
-            for place, end in sorted((await reader.ends_of(places)).items()):
-                while offsets[place] < end:
-                    batch, position = await reader.read(place, offsets[place], end)
-                    offsets[place] = min(position, end)
-                    yield [message for message in batch if message.offset < end]
-            if not follow:
-                return
-            await asyncio.sleep(_FOLLOW_S)

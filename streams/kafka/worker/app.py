@@ -1,48 +1,59 @@
-"""A worker: a Faust app with one agent per stage, and a task for each partition it is given."""
+"""A worker: a Faust app with one agent per stage, and a task for each partition it is given.
+
+The agents subscribe, and Faust shares their partitions among the workers. Each task then takes
+whole fetches itself, since Faust would drop and repeat messages at every rebalance.
+"""
 
 import asyncio
 import gc
 import logging
+import os
 import signal
 import sqlite3
+import threading
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from time import monotonic
 from typing import Any
 
 import faust
+import mode
 
 from settlement.model.codec import NewerFormatError
 from streams.errors import InputError
-from streams.kafka.client.connection import KAFKA_ERRORS, Connection, report_unless_kafkas
-from streams.kafka.client.topics import STAGE_INPUTS, Topics
+from streams.kafka.client.admin import Identity, identity_of
+from streams.kafka.client.connection import (
+    KAFKA_ERRORS,
+    REQUEST_TIMEOUT_S,
+    refuse_if_not_allowed,
+    report_unless_kafkas,
+)
+from streams.kafka.client.reader import open_reader
+from streams.kafka.client.topics import STAGE_INPUTS
+from streams.kafka.worker import compute, jobs
 from streams.kafka.worker.lag import LagWatcher
-from streams.kafka.worker.task import ShardTask, cancel
+from streams.kafka.worker.provenance import change_in, refuse_added_partitions
+from streams.kafka.worker.task import ShardTask, WorkerSettings, cancel
 from streams.kafka.worker.transaction import Shard
-from streams.monitoring import health
+from streams.monitoring import health, metrics
 
 log = logging.getLogger(__name__)
 
 _WATCH_S = 0.2
 _REJOIN_DELAY_S = 1.0
-_LEAVE_TIMEOUT_S = 10.0
-
-
-@dataclass(frozen=True)
-class WorkerSettings:
-    connection: Connection
-    topics: Topics
-    stages: tuple[str, ...]
-    folder: Path
-    session_timeout_s: float
+_LEAVE_TIMEOUT_S = 5.0
+_STOP_TIMEOUT_S = 15.0
+_SLOW_S = 10.0  # an event or a step that takes longer shows in `/readyz`
+_IDENTITY_S, _IDENTITY_DOUBTS = 5.0, 2
+_NEVER_S = 10**9
 
 
 def run_worker(settings: WorkerSettings) -> None:
-    """Work until SIGTERM or SIGINT. Any fault but Kafka's own ends the worker."""
+    """Work until SIGTERM or SIGINT. Any fault but Kafka's or a community's ends the worker."""
     gc.collect()
     gc.freeze()  # the libraries and kernels stay, and walking them would pause every partition
+    metrics.LONGEST_EVENT.set_function(jobs.longest_s)
     try:
         asyncio.run(_Worker(settings).run())
     except NewerFormatError as error:
@@ -60,14 +71,14 @@ class _Worker:
         self._tasks: dict[tuple[str, int], ShardTask] = {}
         self._closing: set[asyncio.Task[None]] = set()
         self._owned = asyncio.Event()
-        self._stopping = asyncio.Event()
+        self._stopping = threading.Event()
         self._fault: BaseException | None = None
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
-        loop.set_exception_handler(report_unless_kafkas)
-        for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, self._stopping.set)
+        asyncio.get_running_loop().set_exception_handler(report_unless_kafkas)
+        for number in (signal.SIGTERM, signal.SIGINT):  # not by the loop, which may be held up
+            signal.signal(number, lambda *_: self._stop())
+        threading.Thread(target=self._watch_identity, name="identity", daemon=True).start()
         lag = LagWatcher(self._settings.connection, self._settings.topics)
         watchers = [asyncio.create_task(work) for work in (self._report_health(), lag.run())]
         try:
@@ -77,30 +88,69 @@ class _Worker:
         if self._fault:
             raise self._fault
 
+    def _stop(self, fault: BaseException | None = None) -> None:
+        if self._stopping.is_set():
+            return
+        self._fault = fault
+        self._stopping.set()
+        deadline = threading.Timer(_STOP_TIMEOUT_S, self._give_up)
+        deadline.daemon = True
+        deadline.start()
+
+    def _give_up(self) -> None:
+        """Nothing is lost by it: whatever is not committed is done again."""
+        log.warning("ending without waiting any longer%s", f": {self._fault}" * bool(self._fault))
+        os._exit(2 if self._fault else 0)
+
+    def _watch_identity(self) -> None:
+        settings, doubts = self._settings, 0
+        while not self._stopping.wait(_IDENTITY_S):
+            try:
+                now: Identity = identity_of(settings.connection, settings.topics.prefix)
+            except Exception:  # the tasks report a cluster that is away
+                continue
+            # A broker that has just come back may not know the topics yet.
+            change = change_in(settings.identity, now, settings.topics)
+            doubts = doubts + 1 if change else 0
+            if doubts >= _IDENTITY_DOUBTS:
+                self._stop(change)
+
     async def _report_health(self) -> None:
         while True:
-            health.beat()
-            restored = all(task.restored for task in self._tasks.values())
-            health.set_ready(self._owned.is_set() and restored)
+            if compute.busy_s() < _SLOW_S:
+                health.beat()
+            trouble = self._trouble()
+            health.set_ready(not trouble, trouble)
             await asyncio.sleep(_WATCH_S)
+
+    def _trouble(self) -> str:
+        if (seconds := jobs.longest_s()) > _SLOW_S:
+            return f"a community's event has been running for {seconds:.0f} s"
+        for task in self._tasks.values():
+            if task.last_step is None:
+                return f"{task.shard} is not restored"
+            if (seconds := monotonic() - task.last_step) > _SLOW_S:
+                return f"{task.shard} has been stuck for {seconds:.0f} s"
+        return "" if self._owned.is_set() else "it is not in the group"
 
     async def _stay_in_group(self) -> None:
         while not self._stopping.is_set():
             try:
                 await self._take_part()
             except KAFKA_ERRORS as error:
+                refuse_if_not_allowed(error, self._settings.topics.prefix)
                 log.warning("joining the group again after %r", error)
                 await asyncio.sleep(_REJOIN_DELAY_S)
 
     async def _take_part(self) -> None:
         app = self._app()
-        starting = asyncio.create_task(app.start())
+        starting = asyncio.create_task(self._start_app(app))
         try:
             while not self._stopping.is_set():
                 if starting.done():
                     starting.result()
-                if app.crash_reason:
-                    raise app.crash_reason
+                if fault := app.crash_reason or _fault_in_group(app):
+                    raise fault
                 await asyncio.sleep(_WATCH_S)
         finally:
             app.on_partitions_assigned.disconnect(self._on_assigned)
@@ -111,38 +161,37 @@ class _Worker:
             with suppress(*KAFKA_ERRORS):
                 await asyncio.wait_for(app.stop(), _LEAVE_TIMEOUT_S)
 
+    async def _start_app(self, app: Any) -> None:
+        async with open_reader(self._settings.connection) as reader:
+            await refuse_added_partitions(reader, self._settings.topics)
+        await app.start()
+
     def _app(self) -> Any:
         app = _faust_app(self._settings)
         app.on_partitions_revoked.connect(self._on_revoked)
         app.on_partitions_assigned.connect(self._on_assigned)
         for name, stage in self._stage_of.items():
-            # Without acks Faust keeps nothing for a message, and commits no offset.
             topic = app.topic(name, acks=False, key_type=bytes, value_type=bytes)
-            app.agent(topic, name=stage)(self._agent)
+            app.agent(topic, name=stage)(_subscribed)
         return app
-
-    async def _agent(self, stream: Any) -> None:
-        async for event in stream.events():
-            message = event.message
-            if task := self._tasks.get((message.topic, message.partition)):
-                await task.inbox.put(message)
 
     async def _on_revoked(self, *_: object, **__: object) -> None:
         # Most partitions come straight back. Their tasks go on meanwhile, which fencing makes safe.
         self._owned.clear()
 
     async def _on_assigned(self, _: object, assigned: set[tuple[str, int]], **__: object) -> None:
-        self._keep_only(assigned)
-        for topic, partition in sorted(set(assigned) - self._tasks.keys()):
+        # A partition that has just been added gets no task, and `_watch_identity` soon refuses.
+        known = {place for place in assigned if place[1] < self._settings.topics.partitions}
+        self._keep_only(known)
+        for topic, partition in sorted(known - self._tasks.keys()):
             self._tasks[topic, partition] = self._start(self._stage_of[topic], partition)
         self._owned.set()
-        names = [f"{self._stage_of[topic]}-{partition}" for topic, partition in sorted(assigned)]
+        names = [f"{self._stage_of[topic]}-{partition}" for topic, partition in sorted(known)]
         log.info("assigned %s", ", ".join(names) or "nothing")
 
     def _start(self, stage: str, partition: int) -> ShardTask:
-        settings = self._settings
-        shard = Shard(settings.topics, stage, partition)
-        task = ShardTask(settings.connection, shard, settings.folder, self._owned)
+        shard = Shard(self._settings.topics, stage, partition)
+        task = ShardTask(self._settings, shard, self._owned)
         task.running.add_done_callback(partial(self._on_task_done, shard))
         return task
 
@@ -155,8 +204,22 @@ class _Worker:
     def _on_task_done(self, shard: Shard, task: asyncio.Task[None]) -> None:
         if not task.cancelled():
             log.error("failed", extra=shard.log_fields)
-            self._fault = self._fault or task.exception()
-            self._stopping.set()
+            self._stop(task.exception())
+
+
+async def _subscribed(stream: Any) -> None:
+    async for _ in stream:
+        raise AssertionError("Faust has delivered a message")
+
+
+def _fault_in_group(app: Any) -> BaseException | None:
+    """aiokafka stops taking part until its next fetch has raised this, and Faust makes none."""
+    coordinator = getattr(app.consumer._thread._consumer, "_coordinator", None)
+    return getattr(coordinator, "_pending_exception", None)
+
+
+def _no_fetcher(_: object, **options: Any) -> Any:
+    return mode.Service(**options)
 
 
 def _faust_app(settings: WorkerSettings) -> Any:
@@ -173,13 +236,15 @@ def _faust_app(settings: WorkerSettings) -> Any:
         topic_disable_leader=True,
         stream_wait_empty=False,
         stream_recovery_delay=0,
-        stream_buffer_maxsize=32,  # counted in messages, and each may be a megabyte
+        consumer_auto_offset_reset="latest",
+        consumer_max_fetch_size=1,
+        broker_commit_interval=_NEVER_S,
+        broker_max_poll_interval=_NEVER_S,
         broker_session_timeout=timeout_s,
         broker_heartbeat_interval=min(timeout_s / 3, 1.0),
-        broker_rebalance_timeout=max(timeout_s, 30.0),
-        broker_request_timeout=max(timeout_s, 30.0) + 10,
+        broker_rebalance_timeout=timeout_s,
+        broker_request_timeout=timeout_s + REQUEST_TIMEOUT_S,  # joining waits for the silent
+        producer_request_timeout=REQUEST_TIMEOUT_S,
     )
-    # Faust's only switch for reading committed records. Its `exactly_once` setting is ignored
-    # outside `faust.Worker`, and would also start transactions of its own.
-    app.consumer.in_transaction = True
+    app.transport.Fetcher = _no_fetcher
     return app

@@ -1,25 +1,30 @@
 """How far one stage has come on one partition. Every transaction ends with this record."""
 
-import secrets
+from collections.abc import Mapping
 from typing import Self
 
 import orjson
-from pydantic import BaseModel, Field
+from pydantic import BaseModel
 
 from streams.errors import InputError
 
 CHECKPOINT_KEY = b"checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Checkpoint(BaseModel):
     format: int = FORMAT_VERSION
-    # Drawn once, so a local copy of an earlier topic with the same name is recognised.
-    lineage: str = Field(default_factory=lambda: secrets.token_hex(16))
     offsets: dict[str, int] = {}  # the next one to process, by `topic/partition`
     received: int = 0  # the sequence number of the next handoff message in
     sent: int = 0  # and of the next one out
     parked: int = 0  # events that were consumed, and are not yet done
+    # Format 2 adds the rest.
+    digest: int | None = None  # of the whole state, by which a copy proves that it is current
+    cluster: str = ""
+    topic_ids: dict[str, str] = {}  # of those that the offsets and numbers above refer to
+    partitions: int = 0
+    aside: int = 0  # communities that are set aside
+    causes: dict[str, str] = {}  # for the first few of them
 
     @classmethod
     def decode(cls, value: bytes) -> Self:
@@ -37,5 +42,16 @@ class Checkpoint(BaseModel):
     def offset(self, topic: str, partition: int) -> int | None:
         return self.offsets.get(f"{topic}/{partition}")
 
-    def advance(self, topic: str, partition: int, offset: int) -> None:
-        self.offsets[f"{topic}/{partition}"] = offset
+    def advance_to(self, offsets: Mapping[tuple[str, int], int]) -> None:
+        self.offsets |= {f"{topic}/{number}": at for (topic, number), at in offsets.items()}
+
+    def note(self) -> str:
+        """It goes beside the group's offset, where any worker or command can read it."""
+        return self.model_dump_json(include={"parked", "aside", "causes"})
+
+    @classmethod
+    def from_note(cls, note: str | None) -> Self:
+        try:
+            return cls.model_validate_json(note or "")
+        except ValueError:  # an operator has reset the offsets, or a release before wrote them
+            return cls()

@@ -2,7 +2,7 @@
 
 Every worker measures every stage from the group's offsets, and asks no task. So the lag keeps
 rising whether a stage is slow, cannot open, or has no worker at all. Parked events are
-past the offset, so each commit notes their number beside it.
+past the offset, so each commit notes their number beside it, and what is set aside.
 """
 
 import asyncio
@@ -17,12 +17,13 @@ from aiokafka.admin import AIOKafkaAdminClient
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.reader import LostDataError, Reader, open_reader
 from streams.kafka.client.topics import STAGE_INPUTS, Topics
+from streams.kafka.worker.checkpoint import Checkpoint
 from streams.monitoring import metrics
 
 log = logging.getLogger(__name__)
 
 POLL_S = 2.0
-_TIMEOUT_S = 30
+_TIMEOUT_S = 10
 _CLOSE_TIMEOUT_S = 2
 _FEW = 8
 
@@ -37,7 +38,7 @@ class Backlog:
     def __init__(self, place: TopicPartition) -> None:
         self.place = place
         self.offsets = 0
-        self.parked = 0
+        self.noted = Checkpoint()
         self._head = 0
         self._head_is_record = False
         self._since = monotonic()
@@ -90,15 +91,18 @@ class LagWatcher:
 
     async def unfinished(self) -> int:
         """Measure once: the lag and the parked events of all stages."""
-        places = list(self._backlogs)
-        async with self._admin() as admin, open_reader(self._connection, places) as reader:
+        async with self._admin() as admin, open_reader(self._connection) as reader:
             await self._measure(admin, reader)
             await self._measure(admin, reader)  # which looks behind an offset that had moved
-        return sum(backlog.offsets + backlog.parked for backlog in self._backlogs.values())
+        return sum(backlog.offsets + backlog.noted.parked for backlog in self._backlogs.values())
+
+    async def notes(self) -> list[tuple[str, Checkpoint]]:
+        """What each stage has noted on each partition."""
+        await self.unfinished()
+        return [(stage, b.noted) for stage, backlogs in self._stages.items() for b in backlogs]
 
     async def _watch(self) -> None:
-        places = list(self._backlogs)
-        async with self._admin() as admin, open_reader(self._connection, places) as reader:
+        async with self._admin() as admin, open_reader(self._connection) as reader:
             while True:
                 await self._measure(admin, reader)
                 self._publish()
@@ -112,18 +116,19 @@ class LagWatcher:
         ends = await reader.ends_of(places)
         for place, backlog in self._backlogs.items():
             offset, note = done[place]
-            backlog.parked = int(note) if note and note.isdecimal() else 0
+            backlog.noted = Checkpoint.from_note(note)
             await backlog.measure(reader, offset, ends[place])
 
     def _publish(self) -> None:
         for stage, backlogs in self._stages.items():
             metrics.LAG.labels(stage).set(sum(backlog.offsets for backlog in backlogs))
-            metrics.PARKED.labels(stage).set(sum(backlog.parked for backlog in backlogs))
+            metrics.PARKED.labels(stage).set(sum(backlog.noted.parked for backlog in backlogs))
+            metrics.SET_ASIDE.labels(stage).set(sum(backlog.noted.aside for backlog in backlogs))
             metrics.STALLED.labels(stage).set(max(backlog.stalled_s for backlog in backlogs))
 
     @asynccontextmanager
     async def _admin(self) -> AsyncIterator[AIOKafkaAdminClient]:
-        admin = AIOKafkaAdminClient(**self._connection.for_aiokafka())
+        admin = AIOKafkaAdminClient(**(await self._connection.answering()).for_aiokafka())
         try:
             async with asyncio.timeout(_TIMEOUT_S):
                 await admin.start()

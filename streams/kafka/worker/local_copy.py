@@ -1,14 +1,16 @@
 """A SQLite copy of one partition of a state topic. The topic is the truth; this is a cache.
 
-A record's key is `[community, key, part]`. Part 0 begins with the number of parts, so a part
-left from a longer value does no harm to a copy that slept through its tombstone.
+A record's key is `[community, key, part]`, and part 0 begins with the number of parts. The digest
+of a state is the sum of its records' checksums.
 """
 
 import itertools
 import sqlite3
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple, Self
+from threading import RLock
+from typing import Any, Self
 
 import orjson
 
@@ -22,31 +24,37 @@ PRAGMA locking_mode = EXCLUSIVE;
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
 BEGIN EXCLUSIVE;
-CREATE TABLE IF NOT EXISTS state (
-    community TEXT, key TEXT, part INTEGER, value BLOB, PRIMARY KEY (community, key, part)
+DROP TABLE IF EXISTS state;
+DROP TABLE IF EXISTS bookmark;
+CREATE TABLE IF NOT EXISTS records (
+    community TEXT, key TEXT, part INTEGER, checksum INTEGER, value BLOB,
+    PRIMARY KEY (community, key, part)
 );
-CREATE TABLE IF NOT EXISTS bookmark (id INTEGER PRIMARY KEY, lineage TEXT, position INTEGER);
+CREATE TABLE IF NOT EXISTS position (id INTEGER PRIMARY KEY, offset INTEGER);
 COMMIT;
-"""
+"""  # The two that are dropped are the first release's, which nothing can prove current.
 _KEY = "community = ? AND key = ?"
 
 
-class Bookmark(NamedTuple):
-    """The copy holds all below `offset`, and a checkpoint of `lineage` lies at or after it."""
-
-    lineage: str
-    offset: int
+class DamagedCopyError(sqlite3.DatabaseError):
+    """A value is not the one that was written."""
 
 
 def cut(value: bytes) -> list[bytes]:
     return [value[start : start + PART_BYTES] for start in range(0, len(value) or 1, PART_BYTES)]
 
 
+def _checksum(key: bytes, value: bytes | None) -> int:
+    return 0 if value is None else zlib.crc32(value, zlib.crc32(key))
+
+
 class LocalCopy:
     def __init__(self, path: Path) -> None:
-        self._db = sqlite3.connect(path, timeout=0)
+        self._db = sqlite3.connect(path, timeout=0, check_same_thread=False)
+        self._lock = RLock()  # an event that takes long goes on reading from a thread of its own
         try:
             self._db.executescript(_SCHEMA)
+            self.digest: int = self._rows("SELECT coalesce(sum(checksum), 0) FROM records")[0][0]
         except sqlite3.Error:
             self._db.close()
             raise
@@ -67,22 +75,22 @@ class LocalCopy:
                     raise
 
     def close(self) -> None:
-        self._db.close()
+        with self._lock:
+            self._db.close()
 
-    def bookmark(self) -> Bookmark | None:
-        row = self._db.execute("SELECT lineage, position FROM bookmark").fetchone()
-        return Bookmark(*row) if row else None
+    def bookmark(self) -> int | None:
+        """The copy has taken all below this offset, and a checkpoint lay at or after it."""
+        return next((row[0] for row in self._rows("SELECT offset FROM position")), None)
 
     def communities(self) -> list[str]:
-        return [row[0] for row in self._db.execute("SELECT DISTINCT community FROM state")]
+        return [row[0] for row in self._rows("SELECT DISTINCT community FROM records")]
 
     def get(self, community: str, key: str) -> bytes | None:
-        query = f"SELECT part, value FROM state WHERE {_KEY} ORDER BY part"
-        parts = dict(self._db.execute(query, (community, key)).fetchall())
-        if 0 not in parts:
-            return None
-        count = int.from_bytes(parts[0][:_COUNT_BYTES])
-        return b"".join([parts[0][_COUNT_BYTES:], *(parts[part] for part in range(1, count))])
+        query = f"SELECT part, checksum, value FROM records WHERE {_KEY} ORDER BY part"
+        rows = self._rows(query, community, key)
+        if any(_checksum(json_bytes([community, key, n]), v) != known for n, known, v in rows):
+            raise DamagedCopyError(f"the copy of {key!r} does not match its checksum")
+        return joined([value for *_, value in rows])
 
     def records_for(self, community: str, key: str, value: bytes | None) -> Iterator[StateRecord]:
         """What the state topic must be sent to give a key this value, or to delete it."""
@@ -90,22 +98,44 @@ class LocalCopy:
         for part, piece in enumerate(parts):
             count = b"" if part else len(parts).to_bytes(_COUNT_BYTES)
             yield json_bytes([community, key, part]), count + piece
-        query = f"SELECT part FROM state WHERE {_KEY} AND part >= ?"
-        for (part,) in self._db.execute(query, (community, key, len(parts))).fetchall():
+        query = f"SELECT part FROM records WHERE {_KEY} AND part >= ?"
+        for (part,) in self._rows(query, community, key, len(parts)):
             yield json_bytes([community, key, part]), None
 
-    def apply(self, records: Iterable[StateRecord], bookmark: Bookmark | None = None) -> None:
-        with self._db:
+    def digest_after(self, records: Iterable[StateRecord]) -> int:
+        """Each key may come only once."""
+        changes = (_checksum(k, value) - self._known(orjson.loads(k)) for k, value in records)
+        return self.digest + sum(changes)
+
+    def apply(self, records: Iterable[StateRecord], bookmark: int | None = None) -> None:
+        with self._lock, self._db:
             for key, value in records:
-                name = orjson.loads(key)
+                name, checksum = orjson.loads(key), _checksum(key, value)
+                self.digest += checksum - self._known(name)
                 if value is None:
-                    self._db.execute(f"DELETE FROM state WHERE {_KEY} AND part = ?", name)
+                    self._db.execute(f"DELETE FROM records WHERE {_KEY} AND part = ?", name)
                 else:
-                    self._db.execute("REPLACE INTO state VALUES (?, ?, ?, ?)", (*name, value))
-            if bookmark:
-                self._db.execute("REPLACE INTO bookmark VALUES (0, ?, ?)", bookmark)
+                    row = *name, checksum, value
+                    self._db.execute("REPLACE INTO records VALUES (?, ?, ?, ?, ?)", row)
+            if bookmark is not None:
+                self._db.execute("REPLACE INTO position VALUES (0, ?)", (bookmark,))
 
     def wipe(self) -> None:
-        with self._db:
-            self._db.execute("DELETE FROM state")
-            self._db.execute("DELETE FROM bookmark")
+        with self._lock, self._db:
+            self._db.execute("DELETE FROM records")
+            self._db.execute("DELETE FROM position")
+            self.digest = 0
+
+    def _known(self, name: list[Any]) -> int:
+        rows = self._rows(f"SELECT checksum FROM records WHERE {_KEY} AND part = ?", *name)
+        return rows[0][0] if rows else 0
+
+    def _rows(self, query: str, *parameters: object) -> list[Any]:
+        with self._lock:
+            return self._db.execute(query, parameters).fetchall()
+
+
+def joined(parts: list[bytes]) -> bytes | None:
+    if not parts:
+        return None
+    return b"".join([parts[0][_COUNT_BYTES:], *parts[1 : int.from_bytes(parts[0][:_COUNT_BYTES])]])

@@ -1,173 +1,194 @@
-"""Long work is done in turns, so that the partition's other communities go on meanwhile.
+"""No community holds up another: long work is done in turns, and what fails is set aside.
 
-It is intake's part of a delivery or a restatement, a later stage's block of one, or a day's
-schedule, which another process solves. Until it is done, that community's events wait in its own
-state, in order. They get there in the transaction that consumes them, so after a crash the next
-owner goes on from the state alone.
+Long work is intake's part of a delivery or a restatement, a later stage's block of one, a day's
+schedule, or any event that turns out to be slow. Until it is done, that community's events wait in
+its own state, in order. They get there in the transaction that consumes them, so after a crash the
+next owner goes on from the state alone.
+
+A community whose event raises, or runs out of time, waits in the same way until it is resumed.
 """
 
+import logging
 import os
-import subprocess
-import sys
-from contextlib import closing
-from tempfile import TemporaryFile
+import sqlite3
+from itertools import islice
 from time import monotonic
-from weakref import WeakSet
 
 from settlement.intake.stage import is_busy
 from settlement.model import codec
-from settlement.model.blocks import Event
-from settlement.model.handoffs import Closed, Configured, DayAhead, Dispatched, Scheduled, Skipped
+from settlement.model.blocks import Event, Handoff
+from settlement.model.handoffs import Closed, DayAhead, Dispatched, Skipped
 from settlement.model.inputs import GoOn
-from settlement.model.store import Store
-from settlement.model.terms import schedule_of
+from streams.kafka.worker import jobs
+from streams.kafka.worker.jobs import Job
 from streams.kafka.worker.transaction import Transaction
 
+log = logging.getLogger(__name__)
+
 BILLS_PER_PART = 10_000
+EVENT_TIMEOUT_S = 900
+_PATIENCE_S = 0.5  # after which an event goes on by itself, and the others have their turn
 _TURNS_S = 0.1  # between two polls, unless one piece of work takes longer
-_QUEUE = "parked"
-_MOST_AT_ONCE = max(os.cpu_count() or 1, 2)
+_IDLE_S, _BUSY_S = 0.5, 0.02
+_QUEUE, _ASIDE = "parked", "aside"
+_MOST_AT_ONCE = 2 * max(os.cpu_count() or 1, 2)
+_NAMED, _CAUSE_CHARACTERS = 5, 120  # a note beside a group's offset holds 4,096 bytes
+_NOT_ITS_FAULT = (sqlite3.Error, codec.NewerFormatError)
 
 
-class _Solver:
-    running = WeakSet["_Solver"]()
-
-    def __init__(self, event: DayAhead, store: Store) -> None:
-        schedule = schedule_of(event.terms.partition("@")[0], store)
-        terms = Configured(
-            community=event.community, digest=schedule.digest, config_json=schedule.config_json
-        )
-        self._answer = TemporaryFile()  # noqa: SIM115
-        with TemporaryFile() as question:
-            question.writelines(
-                codec.encode(block).hex().encode() + b"\n" for block in (terms, event)
-            )
-            question.seek(0)
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "streams.kafka.worker.solver"],
-                stdin=question,
-                stdout=self._answer,
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-                start_new_session=True,  # Ctrl-C is for the worker, which then ends this
-            )
-        self.running.add(self)
-
-    @property
-    def done(self) -> bool:
-        return self._process.poll() is not None
-
-    def result(self) -> Scheduled:
-        if self._process.returncode:
-            raise RuntimeError(f"the solver ended with status {self._process.returncode}")
-        self._answer.seek(0)
-        return codec.decode_as(Scheduled, self._answer.read())
-
-    def close(self) -> None:
-        self._process.kill()
-        self._process.wait()
-        self._answer.close()
+class Resumed(Handoff):
+    """It goes past whatever waits, to every later stage."""
 
 
 class Parking:
     """Like all that is in memory, it is dropped when a transaction fails."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, timeout_s: float = EVENT_TIMEOUT_S, patience_s: float | None = _PATIENCE_S
+    ) -> None:
+        self._timeout_s, self._patience_s = timeout_s, patience_s
+        self._restored = self._closed = False
         # By community, the numbers of what waits; empty if intake is only busy. In order of turn.
-        self._queues: dict[str, range] | None = None
-        self._solvers: dict[str, _Solver | None] = {}  # None waits for room
+        self._queues: dict[str, range] = {}
+        self._jobs: dict[str, Job] = {}
+        self._aside: dict[str, str] = {}
 
     @property
     def can_go_on(self) -> bool:
-        if self._queues is None:
-            return True
-        return any(map(self._can_go_on, self._queues))
+        return not self._restored or any(map(self._can_go_on, self._queues))
+
+    @property
+    def wait_s(self) -> float:
+        """For new input."""
+        if self.can_go_on:
+            return 0
+        return _BUSY_S if self._queues.keys() - self._aside.keys() else _IDLE_S
+
+    def is_aside(self, community: str) -> bool:
+        return community in self._aside
 
     def take(self, event: Event, transaction: Transaction) -> None:
         """Process it now, unless it is long work or has to wait behind some."""
-        queues, community = self._restored(transaction), event.community
-        if community in queues or isinstance(event, DayAhead) or _is_bulk(event):
-            queue = queues.get(community, range(0))
-            transaction.store(community).put(f"{_QUEUE}/{queue.stop}", codec.encode(event))
-            self._keep(community, range(queue.start, queue.stop + 1), transaction)
+        self._restore(transaction)
+        community = event.community
+        if isinstance(event, Resumed):
+            self.resume(community, transaction)
             return
-        transaction.process(event)
-        if _is_busy(community, transaction):
-            self._keep(community, range(0), transaction)
+        queue = self._queues.get(community, range(0))
+        long = community in self._queues or isinstance(event, DayAhead) or _is_bulk(event)
+        if long or not self._start(event, transaction):
+            transaction.write(community, f"{_QUEUE}/{queue.stop}", codec.encode(event))
+            self._keep(community, range(queue.start, queue.stop + 1), transaction)
+        elif _is_busy(community, transaction):
+            self._keep(community, queue, transaction)
+
+    def resume(self, community: str, transaction: Transaction) -> None:
+        self._restore(transaction)
+        if self._aside.pop(community, None) is not None:
+            log.info("resumed %r", community, extra=transaction.shard.log_fields)
+            transaction.write(community, _ASIDE, None)
+            self._count(transaction)
+        if transaction.shard.stage != "settlement":
+            transaction.publish(Resumed(community=community))
 
     def go_on(self, transaction: Transaction) -> None:
         """Give communities a turn each. Those that get none are the first next time."""
-        queues, deadline = self._restored(transaction), monotonic() + _TURNS_S
-        for community in list(queues):
-            queues[community] = queues.pop(community)
+        self._restore(transaction)
+        deadline = monotonic() + _TURNS_S
+        for community in list(self._queues):
+            self._queues[community] = self._queues.pop(community)
             self._turn(community, deadline, transaction)
             if transaction.full or monotonic() >= deadline:
                 break
+        self._count(transaction)
 
     def close(self) -> None:
-        for solver in filter(None, list(self._solvers.values())):
-            solver.close()
+        """Also under a step that is still running, whose transaction is then dropped."""
+        self._closed = True
+        for job in list(self._jobs.values()):
+            job.cancel()
 
     def _can_go_on(self, community: str) -> bool:
-        if community not in self._solvers:
-            return True
-        solver = self._solvers[community]
-        return solver.done if solver else _has_room()
+        if job := self._jobs.get(community):
+            return job.wait(0) or job.seconds > self._timeout_s
+        return community not in self._aside and jobs.running() < _MOST_AT_ONCE
 
     def _turn(self, community: str, deadline: float, transaction: Transaction) -> None:
         """What waits, up to and including one piece of long work."""
-        queues, store = self._restored(transaction), transaction.store(community)
-        while community in queues:
-            queue = queues[community]
-            event: Event | None
-            if _is_busy(community, transaction):
-                event = GoOn(community=community, most_bills=BILLS_PER_PART)
+        while community in self._queues and self._can_go_on(community):
+            queue, busy = self._queues[community], _is_busy(community, transaction)
+            key, long = f"{_QUEUE}/{queue.start}", True
+            if community in self._jobs:
+                done = self._finish(community, transaction)
             else:
-                key, queue = f"{_QUEUE}/{queue.start}", queue[1:]
-                if (event := self._ready(community, key, store)) is None:
-                    return
-                store.delete(key)
-            transaction.process(event)
-            self._keep(community, queue, transaction)
-            if _is_bulk(event) or transaction.full or monotonic() >= deadline:
+                event: Event | None = GoOn(community=community, most_bills=BILLS_PER_PART)
+                event = event if busy else codec.load(Event, transaction.store(community), key)
+                assert event is not None
+                done, long = self._start(event, transaction), _is_bulk(event)
+            if not done:
+                return
+            if not busy:
+                transaction.write(community, key, None)
+            self._keep(community, queue if busy else queue[1:], transaction)
+            if long or transaction.full or monotonic() >= deadline:
                 return
 
-    def _ready(self, community: str, key: str, store: Store) -> Event | None:
-        if solver := self._solvers.get(community):
-            if not solver.done:
-                return None
-            del self._solvers[community]
-            with closing(solver):
-                return solver.result()
-        event = codec.load(Event, store, key)
-        assert event is not None
-        if not isinstance(event, DayAhead):
-            return event
-        self._solvers[community] = _Solver(event, store) if _has_room() else None
-        return None
+    def _start(self, event: Event, transaction: Transaction) -> bool:
+        """Whether it is done. If not, it goes on by itself, or its community has been set aside."""
+        job = self._jobs[event.community] = Job(event, transaction.effects(event.community))
+        if self._closed:
+            job.cancel()
+        ended = job.wait(0 if job.is_schedule else self._patience_s)
+        return ended and self._finish(event.community, transaction)
 
-    def _restored(self, transaction: Transaction) -> dict[str, range]:
-        if self._queues is None:
-            self._queues = {}
-            for community in transaction.copy.communities():
-                if stored := transaction.store(community).get(_QUEUE):
-                    self._queues[community] = range(*map(int, codec.unpack(stored).split()))
-                elif _is_busy(community, transaction):
-                    self._queues[community] = range(0)
-            transaction.checkpoint.parked = sum(map(_count, self._queues.values()))
-        return self._queues
+    def _finish(self, community: str, transaction: Transaction) -> bool:
+        job = self._jobs.pop(community)
+        if self._closed:
+            raise InterruptedError
+        if not job.wait(0):
+            job.cancel()
+            cause, fault = f"an event took more than {self._timeout_s:g} s", None
+        elif (fault := job.fault) is None:
+            transaction.adopt(job.effects)
+            return True
+        elif isinstance(fault, _NOT_ITS_FAULT):
+            raise fault
+        else:
+            cause = f"an event raised {fault!r}"
+        words = "set %r aside, with its input kept: %s. `wattpool resume` tries again"
+        log.error(words, community, cause, exc_info=fault, extra=transaction.shard.log_fields)
+        self._aside[community] = cause = ascii(cause)[1:-1][:_CAUSE_CHARACTERS]
+        transaction.write(community, _ASIDE, codec.pack(cause.encode()))
+        return False
+
+    def _restore(self, transaction: Transaction) -> None:
+        if self._restored:
+            return
+        for community in transaction.copy.communities():
+            store = transaction.store(community)
+            if stored := store.get(_QUEUE):
+                self._queues[community] = range(*map(int, codec.unpack(stored).split()))
+            elif _is_busy(community, transaction):
+                self._queues[community] = range(0)
+            if cause := store.get(_ASIDE):
+                self._aside[community] = codec.unpack(cause).decode()
+        self._restored = True
+        self._count(transaction)
 
     def _keep(self, community: str, queue: range, transaction: Transaction) -> None:
-        queues, store = self._restored(transaction), transaction.store(community)
-        transaction.checkpoint.parked -= _count(queues.get(community))
-        if queue:
-            store.put(_QUEUE, codec.pack(b"%d %d" % (queue.start, queue.stop)))
-        else:
-            store.delete(_QUEUE)
+        numbers = codec.pack(b"%d %d" % (queue.start, queue.stop)) if queue else None
+        transaction.write(community, _QUEUE, numbers)
         if queue or _is_busy(community, transaction):
-            queues[community] = queue
+            self._queues[community] = queue
         else:
-            del queues[community]
-        transaction.checkpoint.parked += _count(queues.get(community))
+            del self._queues[community]
+        self._count(transaction)
+
+    def _count(self, transaction: Transaction) -> None:
+        """Work under way counts as one event, if nothing waits behind it."""
+        checkpoint, aside = transaction.checkpoint, self._aside
+        checkpoint.parked = sum(max(len(q), 1) for c, q in self._queues.items() if c not in aside)
+        checkpoint.aside, checkpoint.causes = len(aside), dict(islice(aside.items(), _NAMED))
 
 
 def _is_bulk(event: Event) -> bool:
@@ -178,12 +199,3 @@ def _is_bulk(event: Event) -> bool:
 
 def _is_busy(community: str, transaction: Transaction) -> bool:
     return transaction.shard.stage == "intake" and is_busy(transaction.store(community))
-
-
-def _count(queue: range | None) -> int:
-    """Work under way counts as one, if nothing waits behind it."""
-    return 0 if queue is None else max(len(queue), 1)
-
-
-def _has_room() -> bool:
-    return sum(not solver.done for solver in list(_Solver.running)) < _MOST_AT_ONCE

@@ -1,29 +1,40 @@
-"""Bring a local copy up to the end of its state topic."""
+"""Bring a local copy up to the end of its state topic, and prove that it is."""
 
 from aiokafka import TopicPartition
 
-from streams.kafka.client.reader import LostDataError, Reader, Received
+from streams.errors import InputError
+from streams.kafka.client.reader import LostDataError, Reader
 from streams.kafka.worker.checkpoint import CHECKPOINT_KEY, Checkpoint
 from streams.kafka.worker.compute import compute
-from streams.kafka.worker.local_copy import Bookmark, LocalCopy
+from streams.kafka.worker.local_copy import LocalCopy
+
+# Compaction can take a tombstone from ahead of a slow reader, so one failure proves nothing.
+_ATTEMPTS = 3
 
 
-async def restore(reader: Reader, place: TopicPartition, copy: LocalCopy) -> Checkpoint:
-    """The caller has fenced the previous owner, so the topic's end no longer moves."""
-    end = await reader.end_of(place)
-    bookmark = await compute(copy.bookmark)
-    found = None
-    if bookmark:
-        start = max(bookmark.offset, await reader.start_of(place))
-        found = await _replay(reader, place, copy, start, end)
-    if not (bookmark and found and found[0].lineage == bookmark.lineage):
+async def restore(
+    reader: Reader, place: TopicPartition, copy: LocalCopy, end: int
+) -> Checkpoint | None:
+    """None if the topic has no state. The caller has fenced the previous owner.
+
+    A copy may have slept through a tombstone, or come from another cluster or from after a backup.
+    Whatever the cause, its digest then differs from the checkpoint's, and it is made anew.
+    """
+    bookmark, start = await compute(copy.bookmark), await reader.start_of(place)
+    if bookmark is not None:
+        found = await _replay(reader, place, copy, max(bookmark, start), end)
+        if found and found.digest == copy.digest:
+            return found
+    for _ in range(_ATTEMPTS):
         await compute(copy.wipe)
         found = await _replay(reader, place, copy, await reader.start_of(place), end)
-    if not found:
-        return Checkpoint()
-    checkpoint, offset = found
-    await compute(copy.apply, [], Bookmark(checkpoint.lineage, offset))
-    return checkpoint
+        if found.digest in (None, copy.digest) if found else not copy.digest:
+            return found
+    await compute(copy.wipe)
+    raise InputError(
+        f"{place.topic}/{place.partition} has lost part of its state, as happens if it is not "
+        "only compacted. Restore it, or make a new prefix with `wattpool rebuild`"
+    )
 
 
 async def resume_offset(reader: Reader, place: TopicPartition, checkpointed: int | None) -> int:
@@ -31,26 +42,19 @@ async def resume_offset(reader: Reader, place: TopicPartition, checkpointed: int
     start = await reader.start_of(place)
     if checkpointed is None:
         return start
-    if not start <= checkpointed <= await reader.end_of(place):
+    if checkpointed < start or not await reader.reaches(place, checkpointed):
         raise LostDataError(place, checkpointed)
     return checkpointed
 
 
 async def _replay(
-    reader: Reader, place: TopicPartition, copy: LocalCopy, offset: int, end: int
-) -> tuple[Checkpoint, int] | None:
-    """Apply the records from `offset` on. Returns the last checkpoint and its offset."""
+    reader: Reader, place: TopicPartition, copy: LocalCopy, start: int, end: int
+) -> Checkpoint | None:
+    """Apply the records from `start` on. Returns the last checkpoint."""
     found = None
-    while offset < end:
-        batch, offset = await reader.read(place, offset, end)
-        found = _last_checkpoint(batch) or found
+    async for batch in reader.between(place, start, end):
+        last = next((m for m in reversed(batch) if m.key == CHECKPOINT_KEY and m.value), None)
+        found = Checkpoint.decode(last.value or b"") if last else found
         records = [(m.key, m.value) for m in batch if m.key and m.key != CHECKPOINT_KEY]
-        await compute(copy.apply, records)
+        await compute(copy.apply, records, last.offset if last else None)
     return found
-
-
-def _last_checkpoint(batch: list[Received]) -> tuple[Checkpoint, int] | None:
-    for message in reversed(batch):
-        if message.key == CHECKPOINT_KEY and message.value:
-            return Checkpoint.decode(message.value), message.offset
-    return None

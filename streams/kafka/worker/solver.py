@@ -1,4 +1,4 @@
-"""The process that `parking` starts: a configuration and a day in, and the day's schedule out."""
+"""The process that a job starts: a configuration and a day in, and the day's schedule out."""
 
 import sys
 

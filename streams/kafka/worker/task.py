@@ -3,51 +3,61 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterable, AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from time import monotonic
 
-from aiokafka import AIOKafkaProducer, TopicPartition
+from aiokafka import AIOKafkaProducer
 
 from settlement.model.records import OUTPUT_TOPICS
-from streams.kafka.client.connection import KAFKA_ERRORS, Connection
+from streams.kafka.client.admin import Identity
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection, refuse_if_not_allowed
+from streams.kafka.client.inputs import Feed, sources_of
+from streams.kafka.client.order import Mark
 from streams.kafka.client.reader import Reader, open_reader
-from streams.kafka.client.topics import STAGE_INPUTS, state_topic
+from streams.kafka.client.topics import ORDER, STAGE_INPUTS, Topics, state_topic
 from streams.kafka.worker.checkpoint import Checkpoint
-from streams.kafka.worker.commit import commit, fencing_producer
+from streams.kafka.worker.commit import commit, end_of_state, fencing_producer
 from streams.kafka.worker.compute import compute
-from streams.kafka.worker.feed import Feed, Inbox
 from streams.kafka.worker.handoffs import HandoffSteps
-from streams.kafka.worker.intake import IntakeSteps, side_inputs
-from streams.kafka.worker.local_copy import LocalCopy
+from streams.kafka.worker.intake import intake_steps
+from streams.kafka.worker.local_copy import DamagedCopyError, LocalCopy
+from streams.kafka.worker.parking import Parking
+from streams.kafka.worker.provenance import adopt
 from streams.kafka.worker.restore import restore, resume_offset
 from streams.kafka.worker.transaction import Shard, Step, Transaction
 from streams.monitoring import metrics
 
 log = logging.getLogger(__name__)
 
-_REOPEN_DELAY_S = 1.0
+_REOPEN_DELAY_S = 0.5
 _LAST_COMMIT_S = 5.0
+
+
+@dataclass(frozen=True)
+class WorkerSettings:
+    connection: Connection
+    topics: Topics
+    identity: Identity
+    stages: tuple[str, ...]
+    folder: Path
+    session_timeout_s: float
+    event_timeout_s: float
 
 
 class ShardTask:
     """`owned` is clear during a rebalance, when opening could fence the rightful owner."""
 
-    def __init__(
-        self, connection: Connection, shard: Shard, folder: Path, owned: asyncio.Event
-    ) -> None:
-        self.inbox = Inbox()
+    def __init__(self, settings: WorkerSettings, shard: Shard, owned: asyncio.Event) -> None:
         self.shard = shard
-        self.restored = False
-        self._connection = connection
-        self._folder = folder
+        self.last_step: float | None = None  # None until it is restored
+        self._settings = settings
         self._owned = owned
-        self._input = TopicPartition(shard.topics.name(STAGE_INPUTS[shard.stage]), shard.partition)
-        self._state = TopicPartition(shard.topics.name(state_topic(shard.stage)), shard.partition)
         self._committing = asyncio.Lock()
         self.running = asyncio.create_task(self._run(), name=str(shard))
 
     async def stop(self) -> None:
-        self.inbox.close()
         # A transaction left open would hold up read-committed consumers until it is aborted.
         with suppress(TimeoutError):
             await asyncio.wait_for(self._committing.acquire(), _LAST_COMMIT_S)
@@ -58,63 +68,76 @@ class ShardTask:
             await self._owned.wait()
             try:
                 await self._serve()
-            except KAFKA_ERRORS as error:
+            except (*KAFKA_ERRORS, DamagedCopyError) as error:
+                refuse_if_not_allowed(error, self.shard.topics.prefix)
                 log.warning("reopening after %r", error, extra=self.shard.log_fields)
                 metrics.REOPENED.labels(self.shard.stage).inc()
                 await asyncio.sleep(_REOPEN_DELAY_S)
 
     async def _serve(self) -> None:
-        shard = self.shard
-        sides = side_inputs(shard) if shard.stage == "intake" else {}
+        shard, settings = self.shard, self._settings
         async with (
-            fencing_producer(self._connection, shard) as producer,
-            open_reader(self._connection, [self._input, self._state, *sides]) as reader,
+            fencing_producer(settings.connection, shard) as producer,
+            open_reader(settings.connection) as reader,
             self._local_copy() as copy,
         ):
-            checkpoint = await restore(reader, self._state, copy)
-            steps = await self._steps(reader, checkpoint)
-            if checkpoint.offsets:
-                # Kafka forgets an idle group's offsets, and the lag would then count from zero.
-                await self._commit(producer, Transaction(shard, copy, checkpoint))
-            with self._serving():
-                async for step in steps:
+            async with self._committing:
+                end = await end_of_state(producer, shard)
+            state = shard.topics.place(state_topic(shard.stage), shard.partition)
+            found = await restore(reader, state, copy, end)
+            opening = Transaction(shard, copy, await adopt(found, shard, settings.identity, reader))
+            feed = await self._feed(reader, opening.checkpoint)
+            await compute(opening.fill, lambda transaction: _note_beginning(found, transaction))
+            # Also since Kafka forgets an idle group's offsets, and the lag would count from zero.
+            await self._commit(producer, opening)
+            checkpoint = opening.checkpoint
+            with self._serving(), closing(Parking(settings.event_timeout_s)) as parking:
+                async for step in _steps(shard, feed, parking):
                     checkpoint = await self._take(step, producer, copy, checkpoint)
+                    self.last_step = monotonic()
 
     @contextmanager
     def _serving(self) -> Iterator[None]:
         log.info("restored", extra=self.shard.log_fields)
-        self.restored = True
+        self.last_step = monotonic()
         try:
             with metrics.PARTITIONS.labels(self.shard.stage).track_inprogress():
                 yield
         finally:
-            self.restored = False
+            self.last_step = None
 
     @asynccontextmanager
     async def _local_copy(self) -> AsyncIterator[LocalCopy]:
-        copy = await compute(LocalCopy.claim, self._folder, str(self.shard))
+        copy = await compute(LocalCopy.claim, self._settings.folder, str(self.shard))
         try:
             yield copy
+        except DamagedCopyError:
+            await compute(copy.wipe)
+            raise
         finally:
             await asyncio.shield(compute(copy.close))
 
-    async def _steps(self, reader: Reader, checkpoint: Checkpoint) -> AsyncIterable[Step]:
-        _, stage, partition = self.shard
-        checkpointed = checkpoint.offset(STAGE_INPUTS[stage], partition)
-        offset = await resume_offset(reader, self._input, checkpointed)
+    async def _feed(self, reader: Reader, checkpoint: Checkpoint) -> Feed:
+        topics, stage, partition = self.shard
         if stage == "intake":
-            feed = Feed(stage, self._input, self.inbox, reader, offset, sequence=None)
-            return IntakeSteps(self.shard, feed, reader, checkpoint)
-        return HandoffSteps(
-            Feed(stage, self._input, self.inbox, reader, offset, checkpoint.received)
-        )
+            offsets = {}
+            for place in sources_of(topics, partition):
+                checkpointed = checkpoint.offset(topics.short(place.topic), place.partition)
+                offsets[place] = await resume_offset(reader, place, checkpointed)
+            return Feed(reader, topics, offsets)
+        # What has expired may have been markers. If not, the next handoff's number shows it.
+        place = topics.place(STAGE_INPUTS[stage], partition)
+        offset = checkpoint.offset(STAGE_INPUTS[stage], partition) or 0
+        offset = await resume_offset(reader, place, max(offset, await reader.start_of(place)))
+        return Feed(reader, topics, {place: offset})
 
     async def _take(
         self, step: Step, producer: AIOKafkaProducer, copy: LocalCopy, before: Checkpoint
     ) -> Checkpoint:
         transaction = Transaction(self.shard, copy, before)
-        await compute(_fill, transaction, step)
+        seconds = await compute(_fill, transaction, step)
         if transaction.messages or transaction.state or transaction.checkpoint != before:
+            metrics.COMPUTE_SECONDS.labels(self.shard.stage).observe(seconds)
             await self._commit(producer, transaction)
         return transaction.checkpoint
 
@@ -132,9 +155,23 @@ async def cancel(task: asyncio.Task[None]) -> None:
         await asyncio.wait([task], timeout=_LAST_COMMIT_S)
 
 
-def _fill(transaction: Transaction, step: Step) -> None:
-    with metrics.COMPUTE_SECONDS.labels(transaction.shard.stage).time():
-        transaction.fill(step)
+def _steps(shard: Shard, feed: Feed, parking: Parking) -> AsyncIterable[Step]:
+    return intake_steps(feed, parking) if shard.stage == "intake" else HandoffSteps(feed, parking)
+
+
+def _note_beginning(found: Checkpoint | None, transaction: Transaction) -> None:
+    """Of this release on this partition, for `verify` and `rebuild`."""
+    topics, stage, _ = transaction.shard
+    if stage == "intake" and (found is None or found.format == 1):
+        before = found.offsets if found else {}
+        mark = Mark(partitions=topics.partitions, before=before, upgraded=found is not None)
+        transaction.send(ORDER, "", mark.encode(), [])
+
+
+def _fill(transaction: Transaction, step: Step) -> float:
+    started = monotonic()
+    transaction.fill(step)
+    return monotonic() - started
 
 
 def _count(transaction: Transaction) -> None:
@@ -143,4 +180,5 @@ def _count(transaction: Transaction) -> None:
     for (topic, _), messages in transaction.messages.items():
         if topic in OUTPUT_TOPICS:
             metrics.RECORDS.labels(stage, topic).inc(len(messages))
-    transaction.tally.publish()
+    for tally in transaction.tallies:
+        tally.publish()

@@ -2,21 +2,22 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from settlement.model import codec
 from settlement.model.blocks import Event, Handoff, Output
 from settlement.model.outputs import Rejected
+from settlement.model.store import Store
 from settlement.pipeline import STAGES
 from streams.kafka.client.topics import Topics, handoff_topic
 from streams.kafka.worker.checkpoint import Checkpoint
-from streams.kafka.worker.feed import SEQUENCE_HEADER
 from streams.kafka.worker.local_copy import LocalCopy, StateRecord, cut
 from streams.monitoring.tally import Tally
 from streams.wire.encoding import json_bytes
 
-MORE_PARTS_HEADER = "more"
+SEQUENCE_HEADER, MORE_PARTS_HEADER = "sequence", "more"
 _FULL_BYTES = 8_000_000
 _RECORD_BYTES = 200  # what a state record costs besides its value, even as a tombstone
 
@@ -39,78 +40,103 @@ class Shard(NamedTuple):
         return {"stage": self.stage, "partition": self.partition}
 
 
-class Changes:
-    """The state that a transaction writes, and its size."""
-
-    def __init__(self) -> None:
-        self.values: dict[tuple[str, str], bytes | None] = {}  # by community and key; None deletes
-        self.size = 0
-
-    def set(self, community: str, key: str, value: bytes | None) -> None:
-        if (community, key) in self.values:
-            self.size -= _RECORD_BYTES + len(self.values[community, key] or b"")
-        self.values[community, key] = value
-        self.size += _RECORD_BYTES + len(value or b"")
-
-
 @dataclass
 class PendingStore:
-    """A community's store, with this transaction's changes laid over the local copy."""
+    """A community's store, with changes laid over it. None deletes."""
 
-    community: str
-    copy: LocalCopy
-    changes: Changes
+    beneath: Callable[[str], bytes | None]
+    changes: dict[str, bytes | None] = field(default_factory=dict)
+    size: int = 0
 
     def get(self, key: str) -> bytes | None:
-        if (self.community, key) in self.changes.values:
-            return self.changes.values[self.community, key]
-        return self.copy.get(self.community, key)
+        return self.changes[key] if key in self.changes else self.beneath(key)
 
-    def put(self, key: str, value: bytes) -> None:
-        self.changes.set(self.community, key, value)
+    def put(self, key: str, value: bytes | None) -> None:
+        before = _RECORD_BYTES + len(self.changes[key] or b"") if key in self.changes else 0
+        self.changes[key] = value
+        self.size += _RECORD_BYTES + len(value or b"") - before
 
     def delete(self, key: str) -> None:
-        self.changes.set(self.community, key, None)
+        self.put(key, None)
+
+
+class Effects:
+    """What one event causes. Until a transaction adopts them, dropping them undoes it."""
+
+    def __init__(self, stage: str, community: str, store: Store) -> None:
+        self.community, self.tally = community, Tally(stage)
+        self.store = PendingStore(store.get)
+        self.records: list[tuple[str, str, list[bytes]]] = []  # by topic and community
+        self.handoffs: list[bytes] = []
+        self._stage = stage
+
+    def process(self, event: Event) -> None:
+        for result in self.tally.watch(event, STAGES[self._stage](event, self.store), self.store):
+            self.add(result)
+
+    def add(self, result: Event) -> None:
+        if isinstance(result, Rejected):
+            self.tally.rejected(result)
+        if isinstance(result, Output):
+            values = [json_bytes(record) for record in result.records()]
+            self.records.append((result.topic, result.community, values))
+        else:
+            assert isinstance(result, Handoff), f"a stage gave {type(result).__name__}"
+            self.handoffs.append(codec.encode(result))
 
 
 class Transaction:
     def __init__(self, shard: Shard, copy: LocalCopy, before: Checkpoint) -> None:
         self.shard = shard
         self.copy = copy
-        self.checkpoint = before.model_copy(deep=True)
+        self.checkpoint = before.model_copy(update={"offsets": dict(before.offsets)})
         self.messages: dict[tuple[str, int], list[Outgoing]] = defaultdict(list)
         self.state: list[StateRecord] = []
         self.consumed = 0
-        self.tally = Tally(shard.stage)
-        self._changes = Changes()
+        self.tallies: list[Tally] = []
+        self._stores: dict[str, PendingStore] = {}
         self._bytes = 0
 
     @property
     def full(self) -> bool:
-        return self._bytes + self._changes.size >= _FULL_BYTES
+        return self._bytes >= _FULL_BYTES
 
     def fill(self, step: "Step") -> None:
         step(self)
-        for (community, key), value in self._changes.values.items():
-            self.state.extend(self.copy.records_for(community, key, value))
+        for community, store in self._stores.items():
+            for key, value in store.changes.items():
+                self.state.extend(self.copy.records_for(community, key, value))
+        self.checkpoint.digest = self.copy.digest_after(self.state)
 
     def store(self, community: str) -> PendingStore:
-        return PendingStore(community, self.copy, self._changes)
+        """For reading. Changes go through `write`, which counts them."""
+        if community not in self._stores:
+            self._stores[community] = PendingStore(partial(self.copy.get, community))
+        return self._stores[community]
 
-    def process(self, event: Event) -> None:
-        store = self.store(event.community)
-        for result in self.tally.watch(event, STAGES[self.shard.stage](event, store), store):
-            if isinstance(result, Output):
-                self.publish(result)
-            else:
-                assert isinstance(result, Handoff), f"a stage gave {type(result).__name__}"
-                self._hand_off(result)
+    def write(self, community: str, key: str, value: bytes | None) -> None:
+        store = self.store(community)
+        self._bytes -= store.size
+        store.put(key, value)
+        self._bytes += store.size
 
-    def publish(self, output: Output) -> None:
-        if isinstance(output, Rejected):
-            self.tally.rejected(output)
-        for record in output.records():
-            self.send(output.topic, output.community, json_bytes(record), [])
+    def effects(self, community: str) -> Effects:
+        return Effects(self.shard.stage, community, self.store(community))
+
+    def adopt(self, effects: Effects) -> None:
+        self.tallies.append(effects.tally)
+        for key, value in effects.store.changes.items():
+            self.write(effects.community, key, value)
+        for topic, community, values in effects.records:
+            for value in values:
+                self.send(topic, community, value, [])
+        for encoded in effects.handoffs:
+            self._hand_off(effects.community, encoded)
+
+    def publish(self, result: Output | Handoff) -> None:
+        effects = self.effects(result.community)
+        effects.add(result)
+        self.adopt(effects)
 
     def send(self, topic: str, community: str, value: bytes, headers: Headers) -> None:
         """To the community's partition; without a community, to the shard's own."""
@@ -118,13 +144,13 @@ class Transaction:
         self.messages[topic, partition].append((community.encode() or None, value, headers))
         self._bytes += len(value)
 
-    def _hand_off(self, event: Handoff) -> None:
-        parts = cut(codec.encode(event))
+    def _hand_off(self, community: str, encoded: bytes) -> None:
+        parts = cut(encoded)
         for number, part in enumerate(parts, 1):
             headers = [(SEQUENCE_HEADER, b"%d" % self.checkpoint.sent)]
             if number < len(parts):
                 headers.append((MORE_PARTS_HEADER, b"1"))
-            self.send(handoff_topic(self.shard.stage), event.community, part, headers)
+            self.send(handoff_topic(self.shard.stage), community, part, headers)
             self.checkpoint.sent += 1
 
 

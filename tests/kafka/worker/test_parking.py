@@ -82,8 +82,8 @@ def test_half_a_delivery_changes_nothing(partition, tmp_path):
 def test_the_state_that_a_transaction_writes_fills_it_but_counts_once_for_a_key(partition):
     transaction = partition.transaction("intake")
     for _ in range(9):
-        transaction.store("elm").put("same", bytes(1_000_000))
+        transaction.write("elm", "same", bytes(1_000_000))
     assert not transaction.full
     for number in range(7):
-        transaction.store("elm").put(str(number), bytes(1_000_000))
+        transaction.write("elm", str(number), bytes(1_000_000))
     assert transaction.full

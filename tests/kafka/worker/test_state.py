@@ -1,17 +1,16 @@
 import asyncio
 import random
 from contextlib import closing
-from types import SimpleNamespace
 
 import pytest
 from aiokafka import TopicPartition
 
 from streams.errors import InputError
+from streams.kafka.client.batches import Received
 from streams.kafka.client.topics import PART_BYTES
 from streams.kafka.worker.checkpoint import CHECKPOINT_KEY, FORMAT_VERSION, Checkpoint
-from streams.kafka.worker.compute import compute
-from streams.kafka.worker.local_copy import LocalCopy
-from streams.kafka.worker.restore import restore, resume_offset
+from streams.kafka.worker.local_copy import DamagedCopyError, LocalCopy
+from streams.kafka.worker.restore import restore
 
 PLACE = TopicPartition("state", 0)
 
@@ -53,38 +52,37 @@ def test_a_damaged_file_is_replaced(tmp_path):
 
 class StateTopic:
     def __init__(self):
-        self.records = []
-        self.checkpoint = Checkpoint()
-        self.lowest_read = None
+        self.records, self.lowest_read = {}, None
+        self.checkpoint, self._end = Checkpoint(), 0
+        self._truth = LocalCopy(":memory:")
 
     def commit(self, key, value):
+        records = list(self._truth.records_for("elm", key, value))
         self.checkpoint.sent += 1
-        self.records.append((b'["elm","%b",0]' % key.encode(), b"\0\0\0\1" + value))
-        self.records.append((CHECKPOINT_KEY, self.checkpoint.encode()))
+        self.checkpoint.digest = self._truth.digest_after(records)
+        self._truth.apply(records)
+        for record in [*records, (CHECKPOINT_KEY, self.checkpoint.encode())]:
+            self.records[self._end] = record
+            self._end += 1
+
+    def compact(self):
+        latest = {key: offset for offset, (key, _) in self.records.items()}
+        self.records = {at: self.records[at] for at in latest.values() if self.records[at][1]}
 
     async def start_of(self, place):
         return 0
 
-    async def end_of(self, place):
-        return len(self.records)
-
-    async def read(self, place, start, end):
+    async def between(self, place, start, end):
         self.lowest_read = start if self.lowest_read is None else min(start, self.lowest_read)
-        key, value = self.records[start]
-        return [SimpleNamespace(offset=start, key=key, value=value)], start + 1
+        for offset in sorted(at for at in self.records if start <= at < end):
+            yield [Received(*place, offset, *self.records[offset])]
 
 
 def restored(topic, folder):
-    async def scenario():
-        copy = await compute(LocalCopy.claim, folder, "intake-0")
-        try:
-            checkpoint = await restore(topic, PLACE, copy)
-            return checkpoint, [await compute(copy.get, "elm", key) for key in "ab"]
-        finally:
-            await compute(copy.close)
-
     topic.lowest_read = None
-    return asyncio.run(scenario())
+    with closing(LocalCopy.claim(folder, "intake-0")) as copy:
+        checkpoint = asyncio.run(restore(topic, PLACE, copy, topic._end))
+        return checkpoint, [copy.get("elm", key) for key in "ab"]
 
 
 def test_a_restore_resumes_from_the_last_checkpoint_that_the_copy_saw(tmp_path):
@@ -105,7 +103,37 @@ def test_a_copy_of_an_earlier_topic_with_the_same_name_is_wiped(tmp_path, commit
     for _ in range(commits):
         present.commit("b", b"fresh")
     checkpoint, values = restored(present, tmp_path)
-    assert (checkpoint.sent, values) == (commits, [None, b"fresh" if commits else None])
+    assert (checkpoint.sent if checkpoint else 0) == commits
+    assert values == [None, b"fresh" if commits else None]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_copy_of_any_age_ends_as_the_truth_whatever_was_compacted(tmp_path, seed):
+    chance, topic, truth = random.Random(seed), StateTopic(), dict.fromkeys("ab")
+    for _ in range(30):
+        key, value = chance.choice("ab"), chance.choice([None, chance.randbytes(3)])
+        topic.commit(key, value)
+        truth[key] = value
+        if chance.random() < 0.3:
+            topic.compact()
+        if chance.random() < 0.3:
+            assert restored(topic, tmp_path)[1] == list(truth.values())
+
+
+def test_a_topic_that_has_lost_a_record_is_refused(tmp_path):
+    topic = StateTopic()
+    topic.commit("a", b"1")
+    topic.commit("b", b"2")
+    del topic.records[0]
+    with pytest.raises(InputError, match="state/0 has lost part of its state"):
+        restored(topic, tmp_path)
+
+
+def test_a_value_that_has_changed_on_disk_is_noticed(copy):
+    copy.apply(list(copy.records_for("elm", "k", b"right")))
+    copy._db.execute("UPDATE records SET value = x'0000000177'")
+    with pytest.raises(DamagedCopyError):
+        copy.get("elm", "k")
 
 
 def test_state_from_a_later_release_is_refused(tmp_path):
@@ -114,8 +142,3 @@ def test_state_from_a_later_release_is_refused(tmp_path):
     topic.commit("a", b"1")
     with pytest.raises(InputError, match="upgrade this worker"):
         restored(topic, tmp_path)
-
-
-def test_an_input_topic_that_ends_before_the_checkpoint_stops_the_worker():
-    with pytest.raises(InputError, match="does not continue at offset 9"):
-        asyncio.run(resume_offset(StateTopic(), PLACE, 9))

@@ -1,0 +1,189 @@
+"""One order for the inputs of a partition's communities, and what each message is.
+
+The brokers stamp every input with the time at which they appended it, and the inputs are taken in
+the order of those stamps. A message is only taken once each other source has shown a later one, or
+has been found empty afterwards. So a worker that keeps up and one that is days behind agree.
+"""
+
+import asyncio
+import logging
+import re
+from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from time import monotonic
+from typing import NamedTuple
+
+from aiokafka import TopicPartition
+
+from settlement.model import messages
+from settlement.model.blocks import METHOD_VERSION
+from settlement.model.inputs import Readings
+from settlement.model.outputs import Rejected
+from streams.kafka.client.batches import Received
+from streams.kafka.client.reader import Fetched, Reader
+from streams.kafka.client.topics import HISTORY, Topics
+from streams.wire.batches import plain_batch
+from streams.wire.events import Origin
+from streams.wire.parsing import parse
+
+log = logging.getLogger(__name__)
+
+SOURCE_HEADER, TOPIC_HEADER, METHOD_HEADER = "wattpool-source", "wattpool-topic", "wattpool-method"
+_SOURCE = re.compile(rb"([\w.-]{1,249}/\d{1,9}):(\d{1,18})")
+_RANKS = {HISTORY: 0, "control": 1, "forecasts": 2, "readings": 3}  # within one millisecond
+_IN_TURN = (
+    messages.FlushMessage,
+    messages.TickMessage,
+    messages.RestateMessage,
+    messages.InvoiceMessage,
+)
+# A delivery's terms only wait for its flush, so they may go early, and survive a skewed clock.
+_DELIVERY, _DELIVERY_LEAD_MS = re.compile(rb'"delivery": ?"'), 60_000
+_LULL_S, _LINGER_S, _BURST_MESSAGES, _BURST_BYTES = 0.002, 0.25, 10_000, 1_000_000
+_OPEN_TRANSACTION_S = 5.0  # another producer's may hold up the other sources for so long
+
+
+class Arrival(NamedTuple):
+    topic: str
+    origin: Origin  # where it was first found, if it has been forwarded or rebuilt
+    results: Sequence[messages.Message | Readings | Rejected]
+    version: int
+
+    @property
+    def community(self) -> str:
+        return self.results[-1].community
+
+    @property
+    def is_rejected(self) -> bool:
+        return isinstance(self.results[-1], Rejected)
+
+
+def arrival_of(topic: str, received: Received) -> Arrival:
+    origin, version = Origin(f"{received.topic}/{received.partition}", received.offset), None
+    if received.headers and (first := _SOURCE.fullmatch(received.header(SOURCE_HEADER) or b"")):
+        origin = Origin(first[1].decode(), int(first[2]))
+    if topic == HISTORY:
+        named = (received.header(TOPIC_HEADER) or b"").decode(errors="replace")
+        topic = named if named in messages.INPUT_TOPICS else "readings"
+        version = 1 if received.header(METHOD_HEADER) == b"1" else None
+    try:
+        block = plain_batch(received.value, origin) if topic == "readings" else None
+        results: Sequence[messages.Message | Readings | Rejected]
+        results = [block] if block else parse(topic, received.value, str(origin))
+    except Exception:  # a fault of ours, which must not cost the other communities their bills
+        log.exception("cannot read %s", origin)
+        results = [Rejected.one(None, "invalid", "wattpool cannot read it", str(origin))]
+    return Arrival(topic, origin, results, version or METHOD_VERSION)
+
+
+def goes_by_readings(topic: str, received: Received, arrival: Arrival) -> bool:
+    """Without the brokers' stamps `control` is read ahead, so these must wait their turn there."""
+    unstamped = topic == "control" and not received.stamped_by_broker
+    return unstamped and isinstance(arrival.results[-1], _IN_TURN)
+
+
+def sources_of(topics: Topics, partition: int) -> list[TopicPartition]:
+    """`readings` is the first. All of `control`, since a forwarded configuration would be late."""
+    own = [topics.place(topic, partition) for topic in ("readings", "forecasts", HISTORY)]
+    return own + topics.places("control")
+
+
+def place_in_order(topic: str, message: Received, *, any_stamp: bool = False) -> tuple[int, ...]:
+    """A producer's own stamp may be anything, so its messages go first, and terms before all."""
+    time_ms = message.timestamp_ms if message.stamped_by_broker or any_stamp else 0
+    if topic == HISTORY:
+        time_ms = -_DELIVERY_LEAD_MS
+    elif topic != "readings" and _DELIVERY.search(message.value or b"", 0, 500):
+        time_ms -= _DELIVERY_LEAD_MS
+    return time_ms, _RANKS[topic], message.timestamp_ms, message.partition
+
+
+@dataclass
+class _Source:
+    topic: str
+    position: int
+    waiting: deque[Received] = field(default_factory=deque)
+    received: int = 0  # the round in which those came
+    complete: int = 0  # the last round in which it had nothing more
+    open_since: float | None = None
+
+    def place_of_next(self) -> tuple[int, ...]:
+        return place_in_order(self.topic, self.waiting[0])
+
+    def note(self, fetched: Fetched, round_number: int) -> None:
+        self.position, self.received = fetched.position, round_number
+        self.waiting.extend(fetched.messages)
+        if fetched.messages or fetched.decided == fetched.written:
+            self.open_since = None
+        elif self.open_since is None:
+            self.open_since = monotonic()
+        given_up = self.open_since and monotonic() - self.open_since > _OPEN_TRANSACTION_S
+        if self.position >= (fetched.decided if given_up else fetched.written):
+            self.complete = round_number
+
+
+class Feed:
+    """The messages of several partitions, in their one order. It waits on the first."""
+
+    def __init__(self, reader: Reader, topics: Topics, offsets: dict[TopicPartition, int]) -> None:
+        self._reader, self._round = reader, 0
+        self._sources = {p: _Source(topics.short(p.topic), at) for p, at in offsets.items()}
+
+    @property
+    def positions(self) -> dict[tuple[str, int], int]:
+        """After what has been taken. Past markers too, which may expire before the next record."""
+        return {
+            (source.topic, place.partition): source.position
+            for place, source in self._sources.items()
+            if not source.waiting
+        }
+
+    @property
+    def has_caught_up(self) -> bool:
+        return all(not s.waiting and s.complete == s.received for s in self._sources.values())
+
+    async def take(self, wait_s: float) -> list[Received]:
+        (first, main), *_ = self._sources.items()
+        sides = [source for source in self._sources.values() if source is not main]
+        held = any(side.waiting or side.complete < side.received for side in sides)
+        if any(source.open_since for source in sides):
+            await asyncio.sleep(10 * _LULL_S)
+        if not main.waiting:
+            await self._burst(first, _LULL_S if held else wait_s)
+        if others := [p for p, s in self._sources.items() if not s.waiting and s is not main]:
+            await self._fetch(others, 0)
+        return self._in_order()
+
+    async def _burst(self, place: TopicPartition, wait_s: float) -> None:
+        """It lets a burst finish, so that it shares one transaction."""
+        came = await self._fetch([place], wait_s)
+        deadline, count, size = monotonic() + _LINGER_S, 0, 0
+        while came and monotonic() < deadline:
+            count, size = count + len(came), size + sum(len(m.value or b"") for m in came)
+            if count >= _BURST_MESSAGES or size >= _BURST_BYTES:
+                return
+            came = await self._fetch([place], _LULL_S)
+
+    async def _fetch(self, places: Iterable[TopicPartition], wait_s: float) -> list[Received]:
+        self._round += 1
+        answers = await self._reader.fetch({p: self._sources[p].position for p in places}, wait_s)
+        for place, fetched in answers.items():
+            self._sources[place].note(fetched, self._round)
+        return [message for fetched in answers.values() for message in fetched.messages]
+
+    def _in_order(self) -> list[Received]:
+        taken: list[Received] = []
+        full = [source for source in self._sources.values() if source.waiting]
+        empty = (source.complete for source in self._sources.values() if not source.waiting)
+        confirmed = min(empty, default=self._round + 1)
+        while full:
+            source = min(full, key=_Source.place_of_next) if full[1:] else full[0]
+            if source.received >= confirmed and source.topic != HISTORY:
+                break
+            count = len(source.waiting) if len(full) == 1 else 1
+            taken += (source.waiting.popleft() for _ in range(count))
+            if not source.waiting:
+                full.remove(source)
+                confirmed = min(confirmed, source.complete)
+        return taken

@@ -1,0 +1,101 @@
+"""Make a new prefix from another's inputs.
+
+They go to the new prefix's `history` in the order in which they were taken, each with the source
+that it had. Intake takes all of that first, and so issues the same records under the same ids.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from itertools import chain
+
+from settlement.model.messages import ConfigureMessage, ReceiptMessage
+from streams.errors import InputError
+from streams.kafka.client.admin import create_history, create_topics, partition_counts
+from streams.kafka.client.connection import Connection
+from streams.kafka.client.inputs import METHOD_HEADER, SOURCE_HEADER, TOPIC_HEADER
+from streams.kafka.client.topics import HISTORY, Topics
+from streams.kafka.tools.history import History, Taken
+from streams.kafka.tools.receipts import Published, publish_receipt
+from streams.kafka.tools.replay import acknowledged, open_producer
+from streams.kafka.tools.tail import open_log
+from streams.wire.events import NO_EVENTS
+
+_MOST_UNACKNOWLEDGED_BYTES = 8_000_000
+
+
+@dataclass
+class Rebuilt:
+    topics: Topics
+    messages: int = 0
+    left_out: set[str] = field(default_factory=set)
+
+
+def rebuild(
+    connection: Connection,
+    old: str,
+    new: str,
+    partitions: int | None,
+    replication: int | None,
+    without: Collection[str],
+) -> Rebuilt:
+    with open_log(connection) as log:
+        history = History(log, old, partition_counts(connection, old))
+        count = partitions or history.topics.partitions
+        done = Rebuilt(create_history(connection, history.topics, new, count, replication))
+        receipts = defaultdict[str, Published](Published)
+        inputs = chain(chain.from_iterable(history.by_partition()), history.not_yet_forwarded())
+        _copy(connection, _kept(inputs, without, receipts, done), done)
+        for community in sorted(set(without) - done.left_out):
+            raise InputError(f"--without: {old} has no community {community!r}")
+        if history.has_grown:
+            raise InputError(
+                f"inputs are still arriving at {old}, and would be missing from {new}; stop its "
+                "producers, the bridge and the workers, and run this again"
+            )
+    create_topics(connection, new, count, replication, rebuilt=True)
+    for community, published in receipts.items():
+        publish_receipt(connection, done.topics, community, published)
+    return done
+
+
+def _kept(
+    inputs: Iterator[Taken], without: Collection[str], receipts: dict[str, Published], done: Rebuilt
+) -> Iterator[Taken]:
+    for received, arrival in inputs:
+        message, community = arrival.results[-1], arrival.community
+        if community in without:
+            done.left_out.add(community)
+        elif isinstance(message, ReceiptMessage):
+            receipts[community].files += message.files
+        elif not isinstance(message, NO_EVENTS):
+            # Nobody knows whose a garbled message is, so one that names them goes too.
+            text = b"" if community else (received.key or b"") + (received.value or b"")
+            if any(name.encode() in text for name in without):
+                continue
+            if isinstance(message, ConfigureMessage):
+                receipts[community].note(message)
+            yield received, arrival
+
+
+def _copy(connection: Connection, inputs: Iterator[Taken], done: Rebuilt) -> None:
+    topics, sent, size = done.topics, [], 0
+    with connection.explaining_errors(), closing(open_producer(connection)) as producer:
+        for received, arrival in inputs:
+            headers = {SOURCE_HEADER: arrival.origin, TOPIC_HEADER: arrival.topic}
+            headers |= {METHOD_HEADER: "1"} if arrival.version == 1 else {}
+            sent.append(
+                producer.send(
+                    topics.name(HISTORY),
+                    received.value or b"",
+                    arrival.community.encode() or None,
+                    [(name, str(value).encode()) for name, value in headers.items()],
+                    partition=topics.home(arrival.community),
+                )
+            )
+            done.messages, size = done.messages + 1, size + len(received.value or b"") + 1000
+            if size > _MOST_UNACKNOWLEDGED_BYTES:
+                acknowledged(sent)
+                sent, size = [], 0
+        acknowledged(sent)

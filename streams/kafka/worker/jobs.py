@@ -1,0 +1,88 @@
+"""One event's work, beside the thread that waits for it, so that it can be left to run or ended."""
+
+import ctypes
+import os
+import subprocess
+import sys
+from tempfile import TemporaryFile
+from threading import Thread
+from time import monotonic
+
+from settlement.model import codec
+from settlement.model.blocks import Event
+from settlement.model.handoffs import Configured, DayAhead, Scheduled
+from settlement.model.store import Store
+from settlement.model.terms import schedule_of
+from streams.kafka.worker.transaction import Effects
+
+_running: dict["Job", float] = {}  # and since when
+
+
+def running() -> int:
+    return len(_running)
+
+
+def longest_s() -> float:
+    """Of the events under way. A day's schedule is expected to take long, and does not count."""
+    started = [since for job, since in list(_running.items()) if not job.is_schedule]
+    return monotonic() - min(started) if started else 0.0
+
+
+class Job:
+    def __init__(self, event: Event, effects: Effects) -> None:
+        self.effects = effects
+        self.fault: BaseException | None = None
+        self.is_schedule = isinstance(event, DayAhead)
+        self._solver: subprocess.Popen[bytes] | None = None
+        self._thread = Thread(target=self._run, args=[event], name="job", daemon=True)
+        self._started = _running[self] = monotonic()
+        self._thread.start()
+
+    @property
+    def seconds(self) -> float:
+        return monotonic() - self._started
+
+    def wait(self, seconds: float | None) -> bool:
+        """Whether it has ended."""
+        self._thread.join(seconds)
+        return not self._thread.is_alive()
+
+    def cancel(self) -> None:
+        """A compiled kernel runs to its end first."""
+        if self._thread.is_alive():
+            thread, error = ctypes.c_ulong(self._thread.ident or 0), ctypes.py_object(SystemExit)
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+        if self._solver:
+            self._solver.kill()
+        _running.pop(self, None)
+
+    def _run(self, event: Event) -> None:
+        try:
+            if isinstance(event, DayAhead):
+                event = self._solved(event, self.effects.store)
+            self.effects.process(event)
+        except BaseException as fault:
+            self.fault = fault
+        finally:
+            _running.pop(self, None)
+
+    def _solved(self, day: DayAhead, store: Store) -> Scheduled:
+        """By another process, which has a core of its own."""
+        schedule = schedule_of(day.terms.partition("@")[0], store)
+        terms = Configured(
+            community=day.community, digest=schedule.digest, config_json=schedule.config_json
+        )
+        with TemporaryFile() as question:
+            question.writelines(codec.encode(b).hex().encode() + b"\n" for b in (terms, day))
+            question.seek(0)
+            with subprocess.Popen(
+                [sys.executable, "-P", "-m", "streams.kafka.worker.solver"],
+                stdin=question,
+                stdout=subprocess.PIPE,
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+                start_new_session=True,  # Ctrl-C is for the worker, which then ends this
+            ) as self._solver:
+                answer, _ = self._solver.communicate()
+        if self._solver.returncode:
+            raise RuntimeError(f"the solver ended with status {self._solver.returncode}")
+        return codec.decode_as(Scheduled, answer)

@@ -1,0 +1,86 @@
+"""What only a sink's ledger has: how far it has read, in which topics, and some of the state."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from streams.ledger.database import Database
+
+Place = tuple[str, int]
+_NOTES = "sink"
+_BY_COMMUNITY = (
+    *("communities", "names", "members", "formations", "statements", "rejected", "restatements"),
+    *("unbilled", "invoices", "drawn", "payment_runs", "payments", "links"),
+)
+_KEEP = (
+    "INSERT INTO followed VALUES (?, ?, ?) "
+    "ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value"
+)
+_COUNT_BYTES = 4
+
+
+def positions(database: Database) -> dict[Place, int]:
+    rows = database.execute("SELECT topic, partition, next_offset FROM positions")
+    return {(topic, partition): offset for topic, partition, offset in rows}
+
+
+def followed_prefix(database: Database) -> str | None:
+    topics = (topic for topic, _ in positions(database) if topic.endswith(".billing"))
+    return next((topic.removesuffix(".billing") for topic in topics), None)
+
+
+def notes(database: Database) -> dict[str, str]:
+    rows = database.execute("SELECT key, value FROM followed WHERE kind = ?", (_NOTES,))
+    return {key: bytes(value).decode() for key, value in rows}
+
+
+def keep_notes(database: Database, new: dict[str, str]) -> None:
+    database.executemany(_KEEP, [(_NOTES, key, value.encode()) for key, value in new.items()])
+
+
+def keep_state(database: Database, records: Iterable[tuple[str, str, int, bytes | None]]) -> None:
+    """Each is a community, a key, a part and its value, as the state topic has them."""
+    latest = {(f"state/{whose}", f"{key}/{part}"): value for whose, key, part, value in records}
+    database.executemany(_KEEP, [(*at, value) for at, value in latest.items() if value is not None])
+    gone = [at for at, value in latest.items() if value is None]
+    database.executemany("DELETE FROM followed WHERE kind = ? AND key = ?", gone)
+
+
+@dataclass
+class FollowedState:
+    """Of one community's settlement stage. It can only be read."""
+
+    database: Database
+    community: str
+
+    def get(self, key: str) -> bytes | None:
+        if (first := self._part(key, 0)) is None:
+            return None
+        rest = [self._part(key, part) for part in range(1, int.from_bytes(first[:_COUNT_BYTES]))]
+        return None if None in rest else b"".join([first[_COUNT_BYTES:], *filter(None, rest)])
+
+    def put(self, key: str, value: bytes) -> None:
+        raise TypeError("only the workers change the state")
+
+    def delete(self, key: str) -> None:
+        self.put(key, b"")
+
+    def _part(self, key: str, part: int) -> bytes | None:
+        query = "SELECT value FROM followed WHERE kind = ? AND key = ?"
+        rows = list(self.database.execute(query, (f"state/{self.community}", f"{key}/{part}")))
+        return bytes(rows[0][0]) if rows else None
+
+
+def switch(database: Database, billing: list[Place], erased: Iterable[str]) -> None:
+    """To a rebuilt prefix, from its beginning. What has no key to be known by comes again."""
+    for table in ("positions", "followed", "setpoints"):
+        database.execute(f"DELETE FROM {table}")
+    database.executemany("INSERT INTO positions VALUES (?, ?, 0)", billing)
+    for community in erased:
+        theirs = "SELECT number FROM members WHERE community = ?"
+        database.execute(f"DELETE FROM bills WHERE member_number IN ({theirs})", (community,))
+        for table in _BY_COMMUNITY:
+            database.execute(f"DELETE FROM {table} WHERE community = ?", (community,))
+        # Of a garbled message, only the excerpt shows whose it was.
+        rows = database.execute("SELECT number, record FROM rejected WHERE community IS NULL")
+        naming = [(number,) for number, record in rows if community in record]
+        database.executemany("DELETE FROM rejected WHERE number = ?", naming)

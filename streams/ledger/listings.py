@@ -1,0 +1,110 @@
+"""A ledger's tables in one order, whatever the database, so that two can be compared."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from itertools import groupby, zip_longest
+from operator import itemgetter
+
+from settlement.model.clock import utc_text
+from settlement.model.outputs import record_id, rejection
+from settlement.model.records import RejectedRecord
+from streams.errors import CheckFailedError
+from streams.ledger.database import DamagedError, Database
+from streams.ledger.queries import Record, billing_records, parsed
+from streams.ledger.writer import KEYED_TABLES
+
+_FORMATION = (
+    *("community", "start_s", "revision", "method", "expected_saving_micros", "upper_bound_micros"),
+    *("optimal", "price_of_anarchy_by_saving", "price_of_anarchy_by_cost"),
+)
+
+
+def _rows(database: Database, table: str, columns: Iterable[str], order: str) -> Iterator[Record]:
+    names = list(columns)
+    rows = database.execute(f"SELECT {', '.join(names)} FROM {table} ORDER BY {order}")
+    return (dict(zip(names, row, strict=True)) for row in rows)
+
+
+def _bills(database: Database) -> Iterator[Record]:
+    """Two ledgers may number their members differently."""
+    for _, hour in groupby(billing_records(database), itemgetter("window_start")):
+        yield from sorted(hour, key=itemgetter("community", "member", "revision"))
+
+
+def _keyed(table: str, database: Database) -> Iterator[Record]:
+    """Queries go by the key's columns, so those count as well as the record."""
+    kind, key = KEYED_TABLES[table]
+    label = "" if table == "statements" else f"{table} record "
+    for row in _rows(database, table, (*key, "record"), ", ".join(key)):
+        record = parsed(kind, row.pop("record")).model_dump(mode="json")
+        yield record | {"id": label + record["id"], "the row's key": list(row.values())}
+
+
+def _formations(database: Database) -> Iterator[Record]:
+    for row in _rows(database, "formations", _FORMATION, "1, 2, 3"):
+        start_s = row["start_s"]
+        start = utc_text(start_s) if isinstance(start_s, int) else start_s
+        yield row | {"id": f"formation {record_id(row['community'], start, row['revision'])}"}
+
+
+def _rejections(database: Database) -> Iterator[Record]:
+    """A later release may word a reason otherwise, so it is held only against the record's id."""
+    for row in _rows(database, "rejected", ("id", "community", "code", "record"), "number"):
+        fields = parsed(RejectedRecord, row.pop("record")).model_dump(exclude={"schema_version"})
+        ids = {row.pop("id"), fields.pop("id"), rejection(**fields).id}
+        yield fields | {
+            "id": f"the rejection of {fields['source']}",
+            "reason": "as issued" if len(ids) == 1 else "not the one that its id stands for",
+            "the row's key": list(row.values()),
+        }
+
+
+def _communities(database: Database) -> Iterator[Record]:
+    columns = "community", "timezone", "currency", "first_s", "last_s"
+    rows = _rows(database, "communities", columns, "1")
+    return (row | {"id": f"community {row['community']}"} for row in rows)
+
+
+def _names(database: Database) -> Iterator[Record]:
+    rows = _rows(database, "names", ("community", "member", "name"), "1, 2")
+    return (row | {"id": f"the name of {row['community']}/{row['member']}"} for row in rows)
+
+
+# Each record has an `id` for the message.
+LISTINGS: dict[str, Callable[[Database], Iterable[Record]]] = {
+    **{table: partial(_keyed, table) for table in KEYED_TABLES},
+    "formations": _formations,
+    "rejected": _rejections,
+    "communities": _communities,
+    "names": _names,
+}
+
+
+def listed(table: str, database: Database) -> Iterator[Record]:
+    try:
+        yield from (_bills if table == "bills" else LISTINGS[table])(database)
+    except DamagedError:
+        raise CheckFailedError(f"a record in `{table}` is damaged") from None
+
+
+def difference_in(table: str, stored: Database, again: Database) -> str | None:
+    return first_difference(listed(table, stored), listed(table, again))
+
+
+def first_difference(stored: Iterable[Record], again: Iterable[Record]) -> str | None:
+    """Both are in the same order."""
+    found, right = iter(stored), iter(again)
+    for record, expected in zip_longest(found, right):
+        if record == expected:
+            continue
+        if record and expected and record["id"] == expected["id"]:
+            fields = (
+                f"{name} is {record[name]}, but the inputs give {value}"
+                for name, value in expected.items()
+                if record[name] != value
+            )
+            return f"{record['id']}: {'; '.join(fields)}"
+        if record and all(later["id"] != record["id"] for later in right):
+            return f"{record['id']}: is in the ledger, but does not follow from the inputs"
+        return f"{expected['id']}: follows from the inputs, but is not in the ledger"
+    return None

@@ -1,0 +1,75 @@
+"""Join a community's consecutive messages into blocks, which cost far less than one event each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from settlement.model import messages
+from settlement.model.blocks import METHOD_VERSION, Input
+from settlement.model.inputs import Forecasts, Readings, Registers
+from streams.wire.events import Origin, event_of
+
+
+class _Run(NamedTuple):
+    """Single messages of one kind."""
+
+    kind: type[messages.Message]
+    rows: list[messages.Message]
+    origins: list[Origin]
+
+
+_SINGLE = (messages.ReadingMessage, messages.ForecastMessage, messages.RegisterMessage)
+
+
+class Gatherer:
+    """No record depends on where the blocks are cut."""
+
+    def __init__(self, process: Callable[[Input], None]) -> None:
+        self._process, self._version = process, METHOD_VERSION
+        self._runs: dict[str, _Run] = {}
+        # Consecutive batches of one delivery make one block too, as each may be a small file's.
+        self._batches: dict[str, list[Readings]] = {}
+
+    def take(self, message: messages.Message | Readings, origin: Origin, version: int) -> None:
+        if version != self._version:
+            self.finish()
+            self._version = version
+        if not isinstance(message, _SINGLE):
+            self._take_event(event_of(message, origin))
+            return
+        run = self._runs.get(message.community)
+        if not run or run.kind is not type(message):
+            self.end(message.community)
+            run = self._runs[message.community] = _Run(type(message), [], [])
+        run.rows.append(message)
+        run.origins.append(origin)
+
+    def finish(self) -> None:
+        for community in [*self._runs, *self._batches]:
+            self.end(community)
+
+    def end(self, community: str) -> None:
+        if batches := self._batches.pop(community, None):
+            joined = Readings.joined(batches)
+            joined.delivery = batches[0].delivery
+            self._hand_on(joined)
+        if run := self._runs.pop(community, None):
+            rows: list[Any] = run.rows
+            if run.kind is messages.ReadingMessage:
+                self._hand_on(Readings.of(community, rows, run.origins, separate=True))
+            elif run.kind is messages.RegisterMessage:
+                self._hand_on(Registers.of(community, rows, run.origins))
+            else:
+                self._hand_on(Forecasts.of(community, rows, run.origins))
+
+    def _take_event(self, event: Input) -> None:
+        batches = self._batches.get(event.community)
+        if not (batches and isinstance(event, Readings) and event.delivery == batches[0].delivery):
+            self.end(event.community)
+        if isinstance(event, Readings) and event.delivery:
+            self._batches.setdefault(event.community, []).append(event)
+        else:
+            self._hand_on(event)
+
+    def _hand_on(self, event: Input) -> None:
+        event.version = self._version
+        self._process(event)
