@@ -69,6 +69,7 @@ transaction.state.log.min.isr=$((nodes / 2 + 1))
 transaction.state.log.num.partitions=1
 group.initial.rebalance.delay.ms=0
 group.min.session.timeout.ms=1000
+request.timeout.ms=10000
 log.cleaner.dedupe.buffer.size=16777216
 ${WATTPOOL_BROKER_PROPERTIES:-}
 PROPERTIES

@@ -271,3 +271,27 @@ tests:
       - {series: 'wattpool_formation_seconds_count', values: 0+1x20}
     alert_rule_test:
       - {alertname: WattpoolFormationSlow, eval_time: 20m, exp_alerts: []}
+
+  - name: a community is set aside, and later resumed
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_set_aside_communities{stage="dispatch"}', values: 0 1 1 0x5}
+    alert_rule_test:
+      - alertname: WattpoolCommunitySetAside
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, stage: dispatch}
+            exp_annotations: {summary: "dispatch has set a community aside"}
+      - {alertname: WattpoolCommunitySetAside, eval_time: 5m, exp_alerts: []}
+
+  - name: a slow event ends
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_longest_event_seconds{instance="a"}', values: 0 30 90 0x5}
+    alert_rule_test:
+      - alertname: WattpoolEventSlow
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "One community's event has been running for over a minute"}
+      - {alertname: WattpoolEventSlow, eval_time: 5m, exp_alerts: []}

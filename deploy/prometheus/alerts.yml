@@ -43,6 +43,18 @@ groups:
         annotations:
           summary: "A partition of {{ $labels.stage }} has input and commits nothing"
 
+      - alert: WattpoolCommunitySetAside
+        expr: max by (stage) (wattpool_set_aside_communities) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stage }} has set a community aside"
+
+      - alert: WattpoolEventSlow
+        expr: wattpool_longest_event_seconds > 60
+        labels: {severity: warning}
+        annotations:
+          summary: "One community's event has been running for over a minute"
+
       - alert: WattpoolSinkStalled
         expr: >-
           max by (stage) (wattpool_lag_messages{stage="sink"}) > 0

@@ -30,7 +30,9 @@ KINDS = {
     "sink killed": 8,
 }
 _SIGNALS = {"worker hung": SIGSTOP, "rebalance": SIGTERM}
-_HANDOFFS_KEPT_MS = 150_000
+_HANDOFFS_KEPT_MS = 120_000
+_AGEING = {"segment_ms": 10_000, "delete_retention_ms": 75_000}  # longer than a broker is away
+_INVOICED = "fir"  # with the canaries' readings, but not timed: they wait behind its restatements
 
 
 class Soak(Run):
@@ -38,15 +40,13 @@ class Soak(Run):
 
     def __init__(self, installation, cluster, ledger, seed):
         topics = installation.create_topics(PARTITIONS)
-        installation.set_topics(
-            map(state_topic, STAGE_INPUTS), **COMPACTED_AT_ONCE | {"segment_ms": 10_000}
-        )
+        installation.set_topics(map(state_topic, STAGE_INPUTS), **COMPACTED_AT_ONCE | _AGEING)
         logs = [topic for topic in STAGE_INPUTS.values() if topic.endswith(".log")]
         installation.set_topics(logs, segment_ms=30_000, retention_ms=_HANDOFFS_KEPT_MS)
-        super().__init__(installation, None, "in-small-parts", workers=3)
+        super().__init__(installation, None, "in-parts", workers=3)
         self.stalls, self._cluster, self._seed = [], cluster, seed
         self._sink = installation.start_command("sink", ledger, "--metrics-port=0")
-        self._random, self._old_copies = Random(seed), {}
+        self._random = Random(seed)
         self._canaries = {topics.home(name): name for name in (f"canary-{n}" for n in range(30))}
         self._offsets = dict.fromkeys(topics.places("billing"), 0)
 
@@ -55,7 +55,7 @@ class Soak(Run):
         self._random.shuffle(faults)
         rounds = rounds_of_messages(self._seed, len(faults) + 2)
         self._first_hour = MONTHS_END - len(rounds) * HOURS_PER_ROUND // 2
-        self.publish([*rounds[0], *map(self._terms, self._canaries.values())])
+        self.publish([*rounds[0], *map(self._terms, [_INVOICED, *self._canaries.values()])])
         self._wait_until_shared_by(self._workers)
         for number, kind in enumerate(faults):
             mend, since = self._strike(kind, [*rounds[number + 1], *self._orders(number)])
@@ -72,7 +72,7 @@ class Soak(Run):
 
     def _orders(self, number):
         """A price is put right and restated, and March is invoiced as soon as it can be."""
-        name = self._canaries[number % PARTITIONS]
+        name = _INVOICED
         if number % 4 == 3:
             yield self._terms(name, round(self._random.uniform(0.2, 0.4), 3))
             yield messages.RestateMessage(community=name, type="restate")
@@ -124,7 +124,9 @@ class Soak(Run):
     def _wait_for_canaries(self, number):
         span = range(first := self._first_hour + number * HOURS_PER_ROUND, first + HOURS_PER_ROUND)
         names, rows = set(self._canaries.values()), hours(span, a=1000, b=-400)
-        self.publish([messages.ReadingBatch(community=name, readings=rows) for name in names])
+        self.publish(
+            [messages.ReadingBatch(community=name, readings=rows) for name in [_INVOICED, *names]]
+        )
         last = f"{at(span[-1]):%Y-%m-%dT%H:%M:%SZ}"
         with open_log(self._installation.connection) as log:
 

@@ -82,7 +82,7 @@ def test_billing_and_tail_outlast_each_broker_hanging_and_a_worker_still_stops(k
     assert worker.stop() == 0
 
 
-@pytest.mark.parametrize("seed", map(int, SEEDS))
+@pytest.mark.parametrize("seed", [int(seed) for seed in SEEDS])
 def test_fifty_faults_leave_the_records_of_one_process(kafka, cluster, seed):
     with local_postgres() as postgres:
         ledger = postgres.address("postgres")

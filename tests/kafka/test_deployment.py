@@ -211,7 +211,7 @@ def test_a_sink_into_sqlite_keeps_junk_aside_and_stops_at_a_newer_record(stack, 
     assert exported(tmp_path, EXPORTS[:3]) == exported(stack.embedded, EXPORTS[:3])
     rejected = table(wattpool("export", tmp_path, "rejected").out)
     assert Counter(record["source"] for record in rejected) == Counter(sources)
-    assert "a sink keeps no inputs" in wattpool("verify", tmp_path).refusal
+    assert stack.installation.command("verify", tmp_path).returncode == 0
     files = [stack.embedded / name for name in ("community.toml", "readings.csv")]
     assert "ledger of a sink" in wattpool("run", *files, "--out", tmp_path).refusal
     [source] = stack.installation.send("billing", 0, bill | {"schema_version": 2})

@@ -63,7 +63,8 @@ def test_terms_change_where_they_were_published_and_an_old_replay_reverts_nothin
 
     assert command(kafka, "replay", *old, "--revert").err == ""
     publish(kafka, kwh_each("elm-street", [29], "abc"))
-    assert "unknown_meter" in {record["code"] for record in kafka.wait_for_records("rejected", 1)}
+    codes = [record["code"] for record in kafka.wait_for_records("rejected", 2)]
+    assert codes == ["not_applied", "unknown_meter"]  # in the hours billed, and after them
     kafka.wait_until_idle()
     assert "follow from the stored inputs" in command(kafka, "verify").out
     assert worker.stop() == 0

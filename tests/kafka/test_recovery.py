@@ -7,6 +7,7 @@ import json
 import shutil
 import sqlite3
 import subprocess
+import sys
 import uuid
 from contextlib import closing
 from pathlib import Path
@@ -14,7 +15,7 @@ from pathlib import Path
 import pytest
 
 from harness.installation import Installation
-from harness.processes import wait_for
+from harness.processes import Process, wait_for
 from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.client.topics import Topics, topic_settings
 from streams.kafka.tools.tail import read_topic
@@ -29,6 +30,7 @@ from tests.kafka.operating import (
     publish,
     refusal_of_a_worker,
     terms,
+    totals,
 )
 from tests.kafka.traffic import rounds_of_messages, settled_in_one_process
 from tests.services import local_postgres
@@ -71,6 +73,18 @@ def beside(kafka, name, partitions):
     new = Installation(kafka.connection.bootstrap, f"{name}-{kafka.prefix}", folder)
     new.topics = Topics(new.prefix, partitions)
     return closing(new)
+
+
+def balances_by_the_example(old, new):
+    """Of a consumer that reads both prefixes, once it has seen the new one's last bill."""
+    topics = [side.topics.name("billing") for side in (old, new)]
+    script = [sys.executable, "examples/follow_bills.py", new.connection.bootstrap, *topics]
+    new.commands.append(example := Process(script, new.folder / "example.log").start())
+    bills = len(new.records("billing"))
+    wait_for(lambda: example.log.count("\t") >= 3 * bills, "its balances", [example])
+    rows = (line.split("\t") for line in example.log.splitlines() if "\t" in line)
+    owed = {(community, member): int(micros) for community, member, _, micros in rows}
+    return totals({"community": c, "adjustment_micros": micros} for (c, _), micros in owed.items())
 
 
 def test_a_sinks_ledger_verifies_and_explains_the_whole_hour(kafka):
@@ -164,6 +178,7 @@ def test_a_rebuild_on_five_partitions_gives_the_same_records_and_keeps_the_ledge
         again = {t: [r for r in found[t] if r.get("window_start") != later] for t in found}
         again["coalitions"] = [r for r in found["coalitions"] if r in before["coalitions"]]
         assert_exactly_once(again, before)
+        assert balances_by_the_example(kafka, new) == totals(found["billing"])
         assert command(new, "sink", kafka.ledger, "--once").status == 0
         exported = table(wattpool("export", kafka.ledger, "billing").out)
         assert sorted(b["id"] for b in exported) == sorted(b["id"] for b in found["billing"])

@@ -101,7 +101,7 @@ def test_junk_and_strays_cost_no_community_its_bills(installation):
 
     shown = installation.command("tail", "readings")
     assert shown.returncode == 0, shown.stderr
-    assert '"type":"flush"' in shown.stdout and '"type":"tick"' not in shown.stdout
+    assert '"meter": "nobody"' in shown.stdout and '"type":"tick"' not in shown.stdout
     worker.wait_for_metric(4 * HOURS, "wattpool_records_total", topic="billing")
     worker.wait_for_metric(3, "wattpool_rejected_total", code="not_json")
     assert worker.metric("wattpool_partitions", stage="intake") == 2

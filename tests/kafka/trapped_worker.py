@@ -1,6 +1,6 @@
 """`wattpool`, with a worker that signals itself at a chosen step of a commit.
 
-    python -m tests.kafka.trapped_worker TRAP_FILE transactional|plain|in-small-parts worker ...
+    python -m tests.kafka.trapped_worker TRAP_FILE transactional|plain|in-small-parts|in-parts worker ...
 
 Once TRAP_FILE exists, the first worker with something to send in the stage that it names takes it.
 A trap for `parked` work waits for a commit that leaves some.
@@ -111,4 +111,6 @@ if __name__ == "__main__":
             commit.AIOKafkaProducer = PlainProducer
         case "in-small-parts":
             parking.BILLS_PER_PART = 9
+        case "in-parts":
+            parking.BILLS_PER_PART = 100
     main()

@@ -62,6 +62,10 @@ class Reader:
             self._links.popitem()[1].close()
         self._leaders.clear()
 
+    async def brokers(self) -> set[str]:
+        """Those that the cluster takes to be alive."""
+        return set((await self._metadata([]))[0].values())
+
     async def start_of(self, place: TopicPartition) -> int:
         return (await self._offsets([place], _EARLIEST))[place]
 
@@ -176,18 +180,20 @@ class Reader:
             raise errors.KafkaError("the broker did not answer for every partition")
         return answers
 
-    async def _find_leaders(self, places: Collection[TopicPartition]) -> None:
-        servers = random.sample(sorted(self._servers), len(self._servers))
-        server, link = await self._connection.first_to_answer(servers)
-        if self._links.setdefault(server, link) is not link:
-            self._links[server].close()
+    async def _metadata(self, topics: list[str]) -> tuple[dict[int, str], list[Any]]:
+        link = next((link for link in self._links.values() if link.connected()), None)
+        if link is None:
+            servers = random.sample(sorted(self._servers), len(self._servers))
+            server, link = await self._connection.first_to_answer(servers)
             self._links[server] = link
-        metadata = await link.send(
-            MetadataRequest(sorted({place.topic for place in places}), False)
-        )
+        metadata = await link.send(MetadataRequest(topics, allow_auto_topic_creation=False))
         brokers = {node: f"{host}:{port}" for node, host, port, *_ in metadata.brokers}
         self._servers = {*self._connection.servers, *brokers.values()}
-        for error, topic, *_, partitions in metadata.topics:
+        return brokers, metadata.topics
+
+    async def _find_leaders(self, places: Collection[TopicPartition]) -> None:
+        brokers, topics = await self._metadata(sorted({place.topic for place in places}))
+        for error, topic, *_, partitions in topics:
             _raise_for(error, topic)
             led = ((n, brokers[leader]) for _, n, leader, *_ in partitions if leader in brokers)
             self._leaders |= {TopicPartition(topic, n): address for n, address in led}

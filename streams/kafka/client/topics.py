@@ -28,6 +28,8 @@ BROKERS_TIME = {"message.timestamp.type": "LogAppendTime"}  # which orders the t
 _KEEP_FOREVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
 # The segment being written is never compacted, and a restore has to read all of it.
 _COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(32 * 2**20)}
+# A broker that is away for longer never learns of a deletion, and its replica keeps the key.
+_COMPACTED["delete.retention.ms"] = str(30 * 86_400_000)
 
 
 def handoff_topic(stage: str) -> str:

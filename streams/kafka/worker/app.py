@@ -12,7 +12,6 @@ import signal
 import sqlite3
 import threading
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -46,6 +45,7 @@ _LEAVE_TIMEOUT_S = 5.0
 _STOP_TIMEOUT_S = 15.0
 _SLOW_S = 10.0  # an event or a step that takes longer shows in `/readyz`
 _IDENTITY_S, _IDENTITY_DOUBTS = 5.0, 2
+_BROKERS_S, _BROKERS_TIMEOUT_S = 0.5, 2.0
 _NEVER_S = 10**9
 
 
@@ -80,7 +80,8 @@ class _Worker:
             signal.signal(number, lambda *_: self._stop())
         threading.Thread(target=self._watch_identity, name="identity", daemon=True).start()
         lag = LagWatcher(self._settings.connection, self._settings.topics)
-        watchers = [asyncio.create_task(work) for work in (self._report_health(), lag.run())]
+        watching = self._report_health(), self._watch_brokers(), lag.run()
+        watchers = [asyncio.create_task(work) for work in watching]
         try:
             await self._stay_in_group()
         finally:
@@ -114,6 +115,23 @@ class _Worker:
             doubts = doubts + 1 if change else 0
             if doubts >= _IDENTITY_DOUBTS:
                 self._stop(change)
+
+    async def _watch_brokers(self) -> None:
+        """Or else each stage in turn would wait for a hung broker, as work reaches it."""
+        known = set[str]()
+        async with open_reader(self._settings.connection) as reader:
+            while True:
+                try:
+                    brokers = await asyncio.wait_for(reader.brokers(), _BROKERS_TIMEOUT_S)
+                except KAFKA_ERRORS:
+                    reader.close()
+                else:
+                    if gone := sorted(known - brokers):
+                        log.warning("the cluster has lost %s", ", ".join(gone))
+                        for task in self._tasks.values():
+                            task.reopen()
+                    known = brokers
+                await asyncio.sleep(_BROKERS_S)
 
     async def _report_health(self) -> None:
         while True:
@@ -158,8 +176,11 @@ class _Worker:
             self._keep_only([])
             await asyncio.gather(*self._closing)
             starting.cancel()
-            with suppress(*KAFKA_ERRORS):
+            try:
                 await asyncio.wait_for(app.stop(), _LEAVE_TIMEOUT_S)
+            except KAFKA_ERRORS:
+                if self._stopping.is_set():
+                    self._give_up()  # Faust's thread would keep the process
 
     async def _start_app(self, app: Any) -> None:
         async with open_reader(self._settings.connection) as reader:

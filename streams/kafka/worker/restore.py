@@ -32,8 +32,9 @@ async def restore(
             return found
     await compute(copy.wipe)
     raise InputError(
-        f"{place.topic}/{place.partition} has lost part of its state, as happens if it is not "
-        "only compacted. Restore it, or make a new prefix with `wattpool rebuild`"
+        f"{place.topic}/{place.partition} does not hold the state that was written. It was not "
+        "only compacted, or a broker was away for longer than delete.retention.ms. Restore it,"
+        " or make a new prefix with `wattpool rebuild`"
     )
 
 

@@ -11,6 +11,7 @@ from time import monotonic
 from aiokafka import AIOKafkaProducer
 
 from settlement.model.records import OUTPUT_TOPICS
+from streams.errors import InputError
 from streams.kafka.client.admin import Identity
 from streams.kafka.client.connection import KAFKA_ERRORS, Connection, refuse_if_not_allowed
 from streams.kafka.client.inputs import Feed, sources_of
@@ -54,6 +55,7 @@ class ShardTask:
         self.last_step: float | None = None  # None until it is restored
         self._settings = settings
         self._owned = owned
+        self._deadline: asyncio.Timeout | None = None
         self._committing = asyncio.Lock()
         self.running = asyncio.create_task(self._run(), name=str(shard))
 
@@ -63,12 +65,18 @@ class ShardTask:
             await asyncio.wait_for(self._committing.acquire(), _LAST_COMMIT_S)
         await cancel(self.running)
 
+    def reopen(self) -> None:
+        if self._deadline and not (self._deadline.expired() or self.running.done()):
+            self._deadline.reschedule(0)
+
     async def _run(self) -> None:
         while True:
             await self._owned.wait()
             try:
-                await self._serve()
+                async with asyncio.timeout(None) as self._deadline:
+                    await self._serve()
             except (*KAFKA_ERRORS, DamagedCopyError) as error:
+                self._deadline = None
                 refuse_if_not_allowed(error, self.shard.topics.prefix)
                 log.warning("reopening after %r", error, extra=self.shard.log_fields)
                 metrics.REOPENED.labels(self.shard.stage).inc()
@@ -84,8 +92,14 @@ class ShardTask:
             async with self._committing:
                 end = await end_of_state(producer, shard)
             state = shard.topics.place(state_topic(shard.stage), shard.partition)
-            found = await restore(reader, state, copy, end)
-            opening = Transaction(shard, copy, await adopt(found, shard, settings.identity, reader))
+            try:
+                found = await restore(reader, state, copy, end)
+                checkpoint = await adopt(found, shard, settings.identity, reader)
+            except InputError:
+                # This fails if another owner has come since, under whom the topic has moved on.
+                await end_of_state(producer, shard)
+                raise
+            opening = Transaction(shard, copy, checkpoint)
             feed = await self._feed(reader, opening.checkpoint)
             await compute(opening.fill, lambda transaction: _note_beginning(found, transaction))
             # Also since Kafka forgets an idle group's offsets, and the lag would count from zero.

@@ -125,7 +125,7 @@ def test_a_topic_that_has_lost_a_record_is_refused(tmp_path):
     topic.commit("a", b"1")
     topic.commit("b", b"2")
     del topic.records[0]
-    with pytest.raises(InputError, match="state/0 has lost part of its state"):
+    with pytest.raises(InputError, match="state/0 does not hold the state that was written"):
         restored(topic, tmp_path)
 
 
