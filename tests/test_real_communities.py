@@ -94,6 +94,7 @@ def test_the_order_of_a_files_rows_changes_nothing(case, tmp_path):
     pd.testing.assert_frame_equal(*results, check_exact=True)
 
 
+@pytest.mark.soak
 def test_london_with_its_gaps_and_clock_changes(case, tmp_path):
     homes = settle(case("london"), tmp_path)
     assert len(homes) == 197 and (homes.hours == 8760).all()

@@ -28,6 +28,7 @@ def verify(
     ] = None,
 ) -> None:
     """Recompute the whole ledger from its inputs, and check every balance."""
+    from streams.ledger.communities import find_community
     from streams.ledger.followed import followed_prefix
     from streams.ledger.places import open_to_read
     from streams.ledger.verification import verify_ledger
@@ -41,6 +42,8 @@ def verify(
         with open_to_read(folder) as database:
             if followed := followed_prefix(database):
                 checked, more = _verify_sink(database, bootstrap, followed, community)
+            elif community:
+                find_community(database, community)  # the ledger of `run` has only one
         if not followed:
             more = ""
             checked = verify_ledger(

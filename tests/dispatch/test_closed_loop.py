@@ -70,7 +70,13 @@ ROGUES = {
 }
 
 
-@pytest.mark.parametrize("rule", ["egalitarian", "shapley", "proportional"])
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "egalitarian",
+        *(pytest.param(r, marks=pytest.mark.soak) for r in ("shapley", "proportional")),
+    ],
+)
 @pytest.mark.parametrize("rogue", ROGUES)
 def test_disobeying_gains_the_owner_nothing(rogue, rule):
     config = street(sharing={"rule": rule})

@@ -97,6 +97,7 @@ def test_obeying_a_greedy_controller_costs_no_more_than_ignoring_it(year, name, 
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.soak
 def test_an_owner_does_not_gain_by_a_device_that_ignores_its_setpoints(year, name):
     case = year(name, "lookahead")
     rogue = case.ids[0]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from harness.processes import wait_for
 from streams.cli.vpp import EXAMPLE
@@ -51,6 +52,7 @@ def solvers_of(worker):
     return [int(pid) for listed in lists for pid in listed.read_text().split()]
 
 
+@pytest.mark.soak
 def test_a_week_settles_as_embedded_and_holds_up_no_other_community(installation, tmp_path):
     forecasts, readings = generated_week(tmp_path)
     installation.create_topics(1)

@@ -35,6 +35,7 @@ def test_its_state_carries_on_with_no_step_and_its_bills_verify_and_rebuild(inst
     kafka.wait_for_records("statements", 2)
     kafka.wait_for_records("billing", 62)
     assert worker.stop() == 0
+    assert_a_rebuild_gives(kafka, "before", kafka.records("billing"))
 
     publish(kafka, kwh_each("elm", range(30, 36)))
     worker = kafka.start_worker().wait_until_running(16)
@@ -46,10 +47,14 @@ def test_its_state_carries_on_with_no_step_and_its_bills_verify_and_rebuild(inst
     verified = command(kafka, "verify")
     assert verified.out.startswith("100 billing records and 2 statements"), verified
 
-    (folder := tmp_path / "new").mkdir()
-    with closing(Installation(kafka.connection.bootstrap, f"new-{kafka.prefix}", folder)) as new:
+    assert_a_rebuild_gives(kafka, "after", bills)
+
+
+def assert_a_rebuild_gives(kafka, name, bills):
+    (folder := kafka.folder / name).mkdir()
+    with closing(Installation(kafka.connection.bootstrap, f"{name}-{kafka.prefix}", folder)) as new:
         assert command(kafka, "rebuild", new.prefix, "--partitions=1").status == 0
         new.create_topics(1)
         new.start_worker()
-        assert_same(new.wait_for_records("billing", 100), bills)
+        assert_same(new.wait_for_records("billing", len(bills)), bills)
         assert new.wait_for_records("statements", 2)[0]["amount_micros"] == 300_000

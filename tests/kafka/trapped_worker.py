@@ -1,7 +1,8 @@
 """`wattpool`, with a worker that signals itself at a chosen step of a commit.
 
-    python -m tests.kafka.trapped_worker TRAP_FILE transactional|plain|in-small-parts|in-parts worker ...
+    python -m tests.kafka.trapped_worker TRAP_FILE MODE worker ...
 
+MODE is `transactional`, `plain`, `in-parts` or `in-small-parts`.
 Once TRAP_FILE exists, the first worker with something to send in the stage that it names takes it.
 A trap for `parked` work waits for a commit that leaves some.
 """

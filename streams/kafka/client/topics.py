@@ -47,12 +47,12 @@ def topic_settings() -> dict[str, dict[str, str]]:
     logs |= dict.fromkeys(INPUT_TOPICS, _KEEP_FOREVER | BROKERS_TIME)
     states = {state_topic(stage): _COMPACTED for stage in STAGE_INPUTS}
     return {
-        topic: settings | {"max.message.bytes": str(_largest_batch(topic))}
+        topic: settings | {"max.message.bytes": str(largest_batch(topic))}
         for topic, settings in (logs | states).items()
     }
 
 
-def _largest_batch(topic: str) -> int:
+def largest_batch(topic: str) -> int:
     if topic == "coalitions":
         # One record names every member: four bytes a character, and punctuation.
         return MAX_MEMBERS * (4 * MAX_ID_LENGTH + 5) + ENVELOPE_BYTES

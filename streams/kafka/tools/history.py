@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from aiokafka import TopicPartition
 
@@ -89,19 +90,21 @@ class History:
 
     def _in_order(self, partition: int) -> Iterator[tuple[Received, bool]]:
         """And whether the first release took it, which left no marks."""
-        control = self.topics.name("control")
+        control, history = self.topics.name("control"), self.topics.name(HISTORY)
         cursors = {
             f"{self.topics.short(p.topic)}/{p.partition}": _Cursor(self._log.between(p, 0, end))
             for p, end in self._ends.items()
             if p.partition == partition or p.topic == control
         }
-        for mark in self._marks(partition):
-            before = (cursors[name].until(end) for name, end in mark.before.items())
-            yield from ((m, mark.upgraded) for m in self._merged(before, any_stamp=mark.upgraded))
-            for name, end in mark.runs:
-                yield from ((message, False) for message in cursors[name].until(end))
-        rest = self._merged(cursor.until(2**63) for cursor in cursors.values())
-        yield from ((message, False) for message in rest)
+        end = Mark(partitions=0, before=dict.fromkeys(cursors, 2**63))
+        for number, mark in enumerate(chain(self._marks(partition), [end])):
+            before = (cursors[name].until(offset) for name, offset in mark.before.items())
+            for message in self._merged(before, any_stamp=number == 0):
+                # Its topics had the producers' stamps. This release may never have run on them.
+                unstamped = not message.stamped_by_broker and message.topic != history
+                yield message, mark.upgraded or (number == 0 and unstamped)
+            for name, offset in mark.runs:
+                yield from ((message, False) for message in cursors[name].until(offset))
 
     def _merged(
         self, sources: Iterable[Iterator[Received]], *, any_stamp: bool = False

@@ -11,7 +11,7 @@ from settlement.model.blocks import Event, Handoff, Output
 from settlement.model.outputs import Rejected
 from settlement.model.store import Store
 from settlement.pipeline import STAGES
-from streams.kafka.client.topics import Topics, handoff_topic
+from streams.kafka.client.topics import Topics, handoff_topic, largest_batch
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.local_copy import LocalCopy, StateRecord, cut
 from streams.monitoring.tally import Tally
@@ -79,6 +79,9 @@ class Effects:
             self.tally.rejected(result)
         if isinstance(result, Output):
             values = [json_bytes(record) for record in result.records()]
+            if max(map(len, values), default=0) + _RECORD_BYTES > largest_batch(result.topic):
+                # The broker would refuse it on every attempt, and so stop the whole partition.
+                raise ValueError(f"a record is too large for the topic {result.topic}")
             self.records.append((result.topic, result.community, values))
         else:
             assert isinstance(result, Handoff), f"a stage gave {type(result).__name__}"

@@ -33,6 +33,7 @@ def replay(installation, reference, *options):
     return result.stdout
 
 
+@pytest.mark.soak
 def test_fontana_with_a_worker_for_each_stage_started_before_the_replay(installation, fontana):
     installation.create_topics(2)
     workers = {stage: installation.start_worker(stage) for stage in STAGE_INPUTS}
@@ -47,6 +48,7 @@ def test_fontana_with_a_worker_for_each_stage_started_before_the_replay(installa
         assert consumed == worker.metric("wattpool_messages_total", stage=stage) > 0
 
 
+@pytest.mark.soak
 def test_fontana_with_workers_started_after_the_replay_and_one_killed(installation, fontana):
     installation.create_topics(2)
     replay(installation, fontana)

@@ -5,7 +5,9 @@ from contextlib import closing
 import pytest
 
 from settlement.model.inputs import Readings
+from settlement.model.outputs import Rejected
 from settlement.model.records import OUTPUT_TOPICS
+from settlement.pipeline import STAGES
 from streams.kafka.worker import parking
 from streams.wire.events import messages_for
 from tests.kafka.deliveries import Embedded, assert_same_records, out_of_order
@@ -87,3 +89,22 @@ def test_the_state_that_a_transaction_writes_fills_it_but_counts_once_for_a_key(
     for number in range(7):
         transaction.write("elm", str(number), bytes(1_000_000))
     assert transaction.full
+
+
+def test_a_record_that_no_broker_would_take_sets_only_its_community_aside(partition, monkeypatch):
+    def verbose(event, store, formation=STAGES["formation"]):
+        yield from formation(event, store)
+        if event.community == "elm":
+            yield Rejected.one("elm", "invalid", "long", "x" * 2_000_000)
+
+    monkeypatch.setitem(STAGES, "formation", verbose)
+    for community in ("elm", "oak"):
+        partition.send("control", configure(community))
+        for reading in readings(community):
+            partition.send("readings", reading)
+    assert "too large for the topic rejected" in partition.checkpoints["formation"].causes["elm"]
+    assert [billed(partition.records["billing"], c) for c in ("elm", "oak")] == [[], expected()]
+    monkeypatch.undo()
+    partition.restart()
+    partition.send("control", {"community": "elm", "type": "resume"})
+    assert billed(partition.records["billing"], "elm") == expected()
