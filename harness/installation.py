@@ -164,7 +164,10 @@ class Installation:
         assert set(answers.values()) == {"OK"}, answers
 
     def command(self, *arguments):
-        command = [*WATTPOOL, *map(str, arguments), *self._flags]
+        flags = (
+            self._flags[:2] if arguments[0] == "verify" else self._flags
+        )  # a ledger has a prefix
+        command = [*WATTPOOL, *map(str, arguments), *flags]
         env = os.environ | self.environment
         return subprocess.run(
             command, capture_output=True, text=True, cwd=ROOT, env=env, timeout=PATIENCE_S

@@ -15,17 +15,15 @@ if TYPE_CHECKING:
     from streams.ledger.database import Database
     from streams.ledger.verification import Verified
 
+_TOPICS = "kafka:"
+
 
 def verify(
     folder: Annotated[
-        str | None,
-        Argument(help="A ledger's folder or address. Default: Kafka's output topics."),
-    ] = None,
+        str, Argument(help="A ledger's folder or address, or kafka:PREFIX for the output topics.")
+    ],
     community: Annotated[str | None, Option(help="Only this one, of a sink's ledger.")] = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Annotated[
-        str | None, Option(envvar="WATTPOOL_PREFIX", help="Without a ledger: whose topics.")
-    ] = None,
 ) -> None:
     """Recompute the whole ledger from its inputs, and check every balance."""
     from streams.ledger.communities import find_community
@@ -36,7 +34,8 @@ def verify(
 
     with progress_bar() as bar, ExitStack() as stack:
         task = bar.add_task("Verifying", total=None)
-        if folder is None:
+        if folder.startswith(_TOPICS):
+            prefix = folder.removeprefix(_TOPICS)
             folder = stack.enter_context(TemporaryDirectory(prefix="wattpool-"))
             _sink_once(folder, bootstrap, prefix or DEFAULT_PREFIX)
         with open_to_read(folder) as database:

@@ -166,7 +166,7 @@ def test_a_ledger_of_format_1_is_invoiced_once_its_battery_is_put_right():
     [
         ("DELETE FROM invoices WHERE member = 'flat'", "the numbers have a gap"),
         ("UPDATE invoices SET record = replace(record, '5760000', '5770000')", "not the sums"),
-        ("UPDATE drawn SET pdf = pdf || 'x'", "is not one that was drawn"),
+        ("UPDATE drawn SET pdf = CAST(pdf || 'x' AS BLOB)", "is not one that was drawn"),
     ],
 )
 def test_verify_checks_the_numbers_and_the_sums(change, fault):

@@ -155,7 +155,10 @@ class Run(Publisher):
         shards = self._installation.topics.partitions * len(STAGE_INPUTS)
 
         def shared():
-            running = [worker.metric("wattpool_partitions") for worker in workers]
+            try:
+                running = [worker.metric("wattpool_partitions") for worker in workers]
+            except OSError:
+                return False  # if a worker has ended, `wait_for` shows its log
             return all(running) and sum(running) == shards
 
         for worker in workers:

@@ -40,7 +40,7 @@ def totals(bills):
 def command(kafka, *arguments, prefix=None):
     """In this process, which saves a start."""
     flags = "--bootstrap", kafka.connection.bootstrap, "--prefix", prefix or kafka.prefix
-    return wattpool(*arguments, *flags)
+    return wattpool(*arguments, *flags[: 2 if arguments[0] == "verify" else None])
 
 
 def refusal_of_a_worker(kafka):

@@ -52,7 +52,7 @@ def test_a_community_that_raises_is_set_aside_and_resumed_with_nothing_lost(inst
     assert totals(kafka.wait_for_records("billing", 22)) == {"bad": 4.2, "good": 2.4}
     kafka.wait_until_idle()
     assert command(kafka, "resume").out == "No community is set aside.\n"
-    assert command(kafka, "verify").status == 0
+    assert command(kafka, "verify", f"kafka:{kafka.prefix}").status == 0
 
 
 def test_a_very_slow_search_shows_in_the_probes_while_its_neighbour_is_billed(installation):

@@ -66,7 +66,7 @@ def test_terms_change_where_they_were_published_and_an_old_replay_reverts_nothin
     codes = [record["code"] for record in kafka.wait_for_records("rejected", 2)]
     assert codes == ["not_applied", "unknown_meter"]  # in the hours billed, and after them
     kafka.wait_until_idle()
-    assert "follow from the stored inputs" in command(kafka, "verify").out
+    assert "follow from the stored inputs" in command(kafka, "verify", f"kafka:{kafka.prefix}").out
     assert worker.stop() == 0
 
 

@@ -47,6 +47,7 @@ def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_pat
     names = [topics.name(topic) for topic in NEW_TOPICS]
     with writing(ledger) as database:
         database.execute("DELETE FROM positions WHERE topic IN (?, ?)", names)
+        database.execute("DELETE FROM followed")
     with closing(KafkaAdminClient(**kafka.connection.for_kafka_python())) as admin:
         admin.delete_topics(names)
         wait_for(lambda: not set(names) & set(admin.list_topics()), "the topics to go")

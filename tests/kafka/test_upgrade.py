@@ -44,7 +44,7 @@ def test_its_state_carries_on_with_no_step_and_its_bills_verify_and_rebuild(inst
     assert totals(bills) == {"elm": 38.6, "oak": 0.6}
     kafka.wait_until_idle()
     assert worker.stop() == 0
-    verified = command(kafka, "verify")
+    verified = command(kafka, "verify", f"kafka:{kafka.prefix}")
     assert verified.out.startswith("100 billing records and 2 statements"), verified
 
     assert_a_rebuild_gives(kafka, "after", bills)

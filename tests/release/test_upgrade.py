@@ -157,7 +157,7 @@ def test_a_ledger_in_postgresql(old):
             for table in ("members", "methods"):
                 ledger.execute(f"ALTER TABLE {table} ALTER number RESTART WITH 100")
             ledger.execute("DROP TABLE files, restatements, unbilled, links, setpoints")
-            ledger.execute("DROP TABLE invoices, drawn, payments, payment_runs")
+            ledger.execute("DROP TABLE invoices, drawn, payments, payment_runs, followed")
             ledger.execute("DROP INDEX estimated_bills")
             ledger.execute("UPDATE format SET version = 1")
         with postgres.reading(address) as ledger:
