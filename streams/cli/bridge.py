@@ -5,7 +5,14 @@ from typing import Annotated
 
 from typer import Argument
 
-from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix, exit_on_sigterm
+from streams.cli.kafka import (
+    DEFAULT_BOOTSTRAP,
+    DEFAULT_PREFIX,
+    Bootstrap,
+    Prefix,
+    exit_on_sigterm,
+    patiently,
+)
 
 
 def bridge(
@@ -23,6 +30,6 @@ def bridge(
 
     settings = read_settings(config)
     connection = Connection.from_environment(bootstrap)
-    topics = existing_topics(connection, prefix)
+    topics = patiently(connection, lambda: existing_topics(connection, prefix))
     log_to_stderr()
     run_bridge(settings, connection, topics)

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from enum import StrEnum
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
 
 DEFAULT_BOOTSTRAP = "localhost:9092"
 DEFAULT_PREFIX = "wattpool"
-_NAMED, _RETRIES = 3, 4
+_NAMED = 3
+_FAILOVER_S = 45
 _Answer = TypeVar("_Answer")
 
 Bootstrap = Annotated[
@@ -96,8 +98,8 @@ def worker(
 
     log = log_to_stderr()
     connection = connect(bootstrap)
-    created = _patiently(connection, lambda: create_topics(connection, prefix))
-    identity = _patiently(connection, lambda: identity_of(connection, prefix))
+    created = patiently(connection, lambda: create_topics(connection, prefix))
+    identity = patiently(connection, lambda: identity_of(connection, prefix))
     folder = _state_folder(state_dir / prefix)
     start_at_zero()
     port = serve_metrics(metrics_host, metrics_port)
@@ -118,13 +120,15 @@ def exit_on_sigterm() -> None:
     signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
 
 
-def _patiently(connection: "Connection", ask: Callable[[], _Answer]) -> _Answer:
-    """A cluster lists a hung broker for some seconds more."""
+def patiently(connection: "Connection", ask: Callable[[], _Answer]) -> _Answer:
+    """A cluster lists a hung or dead broker for some seconds more."""
     from streams.kafka.client.connection import NoAnswerError
 
-    for _ in range(_RETRIES if connection.servers[1:] else 0):
+    deadline = time.monotonic() + _FAILOVER_S
+    while connection.servers[1:] and time.monotonic() < deadline:
         with suppress(NoAnswerError):
             return ask()
+        time.sleep(0.5)
     return ask()
 
 

@@ -4,7 +4,14 @@ from typing import Annotated
 
 from typer import Option
 
-from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix, exit_on_sigterm
+from streams.cli.kafka import (
+    DEFAULT_BOOTSTRAP,
+    DEFAULT_PREFIX,
+    Bootstrap,
+    Prefix,
+    exit_on_sigterm,
+    patiently,
+)
 from streams.cli.options import Ledger, MetricsHost, MetricsPort
 
 
@@ -25,7 +32,7 @@ def sink(
     from streams.monitoring.metrics import serve_metrics
 
     connection = Connection.from_environment(bootstrap)
-    topics = existing_topics(connection, prefix, upgraded=True)
+    topics = patiently(connection, lambda: existing_topics(connection, prefix, upgraded=True))
     log = log_to_stderr()
     if not once:
         port = serve_metrics(metrics_host, metrics_port)

@@ -63,7 +63,8 @@ class Soak(Run):
             self.stalls.append((round(time.monotonic() - since, 1), kind))
             print(number, *self.stalls[-1], flush=True)
             mend()
-            assert all(process.alive for process in (self._sink, *self._workers))
+            for process in (self._sink, *self._workers):
+                assert process.alive, process.log
         self.publish(rounds[-1])
 
     def _terms(self, name, price=0.2):

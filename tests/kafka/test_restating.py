@@ -94,7 +94,9 @@ def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_pat
         kept = [r.model_dump(mode="json") for r in restatement_records(database, "elm")]
         assert_same(kept, found["restatements"])
         assert latest_unbilled(database, "elm").model_dump(mode="json") == found["unbilled"][-1]
-        assert database.execute("SELECT count(*) FROM positions").fetchone() == (8,)
+        assert database.execute("SELECT count(*) FROM positions").fetchone() == (
+            len(OUTPUT_TOPICS) + 1,
+        )
     assert "Traceback" not in second.log
 
 
