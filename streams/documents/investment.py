@@ -34,7 +34,7 @@ def investment_html(name: str, plan: InvestmentPlan, warnings: list[str]) -> str
 
 
 def tables(plan: InvestmentPlan) -> list[Table]:
-    return [_bills(plan), _buildings(plan), _strategies(plan)]
+    return [_bills(plan), _buildings(plan), _energy(plan), _strategies(plan)]
 
 
 def verdicts(plan: InvestmentPlan) -> list[str]:
@@ -68,6 +68,15 @@ def _strategies(plan: InvestmentPlan) -> Table:
     ]
     header = ["strategy", "PV kW", "storage kWh", "investment", "operation", "total"]
     return Table(f"What to install, and its cost in {plan.currency} a year", header, rows)
+
+
+def _energy(plan: InvestmentPlan) -> Table:
+    rows = []
+    for name, one in plan.strategies.items():
+        own = one.generation_kwh, one.curtailed_kwh, one.discharge_kwh
+        rows.append([name, *(f"{kwh:z,.0f}" for kwh in (*own, one.import_kwh, one.export_kwh))])
+    header = ["strategy", "new PV", "curtailed", "from storage", "imported", "exported"]
+    return Table("Energy in kWh a year", header, rows)
 
 
 def _buildings(plan: InvestmentPlan) -> Table:

@@ -42,6 +42,9 @@ class Strategy:
     total: float
     import_kwh: float
     export_kwh: float
+    generation_kwh: float
+    discharge_kwh: float
+    curtailed_kwh: float
     install: dict[str, Sizes]  # by who buys: a member, a building or the community
     bills: dict[str, float]
 
@@ -90,7 +93,11 @@ def plan_investment(
         coalitions=found.coalitions,
         programmes=found.programmes,
     )
-    return plan, [*history.warnings, *_warnings(plan, history, found, units)]
+    return plan, [
+        *history.warnings,
+        *_warnings(plan, history, found, units),
+        *_crowded(place, found, names),
+    ]
 
 
 def _compared(place: Neighbourhood, rule: str) -> Comparison:
@@ -122,12 +129,26 @@ def _strategy(
         total=total / units,
         import_kwh=round(sum(design.import_kwh for design in designs), 3),
         export_kwh=round(sum(design.export_kwh for design in designs), 3),
+        generation_kwh=round(sum(design.generation_kwh for design in designs), 3),
+        discharge_kwh=round(sum(design.discharge_kwh for design in designs), 3),
+        curtailed_kwh=round(sum(design.curtailed_kwh for design in designs), 3),
         install={
             buyer: Sizes(round(design.pv_kw, 3), round(design.storage_kwh, 3))
             for buyer, design in zip(buyers, designs, strict=False)
         },
         bills=dict(zip(members, (bills / units).tolist(), strict=True)),
     )
+
+
+def _crowded(place: Neighbourhood, found: Comparison, names: list[str]) -> list[str]:
+    """Under `whole_roof`, dwellings that invest alone may each claim the same roof."""
+    wanted = np.bincount(place.building, [one.pv_kw for one in found.outcomes["ID"].designs])
+    roof = np.bincount(place.building, place.roof_kw)
+    return [
+        f"under ID, the dwellings of {names[n]!r} install {wanted[n]:,.2f} kW on a roof for "
+        f"{roof[n]:,.2f} kW, so that strategy cannot be built"
+        for n in np.flatnonzero(wanted > roof + 1e-3)
+    ]
 
 
 def _warnings(plan: InvestmentPlan, history: History, found: Comparison, units: int) -> list[str]:

@@ -1,5 +1,6 @@
 """The programme and its shortcut, against the paper's equations written out for SciPy."""
 
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -35,7 +36,7 @@ def drawn(seed, *, dwellings=2, negative=False, storage_cost=None):
     return Neighbourhood(given, np.arange(dwellings) % 2, loads, roofs, loads[:, :2])
 
 
-def by_scipy(place, *, binaries=True):
+def by_scipy(place, *, binaries=True, wear=0.0):
     """All dwellings together, with a binary in every step and a variable for curtailment."""
     given, storage, count = place.given, place.given.costs.storage, len(place.load_kwh)
     unit = np.eye(2 + 7 * STEPS)
@@ -48,6 +49,7 @@ def by_scipy(place, *, binaries=True):
     equal, most = [], [(pv, place.roof_kw.sum()), (size, 4 * count)]
     for t, loads in enumerate(place.load_kwh.T):
         cost += given.weight[t] * (given.buy[t] * bought[t] - given.sell[t] * sold[t])
+        cost += given.weight[t] * wear * charge[t]
         made, before = given.kwh_per_kw[t] * pv, level[t - 1] * (t % 6 > 0)
         equal += [
             (bought[t] - sold[t] + made - spilt[t] + discharge[t] - charge[t], loads.sum()),
@@ -82,6 +84,25 @@ def test_two_dwellings_cost_what_scipy_finds(negative):
         settled, stored = settled + bool(quick), stored + (design.storage_kwh > 0.01)
         wasteful += negative and by_scipy(place, binaries=False).fun < expected.fun - 1
     assert min(settled, stored) >= 3 and wasteful >= 3 * negative
+
+
+def test_curtailment_is_that_of_a_battery_which_does_nothing_needless():
+    """A trace of wear keeps SciPy's battery from wasting a surplus."""
+    both = 0
+    for seed in range(30):
+        place = drawn(seed, storage_cost=300.0)
+        given = replace(place.given, sell=np.zeros(STEPS), costs=_cheap_panels(place.given.costs))
+        place = replace(place, given=given)
+        flows = by_scipy(place, binaries=False, wear=1e-6).x[2:].reshape(7, STEPS) @ given.weight
+        design = model.best_design(given, place.demand((0, 1)))
+        found = design.curtailed_kwh, design.discharge_kwh
+        assert found == pytest.approx(flows[[2, 4]], abs=0.01), seed
+        both += min(found) > 1
+    assert both >= 5
+
+
+def _cheap_panels(costs):
+    return costs.model_copy(update={"pv": costs.pv.model_copy(update={"cost_per_kw": 500.0})})
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -49,6 +49,9 @@ def test_two_dwellings_worked_by_hand():
         "total": 2752,
         "import_kwh": 8760,
         "export_kwh": 0,
+        "generation_kwh": 8760,
+        "discharge_kwh": 0,
+        "curtailed_kwh": 0,
         "install": {"north": {"pv_kw": 1, "storage_kwh": 0}},
         "bills": {"a": 2628 - 376, "b": 876 - 376},
     }
@@ -84,6 +87,8 @@ def test_a_battery_carries_the_sun_into_the_dark():
     found = planned(loads={"b": (0, 1)}, sun=(1, 0), assets=assets)["strategies"]["ID"]
     assert found["install"] == {"b": {"pv_kw": 1.25, "storage_kwh": 1.25}}
     assert (found["investment"], found["operation"]) == (260, 1.25)
+    energy = [found[f"{what}_kwh"] for what in ("generation", "discharge", "curtailed")]
+    assert energy == [1.25 * 4380, 4380, 0]
 
 
 def test_the_defaults_are_the_papers():
@@ -97,6 +102,37 @@ def test_a_roof_is_divided_among_its_dwellings():
     found = planned(assets=assets)["strategies"]
     assert [sizes["pv_kw"] for sizes in found["ID"]["install"].values()] == [1.25, 1]
     assert found["EC-B"]["pv_kw"] == 2.5
+
+
+def test_the_whole_roof_is_open_to_every_coalition():
+    """1 kW costs 100 a year, so each covers its peak if it can: a takes all 2.5 kW, and b 1."""
+    assets = PANELS.replace("25000", "2500") + "roof_kw = { north = 2.5 }\nwhole_roof = true\n"
+    result = invest("--json", assets=assets)
+    found = json.loads(result.out)["strategies"]
+    assert found["ID"]["bills"] == {"a": 250 + 438, "b": 100}
+    assert (found["EC-B"]["pv_kw"], found["EC-B"]["total"]) == (2.5, 250 + 438)
+    assert found["EC-B"]["bills"] == {"a": 688 - 50, "b": 100 - 50}
+    assert "the dwellings of 'north' install 3.50 kW on a roof for 2.50 kW" in result.err
+
+
+def test_equal_dwellings_in_two_buildings_bring_two_whole_roofs():
+    assets = PANELS.replace("25000", "2500") + "roof_kw_per_dwelling = 1\nwhole_roof = true\n"
+    loads, homes = dict.fromkeys("abc", (9, 9)), {"a": "north", "b": "north", "c": "south"}
+    found = planned(assets=assets, loads=loads, homes=homes)["strategies"]
+    assert [sizes["pv_kw"] for sizes in found["ID"]["install"].values()] == [2, 2, 1]
+    assert found["EC+"]["pv_kw"] == 3
+
+
+@pytest.mark.parametrize(("price", "curtailed", "sold"), [(0, 4380, 0), (0.01, 0, 4380)])
+def test_a_surplus_that_earns_nothing_is_curtailed(price, curtailed, sold):
+    """b's 1 kW makes 1 kWh in the hour in which b needs none."""
+    tariff = TARIFF.replace("export_price = 0", f"export_price = {price}")
+    given = {"loads": {"b": (0, 1)}, "tariff": tariff, "assets": PANELS.replace("25000", "5000")}
+    found = planned(**given)["strategies"]["ID"]
+    assert (found["pv_kw"], found["curtailed_kwh"], found["export_kwh"]) == (1, curtailed, sold)
+    assert ["ID", "8,760", f"{curtailed:,}", "0", "0", f"{sold:,}"] in [
+        line.split() for line in invest(**given).out.splitlines()
+    ]
 
 
 def test_many_dwellings_that_are_alike_pay_alike():

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, StrictBool
 
 from settlement.model.base import MAX_MEMBERS, Count, Id, Model, Number
 from settlement.planning.assets import Cost, Efficiency, Years
@@ -22,6 +22,7 @@ class Pv(Model):
     lifetime_years: Years = 25.0
     roof_kw_per_dwelling: _Limit = 2.668  # 667 kW over 250 dwellings
     roof_kw: dict[Id, _Limit] = Field({}, max_length=MAX_MEMBERS)  # by building
+    whole_roof: StrictBool = False  # equation 11, in place of an equal part for each dwelling
     performance_ratio: Efficiency = PERFORMANCE_RATIO
 
 

@@ -43,7 +43,7 @@ def best_design(given: Conditions, demand: Demand) -> Design:
     pv_kw, storage_kwh = np.maximum(solution[np.append(model.pv, model.storage)], 0).tolist()
     bought, sold = solution[model.bought], solution[model.sold]
     through = np.minimum(bought, sold)  # costs nothing where the two prices are equal
-    design = costed(given, pv_kw, storage_kwh, bought - through, sold - through)
+    design = costed(given, demand, pv_kw, storage_kwh, bought - through, sold - through)
     return replace(design, gap=max(solution.cost - bound, 0.0))
 
 

@@ -26,7 +26,8 @@ class Neighbourhood:
     def twin(self) -> Ints:
         """The first dwelling with the same load and roof, which stands for it in coalitions."""
         first: dict[tuple[bytes, float], int] = {}
-        keys = zip(map(np.ndarray.tobytes, self.load_kwh), self.roof_kw.tolist(), strict=True)
+        roof = self.building if self.given.costs.pv.whole_roof else self.roof_kw
+        keys = zip(map(np.ndarray.tobytes, self.load_kwh), roof.tolist(), strict=True)
         return np.array([first.setdefault(key, number) for number, key in enumerate(keys)])
 
     def coalition(self, dwellings: Ints) -> Coalition:
@@ -38,10 +39,16 @@ class Neighbourhood:
         return Demand(
             load_kwh=loads.sum(axis=0),
             surplus_kwh=-np.minimum(loads, 0).sum(axis=0),
-            roof_kw=float(self.roof_kw[list(coalition)].sum()),
+            roof_kw=self._roof_kw(list(coalition)),
             storage_kwh=len(coalition) * costs.storage.kwh_per_dwelling,
             connection_kwh=len(coalition) * connection_kw * self.given.hours,
         )
+
+    def _roof_kw(self, dwellings: list[int]) -> float:
+        """Under equation 11, one dwelling is enough to bring all of its building's roof."""
+        if self.given.costs.pv.whole_roof:
+            return float(self.roof_kw[np.isin(self.building, self.building[dwellings])].sum())
+        return float(self.roof_kw[dwellings].sum())
 
 
 def use_and_peak(load: Floats, steps_per_day: int) -> Floats:

@@ -21,7 +21,7 @@ def without_storage(given: Conditions, demand: Demand) -> Design | None:
         return None
     need = load - pv_kw * sun
     sold = np.clip(-need, 0, demand.connection_kwh) * (given.sell > 0)
-    return costed(given, pv_kw, 0.0, np.maximum(need, 0), sold)
+    return costed(given, demand, pv_kw, 0.0, np.maximum(need, 0), sold)
 
 
 def _best_size(

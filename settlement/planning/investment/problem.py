@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from settlement.numerics.arrays import Bools, Floats
 from settlement.planning.investment.costs import Costs
 
@@ -40,6 +42,9 @@ class Design:
     operation: float
     import_kwh: float
     export_kwh: float
+    generation_kwh: float  # of the new panels, before any is curtailed
+    discharge_kwh: float
+    curtailed_kwh: float
     gap: float = 0.0  # the most by which another design could be cheaper
 
     @property
@@ -48,9 +53,15 @@ class Design:
 
 
 def costed(
-    given: Conditions, pv_kw: float, storage_kwh: float, bought: Floats, sold: Floats
+    given: Conditions,
+    demand: Demand,
+    pv_kw: float,
+    storage_kwh: float,
+    bought: Floats,
+    sold: Floats,
 ) -> Design:
     """Equations 9 and 10."""
+    discharged, curtailed = _discharged_and_curtailed(given, demand, pv_kw, bought - sold)
     costs, bought, sold = given.costs, given.weight * bought, given.weight * sold
     bill = float((given.buy * bought - given.sell * sold).sum())
     return Design(
@@ -60,4 +71,24 @@ def costed(
         operation=costs.storage_upkeep * storage_kwh + bill,
         import_kwh=float(bought.sum()),
         export_kwh=float(sold.sum()),
+        generation_kwh=pv_kw * float((given.weight * given.kwh_per_kw).sum()),
+        discharge_kwh=discharged,
+        curtailed_kwh=curtailed,
     )
+
+
+def _discharged_and_curtailed(
+    given: Conditions, demand: Demand, pv_kw: float, from_grid: Floats
+) -> tuple[float, float]:
+    """With the battery doing no more than the grid's flows call for (table 8).
+
+    The solver's own flows would not do: it costs nothing to waste a surplus in the battery.
+    """
+    storage, made = given.costs.storage, pv_kw * given.kwh_per_kw
+    spare = made + from_grid - demand.load_kwh
+    discharged, left_over, bought_to_store = (
+        float((given.weight * np.maximum(kwh, 0)).sum())
+        for kwh in (-spare, spare, spare - made - demand.surplus_kwh)
+    )
+    charged = discharged / (storage.charge_efficiency * storage.discharge_efficiency)
+    return discharged, max(left_over - max(charged, bought_to_store), 0.0)
