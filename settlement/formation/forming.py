@@ -1,5 +1,6 @@
 """Form the coalitions of some hours, each by itself, and say how good they are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,7 +30,14 @@ def everyone_on_their_own(hours: int, members: int) -> Solution:
     return Solution(everyone_alone(hours, members), nothing, nothing, nothing == 0, no_ratio)
 
 
-def form(inputs: CostInputs, settings: FormationSettings, rule: str, seeds: list[int]) -> Solution:
+def form(
+    inputs: CostInputs,
+    settings: FormationSettings,
+    rule: str,
+    seeds: list[int],
+    solved: Callable[[Problem], None] = lambda _: None,
+) -> Solution:
+    """`solved` gets each hour's problem afterwards, unless the answer needed no method."""
     hours, members = inputs.opening_mwh.shape
     max_size = min(settings.max_size or members, members)
     if max_size == 1:
@@ -50,6 +58,7 @@ def form(inputs: CostInputs, settings: FormationSettings, rule: str, seeds: list
             game, bound[w], market.rounding[w], market.need_wh[w], rule, settings.search, seed
         )
         found, best[w] = _solve(problem, settings.method)
+        solved(problem)
         coalition[w], bound[w] = numbered(found.label), min(found.bound, bound[w])
     saving, alone = _savings(coalition, inputs, solo), solo.sum(axis=1)
     anarchy = np.column_stack([_ratio(best, saving), _ratio(alone - saving, alone - best)])

@@ -28,6 +28,7 @@ METHODS = {
     "hierarchical": Method(hierarchical.by_pbil, search.refusal),
     "hierarchical-dp": Method(hierarchical.by_dp, hierarchical.dp_refusal),
 }
+SEARCHES = ("ga", "bpso", "pbil", "t-pbil", "pbil-mw", "hierarchical")  # they leave a whole trace
 
 
 def refusal(method: str, shape: Shape) -> str | None:

@@ -1,6 +1,6 @@
 """What a formation method is given, and what it returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import comb
 from typing import NamedTuple
@@ -48,6 +48,7 @@ class Problem:
     rule: str
     search: SearchSettings
     seed: int
+    trace: list[float] = field(default_factory=list)  # a search's best saving, by iteration
 
     def __len__(self) -> int:
         return len(self.game.solo)

@@ -53,6 +53,25 @@ class SearchSettings(Model):
     initial_probability: Number | None = Field(
         None, gt=0, lt=1, description="Of a bit being 1 at first. The default suits the encoding."
     )
+    top_k: Count = added(
+        10,
+        ge=1,
+        le=10_000,
+        description="The best samples, from which `t-pbil` and `pbil-mw` learn.",
+    )
+    learning_rate: Number | None = added(
+        None, gt=0, le=0.9, description="Of the three kinds of PBIL. Each has a default."
+    )
+    mutation: Number | None = added(
+        None,
+        ge=0,
+        le=1,
+        description="The chance of each bit, in `ga` and `pbil`. Each has a default.",
+    )
+    crossover: Literal["uniform", "single-point", "segment"] = added(
+        "uniform", description="Which bits the parents swap in `ga`."
+    )
+    inertia: Number = added(0.9, ge=0, le=2, description="Of a particle's velocity in `bpso`.")
 
 
 class FormationSettings(Model):

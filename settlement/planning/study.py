@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from settlement.dispatch.groups import Groups, groups_of
+from settlement.formation.anarchy import Anarchy, worst_case
 from settlement.formation.packing import best_packing
 from settlement.formation.stable import stable_labels
 from settlement.model.terms import MICROS
@@ -34,6 +35,7 @@ class Study:
     grand_total: float
     alone: dict[str, float]
     structures: dict[str, Structure]  # the `optimal` one, and the stable one under each rule
+    worst_case: dict[str, Anarchy | None]  # by rule
 
 
 def study(homes: Homes, max_size: int | None, each: Each) -> Study:
@@ -43,8 +45,10 @@ def study(homes: Homes, max_size: int | None, each: Each) -> Study:
     groups = [np.array(group) for size in sizes for group in combinations(everyone, size)]
     grand, *costs = each(partial(least_cost, homes), [everyone, *everyone[:, None], *groups])
     alone, together = np.split(np.array(costs), [len(everyone)])
-    structures = _structures(homes.ids, groups, alone, together) if groups else {}
-    return Study(sum(alone.tolist()), grand, dict(zip(homes.ids, costs, strict=False)), structures)
+    structures, worst = _structures(homes.ids, groups, alone, together) if groups else ({}, {})
+    return Study(
+        sum(alone.tolist()), grand, dict(zip(homes.ids, costs, strict=False)), structures, worst
+    )
 
 
 def varied(homes: Homes, name: str, value: float) -> Homes:
@@ -66,11 +70,12 @@ def _resized(battery: Storage, capacity: float) -> Storage:
 
 def _structures(
     ids: list[str], groups: list[Ints], alone: Floats, together: Floats
-) -> dict[str, Structure]:
+) -> tuple[dict[str, Structure], dict[str, Anarchy | None]]:
     savings = np.array([alone[group].sum() for group in groups]) - together
     useful = np.flatnonzero(savings > _NOISE * np.maximum(np.abs(together), 1)).tolist()
     saved = {tuple(groups[n].tolist()): float(savings[n]) for n in useful}
     labels = dict.fromkeys(("optimal", *STABLE_UNDER), np.arange(len(ids)))
+    worst: dict[str, Anarchy | None] = dict.fromkeys(STABLE_UNDER, Anarchy(0.0, 1.0, 1.0))
     if useful:
         starts = np.cumsum([0, *(len(groups[n]) for n in useful)])
         listed = Groups(np.zeros_like(useful), starts, np.concatenate([groups[n] for n in useful]))
@@ -88,4 +93,8 @@ def _structures(
         names = [[ids[member] for member in part] for part in parts]
         return Structure(sum(saved.get(part, 0.0) for part in parts), names)
 
-    return {name: described(label) for name, label in labels.items()}
+    structures = {name: described(label) for name, label in labels.items()}
+    if useful:
+        most = structures["optimal"].saving * MICROS
+        worst = {rule: worst_case(listed, micros, alone * MICROS, rule, most) for rule in worst}
+    return structures, worst

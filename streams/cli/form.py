@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,11 +17,12 @@ from streams.cli.options import (
     checked,
     choose,
 )
-from streams.cli.output import standard_output
+from streams.cli.output import counted, standard_output
 from streams.errors import InputError
 
 if TYPE_CHECKING:
     from settlement.formation.forming import Solution
+    from settlement.formation.problem import Problem
 
 
 def form(
@@ -39,6 +41,17 @@ def form(
     iterations: Annotated[int | None, Option(help="The most that a search takes.")] = None,
     patience: Annotated[int | None, Option(help="Iterations without gain that end it.")] = None,
     initial_probability: Annotated[float | None, Option(help="Of a search's bits.")] = None,
+    top_k: Annotated[int | None, Option(help="The best samples that a PBIL learns from.")] = None,
+    learning_rate: Annotated[float | None, Option(help="Of a PBIL.")] = None,
+    mutation: Annotated[float | None, Option(help="Each bit's chance, in ga and pbil.")] = None,
+    crossover: Annotated[
+        str | None, Option(help="Of ga: uniform, single-point or segment.")
+    ] = None,
+    inertia: Annotated[float | None, Option(help="Of bpso.")] = None,
+    trace: Annotated[bool, Option("--trace", help="Show how a search converged.")] = False,
+    worst_case: Annotated[
+        bool, Option("--worst-case", help="Also find the stable structure that saves least.")
+    ] = False,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -47,7 +60,7 @@ def form(
 
     from settlement.dispatch.positions import inputs_of_positions
     from settlement.formation import forming
-    from settlement.formation.methods import METHODS, refusal
+    from settlement.formation.methods import METHODS, SEARCHES, refusal
     from settlement.formation.problem import Shape
     from settlement.model.settings import FormationSettings, SearchSettings
     from settlement.model.tariff import RetailTariff
@@ -56,11 +69,15 @@ def form(
 
     choose("--method", method, METHODS)
     choose("--rule", rule, RULES)
+    if trace and method not in SEARCHES:
+        raise InputError(f"--trace: needs a --method that searches: {', '.join(SEARCHES)}")
+    if worst_case and method != "stable":
+        raise InputError("--worst-case: needs --method stable")
     checked(RetailTariff, import_price=import_price, export_price=export_price)
     budget = {"population": population, "iterations": iterations, "patience": patience}
-    search = checked(
-        SearchSettings, encoding=encoding, initial_probability=initial_probability, **budget
-    )
+    bits = {"encoding": encoding, "initial_probability": initial_probability, "mutation": mutation}
+    tuning = {"top_k": top_k, "learning_rate": learning_rate, "inertia": inertia}
+    search = checked(SearchSettings, crossover=crossover, **budget, **bits, **tuning)
     limits = {"island": island, "max_size": max_size, "transformer_loss": transformer_loss}
     settings = checked(FormationSettings, method=method, search=search, **limits)
     given = read_positions(positions)
@@ -71,7 +88,14 @@ def form(
     if cause := refusal(method, shape):
         raise InputError(f"--method: {cause}")
     inputs = inputs_of_positions(need_wh, import_price, export_price, area, transformer_loss)
-    result = _result(method, list(given), forming.form(inputs, settings, rule, [seed]))
+    solved: list[Problem] = []
+    result = _result(
+        method, list(given), forming.form(inputs, settings, rule, [seed], solved.append)
+    )
+    if trace:
+        result["trace"] = [round(micros) / 1e6 for problem in solved for micros in problem.trace]
+    if worst_case:
+        result["worst_case"] = _worst_case(solved)
     with standard_output() as output:
         output.write(json.dumps(result, ensure_ascii=False) + "\n" if as_json else _text(result))
 
@@ -92,6 +116,25 @@ def _result(method: str, ids: list[str], solution: "Solution") -> dict[str, Any]
     }
 
 
+def _worst_case(solved: list["Problem"]) -> dict[str, float | None]:
+    from settlement.formation.anarchy import MAX_GROUPS, Anarchy, worst_case
+    from settlement.formation.exact import exact
+    from settlement.formation.problem import NOISE_MICROS
+
+    if not solved or solved[0].bound <= NOISE_MICROS:
+        return asdict(Anarchy(0.0, 1.0, 1.0))
+    [problem] = solved
+    groups, savings = problem.useful
+    best = problem.saving(exact(problem).label)
+    if found := worst_case(groups, savings, problem.game.solo, problem.rule, best):
+        return asdict(found)
+    cause = f"the limit is {MAX_GROUPS:,}" if len(savings) > MAX_GROUPS else "too many of them tie"
+    raise InputError(
+        f"--worst-case: {len(savings):,} groups save something, and {cause}; "
+        "lower --max-size, or give fewer members"
+    )
+
+
 def _text(result: dict[str, Any]) -> str:
     lines = [" + ".join(group) for group in result["coalitions"] if len(group) > 1]
     if alone := [group[0] for group in result["coalitions"] if len(group) == 1]:
@@ -102,4 +145,13 @@ def _text(result: dict[str, Any]) -> str:
     for measure in ("saving", "cost"):
         if ratio := result[f"price_of_anarchy_by_{measure}"]:
             lines.append(f"Price of anarchy by {measure}: {ratio:.4f}")
+    if worst := result.get("worst_case"):
+        lines.append(f"The worst stable structure saves {worst['worst_saving']:,.6f}.")
+        for measure in ("saving", "cost"):
+            if ratio := worst[f"by_{measure}"]:
+                lines.append(f"Worst-case price of anarchy by {measure}: {ratio:.4f}")
+    if (trace := result.get("trace")) is not None:
+        steps = enumerate(zip([0.0, *trace], trace, strict=False), 1)
+        lines += [f"Iteration {n:,}: {now:,.6f}" for n, (before, now) in steps if now > before]
+        lines.append(f"The search ended after {counted(len(trace), 'iteration')}.")
     return "\n".join(lines) + "\n"

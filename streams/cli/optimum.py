@@ -130,7 +130,13 @@ def _text(base: "Study", variations: Variations, currency: str) -> str:
     lines = [f"{f'Least cost, {currency}':<24}{headings}", row("as configured", base)]
     lines += [row(f"{name} = {value:g}", study) for (name, value), study in variations]
     if base.structures:
-        lines.append("\nThe last four are the savings of these coalitions, as configured:")
+        lines.append(f"\n{'Worst price of anarchy':<24}{'by saving':>14}{'by cost':>14}")
+        for rule, worst in base.worst_case.items():
+            ratios = (worst.by_saving, worst.by_cost) if worst else (None, None)
+            absent = "none" if worst else "unknown"
+            cells = (absent if ratio is None else f"{ratio:.4f}" for ratio in ratios)
+            lines.append(f"{rule:<24}" + "".join(f"{cell:>14}" for cell in cells))
+        lines.append("\nThe first table's last four columns are the savings of these coalitions:")
     for name, structure in base.structures.items():
         title = name if name == "optimal" else f"stable, {name}"
         lines.append(f"{title:<24}" + "  ".join(map("+".join, structure.coalitions)))

@@ -47,6 +47,70 @@ def test_a_stable_structure_says_what_stability_costs():
     assert result["price_of_anarchy_by_cost"] == round(0.56 / 0.52, 6)
 
 
+def test_a_tie_lets_a_worse_structure_be_stable_too():
+    """All four save 0.4 of 1.0, which is 0.1 each. So do a, c and d, who then leave b alone."""
+    positions = "member,surplus_kwh\na,-7\nb,1\nc,1.5\nd,1.5\n"
+    options = "--method", "stable", "--worst-case"
+    worst = as_json(*options, positions=positions)["worst_case"]
+    assert worst == {"worst_saving": 0.3, "by_saving": 1.333333, "by_cost": 1.166667}
+    assert form(*options, positions=positions).out.endswith(
+        "The worst stable structure saves 0.300000.\n"
+        "Worst-case price of anarchy by saving: 1.3333\n"
+        "Worst-case price of anarchy by cost: 1.1667\n"
+    )
+
+
+@pytest.mark.parametrize("options", [[], ["--max-size", 1]])
+def test_where_nothing_can_be_saved_there_is_no_anarchy(options):
+    needs = "member,surplus_kwh\na,-1\nb,-2\n"
+    result = as_json("--method", "stable", "--worst-case", *options, positions=needs)
+    assert result["worst_case"] == {"worst_saving": 0, "by_saving": 1, "by_cost": 1}
+
+
+def test_the_trace_rises_to_the_saving_and_then_stands_for_the_patience():
+    options = "--island", "--method", "pbil-mw", "--trace", "--patience", 7, "--population", 4
+    result = as_json(*options, "--initial-probability", 0.5, "--top-k", 2)
+    trace = result["trace"]
+    assert trace == sorted(trace) and trace[-1] == result["value"] > 0
+    assert trace.count(trace[-1]) == 7
+    assert form("--island", "--method", "ga", "--trace", "--patience", 3).out.endswith(
+        "Iteration 1: 0.100000\nThe search ended after 3 iterations.\n"
+    )
+
+
+def test_a_hierarchical_trace_adds_up_the_areas():
+    positions = "member,surplus_kwh,area\na,1,north\nb,-1,north\nc,2,south\nd,-2,south\n"
+    result = as_json("--method", "hierarchical", "--trace", "--patience", 1, positions=positions)
+    assert result["trace"] == [0.1, 0.3, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--trace"], "--trace: needs a --method that searches"),
+        (["--worst-case"], "--worst-case: needs --method stable"),
+        (["--top-k", 0], "--top-k: "),
+        (["--learning-rate", "nan"], "--learning-rate: "),
+        (["--crossover", "both"], "--crossover: "),
+    ],
+)
+def test_an_option_that_cannot_apply_is_named(options, message):
+    assert form(*options).refusal.startswith(message)
+
+
+@pytest.mark.parametrize(
+    ("members", "cause"),
+    [
+        (150, "5,625 groups save something, and the limit"),
+        (100, "2,500 groups save something, and too"),
+    ],
+)
+def test_too_many_groups_for_the_worst_case(members, cause):
+    positions = "member,surplus_kwh\n" + "".join(f"m{n},{n % 2 - 0.5}\n" for n in range(members))
+    result = form("--method", "stable", "--max-size", 2, "--worst-case", positions=positions)
+    assert result.refusal.startswith(f"--worst-case: {cause}")
+
+
 def test_one_member():
     assert as_json(positions="member,surplus_kwh\na,1\n")["coalitions"] == [["a"]]
 

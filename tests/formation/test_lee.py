@@ -1,5 +1,7 @@
 """Against the figures of Lee's thesis (2020)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -11,7 +13,7 @@ from settlement.formation.lee.encodings import by_connection, by_set_id
 from settlement.formation.methods import METHODS
 from settlement.formation.partitions import by_enumeration, by_subsets
 from settlement.model.base import ConfigError
-from settlement.model.settings import FormationSettings
+from settlement.model.settings import FormationSettings, SearchSettings
 from tests.formation.oracles import formed, groups_in, netting_saving
 from tests.scenario import community, random_community, random_readings, settled
 
@@ -92,12 +94,49 @@ def test_the_set_id_encoding_of_section_5_3():
 
 def test_the_three_updates_on_table_4_2():
     genes = np.array([[1, 0, 1, 0], [0, 1, 1, 1], [1, 1, 1, 0], [0, 1, 0, 0]], bool)
-    given = np.full(4, 0.5), genes, np.array([145.0, 140, 140, 130])
+    given = np.full(4, 0.5), genes, np.array([145.0, 140, 140, 130]), SearchSettings()
     assert strategies.towards_best(*given) == pytest.approx([0.5875, 0.4125, 0.5875, 0.45])
     assert strategies.towards_top_k(*given) == pytest.approx([0.5, 0.525, 0.525, 0.475])
     assert strategies.by_merit(*given) == pytest.approx(
         0.475 + 0.05 * np.array([25, 20, 35, 10]) / 35
     )
+
+
+def test_the_updates_with_the_top_two_and_another_rate():
+    """The two best are 15 and 10 above the worst, so they count 0.6 and 0.4."""
+    genes = np.array([[1, 0, 1, 0], [0, 1, 1, 1], [1, 1, 1, 0], [0, 1, 0, 0]], bool)
+    settings = SearchSettings(top_k=2, learning_rate=0.5)
+    given = np.full(4, 0.5), genes, np.array([145.0, 140, 140, 130]), settings
+    assert strategies.towards_best(*given) == pytest.approx([0.7875, 0.2125, 0.7875, 0.25])
+    assert strategies.towards_top_k(*given) == pytest.approx([0.5, 0.5, 0.75, 0.5])
+    assert strategies.by_merit(*given) == pytest.approx([0.55, 0.45, 0.75, 0.45])
+
+
+def space(probability=0.5, **settings):
+    settings = SearchSettings(**settings)
+    return strategies.Space(settings, 30, probability, np.random.RandomState(0))
+
+
+@pytest.mark.parametrize(("crossover", "cuts"), [("single-point", {1}), ("segment", {0, 2})])
+def test_parents_swap_the_bits_after_one_cut_or_between_two(crossover, cuts):
+    swapped = strategies.swapped_bits(space(crossover=crossover), 500)[:, 0]
+    assert set(np.diff(swapped, axis=1).sum(axis=1)) == cuts
+
+
+@pytest.mark.parametrize("mutation", [0, 0.25, 1])
+def test_children_of_blank_parents_have_only_the_mutated_bits(mutation):
+    populations = strategies.genetic(space(0.0, mutation=mutation))
+    next(populations)
+    assert populations.send(np.zeros(200)).mean() == pytest.approx(mutation, abs=0.02)
+
+
+@pytest.mark.parametrize(("inertia", "ones"), [(0, 0.5), (0.5, 0.25), (1, 0.1)])
+def test_a_lone_best_particle_keeps_its_velocity_by_its_inertia(inertia, ones):
+    """Nothing pulls the best particle, whose odds of 1 to 9 are raised to the inertia."""
+    wide = replace(space(0.1, inertia=inertia, population=2), length=20_000)
+    populations = strategies.particle_swarm(wide)
+    next(populations)
+    assert populations.send(np.array([1.0, 0]))[0].mean() == pytest.approx(ones, abs=0.01)
 
 
 def test_a_search_stops_once_its_best_has_stood_for_long_enough(monkeypatch):

@@ -143,6 +143,13 @@ def test_how_the_saving_moves():
     }
     assert found["variations"][3]["structures"]["optimal"]["coalitions"] == [["a"], ["b"]]
     assert wattpool("optimum", *files, "--max-size=2").out.endswith(" a+b\n")
+    # b earns money alone, so it would not pay half of the pair's cost.
+    assert found["worst_case"]["equal"] == {
+        "worst_saving": 0,
+        "by_saving": None,
+        "by_cost": 4.333333,
+    }
+    assert found["worst_case"]["egalitarian"] == {"worst_saving": 2, "by_saving": 1, "by_cost": 1}
 
     run(config=config)
     assert wattpool("optimum", *files, "--report=out").status == 0

@@ -43,14 +43,16 @@ def search(strategy: Strategy, players: Groups, problem: Problem) -> Ints:
     capped = problem.game.max_size < len(players.member)
     probability = settings.initial_probability or encoding.probability(count, capped)
     random = np.random.RandomState(np.random.PCG64(problem.seed))
-    populations = strategy(Space(settings.population, encoding.length(count), probability, random))
+    populations = strategy(Space(settings, encoding.length(count), probability, random))
     genes, best, repeats = next(populations), 0.0, 0
+    earlier = problem.trace[-1] if problem.trace else 0.0  # a hierarchical search's areas so far
     for _ in range(settings.iterations):
         labels = encoding.labels(genes, count)
         fitness = _fitness(labels, players, problem.game)
         repeats += 1
         if fitness.max() > best + NOISE_MICROS:
             best, best_label, repeats = fitness.max(), labels[np.argmax(fitness)], 1
+        problem.trace.append(earlier + float(best))
         if repeats >= settings.patience:
             break
         genes = populations.send(fitness)

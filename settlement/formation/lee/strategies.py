@@ -8,20 +8,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from settlement.model.settings import SearchSettings
 from settlement.numerics.arrays import Bools, Floats
 
-TOP_K = 10
 RATE, NEGATIVE_RATE, MERIT_RATE = 0.1, 0.075, 0.05
 MUTATION, MUTATION_SHIFT = 0.02, 0.05
-INERTIA, ACCELERATION, MAX_VELOCITY = 0.9, 2.0, 6.0
+ACCELERATION, MAX_VELOCITY = 2.0, 6.0
 
 
 @dataclass(frozen=True)
 class Space:
-    population: int
+    settings: SearchSettings
     length: int
     probability: float  # of a 1 at first
     random: np.random.RandomState
+
+    @property
+    def population(self) -> int:
+        return self.settings.population
 
     def draw(self, probability: Floats | float) -> Bools:
         return self.uniform() < probability
@@ -32,7 +36,7 @@ class Space:
 
 Populations = Generator[Bools, Floats, None]
 Strategy = Callable[[Space], Populations]
-_Update = Callable[[Floats, Bools, Floats], Floats]  # samples and fitness come best first
+_Update = Callable[[Floats, Bools, Floats, SearchSettings], Floats]  # samples come best first
 
 
 def _learning(space: Space, update: _Update) -> Populations:
@@ -41,35 +45,41 @@ def _learning(space: Space, update: _Update) -> Populations:
         genes = space.draw(probability)
         fitness = yield genes
         order = np.argsort(-fitness, kind="stable")
-        probability = update(probability, genes[order], fitness[order])
+        probability = update(probability, genes[order], fitness[order], space.settings)
 
 
-def towards_best(probability: Floats, genes: Bools, _: Floats) -> Floats:
+def towards_best(probability: Floats, genes: Bools, _: Floats, settings: SearchSettings) -> Floats:
     """Equation 4.4: further towards the best where the worst differs from it."""
-    rate = RATE + NEGATIVE_RATE * (genes[0] != genes[-1])
+    rate = (settings.learning_rate or RATE) + NEGATIVE_RATE * (genes[0] != genes[-1])
     moved: Floats = probability + rate * (genes[0] - probability)
     return moved
 
 
-def towards_top_k(probability: Floats, genes: Bools, _: Floats) -> Floats:
+def towards_top_k(probability: Floats, genes: Bools, _: Floats, settings: SearchSettings) -> Floats:
     """Equation 4.6."""
-    moved: Floats = probability + RATE * (genes[:TOP_K].mean(axis=0) - probability)
+    mean = genes[: settings.top_k].mean(axis=0)
+    moved: Floats = probability + (settings.learning_rate or RATE) * (mean - probability)
     return moved
 
 
-def by_merit(probability: Floats, genes: Bools, fitness: Floats) -> Floats:
+def by_merit(
+    probability: Floats, genes: Bools, fitness: Floats, settings: SearchSettings
+) -> Floats:
     """Equations 4.9 and 4.10: the best count by how far they are above the worst."""
-    merit = fitness[:TOP_K] - fitness[-1]
+    merit = fitness[: settings.top_k] - fitness[-1]
     if not merit.any():
         return probability
-    mean: Floats = (genes[:TOP_K] * merit[:, None]).sum(axis=0) / merit.sum()
-    return probability + MERIT_RATE * (mean - probability)
+    mean: Floats = (genes[: settings.top_k] * merit[:, None]).sum(axis=0) / merit.sum()
+    return probability + (settings.learning_rate or MERIT_RATE) * (mean - probability)
 
 
 def pbil(space: Space) -> Populations:
-    def update(probability: Floats, genes: Bools, fitness: Floats) -> Floats:
-        probability = towards_best(probability, genes, fitness)
-        mutated, upward = space.random.random_sample((2, space.length)) < [[MUTATION], [0.5]]
+    def update(
+        probability: Floats, genes: Bools, fitness: Floats, settings: SearchSettings
+    ) -> Floats:
+        probability = towards_best(probability, genes, fitness, settings)
+        chance = MUTATION if settings.mutation is None else settings.mutation
+        mutated, upward = space.random.random_sample((2, space.length)) < [[chance], [0.5]]
         shifted: Floats = probability + mutated * MUTATION_SHIFT * (upward - probability)
         return shifted
 
@@ -84,17 +94,28 @@ def merit_weighted_pbil(space: Space) -> Populations:
     return _learning(space, by_merit)
 
 
+def swapped_bits(space: Space, pairs: int) -> Bools:
+    """[pair, 1, bit]: any half of the bits, those after one cut, or those between two."""
+    if space.settings.crossover == "uniform":
+        return space.random.random_sample((pairs, 1, space.length)) < 0.5
+    count = 1 if space.settings.crossover == "single-point" else 2
+    cuts = space.random.randint(1, max(space.length, 2), (pairs, count, 1))
+    swapped: Bools = (np.arange(space.length) >= cuts).sum(axis=1, keepdims=True) == 1
+    return swapped
+
+
 def genetic(space: Space) -> Populations:
-    """Roulette selection, uniform crossover, mutation, and the better two of each family."""
+    """Roulette selection, crossover, mutation, and the better two of each family."""
     genes = space.draw(space.probability)
     fitness = yield genes
     pairs = np.arange(space.population // 2)[:, None]
+    mutation = 1 / space.length if space.settings.mutation is None else space.settings.mutation
     while True:
         wheel = np.cumsum(fitness - fitness.min() + 1)
         parents = np.searchsorted(wheel, space.random.random_sample((len(pairs), 2)) * wheel[-1])
-        crossed = space.random.random_sample((len(pairs), 1, space.length)) < 0.5
+        crossed = swapped_bits(space, len(pairs))
         children = np.where(crossed, genes[parents], genes[parents[:, ::-1]])
-        children ^= space.random.random_sample(children.shape) < 1 / space.length
+        children ^= space.random.random_sample(children.shape) < mutation
         offspring = (yield children.reshape(-1, space.length)).reshape(-1, 2)
         family, merit = (
             np.hstack([children, genes[parents]]),
@@ -122,4 +143,5 @@ def particle_swarm(space: Space) -> Populations:
         own_best[better], own_fitness[better] = genes[better], fitness[better]
         swarm_best = own_best[np.argmax(own_fitness)]
         pull = space.uniform() * (own_best - genes) + space.uniform() * (swarm_best - genes)
-        velocity = np.clip(INERTIA * velocity + ACCELERATION * pull, -MAX_VELOCITY, MAX_VELOCITY)
+        velocity = space.settings.inertia * velocity + ACCELERATION * pull
+        velocity = np.clip(velocity, -MAX_VELOCITY, MAX_VELOCITY)
