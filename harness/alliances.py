@@ -1,5 +1,6 @@
 """Seeded alliances, and a check of each constraint that shares no code with the model."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -64,6 +65,40 @@ def random_alliance(seed, count, convex=False):
     return Alliance(
         day, plants, 0.005 * (np.abs(place[:, None] - place) + 0.1 - 0.1 * np.eye(count))
     )
+
+
+def costly_starts(seed):
+    """2 to 10 plants whose turbines are dear to start and to keep running.
+
+    Odd seeds have every kind of resource, and fees. Even ones have a load, turbines and some sun.
+    """
+    random, count = np.random.default_rng([seed, 1]), 2 + seed % 9
+    alliance = random_alliance(seed, count)
+    buy = np.select([HOUR < 6, (HOUR >= 17) & (HOUR < 21)], [0.12, 0.34], 0.22)
+    plants = []
+    for own in alliance.plants:
+        turbines = [_costly_turbine(random) for _ in range(random.choice([0, 1, 1, 1, 2]))]
+        if seed % 2:
+            plant = Plant(**own.plant.model_dump() | {"turbines": turbines})
+            plants.append(replace(own, plant=plant))
+        else:
+            load = random.uniform(20, 100, 6).repeat(4)
+            sun = np.sin(np.pi * (HOUR - 6) / 12).clip(0) * random.choice([0, 0, 120])
+            plants.append(PlantDay(own.id, Plant(turbines=turbines), load, sun, []))
+    return Alliance(Day(1.0, buy, np.full(24, 0.05)), plants, alliance.fees * (seed % 2))
+
+
+def _costly_turbine(random):
+    size = random.uniform(80, 300)
+    return {
+        "max_kw": size,
+        "min_kw": size * random.uniform(0.3, 0.5),
+        "ramp_kw_per_hour": size * 0.6 if random.random() < 0.3 else None,
+        "running_cost": size * random.uniform(0.01, 0.04),
+        "linear_cost": random.uniform(0.09, 0.16),
+        "quadratic_cost": random.choice([0, 1e-4]),
+        "start_cost": random.uniform(5, 30),
+    }
 
 
 def within(values, low, high):

@@ -14,6 +14,7 @@ from settlement.dispatch.devices import has_devices
 from settlement.model.codec import pack, unpack
 from settlement.model.handoffs import (
     METER_FLOWS,
+    PLAN_FIGURES,
     TRADE_FIGURES,
     Corrected,
     Dispatched,
@@ -58,6 +59,7 @@ def _layout_of(terms: Terms, version: int = 2) -> np.dtype[np.void]:
         ("agreed", "<i8", (intervals, len(terms.varying))),
         ("meter_flows", "<i8", (intervals, len(METER_FLOWS), meters)),
         *((name, "<i8", (intervals, devices)) for name in ("device_wh", "unseen")),
+        ("plan", "<i8", (intervals, len(PLAN_FIGURES) * bool(config.vpp), members)),
         ("member_items", "<i8", (len(MEMBER_ITEMS), members)),  # as they were booked
         ("meter_items", "<i8", (len(METER_ITEMS) + len(config.sharing.incomes), meters)),
         ("itemised", "?"),
@@ -158,12 +160,13 @@ def dispatched_billable(
 ) -> BillableHours:
     """`earlier` has the intervals of the first hour that have closed before."""
     rows = blank_billable(terms, len(event.hours)).rows
-    for name, value in event:
+    trades, plan = np.split(event.trades, [len(TRADE_FIGURES)], axis=2)
+    for name, value in (dict(event) | {"trades": trades, "plan": plan}).items():
         if isinstance(value, np.ndarray) and value.size:
             rows[name] = value
     rows["stale"] = rows["itemised"] = True
     if earlier is not None:
-        for name in (*_BY_INTERVAL, "trades", "estimated", "meter_flows", "device_wh", "unseen"):
+        for name in (*_BY_INTERVAL, "trades", "plan", "estimated", "meter_flows", "device_wh", "unseen"):
             if earlier.rows[name].size:
                 rows[name][0] += earlier.rows[name][0]
         for name in ("opening_mwh", *_OUTCOME):

@@ -163,6 +163,7 @@ def _for_energy(
     else:
         yield Charge("received", sums["paid"], received, buying)
         yield Charge("supplied", sums["earned"], sums["shared_out_wh"], selling)
+    yield Charge("deviation", sums["deviation"])
     if sums["fee"]:
         yield Charge("sharing_fee", sums["fee"], received, config.tariff.sharing_fee)
     for levy in config.billing.levies:

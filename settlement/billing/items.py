@@ -7,10 +7,10 @@ import numpy as np
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 
-# In micros that the member owes. The first three make up its grid amount, and `paid` and `earned`
-# its transfer. `unseen` counts hours in which its battery's flow is unknown.
+# In micros that the member owes. The first three make up its grid amount, and `paid`, `earned`
+# and `deviation` its transfer. `unseen` counts hours in which its battery's flow is unknown.
 # Changing either list takes a new format version.
-MEMBER_ITEMS = ("bought", "sold", "rebate", "fee", "paid", "earned", "unseen")
+MEMBER_ITEMS = ("bought", "sold", "rebate", "fee", "paid", "earned", "deviation", "unseen")
 # Each of `sharing.incomes` follows them, with what the meter earned of it.
 METER_ITEMS = ("export_wh", "in_wh", "out_wh", "paid", "earned", "lacking")
 
@@ -34,7 +34,7 @@ def member_items(
     exported = nearest(sold)
     bought = figures["grid_micros"] - exported - rebate
     items = bought, exported, rebate, figures["fee_micros"], for_energy, transfer - for_energy
-    return np.stack([*items, np.zeros_like(transfer)], axis=1)
+    return np.stack([*items, *np.zeros((2, *transfer.shape), np.int64)], axis=1)
 
 
 def by_member_only(members: Ints) -> Items:

@@ -30,7 +30,7 @@ def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded
     together = {
         number: total.micros
         for number, (_, heading, total, priced) in enumerate(rows)
-        if heading.kind in ("received", "supplied") and priced is None and total.micros
+        if heading.kind in ("received", "supplied", "deviation") and priced is None and total.micros
     }
     units = dict(zip(together, in_units(list(together.values()), unit).tolist(), strict=True))
     lines: dict[str, Rounded] = {member: [] for member in charges.of}

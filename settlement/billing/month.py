@@ -36,6 +36,7 @@ class MemberMonth:
     assets: int = 0  # of the energy
     income: int = 0  # likewise
     peak: int = 0  # likewise
+    deviation: int = 0  # likewise
     alone: int = 0
     guarantee: int = 0
     fees: int = 0  # monthly
@@ -88,6 +89,8 @@ def month_figures(month: str, parts: list[Part], peaks: Peaks) -> dict[str, Memb
         own.income, own.fees = to_unit(sum(incomes), unit), to_unit(payers[name].fees, unit)
         peak = sum(s.micros for heading, s in charges.of[name].items() if heading.kind == "peak")
         own.peak, own.alone = to_unit(peak, unit), to_unit(payers[name].peak_alone, unit)
+        strayed = (s.micros for heading, s in charges.of[name].items() if heading.kind == "deviation")
+        own.deviation = to_unit(sum(strayed), unit)
         own.assets, own.itemised = to_unit(own.totals["assets_micros"], unit), itemised
     # Agreed prices are owed as they are, whatever a member would have paid alone.
     guaranteed = config.sharing.guarantee and config.sharing.rule != PRICE
@@ -132,7 +135,9 @@ def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> 
     # So far they have only what is worked out by the month.
     energy += np.array([(own.income + own.peak) // unit for own in months], np.int64)
     alone += np.array([own.alone // unit for own in months], np.int64)
-    moved = guarantee(alone - energy) if guaranteed else np.zeros_like(energy)
+    # Nobody else pays for what a plant lost by leaving its schedule.
+    forfeit = np.minimum([own.deviation // unit for own in months], energy - alone).clip(0)
+    moved = guarantee(alone - energy + forfeit) if guaranteed else np.zeros_like(energy)
     lost = guaranteed and alone.sum() < energy.sum()
     for own, *units in zip(months, energy.tolist(), alone.tolist(), moved.tolist(), strict=True):
         own.energy, own.alone, own.guarantee = (count * unit for count in units)

@@ -15,7 +15,7 @@ from settlement.dispatch.simulation import follow_history, levels_under, run_clo
 from settlement.dispatch.valuation import CostInputs, solo_costs
 from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
 from settlement.formation.revisions import forget_revisions, revised, withdrawn
-from settlement.formation.schedules import as_scheduled, closing_trades, keep_schedule
+from settlement.formation.schedules import as_scheduled, closing_trades, forget_schedules, keep_schedule, known_or_asked, recall
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load
@@ -28,6 +28,7 @@ from settlement.model.handoffs import (
     FormedOutlook,
     Outlook,
     PricesAndForecasts,
+    Recalled,
     Scheduled,
     Skipped,
 )
@@ -44,10 +45,15 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
     elif isinstance(event, Closed):
         yield from _catch_up(event, store)
     elif isinstance(event, DayAhead):
-        # SciPy and the solvers are loaded only for those who need them.
-        from settlement.plants.scheduling import schedule_day
+        day = known_or_asked(event, store)
+        if isinstance(day, DayAhead):
+            # SciPy and the solvers are loaded only for those who need them.
+            from settlement.plants.scheduling import schedule_day
 
-        yield from keep_schedule(schedule_day(event, terms_of(event.terms, store)), store)
+            day = schedule_day(day, terms_of(day.terms, store))
+        yield from keep_schedule(day, store)
+    elif isinstance(event, Recalled):
+        recall(event, store)
     elif isinstance(event, Scheduled):
         yield from keep_schedule(event, store)
     else:
@@ -57,6 +63,7 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
             yield from withdrawn(event, store)
         elif isinstance(event, Expired):
             forget_revisions(range(event.first_hour, event.end_hour), store)
+            forget_schedules(range(event.first_hour, event.end_hour), store)
         follow_history(event, store)
         yield event
 

@@ -116,6 +116,9 @@ def _forecasts(terms: Terms, hours: Ints, context: Context) -> Floats:
     holding, minute = context.holding(terms), terms.clock.local_minutes(hours)
     energy = np.full((2, len(pages), len(terms.members)), np.nan)
     for place, member in enumerate(terms.members):
+        if member.plant and member.plant.external:
+            energy[..., place] = 0  # it has its own
+            continue
         if member.plant and member.plant.load_kw:
             for side, kw in enumerate((member.plant.load_kw, member.plant.renewable_kw or [0.0])):
                 energy[side, :, place] = _by_interval(kw, minute, terms.clock.interval_minutes)

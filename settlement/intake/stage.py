@@ -19,7 +19,7 @@ from settlement.intake.state import Context, Progress, Setup
 from settlement.model.base import ConfigError
 from settlement.model.blocks import METHOD_VERSION, Event, Handoff, Input
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Flushed, InvoicesOrdered
+from settlement.model.handoffs import Flushed, InvoicesOrdered, Recalled
 from settlement.model.inputs import (
     Configure,
     Flush,
@@ -29,6 +29,7 @@ from settlement.model.inputs import (
     MeterRows,
     Prices,
     Readings,
+    Recall,
     Registers,
     Restate,
     Tick,
@@ -65,6 +66,8 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
         context = yield from _configure(event, context, store)
     elif isinstance(event, Flush) and event.delivery:
         context = yield from work.begin_delivery(event, context, store)
+    elif isinstance(event, Recall):
+        yield Recalled(community=event.community, schedule=event.schedule)
     elif context is None:
         yield from _unknown_community(event)
     elif isinstance(event, Readings):

@@ -8,7 +8,8 @@ import numpy as np
 
 from settlement.model.blocks import Block, Handoff
 from settlement.model.invoicing import InvoiceOrder
-from settlement.model.records import PlantSetpoint
+from settlement.model.plants import Carried
+from settlement.model.records import ScheduleRecord
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 IMPORT, EXPORT = range(2)
@@ -17,7 +18,8 @@ TRADE_FIGURES = (
     *("shared_in_wh", "shared_out_wh", "transfer_micros", "fee_micros"),
     *("alone_more_wh", "alone_more_micros", "saving_micros"),
 )
-
+# They follow those. Format 1 has neither: what the meter should show, and 1 where that is known.
+PLAN_FIGURES = ("planned_wh", "planned")
 
 # Of a meter, where energy is allotted to meters. The last three are the operator's: its figures,
 # and 1 where it owes one.
@@ -108,21 +110,25 @@ class DayAhead(Hours):
     lacks: str  # a forecast or a price, without which it cannot be scheduled
     load_wh: Ints  # [interval of the day, member]
     renewable_wh: Ints
-    import_price: Ints  # [interval of the day]
+    import_price: Ints  # [interval of the day × tariff]
     export_price: Ints
+    # Formation adds these: the schedule's number, and how each plant's day before ended.
+    number: int = 0
+    opening: dict[str, tuple[Carried | None, Carried | None]] = {}
 
 
 class Scheduled(Hours):
     """What a `DayAhead` becomes, within the formation stage."""
 
     revision: int
-    method: str
     repeated: bool = False
-    fault: str  # why nobody trades
-    trades: Ints  # [interval of the day, TRADE_FIGURES, member]
-    setpoints: list[
-        list[tuple[int, int, PlantSetpoint]]
-    ]  # by member and interval, after the storage's
+    schedule: ScheduleRecord
+
+
+class Recalled(Handoff):
+    """See `Recall`."""
+
+    schedule: ScheduleRecord
 
 
 class MonthBegun(Handoff):
@@ -176,7 +182,7 @@ class FormedOutlook(Outlook):
 class Formed(Closed):
     coalition: Ints
     alone_battery_wh: Ints  # what each member would have taken more, had it never joined
-    trades: Ints  # [hour, interval, TRADE_FIGURES, member]; with no figures unless they are plants
+    trades: Ints  # [hour, interval, TRADE_FIGURES and PLAN_FIGURES, member]; only of plants
 
 
 class Dispatched(Hours, PricesAndForecasts, Metered):

@@ -12,6 +12,7 @@ from settlement.model.clock import utc_text
 from settlement.model.config import Community
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import Energy, Forecast, PricesMessage, Reading, RegisterMessage
+from settlement.model.records import ScheduleRecord
 from settlement.numerics.arrays import Floats, Ints
 
 # The columns of `values`: import or load, export or generation, and a battery's level.
@@ -318,3 +319,9 @@ def _columns(rows: Sequence[tuple[*_Row, tuple[str, int]]]) -> dict[str, Any]:
         "sources": list(sources),
         "values": array[:, 5:].copy(),
     } | columns
+
+
+class Recall(Input):
+    """A schedule from the log, ahead of the inputs that led to it, so that nobody is asked again."""
+
+    schedule: ScheduleRecord

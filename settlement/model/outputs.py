@@ -20,6 +20,7 @@ from settlement.model.records import (
     RejectedRecord,
     RejectionCode,
     RestatementRecord,
+    ScheduleRecord,
     SetpointRecord,
     StatementRecord,
     UnbilledRecord,
@@ -125,10 +126,13 @@ class Structures(Output):
     upper_bound_micros: Ints
     optimal: Bools
     anarchy: Floats  # [hour, by saving | by cost]; NaN for none
+    stable: list[bool] = []  # by hour, if that was the aim
 
     def take(self, rows: Ints) -> Self:
         columns = {name: value[rows] for name, value in self if isinstance(value, np.ndarray)}
-        return self.model_copy(update=columns | {"methods": [self.methods[row] for row in rows]})
+        lists = {"methods": self.methods, "stable": self.stable}
+        taken = {name: values and [values[row] for row in rows] for name, values in lists.items()}
+        return self.model_copy(update=columns | taken)
 
     def records(self) -> Iterator[dict[str, Any]]:
         for row, labels in enumerate(self.coalition.tolist()):
@@ -150,6 +154,7 @@ class Structures(Output):
                 "expected_saving_micros": int(self.expected_saving_micros[row]),
                 "upper_bound_micros": int(self.upper_bound_micros[row]),
                 "optimal": bool(self.optimal[row]),
+                "stable": self.stable[row] if self.stable else None,
                 "price_of_anarchy_by_saving": by_saving,
                 "price_of_anarchy_by_cost": by_cost,
             }
@@ -212,7 +217,7 @@ class PlantSetpoints(Output):
     method: str
     start_s: Ints
     revision: int
-    setpoints: list[list[tuple[int, int, PlantSetpoint]]]  # as in `Scheduled`
+    setpoints: list[list[tuple[int, int, PlantSetpoint]]]  # by member, as in `PlantSchedule`
 
     def records(self) -> Iterator[dict[str, Any]]:
         for interval, seconds in enumerate(self.start_s.tolist()):
@@ -228,6 +233,15 @@ class PlantSetpoints(Output):
                     controller=self.method,
                     plant=own[interval][2],
                 ).model_dump(mode="json")
+
+
+class DaySchedule(Output):
+    topic: ClassVar[str] = "schedules"
+
+    record: ScheduleRecord
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        yield self.record.model_dump(mode="json")
 
 
 class Statements(Output):

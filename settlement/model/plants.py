@@ -66,7 +66,7 @@ class Turbine(Model):
 
 
 class PlantStorage(Model):
-    """It begins and ends each day midway between its reserve and full."""
+    """On its first day it begins and ends midway between its reserve and full."""
 
     capacity_kwh: Number = Field(gt=0, le=1e6, description="What it holds when full.")
     power_kw: Number = Field(gt=0, le=1e6, description="The limit for charging and discharging.")
@@ -91,7 +91,17 @@ class Plant(Model):
     import_limit_kw: Kw | None = Field(None, description="The most from the grid.")
     export_limit_kw: Kw | None = Field(None, description="The most to the grid.")
     trade_limit_kw: Kw | None = Field(None, description="The most from or to all partners.")
+    meter_limit_kw: Kw | None = Field(None, description="The most through its meter, either way.")
+    external: bool = Field(False, description="It keeps its own file, and runs `wattpool plant`.")
     node: Id | None = Field(None, description="Its place in `vpp.lines`; by default, its id.")
+
+
+class Carried(Model):
+    """How a plant's day ended."""
+
+    level_kwh: float | None = Field(description="Of its storage, if it has any.")
+    running: list[bool] = Field(description="By turbine.")
+    turbines_kw: list[float] | None = Field(description="Without them, any ramp will do.")
 
 
 class Distance(Model):
@@ -117,6 +127,9 @@ class VppSettings(Model):
     )
     max_iterations: Count = Field(
         2000, ge=1, le=100_000, description="Of ADMM. Without agreement by then, nobody trades."
+    )
+    answer_seconds: Number = Field(
+        60.0, gt=0, le=600, description="How long an external plant may take over one question."
     )
     distance_fee: Cost = Field(0.0, description="Per kWh traded and unit of distance.")
     distances: list[Distance] = Field([], max_length=MAX_PLANTS**2, description="For each pair.")

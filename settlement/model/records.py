@@ -5,6 +5,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
+from settlement.model.plants import Carried
 from settlement.model.base import Model
 
 RejectionCode = Literal[
@@ -77,6 +78,7 @@ class BillingRecord(Record):
 LineKind = Literal[
     "received",
     "supplied",
+    "deviation",
     "sharing_fee",
     "levy",
     "membership_fee",
@@ -177,6 +179,9 @@ class CoalitionsRecord(Record):
     expected_saving_micros: int = Field(description="Against everyone alone, on the forecast.")
     upper_bound_micros: int = Field(description="No structure saves more on this forecast.")
     optimal: bool = Field(description="Whether this structure is proven to be the best.")
+    stable: bool | None = Field(
+        None, description="For `stable`: whether no group would rather be on its own."
+    )
     price_of_anarchy_by_saving: float | None = Field(
         description="For `stable`: the best known structure's saving over this one's."
     )
@@ -198,6 +203,35 @@ class PlantSetpoint(Model):
     curtailed_wh: int = Field(description="Sun and wind not to be used.")
     traded_wh: dict[str, int] = Field(description="From each partner; negative to it.")
     price_micros: dict[str, int] = Field(description="Of a kWh in each of those trades.")
+
+
+class PlantSchedule(Model):
+    """One plant's part of a day's schedule."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    member: str = Field(description="The plant's id.")
+    figures: dict[str, list[int]] = Field(description="What its bills need, each by interval.")
+    setpoints: list[tuple[int, int, PlantSetpoint]] = Field(
+        description="By interval: `charge_wh`, `level_mwh` and `plant` of its setpoint."
+    )
+    closing: tuple[Carried | None, Carried | None] = Field(
+        description="How its day ends, and how it would have alone. An external plant tells neither."
+    )
+
+
+class ScheduleRecord(Record):
+    """What an alliance of plants agreed for one day. Its bills follow from this and the readings."""
+
+    community: str = Field(description="The community's id.")
+    number: int = Field(description="Counts the community's schedules, from 1.")
+    day: Date = Field(description="On the community's clock. A later number replaces an earlier.")
+    basis: str = Field(description="A digest of all that it was worked out from.")
+    method: str = Field(description="The `vpp.solver`, or `alone` if nobody trades.")
+    faults: list[str] = Field(description="Why nobody trades, or why some plant does not.")
+    gap_micros: int | None = Field(description="No schedule of these plants saves more beyond it.")
+    optimal: bool = Field(description="Whether that is within 0.01 % of their costs.")
+    plants: list[PlantSchedule] = Field(description="Every member.")
 
 
 class SetpointRecord(Record):
@@ -330,4 +364,5 @@ OUTPUT_TOPICS: dict[str, type[Record]] = {
     "restatements": RestatementRecord,
     "unbilled": UnbilledRecord,
     "invoices": InvoiceRecord,
+    "schedules": ScheduleRecord,
 }

@@ -1,6 +1,6 @@
 """From a solver's trades to schedules that match to the Wh, and that leave nobody worse off."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,31 +10,43 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import UnsolvableError
 from settlement.plants.admm import Negotiation
 from settlement.plants.alliance import Agreement, Alliance, Schedule
+from settlement.plants.auction import Auction
 from settlement.plants.central import solve_centrally
-from settlement.plants.local import Operator, on_its_own
+from settlement.plants.local import BUDGET, Operator
+from settlement.plants.party import Party
 
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
-_ROUNDS = 3  # of on/off decisions
-_WORTH_ANOTHER_ROUND = 0.005  # of the cost, above that with fractions
+Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
 
-def agree(alliance: Alliance, solver: str, max_iterations: int = 2000) -> Agreement:
+def agree(
+    alliance: Alliance,
+    solver: str,
+    max_iterations: int = 2000,
+    parties: Sequence[Party] | None = None,
+    negotiate: Negotiate | None = None,
+) -> Agreement:
     """Without convergence, everyone trades with the grid. Raises `NoScheduleError`."""
     count = len(alliance.plants)
-    alone = [on_its_own(alliance, plant) for plant in range(count)]
+    parties = parties or [Operator.of(alliance, plant) for plant in range(count)]
+    alone = [party.on_its_own() for party in parties]
     nothing = np.zeros((count, count, len(alliance.day)))
     apart = Agreement(alone, alone, nothing, nothing, [], converged=count == 1)
     if count == 1:
-        return apart
-    talks, found = Negotiation.open(alliance), []
+        return replace(apart, lower_bound=apart.total - BUDGET["mip_rel_gap"] * abs(apart.total))
+    talks, found, bound = Negotiation.open(alliance, parties), [], -np.inf
     with suppress(UnsolvableError):
         if solver == "central":
-            found.append(_carried_out(alliance, *solve_centrally(alliance), alone))
+            operators, trades, prices, bound = solve_centrally(alliance)
+            found.append(carried_out(alliance, operators, trades, prices, alone))
         else:
-            for agreement in _negotiated(talks, max_iterations, alone):
-                found.append(agreement)
+            found.extend((negotiate or _negotiated)(talks, max_iterations, alone))
     best = min(found, key=lambda agreement: agreement.total, default=apart)
-    return replace(best, residuals=talks.residuals)
+    bound = max(bound, best.lower_bound)
+    if bound == -np.inf:
+        with suppress(UnsolvableError):
+            bound = Negotiation.open(alliance, parties).lower_bound()
+    return replace(best, residuals=talks.residuals, lower_bound=min(bound, best.total))
 
 
 def circles_of(trades: Floats) -> Ints:
@@ -47,27 +59,16 @@ def circles_of(trades: Floats) -> Ints:
 def _negotiated(
     talks: Negotiation, max_iterations: int, alone: list[Schedule]
 ) -> Iterator[Agreement]:
-    """One for each round that converges, until another could gain little."""
-
-    def as_it_stands() -> Agreement:
-        return _carried_out(talks.alliance, talks.operators, talks.offers, talks.prices, alone)
-
-    if talks.alliance.day.convex:
-        if talks.converges(max_iterations):
-            yield as_it_stands()
-        return
-    least, last = -np.inf, np.inf
-    with suppress(UnsolvableError):
-        least = as_it_stands().total if talks.converges(max_iterations // 2) else least
-    for _ in range(_ROUNDS):
-        talks.decide(max_iterations - 1)
-        if not talks.converges(max_iterations):
-            return
-        yield (agreement := as_it_stands())
-        enough = _WORTH_ANOTHER_ROUND * abs(agreement.total)
-        if agreement.total - least < enough or last - agreement.total < enough / 10:
-            return
-        last = agreement.total
+    alliance = talks.alliance
+    converged = talks.converges(max_iterations if alliance.day.convex else (max_iterations + 1) // 2)
+    bound = talks.lower_bound()
+    if not alliance.day.convex:
+        size = sum(abs(schedule.cost) for schedule in alone)
+        Auction(talks.parties, alliance.tariffs, max(size, 1e-6)).decide(bound)
+        converged = talks.converges(max_iterations)
+    if converged:
+        agreement = carried_out(alliance, talks.parties, talks.offers, talks.prices, alone)
+        yield replace(agreement, lower_bound=max(bound, talks.lower_bound()))
 
 
 def _matched(offers: Floats) -> Floats:
@@ -78,9 +79,9 @@ def _matched(offers: Floats) -> Floats:
     return trades
 
 
-def _carried_out(
+def carried_out(
     alliance: Alliance,
-    operators: list[Operator],
+    parties: Sequence[Party],
     offers: Floats,
     prices: Floats,
     alone: list[Schedule],
@@ -91,7 +92,7 @@ def _carried_out(
         plants = np.flatnonzero(circle == number).tolist()
         if len(plants) == 1:
             continue
-        found = {p: operators[p].schedule(trades[p, alliance.partners_of(p)]) for p in plants}
+        found = {p: parties[p].schedule(trades[p, alliance.partners_of(p)]) for p in plants}
         if sum(alone[plant].cost - found[plant].cost for plant in plants) > 0:
             schedules = [found.get(plant, kept) for plant, kept in enumerate(schedules)]
         else:

@@ -1,11 +1,11 @@
 """One day of an alliance, and a plant's schedule for it. Energy is in kWh per interval."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from settlement.model.plants import Plant
+from settlement.model.plants import Carried, Plant
 from settlement.numerics.arrays import Floats, Ints
 
 
@@ -22,18 +22,21 @@ class Charging(NamedTuple):
 
 @dataclass(frozen=True)
 class PlantDay:
-    """What only the plant itself knows."""
+    """What only the plant itself knows, but for its id and its tariff."""
 
     id: str
     plant: Plant
     load: Floats
     renewable: Floats
     sessions: list[Charging]
+    tariff: tuple[Floats, Floats] | None = None  # its own `buy` and `sell`
+    opening: Carried | None = None  # without it, the day's last interval leads into its first
+    opening_alone: Carried | None = None  # had it never traded
 
 
 @dataclass(frozen=True)
 class Day:
-    """What every plant knows. The day is a circle: its last interval leads into its first."""
+    """What every plant knows."""
 
     hours: float  # of an interval
     buy: Floats  # the grid's prices
@@ -56,6 +59,23 @@ class Alliance:
     def partners_of(self, plant: int) -> Ints:
         return np.delete(np.arange(len(self.plants)), plant)
 
+    def day_of(self, plant: int) -> Day:
+        tariff = self.plants[plant].tariff
+        return replace(self.day, buy=tariff[0], sell=tariff[1]) if tariff else self.day
+
+    @property
+    def tariffs(self) -> Floats:
+        """[buy | sell, plant, interval]"""
+        days = map(self.day_of, range(len(self.plants)))
+        return np.array([(day.buy, day.sell) for day in days]).swapaxes(0, 1)
+
+    @property
+    def middle_prices(self) -> Floats:
+        """[plant, plant, interval]"""
+        middle = self.tariffs.sum(axis=0) / 2
+        prices: Floats = (middle[:, None] + middle) / 2
+        return prices
+
 
 @dataclass(frozen=True)
 class Schedule:
@@ -72,6 +92,8 @@ class Schedule:
     curtailed: Floats
     own_cost: Floats  # fuel, starts, wear and curtailment, which are on no bill
     cost: float  # all but the payments to partners
+    parts: dict[str, float]  # of that cost; an external plant tells none
+    closing: Carried | None
 
 
 @dataclass(frozen=True)
@@ -82,7 +104,14 @@ class Agreement:
     shadow_prices: Floats
     residuals: list[tuple[float, float]]  # primal and dual, for each iteration of ADMM
     converged: bool
+    lower_bound: float = -np.inf  # no schedules cost less in all
 
     @property
     def total(self) -> float:
         return sum(schedule.cost for schedule in self.schedules)
+
+    @property
+    def gap(self) -> float:
+        """The most by which the total can be above the optimum, as a part of the plants' costs."""
+        size = sum(abs(schedule.cost) for schedule in self.schedules)
+        return max(self.total - self.lower_bound, 0) / max(size, 1e-9)

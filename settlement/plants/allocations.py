@@ -26,7 +26,7 @@ def allocate(alliance: Alliance, agreement: Agreement, name: str) -> Allocation:
     own, trades = np.array([s.cost for s in agreement.schedules]), agreement.trades
     if name == "shapley":
         return Allocation(_shapley(alliance, agreement), None)
-    prices = np.broadcast_to((alliance.day.buy + alliance.day.sell) / 2, trades.shape)
+    prices = alliance.middle_prices
     if name == "shadow-price":
         prices = agreement.shadow_prices
     elif name != "mid-market":

@@ -10,9 +10,9 @@ from settlement.plants.local import BUDGET, Operator
 from settlement.plants.plant import PlantModel
 
 
-def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats]:
-    """Each plant with its decisions, the trades, and their shadow prices."""
-    operators = [Operator(alliance, plant) for plant in range(len(alliance.plants))]
+def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats, float]:
+    """Each plant with its decisions, the trades, their shadow prices, and a bound on the cost."""
+    operators = [Operator.of(alliance, plant) for plant in range(len(alliance.plants))]
     programme, models, trades, matched = _joint(alliance, squares=True)
     fixed = []
     if not alliance.day.convex:
@@ -22,7 +22,8 @@ def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats]
             operator.keep_to(decisions := np.rint(decided[their.decisions]))
             fixed.append((model.decisions, decisions))
     solution, pair = Quadratic(programme, *fixed).solve(), ~np.eye(len(models), dtype=np.bool_)
-    return operators, solution[trades] * pair[..., None], -solution.duals[matched]
+    bound = solution.bound if alliance.day.convex else decided.bound
+    return operators, solution[trades] * pair[..., None], -solution.duals[matched], bound
 
 
 def _joint(alliance: Alliance, *, squares: bool) -> tuple[Programme, list[PlantModel], Ints, Ints]:
@@ -32,7 +33,7 @@ def _joint(alliance: Alliance, *, squares: bool) -> tuple[Programme, list[PlantM
     for plant, own in enumerate(alliance.plants):
         partners = alliance.partners_of(plant)
         fees = alliance.fees[plant, partners]
-        models.append(PlantModel(programme, alliance.day, own, fees, squares=squares))
+        models.append(PlantModel(programme, alliance.day_of(plant), own, fees, squares=squares))
         trades[plant, partners] = models[-1].trades
     one, other = np.triu_indices(count, 1)
     rows = programme.equate((1, trades[one, other]), (1, trades[other, one]))

@@ -15,12 +15,14 @@ def check_alliance(config: Community) -> None:
     for number, member in enumerate(config.members):
         if member.plant and not config.vpp:
             raise ConfigError(("members", number, "plant"), "needs a [vpp] table")
-        for name in ("battery", "tariff", "area", "owners") if config.vpp else ():
+        for name in ("battery", "area", "owners") if config.vpp else ():
             if getattr(member, name):
-                cause = "is not for plants, which have `plant.storage` and the community's tariff"
+                cause = "is not for plants, which have `plant.storage` and `vpp.lines`"
                 raise ConfigError(("members", number, name), cause)
         if member.plant:
-            _check_plant(("members", number, "plant"), member.plant, config.interval_minutes)
+            check_plant(("members", number, "plant"), member.plant, config.interval_minutes)
+        if member.plant and member.plant.external and config.vpp:
+            _check_external(("members", number, "plant"), member.plant, config.vpp)
     if config.vpp:
         _check_size(len(config.members), config.interval_minutes)
         _check_network(config, config.vpp)
@@ -34,7 +36,14 @@ def _check_size(plants: int, step: int) -> None:
         raise ConfigError(("members",), f"at {step} minutes, an alliance has at most {most} plants")
 
 
-def _check_plant(key: Key, plant: Plant, step: int) -> None:
+def _check_external(key: Key, plant: Plant, settings: VppSettings) -> None:
+    if settings.solver == "central":
+        raise ConfigError((*key, "external"), "needs `vpp.solver = 'admm'`, which sees no books")
+    for name in sorted(plant.model_dump(exclude_defaults=True).keys() - {"external", "node"}):
+        raise ConfigError((*key, name), "belongs in an external plant's own file, or all can read it")
+
+
+def check_plant(key: Key, plant: Plant, step: int) -> None:
     for name, profile in (("load_kw", plant.load_kw), ("renewable_kw", plant.renewable_kw)):
         if profile and 1440 % len(profile):
             raise ConfigError((*key, name), f"its {len(profile)} values do not divide a day evenly")

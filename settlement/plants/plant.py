@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from settlement.model.plants import Carried
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme, Solution
 from settlement.plants import resources
@@ -22,8 +23,15 @@ class PlantModel:
         flexible = plant.flexible_load
         self._shifted = resources.flexible_load(site, own.load, flexible) if flexible else None
         self._begun = resources.vehicles(site, own.sessions)
-        self._turbines = [resources.gas_turbine(site, turbine) for turbine in plant.turbines]
-        self._storage = resources.storage(site, plant.storage) if plant.storage else None
+        self._openings = [resources.turbine_opening(own, n) for n in range(len(plant.turbines))]
+        self._turbines = [
+            resources.gas_turbine(site, turbine, *opening)
+            for turbine, opening in zip(plant.turbines, self._openings, strict=True)
+        ]
+        limited = plant.import_limit_kw is not None or plant.meter_limit_kw is not None
+        self._storage = plant.storage and resources.storage(
+            site, plant.storage, own.opening, relied_on=limited
+        )
         self._connect(site)
         self.decisions = np.concatenate(site.decisions)
 
@@ -48,6 +56,10 @@ class PlantModel:
         if plant.trade_limit_kw is not None:
             for way in (received, sent):
                 programme.add(programme.rows(len(day), high=limit(plant.trade_limit_kw)), (1, way))
+        if plant.meter_limit_kw is not None:
+            for grid, way in ((self._bought, received), (self._sold, sent)):
+                metered = programme.require((1, grid), high=limit(plant.meter_limit_kw))
+                programme.add(metered, (1, way))
         # No arbitrage: in each interval a plant either takes or gives.
         taking = site.decide(len(day))
         programme.add(
@@ -60,15 +72,21 @@ class PlantModel:
         day, plant, nothing = self._day, self._own.plant, np.zeros(len(self._day))
         pairs = np.array([[solution[part] for part in turbine] for turbine in self._turbines])
         made, running = pairs.reshape(-1, 2, len(day)).swapaxes(0, 1)
-        charge, discharge, level = (
-            map(solution.__getitem__, self._storage) if self._storage else [nothing] * 3
+        charge, discharge, level, after = (
+            map(solution.__getitem__, self._storage) if self._storage else [nothing] * 4
         )
-        own_cost = plant.curtailment_price * solution[self._curtailed]
-        own_cost += (plant.storage.wear_price if plant.storage else 0) * (charge + discharge)
-        for turbine, *run in zip(plant.turbines, made, running, strict=True):
-            own_cost += resources.turbine_cost(turbine, run[0], run[1], day.hours)
+        curtailing = plant.curtailment_price * solution[self._curtailed]
+        storing = (plant.storage.wear_price if plant.storage else 0) * (charge + discharge)
+        if plant.storage and self._own.opening and self._own.opening.level_kwh is not None:
+            storing += resources.stored_price(plant.storage, day) * (level - after)
+        burning = [
+            resources.turbine_cost(turbine, made[n], running[n], day.hours, self._openings[n][0])
+            for n, turbine in enumerate(plant.turbines)
+        ]
+        own_cost = sum(burning, curtailing + storing)
         bought, sold, trades = (solution[x] for x in (self._bought, self._sold, self.trades))
-        outside = np.sum(bought * day.buy - sold * day.sell) + np.sum(np.abs(trades).T * self._fees)
+        grid, fees = np.sum(bought * day.buy - sold * day.sell), np.sum(np.abs(trades).T * self._fees)
+        parts = {"grid": grid, "fees": fees, "turbines": burning, "storage": storing, "curtailment": curtailing}
         vehicles, starts = self._vehicles(solution)
         return Schedule(
             grid=bought - sold,
@@ -83,7 +101,13 @@ class PlantModel:
             level=level,
             curtailed=solution[self._curtailed],
             own_cost=own_cost,
-            cost=float(own_cost.sum() + outside),
+            cost=float(own_cost.sum() + (grid + fees)),
+            parts={name: float(np.sum(costs)) for name, costs in parts.items()},
+            closing=Carried(
+                level_kwh=round(float(after[-1]), 3) if plant.storage else None,
+                running=(running[:, -1] > 0.5).tolist(),
+                turbines_kw=(made[:, -1] / day.hours).round(3).tolist(),
+            ),
         )
 
     def _vehicles(self, solution: Solution) -> tuple[Floats, Ints]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from settlement.model.plants import FlexibleLoad, PlantStorage, Turbine
+from settlement.model.plants import Carried, FlexibleLoad, PlantStorage, Turbine
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme
 from settlement.plants.alliance import Charging, Day, PlantDay
@@ -28,6 +28,12 @@ class Site:
     def decide(self, count: int, most: int = 1, cost: float = 0.0) -> Ints:
         self.decisions.append(self.programme.variables(count, high=most, cost=cost, integer=True))
         return self.decisions[-1]
+
+    def before(self, variables: Ints, opening: float | None) -> Ints:
+        """Each interval's predecessor."""
+        if opening is None:
+            return np.roll(variables, 1)
+        return np.append(self.programme.variables(1, low=opening, high=opening), variables[:-1])
 
 
 def renewables(site: Site, own: PlantDay) -> Ints:
@@ -72,7 +78,20 @@ def intervals_of(session: Charging, intervals: int) -> Ints:
     return used
 
 
-def gas_turbine(site: Site, turbine: Turbine) -> tuple[Ints, Ints]:
+def turbine_opening(own: PlantDay, number: int) -> tuple[float | None, float | None]:
+    """Whether it ran as the day began, and at what power. Its terms may have changed since."""
+    opening, turbine = own.opening, own.plant.turbines[number]
+    if opening is None or len(opening.running) != len(own.plant.turbines):
+        return None, None
+    ran = float(opening.running[number])
+    if opening.turbines_kw is None:
+        return ran, None
+    return ran, ran * min(max(opening.turbines_kw[number], turbine.min_kw), turbine.max_kw)
+
+
+def gas_turbine(
+    site: Site, turbine: Turbine, ran: float | None, ran_kw: float | None
+) -> tuple[Ints, Ints]:
     """Equations 9 to 11: what it generates, and whether it runs."""
     programme, intervals, hours = site.programme, len(site.day), site.day.hours
     least, most, square = (
@@ -85,7 +104,7 @@ def gas_turbine(site: Site, turbine: Turbine) -> tuple[Ints, Ints]:
     start, stop = programme.variables(
         (2, intervals), cost=[[turbine.start_cost], [turbine.stop_cost]]
     )
-    before = np.roll(running, 1)
+    before = site.before(running, ran)
     programme.require((1, made), (-most, running), high=0)
     programme.require((1, made), (-least, running), low=0)
     programme.equate((1, start), (-1, stop), (-1, running), (1, before))
@@ -93,8 +112,10 @@ def gas_turbine(site: Site, turbine: Turbine) -> tuple[Ints, Ints]:
     if turbine.ramp_kw_per_hour is not None:
         ramp = turbine.ramp_kw_per_hour * hours * hours
         jump = max(least - ramp, 0)  # or it could never start
-        programme.require((1, made), (-1, np.roll(made, 1)), (-jump, start), high=ramp)
-        programme.require((-1, made), (1, np.roll(made, 1)), (-jump, stop), high=ramp)
+        earlier = site.before(made, None if ran_kw is None else ran_kw * hours)
+        ramps = np.append(np.inf if ran is not None and ran_kw is None else ramp, [ramp] * (intervals - 1))
+        programme.require((1, made), (-1, earlier), (-jump, start), high=ramps)
+        programme.require((-1, made), (1, earlier), (-jump, stop), high=ramps)
     if square and not site.squares:
         fuel, at = (
             programme.variables(intervals, cost=1),
@@ -106,23 +127,45 @@ def gas_turbine(site: Site, turbine: Turbine) -> tuple[Ints, Ints]:
     return made, running
 
 
-def turbine_cost(turbine: Turbine, made: Floats, running: Floats, hours: float) -> Floats:
-    change = running - np.roll(running, 1)
+def turbine_cost(
+    turbine: Turbine, made: Floats, running: Floats, hours: float, ran: float | None
+) -> Floats:
+    change = np.diff(running, prepend=running[-1] if ran is None else ran)
     cost: Floats = (turbine.linear_cost + turbine.quadratic_cost * made / hours) * made
     cost += turbine.running_cost * hours * running
     cost += turbine.start_cost * change.clip(0) + turbine.stop_cost * (-change).clip(0)
     return cost
 
 
-def storage(site: Site, battery: PlantStorage) -> tuple[Ints, Ints, Ints]:
-    """Equations 13 to 18: its charge, discharge and level."""
+def stored_price(battery: PlantStorage, day: Day) -> float:
+    """Of a kWh that is left for tomorrow: more than selling it earns, less than using it saves."""
+    middle = float(day.buy.min() + day.sell.min()) / 2
+    return max(middle * battery.discharge_efficiency - battery.wear_price, 0.0)
+
+
+def storage(
+    site: Site, battery: PlantStorage, opening: Carried | None, *, relied_on: bool
+) -> tuple[Ints, Ints, Ints, Ints]:
+    """Equations 13 to 18: its charge and discharge, and its level before and after.
+
+    One that is `relied_on` to keep a limit ends the day at least half full.
+    """
     programme, intervals, most = site.programme, len(site.day), battery.power_kw * site.day.hours
     charge, discharge = programme.variables((2, intervals), cost=battery.wear_price)
     ends = np.array([[battery.reserve], [1]]).repeat(intervals, axis=1) * battery.capacity_kwh
-    ends[:, 0] = ends[:, 0].mean()
-    level = programme.variables(intervals, low=ends[0], high=ends[1])
+    empty, full, half = ends[0, 0], ends[1, 0], ends[:, 0].mean()
+    if opening is None or opening.level_kwh is None:
+        ends[:, 0] = half
+        level = programme.variables(intervals, low=ends[0], high=ends[1])
+        after = np.roll(level, -1)
+    else:
+        ends[:, 0] = first = min(max(opening.level_kwh, empty), full)
+        price = stored_price(battery, site.day) * np.eye(1, intervals)[0]
+        level = programme.variables(intervals, low=ends[0], high=ends[1], cost=price)
+        least = min(first, half) if relied_on else empty
+        after = np.append(level[1:], programme.variables(1, low=least, high=full, cost=-price[0]))
     gained = (-battery.charge_efficiency, charge), (1 / battery.discharge_efficiency, discharge)
-    programme.equate((1, np.roll(level, -1)), (-1, level), *gained)
+    programme.equate((1, after), (-1, level), *gained)
     charging = site.decide(intervals)
     programme.require((1, charge), (-most, charging), high=0)
     programme.require((1, discharge), (most, charging), high=most)
@@ -133,4 +176,4 @@ def storage(site: Site, battery: PlantStorage) -> tuple[Ints, Ints, Ints]:
     programme.add(site.balance, (-1, charge), (1, discharge))
     site.takes += most
     site.gives += most
-    return charge, discharge, level
+    return charge, discharge, level, after

@@ -1,29 +1,49 @@
 """From a day's forecasts to its schedule, in the stream's whole Wh and micros."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from math import ceil, isfinite
 from typing import Any
 
 import numpy as np
 
-from settlement.model.handoffs import TRADE_FIGURES, DayAhead, Scheduled
-from settlement.model.plants import Plant
-from settlement.model.records import PlantSetpoint
+from settlement.model.handoffs import DayAhead, Scheduled
+from settlement.model.plants import Plant, VppSettings
+from settlement.model.records import PlantSchedule, PlantSetpoint
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 from settlement.plants.agreement import agree
-from settlement.plants.alliance import (
-    Agreement,
-    Alliance,
-    Day,
-    NoScheduleError,
-    PlantDay,
-    Schedule,
-)
+from settlement.plants.alliance import Agreement, Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import allocate
+from settlement.plants.local import BUDGET, Operator
 from settlement.plants.network import fees_between
+from settlement.plants.party import Account, Party, SilentError
+from settlement.plants.records import scheduled, without_trades
+from settlement.plants.rounds import in_rounds
 from settlement.plants.sessions import sessions_of
 
 NO_AGREEMENT = "the plants reached no agreement, so each trades with the grid"
+
+Reach = Callable[[Alliance, int], Party]  # an external plant
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """Among the plants that answered."""
+
+    alliance: Alliance
+    agreement: Agreement
+    accounts: list[Account]
+
+
+def out_of_reach(alliance: Alliance, plant: int) -> Party:
+    raise SilentError(alliance.plants[plant].id, "is external, and can be asked only on Kafka")
+
+
+def seed_of(event: DayAhead, terms: Terms, member: str) -> int:
+    """From which its vehicles are drawn."""
+    return terms.seeds(event.hours[:1])[0] + terms.ids.index(member)
 
 
 def alliance_of(event: DayAhead, terms: Terms, *, convex: bool = False) -> Alliance:
@@ -32,68 +52,109 @@ def alliance_of(event: DayAhead, terms: Terms, *, convex: bool = False) -> Allia
         raise NoScheduleError(event.lacks)
     assert terms.config.vpp is not None
     step, minute = terms.clock.interval_minutes, terms.clock.local_minutes(event.hours)
+    buy, sell = (
+        np.ascontiguousarray(micros.reshape(len(minute), -1).T) / MICROS
+        for micros in (event.import_price, event.export_price)
+    )
     plants = []
     for place, member in enumerate(terms.members):
-        plant, seed = member.plant or Plant(), terms.seeds(event.hours[:1])[0] + place
+        plant, tariff = member.plant or Plant(), terms.tariff[place]
         energy = event.load_wh[:, place] / 1000, event.renewable_wh[:, place] / 1000
-        plants.append(PlantDay(member.id, plant, *energy, sessions_of(plant, minute, step, seed)))
-    day = Day(step / 60, event.import_price / MICROS, event.export_price / MICROS, convex)
+        sessions = sessions_of(plant, minute, step, seed_of(event, terms, member.id))
+        opening = event.opening.get(member.id, (None, None))
+        plants.append(PlantDay(member.id, plant, *energy, sessions, (buy[tariff], sell[tariff]), *opening))
+    day = Day(step / 60, buy[0], sell[0], convex)
     return Alliance(day, plants, fees_between(terms.members, terms.config.vpp))
 
 
-def schedule_day(event: DayAhead, terms: Terms) -> Scheduled:
+def schedule_day(event: DayAhead, terms: Terms, reach: Reach = out_of_reach) -> Scheduled:
     """It depends on nothing but its arguments, so it may run anywhere."""
-    settings, heading = terms.config.vpp, event.fields_for(Scheduled)
+    settings, faults = terms.config.vpp, list[str]()
     assert settings is not None
     try:
-        alliance = alliance_of(event, terms)
-        agreement = agree(alliance, settings.solver, settings.max_iterations)
+        outcome = _among_those_who_answer(alliance_of(event, terms), settings, event.version, reach, faults)
     except NoScheduleError as error:
-        nothing = np.zeros((len(event.load_wh), len(TRADE_FIGURES), len(terms.ids)), np.int64)
-        return Scheduled(**heading, method="alone", fault=str(error), trades=nothing, setpoints=[])
-    prices = allocate(alliance, agreement, settings.allocation).prices
+        return without_trades(event, terms, [*faults, f"has no trades: {error}"])
+    agreement, gap = outcome.agreement, outcome.agreement.total - outcome.agreement.lower_bound
+    prices = allocate(outcome.alliance, agreement, settings.allocation).prices
     assert prices is not None
-    return Scheduled(
-        **heading,
+    return scheduled(
+        event,
+        terms,
+        _schedules(outcome, prices),
         method=settings.solver if agreement.converged else "alone",
-        fault="" if agreement.converged else NO_AGREEMENT,
-        trades=_figures(alliance, agreement, prices),
-        setpoints=[_setpoints(n, agreement, prices, terms.ids) for n in range(len(terms.ids))],
+        faults=faults + [f"has no trades: {NO_AGREEMENT}"] * (not agreement.converged),
+        gap_micros=ceil(round(gap, 4) * MICROS) if isfinite(gap) else None,
+        optimal=agreement.gap <= BUDGET["mip_rel_gap"],
     )
 
 
-def _figures(alliance: Alliance, agreement: Agreement, prices: Floats) -> Ints:
-    trades, day = agreement.trades, alliance.day
+def _among_those_who_answer(
+    alliance: Alliance, settings: VppSettings, version: int, reach: Reach, faults: list[str]
+) -> _Outcome:
+    """Whenever one falls silent, the others begin again without it."""
+    while alliance.plants:
+        parties: dict[str, Party] = {}
+        try:
+            for place, own in enumerate(alliance.plants):
+                parties[own.id] = (reach if own.plant.external else Operator.of)(alliance, place)
+            everyone, how = list(parties.values()), in_rounds if version == 1 else None
+            agreement = agree(alliance, settings.solver, settings.max_iterations, everyone, how)
+            accounts = [p.account(s) for p, s in zip(everyone, agreement.schedules, strict=True)]
+        except SilentError as error:
+            faults.append(f"leaves a plant to trade with the grid: {error}")
+            if error.plant in parties:
+                parties[error.plant].conclude(trading=False)
+            others = [n for n, own in enumerate(alliance.plants) if own.id != error.plant]
+            alliance = alliance.part(np.array(others, np.int64))
+        except NoScheduleError:
+            for party in parties.values():
+                party.conclude(trading=False)
+            raise
+        else:
+            for party, trades in zip(everyone, agreement.trades, strict=True):
+                party.conclude(trading=bool(trades.any()))
+            return _Outcome(alliance, agreement, accounts)
+    raise NoScheduleError("no plant is left")
+
+
+def _schedules(outcome: _Outcome, prices: Floats) -> list[PlantSchedule]:
+    figures = _figures(outcome, prices)
+    return [
+        PlantSchedule(
+            member=own.id,
+            figures={name: values[place].tolist() for name, values in figures.items()},
+            setpoints=_setpoints(place, outcome, prices),
+            closing=outcome.accounts[place].closing,
+        )
+        for place, own in enumerate(outcome.alliance.plants)
+    ]
+
+
+def _figures(outcome: _Outcome, prices: Floats) -> dict[str, Ints]:
+    """Each is by [plant, interval]."""
+    trades, (buy, sell) = outcome.agreement.trades, outcome.alliance.tariffs
     paid = nearest(trades.clip(0) * prices * MICROS)  # the buyer's figure is the seller's too
-    together, alone = (
-        np.array(
-            [(s.grid + s.traded, s.own_cost, _retail(s.grid, day)) for s in schedules]
-        ).swapaxes(0, 1)
-        for schedules in (agreement.schedules, agreement.alone)
-    )
-    fees = np.sum(np.abs(trades) * alliance.fees[..., None], axis=1)
-    figures = {
+    grid, alone, own_more = np.array([account[:3] for account in outcome.accounts]).swapaxes(0, 1)
+    metered = grid + trades.sum(axis=1)
+    fees = np.sum(np.abs(trades) * outcome.alliance.fees[..., None], axis=1)
+    retail, retail_alone = (kwh * np.where(kwh > 0, buy, sell) for kwh in (grid, alone))
+    return {
         "shared_in_wh": nearest(1000 * trades.clip(0).sum(axis=1)),
         "shared_out_wh": nearest(1000 * trades.clip(0).sum(axis=0)),
         "transfer_micros": paid.sum(axis=1) - paid.sum(axis=0),
         "fee_micros": nearest(fees * MICROS),
-        "alone_more_wh": nearest(1000 * (alone[0] - together[0])),
-        "alone_more_micros": nearest((alone[1] - together[1]) * MICROS),
-        "saving_micros": nearest(
-            (alone[1:].sum(axis=0) - together[1:].sum(axis=0) - fees) * MICROS
-        ),
+        "alone_more_wh": nearest(1000 * (alone - metered)),
+        "alone_more_micros": nearest(own_more * MICROS),
+        "saving_micros": nearest((own_more + retail_alone - retail - fees) * MICROS),
+        "planned_wh": nearest(1000 * metered),
+        "planned": np.ones(metered.shape, np.int64),
     }
-    return np.ascontiguousarray(np.stack([figures[name].T for name in TRADE_FIGURES], axis=1))
 
 
-def _retail(grid: Floats, day: Day) -> Floats:
-    return grid * np.where(grid > 0, day.buy, day.sell)
-
-
-def _setpoints(
-    plant: int, agreement: Agreement, prices: Floats, ids: list[str]
-) -> list[tuple[int, int, PlantSetpoint]]:
-    schedule: Schedule = agreement.schedules[plant]
+def _setpoints(plant: int, outcome: _Outcome, prices: Floats) -> list[tuple[int, int, PlantSetpoint]]:
+    agreement, ids = outcome.agreement, [own.id for own in outcome.alliance.plants]
+    schedule = replace(agreement.schedules[plant], grid=outcome.accounts[plant].grid)
     trades, micros = _wh(agreement.trades[plant].T), nearest(prices[plant].T * MICROS).tolist()
     series = {
         "grid_wh": _wh(schedule.grid),

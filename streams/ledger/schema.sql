@@ -111,6 +111,10 @@ CREATE TABLE unbilled (
     community TEXT NOT NULL, revision INTEGER NOT NULL, record TEXT NOT NULL,
     PRIMARY KEY (community, revision)
 );
+CREATE TABLE schedules (
+    community TEXT NOT NULL, number INTEGER NOT NULL, record TEXT NOT NULL,
+    PRIMARY KEY (community, number)
+);
 CREATE INDEX estimated_bills ON bills (start_s, member_number, revision) WHERE estimated = 1;
 CREATE TABLE invoices (
     community TEXT NOT NULL, number TEXT NOT NULL, member TEXT NOT NULL, record TEXT NOT NULL,

@@ -10,7 +10,8 @@ from operator import eq
 from pathlib import Path
 
 from settlement.intake.stage import context_in
-from settlement.model.inputs import Configure
+from settlement.model.inputs import Configure, Recall
+from settlement.model.records import ScheduleRecord
 from settlement.pipeline import STAGES, process
 from streams.errors import CheckFailedError
 from streams.ledger.balances import imbalances
@@ -24,6 +25,7 @@ from streams.ledger.queries import (
     billing_records,
     issued_statements,
     latest_statements,
+    parsed,
 )
 from streams.ledger.state_comparison import as_format_1_left_it, state_differences
 from streams.ledger.writer import Writer
@@ -74,6 +76,10 @@ def _settle_again(
 ) -> None:
     stores, writer = {stage: StageStore(again, stage) for stage in STAGES}, Writer(again)
     (total,), old = stored.execute("SELECT count(*) FROM inputs").fetchone(), False
+    for (text,) in stored.execute("SELECT record FROM schedules"):
+        with suppress(DamagedError):  # the comparison of that table reports it
+            schedule = parsed(ScheduleRecord, text)
+            list(process(Recall(community=schedule.community, schedule=schedule), stores))
     for done, event in enumerate(stored_inputs(stored), 1):
         if old and event.version > 1:
             as_format_1_left_it(stores["intake"])

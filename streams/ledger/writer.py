@@ -13,6 +13,7 @@ from settlement.model.config import Community
 from settlement.model.outputs import (
     BILL_FIGURES,
     Bills,
+    DaySchedule,
     Invoices,
     ListedSetpoints,
     PlantSetpoints,
@@ -30,6 +31,7 @@ from settlement.model.records import (
     Record,
     RejectedRecord,
     RestatementRecord,
+    ScheduleRecord,
     SetpointRecord,
     StatementRecord,
     UnbilledRecord,
@@ -52,6 +54,7 @@ KEYED_TABLES: dict[str, tuple[type[Record], tuple[str, ...]]] = {
     "restatements": (RestatementRecord, ("community", "number", "period", "member")),
     "unbilled": (UnbilledRecord, ("community", "revision")),
     "invoices": (InvoiceRecord, ("community", "number", "member")),
+    "schedules": (ScheduleRecord, ("community", "number")),
 }
 
 
@@ -96,7 +99,7 @@ class Writer:
             self._add_setpoints(output, output.start_s.tolist())
         elif isinstance(output, Invoices):
             self.write_records(output.invoices)
-        elif isinstance(output, Unbilled):
+        elif isinstance(output, Unbilled | DaySchedule):
             self.write_records([output.record])
 
     def write_records(self, records: Sequence[Record]) -> None:

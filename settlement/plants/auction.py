@@ -1,0 +1,143 @@
+"""The search for on/off decisions, in which plants show only what trades would cost them.
+
+A plant in turn makes its best bid beside the others', until none gains. That can leave the wrong
+turbine on, since two plants would have to change at once. So one plant is then tempted with other
+prices, the rest answer its new bid, and the cheapest combination of all bids so far is kept.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from settlement.numerics.arrays import Floats
+from settlement.plants.bids import Bid
+from settlement.plants.party import Party
+
+_PRICES = 160
+_NEGLIGIBLE = 1e-4  # of the plants' costs
+_CLOSE_ENOUGH = 1e-3  # to the bound
+_BIDS, _BIDS_PER_PLANT = 40, 12
+_KEPT_BIDS = 12  # of each plant, to be combined
+_DEPTH_KWH = 1e5  # of a market that no plant can move
+
+
+class Auction:
+    """Each party must have made an offer. `tariffs` is [buy | sell, plant, interval]."""
+
+    def __init__(self, parties: Sequence[Party], tariffs: Floats, size: float) -> None:
+        self._parties, self._size = parties, size
+        self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
+        self._prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
+        self._bids: list[list[Bid]] = [[party.bid(self._prices, None)] for party in parties]
+        self._random = np.random.RandomState(np.random.PCG64(0))
+        self._left = _BIDS + _BIDS_PER_PLANT * len(parties)
+
+    def decide(self, bound: float) -> None:
+        """Leave every party holding its part of the best combination."""
+        everyone = list(range(len(self._parties)))
+        best = [0] * len(everyone)  # the first bids, of fractions, only stand in for the rest
+        for plant in everyone:
+            best[plant] = self._bid(plant, self._others(best, plant))
+        best, tried, turn = self._settled(best, everyone), set(), 0
+        while self._left > 0 and self._cost(best) - bound > _CLOSE_ENOUGH * self._size:
+            lap, plant = divmod(turn, len(everyone))
+            turn += 1
+            if lap >= 2 and plant not in self._switching:
+                self._left -= not self._switching
+                continue
+            number = self._bid(plant, self._tempting(best, lap))
+            patterns = tuple(self._bids[p][number if p == plant else best[p]].pattern for p in everyone)
+            if patterns[plant] == self._bids[plant][best[plant]].pattern or patterns in tried:
+                continue
+            tried.add(patterns)
+            trial = [number if p == plant else best[p] for p in everyone]
+            others = [p for p in self._random.permutation(everyone).tolist() if p != plant]
+            for answering in (*others, plant):
+                trial = self._answered(trial, answering)
+            found = min(self._combined(trial, best), self._combined(best, trial), key=self._cost)
+            if self._cost(found) < self._cost(best) - _NEGLIGIBLE * self._size:
+                best = self._settled(found, everyone)
+        for party, number, traded in zip(self._parties, best, self._cleared(best), strict=True):
+            party.hold(number, traded)
+
+    @property
+    def _switching(self) -> list[int]:
+        return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
+
+    def _bid(self, plant: int, others: Floats) -> int:
+        self._left -= 1
+        self._bids[plant].append(self._parties[plant].bid(self._prices, others))
+        return len(self._bids[plant]) - 1
+
+    def _answered(self, chosen: list[int], plant: int) -> list[int]:
+        answer = [*chosen]
+        answer[plant] = self._bid(plant, self._others(chosen, plant))
+        return min(chosen, answer, key=self._cost)
+
+    def _settled(self, chosen: list[int], plants: list[int]) -> list[int]:
+        """Round and round, until every plant has had a turn without gain."""
+        quiet = turn = 0
+        while quiet < len(plants) and turn < 4 * len(plants):
+            before, chosen = self._cost(chosen), self._answered(chosen, plants[turn % len(plants)])
+            quiet = 1 if self._cost(chosen) < before - _NEGLIGIBLE * self._size else quiet + 1
+            turn += 1
+        return chosen
+
+    def _tempting(self, chosen: list[int], lap: int) -> Floats:
+        """Today's prices, but the lowest or the highest: first all day, later for a part of it."""
+        prices, intervals = self._prices[self._sum(chosen).argmax(axis=1)], len(self._cheap)
+        first, length = self._random.randint(intervals), self._random.randint(intervals // 6, intervals)
+        part = (first + np.arange(intervals if lap < 2 else length)) % intervals
+        prices[part] = (self._dear if lap % 2 else self._cheap)[part]
+        nearest = self._prices[np.abs(self._prices - prices[:, None]).argmin(axis=1)]
+        market: Floats = -_DEPTH_KWH * np.abs(self._prices - nearest[:, None])
+        return market
+
+    def _combined(self, chosen: list[int], rival: list[int]) -> list[int]:
+        """Exchange the bids of two plants at a time for any of their earlier ones."""
+        chosen, improved = [*chosen], True
+        pools = [sorted({chosen[p], rival[p], *self._latest(p)}) for p in range(len(chosen))]
+        tables = [np.array([self._bids[p][n].costs for n in pool]) for p, pool in enumerate(pools)]
+        while improved:
+            improved = False
+            for one, other in combinations(range(len(chosen)), 2):
+                rest = self._others(chosen, one) - self._bids[other][chosen[other]].costs
+                costs = ((rest + tables[one])[:, None] + tables[other]).max(axis=3).sum(axis=2)
+                if costs.min() < self._cost(chosen) - 1e-7 * self._size:
+                    first, second = np.unravel_index(costs.argmin(), costs.shape)
+                    chosen[one], chosen[other], improved = pools[one][first], pools[other][second], True
+        return chosen
+
+    def _latest(self, plant: int) -> list[int]:
+        """Its last bid for each pattern."""
+        last = {bid.pattern: number for number, bid in enumerate(self._bids[plant]) if number}
+        return sorted(last.values())[-_KEPT_BIDS:]
+
+    def _sum(self, chosen: list[int]) -> Floats:
+        total: Floats = np.sum([bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)], axis=0)
+        return total
+
+    def _others(self, chosen: list[int], plant: int) -> Floats:
+        return self._sum(chosen) - self._bids[plant][chosen[plant]].costs
+
+    def _cost(self, chosen: list[int]) -> float:
+        """By duality, the market clears at the price that makes the bids' sum greatest."""
+        return float(self._sum(chosen).max(axis=1).sum())
+
+    def _cleared(self, chosen: list[int]) -> Floats:
+        """Each plant's trades: its bid's slope at that price, such that they add up to nothing."""
+        costs = np.array([bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)])
+        slopes, intervals = np.diff(costs) / np.diff(self._prices), np.arange(costs.shape[1])
+        level = costs.sum(axis=0).argmax(axis=1).clip(1, len(self._prices) - 2)
+        below, above = slopes[:, intervals, level - 1], slopes[:, intervals, level]
+        part = (below.sum(axis=0) / (below - above).sum(axis=0).clip(1e-9)).clip(0, 1)
+        traded: Floats = below + part * (above - below)
+        return traded
+
+
+def _price_levels(low: float, high: float) -> Floats:
+    """Close together between the grid's prices, and a few beyond, which limits can bring about."""
+    span = max(high - low, abs(high) / 10, 1e-3)
+    beyond, low, high = span * 2.0 ** np.arange(-3, 6), low - span / 10, high + span / 10
+    return np.concatenate([low - beyond[::-1], np.linspace(low, high, _PRICES), high + beyond])

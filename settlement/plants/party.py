@@ -1,0 +1,51 @@
+"""All that the coordinator may ask of a plant. Trades and prices are by [partner, interval]."""
+
+from typing import NamedTuple, Protocol
+
+from settlement.model.plants import Carried
+from settlement.numerics.arrays import Floats
+from settlement.plants.alliance import Schedule
+from settlement.plants.bids import Bid
+
+
+class SilentError(Exception):
+    """A plant gave no usable answer in time."""
+
+    def __init__(self, plant: str, cause: str) -> None:
+        super().__init__(f"{plant!r} {cause}")
+        self.plant = plant
+
+
+class Account(NamedTuple):
+    """What its bills need, by interval: its day at the meter, beside that had it never traded."""
+
+    grid: Floats
+    alone_grid: Floats
+    alone_more: Floats  # of its own costs
+    closing: tuple[Carried | None, Carried | None] = (None, None)  # and alone
+
+
+class Party(Protocol):
+    def on_its_own(self) -> Schedule:
+        """If it trades with nobody today (equation 43). Raises `NoScheduleError`."""
+
+    def offer(self, prices: Floats, agreed: Floats, penalty: float) -> Floats:
+        """Equation 37. Until it holds a bid, its on/off decisions may be fractions."""
+
+    def least_cost(self, prices: Floats) -> float:
+        """No schedule costs it less, if it can trade what it likes at those prices."""
+
+    def bid(self, prices: Floats, others: Floats | None) -> Bid:
+        """Its best beside the sum of the others' bids; without that, the bid of its last offer."""
+
+    def hold(self, number: int, traded: Floats) -> None:
+        """Keep to the decisions of that bid, counted from 0, for about those trades in all."""
+
+    def schedule(self, trades: Floats) -> Schedule:
+        """The best with exactly these trades. Raises `UnsolvableError`."""
+
+    def account(self, final: Schedule) -> Account:
+        """`final` is its last schedule, or the one on its own."""
+
+    def conclude(self, trading: bool) -> None:
+        """The day is settled: on its last schedule, or else on its own."""
