@@ -173,9 +173,9 @@ class Installation:
             command, capture_output=True, text=True, cwd=ROOT, env=env, timeout=PATIENCE_S
         )
 
-    def start_command(self, *arguments):
+    def start_command(self, *arguments, launcher=WATTPOOL):
         log_path = self.folder / f"command-{len(self.commands)}.log"
-        command = [*WATTPOOL, *map(str, arguments), *self._flags]
+        command = [*launcher, *map(str, arguments), *self._flags]
         self.commands.append(Process(command, log_path, self.environment))
         return self.commands[-1].start()
 

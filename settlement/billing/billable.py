@@ -166,7 +166,15 @@ def dispatched_billable(
             rows[name] = value
     rows["stale"] = rows["itemised"] = True
     if earlier is not None:
-        for name in (*_BY_INTERVAL, "trades", "plan", "estimated", "meter_flows", "device_wh", "unseen"):
+        for name in (
+            *_BY_INTERVAL,
+            "trades",
+            "plan",
+            "estimated",
+            "meter_flows",
+            "device_wh",
+            "unseen",
+        ):
             if earlier.rows[name].size:
                 rows[name][0] += earlier.rows[name][0]
         for name in ("opening_mwh", *_OUTCOME):

@@ -89,7 +89,9 @@ def month_figures(month: str, parts: list[Part], peaks: Peaks) -> dict[str, Memb
         own.income, own.fees = to_unit(sum(incomes), unit), to_unit(payers[name].fees, unit)
         peak = sum(s.micros for heading, s in charges.of[name].items() if heading.kind == "peak")
         own.peak, own.alone = to_unit(peak, unit), to_unit(payers[name].peak_alone, unit)
-        strayed = (s.micros for heading, s in charges.of[name].items() if heading.kind == "deviation")
+        strayed = (
+            s.micros for heading, s in charges.of[name].items() if heading.kind == "deviation"
+        )
         own.deviation = to_unit(sum(strayed), unit)
         own.assets, own.itemised = to_unit(own.totals["assets_micros"], unit), itemised
     # Agreed prices are owed as they are, whatever a member would have paid alone.

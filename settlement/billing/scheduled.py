@@ -85,15 +85,24 @@ def _matched(kept: _Exchanged) -> _Exchanged:
     return shared
 
 
-def _made_good(due: _Exchanged, kept: _Exchanged, shared: _Exchanged, net_wh: Ints, market: Market) -> Ints:
+def _made_good(
+    due: _Exchanged, kept: _Exchanged, shared: _Exchanged, net_wh: Ints, market: Market
+) -> Ints:
     """What each pays for that, as [hour, member].
 
     Where a seller and a buyer both fail, they settle that much at the middle of the grid's prices.
     """
-    buy, sell = (price[..., market.tariff] / WH_PER_KWH for price in (market.import_price, market.export_price))
-    really, rightly = (wh * np.where(wh > 0, buy, sell) for wh in (shared.leaves(net_wh), kept.leaves(net_wh)))
+    buy, sell = (
+        price[..., market.tariff] / WH_PER_KWH
+        for price in (market.import_price, market.export_price)
+    )
+    really, rightly = (
+        wh * np.where(wh > 0, buy, sell) for wh in (shared.leaves(net_wh), kept.leaves(net_wh))
+    )
     untaken, undelivered = np.subtract(due, kept)
-    paid = (undelivered - untaken) * (buy + sell).mean(axis=2, keepdims=True) / 2 - (really - rightly)
+    paid = (undelivered - untaken) * (buy + sell).mean(axis=2, keepdims=True) / 2 - (
+        really - rightly
+    )
     sellers_failed = undelivered.sum(axis=2, keepdims=True) >= untaken.sum(axis=2, keepdims=True)
     failed = np.where(sellers_failed, undelivered, untaken)
     paid -= paid.sum(axis=2, keepdims=True) * failed / failed.sum(axis=2, keepdims=True).clip(1)
@@ -106,6 +115,8 @@ def _followed(alone_more_wh: Ints, strayed_wh: Ints) -> Floats:
     A meter cannot tell why a plant strayed. Towards its day alone, it is taken not to have made the
     change; any other way, to have strayed just as it would have alone.
     """
-    undone = np.divide(strayed_wh, alone_more_wh, out=np.zeros(strayed_wh.shape), where=alone_more_wh != 0)
+    undone = np.divide(
+        strayed_wh, alone_more_wh, out=np.zeros(strayed_wh.shape), where=alone_more_wh != 0
+    )
     followed: Floats = 1 - undone.clip(0, 1)
     return followed

@@ -45,9 +45,8 @@ def known_or_asked(event: DayAhead, store: Store) -> Scheduled | DayAhead:
     opening = {plant.member: plant.closing for plant in before.plants} if before else {}
     event = event.model_copy(update={"number": _count(store) + 1, "opening": opening})
     basis, standing = basis_of(event, terms), _kept(_day_key(event.hours), store)
-    external = any(member.plant and member.plant.external for member in terms.members)
     # What others have agreed to and carried out stays, whatever is corrected later.
-    binding = external and event.repeated
+    binding = terms.has_external_plants and event.repeated
     if standing and [plant.member for plant in standing.plants] != terms.ids:
         standing = None
     if standing and (standing.basis == basis or binding):
@@ -95,7 +94,10 @@ def as_scheduled(hours: Ints, store: Store) -> tuple[Solution, list[str]]:
     savings = np.stack([hour.trades[:, FIGURES.index("saving_micros")] for hour in schedules])
     saving, everyone = savings.sum(axis=(1, 2)).astype(np.float64), np.ones_like(savings[:, 0])
     bound = saving + [hour.gap_micros for hour in schedules]
-    optimal, no_ratio = np.array([hour.optimal for hour in schedules]), np.full((len(hours), 2), np.nan)
+    optimal, no_ratio = (
+        np.array([hour.optimal for hour in schedules]),
+        np.full((len(hours), 2), np.nan),
+    )
     return Solution(everyone, saving, bound, optimal, no_ratio), [hour.method for hour in schedules]
 
 

@@ -15,7 +15,14 @@ from settlement.dispatch.simulation import follow_history, levels_under, run_clo
 from settlement.dispatch.valuation import CostInputs, solo_costs
 from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
 from settlement.formation.revisions import forget_revisions, revised, withdrawn
-from settlement.formation.schedules import as_scheduled, closing_trades, forget_schedules, keep_schedule, known_or_asked, recall
+from settlement.formation.schedules import (
+    as_scheduled,
+    closing_trades,
+    forget_schedules,
+    keep_schedule,
+    known_or_asked,
+    recall,
+)
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load

@@ -322,6 +322,6 @@ def _columns(rows: Sequence[tuple[*_Row, tuple[str, int]]]) -> dict[str, Any]:
 
 
 class Recall(Input):
-    """A schedule from the log, ahead of the inputs that led to it, so that nobody is asked again."""
+    """A schedule from the log, ahead of the inputs that led to it, so that no plant is asked."""
 
     schedule: ScheduleRecord

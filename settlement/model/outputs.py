@@ -130,7 +130,7 @@ class Structures(Output):
 
     def take(self, rows: Ints) -> Self:
         columns = {name: value[rows] for name, value in self if isinstance(value, np.ndarray)}
-        lists = {"methods": self.methods, "stable": self.stable}
+        lists: dict[str, list[Any]] = {"methods": self.methods, "stable": self.stable}
         taken = {name: values and [values[row] for row in rows] for name, values in lists.items()}
         return self.model_copy(update=columns | taken)
 

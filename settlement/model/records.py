@@ -5,8 +5,8 @@ from typing import Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
-from settlement.model.plants import Carried
 from settlement.model.base import Model
+from settlement.model.plants import Carried
 
 RejectionCode = Literal[
     "not_json",
@@ -216,12 +216,12 @@ class PlantSchedule(Model):
         description="By interval: `charge_wh`, `level_mwh` and `plant` of its setpoint."
     )
     closing: tuple[Carried | None, Carried | None] = Field(
-        description="How its day ends, and how it would have alone. An external plant tells neither."
+        description="How its day ends, and how it would alone. An external plant tells neither."
     )
 
 
 class ScheduleRecord(Record):
-    """What an alliance of plants agreed for one day. Its bills follow from this and the readings."""
+    """What an alliance of plants agreed for one day. With the readings, it gives the bills."""
 
     community: str = Field(description="The community's id.")
     number: int = Field(description="Counts the community's schedules, from 1.")

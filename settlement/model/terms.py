@@ -47,6 +47,10 @@ class Terms:
     def ids(self) -> list[str]:
         return [member.id for member in self.members]
 
+    @property
+    def has_external_plants(self) -> bool:
+        return any(member.plant and member.plant.external for member in self.members)
+
     @cached_property
     def _tariff_names(self) -> list[str]:
         return sorted({member.tariff or "" for member in self.members})

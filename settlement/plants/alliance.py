@@ -95,6 +95,22 @@ class Schedule:
     parts: dict[str, float]  # of that cost; an external plant tells none
     closing: Carried | None
 
+    @classmethod
+    def withheld(cls, cost: float, traded: Floats) -> "Schedule":
+        """All that the coordinator knows of an external plant's."""
+        nothing, no_turbines = np.zeros(len(traded)), np.zeros((0, len(traded)))
+        energy = ("grid", "shifted", "vehicles", "charge", "discharge", "level", "curtailed")
+        return cls(
+            **dict.fromkeys((*energy, "own_cost"), nothing),
+            traded=traded,
+            starts=np.zeros(0, np.int64),
+            turbines=no_turbines,
+            running=no_turbines,
+            cost=cost,
+            parts={},
+            closing=None,
+        )
+
 
 @dataclass(frozen=True)
 class Agreement:

@@ -9,6 +9,7 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 from settlement.plants.agreement import agree, circles_of
 from settlement.plants.alliance import Agreement, Alliance
+from settlement.sharing import trading
 from settlement.sharing.games import Game, Games, Trades
 from settlement.sharing.library import split_cost
 from settlement.sharing.rules import RULES
@@ -32,6 +33,16 @@ def allocate(alliance: Alliance, agreement: Agreement, name: str) -> Allocation:
     elif name != "mid-market":
         prices = _prices_for(_bargained(agreement, own, name) - own, trades, prices)
     return Allocation(own + np.sum(prices * trades, axis=(1, 2)), prices)
+
+
+def contribution_factors(agreement: Agreement) -> Floats:
+    """Equation 42, within each circle of traders."""
+    circle, trades = circles_of(agreement.trades), agreement.trades
+    order = np.argsort(circle, kind="stable")
+    bought, sold = (kwh[order].clip(0).sum(axis=(1, 2)) for kwh in (trades, -trades))
+    starts = np.append(0, np.bincount(circle).cumsum())
+    factors: Floats = trading.contribution_factors(bought, sold, starts)[np.argsort(order)]
+    return factors
 
 
 def _bargained(agreement: Agreement, own: Floats, rule: str) -> Floats:

@@ -16,7 +16,7 @@ from settlement.plants.party import Party
 
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
-_CLOSE_ENOUGH = 1e-3  # to the bound
+CLOSE_ENOUGH = 1e-3  # to the bound
 _BIDS, _BIDS_PER_PLANT = 40, 12
 _KEPT_BIDS = 12  # of each plant, to be combined
 _DEPTH_KWH = 1e5  # of a market that no plant can move
@@ -40,14 +40,19 @@ class Auction:
         for plant in everyone:
             best[plant] = self._bid(plant, self._others(best, plant))
         best, tried, turn = self._settled(best, everyone), set(), 0
-        while self._left > 0 and self._cost(best) - bound > _CLOSE_ENOUGH * self._size:
+        while self._left > 0 and self._cost(best) - bound > CLOSE_ENOUGH * self._size:
             lap, plant = divmod(turn, len(everyone))
             turn += 1
             if lap >= 2 and plant not in self._switching:
                 self._left -= not self._switching
                 continue
-            number = self._bid(plant, self._tempting(best, lap))
-            patterns = tuple(self._bids[p][number if p == plant else best[p]].pattern for p in everyone)
+            softly = lap >= 2 and lap % 3 != 1
+            number = self._bid(
+                plant, self._softened(best, plant) if softly else self._tempting(best, lap)
+            )
+            patterns = tuple(
+                self._bids[p][number if p == plant else best[p]].pattern for p in everyone
+            )
             if patterns[plant] == self._bids[plant][best[plant]].pattern or patterns in tried:
                 continue
             tried.add(patterns)
@@ -87,12 +92,25 @@ class Auction:
     def _tempting(self, chosen: list[int], lap: int) -> Floats:
         """Today's prices, but the lowest or the highest: first all day, later for a part of it."""
         prices, intervals = self._prices[self._sum(chosen).argmax(axis=1)], len(self._cheap)
-        first, length = self._random.randint(intervals), self._random.randint(intervals // 6, intervals)
+        first, length = (
+            self._random.randint(intervals),
+            self._random.randint(intervals // 6, intervals),
+        )
         part = (first + np.arange(intervals if lap < 2 else length)) % intervals
         prices[part] = (self._dear if lap % 2 else self._cheap)[part]
         nearest = self._prices[np.abs(self._prices - prices[:, None]).argmin(axis=1)]
         market: Floats = -_DEPTH_KWH * np.abs(self._prices - nearest[:, None])
         return market
+
+    def _softened(self, chosen: list[int], plant: int) -> Floats:
+        """The others' bids, as if their storage could move some energy at the day's usual price."""
+        clearing = self._sum(chosen).argmax(axis=1)
+        usual = np.quantile(
+            self._prices[clearing], self._random.uniform(0.25, 0.75), method="lower"
+        )
+        depth = np.abs(self._cleared(chosen)).mean() * self._random.uniform(0.1, 0.8)
+        softened: Floats = self._others(chosen, plant) - depth * np.abs(self._prices - usual)
+        return softened
 
     def _combined(self, chosen: list[int], rival: list[int]) -> list[int]:
         """Exchange the bids of two plants at a time for any of their earlier ones."""
@@ -106,7 +124,11 @@ class Auction:
                 costs = ((rest + tables[one])[:, None] + tables[other]).max(axis=3).sum(axis=2)
                 if costs.min() < self._cost(chosen) - 1e-7 * self._size:
                     first, second = np.unravel_index(costs.argmin(), costs.shape)
-                    chosen[one], chosen[other], improved = pools[one][first], pools[other][second], True
+                    chosen[one], chosen[other], improved = (
+                        pools[one][first],
+                        pools[other][second],
+                        True,
+                    )
         return chosen
 
     def _latest(self, plant: int) -> list[int]:
@@ -115,7 +137,9 @@ class Auction:
         return sorted(last.values())[-_KEPT_BIDS:]
 
     def _sum(self, chosen: list[int]) -> Floats:
-        total: Floats = np.sum([bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)], axis=0)
+        total: Floats = np.sum(
+            [bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)], axis=0
+        )
         return total
 
     def _others(self, chosen: list[int], plant: int) -> Floats:

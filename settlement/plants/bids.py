@@ -48,7 +48,12 @@ def choices_around(planned: Schedule, own: PlantDay, day: Day, fee: float) -> Ch
     plant = own.plant
     into, out, trade, meter = (
         np.inf if kw is None else kw * day.hours
-        for kw in (plant.import_limit_kw, plant.export_limit_kw, plant.trade_limit_kw, plant.meter_limit_kw)
+        for kw in (
+            plant.import_limit_kw,
+            plant.export_limit_kw,
+            plant.trade_limit_kw,
+            plant.meter_limit_kw,
+        )
     )
     needs, costs = _merit_order(planned, own, day)
     kinks = np.array([0, into, into + trade, -out, -out - trade, trade, -trade, meter, -meter])

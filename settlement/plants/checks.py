@@ -40,7 +40,9 @@ def _check_external(key: Key, plant: Plant, settings: VppSettings) -> None:
     if settings.solver == "central":
         raise ConfigError((*key, "external"), "needs `vpp.solver = 'admm'`, which sees no books")
     for name in sorted(plant.model_dump(exclude_defaults=True).keys() - {"external", "node"}):
-        raise ConfigError((*key, name), "belongs in an external plant's own file, or all can read it")
+        raise ConfigError(
+            (*key, name), "belongs in an external plant's own file, or all can read it"
+        )
 
 
 def check_plant(key: Key, plant: Plant, step: int) -> None:

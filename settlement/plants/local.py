@@ -16,10 +16,14 @@ from settlement.plants.plant import PlantModel
 
 BUDGET: dict[str, float] = {"mip_max_nodes": 200, "mip_rel_gap": 1e-4}
 # A plant makes many bids, and on so small a programme these heuristics cost more than they find.
-_QUICKLY = BUDGET | {"mip_max_nodes": 50, "mip_rel_gap": 2e-4, "mip_allow_restart": False} | {
-    f"mip_heuristic_run_{name}": False
-    for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-}
+_QUICKLY = (
+    BUDGET
+    | {"mip_max_nodes": 50, "mip_rel_gap": 2e-4, "mip_allow_restart": False}
+    | {
+        f"mip_heuristic_run_{name}": False
+        for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+    }
+)
 _LIMITS = ("import_limit_kw", "export_limit_kw", "meter_limit_kw")
 _TANGENTS = np.outer([-1, 1], 3.0 ** np.arange(-4, 2)).reshape(-1, 1, 1)
 
@@ -33,6 +37,7 @@ class Operator:
         self._offered: Solution | None = None
         self._bids: list[tuple[Floats, Choices]] = []
         self._patterns: dict[bytes, int] = {}
+        self._running: Floats | None = None  # while only that is held
         self.keep_to(None)
 
     @classmethod
@@ -79,15 +84,24 @@ class Operator:
         decisions, choices = self._bids[number]
         self.keep_to(np.append(decisions[: -len(traded)], choices.takes(traded)))
 
+    def loosen(self) -> bool:
+        model, [(_, held)] = self._model, self._fixed
+        self._running = held[model.of_turbines]
+        self._fixed = [(model.decisions[model.of_turbines], self._running)]
+        self._smooth = Quadratic(model.programme, *self._fixed)
+        return bool(self._own.plant.storage or self._own.sessions)
+
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
-        """Equation 37 with whole decisions, which it then keeps to."""
         model = self._new_model(self._fees, squares=False)
+        if self._running is not None:
+            model.programme.equate((1, model.decisions[model.of_turbines]), to=self._running)
         programme, at = model.programme, _TANGENTS * max(float(np.abs(agreed).max(initial=0)), 1)
         off = programme.variables(agreed.shape, low=-np.inf, cost=prices)
         programme.equate((1, model.trades), (-1, off), to=agreed)
         squared = programme.variables(agreed.shape, cost=penalty / 2)
         programme.require((1, squared), (-2 * at, off), low=-(at**2))
-        self.keep_to(np.rint(programme.solve(**BUDGET)[model.decisions]))
+        budget = BUDGET if self._running is None else _QUICKLY
+        self.keep_to(np.rint(programme.solve(**budget)[model.decisions]))
 
     def schedule(self, trades: Floats) -> Schedule:
         fixed = (self._model.trades, trades)
@@ -121,7 +135,9 @@ def _beside(model: PlantModel, prices: Floats, others: Floats) -> Solution:
     interval, price = np.nonzero(bends)
     # Their constant would swamp the solver's relative gap.
     above_best = (others - others.max(axis=1, keepdims=True))[bends]
-    programme.require((1, theirs[interval]), (-prices[price], model.trades[0, interval]), low=above_best)
+    programme.require(
+        (1, theirs[interval]), (-prices[price], model.trades[0, interval]), low=above_best
+    )
     return programme.solve(**_QUICKLY)
 
 

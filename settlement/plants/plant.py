@@ -1,6 +1,7 @@
 """One plant's programme: its resources, the grid and its partners (equation 31)."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from settlement.model.plants import Carried
 from settlement.numerics.arrays import Floats, Ints
@@ -34,6 +35,7 @@ class PlantModel:
         )
         self._connect(site)
         self.decisions = np.concatenate(site.decisions)
+        self.of_turbines = np.isin(self.decisions, [running for _, running in self._turbines])
 
     def _connect(self, site: resources.Site) -> None:
         """Equations 19 to 27."""
@@ -85,8 +87,17 @@ class PlantModel:
         ]
         own_cost = sum(burning, curtailing + storing)
         bought, sold, trades = (solution[x] for x in (self._bought, self._sold, self.trades))
-        grid, fees = np.sum(bought * day.buy - sold * day.sell), np.sum(np.abs(trades).T * self._fees)
-        parts = {"grid": grid, "fees": fees, "turbines": burning, "storage": storing, "curtailment": curtailing}
+        grid, fees = (
+            np.sum(bought * day.buy - sold * day.sell),
+            np.sum(np.abs(trades).T * self._fees),
+        )
+        parts: dict[str, ArrayLike] = {
+            "grid": grid,
+            "fees": fees,
+            "turbines": burning,
+            "storage": storing,
+            "curtailment": curtailing,
+        }
         vehicles, starts = self._vehicles(solution)
         return Schedule(
             grid=bought - sold,

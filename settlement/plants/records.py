@@ -15,18 +15,25 @@ FIGURES = (*TRADE_FIGURES, *PLAN_FIGURES)
 
 
 def basis_of(event: DayAhead, terms: Terms) -> str:
-    """Keys that a later release adds must not change it, so those left at their defaults are out."""
+    """Keys that a later release adds must not change it, so those at their defaults are out."""
     settings = [terms.config.vpp, *(member.plant for member in terms.members)]
     opening = [side for member in terms.ids for side in event.opening.get(member, (None, None))]
     words = [one and one.model_dump_json(exclude_defaults=True) for one in (*settings, *opening)]
-    digest = hashlib.sha256(ascii([terms.ids, event.lacks, terms.seeds(event.hours[:1]), words]).encode())
-    prices = (p.reshape(len(event.load_wh), -1)[:, terms.tariff] for p in (event.import_price, event.export_price))
+    digest = hashlib.sha256(
+        ascii([terms.ids, event.lacks, terms.seeds(event.hours[:1]), words]).encode()
+    )
+    prices = (
+        p.reshape(len(event.load_wh), -1)[:, terms.tariff]
+        for p in (event.import_price, event.export_price)
+    )
     for values in (event.hours, event.load_wh, event.renewable_wh, *prices):
         digest.update(values.astype("<i8").tobytes())
     return digest.hexdigest()[:32]
 
 
-def scheduled(event: DayAhead, terms: Terms, plants: list[PlantSchedule], **fields: Any) -> Scheduled:
+def scheduled(
+    event: DayAhead, terms: Terms, plants: list[PlantSchedule], **fields: Any
+) -> Scheduled:
     """Members that are not among `plants` have no trades and no setpoints."""
     given, clock = {plant.member: plant for plant in plants}, terms.clock
     record = ScheduleRecord(
@@ -36,7 +43,8 @@ def scheduled(event: DayAhead, terms: Terms, plants: list[PlantSchedule], **fiel
         day=clock.local(clock.hour_start(int(event.hours[0]))).date(),
         basis=basis_of(event, terms),
         plants=[
-            given.get(name) or PlantSchedule(member=name, figures={}, setpoints=[], closing=(None, None))
+            given.get(name)
+            or PlantSchedule(member=name, figures={}, setpoints=[], closing=(None, None))
             for name in terms.ids
         ],
         **fields,
@@ -45,7 +53,9 @@ def scheduled(event: DayAhead, terms: Terms, plants: list[PlantSchedule], **fiel
 
 
 def without_trades(event: DayAhead, terms: Terms, faults: list[str]) -> Scheduled:
-    return scheduled(event, terms, [], method="alone", faults=faults, gap_micros=None, optimal=False)
+    return scheduled(
+        event, terms, [], method="alone", faults=faults, gap_micros=None, optimal=False
+    )
 
 
 def figures_of(schedule: ScheduleRecord, intervals: int) -> Ints:

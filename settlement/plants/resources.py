@@ -113,7 +113,9 @@ def gas_turbine(
         ramp = turbine.ramp_kw_per_hour * hours * hours
         jump = max(least - ramp, 0)  # or it could never start
         earlier = site.before(made, None if ran_kw is None else ran_kw * hours)
-        ramps = np.append(np.inf if ran is not None and ran_kw is None else ramp, [ramp] * (intervals - 1))
+        ramps = np.append(
+            np.inf if ran is not None and ran_kw is None else ramp, [ramp] * (intervals - 1)
+        )
         programme.require((1, made), (-1, earlier), (-jump, start), high=ramps)
         programme.require((-1, made), (1, earlier), (-jump, stop), high=ramps)
     if square and not site.squares:

@@ -46,24 +46,27 @@ def seed_of(event: DayAhead, terms: Terms, member: str) -> int:
     return terms.seeds(event.hours[:1])[0] + terms.ids.index(member)
 
 
-def alliance_of(event: DayAhead, terms: Terms, *, convex: bool = False) -> Alliance:
+def plant_day(event: DayAhead, terms: Terms, place: int, seed: int) -> PlantDay:
     """Raises `NoScheduleError` if the day lacks a forecast or a price."""
     if event.lacks:
         raise NoScheduleError(event.lacks)
-    assert terms.config.vpp is not None
-    step, minute = terms.clock.interval_minutes, terms.clock.local_minutes(event.hours)
+    member, minute = terms.members[place], terms.clock.local_minutes(event.hours)
+    plant = member.plant or Plant()
     buy, sell = (
-        np.ascontiguousarray(micros.reshape(len(minute), -1).T) / MICROS
+        micros.reshape(len(minute), -1)[:, terms.tariff[place]] / MICROS
         for micros in (event.import_price, event.export_price)
     )
-    plants = []
-    for place, member in enumerate(terms.members):
-        plant, tariff = member.plant or Plant(), terms.tariff[place]
-        energy = event.load_wh[:, place] / 1000, event.renewable_wh[:, place] / 1000
-        sessions = sessions_of(plant, minute, step, seed_of(event, terms, member.id))
-        opening = event.opening.get(member.id, (None, None))
-        plants.append(PlantDay(member.id, plant, *energy, sessions, (buy[tariff], sell[tariff]), *opening))
-    day = Day(step / 60, buy[0], sell[0], convex)
+    energy = event.load_wh[:, place] / 1000, event.renewable_wh[:, place] / 1000
+    sessions = sessions_of(plant, minute, terms.clock.interval_minutes, seed)
+    opening = event.opening.get(member.id, (None, None))
+    return PlantDay(member.id, plant, *energy, sessions, (buy, sell), *opening)
+
+
+def alliance_of(event: DayAhead, terms: Terms, *, convex: bool = False) -> Alliance:
+    seeds = (seed_of(event, terms, member) for member in terms.ids)
+    plants = [plant_day(event, terms, place, seed) for place, seed in enumerate(seeds)]
+    assert terms.config.vpp and plants[0].tariff
+    day = Day(terms.clock.interval_minutes / 60, *plants[0].tariff, convex)
     return Alliance(day, plants, fees_between(terms.members, terms.config.vpp))
 
 
@@ -72,7 +75,9 @@ def schedule_day(event: DayAhead, terms: Terms, reach: Reach = out_of_reach) -> 
     settings, faults = terms.config.vpp, list[str]()
     assert settings is not None
     try:
-        outcome = _among_those_who_answer(alliance_of(event, terms), settings, event.version, reach, faults)
+        outcome = _among_those_who_answer(
+            alliance_of(event, terms), settings, event.version, reach, faults
+        )
     except NoScheduleError as error:
         return without_trades(event, terms, [*faults, f"has no trades: {error}"])
     agreement, gap = outcome.agreement, outcome.agreement.total - outcome.agreement.lower_bound
@@ -152,7 +157,9 @@ def _figures(outcome: _Outcome, prices: Floats) -> dict[str, Ints]:
     }
 
 
-def _setpoints(plant: int, outcome: _Outcome, prices: Floats) -> list[tuple[int, int, PlantSetpoint]]:
+def _setpoints(
+    plant: int, outcome: _Outcome, prices: Floats
+) -> list[tuple[int, int, PlantSetpoint]]:
     agreement, ids = outcome.agreement, [own.id for own in outcome.alliance.plants]
     schedule = replace(agreement.schedules[plant], grid=outcome.accounts[plant].grid)
     trades, micros = _wh(agreement.trades[plant].T), nearest(prices[plant].T * MICROS).tolist()

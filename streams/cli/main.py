@@ -19,6 +19,7 @@ from streams.cli import (
     operator,
     optimum,
     plan,
+    plant,
     recovery,
     serve,
     share,
@@ -61,6 +62,7 @@ for command in (
     recovery.rebuild,
     sink.sink,
     bridge.bridge,
+    plant.plant,
 ):
     app.command()(command)
 app.add_typer(plan.app)

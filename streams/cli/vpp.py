@@ -2,6 +2,7 @@
 
 import json
 from enum import StrEnum
+from math import isfinite
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +10,7 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ForecastFiles, PriceFiles
-from streams.cli.output import standard_output
+from streams.cli.output import standard_output, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = Path(__file__).parents[1] / "studies" / "three_plants.toml"
 _EXAMPLES_DAY = "2026-06-01"
+WIDE_GAP = 0.02
 
 
 class Solver(StrEnum):
@@ -53,6 +55,10 @@ def vpp(
     with open_delivery(file or EXAMPLE, [], forecasts or [], prices or [], hints) as delivery:
         print_notes(delivery.notes)
         plan = plan_day(delivery, wanted, solver and str(solver), convex=convex)
+    if plan.agreement.converged and plan.agreement.gap > WIDE_GAP:
+        proof = "; `--solver central` can narrow it" if plan.solver == "admm" else ""
+        gap = f"{plan.agreement.gap:.1%}"
+        warn(f"the gap to the lower bound is wide, so the cost may be {gap} too high{proof}")
     if chart:
         replace_file(chart, vpp_html(plan, _summary(plan)))
     with standard_output() as output:
@@ -75,8 +81,15 @@ def _summary(plan: "DayPlan") -> str:
     return (
         f"{how} on {agreement.trades.clip(0).sum():,.0f} kWh of trade for {plan.day}. "
         f"The day costs {agreement.total:,.{places}f} {currency}, which "
-        f"saves {saving:z,.{places}f}."
+        f"saves {saving:z,.{places}f}.{_bound(plan, places)}"
     )
+
+
+def _bound(plan: "DayPlan", places: int) -> str:
+    bound, gap = plan.agreement.lower_bound, plan.agreement.gap
+    if not isfinite(bound):
+        return ""
+    return f" No schedule costs less than {bound:,.{places}f}, a gap of {gap:.2%}."
 
 
 def _text(plan: "DayPlan") -> str:

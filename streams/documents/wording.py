@@ -13,6 +13,7 @@ ALLOCATIONS = {
 _KINDS: dict[LineKind, str] = {
     "received": "Energy from the community",
     "supplied": "Energy to the community",
+    "deviation": "Deviations from the schedule",
     "sharing_fee": "Sharing fee",
     "levy": "Levy",
     "membership_fee": "Membership fee",

@@ -19,6 +19,7 @@ _MEMBERS, _BANK = "assets:members", "assets:bank"
 _ACCOUNTS = {
     "received": "income:energy",
     "supplied": "expenses:energy",
+    "deviation": "income:energy",
     "guarantee": "income:energy",
     "membership_fee": "income:fees",
     "meter_fee": "income:fees",

@@ -17,7 +17,7 @@ FLOWS = {"shared": "shared_in_wh", "grid_import": "grid_import_wh", "grid_export
 COSTS = {"billed": "amount_micros", "alone": "alone_micros"}
 _TOPICS = {
     "intake": ["rejected", "unbilled"],
-    "formation": ["coalitions"],
+    "formation": ["coalitions", "schedules"],
     "dispatch": ["setpoints"],
     "settlement": ["billing", "statements", "restatements", "invoices", "rejected"],
 }

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date, timedelta
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,18 @@ import numpy as np
 from settlement.intake.day_ahead import day_ahead
 from settlement.intake.stage import context_in, intake
 from settlement.model.base import END_S
+from settlement.model.handoffs import DayAhead
 from settlement.model.outputs import Rejected
 from settlement.model.store import MemoryStore
 from settlement.model.terms import Terms
 from settlement.plants.agreement import agree
-from settlement.plants.alliance import Agreement, Alliance, NoScheduleError
+from settlement.plants.alliance import Agreement, Alliance, NoScheduleError, Schedule
 from settlement.plants.allocations import (
     ALLOCATIONS,
     MAX_SHAPLEY_PLANTS,
     Allocation,
     allocate,
+    contribution_factors,
 )
 from settlement.plants.scheduling import alliance_of
 from streams.errors import InputError, describe
@@ -61,12 +64,15 @@ class DayPlan:
     def as_json(self) -> dict[str, Any]:
         ids, agreement = self.terms.ids, self.agreement
         costs = {name: found.costs.tolist() for name, found in self.allocations.items()}
+        factors = contribution_factors(agreement).tolist()
         plants = {
             name: {
                 "alone": agreement.alone[n].cost,
                 "cost": costs[self.allocation][n],
                 "costs": {rule: by_plant[n] for rule, by_plant in costs.items()},
-                "kwh": {key: _listed(getattr(agreement.schedules[n], key)) for key in _SERIES},
+                "contribution_factor": factors[n],
+                "operating_costs": agreement.schedules[n].parts,
+                "kwh": energy_of(agreement.schedules[n]),
             }
             for n, name in enumerate(ids)
         }
@@ -79,6 +85,8 @@ class DayPlan:
             "iterations": len(agreement.residuals),
             "allocation": self.allocation,
             "total": agreement.total,
+            "lower_bound": agreement.lower_bound if isfinite(agreement.lower_bound) else None,
+            "gap": agreement.gap if isfinite(agreement.gap) else None,
             "plants": plants,
             "trades": [self._trade(*pair) for pair in self.pairs],
         }
@@ -100,7 +108,7 @@ class DayPlan:
         }
 
 
-def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex: bool) -> DayPlan:
+def day_of(delivery: Delivery, day: date | None) -> tuple[DayAhead, Terms]:
     """By default the first day of the forecasts, or else tomorrow."""
     clock, first_s, store = delivery.config.clock, delivery.forecasts.spool.first_s, MemoryStore()
     if delivery.config.vpp is None:
@@ -114,11 +122,22 @@ def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex
     day = day or (clock.local(first_s).date() if first_s < END_S else date.today() + timedelta(1))
     context = context_in(store)
     assert context is not None
-    terms, settings = context.terms_at(clock.day_hours(day).start).terms, delivery.config.vpp
+    terms = context.terms_at(clock.day_hours(day).start).terms
     if not terms.members:
         raise InputError(f"{delivery.config_path}: nobody is a member on {day}")
+    return day_ahead(terms, day, context), terms
+
+
+def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex: bool) -> DayPlan:
+    (event, terms), settings = day_of(delivery, day), delivery.config.vpp
+    assert settings is not None
+    day = terms.clock.local(terms.clock.hour_start(int(event.hours[0]))).date()
+    for member in terms.members:
+        if member.plant and member.plant.external:
+            cause = "is external, and can be asked only on Kafka"
+            raise InputError(f"{delivery.config_path}: {member.id!r} {cause}")
     try:
-        alliance = alliance_of(day_ahead(terms, day, context), terms, convex=convex)
+        alliance = alliance_of(event, terms, convex=convex)
         agreement = agree(alliance, solver or settings.solver, settings.max_iterations)
     except NoScheduleError as error:
         raise InputError(f"{delivery.config_path}: {error}") from None
@@ -127,6 +146,10 @@ def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex
     return DayPlan(
         terms, day, solver or settings.solver, settings.allocation, alliance, agreement, allocations
     )
+
+
+def energy_of(schedule: Schedule) -> dict[str, Any]:
+    return {key: _listed(getattr(schedule, key)) for key in _SERIES}
 
 
 def _listed(kwh: np.ndarray) -> Any:

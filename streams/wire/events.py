@@ -16,6 +16,7 @@ from settlement.model.inputs import (
     Invoice,
     Prices,
     Readings,
+    Recall,
     Registers,
     Restate,
     Tick,
@@ -37,7 +38,7 @@ class Origin(NamedTuple):
         return f"{self.place}:{self.offset}"
 
 
-def event_of(message: Message | Readings, origin: Origin) -> Input:
+def event_of(message: Message | Readings | Recall, origin: Origin) -> Input:
     """Not for those of `NO_EVENTS`."""
     event = _event(message, origin)
     if isinstance(message, messages.Deliverable):
@@ -45,10 +46,10 @@ def event_of(message: Message | Readings, origin: Origin) -> Input:
     return event
 
 
-def _event(message: Message | Readings, origin: Origin) -> Input:
+def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
     community, source = message.community, str(origin)
     match message:
-        case Readings():
+        case Readings() | Recall():
             return message
         case messages.ReadingMessage():
             return Readings.of(community, [message], [origin], separate=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from settlement.model import messages
 from settlement.model.blocks import METHOD_VERSION, Input
-from settlement.model.inputs import Forecasts, Readings, Registers
+from settlement.model.inputs import Forecasts, Readings, Recall, Registers
 from streams.wire.events import Origin, event_of
 
 
@@ -29,7 +29,9 @@ class Gatherer:
         # Consecutive batches of one delivery make one block too, as each may be a small file's.
         self._batches: dict[str, list[Readings]] = {}
 
-    def take(self, message: messages.Message | Readings, origin: Origin, version: int) -> None:
+    def take(
+        self, message: messages.Message | Readings | Recall, origin: Origin, version: int
+    ) -> None:
         if version != self._version:
             self.finish()
             self._version = version

@@ -10,8 +10,8 @@ import orjson
 
 from harness.processes import wait_for
 from settlement.model import messages
+from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import STAGE_INPUTS, state_topic
-from streams.kafka.tools.tail import open_log
 from tests.kafka.faults import Run
 from tests.kafka.operating import COMPACTED_AT_ONCE, all_in_sync
 from tests.kafka.traffic import HOURS_PER_ROUND, MONTHS_END, rounds_of_messages

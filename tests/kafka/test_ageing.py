@@ -13,9 +13,9 @@ from harness.installation import Installation, local_broker
 from harness.processes import wait_for
 from streams.kafka.client import batches
 from streams.kafka.client.connection import close_producer
+from streams.kafka.client.log import open_log
 from streams.kafka.client.reader import open_reader
 from streams.kafka.client.topics import STAGE_INPUTS, state_topic
-from streams.kafka.tools.tail import open_log
 from tests.kafka.operating import (
     COMPACTED_AT_ONCE,
     command,

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 import pytest
 
-from harness.alliances import HOUR, check_agreement, random_alliance
+from harness.alliances import HOUR, check_agreement, costly_starts, random_alliance
 from settlement.model.plants import Line, Plant
 from settlement.plants.agreement import agree, circles_of
 from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay
@@ -83,6 +83,22 @@ def test_no_plant_passes_the_grids_energy_on(solver):
     town = plant("town", 100, import_limit_kw=60, turbines=[{"max_kw": 50, "linear_cost": 0.3}])
     agreed = agree(alliance(town, plant("neighbour", 10, 5)), solver)
     assert not agreed.trades.any()
+
+
+@SOLVERS
+def test_a_meters_limit_holds_for_the_grid_and_the_partners_together(solver):
+    town = plant("town", 100, meter_limit_kw=70, turbines=[{"max_kw": 50, "linear_cost": 0.3}])
+    agreed = agree(alliance(town, plant("sun", 0, 50)), solver)
+    own = agreed.schedules[0]
+    assert (own.traded, own.grid) == (pytest.approx(50, abs=0.1), pytest.approx(20, abs=0.1))
+
+
+@pytest.mark.parametrize("seed", [0, 2, 9, 10, 18])
+def test_dear_starts_reach_the_optimum_and_the_bound_is_below_it(seed):
+    dear = costly_starts(seed)
+    central, admm = agree(dear, "central"), agree(dear, "admm")
+    assert admm.lower_bound <= central.total and admm.total <= 1.005 * central.lower_bound
+    check_agreement(dear, admm)
 
 
 def test_without_convergence_everyone_trades_with_the_grid():

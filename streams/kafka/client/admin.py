@@ -20,9 +20,11 @@ from streams.kafka.client.connection import (
     NotAllowedError,
 )
 from streams.kafka.client.topics import (
+    ANSWERS,
     BROKERS_TIME,
     HISTORY,
     ORDER,
+    QUESTIONS,
     Topics,
     full_name,
     topic_settings,
@@ -35,7 +37,16 @@ REBUILD = "Restore the whole cluster from a backup, or make a new prefix with `w
 _SAFE_COPIES = 3
 _IN_SYNC, _POLICY = "min.insync.replicas", "cleanup.policy"
 # The first release has none of them.
-_ADDED_LATER = ("restatements", "unbilled", "invoices", ORDER, HISTORY)
+_ADDED_LATER = (
+    "restatements",
+    "unbilled",
+    "invoices",
+    "schedules",
+    ORDER,
+    HISTORY,
+    QUESTIONS,
+    ANSWERS,
+)
 _CREATION_TIMEOUT_S, _COPYING_TIMEOUT_S = 30, 120
 
 _Found = dict[str, dict[str, Any]]  # by the topic's name without the prefix

@@ -18,11 +18,12 @@ from aiokafka import TopicPartition
 
 from settlement.model import messages
 from settlement.model.blocks import METHOD_VERSION
-from settlement.model.inputs import Readings
+from settlement.model.inputs import Readings, Recall
 from settlement.model.outputs import Rejected
+from settlement.model.records import ScheduleRecord
 from streams.kafka.client.batches import Received
 from streams.kafka.client.reader import Fetched, Reader
-from streams.kafka.client.topics import HISTORY, Topics
+from streams.kafka.client.topics import HISTORY, SCHEDULES, Topics
 from streams.wire.batches import plain_batch
 from streams.wire.events import Origin
 from streams.wire.parsing import parse
@@ -47,7 +48,7 @@ _OPEN_TRANSACTION_S = 5.0  # another producer's may hold up the other sources fo
 class Arrival(NamedTuple):
     topic: str
     origin: Origin  # where it was first found, if it has been forwarded or rebuilt
-    results: Sequence[messages.Message | Readings | Rejected]
+    results: Sequence[messages.Message | Readings | Recall | Rejected]
     version: int
 
     @property
@@ -65,11 +66,16 @@ def arrival_of(topic: str, received: Received) -> Arrival:
         origin = Origin(first[1].decode(), int(first[2]))
     if topic == HISTORY:
         named = (received.header(TOPIC_HEADER) or b"").decode(errors="replace")
-        topic = named if named in messages.INPUT_TOPICS else "readings"
+        topic = named if named in (*messages.INPUT_TOPICS, SCHEDULES) else "readings"
         version = 1 if received.header(METHOD_HEADER) == b"1" else None
     try:
-        block = plain_batch(received.value, origin) if topic == "readings" else None
-        results: Sequence[messages.Message | Readings | Rejected]
+        block: Readings | Recall | None = None
+        if topic == "readings":
+            block = plain_batch(received.value, origin)
+        elif topic == SCHEDULES:
+            schedule = ScheduleRecord.model_validate_json(received.value or b"")
+            block = Recall(community=schedule.community, schedule=schedule)
+        results: Sequence[messages.Message | Readings | Recall | Rejected]
         results = [block] if block else parse(topic, received.value, str(origin))
     except Exception:  # a fault of ours, which must not cost the other communities their bills
         log.exception("cannot read %s", origin)

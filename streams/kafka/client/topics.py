@@ -21,11 +21,14 @@ STAGE_INPUTS = {
 }
 ORDER = "order"  # where intake took each message of `control` and `forecasts` among the readings
 HISTORY = "history"  # the inputs that `rebuild` has brought from another prefix
+SCHEDULES = "schedules"  # an output, which `verify` and `rebuild` take as an input too
+QUESTIONS, ANSWERS = "exchange.questions", "exchange.answers"  # to and from external plants
 PART_BYTES = 900_000
 ENVELOPE_BYTES = 48_588  # brings a megabyte to Kafka's default limit for a batch
 
 BROKERS_TIME = {"message.timestamp.type": "LogAppendTime"}  # which orders the three input topics
 _KEEP_FOREVER = {"cleanup.policy": "delete", "retention.ms": "-1", "retention.bytes": "-1"}
+_FOR_TWO_DAYS = {"cleanup.policy": "delete", "retention.ms": "172800000", "segment.ms": "86400000"}
 # The segment being written is never compacted, and a restore has to read all of it.
 _COMPACTED = {"cleanup.policy": "compact", "segment.bytes": str(32 * 2**20)}
 # A broker that is away for longer never learns of a deletion, and its replica keeps the key.
@@ -45,6 +48,7 @@ def topic_settings() -> dict[str, dict[str, str]]:
     kept = (*INPUT_TOPICS, *OUTPUT_TOPICS, *STAGE_INPUTS.values(), ORDER, HISTORY)
     logs = dict.fromkeys(kept, _KEEP_FOREVER)
     logs |= dict.fromkeys(INPUT_TOPICS, _KEEP_FOREVER | BROKERS_TIME)
+    logs |= dict.fromkeys((QUESTIONS, ANSWERS), _FOR_TWO_DAYS)
     states = {state_topic(stage): _COMPACTED for stage in STAGE_INPUTS}
     return {
         topic: settings | {"max.message.bytes": str(largest_batch(topic))}
@@ -56,6 +60,8 @@ def largest_batch(topic: str) -> int:
     if topic == "coalitions":
         # One record names every member: four bytes a character, and punctuation.
         return MAX_MEMBERS * (4 * MAX_ID_LENGTH + 5) + ENVELOPE_BYTES
+    if topic in (SCHEDULES, QUESTIONS, ANSWERS):
+        return MAX_INPUT_BYTES["control"]  # each pair and interval; each interval and price
     if topic == HISTORY:
         return MAX_INPUT_BYTES["control"] + 2 * ENVELOPE_BYTES  # any input, and its headers
     return MAX_INPUT_BYTES.get(topic, MAX_INPUT_BYTES["readings"]) + ENVELOPE_BYTES

@@ -10,9 +10,9 @@ from aiokafka import TopicPartition
 from streams.errors import InputError
 from streams.kafka.client.batches import Received
 from streams.kafka.client.inputs import Arrival, arrival_of, goes_by_readings, place_in_order
+from streams.kafka.client.log import Log
 from streams.kafka.client.order import Mark
-from streams.kafka.client.topics import HISTORY, ORDER, Topics, state_topic
-from streams.kafka.tools.tail import Log
+from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics, state_topic
 
 Taken = tuple[Received, Arrival]
 _INPUTS = ("readings", "forecasts", "control")
@@ -56,6 +56,13 @@ class History:
     def has_grown(self) -> bool:
         ends = self._log.ends_of(list(self._ends)).items()
         return any(any(self._log.between(place, self._ends[place], end)) for place, end in ends)
+
+    def schedules(self) -> Iterator[Taken]:
+        """To go ahead of the rest: what plants have agreed cannot be asked of them again."""
+        for place in self._places(SCHEDULES):
+            for message in self._log.all_of(place):
+                if not (arrival := arrival_of(SCHEDULES, message)).is_rejected:
+                    yield message, arrival
 
     def by_partition(self) -> Iterator[Iterator[Taken]]:
         """Each community is in one of them. Use each up before the next."""

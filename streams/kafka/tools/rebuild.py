@@ -15,11 +15,11 @@ from streams.errors import InputError
 from streams.kafka.client.admin import create_history, create_topics, partition_counts
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.inputs import METHOD_HEADER, SOURCE_HEADER, TOPIC_HEADER
+from streams.kafka.client.log import open_log
+from streams.kafka.client.producer import acknowledged, open_producer
 from streams.kafka.client.topics import HISTORY, Topics
 from streams.kafka.tools.history import History, Taken
 from streams.kafka.tools.receipts import Published, publish_receipt
-from streams.kafka.tools.replay import acknowledged, open_producer
-from streams.kafka.tools.tail import open_log
 from streams.wire.events import NO_EVENTS
 
 _MOST_UNACKNOWLEDGED_BYTES = 8_000_000
@@ -45,7 +45,8 @@ def rebuild(
         count = partitions or history.topics.partitions
         done = Rebuilt(create_history(connection, history.topics, new, count, replication))
         receipts = defaultdict[str, Published](Published)
-        inputs = chain(chain.from_iterable(history.by_partition()), history.not_yet_forwarded())
+        taken = chain.from_iterable(history.by_partition())
+        inputs = chain(history.schedules(), taken, history.not_yet_forwarded())
         _copy(connection, _kept(inputs, without, receipts, done), done)
         for community in sorted(set(without) - done.left_out):
             raise InputError(f"--without: {old} has no community {community!r}")

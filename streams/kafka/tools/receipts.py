@@ -9,9 +9,9 @@ from settlement.model.base import ConfigError
 from settlement.model.config import Community
 from settlement.model.messages import MAX_BATCH, ConfigureMessage, ReceiptMessage
 from streams.kafka.client.connection import Connection
+from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import Topics
 from streams.kafka.tools.replay import send_control
-from streams.kafka.tools.tail import open_log
 from streams.wire.parsing import parse
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from kafka import KafkaProducer
@@ -14,13 +13,12 @@ from kafka import KafkaProducer
 from settlement.model.blocks import Input
 from settlement.model.inputs import Readings
 from settlement.model.invoicing import InvoiceOrder
-from settlement.model.messages import MAX_INPUT_BYTES, InvoiceMessage, Message
+from settlement.model.messages import InvoiceMessage, Message
 from streams.kafka.client.connection import Connection
-from streams.kafka.client.topics import ENVELOPE_BYTES, Topics
+from streams.kafka.client.producer import acknowledged, open_producer
+from streams.kafka.client.topics import Topics
 from streams.wire.events import messages_for
 
-_DELIVERY_TIMEOUT_S = 60
-_BATCH_BYTES = 512 * 1024
 _ROWS_PER_MESSAGE = 500  # on average; smaller messages cost more than their rows
 _MOST_ROWS_HELD = 600_000
 
@@ -110,19 +108,3 @@ def _send(
 ) -> None:
     key, partition = community.encode(), topics.home(community)
     acknowledged([producer.send(topics.name(t), v, key, partition=partition) for t, v in messages])
-
-
-def acknowledged(sent: Iterable[Any]) -> None:
-    for acknowledgement in sent:
-        acknowledgement.get(timeout=_DELIVERY_TIMEOUT_S)
-
-
-def open_producer(connection: Connection) -> KafkaProducer:
-    return KafkaProducer(
-        **connection.for_kafka_python(),
-        enable_idempotence=True,
-        batch_size=_BATCH_BYTES,
-        allow_auto_create_topics=False,
-        max_request_size=MAX_INPUT_BYTES["control"] + 2 * ENVELOPE_BYTES,
-        delivery_timeout_ms=_DELIVERY_TIMEOUT_S * 1000,
-    )

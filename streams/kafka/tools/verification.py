@@ -23,8 +23,8 @@ from settlement.pipeline import STAGES, process
 from streams.errors import CheckFailedError
 from streams.kafka.client.admin import partition_counts
 from streams.kafka.client.connection import Connection
+from streams.kafka.client.log import Log, open_log
 from streams.kafka.tools.history import History, Taken
-from streams.kafka.tools.tail import Log, open_log
 from streams.ledger import followed
 from streams.ledger.database import Database, StageStore, scratch
 from streams.ledger.invoices import faults_of_pdfs
@@ -57,6 +57,7 @@ def verify_stream(
     with open_log(connection) as log, scratch() as again:
         history = History(log, prefix, existing := partition_counts(connection, prefix))
         settler = _Settler(again, _counts(stored), wanted)
+        settler.take(history.schedules())
         for inputs in history.by_partition():
             settler.take(inputs)
         settler.take(history.not_yet_forwarded())

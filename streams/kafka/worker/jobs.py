@@ -4,10 +4,12 @@ import ctypes
 import os
 import subprocess
 import sys
+from collections.abc import Sequence
 from tempfile import TemporaryFile
 from threading import Thread
 from time import monotonic
 
+from settlement.formation.schedules import known_or_asked
 from settlement.model import codec
 from settlement.model.blocks import Event
 from settlement.model.handoffs import Configured, DayAhead, Scheduled
@@ -29,8 +31,9 @@ def longest_s() -> float:
 
 
 class Job:
-    def __init__(self, event: Event, effects: Effects) -> None:
-        self.effects = effects
+    def __init__(self, event: Event, effects: Effects, exchange: Sequence[str] = ()) -> None:
+        """`exchange` is the brokers and the prefix."""
+        self.effects, self._exchange = effects, exchange
         self.fault: BaseException | None = None
         self.is_schedule = isinstance(event, DayAhead)
         self._solver: subprocess.Popen[bytes] | None = None
@@ -59,6 +62,8 @@ class Job:
     def _run(self, event: Event) -> None:
         try:
             if isinstance(event, DayAhead):
+                event = known_or_asked(event, self.effects.store)
+            if isinstance(event, DayAhead):
                 event = self._solved(event, self.effects.store)
             self.effects.process(event)
         except BaseException as fault:
@@ -76,13 +81,15 @@ class Job:
             question.writelines(codec.encode(b).hex().encode() + b"\n" for b in (terms, day))
             question.seek(0)
             with subprocess.Popen(
-                [sys.executable, "-P", "-m", "streams.kafka.worker.solver"],
+                [sys.executable, "-P", "-m", "streams.kafka.worker.solver", *self._exchange],
                 stdin=question,
                 stdout=subprocess.PIPE,
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
                 start_new_session=True,  # Ctrl-C is for the worker, which then ends this
             ) as self._solver:
                 answer, _ = self._solver.communicate()
+        if self._solver.returncode == os.EX_TEMPFAIL:
+            raise ConnectionError("the solver lost its brokers")
         if self._solver.returncode:
             raise RuntimeError(f"the solver ended with status {self._solver.returncode}")
         return codec.decode_as(Scheduled, answer)

@@ -11,6 +11,7 @@ A community whose event raises, or runs out of time, waits in the same way until
 import logging
 import os
 import sqlite3
+from collections.abc import Sequence
 from itertools import islice
 from time import monotonic
 
@@ -33,7 +34,7 @@ _IDLE_S, _BUSY_S = 0.5, 0.02
 _QUEUE, _ASIDE = "parked", "aside"
 _MOST_AT_ONCE = 2 * max(os.cpu_count() or 1, 2)
 _NAMED, _CAUSE_CHARACTERS = 5, 120  # a note beside a group's offset holds 4,096 bytes
-_NOT_ITS_FAULT = (sqlite3.Error, codec.NewerFormatError)
+_NOT_ITS_FAULT = (sqlite3.Error, codec.NewerFormatError, ConnectionError)
 
 
 class Resumed(Handoff):
@@ -44,9 +45,12 @@ class Parking:
     """Like all that is in memory, it is dropped when a transaction fails."""
 
     def __init__(
-        self, timeout_s: float = EVENT_TIMEOUT_S, patience_s: float | None = _PATIENCE_S
+        self,
+        timeout_s: float = EVENT_TIMEOUT_S,
+        patience_s: float | None = _PATIENCE_S,
+        exchange: Sequence[str] = (),
     ) -> None:
-        self._timeout_s, self._patience_s = timeout_s, patience_s
+        self._timeout_s, self._patience_s, self._exchange = timeout_s, patience_s, exchange
         self._restored = self._closed = False
         # By community, the numbers of what waits; empty if intake is only busy. In order of turn.
         self._queues: dict[str, range] = {}
@@ -135,7 +139,9 @@ class Parking:
 
     def _start(self, event: Event, transaction: Transaction) -> bool:
         """Whether it is done. If not, it goes on by itself, or its community has been set aside."""
-        job = self._jobs[event.community] = Job(event, transaction.effects(event.community))
+        job = self._jobs[event.community] = Job(
+            event, transaction.effects(event.community), self._exchange
+        )
         if self._closed:
             job.cancel()
         ended = job.wait(0 if job.is_schedule else self._patience_s)

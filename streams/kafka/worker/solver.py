@@ -1,19 +1,43 @@
-"""The process that a job starts: a configuration and a day in, and the day's schedule out."""
+"""The process that a job starts: a configuration and a day in, and the day's schedule out.
 
+Its arguments are the brokers and the prefix, by which it reaches external plants.
+"""
+
+import os
 import sys
+from contextlib import ExitStack
+from functools import partial
 
 from settlement.model import codec
 from settlement.model.handoffs import Configured, DayAhead
 from settlement.model.store import MemoryStore
-from settlement.model.terms import keep_configuration, terms_of
-from settlement.plants.scheduling import schedule_day
+from settlement.model.terms import Terms, keep_configuration, terms_of
+from settlement.plants.scheduling import Reach, out_of_reach, schedule_day
+from streams.kafka.client.connection import Connection, NoAnswerError
+from streams.kafka.exchange.channel import Channel
+from streams.kafka.exchange.remote import RemotePlant
 
 
 def main() -> None:
     configured, day = map(bytes.fromhex, sys.stdin.read().split())
     store, event = MemoryStore(), codec.decode_as(DayAhead, day)
     keep_configuration(codec.decode_as(Configured, configured), store)
-    sys.stdout.buffer.write(codec.encode(schedule_day(event, terms_of(event.terms, store))))
+    terms = terms_of(event.terms, store)
+    try:
+        with ExitStack() as stack:
+            scheduled = schedule_day(event, terms, _reach(event, terms, stack))
+    except NoAnswerError:
+        sys.exit(os.EX_TEMPFAIL)
+    sys.stdout.buffer.write(codec.encode(scheduled))
+
+
+def _reach(event: DayAhead, terms: Terms, stack: ExitStack) -> Reach:
+    if not (sys.argv[1:] and terms.has_external_plants):
+        return out_of_reach
+    bootstrap, prefix = sys.argv[1:]
+    channel = Channel(Connection.from_environment(bootstrap), prefix, event.community, asks=True)
+    stack.enter_context(channel.opened())
+    return partial(RemotePlant, channel, event, terms)
 
 
 if __name__ == "__main__":

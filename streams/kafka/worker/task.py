@@ -105,7 +105,9 @@ class ShardTask:
             # Also since Kafka forgets an idle group's offsets, and the lag would count from zero.
             await self._commit(producer, opening)
             checkpoint = opening.checkpoint
-            with self._serving(), closing(Parking(settings.event_timeout_s)) as parking:
+            exchange = settings.connection.bootstrap, shard.topics.prefix
+            parking = Parking(settings.event_timeout_s, exchange=exchange)
+            with self._serving(), closing(parking):
                 async for step in _steps(shard, feed, parking):
                     checkpoint = await self._take(step, producer, copy, checkpoint)
                     self.last_step = monotonic()

@@ -1,0 +1,1 @@
+"""Plants that keep their own books, and the coordinator that asks them over Kafka."""

@@ -1,0 +1,123 @@
+"""`wattpool plant`: answer the coordinator from books that stay here."""
+
+import logging
+import time
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from settlement.numerics.programme import UnsolvableError
+from settlement.plants.alliance import Day, NoScheduleError, Schedule
+from settlement.plants.local import Operator
+from streams.errors import InputError
+from streams.kafka.client.connection import NotAllowedError
+from streams.kafka.exchange.channel import Channel
+from streams.kafka.exchange.messages import VERSION, Answer, Question, Refusal
+from streams.studies.own_plant import OwnPlant
+
+log = logging.getLogger(__name__)
+
+_POLL_S, _RETRY_S = 1.0, 2.0
+
+
+@dataclass
+class _Talk:
+    name: str
+    operator: Operator
+    shape: tuple[int, int]  # of trades
+    schedules: list[Schedule] = field(default_factory=list)
+
+
+class Agent:
+    def __init__(self, plant: OwnPlant) -> None:
+        self._plant = plant
+        self._talk: _Talk | None = None
+
+    def serve(self, channel: Channel) -> NoReturn:
+        while True:
+            try:
+                with channel.opened():
+                    log.info("%r waits for the coordinator", self._plant.id)
+                    self._listen(channel)
+            except NotAllowedError:
+                raise
+            except InputError as error:
+                log.warning("trying again after: %s", error)
+                time.sleep(_RETRY_S)
+
+    def _listen(self, channel: Channel) -> NoReturn:
+        while True:
+            last = None  # nobody waits for the answer to an earlier one
+            for last in channel.receive(Question, self._plant.id, _POLL_S):
+                if last.ask == "close":
+                    self._plant.conclude(last.day, last.talk, last.data.get("trading") is True)
+            if last and last.ask != "close":
+                channel.send(self.answer(last))
+
+    def answer(self, question: Question) -> Answer:
+        answer = Answer(
+            **question.model_dump(include={"community", "plant", "day", "talk", "number"})
+        )
+        refusal: Refusal | None = None
+        try:
+            if question.version > VERSION:
+                log.error("the coordinator is of a later release; upgrade wattpool")
+                refusal = "is of another release"
+            elif question.ask == "open":
+                answer.data = self._open(question)
+            elif self._talk and self._talk.name == question.talk:
+                answer.data = self._go_on(self._talk, question)
+            else:
+                refusal = "was restarted"
+        except UnsolvableError:
+            refusal = "unsolvable"
+        except (NoScheduleError, InputError, ValueError, LookupError) as error:
+            log.error("%s has no schedule: %s", question.day, error)
+            refusal = "has no schedule"
+        return answer.model_copy(update={"refusal": refusal})
+
+    def _open(self, question: Question) -> dict[str, Any]:
+        self._talk, terms = None, question.data
+        own = self._plant.day(question.day, terms, int(terms["seed"]))
+        buy, sell = (question.figures(name, len(own.load)) for name in ("buy", "sell"))
+        fees = question.figures("fees", len(terms["fees"]))
+        operator = Operator(Day(terms["interval_minutes"] / 60, buy, sell), own, fees)
+        alone = operator.on_its_own()
+        self._plant.on_its_own(question.day, alone, operator.account(alone))
+        self._talk = _Talk(question.talk, operator, (len(fees), len(buy)), [alone])
+        return {"cost": alone.cost}
+
+    def _go_on(self, talk: _Talk, question: Question) -> dict[str, Any]:
+        operator, figures, intervals = talk.operator, question.figures, talk.shape[1]
+        match question.ask:
+            case "offer" | "decide":
+                facing = figures("prices", *talk.shape), figures("agreed", *talk.shape)
+                if question.ask == "offer":
+                    return {"trades": operator.offer(*facing, question.figure("penalty"))}
+                operator.decide(*facing, question.figure("penalty"))
+            case "least_cost":
+                return {"cost": operator.least_cost(figures("prices", *talk.shape))}
+            case "bid":
+                levels, first = len(question.data["prices"]), question.data["others"] is None
+                others = None if first else figures("others", intervals, levels)
+                return operator.bid(figures("prices", levels), others)._asdict()
+            case "hold":
+                operator.hold(int(question.figure("bid")), figures("traded", intervals))
+            case "loosen":
+                return {"loosened": operator.loosen()}
+            case "schedule":
+                talk.schedules.append(operator.schedule(figures("trades", *talk.shape)))
+                return {"cost": talk.schedules[-1].cost}
+            case "account":
+                final = talk.schedules[int(question.figure("schedule"))]
+                account = operator.account(final)
+                self._plant.propose(question.day, talk.name, final, account)
+                return {
+                    "grid": account.grid,
+                    "alone_more": account.alone_grid - account.grid - final.traded,
+                    "alone_more_cost": float(np.sum(account.alone_more)),
+                }
+            case unknown:
+                raise ValueError(f"the coordinator asks for {unknown!r}")
+        return {}

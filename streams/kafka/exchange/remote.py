@@ -1,0 +1,132 @@
+"""The coordinator's stand-in for a plant that runs in a process of its own."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from settlement.model.handoffs import DayAhead
+from settlement.model.terms import Terms
+from settlement.numerics.arrays import Floats
+from settlement.numerics.programme import UnsolvableError
+from settlement.plants.alliance import Alliance, Schedule
+from settlement.plants.bids import Bid
+from settlement.plants.party import Account, SilentError
+from settlement.plants.scheduling import seed_of
+from streams.kafka.exchange.channel import Channel
+from streams.kafka.exchange.messages import Answer, Ask, Question
+
+_ANSWERS_A_DAY = 10  # times `answer_seconds`, so that a slow plant cannot run out the event's time
+_POLL_S = 0.5
+
+
+class RemotePlant:
+    """A `Party`. An answer that cannot be used counts as none."""
+
+    def __init__(
+        self, channel: Channel, event: DayAhead, terms: Terms, alliance: Alliance, place: int
+    ) -> None:
+        assert terms.config.vpp is not None
+        self._channel, self._id, self._day = (
+            channel,
+            alliance.plants[place].id,
+            alliance.day_of(place),
+        )
+        self._patience_s = terms.config.vpp.answer_seconds
+        self._left_s, self._asked = _ANSWERS_A_DAY * self._patience_s, 0
+        day = terms.clock.local(terms.clock.hour_start(int(event.hours[0]))).date()
+        self._head = {"community": event.community, "plant": self._id, "day": day}
+        self._head["talk"] = secrets.token_hex(8)
+        self._terms = {
+            **terms.config.model_dump(include={"timezone", "currency", "interval_minutes"}),
+            "schedule_at": terms.config.vpp.schedule_at,
+            "seed": str(seed_of(event, terms, self._id)),
+            "buy": self._day.buy,
+            "sell": self._day.sell,
+            "fees": alliance.fees[place, alliance.partners_of(place)],
+        }
+        self._schedules: list[Schedule] = []
+
+    def on_its_own(self) -> Schedule:
+        with self._answer("open", **self._terms) as answer:
+            return self._kept(answer, np.zeros(len(self._day)))
+
+    def offer(self, prices: Floats, agreed: Floats, penalty: float) -> Floats:
+        with self._answer("offer", prices=prices, agreed=agreed, penalty=penalty) as answer:
+            return answer.figures("trades", *prices.shape)
+
+    def least_cost(self, prices: Floats) -> float:
+        with self._answer("least_cost", prices=prices) as answer:
+            return answer.figure("cost")
+
+    def bid(self, prices: Floats, others: Floats | None) -> Bid:
+        with self._answer("bid", prices=prices, others=others) as answer:
+            costs = answer.figures("costs", len(self._day), len(prices))
+            return Bid(costs, int(answer.figure("pattern")))
+
+    def hold(self, number: int, traded: Floats) -> None:
+        self._ask("hold", bid=number, traded=traded)
+
+    def loosen(self) -> bool:
+        with self._answer("loosen") as answer:
+            return bool(answer.figure("loosened"))
+
+    def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
+        self._ask("decide", prices=prices, agreed=agreed, penalty=penalty)
+
+    def schedule(self, trades: Floats) -> Schedule:
+        with self._answer("schedule", trades=trades) as answer:
+            return self._kept(answer, trades.sum(axis=0))
+
+    def account(self, final: Schedule) -> Account:
+        number = next(n for n, schedule in enumerate(self._schedules) if schedule is final)
+        with self._answer("account", schedule=number) as answer:
+            grid, more = (answer.figures(name, len(self._day)) for name in ("grid", "alone_more"))
+            cost = answer.figure("alone_more_cost")
+        # By interval, that cost would give away the price of its fuel.
+        costs, weights = -more * (self._day.buy + self._day.sell) / 2, np.abs(more) + 1e-9
+        costs += (cost - costs.sum()) * weights / weights.sum()
+        return Account(grid, grid + final.traded + more, costs)
+
+    def conclude(self, trading: bool) -> None:
+        self._send("close", {"trading": trading})
+
+    def _kept(self, answer: Answer, traded: Floats) -> Schedule:
+        self._schedules.append(Schedule.withheld(answer.figure("cost"), traded))
+        return self._schedules[-1]
+
+    @contextmanager
+    def _answer(self, ask: Ask, **data: Any) -> Iterator[Answer]:
+        answer = self._ask(ask, **data)
+        try:
+            yield answer
+        except ValueError as error:
+            raise SilentError(self._id, f"gave an answer in which {error}") from None
+
+    def _ask(self, ask: Ask, **data: Any) -> Answer:
+        question, since = self._send(ask, data), monotonic()
+        allowed_s = min(self._patience_s, self._left_s)
+        while monotonic() - since < allowed_s:
+            for answer in self._channel.receive(Answer, self._id, _POLL_S):
+                if (answer.talk, answer.number) == (question.talk, question.number):
+                    self._left_s -= monotonic() - since
+                    return self._unless_refused(answer, ask)
+        raise SilentError(self._id, "did not answer in time")
+
+    def _unless_refused(self, answer: Answer, ask: Ask) -> Answer:
+        if answer.refusal == "unsolvable" and ask not in ("open", "account"):
+            raise UnsolvableError(self._id)
+        if answer.refusal:
+            cause = "has no schedule" if answer.refusal == "unsolvable" else answer.refusal
+            raise SilentError(self._id, cause)
+        return answer
+
+    def _send(self, ask: Ask, data: dict[str, Any]) -> Question:
+        self._asked += 1
+        question = Question.model_validate(self._head | {"number": self._asked, "ask": ask})
+        question.data = data
+        self._channel.send(question)
+        return question
