@@ -10,12 +10,11 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import UnsolvableError
 from settlement.plants.admm import Negotiation
 from settlement.plants.alliance import Agreement, Alliance, Schedule
-from settlement.plants.auction import CLOSE_ENOUGH, Auction
+from settlement.plants.auction import Auction
 from settlement.plants.central import solve_centrally
 from settlement.plants.local import BUDGET, Operator
 from settlement.plants.party import Party
 
-_LOOSE_ITERATIONS = 30
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
@@ -67,19 +66,9 @@ def _negotiated(
     if not alliance.day.convex:
         Auction(parties, alliance.tariffs, size).decide(bound)
         converged = talks.converges(max_iterations)
-    if not converged:
-        return
-    first = carried_out(alliance, parties, talks.offers, talks.prices, alone)
-    yield replace(first, lower_bound=bound)
-    if alliance.day.convex or first.total - bound < CLOSE_ENOUGH * size:
-        return
-    # A bid holds storage and vehicles still, so the auction cannot move two plants' together.
-    if sum(party.loosen() for party in parties):
-        talks.converges(min(len(talks.residuals) + _LOOSE_ITERATIONS, max_iterations))
-        talks.decide_in_turn(max_iterations)
-        if talks.converges(max_iterations):
-            second = carried_out(alliance, parties, talks.offers, talks.prices, alone)
-            yield replace(second, lower_bound=bound)
+    if converged:
+        agreement = carried_out(alliance, parties, talks.offers, talks.prices, alone)
+        yield replace(agreement, lower_bound=bound)
 
 
 def _matched(offers: Floats) -> Floats:

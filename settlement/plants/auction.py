@@ -16,7 +16,7 @@ from settlement.plants.party import Party
 
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
-CLOSE_ENOUGH = 1e-3  # to the bound
+_CLOSE_ENOUGH = 1e-3  # to the bound
 _BIDS, _BIDS_PER_PLANT = 40, 12
 _KEPT_BIDS = 12  # of each plant, to be combined
 _DEPTH_KWH = 1e5  # of a market that no plant can move
@@ -40,7 +40,7 @@ class Auction:
         for plant in everyone:
             best[plant] = self._bid(plant, self._others(best, plant))
         best, tried, turn = self._settled(best, everyone), set(), 0
-        while self._left > 0 and self._cost(best) - bound > CLOSE_ENOUGH * self._size:
+        while self._left > 0 and self._cost(best) - bound > _CLOSE_ENOUGH * self._size:
             lap, plant = divmod(turn, len(everyone))
             turn += 1
             if lap >= 2 and plant not in self._switching:

@@ -37,7 +37,6 @@ class Operator:
         self._offered: Solution | None = None
         self._bids: list[tuple[Floats, Choices]] = []
         self._patterns: dict[bytes, int] = {}
-        self._running: Floats | None = None  # while only that is held
         self.keep_to(None)
 
     @classmethod
@@ -84,24 +83,15 @@ class Operator:
         decisions, choices = self._bids[number]
         self.keep_to(np.append(decisions[: -len(traded)], choices.takes(traded)))
 
-    def loosen(self) -> bool:
-        model, [(_, held)] = self._model, self._fixed
-        self._running = held[model.of_turbines]
-        self._fixed = [(model.decisions[model.of_turbines], self._running)]
-        self._smooth = Quadratic(model.programme, *self._fixed)
-        return bool(self._own.plant.storage or self._own.sessions)
-
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
+        """Equation 37 with whole decisions, which it then keeps to."""
         model = self._new_model(self._fees, squares=False)
-        if self._running is not None:
-            model.programme.equate((1, model.decisions[model.of_turbines]), to=self._running)
         programme, at = model.programme, _TANGENTS * max(float(np.abs(agreed).max(initial=0)), 1)
         off = programme.variables(agreed.shape, low=-np.inf, cost=prices)
         programme.equate((1, model.trades), (-1, off), to=agreed)
         squared = programme.variables(agreed.shape, cost=penalty / 2)
         programme.require((1, squared), (-2 * at, off), low=-(at**2))
-        budget = BUDGET if self._running is None else _QUICKLY
-        self.keep_to(np.rint(programme.solve(**budget)[model.decisions]))
+        self.keep_to(np.rint(programme.solve(**BUDGET)[model.decisions]))
 
     def schedule(self, trades: Floats) -> Schedule:
         fixed = (self._model.trades, trades)

@@ -41,12 +41,6 @@ class Party(Protocol):
     def hold(self, number: int, traded: Floats) -> None:
         """Keep to the decisions of that bid, counted from 0, for about those trades in all."""
 
-    def loosen(self) -> bool:
-        """Let all decisions but its turbines' be fractions again. Whether it has any such."""
-
-    def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
-        """Equation 37 with whole decisions in place of fractions, which it then keeps to."""
-
     def schedule(self, trades: Floats) -> Schedule:
         """The best with exactly these trades. Raises `UnsolvableError`."""
 

@@ -35,7 +35,6 @@ class PlantModel:
         )
         self._connect(site)
         self.decisions = np.concatenate(site.decisions)
-        self.of_turbines = np.isin(self.decisions, [running for _, running in self._turbines])
 
     def _connect(self, site: resources.Site) -> None:
         """Equations 19 to 27."""

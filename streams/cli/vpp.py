@@ -58,7 +58,7 @@ def vpp(
     if plan.agreement.converged and plan.agreement.gap > WIDE_GAP:
         proof = "; `--solver central` can narrow it" if plan.solver == "admm" else ""
         gap = f"{plan.agreement.gap:.1%}"
-        warn(f"the gap to the lower bound is wide, so the cost may be {gap} too high{proof}")
+        warn([f"the gap to the lower bound is wide, so the cost may be {gap} too high{proof}"])
     if chart:
         replace_file(chart, vpp_html(plan, _summary(plan)))
     with standard_output() as output:

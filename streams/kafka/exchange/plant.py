@@ -91,11 +91,9 @@ class Agent:
     def _go_on(self, talk: _Talk, question: Question) -> dict[str, Any]:
         operator, figures, intervals = talk.operator, question.figures, talk.shape[1]
         match question.ask:
-            case "offer" | "decide":
+            case "offer":
                 facing = figures("prices", *talk.shape), figures("agreed", *talk.shape)
-                if question.ask == "offer":
-                    return {"trades": operator.offer(*facing, question.figure("penalty"))}
-                operator.decide(*facing, question.figure("penalty"))
+                return {"trades": operator.offer(*facing, question.figure("penalty"))}
             case "least_cost":
                 return {"cost": operator.least_cost(figures("prices", *talk.shape))}
             case "bid":
@@ -104,8 +102,6 @@ class Agent:
                 return operator.bid(figures("prices", levels), others)._asdict()
             case "hold":
                 operator.hold(int(question.figure("bid")), figures("traded", intervals))
-            case "loosen":
-                return {"loosened": operator.loosen()}
             case "schedule":
                 talk.schedules.append(operator.schedule(figures("trades", *talk.shape)))
                 return {"cost": talk.schedules[-1].cost}

@@ -70,13 +70,6 @@ class RemotePlant:
     def hold(self, number: int, traded: Floats) -> None:
         self._ask("hold", bid=number, traded=traded)
 
-    def loosen(self) -> bool:
-        with self._answer("loosen") as answer:
-            return bool(answer.figure("loosened"))
-
-    def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
-        self._ask("decide", prices=prices, agreed=agreed, penalty=penalty)
-
     def schedule(self, trades: Floats) -> Schedule:
         with self._answer("schedule", trades=trades) as answer:
             return self._kept(answer, trades.sum(axis=0))
