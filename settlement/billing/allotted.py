@@ -8,12 +8,14 @@ import numpy as np
 from settlement.billing.allocation import Allocation, allocation_of, by_holder, flow
 from settlement.billing.allotted_games import AllottedGames
 from settlement.billing.billable import BillableHours
-from settlement.billing.credits import more_alone_wh
-from settlement.billing.flows import retail_micros
 from settlement.billing.items import Items, member_items
-from settlement.billing.pricing import agreed_prices, middle_price, value_of
+from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.market import WH_PER_KWH, Market
+from settlement.exchange.agreement import agreed_prices, middle_price
+from settlement.exchange.credits import more_alone_wh
+from settlement.exchange.flows import retail_micros
+from settlement.exchange.pricing import value_of
 from settlement.model.outputs import BY_PRICE, WITH_INCOME
 from settlement.model.tariff import AgreedPrice
 from settlement.model.terms import MICROS
@@ -90,7 +92,7 @@ def _left_alone(billable: BillableHours, net_wh: Ints, market: Market) -> Floats
     """What each member would have paid more, had its real battery served only its home."""
     then, now = (
         retail_micros(np.maximum(wh, 0), np.maximum(-wh, 0), market)
-        for wh in (net_wh + more_alone_wh(billable), net_wh)
+        for wh in (net_wh + more_alone_wh(billable.energy, fleet_of(billable.terms)), net_wh)
     )
     return then - now
 
@@ -98,7 +100,7 @@ def _left_alone(billable: BillableHours, net_wh: Ints, market: Market) -> Floats
 def meter_prices(billable: BillableHours, market: Market) -> tuple[Floats, Floats]:
     """What each meter pays and what it gets, as [hour, interval, meter]."""
     meters = [meter for meter, _ in billable.terms.meters]
-    buying, selling = agreed_prices(billable, market)
+    buying, selling = agreed_prices(billable.terms, billable["agreed"], market)
     return (
         _by_meter(billable, buying, (meter.internal_price for meter in meters)),
         _by_meter(billable, selling, (meter.producer_price for meter in meters)),

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from settlement.billing.games import named_tree
+from settlement.exchange.agreement import named_tree
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.sharing.games import Game, Games, Netting, Trades, Tree

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS, Items
 from settlement.dispatch.devices import has_devices
+from settlement.exchange.agreement import agreed
+from settlement.exchange.flows import Energy
 from settlement.model.codec import pack, unpack
 from settlement.model.handoffs import (
     METER_FLOWS,
@@ -24,7 +26,7 @@ from settlement.model.handoffs import (
 from settlement.model.outputs import BOOKED
 from settlement.model.store import Store
 from settlement.model.tariff import AgreedPrice
-from settlement.model.terms import MICROS, Terms, terms_of
+from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Floats, Ints
 
 _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
@@ -98,10 +100,19 @@ class BillableHours:
 
     def agreed(self, price: AgreedPrice) -> Floats:
         """An agreed price or share in millionths, as [hour, interval]."""
-        if isinstance(price, int | float):
-            return np.full(self.rows["import_price"].shape[:2], float(round(price * MICROS)))
-        column = list(self.terms.varying).index(price.model_dump_json())
-        return self.rows["agreed"][..., column].astype(np.float64)
+        return agreed(price, self.terms, self.rows["agreed"], self.rows["import_price"].shape[:2])
+
+    @property
+    def energy(self) -> Energy:
+        return Energy(
+            net_wh=self["consumed_wh"] - self["produced_wh"],
+            overlap_wh=self["overlap_wh"],
+            battery_wh=self["battery_wh"],
+            device_wh=self["device_wh"] if self.rows["device_wh"].size else 0,
+            alone_battery_wh=self["alone_battery_wh"],
+            opening_mwh=self["opening_mwh"],
+            closing_mwh=self["closing_mwh"],
+        )
 
     @property
     def items(self) -> Items:

@@ -1,32 +1,24 @@
-"""Settle hours by the hourly game.
-
-amount(i) = the rule's share of cost(G) + p × the energy that i's battery gained
-"""
+"""Settle hours by the hourly game."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from settlement.billing.allotted import settle_allotted
 from settlement.billing.billable import BillableHours
-from settlement.billing.credits import control_credits, more_alone_wh, wear_credits
-from settlement.billing.flows import flows_of, retail_micros, shared_of
-from settlement.billing.games import HourlyGames
 from settlement.billing.items import MEMBER_ITEMS, Items, by_member_only, member_items
-from settlement.billing.pricing import agreed_prices, claims, payments, value_of
 from settlement.billing.scheduled import scheduled_figures
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
-from settlement.dispatch.market import WH_PER_KWH
-from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs, solo_costs
+from settlement.exchange.agreement import agreement_of
+from settlement.exchange.flows import retail_micros
+from settlement.exchange.hours import Exchange
 from settlement.model.outputs import BY_PRICE
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import apportion, nearest
-from settlement.sharing.games import Games, Trades
-from settlement.sharing.rules import PRICE, RULES
-from settlement.sharing.trading import at_internal_price
+from settlement.sharing.games import Games
+from settlement.sharing.rules import PRICE
 
 
 @dataclass(frozen=True)
@@ -56,15 +48,15 @@ def _settle(billable: BillableHours) -> Settled:
     if config.sharing.by_meter:
         figures, methods, method, items = settle_allotted(billable)
         return Settled(figures | _as_metered(billable), methods, method, items)
-    return _Exchange(billable).settled()
+    return _settle_exchanged(billable)
 
 
 def items_as_booked(billable: BillableHours) -> Items:
     """Of format 1's hours, which have none stored. Their booked amounts spare the game."""
     if billable.terms.config.vpp:
         return scheduled_figures(billable)[1]
-    exchange, amount = _Exchange(billable), billable.rows["booked"][:, 0]
-    return exchange.items(exchange.figures(amount))
+    exchange, amount = exchange_of(billable), billable.rows["booked"][:, 0]
+    return _items(exchange, _figures(exchange, amount))
 
 
 def _as_metered(billable: BillableHours) -> dict[str, Ints]:
@@ -82,95 +74,52 @@ def _as_metered(billable: BillableHours) -> dict[str, Ints]:
     }
 
 
-class _Exchange:
-    """Within coalitions: first where the energy went, and then who pays for it."""
+def exchange_of(billable: BillableHours) -> Exchange:
+    terms, market = billable.terms, market_of(billable.terms, billable.known)
+    agreement = agreement_of(terms, billable["hours"], billable["agreed"], market)
+    groups = groups_of(billable["coalition"])
+    return Exchange(agreement, groups, billable.energy, fleet_of(terms), market)
 
-    def __init__(self, billable: BillableHours) -> None:
-        self.billable, self.terms = billable, billable.terms
-        self.market, self.rule = (
-            market_of(self.terms, billable.known),
-            self.terms.config.sharing.rule,
-        )
-        self.groups, self.overlap = groups_of(billable["coalition"]), billable["overlap_wh"]
-        self.net = billable["consumed_wh"] - billable["produced_wh"]
-        claimed = position = self.net + billable["battery_wh"]
-        if key := RULES[self.rule].key:
-            claimed = claims(key, self.terms, self.groups, position, self.market)
-        self.shared = shared_of(self.groups, claimed, self.market)
-        self.flows = flows_of(self.groups, position, self.shared, self.overlap, self.market)
-        self.left = position - self.shared
-        self.rebate = np.zeros_like(self.flows.grid_micros)
-        if rebate := self.terms.config.sharing.network_rebate:
-            self.rebate -= nearest(self._value(1, billable.agreed(rebate)))
 
-    def settled(self) -> Settled:
-        billable, market, groups, flows = self.billable, self.market, self.groups, self.flows
-        fleet, overlap, starts = fleet_of(self.terms), self.overlap, groups.starts[:-1]
-        # What is a member's own stays out of the game: its overlap, and what its battery gained.
-        gained_mwh = (billable["closing_mwh"] - billable["opening_mwh"]) * ~fleet.metered
-        stored = market.stored_price[:, None] * gained_mwh / MWH_PER_KWH
-        overlap_cost = retail_micros(overlap, overlap, market)
-        # The game is of homes whose real batteries serve them alone. Owners are paid for the rest.
-        need, credits = self.net, np.zeros(len(groups.member))
-        if RULES[self.rule].split is not at_internal_price:
-            need = self.net + more_alone_wh(billable)
-            credits = control_credits(billable, groups, market)
-            credits += wear_credits(billable, groups, market)
-        inputs = CostInputs(need, billable["opening_mwh"], fleet.simulated(), market)
-        solo, cash = solo_costs(inputs), flows.grid_micros + flows.fee_micros
-        methods, games, (method, error) = [BY_PRICE], None, np.zeros((2, *cash.shape), np.int64)
-        if self.rule == PRICE:
-            buying, selling = agreed_prices(billable, market)
-            amount = cash + nearest(self._value(1, buying)) - nearest(self._value(-1, selling))
-        else:
-            own = (stored + overlap_cost)[groups.seats] - credits
-            owed, amount = np.add.reduceat(cash[groups.seats], starts), np.empty_like(cash)
-            total = owed - np.add.reduceat(own, starts)
-            traded = (wh[groups.seats] for wh in (flows.shared_in_wh, flows.shared_out_wh))
-            trades = Trades(next(traded), next(traded), partial(self._priced, stored))
-            hourly = HourlyGames(self.terms, billable["hours"], groups, inputs, solo, total)
-            splits = RULES[self.rule].split(games := hourly.batch(trades))
-            amount[groups.seats] = _amounts(splits.shares + own, groups.starts, owed)
-            assert not np.add.reduceat((amount - cash)[groups.seats], starts).any()
-            methods, error[groups.seats] = splits.methods, nearest(splits.error)
-            method[groups.seats] = splits.method[games.game_of]
-        alone = self.net + billable["alone_battery_wh"]
-        alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
-        figures = self.figures(amount) | _as_metered(billable)
-        figures |= {
-            "alone_micros": nearest(retail_micros(alone_in, alone_out, market)),
-            "solo_micros": nearest(solo + overlap_cost),
-            "stored_micros": nearest(stored),
-            "error_micros": error,
-        }
-        return Settled(figures, methods, method, self.items(figures), games)
+def _settle_exchanged(billable: BillableHours) -> Settled:
+    exchange = exchange_of(billable)
+    groups, energy, cash = exchange.groups, exchange.energy, exchange.cash
+    methods, games, (method, error) = [BY_PRICE], None, np.zeros((2, *cash.shape), np.int64)
+    if exchange.agreement.rule == PRICE:
+        amount = exchange.by_price()
+    else:
+        (exact, owed, splits, games), amount = exchange.by_rule(), np.empty_like(cash)
+        amount[groups.seats] = _amounts(exact, groups.starts, owed)
+        assert not np.add.reduceat((amount - cash)[groups.seats], groups.starts[:-1]).any()
+        methods, error[groups.seats] = splits.methods, nearest(splits.error)
+        method[groups.seats] = splits.method[games.game_of]
+    alone, overlap = energy.net_wh + energy.alone_battery_wh, energy.overlap_wh
+    alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
+    figures = _figures(exchange, amount) | _as_metered(billable)
+    figures |= {
+        "alone_micros": nearest(retail_micros(alone_in, alone_out, exchange.market)),
+        "solo_micros": nearest(exchange.solo + exchange.overlap_cost),
+        "stored_micros": nearest(exchange.stored),
+        "error_micros": error,
+    }
+    return Settled(figures, methods, method, _items(exchange, figures), games)
 
-    def figures(self, amount: Ints) -> dict[str, Ints]:
-        """A lower network charge is the receiver's own, and comes off its amount."""
-        flows = self.flows
-        return flows._asdict() | {
-            "grid_micros": flows.grid_micros + self.rebate,
-            "transfer_micros": amount - flows.grid_micros - flows.fee_micros,
-            "amount_micros": amount + self.rebate,
-        }
 
-    def items(self, figures: dict[str, Ints]) -> Items:
-        exported, paid = np.maximum(-self.left, 0) + self.overlap, None
-        if RULES[self.rule].split is at_internal_price:
-            paid = self._value(1, agreed_prices(self.billable, self.market)[0])
-        sold = retail_micros(0 * exported, exported, self.market)
-        return by_member_only(member_items(figures, sold, self.rebate, paid))
+def _figures(exchange: Exchange, amount: Ints) -> dict[str, Ints]:
+    """A lower network charge is the receiver's own, and comes off its amount."""
+    flows = exchange.flows
+    return flows._asdict() | {
+        "grid_micros": flows.grid_micros + exchange.rebate,
+        "transfer_micros": amount - flows.grid_micros - flows.fee_micros,
+        "amount_micros": amount + exchange.rebate,
+    }
 
-    def _value(self, sign: int, price: Floats) -> Floats:
-        """Of what each member received, or with -1 of what it gave."""
-        return value_of(np.maximum(sign * self.shared, 0), price[..., None])
 
-    def _priced(self, stored: Floats) -> Floats:
-        market, left = self.market, self.left
-        outside = retail_micros(np.maximum(left, 0), np.maximum(-left, 0), market)
-        outside += self.flows.shared_in_wh * market.fee / WH_PER_KWH - stored
-        price = agreed_prices(self.billable, market)[0]
-        return outside[self.groups.seats] + payments(self.groups, self.shared, price)
+def _items(exchange: Exchange, figures: dict[str, Ints]) -> Items:
+    exported = np.maximum(-exchange.left, 0) + exchange.energy.overlap_wh
+    paid = exchange.value(1, exchange.agreement.buying) if exchange.has_price else None
+    sold = retail_micros(0 * exported, exported, exchange.market)
+    return by_member_only(member_items(figures, sold, exchange.rebate, paid))
 
 
 @kernel

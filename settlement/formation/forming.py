@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
 from settlement.dispatch.groups import everyone_alone, groups_of
 from settlement.dispatch.valuation import CostInputs, group_costs, only_nets, solo_costs
-from settlement.formation.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
 from settlement.formation.exact import exact
 from settlement.formation.leftovers import numbered, with_the_rest_grouped
 from settlement.formation.methods import METHODS

@@ -6,11 +6,9 @@ from decimal import Decimal
 
 from settlement.billing.billable import BillableHours
 from settlement.billing.charges import collects_everything
-from settlement.billing.credits import control_credits, wear_credits
+from settlement.billing.hourly import exchange_of
 from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.dispatch.battery import fleet_of
-from settlement.dispatch.controllers import market_of
-from settlement.dispatch.groups import groups_of
 from settlement.model.clock import Clock
 from settlement.model.currency import as_price
 from settlement.model.outputs import REVERSED
@@ -222,11 +220,8 @@ def _credit(hour: Hour) -> int:
     billable = hour.billable
     if billable is None or billable.terms.config.sharing.by_meter:
         return 0
-    if RULES[billable.terms.config.sharing.rule].split is at_internal_price:
-        return 0
-    groups, market = groups_of(billable["coalition"]), market_of(billable.terms, billable.known)
-    credits = control_credits(billable, groups, market) + wear_credits(billable, groups, market)
-    return round(float(credits[groups.member == billable.terms.ids.index(hour.bill.member)][0]))
+    exchange, member = exchange_of(billable), billable.terms.ids.index(hour.bill.member)
+    return round(float(exchange.credits()[exchange.groups.member == member][0]))
 
 
 def _money_flows(hour: Hour) -> Iterator[Part]:

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.market import new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome, solo_costs
 from settlement.formation import exact
-from settlement.formation.bounds import BEST, HIGHEST, LOWEST, OpenMarket
 from settlement.formation.forming import form
 from settlement.formation.subset_sum import fullest
 from settlement.model.handoffs import PricesAndForecasts

@@ -1,18 +1,17 @@
 """Some hours' coalitions as cost games, with all that the rules can use."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from settlement.billing.averages import among_averages
+from settlement.dispatch.bounds import OpenMarket
 from settlement.dispatch.controllers import LOOKAHEAD
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Scratch, new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome
-from settlement.formation.bounds import OpenMarket
-from settlement.model.terms import Terms
+from settlement.exchange.agreement import Agreement
+from settlement.exchange.averages import among_averages
 from settlement.numerics.arrays import Bools, Floats, Ints, leaf
 from settlement.sharing.games import Game, Games, Netting, Trades, Tree
 from settlement.sharing.trees import tree_of
@@ -20,8 +19,7 @@ from settlement.sharing.trees import tree_of
 
 @dataclass(frozen=True)
 class HourlyGames:
-    terms: Terms
-    hours: Ints
+    agreement: Agreement
     groups: Groups
     inputs: CostInputs
     solo: Floats  # [hour, member]
@@ -40,8 +38,8 @@ class HourlyGames:
             solo=self.solo[hour, group],
             total=float(self.total[number]),
             costs=partial(self._costs, hour, group),
-            seed=self.terms.seeds(self.hours[[hour]])[0] + int(group[0]),
-            samples=self.terms.config.sharing.samples,
+            seed=self.agreement.seeds[hour] + int(self.agreement.place[group[0]]),
+            samples=self.agreement.samples,
             classes=self._classes[seats],
             netting=self._netting(hour, group),
             tree=self._tree(group),
@@ -67,7 +65,8 @@ class HourlyGames:
     def _classes(self) -> Ints:
         """By seat."""
         (hour, member), market = self.groups.seats, self.inputs.market
-        fixed = np.column_stack([*self.inputs.fleet, market.tariff, market.area, self.terms.shares])
+        shares = self.agreement.shares
+        fixed = np.column_stack([*self.inputs.fleet, market.tariff, market.area, shares])
         kind = np.unique(fixed, axis=0, return_inverse=True)[1]
         coalition = np.repeat(np.arange(len(self.total)), np.diff(self.groups.starts))
         situation = (*self.inputs.net_wh[hour, :, member].T, self.inputs.opening_mwh[hour, member])
@@ -99,28 +98,12 @@ class HourlyGames:
         spread = (market.import_price - market.export_price)[hour, :, tariff[0]]
         return Netting(need, np.maximum(spread - market.fee, 0) / WH_PER_KWH)
 
-    @cached_property
-    def _named_tree(self) -> list[object] | None:
-        return named_tree(self.terms)
-
     def _tree(self, group: Ints) -> list[Tree] | None:
-        if self._named_tree is None:
+        agreement = self.agreement
+        if agreement.tree is None:
             return None
-        return tree_of(
-            self._named_tree, {self.terms.ids[m]: n for n, m in enumerate(group.tolist())}
-        )
-
-
-def named_tree(terms: Terms) -> list[object] | None:
-    """Of members' ids. None leaves it to their readings."""
-    tree = terms.config.sharing.tree
-    if isinstance(tree, list):
-        return tree
-    buildings = defaultdict(list)
-    for member in terms.members:
-        if member.building and tree != "k-means":
-            buildings[member.building].append(member.id)
-    return list(buildings.values()) or ([] if tree == "buildings" else None)
+        places = agreement.place[group].tolist()
+        return tree_of(agreement.tree, {agreement.ids[p]: n for n, p in enumerate(places)})
 
 
 @leaf

@@ -2,31 +2,31 @@
 
 import numpy as np
 
-from settlement.billing.billable import BillableHours
-from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
+from settlement.exchange.flows import Energy
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions
 
 
-def more_alone_wh(billable: BillableHours) -> Ints:
+def more_alone_wh(energy: Energy, fleet: Fleet) -> Ints:
     """What each home would have taken more with its real battery left to itself."""
-    more: Ints = billable["alone_battery_wh"] * fleet_of(billable.terms).metered
+    more: Ints = energy.alone_battery_wh * fleet.metered
     return more
 
 
-def control_credits(billable: BillableHours, groups: Groups, market: Market) -> Floats:
+def control_credits(energy: Energy, fleet: Fleet, groups: Groups, market: Market) -> Floats:
     """By seat. Each Wh by which a real battery departed from its shadow earns the same price.
 
     That is the coalition's mean marginal price on the way from what it would have taken to what it
     took, so the credits add up to what control gained. A battery that does harm pays for it.
     """
     (hour, member), coalitions = groups.seats, Coalitions(groups.starts)
-    more = more_alone_wh(billable)[hour, :, member].astype(np.float64)
+    more = more_alone_wh(energy, fleet)[hour, :, member].astype(np.float64)
     if not more.any():
         return np.zeros(len(member))
-    taken = billable["consumed_wh"] - billable["produced_wh"] + billable["battery_wh"]
+    taken = energy.net_wh + energy.battery_wh
     actual, moved = coalitions.sum(taken[hour, :, member].astype(np.float64)), coalitions.sum(more)
     imported = np.maximum(actual + moved, 0) - np.maximum(actual, 0)
     importing = np.where(moved != 0, imported / np.where(moved != 0, moved, 1), actual > 0)
@@ -37,13 +37,11 @@ def control_credits(billable: BillableHours, groups: Groups, market: Market) -> 
     return credits
 
 
-def wear_credits(billable: BillableHours, groups: Groups, market: Market) -> Floats:
+def wear_credits(energy: Energy, groups: Groups, market: Market) -> Floats:
     """By seat, for what a battery gave beyond what it would have alone. Partners pay equally."""
     seats, coalitions = groups.seats, Coalitions(groups.starts)
-    if not billable.terms.config.dispatch.pay_wear:
-        return np.zeros(len(groups.member))
-    real = billable["device_wh"] if billable.rows["device_wh"].size else 0
-    given, alone = (np.maximum(-real - billable[n], 0) for n in ("battery_wh", "alone_battery_wh"))
+    flows = energy.battery_wh, energy.alone_battery_wh
+    given, alone = (np.maximum(-energy.device_wh - flow, 0) for flow in flows)
     partners = coalitions.sum(np.ones(len(groups.member))) - 1
     worn = (given - alone).sum(axis=1)[seats] * market.wear / WH_PER_KWH * (partners > 0)
     credits: Floats = worn - (coalitions.sum(worn) - worn) / np.maximum(partners, 1)

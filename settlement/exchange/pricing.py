@@ -2,47 +2,29 @@
 
 import numpy as np
 
-from settlement.billing.billable import BillableHours
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
-from settlement.model.terms import Terms
+from settlement.exchange.agreement import Agreement
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions, Key, Pool
 
 
-def claims(key: Key, terms: Terms, groups: Groups, position_wh: Ints, market: Market) -> Ints:
+def claims(
+    key: Key, agreement: Agreement, groups: Groups, position_wh: Ints, market: Market
+) -> Ints:
     """The positions, with each need cut to what the key allows."""
     hour, member = groups.seats
-    position, is_asset = position_wh[hour, :, member], terms.is_asset[member, None]
+    position, is_asset = position_wh[hour, :, member], agreement.is_asset[member, None]
     need, coalitions = np.maximum(position, 0), Coalitions(groups.starts)
     area = market.area[member, None].astype(np.float64)
     first_area = np.repeat(area[groups.starts[:-1]], np.diff(groups.starts), axis=0)
     arrives = np.where(coalitions.sum(np.abs(area - first_area)) > 0, market.crossing, 1.0)
     # The community's own assets have no share. What they use comes off the top.
     surplus = np.maximum(coalitions.sum(arrives * (need - position) - need * is_asset), 0)
-    allowed = key(Pool(coalitions, need * ~is_asset, surplus, terms.shares[member, None]))
+    allowed = key(Pool(coalitions, need * ~is_asset, surplus, agreement.shares[member, None]))
     claimed = np.empty_like(position_wh)
     claimed[hour, :, member] = np.where(is_asset | (position < 0), position, allowed)
     return claimed
-
-
-def middle_price(market: Market) -> Floats:
-    """Between the members' mean import and export price, as [hour, interval]."""
-    on_tariff = np.bincount(market.tariff, minlength=market.import_price.shape[2])
-    both = ((market.import_price + market.export_price) * on_tariff).sum(axis=2)
-    price: Floats = both / on_tariff.sum() / 2
-    return price
-
-
-def agreed_prices(billable: BillableHours, market: Market) -> tuple[Floats, Floats]:
-    """What receivers pay and what suppliers get, as [hour, interval]."""
-    sharing = billable.terms.config.sharing
-    buying = middle_price(market) * (not sharing.virtual)
-    if sharing.internal_price is not None and sharing.rule != "mid-market":
-        buying = billable.agreed(sharing.internal_price)
-    if sharing.producer_price is None:
-        return buying, buying
-    return buying, billable.agreed(sharing.producer_price)
 
 
 def payments(groups: Groups, shared_wh: Ints, price: Floats) -> Floats:

@@ -1,0 +1,122 @@
+"""What a community has agreed about splitting its coalitions' costs."""
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from settlement.dispatch.market import Market
+from settlement.model.tariff import AgreedPrice
+from settlement.model.terms import MICROS, Terms
+from settlement.numerics.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """For some hours."""
+
+    rule: str
+    samples: int | None
+    pay_wear: bool
+    tree: list[object] | None
+    ids: list[str]  # by place
+    place: Ints  # [member], in the community
+    shares: Floats  # [member]
+    is_asset: Bools
+    seeds: list[int]  # [hour]
+    buying: Floats  # [hour, interval]: what receivers pay, where energy has a price
+    selling: Floats
+    rebate: Floats
+
+    def among(self, hour: int, member: Ints) -> Self:
+        """For one hour and those members, who may be listed more than once."""
+        this = slice(hour, hour + 1)
+        return replace(
+            self,
+            place=self.place[member],
+            shares=self.shares[member],
+            is_asset=self.is_asset[member],
+            seeds=self.seeds[this],
+            buying=self.buying[this],
+            selling=self.selling[this],
+            rebate=self.rebate[this],
+        )
+
+
+def agreement_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> Agreement:
+    """`varying` is [hour, interval, `Terms.varying`]."""
+    sharing, shape = terms.config.sharing, market.import_price.shape[:2]
+    buying, selling = agreed_prices(terms, varying, market)
+    return Agreement(
+        rule=sharing.rule,
+        samples=sharing.samples,
+        pay_wear=terms.config.dispatch.pay_wear,
+        tree=named_tree(terms),
+        ids=terms.ids,
+        place=np.arange(len(terms.ids)),
+        shares=terms.shares,
+        is_asset=terms.is_asset,
+        seeds=terms.seeds(hours),
+        buying=buying,
+        selling=selling,
+        rebate=agreed(sharing.network_rebate, terms, varying, shape),
+    )
+
+
+def only_the_rule(rule: str, seeds: list[int], market: Market) -> Agreement:
+    """With the default of every other term, for members who have no configuration."""
+    members, price = len(market.area), middle_price(market)
+    return Agreement(
+        rule=rule,
+        samples=None,
+        pay_wear=False,
+        tree=None,
+        ids=[],
+        place=np.arange(members),
+        shares=np.ones(members),
+        is_asset=np.zeros(members, np.bool_),
+        seeds=seeds,
+        buying=price,
+        selling=price,
+        rebate=np.zeros_like(price),
+    )
+
+
+def agreed(price: AgreedPrice, terms: Terms, varying: Ints, shape: tuple[int, ...]) -> Floats:
+    """An agreed price or share in millionths, as [hour, interval]."""
+    if isinstance(price, int | float):
+        return np.full(shape, float(round(price * MICROS)))
+    column = list(terms.varying).index(price.model_dump_json())
+    return varying[..., column].astype(np.float64)
+
+
+def middle_price(market: Market) -> Floats:
+    """Between the members' mean import and export price, as [hour, interval]."""
+    on_tariff = np.bincount(market.tariff, minlength=market.import_price.shape[2])
+    both = ((market.import_price + market.export_price) * on_tariff).sum(axis=2)
+    price: Floats = both / on_tariff.sum() / 2
+    return price
+
+
+def agreed_prices(terms: Terms, varying: Ints, market: Market) -> tuple[Floats, Floats]:
+    """What receivers pay and what suppliers get, as [hour, interval]."""
+    sharing = terms.config.sharing
+    buying = middle_price(market) * (not sharing.virtual)
+    if sharing.internal_price is not None and sharing.rule != "mid-market":
+        buying = agreed(sharing.internal_price, terms, varying, buying.shape)
+    if sharing.producer_price is None:
+        return buying, buying
+    return buying, agreed(sharing.producer_price, terms, varying, buying.shape)
+
+
+def named_tree(terms: Terms) -> list[object] | None:
+    """Of members' ids. None leaves it to their readings."""
+    tree = terms.config.sharing.tree
+    if isinstance(tree, list):
+        return tree
+    buildings = defaultdict(list)
+    for member in terms.members:
+        if member.building and tree != "k-means":
+            buildings[member.building].append(member.id)
+    return list(buildings.values()) or ([] if tree == "buildings" else None)

@@ -1,0 +1,92 @@
+"""Where each member's energy went in an hour, and the cash that the coalition owes for it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.dispatch.groups import Groups
+from settlement.dispatch.market import WH_PER_KWH, Market, new_scratch, shared_wh
+from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.numerics.rounding import round_together
+
+
+class Energy(NamedTuple):
+    """What the members' meters and batteries did, by [hour, interval, member]."""
+
+    net_wh: Ints
+    overlap_wh: Ints
+    battery_wh: Ints  # into a simulated battery
+    device_wh: Ints | int  # into a real one, which is part of `net_wh`
+    alone_battery_wh: Ints  # had it never joined; for a real battery, beyond `device_wh`
+    opening_mwh: Ints  # [hour, member]
+    closing_mwh: Ints
+
+
+class Flows(NamedTuple):
+    """By [hour, member]."""
+
+    grid_import_wh: Ints
+    grid_export_wh: Ints
+    shared_in_wh: Ints
+    shared_out_wh: Ints
+    grid_micros: Ints
+    fee_micros: Ints
+
+
+def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
+    """What each member's retailer charges for energy given as [hour, interval, member]."""
+    cost = import_wh * market.import_price[:, :, market.tariff].astype(np.float64)
+    cost -= export_wh * market.export_price[:, :, market.tariff].astype(np.float64)
+    micros: Floats = cost.sum(axis=1) / WH_PER_KWH
+    return micros
+
+
+def flows_of(
+    groups: Groups, position_wh: Ints, shared: Ints, overlap_wh: Ints, market: Market
+) -> Flows:
+    residual = position_wh - shared
+    imported, exported = np.maximum(residual, 0) + overlap_wh, np.maximum(-residual, 0) + overlap_wh
+    shared_in, shared_out = np.maximum(shared, 0).sum(axis=1), np.maximum(-shared, 0).sum(axis=1)
+    grid, fee = _round_cash(
+        groups, retail_micros(imported, exported, market), shared_in * market.fee / WH_PER_KWH
+    )
+    return Flows(imported.sum(axis=1), exported.sum(axis=1), shared_in, shared_out, grid, fee)
+
+
+@kernel
+def shared_of(groups: Groups, position_wh: Ints, market: Market) -> Ints:
+    """What each member receives from its partners, as [hour, interval, member]."""
+    shared = np.zeros_like(position_wh)
+    scratch = new_scratch(market)
+    for number in range(len(groups.hour)):
+        hour = groups.hour[number]
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        for interval in range(position_wh.shape[1]):
+            has_need = has_surplus = False
+            for member in group:
+                scratch.position_wh[member] = position_wh[hour, interval, member]
+                has_need |= scratch.position_wh[member] > 0
+                has_surplus |= scratch.position_wh[member] < 0
+            if has_need and has_surplus:
+                received = shared_wh(group, market, hour, interval, scratch)
+                for seat in range(len(group)):
+                    shared[hour, interval, group[seat]] = received[seat]
+    return shared
+
+
+@kernel
+def _round_cash(groups: Groups, grid: Floats, fee: Floats) -> tuple[Ints, Ints]:
+    """Round each coalition's cash once, so that it does not depend on who got an odd Wh."""
+    whole_grid, whole_fee = np.zeros(grid.shape, np.int64), np.zeros(grid.shape, np.int64)
+    for number in range(len(groups.hour)):
+        hour = groups.hour[number]
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        parts = np.empty(2 * len(group))
+        for seat in range(len(group)):
+            parts[2 * seat] = grid[hour, group[seat]]
+            parts[2 * seat + 1] = fee[hour, group[seat]]
+        whole = round_together(parts)
+        for seat in range(len(group)):
+            whole_grid[hour, group[seat]] = whole[2 * seat]
+            whole_fee[hour, group[seat]] = whole[2 * seat + 1]
+    return whole_grid, whole_fee
