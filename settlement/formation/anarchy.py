@@ -29,11 +29,12 @@ class Anarchy:
 
 
 def worst_case(
-    groups: Groups, savings: Floats, solo: Floats, rule: str, best: float
+    groups: Groups, savings: Floats, solo: Floats, rule: str | Floats, best: float
 ) -> Anarchy | None:
     """`groups` are all that save anything, and `best` is the optimum's saving. Money is in micros.
 
-    None if the worst cannot be proven within the budget.
+    `rule` is one of the paper's, or else each seat's gain.
+    None if no structure is stable, or the worst cannot be proven within the budget.
     """
     worst = least_stable_saving(groups, savings, solo, rule)
     if worst is None:
@@ -42,26 +43,28 @@ def worst_case(
     return Anarchy(round(worst) / 1e6, _ratio(best, worst), _ratio(alone - worst, alone - best))
 
 
-def least_stable_saving(groups: Groups, savings: Floats, solo: Floats, rule: str) -> float | None:
+def least_stable_saving(
+    groups: Groups, savings: Floats, solo: Floats, rule: str | Floats
+) -> float | None:
     if not len(savings):
         return 0.0
     if len(savings) > MAX_GROUPS:
         return None
     group = np.repeat(np.arange(len(savings)), np.diff(groups.starts))  # by seat
-    gain = _gains(group, solo[groups.member], savings, rule)
+    if isinstance(rule, str):
+        gain, same = _gains(group, solo[groups.member], savings, rule), _SAME_MICROS
+    else:
+        gain, same = rule, NOISE_MICROS  # billing rounds a group's cash
     least_gain = np.minimum.reduceat(gain, groups.starts[:-1])
-    if (
-        np.unique(least_gain[least_gain > _SAME_MICROS], return_counts=True)[1].max(initial=0)
-        > _MAX_TIED
-    ):
+    if np.unique(least_gain[least_gain > same], return_counts=True)[1].max(initial=0) > _MAX_TIED:
         return None
-    programme, scale = Programme(), float(savings.max()) / 1000
+    programme, scale = Programme(), (float(np.abs(savings).max()) or 1.0) / 1000
     # Nobody stays in a group in which it pays more than alone.
-    willing = least_gain > -_SAME_MICROS
+    willing = least_gain > -same
     taken = programme.variables(len(savings), high=willing, cost=savings / scale, integer=True)
-    content = _as_well_off(programme, taken[group], groups.member, gain)
+    content = _as_well_off(programme, taken[group], groups.member, gain, same)
     # A group blocks unless one of its members does as well where it is.
-    unblocked = programme.rows(len(savings), low=least_gain > _SAME_MICROS)
+    unblocked = programme.rows(len(savings), low=least_gain > same)
     programme.add(unblocked[group], (1, content))
     try:
         solution = programme.solve(mip_rel_gap=0.0, mip_max_nodes=_NODES)
@@ -79,14 +82,16 @@ def _gains(group: Ints, own: Floats, savings: Floats, rule: str) -> Floats:
     return gains + own - np.bincount(group, own)[group] / whole if rule == "equal" else gains
 
 
-def _as_well_off(programme: Programme, taken: Ints, member: Ints, gain: Floats) -> Ints:
+def _as_well_off(
+    programme: Programme, taken: Ints, member: Ints, gain: Floats, same: float
+) -> Ints:
     """By seat: whether its member has a seat that gains at least as much. It has at most one.
 
     A running sum down each member's preferences keeps the programme sparse.
     """
     order = np.lexsort((-gain, member))
     same_member = np.append(False, np.diff(member[order]) == 0)
-    worse = ~same_member | np.append(True, np.diff(gain[order]) < -_SAME_MICROS)
+    worse = ~same_member | np.append(True, np.diff(gain[order]) < -same)
     level = np.cumsum(worse) - 1
     so_far = programme.variables(int(level[-1]) + 1, high=1)
     sums = programme.equate((-1, so_far), (same_member[worse], np.roll(so_far, 1)))

@@ -1,17 +1,20 @@
 """Form the coalitions of some hours, each by itself, and say how good they are."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
 from settlement.dispatch.groups import everyone_alone, groups_of
 from settlement.dispatch.valuation import CostInputs, group_costs, only_nets, solo_costs
-from settlement.formation.exact import exact
+from settlement.exchange.agreement import Agreement, only_the_rule
+from settlement.formation.blocking import Stability
 from settlement.formation.leftovers import numbered, with_the_rest_grouped
 from settlement.formation.methods import METHODS
 from settlement.formation.problem import NOISE_MICROS, Found, HourGame, Problem
+from settlement.formation.stable import stabilised, with_leftovers
+from settlement.model.blocks import METHOD_VERSION
 from settlement.model.settings import FormationSettings
 from settlement.numerics.arrays import Bools, Floats, Ints
 
@@ -23,6 +26,7 @@ class Solution:
     upper_bound_micros: Floats
     optimal: Bools
     anarchy: Floats  # [hour, by saving | by cost]; NaN where there is no such ratio
+    stability: list[Stability] = field(default_factory=list)  # by hour, if that was the aim
 
 
 def everyone_on_their_own(hours: int, members: int) -> Solution:
@@ -33,15 +37,21 @@ def everyone_on_their_own(hours: int, members: int) -> Solution:
 def form(
     inputs: CostInputs,
     settings: FormationSettings,
-    rule: str,
+    rule: str | Agreement,
     seeds: list[int],
     solved: Callable[[Problem], None] = lambda _: None,
+    *,
+    version: int = METHOD_VERSION,
 ) -> Solution:
-    """`solved` gets each hour's problem afterwards, unless the answer needed no method."""
+    """`solved` gets each hour's problem afterwards, unless the answer needed no method.
+
+    A rule's name alone stands for the default of its other terms.
+    """
     hours, members = inputs.opening_mwh.shape
     max_size = min(settings.max_size or members, members)
     if max_size == 1:
-        return everyone_on_their_own(hours, members)
+        unblocked = [Stability.STABLE] * hours * (settings.method == "stable" and version > 1)
+        return replace(everyone_on_their_own(hours, members), stability=unblocked)
     solo, best = solo_costs(inputs), np.full(hours, np.nan)
     unconstrained = max_size == members and not settings.island
     if settings.method == "exact" and unconstrained and not inputs.market.area.any():
@@ -50,19 +60,26 @@ def form(
     market, coalition = OpenMarket(inputs, solo), np.empty(solo.shape, np.int64)
     as_buyer, as_seller = market.gains(LOWEST), market.gains(HIGHEST)
     bound = market.gains(BEST).sum(axis=1)
+    agreement = only_the_rule(rule, seeds, inputs.market) if isinstance(rule, str) else rule
+    stability: list[Stability] = []
     for w, seed in enumerate(seeds):
         game = HourGame(inputs, w, solo[w], max_size, settings.island, as_buyer[w], as_seller[w])
         if bound[w] > NOISE_MICROS:
             bound[w] = min(bound[w], _bound_under_constraints(game))
         problem = Problem(
-            game, bound[w], market.rounding[w], market.need_wh[w], rule, settings.search, seed
+            game, bound[w], market.rounding[w], market.need_wh[w], agreement, settings.search, seed
         )
-        found, best[w] = _solve(problem, settings.method)
+        if settings.method == "stable":
+            found, best[w], verdict = _solve_stable(problem, version)
+            stability += [verdict] if verdict else []
+        else:
+            found = _solve(problem, settings.method)
         solved(problem)
         coalition[w], bound[w] = numbered(found.label), min(found.bound, bound[w])
     saving, alone = _savings(coalition, inputs, solo), solo.sum(axis=1)
     anarchy = np.column_stack([_ratio(best, saving), _ratio(alone - saving, alone - best)])
-    return _solution(coalition, saving, bound, market.rounding, anarchy)
+    solution = _solution(coalition, saving, bound, market.rounding, anarchy)
+    return replace(solution, stability=stability)
 
 
 def grand_coalition(inputs: CostInputs, solo: Floats) -> Solution:
@@ -84,18 +101,26 @@ def _bound_under_constraints(game: HourGame) -> float:
     return seat_bound(game.as_buyer * can_join, game.as_seller * can_join, game.max_size)
 
 
-def _solve(problem: Problem, method: str) -> tuple[Found, float]:
-    """For a stable structure, also the saving of the social optimum."""
-    found, best = Found(np.arange(len(problem))), 0.0 if method == "stable" else np.nan
+def _found_by(method: str, problem: Problem) -> Found:
     if problem.bound > NOISE_MICROS:
-        found = METHODS[method].solve(problem)
-        if method == "stable":
-            optimum = exact(problem)
-            best = max(problem.saving(optimum.label), problem.saving(found.label))
-            found = Found(found.label, optimum.bound)
-    if method == "stable" and problem.rule == "equal":
-        return found, best  # an equal split would cost the cheaper of those left over
-    return Found(with_the_rest_grouped(found.label, problem), found.bound), best
+        return METHODS[method].solve(problem)
+    return Found(np.arange(len(problem)))
+
+
+def _solve(problem: Problem, method: str) -> Found:
+    found = _found_by(method, problem)
+    return Found(with_the_rest_grouped(found.label, problem), found.bound)
+
+
+def _solve_stable(problem: Problem, version: int) -> tuple[Found, float, Stability | None]:
+    """Also the saving of the social optimum. Version 1 kept the greedy structure, unchecked."""
+    greedy, best, optimum = _found_by("stable", problem).label, 0.0, _found_by("exact", problem)
+    if problem.bound > NOISE_MICROS:
+        best = max(problem.saving(optimum.label), problem.saving(greedy))
+    if version == 1:
+        return Found(with_leftovers(greedy, problem), optimum.bound), best, None
+    label, stability = stabilised(greedy, problem)
+    return Found(label, optimum.bound), max(best, problem.saving(label)), stability
 
 
 def _savings(coalition: Ints, inputs: CostInputs, solo: Floats) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import Scratch, new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome
+from settlement.exchange.agreement import Agreement
 from settlement.model.settings import SearchSettings
 from settlement.numerics.arrays import Floats, Ints, leaf
 
@@ -45,7 +46,7 @@ class Problem:
     bound: float  # on the saving of any structure
     rounding: float  # what dispatch may lose to whole Wh at the batteries
     need_wh: Ints  # [interval, member], that is left for a coalition to cover
-    rule: str
+    agreement: Agreement
     search: SearchSettings
     seed: int
     trace: list[float] = field(default_factory=list)  # a search's best saving, by iteration
@@ -53,16 +54,30 @@ class Problem:
     def __len__(self) -> int:
         return len(self.game.solo)
 
+    @property
+    def rule(self) -> str:
+        return self.agreement.rule
+
     @cached_property
     def useful(self) -> tuple[Groups, Floats]:
         """Every allowed group that saves anything, the small ones first, and what it saves."""
+        return self._listed(self.game, NOISE_MICROS)
+
+    @cached_property
+    def trading(self) -> tuple[Groups, Floats]:
+        """Likewise every allowed group in which somebody can give energy and somebody take it."""
+        need, battery = self.game.inputs.net_wh[self.game.hour], self.game.inputs.fleet.power_wh > 0
+        takes, gives = (1.0 * (can.any(axis=0) | battery) for can in (need > 0, need < 0))
+        return self._listed(self.game._replace(as_buyer=takes, as_seller=gives), -np.inf)
+
+    def _listed(self, game: HourGame, above: float) -> tuple[Groups, Floats]:
         most, max_size = group_count(len(self), self.game.max_size), self.game.max_size
         # Untouched pages cost no memory.
         starts, seats = np.zeros(most + 1, np.int64), np.empty(most * max_size, np.int64)
         savings, count = np.empty(most), 0
-        for size in range(2, max_size + 1):
+        for size in range(2, max_size + 1) if self.bound > above else ():
             count = _list_useful(
-                np.arange(size), self.game, self.scratch, count, starts, seats, savings
+                np.arange(size), game, above, self.scratch, count, starts, seats, savings
             )
         groups = Groups(np.zeros(count, np.int64), starts[: count + 1], seats[: starts[count]])
         return groups, savings[:count]
@@ -148,6 +163,7 @@ def _value_groups(groups: Groups, game: HourGame, scratch: Scratch, savings: Flo
 def _list_useful(
     group: Ints,
     game: HourGame,
+    above: float,
     scratch: Scratch,
     count: int,
     starts: Ints,
@@ -159,7 +175,7 @@ def _list_useful(
     while more:
         if may_save(group, game.as_buyer, game.as_seller):
             savings[count] = saving_of(group, game, scratch)
-            if savings[count] > NOISE_MICROS:
+            if savings[count] > above:
                 for seat in range(len(group)):
                     seats[starts[count] + seat] = group[seat]
                 starts[count + 1] = starts[count] + len(group)

@@ -86,6 +86,7 @@ def _digests(formed: Structures) -> Iterator[bytes]:
     for row, method in enumerate(formed.methods):
         digest = members.copy()
         digest.update(b"".join([method.encode(), *(column[row].tobytes() for column in columns)]))
+        digest.update(bytes(formed.stable[row : row + 1]))
         yield digest.digest()[:16]
 
 

@@ -1,16 +1,27 @@
 """Stable coalition structures (Chau et al., 2019): no group would rather be on its own.
 
 Under each of the paper's rules all members rank groups alike, so taking the best remaining group
-again and again leaves no group whose members would all gain by breaking away.
+again and again leaves no group whose members would all gain by breaking away. Under any other
+rule that is only where the search in `blocking` starts.
 """
 
 import numpy as np
 
 from settlement.dispatch.groups import Groups
+from settlement.formation.blocking import (
+    Stability,
+    gains_under,
+    search,
+    splits_the_saving,
+    without_losers,
+)
+from settlement.formation.leftovers import with_the_rest_grouped
 from settlement.formation.problem import Found, Problem, Shape, group_count
 from settlement.numerics.arrays import Floats, Ints, kernel
 
 MAX_GROUPS = 2_000_000
+_OF_THE_PAPER = ("equal", "proportional", "egalitarian", "nash")
+_HALVE_A_PAIRS_SAVING = ("shapley", "owen", "nested-shapley", "nucleolus", "adaptive-sampling")
 
 
 def refusal(shape: Shape) -> str | None:
@@ -24,6 +35,33 @@ def refusal(shape: Shape) -> str | None:
 
 def stable(problem: Problem) -> Found:
     return Found(stable_labels(*problem.useful, problem.game.solo, problem.rule))
+
+
+def with_leftovers(label: Ints, problem: Problem) -> Ints:
+    """An equal split would cost the cheaper of those left over, so there they stay alone."""
+    return label if problem.rule == "equal" else with_the_rest_grouped(label, problem)
+
+
+def stabilised(greedy: Ints, problem: Problem) -> tuple[Ints, Stability]:
+    """From what `stable` found, to the structure under the real rule, with its leftovers."""
+    if ranked_alike(problem):
+        return with_leftovers(greedy, problem), Stability.STABLE
+    label, stability = search(greedy, problem)
+    # No group blocks where its members gain more, so leftovers may be grouped if none loses.
+    grouped, was_alone = with_leftovers(label, problem), np.bincount(label)[label] == 1
+    gains = gains_under(np.where(was_alone, grouped, -1 - np.arange(len(label))), problem)
+    return without_losers(grouped, gains), stability
+
+
+def ranked_alike(problem: Problem) -> bool:
+    """Whether the members of any group agree with `stable_labels` on how good it is."""
+    if problem.agreement.pay_wear or not splits_the_saving(problem):
+        return False
+    if problem.rule == "proportional" and (np.abs(problem.game.solo) < 1).sum() > 1:
+        # Members who cost nothing alone have no ratio to rank by.
+        return bool((_by_group(np.abs(problem.game.solo), problem.useful[0]) >= 1).all())
+    in_pairs = problem.game.max_size == 2 and problem.rule in _HALVE_A_PAIRS_SAVING
+    return in_pairs or problem.rule in _OF_THE_PAPER
 
 
 def stable_labels(groups: Groups, savings: Floats, solo: Floats, rule: str) -> Ints:

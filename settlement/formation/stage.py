@@ -13,6 +13,8 @@ from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import follow_history, levels_under, run_closed
 from settlement.dispatch.valuation import CostInputs, solo_costs
+from settlement.exchange.agreement import agreement_of
+from settlement.formation.blocking import Stability
 from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
 from settlement.formation.revisions import forget_revisions, revised, withdrawn
 from settlement.formation.schedules import (
@@ -120,7 +122,8 @@ def _form(
         solution = grand_coalition(inputs, solo_costs(inputs))
         methods = [config.sharing.allocation] * len(hours)
     elif shares:
-        solution = form(inputs, config.formation, config.sharing.rule, terms.seeds(hours))
+        agreed = agreement_of(terms, hours, known.agreed, inputs.market)
+        solution = form(inputs, config.formation, agreed, agreed.seeds, version=terms.version)
     else:
         solution = everyone_on_their_own(*levels.shape)
     return Structures(
@@ -136,4 +139,5 @@ def _form(
         upper_bound_micros=nearest(solution.upper_bound_micros),
         optimal=solution.optimal,
         anarchy=solution.anarchy,
+        stable=[found is Stability.STABLE for found in solution.stability],
     )

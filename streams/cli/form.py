@@ -24,6 +24,14 @@ if TYPE_CHECKING:
     from settlement.formation.forming import Solution
     from settlement.formation.problem import Problem
 
+_STABILITY = {
+    "STABLE": "It is stable under `{}`: no group would rather be on its own.",
+    "BLOCKED": "No stable structure was found under `{}`: "
+    "in this one, some members would rather be on their own.",
+    "UNCHECKED": "No stable structure was found under `{}`: "
+    "there are too many groups to check this one; lower --max-size, or give fewer members.",
+}
+
 
 def form(
     positions: Annotated[Path, Argument(help="A CSV of member,surplus_kwh[,area].")],
@@ -89,18 +97,20 @@ def form(
         raise InputError(f"--method: {cause}")
     inputs = inputs_of_positions(need_wh, import_price, export_price, area, transformer_loss)
     solved: list[Problem] = []
-    result = _result(
-        method, list(given), forming.form(inputs, settings, rule, [seed], solved.append)
-    )
+    solution = forming.form(inputs, settings, rule, [seed], solved.append)
+    result = _result(method, list(given), solution)
     if trace:
         result["trace"] = [round(micros) / 1e6 for problem in solved for micros in problem.trace]
     if worst_case:
-        result["worst_case"] = _worst_case(solved)
+        result["worst_case"] = _worst_case(solved, result["stable"])
+    text = _text(result, [_STABILITY[found.name].format(rule) for found in solution.stability])
     with standard_output() as output:
-        output.write(json.dumps(result, ensure_ascii=False) + "\n" if as_json else _text(result))
+        output.write(json.dumps(result, ensure_ascii=False) + "\n" if as_json else text)
 
 
 def _result(method: str, ids: list[str], solution: "Solution") -> dict[str, Any]:
+    from settlement.formation.blocking import Stability
+
     coalitions: list[list[str]] = [[] for _ in range(solution.coalition.max())]
     for member, number in zip(ids, solution.coalition[0].tolist(), strict=True):
         coalitions[number - 1].append(member)
@@ -110,38 +120,51 @@ def _result(method: str, ids: list[str], solution: "Solution") -> dict[str, Any]
         "value": round(float(solution.saving_micros[0])) / 1e6,
         "upper_bound": round(float(solution.upper_bound_micros[0])) / 1e6,
         "optimal": bool(solution.optimal[0]),
+        "stable": solution.stability[0] is Stability.STABLE if solution.stability else None,
         "price_of_anarchy_by_saving": by_saving,
         "price_of_anarchy_by_cost": by_cost,
         "coalitions": coalitions,
     }
 
 
-def _worst_case(solved: list["Problem"]) -> dict[str, float | None]:
+def _worst_case(solved: list["Problem"], is_stable: bool) -> dict[str, float | None] | None:
+    """None if no stable structure is known at all."""
+    from settlement.formation import blocking
     from settlement.formation.anarchy import MAX_GROUPS, Anarchy, worst_case
     from settlement.formation.exact import exact
     from settlement.formation.problem import NOISE_MICROS
+    from settlement.formation.stable import ranked_alike
 
     if not solved or solved[0].bound <= NOISE_MICROS:
         return asdict(Anarchy(0.0, 1.0, 1.0))
     [problem] = solved
-    groups, savings = problem.useful
-    best = problem.saving(exact(problem).label)
-    if found := worst_case(groups, savings, problem.game.solo, problem.rule, best):
-        return asdict(found)
-    cause = f"the limit is {MAX_GROUPS:,}" if len(savings) > MAX_GROUPS else "too many of them tie"
+    groups, savings = blocking.contenders(problem)
+    best, alike = problem.saving(exact(problem).label), ranked_alike(problem)
+    if len(savings) > MAX_GROUPS:
+        cause = f"the limit is {MAX_GROUPS:,}"
+    elif not alike and not blocking.affordable(groups, problem):
+        cause = f"that is too many to split by `{problem.rule}`"
+    else:
+        rule = problem.rule if alike else blocking.gains_in(groups, problem)
+        if found := worst_case(groups, savings, problem.game.solo, rule, best):
+            return asdict(found)
+        if not is_stable:
+            return None
+        cause = "too many of them tie"
     raise InputError(
         f"--worst-case: {len(savings):,} groups save something, and {cause}; "
         "lower --max-size, or give fewer members"
     )
 
 
-def _text(result: dict[str, Any]) -> str:
+def _text(result: dict[str, Any], stability: list[str]) -> str:
     lines = [" + ".join(group) for group in result["coalitions"] if len(group) > 1]
     if alone := [group[0] for group in result["coalitions"] if len(group) == 1]:
         lines.append(f"Alone: {', '.join(alone)}")
     verdict = f"no structure saves more than {result['upper_bound']:,.6f}"
     verdict = "that is proven to be the most" if result["optimal"] else verdict
     lines.append(f"This saves {result['value']:,.6f}; {verdict}.")
+    lines += stability
     for measure in ("saving", "cost"):
         if ratio := result[f"price_of_anarchy_by_{measure}"]:
             lines.append(f"Price of anarchy by {measure}: {ratio:.4f}")

@@ -1,0 +1,86 @@
+"""What groups that have not formed would be billed, if the forecast came true."""
+
+import numpy as np
+
+from settlement.dispatch.battery import Fleet
+from settlement.dispatch.controllers import step
+from settlement.dispatch.groups import Groups
+from settlement.dispatch.market import new_scratch
+from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs
+from settlement.exchange.agreement import Agreement
+from settlement.exchange.flows import Energy
+from settlement.exchange.hours import Exchange
+from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.sharing.rules import PRICE
+
+
+def expected_costs(groups: Groups, inputs: CostInputs, hour: int, agreement: Agreement) -> Floats:
+    """By seat: its amount, less the value of what its battery gained. The groups may overlap."""
+    # Each seat becomes a member of its own. One more keeps the market's count of areas.
+    member = np.append(groups.member, inputs.market.area.argmax())
+    starts = np.append(groups.starts, len(member))
+    apart = Groups(np.zeros(len(starts) - 1, np.int64), starts, np.arange(len(member)))
+    seated = _among(inputs, hour, member)
+    energy = _energy(apart, seated)
+    exchange = Exchange(agreement.among(hour, member), apart, energy, seated.fleet, seated.market)
+    amounts = exchange.by_price()[0] if agreement.rule == PRICE else exchange.by_rule().amounts
+    gained_kwh = (energy.closing_mwh - energy.opening_mwh)[0] / MWH_PER_KWH
+    costs: Floats = amounts + exchange.rebate[0] - inputs.market.stored_price[hour] * gained_kwh
+    return costs[:-1]
+
+
+def _among(inputs: CostInputs, hour: int, member: Ints) -> CostInputs:
+    this, market, ahead = slice(hour, hour + 1), inputs.market, inputs.market.ahead
+
+    def seated(values: Ints) -> Ints:
+        return np.ascontiguousarray(values[this][..., member])
+
+    market = market._replace(
+        import_price=market.import_price[this],
+        export_price=market.export_price[this],
+        stored_price=market.stored_price[this],
+        tariff=market.tariff[member],
+        area=market.area[member],
+        ahead=ahead._replace(
+            forecast_wh=seated(ahead.forecast_wh),
+            later_wh=seated(ahead.later_wh),
+            later_price=ahead.later_price[this],
+            plannable=ahead.plannable[this],
+        ),
+    )
+    fleet = Fleet._make(values[member] for values in inputs.fleet)
+    return CostInputs(seated(inputs.net_wh), seated(inputs.opening_mwh), fleet, market)
+
+
+def _energy(groups: Groups, inputs: CostInputs) -> Energy:
+    """A real battery follows its plan, and alone it would have begun at the same level."""
+    net, opening, fleet, market = inputs
+    nothing, each = np.zeros_like(net), np.arange(len(groups.member) + 1)
+    if not fleet.power_wh.any():
+        return Energy(net, nothing, nothing, nothing, nothing, opening, opening)
+    flow, closing = _dispatched(groups, inputs)
+    alone = _dispatched(Groups(0 * each[1:], each, groups.member), inputs)[0]
+    real = flow * fleet.metered
+    if fleet.metered.any():
+        flow, level = _dispatched(
+            groups, CostInputs(net + real, opening, fleet.simulated(), market)
+        )
+        closing = np.where(fleet.metered, closing, level)
+    return Energy(net + real, nothing, flow, real, alone - real, opening, closing)
+
+
+@kernel
+def _dispatched(groups: Groups, inputs: CostInputs) -> tuple[Ints, Ints]:
+    """The flows into the batteries in the only hour, and their closing levels."""
+    flow, closing = np.zeros_like(inputs.net_wh), inputs.opening_mwh.copy()
+    scratch = new_scratch(inputs.market)
+    for number in range(len(groups.hour)):
+        group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+        for member in group:
+            scratch.level_mwh[member] = closing[0, member]
+        for interval in range(flow.shape[1]):
+            step(group, inputs.net_wh, inputs.fleet, inputs.market, 0, interval, scratch)
+            for member in group:
+                flow[0, interval, member] = scratch.flow_wh[member]
+                closing[0, member] = scratch.level_mwh[member]
+    return flow, closing
