@@ -63,3 +63,6 @@ def _try_every_method() -> None:
         settings = {"method": method, "max_size": 3, "island": True, "search": search}
         inputs = inputs_of_positions(need_wh, 0.2, 0.1)
         form(inputs, FormationSettings.model_validate(settings), "egalitarian", [0])
+    with_battery = inputs_of_positions(few, 0.2, 0.1)
+    with_battery.fleet.power_wh[0] = 1
+    form(with_battery, FormationSettings(method="stable"), "mid-market", [0])

@@ -96,7 +96,8 @@ def _as_well_off(
     so_far = programme.variables(int(level[-1]) + 1, high=1)
     sums = programme.equate((-1, so_far), (same_member[worse], np.roll(so_far, 1)))
     programme.add(sums[level], (1, taken[order]))
-    return so_far[level[np.argsort(order)]]
+    by_seat: Ints = so_far[level[np.argsort(order)]]
+    return by_seat
 
 
 def _ratio(larger: float, smaller: float) -> float | None:

@@ -203,7 +203,8 @@ def _break_away(groups: Groups, offered: Floats, order: Ints, label: Ints, gains
 
 def _seats(groups: Groups, numbers: Ints) -> Ints:
     sizes = np.diff(groups.starts)[numbers]
-    return np.repeat(groups.starts[numbers + 1] - np.cumsum(sizes), sizes) + np.arange(sizes.sum())
+    shift: Ints = np.repeat(groups.starts[numbers + 1] - np.cumsum(sizes), sizes)
+    return shift + np.arange(len(shift))
 
 
 def _some(groups: Groups, numbers: Ints) -> Groups:
