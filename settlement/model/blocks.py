@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, ConfigDict
 
 # Of the way in which readings are settled. Under 1, estimates had no limits, nothing was kept for
-# a restatement, every tariff was pooled, every meter counted, and no statement had lines.
+# a restatement, every tariff was pooled, every meter counted, no statement had lines, and `stable`
+# took the best group first under every rule.
 # An event that was stored under it is still settled so, or it would not verify.
 METHOD_VERSION = 2
 BLOCK_TYPES: dict[str, type["Block"]] = {}
