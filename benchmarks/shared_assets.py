@@ -8,7 +8,6 @@ The wind is generated.
 import time
 
 import numpy as np
-from scipy.signal import lfilter
 
 from benchmarks.london import half_hours
 from benchmarks.usage import parser_for
@@ -17,6 +16,7 @@ from settlement.numerics.arrays import Floats
 from settlement.planning.assets import Assets
 from settlement.planning.clustering import by_shape, mean_loads
 from settlement.planning.shared_assets import Site
+from settlement.planning.sweeps import shapes, small_and_large
 from settlement.sharing.approximations import (
     adaptive_sampling,
     last_marginal,
@@ -24,29 +24,15 @@ from settlement.sharing.approximations import (
 )
 from settlement.sharing.classes import by_classes, coalition_count
 from settlement.sharing.games import Game
+from streams.studies.papers.generated import wind
 
 APPROXIMATIONS = (last_marginal, stratified_expected_value, adaptive_sampling)
 FIRST_INTERVAL = 1_356_998_400 // 1800  # of 2013
 
 
-def generated_wind(intervals: int, seed: int = 0) -> Floats:
-    """kWh per kW and half hour: Rayleigh speeds around 7 m/s, through a cubic power curve."""
-    memory = 0.98
-    noise = np.random.RandomState(seed).standard_normal((2, intervals))
-    components = lfilter([np.sqrt(1 - memory**2)], [1, -memory], noise)
-    speed = np.hypot(*components) * 7 / np.sqrt(np.pi / 2)
-    return np.clip((speed**3 - 3**3) / (12**3 - 3**3), 0, 1) * (speed < 25) / 2
-
-
 def paper_site(intervals: int) -> Site:
     prices = np.full(intervals, 0.16), np.zeros(intervals)
-    return Site(Assets(), 30, generated_wind(intervals), *prices)
-
-
-def small_and_large(load_wh: Floats, small: float) -> Floats:
-    """Section 5.1: the average of that part of the homes which uses least, and of the others."""
-    use = load_wh.sum(axis=1)
-    return mean_loads(load_wh, (use > np.quantile(use, small)).astype(np.int64))
+    return Site(Assets(), 30, wind(intervals), *prices)
 
 
 def four_shapes(load_wh: Floats, sizes: list[int], *, normalised: bool = True) -> Floats:
@@ -57,12 +43,9 @@ def four_shapes(load_wh: Floats, sizes: list[int], *, normalised: bool = True) -
     """
     intervals = FIRST_INTERVAL + np.arange(load_wh.shape[1])
     classes = by_shape(load_wh, 4, intervals, Clock("Europe/London", 30))
-    order = np.argsort(-np.bincount(classes), kind="stable")
-    if not normalised:
-        return mean_loads(load_wh, classes)[order]
-    lengths = np.linalg.norm(load_wh, axis=1, keepdims=True)
-    shapes = mean_loads(load_wh / np.where(lengths > 0, lengths, 1), classes)[order]
-    return shapes * load_wh.mean() / np.average(shapes.mean(axis=1), weights=sizes)
+    if normalised:
+        return shapes(load_wh, classes, sizes)
+    return mean_loads(load_wh, classes)[np.argsort(-np.bincount(classes), kind="stable")]
 
 
 def game_of(class_wh: Floats, sizes: list[int]) -> Game:
@@ -77,7 +60,7 @@ def differences(game: Game) -> dict[str, Floats]:
 
 def main() -> None:
     load_wh = np.ascontiguousarray(half_hours()[0].T, np.float64)
-    print(f"capacity factor of the wind: {2 * generated_wind(load_wh.shape[1]).mean():.1%}")
+    print(f"capacity factor of the wind: {2 * wind(load_wh.shape[1]).mean():.1%}")
     uneven, even = [70, 10, 10, 10], [30, 30, 30, 10]
     for name, class_wh, sizes in (
         ("use", small_and_large(load_wh, 0.9), [180, 20]),

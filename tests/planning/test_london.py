@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.shared_assets import differences, four_shapes, game_of, small_and_large
+from benchmarks.shared_assets import differences, four_shapes, game_of
+from settlement.planning.sweeps import small_and_large
 from tests.shared_data import shared
 
 
