@@ -12,14 +12,21 @@ _MOST_PAIRS = 12
 
 
 def vpp_html(plan: DayPlan, summary: str) -> str:
-    sections = {
+    return render(
+        "vpp.html",
+        plan.terms.config.currency,
+        plan=plan,
+        summary=summary,
+        sections=vpp_charts(plan),
+    )
+
+
+def vpp_charts(plan: DayPlan) -> dict[str, list[Chart]]:
+    return {
         "Schedules": [_schedule(plan, plant) for plant in range(len(plan.terms.ids))],
         "Trades, the largest first": list(_trades(plan)),
         "Convergence": list(_convergence(plan)),
     }
-    return render(
-        "vpp.html", plan.terms.config.currency, plan=plan, summary=summary, sections=sections
-    )
 
 
 def _schedule(plan: DayPlan, plant: int) -> Chart:

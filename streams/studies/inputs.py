@@ -40,12 +40,14 @@ def read_inputs(
         made = read_weather(path, clock, hints.of(path), plant.quantity, plant.output)
     else:
         made = read_generation(path, clock, hints.of(path))
-    with open_delivery(config, files, [], prices, _rest(hints, path, [*files, *prices])) as given:
+    with open_delivery(
+        config, files, [], prices, hints_without(hints, path, [*files, *prices])
+    ) as given:
         history = read_history(given)
     return history, made.during(history.intervals), given.notes
 
 
-def _rest(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:
+def hints_without(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:
     """Without those for `path` alone, as a delivery refuses a hint for a file that it lacks."""
 
     def applies(hint: FileHints, file: Path) -> bool:

@@ -1,0 +1,1 @@
+"""The page of `wattpool reproduce`. Each paper's file has the figures that it published."""

@@ -1,0 +1,56 @@
+"""The case study of Yan et al. (2023), section 6, on the example of `plan vpp`."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from settlement.numerics.arrays import Floats
+from settlement.sharing.games import Game, Games
+from settlement.sharing.trading import contribution_factors
+from streams.inputs.delivery import open_delivery
+from streams.studies.vpp import DayPlan, plan_day
+
+_EXAMPLE = Path(__file__).parents[1] / "three_plants.toml"
+_DAY = date(2026, 6, 1)
+PLANTS = ("commercial", "residential", "industrial")  # the paper's VPP1 to VPP3
+
+
+@dataclass(frozen=True)
+class ThreePlants:
+    """Arrays are in the order of `PLANTS`."""
+
+    plan: DayPlan  # by ADMM
+    operating: dict[str, Floats]  # before payments to partners: `alone`, `central` and `admm`
+    allocated: dict[str, Floats]
+    factors: Floats
+    iterations: int
+
+
+def three_plants() -> ThreePlants:
+    def planned(solver: str) -> DayPlan:
+        with open_delivery(_EXAMPLE, [], [], []) as delivery:
+            return plan_day(delivery, _DAY, solver, convex=False)
+
+    plan, central = planned("admm"), planned("central")
+    agreed, order = plan.agreement, [plan.terms.ids.index(name) for name in PLANTS]
+    schedules = {
+        "alone": agreed.alone,
+        "central": central.agreement.schedules,
+        "admm": agreed.schedules,
+    }
+    bought, sold = ((side * agreed.trades).clip(0).sum(axis=(1, 2)) for side in (1, -1))
+    return ThreePlants(
+        plan,
+        {name: np.array([each[n].cost for n in order]) for name, each in schedules.items()},
+        {name: found.costs[order] for name, found in plan.allocations.items()},
+        contribution_factors(bought, sold, np.array([0, len(sold)]))[order],
+        len(agreed.residuals),
+    )
+
+
+def bargained(alone: Floats, total: float, factors: Floats) -> Floats:
+    """The costs at which each plant saves in proportion to its factor."""
+    game = Game(alone, total, costs=lambda coalitions: coalitions @ alone)
+    return Games.of(game).completed(alone, factors)
