@@ -197,6 +197,6 @@ def test_every_paper_at_its_full_size():
     text = Path("all.html").read_text(encoding="utf-8")
     assert text.count("<section") == 5
     assert max(map(max, table(text, "Section 5.3: the largest")[0].values())) < 1
-    assert 1 <= table(text, "Figure 7:")[0]["egalitarian"][3] <= 2
+    assert 1 <= table(text, "Figure 7: the optimal")[0]["egalitarian"][3] <= 2
     totals = table(text, "Table 7")[0]["Total"]
     assert totals == sorted(totals, reverse=True)
