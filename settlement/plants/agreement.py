@@ -15,6 +15,7 @@ from settlement.plants.central import solve_centrally
 from settlement.plants.local import BUDGET, Operator
 from settlement.plants.party import Party
 
+_POLISHING_ITERATIONS = 20
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
@@ -64,7 +65,12 @@ def _negotiated(
     converged, size = talks.converges(half), max(sum(abs(own.cost) for own in alone), 1e-6)
     bound = talks.lower_bound()
     if not alliance.day.convex:
-        Auction(parties, alliance.tariffs, size).decide(bound)
+
+        def some_more() -> bool:
+            spare = (max_iterations + half) // 2  # the rest is for the last agreement
+            return talks.converges(min(len(talks.residuals) + _POLISHING_ITERATIONS, spare))
+
+        Auction(parties, alliance.tariffs, size, some_more).decide(bound)
         converged = talks.converges(max_iterations)
     if converged:
         agreement = carried_out(alliance, parties, talks.offers, talks.prices, alone)

@@ -5,7 +5,7 @@ turbine on, since two plants would have to change at once. So one plant is then 
 prices, the rest answer its new bid, and the cheapest combination of all bids so far is kept.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -18,15 +18,23 @@ _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
 _CLOSE_ENOUGH = 1e-3  # to the bound
 _BIDS, _BIDS_PER_PLANT = 40, 12
+_ROUNDS = 3
+_HOPE = 2.0  # a trial is polished if this many times the best gain so far would make it win
 _KEPT_BIDS = 12  # of each plant, to be combined
 _DEPTH_KWH = 1e5  # of a market that no plant can move
+
+_Patterns = tuple[int, ...]
 
 
 class Auction:
     """Each party must have made an offer. `tariffs` is [buy | sell, plant, interval]."""
 
-    def __init__(self, parties: Sequence[Party], tariffs: Floats, size: float) -> None:
-        self._parties, self._size = parties, size
+    def __init__(
+        self, parties: Sequence[Party], tariffs: Floats, size: float, iterate: Callable[[], object]
+    ) -> None:
+        self._parties, self._size, self._iterate = parties, size, iterate
+        self._tried_before, self._polished_before = set[_Patterns](), set[_Patterns]()
+        self._most_gained = 0.0  # by polishing
         self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
         self._prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
         self._bids: list[list[Bid]] = [[party.bid(self._prices, None)] for party in parties]
@@ -35,42 +43,64 @@ class Auction:
 
     def decide(self, bound: float) -> None:
         """Leave every party holding its part of the best combination."""
-        everyone = list(range(len(self._parties)))
+        everyone = range(len(self._parties))
         best = [0] * len(everyone)  # the first bids, of fractions, only stand in for the rest
         for plant in everyone:
             best[plant] = self._bid(plant, self._others(best, plant))
-        best, tried, turn = self._settled(best, everyone), set(), 0
+        best, turn = self._settled(best), 0
         while self._left > 0 and self._cost(best) - bound > _CLOSE_ENOUGH * self._size:
             lap, plant = divmod(turn, len(everyone))
             turn += 1
             if lap >= 2 and plant not in self._switching:
                 self._left -= not self._switching
-                continue
-            softly = lap >= 2 and lap % 3 != 1
-            number = self._bid(
-                plant, self._softened(best, plant) if softly else self._tempting(best, lap)
-            )
-            patterns = tuple(
-                self._bids[p][number if p == plant else best[p]].pattern for p in everyone
-            )
-            if patterns[plant] == self._bids[plant][best[plant]].pattern or patterns in tried:
-                continue
-            tried.add(patterns)
-            trial = [number if p == plant else best[p] for p in everyone]
-            others = [p for p in self._random.permutation(everyone).tolist() if p != plant]
-            for answering in (*others, plant):
-                trial = self._answered(trial, answering)
-            found = min(self._combined(trial, best), self._combined(best, trial), key=self._cost)
-            if self._cost(found) < self._cost(best) - _NEGLIGIBLE * self._size:
-                best = self._settled(found, everyone)
-        for party, number, traded in zip(self._parties, best, self._cleared(best), strict=True):
+            elif self._gains(found := self._tried(best, plant, lap), best):
+                best = self._settled(found)
+        self._hold(best)
+
+    def _tried(self, best: list[int], plant: int, lap: int) -> list[int]:
+        softly = lap >= 2 and lap % 3 != 1
+        trial = [*best]
+        trial[plant] = self._bid(
+            plant, self._softened(best, plant) if softly else self._tempting(best, lap)
+        )
+        patterns = self._patterns(trial)
+        if patterns == self._patterns(best) or patterns in self._tried_before:
+            return best
+        self._tried_before.add(patterns)
+        others = [p for p in self._random.permutation(len(best)).tolist() if p != plant]
+        for answering in (*others, plant):
+            trial = self._answered(trial, answering)
+        near = self._cost(trial) - _HOPE * self._most_gained < self._cost(best)
+        if near and self._patterns(trial) not in self._polished_before:
+            trial = self._polished(trial)
+        return min(self._combined(trial, best), self._combined(best, trial), key=self._cost)
+
+    def _polished(self, chosen: list[int]) -> list[int]:
+        """A bid holds storage still, so only ADMM can move several plants' together."""
+        if self._polished_before and self._most_gained < _NEGLIGIBLE * self._size:
+            return chosen
+        self._polished_before.add(self._patterns(chosen))
+        self._hold(chosen)
+        self._iterate()
+        polished = [self._bid(plant, None) for plant in range(len(chosen))]
+        self._most_gained = max(self._most_gained, self._cost(chosen) - self._cost(polished))
+        return min(chosen, polished, key=self._cost)
+
+    def _hold(self, chosen: list[int]) -> None:
+        for party, number, traded in zip(self._parties, chosen, self._cleared(chosen), strict=True):
             party.hold(number, traded)
+
+    def _gains(self, found: list[int], before: list[int]) -> bool:
+        return self._cost(found) < self._cost(before) - _NEGLIGIBLE * self._size
+
+    def _patterns(self, chosen: list[int]) -> _Patterns:
+        return tuple(bids[n].pattern for bids, n in zip(self._bids, chosen, strict=True))
 
     @property
     def _switching(self) -> list[int]:
         return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
 
-    def _bid(self, plant: int, others: Floats) -> int:
+    def _bid(self, plant: int, others: Floats | None) -> int:
         self._left -= 1
         self._bids[plant].append(self._parties[plant].bid(self._prices, others))
         return len(self._bids[plant]) - 1
@@ -80,13 +110,14 @@ class Auction:
         answer[plant] = self._bid(plant, self._others(chosen, plant))
         return min(chosen, answer, key=self._cost)
 
-    def _settled(self, chosen: list[int], plants: list[int]) -> list[int]:
-        """Round and round, until every plant has had a turn without gain."""
-        quiet = turn = 0
-        while quiet < len(plants) and turn < 4 * len(plants):
-            before, chosen = self._cost(chosen), self._answered(chosen, plants[turn % len(plants)])
-            quiet = 1 if self._cost(chosen) < before - _NEGLIGIBLE * self._size else quiet + 1
-            turn += 1
+    def _settled(self, chosen: list[int]) -> list[int]:
+        """Round and round, until a round gains nothing."""
+        for _ in range(_ROUNDS):
+            before = chosen
+            for plant in range(len(chosen)):
+                chosen = self._answered(chosen, plant)
+            if not self._gains(chosen := self._polished(chosen), before):
+                break
         return chosen
 
     def _tempting(self, chosen: list[int], lap: int) -> Floats:
