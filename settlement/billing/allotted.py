@@ -12,10 +12,6 @@ from settlement.billing.items import Items, member_items
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.market import WH_PER_KWH, Market
-from settlement.exchange.agreement import agreed_prices, middle_price
-from settlement.exchange.credits import more_alone_wh
-from settlement.exchange.flows import retail_micros
-from settlement.exchange.pricing import value_of
 from settlement.model.outputs import BY_PRICE, WITH_INCOME
 from settlement.model.tariff import AgreedPrice
 from settlement.model.terms import MICROS
@@ -23,6 +19,10 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Trades
 from settlement.sharing.rules import PRICE, RULES
+from settlement.splitting.agreement import agreed_prices, middle_price
+from settlement.splitting.credits import more_alone_wh
+from settlement.splitting.flows import retail_micros
+from settlement.splitting.pricing import value_of
 
 
 class Allotted(NamedTuple):

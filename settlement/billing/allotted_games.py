@@ -9,11 +9,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from settlement.exchange.agreement import named_tree
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.sharing.games import Game, Games, Netting, Trades, Tree
 from settlement.sharing.trees import tree_of
+from settlement.splitting.agreement import named_tree
 
 
 @dataclass(frozen=True)

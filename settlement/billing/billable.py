@@ -11,8 +11,6 @@ from numpy.typing import NDArray
 
 from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS, Items
 from settlement.dispatch.devices import has_devices
-from settlement.exchange.agreement import agreed
-from settlement.exchange.flows import Energy
 from settlement.model.codec import pack, unpack
 from settlement.model.handoffs import (
     METER_FLOWS,
@@ -28,6 +26,8 @@ from settlement.model.store import Store
 from settlement.model.tariff import AgreedPrice
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Floats, Ints
+from settlement.splitting.agreement import agreed
+from settlement.splitting.flows import Energy
 
 _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
 

@@ -11,14 +11,14 @@ from settlement.billing.scheduled import scheduled_figures
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
-from settlement.exchange.agreement import agreement_of
-from settlement.exchange.flows import retail_micros
-from settlement.exchange.hours import Exchange
 from settlement.model.outputs import BY_PRICE
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Games
 from settlement.sharing.rules import PRICE
+from settlement.splitting.agreement import agreement_of
+from settlement.splitting.flows import retail_micros
+from settlement.splitting.hours import Exchange
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.billing.billable import BillableHours
-from settlement.billing.flows import retail_micros
 from settlement.billing.items import MEMBER_ITEMS, Items, by_member_only, member_items
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.model.handoffs import TRADE_FIGURES
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import apportion, nearest, pro_rata
+from settlement.splitting.flows import retail_micros
 
 
 class _Exchanged(NamedTuple):

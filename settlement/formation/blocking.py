@@ -10,12 +10,12 @@ from itertools import count
 import numpy as np
 
 from settlement.dispatch.groups import Groups, groups_of
-from settlement.exchange.expected import expected_costs
 from settlement.formation.backtracking import backtrack
 from settlement.formation.problem import NOISE_MICROS, Problem
 from settlement.numerics.arrays import Bools, Floats, Ints, leaf
 from settlement.sharing.approximations import SAMPLES
 from settlement.sharing.rules import PRICE, RULES
+from settlement.splitting.expected import expected_costs
 
 # Work is estimated, never timed. A unit takes about a microsecond.
 _WORK = 250_000  # for an hour

@@ -8,7 +8,6 @@ import numpy as np
 from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
 from settlement.dispatch.groups import everyone_alone, groups_of
 from settlement.dispatch.valuation import CostInputs, group_costs, only_nets, solo_costs
-from settlement.exchange.agreement import Agreement, only_the_rule
 from settlement.formation.blocking import Stability
 from settlement.formation.leftovers import numbered, with_the_rest_grouped
 from settlement.formation.methods import METHODS
@@ -17,6 +16,7 @@ from settlement.formation.stable import stabilised, with_leftovers
 from settlement.model.blocks import METHOD_VERSION
 from settlement.model.settings import FormationSettings
 from settlement.numerics.arrays import Bools, Floats, Ints
+from settlement.splitting.agreement import Agreement, only_the_rule
 
 
 @dataclass(frozen=True)

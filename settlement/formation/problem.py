@@ -10,9 +10,9 @@ import numpy as np
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import Scratch, new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome
-from settlement.exchange.agreement import Agreement
 from settlement.model.settings import SearchSettings
 from settlement.numerics.arrays import Floats, Ints, leaf
+from settlement.splitting.agreement import Agreement
 
 NOISE_MICROS = 0.5  # savings closer than this are the same
 

@@ -13,7 +13,6 @@ from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import follow_history, levels_under, run_closed
 from settlement.dispatch.valuation import CostInputs, solo_costs
-from settlement.exchange.agreement import agreement_of
 from settlement.formation.blocking import Stability
 from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
 from settlement.formation.revisions import forget_revisions, revised, withdrawn
@@ -46,6 +45,7 @@ from settlement.model.store import Store
 from settlement.model.terms import Terms, keep_configuration, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
+from settlement.splitting.agreement import agreement_of
 
 
 def formation(event: Event, store: Store) -> Iterator[Event]:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from settlement.model.base import Count, Id, Model, Number
+from settlement.model.base import Count, Id, Model, Number, added
 from settlement.model.tariff import TimeOfDay, minute_of_day
 
 MAX_PLANTS, MAX_SESSIONS = 20, 500
@@ -91,8 +91,8 @@ class Plant(Model):
     import_limit_kw: Kw | None = Field(None, description="The most from the grid.")
     export_limit_kw: Kw | None = Field(None, description="The most to the grid.")
     trade_limit_kw: Kw | None = Field(None, description="The most from or to all partners.")
-    meter_limit_kw: Kw | None = Field(None, description="The most through its meter, either way.")
-    external: bool = Field(False, description="It keeps its own file, and runs `wattpool plant`.")
+    meter_limit_kw: Kw | None = added(None, description="The most through its meter, either way.")
+    external: bool = added(False, description="It keeps its own file, and runs `wattpool plant`.")
     node: Id | None = Field(None, description="Its place in `vpp.lines`; by default, its id.")
 
 
@@ -128,7 +128,7 @@ class VppSettings(Model):
     max_iterations: Count = Field(
         2000, ge=1, le=100_000, description="Of ADMM. Without agreement by then, nobody trades."
     )
-    answer_seconds: Number = Field(
+    answer_seconds: Number = added(
         60.0, gt=0, le=600, description="How long an external plant may take over one question."
     )
     distance_fee: Cost = Field(0.0, description="Per kWh traded and unit of distance.")

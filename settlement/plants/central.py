@@ -26,6 +26,11 @@ def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats,
     return operators, solution[trades] * pair[..., None], -solution.duals[matched], bound
 
 
+def proven_bound(alliance: Alliance) -> float:
+    """No schedules cost less. It searches for longer than a day's schedule may."""
+    return _joint(alliance, squares=False)[0].solve(mip_rel_gap=3e-4, mip_max_nodes=3000).bound
+
+
 def _joint(alliance: Alliance, *, squares: bool) -> tuple[Programme, list[PlantModel], Ints, Ints]:
     """Also the variables of trades and the rows that match them, by [buyer, seller, interval]."""
     programme, count, models = Programme(), len(alliance.plants), []

@@ -9,7 +9,16 @@ Place = tuple[str, int]
 _NOTES = "sink"
 _BY_COMMUNITY = (
     *("communities", "names", "members", "formations", "statements", "rejected", "restatements"),
-    *("unbilled", "schedules", "invoices", "drawn", "payment_runs", "payments", "links"),
+    *(
+        "unbilled",
+        "schedules",
+        "stability",
+        "invoices",
+        "drawn",
+        "payment_runs",
+        "payments",
+        "links",
+    ),
 )
 _KEEP = (
     "INSERT INTO followed VALUES (?, ?, ?) "

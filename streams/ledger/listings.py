@@ -15,7 +15,7 @@ from streams.ledger.writer import KEYED_TABLES
 
 _FORMATION = (
     *("community", "start_s", "revision", "method", "expected_saving_micros", "upper_bound_micros"),
-    *("optimal", "price_of_anarchy_by_saving", "price_of_anarchy_by_cost"),
+    *("optimal", "price_of_anarchy_by_saving", "price_of_anarchy_by_cost", "stable"),
 )
 
 
@@ -41,7 +41,8 @@ def _keyed(table: str, database: Database) -> Iterator[Record]:
 
 
 def _formations(database: Database) -> Iterator[Record]:
-    for row in _rows(database, "formations", _FORMATION, "1, 2, 3"):
+    both = "formations LEFT JOIN stability USING (community, start_s, revision)"
+    for row in _rows(database, both, _FORMATION, "1, 2, 3"):
         start_s = row["start_s"]
         start = utc_text(start_s) if isinstance(start_s, int) else start_s
         yield row | {"id": f"formation {record_id(row['community'], start, row['revision'])}"}

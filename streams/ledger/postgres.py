@@ -37,6 +37,7 @@ _LACKING_IN_FORMAT_1 = (
     "restatements (community, number, period, member, record) "
     "AS (SELECT '', 0, '', '', '' LIMIT 0), "
     "unbilled (community, revision, record) AS (SELECT '', 0, '' LIMIT 0), "
+    "stability (community, start_s, revision, stable) AS (SELECT '', 0, 0, 0 LIMIT 0), "
     "schedules (community, number, record) AS (SELECT '', 0, '' LIMIT 0), "
     "invoices (community, number, member, record) AS (SELECT '', '', '', '' LIMIT 0), "
     "drawn (community, number, paid_by, pdf) AS (SELECT '', '', '', '' LIMIT 0), "

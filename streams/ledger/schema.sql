@@ -111,6 +111,11 @@ CREATE TABLE unbilled (
     community TEXT NOT NULL, revision INTEGER NOT NULL, record TEXT NOT NULL,
     PRIMARY KEY (community, revision)
 );
+-- Beside `formations`, for the method `stable`.
+CREATE TABLE stability (
+    community TEXT, start_s INTEGER, revision INTEGER, stable INTEGER NOT NULL,
+    PRIMARY KEY (community, start_s, revision)
+) WITHOUT ROWID;
 CREATE TABLE schedules (
     community TEXT NOT NULL, number INTEGER NOT NULL, record TEXT NOT NULL,
     PRIMARY KEY (community, number)

@@ -4,6 +4,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import repeat
+from typing import Any
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class Writer:
         if isinstance(output, Bills):
             self._add_bills(output.community, self._block_rows(output))
         elif isinstance(output, Structures):
-            self._add_formations(_formation_rows(output))
+            self._add_formations([*_formation_rows(output)])
         elif isinstance(output, Statements):
             self.write_records(output.statements)
         elif isinstance(output, Rejected):
@@ -115,7 +116,7 @@ class Writer:
             starts_s = [int(setpoint.start.timestamp()) for setpoint in own]
             self._add_setpoints(ListedSetpoints(community=community, setpoints=own), starts_s)
         formed = [record for record in records if isinstance(record, CoalitionsRecord)]
-        self._add_formations(map(_formation_row, formed))
+        self._add_formations([*map(_formation_row, formed)])
         for community, record in {record.community: record for record in formed}.items():
             self._set_clock(community, record.timezone, record.currency)
         for table, (kind, key) in KEYED_TABLES.items():
@@ -198,9 +199,12 @@ class Writer:
             insert, (block.community, min(starts_s), max(starts_s), encode(block))
         )
 
-    def _add_formations(self, rows: Iterable[tuple[object, ...]]) -> None:
+    def _add_formations(self, rows: list[tuple[Any, ...]]) -> None:
         insert = f"INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) {self._on_conflict}"
-        self._database.executemany(insert, rows)
+        self._database.executemany(insert, [row[:-1] for row in rows])
+        insert = f"INSERT INTO stability VALUES (?, ?, ?, ?) {self._on_conflict}"
+        aimed = [(*row[:3], int(row[-1])) for row in rows if row[-1] is not None]
+        self._database.executemany(insert, aimed)
 
     def _set_clock(self, community: str, timezone: str, currency: str) -> None:
         self._database.execute(
@@ -248,6 +252,7 @@ def _formation_rows(structures: Structures) -> Iterable[tuple[object, ...]]:
         structures.upper_bound_micros.tolist(),
         structures.optimal.tolist(),
         *structures.anarchy.T.tolist(),  # SQLite stores NaN as NULL
+        structures.stable or repeat(None),
         strict=False,
     )
 
@@ -263,4 +268,5 @@ def _formation_row(record: CoalitionsRecord) -> tuple[object, ...]:
         int(record.optimal),
         record.price_of_anarchy_by_saving,
         record.price_of_anarchy_by_cost,
+        record.stable,
     )

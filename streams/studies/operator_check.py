@@ -12,11 +12,11 @@ from settlement.billing.allocation import by_the_key, flow
 from settlement.billing.allotted import meter_prices
 from settlement.billing.billable import BillableHours, stored_among
 from settlement.dispatch.controllers import market_of
-from settlement.exchange.pricing import value_of
 from settlement.model.codec import load
 from settlement.model.store import Store
 from settlement.model.terms import terms_of
 from settlement.numerics.rounding import nearest
+from settlement.splitting.pricing import value_of
 
 
 class MeterDay(NamedTuple):

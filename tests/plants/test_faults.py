@@ -5,6 +5,7 @@ import sqlite3
 from contextlib import closing
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from settlement.plants import scheduling
@@ -44,7 +45,9 @@ def test_a_plant_that_failed_to_deliver_sees_its_loss_and_what_it_cost(outage):
     [cost] = [line.micros for line in failed.lines if line.kind == "deviation"]
     assert cost > 0 and failed.saving_micros == pytest.approx(-cost, abs=10_000)
     # With its turbine still, alone it would have paid the grid for all that its meter shows.
-    assert (failed.member, failed.alone_micros) == ("p1", 236_320_000)
+    loads = pd.read_csv(shared("faults/plants/outage.csv")).query("meter == @failed.member")
+    prices = [0.12] * 6 + [0.22] * 11 + [0.34] * 4 + [0.22] * 3
+    assert failed.alone_micros == pytest.approx(1e6 * loads.load_kwh @ prices, abs=10_000)
     assert "Your loss" in wattpool("statements", "out").out
 
 

@@ -158,6 +158,7 @@ def test_a_ledger_in_postgresql(old):
                 ledger.execute(f"ALTER TABLE {table} ALTER number RESTART WITH 100")
             ledger.execute("DROP TABLE files, restatements, unbilled, links, setpoints")
             ledger.execute("DROP TABLE invoices, drawn, payments, payment_runs, followed")
+            ledger.execute("DROP TABLE schedules, stability")
             ledger.execute("DROP INDEX estimated_bills")
             ledger.execute("UPDATE format SET version = 1")
         with postgres.reading(address) as ledger:

@@ -4,9 +4,9 @@ import numpy as np
 
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
-from settlement.exchange.agreement import Agreement
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions, Key, Pool
+from settlement.splitting.agreement import Agreement
 
 
 def claims(

@@ -12,16 +12,16 @@ from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs, solo_costs
-from settlement.exchange.agreement import Agreement
-from settlement.exchange.credits import control_credits, more_alone_wh, wear_credits
-from settlement.exchange.flows import Energy, flows_of, retail_micros, shared_of
-from settlement.exchange.games import HourlyGames
-from settlement.exchange.pricing import claims, payments, value_of
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 from settlement.sharing.games import Games, Splits, Trades
 from settlement.sharing.rules import RULES
 from settlement.sharing.trading import at_internal_price
+from settlement.splitting.agreement import Agreement
+from settlement.splitting.credits import control_credits, more_alone_wh, wear_credits
+from settlement.splitting.flows import Energy, flows_of, retail_micros, shared_of
+from settlement.splitting.games import HourlyGames
+from settlement.splitting.pricing import claims, payments, value_of
 
 
 class ByRule(NamedTuple):

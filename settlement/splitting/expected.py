@@ -7,11 +7,11 @@ from settlement.dispatch.controllers import step
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import new_scratch
 from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs
-from settlement.exchange.agreement import Agreement
-from settlement.exchange.flows import Energy
-from settlement.exchange.hours import Exchange
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.sharing.rules import PRICE
+from settlement.splitting.agreement import Agreement
+from settlement.splitting.flows import Energy
+from settlement.splitting.hours import Exchange
 
 
 def expected_costs(groups: Groups, inputs: CostInputs, hour: int, agreement: Agreement) -> Floats:

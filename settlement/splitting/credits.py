@@ -5,9 +5,9 @@ import numpy as np
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
-from settlement.exchange.flows import Energy
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions
+from settlement.splitting.flows import Energy
 
 
 def more_alone_wh(energy: Energy, fleet: Fleet) -> Ints:

@@ -10,11 +10,11 @@ from settlement.dispatch.controllers import LOOKAHEAD
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Scratch, new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome
-from settlement.exchange.agreement import Agreement
-from settlement.exchange.averages import among_averages
 from settlement.numerics.arrays import Bools, Floats, Ints, leaf
 from settlement.sharing.games import Game, Games, Netting, Trades, Tree
 from settlement.sharing.trees import tree_of
+from settlement.splitting.agreement import Agreement
+from settlement.splitting.averages import among_averages
 
 
 @dataclass(frozen=True)
