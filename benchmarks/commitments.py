@@ -26,9 +26,10 @@ def compare(seed: int) -> None:
     (first, first_s), (now, now_s) = timed(alliance, in_rounds), timed(alliance, None)
     check_agreement(alliance, now)
     bound = proven_bound(alliance)
+    above, first_above = ((found.total - bound) / abs(bound) for found in (now, first))
     print(
-        f"{seed:>4}{len(alliance.plants):>8}{now.total / bound - 1:>9.3%}{now.gap:>9.2%}"
-        f"{first.total / bound - 1:>15.3%}{now_s:>8.1f}{first_s:>9.1f}{now_s / first_s:>7.2f}",
+        f"{seed:>4}{len(alliance.plants):>8}{above:>9.3%}{now.gap:>9.2%}"
+        f"{first_above:>15.3%}{now_s:>8.1f}{first_s:>9.1f}{now_s / first_s:>7.2f}",
         flush=True,
     )
 
