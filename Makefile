@@ -1,12 +1,13 @@
 PYTHON ?= python3
 PORT ?= 9092
 BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
-KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' settlement)
+KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' -e '^@always' settlement)
 
 .PHONY: demo demo-kafka broker test soak lint schemas bench
 
-demo: .venv/compiled
+demo: .venv/current
 	$(BIN)/wattpool demo
 
 demo-kafka: .venv/compiled
@@ -15,13 +16,13 @@ demo-kafka: .venv/compiled
 broker:
 	deploy/broker/run.sh $(PORT)
 
-test: .venv/compiled
+test: .venv/installed .venv/compiled
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m 'not soak'
 
-soak: .venv/compiled
+soak: .venv/installed .venv/compiled
 	$(BIN)/pytest -m soak
 
-bench: .venv/compiled
+bench: .venv/installed .venv/compiled
 	$(BIN)/python -m benchmarks
 
 lint: .venv/installed
@@ -34,13 +35,20 @@ schemas: .venv/installed
 	$(BIN)/python -m streams.schemas schemas
 	$(BIN)/python -m tests.release.surface
 
-.venv/installed: pyproject.toml constraints.txt
+.venv/product: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[test,lint]'
+	$(INSTALL) --no-compile -e .
 	@touch $@
 
-.venv/compiled: .venv/installed $(KERNELS)
-	@echo "Compiling the kernels, which takes about a minute"
+.venv/installed: .venv/product
+	$(INSTALL) -e '.[test,lint]'
+	@touch $@
+
+.venv/current: .venv/product $(KERNELS)
 	@find settlement -name '*.nb[ic]' -delete
+	@touch $@
+
+.venv/compiled: .venv/current
+	@echo "Compiling the kernels, which takes about a minute"
 	@$(BIN)/python -c 'from settlement.warming import warm_up; warm_up()'
 	@touch $@

@@ -26,6 +26,7 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'wattpool' has no attribute {name!r}")
+        import_module("streams.system.compiling").say_when_compiling()
         return getattr(import_module(_HOMES[name]), name)
 
 

@@ -89,10 +89,10 @@ def _spreads(group: Ints, expected: Expected, fleet: Fleet) -> tuple[float, floa
     """Of the owners' homes together, and of the others."""
     owners = others = 0.0
     for member in group:
-        variance = expected.spread_wh[member] ** 2
+        variance = expected.spread_wh[member] * expected.spread_wh[member]
         owners += variance * (fleet.power_wh[member] > 0)
         others += variance * (fleet.power_wh[member] == 0)
-    return owners**0.5, others**0.5
+    return np.sqrt(owners), np.sqrt(others)
 
 
 @leaf
@@ -148,7 +148,7 @@ def _planned(
     found: Ints,
 ) -> None:
     pool, (owners, others) = pool_of(group, fleet, scratch), _spreads(group, expected, fleet)
-    spread = _LATER_SPREAD * (owners**2 + others**2) ** 0.5
+    spread = _LATER_SPREAD * np.sqrt(owners * owners + others * others)
     stairs = _worth_after(group, hour, interval, spread, fleet, market, pool, offers, worth)
     prices = market.import_price[hour, interval], market.export_price[hour, interval]
     now = _outlook(group, expected.need_wh, prices[0], prices[1], others, 1, fleet, market)

@@ -1,10 +1,12 @@
-"""Array types, and the decorator that compiles a kernel."""
+"""Array types, and the decorators that make a kernel."""
 
 from collections.abc import Callable
 from typing import TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
+
+from settlement.numerics.kernels import Kernel
 
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -14,10 +16,7 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile without the GIL, so that a worker's heartbeats go on, and without `fastmath`."""
-    import numba
-
-    return cast(_Function, numba.njit(cache=True, nogil=True)(function))
+    return cast(_Function, Kernel(function))
 
 
 def leaf(function: _Function) -> _Function:
@@ -25,6 +24,9 @@ def leaf(function: _Function) -> _Function:
 
     That counting would otherwise take most of the time of valuing a small coalition.
     """
-    import numba
+    return cast(_Function, Kernel(function, _nrt=False))
 
-    return cast(_Function, numba.njit(cache=True, nogil=True, _nrt=False)(function))
+
+def always_compiled(function: _Function) -> _Function:
+    """A kernel whose last digits would differ as plain Python."""
+    return cast(_Function, Kernel(function, plain=False))

@@ -37,7 +37,10 @@ def pro_rata(weights: Ints, total: int) -> Ints:
 @kernel
 def round_together(values: Floats) -> Ints:
     """Round the sum, and then the values so that they add up to it."""
-    return apportion(values, int(np.floor(values.sum() + 0.5)))
+    total = 0.0
+    for value in values:
+        total += value
+    return apportion(values, int(np.floor(total + 0.5)))
 
 
 def nearest(values: Floats) -> Ints:

@@ -109,7 +109,6 @@ def _settle(
     restate: bool = False,
     dry_run: bool = False,
 ) -> tuple["Delivery", "Outcome"]:
-    from settlement.warming import warm_up
     from streams.embedded.run import files_in, settle_delivery, try_delivery
     from streams.inputs.delivery import open_delivery
     from streams.system.progress import progress_bar
@@ -122,8 +121,6 @@ def _settle(
             bar.update(task, description=doing, completed=closed, total=hours + 1)
 
         with open_delivery(config, files, forecasts, prices, hints, files_in(folder)) as delivery:
-            bar.update(task, description="Compiling (slow only the first time)")
-            warm_up(every_method=False)
             bar.update(task, description="Filing the readings")
             settle = try_delivery if dry_run else settle_delivery
             return delivery, settle(

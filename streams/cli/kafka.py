@@ -109,6 +109,7 @@ def worker(
     from streams.kafka.worker.app import run_worker
     from streams.kafka.worker.task import WorkerSettings
 
+    log.info("loading the kernels; compiling them, the first time, takes about a minute")
     warm_up()  # compiling holds the GIL, and would cost a member of the group its heartbeats
     stages = tuple(str(name) for name in Stage if not stage or name in stage)
     timeouts = session_timeout, event_timeout

@@ -29,6 +29,8 @@ from streams.cli import (
 )
 from streams.errors import CheckFailedError, InputError, escaped
 
+_NO_ECONOMY = ("worker",)  # it compiles everything before it joins the group
+
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -80,11 +82,16 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def wattpool(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
     """Settle energy communities: from meter readings to bills, embedded or on Kafka."""
+    if context.invoked_subcommand not in _NO_ECONOMY and "--help" not in sys.argv:
+        from streams.system.compiling import compile_only_what_pays
+
+        compile_only_what_pays()
 
 
 def main() -> None:
