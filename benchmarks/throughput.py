@@ -103,7 +103,7 @@ def measure() -> list[Row]:
     return [
         against_idle(f"Readings in batches, {ONE}", batched, idle, 3),
         against_idle(f"Readings in batches, {MANY}", one, idle, 3),
-        against_idle(f"A message for each reading, {ONE}", single, idle, 0.4),
+        against_idle(f"A message for each reading, {ONE}", single, idle, 3),
         *second_worker(one, two),
     ]
 

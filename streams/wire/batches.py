@@ -1,10 +1,11 @@
-"""A short cut from a faultless batch of readings to its block, with no model for each row.
+"""A short cut from many faultless readings to their block, with no model for each row.
 
 Rows repeat their meters, their starts and their fields, so the models check each of those once.
 Anything unusual is left to `parsing.parse`, which also says what is wrong with it.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -20,12 +21,14 @@ from settlement.model.messages import (
     Instant,
     Reading,
     ReadingBatch,
+    ReadingMessage,
     Start,
 )
 from settlement.numerics.arrays import Ints
 
 _WORTH_IT_BYTES = 4_000
 _MOST_KINDS = 16
+_FAULTS = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 _IDS, _STARTS = TypeAdapter(list[Id]), TypeAdapter(list[Start])
 _INSTANTS = TypeAdapter(list[Instant | None])
 _UNUSUAL = {"shared_in_wh", "shared_out_wh", "fractions_mwh"}
@@ -42,22 +45,45 @@ def plain_batch(value: bytes | None, origin: tuple[str, int]) -> Readings | None
     if not value or not _WORTH_IT_BYTES <= len(value) <= MAX_INPUT_BYTES["readings"]:
         return None
     try:
-        return _block(orjson.loads(value), origin)
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
+        fields = orjson.loads(value)
+        rows, head = fields["readings"], ReadingBatch.model_validate(fields | {"readings": []})
+        block = _block(head.community, rows, Reading, origin[0], [origin[1]] * len(rows))
+    except _FAULTS:
         return None
+    block.more, block.delivery = head.more, head.delivery or ""
+    block.files = [head.file] if head.file else []
+    return block
 
 
-def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
-    rows, head = fields["readings"], ReadingBatch.model_validate(fields | {"readings": []})
+def plain_singles(values: Iterable[bytes], place: str, offsets: Iterable[int]) -> list[Readings]:
+    """Messages of one reading each, as a block for each community. Empty unless all are plain."""
+    rows, lines = defaultdict(list), defaultdict(list)
+    try:
+        for row, offset in zip(map(orjson.loads, values), offsets, strict=True):
+            rows[row["community"]].append(row)
+            lines[row["community"]].append(offset)
+        if _IDS.validate_python(list(rows)) != list(rows):
+            return []
+        blocks = [_block(name, rows[name], ReadingMessage, place, lines[name]) for name in rows]
+    except _FAULTS:
+        return []
+    for block in blocks:
+        block.separate = True
+    return blocks
+
+
+def _block(
+    community: str, rows: list[dict[str, Any]], model: type[Reading], place: str, lines: list[int]
+) -> Readings:
     kinds = defaultdict(list)
     for number, row in enumerate(rows):
-        kinds[row.get("quality"), *row].append(number)
+        kinds[(row.get("quality"), repr(row.get("schema_version"))), *row].append(number)
     if not 0 < len(rows) <= MAX_BATCH or len(kinds) > _MOST_KINDS:
         raise ValueError("no plain batch")
     if any(_UNUSUAL.intersection(kind[1:]) for kind in kinds):
         raise ValueError("a row may become two, or have flags of its own")
-    examples = [Reading.model_validate(rows[numbers[0]]) for numbers in kinds.values()]
-    example_flags = Readings.of(head.community, examples, [origin] * len(examples)).flags
+    examples = [model.model_validate(rows[numbers[0]]) for numbers in kinds.values()]
+    example_flags = Readings.of(community, examples, [(place, 0)] * len(examples)).flags
     flags, values = np.zeros(len(rows), np.int64), np.zeros((len(rows), 3), np.int64)
     for (kind, numbers), flag in zip(kinds.items(), example_flags, strict=True):
         places = np.array(numbers)
@@ -72,18 +98,15 @@ def _block(fields: dict[str, Any], origin: tuple[str, int]) -> Readings:
     dated = any("updated_at" in kind[1:] for kind in kinds)
     return Readings(
         updated_s=_updated_s(rows) if dated else None,
-        community=head.community,
-        more=head.more,
-        delivery=head.delivery or "",
-        files=[head.file] if head.file else [],
+        community=community,
         meters=names,
         meter=meter,
         start_s=starts_s[stamp],
         values=values,
         flags=flags,
-        sources=[origin[0]],
+        sources=[place],
         source=np.zeros_like(meter),
-        line=np.full_like(meter, origin[1]),
+        line=np.array(lines, np.int64),
     )
 
 

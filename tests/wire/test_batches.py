@@ -7,8 +7,8 @@ import pytest
 
 from settlement.model import codec
 from settlement.model.inputs import Readings
-from settlement.model.messages import ReadingBatch
-from streams.wire.batches import plain_batch
+from settlement.model.messages import ReadingBatch, ReadingMessage
+from streams.wire.batches import plain_batch, plain_singles
 from streams.wire.parsing import parse
 
 ORIGIN = ("wattpool.readings/0", 7)
@@ -70,3 +70,24 @@ def test_no_change_to_a_batch_gets_past_the_models():
             taken += 1
             assert codec.encode(block) == codec.encode(by_the_models(value))
     assert 100 < taken < 1000
+
+
+def test_no_change_to_a_single_message_gets_past_the_models():
+    draw, taken = random.Random(0), 0
+    for attempt in range(1500):
+        rows = [row | {"community": draw.choice("ab")} for row in batch(draw)["readings"][:20]]
+        if attempt:
+            name = draw.choice([*NAMES, "community", "schema_version", "delivery"])
+            draw.choice(rows)[name] = draw.choice([*ODD, 1])
+        values = list(map(orjson.dumps, rows))
+        blocks = plain_singles(values, ORIGIN[0], range(20))
+        assert blocks or attempt
+        taken += bool(blocks)
+        for block in blocks:
+            parsed = [parse("readings", value, "")[0] for value in values]
+            assert all(isinstance(message, ReadingMessage) for message in parsed)
+            own = [n for n, message in enumerate(parsed) if message.community == block.community]
+            messages, origins = [parsed[n] for n in own], [(ORIGIN[0], n) for n in own]
+            expected = Readings.of(block.community, messages, origins, separate=True)
+            assert codec.encode(block) == codec.encode(expected)
+    assert 50 < taken < 700

@@ -1,8 +1,10 @@
 """What intake does with each input message: process it, pass it on, leave it or reject it."""
 
 from collections import deque
+from itertools import takewhile
 
 from settlement.model import messages
+from settlement.model.blocks import METHOD_VERSION
 from settlement.model.outputs import Rejected
 from streams.kafka.client.batches import Received
 from streams.kafka.client.inputs import SOURCE_HEADER, Arrival, arrival_of, goes_by_readings
@@ -10,7 +12,11 @@ from streams.kafka.client.order import Mark
 from streams.kafka.client.topics import HISTORY, ORDER
 from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.transaction import Transaction
+from streams.wire.batches import plain_singles
+from streams.wire.events import Origin
 from streams.wire.gathering import Gatherer
+
+_SINGLE_BYTES, _WORTH_IT = 1000, 16
 
 
 def route(waiting: deque[Received], transaction: Transaction, parking: Parking) -> None:
@@ -18,8 +24,18 @@ def route(waiting: deque[Received], transaction: Transaction, parking: Parking) 
     (topics, _, partition), checkpoint = transaction.shard, transaction.checkpoint
     router, ours_beside_readings = _Router(transaction, parking), False
     mark = Mark(partitions=topics.partitions, before=dict(checkpoint.offsets))
+    one_by_one = 0
     while waiting and not transaction.full:
-        received = waiting.popleft()
+        if not one_by_one:
+            run = list(takewhile(router.may_be_single, waiting))
+            if router.take_singles(run):
+                mark.took(f"readings/{partition}", run[-1].offset + 1)
+                transaction.consumed += len(run)
+                for _ in run:
+                    waiting.popleft()
+                continue
+            one_by_one = max(len(run), 1)
+        received, one_by_one = waiting.popleft(), one_by_one - 1
         topic = topics.short(received.topic)
         ours_beside_readings |= router.take(topic, received) and topic not in ("readings", HISTORY)
         mark.took(f"{topic}/{received.partition}", received.offset + 1)
@@ -36,6 +52,24 @@ class _Router:
         self._parking = parking
         self._transaction = transaction
         self._topics, _, self._partition = transaction.shard
+        self._readings = self._topics.name("readings")
+
+    def may_be_single(self, received: Received) -> bool:
+        value = received.value or b""
+        plain = len(value) < _SINGLE_BYTES and b'"type"' not in value and not received.headers
+        return plain and received.topic == self._readings
+
+    def take_singles(self, run: list[Received]) -> bool:
+        """By columns, and all or none. `take` would give the same records."""
+        if len(run) < _WORTH_IT:
+            return False
+        values, offsets = (m.value or b"" for m in run), (m.offset for m in run)
+        blocks = plain_singles(values, f"{self._readings}/{self._partition}", offsets)
+        if any(self._topics.home(block.community) != self._partition for block in blocks):
+            return False
+        for block in blocks:
+            self.gatherer.take(block, Origin(block.sources[0], 0), METHOD_VERSION)
+        return bool(blocks)
 
     def take(self, topic: str, received: Received) -> bool:
         """Whether it was for one of this partition's communities."""
