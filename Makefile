@@ -3,7 +3,7 @@ PORT ?= 9092
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
-KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' -e '^@always' settlement)
+KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' -e '^@compiled_' settlement)
 
 .PHONY: demo demo-kafka broker test soak lint schemas bench
 

@@ -19,10 +19,11 @@ from benchmarks.london import ROOT, case_folder
 from benchmarks.table import Row, print_table
 from benchmarks.usage import parser_for
 from harness.processes import WATTPOOL
+from settlement.warming import warm_up
+from streams.embedded.demo import write_demo
 
-READ_CSV = "import pandas, sys, time; t = time.perf_counter(); pandas.read_csv(sys.argv[1]); "
-READ_CSV += "print(time.perf_counter() - t)"
 TIMES, GB = 10, 1000
+FIRST_RELEASE = "c6235ae"
 
 
 class Cost(NamedTuple):
@@ -42,9 +43,10 @@ def cost_of(*command: str | Path, **environment: str) -> Cost:
     return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output)
 
 
-def run_cost(case: Path, scratch: Path) -> Cost:
+def run_cost(case: Path, scratch: Path, **environment: str) -> Cost:
     out = scratch / "out"
-    cost = cost_of(*WATTPOOL, "run", case / "community.toml", case / "readings.csv", "--out", out)
+    files = case / "community.toml", case / "readings.csv"
+    cost = cost_of(*WATTPOOL, "run", *files, "--out", out, **environment)
     shutil.rmtree(out)
     return cost
 
@@ -87,17 +89,10 @@ def compared(what: str, measured: float, against: float, unit: str, most: float)
 
 def run_rows(scratch: Path) -> Iterator[Row]:
     case = case_folder("london")
-    reads = [cost_of(sys.executable, "-c", READ_CSV, case / "readings.csv") for _ in range(3)]
+    script = ROOT.parent / "shared/cases/floor.py", case / "readings.csv", scratch / "floor.parquet"
+    floor = min(cost_of(sys.executable, *script) for _ in range(3))
     year = min(run_cost(case, scratch) for _ in range(2))
-    whole, call = min(reads).seconds, min(float(read.output) for read in reads)
-    yield compared(
-        "`run` on london, against a process that only calls `read_csv`",
-        year.seconds,
-        whole,
-        "s",
-        10,
-    )
-    yield compared("The same, against the call by itself", year.seconds, call, "s", 10)
+    yield compared("`run` on london, against floor.py", year.seconds, floor.seconds, "s", 3)
     yield compared("Its peak memory", year.peak_mb, GB, "MB", 1)
     for name, grow in (("length", longer), ("members", wider)):
         # In a process of its own, as a child's peak memory starts from its parent's.
@@ -118,24 +113,34 @@ def start_up_rows(scratch: Path) -> Iterator[Row]:
         "s",
         1 / 3,
     )
-    cache = {"NUMBA_CACHE_DIR": str(scratch / "kernels"), "NUMBA_DEBUG_CACHE": "1"}
-    first, second = (
-        cost_of(*WATTPOOL, "demo", "--out", scratch / "demo", **cache).output.count("data saved")
-        for _ in range(2)
-    )
-    yield Row(
-        "Kernels that a second `demo` compiles, against the first",
-        str(second),
-        str(first),
-        second / first,
-        "0",
-        second == 0,
+    write_demo(demo := scratch / "demo")
+    terms = (demo / "community.toml").read_text()
+    (demo / "community.toml").write_text(re.sub(r"\[formation]\n(.+\n)*", "", terms))
+    warm_up()
+    empty = {"NUMBA_CACHE_DIR": str(scratch / "kernels")}
+    uncompiled = run_cost(demo, scratch, **empty).seconds
+    compiled = min(run_cost(demo, scratch) for _ in range(2)).seconds
+    what = "A first `run` on a month of 12 homes, against one with compiled kernels"
+    yield compared(what, uncompiled, compiled, "s", 3)
+
+
+def demo_seconds(commit: str, folder: Path) -> float:
+    subprocess.run(["git", "clone", "--quiet", ROOT, folder], check=True)
+    subprocess.run(["git", "-C", folder, "checkout", "--quiet", commit], check=True)
+    return cost_of("make", "-C", folder, "demo", PYTHONPATH="").seconds
+
+
+def demo_row(scratch: Path) -> Row:
+    """Ours goes first, so that the other finds more in pip's cache."""
+    now, first = (demo_seconds(commit, scratch / commit) for commit in ("HEAD", FIRST_RELEASE))
+    return compared(
+        "`make demo` in a fresh clone, against the first release's", now, first, "s", 0.5
     )
 
 
 def measure() -> list[Row]:
     with TemporaryDirectory() as name:
-        return [*run_rows(Path(name)), *start_up_rows(Path(name))]
+        return [*run_rows(Path(name)), *start_up_rows(Path(name)), demo_row(Path(name))]
 
 
 if __name__ == "__main__":

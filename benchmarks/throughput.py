@@ -47,10 +47,10 @@ def work_off(
     return spent, time.perf_counter() - started
 
 
-def idling(bootstrap: str, population: Population, hours: range) -> Effort:
+def yardstick(name: str, bootstrap: str, population: Population, hours: range) -> Effort:
     readings = population.communities * population.members * len(hours) * INTERVALS_PER_HOUR
     with site(bootstrap, 1) as installation:
-        agent = start_yardstick(installation, "idle", readings)
+        agent = start_yardstick(installation, name, readings)
         messages = population.singles(hours)
         spent = work_off(installation, [agent], messages, lambda: "done" in agent.log)
     return Effort(readings, *spent)
@@ -96,7 +96,7 @@ def second_worker(one: Effort, two: Effort) -> list[Row]:
 def measure() -> list[Row]:
     month, quarter, ten_days = range(30 * 24), range(90 * 24), range(10 * 24)
     with broker() as bootstrap:
-        idle = idling(bootstrap, ONE, month)
+        idle, peer = (yardstick(name, bootstrap, ONE, month) for name in ("idle", "peer"))
         batched = settling(bootstrap, ONE, quarter, batches=True)
         single = settling(bootstrap, ONE, month, batches=False)
         one, two = (settling(bootstrap, MANY, ten_days, batches=True, workers=n) for n in (1, 2))
@@ -104,6 +104,11 @@ def measure() -> list[Row]:
         against_idle(f"Readings in batches, {ONE}", batched, idle, 3),
         against_idle(f"Readings in batches, {MANY}", one, idle, 3),
         against_idle(f"A message for each reading, {ONE}", single, idle, 3),
+        Row(
+            "The same, against Quix Streams with one stateful step, exactly once",
+            *(f"{each.rate:,.0f} a CPU-second" for each in (single, peer)),
+            single.rate / peer.rate,
+        ),
         *second_worker(one, two),
     ]
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import subprocess
 import sys
 from collections.abc import Iterable, Iterator
 from datetime import timedelta
@@ -13,12 +14,13 @@ from aiokafka import AIOKafkaProducer
 
 from harness.communities import BATTERY, MONDAY, community
 from harness.installation import Installation
-from harness.processes import Process, wait_for
+from harness.processes import ROOT, Process, wait_for
 from streams.kafka.client.topics import Topics
 
 INTERVAL_MINUTES = 30
 INTERVALS_PER_HOUR = 60 // INTERVAL_MINUTES
 BATCH_ROWS = 5_000
+PEER = "quixstreams==3.28.1"
 
 # A new topic has no leader for a moment, and the producer reports each retry.
 logging.getLogger("aiokafka").setLevel(logging.ERROR)
@@ -107,9 +109,21 @@ def publish(installation: Installation, topic: str, messages: Iterable[Message])
     asyncio.run(connected())
 
 
+def peer_command() -> list[str]:
+    """Its environment is made on first use."""
+    python = ROOT / ".cache/quix/bin/python"
+    if not python.exists():
+        subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", PEER], check=True)
+    return [str(python), "-P", str(ROOT / "benchmarks/peer.py")]
+
+
 def start_yardstick(installation: Installation, name: str, argument: int) -> Process:
-    """One of `benchmarks.yardsticks`, ready for input. It ends with the installation."""
+    """`peer` or one of `benchmarks.yardsticks`, ready for input. It ends with the installation."""
     command = [sys.executable, "-m", "benchmarks.yardsticks", name]
+    if name == "peer":  # which shows that it is ready by taking a first reading
+        command = peer_command()
+        publish(installation, "readings", [next(Population(1, 1).singles(range(1)))])
     command += [installation.connection.bootstrap, installation.prefix, str(argument)]
     process = Process(command, installation.folder / f"{name}.log").start()
     installation.commands.append(process)

@@ -7,11 +7,11 @@ import numpy as np
 
 
 def same(one, other):
-    if isinstance(one, tuple):
+    if isinstance(one, tuple | list):
         return len(one) == len(other) and all(map(same, one, other))
     if isinstance(one, np.ndarray) and one.dtype != other.dtype:
         return False
-    return one is other or np.array_equal(one, other, equal_nan=True)
+    return np.array_equal(one, other, equal_nan=np.asarray(one).dtype.kind == "f")
 
 
 class BothWays:

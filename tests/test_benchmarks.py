@@ -14,7 +14,7 @@ from harness.processes import ROOT
 SCRIPTS = sorted(
     path.stem
     for path in (ROOT / "benchmarks").glob("[a-z]*.py")
-    if "__main__" in path.read_text() and path.stem != "yardsticks"  # only benchmarks start it
+    if "__main__" in path.read_text() and path.stem not in ("yardsticks", "peer")  # not by hand
 )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from settlement.dispatch.market import WH_PER_KWH, Scratch
 from settlement.formation.problem import HourGame, Problem, may_save, saving_and_shortfall
-from settlement.numerics.arrays import Floats, Ints, leaf
+from settlement.numerics.arrays import Floats, Ints, compiled_leaf, leaf
 
 _MOVES_PER_MEMBER = 500
 _MAX_SEATS_VALUED = 4_000_000
@@ -64,7 +64,7 @@ def _seated(table: Ints, count: int, game: HourGame) -> _Tables:
     return _Tables(seats, size, table, place, np.zeros(count + 1))
 
 
-@leaf
+@compiled_leaf  # its random numbers wrap around
 def _shuffle(
     tables: _Tables,
     game: HourGame,

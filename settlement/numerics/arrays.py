@@ -27,6 +27,10 @@ def leaf(function: _Function) -> _Function:
     return cast(_Function, Kernel(function, _nrt=False))
 
 
-def always_compiled(function: _Function) -> _Function:
-    """A kernel whose last digits would differ as plain Python."""
+def compiled_kernel(function: _Function) -> _Function:
+    """One whose last digits would differ as plain Python."""
     return cast(_Function, Kernel(function, plain=False))
+
+
+def compiled_leaf(function: _Function) -> _Function:
+    return cast(_Function, Kernel(function, plain=False, _nrt=False))

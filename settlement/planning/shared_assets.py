@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.numerics.arrays import Bools, Floats, Ints, always_compiled, kernel
+from settlement.numerics.arrays import Bools, Floats, Ints, compiled_kernel, kernel
 from settlement.planning.assets import Assets
 from settlement.planning.rainflow import cycles
 from settlement.sharing import approximations, shapley
@@ -162,7 +162,7 @@ def _run(
     return results
 
 
-@always_compiled
+@compiled_kernel
 def _wear(levels: Floats, full: float, battery: _Battery) -> float:
     """Equation B.3. A regular cycle has one end at depth 0, where it becomes equation B.2."""
     counted = cycles(levels)

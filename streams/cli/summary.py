@@ -98,6 +98,7 @@ def print_summary(config: Community, outcome: Outcome, folder: Path) -> None:
         console.print(f"This run revised {counted(outcome.revised, 'hourly bill')}.")
     if total.adjustment_micros:
         console.print(f"Corrections to final months add {money(total.adjustment_micros)}.")
+        console.print("They are in what is due and in the retailer's part, but not in the saving.")
     console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
 
 

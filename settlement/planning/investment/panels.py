@@ -7,7 +7,7 @@ prices cannot earn its cost, then by duality no design with storage is cheaper.
 
 import numpy as np
 
-from settlement.numerics.arrays import Bools, Floats, always_compiled, kernel
+from settlement.numerics.arrays import Bools, Floats, compiled_kernel, kernel
 from settlement.planning.investment.problem import Conditions, Demand, Design, costed
 
 
@@ -63,7 +63,7 @@ def _storage_might_pay(given: Conditions, worth: Floats) -> bool:
     return earned > costs.storage_annuity + costs.storage_upkeep
 
 
-@always_compiled
+@compiled_kernel
 def _arbitrage(price: Floats, first: Bools, power: float, gain: float, given: float) -> float:
     """The most that 1 kWh of storage earns, if it may charge and discharge at once.
 
