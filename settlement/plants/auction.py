@@ -17,7 +17,8 @@ from settlement.plants.party import Party
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
 _CLOSE_ENOUGH = 1e-3  # to the bound
-_BIDS, _BIDS_PER_PLANT = 40, 12
+_BIDS, _BIDS_PER_PLANT = 60, 20
+_IF_RIGID = 0.5  # of a bid, where no plant has anything to polish, and all are quick to answer
 _ROUNDS = 3
 _HOPE = 2.0  # a trial is polished if this many times the best gain so far would make it win
 _KEPT_BIDS = 12  # of each plant, to be combined
@@ -39,7 +40,7 @@ class Auction:
         self._prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
         self._bids: list[list[Bid]] = [[party.bid(self._prices, None)] for party in parties]
         self._random = np.random.RandomState(np.random.PCG64(0))
-        self._left = _BIDS + _BIDS_PER_PLANT * len(parties)
+        self._left: float = _BIDS + _BIDS_PER_PLANT * len(parties)
 
     def decide(self, bound: float) -> None:
         """Leave every party holding its part of the best combination."""
@@ -68,6 +69,10 @@ class Auction:
             return best
         self._tried_before.add(patterns)
         others = [p for p in self._random.permutation(len(best)).tolist() if p != plant]
+        if self._is_rigid:  # the first to answer would fill the gap, though another is cheaper
+            answers = {p: self._answered(trial, p) for p in others if p in self._switching}
+            ranked = sorted(answers, key=lambda p: self._cost(answers[p]))
+            trial, others = answers[ranked[0]] if ranked else trial, ranked[1:3]
         for answering in (*others, plant):
             trial = self._answered(trial, answering)
         near = self._cost(trial) - _HOPE * self._most_gained < self._cost(best)
@@ -77,7 +82,7 @@ class Auction:
 
     def _polished(self, chosen: list[int]) -> list[int]:
         """A bid holds storage still, so only ADMM can move several plants' together."""
-        if self._polished_before and self._most_gained < _NEGLIGIBLE * self._size:
+        if self._is_rigid:
             return chosen
         self._polished_before.add(self._patterns(chosen))
         self._hold(chosen)
@@ -97,11 +102,15 @@ class Auction:
         return tuple(bids[n].pattern for bids, n in zip(self._bids, chosen, strict=True))
 
     @property
+    def _is_rigid(self) -> bool:
+        return bool(self._polished_before) and self._most_gained < _CLOSE_ENOUGH / 3 * self._size
+
+    @property
     def _switching(self) -> list[int]:
         return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
 
     def _bid(self, plant: int, others: Floats | None) -> int:
-        self._left -= 1
+        self._left -= _IF_RIGID if self._is_rigid else 1
         self._bids[plant].append(self._parties[plant].bid(self._prices, others))
         return len(self._bids[plant]) - 1
 
@@ -145,22 +154,22 @@ class Auction:
 
     def _combined(self, chosen: list[int], rival: list[int]) -> list[int]:
         """Exchange the bids of two plants at a time for any of their earlier ones."""
-        chosen, improved = [*chosen], True
         pools = [sorted({chosen[p], rival[p], *self._latest(p)}) for p in range(len(chosen))]
         tables = [np.array([self._bids[p][n].costs for n in pool]) for p, pool in enumerate(pools)]
+        # A market clears at a price where some bid bends.
+        slopes = np.diff(np.concatenate(tables)) / np.diff(self._prices)
+        bends = (np.diff(slopes, prepend=np.inf, append=-np.inf) < -1e-5).any(axis=(0, 1))
+        tables = [table[..., bends] for table in tables]
+        places, improved = [pool.index(n) for pool, n in zip(pools, chosen, strict=True)], True
         while improved:
             improved = False
             for one, other in combinations(range(len(chosen)), 2):
-                rest = self._others(chosen, one) - self._bids[other][chosen[other]].costs
+                rest = sum(tables[p][n] for p, n in enumerate(places) if p not in (one, other))
                 costs = ((rest + tables[one])[:, None] + tables[other]).max(axis=3).sum(axis=2)
-                if costs.min() < self._cost(chosen) - 1e-7 * self._size:
-                    first, second = np.unravel_index(costs.argmin(), costs.shape)
-                    chosen[one], chosen[other], improved = (
-                        pools[one][first],
-                        pools[other][second],
-                        True,
-                    )
-        return chosen
+                if costs.min() < costs[places[one], places[other]] - 1e-7 * self._size:
+                    places[one], places[other] = divmod(int(costs.argmin()), len(pools[other]))
+                    improved = True
+        return [pool[place] for pool, place in zip(pools, places, strict=True)]
 
     def _latest(self, plant: int) -> list[int]:
         """Its last bid for each pattern."""
