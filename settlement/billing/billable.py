@@ -25,7 +25,7 @@ from settlement.model.outputs import BOOKED
 from settlement.model.store import Store
 from settlement.model.tariff import AgreedPrice
 from settlement.model.terms import Terms, terms_of
-from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.arrays import Floats
 from settlement.splitting.agreement import agreed
 from settlement.splitting.flows import Energy
 
@@ -135,10 +135,6 @@ def _key(hour: int) -> str:
     return f"window/{hour}"
 
 
-def has_hour(hour: int, store: Store) -> bool:
-    return store.get(_key(hour)) is not None
-
-
 def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
     """Those that are stored, in runs that have the same terms."""
     stored = (store.get(_key(hour)) for hour in hours)
@@ -148,13 +144,6 @@ def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
         # Format 1's rows end before the fields that were added, so they are not `itemised`.
         joined = bytearray().join(page[2].ljust(layout.itemsize, b"\0") for page in run)
         yield BillableHours(terms, np.frombuffer(joined, layout))
-
-
-def load_billable(hours: Ints, store: Store) -> BillableHours:
-    """They have been dispatched under one set of terms."""
-    [billable] = stored_among(hours.tolist(), store)
-    assert len(billable) == len(hours)
-    return billable
 
 
 def forget_hours(hours: Iterable[int], store: Store) -> None:

@@ -56,7 +56,7 @@ class _Tally:
             pieces = [(interval_start, wh, end_s - start_s, False)]
         else:
             span = EnergySpans(*(np.array([value]) for value in (start_s, end_s, wh, False)))
-            pieces = list(zip(*(c.tolist() for c in onto_grid(span, clock)[:4]), strict=True))
+            pieces = list(zip(*(c.tolist() for c in onto_grid(span, clock)), strict=True))
         for start, energy, covered_s, estimated in pieces:
             if start != self.start_s:
                 self.start_s, self.wh, self.covered_s, self.estimated = start, 0, 0, False

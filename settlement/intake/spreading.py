@@ -26,7 +26,6 @@ class Gridded(NamedTuple):
     wh: Floats
     covered_s: Ints
     estimated: Bools
-    first: Ints  # the first span in it
 
 
 def onto_grid(energy_spans: EnergySpans, clock: Clock) -> Gridded:
@@ -54,5 +53,4 @@ def onto_grid(energy_spans: EnergySpans, clock: Clock) -> Gridded:
         np.add.reduceat(piece, begins),
         np.add.reduceat(until - since, begins),
         np.logical_or.reduceat(guessed[row], begins),
-        row[begins],
     )

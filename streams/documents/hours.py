@@ -3,9 +3,7 @@
 import re
 from difflib import get_close_matches
 
-import numpy as np
-
-from settlement.billing.billable import BillableHours, has_hour, load_billable
+from settlement.billing.billable import BillableHours, stored_among
 from settlement.billing.charges import RETAILERS
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
@@ -68,7 +66,7 @@ def _billable(database: Database, community: str, hour: int) -> BillableHours | 
     store: Store = FollowedState(database, community)
     if not has_rows(database, "positions"):
         store = StageStore(database, "settlement")
-    return load_billable(np.array([hour]), store) if has_hour(hour, store) else None
+    return next(stored_among([hour], store), None)
 
 
 def _why_none(

@@ -48,13 +48,12 @@ class Loop:
         )
         self.net, self.alone, self.flow, self.levels = (defaultdict(list) for _ in range(4))
 
-    def play(self, need_wh, first_hour=0):
+    def play(self, need_wh):
         """`need_wh` is by member and hour."""
-        for row in range(len(next(iter(need_wh.values())))):
-            hour = first_hour + row
+        for hour in range(len(next(iter(need_wh.values())))):
             latest = self.run.records["setpoints"][-len(self.real) :]
             told = {s["member"]: s for s in latest if s["start"] == stamp(hour)}
-            homes = (self._home(m, hour, int(n[row]), told.get(m)) for m, n in need_wh.items())
+            homes = (self._home(m, hour, int(n[hour]), told.get(m)) for m, n in need_wh.items())
             self.run.read([row for rows in homes for row in rows])
         return self
 

@@ -13,7 +13,6 @@ from streams.studies.closed_loop import History
 from tests.dispatch.devices import Inverter, cost
 
 CASES = ["fontana", "fontana-tou", pytest.param("london", marks=pytest.mark.soak)]
-RULE = '[sharing]\nrule = "egalitarian"\n'
 
 
 class Year:

@@ -116,7 +116,7 @@ def test_messages_give_the_bills_of_a_file(seed):
     grid = onto_grid(spans_between(at_s, wh.astype(float), 1000)[0], config.clock)
     readings = [
         reading("a", (s - ZERO_S) / 3600, import_wh=int(v), quality="estimated" if e else "actual")
-        for s, v, covered_s, e, _ in zip(*grid, strict=True)
+        for s, v, covered_s, e in zip(*grid, strict=True)
         if covered_s == 900
     ]
     from_messages = live(as_messages("a", at_s, wh), config=config)

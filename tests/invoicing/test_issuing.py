@@ -31,7 +31,6 @@ from tests.release.test_stored import run as run_stored
 from tests.scenario import Pipeline, community, reading
 from tests.test_books import configure, file, folder, hours, run
 
-ROOT = Path(__file__).parents[2]
 JUNE = ["2026-000001 flat invoice 5.76", "2026-000002 pv credit_note -3.60"]
 
 

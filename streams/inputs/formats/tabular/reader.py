@@ -322,7 +322,6 @@ class TableReader:
             np.nan,
         )
         spans["wh"][:, place] = energy_spans.wh
-        spans["flags"] |= energy_spans.estimated * np.uint16(ESTIMATED)
         self._file.notes += [f"{meter}: {note}" for note in notes]
         return spans
 
