@@ -15,7 +15,7 @@ from settlement.model.clock import (
     HOUR_S,
     Clock,
     month_number_of,
-    offset_s,
+    on_the_wall,
     utc_text,
     weekday_of,
 )
@@ -171,9 +171,8 @@ def _covers(band: Times, hours: Ints, clock: Clock) -> Bools:
 @lru_cache(maxsize=8)
 def _local_s(timezone: str, first_hour: int, hours: int, clock: Clock) -> Ints:
     """What that clock shows as each interval begins."""
-    zone, starts = ZoneInfo(timezone), np.arange(first_hour, first_hour + hours) * HOUR_S
-    starts += clock.phase_s
-    shown = starts + np.array([offset_s(zone, start) for start in starts.tolist()], np.int64)
+    starts = np.arange(first_hour, first_hour + hours) * HOUR_S + clock.phase_s
+    shown = on_the_wall(ZoneInfo(timezone), starts)
     return shown[:, None] + np.arange(0, HOUR_S, clock.interval_s)
 
 

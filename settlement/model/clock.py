@@ -36,6 +36,11 @@ def offset_s(zone: ZoneInfo, seconds: int) -> int:
     return int(offset.total_seconds())
 
 
+def on_the_wall(zone: ZoneInfo, seconds: Ints) -> Ints:
+    """What that clock shows at each moment, in seconds since its own 1970."""
+    return seconds + np.array([offset_s(zone, moment) for moment in seconds.tolist()], np.int64)
+
+
 def weekday_of(local_s: Ints) -> Ints:
     return (local_s // DAY_S + _THURSDAY) % 7
 
@@ -136,6 +141,5 @@ class Clock:
         return np.ravel(self.local_hours(hours).hour[:, None] * 60 + within)
 
     def local_hours(self, hours: Ints) -> LocalHours:
-        starts = hours * HOUR_S + self.phase_s
-        local = starts + np.array([offset_s(self.zone, s) for s in starts.tolist()], np.int64)
+        local = on_the_wall(self.zone, hours * HOUR_S + self.phase_s)
         return LocalHours(local % DAY_S // HOUR_S, weekday_of(local), month_number_of(local))

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2, vq
 
-from settlement.model.clock import DAY_S, Clock, offset_s
+from settlement.model.clock import DAY_S, Clock, on_the_wall
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 _STARTS, _ROUNDS = 10, 50
@@ -21,8 +21,7 @@ def by_use(load_wh: Floats, count: int) -> Ints:
 
 def by_shape(load_wh: Floats, count: int, intervals: Ints, clock: Clock) -> Ints:
     """By the average winter working day of each load, once that is scaled to a length of 1."""
-    starts = intervals * clock.interval_s + clock.phase_s
-    local_s = starts + np.array([offset_s(clock.zone, start) for start in starts.tolist()])
+    local_s = on_the_wall(clock.zone, intervals * clock.interval_s + clock.phase_s)
     time_of_day, typical = local_s % DAY_S, _winter_working_days(local_s)
     if len(np.unique(time_of_day[typical])) < len(np.unique(time_of_day)):
         typical[:] = True

@@ -6,7 +6,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from settlement.model.clock import DAY_S, HOUR_S, Clock, offset_s
+from settlement.model.clock import DAY_S, HOUR_S, Clock, on_the_wall
 from settlement.numerics.arrays import Floats, Ints
 
 ANNUAL_KWH = 4950  # of the average home, as in Alonso Pedrero et al.
@@ -70,8 +70,7 @@ def spot_prices(hours: Ints, clock: Clock) -> Floats:
 
 def _times(hours: Ints, clock: Clock) -> tuple[Floats, Floats]:
     """Each hour's middle on the local clock, and the season from −1 in December to 1 in June."""
-    starts = hours * HOUR_S + clock.phase_s
-    local_s = starts + np.array([offset_s(clock.zone, start) for start in starts.tolist()])
+    local_s = on_the_wall(clock.zone, hours * HOUR_S + clock.phase_s)
     return local_s % DAY_S / HOUR_S + 0.5, -np.cos(2 * np.pi * (local_s / DAY_S + 10) / 365.25)
 
 
