@@ -14,6 +14,7 @@ from settlement.billing.lines import at_its_price, combined, heading_of, total_o
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.currency import unit_micros
+from settlement.model.faults import first_few
 from settlement.model.invoicing import InvoiceOrder, months_in
 from settlement.model.outputs import Invoices, record_id
 from settlement.model.records import InvoiceLine, InvoiceRecord, StatementLine
@@ -177,7 +178,8 @@ def _billing(
 def _doubts(month: str, due: MonthDue, order: InvoiceOrder, *, is_new: bool) -> Iterator[str]:
     """Estimates that were accepted once do not hold up their corrections."""
     if due.simulated:
-        yield f"{month} rests on the simulated batteries of {_named(map(repr, due.simulated))}"
+        owners = first_few(map(repr, due.simulated), _MOST_NAMED)
+        yield f"{month} rests on the simulated batteries of {owners}"
     over = [
         f"{member!r} ({estimated / hours:.1%})"
         for member, (estimated, hours) in due.estimated.items()
@@ -185,15 +187,9 @@ def _doubts(month: str, due: MonthDue, order: InvoiceOrder, *, is_new: bool) -> 
     ]
     if over and is_new and not order.accept_estimates:
         yield (
-            f"more than {100 * order.max_estimated:g}% of {month} is estimated for {_named(over)}; "
-            "add the readings, or accept the estimates"
+            f"more than {100 * order.max_estimated:g}% of {month} is estimated for "
+            f"{first_few(over, _MOST_NAMED)}; add the readings, or accept the estimates"
         )
-
-
-def _named(names: Iterable[str]) -> str:
-    listed = list(names)
-    more = f" and {len(listed) - _MOST_NAMED:,} more" if len(listed) > _MOST_NAMED else ""
-    return ", ".join(listed[:_MOST_NAMED]) + more
 
 
 def _lines(

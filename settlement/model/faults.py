@@ -1,6 +1,6 @@
-"""Turn pydantic's findings into one key and one cause that a person can act on."""
+"""Words for faults. Pydantic's findings become one key and one cause that a person can act on."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from difflib import get_close_matches
 from typing import Any, get_args
 
@@ -34,6 +34,13 @@ _CAUSES = {
 def unknown_name(name: str, names: Collection[str]) -> str:
     hint = "".join(f"did you mean {close!r}? " for close in get_close_matches(name, names, n=1))
     return f"{name!r} is unknown; {hint}the choices are: {', '.join(sorted(names)) or 'none'}"
+
+
+def first_few(names: Iterable[str], most: int) -> str:
+    """`a, b and 3 more`."""
+    listed = list(names)
+    more = f" and {len(listed) - most:,} more" if len(listed) > most else ""
+    return ", ".join(listed[:most]) + more
 
 
 def first_fault(error: ValidationError, model: type[BaseModel]) -> ConfigError:

@@ -185,11 +185,12 @@ def replay(
 
 
 def _left_out(names: list[str]) -> str:
+    from settlement.model.faults import first_few
+
     if not names:
         return ""
-    more = f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else ""
     files = counted(len(names), "file")
-    return f" Left out {files} published before: {', '.join(names[:_NAMED])}{more}."
+    return f" Left out {files} published before: {first_few(names, _NAMED)}."
 
 
 def tail(

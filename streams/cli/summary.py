@@ -12,6 +12,7 @@ from rich.table import Table
 from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.currency import in_currency
+from settlement.model.faults import first_few
 from settlement.model.records import StatementRecord
 from streams.cli.output import counted, discard
 from streams.documents.wording import SIMULATED
@@ -174,10 +175,9 @@ def print_warnings(delivery: Delivery, outcome: Outcome, folder: Path | None) ->
     print_notes(delivery.notes)
     console = plain_console(stderr=True)
     if known := delivery.known_files:
-        more = f" and {len(known) - _MOST_NAMES:,} more" if len(known) > _MOST_NAMES else ""
         so = ", so the ledger is unchanged" if outcome.repeated else ""
-        names = escaped(", ".join(known[:_MOST_NAMES]))
-        console.print(f"note: already in the ledger: {names}{more}{so}.")
+        names = escaped(first_few(known, _MOST_NAMES))
+        console.print(f"note: already in the ledger: {names}{so}.")
     for warning in warnings_of(delivery.config, outcome, folder):
         console.print(f"warning: {escaped(warning)}")
 

@@ -11,6 +11,7 @@ from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.dispatch.battery import fleet_of
 from settlement.model.clock import Clock
 from settlement.model.currency import as_price
+from settlement.model.faults import first_few
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from settlement.sharing.rules import PRICE, RULES
@@ -168,9 +169,7 @@ def _coalition(hour: Hour) -> Iterator[str]:
     if not partners:
         yield "On its own in this hour."
     else:
-        more = len(partners) - _MOST_PARTNERS_NAMED
-        others = f" and {more:,} more" if more > 0 else ""
-        named = f"{', '.join(partners[:_MOST_PARTNERS_NAMED])}{others}"
+        named = first_few(partners, _MOST_PARTNERS_NAMED)
         yield f"With {f'{len(partners):,} of the other members' if hour.private else named}."
         yield f"Received {_kwh(bill.shared_in_wh)} from them, and gave {_kwh(bill.shared_out_wh)}."
     yield from (ALLOCATIONS[mark] for mark in bill.method.split("+") if mark in ALLOCATIONS)
