@@ -10,6 +10,7 @@ from streams.cli.kafka import (
     DEFAULT_PREFIX,
     Bootstrap,
     Prefix,
+    connect,
     exit_on_sigterm,
     patiently,
 )
@@ -23,13 +24,12 @@ def bridge(
     """Carry live readings from MQTT and HTTP into Kafka, and setpoints back, until stopped."""
     exit_on_sigterm()
     from streams.kafka.client.admin import existing_topics
-    from streams.kafka.client.connection import Connection
     from streams.live.bridge import run_bridge
     from streams.live.settings import read_settings
     from streams.monitoring.logs import log_to_stderr
 
     settings = read_settings(config)
-    connection = Connection.from_environment(bootstrap)
+    connection = connect(bootstrap)
     topics = patiently(connection, lambda: existing_topics(connection, prefix))
     log_to_stderr()
     run_bridge(settings, connection, topics)

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import AsJson, ConfigFile, ForecastFiles, PriceFiles, ReadingFiles, choose
+from streams.cli.options import (
+    AsJson,
+    ConfigFile,
+    ForecastFiles,
+    PriceFiles,
+    ReadingFiles,
+    check_page,
+    choose,
+)
 from streams.cli.output import standard_output
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
@@ -43,8 +51,7 @@ def compare(
 
     for name in rule or []:
         choose("--rule", name, RULES)
-    if chart.suffix.lower() != ".html" or not chart.parent.is_dir():
-        raise InputError(f"--chart: name an .html file in a folder that exists, not {chart}")
+    check_page("--chart", chart)
     with (
         progress_bar() as bar,
         open_delivery(config, files, forecasts or [], prices or [], hints) as given,

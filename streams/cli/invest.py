@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
+from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, check_page, choose
 from streams.cli.output import standard_output, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
@@ -47,8 +47,8 @@ def invest(
     from streams.studies.site import neighbourhood
     from streams.system.files import replace_file
 
-    if chart and (chart.suffix.lower() != ".html" or not chart.parent.is_dir()):
-        raise InputError(f"--chart: name an .html file in a folder that exists, not {chart}")
+    if chart:
+        check_page("--chart", chart)
     community, homes, costs = _settings(config, assets, rule)
     plant = Plant(
         generation, weather, IRRADIANCE, lambda w: pv_output(w, costs.pv.performance_ratio)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+from streams.cli.kafka import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix, connect
 from streams.cli.options import CommunityId, Ledger, checked
 from streams.cli.output import counted, warn
 from streams.errors import CheckFailedError, InputError
@@ -250,7 +250,6 @@ def _issue_on_kafka(
 ) -> None:
     """Publish the order, and wait until the sink has its documents or its refusal."""
     from streams.kafka.client.admin import existing_topics
-    from streams.kafka.client.connection import Connection
     from streams.kafka.tools.replay import order_invoices
     from streams.ledger.communities import find_community
     from streams.ledger.places import open_to_read
@@ -260,7 +259,7 @@ def _issue_on_kafka(
         rejected = rejected_records(database, listed.id, "not_invoiced")
         return [record["reason"] for record in rejected]
 
-    connection, deadline = Connection.from_environment(bootstrap), time.monotonic() + _WAIT_S
+    connection, deadline = connect(bootstrap), time.monotonic() + _WAIT_S
     topics = existing_topics(connection, prefix, upgraded=True)
     with open_to_read(ledger) as database:
         query = "SELECT 1 FROM positions WHERE topic = ?"

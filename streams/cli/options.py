@@ -37,6 +37,12 @@ def choose(flag: str, name: str, names: Collection[str]) -> None:
         raise InputError(f"{flag}: {unknown_name(name, names)}")
 
 
+def check_page(flag: str, path: Path) -> None:
+    """Before the work whose results it is to show."""
+    if path.suffix.lower() != ".html" or not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{flag}: name an .html file in a folder that exists, not {path}")
+
+
 def checked(model: type[_Model], **options: object) -> _Model:
     """The options that were given, which are named as the model's keys are."""
     from pydantic import ValidationError

@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import PriceFiles, choose
+from streams.cli.options import PriceFiles, check_page, choose
 from streams.cli.output import standard_output, warn
 from streams.errors import InputError, escaped
 from streams.inputs.hints import FileHints
@@ -35,8 +35,7 @@ def reproduce(
     from streams.studies.papers.data import generated_data, read_data
     from streams.system.files import replace_file
 
-    if out.suffix.lower() != ".html" or not out.parent.is_dir() or out.is_dir():
-        raise InputError(f"--out: name an .html file in a folder that exists, not {out}")
+    check_page("--out", out)
     for name in paper or []:
         choose("--paper", name, PAPERS)
     if config and files:

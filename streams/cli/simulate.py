@@ -7,9 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import AsJson, ConfigFile, ForecastFiles, PriceFiles, ReadingFiles, choose
+from streams.cli.options import (
+    AsJson,
+    ConfigFile,
+    ForecastFiles,
+    PriceFiles,
+    ReadingFiles,
+    check_page,
+    choose,
+)
 from streams.cli.output import standard_output, warn
-from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
@@ -50,8 +57,7 @@ def simulate(
     from streams.system.files import replace_file
     from streams.system.progress import progress_bar
 
-    if chart.suffix.lower() != ".html" or not chart.parent.is_dir():
-        raise InputError(f"--chart: name an .html file in a folder that exists, not {chart}")
+    check_page("--chart", chart)
     faults = Faults(lag, saturate, drop_out, frozenset(disobey or ()))
     with (
         progress_bar() as bar,

@@ -9,6 +9,7 @@ from streams.cli.kafka import (
     DEFAULT_PREFIX,
     Bootstrap,
     Prefix,
+    connect,
     exit_on_sigterm,
     patiently,
 )
@@ -26,12 +27,11 @@ def sink(
     """Follow the output topics into a ledger, for `serve`, `export` and `explain`."""
     exit_on_sigterm()
     from streams.kafka.client.admin import existing_topics
-    from streams.kafka.client.connection import Connection
     from streams.kafka.tools.sink import run_sink
     from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 
-    connection = Connection.from_environment(bootstrap)
+    connection = connect(bootstrap)
     topics = patiently(connection, lambda: existing_topics(connection, prefix, upgraded=True))
     log = log_to_stderr()
     if not once:
