@@ -33,6 +33,8 @@ _STORED_NAMES = {
 _NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 
 _Block = TypeVar("_Block", bound=Block)
+# What `decode` raises for bytes that are no block.
+UNDECODABLE = (cramjam.DecompressionError, LookupError, TypeError, ValueError)
 
 
 class NewerFormatError(Exception):

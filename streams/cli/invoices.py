@@ -62,7 +62,7 @@ def invoice(
     from streams.inputs.register import refuse
     from streams.invoicing import drawing
     from streams.ledger.communities import find_community
-    from streams.ledger.database import has_rows
+    from streams.ledger.database import follows_topics
     from streams.ledger.invoices import in_no_run
     from streams.ledger.places import open_to_read
 
@@ -75,7 +75,7 @@ def invoice(
         InvoiceOrder, date=day or date.today(), period=period and period.upper(), **asked
     )
     with open_to_read(ledger) as database:
-        listed, is_sink = find_community(database, community), has_rows(database, "positions")
+        listed, is_sink = find_community(database, community), follows_topics(database)
         parties = _register(members, config, database, listed, encoding, date_order)
         drafted, paid_by = _drafted(database, listed, order), in_no_run(database, listed.id)
         papers, faults = drawing.papers_for(drafted.documents, parties, days_to_pay, paid_by)
@@ -115,16 +115,14 @@ def payments(
     from streams.cli.summary import plain_console
     from streams.invoicing import payments as sepa
     from streams.ledger.communities import find_community
-    from streams.ledger.database import has_rows
+    from streams.ledger.database import follows_topics
     from streams.ledger.exports import EXPORTS, write_csv
     from streams.ledger.places import open_to_append, open_to_read
     from streams.system.files import make_folder, replace_file
 
     with open_to_read(ledger) as database:
         listed = find_community(database, community)
-        folder = out or _beside(
-            ledger, "payments", listed if has_rows(database, "positions") else None
-        )
+        folder = out or _beside(ledger, "payments", listed if follows_topics(database) else None)
     console, journal = plain_console(), io.StringIO()
     if again is None:
         if members is None:
@@ -206,10 +204,10 @@ def _register(
 
 def _drafted(database: "Database", listed: "Listed", order: "InvoiceOrder") -> "Drafted":
     from streams.embedded.run import try_invoices
-    from streams.ledger.database import has_rows
+    from streams.ledger.database import follows_topics
     from streams.ledger.invoices import drafted_from_records
 
-    if has_rows(database, "positions"):
+    if follows_topics(database):
         return drafted_from_records(database, listed, order)
     return try_invoices(order, database)
 

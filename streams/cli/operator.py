@@ -81,13 +81,13 @@ def coefficients(
 
 def _of_ledger(folder: Path, month: str | None) -> tuple[list["MeterDay"], str]:
     from streams.ledger.communities import find_community
-    from streams.ledger.database import StageStore, has_rows, reading
+    from streams.ledger.database import StageStore, follows_topics, reading
     from streams.studies.operator_check import meter_days
 
     if folder.suffix == ".toml":
         raise InputError(f"{folder}: name the files of readings after a configuration")
     with reading(folder) as database:
-        if has_rows(database, "positions"):
+        if follows_topics(database):
             raise InputError(f"{folder}: a sink keeps no readings; name a configuration and files")
         days = meter_days(StageStore(database, "settlement"), month)
         return days, find_community(database, None).currency

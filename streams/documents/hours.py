@@ -14,7 +14,7 @@ from streams.documents.revisions import History, for_a_member
 from streams.errors import InputError
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import Listed, NotFoundError, member_names
-from streams.ledger.database import Database, StageStore, has_rows
+from streams.ledger.database import Database, StageStore, follows_topics
 from streams.ledger.followed import FollowedState
 from streams.ledger.queries import (
     billing_records,
@@ -64,7 +64,7 @@ def find_hour(
 
 def _billable(database: Database, community: str, hour: int) -> BillableHours | None:
     store: Store = FollowedState(database, community)
-    if not has_rows(database, "positions"):
+    if not follows_topics(database):
         store = StageStore(database, "settlement")
     return next(stored_among([hour], store), None)
 

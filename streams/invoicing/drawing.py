@@ -16,7 +16,7 @@ from streams.ledger.communities import Listed
 from streams.ledger.database import Database
 from streams.ledger.invoices import BY_COMMUNITY, BY_MEMBER, drawn_pdf, keep_drawn, who_pays
 from streams.ledger.places import open_to_append, open_to_read
-from streams.ledger.queries import STANDING
+from streams.ledger.queries import STANDING, member_ids
 from streams.ledger.sums import Span
 from streams.system.files import make_folder, replace_file
 
@@ -86,8 +86,7 @@ def with_charts(papers: list[Paper], database: Database, community: Listed) -> l
 
 def _by_day(database: Database, community: Listed, month: str) -> _Bars:
     clock, sums = community.clock, defaultdict[tuple[str, str], Counter[str]](Counter)
-    query = "SELECT number, member FROM members WHERE community = ?"
-    ids, days = dict(database.execute(query, (community.id,))), []
+    ids, days = member_ids(database, community.id), []
     starts_s = Span(community, clock.month_hours(month)).starts_s
     for day, own in groupby(starts_s, lambda start_s: str(clock.local(start_s).date())):
         hours = list(own)

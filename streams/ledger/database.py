@@ -77,6 +77,11 @@ def has_rows(database: Database, table: str) -> bool:
     return bool(list(database.execute(f"SELECT 1 FROM {table} LIMIT 1")))
 
 
+def follows_topics(database: Database) -> bool:
+    """A sink's ledger does, and so has none of the inputs."""
+    return has_rows(database, "positions")
+
+
 @contextmanager
 def writing(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connection]:
     """One transaction: whatever goes wrong, the ledger has all of the work or none of it."""

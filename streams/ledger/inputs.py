@@ -2,10 +2,8 @@
 
 from collections.abc import Iterator
 
-import cramjam
-
 from settlement.model.blocks import Input
-from settlement.model.codec import decode_as
+from settlement.model.codec import UNDECODABLE, decode_as
 from streams.ledger.database import DamagedError, Database
 
 
@@ -21,6 +19,6 @@ def stored_inputs(database: Database, last: int = 2**62) -> Iterator[Input]:
         [(packed,)] = database.execute(query, (number,))
         try:
             event = decode_as(Input, packed)
-        except (cramjam.DecompressionError, LookupError, TypeError, ValueError):
+        except UNDECODABLE:
             raise DamagedInputError(number) from None
         yield event

@@ -139,6 +139,12 @@ def latest_unbilled(database: Database, community: str) -> UnbilledRecord | None
     return found[0] if found else None
 
 
+def member_ids(database: Database, community: str, member: str | None = None) -> dict[int, str]:
+    """By the numbers that `bills` has for them."""
+    whose, parameters = matching(community=community, member=member)
+    return dict(database.execute(f"SELECT number, member FROM members WHERE {whose}", parameters))
+
+
 def estimated_spans(
     database: Database,
     community: str,
@@ -148,7 +154,7 @@ def estimated_spans(
 ) -> list[tuple[str, int, int]]:
     """The member, start and end of consecutive hours whose latest bill is estimated, sorted."""
     whose, parameters = matching(community=community, member=member)
-    ids = dict(database.execute(f"SELECT number, member FROM members WHERE {whose}", parameters))
+    ids = member_ids(database, community, member)
     # The plus keeps SQLite on the index of estimated bills, where a sink has one by member too.
     query = (
         "SELECT member_number, start_s FROM bills WHERE estimated = 1 AND start_s >= ? AND "

@@ -2,12 +2,10 @@
 
 from collections.abc import Iterator
 
-import cramjam
-
 from settlement.model.base import END_S, FIRST_S
 from settlement.model.blocks import Output
 from settlement.model.clock import utc_text
-from settlement.model.codec import decode_as
+from settlement.model.codec import UNDECODABLE, decode_as
 from settlement.model.records import SetpointRecord
 from streams.ledger.database import DamagedError, Database
 from streams.ledger.queries import Record, matching
@@ -25,6 +23,6 @@ def setpoint_records(
     for (packed,) in database.execute(f"{query} ORDER BY number", (first_s, end_s, *parameters)):
         try:
             block = decode_as(Output, bytes(packed))
-        except (cramjam.DecompressionError, LookupError, TypeError, ValueError):
+        except UNDECODABLE:
             raise DamagedError from None
         yield from (record for record in block.records() if first <= record["start"] < end)

@@ -4,16 +4,15 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 
-import cramjam
 import numpy as np
 
 from settlement.intake.state import Progress
-from settlement.model.codec import NewerFormatError, decode, encode, load, unpack
+from settlement.model.codec import UNDECODABLE, NewerFormatError, decode, encode, load, unpack
 from settlement.pipeline import STAGES
 from streams.ledger.database import StageStore
 
 _UNKNOWN = "a digest of format 1"
-_UNREADABLE = (cramjam.DecompressionError, NewerFormatError, LookupError, TypeError, ValueError)
+_UNREADABLE = (*UNDECODABLE, NewerFormatError)
 
 
 def as_format_1_left_it(intake: StageStore) -> None:

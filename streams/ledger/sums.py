@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field, computed_field
 
 from streams.ledger.communities import Listed
 from streams.ledger.database import Database
-from streams.ledger.queries import STANDING, matching
+from streams.ledger.queries import STANDING, matching, member_ids
 
 
 class Sums(BaseModel):
@@ -77,8 +77,7 @@ def by_day(community: Listed, hours: dict[int, HourSums]) -> dict[date, Sums]:
 
 
 def by_member(database: Database, span: Span) -> dict[str, Sums]:
-    query = "SELECT number, member FROM members WHERE community = ?"
-    ids = dict(database.execute(query, (span.community.id,)))
+    ids = member_ids(database, span.community.id)
     rows = _grouped(database, span, "member_number", list(Sums.model_fields))
     return dict(sorted((ids[number], Sums(**figures)) for number, figures in rows))
 
