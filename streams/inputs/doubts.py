@@ -7,17 +7,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from settlement.model.clock import HOUR_S
-from settlement.model.inputs import BEHIND_METER, IN, OUT
+from settlement.model.inputs import IN, OUT
 from settlement.model.settings import IntakeSettings
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
 from streams.inputs.hints import OPTIONS, Hints, WatchedHints
-from streams.inputs.series.spans import ALLOTTED, CHANNELS, MeterFile, Spans, grouped
+from streams.inputs.series.spans import (
+    CHANNEL_NAMES,
+    KIND,
+    MeterFile,
+    Spans,
+    grouped,
+)
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
-_KINDS = BEHIND_METER | ALLOTTED
-_NAMES = {where: name for name, where in CHANNELS.items()}
 _HOUSEHOLD_KW = 30.0
 _SAMPLED_SPANS = 500_000
 _SHORTEST_S = 300  # a register that is polled every second moves in jumps
@@ -94,8 +98,8 @@ class Doubts:
         if seen.hints.stated("values") == "registers" and seen.may_be_registers:
             return False
         spans = spans[np.argsort(spans["start_s"], kind="stable")]
-        kind = spans["flags"] & _KINDS
-        series = (spans["part"].astype(np.int64) << 20 | spans["meter"]) * (_KINDS + 1) + kind
+        kind = spans["flags"] & KIND
+        series = (spans["part"].astype(np.int64) << 20 | spans["meter"]) * (KIND + 1) + kind
         for own in grouped(spans, series):
             for place in (IN, OUT):
                 given = own[~np.isnan(own["wh"][:, place])]
@@ -103,9 +107,10 @@ class Doubts:
                     continue
                 if seen.hints.values == "intervals":
                     return False
-                kwh, flag = given["wh"][[0, -1], place] / 1000, int(own["flags"][0] & _KINDS)
+                kwh, flag = given["wh"][[0, -1], place] / 1000, int(own["flags"][0] & KIND)
+                channel = CHANNEL_NAMES[place, flag]
                 seen.file.doubts.append(
-                    f"the {_NAMES[place, flag]} of {self._name(own['meter'][0])!r} keeps rising, "
+                    f"the {channel} of {self._name(own['meter'][0])!r} keeps rising, "
                     f"from {kwh[0]:,.3f} to {kwh[1]:,.3f} kWh, as a register does; add "
                     + "--values registers, or " * seen.may_be_registers
                     + "--values intervals if each value is the energy of its own interval"
@@ -180,8 +185,8 @@ def _tally(seen: Evidence, spans: Spans) -> None:
         seen.first_s = min(seen.first_s, int(spans["start_s"].min()))
         seen.end_s = max(seen.end_s, int(spans["end_s"].max()))
         for place in (IN, OUT):
-            kinds = np.unique(spans["flags"][~np.isnan(spans["wh"][:, place])] & _KINDS)
-            seen.channels.update(_NAMES[place, kind] for kind in kinds.tolist())
+            kinds = np.unique(spans["flags"][~np.isnan(spans["wh"][:, place])] & KIND)
+            seen.channels.update(CHANNEL_NAMES[place, kind] for kind in kinds.tolist())
 
 
 def _overlap(one: Evidence, other: Evidence) -> bool:

@@ -7,18 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from settlement.model.clock import HOUR_S
-from settlement.model.inputs import ESTIMATED
+from settlement.model.inputs import ESTIMATED, LEVEL
 from streams.errors import InputError
 from streams.inputs.doubts import Doubts
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import Expected
 from streams.inputs.hints import FileHints
 from streams.inputs.series.merging import Channel, Collected
-from streams.inputs.series.spans import CHANNELS, MeterFile
+from streams.inputs.series.spans import CHANNEL_NAMES, MeterFile
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source, sources_in
-
-_NAMES = {where: name for name, where in CHANNELS.items() if name != "battery_level"}
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,8 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
     doubts.settle()
     ids = list(names.numbers)
     for channel in collected.channels():
-        if name := _NAMES.get((channel.place, channel.kind)):
+        if channel.place != LEVEL:
+            name = CHANNEL_NAMES[channel.place, channel.kind]
             found.meters.setdefault(ids[channel.meter], {})[name] = _summary(channel)
     if not found.meters:
         notes = "".join(f"; {note}" for _, file in found.files[:3] for note in file.notes[:3])

@@ -7,7 +7,7 @@ from settlement.model.clock import DAY_S, HOUR_S
 from streams.inputs.tables.stamps import offsets_at, parse_stamp
 
 MAX_DURATION_S = 400 * DAY_S
-_WH = {"wh": 1.0, "kwh": 1e3, "mwh": 1e6}
+WH_PER = {"wh": 1.0, "kwh": 1e3, "mwh": 1e6}
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.ASCII)
 _DURATION = re.compile(r"PT([1-9]\d{0,3})([MH])", re.ASCII)
 
@@ -25,9 +25,9 @@ def ordinal(text: str) -> int:
 
 
 def wh_per(unit: str) -> float:
-    if unit.lower() not in _WH:
+    if unit.lower() not in WH_PER:
         raise ValueError(f"the unit {unit[:20]!r} is none of Wh, kWh and MWh")
-    return _WH[unit.lower()]
+    return WH_PER[unit.lower()]
 
 
 def duration_s(text: str) -> int:

@@ -16,6 +16,7 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, OUT
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
+from streams.inputs.formats.fields import MAX_DURATION_S
 from streams.inputs.formats.gathering import overlapping
 from streams.inputs.formats.safe_xml import MAX_TEXT_LENGTH, XmlWalker, xml_head
 from streams.inputs.hints import Hints
@@ -56,7 +57,6 @@ _FORWARD, _NET, _REVERSE = 1, 4, 19
 _ELECTRICITY = (0, 1, 2)  # commodities: unstated, and metered at either side of a transformer
 _RUNNING_TOTALS = (1, 2, 3, 9)  # accumulation behaviours
 _EXTREMES = (8, 9)  # data qualifiers: maximum and minimum
-_MAX_DURATION_S = 400 * 24 * HOUR_S
 _MARK = re.compile(rb"naesb\.org/espi|<(\w+:)?(UsagePoint|IntervalBlock|ReadingType)\b")
 
 
@@ -249,7 +249,7 @@ def _spans(source: Source, table: Floats, kind: Entry, left_out: Counter[str]) -
     start, duration, value, guessed, line, block_start, position = table.T
     duration = np.where(np.isnan(duration), kind.facts.get("intervalLength", np.nan), duration)
     start = np.where(np.isnan(start), block_start + position * duration, start)
-    timed = (start >= 0) & (start < END_S) & (duration >= 0) & (duration <= _MAX_DURATION_S)
+    timed = (start >= 0) & (start < END_S) & (duration >= 0) & (duration <= MAX_DURATION_S)
     if not timed.all():
         cause = "a reading needs a start in seconds since 1970, and a duration of 0 to 400 days"
         raise InputError(f"{source}:{line[~timed][0]:.0f}: {cause}")

@@ -17,6 +17,8 @@ from settlement.model.base import END_S, FIRST_S
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
+from streams.inputs.formats.fields import WH_PER
+from streams.inputs.formats.gathering import joined
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import BLOCK_ROWS, MeterNames
@@ -24,7 +26,6 @@ from streams.inputs.tables.sources import Source
 
 MAX_LINE = 100_000  # characters; a day of one-minute values takes a fifth of it
 _DAY_MINUTES, _MARKET_OFFSET_S = 1440, 10 * 3600
-_WH = {"wh": 1.0, "kwh": 1e3, "mwh": 1e6}
 # The market names directions from its own side: its "export" E is what a customer takes.
 _SIDES = {"E": IN, "B": OUT}
 _OPENING = re.compile(
@@ -111,7 +112,7 @@ class _Channel:
             raise ValueError(f"the suffix {suffix[:20]!r} is not two characters, such as E1")
         if not re.fullmatch(r"0*[1-9]\d{0,3}", length) or _DAY_MINUTES % int(length):
             raise ValueError(f"an interval length of {length[:20]!r} minutes does not divide a day")
-        if suffix[0] in _SIDES and unit not in _WH:
+        if suffix[0] in _SIDES and unit not in WH_PER:
             raise ValueError(f"the unit of {suffix} is {fields[7][:20]!r}, not Wh, kWh or MWh")
         return cls(nmi, suffix, unit, int(length))
 
@@ -138,7 +139,7 @@ class _Day:
                 f"quality flag; this has {found}"
             )
         quality = np.full(count, _quality(fields[count + 2] or "A"))
-        wh = _numbers(fields[2 : count + 2]) * _WH[channel.unit]
+        wh = _numbers(fields[2 : count + 2]) * WH_PER[channel.unit]
         updated_s = _updated_s("".join(fields[count + 5 : count + 6]))
         return cls(line, _midnight_s(fields[1]), wh, quality, updated_s)
 
@@ -230,11 +231,11 @@ class _Reader:
                 self._take(line, fields, lengths)
             ended = fields[0] == "900"
             if self._ready_rows >= BLOCK_ROWS:
-                yield np.concatenate(self._ready, dtype=self._ready[0].dtype)
+                yield joined(self._ready)
                 self._ready, self._ready_rows = [], 0
         self._end_day()
         if self._ready_rows:
-            yield np.concatenate(self._ready, dtype=self._ready[0].dtype)
+            yield joined(self._ready)
         if self._other_suffixes:
             others = ", ".join(sorted(self._other_suffixes))
             self._notes.append(f"channels other than import (E) and export (B) left out: {others}")

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from streams.errors import InputError
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.text import encoding_of
+from streams.inputs.tables.text import bare_head, encoding_of
 
 MAX_BYTES = 50 * 10**6  # it is held whole, at many times that size
 _T = TypeVar("_T")
@@ -15,7 +15,7 @@ _T = TypeVar("_T")
 
 def json_head(source: Source) -> bytes:
     """Its beginning, to be recognised by, in any encoding. Empty if it is no JSON."""
-    head = source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    head = bare_head(source)
     return head if head.startswith((b"{", b"[")) else b""
 
 

@@ -10,6 +10,7 @@ from defusedxml.expatreader import create_parser
 
 from streams.errors import InputError
 from streams.inputs.tables.sources import Source
+from streams.inputs.tables.text import bare_head
 
 MAX_BYTES, MAX_DEPTH, MAX_TEXT_LENGTH = 500 * 10**6, 32, 1000
 MAX_TOKEN_BYTES = 2**20  # the parser holds a whole tag or comment in memory
@@ -18,7 +19,7 @@ MAX_NAMES, MAX_NAME_LENGTH = 2000, 200  # it also keeps every name that it has s
 
 def xml_head(source: Source) -> bytes:
     """Its beginning, to be recognised by, in any encoding. Empty if it is no XML."""
-    head = source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    head = bare_head(source)
     return head if head.startswith(b"<") else b""
 
 

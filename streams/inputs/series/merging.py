@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.model.inputs import BEHIND_METER, IN, LEVEL, OUT
+from settlement.model.inputs import IN, LEVEL, OUT
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
 from streams.inputs.series.rivals import Overruled, is_firm, winners_last
-from streams.inputs.series.spans import ALLOTTED, KNOWN, Spans, grouped
+from streams.inputs.series.spans import KIND, KNOWN, Spans, grouped
 
 MAX_SPANS = 40_000_000
-_KINDS = BEHIND_METER | ALLOTTED
 
 
 class Part(NamedTuple):
@@ -53,12 +52,12 @@ class Collected:
         # Known files came first, although they are read last.
         blocks = sorted(self._blocks, key=lambda block: not (block["flags"][:1] & KNOWN).any())
         spans = np.concatenate(blocks)
-        kind = spans["flags"] & _KINDS
-        for own in grouped(spans, spans["meter"].astype(np.int64) * (_KINDS + 1) + kind):
+        kind = spans["flags"] & KIND
+        for own in grouped(spans, spans["meter"].astype(np.int64) * (KIND + 1) + kind):
             for place in (IN, OUT, LEVEL):
                 if len(given := own[~np.isnan(own["wh"][:, place])]):
                     parts = [_cleaned(part, place) for part in grouped(given, given["part"])]
-                    yield Channel(int(own["meter"][0]), place, int(own["flags"][0] & _KINDS), parts)
+                    yield Channel(int(own["meter"][0]), place, int(own["flags"][0] & KIND), parts)
 
 
 def _cleaned(spans: Spans, place: int) -> Part:

@@ -29,6 +29,7 @@ WHOLE = 0  # the part that is all of its channel
 KNOWN = 64  # of a file that the ledger has, which is read only to complete a new one
 TAKES_TURNS = 128  # as day and night registers do, so that a missing part is no gap
 ALLOTTED = 256  # by the operator: received from the community, or supplied to it
+KIND = BEHIND_METER | ALLOTTED  # the flags that tell channels apart
 # Each channel's place in `wh`, and its flag.
 CHANNELS = {
     "import": (IN, 0),
@@ -39,6 +40,7 @@ CHANNELS = {
     "shared_out": (OUT, ALLOTTED),
     "battery_level": (LEVEL, 0),
 }
+CHANNEL_NAMES = {where: name for name, where in CHANNELS.items()}
 
 
 def new_spans(count: int) -> Spans:

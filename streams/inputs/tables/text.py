@@ -26,6 +26,11 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
+def bare_head(source: Source) -> bytes:
+    """Its beginning, with ASCII as it is in any encoding, and no mark or space in front."""
+    return source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+
+
 def encoding_of(source: Source, stated: str | None) -> str:
     return marked_encoding(source.head()) or stated or "utf-8"
 
