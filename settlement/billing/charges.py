@@ -105,6 +105,9 @@ class Charges:
             if charge.wh is not None:
                 total.wh = (total.wh or 0) + charge.wh * weight
 
+    def total(self, payer: str, kind: LineKind) -> Exact:
+        return sum(own.micros for heading, own in self.of[payer].items() if heading.kind == kind)
+
     def payers(self, terms: Terms, member: Member) -> Iterator[tuple[Member, Exact]]:
         if not member.owners:
             yield member, 1

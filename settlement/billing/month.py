@@ -85,14 +85,11 @@ def month_figures(month: str, parts: list[Part], peaks: Peaks) -> dict[str, Memb
     for name, micros in add_peaks(charges, parts, peaks, month_hours):
         payers[name].peak_alone += micros
     for name, own in by_id.items():
-        incomes = (s.micros for heading, s in charges.of[name].items() if heading.kind == "income")
-        own.income, own.fees = to_unit(sum(incomes), unit), to_unit(payers[name].fees, unit)
-        peak = sum(s.micros for heading, s in charges.of[name].items() if heading.kind == "peak")
-        own.peak, own.alone = to_unit(peak, unit), to_unit(payers[name].peak_alone, unit)
-        strayed = (
-            s.micros for heading, s in charges.of[name].items() if heading.kind == "deviation"
-        )
-        own.deviation = to_unit(sum(strayed), unit)
+        own.income = to_unit(charges.total(name, "income"), unit)
+        own.peak = to_unit(charges.total(name, "peak"), unit)
+        own.deviation = to_unit(charges.total(name, "deviation"), unit)
+        own.fees = to_unit(payers[name].fees, unit)
+        own.alone = to_unit(payers[name].peak_alone, unit)
         own.assets, own.itemised = to_unit(own.totals["assets_micros"], unit), itemised
     # Agreed prices are owed as they are, whatever a member would have paid alone.
     guaranteed = config.sharing.guarantee and config.sharing.rule != PRICE

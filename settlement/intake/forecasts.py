@@ -7,7 +7,7 @@ import numpy as np
 from settlement.dispatch.battery import fleet_of
 from settlement.intake.day_ahead import forecast_deadlines_s
 from settlement.intake.later_prices import later_prices
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT
+from settlement.intake.pages import FLAGS, is_measured
 from settlement.intake.profile import LEVEL_WH, Forecaster, Predicted
 from settlement.intake.screening import placed, reject, screen
 from settlement.intake.state import Context
@@ -15,7 +15,7 @@ from settlement.intake.supplied import ISSUED, VALUE, supplied_key, supplied_pag
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, pack
 from settlement.model.handoffs import Foreseen
-from settlement.model.inputs import HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
+from settlement.model.inputs import HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
 from settlement.model.outputs import Rejected
 from settlement.model.terms import FOREVER, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints, kernel
@@ -69,8 +69,7 @@ def past_forecasts(
 ) -> Foreseen:
     """Learn from intervals that close, and return the forecast that each hour began with."""
     forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
-    flags = cells[..., FLAGS]
-    measured = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
+    measured = is_measured(cells[..., FLAGS])
     need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
     last_wh = forecaster.memory.recent[LEVEL_WH]
     _take_out_batteries(need, cells, battery_meters, closed, last_wh, terms, context)

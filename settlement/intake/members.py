@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT
+from settlement.intake.pages import FLAGS, GUESSED_SHIFT, is_measured
 from settlement.intake.state import Context, Holding
 from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered
 from settlement.model.inputs import (
@@ -69,8 +69,7 @@ def battery_flows(cells: Ints, closed: Bools, terms: Terms, context: Context) ->
     flows = np.zeros((2, *closed.shape, len(terms.members)), np.int64)
     for place, meter in named.items():
         own = cells[:, :, context.column[meter]]
-        flags = own[..., FLAGS]
-        measured = closed & (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
+        measured = closed & is_measured(own[..., FLAGS])
         flows[..., place] = (own[..., IN] - own[..., OUT]) * measured, measured
     return flows
 

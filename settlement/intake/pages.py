@@ -8,7 +8,7 @@ from settlement.intake.state import Context
 from settlement.model.codec import pack, unpack
 from settlement.model.inputs import BEHIND_METER, FRACTIONS, HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, OUT
 from settlement.model.store import Store
-from settlement.numerics.arrays import Ints
+from settlement.numerics.arrays import Bools, Ints
 
 FLAGS, CELL = 3, 4
 # A channel's value is an estimate, ours or the sender's, if its HAS bit is set this far up.
@@ -59,6 +59,12 @@ class Pages:
         for place in np.flatnonzero(self.written).tolist():
             self._store.put(_key(int(self.hours[place])), pack(self.cells[place].tobytes()))
         self.written[:] = False
+
+
+def is_measured(flags: Ints) -> Bools:
+    """It has energy, and none of that is an estimate."""
+    measured: Bools = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
+    return measured
 
 
 def as_delivered(cells: Ints) -> Ints:

@@ -65,6 +65,11 @@ def not_a_number(value: Any) -> Any:
     return value
 
 
+def false_is_none(value: Any) -> Any:
+    """TOML has no null."""
+    return None if value is False else value
+
+
 def plausible_year(moment: datetime) -> datetime:
     if not FIRST_YEAR <= moment.year <= LAST_YEAR:
         raise ValueError(f"the year must be from {FIRST_YEAR} to {LAST_YEAR}")

@@ -4,7 +4,17 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictBool
 
-from settlement.model.base import MAX_MEMBERS, Fee, Id, Model, Moment, Number, VatRate, added
+from settlement.model.base import (
+    MAX_MEMBERS,
+    Fee,
+    Id,
+    Model,
+    Moment,
+    Number,
+    VatRate,
+    added,
+    false_is_none,
+)
 from settlement.model.plants import Plant
 from settlement.model.schemes import Collects
 from settlement.model.tariff import AgreedPrice, Part, Share
@@ -61,11 +71,6 @@ def _meter_by_name(value: Any) -> Any:
     return {"id": value} if isinstance(value, str) else value
 
 
-def _false_is_none(value: Any) -> Any:
-    # TOML has no null, and a dated change must be able to take a battery away.
-    return None if value is False else value
-
-
 class Member(Model):
     id: Id = Field(description="Names the member in records. Unique within the community.")
     name: str | None = Field(None, max_length=200, description="A label; it is in no record.")
@@ -79,7 +84,7 @@ class Member(Model):
     left: Moment | None = Field(None, description="The first moment without membership.")
     battery: Annotated[
         Battery | None,
-        BeforeValidator(_false_is_none, json_schema_input_type=Battery | Literal[False] | None),
+        BeforeValidator(false_is_none, json_schema_input_type=Battery | Literal[False] | None),
     ] = Field(None, description="In a dated change, `false` takes it away.")
     tariff: Id | None = Field(None, description="A name under `tariffs`.")
     area: Id | None = Field(None, description="The transformer that the member is behind.")

@@ -1,20 +1,15 @@
 """What panels and batteries cost, and how many fit. The defaults are the paper's (table 6)."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator, Field, StrictBool
 
-from settlement.model.base import MAX_MEMBERS, Count, Id, Model, Number
+from settlement.model.base import MAX_MEMBERS, Count, Id, Model, Number, false_is_none
 from settlement.planning.assets import Cost, Efficiency, Years
 from settlement.planning.weather import PERFORMANCE_RATIO
 
-
-def _false_is_no_limit(value: Any) -> Any:
-    return None if value is False else value
-
-
 _Size = Annotated[Number, Field(ge=0, le=1e6)]
-_Limit = Annotated[_Size | None, BeforeValidator(_false_is_no_limit)]
+_Limit = Annotated[_Size | None, BeforeValidator(false_is_none)]
 
 
 class Pv(Model):
