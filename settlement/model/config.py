@@ -84,6 +84,12 @@ class Community(Model):
                 tenure = {key: update[key] for key in _TENURE_KEYS if key in update}
                 yield ("changes", number, "members", place), Member.model_validate(tenure)
 
+    def meter_ids(self) -> set[str]:
+        """Those of all times. Its changes must have been checked."""
+        ids = {meter.id for _, member in self.tenures() for meter in member.all_meters}
+        batteries = (update.get("battery") for change in self.changes for update in change.members)
+        return ids | {composed(one["meter"]) for one in batteries if one and one.get("meter")}
+
     def dates(self) -> Iterator[tuple[Key, datetime]]:
         """Every moment at which the terms change, with the key that gives it."""
         for number, change in enumerate(self.changes):

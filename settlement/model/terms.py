@@ -126,7 +126,7 @@ class Schedule:
 
     @cached_property
     def meter_ids(self) -> set[str]:
-        return {meter.id for _, member in self.config.tenures() for meter in member.all_meters}
+        return self.config.meter_ids()
 
     def _after_changes(self, count: int) -> Community:
         return self.config.changed_by(*(c for _, c in self.config.changes_in_order()[:count]))

@@ -144,7 +144,7 @@ def _read(
     files: Sorted, into: _Files, config: Community, for_all: Hints, *, forecasts: bool
 ) -> _Files:
     power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
-    ids = frozenset(meter.id for _, member in config.tenures() for meter in member.all_meters)
+    ids = frozenset(config.meter_ids())
     expected = Expected(config.clock.zone, config.clock.interval_s, power_kw, ids)
     regridder, names = Regridder(into.spool, config.clock), into.spool.names
 

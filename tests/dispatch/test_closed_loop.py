@@ -54,6 +54,19 @@ def test_a_batterys_own_meter_serves_as_well_as_its_level():
     assert not any(statement["note"] for statement in loop.run.statements.values())
 
 
+@pytest.mark.parametrize("delivered", [False, True])
+def test_a_dated_change_may_bring_a_battery_with_a_meter_of_its_own(delivered):
+    installed = {"from": "2026-03-02T02:00:00Z", "members": [metered("a", meter="a-battery")]}
+    run = Pipeline(community("ab", changes=[installed]))
+    readings = hours(range(2), a=500, b=-200) + hours(
+        range(2, 4), **{"a": 800, "a-battery": 300, "b": -200}
+    )
+    run.deliver(readings) if delivered else run.read(readings).flush()
+    assert run.rejections == []
+    assert [run.bill("a", hour)["consumed_wh"] for hour in range(4)] == [500, 500, 800, 800]
+    assert not any("flow is unknown" in s["note"] for s in run.statements.values())
+
+
 def test_a_statement_says_so_when_neither_is_known():
     loop = played(street(), reports="nothing")
     as_metered = cost(np.array(loop.net["a"]), BUYS, 0.05).sum()
