@@ -65,6 +65,18 @@ def schema_statements(after: int = 0, until: int = FORMAT_VERSION) -> list[str]:
     return [part.strip() for part in re.sub(r"(?m)^--.*", "", added).split(";")[:-1]]
 
 
+def tables_added(after: int) -> dict[str, dict[str, str]]:
+    """By later formats than that: each table's columns, with their types."""
+    tables = {}
+    with closing(sqlite3.connect(":memory:")) as fresh:
+        for statement in schema_statements(after):
+            if statement.startswith("CREATE TABLE"):
+                fresh.execute(statement)
+                query, name = "SELECT name, type FROM pragma_table_info(?)", statement.split()[2]
+                tables[name] = dict(fresh.execute(query, (name,)))
+    return tables
+
+
 def refuse_newer(version: int, place: object) -> None:
     if version > FORMAT_VERSION:
         raise LedgerError(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import count
 from typing import Any
 
@@ -18,6 +19,7 @@ from streams.ledger.database import (
     ReadOnlyError,
     refuse_newer,
     schema_statements,
+    tables_added,
 )
 
 _TYPES = {
@@ -31,22 +33,6 @@ _TYPES = {
 _WRITERS_LOCK = int.from_bytes(b"wattpool")
 _CONNECT_TIMEOUT_S = 5
 _ROWS_PER_FETCH = 5000
-# A reader may create nothing, so the tables that format 1 lacks go in front of each query, empty.
-_LACKING_IN_FORMAT_1 = (
-    "WITH files (number, digest, name) AS (SELECT 0, '', '' LIMIT 0), "
-    "restatements (community, number, period, member, record) "
-    "AS (SELECT '', 0, '', '', '' LIMIT 0), "
-    "unbilled (community, revision, record) AS (SELECT '', 0, '' LIMIT 0), "
-    "stability (community, start_s, revision, stable) AS (SELECT '', 0, 0, 0 LIMIT 0), "
-    "schedules (community, number, record) AS (SELECT '', 0, '' LIMIT 0), "
-    "invoices (community, number, member, record) AS (SELECT '', '', '', '' LIMIT 0), "
-    "drawn (community, number, paid_by, pdf) AS (SELECT '', '', '', '' LIMIT 0), "
-    "payment_runs (community, run, date) AS (SELECT '', 0, '' LIMIT 0), "
-    "payments (community, number, run) AS (SELECT '', '', 0 LIMIT 0), "
-    "setpoints (number, community, first_s, last_s, block) AS (SELECT 0, '', 0, 0, '' LIMIT 0), "
-    "followed (kind, key, value) AS (SELECT '', '', '' LIMIT 0), "
-    "links (community, member, generation) AS (SELECT '', '', 0 LIMIT 0) "
-)
 
 # What libpq says of a server that `target_session_attrs` in the address rules out. It has no code.
 _RULED_OUT = re.compile("session is read-only|server is in hot standby mode")
@@ -81,7 +67,7 @@ def reading(address: str) -> Iterator[Database]:
         connection.execute("SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off")
         if not (version := _format(connection, name)):
             raise AwayError(f"{name}: there is no ledger here yet; `wattpool sink` writes one")
-        yield _Session(connection, _LACKING_IN_FORMAT_1 if version == 1 else "")
+        yield _Session(connection, _lacking(version))
 
 
 @contextmanager
@@ -125,6 +111,16 @@ def _format(connection: psycopg.Connection[Any], name: str) -> int:
     version: int = max((row[0] for row in connection.execute("TABLE format")), default=0)
     refuse_newer(version, name)
     return version
+
+
+@cache
+def _lacking(version: int) -> str:
+    """A reader may create nothing, so the tables of later formats go before each query, empty."""
+    tables = []
+    for name, columns in tables_added(version).items():
+        blanks = ", ".join("0" if kind == "INTEGER" else "''" for kind in columns.values())
+        tables.append(f"{name} ({', '.join(columns)}) AS (SELECT {blanks} LIMIT 0)")
+    return f"WITH {', '.join(tables)} " if tables else ""
 
 
 def _ensure_schema(connection: psycopg.Connection[Any], name: str) -> None:

@@ -15,6 +15,7 @@ from streams.inputs.delivery import open_delivery
 from streams.ledger import database, postgres, queries
 from streams.ledger.communities import find_community
 from streams.ledger.exports import EXPORTS
+from streams.ledger.invoices import faults_of_pdfs
 from streams.ledger.upgrade import recovered_inputs, without_superseded
 from streams.ledger.writer import Writer
 from tests.cli.driver import CONFIG, HEADER, export, in_empty_folder, rows, wattpool  # noqa: F401
@@ -166,6 +167,7 @@ def test_a_ledger_in_postgresql(old):
                 queries.known_files(ledger) == queries.restatement_records(ledger, "stored") == []
             )
             assert queries.latest_unbilled(ledger, "stored") is None
+            assert not list(faults_of_pdfs(ledger))
             assert [list(EXPORTS[what][1](ledger, None)) for what in ("invoices", "journal")] == [
                 [],
                 [],
