@@ -13,7 +13,7 @@ from settlement.model.records import BillingRecord, RestatementRecord
 
 _Step = tuple[BillingRecord, BillingRecord]  # a member's bill, and its next revision
 _ASKED = "a restatement was asked for"
-_TABLES = "tariff|tariffs|intake|formation|dispatch|sharing|billing|members|vpp"
+_TABLES = "tariff|tariffs|areas|intake|formation|dispatch|sharing|billing|members|vpp"
 _FIGURE = r'"?-?[0-9.]+"?'
 _COMMON_FIGURE = rf"(tariff|billing|sharing)\.[a-z_]+ is {_FIGURE}, not {_FIGURE}"
 _KINDS = {

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 
-from settlement.model.records import OUTPUT_TOPICS
+from settlement.model.records import OUTPUT_TOPICS, RestatementRecord
+from streams.documents.revisions import for_a_member
 from streams.ledger.database import StageStore, writing
 from streams.ledger.writer import Writer
 from streams.web.access import members_token
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, wattpool, write
-from tests.scenario import Pipeline, community, reading, stamp
+from tests.dispatch.test_closed_loop import TARIFF
+from tests.scenario import Pipeline, community, hours, reading, stamp
 from tests.web.test_api import SECRET, WHEN, every_route, get, visitor
 
 THREE = CONFIG + '[[members]]\nid = "neighbour"\n'
@@ -98,6 +100,20 @@ def test_a_member_learns_no_other_member_meter_or_file():
         "a restatement was asked for; the community's terms changed; "
         "new or corrected readings arrived"
     )
+
+
+def test_a_member_learns_that_an_areas_limit_is_among_the_terms_that_changed():
+    def limited(kw):
+        battery = {"capacity_kwh": 10, "power_kw": 5}
+        members = [{"id": "a", "area": "north", "battery": battery}, {"id": "b", "area": "north"}]
+        terms = {"tariff": TARIFF, "dispatch": {"controller": "lookahead"}}
+        return community(members, areas={"north": {"import_limit_kw": kw}}, **terms)
+
+    stream = Pipeline(limited(10)).deliver(hours(range(72), a=500, b=300))
+    stream.deliver(config=limited(0.9), restate=True)
+    record = RestatementRecord.model_validate(stream.records["restatements"][0])
+    assert "areas.north.import_limit_kw" in record.reason
+    assert for_a_member(record).reason.endswith("; the community's terms changed")
 
 
 def test_gaps_are_named_in_local_time_and_a_month_without_bills_has_a_page():
