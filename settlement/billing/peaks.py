@@ -27,7 +27,10 @@ def charges_for_peaks(terms: Terms) -> bool:
 
 
 def peaks_of(runs: Iterable[BillableHours]) -> Peaks:
-    """Of the power at its connection, which sharing does not lower, over a quarter-hour or more."""
+    """Of the power at its connection, which sharing does not lower.
+
+    It is the mean over the whole intervals that fit in a quarter-hour, and over one at least.
+    """
     peaks: Peaks = {}
     for run in runs:
         minutes, billed = run.terms.clock.interval_minutes, run.rows["issued"][:, None] > 0
