@@ -14,6 +14,7 @@ from streams.inputs.delivery import open_delivery
 from streams.schemas import documents, file_name, write_schemas
 from streams.wire.events import messages_for
 from tests.cli.driver import CONFIG, READINGS, write
+from tests.plants.test_in_the_stream import pair
 from tests.scenario import Pipeline, community, hours
 from wattpool import Stream
 
@@ -98,7 +99,10 @@ def test_the_records_of_a_run_keep_to_their_schemas():
     records = [pair for to, value in messages for pair in stream.send(to, json.loads(value))]
     invoiced = Pipeline(community(billing={"vat_rate": 0.2})).deliver(hours([-25], a=900, b=-900))
     invoiced.publish("control", type="invoice", period="2026-02", date="2026-03-02")
-    for topic, record in (*records, *(("invoices", one) for one in invoiced.records["invoices"])):
+    records += [("invoices", one) for one in invoiced.records["invoices"]]
+    alliance = Pipeline(pair()).read(hours([0], town=100_000, works=-60_000))
+    records += [("schedules", one) for one in alliance.records["schedules"]]
+    for topic, record in records:
         checkers[topic].validate(record)
         assert set(record) == set(checkers[topic].schema["required"])
         topics.add(topic)
