@@ -17,7 +17,6 @@ ConfigFile = Annotated[Path, Argument(help="The community's TOML file.")]
 ReadingFiles = Annotated[list[Path], Argument(help="Meter readings.")]
 ForecastFiles = Annotated[list[Path] | None, Option(help="A file of forecasts; may be repeated.")]
 PriceFiles = Annotated[list[Path] | None, Option(help="A file of prices; may be repeated.")]
-LedgerFolder = Annotated[Path, Argument(help="A folder that `wattpool run` wrote.")]
 Ledger = Annotated[str, Argument(help="A ledger's folder, or a postgresql:// address.")]
 CommunityId = Annotated[str | None, Option(help="Which one, if the ledger has several.")]
 ImportPrice = Annotated[float, Option(help="Per kWh from the grid.")]
@@ -36,6 +35,12 @@ def choose(flag: str, name: str, names: Collection[str]) -> None:
 
     if name not in names:
         raise InputError(f"{flag}: {unknown_name(name, names)}")
+
+
+def check_page(flag: str, path: Path) -> None:
+    """Before the work whose results it is to show."""
+    if path.suffix.lower() != ".html" or not path.parent.is_dir() or path.is_dir():
+        raise InputError(f"{flag}: name an .html file in a folder that exists, not {path}")
 
 
 def checked(model: type[_Model], **options: object) -> _Model:

@@ -3,9 +3,7 @@
 import re
 from difflib import get_close_matches
 
-import numpy as np
-
-from settlement.billing.billable import BillableHours, has_hour, load_billable
+from settlement.billing.billable import BillableHours, stored_among
 from settlement.billing.charges import RETAILERS
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
@@ -16,7 +14,7 @@ from streams.documents.revisions import History, for_a_member
 from streams.errors import InputError
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import Listed, NotFoundError, member_names
-from streams.ledger.database import Database, StageStore, has_rows
+from streams.ledger.database import Database, StageStore, follows_topics
 from streams.ledger.followed import FollowedState
 from streams.ledger.queries import (
     billing_records,
@@ -66,9 +64,9 @@ def find_hour(
 
 def _billable(database: Database, community: str, hour: int) -> BillableHours | None:
     store: Store = FollowedState(database, community)
-    if not has_rows(database, "positions"):
+    if not follows_topics(database):
         store = StageStore(database, "settlement")
-    return load_billable(np.array([hour]), store) if has_hour(hour, store) else None
+    return next(stored_among([hour], store), None)
 
 
 def _why_none(
