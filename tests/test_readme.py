@@ -1,21 +1,31 @@
+import re
 from pathlib import Path
+
+import pytest
 
 from streams.embedded.demo import write_demo
 from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
+from tests.cli.driver import statements
 from tests.scenario import at
 
 README = Path(__file__).parent.parent / "README.md"
 
 
-def test_the_worked_bill_is_the_demos(tmp_path):
-    config, readings = write_demo(tmp_path)
+@pytest.fixture(scope="module")
+def demo(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    config, readings = write_demo(folder)
     with open_delivery(config, [readings], [], []) as delivery:
-        settle_delivery(delivery, tmp_path)
+        settle_delivery(delivery, folder)
+    return folder
+
+
+def test_the_worked_bill_is_the_demos(demo):
     start_s = int(at("2026-06-15T10:00+02:00").timestamp())
-    with reading(tmp_path) as ledger:
+    with reading(demo) as ledger:
         bills = {bill["member"]: bill for bill in billing_records(ledger, start_s, start_s + 1)}
     rows = [line for line in README.read_text().splitlines() if line.startswith("| elm-")]
     assert len(rows) == 2
@@ -26,3 +36,11 @@ def test_the_worked_bill_is_the_demos(tmp_path):
         )
         net = (bill["consumed_wh"] - bill["produced_wh"]) / 1000
         assert row.split()[3::2] == [f"{net:.3f}", *(f"{figure:.6f}" for figure in money)]
+
+
+def test_what_the_member_owes_is_its_statement_in_the_demo(demo):
+    [june] = [row for row in statements(demo) if row["member"] == "elm-08"]
+    example = README.read_text().split("sharing rule gives each of them half.")[1].split("\n## ")[0]
+    shown = re.findall(r"(?<![\w-])\d[\d.]*", example)
+    columns = "hours", "alone", "retailer", "net_saving", "shared_in_kwh", "due"
+    assert shown == [june[column] for column in columns]
