@@ -17,7 +17,7 @@ from settlement.plants.party import Party
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
 _CLOSE_ENOUGH = 1e-3  # to the bound
-_BIDS, _BIDS_PER_PLANT = 60, 20
+_BIDS_PER_PLANT = 24
 _IF_RIGID = 0.5  # of a bid, where no plant has anything to polish, and all are quick to answer
 _ROUNDS = 3
 _HOPE = 2.0  # a trial is polished if this many times the best gain so far would make it win
@@ -40,7 +40,7 @@ class Auction:
         self._prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
         self._bids: list[list[Bid]] = [[party.bid(self._prices, None)] for party in parties]
         self._random = np.random.RandomState(np.random.PCG64(0))
-        self._left: float = _BIDS + _BIDS_PER_PLANT * len(parties)
+        self._left: float = _BIDS_PER_PLANT * len(parties)
 
     def decide(self, bound: float) -> None:
         """Leave every party holding its part of the best combination."""

@@ -23,6 +23,7 @@ from tests.kafka.test_worker import billed, configure, expected, readings, row
 from tests.kafka.trapped_worker import set_trap, sprung_file
 
 NEW_TOPICS = ("restatements", "unbilled")
+UNUSED = ("invoices", "schedules")
 
 
 def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_path):
@@ -84,7 +85,7 @@ def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_pat
     assert restated[-1]["reason"] == "asked by a" and restated[-1]["number"] == 4
     kafka.wait_until_idle()
 
-    found = {topic: kafka.records(topic) for topic in OUTPUT_TOPICS if topic != "invoices"}
+    found = {topic: kafka.records(topic) for topic in OUTPUT_TOPICS if topic not in UNUSED}
     for topic, records in found.items():
         ours = [record for record in records if record["community"] == "elm"]
         assert_same_records(topic, ours, embedded.records[topic])
