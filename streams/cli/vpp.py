@@ -13,12 +13,11 @@ from streams.cli.options import AsJson, ForecastFiles, PriceFiles
 from streams.cli.output import standard_output, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
+from streams.studies.example_plants import EXAMPLE, EXAMPLES_DAY
 
 if TYPE_CHECKING:
     from streams.studies.vpp import DayPlan
 
-EXAMPLE = Path(__file__).parents[1] / "studies" / "three_plants.toml"
-_EXAMPLES_DAY = "2026-06-01"
 WIDE_GAP = 0.02
 
 
@@ -50,7 +49,7 @@ def vpp(
 
     if example == (file is not None):
         raise InputError("give either a file or --example")
-    day = _EXAMPLES_DAY if example and day is None and not forecasts else day
+    day = str(EXAMPLES_DAY) if example and day is None and not forecasts else day
     wanted = None if day is None else checked_day(day)
     with open_delivery(file or EXAMPLE, [], forecasts or [], prices or [], hints) as delivery:
         print_notes(delivery.notes)

@@ -1,1 +1,1 @@
-"""The commands around the workers: replay, tail and the ledger's sink."""
+"""The commands' work on Kafka: replay, tail, the sink, verify and rebuild."""

@@ -5,8 +5,10 @@ used by more workers.
 """
 
 import asyncio
-from collections.abc import Callable
+import heapq
+from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager
 from time import monotonic
 from typing import TypeVar, TypeVarTuple
 
@@ -25,6 +27,35 @@ async def compute(function: Callable[[*_Arguments], _Result], *arguments: *_Argu
             _since.clear()
 
     return await asyncio.get_running_loop().run_in_executor(_THREAD, watched)
+
+
+class Turns:
+    """One step at a time, and those with a head start first, so that no bill waits for all."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[float, int, asyncio.Event]] = []
+        self._taken = False
+
+    @asynccontextmanager
+    async def turn(self, head_start_s: float) -> AsyncIterator[None]:
+        called = asyncio.Event()
+        heapq.heappush(self._waiting, entry := (monotonic() - head_start_s, id(called), called))
+        try:
+            self._call_next()
+            await called.wait()
+            yield
+        finally:
+            if called.is_set():
+                self._taken = False
+            else:
+                self._waiting.remove(entry)
+                heapq.heapify(self._waiting)
+            self._call_next()
+
+    def _call_next(self) -> None:
+        if self._waiting and not self._taken:
+            self._taken = True
+            heapq.heappop(self._waiting)[2].set()
 
 
 def busy_s() -> float:

@@ -20,7 +20,7 @@ from streams.kafka.client.reader import Reader, open_reader
 from streams.kafka.client.topics import ORDER, STAGE_INPUTS, Topics, state_topic
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.commit import commit, end_of_state, fencing_producer
-from streams.kafka.worker.compute import compute
+from streams.kafka.worker.compute import Turns, compute
 from streams.kafka.worker.handoffs import HandoffSteps
 from streams.kafka.worker.intake import intake_steps
 from streams.kafka.worker.local_copy import DamagedCopyError, LocalCopy
@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 _REOPEN_DELAY_S = 0.5
 _LAST_COMMIT_S = 5.0
+_HEAD_START_S = 0.5  # of each stage on the one before
+_TURNS = Turns()
 
 
 @dataclass(frozen=True)
@@ -151,7 +153,8 @@ class ShardTask:
         self, step: Step, producer: AIOKafkaProducer, copy: LocalCopy, before: Checkpoint
     ) -> Checkpoint:
         transaction = Transaction(self.shard, copy, before)
-        seconds = await compute(_fill, transaction, step)
+        async with _TURNS.turn(_HEAD_START_S * list(STAGE_INPUTS).index(self.shard.stage)):
+            seconds = await compute(_fill, transaction, step)
         if transaction.messages or transaction.state or transaction.checkpoint != before:
             metrics.COMPUTE_SECONDS.labels(self.shard.stage).observe(seconds)
             await self._commit(producer, transaction)

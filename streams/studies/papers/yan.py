@@ -1,8 +1,6 @@
 """The case study of Yan et al. (2023), section 6, on the example of `plan vpp`."""
 
 from dataclasses import dataclass
-from datetime import date
-from pathlib import Path
 
 import numpy as np
 
@@ -10,10 +8,9 @@ from settlement.numerics.arrays import Floats
 from settlement.sharing.games import Game, Games
 from settlement.sharing.trading import contribution_factors
 from streams.inputs.delivery import open_delivery
+from streams.studies.example_plants import EXAMPLE, EXAMPLES_DAY
 from streams.studies.vpp import DayPlan, plan_day
 
-_EXAMPLE = Path(__file__).parents[1] / "three_plants.toml"
-_DAY = date(2026, 6, 1)
 PLANTS = ("commercial", "residential", "industrial")  # the paper's VPP1 to VPP3
 
 
@@ -30,8 +27,8 @@ class ThreePlants:
 
 def three_plants() -> ThreePlants:
     def planned(solver: str) -> DayPlan:
-        with open_delivery(_EXAMPLE, [], [], []) as delivery:
-            return plan_day(delivery, _DAY, solver, convex=False)
+        with open_delivery(EXAMPLE, [], [], []) as delivery:
+            return plan_day(delivery, EXAMPLES_DAY, solver, convex=False)
 
     plan, central = planned("admm"), planned("central")
     agreed, order = plan.agreement, [plan.terms.ids.index(name) for name in PLANTS]

@@ -1,0 +1,6 @@
+"""Where the paper's three plants are, and the day on which they are shown."""
+
+from datetime import date
+from pathlib import Path
+
+EXAMPLE, EXAMPLES_DAY = Path(__file__).with_name("three_plants.toml"), date(2026, 6, 1)
