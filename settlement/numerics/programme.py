@@ -36,6 +36,7 @@ class Programme:
         self._rows: list[Floats] = []  # [low | high, row]
         self._entries: list[list[np.ndarray]] = []  # rows, variables and coefficients
         self.size, self._height = 0, 0
+        self._relaxed: list[int] = []
 
     def variables(
         self,
@@ -74,6 +75,10 @@ class Programme:
     def equate(self, *terms: Term, to: ArrayLike = 0.0) -> Ints:
         return self.require(*terms, low=to, high=to)
 
+    def relax(self, variables: Ints) -> None:
+        """These integers may be fractions."""
+        self._relaxed += variables.tolist()
+
     def solve(self, **options: float | str) -> Solution:
         """`options` are those of HiGHS. Give budgets in nodes or iterations, never in seconds."""
         import highspy
@@ -95,7 +100,9 @@ class Programme:
 
     def columns(self) -> Floats:
         """[low | high | cost | square | integer, variable]"""
-        return np.hstack(self._columns)
+        columns = np.hstack(self._columns)
+        columns[4, self._relaxed] = 0
+        return columns
 
     def row_bounds(self) -> Floats:
         return np.hstack(self._rows)

@@ -16,6 +16,7 @@ from settlement.plants.party import Party
 TOLERANCE = 5e-4
 _OVER_RELAXATION = 1.5
 _FIRST_GUESS_KWH = 100.0
+_ITERATIONS_BETWEEN_PLANTS = 8
 _ADAPTING_ITERATIONS = 150  # a penalty that changed for ever might never converge
 
 
@@ -52,14 +53,18 @@ class Negotiation:
                 self.penalty *= 1.5 if primal > dual else 1 / 1.5
         return False
 
+    def decide_in_turn(self, max_iterations: int) -> None:
+        """The others get a few iterations to adapt to each plant's decisions."""
+        for plant, party in enumerate(self.parties):
+            pairs = plant, self.alliance.partners_of(plant)
+            firm = self.spread / max(_size(self.agreed), 1e-3)
+            party.decide(self.prices[pairs], self.agreed[pairs], firm)
+            self.converges(min(len(self.residuals) + _ITERATIONS_BETWEEN_PLANTS, max_iterations))
+
     def lower_bound(self) -> float:
         """Lagrange's, which holds at any prices, since what one plant pays another gets."""
         prices = (self.prices[n, self.alliance.partners_of(n)] for n in range(len(self.parties)))
         return sum(party.least_cost(own) for party, own in zip(self.parties, prices, strict=True))
-
-    @property
-    def firm_penalty(self) -> float:
-        return self.spread / max(_size(self.agreed), 1e-3)
 
     def _iterate(self) -> tuple[float, float]:
         """Equations 37 to 40. The residuals are relative to the trades and to the prices."""

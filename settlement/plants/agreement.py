@@ -15,7 +15,8 @@ from settlement.plants.central import solve_centrally
 from settlement.plants.local import BUDGET, Operator
 from settlement.plants.party import Party
 
-_POLISHING_ITERATIONS = 20
+_POLISHING_ITERATIONS = 40
+_ROUNDINGS = 2  # of the decisions of vehicles and storage; the better one counts
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
@@ -60,21 +61,25 @@ def circles_of(trades: Floats) -> Ints:
 def _negotiated(
     talks: Negotiation, max_iterations: int, alone: list[Schedule]
 ) -> Iterator[Agreement]:
-    alliance, parties = talks.alliance, talks.parties
-    half = max_iterations if alliance.day.convex else (max_iterations + 1) // 2
-    converged, size = talks.converges(half), max(sum(abs(own.cost) for own in alone), 1e-6)
-    bound = talks.lower_bound()
+    alliance, parties, half = talks.alliance, talks.parties, (max_iterations + 1) // 2
+
+    def polish() -> bool:
+        spare = (max_iterations + half) // 2  # the rest is for the last agreement
+        return talks.converges(min(len(talks.residuals) + _POLISHING_ITERATIONS, spare))
+
+    converged = talks.converges(max_iterations if alliance.day.convex else half)
+    bound, fractions = talks.lower_bound(), False
     if not alliance.day.convex:
-
-        def some_more() -> bool:
-            spare = (max_iterations + half) // 2  # the rest is for the last agreement
-            return talks.converges(min(len(talks.residuals) + _POLISHING_ITERATIONS, spare))
-
-        Auction(parties, alliance.tariffs, size, some_more).decide(bound)
-        converged = talks.converges(max_iterations)
-    if converged:
-        agreement = carried_out(alliance, parties, talks.offers, talks.prices, alone)
-        yield replace(agreement, lower_bound=bound)
+        size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
+        fractions = Auction(parties, alliance.tariffs, size, polish).decide(bound)
+        converged = polish() if fractions else talks.converges(max_iterations)
+    for _ in range(_ROUNDINGS if fractions else 1):
+        if fractions:
+            talks.decide_in_turn(max_iterations - 1)
+            converged = talks.converges(max_iterations)
+        if converged:
+            agreement = carried_out(alliance, parties, talks.offers, talks.prices, alone)
+            yield replace(agreement, lower_bound=bound)
 
 
 def _matched(offers: Floats) -> Floats:

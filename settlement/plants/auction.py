@@ -17,10 +17,9 @@ from settlement.plants.party import Party
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
 _CLOSE_ENOUGH = 1e-3  # to the bound
-_BIDS_PER_PLANT = 24
-_IF_RIGID = 0.5  # of a bid, where no plant has anything to polish, and all are quick to answer
+_BIDS_PER_PLANT = 48
 _ROUNDS = 3
-_HOPE = 2.0  # a trial is polished if this many times the best gain so far would make it win
+_NEAR = 0.005  # a trial that loses by less is followed up
 _KEPT_BIDS = 12  # of each plant, to be combined
 _DEPTH_KWH = 1e5  # of a market that no plant can move
 
@@ -35,15 +34,15 @@ class Auction:
     ) -> None:
         self._parties, self._size, self._iterate = parties, size, iterate
         self._tried_before, self._polished_before = set[_Patterns](), set[_Patterns]()
-        self._most_gained = 0.0  # by polishing
+        self._is_rigid = False  # no plant has vehicles or storage
         self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
         self._prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
         self._bids: list[list[Bid]] = [[party.bid(self._prices, None)] for party in parties]
         self._random = np.random.RandomState(np.random.PCG64(0))
-        self._left: float = _BIDS_PER_PLANT * len(parties)
+        self._left = _BIDS_PER_PLANT * len(parties)
 
-    def decide(self, bound: float) -> None:
-        """Leave every party holding its part of the best combination."""
+    def decide(self, bound: float) -> bool:
+        """Leave every party holding its part of the best combination. Whether fractions remain."""
         everyone = range(len(self._parties))
         best = [0] * len(everyone)  # the first bids, of fractions, only stand in for the rest
         for plant in everyone:
@@ -56,7 +55,7 @@ class Auction:
                 self._left -= not self._switching
             elif self._gains(found := self._tried(best, plant, lap), best):
                 best = self._settled(found)
-        self._hold(best)
+        return self._hold(best)
 
     def _tried(self, best: list[int], plant: int, lap: int) -> list[int]:
         softly = lap >= 2 and lap % 3 != 1
@@ -75,9 +74,9 @@ class Auction:
             trial, others = answers[ranked[0]] if ranked else trial, ranked[1:3]
         for answering in (*others, plant):
             trial = self._answered(trial, answering)
-        near = self._cost(trial) - _HOPE * self._most_gained < self._cost(best)
-        if near and self._patterns(trial) not in self._polished_before:
-            trial = self._polished(trial)
+        near = self._cost(trial) - self._cost(best) < _NEAR * self._size
+        if near and not self._is_rigid and self._patterns(trial) not in self._polished_before:
+            trial = self._settled(self._polished(trial))
         return min(self._combined(trial, best), self._combined(best, trial), key=self._cost)
 
     def _polished(self, chosen: list[int]) -> list[int]:
@@ -85,15 +84,16 @@ class Auction:
         if self._is_rigid:
             return chosen
         self._polished_before.add(self._patterns(chosen))
-        self._hold(chosen)
+        self._is_rigid = not self._hold(chosen)
+        if self._is_rigid:
+            return chosen
         self._iterate()
         polished = [self._bid(plant, None) for plant in range(len(chosen))]
-        self._most_gained = max(self._most_gained, self._cost(chosen) - self._cost(polished))
         return min(chosen, polished, key=self._cost)
 
-    def _hold(self, chosen: list[int]) -> None:
-        for party, number, traded in zip(self._parties, chosen, self._cleared(chosen), strict=True):
-            party.hold(number, traded)
+    def _hold(self, chosen: list[int]) -> bool:
+        parts = zip(self._parties, chosen, self._cleared(chosen), strict=True)
+        return sum(party.hold(number, traded) for party, number, traded in parts) > 0
 
     def _gains(self, found: list[int], before: list[int]) -> bool:
         return self._cost(found) < self._cost(before) - _NEGLIGIBLE * self._size
@@ -102,15 +102,11 @@ class Auction:
         return tuple(bids[n].pattern for bids, n in zip(self._bids, chosen, strict=True))
 
     @property
-    def _is_rigid(self) -> bool:
-        return bool(self._polished_before) and self._most_gained < _CLOSE_ENOUGH / 3 * self._size
-
-    @property
     def _switching(self) -> list[int]:
         return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
 
     def _bid(self, plant: int, others: Floats | None) -> int:
-        self._left -= _IF_RIGID if self._is_rigid else 1
+        self._left -= 1
         self._bids[plant].append(self._parties[plant].bid(self._prices, others))
         return len(self._bids[plant]) - 1
 

@@ -37,6 +37,7 @@ class Operator:
         self._offered: Solution | None = None
         self._bids: list[tuple[Floats, Choices]] = []
         self._patterns: dict[bytes, int] = {}
+        self._running: Floats | None = None  # of the bid that it holds
         self.keep_to(None)
 
     @classmethod
@@ -72,20 +73,24 @@ class Operator:
             model, solution = self._model, self._offered
         else:
             model = self._new_model(np.array([fee]), squares=False)
+            model.programme.relax(model.lesser)
             solution = _beside(model, prices, others)
         planned = model.schedule(solution)
         choices = choices_around(planned, self._own, self._day, fee)
-        self._bids.append((np.rint(solution[model.decisions]), choices))
+        self._bids.append((np.rint(solution[model.running]), choices))
         pattern = self._patterns.setdefault((planned.running > 0.5).tobytes(), len(self._patterns))
         return Bid(choices.costs_at(prices), pattern)
 
-    def hold(self, number: int, traded: Floats) -> None:
-        decisions, choices = self._bids[number]
-        self.keep_to(np.append(decisions[: -len(traded)], choices.takes(traded)))
+    def hold(self, number: int, traded: Floats) -> bool:
+        (self._running, choices), model = self._bids[number], self._model
+        self._fixed = [(model.running, self._running), (model.taking, choices.takes(traded))]
+        self._smooth = Quadratic(model.programme, *self._fixed)
+        return bool(len(model.lesser))
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
-        """Equation 37 with whole decisions, which it then keeps to."""
         model = self._new_model(self._fees, squares=False)
+        if self._running is not None:
+            model.programme.equate((1, model.running), to=self._running)
         programme, at = model.programme, _TANGENTS * max(float(np.abs(agreed).max(initial=0)), 1)
         off = programme.variables(agreed.shape, low=-np.inf, cost=prices)
         programme.equate((1, model.trades), (-1, off), to=agreed)

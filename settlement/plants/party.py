@@ -38,8 +38,14 @@ class Party(Protocol):
     def bid(self, prices: Floats, others: Floats | None) -> Bid:
         """Its best beside the sum of the others' bids; without that, the bid of its last offer."""
 
-    def hold(self, number: int, traded: Floats) -> None:
-        """Keep to the decisions of that bid, counted from 0, for about those trades in all."""
+    def hold(self, number: int, traded: Floats) -> bool:
+        """Run its turbines as in that bid, counted from 0, for about those trades in all.
+
+        Returns whether it has other decisions, of vehicles or storage. Those are still fractions.
+        """
+
+    def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
+        """Equation 37 with whole decisions in place of fractions, which it then keeps to."""
 
     def schedule(self, trades: Floats) -> Schedule:
         """The best with exactly these trades. Raises `UnsolvableError`."""

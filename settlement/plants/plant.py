@@ -34,7 +34,11 @@ class PlantModel:
             site, plant.storage, own.opening, relied_on=limited
         )
         self._connect(site)
-        self.decisions = np.concatenate(site.decisions)
+        self.decisions, self.taking = np.concatenate(site.decisions), site.decisions[-1]
+        self.running = np.array([running for _, running in self._turbines], np.int64).ravel()
+        self.lesser = np.setdiff1d(
+            self.decisions, [*self.running, *self.taking]
+        )  # vehicles, storage
 
     def _connect(self, site: resources.Site) -> None:
         """Equations 19 to 27."""

@@ -9,10 +9,8 @@ from settlement.numerics.programme import UnsolvableError
 from settlement.plants.admm import Negotiation
 from settlement.plants.agreement import carried_out
 from settlement.plants.alliance import Agreement, Schedule
-from settlement.plants.local import Operator
 
 _ROUNDS = 3
-_ITERATIONS_BETWEEN_PLANTS = 8
 _WORTH_ANOTHER_ROUND = 0.005  # of the cost, above that with fractions
 
 
@@ -28,7 +26,7 @@ def in_rounds(
     with suppress(UnsolvableError):
         least = as_it_stands().total if talks.converges(max_iterations // 2) else least
     for _ in range(_ROUNDS):
-        _decide_in_turn(talks, max_iterations - 1)
+        talks.decide_in_turn(max_iterations - 1)
         if not talks.converges(max_iterations):
             return
         yield (agreement := as_it_stands())
@@ -36,11 +34,3 @@ def in_rounds(
         if agreement.total - least < enough or last - agreement.total < enough / 10:
             return
         last = agreement.total
-
-
-def _decide_in_turn(talks: Negotiation, max_iterations: int) -> None:
-    for plant, operator in enumerate(talks.parties):
-        assert isinstance(operator, Operator)
-        pairs = plant, talks.alliance.partners_of(plant)
-        operator.decide(talks.prices[pairs], talks.agreed[pairs], talks.firm_penalty)
-        talks.converges(min(len(talks.residuals) + _ITERATIONS_BETWEEN_PLANTS, max_iterations))

@@ -12,7 +12,9 @@ from settlement.numerics.arrays import Floats
 VERSION = 1
 _LARGEST = 1e15
 
-Ask = Literal["open", "offer", "least_cost", "bid", "hold", "schedule", "account", "close"]
+Ask = Literal[
+    "open", "offer", "least_cost", "bid", "hold", "decide", "schedule", "account", "close"
+]
 # No more than this, since a reason would name a limit or a session.
 Refusal = Literal["unsolvable", "has no schedule", "was restarted", "is of another release"]
 

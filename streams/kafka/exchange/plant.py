@@ -101,7 +101,11 @@ class Agent:
                 others = None if first else figures("others", intervals, levels)
                 return operator.bid(figures("prices", levels), others)._asdict()
             case "hold":
-                operator.hold(int(question.figure("bid")), figures("traded", intervals))
+                number, traded = int(question.figure("bid")), figures("traded", intervals)
+                return {"fractions": operator.hold(number, traded)}
+            case "decide":
+                facing = figures("prices", *talk.shape), figures("agreed", *talk.shape)
+                operator.decide(*facing, question.figure("penalty"))
             case "schedule":
                 talk.schedules.append(operator.schedule(figures("trades", *talk.shape)))
                 return {"cost": talk.schedules[-1].cost}

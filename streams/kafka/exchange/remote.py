@@ -67,8 +67,12 @@ class RemotePlant:
             costs = answer.figures("costs", len(self._day), len(prices))
             return Bid(costs, int(answer.figure("pattern")))
 
-    def hold(self, number: int, traded: Floats) -> None:
-        self._ask("hold", bid=number, traded=traded)
+    def hold(self, number: int, traded: Floats) -> bool:
+        with self._answer("hold", bid=number, traded=traded) as answer:
+            return bool(answer.figure("fractions"))
+
+    def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
+        self._ask("decide", prices=prices, agreed=agreed, penalty=penalty)
 
     def schedule(self, trades: Floats) -> Schedule:
         with self._answer("schedule", trades=trades) as answer:
