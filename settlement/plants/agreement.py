@@ -65,7 +65,9 @@ def _negotiated(
 
     def polish() -> bool:
         spare = (max_iterations + half) // 2  # the rest is for the last agreement
-        return talks.converges(min(len(talks.residuals) + _POLISHING_ITERATIONS, spare))
+        with suppress(UnsolvableError):  # a mere trial must not end the negotiation
+            return talks.converges(min(len(talks.residuals) + _POLISHING_ITERATIONS, spare))
+        return False
 
     converged = talks.converges(max_iterations if alliance.day.convex else half)
     bound, fractions = talks.lower_bound(), False
