@@ -31,7 +31,13 @@ def alliance(*plants, buy=0.12, fee=0.0):
 
 @pytest.mark.parametrize(
     ("seed", "plants", "convex"),
-    [(0, 3, True), (3, 5, True), (15, 10, True), (0, 3, False), (2, 3, False), (3, 4, False)],
+    [
+        *((0, 3, True), (3, 5, True), (0, 3, False)),
+        *(
+            pytest.param(*c, marks=pytest.mark.soak)
+            for c in [(15, 10, True), (2, 3, False), (3, 4, False)]
+        ),
+    ],
 )
 def test_admm_comes_near_the_central_optimum_within_every_constraint(seed, plants, convex):
     random = random_alliance(seed, plants, convex)
