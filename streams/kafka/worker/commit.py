@@ -23,7 +23,7 @@ from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
-from aiokafka.errors import KafkaError
+from aiokafka.errors import IllegalOperation, KafkaError
 from aiokafka.structs import OffsetAndMetadata
 
 from streams.kafka.client.connection import REQUEST_TIMEOUT_S, Connection, close_producer
@@ -73,7 +73,7 @@ async def commit(producer: AIOKafkaProducer, transaction: Transaction) -> None:
 def _failing_as_kafka() -> Iterator[None]:
     try:
         yield
-    except AssertionError as error:
+    except (AssertionError, IllegalOperation) as error:
         # This is how aiokafka reports a call on a producer that has failed in the background.
         raise KafkaError("the producer has failed") from error
 
