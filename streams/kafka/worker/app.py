@@ -20,6 +20,7 @@ import faust
 import mode
 
 from settlement.model.codec import NewerFormatError
+from settlement.numerics.kernels import Kernel
 from streams.errors import InputError
 from streams.kafka.client.admin import Identity, identity_of
 from streams.kafka.client.connection import (
@@ -53,6 +54,7 @@ def run_worker(settings: WorkerSettings) -> None:
     """Work until SIGTERM or SIGINT. Any fault but Kafka's or a community's ends the worker."""
     gc.collect()
     gc.freeze()  # the libraries and kernels stay, and walking them would pause every partition
+    Kernel.caller = jobs.call_kernel
     metrics.LONGEST_EVENT.set_function(jobs.longest_s)
     try:
         asyncio.run(_Worker(settings).run())

@@ -6,8 +6,9 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from tempfile import TemporaryFile
-from threading import Thread
+from threading import Lock, Thread, local
 from time import monotonic
+from typing import Any
 
 from settlement.formation.schedules import known_or_asked
 from settlement.model import codec
@@ -15,9 +16,17 @@ from settlement.model.blocks import Event
 from settlement.model.handoffs import Configured, DayAhead, Scheduled
 from settlement.model.store import Store
 from settlement.model.terms import schedule_of
+from settlement.numerics.kernels import Kernel
 from streams.kafka.worker.transaction import Effects
 
 _running: dict["Job", float] = {}  # and since when
+_here = local()
+
+
+def call_kernel(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+    """A worker's `Kernel.caller`."""
+    job: Job | None = getattr(_here, "job", None)
+    return job.call(kernel, arguments) if job else kernel.compiled(*arguments)
 
 
 def running() -> int:
@@ -37,6 +46,7 @@ class Job:
         self.fault: BaseException | None = None
         self.is_schedule = isinstance(event, DayAhead)
         self._solver: subprocess.Popen[bytes] | None = None
+        self._cancelled, self._outside_kernels = False, Lock()
         self._thread = Thread(target=self._run, args=[event], name="job", daemon=True)
         self._started = _running[self] = monotonic()
         self._thread.start()
@@ -52,15 +62,27 @@ class Job:
 
     def cancel(self) -> None:
         """A compiled kernel runs to its end first."""
-        if self._thread.is_alive():
-            thread, error = ctypes.c_ulong(self._thread.ident or 0), ctypes.py_object(SystemExit)
-            ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, error)
+        self._cancelled = True
+        # Numba crashes the process if the exception lands while it hands back a result.
+        if self._outside_kernels.acquire(blocking=False):
+            if self._thread.is_alive():
+                thread = ctypes.c_ulong(self._thread.ident or 0)
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
+            self._outside_kernels.release()
         if self._solver:
             self._solver.kill()
         _running.pop(self, None)
 
+    def call(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+        with self._outside_kernels:
+            result = None if self._cancelled else kernel.compiled(*arguments)
+        if self._cancelled:
+            raise SystemExit
+        return result
+
     def _run(self, event: Event) -> None:
         try:
+            _here.job = self
             if isinstance(event, DayAhead):
                 event = known_or_asked(event, self.effects.store)
             if isinstance(event, DayAhead):
