@@ -1,4 +1,4 @@
-"""ADMM against a proven bound, on 50 seeded alliances whose turbines are dear to start.
+"""ADMM against a proven bound, on seeded alliances whose turbines are dear to start.
 
 Its time is compared with that of the first release's method. It takes about an hour.
 """
@@ -12,7 +12,7 @@ from settlement.plants.alliance import Agreement, Alliance
 from settlement.plants.central import proven_bound
 from settlement.plants.rounds import in_rounds
 
-SEEDS = range(50)
+SEEDS = [*range(0, 100, 2), *range(1, 50, 2)]  # odd ones have every kind of resource
 
 
 def timed(alliance: Alliance, negotiate: Negotiate | None) -> tuple[Agreement, float]:

@@ -17,7 +17,7 @@ from settlement.plants.party import Party
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
 _CLOSE_ENOUGH = 1e-3  # to the bound
-_BIDS_PER_PLANT = 48
+_BIDS_PER_PLANT, _BIDS_PER_PAIR = 48, 16  # whichever gives fewer
 _ROUNDS = 3
 _NEAR = 0.005  # a trial that loses by less is followed up
 _KEPT_BIDS = 12  # of each plant, to be combined
@@ -39,7 +39,7 @@ class Auction:
         self._prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
         self._bids: list[list[Bid]] = [[party.bid(self._prices, None)] for party in parties]
         self._random = np.random.RandomState(np.random.PCG64(0))
-        self._left = _BIDS_PER_PLANT * len(parties)
+        self._left = len(parties) * min(_BIDS_PER_PLANT, _BIDS_PER_PAIR * len(parties))
 
     def decide(self, bound: float) -> bool:
         """Leave every party holding its part of the best combination. Whether fractions remain."""
