@@ -17,7 +17,7 @@ from settlement.plants.party import Party
 _PRICES = 160
 _NEGLIGIBLE = 1e-4  # of the plants' costs
 _CLOSE_ENOUGH = 1e-3  # to the bound
-_BIDS_PER_PLANT, _BIDS_PER_PAIR = 48, 16  # whichever gives fewer
+_BIDS_PER_PLANT, _BIDS_PER_PAIR = 48, 12  # whichever gives fewer
 _ROUNDS = 3
 _NEAR = 0.005  # a trial that loses by less is followed up
 _KEPT_BIDS = 12  # of each plant, to be combined
