@@ -16,8 +16,9 @@ demo-kafka: .venv/compiled
 broker:
 	deploy/broker/run.sh $(PORT)
 
+# More processes than cores, since the tests of services mostly wait.
 test: .venv/installed .venv/compiled
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -m 'not soak'
+	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m 'not soak'
 
 soak: .venv/installed .venv/compiled
 	$(BIN)/pytest -m soak

@@ -10,7 +10,7 @@ from tests.shared_data import shared
 # A shell ignores Ctrl-C in a background job, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-# These go first, so that the quick files at the end keep both processes busy to the last.
+# These go first, so that the quick files at the end keep all processes busy to the last.
 SLOW_FILES = (
     "kafka",
     "real_communities",
