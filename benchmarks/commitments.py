@@ -12,7 +12,7 @@ from settlement.plants.alliance import Agreement, Alliance
 from settlement.plants.central import proven_bound
 from settlement.plants.rounds import in_rounds
 
-SEEDS = [*range(0, 100, 2), *range(1, 50, 2)]  # odd ones have every kind of resource
+SEEDS = range(50)  # odd ones have every kind of resource
 
 
 def timed(alliance: Alliance, negotiate: Negotiate | None) -> tuple[Agreement, float]:
