@@ -5,11 +5,13 @@ whole; and the plants agree again with those held.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from settlement.numerics.arrays import Floats
+from settlement.numerics.programme import UnsolvableError
 from settlement.plants.alliance import Alliance
 from settlement.plants.party import Party
 
@@ -17,6 +19,7 @@ TOLERANCE = 5e-4
 _OVER_RELAXATION = 1.5
 _FIRST_GUESS_KWH = 100.0
 _ITERATIONS_BETWEEN_PLANTS = 8
+_TRIAL_ITERATIONS = 30
 _ADAPTING_ITERATIONS = 150  # a penalty that changed for ever might never converge
 
 
@@ -52,6 +55,16 @@ class Negotiation:
             if iteration < _ADAPTING_ITERATIONS and max(primal, dual) > 5 * min(primal, dual):
                 self.penalty *= 1.5 if primal > dual else 1 / 1.5
         return False
+
+    def try_out(self) -> Floats:
+        """Some iterations that do not count, for decisions on trial. The prices, by interval."""
+        counted = len(self.residuals)
+        with suppress(UnsolvableError):  # a mere trial must not end the negotiation
+            self.converges(counted + _TRIAL_ITERATIONS)
+        del self.residuals[counted:]
+        pairs = ~np.eye(len(self.parties), dtype=np.bool_)
+        prices: Floats = np.average(self.prices[pairs], 0, np.abs(self.agreed[pairs]) + 1e-3)
+        return prices
 
     def decide_in_turn(self, max_iterations: int) -> None:
         """The others get a few iterations to adapt to each plant's decisions."""

@@ -12,11 +12,12 @@ from settlement.plants.admm import Negotiation
 from settlement.plants.alliance import Agreement, Alliance, Schedule
 from settlement.plants.auction import Auction
 from settlement.plants.central import solve_centrally
-from settlement.plants.local import BUDGET, Operator
+from settlement.plants.local import Operator
 from settlement.plants.party import Party
+from settlement.plants.plant import BUDGET
 
-_POLISHING_ITERATIONS = 40
-_ROUNDINGS = 2  # of the decisions of vehicles and storage; the better one counts
+_ROUNDINGS = 3  # of the decisions of vehicles and storage; the best one counts
+_SMALL_LOSS = 5e-4  # of the plants' costs; a rounding that loses no more is the last
 _DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
@@ -30,7 +31,9 @@ def agree(
 ) -> Agreement:
     """Without convergence, everyone trades with the grid. Raises `NoScheduleError`."""
     count = len(alliance.plants)
-    parties = parties or [Operator.of(alliance, plant) for plant in range(count)]
+    parties = parties or [
+        Operator.of(alliance, plant, quick=not negotiate) for plant in range(count)
+    ]
     alone = [party.on_its_own() for party in parties]
     nothing = np.zeros((count, count, len(alliance.day)))
     apart = Agreement(alone, alone, nothing, nothing, [], converged=count == 1)
@@ -61,27 +64,32 @@ def circles_of(trades: Floats) -> Ints:
 def _negotiated(
     talks: Negotiation, max_iterations: int, alone: list[Schedule]
 ) -> Iterator[Agreement]:
-    alliance, parties, half = talks.alliance, talks.parties, (max_iterations + 1) // 2
+    """Each agreement that is reached on the way."""
+    alliance = talks.alliance
 
-    def polish() -> bool:
-        spare = (max_iterations + half) // 2  # the rest is for the last agreement
-        with suppress(UnsolvableError):  # a mere trial must not end the negotiation
-            return talks.converges(min(len(talks.residuals) + _POLISHING_ITERATIONS, spare))
-        return False
+    def as_it_stands() -> Agreement:
+        agreement = carried_out(alliance, talks.parties, talks.offers, talks.prices, alone)
+        return replace(agreement, lower_bound=bound)
 
-    converged = talks.converges(max_iterations if alliance.day.convex else half)
-    bound, fractions = talks.lower_bound(), False
-    if not alliance.day.convex:
-        size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
-        fractions = Auction(parties, alliance.tariffs, size, polish).decide(bound)
-        converged = polish() if fractions else talks.converges(max_iterations)
-    for _ in range(_ROUNDINGS if fractions else 1):
-        if fractions:
+    converged = talks.converges(max_iterations if alliance.day.convex else -(-max_iterations // 2))
+    bound = talks.lower_bound()
+    if alliance.day.convex:
+        yield from [as_it_stands()] if converged else []
+        return
+    size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
+    auction = Auction(talks, size)
+    with_fractions = auction.decide_turbines(bound)
+    for rounding in range(1 if auction.is_rigid else _ROUNDINGS):
+        if rounding == 1:
+            auction.decide_again(with_fractions)
+        if not auction.is_rigid:
+            talks.try_out()
             talks.decide_in_turn(max_iterations - 1)
-            converged = talks.converges(max_iterations)
-        if converged:
-            agreement = carried_out(alliance, parties, talks.offers, talks.prices, alone)
-            yield replace(agreement, lower_bound=bound)
+        if not talks.converges(max_iterations):
+            return
+        yield (agreement := as_it_stands())
+        if agreement.total - with_fractions < _SMALL_LOSS * size:
+            return
 
 
 def _matched(offers: Floats) -> Floats:

@@ -1,26 +1,28 @@
 """A plant's bid: for one set of on/off decisions, what each interval costs it at each price.
 
 Storage, vehicles and flexible load stay as planned, so that the intervals are independent and
-bids can simply be added. Turbines and curtailment follow the price.
+bids can simply be added. Turbines and curtailment follow the price. Fees are the market's to add.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from settlement.model.plants import Turbine
+from settlement.model.plants import Plant, Turbine
 from settlement.numerics.arrays import Floats
 from settlement.plants import resources
 from settlement.plants.alliance import Day, PlantDay, Schedule
 
 _STEPS = 5  # in which a turbine's rising marginal cost is offered
 _SLACK_KWH = 1e-4
+DEPTH_KWH = 1e5  # of a market that no plant can move
 
 
 class Bid(NamedTuple):
     costs: Floats  # [interval, price]; only the sum over the intervals is the plant's own
-    pattern: int  # the same for bids whose turbines run at the same times
+    pattern: int  # the same for bids with the same decisions
 
 
 @dataclass(frozen=True)
@@ -44,17 +46,8 @@ class Choices:
         return (np.where(np.abs(traded) > _SLACK_KWH, traded, untraded) > 0).astype(np.float64)
 
 
-def choices_around(planned: Schedule, own: PlantDay, day: Day, fee: float) -> Choices:
-    plant = own.plant
-    into, out, trade, meter = (
-        np.inf if kw is None else kw * day.hours
-        for kw in (
-            plant.import_limit_kw,
-            plant.export_limit_kw,
-            plant.trade_limit_kw,
-            plant.meter_limit_kw,
-        )
-    )
+def choices_around(planned: Schedule, own: PlantDay, day: Day) -> Choices:
+    into, out, trade, meter = _limits(own.plant, day)
     needs, costs = _merit_order(planned, own, day)
     kinks = np.array([0, into, into + trade, -out, -out - trade, trade, -trade, meter, -meter])
     kinks = kinks[np.isfinite(kinks)].clip(needs[:, :1], needs[:, -1:])
@@ -66,7 +59,31 @@ def choices_around(planned: Schedule, own: PlantDay, day: Day, fee: float) -> Ch
     traded = np.hstack([sign * np.where(least > _SLACK_KWH, least, 0), sign * most])
     metered, cost = np.tile(metered, 2), np.tile(cost, 2)
     price = np.where(metered > 0, day.buy[:, None], day.sell[:, None])
-    return Choices(metered, traded, cost + (metered - traded) * price + fee * np.abs(traded))
+    return Choices(metered, traded, cost + (metered - traded) * price)
+
+
+def cost_of_drawing(
+    planned: Schedule, own: PlantDay, day: Day, prices: Floats, others: Floats
+) -> Callable[[Floats], Floats]:
+    """By [interval, amount], if its storage drew those amounts, and all else followed the price."""
+    into, out, trade, meter = np.minimum(_limits(own.plant, day), DEPTH_KWH)
+    needs, costs = _merit_order(planned, own, day)
+    needs = needs - (planned.charge - planned.discharge)[:, None]
+    inside = (costs[..., None] + needs[..., None] * prices).min(axis=1)
+    widths = np.diff(prices)
+    above_buy = ((prices[1:] - day.buy[:, None]) / widths).clip(0, 1)
+    below_sell = ((day.sell[:, None] - prices[:-1]) / widths).clip(0, 1)
+    wanted = (np.diff(others) / widths).clip(-trade, trade) + out * below_sell - into * above_buy
+    outside = np.cumsum(wanted.clip(-meter, meter) * widths, axis=1)
+    # Its flexible load can absorb the odd kWh, which the outermost prices would make very dear.
+    total, likely = inside + np.pad(outside, ((0, 0), (1, 0))), slice(5, -5)
+    return lambda drawn: (total[:, None, likely] + drawn[:, None] * prices[likely]).max(axis=2)
+
+
+def _limits(plant: Plant, day: Day) -> list[float]:
+    """On imports, exports, trades and the meter."""
+    kws = plant.import_limit_kw, plant.export_limit_kw, plant.trade_limit_kw, plant.meter_limit_kw
+    return [np.inf if kw is None else kw * day.hours for kw in kws]
 
 
 def _merit_order(planned: Schedule, own: PlantDay, day: Day) -> tuple[Floats, Floats]:

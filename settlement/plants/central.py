@@ -6,8 +6,8 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme
 from settlement.numerics.quadratic import Quadratic
 from settlement.plants.alliance import Alliance
-from settlement.plants.local import BUDGET, Operator
-from settlement.plants.plant import PlantModel
+from settlement.plants.local import Operator
+from settlement.plants.plant import BUDGET, PlantModel
 
 
 def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats, float]:

@@ -2,53 +2,59 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from settlement.numerics.arrays import Floats
+from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme, Solution, UnsolvableError
 from settlement.numerics.quadratic import Quadratic
 from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay, Schedule
+from settlement.plants.bidding import best_beside
 from settlement.plants.bids import Bid, Choices, choices_around
 from settlement.plants.party import Account
-from settlement.plants.plant import PlantModel
+from settlement.plants.plant import BUDGET, QUICKLY, PlantModel
 
-BUDGET: dict[str, float] = {"mip_max_nodes": 200, "mip_rel_gap": 1e-4}
-# A plant makes many bids, and on so small a programme these heuristics cost more than they find.
-_QUICKLY = (
-    BUDGET
-    | {"mip_max_nodes": 50, "mip_rel_gap": 2e-4, "mip_allow_restart": False}
-    | {
-        f"mip_heuristic_run_{name}": False
-        for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
-    }
-)
 _LIMITS = ("import_limit_kw", "export_limit_kw", "meter_limit_kw")
 _TANGENTS = np.outer([-1, 1], 3.0 ** np.arange(-4, 2)).reshape(-1, 1, 1)
 
 
-class Operator:
-    """A `Party` that has the plant's books. `fees` has one for each partner."""
+class _Made(NamedTuple):
+    """What the plant keeps of a bid."""
 
-    def __init__(self, day: Day, own: PlantDay, fees: Floats) -> None:
-        self._day, self._own, self._fees = day, own, fees
+    running: Floats  # [turbine, interval]
+    modes: Floats  # none if they were fractions
+    choices: Choices
+
+    def commitments(self, model: PlantModel) -> list[tuple[Ints, Floats]]:
+        return [(model.running, self.running), (model.modes[: len(self.modes)], self.modes)]
+
+
+class Operator:
+    """A `Party` that has the plant's books. `fees` has one for each partner.
+
+    Format 1's days must come out to the same bits again, so they are not solved `quick`.
+    """
+
+    def __init__(self, day: Day, own: PlantDay, fees: Floats, *, quick: bool = True) -> None:
+        self._day, self._own, self._fees, self._quick = day, own, fees, quick
         self._model = self._new_model(fees, squares=True)
         self._offered: Solution | None = None
-        self._bids: list[tuple[Floats, Choices]] = []
+        self._bids: list[_Made] = []
         self._patterns: dict[bytes, int] = {}
-        self._running: Floats | None = None  # of the bid that it holds
+        self._spared: list[int | None] = []
+        self._held: _Made | None = None
         self.keep_to(None)
 
     @classmethod
-    def of(cls, alliance: Alliance, plant: int) -> "Operator":
+    def of(cls, alliance: Alliance, plant: int, *, quick: bool = True) -> "Operator":
         fees = alliance.fees[plant, alliance.partners_of(plant)]
-        return cls(alliance.day_of(plant), alliance.plants[plant], fees)
+        return cls(alliance.day_of(plant), alliance.plants[plant], fees, quick=quick)
 
     def keep_to(self, decisions: Floats | None) -> None:
         """From now on, hold these on/off decisions. Without any, they may be fractions."""
-        self._fixed = [] if decisions is None else [(self._model.decisions, decisions)]
-        self._smooth = Quadratic(self._model.programme, *self._fixed)
+        self._fix(*([] if decisions is None else [(self._model.decisions, decisions)]))
 
     def on_its_own(self) -> Schedule:
         return self._alone
@@ -64,33 +70,37 @@ class Operator:
         model = self._new_model(self._fees, squares=False)
         paid = model.programme.variables(prices.shape, low=-np.inf, cost=prices)
         model.programme.equate((1, model.trades), (-1, paid))
-        return model.programme.solve(**_QUICKLY).bound
+        return model.programme.solve(**QUICKLY).bound
 
-    def bid(self, prices: Floats, others: Floats | None) -> Bid:
-        fee = float(self._fees.mean())
+    def bid(
+        self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
+    ) -> Bid:
         if others is None:
             assert self._offered is not None
             model, solution = self._model, self._offered
         else:
-            model = self._new_model(np.array([fee]), squares=False)
-            model.programme.relax(model.lesser)
-            solution = _beside(model, prices, others)
-        planned = model.schedule(solution)
-        choices = choices_around(planned, self._own, self._day, fee)
-        self._bids.append((np.rint(solution[model.running]), choices))
-        pattern = self._patterns.setdefault((planned.running > 0.5).tobytes(), len(self._patterns))
-        return Bid(choices.costs_at(prices), pattern)
+            best = partial(best_beside, self._day, self._own, prices, others, with_modes=with_modes)
+            idle = None if unlike is None else self._turbine_to_spare(self._bids[unlike])
+            try:
+                model, solution = best(idle=idle)
+            except UnsolvableError:  # it cannot do without that turbine
+                model, solution = best(idle=None)
+        modes = solution[model.modes] if with_modes else np.zeros(0)
+        choices = choices_around(model.schedule(solution), self._own, self._day)
+        self._bids.append(_Made(np.rint(solution[model.running]), np.rint(modes), choices))
+        kind = (np.append(solution[model.running], modes) > 0.5).tobytes()
+        return Bid(choices.costs_at(prices), self._patterns.setdefault(kind, len(self._patterns)))
 
-    def hold(self, number: int, traded: Floats) -> bool:
-        (self._running, choices), model = self._bids[number], self._model
-        self._fixed = [(model.running, self._running), (model.taking, choices.takes(traded))]
-        self._smooth = Quadratic(model.programme, *self._fixed)
-        return bool(len(model.lesser))
+    def hold(self, number: int, traded: Floats | None) -> bool:
+        self._held = bid = self._bids[number]
+        directions = [] if traded is None else [(self._model.taking, bid.choices.takes(traded))]
+        self._fix(*bid.commitments(self._model), *directions)
+        return bool(self._own.sessions or self._own.plant.storage or self._own.plant.flexible_load)
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
         model = self._new_model(self._fees, squares=False)
-        if self._running is not None:
-            model.programme.equate((1, model.running), to=self._running)
+        for variables, values in self._held.commitments(model) if self._held else ():
+            model.programme.equate((1, variables), to=values)
         programme, at = model.programme, _TANGENTS * max(float(np.abs(agreed).max(initial=0)), 1)
         off = programme.variables(agreed.shape, low=-np.inf, cost=prices)
         programme.equate((1, model.trades), (-1, off), to=agreed)
@@ -114,26 +124,22 @@ class Operator:
     def conclude(self, trading: bool) -> None:
         """The coordinator has its schedule already."""
 
+    def _fix(self, *fixed: tuple[Ints, Floats]) -> None:
+        self._fixed = fixed
+        self._smooth = Quadratic(self._model.programme, *fixed, often=self._quick)
+
+    def _turbine_to_spare(self, bid: _Made) -> int | None:
+        """Of those that run in that bid, the one that it has least often tried to do without."""
+        used = np.flatnonzero(bid.running.any(axis=1)).tolist()
+        self._spared.append(min(used, key=self._spared.count, default=None))
+        return self._spared[-1]
+
     @cached_property
     def _alone(self) -> Schedule:
         return _by_itself(self._day, self._own)
 
     def _new_model(self, fees: Floats, *, squares: bool) -> PlantModel:
         return PlantModel(Programme(), self._day, self._own, fees, squares=squares)
-
-
-def _beside(model: PlantModel, prices: Floats, others: Floats) -> Solution:
-    """What the plant takes costs the others the most, over all prices, of bid plus payment."""
-    programme = model.programme
-    theirs = programme.variables(len(others), low=-np.inf, cost=1)
-    bends = np.diff(np.diff(others) / np.diff(prices), prepend=np.inf, append=-np.inf) < -1e-5
-    interval, price = np.nonzero(bends)
-    # Their constant would swamp the solver's relative gap.
-    above_best = (others - others.max(axis=1, keepdims=True))[bends]
-    programme.require(
-        (1, theirs[interval]), (-prices[price], model.trades[0, interval]), low=above_best
-    )
-    return programme.solve(**_QUICKLY)
 
 
 def _by_itself(day: Day, own: PlantDay) -> Schedule:

@@ -35,13 +35,19 @@ class Party(Protocol):
     def least_cost(self, prices: Floats) -> float:
         """No schedule costs it less, if it can trade what it likes at those prices."""
 
-    def bid(self, prices: Floats, others: Floats | None) -> Bid:
-        """Its best beside the sum of the others' bids; without that, the bid of its last offer."""
+    def bid(
+        self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
+    ) -> Bid:
+        """Its best beside the sum of the others' bids; without that, the bid of its last offer.
 
-    def hold(self, number: int, traded: Floats) -> bool:
-        """Run its turbines as in that bid, counted from 0, for about those trades in all.
+        It commits its turbines, and `with_modes` also storage whose cycles are limited. If it can,
+        it does without a turbine that runs in the bid `unlike`. Bids are counted from 0.
+        """
 
-        Returns whether it has other decisions, of vehicles or storage. Those are still fractions.
+    def hold(self, number: int, traded: Floats | None) -> bool:
+        """Keep to that bid's commitments, and take or give as those trades in all would have it.
+
+        Returns whether it has storage, vehicles or flexible load.
         """
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:

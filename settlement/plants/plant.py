@@ -9,6 +9,18 @@ from settlement.numerics.programme import Programme, Solution
 from settlement.plants import resources
 from settlement.plants.alliance import Day, PlantDay, Schedule
 
+BUDGET: dict[str, float] = {"mip_max_nodes": 200, "mip_rel_gap": 1e-4}
+# A plant makes many bids, and on so small a programme these aids cost more than they find.
+QUICKLY: dict[str, float] = {
+    "mip_max_nodes": 50,
+    "mip_rel_gap": 2e-4,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+} | {
+    f"mip_heuristic_run_{name}": False
+    for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
+}
+
 
 class PlantModel:
     """`fees` has one for each partner."""
@@ -30,15 +42,16 @@ class PlantModel:
             for turbine, opening in zip(plant.turbines, self._openings, strict=True)
         ]
         limited = plant.import_limit_kw is not None or plant.meter_limit_kw is not None
-        self._storage = plant.storage and resources.storage(
+        self.storage = plant.storage and resources.storage(
             site, plant.storage, own.opening, relied_on=limited
         )
         self._connect(site)
         self.decisions, self.taking = np.concatenate(site.decisions), site.decisions[-1]
-        self.running = np.array([running for _, running in self._turbines], np.int64).ravel()
-        self.lesser = np.setdiff1d(
-            self.decisions, [*self.running, *self.taking]
-        )  # vehicles, storage
+        self.running = np.array([on for _, on in self._turbines], np.int64).reshape(-1, len(day))
+        cycled = self.storage and self.storage.battery.max_cycles is not None
+        self.modes = self.storage.charging if self.storage and cycled else self.taking[:0]
+        # Those of vehicles and of other storage, whose fractions are nearly as good as whole.
+        self.lesser = np.setdiff1d(self.decisions, [*self.running.flat, *self.modes, *self.taking])
 
     def _connect(self, site: resources.Site) -> None:
         """Equations 19 to 27."""
@@ -78,7 +91,7 @@ class PlantModel:
         pairs = np.array([[solution[part] for part in turbine] for turbine in self._turbines])
         made, running = pairs.reshape(-1, 2, len(day)).swapaxes(0, 1)
         charge, discharge, level, after = (
-            map(solution.__getitem__, self._storage) if self._storage else [nothing] * 4
+            map(solution.__getitem__, self.storage.flows) if self.storage else [nothing] * 4
         )
         curtailing = plant.curtailment_price * solution[self._curtailed]
         storing = (plant.storage.wear_price if plant.storage else 0) * (charge + discharge)

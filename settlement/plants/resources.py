@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,6 +35,14 @@ class Site:
         if opening is None:
             return np.roll(variables, 1)
         return np.append(self.programme.variables(1, low=opening, high=opening), variables[:-1])
+
+
+class Storage(NamedTuple):
+    battery: PlantStorage
+    flows: tuple[Ints, Ints, Ints, Ints]  # charge, discharge, and its level before and after
+    charging: Ints  # its mode
+    ends: tuple[float, float, float]  # its first level, and the least and the most for its last
+    closing_price: float
 
 
 def renewables(site: Site, own: PlantDay) -> Ints:
@@ -147,11 +156,8 @@ def stored_price(battery: PlantStorage, day: Day) -> float:
 
 def storage(
     site: Site, battery: PlantStorage, opening: Carried | None, *, relied_on: bool
-) -> tuple[Ints, Ints, Ints, Ints]:
-    """Equations 13 to 18: its charge and discharge, and its level before and after.
-
-    One that is `relied_on` to keep a limit ends the day at least half full.
-    """
+) -> Storage:
+    """Equations 13 to 18. One that is `relied_on` to keep a limit ends at least half full."""
     programme, intervals, most = site.programme, len(site.day), battery.power_kw * site.day.hours
     charge, discharge = programme.variables((2, intervals), cost=battery.wear_price)
     ends = np.array([[battery.reserve], [1]]).repeat(intervals, axis=1) * battery.capacity_kwh
@@ -159,13 +165,14 @@ def storage(
     if opening is None or opening.level_kwh is None:
         ends[:, 0] = half
         level = programme.variables(intervals, low=ends[0], high=ends[1])
-        after = np.roll(level, -1)
+        after, levels, worth = np.roll(level, -1), (half, half, half), 0.0
     else:
         ends[:, 0] = first = min(max(opening.level_kwh, empty), full)
         price = stored_price(battery, site.day) * np.eye(1, intervals)[0]
         level = programme.variables(intervals, low=ends[0], high=ends[1], cost=price)
         least = min(first, half) if relied_on else empty
         after = np.append(level[1:], programme.variables(1, low=least, high=full, cost=-price[0]))
+        levels, worth = (first, least, full), price[0]
     gained = (-battery.charge_efficiency, charge), (1 / battery.discharge_efficiency, discharge)
     programme.equate((1, after), (-1, level), *gained)
     charging = site.decide(intervals)
@@ -178,4 +185,4 @@ def storage(
     programme.add(site.balance, (-1, charge), (1, discharge))
     site.takes += most
     site.gives += most
-    return charge, discharge, level, after
+    return Storage(battery, (charge, discharge, level, after), charging, levels, worth)

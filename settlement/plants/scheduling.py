@@ -16,9 +16,10 @@ from settlement.numerics.rounding import nearest
 from settlement.plants.agreement import agree
 from settlement.plants.alliance import Agreement, Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import allocate
-from settlement.plants.local import BUDGET, Operator
+from settlement.plants.local import Operator
 from settlement.plants.network import fees_between
 from settlement.plants.party import Account, Party, SilentError
+from settlement.plants.plant import BUDGET
 from settlement.plants.records import scheduled, without_trades
 from settlement.plants.rounds import in_rounds
 from settlement.plants.sessions import sessions_of
@@ -102,7 +103,11 @@ def _among_those_who_answer(
         parties: dict[str, Party] = {}
         try:
             for place, own in enumerate(alliance.plants):
-                parties[own.id] = (reach if own.plant.external else Operator.of)(alliance, place)
+                parties[own.id] = (
+                    reach(alliance, place)
+                    if own.plant.external
+                    else Operator.of(alliance, place, quick=version > 1)
+                )
             everyone, how = list(parties.values()), in_rounds if version == 1 else None
             agreement = agree(alliance, settings.solver, settings.max_iterations, everyone, how)
             accounts = [p.account(s) for p, s in zip(everyone, agreement.schedules, strict=True)]

@@ -43,6 +43,9 @@ class Envelope(BaseModel):
             raise ValueError(f"`{name}` has the wrong shape or size")
         return values
 
+    def figures_if_given(self, name: str, *shape: int) -> Floats | None:
+        return None if self.data.get(name) is None else self.figures(name, *shape)
+
     def figure(self, name: str) -> float:
         return float(self.figures(name))
 

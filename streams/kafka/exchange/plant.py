@@ -90,6 +90,7 @@ class Agent:
 
     def _go_on(self, talk: _Talk, question: Question) -> dict[str, Any]:
         operator, figures, intervals = talk.operator, question.figures, talk.shape[1]
+        if_given = question.figures_if_given
         match question.ask:
             case "offer":
                 facing = figures("prices", *talk.shape), figures("agreed", *talk.shape)
@@ -97,12 +98,13 @@ class Agent:
             case "least_cost":
                 return {"cost": operator.least_cost(figures("prices", *talk.shape))}
             case "bid":
-                levels, first = len(question.data["prices"]), question.data["others"] is None
-                others = None if first else figures("others", intervals, levels)
-                return operator.bid(figures("prices", levels), others)._asdict()
+                prices = figures("prices", len(question.data["prices"]))
+                others, unlike = if_given("others", intervals, len(prices)), if_given("unlike")
+                modes, number = question.data["with_modes"], None if unlike is None else int(unlike)
+                return operator.bid(prices, others, modes is True, number)._asdict()
             case "hold":
-                number, traded = int(question.figure("bid")), figures("traded", intervals)
-                return {"fractions": operator.hold(number, traded)}
+                number, traded = int(question.figure("bid")), if_given("traded", intervals)
+                return {"flexible": operator.hold(number, traded)}
             case "decide":
                 facing = figures("prices", *talk.shape), figures("agreed", *talk.shape)
                 operator.decide(*facing, question.figure("penalty"))

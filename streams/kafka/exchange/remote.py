@@ -62,14 +62,17 @@ class RemotePlant:
         with self._answer("least_cost", prices=prices) as answer:
             return answer.figure("cost")
 
-    def bid(self, prices: Floats, others: Floats | None) -> Bid:
-        with self._answer("bid", prices=prices, others=others) as answer:
+    def bid(
+        self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
+    ) -> Bid:
+        asked = {"prices": prices, "others": others, "with_modes": with_modes, "unlike": unlike}
+        with self._answer("bid", **asked) as answer:
             costs = answer.figures("costs", len(self._day), len(prices))
             return Bid(costs, int(answer.figure("pattern")))
 
-    def hold(self, number: int, traded: Floats) -> bool:
+    def hold(self, number: int, traded: Floats | None) -> bool:
         with self._answer("hold", bid=number, traded=traded) as answer:
-            return bool(answer.figure("fractions"))
+            return bool(answer.figure("flexible"))
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
         self._ask("decide", prices=prices, agreed=agreed, penalty=penalty)
