@@ -28,7 +28,7 @@ def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats,
 
 def proven_bound(alliance: Alliance) -> float:
     """No schedules cost less. It searches for longer than a day's schedule may."""
-    return _joint(alliance, squares=False)[0].solve(mip_rel_gap=3e-4, mip_max_nodes=3000).bound
+    return _joint(alliance, squares=False)[0].solve(mip_rel_gap=3e-4, mip_max_nodes=20_000).bound
 
 
 def _joint(alliance: Alliance, *, squares: bool) -> tuple[Programme, list[PlantModel], Ints, Ints]:

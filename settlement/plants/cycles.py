@@ -42,7 +42,7 @@ def charging_modes(storage: Storage, hours: float, cost_of: Callable[[Floats], F
     allowed = (levels > least - step / 2) & (levels < most + step / 2)
     closing = np.where(allowed, -storage.closing_price * levels, np.inf)
     phases = _cheapest_phases(
-        costs[np.arange(2 * battery.max_cycles + 2) % 2],
+        costs[np.arange(min(2 * battery.max_cycles, len(price)) + 2) % 2],
         np.rint(gained / step).astype(np.int64),
         closing,
         -int(places[0]),

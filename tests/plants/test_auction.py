@@ -1,0 +1,78 @@
+"""The auction's parts against linear programmes, and the whole against a proven bound."""
+
+from itertools import pairwise, product
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from harness.alliances import check_agreement, costly_starts
+from settlement.model.plants import PlantStorage
+from settlement.plants.agreement import agree
+from settlement.plants.central import proven_bound
+from settlement.plants.cycles import charging_modes
+from settlement.plants.market import Market
+from settlement.plants.resources import Storage
+
+
+def turns(modes):
+    return sum(a < b for a, b in pairwise(modes))
+
+
+def least_cost(battery, modes, prices, first, least):
+    """Of the energy that it moves, each interval in the direction of its mode."""
+    gain = np.where(modes, battery.charge_efficiency, -1 / battery.discharge_efficiency)
+    level = np.tril(np.ones((len(modes),) * 2)) * gain
+    low = np.append(np.full(len(modes) - 1, battery.reserve * battery.capacity_kwh), least)
+    found = linprog(
+        np.where(modes, prices, -prices) + battery.wear_price,
+        np.vstack([level, -level]),
+        np.append(np.full(len(modes), battery.capacity_kwh - first), first - low),
+        bounds=(0, battery.power_kw),
+    )
+    return found.fun if found.success else np.inf
+
+
+@pytest.mark.parametrize("cycles", [0, 1, 2, 288])
+def test_the_modes_of_storage_are_the_best_of_all_within_its_cycles(cycles):
+    random = np.random.default_rng(cycles)
+    prices, first = random.uniform(-0.05, 0.4, 7), random.uniform(10, 100)
+    battery = PlantStorage(
+        capacity_kwh=100, power_kw=45, reserve=0.1, wear_price=0.01, max_cycles=cycles
+    )
+    storage = Storage(battery, None, None, (first, 30, 100), 0.0)
+    found = charging_modes(storage, 1.0, lambda drawn: np.outer(prices, drawn))
+    allowed = [modes for modes in product([0, 1], repeat=7) if turns(modes) <= cycles]
+    best = min(least_cost(battery, modes, prices, first, 30) for modes in allowed)
+    assert turns(found) <= cycles
+    assert least_cost(battery, found, prices, first, 30) == pytest.approx(best, abs=0.3)
+
+
+def test_a_market_charges_each_pair_its_own_fee():
+    """A town takes 100 kWh at up to 0.30. Gas is a cent cheaper far away, and the way costs 4."""
+    fees = np.array([[0, 0.001, 0.02], [0.001, 0, 0.02], [0.02, 0.02, 0]])
+    market = Market(np.array([0.30, 0.05]).reshape(2, 1, 1), fees)
+    town, near, far = (market.prices[np.abs(market.prices - p).argmin()] for p in (0.3, 0.11, 0.1))
+    bids = np.array(
+        [
+            [100 * np.minimum(market.prices, town)],
+            [70 * np.minimum(near - market.prices, 0)],
+            [70 * np.minimum(far - market.prices, 0)],
+        ]
+    )
+    cleared = market.clear(bids)
+    assert cleared.traded.ravel() == pytest.approx([100, -70, -30])
+    assert cleared.cost == pytest.approx(70 * (near + 0.002) + 30 * (far + 0.04))
+    for plant in range(3):
+        seen = (market.facing(bids, cleared, plant) + bids[plant]).max()
+        others_fees = [0, 30 * 0.04, 70 * 0.002][plant]
+        assert seen + others_fees == pytest.approx(cleared.cost, abs=0.1)
+
+
+@pytest.mark.parametrize("seed", [27, *(pytest.param(n, marks=pytest.mark.soak) for n in (19, 49))])
+def test_with_storage_and_fees_it_ends_within_half_a_percent_of_a_proven_bound(seed):
+    """In 19 a mean fee would favour the wrong turbine. In 49 fractions of modes would."""
+    dear = costly_starts(seed)
+    agreed, bound = agree(dear, "admm"), proven_bound(dear)
+    assert agreed.lower_bound <= bound * 1.0003 and agreed.total <= 1.005 * bound
+    check_agreement(dear, agreed)
