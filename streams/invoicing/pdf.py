@@ -8,12 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-import facturx
 import orjson
 import typst
 from babel.numbers import format_decimal, format_percent
-from pypdf import PdfReader
-from pypdf.generic import NameObject, NumberObject
 from qrbill import QRBill
 from segno import helpers
 
@@ -22,6 +19,7 @@ from settlement.model.currency import decimals
 from settlement.model.records import InvoiceLine
 from streams.inputs.register import Party
 from streams.invoicing.e_invoice import e_invoice
+from streams.invoicing.metadata import declared_as_factur_x
 from streams.invoicing.paper import Paper
 
 STANDARD: Any = "a-3b"
@@ -42,32 +40,7 @@ def drawn(paper: Paper) -> bytes:
         pdf_tags=False,
     )
     assert isinstance(pdf, bytes)
-    if paper.preview:
-        return pdf
-    about = {"title": page["title"], "subject": page["title"], "author": paper.community.name}
-    return _with_metadata(pdf, facturx.generate_xmp_bytes("factur-x", "en16931", None, about))
-
-
-def _with_metadata(pdf: bytes, xmp: bytes) -> bytes:
-    """Typst cannot declare Factur-X, so an incremental update replaces its metadata.
-
-    Having factur-x write the whole file anew would take as long as setting the page.
-    """
-    reader, trailer = PdfReader(io.BytesIO(pdf)), io.BytesIO()
-    number, pdf = reader.root_object.raw_get("/Metadata").idnum, pdf + b"\n"
-    reader.trailer[NameObject("/Prev")] = NumberObject(
-        int(pdf.rpartition(b"startxref")[2].split()[0])
-    )
-    reader.trailer.write_to_stream(trailer)
-    head = b"%d 0 obj\n<</Type/Metadata/Subtype/XML/Length %d>>\n" % (number, len(xmp))
-    body = b"%b%bstream\n%b\nendstream\nendobj\n" % (pdf, head, xmp)
-    table = b"xref\n0 1\n0000000000 65535 f \n%d 1\n%010d 00000 n \n" % (number, len(pdf))
-    return b"%b%btrailer\n%b\nstartxref\n%d\n%%%%EOF\n" % (
-        body,
-        table,
-        trailer.getvalue(),
-        len(body),
-    )
+    return pdf if paper.preview else declared_as_factur_x(pdf)
 
 
 def unprintable(characters: Iterable[str]) -> set[str]:

@@ -1,10 +1,12 @@
 """The PDFs, read back by other programs than wrote them."""
 
+import io
 import re
 from decimal import Decimal
 from pathlib import Path
 
 import pytest
+from pypdf import PdfReader
 from stdnum import iso11649
 from stdnum.ch import esr
 
@@ -76,6 +78,20 @@ def test_every_kind_of_document_is_a_valid_e_invoice(kind):
             assert " ".join(categories) == (sold if code in ("389", "261") else bought)
         codes.add(code)
     assert codes == {"380", "381", "389", "261"}
+
+
+def test_the_metadata_declare_pdf_a_3_and_factur_x_as_validators_read_them():
+    june()
+    register()
+    invoice("2026-06")
+    reader = PdfReader(io.BytesIO(pdf("2026-000001")), strict=True)
+    xmp = reader.root_object["/Metadata"].get_data()
+    # veraPDF reads nothing of an rdf:RDF without attributes, and then sees no PDF/A.
+    assert b"<rdf:RDF xmlns:rdf=" in xmp and b"<rdf:Description>" not in xmp
+    assert values(xmp, "part") == ["3"] and values(xmp, "ConformanceLevel") == ["EN 16931"]
+    assert values(xmp, "DocumentFileName") == list(reader.attachments)
+    assert "fx" in values(xmp, "prefix") and "DocumentType" in values(xmp, "name")
+    assert values(xmp, "CreateDate") == [reader.metadata.creation_date.isoformat()]
 
 
 @pytest.mark.parametrize("element", ["GrandTotalAmount", "LineTotalAmount", "CalculatedAmount"])

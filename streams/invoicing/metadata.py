@@ -1,0 +1,72 @@
+"""Say in a PDF's metadata that it holds an e-invoice, which Typst cannot do."""
+
+import io
+
+from pypdf import PdfReader
+from pypdf.generic import NameObject, NumberObject
+
+_NAMESPACE = "urn:factur-x:pdfa:CrossIndustryDocument:invoice:1p0#"
+_PROPERTIES = {
+    "DocumentType": "INVOICE",
+    "DocumentFileName": "factur-x.xml",
+    "Version": "1.0",
+    "ConformanceLevel": "EN 16931",
+}
+
+
+def declared_as_factur_x(pdf: bytes) -> bytes:
+    """By an incremental update. Writing the file anew would take as long as setting the page."""
+    reader, trailer = PdfReader(io.BytesIO(pdf)), io.BytesIO()
+    metadata, pdf = reader.root_object.raw_get("/Metadata"), pdf + b"\n"
+    number, xmp = metadata.idnum, _extended(metadata.get_object().get_data())
+    reader.trailer[NameObject("/Prev")] = NumberObject(
+        int(pdf.rpartition(b"startxref")[2].split()[0])
+    )
+    reader.trailer.write_to_stream(trailer)
+    head = b"%d 0 obj\n<</Type/Metadata/Subtype/XML/Length %d>>\n" % (number, len(xmp))
+    body = b"%b%bstream\n%b\nendstream\nendobj\n" % (pdf, head, xmp)
+    table = b"xref\n0 1\n0000000000 65535 f \n%d 1\n%010d 00000 n \n" % (number, len(pdf))
+    return b"%b%btrailer\n%b\nstartxref\n%d\n%%%%EOF\n" % (
+        body,
+        table,
+        trailer.getvalue(),
+        len(body),
+    )
+
+
+def _extended(xmp: bytes) -> bytes:
+    """PDF/A wants a schema for any property that it does not know.
+
+    An XML library would move the namespaces to the root, and veraPDF then rejects the file.
+    """
+    described = "".join(
+        _resource(
+            "pdfaProperty", name=name, valueType="Text", category="external", description=name
+        )
+        for name in _PROPERTIES
+    )
+    schema = _resource(
+        "pdfaSchema",
+        schema="Factur-X",
+        namespaceURI=_NAMESPACE,
+        prefix="fx",
+        property=f"<rdf:Seq>{described}</rdf:Seq>",
+    )
+    values = _elements("fx", _PROPERTIES)
+    additions = {
+        "</rdf:Bag></pdfaExtension:schemas>": schema,
+        "</rdf:RDF>": f'<rdf:Description rdf:about="" xmlns:fx="{_NAMESPACE}">{values}'
+        "</rdf:Description>",
+    }
+    for end, addition in additions.items():
+        place = xmp.rindex(end.encode())
+        xmp = xmp[:place] + addition.encode() + xmp[place:]
+    return xmp
+
+
+def _resource(prefix: str, /, **values: str) -> str:
+    return f'<rdf:li rdf:parseType="Resource">{_elements(prefix, values)}</rdf:li>'
+
+
+def _elements(prefix: str, values: dict[str, str]) -> str:
+    return "".join(f"<{prefix}:{name}>{value}</{prefix}:{name}>" for name, value in values.items())
