@@ -41,8 +41,10 @@ schemas: .venv/installed
 	$(INSTALL) --no-compile -e .
 	@touch $@
 
+# Tests start hundreds of processes. Where Python may not write bytecode, each would compile anew.
 .venv/installed: .venv/product
-	$(INSTALL) -e '.[test,lint]'
+	$(INSTALL) --no-compile -e '.[test,lint]'
+	-@$(BIN)/python -m compileall -qq -j 0 .venv/lib settlement streams wattpool
 	@touch $@
 
 .venv/current: .venv/product $(KERNELS)
