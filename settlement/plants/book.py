@@ -28,7 +28,8 @@ class Book:
 
         `with_modes`, bids also commit storage whose cycles are limited, and those offers must.
         """
-        self._with_modes, chosen = with_modes, self.as_offered()
+        self._with_modes = with_modes
+        chosen = self.as_offered()
         self._first_usable = [number + (not with_modes) for number in chosen]
         # Turbines that run in fractions only stand in for the plants that have yet to bid.
         for plant in range(0 if with_modes else len(chosen)):

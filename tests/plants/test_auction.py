@@ -8,9 +8,12 @@ from scipy.optimize import linprog
 
 from harness.alliances import check_agreement, costly_starts
 from settlement.model.plants import PlantStorage
+from settlement.plants.admm import Negotiation
 from settlement.plants.agreement import agree
+from settlement.plants.auction import Auction
 from settlement.plants.central import proven_bound
 from settlement.plants.cycles import charging_modes
+from settlement.plants.local import Operator
 from settlement.plants.market import Market
 from settlement.plants.resources import Storage
 
@@ -67,6 +70,17 @@ def test_a_market_charges_each_pair_its_own_fee():
         seen = (market.facing(bids, cleared, plant) + bids[plant]).max()
         others_fees = [0, 30 * 0.04, 70 * 0.002][plant]
         assert seen + others_fees == pytest.approx(cleared.cost, abs=0.1)
+
+
+def test_every_bid_of_the_second_auction_commits_the_modes(monkeypatch):
+    """One that did not would be polished into fractions, which round to too many cycles."""
+    asked, bid = [], Operator.bid
+    monkeypatch.setattr(Operator, "bid", lambda *call: asked.append(call[3]) or bid(*call))
+    dear = costly_starts(27)
+    talks = Negotiation.open(dear, [Operator.of(dear, plant) for plant in range(2)])
+    talks.decide_in_turn(20)
+    Auction(talks, 500.0).decide_again(goal=np.inf)
+    assert asked and all(asked)
 
 
 @pytest.mark.parametrize("seed", [27, *(pytest.param(n, marks=pytest.mark.soak) for n in (19, 49))])
