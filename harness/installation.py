@@ -161,7 +161,13 @@ class Installation:
         resources = [ConfigResource("TOPIC", self.topics.name(topic), named) for topic in topics]
         with self.admin() as admin:
             answers = admin.alter_configs(resources, raise_on_unknown=False)["topic"]
-        assert set(answers.values()) == {"OK"}, answers
+            assert set(answers.values()) == {"OK"}, answers
+
+            def shown():
+                found = admin.describe_configs(resources, config_filter="all")["topic"].values()
+                return all(own[key]["value"] == named[key] for own in found for key in named)
+
+            wait_for(shown, "the broker to learn of the settings from its controller")
 
     def command(self, *arguments):
         flags = (

@@ -50,6 +50,8 @@ def warm_up(*, every_method: bool = True) -> None:
         Forecasts(**rows.fields_for(Forecasts), issued_s=start_s - 1),
         rows,
         Flush(community=config.id, source=""),
+        Readings(**rows.fields_for(Readings) | {"delivery": "again"}),
+        Flush(community=config.id, source="", delivery="again"),
     ):
         list(process(event, stores))
 

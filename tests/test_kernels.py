@@ -35,6 +35,7 @@ print(repr(count(counts, 10**9)), len(count.compiled.signatures))
 def test_plain_python_gives_the_same_bits(monkeypatch):
     monkeypatch.setattr(Kernel, "caller", both := BothWays(calls_each=40))
     warm_up()
+    assert any("restating" in str(kernel) for kernel in both.compared)  # a worker has it ready
     random, battery = np.random.default_rng(1), {"capacity_kwh": 5, "power_kw": 2}
     for controller, mode in (("online-coalition", "simulated"), ("lookahead", "metered")):
         owners = [{"id": name, "battery": battery | {"mode": mode}} for name in "ab"]

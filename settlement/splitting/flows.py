@@ -47,9 +47,9 @@ def flows_of(
     residual = position_wh - shared
     imported, exported = np.maximum(residual, 0) + overlap_wh, np.maximum(-residual, 0) + overlap_wh
     shared_in, shared_out = np.maximum(shared, 0).sum(axis=1), np.maximum(-shared, 0).sum(axis=1)
-    grid, fee = _round_cash(
-        groups, retail_micros(imported, exported, market), shared_in * market.fee / WH_PER_KWH
-    )
+    # In the other order of axes, it would be compiled a second time.
+    retail = np.ascontiguousarray(retail_micros(imported, exported, market))
+    grid, fee = _round_cash(groups, retail, shared_in * market.fee / WH_PER_KWH)
     return Flows(imported.sum(axis=1), exported.sum(axis=1), shared_in, shared_out, grid, fee)
 
 
