@@ -1,3 +1,4 @@
+import gc
 import signal
 import subprocess
 import sys
@@ -29,6 +30,8 @@ def pytest_collection_modifyitems(items):
         return next((n for n, name in enumerate(SLOW_FILES) if name in file), len(SLOW_FILES))
 
     items.sort(key=place)
+    gc.freeze()  # the libraries and the tests stay, so the collector need not walk them
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,8 @@
 import gc
 import io
 import sys
+from collections.abc import Callable
+from functools import cache
 from typing import Annotated, NoReturn
 
 import typer
@@ -94,6 +96,12 @@ def wattpool(
         compile_only_what_pays()
 
 
+@cache
+def _command() -> Callable[..., object]:
+    """Typer would build it again for each call."""
+    return typer.main.get_command(app)
+
+
 def main() -> None:
     # A batch is thousands of short-lived rows. At the default of 700 they outlive a few
     # collections, and set off full ones through all that has been imported.
@@ -101,7 +109,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
-        app(prog_name="wattpool")
+        _command()(prog_name="wattpool")
     except InputError as error:
         _fail(error, 2)
     except CheckFailedError as error:
