@@ -71,10 +71,13 @@ def _negotiated(
         agreement = carried_out(alliance, talks.parties, talks.offers, talks.prices, alone)
         return replace(agreement, lower_bound=bound)
 
-    converged = talks.converges(max_iterations if alliance.day.convex else -(-max_iterations // 2))
+    converged = talks.converges(
+        max_iterations if alliance.day.convex else (max_iterations + 1) // 2
+    )
     bound = talks.lower_bound()
     if alliance.day.convex:
-        yield from [as_it_stands()] if converged else []
+        if converged:
+            yield as_it_stands()
         return
     size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
     auction = Auction(talks, size)

@@ -46,6 +46,10 @@ class Day:
     def __len__(self) -> int:
         return len(self.buy)
 
+    def most_kwh(self, limit_kw: float | None) -> float:
+        """In an interval."""
+        return np.inf if limit_kw is None else limit_kw * self.hours
+
 
 @dataclass(frozen=True)
 class Alliance:

@@ -7,7 +7,7 @@ import numpy as np
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import Programme, Solution, UnsolvableError
 from settlement.plants.alliance import Day, PlantDay
-from settlement.plants.bids import cost_of_drawing
+from settlement.plants.bids import bends_of, cost_of_drawing
 from settlement.plants.cycles import charging_modes
 from settlement.plants.plant import BUDGET, QUICKLY, PlantModel
 
@@ -45,7 +45,7 @@ def _face(model: PlantModel, prices: Floats, others: Floats) -> None:
     """What the plant takes costs the others the most, over all prices, of bid plus payment."""
     programme = model.programme
     theirs = programme.variables(len(others), low=-np.inf, cost=1)
-    bends = np.diff(np.diff(others) / np.diff(prices), prepend=np.inf, append=-np.inf) < -1e-5
+    bends = bends_of(others, prices)
     interval, price = np.nonzero(bends)
     # Their constant would swamp the solver's relative gap.
     above_best = (others - others.max(axis=1, keepdims=True))[bends]

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.model.plants import Plant, Turbine
-from settlement.numerics.arrays import Floats
+from settlement.numerics.arrays import Bools, Floats
 from settlement.plants import resources
 from settlement.plants.alliance import Day, PlantDay, Schedule
 
 _STEPS = 5  # in which a turbine's rising marginal cost is offered
 _SLACK_KWH = 1e-4
+DUST_KWH = 1e-5
 DEPTH_KWH = 1e5  # of a market that no plant can move
 
 
@@ -44,6 +45,13 @@ class Choices:
         best = np.where(self.traded == 0, self.cost, np.inf).argmin(axis=1)
         untraded = self.metered[np.arange(len(best)), best]
         return (np.where(np.abs(traded) > _SLACK_KWH, traded, untraded) > 0).astype(np.float64)
+
+
+def bends_of(bids: Floats, prices: Floats) -> Bools:
+    """The prices at which the amount that a bid takes changes, and the first and the last."""
+    amounts = np.diff(bids) / np.diff(prices)
+    bends: Bools = np.diff(amounts, prepend=np.inf, append=-np.inf) < -DUST_KWH
+    return bends
 
 
 def choices_around(planned: Schedule, own: PlantDay, day: Day) -> Choices:
@@ -83,7 +91,7 @@ def cost_of_drawing(
 def _limits(plant: Plant, day: Day) -> list[float]:
     """On imports, exports, trades and the meter."""
     kws = plant.import_limit_kw, plant.export_limit_kw, plant.trade_limit_kw, plant.meter_limit_kw
-    return [np.inf if kw is None else kw * day.hours for kw in kws]
+    return [day.most_kwh(kw) for kw in kws]
 
 
 def _merit_order(planned: Schedule, own: PlantDay, day: Day) -> tuple[Floats, Floats]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import Programme
+from settlement.plants.bids import DUST_KWH, bends_of
 
 _PRICES = 160
-_DUST_KWH = 1e-5
 
 
 class Clearing(NamedTuple):
@@ -53,8 +53,7 @@ class Market:
             fees = self._fees.sum(axis=1) / (len(pools) - 1) / 2
             pools = list(map(self._charged, pools, fees[:, None]))
         # A market clears at a price where some bid bends.
-        slopes = np.diff(np.concatenate(pools)) / np.diff(self.prices)
-        bends = (np.diff(slopes, prepend=np.inf, append=-np.inf) < -_DUST_KWH).any(axis=(0, 1))
+        bends = bends_of(np.concatenate(pools), self.prices).any(axis=(0, 1))
         pools, places, improved = [pool[..., bends] for pool in pools], [*places], True
         while improved:
             improved = False
@@ -91,7 +90,7 @@ class Market:
         slopes = np.diff(bids) / np.diff(prices)
         least, amounts = slopes[..., -1], -np.diff(slopes)
         balance = programme.rows(least.shape, low=least, high=least)
-        plant, interval, level = bends = np.nonzero(amounts > _DUST_KWH)
+        plant, interval, level = bends = np.nonzero(amounts > DUST_KWH)
         taken = programme.variables(len(plant), high=amounts[bends], cost=-prices[level + 1])
         programme.add(balance[plant, interval], (-1, taken))
         short, spare = programme.variables((2, *least.shape), cost=[[[prices[-1]]], [[-prices[0]]]])

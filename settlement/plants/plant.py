@@ -56,10 +56,7 @@ class PlantModel:
     def _connect(self, site: resources.Site) -> None:
         """Equations 19 to 27."""
         programme, day, plant = self.programme, self._day, self._own.plant
-
-        def limit(kw: float | None) -> float:
-            return np.inf if kw is None else kw * day.hours
-
+        limit = day.most_kwh
         self._bought = programme.variables(
             len(day), high=limit(plant.import_limit_kw), cost=day.buy
         )
