@@ -7,10 +7,10 @@ import time
 
 from benchmarks.usage import parser_for
 from harness.alliances import check_agreement, costly_starts
-from settlement.plants.agreement import Negotiate, agree
 from settlement.plants.alliance import Agreement, Alliance
-from settlement.plants.central import proven_bound
-from settlement.plants.rounds import in_rounds
+from settlement.plants.solvers.agreement import Negotiate, agree
+from settlement.plants.solvers.central import proven_bound
+from settlement.plants.solvers.rounds import in_rounds
 
 SEEDS = range(50)  # odd ones have every kind of resource
 

@@ -17,7 +17,7 @@ from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.methods import METHODS, refusal
 from settlement.formation.problem import Shape
-from settlement.model.settings import FormationSettings
+from settlement.model.sections.settings import FormationSettings
 from settlement.warming import warm_up
 
 # (day, hour): need from just above surplus to several times it, and then just below it.

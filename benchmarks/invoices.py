@@ -14,8 +14,8 @@ from harness.processes import WATTPOOL
 from harness.registers import issuer_table, register_rows, register_text
 from streams.inputs.config_file import read_config
 from streams.inputs.register import read_register
-from streams.invoicing.drawing import papers_for, with_charts
 from streams.invoicing.pdf import page_of
+from streams.invoicing.rendering import invoice_views, with_charts
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading
 from streams.ledger.invoices import invoice_records
@@ -64,10 +64,10 @@ def write_june(folder: Path) -> None:
 def write_pages(folder: Path) -> int:
     register = read_register(folder / "register.csv", read_config(folder / "c.toml").invoicing)
     with reading(folder / "out") as database:
-        papers, _ = papers_for(invoice_records(database), register, 14, {})
-        papers = with_charts(papers, database, find_community(database, None))
-    (folder / "pages").write_bytes(pickle.dumps(list(map(page_of, papers))))
-    return len(papers)
+        views, _ = invoice_views(invoice_records(database), register, 14, {})
+        views = with_charts(views, database, find_community(database, None))
+    (folder / "pages").write_bytes(pickle.dumps(list(map(page_of, views))))
+    return len(views)
 
 
 def measure() -> list[Row]:

@@ -16,7 +16,7 @@ from benchmarks.usage import parser_for
 from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.ledger.communities import find_community
-from streams.ledger.sums import Span, by_hour
+from streams.ledger.reports.sums import Span, by_hour
 from streams.web.app import create_app
 
 PAGES = {

@@ -17,10 +17,10 @@ import pandas as pd
 import wattpool
 from benchmarks.london import case_folder, drawn_hour, half_hours, readings_frame
 from benchmarks.usage import parser_for
-from settlement.billing.billable import blank_billable
-from settlement.billing.hourly import settle
+from settlement.billing.hours.billable import blank_billable
+from settlement.billing.hours.hourly import settle
 from settlement.model.config import Community
-from settlement.model.terms import Schedule
+from settlement.model.terms import TermsSchedule
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.approximations import adaptive_sampling
 from settlement.sharing.classes import by_classes
@@ -46,7 +46,7 @@ def game_of(need_wh: Ints, *, batteries: bool, seed: int = 0) -> Game:
             {"id": f"{n:04}", "battery": BATTERY if has else None} for n, has in enumerate(owns)
         ],
     )
-    billable = blank_billable(Schedule(config.model_dump_json()).terms(0), 1)
+    billable = blank_billable(TermsSchedule(config.model_dump_json()).terms(0), 1)
     rows = billable.rows
     rows["consumed_wh"], rows["produced_wh"] = need_wh.clip(0), (-need_wh).clip(0)
     rows["import_price"], rows["export_price"], rows["stored_price"] = 200_000, 100_000, 150_000

@@ -6,9 +6,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from settlement.model.plants import Plant
+from settlement.model.sections.plants import Plant
 from settlement.plants.alliance import Alliance, Day, PlantDay
-from settlement.plants.sessions import sessions_of
+from settlement.plants.programme.sessions import sessions_of
 
 HOUR = np.arange(24)
 SLACK = 1e-4  # kWh

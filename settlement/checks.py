@@ -13,8 +13,8 @@ from settlement.model.base import MAX_METERS, ConfigError, Key
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
 from settlement.model.faults import first_fault, unknown_name
-from settlement.model.tariff import RetailTariff, Times, minute_of_day
-from settlement.model.terms import Schedule, Terms
+from settlement.model.sections.tariff import RetailTariff, Times, minute_of_day
+from settlement.model.terms import Terms, TermsSchedule
 from settlement.plants.checks import check_alliance
 from settlement.sharing import rules
 from settlement.sharing.checks import agreed_bands, check_scheme, check_shares
@@ -22,7 +22,7 @@ from settlement.sharing.library import check_tree
 from settlement.sharing.trading import at_internal_price
 
 
-def checked_schedule(config: Community) -> Schedule:
+def checked_schedule(config: Community) -> TermsSchedule:
     """Raises `ConfigError` unless every hour, past or future, can be settled under `config`."""
     _check_ids(config)
     _check_names(config)
@@ -35,7 +35,7 @@ def checked_schedule(config: Community) -> Schedule:
             fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
             raise ConfigError(_in_change(fault.key, number, config), fault.cause) from None
     _check_dates(config)
-    schedule = Schedule(config.model_dump_json())
+    schedule = TermsSchedule(config.model_dump_json())
     if len(schedule.meter_ids) > MAX_METERS:
         raise ConfigError(("members",), f"a community has at most {MAX_METERS:,} meters")
     for epoch in range(len(schedule.starts)):

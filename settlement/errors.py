@@ -1,8 +1,25 @@
-"""The one exception for what a user got wrong."""
+"""The exception for what a user got wrong."""
+
+import re
+
+# How a message names an argument of a use case, so that each front end can spell it its own way.
+OPTION = re.compile(r"(?:the )?option `(\w+)`")
 
 
 class InputError(Exception):
-    """Bad input or usage. The message names the place and the cause."""
+    """Bad input or usage, with a message that names the place and the cause.
+
+    `code` is the kind of fault, for programs. `field` is the argument to put right, if one is
+    known: it was given, and then leads the message, or it is the first option that `cause` names.
+    """
+
+    code = "invalid"
+
+    def __init__(self, cause: str = "", *, field: str | None = None, code: str = "") -> None:
+        super().__init__(f"{field}: {cause}" if field else cause)
+        named = OPTION.search(cause)
+        self.cause, self.code = cause, code or self.code
+        self.field = field or (named[1] if named else None)
 
 
 class GameError(InputError, ValueError):

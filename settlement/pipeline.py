@@ -7,7 +7,7 @@ from settlement.dispatch.stage import dispatch
 from settlement.formation.stage import formation
 from settlement.intake.stage import intake, is_busy
 from settlement.model.blocks import Event, Input, Output
-from settlement.model.inputs import GoOn
+from settlement.model.inputs import Continue
 from settlement.model.store import MemoryStore, Store
 
 Stage = Callable[[Event, Store], Iterator[Event]]
@@ -27,7 +27,7 @@ def process(event: Input, stores: Mapping[str, Store]) -> Iterator[Output]:
     """Take one input through every stage in this process. `stores` has one for each stage."""
     yield from through(list(STAGES), event, stores)
     while is_busy(stores["intake"]):
-        yield from through(list(STAGES), GoOn(community=event.community), stores)
+        yield from through(list(STAGES), Continue(community=event.community), stores)
 
 
 def through(stages: list[str], event: Event, stores: Mapping[str, Store]) -> Iterator[Output]:

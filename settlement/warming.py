@@ -7,7 +7,7 @@ from settlement.formation.forming import form
 from settlement.formation.methods import METHODS
 from settlement.model.config import Community
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Forecasts, Readings
-from settlement.model.settings import FormationSettings
+from settlement.model.sections.settings import FormationSettings
 from settlement.pipeline import memory_stores, process
 from settlement.sharing.convolution import netted_wh
 

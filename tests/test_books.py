@@ -280,7 +280,7 @@ def test_a_later_delivery_that_the_terms_refuse_is_kept():
 
 
 def test_a_file_whose_refused_readings_were_not_kept_can_be_given_again(monkeypatch):
-    monkeypatch.setattr("settlement.intake.kept.MAX_KEPT_ROWS", 1)
+    monkeypatch.setattr("settlement.intake.quarantine.MAX_QUARANTINED_ROWS", 1)
     configure("a")
     assert "were not kept" in run(file("r.csv", hours("a b", "2026-06-01", 4))).err
     configure("a", "b")

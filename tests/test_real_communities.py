@@ -8,7 +8,7 @@ import pytest
 
 from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
-from streams.ledger.verification import verify_ledger
+from streams.ledger.audit.verification import verify_ledger
 from tests.shared_data import expected
 
 RULE = '[sharing]\nrule = "egalitarian"\n'

@@ -15,7 +15,7 @@ from settlement.model.outputs import Bills, Rejected, Statements
 from settlement.pipeline import memory_stores
 from streams.documents.wording import SIMULATED
 from streams.embedded import frames
-from streams.embedded.settling import EstimatedHours, Outcome, outputs_of
+from streams.embedded.settling import EstimatedHours, RunResult, outputs_of
 from streams.embedded.warnings import warnings_of
 from streams.inputs.config_file import Config, config_of
 from streams.inputs.delivery import open_delivery
@@ -62,7 +62,7 @@ def settle(
     if not files:
         raise InputError("readings: give at least one file or DataFrame")
     others = _files(forecasts, "forecasts", notes), _files(prices, "prices", notes)
-    stores, outcome = memory_stores(), Outcome()
+    stores, outcome = memory_stores(), RunResult()
     with open_delivery(terms, files, *others, _hints(options)) as delivery:
         kept = (Bills, Statements, Rejected)
         made = outputs_of(delivery, delivery.events(), stores, outcome)

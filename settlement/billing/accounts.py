@@ -4,16 +4,17 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from settlement.billing.billable import BillableHours, blank_billable, stored_among
-from settlement.billing.charges import Part
-from settlement.billing.hourly import items_as_booked
-from settlement.billing.invoices import Drafted, MonthDue, draft, due_in, keep_due
-from settlement.billing.items import Items
-from settlement.billing.lines import combined, total_of
-from settlement.billing.month import MemberMonth, month_figures
-from settlement.billing.peaks import MonthPeaks, Peaks, charges_for_peaks, peaks_of
-from settlement.model.blocks import METHOD_VERSION, Block
+from settlement.billing.hours.billable import BillableHours, blank_billable, stored_among
+from settlement.billing.hours.hourly import items_as_booked
+from settlement.billing.hours.items import Items
+from settlement.billing.invoices import InvoiceDraft, MonthDue, draft, due_in, store_due
+from settlement.billing.months.charges import TermsTotals
+from settlement.billing.months.figures import MemberMonth, month_figures
+from settlement.billing.months.lines import combined, total_of
+from settlement.billing.months.peaks import MonthPeaks, Peaks, charges_for_peaks, peaks_of
+from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
+from settlement.model.formats import FORMATS, FormatRules
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.outputs import BOOKED, Statements, record_id
 from settlement.model.records import LineKind, StatementLine, StatementRecord
@@ -59,7 +60,7 @@ class Restating(Block):
     touched: list[str] = []  # months
 
 
-class Books(Block):
+class SettlementState(Block):
     """What settlement knows of a community, besides its hours and each month's figures."""
 
     terms: str  # of the last closed interval
@@ -70,28 +71,35 @@ class Books(Block):
     restating: Restating | None = None
     restatements: int = 0
     rewound_from: int = 0  # an hour before this one may have had bills already
-    version: int = 1  # from 2 on, its months have items and its statements have lines
+    version: int = 1  # the format of the latest event
+
+    @property
+    def rules(self) -> FormatRules:
+        return FORMATS[self.version]
 
 
 class Accounts:
-    def __init__(self, books: Books, store: Store) -> None:
+    def __init__(self, books: SettlementState, store: Store) -> None:
         self.books, self.store = books, store
         self.terms = terms_of(books.terms, store)
 
     def stored(self, hours: Iterable[int]) -> list[BillableHours]:
         """In runs that have the same terms."""
         runs = list(stored_among(hours, self.store))
-        for run in runs if self.books.version > 1 else ():
+        for run in runs if self.books.rules.itemises else ():
             if (old := ~run.rows["itemised"]).any():
                 billed = run.rows["issued"][old, None] > 0
                 items = items_as_booked(BillableHours(run.terms, run.rows[old]))
                 run.rows["member_items"][old], run.rows["itemised"] = items.members * billed, True
         return runs
 
-    def upgrade(self) -> None:
-        """Give format 1's months their items, unless their hours have passed the horizon."""
+    def upgrade(self, version: int) -> None:
+        """Go on under a later format. Format 1's months get items, if their hours are stored."""
+        if self.books.rules.itemises:
+            self.books.version = version
+            return
         self.carry_differences()
-        self.books.version = METHOD_VERSION
+        self.books.version = version
         for name, month in self.books.months.items():
             runs = self.stored(self.terms.clock.month_hours(name))
             none = (blank_billable(terms_of(key, self.store), 0) for key in month.terms)
@@ -117,7 +125,7 @@ class Accounts:
         key = f"totals/{name}/{terms.key}"
         before = load(MonthTotals, self.store, key)
         self.store.put(key, encode(MonthTotals(totals=change + (before.totals if before else 0))))
-        if self.books.version > 1:
+        if self.books.rules.itemises:
             self._add_items(name, billable, items)
 
     def _add_items(self, name: str, billable: BillableHours, items: Items | None = None) -> None:
@@ -159,7 +167,7 @@ class Accounts:
             if not month.final:
                 yield from self._issue(name, final=False)
 
-    def drafted(self, order: InvoiceOrder) -> Drafted:
+    def drafted(self, order: InvoiceOrder) -> InvoiceDraft:
         self.carry_differences()
         config, months = self.terms.config, self.books.months
         still_open = [name for name, month in months.items() if not month.final]
@@ -196,7 +204,7 @@ class Accounts:
     def carried(self) -> CarriedLines:
         return load(CarriedLines, self.store, "carried") or CarriedLines()
 
-    def _parts(self, name: str) -> list[Part]:
+    def _parts(self, name: str) -> list[TermsTotals]:
         parts = []
         for key in self.books.months.get(name, Month()).terms:
             stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
@@ -204,7 +212,7 @@ class Accounts:
             if stored.totals.any():  # a restatement may have moved all its hours to other terms
                 kept = load(MonthItems, self.store, f"items/{name}/{key}")
                 items = Items(kept.members, kept.meters) if kept else None
-                parts.append(Part(terms_of(key, self.store), stored.totals, items))
+                parts.append(TermsTotals(terms_of(key, self.store), stored.totals, items))
         return parts
 
     def _keep_carried(self, carried: CarriedLines) -> None:
@@ -217,7 +225,7 @@ class Accounts:
 
     def _keep_due(self, name: str, figures: dict[str, MemberMonth]) -> None:
         """Unlike the month's other figures it never expires, since it may yet be invoiced."""
-        if self.books.version == 1 or not all(own.itemised for own in figures.values()):
+        if not self.books.rules.itemises or not all(own.itemised for own in figures.values()):
             return
         hours: dict[str, tuple[int, int]] = {}
         simulated = set()
@@ -234,7 +242,7 @@ class Accounts:
             simulated=sorted(simulated),
             peaks={member: own.peak for member, own in figures.items() if own.peak},
         )
-        keep_due(name, due, self.store)
+        store_due(name, due, self.store)
 
     def _next_month(self) -> str | None:
         """The one that takes adjustments. A month filled in before a final one does not."""
@@ -333,7 +341,7 @@ class Accounts:
             saving_micros=own.saving,
             note=f"{own.note} {adjusted if any(owed) or corrections else ''}".strip(),
             **{key: own.totals[key] for key in BOOKED if not key.endswith("_micros")},
-            **(_itemised(own, corrections, amount) if self.books.version > 1 else {}),
+            **(_itemised(own, corrections, amount) if self.books.rules.itemises else {}),
         )
 
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Literal, TypeVar
 
-from settlement.billing.lines import at_its_price, combined, heading_of, total_of, vat_lines
+from settlement.billing.months.lines import at_its_price, combined, heading_of, total_of, vat_lines
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.currency import unit_micros
-from settlement.model.faults import first_few
+from settlement.model.faults import abridged
 from settlement.model.invoicing import InvoiceOrder, months_in
 from settlement.model.outputs import Invoices, record_id
 from settlement.model.records import InvoiceLine, InvoiceRecord, StatementLine
@@ -50,7 +50,7 @@ class Invoicing(Block):
 
 
 @dataclass
-class Drafted:
+class InvoiceDraft:
     documents: list[InvoiceRecord] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)  # why they must not be issued
 
@@ -59,7 +59,7 @@ def due_in(month: str, store: Store) -> MonthDue | None:
     return load(MonthDue, store, f"due/{month}")
 
 
-def keep_due(month: str, due: MonthDue, store: Store) -> None:
+def store_due(month: str, due: MonthDue, store: Store) -> None:
     store.put(f"due/{month}", encode(due))
     if month > (state := _state(store)).final_until:
         state.final_until = month
@@ -68,9 +68,9 @@ def keep_due(month: str, due: MonthDue, store: Store) -> None:
 
 def draft(
     order: InvoiceOrder, community: str, currency: str, still_open: Collection[str], store: Store
-) -> Drafted:
+) -> InvoiceDraft:
     """It changes nothing. `still_open` has the months that are billed and not final."""
-    state, drafted = _state(store), Drafted()
+    state, drafted = _state(store), InvoiceDraft()
     if order.cancel:
         contents = _cancelling(order.cancel, state, store, drafted.faults)
     else:
@@ -90,7 +90,7 @@ def draft(
     return drafted
 
 
-def note_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
+def record_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
     state, months = _state(store), dict[str, MonthInvoiced]()
     for document in documents:
         member, kind = document.member, document.kind
@@ -178,7 +178,7 @@ def _billing(
 def _doubts(month: str, due: MonthDue, order: InvoiceOrder, *, is_new: bool) -> Iterator[str]:
     """Estimates that were accepted once do not hold up their corrections."""
     if due.simulated:
-        owners = first_few(map(repr, due.simulated), _MOST_NAMED)
+        owners = abridged(map(repr, due.simulated), _MOST_NAMED)
         yield f"{month} rests on the simulated batteries of {owners}"
     over = [
         f"{member!r} ({estimated / hours:.1%})"
@@ -188,7 +188,7 @@ def _doubts(month: str, due: MonthDue, order: InvoiceOrder, *, is_new: bool) -> 
     if over and is_new and not order.accept_estimates:
         yield (
             f"more than {100 * order.max_estimated:g}% of {month} is estimated for "
-            f"{first_few(over, _MOST_NAMED)}; add the readings, or accept the estimates"
+            f"{abridged(over, _MOST_NAMED)}; add the readings, or accept the estimates"
         )
 
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from settlement.billing.accounts import Accounts
-from settlement.billing.billable import BillableHours, forget_hours
-from settlement.billing.hourly import Settled, settle
-from settlement.billing.items import Items
-from settlement.billing.lines import total_of
-from settlement.billing.month import MemberMonth
-from settlement.billing.revisions import by_member, issue, reverse, rule_of
+from settlement.billing.hours.billable import BillableHours, forget_hours
+from settlement.billing.hours.hourly import Settled, settle
+from settlement.billing.hours.items import Items
+from settlement.billing.hours.revisions import by_member, issue, reverse, rule_of
+from settlement.billing.months.figures import MemberMonth
+from settlement.billing.months.lines import total_of
 from settlement.model.blocks import Block
 from settlement.model.clock import HOUR_S, utc
 from settlement.model.codec import encode, load
@@ -71,7 +71,7 @@ def forget_reversed(hours: range, store: Store) -> None:
         store.delete(_key(hour))
 
 
-def put_on_record(accounts: Accounts) -> Iterator[Restatements]:
+def restatement_records(accounts: Accounts) -> Iterator[Restatements]:
     """End the restatement. One that changed nothing has no record, and no number."""
     books, config, records = accounts.books, accounts.terms.config, []
     assert books.restating is not None

@@ -4,22 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.billing.accounts import Accounts, Books, Restating
-from settlement.billing.billable import (
+from settlement.billing.accounts import Accounts, Restating, SettlementState
+from settlement.billing.hours.billable import (
     BillableHours,
     correct,
     dispatched_billable,
     forget_hours,
 )
-from settlement.billing.hourly import settle
-from settlement.billing.invoices import note_issued
+from settlement.billing.hours.hourly import settle
+from settlement.billing.hours.revisions import by_member, issue
+from settlement.billing.invoices import record_issued
 from settlement.billing.restating import (
     forget_reversed,
-    put_on_record,
     replace_hours,
+    restatement_records,
     reverse_hours,
 )
-from settlement.billing.revisions import by_member, issue
 from settlement.model.blocks import Event, Handoff
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
@@ -35,19 +35,19 @@ from settlement.model.handoffs import (
 )
 from settlement.model.outputs import Invoices, Rejected
 from settlement.model.store import Store
-from settlement.model.terms import keep_configuration
+from settlement.model.terms import store_configuration
 
 
 def settlement(event: Event, store: Store) -> Iterator[Event]:
     if isinstance(event, Configured):
-        keep_configuration(event, store)
+        store_configuration(event, store)
         return
-    books = load(Books, store, "books")
+    books = load(SettlementState, store, "books")
     assert isinstance(event, Handoff)
     if books and books.version < event.version:
-        Accounts(books, store).upgrade()
+        Accounts(books, store).upgrade(event.version)
     if isinstance(event, Dispatched):
-        books = books or Books(terms=event.terms, end_interval=0, version=event.version)
+        books = books or SettlementState(terms=event.terms, end_interval=0, version=event.version)
         continues = books.end_interval == event.first_interval
         books.terms, books.end_interval = event.terms, event.end_interval
         yield from _bill_closed(event, Accounts(books, store), continues=continues)
@@ -68,7 +68,7 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
     elif isinstance(event, Skipped):
         yield from reverse_hours(range(event.first_hour, event.end_hour), Accounts(books, store))
     elif isinstance(event, Restated) and books.restating:
-        yield from put_on_record(Accounts(books, store))
+        yield from restatement_records(Accounts(books, store))
     elif isinstance(event, Flushed):
         yield from _flush(event, Accounts(books, store))
     elif isinstance(event, Expired):
@@ -85,7 +85,7 @@ def _bill_closed(event: Dispatched, accounts: Accounts, *, continues: bool) -> I
     billable = dispatched_billable(event, accounts.terms, earlier)
     if event.hours[0] < books.rewound_from and not continues:
         yield from replace_hours(billable, accounts)
-        billable.save(accounts.store, accounts.books.version)
+        billable.save(accounts.store, accounts.books.rules)
     else:
         yield from _bill_complete(billable, accounts)
     if event.reported_until is not None:
@@ -100,7 +100,7 @@ def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Even
     unfinished = accounts.books.end_interval // billable.terms.clock.intervals_per_hour
     complete = int(np.searchsorted(billable["hours"], unfinished))
     yield from _bill(billable.part(slice(complete)), accounts)
-    billable.save(accounts.store, accounts.books.version)
+    billable.save(accounts.store, accounts.books.rules)
 
 
 def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
@@ -109,7 +109,7 @@ def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
     if closed:
         [billable] = accounts.stored([hour])
         yield from _bill(billable, accounts)
-        billable.save(accounts.store, accounts.books.version)
+        billable.save(accounts.store, accounts.books.rules)
     if event.reported_until is not None:
         yield from accounts.pass_time(event.reported_until)
     yield from accounts.issue_provisional()
@@ -122,7 +122,7 @@ def _invoice(event: InvoicesOrdered, accounts: Accounts | None) -> Iterator[Even
         yield from accounts.issue_provisional()
         drafted = accounts.drafted(event.order)
         if not (faults := drafted.faults) and drafted.documents:
-            note_issued(drafted.documents, accounts.store)
+            record_issued(drafted.documents, accounts.store)
             yield Invoices(community=event.community, invoices=drafted.documents)
     for fault in faults:
         yield Rejected.one(event.community, "not_invoiced", fault, event.source)

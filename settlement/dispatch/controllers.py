@@ -49,7 +49,7 @@ def market_of(terms: Terms, known: PricesAndForecasts) -> Market:
         controller=controller.kernel,
         wear=float(round(config.dispatch.wear_price * MICROS)),
         ahead=Ahead(known.forecast_wh, known.later_wh, known.later_price, known.plannable),
-        pools_all=terms.version == 1,
+        pools_all=not terms.rules.pools_by_tariff,
     )
 
 

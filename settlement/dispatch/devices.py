@@ -21,7 +21,7 @@ from settlement.dispatch.battery import (
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
 from settlement.dispatch.limits import NO_LIMIT, keep_within, limits_of
-from settlement.dispatch.policies import FLOW, Expected, policies
+from settlement.dispatch.policies import FLOW, IntervalForecast, policies
 from settlement.dispatch.simulation import carried_over
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
@@ -57,7 +57,7 @@ class Seen(NamedTuple):
 
 
 def has_devices(terms: Terms) -> bool:
-    return terms.version > 1 and bool(fleet_of(terms).metered.any())
+    return terms.rules.follows_devices and bool(fleet_of(terms).metered.any())
 
 
 def seen_in(closed: Closed, net_wh: Ints, hour: int, interval: int) -> Seen:
@@ -87,7 +87,7 @@ class Steering:
         """As [FLOW | TARGET | LEAST | MOST, member]."""
         learned, level = self._learned(hour, interval), self.state[LEVEL]
         more, spread = nowcast.by_member(learned, self._kept.last_error, self._fleet.metered)
-        expected = Expected(self._forecast[hour, interval] + nearest(more), spread)
+        expected = IntervalForecast(self._forecast[hour, interval] + nearest(more), spread)
         starts = self._groups.starts[self._firsts[hour] : self._firsts[hour + 1] + 1]
         rest = expected, level, self._fleet, self._market, self._work
         policy = policies(starts, self._groups.member, hour, interval, *rest)
@@ -116,7 +116,7 @@ class Steering:
         ]
         return learned
 
-    def _keep_within_limits(self, policy: Ints, expected: Expected) -> None:
+    def _keep_within_limits(self, policy: Ints, expected: IntervalForecast) -> None:
         """The target keeps a home's own meter within its limits, whatever its load then is."""
         limits, state, (flow, target, least, most) = self._limits, self.state, policy
         wanted, need = flow.copy(), expected.need_wh

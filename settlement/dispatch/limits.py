@@ -13,7 +13,7 @@ from settlement.dispatch.battery import (
     places_of,
     room_wh,
 )
-from settlement.model.members import Connection, Member
+from settlement.model.sections.members import GridConnection, Member
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Ints, kernel
 
@@ -39,7 +39,7 @@ class Limits(NamedTuple):
 def limits_of(terms: Terms) -> Limits:
     config, per_kw = terms.config, 1000 / terms.clock.intervals_per_hour
 
-    def in_wh(connections: Iterable[Connection | Member]) -> Ints:
+    def in_wh(connections: Iterable[GridConnection | Member]) -> Ints:
         pairs = [(one.import_limit_kw, one.export_limit_kw) for one in connections]
         wh = [[NO_LIMIT if kw is None else round(kw * per_kw) for kw in pair] for pair in pairs]
         return np.array(wh, np.int64).reshape(-1, 2).T.copy()
@@ -50,7 +50,7 @@ def limits_of(terms: Terms) -> Limits:
     free = np.where(heeded, [round(t.peak_floor_kw * per_kw) for t in tariffs], NO_LIMIT)
     places = {name: place for place, name in enumerate(config.areas, 1)}
     area = np.array([places.get(member.area or "", 0) for member in terms.members], np.int64)
-    members, areas = in_wh(terms.members), in_wh([Connection(), *config.areas.values()])
+    members, areas = in_wh(terms.members), in_wh([GridConnection(), *config.areas.values()])
     binding = bool(heeded.any() or (members < NO_LIMIT).any() or (areas < NO_LIMIT).any())
     return Limits(members, areas, area, free.astype(np.int64), binding)
 

@@ -17,7 +17,7 @@ from settlement.numerics.arrays import Floats, Ints, leaf
 NUDGE_MICROS = 1.0
 
 
-class Pool(NamedTuple):
+class PooledBattery(NamedTuple):
     """The batteries as one. Energy is in stored Wh above the reserve."""
 
     level: float
@@ -42,7 +42,7 @@ def lookahead(
 
 
 @leaf
-def pool_of(group: Ints, fleet: Fleet, scratch: Scratch) -> Pool:
+def pool_of(group: Ints, fleet: Fleet, scratch: Scratch) -> PooledBattery:
     level = capacity = charging = discharging = 0.0
     for member in group:
         if fleet.power_wh[member]:
@@ -55,7 +55,7 @@ def pool_of(group: Ints, fleet: Fleet, scratch: Scratch) -> Pool:
             charging += size * fleet.charge_efficiency[member]
             discharging += size * fleet.discharge_efficiency[member]
     weight = max(capacity, 1 / MWH_PER_WH)
-    return Pool(level, capacity, charging / weight, discharging / weight)
+    return PooledBattery(level, capacity, charging / weight, discharging / weight)
 
 
 @leaf
@@ -66,7 +66,7 @@ def _plan(
     hour: int,
     interval: int,
     scratch: Scratch,
-    pool: Pool,
+    pool: PooledBattery,
 ) -> int:
     """Put in `scratch.worth` stored energy's worth after this interval, and count its stairs."""
     ahead, intervals = market.ahead, market.import_price.shape[1]
@@ -156,7 +156,7 @@ def _offer(
 
 
 @leaf
-def _step_back(scratch: Scratch, stairs: int, pool: Pool) -> int:
+def _step_back(scratch: Scratch, stairs: int, pool: PooledBattery) -> int:
     """A stored Wh may now be kept, be given out, or stand in for a Wh of charging."""
     worth, chargeable = scratch.worth, 0.0
     for place in range(OFFERS):
@@ -172,7 +172,7 @@ def _step_back(scratch: Scratch, stairs: int, pool: Pool) -> int:
 
 
 @leaf
-def within_capacity(worth: Floats, stairs: int, chargeable: float, pool: Pool) -> int:
+def within_capacity(worth: Floats, stairs: int, chargeable: float, pool: PooledBattery) -> int:
     """Charging can meet the best uses even from empty. A full store meets the next best."""
     count, start = 0, -chargeable
     for stair in range(stairs):
@@ -205,7 +205,7 @@ def insert_stair(worth: Floats, stairs: int, price: float, energy: float) -> int
 
 
 @leaf
-def _best_flow(scratch: Scratch, stairs: int, pool: Pool) -> int:
+def _best_flow(scratch: Scratch, stairs: int, pool: PooledBattery) -> int:
     """Into the batteries. Each offer is tried, since at some prices a later one is the better."""
     best_flow, best = 0.0, _worth_of(scratch.worth, stairs, pool.level)
     for side, sign, per_wh in ((DISCHARGE, -1, 1 / pool.discharging), (CHARGE, 1, pool.charging)):

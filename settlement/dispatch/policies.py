@@ -15,7 +15,7 @@ from settlement.dispatch.battery import Fleet, available_wh, room_wh
 from settlement.dispatch.controllers import LOOKAHEAD, step
 from settlement.dispatch.lookahead import (
     NUDGE_MICROS,
-    Pool,
+    PooledBattery,
     hand_out,
     insert_stair,
     left_over_worth,
@@ -36,7 +36,7 @@ _LATER_SPREAD = 1.4  # of hours ahead, against the next interval's
 _PROBE, _BOUND, _CAUTION = 1.0, 3.0, 0.5
 
 
-class Expected(NamedTuple):
+class IntervalForecast(NamedTuple):
     """By member, for the interval at hand."""
 
     need_wh: Ints
@@ -61,7 +61,7 @@ def policies(
     members: Ints,
     hour: int,
     interval: int,
-    expected: Expected,
+    expected: IntervalForecast,
     level_mwh: Ints,
     fleet: Fleet,
     market: Market,
@@ -85,7 +85,7 @@ def policies(
 
 
 @leaf
-def _spreads(group: Ints, expected: Expected, fleet: Fleet) -> tuple[float, float]:
+def _spreads(group: Ints, expected: IntervalForecast, fleet: Fleet) -> tuple[float, float]:
     """Of the owners' homes together, and of the others."""
     owners = others = 0.0
     for member in group:
@@ -100,7 +100,7 @@ def _greedy(
     group: Ints,
     hour: int,
     interval: int,
-    expected: Expected,
+    expected: IntervalForecast,
     level_mwh: Ints,
     fleet: Fleet,
     market: Market,
@@ -139,7 +139,7 @@ def _planned(
     group: Ints,
     hour: int,
     interval: int,
-    expected: Expected,
+    expected: IntervalForecast,
     fleet: Fleet,
     market: Market,
     scratch: Scratch,
@@ -198,7 +198,7 @@ def _worth_after(
     spread: float,
     fleet: Fleet,
     market: Market,
-    pool: Pool,
+    pool: PooledBattery,
     offers: Floats,
     worth: Floats,
 ) -> int:
@@ -271,7 +271,7 @@ def _list_offers(then: _Outlook, market: Market, offers: Floats) -> int:
 
 
 @leaf
-def _step_back(offers: Floats, count: int, worth: Floats, stairs: int, pool: Pool) -> int:
+def _step_back(offers: Floats, count: int, worth: Floats, stairs: int, pool: PooledBattery) -> int:
     chargeable = 0.0
     for offer in range(count):
         energy, cost = offers[offer, _TO] - offers[offer, _FROM], offers[offer, _COST]
@@ -284,7 +284,9 @@ def _step_back(offers: Floats, count: int, worth: Floats, stairs: int, pool: Poo
 
 
 @leaf
-def _best_flow(offers: Floats, count: int, worth: Floats, stairs: int, pool: Pool) -> float:
+def _best_flow(
+    offers: Floats, count: int, worth: Floats, stairs: int, pool: PooledBattery
+) -> float:
     charge = discharge = 0.0
     for offer in range(count):
         low, high, cost = offers[offer, _FROM], offers[offer, _TO], offers[offer, _COST]

@@ -27,7 +27,7 @@ class Levels(Block):
     peak_wh: Ints = NO_FIGURES
 
 
-class Run(NamedTuple):
+class SimulatedFlows(NamedTuple):
     battery_wh: Ints  # [hour, interval, member], into each simulated battery
     planned_wh: Ints  # into every battery, had the forecast come true
     level_mwh: Ints  # as the interval began
@@ -79,7 +79,7 @@ def follow_history(event: Event, store: Store) -> None:
         snapshots.forget_before(event.end_hour)
 
 
-def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> Run:
+def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> SimulatedFlows:
     """Dispatch from the stored levels, and store the new ones."""
     offset = int(closed.hours[0]) * terms.clock.intervals_per_hour
     intervals = _Intervals(
@@ -123,11 +123,11 @@ def _run(
     simulated: Fleet,
     limits: Limits,
     market: Market,
-) -> Run:
+) -> SimulatedFlows:
     hours, intervals, members = given.net_wh.shape
     flows = np.zeros((3, hours, intervals, members), np.int64)
     ends = np.zeros((2, hours, members), np.int64)
-    run = Run(flows[0], flows[1], flows[2], ends[0], ends[1])
+    run = SimulatedFlows(flows[0], flows[1], flows[2], ends[0], ends[1])
     actual, plan, owners = (
         new_scratch(market),
         new_scratch(market),

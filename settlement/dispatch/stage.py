@@ -29,11 +29,11 @@ from settlement.model.handoffs import (
 )
 from settlement.model.outputs import Setpoints
 from settlement.model.store import Store
-from settlement.model.terms import Terms, keep_configuration, terms_of
+from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Bools, Ints
 
 
-class Past(Block):
+class IssuedSetpoints(Block):
     """A restatement changes no setpoint for an interval that has been."""
 
     end_interval: int
@@ -46,9 +46,9 @@ def dispatch(event: Event, store: Store) -> Iterator[Event]:
         yield from _dispatch(event, store)
     else:
         if isinstance(event, Configured):
-            keep_configuration(event, store)
+            store_configuration(event, store)
         elif isinstance(event, Rewound):
-            past = Past(end_interval=max(event.end_interval, _past_until(store)))
+            past = IssuedSetpoints(end_interval=max(event.end_interval, _past_until(store)))
             store.put("past", encode(past))
         follow_history(event, store)
         yield event
@@ -118,7 +118,7 @@ def _add_devices(event: Dispatched, followed: Followed, closing: Bools, metered:
 
 
 def _past_until(store: Store) -> int:
-    past = load(Past, store, "past")
+    past = load(IssuedSetpoints, store, "past")
     return past.end_interval if past else 0
 
 
@@ -144,5 +144,5 @@ def _setpoints(
         revision=0,
         charge_wh=table[:, 0],
         level_mwh=level,
-        policy=table[:, 1:] if terms.version > 1 else NO_FIGURES,
+        policy=table[:, 1:] if terms.rules.follows_devices else NO_FIGURES,
     )

@@ -8,19 +8,19 @@ import numpy as np
 from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
 from settlement.dispatch.groups import everyone_alone, groups_of
 from settlement.dispatch.valuation import CostInputs, group_costs, only_nets, solo_costs
-from settlement.formation.blocking import Stability
 from settlement.formation.leftovers import numbered, with_the_rest_grouped
 from settlement.formation.methods import METHODS
 from settlement.formation.problem import NOISE_MICROS, Found, HourGame, Problem
-from settlement.formation.stable import stabilised, with_leftovers
-from settlement.model.blocks import METHOD_VERSION
-from settlement.model.settings import FormationSettings
+from settlement.formation.searches.blocking import Stability
+from settlement.formation.searches.stable import stabilised, with_leftovers
+from settlement.model.formats import CURRENT_RULES, FormatRules
+from settlement.model.sections.settings import FormationSettings
 from settlement.numerics.arrays import Bools, Floats, Ints
-from settlement.splitting.agreement import Agreement, only_the_rule
+from settlement.splitting.agreement import SharingTerms, only_the_rule
 
 
 @dataclass(frozen=True)
-class Solution:
+class FormedCoalitions:
     coalition: Ints  # [hour, member], numbered from 1 in the order of their first members
     saving_micros: Floats  # [hour]
     upper_bound_micros: Floats
@@ -29,20 +29,22 @@ class Solution:
     stability: list[Stability] = field(default_factory=list)  # by hour, if that was the aim
 
 
-def everyone_on_their_own(hours: int, members: int) -> Solution:
+def everyone_on_their_own(hours: int, members: int) -> FormedCoalitions:
     nothing, no_ratio = np.zeros(hours), np.full((hours, 2), np.nan)
-    return Solution(everyone_alone(hours, members), nothing, nothing, nothing == 0, no_ratio)
+    return FormedCoalitions(
+        everyone_alone(hours, members), nothing, nothing, nothing == 0, no_ratio
+    )
 
 
 def form(
     inputs: CostInputs,
     settings: FormationSettings,
-    rule: str | Agreement,
+    rule: str | SharingTerms,
     seeds: list[int],
     solved: Callable[[Problem], None] = lambda _: None,
     *,
-    version: int = METHOD_VERSION,
-) -> Solution:
+    rules: FormatRules = CURRENT_RULES,
+) -> FormedCoalitions:
     """`solved` gets each hour's problem afterwards, unless the answer needed no method.
 
     A rule's name alone stands for the default of its other terms.
@@ -50,7 +52,9 @@ def form(
     hours, members = inputs.opening_mwh.shape
     max_size = min(settings.max_size or members, members)
     if max_size == 1:
-        unblocked = [Stability.STABLE] * hours * (settings.method == "stable" and version > 1)
+        unblocked = (
+            [Stability.STABLE] * hours * (settings.method == "stable" and rules.checks_stability)
+        )
         return replace(everyone_on_their_own(hours, members), stability=unblocked)
     solo, best = solo_costs(inputs), np.full(hours, np.nan)
     unconstrained = max_size == members and not settings.island
@@ -70,7 +74,7 @@ def form(
             game, bound[w], market.rounding[w], market.need_wh[w], agreement, settings.search, seed
         )
         if settings.method == "stable":
-            found, best[w], verdict = _solve_stable(problem, version)
+            found, best[w], verdict = _solve_stable(problem, rules)
             stability += [verdict] if verdict else []
         else:
             found = _solve(problem, settings.method)
@@ -82,7 +86,7 @@ def form(
     return replace(solution, stability=stability)
 
 
-def grand_coalition(inputs: CostInputs, solo: Floats) -> Solution:
+def grand_coalition(inputs: CostInputs, solo: Floats) -> FormedCoalitions:
     """With nothing in its way, it can do all that several can, whatever the forecast says."""
     coalition, no_ratio = np.ones(solo.shape, np.int64), np.full((len(solo), 2), np.nan)
     saving = _savings(coalition, inputs, solo)
@@ -112,12 +116,12 @@ def _solve(problem: Problem, method: str) -> Found:
     return Found(with_the_rest_grouped(found.label, problem), found.bound)
 
 
-def _solve_stable(problem: Problem, version: int) -> tuple[Found, float, Stability | None]:
-    """Also the saving of the social optimum. Version 1 kept the greedy structure, unchecked."""
+def _solve_stable(problem: Problem, rules: FormatRules) -> tuple[Found, float, Stability | None]:
+    """Also the saving of the social optimum. Format 1 kept the greedy structure, unchecked."""
     greedy, best, optimum = _found_by("stable", problem).label, 0.0, _found_by("exact", problem)
     if problem.bound > NOISE_MICROS:
         best = max(problem.saving(optimum.label), problem.saving(greedy))
-    if version == 1:
+    if not rules.checks_stability:
         return Found(with_leftovers(greedy, problem), optimum.bound), best, None
     label, stability = stabilised(greedy, problem)
     return Found(label, optimum.bound), max(best, problem.saving(label)), stability
@@ -131,9 +135,9 @@ def _savings(coalition: Ints, inputs: CostInputs, solo: Floats) -> Floats:
 
 def _solution(
     coalition: Ints, saving: Floats, bound: Floats, rounding: Floats, anarchy: Floats
-) -> Solution:
+) -> FormedCoalitions:
     optimal = saving > bound - rounding - NOISE_MICROS
-    return Solution(coalition, saving, np.maximum(bound, saving), optimal, anarchy)
+    return FormedCoalitions(coalition, saving, np.maximum(bound, saving), optimal, anarchy)
 
 
 def _ratio(larger: Floats, smaller: Floats) -> Floats:

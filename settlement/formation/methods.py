@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from settlement.formation import partitions, stable
-from settlement.formation.exact import exact
 from settlement.formation.lee import hierarchical, search, strategies
 from settlement.formation.problem import Found, Problem, Shape
+from settlement.formation.searches import partitions, stable
+from settlement.formation.searches.exact import exact
 
 
 @dataclass(frozen=True)

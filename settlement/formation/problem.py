@@ -10,9 +10,9 @@ import numpy as np
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import Scratch, new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome
-from settlement.model.settings import SearchSettings
+from settlement.model.sections.settings import SearchSettings
 from settlement.numerics.arrays import Floats, Ints, leaf
-from settlement.splitting.agreement import Agreement
+from settlement.splitting.agreement import SharingTerms
 
 NOISE_MICROS = 0.5  # savings closer than this are the same
 
@@ -46,7 +46,7 @@ class Problem:
     bound: float  # on the saving of any structure
     rounding: float  # what dispatch may lose to whole Wh at the batteries
     need_wh: Ints  # [interval, member], that is left for a coalition to cover
-    agreement: Agreement
+    agreement: SharingTerms
     search: SearchSettings
     seed: int
     trace: list[float] = field(default_factory=list)  # a search's best saving, by iteration

@@ -8,12 +8,13 @@ import numpy as np
 from settlement.model.blocks import Block
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, pack, unpack
+from settlement.model.formats import FormatRules
 from settlement.model.handoffs import Skipped
 from settlement.model.outputs import Structures
 from settlement.model.store import Store
 from settlement.model.terms import terms_of
 
-# Version 1 kept no count of an hour's revisions. A restatement's begin beyond any that it issued.
+# Format 1 kept no count of an hour's revisions. A restatement's begin beyond any that it issued.
 FIRST_AFTER_UNCOUNTED = 1_000_000
 _FIGURES = ("coalition", "expected_saving_micros", "upper_bound_micros", "optimal", "anarchy")
 
@@ -22,10 +23,10 @@ class Uncounted(Block):
     end_hour: int
 
 
-def revised(formed: Structures, version: int, store: Store) -> Iterator[Structures]:
+def revised(formed: Structures, rules: FormatRules, store: Store) -> Iterator[Structures]:
     """Give each hour its revision, and yield those that are new."""
     current, new = load(Structures, store, "structure"), []
-    uncounted = _uncounted_until(current, store) if version > 1 else 0
+    uncounted = _uncounted_until(current, store) if rules.restates else 0
     hours = (formed.start_s // HOUR_S).tolist()
     for row, (hour, digest) in enumerate(zip(hours, _digests(formed), strict=True)):
         if stored := store.get(_key(hour)):
@@ -38,7 +39,7 @@ def revised(formed: Structures, version: int, store: Store) -> Iterator[Structur
         formed.revision[row] = revision = revision + (digest != last)
         if digest != last:
             new.append(row)
-        if version > 1 and (digest != last or not stored):
+        if rules.restates and (digest != last or not stored):
             store.put(_key(hour), pack(b"%d %b" % (revision, digest)))
     if new:
         yield formed.take(np.array(new))
@@ -63,7 +64,7 @@ def withdrawn(skipped: Skipped, store: Store) -> Iterator[Structures]:
         optimal=nothing == 0,
         anarchy=np.full((len(hours), 2), np.nan),
     )
-    return revised(nobody, skipped.version, store)
+    return revised(nobody, skipped.rules, store)
 
 
 def forget_revisions(hours: range, store: Store) -> None:

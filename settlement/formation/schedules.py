@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.formation.forming import Solution
+from settlement.formation.forming import FormedCoalitions
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import TRADE_FIGURES, Closed, DayAhead, Recalled, Scheduled
@@ -39,7 +39,7 @@ def recall(event: Recalled, store: Store) -> None:
 
 def known_or_asked(event: DayAhead, store: Store) -> Scheduled | DayAhead:
     """The schedule, if nothing needs solving. Otherwise the day, with all that the solver needs."""
-    if event.version == 1:
+    if not event.rules.logs_schedules:
         return event
     terms, before = terms_of(event.terms, store), _kept(f"day/{event.hours[0]}", store)
     opening = {plant.member: plant.closing for plant in before.plants} if before else {}
@@ -88,7 +88,7 @@ def forget_schedules(hours: range, store: Store) -> None:
         store.delete(f"day/{hour}")
 
 
-def as_scheduled(hours: Ints, store: Store) -> tuple[Solution, list[str]]:
+def as_scheduled(hours: Ints, store: Store) -> tuple[FormedCoalitions, list[str]]:
     """All plants are one coalition. Also returns each hour's method."""
     schedules = _schedules(hours, store)
     savings = np.stack([hour.trades[:, FIGURES.index("saving_micros")] for hour in schedules])
@@ -98,7 +98,9 @@ def as_scheduled(hours: Ints, store: Store) -> tuple[Solution, list[str]]:
         np.array([hour.optimal for hour in schedules]),
         np.full((len(hours), 2), np.nan),
     )
-    return Solution(everyone, saving, bound, optimal, no_ratio), [hour.method for hour in schedules]
+    return FormedCoalitions(everyone, saving, bound, optimal, no_ratio), [
+        hour.method for hour in schedules
+    ]
 
 
 def closing_trades(closed: Closed, terms: Terms, store: Store) -> Ints:
@@ -120,7 +122,7 @@ def _keep_hours(event: Scheduled, figures: Ints, store: Store) -> None:
     gap = -(-(schedule.gap_micros or 0) // len(event.hours))
     for hour, trades in zip(event.hours.tolist(), np.split(figures, len(event.hours)), strict=True):
         kept = ScheduledHour(method=schedule.method, trades=trades[:, : len(TRADE_FIGURES)].copy())
-        if event.version > 1:
+        if event.rules.logs_schedules:
             kept.trades, kept.gap_micros, kept.optimal = trades, gap, schedule.optimal
         store.put(_key(hour), encode(kept))
 

@@ -13,7 +13,6 @@ from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import everyone_alone
 from settlement.dispatch.simulation import follow_history, levels_under, run_closed
 from settlement.dispatch.valuation import CostInputs, solo_costs
-from settlement.formation.blocking import Stability
 from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
 from settlement.formation.revisions import forget_revisions, revised, withdrawn
 from settlement.formation.schedules import (
@@ -24,6 +23,7 @@ from settlement.formation.schedules import (
     known_or_asked,
     recall,
 )
+from settlement.formation.searches.blocking import Stability
 from settlement.model.blocks import Event
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load
@@ -42,7 +42,7 @@ from settlement.model.handoffs import (
 )
 from settlement.model.outputs import Structures
 from settlement.model.store import Store
-from settlement.model.terms import Terms, keep_configuration, terms_of
+from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 from settlement.splitting.agreement import agreement_of
@@ -67,7 +67,7 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
         yield from keep_schedule(event, store)
     else:
         if isinstance(event, Configured):
-            keep_configuration(event, store)
+            store_configuration(event, store)
         elif isinstance(event, Skipped):
             yield from withdrawn(event, store)
         elif isinstance(event, Expired):
@@ -83,7 +83,7 @@ def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
     if current is None or not outlook.begun:
         levels = levels_under(terms, store)[None]
         current = _form(terms, outlook.hours, outlook, levels, store)
-        yield from revised(current, outlook.version, store)
+        yield from revised(current, outlook.rules, store)
         store.put("structure", encode(current))
     yield FormedOutlook(**dict(outlook), coalition=current.coalition)
 
@@ -100,7 +100,7 @@ def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
             **{name: value[1:] for name, value in closed.fields_for(PricesAndForecasts).items()}
         )
         later = _form(terms, closed.hours[1:], known, run.opening_mwh[1:], store)
-        yield from revised(later, closed.version, store)
+        yield from revised(later, closed.rules, store)
         store.put("structure", encode(later.take(np.array([-1]))))
         coalition = np.concatenate([coalition, later.coalition])
     trades = closing_trades(closed, terms, store)
@@ -123,7 +123,7 @@ def _form(
         methods = [config.sharing.allocation] * len(hours)
     elif shares:
         agreed = agreement_of(terms, hours, known.agreed, inputs.market)
-        solution = form(inputs, config.formation, agreed, agreed.seeds, version=terms.version)
+        solution = form(inputs, config.formation, agreed, agreed.seeds, rules=terms.rules)
     else:
         solution = everyone_on_their_own(*levels.shape)
     return Structures(

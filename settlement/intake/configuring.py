@@ -1,7 +1,7 @@
 """Take a new configuration into a community's timeline.
 
 An undated edit holds in the hours that have not been billed. A dated entry holds from its date
-in every month that is not final. A restatement gives every hour the terms that were wished for it.
+in every month that is not final. Any other change to billed hours is pending until a restatement.
 """
 
 from collections.abc import Iterator
@@ -12,10 +12,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from settlement.checks import checked_schedule
-from settlement.intake.dated import differences, listed, with_dated_entries
 from settlement.intake.prices import quote
 from settlement.intake.state import (
-    Context,
+    IntakeContext,
     Setup,
     Timeline,
     entry_at,
@@ -24,6 +23,7 @@ from settlement.intake.state import (
     spans_of,
     terms_in,
 )
+from settlement.intake.terms_changes import differences, listed, with_dated_entries
 from settlement.model.base import MAX_METERS, ConfigError
 from settlement.model.clock import utc_text
 from settlement.model.config import Change
@@ -31,13 +31,13 @@ from settlement.model.handoffs import Configured
 from settlement.model.inputs import Configure, meter_named
 from settlement.model.store import Store
 from settlement.model.terms import (
-    DAWN,
+    EARLIEST,
     EVERYONE,
-    FOREVER,
-    Schedule,
+    NEVER,
     Terms,
-    keep_configuration,
+    TermsSchedule,
     schedule_of,
+    store_configuration,
 )
 
 _FIXED = ("timezone", "interval_minutes", "currency")
@@ -45,20 +45,20 @@ _FIXED = ("timezone", "interval_minutes", "currency")
 
 @dataclass(frozen=True)
 class Reconfigured:
-    context: Context
+    context: IntakeContext
     configured: list[Configured] = field(default_factory=list)
-    changed: int = FOREVER  # the first billed hour whose terms now differ
+    changed: int = NEVER  # the first billed hour whose terms now differ
     differences: list[str] = field(default_factory=list)
 
 
-def configure(event: Configure, context: Context | None, store: Store) -> Reconfigured:
+def configure(event: Configure, context: IntakeContext | None, store: Store) -> Reconfigured:
     """Raises `ConfigError`, and then changes no terms."""
     schedule = checked_schedule(event.config)
     if context is None:
-        first = [(DAWN, schedule.digest)]
-        blank = Setup(starts=[DAWN], digests=[schedule.digest], meters=[])
+        first = [(EARLIEST, schedule.digest)]
+        blank = Setup(starts=[EARLIEST], digests=[schedule.digest], meters=[])
         configured = _keep(schedule, store)
-        context = Context(blank, new_progress(), store, event.version)
+        context = IntakeContext(blank, new_progress(), store, event.version)
         return _adopt(first, first, [configured], context)
     before = schedule_of(context.setup.digests[0], store).config
     for key in _FIXED:
@@ -72,18 +72,18 @@ def configure(event: Configure, context: Context | None, store: Store) -> Reconf
     return _from_a_message(event, schedule, context)
 
 
-def grant_wishes(first_hour: int, context: Context) -> Reconfigured:
-    """From that hour on, the terms that were wished for it. Raises `ConfigError`."""
-    timeline, wished, hour = context.setup.timeline, _wished(context), first_hour
-    while hour < FOREVER:
-        digest, end = entry_at(wished, hour)
+def apply_pending_terms(first_hour: int, context: IntakeContext) -> Reconfigured:
+    """From that hour on, the terms that were requested for it. Raises `ConfigError`."""
+    timeline, requested, hour = context.setup.timeline, _requested(context), first_hour
+    while hour < NEVER:
+        digest, end = entry_at(requested, hour)
         timeline, hour = overlaid(timeline, hour, end, digest), end
-    return _adopt(timeline, wished, [], context)
+    return _adopt(timeline, requested, [], context)
 
 
-def not_applied(context: Context) -> str:
+def not_applied(context: IntakeContext) -> str:
     """What a restatement would change in the terms of billed hours, in words; or nothing."""
-    found = list(_differing(_wished(context), context))
+    found = list(_differing(_requested(context), context))
     if not found:
         return ""
     first, end = (
@@ -96,43 +96,54 @@ def not_applied(context: Context) -> str:
     )
 
 
-def _from_a_delivery(schedule: Schedule, context: Context) -> Reconfigured:
+def _from_a_delivery(schedule: TermsSchedule, context: IntakeContext) -> Reconfigured:
     """The newest configuration wins for every hour that has not been billed."""
-    timeline, wished = context.setup.timeline, [(DAWN, schedule.digest)]
-    if wished == _wished(context):
+    timeline, requested = context.setup.timeline, [(EARLIEST, schedule.digest)]
+    if requested == _requested(context):
         return Reconfigured(context)
     configured, hour = [_keep(schedule, context.store)], context.progress.horizon
     for hours in _billed(context):
         timeline, hour = overlaid(timeline, hour, hours.start, schedule.digest), hours.stop
-    timeline = overlaid(timeline, hour, FOREVER, schedule.digest)
-    return _adopt(_with_dates(timeline, schedule, configured, context), wished, configured, context)
+    timeline = overlaid(timeline, hour, NEVER, schedule.digest)
+    return _adopt(
+        _with_dates(timeline, schedule, configured, context), requested, configured, context
+    )
 
 
-def _from_a_message(event: Configure, schedule: Schedule, context: Context) -> Reconfigured:
+def _from_a_message(
+    event: Configure, schedule: TermsSchedule, context: IntakeContext
+) -> Reconfigured:
     """It yields to a configuration that was given for a still later date."""
-    timeline, wished = context.setup.timeline, _wished(context)
-    asked = context.clock.hour_of(event.effective_from) if event.effective_from else DAWN
+    timeline, requested = context.setup.timeline, _requested(context)
+    asked = context.clock.hour_of(event.effective_from) if event.effective_from else EARLIEST
     start = max(asked, context.first_unbegun_hour)
     digest, end = entry_at(timeline, start)
-    wishes = wished if context.version == 1 else overlaid(wished, asked, end, schedule.digest)
-    if digest == schedule.digest and wishes == wished:
+    requested_anew = (
+        requested
+        if not context.rules.restates
+        else overlaid(requested, asked, end, schedule.digest)
+    )
+    if digest == schedule.digest and requested_anew == requested:
         return Reconfigured(context)
     configured = [_keep(schedule, context.store)]
     if digest != schedule.digest:  # an entry stays one even if its neighbour is the same
         timeline = sorted((dict(timeline) | {start: schedule.digest}).items())
-    if context.version > 1 and not event.effective_from:
+    if context.rules.restates and not event.effective_from:
         timeline = _with_dates(timeline, schedule, configured, context)
-    return _adopt(timeline, wishes, configured, context)
+    return _adopt(timeline, requested_anew, configured, context)
 
 
 def _with_dates(
-    timeline: Timeline, schedule: Schedule, configured: list[Configured], context: Context
+    timeline: Timeline,
+    schedule: TermsSchedule,
+    configured: list[Configured],
+    context: IntakeContext,
 ) -> Timeline:
     """Add the dated entries to the billed hours of months that are not final."""
-    new, store = [(DAWN, schedule.digest)], context.store
+    new, store = [(EARLIEST, schedule.digest)], context.store
     for hours, old, terms, _ in list(_differing(new, context, _first_open_hour(context))):
         # An entry that has been taken out was dated too.
-        previous = schedule_of(entry_at(_wished(context), hours.start)[0], store)
+        previous = schedule_of(entry_at(_requested(context), hours.start)[0], store)
         changes = [*previous.config.changes, *schedule.config.changes]
         dated = _dated(old, terms, changes, hours.start)
         if dated is None or not differences(
@@ -147,7 +158,7 @@ def _with_dates(
     return timeline
 
 
-def _dated(old: Terms, new: Terms, changes: list[Change], hour: int) -> Schedule | None:
+def _dated(old: Terms, new: Terms, changes: list[Change], hour: int) -> TermsSchedule | None:
     begun = [change for change in changes if old.clock.hour_of(change.start) <= hour]
     try:
         return checked_schedule(with_dated_entries(old, new, begun))
@@ -155,10 +166,10 @@ def _dated(old: Terms, new: Terms, changes: list[Change], hour: int) -> Schedule
         return None  # they need the undated edits too, and so a restatement
 
 
-def _first_open_hour(context: Context) -> int:
+def _first_open_hour(context: IntakeContext) -> int:
     """Of the first month that is not final."""
     if context.progress.frontier is None:
-        return DAWN
+        return EARLIEST
     now, clock = min(context.hour, context.progress.reported_until or context.hour), context.clock
     month = clock.month_hours(clock.month_of(now))
     days = context.terms_at(month.start - 1).terms.config.billing.final_after_days
@@ -167,7 +178,7 @@ def _first_open_hour(context: Context) -> int:
     return clock.month_hours(clock.month_of(month.start - 1)).start
 
 
-def _billed(context: Context) -> Iterator[range]:
+def _billed(context: IntakeContext) -> Iterator[range]:
     """The hours that have begun to close for anyone, and can still be corrected."""
     hour, last = context.first_correctable_hour, context.first_unbegun_hour
     while hour < last:
@@ -178,7 +189,7 @@ def _billed(context: Context) -> Iterator[range]:
 
 
 def _differing(
-    timeline: Timeline, context: Context, first: int = DAWN
+    timeline: Timeline, context: IntakeContext, first: int = EARLIEST
 ) -> Iterator[tuple[range, Terms, Terms, list[str]]]:
     """Billed hours whose terms differ from the timeline's; their terms, and those others."""
     other = partial(terms_in, timeline, store=context.store, version=context.version)
@@ -190,7 +201,7 @@ def _differing(
 
 
 def _adopt(
-    timeline: Timeline, wished: Timeline, configured: list[Configured], context: Context
+    timeline: Timeline, requested: Timeline, configured: list[Configured], context: IntakeContext
 ) -> Reconfigured:
     progress, store = context.progress, context.store
     changed = list(_differing(timeline, context))
@@ -201,30 +212,30 @@ def _adopt(
                 raise ConfigError(("tariff",), f"{missing}, so the past cannot be billed by it")
     named = set().union(*(schedule_of(c.digest, store).meter_ids for c in configured))
     if timeline != context.setup.timeline:
-        progress.unsurveyed = DAWN
+        progress.unsurveyed = EARLIEST
     setup = Setup(
         starts=[start for start, _ in timeline],
         digests=[digest for _, digest in timeline],
         meters=context.setup.meters,
-        wished=wished if context.version > 1 else [],
+        requested=requested if context.rules.restates else [],
     )
-    context = Context(setup, progress, store, context.version)
+    context = IntakeContext(setup, progress, store, context.version)
     context.add_columns(named)
     return Reconfigured(
         context,
         configured,
-        changed[0][0].start if changed else FOREVER,
+        changed[0][0].start if changed else NEVER,
         [difference for *_, some in changed for difference in some],
     )
 
 
-def _wished(context: Context) -> Timeline:
-    return context.setup.wished or context.setup.timeline
+def _requested(context: IntakeContext) -> Timeline:
+    return context.setup.requested or context.setup.timeline
 
 
-def _keep(schedule: Schedule, store: Store) -> Configured:
+def _keep(schedule: TermsSchedule, store: Store) -> Configured:
     configured = Configured(
         community=schedule.config.id, digest=schedule.digest, config_json=schedule.config_json
     )
-    keep_configuration(configured, store)
+    store_configuration(configured, store)
     return configured

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from settlement.intake.state import Context
+from settlement.intake.state import IntakeContext
 from settlement.model.codec import pack, unpack
 from settlement.model.inputs import BEHIND_METER, FRACTIONS, HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, OUT
 from settlement.model.store import Store
@@ -18,7 +18,7 @@ MAX_CELLS = 500_000  # held in memory at once
 _MAX_PAGES = 800
 
 
-def most_pages(context: Context) -> int:
+def most_pages(context: IntakeContext) -> int:
     return max(1, min(_MAX_PAGES, MAX_CELLS // (context.per_hour * len(context.setup.meters))))
 
 
@@ -33,7 +33,7 @@ def read_page(store: Store, key: str, page: Ints) -> None:
 class Pages:
     """Some hours' pages in one array, for kernels to work on."""
 
-    def __init__(self, context: Context, hours: Ints) -> None:
+    def __init__(self, context: IntakeContext, hours: Ints) -> None:
         self._store = context.store
         self.hours = hours
         self.cells = np.zeros(

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from settlement.intake.state import Context
+from settlement.intake.state import IntakeContext
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
 from settlement.model.clock import (
     DAY_S,
@@ -24,8 +24,7 @@ from settlement.model.handoffs import Priced
 from settlement.model.inputs import Prices
 from settlement.model.outputs import Rejected
 from settlement.model.records import RejectionCode
-from settlement.model.store import Store
-from settlement.model.tariff import (
+from settlement.model.sections.tariff import (
     WEEKDAYS,
     BandedPrice,
     Price,
@@ -34,7 +33,8 @@ from settlement.model.tariff import (
     Varying,
     minute_of_day,
 )
-from settlement.model.terms import FOREVER, MICROS, Terms
+from settlement.model.store import Store
+from settlement.model.terms import MICROS, NEVER, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import nearest
 
@@ -195,7 +195,7 @@ def _day(name: str, day: int, store: Store) -> Floats:
     return np.full(_STEPS_PER_DAY, np.nan) if stored is None else np.frombuffer(unpack(stored))
 
 
-def take_prices(event: Prices, context: Context) -> Generator[Rejected, None, int]:
+def take_prices(event: Prices, context: IntakeContext) -> Generator[Rejected, None, int]:
     """Returns the first hour whose price has changed.
 
     Live, an hour keeps the price that it began with, and a later one waits for a restatement.
@@ -221,18 +221,18 @@ def take_prices(event: Prices, context: Context) -> Generator[Rejected, None, in
         if fault:
             reason = f"the {event.series!r} price for {utc_text(start)} {fault[1]}"
             yield Rejected.one(event.community, fault[0], reason, event.source, str(price))
-    changed = FOREVER
+    changed = NEVER
     for day, (steps, stated) in days.items():
         changed = min(changed, _first_change(event.series, day, steps, context))
         if (day + 1) * _STEPS_PER_DAY > open_from:
             store.put(_key(event.series, day), pack(steps.tobytes()))
-        if context.version > 1 and (day + 1) * 24 >= progress.horizon:
+        if context.rules.restates and (day + 1) * 24 >= progress.horizon:
             _keep_late(event.series, day, steps, stated, context)
     progress.series = sorted({*progress.series, event.series})
     return changed
 
 
-def apply_late_prices(first_hour: int, context: Context) -> None:
+def apply_late_prices(first_hour: int, context: IntakeContext) -> None:
     for name, day in list(context.progress.late_prices):
         steps, stated = _billed_and_stated(name, day, context)
         first = max(context.clock.hour_start(first_hour) // STEP_S - day * _STEPS_PER_DAY, 0)
@@ -241,12 +241,12 @@ def apply_late_prices(first_hour: int, context: Context) -> None:
         _keep_late(name, day, steps, stated, context)
 
 
-def _billed_and_stated(name: str, day: int, context: Context) -> tuple[Floats, Floats]:
+def _billed_and_stated(name: str, day: int, context: IntakeContext) -> tuple[Floats, Floats]:
     billed, late = _day(name, day, context.store), context.store.get(f"late-{_key(name, day)}")
     return billed, billed.copy() if late is None else np.frombuffer(unpack(late))
 
 
-def _keep_late(name: str, day: int, billed: Floats, stated: Floats, context: Context) -> None:
+def _keep_late(name: str, day: int, billed: Floats, stated: Floats, context: IntakeContext) -> None:
     late, key = context.progress.late_prices, f"late-{_key(name, day)}"
     if (name, day) in late:
         late.remove((name, day))
@@ -256,11 +256,9 @@ def _keep_late(name: str, day: int, billed: Floats, stated: Floats, context: Con
         context.store.put(key, pack(stated.tobytes()))
 
 
-def _first_change(name: str, day: int, steps: Floats, context: Context) -> int:
+def _first_change(name: str, day: int, steps: Floats, context: IntakeContext) -> int:
     changed = np.flatnonzero((steps != _day(name, day, context.store)) & ~np.isnan(steps))
-    return (
-        context.clock.hour_at(day * DAY_S + int(changed[0]) * STEP_S) if len(changed) else FOREVER
-    )
+    return context.clock.hour_at(day * DAY_S + int(changed[0]) * STEP_S) if len(changed) else NEVER
 
 
 def _fault(start: int, end: int) -> tuple[RejectionCode, str] | None:
@@ -273,7 +271,7 @@ def _fault(start: int, end: int) -> tuple[RejectionCode, str] | None:
     return None
 
 
-def forget_prices(hours: range, context: Context) -> None:
+def forget_prices(hours: range, context: IntakeContext) -> None:
     for name in context.progress.series:
         for day in range(hours.start // 24, hours.stop // 24):
             context.store.delete(_key(name, day))

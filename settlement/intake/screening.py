@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import orjson
 
-from settlement.intake.state import Context
+from settlement.intake.state import IntakeContext
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
 from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT, MeterRows
@@ -25,7 +25,7 @@ class Placed(NamedTuple):
     interval: Ints
 
 
-def placed(rows: MeterRows, context: Context) -> Placed:
+def placed(rows: MeterRows, context: IntakeContext) -> Placed:
     """For screened rows only."""
     columns = np.array([context.column.get(meter, 0) for meter in rows.meters], np.int64)
     clock = context.clock
@@ -53,12 +53,12 @@ def reject(
         yield Rejected(community=rows.community, rejections=records)
 
 
-def screen(rows: _Rows, context: Context) -> tuple[_Rows, list[Rejected]]:
-    usable, rejected = sort_out(rows, context)
+def screen(rows: _Rows, context: IntakeContext) -> tuple[_Rows, list[Rejected]]:
+    usable, rejected = validate_rows(rows, context)
     return (rows.take(usable) if rejected else rows), rejected
 
 
-def placeable(rows: MeterRows, context: Context) -> Bools:
+def placeable(rows: MeterRows, context: IntakeContext) -> Bools:
     """Those that some terms would take: on the grid, and not past the correction horizon."""
     clock = context.clock
     first_s = max(FIRST_S, clock.hour_start(context.progress.horizon))
@@ -66,7 +66,7 @@ def placeable(rows: MeterRows, context: Context) -> Bools:
     return on_grid & (first_s <= rows.start_s) & (rows.start_s < END_S)
 
 
-def unbilled(rows: MeterRows, context: Context) -> Bools:
+def unbilled(rows: MeterRows, context: IntakeContext) -> Bools:
     """Screened rows for hours that closed without their members, and so have no bill to correct."""
     (column, interval), found = placed(rows, context), np.zeros(len(rows), np.bool_)
     hour = interval // context.per_hour
@@ -75,11 +75,11 @@ def unbilled(rows: MeterRows, context: Context) -> Bools:
     while len(left):
         in_force = context.billed_at(int(hour[left].min()))
         here, left = left[hour[left] < in_force.end], left[hour[left] >= in_force.end]
-        found[here] = ~context.holding(in_force.terms).accepted[column[here]]
+        found[here] = ~context.meter_terms(in_force.terms).accepted[column[here]]
     return found
 
 
-def sort_out(rows: MeterRows, context: Context) -> tuple[Bools, list[Rejected]]:
+def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[Rejected]]:
     """Which rows are usable, and the others' rejections."""
     clock = context.clock
     column, interval = placed(rows, context)
@@ -111,12 +111,15 @@ def sort_out(rows: MeterRows, context: Context) -> tuple[Bools, list[Rejected]]:
     return usable, rejected
 
 
-def _held_and_limit(column: Ints, hour: Ints, context: Context) -> tuple[Bools, Ints]:
+def _held_and_limit(column: Ints, hour: Ints, context: IntakeContext) -> tuple[Bools, Ints]:
     held, limit = np.zeros(len(column), np.bool_), np.zeros_like(column)
     left = np.arange(len(column))
     while len(left):
         in_force = context.terms_at(int(hour[left].min()))
         inside = hour[left] < in_force.end
-        holding, here, left = context.holding(in_force.terms), left[inside], left[~inside]
-        held[here], limit[here] = holding.accepted[column[here]], holding.limit_wh[column[here]]
+        meter_terms, here, left = context.meter_terms(in_force.terms), left[inside], left[~inside]
+        held[here], limit[here] = (
+            meter_terms.accepted[column[here]],
+            meter_terms.limit_wh[column[here]],
+        )
     return held, limit

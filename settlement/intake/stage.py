@@ -4,27 +4,28 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.intake.closing import close_due, take_readings
 from settlement.intake.configuring import configure
-from settlement.intake.forecasts import take_forecasts
-from settlement.intake.handing_on import announce, release_corrections
-from settlement.intake.kept import keep
-from settlement.intake.live_registers import last_readings, readings_from, refusal
+from settlement.intake.forecasting.forecasts import take_forecasts
+from settlement.intake.handoffs import announce, release_corrections
+from settlement.intake.live.closing import close_due, take_readings
+from settlement.intake.live.registers import last_readings, readings_from, refusal
+from settlement.intake.live.start import end_of_delivery, hold, start
 from settlement.intake.prices import take_prices
+from settlement.intake.quarantine import quarantine
 from settlement.intake.restating import work
-from settlement.intake.restating.deliveries import put_by
-from settlement.intake.screening import placeable, reject, sort_out, unbilled
-from settlement.intake.start import end_of_delivery, hold, start
-from settlement.intake.state import Context, Progress, Setup
+from settlement.intake.restating.deliveries import buffer_event
+from settlement.intake.screening import placeable, reject, unbilled, validate_rows
+from settlement.intake.state import IntakeContext, Progress, Setup
 from settlement.model.base import ConfigError
-from settlement.model.blocks import METHOD_VERSION, Event, Handoff, Input
+from settlement.model.blocks import Event, Handoff, Input
 from settlement.model.codec import encode, load
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.handoffs import Flushed, InvoicesOrdered, Recalled
 from settlement.model.inputs import (
     Configure,
+    Continue,
     Flush,
     Forecasts,
-    GoOn,
     Invoice,
     MeterRows,
     Prices,
@@ -39,10 +40,10 @@ from settlement.model.store import Store
 
 
 def intake(event: Event, store: Store) -> Iterator[Event]:
-    """After any event it may be busy, and then takes only `GoOn` until it no longer is."""
+    """After any event it may be busy, and then takes only `Continue` until it no longer is."""
     assert isinstance(event, Input)
     if event.delivery and not isinstance(event, Flush):
-        put_by(event, store)
+        buffer_event(event, store)
         return
     for result in _take(event, store):
         if isinstance(result, Handoff):
@@ -54,10 +55,10 @@ def is_busy(store: Store) -> bool:
     return store.get(work.KEY) is not None
 
 
-def context_in(store: Store, version: int = METHOD_VERSION) -> Context | None:
+def context_in(store: Store, version: int = CURRENT_FORMAT) -> IntakeContext | None:
     """None for a community that has not been configured."""
     setup, progress = load(Setup, store, "setup"), load(Progress, store, "progress")
-    return Context(setup, progress, store, version) if setup and progress else None
+    return IntakeContext(setup, progress, store, version) if setup and progress else None
 
 
 def _take(event: Input, store: Store) -> Iterator[Event]:
@@ -92,8 +93,8 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
     elif isinstance(event, Invoice):
         yield from release_corrections(context)
         yield InvoicesOrdered(community=event.community, order=event.order, source=event.source)
-    elif isinstance(event, GoOn):
-        yield from work.go_on(event.most_bills, context)
+    elif isinstance(event, Continue):
+        yield from work.continue_work(event.most_bills, context)
     if context:
         store.put("progress", encode(context.progress))
 
@@ -104,9 +105,9 @@ def wants_ticks(store: Store) -> bool:
 
 
 def _configure(
-    event: Configure, context: Context | None, store: Store
-) -> Generator[Event, None, Context | None]:
-    if context and context.version > 1:
+    event: Configure, context: IntakeContext | None, store: Store
+) -> Generator[Event, None, IntakeContext | None]:
+    if context and context.rules.restates:
         yield from release_corrections(context)  # under the terms that they were taken with
     try:
         change = configure(event, context, store)
@@ -122,7 +123,7 @@ def _configure(
     return change.context
 
 
-def _prices(event: Prices, context: Context) -> Iterator[Event]:
+def _prices(event: Prices, context: IntakeContext) -> Iterator[Event]:
     changed = yield from take_prices(event, context)
     if context.progress.stalled:
         work.begin_with_prices(changed, context)
@@ -142,29 +143,31 @@ def _unknown_community(event: Event) -> Iterator[Event]:
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
 
-def _readings(event: Readings, context: Context) -> Iterator[Event]:
+def _readings(event: Readings, context: IntakeContext) -> Iterator[Event]:
     context.make_room_for(event)
-    usable, rejected = sort_out(event, context)
+    usable, rejected = validate_rows(event, context)
     yield from rejected
-    if context.version > 1:
+    if context.rules.restates:
         if context.progress.absent_until > context.progress.horizon:
             waiting = usable & unbilled(event, context)
             reason = "its hour closed without this member; it is kept for the next restatement"
             yield from reject(event, waiting, "before_start", reason)
             usable &= ~waiting
-        yield from keep(event, ~usable & placeable(event, context), context)
+        yield from quarantine(event, ~usable & placeable(event, context), context)
     take = hold if context.progress.frontier is None else take_readings
     yield from take(event if usable.all() else event.take(usable), context)
     if not event.more:
         yield from release_corrections(context)
 
 
-def _from_registers(results: Iterator[Readings | Rejected], context: Context) -> Iterator[Event]:
+def _from_registers(
+    results: Iterator[Readings | Rejected], context: IntakeContext
+) -> Iterator[Event]:
     for result in results:
         yield from _readings(result, context) if isinstance(result, Readings) else [result]
 
 
-def _flush(context: Context) -> Iterator[Event]:
+def _flush(context: IntakeContext) -> Iterator[Event]:
     yield from start(context)
     progress = context.progress
     # Closing may bring other meters into the terms, and so another majority.
@@ -175,7 +178,7 @@ def _flush(context: Context) -> Iterator[Event]:
     yield Flushed(community=context.community)
 
 
-def _tick(tick: Tick, context: Context) -> Iterator[Event]:
+def _tick(tick: Tick, context: IntakeContext) -> Iterator[Event]:
     if not context.settings.close_by_clock:
         reason = "a tick needs intake.close_by_clock = true"
         yield Rejected.one(tick.community, "invalid", reason, tick.source)

@@ -14,6 +14,7 @@ from settlement.dispatch.battery import fleet_of
 from settlement.model.blocks import Block
 from settlement.model.clock import Clock
 from settlement.model.codec import encode, load
+from settlement.model.formats import FORMATS
 from settlement.model.inputs import (
     HAS_IN,
     HAS_OUT,
@@ -22,15 +23,15 @@ from settlement.model.inputs import (
     is_allotment,
     meter_named,
 )
-from settlement.model.settings import IntakeSettings
+from settlement.model.sections.settings import IntakeSettings
 from settlement.model.store import Store
-from settlement.model.terms import DAWN, FOREVER, Terms, schedule_of, without
+from settlement.model.terms import EARLIEST, NEVER, Terms, schedule_of, without
 from settlement.numerics.arrays import Bools, Ints
 
 _CHANNELS = {"import": HAS_IN, "load": HAS_IN, "export": HAS_OUT, "generation": HAS_OUT}
 
 
-Timeline = list[tuple[int, str]]  # from which hour on something holds, beginning with `DAWN`
+Timeline = list[tuple[int, str]]  # from which hour on something holds, beginning with `EARLIEST`
 
 
 class Setup(Block):
@@ -40,7 +41,7 @@ class Setup(Block):
     digests: list[str]
     meters: list[str]  # only ever appended to, so that stored pages keep their columns
     # The same, had each configuration come in time. A restatement makes it true.
-    wished: Timeline = []
+    requested: Timeline = []
 
     @property
     def timeline(self) -> Timeline:
@@ -51,22 +52,24 @@ class Progress(Block):
     """Arrays by meter follow `Setup.meters`."""
 
     frontier: int | None = None  # the next interval to close; none until the community has started
-    origin: int = DAWN  # the first interval
-    forced: int = DAWN  # intervals before this one close with whatever they have
+    origin: int = EARLIEST  # the first interval
+    forced: int = EARLIEST  # intervals before this one close with whatever they have
     latest: Ints  # each meter's furthest interval
     channels: Ints  # the HAS bits of all it has ever reported
     open_intervals: Ints  # intervals from the frontier on that have a reading
     corrected: Ints  # hours whose corrections have not been passed on
-    horizon: int = DAWN  # hours before this one can no longer be corrected
+    horizon: int = EARLIEST  # hours before this one can no longer be corrected
     held: int = 0  # blocks of readings that wait for the start
     announced: str = ""  # a digest of the last outlook
     unpriced: str = ""  # the missing price that holds the frontier back
     series: list[str] = []
     has_forecasts: bool = False
-    kept: dict[int, int] = {}  # by day, the rows that only the terms have refused
+    quarantined: dict[int, int] = {}  # by day, the rows that only the terms have refused
     late_prices: list[tuple[str, int]] = []  # series and days that a restatement would change
-    unsurveyed: int = DAWN  # readings or terms from this hour on have changed since their survey
-    absent_until: int = DAWN  # from this hour on, every member is billed
+    unsurveyed: int = (
+        EARLIEST  # readings or terms from this hour on have changed since their survey
+    )
+    absent_until: int = EARLIEST  # from this hour on, every member is billed
     reported_until: int | None = None  # as in `Closed`, of what closed last
     stalled: bool = False  # a delivery waits for a price
     inner: list[str] = []  # meters that have been reported as counted by another
@@ -76,10 +79,10 @@ class Progress(Block):
 class Absences(Block):
     """Who is not billed when, in the form that `without` takes."""
 
-    timeline: Timeline = [(DAWN, "")]
+    timeline: Timeline = [(EARLIEST, "")]
 
 
-class Holding(NamedTuple):
+class MeterTerms(NamedTuple):
     """Under one set of terms, by meter."""
 
     held: Bools
@@ -99,12 +102,12 @@ class TermsInForce:
     end: int
 
 
-class Context:
+class IntakeContext:
     """One community, while intake works on one of its events."""
 
     def __init__(self, setup: Setup, progress: Progress, store: Store, version: int) -> None:
         self.setup, self.progress, self.store, self.version = setup, progress, store, version
-        first = schedule_of(setup.digests[0], store)
+        self.rules, first = FORMATS[version], schedule_of(setup.digests[0], store)
         self.community = first.config.id
         self.clock: Clock = first.clock
         self.per_hour = self.clock.intervals_per_hour
@@ -143,7 +146,7 @@ class Context:
         if progress.allotted:
             meters = meters | {allotment_of(meter_named(m)) for m in meters.union(setup.meters)}
         added = sorted(meters.difference(setup.meters))
-        progress.latest = np.append(progress.latest, np.full(len(added), DAWN))
+        progress.latest = np.append(progress.latest, np.full(len(added), EARLIEST))
         progress.channels = np.append(progress.channels, np.zeros(len(added), np.int64))
         setup.meters = setup.meters + added
         self.store.put("setup", encode(setup))
@@ -173,7 +176,7 @@ class Context:
     @property
     def first_unbegun_hour(self) -> int:
         if self.progress.frontier in (None, self.progress.origin):
-            return DAWN
+            return EARLIEST
         return -(-self.frontier // self.per_hour)
 
     @property
@@ -182,7 +185,7 @@ class Context:
 
     @property
     def settings(self) -> IntakeSettings:
-        hour = FOREVER - 1 if self.progress.frontier is None else self.hour
+        hour = NEVER - 1 if self.progress.frontier is None else self.hour
         return self.terms_at(hour).terms.config.intake
 
     @property
@@ -203,19 +206,19 @@ class Context:
     def billed_at(self, hour: int) -> TermsInForce:
         """Without those who are not billed then, and no further than one block may cover."""
         in_force, month = self.terms_at(hour), self.clock.month_hours(self.clock.month_of(hour))
-        absent, end = "", FOREVER
+        absent, end = "", NEVER
         if hour < self.progress.absent_until:
             absent, end = entry_at(self.absences, hour)
         return TermsInForce(without(in_force.terms, absent), min(in_force.end, month.stop, end))
 
-    def holding(self, terms: Terms) -> Holding:
-        return _holding(terms, self._roster)
+    def meter_terms(self, terms: Terms) -> MeterTerms:
+        return _meter_terms(terms, self._roster)
 
 
 def entry_at(timeline: Timeline, hour: int) -> tuple[str, int]:
     """What holds in the hour, and the first hour of the next entry."""
     following = bisect_right(timeline, hour, key=itemgetter(0))
-    end = timeline[following][0] if following < len(timeline) else FOREVER
+    end = timeline[following][0] if following < len(timeline) else NEVER
     return timeline[following - 1][1], end
 
 
@@ -223,7 +226,7 @@ def overlaid(timeline: Timeline, first: int, end: int, value: str) -> Timeline:
     if first >= end:
         return timeline
     entries = [entry for entry in timeline if entry[0] < first] + [(first, value)]
-    if end < FOREVER:
+    if end < NEVER:
         entries += [(end, entry_at(timeline, end)[0]), *(e for e in timeline if e[0] > end)]
     return [next(run) for _, run in groupby(entries, itemgetter(1))]
 
@@ -250,7 +253,7 @@ def new_progress() -> Progress:
 
 
 @lru_cache(maxsize=1024)
-def _holding(terms: Terms, roster: tuple[str, ...]) -> Holding:
+def _meter_terms(terms: Terms, roster: tuple[str, ...]) -> MeterTerms:
     column = {meter: number for number, meter in enumerate(roster)}
     held, metered, accepted = np.zeros((3, len(roster)), np.bool_)
     owner, declared, limit = np.zeros((3, len(roster)), np.int64)
@@ -263,4 +266,4 @@ def _holding(terms: Terms, roster: tuple[str, ...]) -> Holding:
         both = [number, column.get(allotment_of(meter.id), number)]
         accepted[both], limit[both] = True, round(power_kw * 1000 / terms.clock.intervals_per_hour)
     awaited = accepted & ~held & (terms.config.sharing.allocation == "operator")
-    return Holding(held, owner, declared, limit, metered, accepted, awaited)
+    return MeterTerms(held, owner, declared, limit, metered, accepted, awaited)

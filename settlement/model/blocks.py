@@ -8,11 +8,8 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
-# Of the way in which readings are settled. Under 1, estimates had no limits, nothing was kept for
-# a restatement, every tariff was pooled, every meter counted, no statement had lines, and `stable`
-# took the best group first under every rule.
-# An event that was stored under it is still settled so, or it would not verify.
-METHOD_VERSION = 2
+from settlement.model.formats import CURRENT_FORMAT, FORMATS, FormatRules
+
 BLOCK_TYPES: dict[str, type["Block"]] = {}
 
 
@@ -35,17 +32,24 @@ class Event(Block):
     community: str
 
 
-class Input(Event):
+class VersionedEvent(Event):
+    """An event that is settled by the rules of the format under which it first arrived."""
+
+    version: int = CURRENT_FORMAT
+
+    @property
+    def rules(self) -> FormatRules:
+        return FORMATS[self.version]
+
+
+class Input(VersionedEvent):
     """Goes to intake. See `settlement.model.inputs`."""
 
-    version: int = METHOD_VERSION
     delivery: str = ""  # it waits for the `Flush` of this delivery; live input has none
 
 
-class Handoff(Event):
+class Handoff(VersionedEvent):
     """Goes to the next stage. See `settlement.model.handoffs`."""
-
-    version: int = METHOD_VERSION
 
 
 class Output(Event):

@@ -13,12 +13,20 @@ import orjson
 
 from settlement.model import handoffs, inputs, outputs
 from settlement.model.blocks import BLOCK_TYPES, Block
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.store import Store
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = CURRENT_FORMAT
 _EVENT_MODULES = (handoffs, inputs, outputs)  # importing them registers their blocks
 # What the stored formats call some blocks and their fields.
 _STORED_NAMES = {
+    "BufferedDeliveries": "Pending",
+    "CarriedFractions": "Carried",
+    "Continue": "GoOn",
+    "HeldRanges": "Heard",
+    "HourForecast": "Foreseen",
+    "IssuedSetpoints": "Past",
+    "SettlementState": "Books",
     "MonthStatements": "PeriodStatements",
     "MonthTotals": "PeriodTotals",
     "end_hour": "end_window",
@@ -29,6 +37,8 @@ _STORED_NAMES = {
     "interval": "slot",
     "months": "periods",
     "open_intervals": "open_slots",
+    "quarantined": "kept",
+    "requested": "wished",
 }
 _NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 

@@ -9,16 +9,16 @@ from pydantic import Field, field_validator
 from settlement.model.base import MAX_MEMBERS, Id, Key, Model, Moment, added, composed
 from settlement.model.clock import Clock, Zone
 from settlement.model.invoicing import Issuer
-from settlement.model.members import Connection, Member
-from settlement.model.plants import VppSettings
-from settlement.model.settings import (
+from settlement.model.sections.members import GridConnection, Member
+from settlement.model.sections.plants import VppSettings
+from settlement.model.sections.settings import (
     BillingSettings,
     DispatchSettings,
     FormationSettings,
     IntakeSettings,
     SharingSettings,
 )
-from settlement.model.tariff import RetailTariff, Tariff
+from settlement.model.sections.tariff import RetailTariff, Tariff
 
 Table = dict[str, Any]
 _TENURE_KEYS = ("id", "joined", "left", "meters")
@@ -55,7 +55,9 @@ class Community(Model):
     tariffs: dict[Id, RetailTariff] = Field(
         {}, max_length=100, description="Other tariffs, by the name that members give as `tariff`."
     )
-    areas: dict[Id, Connection] = added({}, max_length=1000, description="Transformers' limits.")
+    areas: dict[Id, GridConnection] = added(
+        {}, max_length=1000, description="Transformers' limits."
+    )
     intake: IntakeSettings = Field(IntakeSettings(), description="Late and implausible readings.")
     formation: FormationSettings = Field(
         FormationSettings(), description="Who shares with whom in each hour."

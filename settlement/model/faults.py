@@ -36,7 +36,7 @@ def unknown_name(name: str, names: Collection[str]) -> str:
     return f"{name!r} is unknown; {hint}the choices are: {', '.join(sorted(names)) or 'none'}"
 
 
-def first_few(names: Iterable[str], most: int) -> str:
+def abridged(names: Iterable[str], most: int) -> str:
     """`a, b and 3 more`."""
     listed = list(names)
     more = f" and {len(listed) - most:,} more" if len(listed) > most else ""

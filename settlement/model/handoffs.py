@@ -8,8 +8,8 @@ import numpy as np
 
 from settlement.model.blocks import Block, Handoff
 from settlement.model.invoicing import InvoiceOrder
-from settlement.model.plants import Carried
 from settlement.model.records import ScheduleRecord
+from settlement.model.sections.plants import EndOfDay
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 IMPORT, EXPORT = range(2)
@@ -46,7 +46,7 @@ class Priced(Block):
     agreed: Ints = NO_FIGURES  # [hour, interval, `Terms.varying`]; a share is in millionths
 
 
-class Foreseen(Block):
+class HourForecast(Block):
     """What was expected as each hour began. Only `lookahead` has any later hours."""
 
     forecast_wh: Ints  # need; negative for a surplus
@@ -55,7 +55,7 @@ class Foreseen(Block):
     plannable: Bools  # [hour]: those hours all have a forecast and prices
 
 
-class PricesAndForecasts(Priced, Foreseen):
+class PricesAndForecasts(Priced, HourForecast):
     """All that a controller knows besides the readings and the batteries."""
 
 
@@ -114,7 +114,7 @@ class DayAhead(Hours):
     export_price: Ints
     # Formation adds these: the schedule's number, and how each plant's day before ended.
     number: int = 0
-    opening: dict[str, tuple[Carried | None, Carried | None]] = {}
+    opening: dict[str, tuple[EndOfDay | None, EndOfDay | None]] = {}
 
 
 class Scheduled(Hours):

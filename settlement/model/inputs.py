@@ -254,7 +254,7 @@ class Invoice(Input):
     source: str
 
 
-class GoOn(Input):
+class Continue(Input):
     """Do the next part of a delivery or a restatement. No record depends on the parts' size."""
 
     most_bills: int = 100_000

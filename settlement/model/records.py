@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import AwareDatetime, ConfigDict, Field
 
 from settlement.model.base import Model
-from settlement.model.plants import Carried
+from settlement.model.sections.plants import EndOfDay
 
 RejectionCode = Literal[
     "not_json",
@@ -215,7 +215,7 @@ class PlantSchedule(Model):
     setpoints: list[tuple[int, int, PlantSetpoint]] = Field(
         description="By interval: `charge_wh`, `level_mwh` and `plant` of its setpoint."
     )
-    closing: tuple[Carried | None, Carried | None] = Field(
+    closing: tuple[EndOfDay | None, EndOfDay | None] = Field(
         description="How its day ends, and how it would alone. An external plant tells neither."
     )
 

@@ -11,17 +11,17 @@ from itertools import compress
 
 import numpy as np
 
-from settlement.model.blocks import METHOD_VERSION
 from settlement.model.clock import Clock
 from settlement.model.codec import pack, unpack
 from settlement.model.config import Community
+from settlement.model.formats import CURRENT_FORMAT, CURRENT_RULES, FORMATS, FormatRules
 from settlement.model.handoffs import Configured
-from settlement.model.members import Member, Meter
+from settlement.model.sections.members import Member, Meter
+from settlement.model.sections.tariff import RetailTariff, Varying
 from settlement.model.store import Store
-from settlement.model.tariff import RetailTariff, Varying
 from settlement.numerics.arrays import Bools, Floats, Ints
 
-DAWN, FOREVER = -(2**40), 2**40  # hours before and after all others
+EARLIEST, NEVER = -(2**40), 2**40  # hours before and after all others
 MICROS = 1_000_000
 EVERYONE = "*"  # for `without`
 _CACHED_SCHEDULES = 1024
@@ -36,12 +36,12 @@ class Terms:
     clock: Clock
     members: list[Member]
     meters: list[tuple[Meter, int]]  # each with its holder's place in `members`
-    version: int = METHOD_VERSION  # of the method by which their hours are settled
+    rules: FormatRules = CURRENT_RULES  # by which their hours are billed
 
     @property
     def in_any_version(self) -> str:
-        """The key without the method's version."""
-        return self.key.replace(f"v{self.version}", "", 1)
+        """The key without the version of its rules."""
+        return self.key.replace(f"v{self.rules.terms_version}", "", 1)
 
     @cached_property
     def ids(self) -> list[str]:
@@ -105,7 +105,7 @@ class Terms:
         return [int.from_bytes(digest.digest()[:7]) for digest in digests]
 
 
-class Schedule:
+class TermsSchedule:
     """One configuration, cut into epochs at each date that it names."""
 
     def __init__(self, config_json: str) -> None:
@@ -114,7 +114,7 @@ class Schedule:
         self.config = Community.model_validate_json(config_json)
         self.clock = self.config.clock
         dates = {self.clock.hour_of(day) for _, day in self.config.dates()}
-        self.starts = [DAWN, *sorted(dates)]
+        self.starts = [EARLIEST, *sorted(dates)]
         self.terms = lru_cache(maxsize=8)(self._terms)
         self._changed = lru_cache(maxsize=2)(self._after_changes)
 
@@ -122,7 +122,7 @@ class Schedule:
         return bisect_right(self.starts, hour) - 1
 
     def end_of(self, epoch: int) -> int:
-        return self.starts[epoch + 1] if epoch + 1 < len(self.starts) else FOREVER
+        return self.starts[epoch + 1] if epoch + 1 < len(self.starts) else NEVER
 
     @cached_property
     def meter_ids(self) -> set[str]:
@@ -131,8 +131,8 @@ class Schedule:
     def _after_changes(self, count: int) -> Community:
         return self.config.changed_by(*(c for _, c in self.config.changes_in_order()[:count]))
 
-    def _terms(self, epoch: int, version: int = METHOD_VERSION) -> Terms:
-        now = self.starts[epoch]
+    def _terms(self, epoch: int, version: int = CURRENT_FORMAT) -> Terms:
+        now, version = self.starts[epoch], FORMATS[version].terms_version
 
         def holds(start: datetime | None, end: datetime | None) -> bool:
             begun = start is None or self.clock.hour_of(start) <= now
@@ -147,24 +147,24 @@ class Schedule:
             if holds(meter.start, meter.until)
         ]
         key = f"{self.digest}@{epoch}" + f"v{version}" * (version > 1)
-        return Terms(key, config, self.clock, members, meters, version)
+        return Terms(key, config, self.clock, members, meters, FORMATS[version])
 
 
 # A digest names its content, so every stage and community of a process may share this cache.
-_schedules: OrderedDict[str, Schedule] = OrderedDict()
+_schedules: OrderedDict[str, TermsSchedule] = OrderedDict()
 _schedules_lock = threading.Lock()
 
 
-def keep_configuration(event: Configured, store: Store) -> None:
+def store_configuration(event: Configured, store: Store) -> None:
     store.put(f"config/{event.digest}", pack(event.config_json.encode()))
 
 
-def schedule_of(digest: str, store: Store) -> Schedule:
+def schedule_of(digest: str, store: Store) -> TermsSchedule:
     with _schedules_lock:
         if digest not in _schedules:
             stored = store.get(f"config/{digest}")
             assert stored is not None, f"configuration {digest} never reached this stage"
-            _schedules[digest] = Schedule(unpack(stored).decode())
+            _schedules[digest] = TermsSchedule(unpack(stored).decode())
             if len(_schedules) > _CACHED_SCHEDULES:
                 _schedules.popitem(last=False)
         _schedules.move_to_end(digest)

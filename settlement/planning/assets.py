@@ -13,7 +13,7 @@ Years = Annotated[Number, Field(ge=1, le=100)]
 Efficiency = Annotated[Number, Field(ge=0.1, le=1)]
 
 
-class Turbine(Model):
+class WindTurbine(Model):
     kw_per_member: _Size = 1.98  # 0.006 of a 330 kW turbine
     cost_per_kw: Cost = 1072.0
     lifetime_years: Years = 20.0
@@ -60,5 +60,5 @@ class SharedBattery(Model):
 
 
 class Assets(Model):
-    turbine: Turbine = Turbine()
+    turbine: WindTurbine = WindTurbine()
     battery: SharedBattery = SharedBattery()

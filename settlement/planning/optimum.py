@@ -16,16 +16,16 @@ from settlement.numerics.programme import Programme, Term
 _VARIABLES_PER_NODE = 7
 
 
-class Storage(NamedTuple):
+class BatteryLimits(NamedTuple):
     capacity: float
     reserve: float
     per_interval: float
     charge_efficiency: float
     discharge_efficiency: float
 
-    def times(self, count: int) -> "Storage":
+    def times(self, count: int) -> "BatteryLimits":
         """Identical batteries in one place can do just what one of their total size can."""
-        return Storage._make([*(size * count for size in self[:3]), *self[3:]])
+        return BatteryLimits._make([*(size * count for size in self[:3]), *self[3:]])
 
 
 class PeakCharges(NamedTuple):
@@ -46,7 +46,7 @@ class Homes:
     prices: Floats  # [tariff, import | export, interval]
     tariff: Ints
     area: Ints
-    batteries: list[Storage | None]
+    batteries: list[BatteryLimits | None]
     fee: float
     crossing: float  # the part that arrives of what is sent to another area
     peaks: PeakCharges | None = None
@@ -58,7 +58,7 @@ class _Node(NamedTuple):
     need: Floats
     tariff: int
     area: int
-    batteries: list[Storage]
+    batteries: list[BatteryLimits]
     one_home: bool = True
     owners: Sequence[int] = ()  # of the batteries, where peaks set them apart
 
@@ -154,7 +154,7 @@ def _add_peaks(
     programme.require((1, peak[month]), (-1, charge), (1, discharge), low=imported)
 
 
-def _add_battery(programme: Programme, battery: Storage, intervals: int) -> tuple[Ints, Ints]:
+def _add_battery(programme: Programme, battery: BatteryLimits, intervals: int) -> tuple[Ints, Ints]:
     """It starts empty. Returns its charge and its discharge."""
     charge, discharge = programme.variables((2, intervals), high=battery.per_interval)
     usable = np.append(0, np.full(intervals, battery.capacity - battery.reserve))

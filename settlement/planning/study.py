@@ -9,11 +9,11 @@ import numpy as np
 
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.formation.anarchy import Anarchy, worst_case
-from settlement.formation.packing import best_packing
-from settlement.formation.stable import stable_labels
+from settlement.formation.searches.packing import best_packing
+from settlement.formation.searches.stable import stable_labels
 from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Floats, Ints
-from settlement.planning.optimum import Homes, Storage, least_cost
+from settlement.planning.optimum import BatteryLimits, Homes, least_cost
 
 STABLE_UNDER = ("equal", "proportional", "egalitarian")
 VARIABLE = ("battery_kwh", "import_price", "export_price", "sharing_fee")
@@ -62,7 +62,7 @@ def varied(homes: Homes, name: str, value: float) -> Homes:
     return replace(homes, prices=prices)
 
 
-def _resized(battery: Storage, capacity: float) -> Storage:
+def _resized(battery: BatteryLimits, capacity: float) -> BatteryLimits:
     return battery._replace(
         capacity=capacity, reserve=battery.reserve * capacity / battery.capacity
     )

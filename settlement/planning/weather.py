@@ -12,7 +12,7 @@ from pydantic import Field, field_validator, model_validator
 
 from settlement.model.base import Model, Number
 from settlement.numerics.arrays import Floats
-from settlement.planning.assets import Assets, Turbine
+from settlement.planning.assets import Assets, WindTurbine
 
 PERFORMANCE_RATIO = 0.75
 _RATED_W_PER_M2 = 1000
@@ -27,7 +27,7 @@ class CurvePoint(Model):
 _POWER_CURVE = {speed: (speed**3 - 3**3) / (11**3 - 3**3) for speed in range(3, 12)} | {25: 1.0}
 
 
-class SitedTurbine(Turbine):
+class SitedTurbine(WindTurbine):
     hub_height_m: Number = Field(30.0, ge=1, le=300)
     measured_height_m: Number = Field(10.0, ge=1, le=300)
     roughness_m: Number = Field(0.4, ge=1e-5, le=5)

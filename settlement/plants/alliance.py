@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.model.plants import Carried, Plant
+from settlement.model.sections.plants import EndOfDay, Plant
 from settlement.numerics.arrays import Floats, Ints
 
 
@@ -30,8 +30,8 @@ class PlantDay:
     renewable: Floats
     sessions: list[Charging]
     tariff: tuple[Floats, Floats] | None = None  # its own `buy` and `sell`
-    opening: Carried | None = None  # without it, the day's last interval leads into its first
-    opening_alone: Carried | None = None  # had it never traded
+    opening: EndOfDay | None = None  # without it, the day's last interval leads into its first
+    opening_alone: EndOfDay | None = None  # had it never traded
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Schedule:
     own_cost: Floats  # fuel, starts, wear and curtailment, which are on no bill
     cost: float  # all but the payments to partners
     parts: dict[str, float]  # of that cost; an external plant tells none
-    closing: Carried | None
+    closing: EndOfDay | None
 
     @classmethod
     def withheld(cls, cost: float, traded: Floats) -> "Schedule":

@@ -7,8 +7,8 @@ import numpy as np
 
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
-from settlement.plants.agreement import agree, circles_of
 from settlement.plants.alliance import Agreement, Alliance
+from settlement.plants.solvers.agreement import agree, circles_of
 from settlement.sharing import trading
 from settlement.sharing.games import Game, Games, Trades
 from settlement.sharing.library import split_cost
@@ -18,21 +18,21 @@ ALLOCATIONS = ("shadow-price", "mid-market", "shapley", "nash", "general-nash")
 MAX_SHAPLEY_PLANTS = 6  # each coalition is a mixed-integer programme
 
 
-class Allocation(NamedTuple):
+class CostAllocation(NamedTuple):
     costs: Floats
     prices: Floats | None  # [buyer, seller, interval]
 
 
-def allocate(alliance: Alliance, agreement: Agreement, name: str) -> Allocation:
+def allocate(alliance: Alliance, agreement: Agreement, name: str) -> CostAllocation:
     own, trades = np.array([s.cost for s in agreement.schedules]), agreement.trades
     if name == "shapley":
-        return Allocation(_shapley(alliance, agreement), None)
+        return CostAllocation(_shapley(alliance, agreement), None)
     prices = alliance.middle_prices
     if name == "shadow-price":
         prices = agreement.shadow_prices
     elif name != "mid-market":
         prices = _prices_for(_bargained(agreement, own, name) - own, trades, prices)
-    return Allocation(own + np.sum(prices * trades, axis=(1, 2)), prices)
+    return CostAllocation(own + np.sum(prices * trades, axis=(1, 2)), prices)
 
 
 def contribution_factors(agreement: Agreement) -> Floats:

@@ -4,8 +4,8 @@ import math
 
 from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
-from settlement.model.plants import MAX_PLANTS, Plant, VppSettings
-from settlement.model.tariff import minute_of_day
+from settlement.model.sections.plants import MAX_PLANTS, Plant, VppSettings
+from settlement.model.sections.tariff import minute_of_day
 from settlement.plants.network import fees_between
 
 MAX_TRADES = 10_000  # ordered pairs × intervals of a day

@@ -3,8 +3,8 @@
 import numpy as np
 
 from settlement.model.base import ConfigError
-from settlement.model.members import Member
-from settlement.model.plants import Line, VppSettings
+from settlement.model.sections.members import Member
+from settlement.model.sections.plants import Line, VppSettings
 from settlement.numerics.arrays import Floats
 
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
-from settlement.model.plants import Carried
+from settlement.model.sections.plants import EndOfDay
 from settlement.numerics.arrays import Floats
 from settlement.plants.alliance import Schedule
-from settlement.plants.bids import Bid
+from settlement.plants.solvers.bids import Bid
 
 
 class SilentError(Exception):
@@ -16,16 +16,16 @@ class SilentError(Exception):
         self.plant = plant
 
 
-class Account(NamedTuple):
+class MeteredDay(NamedTuple):
     """What its bills need, by interval: its day at the meter, beside that had it never traded."""
 
     grid: Floats
     alone_grid: Floats
     alone_more: Floats  # of its own costs
-    closing: tuple[Carried | None, Carried | None] = (None, None)  # and alone
+    closing: tuple[EndOfDay | None, EndOfDay | None] = (None, None)  # and alone
 
 
-class Party(Protocol):
+class Participant(Protocol):
     def on_its_own(self) -> Schedule:
         """If it trades with nobody today (equation 43). Raises `NoScheduleError`."""
 
@@ -56,7 +56,7 @@ class Party(Protocol):
     def schedule(self, trades: Floats) -> Schedule:
         """The best with exactly these trades. Raises `UnsolvableError`."""
 
-    def account(self, final: Schedule) -> Account:
+    def account(self, final: Schedule) -> MeteredDay:
         """`final` is one of its schedules, or the one on its own."""
 
     def conclude(self, trading: bool) -> None:

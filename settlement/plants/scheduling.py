@@ -7,26 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from settlement.model.formats import FormatRules
 from settlement.model.handoffs import DayAhead, Scheduled
-from settlement.model.plants import Plant, VppSettings
 from settlement.model.records import PlantSchedule, PlantSetpoint
+from settlement.model.sections.plants import Plant, VppSettings
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
-from settlement.plants.agreement import agree
 from settlement.plants.alliance import Agreement, Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import allocate
-from settlement.plants.local import Operator
 from settlement.plants.network import fees_between
-from settlement.plants.party import Account, Party, SilentError
-from settlement.plants.plant import BUDGET
+from settlement.plants.party import MeteredDay, Participant, SilentError
+from settlement.plants.programme.local import Operator
+from settlement.plants.programme.plant import BUDGET
+from settlement.plants.programme.sessions import sessions_of
 from settlement.plants.records import scheduled, without_trades
-from settlement.plants.rounds import in_rounds
-from settlement.plants.sessions import sessions_of
+from settlement.plants.solvers.agreement import agree
+from settlement.plants.solvers.rounds import in_rounds
 
 NO_AGREEMENT = "the plants reached no agreement, so each trades with the grid"
 
-Reach = Callable[[Alliance, int], Party]  # an external plant
+Reach = Callable[[Alliance, int], Participant]  # an external plant
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,10 @@ class _Outcome:
 
     alliance: Alliance
     agreement: Agreement
-    accounts: list[Account]
+    accounts: list[MeteredDay]
 
 
-def out_of_reach(alliance: Alliance, plant: int) -> Party:
+def out_of_reach(alliance: Alliance, plant: int) -> Participant:
     raise SilentError(alliance.plants[plant].id, "is external, and can be asked only on Kafka")
 
 
@@ -77,7 +78,7 @@ def schedule_day(event: DayAhead, terms: Terms, reach: Reach = out_of_reach) -> 
     assert settings is not None
     try:
         outcome = _among_those_who_answer(
-            alliance_of(event, terms), settings, event.version, reach, faults
+            alliance_of(event, terms), settings, event.rules, reach, faults
         )
     except NoScheduleError as error:
         return without_trades(event, terms, [*faults, f"has no trades: {error}"])
@@ -96,19 +97,19 @@ def schedule_day(event: DayAhead, terms: Terms, reach: Reach = out_of_reach) -> 
 
 
 def _among_those_who_answer(
-    alliance: Alliance, settings: VppSettings, version: int, reach: Reach, faults: list[str]
+    alliance: Alliance, settings: VppSettings, rules: FormatRules, reach: Reach, faults: list[str]
 ) -> _Outcome:
     """Whenever one falls silent, the others begin again without it."""
     while alliance.plants:
-        parties: dict[str, Party] = {}
+        parties: dict[str, Participant] = {}
         try:
             for place, own in enumerate(alliance.plants):
                 parties[own.id] = (
                     reach(alliance, place)
                     if own.plant.external
-                    else Operator.of(alliance, place, quick=version > 1)
+                    else Operator.of(alliance, place, quick=rules.logs_schedules)
                 )
-            everyone, how = list(parties.values()), in_rounds if version == 1 else None
+            everyone, how = list(parties.values()), None if rules.logs_schedules else in_rounds
             agreement = agree(alliance, settings.solver, settings.max_iterations, everyone, how)
             accounts = [p.account(s) for p, s in zip(everyone, agreement.schedules, strict=True)]
         except SilentError as error:

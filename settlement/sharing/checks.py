@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
 from settlement.model.faults import unknown_name
-from settlement.model.members import Meter
-from settlement.model.schemes import ROUNDING_OF_PARTS
-from settlement.model.tariff import AgreedBand, BandedPrice
+from settlement.model.sections.members import Meter
+from settlement.model.sections.schemes import ROUNDING_OF_PARTS
+from settlement.model.sections.tariff import AgreedBand, BandedPrice
 from settlement.model.terms import Terms
 from settlement.sharing.rules import PRICE, RULES
 

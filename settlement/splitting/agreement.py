@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 
 from settlement.dispatch.market import Market
-from settlement.model.tariff import AgreedPrice
+from settlement.model.sections.tariff import AgreedPrice
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Agreement:
+class SharingTerms:
     """For some hours."""
 
     rule: str
@@ -44,11 +44,11 @@ class Agreement:
         )
 
 
-def agreement_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> Agreement:
+def agreement_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> SharingTerms:
     """`varying` is [hour, interval, `Terms.varying`]."""
     sharing, shape = terms.config.sharing, market.import_price.shape[:2]
     buying, selling = agreed_prices(terms, varying, market)
-    return Agreement(
+    return SharingTerms(
         rule=sharing.rule,
         samples=sharing.samples,
         pay_wear=terms.config.dispatch.pay_wear,
@@ -64,10 +64,10 @@ def agreement_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> Ag
     )
 
 
-def only_the_rule(rule: str, seeds: list[int], market: Market) -> Agreement:
+def only_the_rule(rule: str, seeds: list[int], market: Market) -> SharingTerms:
     """With the default of every other term, for members who have no configuration."""
     members, price = len(market.area), middle_price(market)
-    return Agreement(
+    return SharingTerms(
         rule=rule,
         samples=None,
         pay_wear=False,

@@ -7,16 +7,16 @@ from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions
-from settlement.splitting.flows import Energy
+from settlement.splitting.flows import MemberEnergy
 
 
-def more_alone_wh(energy: Energy, fleet: Fleet) -> Ints:
+def more_alone_wh(energy: MemberEnergy, fleet: Fleet) -> Ints:
     """What each home would have taken more with its real battery left to itself."""
     more: Ints = energy.alone_battery_wh * fleet.metered
     return more
 
 
-def control_credits(energy: Energy, fleet: Fleet, groups: Groups, market: Market) -> Floats:
+def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: Market) -> Floats:
     """By seat. Each Wh by which a real battery departed from its shadow earns the same price.
 
     That is the coalition's mean marginal price on the way from what it would have taken to what it
@@ -37,7 +37,7 @@ def control_credits(energy: Energy, fleet: Fleet, groups: Groups, market: Market
     return credits
 
 
-def wear_credits(energy: Energy, groups: Groups, market: Market) -> Floats:
+def wear_credits(energy: MemberEnergy, groups: Groups, market: Market) -> Floats:
     """By seat, for what a battery gave beyond what it would have alone. Partners pay equally."""
     seats, coalitions = groups.seats, Coalitions(groups.starts)
     flows = energy.battery_wh, energy.alone_battery_wh

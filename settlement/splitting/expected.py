@@ -9,12 +9,14 @@ from settlement.dispatch.market import new_scratch
 from settlement.dispatch.valuation import MWH_PER_KWH, CostInputs
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.sharing.rules import PRICE
-from settlement.splitting.agreement import Agreement
-from settlement.splitting.flows import Energy
+from settlement.splitting.agreement import SharingTerms
+from settlement.splitting.flows import MemberEnergy
 from settlement.splitting.hours import Exchange
 
 
-def expected_costs(groups: Groups, inputs: CostInputs, hour: int, agreement: Agreement) -> Floats:
+def expected_costs(
+    groups: Groups, inputs: CostInputs, hour: int, agreement: SharingTerms
+) -> Floats:
     """By seat: its amount, less the value of what its battery gained. The groups may overlap."""
     # Each seat becomes a member of its own. One more keeps the market's count of areas.
     member = np.append(groups.member, inputs.market.area.argmax())
@@ -52,12 +54,12 @@ def _among(inputs: CostInputs, hour: int, member: Ints) -> CostInputs:
     return CostInputs(seated(inputs.net_wh), seated(inputs.opening_mwh), fleet, market)
 
 
-def _energy(groups: Groups, inputs: CostInputs) -> Energy:
+def _energy(groups: Groups, inputs: CostInputs) -> MemberEnergy:
     """A real battery follows its plan, and alone it would have begun at the same level."""
     net, opening, fleet, market = inputs
     nothing, each = np.zeros_like(net), np.arange(len(groups.member) + 1)
     if not fleet.power_wh.any():
-        return Energy(net, nothing, nothing, nothing, nothing, opening, opening)
+        return MemberEnergy(net, nothing, nothing, nothing, nothing, opening, opening)
     flow, closing = _dispatched(groups, inputs)
     alone = _dispatched(Groups(0 * each[1:], each, groups.member), inputs)[0]
     real = flow * fleet.metered
@@ -66,7 +68,7 @@ def _energy(groups: Groups, inputs: CostInputs) -> Energy:
             groups, CostInputs(net + real, opening, fleet.simulated(), market)
         )
         closing = np.where(fleet.metered, closing, level)
-    return Energy(net + real, nothing, flow, real, alone - real, opening, closing)
+    return MemberEnergy(net + real, nothing, flow, real, alone - real, opening, closing)
 
 
 @kernel

@@ -10,7 +10,7 @@ from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import round_together
 
 
-class Energy(NamedTuple):
+class MemberEnergy(NamedTuple):
     """What the members' meters and batteries did, by [hour, interval, member]."""
 
     net_wh: Ints

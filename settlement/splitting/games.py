@@ -13,13 +13,13 @@ from settlement.dispatch.valuation import CostInputs, outcome
 from settlement.numerics.arrays import Bools, Floats, Ints, leaf
 from settlement.sharing.games import Game, Games, Netting, Trades, Tree
 from settlement.sharing.trees import tree_of
-from settlement.splitting.agreement import Agreement
+from settlement.splitting.agreement import SharingTerms
 from settlement.splitting.averages import among_averages
 
 
 @dataclass(frozen=True)
 class HourlyGames:
-    agreement: Agreement
+    agreement: SharingTerms
     groups: Groups
     inputs: CostInputs
     solo: Floats  # [hour, member]

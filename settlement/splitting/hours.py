@@ -17,9 +17,9 @@ from settlement.numerics.rounding import nearest
 from settlement.sharing.games import Games, Splits, Trades
 from settlement.sharing.rules import RULES
 from settlement.sharing.trading import at_internal_price
-from settlement.splitting.agreement import Agreement
+from settlement.splitting.agreement import SharingTerms
 from settlement.splitting.credits import control_credits, more_alone_wh, wear_credits
-from settlement.splitting.flows import Energy, flows_of, retail_micros, shared_of
+from settlement.splitting.flows import MemberEnergy, flows_of, retail_micros, shared_of
 from settlement.splitting.games import HourlyGames
 from settlement.splitting.pricing import claims, payments, value_of
 
@@ -35,7 +35,12 @@ class Exchange:
     """Arrays are by [hour, member] or [hour, interval, member], and money is in micros."""
 
     def __init__(
-        self, agreement: Agreement, groups: Groups, energy: Energy, fleet: Fleet, market: Market
+        self,
+        agreement: SharingTerms,
+        groups: Groups,
+        energy: MemberEnergy,
+        fleet: Fleet,
+        market: Market,
     ) -> None:
         self.agreement, self.groups, self.energy = agreement, groups, energy
         self.fleet, self.market, self.rule = fleet, market, RULES[agreement.rule]

@@ -6,11 +6,11 @@ from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.keys import Coalitions, Key, Pool
-from settlement.splitting.agreement import Agreement
+from settlement.splitting.agreement import SharingTerms
 
 
 def claims(
-    key: Key, agreement: Agreement, groups: Groups, position_wh: Ints, market: Market
+    key: Key, agreement: SharingTerms, groups: Groups, position_wh: Ints, market: Market
 ) -> Ints:
     """The positions, with each need cut to what the key allows."""
     hour, member = groups.seats

@@ -9,26 +9,11 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from streams.cli import (
-    audit,
-    bridge,
-    compare,
-    embedded,
-    form,
-    inspect,
-    invoices,
-    kafka,
-    operator,
-    optimum,
-    plan,
-    plant,
-    recovery,
-    reproduce,
-    serve,
-    share,
-    simulate,
-    sink,
-)
+from streams.cli.books import audit, inspect, invoices, operator, serve
+from streams.cli.books import run as embedded
+from streams.cli.live import bridge, kafka, plant, recovery, sink
+from streams.cli.output import as_typed, with_flags
+from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
 from streams.errors import CheckFailedError, InputError, escaped
 
 _NO_ECONOMY = ("worker",)  # it compiles everything before it joins the group
@@ -111,7 +96,7 @@ def main() -> None:
     try:
         _command()(prog_name="wattpool")
     except InputError as error:
-        _fail(error, 2)
+        _fail(as_typed(error), 2)
     except CheckFailedError as error:
         _fail(error, 1)
     except Exception as error:
@@ -123,6 +108,6 @@ def main() -> None:
 
 
 def _fail(error: Exception, status: int) -> NoReturn:
-    lines = map(escaped, str(error).split("\n"))
+    lines = map(escaped, with_flags(str(error)).split("\n"))
     typer.echo("error: " + "\n".join(lines), err=True)
     sys.exit(status)

@@ -8,6 +8,7 @@ from typing import IO, TextIO
 
 import typer
 
+from settlement.errors import OPTION
 from streams.errors import InputError, escaped
 
 
@@ -23,9 +24,25 @@ def standard_output() -> Iterator[TextIO]:
             raise InputError(f"standard output: cannot write there: {error.strerror}") from None
 
 
+def with_flags(text: str) -> str:
+    """Spell the options that a message names as the command line's flags."""
+    return OPTION.sub(lambda named: _flag(named[1]), text)
+
+
+def as_typed(error: InputError) -> InputError:
+    """The error, with the field that leads its message spelt as a flag."""
+    if error.field and str(error) != error.cause:
+        return InputError(f"{_flag(error.field)}: {error.cause}")
+    return error
+
+
+def _flag(field: str) -> str:
+    return f"--{field.replace('_', '-')}"
+
+
 def warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        typer.echo(f"warning: {escaped(warning)}", err=True)
+        typer.echo(f"warning: {escaped(with_flags(warning))}", err=True)
 
 
 def counted(count: int, noun: str) -> str:

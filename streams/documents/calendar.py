@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from typing import Self
 
 from streams.errors import InputError
-from streams.ledger.communities import Listed, NotFoundError
+from streams.ledger.communities import CommunityInfo, NotFoundError
 
 _YEARS = range(1970, 2200)
 
@@ -38,7 +38,7 @@ class Shown:
     @classmethod
     def of(
         cls,
-        community: Listed,
+        community: CommunityInfo,
         period: str | None = None,
         day: str | None = None,
         restated: Sequence[str] = (),

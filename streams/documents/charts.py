@@ -10,7 +10,7 @@ _MOST_STEPS = 4
 
 
 @dataclass(frozen=True)
-class Series:
+class ChartSeries:
     name: str
     colour: str  # a class of the style sheet
     values: Sequence[float | None]
@@ -23,8 +23,8 @@ class Chart:
     title: str
     unit: str
     labels: Sequence[str]
-    bars: Sequence[Series] = ()
-    lines: Sequence[Series] = ()
+    bars: Sequence[ChartSeries] = ()
+    lines: Sequence[ChartSeries] = ()
     links: Sequence[str | None] = ()
 
     @cached_property
@@ -56,7 +56,7 @@ class Chart:
                 parts.append((series.colour, bottom, round(top - bottom, 2)))
         return parts
 
-    def points(self, line: Series) -> str:
+    def points(self, line: ChartSeries) -> str:
         width = 100 / len(self.labels)
         return " ".join(
             f"{(n + 0.5) * width:.2f},{100 - self.height(value):.2f}"

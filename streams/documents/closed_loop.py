@@ -3,7 +3,7 @@
 from settlement.model.config import Community
 from settlement.model.currency import in_currency, unit_micros
 from settlement.numerics.rounding import to_unit
-from streams.documents.charts import Chart, Series
+from streams.documents.charts import Chart, ChartSeries
 from streams.documents.page import render
 from streams.studies.closed_loop import (
     ALONE,
@@ -51,7 +51,7 @@ def summary_of(found: Outcomes, currency: str, controller: str) -> str:
 def closed_loop_html(config: Community, found: Outcomes) -> str:
     alone, months = found.by_month[ALONE], found.by_month
     savings = [
-        Series(_LABELS[name], colour, [(alone[m] - months[name][m]) / 1e6 for m in alone])
+        ChartSeries(_LABELS[name], colour, [(alone[m] - months[name][m]) / 1e6 for m in alone])
         for name, colour in _COLOURS.items()
     ]
     return render(

@@ -4,14 +4,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from decimal import Decimal
 
-from settlement.billing.billable import BillableHours
-from settlement.billing.charges import collects_everything
-from settlement.billing.hourly import exchange_of
-from settlement.billing.items import MEMBER_ITEMS, METER_ITEMS
+from settlement.billing.hours.billable import BillableHours
+from settlement.billing.hours.hourly import exchange_of
+from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS
+from settlement.billing.months.charges import collects_everything
 from settlement.dispatch.battery import fleet_of
 from settlement.model.clock import Clock
 from settlement.model.currency import as_price
-from settlement.model.faults import first_few
+from settlement.model.faults import abridged
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from settlement.sharing.rules import PRICE, RULES
@@ -40,13 +40,13 @@ class Hour:
 
 
 @dataclass(frozen=True)
-class Table:
+class ExplanationTable:
     rows: list[list[str]]
     header: list[str] | None = None
     total: list[str] | None = None
 
 
-Part = str | Table
+Part = str | ExplanationTable
 
 
 def headline(hour: Hour) -> str:
@@ -92,7 +92,7 @@ def in_lines(parts: list[Part]) -> list[str]:
     return [line for part in parts for line in ([part] if isinstance(part, str) else _drawn(part))]
 
 
-def _drawn(table: Table) -> Iterator[str]:
+def _drawn(table: ExplanationTable) -> Iterator[str]:
     if table.total:
         rows = [*table.rows, [f"= {table.total[0]}", table.total[1]]]
         return (f"{label:<52}{figure:>14}" for label, figure in rows)
@@ -110,9 +110,9 @@ def _kwh(wh: int) -> str:
     return f"{wh / 1000:,.3f} kWh"
 
 
-def _sum(*lines: tuple[str, int]) -> Table:
+def _sum(*lines: tuple[str, int]) -> ExplanationTable:
     total = ["Amount", _money(sum(micros for _, micros in lines))]
-    return Table([[label, _money(micros)] for label, micros in lines], total=total)
+    return ExplanationTable([[label, _money(micros)] for label, micros in lines], total=total)
 
 
 def _readings(hour: Hour) -> Iterator[Part]:
@@ -148,10 +148,12 @@ def _device(hour: Hour, billable: BillableHours) -> Iterator[str]:
         yield f"Its battery took {_kwh(real)}; left to itself, it would have {_kwh(real + more)}."
 
 
-def _intervals(hour: Hour, billable: BillableHours) -> Table:
+def _intervals(hour: Hour, billable: BillableHours) -> ExplanationTable:
     place = billable.terms.ids.index(hour.bill.member)
     row, tariff = billable.rows[0], billable.terms.tariff[place]
-    table = Table([], ["from", "consumed kWh", "produced kWh", "import price", "export price"])
+    table = ExplanationTable(
+        [], ["from", "consumed kWh", "produced kWh", "import price", "export price"]
+    )
     for interval in range(hour.clock.intervals_per_hour):
         start_s = int(hour.bill.window_start.timestamp()) + interval * hour.clock.interval_s
         cells = [
@@ -169,7 +171,7 @@ def _coalition(hour: Hour) -> Iterator[str]:
     if not partners:
         yield "On its own in this hour."
     else:
-        named = first_few(partners, _MOST_PARTNERS_NAMED)
+        named = abridged(partners, _MOST_PARTNERS_NAMED)
         yield f"With {f'{len(partners):,} of the other members' if hour.private else named}."
         yield f"Received {_kwh(bill.shared_in_wh)} from them, and gave {_kwh(bill.shared_out_wh)}."
     yield from (ALLOCATIONS[mark] for mark in bill.method.split("+") if mark in ALLOCATIONS)

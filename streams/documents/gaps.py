@@ -8,7 +8,7 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from settlement.model.clock import HOUR_S, Clock, utc
 from settlement.model.records import UnbilledSpan
-from streams.ledger.communities import Listed
+from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.queries import estimated_spans, latest_unbilled
 
@@ -52,7 +52,7 @@ class Gaps(BaseModel):
     def of(
         cls,
         database: Database,
-        community: Listed,
+        community: CommunityInfo,
         member: str | None,
         when: tuple[int, int],
         unbilled_in: tuple[int, int] | None = None,
@@ -95,7 +95,9 @@ def month_s(clock: Clock, period: str) -> tuple[int, int]:
     return clock.hour_start(hours.start), clock.hour_start(hours.stop)
 
 
-def why_unbilled(database: Database, community: Listed, member: str, start_s: int) -> str | None:
+def why_unbilled(
+    database: Database, community: CommunityInfo, member: str, start_s: int
+) -> str | None:
     """The spans that hold a member's hour, with their causes."""
     record = latest_unbilled(database, community.id)
     found = [

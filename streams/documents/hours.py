@@ -3,17 +3,17 @@
 import re
 from difflib import get_close_matches
 
-from settlement.billing.billable import BillableHours, stored_among
-from settlement.billing.charges import RETAILERS
+from settlement.billing.hours.billable import BillableHours, stored_among
+from settlement.billing.months.charges import RETAILERS
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from settlement.model.store import Store
 from streams.documents.explanation import Hour
 from streams.documents.gaps import why_unbilled
-from streams.documents.revisions import History, for_a_member
+from streams.documents.revisions import RevisionHistory, for_a_member
 from streams.errors import InputError
 from streams.inputs.tables.stamps import moment_s
-from streams.ledger.communities import Listed, NotFoundError, member_names
+from streams.ledger.communities import CommunityInfo, NotFoundError, member_names
 from streams.ledger.database import Database, StageStore, follows_topics
 from streams.ledger.followed import FollowedState
 from streams.ledger.queries import (
@@ -25,7 +25,7 @@ from streams.ledger.queries import (
 
 
 def find_hour(
-    database: Database, community: Listed, member: str, when: str, *, private: bool = False
+    database: Database, community: CommunityInfo, member: str, when: str, *, private: bool = False
 ) -> Hour:
     """`when` is any moment of the hour, on the community's clock unless it has an offset."""
     clock = community.clock
@@ -54,7 +54,7 @@ def find_hour(
         clock=billable.terms.clock if billable else clock,
         currency=community.currency,
         billable=billable if billable and member in billable.terms.ids else None,
-        causes=History(bills, restatements, billable).causes(member),
+        causes=RevisionHistory(bills, restatements, billable).causes(member),
         unbilled=unbilled,
         all_due=any(line.kind in RETAILERS and not line.asset for s in stated for line in s.lines),
         simulated=any(s.simulated for s in stated) or any(bill.battery_wh for bill in bills),
@@ -71,7 +71,7 @@ def _billable(database: Database, community: str, hour: int) -> BillableHours | 
 
 def _why_none(
     database: Database,
-    community: Listed,
+    community: CommunityInfo,
     member: str,
     when: str,
     unbilled: str | None,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from settlement.model.currency import decimals
-from streams.documents.charts import Chart, Series
+from streams.documents.charts import Chart, ChartSeries
 from streams.documents.page import render
 from streams.studies.investment import InvestmentPlan
 
@@ -16,7 +16,7 @@ _WHO_INVESTS = {
 
 
 @dataclass(frozen=True)
-class Table:
+class InvestmentTable:
     title: str
     header: list[str]
     rows: list[list[str]]
@@ -33,7 +33,7 @@ def investment_html(name: str, plan: InvestmentPlan, warnings: list[str]) -> str
     )
 
 
-def tables(plan: InvestmentPlan) -> list[Table]:
+def tables(plan: InvestmentPlan) -> list[InvestmentTable]:
     return [_bills(plan), _buildings(plan), _energy(plan), _strategies(plan)]
 
 
@@ -56,7 +56,7 @@ def _money(plan: InvestmentPlan, *amounts: float) -> list[str]:
     return [f"{amount:z,.{decimals(plan.currency)}f}" for amount in amounts]
 
 
-def _strategies(plan: InvestmentPlan) -> Table:
+def _strategies(plan: InvestmentPlan) -> InvestmentTable:
     rows = [
         [
             f"{name}: {_WHO_INVESTS[name]}",
@@ -67,43 +67,43 @@ def _strategies(plan: InvestmentPlan) -> Table:
         for name, one in plan.strategies.items()
     ]
     header = ["strategy", "PV kW", "storage kWh", "investment", "operation", "total"]
-    return Table(f"What to install, and its cost in {plan.currency} a year", header, rows)
+    return InvestmentTable(f"What to install, and its cost in {plan.currency} a year", header, rows)
 
 
-def _energy(plan: InvestmentPlan) -> Table:
+def _energy(plan: InvestmentPlan) -> InvestmentTable:
     rows = []
     for name, one in plan.strategies.items():
         own = one.generation_kwh, one.curtailed_kwh, one.discharge_kwh
         rows.append([name, *(f"{kwh:z,.0f}" for kwh in (*own, one.import_kwh, one.export_kwh))])
     header = ["strategy", "new PV", "curtailed", "from storage", "imported", "exported"]
-    return Table("Energy in kWh a year", header, rows)
+    return InvestmentTable("Energy in kWh a year", header, rows)
 
 
-def _buildings(plan: InvestmentPlan) -> Table:
+def _buildings(plan: InvestmentPlan) -> InvestmentTable:
     rows = []
     for name, vote in plan.votes.buildings.items():
         own = plan.strategies["EC-B"].install[name]
         sizes = f"{own.pv_kw:,.2f}", f"{own.storage_kwh:,.2f}"
         rows.append([name, *sizes, f"{vote.for_ec_plus:,}", f"{vote.for_ec_b:,}", vote.choice])
     header = ["building", "PV kW", "storage kWh", "for EC+", "for EC-B", "chooses"]
-    return Table("What each building installs under EC-B, and its vote", header, rows)
+    return InvestmentTable("What each building installs under EC-B, and its vote", header, rows)
 
 
-def _bills(plan: InvestmentPlan) -> Table:
+def _bills(plan: InvestmentPlan) -> InvestmentTable:
     rows = [
         [member, name, *_money(plan, *(one.bills[member] for one in plan.strategies.values()))]
         for name, members in plan.buildings.items()
         for member in members
     ]
     title = f"Bills in {plan.currency} a year, investment included, by the rule {plan.rule}"
-    return Table(title, ["member", "building", *plan.strategies], rows)
+    return InvestmentTable(title, ["member", "building", *plan.strategies], rows)
 
 
 def _cost_chart(plan: InvestmentPlan) -> Chart:
     each = plan.strategies.values()
     bars = [
-        Series("Operation", "grid", [one.operation for one in each]),
-        Series("Investment", "shared", [one.investment for one in each]),
+        ChartSeries("Operation", "grid", [one.operation for one in each]),
+        ChartSeries("Investment", "shared", [one.investment for one in each]),
     ]
     return Chart("Cost", f"{plan.currency} a year", list(plan.strategies), bars)
 
@@ -111,8 +111,8 @@ def _cost_chart(plan: InvestmentPlan) -> Chart:
 def _size_chart(plan: InvestmentPlan) -> Chart:
     each = plan.strategies.values()
     bars = [
-        Series("PV", "sun", [one.pv_kw for one in each]),
-        Series("Storage", "battery", [one.storage_kwh for one in each]),
+        ChartSeries("PV", "sun", [one.pv_kw for one in each]),
+        ChartSeries("Storage", "battery", [one.storage_kwh for one in each]),
     ]
     return Chart("Installed", "kW or kWh", list(plan.strategies), bars)
 
@@ -121,8 +121,10 @@ def _savings_chart(plan: InvestmentPlan) -> Chart:
     usual = plan.strategies["BAU"].bills
     members = sorted(usual, key=lambda member: plan.strategies["EC+"].bills[member] - usual[member])
 
-    def saved(name: str, colour: str) -> Series:
-        return Series(name, colour, [usual[m] - plan.strategies[name].bills[m] for m in members])
+    def saved(name: str, colour: str) -> ChartSeries:
+        return ChartSeries(
+            name, colour, [usual[m] - plan.strategies[name].bills[m] for m in members]
+        )
 
     bars, lines = [saved("EC+", "given")], [saved("EC-B", "battery"), saved("ID", "warning")]
     return Chart("Each dwelling's saving on BAU", f"{plan.currency} a year", members, bars, lines)
@@ -131,7 +133,7 @@ def _savings_chart(plan: InvestmentPlan) -> Chart:
 def _votes_chart(plan: InvestmentPlan) -> Chart:
     votes = plan.votes.buildings
     bars = [
-        Series("For EC+", "given", [vote.for_ec_plus for vote in votes.values()]),
-        Series("For EC-B", "battery", [vote.for_ec_b for vote in votes.values()]),
+        ChartSeries("For EC+", "given", [vote.for_ec_plus for vote in votes.values()]),
+        ChartSeries("For EC-B", "battery", [vote.for_ec_b for vote in votes.values()]),
     ]
     return Chart("Votes by building", "dwellings", list(votes), bars)

@@ -16,13 +16,13 @@ from streams.documents.calendar import Shown
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.views import Link, View
 from streams.documents.wording import SIMULATED, label_of, quantity_of
-from streams.ledger.account import ENTRIES
-from streams.ledger.communities import Listed, find_community, member_names
+from streams.ledger.communities import CommunityInfo, find_community, member_names
 from streams.ledger.database import Database
-from streams.ledger.sums import Sums
+from streams.ledger.reports.account import ENTRIES
+from streams.ledger.reports.sums import Sums
 
 if TYPE_CHECKING:
-    from streams.studies.comparison import Comparison
+    from streams.studies.comparison import RuleComparison
 
 
 def no_link(*_: object, **__: object) -> None:
@@ -44,7 +44,10 @@ def report_html(database: Database, name: str, yardstick: tuple[int, int] | None
 
 
 def statements_html(
-    database: Database, community: Listed, statements: list[StatementRecord], link: Link = no_link
+    database: Database,
+    community: CommunityInfo,
+    statements: list[StatementRecord],
+    link: Link = no_link,
 ) -> str:
     """One printed page for each. They are of one month."""
     month = month_s(community.clock, statements[0].period)
@@ -60,7 +63,7 @@ def statements_html(
     )
 
 
-def comparison_html(comparison: "Comparison") -> str:
+def comparison_html(comparison: "RuleComparison") -> str:
     """A bar chart of the members' savings under each rule."""
     savings = {
         name: {member: trial.alone[member] - bill for member, bill in trial.bills.items()}

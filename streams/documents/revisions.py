@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 
-from settlement.billing.billable import BillableHours
+from settlement.billing.hours.billable import BillableHours
 from settlement.model.clock import HOUR_S
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord, RestatementRecord
@@ -41,7 +41,7 @@ def _kind(part: str) -> str | None:
 
 
 @dataclass(frozen=True)
-class History:
+class RevisionHistory:
     """Of one hour."""
 
     bills: list[BillingRecord]  # every revision of every member, each member's oldest first

@@ -11,18 +11,18 @@ from typing import Self
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.records import InvoiceRecord, RestatementRecord, StatementRecord
 from streams.documents.calendar import Shown
-from streams.documents.charts import Chart, Series
+from streams.documents.charts import Chart, ChartSeries
 from streams.documents.gaps import ALL_TIME, Gaps, Row, month_s
 from streams.documents.revisions import for_a_member
-from streams.ledger import sums
-from streams.ledger.account import Account, accounts_of
-from streams.ledger.communities import Listed, member_names, rejection_counts
+from streams.ledger.communities import CommunityInfo, member_names, rejection_counts
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, who_pays
+from streams.ledger.invoices import invoice_records, payers
 from streams.ledger.queries import latest_statements, matching, restatement_records
-from streams.ledger.setpoints import setpoint_records
-from streams.ledger.sums import HourSums, Span, Sums
-from streams.ledger.totals import Totals, totals_by, totals_of
+from streams.ledger.reports import sums
+from streams.ledger.reports.account import CommunityAccount, accounts_of
+from streams.ledger.reports.setpoints import setpoint_records
+from streams.ledger.reports.sums import HourSums, Span, Sums
+from streams.ledger.reports.totals import Totals, totals_by, totals_of
 
 MOST_IN_GRID = 200
 MOST_RESTATED_ROWS = 300
@@ -59,7 +59,7 @@ class View:
     """Of the whole community, or with `member` of that member alone."""
 
     database: Database
-    community: Listed
+    community: CommunityInfo
     shown: Shown
     link: Link
     member: str | None = None
@@ -103,11 +103,11 @@ class View:
     def documents(self) -> list[InvoiceRecord]:
         """A member's that have been drawn, the newest first."""
         records = invoice_records(self.database, self.community.id, self.member)
-        drawn = who_pays(self.database, self.community.id) if records else {}
+        drawn = payers(self.database, self.community.id) if records else {}
         return [record for record in reversed(records) if record.number in drawn]
 
     @cached_property
-    def accounts(self) -> list[Account]:
+    def accounts(self) -> list[CommunityAccount]:
         return accounts_of(self.statements)
 
     @cached_property
@@ -154,11 +154,11 @@ class View:
         return self._by_day("Energy by day", "kWh", self._flows(self._days))
 
     def saving_by_day(self) -> Chart:
-        saved = Series("Saved", "shared", _column(self._days, "saving_micros", 1e6))
+        saved = ChartSeries("Saved", "shared", _column(self._days, "saving_micros", 1e6))
         return self._by_day("Saving by day", self.community.currency, [saved])
 
     def quality_by_day(self) -> Chart:
-        estimated = Series("Estimated", "warning", _column(self._days, "estimated_bills", 1))
+        estimated = ChartSeries("Estimated", "warning", _column(self._days, "estimated_bills", 1))
         return self._by_day("Estimated bills by day", "bills", [estimated])
 
     def energy_by_hour(self) -> Chart:
@@ -171,7 +171,7 @@ class View:
 
     def battery_by_hour(self) -> Chart | None:
         labels, _, rows = zip(*self.hours, strict=True)
-        stored = Series(
+        stored = ChartSeries(
             "Stored at the hour's end", "battery", _column(rows, "battery_level_mwh", 1e6)
         )
         used = any(hour.battery_level_mwh for hour in self._month_by_hour.values())
@@ -197,15 +197,17 @@ class View:
             done[s] + row.battery_wh if row else done[s]
             for s, row in zip(starts_s, rows, strict=True)
         ]
-        plan = Series(
+        plan = ChartSeries(
             "Planned", "ink", [planned[s] / 1000 if s in planned else None for s in starts_s]
         )
-        did = Series("What it did", "battery", [wh / 1000 for wh in flows])
+        did = ChartSeries("What it did", "battery", [wh / 1000 for wh in flows])
         return Chart("Into the battery", "kWh", labels, [did], [plan])
 
     def saving_by_month(self) -> Chart:
         months = self.stated_by("period")
-        saved = Series("Saved", "shared", [row.net_saving_micros / 1e6 for row in months.values()])
+        saved = ChartSeries(
+            "Saved", "shared", [row.net_saving_micros / 1e6 for row in months.values()]
+        )
         links = [self.here(period=period) for period in months]
         return Chart("Saving by month", self.community.currency, [*months], [saved], links=links)
 
@@ -230,15 +232,15 @@ class View:
         billed = sums.by_day(self.community, self._month_by_hour)
         return [billed.get(day) for day in self.shown.days]
 
-    def _by_day(self, title: str, unit: str, bars: list[Series]) -> Chart:
+    def _by_day(self, title: str, unit: str, bars: list[ChartSeries]) -> Chart:
         days = zip(self.shown.days, self._days, strict=True)
         links = [self.here(day=day.isoformat()) if billed else None for day, billed in days]
         return Chart(title, unit, [f"{d.day} {d:%b}" for d in self.shown.days], bars, links=links)
 
-    def _flows(self, rows: Sequence[Sums | None]) -> list[Series]:
+    def _flows(self, rows: Sequence[Sums | None]) -> list[ChartSeries]:
         """What a community's members give is what they get, so it is shown once."""
         return [
-            Series(name, colour, _column(rows, figure, 1000 * side))
+            ChartSeries(name, colour, _column(rows, figure, 1000 * side))
             for name, colour, figure, side in _FLOWS
             if self.member or figure != "shared_out_wh"
         ]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from streams.documents.charts import Chart, Series
+from streams.documents.charts import Chart, ChartSeries
 from streams.documents.page import render
 from streams.studies.vpp import DayPlan
 
@@ -38,8 +38,8 @@ def _schedule(plan: DayPlan, plant: int) -> Chart:
         ("Partners", "shared", s.traded),
         ("Grid", "grid", s.grid),
     )
-    bars = [Series(name, colour, kwh.round(3).tolist()) for name, colour, kwh in supplies]
-    demand = Series("Load and vehicles", "ink", (own.load + s.shifted + s.vehicles).tolist())
+    bars = [ChartSeries(name, colour, kwh.round(3).tolist()) for name, colour, kwh in supplies]
+    demand = ChartSeries("Load and vehicles", "ink", (own.load + s.shifted + s.vehicles).tolist())
     return Chart(own.id, "kWh", plan.times, [bar for bar in bars if any(bar.values)], [demand])
 
 
@@ -51,12 +51,15 @@ def _trades(plan: DayPlan) -> Iterator[Chart]:
     )
     assert prices is not None
     day = plan.alliance.day
-    grid = [Series("Import", "ink", day.buy.tolist()), Series("Export", "sun", day.sell.tolist())]
+    grid = [
+        ChartSeries("Import", "ink", day.buy.tolist()),
+        ChartSeries("Export", "sun", day.sell.tolist()),
+    ]
     for pair in sorted(plan.pairs, key=lambda pair: -np.abs(trades[pair]).sum())[:_MOST_PAIRS]:
         one, other = (ids[plant] for plant in pair)
-        bought = Series(f"To {one}; below zero, to {other}", "shared", trades[pair].tolist())
+        bought = ChartSeries(f"To {one}; below zero, to {other}", "shared", trades[pair].tolist())
         yield Chart(f"{one} and {other}", "kWh", plan.times, [bought])
-        paid = Series(plan.allocation, "given", (prices[pair] * (trades[pair] != 0)).tolist())
+        paid = ChartSeries(plan.allocation, "given", (prices[pair] * (trades[pair] != 0)).tolist())
         yield Chart(
             "Their price", f"{plan.terms.config.currency} per kWh", plan.times, [paid], grid
         )
@@ -66,8 +69,8 @@ def _convergence(plan: DayPlan) -> Iterator[Chart]:
     if residuals := plan.agreement.residuals:
         unmatched, moving = np.log10(np.maximum(residuals, 1e-8)).T.tolist()
         lines = [
-            Series("Offers that do not match", "warning", unmatched),
-            Series("Change in trades", "battery", moving),
+            ChartSeries("Offers that do not match", "warning", unmatched),
+            ChartSeries("Change in trades", "battery", moving),
         ]
         yield Chart(
             "Residuals by iteration", "log₁₀", [str(n + 1) for n in range(len(moving))], lines=lines

@@ -9,7 +9,7 @@ from streams.documents.page import report_html
 from streams.errors import InputError
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading
-from streams.ledger.sums import Span, added, by_hour
+from streams.ledger.reports.sums import Span, added, by_hour
 from streams.system.files import replace_file
 
 

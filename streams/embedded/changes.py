@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from streams.embedded.settling import Outcome
+from streams.embedded.settling import RunResult
 
 
-class Change(NamedTuple):
+class AmountChange(NamedTuple):
     member: str
     period: str
     before_micros: int  # with fees and VAT
@@ -20,11 +20,11 @@ class Change(NamedTuple):
         return self.after_micros - self.before_micros
 
 
-def changes_in(outcome: Outcome) -> list[Change]:
+def changes_in(outcome: RunResult) -> list[AmountChange]:
     earlier = {(s.member, s.period): s for s in outcome.earlier}
     restated = {(record.member, record.period) for record in outcome.restatements}
     changes = [
-        Change(
+        AmountChange(
             r.member, r.period, r.before_micros, r.after_micros, True, 0, True, r.due_change_micros
         )
         for r in outcome.restatements
@@ -37,6 +37,6 @@ def changes_in(outcome: Outcome) -> list[Change]:
         if (carried := now.adjustment_micros - adjustment) or now.amount_micros != before or due:
             is_restated = key in restated or bool(carried)
             changes.append(
-                Change(*key, before, now.amount_micros, False, carried, is_restated, due)
+                AmountChange(*key, before, now.amount_micros, False, carried, is_restated, due)
             )
     return sorted(changes)

@@ -4,12 +4,13 @@ import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from settlement.billing.accounts import Accounts, Books
-from settlement.billing.invoices import Drafted
+from settlement.billing.accounts import Accounts, SettlementState
+from settlement.billing.invoices import InvoiceDraft
 from settlement.checks import checked_schedule
 from settlement.intake.stage import context_in
-from settlement.model.blocks import METHOD_VERSION, Input
+from settlement.model.blocks import Input
 from settlement.model.codec import encode, load
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.inputs import Invoice, Readings
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.outputs import Bills, Invoices, Statements
@@ -17,7 +18,7 @@ from settlement.model.records import InvoiceRecord, StatementRecord
 from settlement.model.store import Store
 from settlement.pipeline import STAGES, process
 from streams.documents.page import report_html
-from streams.embedded.settling import EstimatedHours, OnProgress, Outcome, outputs_of
+from streams.embedded.settling import EstimatedHours, OnProgress, RunResult, outputs_of
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.ledger.database import (
@@ -30,7 +31,7 @@ from streams.ledger.database import (
     writing,
 )
 from streams.ledger.exports import write_statements
-from streams.ledger.invoices import keep_issuer
+from streams.ledger.invoices import store_issuer
 from streams.ledger.old_statements import keep_statements
 from streams.ledger.queries import estimated_spans, known_files, latest_statements, latest_unbilled
 from streams.ledger.upgrade import recovered_inputs, without_superseded
@@ -54,13 +55,13 @@ def settle_delivery(
     on_progress: OnProgress | None = None,
     *,
     restate: bool = False,
-) -> Outcome:
+) -> RunResult:
     """Add a delivery to the folder's ledger, and write `statements.csv` and `report.html` anew."""
     community = delivery.config.id
     with writing(folder) as database:
         outcome = _begin(delivery, database, folder, restate)
         keep_statements(database)
-        keep_issuer(database, delivery.config.invoicing)
+        store_issuer(database, delivery.config.invoicing)
         stores = {stage: StageStore(database, stage) for stage in STAGES}
         if not outcome.repeated:
             writer = Writer(database)
@@ -79,14 +80,14 @@ def settle_delivery(
     return outcome
 
 
-def try_invoices(order: InvoiceOrder, database: Database) -> Drafted:
+def try_invoices(order: InvoiceOrder, database: Database) -> InvoiceDraft:
     """The documents that the order would bring, even if it would be refused."""
     store = _Draft(StageStore(database, "settlement"))
-    if (books := load(Books, store, "books")) is None:
-        return Drafted(faults=["nothing has been billed yet"])
+    if (books := load(SettlementState, store, "books")) is None:
+        return InvoiceDraft(faults=["nothing has been billed yet"])
     accounts = Accounts(books, store)
-    if books.version < METHOD_VERSION:
-        accounts.upgrade()
+    if books.version < CURRENT_FORMAT:
+        accounts.upgrade(CURRENT_FORMAT)
     return accounts.drafted(order)
 
 
@@ -120,7 +121,7 @@ def try_delivery(
     on_progress: OnProgress | None = None,
     *,
     restate: bool = False,
-) -> Outcome:
+) -> RunResult:
     """What `settle_delivery` would come to. The folder is only read, and need not exist."""
     with reading(folder, checked=False) if _has_ledger(folder) else scratch() as database:
         outcome = _begin(delivery, database, folder, restate)
@@ -149,29 +150,29 @@ def _has_ledger(folder: Path) -> bool:
         return path.is_file() and path.stat().st_size > 0
 
 
-def _begin(delivery: Delivery, database: Database, folder: Path, restate: bool) -> Outcome:
+def _begin(delivery: Delivery, database: Database, folder: Path, restate: bool) -> RunResult:
     config = delivery.config
     if has_rows(database, "positions"):
         raise InputError(f"{folder}: holds the ledger of a sink; choose another folder")
     before = context_in(StageStore(database, "intake"))
     if before is None:
-        return Outcome()
+        return RunResult()
     if before.community != config.id:
         raise InputError(
             f"{folder}: holds the ledger of {before.community!r}, not of {config.id!r}; "
             "choose another folder"
         )
-    wished = {digest for _, digest in before.setup.wished or before.setup.timeline}
+    requested = {digest for _, digest in before.setup.requested or before.setup.timeline}
     nothing_new = {digest for digest, _ in delivery.new_files}.issubset(known_files(database))
-    return Outcome(
-        repeated=nothing_new and not restate and wished == {checked_schedule(config).digest},
+    return RunResult(
+        repeated=nothing_new and not restate and requested == {checked_schedule(config).digest},
         earlier=latest_statements(database),
         unbilled=latest_unbilled(database, config.id),
     )
 
 
 def _events(
-    delivery: Delivery, database: Database, outcome: Outcome, restate: bool
+    delivery: Delivery, database: Database, outcome: RunResult, restate: bool
 ) -> Iterator[Input]:
     recovered = recovered_inputs(database, _DELIVERY)
     events = delivery.events(_DELIVERY, restate=restate)

@@ -29,7 +29,7 @@ OnProgress = Callable[[int, int], None]  # takes the hours that have closed, and
 
 
 @dataclass
-class Outcome:
+class RunResult:
     repeated: bool = False  # the ledger had the files and the configuration, so nothing was done
     bills: int = 0
     revised: int = 0
@@ -70,7 +70,7 @@ class Outcome:
         context = context_in(intake)
         assert context is not None
         self.missing_price, self.not_applied = context.progress.unpriced, not_applied(context)
-        if days := context.progress.kept:
+        if days := context.progress.quarantined:
             phase_s = context.clock.phase_s
             self.kept_s = min(days) * DAY_S + phase_s, (max(days) + 1) * DAY_S + phase_s
 
@@ -86,7 +86,7 @@ def outputs_of(
     delivery: Delivery,
     events: Iterable[Input],
     stores: Mapping[str, Store],
-    outcome: Outcome,
+    outcome: RunResult,
     on_progress: OnProgress | None = None,
 ) -> Iterator[Output]:
     """Raises `InputError` in the end, if it is the first delivery and no reading could be used."""

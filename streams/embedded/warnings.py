@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
-from settlement.billing.month import ALLOCATION_MISSING, FLOW_UNKNOWN
+from settlement.billing.months.figures import ALLOCATION_MISSING, FLOW_UNKNOWN
 from settlement.intake.restating.filing import Conflict
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
 from settlement.model.inputs import is_allotment, meter_named
 from settlement.model.records import UnbilledSpan
-from streams.embedded.settling import Outcome, Span
+from streams.embedded.settling import RunResult, Span
 from streams.errors import describe
 
 _MOST_LINES, _MOST_SPANS_IN_A_LINE = 10, 3
@@ -23,7 +23,7 @@ _CAUSES = {
 
 
 def warnings_of(
-    config: Community, outcome: Outcome, folder: Path | None, *, stored: bool = True
+    config: Community, outcome: RunResult, folder: Path | None, *, stored: bool = True
 ) -> Iterator[str]:
     """`folder` has the run's ledger, if it wrote one. Unless `stored`, no later run continues."""
     clock = config.clock

@@ -18,7 +18,7 @@ from streams.errors import InputError
 from streams.inputs.config_file import IN_MEMORY, read_config
 from streams.inputs.doubts import Doubts, refuse_doubts
 from streams.inputs.formats.readers import read_meter_file
-from streams.inputs.formats.tabular.reader import Expected
+from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints, Hints
 from streams.inputs.known import Given, Sorted
 from streams.inputs.price_file import check_price_options, read_prices
@@ -145,7 +145,7 @@ def _read(
 ) -> _Files:
     power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
     ids = frozenset(config.meter_ids())
-    expected = Expected(config.clock.zone, config.clock.interval_s, power_kw, ids)
+    expected = MeterExpectations(config.clock.zone, config.clock.interval_s, power_kw, ids)
     regridder, names = Regridder(into.spool, config.clock), into.spool.names
 
     def read(given: Given, add: Callable[[Spans, str], None], doubts: Doubts) -> MeterFile:

@@ -8,7 +8,7 @@ import numpy as np
 
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import IN, OUT
-from settlement.model.settings import IntakeSettings
+from settlement.model.sections.settings import IntakeSettings
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
 from streams.inputs.hints import OPTIONS, Hints, WatchedHints

@@ -5,7 +5,7 @@ from collections import Counter
 
 from settlement.model.base import MAX_MEMBERS
 from settlement.model.clock import DAY_S, Clock, utc_text
-from settlement.model.settings import IntakeSettings
+from settlement.model.sections.settings import IntakeSettings
 from streams.errors import InputError, escaped
 from streams.inputs.inspection import Inspection, Summary
 

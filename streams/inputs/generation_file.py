@@ -11,7 +11,7 @@ from settlement.model.clock import Clock, utc_text
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError, print_note
 from streams.inputs.hints import Hints
-from streams.inputs.tables.instants import Times
+from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.table import Chunk, only_table
 
 _COLUMN = "kwh_per_kw"
@@ -70,7 +70,7 @@ def read_series(
     """Each `start` once and in order, with its value or NaN. `values` checks a chunk's rows."""
     table = only_table(path, "start", hints)
     table.require("start", column)
-    times = Times(ZoneInfo(hints.timezone) if hints.timezone else clock.zone, hints.date_order)
+    times = TimeParser(ZoneInfo(hints.timezone) if hints.timezone else clock.zone, hints.date_order)
     parts = []
     for chunk in table.chunks():
         start_s = times.instants(times.walls(chunk, "start"), np.zeros_like(chunk.line))

@@ -11,7 +11,7 @@ from settlement.model.inputs import ESTIMATED, LEVEL
 from streams.errors import InputError
 from streams.inputs.doubts import Doubts
 from streams.inputs.formats.readers import read_meter_file
-from streams.inputs.formats.tabular.reader import Expected
+from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints
 from streams.inputs.series.merging import Channel, Collected
 from streams.inputs.series.spans import CHANNEL_NAMES, MeterFile
@@ -49,7 +49,11 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
     for path in paths:
         for source in sources_in(path):
             own, meters = hints.of(path, source.name), set[int]()
-            expected = Expected(max_power_kw=own.max_power) if own.max_power else Expected()
+            expected = (
+                MeterExpectations(max_power_kw=own.max_power)
+                if own.max_power
+                else MeterExpectations()
+            )
             file = read_meter_file(source, names, own, expected, doubts, forecasts=None)
             for spans in file.spans:
                 collected.add(spans, source.name)

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from settlement.model.base import MAX_PRICE_PER_KWH
 from settlement.model.config import Community
-from streams.inputs.formats.entsoe import AREAS
 from streams.inputs.formats.gathering import overlapping
-from streams.inputs.formats.quotes import QUOTE, Curve, Quotes
+from streams.inputs.formats.prices.entsoe import AREAS
+from streams.inputs.formats.prices.quotes import QUOTE, Curve, Quotes
 from streams.inputs.price_units import divisor
 
 _Rows = NDArray[np.void]  # of `QUOTE`

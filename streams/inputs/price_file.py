@@ -11,14 +11,20 @@ from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
-from streams.inputs.formats import awattar, entsoe, entsoe_csv, nord_pool, spanish_coefficients
-from streams.inputs.formats.quotes import Quotes
+from streams.inputs.formats.prices import (
+    awattar,
+    entsoe,
+    entsoe_csv,
+    nord_pool,
+    spanish_coefficients,
+)
+from streams.inputs.formats.prices.quotes import Quotes
 from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import Timing
 from streams.inputs.hints import Hints
 from streams.inputs.market_prices import series_in
 from streams.inputs.price_units import check_currency, divisor, seems_too_dear, states_unit
-from streams.inputs.tables.instants import Times
+from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
 
@@ -77,7 +83,7 @@ def _read(table: Table, config: Community) -> list[Prices]:
     if not chunks:
         raise InputError(f"{table}: there is no price below the header")
     zone = ZoneInfo(hints.timezone) if hints.timezone else config.clock.zone
-    timing = Timing(table, layout, Times(zone, hints.date_order), None)
+    timing = Timing(table, layout, TimeParser(zone, hints.date_order), None)
     start, end = _spans(chunks, timing, both=bool(layout["start"] and layout["end"]))
     line = np.concatenate([chunk.line for chunk in chunks])
     events = []

@@ -66,14 +66,14 @@ class Party:
 
 
 @dataclass(frozen=True)
-class Register:
+class MemberRegister:
     name: str
     community: Party
     members: dict[str, Party]
     notes: list[str]
 
 
-def read_register(path: Path, issuer: Issuer, hints: Hints | None = None) -> Register:
+def read_register(path: Path, issuer: Issuer, hints: Hints | None = None) -> MemberRegister:
     """Raises `InputError` with every fault, also those of the configuration's `[invoicing]`."""
     source, faults, rows = only_source_in(path), list[str](), dict[str, dict[str, Any]]()
     tables = tables_in(source, lambda row: "member" in map(_field, row), hints or Hints())
@@ -92,7 +92,7 @@ def read_register(path: Path, issuer: Issuer, hints: Hints | None = None) -> Reg
     language = own.get("language") or _LANGUAGE_OF.get(own["country"], "en")
     usual = {"member": "", "country": own["country"], "language": language}
     parties = {member: Party(**usual | row) for member, row in rows.items()}
-    return Register(
+    return MemberRegister(
         str(table), Party(**usual | own), parties, [f"{table}: {n}" for n in table.notes]
     )
 

@@ -7,17 +7,17 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from settlement.billing.lines import CREDITS
+from settlement.billing.months.lines import CREDITS
 from settlement.model.records import InvoiceLine
-from streams.invoicing.paper import Paper, first_day, last_day
+from streams.invoicing.view import InvoiceView, first_day, last_day
 
 # By whether it is self-billed, and whether it is a refund.
 _TYPE_CODES = {(False, False): 380, (False, True): 381, (True, False): 389, (True, True): 261}
 _TRANSFER, _DIRECT_DEBIT, _SET_OFF = 30, 59, 97
 
 
-def e_invoice(paper: Paper) -> bytes:
-    record = paper.record
+def e_invoice(view: InvoiceView) -> bytes:
+    record = view.record
     # The category "not subject to VAT" allows no other beside it, and no VAT id.
     outside = not any(line.vat_rate or line.reverse_charge for line in record.lines)
     bases, taxes = Counter[tuple[str, float]](), {tax.vat_rate: tax.micros for tax in record.vat}
@@ -27,24 +27,24 @@ def e_invoice(paper: Paper) -> bytes:
             "O" if outside else "AE" if line.reverse_charge else "S" if line.vat_rate else "E"
         )
         bases[category, line.vat_rate] += line.micros
-        lines.append(_line(paper, line) | {"category": category, "rate": _percent(line.vat_rate)})
-    reasons = {"AE": paper.words["reverse_charge"], "S": None}
+        lines.append(_line(view, line) | {"category": category, "rate": _percent(line.vat_rate)})
+    reasons = {"AE": view.words["reverse_charge"], "S": None}
     breakdown = [
         {
             "category": category,
             "rate": _percent(rate),
-            "base": paper.amount(base),
-            "tax": paper.amount(taxes.get(rate, 0)),
-            "reason": reasons.get(category, paper.words["no_vat"]),
+            "base": view.amount(base),
+            "tax": view.amount(taxes.get(rate, 0)),
+            "reason": reasons.get(category, view.words["no_vat"]),
         }
         for (category, rate), base in sorted(bases.items())
     ]
     earlier = [record.cancels] if record.cancels else [line.corrects for line in record.lines]
-    sells = not paper.is_self_billed and not paper.is_refund
-    means = _TRANSFER if paper.member_pays else _DIRECT_DEBIT if paper.is_debited else _SET_OFF
+    sells = not view.is_self_billed and not view.is_refund
+    means = _TRANSFER if view.member_pays else _DIRECT_DEBIT if view.is_debited else _SET_OFF
     text = _template().render(
-        paper=paper,
-        type_code=_TYPE_CODES[paper.is_self_billed, paper.is_refund],
+        view=view,
+        type_code=_TYPE_CODES[view.is_self_billed, view.is_refund],
         lines=lines,
         breakdown=breakdown,
         outside=outside,
@@ -54,18 +54,18 @@ def e_invoice(paper: Paper) -> bytes:
     return text.encode()
 
 
-def _line(paper: Paper, line: InvoiceLine) -> dict[str, Any]:
+def _line(view: InvoiceView, line: InvoiceLine) -> dict[str, Any]:
     """A price is never negative here, so the quantity has the sign."""
-    amount, details = paper.amount(line.micros), paper.details(line)
+    amount, details = view.amount(line.micros), view.details(line)
     quantity, price, unit = Decimal(1).copy_sign(amount), abs(amount), "C62"
     if line.wh is not None and line.price_micros is not None:
         signed_price = -line.price_micros if line.kind in CREDITS else line.price_micros
-        quantity = Decimal(paper.sign * line.wh * (-1 if signed_price < 0 else 1)).scaleb(-3)
+        quantity = Decimal(view.sign * line.wh * (-1 if signed_price < 0 else 1)).scaleb(-3)
         price, unit = Decimal(abs(signed_price)).scaleb(-6), "KWH"
     elif line.wh is not None:
         details = [f"{Decimal(line.wh).scaleb(-3):f} kWh", *details]
     return {
-        "name": paper.label(line),
+        "name": view.label(line),
         "details": ", ".join(details),
         "quantity": f"{quantity:f}",
         "unit": unit,

@@ -13,10 +13,10 @@ from text_unidecode import unidecode
 
 from settlement.model.records import InvoiceRecord
 from streams.errors import InputError
-from streams.inputs.register import Party, Register, refuse
-from streams.ledger.communities import Listed
+from streams.inputs.register import MemberRegister, Party, refuse
+from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
-from streams.ledger.invoices import BY_COMMUNITY, due_dates, invoice_records, payment_runs, who_pays
+from streams.ledger.invoices import BY_COMMUNITY, due_dates, invoice_records, payers, payment_run_of
 from streams.system.files import make_folder, replace_file
 
 DEBITS, TRANSFERS = "pain.008.001.08", "pain.001.001.09"
@@ -38,20 +38,23 @@ class Payment:
 
 
 @dataclass
-class Run:
+class PaymentRun:
     number: int
     payments: list[Payment] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)  # they wait for a later run
 
 
-def next_run(database: Database, community: Listed, register: Register) -> Run:
+def next_run(database: Database, community: CommunityInfo, register: MemberRegister) -> PaymentRun:
     if community.currency != "EUR":
         raise InputError(
             f"SEPA moves only euros, and the community bills in {community.currency}; "
             "`wattpool export` lists the invoices and the journal"
         )
-    paid, paid_by = payment_runs(database, community.id), who_pays(database, community.id)
-    run, open_by_member = Run(1 + max((n for n, _ in paid.values()), default=0)), defaultdict(list)
+    paid, paid_by = payment_run_of(database, community.id), payers(database, community.id)
+    run, open_by_member = (
+        PaymentRun(1 + max((n for n, _ in paid.values()), default=0)),
+        defaultdict(list),
+    )
     for document in invoice_records(database, community.id):
         if document.number not in paid_by:
             raise InputError(f"{document.number} has not been drawn; run `wattpool invoice` again")
@@ -69,7 +72,9 @@ def next_run(database: Database, community: Listed, register: Register) -> Run:
     return run
 
 
-def keep_run(database: Database, community: str, run: Run, own: Party, day: date | None) -> date:
+def store_run(
+    database: Database, community: str, run: PaymentRun, own: Party, day: date | None
+) -> date:
     """Returns the day on which the bank is to act: by default, the first that is allowed."""
     debits = [payment for payment in run.payments if payment.micros > 0]
     transfers = [payment for payment in run.payments if payment.micros < 0]

@@ -14,13 +14,13 @@ from babel.numbers import format_decimal, format_percent
 from qrbill import QRBill
 from segno import helpers
 
-from settlement.billing.lines import CREDITS
+from settlement.billing.months.lines import CREDITS
 from settlement.model.currency import decimals
 from settlement.model.records import InvoiceLine
 from streams.inputs.register import Party
 from streams.invoicing.e_invoice import e_invoice
 from streams.invoicing.metadata import declared_as_factur_x
-from streams.invoicing.paper import Paper
+from streams.invoicing.view import InvoiceView
 
 STANDARD: Any = "a-3b"
 
@@ -30,17 +30,17 @@ class _Bill(QRBill):  # type: ignore[misc]
     font_family = "Liberation Sans,Arial,Helvetica,Frutiger,Libertinus Serif"
 
 
-def drawn(paper: Paper) -> bytes:
+def render_pdf(view: InvoiceView) -> bytes:
     """A preview has no e-invoice, so that no program books it."""
-    page = page_of(paper)
+    page = page_of(view)
     pdf = _compiler().compile(
         sys_inputs={"page": orjson.dumps(page).decode()},
         pdf_standards=STANDARD,
-        timestamp=datetime.combine(paper.record.date, time(), UTC),
+        timestamp=datetime.combine(view.record.date, time(), UTC),
         pdf_tags=False,
     )
     assert isinstance(pdf, bytes)
-    return pdf if paper.preview else declared_as_factur_x(pdf)
+    return pdf if view.preview else declared_as_factur_x(pdf)
 
 
 def unprintable(characters: Iterable[str]) -> set[str]:
@@ -61,40 +61,38 @@ def unprintable(characters: Iterable[str]) -> set[str]:
     return set(among(listed))
 
 
-def page_of(paper: Paper) -> dict[str, Any]:
-    record, words = paper.record, paper.words
+def page_of(view: InvoiceView) -> dict[str, Any]:
+    record, words = view.record, view.words
     facts = {
-        "date": paper.day(record.date),
-        "period": " – ".join(map(paper.day, paper.span)),
+        "date": view.day(record.date),
+        "period": " – ".join(map(view.day, view.span)),
         "member": record.member,
     }
     taxes = [
         [
-            words["vat_on"].format(
-                rate=_rate(paper, t.vat_rate), base=_money(paper, t.base_micros)
-            ),
-            _money(paper, t.micros),
+            words["vat_on"].format(rate=_rate(view, t.vat_rate), base=_money(view, t.base_micros)),
+            _money(view, t.micros),
         ]
         for t in record.vat
     ]
-    total = f"{_money(paper, record.gross_micros)} {record.currency}"
-    can_scan = paper.member_pays and record.currency == "EUR" and not paper.has_qr_bill
+    total = f"{_money(view, record.gross_micros)} {record.currency}"
+    can_scan = view.member_pays and record.currency == "EUR" and not view.has_qr_bill
     return {
-        "title": f"{paper.title} {record.number}" + f" · {words['preview']}" * paper.preview,
-        "language": paper.member.language,
-        "community": _address(paper.community, paper),
-        "member": _address(paper.member, paper),
+        "title": f"{view.title} {record.number}" + f" · {words['preview']}" * view.preview,
+        "language": view.member.language,
+        "community": _address(view.community, view),
+        "member": _address(view.member, view),
         "facts": [[words[key], value] for key, value in facts.items()],
         "header": [words["item"], "kWh", words["price"], words["vat"], record.currency],
-        "lines": [_row(paper, line) for line in record.lines],
-        "sums": [[words["net"], _money(paper, record.net_micros)], *taxes],
-        "total": [words["you_owe" if paper.sign > 0 else "we_owe"], total],
-        "remarks": [*paper.remarks, paper.payment_terms],
-        "chart": _chart(paper),
-        "e_invoice": None if paper.preview else e_invoice(paper).decode(),
+        "lines": [_row(view, line) for line in record.lines],
+        "sums": [[words["net"], _money(view, record.net_micros)], *taxes],
+        "total": [words["you_owe" if view.sign > 0 else "we_owe"], total],
+        "remarks": [*view.remarks, view.payment_terms],
+        "chart": _chart(view),
+        "e_invoice": None if view.preview else e_invoice(view).decode(),
         "scan": words["scan"],
-        "code": _epc_code(paper) if can_scan and not paper.preview else None,
-        "qr_bill": _qr_bill(paper) if paper.has_qr_bill and not paper.preview else None,
+        "code": _epc_code(view) if can_scan and not view.preview else None,
+        "qr_bill": _qr_bill(view) if view.has_qr_bill and not view.preview else None,
     }
 
 
@@ -108,75 +106,75 @@ def _compiler() -> typst.Compiler:
     return typst.Compiler(Path(__file__).with_name("templates") / "page.typ", font_paths=_fonts())
 
 
-def _number(paper: Paper, value: Decimal, pattern: str) -> str:
-    return str(format_decimal(value, f"#,##0{pattern}", paper.locale))
+def _number(view: InvoiceView, value: Decimal, pattern: str) -> str:
+    return str(format_decimal(value, f"#,##0{pattern}", view.locale))
 
 
-def _money(paper: Paper, micros: int) -> str:
-    places = decimals(paper.record.currency)
-    return _number(paper, paper.amount(micros), "." + "0" * places if places else "")
+def _money(view: InvoiceView, micros: int) -> str:
+    places = decimals(view.record.currency)
+    return _number(view, view.amount(micros), "." + "0" * places if places else "")
 
 
-def _rate(paper: Paper, rate: float) -> str:
-    return str(format_percent(Decimal(repr(rate)), locale=paper.locale, decimal_quantization=False))
+def _rate(view: InvoiceView, rate: float) -> str:
+    return str(format_percent(Decimal(repr(rate)), locale=view.locale, decimal_quantization=False))
 
 
-def _address(party: Party, paper: Paper) -> list[str]:
+def _address(party: Party, view: InvoiceView) -> list[str]:
     lines = [party.name, party.street, f"{party.postcode} {party.city}"]
-    if paper.member.country != paper.community.country:
-        lines.append(paper.locale.territories.get(party.country, party.country))
+    if view.member.country != view.community.country:
+        lines.append(view.locale.territories.get(party.country, party.country))
     ids = {"vat_id": party.vat_id, "tax_number": party.tax_number}
-    return lines + [f"{paper.words[key]} {value}" for key, value in ids.items() if value]
+    return lines + [f"{view.words[key]} {value}" for key, value in ids.items() if value]
 
 
-def _row(paper: Paper, line: InvoiceLine) -> list[str]:
+def _row(view: InvoiceView, line: InvoiceLine) -> list[str]:
     kwh = price = ""
     if line.wh is not None:
-        sign = paper.sign * (-1 if line.kind in CREDITS else 1)
-        kwh = _number(paper, Decimal(sign * line.wh).scaleb(-3), ".000")
+        sign = view.sign * (-1 if line.kind in CREDITS else 1)
+        kwh = _number(view, Decimal(sign * line.wh).scaleb(-3), ".000")
     if line.price_micros is not None:
-        price = _number(paper, Decimal(line.price_micros).scaleb(-6), ".00####")
-    rate = _rate(paper, line.vat_rate) if line.vat_rate else "–"
-    details = ", ".join(paper.details(line))
-    return [paper.label(line), details, kwh, price, rate, _money(paper, line.micros)]
+        price = _number(view, Decimal(line.price_micros).scaleb(-6), ".00####")
+    rate = _rate(view, line.vat_rate) if line.vat_rate else "–"
+    details = ", ".join(view.details(line))
+    return [view.label(line), details, kwh, price, rate, _money(view, line.micros)]
 
 
-def _chart(paper: Paper) -> dict[str, Any] | None:
-    if not (top := max((wh for _, wh in paper.chart), default=0)):
+def _chart(view: InvoiceView) -> dict[str, Any] | None:
+    if not (top := max((wh for _, wh in view.chart), default=0)):
         return None
     return {
-        "title": paper.words[f"chart_{paper.record.kind}"],
-        "bars": [round(wh / top, 3) for _, wh in paper.chart],
-        "top": _number(paper, Decimal(top).scaleb(-3), ".#" if top >= 1000 else ".###"),
-        "first": paper.chart[0][0],
-        "last": paper.chart[-1][0],
+        "title": view.words[f"chart_{view.record.kind}"],
+        "bars": [round(wh / top, 3) for _, wh in view.chart],
+        "top": _number(view, Decimal(top).scaleb(-3), ".#" if top >= 1000 else ".###"),
+        "first": view.chart[0][0],
+        "last": view.chart[-1][0],
     }
 
 
-def _epc_code(paper: Paper) -> str:
-    own, svg = paper.community, io.BytesIO()
-    amount = paper.amount(paper.record.gross_micros)
+def _epc_code(view: InvoiceView) -> str:
+    own, svg = view.community, io.BytesIO()
+    amount = view.amount(view.record.gross_micros)
     code = helpers.make_epc_qr(
-        own.name, own.iban, amount, reference=paper.reference, bic=own.bic or None, encoding=1
+        own.name, own.iban, amount, reference=view.reference, bic=own.bic or None, encoding=1
     )
     code.save(svg, kind="svg", xmldecl=False)
     return svg.getvalue().decode()
 
 
-def _qr_bill(paper: Paper) -> str:
+def _qr_bill(view: InvoiceView) -> str:
     def address(party: Party) -> dict[str, str]:
         place = {"pcode": party.postcode, "city": party.city, "country": party.country}
         return {"name": party.name, "street": party.street} | place
 
     svg = io.StringIO()
     _Bill(
-        account=paper.community.iban,
-        creditor=address(paper.community),
-        debtor=address(paper.member),
-        amount=paper.amount(paper.record.gross_micros),
-        currency=paper.record.currency,
-        reference_number=paper.reference,
-        additional_information=f"{paper.title} {paper.record.number}",
-        language=paper.member.language,
+        account=view.community.iban,
+        creditor=address(view.community),
+        debtor=address(view.member),
+        amount=view.amount(view.record.gross_micros),
+        currency=view.record.currency,
+        reference_number=view.reference,
+        additional_information=f"{view.title} {view.record.number}",
+        language=view.member.language,
     ).as_svg(svg)
     return svg.getvalue()

@@ -15,7 +15,7 @@ class NotFoundError(InputError):
     """The ledger has no such community, member or hour."""
 
 
-class Listed(BaseModel):
+class CommunityInfo(BaseModel):
     """A community in a ledger."""
 
     id: str
@@ -31,17 +31,19 @@ class Listed(BaseModel):
         return Clock(self.timezone, 60)
 
 
-def communities(database: Database, only: str | None = None) -> list[Listed]:
+def communities(database: Database, only: str | None = None) -> list[CommunityInfo]:
     which, parameters = matching(community=only)
     query = (
         "SELECT community, timezone, currency, first_s, last_s, changes FROM communities "
         f"WHERE timezone IS NOT NULL AND {which} ORDER BY community"
     )
     rows = database.execute(query, parameters)
-    return [Listed(**dict(zip(Listed.model_fields, row, strict=True))) for row in rows]
+    return [
+        CommunityInfo(**dict(zip(CommunityInfo.model_fields, row, strict=True))) for row in rows
+    ]
 
 
-def find_community(database: Database, name: str | None) -> Listed:
+def find_community(database: Database, name: str | None) -> CommunityInfo:
     """Without a name, the only one."""
     found = communities(database, name and composed(name))
     if not found:

@@ -7,10 +7,8 @@ from typing import TextIO
 from settlement.model.clock import utc_text
 from settlement.model.currency import as_price, in_currency
 from settlement.model.records import BillingRecord, RejectedRecord, StatementRecord
-from streams.ledger.account import ENTRIES, accounts_of
 from streams.ledger.communities import communities
 from streams.ledger.database import Database
-from streams.ledger.journal import INVOICE_COLUMNS, JOURNAL_COLUMNS, invoice_rows, journal_rows
 from streams.ledger.queries import (
     Record,
     billing_records,
@@ -20,7 +18,14 @@ from streams.ledger.queries import (
     rejected_records,
     restatement_records,
 )
-from streams.ledger.setpoints import SETPOINT_COLUMNS, setpoint_records
+from streams.ledger.reports.account import ENTRIES, accounts_of
+from streams.ledger.reports.journal import (
+    INVOICE_COLUMNS,
+    JOURNAL_COLUMNS,
+    invoice_rows,
+    journal_rows,
+)
+from streams.ledger.reports.setpoints import SETPOINT_COLUMNS, setpoint_records
 
 _MONEY = ("energy", "guarantee", "fees", "adjustment", "vat", "amount", "alone", "saving")
 _ENERGY = ("grid_import", "grid_export", "shared_in", "shared_out")

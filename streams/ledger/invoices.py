@@ -6,27 +6,27 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from datetime import date
 
-from settlement.billing.invoices import Drafted, MonthDue, draft, keep_due, note_issued
-from settlement.billing.lines import combined
+from settlement.billing.invoices import InvoiceDraft, MonthDue, draft, record_issued, store_due
+from settlement.billing.months.lines import combined
 from settlement.model.codec import pack, unpack
 from settlement.model.invoicing import InvoiceOrder, Issuer, months_in
 from settlement.model.records import InvoiceRecord, StatementLine
 from settlement.model.store import MemoryStore
-from streams.ledger.communities import Listed
+from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import OWN_STAGE, Database, StageStore, has_rows
 from streams.ledger.queries import STANDING, latest_statements, matching, parsed
-from streams.ledger.sums import Span
+from streams.ledger.reports.sums import Span
 
 BY_COMMUNITY, BY_MEMBER = "community", "member"
 
 
-def keep_issuer(database: Database, issuer: Issuer | None) -> None:
+def store_issuer(database: Database, issuer: Issuer | None) -> None:
     """It is in no input, and no bill depends on it."""
-    if issuer and issuer != kept_issuer(database):
+    if issuer and issuer != stored_issuer(database):
         StageStore(database, OWN_STAGE).put("issuer", pack(issuer.model_dump_json().encode()))
 
 
-def kept_issuer(database: Database) -> Issuer | None:
+def stored_issuer(database: Database) -> Issuer | None:
     stored = StageStore(database, OWN_STAGE).get("issuer") if has_rows(database, "state") else None
     return None if stored is None else parsed(Issuer, unpack(stored).decode())
 
@@ -40,16 +40,16 @@ def invoice_records(
     return [parsed(InvoiceRecord, text) for (text,) in database.execute(query, parameters)]
 
 
-def who_pays(database: Database, community: str) -> dict[str, str]:
+def payers(database: Database, community: str) -> dict[str, str]:
     """By the number of each document that has been drawn."""
     query = "SELECT number, paid_by FROM drawn WHERE community = ?"
     return dict(database.execute(query, (community,)))
 
 
-def in_no_run(database: Database, community: str) -> dict[str, str]:
+def unbatched_documents(database: Database, community: str) -> dict[str, str]:
     """Likewise, of those that no payment run has."""
-    paid = payment_runs(database, community)
-    return {n: paid_by for n, paid_by in who_pays(database, community).items() if n not in paid}
+    paid = payment_run_of(database, community)
+    return {n: paid_by for n, paid_by in payers(database, community).items() if n not in paid}
 
 
 def due_dates(database: Database, community: str) -> dict[str, str]:
@@ -57,7 +57,7 @@ def due_dates(database: Database, community: str) -> dict[str, str]:
     return dict(database.execute(query, (community,)))
 
 
-def keep_drawn(
+def store_pdf(
     database: Database, document: InvoiceRecord, paid_by: str, due: date, pdf: bytes
 ) -> None:
     """The first drawing stays."""
@@ -66,7 +66,7 @@ def keep_drawn(
     database.execute(insert, (*row, pdf))
 
 
-def drawn_pdf(
+def stored_pdf(
     database: Database, community: str, number: str, member: str | None = None
 ) -> bytes | None:
     whose, parameters = matching(community=community, number=number, member=member)
@@ -75,14 +75,16 @@ def drawn_pdf(
     return found[0] if found else None
 
 
-def payment_runs(database: Database, community: str) -> dict[str, tuple[int, str]]:
+def payment_run_of(database: Database, community: str) -> dict[str, tuple[int, str]]:
     """By the number of each document that is in one: the run, and its date."""
     query = "SELECT number, run, date FROM payments JOIN payment_runs USING (community, run)"
     rows = database.execute(f"{query} WHERE community = ?", (community,))
     return {number: (run, day) for number, run, day in rows}
 
 
-def drafted_from_records(database: Database, community: Listed, order: InvoiceOrder) -> Drafted:
+def drafted_from_records(
+    database: Database, community: CommunityInfo, order: InvoiceOrder
+) -> InvoiceDraft:
     """What the settlement stage would issue, as far as a sink has followed it."""
     statements, store = latest_statements(database, community.id), MemoryStore()
     lines = defaultdict[str, dict[str, list[StatementLine]]](lambda: defaultdict(list))
@@ -95,8 +97,8 @@ def drafted_from_records(database: Database, community: Listed, order: InvoiceOr
         due = MonthDue(lines={member: combined(own) for member, own in lines[month].items()})
         if month in asked:
             _add_quality(due, database, Span(community, community.clock.month_hours(month)))
-        keep_due(month, due, store)
-    note_issued(invoice_records(database, community.id), store)
+        store_due(month, due, store)
+    record_issued(invoice_records(database, community.id), store)
     still_open = {statement.period for statement in statements} - final
     drafted = draft(order, community.id, community.currency, still_open, store)
     if old := [s.period for s in statements if s.due_micros is None and s.period in asked]:

@@ -8,10 +8,11 @@ import hashlib
 from collections import defaultdict
 from itertools import takewhile
 
-from settlement.billing.accounts import Accounts, Books
-from settlement.billing.lines import combined, total_of
-from settlement.model.blocks import METHOD_VERSION, Block, Event, Handoff
+from settlement.billing.accounts import Accounts, SettlementState
+from settlement.billing.months.lines import combined, total_of
+from settlement.model.blocks import Block, Event, Handoff
 from settlement.model.codec import encode, load
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.outputs import Statements
 from settlement.model.records import StatementLine, StatementRecord
 from settlement.pipeline import STAGES, memory_stores
@@ -75,7 +76,7 @@ def settled_again(database: Database) -> OldStatements:
 
     def through(stages: list[str], event: Event) -> None:
         if isinstance(event, Handoff) and stages == ["settlement"]:
-            event.version = METHOD_VERSION
+            event.version = CURRENT_FORMAT
         for result in STAGES[stages[0]](event, stores[stages[0]]):
             if isinstance(result, Handoff):
                 through(stages[1:], result)
@@ -84,7 +85,7 @@ def settled_again(database: Database) -> OldStatements:
 
     for event in takewhile(lambda event: event.version == 1, stored_inputs(database)):
         through(list(STAGES), event)
-    if books := load(Books, stores["settlement"], "books"):
+    if books := load(SettlementState, stores["settlement"], "books"):
         (accounts := Accounts(books, stores["settlement"])).carry_differences()
         carried = accounts.carried().lines
         for month in latest.values():

@@ -12,13 +12,14 @@ from typing import Any, cast
 
 import numpy as np
 
-from settlement.intake.day_ahead import forecast_deadlines_s
+from settlement.intake.forecasting.day_ahead import forecast_deadlines_s
 from settlement.intake.screening import placeable, placed
 from settlement.intake.stage import context_in
-from settlement.intake.state import Context
+from settlement.intake.state import IntakeContext
 from settlement.model.base import END_S, FIRST_S
-from settlement.model.blocks import METHOD_VERSION, Input
+from settlement.model.blocks import Input
 from settlement.model.codec import decode
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.inputs import (
     ESTIMATED,
     FRACTIONS,
@@ -46,7 +47,7 @@ def recovered_inputs(database: Database, delivery_name: str) -> Iterator[Input]:
     last = _last_of_format_1(database)
     if not last or not (context := context_in(StageStore(database, "intake"))):
         return iter(())
-    renewed = {"version": METHOD_VERSION, "delivery": delivery_name}
+    renewed = {"version": CURRENT_FORMAT, "delivery": delivery_name}
     blocks = _recovered(database, last, context)
     return (rows.model_copy(update=renewed) for rows in blocks if len(rows))
 
@@ -69,7 +70,7 @@ def _last_of_format_1(database: Database) -> int:
     return 0
 
 
-def _recovered(database: Database, last: int, context: Context) -> Iterator[MeterRows]:
+def _recovered(database: Database, last: int, context: IntakeContext) -> Iterator[MeterRows]:
     def usable_readings() -> Iterator[Readings]:
         return (rows.take(_could_be_used(rows, context)) for rows in _readings(database, last))
 
@@ -89,7 +90,7 @@ def _recovered(database: Database, last: int, context: Context) -> Iterator[Mete
         yield rows.take(rows.flags & (HAS_ENERGY | HAS_LEVEL) > 0)
 
 
-def _could_be_used(rows: MeterRows, context: Context) -> Bools:
+def _could_be_used(rows: MeterRows, context: IntakeContext) -> Bools:
     """Under some terms. The others have had their rejection."""
     usable: Bools = placeable(rows, context) & (rows.values >= 0).all(axis=1)
     return usable

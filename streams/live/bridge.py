@@ -15,8 +15,8 @@ from streams.live.config import Metrics
 from streams.live.http import serve_http
 from streams.live.mqtt import MqttBridge
 from streams.live.publisher import Publisher
-from streams.live.session import Session
-from streams.live.setpoints import Setpoints
+from streams.live.session import MqttSession
+from streams.live.setpoints import SetpointRouter
 from streams.live.settings import Settings
 from streams.live.tasks import until_one_ends
 from streams.monitoring import health
@@ -47,8 +47,8 @@ async def _run(settings: Settings, connection: Connection, topics: Topics) -> No
     if settings.http:
         jobs.append(serve_http(settings.http, publisher))
     if mqtt := settings.mqtt:
-        setpoints = Setpoints(mqtt.config.setpoints)
-        session = Session(mqtt.config, connection, topics)
+        setpoints = SetpointRouter(mqtt.config.setpoints)
+        session = MqttSession(mqtt.config, connection, topics)
         jobs.append(MqttBridge(mqtt, session, publisher, setpoints).run())
         if mqtt.config.setpoints:
             jobs.append(setpoints.follow(connection, topics))

@@ -47,7 +47,7 @@ Text = Annotated[str, Field(min_length=1, max_length=1000), AfterValidator(_prin
 Host = Annotated[Text, AfterValidator(_host)]
 
 
-class Input(Model):
+class InputRoute(Model):
     """An MQTT topic, and the one community that it may write to."""
 
     topic: Annotated[Text, AfterValidator(_topic_filter)]
@@ -93,7 +93,7 @@ class Mqtt(Model):
     ca_file: Text | None = None
     cert_file: Text | None = None
     key_file: Text | None = None
-    inputs: list[Input] = []
+    inputs: list[InputRoute] = []
     setpoints: list[SetpointRoute] = []
 
     @model_validator(mode="after")

@@ -59,7 +59,7 @@ def generated_need_wh(terms: Terms, start_s: int) -> Ints:
     return nearest((load_w - sun_w) / terms.clock.intervals_per_hour)
 
 
-class Line:
+class MqttClient:
     """The homes' connection to the MQTT broker, and the latest setpoint of each."""
 
     def __init__(self, community: str, host: str, port: int) -> None:
@@ -123,7 +123,7 @@ class Line:
             self._changed.notify()
 
 
-class Homes:
+class SimulatedHomes:
     """Before the interval at `start_s`. Each has one meter, with its member's id."""
 
     def __init__(self, terms: Terms) -> None:
@@ -173,13 +173,13 @@ class Homes:
 def run_demo(path: Path, host: str, port: int, hours: int, wait_s: float) -> None:
     config = read_config(path)
     terms = checked_schedule(config).terms(0)
-    homes = Homes(terms)
+    homes = SimulatedHomes(terms)
     if not homes.owners:
         raise InputError(f'{path}: no member has a battery with mode = "metered"')
     connection = Connection.from_environment(os.environ.get("WATTPOOL_BOOTSTRAP", "localhost:9092"))
     topics = existing_topics(connection, os.environ.get("WATTPOOL_PREFIX", "wattpool"))
     homes.resume(_published_readings(connection, topics, config.id))
-    with closing(Line(config.id, host, port)) as line:
+    with closing(MqttClient(config.id, host, port)) as line:
         # No configuration passes the bridge.
         replay(connection, topics, [Configure(community=config.id, config=config, source="demo")])
         while homes.start_s < time.time():

@@ -19,7 +19,7 @@ _FRAME_BYTES = 1 + 4 + 2 + 6 + 2
 
 
 @dataclass(frozen=True)
-class Limits:
+class BrokerLimits:
     """The defaults are what holds where the broker says nothing."""
 
     retains: bool = True

@@ -19,10 +19,10 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from streams.live.config import Input
-from streams.live.limits import NEVER_EXPIRES, Limits
+from streams.live.config import InputRoute
+from streams.live.limits import NEVER_EXPIRES, BrokerLimits
 from streams.live.payloads import MAX_PAYLOAD_BYTES
-from streams.live.session import Session
+from streams.live.session import MqttSession
 from streams.live.setpoints import Setpoint
 from streams.live.settings import MqttSettings
 
@@ -39,7 +39,7 @@ class LinkError(Exception):
     """The connection was refused, or has ended."""
 
 
-class Arrival(NamedTuple):
+class MqttMessage(NamedTuple):
     topic: str
     payload: bytes
     at: datetime
@@ -49,7 +49,7 @@ class Arrival(NamedTuple):
 
 
 class Link:
-    def __init__(self, settings: MqttSettings, session: Session) -> None:
+    def __init__(self, settings: MqttSettings, session: MqttSession) -> None:
         self._session = session
         self._settings = settings
         self._loop = asyncio.get_running_loop()
@@ -57,13 +57,13 @@ class Link:
         self._ended = asyncio.Event()
         self._arrived = asyncio.Event()
         self._cause = ""
-        self._backlog: deque[Arrival] = deque()
+        self._backlog: deque[MqttMessage] = deque()
         self._backlog_bytes = 0
         self._dropped = 0
-        self._limits = Limits()
+        self._limits = BrokerLimits()
         self._room = asyncio.Semaphore(0)  # until the broker has said how much it takes
         self._unanswered: dict[int, Setpoint] = {}  # by packet id
-        self._subscribing: dict[int, Input] = {}  # by packet id
+        self._subscribing: dict[int, InputRoute] = {}  # by packet id
         self._client = self._new_client(session.client_id)
 
     @property
@@ -101,14 +101,14 @@ class Link:
         await self._ended.wait()
         raise LinkError(self._cause)
 
-    async def receive(self) -> list[Arrival]:
+    async def receive(self) -> list[MqttMessage]:
         while not self._backlog:
             self._arrived.clear()
             await self._arrived.wait()
         if self._dropped:
             log.warning("dropped %d messages of QoS 0 while Kafka was behind", self._dropped)
             self._dropped = 0
-        batch: list[Arrival] = []
+        batch: list[MqttMessage] = []
         size = 0
         while self._backlog and size < MAX_PAYLOAD_BYTES:
             batch.append(self._backlog.popleft())
@@ -116,7 +116,7 @@ class Link:
         self._backlog_bytes -= size
         return batch
 
-    def acknowledge(self, arrival: Arrival) -> None:
+    def acknowledge(self, arrival: MqttMessage) -> None:
         self._client.ack(arrival.mid, arrival.qos)
 
     async def publish(self, setpoint: Setpoint) -> None:
@@ -171,7 +171,7 @@ class Link:
             self._end(f"the connection was refused: {code}")
             return
         self._session.connected(flags.session_present)
-        self._limits = limits = Limits.announced(connack)
+        self._limits = limits = BrokerLimits.announced(connack)
         self._room = asyncio.Semaphore(min(_UNACKNOWLEDGED_OUT, limits.unacknowledged))
         if obstacle := next(limits.obstacles(self._settings.config), None):
             self._end(obstacle)
@@ -209,7 +209,9 @@ class Link:
             return
         stored = bool(message.retain or message.dup) or not self._ready.is_set()
         payload = bytes(message.payload[: MAX_PAYLOAD_BYTES + 1])
-        self._backlog.append(Arrival(message.topic, payload, at, stored, message.mid, message.qos))
+        self._backlog.append(
+            MqttMessage(message.topic, payload, at, stored, message.mid, message.qos)
+        )
         self._backlog_bytes += _size(self._backlog[-1])
         self._arrived.set()
 
@@ -219,7 +221,7 @@ class Link:
         self._ready.set()
 
 
-def _options(entry: Input) -> SubscribeOptions:
+def _options(entry: InputRoute) -> SubscribeOptions:
     """With QoS 0, the broker queues nothing that would later be given the wrong time."""
     if entry.timed_by_arrival:
         return SubscribeOptions(
@@ -238,5 +240,5 @@ def _properties(packet: int, **values: Any) -> Properties:
     return properties
 
 
-def _size(arrival: Arrival) -> int:
+def _size(arrival: MqttMessage) -> int:
     return len(arrival.topic) + len(arrival.payload) + _MESSAGE_OVERHEAD_BYTES

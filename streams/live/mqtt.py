@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from paho.mqtt.matcher import MQTTMatcher
 
 from streams.errors import InputError
-from streams.live.link import Arrival, Link, LinkError
+from streams.live.link import Link, LinkError, MqttMessage
 from streams.live.payloads import Outcome, from_mqtt
 from streams.live.publisher import KafkaAwayError, Publisher
-from streams.live.session import Session
-from streams.live.setpoints import Setpoint, Setpoints
+from streams.live.session import MqttSession
+from streams.live.setpoints import Setpoint, SetpointRouter
 from streams.live.settings import MqttSettings
 from streams.live.tasks import until_one_ends
 from streams.monitoring import health
@@ -26,7 +26,11 @@ _RECORDS_PER_WRITE = 500  # a batch of bad rows becomes thousands, too many for 
 
 class MqttBridge:
     def __init__(
-        self, settings: MqttSettings, session: Session, publisher: Publisher, setpoints: Setpoints
+        self,
+        settings: MqttSettings,
+        session: MqttSession,
+        publisher: Publisher,
+        setpoints: SetpointRouter,
     ) -> None:
         self._settings = settings
         self._session = session
@@ -86,7 +90,7 @@ class MqttBridge:
             for arrival in arrivals:
                 link.acknowledge(arrival)
 
-    def _outcomes(self, arrivals: list[Arrival]) -> list[Outcome]:
+    def _outcomes(self, arrivals: list[MqttMessage]) -> list[Outcome]:
         outcomes: list[Outcome] = []
         for arrival in arrivals:
             entry = next(self._inputs.iter_match(arrival.topic), None)

@@ -12,7 +12,7 @@ from settlement.model.messages import MAX_INPUT_BYTES, Message
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectedRecord, RejectionCode
 from streams.inputs.formats.dsmr import parse_telegram
-from streams.live.config import Input
+from streams.live.config import InputRoute
 from streams.wire.encoding import json_bytes
 from streams.wire.parsing import parse
 
@@ -44,7 +44,9 @@ def from_json(community: str, topic: str, payload: bytes, source: str) -> list[O
         return [_rejection(community, error, source, payload)]
 
 
-def from_mqtt(entry: Input | None, topic: str, payload: bytes, arrived: datetime) -> list[Outcome]:
+def from_mqtt(
+    entry: InputRoute | None, topic: str, payload: bytes, arrived: datetime
+) -> list[Outcome]:
     # The time keeps apart the ids of two rejections of the same payload.
     source = f"mqtt:{topic[:_EXCERPT]} at {arrived.isoformat()}"
     try:
@@ -59,7 +61,7 @@ def from_mqtt(entry: Input | None, topic: str, payload: bytes, arrived: datetime
         return [_rejection(entry.community if entry else None, error, source, payload)]
 
 
-def _fields(entry: Input, payload: bytes, arrived: datetime) -> dict[str, Any]:
+def _fields(entry: InputRoute, payload: bytes, arrived: datetime) -> dict[str, Any]:
     match entry.format:
         case "json":
             return _json_fields(payload)
@@ -84,7 +86,7 @@ def _json_fields(payload: bytes) -> dict[str, Any]:
     return fields
 
 
-def _number_fields(entry: Input, payload: bytes, arrived: datetime) -> dict[str, Any]:
+def _number_fields(entry: InputRoute, payload: bytes, arrived: datetime) -> dict[str, Any]:
     assert entry.unit, "the configuration demands one"
     if not _NUMBER.fullmatch(text := payload.strip()):
         raise ValueError("a register is a number such as 1234.567, with no sign, comma or unit")
@@ -95,7 +97,7 @@ def _number_fields(entry: Input, payload: bytes, arrived: datetime) -> dict[str,
     return head | {f"{entry.channel}_wh": total_wh}
 
 
-def _telegram_fields(entry: Input, payload: bytes, arrived: datetime) -> dict[str, Any]:
+def _telegram_fields(entry: InputRoute, payload: bytes, arrived: datetime) -> dict[str, Any]:
     telegram = parse_telegram(payload)
     if not (at := arrived if entry.timed_by_arrival else telegram.at):
         raise ValueError('the telegram has no time; give its input clock = "arrival"')

@@ -25,7 +25,7 @@ _DEPTHS = (10, 10_000)  # offsets from the end; mostly the very last record has 
 _SEARCH_S = 10
 
 
-class Session:
+class MqttSession:
     def __init__(self, config: Mqtt, connection: Connection, topics: Topics) -> None:
         self._config, self._connection, self._topics = config, connection, topics
         self.client_id = config.client_id or f"{topics.prefix}-bridge"

@@ -33,7 +33,7 @@ class Setpoint(NamedTuple):
     due_s: float  # a topic retains only one, so those of a day's schedule go out one by one
 
 
-class Setpoints:
+class SetpointRouter:
     def __init__(self, routes: Sequence[SetpointRoute]) -> None:
         self._routes = routes
         self._current: dict[tuple[str, float], Setpoint] = {}

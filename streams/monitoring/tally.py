@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from prometheus_client import Counter
 
-from settlement.billing.accounts import Books
+from settlement.billing.accounts import SettlementState
 from settlement.model.blocks import Event
 from settlement.model.codec import load, pack, unpack
 from settlement.model.handoffs import (
@@ -167,6 +167,6 @@ def _first_new(event: Closed | Dispatched, store: Store) -> int:
 
 
 def _currency(event: Event, store: Store) -> str:
-    source = event if isinstance(event, Hours | Skipped) else load(Books, store, "books")
+    source = event if isinstance(event, Hours | Skipped) else load(SettlementState, store, "books")
     assert source, "only a flush is billed without terms of its own, and only with books"
     return terms_of(source.terms, store).config.currency

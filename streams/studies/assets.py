@@ -12,7 +12,7 @@ from settlement.planning.shared_assets import Site, valuations
 from settlement.sharing.games import Games
 from settlement.sharing.rules import RULES, refusal
 from streams.errors import InputError
-from streams.studies.history import History
+from streams.studies.history import MeteredHistory
 
 _MAX_STEPS = 1.2e10  # intervals of one coalition each: about two minutes
 _CLASSES_PER_STEP = 25  # summing so many loads takes as long as running the battery
@@ -59,7 +59,7 @@ def check_size(request: Request, members: int) -> None:
         raise InputError(f"--classes: {request.classes:,} is more than the {members:,} members")
 
 
-def plan_assets(history: History, site: Site, currency: str, request: Request) -> AssetPlan:
+def plan_assets(history: MeteredHistory, site: Site, currency: str, request: Request) -> AssetPlan:
     classes, names = _classes(history, request), np.array(history.members)
     load_wh = mean_loads(history.load_wh, classes)
     _check_work(request, classes, len(history.intervals))
@@ -86,7 +86,7 @@ def plan_assets(history: History, site: Site, currency: str, request: Request) -
     )
 
 
-def _classes(history: History, request: Request) -> Ints:
+def _classes(history: MeteredHistory, request: Request) -> Ints:
     if request.classes is None:
         return np.arange(len(history.members))
     if request.by == "use":

@@ -23,7 +23,7 @@ from settlement.model.handoffs import NO_FIGURES, Closed, Configured, Formed
 from settlement.model.outputs import Statements
 from settlement.model.records import StatementRecord
 from settlement.model.store import MemoryStore
-from settlement.model.terms import MICROS, Terms, keep_configuration, terms_of
+from settlement.model.terms import MICROS, Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 from settlement.pipeline import STAGES, memory_stores, through
@@ -59,7 +59,7 @@ class Outcomes:
         return (costs[ALONE] - costs[name]) / possible if possible > 0 else None
 
 
-class History:
+class ReplayedHandoffs:
     """Intake's handoffs, with what real batteries did taken out of the readings."""
 
     def __init__(self, delivery: Delivery) -> None:
@@ -99,7 +99,7 @@ class History:
         for event in self._events:
             if isinstance(event, Configured):
                 terms = {"digest": schedule.digest, "config_json": schedule.config_json}
-                keep_configuration(event := event.model_copy(update=terms), self._store)
+                store_configuration(event := event.model_copy(update=terms), self._store)
             elif key := getattr(event, "terms", None):
                 event = event.model_copy(update={"terms": schedule.digest + key[key.index("@") :]})
             yield event
@@ -108,7 +108,7 @@ class History:
 def outcomes(
     delivery: Delivery, faults: Faults, *, with_optimum: bool, advance: Callable[[], None]
 ) -> Outcomes:
-    history, everyone = History(delivery), frozenset(m.id for m in delivery.config.members)
+    history, everyone = ReplayedHandoffs(delivery), frozenset(m.id for m in delivery.config.members)
     runs = {}
     for name, own in (
         (NO_CONTROL, Faults(disobedient=everyone)),

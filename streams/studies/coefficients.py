@@ -9,17 +9,17 @@ import numpy as np
 
 from settlement.intake.prices import agreed_values
 from settlement.intake.stage import context_in
-from settlement.intake.state import Context, spans_of
+from settlement.intake.state import IntakeContext, spans_of
 from settlement.model.clock import utc_text
 from settlement.model.inputs import Configure
-from settlement.model.tariff import SeriesPrice
+from settlement.model.sections.tariff import SeriesPrice
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import apportion
 from settlement.pipeline import memory_stores, process
 from streams.errors import InputError
 from streams.inputs.config_file import read_config
-from streams.inputs.formats.spanish_coefficients import CUPS, hours_of, rows_of
+from streams.inputs.formats.prices.spanish_coefficients import CUPS, hours_of, rows_of
 from streams.inputs.hints import Hints
 from streams.inputs.price_file import read_prices
 
@@ -43,7 +43,9 @@ def coefficient_file(path: Path, series_files: list[Path], year: int) -> str:
     return "".join(rows_of(dict(zip(shares, table.T, strict=True))))
 
 
-def _shares(terms: Terms, hours: Ints, context: Context) -> Iterator[tuple[str, Floats | float]]:
+def _shares(
+    terms: Terms, hours: Ints, context: IntakeContext
+) -> Iterator[tuple[str, Floats | float]]:
     """In millionths."""
     if terms.config.sharing.legal_key != "static" or terms.config.sharing.rounds:
         raise ValueError("the file holds the shares of a static key, in one round")
@@ -64,7 +66,7 @@ def _shares(terms: Terms, hours: Ints, context: Context) -> Iterator[tuple[str, 
         yield meter.id, values[:, 0]
 
 
-def _adding_up(shares: dict[str, Floats], hours: range, context: Context) -> Ints:
+def _adding_up(shares: dict[str, Floats], hours: range, context: IntakeContext) -> Ints:
     """As [hour, meter]. Thirds cannot be written in six decimals, so one gets the odd millionth."""
     table = np.column_stack([np.zeros((len(hours), 0)), *shares.values()])
     for hour, total in zip(hours, table.sum(axis=1).tolist(), strict=True):

@@ -15,7 +15,7 @@ from settlement.pipeline import memory_stores, process
 from settlement.sharing.rules import PRICE
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
-from streams.ledger.totals import totals_by
+from streams.ledger.reports.totals import totals_by
 
 YARDSTICK = "shapley"
 
@@ -41,7 +41,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RuleComparison:
     config: Community
     trials: dict[str, Trial]
     left_out: dict[str, str]  # why, by rule

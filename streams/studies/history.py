@@ -11,7 +11,7 @@ from settlement.intake.stage import context_in, intake, is_busy
 from settlement.model.blocks import Event, Handoff
 from settlement.model.clock import Clock, utc_text
 from settlement.model.handoffs import Closed, Corrected
-from settlement.model.inputs import GoOn
+from settlement.model.inputs import Continue
 from settlement.model.outputs import Rejected, Unbilled
 from settlement.model.records import RejectedRecord, UnbilledSpan
 from settlement.model.store import MemoryStore, Store
@@ -24,7 +24,7 @@ _MOST_SPANS = 5
 
 
 @dataclass(frozen=True)
-class History:
+class MeteredHistory:
     clock: Clock
     members: list[str]
     intervals: Ints
@@ -74,7 +74,7 @@ class Intervals:
             )
 
 
-def read_history(delivery: Delivery) -> History:
+def read_history(delivery: Delivery) -> MeteredHistory:
     taken = Intervals.of(delivery)
     present = [{m.id for m in terms.members if not m.owners} for terms in taken.terms.values()]
     members, intervals, warnings = sorted(set().union(*present)), taken.intervals, taken.warnings
@@ -86,7 +86,7 @@ def read_history(delivery: Delivery) -> History:
         load_wh[:, at] = _by_member(block.net_wh[told], terms, rows)
     if any(len(then) < len(members) for then in present):
         warnings.append("some members joined or left; outside their membership they have no load")
-    return History(
+    return MeteredHistory(
         delivery.config.clock, members, intervals, load_wh, prices[0], prices[1], warnings
     )
 
@@ -125,7 +125,7 @@ def _results(delivery: Delivery, store: Store) -> Iterator[Event]:
     for event in delivery.events():
         yield from intake(event, store)
         while is_busy(store):
-            yield from intake(GoOn(community=event.community), store)
+            yield from intake(Continue(community=event.community), store)
 
 
 def _left_out(span: UnbilledSpan) -> str:

@@ -5,13 +5,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from settlement.billing.peaks import charges_for_peaks
+from settlement.billing.months.peaks import charges_for_peaks
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS
 from settlement.model.handoffs import Closed
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Ints
-from settlement.planning.optimum import Homes, PeakCharges, Storage
+from settlement.planning.optimum import BatteryLimits, Homes, PeakCharges
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.studies.history import Intervals
@@ -20,17 +20,17 @@ _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
-class Past:
+class HomesHistory:
     homes: Homes
     intervals: Ints
     warnings: list[str]
 
 
-def read_homes(delivery: Delivery) -> Past:
+def read_homes(delivery: Delivery) -> HomesHistory:
     return homes_of(Intervals.of(delivery), delivery)
 
 
-def homes_of(taken: Intervals, delivery: Delivery) -> Past:
+def homes_of(taken: Intervals, delivery: Delivery) -> HomesHistory:
     ids = sorted({member for terms in taken.terms.values() for member in terms.ids})
     row = {member: number for number, member in enumerate(ids)}
     energy, prices = np.zeros((2, 2, len(ids), len(taken.intervals)))
@@ -78,7 +78,7 @@ def homes_of(taken: Intervals, delivery: Delivery) -> Past:
         if any(map(charges_for_peaks, taken.terms.values()))
         else None,
     )
-    return Past(homes, taken.intervals, taken.warnings)
+    return HomesHistory(homes, taken.intervals, taken.warnings)
 
 
 def _peak_charges(taken: Intervals, row: dict[str, int]) -> PeakCharges:
@@ -96,14 +96,14 @@ def _peak_charges(taken: Intervals, row: dict[str, int]) -> PeakCharges:
     return PeakCharges(month, price, floor)
 
 
-def _storage(terms: Terms, place: int) -> Storage | None:
+def _storage(terms: Terms, place: int) -> BatteryLimits | None:
     """A metered battery is already in the readings."""
     fleet = fleet_of(terms).simulated()
     if not fleet.power_wh[place]:
         return None
     sizes = fleet.capacity_mwh / MICROS, fleet.reserve_mwh / MICROS, fleet.power_wh / 1000
     parts = *sizes, fleet.charge_efficiency, fleet.discharge_efficiency
-    return Storage(*(float(part[place]) for part in parts))
+    return BatteryLimits(*(float(part[place]) for part in parts))
 
 
 def _charges(terms: Terms) -> tuple[float, float]:

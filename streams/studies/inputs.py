@@ -11,11 +11,11 @@ from streams.inputs.delivery import open_delivery
 from streams.inputs.generation_file import read_generation
 from streams.inputs.hints import FileHints, Hints
 from streams.inputs.weather_file import Quantity, read_weather
-from streams.studies.history import History, read_history
+from streams.studies.history import MeteredHistory, read_history
 
 
 @dataclass(frozen=True)
-class Plant:
+class GenerationSource:
     """Its output is read from one file, or modelled from the other."""
 
     generation: Path | None
@@ -29,9 +29,9 @@ def read_inputs(
     clock: Clock,
     files: Sequence[Path],
     prices: Sequence[Path],
-    plant: Plant,
+    plant: GenerationSource,
     hints: FileHints,
-) -> tuple[History, Floats, list[str]]:
+) -> tuple[MeteredHistory, Floats, list[str]]:
     """Also returns what the readers left out or repaired."""
     path = plant.generation or plant.weather
     if not path or (plant.generation and plant.weather):

@@ -10,15 +10,15 @@ from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import round_together
 from settlement.planning.investment.neighbourhood import Neighbourhood
 from settlement.planning.investment.strategies import (
-    Comparison,
-    Outcome,
+    StrategyComparison,
+    StrategyResult,
     TooMuchWorkError,
     Vote,
     compare,
     vote,
 )
 from streams.errors import InputError
-from streams.studies.history import History
+from streams.studies.history import MeteredHistory
 from streams.studies.parallel import in_parallel
 
 _MAX_COST = 1e12  # beyond it, a float no longer holds the smallest unit
@@ -68,7 +68,11 @@ class InvestmentPlan:
 
 
 def plan_investment(
-    community: Community, history: History, place: Neighbourhood, homes: dict[str, str], rule: str
+    community: Community,
+    history: MeteredHistory,
+    place: Neighbourhood,
+    homes: dict[str, str],
+    rule: str,
 ) -> tuple[InvestmentPlan, list[str]]:
     """With its warnings."""
     found, members = _compared(place, rule), np.array(history.members)
@@ -100,7 +104,7 @@ def plan_investment(
     ]
 
 
-def _compared(place: Neighbourhood, rule: str) -> Comparison:
+def _compared(place: Neighbourhood, rule: str) -> StrategyComparison:
     try:
         return compare(place, rule, in_parallel)
     except TooMuchWorkError as error:
@@ -109,7 +113,7 @@ def _compared(place: Neighbourhood, rule: str) -> Comparison:
         raise InputError(f"{error}; use {' or '.join(remedies)}") from None
 
 
-def _whole(outcome: Outcome, units: int) -> Ints:
+def _whole(outcome: StrategyResult, units: int) -> Ints:
     if np.abs(outcome.bills).sum() > _MAX_COST:
         raise InputError("at these prices and sizes, the year's costs are too large to split")
     # Bills that differ only by floating-point noise must round alike, or the noise would vote.
@@ -117,7 +121,7 @@ def _whole(outcome: Outcome, units: int) -> Ints:
 
 
 def _strategy(
-    outcome: Outcome, buyers: list[str], members: list[str], bills: Ints, units: int
+    outcome: StrategyResult, buyers: list[str], members: list[str], bills: Ints, units: int
 ) -> Strategy:
     designs, total = outcome.designs, int(bills.sum())
     investment = round(sum(design.investment for design in designs) * units)
@@ -140,7 +144,7 @@ def _strategy(
     )
 
 
-def _crowded(place: Neighbourhood, found: Comparison, names: list[str]) -> list[str]:
+def _crowded(place: Neighbourhood, found: StrategyComparison, names: list[str]) -> list[str]:
     """Under `whole_roof`, dwellings that invest alone may each claim the same roof."""
     wanted = np.bincount(place.building, [one.pv_kw for one in found.outcomes["ID"].designs])
     roof = np.bincount(place.building, place.roof_kw)
@@ -151,7 +155,9 @@ def _crowded(place: Neighbourhood, found: Comparison, names: list[str]) -> list[
     ]
 
 
-def _warnings(plan: InvestmentPlan, history: History, found: Comparison, units: int) -> list[str]:
+def _warnings(
+    plan: InvestmentPlan, history: MeteredHistory, found: StrategyComparison, units: int
+) -> list[str]:
     error = max(outcome.error for outcome in found.outcomes.values())
     dearer = int((history.export_price > np.maximum(history.import_price, 0)).sum())
     warnings = {

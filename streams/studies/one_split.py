@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.billing.billable import blank_billable
-from settlement.billing.hourly import settle
+from settlement.billing.hours.billable import blank_billable
+from settlement.billing.hours.hourly import settle
 from settlement.model.config import Community
-from settlement.model.settings import FormationSettings, SharingSettings
-from settlement.model.tariff import Tariff
-from settlement.model.terms import MICROS, Schedule
+from settlement.model.sections.settings import FormationSettings, SharingSettings
+from settlement.model.sections.tariff import Tariff
+from settlement.model.terms import MICROS, TermsSchedule
 from settlement.sharing import blocking_coalition, core, split_cost
 from settlement.sharing.rules import refusal
 from streams.errors import InputError
@@ -69,7 +69,7 @@ def split_positions(
     terms = {"tariff": tariff, "formation": formation, "sharing": sharing, "members": members}
     hourly = {"id": "positions", "timezone": "UTC", "currency": "XXX", "interval_minutes": 60}
     config = Community.model_validate(hourly | terms)
-    billable = blank_billable(Schedule(config.model_dump_json()).terms(0), 1)
+    billable = blank_billable(TermsSchedule(config.model_dump_json()).terms(0), 1)
     rows, need_wh = billable.rows, np.array([position.need_wh for position in positions.values()])
     rows["consumed_wh"], rows["produced_wh"] = need_wh.clip(0), (-need_wh).clip(0)
     rows["hours"], rows["coalition"] = seed, 1

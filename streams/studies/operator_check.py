@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.billing.accounts import Books
-from settlement.billing.allocation import by_the_key, flow
-from settlement.billing.allotted import meter_prices
-from settlement.billing.billable import BillableHours, stored_among
+from settlement.billing.accounts import SettlementState
+from settlement.billing.hours.allocation import by_the_key, flow
+from settlement.billing.hours.allotted import meter_prices
+from settlement.billing.hours.billable import BillableHours, stored_among
 from settlement.dispatch.controllers import market_of
 from settlement.model.codec import load
 from settlement.model.store import Store
@@ -36,7 +36,7 @@ class MeterDay(NamedTuple):
 
 def meter_days(settlement: Store, period: str | None) -> list[MeterDay]:
     """Of all hours under `operator` that can still be corrected, in order of time."""
-    if (books := load(Books, settlement, "books")) is None:
+    if (books := load(SettlementState, settlement, "books")) is None:
         return []
     sums = defaultdict[tuple[date, str, str, str], np.ndarray](lambda: np.zeros(4, np.int64))
     for name in sorted(books.months):

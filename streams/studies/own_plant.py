@@ -10,10 +10,10 @@ from typing import Any
 from pydantic import BaseModel, Field, ValidationError
 
 from settlement.model.base import ConfigError, Id, Model
-from settlement.model.plants import Carried, Plant
+from settlement.model.sections.plants import EndOfDay, Plant
 from settlement.plants.alliance import PlantDay, Schedule
 from settlement.plants.checks import check_plant
-from settlement.plants.party import Account
+from settlement.plants.party import MeteredDay
 from settlement.plants.scheduling import plant_day
 from streams.errors import InputError
 from streams.inputs.config_file import config_of, read_toml
@@ -36,7 +36,7 @@ class PlantFile(Model):
 class _DayFile(BaseModel):
     format: int
     talk: str
-    closing: tuple[Carried | None, Carried | None]
+    closing: tuple[EndOfDay | None, EndOfDay | None]
 
 
 class OwnPlant:
@@ -63,11 +63,11 @@ class OwnPlant:
             event.opening = {self.id: before.closing}
         return plant_day(event, alone, 0, seed)
 
-    def on_its_own(self, day: date, schedule: Schedule, account: Account) -> None:
+    def on_its_own(self, day: date, schedule: Schedule, account: MeteredDay) -> None:
         """It stands until an agreement takes its place."""
         self._write(self._path(day), day, "", schedule, account)
 
-    def propose(self, day: date, talk: str, schedule: Schedule, account: Account) -> None:
+    def propose(self, day: date, talk: str, schedule: Schedule, account: MeteredDay) -> None:
         """On disk before it is promised, so that a restart cannot lose what was agreed."""
         self._write(self._path(day, ".proposed"), day, talk, schedule, account)
 
@@ -90,7 +90,7 @@ class OwnPlant:
     def _path(self, day: date, state: str = "") -> Path:
         return self._out / f"{day}{state}.json"
 
-    def _write(self, path: Path, day: date, talk: str, plan: Schedule, account: Account) -> None:
+    def _write(self, path: Path, day: date, talk: str, plan: Schedule, account: MeteredDay) -> None:
         stored = _DayFile(format=FORMAT, talk=talk, closing=account.closing).model_dump()
         starts = {"session_starts": plan.starts.tolist()}
         figures = {"day": str(day), "operating_costs": plan.parts, "kwh": energy_of(plan)}

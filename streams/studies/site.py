@@ -14,7 +14,7 @@ from settlement.planning.investment.costs import Costs
 from settlement.planning.investment.neighbourhood import Neighbourhood, use_and_peak
 from settlement.planning.investment.periods import representative
 from settlement.planning.investment.problem import Conditions
-from streams.studies.history import History
+from streams.studies.history import MeteredHistory
 
 
 def buildings_of(community: Community) -> dict[str, str]:
@@ -37,7 +37,7 @@ def check_roofs(costs: Costs, buildings: dict[str, str]) -> Costs:
 
 
 def neighbourhood(
-    history: History, kwh_per_kw: Floats, buildings: dict[str, str], costs: Costs
+    history: MeteredHistory, kwh_per_kw: Floats, buildings: dict[str, str], costs: Costs
 ) -> Neighbourhood:
     """Raises `ConfigError` for costs under which some programme is infeasible or unbounded."""
     periods = representative(history.intervals, history.clock, costs.days_per_month)
@@ -67,7 +67,7 @@ def _roof_parts(homes: list[str], costs: Costs) -> Floats:
     return np.array([math.inf if kw is None else kw for kw in parts])
 
 
-def _check_connections(history: History, costs: Costs) -> None:
+def _check_connections(history: MeteredHistory, costs: Costs) -> None:
     """If each dwelling can do without investing, every coalition can."""
     member, at = np.unravel_index(history.load_wh.argmax(), history.load_wh.shape)
     peak_kw = history.load_wh[member, at] * history.clock.intervals_per_hour / 1000

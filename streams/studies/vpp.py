@@ -7,23 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from settlement.intake.day_ahead import day_ahead
+from settlement.intake.forecasting.day_ahead import day_ahead
 from settlement.intake.stage import context_in, intake
 from settlement.model.base import END_S
 from settlement.model.handoffs import DayAhead
 from settlement.model.outputs import Rejected
 from settlement.model.store import MemoryStore
 from settlement.model.terms import Terms
-from settlement.plants.agreement import agree
 from settlement.plants.alliance import Agreement, Alliance, NoScheduleError, Schedule
 from settlement.plants.allocations import (
     ALLOCATIONS,
     MAX_SHAPLEY_PLANTS,
-    Allocation,
+    CostAllocation,
     allocate,
     contribution_factors,
 )
 from settlement.plants.scheduling import alliance_of
+from settlement.plants.solvers.agreement import agree
 from streams.errors import InputError, describe
 from streams.inputs.delivery import Delivery
 
@@ -48,7 +48,7 @@ class DayPlan:
     allocation: str
     alliance: Alliance
     agreement: Agreement
-    allocations: dict[str, Allocation]
+    allocations: dict[str, CostAllocation]
 
     @property
     def times(self) -> list[str]:

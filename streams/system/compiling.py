@@ -27,7 +27,7 @@ class _TooSlow(BaseException):
     pass
 
 
-class Economy:
+class CompileBudget:
     """A `Kernel.caller`, for the main thread: only there can a call be interrupted."""
 
     def __init__(self, *, plain: bool) -> None:
@@ -93,13 +93,13 @@ def compile_only_what_pays() -> None:
     """For the rest of this process, if it has the timer for that."""
     is_main = threading.current_thread() is threading.main_thread()
     if Kernel.caller is None and is_main and hasattr(signal, "setitimer"):
-        Kernel.caller = economy = Economy(plain=True)
+        Kernel.caller = economy = CompileBudget(plain=True)
         signal.signal(signal.SIGVTALRM, economy.interrupt)
 
 
 def say_when_compiling() -> None:
     """For a library, which must leave its program's signals alone."""
-    Kernel.caller = Kernel.caller or Economy(plain=False)
+    Kernel.caller = Kernel.caller or CompileBudget(plain=False)
 
 
 @cache

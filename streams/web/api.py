@@ -17,13 +17,13 @@ from streams.documents.calendar import checked_day, checked_period
 from streams.documents.explanation import headline, in_lines, sections
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.revisions import for_a_member
-from streams.ledger import sums
-from streams.ledger.account import Account, accounts_of
-from streams.ledger.communities import Listed, communities
+from streams.ledger.communities import CommunityInfo, communities
 from streams.ledger.invoices import invoice_records
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import Record, billing_records, latest_statements, restatement_records
-from streams.ledger.sums import HourSums, Span, Sums
+from streams.ledger.reports import sums
+from streams.ledger.reports.account import CommunityAccount, accounts_of
+from streams.ledger.reports.sums import HourSums, Span, Sums
 from streams.web.visits import CurrentVisit, Visit
 
 router = APIRouter(prefix="/api")
@@ -43,7 +43,7 @@ class Quality(Gaps):
 
 
 @router.get("/communities", summary="The communities that the token may see")
-def list_communities(visit: CurrentVisit) -> list[Listed]:
+def list_communities(visit: CurrentVisit) -> list[CommunityInfo]:
     with open_to_read(visit.ledger) as database:
         return communities(database, visit.community)
 
@@ -56,7 +56,7 @@ def statements(visit: CurrentVisit, period: str | None = None) -> list[Statement
 
 
 @router.get("/account", summary="The community's own account, by month")
-def account(visit: CurrentVisit) -> list[Account]:
+def account(visit: CurrentVisit) -> list[CommunityAccount]:
     """No part of it is one member's, so with a member it is empty."""
     with visit.reading() as (database, community):
         return [] if visit.member else accounts_of(latest_statements(database, community.id))
@@ -114,9 +114,9 @@ def quality(visit: CurrentVisit, period: str | None = None) -> Quality:
     return Quality(**dict(gaps), restatements=shown)
 
 
-def _month(visit: Visit, community: Listed, period: str) -> Span:
+def _month(visit: Visit, community: CommunityInfo, period: str) -> Span:
     return Span(community, community.clock.month_hours(checked_period(period)), visit.member)
 
 
-def _day(visit: Visit, community: Listed, day: str) -> Span:
+def _day(visit: Visit, community: CommunityInfo, day: str) -> Span:
     return Span(community, community.clock.day_hours(checked_day(day)), visit.member)

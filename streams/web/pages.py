@@ -12,8 +12,8 @@ from streams.documents.calendar import Shown, checked_period
 from streams.documents.explanation import headline, sections
 from streams.documents.page import render, statements_html
 from streams.documents.views import View, restated_months
-from streams.ledger.communities import Listed, NotFoundError, communities
-from streams.ledger.invoices import drawn_pdf
+from streams.ledger.communities import CommunityInfo, NotFoundError, communities
+from streams.ledger.invoices import stored_pdf
 from streams.ledger.places import open_to_read
 from streams.ledger.queries import latest_statements
 from streams.web.visits import CurrentVisit
@@ -72,7 +72,7 @@ def statement(visit: CurrentVisit, period: str) -> str:
 @router.get("/document")
 def document(visit: CurrentVisit, number: Annotated[str, Query(pattern=NUMBER)]) -> Response:
     with visit.reading() as (database, community):
-        pdf = drawn_pdf(database, community.id, number, visit.member)
+        pdf = stored_pdf(database, community.id, number, visit.member)
     if pdf is None:
         raise NotFoundError(f"there is no document {number}")
     name = {"Content-Disposition": f'attachment; filename="{number}.pdf"'}
@@ -84,6 +84,6 @@ def _link(page: str, at: str = "", **parameters: str | None) -> str:
     return f"./{page}?{query}{at and f'#{at}'}"
 
 
-def _changes(community: Listed) -> int:
+def _changes(community: CommunityInfo) -> int:
     """As live.js counts them: a community's appearing is a change too."""
     return community.changes + 1

@@ -12,7 +12,7 @@ from settlement.model.base import MAX_ID_LENGTH, composed
 from streams.documents.explanation import Hour
 from streams.documents.hours import find_hour
 from streams.errors import InputError
-from streams.ledger.communities import Listed, NotFoundError, find_community, member_names
+from streams.ledger.communities import CommunityInfo, NotFoundError, find_community, member_names
 from streams.ledger.database import Database
 from streams.ledger.places import open_to_read
 from streams.web.access import OPERATOR, Viewer, viewer_with
@@ -31,7 +31,7 @@ class Visit:
     member: str | None
 
     @contextmanager
-    def reading(self) -> Iterator[tuple[Database, Listed]]:
+    def reading(self) -> Iterator[tuple[Database, CommunityInfo]]:
         with open_to_read(self.ledger) as database:
             community = find_community(database, self.community)
             if self.member is not None and self.member not in member_names(database, community.id):

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from settlement.model import messages
-from settlement.model.blocks import METHOD_VERSION, Input
+from settlement.model.blocks import Input
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.inputs import Forecasts, Readings, Recall, Registers
 from streams.wire.events import Origin, event_of
 
@@ -24,7 +25,7 @@ class Gatherer:
     """No record depends on where the blocks are cut."""
 
     def __init__(self, process: Callable[[Input], None]) -> None:
-        self._process, self._version = process, METHOD_VERSION
+        self._process, self._version = process, CURRENT_FORMAT
         self._runs: dict[str, _Run] = {}
         # Consecutive batches of one delivery make one block too, as each may be a small file's.
         self._batches: dict[str, list[Readings]] = {}

@@ -9,7 +9,7 @@ import pytest
 
 from settlement.model.records import StatementRecord
 from settlement.sharing.rules import RULES
-from streams.ledger.account import accounts_of
+from streams.ledger.reports.account import accounts_of
 from tests.scenario import Pipeline, community, random_community, random_readings, reading
 
 GAME_RULES = [name for name, rule in RULES.items() if not rule.key and name != "price"]

@@ -11,7 +11,7 @@ import pytest
 from settlement.model.config import Community
 from settlement.model.records import StatementRecord
 from settlement.numerics.rounding import as_written, to_unit
-from streams.ledger.account import accounts_of
+from streams.ledger.reports.account import accounts_of
 from tests.cli.driver import in_empty_folder, statements, wattpool, write  # noqa: F401
 from tests.scenario import Pipeline, community, reading
 from tests.shared_data import shared

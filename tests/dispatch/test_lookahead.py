@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from settlement.planning.optimum import Homes, Storage, least_cost
+from settlement.planning.optimum import BatteryLimits, Homes, least_cost
 from tests.scenario import Pipeline, community, hours, random_community, random_readings, reading
 
 LOSSLESS = {"capacity_kwh": 4, "power_kw": 4, "charge_efficiency": 1, "discharge_efficiency": 1}
@@ -82,7 +82,7 @@ def test_with_true_forecasts_it_is_the_optimum(seed):
         "discharge_efficiency": 0.95,
     }
     cost = on_a_series(prices, need, battery).bills.amount_micros.sum() / 1e6
-    day, stored = prices[24:48], [Storage(5, 0, 2, 0.9, 0.95), None]
+    day, stored = prices[24:48], [BatteryLimits(5, 0, 2, 0.9, 0.95), None]
     same = np.zeros(2, int)
     homes = Homes(
         [*"ab"],

@@ -9,7 +9,7 @@ import pytest
 
 from settlement.planning.inverters import Faults
 from streams.inputs.delivery import open_delivery
-from streams.studies.closed_loop import History
+from streams.studies.closed_loop import ReplayedHandoffs
 from tests.dispatch.devices import Inverter, cost
 
 CASES = ["fontana", "fontana-tou", pytest.param("london", marks=pytest.mark.soak)]
@@ -23,7 +23,7 @@ class Year:
         config = folder / f"{controller}-{len(tariff)}.toml"
         config.write_text(f'{text}\n[dispatch]\ncontroller = "{controller}"\n')
         with open_delivery(config, [folder / "readings.csv"], [], []) as delivery:
-            self.history = History(delivery)
+            self.history = ReplayedHandoffs(delivery)
         terms = tomllib.loads(text)
         members = sorted(terms["members"], key=lambda member: member["id"])
         self.ids = [member["id"] for member in members]

@@ -7,7 +7,7 @@ import numpy as np
 
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
-from settlement.model.settings import FormationSettings
+from settlement.model.sections.settings import FormationSettings
 
 BUYS, SELLS = 200, 100  # micros per Wh
 

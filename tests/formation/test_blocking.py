@@ -7,19 +7,20 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from settlement.billing.billable import blank_billable
-from settlement.billing.hourly import settle
+from settlement.billing.hours.billable import blank_billable
+from settlement.billing.hours.hourly import settle
 from settlement.dispatch.battery import no_batteries
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.positions import inputs_of_positions
-from settlement.formation.backtracking import backtrack
-from settlement.formation.blocking import Stability, gains_in
 from settlement.formation.forming import form
 from settlement.formation.revisions import revised
+from settlement.formation.searches.backtracking import backtrack
+from settlement.formation.searches.blocking import Stability, gains_in
+from settlement.model.formats import FORMATS
 from settlement.model.outputs import Structures
-from settlement.model.settings import FormationSettings
+from settlement.model.sections.settings import FormationSettings
 from settlement.model.store import MemoryStore
-from settlement.model.terms import Schedule
+from settlement.model.terms import TermsSchedule
 from settlement.sharing import split_cost
 from settlement.sharing.rules import RULES
 from tests.cli.driver import in_empty_folder, wattpool, write  # noqa: F401
@@ -53,7 +54,7 @@ def blocking(structure, pays):
 
 
 def terms_under(config):
-    return Schedule(config.model_dump_json()).terms(0)
+    return TermsSchedule(config.model_dump_json()).terms(0)
 
 
 def billed(config, needs, groups):
@@ -192,7 +193,7 @@ def test_twelve_homes_are_stable_under_shapley_which_the_first_method_was_not():
     assert "It is stable under `shapley`" in form_command(path, "shapley")
 
     settings = FormationSettings(method="stable", max_size=3)
-    first = form(inputs_of_positions(needs.T, 0.2, 0.1), settings, "shapley", [0], version=1)
+    first = form(inputs_of_positions(needs.T, 0.2, 0.1), settings, "shapley", [0], rules=FORMATS[1])
     assert (0, 2, 4) in blocking(groups_in(first), pays) and not first.stability
 
 

@@ -8,12 +8,12 @@ from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.market import new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome, solo_costs
-from settlement.formation import exact
 from settlement.formation.forming import form
-from settlement.formation.subset_sum import fullest
+from settlement.formation.searches import exact
+from settlement.formation.searches.subset_sum import fullest
 from settlement.model.handoffs import PricesAndForecasts
-from settlement.model.settings import FormationSettings
-from settlement.model.terms import Schedule
+from settlement.model.sections.settings import FormationSettings
+from settlement.model.terms import TermsSchedule
 from tests.formation.oracles import best_saving, formed, groups_in, netting_saving
 from tests.scenario import random_community
 
@@ -72,7 +72,7 @@ def inputs_with_batteries(seed):
     planning = (
         {"dispatch": {"controller": "lookahead", "horizon_hours": 4}} if seed % 4 == 3 else {}
     )
-    terms = Schedule(random_community(seed, **planning).model_dump_json()).terms(0)
+    terms = TermsSchedule(random_community(seed, **planning).model_dump_json()).terms(0)
     random, fleet = np.random.default_rng(seed), fleet_of(terms)
     fleet = fleet._replace(communal=random.random(len(terms.ids)) < 0.3 * (seed % 3 == 0))
     shape = (1, terms.clock.intervals_per_hour, len(terms.tariffs))

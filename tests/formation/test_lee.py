@@ -11,9 +11,9 @@ from settlement.formation.forming import form
 from settlement.formation.lee import search, strategies
 from settlement.formation.lee.encodings import by_connection, by_set_id
 from settlement.formation.methods import METHODS
-from settlement.formation.partitions import by_enumeration, by_subsets
+from settlement.formation.searches.partitions import by_enumeration, by_subsets
 from settlement.model.base import ConfigError
-from settlement.model.settings import FormationSettings, SearchSettings
+from settlement.model.sections.settings import FormationSettings, SearchSettings
 from tests.formation.oracles import formed, groups_in, netting_saving
 from tests.scenario import community, random_community, random_readings, settled
 

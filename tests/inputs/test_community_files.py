@@ -16,7 +16,7 @@ from streams.errors import InputError
 from streams.inputs.doubts import Doubts
 from streams.inputs.formats import eda_workbook as eda_reader
 from streams.inputs.formats.readers import read_meter_file
-from streams.inputs.formats.tabular.reader import Expected
+from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints, Hints
 from streams.inputs.inspection import inspect_files
 from streams.inputs.series.spool import MeterNames
@@ -47,7 +47,9 @@ def read(content, **hints):
     source = only_source_in(Path(write("f", content)))
     names = MeterNames()
     doubts = Doubts(names, Hints(), has_limits=True)
-    file = read_meter_file(source, names, Hints(**hints), Expected(), doubts, forecasts=False)
+    file = read_meter_file(
+        source, names, Hints(**hints), MeterExpectations(), doubts, forecasts=False
+    )
     return [span for spans in file.spans for span in spans], "\n".join(file.notes)
 
 

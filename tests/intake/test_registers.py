@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from settlement.intake.registers import spans_between
-from settlement.intake.spreading import onto_grid
+from settlement.intake.metering.registers import spans_between
+from settlement.intake.metering.spreading import onto_grid
 from settlement.model.codec import decode, encode
 from settlement.model.inputs import Registers
 from settlement.model.messages import RegisterMessage

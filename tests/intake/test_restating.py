@@ -7,8 +7,8 @@ from random import Random
 import pandas as pd
 import pytest
 
-from settlement.intake import kept
-from settlement.model.inputs import GoOn
+from settlement.intake import quarantine as kept
+from settlement.model.inputs import Continue
 from tests.scenario import (
     BATTERY,
     Pipeline,
@@ -210,7 +210,7 @@ def test_a_restatement_goes_back_as_far_as_corrections_with_the_batteries_as_the
 
 
 def test_refused_readings_past_the_bound_are_said_not_to_be_kept(monkeypatch):
-    monkeypatch.setattr(kept, "MAX_KEPT_ROWS", 3)
+    monkeypatch.setattr(kept, "MAX_QUARANTINED_ROWS", 3)
     rows = [row.model_dump(exclude_none=True) for row in hours(range(5), b=1000)]
     *_, (_, last) = Stream(community("a")).send("readings", {"readings": rows})
     assert (last["code"], last["reason"][:18]) == ("too_large", "2 refused readings")
@@ -251,7 +251,7 @@ def test_no_record_depends_on_the_size_of_the_parts(seed, monkeypatch):
         return {topic: sorted(all, key=lambda r: r["id"]) for topic, all in run.records.items()}
 
     whole = records()
-    monkeypatch.setattr("settlement.pipeline.GoOn", partial(GoOn, most_bills=20))
+    monkeypatch.setattr("settlement.pipeline.Continue", partial(Continue, most_bills=20))
     assert records() == whole and whole["restatements"]
 
 

@@ -12,7 +12,7 @@ from random import Random
 
 import pytest
 
-from streams.invoicing.paper import belgian_reference
+from streams.invoicing.view import belgian_reference
 from tests.billing.test_schemes import case, micros, settle
 from tests.cli.driver import export, wattpool
 from tests.invoicing.office import (

@@ -64,12 +64,12 @@ class Partition:
     def turn(self):
         """One for each stage. Returns whether anything is still parked."""
         for stage, parking in self.parkings.items():
-            self._run(stage, parking.go_on)
+            self._run(stage, parking.continue_work)
         return any(checkpoint.parked for checkpoint in self.checkpoints.values())
 
     def finish(self):
         while self.turn():
-            if not any(parking.can_go_on for parking in self.parkings.values()):
+            if not any(parking.can_continue for parking in self.parkings.values()):
                 time.sleep(0.01)  # for a solver
 
     def _run(self, stage, step):

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 from harness.processes import wait_for
-from streams.cli.vpp import EXAMPLE
+from streams.cli.studies.vpp import EXAMPLE
 from streams.inputs.config_file import read_config
-from streams.ledger.balances import imbalances
+from streams.ledger.audit.balances import imbalances
 from streams.ledger.database import reading
 from tests.cli.driver import CONFIG, READINGS, wattpool
 from tests.kafka.reference import Reference

@@ -11,10 +11,11 @@ from pathlib import Path
 import pytest
 
 from settlement.model.codec import decode, encode, pack, unpack
-from streams.ledger import queries, sums
+from streams.ledger import queries
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading, scratch, writing
 from streams.ledger.exports import EXPORTS, write_csv
+from streams.ledger.reports import sums
 from streams.ledger.writer import Writer
 from tests.cli.driver import rows, table, wattpool
 from tests.ledger.restated import DAY, WITHOUT_C, as_records, deliver, of_c, restated_ledger

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from settlement.model.messages import FlushMessage, Message, TickMessage
 from streams.errors import InputError
 from streams.inputs.formats.dsmr import parse_telegram, telegrams
-from streams.live.config import Input
+from streams.live.config import InputRoute
 from streams.live.payloads import Accepted, from_mqtt
 from streams.live.settings import read_settings
 from streams.wire.parsing import parse
@@ -85,7 +85,7 @@ def test_payloads():
     cases.append(({"format": "dsmr"}, telegram()[:-6]))
     seen = Counter()
     for keys, example in cases:
-        entry = Input(topic="t", community="elm", **keys)
+        entry = InputRoute(topic="t", community="elm", **keys)
         for payload in mutations(example):
             outcomes = from_mqtt(entry, "t", payload, datetime(2026, 3, 1, tzinfo=UTC))
             assert {outcome.community for outcome in outcomes} == {"elm"}, payload

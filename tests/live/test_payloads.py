@@ -3,15 +3,17 @@ from datetime import UTC, datetime
 
 import pytest
 
-from streams.live.config import Input
+from streams.live.config import InputRoute
 from streams.live.payloads import from_mqtt
 from tests.live.site import reading
 from tests.live.telegrams import telegram
 
 NOW = datetime(2026, 3, 1, 12, tzinfo=UTC)
-JSON = Input(topic="t", community="elm")
-NUMBER = Input(topic="t", community="elm", format="number", meter="m", channel="export", unit="kWh")
-DSMR = Input(topic="t", community="elm", format="dsmr")
+JSON = InputRoute(topic="t", community="elm")
+NUMBER = InputRoute(
+    topic="t", community="elm", format="number", meter="m", channel="export", unit="kWh"
+)
+DSMR = InputRoute(topic="t", community="elm", format="dsmr")
 READING = reading("m", 10, 250)
 
 
@@ -30,7 +32,7 @@ def test_a_number_is_a_register_at_its_arrival(text, wh):
 
 
 def test_a_telegram_without_a_clock_can_be_timed_by_arrival():
-    entry = Input(topic="t", community="elm", format="dsmr", clock="arrival", meter="attic")
+    entry = InputRoute(topic="t", community="elm", format="dsmr", clock="arrival", meter="attic")
     fields = json.loads(outcomes(entry, telegram(time=None))[0].value)
     assert (fields["meter"], fields["at"]) == ("attic", "2026-03-01T12:00:00Z")
 

@@ -68,7 +68,13 @@ def test_a_fault_is_named_and_no_secret_is(read, old, new, message):
 
 def test_the_manual_has_every_key_and_its_example_is_valid(read, monkeypatch):
     page = PAGE.read_text(encoding="utf-8")
-    tables = [config.BridgeConfig, config.Mqtt, config.Input, config.SetpointRoute, config.Http]
+    tables = [
+        config.BridgeConfig,
+        config.Mqtt,
+        config.InputRoute,
+        config.SetpointRoute,
+        config.Http,
+    ]
     keys = {key for table in (*tables, config.HttpCommunity) for key in table.model_fields}
     assert [key for key in keys if not re.search(rf"`(\[+(\w+\.)?)?{key}\]*`", page)] == []
     monkeypatch.setenv("ELM_STREET_TOKEN", TOKENS["elm"])

@@ -8,7 +8,7 @@ from typing import get_args
 
 import pytest
 
-from settlement.intake import closing
+from settlement.intake.live import closing
 from settlement.model.config import Community
 from settlement.model.records import OUTPUT_TOPICS, RejectionCode
 from settlement.sharing.rules import RULES
@@ -128,6 +128,6 @@ def test_the_way_from_a_reading_to_its_bill_names_what_its_files_define():
 
 
 def test_closing_is_drawn_with_every_reason_to_stop():
-    source = (ROOT / "settlement/intake/accept.py").read_text("utf-8")
+    source = (ROOT / "settlement/intake/live/accept.py").read_text("utf-8")
     [reasons] = re.findall(r"^(ROWS_DONE, .*) = range", source, re.MULTILINE)
     assert set(re.findall(r"▶ ([A-Z_]+)", closing.__doc__)) == set(reasons.split(", "))

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from settlement.model.terms import Schedule
-from settlement.planning.optimum import Homes, Storage, least_cost
+from settlement.model.terms import TermsSchedule
+from settlement.planning.optimum import BatteryLimits, Homes, least_cost
 from settlement.planning.study import study
 from tests.cli.driver import CONFIG, HEADER, READINGS, run, wattpool, write
 from tests.scenario import Pipeline, random_community, random_readings
@@ -27,7 +27,7 @@ def random_homes(seed, members=4, intervals=8):
     random = np.random.default_rng(seed)
     buys = random.uniform(-0.05 if seed % 2 else 0.15, 0.4, (2, intervals))
     sells = random.uniform(-0.1, 0.3 if seed % 3 == 0 else 0.15, (2, intervals))
-    kinds = [None, Storage(3, 0, 1.5, 0.9, 0.95), Storage(1, 0, 2, 1, 0.8)]
+    kinds = [None, BatteryLimits(3, 0, 1.5, 0.9, 0.95), BatteryLimits(1, 0, 2, 1, 0.8)]
     return Homes(
         ids=list("abcdefgh"[:members]),
         need=random.uniform(-2, 2, (members, intervals)) + random.normal(size=(members, 1)),
@@ -103,7 +103,7 @@ def test_no_controller_beats_it(seed):
         best = json.loads(wattpool("optimum", *as_files(config, readings), "--json").out)
         bills = Pipeline(config).read(readings).flush().bills
         # A Wh that rounding loses between areas is a gain where export costs money.
-        slack = 0.01 if Schedule(config.model_dump_json()).terms(0).area.any() else 1e-4
+        slack = 0.01 if TermsSchedule(config.model_dump_json()).terms(0).area.any() else 1e-4
         assert bills.amount_micros.sum() / 1e6 >= best["grand_total"] - slack
         for member, micros in bills.groupby("member").alone_micros.sum().items():
             assert micros / 1e6 >= best["alone"][member] - 1e-4

@@ -7,15 +7,15 @@ import pytest
 from scipy.optimize import linprog
 
 from harness.alliances import check_agreement, costly_starts
-from settlement.model.plants import PlantStorage
-from settlement.plants.admm import Negotiation
-from settlement.plants.agreement import agree
-from settlement.plants.auction import Auction
-from settlement.plants.central import proven_bound
-from settlement.plants.cycles import charging_modes
-from settlement.plants.local import Operator
-from settlement.plants.market import Market
-from settlement.plants.resources import Storage
+from settlement.model.sections.plants import PlantStorage
+from settlement.plants.programme.cycles import charging_modes
+from settlement.plants.programme.local import Operator
+from settlement.plants.programme.resources import StorageVariables
+from settlement.plants.solvers.admm import Negotiation
+from settlement.plants.solvers.agreement import agree
+from settlement.plants.solvers.auction import Auction
+from settlement.plants.solvers.central import proven_bound
+from settlement.plants.solvers.market import BidMarket
 
 
 def turns(modes):
@@ -43,7 +43,7 @@ def test_the_modes_of_storage_are_the_best_of_all_within_its_cycles(cycles):
     battery = PlantStorage(
         capacity_kwh=100, power_kw=45, reserve=0.1, wear_price=0.01, max_cycles=cycles
     )
-    storage = Storage(battery, None, None, (first, 30, 100), 0.0)
+    storage = StorageVariables(battery, None, None, (first, 30, 100), 0.0)
     found = charging_modes(storage, 1.0, lambda drawn: np.outer(prices, drawn))
     allowed = [modes for modes in product([0, 1], repeat=7) if turns(modes) <= cycles]
     best = min(least_cost(battery, modes, prices, first, 30) for modes in allowed)
@@ -54,7 +54,7 @@ def test_the_modes_of_storage_are_the_best_of_all_within_its_cycles(cycles):
 def test_a_market_charges_each_pair_its_own_fee():
     """A town takes 100 kWh at up to 0.30. Gas is a cent cheaper far away, and the way costs 4."""
     fees = np.array([[0, 0.001, 0.02], [0.001, 0, 0.02], [0.02, 0.02, 0]])
-    market = Market(np.array([0.30, 0.05]).reshape(2, 1, 1), fees)
+    market = BidMarket(np.array([0.30, 0.05]).reshape(2, 1, 1), fees)
     town, near, far = (market.prices[np.abs(market.prices - p).argmin()] for p in (0.3, 0.11, 0.1))
     bids = np.array(
         [

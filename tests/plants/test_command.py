@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from harness.alliances import check_agreement
-from streams.cli.vpp import EXAMPLE
+from streams.cli.studies.vpp import EXAMPLE
 from streams.inputs.delivery import open_delivery
 from streams.studies.vpp import plan_day
 from tests.cli.driver import CONFIG, wattpool, write

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from harness.alliances import HOUR, check_agreement, costly_starts, random_alliance
-from settlement.model.plants import Line, Plant
-from settlement.plants.agreement import agree, circles_of
+from settlement.model.sections.plants import Line, Plant
 from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import ALLOCATIONS, allocate
 from settlement.plants.network import thevenin
-from settlement.plants.sessions import sessions_of
+from settlement.plants.programme.sessions import sessions_of
+from settlement.plants.solvers.agreement import agree, circles_of
 
 SOLVERS = pytest.mark.parametrize("solver", ["central", "admm"])
 

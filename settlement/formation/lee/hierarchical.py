@@ -7,8 +7,8 @@ import numpy as np
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.formation.lee import search
 from settlement.formation.lee.strategies import merit_weighted_pbil
-from settlement.formation.partitions import MAX_DP, by_subsets, singles, value_table
 from settlement.formation.problem import Found, Problem, Shape
+from settlement.formation.searches.partitions import MAX_DP, by_subsets, singles, value_table
 from settlement.numerics.arrays import Ints
 
 _Solver = Callable[[Groups, Problem], Ints]

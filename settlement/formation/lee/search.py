@@ -8,7 +8,6 @@ from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import new_scratch
 from settlement.formation.lee.encodings import ENCODINGS
 from settlement.formation.lee.strategies import Space, Strategy
-from settlement.formation.partitions import singles
 from settlement.formation.problem import (
     NOISE_MICROS,
     Found,
@@ -18,6 +17,7 @@ from settlement.formation.problem import (
     may_save,
     saving_of,
 )
+from settlement.formation.searches.partitions import singles
 from settlement.numerics.arrays import Floats, Ints, kernel
 
 MAX_BITS = 5_000_000  # in a population

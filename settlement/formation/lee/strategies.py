@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.model.settings import SearchSettings
+from settlement.model.sections.settings import SearchSettings
 from settlement.numerics.arrays import Bools, Floats
 
 RATE, NEGATIVE_RATE, MERIT_RATE = 0.1, 0.075, 0.05

@@ -4,20 +4,20 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.intake.day_ahead import ask_again
-from settlement.intake.estimation import SHORT_GAP_HOURS, estimate, owed_since_begun
-from settlement.intake.fractions import carry_anew
-from settlement.intake.handing_on import announce, close, expire, report_missing_price
+from settlement.intake.forecasting.day_ahead import ask_again
+from settlement.intake.forecasting.profile import profile_snapshots
+from settlement.intake.handoffs import announce, close, expire, report_missing_price
+from settlement.intake.metering.estimation import SHORT_GAP_HOURS, estimate, owed_since_begun
+from settlement.intake.metering.fractions import carry_anew
 from settlement.intake.pages import FLAGS, Pages, as_delivered, most_pages
 from settlement.intake.prices import quote, unpriced_hours
-from settlement.intake.profile import profile_snapshots
 from settlement.intake.restating.survey import Survey
-from settlement.intake.state import Context, Timeline, entry_at, overlaid, spans_of
+from settlement.intake.state import IntakeContext, Timeline, entry_at, overlaid, spans_of
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Restated, Rewound, Skipped
 from settlement.model.inputs import HAS_IN, HAS_OUT, IN, OUT
-from settlement.model.terms import DAWN, EVERYONE, FOREVER, Terms
+from settlement.model.terms import EARLIEST, EVERYONE, NEVER, Terms
 from settlement.numerics.arrays import Ints
 
 _MOST_HOURS = 31 * 24
@@ -40,29 +40,29 @@ def plan(survey: Survey, changed: int, reason: str) -> Generator[Event, None, Pl
     """`changed` is the first hour with other readings, prices, forecasts or terms."""
     context, books, per_hour = survey.context, survey.books, survey.context.per_hour
     progress, had_closed = context.progress, context.first_unbegun_hour
-    end_hour = max(-(-books.end // per_hour) if books else DAWN, had_closed)
+    end_hour = max(-(-books.end // per_hour) if books else EARLIEST, had_closed)
     absences = survey.absences(end_hour)
     planned = Plan(
         end=books.end if books else None,
         end_hour=end_hour,
         reported_until=survey.reported_until if books else None,
-        done=end_hour == DAWN,
+        done=end_hour == EARLIEST,
     )
     origin = books.first if books else progress.origin
-    if had_closed == DAWN:
+    if had_closed == EARLIEST:
         # An hour may have been announced, and must be withdrawn if it is skipped.
         progress.frontier = origin if books else None
     elif (hour := _first_to_close_again(survey, absences, changed)) < had_closed:
         planned.restating_until = had_closed
         yield from _rewind(hour, origin, reason, context)
     progress.origin, progress.latest, progress.unpriced = origin, survey.last.copy(), ""
-    progress.channels = _channels(survey.first, np.array([FOREVER - 1]))[0]
+    progress.channels = _channels(survey.first, np.array([NEVER - 1]))[0]
     context.store.put("first", encode(FirstReadings(intervals=survey.first)))
     context.set_absences(absences)
     return planned
 
 
-def close_next(planned: Plan, most_bills: int, context: Context) -> Iterator[Event]:
+def close_next(planned: Plan, most_bills: int, context: IntakeContext) -> Iterator[Event]:
     """One part: hours with the same terms, in one month, and on one side of the old frontier."""
     progress, per_hour, hour = context.progress, context.per_hour, context.hour
     if (
@@ -94,7 +94,7 @@ def _first_to_close_again(survey: Survey, absences: Timeline, changed: int) -> i
     context, per_hour = survey.context, survey.context.per_hour
     progress, first = context.progress, context.first_correctable_hour
     if survey.books is None or survey.books.first != progress.origin:
-        return DAWN
+        return EARLIEST
     if survey.books.end != context.frontier:  # an hour that is partly closed must come whole
         changed = min(changed, min(survey.books.end, context.frontier) // per_hour)
     hour = first
@@ -111,7 +111,7 @@ def _first_to_close_again(survey: Survey, absences: Timeline, changed: int) -> i
     return int(before[0]) if (as_delivered(cells) != cells).any() else changed
 
 
-def _rewind(hour: int, origin: int, reason: str, context: Context) -> Iterator[Rewound]:
+def _rewind(hour: int, origin: int, reason: str, context: IntakeContext) -> Iterator[Rewound]:
     progress, snapshots = context.progress, profile_snapshots(context.store)
     first, taken = context.first_correctable_hour, snapshots.hours
     snapshot = max((earlier for earlier in taken if earlier <= hour), default=None)
@@ -130,7 +130,7 @@ def _rewind(hour: int, origin: int, reason: str, context: Context) -> Iterator[R
     progress.frontier, progress.announced = resume * context.per_hour, ""
 
 
-def _close(hours: Ints, terms: Terms, planned: Plan, context: Context) -> Iterator[Event]:
+def _close(hours: Ints, terms: Terms, planned: Plan, context: IntakeContext) -> Iterator[Event]:
     progress, per_hour = context.progress, context.per_hour
     assert planned.end is not None
     progress.frontier = max(context.frontier, progress.origin)
@@ -143,14 +143,14 @@ def _close(hours: Ints, terms: Terms, planned: Plan, context: Context) -> Iterat
         _without_estimates(hours, context),
         min((int(hours[-1]) + 1) * per_hour, planned.end),
     )
-    intervals, holding = np.arange(context.frontier, end), context.holding(terms)
+    intervals, meter_terms = np.arange(context.frontier, end), context.meter_terms(terms)
     first = load(FirstReadings, context.store, "first")
     assert first is not None
     begun = _channels(first.intervals, intervals)
     flags = pages.cells[..., FLAGS].reshape(-1, begun.shape[1])[intervals - hours[0] * per_hour]
-    for row in np.flatnonzero((owed_since_begun(begun, holding) & ~flags).any(axis=1)).tolist():
+    for row in np.flatnonzero((owed_since_begun(begun, meter_terms) & ~flags).any(axis=1)).tolist():
         progress.frontier = int(intervals[row])  # which decides the terms of the grace
-        estimate(pages, int(intervals[row]), holding, context, begun[row])
+        estimate(pages, int(intervals[row]), meter_terms, context, begun[row])
     progress.frontier = int(intervals[0])
     pages.save()
     yield from announce(context)
@@ -161,7 +161,7 @@ def _close(hours: Ints, terms: Terms, planned: Plan, context: Context) -> Iterat
 
 
 def _without_a_price(
-    hours: Ints, terms: Terms, missing: str, planned: Plan, context: Context
+    hours: Ints, terms: Terms, missing: str, planned: Plan, context: IntakeContext
 ) -> Iterator[Event]:
     """New hours wait for it. Hours that are filled in cannot hold up the bills after them."""
     if not context.progress.unpriced:
@@ -176,7 +176,7 @@ def _without_a_price(
     context.set_absences(overlaid(context.absences, first, end, EVERYONE))
 
 
-def _skip(hours: Ints, context: Context) -> Iterator[Skipped]:
+def _skip(hours: Ints, context: IntakeContext) -> Iterator[Skipped]:
     first, end = int(hours[0]), int(hours[-1]) + 1
     _without_estimates(hours, context).save()
     terms = context.terms_at(first).terms
@@ -184,7 +184,7 @@ def _skip(hours: Ints, context: Context) -> Iterator[Skipped]:
     context.progress.frontier, context.progress.announced = end * context.per_hour, ""
 
 
-def _without_estimates(hours: Ints, context: Context) -> Pages:
+def _without_estimates(hours: Ints, context: IntakeContext) -> Pages:
     pages = Pages(context, hours)
     given = as_delivered(pages.cells)
     pages.written |= (given != pages.cells).any(axis=(1, 2, 3))

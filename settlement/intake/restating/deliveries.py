@@ -14,23 +14,26 @@ _KINDS = (Configure, Prices, Forecasts, Readings)
 _Input = TypeVar("_Input", bound=Input)
 
 
-class Pending(Block):
+class BufferedDeliveries(Block):
     """By delivery, in the order in which they began: how many events it has of each kind."""
 
     deliveries: dict[str, dict[str, int]] = {}
 
 
-def put_by(event: Input, store: Store) -> None:
-    pending, kind = load(Pending, store, "deliveries") or Pending(), type(event).__name__
+def buffer_event(event: Input, store: Store) -> None:
+    pending, kind = (
+        load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries(),
+        type(event).__name__,
+    )
     counts = pending.deliveries.setdefault(event.delivery, {})
     store.put(_key(event.delivery, kind, counts.setdefault(kind, 0)), encode(event))
     counts[kind] += 1
     store.put("deliveries", encode(pending))
 
 
-def claim(delivery: str, store: Store) -> list[str]:
+def take_buffered(delivery: str, store: Store) -> list[str]:
     """The keys of its events: the configuration, prices, forecasts and readings, in that order."""
-    pending = load(Pending, store, "deliveries") or Pending()
+    pending = load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries()
     if delivery not in pending.deliveries:
         return []
     names = list(pending.deliveries)
@@ -42,7 +45,7 @@ def claim(delivery: str, store: Store) -> list[str]:
     return keys
 
 
-def holds(key: str, kind: type[Input]) -> bool:
+def is_key_of(key: str, kind: type[Input]) -> bool:
     return key.startswith(f"pending/{kind.__name__}/")
 
 

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from settlement.intake.kept import kept_on, put_kept
 from settlement.intake.pages import (
     FLAGS,
     GUESSED_SHIFT,
@@ -20,8 +19,9 @@ from settlement.intake.pages import (
     origins_key,
     read_page,
 )
+from settlement.intake.quarantine import quarantined_on, store_quarantined
 from settlement.intake.screening import placed
-from settlement.intake.state import Context, Holding
+from settlement.intake.state import IntakeContext, MeterTerms
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load, pack
 from settlement.model.inputs import (
@@ -39,7 +39,7 @@ from settlement.model.inputs import (
     Readings,
 )
 from settlement.model.outputs import Rejected
-from settlement.model.terms import FOREVER
+from settlement.model.terms import NEVER
 from settlement.numerics.arrays import Bools, Ints, kernel
 
 # A value's origin is one number: when the operator last changed it, its file, and a substitute bit.
@@ -71,20 +71,20 @@ class Conflict(Block):
 class Filed(Block):
     """What filing has found so far."""
 
-    changed: int = FOREVER  # the first hour with other readings than before
+    changed: int = NEVER  # the first hour with other readings than before
     files: list[str] = []  # those that brought such readings for hours that had closed
     conflicts: list[Conflict] = []
 
 
 def file_rows(
-    rows: Readings, filed: Filed, context: Context
+    rows: Readings, filed: Filed, context: IntakeContext
 ) -> Generator[Rejected, None, set[str]]:
     """They are placeable. Returns the months that they are for."""
     hour, months = placed(rows, context).interval // context.per_hour, set()
     if (np.diff(hour) < 0).any():
         order = np.argsort(hour, kind="stable")
         rows, hour = rows.take(order), hour[order]
-    left = hour[np.flatnonzero(np.diff(hour, prepend=FOREVER))]
+    left = hour[np.flatnonzero(np.diff(hour, prepend=NEVER))]
     while len(left):
         hours = left[left < _end_of_part(int(left[0]), context)][: most_pages(context)]
         part = rows.take(slice(*np.searchsorted(hour, [hours[0], hours[-1] + 1])))
@@ -94,7 +94,7 @@ def file_rows(
     return months
 
 
-def refile(hours: range, filed: Filed, context: Context) -> Iterator[Rejected | Pages]:
+def refile(hours: range, filed: Filed, context: IntakeContext) -> Iterator[Rejected | Pages]:
     """Apply the terms anew. Yields the pages too, which are then saved."""
     first = hours.start
     while first < hours.stop:
@@ -105,7 +105,7 @@ def refile(hours: range, filed: Filed, context: Context) -> Iterator[Rejected | 
         first = end
 
 
-def _end_of_part(hour: int, context: Context) -> int:
+def _end_of_part(hour: int, context: IntakeContext) -> int:
     month = context.clock.month_hours(context.clock.month_of(hour))
     return min(context.terms_at(hour).end, month.stop)
 
@@ -115,7 +115,7 @@ class _Part:
     """Some hours under one set of terms and in one month."""
 
     hours: Ints
-    context: Context
+    context: IntakeContext
     _refused: list[Readings] = field(default_factory=list)
 
     @cached_property
@@ -125,10 +125,10 @@ class _Part:
     def file(self, new: list[Readings], filed: Filed) -> Iterator[Rejected]:
         context, pages = self.context, self.pages
         days = np.unique(self.hours // 24).tolist()
-        kept = [block for day in days for block in kept_on(day, context)]
-        holding = context.holding(context.terms_at(int(self.hours[0])).terms)
+        kept = [block for day in days for block in quarantined_on(day, context)]
+        meter_terms = context.meter_terms(context.terms_at(int(self.hours[0])).terms)
         before = as_delivered(pages.cells)
-        if not (new or kept or _refused_by(holding, before).any()):
+        if not (new or kept or _refused_by(meter_terms, before).any()):
             return
         cells, origins = before.copy(), self._origins()
         stored = origins.copy()
@@ -136,7 +136,7 @@ class _Part:
             self._write(rows, cells, origins, None)
         for rows in new:
             self._write(rows, cells, origins, filed)
-        self._take_out(_refused_by(holding, cells), cells, origins)
+        self._take_out(_refused_by(meter_terms, cells), cells, origins)
         # Other cells keep their estimates, since their hours may not close again.
         changed = (cells != before).any(axis=3)
         pages.cells[changed], pages.written = cells[changed], changed.any(axis=(1, 2))
@@ -147,7 +147,7 @@ class _Part:
             rows = Readings.joined(self._refused or [kept[0].take(slice(0))])
             day = placed(rows, context).interval // context.per_hour // 24
             for today in days:
-                yield from put_kept(today, rows.take(day == today), context)
+                yield from store_quarantined(today, rows.take(day == today), context)
 
     @cached_property
     def _files(self) -> dict[str, int]:
@@ -249,12 +249,12 @@ class _Part:
         cells[refused], origins[refused] = 0, 0
 
 
-def _refused_by(holding: Holding, cells: Ints) -> Bools:
+def _refused_by(meter_terms: MeterTerms, cells: Ints) -> Bools:
     taken, given = cells[..., IN], cells[..., OUT]
-    implausible = (np.maximum(taken, given) > holding.limit_wh) | (
+    implausible = (np.maximum(taken, given) > meter_terms.limit_wh) | (
         (taken | given | cells[..., LEVEL]) < 0
     )
-    refused: Bools = (cells[..., FLAGS] & HAS_ENERGY > 0) & (implausible | ~holding.accepted)
+    refused: Bools = (cells[..., FLAGS] & HAS_ENERGY > 0) & (implausible | ~meter_terms.accepted)
     return refused
 
 

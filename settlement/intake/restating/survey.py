@@ -1,6 +1,6 @@
 """Which hours are billed, and for whom, from when each meter has reported.
 
-Readings form islands, with a silence of more than a day between them. A silence is not billed,
+Readings form ranges, with a silence of more than a day between them. A silence is not billed,
 and neither is a member before its first reading. No one meter decides where the books begin and
 end, since its clock may be wrong.
 """
@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.intake.estimation import MAX_SILENCE_HOURS
+from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
 from settlement.intake.pages import FLAGS, Pages
 from settlement.intake.restating.filing import Filed, refile
-from settlement.intake.state import Context, Timeline, overlaid, spans_of
+from settlement.intake.state import IntakeContext, Timeline, overlaid, spans_of
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.inputs import HAS_IN, IN, OUT
 from settlement.model.outputs import Rejected
-from settlement.model.terms import DAWN, EVERYONE, FOREVER, Terms, absence
+from settlement.model.terms import EARLIEST, EVERYONE, NEVER, Terms, absence
 from settlement.numerics.arrays import Bools, Ints
 
 
@@ -34,18 +34,18 @@ class Surveyed(Block):
     names: list[str] = []  # of the months that have readings
 
 
-class Island(NamedTuple):
+class ContiguousRange(NamedTuple):
     first: int
     end: int
 
 
-def surveyed_months(context: Context) -> list[str]:
+def surveyed_months(context: IntakeContext) -> list[str]:
     return (load(Surveyed, context.store, "surveyed") or Surveyed()).names
 
 
-def survey_month(name: str, filed: Filed, context: Context) -> Iterator[Rejected]:
+def survey_month(name: str, filed: Filed, context: IntakeContext) -> Iterator[Rejected]:
     meters, heard = len(context.setup.meters), []
-    first, last = np.full((2, meters), FOREVER), np.full(meters, DAWN)
+    first, last = np.full((2, meters), NEVER), np.full(meters, EARLIEST)
     for pages in refile(context.clock.month_hours(name), filed, context):
         if not isinstance(pages, Pages):
             yield pages
@@ -55,7 +55,7 @@ def survey_month(name: str, filed: Filed, context: Context) -> Iterator[Rejected
             pages.hours[0] * context.per_hour,
         )
         has = np.stack([flags & HAS_IN << channel > 0 for channel in (IN, OUT)])
-        first = np.minimum(first, np.where(has.any(axis=1), offset + has.argmax(axis=1), FOREVER))
+        first = np.minimum(first, np.where(has.any(axis=1), offset + has.argmax(axis=1), NEVER))
         any_has: Bools = has[IN] | has[OUT]
         latest = offset + len(flags) - 1 - any_has[::-1].argmax(axis=0)
         last = np.where(any_has.any(axis=0), latest, last)
@@ -73,7 +73,7 @@ def survey_month(name: str, filed: Filed, context: Context) -> Iterator[Rejected
 class Survey:
     """All months together. `until` is an interval up to which the books must go."""
 
-    context: Context
+    context: IntakeContext
     until: int | None = None
 
     @cached_property
@@ -86,35 +86,33 @@ class Survey:
         return np.concatenate([np.zeros(0, np.int64), *(month.heard for month in self._months)])
 
     @cached_property
-    def islands(self) -> list[Island]:
+    def ranges(self) -> list[ContiguousRange]:
         parts = np.split(self.heard, np.flatnonzero(np.diff(self.heard) > self._day + 1) + 1)
-        return [Island(int(part[0]), int(part[-1]) + 1) for part in parts if len(part)]
+        return [ContiguousRange(int(part[0]), int(part[-1]) + 1) for part in parts if len(part)]
 
     @cached_property
-    def near(self) -> list[Island]:
+    def near(self) -> list[ContiguousRange]:
         """Those that hang together with the largest. The others' dates are not believed."""
-        settings = self.context.terms_at(FOREVER - 1).terms.config.intake
+        settings = self.context.terms_at(NEVER - 1).terms.config.intake
         ahead = settings.max_ahead_days * self._day
         # Billing across a longer silence would put all before it past correction.
         longest = max(ahead, settings.correction_months * 31 * self._day)
-        if not (islands := self.islands):
+        if not (ranges := self.ranges):
             return []
         now = self.context.progress.frontier
-        known = [] if now is None else [i for i in islands if i.first < now <= i.end + longest]
-        anchor = max(known or islands, key=lambda island: island.end - island.first)
+        known = [] if now is None else [i for i in ranges if i.first < now <= i.end + longest]
+        anchor = max(known or ranges, key=lambda span: span.end - span.first)
         near = [anchor]
-        for island in [i for i in reversed(islands) if i < anchor] + [
-            i for i in islands if i > anchor
-        ]:
-            silence = max(near[0].first - island.end, island.first - near[-1].end)
-            if silence <= (longest if island.end - island.first >= self._day else ahead):
-                near = sorted([*near, island])
+        for span in [i for i in reversed(ranges) if i < anchor] + [i for i in ranges if i > anchor]:
+            silence = max(near[0].first - span.end, span.first - near[-1].end)
+            if silence <= (longest if span.end - span.first >= self._day else ahead):
+                near = sorted([*near, span])
         return near
 
     @cached_property
     def first(self) -> Ints:
         """As in a month's survey, of the months that are believed."""
-        first = np.full((2, len(self.context.setup.meters)), FOREVER)
+        first = np.full((2, len(self.context.setup.meters)), NEVER)
         for month in self._believed:
             own = first[:, : month.first.shape[1]]
             np.minimum(own, month.first, out=own)
@@ -122,30 +120,29 @@ class Survey:
 
     @cached_property
     def last(self) -> Ints:
-        last = np.full(len(self.context.setup.meters), DAWN)
+        last = np.full(len(self.context.setup.meters), EARLIEST)
         for month in self._believed:
             np.maximum(last[: len(month.last)], month.last, out=last[: len(month.last)])
         return last
 
     @cached_property
-    def books(self) -> Island | None:
+    def books(self) -> ContiguousRange | None:
         """The intervals that close."""
         progress, begun = self.context.progress, self.first.min(axis=0)
         settled = progress.horizon * self.context.per_hour > progress.origin
         if not self.near:
-            return Island(progress.origin, self.context.frontier) if settled else None
+            return ContiguousRange(progress.origin, self.context.frontier) if settled else None
         # Earlier readings bill only their own members. Later ones make estimates for all others.
         starts = [
-            island.first
-            for island in self.near
-            if island.end - island.first >= self._day
-            or self._most(begun < island.end, island.first)
+            span.first
+            for span in self.near
+            if span.end - span.first >= self._day or self._most(begun < span.end, span.first)
         ]
         ends = [i for i in self.near if self._most(self.last >= i.first, i.end - 1)] or self.near
         first = progress.origin if settled else min([*starts, ends[-1].first])
         end = ends[-1].end if self.until is None else self.until
         end = max(end, progress.horizon * self.context.per_hour)
-        return Island(first, end) if first < end else None
+        return ContiguousRange(first, end) if first < end else None
 
     @cached_property
     def reported_until(self) -> int:
@@ -154,33 +151,33 @@ class Survey:
         context, per_hour = self.context, self.context.per_hour
         first, end = self.books.first // per_hour, self.books.end // per_hour
         for hours, terms in reversed(list(spans_of(context.terms_at, first, end))):
-            last = np.sort(self.last[context.holding(terms).held])
+            last = np.sort(self.last[context.meter_terms(terms).held])
             if len(last) and (hour := (int(last[len(last) // 2]) + 1) // per_hour) > hours.start:
                 return min(hour, hours.stop)
         return first
 
     def absences(self, end_hour: int) -> Timeline:
         """Up to `end_hour`, which is at or after the end of the books."""
-        timeline, per_hour = [(DAWN, EVERYONE)], self.context.per_hour
-        for island in self.billed_islands:
-            first, end = island.first // per_hour, -(-island.end // per_hour)
+        timeline, per_hour = [(EARLIEST, EVERYONE)], self.context.per_hour
+        for span in self.billed_ranges:
+            first, end = span.first // per_hour, -(-span.end // per_hour)
             for hours, terms in spans_of(self.context.terms_at, first, end):
                 begins = self._begins(terms)
                 for hour in np.unique(begins.clip(hours.start).tolist() or [hours.start]).tolist():
                     timeline = overlaid(timeline, hour, hours.stop, _absent(begins > hour, terms))
-        return overlaid(timeline, end_hour, FOREVER, "")
+        return overlaid(timeline, end_hour, NEVER, "")
 
     @cached_property
-    def billed_islands(self) -> list[Island]:
+    def billed_ranges(self) -> list[ContiguousRange]:
         if self.books is None:
             return []
         first, end = self.books
-        islands = [Island(max(i.first, first), min(i.end, end)) for i in self.near]
-        islands = [island for island in islands if island.first < island.end]
+        ranges = [ContiguousRange(max(i.first, first), min(i.end, end)) for i in self.near]
+        ranges = [span for span in ranges if span.first < span.end]
         # The clock has closed hours after the last reading.
-        if islands and end <= islands[-1].end + self._day:
-            islands[-1] = islands[-1]._replace(end=end)
-        return islands
+        if ranges and end <= ranges[-1].end + self._day:
+            ranges[-1] = ranges[-1]._replace(end=end)
+        return ranges
 
     @property
     def _day(self) -> int:
@@ -194,15 +191,17 @@ class Survey:
     def _most(self, agree: Bools, interval: int) -> bool:
         """Of the meters that have ever reported, and that someone holds then."""
         terms = self.context.terms_at(interval // self.context.per_hour).terms
-        voters = self.context.holding(terms).held & (self.last > DAWN)
+        voters = self.context.meter_terms(terms).held & (self.last > EARLIEST)
         return bool(2 * (agree & voters).sum() > voters.sum())
 
     def _begins(self, terms: Terms) -> Ints:
         """The hour of each member's first reading. One that has no meter needs none."""
-        holding, begins = self.context.holding(terms), np.full(len(terms.members), DAWN)
-        owner = holding.owner[holding.held]
-        begins[owner] = FOREVER
-        np.minimum.at(begins, owner, self.first.min(axis=0)[holding.held] // self.context.per_hour)
+        meter_terms, begins = self.context.meter_terms(terms), np.full(len(terms.members), EARLIEST)
+        owner = meter_terms.owner[meter_terms.held]
+        begins[owner] = NEVER
+        np.minimum.at(
+            begins, owner, self.first.min(axis=0)[meter_terms.held] // self.context.per_hour
+        )
         return begins
 
 

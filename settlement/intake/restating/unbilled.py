@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from typing import Any
 
 from settlement.intake.restating.survey import Survey
-from settlement.intake.state import Context, spans_of
+from settlement.intake.state import IntakeContext, spans_of
 from settlement.model.blocks import Block
 from settlement.model.clock import utc
 from settlement.model.codec import encode, load
@@ -50,25 +50,25 @@ def report_unbilled(survey: Survey, unpriced: list[tuple[int, int]]) -> Iterator
     yield Unbilled(community=context.community, record=record)
 
 
-def _hours(first: int, end: int, context: Context) -> tuple[int, int]:
+def _hours(first: int, end: int, context: IntakeContext) -> tuple[int, int]:
     return first // context.per_hour, -(-end // context.per_hour)
 
 
 def _for_everyone(survey: Survey) -> Iterator[_Span]:
-    billed = [_hours(*island, survey.context) for island in survey.billed_islands]
+    billed = [_hours(*span, survey.context) for span in survey.billed_ranges]
     for (_, first), (end, _) in pairwise(billed):
         yield first, end, "", "", "silence"
-    for island in survey.islands:
-        if not any(b.first < island.end and island.first < b.end for b in survey.billed_islands):
-            yield *_hours(*island, survey.context), "", "", "apart"
+    for span in survey.ranges:
+        if not any(b.first < span.end and span.first < b.end for b in survey.billed_ranges):
+            yield *_hours(*span, survey.context), "", "", "apart"
 
 
 def _not_begun(survey: Survey) -> Iterator[_Span]:
-    if not (islands := survey.billed_islands):
+    if not (ranges := survey.billed_ranges):
         return
     context = survey.context
     begins = (survey.first.min(axis=0) // context.per_hour).tolist()
-    whole = _hours(islands[0].first, islands[-1].end, context)
+    whole = _hours(ranges[0].first, ranges[-1].end, context)
     for hours, terms in spans_of(context.terms_at, *whole):
         for meter, place in terms.meters:
             if (end := min(begins[context.column[meter.id]], hours.stop)) > hours.start:

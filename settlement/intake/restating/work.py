@@ -12,20 +12,20 @@ So the bills are those of one fresh run, which takes the same steps with nothing
 
 from collections.abc import Generator, Iterator
 
-from settlement.intake.closing import close_due
-from settlement.intake.configuring import Reconfigured, configure, grant_wishes, not_applied
-from settlement.intake.dated import listed
-from settlement.intake.forecasts import take_forecasts
-from settlement.intake.handing_on import announce, release_corrections
+from settlement.intake.configuring import Reconfigured, apply_pending_terms, configure, not_applied
+from settlement.intake.forecasting.forecasts import take_forecasts
+from settlement.intake.handoffs import announce, release_corrections
+from settlement.intake.live.closing import close_due
+from settlement.intake.live.start import release_held
 from settlement.intake.prices import apply_late_prices, take_prices
 from settlement.intake.restating.closing import Plan, close_next, plan
-from settlement.intake.restating.deliveries import claim, event_at, holds, put_by
+from settlement.intake.restating.deliveries import buffer_event, event_at, is_key_of, take_buffered
 from settlement.intake.restating.filing import Filed, file_rows
 from settlement.intake.restating.survey import Survey, survey_month, surveyed_months
 from settlement.intake.restating.unbilled import report_unbilled
-from settlement.intake.screening import placeable, reject, sort_out
-from settlement.intake.start import release_held
-from settlement.intake.state import Context, overlaid, spans_of
+from settlement.intake.screening import placeable, reject, validate_rows
+from settlement.intake.state import IntakeContext, overlaid, spans_of
+from settlement.intake.terms_changes import listed
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Block, Event, Input
 from settlement.model.clock import utc_text
@@ -34,7 +34,7 @@ from settlement.model.handoffs import Flushed
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Restate
 from settlement.model.outputs import Rejected
 from settlement.model.store import Store
-from settlement.model.terms import DAWN, FOREVER
+from settlement.model.terms import EARLIEST, NEVER
 
 KEY = "work"
 _ROWS_PER_PART = 100_000
@@ -47,22 +47,22 @@ class Work(Block):
     # Of readings that have been filed: their keys, and their first and last start.
     readings: list[tuple[str, int, int]] = []
     unsurveyed: list[str] = []
-    changed: int = FOREVER  # the first hour whose terms, prices or forecasts differ
+    changed: int = NEVER  # the first hour whose terms, prices or forecasts differ
     reasons: list[str] = []
     filed: Filed = Filed()
     plan: Plan | None = None
 
 
 def begin_delivery(
-    flush: Flush, context: Context | None, store: Store
-) -> Generator[Event, None, Context | None]:
-    keys, work = claim(flush.delivery, store), Work(delivered=True)
+    flush: Flush, context: IntakeContext | None, store: Store
+) -> Generator[Event, None, IntakeContext | None]:
+    keys, work = take_buffered(flush.delivery, store), Work(delivered=True)
     if context:
         yield from release_corrections(context)
-    configurations = [key for key in keys if holds(key, Configure)]
+    configurations = [key for key in keys if is_key_of(key, Configure)]
     work.waiting = keys[len(configurations) :]
     if context:  # first, since the terms may need them
-        while work.waiting and holds(work.waiting[0], Prices):
+        while work.waiting and is_key_of(work.waiting[0], Prices):
             yield from _file_next(work, context)
     for key in configurations:
         event = event_at(Configure, key, store)
@@ -76,15 +76,17 @@ def begin_delivery(
         return None
     if flush.restate:
         asked = Restate(community=flush.community, source=flush.source)
-        context = yield from _as_wished(asked, work, context)
+        context = yield from _apply_pending(asked, work, context)
     _begin(work, context)
     return context
 
 
-def begin_restatement(event: Restate, context: Context) -> Generator[Event, None, Context]:
+def begin_restatement(
+    event: Restate, context: IntakeContext
+) -> Generator[Event, None, IntakeContext]:
     work = Work()
     yield from release_corrections(context)
-    context = yield from _as_wished(event, work, context)
+    context = yield from _apply_pending(event, work, context)
     _begin(work, context)
     return context
 
@@ -95,12 +97,12 @@ def begin_new_terms(change: Reconfigured) -> None:
     _begin(work, change.context)
 
 
-def begin_with_prices(changed: int, context: Context) -> None:
+def begin_with_prices(changed: int, context: IntakeContext) -> None:
     """For a delivery that stopped for want of one."""
     _begin(Work(delivered=True, changed=_foreseen_from(changed, context)), context)
 
 
-def go_on(most_bills: int, context: Context) -> Iterator[Event]:
+def continue_work(most_bills: int, context: IntakeContext) -> Iterator[Event]:
     work = load(Work, context.store, KEY)
     assert work is not None
     if work.waiting:
@@ -123,8 +125,8 @@ def last_filed(store: Store) -> Filed:
 
 
 def _with_terms(
-    event: Configure, restate: bool, work: Work, context: Context | None, store: Store
-) -> Generator[Event, None, Context | None]:
+    event: Configure, restate: bool, work: Work, context: IntakeContext | None, store: Store
+) -> Generator[Event, None, IntakeContext | None]:
     try:
         change = configure(event, context, store)
     except ConfigError as error:
@@ -137,13 +139,15 @@ def _with_terms(
     return change.context
 
 
-def _as_wished(event: Restate, work: Work, context: Context) -> Generator[Event, None, Context]:
-    first = context.clock.month_hours(event.first_month).start if event.first_month else DAWN
+def _apply_pending(
+    event: Restate, work: Work, context: IntakeContext
+) -> Generator[Event, None, IntakeContext]:
+    first = context.clock.month_hours(event.first_month).start if event.first_month else EARLIEST
     first = max(first, context.progress.horizon)
     if not event.keep_terms:
         apply_late_prices(first, context)
         try:
-            change = grant_wishes(first, context)
+            change = apply_pending_terms(first, context)
         except ConfigError as error:
             yield Rejected.one(event.community, "bad_configuration", str(error), event.source)
         else:
@@ -159,12 +163,12 @@ def _note_terms(change: Reconfigured, work: Work) -> None:
     work.reasons += change.differences
 
 
-def _begin(work: Work, context: Context) -> None:
+def _begin(work: Work, context: IntakeContext) -> None:
     progress, clock, store = context.progress, context.clock, context.store
     if progress.held:
         for held in release_held(context):
-            put_by(held.model_copy(update={"delivery": " held"}), store)
-        work.waiting = claim(" held", store) + work.waiting
+            buffer_event(held.model_copy(update={"delivery": " held"}), store)
+        work.waiting = take_buffered(" held", store) + work.waiting
     work.delivered |= progress.frontier is None
     months = set(surveyed_months(context))
     if progress.frontier is not None:
@@ -172,13 +176,13 @@ def _begin(work: Work, context: Context) -> None:
         months.update(clock.months(context.first_correctable_hour, -(-end // context.per_hour)))
     first = max(progress.unsurveyed, progress.horizon)
     months = {name for name in months if clock.month_hours(name).stop > first}
-    kept = {name for day in progress.kept for name in clock.months(24 * day, 24 * day + 24)}
+    kept = {name for day in progress.quarantined for name in clock.months(24 * day, 24 * day + 24)}
     months |= {name for name in kept if clock.month_hours(name).start >= progress.horizon}
-    work.unsurveyed, progress.unsurveyed = sorted(months), FOREVER
+    work.unsurveyed, progress.unsurveyed = sorted(months), NEVER
     store.put(KEY, encode(work))
 
 
-def _file_next(work: Work, context: Context) -> Iterator[Event]:
+def _file_next(work: Work, context: IntakeContext) -> Iterator[Event]:
     event = event_at(Input, work.waiting[0], context.store)
     if isinstance(event, Readings):
         yield from _file_readings(event, work, context)
@@ -194,17 +198,17 @@ def _file_next(work: Work, context: Context) -> Iterator[Event]:
         work.reasons.append(f"new {what}")
 
 
-def _foreseen_from(hour: int, context: Context) -> int:
+def _foreseen_from(hour: int, context: IntakeContext) -> int:
     """The first hour whose plans may have rested on that one's prices and forecasts."""
     first = hour - _LONGEST_FORESIGHT_HOURS
     configs = (terms.config for _, terms in spans_of(context.terms_at, first, hour))
     return first if any(c.dispatch.hours_ahead or c.vpp for c in configs) else hour
 
 
-def _file_readings(first: Readings, work: Work, context: Context) -> Iterator[Event]:
+def _file_readings(first: Readings, work: Work, context: IntakeContext) -> Iterator[Event]:
     blocks, count = [first], len(first)
     for key in work.waiting[1:]:
-        if count >= _ROWS_PER_PART or not holds(key, Readings):
+        if count >= _ROWS_PER_PART or not is_key_of(key, Readings):
             break
         blocks.append(event_at(Readings, key, context.store))
         count += len(blocks[-1])
@@ -213,7 +217,7 @@ def _file_readings(first: Readings, work: Work, context: Context) -> Iterator[Ev
         work.readings.append((work.waiting.pop(0), *span))
     rows = Readings.joined(blocks) if len(blocks) > 1 else first
     context.make_room_for(rows)
-    (usable, rejected), fits = sort_out(rows, context), placeable(rows, context)
+    (usable, rejected), fits = validate_rows(rows, context), placeable(rows, context)
     yield from rejected
     late = f"corrections are accepted for {context.settings.correction_months} months"
     yield from reject(rows, usable & ~fits, "too_late", late)
@@ -221,7 +225,7 @@ def _file_readings(first: Readings, work: Work, context: Context) -> Iterator[Ev
     work.unsurveyed = sorted(months.union(work.unsurveyed))
 
 
-def _plan(work: Work, context: Context) -> Iterator[Event]:
+def _plan(work: Work, context: IntakeContext) -> Iterator[Event]:
     progress = context.progress
     survey = Survey(context, None if work.delivered else context.frontier)
     if work.delivered and survey.books and context.settings.close_by_clock:
@@ -235,15 +239,15 @@ def _plan(work: Work, context: Context) -> Iterator[Event]:
 def _reject_strays(work: Work, survey: Survey) -> Iterator[Rejected]:
     """They are on their pages all the same, and are billed once others join them."""
     context, clock = survey.context, survey.context.clock
-    first_s, end_s = DAWN, FOREVER
+    first_s, end_s = EARLIEST, NEVER
     if survey.books and survey.near:
         first_s, end_s = map(clock.interval_start, (survey.books.first, survey.near[-1].end))
     for key, earliest_s, latest_s in work.readings:
         if not first_s <= earliest_s <= latest_s < end_s and survey.books:
             rows = event_at(Readings, key, context.store)
-            usable = sort_out(rows, context)[0] & placeable(rows, context)
+            usable = validate_rows(rows, context)[0] & placeable(rows, context)
             early = f"the community's accounts begin at {utc_text(first_s)}"
-            days = context.terms_at(FOREVER - 1).terms.config.intake.max_ahead_days
+            days = context.terms_at(NEVER - 1).terms.config.intake.max_ahead_days
             ahead = f"the start is more than {days} days after every other reading"
             yield from reject(rows, usable & (rows.start_s < first_s), "before_start", early)
             yield from reject(rows, usable & (rows.start_s >= end_s), "far_future", ahead)
@@ -251,19 +255,19 @@ def _reject_strays(work: Work, survey: Survey) -> Iterator[Rejected]:
     work.readings = []
 
 
-def _finish(work: Work, done: Plan, context: Context) -> Iterator[Event]:
+def _finish(work: Work, done: Plan, context: IntakeContext) -> Iterator[Event]:
     progress, store = context.progress, context.store
     store.delete(KEY)
     store.put("filed", encode(work.filed))
     yield from report_unbilled(survey := Survey(context, done.end), done.unpriced)
     if done.end is None:
-        progress.frontier, progress.origin, progress.forced = None, DAWN, DAWN
+        progress.frontier, progress.origin, progress.forced = None, EARLIEST, EARLIEST
         progress.open_intervals = progress.open_intervals[:0]
-        context.set_absences([(DAWN, "")])
+        context.set_absences([(EARLIEST, "")])
     else:
         last_hour = -(-context.frontier // context.per_hour)
-        context.set_absences(overlaid(context.absences, last_hour, FOREVER, ""))
-        near = survey.heard < (survey.near[-1].end if survey.near else DAWN)
+        context.set_absences(overlaid(context.absences, last_hour, NEVER, ""))
+        near = survey.heard < (survey.near[-1].end if survey.near else EARLIEST)
         progress.open_intervals = survey.heard[near & (survey.heard >= context.frontier)]
         progress.forced = context.frontier if work.delivered else min(progress.forced, done.end)
         progress.reported_until = done.reported_until

@@ -21,7 +21,7 @@ class Pv(Model):
     performance_ratio: Efficiency = PERFORMANCE_RATIO
 
 
-class Storage(Model):
+class StorageCosts(Model):
     cost_per_kwh: Cost = 1200.0
     cost_per_kw: Cost = 10.0
     upkeep_per_kwh: Cost = 0.5
@@ -39,7 +39,7 @@ class Costs(Model):
     connection_kw: _Limit = None  # of each dwelling
     days_per_month: Count = Field(7, ge=1, le=31)
     pv: Pv = Pv()
-    storage: Storage = Storage()
+    storage: StorageCosts = StorageCosts()
 
     @property
     def pv_annuity(self) -> float:

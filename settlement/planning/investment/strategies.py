@@ -45,15 +45,15 @@ class TooMuchWorkError(Exception):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class StrategyResult:
     designs: list[Design]  # by dwelling, by building, or one for all
     bills: Floats  # [dwelling]
     error: float = 0.0  # the largest standard error of a sampled bill
 
 
 @dataclass(frozen=True)
-class Comparison:
-    outcomes: dict[str, Outcome]
+class StrategyComparison:
+    outcomes: dict[str, StrategyResult]
     coalitions: int
     programmes: int  # the coalitions that needed the solver
     gap: float  # the largest of any coalition
@@ -66,7 +66,7 @@ class Vote:
     choice: str
 
 
-def compare(place: Neighbourhood, rule: str, mapper: Mapper) -> Comparison:
+def compare(place: Neighbourhood, rule: str, mapper: Mapper) -> StrategyComparison:
     everyone = np.arange(len(place.building))
     groups = {
         "ID": list(everyone[:, None]),
@@ -77,7 +77,7 @@ def compare(place: Neighbourhood, rule: str, mapper: Mapper) -> Comparison:
     designs, programmes = _solved(place, coalitions, mapper)
     outcomes = {name: _outcome(place, rule, each, designs) for name, each in groups.items()}
     gap = max(design.gap for design in designs.values())
-    return Comparison({"BAU": _as_usual(place), **outcomes}, len(designs), programmes, gap)
+    return StrategyComparison({"BAU": _as_usual(place), **outcomes}, len(designs), programmes, gap)
 
 
 def vote(ec_plus: Ints, ec_b: Ints) -> Vote:
@@ -124,24 +124,24 @@ def _solved(
     return designs | dict(zip(hard, solved, strict=True)), len(hard)
 
 
-def _as_usual(place: Neighbourhood) -> Outcome:
+def _as_usual(place: Neighbourhood) -> StrategyResult:
     designs = []
     for dwelling in range(len(place.building)):
         bare = replace(place.demand((dwelling,)), roof_kw=0.0, storage_kwh=0.0)
         design = without_storage(place.given, bare)
         assert design
         designs.append(design)
-    return Outcome(designs, np.array([design.total for design in designs]))
+    return StrategyResult(designs, np.array([design.total for design in designs]))
 
 
 def _outcome(
     place: Neighbourhood, rule: str, groups: list[Ints], designs: dict[Coalition, Design]
-) -> Outcome:
+) -> StrategyResult:
     bills, error = np.zeros(len(place.building)), 0.0
     for group in groups:
         splits = _split(place, rule, group, lambda coalition: designs[coalition].total)
         bills[group], error = splits.shares, max(error, float(splits.error.max()))
-    return Outcome([designs[place.coalition(group)] for group in groups], bills, error)
+    return StrategyResult([designs[place.coalition(group)] for group in groups], bills, error)
 
 
 def _split(

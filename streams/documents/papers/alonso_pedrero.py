@@ -10,8 +10,8 @@ from streams.documents.papers.section import (
     COLOURS,
     HOURS,
     Cell,
+    FiguresTable,
     Section,
-    Table,
     cell,
     cells,
     ratio,
@@ -74,7 +74,7 @@ def section(data: Data, say: Callable[[str], None]) -> Section:
     )
 
 
-def _five_agents() -> Table:
+def _five_agents() -> FiguresTable:
     rows = {}
     for number, (tree, published) in enumerate(zip(alonso_pedrero.TREES, _TABLE_5, strict=True)):
         shares, valued = alonso_pedrero.five_agents(tree)
@@ -83,10 +83,10 @@ def _five_agents() -> Table:
             cell(valued, published[-1], 0),
         ]
     header = ["", *"ABCDE", "Coalitions"]
-    return Table("Table 5: five agents", "nested Shapley value", header, rows)
+    return FiguresTable("Table 5: five agents", "nested Shapley value", header, rows)
 
 
-def _work() -> Table:
+def _work() -> FiguresTable:
     rows = {
         str(4**depth): [
             cell(alonso_pedrero.coalitions_valued(2, 2 * depth + 1), places=0),
@@ -96,10 +96,10 @@ def _work() -> Table:
         for depth in range(1, 5)
     }
     header = ["Players", "Nested, 2 branches", "Nested, 4 branches", "Shapley"]
-    return Table("Figure 2: the work on symmetric trees", "coalitions", header, rows)
+    return FiguresTable("Figure 2: the work on symmetric trees", "coalitions", header, rows)
 
 
-def _costs(plan: InvestmentPlan) -> Table:
+def _costs(plan: InvestmentPlan) -> FiguresTable:
     each = list(plan.strategies.values())
     rows = {name: cells(map(of, each), theirs, 0) for name, (of, theirs) in _TABLE_7.items()}
     rows["Total, % of BAU"] = cells(
@@ -107,7 +107,7 @@ def _costs(plan: InvestmentPlan) -> Table:
         (round(100 * total / _TOTALS[0], 1) for total in _TOTALS),
         1,
     )
-    return Table(
+    return FiguresTable(
         "Table 7: what is installed, and its cost",
         f"{plan.currency} a year; the paper's are EUR",
         ["", *plan.strategies],
@@ -117,7 +117,7 @@ def _costs(plan: InvestmentPlan) -> Table:
     )
 
 
-def _energy(plan: InvestmentPlan) -> Table:
+def _energy(plan: InvestmentPlan) -> FiguresTable:
     each, load_kwh = plan.strategies.values(), plan.strategies["BAU"].import_kwh
     table_8: dict[str, _Row] = {
         "From PV": (lambda one: load_kwh - one.import_kwh - one.discharge_kwh, (0, 442, 524, 528)),
@@ -129,10 +129,10 @@ def _energy(plan: InvestmentPlan) -> Table:
         name: cells((of(one) / 1000 for one in each), theirs, 1)
         for name, (of, theirs) in table_8.items()
     }
-    return Table("Table 8: energy", "MWh a year", ["", *plan.strategies], rows)
+    return FiguresTable("Table 8: energy", "MWh a year", ["", *plan.strategies], rows)
 
 
-def _dwellings(plan: InvestmentPlan) -> Table:
+def _dwellings(plan: InvestmentPlan) -> FiguresTable:
     bills = {name: np.array(list(one.bills.values())) for name, one in plan.strategies.items()}
     saved, votes = bills["BAU"] - bills["EC+"], plan.votes
     against = sum(vote.choice == "EC-B" for vote in votes.buildings.values())
@@ -145,7 +145,9 @@ def _dwellings(plan: InvestmentPlan) -> Table:
         "Buildings that choose EC-B": [cell(against, 3, 0)],
     }
     title = "Sections 7.3 and 7.4: bills and votes"
-    return Table(title, f"{plan.currency} a year, or a count", ["Dwellings", "Under EC+"], rows)
+    return FiguresTable(
+        title, f"{plan.currency} a year, or a count", ["Dwellings", "Under EC+"], rows
+    )
 
 
 def _savings(plan: InvestmentPlan) -> list[Chart]:

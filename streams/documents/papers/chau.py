@@ -7,7 +7,7 @@ import numpy as np
 from settlement.model.clock import utc_text
 from settlement.planning.study import STABLE_UNDER, Study
 from streams.documents.charts import Chart
-from streams.documents.papers.section import Cell, Section, Table, cell, cells, ratio, series
+from streams.documents.papers.section import Cell, FiguresTable, Section, cell, cells, ratio, series
 from streams.studies.papers import chau
 from streams.studies.papers.data import WEEK, Data
 
@@ -47,7 +47,7 @@ def section(data: Data, say: Callable[[str], None]) -> Section:
     )
 
 
-def _structures(study: Study) -> Table:
+def _structures(study: Study) -> FiguresTable:
     best = study.structures["optimal"].saving
     published = {
         "optimal": (_OPTIMAL, None),
@@ -64,7 +64,7 @@ def _structures(study: Study) -> Table:
             cell(ratio(best, structure.saving), price),
             cell(worst.by_saving if worst else None),
         ]
-    return Table(
+    return FiguresTable(
         "Figure 7: the optimal pairs, and the stable ones under each rule",
         "dollars",
         ["Structure", "Pairs", "Saving", "Optimum ÷ saving", "The same, at worst"],
@@ -74,12 +74,12 @@ def _structures(study: Study) -> Table:
     )
 
 
-def _variations(found: chau.Evaluation) -> Table:
+def _variations(found: chau.Evaluation) -> FiguresTable:
     studies, rows = found.variations | {"a feed-in tariff of 0.10": found.base}, {}
     for name, (optimal, egalitarian) in _FIGURE_8.items():
         savings = [studies[name].structures[rule].saving for rule in ("optimal", *STABLE_UNDER)]
         rows[name] = cells(savings, (optimal, None, None, egalitarian))
-    return Table(
+    return FiguresTable(
         "Figure 8: the saving under other settings",
         "dollars",
         ["With", "optimal", *STABLE_UNDER],
@@ -89,12 +89,14 @@ def _variations(found: chau.Evaluation) -> Table:
     )
 
 
-def _pair(found: chau.Evaluation) -> Table:
+def _pair(found: chau.Evaluation) -> FiguresTable:
     rows = {rule: [cell(gain) for gain in gains] for rule, gains in found.pair_gains.items()}
-    return Table("Figure 5a: what each of a pair saves", "dollars", ["Rule", *found.pair], rows)
+    return FiguresTable(
+        "Figure 5a: what each of a pair saves", "dollars", ["Rule", *found.pair], rows
+    )
 
 
-def _controllers(found: chau.Evaluation) -> Table:
+def _controllers(found: chau.Evaluation) -> FiguresTable:
     rows = {
         name: [cell(online.cost), cell(offline)]
         for name, online, offline in zip(
@@ -103,7 +105,7 @@ def _controllers(found: chau.Evaluation) -> Table:
     }
     header = ["The pair", "Greedy controller", "Perfect foresight"]
     note = "Only with foresight does a battery serve the partner, and end the week empty."
-    return Table("Figure 5b: the cost online and offline", "dollars", header, rows, note)
+    return FiguresTable("Figure 5b: the cost online and offline", "dollars", header, rows, note)
 
 
 def _traces(found: chau.Evaluation) -> list[Chart]:

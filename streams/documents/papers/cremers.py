@@ -6,7 +6,7 @@ from statistics import fmean
 from settlement.planning.shared_assets import HOURS_PER_YEAR
 from settlement.planning.sweeps import APPROXIMATIONS, Point
 from streams.documents.charts import Chart
-from streams.documents.papers.section import HOURS, Cell, Section, Table, cell, cells, series
+from streams.documents.papers.section import HOURS, Cell, FiguresTable, Section, cell, cells, series
 from streams.studies.papers import cremers
 from streams.studies.papers.data import Data
 
@@ -46,7 +46,7 @@ def section(data: Data, say: Callable[[str], None]) -> Section:
             f"{found.hours:,} hours are scaled to a year. That can make the differences many "
             "times larger."
         )
-    means = Table(
+    means = FiguresTable(
         "Section 5.3: the mean difference over each sweep",
         _UNIT,
         ["Sweep", *APPROXIMATIONS],
@@ -55,7 +55,7 @@ def section(data: Data, say: Callable[[str], None]) -> Section:
             for figure, (name, points) in sweeps.items()
         },
     )
-    worst = Table(
+    worst = FiguresTable(
         f"Section 5.3: the largest difference from {_LARGE} members on",
         _UNIT,
         ["Sweep", *APPROXIMATIONS],

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from streams.documents.charts import Chart
-from streams.documents.papers.section import Section, Table, cell, cells, ratio, series
+from streams.documents.papers.section import FiguresTable, Section, cell, cells, ratio, series
 from streams.studies.papers import lee
 from streams.studies.papers.data import Data
 
@@ -61,7 +61,7 @@ def section(data: Data, say: Callable[[str], None]) -> Section:
         "Running times (tables 5.2, 6.2 and 6.3) depend on the machine, and are not redrawn.",
     ]
     tables = [
-        Table(
+        FiguresTable(
             "Table 2.3: four agents",
             "fitness",
             ["Method", "Optimum"],
@@ -92,26 +92,30 @@ def section(data: Data, say: Callable[[str], None]) -> Section:
     return Section("Lee (2020)", "Searching for coalition structures", differences, tables, charts)
 
 
-def _chances() -> Table:
+def _chances() -> FiguresTable:
     agents = range(2, 7)
     rows = {
         str(p): cells((lee.chance_of_one_coalition(n, p) for n in agents), published, 3)
         for p, published in _TABLE_4_5.items()
     }
     header = ["Chance of a connection", *(f"{n} agents" for n in agents)]
-    return Table("Table 4.5: how often all are in one coalition", "probability", header, rows)
+    return FiguresTable(
+        "Table 4.5: how often all are in one coalition", "probability", header, rows
+    )
 
 
 def _means(
     title: str, cases: list[lee.Case], published: Mapping[str, Sequence[float]], note: str = ""
-) -> Table:
+) -> FiguresTable:
     ours = {"Optimum": [case.optimum for case in cases]}
     ours |= {name: [case.mean(name) for case in cases] for name in cases[0].traces}
     rows = {name: cells(means, published[name]) for name, means in ours.items()}
-    return Table(title, "cents", ["Search", *(f"Case {name}" for name in _CASES)], rows, note)
+    return FiguresTable(
+        title, "cents", ["Search", *(f"Case {name}" for name in _CASES)], rows, note
+    )
 
 
-def _regional(regional: dict[int, list[lee.Case]]) -> Table:
+def _regional(regional: dict[int, list[lee.Case]]) -> FiguresTable:
     rows, searches = {}, list(next(iter(regional.values()))[0].traces)
     for agents, cases in regional.items():
         best = sum(max(case.optimum, *map(case.mean, searches)) for case in cases)
@@ -120,7 +124,7 @@ def _regional(regional: dict[int, list[lee.Case]]) -> Table:
             (ratio(100 * sum(case.mean(name) for case in cases), best) for name in searches),
             (round(100 * saving / published[0], 2) for saving in published),
         )
-    return Table(
+    return FiguresTable(
         "Table 6.4: PBIL-MW in four areas",
         "% of the best saving",
         ["Over four hours", *searches],

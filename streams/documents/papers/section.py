@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import cycle
 from typing import NamedTuple
 
-from streams.documents.charts import Chart, Series
+from streams.documents.charts import Chart, ChartSeries
 
 COLOURS = ("shared", "battery", "warning", "sun", "grid", "ink")
 HOURS = [f"{hour:02}:00" for hour in range(24)]
@@ -17,7 +17,7 @@ class Cell(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class FiguresTable:
     title: str
     unit: str
     header: Sequence[str]
@@ -30,7 +30,7 @@ class Section:
     source: str
     subject: str
     differences: Sequence[str]  # from the paper's data and experiments
-    tables: Sequence[Table]
+    tables: Sequence[FiguresTable]
     charts: Sequence[Chart]
 
 
@@ -52,8 +52,8 @@ def ratio(part: float, whole: float) -> float | None:
     return part / whole if whole > 0 else None
 
 
-def series(named: Mapping[str, Iterable[float]]) -> list[Series]:
+def series(named: Mapping[str, Iterable[float]]) -> list[ChartSeries]:
     return [
-        Series(name, colour, [float(value) for value in values])
+        ChartSeries(name, colour, [float(value) for value in values])
         for (name, values), colour in zip(named.items(), cycle(COLOURS))
     ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from settlement.numerics.arrays import Floats
 from streams.documents.charts import Chart
-from streams.documents.papers.section import Cell, Section, Table, cell, cells, series
+from streams.documents.papers.section import Cell, FiguresTable, Section, cell, cells, series
 from streams.documents.vpp import vpp_charts
 from streams.studies.papers import yan
 from streams.studies.papers.data import Data
@@ -62,15 +62,15 @@ def section(_: Data, say: Callable[[str], None]) -> Section:
 
 def _costs(
     title: str, ours: Mapping[str, Floats], published: Mapping[str, Sequence[float]]
-) -> Table:
+) -> FiguresTable:
     rows = {
         name: cells([*ours[name], ours[name].sum()], theirs, 1)
         for name, theirs in published.items()
     }
-    return Table(title, "dollars", ["", *yan.PLANTS, "Total"], rows)
+    return FiguresTable(title, "dollars", ["", *yan.PLANTS, "Total"], rows)
 
 
-def _agreement(found: yan.ThreePlants) -> Table:
+def _agreement(found: yan.ThreePlants) -> FiguresTable:
     alone, central, admm = (float(found.operating[name].sum()) for name in _TABLE_III)
     rows: dict[str, list[Cell]] = {
         "Trade saves, %": [cell(100 * (1 - admm / alone), 6.7, 1)],
@@ -79,15 +79,15 @@ def _agreement(found: yan.ThreePlants) -> Table:
     }
     for name, factor, published in zip(yan.PLANTS, found.factors, _FACTORS, strict=True):
         rows[f"Factor of {name}"] = [cell(factor, published)]
-    return Table("Sections 6.2, 6.3 and 6.6: the agreement", "", ["", "Value"], rows)
+    return FiguresTable("Sections 6.2, 6.3 and 6.6: the agreement", "", ["", "Value"], rows)
 
 
-def _closed_form() -> Table:
+def _closed_form() -> FiguresTable:
     alone, rows = np.array(_TABLE_III["alone"][:-1]), {}
     for name, factors in (("nash", np.ones(len(alone))), ("general-nash", np.array(_FACTORS))):
         *published, total = _TABLE_IV[name]
         rows[name] = cells(yan.bargained(alone, total, factors), published, 1)
-    return Table(
+    return FiguresTable(
         "Table IV again, from the paper's own costs and factors",
         "dollars",
         ["", *yan.PLANTS],

@@ -10,10 +10,10 @@ from io import BytesIO
 
 import numpy as np
 
-from settlement.intake.registers import spans_between
+from settlement.intake.metering.registers import spans_between
 from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT
-from settlement.model.settings import IntakeSettings
+from settlement.model.sections.settings import IntakeSettings
 from streams.errors import InputError
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans

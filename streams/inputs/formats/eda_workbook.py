@@ -23,7 +23,7 @@ from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.csv_cells import csv_cells
-from streams.inputs.tables.instants import Times
+from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.stamps import offsets_at
 from streams.inputs.tables.table import Chunk, Table
@@ -98,7 +98,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     sheet = sheets[0]
     letters = [f"column {_letters(place)}" for place in range(len(sheet.header))]
     table = Table(replace(sheet, header=letters), hints)
-    columns, times = _columns(sheet.header, letters), Times(VIENNA, "dmy")
+    columns, times = _columns(sheet.header, letters), TimeParser(VIENNA, "dmy")
     for number, (cells, line) in enumerate(sheet.blocks()):
         chunk = _without_blank_rows(Chunk(table, dict(zip(letters, cells, strict=True)), line))
         _take_rows(chunk if number else _below_labels(chunk, columns), columns, times, into)
@@ -155,7 +155,7 @@ def _without_blank_rows(chunk: Chunk) -> Chunk:
     return chunk.take(np.any([np.asarray(c.is_valid()) for c in chunk.cells.values()], axis=0))
 
 
-def _take_rows(chunk: Chunk, columns: list[_Column], times: Times, into: Gathered) -> None:
+def _take_rows(chunk: Chunk, columns: list[_Column], times: TimeParser, into: Gathered) -> None:
     if not len(chunk) or not columns:
         return
     values: Floats = np.array([chunk.numbers(column.name) for column in columns])

@@ -22,7 +22,7 @@ from streams.inputs.formats.tabular.layout import (
     own_layout,
 )
 from streams.inputs.formats.tabular.profile import Profile, built_in_profiles, read_profile
-from streams.inputs.formats.tabular.reader import Expected, TableReader
+from streams.inputs.formats.tabular.reader import MeterExpectations, TableReader
 from streams.inputs.hints import Hints, WatchedHints
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MeterNames
@@ -46,7 +46,7 @@ def read_meter_file(
     source: Source,
     names: MeterNames,
     hints: Hints,
-    expected: Expected,
+    expected: MeterExpectations,
     doubts: Doubts,
     *,
     forecasts: bool | None,
@@ -86,7 +86,7 @@ def _layout(
     table: Table,
     profiles: list[Profile],
     own: list[Profile],
-    expected: Expected,
+    expected: MeterExpectations,
     forecasts: bool | None,
 ) -> Layout:
     for profile in profiles:

@@ -15,7 +15,7 @@ from streams.inputs.series.spans import KIND, KNOWN, Spans, grouped
 MAX_SPANS = 40_000_000
 
 
-class Part(NamedTuple):
+class ChannelPart(NamedTuple):
     """In order, and not overlapping."""
 
     spans: Spans
@@ -28,7 +28,7 @@ class Channel(NamedTuple):
     meter: int
     place: int
     kind: int  # its flag in `CHANNELS`
-    parts: list[Part]
+    parts: list[ChannelPart]
 
 
 class Collected:
@@ -60,7 +60,7 @@ class Collected:
                     yield Channel(int(own["meter"][0]), place, int(own["flags"][0] & KIND), parts)
 
 
-def _cleaned(spans: Spans, place: int) -> Part:
+def _cleaned(spans: Spans, place: int) -> ChannelPart:
     """Values of one time rank as in intake. Of two that overlap, the later issue or the finer."""
     order = winners_last(spans, spans["end_s"], spans["start_s"])
     start_s, end_s = spans["start_s"][order], spans["end_s"][order]
@@ -68,7 +68,7 @@ def _cleaned(spans: Spans, place: int) -> Part:
     rows = distinct[_without_overlaps(spans[distinct])]
     kept, repeated = spans[rows], len(spans) - len(rows)
     overruled = _overruled(spans, rows, place) if repeated and place != LEVEL else None
-    return Part(kept, kept["wh"][:, place], repeated, overruled)
+    return ChannelPart(kept, kept["wh"][:, place], repeated, overruled)
 
 
 def _overruled(spans: Spans, kept: Ints, place: int) -> Overruled:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.intake.spreading import EnergySpans, Gridded, onto_grid
+from settlement.intake.metering.spreading import EnergySpans, Gridded, onto_grid
 from settlement.model.clock import DAY_S, Clock
 from settlement.model.inputs import (
     BEHIND_METER,
@@ -17,7 +17,7 @@ from settlement.model.inputs import (
 )
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.merging import MAX_SPANS, Channel, Collected, Part
+from streams.inputs.series.merging import MAX_SPANS, Channel, ChannelPart, Collected
 from streams.inputs.series.rivals import is_firm
 from streams.inputs.series.spans import KNOWN, TAKES_TURNS, WHOLE, Spans, grouped
 from streams.inputs.series.spool import ROW, Rows, Spool
@@ -152,7 +152,7 @@ def _touched(spans: Spans, starts: Ints, clock: Clock) -> tuple[Ints, Ints]:
     return span, first[span] + np.arange(len(span)) - (np.cumsum(count) - count)[span]
 
 
-def _on_grid(part: Part, clock: Clock) -> Gridded:
+def _on_grid(part: ChannelPart, clock: Clock) -> Gridded:
     spans = part.spans
     return onto_grid(
         EnergySpans(spans["start_s"], spans["end_s"], part.wh, spans["flags"] & ESTIMATED > 0),
@@ -161,7 +161,7 @@ def _on_grid(part: Part, clock: Clock) -> Gridded:
 
 
 def _filled(
-    part: Part, grid: Gridded, at: np.ndarray, count: int, clock: Clock
+    part: ChannelPart, grid: Gridded, at: np.ndarray, count: int, clock: Clock
 ) -> tuple[Floats, Bools]:
     """The part's energy in each interval, and where some of it is missing."""
     wh, lacking = np.zeros(count), np.zeros(count, np.bool_)

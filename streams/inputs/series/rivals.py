@@ -42,7 +42,7 @@ class Overruled(NamedTuple):
 
 
 @dataclass
-class Tally:
+class ConflictCount:
     """How many values there are, and the earliest."""
 
     count: int
@@ -53,7 +53,9 @@ class Tally:
 
 class Conflicts:
     def __init__(self) -> None:
-        self.found: dict[tuple[str, int, int], Tally] = {}  # by meter, and source used and dropped
+        self.found: dict[
+            tuple[str, int, int], ConflictCount
+        ] = {}  # by meter, and source used and dropped
 
     def add(self, lost: Overruled, meters: list[str]) -> None:
         order = np.argsort(lost.dropped["start_s"], kind="stable")
@@ -65,7 +67,7 @@ class Conflicts:
             kinds.tolist(), order[first], counts.tolist(), strict=True
         ):
             values = round(lost.used_wh[at]), round(lost.dropped_wh[at])
-            tally = Tally(count, int(lost.dropped["start_s"][at]), *values)
+            tally = ConflictCount(count, int(lost.dropped["start_s"][at]), *values)
             if earlier := self.found.get(key := (meters[meter], used, dropped)):
                 tally = min(earlier, tally, key=lambda one: one.start_s)
                 tally.count = earlier.count + count

@@ -35,7 +35,7 @@ class Walls:
         self.chunk.refuse(faulty, self.column, cause)
 
 
-class Times:
+class TimeParser:
     """One table's. It remembers the order of its dates, and the repeated times that it has seen."""
 
     def __init__(

@@ -7,7 +7,7 @@
 {%- endmacro %}
 {% macro party(tag, who) %}
 <ram:{{ tag }}>
-      <ram:ID>{{ record.community if who is sameas paper.community else record.member }}</ram:ID>
+      <ram:ID>{{ record.community if who is sameas view.community else record.member }}</ram:ID>
       <ram:Name>{{ who.name }}</ram:Name>
       <ram:PostalTradeAddress>
         <ram:PostcodeCode>{{ who.postcode }}</ram:PostcodeCode>
@@ -18,12 +18,12 @@
       {% if who.vat_id and not outside %}
       <ram:SpecifiedTaxRegistration><ram:ID schemeID="VA">{{ who.vat_id }}</ram:ID></ram:SpecifiedTaxRegistration>
       {% endif %}
-      {% if who.tax_number and who is sameas paper.seller %}
+      {% if who.tax_number and who is sameas view.seller %}
       <ram:SpecifiedTaxRegistration><ram:ID schemeID="FC">{{ who.tax_number }}</ram:ID></ram:SpecifiedTaxRegistration>
       {% endif %}
     </ram:{{ tag }}>
 {%- endmacro %}
-{% set record = paper.record %}
+{% set record = view.record %}
 <rsm:CrossIndustryInvoice xmlns:rsm="urn:un:unece:uncefact:data:standard:CrossIndustryInvoice:100"
   xmlns:ram="urn:un:unece:uncefact:data:standard:ReusableAggregateBusinessInformationEntity:100"
   xmlns:udt="urn:un:unece:uncefact:data:standard:UnqualifiedDataType:100">
@@ -34,7 +34,7 @@
   <ram:ID>{{ record.number }}</ram:ID>
   <ram:TypeCode>{{ type_code }}</ram:TypeCode>
   {{ day("IssueDateTime", record.date) }}
-  {% for remark in paper.remarks %}
+  {% for remark in view.remarks %}
   <ram:IncludedNote><ram:Content>{{ remark }}</ram:Content></ram:IncludedNote>
   {% endfor %}
 </rsm:ExchangedDocument>
@@ -66,25 +66,25 @@
   </ram:IncludedSupplyChainTradeLineItem>
   {% endfor %}
   <ram:ApplicableHeaderTradeAgreement>
-    {{ party("SellerTradeParty", paper.seller) }}
-    {{ party("BuyerTradeParty", paper.buyer) }}
+    {{ party("SellerTradeParty", view.seller) }}
+    {{ party("BuyerTradeParty", view.buyer) }}
   </ram:ApplicableHeaderTradeAgreement>
   <ram:ApplicableHeaderTradeDelivery>
-    <ram:ActualDeliverySupplyChainEvent>{{ day("OccurrenceDateTime", paper.span[1]) }}</ram:ActualDeliverySupplyChainEvent>
+    <ram:ActualDeliverySupplyChainEvent>{{ day("OccurrenceDateTime", view.span[1]) }}</ram:ActualDeliverySupplyChainEvent>
   </ram:ApplicableHeaderTradeDelivery>
   <ram:ApplicableHeaderTradeSettlement>
     {% if means == 59 %}
-    <ram:CreditorReferenceID>{{ paper.community.creditor_id }}</ram:CreditorReferenceID>
+    <ram:CreditorReferenceID>{{ view.community.creditor_id }}</ram:CreditorReferenceID>
     {% endif %}
-    <ram:PaymentReference>{{ paper.reference }}</ram:PaymentReference>
+    <ram:PaymentReference>{{ view.reference }}</ram:PaymentReference>
     <ram:InvoiceCurrencyCode>{{ record.currency }}</ram:InvoiceCurrencyCode>
     {% if means %}
     <ram:SpecifiedTradeSettlementPaymentMeans>
       <ram:TypeCode>{{ means }}</ram:TypeCode>
       {% if means == 59 %}
-      <ram:PayerPartyDebtorFinancialAccount><ram:IBANID>{{ paper.member.iban }}</ram:IBANID></ram:PayerPartyDebtorFinancialAccount>
+      <ram:PayerPartyDebtorFinancialAccount><ram:IBANID>{{ view.member.iban }}</ram:IBANID></ram:PayerPartyDebtorFinancialAccount>
       {% elif means == 30 %}
-      <ram:PayeePartyCreditorFinancialAccount><ram:IBANID>{{ paper.community.iban }}</ram:IBANID></ram:PayeePartyCreditorFinancialAccount>
+      <ram:PayeePartyCreditorFinancialAccount><ram:IBANID>{{ view.community.iban }}</ram:IBANID></ram:PayeePartyCreditorFinancialAccount>
       {% endif %}
     </ram:SpecifiedTradeSettlementPaymentMeans>
     {% endif %}
@@ -102,20 +102,20 @@
       {% endif %}
     </ram:ApplicableTradeTax>
     {% endfor %}
-    {{ period(paper.span) }}
+    {{ period(view.span) }}
     <ram:SpecifiedTradePaymentTerms>
-      <ram:Description>{{ paper.payment_terms }}</ram:Description>
-      {{ day("DueDateDateTime", paper.due_date) }}
+      <ram:Description>{{ view.payment_terms }}</ram:Description>
+      {{ day("DueDateDateTime", view.due_date) }}
       {% if means == 59 %}
-      <ram:DirectDebitMandateID>{{ paper.member.mandate }}</ram:DirectDebitMandateID>
+      <ram:DirectDebitMandateID>{{ view.member.mandate }}</ram:DirectDebitMandateID>
       {% endif %}
     </ram:SpecifiedTradePaymentTerms>
     <ram:SpecifiedTradeSettlementHeaderMonetarySummation>
-      <ram:LineTotalAmount>{{ paper.amount(record.net_micros) }}</ram:LineTotalAmount>
-      <ram:TaxBasisTotalAmount>{{ paper.amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
-      <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ paper.amount(record.vat_micros) }}</ram:TaxTotalAmount>
-      <ram:GrandTotalAmount>{{ paper.amount(record.gross_micros) }}</ram:GrandTotalAmount>
-      <ram:DuePayableAmount>{{ paper.amount(record.gross_micros) }}</ram:DuePayableAmount>
+      <ram:LineTotalAmount>{{ view.amount(record.net_micros) }}</ram:LineTotalAmount>
+      <ram:TaxBasisTotalAmount>{{ view.amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
+      <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ view.amount(record.vat_micros) }}</ram:TaxTotalAmount>
+      <ram:GrandTotalAmount>{{ view.amount(record.gross_micros) }}</ram:GrandTotalAmount>
+      <ram:DuePayableAmount>{{ view.amount(record.gross_micros) }}</ram:DuePayableAmount>
     </ram:SpecifiedTradeSettlementHeaderMonetarySummation>
     {% for number in earlier %}
     <ram:InvoiceReferencedDocument><ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID></ram:InvoiceReferencedDocument>

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from aiokafka import TopicPartition
 
 from settlement.model import messages
-from settlement.model.blocks import METHOD_VERSION
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.inputs import Readings, Recall
 from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
@@ -45,7 +45,7 @@ _LULL_S, _LINGER_S, _BURST_MESSAGES, _BURST_BYTES = 0.002, 0.25, 10_000, 1_000_0
 _OPEN_TRANSACTION_S = 5.0  # another producer's may hold up the other sources for so long
 
 
-class Arrival(NamedTuple):
+class ParsedInput(NamedTuple):
     topic: str
     origin: Origin  # where it was first found, if it has been forwarded or rebuilt
     results: Sequence[messages.Message | Readings | Recall | Rejected]
@@ -60,7 +60,7 @@ class Arrival(NamedTuple):
         return isinstance(self.results[-1], Rejected)
 
 
-def arrival_of(topic: str, received: Received) -> Arrival:
+def arrival_of(topic: str, received: Received) -> ParsedInput:
     origin, version = Origin(f"{received.topic}/{received.partition}", received.offset), None
     if received.headers and (first := _SOURCE.fullmatch(received.header(SOURCE_HEADER) or b"")):
         origin = Origin(first[1].decode(), int(first[2]))
@@ -80,10 +80,10 @@ def arrival_of(topic: str, received: Received) -> Arrival:
     except Exception:  # a fault of ours, which must not cost the other communities their bills
         log.exception("cannot read %s", origin)
         results = [Rejected.one(None, "invalid", "wattpool cannot read it", str(origin))]
-    return Arrival(topic, origin, results, version or METHOD_VERSION)
+    return ParsedInput(topic, origin, results, version or CURRENT_FORMAT)
 
 
-def goes_by_readings(topic: str, received: Received, arrival: Arrival) -> bool:
+def goes_by_readings(topic: str, received: Received, arrival: ParsedInput) -> bool:
     """Without the brokers' stamps `control` is read ahead, so these must wait their turn there."""
     unstamped = topic == "control" and not received.stamped_by_broker
     return unstamped and isinstance(arrival.results[-1], _IN_TURN)

@@ -16,7 +16,7 @@ from streams.kafka.exchange.messages import Envelope
 _Kind = TypeVar("_Kind", bound=Envelope)
 
 
-class Channel:
+class ExchangeTopics:
     def __init__(self, connection: Connection, prefix: str, community: str, *, asks: bool) -> None:
         """Whoever asks hears what comes from now on. A plant hears all that is still there."""
         self._connection, self._key, self._asks = connection, community.encode(), asks

@@ -9,10 +9,10 @@ import numpy as np
 
 from settlement.numerics.programme import UnsolvableError
 from settlement.plants.alliance import Day, NoScheduleError, Schedule
-from settlement.plants.local import Operator
+from settlement.plants.programme.local import Operator
 from streams.errors import InputError
 from streams.kafka.client.connection import NotAllowedError
-from streams.kafka.exchange.channel import Channel
+from streams.kafka.exchange.channel import ExchangeTopics
 from streams.kafka.exchange.messages import VERSION, Answer, Question, Refusal
 from streams.studies.own_plant import OwnPlant
 
@@ -34,7 +34,7 @@ class Agent:
         self._plant = plant
         self._talk: _Talk | None = None
 
-    def serve(self, channel: Channel) -> NoReturn:
+    def serve(self, channel: ExchangeTopics) -> NoReturn:
         while True:
             try:
                 with channel.opened():
@@ -46,7 +46,7 @@ class Agent:
                 log.warning("trying again after: %s", error)
                 time.sleep(_RETRY_S)
 
-    def _listen(self, channel: Channel) -> NoReturn:
+    def _listen(self, channel: ExchangeTopics) -> NoReturn:
         while True:
             last = None  # nobody waits for the answer to an earlier one
             for last in channel.receive(Question, self._plant.id, _POLL_S):

@@ -13,10 +13,10 @@ from settlement.model.terms import Terms
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import UnsolvableError
 from settlement.plants.alliance import Alliance, Schedule
-from settlement.plants.bids import Bid
-from settlement.plants.party import Account, SilentError
+from settlement.plants.party import MeteredDay, SilentError
 from settlement.plants.scheduling import seed_of
-from streams.kafka.exchange.channel import Channel
+from settlement.plants.solvers.bids import Bid
+from streams.kafka.exchange.channel import ExchangeTopics
 from streams.kafka.exchange.messages import Answer, Ask, Question
 
 _ANSWERS_A_DAY = 10  # times `answer_seconds`, so that a slow plant cannot run out the event's time
@@ -27,7 +27,7 @@ class RemotePlant:
     """A `Party`. An answer that cannot be used counts as none."""
 
     def __init__(
-        self, channel: Channel, event: DayAhead, terms: Terms, alliance: Alliance, place: int
+        self, channel: ExchangeTopics, event: DayAhead, terms: Terms, alliance: Alliance, place: int
     ) -> None:
         assert terms.config.vpp is not None
         self._channel, self._id, self._day = (
@@ -81,7 +81,7 @@ class RemotePlant:
         with self._answer("schedule", trades=trades) as answer:
             return self._kept(answer, trades.sum(axis=0))
 
-    def account(self, final: Schedule) -> Account:
+    def account(self, final: Schedule) -> MeteredDay:
         number = next(n for n, schedule in enumerate(self._schedules) if schedule is final)
         with self._answer("account", schedule=number) as answer:
             grid, more = (answer.figures(name, len(self._day)) for name in ("grid", "alone_more"))
@@ -89,7 +89,7 @@ class RemotePlant:
         # By interval, that cost would give away the price of its fuel.
         costs, weights = -more * (self._day.buy + self._day.sell) / 2, np.abs(more) + 1e-9
         costs += (cost - costs.sum()) * weights / weights.sum()
-        return Account(grid, grid + final.traded + more, costs)
+        return MeteredDay(grid, grid + final.traded + more, costs)
 
     def conclude(self, trading: bool) -> None:
         self._send("close", {"trading": trading})

@@ -9,12 +9,12 @@ from aiokafka import TopicPartition
 
 from streams.errors import InputError
 from streams.kafka.client.batches import Received
-from streams.kafka.client.inputs import Arrival, arrival_of, goes_by_readings, place_in_order
+from streams.kafka.client.inputs import ParsedInput, arrival_of, goes_by_readings, place_in_order
 from streams.kafka.client.log import Log
 from streams.kafka.client.order import Mark
 from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics, state_topic
 
-Taken = tuple[Received, Arrival]
+Taken = tuple[Received, ParsedInput]
 _INPUTS = ("readings", "forecasts", "control")
 
 
@@ -31,7 +31,7 @@ class _Cursor:
             yield message
 
 
-class History:
+class InputHistory:
     """As it stands when this is made. `counts` has the partitions of the topics that exist."""
 
     def __init__(self, log: Log, prefix: str, counts: dict[str, int]) -> None:
@@ -89,7 +89,7 @@ class History:
             elif home == partition:
                 yield message, arrival._replace(version=1) if first_release else arrival
 
-    def _is_astray(self, message: Received, arrival: Arrival) -> bool:
+    def _is_astray(self, message: Received, arrival: ParsedInput) -> bool:
         topic = self.topics.short(message.topic)
         if topic == "control" or arrival.is_rejected:
             return goes_by_readings(topic, message, arrival)

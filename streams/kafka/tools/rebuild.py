@@ -18,7 +18,7 @@ from streams.kafka.client.inputs import METHOD_HEADER, SOURCE_HEADER, TOPIC_HEAD
 from streams.kafka.client.log import open_log
 from streams.kafka.client.producer import acknowledged, open_producer
 from streams.kafka.client.topics import HISTORY, Topics
-from streams.kafka.tools.history import History, Taken
+from streams.kafka.tools.history import InputHistory, Taken
 from streams.kafka.tools.receipts import Published, publish_receipt
 from streams.wire.events import NO_EVENTS
 
@@ -41,7 +41,7 @@ def rebuild(
     without: Collection[str],
 ) -> Rebuilt:
     with open_log(connection) as log:
-        history = History(log, old, partition_counts(connection, old))
+        history = InputHistory(log, old, partition_counts(connection, old))
         count = partitions or history.topics.partitions
         done = Rebuilt(create_history(connection, history.topics, new, count, replication))
         receipts = defaultdict[str, Published](Published)

@@ -24,14 +24,13 @@ from streams.errors import CheckFailedError
 from streams.kafka.client.admin import partition_counts
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.log import Log, open_log
-from streams.kafka.tools.history import History, Taken
+from streams.kafka.tools.history import InputHistory, Taken
 from streams.ledger import followed
+from streams.ledger.audit.listings import first_difference, listed
+from streams.ledger.audit.verification import Verified
 from streams.ledger.database import Database, StageStore, scratch
 from streams.ledger.invoices import faults_of_pdfs
-from streams.ledger.listings import first_difference, listed
 from streams.ledger.queries import Record
-from streams.ledger.state_comparison import as_format_1_left_it
-from streams.ledger.verification import Verified
 from streams.ledger.writer import KEYED_TABLES, Writer
 from streams.wire.events import NO_EVENTS
 from streams.wire.gathering import Gatherer
@@ -55,7 +54,7 @@ def verify_stream(
     """`stored` is one view of the ledger, and so older than the inputs that are read."""
     positions = followed.positions(stored)
     with open_log(connection) as log, scratch() as again:
-        history = History(log, prefix, existing := partition_counts(connection, prefix))
+        history = InputHistory(log, prefix, existing := partition_counts(connection, prefix))
         settler = _Settler(again, _counts(stored), wanted)
         settler.take(history.schedules())
         for inputs in history.by_partition():
@@ -96,7 +95,6 @@ class _Settler:
         self.to_come, self.stopped, self.rejections = 0, set[str](), set[str]()
         self._database, self._writer, self._room, self._wanted = again, Writer(again), room, wanted
         self._lacking: dict[tuple[str, str], str] = {}
-        self._versions: dict[str, int] = {}
 
     @property
     def first_lacking(self) -> set[tuple[str, str]]:
@@ -118,9 +116,6 @@ class _Settler:
         if (community := event.community) in self.stopped:
             return
         stores = {stage: StageStore(self._database, f"{stage}/{community}") for stage in STAGES}
-        if self._versions.get(community, event.version) < event.version:
-            as_format_1_left_it(stores["intake"])
-        self._versions[community] = event.version
         outputs = process(event, stores)
         while True:
             try:

@@ -26,8 +26,8 @@ class HandoffSteps:
             # A small handoff can turn into megabytes of bills, so a batch may take many steps.
             while self._waiting:
                 yield self._step
-            if self._parking.can_go_on:
-                yield self._parking.go_on
+            if self._parking.can_continue:
+                yield self._parking.continue_work
 
     def _step(self, transaction: Transaction) -> None:
         (topics, stage, partition), checkpoint = transaction.shard, transaction.checkpoint

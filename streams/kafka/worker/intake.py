@@ -29,8 +29,8 @@ async def intake_steps(feed: Feed, parking: Parking) -> AsyncIterator[Step]:
         yield partial(take, waiting)
         while waiting:
             yield partial(take, waiting)
-        if parking.can_go_on:
-            yield parking.go_on
+        if parking.can_continue:
+            yield parking.continue_work
         # A tick ahead of a backlog would come too early for its configurations.
         if time.monotonic() >= next_tick + (0 if feed.has_caught_up else TICK_S):
             next_tick = time.monotonic() + TICK_S

@@ -19,7 +19,7 @@ from settlement.intake.stage import is_busy
 from settlement.model import codec
 from settlement.model.blocks import Event, Handoff
 from settlement.model.handoffs import Closed, DayAhead, Dispatched, Skipped
-from settlement.model.inputs import GoOn
+from settlement.model.inputs import Continue
 from streams.kafka.worker import jobs
 from streams.kafka.worker.jobs import Job
 from streams.kafka.worker.transaction import Transaction
@@ -58,13 +58,13 @@ class Parking:
         self._aside: dict[str, str] = {}
 
     @property
-    def can_go_on(self) -> bool:
+    def can_continue(self) -> bool:
         return not self._restored or any(map(self._can_go_on, self._queues))
 
     @property
     def wait_s(self) -> float:
         """For new input."""
-        if self.can_go_on:
+        if self.can_continue:
             return 0
         return _BUSY_S if self._queues.keys() - self._aside.keys() else _IDLE_S
 
@@ -95,7 +95,7 @@ class Parking:
         if transaction.shard.stage != "settlement":
             transaction.publish(Resumed(community=community))
 
-    def go_on(self, transaction: Transaction) -> None:
+    def continue_work(self, transaction: Transaction) -> None:
         """Give communities a turn each. Those that get none are the first next time."""
         self._restore(transaction)
         deadline = monotonic() + _TURNS_S
@@ -125,7 +125,7 @@ class Parking:
             if community in self._jobs:
                 done = self._finish(community, transaction)
             else:
-                event: Event | None = GoOn(community=community, most_bills=BILLS_PER_PART)
+                event: Event | None = Continue(community=community, most_bills=BILLS_PER_PART)
                 event = event if busy else codec.load(Event, transaction.store(community), key)
                 assert event is not None
                 done, long = self._start(event, transaction), _is_bulk(event)
@@ -200,7 +200,7 @@ class Parking:
 def _is_bulk(event: Event) -> bool:
     if isinstance(event, Closed | Dispatched):
         return event.reported_until is not None
-    return isinstance(event, Skipped | GoOn)
+    return isinstance(event, Skipped | Continue)
 
 
 def _is_busy(community: str, transaction: Transaction) -> bool:

@@ -4,10 +4,10 @@ from collections import deque
 from itertools import takewhile
 
 from settlement.model import messages
-from settlement.model.blocks import METHOD_VERSION
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.outputs import Rejected
 from streams.kafka.client.batches import Received
-from streams.kafka.client.inputs import SOURCE_HEADER, Arrival, arrival_of, goes_by_readings
+from streams.kafka.client.inputs import SOURCE_HEADER, ParsedInput, arrival_of, goes_by_readings
 from streams.kafka.client.order import Mark
 from streams.kafka.client.topics import HISTORY, ORDER
 from streams.kafka.worker.parking import Parking
@@ -68,7 +68,7 @@ class _Router:
         if any(self._topics.home(block.community) != self._partition for block in blocks):
             return False
         for block in blocks:
-            self.gatherer.take(block, Origin(block.sources[0], 0), METHOD_VERSION)
+            self.gatherer.take(block, Origin(block.sources[0], 0), CURRENT_FORMAT)
         return bool(blocks)
 
     def take(self, topic: str, received: Received) -> bool:
@@ -89,7 +89,7 @@ class _Router:
             self._accept(arrival)
         return True
 
-    def _accept(self, arrival: Arrival) -> None:
+    def _accept(self, arrival: ParsedInput) -> None:
         for result in arrival.results:
             if isinstance(result, Rejected):
                 self._transaction.publish(result)
@@ -98,7 +98,7 @@ class _Router:
             elif not isinstance(result, messages.ReceiptMessage):  # which is for the next `replay`
                 self.gatherer.take(result, arrival.origin, arrival.version)
 
-    def _forward(self, topic: str, received: Received, arrival: Arrival) -> None:
+    def _forward(self, topic: str, received: Received, arrival: ParsedInput) -> None:
         value, headers = received.value or b"", [(SOURCE_HEADER, str(arrival.origin).encode())]
         if topic != arrival.topic:  # `control` allows more padding than `readings`
             value = arrival.results[-1].model_dump_json().encode()

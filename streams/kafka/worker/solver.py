@@ -11,17 +11,17 @@ from functools import partial
 from settlement.model import codec
 from settlement.model.handoffs import Configured, DayAhead
 from settlement.model.store import MemoryStore
-from settlement.model.terms import Terms, keep_configuration, terms_of
+from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.plants.scheduling import Reach, out_of_reach, schedule_day
 from streams.kafka.client.connection import Connection, NoAnswerError
-from streams.kafka.exchange.channel import Channel
+from streams.kafka.exchange.channel import ExchangeTopics
 from streams.kafka.exchange.remote import RemotePlant
 
 
 def main() -> None:
     configured, day = map(bytes.fromhex, sys.stdin.read().split())
     store, event = MemoryStore(), codec.decode_as(DayAhead, day)
-    keep_configuration(codec.decode_as(Configured, configured), store)
+    store_configuration(codec.decode_as(Configured, configured), store)
     terms = terms_of(event.terms, store)
     try:
         with ExitStack() as stack:
@@ -35,7 +35,9 @@ def _reach(event: DayAhead, terms: Terms, stack: ExitStack) -> Reach:
     if not (sys.argv[1:] and terms.has_external_plants):
         return out_of_reach
     bootstrap, prefix = sys.argv[1:]
-    channel = Channel(Connection.from_environment(bootstrap), prefix, event.community, asks=True)
+    channel = ExchangeTopics(
+        Connection.from_environment(bootstrap), prefix, event.community, asks=True
+    )
     stack.enter_context(channel.opened())
     return partial(RemotePlant, channel, event, terms)
 

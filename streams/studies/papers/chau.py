@@ -11,7 +11,7 @@ from settlement.dispatch.market import new_scratch
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Floats, Ints
-from settlement.planning.optimum import Homes, Storage
+from settlement.planning.optimum import BatteryLimits, Homes
 from settlement.planning.study import STABLE_UNDER, Study, study, varied
 from settlement.sharing import split_cost
 from streams.studies.papers.data import WEEK, Data
@@ -19,7 +19,7 @@ from streams.studies.parallel import in_parallel
 
 HOMES, PV_KW = 30, 4
 IMPORT_PRICE, EXPORT_PRICE = 0.20, 0.10
-BATTERY = Storage(9.8, 0.0, 5.0, 0.95, 1 / 1.05)  # table I
+BATTERY = BatteryLimits(9.8, 0.0, 5.0, 0.95, 1 / 1.05)  # table I
 SUN_COVERS = 0.8  # of the load, in the week that is chosen
 PEAK_HOURS = (7, 8, 9, 16, 17, 18, 19, 20)  # an assumption
 
@@ -122,7 +122,7 @@ def _homes(data: Data) -> tuple[Homes, Ints]:
     need = load_kwh[:, week] - PV_KW * data.sun[week]
     prices = np.array([[[IMPORT_PRICE] * WEEK, [EXPORT_PRICE] * WEEK]])
     same = np.zeros(len(need), np.int64)
-    batteries: list[Storage | None] = [BATTERY] * len(need)
+    batteries: list[BatteryLimits | None] = [BATTERY] * len(need)
     homes = Homes(history.members[:HOMES], need, 0 * need, prices, same, same, batteries, 0.0, 1.0)
     return homes, history.intervals[week]
 

@@ -15,7 +15,7 @@ from streams.errors import InputError
 from streams.inputs.delivery import open_delivery
 from streams.inputs.generation_file import read_generation
 from streams.inputs.hints import FileHints
-from streams.studies.history import History, read_history
+from streams.studies.history import MeteredHistory, read_history
 from streams.studies.inputs import hints_without
 from streams.studies.papers import generated
 
@@ -28,7 +28,7 @@ _FEES_AND_TAXES = 0.072 + 0.0645  # per kWh, from table 6 of Alonso Pedrero et a
 @dataclass(frozen=True)
 class Data:
     community: Community
-    history: History  # by the hour; no load is below zero
+    history: MeteredHistory  # by the hour; no load is below zero
     sun: Floats  # kWh per kW
     wind: Floats
     origins: dict[str, str]  # of the loads, the sun, the wind and the prices, in words
@@ -46,7 +46,9 @@ def generated_data() -> Data:
     clock = community.clock
     hours = clock.hour_of(datetime(2019, 1, 1)) + np.arange(HOURS_PER_YEAR)
     prices = generated.spot_prices(hours, clock) + _FEES_AND_TAXES, np.zeros(len(hours))
-    history = History(clock, names, hours, generated.loads_wh(HOMES, hours, clock), *prices, [])
+    history = MeteredHistory(
+        clock, names, hours, generated.loads_wh(HOMES, hours, clock), *prices, []
+    )
     origins = {
         "Loads": "generated",
         "Sun": "generated",
@@ -98,7 +100,7 @@ def average_day(values: Floats, hour: Ints) -> Floats:
     return day
 
 
-def _hourly(metered: History, source: Path) -> tuple[History, Ints]:
+def _hourly(metered: MeteredHistory, source: Path) -> tuple[MeteredHistory, Ints]:
     """The whole hours, and the places of their intervals as [hour, interval].
 
     Exports are dropped, since each paper brings generation of its own.

@@ -9,9 +9,9 @@ import numpy as np
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.lee.encodings import by_connection
-from settlement.formation.partitions import by_subsets
 from settlement.formation.problem import Problem
-from settlement.model.settings import FormationSettings, SearchSettings
+from settlement.formation.searches.partitions import by_subsets
+from settlement.model.sections.settings import FormationSettings, SearchSettings
 from settlement.numerics.arrays import Floats, Ints
 from streams.studies.papers.data import Data
 

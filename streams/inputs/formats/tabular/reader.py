@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from settlement.intake.registers import spans_between
+from settlement.intake.metering.registers import spans_between
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.model.messages import MAX_WH
@@ -29,7 +29,7 @@ from streams.inputs.series.spans import (
     new_spans,
 )
 from streams.inputs.series.spool import MeterNames
-from streams.inputs.tables.instants import Times
+from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.table import Chunk, Table
 from streams.inputs.tables.text import folded
 
@@ -39,7 +39,7 @@ _PLACES = CHANNELS | {"net": CHANNELS["import"]}
 
 
 @dataclass(frozen=True)
-class Expected:
+class MeterExpectations:
     """What the community's configuration says, where there is one."""
 
     zone: ZoneInfo | None = None
@@ -50,13 +50,18 @@ class Expected:
 
 class TableReader:
     def __init__(
-        self, table: Table, layout: Layout, names: MeterNames, expected: Expected, file: MeterFile
+        self,
+        table: Table,
+        layout: Layout,
+        names: MeterNames,
+        expected: MeterExpectations,
+        file: MeterFile,
     ) -> None:
         self._table, self._layout, self._names, self._file = table, layout, names, file
         self._profile, self._hints, self._expected = layout.profile, table.hints, expected
         file.timezone = self._profile.timezone or self._hints.timezone
         zone = ZoneInfo(file.timezone) if file.timezone else expected.zone
-        times = Times(zone, self._hints.date_order, self._profile.date_order)
+        times = TimeParser(zone, self._hints.date_order, self._profile.date_order)
         self._timing = Timing(table, layout, times, expected.interval_s)
         table.usual_decimal = self._profile.decimal
         self._registers: list[Spans] = []

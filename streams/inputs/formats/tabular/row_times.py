@@ -11,7 +11,7 @@ from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
 from streams.inputs.formats.tabular.ranges import split_ranges
-from streams.inputs.tables.instants import Times, Walls
+from streams.inputs.tables.instants import TimeParser, Walls
 from streams.inputs.tables.stamps import parse_time_of_day
 from streams.inputs.tables.table import Chunk, Table
 
@@ -20,7 +20,9 @@ _ENOUGH_STEPS = 12  # a few corrections may well be an hour apart
 
 
 class Timing:
-    def __init__(self, table: Table, layout: Layout, times: Times, expected_s: int | None) -> None:
+    def __init__(
+        self, table: Table, layout: Layout, times: TimeParser, expected_s: int | None
+    ) -> None:
         self._table, self._layout, self.times = table, layout, times
         minutes = layout.profile.interval_minutes
         self.spacing = Spacing(60 * minutes if minutes else expected_s)

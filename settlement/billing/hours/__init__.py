@@ -1,0 +1,1 @@
+"""Settle each hour into one bill for each member."""

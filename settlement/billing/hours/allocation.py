@@ -1,0 +1,94 @@
+"""Which meter gets the energy: by a legal key, or as the grid operator says."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.billing.hours.billable import BillableHours
+from settlement.model.handoffs import METER_FLOWS
+from settlement.model.sections.schemes import Round
+from settlement.model.terms import MICROS, Terms
+from settlement.numerics.arrays import Floats, Ints
+from settlement.sharing.legal_keys import KEYS, KeyRound, allot
+
+
+class Allocation(NamedTuple):
+    """In Wh, as [hour, interval, meter]."""
+
+    imported: Ints
+    exported: Ints
+    need: Floats  # what of its import takes part
+    offer: Floats
+    received: Ints
+    supplied: Ints
+
+
+def flow(billable: BillableHours, name: str) -> Ints:
+    values: Ints = billable.rows["meter_flows"][:, :, METER_FLOWS.index(name)].copy()
+    return values
+
+
+def allocation_of(billable: BillableHours) -> Allocation:
+    if billable.terms.config.sharing.allocation != "operator":
+        return by_the_key(billable)
+    imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
+    received = np.minimum(flow(billable, "shared_in_wh"), imported)
+    supplied = np.minimum(flow(billable, "shared_out_wh"), exported)
+    factor = _participation(billable.terms)
+    return Allocation(imported, exported, imported * factor, exported * factor, received, supplied)
+
+
+def by_the_key(billable: BillableHours) -> Allocation:
+    """Under `operator`, by the key that it should follow."""
+    imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
+    shape, factor = imported.shape, _participation(billable.terms)
+    turn = (billable["hours"][:, None] * shape[1] + np.arange(shape[1])).ravel()
+    need, offer = (wh.reshape(len(turn), shape[2]) * factor for wh in (imported, exported))
+    rounds = list(_rounds(billable, need))
+    may_receive = np.zeros(need.shape, np.bool_)
+    for one in rounds:
+        may_receive |= (one.shares > 0) | (one.key is KEYS["dynamic"])
+    received, supplied = (wh.reshape(shape) for wh in allot(need, offer, rounds, turn))
+    need, offer = (need * may_receive).reshape(shape), offer.reshape(shape)
+    return Allocation(imported, exported, need, offer, received, supplied)
+
+
+def by_holder(values: np.ndarray, terms: Terms) -> np.ndarray:
+    """The last axis goes from meters to members."""
+    total = np.zeros((*values.shape[:-1], len(terms.members)), values.dtype)
+    holders, first = np.unique(terms.holder, return_index=True)
+    if len(holders):
+        total[..., holders] = np.add.reduceat(values, first, axis=-1)
+    return total
+
+
+def _participation(terms: Terms) -> Floats:
+    return np.array([meter.participation for meter, _ in terms.meters], np.float64)
+
+
+def _rounds(billable: BillableHours, need: Floats) -> Iterator[KeyRound]:
+    terms, sharing = billable.terms, billable.terms.config.sharing
+    usual = _shares(billable, need)
+    for number, one in enumerate(sharing.rounds or [Round()]):
+        shares = usual
+        if one.shares is not None:
+            shares = np.array([[one.shares.get(meter.id, 0.0) for meter, _ in terms.meters]])
+        part = float(number == 0) if one.part is None else one.part
+        yield KeyRound(KEYS[one.key or sharing.legal_key], part, shares)
+
+
+def _shares(billable: BillableHours, need: Floats) -> Floats:
+    """A member's share goes to its meters by their import. With none given, all are equal."""
+    terms = billable.terms
+    if not any(member.has_share for member in terms.config.members):
+        return np.ones_like(need)
+    of_member = np.array([member.share or 0.0 for member in terms.members])[terms.holder]
+    members_need = by_holder(need, terms)[:, terms.holder]
+    shares: Floats = of_member * need / np.where(members_need > 0, members_need, 1)
+    for place, (meter, _) in enumerate(terms.meters):
+        if isinstance(meter.share, float):
+            shares[:, place] = meter.share
+        elif meter.share is not None:
+            shares[:, place] = billable.agreed(meter.share).ravel().clip(0) / MICROS
+    return shares

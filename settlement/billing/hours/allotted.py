@@ -1,0 +1,146 @@
+"""Settle hours whose energy is allotted to meters: at prices, or by dividing what it saves."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.billing.hours.allocation import Allocation, allocation_of, by_holder, flow
+from settlement.billing.hours.allotted_games import AllottedGames
+from settlement.billing.hours.billable import BillableHours
+from settlement.billing.hours.items import Items, member_items
+from settlement.dispatch.battery import fleet_of
+from settlement.dispatch.controllers import market_of
+from settlement.dispatch.market import WH_PER_KWH, Market
+from settlement.model.outputs import BY_PRICE, WITH_INCOME
+from settlement.model.sections.tariff import AgreedPrice
+from settlement.model.terms import MICROS
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.rounding import apportion, nearest
+from settlement.sharing.games import Trades
+from settlement.sharing.rules import PRICE, RULES
+from settlement.splitting.agreement import agreed_prices, middle_price
+from settlement.splitting.credits import more_alone_wh
+from settlement.splitting.flows import retail_micros
+from settlement.splitting.pricing import value_of
+
+
+class Allotted(NamedTuple):
+    figures: dict[str, Ints]
+    methods: list[str]
+    method: Ints
+    items: Items
+
+
+def settle_allotted(billable: BillableHours) -> Allotted:
+    terms, sharing = billable.terms, billable.terms.config.sharing
+    market, given = market_of(terms, billable.known), allocation_of(billable)
+    imported, exported, received, supplied = (
+        by_holder(wh, terms) for wh in (*given[:2], given.received, given.supplied)
+    )
+    left_in, left_out = imported - received, exported - supplied
+    bought, sold = (imported, exported) if sharing.virtual else (left_in, left_out)
+    rebate = -nearest(value_of(received, billable.agreed(sharing.network_rebate)[..., None]))
+    fee_price = float(round(terms.config.tariff.sharing_fee * MICROS))
+    alone = retail_micros(imported, exported, market)
+    figures = {
+        "grid_import_wh": left_in.sum(axis=1),
+        "grid_export_wh": left_out.sum(axis=1),
+        "shared_in_wh": received.sum(axis=1),
+        "shared_out_wh": supplied.sum(axis=1),
+        "grid_micros": nearest(retail_micros(bought, sold, market)) + rebate,
+        "fee_micros": nearest(received.sum(axis=1) * fee_price / WH_PER_KWH),
+        "alone_micros": nearest(alone + _left_alone(billable, imported - exported, market)),
+        "solo_micros": nearest(alone),
+        "stored_micros": np.zeros_like(rebate),
+        "error_micros": np.zeros_like(rebate),
+    }
+    cash, incomes = figures["grid_micros"] + figures["fee_micros"], _incomes(billable, given)
+    paid = earned = np.zeros_like(given.received[:, 0])
+    methods, method, priced = [BY_PRICE], np.zeros_like(rebate), None
+    if sharing.rule in (PRICE, "mid-market"):
+        buying, selling = meter_prices(billable, market)
+        paid, earned = (
+            nearest(value_of(given.received, buying)),
+            -nearest(value_of(given.supplied, selling)),
+        )
+        transfer, priced = by_holder(paid + earned, terms), by_holder(paid * 1.0, terms)
+    else:
+        outside, saving = _savings(billable, market, received, supplied, fee_price, incomes)
+        owed = cash.sum(axis=1) + nearest(outside.sum(axis=1))
+        need, offer = (nearest(by_holder(wh, terms)) for wh in (given.need, given.offer))
+        games = AllottedGames(terms, billable["hours"], need, offer, saving, alone, owed * 1.0)
+        trades = Trades(figures["shared_in_wh"].ravel(), figures["shared_out_wh"].ravel(), None)
+        splits = RULES[sharing.rule].split(games.batch(trades))
+        shares = zip(splits.shares.reshape(cash.shape), owed.tolist(), strict=True)
+        transfer = np.array([apportion(exact, total) for exact, total in shares]) - cash
+        figures["solo_micros"] = nearest(games.solo)
+        figures["error_micros"] = nearest(splits.error).reshape(cash.shape)
+        methods, method = splits.methods, method + splits.method[:, None]
+    figures |= {"transfer_micros": transfer, "amount_micros": cash + transfer}
+
+    marks = [sharing.allocation] + [WITH_INCOME] * any(not i.parts for i in sharing.incomes)
+    of_meters = [wh.sum(axis=1) for wh in (given.exported, given.received, given.supplied)]
+    of_meters += [paid, earned, flow(billable, "lacking").max(axis=1)]
+    of_meters += [nearest(micros.sum(axis=1)) for micros in incomes]
+    of_members = member_items(figures, retail_micros(0 * sold, sold, market), rebate, priced)
+    items = Items(of_members, np.stack(of_meters, axis=1))
+    return Allotted(figures, ["+".join([name, *marks]) for name in methods], method, items)
+
+
+def _left_alone(billable: BillableHours, net_wh: Ints, market: Market) -> Floats:
+    """What each member would have paid more, had its real battery served only its home."""
+    then, now = (
+        retail_micros(np.maximum(wh, 0), np.maximum(-wh, 0), market)
+        for wh in (net_wh + more_alone_wh(billable.energy, fleet_of(billable.terms)), net_wh)
+    )
+    return then - now
+
+
+def meter_prices(billable: BillableHours, market: Market) -> tuple[Floats, Floats]:
+    """What each meter pays and what it gets, as [hour, interval, meter]."""
+    meters = [meter for meter, _ in billable.terms.meters]
+    buying, selling = agreed_prices(billable.terms, billable["agreed"], market)
+    return (
+        _by_meter(billable, buying, (meter.internal_price for meter in meters)),
+        _by_meter(billable, selling, (meter.producer_price for meter in meters)),
+    )
+
+
+def _by_meter(billable: BillableHours, usual: Floats, own: Iterable[AgreedPrice | None]) -> Floats:
+    prices = np.repeat(usual[..., None], len(billable.terms.meters), axis=2)
+    for place, price in enumerate(own):
+        if price is not None:
+            prices[..., place] = billable.agreed(price)
+    return prices
+
+
+def _incomes(billable: BillableHours, given: Allocation) -> list[Floats]:
+    """What each meter earns of each, as [hour, interval, meter]."""
+    earned = []
+    for income in billable.terms.config.sharing.incomes:
+        own = (meter.income_prices.get(income.name) for meter, _ in billable.terms.meters)
+        prices = _by_meter(billable, billable.agreed(income.price), own)
+        earned.append(given.supplied * prices / WH_PER_KWH)
+    return earned
+
+
+def _savings(
+    billable: BillableHours,
+    market: Market,
+    received: Ints,
+    supplied: Ints,
+    fee_price: float,
+    incomes: list[Floats],
+) -> tuple[Floats, Floats]:
+    """As [hour, interval]: what the members owe the community in all, and what they save."""
+    sharing, real = billable.terms.config.sharing, not billable.terms.config.sharing.virtual
+    # An operator's two sides may differ. That is the community's, at the middle price.
+    outside = (received - supplied).sum(axis=2) * middle_price(market) * real / WH_PER_KWH
+    for income, micros in zip(sharing.incomes, incomes, strict=True):
+        if income.parts is None:
+            outside -= micros.sum(axis=2) * (1 - income.kept)
+    avoided = received * market.import_price[:, :, market.tariff].astype(np.float64)
+    avoided -= supplied * market.export_price[:, :, market.tariff].astype(np.float64)
+    rebate = received.sum(axis=2) * (billable.agreed(sharing.network_rebate) - fee_price)
+    return outside, (avoided.sum(axis=2) * real + rebate) / WH_PER_KWH - outside

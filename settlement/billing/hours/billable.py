@@ -1,0 +1,198 @@
+"""All that settles an hour, kept so that a correction can settle it again."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS, Items
+from settlement.dispatch.devices import has_devices
+from settlement.model.codec import pack, unpack
+from settlement.model.formats import FormatRules
+from settlement.model.handoffs import (
+    METER_FLOWS,
+    PLAN_FIGURES,
+    TRADE_FIGURES,
+    Corrected,
+    Dispatched,
+    Metered,
+    PricesAndForecasts,
+)
+from settlement.model.outputs import BOOKED
+from settlement.model.sections.tariff import AgreedPrice
+from settlement.model.store import Store
+from settlement.model.terms import Terms, terms_of
+from settlement.numerics.arrays import Floats
+from settlement.splitting.agreement import agreed
+from settlement.splitting.flows import MemberEnergy
+
+_BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
+
+
+_OUTCOME = ("issued", "booked", "member_items", "meter_items", "itemised")
+
+
+@lru_cache(maxsize=1024)
+def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
+    """The stored form of an hour. Changing it takes a new format version."""
+    config, intervals = terms.config, terms.clock.intervals_per_hour
+    members, tariffs, ahead = len(terms.members), len(terms.tariffs), config.dispatch.hours_ahead
+    meters = len(terms.meters) * config.sharing.by_meter
+    devices = members * has_devices(terms)
+    fields: list[Any] = [
+        ("hours", "<i8"),
+        *((name, "<i8", (intervals, members)) for name in (*_BY_INTERVAL, "forecast_wh")),
+        *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
+        *((name, "<i8", (intervals, tariffs)) for name in ("import_price", "export_price")),
+        ("stored_price", "<f8"),
+        ("later_wh", "<i8", (ahead, members)),
+        ("later_price", "<i8", (ahead, 2, tariffs)),
+        ("trades", "<i8", (intervals, len(TRADE_FIGURES) * bool(config.vpp), members)),
+        ("issued", "<i8", (members,)),  # how many revisions each member has had
+        ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
+        ("plannable", "?"),
+        ("estimated", "?", (intervals, members)),
+        ("stale", "?", (members,)),  # readings have changed since
+    ]
+    added: list[Any] = [
+        ("agreed", "<i8", (intervals, len(terms.varying))),
+        ("meter_flows", "<i8", (intervals, len(METER_FLOWS), meters)),
+        *((name, "<i8", (intervals, devices)) for name in ("device_wh", "unseen")),
+        ("plan", "<i8", (intervals, len(PLAN_FIGURES) * bool(config.vpp), members)),
+        ("member_items", "<i8", (len(MEMBER_ITEMS), members)),  # as they were booked
+        ("meter_items", "<i8", (len(METER_ITEMS) + len(config.sharing.incomes), meters)),
+        ("itemised", "?"),
+    ]
+    return np.dtype(fields + added * itemised)
+
+
+@dataclass(frozen=True)
+class BillableHours:
+    """Hours under one set of terms and in one month, a row each."""
+
+    terms: Terms
+    rows: NDArray[np.void]
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        """A contiguous copy, as kernels take it."""
+        return self.rows[name].copy()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def part(self, rows: slice) -> "BillableHours":
+        """Changes to the part are changes to the whole."""
+        return BillableHours(self.terms, self.rows[rows])
+
+    @property
+    def known(self) -> PricesAndForecasts:
+        return PricesAndForecasts(**{name: self[name] for name in PricesAndForecasts.model_fields})
+
+    def settles_as(self, other: "BillableHours") -> bool:
+        """Whether the two have the same hours, terms and inputs."""
+        inputs = set(self.rows.dtype.names or ()) - {*_OUTCOME, "stale"}
+        return self.terms.key == other.terms.key and all(
+            np.array_equal(self.rows[name], other.rows[name]) for name in inputs
+        )
+
+    def agreed(self, price: AgreedPrice) -> Floats:
+        """An agreed price or share in millionths, as [hour, interval]."""
+        return agreed(price, self.terms, self.rows["agreed"], self.rows["import_price"].shape[:2])
+
+    @property
+    def energy(self) -> MemberEnergy:
+        return MemberEnergy(
+            net_wh=self["consumed_wh"] - self["produced_wh"],
+            overlap_wh=self["overlap_wh"],
+            battery_wh=self["battery_wh"],
+            device_wh=self["device_wh"] if self.rows["device_wh"].size else 0,
+            alone_battery_wh=self["alone_battery_wh"],
+            opening_mwh=self["opening_mwh"],
+            closing_mwh=self["closing_mwh"],
+        )
+
+    @property
+    def items(self) -> Items:
+        """As they were booked, over all its hours."""
+        return Items(self.rows["member_items"].sum(axis=0), self.rows["meter_items"].sum(axis=0))
+
+    def take_items(self, items: Items) -> Items:
+        """Note them as booked, and return what that adds."""
+        before = self.items
+        self.rows["member_items"], self.rows["meter_items"] = items
+        return Items(*(now - was for now, was in zip(self.items, before, strict=True)))
+
+    def save(self, store: Store, rules: FormatRules) -> None:
+        head, size = (
+            self.terms.key.encode() + b"\n",
+            _layout_of(self.terms, rules.itemises).itemsize,
+        )
+        for number, hour in enumerate(self.rows["hours"].tolist()):
+            store.put(_key(hour), pack(head + self.rows[number].tobytes()[:size]))
+
+
+def _key(hour: int) -> str:
+    return f"window/{hour}"
+
+
+def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
+    """Those that are stored, in runs that have the same terms."""
+    stored = (store.get(_key(hour)) for hour in hours)
+    pages = (unpack(value).partition(b"\n") for value in stored if value is not None)
+    for key, run in groupby(pages, lambda page: page[0]):
+        layout = _layout_of(terms := terms_of(key.decode(), store))
+        # Format 1's rows end before the fields that were added, so they are not `itemised`.
+        joined = bytearray().join(page[2].ljust(layout.itemsize, b"\0") for page in run)
+        yield BillableHours(terms, np.frombuffer(joined, layout))
+
+
+def forget_hours(hours: Iterable[int], store: Store) -> None:
+    for hour in hours:
+        store.delete(_key(hour))
+
+
+def blank_billable(terms: Terms, hours: int) -> BillableHours:
+    return BillableHours(terms, np.zeros(hours, _layout_of(terms)))
+
+
+def dispatched_billable(
+    event: Dispatched, terms: Terms, earlier: BillableHours | None
+) -> BillableHours:
+    """`earlier` has the intervals of the first hour that have closed before."""
+    rows = blank_billable(terms, len(event.hours)).rows
+    trades, plan = np.split(event.trades, [len(TRADE_FIGURES)], axis=2)
+    for name, value in (dict(event) | {"trades": trades, "plan": plan}).items():
+        if isinstance(value, np.ndarray) and value.size:
+            rows[name] = value
+    rows["stale"] = rows["itemised"] = True
+    if earlier is not None:
+        for name in (
+            *_BY_INTERVAL,
+            "trades",
+            "plan",
+            "estimated",
+            "meter_flows",
+            "device_wh",
+            "unseen",
+        ):
+            if earlier.rows[name].size:
+                rows[name][0] += earlier.rows[name][0]
+        for name in ("opening_mwh", *_OUTCOME):
+            rows[name][0] = earlier.rows[name][0]
+    return BillableHours(terms, rows)
+
+
+def correct(billable: BillableHours, event: Corrected) -> None:
+    """Only the readings change: coalitions, battery flows and prices stay as they happened."""
+    rows, stored = np.searchsorted(event.hours, billable.rows["hours"]), billable.rows
+    for name, value in event.fields_for(Metered).items():
+        if name != "meter_flows":
+            stored["stale"] |= (stored[name] != value[rows]).any(axis=1)
+            stored[name] = value[rows]
+        elif value.size:
+            stored["stale"] |= (stored[name] != value[rows]).any(axis=(1, 2, 3))[:, None]
+            stored[name] = value[rows]

@@ -1,0 +1,95 @@
+"""Issue billing records. Nothing issued is changed: a new revision follows it."""
+
+from typing import Any
+
+import numpy as np
+
+from settlement.billing.hours.billable import BillableHours
+from settlement.billing.hours.hourly import Settled
+from settlement.model.clock import HOUR_S
+from settlement.model.outputs import BILL_FIGURES, BOOKED, REVERSED, Bills
+from settlement.numerics.arrays import Bools, Ints
+
+_AMOUNT = BOOKED.index("amount_micros")
+
+
+def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> Bills:
+    """Bill the stale members, and note in their rows that they were billed.
+
+    With `whole`, so are their partners, and the transfers of each revision add up to zero.
+    """
+    rows, due = billable.rows, billable["stale"]
+    if whole:
+        due = _in_a_stale_coalition(billable["coalition"], due)
+    estimated = rows["estimated"].max(axis=1)
+    figures = settled.figures | {
+        "hours": np.ones_like(rows["issued"]),
+        "estimated_hours": estimated,
+    }
+    change = np.stack([figures[name] for name in BOOKED], axis=1) - rows["booked"]
+    change *= due[:, None]
+    figures["adjustment_micros"] = change[:, _AMOUNT]
+    bills = Bills(
+        **_keys(billable, due),
+        methods=settled.methods,
+        method=settled.method[due],
+        coalition=rows["coalition"][due],
+        estimated=estimated[due],
+        figures=np.stack([figures[name][due] for name in BILL_FIGURES]),
+        changes=change.swapaxes(0, 1)[:, due],
+        whole=whole,
+    )
+    rows["booked"] += change
+    rows["issued"] += due
+    rows["stale"] = False
+    return bills
+
+
+def reverse(billable: BillableHours, due: Bools) -> Bills:
+    """Take bills back, by revisions in which all is zero but the adjustment."""
+    changes, nothing = -billable["booked"].swapaxes(0, 1)[:, due], np.zeros(due.sum(), np.int64)
+    figures = np.zeros((len(BILL_FIGURES), len(nothing)), np.int64)
+    figures[BILL_FIGURES.index("adjustment_micros")] = changes[_AMOUNT]
+    bills = Bills(
+        **_keys(billable, due),
+        methods=[REVERSED],
+        method=nothing,
+        coalition=nothing,
+        estimated=nothing > 0,
+        figures=figures,
+        changes=changes,
+        whole=False,
+    )
+    billable.rows["issued"] += due
+    return bills
+
+
+def rule_of(billable: BillableHours) -> str:
+    config = billable.terms.config
+    return config.vpp.allocation if config.vpp else config.sharing.rule
+
+
+def by_member(bills: Bills) -> Ints:
+    """What they add to the month's totals, as [BOOKED, member]."""
+    totals = np.zeros((len(BOOKED), len(bills.members)), np.int64)
+    for total, changes in zip(totals, bills.changes, strict=True):
+        np.add.at(total, bills.member, changes)
+    return totals
+
+
+def _keys(billable: BillableHours, due: Bools) -> dict[str, Any]:
+    terms, (hour, member) = billable.terms, np.nonzero(due)
+    return {
+        "community": terms.config.id,
+        "members": terms.ids,
+        "rule": rule_of(billable),
+        "member": member,
+        "start_s": billable.rows["hours"][hour] * HOUR_S + terms.clock.phase_s,
+        "revision": billable.rows["issued"][due],
+    }
+
+
+def _in_a_stale_coalition(coalition: Ints, stale: Bools) -> Bools:
+    touched = np.zeros((len(coalition), coalition.shape[1] + 1), np.bool_)
+    touched[np.nonzero(stale)[0], coalition[stale]] = True
+    return np.take_along_axis(touched, coalition, axis=1)

@@ -1,0 +1,206 @@
+"""A month's totals as charges: who owes what for which thing, before any rounding."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import NamedTuple
+
+from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS, Items
+from settlement.model.outputs import BOOKED
+from settlement.model.records import LineKind, Side
+from settlement.model.sections.members import Member, Meter
+from settlement.model.sections.tariff import AgreedPrice, RetailTariff
+from settlement.model.terms import MICROS, Terms
+from settlement.numerics.arrays import Ints
+from settlement.numerics.rounding import as_written
+from settlement.sharing.rules import PRICE, RULES
+
+Exact = Fraction | int
+RETAILERS = frozenset[LineKind](
+    ("grid_import", "grid_export", "network_rebate", "standing_charge", "peak")
+)
+_SIDES: dict[LineKind, Side] = {
+    "supplied": "sales",
+    "grid_export": "sales",
+    "membership_fee": "fees",
+    "meter_fee": "fees",
+    "income": "untaxed",
+    "earned": "untaxed",
+}
+
+
+class TermsTotals(NamedTuple):
+    """A month's hours under one set of terms, added up."""
+
+    terms: Terms
+    totals: Ints  # [BOOKED, member]
+    items: Items | None  # format 1 has none
+
+
+class Heading(NamedTuple):
+    """Charges with the same one become one line."""
+
+    kind: LineKind
+    side: Side
+    name: str | None
+    meter: str | None
+    asset: str | None
+    price_micros: int | None
+    vat_rate: float
+    reverse_charge: bool
+    collected: bool
+
+
+@dataclass
+class Sum:
+    micros: Exact = 0
+    wh: Exact | None = None
+
+
+class Charge(NamedTuple):
+    kind: LineKind
+    micros: Exact
+    wh: Exact | None = None
+    price: AgreedPrice | None = None
+    name: str | None = None
+    meter: str | None = None
+    side: Side | None = None  # by default, its kind's
+
+
+class Charges:
+    """By the member who pays. An asset's go to its owners, whether or not they have left."""
+
+    def __init__(self) -> None:
+        self.of: dict[str, dict[Heading, Sum]] = defaultdict(lambda: defaultdict(Sum))
+        self._everyone: dict[str, dict[str, Member]] = {}
+
+    def add_part(self, part: TermsTotals, month_hours: int) -> None:
+        terms, items = part.terms, part.items
+        assert items is not None
+        meters = defaultdict(list)
+        figures = items.meters.T.tolist() or [[]] * len(terms.meters)
+        for (meter, place), own in zip(terms.meters, figures, strict=True):
+            meters[place].append((meter, dict(zip(METER_ITEMS, own, strict=False))))
+        rows = zip(terms.members, part.totals.T.tolist(), items.members.T.tolist(), strict=True)
+        for place, (member, totals, own) in enumerate(rows):
+            sums = dict(zip((*BOOKED, *MEMBER_ITEMS), totals + own, strict=True))
+            tariff, of_month = (
+                terms.tariffs[terms.tariff[place]],
+                Fraction(sums["hours"], month_hours),
+            )
+            for charge in (
+                *_for_energy(terms, sums, meters[place]),
+                *_of_the_retailer(terms, sums, tariff),
+                *_monthly(terms, member, tariff, [meter for meter, _ in meters[place]], of_month),
+            ):
+                self.add(terms, member, charge)
+
+    def add(self, terms: Terms, member: Member, charge: Charge) -> None:
+        if not (charge.micros or charge.wh):
+            return
+        for payer, weight in self.payers(terms, member):
+            total = self.of[payer.id][_heading(terms, payer, member, charge)]
+            total.micros += charge.micros * weight
+            if charge.wh is not None:
+                total.wh = (total.wh or 0) + charge.wh * weight
+
+    def total(self, payer: str, kind: LineKind) -> Exact:
+        return sum(own.micros for heading, own in self.of[payer].items() if heading.kind == kind)
+
+    def payers(self, terms: Terms, member: Member) -> Iterator[tuple[Member, Exact]]:
+        if not member.owners:
+            yield member, 1
+            return
+        if terms.key not in self._everyone:
+            self._everyone[terms.key] = {one.id: one for one in terms.config.members}
+        weights = {name: as_written(w) for name, w in sorted(member.owners.items()) if w}
+        whole = sum(weights.values())
+        yield from ((self._everyone[terms.key][name], w / whole) for name, w in weights.items())
+
+
+def vat_rates(terms: Terms, member: Member) -> dict[Side, float]:
+    billing = terms.config.billing
+
+    def first(*rates: float | None) -> float:
+        return next(
+            rate for rate in (*rates, member.vat_rate, billing.vat_rate) if rate is not None
+        )
+
+    sales = 0.0 if member.reverse_charge else first(member.sales_vat_rate, billing.sales_vat_rate)
+    fees = first(billing.fees_vat_rate)
+    return {"purchases": first(), "sales": sales, "fees": fees, "untaxed": 0.0}
+
+
+def collects_everything(terms: Terms, member: Member) -> bool:
+    return (member.collects or terms.config.billing.collects) == "everything"
+
+
+def _heading(terms: Terms, payer: Member, member: Member, charge: Charge) -> Heading:
+    side = charge.side or _SIDES.get(charge.kind, "purchases")
+    asset = member.id if member.owners else None
+    return Heading(
+        *(charge.kind, side, charge.name, charge.meter, asset),
+        round(charge.price * MICROS) if isinstance(charge.price, float) else None,
+        vat_rates(terms, payer)[side],
+        payer.reverse_charge and side == "sales",
+        # An asset's retailer has the community for its customer.
+        charge.kind not in RETAILERS or bool(asset) or collects_everything(terms, payer),
+    )
+
+
+def _for_energy(
+    terms: Terms, sums: dict[str, int], meters: list[tuple[Meter, dict[str, int]]]
+) -> Iterator[Charge]:
+    config, sharing, received = terms.config, terms.config.sharing, sums["shared_in_wh"]
+    buying = selling = None
+    if sharing.rule == PRICE or RULES[sharing.rule].key:
+        buying = 0.0 if sharing.virtual and not sharing.internal_price else sharing.internal_price
+        selling = _own(sharing.producer_price, buying)
+    if sharing.by_meter and sharing.rule == PRICE:
+        for meter, own in meters:
+            price = _own(meter.internal_price, buying)
+            yield Charge("received", own["paid"], own["in_wh"], price, meter=meter.id)
+            price = _own(meter.producer_price, selling)
+            yield Charge("supplied", own["earned"], own["out_wh"], price, meter=meter.id)
+    else:
+        yield Charge("received", sums["paid"], received, buying)
+        yield Charge("supplied", sums["earned"], sums["shared_out_wh"], selling)
+    yield Charge("deviation", sums["deviation"])
+    if sums["fee"]:
+        yield Charge("sharing_fee", sums["fee"], received, config.tariff.sharing_fee)
+    for levy in config.billing.levies:
+        wh = received * (levy.on != "grid") + sums["grid_import_wh"] * (levy.on != "received")
+        micros = Fraction(wh * round(levy.price * MICROS), 1000)
+        yield Charge("levy", micros, wh, levy.price, name=levy.name)
+
+
+def _own(price: AgreedPrice | None, usual: AgreedPrice | None) -> AgreedPrice | None:
+    return usual if price is None else price
+
+
+def _of_the_retailer(terms: Terms, sums: dict[str, int], tariff: RetailTariff) -> Iterator[Charge]:
+    sharing, received = terms.config.sharing, sums["shared_in_wh"]
+    bought = sums["grid_import_wh"] + received * sharing.virtual
+    sold = sums["grid_export_wh"] + sums["shared_out_wh"] * sharing.virtual
+    yield Charge("grid_import", sums["bought"], bought, tariff.import_price)
+    yield Charge("grid_export", sums["sold"], sold, tariff.export_price)
+    if sums["rebate"]:
+        yield Charge("network_rebate", sums["rebate"], received, sharing.network_rebate)
+
+
+def _monthly(
+    terms: Terms, member: Member, tariff: RetailTariff, meters: list[Meter], of_month: Fraction
+) -> Iterator[Charge]:
+    """The community charges its own assets nothing."""
+    billing = terms.config.billing
+
+    def part(fee: float) -> Exact:
+        return as_written(fee) * MICROS * of_month if fee else 0
+
+    yield Charge("standing_charge", part(tariff.monthly_fee) * bool(member.all_meters))
+    if not member.owners:
+        yield Charge("membership_fee", part(billing.monthly_fee))
+        for meter in meters:
+            fee = billing.meter_fee if meter.fee is None else meter.fee
+            yield Charge("meter_fee", part(fee), meter=meter.id)

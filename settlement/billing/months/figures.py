@@ -1,0 +1,201 @@
+"""From a month's hourly totals to each member's figures, in the currency's smallest unit."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS
+from settlement.billing.months.charges import (
+    Charge,
+    Charges,
+    TermsTotals,
+    collects_everything,
+    vat_rates,
+)
+from settlement.billing.months.guarantee import guarantee
+from settlement.billing.months.incomes import add_incomes
+from settlement.billing.months.lines import Rounded, combined, rounded_lines, total_of, vat_lines
+from settlement.billing.months.peaks import Peaks, add_peaks
+from settlement.model.currency import unit_micros
+from settlement.model.outputs import BOOKED
+from settlement.model.records import StatementLine
+from settlement.model.sections.members import Member
+from settlement.model.terms import MICROS, Terms
+from settlement.numerics.rounding import apportion, as_written, in_units, to_unit
+from settlement.sharing.rules import PRICE
+
+ALLOCATION_MISSING = "The grid operator's allocation is missing"
+FLOW_UNKNOWN = "Its battery's flow is unknown"
+
+
+@dataclass
+class MemberMonth:
+    """Before any adjustment for earlier months. Money is in micros."""
+
+    totals: dict[str, int] = field(
+        default_factory=lambda: dict.fromkeys((*BOOKED, "assets_micros"), 0)
+    )
+    energy: int = 0
+    assets: int = 0  # of the energy
+    income: int = 0  # likewise
+    peak: int = 0  # likewise
+    deviation: int = 0  # likewise
+    alone: int = 0
+    guarantee: int = 0
+    fees: int = 0  # monthly
+    levies: int = 0
+    vat: int = 0
+    note: str = ""
+    simulated: bool = False
+    itemised: bool = True
+    lines: list[StatementLine] = field(default_factory=list)  # of what is due
+
+    @property
+    def before_vat(self) -> int:
+        return self.energy + self.guarantee + self.fees + self.levies
+
+    @property
+    def saving(self) -> int:
+        return self.alone - self.energy - self.guarantee
+
+
+@dataclass
+class _Payer:
+    """A member under each of the month's terms, with its amount and monthly fees there."""
+
+    under: list[tuple[Terms, Member, Fraction]] = field(default_factory=list)
+    fees: Fraction = Fraction(0)
+    peak_alone: Fraction = Fraction(0)
+
+
+def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[str, MemberMonth]:
+    """`parts` are in the order in which their terms held."""
+    config, clock = parts[-1].terms.config, parts[-1].terms.clock
+    unit, month_hours = unit_micros(config.currency), len(clock.month_hours(month))
+    months, payers = defaultdict[str, MemberMonth](MemberMonth), defaultdict[str, _Payer](_Payer)
+    charges, itemised = Charges(), all(part.items for part in parts)
+    for part in parts:
+        for member, totals, fee in _owing(part, month_hours, charges):
+            for name, value in totals.items():
+                months[member.id].totals[name] += value
+            payers[member.id].fees += fee
+            payers[member.id].under.append((part.terms, member, totals["amount_micros"] + fee))
+        if itemised:
+            charges.add_part(part, month_hours)
+    by_id = dict(sorted(months.items()))
+    if itemised:
+        add_incomes(charges, parts, unit)
+    for name, micros in add_peaks(charges, parts, peaks, month_hours):
+        payers[name].peak_alone += micros
+    for name, own in by_id.items():
+        own.income = to_unit(charges.total(name, "income"), unit)
+        own.peak = to_unit(charges.total(name, "peak"), unit)
+        own.deviation = to_unit(charges.total(name, "deviation"), unit)
+        own.fees = to_unit(payers[name].fees, unit)
+        own.alone = to_unit(payers[name].peak_alone, unit)
+        own.assets, own.itemised = to_unit(own.totals["assets_micros"], unit), itemised
+    # Agreed prices are owed as they are, whatever a member would have paid alone.
+    guaranteed = config.sharing.guarantee and config.sharing.rule != PRICE
+    _round_energy(list(by_id.values()), unit, guaranteed=guaranteed)
+    for name, own in by_id.items():
+        own.vat = _vat_on_the_total(own, payers[name], unit)
+        supplies = own.totals["shared_out_wh"] > own.totals["shared_in_wh"]
+        charge = Charge("guarantee", own.guarantee, side="sales" if supplies else "purchases")
+        charges.add(*payers[name].under[-1][:2], charge)
+    if itemised:
+        for name, lines in rounded_lines(charges, month, unit).items():
+            _itemise(by_id[name], payers[name], lines, month, unit)
+        _remark(by_id, parts)
+    return by_id
+
+
+def _owing(
+    part: TermsTotals, month_hours: int, charges: Charges
+) -> Iterator[tuple[Member, dict[str, int], Fraction]]:
+    """Who owes which totals and monthly fee."""
+    terms = part.terms
+    for place, member in enumerate(terms.members):
+        totals = dict(zip(BOOKED, part.totals[:, place].tolist(), strict=True))
+        of_month = Fraction(MICROS * totals["hours"], month_hours)
+        standing = as_written(terms.tariffs[terms.tariff[place]].monthly_fee) * of_month
+        if not member.owners:
+            yield member, totals, standing + as_written(terms.config.billing.monthly_fee) * of_month
+            continue
+        owners = list(charges.payers(terms, member))
+        shares = np.array([float(weight) for _, weight in owners])
+        amounts, alone = (apportion(shares * totals[k], totals[k]).tolist() for k in BOOKED[:2])
+        for (owner, weight), amount, baseline in zip(owners, amounts, alone, strict=True):
+            owned = {"amount_micros": amount, "alone_micros": baseline, "assets_micros": amount}
+            yield owner, owned, standing * bool(member.all_meters) * weight
+
+
+def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> None:
+    energy, alone = (
+        in_units([own.totals[name] for own in months], unit)
+        for name in ("amount_micros", "alone_micros")
+    )
+    # So far they have only what is worked out by the month.
+    energy += np.array([(own.income + own.peak) // unit for own in months], np.int64)
+    alone += np.array([own.alone // unit for own in months], np.int64)
+    # Nobody else pays for what a plant lost by leaving its schedule.
+    forfeit = np.minimum([own.deviation // unit for own in months], energy - alone).clip(0)
+    moved = guarantee(alone - energy + forfeit) if guaranteed else np.zeros_like(energy)
+    lost = guaranteed and alone.sum() < energy.sum()
+    for own, *units in zip(months, energy.tolist(), alone.tolist(), moved.tolist(), strict=True):
+        own.energy, own.alone, own.guarantee = (count * unit for count in units)
+        if lost:
+            own.note = "The community paid more than its members would have alone; nobody gains."
+
+
+def _vat_on_the_total(own: MemberMonth, payer: _Payer, unit: int) -> int:
+    """At the last rate; hours under an earlier rate keep theirs."""
+    taxed = [(as_written(vat_rates(t, m)["purchases"]), base) for t, m, base in payer.under]
+    last = taxed[-1][0]
+    return to_unit(last * own.before_vat + sum((rate - last) * base for rate, base in taxed), unit)
+
+
+def _itemise(own: MemberMonth, payer: _Payer, lines: Rounded, month: str, unit: int) -> None:
+    due = [line for line, collected in lines if collected]
+    retailers = [line for line, collected in lines if not collected]
+    own.levies, meter_fees = total_of(due, "levy"), total_of(due, "meter_fee")
+    own.fees += meter_fees
+    if all(collects_everything(terms, member) for terms, member, _ in payer.under):
+        odd = own.before_vat - total_of(due)
+        due.append(StatementLine(period=month, kind="rounding", side="untaxed", micros=odd))
+    due += list(vat_lines(due, month, unit))
+    own.lines = combined(due)
+    if own.levies or meter_fees or not all(_has_one_rate(t, m) for t, m, _ in payer.under):
+        own.vat = total_of(due, "vat") + total_of(vat_lines(retailers, month, unit))
+
+
+def _has_one_rate(terms: Terms, member: Member) -> bool:
+    """Then the tax in its whole amount is rounded once, and the retailer's part takes the rest."""
+    rates, sharing = vat_rates(terms, member), terms.config.sharing
+    plain = not (sharing.by_meter or sharing.rule == PRICE or collects_everything(terms, member))
+    return plain and rates["purchases"] == rates["sales"] == rates["fees"]
+
+
+def _remark(months: dict[str, MemberMonth], parts: list[TermsTotals]) -> None:
+    """Anyone's battery bears on everyone's bill."""
+    batteries = (member.battery for part in parts for member in part.terms.members)
+    simulated = any(battery and battery.mode == "simulated" for battery in batteries)
+    lacking = defaultdict[str, Counter[str]](Counter)
+    unseen = Counter[str]()
+    for terms, _, items in parts:
+        if items:
+            counts = items.members[MEMBER_ITEMS.index("unseen")].tolist()
+            unseen.update(dict(zip(terms.ids, counts, strict=True)))
+        hours = items.meters[METER_ITEMS.index("lacking")].tolist() if items else []
+        for (meter, place), count in zip(terms.meters, hours, strict=False):
+            lacking[terms.ids[place]] += Counter({meter.id: count})
+    for name, own in months.items():
+        own.simulated = simulated
+        if count := unseen[name]:
+            blind = f"{FLOW_UNKNOWN} in {count:,} of its hours, so there `alone` is as metered."
+            own.note = f"{own.note} {blind}".strip()
+        if count := max(lacking[name].values(), default=0):
+            absent = f"{ALLOCATION_MISSING} in {count:,} of its hours, where none is billed."
+            own.note = f"{own.note} {absent}".strip()

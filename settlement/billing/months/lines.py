@@ -1,0 +1,113 @@
+"""Charges as the lines of statements: rounded, taxed, and set against those that were issued."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from typing import Any, get_args
+
+from settlement.billing.months.charges import Charges, Heading, Sum
+from settlement.model.records import LineKind, Side, StatementLine
+from settlement.numerics.rounding import as_written, in_units, to_unit
+
+CREDITS = ("supplied", "grid_export", "network_rebate")
+_FIGURES = ("wh", "base_micros", "micros")
+_ORDER = {kind: place for place, kind in enumerate(get_args(LineKind))}
+_NOISE_MICROS = 1000  # each hour's items are rounded to a micro
+
+Rounded = list[tuple[StatementLine, bool]]  # each with whether the community collects it
+
+
+def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded]:
+    """By member. A line with a price is its kWh times that price.
+
+    Transfers without one are rounded together, so that rounding neither makes nor loses money.
+    """
+    rows = [
+        (member, heading, total, _exactly_priced(heading, total))
+        for member, own in sorted(charges.of.items())
+        for heading, total in sorted(own.items(), key=lambda entry: repr(entry[0]))
+    ]
+    together = {
+        number: total.micros
+        for number, (_, heading, total, priced) in enumerate(rows)
+        if heading.kind in ("received", "supplied", "deviation") and priced is None and total.micros
+    }
+    units = dict(zip(together, in_units(list(together.values()), unit).tolist(), strict=True))
+    lines: dict[str, Rounded] = {member: [] for member in charges.of}
+    for number, (member, heading, total, priced) in enumerate(rows):
+        micros = to_unit(total.micros if priced is None else priced, unit)
+        fields: dict[str, Any] = heading._asdict() | {
+            "wh": None if total.wh is None else round(total.wh),
+            "price_micros": None if priced is None else heading.price_micros,
+            "micros": units[number] * unit if number in units else micros,
+        }
+        if heading.kind == "earned":
+            fields |= {"micros": 0, "base_micros": micros}
+        if micros or fields["micros"] or fields["wh"]:
+            lines[member].append((StatementLine(period=period, **fields), heading.collected))
+    return lines
+
+
+def _exactly_priced(heading: Heading, total: Sum) -> Fraction | None:
+    """None if that is not what its hours came to, as under a tariff with bands."""
+    if heading.price_micros is None or total.wh is None:
+        return None
+    micros = Fraction(round(total.wh) * heading.price_micros, 1000)
+    micros = -micros if heading.kind in CREDITS else micros
+    return micros if abs(micros - total.micros) <= _NOISE_MICROS else None
+
+
+def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterator[StatementLine]:
+    """On each rate's total, as an invoice has it: sales by themselves, and purchases with fees."""
+    bases = Counter[tuple[Side, float]]()
+    for line in lines:
+        bases[line.side, line.vat_rate] += line.micros
+    for (side, rate), base in sorted(bases.items()):
+        if rate and base:
+            fees = bases["fees", rate] * (side == "purchases")
+            tax = to_unit((base + fees) * as_written(rate), unit)
+            tax -= to_unit(fees * as_written(rate), unit)
+            yield StatementLine(
+                period=period, kind="vat", side=side, vat_rate=rate, base_micros=base, micros=tax
+            )
+
+
+def heading_of(line: StatementLine) -> tuple[Any, ...]:
+    """All but its month and its figures."""
+    return tuple(value for name, value in vars(line).items() if name not in (*_FIGURES, "period"))
+
+
+def at_its_price(line: StatementLine, unit: int) -> int:
+    if line.price_micros is None or line.wh is None:
+        return line.micros
+    return to_unit(
+        Fraction(line.wh * line.price_micros, -1000 if line.kind in CREDITS else 1000), unit
+    )
+
+
+def combined(
+    added: Iterable[StatementLine], removed: Iterable[StatementLine] = ()
+) -> list[StatementLine]:
+    """Lines that differ only in their figures become one, and those that come to nothing go."""
+    sums: dict[tuple[Any, ...], dict[str, Any]] = {}
+    for sign, lines in ((1, added), (-1, removed)):
+        for line in lines:
+            fields = vars(line)
+            key = line.period, *heading_of(line)
+            total = sums.setdefault(key, fields | {"wh": None, "base_micros": 0, "micros": 0})
+            for name in _FIGURES:
+                if fields[name] is not None:
+                    total[name] = (total[name] or 0) + sign * fields[name]
+    kept = (StatementLine(**total) for total in sums.values() if any(map(total.get, _FIGURES)))
+    return sorted(kept, key=_place)
+
+
+def total_of(lines: Iterable[StatementLine], *kinds: LineKind) -> int:
+    """Of all kinds, unless some are named."""
+    return sum(line.micros for line in lines if not kinds or line.kind in kinds)
+
+
+def _place(line: StatementLine) -> tuple[object, ...]:
+    names = (line.asset or "", _ORDER[line.kind], line.meter or "", line.name or "", line.side)
+    rates = (line.vat_rate, line.reverse_charge, line.price_micros is None, line.price_micros)
+    return line.period, line.kind == "vat", *names, *rates

@@ -1,0 +1,65 @@
+"""Each member's highest import in a month, for tariffs that charge for it."""
+
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from settlement.billing.hours.billable import BillableHours
+from settlement.billing.months.charges import Charge, Charges, TermsTotals
+from settlement.model.blocks import Block
+from settlement.model.outputs import BOOKED
+from settlement.model.terms import MICROS, Terms
+from settlement.numerics.rounding import as_written
+
+Peaks = dict[str, tuple[int, int]]  # by member, in W: as it was, and as it would have been alone
+_SHORTEST_MINUTES = 15
+
+
+class MonthPeaks(Block):
+    """Kept for an open month whose hours expire."""
+
+    peaks: Peaks
+
+
+def charges_for_peaks(terms: Terms) -> bool:
+    return any(tariff.peak_price for tariff in terms.tariffs)
+
+
+def peaks_of(runs: Iterable[BillableHours]) -> Peaks:
+    """Of the power at its connection, which sharing does not lower.
+
+    It is the mean over the whole intervals that fit in a quarter-hour, and over one at least.
+    """
+    peaks: Peaks = {}
+    for run in runs:
+        minutes, billed = run.terms.clock.interval_minutes, run.rows["issued"][:, None] > 0
+        together, found = max(_SHORTEST_MINUTES // minutes, 1), []
+        for battery in ("battery_wh", "alone_battery_wh"):
+            net = run["consumed_wh"] - run["produced_wh"] + run[battery]
+            imported = (np.maximum(net, 0) + run["overlap_wh"]) * billed
+            wh = imported.reshape(-1, together, imported.shape[2]).sum(axis=1).max(axis=0)
+            found.append((wh * 60 // (together * minutes)).tolist())
+        for member, real, alone in zip(run.terms.ids, *found, strict=True):
+            before = peaks.get(member, (0, 0))
+            peaks[member] = max(before[0], real), max(before[1], alone)
+    return peaks
+
+
+def add_peaks(
+    charges: Charges, parts: list[TermsTotals], peaks: Peaks, month_hours: int
+) -> Iterator[tuple[str, Fraction]]:
+    """Pro rata to the hours under each tariff. Yields what each payer would have paid alone."""
+    for terms, totals, _ in parts:
+        hours = totals[BOOKED.index("hours")].tolist()
+        for member, number, billed in zip(terms.members, terms.tariff, hours, strict=True):
+            if (tariff := terms.tariffs[number]).peak_price and member.all_meters:
+                floor = as_written(tariff.peak_floor_kw)
+                real, alone = (max(Fraction(w, 1000), floor) for w in peaks.get(member.id, (0, 0)))
+                per_kw = as_written(tariff.peak_price) * MICROS * Fraction(billed, month_hours)
+                charges.add(
+                    terms, member, Charge("peak", real * per_kw, name=f"{float(real):.3f} kW")
+                )
+                yield from (
+                    (p.id, alone * per_kw * part) for p, part in charges.payers(terms, member)
+                )

@@ -1,0 +1,176 @@
+"""Each member's expected need: from supplied forecasts where there are any, else the profile."""
+
+from collections.abc import Generator, Iterable
+
+import numpy as np
+
+from settlement.dispatch.battery import fleet_of
+from settlement.intake.forecasting.day_ahead import forecast_deadlines_s
+from settlement.intake.forecasting.later_prices import later_prices
+from settlement.intake.forecasting.profile import LEVEL_WH, Forecaster, Predicted
+from settlement.intake.forecasting.supplied import ISSUED, VALUE, supplied_key, supplied_page
+from settlement.intake.pages import FLAGS, is_measured
+from settlement.intake.screening import placed, reject, screen
+from settlement.intake.state import IntakeContext
+from settlement.model.clock import HOUR_S
+from settlement.model.codec import encode, load, pack
+from settlement.model.handoffs import HourForecast
+from settlement.model.inputs import HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
+from settlement.model.outputs import Rejected
+from settlement.model.terms import NEVER, Terms
+from settlement.numerics.arrays import Bools, Floats, Ints, kernel
+from settlement.numerics.rounding import nearest
+
+
+def take_forecasts(event: Forecasts, context: IntakeContext) -> Generator[Rejected, None, int]:
+    """Returns the first hour that has changed. One that has begun changes only if restated."""
+    rows, rejected = screen(event, context)
+    yield from rejected
+    column, interval = placed(rows, context)
+    hour = interval // context.per_hour
+    hindsight = rows.issued_s >= forecast_deadlines_s(hour, context)
+    when = "`vpp.schedule_at` on the day before" if context.has_plants else "its hour"
+    yield from reject(rows, hindsight, "too_late", f"a forecast must be issued before {when}")
+    first = context.progress.horizon if context.rules.restates else context.first_unbegun_hour
+    usable, changed = np.flatnonzero(~hindsight & (hour >= first)), NEVER
+    if not len(usable):
+        return changed
+    context.progress.has_forecasts = True
+    usable = usable[np.argsort(hour[usable], kind="stable")]
+    issued = np.maximum(rows.issued_s, 1)
+    for part in np.split(usable, np.flatnonzero(np.diff(hour[usable])) + 1):
+        own, at = int(hour[part[0]]), interval[part] % context.per_hour
+        before = (page := supplied_page(own, context)).copy()
+        _keep_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
+        if not np.array_equal(page, before):
+            context.store.put(supplied_key(own), pack(page.tobytes()))
+            changed = min(changed, own)
+    return changed
+
+
+def forget_forecasts(hours: Iterable[int], context: IntakeContext) -> None:
+    for hour in hours if context.progress.has_forecasts else ():
+        context.store.delete(supplied_key(hour))
+
+
+def next_forecast(terms: Terms, context: IntakeContext) -> HourForecast:
+    """For the frontier's hour. It stands once the hour has begun."""
+    if context.first_unbegun_hour > context.hour:
+        kept = load(HourForecast, context.store, "expected")
+        assert kept is not None
+        return kept
+    hours = np.array([context.hour])
+    forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
+    return _by_member(forecaster.predict(), hours, terms, context)
+
+
+def past_forecasts(
+    cells: Ints,
+    battery_meters: Ints,
+    closed: Bools,
+    hours: Ints,
+    terms: Terms,
+    context: IntakeContext,
+) -> HourForecast:
+    """Learn from intervals that close, and return the forecast that each hour began with."""
+    forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
+    measured = is_measured(cells[..., FLAGS])
+    need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
+    last_wh = forecaster.memory.recent[LEVEL_WH]
+    _take_out_batteries(need, cells, battery_meters, closed, last_wh, terms, context)
+    forecast = _by_member(forecaster.learn(need, closed), hours, terms, context)
+    kept = load(HourForecast, context.store, "expected")
+    if kept and context.first_unbegun_hour > hours[0]:
+        for name, values in forecast:
+            values[0] = getattr(kept, name)[0]
+    if not closed[-1, -1]:
+        last = HourForecast(**{name: values[-1:] for name, values in forecast})
+        context.store.put("expected", encode(last))
+    if not context.rules.restates:
+        forget_forecasts(hours.tolist(), context)
+    return forecast
+
+
+def _take_out_batteries(
+    need: Floats,
+    cells: Ints,
+    battery_meters: Ints,
+    closed: Bools,
+    last_wh: Floats,
+    terms: Terms,
+    context: IntakeContext,
+) -> None:
+    """A meter sees the real battery behind it. Planning that battery takes the need without it."""
+    meter_terms, fleet = context.meter_terms(terms), fleet_of(terms)
+    for column in np.flatnonzero(meter_terms.metered_battery):
+        own, member = cells[closed, column], meter_terms.owner[column]
+        levels = np.where(own[:, FLAGS] & HAS_LEVEL, own[:, LEVEL], np.nan)
+        gained = np.nan_to_num(np.diff(levels, prepend=last_wh[column]))
+        if battery_meters.size:
+            flow, measured = battery_meters[..., member][:, closed]
+            gained[measured > 0] = 0
+            is_first = context.setup.meters[column] == terms.members[member].all_meters[0].id
+            need[closed, column] -= flow * is_first
+        charged, discharged = np.maximum(gained, 0), np.maximum(-gained, 0)
+        need[closed, column] += discharged * fleet.discharge_efficiency[member]
+        need[closed, column] -= charged / fleet.charge_efficiency[member]
+        last_wh[column] = levels[-1]
+
+
+def _by_member(
+    predicted: Predicted, hours: Ints, terms: Terms, context: IntakeContext
+) -> HourForecast:
+    if context.progress.has_forecasts:
+        _put_in_supplied(predicted, hours, context)
+    meter_terms, hours_ahead = context.meter_terms(terms), predicted.later_wh.shape[1]
+    need, later = (
+        _add_meters(nearest(by_meter), meter_terms.held, meter_terms.owner, len(terms.members))
+        for by_meter in predicted[:2]
+    )
+    prices = np.zeros((len(hours), 0, 2, len(terms.tariffs)))
+    if hours_ahead:
+        prices = later_prices(terms, hours, context.store)
+    has_forecast = np.all((predicted.learned & meter_terms.held).any(axis=2), axis=1)
+    return HourForecast(
+        forecast_wh=need,
+        later_wh=later,
+        later_price=np.ascontiguousarray(nearest(np.nan_to_num(prices))),
+        plannable=has_forecast & ~np.isnan(prices).any(axis=(1, 2, 3)) & bool(hours_ahead),
+    )
+
+
+def _put_in_supplied(predicted: Predicted, hours: Ints, context: IntakeContext) -> None:
+    """For a later hour, only what covers all of it and was issued before the hour began."""
+    hours_ahead, starts_s = predicted.later_wh.shape[1], hours * HOUR_S + context.clock.phase_s
+    for row in range(len(hours) + hours_ahead):
+        page = supplied_page(int(hours[0]) + row, context)
+        need, issued = page[..., IN, VALUE] - page[..., OUT, VALUE], page[..., ISSUED].max(axis=2)
+        if row < len(hours):
+            predicted.need_wh[row, issued > 0] = need[issued > 0]
+        earlier = np.arange(max(row - hours_ahead, 0), min(row, len(hours)))
+        place, meter = np.nonzero(
+            issued.all(axis=0) & (issued.max(axis=0) < starts_s[earlier, None])
+        )
+        cells = earlier[place], row - earlier[place] - 1, meter
+        predicted.later_wh[cells], predicted.learned[cells] = need.sum(axis=0)[meter], True
+
+
+@kernel
+def _keep_latest(
+    page: Ints, interval: Ints, column: Ints, values: Ints, flags: Ints, issued: Ints
+) -> None:
+    for row in range(len(interval)):
+        for channel in range(IN, OUT + 1):
+            kept = page[interval[row], column[row], channel]
+            if flags[row] & HAS_IN << channel and issued[row] >= kept[ISSUED]:
+                kept[VALUE], kept[ISSUED] = values[row, channel], issued[row]
+
+
+@kernel
+def _add_meters(need: Ints, held: Bools, owner: Ints, members: int) -> Ints:
+    total = np.zeros((need.shape[0], need.shape[1], members), np.int64)
+    for hour in range(need.shape[0]):
+        for interval in range(need.shape[1]):
+            for column in range(len(held)):
+                total[hour, interval, owner[column]] += need[hour, interval, column] * held[column]
+    return total

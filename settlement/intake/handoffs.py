@@ -1,0 +1,153 @@
+"""Intake's handoffs: outlooks, closed intervals, corrections and what has expired."""
+
+import hashlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from settlement.intake.forecasting.day_ahead import days_due
+from settlement.intake.forecasting.forecasts import forget_forecasts, next_forecast, past_forecasts
+from settlement.intake.forecasting.profile import profile_snapshots
+from settlement.intake.metering.estimation import LOOK_BACK_DAYS
+from settlement.intake.metering.fractions import carry_on, carry_within, forget_carried
+from settlement.intake.metering.inner_meters import counted_once, report_inner
+from settlement.intake.metering.members import battery_flows, metered, reported_levels
+from settlement.intake.pages import Pages, files_key, forget_pages, most_pages
+from settlement.intake.prices import forget_prices, quote
+from settlement.intake.quarantine import expire_quarantined
+from settlement.intake.state import IntakeContext, spans_of
+from settlement.model.blocks import Event
+from settlement.model.codec import encode
+from settlement.model.handoffs import (
+    Closed,
+    Corrected,
+    Expired,
+    MonthBegun,
+    Outlook,
+    Priced,
+    intervals_between,
+)
+from settlement.model.outputs import Rejected
+from settlement.model.terms import EVERYONE, Terms
+
+
+def announce(context: IntakeContext) -> Iterator[Event]:
+    """Pass on the outlook for the next interval, unless it is unpriced or the same as the last."""
+    if context.progress.frontier is None:
+        return
+    terms, hours = context.billed_at(context.hour).terms, np.array([context.hour])
+    if not terms.key.endswith(EVERYONE):
+        yield from days_due(context, context.frontier)
+    if not terms.members or not (quoted := quote(terms, hours, context.store)).hours:
+        return
+    outlook = Outlook(
+        community=context.community,
+        terms=terms.key,
+        hours=hours,
+        interval=context.frontier,
+        begun=context.first_unbegun_hour > context.hour,
+        **dict(next_forecast(terms, context)),
+        **dict(quoted.prices),
+    )
+    digest = hashlib.sha256(encode(outlook)).hexdigest()
+    if digest != context.progress.announced:
+        context.progress.announced = digest
+        yield outlook
+
+
+def close(
+    pages: Pages,
+    end_interval: int,
+    terms: Terms,
+    prices: Priced,
+    context: IntakeContext,
+    reported_until: int | None = None,
+) -> Iterator[Event]:
+    """Pass on the intervals from the frontier up to `end_interval`. `prices` begin with them."""
+    first_interval = context.frontier
+    if end_interval > first_interval and terms.members:
+        yield from days_due(context, end_interval - 1)
+        yield from _begin_month(context)
+        hours = np.arange(context.hour, (end_interval - 1) // context.per_hour + 1)
+        cells = pages.cells[pages.place(context.hour) :][: len(hours)]
+        closed = intervals_between(hours, context.per_hour, first_interval, end_interval)
+        meter_terms, cells = context.meter_terms(terms), carry_on(cells, closed, hours, context)
+        yield from report_inner(cells, closed, terms, context)
+        battery_meters = battery_flows(cells, closed, terms, context)
+        cells = counted_once(cells, terms, context)
+        levels, reported = reported_levels(cells, meter_terms, len(terms.members))
+        yield Closed(
+            community=context.community,
+            terms=terms.key,
+            hours=hours,
+            first_interval=first_interval,
+            end_interval=end_interval,
+            reported_level_wh=levels * closed[..., None],
+            level_reported=reported & closed[..., None],
+            battery_meters=battery_meters,
+            reported_until=reported_until,
+            **dict(past_forecasts(cells, battery_meters, closed, hours, terms, context)),
+            **dict(metered(cells, closed, terms, context)),
+            **{name: values[: len(hours)] for name, values in prices},
+        )
+    if end_interval > first_interval:
+        context.progress.frontier, context.progress.unpriced = end_interval, ""
+        context.progress.reported_until, context.progress.stalled = reported_until, False
+        yield from announce(context)
+
+
+def _begin_month(context: IntakeContext) -> Iterator[MonthBegun]:
+    """If no hour of the frontier's month has closed, note what a restatement would start from."""
+    clock, hour = context.clock, context.hour
+    if not context.rules.restates or context.first_unbegun_hour > hour:
+        return
+    first = max(clock.month_hours(clock.month_of(hour)).start, context.first_correctable_hour)
+    if not any(terms.members for _, terms in spans_of(context.billed_at, first, hour)):
+        profile_snapshots(context.store).take(hour)
+        yield MonthBegun(community=context.community, hour=hour)
+
+
+def report_missing_price(missing: str, context: IntakeContext) -> Iterator[Rejected]:
+    if context.progress.unpriced != missing:
+        context.progress.unpriced = missing
+        reason = f"{missing}; readings are kept, and billed once it arrives"
+        yield Rejected.one(context.community, "missing_price", reason, "tariff")
+
+
+def release_corrections(context: IntakeContext) -> Iterator[Event]:
+    """Pass on the corrected hours, from the pages as they are stored."""
+    left = context.progress.corrected
+    while len(left):
+        in_force = context.billed_at(int(left[0]))
+        count = min(int(np.searchsorted(left, in_force.end)), most_pages(context))
+        hours, left, terms = left[:count], left[count:], in_force.terms
+        closed = intervals_between(
+            hours, context.per_hour, context.progress.origin, context.frontier
+        )
+        cells = carry_within(Pages(context, hours).cells, hours, context)
+        figures = metered(counted_once(cells, terms, context), closed, terms, context)
+        yield Corrected(community=context.community, terms=terms.key, hours=hours, **dict(figures))
+    context.progress.corrected = left
+
+
+def expire(context: IntakeContext) -> Iterator[Event]:
+    """Move the correction horizon up to the start of a month, and forget what lies before it."""
+    clock, progress = context.clock, context.progress
+    now = min(context.hour, progress.reported_until or context.hour)
+    month = np.datetime64(clock.month_of(now)) - context.settings.correction_months
+    horizon = clock.month_hours(str(month)).start
+    first = context.first_correctable_hour
+    if horizon > first:
+        yield from release_corrections(context)  # while the later stages still have those hours
+        progress.horizon = horizon
+        kept_for_estimates = 24 * (LOOK_BACK_DAYS + 1)
+        forgotten = range(first - kept_for_estimates, horizon - kept_for_estimates)
+        forget_pages(forgotten, context.store)
+        forget_prices(forgotten, context)
+        forget_forecasts(range(first, horizon), context)
+        expire_quarantined(context)
+        forget_carried(range(first, horizon), context.store)
+        for name in clock.months(first, horizon):
+            context.store.delete(files_key(name))
+        profile_snapshots(context.store).forget_before(horizon)
+        yield Expired(community=context.community, first_hour=first, end_hour=horizon)

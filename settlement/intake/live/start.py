@@ -1,0 +1,121 @@
+"""Where a community's accounts begin, and how far a flush closes them.
+
+Neither may hang on one meter: its clock could be wrong. So readings are held until most meters
+have spoken, and a few readings count only if they join on to the majority's.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from settlement.intake.handoffs import announce, release_corrections
+from settlement.intake.live.closing import take_readings
+from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
+from settlement.intake.screening import placed
+from settlement.intake.state import IntakeContext
+from settlement.model.blocks import Block, Event
+from settlement.model.codec import encode, load
+from settlement.model.inputs import Readings
+from settlement.model.terms import EARLIEST
+from settlement.numerics.arrays import Ints
+
+
+class HeldRanges(Block):
+    """Each meter's first and last interval among the held readings, by its column."""
+
+    first: dict[int, int] = {}
+    last: dict[int, int] = {}
+
+
+def hold(readings: Readings, context: IntakeContext) -> Iterator[Event]:
+    """Keep screened readings, and start with the one that makes a quorum."""
+    if not len(readings):
+        return
+    heard = load(HeldRanges, context.store, "heard") or HeldRanges()
+    quorum = _listen(heard, readings, context)
+    held = readings if quorum is None else readings.take(slice(quorum + 1))
+    context.store.put("heard", encode(heard))
+    context.store.put(f"held/{context.progress.held}", encode(held))
+    context.progress.held += 1
+    context.progress.open_intervals = np.union1d(
+        context.progress.open_intervals, placed(held, context).interval
+    )
+    if quorum is not None:
+        yield from start(context)
+        yield from take_readings(readings.take(slice(quorum + 1, None)), context)
+
+
+def _listen(heard: HeldRanges, readings: Readings, context: IntakeContext) -> int | None:
+    """The row with which all have reported the earliest interval, or most waited out the grace."""
+    first, last, grace = heard.first, heard.last, max(context.grace_intervals, 1)
+    earliest = min(first.values(), default=-EARLIEST)
+    on_time = sum(interval == earliest for interval in first.values())
+    waited = sum(last[column] - first[column] >= grace for column in first)
+    meters: dict[int, int] = {}
+    for row, (column, interval) in enumerate(
+        zip(*map(np.ndarray.tolist, placed(readings, context)), strict=True)
+    ):
+        if not context.is_meter[column]:
+            continue
+        if interval < earliest:
+            earliest, on_time = interval, 0
+        on_time += interval == earliest and first.get(column) != interval
+        had_waited = column in first and last[column] - first[column] >= grace
+        first[column], last[column] = (
+            min(first.get(column, interval), interval),
+            max(last.get(column, interval), interval),
+        )
+        waited += last[column] - first[column] >= grace and not had_waited
+        hour = interval // context.per_hour
+        if hour not in meters:
+            meters[hour] = len(context.terms_at(hour).terms.meters)
+        if (interval == earliest and on_time >= meters[hour]) or 2 * waited > meters[hour]:
+            return row
+    return None
+
+
+def start(context: IntakeContext) -> Iterator[Event]:
+    """Begin with the held readings, if there are any."""
+    progress, store = context.progress, context.store
+    heard = load(HeldRanges, store, "heard") if progress.frontier is None else None
+    if heard is None or not heard.first:
+        return
+    anchor = sorted(heard.first.values())[len(heard.first) // 2]
+    earlier = progress.open_intervals[progress.open_intervals < anchor]
+    progress.frontier = progress.origin = -_joined_on(-anchor, -earlier[::-1], context)
+    progress.open_intervals = progress.open_intervals[:0]
+    yield from announce(context)
+    for held in release_held(context):
+        yield from take_readings(held, context)
+        if not held.more:
+            yield from release_corrections(context)
+
+
+def release_held(context: IntakeContext) -> Iterator[Readings]:
+    for number in range(context.progress.held):
+        held = load(Readings, context.store, f"held/{number}")
+        assert held is not None
+        yield held
+        context.store.delete(f"held/{number}")
+    context.store.delete("heard")
+    context.progress.held = 0
+
+
+def end_of_delivery(context: IntakeContext) -> int:
+    """The interval after the last that a flush closes."""
+    progress = context.progress
+    latest = np.sort(
+        progress.latest[context.meter_terms(context.terms_at(context.hour).terms).held]
+    )
+    majority = max([context.frontier - 1, *latest[(len(latest) - 1) // 2 :][:1].tolist()])
+    return (
+        _joined_on(majority, progress.open_intervals[progress.open_intervals > majority], context)
+        + 1
+    )
+
+
+def _joined_on(interval: int, later: Ints, context: IntakeContext) -> int:
+    """The last of the `later` intervals that follows `interval` with no long silence."""
+    chain = np.concatenate([[interval], later])
+    breaks = np.flatnonzero(np.diff(chain) > MAX_SILENCE_HOURS * context.per_hour + 1)
+    return int(chain[breaks[0] if len(breaks) else -1])

@@ -1,0 +1,1 @@
+"""Turn meters' values into members' energy: registers, estimates and submeters."""

@@ -1,0 +1,89 @@
+"""Carry fractions of a Wh from interval to interval, so that a month loses none of them.
+
+It happens as hours close, and not as files are read, so that it does not matter how a month was
+cut into files. A live correction starts from what its hour began with, and changes no later hour.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from settlement.intake.pages import FLAGS
+from settlement.intake.state import IntakeContext
+from settlement.model.blocks import Block
+from settlement.model.codec import encode, load
+from settlement.model.inputs import FRACTIONS, HAS_IN, IN, OUT, fraction_mwh
+from settlement.model.store import Store
+from settlement.numerics.arrays import Bools, Ints
+
+_LATEST = "carried"
+
+
+class CarriedFractions(Block):
+    month: str
+    mwh: Ints  # [meter, IN | OUT]: read, and not yet billed
+
+
+def carry_on(cells: Ints, closing: Bools, hours: Ints, context: IntakeContext) -> Ints:
+    """The cells as they are billed. `closing` marks the intervals, as [hour, interval]."""
+    store, month = context.store, context.clock.month_of(int(hours[0]))
+    if store.get(_LATEST) is None and not (cells[..., FLAGS][closing] & FRACTIONS).any():
+        return cells
+    cells, begun = cells.copy(), context.first_unbegun_hour > hours[0]
+    left = _stored(_key(int(hours[0])) if begun else _LATEST, month, context)
+    for hour, page, due in zip(hours.tolist(), cells, closing, strict=True):
+        if left.any():
+            store.put(_key(hour), encode(CarriedFractions(month=month, mwh=left)))
+        else:
+            store.delete(_key(hour))
+        _round(page[: np.flatnonzero(due)[-1] + 1], left, context)
+    store.put(_LATEST, encode(CarriedFractions(month=month, mwh=left)))
+    return cells
+
+
+def carry_within(cells: Ints, hours: Ints, context: IntakeContext) -> Ints:
+    """Likewise, for hours that have been corrected."""
+    if context.store.get(_LATEST) is None and not (cells[..., FLAGS] & FRACTIONS).any():
+        return cells
+    cells, month = cells.copy(), context.clock.month_of(int(hours[0]))
+    for hour, page in zip(hours.tolist(), cells, strict=True):
+        _round(page, _stored(_key(hour), month, context), context)
+    return cells
+
+
+def carry_anew(store: Store) -> None:
+    """A restatement goes back to the start of a month."""
+    if store.get(_LATEST) is not None:
+        store.put(_LATEST, encode(CarriedFractions(month="", mwh=np.zeros((0, 2), np.int64))))
+
+
+def forget_carried(hours: Iterable[int], store: Store) -> None:
+    for hour in hours if store.get(_LATEST) is not None else ():
+        store.delete(_key(hour))
+
+
+def _stored(key: str, month: str, context: IntakeContext) -> Ints:
+    left = np.zeros((len(context.setup.meters), 2), np.int64)
+    if (carried := load(CarriedFractions, context.store, key)) and carried.month == month:
+        left[: len(carried.mwh)] = carried.mwh
+    return left
+
+
+def _round(page: Ints, left: Ints, context: IntakeContext) -> None:
+    """Changes both `page` and `left`. Nothing is added to an interval that had no flow."""
+    meter = np.flatnonzero(context.allotment != np.arange(len(left)))
+    allotment, flags = context.allotment[meter], page[..., FLAGS, None]
+    exact = 1000 * page[..., :2] + np.concatenate([fraction_mwh(flags, c) for c in (IN, OUT)], -1)
+    for cells, mwh, has in zip(page, exact, flags & [HAS_IN, HAS_IN << OUT] > 0, strict=True):
+        whole = np.where(mwh > 0, np.maximum((mwh + left + 500) // 1000, 0), 0)
+        # Rounding must not lift an allotment above the flow that it is a part of.
+        within = has[meter] & (mwh[allotment] <= mwh[meter])
+        whole[allotment] = np.where(
+            within, np.minimum(whole[allotment], whole[meter]), whole[allotment]
+        )
+        left += mwh - 1000 * whole
+        cells[:, :2] = whole
+
+
+def _key(hour: int) -> str:
+    return f"carried/{hour}"

@@ -1,0 +1,119 @@
+"""From meters' cells to members' figures."""
+
+import numpy as np
+
+from settlement.intake.pages import FLAGS, GUESSED_SHIFT, is_measured
+from settlement.intake.state import IntakeContext, MeterTerms
+from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered
+from settlement.model.inputs import (
+    BEHIND_METER,
+    HAS_ENERGY,
+    HAS_IN,
+    HAS_LEVEL,
+    HAS_OUT,
+    IN,
+    LEVEL,
+    OUT,
+)
+from settlement.model.terms import Terms
+from settlement.numerics.arrays import Bools, Ints, kernel
+
+
+def metered(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Metered:
+    """`closed` marks the intervals to take, as [hour, interval]."""
+    figures, estimated = _add_up(cells, closed, context.meter_terms(terms), len(terms.members))
+    result = Metered(
+        consumed_wh=figures[0], produced_wh=figures[1], overlap_wh=figures[2], estimated=estimated
+    )
+    if terms.config.sharing.by_meter:
+        flows, unsure = _by_meter(cells * closed[..., None, None], terms, context)
+        hour, interval, meter = np.nonzero(unsure)
+        result.meter_flows, estimated[hour, interval, terms.holder[meter]] = flows, True
+    return result
+
+
+def _by_meter(cells: Ints, terms: Terms, context: IntakeContext) -> tuple[Ints, Bools]:
+    """The flows, and where the operator's figures are absent or are estimates."""
+    columns = np.array([context.column[meter.id] for meter, _ in terms.meters], np.int64)
+    flows = np.zeros((*cells.shape[:2], len(METER_FLOWS), len(columns)), np.int64)
+    flows[:, :, :2] = gross = _at_the_grid(cells[:, :, columns], terms.holder)
+    if terms.config.sharing.allocation != "operator":
+        return flows, flows[:, :, -1] > 0
+    allotments = context.allotment[columns]
+    allotted = (cells[:, :, allotments] * (allotments != columns)[:, None]).swapaxes(2, 3)
+    flags, has = allotted[:, :, FLAGS, None], np.array([[HAS_IN], [HAS_OUT]])
+    flows[:, :, 2:4] = allotted[:, :, :2]
+    flows[:, :, 4] = ((gross > 0) & (flags & has == 0)).any(axis=2)
+    return flows, (flows[:, :, 4] > 0) | (flags & flags >> GUESSED_SHIFT & has > 0).any(axis=2)
+
+
+def _at_the_grid(cells: Ints, holder: Ints) -> Ints:
+    """As [hour, interval, IN | OUT, meter]. A member's load and generation meet before the grid."""
+    gross, behind = cells[..., :2].swapaxes(2, 3).copy(), cells[..., FLAGS] & BEHIND_METER > 0
+    for member in np.unique(holder[behind.any(axis=(0, 1))]).tolist():
+        own = np.flatnonzero(holder == member)
+        inside = gross[..., own] * behind[:, :, None, own]
+        net = np.maximum(inside.sum(axis=3) - inside[:, :, ::-1].sum(axis=3), 0)
+        largest = inside.argmax(axis=3)[..., None] == np.arange(len(own))
+        gross[..., own] += net[..., None] * largest - inside
+    return gross
+
+
+def battery_flows(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Ints:
+    """As `Closed.battery_meters`."""
+    named = {
+        n: m.battery.meter for n, m in enumerate(terms.members) if m.battery and m.battery.meter
+    }
+    if not named:
+        return NO_FIGURES
+    flows = np.zeros((2, *closed.shape, len(terms.members)), np.int64)
+    for place, meter in named.items():
+        own = cells[:, :, context.column[meter]]
+        measured = closed & is_measured(own[..., FLAGS])
+        flows[..., place] = (own[..., IN] - own[..., OUT]) * measured, measured
+    return flows
+
+
+def reported_levels(cells: Ints, meter_terms: MeterTerms, members: int) -> tuple[Ints, Bools]:
+    """The levels of metered batteries, and where there is one."""
+    level = np.zeros((*cells.shape[:2], members), np.int64)
+    reported = np.zeros(level.shape, np.bool_)
+    for column in np.flatnonzero(meter_terms.metered_battery):
+        level[..., meter_terms.owner[column]] += cells[..., column, LEVEL]
+        reported[..., meter_terms.owner[column]] |= cells[..., column, FLAGS] & HAS_LEVEL > 0
+    return level, reported
+
+
+@kernel
+def _add_up(
+    cells: Ints, closed: Bools, meter_terms: MeterTerms, members: int
+) -> tuple[Ints, Bools]:
+    hours, intervals, meters, _ = cells.shape
+    figures = np.zeros((3, hours, intervals, members), np.int64)
+    estimated = np.zeros((hours, intervals, members), np.bool_)
+    imported, exported = np.empty(members, np.int64), np.empty(members, np.int64)
+    behind = np.empty(members, np.int64)  # load less generation, which meet before the grid
+    for hour in range(hours):
+        for interval in range(intervals):
+            if not closed[hour, interval]:
+                continue
+            imported[:] = exported[:] = behind[:] = 0
+            for column in range(meters):
+                if not meter_terms.held[column]:
+                    continue
+                member, flags = meter_terms.owner[column], cells[hour, interval, column, FLAGS]
+                taken, given = cells[hour, interval, column, IN], cells[hour, interval, column, OUT]
+                figures[0, hour, interval, member] += taken
+                figures[1, hour, interval, member] += given
+                estimated[hour, interval, member] |= flags >> GUESSED_SHIFT & HAS_ENERGY > 0
+                if flags & BEHIND_METER:
+                    behind[member] += taken - given
+                else:
+                    imported[member] += taken
+                    exported[member] += given
+            for member in range(members):
+                figures[2, hour, interval, member] = min(
+                    imported[member] + max(behind[member], 0),
+                    exported[member] + max(-behind[member], 0),
+                )
+    return figures, estimated

@@ -1,0 +1,45 @@
+"""The rules by which each stored format settles its events.
+
+An event carries the format under which it was first settled. It is always settled by that
+format's rules again, or its ledger would not verify. All that differs between formats is here.
+"""
+
+from dataclasses import dataclass, replace
+
+CURRENT_FORMAT = 3
+
+
+@dataclass(frozen=True)
+class FormatRules:
+    """The rules of one format. The defaults are those of the current one."""
+
+    terms_version: int = 2  # the last format that changed how a closed hour is billed
+    # Format 2 brought these.
+    restates: bool = True  # snapshots, quarantined readings and past forecasts are stored
+    limits_estimates: bool = True  # no long silence is estimated, and no unreported channel
+    itemises: bool = True  # statements have lines, and say what is due
+    reports_submeters: bool = True  # a meter that another one also counts is named
+    pools_by_tariff: bool = True  # and not all tariffs together
+    follows_devices: bool = True  # a metered battery has a policy, and its flow is credited
+    checks_stability: bool = True  # `stable` goes on from the greedy structure until none blocks
+    logs_schedules: bool = True  # plants' schedules are records, and an auction commits units
+    # Format 3 brought these.
+    checks_orders: bool = True  # an invoice order is held against its arrival, gaps and edits
+    withdraws: bool = True  # final statements are stored, so that a month can be reopened
+
+
+_FORMAT_2 = FormatRules(checks_orders=False, withdraws=False)
+_FORMAT_1 = replace(
+    _FORMAT_2,
+    terms_version=1,
+    restates=False,
+    limits_estimates=False,
+    itemises=False,
+    reports_submeters=False,
+    pools_by_tariff=False,
+    follows_devices=False,
+    checks_stability=False,
+    logs_schedules=False,
+)
+FORMATS = {1: _FORMAT_1, 2: _FORMAT_2, CURRENT_FORMAT: FormatRules()}
+CURRENT_RULES = FORMATS[CURRENT_FORMAT]

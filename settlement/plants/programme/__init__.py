@@ -1,0 +1,1 @@
+"""One plant's mathematical programme, and the resources in it."""

@@ -1,0 +1,1 @@
+"""Find the trades between plants: centrally, by ADMM, and by auction."""

@@ -1,0 +1,98 @@
+"""The plants agree on their trades by ADMM, in which each reveals only those (algorithm 1).
+
+ADMM is for convex problems. So on/off decisions are first fractions; then an `Auction` makes them
+whole; and the plants agree again with those held.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from settlement.numerics.arrays import Floats
+from settlement.numerics.programme import UnsolvableError
+from settlement.plants.alliance import Alliance
+from settlement.plants.party import Participant
+
+TOLERANCE = 5e-4
+_OVER_RELAXATION = 1.5
+_FIRST_GUESS_KWH = 100.0
+_ITERATIONS_BETWEEN_PLANTS = 8
+_TRIAL_ITERATIONS = 30
+_ADAPTING_ITERATIONS = 150  # a penalty that changed for ever might never converge
+
+
+@dataclass
+class Negotiation:
+    """Arrays are by [buyer, seller, interval]."""
+
+    alliance: Alliance
+    parties: Sequence[Participant]
+    offers: Floats
+    agreed: Floats
+    prices: Floats
+    spread: float  # the scale of prices
+    penalty: float
+    residuals: list[tuple[float, float]] = field(default_factory=list)
+
+    @classmethod
+    def open(cls, alliance: Alliance, parties: Sequence[Participant]) -> "Negotiation":
+        middle, tariffs = alliance.middle_prices, alliance.tariffs
+        buy, sell = tariffs[0].max(axis=0), tariffs[1].min(axis=0)
+        spread = max(float(np.abs(buy - sell).mean()), float(np.abs(buy).mean()) / 10, 1e-6)
+        offers, agreed = np.zeros((2, *middle.shape))
+        penalty = spread / _FIRST_GUESS_KWH / alliance.day.hours
+        return cls(alliance, parties, offers, agreed, middle, spread, penalty)
+
+    def converges(self, max_iterations: int) -> bool:
+        """Iterate until both residuals are small, or the negotiation has had so many in all."""
+        for iteration in range(max_iterations - len(self.residuals)):
+            primal, dual = self._iterate()
+            self.residuals.append((primal, dual))
+            if max(primal, dual) < TOLERANCE:
+                return True
+            if iteration < _ADAPTING_ITERATIONS and max(primal, dual) > 5 * min(primal, dual):
+                self.penalty *= 1.5 if primal > dual else 1 / 1.5
+        return False
+
+    def try_out(self) -> Floats:
+        """Some iterations that do not count, for decisions on trial. The prices, by interval."""
+        counted = len(self.residuals)
+        with suppress(UnsolvableError):  # a mere trial must not end the negotiation
+            self.converges(counted + _TRIAL_ITERATIONS)
+        del self.residuals[counted:]
+        pairs = ~np.eye(len(self.parties), dtype=np.bool_)
+        prices: Floats = np.average(self.prices[pairs], 0, np.abs(self.agreed[pairs]) + 1e-3)
+        return prices
+
+    def decide_in_turn(self, max_iterations: int) -> None:
+        """The others get a few iterations to adapt to each plant's decisions."""
+        for plant, party in enumerate(self.parties):
+            pairs = plant, self.alliance.partners_of(plant)
+            firm = self.spread / max(_size(self.agreed), 1e-3)
+            party.decide(self.prices[pairs], self.agreed[pairs], firm)
+            self.converges(min(len(self.residuals) + _ITERATIONS_BETWEEN_PLANTS, max_iterations))
+
+    def lower_bound(self) -> float:
+        """Lagrange's, which holds at any prices, since what one plant pays another gets."""
+        prices = (self.prices[n, self.alliance.partners_of(n)] for n in range(len(self.parties)))
+        return sum(party.least_cost(own) for party, own in zip(self.parties, prices, strict=True))
+
+    def _iterate(self) -> tuple[float, float]:
+        """Equations 37 to 40. The residuals are relative to the trades and to the prices."""
+        for plant, party in enumerate(self.parties):
+            partners = self.alliance.partners_of(plant)
+            facing = self.prices[plant, partners], self.agreed[plant, partners]
+            self.offers[plant, partners] = party.offer(*facing, self.penalty)
+        before, eager = self.agreed, self.agreed + _OVER_RELAXATION * (self.offers - self.agreed)
+        self.agreed = (eager - eager.swapaxes(0, 1)) / 2
+        self.prices = self.prices + self.penalty * (eager + eager.swapaxes(0, 1)) / 2
+        unmatched = _size(self.offers + self.offers.swapaxes(0, 1)) / 2
+        moved = self.penalty * _size(self.agreed - before)
+        return unmatched / max(_size(self.offers), self.alliance.day.hours), moved / self.spread
+
+
+def _size(trades: Floats) -> float:
+    """The root mean square over plants and intervals."""
+    return float(np.sqrt(np.sum(trades**2) / trades[0].size))

@@ -1,0 +1,124 @@
+"""From a solver's trades to schedules that match to the Wh, and that leave nobody worse off."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.programme import UnsolvableError
+from settlement.plants.alliance import Agreement, Alliance, Schedule
+from settlement.plants.party import Participant
+from settlement.plants.programme.local import Operator
+from settlement.plants.programme.plant import BUDGET
+from settlement.plants.solvers.admm import Negotiation
+from settlement.plants.solvers.auction import Auction
+from settlement.plants.solvers.central import solve_centrally
+
+_ROUNDINGS = 3  # of the decisions of vehicles and storage; the best one counts
+_SMALL_LOSS = 5e-4  # of the plants' costs; a rounding that loses no more is the last
+_DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
+Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
+
+
+def agree(
+    alliance: Alliance,
+    solver: str,
+    max_iterations: int = 2000,
+    parties: Sequence[Participant] | None = None,
+    negotiate: Negotiate | None = None,
+) -> Agreement:
+    """Without convergence, everyone trades with the grid. Raises `NoScheduleError`."""
+    count = len(alliance.plants)
+    parties = parties or [
+        Operator.of(alliance, plant, quick=not negotiate) for plant in range(count)
+    ]
+    alone = [party.on_its_own() for party in parties]
+    nothing = np.zeros((count, count, len(alliance.day)))
+    apart = Agreement(alone, alone, nothing, nothing, [], converged=count == 1)
+    if count == 1:
+        return replace(apart, lower_bound=apart.total - BUDGET["mip_rel_gap"] * abs(apart.total))
+    talks, found, bound = Negotiation.open(alliance, parties), [], -np.inf
+    with suppress(UnsolvableError):
+        if solver == "central":
+            operators, trades, prices, bound = solve_centrally(alliance)
+            found.append(carried_out(alliance, operators, trades, prices, alone))
+        else:
+            found.extend((negotiate or _negotiated)(talks, max_iterations, alone))
+    best = min(found, key=lambda agreement: agreement.total, default=apart)
+    bound = max(bound, best.lower_bound)
+    if bound == -np.inf:
+        with suppress(UnsolvableError):
+            bound = Negotiation.open(alliance, parties).lower_bound()
+    return replace(best, residuals=talks.residuals, lower_bound=min(bound, best.total))
+
+
+def circles_of(trades: Floats) -> Ints:
+    """The same number for plants that trades connect."""
+    from scipy.sparse.csgraph import connected_components
+
+    return np.asarray(connected_components(np.any(trades != 0, axis=2))[1], np.int64)
+
+
+def _negotiated(
+    talks: Negotiation, max_iterations: int, alone: list[Schedule]
+) -> Iterator[Agreement]:
+    """Each agreement that is reached on the way."""
+    alliance = talks.alliance
+
+    def as_it_stands() -> Agreement:
+        agreement = carried_out(alliance, talks.parties, talks.offers, talks.prices, alone)
+        return replace(agreement, lower_bound=bound)
+
+    converged = talks.converges(
+        max_iterations if alliance.day.convex else (max_iterations + 1) // 2
+    )
+    bound = talks.lower_bound()
+    if alliance.day.convex:
+        if converged:
+            yield as_it_stands()
+        return
+    size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
+    auction = Auction(talks, size)
+    with_fractions = auction.decide_turbines(bound)
+    for rounding in range(1 if auction.is_rigid else _ROUNDINGS):
+        if rounding == 1:
+            auction.decide_again(with_fractions)
+        if not auction.is_rigid:
+            talks.try_out()
+            talks.decide_in_turn(max_iterations - 1)
+        if not talks.converges(max_iterations):
+            return
+        yield (agreement := as_it_stands())
+        if agreement.total - with_fractions < _SMALL_LOSS * size:
+            return
+
+
+def _matched(offers: Floats) -> Floats:
+    """The lesser of each two offers. The grid takes up the rest, in the same direction."""
+    wanted = np.floor(1000 * np.minimum(offers, -offers.swapaxes(0, 1)).clip(0) + 1e-3) / 1000
+    wanted[wanted < _DUST * wanted.max()] = 0
+    trades: Floats = wanted - wanted.swapaxes(0, 1)
+    return trades
+
+
+def carried_out(
+    alliance: Alliance,
+    parties: Sequence[Participant],
+    offers: Floats,
+    prices: Floats,
+    alone: list[Schedule],
+) -> Agreement:
+    trades = _matched(offers)
+    schedules, circle = list(alone), circles_of(trades)
+    for number in range(circle.max() + 1):
+        plants = np.flatnonzero(circle == number).tolist()
+        if len(plants) == 1:
+            continue
+        found = {p: parties[p].schedule(trades[p, alliance.partners_of(p)]) for p in plants}
+        if sum(alone[plant].cost - found[plant].cost for plant in plants) > 0:
+            schedules = [found.get(plant, kept) for plant, kept in enumerate(schedules)]
+        else:
+            trades[plants] = 0
+    return Agreement(alone, schedules, trades, prices, [], converged=True)

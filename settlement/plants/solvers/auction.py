@@ -1,0 +1,188 @@
+"""The search for on/off decisions, in which plants show only what trades would cost them.
+
+A plant in turn makes its best bid beside the others', until none gains. That can leave the wrong
+turbine on, since two plants would have to change at once. So one plant is then lured into another
+bid, the rest answer it, and the cheapest combination of all bids so far is kept.
+"""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from settlement.numerics.arrays import Floats
+from settlement.plants.solvers.admm import Negotiation
+from settlement.plants.solvers.bids import DEPTH_KWH
+from settlement.plants.solvers.book import Book, Chosen, Patterns
+from settlement.plants.solvers.market import BidMarket
+
+# Parts of the plants' costs. The nearer a trial is to the best, the further it is followed.
+_NEAR, _NEARER, _NEAREST = 0.02, 0.006, 0.002
+_CLOSE_ENOUGH = 7e-4  # to the goal
+_NEGLIGIBLE = 1e-4
+
+# For each plant, among two, three, and so on.
+_RIGID_BIDS, _FLEXIBLE_BIDS = (24, 36, 48), (16, 56, 80, 100)
+_BIDS_PER_POLISH = 2
+_ROUNDS = 3
+
+
+class _Lure(Enum):
+    CHEAP = auto()  # the lowest price, all day
+    DEAR = auto()
+    SPELL = auto()  # either, for a part of the day
+    SOFT = auto()  # the others could trade some more at the day's usual price
+    NUDGE = auto()  # the same at each interval's own price
+    WITHOUT = auto()  # it must do without one of its turbines
+
+
+def _laps(names: str) -> list[_Lure]:
+    return [_Lure[name] for name in names.upper().split()]
+
+
+_RIGID_LAPS = _laps("cheap dear soft soft spell soft soft without spell soft soft")
+_TURBINE_LAPS = _laps("nudge without nudge spell nudge soft")
+_MODE_LAPS = _laps("cheap nudge spell nudge spell without")
+
+
+class Auction:
+    """Each party must have made an offer. `size` is that of the plants' costs.
+
+    Both searches leave every party holding its part of the best combination.
+    """
+
+    def __init__(self, talks: Negotiation, size: float) -> None:
+        self._talks, self._size, tariffs = talks, size, talks.alliance.tariffs
+        self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
+        self._market = BidMarket(tariffs, talks.alliance.fees)
+        self._book = Book(talks.parties, self._market)
+        self._tried_before = set[Patterns]()
+        self._polished_prices: dict[Patterns, Floats] = {}
+        self._random = np.random.RandomState(np.random.PCG64(0))
+        self._spent = 0  # bids
+        self.is_rigid = False  # no plant has storage, vehicles or flexible load
+
+    def decide_turbines(self, bound: float) -> float:
+        """The cost, while the decisions of storage and vehicles are still fractions."""
+        best = self._settled(self._book.open(with_modes=False))
+        laps = _RIGID_LAPS if self.is_rigid else _TURBINE_LAPS
+        return self._search(best, laps, bound, self._allowed)
+
+    def decide_again(self, goal: float) -> None:
+        """From whole decisions, now with the modes of storage. It has a third more bids."""
+        self._spent = min(self._spent, self._allowed)
+        best = self._settled(self._book.open(with_modes=True))
+        self._search(best, _MODE_LAPS, goal, self._allowed * 4 // 3)
+
+    @property
+    def _allowed(self) -> int:
+        count, bids = len(self._talks.parties), _RIGID_BIDS if self.is_rigid else _FLEXIBLE_BIDS
+        return count * bids[min(count - 2, len(bids) - 1)]
+
+    def _search(self, best: Chosen, laps: list[_Lure], goal: float, allowed: int) -> float:
+        book, turn = self._book, 0
+        while self._spent < allowed and book.cost(best) - goal > _CLOSE_ENOUGH * self._size:
+            lap, plant = divmod(turn, len(best))
+            turn += 1
+            if lap >= 2 and plant not in book.switching:
+                self._spent += not book.switching
+            elif self._gains(found := self._tried(best, plant, laps[lap % len(laps)]), best):
+                best = self._settled(found)
+        book.hold(best, directions=True)
+        return book.cost(best)
+
+    def _tried(self, best: Chosen, plant: int, lure: _Lure) -> Chosen:
+        book, nudged = self._book, lure is _Lure.NUDGE
+        patterns = book.patterns(trial := self._lured(best, plant, lure))
+        if patterns == book.patterns(best) or patterns in self._tried_before:
+            return best
+        self._tried_before.add(patterns)
+        others = [p for p in self._random.permutation(book.switching).tolist() if p != plant]
+        if others and not nudged:
+            # The first to answer would fill the gap, though another is cheaper.
+            answers = {other: self._answered(trial, other) for other in others}
+            others.sort(key=lambda other: book.cost(answers[other]))
+            trial = self._answered(answers[others[0]], *others[1:3])
+        if self.is_rigid:
+            trial = self._answered(trial, plant)
+        else:
+            trial = self._followed_up(trial, best, plant, others, nudged=nudged)
+        gain = _NEGLIGIBLE / 1000 * self._size
+        return min(
+            book.combined(trial, best, gain), book.combined(best, trial, gain), key=book.cost
+        )
+
+    def _followed_up(
+        self, trial: Chosen, best: Chosen, plant: int, others: list[int], *, nudged: bool
+    ) -> Chosen:
+        """The lured plant answers last, or it would go back before the others have adapted."""
+        if nudged or self._is_near(trial, best, _NEAR):
+            trial = self._polished(trial)
+            if self._is_near(trial, best, _NEAR / 2):
+                trial = self._answered(trial, *others)
+        if nudged and self._is_near(trial, best, _NEARER):
+            trial = self._polished(trial)
+        trial = self._answered(trial, plant)
+        if self._is_near(trial, best, _NEARER):
+            trial = self._polished(trial)
+        differs = self._book.patterns(trial) != self._book.patterns(best)
+        return self._settled(trial) if differs and self._is_near(trial, best, _NEAREST) else trial
+
+    def _settled(self, chosen: Chosen) -> Chosen:
+        """Round and round, until a round gains nothing."""
+        for _ in range(_ROUNDS):
+            before, chosen = chosen, self._polished(self._answered(chosen, *range(len(chosen))))
+            if not self._gains(chosen, before):
+                break
+        return chosen
+
+    def _answered(self, chosen: Chosen, *plants: int) -> Chosen:
+        for plant in plants:
+            self._spent += 1
+            answer = self._book.with_bid(chosen, plant, self._book.facing(chosen, plant))
+            chosen = min(chosen, answer, key=self._book.cost)
+        return chosen
+
+    def _polished(self, chosen: Chosen) -> Chosen:
+        """A bid holds storage still, so only ADMM can move several plants' together."""
+        book = self._book
+        if self.is_rigid or book.patterns(chosen) in self._polished_prices:
+            return chosen
+        # Directions that are held hinder it. But while they are free, a plant may relay energy.
+        for directions in (False, True):
+            self.is_rigid = not book.hold(chosen, directions=directions)
+            if self.is_rigid:
+                return chosen
+            self._spent += _BIDS_PER_POLISH * len(chosen)
+            self._polished_prices[book.patterns(chosen)] = self._talks.try_out()
+            if not self._gains(chosen, polished := book.as_offered()):
+                return min(chosen, polished, key=book.cost)
+        return chosen
+
+    def _lured(self, best: Chosen, plant: int, lure: _Lure) -> Chosen:
+        book, random = self._book, self._random
+        prices = self._polished_prices.get(book.patterns(best), book.cleared(best).prices)
+        if lure in (_Lure.CHEAP, _Lure.DEAR):
+            prices = self._cheap if lure is _Lure.CHEAP else self._dear
+            others = self._market.bid_at(prices, DEPTH_KWH)
+        elif lure is _Lure.SPELL:
+            count = len(prices)
+            spell = np.roll(np.arange(count), random.randint(count)) < random.randint(
+                count // 6, count
+            )
+            extreme = self._dear if random.rand() < 0.5 else self._cheap
+            others = self._market.bid_at(np.where(spell, extreme, prices), DEPTH_KWH)
+        else:
+            most = 1.2
+            if lure is _Lure.SOFT or self.is_rigid:
+                usual = np.quantile(prices, random.uniform(0.25, 0.75), method="lower")
+                prices, most = np.full(len(prices), usual), 0.8
+            depth = np.abs(book.cleared(best).traded).mean() * random.uniform(0.1, most)
+            others = book.facing(best, plant) + self._market.bid_at(prices, depth)
+        self._spent += 1
+        return book.with_bid(best, plant, others, best[plant] if lure is _Lure.WITHOUT else None)
+
+    def _is_near(self, trial: Chosen, best: Chosen, part: float) -> bool:
+        return self._book.cost(trial) - self._book.cost(best) < part * self._size
+
+    def _gains(self, found: Chosen, before: Chosen) -> bool:
+        return self._is_near(found, before, -_NEGLIGIBLE)

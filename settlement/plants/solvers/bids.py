@@ -1,0 +1,134 @@
+"""A plant's bid: for one set of on/off decisions, what each interval costs it at each price.
+
+Storage, vehicles and flexible load stay as planned, so that the intervals are independent and
+bids can simply be added. Turbines and curtailment follow the price. Fees are the market's to add.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from settlement.model.sections.plants import Plant, Turbine
+from settlement.numerics.arrays import Bools, Floats
+from settlement.plants.alliance import Day, PlantDay, Schedule
+from settlement.plants.programme import resources
+
+_STEPS = 5  # in which a turbine's rising marginal cost is offered
+_SLACK_KWH = 1e-4
+DUST_KWH = 1e-5
+DEPTH_KWH = 1e5  # of a market that no plant can move
+
+
+class Bid(NamedTuple):
+    costs: Floats  # [interval, price]; only the sum over the intervals is the plant's own
+    pattern: int  # the same for bids with the same decisions
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a plant can do in each interval. All are by [interval, choice]."""
+
+    metered: Floats
+    traded: Floats
+    cost: Floats  # infinite where a limit forbids it
+
+    def costs_at(self, prices: Floats) -> Floats:
+        costs = (self.cost[..., None] + self.traded[..., None] * prices).min(axis=1)
+        # An interval's own level would tell its load.
+        levelled: Floats = costs - costs[:, :1] + costs[:, 0].mean()
+        return levelled
+
+    def takes(self, traded: Floats) -> Floats:
+        """1 where energy comes in through the meter, with those trades."""
+        best = np.where(self.traded == 0, self.cost, np.inf).argmin(axis=1)
+        untraded = self.metered[np.arange(len(best)), best]
+        return (np.where(np.abs(traded) > _SLACK_KWH, traded, untraded) > 0).astype(np.float64)
+
+
+def bends_of(bids: Floats, prices: Floats) -> Bools:
+    """The prices at which the amount that a bid takes changes, and the first and the last."""
+    amounts = np.diff(bids) / np.diff(prices)
+    bends: Bools = np.diff(amounts, prepend=np.inf, append=-np.inf) < -DUST_KWH
+    return bends
+
+
+def choices_around(planned: Schedule, own: PlantDay, day: Day) -> Choices:
+    into, out, trade, meter = _limits(own.plant, day)
+    needs, costs = _merit_order(planned, own, day)
+    kinks = np.array([0, into, into + trade, -out, -out - trade, trade, -trade, meter, -meter])
+    kinks = kinks[np.isfinite(kinks)].clip(needs[:, :1], needs[:, -1:])
+    metered = np.column_stack([needs, kinks, planned.grid + planned.traded])
+    cost = np.array(list(map(np.interp, metered, needs, costs)))
+    size, sign = np.abs(metered), np.sign(metered)
+    least, most = (size - np.where(sign > 0, into, out)).clip(0), np.minimum(size, trade)
+    cost[(least > most + _SLACK_KWH) | (size > meter + _SLACK_KWH)] = np.inf
+    traded = np.hstack([sign * np.where(least > _SLACK_KWH, least, 0), sign * most])
+    metered, cost = np.tile(metered, 2), np.tile(cost, 2)
+    price = np.where(metered > 0, day.buy[:, None], day.sell[:, None])
+    return Choices(metered, traded, cost + (metered - traded) * price)
+
+
+def cost_of_drawing(
+    planned: Schedule, own: PlantDay, day: Day, prices: Floats, others: Floats
+) -> Callable[[Floats], Floats]:
+    """By [interval, amount], if its storage drew those amounts, and all else followed the price."""
+    into, out, trade, meter = np.minimum(_limits(own.plant, day), DEPTH_KWH)
+    needs, costs = _merit_order(planned, own, day)
+    needs = needs - (planned.charge - planned.discharge)[:, None]
+    inside = (costs[..., None] + needs[..., None] * prices).min(axis=1)
+    widths = np.diff(prices)
+    above_buy = ((prices[1:] - day.buy[:, None]) / widths).clip(0, 1)
+    below_sell = ((day.sell[:, None] - prices[:-1]) / widths).clip(0, 1)
+    wanted = (np.diff(others) / widths).clip(-trade, trade) + out * below_sell - into * above_buy
+    outside = np.cumsum(wanted.clip(-meter, meter) * widths, axis=1)
+    # Its flexible load can absorb the odd kWh, which the outermost prices would make very dear.
+    total, likely = inside + np.pad(outside, ((0, 0), (1, 0))), slice(5, -5)
+    return lambda drawn: (total[:, None, likely] + drawn[:, None] * prices[likely]).max(axis=2)
+
+
+def _limits(plant: Plant, day: Day) -> list[float]:
+    """On imports, exports, trades and the meter."""
+    kws = plant.import_limit_kw, plant.export_limit_kw, plant.trade_limit_kw, plant.meter_limit_kw
+    return [day.most_kwh(kw) for kw in kws]
+
+
+def _merit_order(planned: Schedule, own: PlantDay, day: Day) -> tuple[Floats, Floats]:
+    """Rising needs at the meter, and the plant's own cost with each. By [interval, step]."""
+    plant = own.plant
+    need = planned.grid + planned.traded + own.renewable - planned.curtailed
+    cost = planned.own_cost + plant.curtailment_price * (own.renewable - planned.curtailed)
+    widths, slopes = [own.renewable], [np.full(len(day), -plant.curtailment_price)]
+    for number, turbine in enumerate(plant.turbines):
+        made, opening_kw = planned.turbines[number], resources.turbine_opening(own, number)[1]
+        low, high = _range(turbine, made, planned.running[number], day.hours, opening_kw)
+        square = turbine.quadratic_cost / day.hours
+        need = need + made - low
+        cost = cost + (low - made) * (turbine.linear_cost + square * (low + made))
+        edges = np.linspace(low, high, _STEPS + 1 if square else 2)
+        widths += list(np.diff(edges, axis=0))
+        slopes += list(turbine.linear_cost + square * (edges[:-1] + edges[1:]))
+    order = np.argsort(slopes, axis=0, kind="stable")
+    width, slope = (np.take_along_axis(np.array(a), order, axis=0) for a in (widths, slopes))
+    needs, costs = np.cumsum([need, *-width], axis=0), np.cumsum([cost, *width * slope], axis=0)
+    return needs[::-1].T, costs[::-1].T
+
+
+def _range(
+    turbine: Turbine, made: Floats, running: Floats, hours: float, opening_kw: float | None
+) -> tuple[Floats, Floats]:
+    """Two intervals that follow each other may each use half of the ramp that is left."""
+    low, high = turbine.min_kw * hours * running, turbine.max_kw * hours * running
+    if turbine.ramp_kw_per_hour is None:
+        return low, high
+    ramp = turbine.ramp_kw_per_hour * hours * hours
+    before, after = np.roll(made, 1), np.roll(made, -1)
+    if opening_kw is not None:
+        before[0], after[-1] = opening_kw * hours, made[-1]
+    for other in (before, after):
+        still = other < _SLACK_KWH
+        jump = max(ramp, turbine.min_kw * hours)
+        high = np.minimum(high, np.where(still, jump, (made + other + ramp) / 2))
+        low = np.maximum(low, (made + other - ramp) / 2 * ~still)
+    return np.minimum(low, made), np.maximum(high, made)

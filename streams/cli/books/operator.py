@@ -1,0 +1,151 @@
+"""The commands that deal with the grid operator: `check` and `coefficients`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from streams.cli.hints import NO_HINTS, with_hints
+from streams.cli.options import ConfigFile, PriceFiles
+from streams.cli.output import counted, standard_output
+from streams.errors import CheckFailedError, InputError
+from streams.inputs.hints import FileHints
+
+if TYPE_CHECKING:
+    from streams.studies.operator_check import MeterDay
+
+_MOST_LISTED = 20
+_COLUMNS = [
+    *("day", "meter", "member", "side", "operator_kwh", "key_kwh", "difference_kwh"),
+    *("difference", "missing_hours"),
+]
+
+
+@with_hints
+def check(
+    source: Annotated[Path, Argument(help="A ledger's folder, or a configuration.")],
+    files: Annotated[list[Path] | None, Argument(help="Readings, with a configuration.")] = None,
+    period: Annotated[str | None, Option(help="Only this month, such as 2026-03.")] = None,
+    tolerance: Annotated[float, Option(min=0, help="In kWh for a meter and day.")] = 0.05,
+    as_csv: Annotated[bool, Option("--csv", help="Print every difference as CSV.")] = False,
+    prices: PriceFiles = None,
+    hints: FileHints = NO_HINTS,
+) -> None:
+    """Show where the operator's allocation differs from the agreed key. Exits with 1 if it does."""
+    from streams.documents.calendar import checked_period
+    from streams.ledger.exports import write_csv
+
+    month = None if period is None else checked_period(period)
+    if files:
+        days, currency = _of_files(source, files, prices or [], hints, month)
+    else:
+        days, currency = _of_ledger(source, month)
+    if not days:
+        when = f" in {month}" if month else ""
+        raise InputError(
+            f'{source}: no energy was shared{when} with sharing.allocation = "operator"'
+        )
+    off = [day for day in days if abs(day.difference_wh) > 1000 * tolerance]
+    if as_csv:
+        with standard_output() as output:
+            write_csv(_COLUMNS, (_row(day, currency) for day in off), output)
+    else:
+        _print(days, off, currency)
+    if off:
+        raise CheckFailedError(
+            f"the operator differs from the key by more than {tolerance:g} kWh for "
+            f"{counted(len({day.meter for day in off}), 'meter')}, "
+            f"on {counted(len({day.day for day in off}), 'day')}"
+        )
+
+
+def coefficients(
+    config: ConfigFile,
+    cau: Annotated[str, Option(help="The code of the self-consumption, which names the file.")],
+    year: Annotated[int, Option(min=2000, max=2199, help="In which the shares hold.")],
+    prices: Annotated[list[Path] | None, Option(help="A file of the shares' series.")] = None,
+    out: Annotated[Path, Option(help="The folder to write to.")] = Path(),
+) -> None:
+    """Write the meters' shares as the file that a Spanish distributor takes."""
+    from streams.studies.coefficients import coefficient_file
+    from streams.system.files import make_folder, replace_file
+
+    if not (cau.isascii() and cau.isalnum() and len(cau) <= 40):
+        raise InputError(f"--cau is {cau!r}: a CAU has letters and digits only")
+    text = coefficient_file(config, prices or [], year)
+    make_folder(out)
+    replace_file(path := out / f"{cau}_{year}.txt", text)
+    with standard_output() as output:
+        output.write(f"Wrote {counted(text.count(chr(10)), 'row')} to {path}.\n")
+
+
+def _of_ledger(folder: Path, month: str | None) -> tuple[list["MeterDay"], str]:
+    from streams.ledger.communities import find_community
+    from streams.ledger.database import StageStore, follows_topics, reading
+    from streams.studies.operator_check import meter_days
+
+    if folder.suffix == ".toml":
+        raise InputError(f"{folder}: name the files of readings after a configuration")
+    with reading(folder) as database:
+        if follows_topics(database):
+            raise InputError(f"{folder}: a sink keeps no readings; name a configuration and files")
+        days = meter_days(StageStore(database, "settlement"), month)
+        return days, find_community(database, None).currency
+
+
+def _of_files(
+    config: Path, files: list[Path], prices: list[Path], hints: FileHints, month: str | None
+) -> tuple[list["MeterDay"], str]:
+    from collections import deque
+
+    from settlement.pipeline import memory_stores
+    from streams.cli.books.summary import print_notes
+    from streams.embedded.settling import RunResult, outputs_of
+    from streams.inputs.delivery import open_delivery
+    from streams.studies.operator_check import meter_days
+
+    stores, outcome = memory_stores(), RunResult()
+    with open_delivery(config, files, [], prices, hints) as delivery:
+        deque(outputs_of(delivery, delivery.events(), stores, outcome), maxlen=0)
+    outcome.look_at(stores["intake"])
+    outcome.require_prices(delivery)
+    print_notes(delivery.notes)
+    return meter_days(stores["settlement"], month), delivery.config.currency
+
+
+def _row(day: "MeterDay", currency: str) -> dict[str, object]:
+    from settlement.model.currency import in_currency, unit_micros
+    from settlement.numerics.rounding import to_unit
+
+    energy = {"operator": day.operator_wh, "key": day.key_wh, "difference": day.difference_wh}
+    money = in_currency(to_unit(day.micros, unit_micros(currency)), currency)
+    in_kwh = {f"{name}_kwh": f"{wh / 1000:.3f}" for name, wh in energy.items()}
+    return day._asdict() | in_kwh | {"difference": money}
+
+
+def _print(days: list["MeterDay"], off: list["MeterDay"], currency: str) -> None:
+    from rich import box
+    from rich.table import Column, Table
+
+    from streams.cli.books.summary import plain_console
+
+    console = plain_console()
+    for side in ("received", "supplied"):
+        own = [day for day in days if day.side == side]
+        stated, due = sum(d.operator_wh for d in own), sum(d.key_wh for d in own)
+        console.print(
+            f"{side.title()}: {stated / 1000:,.3f} kWh by the operator, "
+            f"{due / 1000:,.3f} by the key."
+        )
+    if not off:
+        console.print("The two agree for every meter and day.")
+        return
+    figures = ("operator kWh", "key kWh", "difference", f"owes more {currency}", "hours missing")
+    columns = (Column(heading, justify="right") for heading in figures)
+    table = Table(*_COLUMNS[:4], *columns, box=box.SIMPLE_HEAD)
+    for day in sorted(off, key=lambda day: -abs(day.difference_wh))[:_MOST_LISTED]:
+        row = _row(day, currency)
+        table.add_row(*(str(row[name]) for name in _COLUMNS))
+    console.print(table)
+    if len(off) > _MOST_LISTED:
+        console.print(f"These are the largest of {len(off):,}; --csv lists all.")

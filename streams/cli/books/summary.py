@@ -1,0 +1,196 @@
+"""What `run` and `demo` print."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from settlement.model.clock import HOUR_S
+from settlement.model.config import Community
+from settlement.model.currency import in_currency
+from settlement.model.faults import abridged
+from settlement.model.records import StatementRecord
+from streams.cli.output import counted, discard, with_flags
+from streams.documents.wording import SIMULATED
+from streams.embedded.changes import AmountChange, changes_in
+from streams.embedded.settling import RunResult
+from streams.embedded.warnings import warnings_of
+from streams.errors import escaped
+from streams.inputs.delivery import Delivery
+from streams.ledger.database import FILE_NAME, reading
+from streams.ledger.queries import billing_records
+from streams.ledger.reports.account import ENTRIES, accounts_of
+from streams.ledger.reports.totals import totals_by, totals_of
+
+_MOST_MEMBERS_LISTED, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 25, 10, 12, 5
+_NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """The work is done whether or not anyone reads about it; rich would exit with 1."""
+        discard(self.file)
+
+
+def plain_console(*, stderr: bool = False) -> Console:
+    """Users' text is printed as it is, never read as markup."""
+    return _Console(
+        stderr=stderr,
+        markup=False,
+        highlight=False,
+        emoji=False,
+        soft_wrap=True,
+        width=_NEVER_CROPPED,
+    )
+
+
+def print_summary(config: Community, outcome: RunResult, folder: Path) -> None:
+    def money(micros: int) -> str:
+        return f"{in_currency(micros, config.currency):,}"
+
+    console, statements = plain_console(), outcome.statements
+    if not statements:
+        console.print("Nothing could be billed yet.")
+        return
+    members, total = totals_by("member", statements), totals_of(statements)
+    key = "member" if len(members) <= _MOST_MEMBERS_LISTED else "period"
+    table = Table(key, box=box.SIMPLE_HEAD)
+    for heading in (f"due {config.currency}", "retailer", "alone", "together", "fees", "saving"):
+        table.add_column(heading, justify="right")
+    for name, row in totals_by(key, statements).items():
+        fees = row.saving_micros - row.net_saving_micros
+        owed, costs = (row.due_micros, row.retailer_micros), (row.alone_micros, row.together_micros)
+        figures = (*owed, *costs, fees, row.net_saving_micros)
+        table.add_row(name, *("" if micros is None else money(micros) for micros in figures))
+    console.print(table)
+    console.print("Due is owed to the community, with VAT; if negative, the community owes it.")
+    for line in _about_the_account(statements, money):
+        console.print(line)
+
+    months = " to ".join(sorted({statements[0].period, statements[-1].period}))
+    verb = "saved" if total.saving_micros >= 0 else "lost"
+    part = (
+        f" ({abs(total.saving_micros) / total.alone_micros:.1%})" if total.alone_micros > 0 else ""
+    )
+    saving = f"{money(abs(total.saving_micros))} {config.currency}{part}"
+    console.print(
+        f"{config.id} {verb} {saving} in {months}: "
+        f"{money(total.together_micros)} together, {money(total.alone_micros)} alone. "
+        f"Its {counted(len(members), 'member')} shared {total.shared_in_wh / 1000:,.0f} kWh.",
+        style="bold",
+    )
+    if total.simulated:
+        console.print(SIMULATED)
+    if total.hours:
+        error_kwh = total.forecast_error_wh / total.hours / 1000
+        console.print(f"Forecasts missed a member's hour by {error_kwh:,.3f} kWh on average.")
+    if total.estimated_hours:
+        console.print(f"{total.estimated_hours:,} of {total.hours:,} hourly bills were estimated.")
+    if outcome.unplanned:
+        console.print(
+            f"{counted(len(outcome.unplanned), 'interval')} had no forecast or prices to plan on, "
+            "and followed the greedy rule."
+        )
+    if outcome.revised:
+        console.print(f"This run revised {counted(outcome.revised, 'hourly bill')}.")
+    if total.adjustment_micros:
+        console.print(f"Corrections to final months add {money(total.adjustment_micros)}.")
+        console.print("They are in what is due and in the retailer's part, but not in the saving.")
+    console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
+
+
+def _about_the_account(
+    statements: list[StatementRecord], money: Callable[[int], str]
+) -> Iterator[str]:
+    accounts = accounts_of(statements)
+    sums = {name: sum(account.entries[name] for account in accounts) for name in ENTRIES}
+    if named := [f"{n.replace('_', ' ')} {money(micros)}" for n, micros in sums.items() if micros]:
+        due = money(sum(account.due_micros for account in accounts))
+        yield f"The community's own account has the {due} that are due: {', '.join(named)}."
+    if earned := sum(account.income_micros for account in accounts):
+        yield f"Shared energy earned it {money(earned)} from outside."
+
+
+def print_dry_run(config: Community, outcome: RunResult) -> None:
+    console = plain_console()
+    if changes := changes_in(outcome):
+        console.print(_table_of(changes, config.currency))
+    for reason in dict.fromkeys(record.reason for record in outcome.restatements):
+        console.print(f"It would restate the past: {escaped(reason)}.")
+    console.print(
+        f"This run would change {counted(len(changes), 'amount') if changes else 'no amount'}, "
+        f"issue {counted(outcome.bills - outcome.revised, 'new hourly bill')} and revise "
+        f"{outcome.revised:,}. Nothing was written.",
+        style="bold",
+    )
+
+
+def print_restated(config: Community, outcome: RunResult, folder: Path) -> None:
+    console = plain_console()
+    for reason in dict.fromkeys(record.reason for record in outcome.restatements):
+        console.print(f"This run restated the past: {escaped(reason)}.")
+    if changes := [change for change in changes_in(outcome) if change.restated]:
+        largest = sorted(changes, key=lambda change: -abs(change.difference_micros))
+        console.print(_table_of(sorted(largest[:_MOST_CHANGES]), config.currency))
+        if len(changes) > _MOST_CHANGES:
+            console.print(
+                f"These are the largest of {len(changes):,}. "
+                f"To list them: wattpool export {folder} restatements"
+            )
+
+
+def _table_of(changes: list[AmountChange], currency: str) -> Table:
+    table = Table("member", "month", box=box.SIMPLE_HEAD)
+    for heading in ("before", "after", f"difference {currency}", "of it, due"):
+        table.add_column(heading, justify="right")
+    table.add_column("adjustment")
+    for change in changes:
+        before, after, difference, carried, due = (
+            in_currency(micros, currency)
+            for micros in (
+                *(change.before_micros, change.after_micros),
+                *(change.difference_micros, change.carried_micros, change.due_micros),
+            )
+        )
+        how = f"includes {carried:+,} for final months, before VAT" if carried else "no"
+        how = "yes: the month is final" if change.adjusted else how
+        figures = f"{before:,}", f"{after:,}", f"{difference:+,}", f"{due:+,}"
+        table.add_row(change.member, change.period, *figures, how)
+    return table
+
+
+def print_notes(notes: list[str]) -> None:
+    console = plain_console(stderr=True)
+    for note in notes[:_MOST_NOTES]:
+        console.print(f"note: {escaped(with_flags(note))}")
+    if len(notes) > _MOST_NOTES:
+        console.print(f"`wattpool inspect` shows {counted(len(notes) - _MOST_NOTES, 'more note')}.")
+
+
+def print_warnings(delivery: Delivery, outcome: RunResult, folder: Path | None) -> None:
+    """`folder` is the ledger that has what there is no room for, if one does."""
+    print_notes(delivery.notes)
+    console = plain_console(stderr=True)
+    if known := delivery.known_files:
+        so = ", so the ledger is unchanged" if outcome.repeated else ""
+        names = escaped(abridged(known, _MOST_NAMES))
+        console.print(f"note: already in the ledger: {names}{so}.")
+    for warning in warnings_of(delivery.config, outcome, folder):
+        console.print(f"warning: {escaped(with_flags(warning))}")
+
+
+def print_coalitions(config: Community, folder: Path, first: datetime, hours: int) -> None:
+    first_s = config.clock.seconds(first)
+    groups: dict[str, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
+    with reading(folder) as database:
+        for bill in billing_records(database, first_s, first_s + hours * HOUR_S):
+            groups[bill["window_start"]][bill["coalition"]].append(bill["member"])
+    console = plain_console()
+    console.print(f"Coalitions form anew each hour. On {first:%Y-%m-%d}:")
+    for start, coalitions in groups.items():
+        local = datetime.fromisoformat(start).astimezone(config.clock.zone)
+        console.print(f"  {local:%H:%M}  " + "  ".join(map("+".join, coalitions.values())))

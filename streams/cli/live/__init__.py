@@ -1,0 +1,1 @@
+"""The commands that run wattpool on Kafka."""

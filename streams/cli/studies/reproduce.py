@@ -1,0 +1,56 @@
+"""`wattpool reproduce`: the five papers' results, redrawn beside the published ones."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from streams.cli.hints import NO_HINTS, with_hints
+from streams.cli.options import PriceFiles, check_page, choose
+from streams.cli.output import standard_output, warn
+from streams.errors import InputError, escaped
+from streams.inputs.hints import FileHints
+
+
+@with_hints
+def reproduce(
+    config: Annotated[
+        Path | None, Argument(help="The community's TOML file. Default: generated homes.")
+    ] = None,
+    files: Annotated[list[Path] | None, Argument(help="Its meter readings.")] = None,
+    out: Annotated[Path, Option(help="The HTML file to write.")] = Path("papers.html"),
+    paper: Annotated[
+        list[str] | None,
+        Option(help="Only alonso-pedrero, chau, cremers, lee or yan; may be repeated."),
+    ] = None,
+    sun: Annotated[Path | None, Option(help="PV's output: a CSV of start,kwh_per_kw.")] = None,
+    wind: Annotated[Path | None, Option(help="The same of a turbine.")] = None,
+    prices: PriceFiles = None,
+    hints: FileHints = NO_HINTS,
+) -> None:
+    """Redraw the five papers' tables and figures on one page, beside the published values."""
+    from streams.cli.books.summary import print_notes
+    from streams.documents.papers.page import PAPERS, papers_html
+    from streams.studies.papers.data import generated_data, read_data
+    from streams.system.files import replace_file
+
+    check_page("--out", out)
+    for name in paper or []:
+        choose("--paper", name, PAPERS)
+    if config and files:
+        data = read_data(config, files, prices or [], {"Sun": sun, "Wind": wind}, hints)
+    elif config:
+        raise InputError(f"{config}: give the community's file, and then its readings")
+    elif sun or wind or prices or hints != NO_HINTS:
+        raise InputError("options about files need a community's file and its readings")
+    else:
+        data = generated_data()
+    print_notes(list(data.notes))
+    warn(data.history.warnings)
+    page = papers_html(
+        data, paper or PAPERS, lambda name, step: typer.echo(f"{name}: {step}", err=True)
+    )
+    replace_file(out, page)
+    with standard_output() as output:
+        output.write(f"Wrote {escaped(str(out))}\n")

@@ -1,0 +1,98 @@
+"""`wattpool simulate`: what control of real batteries would earn."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from streams.cli.hints import NO_HINTS, with_hints
+from streams.cli.options import (
+    AsJson,
+    ConfigFile,
+    ForecastFiles,
+    PriceFiles,
+    ReadingFiles,
+    check_page,
+    choose,
+)
+from streams.cli.output import standard_output, warn
+from streams.inputs.hints import FileHints
+
+if TYPE_CHECKING:
+    from streams.studies.closed_loop import Outcomes
+
+
+@with_hints
+def simulate(
+    config: ConfigFile,
+    files: ReadingFiles,
+    controller: Annotated[str | None, Option(help="Default: the configuration's.")] = None,
+    lag: Annotated[float, Option(min=0, max=60, help="Minutes until a setpoint acts.")] = 1,
+    saturate: Annotated[
+        float, Option(min=0, max=1, help="The part of its rated power that a device reaches.")
+    ] = 0.9,
+    drop_out: Annotated[
+        float, Option(min=0, max=1, help="The part of its days on which a device is offline.")
+    ] = 0.02,
+    disobey: Annotated[
+        list[str] | None, Option(help="A member whose device ignores setpoints; may be repeated.")
+    ] = None,
+    optimum: Annotated[bool, Option(help="Also work out the optimum, which may be slow.")] = True,
+    chart: Annotated[Path, Option(help="Where to write the chart.")] = Path("simulate.html"),
+    forecasts: ForecastFiles = None,
+    prices: PriceFiles = None,
+    as_json: AsJson = False,
+    hints: FileHints = NO_HINTS,
+) -> None:
+    """Run control in a closed loop on past readings, with devices as imperfect as real ones."""
+    from dataclasses import replace
+
+    from settlement.dispatch.controllers import CONTROLLERS
+    from settlement.planning.inverters import Faults
+    from streams.cli.books.summary import print_notes
+    from streams.documents.closed_loop import closed_loop_html
+    from streams.inputs.delivery import open_delivery
+    from streams.studies.closed_loop import outcomes
+    from streams.system.files import replace_file
+    from streams.system.progress import progress_bar
+
+    check_page("--chart", chart)
+    faults = Faults(lag, saturate, drop_out, frozenset(disobey or ()))
+    with (
+        progress_bar() as bar,
+        open_delivery(config, files, forecasts or [], prices or [], hints) as given,
+    ):
+        terms, task = given.config, bar.add_task("Simulating", total=5)
+        for member in sorted(faults.disobedient):
+            choose("--disobey", member, [one.id for one in terms.members if one.battery])
+        if controller is not None:
+            choose("--controller", controller, CONTROLLERS)
+            dispatch = terms.dispatch.model_copy(update={"controller": controller})
+            terms = terms.model_copy(update={"dispatch": dispatch})
+        delivery = replace(given, config=terms)
+        found = outcomes(delivery, faults, with_optimum=optimum, advance=lambda: bar.advance(task))
+    print_notes(given.notes)
+    warn(found.warnings)
+    replace_file(chart, closed_loop_html(terms, found))
+    if as_json:
+        costs = {name: micros / 1e6 for name, micros in found.costs.items()}
+        with standard_output() as output:
+            output.write(json.dumps({"currency": terms.currency, "costs": costs}) + "\n")
+    else:
+        _print(found, terms.currency, terms.dispatch.controller, chart)
+
+
+def _print(found: "Outcomes", currency: str, controller: str, chart: Path) -> None:
+    from rich import box
+    from rich.table import Column, Table
+
+    from streams.cli.books.summary import plain_console
+    from streams.documents.closed_loop import HEADINGS, rows_of, summary_of
+
+    columns = (Column(heading, justify="right") for heading in HEADINGS)
+    table = Table(currency, *columns, box=box.SIMPLE_HEAD)
+    for row in rows_of(found, currency):
+        table.add_row(*row)
+    plain_console().print(table)
+    plain_console().print(f"{summary_of(found, currency, controller)} The chart is in {chart}.")

@@ -1,0 +1,1 @@
+"""Readers of markets' price files and of operators' coefficients."""

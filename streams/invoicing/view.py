@@ -1,0 +1,206 @@
+"""A document with its two parties: all that its page and its e-invoice are drawn from."""
+
+import tomllib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, timedelta
+from decimal import Decimal
+from functools import cache, cached_property
+from importlib.resources import files
+
+from babel import Locale, UnknownLocaleError
+from babel.dates import format_date
+from stdnum import iban
+from stdnum.ch import esr
+from stdnum.iso7064 import mod_97_10
+
+from settlement.model.currency import decimals, in_currency
+from settlement.model.invoicing import months_in
+from settlement.model.records import InvoiceLine, InvoiceRecord
+from streams.inputs.register import Party
+from streams.ledger.invoices import BY_COMMUNITY
+
+_QR_IBAN_BANKS = range(30000, 32000)
+
+
+@cache
+def _words() -> dict[str, dict[str, str]]:
+    return tomllib.loads(files("streams.invoicing").joinpath("words.toml").read_text("utf-8"))
+
+
+@cache
+def _locale(language: str, country: str) -> Locale:
+    """English has its own decimal point everywhere, or 1,234 kWh would be misread."""
+    try:
+        return Locale(language, "GB" if language == "en" else country)
+    except UnknownLocaleError:
+        return Locale(language)
+
+
+def first_day(month: str) -> date:
+    return date.fromisoformat(f"{month}-01")
+
+
+def last_day(month: str) -> date:
+    return (first_day(month) + timedelta(days=31)).replace(day=1) - timedelta(days=1)
+
+
+def belgian_reference(base: int) -> str:
+    digits = f"{base:010}{base % 97 or 97:02}"
+    return f"+++{digits[:3]}/{digits[3:7]}/{digits[7:]}+++"
+
+
+@dataclass(frozen=True)
+class InvoiceView:
+    record: InvoiceRecord
+    community: Party
+    member: Party
+    paid_by: str
+    days_to_pay: int
+    chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
+    preview: bool = False
+
+    @cached_property
+    def words(self) -> dict[str, str]:
+        return _words()[self.member.language]
+
+    @cached_property
+    def locale(self) -> Locale:
+        return _locale(self.member.language, self.member.country)
+
+    @property
+    def is_self_billed(self) -> bool:
+        return self.record.kind == "credit_note"
+
+    @property
+    def seller(self) -> Party:
+        return self.member if self.is_self_billed else self.community
+
+    @property
+    def buyer(self) -> Party:
+        return self.community if self.is_self_billed else self.member
+
+    @property
+    def sign(self) -> int:
+        """It turns the record's amounts so that the total is not negative."""
+        total = self.record.gross_micros or (-1 if self.is_self_billed else 1)
+        return 1 if total > 0 else -1
+
+    @property
+    def is_refund(self) -> bool:
+        """Money goes from the seller to the buyer."""
+        return (self.sign > 0) == self.is_self_billed
+
+    @property
+    def title(self) -> str:
+        kinds = (("invoice", "refund"), ("self_billed", "self_billed_refund"))
+        return self.words[kinds[self.is_self_billed][self.is_refund]]
+
+    @cached_property
+    def span(self) -> tuple[date, date]:
+        months = [
+            *months_in(self.record.period),
+            *(line.first_period for line in self.record.lines),
+        ]
+        return first_day(min(months)), last_day(max(months))
+
+    @property
+    def due_date(self) -> date:
+        return self.record.date + timedelta(days=self.days_to_pay)
+
+    @property
+    def member_pays(self) -> bool:
+        """By a transfer of its own."""
+        return self.record.gross_micros > 0 and self.paid_by != BY_COMMUNITY
+
+    @property
+    def is_debited(self) -> bool:
+        return self.record.gross_micros > 0 and not self.member_pays and bool(self.member.mandate)
+
+    @property
+    def has_qr_bill(self) -> bool:
+        swiss = self.community.iban[:2] in ("CH", "LI") and self.record.currency in ("CHF", "EUR")
+        return swiss and self.member_pays
+
+    @cached_property
+    def reference(self) -> str:
+        """Structured, in the form that the community's bank reads."""
+        digits, account = self.record.number.replace("-", ""), self.community.iban
+        if account[:2] == "BE":
+            return belgian_reference(int(digits[-10:]))
+        if account[:2] in ("CH", "LI") and int(account[4:9]) in _QR_IBAN_BANKS:
+            return f"{digits:0>26}{esr.calc_check_digit(digits)}"
+        return f"RF{mod_97_10.calc_check_digits(digits + 'RF')}{digits}"
+
+    def amount(self, micros: int) -> Decimal:
+        return in_currency(self.sign * micros, self.record.currency)
+
+    def day(self, day: date) -> str:
+        return str(format_date(day, "medium", self.locale))
+
+    def label(self, line: InvoiceLine) -> str:
+        name = self.words[f"part_{line.name}"] if line.kind == "income" else line.name
+        return ", ".join(filter(None, (self.words[line.kind], name)))
+
+    def details(self, line: InvoiceLine) -> list[str]:
+        words, months = self.words, months_in(self.record.period)
+        found = [
+            words[key].format(name=getattr(line, key))
+            for key in ("meter", "asset")
+            if getattr(line, key)
+        ]
+        if line.corrects or (line.first_period, line.period) != (months[0], months[-1]):
+            found.append(" – ".join(dict.fromkeys((line.first_period, line.period))))
+        return found + [words["corrects"].format(number=line.corrects)] * bool(line.corrects)
+
+    @property
+    def remarks(self) -> list[str]:
+        """The wording that its VAT needs."""
+        lines, words = self.record.lines, self.words
+        untaxed = (
+            not (line.vat_rate or line.reverse_charge) for line in lines if line.kind != "rounding"
+        )
+        needed = {
+            "cancellation": self.record.cancels,
+            "self_billing": self.is_self_billed,
+            "reverse_charge": any(line.reverse_charge for line in lines),
+            "no_vat": any(untaxed),
+        }
+        return [
+            words[key].format(number=self.record.cancels) for key, need in needed.items() if need
+        ]
+
+    @cached_property
+    def payment_terms(self) -> str:
+        if not self.record.gross_micros:
+            key = "nothing"
+        elif self.record.gross_micros < 0:
+            key = "transfer" if self.paid_by == BY_COMMUNITY else "void"
+        else:
+            key = "pay" if self.member_pays else "debit" if self.is_debited else "set_off"
+        return self.words[key].format(
+            date=self.day(self.due_date),
+            iban=iban.format(self.community.iban).replace(" ", "\N{NO-BREAK SPACE}"),
+            reference=self.reference,
+            mandate=self.member.mandate,
+            creditor=self.community.creditor_id,
+            number=self.record.cancels,
+        )
+
+    def faults(self) -> Iterator[str]:
+        """What the register lacks for it."""
+        seller, lines = self.seller, self.record.lines
+        if decimals(self.record.currency) > 2:
+            yield f"an e-invoice has at most two decimals, and {self.record.currency} has three"
+        if any(line.reverse_charge for line in lines):
+            for party in (self.seller, self.buyer):
+                if not party.vat_id:
+                    yield f"{party.place}: vat_id: is empty, and a reverse charge needs it"
+        elif any(line.vat_rate for line in lines) and not (seller.vat_id or seller.tax_number):
+            fault = "vat_id: is empty; whoever charges VAT needs it, or a tax_number"
+            advice = ". If it charges none, set sales_vat_rate = 0 and restate"
+            yield f"{seller.place}: {fault}{advice * self.is_self_billed}"
+        if not self.community.iban:
+            yield f"{self.community.place}: iban: is empty, and the community needs an account"
+        if self.is_debited and not self.community.creditor_id:
+            yield f"{self.community.place}: creditor_id: is empty, and direct debits need it"

@@ -1,0 +1,1 @@
+"""Verify a ledger: settle its inputs again, compare, and check its balances."""

@@ -1,0 +1,1 @@
+"""Figures that are derived from a ledger's records."""
