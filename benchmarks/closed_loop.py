@@ -7,11 +7,11 @@ import pandas as pd
 
 from benchmarks.london import case_folder
 from benchmarks.usage import parser_for
-from settlement.planning.inverters import Faults
+from settlement.planning.inverters import InverterFaults
 from streams.inputs.delivery import open_delivery
 from streams.studies.closed_loop import FAULTY, OBEYED, outcomes
 
-FAULTS = Faults(lag_minutes=1, power=0.9, drop_out=0.02)
+FAULTS = InverterFaults(lag_minutes=1, power=0.9, drop_out=0.02)
 PEAKS = "[tariff]\npeak_price = 4.5\npeak_floor_kw = 2.5\n"
 
 

@@ -10,7 +10,7 @@ from harness.alliances import check_agreement, costly_starts
 from settlement.plants.alliance import Agreement, Alliance
 from settlement.plants.solvers.agreement import Negotiate, agree
 from settlement.plants.solvers.central import proven_bound
-from settlement.plants.solvers.rounds import in_rounds
+from settlement.plants.solvers.rounds import negotiate_format_1
 
 SEEDS = range(50)  # odd ones have every kind of resource
 
@@ -23,7 +23,7 @@ def timed(alliance: Alliance, negotiate: Negotiate | None) -> tuple[Agreement, f
 
 def compare(seed: int) -> None:
     alliance = costly_starts(seed)
-    (first, first_s), (now, now_s) = timed(alliance, in_rounds), timed(alliance, None)
+    (first, first_s), (now, now_s) = timed(alliance, negotiate_format_1), timed(alliance, None)
     check_agreement(alliance, now)
     bound = proven_bound(alliance)
     above, first_above = ((found.total - bound) / abs(bound) for found in (now, first))

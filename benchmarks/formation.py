@@ -16,7 +16,7 @@ from benchmarks.usage import parser_for
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.methods import METHODS, refusal
-from settlement.formation.problem import Shape
+from settlement.formation.problem import ProblemSize
 from settlement.model.sections.settings import FormationSettings
 from settlement.warming import warm_up
 
@@ -52,7 +52,8 @@ def measure(method: str, members: int, areas: int, constraints: dict[str, Any]) 
         np.arange(members) * areas // members,
     )
     if refusal(
-        method, Shape(members, settings.max_size or members, members // areas, settings.search)
+        method,
+        ProblemSize(members, settings.max_size or members, members // areas, settings.search),
     ):
         return None
     rows = []

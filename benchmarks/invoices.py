@@ -14,7 +14,7 @@ from harness.processes import WATTPOOL
 from harness.registers import issuer_table, register_rows, register_text
 from streams.inputs.config_file import read_config
 from streams.inputs.register import read_register
-from streams.invoicing.pdf import page_of
+from streams.invoicing.pdf import page_data
 from streams.invoicing.rendering import invoice_views, with_charts
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading
@@ -66,7 +66,7 @@ def write_pages(folder: Path) -> int:
     with reading(folder / "out") as database:
         views, _ = invoice_views(invoice_records(database), register, 14, {})
         views = with_charts(views, database, find_community(database, None))
-    (folder / "pages").write_bytes(pickle.dumps(list(map(page_of, views))))
+    (folder / "pages").write_bytes(pickle.dumps(list(map(page_data, views))))
     return len(views)
 
 

@@ -1,4 +1,4 @@
-"""Faults of a configuration that show only when its parts are read together."""
+"""Validates a configuration for faults that show only when its parts are read together."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from settlement.dispatch.controllers import CONTROLLERS
 from settlement.formation.methods import METHODS, refusal
-from settlement.formation.problem import Shape
+from settlement.formation.problem import ProblemSize
 from settlement.model.base import MAX_METERS, ConfigError, Key
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
@@ -23,7 +23,7 @@ from settlement.sharing.trading import at_internal_price
 
 
 def checked_schedule(config: Community) -> TermsSchedule:
-    """Raises `ConfigError` unless every hour, past or future, can be settled under `config`."""
+    """Return the schedule of terms; raise `ConfigError` if any hour could not be settled."""
     _check_ids(config)
     _check_names(config)
     changed = config
@@ -176,7 +176,7 @@ def _check_sizes(terms: Terms) -> None:
     if not CONTROLLERS[config.dispatch.controller].shares:
         return
     largest_area = int(np.bincount(terms.area).max(initial=0))
-    shape = Shape(len(terms.members), size, largest_area, config.formation.search)
+    shape = ProblemSize(len(terms.members), size, largest_area, config.formation.search)
     if cause := refusal(config.formation.method, shape):
         raise ConfigError(("formation", "method"), cause)
     if cause := rules.refusal(config.sharing.rule, size):

@@ -31,7 +31,7 @@ def process(event: Input, stores: Mapping[str, Store]) -> Iterator[Output]:
 
 
 def through(stages: list[str], event: Event, stores: Mapping[str, Store]) -> Iterator[Output]:
-    """Take an event through those stages, in order."""
+    """Take an event through the named stages in order, and yield their outputs."""
     for result in STAGES[stages[0]](event, stores[stages[0]]):
         if isinstance(result, Output):
             yield result

@@ -1,4 +1,4 @@
-"""Generate the wire contract from the models: `python -m streams.schemas DIR`."""
+"""Generate the topics' JSON schemas and AsyncAPI file: `python -m streams.schemas DIR`."""
 
 import json
 import re
@@ -27,7 +27,7 @@ _TOPICS: dict[str, tuple[type[BaseModel], ...]] = {
     **INPUT_TOPICS,
     **{topic: (record,) for topic, record in OUTPUT_TOPICS.items()},
 }
-# The models cannot list these, since the tables' modules import the models.
+# The models cannot list these choices, since the modules that define them import the models.
 _CHOICES: dict[tuple[str, str], Collection[str]] = {
     ("FormationSettings", "method"): METHODS,
     ("DispatchSettings", "controller"): CONTROLLERS,
@@ -41,7 +41,7 @@ class _Untitled(GenerateJsonSchema):
 
 
 def file_name(model: type[BaseModel]) -> str:
-    """`ReadingBatch` is in `reading-batch.schema.json`."""
+    """Return a model's schema file name: `reading-batch.schema.json` for `ReadingBatch`."""
     return re.sub(r"(?<=.)([A-Z])", r"-\1", model.__name__).lower() + ".schema.json"
 
 
@@ -99,7 +99,7 @@ def _message(model: type[BaseModel]) -> Json:
 
 
 def documents() -> dict[str, Json]:
-    """By file name."""
+    """Return every JSON schema and the AsyncAPI document, keyed by file name."""
     models: list[type[BaseModel]] = [Community, *chain.from_iterable(_TOPICS.values())]
     return {file_name(m): json_schema(m) for m in models} | {"asyncapi.json": asyncapi()}
 

@@ -52,13 +52,13 @@ class Pipeline:
 
     def send(self, block):
         """Several messages joined in one block, as a worker joins them and `Stream` never does."""
-        for output in self._stream._process(block):
+        for output in self._stream._topics.process(block):
             self.records[output.topic].extend(output.records())
         return self
 
     @property
     def stores(self):
-        return self._stream._stores[self.config.id]
+        return self._stream._topics.stores[self.config.id]
 
     def configure(self, config, effective_from=None):
         terms = config.model_dump(mode="json", exclude_unset=True)

@@ -160,3 +160,59 @@ def test_any_deliveries_end_in_the_bills_of_one_fresh_run(seed):
     assert hourly("pieces") == hourly("fresh")
     assert owed("pieces") == owed("fresh")
     assert wattpool("verify", "pieces").status == 0
+
+
+def spoilt_files(rows, terms, random):
+    """One has most of the rows with other values, and one a later span that no other file has."""
+    wrong = (line.rsplit(",", 2)[0] + f",{random.random():.3f},0\n" for *_, line in rows)
+    last, meters = max(row[0] for row in rows), sorted({row[1] for row in rows})
+    first = APRIL + timedelta(hours=int(last) + random.choice([1, 800]))
+    starts = [first + timedelta(minutes=n) for n in range(0, 1800, terms["interval_minutes"])]
+    texts = [
+        "".join(line for line in wrong if random.random() < 0.7),
+        "".join(f"{meter},{start.isoformat()},0.2,0\n" for start in starts for meter in meters),
+    ]
+    return [write(f"spoilt-{number}.csv", HEADER + text) for number, text in enumerate(texts)]
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("WATTPOOL_SEEDS", 8))))
+def test_withdrawals_and_new_terms_end_in_the_bills_of_one_fresh_run(seed):
+    random = Random(-1 - seed)
+    terms = drawn_terms(random)
+    if seed % 8 > 4:
+        terms = under_a_legal_key(terms, random)
+    rows = drawn_rows(terms, random)
+    files, spoilt = in_files(rows, random), spoilt_files(rows, terms, random)
+    right = write_terms("right.toml", terms)
+    configs = [right, write_terms("wrong.toml", mistaken(terms, random))]
+    assert run(right, *files, "--out", "fresh")
+
+    def succeeds(*arguments):
+        result = wattpool(*arguments)
+        assert result.status == 0, (arguments, result.err)
+
+    succeeds("configure", "pieces", config := random.choice(configs))
+    waiting, present = random.sample([*files, *spoilt], len(files) + len(spoilt)), []
+    while waiting or set(present) & set(spoilt):
+        action = random.random()
+        if action < 0.15:
+            restate = ["--restate"] * (random.random() < 0.5)
+            succeeds("configure", "pieces", config := random.choice(configs), *restate)
+        elif action < 0.4 and present:
+            # A right file is withdrawn too now and then, and given again later.
+            taken = random.choice([*(file for file in present if file in spoilt), present[0]])
+            succeeds("withdraw", "pieces", taken)
+            present.remove(taken)
+            waiting += [taken] * (taken in files)
+        elif waiting:
+            present.append(waiting.pop(random.randrange(len(waiting))))
+            succeeds("run", config, present[-1], "--out", "pieces", "--accept-future")
+    succeeds("configure", "pieces", right, "--restate")
+    assert hourly("pieces") == hourly("fresh")
+    assert owed("pieces") == owed("fresh")
+    assert final_months("pieces") == final_months("fresh")
+    succeeds("verify", "pieces")
+
+
+def final_months(folder):
+    return {s["period"] for s in statements(folder) if s["status"] == "final" and s["hours"] != "0"}

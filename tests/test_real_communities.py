@@ -1,14 +1,21 @@
 """Real communities' years, against totals from a separate implementation."""
 
 import sqlite3
+import subprocess
+from collections import Counter
 from contextlib import closing
 
 import pandas as pd
 import pytest
+from fastapi.testclient import TestClient
 
+from harness.installation import WATTPOOL
+from harness.processes import wait_for
 from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
-from streams.ledger.audit.verification import verify_ledger
+from streams.services.audit import verify
+from streams.services.location import Location
+from streams.web.app import create_app
 from tests.shared_data import expected
 
 RULE = '[sharing]\nrule = "egalitarian"\n'
@@ -107,4 +114,21 @@ def test_london_with_its_gaps_and_clock_changes(case, tmp_path):
     statements = pd.read_csv(tmp_path / "statements.csv")
     assert len(statements) == 197 * 12 and (statements.status == "final").all()
     assert (statements.saving >= 0).all() and statements.saving.sum() > 0
-    assert verify_ledger(tmp_path).bills == 197 * 8760
+    assert verify(Location(str(tmp_path))).bills == 197 * 8760
+
+
+@pytest.mark.soak
+def test_a_dashboard_answers_throughout_the_runs_of_london(case, tmp_path):
+    """The first run makes the ledger, and the second restates it at another price."""
+    terms, readings = case("london") / "community.toml", case("london") / "readings.csv"
+    dearer, out, answers = tmp_path / "dearer.toml", tmp_path / "out", Counter()
+    dearer.write_text(terms.read_text().replace("[tariff]\n", "[tariff]\nsharing_fee = 0.01\n"))
+    client = TestClient(create_app(str(out), None), base_url="http://localhost")
+    for config in (terms, dearer):
+        run = subprocess.Popen([*WATTPOOL, "run", config, readings, "--out", out, "--restate"])
+        wait_for((out / "ledger.sqlite").exists, "the ledger's file")
+        while run.poll() is None:
+            answers.update(client.get(path).status_code for path in ("/", "/api/communities"))
+        assert run.returncode == 0
+    print(answers)
+    assert answers.keys() <= {200, 404} and answers[200] > 20

@@ -35,7 +35,8 @@ def worded(text):
     return [" ".join(line.split()) for line in text.splitlines() if re.search(r"\w", line)]
 
 
-def test_the_commands_print_what_the_tutorial_shows(tmp_path, monkeypatch):
+def follow_tutorial(tmp_path, monkeypatch):
+    """Each command must print what the tutorial shows."""
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
     for prose, language, block in STEP.findall((ROOT / "docs/tutorial.md").read_text("utf-8")):
@@ -48,6 +49,10 @@ def test_the_commands_print_what_the_tutorial_shows(tmp_path, monkeypatch):
             how, name = re.search(r"(as|to)\s`([\w.]+)`:\s+$", prose).groups()
             with Path(name).open({"as": "w", "to": "a"}[how], encoding="utf-8") as file:
                 file.write(block)
+
+
+def test_the_commands_print_what_the_tutorial_shows(tmp_path, monkeypatch):
+    follow_tutorial(tmp_path, monkeypatch)
     assert sorted(path.name for path in Path("out/payments").glob("*debits.xml")) == [
         "0001-debits.xml",
         "0002-debits.xml",

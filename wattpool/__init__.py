@@ -7,14 +7,30 @@ from settlement.errors import InputError
 
 if TYPE_CHECKING:
     from settlement.sharing import Shares, blocking_coalition, split_cost
+    from streams.errors import CheckFailedError
+    from wattpool._ledger import Ledger, Result
     from wattpool._settle import Books, settle
     from wattpool._stream import Stream
 
-__all__ = ["Books", "InputError", "Shares", "Stream", "blocking_coalition", "settle", "split_cost"]
+__all__ = [
+    "Books",
+    "CheckFailedError",
+    "InputError",
+    "Ledger",
+    "Result",
+    "Shares",
+    "Stream",
+    "blocking_coalition",
+    "settle",
+    "split_cost",
+]
 
 _HOMES = {
     "Books": "wattpool._settle",
     "settle": "wattpool._settle",
+    "Ledger": "wattpool._ledger",
+    "Result": "wattpool._ledger",
+    "CheckFailedError": "streams.errors",
     "Stream": "wattpool._stream",
     "Shares": "settlement.sharing",
     "blocking_coalition": "settlement.sharing",
@@ -26,7 +42,7 @@ if not TYPE_CHECKING:  # or a type checker would accept any name
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'wattpool' has no attribute {name!r}")
-        import_module("streams.system.compiling").say_when_compiling()
+        import_module("streams.system.compiling").announce_compiling()
         return getattr(import_module(_HOMES[name]), name)
 
 

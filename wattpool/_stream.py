@@ -1,7 +1,6 @@
 """The four stages in memory, behind the topics' messages and records."""
 
 import math
-from collections import Counter, defaultdict
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
@@ -10,16 +9,10 @@ import numpy as np
 import orjson
 
 from settlement.errors import InputError
-from settlement.model.blocks import Input, Output
 from settlement.model.faults import unknown_name
-from settlement.model.inputs import Configure
 from settlement.model.messages import INPUT_TOPICS
-from settlement.model.store import MemoryStore
-from settlement.pipeline import memory_stores, process
 from streams.inputs.config_file import Config, config_of
-from streams.wire.batches import plain_batch
-from streams.wire.events import NO_EVENTS, Origin, event_of
-from streams.wire.parsing import parse
+from streams.services.in_memory import MemoryTopics
 
 
 class Stream:
@@ -31,9 +24,7 @@ class Stream:
     def __init__(self, config: Config) -> None:
         terms = config_of(config)
         self._community = terms.id
-        self._stores: dict[str, dict[str, MemoryStore]] = defaultdict(memory_stores)
-        self._sent = Counter[str]()
-        self._process(Configure(community=terms.id, config=terms, source="config"))
+        self._topics = MemoryTopics(terms)
 
     def send(self, topic: str, message: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
         """Take a message of `readings`, `forecasts` or `control`; return the topics' records.
@@ -42,23 +33,11 @@ class Stream:
         `rejected`. Only what could not be published at all raises `InputError`.
         """
         if not isinstance(topic, str) or topic not in INPUT_TOPICS:
-            raise InputError(f"topic: {unknown_name(str(topic), INPUT_TOPICS)}")
-        origin = Origin(f"{topic}/0", self._sent[topic])
-        value = self._encoded(message, origin)
-        self._sent[topic] += 1
-        block = plain_batch(value, origin) if topic == "readings" else None
-        outputs: list[Output] = []
-        for result in [block] if block else parse(topic, value, str(origin)):
-            if isinstance(result, Output):
-                outputs.append(result)
-            elif not isinstance(result, NO_EVENTS):
-                outputs += self._process(event_of(result, origin))
+            raise InputError(unknown_name(str(topic), INPUT_TOPICS), field="topic")
+        outputs = self._topics.send(topic, self._encoded(message, self._topics.next_origin(topic)))
         return [(output.topic, record) for output in outputs for record in output.records()]
 
-    def _process(self, event: Input) -> list[Output]:
-        return list(process(event, self._stores[event.community]))
-
-    def _encoded(self, message: Mapping[str, Any], origin: Origin) -> bytes:
+    def _encoded(self, message: Mapping[str, Any], origin: object) -> bytes:
         if not isinstance(message, Mapping):
             raise InputError(f"{origin}: a message is a dict, not {type(message).__name__}")
         fields = {"community": self._community, **message}

@@ -1,30 +1,39 @@
-"""Monthly statements and their lifecycle: provisional, then final, then only adjusted."""
+"""Issue monthly statements, which are provisional, then final, and after that only adjusted."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from settlement.billing.hours.billable import BillableHours, blank_billable, stored_among
+from settlement.billing.hours.billable import BillableHours, blank_billable, load_hours
 from settlement.billing.hours.hourly import items_as_booked
 from settlement.billing.hours.items import Items
-from settlement.billing.invoices import InvoiceDraft, MonthDue, draft, due_in, store_due
+from settlement.billing.invoices import (
+    InvoiceDraft,
+    MonthDue,
+    delete_due,
+    draft,
+    due_in,
+    last_invoiced_month,
+    store_due,
+)
 from settlement.billing.months.charges import TermsTotals
 from settlement.billing.months.figures import MemberMonth, month_figures
 from settlement.billing.months.lines import combined, total_of
-from settlement.billing.months.peaks import MonthPeaks, Peaks, charges_for_peaks, peaks_of
+from settlement.billing.months.peaks import MonthPeaks, Peaks, has_peak_price, peaks_of
+from settlement.billing.orders import OrderChecks
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.formats import FORMATS, FormatRules
-from settlement.model.invoicing import InvoiceOrder
+from settlement.model.handoffs import InvoicesOrdered
 from settlement.model.outputs import BOOKED, Statements, record_id
-from settlement.model.records import LineKind, StatementLine, StatementRecord
+from settlement.model.records import REVERSED_NOTE, LineKind, StatementLine, StatementRecord
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
 
 Owed = dict[str, tuple[int, int]]  # by member: micros before VAT, and VAT
 Lines = dict[str, list[StatementLine]]  # by member
-_COMMUNITYS_FEES: tuple[LineKind, ...] = ("membership_fee", "meter_fee", "levy")
+_COMMUNITY_FEES: tuple[LineKind, ...] = ("membership_fee", "meter_fee", "levy")
 
 
 class MonthTotals(Block):
@@ -40,17 +49,30 @@ class CarriedLines(Block):
     """The lines of corrections to final months that no final statement has yet."""
 
     lines: Lines = {}
-    peaks: dict[str, int] = {}  # what the charges on peaks have changed by, collected or not
+    peaks: dict[str, int] = {}  # by member, the change in peak charges, collected or not
+
+    def add(self, lines: Lines, peaks: dict[str, int], *, less: MonthDue) -> bool:
+        """Add the difference between two states of a month. Returns whether any line differs."""
+        was = less.lines
+        changed = [m for m in {*lines, *was} if lines.get(m, []) != was.get(m, [])]
+        for member in changed:
+            added = self.lines.get(member, []) + lines.get(member, [])
+            self.lines[member] = combined(added, was.get(member, []))
+        for member in {*peaks, *less.peaks}:
+            more = peaks.get(member, 0) - less.peaks.get(member, 0)
+            self.peaks[member] = self.peaks.get(member, 0) + more
+        return bool(changed)
 
 
 class MonthStatements(Block):
     latest: dict[str, StatementRecord] = {}
-    charged: Owed = {}  # for a final month: on its statements and in adjustments since
+    charged: Owed = {}  # for a final month: the total of its statements and later adjustments
+    adjusts: list[str] = []  # for a final month: the earlier months whose corrections it includes
 
 
 class Month(Block):
     terms: list[str] = []  # in the order in which they held
-    changed: bool = False  # since its statements were drawn up
+    changed: bool = False  # its totals have changed since its statements were issued
     ended: bool = False
     final: bool = False
 
@@ -58,10 +80,11 @@ class Month(Block):
 class Restating(Block):
     reason: str
     touched: list[str] = []  # months
+    reopened: list[str] = []
 
 
 class SettlementState(Block):
-    """What settlement knows of a community, besides its hours and each month's figures."""
+    """A community's state in the settlement stage, besides its hours and monthly figures."""
 
     terms: str  # of the last closed interval
     end_interval: int
@@ -79,13 +102,15 @@ class SettlementState(Block):
 
 
 class Accounts:
+    """Adds a community's hourly bills up by month, and issues the monthly statements."""
+
     def __init__(self, books: SettlementState, store: Store) -> None:
         self.books, self.store = books, store
         self.terms = terms_of(books.terms, store)
 
     def stored(self, hours: Iterable[int]) -> list[BillableHours]:
-        """In runs that have the same terms."""
-        runs = list(stored_among(hours, self.store))
+        """Load those of the hours that are stored, in runs that have the same terms."""
+        runs = list(load_hours(hours, self.store))
         for run in runs if self.books.rules.itemises else ():
             if (old := ~run.rows["itemised"]).any():
                 billed = run.rows["issued"][old, None] > 0
@@ -94,7 +119,7 @@ class Accounts:
         return runs
 
     def upgrade(self, version: int) -> None:
-        """Go on under a later format. Format 1's months get items, if their hours are stored."""
+        """Switch to a later format. Format 1's months get items, if their hours are stored."""
         if self.books.rules.itemises:
             self.books.version = version
             return
@@ -102,18 +127,18 @@ class Accounts:
         self.books.version = version
         for name, month in self.books.months.items():
             runs = self.stored(self.terms.clock.month_hours(name))
-            none = (blank_billable(terms_of(key, self.store), 0) for key in month.terms)
-            for run in (*none, *runs) if runs else ():
+            empty = (blank_billable(terms_of(key, self.store), 0) for key in month.terms)
+            for run in (*empty, *runs) if runs else ():
                 self._add_items(name, run)
             if month.final:
-                self._keep_due(name, self.figures(name))
-            elif (kept := self._statements(name)).latest:
-                # Or each would get a revision that changes none of its figures.
+                self._store_due(name, self.figures(name))
+            elif (statements := self._statements(name)).latest:
+                # Otherwise each statement would get a revision that changes none of its figures.
                 figures = self.figures(name)
-                for member, last in kept.latest.items():
+                for member, last in statements.latest.items():
                     added = _itemised(figures.get(member, MemberMonth()), [], last.amount_micros)
-                    kept.latest[member] = last.model_copy(update=added)
-                self.store.put(f"statements/{name}", encode(kept))
+                    statements.latest[member] = last.model_copy(update=added)
+                self.store.put(f"statements/{name}", encode(statements))
 
     def book(self, billable: BillableHours, change: Ints, items: Items) -> None:
         terms = billable.terms
@@ -134,47 +159,98 @@ class Accounts:
             members, meters = members + before.members, meters + before.meters
         self.store.put(key, encode(MonthItems(members=members, meters=meters)))
 
-    def put_last(self, terms: Terms, hour: int) -> None:
-        """Keep the month's terms in the order of their last hours, whatever it had before."""
+    def move_terms_last(self, terms: Terms, hour: int) -> None:
+        """Move `terms` to the end of the month's list, which is ordered by last hour billed."""
         month = self.books.months.setdefault(terms.clock.month_of(hour), Month())
         if terms.key in month.terms[:-1]:
             month.terms.remove(terms.key)
             month.terms.append(terms.key)
             month.changed = True
 
-    def pass_time(self, hour: int) -> Iterator[Statements]:
-        """Issue the statements that fall due by the start of `hour`."""
+    def issue_due_statements(self, hour: int) -> Iterator[Statements]:
+        """Issue the statements that fall due once the meters have reported up to `hour`."""
         for name, month in sorted(self.books.months.items()):
-            end = self.terms.clock.month_hours(name).stop
+            end, final_at = self._end_and_final_hour(name)
             if month.final or hour < end:
                 continue
-            terms = terms_of(month.terms[-1], self.store) if month.terms else self.terms
-            days = terms.config.billing.final_after_days
-            if days and not month.ended:
+            if end < final_at and not month.ended:
                 yield from self._issue(name, final=False)
             month.ended = True
-            if hour >= end + 24 * days:
+            if hour >= final_at:
                 yield from self._issue(name, final=True)
+
+    def finalise_by_clock(self, now_s: int) -> Iterator[Statements]:
+        """Make final each month that is fully reported, and whose waiting time is over."""
+        for name, month in sorted(self.books.months.items()):
+            is_due = self.terms.clock.hour_at(now_s) >= self._end_and_final_hour(name)[1]
+            if month.ended and not month.final and is_due:
+                yield from self._issue(name, final=True)
+
+    def reopen_from(self, hour: int) -> list[str]:
+        """Make provisional again the months that readings up to `hour` do not make final.
+
+        A month stays final if it has been invoiced, or became final under format 2, which stored
+        too little to take that back. Returns the months that were reopened.
+        """
+        self.carry_differences()
+        books, reopened = self.books, []
+        for name, month in sorted(books.months.items(), reverse=True):
+            end, final_at = self._end_and_final_hour(name)
+            stays = name <= last_invoiced_month(self.store) or not self._statements(name).latest
+            if hour >= final_at or (month.final and stays and month.terms):
+                break
+            if month.final:
+                self._reopen(name)
+                reopened.append(name)
+            month.ended &= hour >= end
+        return reopened
+
+    def _reopen(self, name: str) -> None:
+        """Reopen a final month: carry its adjustments forward again, and drop those made to it."""
+        books, stored, carried = self.books, self._statements(name), self.carried()
+        due = due_in(name, self.store) or MonthDue()
+        stated = {
+            m: (s.amount_micros - s.vat_micros, s.vat_micros) for m, s in stored.latest.items()
+        }
+        self._carry_amounts(stated, stored.charged)
+        carried.add(
+            {member: s.lines for member, s in stored.latest.items()},
+            {
+                member: s.peak_micros + s.peak_adjustment_micros
+                for member, s in stored.latest.items()
+            },
+            less=due,
+        )
+        self._store_carried(carried)
+        books.carried_from = sorted({*books.carried_from, *stored.adjusts} - {name})
+        books.months[name].final = False
+        delete_due(name, self._last_final(), self.store)
+
+    def _end_and_final_hour(self, name: str) -> tuple[int, int]:
+        keys, end = self.books.months[name].terms, self.terms.clock.month_hours(name).stop
+        terms = terms_of(keys[-1], self.store) if keys else self.terms
+        return end, end + 24 * terms.config.billing.final_after_days
 
     def issue_provisional(self) -> Iterator[Statements]:
         """Bring every open month's statements up to date."""
         self.carry_differences()
-        months = self.books.months
-        if self._next_month() is None and (self.books.carried or self.store.get("carried")):
-            following = self.terms.clock.month_hours(max(months)).stop
-            months[self.terms.clock.month_of(following)] = Month()
+        months, clock = self.books.months, self.terms.clock
+        if self.books.carried or self.store.get("carried"):
+            waiting = self._next_month()
+            if waiting is None or (self.books.rules.withdraws and not self._parts(waiting)):
+                following = clock.month_hours(self._last_final() or max(months)).stop
+                months.setdefault(clock.month_of(following), Month())
         for name, month in sorted(months.items()):
             if not month.final:
                 yield from self._issue(name, final=False)
 
-    def drafted(self, order: InvoiceOrder) -> InvoiceDraft:
-        self.carry_differences()
-        config, months = self.terms.config, self.books.months
-        still_open = [name for name, month in months.items() if not month.final]
-        return draft(order, config.id, config.currency, still_open, self.store)
+    def draft(self, ordered: InvoicesOrdered) -> InvoiceDraft:
+        open_months = [name for name, month in self.books.months.items() if not month.final]
+        checks = OrderChecks(ordered, self.terms.clock)
+        return draft(checks, self.terms.config.currency, open_months, self.store)
 
-    def forget_before(self, hour: int) -> None:
-        """Call it while their hours are still stored."""
+    def delete_before(self, hour: int) -> None:
+        """Delete the final months before `hour`. Their hours must still be stored at this point."""
         self.carry_differences()
         for name, month in list(self.books.months.items()):
             if self.terms.clock.month_hours(name).stop > hour:
@@ -193,13 +269,11 @@ class Accounts:
         return month_figures(name, parts, self._peaks(name)) if (parts := self._parts(name)) else {}
 
     def _peaks(self, name: str) -> Peaks:
-        if kept := load(MonthPeaks, self.store, f"peaks/{name}"):
-            return kept.peaks
-        if not any(
-            charges_for_peaks(terms_of(k, self.store)) for k in self.books.months[name].terms
-        ):
+        if stored := load(MonthPeaks, self.store, f"peaks/{name}"):
+            return stored.peaks
+        if not any(has_peak_price(terms_of(k, self.store)) for k in self.books.months[name].terms):
             return {}
-        return peaks_of(stored_among(self.terms.clock.month_hours(name), self.store))
+        return peaks_of(load_hours(self.terms.clock.month_hours(name), self.store))
 
     def carried(self) -> CarriedLines:
         return load(CarriedLines, self.store, "carried") or CarriedLines()
@@ -210,12 +284,12 @@ class Accounts:
             stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
             assert stored is not None
             if stored.totals.any():  # a restatement may have moved all its hours to other terms
-                kept = load(MonthItems, self.store, f"items/{name}/{key}")
-                items = Items(kept.members, kept.meters) if kept else None
+                sums = load(MonthItems, self.store, f"items/{name}/{key}")
+                items = Items(sums.members, sums.meters) if sums else None
                 parts.append(TermsTotals(terms_of(key, self.store), stored.totals, items))
         return parts
 
-    def _keep_carried(self, carried: CarriedLines) -> None:
+    def _store_carried(self, carried: CarriedLines) -> None:
         carried.lines = {member: some for member, some in sorted(carried.lines.items()) if some}
         carried.peaks = {member: some for member, some in sorted(carried.peaks.items()) if some}
         if carried.lines or carried.peaks:
@@ -223,9 +297,9 @@ class Accounts:
         elif self.store.get("carried") is not None:
             self.store.delete("carried")
 
-    def _keep_due(self, name: str, figures: dict[str, MemberMonth]) -> None:
-        """Unlike the month's other figures it never expires, since it may yet be invoiced."""
-        if not self.books.rules.itemises or not all(own.itemised for own in figures.values()):
+    def _store_due(self, name: str, figures: dict[str, MemberMonth]) -> None:
+        """Store what is due for a final month. It never expires, as it may yet be invoiced."""
+        if not self.books.rules.itemises or not all(row.itemised for row in figures.values()):
             return
         hours: dict[str, tuple[int, int]] = {}
         simulated = set()
@@ -237,81 +311,91 @@ class Accounts:
                 if member.battery and member.battery.mode == "simulated":
                     simulated.add(member.id)
         due = MonthDue(
-            lines={member: own.lines for member, own in figures.items()},
-            estimated={member: own for member, own in sorted(hours.items()) if own[0]},
+            lines={member: row.lines for member, row in figures.items()},
+            estimated={member: pair for member, pair in sorted(hours.items()) if pair[0]},
             simulated=sorted(simulated),
-            peaks={member: own.peak for member, own in figures.items() if own.peak},
+            peaks={member: row.peak for member, row in figures.items() if row.peak},
         )
         store_due(name, due, self.store)
 
+    def _last_final(self) -> str:
+        return max((name for name, month in self.books.months.items() if month.final), default="")
+
     def _next_month(self) -> str | None:
-        """The one that takes adjustments. A month filled in before a final one does not."""
-        months = self.books.months
-        last_final = max((name for name, month in months.items() if month.final), default="")
-        return min((name for name in months if name > last_final), default=None)
+        """Return the month that takes adjustments: the first after the last final one."""
+        last_final = self._last_final()
+        return min((name for name in self.books.months if name > last_final), default=None)
 
     def _statements(self, name: str) -> MonthStatements:
         return load(MonthStatements, self.store, f"statements/{name}") or MonthStatements()
 
     def carry_differences(self) -> None:
-        """Work out corrected final months anew, guarantee and VAT too, and carry the difference."""
+        """Recompute corrected final months, with guarantee and VAT, and carry the difference."""
         books = self.books
         for name, month in sorted(books.months.items()):
             if not (month.final and month.changed):
                 continue
-            kept, now = self._statements(name), _owed(figures := self.figures(name))
-            for member, (net, vat) in (dict.fromkeys(kept.charged, (0, 0)) | now).items():
-                was, carried = kept.charged.get(member, (0, 0)), books.carried.get(member, (0, 0))
-                books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
-            books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
-            if self._carry_lines(name, figures) or now != kept.charged:
+            stored, now = self._statements(name), _owed(figures := self.figures(name))
+            self._carry_amounts(now, stored.charged)
+            if self._carry_lines(name, figures) or now != stored.charged:
                 books.carried_from = sorted({*books.carried_from, name})
-            kept.charged, month.changed = now, False
-            self.store.put(f"statements/{name}", encode(kept))
+            stored.charged, month.changed = now, False
+            self.store.put(f"statements/{name}", encode(stored))
+
+    def _carry_amounts(self, now: Owed, before: Owed) -> None:
+        books = self.books
+        for member, (net, vat) in (dict.fromkeys(before, (0, 0)) | now).items():
+            was, carried = before.get(member, (0, 0)), books.carried.get(member, (0, 0))
+            books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
+        books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
 
     def _carry_lines(self, name: str, figures: dict[str, MemberMonth]) -> bool:
-        due, carried = due_in(name, self.store) or MonthDue(), self.carried()
-        was, now = due.lines, {member: own.lines for member, own in figures.items()}
-        changed = [member for member in {*now, *was} if now.get(member, []) != was.get(member, [])]
-        for member in changed:
-            added = carried.lines.get(member, []) + now.get(member, [])
-            carried.lines[member] = combined(added, was.get(member, []))
-        for member in {*figures, *due.peaks}:
-            more = figures.get(member, MemberMonth()).peak - due.peaks.get(member, 0)
-            carried.peaks[member] = carried.peaks.get(member, 0) + more
-        self._keep_carried(carried)
-        self._keep_due(name, figures)
-        return bool(changed)
+        """Carry the lines by which a final month has changed. Returns whether there are any."""
+        carried = self.carried()
+        changed = carried.add(
+            {member: row.lines for member, row in figures.items()},
+            {member: row.peak for member, row in figures.items()},
+            less=due_in(name, self.store) or MonthDue(),
+        )
+        self._store_carried(carried)
+        self._store_due(name, figures)
+        return changed
 
     def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:
         self.carry_differences()
-        books, kept, figures = self.books, self._statements(name), self.figures(name)
+        books, stored, figures = self.books, self._statements(name), self.figures(name)
         is_next = name == self._next_month()
         carried, detail = (books.carried, self.carried()) if is_next else ({}, CarriedLines())
-        fresh = []
-        for member in sorted({*figures, *carried, *detail.lines, *detail.peaks, *kept.latest}):
-            own, last = figures.get(member, MemberMonth()), kept.latest.get(member)
+        revised = []
+        owing = {*figures, *carried, *detail.lines, *detail.peaks}
+        for member in sorted({*owing, *stored.latest}):
+            note = REVERSED_NOTE * (books.rules.withdraws and member not in owing)
+            row, last = figures.get(member, MemberMonth(note=note)), stored.latest.get(member)
             adjustment = carried.get(member, (0, 0)), detail
-            statement = partial(self._statement, name, member, own, *adjustment, final=final)
+            statement = partial(self._statement, name, member, row, *adjustment, final=final)
             if last is None or statement(last.revision) != last:
-                kept.latest[member] = statement(last.revision + 1 if last else 0)
-                fresh.append(kept.latest[member])
+                stored.latest[member] = statement(last.revision + 1 if last else 0)
+                revised.append(stored.latest[member])
         books.months[name].changed, books.months[name].final = False, final
         if final:
-            kept.latest, kept.charged = {}, _owed(figures)
-            self._keep_due(name, figures)
+            stored.charged = _owed(figures)
+            if books.rules.withdraws:
+                stored.adjusts = books.carried_from * is_next
+            else:
+                stored.latest = {}
+            self._store_due(name, figures)
             if is_next:
                 books.carried, books.carried_from = {}, []
-                self._keep_carried(CarriedLines())
-        self.store.put(f"statements/{name}", encode(kept))
-        if fresh:
-            yield Statements(community=self.terms.config.id, statements=fresh)
+                self._store_carried(CarriedLines())
+        self.store.put(f"statements/{name}", encode(stored))
+        if revised:
+            yield Statements(community=self.terms.config.id, statements=revised)
 
     def _statement(
         self,
         name: str,
         member: str,
-        own: MemberMonth,
+        row: MemberMonth,
         owed: tuple[int, int],
         carried: CarriedLines,
         revision: int,
@@ -320,7 +404,7 @@ class Accounts:
     ) -> StatementRecord:
         config, corrections = self.terms.config, carried.lines.get(member, [])
         adjusted = f"Adjusted for corrections to {', '.join(self.books.carried_from)}."
-        amount = own.before_vat + own.vat + sum(owed)
+        amount = row.before_vat + row.vat + sum(owed)
         return StatementRecord(
             id=record_id(config.id, member, name, revision),
             community=config.id,
@@ -329,37 +413,37 @@ class Accounts:
             revision=revision,
             status="final" if final else "provisional",
             currency=config.currency,
-            energy_micros=own.energy,
-            assets_micros=own.assets,
-            guarantee_micros=own.guarantee,
-            fees_micros=own.fees + own.levies,
+            energy_micros=row.energy,
+            assets_micros=row.assets,
+            guarantee_micros=row.guarantee,
+            fees_micros=row.fees + row.levies,
             adjustment_micros=owed[0],
             peak_adjustment_micros=carried.peaks.get(member, 0),
-            vat_micros=own.vat + owed[1],
+            vat_micros=row.vat + owed[1],
             amount_micros=amount,
-            alone_micros=own.alone,
-            saving_micros=own.saving,
-            note=f"{own.note} {adjusted if any(owed) or corrections else ''}".strip(),
-            **{key: own.totals[key] for key in BOOKED if not key.endswith("_micros")},
-            **(_itemised(own, corrections, amount) if self.books.rules.itemises else {}),
+            alone_micros=row.alone,
+            saving_micros=row.saving,
+            note=f"{row.note} {adjusted if any(owed) or corrections else ''}".strip(),
+            **{key: row.totals[key] for key in BOOKED if not key.endswith("_micros")},
+            **(_itemised(row, corrections, amount) if self.books.rules.itemises else {}),
         )
 
 
-def _itemised(own: MemberMonth, corrections: list[StatementLine], amount: int) -> dict[str, Any]:
-    """The fields that format 1 lacks."""
-    if not own.itemised:
+def _itemised(row: MemberMonth, corrections: list[StatementLine], amount: int) -> dict[str, Any]:
+    """Return the statement's itemised fields, which format 1 lacks."""
+    if not row.itemised:
         return {}
-    due, fees = total_of(own.lines + corrections), total_of(own.lines, *_COMMUNITYS_FEES)
+    due, fees = total_of(row.lines + corrections), total_of(row.lines, *_COMMUNITY_FEES)
     return {
         "due_micros": due,
         "retailer_micros": amount - due,
-        "net_saving_micros": own.saving - fees,
-        "income_micros": own.income,
-        "peak_micros": own.peak,
-        "simulated": own.simulated,
-        "lines": own.lines + corrections,
+        "net_saving_micros": row.saving - fees,
+        "income_micros": row.income,
+        "peak_micros": row.peak,
+        "simulated": row.simulated,
+        "lines": row.lines + corrections,
     }
 
 
 def _owed(figures: dict[str, MemberMonth]) -> Owed:
-    return {member: (own.before_vat, own.vat) for member, own in figures.items()}
+    return {member: (row.before_vat, row.vat) for member, row in figures.items()}

@@ -1,6 +1,6 @@
 """Invoices and credit notes: each bills what is due in final months and not yet invoiced.
 
-All that is kept here follows from the final months' lines and the documents that were issued. So
+All state here follows from the final months' lines and the documents that were issued. So
 a ledger that has only records can draft the same documents, for a preview.
 """
 
@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any, Literal, TypeVar
 
-from settlement.billing.months.lines import at_its_price, combined, heading_of, total_of, vat_lines
+from settlement.billing.months.lines import combined, heading_of, priced_micros, total_of, vat_lines
+from settlement.billing.orders import OrderChecks, Refusal
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.currency import unit_micros
-from settlement.model.faults import abridged
-from settlement.model.invoicing import InvoiceOrder, months_in
+from settlement.model.invoicing import months_in
 from settlement.model.outputs import Invoices, record_id
 from settlement.model.records import InvoiceLine, InvoiceRecord, StatementLine
 from settlement.model.store import Store
@@ -23,36 +23,46 @@ from settlement.model.store import Store
 Kind = Literal["invoice", "credit_note"]
 KINDS: tuple[Kind, ...] = ("invoice", "credit_note")
 _Line = TypeVar("_Line", bound=StatementLine)
-_MOST_NAMED = 10
 
 
 class MonthDue(Block):
-    """A final month as it now stands, with every correction."""
+    """What is due for a final month, with every correction so far."""
 
     lines: dict[str, list[StatementLine]] = {}  # by member
     estimated: dict[str, tuple[int, int]] = {}  # a member's estimated hours, and all its hours
-    simulated: list[str] = []  # whose batteries are
+    simulated: list[str] = []  # the members whose batteries are simulated
     peaks: dict[str, int] = {}  # each member's charge on its peak
 
 
 class MonthInvoiced(Block):
+    """What the documents so far have billed of one month."""
+
     lines: dict[str, list[StatementLine]] = {}  # by member, all that its documents have settled
-    numbers: dict[str, dict[Kind, list[str]]] = {}  # of those that stand
+    numbers: dict[str, dict[Kind, list[str]]] = {}  # of the documents that are not cancelled
+    estimated: dict[str, int] = {}  # by member, the estimated hours that its documents accepted
+    unbilled: int = 0  # the unbilled hours that they accepted
 
 
 class Invoicing(Block):
+    """The numbering and the rounding differences that carry over from document to document."""
+
     last_date: date = date.min
     counts: dict[int, int] = {}  # by year
     months: list[str] = []  # those that documents have covered
     final_until: str = ""  # the last month that has become final
-    cancelled: dict[str, str] = {}  # by which document
-    odd_micros: dict[str, dict[Kind, int]] = {}  # by member: settled, and lost in rounding
+    cancelled: dict[str, str] = {}  # by cancelled document, the number of its cancellation
+    odd_micros: dict[str, dict[Kind, int]] = {}  # by member: rounding difference not yet billed
 
 
 @dataclass
 class InvoiceDraft:
+    """The documents that an order would issue."""
+
     documents: list[InvoiceRecord] = field(default_factory=list)
-    faults: list[str] = field(default_factory=list)  # why they must not be issued
+    refusals: list[Refusal] = field(default_factory=list)  # why they must not be issued
+
+
+NOTHING_BILLED = InvoiceDraft(refusals=[Refusal("period", "nothing has been billed yet")])
 
 
 def due_in(month: str, store: Store) -> MonthDue | None:
@@ -66,52 +76,73 @@ def store_due(month: str, due: MonthDue, store: Store) -> None:
         store.put("invoicing", encode(state))
 
 
+def last_invoiced_month(store: Store) -> str:
+    return max(_state(store).months, default="")
+
+
+def delete_due(month: str, last_final: str, store: Store) -> None:
+    """Delete what is due for a reopened month. `last_final` is the latest month still final."""
+    store.delete(f"due/{month}")
+    store.put("invoicing", encode(_state(store).model_copy(update={"final_until": last_final})))
+
+
 def draft(
-    order: InvoiceOrder, community: str, currency: str, still_open: Collection[str], store: Store
+    checks: OrderChecks, currency: str, open_months: Collection[str], store: Store
 ) -> InvoiceDraft:
-    """It changes nothing. `still_open` has the months that are billed and not final."""
-    state, drafted = _state(store), InvoiceDraft()
+    """Work out an order's documents and refusals, without changing the store."""
+    ordered, order, state = checks.ordered, checks.ordered.order, _state(store)
+    drafted = InvoiceDraft(refusals=list(checks.not_ahead()))
     if order.cancel:
-        contents = _cancelling(order.cancel, state, store, drafted.faults)
+        contents = _cancellation(order.cancel, checks, state, store, drafted.refusals)
     else:
-        contents = _billing(order, unit_micros(currency), still_open, state, store, drafted.faults)
-    for count, content in enumerate(contents, state.counts.get(order.date.year, 0) + 1):
-        number = f"{order.date.year}-{count:06}"
+        unit = unit_micros(currency)
+        contents = _period_documents(checks, unit, open_months, state, store, drafted.refusals)
+    head = {"community": ordered.community, "date": order.date, "currency": currency}
+    for count, content in enumerate(contents, 1):
+        number = f"{order.date.year}-{state.counts.get(order.date.year, 0) + count:06}"
         net, vat = total_of(content["lines"]), total_of(content["vat"])
-        head = {"community": community, "number": number, "date": order.date, "currency": currency}
-        sums = {"net_micros": net, "vat_micros": vat, "gross_micros": net + vat}
+        content |= {"net_micros": net, "vat_micros": vat, "gross_micros": net + vat}
+        if ordered.rules.checks_orders:
+            content["sequence"] = sum(state.counts.values()) + count
         drafted.documents.append(
-            InvoiceRecord(id=record_id(community, number), **head, **sums, **content)
+            InvoiceRecord(id=record_id(ordered.community, number), number=number, **head, **content)
         )
-    if drafted.documents and order.date < state.last_date:
-        drafted.faults.append(
-            f"the date {order.date} is before that of the last document, {state.last_date}"
-        )
+    if drafted.documents:
+        drafted.refusals += checks.not_before(_last_date(checks, state, store))
     return drafted
 
 
 def record_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
+    """Record in the store what the documents have billed. They must be in order of issue."""
     state, months = _state(store), dict[str, MonthInvoiced]()
+
+    def month_named(name: str) -> MonthInvoiced:
+        return months.get(name) or months.setdefault(name, _invoiced(name, store))
+
     for document in documents:
         member, kind = document.member, document.kind
         state.last_date = document.date
         state.counts[document.date.year] = int(document.number.partition("-")[2])
         state.months = sorted({*state.months, *months_in(document.period)})
-        odd = state.odd_micros.setdefault(member, {})
-        odd[kind] = odd.get(kind, 0) + total_of(document.settles) - document.gross_micros
+        diff = state.odd_micros.setdefault(member, {})
+        diff[kind] = diff.get(kind, 0) + total_of(document.settles) - document.gross_micros
         if document.cancels:
             state.cancelled[document.cancels] = document.number
         for name in {line.period for line in document.settles}:
-            month = months.get(name) or months.setdefault(name, _invoiced(name, store))
-            own = [line for line in document.settles if line.period == name]
-            month.lines[member] = combined(month.lines.get(member, []) + own)
+            month = month_named(name)
+            settled = [line for line in document.settles if line.period == name]
+            month.lines[member] = combined(month.lines.get(member, []) + settled)
             numbers = month.numbers.setdefault(member, {}).setdefault(kind, [])
             if document.cancels:
                 numbers.remove(document.cancels)
             else:
                 numbers.append(document.number)
-        kept = Invoices(community=document.community, invoices=[document])
-        store.put(f"document/{document.number}", encode(kept))
+        for name, hours in document.estimated_hours.items():
+            month_named(name).estimated[member] = hours
+        for name, hours in document.unbilled_hours.items():
+            month_named(name).unbilled = hours
+        stored = Invoices(community=document.community, invoices=[document])
+        store.put(f"document/{document.number}", encode(stored))
     for name, month in months.items():
         store.put(f"invoiced/{name}", encode(month))
     store.put("invoicing", encode(state))
@@ -125,23 +156,40 @@ def _invoiced(month: str, store: Store) -> MonthInvoiced:
     return load(MonthInvoiced, store, f"invoiced/{month}") or MonthInvoiced()
 
 
-def _billing(
-    order: InvoiceOrder,
+def _document(number: str, store: Store) -> InvoiceRecord | None:
+    stored = load(Invoices, store, f"document/{number}")
+    return stored.invoices[0] if stored else None
+
+
+def _last_date(checks: OrderChecks, state: Invoicing, store: Store) -> date:
+    """Return the last document's date, ignoring those that format 2 allowed far in the future."""
+    if not checks.ordered.rules.checks_orders:
+        return state.last_date
+    for year, count in sorted(state.counts.items(), reverse=True):
+        for number in (f"{year}-{n:06}" for n in range(count, 0, -1)):
+            document = _document(number, store)
+            if document and document.date <= checks.latest_date and number not in state.cancelled:
+                return document.date
+    return date.min
+
+
+def _period_documents(
+    checks: OrderChecks,
     unit: int,
-    still_open: Collection[str],
+    open_months: Collection[str],
     state: Invoicing,
     store: Store,
-    faults: list[str],
+    refusals: list[Refusal],
 ) -> Iterator[dict[str, Any]]:
-    """The period's months, and whatever has changed in earlier ones that were invoiced."""
-    assert order.period
-    months = months_in(order.period)
-    if unfinished := [m for m in months if m in still_open or m > state.final_until]:
-        faults.append(f"{unfinished[0]} is not final, for any member")
-    elif f"{order.date:%Y-%m}" < months[-1]:
-        faults.append(f"the date {order.date} is before the end of {order.period}")
+    """Yield the documents for a period, including corrections to earlier invoiced months."""
+    period, is_checked = checks.ordered.order.period, checks.ordered.rules.checks_orders
+    assert period
+    months = months_in(period)
+    unfinished = [month for month in months if month in open_months or month > state.final_until]
+    refusals += checks.all_final(period, unfinished)
     pending = defaultdict[tuple[str, Kind], list[StatementLine]](list)
     corrected: dict[tuple[str, Kind, str], str] = {}
+    estimated, accepted_gaps = defaultdict[str, dict[str, int]](dict), dict[str, int]()
     for name in sorted({*months, *(month for month in state.months if month < months[0])}):
         due, invoiced = due_in(name, store) or MonthDue(), _invoiced(name, store)
         to_bill = False
@@ -153,49 +201,43 @@ def _billing(
             for kind, numbers in invoiced.numbers.get(member, {}).items():
                 if numbers:
                     corrected[member, kind, name] = numbers[-1]
-        if to_bill:
-            faults += _doubts(name, due, order, is_new=name not in state.months)
-    for member in sorted({member for member, _ in pending}):
-        for kind in KINDS:
-            if any(line.micros for line in pending[member, kind]):
-                numbers_by_month = {
-                    line.period: corrected.get((member, kind, line.period))
-                    for line in pending[member, kind]
-                }
-                odd = state.odd_micros.get(member, {}).get(kind, 0)
-                lines = _lines(pending[member, kind], numbers_by_month, odd, months[-1], unit)
-                yield {
-                    "member": member,
-                    "kind": kind,
-                    "period": order.period,
-                    "cancels": None,
-                    "lines": lines,
-                    "vat": _vat(lines, kind, months[-1], unit),
-                    "settles": pending[member, kind],
-                }
-
-
-def _doubts(month: str, due: MonthDue, order: InvoiceOrder, *, is_new: bool) -> Iterator[str]:
-    """Estimates that were accepted once do not hold up their corrections."""
-    if due.simulated:
-        owners = abridged(map(repr, due.simulated), _MOST_NAMED)
-        yield f"{month} rests on the simulated batteries of {owners}"
-    over = [
-        f"{member!r} ({estimated / hours:.1%})"
-        for member, (estimated, hours) in due.estimated.items()
-        if estimated > order.max_estimated * hours
-    ]
-    if over and is_new and not order.accept_estimates:
-        yield (
-            f"more than {100 * order.max_estimated:g}% of {month} is estimated for "
-            f"{abridged(over, _MOST_NAMED)}; add the readings, or accept the estimates"
-        )
+        if to_bill or name in months:
+            accepted_gaps[name] = invoiced.unbilled
+        if not to_bill:
+            continue
+        refusals += checks.not_simulated(name, due.simulated)
+        if is_checked or name not in state.months:
+            refusals += checks.measured(name, due.estimated, invoiced.estimated)
+        if name in months:
+            refusals += checks.terms_applied(name)
+        for member, (hours, _) in due.estimated.items() if is_checked else ():
+            estimated[member][name] = hours
+    billed = [key for key, lines in pending.items() if any(line.micros for line in lines)]
+    for name, hours in accepted_gaps.items() if billed else ():
+        refusals += checks.without_gaps(name, hours)
+    unbilled = {name: hours for name in accepted_gaps if (hours := checks.unbilled_hours(name))}
+    for member, kind in sorted(billed, key=lambda key: (key[0], KINDS.index(key[1]))):
+        settles = pending[member, kind]
+        corrects = {line.period: corrected.get((member, kind, line.period)) for line in settles}
+        diff = state.odd_micros.get(member, {}).get(kind, 0)
+        lines = _lines(settles, corrects, diff, months[-1], unit)
+        yield {
+            "member": member,
+            "kind": kind,
+            "period": period,
+            "cancels": None,
+            "lines": lines,
+            "vat": _vat(lines, kind, months[-1], unit),
+            "settles": settles,
+            "estimated_hours": {m: n for m, n in estimated[member].items() if m in corrects},
+            "unbilled_hours": unbilled,
+        }
 
 
 def _lines(
-    settled: list[StatementLine], corrected: dict[str, str | None], odd: int, last: str, unit: int
+    settled: list[StatementLine], corrected: dict[str, str | None], diff: int, last: str, unit: int
 ) -> list[InvoiceLine]:
-    """Months are added up, and priced once. The next document makes good what that rounds off."""
+    """Sum the months' lines and price each sum once. The next document bills the rounding."""
     alike = defaultdict[tuple[Any, ...], list[StatementLine]](list)
     for line in settled:
         if line.kind != "vat":
@@ -204,12 +246,12 @@ def _lines(
     for (corrects, *_), months in alike.items():
         period = months[-1].period
         for whole in combined(line.model_copy(update={"period": period}) for line in months):
-            fields = vars(whole) | {"micros": at_its_price(whole, unit)}
+            fields = vars(whole) | {"micros": priced_micros(whole, unit)}
             lines.append(InvoiceLine(**fields, first_period=months[0].period, corrects=corrects))
     lines.sort(key=lambda line: line.corrects or "")
-    if odd or not lines:
+    if diff or not lines:
         when = {"period": last, "first_period": last}
-        lines.append(InvoiceLine(**when, kind="rounding", side="untaxed", micros=odd))
+        lines.append(InvoiceLine(**when, kind="rounding", side="untaxed", micros=diff))
     return lines
 
 
@@ -218,25 +260,26 @@ def _vat(lines: list[InvoiceLine], kind: Kind, last: str, unit: int) -> list[Sta
     return list(vat_lines((line.model_copy(update={"side": side}) for line in lines), last, unit))
 
 
-def _cancelling(
-    number: str, state: Invoicing, store: Store, faults: list[str]
+def _cancellation(
+    number: str, checks: OrderChecks, state: Invoicing, store: Store, refusals: list[Refusal]
 ) -> Iterator[dict[str, Any]]:
-    """One that has been cancelled needs nothing more, so the order may be repeated."""
-    kept = load(Invoices, store, f"document/{number}")
-    if kept is None:
-        faults.append(f"there is no document {number}")
-        return
-    [wrong] = kept.invoices
-    if wrong.cancels:
-        faults.append(f"{number} is a cancellation; to undo it, invoice {wrong.period} again")
+    """Yield a document's cancellation, or nothing if it is already cancelled."""
+    if (target := _document(number, store)) is None:
+        refusals.append(Refusal("cancel", f"there is no document {number}"))
+    elif target.cancels:
+        cause = f"{number} is a cancellation; to undo it, invoice {target.period} again"
+        refusals.append(Refusal("cancel", cause))
     elif number not in state.cancelled:
-        for month in sorted({line.period for line in wrong.settles}, reverse=True):
-            if (later := _invoiced(month, store).numbers[wrong.member][wrong.kind][-1]) != number:
-                faults.append(f"{later} corrects {number}, and has to be cancelled first")
+        if target.date > checks.latest_date:  # its date is no lower limit, so check its period
+            refusals += checks.after_period(target.period)
+        for month in sorted({line.period for line in target.settles}, reverse=True):
+            if (later := _invoiced(month, store).numbers[target.member][target.kind][-1]) != number:
+                cause = f"{later} corrects {number}, and has to be cancelled first"
+                refusals.append(Refusal("cancel", cause))
                 return
-        content = wrong.model_dump(include={"member", "kind", "period"}) | {"cancels": number}
+        content = target.model_dump(include={"member", "kind", "period"}) | {"cancels": number}
         parts = ("lines", "vat", "settles")
-        yield content | {part: list(map(_negated, getattr(wrong, part))) for part in parts}
+        yield content | {part: list(map(_negated, getattr(target, part))) for part in parts}
 
 
 def _negated(line: _Line) -> _Line:

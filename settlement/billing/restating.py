@@ -1,11 +1,11 @@
-"""Put hours that were dispatched anew in the place of the old, and say what that changed."""
+"""Replace billed hours by restated ones, and record what the restatement changed."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from settlement.billing.accounts import Accounts
-from settlement.billing.hours.billable import BillableHours, forget_hours
+from settlement.billing.hours.billable import BillableHours, delete_hours
 from settlement.billing.hours.hourly import Settled, settle
 from settlement.billing.hours.items import Items
 from settlement.billing.hours.revisions import by_member, issue, reverse, rule_of
@@ -23,7 +23,7 @@ _COMPARED = [name for name in BILL_FIGURES if name != "adjustment_micros"]
 
 
 class Reversed(Block):
-    """Of one hour: how many revisions each member has had whose bill has been taken back."""
+    """The revision count of each member whose bill for one hour has been reversed."""
 
     issued: dict[str, int] = {}
 
@@ -36,43 +36,51 @@ class MonthBefore(Block):
 
 
 def replace_hours(new: BillableHours, accounts: Accounts) -> Iterator[Bills]:
-    """Issue a revision only where a figure differs. The caller saves the new hours."""
+    """Replace billed hours, revising only the bills that differ. The caller saves `new`."""
     hours, store = new["hours"], accounts.store
     olds = accounts.stored(hours.tolist())
-    month = _MonthInHand(int(hours[0]), accounts)
+    month = _RestatedMonth(int(hours[0]), accounts)
     if len(olds) == 1 and new.settles_as(olds[0]) and not olds[0].rows["stale"].any():
         new.rows[:] = olds[0].rows
         return
     settled = settle(new)
     _resume_reversed(new, store)
     for old in olds:
-        rows, (there, here) = old["hours"] - hours[0], _in_both(old, new)
-        cells = np.ix_(rows, here)
-        new.rows["issued"][cells] = old.rows["issued"][:, there]
-        new.rows["booked"].swapaxes(1, 2)[cells] = old.rows["booked"].swapaxes(1, 2)[:, there]
-        new.rows["stale"][cells] = _differs(old, there, new, settled, cells)
-        yield from month.noting(_retire(old, there, accounts))
+        rows, (i_old, i_new) = old["hours"] - hours[0], _in_both(old, new)
+        cells = np.ix_(rows, i_new)
+        new.rows["issued"][cells] = old.rows["issued"][:, i_old]
+        new.rows["booked"].swapaxes(1, 2)[cells] = old.rows["booked"].swapaxes(1, 2)[:, i_old]
+        new.rows["stale"][cells] = _differs(old, i_old, new, settled, cells)
+        yield from month.track(_unbook(old, i_old, accounts))
     booked = new.rows["booked"].sum(axis=0)
     bills = issue(new, settled, whole=False)
-    accounts.book(new, booked + by_member(bills), new.take_items(settled.items))
-    yield from month.noting([bills])
+    accounts.book(new, booked + by_member(bills), new.book_items(settled.items))
+    yield from month.track([bills])
 
 
 def reverse_hours(hours: range, accounts: Accounts) -> Iterator[Bills]:
-    """They lie in one month."""
+    """Reverse all bills of some hours within one month, and delete those hours."""
     for old in accounts.stored(hours):
-        month = _MonthInHand(hours.start, accounts)
-        yield from month.noting(_retire(old, np.zeros(0, np.int64), accounts))
-        forget_hours(old["hours"].tolist(), accounts.store)
+        month = _RestatedMonth(hours.start, accounts)
+        yield from month.track(_unbook(old, np.zeros(0, np.int64), accounts))
+        delete_hours(old["hours"].tolist(), accounts.store)
 
 
-def forget_reversed(hours: range, store: Store) -> None:
+def reopen_months(hour: int, accounts: Accounts) -> None:
+    """Reopen the months that readings up to `hour` leave open, and note it for the record."""
+    assert accounts.books.restating is not None
+    accounts.books.restating.reopened = accounts.reopen_from(hour)
+    for name in accounts.books.restating.reopened:
+        _RestatedMonth(accounts.terms.clock.month_hours(name).start, accounts)
+
+
+def delete_reversed(hours: range, store: Store) -> None:
     for hour in hours:
         store.delete(_key(hour))
 
 
 def restatement_records(accounts: Accounts) -> Iterator[Restatements]:
-    """End the restatement. One that changed nothing has no record, and no number."""
+    """End the restatement and yield its records. If nothing changed, it has none, nor a number."""
     books, config, records = accounts.books, accounts.terms.config, []
     assert books.restating is not None
     for name in sorted(books.restating.touched):
@@ -83,7 +91,7 @@ def restatement_records(accounts: Accounts) -> Iterator[Restatements]:
         for member in sorted({*before.owed, *after}):
             was, now = (owed.get(member, (0, 0, 0)) for owed in (before.owed, after))
             runs = sorted(before.revisions.get(member, []))
-            if was == now and not runs:
+            if was == now and not runs and name not in books.restating.reopened:
                 continue
             record = RestatementRecord(
                 id=record_id(config.id, member, name, books.restatements + 1),
@@ -107,8 +115,8 @@ def restatement_records(accounts: Accounts) -> Iterator[Restatements]:
         yield Restatements(community=config.id, restatements=records)
 
 
-class _MonthInHand:
-    """Made before anything is booked, so that it can note what the month had come to."""
+class _RestatedMonth:
+    """Tracks a month's revisions. Created before any booking, it stores the earlier totals."""
 
     def __init__(self, hour: int, accounts: Accounts) -> None:
         self._store, self._restating = accounts.store, accounts.books.restating
@@ -118,7 +126,7 @@ class _MonthInHand:
             self._restating.touched.append(name)
             self._store.put(self._key, encode(MonthBefore(owed=_owed(accounts.figures(name)))))
 
-    def noting(self, blocks: Iterable[Bills]) -> Iterator[Bills]:
+    def track(self, blocks: Iterable[Bills]) -> Iterator[Bills]:
         for bills in filter(len, blocks):
             if self._restating and (before := load(MonthBefore, self._store, self._key)):
                 for member, start_s, hours, revision in _runs(bills):
@@ -129,7 +137,7 @@ class _MonthInHand:
 
 
 def _runs(bills: Bills) -> Iterator[tuple[int, int, int, int]]:
-    """Each member's consecutive hours with the same revision."""
+    """Return runs of hours with the same revision, as (member, start_s, hours, revision)."""
     order = np.lexsort((bills.start_s, bills.member))
     member, start_s, revision = bills.member[order], bills.start_s[order], bills.revision[order]
     goes_on = (np.diff(member) == 0) & (np.diff(start_s) == HOUR_S) & (np.diff(revision) == 0)
@@ -139,7 +147,7 @@ def _runs(bills: Bills) -> Iterator[tuple[int, int, int, int]]:
 
 
 def _extend(runs: list[tuple[int, int, int]], start_s: int, hours: int, revision: int) -> None:
-    """Join it to the run before, so that the record does not show where blocks were cut."""
+    """Append a run, merged with the last if contiguous, so block boundaries do not show."""
     if runs and runs[-1][2] == revision and runs[-1][0] + runs[-1][1] * HOUR_S == start_s:
         runs[-1] = (runs[-1][0], runs[-1][1] + hours, revision)
     else:
@@ -147,20 +155,20 @@ def _extend(runs: list[tuple[int, int, int]], start_s: int, hours: int, revision
 
 
 def _in_both(old: BillableHours, new: BillableHours) -> tuple[Ints, Ints]:
-    """The places of the members that stay, among the old and among the new."""
+    """Return the old and the new indices of the members that are in both sets of hours."""
     place = {member: number for number, member in enumerate(new.terms.ids)}
     pairs = [(n, place[member]) for n, member in enumerate(old.terms.ids) if member in place]
-    there, here = np.array(pairs, np.int64).reshape(-1, 2).T
-    return there, here
+    i_old, i_new = np.array(pairs, np.int64).reshape(-1, 2).T
+    return i_old, i_new
 
 
 def _differs(
-    old: BillableHours, there: Ints, new: BillableHours, settled: Settled, cells: tuple[Ints, ...]
+    old: BillableHours, i_old: Ints, new: BillableHours, settled: Settled, cells: tuple[Ints, ...]
 ) -> Bools:
-    """Settling the old hours again gives their last bills, so those need not be stored."""
-    differs: Bools = old["stale"][:, there] | (rule_of(old) != rule_of(new))
+    """Tell which bills differ. The old ones are not stored, so their hours are settled again."""
+    differs: Bools = old["stale"][:, i_old] | (rule_of(old) != rule_of(new))
     for was, now in zip(_fields(old, settle(old)), _fields(new, settled), strict=True):
-        differs |= was[:, there] != now[cells]
+        differs |= was[:, i_old] != now[cells]
     return differs
 
 
@@ -170,32 +178,32 @@ def _fields(billable: BillableHours, settled: Settled) -> Iterator[np.ndarray]:
     yield np.array(settled.methods, object)[settled.method]
 
 
-def _retire(old: BillableHours, staying: Ints, accounts: Accounts) -> Iterator[Bills]:
-    """Take the hours out of their month's totals, and reverse the bills of all who do not stay."""
+def _unbook(old: BillableHours, staying: Ints, accounts: Accounts) -> Iterator[Bills]:
+    """Take hours out of their month's totals, and reverse the bills of all but `staying`."""
     accounts.book(old, -old.rows["booked"].sum(axis=0), Items(*(-sums for sums in old.items)))
     due = old["issued"] > 0
     due[:, staying] = False
     bills = reverse(old, due)
     for row in np.flatnonzero(due.any(axis=1)).tolist():
         key = _key(int(old.rows["hours"][row]))
-        gone = load(Reversed, accounts.store, key) or Reversed()
+        reversals = load(Reversed, accounts.store, key) or Reversed()
         for place in np.flatnonzero(due[row]).tolist():
-            gone.issued[old.terms.ids[place]] = int(old.rows["issued"][row, place])
-        accounts.store.put(key, encode(gone))
+            reversals.issued[old.terms.ids[place]] = int(old.rows["issued"][row, place])
+        accounts.store.put(key, encode(reversals))
     yield bills
 
 
 def _resume_reversed(new: BillableHours, store: Store) -> None:
-    """A member who is billed again goes on from the revision that reversed its bill."""
+    """Continue the revision numbers of members who are billed again after a reversal."""
     for row, hour in enumerate(new.rows["hours"].tolist()):
-        if gone := load(Reversed, store, _key(hour)):
-            new.rows["issued"][row] = [gone.issued.get(member, 0) for member in new.terms.ids]
+        if reversals := load(Reversed, store, _key(hour)):
+            new.rows["issued"][row] = [reversals.issued.get(member, 0) for member in new.terms.ids]
 
 
 def _owed(figures: dict[str, MemberMonth]) -> dict[str, tuple[int, int, int]]:
     return {
-        member: (own.before_vat + own.vat, own.fees, total_of(own.lines))
-        for member, own in figures.items()
+        member: (row.before_vat + row.vat, row.fees, total_of(row.lines))
+        for member, row in figures.items()
     }
 
 

@@ -1,5 +1,6 @@
 """The settlement stage: billing records for each hour, and statements for each month."""
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,14 +9,15 @@ from settlement.billing.accounts import Accounts, Restating, SettlementState
 from settlement.billing.hours.billable import (
     BillableHours,
     correct,
+    delete_hours,
     dispatched_billable,
-    forget_hours,
 )
 from settlement.billing.hours.hourly import settle
 from settlement.billing.hours.revisions import by_member, issue
-from settlement.billing.invoices import record_issued
+from settlement.billing.invoices import NOTHING_BILLED, InvoiceDraft, record_issued
 from settlement.billing.restating import (
-    forget_reversed,
+    delete_reversed,
+    reopen_months,
     replace_hours,
     restatement_records,
     reverse_hours,
@@ -65,6 +67,8 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
         per_hour = Accounts(books, store).terms.clock.intervals_per_hour
         books.rewound_from = max(books.rewound_from, -(-event.end_interval // per_hour))
         books.restating, books.end_interval = Restating(reason=event.reason), 0
+        if event.reopen_from is not None:
+            reopen_months(event.reopen_from, Accounts(books, store))
     elif isinstance(event, Skipped):
         yield from reverse_hours(range(event.first_hour, event.end_hour), Accounts(books, store))
     elif isinstance(event, Restated) and books.restating:
@@ -72,9 +76,9 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
     elif isinstance(event, Flushed):
         yield from _flush(event, Accounts(books, store))
     elif isinstance(event, Expired):
-        Accounts(books, store).forget_before(event.end_hour)
-        forget_hours(range(event.first_hour, event.end_hour), store)
-        forget_reversed(range(event.first_hour, min(event.end_hour, books.rewound_from)), store)
+        Accounts(books, store).delete_before(event.end_hour)
+        delete_hours(range(event.first_hour, event.end_hour), store)
+        delete_reversed(range(event.first_hour, min(event.end_hour, books.rewound_from)), store)
     store.put("books", encode(books))
 
 
@@ -89,14 +93,14 @@ def _bill_closed(event: Dispatched, accounts: Accounts, *, continues: bool) -> I
     else:
         yield from _bill_complete(billable, accounts)
     if event.reported_until is not None:
-        accounts.put_last(billable.terms, int(event.hours[0]))
-    if not books.restating:  # or a month could become final with half of a difference
+        accounts.move_terms_last(billable.terms, int(event.hours[0]))
+    if not books.restating:  # a month must not become final while it is half restated
         hour = event.end_interval // intervals
-        yield from accounts.pass_time(min(hour, event.reported_until or hour))
+        yield from accounts.issue_due_statements(min(hour, event.reported_until or hour))
 
 
 def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
-    """Keep every hour, and bill those whose last interval has closed."""
+    """Bill the hours whose last interval has closed, and store all of the hours."""
     unfinished = accounts.books.end_interval // billable.terms.clock.intervals_per_hour
     complete = int(np.searchsorted(billable["hours"], unfinished))
     yield from _bill(billable.part(slice(complete)), accounts)
@@ -104,32 +108,48 @@ def _bill_complete(billable: BillableHours, accounts: Accounts) -> Iterator[Even
 
 
 def _flush(event: Flushed, accounts: Accounts) -> Iterator[Event]:
-    """A delivery that ends within an hour bills that much; the rest will be a revision."""
+    """Bill the closed part of an unfinished hour, and bring the statements up to date."""
     hour, closed = divmod(accounts.books.end_interval, accounts.terms.clock.intervals_per_hour)
     if closed:
         [billable] = accounts.stored([hour])
         yield from _bill(billable, accounts)
         billable.save(accounts.store, accounts.books.rules)
     if event.reported_until is not None:
-        yield from accounts.pass_time(event.reported_until)
+        yield from accounts.issue_due_statements(event.reported_until)
     yield from accounts.issue_provisional()
 
 
 def _invoice(event: InvoicesOrdered, accounts: Accounts | None) -> Iterator[Event]:
-    """Statements come first, so that no document has a correction that no statement has."""
-    faults = ["nothing has been billed yet"]
+    """Issue an order's documents or its refusals."""
+    drafted = NOTHING_BILLED
     if accounts:
-        yield from accounts.issue_provisional()
-        drafted = accounts.drafted(event.order)
-        if not (faults := drafted.faults) and drafted.documents:
+        yield from _statements_before(event, accounts)
+        drafted = accounts.draft(event)
+        if drafted.documents and not drafted.refusals:
             record_issued(drafted.documents, accounts.store)
             yield Invoices(community=event.community, invoices=drafted.documents)
-    for fault in faults:
-        yield Rejected.one(event.community, "not_invoiced", fault, event.source)
+    for refusal in drafted.refusals:
+        yield Rejected.one(event.community, "not_invoiced", refusal.cause, event.source)
+
+
+def draft_order(event: InvoicesOrdered, store: Store) -> InvoiceDraft:
+    """Draft an order's documents, even if refused. The caller must discard the store's changes."""
+    if (books := load(SettlementState, store, "books")) is None:
+        return NOTHING_BILLED
+    (accounts := Accounts(books, store)).upgrade(event.version)
+    deque(_statements_before(event, accounts), maxlen=0)
+    return accounts.draft(event)
+
+
+def _statements_before(event: InvoicesOrdered, accounts: Accounts) -> Iterator[Event]:
+    """Update the statements, so that every correction on a document is also on a statement."""
+    if event.rules.checks_orders:
+        yield from accounts.finalise_by_clock(event.received_s)
+    yield from accounts.issue_provisional()
 
 
 def _bill(billable: BillableHours, accounts: Accounts) -> Iterator[Event]:
     if billable.rows["stale"].any():
         bills = issue(billable, settled := settle(billable))
-        accounts.book(billable, by_member(bills), billable.take_items(settled.items))
+        accounts.book(billable, by_member(bills), billable.book_items(settled.items))
         yield bills

@@ -12,7 +12,7 @@ MWH_PER_WH = 1000
 
 
 class Fleet(NamedTuple):
-    """One entry per member. A member without a battery has one of no power."""
+    """The members' batteries, as arrays by member. A member without one has zero power."""
 
     capacity_mwh: Ints
     reserve_mwh: Ints
@@ -20,10 +20,10 @@ class Fleet(NamedTuple):
     charge_efficiency: Floats
     discharge_efficiency: Floats
     metered: Bools
-    communal: Bools  # it has no home to serve first
+    communal: Bools  # owned by the community, so it has no home to serve first
 
     def simulated(self) -> "Fleet":
-        """The batteries whose flows are billed. A metered one is already in the readings."""
+        """Return the fleet without metered batteries, whose flows are already in the readings."""
         return self._replace(power_wh=np.where(self.metered, 0, self.power_wh))
 
 
@@ -51,7 +51,7 @@ def fleet_of(terms: Terms) -> Fleet:
 
 @leaf
 def room_wh(fleet: Fleet, member: int, level_mwh: int, up_to: float) -> int:
-    """What the battery can take in one interval without passing `up_to` of its capacity."""
+    """Return the Wh a battery can charge in one interval, up to `up_to` of its capacity."""
     free_mwh = int(fleet.capacity_mwh[member] * up_to) - level_mwh
     room = int(free_mwh / (MWH_PER_WH * fleet.charge_efficiency[member]))
     return max(0, min(room, int(fleet.power_wh[member])))
@@ -59,7 +59,7 @@ def room_wh(fleet: Fleet, member: int, level_mwh: int, up_to: float) -> int:
 
 @leaf
 def available_wh(fleet: Fleet, member: int, level_mwh: int) -> int:
-    """What the battery can give in one interval without touching its reserve."""
+    """Return the Wh a battery can discharge in one interval without touching its reserve."""
     usable_mwh = level_mwh - fleet.reserve_mwh[member]
     available = int(usable_mwh * fleet.discharge_efficiency[member] / MWH_PER_WH)
     return max(0, min(available, int(fleet.power_wh[member])))
@@ -73,6 +73,6 @@ def level_change_mwh(fleet: Fleet, member: int, flow_wh: int) -> int:
 
 
 @kernel
-def places_of(figures: Ints | Bools) -> list[int]:
-    """Of those that are not 0."""
+def nonzero_indices(figures: Ints | Bools) -> list[int]:
+    """Return the indices of the values that are not zero."""
     return [place for place in range(len(figures)) if figures[place]]

@@ -21,25 +21,25 @@ BEST, LOWEST, HIGHEST = range(3)
 
 
 class _Options(NamedTuple):
-    """What each member can do, as [hour, interval, member]."""
+    """Each member's fixed and optional energy flows in Wh, as [hour, interval, member]."""
 
     need_wh: Ints  # after the flows that its controller fixes
     fixed_wh: Ints  # those flows
-    room_wh: Ints  # what its battery can take besides
-    available_wh: Ints  # and give
+    room_wh: Ints  # what its battery can charge on top of them
+    available_wh: Ints  # what it can discharge
 
 
-class _Prospects(NamedTuple):
-    """Working space, by member."""
+class _Workspace(NamedTuple):
+    """Working arrays for valuing one interval, by member."""
 
-    worth: Floats  # of a kWh into its battery
-    spent: Floats  # for a kWh out of it
+    worth: Floats  # the value of a kWh charged
+    spent: Floats  # the cost of a kWh discharged
     cost: Floats
-    prices: Floats  # the internal prices at which somebody changes their mind, in order
+    prices: Floats  # the internal prices at which some member's best choice changes, sorted
 
 
 class OpenMarket:
-    """That market, for some hours. Money is in micros."""
+    """A relaxation in which members trade without limit at one price. Money is in micros."""
 
     def __init__(self, inputs: CostInputs, solo: Floats) -> None:
         self._inputs = inputs
@@ -53,31 +53,31 @@ class OpenMarket:
         self.need_wh, _, self.room_wh, self.available_wh = self._options
         free = (self.room_wh > 0) | (self.available_wh > 0)
         self.rounding: Floats = 2 * one_wh * free.sum(axis=(1, 2))
-        """What dispatch may lose to whole Wh at the batteries, by hour."""
+        """The micros that may be lost by rounding battery flows to whole Wh, by hour."""
 
     def gains(self, price: int) -> Floats:
-        """Each member's gain over staying alone, as [hour, member]."""
+        """Return each member's gain over staying alone, as [hour, member]."""
         costs, tariffs = np.zeros(self._solo.shape), self._inputs.market.import_price.shape[2]
         worth, spent, cost = np.zeros((3, len(costs[0])))
-        prospects = _Prospects(worth, spent, cost, np.zeros(2 * tariffs + 4 * len(cost)))
-        _least_costs(self._options, self._inputs, price, prospects, costs)
+        workspace = _Workspace(worth, spent, cost, np.zeros(2 * tariffs + 4 * len(cost)))
+        _least_costs(self._options, self._inputs, price, workspace, costs)
         return np.maximum(self._solo - costs, 0.0)
 
 
-def seat_bound(as_buyer: Floats, as_seller: Floats, max_size: int) -> float:
-    """Under a cap, the m largest sellers have room for only so many buyers, and the reverse."""
+def size_cap_bound(as_buyer: Floats, as_seller: Floats, max_size: int) -> float:
+    """Bound the saving under a size cap, which limits the partners of each seller and buyer."""
     bounds = []
     for own, other in ((as_seller, as_buyer), (as_buyer, as_seller)):
         order = np.argsort(-own, kind="stable")
         largest = np.append(0, np.cumsum(np.sort(other)[::-1]))
-        guests = largest[np.minimum(np.arange(len(own) + 1) * (max_size - 1), len(own))]
+        partners = largest[np.minimum(np.arange(len(own) + 1) * (max_size - 1), len(own))]
         traded_for = np.append(0, np.cumsum(other[order] - own[order]))
-        bounds.append((own.sum() + traded_for + guests).min())
+        bounds.append((own.sum() + traded_for + partners).min())
     return float(min(bounds))
 
 
 def _one_wh_micros(inputs: CostInputs) -> Floats:
-    """The most that one Wh gains by being in a battery rather than out of it, or the reverse."""
+    """Return, by hour, the most that moving one Wh into or out of a battery can gain."""
     market, fleet = inputs.market, inputs.fleet
     efficiencies = [fleet.charge_efficiency.min(), 1 / fleet.discharge_efficiency.min()]
     prices = [p.reshape(len(p), -1) for p in (market.import_price, market.export_price)]
@@ -89,7 +89,7 @@ def _one_wh_micros(inputs: CostInputs) -> Floats:
 def _find_options(
     inputs: CostInputs, options: _Options, low: Ints, high: Ints, one_wh: Floats, fixed_cost: Floats
 ) -> None:
-    """The online controller fixes each battery's flows for its own home; others fix nothing.
+    """Fill in `options`. Only the online controller fixes flows: a battery's for its own home.
 
     `low` and `high` enclose each battery's level. `fixed_cost` allows for what rounding might gain.
     """
@@ -138,28 +138,28 @@ def _own_flow(inputs: CostInputs, hour: int, interval: int, member: int, level_m
 
 @leaf
 def _least_costs(
-    options: _Options, inputs: CostInputs, which: int, prospects: _Prospects, costs: Floats
+    options: _Options, inputs: CostInputs, which: int, workspace: _Workspace, costs: Floats
 ) -> None:
-    """From the last interval back, as a charge is worth what the battery can do with it later."""
+    """Fill in each member's least cost, working backwards as a charge's value lies in its use."""
     fleet, market, (hours, intervals, members) = inputs.fleet, inputs.market, inputs.net_wh.shape
-    worth, prices = prospects.worth, prospects.prices
+    worth, prices = workspace.worth, workspace.prices
     for hour in range(hours):
         for member in range(members):
             worth[member] = market.stored_price[hour] * fleet.charge_efficiency[member]
-            prospects.spent[member] = market.stored_price[hour] / fleet.discharge_efficiency[member]
+            workspace.spent[member] = market.stored_price[hour] / fleet.discharge_efficiency[member]
         for interval in range(intervals - 1, -1, -1):
-            count = _list_prices(options, market, hour, interval, prospects)
+            count = _list_prices(options, market, hour, interval, workspace)
             first, last = (count - 1) * (which == HIGHEST), (count - 1) * (which != LOWEST)
             while first < last:  # the sum is concave in the price
                 middle = (first + last) // 2
-                here = _trade(options, market, hour, interval, prospects, prices[middle])
-                if _trade(options, market, hour, interval, prospects, prices[middle + 1]) > here:
+                here = _trade(options, market, hour, interval, workspace, prices[middle])
+                if _trade(options, market, hour, interval, workspace, prices[middle + 1]) > here:
                     first = middle + 1
                 else:
                     last = middle
-            _trade(options, market, hour, interval, prospects, prices[first])
+            _trade(options, market, hour, interval, workspace, prices[first])
             for member in range(members):
-                costs[hour, member] += prospects.cost[member]
+                costs[hour, member] += workspace.cost[member]
                 if not _serves_its_home(inputs, member):
                     continue
                 buys, sells = _best_prices(market, hour, interval, member, prices[first])
@@ -172,10 +172,10 @@ def _least_costs(
 
 @leaf
 def _list_prices(
-    options: _Options, market: Market, hour: int, interval: int, prospects: _Prospects
+    options: _Options, market: Market, hour: int, interval: int, workspace: _Workspace
 ) -> int:
     # At a negative price, energy lost between areas would be a gain that nobody is charged for.
-    count, prices, floor = 0, prospects.prices, -np.inf
+    count, prices, floor = 0, workspace.prices, -np.inf
     for area in market.area:
         floor = 0.0 if area else floor
     for tariff in range(market.import_price.shape[2]):
@@ -185,15 +185,15 @@ def _list_prices(
     for member in range(len(market.area)):
         for fee in (0.0, market.fee):
             if options.room_wh[hour, interval, member]:
-                count = _insert(prices, count, max(prospects.worth[member] - fee, floor))
+                count = _insert(prices, count, max(workspace.worth[member] - fee, floor))
             if options.available_wh[hour, interval, member]:
-                count = _insert(prices, count, max(prospects.spent[member] - fee, floor))
+                count = _insert(prices, count, max(workspace.spent[member] - fee, floor))
     return count
 
 
 @leaf
 def _insert(ordered: Floats, count: int, value: float) -> int:
-    """Into the first `count`, unless it is among them. Returns the new count."""
+    """Insert a value, if new, among the first `count` sorted ones, and return the new count."""
     place = 0
     while place < count and ordered[place] < value:
         place += 1
@@ -216,24 +216,22 @@ def _best_prices(
 
 @leaf
 def _trade(
-    options: _Options, market: Market, hour: int, interval: int, prospects: _Prospects, price: float
+    options: _Options, market: Market, hour: int, interval: int, workspace: _Workspace, price: float
 ) -> float:
     """Fill in each member's least cost for one interval at this price, and return the sum."""
     total = 0.0
-    for member in range(len(prospects.cost)):
+    for member in range(len(workspace.cost)):
         buys, sells = _best_prices(market, hour, interval, member, price)
-        need, room = (
-            options.need_wh[hour, interval, member],
-            options.room_wh[hour, interval, member],
-        )
+        need = options.need_wh[hour, interval, member]
+        room = options.room_wh[hour, interval, member]
         given = options.available_wh[hour, interval, member]
         least = need * (buys if need > 0 else sells)
         if room or given:
             for flow in (room, -given, max(-given, min(-need, room))):
-                value = prospects.worth[member] if flow > 0 else prospects.spent[member]
+                value = workspace.worth[member] if flow > 0 else workspace.spent[member]
                 least = min(
                     least, (need + flow) * (buys if need + flow > 0 else sells) - flow * value
                 )
-        prospects.cost[member] = least / WH_PER_KWH
-        total += prospects.cost[member]
+        workspace.cost[member] = least / WH_PER_KWH
+        total += workspace.cost[member]
     return total

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from settlement.dispatch.battery import Fleet, level_change_mwh
 from settlement.dispatch.lookahead import lookahead
-from settlement.dispatch.market import Ahead, Market, Scratch
+from settlement.dispatch.market import Horizon, Market, Scratch
 from settlement.dispatch.online import online
 from settlement.dispatch.pooled import pooled
 from settlement.model.handoffs import PricesAndForecasts
@@ -48,7 +48,7 @@ def market_of(terms: Terms, known: PricesAndForecasts) -> Market:
         theta=0.0 if keyed else float(config.dispatch.theta),
         controller=controller.kernel,
         wear=float(round(config.dispatch.wear_price * MICROS)),
-        ahead=Ahead(known.forecast_wh, known.later_wh, known.later_price, known.plannable),
+        ahead=Horizon(known.forecast_wh, known.later_wh, known.later_price, known.plannable),
         pools_all=not terms.rules.pools_by_tariff,
     )
 
@@ -63,7 +63,7 @@ def step(
     interval: int,
     scratch: Scratch,
 ) -> None:
-    """Run one interval of a coalition from `scratch.level_mwh`, and leave the outcome there."""
+    """Dispatch one interval of a coalition, updating the levels and flows in `scratch`."""
     for member in group:
         scratch.position_wh[member] = net_wh[hour, interval, member]
         scratch.flow_wh[member] = 0

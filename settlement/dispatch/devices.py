@@ -1,7 +1,7 @@
-"""Real batteries, interval by interval: what each is told, and what it is then seen to have done.
+"""Controls real batteries interval by interval: issues setpoints, and observes the outcome.
 
-Beside each runs a shadow battery, which serves its home's own need as an inverter does when it is
-left alone. What the home would have taken with that one is its `alone`.
+Beside each runs a simulated shadow battery, which serves only its own home, as an uncontrolled
+inverter does. The home's net load with the shadow battery is the basis of its `alone` bill.
 """
 
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from settlement.dispatch.battery import (
     available_wh,
     fleet_of,
     level_change_mwh,
-    places_of,
+    nonzero_indices,
     room_wh,
 )
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
 from settlement.dispatch.limits import NO_LIMIT, keep_within, limits_of
 from settlement.dispatch.policies import FLOW, IntervalForecast, policies
-from settlement.dispatch.simulation import carried_over
+from settlement.dispatch.simulation import reindexed
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Closed, Outlook
@@ -32,12 +32,12 @@ from settlement.numerics.arrays import Bools, Floats, Ints, kernel
 from settlement.numerics.rounding import nearest
 
 LEVEL, SHADOW, REPORTED, LAST_FLOW, LAST_KNOWN, PEAK = range(6)
-_BEYOND_ITS_POWER = 1.25  # a level that jumps further has been calibrated anew
+_MAX_POWER_RATIO = 1.25  # a level that jumps further has been recalibrated
 _RISKY_SPREADS = 3
 
 
 class Devices(Block):
-    """After the last closed interval."""
+    """The stored state of the real batteries after the last closed interval."""
 
     members: list[str]
     state: Ints  # [LEVEL … PEAK, member]
@@ -46,8 +46,8 @@ class Devices(Block):
     last_error: float
 
 
-class Seen(NamedTuple):
-    """One interval, by member."""
+class DeviceReadings(NamedTuple):
+    """One interval's readings and reported battery levels, by member."""
 
     net_wh: Ints
     estimated: Bools
@@ -60,16 +60,16 @@ def has_devices(terms: Terms) -> bool:
     return terms.rules.follows_devices and bool(fleet_of(terms).metered.any())
 
 
-def seen_in(closed: Closed, net_wh: Ints, hour: int, interval: int) -> Seen:
+def device_readings(closed: Closed, net_wh: Ints, hour: int, interval: int) -> DeviceReadings:
     at, own = (hour, interval), np.zeros((2, net_wh.shape[2]), np.int64)
     if closed.battery_meters.size:
         own[:] = closed.battery_meters[:, hour, interval]
     levels = closed.reported_level_wh[at], closed.level_reported[at]
-    return Seen(net_wh[at], closed.estimated[at], *levels, own)
+    return DeviceReadings(net_wh[at], closed.estimated[at], *levels, own)
 
 
-class Steering:
-    """Of one block's hours, which `hour` counts from 0. Ask for a `policy`, and then `observe`."""
+class DeviceController:
+    """Controls real batteries over a block, with `hour` from 0: call `policy`, then `observe`."""
 
     def __init__(
         self, event: Closed | Outlook, coalition: Ints, terms: Terms, store: Store
@@ -80,44 +80,44 @@ class Steering:
         self._firsts = np.searchsorted(self._groups.hour, np.arange(len(coalition) + 1)).tolist()
         self._limits, fleet = limits_of(terms), fleet_of(terms)
         self._fleet = fleet._replace(power_wh=fleet.power_wh * fleet.metered)
-        self._kept = _kept(terms, terms.clock.month_of(self._hours[0]), store)
-        self.state = self._kept.state
+        self._devices = _load_devices(terms, terms.clock.month_of(self._hours[0]), store)
+        self.state = self._devices.state
 
     def policy(self, hour: int, interval: int) -> Ints:
-        """As [FLOW | TARGET | LEAST | MOST, member]."""
+        """Return an interval's setpoints in Wh, as [FLOW | TARGET | LEAST | MOST, member]."""
         learned, level = self._learned(hour, interval), self.state[LEVEL]
-        more, spread = nowcast.by_member(learned, self._kept.last_error, self._fleet.metered)
+        more, spread = nowcast.by_member(learned, self._devices.last_error, self._fleet.metered)
         expected = IntervalForecast(self._forecast[hour, interval] + nearest(more), spread)
         starts = self._groups.starts[self._firsts[hour] : self._firsts[hour + 1] + 1]
         rest = expected, level, self._fleet, self._market, self._work
         policy = policies(starts, self._groups.member, hour, interval, *rest)
         if self._limits.binding:
             self._keep_within_limits(policy, expected)
-        _leave_the_ends_to_the_device(policy, self.state, self._fleet)
+        _widen_bounds_at_full_or_empty(policy, self.state, self._fleet)
         return policy
 
-    def observe(self, hour: int, interval: int, seen: Seen, planned_wh: Ints) -> Ints:
-        """Returns what each home would have taken more alone. `state` then has the real flows."""
-        more, kept = _observe(self.state, seen, planned_wh, self._fleet), self._kept
+    def observe(self, hour: int, interval: int, seen: DeviceReadings, planned_wh: Ints) -> Ints:
+        """Update `state` from readings; return the extra Wh each home would have drawn alone."""
+        more, devices = _observe(self.state, seen, planned_wh, self._fleet), self._devices
         metered = self._fleet.metered
         sure = np.where(metered, self.state[LAST_KNOWN] > 0, ~seen.estimated)
         error = (seen.net_wh - self.state[LAST_FLOW] - self._forecast[hour, interval]) * sure
         errors = np.bincount(~metered, error, 2).astype(np.float64)
-        nowcast.learn(self._learned(hour, interval), kept.last_error, errors)
-        kept.last_error = float(errors.sum())
+        nowcast.learn(self._learned(hour, interval), devices.last_error, errors)
+        devices.last_error = float(errors.sum())
         return more
 
     def save(self) -> None:
-        self._store.put("devices", encode(self._kept))
+        self._store.put("devices", encode(self._devices))
 
     def _learned(self, hour: int, interval: int) -> Floats:
-        learned: Floats = self._kept.learned[
+        learned: Floats = self._devices.learned[
             self._hours[hour] % 24 * self._work.shape[1] + interval
         ]
         return learned
 
     def _keep_within_limits(self, policy: Ints, expected: IntervalForecast) -> None:
-        """The target keeps a home's own meter within its limits, whatever its load then is."""
+        """Adjust the setpoints so that each home's meter stays within its limits at any load."""
         limits, state, (flow, target, least, most) = self._limits, self.state, policy
         wanted, need = flow.copy(), expected.need_wh
         # A transformer's load is only forecast, so its limits get a margin.
@@ -130,41 +130,41 @@ class Steering:
         top, bottom = limits.import_wh(state[PEAK]), -limits.member_wh[1]
         risk = _RISKY_SPREADS * expected.spread_wh
         shaves = (limits.free_peak_wh < NO_LIMIT) | (need + risk > top)
-        soaks = need - risk < bottom
+        absorbs = need - risk < bottom
         target[:] = np.where(shaves & (least >= 0) & (most == 0), top, target)
-        target[:] = np.where(soaks & (most <= 0) & (least == 0), bottom, target).clip(bottom, top)
-        gives, takes = _reach(state[LEVEL], self._fleet)
+        target[:] = np.where(absorbs & (most <= 0) & (least == 0), bottom, target).clip(bottom, top)
+        gives, takes = _flow_limits(state[LEVEL], self._fleet)
         least[:] = np.where(shaves, -gives, np.where(top < NO_LIMIT, np.minimum(least, 0), least))
-        most[:] = np.where(soaks, takes, np.where(bottom > -NO_LIMIT, np.maximum(most, 0), most))
+        most[:] = np.where(absorbs, takes, np.where(bottom > -NO_LIMIT, np.maximum(most, 0), most))
 
 
-def _kept(terms: Terms, month: str, store: Store) -> Devices:
-    fleet, kept = fleet_of(terms), load(Devices, store, "devices")
-    if kept is None:
-        learned = nowcast.nothing_learned(24 * terms.clock.intervals_per_hour)
+def _load_devices(terms: Terms, month: str, store: Store) -> Devices:
+    fleet, devices = fleet_of(terms), load(Devices, store, "devices")
+    if devices is None:
+        learned = nowcast.empty_statistics(24 * terms.clock.intervals_per_hour)
         state = np.zeros((PEAK + 1, len(terms.ids)), np.int64)
         return Devices(members=terms.ids, state=state, month=month, learned=learned, last_error=0)
-    kept.state = carried_over(kept.state, kept.members, terms) * fleet.metered
-    kept.state[[LEVEL, SHADOW]] = np.minimum(kept.state[[LEVEL, SHADOW]], fleet.capacity_mwh)
-    kept.state[PEAK] *= kept.month == month
-    kept.members, kept.month = terms.ids, month
-    return kept
+    devices.state = reindexed(devices.state, devices.members, terms) * fleet.metered
+    devices.state[[LEVEL, SHADOW]] = np.minimum(devices.state[[LEVEL, SHADOW]], fleet.capacity_mwh)
+    devices.state[PEAK] *= devices.month == month
+    devices.members, devices.month = terms.ids, month
+    return devices
 
 
 @kernel
-def _reach(level_mwh: Ints, fleet: Fleet) -> tuple[Ints, Ints]:
+def _flow_limits(level_mwh: Ints, fleet: Fleet) -> tuple[Ints, Ints]:
     gives, takes = np.zeros_like(level_mwh), np.zeros_like(level_mwh)
-    for member in places_of(fleet.power_wh):
+    for member in nonzero_indices(fleet.power_wh):
         gives[member] = available_wh(fleet, member, level_mwh[member])
         takes[member] = room_wh(fleet, member, level_mwh[member], 1.0)
     return gives, takes
 
 
 @kernel
-def _leave_the_ends_to_the_device(policy: Ints, state: Ints, fleet: Fleet) -> None:
-    """It knows better when it is full or empty. Only a reserve has to be kept from here."""
-    (gives, takes), least, most = _reach(state[LEVEL], fleet), policy[2], policy[3]
-    for member in places_of(fleet.power_wh):
+def _widen_bounds_at_full_or_empty(policy: Ints, state: Ints, fleet: Fleet) -> None:
+    """Widen bounds at full or empty, which the device detects better, but protect a reserve."""
+    (gives, takes), least, most = _flow_limits(state[LEVEL], fleet), policy[2], policy[3]
+    for member in nonzero_indices(fleet.power_wh):
         if least[member] <= (gives[member] > 0) - gives[member] and not fleet.reserve_mwh[member]:
             least[member] = -fleet.power_wh[member]
         if most[member] >= takes[member] - (takes[member] > 0):
@@ -172,10 +172,10 @@ def _leave_the_ends_to_the_device(policy: Ints, state: Ints, fleet: Fleet) -> No
 
 
 @kernel
-def _observe(state: Ints, seen: Seen, planned_wh: Ints, fleet: Fleet) -> Ints:
-    """Where a flow is not known, the shadow is taken to have done as the real one."""
+def _observe(state: Ints, seen: DeviceReadings, planned_wh: Ints, fleet: Fleet) -> Ints:
+    """Update real and shadow levels. If a flow is unknown, the shadow copies the real battery."""
     more = np.zeros_like(planned_wh)
-    for member in places_of(fleet.metered):
+    for member in nonzero_indices(fleet.metered):
         before, capacity = state[LEVEL, member], fleet.capacity_mwh[member]
         flow, known = seen.battery_meters[0, member], seen.battery_meters[1, member] > 0
         level = before + level_change_mwh(fleet, member, flow if known else planned_wh[member])
@@ -186,7 +186,7 @@ def _observe(state: Ints, seen: Seen, planned_wh: Ints, fleet: Fleet) -> Ints:
             gained = (level - before) / MWH_PER_WH
             charged = gained / fleet.charge_efficiency[member]
             flow = round(charged if gained > 0 else gained * fleet.discharge_efficiency[member])
-            known = abs(flow) <= _BEYOND_ITS_POWER * fleet.power_wh[member]
+            known = abs(flow) <= _MAX_POWER_RATIO * fleet.power_wh[member]
         known, shadow = known and not seen.estimated[member], state[SHADOW, member]
         if known and (state[REPORTED, member] or not seen.level_reported[member]):
             gives, takes = available_wh(fleet, member, shadow), room_wh(fleet, member, shadow, 1.0)
@@ -201,24 +201,24 @@ def _observe(state: Ints, seen: Seen, planned_wh: Ints, fleet: Fleet) -> Ints:
     return more
 
 
-class Followed(NamedTuple):
-    """By [hour, interval, …, member]. The policy and the state are those as the interval began."""
+class DeviceHistory(NamedTuple):
+    """Each interval's setpoints and battery state, as [hour, interval, …, member]."""
 
     policy: Ints
-    state: Ints
+    state: Ints  # as the interval began
     more_alone_wh: Ints
-    after: Ints  # the state again, as it ended
+    after: Ints  # the state as the interval ended
 
 
-def follow(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> Followed:
-    steering, net_wh = Steering(closed, coalition, terms, store), closed.net_wh
+def track_devices(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> DeviceHistory:
+    steering, net_wh = DeviceController(closed, coalition, terms, store), closed.net_wh
     hours, intervals, members = net_wh.shape
     policy, before, after = (np.zeros((hours, intervals, n, members), np.int64) for n in (4, 6, 6))
     more = np.zeros_like(net_wh)
     for hour, interval in np.argwhere(closed.closing).tolist():
-        at, seen = (hour, interval), seen_in(closed, net_wh, hour, interval)
+        at, seen = (hour, interval), device_readings(closed, net_wh, hour, interval)
         policy[at], before[at] = steering.policy(hour, interval), steering.state
         more[at] = steering.observe(hour, interval, seen, policy[at][FLOW])
         after[at] = steering.state
     steering.save()
-    return Followed(policy, before, more, after)
+    return DeviceHistory(policy, before, more, after)

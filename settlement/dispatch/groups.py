@@ -1,4 +1,4 @@
-"""The coalitions of some hours, as flat arrays that a kernel can walk."""
+"""The coalitions of a block of hours, as flat arrays for compiled kernels."""
 
 from typing import NamedTuple
 
@@ -8,20 +8,23 @@ from settlement.numerics.arrays import Ints
 
 
 class Groups(NamedTuple):
-    """Coalition c is `member[starts[c]:starts[c + 1]]` in `hour[c]`. Hours ascend."""
+    """A list of coalitions: number c is `member[starts[c]:starts[c + 1]]` in `hour[c]`.
+
+    Hours ascend. An array "by membership" has one value for each entry of `member`.
+    """
 
     hour: Ints
     starts: Ints
     member: Ints
 
     @property
-    def seats(self) -> tuple[Ints, Ints]:
-        """Indexes a [hour, member] array in the order of `member`."""
+    def memberships(self) -> tuple[Ints, Ints]:
+        """Return the index that reads a [hour, member] array in the order of `member`."""
         return np.repeat(self.hour, np.diff(self.starts)), self.member
 
 
 def groups_of(coalition: Ints) -> Groups:
-    """From each member's coalition number, as [hour, member]."""
+    """Build the groups from each member's coalition number, given as [hour, member]."""
     order = np.argsort(coalition, axis=1, kind="stable")
     labels = np.take_along_axis(coalition, order, axis=1)
     begins = np.ones(labels.shape, np.bool_)
@@ -30,5 +33,5 @@ def groups_of(coalition: Ints) -> Groups:
     return Groups(starts // labels.shape[1], np.append(starts, labels.size), order.ravel())
 
 
-def everyone_alone(hours: int, members: int) -> Ints:
+def singleton_labels(hours: int, members: int) -> Ints:
     return np.tile(np.arange(1, members + 1), (hours, 1))

@@ -1,4 +1,4 @@
-"""What holds a battery back besides itself: connections, transformers, and a charge on peaks."""
+"""Grid limits on battery flows: connections, transformers, and peak demand charges."""
 
 from collections.abc import Iterable
 from functools import lru_cache
@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.dispatch.battery import (
-    Fleet,
-    available_wh,
-    fleet_of,
-    places_of,
-    room_wh,
-)
+from settlement.dispatch.battery import Fleet, available_wh, fleet_of, nonzero_indices, room_wh
 from settlement.model.sections.members import GridConnection, Member
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Ints, kernel
@@ -21,16 +15,16 @@ NO_LIMIT = 2**50
 
 
 class Limits(NamedTuple):
-    """In Wh an interval."""
+    """The import and export limits of members and areas, in Wh per interval."""
 
     member_wh: Ints  # [import | export, member]
     area_wh: Ints  # [import | export, area]
     area: Ints  # [member]
-    free_peak_wh: Ints  # [member]: up to this, a peak costs no more; `NO_LIMIT` if none is heeded
-    binding: bool  # there is any
+    free_peak_wh: Ints  # [member]: the peak that costs nothing extra; `NO_LIMIT` if ignored
+    binding: bool  # whether any limit is set
 
     def import_wh(self, peak_wh: Ints) -> Ints:
-        """A month's peak has been paid for, so importing up to it again is free."""
+        """Return each member's import limit. The month's peak so far is already paid for."""
         most: Ints = np.minimum(self.member_wh[0], np.maximum(self.free_peak_wh, peak_wh))
         return most
 
@@ -61,7 +55,7 @@ def keep_within(
 ) -> None:
     """Change the controller's flows as little as the limits demand, as far as the batteries can."""
     low, high = np.zeros_like(flow_wh), np.zeros_like(flow_wh)
-    for member in places_of(fleet.power_wh):
+    for member in nonzero_indices(fleet.power_wh):
         level, need = level_mwh[member], need_wh[member]
         gives, takes = available_wh(fleet, member, level), room_wh(fleet, member, level, 1.0)
         most = min(limits.member_wh[0, member], max(limits.free_peak_wh[member], peak_wh[member]))

@@ -1,8 +1,8 @@
-"""A receding horizon over forecasts and known prices, with every option of Chau's P2.
+"""Receding-horizon control over forecasts and known prices, with every option of Chau's P2.
 
-A coalition's batteries plan as one. For one battery, P2 is solved exactly by going back through
-the horizon with the worth of each stored Wh, a falling staircase. That takes microseconds, so the
-hourly game can ask it of every group. The interval at hand is then decided on its real readings.
+A coalition's batteries plan as one. For one battery, P2 is solved exactly by backward induction on
+the marginal value of stored energy, a falling step function. That takes microseconds, so the hourly
+game can evaluate every group. The current interval is then decided on its real readings.
 """
 
 from typing import NamedTuple
@@ -18,7 +18,7 @@ NUDGE_MICROS = 1.0
 
 
 class PooledBattery(NamedTuple):
-    """The batteries as one. Energy is in stored Wh above the reserve."""
+    """A coalition's batteries combined into one. Energy is in stored Wh above the reserve."""
 
     level: float
     capacity: float
@@ -33,12 +33,12 @@ def lookahead(
     pool = pool_of(group, fleet, scratch)
     if pool.capacity == 0:
         return
-    stairs = _plan(group, fleet, market, hour, interval, scratch, pool)
+    segments = _plan(group, fleet, market, hour, interval, scratch, pool)
     prices = market.import_price[hour, interval], market.export_price[hour, interval]
     _list_offers(group, scratch.position_wh, prices[0], prices[1], 0, fleet, market, scratch)
-    flow = _best_flow(scratch, stairs, pool)
+    flow = _best_flow(scratch, segments, pool)
     if flow:
-        hand_out(group, abs(flow), 1 if flow > 0 else -1, fleet, scratch)
+        allocate_flow(group, abs(flow), 1 if flow > 0 else -1, fleet, scratch)
 
 
 @leaf
@@ -48,10 +48,8 @@ def pool_of(group: Ints, fleet: Fleet, scratch: Scratch) -> PooledBattery:
         if fleet.power_wh[member]:
             floor = min(scratch.level_mwh[member], fleet.reserve_mwh[member])
             size = (fleet.capacity_mwh[member] - floor) / MWH_PER_WH
-            level, capacity = (
-                level + (scratch.level_mwh[member] - floor) / MWH_PER_WH,
-                capacity + size,
-            )
+            level += (scratch.level_mwh[member] - floor) / MWH_PER_WH
+            capacity += size
             charging += size * fleet.charge_efficiency[member]
             discharging += size * fleet.discharge_efficiency[member]
     weight = max(capacity, 1 / MWH_PER_WH)
@@ -68,25 +66,25 @@ def _plan(
     scratch: Scratch,
     pool: PooledBattery,
 ) -> int:
-    """Put in `scratch.worth` stored energy's worth after this interval, and count its stairs."""
+    """Fill `scratch.worth` with stored energy's value after this interval; return its steps."""
     ahead, intervals = market.ahead, market.import_price.shape[1]
     prices = ahead.later_price[hour]
-    kept = (left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
-    scratch.worth[0, PRICE], scratch.worth[0, ENERGY], stairs = kept, pool.capacity, 1
+    terminal = (terminal_value(group, fleet, market, prices) - market.wear) * pool.discharging
+    scratch.worth[0, PRICE], scratch.worth[0, ENERGY], segments = terminal, pool.capacity, 1
     for step in range(len(prices) - 1, -1, -1):
         need, buys, sells = ahead.later_wh[hour, step], prices[step, IMPORT], prices[step, EXPORT]
         _list_offers(group, need, buys, sells, intervals, fleet, market, scratch)
-        stairs = _step_back(scratch, stairs, pool)
+        segments = _step_back(scratch, segments, pool)
     for later in range(intervals - 1, interval, -1):
         buys, sells = market.import_price[hour, later], market.export_price[hour, later]
         _list_offers(group, ahead.forecast_wh[hour, later], buys, sells, 1, fleet, market, scratch)
-        stairs = _step_back(scratch, stairs, pool)
-    return stairs
+        segments = _step_back(scratch, segments, pool)
+    return segments
 
 
 @leaf
-def left_over_worth(group: Ints, fleet: Fleet, market: Market, prices: Ints) -> float:
-    """Past the horizon: more than it would sell for, but never worth buying."""
+def terminal_value(group: Ints, fleet: Fleet, market: Market, prices: Ints) -> float:
+    """Value energy left at the horizon: above its sale price, but never worth buying."""
     cheapest, sold, count = 2**62, 0.0, 0
     for member in group:
         for step in range(len(prices) if fleet.power_wh[member] else 0):
@@ -106,7 +104,7 @@ def _list_offers(
     market: Market,
     scratch: Scratch,
 ) -> None:
-    """What discharging earns and charging costs over so many intervals; 0 is the one at hand."""
+    """List the prices of discharging and charging over `intervals`; 0 means the current one."""
     need = need_value = surplus = surplus_value = 0.0
     own_need = own_surplus = gives = takes = power = buys = sells = 0.0
     for member in group:
@@ -114,10 +112,8 @@ def _list_offers(
         if position > 0:
             need, need_value = need + position, need_value + position * import_price[tariff]
         else:
-            surplus, surplus_value = (
-                surplus - position,
-                surplus_value - position * export_price[tariff],
-            )
+            surplus -= position
+            surplus_value -= position * export_price[tariff]
         rated = int(fleet.power_wh[member])
         if rated:
             out, into = rated * intervals, rated * intervals
@@ -127,10 +123,8 @@ def _list_offers(
             own_need, gives = own_need + min(max(position, 0.0), out), gives + out
             own_surplus, takes = own_surplus + min(max(-position, 0.0), into), takes + into
             power += rated
-            buys, sells = (
-                buys + rated * float(import_price[tariff]),
-                sells + rated * float(export_price[tariff]),
-            )
+            buys += rated * float(import_price[tariff])
+            sells += rated * float(export_price[tariff])
     buys, sells = buys / power, sells / power
     bid, ask = need_value / need if need else buys, surplus_value / surplus if surplus else sells
     lacking, spare = own_need, own_surplus
@@ -148,7 +142,7 @@ def _list_offers(
 def _offer(
     offers: Floats, own: float, net: float, most: float, prices: tuple[float, ...], less: float
 ) -> None:
-    """First what only changes the grid's flow at the owners' homes; last what needs the grid."""
+    """Fill in three offers, from what changes only the owners' own flow to what needs the grid."""
     first, second = min(own, net), min(max(own, net), most)
     energies = first, second - first, most - second
     for place in range(OFFERS):
@@ -156,67 +150,65 @@ def _offer(
 
 
 @leaf
-def _step_back(scratch: Scratch, stairs: int, pool: PooledBattery) -> int:
-    """A stored Wh may now be kept, be given out, or stand in for a Wh of charging."""
+def _step_back(scratch: Scratch, segments: int, pool: PooledBattery) -> int:
+    """Extend the value function back one step: a Wh may be held, discharged or replace a charge."""
     worth, chargeable = scratch.worth, 0.0
     for place in range(OFFERS):
         out, into = scratch.offers[DISCHARGE, place], scratch.offers[CHARGE, place]
-        stairs = insert_stair(
-            worth, stairs, out[PRICE] * pool.discharging, out[ENERGY] / pool.discharging
+        segments = insert_segment(
+            worth, segments, out[PRICE] * pool.discharging, out[ENERGY] / pool.discharging
         )
-        stairs = insert_stair(
-            worth, stairs, into[PRICE] / pool.charging, into[ENERGY] * pool.charging
+        segments = insert_segment(
+            worth, segments, into[PRICE] / pool.charging, into[ENERGY] * pool.charging
         )
         chargeable += into[ENERGY] * pool.charging
-    return within_capacity(worth, stairs, chargeable, pool)
+    return within_capacity(worth, segments, chargeable, pool)
 
 
 @leaf
-def within_capacity(worth: Floats, stairs: int, chargeable: float, pool: PooledBattery) -> int:
-    """Charging can meet the best uses even from empty. A full store meets the next best."""
+def within_capacity(worth: Floats, segments: int, chargeable: float, pool: PooledBattery) -> int:
+    """Trim the value function to the capacity, less the best uses, which charging can meet."""
     count, start = 0, -chargeable
-    for stair in range(stairs):
-        end = start + worth[stair, ENERGY]
+    for segment in range(segments):
+        end = start + worth[segment, ENERGY]
         within = min(end, pool.capacity) - max(start, 0.0)
         if within > 0:
-            worth[count, PRICE], worth[count, ENERGY] = worth[stair, PRICE], within
+            worth[count, PRICE], worth[count, ENERGY] = worth[segment, PRICE], within
             count += 1
         start = end
     return count
 
 
 @leaf
-def insert_stair(worth: Floats, stairs: int, price: float, energy: float) -> int:
+def insert_segment(worth: Floats, segments: int, price: float, energy: float) -> int:
     if energy <= 0:
-        return stairs
+        return segments
     place = 0
-    while place < stairs and worth[place, PRICE] > price:
+    while place < segments and worth[place, PRICE] > price:
         place += 1
-    if place < stairs and worth[place, PRICE] == price:
+    if place < segments and worth[place, PRICE] == price:
         worth[place, ENERGY] += energy
-        return stairs
-    for later in range(stairs, place, -1):
-        worth[later, PRICE], worth[later, ENERGY] = (
-            worth[later - 1, PRICE],
-            worth[later - 1, ENERGY],
-        )
+        return segments
+    for later in range(segments, place, -1):
+        worth[later, PRICE] = worth[later - 1, PRICE]
+        worth[later, ENERGY] = worth[later - 1, ENERGY]
     worth[place, PRICE], worth[place, ENERGY] = price, energy
-    return stairs + 1
+    return segments + 1
 
 
 @leaf
-def _best_flow(scratch: Scratch, stairs: int, pool: PooledBattery) -> int:
-    """Into the batteries. Each offer is tried, since at some prices a later one is the better."""
-    best_flow, best = 0.0, _worth_of(scratch.worth, stairs, pool.level)
+def _best_flow(scratch: Scratch, segments: int, pool: PooledBattery) -> int:
+    """Return the best flow into the batteries. All offers are tried, as a later one may win."""
+    best_flow, best = 0.0, _stored_value(scratch.worth, segments, pool.level)
     for side, sign, per_wh in ((DISCHARGE, -1, 1 / pool.discharging), (CHARGE, 1, pool.charging)):
         done = cash = 0.0
         for place in range(OFFERS):
             price, energy = scratch.offers[side, place, PRICE], scratch.offers[side, place, ENERGY]
             price += sign * NUDGE_MICROS * (1 if place == OFFERS - 1 else -1)
-            target = level_worth_more(scratch.worth, stairs, price / per_wh)
+            target = break_even_level(scratch.worth, segments, price / per_wh)
             taken = min(max(sign * (target - pool.level) / per_wh - done, 0.0), energy)
             flow = sign * (done + taken)
-            gain = _worth_of(scratch.worth, stairs, pool.level + flow * per_wh)
+            gain = _stored_value(scratch.worth, segments, pool.level + flow * per_wh)
             gain -= sign * (cash + taken * price)
             if taken and gain > best:
                 best_flow, best = flow, gain
@@ -225,25 +217,27 @@ def _best_flow(scratch: Scratch, stairs: int, pool: PooledBattery) -> int:
 
 
 @leaf
-def level_worth_more(worth: Floats, stairs: int, price: float) -> float:
+def break_even_level(worth: Floats, segments: int, price: float) -> float:
     level = 0.0
-    for stair in range(stairs):
-        level += worth[stair, ENERGY] * (worth[stair, PRICE] > price)
+    for segment in range(segments):
+        level += worth[segment, ENERGY] * (worth[segment, PRICE] > price)
     return level
 
 
 @leaf
-def _worth_of(worth: Floats, stairs: int, level: float) -> float:
+def _stored_value(worth: Floats, segments: int, level: float) -> float:
     total = 0.0
-    for stair in range(stairs):
-        energy = min(max(level, 0.0), worth[stair, ENERGY])
-        total, level = total + energy * worth[stair, PRICE], level - energy
+    for segment in range(segments):
+        energy = min(max(level, 0.0), worth[segment, ENERGY])
+        total, level = total + energy * worth[segment, PRICE], level - energy
     return total
 
 
 @leaf
-def hand_out(group: Ints, energy_wh: int, direction: int, fleet: Fleet, scratch: Scratch) -> None:
-    """Each battery's own home comes first. The rest is pro rata to what each can still do."""
+def allocate_flow(
+    group: Ints, energy_wh: int, direction: int, fleet: Fleet, scratch: Scratch
+) -> None:
+    """Split a flow among the batteries: for their own homes first, then pro rata to headroom."""
     for own_home in (True, False):
         most = 0
         for member in group:

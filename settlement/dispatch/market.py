@@ -16,8 +16,8 @@ PRICE, ENERGY = range(2)
 OFFERS = 3
 
 
-class Ahead(NamedTuple):
-    """The arrays of `Foreseen`, as kernels take them."""
+class Horizon(NamedTuple):
+    """The forecasts and later prices of `PricesAndForecasts`, as compiled kernels take them."""
 
     forecast_wh: Ints
     later_wh: Ints
@@ -26,7 +26,7 @@ class Ahead(NamedTuple):
 
 
 class Market(NamedTuple):
-    """The prices of some hours, in micros per kWh, and the terms of trade."""
+    """The prices of a block of hours, in micros per kWh, and the terms of trade."""
 
     import_price: Ints  # [hour, interval, tariff]
     export_price: Ints
@@ -38,12 +38,12 @@ class Market(NamedTuple):
     theta: float
     controller: int
     wear: float
-    ahead: Ahead
-    pools_all: bool = False  # also tariffs on which sharing loses, as the first method did
+    ahead: Horizon
+    pools_all: bool = False  # share even between tariffs on which that loses, as format 1 did
 
 
 class Scratch(NamedTuple):
-    """Working space, so that valuing a coalition allocates nothing. Arrays are by member."""
+    """Working arrays by member, so that valuing a coalition allocates no memory."""
 
     level_mwh: Ints
     flow_wh: Ints  # into the battery
@@ -51,7 +51,7 @@ class Scratch(NamedTuple):
     limit_wh: Ints
     areas: Floats
     offers: Floats  # [DISCHARGE | CHARGE, offer, PRICE | ENERGY]
-    worth: Floats  # [stair, PRICE | ENERGY], by falling price
+    worth: Floats  # the value of stored energy, [segment, PRICE | ENERGY], by falling price
 
 
 class Match(NamedTuple):
@@ -79,7 +79,7 @@ def new_scratch(market: Market) -> Scratch:
 
 @leaf
 def _dearest_ask(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> float:
-    """The export price up to which sellers take part; infinite if no pair of members would lose."""
+    """Return the highest export price at which sellers take part; infinite if no pair loses."""
     buys, sells = market.import_price[hour, interval], market.export_price[hour, interval]
     lowest_bid, highest_ask, lowest_ask = np.inf, -np.inf, np.inf
     for member in group:
@@ -87,11 +87,9 @@ def _dearest_ask(group: Ints, market: Market, hour: int, interval: int, scratch:
         if scratch.position_wh[member] > 0:
             lowest_bid = min(lowest_bid, buys[tariff])
         elif scratch.position_wh[member] < 0:
-            highest_ask, lowest_ask = (
-                max(highest_ask, sells[tariff]),
-                min(lowest_ask, sells[tariff]),
-            )
-    # With no buyer but partners' batteries, a seller stays out that earns more than anyone pays.
+            highest_ask = max(highest_ask, sells[tariff])
+            lowest_ask = min(lowest_ask, sells[tariff])
+    # If only batteries could buy, a seller stays out if its export price tops every import price.
     if lowest_bid == np.inf:
         for tariff in range(len(sells)):
             lowest_bid = buys[tariff] if tariff == 0 else max(lowest_bid, buys[tariff])
@@ -105,10 +103,8 @@ def _dearest_ask(group: Ints, market: Market, hour: int, interval: int, scratch:
             if position > 0 and buys[tariff] > limit + market.fee:
                 need, need_value = need + position, need_value + position * buys[tariff]
             elif position < 0 and sells[tariff] <= limit:
-                surplus, surplus_value = (
-                    surplus - position,
-                    surplus_value - position * sells[tariff],
-                )
+                surplus -= position
+                surplus_value -= position * sells[tariff]
         if need and surplus:
             saving = min(need, surplus) * (need_value / need - surplus_value / surplus - market.fee)
             if saving > most or (saving == most and limit < best):
@@ -134,10 +130,8 @@ def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratc
         position, area = float(scratch.position_wh[member]), market.area[member]
         at = hour, interval, market.tariff[member]
         if position > 0 and market.import_price[at] <= lowest_bid:
-            outside, left_out = (
-                outside + position * market.import_price[at],
-                left_out + int(position),
-            )
+            outside += position * market.import_price[at]
+            left_out += int(position)
         elif position > 0:
             areas[area, NEED] += position
             areas[area, NEED_VALUE] += position * market.import_price[at]
@@ -156,10 +150,8 @@ def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratc
         areas[area, INSIDE] = served
         inside += served
         need, need_value = need + wanted - served, need_value + (wanted - served) * bid
-        surplus, surplus_value = (
-            surplus + offered - served,
-            surplus_value + (offered - served) * ask,
-        )
+        surplus = surplus + offered - served
+        surplus_value += (offered - served) * ask
 
     bid, ask = need_value / max(need, 1.0), surplus_value / max(surplus, 1.0)
     sent = received = 0.0
@@ -183,13 +175,13 @@ def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratc
 
 @kernel
 def shared_wh(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> Ints:
-    """What each of the group receives from the others, in whole Wh; negative for what it gives."""
+    """Return the whole Wh each member receives from the group; negative for what it supplies."""
     matched = match(group, market, hour, interval, scratch)
     position, areas = scratch.position_wh[group], market.area[group]
     need, surplus = np.maximum(position, 0), np.maximum(-position, 0)
-    for seat, tariff in enumerate(market.tariff[group]):
-        need[seat] *= market.import_price[hour, interval, tariff] > matched.lowest_bid
-        surplus[seat] *= market.export_price[hour, interval, tariff] <= matched.dearest_ask
+    for entry, tariff in enumerate(market.tariff[group]):
+        need[entry] *= market.import_price[hour, interval, tariff] > matched.lowest_bid
+        surplus[entry] *= market.export_price[hour, interval, tariff] <= matched.dearest_ask
     received, given = np.zeros_like(need), np.zeros_like(need)
     for area in np.flatnonzero(scratch.areas[:, INSIDE]):
         served, here = int(scratch.areas[area, INSIDE]), areas == area

@@ -7,7 +7,7 @@ from settlement.numerics.arrays import Ints, leaf
 
 @leaf
 def storing_pays(market: Market, hour: int, interval: int, member: int) -> bool:
-    """Where export earns more than import costs, storing a surplus only cycles the battery."""
+    """Tell whether storing a surplus can pay: not if export earns more than import costs."""
     tariff = market.tariff[member]
     sells_for = market.export_price[hour, interval, tariff]
     return bool(sells_for <= market.import_price[hour, interval, tariff])
@@ -17,9 +17,9 @@ def storing_pays(market: Market, hour: int, interval: int, member: int) -> bool:
 def online(
     group: Ints, fleet: Fleet, market: Market, hour: int, interval: int, scratch: Scratch
 ) -> None:
-    """Each battery serves its own home, and then takes what the coalition has to spare.
+    """Dispatch greedily: each battery serves its home, then stores the coalition's surplus.
 
-    A battery of the community's has no home. It serves whatever need the coalition has left.
+    A communal battery has no home. It serves whatever need the coalition has left.
     """
     has_surplus = has_battery = has_communal = False
     for member in group:
@@ -44,7 +44,7 @@ def online(
 
 @leaf
 def _arriving(group: Ints, market: Market) -> float:
-    """Across areas it assumes the worst, so that no charge comes from the grid."""
+    """Return the part of a transfer that arrives at worst, so no charge comes from the grid."""
     for member in group:
         if market.area[member] != market.area[group[0]]:
             return market.crossing

@@ -1,10 +1,10 @@
-"""Setpoints for real batteries, which act before anyone knows the interval.
+"""Setpoints for real batteries, which must act before the interval's load is known.
 
     flow = clip(target − the home's own need, least, most)
 
-A battery thus makes good its own home's error. The others' errors remain, so each Wh is priced at
-what it is expected to cost: between the export and the import price, by the chance that the
-coalition will import. A plan then leans to the side on which a miss is cheap.
+A battery thus absorbs its own home's forecast error. The others' errors remain, so each Wh is
+priced at its expected cost: between the export and the import price, by the chance that the
+coalition will import. A plan then leans to the side on which an error is cheap.
 """
 
 from typing import NamedTuple
@@ -16,11 +16,11 @@ from settlement.dispatch.controllers import LOOKAHEAD, step
 from settlement.dispatch.lookahead import (
     NUDGE_MICROS,
     PooledBattery,
-    hand_out,
-    insert_stair,
-    left_over_worth,
-    level_worth_more,
+    allocate_flow,
+    break_even_level,
+    insert_segment,
     pool_of,
+    terminal_value,
     within_capacity,
 )
 from settlement.dispatch.market import ENERGY, PRICE, Market, Scratch, new_scratch
@@ -37,21 +37,21 @@ _PROBE, _BOUND, _CAUTION = 1.0, 3.0, 0.5
 
 
 class IntervalForecast(NamedTuple):
-    """By member, for the interval at hand."""
+    """The current interval's forecast need and its standard deviation, in Wh by member."""
 
     need_wh: Ints
     spread_wh: Floats
 
 
 class _Outlook(NamedTuple):
-    """A coalition's interval or hour."""
+    """A coalition's forecast need, prices and battery limits for one interval or hour."""
 
     need: float
     owners_need: float
     spread: float
     buys: float
     sells: float
-    gives: float  # its batteries, at most
+    gives: float  # the most that its batteries can discharge
     takes: float
 
 
@@ -67,8 +67,8 @@ def policies(
     market: Market,
     work: Ints,
 ) -> Ints:
-    """As [FLOW | TARGET | LEAST | MOST, member]. `work` has the shape of the forecast."""
-    found, scratch = np.zeros((4, len(level_mwh)), np.int64), new_scratch(market)
+    """Return setpoints as [FLOW | TARGET | LEAST | MOST, member]; `work` is forecast-shaped."""
+    policy, scratch = np.zeros((4, len(level_mwh)), np.int64), new_scratch(market)
     offers = np.zeros((len(_QUANTILES) + 3, 3))
     worth = np.zeros((len(offers) * (market.ahead.later_wh.shape[1] + work.shape[1] + 1), 2))
     for number in range(len(starts) - 1):
@@ -78,15 +78,17 @@ def policies(
         scratch.level_mwh[:] = level_mwh
         plans = market.controller == LOOKAHEAD and market.ahead.plannable[hour]
         if plans and pool_of(group, fleet, scratch).capacity > 0:
-            _planned(group, hour, interval, expected, fleet, market, scratch, offers, worth, found)
+            _planned(group, hour, interval, expected, fleet, market, scratch, offers, worth, policy)
         else:
-            _greedy(group, hour, interval, expected, level_mwh, fleet, market, scratch, work, found)
-    return found
+            _greedy(
+                group, hour, interval, expected, level_mwh, fleet, market, scratch, work, policy
+            )
+    return policy
 
 
 @leaf
 def _spreads(group: Ints, expected: IntervalForecast, fleet: Fleet) -> tuple[float, float]:
-    """Of the owners' homes together, and of the others."""
+    """Return the standard deviation of the battery owners' total need, and of the others'."""
     owners = others = 0.0
     for member in group:
         variance = expected.spread_wh[member] * expected.spread_wh[member]
@@ -106,9 +108,9 @@ def _greedy(
     market: Market,
     scratch: Scratch,
     work: Ints,
-    found: Ints,
+    policy: Ints,
 ) -> None:
-    """A battery serves its home, and does more only what the rule would also if others miss."""
+    """Set each battery to serve its home, and to do more only if robust to the others' errors."""
     others = 0
     for member in group:
         others += fleet.power_wh[member] == 0
@@ -120,18 +122,17 @@ def _greedy(
             scratch.level_mwh[member] = level_mwh[member]
         step(group, work, fleet, market, hour, interval, scratch)
         for member in group:
-            found[row, member] = scratch.flow_wh[member]
+            policy[row, member] = scratch.flow_wh[member]
     for member in group:
         need, level = expected.need_wh[member], level_mwh[member]
         gives, takes = available_wh(fleet, member, level), room_wh(fleet, member, level, 1.0)
-        own, one, other = min(max(-need, -gives), takes), found[LEAST, member], found[MOST, member]
+        own = min(max(-need, -gives), takes)
+        one, other = policy[LEAST, member], policy[MOST, member]
         flow = min(max(own, min(one, other)), max(one, other))
-        found[FLOW, member], found[TARGET, member] = (
-            flow,
-            (need + flow) * (flow != own) * (flow != 0),
-        )
-        found[LEAST, member] = 0 if flow > own and flow >= 0 else -gives
-        found[MOST, member] = 0 if flow < own and flow <= 0 else takes
+        policy[FLOW, member] = flow
+        policy[TARGET, member] = (need + flow) * (flow != own) * (flow != 0)
+        policy[LEAST, member] = 0 if flow > own and flow >= 0 else -gives
+        policy[MOST, member] = 0 if flow < own and flow <= 0 else takes
 
 
 @leaf
@@ -145,11 +146,11 @@ def _planned(
     scratch: Scratch,
     offers: Floats,
     worth: Floats,
-    found: Ints,
+    policy: Ints,
 ) -> None:
     pool, (owners, others) = pool_of(group, fleet, scratch), _spreads(group, expected, fleet)
     spread = _LATER_SPREAD * np.sqrt(owners * owners + others * others)
-    stairs = _worth_after(group, hour, interval, spread, fleet, market, pool, offers, worth)
+    segments = _value_function(group, hour, interval, spread, fleet, market, pool, offers, worth)
     prices = market.import_price[hour, interval], market.export_price[hour, interval]
     now = _outlook(group, expected.need_wh, prices[0], prices[1], others, 1, fleet, market)
     gives = takes = 0.0
@@ -158,10 +159,10 @@ def _planned(
         takes += room_wh(fleet, member, scratch.level_mwh[member], 1.0)
 
     def best(more: float) -> float:
-        """The batteries' flow, were their homes to need so much more."""
+        """Return the batteries' best flow if their homes need `more` Wh than forecast."""
         needs = now.need + more, now.owners_need + more
         then = _Outlook(needs[0], needs[1], now.spread, now.buys, now.sells, gives, takes)
-        return _best_flow(offers, _list_offers(then, market, offers), worth, stairs, pool)
+        return _best_flow(offers, _list_offers(then, market, offers), worth, segments, pool)
 
     flow, least, most, slack = best(0.0), best(_BOUND * owners), best(-_BOUND * owners), 0.0
     # A policy has one slope. Stored energy is worth more than it sells for, so it never reverses.
@@ -180,18 +181,18 @@ def _planned(
             # Where sharing has a fee, each battery's own home comes first.
             scratch.position_wh[member] = expected.need_wh[member] * (market.fee > 0)
             scratch.flow_wh[member] = 0
-        hand_out(group, round(abs(total)), 1 if total > 0 else -1, fleet, scratch)
+        allocate_flow(group, round(abs(total)), 1 if total > 0 else -1, fleet, scratch)
         for member in group:
-            found[row, member] = scratch.flow_wh[member]
+            policy[row, member] = scratch.flow_wh[member]
     for member in group:
-        own, part = found[FLOW, member], fleet.power_wh[member] / now.gives
-        found[TARGET, member] = expected.need_wh[member] + own + round(slack * part)
-        found[LEAST, member] = min(found[LEAST, member], own)
-        found[MOST, member] = max(found[MOST, member], own)
+        own, part = policy[FLOW, member], fleet.power_wh[member] / now.gives
+        policy[TARGET, member] = expected.need_wh[member] + own + round(slack * part)
+        policy[LEAST, member] = min(policy[LEAST, member], own)
+        policy[MOST, member] = max(policy[MOST, member], own)
 
 
 @leaf
-def _worth_after(
+def _value_function(
     group: Ints,
     hour: int,
     interval: int,
@@ -202,26 +203,23 @@ def _worth_after(
     offers: Floats,
     worth: Floats,
 ) -> int:
-    """As `lookahead` plans, but on expected costs. Returns the number of stairs."""
+    """Build `lookahead`'s value function on expected costs; return its number of segments."""
     ahead, intervals = market.ahead, market.import_price.shape[1]
     prices = ahead.later_price[hour]
-    kept = (left_over_worth(group, fleet, market, prices) - market.wear) * pool.discharging
-    worth[0, PRICE], worth[0, ENERGY], stairs = kept, pool.capacity, 1
+    terminal = (terminal_value(group, fleet, market, prices) - market.wear) * pool.discharging
+    worth[0, PRICE], worth[0, ENERGY], segments = terminal, pool.capacity, 1
     for later in range(len(prices) - 1, -1, -1):
-        need, buys, sells = (
-            ahead.later_wh[hour, later],
-            prices[later, IMPORT],
-            prices[later, EXPORT],
-        )
+        need = ahead.later_wh[hour, later]
+        buys, sells = prices[later, IMPORT], prices[later, EXPORT]
         then = _outlook(group, need, buys, sells, spread * intervals, intervals, fleet, market)
-        stairs = _step_back(offers, _list_offers(then, market, offers), worth, stairs, pool)
+        segments = _step_back(offers, _list_offers(then, market, offers), worth, segments, pool)
     for later in range(intervals - 1, interval, -1):
         buys, sells = market.import_price[hour, later], market.export_price[hour, later]
         then = _outlook(
             group, ahead.forecast_wh[hour, later], buys, sells, spread, 1, fleet, market
         )
-        stairs = _step_back(offers, _list_offers(then, market, offers), worth, stairs, pool)
-    return stairs
+        segments = _step_back(offers, _list_offers(then, market, offers), worth, segments, pool)
+    return segments
 
 
 @leaf
@@ -248,7 +246,7 @@ def _outlook(
 
 @leaf
 def _list_offers(then: _Outlook, market: Market, offers: Floats) -> int:
-    """Spans of the batteries' flow, each with the expected cost of a Wh more. Returns how many."""
+    """List ranges of battery flow with their expected marginal costs, and return how many."""
     fee, count, low, importing = min(market.fee, then.buys - then.sells), 0, -then.gives, 0
     while low < then.takes:
         while (
@@ -271,32 +269,36 @@ def _list_offers(then: _Outlook, market: Market, offers: Floats) -> int:
 
 
 @leaf
-def _step_back(offers: Floats, count: int, worth: Floats, stairs: int, pool: PooledBattery) -> int:
+def _step_back(
+    offers: Floats, count: int, worth: Floats, segments: int, pool: PooledBattery
+) -> int:
     chargeable = 0.0
     for offer in range(count):
         energy, cost = offers[offer, _TO] - offers[offer, _FROM], offers[offer, _COST]
         if offers[offer, _FROM] < 0:
-            stairs = insert_stair(worth, stairs, cost * pool.discharging, energy / pool.discharging)
+            segments = insert_segment(
+                worth, segments, cost * pool.discharging, energy / pool.discharging
+            )
         else:
-            stairs = insert_stair(worth, stairs, cost / pool.charging, energy * pool.charging)
+            segments = insert_segment(worth, segments, cost / pool.charging, energy * pool.charging)
             chargeable += energy * pool.charging
-    return within_capacity(worth, stairs, chargeable, pool)
+    return within_capacity(worth, segments, chargeable, pool)
 
 
 @leaf
 def _best_flow(
-    offers: Floats, count: int, worth: Floats, stairs: int, pool: PooledBattery
+    offers: Floats, count: int, worth: Floats, segments: int, pool: PooledBattery
 ) -> float:
     charge = discharge = 0.0
     for offer in range(count):
         low, high, cost = offers[offer, _FROM], offers[offer, _TO], offers[offer, _COST]
         if low >= 0:
-            level = level_worth_more(worth, stairs, (cost - NUDGE_MICROS) / pool.charging)
+            level = break_even_level(worth, segments, (cost - NUDGE_MICROS) / pool.charging)
             flow = (level - pool.level) / pool.charging
             if flow > low:
                 charge = min(flow, high)
         else:
-            level = level_worth_more(worth, stairs, (cost + NUDGE_MICROS) * pool.discharging)
+            level = break_even_level(worth, segments, (cost + NUDGE_MICROS) * pool.discharging)
             flow = (level - pool.level) * pool.discharging
             if flow < high:
                 discharge = min(discharge, max(flow, low))

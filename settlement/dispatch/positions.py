@@ -1,10 +1,10 @@
-"""An hour of bare positions: no batteries, and one tariff."""
+"""Builds a one-hour game from net positions alone, with no batteries and one tariff."""
 
 import numpy as np
 
 from settlement.dispatch.battery import no_batteries
 from settlement.dispatch.controllers import ONLINE
-from settlement.dispatch.market import Ahead, Market
+from settlement.dispatch.market import Horizon, Market
 from settlement.dispatch.valuation import CostInputs
 from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Ints
@@ -17,7 +17,7 @@ def inputs_of_positions(
     area: Ints | None = None,
     transformer_loss: float = 0.0,
 ) -> CostInputs:
-    """`need_wh` is [interval, member], and negative for a surplus. Prices are per kWh."""
+    """Build an hour's inputs from prices per kWh and net need in Wh, as [interval, member]."""
     intervals, members = need_wh.shape
     need, nothing = need_wh[None].copy(), np.zeros(members, np.int64)
     market = Market(
@@ -31,6 +31,8 @@ def inputs_of_positions(
         theta=1.0,
         controller=ONLINE,
         wear=0.0,
-        ahead=Ahead(need, need[:, :0].copy(), np.zeros((1, 0, 2, 1), np.int64), np.array([False])),
+        ahead=Horizon(
+            need, need[:, :0].copy(), np.zeros((1, 0, 2, 1), np.int64), np.array([False])
+        ),
     )
     return CostInputs(need, nothing[None], no_batteries(members), market)

@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.dispatch.battery import MWH_PER_WH, Fleet, fleet_of, level_change_mwh, places_of
+from settlement.dispatch.battery import (
+    MWH_PER_WH,
+    Fleet,
+    fleet_of,
+    level_change_mwh,
+    nonzero_indices,
+)
 from settlement.dispatch.controllers import market_of, step
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.limits import Limits, keep_within, limits_of
@@ -19,11 +25,11 @@ from settlement.numerics.arrays import Bools, Ints, kernel
 
 
 class Levels(Block):
-    """Battery levels after the last closed interval."""
+    """The stored battery levels after the last closed interval."""
 
     members: list[str]
     level_mwh: Ints
-    month: str = ""  # and where peaks are heeded, each member's so far in that month
+    month: str = ""  # of `peak_wh`, each member's peak so far; set only where limits apply
     peak_wh: Ints = NO_FIGURES
 
 
@@ -44,8 +50,8 @@ class _Intervals(NamedTuple):
     end: int
 
 
-def carried_over(values: Ints, members: list[str], terms: Terms) -> Ints:
-    """From those members to the terms'. A newcomer has 0."""
+def reindexed(values: Ints, members: list[str], terms: Terms) -> Ints:
+    """Reindex values from `members` to the members of `terms`. A new member gets 0."""
     if members == terms.ids:
         return values.copy()
     places = {member: place for place, member in enumerate(members)}
@@ -53,34 +59,34 @@ def carried_over(values: Ints, members: list[str], terms: Terms) -> Ints:
     return np.ascontiguousarray(padded[..., [places.get(member, -1) for member in terms.ids]])
 
 
-def levels_under(terms: Terms, store: Store) -> Ints:
-    """A new battery starts empty, and one that shrank keeps what fits."""
+def load_levels(terms: Terms, store: Store) -> Ints:
+    """Load the levels in mWh. A new battery starts empty, and one that shrank keeps what fits."""
     capacity = fleet_of(terms).capacity_mwh
-    if (kept := load(Levels, store, "levels")) is None:
+    if (stored := load(Levels, store, "levels")) is None:
         return np.zeros_like(capacity)
-    return np.minimum(carried_over(kept.level_mwh, kept.members, terms), capacity)
+    return np.minimum(reindexed(stored.level_mwh, stored.members, terms), capacity)
 
 
 def _peaks_in(month: str, terms: Terms, store: Store) -> Ints:
-    kept = load(Levels, store, "levels") if limits_of(terms).binding else None
-    if kept is None or kept.month != month:
+    stored = load(Levels, store, "levels") if limits_of(terms).binding else None
+    if stored is None or stored.month != month:
         return np.zeros(len(terms.ids), np.int64)
-    return carried_over(kept.peak_wh, kept.members, terms)
+    return reindexed(stored.peak_wh, stored.members, terms)
 
 
-def follow_history(event: Event, store: Store) -> None:
-    """Keep the levels with which each month began, and go back to them for a restatement."""
+def update_snapshots(event: Event, store: Store) -> None:
+    """Snapshot the battery state as each month begins, and restore it for a restatement."""
     snapshots = Snapshots(store, ["levels", "devices"])
     if isinstance(event, MonthBegun):
         snapshots.take(event.hour)
     elif isinstance(event, Rewound):
-        snapshots.go_back(event.snapshot)
+        snapshots.restore(event.snapshot)
     elif isinstance(event, Expired):
-        snapshots.forget_before(event.end_hour)
+        snapshots.delete_before(event.end_hour)
 
 
-def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> SimulatedFlows:
-    """Dispatch from the stored levels, and store the new ones."""
+def simulate_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> SimulatedFlows:
+    """Simulate closed intervals from the stored battery levels, and store the new levels."""
     offset = int(closed.hours[0]) * terms.clock.intervals_per_hour
     intervals = _Intervals(
         closed.net_wh,
@@ -91,22 +97,22 @@ def run_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> S
         closed.end_interval - offset,
     )
     month, limits = terms.clock.month_of(int(closed.hours[0])), limits_of(terms)
-    kept = Levels(members=terms.ids, level_mwh=levels_under(terms, store))
+    stored = Levels(members=terms.ids, level_mwh=load_levels(terms, store))
     fleet, peak_wh = fleet_of(terms), _peaks_in(month, terms, store)
     fleets, market = (fleet, fleet.simulated()), market_of(terms, closed)
-    run = _run(groups_of(coalition), intervals, kept.level_mwh, peak_wh, *fleets, limits, market)
+    run = _run(groups_of(coalition), intervals, stored.level_mwh, peak_wh, *fleets, limits, market)
     if limits.binding:
-        kept.month, kept.peak_wh = month, peak_wh
-    store.put("levels", encode(kept))
+        stored.month, stored.peak_wh = month, peak_wh
+    store.put("levels", encode(stored))
     return run
 
 
 def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, store: Store) -> tuple[Ints, Ints]:
-    """Each battery's flow in the outlook's interval if the forecast comes true, and its level."""
+    """Return each battery's planned flow in the outlook's interval, and its opening level."""
     interval, forecast = outlook.interval % terms.clock.intervals_per_hour, outlook.forecast_wh
     unreported = np.zeros(forecast.shape, np.bool_)
     intervals = _Intervals(forecast, forecast, forecast, unreported, interval, interval + 1)
-    fleet, levels = fleet_of(terms), levels_under(terms, store)
+    fleet, levels = fleet_of(terms), load_levels(terms, store)
     peak_wh = _peaks_in(terms.clock.month_of(int(outlook.hours[0])), terms, store)
     rest = fleet, fleet, limits_of(terms), market_of(terms, outlook)
     run = _run(groups_of(coalition), intervals, levels.copy(), peak_wh, *rest)
@@ -128,11 +134,8 @@ def _run(
     flows = np.zeros((3, hours, intervals, members), np.int64)
     ends = np.zeros((2, hours, members), np.int64)
     run = SimulatedFlows(flows[0], flows[1], flows[2], ends[0], ends[1])
-    actual, plan, owners = (
-        new_scratch(market),
-        new_scratch(market),
-        places_of(fleet.capacity_mwh),
-    )
+    actual, plan = new_scratch(market), new_scratch(market)
+    owners = nonzero_indices(fleet.capacity_mwh)
     firsts = np.searchsorted(groups.hour, np.arange(hours + 1))
     for hour in range(hours if len(owners) else 0):
         run.opening_mwh[hour] = levels
@@ -141,10 +144,8 @@ def _run(
             run.level_mwh[hour, interval] = levels
             planned, flow = run.planned_wh[hour, interval], run.battery_wh[hour, interval]
             for number in range(firsts[hour], firsts[hour + 1]):
-                group, has_battery = (
-                    groups.member[groups.starts[number] : groups.starts[number + 1]],
-                    False,
-                )
+                group = groups.member[groups.starts[number] : groups.starts[number + 1]]
+                has_battery = False
                 for member in group:
                     actual.level_mwh[member] = plan.level_mwh[member] = levels[member]
                     has_battery |= fleet.capacity_mwh[member] > 0
@@ -166,7 +167,7 @@ def _run(
                 elif given.reported[hour, interval, member]:
                     reported = given.reported_mwh[hour, interval, member]
                     levels[member] = min(reported, fleet.capacity_mwh[member])
-                else:  # a silent device is taken to have followed its plan
+                else:  # a device that reports no level is assumed to have followed its plan
                     levels[member] += level_change_mwh(fleet, member, planned[member])
         run.closing_mwh[hour] = levels
     return run

@@ -11,12 +11,12 @@ from settlement.dispatch.devices import (
     LAST_FLOW,
     LAST_KNOWN,
     LEVEL,
-    Followed,
-    Steering,
-    follow,
+    DeviceController,
+    DeviceHistory,
     has_devices,
+    track_devices,
 )
-from settlement.dispatch.simulation import follow_history, plan_next, run_closed
+from settlement.dispatch.simulation import plan_next, simulate_closed, update_snapshots
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
@@ -34,44 +34,44 @@ from settlement.numerics.arrays import Bools, Ints
 
 
 class IssuedSetpoints(Block):
-    """A restatement changes no setpoint for an interval that has been."""
+    """The end of the past intervals, whose setpoints a restatement must not issue again."""
 
     end_interval: int
 
 
 def dispatch(event: Event, store: Store) -> Iterator[Event]:
     if isinstance(event, FormedOutlook):
-        yield from _announce(event, store)
+        yield from _publish_next_setpoints(event, store)
     elif isinstance(event, Formed):
-        yield from _dispatch(event, store)
+        yield from _dispatch_closed(event, store)
     else:
         if isinstance(event, Configured):
             store_configuration(event, store)
         elif isinstance(event, Rewound):
-            past = IssuedSetpoints(end_interval=max(event.end_interval, _past_until(store)))
+            past = IssuedSetpoints(end_interval=max(event.end_interval, _issued_until(store)))
             store.put("past", encode(past))
-        follow_history(event, store)
+        update_snapshots(event, store)
         yield event
 
 
 class _Plans(NamedTuple):
-    """Of consecutive intervals, by [interval, …, member]."""
+    """The planned battery flows and levels of consecutive intervals, as [interval, …, member]."""
 
     planned_wh: Ints
     level_mwh: Ints
     forecast_wh: Ints
-    policy: Ints | None = None  # of metered batteries, and their state
+    policy: Ints | None = None  # this and `state` are given only if there are metered batteries
     state: Ints | None = None
 
 
-def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
+def _publish_next_setpoints(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
     terms = terms_of(outlook.terms, store)
-    if not fleet_of(terms).capacity_mwh.any() or outlook.interval < _past_until(store):
+    if not fleet_of(terms).capacity_mwh.any() or outlook.interval < _issued_until(store):
         return
     interval = outlook.interval % terms.clock.intervals_per_hour
     parts = [*plan_next(outlook, outlook.coalition, terms, store), outlook.forecast_wh[0, interval]]
     if has_devices(terms):
-        steering = Steering(outlook, outlook.coalition, terms, store)
+        steering = DeviceController(outlook, outlook.coalition, terms, store)
         parts += [steering.policy(0, interval), steering.state]
     setpoints = _setpoints(terms, outlook, outlook.interval, _Plans(*(p[None] for p in parts)))
     last = load(Setpoints, store, "setpoints")
@@ -84,9 +84,9 @@ def _announce(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
     yield setpoints
 
 
-def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
+def _dispatch_closed(formed: Formed, store: Store) -> Iterator[Event]:
     terms = terms_of(formed.terms, store)
-    run = run_closed(formed, formed.coalition, terms, store)
+    run = simulate_closed(formed, formed.coalition, terms, store)
     dispatched = Dispatched(
         **formed.fields_for(Dispatched),
         battery_wh=run.battery_wh,
@@ -95,13 +95,13 @@ def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
     )
     parts = [run.planned_wh, run.level_mwh, formed.forecast_wh]
     if has_devices(terms):
-        followed = follow(formed, formed.coalition, terms, store)
-        parts += [followed.policy, followed.state]
-        _add_devices(dispatched, followed, formed.closing, fleet_of(terms).metered)
-    # The first interval's setpoints went out with its outlook. The others are those that a live run
-    # would have published, so that the topic does not depend on where blocks are cut.
+        history = track_devices(formed, formed.coalition, terms, store)
+        parts += [history.policy, history.state]
+        _add_devices(dispatched, history, formed.closing, fleet_of(terms).metered)
+    # The first interval's setpoints were published with its outlook. Publish the others as a live
+    # run would have, so that the topic does not depend on how the input is cut into blocks.
     offset = int(formed.hours[0]) * terms.clock.intervals_per_hour
-    first = max(formed.first_interval + 1, _past_until(store) + 1)
+    first = max(formed.first_interval + 1, _issued_until(store) + 1)
     later = slice(first - offset, formed.end_interval - offset)
     if later.stop > later.start and fleet_of(terms).capacity_mwh.any():
         plans = _Plans(*(part.reshape(-1, *part.shape[2:])[later] for part in parts))
@@ -109,15 +109,15 @@ def _dispatch(formed: Formed, store: Store) -> Iterator[Event]:
     yield dispatched
 
 
-def _add_devices(event: Dispatched, followed: Followed, closing: Bools, metered: Bools) -> None:
+def _add_devices(event: Dispatched, history: DeviceHistory, closing: Bools, metered: Bools) -> None:
     last = np.arange(len(closing)), closing.shape[1] - 1 - closing[:, ::-1].argmax(axis=1)
-    event.closing_mwh = np.where(metered, followed.after[last][:, LEVEL], event.closing_mwh)
-    event.alone_battery_wh = np.where(metered, followed.more_alone_wh, event.alone_battery_wh)
-    event.device_wh = followed.after[:, :, LAST_FLOW].copy()
-    event.unseen = (1 - followed.after[:, :, LAST_KNOWN]) * closing[..., None] * metered
+    event.closing_mwh = np.where(metered, history.after[last][:, LEVEL], event.closing_mwh)
+    event.alone_battery_wh = np.where(metered, history.more_alone_wh, event.alone_battery_wh)
+    event.device_wh = history.after[:, :, LAST_FLOW].copy()
+    event.unseen = (1 - history.after[:, :, LAST_KNOWN]) * closing[..., None] * metered
 
 
-def _past_until(store: Store) -> int:
+def _issued_until(store: Store) -> int:
     past = load(IssuedSetpoints, store, "past")
     return past.end_interval if past else 0
 
@@ -128,7 +128,7 @@ def _setpoints(
     clock, settings, fleet = terms.clock, terms.config.dispatch, fleet_of(terms)
     owners, intervals = np.flatnonzero(fleet.capacity_mwh), np.arange(len(plans.planned_wh))
     flow, level = plans.planned_wh[:, owners], plans.level_mwh[:, owners]
-    # A simulated battery sees its interval, and needs no more than its plan.
+    # A simulated battery reacts to the actual interval, so both bounds equal its planned flow.
     table = np.stack([flow, plans.forecast_wh[:, owners] + flow, flow, flow, 0 * flow, 0 * flow], 1)
     if plans.policy is not None and plans.state is not None:
         real = np.concatenate([plans.policy, plans.state[:, [LAST_FLOW, LAST_KNOWN]]], axis=1)

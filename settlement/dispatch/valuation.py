@@ -17,7 +17,7 @@ MWH_PER_KWH = 1_000_000
 
 
 class CostInputs(NamedTuple):
-    """All that decides a coalition's cost: forecast in formation, measured in settlement."""
+    """The inputs of the cost function: forecasts in formation, readings in settlement."""
 
     net_wh: Ints  # [hour, interval, member]
     opening_mwh: Ints  # [hour, member]
@@ -27,7 +27,7 @@ class CostInputs(NamedTuple):
 
 @leaf
 def outcome(group: Ints, inputs: CostInputs, hour: int, scratch: Scratch) -> tuple[float, int]:
-    """The group's cost in micros, and the Wh that it has to take from the grid."""
+    """Return a group's cost in micros, and the Wh that it has to import from the grid."""
     for member in group:
         scratch.level_mwh[member] = inputs.opening_mwh[hour, member]
     cash, shortfall_wh = 0.0, 0
@@ -47,7 +47,7 @@ def outcome(group: Ints, inputs: CostInputs, hour: int, scratch: Scratch) -> tup
 
 
 def only_nets(inputs: CostInputs) -> Bools:
-    """By hour: whether sharing only nets positions, so that merging groups never loses."""
+    """Tell for each hour whether sharing only nets positions, so that merging never loses."""
     market = inputs.market
     plain = not inputs.fleet.power_wh.any() and market.import_price.shape[2] == 1
     # Where export costs money, it would pay to lose energy between areas.
@@ -68,23 +68,20 @@ def group_costs(groups: Groups, inputs: CostInputs) -> Floats:
 
 @kernel
 def solo_costs(inputs: CostInputs) -> Floats:
-    """Each member's cost as a coalition of one, as [hour, member]."""
+    """Return each member's cost in micros as a coalition of one, as [hour, member]."""
     hours, intervals, members = inputs.net_wh.shape
     market, costs, everyone = inputs.market, np.zeros((hours, members)), np.arange(members)
     scratch = new_scratch(market)
     for hour in range(hours):
         for member in range(members):
             if inputs.fleet.power_wh[member]:
-                costs[hour, member] = outcome(everyone[member : member + 1], inputs, hour, scratch)[
-                    0
-                ]
+                alone = everyone[member : member + 1]
+                costs[hour, member] = outcome(alone, inputs, hour, scratch)[0]
                 continue
-            # Most have no battery, and `outcome` would take ten times as long to say this.
+            # Most members have no battery, and for them this is ten times as fast as `outcome`.
             for interval in range(intervals):
-                need, at = (
-                    inputs.net_wh[hour, interval, member],
-                    (hour, interval, market.tariff[member]),
-                )
+                need = inputs.net_wh[hour, interval, member]
+                at = hour, interval, market.tariff[member]
                 price = market.import_price[at] if need > 0 else market.export_price[at]
                 costs[hour, member] += float(need) * price / WH_PER_KWH
     return costs

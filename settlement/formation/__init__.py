@@ -1,1 +1,1 @@
-"""Who shares with whom next hour."""
+"""Coalition formation: decides which members share energy with each other in the next hour."""

@@ -14,14 +14,14 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme, UnsolvableError
 
 MAX_GROUPS = 5000
-_MAX_TIED = 1000  # groups that are just as good; beyond it, even the first node takes minutes
+_MAX_TIED = 1000  # equally good groups; with more, even the root node takes minutes
 _NODES = 200
 _SAME_MICROS = 1e-6  # shares are quotients, so equal ones may differ in their last digits
 
 
 @dataclass(frozen=True)
 class Anarchy:
-    """The worst stable structure against the best of all. A ratio is of positive figures only."""
+    """The worst stable structure's saving and its price of anarchy, None where undefined."""
 
     worst_saving: float  # in currency
     by_saving: float | None
@@ -31,10 +31,10 @@ class Anarchy:
 def worst_case(
     groups: Groups, savings: Floats, solo: Floats, rule: str | Floats, best: float
 ) -> Anarchy | None:
-    """`groups` are all that save anything, and `best` is the optimum's saving. Money is in micros.
+    """Compare the worst stable structure with the optimum, which saves `best` micros.
 
-    `rule` is one of the paper's, or else each seat's gain.
-    None if no structure is stable, or the worst cannot be proven within the budget.
+    `groups` are all that save anything. `rule` is one of the paper's, or each membership's gain.
+    Returns None if no structure is stable, or the worst cannot be proven within the budget.
     """
     worst = least_stable_saving(groups, savings, solo, rule)
     if worst is None:
@@ -50,7 +50,7 @@ def least_stable_saving(
         return 0.0
     if len(savings) > MAX_GROUPS:
         return None
-    group = np.repeat(np.arange(len(savings)), np.diff(groups.starts))  # by seat
+    group = np.repeat(np.arange(len(savings)), np.diff(groups.starts))  # by membership
     if isinstance(rule, str):
         gain, same = _gains(group, solo[groups.member], savings, rule), _SAME_MICROS
     else:
@@ -75,7 +75,7 @@ def least_stable_saving(
 
 
 def _gains(group: Ints, own: Floats, savings: Floats, rule: str) -> Floats:
-    """By seat (equations 22 to 24). Any other rule counts as `egalitarian`."""
+    """Return each membership's gain (equations 22 to 24); other rules count as `egalitarian`."""
     weight = np.abs(own) if rule == "proportional" else np.ones(len(own))
     whole = np.maximum(np.bincount(group, weight), 1.0)[group]
     gains: Floats = savings[group] * weight / whole
@@ -85,9 +85,9 @@ def _gains(group: Ints, own: Floats, savings: Floats, rule: str) -> Floats:
 def _as_well_off(
     programme: Programme, taken: Ints, member: Ints, gain: Floats, same: float
 ) -> Ints:
-    """By seat: whether its member has a seat that gains at least as much. It has at most one.
+    """Add a variable per membership: 1 if the member's chosen group gains it at least as much.
 
-    A running sum down each member's preferences keeps the programme sparse.
+    A member is in at most one group. A running sum over its preferences keeps the programme sparse.
     """
     order = np.lexsort((-gain, member))
     same_member = np.append(False, np.diff(member[order]) == 0)
@@ -96,8 +96,8 @@ def _as_well_off(
     so_far = programme.variables(int(level[-1]) + 1, high=1)
     sums = programme.equate((-1, so_far), (same_member[worse], np.roll(so_far, 1)))
     programme.add(sums[level], (1, taken[order]))
-    by_seat: Ints = so_far[level[np.argsort(order)]]
-    return by_seat
+    by_membership: Ints = so_far[level[np.argsort(order)]]
+    return by_membership
 
 
 def _ratio(larger: float, smaller: float) -> float | None:

@@ -1,22 +1,22 @@
-"""Form the coalitions of some hours, each by itself, and say how good they are."""
+"""Forms the coalitions of each hour independently, with their saving and an upper bound."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket, seat_bound
-from settlement.dispatch.groups import everyone_alone, groups_of
+from settlement.dispatch.bounds import BEST, HIGHEST, LOWEST, OpenMarket, size_cap_bound
+from settlement.dispatch.groups import groups_of, singleton_labels
 from settlement.dispatch.valuation import CostInputs, group_costs, only_nets, solo_costs
-from settlement.formation.leftovers import numbered, with_the_rest_grouped
+from settlement.formation.leftovers import group_singletons, numbered
 from settlement.formation.methods import METHODS
-from settlement.formation.problem import NOISE_MICROS, Found, HourGame, Problem
+from settlement.formation.problem import NOISE_MICROS, HourGame, Problem, SearchResult
 from settlement.formation.searches.blocking import Stability
 from settlement.formation.searches.stable import stabilised, with_leftovers
 from settlement.model.formats import CURRENT_RULES, FormatRules
 from settlement.model.sections.settings import FormationSettings
 from settlement.numerics.arrays import Bools, Floats, Ints
-from settlement.splitting.agreement import SharingTerms, only_the_rule
+from settlement.splitting.agreement import SharingTerms, default_terms
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class FormedCoalitions:
     upper_bound_micros: Floats
     optimal: Bools
     anarchy: Floats  # [hour, by saving | by cost]; NaN where there is no such ratio
-    stability: list[Stability] = field(default_factory=list)  # by hour, if that was the aim
+    stability: list[Stability] = field(default_factory=list)  # by hour, for the method `stable`
 
 
-def everyone_on_their_own(hours: int, members: int) -> FormedCoalitions:
+def singleton_coalitions(hours: int, members: int) -> FormedCoalitions:
     nothing, no_ratio = np.zeros(hours), np.full((hours, 2), np.nan)
     return FormedCoalitions(
-        everyone_alone(hours, members), nothing, nothing, nothing == 0, no_ratio
+        singleton_labels(hours, members), nothing, nothing, nothing == 0, no_ratio
     )
 
 
@@ -45,9 +45,10 @@ def form(
     *,
     rules: FormatRules = CURRENT_RULES,
 ) -> FormedCoalitions:
-    """`solved` gets each hour's problem afterwards, unless the answer needed no method.
+    """Form each hour's coalitions by the configured method.
 
-    A rule's name alone stands for the default of its other terms.
+    `solved` is called with each hour's problem once it is solved, unless no search was needed.
+    If `rule` is only a name, the other sharing terms take their defaults.
     """
     hours, members = inputs.opening_mwh.shape
     max_size = min(settings.max_size or members, members)
@@ -55,7 +56,7 @@ def form(
         unblocked = (
             [Stability.STABLE] * hours * (settings.method == "stable" and rules.checks_stability)
         )
-        return replace(everyone_on_their_own(hours, members), stability=unblocked)
+        return replace(singleton_coalitions(hours, members), stability=unblocked)
     solo, best = solo_costs(inputs), np.full(hours, np.nan)
     unconstrained = max_size == members and not settings.island
     if settings.method == "exact" and unconstrained and not inputs.market.area.any():
@@ -64,7 +65,7 @@ def form(
     market, coalition = OpenMarket(inputs, solo), np.empty(solo.shape, np.int64)
     as_buyer, as_seller = market.gains(LOWEST), market.gains(HIGHEST)
     bound = market.gains(BEST).sum(axis=1)
-    agreement = only_the_rule(rule, seeds, inputs.market) if isinstance(rule, str) else rule
+    agreement = default_terms(rule, seeds, inputs.market) if isinstance(rule, str) else rule
     stability: list[Stability] = []
     for w, seed in enumerate(seeds):
         game = HourGame(inputs, w, solo[w], max_size, settings.island, as_buyer[w], as_seller[w])
@@ -87,7 +88,7 @@ def form(
 
 
 def grand_coalition(inputs: CostInputs, solo: Floats) -> FormedCoalitions:
-    """With nothing in its way, it can do all that several can, whatever the forecast says."""
+    """Put all members in one coalition, which without constraints can do all that several can."""
     coalition, no_ratio = np.ones(solo.shape, np.int64), np.full((len(solo), 2), np.nan)
     saving = _savings(coalition, inputs, solo)
     if only_nets(inputs).all():
@@ -102,34 +103,38 @@ def _bound_under_constraints(game: HourGame) -> float:
         need = game.inputs.net_wh[game.hour]
         largest_surpluses = np.sort(need, axis=1)[:, : game.max_size - 1].clip(max=0)
         can_join = (need + largest_surpluses.sum(axis=1, keepdims=True)).max(axis=0) <= 0
-    return seat_bound(game.as_buyer * can_join, game.as_seller * can_join, game.max_size)
+    return size_cap_bound(game.as_buyer * can_join, game.as_seller * can_join, game.max_size)
 
 
-def _found_by(method: str, problem: Problem) -> Found:
+def _run_method(method: str, problem: Problem) -> SearchResult:
     if problem.bound > NOISE_MICROS:
         return METHODS[method].solve(problem)
-    return Found(np.arange(len(problem)))
+    return SearchResult(np.arange(len(problem)))
 
 
-def _solve(problem: Problem, method: str) -> Found:
-    found = _found_by(method, problem)
-    return Found(with_the_rest_grouped(found.label, problem), found.bound)
+def _solve(problem: Problem, method: str) -> SearchResult:
+    found = _run_method(method, problem)
+    return SearchResult(group_singletons(found.label, problem), found.bound)
 
 
-def _solve_stable(problem: Problem, rules: FormatRules) -> tuple[Found, float, Stability | None]:
-    """Also the saving of the social optimum. Format 1 kept the greedy structure, unchecked."""
-    greedy, best, optimum = _found_by("stable", problem).label, 0.0, _found_by("exact", problem)
+def _solve_stable(
+    problem: Problem, rules: FormatRules
+) -> tuple[SearchResult, float, Stability | None]:
+    """Return a structure, the optimum's saving, and the stability (unchecked in format 1)."""
+    greedy, best, optimum = _run_method("stable", problem).label, 0.0, _run_method("exact", problem)
     if problem.bound > NOISE_MICROS:
         best = max(problem.saving(optimum.label), problem.saving(greedy))
     if not rules.checks_stability:
-        return Found(with_leftovers(greedy, problem), optimum.bound), best, None
+        return SearchResult(with_leftovers(greedy, problem), optimum.bound), best, None
     label, stability = stabilised(greedy, problem)
-    return Found(label, optimum.bound), max(best, problem.saving(label)), stability
+    return SearchResult(label, optimum.bound), max(best, problem.saving(label)), stability
 
 
 def _savings(coalition: Ints, inputs: CostInputs, solo: Floats) -> Floats:
     groups = groups_of(coalition)
-    savings = np.add.reduceat(solo[groups.seats], groups.starts[:-1]) - group_costs(groups, inputs)
+    savings = np.add.reduceat(solo[groups.memberships], groups.starts[:-1]) - group_costs(
+        groups, inputs
+    )
     return np.bincount(groups.hour, savings, len(coalition)).astype(np.float64)
 
 
@@ -141,6 +146,6 @@ def _solution(
 
 
 def _ratio(larger: Floats, smaller: Floats) -> Floats:
-    """1 where the two are the same, and otherwise only of positive figures."""
+    """Return the ratios: 1 where the figures are equal, else NaN unless `smaller` is positive."""
     ratio = np.where(smaller > NOISE_MICROS, larger / np.maximum(smaller, NOISE_MICROS), np.nan)
     return np.where(np.abs(larger - smaller) < NOISE_MICROS, 1.0, np.round(ratio, 6))

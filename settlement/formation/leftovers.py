@@ -1,4 +1,4 @@
-"""Grouping those who are left over costs nothing, and pays when the forecast is wrong."""
+"""Groups the members left alone, which costs nothing and pays when the forecast is wrong."""
 
 import numpy as np
 
@@ -8,13 +8,13 @@ from settlement.numerics.arrays import Ints
 
 
 def numbered(label: Ints) -> Ints:
-    """Coalitions are numbered from 1, in the order of their first members."""
+    """Renumber the coalitions from 1, in the order of their first members."""
     _, first, group = np.unique(label, return_index=True, return_inverse=True)
     return np.cumsum(first[group] == np.arange(len(label)))[first[group]]
 
 
-def with_the_rest_grouped(label: Ints, problem: Problem) -> Ints:
-    """They are dealt out in order of cost, back and forth, so that each group is well mixed."""
+def group_singletons(label: Ints, problem: Problem) -> Ints:
+    """Group the members left alone, by a snake draft on their costs so that groups are mixed."""
     _, label, sizes = np.unique(label, return_inverse=True, return_counts=True)
     rest = np.flatnonzero(sizes[label] == 1)
     if len(rest) < 2:

@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from settlement.formation.lee import hierarchical, search, strategies
-from settlement.formation.problem import Found, Problem, Shape
+from settlement.formation.problem import Problem, ProblemSize, SearchResult
 from settlement.formation.searches import partitions, stable
 from settlement.formation.searches.exact import exact
 
 
 @dataclass(frozen=True)
 class Method:
-    solve: Callable[[Problem], Found]
-    limit: Callable[[Shape], str | None] = lambda _: None
+    solve: Callable[[Problem], SearchResult]
+    limit: Callable[[ProblemSize], str | None] = lambda _: None
 
 
 METHODS = {
@@ -28,9 +28,9 @@ METHODS = {
     "hierarchical": Method(hierarchical.by_pbil, search.refusal),
     "hierarchical-dp": Method(hierarchical.by_dp, hierarchical.dp_refusal),
 }
-SEARCHES = ("ga", "bpso", "pbil", "t-pbil", "pbil-mw", "hierarchical")  # they leave a whole trace
+SEARCHES = ("ga", "bpso", "pbil", "t-pbil", "pbil-mw", "hierarchical")  # these record a trace
 
 
-def refusal(method: str, shape: Shape) -> str | None:
+def refusal(method: str, shape: ProblemSize) -> str | None:
     limit = METHODS[method].limit(shape) if shape.max_size > 1 else None
     return limit and f"`{method}` {limit}; the method `exact` can do it"

@@ -18,7 +18,7 @@ NOISE_MICROS = 0.5  # savings closer than this are the same
 
 
 class HourGame(NamedTuple):
-    """One hour's game, as kernels take it."""
+    """One hour's cost game and its constraints, in the form that compiled kernels take."""
 
     inputs: CostInputs
     hour: int
@@ -31,8 +31,8 @@ class HourGame(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What decides whether a method can do its work, before any reading is known."""
+class ProblemSize:
+    """The sizes that decide, before any reading is known, whether a method can be used."""
 
     members: int
     max_size: int
@@ -43,9 +43,9 @@ class Shape:
 @dataclass(frozen=True)
 class Problem:
     game: HourGame
-    bound: float  # on the saving of any structure
-    rounding: float  # what dispatch may lose to whole Wh at the batteries
-    need_wh: Ints  # [interval, member], that is left for a coalition to cover
+    bound: float  # an upper bound on the saving of any structure
+    rounding: float  # the micros that may be lost by rounding battery flows to whole Wh
+    need_wh: Ints  # [interval, member]: the need that is left for a coalition to cover
     agreement: SharingTerms
     search: SearchSettings
     seed: int
@@ -60,12 +60,12 @@ class Problem:
 
     @cached_property
     def useful(self) -> tuple[Groups, Floats]:
-        """Every allowed group that saves anything, the small ones first, and what it saves."""
+        """List the allowed groups that save anything, smallest first, and their savings."""
         return self._listed(self.game, NOISE_MICROS)
 
     @cached_property
     def trading(self) -> tuple[Groups, Floats]:
-        """Likewise every allowed group in which somebody can give energy and somebody take it."""
+        """List the allowed groups with both a supplier and a receiver, and their savings."""
         need, battery = self.game.inputs.net_wh[self.game.hour], self.game.inputs.fleet.power_wh > 0
         takes, gives = (1.0 * (can.any(axis=0) | battery) for can in (need > 0, need < 0))
         return self._listed(self.game._replace(as_buyer=takes, as_seller=gives), -np.inf)
@@ -73,13 +73,13 @@ class Problem:
     def _listed(self, game: HourGame, above: float) -> tuple[Groups, Floats]:
         most, max_size = group_count(len(self), self.game.max_size), self.game.max_size
         # Untouched pages cost no memory.
-        starts, seats = np.zeros(most + 1, np.int64), np.empty(most * max_size, np.int64)
+        starts, entries = np.zeros(most + 1, np.int64), np.empty(most * max_size, np.int64)
         savings, count = np.empty(most), 0
         for size in range(2, max_size + 1) if self.bound > above else ():
             count = _list_useful(
-                np.arange(size), game, above, self.scratch, count, starts, seats, savings
+                np.arange(size), game, above, self.scratch, count, starts, entries, savings
             )
-        groups = Groups(np.zeros(count, np.int64), starts[: count + 1], seats[: starts[count]])
+        groups = Groups(np.zeros(count, np.int64), starts[: count + 1], entries[: starts[count]])
         return groups, savings[:count]
 
     @cached_property
@@ -87,7 +87,7 @@ class Problem:
         return new_scratch(self.game.inputs.market)
 
     def savings(self, groups: Groups) -> Floats:
-        """Minus infinity for a group that is not allowed."""
+        """Return each group's saving in micros; minus infinity if the group is not allowed."""
         savings = np.empty(len(groups.hour))
         _value_groups(groups, self.game, self.scratch, savings)
         return savings
@@ -97,15 +97,15 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Found:
-    """Members with the same label form a coalition."""
+class SearchResult:
+    """A coalition structure that a search found: members with one label form a coalition."""
 
     label: Ints
-    bound: float = np.inf  # what the method itself has proven
+    bound: float = np.inf  # an upper bound on the saving, if the method proved one
 
 
 def group_count(members: int, max_size: int, enough: int = 10**9) -> int:
-    """How many groups of two or more there are. It stops counting above `enough`."""
+    """Count the groups of 2 to `max_size` members, stopping once the count exceeds `enough`."""
     count = 0
     for size in range(2, max_size + 1):
         count += comb(members, size)
@@ -115,7 +115,7 @@ def group_count(members: int, max_size: int, enough: int = 10**9) -> int:
 
 
 def labelled(groups: Groups, chosen: Ints, members: int) -> Ints:
-    """The chosen groups, with everyone else alone."""
+    """Label the members so that the chosen groups form and everyone else is alone."""
     label = np.arange(members)
     for number in chosen.tolist():
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
@@ -125,7 +125,7 @@ def labelled(groups: Groups, chosen: Ints, members: int) -> Ints:
 
 @leaf
 def saving_of(group: Ints, game: HourGame, scratch: Scratch) -> float:
-    """Against its members staying alone. Minus infinity for a group that is not allowed."""
+    """Return a group's saving over its members staying alone; minus infinity if not allowed."""
     if len(group) > game.max_size:
         return -np.inf
     saving, shortfall_wh = saving_and_shortfall(group, game, scratch)
@@ -134,7 +134,7 @@ def saving_of(group: Ints, game: HourGame, scratch: Scratch) -> float:
 
 @leaf
 def saving_and_shortfall(group: Ints, game: HourGame, scratch: Scratch) -> tuple[float, int]:
-    """The shortfall is by how many Wh it breaks the island rule, if that holds."""
+    """Return a group's saving, and the Wh by which it breaks the island rule, if that applies."""
     if len(group) < 2:
         return 0.0, 0
     cost, shortfall_wh = outcome(group, game.inputs, game.hour, scratch)
@@ -167,17 +167,17 @@ def _list_useful(
     scratch: Scratch,
     count: int,
     starts: Ints,
-    seats: Ints,
+    entries: Ints,
     savings: Floats,
 ) -> int:
-    """Append those of this group's size, from it on, to the first `count`."""
+    """Append this and all later groups of its size that save over `above`; return the count."""
     more = True
     while more:
         if may_save(group, game.as_buyer, game.as_seller):
             savings[count] = saving_of(group, game, scratch)
             if savings[count] > above:
-                for seat in range(len(group)):
-                    seats[starts[count] + seat] = group[seat]
+                for entry in range(len(group)):
+                    entries[starts[count] + entry] = group[entry]
                 starts[count + 1] = starts[count] + len(group)
                 count += 1
         more = _next_combination(group, len(game.solo))
@@ -186,10 +186,10 @@ def _list_useful(
 
 @leaf
 def _next_combination(group: Ints, members: int) -> bool:
-    for seat in range(len(group) - 1, -1, -1):
-        if group[seat] < members - len(group) + seat:
-            group[seat] += 1
-            for later in range(seat + 1, len(group)):
+    for entry in range(len(group) - 1, -1, -1):
+        if group[entry] < members - len(group) + entry:
+            group[entry] += 1
+            for later in range(entry + 1, len(group)):
                 group[later] = group[later - 1] + 1
             return True
     return False

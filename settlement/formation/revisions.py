@@ -1,4 +1,4 @@
-"""Issue an hour's coalitions once, and again only where they differ."""
+"""Publishes an hour's coalitions once, and as a new revision only if they change."""
 
 import hashlib
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from settlement.model.outputs import Structures
 from settlement.model.store import Store
 from settlement.model.terms import terms_of
 
-# Format 1 kept no count of an hour's revisions. A restatement's begin beyond any that it issued.
+# Format 1 did not count an hour's revisions, so restated ones start above any that it issued.
 FIRST_AFTER_UNCOUNTED = 1_000_000
 _FIGURES = ("coalition", "expected_saving_micros", "upper_bound_micros", "optimal", "anarchy")
 
@@ -46,7 +46,7 @@ def revised(formed: Structures, rules: FormatRules, store: Store) -> Iterator[St
 
 
 def withdrawn(skipped: Skipped, store: Store) -> Iterator[Structures]:
-    """An hour that was formed and is not billed after all has no coalitions."""
+    """Yield a revision with no coalitions for each hour that was formed but is not billed."""
     span = range(skipped.first_hour, skipped.end_hour)
     hours = np.array([hour for hour in span if store.get(_key(hour))], np.int64)
     terms, nothing = terms_of(skipped.terms, store), np.zeros_like(hours)
@@ -67,7 +67,7 @@ def withdrawn(skipped: Skipped, store: Store) -> Iterator[Structures]:
     return revised(nobody, skipped.rules, store)
 
 
-def forget_revisions(hours: range, store: Store) -> None:
+def delete_revisions(hours: range, store: Store) -> None:
     for hour in hours:
         store.delete(_key(hour))
 
@@ -82,7 +82,7 @@ def _uncounted_until(current: Structures | None, store: Store) -> int:
 
 def _digests(formed: Structures) -> Iterator[bytes]:
     members = hashlib.sha256("\n".join(formed.members).encode())
-    # Every NaN must have the same bits.
+    # NaNs can differ in their bits, which would change the digest.
     columns = [np.nan_to_num(getattr(formed, name), nan=-1.0) for name in _FIGURES]
     for row, method in enumerate(formed.methods):
         digest = members.copy()

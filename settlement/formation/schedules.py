@@ -1,4 +1,4 @@
-"""In an alliance of plants, a day's schedule takes the place of hourly formation."""
+"""Stores an alliance's daily schedules, which for plants replace hourly formation."""
 
 from collections.abc import Iterator
 
@@ -21,7 +21,7 @@ _PAST = "has no trades: it is past, and external plants agreed to none under the
 class ScheduledHour(Block):
     method: str
     trades: Ints  # [interval, FIGURES, member]; format 1 has only the TRADE_FIGURES
-    gap_micros: int = 0  # its part of the day's
+    gap_micros: int = 0  # the hour's part of the day's optimality gap
     optimal: bool = False
 
 
@@ -33,36 +33,36 @@ class ScheduleCount(Block):
     count: int = 0
 
 
-def recall(event: Recalled, store: Store) -> None:
+def store_recalled(event: Recalled, store: Store) -> None:
     store.put(f"recalled/{event.schedule.number}", encode(KeptSchedule(schedule=event.schedule)))
 
 
-def known_or_asked(event: DayAhead, store: Store) -> Scheduled | DayAhead:
-    """The schedule, if nothing needs solving. Otherwise the day, with all that the solver needs."""
+def schedule_or_request(event: DayAhead, store: Store) -> Scheduled | DayAhead:
+    """Return the day's schedule if no solve is needed, or else the day with the solver's inputs."""
     if not event.rules.logs_schedules:
         return event
-    terms, before = terms_of(event.terms, store), _kept(f"day/{event.hours[0]}", store)
+    terms, before = terms_of(event.terms, store), _load_schedule(f"day/{event.hours[0]}", store)
     opening = {plant.member: plant.closing for plant in before.plants} if before else {}
-    event = event.model_copy(update={"number": _count(store) + 1, "opening": opening})
-    basis, standing = basis_of(event, terms), _kept(_day_key(event.hours), store)
-    # What others have agreed to and carried out stays, whatever is corrected later.
+    event = event.model_copy(update={"number": _schedule_count(store) + 1, "opening": opening})
+    basis, standing = basis_of(event, terms), _load_schedule(_day_key(event.hours), store)
+    # A schedule that external plants agreed to and carried out survives later corrections.
     binding = terms.has_external_plants and event.repeated
     if standing and [plant.member for plant in standing.plants] != terms.ids:
         standing = None
     if standing and (standing.basis == basis or binding):
         return Scheduled(**event.fields_for(Scheduled), schedule=standing)
-    recalled = _kept(f"recalled/{event.number}", store)
+    recalled = _load_schedule(f"recalled/{event.number}", store)
     if recalled and recalled.basis == basis:
         return Scheduled(**event.fields_for(Scheduled), schedule=recalled)
     return without_trades(event, terms, [_PAST]) if binding else event
 
 
-def keep_schedule(event: Scheduled, store: Store) -> Iterator[Event]:
-    """Keep each hour's trades until it closes, and publish the whole day's setpoints."""
+def store_schedule(event: Scheduled, store: Store) -> Iterator[Event]:
+    """Store each hour's trades until it closes, and publish the whole day's setpoints."""
     terms, schedule = terms_of(event.terms, store), event.schedule
     intervals = len(event.hours) * terms.clock.intervals_per_hour
-    _keep_hours(event, figures_of(schedule, intervals), store)
-    if schedule.number > _count(store):
+    _store_hours(event, figures_of(schedule, intervals), store)
+    if schedule.number > _schedule_count(store):
         store.put("schedules", encode(ScheduleCount(count=schedule.number)))
         store.put(_day_key(event.hours), encode(KeptSchedule(schedule=schedule)))
         store.delete(f"recalled/{schedule.number}")
@@ -83,28 +83,25 @@ def keep_schedule(event: Scheduled, store: Store) -> Iterator[Event]:
         )
 
 
-def forget_schedules(hours: range, store: Store) -> None:
-    for hour in hours if _count(store) else ():
+def delete_schedules(hours: range, store: Store) -> None:
+    for hour in hours if _schedule_count(store) else ():
         store.delete(f"day/{hour}")
 
 
 def as_scheduled(hours: Ints, store: Store) -> tuple[FormedCoalitions, list[str]]:
-    """All plants are one coalition. Also returns each hour's method."""
+    """Return one coalition of all plants with its scheduled saving, and each hour's method."""
     schedules = _schedules(hours, store)
     savings = np.stack([hour.trades[:, FIGURES.index("saving_micros")] for hour in schedules])
     saving, everyone = savings.sum(axis=(1, 2)).astype(np.float64), np.ones_like(savings[:, 0])
     bound = saving + [hour.gap_micros for hour in schedules]
-    optimal, no_ratio = (
-        np.array([hour.optimal for hour in schedules]),
-        np.full((len(hours), 2), np.nan),
-    )
-    return FormedCoalitions(everyone, saving, bound, optimal, no_ratio), [
-        hour.method for hour in schedules
-    ]
+    optimal = np.array([hour.optimal for hour in schedules])
+    no_ratio = np.full((len(hours), 2), np.nan)
+    methods = [hour.method for hour in schedules]
+    return FormedCoalitions(everyone, saving, bound, optimal, no_ratio), methods
 
 
 def closing_trades(closed: Closed, terms: Terms, store: Store) -> Ints:
-    """Those of the intervals that close. Hours that are over are forgotten."""
+    """Return the trades of the closing intervals, and delete those of finished hours."""
     hours, intervals, members = closed.consumed_wh.shape
     trades = np.zeros((hours, intervals, len(FIGURES) * bool(terms.config.vpp), members), np.int64)
     if terms.config.vpp is None:
@@ -117,7 +114,7 @@ def closing_trades(closed: Closed, terms: Terms, store: Store) -> Ints:
     return trades
 
 
-def _keep_hours(event: Scheduled, figures: Ints, store: Store) -> None:
+def _store_hours(event: Scheduled, figures: Ints, store: Store) -> None:
     schedule = event.schedule
     gap = -(-(schedule.gap_micros or 0) // len(event.hours))
     for hour, trades in zip(event.hours.tolist(), np.split(figures, len(event.hours)), strict=True):
@@ -133,17 +130,17 @@ def _schedules(hours: Ints, store: Store) -> list[ScheduledHour]:
     return [scheduled for scheduled in schedules if scheduled]
 
 
-def _kept(key: str, store: Store) -> ScheduleRecord | None:
+def _load_schedule(key: str, store: Store) -> ScheduleRecord | None:
     kept = load(KeptSchedule, store, key)
     return kept.schedule if kept else None
 
 
-def _count(store: Store) -> int:
+def _schedule_count(store: Store) -> int:
     return (load(ScheduleCount, store, "schedules") or ScheduleCount()).count
 
 
 def _day_key(hours: Ints) -> str:
-    """By its end, which is where the next day looks for it."""
+    """Return a day's store key, named by its end hour, where the next day looks it up."""
     return f"day/{hours[-1] + 1}"
 
 

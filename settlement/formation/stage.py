@@ -1,7 +1,7 @@
-"""The formation stage: who shares with whom in each hour, decided before the hour.
+"""The formation stage: decides, before each hour, which members share energy in it.
 
-It also runs every member's battery as if they had never joined. That run gives the `alone` bill,
-and the levels that formation plans with, so that it never waits for dispatch.
+It also simulates every member's battery as if the member had never joined. That gives the `alone`
+bill, and the battery levels that formation plans with, so that it never waits for dispatch.
 """
 
 from collections.abc import Iterator
@@ -10,18 +10,18 @@ import numpy as np
 
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
-from settlement.dispatch.groups import everyone_alone
-from settlement.dispatch.simulation import follow_history, levels_under, run_closed
+from settlement.dispatch.groups import singleton_labels
+from settlement.dispatch.simulation import load_levels, simulate_closed, update_snapshots
 from settlement.dispatch.valuation import CostInputs, solo_costs
-from settlement.formation.forming import everyone_on_their_own, form, grand_coalition
-from settlement.formation.revisions import forget_revisions, revised, withdrawn
+from settlement.formation.forming import form, grand_coalition, singleton_coalitions
+from settlement.formation.revisions import delete_revisions, revised, withdrawn
 from settlement.formation.schedules import (
     as_scheduled,
     closing_trades,
-    forget_schedules,
-    keep_schedule,
-    known_or_asked,
-    recall,
+    delete_schedules,
+    schedule_or_request,
+    store_recalled,
+    store_schedule,
 )
 from settlement.formation.searches.blocking import Stability
 from settlement.model.blocks import Event
@@ -45,53 +45,53 @@ from settlement.model.store import Store
 from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
-from settlement.splitting.agreement import agreement_of
+from settlement.splitting.agreement import sharing_terms_of
 
 
 def formation(event: Event, store: Store) -> Iterator[Event]:
     if isinstance(event, Outlook):
-        yield from _look_ahead(event, store)
+        yield from _form_next_hour(event, store)
     elif isinstance(event, Closed):
-        yield from _catch_up(event, store)
+        yield from _form_closed_hours(event, store)
     elif isinstance(event, DayAhead):
-        day = known_or_asked(event, store)
+        day = schedule_or_request(event, store)
         if isinstance(day, DayAhead):
-            # SciPy and the solvers are loaded only for those who need them.
+            # SciPy and the solvers are slow to import, and only alliances of plants need them.
             from settlement.plants.scheduling import schedule_day
 
             day = schedule_day(day, terms_of(day.terms, store))
-        yield from keep_schedule(day, store)
+        yield from store_schedule(day, store)
     elif isinstance(event, Recalled):
-        recall(event, store)
+        store_recalled(event, store)
     elif isinstance(event, Scheduled):
-        yield from keep_schedule(event, store)
+        yield from store_schedule(event, store)
     else:
         if isinstance(event, Configured):
             store_configuration(event, store)
         elif isinstance(event, Skipped):
             yield from withdrawn(event, store)
         elif isinstance(event, Expired):
-            forget_revisions(range(event.first_hour, event.end_hour), store)
-            forget_schedules(range(event.first_hour, event.end_hour), store)
-        follow_history(event, store)
+            delete_revisions(range(event.first_hour, event.end_hour), store)
+            delete_schedules(range(event.first_hour, event.end_hour), store)
+        update_snapshots(event, store)
         yield event
 
 
-def _look_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
+def _form_next_hour(outlook: Outlook, store: Store) -> Iterator[Event]:
     terms = terms_of(outlook.terms, store)
     current = load(Structures, store, "structure")
     if current is None or not outlook.begun:
-        levels = levels_under(terms, store)[None]
+        levels = load_levels(terms, store)[None]
         current = _form(terms, outlook.hours, outlook, levels, store)
         yield from revised(current, outlook.rules, store)
         store.put("structure", encode(current))
     yield FormedOutlook(**dict(outlook), coalition=current.coalition)
 
 
-def _catch_up(closed: Closed, store: Store) -> Iterator[Event]:
-    """The first hour was formed on its outlook. Form the others as theirs would have."""
+def _form_closed_hours(closed: Closed, store: Store) -> Iterator[Event]:
+    """Form a closed block's later hours from their forecasts; its first was formed in advance."""
     terms = terms_of(closed.terms, store)
-    run = run_closed(closed, everyone_alone(len(closed.hours), len(terms.ids)), terms, store)
+    run = simulate_closed(closed, singleton_labels(len(closed.hours), len(terms.ids)), terms, store)
     current = load(Structures, store, "structure")
     assert current and current.start_s[0] == terms.clock.hour_start(int(closed.hours[0]))
     coalition = current.coalition
@@ -122,10 +122,10 @@ def _form(
         solution = grand_coalition(inputs, solo_costs(inputs))
         methods = [config.sharing.allocation] * len(hours)
     elif shares:
-        agreed = agreement_of(terms, hours, known.agreed, inputs.market)
+        agreed = sharing_terms_of(terms, hours, known.agreed, inputs.market)
         solution = form(inputs, config.formation, agreed, agreed.seeds, rules=terms.rules)
     else:
-        solution = everyone_on_their_own(*levels.shape)
+        solution = singleton_coalitions(*levels.shape)
     return Structures(
         community=config.id,
         timezone=config.timezone,

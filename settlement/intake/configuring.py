@@ -23,10 +23,12 @@ from settlement.intake.state import (
     spans_of,
     terms_in,
 )
-from settlement.intake.terms_changes import differences, listed, with_dated_entries
+from settlement.intake.terms_changes import differences, with_dated_entries
 from settlement.model.base import MAX_METERS, ConfigError
 from settlement.model.clock import utc_text
-from settlement.model.config import Change
+from settlement.model.codec import encode
+from settlement.model.config import Change, Community
+from settlement.model.faults import joined
 from settlement.model.handoffs import Configured
 from settlement.model.inputs import Configure, meter_named
 from settlement.model.store import Store
@@ -52,14 +54,14 @@ class Reconfigured:
 
 
 def configure(event: Configure, context: IntakeContext | None, store: Store) -> Reconfigured:
-    """Raises `ConfigError`, and then changes no terms."""
+    """Apply a new configuration. Raises `ConfigError`, in which case no terms change."""
     schedule = checked_schedule(event.config)
     if context is None:
         first = [(EARLIEST, schedule.digest)]
         blank = Setup(starts=[EARLIEST], digests=[schedule.digest], meters=[])
-        configured = _keep(schedule, store)
+        configured = _store_schedule(schedule, store)
         context = IntakeContext(blank, new_progress(), store, event.version)
-        return _adopt(first, first, [configured], context)
+        return _apply_timeline(first, first, [configured], context)
     before = schedule_of(context.setup.digests[0], store).config
     for key in _FIXED:
         if getattr(before, key) != getattr(event.config, key):
@@ -73,47 +75,59 @@ def configure(event: Configure, context: IntakeContext | None, store: Store) -> 
 
 
 def apply_pending_terms(first_hour: int, context: IntakeContext) -> Reconfigured:
-    """From that hour on, the terms that were requested for it. Raises `ConfigError`."""
+    """Apply the pending terms to all hours from `first_hour` on. Raises `ConfigError`."""
     timeline, requested, hour = context.setup.timeline, _requested(context), first_hour
     while hour < NEVER:
         digest, end = entry_at(requested, hour)
         timeline, hour = overlaid(timeline, hour, end, digest), end
-    return _adopt(timeline, requested, [], context)
+    return _apply_timeline(timeline, requested, [], context)
+
+
+def pending_edits(context: IntakeContext) -> list[tuple[int, int, list[str]]]:
+    """List the spans of billed hours that have pending edits, with those edits in words."""
+    differing = _differing(_requested(context), context)
+    return [(hours.start, hours.stop, edits) for hours, _, _, edits in differing]
 
 
 def not_applied(context: IntakeContext) -> str:
-    """What a restatement would change in the terms of billed hours, in words; or nothing."""
-    found = list(_differing(_requested(context), context))
-    if not found:
+    """Return a warning about the pending edits, or an empty string if there are none."""
+    if not (pending := pending_edits(context)):
         return ""
-    first, end = (
-        utc_text(context.clock.hour_start(h)) for h in (found[0][0].start, found[-1][0].stop)
-    )
-    words = listed(difference for *_, some in found for difference in some)
+    first, end = (utc_text(context.clock.hour_start(h)) for h in (pending[0][0], pending[-1][1]))
+    words = joined(edit for *_, edits in pending for edit in edits)
     return (
         f"the hours billed from {first} to {end} keep their terms, although in the "
-        f"configuration {words}. --restate applies it to them"
+        f"configuration {words}. A restatement, with the option `restate`, applies it to them"
     )
+
+
+def request_terms(config: Community, context: IntakeContext) -> None:
+    """Make a configuration pending for every hour, and apply it to none."""
+    digest = _store_schedule(checked_schedule(config), context.store).digest
+    context.setup.requested = [(EARLIEST, digest)]
+    context.store.put("setup", encode(context.setup))
 
 
 def _from_a_delivery(schedule: TermsSchedule, context: IntakeContext) -> Reconfigured:
-    """The newest configuration wins for every hour that has not been billed."""
+    """Apply a delivery's configuration to every hour that has not been billed."""
     timeline, requested = context.setup.timeline, [(EARLIEST, schedule.digest)]
-    if requested == _requested(context):
-        return Reconfigured(context)
-    configured, hour = [_keep(schedule, context.store)], context.progress.horizon
+    hour = context.progress.horizon
     for hours in _billed(context):
         timeline, hour = overlaid(timeline, hour, hours.start, schedule.digest), hours.stop
     timeline = overlaid(timeline, hour, NEVER, schedule.digest)
-    return _adopt(
-        _with_dates(timeline, schedule, configured, context), requested, configured, context
-    )
+    # Hours whose bills were reversed may still have older terms.
+    is_applied = timeline == context.setup.timeline or not context.rules.withdraws
+    if requested == _requested(context) and is_applied:
+        return Reconfigured(context)
+    configured = [_store_schedule(schedule, context.store)]
+    timeline = _with_dates(timeline, schedule, configured, context)
+    return _apply_timeline(timeline, requested, configured, context)
 
 
 def _from_a_message(
     event: Configure, schedule: TermsSchedule, context: IntakeContext
 ) -> Reconfigured:
-    """It yields to a configuration that was given for a still later date."""
+    """Apply a live configuration up to the next one that was given for a later date."""
     timeline, requested = context.setup.timeline, _requested(context)
     asked = context.clock.hour_of(event.effective_from) if event.effective_from else EARLIEST
     start = max(asked, context.first_unbegun_hour)
@@ -125,12 +139,12 @@ def _from_a_message(
     )
     if digest == schedule.digest and requested_anew == requested:
         return Reconfigured(context)
-    configured = [_keep(schedule, context.store)]
-    if digest != schedule.digest:  # an entry stays one even if its neighbour is the same
+    configured = [_store_schedule(schedule, context.store)]
+    if digest != schedule.digest:  # the entry is added even if its neighbour has the same digest
         timeline = sorted((dict(timeline) | {start: schedule.digest}).items())
     if context.rules.restates and not event.effective_from:
         timeline = _with_dates(timeline, schedule, configured, context)
-    return _adopt(timeline, requested_anew, configured, context)
+    return _apply_timeline(timeline, requested_anew, configured, context)
 
 
 def _with_dates(
@@ -141,8 +155,8 @@ def _with_dates(
 ) -> Timeline:
     """Add the dated entries to the billed hours of months that are not final."""
     new, store = [(EARLIEST, schedule.digest)], context.store
-    for hours, old, terms, _ in list(_differing(new, context, _first_open_hour(context))):
-        # An entry that has been taken out was dated too.
+    for hours, old, terms, _ in list(_differing(new, context, first_open_hour(context))):
+        # A dated entry that was removed from the configuration also counts as a dated edit.
         previous = schedule_of(entry_at(_requested(context), hours.start)[0], store)
         changes = [*previous.config.changes, *schedule.config.changes]
         dated = _dated(old, terms, changes, hours.start)
@@ -151,7 +165,7 @@ def _with_dates(
         ):
             continue
         if differences(merged, terms):
-            configured.append(_keep(dated, store))
+            configured.append(_store_schedule(dated, store))
         else:
             dated = schedule
         timeline = overlaid(timeline, hours.start, hours.stop, dated.digest)
@@ -163,23 +177,24 @@ def _dated(old: Terms, new: Terms, changes: list[Change], hour: int) -> TermsSch
     try:
         return checked_schedule(with_dated_entries(old, new, begun))
     except (ValidationError, ConfigError):
-        return None  # they need the undated edits too, and so a restatement
+        return None  # the dated entries need the undated edits too, and so a restatement
 
 
-def _first_open_hour(context: IntakeContext) -> int:
-    """Of the first month that is not final."""
-    if context.progress.frontier is None:
+def first_open_hour(context: IntakeContext, now_s: int = 0) -> int:
+    """Return the first hour of the first month that is not final, by readings or the clock."""
+    progress, clock = context.progress, context.clock
+    if progress.frontier is None:
         return EARLIEST
-    now, clock = min(context.hour, context.progress.reported_until or context.hour), context.clock
-    month = clock.month_hours(clock.month_of(now))
+    reported = min(context.hour, progress.reported_until or context.hour)
+    month = clock.month_hours(clock.month_of(reported))
     days = context.terms_at(month.start - 1).terms.config.billing.final_after_days
-    if now >= month.start + 24 * days:
-        return month.start
-    return clock.month_hours(clock.month_of(month.start - 1)).start
+    if max(reported, clock.hour_at(now_s)) < month.start + 24 * days:
+        month = clock.month_hours(clock.month_of(month.start - 1))
+    return max(month.start, progress.final_until)
 
 
 def _billed(context: IntakeContext) -> Iterator[range]:
-    """The hours that have begun to close for anyone, and can still be corrected."""
+    """Yield the ranges of hours that were billed, even in part, and can still be corrected."""
     hour, last = context.first_correctable_hour, context.first_unbegun_hour
     while hour < last:
         absent, end = entry_at(context.absences, hour)
@@ -191,7 +206,7 @@ def _billed(context: IntakeContext) -> Iterator[range]:
 def _differing(
     timeline: Timeline, context: IntakeContext, first: int = EARLIEST
 ) -> Iterator[tuple[range, Terms, Terms, list[str]]]:
-    """Billed hours whose terms differ from the timeline's; their terms, and those others."""
+    """Yield billed hours whose terms `timeline` changes, with old terms, new terms and edits."""
     other = partial(terms_in, timeline, store=context.store, version=context.version)
     for billed in _billed(context):
         for outer, old in spans_of(context.terms_at, max(first, billed.start), billed.stop):
@@ -200,7 +215,7 @@ def _differing(
                     yield hours, old, new, found
 
 
-def _adopt(
+def _apply_timeline(
     timeline: Timeline, requested: Timeline, configured: list[Configured], context: IntakeContext
 ) -> Reconfigured:
     progress, store = context.progress, context.store
@@ -233,7 +248,7 @@ def _requested(context: IntakeContext) -> Timeline:
     return context.setup.requested or context.setup.timeline
 
 
-def _keep(schedule: TermsSchedule, store: Store) -> Configured:
+def _store_schedule(schedule: TermsSchedule, store: Store) -> Configured:
     configured = Configured(
         community=schedule.config.id, digest=schedule.digest, config_json=schedule.config_json
     )

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from settlement.intake.forecasting.day_ahead import days_due
-from settlement.intake.forecasting.forecasts import forget_forecasts, next_forecast, past_forecasts
+from settlement.intake.forecasting.forecasts import delete_forecasts, next_forecast, past_forecasts
 from settlement.intake.forecasting.profile import profile_snapshots
 from settlement.intake.metering.estimation import LOOK_BACK_DAYS
-from settlement.intake.metering.fractions import carry_on, carry_within, forget_carried
-from settlement.intake.metering.inner_meters import counted_once, report_inner
+from settlement.intake.metering.fractions import delete_carried, round_closing, round_corrected
+from settlement.intake.metering.inner_meters import net_of_inner, report_inner
 from settlement.intake.metering.members import battery_flows, metered, reported_levels
-from settlement.intake.pages import Pages, files_key, forget_pages, most_pages
-from settlement.intake.prices import forget_prices, quote
+from settlement.intake.pages import Pages, delete_pages, files_key, max_pages
+from settlement.intake.prices import expire_prices, quote
 from settlement.intake.quarantine import expire_quarantined
 from settlement.intake.state import IntakeContext, spans_of
 from settlement.model.blocks import Event
@@ -63,18 +63,21 @@ def close(
     context: IntakeContext,
     reported_until: int | None = None,
 ) -> Iterator[Event]:
-    """Pass on the intervals from the frontier up to `end_interval`. `prices` begin with them."""
+    """Pass on the intervals from the frontier to `end_interval`. `prices` start at that hour."""
     first_interval = context.frontier
-    if end_interval > first_interval and terms.members:
+    if end_interval <= first_interval:
+        return
+    if terms.members:
         yield from days_due(context, end_interval - 1)
         yield from _begin_month(context)
         hours = np.arange(context.hour, (end_interval - 1) // context.per_hour + 1)
         cells = pages.cells[pages.place(context.hour) :][: len(hours)]
         closed = intervals_between(hours, context.per_hour, first_interval, end_interval)
-        meter_terms, cells = context.meter_terms(terms), carry_on(cells, closed, hours, context)
+        meter_terms = context.meter_terms(terms)
+        cells = round_closing(cells, closed, hours, context)
         yield from report_inner(cells, closed, terms, context)
         battery_meters = battery_flows(cells, closed, terms, context)
-        cells = counted_once(cells, terms, context)
+        cells = net_of_inner(cells, terms, context)
         levels, reported = reported_levels(cells, meter_terms, len(terms.members))
         yield Closed(
             community=context.community,
@@ -90,14 +93,13 @@ def close(
             **dict(metered(cells, closed, terms, context)),
             **{name: values[: len(hours)] for name, values in prices},
         )
-    if end_interval > first_interval:
-        context.progress.frontier, context.progress.unpriced = end_interval, ""
-        context.progress.reported_until, context.progress.stalled = reported_until, False
-        yield from announce(context)
+    context.progress.frontier, context.progress.unpriced = end_interval, ""
+    context.progress.reported_until, context.progress.stalled = reported_until, False
+    yield from announce(context)
 
 
 def _begin_month(context: IntakeContext) -> Iterator[MonthBegun]:
-    """If no hour of the frontier's month has closed, note what a restatement would start from."""
+    """Take the snapshot for restatements, if no hour of the frontier's month has closed yet."""
     clock, hour = context.clock, context.hour
     if not context.rules.restates or context.first_unbegun_hour > hour:
         return
@@ -116,22 +118,22 @@ def report_missing_price(missing: str, context: IntakeContext) -> Iterator[Rejec
 
 def release_corrections(context: IntakeContext) -> Iterator[Event]:
     """Pass on the corrected hours, from the pages as they are stored."""
-    left = context.progress.corrected
-    while len(left):
-        in_force = context.billed_at(int(left[0]))
-        count = min(int(np.searchsorted(left, in_force.end)), most_pages(context))
-        hours, left, terms = left[:count], left[count:], in_force.terms
+    pending = context.progress.corrected
+    while len(pending):
+        in_force = context.billed_at(int(pending[0]))
+        count = min(int(np.searchsorted(pending, in_force.end)), max_pages(context))
+        hours, pending, terms = pending[:count], pending[count:], in_force.terms
         closed = intervals_between(
             hours, context.per_hour, context.progress.origin, context.frontier
         )
-        cells = carry_within(Pages(context, hours).cells, hours, context)
-        figures = metered(counted_once(cells, terms, context), closed, terms, context)
+        cells = round_corrected(Pages(context, hours).cells, hours, context)
+        figures = metered(net_of_inner(cells, terms, context), closed, terms, context)
         yield Corrected(community=context.community, terms=terms.key, hours=hours, **dict(figures))
-    context.progress.corrected = left
+    context.progress.corrected = pending
 
 
 def expire(context: IntakeContext) -> Iterator[Event]:
-    """Move the correction horizon up to the start of a month, and forget what lies before it."""
+    """Move the correction horizon up to the start of a month, and delete the data before it."""
     clock, progress = context.clock, context.progress
     now = min(context.hour, progress.reported_until or context.hour)
     month = np.datetime64(clock.month_of(now)) - context.settings.correction_months
@@ -140,14 +142,14 @@ def expire(context: IntakeContext) -> Iterator[Event]:
     if horizon > first:
         yield from release_corrections(context)  # while the later stages still have those hours
         progress.horizon = horizon
-        kept_for_estimates = 24 * (LOOK_BACK_DAYS + 1)
-        forgotten = range(first - kept_for_estimates, horizon - kept_for_estimates)
-        forget_pages(forgotten, context.store)
-        forget_prices(forgotten, context)
-        forget_forecasts(range(first, horizon), context)
+        look_back_hours = 24 * (LOOK_BACK_DAYS + 1)
+        expired = range(first - look_back_hours, horizon - look_back_hours)
+        delete_pages(expired, context.store)
+        expire_prices(expired, context)
+        delete_forecasts(range(first, horizon), context)
         expire_quarantined(context)
-        forget_carried(range(first, horizon), context.store)
+        delete_carried(range(first, horizon), context.store)
         for name in clock.months(first, horizon):
             context.store.delete(files_key(name))
-        profile_snapshots(context.store).forget_before(horizon)
+        profile_snapshots(context.store).delete_before(horizon)
         yield Expired(community=context.community, first_hour=first, end_hour=horizon)

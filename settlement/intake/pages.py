@@ -11,14 +11,14 @@ from settlement.model.store import Store
 from settlement.numerics.arrays import Bools, Ints
 
 FLAGS, CELL = 3, 4
-# A channel's value is an estimate, ours or the sender's, if its HAS bit is set this far up.
-GUESSED_SHIFT = 5
+# A channel's value is an estimate, ours or the sender's, if its HAS bit shifted by this is set.
+ESTIMATE_SHIFT = 5
 VOID = 128  # nothing could be estimated, so nothing counts until a reading comes
 MAX_CELLS = 500_000  # held in memory at once
 _MAX_PAGES = 800
 
 
-def most_pages(context: IntakeContext) -> int:
+def max_pages(context: IntakeContext) -> int:
     return max(1, min(_MAX_PAGES, MAX_CELLS // (context.per_hour * len(context.setup.meters))))
 
 
@@ -48,7 +48,7 @@ class Pages:
         return int(np.searchsorted(self.hours, hour))
 
     def page(self, hour: int) -> Ints:
-        """Any hour's page. Only changes to those in `hours` are saved."""
+        """Return any hour's page. Changes are saved only for the hours in `hours`."""
         if hour not in self._pages:
             self._pages[hour] = np.zeros(self.cells.shape[1:], np.int64)
             read_page(self._store, _key(hour), self._pages[hour])
@@ -62,27 +62,27 @@ class Pages:
 
 
 def is_measured(flags: Ints) -> Bools:
-    """It has energy, and none of that is an estimate."""
-    measured: Bools = (flags & HAS_ENERGY > 0) & (flags >> GUESSED_SHIFT & HAS_ENERGY == 0)
+    """Tell which cells have energy values, none of which is an estimate."""
+    measured: Bools = (flags & HAS_ENERGY > 0) & (flags >> ESTIMATE_SHIFT & HAS_ENERGY == 0)
     return measured
 
 
 def as_delivered(cells: Ints) -> Ints:
-    """A copy without our own estimates."""
+    """Return a copy of the cells without the estimates that intake made."""
     flags, given = cells[..., FLAGS], cells.copy()
     has = flags & HAS_ENERGY
-    ours = (flags >> GUESSED_SHIFT & HAS_ENERGY & ~has > 0) | (flags & VOID > 0)
+    ours = (flags >> ESTIMATE_SHIFT & HAS_ENERGY & ~has > 0) | (flags & VOID > 0)
     has, filled = has[ours], given[ours]
     for channel in (IN, OUT):
         filled[:, channel] *= has & HAS_IN << channel > 0
     filled[:, FLAGS] &= (
-        has | has << GUESSED_SHIFT | FRACTIONS | HAS_LEVEL | BEHIND_METER * (has > 0)
+        has | has << ESTIMATE_SHIFT | FRACTIONS | HAS_LEVEL | BEHIND_METER * (has > 0)
     )
     given[ours] = filled
     return given
 
 
-def forget_pages(hours: Iterable[int], store: Store) -> None:
+def delete_pages(hours: Iterable[int], store: Store) -> None:
     for hour in hours:
         store.delete(_key(hour))
         store.delete(origins_key(hour))
@@ -93,10 +93,10 @@ def _key(hour: int) -> str:
 
 
 def origins_key(hour: int) -> str:
-    """Of the page that says which file each value came from."""
+    """Return the store key of the page that says which file each value came from."""
     return f"origins/{hour}"
 
 
 def files_key(month: str) -> str:
-    """Of the names that those pages refer to."""
+    """Return the store key of the file names that a month's pages of origins refer to."""
     return f"files/{month}"

@@ -14,8 +14,8 @@ from settlement.model.clock import (
     DAY_S,
     HOUR_S,
     Clock,
+    local_seconds,
     month_number_of,
-    on_the_wall,
     utc_text,
     weekday_of,
 )
@@ -46,7 +46,7 @@ _MAX_POINT_DAYS = 32  # a month in which the clocks go back has 31 days and an h
 
 @dataclass(frozen=True)
 class Quote:
-    """The prices of as many hours as have them all, and what the next one lacks."""
+    """The prices of consecutive hours up to the first missing price, and which one that is."""
 
     prices: Priced
     hours: int
@@ -54,7 +54,7 @@ class Quote:
 
 
 def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
-    """As [IMPORT | EXPORT, hour, interval, tariff], and each one's series. NaN for no price."""
+    """Return prices as [IMPORT | EXPORT, hour, interval, tariff] or NaN, and their series."""
     table = np.zeros((2, len(hours), terms.clock.intervals_per_hour, len(terms.tariffs)))
     source = np.full(table.shape, "", object)
     for number, tariff in enumerate(terms.tariffs):
@@ -67,7 +67,7 @@ def price_table(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArra
 
 
 def _all_prices(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArray[np.object_]]:
-    """As [hour, interval, column]: the tariffs' import and export prices, and `Terms.varying`."""
+    """Return import, export and `Terms.varying` prices and series, as [hour, interval, column]."""
     tables, sources = map(list, price_table(terms, hours, store))
     for price in terms.varying.values():
         table, source = agreed_values(price, hours, terms.clock, store)
@@ -79,7 +79,7 @@ def _all_prices(terms: Terms, hours: Ints, store: Store) -> tuple[Floats, NDArra
 def agreed_values(
     price: Varying, hours: Ints, clock: Clock, store: Store
 ) -> tuple[Floats, NDArray[np.object_]]:
-    """In millionths as [hour, interval], and each one's series."""
+    """Return an agreed price or share in millionths as [hour, interval], and its series."""
     if isinstance(price, BandedPrice):
         bands = [(band, band.price) for band in price.bands]
         return _banded(price.price, bands, hours, clock, store)
@@ -109,13 +109,13 @@ def _banded(
 
 
 def unpriced_hours(terms: Terms, hours: Ints, store: Store) -> int:
-    """How many of them, from the first on, cannot be billed."""
+    """Count the hours, from the first on, that cannot be billed for lack of a usable price."""
     usable = np.abs(_all_prices(terms, hours, store)[0]) <= _highest_price(terms)
     return int(np.argmax(np.append(usable.all(axis=(1, 2)), True)))
 
 
 def quote(terms: Terms, hours: Ints, store: Store) -> Quote:
-    """`hours` are consecutive."""
+    """Price consecutive hours, up to the first one that lacks a usable price."""
     (table, source), clock = _all_prices(terms, hours, store), terms.clock
     count, missing, first_s = len(hours), "", clock.hour_start(int(hours[0]))
     unusable = ~(np.abs(table) <= _highest_price(terms))
@@ -130,7 +130,7 @@ def quote(terms: Terms, hours: Ints, store: Store) -> Quote:
 
 @lru_cache(maxsize=1024)
 def _highest_price(terms: Terms) -> float:
-    """Above it, a member's month or a coalition's hour might not fit in 64 bits of micros."""
+    """Return the highest price at which a member's month or a coalition's hour fits 64 bits."""
     power_kw = np.array([m.battery.power_kw if m.battery else 0.0 for m in terms.members])
     for _, place in terms.meters:
         power_kw[place] += terms.members[place].max_power_kw or terms.config.intake.max_power_kw
@@ -155,7 +155,7 @@ def _priced(terms: Terms, columns: Ints) -> Priced:
 
 
 def _covers(band: Times, hours: Ints, clock: Clock) -> Bools:
-    """As [hour, interval]."""
+    """Tell which intervals a tariff band covers, as [hour, interval]."""
     local_s = _local_s(band.timezone or clock.timezone, int(hours[0]), len(hours), clock)
     minute, start, end = local_s % DAY_S // 60, minute_of_day(band.start), minute_of_day(band.end)
     covered: Bools = (
@@ -170,14 +170,14 @@ def _covers(band: Times, hours: Ints, clock: Clock) -> Bools:
 
 @lru_cache(maxsize=8)
 def _local_s(timezone: str, first_hour: int, hours: int, clock: Clock) -> Ints:
-    """What that clock shows as each interval begins."""
+    """Return each interval's start in a zone's local seconds, as [hour, interval]."""
     starts = np.arange(first_hour, first_hour + hours) * HOUR_S + clock.phase_s
-    shown = on_the_wall(ZoneInfo(timezone), starts)
+    shown = local_seconds(ZoneInfo(timezone), starts)
     return shown[:, None] + np.arange(0, HOUR_S, clock.interval_s)
 
 
 def _series(name: str, start_s: int, shape: tuple[int, int], store: Store) -> Floats:
-    """The mean over each interval."""
+    """Return a price series' mean over each interval, as [hour, interval]."""
     first, end = start_s // STEP_S, (start_s + shape[0] * HOUR_S) // STEP_S
     days = range(first // _STEPS_PER_DAY, (end - 1) // _STEPS_PER_DAY + 1)
     steps = np.concatenate([_day(name, day, store) for day in days])
@@ -196,7 +196,7 @@ def _day(name: str, day: int, store: Store) -> Floats:
 
 
 def take_prices(event: Prices, context: IntakeContext) -> Generator[Rejected, None, int]:
-    """Returns the first hour whose price has changed.
+    """Store a series' prices, and return the first hour whose price has changed.
 
     Live, an hour keeps the price that it began with, and a later one waits for a restatement.
     """
@@ -227,9 +227,20 @@ def take_prices(event: Prices, context: IntakeContext) -> Generator[Rejected, No
         if (day + 1) * _STEPS_PER_DAY > open_from:
             store.put(_key(event.series, day), pack(steps.tobytes()))
         if context.rules.restates and (day + 1) * 24 >= progress.horizon:
-            _keep_late(event.series, day, steps, stated, context)
+            _save_late(event.series, day, steps, stated, context)
     progress.series = sorted({*progress.series, event.series})
     return changed
+
+
+def delete_prices(series: str, start_s: int, end_s: int, context: IntakeContext) -> int:
+    """Delete a series' prices in a span. Returns the span's first hour."""
+    for day in range(start_s // DAY_S, (end_s - 1) // DAY_S + 1):
+        steps, stated = _billed_and_stated(series, day, context)
+        span = slice(*(max(at_s - day * DAY_S, 0) // STEP_S for at_s in (start_s, end_s)))
+        steps[span] = stated[span] = np.nan
+        context.store.put(_key(series, day), pack(steps.tobytes()))
+        _save_late(series, day, steps, stated, context)
+    return context.clock.hour_at(start_s)
 
 
 def apply_late_prices(first_hour: int, context: IntakeContext) -> None:
@@ -238,7 +249,7 @@ def apply_late_prices(first_hour: int, context: IntakeContext) -> None:
         first = max(context.clock.hour_start(first_hour) // STEP_S - day * _STEPS_PER_DAY, 0)
         steps[first:] = stated[first:]
         context.store.put(_key(name, day), pack(steps.tobytes()))
-        _keep_late(name, day, steps, stated, context)
+        _save_late(name, day, steps, stated, context)
 
 
 def _billed_and_stated(name: str, day: int, context: IntakeContext) -> tuple[Floats, Floats]:
@@ -246,7 +257,7 @@ def _billed_and_stated(name: str, day: int, context: IntakeContext) -> tuple[Flo
     return billed, billed.copy() if late is None else np.frombuffer(unpack(late))
 
 
-def _keep_late(name: str, day: int, billed: Floats, stated: Floats, context: IntakeContext) -> None:
+def _save_late(name: str, day: int, billed: Floats, stated: Floats, context: IntakeContext) -> None:
     late, key = context.progress.late_prices, f"late-{_key(name, day)}"
     if (name, day) in late:
         late.remove((name, day))
@@ -271,10 +282,10 @@ def _fault(start: int, end: int) -> tuple[RejectionCode, str] | None:
     return None
 
 
-def forget_prices(hours: range, context: IntakeContext) -> None:
+def expire_prices(hours: range, context: IntakeContext) -> None:
     for name in context.progress.series:
         for day in range(hours.start // 24, hours.stop // 24):
             context.store.delete(_key(name, day))
     for name, day in list(context.progress.late_prices):
         if day < hours.stop // 24:
-            _keep_late(name, day, np.zeros(0), np.zeros(0), context)
+            _save_late(name, day, np.zeros(0), np.zeros(0), context)

@@ -1,4 +1,4 @@
-"""Readings that only the terms refused. A restatement bills them once the terms allow."""
+"""Store the readings that only the terms refuse, so that a restatement can bill them later."""
 
 from collections.abc import Iterator
 
@@ -15,18 +15,18 @@ MAX_QUARANTINED_ROWS = 2_000_000
 
 
 def quarantine(readings: Readings, refused: Bools, context: IntakeContext) -> Iterator[Rejected]:
-    """A usable row is kept too if it follows a kept one, so that the later of the two counts."""
+    """Quarantine refused rows, and later rows for the same cells, so that the latest counts."""
     if not (refused.any() or context.progress.quarantined):
         return
     day = days_of(readings, context)
     for today in sorted({*day[refused].tolist(), *context.progress.quarantined} & {*day.tolist()}):
-        earlier, own = quarantined_on(today, context), day == today
-        rows = Readings.joined([*earlier, readings.take(own)])
-        wanted = np.append(np.ones(len(rows) - own.sum(), np.bool_), refused[own])
+        earlier, in_day = quarantined_on(today, context), day == today
+        rows = Readings.joined([*earlier, readings.take(in_day)])
+        to_store = np.append(np.ones(len(rows) - in_day.sum(), np.bool_), refused[in_day])
         cell = rows.start_s * len(rows.meters) + rows.meter
-        wanted |= np.isin(cell, cell[wanted])
-        if wanted[-own.sum() :].any():
-            yield from store_quarantined(today, rows.take(wanted), context)
+        to_store |= np.isin(cell, cell[to_store])
+        if to_store[-in_day.sum() :].any():
+            yield from store_quarantined(today, rows.take(to_store), context)
 
 
 def days_of(readings: Readings, context: IntakeContext) -> Ints:
@@ -34,13 +34,13 @@ def days_of(readings: Readings, context: IntakeContext) -> Ints:
 
 
 def quarantined_on(day: int, context: IntakeContext) -> list[Readings]:
-    """One block, or none."""
-    kept = load(Readings, context.store, _key(day)) if day in context.progress.quarantined else None
-    return [] if kept is None else [kept]
+    """Return a day's quarantined readings, as a list of at most one block."""
+    rows = load(Readings, context.store, _key(day)) if day in context.progress.quarantined else None
+    return [] if rows is None else [rows]
 
 
 def store_quarantined(day: int, rows: Readings, context: IntakeContext) -> Iterator[Rejected]:
-    """In the place of the day's earlier ones, which come first in `rows` if they are to stay."""
+    """Replace a day's quarantined readings by `rows`, which must start with any that stay."""
     counts, rows = context.progress.quarantined, _without_repeats(rows)
     room = MAX_QUARANTINED_ROWS - sum(counts.values()) + counts.pop(day, 0)
     if len(rows) > room:
@@ -66,7 +66,7 @@ def expire_quarantined(context: IntakeContext) -> None:
 
 
 def _without_repeats(rows: Readings) -> Readings:
-    """Of rows that are the same, the last."""
+    """Drop duplicate rows, keeping the last of each."""
     table = np.column_stack([rows.meter, rows.start_s, rows.values, rows.flags])[::-1]
     return rows.take(np.sort(len(rows) - 1 - np.unique(table, axis=0, return_index=True)[1]))
 

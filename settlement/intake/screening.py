@@ -16,17 +16,18 @@ from settlement.numerics.arrays import Bools, Ints
 
 _Rows = TypeVar("_Rows", bound=MeterRows)
 _RECORDS_PER_BLOCK = 10_000
+UNKNOWN_COMMUNITY = "no configuration has been published for this community"
 
 
 class Placed(NamedTuple):
-    """Where on the pages each row belongs."""
+    """The meter column and the interval of each row, which locate it on the pages."""
 
     column: Ints
     interval: Ints
 
 
-def placed(rows: MeterRows, context: IntakeContext) -> Placed:
-    """For screened rows only."""
+def page_positions(rows: MeterRows, context: IntakeContext) -> Placed:
+    """Return each row's column and interval. An unknown meter gets column 0, so screen first."""
     columns = np.array([context.column.get(meter, 0) for meter in rows.meters], np.int64)
     clock = context.clock
     return Placed(columns[rows.meter], (rows.start_s - clock.phase_s) // clock.interval_s)
@@ -53,13 +54,29 @@ def reject(
         yield Rejected(community=rows.community, rejections=records)
 
 
+def reject_before_start(rows: MeterRows, which: Bools, first_s: int) -> Iterator[Rejected]:
+    reason = f"the community's accounts begin at {utc_text(first_s)}"
+    return reject(rows, which, "before_start", reason)
+
+
+def reject_too_late(rows: MeterRows, which: Bools, context: IntakeContext) -> Iterator[Rejected]:
+    reason = f"corrections are accepted for {context.settings.correction_months} months"
+    return reject(rows, which, "too_late", reason)
+
+
+def reject_far_future(rows: MeterRows, which: Bools, days: int) -> Iterator[Rejected]:
+    reason = f"the start is more than {days} days after every other reading"
+    return reject(rows, which, "far_future", reason)
+
+
 def screen(rows: _Rows, context: IntakeContext) -> tuple[_Rows, list[Rejected]]:
+    """Return the rows that the terms allow, and the rejections of the others."""
     usable, rejected = validate_rows(rows, context)
     return (rows.take(usable) if rejected else rows), rejected
 
 
 def placeable(rows: MeterRows, context: IntakeContext) -> Bools:
-    """Those that some terms would take: on the grid, and not past the correction horizon."""
+    """Tell which rows some terms could accept: on the grid, and within the correction horizon."""
     clock = context.clock
     first_s = max(FIRST_S, clock.hour_start(context.progress.horizon))
     on_grid: Bools = (rows.start_s - clock.phase_s) % clock.interval_s == 0
@@ -67,8 +84,8 @@ def placeable(rows: MeterRows, context: IntakeContext) -> Bools:
 
 
 def unbilled(rows: MeterRows, context: IntakeContext) -> Bools:
-    """Screened rows for hours that closed without their members, and so have no bill to correct."""
-    (column, interval), found = placed(rows, context), np.zeros(len(rows), np.bool_)
+    """Tell which screened rows are for hours that closed without a bill for their member."""
+    (column, interval), found = page_positions(rows, context), np.zeros(len(rows), np.bool_)
     hour = interval // context.per_hour
     end = min(context.progress.absent_until, context.first_unbegun_hour)
     left = np.flatnonzero((context.first_correctable_hour <= hour) & (hour < end))
@@ -80,9 +97,9 @@ def unbilled(rows: MeterRows, context: IntakeContext) -> Bools:
 
 
 def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[Rejected]]:
-    """Which rows are usable, and the others' rejections."""
+    """Return a mask of the usable rows, and the rejections of the others."""
     clock = context.clock
-    column, interval = placed(rows, context)
+    column, interval = page_positions(rows, context)
     known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
     held, limit = _held_and_limit(column, interval // context.per_hour, context)
     energy = np.maximum(rows.values[:, IN], rows.values[:, OUT])
@@ -118,8 +135,6 @@ def _held_and_limit(column: Ints, hour: Ints, context: IntakeContext) -> tuple[B
         in_force = context.terms_at(int(hour[left].min()))
         inside = hour[left] < in_force.end
         meter_terms, here, left = context.meter_terms(in_force.terms), left[inside], left[~inside]
-        held[here], limit[here] = (
-            meter_terms.accepted[column[here]],
-            meter_terms.limit_wh[column[here]],
-        )
+        held[here] = meter_terms.accepted[column[here]]
+        limit[here] = meter_terms.limit_wh[column[here]]
     return held, limit

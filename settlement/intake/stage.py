@@ -1,10 +1,10 @@
-"""The intake stage: from whatever arrives to an orderly log of closed intervals."""
+"""The intake stage, which turns inputs in any order into an ordered log of closed intervals."""
 
 from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.intake.configuring import configure
+from settlement.intake.configuring import configure, first_open_hour, pending_edits
 from settlement.intake.forecasting.forecasts import take_forecasts
 from settlement.intake.handoffs import announce, release_corrections
 from settlement.intake.live.closing import close_due, take_readings
@@ -14,7 +14,14 @@ from settlement.intake.prices import take_prices
 from settlement.intake.quarantine import quarantine
 from settlement.intake.restating import work
 from settlement.intake.restating.deliveries import buffer_event
-from settlement.intake.screening import placeable, reject, unbilled, validate_rows
+from settlement.intake.restating.unbilled import gaps
+from settlement.intake.screening import (
+    UNKNOWN_COMMUNITY,
+    placeable,
+    reject,
+    unbilled,
+    validate_rows,
+)
 from settlement.intake.state import IntakeContext, Progress, Setup
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Event, Handoff, Input
@@ -40,7 +47,7 @@ from settlement.model.store import Store
 
 
 def intake(event: Event, store: Store) -> Iterator[Event]:
-    """After any event it may be busy, and then takes only `Continue` until it no longer is."""
+    """Run the intake stage on one input. While `is_busy`, it must be given only `Continue`."""
     assert isinstance(event, Input)
     if event.delivery and not isinstance(event, Flush):
         buffer_event(event, store)
@@ -55,14 +62,14 @@ def is_busy(store: Store) -> bool:
     return store.get(work.KEY) is not None
 
 
-def context_in(store: Store, version: int = CURRENT_FORMAT) -> IntakeContext | None:
-    """None for a community that has not been configured."""
+def load_context(store: Store, version: int = CURRENT_FORMAT) -> IntakeContext | None:
+    """Load a community's intake state, or return None if it has not been configured."""
     setup, progress = load(Setup, store, "setup"), load(Progress, store, "progress")
     return IntakeContext(setup, progress, store, version) if setup and progress else None
 
 
 def _take(event: Input, store: Store) -> Iterator[Event]:
-    context = context_in(store, event.version)
+    context = load_context(store, event.version)
     if isinstance(event, Configure):
         context = yield from _configure(event, context, store)
     elif isinstance(event, Flush) and event.delivery:
@@ -92,7 +99,7 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
         context = yield from work.begin_restatement(event, context)
     elif isinstance(event, Invoice):
         yield from release_corrections(context)
-        yield InvoicesOrdered(community=event.community, order=event.order, source=event.source)
+        yield _ordered(event, context)
     elif isinstance(event, Continue):
         yield from work.continue_work(event.most_bills, context)
     if context:
@@ -100,7 +107,7 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
 
 
 def wants_ticks(store: Store) -> bool:
-    context = context_in(store)
+    context = load_context(store)
     return context is not None and context.settings.close_by_clock
 
 
@@ -108,7 +115,7 @@ def _configure(
     event: Configure, context: IntakeContext | None, store: Store
 ) -> Generator[Event, None, IntakeContext | None]:
     if context and context.rules.restates:
-        yield from release_corrections(context)  # under the terms that they were taken with
+        yield from release_corrections(context)  # while their terms are still in force
     try:
         change = configure(event, context, store)
     except ConfigError as error:
@@ -123,6 +130,14 @@ def _configure(
     return change.context
 
 
+def _ordered(event: Invoice, context: IntakeContext) -> InvoicesOrdered:
+    ordered = InvoicesOrdered(**event.fields_for(InvoicesOrdered))
+    if context.rules.checks_orders:
+        context.progress.final_until = first_open_hour(context, event.received_s)
+        ordered.gaps, ordered.pending_edits = list(gaps(context)), pending_edits(context)
+    return ordered
+
+
 def _prices(event: Prices, context: IntakeContext) -> Iterator[Event]:
     changed = yield from take_prices(event, context)
     if context.progress.stalled:
@@ -133,7 +148,7 @@ def _prices(event: Prices, context: IntakeContext) -> Iterator[Event]:
 
 
 def _unknown_community(event: Event) -> Iterator[Event]:
-    reason = "no configuration has been published for this community"
+    reason = UNKNOWN_COMMUNITY
     if isinstance(event, MeterRows):
         yield from reject(event, np.ones(len(event), np.bool_), "unknown_community", reason)
     elif isinstance(event, Registers):
@@ -144,7 +159,7 @@ def _unknown_community(event: Event) -> Iterator[Event]:
 
 
 def _readings(event: Readings, context: IntakeContext) -> Iterator[Event]:
-    context.make_room_for(event)
+    context.add_allotment_columns(event)
     usable, rejected = validate_rows(event, context)
     yield from rejected
     if context.rules.restates:
@@ -170,7 +185,7 @@ def _from_registers(
 def _flush(context: IntakeContext) -> Iterator[Event]:
     yield from start(context)
     progress = context.progress
-    # Closing may bring other meters into the terms, and so another majority.
+    # Closing may reach terms with other meters, which changes the majority.
     while progress.frontier is not None and progress.forced < end_of_delivery(context):
         progress.forced = end_of_delivery(context)
         yield from close_due(context)

@@ -1,4 +1,4 @@
-"""What intake remembers of a community, besides its pages of readings, prices and forecasts."""
+"""The state that intake stores for a community, besides readings, prices and forecasts."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
@@ -31,16 +31,16 @@ from settlement.numerics.arrays import Bools, Ints
 _CHANNELS = {"import": HAS_IN, "load": HAS_IN, "export": HAS_OUT, "generation": HAS_OUT}
 
 
-Timeline = list[tuple[int, str]]  # from which hour on something holds, beginning with `EARLIEST`
+Timeline = list[tuple[int, str]]  # each value with its first hour, starting at `EARLIEST`
 
 
 class Setup(Block):
-    """Changes only with the configuration."""
+    """A community's timeline of configurations, and the meter of each column of its pages."""
 
     starts: list[int]  # the hour from which each configuration holds
     digests: list[str]
     meters: list[str]  # only ever appended to, so that stored pages keep their columns
-    # The same, had each configuration come in time. A restatement makes it true.
+    # The timeline with the pending edits applied. A restatement puts it in force.
     requested: Timeline = []
 
     @property
@@ -49,49 +49,48 @@ class Setup(Block):
 
 
 class Progress(Block):
-    """Arrays by meter follow `Setup.meters`."""
+    """How far intake has got with a community. Arrays by meter follow `Setup.meters`."""
 
     frontier: int | None = None  # the next interval to close; none until the community has started
     origin: int = EARLIEST  # the first interval
     forced: int = EARLIEST  # intervals before this one close with whatever they have
     latest: Ints  # each meter's furthest interval
-    channels: Ints  # the HAS bits of all it has ever reported
+    channels: Ints  # the HAS bits of every channel that each meter has reported
     open_intervals: Ints  # intervals from the frontier on that have a reading
     corrected: Ints  # hours whose corrections have not been passed on
     horizon: int = EARLIEST  # hours before this one can no longer be corrected
-    held: int = 0  # blocks of readings that wait for the start
+    held: int = 0  # the number of blocks of readings that are buffered until the start
     announced: str = ""  # a digest of the last outlook
     unpriced: str = ""  # the missing price that holds the frontier back
     series: list[str] = []
     has_forecasts: bool = False
     quarantined: dict[int, int] = {}  # by day, the rows that only the terms have refused
     late_prices: list[tuple[str, int]] = []  # series and days that a restatement would change
-    unsurveyed: int = (
-        EARLIEST  # readings or terms from this hour on have changed since their survey
-    )
+    unsurveyed: int = EARLIEST  # from this hour on, readings or terms are newer than the survey
     absent_until: int = EARLIEST  # from this hour on, every member is billed
     reported_until: int | None = None  # as in `Closed`, of what closed last
     stalled: bool = False  # a delivery waits for a price
+    final_until: int = EARLIEST  # months before this hour were final when an order arrived
     inner: list[str] = []  # meters that have been reported as counted by another
     allotted: bool = False  # an operator's allotment has come, so each meter has a column for one
 
 
 class Absences(Block):
-    """Who is not billed when, in the form that `without` takes."""
+    """The timeline of the members that are not billed, encoded as `terms.without` takes them."""
 
     timeline: Timeline = [(EARLIEST, "")]
 
 
 class MeterTerms(NamedTuple):
-    """Under one set of terms, by meter."""
+    """What one set of terms says about each meter, as arrays by column."""
 
-    held: Bools
+    held: Bools  # some member holds the meter
     owner: Ints
     declared: Ints  # HAS bits
     limit_wh: Ints
     metered_battery: Bools
-    accepted: Bools  # held, or the allotment of a meter that is
-    awaited: Bools  # such an allotment, where the operator's figures are billed
+    accepted: Bools  # the column is a held meter, or its allotment
+    awaited: Bools  # it is such an allotment, and the operator's figures are billed
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ class TermsInForce:
 
 
 class IntakeContext:
-    """One community, while intake works on one of its events."""
+    """One community's stored state and terms, loaded while intake handles one event."""
 
     def __init__(self, setup: Setup, progress: Progress, store: Store, version: int) -> None:
         self.setup, self.progress, self.store, self.version = setup, progress, store, version
@@ -133,9 +132,9 @@ class IntakeContext:
 
     @cached_property
     def allotment(self) -> Ints:
-        """By column, that of its allotment; or its own, if it has none."""
+        """The column of each column's allotment, or the column itself if it has none."""
         columns = self.column.items()
-        return np.array([self.column.get(allotment_of(m), own) for m, own in columns], np.int64)
+        return np.array([self.column.get(allotment_of(m), n) for m, n in columns], np.int64)
 
     @cached_property
     def is_meter(self) -> Bools:
@@ -153,14 +152,14 @@ class IntakeContext:
         for name in ("_roster", "column", "by_id", "allotment", "is_meter"):
             self.__dict__.pop(name, None)
 
-    def make_room_for(self, readings: Readings) -> None:
+    def add_allotment_columns(self, readings: Readings) -> None:
         if not self.progress.allotted and any(map(is_allotment, readings.meters)):
             self.progress.allotted = True
             self.add_columns(set())
 
     @cached_property
     def has_plants(self) -> bool:
-        """Under any of its configurations."""
+        """Whether any of the community's configurations has virtual power plants."""
         return any(schedule_of(digest, self.store).config.vpp for digest in self.setup.digests)
 
     @property
@@ -204,7 +203,7 @@ class IntakeContext:
         return terms_in(self._timeline, hour, self.store, self.version)
 
     def billed_at(self, hour: int) -> TermsInForce:
-        """Without those who are not billed then, and no further than one block may cover."""
+        """Return an hour's terms less unbilled members, ending no later than its month does."""
         in_force, month = self.terms_at(hour), self.clock.month_hours(self.clock.month_of(hour))
         absent, end = "", NEVER
         if hour < self.progress.absent_until:
@@ -216,7 +215,7 @@ class IntakeContext:
 
 
 def entry_at(timeline: Timeline, hour: int) -> tuple[str, int]:
-    """What holds in the hour, and the first hour of the next entry."""
+    """Return the timeline's value in an hour, and the first hour of the next entry."""
     following = bisect_right(timeline, hour, key=itemgetter(0))
     end = timeline[following][0] if following < len(timeline) else NEVER
     return timeline[following - 1][1], end
@@ -241,7 +240,7 @@ def terms_in(timeline: Timeline, hour: int, store: Store, version: int) -> Terms
 def spans_of(
     in_force_at: Callable[[int], TermsInForce], first: int, end: int
 ) -> Iterator[tuple[range, Terms]]:
-    """The hours from `first` up to `end`, cut where their terms change."""
+    """Split the hours from `first` up to `end` into ranges, each with its terms."""
     while first < end:
         in_force = in_force_at(first)
         yield range(first, first := min(in_force.end, end)), in_force.terms

@@ -1,4 +1,4 @@
-"""How two sets of terms differ, and which part of an edit carries a date."""
+"""Compare two sets of terms, and separate the dated part of an edit from the rest."""
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -15,12 +15,12 @@ _SHOWN_CHARACTERS = 40
 
 
 def differences(old: Terms, new: Terms) -> list[str]:
-    """In words, all that could change a bill."""
+    """Describe in words each difference between two sets of terms that could change a bill."""
     return [] if old is new else list(_differences(_in_effect(old), _in_effect(new), ""))
 
 
 def with_dated_entries(old: Terms, new: Terms, changes: Iterable[Change]) -> Community:
-    """The old terms, with the new dates of members and meters, and what `changes` name.
+    """Return the old terms with the new dates of members and meters, and the keys in `changes`.
 
     Raises pydantic's `ValidationError` if the two do not fit together.
     """
@@ -80,8 +80,8 @@ def _in_effect(terms: Terms) -> _Table:
         for member in terms.members
     ]
     for meter, place in terms.meters:
-        own = meter.model_dump(mode="json", exclude={"id", "start", "until"})
-        members[place]["meters"][meter.id] = own | {"channels": sorted(meter.channels)}
+        fields = meter.model_dump(mode="json", exclude={"id", "start", "until"})
+        members[place]["meters"][meter.id] = fields | {"channels": sorted(meter.channels)}
     return _by_id(tables | {"members": members})
 
 
@@ -102,9 +102,3 @@ def _differences(old: object, new: object, key: str) -> Iterator[str]:
 def _shown(value: object) -> str:
     text = "unset" if value is None else orjson.dumps(value).decode()
     return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}…"
-
-
-def listed(items: Iterable[str], most: int = 5) -> str:
-    distinct = list(dict.fromkeys(items))
-    more = [f"and {len(distinct) - most:,} more"] * (len(distinct) > most)
-    return "; ".join(distinct[:most] + more)

@@ -15,7 +15,7 @@ FIRST_YEAR, LAST_YEAR = 2000, 2199
 FIRST_S = int(datetime(FIRST_YEAR, 1, 1, tzinfo=UTC).timestamp())
 END_S = int(datetime(LAST_YEAR + 1, 1, 1, tzinfo=UTC).timestamp())
 
-Key = tuple[str | int, ...]  # the way to a value through tables and lists
+Key = tuple[str | int, ...]  # the path to a value through tables and lists
 
 
 class Model(BaseModel):
@@ -28,7 +28,7 @@ class Model(BaseModel):
 
 
 def added(default: Any, **options: Any) -> Any:
-    """A key that format 1 lacks. Left at its default, it changes no configuration's digest."""
+    """Declare a key that format 1 lacks. At its default, it changes no configuration's digest."""
     return Field(default, exclude_if=lambda value: value == default, **options)
 
 
@@ -42,7 +42,7 @@ class ConfigError(ValueError):
 
 
 def key_text(key: Key) -> str:
-    """`members[2].battery`, counting from 1 as a person reading the file would."""
+    """Format a key as `members[2].battery`, counting from 1 as a reader of the file would."""
     parts = (f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key)
     return "".join(parts).lstrip(".")
 
@@ -54,7 +54,7 @@ def _plain_text(text: str) -> str:
 
 
 def composed(text: str) -> str:
-    """Some systems store ü as one character and some as two. It is the same id."""
+    """Normalise text to Unicode NFC, so that both encodings of ü give the same id."""
     return unicodedata.normalize("NFC", text)
 
 
@@ -66,7 +66,7 @@ def not_a_number(value: Any) -> Any:
 
 
 def false_is_none(value: Any) -> Any:
-    """TOML has no null."""
+    """Read `false` as None, since TOML has no null."""
     return None if value is False else value
 
 
@@ -89,4 +89,4 @@ Moment = Annotated[
     # JSON Schema's `date-time` would demand both a time and an offset.
     WithJsonSchema({"type": "string", "pattern": r"^\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?$"}),
 ]
-"""A date, or a whole hour; on the community's clock unless it carries an offset."""
+"""A moment is a date or a whole hour, on the community's clock unless it has an offset."""

@@ -14,7 +14,7 @@ BLOCK_TYPES: dict[str, type["Block"]] = {}
 
 
 class Block(BaseModel):
-    """Anything that `codec` can store. The class name is part of the stored format."""
+    """A model that `codec` can store. The class name is part of the stored format."""
 
     model_config = ConfigDict(arbitrary_types_allowed=True, extra="forbid", defer_build=True)
 
@@ -24,7 +24,7 @@ class Block(BaseModel):
         BLOCK_TYPES[cls.__name__] = cls
 
     def fields_for(self, kind: type["Block"]) -> dict[str, Any]:
-        """The values that a block of another kind takes over from this one."""
+        """Return this block's values for the fields that the block type `kind` also has."""
         return {name: value for name, value in self if name in kind.model_fields}
 
 
@@ -43,20 +43,20 @@ class VersionedEvent(Event):
 
 
 class Input(VersionedEvent):
-    """Goes to intake. See `settlement.model.inputs`."""
+    """An event that goes to the intake stage. See `settlement.model.inputs`."""
 
     delivery: str = ""  # it waits for the `Flush` of this delivery; live input has none
 
 
 class Handoff(VersionedEvent):
-    """Goes to the next stage. See `settlement.model.handoffs`."""
+    """An event that one stage passes to the next. See `settlement.model.handoffs`."""
 
 
 class Output(Event):
-    """Goes to a public topic. See `settlement.model.outputs`."""
+    """An event that goes to a public topic. See `settlement.model.outputs`."""
 
     topic: ClassVar[str]
 
     def records(self) -> Iterator[dict[str, Any]]:
-        """The topic's records, ready for JSON."""
+        """Yield the topic's records, ready for JSON."""
         raise TypeError(f"{type(self).__name__} names no records")

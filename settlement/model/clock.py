@@ -26,7 +26,7 @@ def utc(seconds: int) -> datetime:
 
 
 def utc_text(seconds: int) -> str:
-    """`2026-03-01T10:00:00Z`, for any year."""
+    """Format seconds since 1970 as `2026-03-01T10:00:00Z`, for any year."""
     return f"{np.datetime64(int(seconds), 's')}Z"
 
 
@@ -36,8 +36,8 @@ def offset_s(zone: ZoneInfo, seconds: int) -> int:
     return int(offset.total_seconds())
 
 
-def on_the_wall(zone: ZoneInfo, seconds: Ints) -> Ints:
-    """What that clock shows at each moment, in seconds since its own 1970."""
+def local_seconds(zone: ZoneInfo, seconds: Ints) -> Ints:
+    """Convert UTC seconds to a zone's local time, in seconds since its local 1970."""
     return seconds + np.array([offset_s(zone, moment) for moment in seconds.tolist()], np.int64)
 
 
@@ -69,7 +69,7 @@ Zone = Annotated[str, AfterValidator(_known_zone)]
 
 @dataclass(frozen=True)
 class LocalHours:
-    """Hours as the community's clock shows them."""
+    """The local hour of day, weekday and month of some hours."""
 
     hour: Ints
     weekday: Ints  # Monday is 0
@@ -87,7 +87,7 @@ class Clock:
 
     @cached_property
     def phase_s(self) -> int:
-        """How long after the UTC hour the local hour begins, as in India or Adelaide."""
+        """The seconds from the UTC hour to the start of the local hour, as in India."""
         return -offset_s(self.zone, int(datetime(2025, 1, 1, tzinfo=UTC).timestamp())) % HOUR_S
 
     @property
@@ -125,7 +125,7 @@ class Clock:
         return range(self.hour_of(datetime(year, number, 1)), self.hour_of(following))
 
     def months(self, first_hour: int, end_hour: int) -> list[str]:
-        """Those that the hours touch."""
+        """Return the names of the months that the hours up to `end_hour` touch."""
         if first_hour >= end_hour:
             return []
         first, last = (np.datetime64(self.month_of(hour)) for hour in (first_hour, end_hour - 1))
@@ -136,10 +136,10 @@ class Clock:
         return range(*(self.hour_of(datetime.combine(midnight, time())) for midnight in days))
 
     def local_minutes(self, hours: Ints) -> Ints:
-        """The minute of the day at which each of their intervals begins."""
+        """Return the local minute of the day at which each interval of the hours begins."""
         within = np.arange(0, 60, self.interval_minutes)
         return np.ravel(self.local_hours(hours).hour[:, None] * 60 + within)
 
     def local_hours(self, hours: Ints) -> LocalHours:
-        local = on_the_wall(self.zone, hours * HOUR_S + self.phase_s)
+        local = local_seconds(self.zone, hours * HOUR_S + self.phase_s)
         return LocalHours(local % DAY_S // HOUR_S, weekday_of(local), month_number_of(local))

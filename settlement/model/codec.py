@@ -1,4 +1,4 @@
-"""Blocks as bytes, for the internal topics, the stores and the ledger's input log.
+"""Encode blocks as bytes, for the internal topics, the stores and the ledger's input log.
 
 One byte of format version, then a Zstandard frame. A block's frame holds the length of a JSON
 header, the header, and the arrays that the header lists, each padded to eight bytes.
@@ -48,7 +48,7 @@ UNDECODABLE = (cramjam.DecompressionError, LookupError, TypeError, ValueError)
 
 
 class NewerFormatError(Exception):
-    """Stored data that a later release wrote."""
+    """The stored data was written by a later release, in a format that this one cannot read."""
 
 
 def pack(raw: bytes) -> bytes:

@@ -16,11 +16,11 @@ def unit_micros(currency: str) -> int:
 
 
 def in_currency(micros: int, currency: str) -> Decimal:
-    """A statement's figure as it is printed: 1,230,000 micros of EUR are 1.23."""
+    """Convert micros to the amount that is printed: 1,230,000 micros of EUR are 1.23."""
     return Decimal(micros // unit_micros(currency)).scaleb(-decimals(currency))
 
 
 def as_price(micros: int) -> str:
-    """With as many decimals as it has, and at least two: 0.1283, or 0.20."""
+    """Format a price with all its decimals, and at least two: 0.1283, or 0.20."""
     whole, _, fraction = f"{Decimal(micros).scaleb(-6):f}".partition(".")
     return f"{whole}.{fraction.rstrip('0'):0<2}"

@@ -1,20 +1,18 @@
-"""Words for faults. Pydantic's findings become one key and one cause that a person can act on."""
+"""Word error messages. A pydantic error becomes one key and one cause that a user can act on."""
 
 from collections.abc import Collection, Iterable, Iterator
 from difflib import get_close_matches
-from typing import Any, get_args
+from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
+from settlement.errors import InputError
 from settlement.model.base import ConfigError, Key
 
+_Model = TypeVar("_Model", bound=BaseModel)
 _SHOWN_CHARACTERS = 60
-_NOT_KEYS = (
-    "<fixed>",
-    "<series>",
-    "<bands>",
-    "[key]",
-)  # pydantic's own steps on the way to a value
+# Pydantic adds these steps to a value's path, but they are not keys in the file.
+_NOT_KEYS = ("<fixed>", "<series>", "<bands>", "[key]")
 _CAUSES = {
     "model_type": "must be a table",
     "dict_type": "must be a table",
@@ -27,7 +25,10 @@ _CAUSES = {
     "string_too_short": "must not be empty",
     "too_long": "has at most {max_length:,} entries",
     "string_too_long": "has at most {max_length:,} characters",
-    "string_pattern_mismatch": 'must be three capital letters, such as "EUR"',
+}
+_PATTERNS = {
+    "currency": 'three capital letters, such as "EUR"',
+    "cancel": "a number such as 2026-000001",
 }
 
 
@@ -37,10 +38,26 @@ def unknown_name(name: str, names: Collection[str]) -> str:
 
 
 def abridged(names: Iterable[str], most: int) -> str:
-    """`a, b and 3 more`."""
+    """List the first few names, and count the rest: `a, b and 3 more`."""
     listed = list(names)
     more = f" and {len(listed) - most:,} more" if len(listed) > most else ""
     return ", ".join(listed[:most]) + more
+
+
+def joined(statements: Iterable[str], most: int = 5) -> str:
+    """Join the first few distinct statements with semicolons, and count the rest."""
+    distinct = list(dict.fromkeys(statements))
+    more = [f"and {len(distinct) - most:,} more"] * (len(distinct) > most)
+    return "; ".join(distinct[:most] + more)
+
+
+def validated(model: type[_Model], **fields: object) -> _Model:
+    """Build a model from the fields that are not None. Raises `InputError` on the first fault."""
+    try:
+        return model.model_validate({k: v for k, v in fields.items() if v is not None})
+    except ValidationError as error:
+        fault = first_fault(error, model)
+        raise InputError(fault.cause, field=str(fault.key[0]) if fault.key else None) from None
 
 
 def first_fault(error: ValidationError, model: type[BaseModel]) -> ConfigError:
@@ -53,7 +70,9 @@ def first_fault(error: ValidationError, model: type[BaseModel]) -> ConfigError:
         table = tuple(part for part in found["loc"][:-1] if part not in _NOT_KEYS)
         name = str(found["loc"][-1])
         return ConfigError((*table, name[:_SHOWN_CHARACTERS]), _unknown(name, table, model))
-    if found["type"] in _CAUSES:
+    if found["type"] == "string_pattern_mismatch" and key[-1] in _PATTERNS:
+        cause = f"must be {_PATTERNS[str(key[-1])]}"
+    elif found["type"] in _CAUSES:
         cause = _CAUSES[found["type"]].format_map(found.get("ctx", {}))
     else:
         cause = found["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -19,12 +19,12 @@ class FormatRules:
     limits_estimates: bool = True  # no long silence is estimated, and no unreported channel
     itemises: bool = True  # statements have lines, and say what is due
     reports_submeters: bool = True  # a meter that another one also counts is named
-    pools_by_tariff: bool = True  # and not all tariffs together
+    pools_by_tariff: bool = True  # energy is pooled by tariff, not across all tariffs
     follows_devices: bool = True  # a metered battery has a policy, and its flow is credited
     checks_stability: bool = True  # `stable` goes on from the greedy structure until none blocks
     logs_schedules: bool = True  # plants' schedules are records, and an auction commits units
     # Format 3 brought these.
-    checks_orders: bool = True  # an invoice order is held against its arrival, gaps and edits
+    checks_orders: bool = True  # an invoice order is checked for its date, gaps and pending edits
     withdraws: bool = True  # final statements are stored, so that a month can be reopened
 
 

@@ -1,4 +1,4 @@
-"""What each stage passes to the next. Intake's handoffs are the log of record.
+"""The events that each stage passes to the next. Intake's handoffs are the log of record.
 
 Arrays cover whole hours, as [hour, interval, member], with zeros in the intervals that the event is
 not about. Members are in the order of their `Terms`. Prices are in micros per kWh.
@@ -18,11 +18,11 @@ TRADE_FIGURES = (
     *("shared_in_wh", "shared_out_wh", "transfer_micros", "fee_micros"),
     *("alone_more_wh", "alone_more_micros", "saving_micros"),
 )
-# They follow those. Format 1 has neither: what the meter should show, and 1 where that is known.
+# These follow `TRADE_FIGURES`, except in format 1: the planned meter flow, and 1 where it is known.
 PLAN_FIGURES = ("planned_wh", "planned")
 
-# Of a meter, where energy is allotted to meters. The last three are the operator's: its figures,
-# and 1 where it owes one.
+# A meter's flows, where energy is allotted to meters. The last three are the operator's two
+# figures, and 1 where one of them is missing.
 METER_FLOWS = ("import_wh", "export_wh", "shared_in_wh", "shared_out_wh", "lacking")
 NO_FIGURES = np.zeros(0, np.int64)
 
@@ -47,7 +47,7 @@ class Priced(Block):
 
 
 class HourForecast(Block):
-    """What was expected as each hour began. Only `lookahead` has any later hours."""
+    """The forecast as each hour began. Only the `lookahead` controller has later hours."""
 
     forecast_wh: Ints  # need; negative for a surplus
     later_wh: Ints  # [hour, hour, member]
@@ -56,7 +56,7 @@ class HourForecast(Block):
 
 
 class PricesAndForecasts(Priced, HourForecast):
-    """All that a controller knows besides the readings and the batteries."""
+    """The prices and forecasts that a controller knows, besides readings and batteries."""
 
 
 class Metered(Block):
@@ -72,14 +72,14 @@ class Metered(Block):
 
 
 class Outlook(Hours, PricesAndForecasts):
-    """The hour of the next interval to close. One precedes every `Closed`."""
+    """The prices and forecast of the frontier's hour. An outlook precedes every `Closed`."""
 
     interval: int
     begun: bool  # an interval of the hour has closed, so its coalitions stand
 
 
 class Closed(Hours, PricesAndForecasts, Metered):
-    """From `first_interval` up to `end_interval`, under one set of terms and in one month."""
+    """The closed intervals from `first_interval` up to `end_interval`, of one month and terms."""
 
     first_interval: int
     end_interval: int
@@ -88,7 +88,7 @@ class Closed(Hours, PricesAndForecasts, Metered):
     # Where a battery has a meter of its own: its flow, and 1 if that was measured.
     battery_meters: Ints = NO_FIGURES  # [flow | measured, hour, interval, member]
     # For a delivery or a restatement: half the meters have reported up to this hour, and no month
-    # becomes final on later ones. Live, most have reported whatever closes.
+    # becomes final on later hours. Live it is None, since most have reported whatever closes.
     reported_until: int | None = None
 
     @property
@@ -99,11 +99,11 @@ class Closed(Hours, PricesAndForecasts, Metered):
 
 
 class Corrected(Hours, Metered):
-    """New readings for hours in which intervals have closed. It lists all of those."""
+    """The corrected readings of some hours, for all of their intervals that have closed."""
 
 
 class DayAhead(Hours):
-    """A day of an alliance of plants. It precedes that day's outlooks."""
+    """A day's forecasts and prices for an alliance of plants. It precedes that day's outlooks."""
 
     revision: int
     repeated: bool = False  # for a restatement: its setpoints have gone out before
@@ -118,7 +118,7 @@ class DayAhead(Hours):
 
 
 class Scheduled(Hours):
-    """What a `DayAhead` becomes, within the formation stage."""
+    """The schedule that the formation stage makes of a `DayAhead`, for its own use."""
 
     revision: int
     repeated: bool = False
@@ -126,23 +126,24 @@ class Scheduled(Hours):
 
 
 class Recalled(Handoff):
-    """See `Recall`."""
+    """A logged schedule from a `Recall` input, passed on so that no plant is asked again."""
 
     schedule: ScheduleRecord
 
 
 class MonthBegun(Handoff):
-    """The month's first hour closes next. Each stage takes a snapshot, to go back to."""
+    """A month's first hour closes next, so stages take a snapshot for restatements."""
 
     hour: int
 
 
 class Rewound(Handoff):
-    """A restatement begins. Up to `Restated`, each hour that had closed comes again."""
+    """A restatement begins. Until `Restated`, the hours that had closed are passed on again."""
 
     snapshot: int | None  # its hour; with none, batteries start empty
     end_interval: int  # the frontier until now
     reason: str
+    reopen_from: int | None = None  # after a withdrawal, the hour up to which meters have reported
 
 
 class Skipped(Handoff):
@@ -154,18 +155,23 @@ class Skipped(Handoff):
 
 
 class Restated(Handoff):
-    """A restatement has come to where the frontier had been."""
+    """A restatement has reached the earlier frontier, and so is complete."""
 
 
 class Flushed(Handoff):
-    """The end of a delivery."""
+    """A delivery or a flush has ended, so provisional statements are due."""
 
     reported_until: int | None = None  # as in `Closed`
 
 
 class InvoicesOrdered(Handoff):
+    """An invoice order, with what only intake knows about the hours that it may cover."""
+
     order: InvoiceOrder
     source: str
+    received_s: int = 0
+    gaps: list[tuple[int, int]] = []  # the first and end hour of spans that nobody is billed for
+    pending_edits: list[tuple[int, int, list[str]]] = []  # billed hours, and how their terms differ
 
 
 class Expired(Handoff):
@@ -200,6 +206,6 @@ class Dispatched(Hours, PricesAndForecasts, Metered):
 
 
 def intervals_between(hours: Ints, per_hour: int, first_interval: int, end_interval: int) -> Bools:
-    """As [hour, interval]."""
+    """Mark the intervals from `first_interval` up to `end_interval`, as [hour, interval]."""
     interval = hours[:, None] * per_hour + np.arange(per_hour)
     return (first_interval <= interval) & (interval < end_interval)

@@ -11,7 +11,14 @@ from settlement.model.blocks import Input
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
 from settlement.model.invoicing import InvoiceOrder
-from settlement.model.messages import Energy, Forecast, PricesMessage, Reading, RegisterMessage
+from settlement.model.messages import (
+    Energy,
+    Forecast,
+    PricesMessage,
+    Reading,
+    RegisterMessage,
+    ValueKind,
+)
 from settlement.model.records import ScheduleRecord
 from settlement.numerics.arrays import Floats, Ints
 
@@ -26,14 +33,14 @@ _QUALITIES = {"actual": 0, "estimated": ESTIMATED, "substituted": ESTIMATED | SU
 FRACTION_SHIFT, FRACTION_WIDTH = 8, 10
 FRACTION_OF_IN = (2**FRACTION_WIDTH - 1) << FRACTION_SHIFT
 FRACTIONS = FRACTION_OF_IN | FRACTION_OF_IN << FRACTION_WIDTH
-# What an operator has allotted to a meter is read as a meter of its own, whose name is no id.
+# An operator's allotment to a meter is stored as a second meter, under a name no id can have.
 _ALLOTMENT = "\t"
 _FIELDS = (("import", "export"), ("load", "generation"), ("shared_in", "shared_out"))
 REGISTER_NAMES = ("import_wh", "export_wh", "load_wh", "generation_wh")
 
 
 def allotment_of(meter: str) -> str:
-    """Its `IN` is what the meter received from the community, and its `OUT` what it supplied."""
+    """Name a meter's allotment, whose `IN` is the energy received and `OUT` that supplied."""
     return _ALLOTMENT + meter
 
 
@@ -42,12 +49,12 @@ def is_allotment(name: str) -> bool:
 
 
 def meter_named(name: str) -> str:
-    """The id of a meter, or of the one that an allotment is for."""
+    """Return the meter id in a name, which is either a meter's or its allotment's."""
     return name.removeprefix(_ALLOTMENT)
 
 
 def fraction_bits(mwh: Any, channel: int) -> Any:
-    """From -500 to 500, which the exact value has more than the whole one."""
+    """Encode as flag bits the mWh, -500 to 500, by which a value exceeds its rounded Wh."""
     return (mwh & 2**FRACTION_WIDTH - 1) << FRACTION_SHIFT + FRACTION_WIDTH * channel
 
 
@@ -57,7 +64,7 @@ def fraction_mwh(flags: Any, channel: int) -> Any:
 
 
 class MeterRows(Input):
-    """Row r is from `meters[meter[r]]`, and was found at `sources[source[r]]`:`line[r]`."""
+    """Rows of meter values. Row r is of `meters[meter[r]]`, at `sources[source[r]]`:`line[r]`."""
 
     meters: list[str]
     meter: Ints
@@ -75,11 +82,15 @@ class MeterRows(Input):
         columns = {name: value[rows] for name, value in self if isinstance(value, np.ndarray)}
         return self.model_copy(update=columns)
 
+    @property
+    def file_names(self) -> list[str]:
+        return self.sources
+
     def origin(self, row: int) -> str:
         return f"{self.sources[self.source[row]]}:{self.line[row]}"
 
     def items(self) -> Iterator[dict[str, Any]]:
-        """The rows as a batch message lists them."""
+        """Yield the rows in the form in which a batch message lists them."""
         stamps = {start: utc_text(start) for start in np.unique(self.start_s).tolist()}
         columns = (self.meter, self.start_s, self.values, self.flags)
         for meter, start, values, flags in zip(*(c.tolist() for c in columns), strict=True):
@@ -116,7 +127,7 @@ class Readings(MeterRows):
         more: bool = False,
         separate: bool = False,
     ) -> Self:
-        """`origins` gives each reading's source and its line or offset there."""
+        """Build a block from messages. `origins` has each one's source and line or offset."""
         rows, updated = [], []
         for reading, origin in zip(readings, origins, strict=True):
             for row in _rows_of(reading):
@@ -129,7 +140,7 @@ class Readings(MeterRows):
 
     @classmethod
     def joined(cls, blocks: Sequence[Self]) -> Self:
-        """One block of them all, in order, that names only the meters and sources that it uses."""
+        """Concatenate blocks into one that names only the meters and sources that it uses."""
         meters: dict[str, int] = {}
         sources: dict[tuple[str, str], int] = {}
         parts = [
@@ -187,7 +198,7 @@ class RegisterRow(NamedTuple):
 
 
 class Registers(Input):
-    """Register messages in the order of their arrival. Each depends on the last, so no arrays."""
+    """Register messages in order of arrival. They are rows, since each depends on the last."""
 
     rows: list[RegisterRow]
 
@@ -250,8 +261,35 @@ class Restate(Input):
 
 
 class Invoice(Input):
+    """An order to issue documents, with the time at which it arrived."""
+
     order: InvoiceOrder
     source: str
+    received_s: int = 0  # formats 1 and 2 have none
+
+
+class Withdrawal(Input):
+    """The spans whose values are deleted, as part of a delivery that withdraws a file."""
+
+    kind: ValueKind
+    file: str
+    occurrence: int  # which of the delivered files with that name, from 0
+    spans: list[tuple[str, int, int]]  # a meter or a price series, a start and an end
+    source: str
+
+    def items(self) -> Iterator[dict[str, Any]]:
+        for name, start, end in self.spans:
+            yield {"name": name, "start": utc_text(start), "end": utc_text(end)}
+
+
+class Receipt(Input):
+    """The list of the preceding delivery's files. No stage uses it, but a withdrawal needs it."""
+
+    files: list[str] = []  # their digests
+    names: list[str] = []
+    merged: list[tuple[str, str]] = []  # the rows of the first file depend on the second
+    withdrawn: list[str] = []  # digests
+    last_start: datetime | None = None  # of the files' readings
 
 
 class Continue(Input):
@@ -287,7 +325,7 @@ def _metered(given: Energy) -> _Row:
 
 
 def _rows_of(reading: Reading) -> Iterator[_Row]:
-    """The allotment comes first, since the meter's own row may close the interval."""
+    """Yield a reading's rows, allotment first, since the meter's row may close the interval."""
     rows, quality = [_metered(reading)], _QUALITIES[reading.quality]
     if reading.is_allotted:
         shared = reading.shared_in_wh, reading.shared_out_wh
@@ -322,6 +360,6 @@ def _columns(rows: Sequence[tuple[*_Row, tuple[str, int]]]) -> dict[str, Any]:
 
 
 class Recall(Input):
-    """A schedule from the log, ahead of the inputs that led to it, so that no plant is asked."""
+    """A logged schedule, replayed ahead of its inputs so that no plant is asked again."""
 
     schedule: ScheduleRecord

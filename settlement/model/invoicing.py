@@ -1,4 +1,4 @@
-"""What a treasurer asks for when invoices are to be issued, or one is to be cancelled."""
+"""The order by which a treasurer has invoices issued, or a document cancelled."""
 
 from datetime import date as Date
 from typing import Annotated, Self
@@ -13,7 +13,7 @@ MAX_ESTIMATED = 0.05
 
 
 class Issuer(Model):
-    """The community, as its documents name it. It is checked when they are drawn."""
+    """The community, as its documents name it. It is checked when they are rendered."""
 
     model_config = ConfigDict(coerce_numbers_to_str=True, str_max_length=200)
 
@@ -43,7 +43,13 @@ class InvoiceOrder(Model):
     max_estimated: Number = Field(
         MAX_ESTIMATED, ge=0, le=1, description="The part of a member's month that may be estimated."
     )
-    accept_estimates: StrictBool = Field(False, description="Issue, however much is estimated.")
+    accept_estimates: StrictBool = Field(
+        False, description="Issue, however much is estimated or left unbilled."
+    )
+    keep_terms: StrictBool = Field(
+        False,
+        description="Issue, although an edit of the terms has not been applied to the period.",
+    )
 
     @model_validator(mode="after")
     def _one_task(self) -> Self:

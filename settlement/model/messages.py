@@ -22,6 +22,9 @@ from settlement.model.invoicing import InvoiceOrder
 MAX_INPUT_BYTES = {"readings": 1_000_000, "forecasts": 1_000_000, "control": 8_000_000}
 MAX_BATCH = 50_000
 MAX_WH = 10**15
+MAX_FILE_NAME = 4096
+MAX_WITHDRAWN_DAYS = 32  # in one message
+ValueKind = Literal["readings", "forecasts", "prices"]
 _AT_GRID, _BEHIND = ("import_wh", "export_wh"), ("load_wh", "generation_wh")
 
 
@@ -39,6 +42,7 @@ def _no_truth_value(value: object) -> object:
 
 Instant = Annotated[AwareDatetime, BeforeValidator(not_a_number)]
 Start = Annotated[Instant, AfterValidator(_whole_second)]
+FileName = Annotated[str, Field(max_length=MAX_FILE_NAME)]
 Wh = Annotated[int, Field(ge=-MAX_WH, le=MAX_WH), BeforeValidator(_no_truth_value)]
 
 
@@ -141,7 +145,7 @@ class ReadingBatch(Deliverable):
     more: bool = Field(
         False, description="More batches follow, so corrections wait for the last one or a flush."
     )
-    file: str | None = Field(None, max_length=4096, description="Names it where values conflict.")
+    file: FileName | None = Field(None, description="Names it where values conflict.")
 
 
 class RegisterMessage(Message):
@@ -177,6 +181,7 @@ class ForecastBatch(Deliverable):
     forecasts: list[Forecast] = Field(
         max_length=MAX_BATCH, description="In any order. A bad one is rejected by itself."
     )
+    file: FileName | None = Field(None, description="The name by which it can be withdrawn.")
 
 
 class FlushMessage(Deliverable):
@@ -213,6 +218,14 @@ class ReceiptMessage(Message):
     terms: list[Id] = Field(
         [], max_length=MAX_BATCH, description="From `rebuild`: digests of the past configurations."
     )
+    names: list[FileName] = Field([], max_length=MAX_BATCH, description="Those of `files`.")
+    merged: list[tuple[FileName, FileName]] = Field(
+        [], max_length=MAX_BATCH, description="Pairs of files whose values were merged when read."
+    )
+    withdrawn: list[Id] = Field(
+        [], max_length=MAX_BATCH, description="Digests of files taken back."
+    )
+    last_start: Instant | None = Field(None, description="That of the files' latest reading.")
 
 
 class ResumeMessage(Message):
@@ -259,6 +272,34 @@ class PricesMessage(Deliverable):
         max_length=MAX_BATCH,
         description="A later one replaces an earlier, until its hour begins to close.",
     )
+    file: FileName | None = Field(None, description="The name by which it can be withdrawn.")
+
+
+class WithdrawnSpan(Model):
+    name: Id = Field(description="A meter's id, or the name of a price series.")
+    start: Start = Field(description="The first moment that is deleted.")
+    end: Start = Field(description="The first moment that is not.")
+
+
+class WithdrawMessage(Deliverable):
+    """From `wattpool withdraw`: values to delete before the rest of the delivery is taken."""
+
+    type: Literal["withdraw"] = Field(description="Tells it from the topic's other messages.")
+    delivery: Id = Field(description="The delivery that also brings back what the file replaced.")
+    kind: ValueKind = Field(description="What is deleted. A meter's values go by whole hours.")
+    file: FileName = Field(description="The file that is withdrawn.")
+    occurrence: Count = Field(0, ge=0, description="Which of the files with that name, from 0.")
+    spans: list[WithdrawnSpan] = Field(
+        min_length=1, max_length=MAX_BATCH, description="All within 32 days."
+    )
+
+    @model_validator(mode="after")
+    def _bounded(self) -> Self:
+        first, last = min(span.start for span in self.spans), max(span.end for span in self.spans)
+        if (last - first).days >= MAX_WITHDRAWN_DAYS:
+            raise ValueError(f"the spans must lie within {MAX_WITHDRAWN_DAYS} days")
+        plausible_year(first)
+        return self
 
 
 INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
@@ -268,7 +309,7 @@ INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
     ),
     "forecasts": (ForecastMessage, ForecastBatch),
     "control": (
-        *(ConfigureMessage, PricesMessage, ReceiptMessage, ResumeMessage),
+        *(ConfigureMessage, PricesMessage, WithdrawMessage, ReceiptMessage, ResumeMessage),
         *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage),
     ),
 }

@@ -31,7 +31,7 @@ MAX_PAYLOAD_CHARACTERS = 1000
 BILL_FIGURES = tuple(
     name for name in BillingRecord.model_fields if name.endswith(("_wh", "_mwh", "_micros"))
 )
-# What a month adds up of its bills.
+# The figures of a bill that are added up into its month's totals.
 BOOKED = (
     *("amount_micros", "alone_micros"),
     *("grid_import_wh", "grid_export_wh", "shared_in_wh", "shared_out_wh"),
@@ -39,17 +39,17 @@ BOOKED = (
 )
 POLICY = ("grid_target_wh", "min_charge_wh", "max_charge_wh", "last_charge_wh")
 REVERSED = "reversed"  # the method of a revision that takes a bill back
-# Parts of a method's name, after a `+`, under which the community has a side of its own.
+# Parts of a method's name, after a `+`, under which the community itself pays or receives.
 BY_OPERATOR, WITH_INCOME, BY_PRICE = "operator", "income", "price"
 
 
 def money_balances(method: str) -> bool:
-    """Whether a coalition's transfers add up to zero."""
+    """Tell whether a coalition's transfers add up to zero under a billing method."""
     return {BY_OPERATOR, WITH_INCOME, BY_PRICE}.isdisjoint(method.split("+"))
 
 
 def energy_balances(method: str) -> bool:
-    """Whether a coalition receives no more than it gives."""
+    """Tell whether a coalition receives no more energy than it supplies under a method."""
     return BY_OPERATOR not in method.split("+")
 
 
@@ -59,12 +59,12 @@ def _escaped(part: str) -> str:
 
 
 def record_id(*parts: str | int) -> str:
-    """Parts joined by slashes, and escaped, since an id may hold a slash itself."""
+    """Join the parts of a record's id with slashes, escaping any slash within a part."""
     return "/".join(_escaped(part) if isinstance(part, str) else str(part) for part in parts)
 
 
 class Bills(Output):
-    """One row per member and hour."""
+    """A block of hourly bills, with one row per member and hour."""
 
     topic: ClassVar[str] = "billing"
 
@@ -79,7 +79,7 @@ class Bills(Output):
     estimated: Bools
     figures: Ints  # [BILL_FIGURES, row]
     changes: Ints  # [BOOKED, row], from the revision before
-    whole: bool = True  # it has every member of its coalitions, which a restatement's need not
+    whole: bool = True  # it has every member of its coalitions; a restatement's may not
 
     def __len__(self) -> int:
         return len(self.member)
@@ -111,7 +111,7 @@ class Bills(Output):
 
 
 class Structures(Output):
-    """One coalition structure per hour."""
+    """A block of coalition structures, one per hour."""
 
     topic: ClassVar[str] = "coalitions"
 
@@ -161,7 +161,7 @@ class Structures(Output):
 
 
 class Setpoints(Output):
-    """One plan per interval and battery."""
+    """A block of battery setpoints, one per interval and battery."""
 
     topic: ClassVar[str] = "setpoints"
 
@@ -198,7 +198,7 @@ class Setpoints(Output):
 
 
 class ListedSetpoints(Output):
-    """As a sink has read them."""
+    """Setpoints as a list of records, as a sink reads them from their topic."""
 
     topic: ClassVar[str] = "setpoints"
 
@@ -209,7 +209,7 @@ class ListedSetpoints(Output):
 
 
 class PlantSetpoints(Output):
-    """A day's schedule."""
+    """The setpoints of every plant for one day's schedule."""
 
     topic: ClassVar[str] = "setpoints"
 
@@ -221,17 +221,17 @@ class PlantSetpoints(Output):
 
     def records(self) -> Iterator[dict[str, Any]]:
         for interval, seconds in enumerate(self.start_s.tolist()):
-            for member, own in zip(self.members, self.setpoints, strict=True):
+            for member, setpoints in zip(self.members, self.setpoints, strict=True):
                 yield SetpointRecord(
                     id=record_id(self.community, member, utc_text(seconds), self.revision),
                     community=self.community,
                     member=member,
                     start=utc(seconds),
                     revision=self.revision,
-                    charge_wh=own[interval][0],
-                    level_mwh=own[interval][1],
+                    charge_wh=setpoints[interval][0],
+                    level_mwh=setpoints[interval][1],
                     controller=self.method,
-                    plant=own[interval][2],
+                    plant=setpoints[interval][2],
                 ).model_dump(mode="json")
 
 
@@ -281,7 +281,7 @@ class Unbilled(Output):
 
 
 class Rejected(Output):
-    """`community` is empty where the input did not name one."""
+    """A block of rejected inputs. `community` is empty where the input did not name one."""
 
     topic: ClassVar[str] = "rejected"
 

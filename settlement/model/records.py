@@ -29,6 +29,10 @@ RejectionCode = Literal[
 ]
 
 
+# The note of a statement whose bills have all been reversed, and which has no adjustment.
+REVERSED_NOTE = "All of its bills have been reversed."
+
+
 class Record(Model):
     model_config = ConfigDict(extra="ignore", json_schema_serialization_defaults_required=True)
 
@@ -353,6 +357,15 @@ class InvoiceRecord(Record):
     vat_micros: int = Field(description="The sum of `vat`.")
     gross_micros: int = Field(description="net + VAT.")
     settles: list[StatementLine] = Field(description="The lines of statements that it bills.")
+    sequence: int | None = Field(
+        None, description="Its place in the order of issue, from 1; null up to format 2."
+    )
+    estimated_hours: dict[str, int] = Field(
+        {}, description="By month that it bills, the member's hours that were estimated."
+    )
+    unbilled_hours: dict[str, int] = Field(
+        {}, description="By month, the hours for which nobody was billed."
+    )
 
 
 OUTPUT_TOPICS: dict[str, type[Record]] = {

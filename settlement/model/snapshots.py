@@ -26,14 +26,14 @@ class Snapshots:
             self._copy(key, f"snapshots/{hour}/{key}")
         self.store.put("snapshots", encode(SnapshotHours(taken=[*self.hours, hour])))
 
-    def go_back(self, hour: int | None) -> None:
-        """To that snapshot, or to nothing. It and the later ones will be taken anew."""
+    def restore(self, hour: int | None) -> None:
+        """Restore an hour's snapshot, or the empty state, and delete it and all later ones."""
         for key in self.keys:
             self._copy(f"snapshots/{hour}/{key}", key)
-        self._keep([taken for taken in self.hours if hour is not None and taken < hour])
+        self._retain([taken for taken in self.hours if hour is not None and taken < hour])
 
-    def forget_before(self, hour: int) -> None:
-        self._keep([taken for taken in self.hours if taken >= hour])
+    def delete_before(self, hour: int) -> None:
+        self._retain([taken for taken in self.hours if taken >= hour])
 
     def _copy(self, source: str, target: str) -> None:
         if (value := self.store.get(source)) is None:
@@ -41,9 +41,9 @@ class Snapshots:
         else:
             self.store.put(target, value)
 
-    def _keep(self, kept: list[int]) -> None:
-        if gone := sorted(set(self.hours) - set(kept)):
+    def _retain(self, retained: list[int]) -> None:
+        if gone := sorted(set(self.hours) - set(retained)):
             for hour in gone:
                 for key in self.keys:
                     self.store.delete(f"snapshots/{hour}/{key}")
-            self.store.put("snapshots", encode(SnapshotHours(taken=kept)))
+            self.store.put("snapshots", encode(SnapshotHours(taken=retained)))

@@ -4,14 +4,14 @@ from typing import Protocol
 
 
 class Store(Protocol):
-    """Writes become durable together with the outputs of the event that caused them."""
+    """A key-value store whose writes are committed with the outputs of the same event."""
 
     def get(self, key: str) -> bytes | None: ...
 
     def put(self, key: str, value: bytes) -> None: ...
 
     def delete(self, key: str) -> None:
-        """Forget a key that will never be read again. An absent key is no error."""
+        """Delete a key that will never be read again. An absent key is no error."""
 
 
 class MemoryStore:
@@ -26,3 +26,20 @@ class MemoryStore:
 
     def delete(self, key: str) -> None:
         self.values.pop(key, None)
+
+
+class UncommittedStore:
+    """A view of another store, whose changes stay in memory."""
+
+    def __init__(self, base: Store) -> None:
+        self._base = base
+        self._changes: dict[str, bytes | None] = {}
+
+    def get(self, key: str) -> bytes | None:
+        return self._changes[key] if key in self._changes else self._base.get(key)
+
+    def put(self, key: str, value: bytes) -> None:
+        self._changes[key] = value
+
+    def delete(self, key: str) -> None:
+        self._changes[key] = None

@@ -39,8 +39,8 @@ class Terms:
     rules: FormatRules = CURRENT_RULES  # by which their hours are billed
 
     @property
-    def in_any_version(self) -> str:
-        """The key without the version of its rules."""
+    def unversioned_key(self) -> str:
+        """The terms' key without the version of its rules, for comparing across formats."""
         return self.key.replace(f"v{self.rules.terms_version}", "", 1)
 
     @cached_property
@@ -57,12 +57,12 @@ class Terms:
 
     @cached_property
     def tariffs(self) -> list[RetailTariff]:
-        """Those that some member is on."""
+        """The retail tariffs that at least one member is on."""
         return [self.config.tariffs.get(name, self.config.tariff) for name in self._tariff_names]
 
     @cached_property
     def tariff(self) -> Ints:
-        """Each member's place in `tariffs`."""
+        """Each member's index in `tariffs`."""
         return _numbered([member.tariff or "" for member in self.members])
 
     @cached_property
@@ -75,13 +75,13 @@ class Terms:
 
     @cached_property
     def shares(self) -> Floats:
-        """Each member's weight in a key."""
+        """Each member's weight in an allocation key."""
         shares = [1.0 if member.share is None else member.share for member in self.members]
         return np.where(self.is_asset, 0.0, shares)
 
     @cached_property
     def holder(self) -> Ints:
-        """By meter, its holder's place in `members`."""
+        """The index in `members` of each meter's holder."""
         return np.array([place for _, place in self.meters], np.int64)
 
     @cached_property
@@ -100,7 +100,7 @@ class Terms:
         return min(self.config.formation.max_size or len(self.members), len(self.members))
 
     def seeds(self, hours: Ints) -> list[int]:
-        """For whatever is drawn at random: the same for a community and hour on every run."""
+        """Return a random seed for each hour, the same for a community and hour on every run."""
         digests = (hashlib.sha256(f"{w}/{self.config.id}".encode()) for w in hours.tolist())
         return [int.from_bytes(digest.digest()[:7]) for digest in digests]
 
@@ -178,13 +178,13 @@ def terms_of(key: str, store: Store) -> Terms:
 
 
 def absence(absent: Bools) -> str:
-    """Some of the members, in the short form that a key holds."""
+    """Encode a mask of unbilled members in the short form that a key of terms holds."""
     return np.packbits(absent).tobytes().hex() if absent.any() else ""
 
 
 @lru_cache(maxsize=256)
 def without(terms: Terms, absent: str) -> Terms:
-    """The terms of an hour for which some members are not billed, and so are in no coalition."""
+    """Return the terms less the `absent` members, who are not billed and in no coalition."""
     if not absent:
         return terms
     stays = np.zeros(len(terms.members), np.bool_)

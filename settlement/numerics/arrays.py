@@ -1,4 +1,4 @@
-"""Array types, and the decorators that make a kernel."""
+"""Array types, and the decorators that mark a function for compiling with numba."""
 
 from collections.abc import Callable
 from typing import TypeVar, cast
@@ -20,7 +20,7 @@ def kernel(function: _Function) -> _Function:
 
 
 def leaf(function: _Function) -> _Function:
-    """A kernel that makes no array, and so need not count references to those that it is given.
+    """Mark a kernel that allocates no array, so that numba can skip reference counting.
 
     That counting would otherwise take most of the time of valuing a small coalition.
     """
@@ -28,7 +28,7 @@ def leaf(function: _Function) -> _Function:
 
 
 def compiled_kernel(function: _Function) -> _Function:
-    """One whose last digits would differ as plain Python."""
+    """Mark a kernel that must always be compiled, as plain Python would give other last digits."""
     return cast(_Function, Kernel(function, plain=False))
 
 

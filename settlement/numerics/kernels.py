@@ -1,4 +1,4 @@
-"""A function that numba compiles when it is first needed, and that also runs as plain Python.
+"""Kernels: functions that numba compiles on first use, and that also run as plain Python.
 
 Both ways must give the same bits. So a kernel adds floats up in a loop of its own, since NumPy's
 sum takes them in another order, and uses no function whose last digit is a library's choice.
@@ -26,7 +26,7 @@ class Kernel:
 
     @cached_property
     def compiled(self) -> Any:
-        """Without the GIL, so that a worker's heartbeats go on, and without `fastmath`."""
+        """Return the compiled function: no `fastmath`, and no GIL, so that heartbeats go on."""
         import numba
 
         try:
@@ -36,5 +36,5 @@ class Kernel:
 
     @property
     def _numba_type_(self) -> Any:
-        """By this, one kernel calls another."""
+        """Return the type that numba needs when one kernel calls another."""
         return self.compiled._numba_type_

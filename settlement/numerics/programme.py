@@ -48,25 +48,25 @@ class Programme:
         square: ArrayLike = 0.0,
         integer: bool = False,
     ) -> Ints:
-        """Each adds `cost × x + square × x²`. Squares are for `Quadratic` to solve."""
+        """Add variables that each cost `cost × x + square × x²`. Squares need `Quadratic`."""
         self._columns.append(_table(shape, low, high, cost, square, integer))
         first, self.size = self.size, self.size + self._columns[-1].shape[1]
         return np.arange(first, self.size).reshape(shape)
 
     def rows(self, shape: Shape, *, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> Ints:
-        """Empty sums, for `add` to fill."""
+        """Add constraint rows with these bounds and no terms, for `add` to fill."""
         self._rows.append(_table(shape, low, high))
         first, self._height = self._height, self._height + self._rows[-1].shape[1]
         return np.arange(first, self._height).reshape(shape)
 
     def add(self, rows: Ints, *terms: Term) -> None:
-        """A row that is broadcast over several variables gets their sum."""
+        """Add terms to rows. A row that is broadcast over several variables gets their sum."""
         for coefficients, variables in terms:
             parts = np.broadcast_arrays(rows, variables, np.asarray(coefficients, np.float64))
             self._entries.append([part.ravel() for part in parts])
 
     def require(self, *terms: Term, low: ArrayLike = -np.inf, high: ArrayLike = np.inf) -> Ints:
-        """Element by element, the sum of the terms is within the bounds."""
+        """Constrain the sum of the terms to lie within the bounds, element by element."""
         shape = np.broadcast_shapes(*(np.shape(part) for term in terms for part in term))
         rows = self.rows(shape, low=low, high=high)
         self.add(rows, *terms)
@@ -76,11 +76,11 @@ class Programme:
         return self.require(*terms, low=to, high=to)
 
     def relax(self, variables: Ints) -> None:
-        """These integers may be fractions."""
+        """Drop the integrality of these variables."""
         self._relaxed += variables.tolist()
 
     def solve(self, **options: float | str) -> Solution:
-        """`options` are those of HiGHS. Give budgets in nodes or iterations, never in seconds."""
+        """Solve with these HiGHS options. Give budgets in nodes or iterations, never seconds."""
         import highspy
 
         solver = highspy.Highs()
@@ -99,7 +99,7 @@ class Programme:
         return Solution(cost, bound, np.array(found.col_value), np.array(found.row_dual))
 
     def columns(self) -> Floats:
-        """[low | high | cost | square | integer, variable]"""
+        """Return the variables' data as [low | high | cost | square | integer, variable]."""
         columns = np.hstack(self._columns)
         columns[4, self._relaxed] = 0
         return columns
@@ -118,11 +118,8 @@ class Programme:
     def _model(self, columns: Floats) -> Any:
         import highspy
 
-        linear, matrix, (low, high, cost, square, integer) = (
-            highspy.HighsLp(),
-            self.matrix(),
-            columns,
-        )
+        linear, matrix = highspy.HighsLp(), self.matrix()
+        low, high, cost, square, integer = columns
         assert not square.any()
         linear.num_row_, linear.num_col_ = self._height, self.size
         linear.col_lower_, linear.col_upper_, linear.col_cost_ = low, high, cost

@@ -21,7 +21,7 @@ class Quadratic:
         from scipy import sparse
 
         self._often = often
-        self._kept: tuple[Floats, Any] | None = None  # squares, and the solver that has them
+        self._cached: tuple[Floats, Any] | None = None  # squares, and the solver that has them
         low, high, self._cost, self._square, _ = programme.columns()
         for variables, values in fixed:
             low[variables] = high[variables] = values
@@ -38,7 +38,7 @@ class Quadratic:
         self._limits = np.concatenate([lows[self._equal], highs[above], -lows[below]])
 
     def solve(self, *added: tuple[Ints, Floats, float]) -> Solution:
-        """Each of `added` is some variables, with a further cost and a further square.
+        """Solve with extra costs: each of `added` is variables, a linear and a square cost.
 
         Only equations have duals.
         """
@@ -57,11 +57,11 @@ class Quadratic:
         return Solution(total, total, values, duals)
 
     def _solve_again(self, cost: Floats, square: Floats) -> Any:
-        if self._kept and np.array_equal(self._kept[0], square):
-            self._kept[1].update(q=cost.tolist())
+        if self._cached and np.array_equal(self._cached[0], square):
+            self._cached[1].update(q=cost.tolist())
         else:
-            self._kept = square, self._solver(cost, square, refining=False)
-        return self._kept[1].solve()
+            self._cached = square, self._solver(cost, square, refining=False)
+        return self._cached[1].solve()
 
     def _solver(self, cost: Floats, square: Floats, *, refining: bool) -> Any:
         import clarabel

@@ -10,7 +10,7 @@ from settlement.numerics.arrays import Floats, Ints, kernel
 
 @kernel
 def apportion(values: Floats, total: int) -> Ints:
-    """Whole numbers near `values` that add up to `total`, by largest remainder.
+    """Round values to whole numbers that add up to `total`, by largest remainder.
 
     Of equal remainders the first wins, so callers list members by id.
     """
@@ -25,7 +25,7 @@ def apportion(values: Floats, total: int) -> Ints:
 
 @kernel
 def pro_rata(weights: Ints, total: int) -> Ints:
-    """Split `total`, which is at most the weights' sum. No part exceeds its weight."""
+    """Split `total`, at most the weights' sum, pro rata. No part exceeds its weight."""
     weight = weights.sum()
     if total == 0:
         return np.zeros_like(weights)
@@ -49,17 +49,17 @@ def nearest(values: Floats) -> Ints:
 
 
 def as_written(number: float) -> Fraction:
-    """The decimal that the user wrote, not the nearest binary fraction."""
+    """Return the decimal that the user wrote, not the nearest binary fraction."""
     return Fraction(repr(number))
 
 
 def to_unit(micros: Fraction | int, unit: int) -> int:
-    """Halves go away from zero, so that a credit mirrors a charge."""
+    """Round micros to a multiple of `unit`, halves away from zero so credits mirror charges."""
     units = int((2 * max(micros, -micros) + unit) // (2 * unit))
     return unit * (units if micros >= 0 else -units)
 
 
 def in_units(micros: Sequence[Fraction | int], unit: int) -> Ints:
-    """The sum is rounded first, halves upward, and the parts add up to it."""
+    """Convert micros to whole units that add up to their sum, which is rounded halves upward."""
     total = int((sum(micros) + unit // 2) // unit)
     return apportion(np.array(micros, np.float64) / unit, total)

@@ -1,1 +1,1 @@
-"""Questions that a community asks before it builds or buys something."""
+"""Planning studies: what a community would pay with new equipment or perfect foresight."""

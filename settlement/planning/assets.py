@@ -20,7 +20,7 @@ class WindTurbine(Model):
 
 
 class CycleLife(Model):
-    """How often the battery can go from full down to this depth and back."""
+    """The number of cycles that a battery lasts, from full down to this depth and back."""
 
     depth: Number = Field(gt=0, le=1)
     cycles: Number = Field(ge=1, le=1e9)

@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2, vq
 
-from settlement.model.clock import DAY_S, Clock, on_the_wall
+from settlement.model.clock import DAY_S, Clock, local_seconds
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 _STARTS, _ROUNDS = 10, 50
@@ -20,8 +20,8 @@ def by_use(load_wh: Floats, count: int) -> Ints:
 
 
 def by_shape(load_wh: Floats, count: int, intervals: Ints, clock: Clock) -> Ints:
-    """By the average winter working day of each load, once that is scaled to a length of 1."""
-    local_s = on_the_wall(clock.zone, intervals * clock.interval_s + clock.phase_s)
+    """Cluster loads by their average winter working day, each load scaled to unit length."""
+    local_s = local_seconds(clock.zone, intervals * clock.interval_s + clock.phase_s)
     time_of_day, typical = local_s % DAY_S, _winter_working_days(local_s)
     if len(np.unique(time_of_day[typical])) < len(np.unique(time_of_day)):
         typical[:] = True
@@ -32,12 +32,12 @@ def by_shape(load_wh: Floats, count: int, intervals: Ints, clock: Clock) -> Ints
 
 
 def mean_loads(load_wh: Floats, classes: Ints) -> Floats:
-    """[class, interval]. Put in place of the members' own, they add up to the same."""
+    """Return each class's mean load as [class, interval], which preserves the members' total."""
     return np.stack([load_wh[classes == kind].mean(axis=0) for kind in range(classes.max() + 1)])
 
 
 def _winter_working_days(local_s: Ints) -> Bools:
-    """Monday to Thursday, from 1 November to 21 December and from 7 January to February's end."""
+    """Mark Mondays to Thursdays from 1 November to 21 December and 7 January to February's end."""
     days = (local_s // DAY_S).astype("datetime64[D]")
     months = days.astype("datetime64[M]")
     date = 100 * (months.astype(np.int64) % 12 + 1) + (days - months).astype(np.int64) + 1
@@ -47,7 +47,7 @@ def _winter_working_days(local_s: Ints) -> Bools:
 
 
 def _k_means(features: Floats, count: int) -> Ints:
-    """The best of several seeded starts."""
+    """Cluster by k-means, and return the labels of the best of several seeded starts."""
     # Loads of one shape differ by rounding after scaling, and must not count as different.
     features = (features / (float(np.abs(features).max()) or 1.0)).round(6)
     distinct, labels = np.unique(features, axis=0, return_inverse=True)
@@ -59,14 +59,14 @@ def _k_means(features: Floats, count: int) -> Ints:
 
 
 def _fit(features: Floats, distinct: Floats, count: int, seed: int) -> tuple[float, Ints]:
-    """The squared error and the labels, from a k-means++ start."""
+    """Run k-means from a k-means++ start, and return the squared error and the labels."""
     random = np.random.RandomState(seed)
     chosen, squares = [random.randint(len(distinct))], np.full(len(distinct), np.inf)
     while len(chosen) < count:
         squares = np.minimum(squares, ((distinct - distinct[chosen[-1]]) ** 2).sum(axis=1))
         chosen.append(random.choice(len(distinct), p=squares / squares.sum()))
     centres = distinct[chosen]
-    with suppress(ClusterError):  # a class ran empty; the start has none that is
+    with suppress(ClusterError):  # if a class runs empty, keep the start, which has no empty one
         centres, _ = kmeans2(features, centres, _ROUNDS, minit="matrix", missing="raise")
     labels, distances = vq(features, centres)
     return float((distances**2).sum()), labels.astype(np.int64)

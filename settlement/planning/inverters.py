@@ -1,4 +1,4 @@
-"""Made-up inverters that follow setpoints as real ones do, or fail to."""
+"""Simulated inverters that follow setpoints as real ones do, or fail to."""
 
 from dataclasses import dataclass
 
@@ -10,16 +10,16 @@ from settlement.numerics.rounding import nearest
 
 
 @dataclass(frozen=True)
-class Faults:
-    lag_minutes: float = 0.0  # for so long, it still follows the setpoint before
+class InverterFaults:
+    lag_minutes: float = 0.0  # how long it goes on following the previous setpoint
     power: float = 1.0  # the part of its rated power that it reaches
     drop_out: float = 0.0  # the part of its days on which it hears nothing and reports no level
-    disobedient: frozenset[str] = frozenset()  # these members' serve only their own homes
+    disobedient: frozenset[str] = frozenset()  # members whose inverters ignore setpoints
 
 
 @dataclass
 class Inverters:
-    """What each has in it, and the setpoint that it last had. Arrays are by member."""
+    """The simulated inverters' battery levels and last setpoints, by member."""
 
     level_wh: Floats
     last: Ints | None = None
@@ -27,7 +27,7 @@ class Inverters:
     def run(
         self, policy: Ints, hears: Bools, need_wh: Ints, fleet: Fleet, power: float, lag: float
     ) -> Ints:
-        """An interval's flows. `policy` is [target | least | most, member], `lag` a part of it."""
+        """Run one interval of `policy` [target | least | most, member]; return the flows in Wh."""
         rated = fleet.power_wh * fleet.metered * power
         policy = np.where(hears, policy, [0 * fleet.power_wh, -fleet.power_wh, fleet.power_wh])
         now, before = (

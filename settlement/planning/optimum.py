@@ -24,12 +24,12 @@ class BatteryLimits(NamedTuple):
     discharge_efficiency: float
 
     def times(self, count: int) -> "BatteryLimits":
-        """Identical batteries in one place can do just what one of their total size can."""
+        """Combine `count` identical batteries into an equivalent one of their total size."""
         return BatteryLimits._make([*(size * count for size in self[:3]), *self[3:]])
 
 
 class PeakCharges(NamedTuple):
-    """In kWh an interval, and per such kWh."""
+    """Monthly peak demand charges: floors in kWh per interval, and prices per such kWh."""
 
     month: Ints  # [interval]
     price: Floats  # [member, month]
@@ -38,7 +38,7 @@ class PeakCharges(NamedTuple):
 
 @dataclass(frozen=True)
 class Homes:
-    """Members over some consecutive intervals."""
+    """The members' loads, prices and batteries over consecutive intervals."""
 
     ids: list[str]
     need: Floats  # [member, interval]; negative for a surplus
@@ -81,7 +81,7 @@ def least_cost(homes: Homes, group: Ints) -> float:
 
 
 def variable_count(homes: Homes, group: Ints) -> int:
-    """At most."""
+    """Return an upper bound on the number of variables in a group's programme."""
     blocks = sum(max(len(node.batteries), 1) for node in _nodes(homes, group))
     return blocks * _VARIABLES_PER_NODE * int(homes.need.shape[1])
 
@@ -110,7 +110,7 @@ def _nodes(homes: Homes, group: Ints) -> list[_Node]:
 
 
 def _add_node(programme: Programme, node: _Node, homes: Homes, pool: Ints | None) -> list[Term]:
-    """Returns what it gives to its partners."""
+    """Add a node's energy balance, and return the terms for what it supplies to partners."""
     intervals, (buys, sells) = len(node.need), homes.prices[node.tariff]
     taken: list[Term] = [(1, programme.variables(intervals, cost=buys))]
     sold: list[Term] = [(-1, programme.variables(intervals, cost=-sells))]
@@ -155,7 +155,7 @@ def _add_peaks(
 
 
 def _add_battery(programme: Programme, battery: BatteryLimits, intervals: int) -> tuple[Ints, Ints]:
-    """It starts empty. Returns its charge and its discharge."""
+    """Add a battery that starts empty, and return its charge and discharge variables."""
     charge, discharge = programme.variables((2, intervals), high=battery.per_interval)
     usable = np.append(0, np.full(intervals, battery.capacity - battery.reserve))
     level = programme.variables(intervals + 1, high=usable)

@@ -7,7 +7,7 @@ from settlement.numerics.arrays import Floats, kernel
 
 @kernel
 def cycles(series: Floats) -> Floats:
-    """A row for each cycle: the level it starts from, the level it turns at, and 1 or 0.5."""
+    """Count cycles, one a row: the starting level, the turning level, and a weight of 1 or 0.5."""
     points = _reversals(series)
     found = np.empty((len(points), 3))
     # The points not yet counted are `points[first:end]`, which never overtakes those still unread.
@@ -31,7 +31,7 @@ def cycles(series: Floats) -> Floats:
 
 @kernel
 def _reversals(series: Floats) -> Floats:
-    """The peaks and valleys, with the first and the last level."""
+    """Return the series' peaks and valleys, with its first and last level."""
     points = np.empty(len(series))
     points[:1] = series[:1]
     last, direction = 0, 0

@@ -21,7 +21,7 @@ RULES = ("shapley", "last-marginal", "stratified-expected-value", "adaptive-samp
 
 
 class AnnualCosts(NamedTuple):
-    """By coalition, in currency a year."""
+    """Each coalition's annual costs in currency, with its battery's wear and life."""
 
     grid: Floats
     turbine: Floats
@@ -35,7 +35,7 @@ class AnnualCosts(NamedTuple):
 
 
 class _Battery(NamedTuple):
-    """One member's part."""
+    """One member's part of the shared battery."""
 
     capacity_wh: float
     reserve_wh: float
@@ -48,7 +48,7 @@ class _Battery(NamedTuple):
 
 @dataclass(frozen=True)
 class Site:
-    """All that the members have in common. Arrays are by interval."""
+    """The assets, wind output and prices common to all members. Arrays are by interval."""
 
     assets: Assets
     interval_minutes: int
@@ -61,7 +61,7 @@ class Site:
         return len(self.kwh_per_kw) * self.interval_minutes / 60 / HOURS_PER_YEAR
 
     def costs(self, counts: Ints, load_wh: Floats) -> AnnualCosts:
-        """Of coalitions with `counts` [coalition, class] members of `load_wh` [class, interval]."""
+        """Cost coalitions of `counts` [coalition, class] members of `load_wh` [class, interval]."""
         turbine, battery, members = self.assets.turbine, self.assets.battery, counts.sum(axis=1)
         made_wh = self.kwh_per_kw * (1000 * turbine.kw_per_member)
         shared = made_wh, self.import_price, self.export_price, self._battery
@@ -90,7 +90,7 @@ class Site:
         )
 
     def game(self, load_wh: Floats, classes: Ints, seed: int, samples: int | None = None) -> Game:
-        """Each member has the row of `load_wh` that `classes` names, and each row has a member."""
+        """Build the game. `classes` gives each member's row of `load_wh`, and uses every row."""
         sizes = np.bincount(classes)
         order, starts = np.argsort(classes), np.cumsum(sizes) - sizes
         known: dict[bytes, float] = {}
@@ -116,7 +116,7 @@ class Site:
 
 
 def valuations(rule: str, classes: Ints, samples: int | None) -> int:
-    """At most how many different coalitions one of `RULES` asks the cost of."""
+    """Return an upper bound on the distinct coalitions that one of `RULES` evaluates."""
     sizes = np.bincount(classes).tolist()
     different = math.prod(size + 1 for size in sizes)
     if rule == "shapley":
@@ -129,7 +129,7 @@ def valuations(rule: str, classes: Ints, samples: int | None) -> int:
 
 @kernel
 def _summed(counts: Ints, load_wh: Floats) -> Floats:
-    """Not a matrix product, whose order of adding depends on the machine."""
+    """Sum the class loads by count, in a fixed order, which a matrix product would not keep."""
     total = np.zeros(load_wh.shape[1])
     for kind in np.flatnonzero(counts):
         count, load = float(counts[kind]), load_wh[kind]
@@ -142,7 +142,7 @@ def _summed(counts: Ints, load_wh: Floats) -> Floats:
 def _run(
     counts: Ints, load_wh: Floats, made_wh: Floats, buy: Floats, sell: Floats, battery: _Battery
 ) -> Floats:
-    """Each coalition's grid cost and wear under the control rule of appendix A."""
+    """Return each coalition's grid cost and wear under the control rule of appendix A."""
     results, levels = np.zeros((len(counts), 2)), np.empty(len(made_wh) + 1)
     gain, drain = battery.charge_efficiency, 1 / battery.discharge_efficiency
     taken, given = 1 / battery.charge_efficiency, battery.discharge_efficiency
@@ -164,7 +164,7 @@ def _run(
 
 @compiled_kernel
 def _wear(levels: Floats, full: float, battery: _Battery) -> float:
-    """Equation B.3. A regular cycle has one end at depth 0, where it becomes equation B.2."""
+    """Return the cycle life used (equation B.3, which is B.2 for a cycle from depth 0)."""
     counted = cycles(levels)
     start = np.interp(1 - counted[:, 0] / full, battery.depths, battery.wear)
     end = np.interp(1 - counted[:, 1] / full, battery.depths, battery.wear)

@@ -1,4 +1,4 @@
-"""Chau's planning study: long-term coalitions by their optima, and how the saving moves."""
+"""Chau's planning study: long-term coalitions by their optimal costs, and sensitivities."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ class Study:
 
 
 def study(homes: Homes, max_size: int | None, each: Each) -> Study:
-    """Without `max_size`, only the optima alone and all together."""
+    """Solve the optima alone and all together, and with `max_size` the best structures too."""
     everyone = np.arange(len(homes.ids))
     sizes = range(2, min(max_size or 1, len(everyone)) + 1)
     groups = [np.array(group) for size in sizes for group in combinations(everyone, size)]
@@ -52,7 +52,7 @@ def study(homes: Homes, max_size: int | None, each: Each) -> Study:
 
 
 def varied(homes: Homes, name: str, value: float) -> Homes:
-    """`battery_kwh` resizes the batteries that there are. A price replaces the tariffs'."""
+    """Return the homes with one price replaced, or with the existing batteries resized."""
     if name == "sharing_fee":
         return replace(homes, fee=value)
     if name == "battery_kwh":

@@ -19,27 +19,29 @@ APPROXIMATIONS = RULES[1:]
 
 
 @dataclass(frozen=True)
-class Point:
-    """One community."""
+class SweepPoint:
+    """One community of a sweep: its class sizes, and its shares under each rule."""
 
     sizes: Sequence[int]  # of its classes
     shares: dict[str, Floats]  # by rule, of one member of each class
 
     def differences(self, rule: str) -> Floats:
-        """By class, in per cent (equation 16). A class that pays nothing has none."""
+        """Return each class's error in per cent (equation 16); 0 for one that pays nothing."""
         exact = self.shares["shapley"]
         off: Floats = np.abs(self.shares[rule] - exact) / np.where(exact, np.abs(exact), np.inf)
         return 100 * off
 
     def mean_difference(self, rule: str) -> float:
-        """Equation 17."""
+        """Return the members' mean difference from the Shapley value, in per cent (eq. 17)."""
         return float(np.average(self.differences(rule), weights=self.sizes))
 
 
-def sweep(site: Site, class_wh: Floats, communities: Sequence[Sequence[int]]) -> Iterator[Point]:
-    """Each community has so many members of each class, and at least one.
+def sweep(
+    site: Site, class_wh: Floats, communities: Sequence[Sequence[int]]
+) -> Iterator[SweepPoint]:
+    """Yield a `SweepPoint` for each community, given as class sizes of at least one member each.
 
-    They have most coalitions in common, and each of those is valued once.
+    The communities have most coalitions in common, and each of those is valued once.
     """
     costs = np.full(np.max(communities, axis=0) + 1, np.nan)
     for sizes in communities:
@@ -53,17 +55,17 @@ def sweep(site: Site, class_wh: Floats, communities: Sequence[Sequence[int]]) ->
         shares = {
             rule: rules.RULES[rule].split(games).shares[one_of_each] for rule in APPROXIMATIONS
         }
-        yield Point(sizes, {"shapley": class_values(own), **shares})
+        yield SweepPoint(sizes, {"shapley": class_values(own), **shares})
 
 
 def small_and_large(load_wh: Floats, small: float) -> Floats:
-    """Section 5.1: the average of that part of the homes which uses least, and of the others."""
+    """Return the mean loads of the `small` part that uses least, and of the rest (section 5.1)."""
     rank = np.argsort(np.argsort(load_wh.sum(axis=1), kind="stable"))
     return mean_loads(load_wh, (rank > small * (len(rank) - 1)).astype(np.int64))
 
 
 def shapes(load_wh: Floats, classes: Ints, sizes: Sequence[int]) -> Floats:
-    """The classes' loads, the commonest first, which differ in shape alone.
+    """Return the classes' loads, the commonest first, normalised to differ in shape alone.
 
     A community with these sizes uses what as many average homes do (equation D.2).
     """

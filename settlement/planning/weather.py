@@ -1,4 +1,4 @@
-"""What panels and turbines make of the weather (Lee, 2020, section 3.4.2).
+"""The output of PV panels and wind turbines from the weather (Lee, 2020, section 3.4.2).
 
 Both models give power as a part of the rated power.
 """
@@ -58,12 +58,12 @@ class SitedAssets(Assets):
 
 
 def pv_output(w_per_m2: Floats, performance_ratio: float) -> Floats:
-    """Equation 3.19, E = A × r × H × PR, where A × r is the power rated at 1,000 W/m²."""
+    """Return PV output per rated kW by equation 3.19, E = A × r × H × PR, rated at 1,000 W/m²."""
     return w_per_m2 / _RATED_W_PER_M2 * performance_ratio
 
 
 def turbine_output(m_per_s: Floats, turbine: SitedTurbine) -> Floats:
-    """The logarithmic profile (equation 3.18), then the power curve; nothing beyond its ends."""
+    """Return output per rated kW, by the log profile (eq. 3.18) and the curve; 0 beyond it."""
     hub, mast = turbine.hub_height_m, turbine.measured_height_m
     at_hub = m_per_s * (math.log(hub / turbine.roughness_m) / math.log(mast / turbine.roughness_m))
     speeds, powers = np.array([(p.m_per_s, p.kw_per_kw) for p in turbine.power_curve]).T

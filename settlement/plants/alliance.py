@@ -10,11 +10,11 @@ from settlement.numerics.arrays import Floats, Ints
 
 
 class NoScheduleError(Exception):
-    """A plant cannot keep to its limits. The message names it and the limit."""
+    """A plant has no feasible schedule. The message names the plant and the limit it breaks."""
 
 
 class Charging(NamedTuple):
-    """A vehicle's session on the grid of intervals."""
+    """A vehicle's charging session, in whole intervals."""
 
     starts: tuple[int, ...]  # the intervals in which it may begin
     energy: tuple[float, ...]  # in that interval, and those after it
@@ -22,7 +22,7 @@ class Charging(NamedTuple):
 
 @dataclass(frozen=True)
 class PlantDay:
-    """What only the plant itself knows, but for its id and its tariff."""
+    """A plant's data for one day, all of it private except its id and its tariff."""
 
     id: str
     plant: Plant
@@ -36,7 +36,7 @@ class PlantDay:
 
 @dataclass(frozen=True)
 class Day:
-    """What every plant knows."""
+    """The public data of a day: the length of an interval, and the grid's prices."""
 
     hours: float  # of an interval
     buy: Floats  # the grid's prices
@@ -47,7 +47,7 @@ class Day:
         return len(self.buy)
 
     def most_kwh(self, limit_kw: float | None) -> float:
-        """In an interval."""
+        """Convert a power limit to kWh per interval; infinite if there is no limit."""
         return np.inf if limit_kw is None else limit_kw * self.hours
 
 
@@ -69,13 +69,13 @@ class Alliance:
 
     @property
     def tariffs(self) -> Floats:
-        """[buy | sell, plant, interval]"""
+        """Return the plants' grid prices, as [buy | sell, plant, interval]."""
         days = map(self.day_of, range(len(self.plants)))
         return np.array([(day.buy, day.sell) for day in days]).swapaxes(0, 1)
 
     @property
     def middle_prices(self) -> Floats:
-        """[plant, plant, interval]"""
+        """Return each pair's mid-market price, as [plant, plant, interval]."""
         middle = self.tariffs.sum(axis=0) / 2
         prices: Floats = (middle[:, None] + middle) / 2
         return prices
@@ -101,7 +101,7 @@ class Schedule:
 
     @classmethod
     def withheld(cls, cost: float, traded: Floats) -> "Schedule":
-        """All that the coordinator knows of an external plant's."""
+        """Build an external plant's schedule, of which only the cost and trades are known."""
         nothing, no_turbines = np.zeros(len(traded)), np.zeros((0, len(traded)))
         energy = ("grid", "shifted", "vehicles", "charge", "discharge", "level", "curtailed")
         return cls(
@@ -132,6 +132,6 @@ class Agreement:
 
     @property
     def gap(self) -> float:
-        """The most by which the total can be above the optimum, as a part of the plants' costs."""
+        """Return the optimality gap of the total, relative to the size of the plants' costs."""
         size = sum(abs(schedule.cost) for schedule in self.schedules)
         return max(self.total - self.lower_bound, 0) / max(size, 1e-9)

@@ -8,7 +8,7 @@ import numpy as np
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 from settlement.plants.alliance import Agreement, Alliance
-from settlement.plants.solvers.agreement import agree, circles_of
+from settlement.plants.solvers.agreement import agree, trade_components
 from settlement.sharing import trading
 from settlement.sharing.games import Game, Games, Trades
 from settlement.sharing.library import split_cost
@@ -36,21 +36,24 @@ def allocate(alliance: Alliance, agreement: Agreement, name: str) -> CostAllocat
 
 
 def contribution_factors(agreement: Agreement) -> Floats:
-    """Equation 42, within each circle of traders."""
-    circle, trades = circles_of(agreement.trades), agreement.trades
-    order = np.argsort(circle, kind="stable")
+    """Return the contribution factors (equation 42) within each connected group of traders."""
+    component, trades = trade_components(agreement.trades), agreement.trades
+    order = np.argsort(component, kind="stable")
     bought, sold = (kwh[order].clip(0).sum(axis=(1, 2)) for kwh in (trades, -trades))
-    starts = np.append(0, np.bincount(circle).cumsum())
+    starts = np.append(0, np.bincount(component).cumsum())
     factors: Floats = trading.contribution_factors(bought, sold, starts)[np.argsort(order)]
     return factors
 
 
 def _bargained(agreement: Agreement, own: Floats, rule: str) -> Floats:
-    """Prices move money only along trades, so each circle of traders bargains by itself."""
-    alone, circle = np.array([s.cost for s in agreement.alone]), circles_of(agreement.trades)
+    """Return the bargained costs. Money moves only along trades, so components bargain apart."""
+    alone, component = (
+        np.array([s.cost for s in agreement.alone]),
+        trade_components(agreement.trades),
+    )
     costs = own.copy()
-    for number in range(circle.max() + 1):
-        plants = np.flatnonzero(circle == number)
+    for number in range(component.max() + 1):
+        plants = np.flatnonzero(component == number)
         costs[plants] = _split(rule, alone[plants], own[plants], agreement.trades[plants])
     return costs
 
@@ -66,7 +69,7 @@ def _split(rule: str, alone: Floats, own: Floats, trades: Floats) -> Floats:
 
 
 def _prices_for(payments: Floats, trades: Floats, middle: Floats) -> Floats:
-    """Of all prices that give these payments, the nearest to the middle, weighted by energy."""
+    """Return the prices nearest to mid-market, weighted by energy, that give these payments."""
     volume = np.abs(trades).sum(axis=2)
     laplacian = np.diag(volume.sum(axis=1)) - volume
     lacking = payments - np.sum(middle * trades, axis=(1, 2))

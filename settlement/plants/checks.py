@@ -1,4 +1,4 @@
-"""Faults of an alliance's configuration."""
+"""Validates the configuration of an alliance of plants."""
 
 import math
 
@@ -38,10 +38,12 @@ def _check_size(plants: int, step: int) -> None:
 
 def _check_external(key: Key, plant: Plant, settings: VppSettings) -> None:
     if settings.solver == "central":
-        raise ConfigError((*key, "external"), "needs `vpp.solver = 'admm'`, which sees no books")
+        raise ConfigError(
+            (*key, "external"), "needs `vpp.solver = 'admm'` to keep its data private"
+        )
     for name in sorted(plant.model_dump(exclude_defaults=True).keys() - {"external", "node"}):
         raise ConfigError(
-            (*key, name), "belongs in an external plant's own file, or all can read it"
+            (*key, name), "belongs in the external plant's own file, as all can read this one"
         )
 
 
@@ -50,7 +52,7 @@ def check_plant(key: Key, plant: Plant, step: int) -> None:
         if profile and 1440 % len(profile):
             raise ConfigError((*key, name), f"its {len(profile)} values do not divide a day evenly")
     if plant.renewable_kw and not plant.load_kw:
-        raise ConfigError((*key, "renewable_kw"), "needs `load_kw` beside it, which may be [0]")
+        raise ConfigError((*key, "renewable_kw"), "needs `load_kw` too, which may be [0]")
     for number, session in enumerate(plant.sessions):
         arrives = minute_of_day(session.arrives)
         most = max(session.stay_minutes - -arrives % step, 0) // step * step / 60 * session.power_kw

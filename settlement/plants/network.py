@@ -9,7 +9,7 @@ from settlement.numerics.arrays import Floats
 
 
 def fees_between(members: list[Member], settings: VppSettings) -> Floats:
-    """What each side pays for a kWh. Raises `ConfigError` where a distance is missing."""
+    """Return each side's fee per kWh, by pair. Raises `ConfigError` if a distance is missing."""
     ids = [member.id for member in members]
     distance = np.where(np.eye(len(ids)), 0, np.nan)
     if settings.lines:
@@ -27,7 +27,7 @@ def fees_between(members: list[Member], settings: VppSettings) -> Floats:
 
 
 def thevenin(nodes: list[str], lines: list[Line]) -> Floats:
-    """|Zii + Zjj − Zij − Zji| between the nodes; NaN where no path joins them."""
+    """Return the Thevenin distances |Zii + Zjj − Zij − Zji|; NaN where no path joins two nodes."""
     from scipy.sparse.csgraph import connected_components
 
     names = sorted({*nodes, *(name for line in lines for name in line.between)})

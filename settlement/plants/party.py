@@ -1,4 +1,4 @@
-"""All that the coordinator may ask of a plant. Trades and prices are by [partner, interval]."""
+"""The coordinator's interface to a plant. Trades and prices are [partner, interval]."""
 
 from typing import NamedTuple, Protocol
 
@@ -17,47 +17,47 @@ class SilentError(Exception):
 
 
 class MeteredDay(NamedTuple):
-    """What its bills need, by interval: its day at the meter, beside that had it never traded."""
+    """A plant's grid flows by interval, with trading and had it never traded, for its bills."""
 
     grid: Floats
     alone_grid: Floats
-    alone_more: Floats  # of its own costs
-    closing: tuple[EndOfDay | None, EndOfDay | None] = (None, None)  # and alone
+    alone_more: Floats  # how much higher its operating costs would be alone
+    closing: tuple[EndOfDay | None, EndOfDay | None] = (None, None)  # with trades, and alone
 
 
 class Participant(Protocol):
     def on_its_own(self) -> Schedule:
-        """If it trades with nobody today (equation 43). Raises `NoScheduleError`."""
+        """Return its schedule with no trades today (equation 43). Raises `NoScheduleError`."""
 
     def offer(self, prices: Floats, agreed: Floats, penalty: float) -> Floats:
-        """Equation 37. Until it holds a bid, its on/off decisions may be fractions."""
+        """Return its ADMM trade offer (equation 37), with binaries relaxed until it holds a bid."""
 
     def least_cost(self, prices: Floats) -> float:
-        """No schedule costs it less, if it can trade what it likes at those prices."""
+        """Return a lower bound on its cost if it could trade freely at these prices."""
 
     def bid(
         self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
     ) -> Bid:
-        """Its best beside the sum of the others' bids; without that, the bid of its last offer.
+        """Return its best response to the others' summed bids, or if None its last offer's bid.
 
         It commits its turbines, and `with_modes` also storage whose cycles are limited. If it can,
         it does without a turbine that runs in the bid `unlike`. Bids are counted from 0.
         """
 
     def hold(self, number: int, traded: Floats | None) -> bool:
-        """Keep to that bid's commitments, and take or give as those trades in all would have it.
+        """Fix that bid's commitments, and the directions of flow that `traded` implies.
 
         Returns whether it has storage, vehicles or flexible load.
         """
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
-        """Equation 37 with whole decisions in place of fractions, which it then keeps to."""
+        """Solve equation 37 with integer decisions, and fix them for later offers."""
 
     def schedule(self, trades: Floats) -> Schedule:
-        """The best with exactly these trades. Raises `UnsolvableError`."""
+        """Return its best schedule with exactly these trades. Raises `UnsolvableError`."""
 
     def account(self, final: Schedule) -> MeteredDay:
-        """`final` is one of its schedules, or the one on its own."""
+        """Return the billing data for `final`, one of its schedules with or without trades."""
 
     def conclude(self, trading: bool) -> None:
-        """The day is settled: on the schedule accounted for, or else on its own."""
+        """Tell it the outcome: the accounted schedule if `trading`, else its standalone one."""

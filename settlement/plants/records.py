@@ -15,7 +15,7 @@ FIGURES = (*TRADE_FIGURES, *PLAN_FIGURES)
 
 
 def basis_of(event: DayAhead, terms: Terms) -> str:
-    """Keys that a later release adds must not change it, so those at their defaults are out."""
+    """Hash a day's inputs. Settings at their defaults are left out, so new ones change nothing."""
     settings = [terms.config.vpp, *(member.plant for member in terms.members)]
     opening = [side for member in terms.ids for side in event.opening.get(member, (None, None))]
     words = [one and one.model_dump_json(exclude_defaults=True) for one in (*settings, *opening)]
@@ -34,7 +34,7 @@ def basis_of(event: DayAhead, terms: Terms) -> str:
 def scheduled(
     event: DayAhead, terms: Terms, plants: list[PlantSchedule], **fields: Any
 ) -> Scheduled:
-    """Members that are not among `plants` have no trades and no setpoints."""
+    """Build a day's `Scheduled` event. Members not in `plants` get no trades or setpoints."""
     given, clock = {plant.member: plant for plant in plants}, terms.clock
     record = ScheduleRecord(
         id=record_id(event.community, event.number),
@@ -59,7 +59,7 @@ def without_trades(event: DayAhead, terms: Terms, faults: list[str]) -> Schedule
 
 
 def figures_of(schedule: ScheduleRecord, intervals: int) -> Ints:
-    """[interval, FIGURES, member]"""
+    """Return a schedule's figures as [interval, FIGURES, member]."""
     nothing = [0] * intervals
     by_plant = [[plant.figures.get(name, nothing) for name in FIGURES] for plant in schedule.plants]
     return np.ascontiguousarray(np.array(by_plant, np.int64).T)

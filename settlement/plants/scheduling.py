@@ -1,4 +1,4 @@
-"""From a day's forecasts to its schedule, in the stream's whole Wh and micros."""
+"""Computes a day's schedule from its forecasts, in the stream's whole Wh and micros."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -23,33 +23,33 @@ from settlement.plants.programme.plant import BUDGET
 from settlement.plants.programme.sessions import sessions_of
 from settlement.plants.records import scheduled, without_trades
 from settlement.plants.solvers.agreement import agree
-from settlement.plants.solvers.rounds import in_rounds
+from settlement.plants.solvers.rounds import negotiate_format_1
 
 NO_AGREEMENT = "the plants reached no agreement, so each trades with the grid"
 
-Reach = Callable[[Alliance, int], Participant]  # an external plant
+ConnectPlant = Callable[[Alliance, int], Participant]  # an external plant
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    """Among the plants that answered."""
+    """The agreement and billing data of the plants that answered."""
 
     alliance: Alliance
     agreement: Agreement
     accounts: list[MeteredDay]
 
 
-def out_of_reach(alliance: Alliance, plant: int) -> Participant:
+def refuse_external(alliance: Alliance, plant: int) -> Participant:
     raise SilentError(alliance.plants[plant].id, "is external, and can be asked only on Kafka")
 
 
 def seed_of(event: DayAhead, terms: Terms, member: str) -> int:
-    """From which its vehicles are drawn."""
+    """Return the seed from which a plant's vehicle sessions are drawn."""
     return terms.seeds(event.hours[:1])[0] + terms.ids.index(member)
 
 
 def plant_day(event: DayAhead, terms: Terms, place: int, seed: int) -> PlantDay:
-    """Raises `NoScheduleError` if the day lacks a forecast or a price."""
+    """Build a plant's day. Raises `NoScheduleError` if a forecast or a price is missing."""
     if event.lacks:
         raise NoScheduleError(event.lacks)
     member, minute = terms.members[place], terms.clock.local_minutes(event.hours)
@@ -72,14 +72,12 @@ def alliance_of(event: DayAhead, terms: Terms, *, convex: bool = False) -> Allia
     return Alliance(day, plants, fees_between(terms.members, terms.config.vpp))
 
 
-def schedule_day(event: DayAhead, terms: Terms, reach: Reach = out_of_reach) -> Scheduled:
-    """It depends on nothing but its arguments, so it may run anywhere."""
+def schedule_day(event: DayAhead, terms: Terms, reach: ConnectPlant = refuse_external) -> Scheduled:
+    """Schedule an alliance's day. It uses only its arguments, so it can run in any process."""
     settings, faults = terms.config.vpp, list[str]()
     assert settings is not None
     try:
-        outcome = _among_those_who_answer(
-            alliance_of(event, terms), settings, event.rules, reach, faults
-        )
+        outcome = _negotiate(alliance_of(event, terms), settings, event.rules, reach, faults)
     except NoScheduleError as error:
         return without_trades(event, terms, [*faults, f"has no trades: {error}"])
     agreement, gap = outcome.agreement, outcome.agreement.total - outcome.agreement.lower_bound
@@ -96,10 +94,14 @@ def schedule_day(event: DayAhead, terms: Terms, reach: Reach = out_of_reach) -> 
     )
 
 
-def _among_those_who_answer(
-    alliance: Alliance, settings: VppSettings, rules: FormatRules, reach: Reach, faults: list[str]
+def _negotiate(
+    alliance: Alliance,
+    settings: VppSettings,
+    rules: FormatRules,
+    reach: ConnectPlant,
+    faults: list[str],
 ) -> _Outcome:
-    """Whenever one falls silent, the others begin again without it."""
+    """Negotiate an agreement, starting again without any plant that fails to answer."""
     while alliance.plants:
         parties: dict[str, Participant] = {}
         try:
@@ -109,7 +111,10 @@ def _among_those_who_answer(
                     if own.plant.external
                     else Operator.of(alliance, place, quick=rules.logs_schedules)
                 )
-            everyone, how = list(parties.values()), None if rules.logs_schedules else in_rounds
+            everyone, how = (
+                list(parties.values()),
+                None if rules.logs_schedules else negotiate_format_1,
+            )
             agreement = agree(alliance, settings.solver, settings.max_iterations, everyone, how)
             accounts = [p.account(s) for p, s in zip(everyone, agreement.schedules, strict=True)]
         except SilentError as error:
@@ -143,7 +148,7 @@ def _schedules(outcome: _Outcome, prices: Floats) -> list[PlantSchedule]:
 
 
 def _figures(outcome: _Outcome, prices: Floats) -> dict[str, Ints]:
-    """Each is by [plant, interval]."""
+    """Return the figures that billing needs, each as [plant, interval]."""
     trades, (buy, sell) = outcome.agreement.trades, outcome.alliance.tariffs
     paid = nearest(trades.clip(0) * prices * MICROS)  # the buyer's figure is the seller's too
     grid, alone, own_more = np.array([account[:3] for account in outcome.accounts]).swapaxes(0, 1)

@@ -11,7 +11,7 @@ _ROUND = 10  # samples drawn between two updates of the strata's spread
 
 
 def last_marginal(game: Game) -> Split:
-    """What each adds to the cost of all the others, scaled to the total."""
+    """Charge each player its marginal cost on joining last, scaled to the total."""
     first, kind, _ = game.kinds
     without = game.costs_of(
         len(first), lambda numbers: first[numbers, None] != np.arange(len(game))
@@ -23,7 +23,7 @@ def last_marginal(game: Game) -> Split:
 
 
 def stratified_expected_value(game: Game) -> Split:
-    """What each adds to any number of average members, on average, scaled to the total."""
+    """Charge each player its mean marginal cost among average members, scaled to the total."""
     assert game.among_averages
     first, kind, _ = game.kinds
     means = np.array([game.among_averages(player).mean() for player in first.tolist()])
@@ -59,7 +59,7 @@ def adaptive_sampling(game: Game) -> Split:
 
 
 def exploration(done: int, samples: int) -> float:
-    """The double sigmoid of equation C.2, which falls from 1."""
+    """Return the exploration rate, which falls from 1 by the double sigmoid of equation C.2."""
     falling = 1 / (1 + np.exp((_GAMMA - done / samples) / _BETA))
     return float(1 + 1 / (1 + np.exp(_GAMMA / _BETA)) - falling)
 
@@ -70,7 +70,7 @@ def _variance(count: Floats, sums: Floats, squares: Floats) -> Floats:
 
 
 def _chances(spread: Floats, unknown: Bools, exploring: float) -> Floats:
-    """A stratum whose spread is not yet known counts as having a very large one."""
+    """Return each stratum's chance of being sampled; an unknown spread counts as very large."""
     spread = np.where(unknown.any(axis=1, keepdims=True), unknown, spread)
     spread[~spread.any(axis=1)] = 1
     exploiting: Floats = spread / spread.sum(axis=1, keepdims=True)
@@ -79,7 +79,7 @@ def _chances(spread: Floats, unknown: Bools, exploring: float) -> Floats:
 
 
 def _marginals(game: Game, player: Ints, size: Ints, random: np.random.RandomState) -> Floats:
-    """Each player joins so many others, chosen at random."""
+    """Return each player's marginal cost on joining `size` random others, less its own cost."""
     rows, keys = np.arange(len(player)), random.random_sample((len(player), len(game)))
     keys[rows, player] = 2
     ahead = keys < np.sort(keys, axis=1)[rows, size][:, None]

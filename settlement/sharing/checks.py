@@ -1,4 +1,4 @@
-"""Faults of a sharing scheme: above all, keys that would be ignored in silence."""
+"""Validates a sharing scheme, above all for settings that would be silently ignored."""
 
 from collections.abc import Iterator
 
@@ -39,7 +39,7 @@ def check_scheme(config: Community) -> None:
 
 
 def check_shares(terms: Terms) -> None:
-    """Among the members and meters of one time."""
+    """Raise `ConfigError` if the static key's shares under these terms add up to more than 1."""
     sharing = terms.config.sharing
     given = [m.share for m, _ in terms.meters] + [member.share for member in terms.members]
     total = sum(share for share in given if isinstance(share, float))
@@ -77,7 +77,7 @@ def _check_meter(key: Key, meter: Meter, config: Community) -> None:
             raise ConfigError((*key, name), _NEEDS_PRICE)
     incomes = [income.name for income in sharing.incomes]
     for name in meter.income_prices.keys() - incomes:
-        raise ConfigError((*key, "income_prices", name), "names none of sharing.incomes")
+        raise ConfigError((*key, "income_prices", name), "is not a name in sharing.incomes")
 
 
 def _check_nesting(meters: list[tuple[Key, Meter]]) -> None:
@@ -125,7 +125,7 @@ def _check_rounds(config: Community, meters: set[str]) -> None:
         raise ConfigError(("members",), "the static key needs a `share` for each receiving meter")
     parts = (number == 0 if r.part is None else r.part for number, r in enumerate(sharing.rounds))
     if sum(parts) > 1 + ROUNDING_OF_PARTS:
-        raise ConfigError(key, "their parts add up to more than 1; the first has 1 by default")
+        raise ConfigError(key, "the parts add up to more than 1; the first round's default is 1")
     for number, one in enumerate(sharing.rounds):
         for name in sorted((one.shares or {}).keys() - meters):
             raise ConfigError((*key, number, "shares", name), unknown_name(name, meters))
@@ -134,4 +134,4 @@ def _check_rounds(config: Community, meters: set[str]) -> None:
         if one.shares is None and not shared:
             raise ConfigError((*key, number, "shares"), "is missing, and no meter has a `share`")
         if sum((one.shares or {}).values()) > 1 + ROUNDING_OF_PARTS:
-            raise ConfigError((*key, number, "shares"), "they add up to more than 1")
+            raise ConfigError((*key, number, "shares"), "the shares add up to more than 1")

@@ -13,7 +13,7 @@ from settlement.sharing.games import Game
 
 
 def coalition_count(game: Game) -> int:
-    """How many coalitions differ in more than which of a class they hold."""
+    """Count the distinct coalitions, treating players of one class as interchangeable."""
     return math.prod(size + 1 for size in game.kinds[2].tolist())
 
 
@@ -32,7 +32,7 @@ def by_classes(game: Game) -> Floats:
 
 
 def class_values(costs: Floats) -> Floats:
-    """`costs` has an axis for each class, along which its members are counted."""
+    """Return each class's Shapley value. `costs` has an axis per class, indexed by head count."""
     sizes = [length - 1 for length in costs.shape]
     stratum = 1 / (sum(sizes) * _binomials(sum(sizes) - 1))
     values = []

@@ -19,7 +19,7 @@ _MAX_SPAN = 20_000_000
 
 
 def work(need_wh: Ints) -> float:
-    """About how many additions `netted_wh` takes. Infinite if it would not fit in memory."""
+    """Estimate the additions that `netted_wh` takes; infinite if it would not fit in memory."""
     steps = _steps(need_wh)[0]
     if not (len(steps) and steps.min() < 0 < steps.max()):
         return 0.0
@@ -29,7 +29,7 @@ def work(need_wh: Ints) -> float:
 
 
 def netted_wh(need_wh: Ints) -> Floats:
-    """Each player's Shapley value in the game of how many Wh a coalition nets."""
+    """Return each player's Shapley value in the game of how many Wh a coalition nets."""
     values, (steps, players, unit) = np.zeros(len(need_wh)), _steps(need_wh)
     if len(steps) and steps.min() < 0 < steps.max():
         values[players] = unit * (np.abs(steps) - _of_absolute_sum(steps, *_nodes(len(steps)))) / 2
@@ -37,7 +37,7 @@ def netted_wh(need_wh: Ints) -> Floats:
 
 
 def _steps(need_wh: Ints) -> tuple[Ints, Ints, int]:
-    """Without zeros, in their common unit, and the small first, which keeps X narrow for long."""
+    """Return the nonzero needs (small first, to keep X narrow), their players and their unit."""
     players = np.lexsort((need_wh, np.abs(need_wh)))[np.count_nonzero(need_wh == 0) :]
     unit = int(np.gcd.reduce(need_wh)) or 1
     return need_wh[players] // unit, players, unit
@@ -45,7 +45,7 @@ def _steps(need_wh: Ints) -> tuple[Ints, Ints, int]:
 
 @lru_cache(maxsize=1024)
 def _nodes(players: int) -> tuple[Floats, Floats]:
-    """The Gauss-Legendre nodes below one half, and their weights.
+    """Return the Gauss-Legendre nodes below one half, and their weights.
 
     The integrand mixes Bernstein polynomials, with weights no larger than the player's own Wh. So
     the errors on those polynomials bound the whole error, and fewer than n/2 nodes will do.
@@ -96,7 +96,7 @@ def _of_absolute_sum(steps: Ints, nodes: Floats, weights: Floats) -> Floats:
 def _add_player(
     old: Floats, new: Floats, low: int, high: int, step: int, t: float
 ) -> tuple[int, int]:
-    """From the distribution in `old[low:high]`. Returns where it lies in `new`."""
+    """Add a player to the distribution in `old[low:high]`, and return its range in `new`."""
     before, absent, present = old[low:high], new[low:high], new[low + step : high + step]
     beyond = new[low + step : low] if step < 0 else new[high : high + step]
     for place in range(len(beyond)):
@@ -115,7 +115,7 @@ def _add_player(
 
 @leaf
 def _added(shortfall: Floats, lowest: int, step: int, t: float, offset: int) -> float:
-    """D(offset) = E|X₋ + offset + step| − E|X₋ + offset|, where X₋ lacks this player.
+    """Return D(offset) = E|X₋ + offset + step| − E|X₋ + offset|, where X₋ lacks this player.
 
     With F(y) = E|X + y|, F(y + step) − F(y) = (1 − t) D(y) + t D(y + step). So D is a series of
     the differences of F. Far out, every sum has the sign of the step, and D is its size.

@@ -10,14 +10,14 @@ _TOLERANCE = 1e-9  # of the largest cost
 
 
 def most_overcharged(game: Game, shares: Floats) -> tuple[Ints, float]:
-    """The coalition that would gain most by leaving, and its gain, which is 0 in the core."""
+    """Return the coalition that would gain most by leaving, and its gain: 0 in the core."""
     gains = _sums(shares) - game.every_cost()
     mask = int(np.argmax(gains))
     return np.flatnonzero(_members(np.array([mask]), len(game))[0]), float(gains[mask])
 
 
 def nucleolus(game: Game) -> Split:
-    """Make the least saving of any coalition as large as can be, then the next, and so on.
+    """Compute the nucleolus: maximise the least saving of any coalition, then the next least.
 
     Nobody pays more than alone, unless the total leaves no choice.
     """
@@ -36,17 +36,17 @@ def nucleolus(game: Game) -> Split:
         undecided = (
             np.abs(_sums(directions @ game.random().random_sample(len(directions.T)))) > 1e-9
         )
-        shares, listed, binding = _raise_least(costs, undecided, listed, settled, levels)
+        shares, listed, binding = _maximise_least(costs, undecided, listed, settled, levels)
         for row in _members(binding, players):
             if np.linalg.matrix_rank(np.vstack([settled, row])) > len(settled):
                 settled, levels = np.vstack([settled, row]), np.append(levels, row @ shares)
     return Split(class_means(game.solo + scale * shares, game.kinds[1]), "linear programmes")
 
 
-def _raise_least(
+def _maximise_least(
     costs: Floats, undecided: np.ndarray, listed: Ints, settled: Floats, levels: Floats
 ) -> tuple[Floats, Ints, Ints]:
-    """Returns the shares, the coalitions listed by now, and those that bind in every optimum.
+    """Maximise the least saving; return the shares, and the listed and binding coalitions.
 
     Only coalitions that have been found to bind are given to the solver.
     """
@@ -80,7 +80,7 @@ def _members(masks: Ints, players: int) -> Floats:
 
 
 def _sums(values: Floats) -> Floats:
-    """Over every coalition, by bit mask."""
+    """Sum the players' values over every coalition, indexed by bit mask."""
     sums = np.zeros(1)
     for value in values:
         sums = np.concatenate([sums, sums + value])

@@ -1,4 +1,4 @@
-"""Cost games, singly and in batches, and what a rule makes of them."""
+"""Cost games, singly and in batches, and the splits that rules return for them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -22,9 +22,9 @@ class Netting(NamedTuple):
 
 @dataclass(frozen=True)
 class Game:
-    """`costs` takes coalitions as rows of a [coalition, player] table, the empty one too.
+    """A cost game. `costs` takes coalitions, the empty one too, as [coalition, player] flags.
 
-    The other fields are what some rules can use, where it is known.
+    The fields with defaults are optional data that some rules use.
     """
 
     solo: Floats
@@ -37,39 +37,39 @@ class Game:
     tree: Sequence[Tree] | None = None
     features: Floats | None = None  # [player, feature], by which to build a tree
     among_averages: Callable[[int], Floats] | None = None
-    """What a player adds to the cost of 0, 1, 2… copies of the others' average."""
+    """Gives a player's marginal cost on joining 0, 1, 2… copies of the others' average."""
 
     def __len__(self) -> int:
         return len(self.solo)
 
     @cached_property
     def kinds(self) -> tuple[Ints, Ints, Ints]:
-        """Each class's first player, each player's class, and each class's size."""
+        """Return each class's first player, each player's class, and each class's size."""
         classes = np.arange(len(self)) if self.classes is None else self.classes
         _, first, kind = np.unique(classes, return_index=True, return_inverse=True)
         # Numbered by first player, so that no sum depends on how the caller numbered them.
         return np.unique(first[kind], return_inverse=True, return_counts=True)
 
     def costs_of(self, count: int, coalitions: Callable[[Ints], Bools]) -> Floats:
-        """Of the coalitions numbered from 0 to `count`, a part of them in memory at a time."""
+        """Return the costs of the coalitions numbered below `count`, in chunks to save memory."""
         step = max(_CELLS_AT_ONCE // len(self), 1)
         parts = (np.arange(first, min(first + step, count)) for first in range(0, count, step))
         return np.concatenate([self.costs(coalitions(numbers)) for numbers in parts])
 
     def every_cost(self) -> Floats:
-        """By bit mask."""
+        """Return the cost of every coalition, indexed by bit mask."""
         bits = np.arange(len(self))
         costs = self.costs_of(2 ** len(self), lambda masks: masks[:, None] >> bits & 1 > 0)
         costs[-1] = self.total
         return costs
 
     def random(self) -> np.random.RandomState:
-        """Unlike `default_rng`, its draws are frozen across NumPy versions."""
+        """Return a seeded generator whose draws, unlike `default_rng`'s, NumPy never changes."""
         return np.random.RandomState(np.random.PCG64(self.seed))
 
 
 class Trades(NamedTuple):
-    """By player."""
+    """The energy that each player bought from and sold to its partners."""
 
     bought_wh: Ints
     sold_wh: Ints
@@ -78,7 +78,7 @@ class Trades(NamedTuple):
 
 @dataclass(frozen=True)
 class Games:
-    """Game g has the players from `starts[g]` up to `starts[g + 1]`."""
+    """A batch of cost games: game g has the players from `starts[g]` up to `starts[g + 1]`."""
 
     starts: Ints
     solo: Floats  # [player]
@@ -101,11 +101,11 @@ class Games:
         return np.repeat(np.arange(len(self.total)), self.sizes)
 
     def sum(self, values: Floats) -> Floats:
-        """By game, adding in player order, so that no sum depends on the rest of the batch."""
+        """Sum values by game, in player order so that no sum depends on the rest of the batch."""
         return np.bincount(self.game_of, values, len(self.total)).astype(np.float64)
 
     def completed(self, values: Floats, weights: Floats) -> Floats:
-        """Add what each game's total lacks in proportion to `weights`; equally if all are zero."""
+        """Top the values up to each game's total in proportion to `weights`; equally if all 0."""
         weights = np.where((self.sum(weights) == 0)[self.game_of], 1.0, weights)
         lacking = (self.total - self.sum(values)) / self.sum(weights)
         return values + weights * lacking[self.game_of]
@@ -136,19 +136,19 @@ def by_formula(games: Games, shares: Floats) -> Splits:
 
 
 def scaled_to(total: float, values: Floats) -> Floats:
-    """The papers' scaling where all values have one sign, and finite where they do not."""
+    """Scale values to a total: as the papers do if all have one sign, and finitely otherwise."""
     weights = np.abs(values) if values.any() else np.ones(len(values))
     return values + weights * ((total - float(values.sum())) / float(weights.sum()))
 
 
 def class_means(values: Floats, classes: Ints) -> Floats:
-    """So that neither sampling nor an odd Wh sets identical players apart."""
+    """Average values within each class, so that identical players get identical shares."""
     means: Floats = np.bincount(classes, values)[classes] / np.bincount(classes)[classes]
     return means
 
 
 def game_by_game(split: Callable[[Game], Split]) -> Rule:
-    """Make a rule of a function that splits one game. Where nothing is saved, it is not needed."""
+    """Make a batch rule from a function that splits one game, skipping games with no saving."""
 
     def rule(games: Games) -> Splits:
         splits = by_formula(games, games.completed(games.solo, np.abs(games.solo)))

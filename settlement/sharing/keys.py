@@ -12,12 +12,12 @@ from settlement.numerics.arrays import Floats, Ints
 
 
 class Coalitions(NamedTuple):
-    """Coalition c has the players from `starts[c]` up to `starts[c + 1]`."""
+    """Consecutive coalitions: c has the players from `starts[c]` up to `starts[c + 1]`."""
 
     starts: Ints
 
     def sum(self, values: Floats) -> Floats:
-        """For each player, over its coalition."""
+        """Return for each player the sum of the values over its coalition."""
         return np.repeat(np.add.reduceat(values, self.starts[:-1]), np.diff(self.starts), axis=0)
 
     def parts(self, whole: Floats, weights: Floats) -> Floats:
@@ -37,18 +37,18 @@ _FLOAT_ERROR_WH = 1e-6
 
 
 def static(pool: Pool) -> Ints:
-    """min(c, wG). What a member cannot use is exported."""
+    """Cap each need c at its share w of the surplus G: min(c, wG). The rest is exported."""
     allotted = np.floor(pool.coalitions.parts(pool.surplus_wh, pool.share) + _FLOAT_ERROR_WH)
     return np.minimum(pool.need_wh, allotted.astype(np.int64))
 
 
 def dynamic(pool: Pool) -> Ints:
-    """c × min(1, G/Σc), which is what the market makes of every need claimed in full."""
+    """Claim every need c in full, which the market serves pro rata: c × min(1, G/Σc)."""
     return pool.need_wh
 
 
 def redistributed(pool: Pool) -> Ints:
-    """The static key, with leftovers handed round again until nobody can use any."""
+    """Apply the static key, and redistribute leftovers until nobody can use any more."""
     served = pool.need_wh == 0
     while True:
         left = pool.surplus_wh - pool.coalitions.sum(np.where(served, pool.need_wh, 0.0))

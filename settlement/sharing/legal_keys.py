@@ -1,4 +1,4 @@
-"""The keys that laws prescribe: on each meter's gross flows, in every interval, at any price.
+"""Statutory allocation keys, applied to each meter's gross flows in every interval.
 
 Arrays are [interval, meter]. With c a meter's import, w its share, and C and G the sums of import
 and export, each key says what the meter receives.
@@ -22,17 +22,17 @@ class KeyRound(NamedTuple):
 
 
 def static(need: Floats, shares: Floats, pool: Floats) -> Floats:
-    """min(c, wG). Shares that exceed 1 together are scaled down, as nobody can get more."""
+    """Allocate by fixed shares, min(c, wG). Shares that add up to more than 1 are scaled down."""
     return np.minimum(need, shares * pool / np.maximum(_total(shares), 1))
 
 
 def dynamic(need: Floats, shares: Floats, pool: Floats) -> Floats:
-    """c × min(1, G ÷ C)."""
+    """Allocate in proportion to import: c × min(1, G ÷ C)."""
     return np.minimum(need, parts_of(pool, need))
 
 
 def redistributed(need: Floats, shares: Floats, pool: Floats) -> Floats:
-    """By shares, with leftovers handed round again until no meter with a share can use any."""
+    """Allocate by shares, redistributing leftovers until no meter with a share can use any."""
     served = need == 0
     while True:
         offered = parts_of(np.maximum(pool - _total(need * served), 0), shares * ~served)
@@ -45,8 +45,10 @@ def redistributed(need: Floats, shares: Floats, pool: Floats) -> Floats:
 KEYS: dict[str, Key] = {"static": static, "dynamic": dynamic, "redistributed": redistributed}
 
 
-def allot(need: Floats, offer: Floats, rounds: Iterable[KeyRound], turn: Ints) -> tuple[Ints, Ints]:
-    """What each meter receives and supplies. `turn` numbers the intervals."""
+def allocate_by_key(
+    need: Floats, offer: Floats, rounds: Iterable[KeyRound], turn: Ints
+) -> tuple[Ints, Ints]:
+    """Return the Wh that each meter receives and supplies. `turn` numbers the intervals."""
     export, received = _total(offer), np.zeros_like(need)
     left = np.zeros_like(export)
     for one in rounds:
@@ -68,7 +70,7 @@ def _total(values: Floats) -> Floats:
 
 
 def _in_wh(exact: Floats, total: Floats, turn: Ints) -> Ints:
-    """By largest remainder. Equal meters take turns, so that none gets every odd Wh."""
+    """Round to whole Wh by largest remainder. Ties rotate, so no meter gets every odd Wh."""
     whole, meters = np.floor(exact + _FLOAT_ERROR_WH), exact.shape[1]
     remainder = np.round((exact - whole).clip(0) / _FLOAT_ERROR_WH).astype(np.int64)
     place = (np.arange(meters) + turn[:, None] // 2) % max(meters, 1)

@@ -38,9 +38,9 @@ def split_cost(
     samples: int | None = None,
     seed: int = 0,
 ) -> Shares[Player]:
-    """Split the cost of all players. `tree` is nested lists of them. Raises `GameError`."""
+    """Split the players' joint cost. `tree` is nested lists of players. Raises `GameError`."""
     if not isinstance(players, Collection) or not all(isinstance(p, Hashable) for p in players):
-        raise GameError("players is a list of names, or of other hashable values")
+        raise GameError("players must be a list of names, or of other hashable values")
     players = list(players)
     if not isinstance(rule, str) or rule not in RULES:
         raise GameError(unknown_name(str(rule), RULES))
@@ -63,7 +63,7 @@ def blocking_coalition(
     *,
     tolerance: float = 1e-6,
 ) -> frozenset[Player] | None:
-    """The players who would gain most by leaving together, or None if the split is in the core.
+    """Return the players who gain most by leaving together; None if the split is in the core.
 
     Raises `GameError` for more than 20 players, or shares that fall short of the total.
     """
@@ -78,7 +78,7 @@ def blocking_coalition(
 
 
 def check_tree(tree: Sequence[object], players: Sequence[Hashable]) -> None:
-    """Raises `GameError`."""
+    """Raise `GameError` if the tree is too deep, or names a player twice or an unknown one."""
     known, named = set(players), Counter[object]()
     for name in names_in(tree):
         if not isinstance(name, Hashable) or name not in known:
@@ -98,7 +98,7 @@ def _game(
     if not players or len(set(players)) < len(players):
         raise GameError("a game needs at least one player, and each only once")
     if not callable(cost):
-        raise GameError("cost is a function of a frozenset of players")
+        raise GameError("cost must be a function of a frozenset of players")
     check_tree(tree or [], players)
 
     @lru_cache(maxsize=2**16)

@@ -11,19 +11,19 @@ from settlement.sharing.trees import by_k_means, leaves
 
 
 def nested_shapley(game: Game) -> Split:
-    """Each node's branches play a game among themselves, and split the node's share by it.
+    """Split the cost down a tree, at each node by the Shapley value among its branches.
 
     Without a tree, one is built on the players' features, or else on their own costs.
     """
     features = game.solo[:, None] if game.features is None else game.features
     tree = game.tree or by_k_means(features, np.arange(len(game)))
     shares, variance = np.zeros((2, len(game)))
-    _hand_down(game, tree, game.total, 0.0, shares, variance)
+    _split_node(game, tree, game.total, 0.0, shares, variance)
     method = "tree" if game.tree else "k-means"
     return Split(shares, method, np.sqrt(variance) if variance.any() else None)
 
 
-def _hand_down(
+def _split_node(
     game: Game, node: Tree, share: float, error: float, shares: Floats, variance: Floats
 ) -> None:
     if isinstance(node, int):
@@ -34,11 +34,11 @@ def _hand_down(
     errors = error * scaled_to(1.0, np.abs(nodal.shares)) ** 2
     errors += 0 if nodal.error is None else nodal.error**2
     for branch, part, its_error in zip(node, parts.tolist(), errors.tolist(), strict=True):
-        _hand_down(game, branch, part, its_error, shares, variance)
+        _split_node(game, branch, part, its_error, shares, variance)
 
 
 def among(game: Game, branches: Sequence[Tree]) -> Game:
-    """The game in which each branch is one player, and nobody else takes part."""
+    """Build the game in which each branch is one player, and nobody else takes part."""
     holds = np.zeros((len(branches), len(game)), np.bool_)
     for number, branch in enumerate(branches):
         holds[number, leaves(branch)] = True

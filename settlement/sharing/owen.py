@@ -12,7 +12,7 @@ _FEWEST_ORDERS = 32
 
 
 def owen(game: Game) -> Split:
-    """The unions are the branches of the tree's root. Without any, this is the Shapley value."""
+    """Compute the Owen value, with the root's branches as unions; the Shapley value if none."""
     unions = [leaves(branch) for branch in game.tree or []]
     if len(unions) in (0, 1, len(game)):
         return shapley(game)
@@ -28,7 +28,7 @@ def owen(game: Game) -> Split:
 
 
 def _of_union(game: Game, union: Ints, members: list[int]) -> Floats:
-    """Its members' Shapley value in the game of their mean cost behind other unions."""
+    """Return a union's Shapley values in the game of their mean cost after the other unions."""
     others = int(union.max())
     bit = union - (union > union[members[0]])
     bit[members] = others + np.arange(len(members))[::-1]
@@ -43,7 +43,7 @@ def _of_union(game: Game, union: Ints, members: list[int]) -> Floats:
 
 
 def _sampled(game: Game, union: Ints) -> Split:
-    """Each order is paired with its reverse."""
+    """Estimate the Owen value from random orders, each paired with its reverse."""
     players, random = len(game), game.random()
     count = max((game.samples or SAMPLES) // (2 * players), _FEWEST_ORDERS)
     marginals = np.zeros((count, players))

@@ -59,7 +59,7 @@ def _controls(game: Game) -> list[Ints]:
 def _draw_pairs(
     players: int, pairs: int, random: np.random.RandomState
 ) -> tuple[Bools, Floats, Floats]:
-    """The smaller of each pair, its weight, and the part of its size that was not drawn."""
+    """Draw complementary pairs; return each smaller side, its weight and its unsampled part."""
     drawn, weights, unsampled = [], [], []
     for size in range(1, players // 2 + 1):
         halved = 1 + (2 * size == players)  # a coalition of half pairs with another of its size
@@ -76,16 +76,16 @@ def _draw_pairs(
 def _distinct(
     among: int, size: int, count: int, random: np.random.RandomState, players: int
 ) -> Bools:
-    """`count` different coalitions of `size` of the first `among` players."""
+    """Draw `count` different coalitions of `size` from the first `among` players."""
     if comb(among, size) <= _LISTED_UP_TO * count:
         listed = np.array(list(combinations(range(among), size)))
-        seats = listed[random.permutation(len(listed))[:count]]
+        members = listed[random.permutation(len(listed))[:count]]
     else:
         found: dict[bytes, Ints] = {}
         while len(found) < count:
             order = np.argsort(random.random_sample((count - len(found), among)), axis=1)
             found |= {row.tobytes(): row for row in np.sort(order[:, :size], axis=1)}
-        seats = np.array(list(found.values()))
+        members = np.array(list(found.values()))
     coalitions = np.zeros((count, players), np.bool_)
-    np.put_along_axis(coalitions, seats, True, axis=1)
+    np.put_along_axis(coalitions, members, True, axis=1)
     return coalitions

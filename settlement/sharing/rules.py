@@ -16,7 +16,7 @@ PRICE = "price"
 class NamedRule:
     split: Rule
     in_words: str  # for the member who reads a bill
-    largest: int = MAX_MEMBERS  # coalition
+    largest: int = MAX_MEMBERS  # the largest coalition that it can split
     needs_energy: bool = False  # costs alone are not enough
     key: keys.Key | None = None
 

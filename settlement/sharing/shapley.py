@@ -9,13 +9,13 @@ from settlement.sharing.regression import by_regression
 
 MAX_PLAYERS = 1000
 SAMPLES, SAMPLES_PER_PLAYER = 4096, 8
-ENUMERATED = 2**16  # so many coalitions are valued rather than sampled
+ENUMERATED = 2**16  # up to this many coalitions are enumerated rather than sampled
 _ENUMERATED_FIRST = 2**8
 _MAX_CONVOLUTION_WORK = 4e10
 
 
 def shapley(game: Game) -> Split:
-    """Exact wherever that can be had."""
+    """Compute the Shapley value: exactly where that is affordable, and else by regression."""
     count, netting = coalition_count(game), game.netting
     nets = netting and len(netting.margin) and count > _ENUMERATED_FIRST
     if netting and nets and sum(map(work, netting.need_wh)) < _MAX_CONVOLUTION_WORK:

@@ -6,12 +6,12 @@ from settlement.sharing.games import Games, Splits, by_formula
 
 
 def equal(games: Games) -> Splits:
-    """Everyone pays the same."""
+    """Split the cost so that every player pays the same."""
     return by_formula(games, (games.total / games.sizes)[games.game_of])
 
 
 def proportional(games: Games) -> Splits:
-    """The saving goes to each in proportion to the size of their own cost.
+    """Split the saving in proportion to the size of each player's standalone cost.
 
     That is the paper's formula where costs have one sign, and stays finite where they do not.
     """
@@ -19,7 +19,7 @@ def proportional(games: Games) -> Splits:
 
 
 def egalitarian(games: Games) -> Splits:
-    """Everyone saves the same.
+    """Split the cost so that every player saves the same.
 
     This is Nash's bargain too: with money free to move, equal savings maximise their product.
     """

@@ -7,7 +7,7 @@ from settlement.sharing.games import Games, Splits, by_formula, class_means
 
 
 def contribution_factors(bought: Floats, sold: Floats, starts: Ints) -> Floats:
-    """Equation 42, with sales over the largest sales and purchases over the largest purchases."""
+    """Return the contribution factors of equation 42, each side scaled by its largest trader."""
 
     def of_largest(traded: Floats) -> Floats:
         largest = np.repeat(np.maximum.reduceat(traded, starts[:-1]), np.diff(starts))
@@ -18,7 +18,7 @@ def contribution_factors(bought: Floats, sold: Floats, starts: Ints) -> Floats:
 
 
 def general_nash(games: Games) -> Splits:
-    """With money free to move, the bargain gives each a saving in proportion to its factor."""
+    """Split the saving by contribution factors: the Nash bargain with transferable money."""
     assert games.trades and games.classes
     classes = games.classes()
     bought, sold = (class_means(wh.astype(np.float64), classes) for wh in games.trades[:2])
@@ -27,6 +27,6 @@ def general_nash(games: Games) -> Splits:
 
 
 def at_internal_price(games: Games) -> Splits:
-    """Each pays its own retailer, and its partners for the energy that it got from them."""
+    """Charge each player its retail bill, plus its shared energy at the internal price."""
     assert games.trades and games.trades.priced and games.classes
     return by_formula(games, class_means(games.trades.priced(), games.classes()))

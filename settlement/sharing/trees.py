@@ -18,7 +18,7 @@ def leaves(tree: Tree) -> list[int]:
 
 
 def names_in(named: object, depth: int = 0) -> list[object]:
-    """The leaves of a user's nested lists. Raises `GameError`."""
+    """List the leaves of a user's nested lists. Raises `GameError` if they are too deep."""
     if not isinstance(named, list | tuple):
         return [named]
     if depth >= MAX_DEPTH:
@@ -27,7 +27,7 @@ def names_in(named: object, depth: int = 0) -> list[object]:
 
 
 def tree_of(named: Sequence[object], number: Mapping[object, int]) -> list[Tree]:
-    """Names without a number are cut off, and players that it does not name hang from its root."""
+    """Number a tree of names, dropping unknown names and adding unnamed players at the root."""
 
     def branches(node: Sequence[object]) -> list[Tree]:
         found = (branches(b) if isinstance(b, list | tuple) else number.get(b, []) for b in node)
@@ -38,7 +38,7 @@ def tree_of(named: Sequence[object], number: Mapping[object, int]) -> list[Tree]
 
 
 def by_k_means(features: Floats, players: Ints, depth: int = 0) -> list[Tree]:
-    """Split until a node has few enough players, or they cannot be told apart (appendix E)."""
+    """Build a tree by k-means, until nodes are small or their players identical (appendix E)."""
     points = features[players]
     distinct = len(np.unique(points, axis=0))
     if len(players) <= MAX_BRANCHES or distinct == 1 or depth == MAX_DEPTH - 1:
@@ -56,7 +56,7 @@ def by_k_means(features: Floats, players: Ints, depth: int = 0) -> list[Tree]:
 
 
 def k_means(points: Floats, count: int) -> Ints:
-    """From centres that are each the farthest from those before, so that nothing is random."""
+    """Cluster the points by k-means from farthest-point centres, so that nothing is random."""
     from scipy.cluster.vq import kmeans, vq
 
     centres = points.mean(axis=0, keepdims=True)
@@ -67,7 +67,7 @@ def k_means(points: Floats, count: int) -> Ints:
 
 
 def silhouettes(points: Floats, cluster: Ints) -> Floats:
-    """How much nearer each point is to its own cluster than to the next; 0 if it is alone."""
+    """Return each point's silhouette coefficient, which is 0 if it is alone in its cluster."""
     from scipy.spatial.distance import cdist
 
     distances, sizes, rows = cdist(points, points), np.bincount(cluster), np.arange(len(points))

@@ -1,1 +1,1 @@
-"""What a coalition's members pay for an hour: on readings in billing, on forecasts in formation."""
+"""Splits an hour's cost among members: on readings in billing, on forecasts in formation."""

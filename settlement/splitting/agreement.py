@@ -14,14 +14,14 @@ from settlement.numerics.arrays import Bools, Floats, Ints
 
 @dataclass(frozen=True)
 class SharingTerms:
-    """For some hours."""
+    """The sharing rule, its parameters and the agreed prices for a block of hours."""
 
     rule: str
     samples: int | None
     pay_wear: bool
     tree: list[object] | None
-    ids: list[str]  # by place
-    place: Ints  # [member], in the community
+    ids: list[str]  # of the whole community; `place` indexes it
+    place: Ints  # [member]: its index in the community
     shares: Floats  # [member]
     is_asset: Bools
     seeds: list[int]  # [hour]
@@ -30,7 +30,7 @@ class SharingTerms:
     rebate: Floats
 
     def among(self, hour: int, member: Ints) -> Self:
-        """For one hour and those members, who may be listed more than once."""
+        """Return the terms for one hour and the given members, who may be repeated."""
         this = slice(hour, hour + 1)
         return replace(
             self,
@@ -44,8 +44,8 @@ class SharingTerms:
         )
 
 
-def agreement_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> SharingTerms:
-    """`varying` is [hour, interval, `Terms.varying`]."""
+def sharing_terms_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> SharingTerms:
+    """Build the hours' sharing terms. `varying` is [hour, interval, `Terms.varying`]."""
     sharing, shape = terms.config.sharing, market.import_price.shape[:2]
     buying, selling = agreed_prices(terms, varying, market)
     return SharingTerms(
@@ -64,9 +64,9 @@ def agreement_of(terms: Terms, hours: Ints, varying: Ints, market: Market) -> Sh
     )
 
 
-def only_the_rule(rule: str, seeds: list[int], market: Market) -> SharingTerms:
-    """With the default of every other term, for members who have no configuration."""
-    members, price = len(market.area), middle_price(market)
+def default_terms(rule: str, seeds: list[int], market: Market) -> SharingTerms:
+    """Build sharing terms from a rule's name alone, with defaults for everything else."""
+    members, price = len(market.area), mid_market_price(market)
     return SharingTerms(
         rule=rule,
         samples=None,
@@ -84,15 +84,15 @@ def only_the_rule(rule: str, seeds: list[int], market: Market) -> SharingTerms:
 
 
 def agreed(price: AgreedPrice, terms: Terms, varying: Ints, shape: tuple[int, ...]) -> Floats:
-    """An agreed price or share in millionths, as [hour, interval]."""
+    """Return an agreed price or share in millionths, as [hour, interval]."""
     if isinstance(price, int | float):
         return np.full(shape, float(round(price * MICROS)))
     column = list(terms.varying).index(price.model_dump_json())
     return varying[..., column].astype(np.float64)
 
 
-def middle_price(market: Market) -> Floats:
-    """Between the members' mean import and export price, as [hour, interval]."""
+def mid_market_price(market: Market) -> Floats:
+    """Return the midpoint of the members' mean import and export price, as [hour, interval]."""
     on_tariff = np.bincount(market.tariff, minlength=market.import_price.shape[2])
     both = ((market.import_price + market.export_price) * on_tariff).sum(axis=2)
     price: Floats = both / on_tariff.sum() / 2
@@ -100,9 +100,9 @@ def middle_price(market: Market) -> Floats:
 
 
 def agreed_prices(terms: Terms, varying: Ints, market: Market) -> tuple[Floats, Floats]:
-    """What receivers pay and what suppliers get, as [hour, interval]."""
+    """Return the prices that receivers pay and that suppliers get, as [hour, interval]."""
     sharing = terms.config.sharing
-    buying = middle_price(market) * (not sharing.virtual)
+    buying = mid_market_price(market) * (not sharing.virtual)
     if sharing.internal_price is not None and sharing.rule != "mid-market":
         buying = agreed(sharing.internal_price, terms, varying, buying.shape)
     if sharing.producer_price is None:
@@ -111,7 +111,7 @@ def agreed_prices(terms: Terms, varying: Ints, market: Market) -> tuple[Floats, 
 
 
 def named_tree(terms: Terms) -> list[object] | None:
-    """Of members' ids. None leaves it to their readings."""
+    """Return the tree of member ids, or None if it is to be clustered from the readings."""
     tree = terms.config.sharing.tree
     if isinstance(tree, list):
         return tree

@@ -1,21 +1,24 @@
-"""What one member adds to coalitions of average members, for the stratified expected value."""
+"""A member's marginal cost in coalitions of average members (the stratified expected value)."""
 
 import numpy as np
 
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import Ahead
+from settlement.dispatch.market import Horizon
 from settlement.dispatch.valuation import CostInputs, group_costs
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 
 
 def among_averages(inputs: CostInputs, hour: int, group: Ints, player: int) -> Floats:
-    """For 0, 1, 2… copies of the others' average. So many copies act as one member of that size."""
+    """Return a player's marginal cost on joining 0, 1, 2… copies of the others' average.
+
+    The copies are modelled as a single member of their combined size.
+    """
     member, others, copies = group[player], np.delete(group, player), np.arange(len(group))
 
     def scaled(values: Ints) -> Ints:
-        """The last axis becomes each number of copies, and then the member."""
+        """Replace the member axis by 0, 1, 2… times the others' mean, then the player's value."""
         blends = nearest(values[..., others].mean(axis=-1, keepdims=True) * copies)
         return np.ascontiguousarray(np.concatenate([blends, values[..., [member]]], axis=-1))
 
@@ -34,7 +37,7 @@ def among_averages(inputs: CostInputs, hour: int, group: Ints, player: int) -> F
         typical(v, np.bincount(v[others]).argmax()) for v in (market.tariff, market.area)
     )
     this = slice(hour, hour + 1)
-    ahead = Ahead._make(values[this] for values in market.ahead)
+    ahead = Horizon._make(values[this] for values in market.ahead)
     blended = CostInputs(
         scaled(inputs.net_wh[this]),
         scaled(inputs.opening_mwh[this]),

@@ -1,4 +1,4 @@
-"""What an owner is paid for what its battery did for others, before the rule splits the rest."""
+"""Credits to owners whose batteries served others, paid before the rule splits the rest."""
 
 import numpy as np
 
@@ -10,20 +10,21 @@ from settlement.sharing.keys import Coalitions
 from settlement.splitting.flows import MemberEnergy
 
 
-def more_alone_wh(energy: MemberEnergy, fleet: Fleet) -> Ints:
-    """What each home would have taken more with its real battery left to itself."""
+def extra_standalone_wh(energy: MemberEnergy, fleet: Fleet) -> Ints:
+    """Return the extra Wh each home would have drawn had its real battery served it alone."""
     more: Ints = energy.alone_battery_wh * fleet.metered
     return more
 
 
 def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: Market) -> Floats:
-    """By seat. Each Wh by which a real battery departed from its shadow earns the same price.
+    """Return each membership's credit, in micros, for the control of its real battery.
 
-    That is the coalition's mean marginal price on the way from what it would have taken to what it
-    took, so the credits add up to what control gained. A battery that does harm pays for it.
+    Each Wh by which the battery departed from standalone operation earns the coalition's mean
+    marginal price between its net load without control and with it. So the credits add up to what
+    control gained, and a battery that does harm pays for it.
     """
-    (hour, member), coalitions = groups.seats, Coalitions(groups.starts)
-    more = more_alone_wh(energy, fleet)[hour, :, member].astype(np.float64)
+    (hour, member), coalitions = groups.memberships, Coalitions(groups.starts)
+    more = extra_standalone_wh(energy, fleet)[hour, :, member].astype(np.float64)
     if not more.any():
         return np.zeros(len(member))
     taken = energy.net_wh + energy.battery_wh
@@ -38,11 +39,11 @@ def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: 
 
 
 def wear_credits(energy: MemberEnergy, groups: Groups, market: Market) -> Floats:
-    """By seat, for what a battery gave beyond what it would have alone. Partners pay equally."""
-    seats, coalitions = groups.seats, Coalitions(groups.starts)
+    """Return each membership's credit for discharging more than alone; partners pay equally."""
+    entries, coalitions = groups.memberships, Coalitions(groups.starts)
     flows = energy.battery_wh, energy.alone_battery_wh
     given, alone = (np.maximum(-energy.device_wh - flow, 0) for flow in flows)
     partners = coalitions.sum(np.ones(len(groups.member))) - 1
-    worn = (given - alone).sum(axis=1)[seats] * market.wear / WH_PER_KWH * (partners > 0)
+    worn = (given - alone).sum(axis=1)[entries] * market.wear / WH_PER_KWH * (partners > 0)
     credits: Floats = worn - (coalitions.sum(worn) - worn) / np.maximum(partners, 1)
     return credits

@@ -1,4 +1,4 @@
-"""What groups that have not formed would be billed, if the forecast came true."""
+"""What candidate coalitions would be billed, if the forecast came true."""
 
 import numpy as np
 
@@ -17,24 +17,26 @@ from settlement.splitting.hours import Exchange
 def expected_costs(
     groups: Groups, inputs: CostInputs, hour: int, agreement: SharingTerms
 ) -> Floats:
-    """By seat: its amount, less the value of what its battery gained. The groups may overlap."""
-    # Each seat becomes a member of its own. One more keeps the market's count of areas.
+    """Return each membership's bill less the value of the energy stored. Groups may overlap."""
+    # Each membership becomes a separate member. An extra one preserves the number of areas.
     member = np.append(groups.member, inputs.market.area.argmax())
     starts = np.append(groups.starts, len(member))
-    apart = Groups(np.zeros(len(starts) - 1, np.int64), starts, np.arange(len(member)))
-    seated = _among(inputs, hour, member)
-    energy = _energy(apart, seated)
-    exchange = Exchange(agreement.among(hour, member), apart, energy, seated.fleet, seated.market)
+    disjoint = Groups(np.zeros(len(starts) - 1, np.int64), starts, np.arange(len(member)))
+    selected = _select_members(inputs, hour, member)
+    energy = _simulate_energy(disjoint, selected)
+    exchange = Exchange(
+        agreement.among(hour, member), disjoint, energy, selected.fleet, selected.market
+    )
     amounts = exchange.by_price()[0] if agreement.rule == PRICE else exchange.by_rule().amounts
     gained_kwh = (energy.closing_mwh - energy.opening_mwh)[0] / MWH_PER_KWH
     costs: Floats = amounts + exchange.rebate[0] - inputs.market.stored_price[hour] * gained_kwh
     return costs[:-1]
 
 
-def _among(inputs: CostInputs, hour: int, member: Ints) -> CostInputs:
+def _select_members(inputs: CostInputs, hour: int, member: Ints) -> CostInputs:
     this, market, ahead = slice(hour, hour + 1), inputs.market, inputs.market.ahead
 
-    def seated(values: Ints) -> Ints:
+    def selected(values: Ints) -> Ints:
         return np.ascontiguousarray(values[this][..., member])
 
     market = market._replace(
@@ -44,18 +46,18 @@ def _among(inputs: CostInputs, hour: int, member: Ints) -> CostInputs:
         tariff=market.tariff[member],
         area=market.area[member],
         ahead=ahead._replace(
-            forecast_wh=seated(ahead.forecast_wh),
-            later_wh=seated(ahead.later_wh),
+            forecast_wh=selected(ahead.forecast_wh),
+            later_wh=selected(ahead.later_wh),
             later_price=ahead.later_price[this],
             plannable=ahead.plannable[this],
         ),
     )
     fleet = Fleet._make(values[member] for values in inputs.fleet)
-    return CostInputs(seated(inputs.net_wh), seated(inputs.opening_mwh), fleet, market)
+    return CostInputs(selected(inputs.net_wh), selected(inputs.opening_mwh), fleet, market)
 
 
-def _energy(groups: Groups, inputs: CostInputs) -> MemberEnergy:
-    """A real battery follows its plan, and alone it would have begun at the same level."""
+def _simulate_energy(groups: Groups, inputs: CostInputs) -> MemberEnergy:
+    """Simulate the hour. A real battery follows its plan, and starts at the same level alone."""
     net, opening, fleet, market = inputs
     nothing, each = np.zeros_like(net), np.arange(len(groups.member) + 1)
     if not fleet.power_wh.any():
@@ -73,7 +75,7 @@ def _energy(groups: Groups, inputs: CostInputs) -> MemberEnergy:
 
 @kernel
 def _dispatched(groups: Groups, inputs: CostInputs) -> tuple[Ints, Ints]:
-    """The flows into the batteries in the only hour, and their closing levels."""
+    """Return the flows into the batteries in the inputs' only hour, and the closing levels."""
     flow, closing = np.zeros_like(inputs.net_wh), inputs.opening_mwh.copy()
     scratch = new_scratch(inputs.market)
     for number in range(len(groups.hour)):

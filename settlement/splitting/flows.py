@@ -11,19 +11,19 @@ from settlement.numerics.rounding import round_together
 
 
 class MemberEnergy(NamedTuple):
-    """What the members' meters and batteries did, by [hour, interval, member]."""
+    """The energy through the members' meters and batteries, as [hour, interval, member]."""
 
     net_wh: Ints
     overlap_wh: Ints
     battery_wh: Ints  # into a simulated battery
-    device_wh: Ints | int  # into a real one, which is part of `net_wh`
-    alone_battery_wh: Ints  # had it never joined; for a real battery, beyond `device_wh`
+    device_wh: Ints | int  # into a real battery; already included in `net_wh`
+    alone_battery_wh: Ints  # the flow if standalone; for a real battery, less `device_wh`
     opening_mwh: Ints  # [hour, member]
     closing_mwh: Ints
 
 
 class Flows(NamedTuple):
-    """By [hour, member]."""
+    """Each member's grid and shared energy, grid cost and sharing fee, as [hour, member]."""
 
     grid_import_wh: Ints
     grid_export_wh: Ints
@@ -34,7 +34,7 @@ class Flows(NamedTuple):
 
 
 def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
-    """What each member's retailer charges for energy given as [hour, interval, member]."""
+    """Return each member's retail cost by hour, for energy as [hour, interval, member]."""
     cost = import_wh * market.import_price[:, :, market.tariff].astype(np.float64)
     cost -= export_wh * market.export_price[:, :, market.tariff].astype(np.float64)
     micros: Floats = cost.sum(axis=1) / WH_PER_KWH
@@ -47,15 +47,15 @@ def flows_of(
     residual = position_wh - shared
     imported, exported = np.maximum(residual, 0) + overlap_wh, np.maximum(-residual, 0) + overlap_wh
     shared_in, shared_out = np.maximum(shared, 0).sum(axis=1), np.maximum(-shared, 0).sum(axis=1)
-    # In the other order of axes, it would be compiled a second time.
+    # With another memory layout, numba would compile `_round_cash` a second time.
     retail = np.ascontiguousarray(retail_micros(imported, exported, market))
     grid, fee = _round_cash(groups, retail, shared_in * market.fee / WH_PER_KWH)
     return Flows(imported.sum(axis=1), exported.sum(axis=1), shared_in, shared_out, grid, fee)
 
 
 @kernel
-def shared_of(groups: Groups, position_wh: Ints, market: Market) -> Ints:
-    """What each member receives from its partners, as [hour, interval, member]."""
+def shared_energy(groups: Groups, position_wh: Ints, market: Market) -> Ints:
+    """Return the Wh that each member receives from partners, as [hour, interval, member]."""
     shared = np.zeros_like(position_wh)
     scratch = new_scratch(market)
     for number in range(len(groups.hour)):
@@ -69,8 +69,8 @@ def shared_of(groups: Groups, position_wh: Ints, market: Market) -> Ints:
                 has_surplus |= scratch.position_wh[member] < 0
             if has_need and has_surplus:
                 received = shared_wh(group, market, hour, interval, scratch)
-                for seat in range(len(group)):
-                    shared[hour, interval, group[seat]] = received[seat]
+                for entry in range(len(group)):
+                    shared[hour, interval, group[entry]] = received[entry]
     return shared
 
 
@@ -82,11 +82,11 @@ def _round_cash(groups: Groups, grid: Floats, fee: Floats) -> tuple[Ints, Ints]:
         hour = groups.hour[number]
         group = groups.member[groups.starts[number] : groups.starts[number + 1]]
         parts = np.empty(2 * len(group))
-        for seat in range(len(group)):
-            parts[2 * seat] = grid[hour, group[seat]]
-            parts[2 * seat + 1] = fee[hour, group[seat]]
+        for entry in range(len(group)):
+            parts[2 * entry] = grid[hour, group[entry]]
+            parts[2 * entry + 1] = fee[hour, group[entry]]
         whole = round_together(parts)
-        for seat in range(len(group)):
-            whole_grid[hour, group[seat]] = whole[2 * seat]
-            whole_fee[hour, group[seat]] = whole[2 * seat + 1]
+        for entry in range(len(group)):
+            whole_grid[hour, group[entry]] = whole[2 * entry]
+            whole_fee[hour, group[entry]] = whole[2 * entry + 1]
     return whole_grid, whole_fee

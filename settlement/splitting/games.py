@@ -1,4 +1,4 @@
-"""Some hours' coalitions as cost games, with all that the rules can use."""
+"""The coalitions of a block of hours as cost games, with the data that sharing rules use."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -26,21 +26,21 @@ class HourlyGames:
     total: Floats  # [coalition]
 
     def batch(self, trades: Trades) -> Games:
-        starts, solo = self.groups.starts, self.solo[self.groups.seats]
+        starts, solo = self.groups.starts, self.solo[self.groups.memberships]
         return Games(
             starts, solo, self.total, self.game, self._essential, lambda: self._classes, trades
         )
 
     def game(self, number: int) -> Game:
-        hour, seats = self.groups.hour[number], slice(*self.groups.starts[number : number + 2])
-        group = self.groups.member[seats]
+        hour, entries = self.groups.hour[number], slice(*self.groups.starts[number : number + 2])
+        group = self.groups.member[entries]
         return Game(
             solo=self.solo[hour, group],
             total=float(self.total[number]),
             costs=partial(self._costs, hour, group),
             seed=self.agreement.seeds[hour] + int(self.agreement.place[group[0]]),
             samples=self.agreement.samples,
-            classes=self._classes[seats],
+            classes=self._classes[entries],
             netting=self._netting(hour, group),
             tree=self._tree(group),
             features=self._market.need_wh[hour][:, group].T.astype(np.float64),
@@ -59,12 +59,14 @@ class HourlyGames:
         gives = (self._market.need_wh < 0) | (self._market.available_wh > 0)
         if self.inputs.market.controller == LOOKAHEAD:  # it charges for a partner's later need
             gives |= self._market.room_wh > 0
-        return np.logical_or.reduceat(gives.max(axis=1)[self.groups.seats], self.groups.starts[:-1])
+        return np.logical_or.reduceat(
+            gives.max(axis=1)[self.groups.memberships], self.groups.starts[:-1]
+        )
 
     @cached_property
     def _classes(self) -> Ints:
-        """By seat."""
-        (hour, member), market = self.groups.seats, self.inputs.market
+        """Number each membership, so that interchangeable members get the same number."""
+        (hour, member), market = self.groups.memberships, self.inputs.market
         shares = self.agreement.shares
         fixed = np.column_stack([*self.inputs.fleet, market.tariff, market.area, shares])
         kind = np.unique(fixed, axis=0, return_inverse=True)[1]
@@ -80,14 +82,14 @@ class HourlyGames:
         return classes
 
     def _costs(self, hour: int, group: Ints, coalitions: Bools) -> Floats:
-        costs, seats = np.empty(len(coalitions)), np.empty_like(group)
-        _value_parts(
-            np.ascontiguousarray(coalitions), group, self.inputs, hour, self._scratch, seats, costs
+        costs, subset = np.empty(len(coalitions)), np.empty_like(group)
+        _cost_subsets(
+            np.ascontiguousarray(coalitions), group, self.inputs, hour, self._scratch, subset, costs
         )
         return costs
 
     def _netting(self, hour: int, group: Ints) -> Netting:
-        """Batteries that could take or give more act much as further need or surplus would."""
+        """Model the game as netting; spare battery capacity counts as extra need or surplus."""
         market, free = self.inputs.market, self._market
         need, room, available = (
             a[hour][:, group] for a in (free.need_wh, free.room_wh, free.available_wh)
@@ -107,18 +109,18 @@ class HourlyGames:
 
 
 @leaf
-def _value_parts(
+def _cost_subsets(
     coalitions: Bools,
     group: Ints,
     inputs: CostInputs,
     hour: int,
     scratch: Scratch,
-    seats: Ints,
+    subset: Ints,
     costs: Floats,
 ) -> None:
     for row in range(len(coalitions)):
         size = 0
         for player in range(len(group)):
-            seats[size] = group[player]
+            subset[size] = group[player]
             size += coalitions[row, player]
-        costs[row] = outcome(seats[:size], inputs, hour, scratch)[0]
+        costs[row] = outcome(subset[:size], inputs, hour, scratch)[0]

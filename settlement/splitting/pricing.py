@@ -12,14 +12,14 @@ from settlement.splitting.agreement import SharingTerms
 def claims(
     key: Key, agreement: SharingTerms, groups: Groups, position_wh: Ints, market: Market
 ) -> Ints:
-    """The positions, with each need cut to what the key allows."""
-    hour, member = groups.seats
+    """Return the net positions in Wh, with each need capped at what the key allows."""
+    hour, member = groups.memberships
     position, is_asset = position_wh[hour, :, member], agreement.is_asset[member, None]
     need, coalitions = np.maximum(position, 0), Coalitions(groups.starts)
     area = market.area[member, None].astype(np.float64)
     first_area = np.repeat(area[groups.starts[:-1]], np.diff(groups.starts), axis=0)
     arrives = np.where(coalitions.sum(np.abs(area - first_area)) > 0, market.crossing, 1.0)
-    # The community's own assets have no share. What they use comes off the top.
+    # The community's own assets have no share. Their use is deducted from the surplus first.
     surplus = np.maximum(coalitions.sum(arrives * (need - position) - need * is_asset), 0)
     allowed = key(Pool(coalitions, need * ~is_asset, surplus, agreement.shares[member, None]))
     claimed = np.empty_like(position_wh)
@@ -28,8 +28,8 @@ def claims(
 
 
 def payments(groups: Groups, shared_wh: Ints, price: Floats) -> Floats:
-    """By seat, to its partners. Givers split the proceeds, and so bear any loss between areas."""
-    hour, member = groups.seats
+    """Return each membership's net payment. Suppliers split the proceeds, so bear any loss."""
+    hour, member = groups.memberships
     shared = shared_wh[hour, :, member]
     paid = np.maximum(shared, 0) * price[hour] / WH_PER_KWH
     coalitions = Coalitions(groups.starts)
@@ -38,7 +38,7 @@ def payments(groups: Groups, shared_wh: Ints, price: Floats) -> Floats:
     return balance
 
 
-def value_of(wh: Ints, price: Floats) -> Floats:
-    """In micros by hour, of energy as [hour, interval, …]."""
+def energy_value_micros(wh: Ints, price: Floats) -> Floats:
+    """Return the value in micros, by hour, of energy given as [hour, interval, …]."""
     micros: Floats = (wh * price).sum(axis=1) / WH_PER_KWH
     return micros

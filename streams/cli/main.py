@@ -5,57 +5,61 @@ import io
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperGroup
 
-from streams.cli.books import audit, inspect, invoices, operator, serve
-from streams.cli.books import run as embedded
-from streams.cli.live import bridge, kafka, plant, recovery, sink
-from streams.cli.output import as_typed, with_flags
+from streams.cli.books import audit, inspect, invoices, operator, run, serve
+from streams.cli.live import kafka, processes
+from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
-from streams.errors import CheckFailedError, InputError, escaped
+from streams.errors import CheckFailedError, InputError, escaped, with_flags
 
-_NO_ECONOMY = ("worker",)  # it compiles everything before it joins the group
+_COMPILES_AHEAD = ("worker",)  # it compiles everything before it joins the group
+_TASKS: dict[str, list[Callable[..., None]]] = {
+    "Start a community": [run.demo, inspect.inspect, inspect.init, operator.coefficients],
+    "Keep its books": [
+        *(run.run, run.configure, run.withdraw),
+        *(invoices.invoice, invoices.payments, audit.backup),
+    ],
+    "Read and check the books": [
+        *(serve.serve, serve.links, serve.statements, run.export),
+        *(audit.explain, audit.verify, operator.check),
+    ],
+    "Run it live on Kafka": [
+        *(kafka.topics, processes.worker, processes.sink, processes.bridge, processes.plant),
+        *(kafka.replay, kafka.tail, kafka.resume, kafka.rebuild),
+    ],
+    "Study a community": [
+        *(form.form, share.share, compare.compare, optimum.optimum),
+        *(simulate.simulate, reproduce.reproduce),
+    ],
+}
+
+
+class _GroupedByTask(TyperGroup):
+    """Lists the commands under their tasks, each with the whole first line of its help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        names = {task: [command.__name__ for command in _TASKS[task]] for task in _TASKS}
+        names["Study a community"].append("plan")
+        for task, own in names.items():
+            lines = [(name, (self.commands[name].help or "").partition("\n")[0]) for name in own]
+            with formatter.section(task):
+                formatter.write_dl([(f"{name:12}", line) for name, line in lines])
+
 
 app = typer.Typer(
+    cls=_GroupedByTask,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    embedded.demo,
-    inspect.inspect,
-    inspect.init,
-    embedded.run,
-    embedded.export,
-    invoices.invoice,
-    invoices.payments,
-    serve.serve,
-    serve.links,
-    serve.statements,
-    audit.verify,
-    audit.explain,
-    operator.check,
-    operator.coefficients,
-    form.form,
-    share.share,
-    compare.compare,
-    optimum.optimum,
-    simulate.simulate,
-    reproduce.reproduce,
-    kafka.topics,
-    kafka.worker,
-    kafka.replay,
-    kafka.tail,
-    recovery.resume,
-    recovery.rebuild,
-    sink.sink,
-    bridge.bridge,
-    plant.plant,
-):
-    app.command()(command)
+for commands in _TASKS.values():
+    for command in commands:
+        app.command()(command)
 app.add_typer(plan.app)
 
 
@@ -75,15 +79,15 @@ def wattpool(
     ] = False,
 ) -> None:
     """Settle energy communities: from meter readings to bills, embedded or on Kafka."""
-    if context.invoked_subcommand not in _NO_ECONOMY and "--help" not in sys.argv:
-        from streams.system.compiling import compile_only_what_pays
+    if context.invoked_subcommand not in _COMPILES_AHEAD and "--help" not in sys.argv:
+        from streams.system.compiling import install_compile_budget
 
-        compile_only_what_pays()
+        install_compile_budget()
 
 
 @cache
 def _command() -> Callable[..., object]:
-    """Typer would build it again for each call."""
+    """The command, built once. Typer would build it again for each call."""
     return typer.main.get_command(app)
 
 

@@ -2,19 +2,18 @@
 
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import IO, TextIO
 
 import typer
 
-from settlement.errors import OPTION
-from streams.errors import InputError, escaped
+from streams.errors import InputError, escaped, flag_of, with_flags
 
 
 @contextmanager
 def standard_output() -> Iterator[TextIO]:
-    """A reader that has seen enough, such as `head`, ends the block quietly."""
+    """Write to standard output. A reader that leaves, such as `head`, ends the block quietly."""
     try:
         yield sys.stdout
         sys.stdout.flush()
@@ -24,20 +23,11 @@ def standard_output() -> Iterator[TextIO]:
             raise InputError(f"standard output: cannot write there: {error.strerror}") from None
 
 
-def with_flags(text: str) -> str:
-    """Spell the options that a message names as the command line's flags."""
-    return OPTION.sub(lambda named: _flag(named[1]), text)
-
-
 def as_typed(error: InputError) -> InputError:
     """The error, with the field that leads its message spelt as a flag."""
     if error.field and str(error) != error.cause:
-        return InputError(f"{_flag(error.field)}: {error.cause}")
+        return InputError(f"{flag_of(error.field)}: {error.cause}")
     return error
-
-
-def _flag(field: str) -> str:
-    return f"--{field.replace('_', '-')}"
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -45,12 +35,24 @@ def warn(warnings: Iterable[str]) -> None:
         typer.echo(f"warning: {escaped(with_flags(warning))}", err=True)
 
 
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Show a bar on a terminal, and give the function by which a use case moves it."""
+    from streams.system.progress import progress_bar
+
+    with progress_bar() as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda step, done, total: bar.update(
+            task, description=step, completed=done, total=total or None
+        )
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def discard(stream: IO[str]) -> None:
-    """Otherwise Python flushes it again on exit, fails again, and says so."""
+    """Point a broken stream at nothing, or Python would flush it on exit and fail again."""
     nowhere = os.open(os.devnull, os.O_WRONLY)
     os.dup2(nowhere, stream.fileno())
     os.close(nowhere)

@@ -1,1 +1,1 @@
-"""Pages for people to read."""
+"""HTML pages and explanations for people to read."""

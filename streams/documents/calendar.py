@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Self
 
-from streams.errors import InputError
-from streams.ledger.communities import CommunityInfo, NotFoundError
+from streams.errors import InputError, NotFoundError
+from streams.ledger.communities import CommunityInfo
 
 _YEARS = range(1970, 2200)
 
@@ -28,8 +28,8 @@ def checked_period(text: str) -> str:
 
 
 @dataclass(frozen=True)
-class Shown:
-    """A day within the billed ones, and its month."""
+class PageDate:
+    """The day and month that a page shows, and the first and last day that it could."""
 
     day: date
     first: date
@@ -43,7 +43,7 @@ class Shown:
         day: str | None = None,
         restated: Sequence[str] = (),
     ) -> Self:
-        """By default the latest. `restated` months can be shown even if no bill is left there."""
+        """Choose the day to show, by default the latest. `restated` months need have no bills."""
         if community.first_s is None or community.last_s is None:
             raise NotFoundError(f"{community.id} has no bills yet")
         first, last = (
@@ -67,11 +67,11 @@ class Shown:
     def days(self) -> list[date]:
         return [self.day.replace(day=n + 1) for n in range(_end_of_month(self.day).day)]
 
-    def day_beside(self, step: int) -> str | None:
+    def adjacent_day(self, step: int) -> str | None:
         day = self.day + timedelta(days=step)
         return day.isoformat() if self.first <= day <= self.last else None
 
-    def period_beside(self, step: int) -> str | None:
+    def adjacent_period(self, step: int) -> str | None:
         day = self.days[-1 if step > 0 else 0] + timedelta(days=step)
         return f"{day:%Y-%m}" if self.first <= day <= self.last else None
 

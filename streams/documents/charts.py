@@ -18,7 +18,7 @@ class ChartSeries:
 
 @dataclass(frozen=True)
 class Chart:
-    """Stacked columns, with lines over them."""
+    """A chart of stacked columns, with lines over them."""
 
     title: str
     unit: str
@@ -29,7 +29,7 @@ class Chart:
 
     @cached_property
     def ticks(self) -> list[float]:
-        """Round values that span zero and every figure."""
+        """The axis ticks: round values that span zero and every figure."""
         columns = [[s.values[n] or 0 for s in self.bars] for n in range(len(self.labels))]
         extremes = [
             sum(v for v in column if v * side > 0) for column in columns for side in (1, -1)
@@ -46,7 +46,7 @@ class Chart:
         return round(100 * (value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0]), 2)
 
     def stack(self, column: int) -> list[tuple[str, float, float]]:
-        """Each part's colour, bottom and height."""
+        """Return the colour, bottom and height of each part of a column, in per cent."""
         parts, ends = [], {True: 0.0, False: 0.0}
         for series in self.bars:
             if value := series.values[column]:

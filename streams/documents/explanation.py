@@ -1,4 +1,4 @@
-"""One member's hour in plain words and numbers."""
+"""Explain one member's bill for one hour, in plain words and numbers."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -66,7 +66,7 @@ def headline(hour: Hour) -> str:
 
 
 def _collects_everything(hour: Hour) -> bool:
-    """A sink's ledger has no terms, but the month's statement shows it."""
+    """Whether the community collects the retailer's part too, by the terms or the statement."""
     if hour.billable is None:
         return hour.all_due
     terms = hour.billable.terms
@@ -87,12 +87,12 @@ def sections(hour: Hour) -> dict[str, list[Part]]:
     return {title: lines for title, part in parts.items() if (lines := list(part))}
 
 
-def in_lines(parts: list[Part]) -> list[str]:
-    """For a terminal."""
-    return [line for part in parts for line in ([part] if isinstance(part, str) else _drawn(part))]
+def as_text_lines(parts: list[Part]) -> list[str]:
+    """Render sentences and tables as lines of text for a terminal."""
+    return [line for part in parts for line in ([part] if isinstance(part, str) else _lines(part))]
 
 
-def _drawn(table: ExplanationTable) -> Iterator[str]:
+def _lines(table: ExplanationTable) -> Iterator[str]:
     if table.total:
         rows = [*table.rows, [f"= {table.total[0]}", table.total[1]]]
         return (f"{label:<52}{figure:>14}" for label, figure in rows)
@@ -128,10 +128,8 @@ def _readings(hour: Hour) -> Iterator[Part]:
         level = _kwh(round(bill.battery_level_mwh / 1000))
         yield f"The simulated battery {moved}, and ended at {level}."
     if hour.billable:
-        if (
-            hour.billable.terms.config.dispatch.hours_ahead
-            and not hour.billable.rows["plannable"][0]
-        ):
+        plans_ahead = hour.billable.terms.config.dispatch.hours_ahead
+        if plans_ahead and not hour.billable.rows["plannable"][0]:
             yield "With no forecast or price to plan on, batteries followed the greedy rule."
         yield from _device(hour, hour.billable)
         yield _intervals(hour, hour.billable)
@@ -203,12 +201,11 @@ def _rule(hour: Hour) -> Iterator[Part]:
         yield RULES[bill.rule].in_words
     if bill.error_micros:
         yield f"The share is sampled ({bill.method}), to about ± {_money(bill.error_micros)}."
-    lines = [("Its cost on its own", bill.solo_micros), ("Its part of the saving", -_saved(bill))]
-    if credit := _credit(hour):
-        lines[1:] = [
-            (lines[1][0], lines[1][1] + credit),
-            ("For batteries that served others", -credit),
-        ]
+    credit = _credit(hour)
+    lines = [("Its cost on its own", bill.solo_micros)]
+    lines.append(("Its part of the saving", credit - _saved(bill)))
+    if credit:
+        lines.append(("For batteries that served others", -credit))
     if any(other.stored_micros for other in ([bill] if hour.private else hour.coalition)):
         yield "These costs count energy into a battery as a credit, and out of one as a charge."
         lines.append(("The value that its own battery gained", bill.stored_micros))
@@ -217,7 +214,7 @@ def _rule(hour: Hour) -> Iterator[Part]:
 
 
 def _credit(hour: Hour) -> int:
-    """What it was paid for its battery, less what it paid for the wear of others'."""
+    """Return the micros that a member earned by its battery, less those paid for others' wear."""
     billable = hour.billable
     if billable is None or billable.terms.config.sharing.by_meter:
         return 0
@@ -235,7 +232,7 @@ def _money_flows(hour: Hour) -> Iterator[Part]:
 
 
 def _at_prices(hour: Hour) -> Iterator[tuple[str, int]]:
-    """Where the rule has a price. If that changed within the hour, it is the mean."""
+    """Yield a label and micros for each trade at an internal price, averaged over the hour."""
     bill, billable = hour.bill, hour.billable
     if bill.rule not in RULES or RULES[bill.rule].split is not at_internal_price:
         return

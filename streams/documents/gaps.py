@@ -32,8 +32,8 @@ class EstimatedSpan(BaseModel):
 
 
 @dataclass(frozen=True)
-class Row:
-    """One member's spans of one kind, or everyone's."""
+class GapRow:
+    """A table row of estimated or unbilled spans with one cause, for one member or for all."""
 
     member: str | None
     kind: str
@@ -57,7 +57,7 @@ class Gaps(BaseModel):
         when: tuple[int, int],
         unbilled_in: tuple[int, int] | None = None,
     ) -> Self:
-        """Cut to `when`. With a member: its own, and those that concern everyone."""
+        """Find the gaps within `when`: all, or a member's own and those that concern everyone."""
         record = latest_unbilled(database, community.id)
         estimated = [
             EstimatedSpan(member=whose, start=utc(start_s), end=utc(end_s))
@@ -73,8 +73,8 @@ class Gaps(BaseModel):
             estimated=estimated, unbilled=unbilled, more_unbilled=record.more if record else 0
         )
 
-    def rows(self, clock: Clock) -> dict[str | None, list[Row]]:
-        """By member, with what concerns everyone first."""
+    def rows(self, clock: Clock) -> dict[str | None, list[GapRow]]:
+        """Group the gaps into table rows by member, with those that concern everyone first."""
         groups = defaultdict(list)
         for span in self.unbilled:
             groups[span.member or "", "Not billed", cause_of(span)].append(_seconds(span))
@@ -85,7 +85,7 @@ class Gaps(BaseModel):
             longest = sorted(spans, key=lambda s: (s[0] - s[1], s))[:MOST_SPANS_IN_A_ROW]
             hours = sum(end_s - start_s for start_s, end_s in spans) // HOUR_S
             named = [in_local_time(*span, clock) for span in sorted(longest)]
-            row = Row(member or None, kind, cause, hours, named, len(spans) - len(named))
+            row = GapRow(member or None, kind, cause, hours, named, len(spans) - len(named))
             rows[row.member].append(row)
         return dict(rows)
 
@@ -98,7 +98,7 @@ def month_s(clock: Clock, period: str) -> tuple[int, int]:
 def why_unbilled(
     database: Database, community: CommunityInfo, member: str, start_s: int
 ) -> str | None:
-    """The spans that hold a member's hour, with their causes."""
+    """Describe the unbilled spans that contain a member's hour, with their causes, or None."""
     record = latest_unbilled(database, community.id)
     found = [
         f"from {in_local_time(*_seconds(span), community.clock)}, {cause_of(span)}"
@@ -117,7 +117,7 @@ def in_local_time(start_s: int, end_s: int, clock: Clock) -> str:
 
 
 def _local(moment_s: int, clock: Clock) -> str:
-    """With its offset only in the hour that the clocks repeat."""
+    """Format a local time, with its UTC offset only in the hour that the clocks repeat."""
     moment = clock.local(moment_s)
     repeated = moment.replace(fold=0).utcoffset() != moment.replace(fold=1).utcoffset()
     return moment.isoformat(" ", "minutes") if repeated else f"{moment:%Y-%m-%d %H:%M}"

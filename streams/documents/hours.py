@@ -3,17 +3,17 @@
 import re
 from difflib import get_close_matches
 
-from settlement.billing.hours.billable import BillableHours, stored_among
-from settlement.billing.months.charges import RETAILERS
+from settlement.billing.hours.billable import BillableHours, load_hours
+from settlement.billing.months.charges import RETAIL_KINDS
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from settlement.model.store import Store
 from streams.documents.explanation import Hour
 from streams.documents.gaps import why_unbilled
-from streams.documents.revisions import RevisionHistory, for_a_member
-from streams.errors import InputError
+from streams.documents.revisions import RevisionHistory, redacted
+from streams.errors import InputError, NotFoundError
 from streams.inputs.tables.stamps import moment_s
-from streams.ledger.communities import CommunityInfo, NotFoundError, member_names
+from streams.ledger.communities import CommunityInfo, member_names
 from streams.ledger.database import Database, StageStore, follows_topics
 from streams.ledger.followed import FollowedState
 from streams.ledger.queries import (
@@ -27,7 +27,7 @@ from streams.ledger.queries import (
 def find_hour(
     database: Database, community: CommunityInfo, member: str, when: str, *, private: bool = False
 ) -> Hour:
-    """`when` is any moment of the hour, on the community's clock unless it has an offset."""
+    """Find a member's bill for the hour around `when`, which is local unless it has an offset."""
     clock = community.clock
     try:
         moment = f"{when}:00" if re.fullmatch(r".{10}[T ]\d\d", when) else when
@@ -46,7 +46,7 @@ def find_hour(
     billable = _billable(database, community.id, hour)
     restatements = restatement_records(database, community.id, None, clock.month_of(hour))
     if private:
-        restatements = list(map(for_a_member, restatements))
+        restatements = list(map(redacted, restatements))
     stated = issued_statements(database, community.id, member, clock.month_of(hour))
     return Hour(
         revisions=revisions,
@@ -56,7 +56,9 @@ def find_hour(
         billable=billable if billable and member in billable.terms.ids else None,
         causes=RevisionHistory(bills, restatements, billable).causes(member),
         unbilled=unbilled,
-        all_due=any(line.kind in RETAILERS and not line.asset for s in stated for line in s.lines),
+        all_due=any(
+            line.kind in RETAIL_KINDS and not line.asset for s in stated for line in s.lines
+        ),
         simulated=any(s.simulated for s in stated) or any(bill.battery_wh for bill in bills),
         private=private,
     )
@@ -66,7 +68,7 @@ def _billable(database: Database, community: str, hour: int) -> BillableHours | 
     store: Store = FollowedState(database, community)
     if not follows_topics(database):
         store = StageStore(database, "settlement")
-    return next(stored_among([hour], store), None)
+    return next(load_hours([hour], store), None)
 
 
 def _why_none(

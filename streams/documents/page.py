@@ -12,7 +12,7 @@ from jinja2.runtime import Context
 from settlement.model.currency import in_currency, unit_micros
 from settlement.model.records import StatementRecord
 from settlement.sharing.rules import RULES
-from streams.documents.calendar import Shown
+from streams.documents.calendar import PageDate
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.views import Link, View
 from streams.documents.wording import SIMULATED, label_of, quantity_of
@@ -30,13 +30,13 @@ def no_link(*_: object, **__: object) -> None:
 
 
 def report_html(database: Database, name: str, yardstick: tuple[int, int] | None = None) -> str:
-    """The community's page, on its last whole day. `yardstick` is all bills, and the optimum."""
+    """Render a community's last whole day. `yardstick` is (billed, optimum), in micros."""
     community = find_community(database, name)
     if community.last_s is None:
         unbilled = Gaps.of(database, community, None, ALL_TIME).rows(community.clock)
         rows = [row for own in unbilled.values() for row in own]
         return render("message.html", title=name, message="Nothing could be billed yet.", rows=rows)
-    shown, clock = Shown.of(community), community.clock
+    shown, clock = PageDate.of(community), community.clock
     if clock.hour_at(community.last_s) != clock.day_hours(shown.day)[-1]:
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
     view = View(database, community, shown, no_link, whole=True)
@@ -49,7 +49,7 @@ def statements_html(
     statements: list[StatementRecord],
     link: Link = no_link,
 ) -> str:
-    """One printed page for each. They are of one month."""
+    """Render statements of one month, each on a printed page of its own."""
     month = month_s(community.clock, statements[0].period)
     member = statements[0].member if len(statements) == 1 else None
     return render(
@@ -64,7 +64,7 @@ def statements_html(
 
 
 def comparison_html(comparison: "RuleComparison") -> str:
-    """A bar chart of the members' savings under each rule."""
+    """Render a bar chart of the members' savings under each rule."""
     savings = {
         name: {member: trial.alone[member] - bill for member, bill in trial.bills.items()}
         for name, trial in comparison.trials.items()
@@ -119,6 +119,6 @@ def _money(context: Context, micros: int | None) -> str:
 
 @pass_context
 def _saved(context: Context, row: Sums) -> str:
-    """The difference of the two figures as they are shown, so that a row adds up."""
+    """Format a saving as the difference of the two rounded costs, so that its row adds up."""
     currency = context["currency"]
     return f"{_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency):,}"

@@ -27,8 +27,8 @@ _READING = "a late or corrected reading"
 _COMPLETION = "the rest of an hour that had been billed in part"
 
 
-def for_a_member(record: RestatementRecord) -> RestatementRecord:
-    """With a reason that names no member, meter or file. What is not recognised is left out."""
+def redacted(record: RestatementRecord) -> RestatementRecord:
+    """Return a restatement whose reason names no member, meter or file, and nothing unknown."""
     first, *others = record.reason.split("; ")
     words = [_kind(first) or _ASKED, *filter(None, map(_kind, others))]
     return record.model_copy(update={"reason": "; ".join(dict.fromkeys(words))})
@@ -42,14 +42,14 @@ def _kind(part: str) -> str | None:
 
 @dataclass(frozen=True)
 class RevisionHistory:
-    """Of one hour."""
+    """The bills and restatements of one hour, from which each revision's cause is found."""
 
     bills: list[BillingRecord]  # every revision of every member, each member's oldest first
     restatements: list[RestatementRecord]  # of its month
     billable: BillableHours | None
 
     def causes(self, member: str) -> dict[int, str]:
-        """By revision. A first bill has one only if a restatement issued it."""
+        """Return a member's causes by revision. A first bill has one only if it was restated."""
         restated = self._restated()
         causes = {
             revision: f"restatement {record.number}: {record.reason}"
@@ -77,7 +77,7 @@ class RevisionHistory:
         }
 
     def _cause(self, own: _Step, together: list[_Step], *, whole: bool) -> str:
-        """No record has these causes, so they are told from what changed."""
+        """Infer the cause of a revision outside restatements from what changed; none is stored."""
         old, new = own
         if REVERSED in (old.method, new.method) or _terms(old) != _terms(new):
             return "a restatement that is still under way"
@@ -97,7 +97,7 @@ class RevisionHistory:
         return self.billable is not None and self.billable.terms.clock.intervals_per_hour == 1
 
     def _were_first_intervals(self, bills: Iterable[BillingRecord]) -> bool:
-        """Whether all of them add up the same first few of the hour's intervals."""
+        """Whether all the bills cover the same first few of the hour's intervals."""
         if self.billable is None:
             return False
         terms, row = self.billable.terms, self.billable.rows[0]

@@ -10,13 +10,13 @@ from typing import Self
 
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.records import InvoiceRecord, RestatementRecord, StatementRecord
-from streams.documents.calendar import Shown
+from streams.documents.calendar import PageDate
 from streams.documents.charts import Chart, ChartSeries
-from streams.documents.gaps import ALL_TIME, Gaps, Row, month_s
-from streams.documents.revisions import for_a_member
+from streams.documents.gaps import ALL_TIME, GapRow, Gaps, month_s
+from streams.documents.revisions import redacted
 from streams.ledger.communities import CommunityInfo, member_names, rejection_counts
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, payers
+from streams.ledger.invoices import invoice_records, payer_by_document
 from streams.ledger.queries import latest_statements, matching, restatement_records
 from streams.ledger.reports import sums
 from streams.ledger.reports.account import CommunityAccount, accounts_of
@@ -56,11 +56,11 @@ class Restatement:
 
 @dataclass(frozen=True)
 class View:
-    """Of the whole community, or with `member` of that member alone."""
+    """The data behind the page of a whole community, or of one member if `member` is set."""
 
     database: Database
     community: CommunityInfo
-    shown: Shown
+    shown: PageDate
     link: Link
     member: str | None = None
     private: bool = False  # shown to the member
@@ -101,10 +101,10 @@ class View:
 
     @cached_property
     def documents(self) -> list[InvoiceRecord]:
-        """A member's that have been drawn, the newest first."""
+        """The member's invoices and credit notes that have been rendered, the newest first."""
         records = invoice_records(self.database, self.community.id, self.member)
-        drawn = payers(self.database, self.community.id) if records else {}
-        return [record for record in reversed(records) if record.number in drawn]
+        rendered = payer_by_document(self.database, self.community.id) if records else {}
+        return [record for record in reversed(records) if record.number in rendered]
 
     @cached_property
     def accounts(self) -> list[CommunityAccount]:
@@ -120,20 +120,20 @@ class View:
 
     @cached_property
     def gaps(self) -> Gaps:
-        """All unbilled spans, since some lie in months that have no page."""
+        """The estimated spans shown, and all unbilled ones, as some lie in months with no page."""
         when = ALL_TIME if self.whole else month_s(self.community.clock, self.shown.period)
         return Gaps.of(self.database, self.community, self.member, when, unbilled_in=ALL_TIME)
 
     @cached_property
-    def gap_rows(self) -> list[Row]:
+    def gap_rows(self) -> list[GapRow]:
         return [row for rows in self.gaps.rows(self.community.clock).values() for row in rows]
 
     @cached_property
     def restatements(self) -> list[Restatement]:
-        """The newest first."""
+        """The restatements that the page lists, the newest first."""
         period = None if self.whole else self.shown.period
         records = restatement_records(self.database, self.community.id, self.member, period)
-        records = list(map(for_a_member, records)) if self.private else records
+        records = list(map(redacted, records)) if self.private else records
         records.sort(key=lambda record: -record.number)
         return [Restatement.of(list(same)) for _, same in groupby(records, lambda r: r.number)]
 
@@ -143,7 +143,7 @@ class View:
         return [] if self.whole else [month for month in months if month != self.shown.period]
 
     @cached_property
-    def seats(self) -> dict[str, list[int | None]]:
+    def coalition_grid(self) -> dict[str, list[int | None]]:
         """Each member's coalition in each hour of the day; 0 for one that is on its own."""
         formed = sums.coalitions_by_hour(self.database, self._day)
         hours = [_without_singles(formed.get(start_s, {})) for start_s in self._day.starts_s]
@@ -178,7 +178,8 @@ class View:
         return Chart("Battery level", "kWh", labels, [stored]) if used else None
 
     def plan_by_hour(self) -> Chart | None:
-        """A real battery's flow in an interval is in the setpoint for the next."""
+        """Chart a battery's planned and actual flow by hour, or return None without setpoints."""
+        # A real battery's flow in an interval is in the setpoint for the next.
         starts_s, clock = self._day.starts_s, self.community.clock
         found = setpoint_records(
             self.database, self.community.id, starts_s[0], starts_s[-1] + 2 * HOUR_S
@@ -238,7 +239,7 @@ class View:
         return Chart(title, unit, [f"{d.day} {d:%b}" for d in self.shown.days], bars, links=links)
 
     def _flows(self, rows: Sequence[Sums | None]) -> list[ChartSeries]:
-        """What a community's members give is what they get, so it is shown once."""
+        """Return the energy flows to chart. A community gives what it gets, so that shows once."""
         return [
             ChartSeries(name, colour, _column(rows, figure, 1000 * side))
             for name, colour, figure, side in _FLOWS

@@ -12,13 +12,8 @@ _MOST_PAIRS = 12
 
 
 def vpp_html(plan: DayPlan, summary: str) -> str:
-    return render(
-        "vpp.html",
-        plan.terms.config.currency,
-        plan=plan,
-        summary=summary,
-        sections=vpp_charts(plan),
-    )
+    currency = plan.terms.config.currency
+    return render("vpp.html", currency, plan=plan, summary=summary, sections=vpp_charts(plan))
 
 
 def vpp_charts(plan: DayPlan) -> dict[str, list[Chart]]:
@@ -44,11 +39,8 @@ def _schedule(plan: DayPlan, plant: int) -> Chart:
 
 
 def _trades(plan: DayPlan) -> Iterator[Chart]:
-    trades, prices, ids = (
-        plan.agreement.trades,
-        plan.allocations[plan.allocation].prices,
-        plan.terms.ids,
-    )
+    trades, ids = plan.agreement.trades, plan.terms.ids
+    prices = plan.allocations[plan.allocation].prices
     assert prices is not None
     day = plan.alliance.day
     grid = [

@@ -14,7 +14,8 @@ from streams.system.files import replace_file
 
 
 def billed_over(folder: Path, config: Community, intervals: Ints) -> int:
-    """In micros. The ledger must span the same hours, as its batteries start empty only once."""
+    """Return the micros that a ledger billed, which must be for exactly these intervals' hours."""
+    # Its batteries start empty only once, so a part of a longer run would not compare.
     first, last = (
         int(interval) // config.clock.intervals_per_hour for interval in intervals[[0, -1]]
     )
@@ -22,7 +23,7 @@ def billed_over(folder: Path, config: Community, intervals: Ints) -> int:
         community = find_community(database, config.id)
         span = Span(community, range(first, last + 1))
         if (community.first_s, community.last_s) != (span.starts_s[0], span.starts_s[-1]):
-            raise InputError(f"--report: {folder} has other hours than these readings")
+            raise InputError(f"{folder} has other hours than these readings", field="report")
         return added(by_hour(database, span).values()).amount_micros
 
 

@@ -1,4 +1,4 @@
-"""What a run changes, by member and month."""
+"""Work out how a run changed the amounts, by member and month."""
 
 from typing import NamedTuple
 
@@ -11,8 +11,8 @@ class AmountChange(NamedTuple):
     before_micros: int  # with fees and VAT
     after_micros: int
     adjusted: bool  # the month is final: its statement stays, and a later one has the difference
-    carried_micros: int  # what this statement takes on for such months, before VAT
-    restated: bool  # it is not only that new hours were billed
+    carried_micros: int  # the adjustment for final months that this statement gained, before VAT
+    restated: bool  # the change is more than the billing of new hours
     due_micros: int  # the difference in what is due
 
     @property
@@ -20,17 +20,17 @@ class AmountChange(NamedTuple):
         return self.after_micros - self.before_micros
 
 
-def changes_in(outcome: RunResult) -> list[AmountChange]:
-    earlier = {(s.member, s.period): s for s in outcome.earlier}
-    restated = {(record.member, record.period) for record in outcome.restatements}
+def changes_in(result: RunResult) -> list[AmountChange]:
+    earlier = {(s.member, s.period): s for s in result.earlier}
+    restated = {(record.member, record.period) for record in result.restatements}
     changes = [
         AmountChange(
             r.member, r.period, r.before_micros, r.after_micros, True, 0, True, r.due_change_micros
         )
-        for r in outcome.restatements
+        for r in result.restatements
         if r.adjusted and (r.before_micros != r.after_micros or r.due_change_micros)
     ]
-    for now in outcome.statements:
+    for now in result.statements:
         was = earlier.get(key := (now.member, now.period))
         before, adjustment = (was.amount_micros, was.adjustment_micros) if was else (0, 0)
         due = (now.due_micros or 0) - ((was.due_micros or 0) if was else 0)

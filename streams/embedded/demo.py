@@ -50,7 +50,7 @@ _HOMES = {
 
 
 def write_demo(folder: Path) -> tuple[Path, Path]:
-    """Returns the configuration and the readings."""
+    """Write the demo's configuration and readings, and return their paths."""
     config, readings = folder / "community.toml", folder / "readings.csv"
     make_folder(folder)
     with unwritable(folder):
@@ -93,7 +93,7 @@ def _hump(hour: Floats, peak: float, width: float) -> Floats:
 
 
 def _drift(random: np.random.RandomState, spread: float) -> Floats:
-    """A factor near 1 that wanders over some hours."""
+    """Return a random factor near 1 for each interval, which varies over a few hours."""
     intervals = np.arange(DAYS * INTERVALS_PER_DAY)
     knots = intervals[::12]
     return np.exp(np.interp(intervals, knots, random.normal(0, spread, len(knots))))

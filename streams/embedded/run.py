@@ -1,52 +1,100 @@
 """Run the four stages in one process, over a folder's ledger."""
 
-import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-from settlement.billing.accounts import Accounts, SettlementState
 from settlement.billing.invoices import InvoiceDraft
+from settlement.billing.stage import draft_order
 from settlement.checks import checked_schedule
-from settlement.intake.stage import context_in
-from settlement.model.blocks import Input
-from settlement.model.codec import encode, load
-from settlement.model.formats import CURRENT_FORMAT
-from settlement.model.inputs import Invoice, Readings
-from settlement.model.invoicing import InvoiceOrder
-from settlement.model.outputs import Bills, Invoices, Statements
-from settlement.model.records import InvoiceRecord, StatementRecord
-from settlement.model.store import Store
-from settlement.pipeline import STAGES, process
+from settlement.intake.configuring import not_applied, request_terms
+from settlement.intake.stage import intake, load_context
+from settlement.model.blocks import Handoff, Input
+from settlement.model.codec import encode
+from settlement.model.config import Community
+from settlement.model.handoffs import InvoicesOrdered
+from settlement.model.inputs import Configure, Invoice, Readings, Receipt
+from settlement.model.store import UncommittedStore
+from settlement.pipeline import STAGES, through
 from streams.documents.page import report_html
-from streams.embedded.settling import EstimatedHours, OnProgress, RunResult, outputs_of
+from streams.embedded.settling import OnProgress, RunResult, settle
 from streams.errors import InputError
-from streams.inputs.delivery import Delivery
-from streams.ledger.database import (
-    FILE_NAME,
-    Database,
-    StageStore,
-    has_rows,
-    reading,
-    scratch,
-    writing,
-)
-from streams.ledger.exports import write_statements
+from streams.inputs.delivery import Delivery, KnownFiles
+from streams.ledger.database import Database, StageStore, has_ledger, reading, scratch, writing
+from streams.ledger.exports import statements_csv
 from streams.ledger.invoices import store_issuer
-from streams.ledger.old_statements import keep_statements
+from streams.ledger.old_statements import store_old_statements
 from streams.ledger.queries import estimated_spans, known_files, latest_statements, latest_unbilled
 from streams.ledger.upgrade import recovered_inputs, without_superseded
 from streams.ledger.writer import Writer
-from streams.system.files import replace_file, unreadable
+from streams.system.files import replace_file
 
 _DELIVERY = "files"  # one name will do, since a run stores all of its delivery or none
 
 
-def files_in(folder: Path) -> list[str]:
-    """The digests of the files that the folder's ledger has, oldest first."""
-    if not _has_ledger(folder):
-        return []
+class LedgerRun:
+    """One transaction on a folder's ledger. A dry run leaves the ledger as it is."""
+
+    def __init__(self, database: Database, community: str, *, dry_run: bool) -> None:
+        self.database, self._writer = database, None if dry_run else Writer(database)
+        stored = {stage: StageStore(database, stage) for stage in STAGES}
+        self.stores = {s: UncommittedStore(stored[s]) if dry_run else stored[s] for s in STAGES}
+        self.result = RunResult(
+            earlier=latest_statements(database),
+            estimated=estimated_spans(database, community),
+            unbilled=latest_unbilled(database, community),
+        )
+
+    def settle(self, events: Iterable[Input], on_progress: OnProgress | None = None) -> None:
+        """Take the events through the stages, and store them with all that comes of them."""
+        write = self._writer.write if self._writer else None
+        settle(map(self._logged, events), self.stores, self.result, write, on_progress)
+
+    def note(self, receipt: Receipt) -> None:
+        """Add the receipt's files to those that the ledger has, or take them off."""
+        if self._writer and (receipt.files or receipt.withdrawn):
+            self._logged(receipt)
+            self._writer.note_files(receipt)
+
+    def _logged(self, event: Input) -> Input:
+        if self._writer:
+            self.database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
+            if isinstance(event, Configure):
+                self._writer.name_members(event.config)
+        return event
+
+
+@contextmanager
+def open_run(folder: Path, community: str, *, dry_run: bool = False) -> Iterator[LedgerRun]:
+    """Begin a run. Once it has committed, `statements.csv` and `report.html` are written anew."""
+    preview = reading(folder, checked=False) if has_ledger(folder) else scratch()
+    with preview if dry_run else writing(folder) as database:
+        before = load_context(StageStore(database, "intake"))
+        if before and before.community != community:
+            raise InputError(
+                f"{folder}: holds the ledger of {before.community!r}, not of {community!r}; "
+                "choose another folder"
+            )
+        if not dry_run:
+            store_old_statements(database)
+        yield (run := LedgerRun(database, community, dry_run=dry_run))
+        if dry_run:
+            return
+        report = report_html(database, community)
+    replace_file(folder / "statements.csv", statements_csv(run.result.statements))
+    replace_file(folder / "report.html", report)
+
+
+def files_in(folder: Path) -> KnownFiles:
+    """The files that the folder's ledger has, oldest first."""
+    if not has_ledger(folder):
+        return KnownFiles([], [], None)
     with reading(folder, checked=False) as database:
-        return known_files(database)
+        names = [name for (name,) in database.execute("SELECT name FROM files ORDER BY number")]
+        last_s = max(
+            (s for (s,) in database.execute("SELECT last_s FROM communities")), default=None
+        )
+        return KnownFiles(known_files(database), names, last_s)
 
 
 def settle_delivery(
@@ -55,126 +103,53 @@ def settle_delivery(
     on_progress: OnProgress | None = None,
     *,
     restate: bool = False,
+    dry_run: bool = False,
 ) -> RunResult:
-    """Add a delivery to the folder's ledger, and write `statements.csv` and `report.html` anew."""
-    community = delivery.config.id
-    with writing(folder) as database:
-        outcome = _begin(delivery, database, folder, restate)
-        keep_statements(database)
-        store_issuer(database, delivery.config.invoicing)
-        stores = {stage: StageStore(database, stage) for stage in STAGES}
-        if not outcome.repeated:
-            writer = Writer(database)
-            writer.name_members(delivery.config)
-            events = _stored(_events(delivery, database, outcome, restate), database)
-            for output in outputs_of(delivery, events, stores, outcome, on_progress):
-                writer.write(output)
-            if "too_large" not in outcome.rejected:  # else they have to be given again
-                writer.note_files(delivery.new_files)
-        outcome.look_at(stores["intake"])
-        outcome.statements = latest_statements(database)
-        outcome.estimated = estimated_spans(database, community)
-        report = report_html(database, community)
-    _write_statements(outcome.statements, folder)
-    replace_file(folder / "report.html", report)
-    return outcome
+    """Add a delivery to the folder's ledger. For a dry run, the folder need not exist."""
+    with open_run(folder, delivery.config.id, dry_run=dry_run) as run:
+        result = run.result
+        result.repeated = not restate and _has_all_of(delivery, run.database)
+        run.settle([] if result.repeated else _events(delivery, run, restate), on_progress)
+        result.add_conflicts(delivery, run.stores["intake"])
+        if "too_large" not in result.rejected:  # else the files have to be given again
+            run.note(delivery.receipt)
+        if not dry_run:
+            store_issuer(run.database, delivery.config.invoicing)
+    return result
 
 
-def try_invoices(order: InvoiceOrder, database: Database) -> InvoiceDraft:
-    """The documents that the order would bring, even if it would be refused."""
-    store = _Draft(StageStore(database, "settlement"))
-    if (books := load(SettlementState, store, "books")) is None:
-        return InvoiceDraft(faults=["nothing has been billed yet"])
-    accounts = Accounts(books, store)
-    if books.version < CURRENT_FORMAT:
-        accounts.upgrade(CURRENT_FORMAT)
-    return accounts.drafted(order)
+def draft_invoices(
+    order: Invoice, terms: Community | None, database: Database
+) -> tuple[InvoiceDraft, list[str]]:
+    """What an order would issue, and a warning about pending edits. Nothing is stored.
+
+    Where `terms` differs from the ledger's configuration, that counts as a pending edit.
+    """
+    stores = {stage: UncommittedStore(StageStore(database, stage)) for stage in STAGES}
+    context = load_context(stores["intake"])
+    assert context is not None, "a ledger that lists a community has its configuration"
+    if terms:
+        request_terms(terms, context)
+    *corrections, ordered = intake(order, stores["intake"])
+    assert isinstance(ordered, InvoicesOrdered)
+    for handoff in (event for event in corrections if isinstance(event, Handoff)):
+        list(through(list(STAGES)[1:], handoff, stores))
+    drafted, pending = draft_order(ordered, stores["settlement"]), not_applied(context)
+    return drafted, [pending] * bool(pending and not (drafted.refusals or order.order.keep_terms))
 
 
-def issue_invoices(order: InvoiceOrder, folder: Path, expected: list[InvoiceRecord]) -> None:
-    """One transaction. `expected` has been checked, so nothing else is issued."""
-    with writing(folder) as database:
-        keep_statements(database)
-        stores = {stage: StageStore(database, stage) for stage in STAGES}
-        event = Invoice(community=expected[0].community, order=order, source="invoice")
-        writer, issued = Writer(database), list[InvoiceRecord]()
-        for output in process(next(_stored(iter([event]), database)), stores):
-            writer.write(output)
-            issued += output.invoices if isinstance(output, Invoices) else []
-        if issued != expected:
-            raise InputError(
-                f"{folder}: the ledger has just changed; nothing was issued, try again"
-            )
-        statements = latest_statements(database)
-    _write_statements(statements, folder)
+def _has_all_of(delivery: Delivery, database: Database) -> bool:
+    """Whether the ledger has the delivery's configuration and all of its files."""
+    if (context := load_context(StageStore(database, "intake"))) is None:
+        return False
+    digests = {digest for _, digest in context.setup.requested or context.setup.timeline}
+    has_files = set(delivery.receipt.files).issubset(known_files(database))
+    return has_files and digests == {checked_schedule(delivery.config).digest}
 
 
-def _write_statements(statements: list[StatementRecord], folder: Path) -> None:
-    table = io.StringIO()
-    write_statements(statements, table)
-    replace_file(folder / "statements.csv", table.getvalue())
-
-
-def try_delivery(
-    delivery: Delivery,
-    folder: Path,
-    on_progress: OnProgress | None = None,
-    *,
-    restate: bool = False,
-) -> RunResult:
-    """What `settle_delivery` would come to. The folder is only read, and need not exist."""
-    with reading(folder, checked=False) if _has_ledger(folder) else scratch() as database:
-        outcome = _begin(delivery, database, folder, restate)
-        stores: Mapping[str, Store] = {s: _Draft(StageStore(database, s)) for s in STAGES}
-        latest = {(s.period, s.member): s for s in outcome.earlier}
-        estimated = EstimatedHours(estimated_spans(database, delivery.config.id))
-        if not outcome.repeated:
-            events = _events(delivery, database, outcome, restate)
-            for output in outputs_of(delivery, events, stores, outcome, on_progress):
-                if isinstance(output, Bills):
-                    estimated.take(output)
-                elif isinstance(output, Statements):
-                    latest |= {(s.period, s.member): s for s in output.statements}
-        outcome.look_at(stores["intake"])
-    outcome.statements = [statement for _, statement in sorted(latest.items())]
-    outcome.estimated = list(estimated.spans())
-    return outcome
-
-
-def _has_ledger(folder: Path) -> bool:
-    """A first run that failed leaves an empty file."""
-    path = folder / FILE_NAME
-    with unreadable(folder):
-        if folder.is_file():
-            raise InputError(f"{folder}: is a file; --out names a folder")
-        return path.is_file() and path.stat().st_size > 0
-
-
-def _begin(delivery: Delivery, database: Database, folder: Path, restate: bool) -> RunResult:
-    config = delivery.config
-    if has_rows(database, "positions"):
-        raise InputError(f"{folder}: holds the ledger of a sink; choose another folder")
-    before = context_in(StageStore(database, "intake"))
-    if before is None:
-        return RunResult()
-    if before.community != config.id:
-        raise InputError(
-            f"{folder}: holds the ledger of {before.community!r}, not of {config.id!r}; "
-            "choose another folder"
-        )
-    requested = {digest for _, digest in before.setup.requested or before.setup.timeline}
-    nothing_new = {digest for digest, _ in delivery.new_files}.issubset(known_files(database))
-    return RunResult(
-        repeated=nothing_new and not restate and requested == {checked_schedule(config).digest},
-        earlier=latest_statements(database),
-        unbilled=latest_unbilled(database, config.id),
-    )
-
-
-def _events(
-    delivery: Delivery, database: Database, outcome: RunResult, restate: bool
-) -> Iterator[Input]:
-    recovered = recovered_inputs(database, _DELIVERY)
+def _events(delivery: Delivery, run: LedgerRun, restate: bool) -> Iterator[Input]:
+    """The delivery's events, with what a ledger of format 1 needs for its first restatement."""
+    recovered = recovered_inputs(run.database, _DELIVERY)
     events = delivery.events(_DELIVERY, restate=restate)
     yield next(events)  # the configuration
     yield from recovered
@@ -182,30 +157,7 @@ def _events(
         if not isinstance(event, Readings):
             yield event
             continue
-        rows = without_superseded(database, event)
-        outcome.superseded += len(event) - len(rows)
+        rows = without_superseded(run.database, event)
+        run.result.superseded += len(event) - len(rows)
         if len(rows):
             yield rows
-
-
-def _stored(events: Iterator[Input], database: Database) -> Iterator[Input]:
-    for event in events:
-        database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
-        yield event
-
-
-class _Draft:
-    """A store whose changes stay in memory."""
-
-    def __init__(self, base: Store) -> None:
-        self._base = base
-        self._changes: dict[str, bytes | None] = {}
-
-    def get(self, key: str) -> bytes | None:
-        return self._changes[key] if key in self._changes else self._base.get(key)
-
-    def put(self, key: str, value: bytes) -> None:
-        self._changes[key] = value
-
-    def delete(self, key: str) -> None:
-        self._changes[key] = None

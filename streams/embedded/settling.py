@@ -1,36 +1,54 @@
-"""Take a delivery through the four stages, and count what comes of it."""
+"""Take events through the four stages in this process, and count what comes of them."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from settlement.intake.configuring import not_applied
 from settlement.intake.restating import work
 from settlement.intake.restating.filing import Conflict
-from settlement.intake.stage import context_in
+from settlement.intake.stage import load_context
 from settlement.model.blocks import Input, Output
 from settlement.model.clock import DAY_S, HOUR_S
 from settlement.model.codec import load
+from settlement.model.config import Community
 from settlement.model.inputs import Readings
-from settlement.model.outputs import Bills, Rejected, Restatements, Setpoints, Unbilled
+from settlement.model.outputs import (
+    Bills,
+    Invoices,
+    Rejected,
+    Restatements,
+    Setpoints,
+    Statements,
+    Unbilled,
+)
 from settlement.model.records import (
+    REVERSED_NOTE,
+    InvoiceRecord,
     RejectedRecord,
     RestatementRecord,
     StatementRecord,
     UnbilledRecord,
 )
 from settlement.model.store import Store
-from settlement.pipeline import process
+from settlement.model.terms import schedule_of
+from settlement.pipeline import memory_stores, process
 from streams.errors import InputError, describe
 from streams.inputs.delivery import Delivery
 
 Span = tuple[str, int, int]  # a member, and the start and end of some hours
-OnProgress = Callable[[int, int], None]  # takes the hours that have closed, and how many will
+OnProgress = Callable[[str, int, int], None]  # takes the step, the parts done, and all its parts
+OnOutput = Callable[[Output], None]
 
 
 @dataclass
 class RunResult:
+    """What some events came to."""
+
     repeated: bool = False  # the ledger had the files and the configuration, so nothing was done
+    published_to: str = ""  # the prefix whose workers will settle them; only `readings` is known
+    readings: int = 0
     bills: int = 0
     revised: int = 0
     unplanned: set[int] = field(default_factory=set)  # intervals left to the greedy rule
@@ -40,14 +58,35 @@ class RunResult:
     superseded: int = 0  # rows of files that an older ledger had, and has corrections to
     conflicts: list[Conflict] = field(default_factory=list)
     restatements: list[RestatementRecord] = field(default_factory=list)
+    invoices: list[InvoiceRecord] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # about publishing
     earlier: list[StatementRecord] = field(default_factory=list)  # the ledger's latest, before
     # The rest is about the whole ledger, afterwards.
+    config: Community | None = None
     statements: list[StatementRecord] = field(default_factory=list)
     estimated: list[Span] = field(default_factory=list)
     unbilled: UnbilledRecord | None = None
-    kept_s: tuple[int, int] | None = None  # the days that have refused readings lie within
+    quarantined_s: tuple[int, int] | None = None  # the days that have such readings lie within
     not_applied: str = ""
     missing_price: str = ""
+
+    def add_conflicts(self, delivery: Delivery, intake: Store) -> None:
+        """Note where the delivery's files disagree, with each other or with earlier ones."""
+        # Where a known file was regridded with a new one, intake compared a part with the whole.
+        filed, completed = work.last_filed(intake).conflicts, delivery.readings.completed
+        self.conflicts = [
+            *delivery.readings.conflicts(),
+            *(c for c in filed if not self.repeated and (c.meter, c.dropped) not in completed),
+            *delivery.forecasts.conflicts(),
+        ]
+
+    def require_prices(self, config_path: Path) -> None:
+        if self.missing_price:
+            raise InputError(
+                f"{config_path}: {self.missing_price}, so billing stops there; run again with "
+                "the option `prices` and a file that has it, or with other terms",
+                code="missing_price",
+            )
 
     def count(self, output: Output) -> None:
         if isinstance(output, Bills):
@@ -57,66 +96,86 @@ class RunResult:
             self.unplanned.update(output.start_s[output.fell_back].tolist())
         elif isinstance(output, Restatements):
             self.restatements += output.restatements
+        elif isinstance(output, Invoices):
+            self.invoices += output.invoices
         elif isinstance(output, Unbilled):
             self.unbilled = output.record
         elif isinstance(output, Rejected):
             for record in output.rejections:
                 if record.code == "bad_configuration":
-                    raise InputError(f"{record.source}: {record.reason}")
+                    raise InputError(f"{record.source}: {record.reason}").about(
+                        record.code, "config"
+                    )
                 self.rejected[record.code] += 1
                 self.examples.setdefault(record.code, record)
 
-    def look_at(self, intake: Store) -> None:
-        context = context_in(intake)
+    def note_state(self, intake: Store) -> None:
+        context = load_context(intake)
         assert context is not None
+        self.config = schedule_of(context.setup.digests[-1], intake).config
         self.missing_price, self.not_applied = context.progress.unpriced, not_applied(context)
         if days := context.progress.quarantined:
             phase_s = context.clock.phase_s
-            self.kept_s = min(days) * DAY_S + phase_s, (max(days) + 1) * DAY_S + phase_s
-
-    def require_prices(self, delivery: Delivery) -> None:
-        if self.missing_price:
-            raise InputError(
-                f"{delivery.config_path}: {self.missing_price}, so billing stops there; "
-                "run again with a --prices file that has it, or with other terms"
-            )
+            self.quarantined_s = min(days) * DAY_S + phase_s, (max(days) + 1) * DAY_S + phase_s
 
 
-def outputs_of(
-    delivery: Delivery,
+def settle(
     events: Iterable[Input],
     stores: Mapping[str, Store],
-    outcome: RunResult,
+    result: RunResult,
+    on_output: OnOutput | None = None,
     on_progress: OnProgress | None = None,
-) -> Iterator[Output]:
-    """Raises `InputError` in the end, if it is the first delivery and no reading could be used."""
-    sources, is_first = set(delivery.readings.sources), context_in(stores["intake"]) is None
+) -> None:
+    """Take events through the stages, and bring `result` up to date with what comes of them.
+
+    Raises `InputError` in the end, if they are a community's first and no reading could be used.
+    """
+    is_first, sources, unusable = load_context(stores["intake"]) is None, set[str](), Counter[str]()
+    latest, estimated = (
+        {(s.period, s.member): s for s in result.earlier},
+        EstimatedHours(result.estimated),
+    )
     if on_progress:
-        stores = {**stores, "intake": _Watched(stores["intake"], on_progress)}
-    readings, unusable = 0, Counter[str]()
+        stores = {**stores, "intake": _ProgressReporter(stores["intake"], on_progress)}
     for event in events:
-        readings += len(event) if isinstance(event, Readings) else 0
+        if isinstance(event, Readings):
+            result.readings += len(event)
+            sources.update(event.sources)
         for output in process(event, stores):
-            outcome.count(output)
+            result.count(output)
+            if isinstance(output, Bills):
+                estimated.take(output)
+            elif isinstance(output, Statements):
+                latest |= {(s.period, s.member): s for s in output.statements}
             for record in output.rejections if isinstance(output, Rejected) else ():
                 if record.meter and record.source.rpartition(":")[0] in sources:
                     unusable[record.code] += 1
-            yield output
-    outcome.none_used = unusable.total() >= readings > 0
-    if outcome.none_used and is_first:
-        first = outcome.examples[unusable.most_common(1)[0][0]]
-        raise InputError(f"no reading could be used. {describe(first)}")
-    # Where a known file was regridded with a new one, intake compared a part with the whole.
-    filed, completed = work.last_filed(stores["intake"]).conflicts, delivery.readings.completed
-    outcome.conflicts = [
-        *delivery.readings.conflicts(),
-        *(conflict for conflict in filed if (conflict.meter, conflict.dropped) not in completed),
-        *delivery.forecasts.conflicts(),
-    ]
+            if on_output:
+                on_output(output)
+    result.none_used = unusable.total() >= result.readings > 0
+    if result.none_used and is_first:
+        first = result.examples[unusable.most_common(1)[0][0]]
+        raise InputError(f"no reading could be used. {describe(first)}").about(
+            "bad_file", "readings"
+        )
+    result.statements = [s for _, s in sorted(latest.items()) if s.note != REVERSED_NOTE]
+    result.estimated = list(estimated.spans())
+    result.note_state(stores["intake"])
+
+
+def settle_in_memory(
+    delivery: Delivery, on_output: OnOutput | None = None
+) -> tuple[RunResult, Mapping[str, Store]]:
+    """Settle a delivery from nothing, and return the stages' stores too."""
+    stores, result = memory_stores(), RunResult()
+    settle(delivery.events(), stores, result, on_output)
+    result.add_conflicts(delivery, stores["intake"])
+    result.require_prices(delivery.config_path)
+    return result, stores
 
 
 class EstimatedHours:
-    """Follows the bills where no ledger stores them."""
+    """The hours in which each member's latest bill is estimated."""
 
     def __init__(self, spans: Iterable[Span] = ()) -> None:
         self._starts = defaultdict[str, set[int]](set)
@@ -137,8 +196,8 @@ class EstimatedHours:
             yield from ((member, *span) for span in zip(starts, ends, strict=True))
 
 
-class _Watched:
-    """Intake's store. Outputs would not show progress: hours that stay the same give none."""
+class _ProgressReporter:
+    """Intake's store, watched for progress. Outputs miss the hours that stay the same."""
 
     def __init__(self, store: Store, on_progress: OnProgress) -> None:
         self._store, self._on_progress = store, on_progress
@@ -157,9 +216,9 @@ class _Watched:
 
     def _report(self) -> None:
         doing = load(work.Work, self._store, work.KEY)
-        if doing and doing.plan and doing.plan.end and (context := context_in(self._store)):
+        if doing and doing.plan and doing.plan.end and (context := load_context(self._store)):
             if self._first_hour is None:
                 self._first_hour = context.hour
             hours = max(doing.plan.end_hour - self._first_hour, 1)
             closed = hours if doing.plan.done else min(context.hour - self._first_hour, hours)
-            self._on_progress(closed, hours)
+            self._on_progress("Settling" if closed < hours else "Finishing", closed, hours + 1)

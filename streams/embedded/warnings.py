@@ -1,20 +1,18 @@
-"""What a treasurer should know before sending a run's statements, in sentences."""
+"""Word the warnings that a treasurer should read before sending a run's statements."""
 
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 
 from settlement.billing.months.figures import ALLOCATION_MISSING, FLOW_UNKNOWN
 from settlement.intake.restating.filing import Conflict
 from settlement.model.clock import HOUR_S, Clock
-from settlement.model.config import Community
 from settlement.model.inputs import is_allotment, meter_named
 from settlement.model.records import UnbilledSpan
 from streams.embedded.settling import RunResult, Span
 from streams.errors import describe
 
-_MOST_LINES, _MOST_SPANS_IN_A_LINE = 10, 3
-_TOLD_OTHERWISE = ("missing_price", "not_applied")
+_MAX_LINES, _MAX_SPANS_PER_LINE = 10, 3
+_REPORTED_ELSEWHERE = ("missing_price", "not_applied")
 _CAUSES = {
     "silence": "no meter reported",
     "apart": "its few readings lie far from all others, and wait for more",
@@ -22,49 +20,48 @@ _CAUSES = {
 }
 
 
-def warnings_of(
-    config: Community, outcome: RunResult, folder: Path | None, *, stored: bool = True
-) -> Iterator[str]:
-    """`folder` has the run's ledger, if it wrote one. Unless `stored`, no later run continues."""
-    clock = config.clock
+def warnings_of(result: RunResult, folder: str | None, *, stored: bool = True) -> Iterator[str]:
+    """Yield a run's warnings. `folder` is its ledger, if any, which can export the full lists."""
+    assert result.config is not None
+    clock = result.config.clock
 
     def listing(what: str) -> str:
         return f" To list them: wattpool export {folder} {what}" if folder else ""
 
     def bounded(lines: list[str], rest: str, what: str = "", unlisted: int = 0) -> Iterator[str]:
-        yield from lines[:_MOST_LINES]
-        if more := len(lines[_MOST_LINES:]) + unlisted:
+        yield from lines[:_MAX_LINES]
+        if more := len(lines[_MAX_LINES:]) + unlisted:
             yield f"{rest}: {more:,} more.{listing(what) if what else ''}"
 
-    if outcome.not_applied:
-        yield f"{outcome.not_applied}."
-    if outcome.superseded:
-        yield f"rows left out, as the ledger has had them and a correction: {outcome.superseded:,}."
-    conflicts = sorted(outcome.conflicts, key=lambda conflict: -conflict.count)
+    if result.not_applied:
+        yield f"{result.not_applied}."
+    if result.superseded:
+        yield f"rows left out, as the ledger has had them and a correction: {result.superseded:,}."
+    conflicts = sorted(result.conflicts, key=lambda conflict: -conflict.count)
     yield from bounded([_conflict(c, clock) for c in conflicts], "such conflicts")
-    codes = [code for code in outcome.rejected if code not in _TOLD_OTHERWISE]
+    codes = [code for code in result.rejected if code not in _REPORTED_ELSEWHERE]
     for code in codes:
-        example = describe(outcome.examples[code])
+        example = describe(result.examples[code])
         end = f".{listing('rejected')}" if folder and code == codes[-1] else ""
-        yield f"{outcome.rejected[code]:,} rejected as {code}. {example}{end}"
-    if outcome.none_used:
+        yield f"{result.rejected[code]:,} rejected as {code}. {example}{end}"
+    if result.none_used:
         yield "no reading of this run could be used."
-    if outcome.kept_s:
-        yield _kept(outcome.kept_s, clock, stored)
+    if result.quarantined_s:
+        yield _quarantined(result.quarantined_s, clock, stored)
     lacking = [
-        s for s in outcome.statements if ALLOCATION_MISSING in s.note or FLOW_UNKNOWN in s.note
+        s for s in result.statements if ALLOCATION_MISSING in s.note or FLOW_UNKNOWN in s.note
     ]
     lines = [f"member {s.member!r}, {s.period}: {s.note}" for s in lacking]
     yield from bounded(lines, "statements that lack figures", "statements")
-    by_member = _by_member(outcome.estimated)
+    by_member = _by_member(result.estimated)
     lines = [_estimated(spans, clock) for spans in by_member]
     yield from bounded(lines, "members with estimated hours", "billing")
-    if any(len(spans) > _MOST_SPANS_IN_A_LINE for spans in by_member) and folder:
+    if any(len(spans) > _MAX_SPANS_PER_LINE for spans in by_member) and folder:
         yield f"not every estimated span is named.{listing('billing')}"
-    if record := outcome.unbilled:
+    if record := result.unbilled:
         spans = list(record.spans)
         unpriced = [span for span in spans if span.cause == "missing_price"]
-        if outcome.missing_price and len(unpriced) == 1:  # the run's error names it
+        if result.missing_price and len(unpriced) == 1:  # the run's error names it
             spans.remove(unpriced[0])
         spans.sort(key=lambda span: (bool(span.member), span.start - span.end))
         lines = [_unbilled(span, clock) for span in spans]
@@ -93,20 +90,21 @@ def _conflict(conflict: Conflict, clock: Clock) -> str:
     )
 
 
-def _kept(days_s: tuple[int, int], clock: Clock, stored: bool) -> str:
+def _quarantined(days_s: tuple[int, int], clock: Clock, stored: bool) -> str:
     within = f"between {_local(days_s[0], clock)} and {_local(days_s[1], clock)}"
-    mend = "put the meters, their dates or max_power_kw right in the configuration"
+    remedy = "put the meters, their dates or max_power_kw right in the configuration"
     if stored:
-        return f"refused readings {within} are kept. To bill them, {mend}, and run with --restate."
-    return f"refused readings {within} are not billed. To bill them, {mend}."
+        restate = "and run with the option `restate`"
+        return f"refused readings {within} are quarantined. To bill them, {remedy}, {restate}."
+    return f"refused readings {within} are not billed. To bill them, {remedy}."
 
 
 def _by_member(spans: list[Span]) -> list[list[Span]]:
-    """Those with the most hours first."""
+    """Group spans by member, with the member who has the most hours first."""
     found = defaultdict[str, list[Span]](list)
     for span in spans:
         found[span[0]].append(span)
-    return sorted(found.values(), key=lambda own: -_hours(own))
+    return sorted(found.values(), key=lambda member_spans: -_hours(member_spans))
 
 
 def _hours(spans: list[Span]) -> int:
@@ -114,7 +112,7 @@ def _hours(spans: list[Span]) -> int:
 
 
 def _estimated(spans: list[Span], clock: Clock) -> str:
-    longest = sorted(spans, key=lambda span: span[1] - span[2])[:_MOST_SPANS_IN_A_LINE]
+    longest = sorted(spans, key=lambda span: span[1] - span[2])[:_MAX_SPANS_PER_LINE]
     named = [_span(start_s, end_s, clock) for _, start_s, end_s in sorted(longest)]
     if more := len(spans) - len(longest):
         named.append(f"and in {more:,} more span{'s' * (more > 1)}")

@@ -14,12 +14,12 @@ from settlement.checks import checked_schedule
 from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
 from settlement.model.faults import first_fault
-from streams.errors import InputError, print_note
-from streams.inputs.tables.text import LEGACY, decoded, is_utf8, marked_encoding
+from streams.errors import InputError, concerning, print_note
+from streams.inputs.tables.text import LEGACY, decoded, detected_encoding, is_utf8
 from streams.system.files import unreadable
 
 MAX_CONFIG_BYTES = 8_000_000
-IN_MEMORY = Path("config")  # what messages call a configuration that is no file
+IN_MEMORY = Path("config")  # the name that error messages give to a configuration passed as a dict
 _HEADER = re.compile(r"\s*(\[\[?)([^\[\]=,]+)\]\]?\s*(#.*)?$")
 _ASSIGNMENT = re.compile(r"""\s*([\w."' -]+?)\s*=""")
 
@@ -28,33 +28,49 @@ _Table = TypeVar("_Table", bound=BaseModel)
 _Result = TypeVar("_Result")
 
 
-def read_config(path: Path) -> Community:
+def read_config(path: Path, notes: list[str] | None = None) -> Community:
     def checked(config: Community) -> Community:
         checked_schedule(config)
         return config
 
-    return read_toml(path, Community, checked)
+    with concerning("bad_configuration", "config"):
+        return read_toml(path, Community, checked, notes=notes)
 
 
-def config_of(given: Config) -> Community:
+def config_of(given: Config, notes: list[str] | None = None) -> Community:
+    """Return the validated configuration from a TOML file or a dict."""
     if isinstance(given, str | PathLike):
-        return read_config(Path(given))
+        return read_config(Path(given), notes)
     if not isinstance(given, Mapping | Community):
-        raise InputError(f"{IN_MEMORY}: give a path or a dict, not {type(given).__name__}")
+        raise InputError(f"give a path or a dict, not {type(given).__name__}", field="config")
     try:
         config = Community.model_validate(given)
         checked_schedule(config)
     except (ValidationError, ConfigError) as error:
         fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
-        raise InputError(f"{IN_MEMORY}: {fault}") from None
+        raise InputError(str(fault), field="config", code="bad_configuration") from None
     return config
 
 
+def path_of(given: Config) -> Path:
+    """Return the path by which error messages refer to a configuration."""
+    return Path(given) if isinstance(given, str | PathLike) else IN_MEMORY
+
+
 def read_toml(
-    path: Path, model: type[_Table], finish: Callable[[_Table], _Result], *, quoting: bool = True
+    path: Path,
+    model: type[_Table],
+    finish: Callable[[_Table], _Result],
+    *,
+    quoting: bool = True,
+    notes: list[str] | None = None,
 ) -> _Result:
-    """`finish` may raise ConfigError. Without `quoting`, errors repeat no line and no value."""
-    text = _text(path)
+    """Validate a TOML file against `model`, and return the result of `finish` on it.
+
+    Any fault raises `InputError`, which without `quoting` quotes no line or value. Notes are
+    appended to `notes`, or printed if it is None.
+    """
+    text = _text(path, notes)
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     try:
@@ -77,14 +93,15 @@ def read_toml(
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
-def _text(path: Path) -> str:
+def _text(path: Path, notes: list[str] | None) -> str:
     with unreadable(path), path.open("rb") as file:
         raw = file.read(MAX_CONFIG_BYTES + 1)
     if len(raw) > MAX_CONFIG_BYTES:
         raise InputError(f"{path}: a configuration has at most {MAX_CONFIG_BYTES:,} bytes")
-    encoding = marked_encoding(raw)
+    encoding = detected_encoding(raw)
     if encoding is None and not is_utf8(raw):
-        print_note(path, f"it is not UTF-8, and was read as {LEGACY}; save it as UTF-8 to be sure")
+        note = f"it is not UTF-8, and was read as {LEGACY}; save it as UTF-8 to be sure"
+        print_note(path, note) if notes is None else notes.append(f"{path}: {note}")
     try:
         text = decoded(raw) if encoding is None else raw.decode(encoding)
     except UnicodeDecodeError:
@@ -93,7 +110,7 @@ def _text(path: Path) -> str:
 
 
 def _line_of(key: Key, text: str) -> int | None:
-    """The line that sets the key, or else the nearest table around it."""
+    """Return the number of the line that sets the key, or else of its nearest enclosing table."""
     around = [(len(found), -line) for line, found in _keys(text) if key[: len(found)] == found]
     return -max(around)[1] if around else None
 

@@ -1,31 +1,45 @@
-"""A configuration and its files, as the events that `run` settles and `replay` publishes."""
+"""Turn a configuration and its files into the events that `run` settles or `replay` publishes."""
 
+import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from settlement.intake.restating.filing import Conflict
 from settlement.model.blocks import Input
-from settlement.model.clock import utc, utc_text
+from settlement.model.clock import HOUR_S, utc, utc_text
 from settlement.model.config import Community
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings
-from streams.errors import InputError
+from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Receipt
+from streams.errors import InputError, concerning
+from streams.inputs.checks import FileChecks, refuse_ambiguous
 from streams.inputs.config_file import IN_MEMORY, read_config
-from streams.inputs.doubts import Doubts, refuse_doubts
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints, Hints
-from streams.inputs.known import Given, Sorted
+from streams.inputs.known import GivenFile, NewAndKnown
 from streams.inputs.price_file import check_price_options, read_prices
 from streams.inputs.series.regridding import Regridder
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
 from streams.inputs.tables.sources import File, only_source_in, printable, sources_in
+
+
+class KnownFiles(NamedTuple):
+    """The files already loaded for a community, oldest first, and its latest reading's start."""
+
+    digests: list[str]
+    names: list[str]  # only a ledger in a folder stores the names
+    last_start_s: int | None
+
+
+def delivery_name() -> str:
+    """Return a unique delivery name, so that no later flush completes an interrupted delivery."""
+    return f"replay-{secrets.token_hex(8)}"
 
 
 @dataclass(frozen=True)
@@ -34,10 +48,11 @@ class _Files:
     sources: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     completed: set[tuple[str, str]] = field(default_factory=set)
-    """Each meter and known file that was read again, and regridded with the new files."""
+    """The (meter, file) pairs of already loaded files that were regridded with the new files."""
+    merged: set[tuple[str, str]] = field(default_factory=set)  # pairs of files sharing an interval
 
     def conflicts(self) -> list[Conflict]:
-        """Those that intake never sees. All are found once the events have been gone through."""
+        """List the conflicts resolved before intake. Read all the events before calling this."""
         names = self.sources
         return [
             Conflict(meter=meter, used=names[used], dropped=names[dropped], **asdict(tally))
@@ -52,19 +67,19 @@ class _Files:
 
 @dataclass(frozen=True)
 class Delivery:
-    """Every file has been read through, so a fault in one stops the work before it starts."""
+    """A configuration and its files, all parsed in advance so that a fault stops the work early."""
 
     config_path: Path
     config: Community
     readings: _Files
     forecasts: _Files
     prices: list[Prices]
-    notes: list[str]  # what the readers left out or repaired
-    new_files: list[tuple[str, str]]  # the digest and the name of each
-    known_files: list[str]  # the names of those that were left out
+    notes: list[str]  # what the file readers skipped or repaired
+    receipt: Receipt  # of the new files
+    known_files: list[str]  # the names of the files skipped as already loaded
 
     def events(self, name: str = "files", *, restate: bool = False) -> Iterator[Input]:
-        """As one delivery: it counts whole, and restates whatever it changes in the past."""
+        """Yield the events of one atomic delivery, which restates any past hours it changes."""
         for event in self._events(None, merged=False):
             event.delivery = name
             if isinstance(event, Flush):
@@ -72,8 +87,8 @@ class Delivery:
             yield event
 
     def live_events(self, *, restate: bool = False) -> Iterator[Input]:
-        """As the meters would have sent them, to be billed hour by hour."""
-        # Dated, since on Kafka the configuration may overtake earlier readings.
+        """Yield the events as live meters would have sent them, to be billed hour by hour."""
+        # The configuration is dated, since on Kafka it may overtake earlier readings.
         spool = self.readings.spool
         for event in self._events(utc(spool.first_s) if spool.count else None, merged=True):
             if isinstance(event, Flush):
@@ -104,76 +119,93 @@ def open_delivery(
     prices: Sequence[File],
     hints: FileHints | None = None,
     known: Sequence[str] = (),
+    config_path: Path = IN_MEMORY,
 ) -> Iterator[Delivery]:
-    """`known` has the digests of files to leave out, oldest first. No reading may then be left."""
+    """Parse and check the files, skipping those whose digests are in `known` (oldest first)."""
     config = read_config(terms) if isinstance(terms, Path) else terms
-    config_path, hints = terms if isinstance(terms, Path) else IN_MEMORY, hints or FileHints()
+    config_path, hints = terms if isinstance(terms, Path) else config_path, hints or FileHints()
     paths = [file for file in (*files, *forecasts, *prices) if isinstance(file, Path)]
     hints.check_against(paths)
     of_prices = [file for file in prices if isinstance(file, Path)]
     check_price_options(hints.only_for(of_prices, paths[: len(paths) - len(of_prices)]))
     for_prices = f"prices of {sorted(config.price_series())}"
-    priced = [Given.of(only_source_in(path), hints.of(path), for_prices) for path in prices]
-    kinds = [
-        Sorted.of(_given(files, hints, "readings"), known),
-        Sorted.of(_given(forecasts, hints, f"forecasts for {config.model_dump_json()}"), known),
-        Sorted.of(priced, known),
-    ]
-    new = [(file.digest, file.source.name) for kind in kinds for file in kind.new]
-    old = [file.source.name for kind in kinds for file in kind.known]
+    with concerning("bad_file", "prices"):
+        priced = [GivenFile.of(only_source_in(path), hints.of(path), for_prices) for path in prices]
+    with concerning("bad_file", "readings"):
+        metered = _hashed_files(files, hints, "readings")
+    with concerning("bad_file", "forecasts"):
+        forecast = _hashed_files(forecasts, hints, f"forecasts for {config.model_dump_json()}")
+    kinds = [NewAndKnown.of(given, known) for given in (metered, forecast, priced)]
+    new, common_hints = [file for kind in kinds for file in kind.new], hints.of(Path())
     with Spool.new_file() as for_readings, Spool.new_file() as for_forecasts:
-        for_all = hints.of(Path())
-        read = _read(kinds[0], _Files(Spool(for_readings)), config, for_all, forecasts=False)
-        foreseen = _read(kinds[1], _Files(Spool(for_forecasts)), config, for_all, forecasts=True)
-        notes = [*read.notes, *_late_channels(read.spool), *foreseen.notes]
-        series = [s for f in kinds[2].new for s in read_prices(f.source, config, f.hints, notes)]
-        yield Delivery(config_path, config, read, foreseen, series, notes, new, old)
+        read, expected = _Files(Spool(for_readings)), _Files(Spool(for_forecasts))
+        with concerning("bad_file", "readings"):
+            _read(kinds[0], read, config, common_hints, forecasts=False)
+        with concerning("bad_file", "forecasts"):
+            _read(kinds[1], expected, config, common_hints, forecasts=True)
+        notes = [*read.notes, *_late_channels(read.spool), *expected.notes]
+        with concerning("bad_file", "prices"):
+            series = [
+                points.model_copy(update={"source": file.source.name})
+                for file in kinds[2].new
+                for points in read_prices(file.source, config, file.hints, notes)
+            ]
+        receipt = Receipt(
+            community=config.id,
+            files=[file.digest for file in new],
+            names=[file.source.name for file in new],
+            merged=sorted(read.merged),
+            last_start=utc(int(read.spool.hours[-1]) * HOUR_S) if read.spool.count else None,
+        )
+        old = [file.source.name for kind in kinds for file in kind.known]
+        yield Delivery(config_path, config, read, expected, series, notes, receipt, old)
 
 
-def _given(paths: Sequence[File], hints: FileHints, purpose: str) -> list[Given]:
-    given: list[Given] = []
+def _hashed_files(paths: Sequence[File], hints: FileHints, purpose: str) -> list[GivenFile]:
+    given: list[GivenFile] = []
     for path in paths:
         for source in sources_in(path):
             if len(given) == MAX_FILES:
                 raise InputError(f"a delivery has at most {MAX_FILES:,} files")
-            given.append(Given.of(source, hints.of(path, source.name), purpose))
+            given.append(GivenFile.of(source, hints.of(path, source.name), purpose))
     return given
 
 
 def _read(
-    files: Sorted, into: _Files, config: Community, for_all: Hints, *, forecasts: bool
-) -> _Files:
+    files: NewAndKnown, into: _Files, config: Community, common_hints: Hints, *, forecasts: bool
+) -> None:
     power_kw = max(member.max_power_kw or config.intake.max_power_kw for member in config.members)
     ids = frozenset(config.meter_ids())
     expected = MeterExpectations(config.clock.zone, config.clock.interval_s, power_kw, ids)
     regridder, names = Regridder(into.spool, config.clock), into.spool.names
 
-    def read(given: Given, add: Callable[[Spans, str], None], doubts: Doubts) -> MeterFile:
+    def read(given: GivenFile, add: Callable[[Spans, str], None], checks: FileChecks) -> MeterFile:
         source = given.source
-        file = read_meter_file(source, names, given.hints, expected, doubts, forecasts=forecasts)
+        file = read_meter_file(source, names, given.hints, expected, checks, forecasts=forecasts)
         for spans in file.spans:
             spans["source"] = len(into.sources)
             add(names.apart(spans), source.name)
-        refuse_doubts(source, file)
+        refuse_ambiguous(source, file)
         into.sources.append(source.name)
         return file
 
-    new, known = (Doubts(names, for_all, has_limits=True) for _ in range(2))
+    new, known = (FileChecks(names, common_hints, has_limits=True) for _ in range(2))
     read_files = [(given.source, read(given, regridder.add, new)) for given in files.new]
     new.settle(other_files=bool(files.known) or forecasts)
     new.refuse()
     into.notes.extend(f"{source}: {note}" for source, file in read_files for note in file.notes)
-    # They may have the rest of an interval, or another part of a channel.
+    # Files already loaded may hold the rest of an interval, or another part of a channel.
     for given in files.known if regridder.meters else ():
         read(given, regridder.add_known, known)
     regridder.finish()
+    new_count, names_of = len(files.new), into.sources
+    into.merged.update((names_of[a], names_of[b]) for a, b in regridder.merged if a < new_count)
     meters = list(names.numbers)
     into.completed.update((meters[m], into.sources[file]) for m, file in regridder.completed)
     if files.new and not files.known and not into.spool.count:
         kind = "forecast" if forecasts else "reading"
         why = "".join(f"; {note}" for note in into.notes[:3])
         raise InputError(f"{', '.join(into.sources[:5])}: there is no {kind} below the header{why}")
-    return into
 
 
 def _late_channels(spool: Spool) -> Iterator[str]:

@@ -87,7 +87,7 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
 
 
 def _notes(found: Inspection) -> str:
-    """Such as which meters have no data, and so are no members."""
+    """Return the readers' notes as TOML comments, such as which meters have no data."""
     notes = [f"{source}: {note}" for source, file in found.files for note in file.notes]
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"`wattpool inspect` shows {len(notes) - _MOST_NOTES:,} more"]
@@ -95,15 +95,11 @@ def _notes(found: Inspection) -> str:
 
 
 def _longest_silence_s(summaries: list[Summary]) -> int:
-    longest, covered_until = (
-        max(s.longest_gap_s for s in summaries),
-        min(s.first_s for s in summaries),
-    )
+    longest = max(summary.longest_gap_s for summary in summaries)
+    covered_until = min(summary.first_s for summary in summaries)
     for summary in sorted(summaries, key=lambda summary: summary.first_s):
-        longest, covered_until = (
-            max(longest, summary.first_s - covered_until),
-            max(covered_until, summary.end_s),
-        )
+        longest = max(longest, summary.first_s - covered_until)
+        covered_until = max(covered_until, summary.end_s)
     return longest
 
 
@@ -127,7 +123,7 @@ def _member(
     peak_kw = max(summary.peak_kw for summary in channels.values())
     if max_power_kw:
         lines.append(
-            f"max_power_kw = {max_power_kw}  # as --max-power says; its peak is {peak_kw:,.0f} kW"
+            f"max_power_kw = {max_power_kw}  # as you stated; its peak is {peak_kw:,.0f} kW"
         )
     lines.append("# battery = { capacity_kwh = 6.4, power_kw = 5.0 }  # to simulate one")
     return "\n".join(lines) + "\n"

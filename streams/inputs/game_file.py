@@ -16,7 +16,7 @@ MAX_COST = 1e15
 
 @dataclass(frozen=True)
 class GameFile:
-    """It need list only the coalitions that the rule asks for."""
+    """A cost game from a file, which need list only the coalitions that the rule asks for."""
 
     path: Path
     costs: dict[frozenset[str], float]

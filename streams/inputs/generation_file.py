@@ -38,7 +38,7 @@ class Generation:
 
 
 def read_generation(path: Path, clock: Clock, hints: Hints) -> Generation:
-    """An empty cell is no value, which is a fault only where there are readings."""
+    """Read a plant's output per kW. An empty cell is a fault only where there are readings."""
     minutes = clock.interval_minutes
 
     def values(chunk: Chunk, start_s: Ints) -> Floats:
@@ -67,13 +67,13 @@ def read_series(
     values: Callable[[Chunk, Ints], Floats],
     what: str,
 ) -> tuple[Ints, Floats]:
-    """Each `start` once and in order, with its value or NaN. `values` checks a chunk's rows."""
+    """Read a table's distinct starts in order, and their values or NaN. `values` parses them."""
     table = only_table(path, "start", hints)
     table.require("start", column)
     times = TimeParser(ZoneInfo(hints.timezone) if hints.timezone else clock.zone, hints.date_order)
     parts = []
     for chunk in table.chunks():
-        start_s = times.instants(times.walls(chunk, "start"), np.zeros_like(chunk.line))
+        start_s = times.instants(times.parse(chunk, "start"), np.zeros_like(chunk.line))
         parts.append((start_s, values(chunk, start_s), chunk.line))
     for note in table.notes:
         print_note(path, note)

@@ -1,4 +1,4 @@
-"""What a user can say about a file that the file does not say itself."""
+"""Hints: the options by which a user states what a file does not say itself."""
 
 import codecs
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from streams.errors import InputError
 
 @dataclass(frozen=True)
 class Hints:
-    """Each is named as its option is."""
+    """The hints for one file. Each field has the name of its option."""
 
     meter: str | None = None
     channel: str | None = None
@@ -30,8 +30,8 @@ class Hints:
 
 
 @dataclass(frozen=True)
-class WatchedHints(Hints):
-    """They remember which of them a reader asked for, so that none is ignored in silence."""
+class TrackedHints(Hints):
+    """Hints that record which of them a reader asked for, so that unused ones can be reported."""
 
     asked: set[str] = field(default_factory=set, compare=False)
 
@@ -41,18 +41,18 @@ class WatchedHints(Hints):
         return super().__getattribute__(name)
 
     def stated(self, name: str) -> Any:
-        """Without counting as asked for."""
+        """Return a hint's value without recording that it was asked for."""
         return vars(self)[name]
 
 
 @dataclass(frozen=True)
 class FileHints:
-    """Each is for every file, or for those that its pattern names. A named one wins."""
+    """All given hints, each for every file or for those its pattern names. The latter wins."""
 
     given: tuple[tuple[str, str | None, Any], ...] = ()  # the hint, the pattern, the value
 
     def of(self, file: object, entry: str = "") -> Hints:
-        """`entry` is the name of a file within its archive."""
+        """Return the hints that apply to a file. `entry` is its name within an archive."""
         path = Path(str(file))
         ordered = sorted(self.given, key=lambda hint: hint[1] is not None)
         fitting = (
@@ -63,10 +63,10 @@ class FileHints:
     def check_against(self, paths: Sequence[Path]) -> None:
         for name, pattern, _ in self.given:
             if pattern and not any(_names(pattern, p) or p.suffix.lower() == ".zip" for p in paths):
-                raise InputError(f"--{name.replace('_', '-')}: {pattern!r} names none of the files")
+                raise InputError(f"{pattern!r} names none of the files", field=name)
 
     def only_for(self, paths: Sequence[Path], others: Sequence[Path]) -> list[tuple[str, str]]:
-        """Each hint and pattern that names one of `paths`, and none of `others`."""
+        """List each hint and pattern that names one of `paths`, and none of `others`."""
         return [
             (name, pattern)
             for name, pattern, _ in self.given
@@ -108,33 +108,33 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
-def _minutes(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and 1 <= int(text[:9]) <= 1440):
-        raise ValueError("write a number of minutes from 1 to 1440")
-    return int(text)
+def _whole_number(most: int, what: str) -> Callable[[str], int]:
+    def parsed(text: str) -> int:
+        if not (text.isascii() and text.isdigit() and 1 <= int(text[:9]) <= most):
+            raise ValueError(f"write {what} from 1 to {most}")
+        return int(text)
 
-
-def _kilowatts(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and 1 <= int(text[:9]) <= 1_000_000):
-        raise ValueError("write a whole number of kW from 1 to 1000000")
-    return int(text)
+    return parsed
 
 
 OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "meter": (str, "The meter's id, for a file that names none."),
     "channel": (
         _one_of("import", "export", "load", "generation", "net", "shared_in", "shared_out"),
-        "import, export, load, generation, net, shared_in or shared_out.",
+        "The channel: import, export, load, generation, net, shared_in or shared_out.",
     ),
-    "unit": (_one_of("wh", "kwh", "mwh", "w", "kw", "mw"), "kWh, Wh, MWh, kW, W or MW."),
-    "timezone": (known_zone, "The clock of times without an offset."),
-    "stamps": (_one_of("start", "end"), "Whether a lone time is the start or the end."),
-    "values": (_one_of("registers", "intervals"), "registers, which count on, or intervals."),
-    "max_power": (_kilowatts, "For `init`: the kW of a connection above a megawatt."),
-    "interval": (_minutes, "The minutes that a row lasts."),
-    "date_order": (_one_of("dmy", "mdy"), "dmy or mdy."),
+    "unit": (_one_of("wh", "kwh", "mwh", "w", "kw", "mw"), "The unit: kWh, Wh, MWh, kW, W or MW."),
+    "timezone": (known_zone, "The time zone of times that have no UTC offset."),
+    "stamps": (_one_of("start", "end"), "Whether a row's only time is its start or its end."),
+    "values": (_one_of("registers", "intervals"), "Whether values are registers or intervals."),
+    "max_power": (
+        _whole_number(1_000_000, "a whole number of kW"),
+        "For `init`: the rating in kW of a connection above a megawatt.",
+    ),
+    "interval": (_whole_number(1440, "a number of minutes"), "The minutes that a row lasts."),
+    "date_order": (_one_of("dmy", "mdy"), "Whether day or month comes first: dmy or mdy."),
     "decimal": (_one_of(".", ","), "The decimal mark."),
-    "encoding": (_encoding, "Of text that is neither Unicode nor cp1252."),
+    "encoding": (_encoding, "The encoding of text that is neither Unicode nor cp1252."),
     "profile": (Path, "A TOML file that describes an operator's table."),
 }
 
@@ -144,4 +144,4 @@ def parsed_hint(name: str, text: str) -> tuple[str, str | None, Any]:
     try:
         return name, pattern or None, OPTIONS[name][0](value)
     except ValueError as error:
-        raise InputError(f"--{name.replace('_', '-')} is {value!r}: {error}") from None
+        raise InputError(f"the option `{name}` is {value!r}: {error}") from None

@@ -1,4 +1,4 @@
-"""What meter files hold, as their readers understand it."""
+"""Summarise what meter files hold, as their readers understand it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ import numpy as np
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, LEVEL
 from streams.errors import InputError
-from streams.inputs.doubts import Doubts
+from streams.inputs.checks import FileChecks
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints
@@ -21,7 +21,7 @@ from streams.inputs.tables.sources import Source, sources_in
 
 @dataclass(frozen=True)
 class Summary:
-    """Of one meter's channel."""
+    """The totals, period, gaps and quality of one channel of one meter."""
 
     intervals: int
     total_kwh: float
@@ -45,15 +45,12 @@ class Inspection:
 def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
     hints.check_against(paths)
     found, names, collected = Inspection(), MeterNames(), Collected()
-    doubts = Doubts(names, hints.of(Path()), has_limits=False)
+    doubts = FileChecks(names, hints.of(Path()), has_limits=False)
     for path in paths:
         for source in sources_in(path):
             own, meters = hints.of(path, source.name), set[int]()
-            expected = (
-                MeterExpectations(max_power_kw=own.max_power)
-                if own.max_power
-                else MeterExpectations()
-            )
+            limit_kw = own.max_power or MeterExpectations.max_power_kw
+            expected = MeterExpectations(max_power_kw=limit_kw)
             file = read_meter_file(source, names, own, expected, doubts, forecasts=None)
             for spans in file.spans:
                 collected.add(spans, source.name)

@@ -10,14 +10,14 @@ from streams.inputs.tables.sources import Source
 from streams.system.files import unreadable
 
 
-class Given(NamedTuple):
+class GivenFile(NamedTuple):
     source: Source
     hints: Hints
     digest: str
 
     @classmethod
-    def of(cls, source: Source, hints: Hints, purpose: str) -> "Given":
-        """`purpose` has whatever else decides what is read from it. Its name does not."""
+    def of(cls, source: Source, hints: Hints, purpose: str) -> "GivenFile":
+        """Hash a file's content, hints and `purpose` (all else that affects how it is read)."""
         options = {name: value for name, value in asdict(hints).items() if value is not None}
         if hints.profile:
             with unreadable(hints.profile), hints.profile.open("rb") as profile:
@@ -29,15 +29,15 @@ class Given(NamedTuple):
         return cls(source, hints, digest.hexdigest())
 
 
-class Sorted(NamedTuple):
-    new: list[Given]  # as they were given
-    known: list[Given]  # in the order in which they first came
+class NewAndKnown(NamedTuple):
+    new: list[GivenFile]  # in the order given
+    known: list[GivenFile]  # in the order in which they were first loaded
 
     @classmethod
-    def of(cls, files: Sequence[Given], known: Sequence[str]) -> "Sorted":
-        """A copy of a new file is left out, as it would be in a later delivery."""
+    def of(cls, files: Sequence[GivenFile], known: Sequence[str]) -> "NewAndKnown":
+        """Split files into new and already loaded ones, dropping duplicates among the new."""
         place = {digest: number for number, digest in enumerate(dict.fromkeys(known))}
-        new: dict[str, Given] = {}
+        new: dict[str, GivenFile] = {}
         for file in files:
             if file.digest not in place:
                 new.setdefault(file.digest, file)

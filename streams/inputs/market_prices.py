@@ -1,4 +1,4 @@
-"""A market's quotes as the series of the tariffs: which area, in what unit, from which auction."""
+"""Turn a market's quotes into the tariffs' price series, choosing area, unit and auction."""
 
 import re
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from settlement.model.base import MAX_PRICE_PER_KWH
 from settlement.model.config import Community
-from streams.inputs.formats.gathering import overlapping
+from streams.inputs.formats.builder import overlapping
 from streams.inputs.formats.prices.entsoe import AREAS
 from streams.inputs.formats.prices.quotes import QUOTE, Curve, Quotes
 from streams.inputs.price_units import divisor
@@ -17,7 +17,7 @@ _Rows = NDArray[np.void]  # of `QUOTE`
 
 
 def series_in(quotes: Quotes, config: Community) -> Iterator[tuple[str, _Rows]]:
-    """With prices per kWh. Raises `ValueError`."""
+    """Yield each configured series in the quotes, with prices per kWh. Raises `ValueError`."""
     if not (curves := quotes.curves()):
         raise ValueError("there is no price in it" + "".join(f"; {n}" for n in quotes.notes))
     areas = sorted({curve.area for curve in curves})
@@ -27,7 +27,7 @@ def series_in(quotes: Quotes, config: Community) -> Iterator[tuple[str, _Rows]]:
 
 
 def _is_named(area: str, series: str) -> bool:
-    """As `SE3` is in `spot_se3`."""
+    """Whether a series is named after an area, as `spot_se3` is after `SE3`."""
     name, whole = ("_".join(re.findall(r"[^\W_]+", text.lower())) for text in (area, series))
     return bool(name) and f"_{name}_" in f"_{whole}_"
 
@@ -64,8 +64,8 @@ def _best(curves: dict[Curve, _Rows], currency: str, quotes: Quotes) -> _Rows:
         rows["price"] /= divisor(curve.unit, currency)
         if (abs(rows["price"]) > MAX_PRICE_PER_KWH).any():
             raise ValueError(f"a price is beyond {MAX_PRICE_PER_KWH:,} per kWh")
-        told = overlapping(rows, taken)
-        taken, outranked = np.concatenate([taken, rows[~told]]), outranked + int(told.sum())
+        covered = overlapping(rows, taken)
+        taken, outranked = np.concatenate([taken, rows[~covered]]), outranked + int(covered.sum())
     if outranked:
         quotes.note(f"prices of a second auction or resolution for a time left out: {outranked:,}")
     return taken

@@ -23,7 +23,7 @@ class Position(NamedTuple):
 
 
 def read_positions(path: Path) -> dict[str, Position]:
-    """In the order of the members' ids."""
+    """Read one hour's position of each member, in the order of their ids."""
     table = only_table(path, "member")
     table.require("member", "surplus_kwh")
     for name in {"area", "building", "share"}.difference(table.columns):

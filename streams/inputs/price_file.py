@@ -20,10 +20,10 @@ from streams.inputs.formats.prices import (
 )
 from streams.inputs.formats.prices.quotes import Quotes
 from streams.inputs.formats.tabular.layout import is_own_header, time_layout
-from streams.inputs.formats.tabular.row_times import Timing
+from streams.inputs.formats.tabular.row_times import RowTimes
 from streams.inputs.hints import Hints
 from streams.inputs.market_prices import series_in
-from streams.inputs.price_units import check_currency, divisor, seems_too_dear, states_unit
+from streams.inputs.price_units import check_currency, divisor, is_implausibly_high, states_unit
 from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
@@ -34,18 +34,18 @@ _OPTIONS = ("timezone", "stamps", "interval", "date_order", "decimal", "encoding
 
 
 def check_price_options(named: list[tuple[str, str]]) -> None:
-    """Of the options that were given for price files alone, each with its pattern."""
+    """Refuse options that do not apply to prices. `named` has each option and file pattern."""
     for option, pattern in named:
         if option not in _OPTIONS:
             advice = "; end its column's name in _per_kwh or _per_mwh" * (option == "unit")
             raise InputError(
-                f"--{option.replace('_', '-')} is not for a file of prices such as {pattern!r}; "
+                f"the option `{option}` is not for a file of prices such as {pattern!r}; "
                 f"leave it out{advice}"
             )
 
 
 def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -> list[Prices]:
-    """The series that the configuration names. An empty cell is no price."""
+    """Read a file's prices of the series that the configuration names. Empty cells are skipped."""
     source, events = only_source_in(path), []
     if spanish_coefficients.recognises(source):
         return spanish_coefficients.read(source, config, notes)
@@ -77,13 +77,14 @@ def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -
 
 def _read(table: Table, config: Community) -> list[Prices]:
     layout, hints = time_layout(table), table.hints
-    if layout.lone_time and not hints.stamps:
-        raise table.header_fault("its times may be starts or ends; add --stamps start or end")
+    if layout.single_time and not hints.stamps:
+        cause = "its times may be starts or ends; add the option `stamps` start or end"
+        raise table.header_fault(cause)
     columns, chunks = _series_columns(table, config), list(table.chunks())
     if not chunks:
         raise InputError(f"{table}: there is no price below the header")
     zone = ZoneInfo(hints.timezone) if hints.timezone else config.clock.zone
-    timing = Timing(table, layout, TimeParser(zone, hints.date_order), None)
+    timing = RowTimes(table, layout, TimeParser(zone, hints.date_order), None)
     start, end = _spans(chunks, timing, both=bool(layout["start"] and layout["end"]))
     line = np.concatenate([chunk.line for chunk in chunks])
     events = []
@@ -126,7 +127,7 @@ def _series_columns(table: Table, config: Community) -> dict[str, str]:
 
 
 def _stated_divisor(table: Table, column: str, config: Community) -> int | None:
-    """By the column's name, or else by a title above it."""
+    """Return the divisor to a price per kWh, by the column's name or a title; None if unstated."""
     texts = [column] if states_unit(column) else list(filter(states_unit, table.titles))
     try:
         found = {divisor(text.strip(), config.currency, config.price_series()) for text in texts}
@@ -137,7 +138,7 @@ def _stated_divisor(table: Table, column: str, config: Community) -> int | None:
     return found.pop() if found else None
 
 
-def _spans(chunks: list[Chunk], timing: Timing, *, both: bool) -> tuple[Ints, Ints]:
+def _spans(chunks: list[Chunk], timing: RowTimes, *, both: bool) -> tuple[Ints, Ints]:
     starts, ends = [], []
     for chunk in chunks:
         start, end = timing.spans(chunk, np.zeros(len(chunk), np.int64))
@@ -152,7 +153,7 @@ def _spans(chunks: list[Chunk], timing: Timing, *, both: bool) -> tuple[Ints, In
 
 
 def _ends(start: Ints) -> Ints:
-    """A row lasts as long as the shorter step beside it, so that it never papers over a gap."""
+    """Return each row's end: its start plus the shorter step beside it, so gaps stay gaps."""
     starts, row = np.unique(start, return_inverse=True)
     steps = np.minimum(np.diff(starts), HOUR_S)
     lasts = np.minimum(np.append(HOUR_S, steps), np.append(steps, HOUR_S))
@@ -161,7 +162,7 @@ def _ends(start: Ints) -> Ints:
 
 
 def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
-    """Columns beside the price may state its currency or its unit."""
+    """Return a column's prices per kWh, heeding any `currency` or `unit` column beside it."""
     stated, numbers = _stated_divisor(chunk.table, column, config), chunk.numbers(column)
 
     def of_currency(text: str) -> int:
@@ -182,7 +183,7 @@ def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
         divisors, is_bare = np.maximum(given, 1), False
     price: Floats = numbers / divisors
     chunk.refuse(np.abs(price) > MAX_PRICE_PER_KWH, column, f"beyond {MAX_PRICE_PER_KWH:,} per kWh")
-    if is_bare and seems_too_dear(price, config.currency):
+    if is_bare and is_implausibly_high(price, config.currency):
         raise chunk.table.header_fault(
             f"{column!r} states no unit, and {np.nanmedian(price):g} {config.currency} is much for "
             f"a kWh; call it '{column}_per_mwh', or '{column}_per_kwh' if that is right, or name a "
@@ -192,7 +193,7 @@ def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
 
 
 def _check_overlaps(prices: Prices, line: Ints) -> None:
-    """Which of two prices for one time is meant cannot be told."""
+    """Raise `InputError` if a series has two different prices for the same time."""
     longest = None  # of the rows so far, the one that ends last
     for row in np.argsort(prices.start_s, kind="stable").tolist():
         overlaps = longest is not None and prices.start_s[row] < prices.end_s[longest]

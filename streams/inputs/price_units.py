@@ -54,15 +54,15 @@ _NO_UNIT = re.compile(
     r"|incl?|excl?|vat|buy|sell|wholesale"
 )
 # Per kWh, and well above any day of 2022's crisis.
-_DEAREST = dict.fromkeys(f"EUR GBP CHF {_DOLLARS}".split(), 2) | dict.fromkeys(
+_HIGHEST_PLAUSIBLE = dict.fromkeys(f"EUR GBP CHF {_DOLLARS}".split(), 2) | dict.fromkeys(
     ("DKK", "NOK", "SEK", "PLN", "RON"), 15
 )
 
 
-def seems_too_dear(per_kwh: Floats, currency: str) -> bool:
-    """As prices per MWh or in cents do. A spike does not, nor a few hours of one."""
+def is_implausibly_high(per_kwh: Floats, currency: str) -> bool:
+    """Whether the median price is so high that it must be per MWh or in cents."""
     given = per_kwh[~np.isnan(per_kwh)]
-    return len(given) >= 12 and bool(np.median(given) > _DEAREST.get(currency, np.inf))
+    return len(given) >= 12 and bool(np.median(given) > _HIGHEST_PLAUSIBLE.get(currency, np.inf))
 
 
 def states_unit(text: str) -> bool:
@@ -70,7 +70,7 @@ def states_unit(text: str) -> bool:
 
 
 def divisor(text: str, currency: str, names: Iterable[str] = ()) -> int:
-    """What makes a price one in `currency` per kWh. Raises `ValueError`.
+    """Return what divides a price in the unit `text` to `currency` per kWh, or raise `ValueError`.
 
     `names` are those of series, whose words are no units. With no word for money, it is `currency`.
     """
@@ -97,7 +97,7 @@ def divisor(text: str, currency: str, names: Iterable[str] = ()) -> int:
 
 
 def check_currency(stated: list[str], currency: str) -> None:
-    """`stated` has all that the file may mean. Raises `ValueError`."""
+    """Raise `ValueError` unless `currency` is among those that the file's unit may mean."""
     if currency not in stated:
         raise ValueError(
             f"its prices are in {' or '.join(stated)}, but the community's currency is "

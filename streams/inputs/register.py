@@ -1,6 +1,6 @@
-"""The register: names, addresses and accounts. It is read only to draw documents and payments.
+"""Read the members' names, addresses and bank accounts, which only PDFs and payment files use.
 
-No message quotes an address or an account, since messages end up in logs.
+No error message quotes an address or an account, since messages end up in logs.
 """
 
 import re
@@ -8,7 +8,6 @@ import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 from stdnum import bic, iban, vatin
@@ -19,13 +18,13 @@ from settlement.model.base import MAX_MEMBERS, composed
 from settlement.model.invoicing import Issuer
 from streams.errors import InputError
 from streams.inputs.hints import Hints
-from streams.inputs.tables.sources import only_source_in
+from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Table, column_name, tables_in
 
 LANGUAGES = ("en", "de", "fr")
-_MOST_FAULTS, _MOST_ROWS = 30, 5 * MAX_MEMBERS
+_MAX_ROWS = 5 * MAX_MEMBERS
 _REQUIRED = ("member", "name", "street", "postcode", "city")
-_OTHER_NAMES = {
+_HEADER_ALIASES = {
     "member": "member_id id mitglied mitgliedsnummer membre",
     "name": "nom",
     "street": "address strasse straße adresse rue",
@@ -41,7 +40,7 @@ _OTHER_NAMES = {
     "mandate_date": "mandatsdatum date_du_mandat",
 }
 _FIELD_OF = {
-    name: field for field, others in _OTHER_NAMES.items() for name in (field, *others.split())
+    name: field for field, others in _HEADER_ALIASES.items() for name in (field, *others.split())
 }
 _LANGUAGE_OF = {"AT": "de", "DE": "de", "CH": "de", "LI": "de", "FR": "fr"}
 
@@ -73,13 +72,13 @@ class MemberRegister:
     notes: list[str]
 
 
-def read_register(path: Path, issuer: Issuer, hints: Hints | None = None) -> MemberRegister:
-    """Raises `InputError` with every fault, also those of the configuration's `[invoicing]`."""
+def read_register(path: File, issuer: Issuer, hints: Hints | None = None) -> MemberRegister:
+    """Read the register of members. Raises `InputError` with all its and `[invoicing]`'s faults."""
     source, faults, rows = only_source_in(path), list[str](), dict[str, dict[str, Any]]()
     tables = tables_in(source, lambda row: "member" in map(_field, row), hints or Hints())
     if len(tables) > 1:
         raise InputError(f"{path}: {len(tables)} sheets have a column `member`; keep only one")
-    [table], own = tables, _parsed(issuer.model_dump(), "[invoicing]", None, faults)
+    [table], issuer_row = tables, _parsed(issuer.model_dump(), "[invoicing]", None, faults)
     if not issuer.country:
         faults.append("[invoicing]: country: is empty")
     for line, texts in _rows(table):
@@ -88,19 +87,14 @@ def read_register(path: Path, issuer: Issuer, hints: Hints | None = None) -> Mem
             faults.append(
                 f"{row['place']}: {rows[row['member']]['place']} is about the same member"
             )
-    refuse(faults)
-    language = own.get("language") or _LANGUAGE_OF.get(own["country"], "en")
-    usual = {"member": "", "country": own["country"], "language": language}
-    parties = {member: Party(**usual | row) for member, row in rows.items()}
-    return MemberRegister(
-        str(table), Party(**usual | own), parties, [f"{table}: {n}" for n in table.notes]
-    )
-
-
-def refuse(faults: list[str]) -> None:
     if faults:
-        more = [f"and {len(faults) - _MOST_FAULTS:,} more"] * (len(faults) > _MOST_FAULTS)
-        raise InputError("\n".join(faults[:_MOST_FAULTS] + more))
+        raise InputError.listing(faults)
+    language = issuer_row.get("language") or _LANGUAGE_OF.get(issuer_row["country"], "en")
+    defaults = {"member": "", "country": issuer_row["country"], "language": language}
+    parties = {member: Party(**defaults | row) for member, row in rows.items()}
+    return MemberRegister(
+        str(table), Party(**defaults | issuer_row), parties, [f"{table}: {n}" for n in table.notes]
+    )
 
 
 def _field(header: str) -> str | None:
@@ -122,11 +116,11 @@ def _rows(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
             )
     if unused := [header for header in table.header if header and not _field(header)]:
         table.note(f"these columns are not used: {', '.join(map(repr, unused))[:200]}")
-    table.needs_only(columns[field] for field in _REQUIRED)
+    table.set_required_columns(columns[field] for field in _REQUIRED)
     count = 0
     for chunk in table.chunks():
-        if (count := count + len(chunk)) > _MOST_ROWS:
-            raise InputError(f"{table}: a register has at most {_MOST_ROWS:,} rows")
+        if (count := count + len(chunk)) > _MAX_ROWS:
+            raise InputError(f"{table}: a register has at most {_MAX_ROWS:,} rows")
         cells = {field: chunk.distinct(column) for field, column in columns.items()}
         for row, line in enumerate(chunk.line.tolist()):
             yield line, {field: texts[codes[row]] for field, (texts, codes) in cells.items()}
@@ -149,13 +143,10 @@ def _parsed(
             faults.append(f"{place}: {field}: has the wrong length or form")
         except ValueError as error:
             faults.append(f"{place}: {field}: {error}")
-    for field in (
-        ("mandate", "mandate_date", "iban")
-        if texts.get("mandate") or texts.get("mandate_date")
-        else ()
-    ):
-        if not texts.get(field):
-            faults.append(f"{place}: {field}: is empty, and a direct debit needs it")
+    if texts.get("mandate") or texts.get("mandate_date"):
+        for field in ("mandate", "mandate_date", "iban"):
+            if not texts.get(field):
+                faults.append(f"{place}: {field}: is empty, and a direct debit needs it")
     return row
 
 
@@ -197,7 +188,9 @@ def _date(text: str, order: str | None) -> date:
     elif local := re.fullmatch(r"(\d\d?)([./-])(\d\d?)\2(\d{4})", text):
         day, month, year = int(local[1]), int(local[3]), int(local[4])
         if local[2] == "/" and order is None and day != month and max(day, month) <= 12:
-            raise ValueError("its day and month could be either way round; add --date-order")
+            raise ValueError(
+                "its day and month could be either way round; add the option `date_order`"
+            )
         if order == "mdy" or (order is None and month > 12 and local[2] == "/"):
             day, month = month, day
     else:
@@ -206,7 +199,7 @@ def _date(text: str, order: str | None) -> date:
 
 
 def _vat_id(text: str) -> str:
-    """With its country in front, as an e-invoice wants it."""
+    """Validate a VAT id, and return it with the country prefix that an e-invoice requires."""
     return str(vatin.validate(re.sub(r"[ .-]", "", text))).upper()
 
 

@@ -31,7 +31,7 @@ _DUSK_W_PER_M2 = 5
 def read_weather(
     path: Path, clock: Clock, hints: Hints, quantity: Quantity, output: Callable[[Floats], Floats]
 ) -> Generation:
-    """`output` turns the quantity into a part of the rated power."""
+    """Read weather as generation per kW. `output` maps it to a fraction of the rated power."""
 
     def values(chunk: Chunk, _: Ints) -> Floats:
         value, low, high = chunk.numbers(quantity.column), quantity.lowest, quantity.highest
@@ -50,7 +50,7 @@ def read_weather(
 
 
 def _ends(path: Path, start_s: Ints, clock: Clock) -> Ints:
-    """A row lasts the file's most common step, so that it never papers over a gap."""
+    """Return each row's end: at most the file's most common step later, so gaps stay gaps."""
     steps, counts = np.unique(np.diff(start_s), return_counts=True)
     step_s = int(steps[counts.argmax()]) if len(steps) else clock.interval_s
     if step_s > HOUR_S:
@@ -59,7 +59,7 @@ def _ends(path: Path, start_s: Ints, clock: Clock) -> Ints:
 
 
 def _by_interval(start_s: Ints, end_s: Ints, power: Floats, clock: Clock) -> tuple[Ints, Floats]:
-    """The intervals that the rows cover whole, and the energy in each."""
+    """Return the intervals that the rows cover completely, and the kWh per kW in each."""
     following = np.arange(int((end_s - start_s).max()) // clock.interval_s + 2)
     intervals = np.unique(
         np.unique((start_s - clock.phase_s) // clock.interval_s)[:, None] + following

@@ -1,1 +1,1 @@
-"""Invoices for people and banks: PDFs with e-invoices inside, and SEPA files."""
+"""Render invoices as PDFs with embedded e-invoices, and write SEPA payment files."""

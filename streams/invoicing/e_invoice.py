@@ -1,4 +1,4 @@
-"""A document as EN 16931 XML, in the syntax of the Cross Industry Invoice."""
+"""Render an invoice or credit note as EN 16931 XML, in Cross Industry Invoice syntax."""
 
 from collections import Counter
 from decimal import Decimal
@@ -11,20 +11,20 @@ from settlement.billing.months.lines import CREDITS
 from settlement.model.records import InvoiceLine
 from streams.invoicing.view import InvoiceView, first_day, last_day
 
-# By whether it is self-billed, and whether it is a refund.
+# UNTDID 1001 document type codes, keyed by (is self-billed, is a refund).
 _TYPE_CODES = {(False, False): 380, (False, True): 381, (True, False): 389, (True, True): 261}
 _TRANSFER, _DIRECT_DEBIT, _SET_OFF = 30, 59, 97
 
 
 def e_invoice(view: InvoiceView) -> bytes:
     record = view.record
-    # The category "not subject to VAT" allows no other beside it, and no VAT id.
-    outside = not any(line.vat_rate or line.reverse_charge for line in record.lines)
+    # EN 16931 forbids other categories and VAT ids beside category O, "not subject to VAT".
+    outside_vat = not any(line.vat_rate or line.reverse_charge for line in record.lines)
     bases, taxes = Counter[tuple[str, float]](), {tax.vat_rate: tax.micros for tax in record.vat}
     lines = []
     for line in record.lines:
         category = (
-            "O" if outside else "AE" if line.reverse_charge else "S" if line.vat_rate else "E"
+            "O" if outside_vat else "AE" if line.reverse_charge else "S" if line.vat_rate else "E"
         )
         bases[category, line.vat_rate] += line.micros
         lines.append(_line(view, line) | {"category": category, "rate": _percent(line.vat_rate)})
@@ -39,23 +39,23 @@ def e_invoice(view: InvoiceView) -> bytes:
         }
         for (category, rate), base in sorted(bases.items())
     ]
-    earlier = [record.cancels] if record.cancels else [line.corrects for line in record.lines]
-    sells = not view.is_self_billed and not view.is_refund
+    referenced = [record.cancels] if record.cancels else [line.corrects for line in record.lines]
+    is_plain_invoice = not view.is_self_billed and not view.is_refund
     means = _TRANSFER if view.member_pays else _DIRECT_DEBIT if view.is_debited else _SET_OFF
     text = _template().render(
         view=view,
         type_code=_TYPE_CODES[view.is_self_billed, view.is_refund],
         lines=lines,
         breakdown=breakdown,
-        outside=outside,
-        earlier=list(dict.fromkeys(filter(None, earlier))),
-        means=means if sells else None,
+        outside_vat=outside_vat,
+        referenced=list(dict.fromkeys(filter(None, referenced))),
+        means=means if is_plain_invoice else None,
     )
     return text.encode()
 
 
 def _line(view: InvoiceView, line: InvoiceLine) -> dict[str, Any]:
-    """A price is never negative here, so the quantity has the sign."""
+    """Return a line's XML fields. EN 16931 forbids negative prices, so the quantity is signed."""
     amount, details = view.amount(line.micros), view.details(line)
     quantity, price, unit = Decimal(1).copy_sign(amount), abs(amount), "C62"
     if line.wh is not None and line.price_micros is not None:

@@ -1,4 +1,4 @@
-"""Say in a PDF's metadata that it holds an e-invoice, which Typst cannot do."""
+"""Declare the embedded e-invoice in a PDF's XMP metadata, which Typst cannot do."""
 
 import io
 
@@ -14,11 +14,11 @@ _PROPERTIES = {
 }
 
 
-def declared_as_factur_x(pdf: bytes) -> bytes:
-    """By an incremental update. Writing the file anew would take as long as setting the page."""
+def with_factur_x_metadata(pdf: bytes) -> bytes:
+    """Add Factur-X metadata to a PDF as an incremental update, which is faster than rewriting."""
     reader, trailer = PdfReader(io.BytesIO(pdf)), io.BytesIO()
     metadata, pdf = reader.root_object.raw_get("/Metadata"), pdf + b"\n"
-    number, xmp = metadata.idnum, _extended(metadata.get_object().get_data())
+    number, xmp = metadata.idnum, _extended_xmp(metadata.get_object().get_data())
     reader.trailer[NameObject("/Prev")] = NumberObject(
         int(pdf.rpartition(b"startxref")[2].split()[0])
     )
@@ -34,8 +34,8 @@ def declared_as_factur_x(pdf: bytes) -> bytes:
     )
 
 
-def _extended(xmp: bytes) -> bytes:
-    """PDF/A wants a schema for any property that it does not know.
+def _extended_xmp(xmp: bytes) -> bytes:
+    """Add the Factur-X properties to XMP metadata, with the extension schema that PDF/A requires.
 
     An XML library would move the namespaces to the root, and veraPDF then rejects the file.
     """

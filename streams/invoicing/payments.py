@@ -1,4 +1,4 @@
-"""SEPA direct debits and credit transfers, netted by member. A document is in one run at most."""
+"""Make SEPA debit and transfer files, netted by member. A document is in at most one run."""
 
 import hashlib
 import re
@@ -13,15 +13,21 @@ from text_unidecode import unidecode
 
 from settlement.model.records import InvoiceRecord
 from streams.errors import InputError
-from streams.inputs.register import MemberRegister, Party, refuse
+from streams.inputs.register import MemberRegister, Party
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
-from streams.ledger.invoices import BY_COMMUNITY, due_dates, invoice_records, payers, payment_run_of
+from streams.ledger.invoices import (
+    BY_COMMUNITY,
+    document_runs,
+    due_dates,
+    invoice_records,
+    payer_by_document,
+)
 from streams.system.files import make_folder, replace_file
 
 DEBITS, TRANSFERS = "pain.008.001.08", "pain.001.001.09"
-_CENT = 10_000
-_SPELLED = str.maketrans(
+_MICROS_PER_CENT = 10_000
+_TO_ASCII = str.maketrans(
     {"ä": "ae", "ö": "oe", "ü": "ue", "Ä": "Ae", "Ö": "Oe", "Ü": "Ue", "&": "+"}
 )
 
@@ -33,7 +39,7 @@ class Payment:
 
     @property
     def micros(self) -> int:
-        """Positive is collected."""
+        """The net amount in micros: positive is debited from the member, negative is paid out."""
         return sum(document.gross_micros for document in self.documents)
 
 
@@ -41,64 +47,63 @@ class Payment:
 class PaymentRun:
     number: int
     payments: list[Payment] = field(default_factory=list)
-    left_out: list[str] = field(default_factory=list)  # they wait for a later run
+    deferred: list[str] = field(default_factory=list)  # why members are deferred to a later run
 
 
 def next_run(database: Database, community: CommunityInfo, register: MemberRegister) -> PaymentRun:
+    """Net each member's unbatched documents into one payment, without storing the run."""
     if community.currency != "EUR":
         raise InputError(
             f"SEPA moves only euros, and the community bills in {community.currency}; "
             "`wattpool export` lists the invoices and the journal"
         )
-    paid, paid_by = payment_run_of(database, community.id), payers(database, community.id)
-    run, open_by_member = (
-        PaymentRun(1 + max((n for n, _ in paid.values()), default=0)),
-        defaultdict(list),
-    )
+    batched = document_runs(database, community.id)
+    paid_by = payer_by_document(database, community.id)
+    run = PaymentRun(1 + max((n for n, _ in batched.values()), default=0))
+    unbatched_by_member = defaultdict(list)
     for document in invoice_records(database, community.id):
         if document.number not in paid_by:
-            raise InputError(f"{document.number} has not been drawn; run `wattpool invoice` again")
-        if paid_by[document.number] == BY_COMMUNITY and document.number not in paid:
-            open_by_member[document.member].append(document)
-    for member, documents in sorted(open_by_member.items()):
+            raise InputError(f"{document.number} has no PDF yet; run `wattpool invoice` again")
+        if paid_by[document.number] == BY_COMMUNITY and document.number not in batched:
+            unbatched_by_member[document.member].append(document)
+    for member, documents in sorted(unbatched_by_member.items()):
         if (party := register.members.get(member)) is None:
-            run.left_out.append(f"{register.name}: there is no row for the member {member!r}")
+            run.deferred.append(f"{register.name}: there is no row for the member {member!r}")
         elif (payment := Payment(party, documents)).micros > 0 and not party.mandate:
-            run.left_out.append(f"{party.place}: mandate: is empty, so {member!r} is not debited")
+            run.deferred.append(f"{party.place}: mandate: is empty, so {member!r} is not debited")
         elif payment.micros and not party.iban:
-            run.left_out.append(f"{party.place}: iban: is empty, so {member!r} is not paid")
+            run.deferred.append(f"{party.place}: iban: is empty, so {member!r} is not paid")
         else:
             run.payments.append(payment)
     return run
 
 
 def store_run(
-    database: Database, community: str, run: PaymentRun, own: Party, day: date | None
+    database: Database, community: str, run: PaymentRun, issuer: Party, day: date | None
 ) -> date:
-    """Returns the day on which the bank is to act: by default, the first that is allowed."""
+    """Store a run and its SEPA files, and return the execution date: `day`, or the earliest."""
     debits = [payment for payment in run.payments if payment.micros > 0]
     transfers = [payment for payment in run.payments if payment.micros < 0]
-    needed = {"iban": own.iban, "creditor_id": own.creditor_id or not debits}
-    faults = [f"{own.place}: {name}: is empty" for name, value in needed.items() if not value]
+    needed = {"iban": issuer.iban, "creditor_id": issuer.creditor_id or not debits}
+    faults = [f"{issuer.place}: {name}: is empty" for name, value in needed.items() if not value]
     due = due_dates(database, community)
-    announced = [
+    debit_due = [
         due[d.number] for payment in debits for d in payment.documents if d.gross_micros > 0
     ]
-    earliest = max(date.today() + timedelta(days=1), *map(date.fromisoformat, announced), date.min)
+    earliest = max(date.today() + timedelta(days=1), *map(date.fromisoformat, debit_due), date.min)
     if (day := day or earliest) < earliest:
-        faults.append(
-            f"--date is {day}: the documents, or the bank, allow no day before {earliest}"
-        )
+        faults.append(f"the option `date` is {day}, and the earliest collection date is {earliest}")
     for payment in debits:
         if (payment.party.mandate_date or day) > day:
             faults.append(f"{payment.party.place}: mandate_date: is after {day}")
-    refuse(faults)
-    # A bank refuses an id that it has seen, even if the ledger has forgotten the run.
+    if faults:
+        raise InputError.listing(faults).about("not_paid")
+    # A bank refuses a repeated message id. The hash keeps it unique if a run number is reused.
     numbers = [document.number for payment in run.payments for document in payment.documents]
     name = f"{run.number}-{hashlib.sha256(repr((community, numbers)).encode()).hexdigest()[:16]}"
     files = (
-        _file(SepaDD, DEBITS, f"D{name}", own, debits, day),
-        _file(SepaTransfer, TRANSFERS, f"T{name}", own, transfers, day),
+        _sepa_xml(SepaDD, DEBITS, f"D{name}", issuer, debits, day),
+        _sepa_xml(SepaTransfer, TRANSFERS, f"T{name}", issuer, transfers, day),
     )
     row = (community, run.number, str(day), *files)
     database.execute("INSERT INTO payment_runs VALUES (?, ?, ?, ?, ?, 0)", row)
@@ -107,22 +112,22 @@ def store_run(
     return day
 
 
-def files_of(run: int, folder: Path) -> tuple[Path, Path]:
+def sepa_paths(run: int, folder: Path) -> tuple[Path, Path]:
     return folder / f"{run:04}-debits.xml", folder / f"{run:04}-transfers.xml"
 
 
 def write_run(database: Database, community: str, run: int, folder: Path) -> list[Path]:
-    """As it was kept, to the byte."""
+    """Write a payment run's stored SEPA files to the folder unchanged, and return their paths."""
     query = "SELECT debits, transfers FROM payment_runs WHERE community = ? AND run = ?"
     if not (rows := list(database.execute(query, (community, run)))):
-        raise InputError(f"the ledger has no payment run {run}")
+        raise InputError(f"the ledger has no payment run {run}").about("not_found", "again")
     make_folder(folder)
-    kept = {path: xml for path, xml in zip(files_of(run, folder), rows[0], strict=True) if xml}
-    for path, xml in kept.items():
+    files = {path: xml for path, xml in zip(sepa_paths(run, folder), rows[0], strict=True) if xml}
+    for path, xml in files.items():
         replace_file(path, bytes(xml))
     update = "UPDATE payment_runs SET written = 1 WHERE community = ? AND run = ?"
     database.execute(update, (community, run))
-    return list(kept)
+    return list(files)
 
 
 def unwritten_runs(database: Database, community: str) -> list[int]:
@@ -130,22 +135,22 @@ def unwritten_runs(database: Database, community: str) -> list[int]:
     return [run for (run,) in database.execute(query, (community,))]
 
 
-def _file(
-    kind: Any, schema: str, name: str, own: Party, payments: list[Payment], day: date
+def _sepa_xml(
+    kind: Any, schema: str, name: str, issuer: Party, payments: list[Payment], day: date
 ) -> bytes | None:
     if not payments:
         return None
-    config = {"batch": True, "currency": "EUR", "creditor_id": own.creditor_id}
-    file = kind(_account(own) | config, schema)
+    config = {"batch": True, "currency": "EUR", "creditor_id": issuer.creditor_id}
+    file = kind(_account_fields(issuer) | config, schema)
     for payment in payments:
         party, numbers = payment.party, [document.number for document in payment.documents]
-        listed = " ".join(numbers)
+        text = " ".join(numbers)
         file.add_payment(
-            _account(party)
+            _account_fields(party)
             | {
-                "amount": abs(payment.micros) // _CENT,
+                "amount": abs(payment.micros) // _MICROS_PER_CENT,
                 "endtoend_id": numbers[0],
-                "description": listed if len(listed) <= 140 else f"{numbers[0]} ... {numbers[-1]}",
+                "description": text if len(text) <= 140 else f"{numbers[0]} ... {numbers[-1]}",
                 "execution_date": day,
                 "collection_date": day,
                 "type": "RCUR",  # allowed for a first debit too, since 2016
@@ -157,13 +162,13 @@ def _file(
     return xml.replace(file.msg_id.encode(), name.encode())
 
 
-def _account(party: Party) -> dict[str, Any]:
-    """Banks outside the EEA want the address."""
+def _account_fields(party: Party) -> dict[str, Any]:
+    """Return a party's SEPA account fields, with the address that banks outside the EEA require."""
     address = {"street_name": party.street, "postcode": party.postcode, "town": party.city}
     address = {
-        key: _for_banks(text)[: 35 if key == "town" else 70] for key, text in address.items()
+        key: _sepa_text(text)[: 35 if key == "town" else 70] for key, text in address.items()
     }
-    account = {"name": _for_banks(party.name), "IBAN": party.iban}
+    account = {"name": _sepa_text(party.name), "IBAN": party.iban}
     return (
         account
         | {"address": address | {"country": party.country}}
@@ -171,6 +176,6 @@ def _account(party: Party) -> dict[str, Any]:
     )
 
 
-def _for_banks(text: str) -> str:
-    """In the characters that every SEPA bank takes."""
-    return re.sub(r"[^A-Za-z0-9/?:().,'+ -]", ".", unidecode(text.translate(_SPELLED))) or "."
+def _sepa_text(text: str) -> str:
+    """Transliterate text into the characters that every SEPA bank accepts."""
+    return re.sub(r"[^A-Za-z0-9/?:().,'+ -]", ".", unidecode(text.translate(_TO_ASCII))) or "."

@@ -1,4 +1,4 @@
-"""Draw a document as PDF/A-3, with its e-invoice inside and a code to pay by."""
+"""Render an invoice or credit note as PDF/A-3, with its e-invoice and a QR code for payment."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -19,20 +19,20 @@ from settlement.model.currency import decimals
 from settlement.model.records import InvoiceLine
 from streams.inputs.register import Party
 from streams.invoicing.e_invoice import e_invoice
-from streams.invoicing.metadata import declared_as_factur_x
+from streams.invoicing.metadata import with_factur_x_metadata
 from streams.invoicing.view import InvoiceView
 
 STANDARD: Any = "a-3b"
 
 
-class _Bill(QRBill):  # type: ignore[misc]
-    # The first four are those that the Swiss rules allow. Typst always has the last.
+class _SwissQrBill(QRBill):  # type: ignore[misc]
+    # The Swiss QR-bill standard allows the first four fonts. Typst always has the last.
     font_family = "Liberation Sans,Arial,Helvetica,Frutiger,Libertinus Serif"
 
 
 def render_pdf(view: InvoiceView) -> bytes:
-    """A preview has no e-invoice, so that no program books it."""
-    page = page_of(view)
+    """Render a document as a PDF. A preview has no e-invoice, so that no program books it."""
+    page = page_data(view)
     pdf = _compiler().compile(
         sys_inputs={"page": orjson.dumps(page).decode()},
         pdf_standards=STANDARD,
@@ -40,28 +40,28 @@ def render_pdf(view: InvoiceView) -> bytes:
         pdf_tags=False,
     )
     assert isinstance(pdf, bytes)
-    return pdf if view.preview else declared_as_factur_x(pdf)
+    return pdf if view.preview else with_factur_x_metadata(pdf)
 
 
-def unprintable(characters: Iterable[str]) -> set[str]:
-    """Those that no font has. PDF/A allows no blank in their place."""
-    listed = sorted(set(characters))
+def characters_without_font(characters: Iterable[str]) -> set[str]:
+    """Return the characters that no installed font has, which PDF/A refuses to render."""
+    distinct = sorted(set(characters))
     source = b'#set text(font: "Libertinus Serif"); #sys.inputs.text'
     compiler = typst.Compiler(font_paths=_fonts())
 
-    def among(some: list[str]) -> Iterator[str]:
+    def missing_in(subset: list[str]) -> Iterator[str]:
         try:
             compiler.compile(
-                source, sys_inputs={"text": " ".join(some)}, pdf_standards=STANDARD, timestamp=0
+                source, sys_inputs={"text": " ".join(subset)}, pdf_standards=STANDARD, timestamp=0
             )
         except typst.TypstError:
-            half = len(some) // 2
-            yield from (*among(some[:half]), *among(some[half:])) if half else some
+            half = len(subset) // 2
+            yield from (*missing_in(subset[:half]), *missing_in(subset[half:])) if half else subset
 
-    return set(among(listed))
+    return set(missing_in(distinct))
 
 
-def page_of(view: InvoiceView) -> dict[str, Any]:
+def page_data(view: InvoiceView) -> dict[str, Any]:
     record, words = view.record, view.words
     facts = {
         "date": view.day(record.date),
@@ -152,10 +152,10 @@ def _chart(view: InvoiceView) -> dict[str, Any] | None:
 
 
 def _epc_code(view: InvoiceView) -> str:
-    own, svg = view.community, io.BytesIO()
+    payee, svg = view.community, io.BytesIO()
     amount = view.amount(view.record.gross_micros)
     code = helpers.make_epc_qr(
-        own.name, own.iban, amount, reference=view.reference, bic=own.bic or None, encoding=1
+        payee.name, payee.iban, amount, reference=view.reference, bic=payee.bic or None, encoding=1
     )
     code.save(svg, kind="svg", xmldecl=False)
     return svg.getvalue().decode()
@@ -167,7 +167,7 @@ def _qr_bill(view: InvoiceView) -> str:
         return {"name": party.name, "street": party.street} | place
 
     svg = io.StringIO()
-    _Bill(
+    _SwissQrBill(
         account=view.community.iban,
         creditor=address(view.community),
         debtor=address(view.member),

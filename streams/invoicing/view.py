@@ -1,4 +1,4 @@
-"""A document with its two parties: all that its page and its e-invoice are drawn from."""
+"""An invoice or credit note with its two parties: the input to its PDF and its e-invoice."""
 
 import tomllib
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def _words() -> dict[str, dict[str, str]]:
 
 @cache
 def _locale(language: str, country: str) -> Locale:
-    """English has its own decimal point everywhere, or 1,234 kWh would be misread."""
+    """Return the locale for formats. English always uses en_GB, lest 1,234 kWh be misread."""
     try:
         return Locale(language, "GB" if language == "en" else country)
     except UnknownLocaleError:
@@ -52,10 +52,12 @@ def belgian_reference(base: int) -> str:
 
 @dataclass(frozen=True)
 class InvoiceView:
+    """An issued document joined with its parties and payment terms, ready to be rendered."""
+
     record: InvoiceRecord
     community: Party
     member: Party
-    paid_by: str
+    paid_by: str  # BY_COMMUNITY if a payment run settles it, or else BY_MEMBER
     days_to_pay: int
     chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
     preview: bool = False
@@ -82,13 +84,13 @@ class InvoiceView:
 
     @property
     def sign(self) -> int:
-        """It turns the record's amounts so that the total is not negative."""
+        """The factor, 1 or -1, that makes the document's total non-negative for display."""
         total = self.record.gross_micros or (-1 if self.is_self_billed else 1)
         return 1 if total > 0 else -1
 
     @property
     def is_refund(self) -> bool:
-        """Money goes from the seller to the buyer."""
+        """Whether money goes from the seller to the buyer."""
         return (self.sign > 0) == self.is_self_billed
 
     @property
@@ -110,7 +112,7 @@ class InvoiceView:
 
     @property
     def member_pays(self) -> bool:
-        """By a transfer of its own."""
+        """Whether the member must pay this document by bank transfer, outside any payment run."""
         return self.record.gross_micros > 0 and self.paid_by != BY_COMMUNITY
 
     @property
@@ -124,7 +126,7 @@ class InvoiceView:
 
     @cached_property
     def reference(self) -> str:
-        """Structured, in the form that the community's bank reads."""
+        """The structured payment reference: Belgian, Swiss QR, or else ISO 11649 (RF)."""
         digits, account = self.record.number.replace("-", ""), self.community.iban
         if account[:2] == "BE":
             return belgian_reference(int(digits[-10:]))
@@ -155,7 +157,7 @@ class InvoiceView:
 
     @property
     def remarks(self) -> list[str]:
-        """The wording that its VAT needs."""
+        """The notices that the document must carry: cancellation, self-billing and VAT status."""
         lines, words = self.record.lines, self.words
         untaxed = (
             not (line.vat_rate or line.reverse_charge) for line in lines if line.kind != "rounding"
@@ -188,7 +190,7 @@ class InvoiceView:
         )
 
     def faults(self) -> Iterator[str]:
-        """What the register lacks for it."""
+        """Yield the reasons why the document cannot be rendered, such as a missing VAT id."""
         seller, lines = self.seller, self.record.lines
         if decimals(self.record.currency) > 2:
             yield f"an e-invoice has at most two decimals, and {self.record.currency} has three"

@@ -6,13 +6,9 @@ from pydantic import BaseModel, Field
 
 from settlement.model.base import composed
 from settlement.model.clock import Clock
-from streams.errors import InputError
+from streams.errors import InputError, NotFoundError
 from streams.ledger.database import Database
 from streams.ledger.queries import matching
-
-
-class NotFoundError(InputError):
-    """The ledger has no such community, member or hour."""
 
 
 class CommunityInfo(BaseModel):
@@ -27,15 +23,15 @@ class CommunityInfo(BaseModel):
 
     @cached_property
     def clock(self) -> Clock:
-        """Of whole hours, which is all that a ledger has."""
+        """The community's clock, with 60-minute intervals since a ledger stores only hours."""
         return Clock(self.timezone, 60)
 
 
 def communities(database: Database, only: str | None = None) -> list[CommunityInfo]:
-    which, parameters = matching(community=only)
+    where, parameters = matching(community=only)
     query = (
         "SELECT community, timezone, currency, first_s, last_s, changes FROM communities "
-        f"WHERE timezone IS NOT NULL AND {which} ORDER BY community"
+        f"WHERE timezone IS NOT NULL AND {where} ORDER BY community"
     )
     rows = database.execute(query, parameters)
     return [
@@ -44,22 +40,23 @@ def communities(database: Database, only: str | None = None) -> list[CommunityIn
 
 
 def find_community(database: Database, name: str | None) -> CommunityInfo:
-    """Without a name, the only one."""
+    """Return the named community, or the ledger's only community if `name` is None."""
     found = communities(database, name and composed(name))
     if not found:
         raise NotFoundError(f"the ledger has no community {'yet' if name is None else repr(name)}")
     if len(found) > 1:
-        raise InputError(f"the ledger has several communities; name one, such as {found[0].id!r}")
+        cause = f"the ledger has several communities; name one, such as {found[0].id!r}"
+        raise InputError(cause).about("ambiguous", "community")
     return found[0]
 
 
 def member_names(database: Database, community: str) -> dict[str, str]:
-    """Names by id, empty for one who has none, of all who have a record: a reversal counts."""
+    """Map the id of every member with a bill, reversal or statement to its name, or to ""."""
     query = (
         "SELECT member, coalesce(name, '') FROM members LEFT JOIN names USING (community, member) "
         "WHERE community = ?"
     )
-    stated = "SELECT DISTINCT member, '' FROM statements WHERE community = ?"  # an asset's owners
+    stated = "SELECT DISTINCT member, '' FROM statements WHERE community = ?"  # asset owners too
     rows = (row for text in (stated, query) for row in database.execute(text, (community,)))
     return dict(sorted(dict(rows).items()))
 
@@ -72,9 +69,9 @@ def rejection_counts(database: Database, community: str) -> dict[str, int]:
 def link_generations(
     database: Database, community: str | None, member: str | None = None
 ) -> dict[str, int]:
-    """How often each member's link has been revoked, if ever."""
-    whose, parameters = matching(community=community, member=member)
-    return dict(database.execute(f"SELECT member, generation FROM links WHERE {whose}", parameters))
+    """Count how often each member's dashboard link has been revoked, omitting counts of zero."""
+    where, parameters = matching(community=community, member=member)
+    return dict(database.execute(f"SELECT member, generation FROM links WHERE {where}", parameters))
 
 
 def revoke_link(database: Database, community: str, member: str) -> None:

@@ -1,23 +1,28 @@
 """Open a folder's ledger: one SQLite file, stamped with its format."""
 
+import os
 import re
 import sqlite3
+import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
+from streams.errors import AwayError as AwayError
 from streams.errors import InputError
-from streams.system.files import make_folder, unreadable
+from streams.errors import LedgerError as LedgerError
+from streams.system.files import make_folder, replacing, unreadable
 
 FORMAT_VERSION = 2
 FILE_NAME = "ledger.sqlite"
 OWN_STAGE = "ledger"  # under which `state` has what belongs to no stage
 _APPLICATION_ID = int.from_bytes(b"watt")
-_WAIT_FOR_READERS_MS = 60_000
+# For a lock: a writer waits for no other, but opening may have to wait for a recovery.
+_WRITERS_WAIT_S, _READERS_WAIT_S, _SWITCH_WAIT_S = 1, 5, 60
 # A run reads these. It only appends to the others, which are too large to check every time.
 _BUILT_ON = ("state", "members", "methods", "statements", "files")
 _BUSY = "another wattpool is using it; try again when that has finished"
@@ -36,14 +41,6 @@ _CAUSES = {
 
 class DamagedError(Exception):
     """Something in the ledger is not as it was written."""
-
-
-class LedgerError(InputError):
-    """The ledger itself cannot be used."""
-
-
-class AwayError(LedgerError):
-    """The ledger cannot be reached just now."""
 
 
 class ReadOnlyError(AwayError):
@@ -90,38 +87,52 @@ def has_rows(database: Database, table: str) -> bool:
 
 
 def follows_topics(database: Database) -> bool:
-    """A sink's ledger does, and so has none of the inputs."""
+    """Whether it is a sink's ledger, which has records but none of the inputs."""
     return has_rows(database, "positions")
+
+
+def has_ledger(folder: Path) -> bool:
+    """Whether anything has been committed there. A first run that failed leaves no tables."""
+    with unreadable(folder):
+        if not (folder / FILE_NAME).is_file():
+            return False
+    with _connection(folder / FILE_NAME, _READERS_WAIT_S) as database:
+        return _format(database, folder / FILE_NAME) > 0
 
 
 @contextmanager
 def writing(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connection]:
     """One transaction: whatever goes wrong, the ledger has all of the work or none of it."""
     make_folder(folder)
-    with _connection(folder / FILE_NAME) as database:
+    with _connection(folder / FILE_NAME, _WRITERS_WAIT_S) as database:
         database.execute("PRAGMA page_size = 16384")
+        _use_write_ahead_log(database, folder / FILE_NAME)
         database.execute("BEGIN IMMEDIATE")
-        database.execute(f"PRAGMA busy_timeout = {_WAIT_FOR_READERS_MS}")
         if (version := _format(database, folder / FILE_NAME)) < FORMAT_VERSION:
             _migrate(database, version, folder / FILE_NAME)
         for table in _BUILT_ON if checked else ():
             _check(database, f"integrity_check({table})")
         yield database
         database.execute("COMMIT")
+        # Left to the last connection that closes, this would lock readers out meanwhile.
+        with suppress(sqlite3.OperationalError):  # the commit is safe in the log in any case
+            database.execute(f"PRAGMA wal_checkpoint({'TRUNCATE' if checked else 'PASSIVE'})")
 
 
 @contextmanager
-def reading(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connection]:
-    """One consistent view. The check reads the whole file."""
-    absent = LedgerError(f"{folder}: there is no ledger here; `wattpool run --out` writes one")
+def reading(
+    folder: Path, *, checked: bool = True, may_be_empty: bool = False
+) -> Iterator[sqlite3.Connection]:
+    """A view of the last commit. If `checked`, the whole file is first read for damage."""
+    absent = LedgerError(f"{folder}: there is no ledger here; `wattpool run` writes one")
     with unreadable(folder):
         if folder.is_file():
             raise LedgerError(f"{folder}: is a file; name the folder that holds {FILE_NAME}")
         if not (folder / FILE_NAME).is_file():
             raise absent
-    with _connection(folder / FILE_NAME) as database:
+    with _connection(folder / FILE_NAME, _READERS_WAIT_S) as database:
         database.execute("BEGIN")
-        if not (version := _format(database, folder / FILE_NAME)):
+        if not (version := _format(database, folder / FILE_NAME)) and not may_be_empty:
             raise absent
         # An older ledger stays as it is. The tables that it lacks are there, empty, for this view.
         for statement in schema_statements(version):
@@ -135,17 +146,58 @@ def reading(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connectio
 
 @contextmanager
 def scratch() -> Iterator[sqlite3.Connection]:
-    """An empty ledger in a temporary file."""
-    with TemporaryDirectory(prefix="wattpool-") as folder, writing(Path(folder)) as database:
+    """An empty ledger in a temporary file, which nobody else reads."""
+    with (
+        TemporaryDirectory(prefix="wattpool-") as folder,
+        _connection(path := Path(folder, FILE_NAME), _WRITERS_WAIT_S) as database,
+    ):
+        database.execute("PRAGMA page_size = 16384")
+        database.execute("BEGIN")
+        _migrate(database, 0, path)
         yield database
 
 
+def back_up(folder: Path, target: Path) -> None:
+    """Copy the last commit to a new file, which is a whole ledger by itself."""
+    if target.exists():
+        raise InputError(f"{target}: it exists; name a new file").about("invalid", "file")
+    with reading(folder) as database, replacing(target) as draft:
+        draft.write_bytes(b"")
+        with closing(sqlite3.connect(draft)) as copy:
+            database.backup(copy)
+
+
+def _use_write_ahead_log(database: sqlite3.Connection, path: Path) -> None:
+    """Switch to the journal with which readers see the last commit while a writer works."""
+    if database.execute("PRAGMA journal_mode").fetchone() == ("wal",):
+        return
+    database.execute("BEGIN IMMEDIATE")
+    _format(database, path)  # another program's file, or a newer ledger, must stay as it is
+    database.execute("ROLLBACK")
+    deadline = time.monotonic() + _SWITCH_WAIT_S
+    while True:
+        try:
+            database.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:  # it needs a moment without any reader
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+            time.sleep(0.05)
+
+
 @contextmanager
-def _connection(path: Path) -> Iterator[sqlite3.Connection]:
+def _connection(path: Path, wait_s: float) -> Iterator[sqlite3.Connection]:
+    # In a read-only folder, SQLite could not make the index that its write-ahead log needs.
+    journals = (Path(f"{path}-{kind}") for kind in ("wal", "journal"))
+    is_archived = not (os.access(path.parent, os.W_OK) or any(map(Path.exists, journals)))
+    written_ns = path.stat().st_mtime_ns if is_archived and path.exists() else None
+    address = f"{path.absolute().as_uri()}?immutable={int(written_ns is not None)}"
     try:
-        with closing(sqlite3.connect(path, timeout=1, isolation_level=None)) as database:
+        with closing(sqlite3.connect(address, wait_s, isolation_level=None, uri=True)) as database:
             database.text_factory = _text
             yield database
+        if written_ns is not None and path.stat().st_mtime_ns != written_ns:
+            raise AwayError(f"{path}: {_BUSY}")
     except DamagedError:
         raise LedgerError(f"{path}: {_DAMAGED}") from None
     except sqlite3.Error as error:

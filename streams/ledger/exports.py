@@ -1,6 +1,7 @@
-"""The ledger as CSV."""
+"""Export the ledger's records as CSV."""
 
 import csv
+import io
 from collections.abc import Callable, Iterable, Iterator
 from typing import TextIO
 
@@ -65,11 +66,11 @@ def _restatement_rows(database: Database, community: str | None) -> Iterator[Rec
 
 def _line_rows(database: Database, community: str | None) -> Iterator[Record]:
     for statement in latest_statements(database, community):
-        own = statement.model_dump(include={"community", "period", "member", "currency"})
+        common = statement.model_dump(include={"community", "period", "member", "currency"})
         for line in statement.lines:
             yield {
                 **line.model_dump(),
-                **own,
+                **common,
                 "for_period": line.period,
                 "kwh": None if line.wh is None else f"{line.wh / 1000:.3f}",
                 "price": None if line.price_micros is None else as_price(line.price_micros),
@@ -86,8 +87,8 @@ def _account_rows(database: Database, community: str | None) -> Iterator[Record]
 
 
 def _unbilled_rows(database: Database, community: str | None) -> Iterator[Record]:
-    """What is unbilled now."""
-    for name in [community] if community else [listed.id for listed in communities(database)]:
+    """Yield the spans that are currently unbilled, from each community's latest record."""
+    for name in [community] if community else [info.id for info in communities(database)]:
         record = latest_unbilled(database, name)
         for span in record.spans if record else ():
             start, end = (utc_text(int(at.timestamp())) for at in (span.start, span.end))
@@ -112,7 +113,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_csv(columns: list[str], records: Iterable[Record], target: TextIO) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write records as CSV, with an apostrophe before text that a spreadsheet would execute."""
     writer = csv.writer(target, lineterminator="\n")
     writer.writerow(columns)
     texts = [place for place, name in enumerate(columns) if name in _USERS_TEXT]
@@ -124,8 +125,13 @@ def write_csv(columns: list[str], records: Iterable[Record], target: TextIO) -> 
         writer.writerow(row)
 
 
-def write_statements(statements: Iterable[StatementRecord], target: TextIO) -> None:
-    write_csv(_STATEMENT_COLUMNS, map(in_units, statements), target)
+def csv_text(columns: list[str], records: Iterable[Record]) -> str:
+    write_csv(columns, records, text := io.StringIO())
+    return text.getvalue()
+
+
+def statements_csv(statements: Iterable[StatementRecord]) -> str:
+    return csv_text(_STATEMENT_COLUMNS, map(in_units, statements))
 
 
 def in_units(statement: StatementRecord) -> Record:

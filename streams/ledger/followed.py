@@ -1,4 +1,4 @@
-"""What only a sink's ledger has: how far it has read, in which topics, and some of the state."""
+"""The tables that only a sink's ledger has: consumed offsets, topic ids and copied stage state."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,18 +9,10 @@ Place = tuple[str, int]
 _NOTES = "sink"
 _BY_COMMUNITY = (
     *("communities", "names", "members", "formations", "statements", "rejected", "restatements"),
-    *(
-        "unbilled",
-        "schedules",
-        "stability",
-        "invoices",
-        "drawn",
-        "payment_runs",
-        "payments",
-        "links",
-    ),
+    *("unbilled", "schedules", "stability", "invoices", "drawn", "payment_runs", "payments"),
+    "links",
 )
-_KEEP = (
+_UPSERT = (
     "INSERT INTO followed VALUES (?, ?, ?) "
     "ON CONFLICT (kind, key) DO UPDATE SET value = excluded.value"
 )
@@ -42,21 +34,23 @@ def notes(database: Database) -> dict[str, str]:
     return {key: bytes(value).decode() for key, value in rows}
 
 
-def keep_notes(database: Database, new: dict[str, str]) -> None:
-    database.executemany(_KEEP, [(_NOTES, key, value.encode()) for key, value in new.items()])
+def store_notes(database: Database, new: dict[str, str]) -> None:
+    database.executemany(_UPSERT, [(_NOTES, key, value.encode()) for key, value in new.items()])
 
 
-def keep_state(database: Database, records: Iterable[tuple[str, str, int, bytes | None]]) -> None:
-    """Each is a community, a key, a part and its value, as the state topic has them."""
+def store_state(database: Database, records: Iterable[tuple[str, str, int, bytes | None]]) -> None:
+    """Store (community, key, part, value) records of the state topic. A value of None deletes."""
     latest = {(f"state/{whose}", f"{key}/{part}"): value for whose, key, part, value in records}
-    database.executemany(_KEEP, [(*at, value) for at, value in latest.items() if value is not None])
+    database.executemany(
+        _UPSERT, [(*at, value) for at, value in latest.items() if value is not None]
+    )
     gone = [at for at, value in latest.items() if value is None]
     database.executemany("DELETE FROM followed WHERE kind = ? AND key = ?", gone)
 
 
 @dataclass
 class FollowedState:
-    """Of one community's settlement stage. It can only be read."""
+    """A read-only store over the sink's copy of one community's settlement state."""
 
     database: Database
     community: str
@@ -79,8 +73,9 @@ class FollowedState:
         return bytes(rows[0][0]) if rows else None
 
 
-def switch(database: Database, billing: list[Place], erased: Iterable[str]) -> None:
-    """To a rebuilt prefix, from its beginning. What has no key to be known by comes again."""
+def switch_prefix(database: Database, billing: list[Place], erased: Iterable[str]) -> None:
+    """Point the ledger at the start of a rebuilt prefix, and delete the `erased` communities."""
+    # Setpoints have no key by which to skip repeats, so they are deleted and consumed again.
     for table in ("positions", "followed", "setpoints"):
         database.execute(f"DELETE FROM {table}")
     database.executemany("INSERT INTO positions VALUES (?, ?, 0)", billing)
@@ -89,7 +84,7 @@ def switch(database: Database, billing: list[Place], erased: Iterable[str]) -> N
         database.execute(f"DELETE FROM bills WHERE member_number IN ({theirs})", (community,))
         for table in _BY_COMMUNITY:
             database.execute(f"DELETE FROM {table} WHERE community = ?", (community,))
-        # Of a garbled message, only the excerpt shows whose it was.
+        # An unparsable message has no community, so its excerpt is searched for the name.
         rows = database.execute("SELECT number, record FROM rejected WHERE community IS NULL")
         naming = [(number,) for number, record in rows if community in record]
         database.executemany("DELETE FROM rejected WHERE number = ?", naming)

@@ -1,4 +1,4 @@
-"""The ledger's log of inputs."""
+"""Read the ledger's log of inputs."""
 
 from collections.abc import Iterator
 
@@ -8,11 +8,11 @@ from streams.ledger.database import DamagedError, Database
 
 
 class DamagedInputError(DamagedError):
-    """It has the input's number."""
+    """A stored input cannot be decoded. The argument is the input's number."""
 
 
 def stored_inputs(database: Database, last: int = 2**62) -> Iterator[Input]:
-    """Up to that number. No cursor stays open, so the caller may append meanwhile."""
+    """Yield the inputs up to number `last`. No cursor stays open, so the caller may append."""
     numbers = database.execute("SELECT number FROM inputs WHERE number <= ? ORDER BY 1", (last,))
     for (number,) in list(numbers):
         query = "SELECT CAST(event AS BLOB) FROM inputs WHERE number = ?"

@@ -1,27 +1,21 @@
-"""Documents in the ledger: as issued, as drawn, and as paid."""
+"""Store and query invoices and credit notes, their PDFs, and their payment runs."""
 
 import hashlib
-import sqlite3
-from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from datetime import date
 
-from settlement.billing.invoices import InvoiceDraft, MonthDue, draft, record_issued, store_due
-from settlement.billing.months.lines import combined
 from settlement.model.codec import pack, unpack
-from settlement.model.invoicing import InvoiceOrder, Issuer, months_in
-from settlement.model.records import InvoiceRecord, StatementLine
-from settlement.model.store import MemoryStore
-from streams.ledger.communities import CommunityInfo
+from settlement.model.invoicing import Issuer
+from settlement.model.records import InvoiceRecord
 from streams.ledger.database import OWN_STAGE, Database, StageStore, has_rows
-from streams.ledger.queries import STANDING, latest_statements, matching, parsed
-from streams.ledger.reports.sums import Span
+from streams.ledger.queries import matching, parsed
 
-BY_COMMUNITY, BY_MEMBER = "community", "member"
+BY_COMMUNITY, BY_MEMBER = "community", "member"  # settled in a payment run, or by the member
 
 
 def store_issuer(database: Database, issuer: Issuer | None) -> None:
-    """It is in no input, and no bill depends on it."""
+    """Store the issuer's details outside the log of inputs, since no bill depends on them."""
     if issuer and issuer != stored_issuer(database):
         StageStore(database, OWN_STAGE).put("issuer", pack(issuer.model_dump_json().encode()))
 
@@ -34,22 +28,26 @@ def stored_issuer(database: Database) -> Issuer | None:
 def invoice_records(
     database: Database, community: str | None = None, member: str | None = None
 ) -> list[InvoiceRecord]:
-    """In the order of their numbers."""
-    whose, parameters = matching(community=community, member=member)
-    query = f"SELECT record FROM invoices WHERE {whose} ORDER BY community, number"
+    """Return the issued invoices and credit notes, sorted by community and number."""
+    where, parameters = matching(community=community, member=member)
+    query = f"SELECT record FROM invoices WHERE {where} ORDER BY community, number"
     return [parsed(InvoiceRecord, text) for (text,) in database.execute(query, parameters)]
 
 
-def payers(database: Database, community: str) -> dict[str, str]:
-    """By the number of each document that has been drawn."""
+def payer_by_document(database: Database, community: str) -> dict[str, str]:
+    """Map each rendered document's number to its payer, `BY_COMMUNITY` or `BY_MEMBER`."""
     query = "SELECT number, paid_by FROM drawn WHERE community = ?"
     return dict(database.execute(query, (community,)))
 
 
 def unbatched_documents(database: Database, community: str) -> dict[str, str]:
-    """Likewise, of those that no payment run has."""
-    paid = payment_run_of(database, community)
-    return {n: paid_by for n, paid_by in payers(database, community).items() if n not in paid}
+    """Map the number of each rendered document that is in no payment run to its payer."""
+    batched = document_runs(database, community)
+    return {
+        n: paid_by
+        for n, paid_by in payer_by_document(database, community).items()
+        if n not in batched
+    }
 
 
 def due_dates(database: Database, community: str) -> dict[str, str]:
@@ -60,7 +58,7 @@ def due_dates(database: Database, community: str) -> dict[str, str]:
 def store_pdf(
     database: Database, document: InvoiceRecord, paid_by: str, due: date, pdf: bytes
 ) -> None:
-    """The first drawing stays."""
+    """Store a document's PDF, payer and due date, unless it already has a PDF."""
     row = (document.community, document.number, paid_by, str(due), hashlib.sha256(pdf).hexdigest())
     insert = "INSERT INTO drawn VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"
     database.execute(insert, (*row, pdf))
@@ -69,60 +67,28 @@ def store_pdf(
 def stored_pdf(
     database: Database, community: str, number: str, member: str | None = None
 ) -> bytes | None:
-    whose, parameters = matching(community=community, number=number, member=member)
-    query = f"SELECT pdf FROM drawn JOIN invoices USING (community, number) WHERE {whose}"
+    where, parameters = matching(community=community, number=number, member=member)
+    query = f"SELECT pdf FROM drawn JOIN invoices USING (community, number) WHERE {where}"
     found = [bytes(pdf) for (pdf,) in database.execute(query, parameters)]
     return found[0] if found else None
 
 
-def payment_run_of(database: Database, community: str) -> dict[str, tuple[int, str]]:
-    """By the number of each document that is in one: the run, and its date."""
+def document_runs(database: Database, community: str) -> dict[str, tuple[int, str]]:
+    """Map the number of each document in a payment run to that run's number and date."""
     query = "SELECT number, run, date FROM payments JOIN payment_runs USING (community, run)"
     rows = database.execute(f"{query} WHERE community = ?", (community,))
     return {number: (run, day) for number, run, day in rows}
 
 
-def drafted_from_records(
-    database: Database, community: CommunityInfo, order: InvoiceOrder
-) -> InvoiceDraft:
-    """What the settlement stage would issue, as far as a sink has followed it."""
-    statements, store = latest_statements(database, community.id), MemoryStore()
-    lines = defaultdict[str, dict[str, list[StatementLine]]](lambda: defaultdict(list))
-    for statement in statements:
-        for line in statement.lines:
-            lines[line.period][statement.member].append(line)
-    asked = months_in(order.period) if order.period else []
-    final = {statement.period for statement in statements if statement.status == "final"}
-    for month in sorted(final):
-        due = MonthDue(lines={member: combined(own) for member, own in lines[month].items()})
-        if month in asked:
-            _add_quality(due, database, Span(community, community.clock.month_hours(month)))
-        store_due(month, due, store)
-    record_issued(invoice_records(database, community.id), store)
-    still_open = {statement.period for statement in statements} - final
-    drafted = draft(order, community.id, community.currency, still_open, store)
-    if old := [s.period for s in statements if s.due_micros is None and s.period in asked]:
-        drafted.faults.append(f"the statements of {old[0]} are too old to say what is due")
-    return drafted
+def in_order_of_issue(documents: Iterable[InvoiceRecord]) -> list[InvoiceRecord]:
+    """Sort documents in order of issue. Those of format 2 have no sequence, and sort by number."""
+    return sorted(documents, key=lambda document: (document.sequence or 0, document.number))
 
 
-def _add_quality(due: MonthDue, database: Database, month: Span) -> None:
-    """From the bills, since a final statement does not follow their corrections."""
-    where, parameters = month.condition()
-    query = (
-        "SELECT member, sum(estimated), count(*), max(abs(battery_wh)) FROM billing AS bills "
-        f"WHERE {where} AND {STANDING} GROUP BY member ORDER BY member"
-    )
-    for member, estimated, hours, battery_wh in database.execute(query, parameters):
-        due.estimated[member] = int(estimated), hours
-        due.simulated += [member] * bool(battery_wh)
-
-
-def faults_of_documents(database: sqlite3.Connection) -> Iterator[str]:
-    """Checked on the records alone, without the code that made them."""
-    counts, odd = Counter[int](), Counter[tuple[str, str]]()
-    documents = {document.number: document for document in invoice_records(database)}
-    for d in documents.values():
+def faults_of_documents(database: Database, community: str) -> Iterator[str]:
+    """Check the documents' numbers and sums on the records alone, and name the first fault."""
+    counts, residue = Counter[int](), Counter[tuple[str, str]]()
+    for d in in_order_of_issue(invoice_records(database, community)):
         counts[d.date.year] += 1
         if d.number != (expected := f"{d.date.year}-{counts[d.date.year]:06}"):
             yield f"{d.id}: the numbers have a gap, as {expected} should come here"
@@ -133,11 +99,10 @@ def faults_of_documents(database: sqlite3.Connection) -> Iterator[str]:
             return
         carried = sum(line.micros for line in d.lines if line.kind == "rounding")
         settled = sum(line.micros for line in d.settles if line.kind == "rounding")
-        if not d.cancels and carried - settled != odd[d.member, d.kind]:
+        if not d.cancels and carried - settled != residue[d.member, d.kind]:
             yield f"{d.id}: it does not make good the rounding of the documents before it"
             return
-        odd[d.member, d.kind] += sum(line.micros for line in d.settles) - d.gross_micros
-    yield from faults_of_pdfs(database)
+        residue[d.member, d.kind] += sum(line.micros for line in d.settles) - d.gross_micros
 
 
 def faults_of_pdfs(database: Database) -> Iterator[str]:
@@ -147,5 +112,5 @@ def faults_of_pdfs(database: Database) -> Iterator[str]:
     ):
         is_whole = isinstance(pdf, bytes) and hashlib.sha256(pdf).hexdigest() == digest
         if (community, number) not in issued or not is_whole:
-            yield f"the PDF of {number}: is not one that was drawn"
+            yield f"the PDF of {number}: its checksum differs from the issued PDF's"
             return

@@ -1,7 +1,7 @@
-"""What is due on statements of format 1, which do not say. The stored inputs are settled again.
+"""Work out the amounts due that format 1 statements lack, by settling the stored inputs again.
 
-The statements themselves stay as they were issued. A sink keeps no inputs, so its old ones stay
-without.
+The statements themselves stay as they were issued. A sink stores no inputs, so its format 1
+statements get no amount due.
 """
 
 import hashlib
@@ -20,44 +20,44 @@ from streams.ledger.database import OWN_STAGE, Database, StageStore, has_rows
 from streams.ledger.inputs import stored_inputs
 
 _KEY = "old statements"
-_last: dict[bytes, "OldStatements"] = {}  # a dashboard reads the same ledger again and again
+_cache: dict[bytes, "OldStatements"] = {}  # a dashboard reads the same ledger again and again
 
 
 class OldStatements(Block):
-    """As this release would have drawn them up, by period and member."""
+    """The format 1 statements as this release would compute them, by period and member."""
 
     latest: dict[str, dict[str, StatementRecord]] = {}
 
 
-def with_due(database: Database, statements: list[StatementRecord]) -> list[StatementRecord]:
+def fill_due(database: Database, statements: list[StatementRecord]) -> list[StatementRecord]:
     if not has_rows(database, "inputs"):
         return statements
-    old = (kept_statements(database) or _remembered(database)).latest
+    old = (stored_old_statements(database) or _cached(database)).latest
 
     def completed(issued: StatementRecord) -> StatementRecord:
-        anew = old.get(issued.period, {}).get(issued.member)
-        if issued.due_micros is not None or anew is None:
+        new = old.get(issued.period, {}).get(issued.member)
+        if issued.due_micros is not None or new is None:
             return issued
-        due = total_of(anew.lines)
-        added = {name: getattr(anew, name) for name in ("net_saving_micros", "simulated", "lines")}
+        due = total_of(new.lines)
+        added = {name: getattr(new, name) for name in ("net_saving_micros", "simulated", "lines")}
         added |= {"due_micros": due, "retailer_micros": issued.amount_micros - due}
         return issued.model_copy(update=added)
 
     return list(map(completed, statements))
 
 
-def keep_statements(database: Database) -> None:
-    """In a ledger that is being written anyway, so that no reader has to settle it again."""
+def store_old_statements(database: Database) -> None:
+    """Cache the recomputed format 1 statements in the ledger, so that readers need not settle."""
     store = StageStore(database, OWN_STAGE)
-    if store.get(_KEY) is None and (old := _remembered(database)).latest:
+    if store.get(_KEY) is None and (old := _cached(database)).latest:
         store.put(_KEY, encode(old))
 
 
-def kept_statements(database: Database) -> OldStatements | None:
+def stored_old_statements(database: Database) -> OldStatements | None:
     return load(OldStatements, StageStore(database, OWN_STAGE), _KEY)
 
 
-def _remembered(database: Database) -> OldStatements:
+def _cached(database: Database) -> OldStatements:
     digest = hashlib.sha256()
     for query in (
         "SELECT CAST(event AS BLOB) FROM inputs WHERE number = 1",
@@ -65,13 +65,13 @@ def _remembered(database: Database) -> OldStatements:
     ):
         for (content,) in database.execute(query):
             digest.update(content)
-    if (found := _last.get(digest.digest())) is None:
-        _last.clear()
-        found = _last[digest.digest()] = settled_again(database)
+    if (found := _cache.get(digest.digest())) is None:
+        _cache.clear()
+        found = _cache[digest.digest()] = recompute_old_statements(database)
     return found
 
 
-def settled_again(database: Database) -> OldStatements:
+def recompute_old_statements(database: Database) -> OldStatements:
     stores, latest = memory_stores(), defaultdict[str, dict[str, StatementRecord]](dict)
 
     def through(stages: list[str], event: Event) -> None:
@@ -96,11 +96,11 @@ def settled_again(database: Database) -> OldStatements:
 
 
 def _lines(statement: StatementRecord, carried: list[StatementLine]) -> list[StatementLine]:
-    """A correction that was still being carried goes to the month that it corrects.
+    """Return a statement's lines, plus the corrections to its month still being carried forward.
 
-    The stored books know only its amount, so no later statement has its lines.
+    The stored state has only their amounts, so no later statement has their lines.
     """
     if statement.status == "provisional":
         return [line for line in statement.lines if line.period == statement.period]
-    own = [line for line in carried if line.period == statement.period]
-    return combined(statement.lines + own) if own else statement.lines
+    corrections = [line for line in carried if line.period == statement.period]
+    return combined(statement.lines + corrections) if corrections else statement.lines

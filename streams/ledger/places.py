@@ -9,16 +9,18 @@ from streams.ledger import database
 from streams.ledger.database import Database
 
 
-def open_to_read(place: str, *, checked: bool = False) -> AbstractContextManager[Database]:
+def open_to_read(
+    place: str, *, checked: bool = False, may_be_empty: bool = False
+) -> AbstractContextManager[Database]:
     if _is_postgres(place):
         from streams.ledger import postgres
 
         return postgres.reading(place)
-    return database.reading(Path(place), checked=checked)
+    return database.reading(Path(place), checked=checked, may_be_empty=may_be_empty)
 
 
 def open_to_append(place: str) -> AbstractContextManager[Database]:
-    """One transaction."""
+    """Open one transaction that adds to the ledger."""
     if _is_postgres(place):
         from streams.ledger import postgres
 
@@ -27,10 +29,11 @@ def open_to_append(place: str) -> AbstractContextManager[Database]:
 
 
 def scrub(place: str) -> None:
-    """Of deleted rows. In PostgreSQL that is for its operator, whose backups have them too."""
+    """Wipe deleted rows from a SQLite file. In PostgreSQL that is left to the administrator."""
     if not _is_postgres(place):
         with closing(sqlite3.connect(Path(place, database.FILE_NAME), timeout=60)) as ledger:
             ledger.execute("VACUUM")
+            ledger.execute("PRAGMA wal_checkpoint(TRUNCATE)")
 
 
 def _is_postgres(place: str) -> bool:

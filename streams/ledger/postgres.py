@@ -34,26 +34,26 @@ _WRITERS_LOCK = int.from_bytes(b"wattpool")
 _CONNECT_TIMEOUT_S = 5
 _ROWS_PER_FETCH = 5000
 
-# What libpq says of a server that `target_session_attrs` in the address rules out. It has no code.
+# libpq gives no error code when `target_session_attrs` rules a server out, only these texts.
 _RULED_OUT = re.compile("session is read-only|server is in hot standby mode")
 
 
 class _Session:
     def __init__(self, connection: psycopg.Connection[Any], lacking: str = "") -> None:
-        self._connection, self._lacking = connection, lacking
+        self._connection, self._missing_tables = connection, lacking
         self._cursors = count()
 
     def execute(self, query: str, parameters: Sequence[Any] = (), /) -> Iterable[Any]:
         if not query.startswith("SELECT"):
             return self._connection.execute(query.replace("?", "%s"), parameters)
-        return self._rows(self._lacking + query.replace("?", "%s"), parameters)
+        return self._rows(self._missing_tables + query.replace("?", "%s"), parameters)
 
     def executemany(self, query: str, rows: Iterable[Sequence[Any]], /) -> None:
         if rows := list(rows):
             self._connection.cursor().executemany(query.replace("?", "%s"), rows)
 
     def _rows(self, query: str, parameters: Sequence[Any]) -> Iterator[Any]:
-        """A cursor on the server, so that an export need not fit in memory."""
+        """Stream a query's rows from a server-side cursor, so an export need not fit in memory."""
         with self._connection.cursor(f"rows_{next(self._cursors)}") as cursor:
             cursor.itersize = _ROWS_PER_FETCH
             yield from cursor.execute(query, parameters)
@@ -67,13 +67,13 @@ def reading(address: str) -> Iterator[Database]:
         connection.execute("SET LOCAL cursor_tuple_fraction = 1; SET LOCAL jit = off")
         if not (version := _format(connection, name)):
             raise AwayError(f"{name}: there is no ledger here yet; `wattpool sink` writes one")
-        yield _Session(connection, _lacking(version))
+        yield _Session(connection, _missing_tables(version))
 
 
 @contextmanager
 def writing(address: str) -> Iterator[Database]:
     with _transaction(address) as (connection, name):
-        # Asked first, so that no writer goes by what a standby has, which may be behind.
+        # Checked first, so that no writer acts on a standby's data, which may be stale.
         if connection.execute("SHOW transaction_read_only").fetchone() == ("on",):
             raise ReadOnlyError(f"{name}: it is read-only just now")
         connection.execute("SELECT pg_advisory_xact_lock(%s)", (_WRITERS_LOCK,))
@@ -85,7 +85,7 @@ def writing(address: str) -> Iterator[Database]:
 
 @contextmanager
 def _transaction(address: str) -> Iterator[tuple[psycopg.Connection[Any], str]]:
-    """Messages name the server and the database, but never the password."""
+    """Open a transaction, and yield it with a name for error messages that has no password."""
     try:
         settings: dict[str, Any] = conninfo_to_dict(address)
     except psycopg.Error:
@@ -105,7 +105,7 @@ def _transaction(address: str) -> Iterator[tuple[psycopg.Connection[Any], str]]:
 
 
 def _format(connection: psycopg.Connection[Any], name: str) -> int:
-    """0 where there is no ledger."""
+    """Return the ledger's format version, or 0 if the database has no ledger."""
     if connection.execute("SELECT to_regclass('format')").fetchone() == (None,):
         return 0
     version: int = max((row[0] for row in connection.execute("TABLE format")), default=0)
@@ -114,8 +114,8 @@ def _format(connection: psycopg.Connection[Any], name: str) -> int:
 
 
 @cache
-def _lacking(version: int) -> str:
-    """A reader may create nothing, so the tables of later formats go before each query, empty."""
+def _missing_tables(version: int) -> str:
+    """Return a WITH clause that supplies later formats' tables, empty, to a read-only session."""
     tables = []
     for name, columns in tables_added(version).items():
         blanks = ", ".join("0" if kind == "INTEGER" else "''" for kind in columns.values())
@@ -124,7 +124,7 @@ def _lacking(version: int) -> str:
 
 
 def _ensure_schema(connection: psycopg.Connection[Any], name: str) -> None:
-    """Even with IF NOT EXISTS, creating a schema needs a right to the whole database."""
+    """Create the schema only if absent: even IF NOT EXISTS needs CREATE on the whole database."""
     [(exists, may_create, may_fill)] = connection.execute(
         "SELECT schema IS NOT NULL, has_database_privilege(current_database(), 'CREATE'), "
         "has_schema_privilege(schema, 'USAGE') AND has_schema_privilege(schema, 'CREATE') "

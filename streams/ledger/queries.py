@@ -10,6 +10,7 @@ from settlement.model.base import SCHEMA_VERSION
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.outputs import BILL_FIGURES, record_id
 from settlement.model.records import (
+    REVERSED_NOTE,
     RejectedRecord,
     RestatementRecord,
     StatementRecord,
@@ -20,7 +21,7 @@ from streams.ledger.database import DamagedError, Database
 Record = dict[str, Any]
 _Stored = TypeVar("_Stored", bound=BaseModel)
 _stamp = lru_cache(maxsize=1024)(utc_text)
-# Conditions on `bills`. One stands if it is the latest revision, and no reversal.
+# SQL conditions on `bills`. A bill is standing if it is the latest revision and not a reversal.
 LATEST = (
     "NOT EXISTS (SELECT 1 FROM bills AS later WHERE later.start_s = bills.start_s AND "
     "later.member_number = bills.member_number AND later.revision = bills.revision + 1)"
@@ -29,7 +30,7 @@ STANDING = f"coalition > 0 AND {LATEST}"
 
 
 def matching(**wanted: str | None) -> tuple[str, list[object]]:
-    """A condition and its parameters. None matches everything."""
+    """Return an SQL condition and parameters for the given columns. None matches everything."""
     given = {column: value for column, value in wanted.items() if value is not None}
     return " AND ".join(f"{column} = ?" for column in given) or "1 = 1", [*given.values()]
 
@@ -41,11 +42,11 @@ def billing_records(
     community: str | None = None,
     member: str | None = None,
 ) -> Iterator[Record]:
-    """Every revision, by hour and member, as the `billing` topic has them."""
-    whose, parameters = matching(community=community, member=member)
+    """Yield every revision of the bills, by hour and member, as on the `billing` topic."""
+    where, parameters = matching(community=community, member=member)
     query = (
         "SELECT community, member, start_s, revision, coalition, rule, method, estimated, "
-        f"{', '.join(BILL_FIGURES)} FROM billing WHERE start_s >= ? AND start_s < ? AND {whose} "
+        f"{', '.join(BILL_FIGURES)} FROM billing WHERE start_s >= ? AND start_s < ? AND {where} "
         "ORDER BY start_s, member_number, revision"
     )
     prefix = lru_cache(maxsize=None)(record_id)
@@ -68,10 +69,10 @@ def billing_records(
 
 
 def coalition_seats(database: Database, community: str | None = None) -> Iterator[Record]:
-    """Who was in which coalition in every billed hour, by the latest revisions."""
-    whose, parameters = matching(community=community)
+    """Yield each member's coalition in every billed hour, according to the latest revisions."""
+    where, parameters = matching(community=community)
     query = (
-        f"SELECT start_s, coalition, member FROM billing AS bills WHERE {whose} AND {STANDING} "
+        f"SELECT start_s, coalition, member FROM billing AS bills WHERE {where} AND {STANDING} "
         "ORDER BY start_s, coalition, member"
     )
     for start_s, coalition, member in database.execute(query, parameters):
@@ -81,8 +82,8 @@ def coalition_seats(database: Database, community: str | None = None) -> Iterato
 def rejected_records(
     database: Database, community: str | None = None, code: str | None = None
 ) -> Iterator[Record]:
-    whose, parameters = matching(community=community, code=code)
-    query = f"SELECT record FROM rejected WHERE {whose} ORDER BY number"
+    where, parameters = matching(community=community, code=code)
+    query = f"SELECT record FROM rejected WHERE {where} ORDER BY number"
     for (text,) in database.execute(query, parameters):
         yield parsed(RejectedRecord, text).model_dump()
 
@@ -93,13 +94,14 @@ def latest_statements(
     member: str | None = None,
     period: str | None = None,
 ) -> list[StatementRecord]:
-    """By period and member, and with what is due wherever that can be known."""
-    statements = issued_statements(database, community, member, period)
+    """Return each member's latest statement per month, unless all its bills were reversed."""
+    issued = issued_statements(database, community, member, period)
+    statements = [statement for statement in issued if statement.note != REVERSED_NOTE]
     if all(statement.due_micros is not None for statement in statements):
         return statements
-    from streams.ledger.old_statements import with_due  # it loads every stage
+    from streams.ledger.old_statements import fill_due  # it loads every stage
 
-    return with_due(database, statements)
+    return fill_due(database, statements)
 
 
 def issued_statements(
@@ -108,10 +110,10 @@ def issued_statements(
     member: str | None = None,
     period: str | None = None,
 ) -> list[StatementRecord]:
-    """The latest, as they were issued."""
-    whose, parameters = matching(community=community, member=member, period=period)
+    """Return each member's latest statement per month exactly as issued, reversed ones included."""
+    where, parameters = matching(community=community, member=member, period=period)
     query = (
-        f"SELECT record FROM statements AS s WHERE {whose} AND NOT EXISTS ("
+        f"SELECT record FROM statements AS s WHERE {where} AND NOT EXISTS ("
         "SELECT 1 FROM statements AS later WHERE later.community = s.community AND "
         "later.period = s.period AND later.member = s.member AND later.revision > s.revision"
         ") ORDER BY community, period, member"
@@ -125,10 +127,10 @@ def restatement_records(
     member: str | None = None,
     period: str | None = None,
 ) -> list[RestatementRecord]:
-    """Oldest first, and then by period and member."""
-    whose, parameters = matching(community=community, member=member, period=period)
+    """Return the restatement records, oldest first and then by period and member."""
+    where, parameters = matching(community=community, member=member, period=period)
     query = (
-        f"SELECT record FROM restatements WHERE {whose} ORDER BY community, number, period, member"
+        f"SELECT record FROM restatements WHERE {where} ORDER BY community, number, period, member"
     )
     return [parsed(RestatementRecord, text) for (text,) in database.execute(query, parameters)]
 
@@ -140,9 +142,9 @@ def latest_unbilled(database: Database, community: str) -> UnbilledRecord | None
 
 
 def member_ids(database: Database, community: str, member: str | None = None) -> dict[int, str]:
-    """By the numbers that `bills` has for them."""
-    whose, parameters = matching(community=community, member=member)
-    return dict(database.execute(f"SELECT number, member FROM members WHERE {whose}", parameters))
+    """Map the member numbers used in the table `bills` to member ids."""
+    where, parameters = matching(community=community, member=member)
+    return dict(database.execute(f"SELECT number, member FROM members WHERE {where}", parameters))
 
 
 def estimated_spans(
@@ -152,26 +154,26 @@ def estimated_spans(
     end_s: int = 2**62,
     member: str | None = None,
 ) -> list[tuple[str, int, int]]:
-    """The member, start and end of consecutive hours whose latest bill is estimated, sorted."""
-    whose, parameters = matching(community=community, member=member)
+    """List the (member, start_s, end_s) of each run of hours whose latest bill is estimated."""
+    where, parameters = matching(community=community, member=member)
     ids = member_ids(database, community, member)
-    # The plus keeps SQLite on the index of estimated bills, where a sink has one by member too.
+    # The unary plus makes SQLite use the index of estimated bills, not a sink's index by member.
     query = (
         "SELECT member_number, start_s FROM bills WHERE estimated = 1 AND start_s >= ? AND "
-        f"start_s < ? AND +member_number IN (SELECT number FROM members WHERE {whose}) "
+        f"start_s < ? AND +member_number IN (SELECT number FROM members WHERE {where}) "
         f"AND {LATEST} ORDER BY start_s"
     )
     spans: dict[int, list[list[int]]] = {number: [] for number in ids}
     for number, start_s in database.execute(query, (first_s, end_s, *parameters)):
-        if (own := spans[number]) and own[-1][1] == start_s:
-            own[-1][1] += HOUR_S
+        if (runs := spans[number]) and runs[-1][1] == start_s:
+            runs[-1][1] += HOUR_S
         else:
-            own.append([start_s, start_s + HOUR_S])
-    return sorted((ids[number], start, end) for number, own in spans.items() for start, end in own)
+            runs.append([start_s, start_s + HOUR_S])
+    return sorted((ids[number], start, end) for number in spans for start, end in spans[number])
 
 
 def known_files(database: Database) -> list[str]:
-    """Their digests, oldest first."""
+    """Return the digests of the files already loaded into the ledger, oldest first."""
     return [digest for (digest,) in database.execute("SELECT digest FROM files ORDER BY number")]
 
 

@@ -4,19 +4,19 @@
 
 -- Format 1.
 
--- What was put in, and what the stages remember. `verify` replays the inputs.
+-- The stored inputs and the stages' state. `verify` replays the inputs.
 CREATE TABLE deliveries (number INTEGER PRIMARY KEY, digest TEXT NOT NULL);
 CREATE TABLE inputs (number INTEGER PRIMARY KEY, event BLOB NOT NULL);
 CREATE TABLE state (
     stage TEXT, key TEXT, crc32 INTEGER NOT NULL, value BLOB NOT NULL, PRIMARY KEY (stage, key)
 );
 
--- A sink's ledger has none of those, but how far it has read.
+-- A sink's ledger has neither, but stores the offsets that it has consumed.
 CREATE TABLE positions (
     topic TEXT, partition INTEGER, next_offset INTEGER NOT NULL, PRIMARY KEY (topic, partition)
 );
 
--- What a page needs first: the clock, the first and last billed hour, and a count of writes.
+-- What the dashboard needs first: the clock, the first and last billed hour, and a count of writes.
 CREATE TABLE communities (
     community TEXT PRIMARY KEY, timezone TEXT, currency TEXT, first_s INTEGER, last_s INTEGER,
     changes INTEGER NOT NULL DEFAULT 0
@@ -97,7 +97,7 @@ CREATE INDEX rejected_by_code ON rejected (community, code);
 
 -- Format 2 adds the rest.
 
--- The files that `run` has taken, by the SHA-256 of their content.
+-- The files that `run` has loaded, by the SHA-256 of their content.
 CREATE TABLE files (number INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, name TEXT NOT NULL);
 CREATE TABLE restatements (
     community TEXT NOT NULL,
@@ -111,7 +111,7 @@ CREATE TABLE unbilled (
     community TEXT NOT NULL, revision INTEGER NOT NULL, record TEXT NOT NULL,
     PRIMARY KEY (community, revision)
 );
--- Beside `formations`, for the method `stable`.
+-- Extends `formations` for the method `stable`.
 CREATE TABLE stability (
     community TEXT, start_s INTEGER, revision INTEGER, stable INTEGER NOT NULL,
     PRIMARY KEY (community, start_s, revision)
@@ -126,8 +126,8 @@ CREATE TABLE invoices (
     PRIMARY KEY (community, number)
 );
 
--- No topic has these, and no input gives them. They hold names, addresses and accounts.
--- `paid_by` is `community` if a payment file is to take the document, and else `member`.
+-- PDFs and payment files are in no topic or input, as they hold names, addresses and accounts.
+-- `paid_by` is `community` if a payment run settles the document, and else `member`.
 CREATE TABLE drawn (
     community TEXT NOT NULL, number TEXT NOT NULL, paid_by TEXT NOT NULL, due_date TEXT NOT NULL,
     sha256 TEXT NOT NULL, pdf BLOB NOT NULL, PRIMARY KEY (community, number)

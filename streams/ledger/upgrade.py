@@ -1,4 +1,4 @@
-"""Give a ledger of format 1 what a restatement needs, from the inputs that it has stored.
+"""Recover from a format 1 ledger's stored inputs the state that a restatement needs.
 
 Its state has neither the readings that its terms refused nor the forecasts of closed hours, and
 it does not know its files' digests.
@@ -13,8 +13,8 @@ from typing import Any, cast
 import numpy as np
 
 from settlement.intake.forecasting.day_ahead import forecast_deadlines_s
-from settlement.intake.screening import placeable, placed
-from settlement.intake.stage import context_in
+from settlement.intake.screening import page_positions, placeable
+from settlement.intake.stage import load_context
 from settlement.intake.state import IntakeContext
 from settlement.model.base import END_S, FIRST_S
 from settlement.model.blocks import Input
@@ -40,12 +40,12 @@ _CHANNELS = (HAS_IN, HAS_OUT, HAS_LEVEL)
 
 
 def recovered_inputs(database: Database, delivery_name: str) -> Iterator[Input]:
-    """The old forecasts and readings, to go ahead of the files of the first new delivery.
+    """Return format 1's forecasts and readings, to precede the files of the first new delivery.
 
     Call it before storing any input of that delivery. The result may be read later.
     """
     last = _last_of_format_1(database)
-    if not last or not (context := context_in(StageStore(database, "intake"))):
+    if not last or not (context := load_context(StageStore(database, "intake"))):
         return iter(())
     renewed = {"version": CURRENT_FORMAT, "delivery": delivery_name}
     blocks = _recovered(database, last, context)
@@ -53,17 +53,17 @@ def recovered_inputs(database: Database, delivery_name: str) -> Iterator[Input]:
 
 
 def without_superseded(database: Database, readings: Readings) -> Readings:
-    """Less the rows that a file of the same name had under format 1, and that were corrected."""
-    past = _past_of(cast(Hashable, database))
-    if past.names.keys().isdisjoint(_base_names(readings)) or not len(past.superseded):
+    """Drop the rows that a file of the same name gave under format 1, if since corrected."""
+    index = _reading_index(cast(Hashable, database))
+    if index.names.keys().isdisjoint(_base_names(readings)) or not len(index.superseded):
         return readings
-    rows = past.whole_rows(readings)
-    nearest = np.minimum(np.searchsorted(past.superseded, rows), len(past.superseded) - 1)
-    return readings.take(past.superseded[nearest] != rows)
+    rows = index.row_keys(readings)
+    nearest = np.minimum(np.searchsorted(index.superseded, rows), len(index.superseded) - 1)
+    return readings.take(index.superseded[nearest] != rows)
 
 
 def _last_of_format_1(database: Database) -> int:
-    """Its number; 0 if there is none, or if anything but invoices has followed it."""
+    """Return the last format 1 input's number, or 0 if none or if more than invoices followed."""
     for packed, number in database.execute("SELECT event, number FROM inputs ORDER BY 2 DESC"):
         if not isinstance(event := decode(packed), Invoice):
             return int(number) if isinstance(event, Input) and event.version == 1 else 0
@@ -76,7 +76,7 @@ def _recovered(database: Database, last: int, context: IntakeContext) -> Iterato
 
     for event in stored_inputs(database, last):
         if isinstance(event, Forecasts):
-            hour = placed(event, context).interval // context.per_hour
+            hour = page_positions(event, context).interval // context.per_hour
             foreseen = _could_be_used(event, context)
             foreseen[foreseen] = event.issued_s[foreseen] < forecast_deadlines_s(
                 hour[foreseen], context
@@ -84,20 +84,20 @@ def _recovered(database: Database, last: int, context: IntakeContext) -> Iterato
             yield event.take(foreseen)
     cell, flags = _cells_and_flags(usable_readings())
     for channel in _CHANNELS:
-        flags[_counting(cell, flags, channel) != np.arange(len(cell))] &= ~channel
+        flags[_prevailing(cell, flags, channel) != np.arange(len(cell))] &= ~channel
     for rows in usable_readings():
         rows.flags, flags = flags[: len(rows)].astype(np.int64), flags[len(rows) :]
         yield rows.take(rows.flags & (HAS_ENERGY | HAS_LEVEL) > 0)
 
 
 def _could_be_used(rows: MeterRows, context: IntakeContext) -> Bools:
-    """Under some terms. The others have had their rejection."""
+    """Mark the rows that some terms could allow. The others have already been rejected."""
     usable: Bools = placeable(rows, context) & (rows.values >= 0).all(axis=1)
     return usable
 
 
-class _Past:
-    """The readings that a ledger had when this was made."""
+class _ReadingIndex:
+    """An index of the readings that the ledger held when this object was created."""
 
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -111,7 +111,7 @@ class _Past:
 
     @cached_property
     def superseded(self) -> np.ndarray[Any, Any]:
-        """Sorted `whole_rows`. Since the upgrade, a file's own edits may be taken back again."""
+        """The sorted `row_keys` of corrected format 1 rows, bar a file's own later edits."""
         files = []
 
         def noting_files() -> Iterator[Readings]:
@@ -122,23 +122,23 @@ class _Past:
         (cell, flags), old = _cells_and_flags(noting_files()), slice(self._old_rows)
         file, replaced = np.concatenate(files), np.zeros(self._old_rows, np.bool_)
         for channel in _CHANNELS:
-            replaced |= _counting(cell[old], flags[old], channel) != np.arange(self._old_rows)
-            replaced |= file[_counting(cell, flags, channel)[old]] != file[old]
+            replaced |= _prevailing(cell[old], flags[old], channel) != np.arange(self._old_rows)
+            replaced |= file[_prevailing(cell, flags, channel)[old]] != file[old]
         found = []
         for rows in self._old_readings():
-            found.append(self.whole_rows(rows.take(replaced[: len(rows)])))
+            found.append(self.row_keys(rows.take(replaced[: len(rows)])))
             replaced = replaced[len(rows) :]
         return np.unique(np.concatenate(found))
 
-    def whole_rows(self, rows: Readings) -> np.ndarray[Any, Any]:
-        """Each as one string of bytes, without its line."""
+    def row_keys(self, rows: Readings) -> np.ndarray[Any, Any]:
+        """Encode each row, without its line number, as one comparable string of bytes."""
         meter = _numbers(rows.meters, self._meters)[rows.meter]
         flags = rows.flags & ~FRACTIONS
         table = np.column_stack([self._files(rows), meter, rows.start_s, flags, rows.values])
         return np.ascontiguousarray(table).view(f"S{table.itemsize * table.shape[1]}").ravel()
 
     def _files(self, rows: Readings) -> Ints:
-        """All newer files have the same number."""
+        """Return each row's file number. All files newer than format 1 share one number."""
         numbers = [self.names.get(name, len(self.names)) for name in _base_names(rows)]
         return np.array(numbers, np.int64)[rows.source]
 
@@ -148,9 +148,9 @@ class _Past:
 
 
 @lru_cache(maxsize=1)
-def _past_of(database: Any) -> _Past:
-    """A delivery has many blocks, and one connection."""
-    return _Past(database)
+def _reading_index(database: Any) -> _ReadingIndex:
+    """Return the index of a ledger's readings, cached across the many blocks of a delivery."""
+    return _ReadingIndex(database)
 
 
 def _readings(database: Database, last: int) -> Iterator[Readings]:
@@ -166,7 +166,7 @@ def _numbers(names: list[str], known: dict[str, int]) -> Ints:
 
 
 def _cells_and_flags(blocks: Iterable[Readings]) -> tuple[Ints, Ints]:
-    """For each row, one number for its meter and start. The values would take too much memory."""
+    """Return each row's (meter, start) key and flags. The values would take too much memory."""
     meters: dict[str, int] = {}
     cells: list[Any] = [np.zeros(0, np.int64)]
     flags: list[Any] = [np.zeros(0, np.int8)]
@@ -177,8 +177,8 @@ def _cells_and_flags(blocks: Iterable[Readings]) -> tuple[Ints, Ints]:
     return np.concatenate(cells), np.concatenate(flags)
 
 
-def _counting(cell: Ints, flags: Ints, channel: int) -> Ints:
-    """For each row, the row whose value counts: the last, but a measurement before an estimate."""
+def _prevailing(cell: Ints, flags: Ints, channel: int) -> Ints:
+    """Find for each row the one that prevails: the last measurement, or else the last estimate."""
     counting, rows = np.arange(len(cell)), np.flatnonzero(flags & channel)
     measured = (flags[rows] & ESTIMATED == 0) | (channel == HAS_LEVEL)
     rows = rows[np.argsort(2 * cell[rows] + measured, kind="stable")]

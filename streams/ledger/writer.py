@@ -1,4 +1,4 @@
-"""Append to the ledger: the stages' blocks, or the same as records from the output topics."""
+"""Append the stages' output to the ledger, either as blocks or as the output topics' records."""
 
 import hashlib
 from collections import defaultdict
@@ -11,6 +11,7 @@ import numpy as np
 from settlement.model.blocks import Output
 from settlement.model.codec import encode
 from settlement.model.config import Community
+from settlement.model.inputs import Receipt
 from settlement.model.outputs import (
     BILL_FIGURES,
     Bills,
@@ -38,8 +39,8 @@ from settlement.model.records import (
     UnbilledRecord,
 )
 from settlement.numerics.arrays import Ints
-from streams.ledger.database import OWN_STAGE, Database, StageStore
-from streams.ledger.queries import STANDING, known_files
+from streams.ledger.database import OWN_STAGE, DamagedError, Database, StageStore
+from streams.ledger.queries import STANDING
 
 BILL_COLUMNS = (
     *("start_s", "member_number", "revision", "coalition", "method_number", "estimated"),
@@ -60,7 +61,7 @@ KEYED_TABLES: dict[str, tuple[type[Record], tuple[str, ...]]] = {
 
 
 class Writer:
-    """`repeats` allows records that the ledger already has. From a stage, they would be a bug."""
+    """Appends output to a ledger. With `repeats`, duplicates are skipped instead of raising."""
 
     def __init__(self, database: Database, *, repeats: bool = False) -> None:
         self._database = database
@@ -75,15 +76,16 @@ class Writer:
             [(config.id, member.id, member.name) for member in config.members if member.name],
         )
 
-    def note_files(self, files: list[tuple[str, str]]) -> None:
-        """Each is a digest and a name. One that the ledger has keeps its first name."""
-        known, store = set(known_files(self._database)), StageStore(self._database, OWN_STAGE)
-        for digest, name in files:
-            if digest not in known:
-                known.add(digest)
-                insert = "INSERT INTO files (digest, name) VALUES (?, ?)"
-                self._database.execute(insert, (digest, name))
-                store.put("files", _sealed(store.get("files") or b"", digest, name))
+    def note_files(self, receipt: Receipt) -> None:
+        """Add a receipt's files to the ledger, and remove withdrawn ones. A first name stays."""
+        database, store = self._database, StageStore(self._database, OWN_STAGE)
+        if store.get("files") != files_checksum(database):
+            raise DamagedError
+        insert = f"INSERT INTO files (digest, name) VALUES (?, ?) {_SKIP_KNOWN}"
+        database.executemany(insert, zip(receipt.files, receipt.names, strict=True))
+        database.executemany("DELETE FROM files WHERE digest = ?", zip(receipt.withdrawn))
+        checksum = files_checksum(database)
+        store.put("files", checksum) if checksum else store.delete("files")
 
     def write(self, output: Output) -> None:
         if isinstance(output, Bills):
@@ -112,9 +114,9 @@ class Writer:
         setpoints = defaultdict(list)
         for setpoint in (record for record in records if isinstance(record, SetpointRecord)):
             setpoints[setpoint.community].append(setpoint)
-        for community, own in setpoints.items():
-            starts_s = [int(setpoint.start.timestamp()) for setpoint in own]
-            self._add_setpoints(ListedSetpoints(community=community, setpoints=own), starts_s)
+        for community, group in setpoints.items():
+            starts_s = [int(setpoint.start.timestamp()) for setpoint in group]
+            self._add_setpoints(ListedSetpoints(community=community, setpoints=group), starts_s)
         formed = [record for record in records if isinstance(record, CoalitionsRecord)]
         self._add_formations([*map(_formation_row, formed)])
         for community, record in {record.community: record for record in formed}.items():
@@ -124,7 +126,7 @@ class Writer:
         self._add_rejections([r for r in records if isinstance(r, RejectedRecord)])
 
     def _block_rows(self, bills: Bills) -> Ints:
-        """As [row, BILL_COLUMNS]."""
+        """Convert a block of bills to an array with a row per bill and the `BILL_COLUMNS`."""
         members = [self._number("members", bills.community, name) for name in bills.members]
         methods = [self._number("methods", bills.rule, name) for name in bills.methods]
         member, method = np.array(members)[bills.member], np.array(methods)[bills.method]
@@ -155,14 +157,12 @@ class Writer:
         return self._numbers[table, group][name]
 
     def _add_bills(self, community: str, rows: Ints) -> None:
-        # Binding values is most of a run's time, so a column that is constant goes in the text.
+        # Binding values takes most of a run's time, so constant columns are inlined in the SQL.
         low, high = rows.min(axis=0), rows.max(axis=0)
         varies = (low < high) | (np.arange(len(low)) < 2) | (len(rows) < _MANY_ROWS)
         one = f"({','.join(np.where(varies, '?', low.astype(str)))})"
-        into, rows = (
-            f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES",
-            np.compress(varies, rows, axis=1),
-        )
+        into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES"
+        rows = np.compress(varies, rows, axis=1)
         whole = len(rows) - len(rows) % _ROWS_PER_INSERT
         for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
             insert = f"{into} {','.join([one] * count)} {self._on_conflict}"
@@ -180,8 +180,8 @@ class Writer:
             self._narrow_span(community)
 
     def _narrow_span(self, community: str) -> None:
-        """Reversals may have taken back the first or the last billed hours."""
-        # The plus makes SQLite walk in from the end, and not sort all of the members' bills.
+        """Recompute a community's first and last billed hour, which reversals may have changed."""
+        # The unary plus makes SQLite scan from one end, instead of sorting all the members' bills.
         outermost = (
             "SELECT start_s FROM bills WHERE start_s BETWEEN c.first_s AND c.last_s AND "
             "+member_number IN (SELECT number FROM members WHERE community = ?) "
@@ -203,8 +203,8 @@ class Writer:
         insert = f"INSERT INTO formations VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) {self._on_conflict}"
         self._database.executemany(insert, [row[:-1] for row in rows])
         insert = f"INSERT INTO stability VALUES (?, ?, ?, ?) {self._on_conflict}"
-        aimed = [(*row[:3], int(row[-1])) for row in rows if row[-1] is not None]
-        self._database.executemany(insert, aimed)
+        stability = [(*row[:3], int(row[-1])) for row in rows if row[-1] is not None]
+        self._database.executemany(insert, stability)
 
     def _set_clock(self, community: str, timezone: str, currency: str) -> None:
         self._database.execute(
@@ -232,13 +232,16 @@ class Writer:
         self._database.executemany(update, [(community,) for community in communities])
 
 
-def _sealed(seal: bytes, digest: str, name: str) -> bytes:
-    """No input has a file's digest, so `verify` compares the list with this chain of hashes."""
-    return hashlib.sha256(seal + ascii((digest, name)).encode()).digest()
+def files_checksum(database: Database) -> bytes | None:
+    """Return a hash chain over the list of files, by which `verify` notices a change to it."""
+    checksum = b""
+    for digest, name in database.execute("SELECT digest, name FROM files ORDER BY number"):
+        checksum = hashlib.sha256(checksum + ascii((digest, name)).encode()).digest()
+    return checksum or None
 
 
 def _storable(community: str | None) -> str | None:
-    """Bad input may name anything, and PostgreSQL takes no NUL and no long key."""
+    """Return a rejection's community, or None if it is unprintable or too long for an SQL key."""
     return community if community and community.isprintable() and len(community) < 500 else None
 
 

@@ -9,7 +9,7 @@ from collections.abc import Coroutine
 from typing import Any
 
 from streams.errors import InputError
-from streams.kafka.client.connection import Connection, report_unless_kafkas
+from streams.kafka.client.connection import Connection, report_unless_kafka_error
 from streams.kafka.client.topics import Topics
 from streams.live.config import Metrics
 from streams.live.http import serve_http
@@ -29,7 +29,7 @@ _STOP_S = 12
 
 
 def run_bridge(settings: Settings, connection: Connection, topics: Topics) -> None:
-    """Work until SIGTERM or SIGINT. What is not acknowledged by then, its sender still has."""
+    """Run the bridge until SIGTERM or SIGINT. Senders still have what is unacknowledged then."""
     if settings.metrics:
         _serve_metrics(settings.metrics)
     asyncio.run(_run(settings, connection, topics))
@@ -37,7 +37,7 @@ def run_bridge(settings: Settings, connection: Connection, topics: Topics) -> No
 
 async def _run(settings: Settings, connection: Connection, topics: Topics) -> None:
     loop = asyncio.get_running_loop()
-    loop.set_exception_handler(report_unless_kafkas)
+    loop.set_exception_handler(report_unless_kafka_error)
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, _stop, stopping)

@@ -108,7 +108,7 @@ class Mqtt(Model):
 
     @property
     def needs_session(self) -> bool:
-        """Whether the broker is to queue anything while the bridge is away."""
+        """Whether the broker must queue messages while the bridge is disconnected."""
         return any(not entry.timed_by_arrival for entry in self.inputs)
 
 

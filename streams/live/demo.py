@@ -47,7 +47,7 @@ _COLUMNS = ("need", "target", "min", "max", "battery", "grid", "level")
 
 
 def generated_need_wh(terms: Terms, start_s: int) -> Ints:
-    """Load less sun, by member, and the same on every run. Homes with a battery have PV."""
+    """Generate each member's load less PV in Wh, alike on every run. Battery owners have PV."""
     local = terms.clock.local(start_s + terms.clock.interval_s // 2)
     hour = local.hour + local.minute / 60
     morning, evening = np.exp(-0.5 * ((hour - np.array([7.5, 19])) / [1.2, 2]) ** 2)
@@ -82,7 +82,7 @@ class MqttClient:
             raise InputError(f"{self._name}: {self._answer or 'no answer'}")
 
     def setpoints(self, owners: list[str], start_s: int, wait_s: float) -> list[SetpointRecord]:
-        """Those for the interval, once every owner has one or the wait is over."""
+        """Return an interval's setpoints, once every owner has one or the wait is over."""
 
         def found() -> list[SetpointRecord]:
             latest = (self._latest[owner] for owner in owners if owner in self._latest)
@@ -93,7 +93,7 @@ class MqttClient:
             return found()
 
     def report(self, readings: list[dict[str, Any]]) -> None:
-        """Retained, since a bridge that starts together with the homes has no session yet."""
+        """Publish readings, retained, since a bridge that has just started has no session yet."""
         for reading in readings:
             topic = f"{self._community}/readings/{quote(reading['meter'], safe='')}"
             sent = self._client.publish(topic, orjson.dumps(reading), qos=1, retain=True)
@@ -124,7 +124,7 @@ class MqttClient:
 
 
 class SimulatedHomes:
-    """Before the interval at `start_s`. Each has one meter, with its member's id."""
+    """Simulated homes, about to run the interval at `start_s`. Each meter has its member's id."""
 
     def __init__(self, terms: Terms) -> None:
         self._terms, self._fleet = terms, fleet_of(terms)
@@ -135,7 +135,7 @@ class SimulatedHomes:
         self.has_reported = False
 
     def resume(self, readings: Iterator[ReadingMessage]) -> None:
-        """After the last interval that all have reported. A repeated reading changes nothing."""
+        """Continue after the last interval that every home has reported. Repeats do no harm."""
         ids, levels = self._terms.ids, dict[int, dict[str, int]]()
         for reading in readings:
             at = levels.setdefault(int(reading.start.timestamp()), {})
@@ -145,16 +145,16 @@ class SimulatedHomes:
             self.start_s, self.has_reported = max(whole) + self._terms.clock.interval_s, True
 
     def live(self, setpoints: list[SetpointRecord]) -> tuple[list[dict[str, Any]], list[str]]:
-        """One interval. Returns the meters' readings, and a row of the table for each battery."""
+        """Run one interval; return the meters' readings, and a table row for each battery."""
         terms, need_wh = self._terms, generated_need_wh(self._terms, self.start_s)
-        policy, hears = np.zeros((3, len(need_wh)), np.int64), np.zeros(len(need_wh), np.bool_)
+        policy, steered = np.zeros((3, len(need_wh)), np.int64), np.zeros(len(need_wh), np.bool_)
         for setpoint in setpoints:
             fields = setpoint.grid_target_wh, setpoint.min_charge_wh, setpoint.max_charge_wh
             if None not in fields:
                 place = terms.ids.index(setpoint.member)
-                policy[:, place], hears[place] = np.array(fields), True
+                policy[:, place], steered[place] = np.array(fields), True
         inverters = Inverters(self._level_wh.astype(np.float64))
-        flow_wh = inverters.run(policy, hears, need_wh, self._fleet, power=1.0, lag=0.0)
+        flow_wh = inverters.run(policy, steered, need_wh, self._fleet, power=1.0, lag=0.0)
         self._level_wh, readings, rows = nearest(inverters.level_wh), [], []
         for place, member in enumerate(terms.ids):
             net_wh, level_wh = int(need_wh[place] + flow_wh[place]), int(self._level_wh[place])
@@ -162,9 +162,9 @@ class SimulatedHomes:
             readings.append(reading | {"import_wh": max(net_wh, 0), "export_wh": max(-net_wh, 0)})
             if member in self.owners:
                 readings[-1]["battery_level_wh"] = level_wh
-                told = policy[:, place].tolist() if hears[place] else ["-"] * 3
+                limits = policy[:, place].tolist() if steered[place] else ["-"] * 3
                 when = f"{terms.clock.local(self.start_s):%Y-%m-%d %H:%M}"
-                figures = need_wh[place], *told, flow_wh[place], net_wh, level_wh
+                figures = need_wh[place], *limits, flow_wh[place], net_wh, level_wh
                 rows.append(_row(when, member, *figures))
         self.start_s, self.has_reported = self.start_s + terms.clock.interval_s, True
         return readings, rows
@@ -216,10 +216,10 @@ def _row(when: str, member: str, *figures: object) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m streams.live.demo", description=__doc__)
     parser.add_argument("config", type=Path, help="such as deploy/live/community.toml")
-    parser.add_argument("--host", default="localhost", help="of the MQTT broker")
+    parser.add_argument("--host", default="localhost", help="the MQTT broker's host")
     parser.add_argument("--port", type=int, default=1883)
-    parser.add_argument("--hours", type=int, default=48, help="how many the homes live through")
-    parser.add_argument("--wait", type=int, default=60, help="for a setpoint, in seconds")
+    parser.add_argument("--hours", type=int, default=48, help="how many hours to simulate")
+    parser.add_argument("--wait", type=int, default=60, help="seconds to wait for a setpoint")
     given = parser.parse_args()
     if given.hours < 1 or not 0 <= given.wait <= HOUR_S:
         parser.error(f"--hours must be at least 1, and --wait from 0 to {HOUR_S}")

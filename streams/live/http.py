@@ -14,7 +14,7 @@ from starlette.requests import ClientDisconnect
 from settlement.model.base import composed
 from settlement.model.records import RejectedRecord
 from streams.live.payloads import MAX_PAYLOAD_BYTES, from_json
-from streams.live.publisher import KafkaAwayError, Publisher
+from streams.live.publisher import KafkaUnavailableError, Publisher
 from streams.live.settings import HttpSettings
 from streams.system.listening import address_of, listener
 
@@ -53,7 +53,7 @@ async def serve_http(settings: HttpSettings, publisher: Publisher) -> None:
 class _Server(uvicorn.Server):
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        """The bridge handles them, for MQTT's sake too."""
+        """Leave signals to the bridge, which must stop MQTT too."""
         yield
 
 
@@ -78,7 +78,7 @@ def _app(tokens: dict[str, str], publisher: Publisher) -> FastAPI:
             raise HTTPException(_STATUS.get(faults[0].code, 422), reasons)
         try:
             await publisher.write(outcomes)
-        except KafkaAwayError:
+        except KafkaUnavailableError:
             cause = "Kafka did not acknowledge it; send it again"
             raise HTTPException(503, cause, {"Retry-After": "5"}) from None
         return {"detail": "accepted"}
@@ -87,7 +87,7 @@ def _app(tokens: dict[str, str], publisher: Publisher) -> FastAPI:
 
 
 def _digest(token: str) -> bytes:
-    """Digests have one length, so comparing them does not give away the token's."""
+    """Hash a token to a fixed length, so that comparing it does not reveal its own length."""
     return hashlib.sha256(token.encode()).digest()
 
 

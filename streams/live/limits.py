@@ -1,4 +1,4 @@
-"""What an MQTT broker says that it will not do, in its CONNACK (MQTT 5, section 3.2.2.3).
+"""The limits that an MQTT broker announces in its CONNACK (MQTT 5, section 3.2.2.3).
 
 A client that oversteps one of these is disconnected. paho heeds Server Keep Alive by itself, and
 the bridge uses no topic aliases, subscription identifiers or shared subscriptions.
@@ -20,7 +20,7 @@ _FRAME_BYTES = 1 + 4 + 2 + 6 + 2
 
 @dataclass(frozen=True)
 class BrokerLimits:
-    """The defaults are what holds where the broker says nothing."""
+    """An MQTT broker's limits. The defaults hold where it announces none."""
 
     retains: bool = True
     wildcards: bool = True
@@ -41,11 +41,11 @@ class BrokerLimits:
         )
 
     def fits(self, topic: str, payload: bytes = b"") -> bool:
-        """As a PUBLISH, or as a SUBSCRIBE to that one topic."""
+        """Whether a PUBLISH, or a SUBSCRIBE to this one topic, fits the broker's packet size."""
         return _FRAME_BYTES + len(topic.encode()) + len(payload) <= self.packet_bytes
 
     def obstacles(self, config: Mqtt) -> Iterator[str]:
-        """Why an input cannot be read at all."""
+        """Yield each reason why the broker's limits make an input impossible to read."""
         for topic in (entry.topic for entry in config.inputs):
             if not self.wildcards and ("+" in topic or "#" in topic):
                 yield f"the broker takes no wildcards; replace {topic} by an input for each topic"
@@ -55,8 +55,8 @@ class BrokerLimits:
                     f"too few to subscribe to {topic}"
                 )
 
-    def concessions(self, config: Mqtt) -> Iterator[str]:
-        """What this configuration has to do without."""
+    def lost_guarantees(self, config: Mqtt) -> Iterator[str]:
+        """Yield each guarantee that this configuration loses under the broker's limits."""
         if config.setpoints and not self.retains:
             yield "retains nothing: a battery that connects has no setpoint until the next is sent"
         if config.setpoints and self.qos == 0:

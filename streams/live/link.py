@@ -36,7 +36,7 @@ _CONNECT_TIMEOUT_S = 10
 
 
 class LinkError(Exception):
-    """The connection was refused, or has ended."""
+    """The connection to the MQTT broker was refused, or has ended."""
 
 
 class MqttMessage(NamedTuple):
@@ -62,7 +62,7 @@ class Link:
         self._dropped = 0
         self._limits = BrokerLimits()
         self._room = asyncio.Semaphore(0)  # until the broker has said how much it takes
-        self._unanswered: dict[int, Setpoint] = {}  # by packet id
+        self._unacknowledged: dict[int, Setpoint] = {}  # by packet id
         self._subscribing: dict[int, InputRoute] = {}  # by packet id
         self._client = self._new_client(session.client_id)
 
@@ -72,8 +72,8 @@ class Link:
         return config.host, config.port or (8883 if config.tls else 1883)
 
     @property
-    def oldest_unanswered(self) -> Setpoint | None:
-        return next(iter(self._unanswered.values()), None)
+    def oldest_unacknowledged(self) -> Setpoint | None:
+        return next(iter(self._unacknowledged.values()), None)
 
     async def open(self) -> None:
         session = _properties(
@@ -120,7 +120,7 @@ class Link:
         self._client.ack(arrival.mid, arrival.qos)
 
     async def publish(self, setpoint: Setpoint) -> None:
-        """Retained where possible, but neither sent nor kept by the broker after its end."""
+        """Publish a setpoint, retained where possible. It expires at the end of its interval."""
         topic, payload, limits = setpoint.topic, setpoint.payload, self._limits
         if not limits.fits(topic, payload):
             log.warning(
@@ -136,7 +136,7 @@ class Link:
             return
         expiry = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=min(left_s, NEVER_EXPIRES))
         sent = self._client.publish(topic, payload, min(1, limits.qos), limits.retains, expiry)
-        self._unanswered[sent.mid] = setpoint
+        self._unacknowledged[sent.mid] = setpoint
 
     def _new_client(self, client_id: str) -> Client:
         client = Client(
@@ -176,12 +176,12 @@ class Link:
         if obstacle := next(limits.obstacles(self._settings.config), None):
             self._end(obstacle)
             return
-        for concession in limits.concessions(self._settings.config):
+        for concession in limits.lost_guarantees(self._settings.config):
             log.warning("the MQTT broker %s", concession)
         self._subscribe()
 
     def _subscribe(self) -> None:
-        """A packet for each input, since one for all could be too large for the broker."""
+        """Subscribe with a packet per input, as one for all could be too large for the broker."""
         for entry in self._settings.config.inputs:
             _, mid = self._client.subscribe(entry.topic, options=_options(entry))
             if mid is not None:  # else the connection has ended, and paho is about to say so
@@ -197,7 +197,7 @@ class Link:
             self._ready.set()
 
     def _published(self, mid: int, code: ReasonCode) -> None:
-        self._unanswered.pop(mid, None)
+        self._unacknowledged.pop(mid, None)
         self._room.release()
         if code.is_failure:
             log.warning("the MQTT broker refused a setpoint: %s", code)
@@ -222,7 +222,7 @@ class Link:
 
 
 def _options(entry: InputRoute) -> SubscribeOptions:
-    """With QoS 0, the broker queues nothing that would later be given the wrong time."""
+    """Return an input's subscription options: QoS 0 if timed by arrival, so nothing is queued."""
     if entry.timed_by_arrival:
         return SubscribeOptions(
             qos=0, noLocal=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND

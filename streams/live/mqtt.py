@@ -9,7 +9,7 @@ from paho.mqtt.matcher import MQTTMatcher
 from streams.errors import InputError
 from streams.live.link import Link, LinkError, MqttMessage
 from streams.live.payloads import Outcome, from_mqtt
-from streams.live.publisher import KafkaAwayError, Publisher
+from streams.live.publisher import KafkaUnavailableError, Publisher
 from streams.live.session import MqttSession
 from streams.live.setpoints import Setpoint, SetpointRouter
 from streams.live.settings import MqttSettings
@@ -43,8 +43,8 @@ class MqttBridge:
             self._inputs[entry.topic] = entry
 
     async def run(self) -> None:
-        """A first connection that fails is the user's to mend. Later ones are tried again."""
-        await self._session.recall()
+        """Connect, forward and reconnect for ever. Only a failed first connection is an error."""
+        await self._session.find_earlier()
         delay_s = None
         while True:
             link = Link(self._settings, self._session)
@@ -59,7 +59,7 @@ class MqttBridge:
                 if delay_s is None:
                     raise InputError(f"{name}: {error}") from None
                 log.warning("%s: %s; trying again", name, error)
-                self._blame(link.oldest_unanswered)
+                self._drop_if_failing(link.oldest_unacknowledged)
             finally:
                 health.set_ready(False)
                 await link.close()
@@ -67,12 +67,12 @@ class MqttBridge:
             await asyncio.sleep(delay_s)
             delay_s = min(2 * delay_s, _LONGEST_RETRY_S)
 
-    def _blame(self, setpoint: Setpoint | None) -> None:
-        """A limit that the broker does not announce would end every connection, readings too."""
+    def _drop_if_failing(self, setpoint: Setpoint | None) -> None:
+        """Drop a setpoint at which connections keep ending, as an unannounced limit would cause."""
         self._tries = self._tries + 1 if setpoint == self._suspect else 1
         self._suspect = setpoint
         if setpoint and self._tries >= _TRIES_PER_SETPOINT:
-            self._setpoints.give_up(setpoint)
+            self._setpoints.drop(setpoint)
             log.warning(
                 "gave up a setpoint of %d bytes for %s, at which %d connections in a row ended; "
                 "check the MQTT broker's size limits and access rules",
@@ -103,7 +103,7 @@ class MqttBridge:
         while True:
             try:
                 return await self._publisher.write(outcomes, self._session.headers)
-            except KafkaAwayError:
+            except KafkaUnavailableError:
                 await asyncio.sleep(_RETRY_S)
 
     async def _send_back(self, link: Link) -> None:

@@ -1,4 +1,4 @@
-"""From what a meter sent to records for Kafka: its readings, or the reasons for rejecting them."""
+"""Turn what a meter sent into records for Kafka: its readings, or why they are rejected."""
 
 import re
 from datetime import datetime

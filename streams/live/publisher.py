@@ -1,4 +1,4 @@
-"""Write to Kafka, and return only when every in-sync replica has it."""
+"""Write to Kafka, and return only when every in-sync replica has the records."""
 
 import asyncio
 import logging
@@ -16,8 +16,8 @@ log = logging.getLogger(__name__)
 Headers = list[tuple[str, bytes]]
 
 
-class KafkaAwayError(Exception):
-    """The records may or may not have been written. Writing them again does no harm."""
+class KafkaUnavailableError(Exception):
+    """Kafka did not acknowledge a write. It may have happened, and repeating it does no harm."""
 
 
 class Publisher:
@@ -41,11 +41,11 @@ class Publisher:
         except (KafkaError, OSError, AssertionError) as error:
             log.warning("Kafka did not acknowledge a write: %r", error)
             if producer is self._producer:
-                self._retire()
-            raise KafkaAwayError from error
+                self._discard_producer()
+            raise KafkaUnavailableError from error
 
     async def close(self) -> None:
-        self._retire()
+        self._discard_producer()
         await asyncio.gather(*self._closing, return_exceptions=True)
 
     async def _started(self) -> AIOKafkaProducer:
@@ -82,8 +82,8 @@ class Publisher:
         )
         return delivery
 
-    def _retire(self) -> None:
-        """An idempotent producer keeps what it could not send, and some errors end it for good."""
+    def _discard_producer(self) -> None:
+        """Discard the producer, which keeps what it could not send and may have failed for good."""
         if self._producer is not None:
             self._close_later(self._producer)
             self._producer = None

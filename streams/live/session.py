@@ -32,21 +32,21 @@ class MqttSession:
         self._mark = hashlib.sha256(self.client_id.encode()).hexdigest()[:12].encode()
         self.headers = [(_HEADER, self._mark)]
         self._existed = False
-        self._doubt = ""  # why it is not known whether one existed
+        self._lookup_error = ""  # why it is not known whether one existed
         # Made here, so that no other command serves it.
         self._lost = Counter("wattpool_mqtt_sessions_lost", "Sessions that the MQTT broker lost.")
 
-    async def recall(self) -> None:
-        """Call it before the first connection, whose readings would carry the mark too."""
+    async def find_earlier(self) -> None:
+        """Look in Kafka for an earlier session's mark. Call it before the first connection."""
         if not self._config.needs_session:
             return
-        homes = sorted({self._topics.home(entry.community) for entry in self._config.inputs})
-        places = [TopicPartition(self._topics.name("readings"), home) for home in homes]
+        partitions = sorted({self._topics.home(entry.community) for entry in self._config.inputs})
+        places = [TopicPartition(self._topics.name("readings"), home) for home in partitions]
         try:
             async with asyncio.timeout(_SEARCH_S), open_reader(self._connection) as reader:
                 self._existed = await self._is_marked(reader, places)
         except (KafkaError, OSError, InputError) as error:
-            self._doubt = repr(error)
+            self._lookup_error = repr(error)
 
     def connected(self, present: bool) -> None:
         if self._config.needs_session and not present:
@@ -61,12 +61,12 @@ class MqttSession:
                 "was away are missing; send them again",
                 self.client_id,
             )
-        elif self._doubt:
+        elif self._lookup_error:
             log.warning(
                 "the MQTT broker has no session %s: unless this is the first start, readings are "
                 "missing. Kafka could not tell: %s",
                 self.client_id,
-                self._doubt,
+                self._lookup_error,
             )
         else:
             log.info("starting the MQTT session %s", self.client_id)

@@ -41,7 +41,7 @@ class SetpointRouter:
         self._changed = asyncio.Event()
 
     async def to_send(self) -> AsyncIterator[Setpoint]:
-        """All current ones, since the last connection may have lost some, and then each new one."""
+        """Yield all current setpoints, as the last connection may have lost some, then new ones."""
         self._unsent = dict(self._current)
         while True:
             self._changed.clear()
@@ -50,14 +50,14 @@ class SetpointRouter:
                     yield setpoint
             await self._changed.wait()
 
-    def give_up(self, setpoint: Setpoint) -> None:
+    def drop(self, setpoint: Setpoint) -> None:
         key = setpoint.topic, setpoint.end_s
         if self._current.get(key) == setpoint:  # else a revision has replaced it
             del self._current[key]
 
     async def follow(self, connection: Connection, topics: Topics) -> None:
-        homes = sorted({topics.home(route.community) for route in self._routes})
-        places = [TopicPartition(topics.name("setpoints"), home) for home in homes]
+        partitions = sorted({topics.home(route.community) for route in self._routes})
+        places = [TopicPartition(topics.name("setpoints"), home) for home in partitions]
         offsets: dict[TopicPartition, int] = {}
         while True:
             try:
@@ -102,7 +102,7 @@ class SetpointRouter:
 
 
 async def _look_back(reader: Reader, place: TopicPartition) -> int:
-    """The offset of the first setpoint that could still be current."""
+    """Return the offset of the first setpoint that could still be current."""
     first = await reader.first_since(place, time.time() - LOOK_BACK_S)
     start = await reader.start_of(place)
     # The times of removed records are gone with them. Only an older one that is left clears them.

@@ -59,7 +59,7 @@ def _mqtt(config: Mqtt, folder: Path) -> MqttSettings:
     _check_topics_apart(config)
     password = _secret(("mqtt",), "password", config.password_env, config.password_file, folder)
     files = (config.ca_file, config.cert_file, config.key_file)
-    with _blaming("mqtt", "tls"):
+    with _as_config_error("mqtt", "tls"):
         tls = client_tls(*(folder / f if f else None for f in files)) if config.tls else None
     return MqttSettings(config, password, tls)
 
@@ -87,7 +87,7 @@ def _server_tls(config: Http, folder: Path) -> ssl.SSLContext | None:
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     key_file = folder / config.key_file if config.key_file else None
-    with _blaming("http", "cert_file"):
+    with _as_config_error("http", "cert_file"):
         load_certificate(context, folder / config.cert_file, key_file)
     return context
 
@@ -98,7 +98,7 @@ def _secret(
     if variable and file:
         raise ConfigError(table, f"give {name}_env or {name}_file, not both")
     if file:
-        with _blaming(*table, f"{name}_file"):
+        with _as_config_error(*table, f"{name}_file"):
             return read_secret(folder / file)
     if not variable:
         return None
@@ -111,7 +111,7 @@ def _secret(
 
 
 def _check_topics_apart(config: Mqtt) -> None:
-    """So that every topic belongs to one community, and is read in one way."""
+    """Refuse overlapping topics, so that each belongs to one community and has one format."""
     inputs = [entry.topic for entry in config.inputs]
     outputs = [entry.topic.replace(MEMBER, "+") for entry in config.setpoints]
     for table, topics in (("inputs", inputs), ("setpoints", outputs)):
@@ -134,7 +134,7 @@ def _overlap(first: list[str], second: list[str]) -> bool:
 
 
 @contextmanager
-def _blaming(*key: str | int) -> Iterator[None]:
+def _as_config_error(*key: str | int) -> Iterator[None]:
     try:
         yield
     except ValueError as error:

@@ -8,7 +8,7 @@ _CANCEL_AGAIN_S = 5.0
 
 
 async def until_one_ends(*jobs: Coroutine[Any, Any, object]) -> None:
-    """Then cancel the others. Unlike a task group, it raises the job's error as it is."""
+    """Run jobs until one ends, cancel the rest, and raise its error unwrapped if it failed."""
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)

@@ -1,1 +1,1 @@
-"""What a running worker tells its operator."""
+"""The metrics, health probes and logs of a running worker."""

@@ -1,4 +1,4 @@
-"""What must be zero in a block of bills, worked out from the bills alone."""
+"""Balance checks on a block of bills, worked out from the bills alone."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ ENERGY_CHECKS = ("energy", "sharing")
 
 
 def residuals(bills: Bills) -> dict[str, Ints]:
-    """By check, how far off each bill or coalition is. Coalitions count only if they are whole."""
+    """Return, by check, how far off each bill or coalition is. Partial coalitions are skipped."""
 
     def total(*names: str) -> Ints:
         summed: Ints = np.sum([bills.column(name) for name in names], axis=0)

@@ -54,7 +54,7 @@ class _Server(ThreadingHTTPServer):
 
 
 def start_server(host: str, port: int) -> int:
-    """Serve in the background, and return the port."""
+    """Start the metrics and probes server in the background, and return its port."""
     server = _Server(host, port)
     threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
     return server.server_port

@@ -57,7 +57,7 @@ RESIDUAL_MICROS = Counter(
 
 
 def start_at_zero() -> None:
-    """Prometheus sees no increase in a series that begins above zero.
+    """Create every labelled series at zero, as Prometheus sees no increase in a first value.
 
     Every worker names every stage, so that a stage which nobody runs shows as zero.
     """

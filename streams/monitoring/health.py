@@ -11,7 +11,7 @@ _ready, _trouble = False, ""
 
 
 def beat() -> None:
-    """The main loop is turning. Call it well within every `STALE_S`."""
+    """Record that the main loop is running. Call it well within every `STALE_S`."""
     global _last_beat
     _last_beat = monotonic()
 

@@ -14,7 +14,7 @@ FIELDS = ("stage", "partition")  # given to a logger as `extra`
 
 
 class RepeatFilter(logging.Filter):
-    """While a broker is away, the clients log each of hundreds of attempts a second."""
+    """Drops the repeats that Kafka's client logs, hundreds a second, while a broker is down."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -31,7 +31,7 @@ class RepeatFilter(logging.Filter):
 
 
 class TextFormatter(logging.Formatter):
-    """Only the start of an entry is at the margin, whatever its message or exception quotes."""
+    """Formats an entry as text in which only its first line starts at the margin."""
 
     def format(self, record: logging.LogRecord) -> str:
         fields = "".join(f" {name}={value}" for name, value in _fields(record).items())

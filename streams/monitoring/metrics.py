@@ -26,7 +26,7 @@ COMMIT_SECONDS = Histogram("wattpool_commit_seconds", "Committing one transactio
 
 
 def serve_metrics(host: str, port: int | None) -> int:
-    """Serve in the background and return the port: if none is named, the first free one."""
+    """Serve metrics in the background, and return the port: `port`, or the first free one."""
     ports = range(DEFAULT_PORT, DEFAULT_PORT + _SPARE_PORTS) if port is None else [port]
     for candidate in ports:
         try:
@@ -34,4 +34,5 @@ def serve_metrics(host: str, port: int | None) -> int:
         except OSError as error:
             if error.errno != errno.EADDRINUSE:
                 raise InputError(f"cannot serve metrics on {host}: {error.strerror}") from None
-    raise InputError(f"port {ports[0]} on {host} is in use; choose another with --metrics-port")
+    advice = "choose another with the option `metrics_port`"
+    raise InputError(f"port {ports[0]} on {host} is in use; {advice}")

@@ -32,7 +32,7 @@ from streams.monitoring.balance import MONEY_CHECKS, residuals
 _REWOUND_FROM = "tally/rewound_from"
 
 
-class Tally:
+class PendingMetrics:
     def __init__(self, stage: str) -> None:
         self._stage = stage
         self._counts: dict[Counter, float] = defaultdict(float)
@@ -40,7 +40,7 @@ class Tally:
         self._formations_s: list[float] = []
 
     def watch(self, event: Event, results: Iterator[Event], store: Store) -> Iterator[Event]:
-        """Pass on a stage's results for one event, and take note of both."""
+        """Pass on a stage's results for one event, and count both the event and the results."""
         started = time.perf_counter()
         _follow_restatement(event, store)
         for result in results:
@@ -153,7 +153,7 @@ class Tally:
 
 
 def _follow_restatement(event: Event, store: Store) -> None:
-    """In the state, since a restatement outlasts a transaction, and perhaps its worker."""
+    """Record in the state where a restatement began, as it may outlast its transaction."""
     if isinstance(event, Rewound):
         store.put(_REWOUND_FROM, pack(b"%d" % event.end_interval))
     elif isinstance(event, Restated):
@@ -161,7 +161,7 @@ def _follow_restatement(event: Event, store: Store) -> None:
 
 
 def _first_new(event: Closed | Dispatched, store: Store) -> int:
-    """The first of its intervals that no restatement is going over again."""
+    """Return a block's first interval that is new, and not being repeated by a restatement."""
     stored = None if event.reported_until is None else store.get(_REWOUND_FROM)
     return max(event.first_interval, int(unpack(stored))) if stored else event.first_interval
 

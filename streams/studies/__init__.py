@@ -1,1 +1,1 @@
-"""Questions asked offline: from users' files to a model, and from its results to figures."""
+"""Offline studies: from users' files to a model, and from its results to figures."""

@@ -36,7 +36,7 @@ class MemberClass:
 
 @dataclass(frozen=True)
 class AssetPlan:
-    """Money is in currency a year."""
+    """The cost of shared assets and each member's share of it, in currency units a year."""
 
     currency: str
     days: float
@@ -52,11 +52,12 @@ class AssetPlan:
 
 
 def check_size(request: Request, members: int) -> None:
-    """What can be refused before any reading is read."""
+    """Refuse a request that does not fit the number of members, before any reading is read."""
     if cause := refusal(request.rule, members):
-        raise InputError(f"--rule: {cause}; use --rule last-marginal")
+        raise InputError(f"{cause}; use the option `rule` last-marginal", field="rule")
     if request.classes and request.classes > members:
-        raise InputError(f"--classes: {request.classes:,} is more than the {members:,} members")
+        cause = f"{request.classes:,} is more than the {members:,} members"
+        raise InputError(cause, field="classes")
 
 
 def plan_assets(history: MeteredHistory, site: Site, currency: str, request: Request) -> AssetPlan:
@@ -97,9 +98,9 @@ def _classes(history: MeteredHistory, request: Request) -> Ints:
 def _check_work(request: Request, classes: Ints, intervals: int) -> None:
     count = valuations(request.rule, classes, request.samples)
     if count * intervals * (1 + (classes.max() + 1) / _CLASSES_PER_STEP) > _MAX_STEPS:
-        remedies = ["fewer --classes" if request.classes else "--classes 4"]
-        remedies += ["fewer --samples"] * (request.samples is not None)
-        remedies += ["--rule last-marginal"] * (request.rule != "last-marginal")
+        remedies = ["a lower option `classes`" if request.classes else "the option `classes` 4"]
+        remedies += ["a lower option `samples`"] * (request.samples is not None)
+        remedies += ["the option `rule` last-marginal"] * (request.rule != "last-marginal")
         raise InputError(
             f"`{request.rule}` would run {count:,} coalitions through {intervals:,} intervals, "
             f"which takes too long; use {' or '.join(remedies)}"
@@ -107,7 +108,7 @@ def _check_work(request: Request, classes: Ints, intervals: int) -> None:
 
 
 def _rounded(parts: Floats, shares: Floats, currency: str) -> tuple[list[float], list[float]]:
-    """The parts with their total, and the shares, which add up to that total too."""
+    """Round the cost's parts and the shares to one total; the parts come with it appended."""
     if max(np.abs(parts).sum(), np.abs(shares).sum()) > _MAX_COST:
         raise InputError("at these prices and sizes, the year's costs are too large to split")
     units = 10 ** decimals(currency)

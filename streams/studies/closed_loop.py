@@ -1,4 +1,4 @@
-"""What control would really earn: a community's history, with made-up devices in the loop.
+"""Estimate what battery control would earn, by replaying history with simulated devices.
 
 Intake runs once, since forecasts are of each home's own need. The setpoints come from the code
 that steers live, and what the devices make of them is then billed by the other three stages.
@@ -13,8 +13,14 @@ import numpy as np
 
 from settlement.checks import checked_schedule
 from settlement.dispatch.battery import fleet_of
-from settlement.dispatch.devices import LAST_FLOW, Steering, follow, has_devices, seen_in
-from settlement.dispatch.groups import everyone_alone
+from settlement.dispatch.devices import (
+    LAST_FLOW,
+    DeviceController,
+    device_readings,
+    has_devices,
+    track_devices,
+)
+from settlement.dispatch.groups import singleton_labels
 from settlement.dispatch.policies import FLOW, TARGET
 from settlement.formation.stage import formation
 from settlement.model.blocks import Event, Handoff
@@ -27,11 +33,11 @@ from settlement.model.terms import MICROS, Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 from settlement.pipeline import STAGES, memory_stores, through
-from settlement.planning.inverters import Faults, Inverters
+from settlement.planning.inverters import InverterFaults, Inverters
 from settlement.planning.optimum import least_cost, variable_count
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
-from streams.studies.history import Intervals
+from streams.studies.history import IntakeBlocks
 from streams.studies.homes import homes_of
 
 MAX_VARIABLES = 700_000
@@ -41,7 +47,7 @@ SIMULATED, OPTIMUM = "simulated", "optimum"
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The community's cost of energy, in micros."""
+    """The community's cost of energy in each simulated scenario, in micros."""
 
     by_month: dict[str, dict[str, int]]
     optimum: int | None
@@ -53,7 +59,7 @@ class Outcomes:
         return totals if self.optimum is None else totals | {OPTIMUM: self.optimum}
 
     def realised(self, name: str) -> float | None:
-        """Its saving, as a part of the simulated one."""
+        """Return a scenario's saving as a fraction of the `simulated` scenario's, if that saves."""
         costs = self.costs
         possible = costs[ALONE] - costs[SIMULATED]
         return (costs[ALONE] - costs[name]) / possible if possible > 0 else None
@@ -69,7 +75,7 @@ class ReplayedHandoffs:
             raise InputError(f"{delivery.config_path}: {cause}")
         self._delivery, self._store = delivery, MemoryStore()
         self._events: list[Handoff] = []
-        self.taken = Intervals.of(delivery, self._events.append)
+        self.taken = IntakeBlocks.of(delivery, self._events.append)
         for event in self._events:
             if isinstance(event, Closed):
                 _take_out_devices(event, self.taken.terms[event.terms], self._store)
@@ -79,13 +85,13 @@ class ReplayedHandoffs:
     def simulated(self) -> list[StatementRecord]:
         return _statements(self._under("simulated"))
 
-    def in_the_loop(self, faults: Faults) -> tuple[list[StatementRecord], list[Closed]]:
-        """And what the meters then read."""
+    def in_the_loop(self, faults: InverterFaults) -> tuple[list[StatementRecord], list[Closed]]:
+        """Run with devices in the loop; return the statements, and the blocks as then metered."""
         events = list(_with_devices(self._under("metered"), faults))
         return _statements(events), [event for event in events if isinstance(event, Closed)]
 
     def optimum(self) -> int | None:
-        """None if the programme would take too long."""
+        """Return the least possible cost in micros, or None if the programme is too large."""
         blocks = [event for event in self._under("simulated") if isinstance(event, Closed)]
         terms = {block.terms: terms_of(block.terms, self._store) for block in blocks}
         homes = homes_of(replace(self.taken, blocks=[*blocks], terms=terms), self._delivery).homes
@@ -94,7 +100,7 @@ class ReplayedHandoffs:
         return None if too_large else round(least_cost(homes, everyone) * MICROS)
 
     def _under(self, mode: str) -> Iterator[Handoff]:
-        """The same handoffs, with every battery in that mode."""
+        """Yield intake's handoffs with every battery set to the given mode."""
         schedule = checked_schedule(_in_mode(self._delivery.config, mode))
         for event in self._events:
             if isinstance(event, Configured):
@@ -106,13 +112,13 @@ class ReplayedHandoffs:
 
 
 def outcomes(
-    delivery: Delivery, faults: Faults, *, with_optimum: bool, advance: Callable[[], None]
+    delivery: Delivery, faults: InverterFaults, *, with_optimum: bool, advance: Callable[[], None]
 ) -> Outcomes:
     history, everyone = ReplayedHandoffs(delivery), frozenset(m.id for m in delivery.config.members)
     runs = {}
     for name, own in (
-        (NO_CONTROL, Faults(disobedient=everyone)),
-        (OBEYED, Faults()),
+        (NO_CONTROL, InverterFaults(disobedient=everyone)),
+        (OBEYED, InverterFaults()),
         (FAULTY, faults),
     ):
         runs[name] = history.in_the_loop(own)[0]
@@ -153,39 +159,36 @@ def _add_flows(closed: Closed, flow_wh: Ints) -> None:
 
 def _take_out_devices(closed: Closed, terms: Terms, store: MemoryStore) -> None:
     if has_devices(terms):
-        alone = everyone_alone(len(closed.hours), len(terms.ids))
-        _add_flows(closed, -follow(closed, alone, terms, store).after[:, :, LAST_FLOW])
+        alone = singleton_labels(len(closed.hours), len(terms.ids))
+        _add_flows(closed, -track_devices(closed, alone, terms, store).after[:, :, LAST_FLOW])
     closed.battery_meters, closed.level_reported = NO_FIGURES, np.zeros_like(closed.level_reported)
 
 
-def _with_devices(events: Iterable[Handoff], faults: Faults) -> Iterator[Handoff]:
+def _with_devices(events: Iterable[Handoff], faults: InverterFaults) -> Iterator[Handoff]:
     forming, steering, levels = MemoryStore(), MemoryStore(), dict[str, float]()
     for event in events:
         formed = [result for result in formation(event, forming) if isinstance(result, Formed)]
         if isinstance(event, Closed) and has_devices(terms := terms_of(event.terms, forming)):
             inverters = Inverters(np.array([levels.get(member, 0.0) for member in terms.ids]))
-            _run_devices(
-                event,
-                Steering(event, formed[0].coalition, terms, steering),
-                inverters,
-                terms,
-                faults,
-            )
+            steered = DeviceController(event, formed[0].coalition, terms, steering)
+            _run_devices(event, steered, inverters, terms, faults)
             levels = dict(zip(terms.ids, inverters.level_wh.tolist(), strict=True))
         yield event
 
 
 def _run_devices(
-    closed: Closed, steering: Steering, inverters: Inverters, terms: Terms, faults: Faults
+    closed: Closed,
+    steering: DeviceController,
+    inverters: Inverters,
+    terms: Terms,
+    faults: InverterFaults,
 ) -> None:
-    """It gives the block what the meters and the devices then report."""
+    """Run the devices through a block, and write their flows and reported levels into it."""
     fleet, need_wh, net_wh = fleet_of(terms), closed.net_wh, closed.net_wh
     obeys = np.array([member not in faults.disobedient for member in terms.ids])
     lag = min(faults.lag_minutes / terms.clock.interval_minutes, 1.0)
-    closed.reported_level_wh, closed.level_reported = (
-        np.zeros_like(need_wh),
-        np.zeros(need_wh.shape, bool),
-    )
+    closed.reported_level_wh = np.zeros_like(need_wh)
+    closed.level_reported = np.zeros(need_wh.shape, bool)
     draws = {
         day: np.random.RandomState(day).rand(len(obeys))
         for day in set((closed.hours // 24).tolist())
@@ -198,7 +201,9 @@ def _run_devices(
         )
         closed.reported_level_wh[at] = nearest(inverters.level_wh)
         closed.level_reported[at] = online & fleet.metered
-        steering.observe(hour, interval, seen_in(closed, net_wh, hour, interval), policy[FLOW])
+        steering.observe(
+            hour, interval, device_readings(closed, net_wh, hour, interval), policy[FLOW]
+        )
     steering.save()
     _add_flows(closed, net_wh - need_wh)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from settlement.intake.prices import agreed_values
-from settlement.intake.stage import context_in
+from settlement.intake.stage import load_context
 from settlement.intake.state import IntakeContext, spans_of
 from settlement.model.clock import utc_text
 from settlement.model.inputs import Configure
@@ -29,7 +29,7 @@ def coefficient_file(path: Path, series_files: list[Path], year: int) -> str:
     series = [one for file in series_files for one in read_prices(file, config, Hints(), [])]
     for event in (Configure(community=config.id, config=config, source=str(path)), *series):
         deque(process(event, stores), maxlen=0)
-    context = context_in(stores["intake"])
+    context = load_context(stores["intake"])
     assert context is not None
     hours, places = hours_of(year, config.clock)
     shares = defaultdict[str, Floats](lambda: np.zeros(len(hours)))
@@ -46,7 +46,7 @@ def coefficient_file(path: Path, series_files: list[Path], year: int) -> str:
 def _shares(
     terms: Terms, hours: Ints, context: IntakeContext
 ) -> Iterator[tuple[str, Floats | float]]:
-    """In millionths."""
+    """Yield each meter that has a share, with that share in millionths: fixed, or by hour."""
     if terms.config.sharing.legal_key != "static" or terms.config.sharing.rounds:
         raise ValueError("the file holds the shares of a static key, in one round")
     for meter, place in terms.meters:
@@ -62,12 +62,13 @@ def _shares(
             continue
         values = agreed_values(share, hours, terms.clock, context.store)[0]
         if np.isnan(values).any() or np.ptp(values, axis=1).any():
-            raise ValueError(f"--prices needs one value of {share.series!r} for every hour")
+            cause = f"the option `prices` needs one value of {share.series!r} for every hour"
+            raise ValueError(cause)
         yield meter.id, values[:, 0]
 
 
 def _adding_up(shares: dict[str, Floats], hours: range, context: IntakeContext) -> Ints:
-    """As [hour, meter]. Thirds cannot be written in six decimals, so one gets the odd millionth."""
+    """Round the shares to whole millionths that add up to one, as [hour, meter]."""
     table = np.column_stack([np.zeros((len(hours), 0)), *shares.values()])
     for hour, total in zip(hours, table.sum(axis=1).tolist(), strict=True):
         if abs(total - MICROS) > len(shares):

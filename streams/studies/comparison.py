@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from settlement.checks import checked_schedule
-from settlement.intake.stage import context_in
+from settlement.intake.stage import load_context
 from settlement.model.base import ConfigError
 from settlement.model.config import Community
 from settlement.model.inputs import Configure
@@ -17,11 +17,11 @@ from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.ledger.reports.totals import totals_by
 
-YARDSTICK = "shapley"
+REFERENCE_RULE = "shapley"
 
 
 @dataclass(frozen=True)
-class Trial:
+class RuleResult:
     """Each member's energy bill under one rule, in micros and before the guarantee."""
 
     bills: dict[str, int]
@@ -33,8 +33,8 @@ class Trial:
     def worse_off(self) -> list[str]:
         return [member for member, bill in self.bills.items() if bill > self.alone[member]]
 
-    def distance_from(self, other: "Trial") -> float | None:
-        """The bills' differences, as a part of the other's bills; both without their signs."""
+    def distance_from(self, other: "RuleResult") -> float | None:
+        """Return the bills' absolute differences as a fraction of the other's absolute bills."""
         apart = sum(abs(bill - other.bills[member]) for member, bill in self.bills.items())
         size = sum(map(abs, other.bills.values()))
         return apart / size if size else None
@@ -43,7 +43,7 @@ class Trial:
 @dataclass(frozen=True)
 class RuleComparison:
     config: Community
-    trials: dict[str, Trial]
+    trials: dict[str, RuleResult]
     left_out: dict[str, str]  # why, by rule
 
     @property
@@ -55,8 +55,8 @@ class RuleComparison:
         return any(trial.simulated for trial in self.trials.values())
 
     def distance(self, rule: str) -> float | None:
-        yardstick = self.trials.get(YARDSTICK)
-        return self.trials[rule].distance_from(yardstick) if yardstick else None
+        reference = self.trials.get(REFERENCE_RULE)
+        return self.trials[rule].distance_from(reference) if reference else None
 
 
 def refusal(config: Community, rule: str) -> str | None:
@@ -67,7 +67,7 @@ def refusal(config: Community, rule: str) -> str | None:
     return None
 
 
-def trial(delivery: Delivery, rule: str) -> Trial:
+def trial(delivery: Delivery, rule: str) -> RuleResult:
     stores, rejected = memory_stores(), Counter[str]()
     latest: dict[tuple[str, str], StatementRecord] = {}
     for event in delivery.events():
@@ -78,11 +78,10 @@ def trial(delivery: Delivery, rule: str) -> Trial:
                 latest |= {(s.period, s.member): s for s in output.statements}
             elif isinstance(output, Rejected):
                 rejected.update(record.code for record in output.rejections)
-    context = context_in(stores["intake"])
+    context = load_context(stores["intake"])
     if context and context.progress.unpriced:
-        raise InputError(
-            f"{delivery.config_path}: {context.progress.unpriced}; add it with --prices"
-        )
+        cause = f"{context.progress.unpriced}; add it with the option `prices`"
+        raise InputError(f"{delivery.config_path}: {cause}")
     if not latest:
         codes = ", ".join(rejected) or "none"
         raise InputError(
@@ -91,11 +90,11 @@ def trial(delivery: Delivery, rule: str) -> Trial:
     members = totals_by("member", latest.values()).items()
     bills = {member: total.energy_micros for member, total in members}
     alone = {member: total.alone_micros for member, total in members}
-    return Trial(bills, alone, rejected, any(s.simulated for s in latest.values()))
+    return RuleResult(bills, alone, rejected, any(s.simulated for s in latest.values()))
 
 
 def _under(config: Community, rule: str) -> Community:
-    """Agreed prices are left out where the rule has none."""
+    """Return the configuration under another rule, without the prices that it does not use."""
     unused = set() if rule == PRICE else {"producer_price"}
     unused |= {"internal_price"} if unused and config.sharing.by_meter else set()
 

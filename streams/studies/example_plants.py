@@ -1,4 +1,4 @@
-"""Where the paper's three plants are, and the day on which they are shown."""
+"""The file of the paper's three example plants, and the day on which they are shown."""
 
 from datetime import date
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""A delivery as whole series, for planning: what intake alone makes of it."""
+"""Run a delivery through intake alone, to give whole series of load and price for planning."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from settlement.intake.stage import context_in, intake, is_busy
+from settlement.intake.stage import intake, is_busy, load_context
 from settlement.model.blocks import Event, Handoff
 from settlement.model.clock import Clock, utc_text
 from settlement.model.handoffs import Closed, Corrected
@@ -35,8 +35,8 @@ class MeteredHistory:
 
 
 @dataclass(frozen=True)
-class Intervals:
-    """Intake's blocks, and where each lies among all the closed intervals."""
+class IntakeBlocks:
+    """The blocks that intake closed or corrected, and where each lies among all intervals."""
 
     blocks: list[Closed | Corrected]
     intervals: Ints
@@ -45,45 +45,43 @@ class Intervals:
 
     @classmethod
     def of(cls, delivery: Delivery, note: Callable[[Handoff], None] = lambda _: None) -> Self:
-        """`note` gets every handoff."""
+        """Run a delivery through intake, and collect its blocks. `note` gets every handoff."""
         store = MemoryStore()
-        blocks, warnings = _take_in(delivery, store, note)
+        blocks, warnings = _run_intake(delivery, store, note)
         spans = [
             np.arange(b.first_interval, b.end_interval) for b in blocks if isinstance(b, Closed)
         ]
         terms = {block.terms: terms_of(block.terms, store) for block in blocks}
         taken = cls(blocks, np.concatenate(spans), terms, warnings)
         estimated = np.zeros_like(taken.intervals)
-        for block, told, at, _ in taken:
-            estimated[at] = block.estimated[told].sum(axis=1)
+        for block, closed, at, _ in taken:
+            estimated[at] = block.estimated[closed].sum(axis=1)
         if estimated.any():
             warnings.append(f"missing readings that were estimated: {estimated.sum():,}")
         return taken
 
     def __iter__(self) -> Iterator[tuple[Closed | Corrected, Bools, Ints, Terms]]:
-        """Each block, which of its [hour, interval] it tells of, their places, and its terms."""
+        """Yield each block, a mask of its closed [hour, interval], their indices, and its terms."""
         for block in self.blocks:
             per_hour = block.estimated.shape[1]
             interval = block.hours[:, None] * per_hour + np.arange(per_hour)
-            told = block.closing if isinstance(block, Closed) else np.isin(interval, self.intervals)
-            yield (
-                block,
-                told,
-                np.searchsorted(self.intervals, interval[told]),
-                self.terms[block.terms],
+            closed = (
+                block.closing if isinstance(block, Closed) else np.isin(interval, self.intervals)
             )
+            places = np.searchsorted(self.intervals, interval[closed])
+            yield block, closed, places, self.terms[block.terms]
 
 
 def read_history(delivery: Delivery) -> MeteredHistory:
-    taken = Intervals.of(delivery)
+    taken = IntakeBlocks.of(delivery)
     present = [{m.id for m in terms.members if not m.owners} for terms in taken.terms.values()]
     members, intervals, warnings = sorted(set().union(*present)), taken.intervals, taken.warnings
     rows = {member: row for row, member in enumerate(members)}
     load_wh, prices = np.zeros((len(members), len(intervals))), np.zeros((2, len(intervals)))
-    for block, told, at, terms in taken:
+    for block, closed, at, terms in taken:
         if isinstance(block, Closed):
-            prices[:, at] = _prices(block, delivery)[:, told]
-        load_wh[:, at] = _by_member(block.net_wh[told], terms, rows)
+            prices[:, at] = _prices(block, delivery)[:, closed]
+        load_wh[:, at] = _by_member(block.net_wh[closed], terms, rows)
     if any(len(then) < len(members) for then in present):
         warnings.append("some members joined or left; outside their membership they have no load")
     return MeteredHistory(
@@ -91,7 +89,7 @@ def read_history(delivery: Delivery) -> MeteredHistory:
     )
 
 
-def _take_in(
+def _run_intake(
     delivery: Delivery, store: Store, note: Callable[[Handoff], None]
 ) -> tuple[list[Closed | Corrected], list[str]]:
     blocks: list[Closed | Corrected] = []
@@ -108,9 +106,9 @@ def _take_in(
         for record in result.rejections if isinstance(result, Rejected) else []:
             counts[record.code] += 1
             examples.setdefault(record.code, record)
-    context = context_in(store)
+    context = load_context(store)
     if context and context.progress.unpriced:
-        raise InputError(f"{context.progress.unpriced}; give the prices with --prices")
+        raise InputError(f"{context.progress.unpriced}; give the prices with the option `prices`")
     if not context or not blocks:
         causes = (describe(examples[code]) for code, _ in counts.most_common(1))
         raise InputError(" ".join(["no reading could be used.", *causes]))
@@ -121,7 +119,7 @@ def _take_in(
 
 
 def _results(delivery: Delivery, store: Store) -> Iterator[Event]:
-    """As in `run`, so that a study rests on the intervals that are billed."""
+    """Yield intake's results as `run` gets them, so that a study uses the billed intervals."""
     for event in delivery.events():
         yield from intake(event, store)
         while is_busy(store):
@@ -136,7 +134,7 @@ def _left_out(span: UnbilledSpan) -> str:
 
 
 def _prices(block: Closed, delivery: Delivery) -> Floats:
-    """[import or export, hour, interval]"""
+    """Return a block's prices per kWh as [import or export, hour, interval], alike for all."""
     prices = np.stack([block.import_price, block.export_price])
     if (prices != prices[..., :1]).any():
         raise InputError(
@@ -147,7 +145,7 @@ def _prices(block: Closed, delivery: Delivery) -> Floats:
 
 
 def _by_member(net_wh: Ints, terms: Terms, rows: dict[str, int]) -> Floats:
-    """What a jointly owned asset uses or makes counts for its owners, by their weights."""
+    """Return net Wh as [member, interval]. A joint asset counts for its owners, by weight."""
     load_wh = np.zeros((len(rows), len(net_wh)))
     for member, series in zip(terms.members, net_wh.T, strict=True):
         weights = member.owners or {member.id: 1.0}

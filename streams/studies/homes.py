@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from settlement.billing.months.peaks import charges_for_peaks
+from settlement.billing.months.peaks import has_peak_price
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS
 from settlement.model.handoffs import Closed
@@ -14,7 +14,7 @@ from settlement.numerics.arrays import Ints
 from settlement.planning.optimum import BatteryLimits, Homes, PeakCharges
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
-from streams.studies.history import Intervals
+from streams.studies.history import IntakeBlocks
 
 _Value = TypeVar("_Value")
 
@@ -27,23 +27,23 @@ class HomesHistory:
 
 
 def read_homes(delivery: Delivery) -> HomesHistory:
-    return homes_of(Intervals.of(delivery), delivery)
+    return homes_of(IntakeBlocks.of(delivery), delivery)
 
 
-def homes_of(taken: Intervals, delivery: Delivery) -> HomesHistory:
+def homes_of(taken: IntakeBlocks, delivery: Delivery) -> HomesHistory:
     ids = sorted({member for terms in taken.terms.values() for member in terms.ids})
     row = {member: number for number, member in enumerate(ids)}
     energy, prices = np.zeros((2, 2, len(ids), len(taken.intervals)))
     absent = np.zeros((len(ids), len(taken.intervals)), np.bool_)
-    for block, told, at, terms in taken:
+    for block, closed, at, terms in taken:
         cells = np.array([row[member] for member in terms.ids])[:, None], at
-        energy[0][cells], energy[1][cells] = block.net_wh[told].T, block.overlap_wh[told].T
+        energy[0][cells], energy[1][cells] = block.net_wh[closed].T, block.overlap_wh[closed].T
         if isinstance(block, Closed):
             absent[:, at], absent[cells] = True, False
             for side, price in enumerate((block.import_price, block.export_price)):
-                prices[side][cells] = price[told][:, terms.tariff].T
+                prices[side][cells] = price[closed][:, terms.tariff].T
 
-    def lasting(what: str, values: set[_Value]) -> _Value:
+    def constant(what: str, values: set[_Value]) -> _Value:
         if len(values) > 1:
             raise InputError(
                 f"{delivery.config_path}: {what} changes within the readings, and the optimum "
@@ -51,16 +51,18 @@ def homes_of(taken: Intervals, delivery: Delivery) -> HomesHistory:
             )
         return values.pop()
 
-    seats = [
+    places = [
         [(terms, terms.ids.index(m)) for terms in taken.terms.values() if m in terms.ids]
         for m in ids
     ]
     batteries, areas = [], []
-    for member, held, away in zip(ids, seats, map(np.any, absent), strict=True):
+    for member, held, away in zip(ids, places, map(np.any, absent), strict=True):
         owned = {_storage(terms, place) for terms, place in held} | ({None} if away else set())
-        batteries.append(lasting(f"the battery of {member!r}", owned))
-        areas.append(lasting(f"the area of {member!r}", {t.members[p].area or "" for t, p in held}))
-    fee, loss = lasting("the sharing fee or the loss", set(map(_charges, taken.terms.values())))
+        batteries.append(constant(f"the battery of {member!r}", owned))
+        areas.append(
+            constant(f"the area of {member!r}", {t.members[p].area or "" for t, p in held})
+        )
+    fee, loss = constant("the sharing fee or the loss", set(map(_charges, taken.terms.values())))
     tariffs: dict[bytes, int] = {}  # each distinct history of prices, and a member that has it
     having = [tariffs.setdefault(prices[:, n].tobytes(), n) for n in range(len(ids))]
     first, tariff = np.unique(having, return_inverse=True)
@@ -74,14 +76,12 @@ def homes_of(taken: Intervals, delivery: Delivery) -> HomesHistory:
         batteries=batteries,
         fee=fee,
         crossing=1 - 2 * loss,
-        peaks=_peak_charges(taken, row)
-        if any(map(charges_for_peaks, taken.terms.values()))
-        else None,
+        peaks=_peak_charges(taken, row) if any(map(has_peak_price, taken.terms.values())) else None,
     )
     return HomesHistory(homes, taken.intervals, taken.warnings)
 
 
-def _peak_charges(taken: Intervals, row: dict[str, int]) -> PeakCharges:
+def _peak_charges(taken: IntakeBlocks, row: dict[str, int]) -> PeakCharges:
     month, months = np.zeros_like(taken.intervals), dict[str, int]()
     for block, _, at, terms in taken:
         month[at] = months.setdefault(terms.clock.month_of(int(block.hours[0])), len(months))
@@ -97,7 +97,7 @@ def _peak_charges(taken: Intervals, row: dict[str, int]) -> PeakCharges:
 
 
 def _storage(terms: Terms, place: int) -> BatteryLimits | None:
-    """A metered battery is already in the readings."""
+    """Return a member's simulated battery, or None. A metered one is already in the readings."""
     fleet = fleet_of(terms).simulated()
     if not fleet.power_wh[place]:
         return None

@@ -1,4 +1,4 @@
-"""The readings that a plan rests on, and what 1 kW of new plant would have made beside them."""
+"""Read a plan's inputs: the meter readings, and what 1 kW of new plant would have made."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from streams.studies.history import MeteredHistory, read_history
 
 @dataclass(frozen=True)
 class GenerationSource:
-    """Its output is read from one file, or modelled from the other."""
+    """Where a new plant's output comes from: a generation file, or a model on a weather file."""
 
     generation: Path | None
     weather: Path | None
@@ -32,10 +32,11 @@ def read_inputs(
     plant: GenerationSource,
     hints: FileHints,
 ) -> tuple[MeteredHistory, Floats, list[str]]:
-    """Also returns what the readers left out or repaired."""
+    """Return the metered history, the plant's kWh per kW by interval, and the readers' notes."""
     path = plant.generation or plant.weather
     if not path or (plant.generation and plant.weather):
-        raise InputError("give either --generation or --weather" + ", not both" * bool(path))
+        cause = "give either the option `generation` or the option `weather`"
+        raise InputError(cause + ", not both" * bool(path))
     if plant.weather:
         made = read_weather(path, clock, hints.of(path), plant.quantity, plant.output)
     else:
@@ -48,11 +49,11 @@ def read_inputs(
 
 
 def hints_without(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:
-    """Without those for `path` alone, as a delivery refuses a hint for a file that it lacks."""
+    """Drop the hints that apply only to `path`, which a delivery of `others` would refuse."""
 
     def applies(hint: FileHints, file: Path) -> bool:
         return hint.of(file) != Hints()
 
     each = (FileHints((hint,)) for hint in hints.given)
-    kept = (h for h in each if not applies(h, path) or any(applies(h, file) for file in others))
-    return FileHints(tuple(hint.given[0] for hint in kept))
+    rest = (h for h in each if not applies(h, path) or any(applies(h, file) for file in others))
+    return FileHints(tuple(hint.given[0] for hint in rest))

@@ -33,7 +33,7 @@ class Sizes:
 
 @dataclass(frozen=True)
 class Strategy:
-    """Money and energy are per year."""
+    """What one investment strategy installs and costs, with money and energy per year."""
 
     pv_kw: float
     storage_kwh: float
@@ -74,13 +74,13 @@ def plan_investment(
     homes: dict[str, str],
     rule: str,
 ) -> tuple[InvestmentPlan, list[str]]:
-    """With its warnings."""
+    """Compare the investment strategies, and return the plan with its warnings."""
     found, members = _compared(place, rule), np.array(history.members)
     names = sorted({homes[member] for member in history.members})
     inside = {name: place.building == number for number, name in enumerate(names)}
     buyers = {"BAU": [], "ID": history.members, "EC-B": names, "EC+": [community.id]}
     units = 10 ** decimals(community.currency)
-    bills = {name: _whole(outcome, units) for name, outcome in found.outcomes.items()}
+    bills = {name: _rounded_bills(outcome, units) for name, outcome in found.outcomes.items()}
     plan = InvestmentPlan(
         currency=community.currency,
         days=len(history.intervals) * place.given.hours / 24,
@@ -100,7 +100,7 @@ def plan_investment(
     return plan, [
         *history.warnings,
         *_warnings(plan, history, found, units),
-        *_crowded(place, found, names),
+        *_roof_warnings(place, found, names),
     ]
 
 
@@ -108,12 +108,13 @@ def _compared(place: Neighbourhood, rule: str) -> StrategyComparison:
     try:
         return compare(place, rule, in_parallel)
     except TooMuchWorkError as error:
-        remedies = ["--rule proportional"] * (rule not in ("proportional", "egalitarian", "equal"))
-        remedies.append("a lower days_per_month in --assets")
+        is_cheap = rule in ("proportional", "egalitarian", "equal")
+        remedies = [] if is_cheap else ["the option `rule` proportional"]
+        remedies.append("a lower days_per_month in the option `assets`")
         raise InputError(f"{error}; use {' or '.join(remedies)}") from None
 
 
-def _whole(outcome: StrategyResult, units: int) -> Ints:
+def _rounded_bills(outcome: StrategyResult, units: int) -> Ints:
     if np.abs(outcome.bills).sum() > _MAX_COST:
         raise InputError("at these prices and sizes, the year's costs are too large to split")
     # Bills that differ only by floating-point noise must round alike, or the noise would vote.
@@ -144,8 +145,8 @@ def _strategy(
     )
 
 
-def _crowded(place: Neighbourhood, found: StrategyComparison, names: list[str]) -> list[str]:
-    """Under `whole_roof`, dwellings that invest alone may each claim the same roof."""
+def _roof_warnings(place: Neighbourhood, found: StrategyComparison, names: list[str]) -> list[str]:
+    """Warn of each roof that dwellings overfill by investing alone, as `whole_roof` allows."""
     wanted = np.bincount(place.building, [one.pv_kw for one in found.outcomes["ID"].designs])
     roof = np.bincount(place.building, place.roof_kw)
     return [
@@ -159,14 +160,14 @@ def _warnings(
     plan: InvestmentPlan, history: MeteredHistory, found: StrategyComparison, units: int
 ) -> list[str]:
     error = max(outcome.error for outcome in found.outcomes.values())
-    dearer = int((history.export_price > np.maximum(history.import_price, 0)).sum())
+    capped = int((history.export_price > np.maximum(history.import_price, 0)).sum())
     warnings = {
         f"the readings cover {plan.days:.4g} days; they are scaled to a year, which corrects for "
         "no season": plan.days < _DAYS_PER_YEAR,
         "no two members have the same `building`, so EC-B is the same as ID": (
             len(plan.buildings) == len(history.members) > 1
         ),
-        f"in {dearer:,} intervals the export price was lowered to the import price": dearer,
+        f"in {capped:,} intervals the export price was lowered to the import price": capped,
         f"bills are sampled, with a standard error of up to {error:,.2f}": error,
         f"the search for when to charge was cut short; a coalition's cost may be up to "
         f"{found.gap:,.2f} too high": found.gap * units >= 1,

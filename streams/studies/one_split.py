@@ -20,7 +20,7 @@ from streams.inputs.positions_file import Position
 
 @dataclass(frozen=True)
 class OneSplit:
-    """In currency units."""
+    """One cost split among members, in currency units, and whether it is in the core."""
 
     rule: str
     method: str
@@ -58,9 +58,9 @@ def split_positions(
     sharing: SharingSettings,
     seed: int,
 ) -> OneSplit:
-    """As the stream would bill one coalition of them all."""
+    """Split one hour's cost as the stream would bill a single coalition of all the members."""
     if cause := refusal(sharing.rule, len(positions)):
-        raise InputError(f"--rule: {cause}")
+        raise InputError(cause, field="rule")
     members = [
         {"id": name, "area": area or None, "building": building or None}
         | ({} if math.isnan(share) else {"share": share})

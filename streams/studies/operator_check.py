@@ -1,4 +1,4 @@
-"""Hold the grid operator's allocation against the agreed key, by meter and day."""
+"""Compare the grid operator's allocation with the agreed key, by meter and day."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.billing.accounts import SettlementState
-from settlement.billing.hours.allocation import by_the_key, flow
+from settlement.billing.hours.allocation import flow, key_allocation
 from settlement.billing.hours.allotted import meter_prices
-from settlement.billing.hours.billable import BillableHours, stored_among
+from settlement.billing.hours.billable import BillableHours, load_hours
 from settlement.dispatch.controllers import market_of
 from settlement.model.codec import load
 from settlement.model.store import Store
 from settlement.model.terms import terms_of
 from settlement.numerics.rounding import nearest
-from settlement.splitting.pricing import value_of
+from settlement.splitting.pricing import energy_value_micros
 
 
 class MeterDay(NamedTuple):
@@ -35,13 +35,13 @@ class MeterDay(NamedTuple):
 
 
 def meter_days(settlement: Store, period: str | None) -> list[MeterDay]:
-    """Of all hours under `operator` that can still be corrected, in order of time."""
+    """Compare each meter's days, in order, over the hours under `operator` still correctable."""
     if (books := load(SettlementState, settlement, "books")) is None:
         return []
     sums = defaultdict[tuple[date, str, str, str], np.ndarray](lambda: np.zeros(4, np.int64))
     for name in sorted(books.months):
         hours = terms_of(books.terms, settlement).clock.month_hours(name)
-        for run in stored_among(hours if period in (None, name) else (), settlement):
+        for run in load_hours(hours if period in (None, name) else (), settlement):
             if run.terms.config.sharing.allocation == "operator":
                 for key, figures in _compared(run):
                     sums[key] += figures
@@ -49,14 +49,14 @@ def meter_days(settlement: Store, period: str | None) -> list[MeterDay]:
 
 
 def _compared(run: BillableHours) -> Iterator[tuple[tuple[date, str, str, str], np.ndarray]]:
-    terms, by_key = run.terms, by_the_key(run)
+    terms, by_key = run.terms, key_allocation(run)
     buying, selling = meter_prices(run, market_of(terms, run.known))
     missing = flow(run, "lacking").max(axis=1)
     for side, stated, due, price in (
         ("received", flow(run, "shared_in_wh"), by_key.received, buying),
         ("supplied", flow(run, "shared_out_wh"), by_key.supplied, -selling),
     ):
-        micros = nearest(value_of(stated - due, price))
+        micros = nearest(energy_value_micros(stated - due, price))
         hourly = np.stack([stated.sum(axis=1), due.sum(axis=1), micros, missing], axis=2)
         for day, rows in _days(run):
             for (meter, place), figures in zip(terms.meters, hourly[rows].sum(axis=0), strict=True):

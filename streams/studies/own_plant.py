@@ -40,7 +40,7 @@ class _DayFile(BaseModel):
 
 
 class OwnPlant:
-    """Its files are read anew for each day, so they may be edited while it runs."""
+    """A self-scheduling plant. It rereads its files for each day, so they may be edited."""
 
     def __init__(self, file: Path, forecasts: Sequence[Path], hints: FileHints, out: Path) -> None:
         self._file, self._forecasts, self._hints, self._out = file, forecasts, hints, out
@@ -49,7 +49,7 @@ class OwnPlant:
         make_folder(out)
 
     def day(self, day: date, terms: Mapping[str, Any], seed: int) -> PlantDay:
-        """As the alliance would see it, had it this plant's books and no other member."""
+        """Model the plant's day as the alliance would, if it had this plant's data and no other."""
         own = self._read(terms["interval_minutes"]).plant
         config = config_of(
             {name: terms[name] for name in ("timezone", "currency", "interval_minutes")}
@@ -64,11 +64,11 @@ class OwnPlant:
         return plant_day(event, alone, 0, seed)
 
     def on_its_own(self, day: date, schedule: Schedule, account: MeteredDay) -> None:
-        """It stands until an agreement takes its place."""
+        """Store the day's schedule without trades, which stands until an agreement replaces it."""
         self._write(self._path(day), day, "", schedule, account)
 
     def propose(self, day: date, talk: str, schedule: Schedule, account: MeteredDay) -> None:
-        """On disk before it is promised, so that a restart cannot lose what was agreed."""
+        """Store a proposed schedule before it is promised, so that a restart cannot lose it."""
         self._write(self._path(day, ".proposed"), day, talk, schedule, account)
 
     def conclude(self, day: date, talk: str, trading: bool) -> None:

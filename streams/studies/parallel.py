@@ -12,7 +12,7 @@ _Result = TypeVar("_Result")
 
 
 def in_parallel(solve: Callable[[_Task], _Result], tasks: Sequence[_Task]) -> list[_Result]:
-    """In the order of the tasks. Threads suffice, as HiGHS solves without the GIL."""
+    """Solve tasks in threads, as HiGHS releases the GIL, and return the results in order."""
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         with progress_bar() as bar:

@@ -18,7 +18,7 @@ from streams.studies.history import MeteredHistory
 
 
 def buildings_of(community: Community) -> dict[str, str]:
-    """By member. One without a `building` is a house, named as the member is."""
+    """Map each member to its building. One without a `building` is a house of its own name."""
     named = {member.building for member in community.members if not member.owners}
     for place, member in enumerate(community.members):
         if not member.owners and not member.building and member.id in named:
@@ -39,7 +39,7 @@ def check_roofs(costs: Costs, buildings: dict[str, str]) -> Costs:
 def neighbourhood(
     history: MeteredHistory, kwh_per_kw: Floats, buildings: dict[str, str], costs: Costs
 ) -> Neighbourhood:
-    """Raises `ConfigError` for costs under which some programme is infeasible or unbounded."""
+    """Build the investment model's input. Raises `ConfigError` if infeasible or unbounded."""
     periods = representative(history.intervals, history.clock, costs.days_per_month)
     at, hours = periods.interval, history.clock.interval_minutes / 60
     buy = history.import_price[at]
@@ -68,7 +68,7 @@ def _roof_parts(homes: list[str], costs: Costs) -> Floats:
 
 
 def _check_connections(history: MeteredHistory, costs: Costs) -> None:
-    """If each dwelling can do without investing, every coalition can."""
+    """Refuse a load above the connection limit. Within it, every coalition is feasible."""
     member, at = np.unravel_index(history.load_wh.argmax(), history.load_wh.shape)
     peak_kw = history.load_wh[member, at] * history.clock.intervals_per_hour / 1000
     if costs.connection_kw is not None and peak_kw > costs.connection_kw + 1e-9:

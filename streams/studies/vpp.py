@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from settlement.intake.forecasting.day_ahead import day_ahead
-from settlement.intake.stage import context_in, intake
+from settlement.intake.stage import intake, load_context
 from settlement.model.base import END_S
 from settlement.model.handoffs import DayAhead
 from settlement.model.outputs import Rejected
@@ -58,7 +58,7 @@ class DayPlan:
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        """Those that trade."""
+        """The pairs of plants that trade with each other, as indices."""
         return [(a, b) for a, b in np.argwhere(np.triu(self.agreement.trades.any(axis=2))).tolist()]
 
     def as_json(self) -> dict[str, Any]:
@@ -109,7 +109,7 @@ class DayPlan:
 
 
 def day_of(delivery: Delivery, day: date | None) -> tuple[DayAhead, Terms]:
-    """By default the first day of the forecasts, or else tomorrow."""
+    """Return a day's inputs and terms; by default of the forecasts' first day, or tomorrow."""
     clock, first_s, store = delivery.config.clock, delivery.forecasts.spool.first_s, MemoryStore()
     if delivery.config.vpp is None:
         raise InputError(
@@ -120,7 +120,7 @@ def day_of(delivery: Delivery, day: date | None) -> tuple[DayAhead, Terms]:
             if isinstance(result, Rejected):
                 raise InputError(describe(result.rejections[0]))
     day = day or (clock.local(first_s).date() if first_s < END_S else date.today() + timedelta(1))
-    context = context_in(store)
+    context = load_context(store)
     assert context is not None
     terms = context.terms_at(clock.day_hours(day).start).terms
     if not terms.members:

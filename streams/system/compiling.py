@@ -28,13 +28,13 @@ class _TooSlow(BaseException):
 
 
 class CompileBudget:
-    """A `Kernel.caller`, for the main thread: only there can a call be interrupted."""
+    """A `Kernel.caller` that runs kernels as Python for a limited time, on the main thread."""
 
     def __init__(self, *, plain: bool) -> None:
         self._plain = plain
         self._left_s: dict[Kernel, float] = defaultdict(lambda: _ALLOWANCE_S)
         self._plain_in: int | None = None  # the thread
-        self._told = False
+        self._announced = False
 
     def __call__(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
         if kernel.may_be_plain and self._plain_in == threading.get_ident():
@@ -44,7 +44,7 @@ class CompileBudget:
                 try:
                     return self._as_plain_python(kernel, arguments)
                 except (_TooSlow, Exception):  # compiled, it may well not overflow
-                    self._tell(kernel)
+                    self._announce(kernel)
             self._left_s[kernel] = 0
         return kernel.compiled(*arguments)
 
@@ -65,7 +65,7 @@ class CompileBudget:
             raise
         self._left_s[kernel] -= time.process_time() - started
         if self._left_s[kernel] <= 0:
-            self._tell(kernel)
+            self._announce(kernel)
         return _as_numba_returns(result)
 
     @contextmanager
@@ -82,23 +82,24 @@ class CompileBudget:
         if self._plain_in is not None:
             raise _TooSlow
 
-    def _tell(self, kernel: Kernel) -> None:
-        if not self._told:
-            self._told, kept = True, kernel.compiled.stats.cache_path
-            when = "only this once" if kept else "each time, unless NUMBA_CACHE_DIR can be written"
+    def _announce(self, kernel: Kernel) -> None:
+        if not self._announced:
+            self._announced, when = True, "only this once"
+            if not kernel.compiled.stats.cache_path:
+                when = "each time, unless NUMBA_CACHE_DIR can be written"
             print(f"Compiling what this needs, for up to a minute; {when}.", file=sys.stderr)
 
 
-def compile_only_what_pays() -> None:
-    """For the rest of this process, if it has the timer for that."""
+def install_compile_budget() -> None:
+    """Install the compile budget for the rest of this process, if it has an interval timer."""
     is_main = threading.current_thread() is threading.main_thread()
     if Kernel.caller is None and is_main and hasattr(signal, "setitimer"):
-        Kernel.caller = economy = CompileBudget(plain=True)
-        signal.signal(signal.SIGVTALRM, economy.interrupt)
+        Kernel.caller = budget = CompileBudget(plain=True)
+        signal.signal(signal.SIGVTALRM, budget.interrupt)
 
 
-def say_when_compiling() -> None:
-    """For a library, which must leave its program's signals alone."""
+def announce_compiling() -> None:
+    """Announce compiling without installing a signal handler, as a library must."""
     Kernel.caller = Kernel.caller or CompileBudget(plain=False)
 
 

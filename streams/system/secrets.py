@@ -9,7 +9,7 @@ _MAX_SECRET_CHARACTERS = 8192
 def client_tls(
     ca_file: Path | None, cert_file: Path | None, key_file: Path | None
 ) -> ssl.SSLContext:
-    """It verifies the server and its name. Raises ValueError with the cause."""
+    """Make a TLS context that verifies the server and its name. Raises `ValueError`."""
     try:
         context = ssl.create_default_context(cafile=ca_file)
     except OSError as error:
@@ -33,7 +33,7 @@ def load_certificate(context: ssl.SSLContext, cert_file: Path, key_file: Path | 
 
 
 def read_secret(path: Path) -> str:
-    """Raises ValueError, which does not name the file: that may be the secret, misplaced."""
+    """Read a secret from a file. Its `ValueError` omits the path, which may be the secret."""
     try:
         with path.open(encoding="utf-8-sig") as file:
             secret = file.read(_MAX_SECRET_CHARACTERS + 1).rstrip("\r\n")

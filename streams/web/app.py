@@ -16,11 +16,9 @@ from starlette.concurrency import run_in_threadpool
 from starlette.exceptions import HTTPException
 
 from streams.documents.page import render
-from streams.errors import InputError
-from streams.ledger.communities import NotFoundError
-from streams.ledger.database import LedgerError
+from streams.errors import InputError, LedgerError, NotFoundError
+from streams.services.access import OPERATOR, viewer_with
 from streams.web import api, pages
-from streams.web.access import OPERATOR, viewer_with
 from streams.web.visits import COOKIE
 
 log = logging.getLogger(__name__)

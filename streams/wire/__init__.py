@@ -1,1 +1,1 @@
-"""The public topics' JSON messages, to and from the stages' events."""
+"""Convert between the public topics' JSON messages and the stages' events."""

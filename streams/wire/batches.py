@@ -1,4 +1,4 @@
-"""A short cut from many faultless readings to their block, with no model for each row.
+"""A fast path that turns many valid readings into a block without building a model per row.
 
 Rows repeat their meters, their starts and their fields, so the models check each of those once.
 Anything unusual is left to `parsing.parse`, which also says what is wrong with it.
@@ -26,8 +26,8 @@ from settlement.model.messages import (
 )
 from settlement.numerics.arrays import Ints
 
-_WORTH_IT_BYTES = 4_000
-_MOST_KINDS = 16
+_MIN_BYTES = 4_000
+_MAX_ROW_SHAPES = 16
 _FAULTS = (ValueError, TypeError, LookupError, AttributeError, OverflowError)
 _IDS, _STARTS = TypeAdapter(list[Id]), TypeAdapter(list[Start])
 _INSTANTS = TypeAdapter(list[Instant | None])
@@ -41,8 +41,8 @@ _COLUMNS = {
 }
 
 
-def plain_batch(value: bytes | None, origin: tuple[str, int]) -> Readings | None:
-    if not value or not _WORTH_IT_BYTES <= len(value) <= MAX_INPUT_BYTES["readings"]:
+def parse_batch(value: bytes | None, origin: tuple[str, int]) -> Readings | None:
+    if not value or not _MIN_BYTES <= len(value) <= MAX_INPUT_BYTES["readings"]:
         return None
     try:
         fields = orjson.loads(value)
@@ -55,8 +55,8 @@ def plain_batch(value: bytes | None, origin: tuple[str, int]) -> Readings | None
     return block
 
 
-def plain_singles(values: Iterable[bytes], place: str, offsets: Iterable[int]) -> list[Readings]:
-    """Messages of one reading each, as a block for each community. Empty unless all are plain."""
+def parse_singles(values: Iterable[bytes], place: str, offsets: Iterable[int]) -> list[Readings]:
+    """Parse one-reading messages into a block per community, or return [] if any is unusual."""
     rows, lines = defaultdict(list), defaultdict(list)
     try:
         for row, offset in zip(map(orjson.loads, values), offsets, strict=True):
@@ -78,7 +78,7 @@ def _block(
     kinds = defaultdict(list)
     for number, row in enumerate(rows):
         kinds[(row.get("quality"), repr(row.get("schema_version"))), *row].append(number)
-    if not 0 < len(rows) <= MAX_BATCH or len(kinds) > _MOST_KINDS:
+    if not 0 < len(rows) <= MAX_BATCH or len(kinds) > _MAX_ROW_SHAPES:
         raise ValueError("no plain batch")
     if any(_UNUSUAL.intersection(kind[1:]) for kind in kinds):
         raise ValueError("a row may become two, or have flags of its own")
@@ -89,7 +89,7 @@ def _block(
         places = np.array(numbers)
         flags[places] = flag
         for name in _COLUMNS.keys() & kind[1:]:
-            values[places, _COLUMNS[name]] = _whole([rows[number][name] for number in numbers])
+            values[places, _COLUMNS[name]] = _whole_wh([rows[number][name] for number in numbers])
     names, meter = _distinct([row["meter"] for row in rows])
     stamps, stamp = _distinct([row["start"] for row in rows])
     if _IDS.validate_python(names) != names:
@@ -117,7 +117,7 @@ def _updated_s(rows: list[dict[str, Any]]) -> Ints | None:
     return np.array(times_s, np.int64)[stamp] if any(moments) else None
 
 
-def _whole(column: list[Any]) -> Ints:
+def _whole_wh(column: list[Any]) -> Ints:
     if set(map(type, column)) != {int} or min(column) < -MAX_WH or max(column) > MAX_WH:
         raise ValueError("not all are whole Wh")
     return np.array(column, np.int64)

@@ -1,4 +1,4 @@
-"""JSON for values that wait in their thousands."""
+"""Encode JSON compactly in memory, for values that are buffered by the thousand."""
 
 import orjson
 

@@ -1,4 +1,4 @@
-"""A parsed message as intake's event, and an event as the messages that carry it."""
+"""Convert a parsed message to an event for intake, and an event to the messages that carry it."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -14,15 +14,18 @@ from settlement.model.inputs import (
     Flush,
     Forecasts,
     Invoice,
+    MeterRows,
     Prices,
     Readings,
     Recall,
+    Receipt,
     Registers,
     Restate,
     Tick,
+    Withdrawal,
 )
 from settlement.model.invoicing import InvoiceOrder
-from settlement.model.messages import MAX_INPUT_BYTES, Message
+from settlement.model.messages import MAX_FILE_NAME, MAX_INPUT_BYTES, Message
 from streams.errors import InputError
 from streams.wire.encoding import json_bytes
 
@@ -38,9 +41,11 @@ class Origin(NamedTuple):
         return f"{self.place}:{self.offset}"
 
 
-def event_of(message: Message | Readings | Recall, origin: Origin) -> Input:
-    """Not for those of `NO_EVENTS`."""
+def event_of(message: Message | Readings | Recall, origin: Origin, received_s: int) -> Input:
+    """Convert a parsed message to its event. `received_s` is when the message arrived."""
     event = _event(message, origin)
+    if isinstance(event, Invoice):
+        event.received_s = received_s
     if isinstance(message, messages.Deliverable):
         event.delivery = message.delivery or ""
     return event
@@ -62,9 +67,18 @@ def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
             block.files = [message.file] * len(block.sources) if message.file else []
             return block
         case messages.ForecastBatch(forecasts=forecasts):
-            return Forecasts.of(community, forecasts, [origin] * len(forecasts))
+            named = Origin(message.file, origin.offset) if message.file else origin
+            return Forecasts.of(community, forecasts, [named] * len(forecasts))
         case messages.PricesMessage():
-            return Prices.of(message, source)
+            return Prices.of(message, message.file or source)
+        case messages.WithdrawMessage():
+            spans = [
+                (s.name, int(s.start.timestamp()), int(s.end.timestamp())) for s in message.spans
+            ]
+            named_by = message.model_dump(include={"kind", "file", "occurrence"})
+            return Withdrawal(community=community, spans=spans, source=source, **named_by)
+        case messages.ReceiptMessage():
+            return Receipt(**message.model_dump(include=set(Receipt.model_fields)))
         case messages.ConfigureMessage(config=config, effective_from=start):
             return Configure(
                 community=community, config=config, effective_from=start, source=source
@@ -83,34 +97,40 @@ def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
 
 
 def messages_for(event: Input) -> Iterator[tuple[str, bytes]]:
-    """The topics and values that carry one of a delivery's events."""
+    """Yield the topic and value of each message needed to publish an event."""
     head = {"schema_version": SCHEMA_VERSION, "community": event.community}
     head |= {"delivery": event.delivery} if event.delivery else {}
     match event:
-        case Readings() if event.delivery:
+        case MeterRows() if event.delivery:
+            topic = "readings" if isinstance(event, Readings) else "forecasts"
             # A later file's value must still come after an earlier one's.
             order = np.argsort(event.source, kind="stable")
             for rows in np.split(order, np.flatnonzero(np.diff(event.source[order])) + 1):
-                named = head | {"file": event.file_names[event.source[rows[0]]][-4096:]}
-                yield from _batches("readings", named, "readings", event.take(rows).items())
+                named = head | {"file": event.file_names[event.source[rows[0]]][-MAX_FILE_NAME:]}
+                yield from _batches(topic, named, topic, event.take(rows).items())
         case Readings():
             yield from _batches("readings", head | {"more": True}, "readings", event.items())
         case Forecasts():
             yield from _batches("forecasts", head, "forecasts", event.items())
         case Prices():
             head |= {"type": "prices", "series": event.series}
+            head |= {"file": event.source[-MAX_FILE_NAME:]} if event.delivery else {}
             yield from _batches("control", head, "prices", event.items())
+        case Withdrawal():
+            head |= event.model_dump(include={"kind", "file", "occurrence"}) | {"type": "withdraw"}
+            yield from _batches("control", head, "spans", event.items())
         case Configure():
             yield "control", _configuration(head, event)
+        case Restate():
+            yield "control", orjson.dumps(head | {"type": "restate"})
+        case Invoice():
+            order_fields = event.order.model_dump(exclude_defaults=True)
+            yield "control", orjson.dumps(head | {"type": "invoice"} | order_fields)
         case Flush():
-            yield (
-                "readings",
-                orjson.dumps(
-                    head | {"type": "flush"} | ({"restate": True} if event.restate else {})
-                ),
-            )
+            restate = {"restate": True} if event.restate else {}
+            yield "readings", orjson.dumps(head | {"type": "flush"} | restate)
         case _:
-            raise TypeError(f"a delivery holds no {type(event).__name__}")
+            raise TypeError(f"no message carries {type(event).__name__}")
 
 
 def _configuration(head: dict[str, Any], event: Configure) -> bytes:

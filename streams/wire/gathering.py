@@ -11,7 +11,7 @@ from streams.wire.events import Origin, event_of
 
 
 class _Run(NamedTuple):
-    """Single messages of one kind."""
+    """Consecutive single-row messages of one type and one community."""
 
     kind: type[messages.Message]
     rows: list[messages.Message]
@@ -22,7 +22,7 @@ _SINGLE = (messages.ReadingMessage, messages.ForecastMessage, messages.RegisterM
 
 
 class Gatherer:
-    """No record depends on where the blocks are cut."""
+    """Joins messages into blocks for `process`. No output depends on where the blocks are cut."""
 
     def __init__(self, process: Callable[[Input], None]) -> None:
         self._process, self._version = process, CURRENT_FORMAT
@@ -31,13 +31,17 @@ class Gatherer:
         self._batches: dict[str, list[Readings]] = {}
 
     def take(
-        self, message: messages.Message | Readings | Recall, origin: Origin, version: int
+        self,
+        message: messages.Message | Readings | Recall,
+        origin: Origin,
+        version: int,
+        received_s: int,
     ) -> None:
         if version != self._version:
             self.finish()
             self._version = version
         if not isinstance(message, _SINGLE):
-            self._take_event(event_of(message, origin))
+            self._take_event(event_of(message, origin, received_s))
             return
         run = self._runs.get(message.community)
         if not run or run.kind is not type(message):
@@ -54,15 +58,15 @@ class Gatherer:
         if batches := self._batches.pop(community, None):
             joined = Readings.joined(batches)
             joined.delivery = batches[0].delivery
-            self._hand_on(joined)
+            self._emit(joined)
         if run := self._runs.pop(community, None):
             rows: list[Any] = run.rows
             if run.kind is messages.ReadingMessage:
-                self._hand_on(Readings.of(community, rows, run.origins, separate=True))
+                self._emit(Readings.of(community, rows, run.origins, separate=True))
             elif run.kind is messages.RegisterMessage:
-                self._hand_on(Registers.of(community, rows, run.origins))
+                self._emit(Registers.of(community, rows, run.origins))
             else:
-                self._hand_on(Forecasts.of(community, rows, run.origins))
+                self._emit(Forecasts.of(community, rows, run.origins))
 
     def _take_event(self, event: Input) -> None:
         batches = self._batches.get(event.community)
@@ -71,8 +75,8 @@ class Gatherer:
         if isinstance(event, Readings) and event.delivery:
             self._batches.setdefault(event.community, []).append(event)
         else:
-            self._hand_on(event)
+            self._emit(event)
 
-    def _hand_on(self, event: Input) -> None:
+    def _emit(self, event: Input) -> None:
         event.version = self._version
         self._process(event)

@@ -1,4 +1,4 @@
-"""From the bytes of an input message to a model, or to the reason why it is of no use."""
+"""Parse the bytes of an input message into a model, or into a rejection with its reason."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -19,6 +19,7 @@ _ID = TypeAdapter(Id)
 _BY_TYPE: dict[str, type[Message]] = {
     "configure": messages.ConfigureMessage,
     "prices": messages.PricesMessage,
+    "withdraw": messages.WithdrawMessage,
     "flush": messages.FlushMessage,
     "tick": messages.TickMessage,
     "restate": messages.RestateMessage,
@@ -40,7 +41,7 @@ class _UnusableError(Exception):
 
 
 def parse(topic: str, value: bytes | None, source: str) -> list[Message | Rejected]:
-    """The message, or its rejection; for a batch with bad rows, their rejections and the rest."""
+    """Return the parsed message or its rejection. A batch's bad rows are rejected one by one."""
     fields: dict[str, Any] = {}
     try:
         fields = _json_object(topic, value)
@@ -81,7 +82,7 @@ def _validated(topic: str, fields: dict[str, Any], source: str) -> list[Message 
         if fault["loc"][:1] != (topic,) or len(fault["loc"]) < 2:
             too_many = fault["type"] == "too_long"
             raise _UnusableError("too_large" if too_many else "invalid", _reason(fault))
-    return list(_sift_batch(topic, fields, faults, source))
+    return list(_reject_bad_rows(topic, fields, faults, source))
 
 
 def _model(topic: str, fields: dict[str, Any]) -> type[Message]:
@@ -96,10 +97,10 @@ def _model(topic: str, fields: dict[str, Any]) -> type[Message]:
     raise _UnusableError("invalid", f"type: on the {topic} topic it is {choice}")
 
 
-def _sift_batch(
+def _reject_bad_rows(
     topic: str, fields: dict[str, Any], faults: list[ErrorDetails], source: str
 ) -> Iterator[Message | Rejected]:
-    """One meter's bad row must not cost the other meters theirs."""
+    """Yield a rejection for each bad row of a batch, and then the batch of the valid rows."""
     rows = fields[topic]
     first_faults = {int(fault["loc"][1]): fault for fault in reversed(faults)}
     community = _community(fields)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from settlement.planning.inverters import Faults
+from settlement.planning.inverters import InverterFaults
 from streams.inputs.delivery import open_delivery
 from streams.studies.closed_loop import ReplayedHandoffs
 from tests.dispatch.devices import Inverter, cost
@@ -71,7 +71,7 @@ def year(case):
 @pytest.mark.parametrize("name", CASES)
 def test_lookahead_realises_nine_tenths_of_its_simulated_saving_and_reports_the_truth(year, name):
     case = year(name, "lookahead")
-    statements, metered = case.history.in_the_loop(Faults())
+    statements, metered = case.history.in_the_loop(InverterFaults())
     each, real = case.each_alone(), case.together(nets(metered))
     alone, simulated = each.to_numpy().sum(), total(case.history.simulated())
     assert alone - real >= 0.9 * (alone - simulated)
@@ -85,7 +85,7 @@ def test_lookahead_realises_nine_tenths_of_its_simulated_saving_and_reports_the_
 @pytest.mark.parametrize("controller", ["online-coalition", "pooled", "online-standalone"])
 def test_obeying_a_greedy_controller_costs_no_more_than_ignoring_it(year, name, controller):
     case = year(name, controller)
-    statements, metered = case.history.in_the_loop(Faults())
+    statements, metered = case.history.in_the_loop(InverterFaults())
     alone = case.each_alone().to_numpy().sum()
     if controller == "online-standalone":  # nobody shares, and the policy is the inverter's own
         assert total(statements) == pytest.approx(alone, rel=1e-4)
@@ -102,7 +102,7 @@ def test_an_owner_does_not_gain_by_a_device_that_ignores_its_setpoints(year, nam
     rogue = case.ids[0]
     obedient, disobedient = (
         total(s for s in case.history.in_the_loop(faults)[0] if s.member == rogue)
-        for faults in (Faults(), Faults(disobedient=frozenset([rogue])))
+        for faults in (InverterFaults(), InverterFaults(disobedient=frozenset([rogue])))
     )
     assert obedient < disobedient <= case.each_alone()[rogue].sum()
 
@@ -116,7 +116,7 @@ def test_with_a_peak_charge_lookahead_closes_part_of_the_gap_to_the_optimum(year
         by_month = pd.DataFrame(np.asarray(net_wh)).groupby(case.need.index.month.to_numpy())
         return case.together(net_wh) + 4.5 * (by_month.max() / 1000).clip(2.5).to_numpy().sum()
 
-    statements, metered = case.history.in_the_loop(Faults())
+    statements, metered = case.history.in_the_loop(InverterFaults())
     real, uncontrolled = with_peaks(nets(metered)), with_peaks(case.alone)
     assert total(statements) == pytest.approx(real, abs=2)
     assert part <= (uncontrolled - real) / (uncontrolled - case.history.optimum() / 1e6) <= 1

@@ -10,7 +10,7 @@ from settlement.dispatch.market import new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome, solo_costs
 from settlement.formation.forming import form
 from settlement.formation.searches import exact
-from settlement.formation.searches.subset_sum import fullest
+from settlement.formation.searches.subset_sum import max_subset_sum
 from settlement.model.handoffs import PricesAndForecasts
 from settlement.model.sections.settings import FormationSettings
 from settlement.model.terms import TermsSchedule
@@ -130,7 +130,7 @@ def test_subset_sum_equals_the_largest_reachable_total(seed):
     for size in sizes.tolist():
         reachable |= reachable << size
     best = (reachable & (2 << capacity) - 1).bit_length() - 1
-    chosen, bound = fullest(sizes, capacity)
+    chosen, bound = max_subset_sum(sizes, capacity)
     assert sizes[chosen].sum() == bound == best
 
 
@@ -142,5 +142,5 @@ def test_ten_thousand_members_on_one_island():
 
 def test_sizes_too_large_to_search_still_get_an_answer_and_an_honest_bound():
     sizes = np.random.default_rng(0).integers(10**8, 10**9, 100)
-    chosen, bound = fullest(sizes, 20 * 10**9)
+    chosen, bound = max_subset_sum(sizes, 20 * 10**9)
     assert 0.99 * bound < sizes[chosen].sum() < bound == 20 * 10**9

@@ -13,7 +13,7 @@ import pytest
 from settlement.model.clock import utc_text
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from streams.errors import InputError
-from streams.inputs.doubts import Doubts
+from streams.inputs.checks import FileChecks
 from streams.inputs.formats import eda_workbook as eda_reader
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import MeterExpectations
@@ -46,7 +46,7 @@ def read(content, **hints):
     """Its spans and its notes."""
     source = only_source_in(Path(write("f", content)))
     names = MeterNames()
-    doubts = Doubts(names, Hints(), has_limits=True)
+    doubts = FileChecks(names, Hints(), has_limits=True)
     file = read_meter_file(
         source, names, Hints(**hints), MeterExpectations(), doubts, forecasts=False
     )
@@ -340,12 +340,12 @@ BOOK = eda_workbook({"c": {"import": [1, 1]}})
 @pytest.mark.parametrize(
     ("content", "hints", "cause"),
     [
-        (BOOK, {"timezone": "UTC"}, "--timezone is 'UTC', but the file has 'Europe/Vienna'"),
-        (BOOK, {"stamps": "end"}, "--stamps is 'end'"),
-        (PROFILE, {"meter": "a"}, "--meter is 'a', but the file has 'DE1'"),
-        (PROFILE, {"channel": "export"}, "--channel is 'export', but the file has 'import'"),
-        (PROFILE, {"unit": "wh"}, "--unit is 'wh', but the file has 'kwh'"),
-        (PROFILE, {"interval": 60}, "--interval is '60', but the file has '15'"),
+        (BOOK, {"timezone": "UTC"}, "option `timezone` is 'UTC', but the file has 'Europe/Vienna'"),
+        (BOOK, {"stamps": "end"}, "option `stamps` is 'end'"),
+        (PROFILE, {"meter": "a"}, "option `meter` is 'a', but the file has 'DE1'"),
+        (PROFILE, {"channel": "export"}, "option `channel` is 'export', but the file has 'import'"),
+        (PROFILE, {"unit": "wh"}, "option `unit` is 'wh', but the file has 'kwh'"),
+        (PROFILE, {"interval": 60}, "option `interval` is '60', but the file has '15'"),
         (eda_workbook({"c": {"import": [1, 1]}}, interval="H"), {}, "column B: its values are"),
         (eda_workbook({"c": {"Gesamtverbrauch [KW]": [1]}}), {}, "column B: the unit 'KW'"),
         (eda_workbook({"c": {"Restüberschuss [KWH]": [1]}}), {}, "direction 'CONSUMPTION'"),
@@ -357,10 +357,10 @@ BOOK = eda_workbook({"c": {"import": [1, 1]}})
         (PROFILE.replace("BGM+7+1+9", "BGM+7+1+1"), {}, "segment 4: it cancels"),
         (PROFILE.replace("MSCONS", "UTILMD"), {}, "the message is 'UTILMD'"),
         (PROFILE.partition("UNT")[0], {}, "cut short"),
-        (PROFILE.replace("?+01:303", ":203"), {}, "name its clock with --timezone"),
+        (PROFILE.replace("?+01:303", ":203"), {}, "name its clock with the option `timezone`"),
         (PROFILE.replace("?+01", "+01"), {"timezone": "UTC"}, "is not a time"),
         (PROFILE.replace("220:2", "220:2:K3"), {}, "segment 14: the unit 'K3'"),
-        (datadis("2026/03/02", HOURS[:24]), {}, "add --stamps"),
+        (datadis("2026/03/02", HOURS[:24]), {}, "add the option `stamps`"),
         (datadis("2026/03/02", ["10:07"]), {}, "timeCurve[0].time: '10:07'"),
         (eloverblik("A04", [("1", "A04")] * 5), {}, "Point[4].position: it does not fit"),
     ],

@@ -11,7 +11,7 @@ from stdnum import iso11649
 from stdnum.ch import esr
 
 from harness.registers import account
-from streams.web.access import members_token
+from streams.services.access import members_token
 from tests.cli.driver import export, table, wattpool
 from tests.invoicing.office import (
     MANDATE,

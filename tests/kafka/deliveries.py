@@ -61,13 +61,13 @@ class Embedded:
         """Returns its events."""
         with open_delivery(config, files, [], [], known=self.known) as delivery:
             events = list(delivery.events(restate=restate))
-            self.known += [digest for digest, _ in delivery.new_files]
+            self.known += delivery.receipt.files
         for event in events:
             self.take(event)
         return events
 
     def read(self, message):
-        self.take(event_of(ReadingMessage.model_validate(message), Origin("readings/0", 0)))
+        self.take(event_of(ReadingMessage.model_validate(message), Origin("readings/0", 0), 0))
 
     def restate(self, **fields):
         self.take(Restate(community="elm", source="", **fields))

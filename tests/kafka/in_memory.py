@@ -21,7 +21,7 @@ LIMITS = {topic: int(s["max.message.bytes"]) for topic, s in topic_settings().it
 
 def received(topic, offset, value):
     encoded = json.dumps(value).encode() if isinstance(value, dict) else value
-    return Received(TOPICS.name(topic), 0, offset, None, encoded, stamped_by_broker=True)
+    return Received(TOPICS.name(topic), 0, offset, None, encoded, (), int(1000 * time.time()), True)
 
 
 class Partition:

@@ -14,6 +14,7 @@ from harness.processes import wait_for
 from streams.cli.studies.vpp import EXAMPLE
 from streams.inputs.config_file import read_config
 from streams.ledger.audit.balances import imbalances
+from streams.ledger.communities import communities
 from streams.ledger.database import reading
 from tests.cli.driver import CONFIG, READINGS, wattpool
 from tests.kafka.reference import Reference
@@ -96,4 +97,4 @@ def test_a_week_settles_as_embedded_and_holds_up_no_other_community(installation
 
 def imbalances_in(folder):
     with reading(folder) as database:
-        yield from imbalances(database, read_config(EXAMPLE).clock)
+        yield from imbalances(database, communities(database))

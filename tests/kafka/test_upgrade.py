@@ -1,4 +1,4 @@
-"""The first release's own workers fill the topics, and this release carries on."""
+"""An earlier release's own workers fill the topics, and this release carries on."""
 
 import subprocess
 import sys
@@ -11,22 +11,27 @@ from harness.processes import ROOT
 from streams.kafka.client.topics import Topics
 from tests.kafka.operating import command, kwh_each, publish, terms, totals
 from tests.kafka.reference import assert_same
+from tests.kafka.test_worker import FIRST, configure
 
-FIRST_RELEASE = "c6235ae"
+FIRST_RELEASE, SECOND_RELEASE = "c6235ae", "d575cf9"
+
+
+def worker_of(release, kafka, folder):
+    archive = subprocess.run(["git", "archive", release], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        pytest.skip("needs the repository's history")
+    folder.mkdir()
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+    start = (
+        f"import sys; sys.path.insert(0, {str(folder)!r}); import streams.cli.main as m; m.main()"
+    )
+    return kafka.start_worker(launcher=[sys.executable, "-c", start]).wait_until_running(16)
 
 
 @pytest.mark.soak
 def test_its_state_carries_on_with_no_step_and_its_bills_verify_and_rebuild(installation, tmp_path):
-    kafka, old = installation, tmp_path / "old"
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip("needs the repository's history")
-    old.mkdir()
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=old, check=True)
-    start = (
-        f"import sys; sys.path.insert(0, {str(old)!r}); from streams.cli.main import main; main()"
-    )
-    worker = kafka.start_worker(launcher=[sys.executable, "-c", start]).wait_until_running(16)
+    kafka = installation
+    worker = worker_of(FIRST_RELEASE, kafka, tmp_path / "old")
     kafka.topics = Topics(kafka.prefix, 4)
     publish(kafka, terms("elm"), terms("oak"), kwh_each("elm", range(24)), kwh_each("oak", [0]))
     kafka.wait_for_records("billing", 50)
@@ -48,6 +53,39 @@ def test_its_state_carries_on_with_no_step_and_its_bills_verify_and_rebuild(inst
     assert verified.out.startswith("100 billing records and 2 statements"), verified
 
     assert_a_rebuild_gives(kafka, "after", bills)
+
+
+@pytest.mark.soak
+def test_a_document_of_2062_from_format_2_verifies_rebuilds_and_is_cancelled(
+    installation, tmp_path
+):
+    kafka, month = installation, f"{FIRST:%Y-%m}"
+    worker = worker_of(SECOND_RELEASE, kafka, tmp_path / "old")
+    kafka.topics = Topics(kafka.prefix, 4)
+
+    def order(date, **what):
+        publish(kafka, {"community": "elm", "type": "invoice", "date": date, **what})
+
+    publish(
+        kafka, configure("elm", "a", billing={"monthly_fee": 3}), kwh_each("elm", range(800), "a")
+    )
+    order("2062-07-02", period=month)
+    kafka.wait_for_records("invoices", 1)
+    assert worker.stop() == 0
+    kafka.start_worker().wait_until_running(16)
+    order("2062-07-02", cancel="2062-000001")
+    order("2026-07-02", cancel="2062-000001")
+    order("2026-07-02", period=month)
+    documents = kafka.wait_for_records("invoices", 3)
+    assert [d["number"] for d in documents] == ["2062-000001", "2026-000001", "2026-000002"]
+    kafka.wait_until_idle()
+    assert "sums of 3 documents are right" in command(kafka, "verify", f"kafka:{kafka.prefix}").out
+    (folder := tmp_path / "new").mkdir()
+    with closing(Installation(kafka.connection.bootstrap, f"new-{kafka.prefix}", folder)) as new:
+        assert command(kafka, "rebuild", new.prefix, "--partitions=1").status == 0
+        new.create_topics(1)
+        new.start_worker()
+        assert new.wait_for_records("invoices", 3) == documents
 
 
 def assert_a_rebuild_gives(kafka, name, bills):

@@ -24,7 +24,7 @@ def deliver(readings, config=THREE, *, restate=False, out="out"):
     with open_delivery(files[0], [files[1]], [], []) as delivery, writing(Path(out)) as database:
         stores, writer = {stage: StageStore(database, stage) for stage in STAGES}, Writer(database)
         writer.name_members(delivery.config)
-        writer.note_files(delivery.new_files)
+        writer.note_files(delivery.receipt)
         for event in delivery.events(restate=restate):
             database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
             outputs += process(event, stores)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from settlement.model.codec import decode, encode, pack, unpack
+from settlement.model.inputs import Receipt
 from streams.ledger import queries
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading, scratch, writing
@@ -117,8 +118,8 @@ def test_a_sink_that_gets_every_record_twice_has_the_same_ledger(outputs):
 
 def test_a_file_is_noted_once():
     with writing(OUT) as database:
-        Writer(database).note_files([("2", "b.csv"), ("1", "a.csv"), ("2", "copy.csv")])
-        Writer(database).note_files([("1", "a.csv"), ("0", "c.csv")])
+        for digests, names in (("212", ["b.csv", "a.csv", "copy.csv"]), ("10", ["a.csv", "c.csv"])):
+            Writer(database).note_files(Receipt(community="c", files=list(digests), names=names))
         assert queries.known_files(database) == ["2", "1", "0"]
 
 

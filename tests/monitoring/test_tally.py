@@ -5,7 +5,7 @@ from prometheus_client import REGISTRY
 
 from settlement.model.outputs import Bills
 from settlement.pipeline import STAGES
-from streams.monitoring.tally import Tally
+from streams.monitoring.tally import PendingMetrics
 from tests.scenario import Pipeline, community, hours, reading
 
 
@@ -14,7 +14,7 @@ def watch(monkeypatch):
     """Puts a tally around each stage. `spoil` may change bills as they leave settlement."""
 
     def start(spoil=lambda bills: None):
-        tallies = {name: Tally(name) for name in STAGES}
+        tallies = {name: PendingMetrics(name) for name in STAGES}
 
         def spoiled(results):
             for result in results:

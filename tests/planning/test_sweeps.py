@@ -6,7 +6,7 @@ import pytest
 
 from settlement.planning.assets import Assets
 from settlement.planning.shared_assets import Site
-from settlement.planning.sweeps import Point, shapes, small_and_large, sweep
+from settlement.planning.sweeps import SweepPoint, shapes, small_and_large, sweep
 
 RANDOM = np.random.RandomState(0)
 SITE = Site(Assets(), 60, RANDOM.uniform(0, 0.6, 48), np.full(48, 0.16), np.zeros(48))
@@ -42,7 +42,7 @@ def test_an_approximation_is_given_for_one_member_of_each_class():
 
 def test_equations_16_and_17():
     shares = {"shapley": np.array([100.0, -50, 0]), "other": np.array([101.0, -48, 1])}
-    point = Point((7, 2, 1), shares)
+    point = SweepPoint((7, 2, 1), shares)
     assert point.differences("other") == pytest.approx([1, 4, 0])
     assert point.mean_difference("other") == pytest.approx((7 * 1 + 2 * 4) / 10)
 

@@ -77,9 +77,9 @@ def test_every_bid_of_the_second_auction_commits_the_modes(monkeypatch):
     asked, bid = [], Operator.bid
     monkeypatch.setattr(Operator, "bid", lambda *call: asked.append(call[3]) or bid(*call))
     dear = costly_starts(27)
-    talks = Negotiation.open(dear, [Operator.of(dear, plant) for plant in range(2)])
-    talks.decide_in_turn(20)
-    Auction(talks, 500.0).decide_again(goal=np.inf)
+    negotiation = Negotiation.open(dear, [Operator.of(dear, plant) for plant in range(2)])
+    negotiation.decide_in_turn(20)
+    Auction(negotiation, 500.0).decide_again(goal=np.inf)
     assert asked and all(asked)
 
 

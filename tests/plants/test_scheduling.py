@@ -12,7 +12,7 @@ from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import ALLOCATIONS, allocate
 from settlement.plants.network import thevenin
 from settlement.plants.programme.sessions import sessions_of
-from settlement.plants.solvers.agreement import agree, circles_of
+from settlement.plants.solvers.agreement import agree, trade_components
 
 SOLVERS = pytest.mark.parametrize("solver", ["central", "admm"])
 
@@ -124,7 +124,7 @@ def test_a_limit_that_cannot_be_kept_is_named():
 def test_bargained_savings_follow_the_factors_and_the_prices_reproduce_them(seed, plants):
     random = random_alliance(seed, plants, convex=plants > 3)
     agreed = agree(random, "central")
-    assert not circles_of(agreed.trades).any()
+    assert not trade_components(agreed.trades).any()
     bought, sold = (np.maximum(side * agreed.trades, 0).sum(axis=(1, 2)) for side in (1, -1))
     factors = np.exp(sold / sold.max()) - np.exp(-bought / bought.max())
     alone, own = (

@@ -81,7 +81,7 @@ def test_a_missing_price():
         ({"prices": 0.2}, "prices: give a path or a DataFrame, not float"),
         ({"options": "UTC"}, "options: give a dict, not str"),
         ({"options": {"timezon": "UTC"}}, "options: 'timezon'"),
-        ({"options": {"unit": "J"}}, "--unit is 'J'"),
+        ({"options": {"unit": "J"}}, "the option `unit` is 'J'"),
     ],
 )
 def test_a_wrong_argument(given, message):

@@ -116,11 +116,17 @@ def python():
             public, full_name = getattr(package, name), f"{package.__name__}.{name}"
             if public is wattpool.InputError:
                 yield full_name
+            elif public is wattpool.Result:  # only a `Ledger` makes one, so it may gain fields
+                yield from (f"wattpool.Result.{field}" for field in public.__annotations__)
             elif public is wattpool.Books:  # only `settle` makes one, so it may gain fields
                 yield from (f"{full_name}.{field}" for field in public.__annotations__)
             else:
                 yield from signature(full_name, public)
     yield from signature("wattpool.Stream.send", wattpool.Stream.send)
+    for name, method in inspect.getmembers(wattpool.Ledger, inspect.isfunction):
+        if not name.startswith("_"):
+            yield from signature(f"wattpool.Ledger.{name}", method)
+    yield from (f"wattpool.InputError.{name}" for name in ("code", "field", "cause"))
 
 
 def surface():

@@ -106,9 +106,9 @@ def test_the_nucleolus_meets_kohlbergs_criterion(seed):
     assert blocking_coalition(split, cost) is None
     groups = [group for size in range(1, 6) for group in combinations(players, size)]
     savings = np.array([cost(group) - sum(split[p] for p in group) for group in groups]).round(6)
-    seats = np.array([[p in group for group in groups] for p in players], float)
+    memberships = np.array([[p in group for group in groups] for p in players], float)
     for level in np.unique(savings)[:6]:
-        alike = np.column_stack([seats[:, savings <= level], -np.ones(6)])
+        alike = np.column_stack([memberships[:, savings <= level], -np.ones(6)])
         assert linprog(
             np.zeros(len(alike.T)), A_eq=alike, b_eq=np.zeros(6), bounds=(1, None)
         ).success

@@ -156,4 +156,4 @@ def test_readings_of_strangers_only_are_refused():
 def test_what_would_take_too_long_is_refused():
     assert "--rule last-marginal" in plan(**street(1001)).refusal
     slow = plan("--rule", "adaptive-sampling", "--samples", 100_000, **street(300, 72))
-    assert "use --classes 4 or fewer --samples or --rule last-marginal" in slow.refusal
+    assert "use --classes 4 or a lower --samples or --rule last-marginal" in slow.refusal

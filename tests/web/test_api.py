@@ -1,20 +1,18 @@
 """The API and the pages' figures, on bills that can be worked out by hand, and who sees which."""
 
 import re
-import sqlite3
-from contextlib import closing
 from datetime import date, timedelta
 from pathlib import Path
 
 import pytest
 from fastapi.testclient import TestClient
 
-from streams.documents.calendar import Shown
+from streams.documents.calendar import PageDate
 from streams.documents.page import no_link, render
 from streams.documents.views import View
 from streams.ledger.communities import find_community
-from streams.ledger.database import reading
-from streams.web.access import members_token
+from streams.ledger.database import reading, writing
+from streams.services.access import members_token
 from streams.web.app import create_app
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, table, wattpool
 
@@ -165,11 +163,28 @@ def test_a_bad_request_names_its_cause(query, status, message):
     assert (answer.status_code, message in answer.json()["detail"]) == (status, True)
 
 
-def test_while_a_run_holds_the_ledger_the_answer_is_to_wait():
+def test_while_a_run_holds_the_ledger_the_answer_is_its_last_commit():
     run()
-    with closing(sqlite3.connect(Path("out/ledger.sqlite"))) as other:
-        other.execute("BEGIN EXCLUSIVE")
-        answer = visitor(SECRET).get("/")
+    before = get("/api/members", period="2026-03")
+    with writing(Path("out")) as other:
+        other.execute("PRAGMA cache_size = 1")  # so that it writes to the disk, as a long run does
+        other.execute("DELETE FROM bills")
+        other.execute("INSERT INTO inputs (event) VALUES (zeroblob(5000000))")
+        assert get("/api/members", period="2026-03") == before != {}
+        assert visitor(SECRET).get("/").status_code == 200
+    assert get("/api/members", period="2026-03") == {}
+
+
+def test_while_the_first_run_is_under_way_the_ledger_is_empty():
+    with writing(Path("out")):
+        assert get("/api/communities") == []
+        assert visitor(SECRET).get("/").status_code == 404
+
+
+def test_a_ledger_that_cannot_be_read_is_not_named():
+    run()
+    Path("out/ledger.sqlite").write_text(READINGS)
+    answer = visitor(SECRET).get("/")
     assert answer.status_code == 503 and "ledger.sqlite" not in answer.text
 
 
@@ -179,7 +194,7 @@ def test_a_page_does_no_more_work_on_a_longer_ledger(member):
         counted = []
         with reading(Path("out"), checked=False) as database:
             community = find_community(database, None)
-            view = View(database, community, Shown.of(community, "2026-03"), no_link, member)
+            view = View(database, community, PageDate.of(community, "2026-03"), no_link, member)
             database.set_progress_handler(lambda: counted.append(1), 100)
             render("member.html" if member else "community.html", view=view, private=False)
         return len(counted)

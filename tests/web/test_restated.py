@@ -7,10 +7,10 @@ from pathlib import Path
 import pytest
 
 from settlement.model.records import OUTPUT_TOPICS, RestatementRecord
-from streams.documents.revisions import for_a_member
+from streams.documents.revisions import redacted
 from streams.ledger.database import StageStore, writing
 from streams.ledger.writer import Writer
-from streams.web.access import members_token
+from streams.services.access import members_token
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, wattpool, write
 from tests.dispatch.test_closed_loop import TARIFF
 from tests.scenario import Pipeline, community, hours, reading, stamp
@@ -113,7 +113,7 @@ def test_a_member_learns_that_an_areas_limit_is_among_the_terms_that_changed():
     stream.deliver(config=limited(0.9), restate=True)
     record = RestatementRecord.model_validate(stream.records["restatements"][0])
     assert "areas.north.import_limit_kw" in record.reason
-    assert for_a_member(record).reason.endswith("; the community's terms changed")
+    assert redacted(record).reason.endswith("; the community's terms changed")
 
 
 def test_gaps_are_named_in_local_time_and_a_month_without_bills_has_a_page():

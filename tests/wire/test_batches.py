@@ -8,7 +8,7 @@ import pytest
 from settlement.model import codec
 from settlement.model.inputs import Readings
 from settlement.model.messages import ReadingBatch, ReadingMessage
-from streams.wire.batches import plain_batch, plain_singles
+from streams.wire.batches import parse_batch, parse_singles
 from streams.wire.parsing import parse
 
 ORIGIN = ("wattpool.readings/0", 7)
@@ -48,7 +48,7 @@ def by_the_models(value):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_faultless_batch_takes_the_short_cut(seed):
     value = orjson.dumps(batch(random.Random(seed)))
-    assert codec.encode(plain_batch(value, ORIGIN)) == codec.encode(by_the_models(value))
+    assert codec.encode(parse_batch(value, ORIGIN)) == codec.encode(by_the_models(value))
 
 
 def test_no_change_to_a_batch_gets_past_the_models():
@@ -66,7 +66,7 @@ def test_no_change_to_a_batch_gets_past_the_models():
             case _:
                 draw.choice(rows)[draw.choice(NAMES)] = odd
         value = orjson.dumps(fields)
-        if (block := plain_batch(value, ORIGIN)) is not None:
+        if (block := parse_batch(value, ORIGIN)) is not None:
             taken += 1
             assert codec.encode(block) == codec.encode(by_the_models(value))
     assert 100 < taken < 1000
@@ -80,7 +80,7 @@ def test_no_change_to_a_single_message_gets_past_the_models():
             name = draw.choice([*NAMES, "community", "schema_version", "delivery"])
             draw.choice(rows)[name] = draw.choice([*ODD, 1])
         values = list(map(orjson.dumps, rows))
-        blocks = plain_singles(values, ORIGIN[0], range(20))
+        blocks = parse_singles(values, ORIGIN[0], range(20))
         assert blocks or attempt
         taken += bool(blocks)
         for block in blocks:

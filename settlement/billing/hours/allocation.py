@@ -1,4 +1,4 @@
-"""Which meter gets the energy: by a legal key, or as the grid operator says."""
+"""Allocate shared energy to meters, by a legal key or by the grid operator's figures."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -10,15 +10,15 @@ from settlement.model.handoffs import METER_FLOWS
 from settlement.model.sections.schemes import Round
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
-from settlement.sharing.legal_keys import KEYS, KeyRound, allot
+from settlement.sharing.legal_keys import KEYS, KeyRound, allocate_by_key
 
 
 class Allocation(NamedTuple):
-    """In Wh, as [hour, interval, meter]."""
+    """Each meter's flows and allocated energy, in Wh as [hour, interval, meter]."""
 
     imported: Ints
     exported: Ints
-    need: Floats  # what of its import takes part
+    need: Floats  # the part of its import that takes part in sharing
     offer: Floats
     received: Ints
     supplied: Ints
@@ -31,7 +31,7 @@ def flow(billable: BillableHours, name: str) -> Ints:
 
 def allocation_of(billable: BillableHours) -> Allocation:
     if billable.terms.config.sharing.allocation != "operator":
-        return by_the_key(billable)
+        return key_allocation(billable)
     imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
     received = np.minimum(flow(billable, "shared_in_wh"), imported)
     supplied = np.minimum(flow(billable, "shared_out_wh"), exported)
@@ -39,8 +39,8 @@ def allocation_of(billable: BillableHours) -> Allocation:
     return Allocation(imported, exported, imported * factor, exported * factor, received, supplied)
 
 
-def by_the_key(billable: BillableHours) -> Allocation:
-    """Under `operator`, by the key that it should follow."""
+def key_allocation(billable: BillableHours) -> Allocation:
+    """Allocate by the legal key. Under `operator`, that is the key the operator should follow."""
     imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
     shape, factor = imported.shape, _participation(billable.terms)
     turn = (billable["hours"][:, None] * shape[1] + np.arange(shape[1])).ravel()
@@ -49,13 +49,13 @@ def by_the_key(billable: BillableHours) -> Allocation:
     may_receive = np.zeros(need.shape, np.bool_)
     for one in rounds:
         may_receive |= (one.shares > 0) | (one.key is KEYS["dynamic"])
-    received, supplied = (wh.reshape(shape) for wh in allot(need, offer, rounds, turn))
+    received, supplied = (wh.reshape(shape) for wh in allocate_by_key(need, offer, rounds, turn))
     need, offer = (need * may_receive).reshape(shape), offer.reshape(shape)
     return Allocation(imported, exported, need, offer, received, supplied)
 
 
 def by_holder(values: np.ndarray, terms: Terms) -> np.ndarray:
-    """The last axis goes from meters to members."""
+    """Sum the last axis from meters to the members that hold them."""
     total = np.zeros((*values.shape[:-1], len(terms.members)), values.dtype)
     holders, first = np.unique(terms.holder, return_index=True)
     if len(holders):
@@ -79,7 +79,7 @@ def _rounds(billable: BillableHours, need: Floats) -> Iterator[KeyRound]:
 
 
 def _shares(billable: BillableHours, need: Floats) -> Floats:
-    """A member's share goes to its meters by their import. With none given, all are equal."""
+    """Return each meter's share: its own, or its member's split by import; equal if none is set."""
     terms = billable.terms
     if not any(member.has_share for member in terms.config.members):
         return np.ones_like(need)

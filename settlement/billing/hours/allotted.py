@@ -19,10 +19,10 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Trades
 from settlement.sharing.rules import PRICE, RULES
-from settlement.splitting.agreement import agreed_prices, middle_price
-from settlement.splitting.credits import more_alone_wh
+from settlement.splitting.agreement import agreed_prices, mid_market_price
+from settlement.splitting.credits import extra_standalone_wh
 from settlement.splitting.flows import retail_micros
-from settlement.splitting.pricing import value_of
+from settlement.splitting.pricing import energy_value_micros
 
 
 class Allotted(NamedTuple):
@@ -34,13 +34,15 @@ class Allotted(NamedTuple):
 
 def settle_allotted(billable: BillableHours) -> Allotted:
     terms, sharing = billable.terms, billable.terms.config.sharing
-    market, given = market_of(terms, billable.known), allocation_of(billable)
+    market, flows = market_of(terms, billable.known), allocation_of(billable)
     imported, exported, received, supplied = (
-        by_holder(wh, terms) for wh in (*given[:2], given.received, given.supplied)
+        by_holder(wh, terms) for wh in (*flows[:2], flows.received, flows.supplied)
     )
     left_in, left_out = imported - received, exported - supplied
     bought, sold = (imported, exported) if sharing.virtual else (left_in, left_out)
-    rebate = -nearest(value_of(received, billable.agreed(sharing.network_rebate)[..., None]))
+    rebate = -nearest(
+        energy_value_micros(received, billable.agreed(sharing.network_rebate)[..., None])
+    )
     fee_price = float(round(terms.config.tariff.sharing_fee * MICROS))
     alone = retail_micros(imported, exported, market)
     figures = {
@@ -50,25 +52,25 @@ def settle_allotted(billable: BillableHours) -> Allotted:
         "shared_out_wh": supplied.sum(axis=1),
         "grid_micros": nearest(retail_micros(bought, sold, market)) + rebate,
         "fee_micros": nearest(received.sum(axis=1) * fee_price / WH_PER_KWH),
-        "alone_micros": nearest(alone + _left_alone(billable, imported - exported, market)),
+        "alone_micros": nearest(alone + _standalone_extra(billable, imported - exported, market)),
         "solo_micros": nearest(alone),
         "stored_micros": np.zeros_like(rebate),
         "error_micros": np.zeros_like(rebate),
     }
-    cash, incomes = figures["grid_micros"] + figures["fee_micros"], _incomes(billable, given)
-    paid = earned = np.zeros_like(given.received[:, 0])
+    cash, incomes = figures["grid_micros"] + figures["fee_micros"], _incomes(billable, flows)
+    paid = earned = np.zeros_like(flows.received[:, 0])
     methods, method, priced = [BY_PRICE], np.zeros_like(rebate), None
     if sharing.rule in (PRICE, "mid-market"):
         buying, selling = meter_prices(billable, market)
         paid, earned = (
-            nearest(value_of(given.received, buying)),
-            -nearest(value_of(given.supplied, selling)),
+            nearest(energy_value_micros(flows.received, buying)),
+            -nearest(energy_value_micros(flows.supplied, selling)),
         )
         transfer, priced = by_holder(paid + earned, terms), by_holder(paid * 1.0, terms)
     else:
         outside, saving = _savings(billable, market, received, supplied, fee_price, incomes)
         owed = cash.sum(axis=1) + nearest(outside.sum(axis=1))
-        need, offer = (nearest(by_holder(wh, terms)) for wh in (given.need, given.offer))
+        need, offer = (nearest(by_holder(wh, terms)) for wh in (flows.need, flows.offer))
         games = AllottedGames(terms, billable["hours"], need, offer, saving, alone, owed * 1.0)
         trades = Trades(figures["shared_in_wh"].ravel(), figures["shared_out_wh"].ravel(), None)
         splits = RULES[sharing.rule].split(games.batch(trades))
@@ -80,7 +82,7 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     figures |= {"transfer_micros": transfer, "amount_micros": cash + transfer}
 
     marks = [sharing.allocation] + [WITH_INCOME] * any(not i.parts for i in sharing.incomes)
-    of_meters = [wh.sum(axis=1) for wh in (given.exported, given.received, given.supplied)]
+    of_meters = [wh.sum(axis=1) for wh in (flows.exported, flows.received, flows.supplied)]
     of_meters += [paid, earned, flow(billable, "lacking").max(axis=1)]
     of_meters += [nearest(micros.sum(axis=1)) for micros in incomes]
     of_members = member_items(figures, retail_micros(0 * sold, sold, market), rebate, priced)
@@ -88,17 +90,17 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     return Allotted(figures, ["+".join([name, *marks]) for name in methods], method, items)
 
 
-def _left_alone(billable: BillableHours, net_wh: Ints, market: Market) -> Floats:
-    """What each member would have paid more, had its real battery served only its home."""
+def _standalone_extra(billable: BillableHours, net_wh: Ints, market: Market) -> Floats:
+    """Return how much more each member would pay if its real battery served only its home."""
     then, now = (
         retail_micros(np.maximum(wh, 0), np.maximum(-wh, 0), market)
-        for wh in (net_wh + more_alone_wh(billable.energy, fleet_of(billable.terms)), net_wh)
+        for wh in (net_wh + extra_standalone_wh(billable.energy, fleet_of(billable.terms)), net_wh)
     )
     return then - now
 
 
 def meter_prices(billable: BillableHours, market: Market) -> tuple[Floats, Floats]:
-    """What each meter pays and what it gets, as [hour, interval, meter]."""
+    """Return each meter's buying and selling price, as [hour, interval, meter]."""
     meters = [meter for meter, _ in billable.terms.meters]
     buying, selling = agreed_prices(billable.terms, billable["agreed"], market)
     return (
@@ -107,21 +109,23 @@ def meter_prices(billable: BillableHours, market: Market) -> tuple[Floats, Float
     )
 
 
-def _by_meter(billable: BillableHours, usual: Floats, own: Iterable[AgreedPrice | None]) -> Floats:
+def _by_meter(
+    billable: BillableHours, usual: Floats, overrides: Iterable[AgreedPrice | None]
+) -> Floats:
     prices = np.repeat(usual[..., None], len(billable.terms.meters), axis=2)
-    for place, price in enumerate(own):
+    for place, price in enumerate(overrides):
         if price is not None:
             prices[..., place] = billable.agreed(price)
     return prices
 
 
-def _incomes(billable: BillableHours, given: Allocation) -> list[Floats]:
-    """What each meter earns of each, as [hour, interval, meter]."""
+def _incomes(billable: BillableHours, flows: Allocation) -> list[Floats]:
+    """Return each meter's earnings from each outside income, as [hour, interval, meter]."""
     earned = []
     for income in billable.terms.config.sharing.incomes:
-        own = (meter.income_prices.get(income.name) for meter, _ in billable.terms.meters)
-        prices = _by_meter(billable, billable.agreed(income.price), own)
-        earned.append(given.supplied * prices / WH_PER_KWH)
+        overrides = (meter.income_prices.get(income.name) for meter, _ in billable.terms.meters)
+        prices = _by_meter(billable, billable.agreed(income.price), overrides)
+        earned.append(flows.supplied * prices / WH_PER_KWH)
     return earned
 
 
@@ -133,10 +137,10 @@ def _savings(
     fee_price: float,
     incomes: list[Floats],
 ) -> tuple[Floats, Floats]:
-    """As [hour, interval]: what the members owe the community in all, and what they save."""
+    """Return what all members owe the community, and what they save, as [hour, interval]."""
     sharing, real = billable.terms.config.sharing, not billable.terms.config.sharing.virtual
-    # An operator's two sides may differ. That is the community's, at the middle price.
-    outside = (received - supplied).sum(axis=2) * middle_price(market) * real / WH_PER_KWH
+    # An operator's received and supplied totals may differ. The community bears that at mid-market.
+    outside = (received - supplied).sum(axis=2) * mid_market_price(market) * real / WH_PER_KWH
     for income, micros in zip(sharing.incomes, incomes, strict=True):
         if income.parts is None:
             outside -= micros.sum(axis=2) * (1 - income.kept)

@@ -1,4 +1,4 @@
-"""The saving of an allocation as a game.
+"""Model the saving of an allocation as a cooperative game.
 
 A group could share min(C, G) of its own import and export in each interval, and each such Wh is
 worth what the community really saved on one. So the whole community's value is the real saving.
@@ -18,7 +18,7 @@ from settlement.splitting.agreement import named_tree
 
 @dataclass(frozen=True)
 class AllottedGames:
-    """One game an hour, of all members."""
+    """The cost games of allocated hours: one for each hour, with all members as players."""
 
     terms: Terms
     hours: Ints
@@ -30,20 +30,20 @@ class AllottedGames:
 
     @cached_property
     def margin(self) -> Floats:
-        """Per Wh, as [hour, interval]."""
+        """The saving in micros per Wh that could be shared, as [hour, interval]."""
         possible = np.minimum(self.need_wh.sum(axis=2), self.offer_wh.sum(axis=2))
         margin: Floats = self.saving * (possible > 0) / np.maximum(possible, 1)
         return margin
 
     @cached_property
     def solo(self) -> Floats:
-        """What passes between a member's own meters needs nobody else."""
-        own = np.minimum(self.need_wh, self.offer_wh) * self.margin[..., None]
-        solo: Floats = self.alone - own.sum(axis=1)
+        """Each member's cost alone, less the saving among its own meters, as [hour, member]."""
+        internal = np.minimum(self.need_wh, self.offer_wh) * self.margin[..., None]
+        solo: Floats = self.alone - internal.sum(axis=1)
         return solo
 
     def batch(self, trades: Trades) -> Games:
-        starts, seats = np.arange(len(self.hours) + 1) * self.alone.shape[1], self.alone.size
+        starts, memberships = np.arange(len(self.hours) + 1) * self.alone.shape[1], self.alone.size
         essential = np.count_nonzero(self.margin, axis=1) > 0
         return Games(
             starts,
@@ -51,7 +51,7 @@ class AllottedGames:
             self.total,
             self.game,
             lambda: essential,
-            lambda: np.arange(seats),
+            lambda: np.arange(memberships),
             trades,
         )
 
@@ -86,8 +86,8 @@ def _costs(solo: Floats, netting: Netting, coalitions: Bools) -> Floats:
 
 
 def _among_averages(solo: Floats, netting: Netting, player: int) -> Floats:
-    own = netting.need_wh[:, player]
+    need = netting.need_wh[:, player]
     others = np.arange(len(solo))[:, None] * np.delete(netting.need_wh, player, axis=1).mean(axis=1)
-    netted = (np.abs(others) + np.abs(own) - np.abs(others + own)) / 2
+    netted = (np.abs(others) + np.abs(need) - np.abs(others + need)) / 2
     added: Floats = solo[player] - (netted * netting.margin).sum(axis=1)
     return added

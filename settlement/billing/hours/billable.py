@@ -1,4 +1,4 @@
-"""All that settles an hour, kept so that a correction can settle it again."""
+"""Store all inputs of an hour's bills, so that a correction can settle the hour again."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -31,6 +31,7 @@ from settlement.splitting.agreement import agreed
 from settlement.splitting.flows import MemberEnergy
 
 _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
+_ALSO_BY_INTERVAL = ("trades", "plan", "estimated", "meter_flows", "device_wh", "unseen")
 
 
 _OUTCOME = ("issued", "booked", "member_items", "meter_items", "itemised")
@@ -38,7 +39,7 @@ _OUTCOME = ("issued", "booked", "member_items", "meter_items", "itemised")
 
 @lru_cache(maxsize=1024)
 def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
-    """The stored form of an hour. Changing it takes a new format version."""
+    """Return the dtype of a stored hour. Changing it requires a new format version."""
     config, intervals = terms.config, terms.clock.intervals_per_hour
     members, tariffs, ahead = len(terms.members), len(terms.tariffs), config.dispatch.hours_ahead
     meters = len(terms.meters) * config.sharing.by_meter
@@ -53,10 +54,10 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
         ("later_price", "<i8", (ahead, 2, tariffs)),
         ("trades", "<i8", (intervals, len(TRADE_FIGURES) * bool(config.vpp), members)),
         ("issued", "<i8", (members,)),  # how many revisions each member has had
-        ("booked", "<i8", (len(BOOKED), members)),  # as in the last of them
+        ("booked", "<i8", (len(BOOKED), members)),  # the figures of each member's latest revision
         ("plannable", "?"),
         ("estimated", "?", (intervals, members)),
-        ("stale", "?", (members,)),  # readings have changed since
+        ("stale", "?", (members,)),  # readings have changed since that revision
     ]
     added: list[Any] = [
         ("agreed", "<i8", (intervals, len(terms.varying))),
@@ -72,20 +73,20 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
 
 @dataclass(frozen=True)
 class BillableHours:
-    """Hours under one set of terms and in one month, a row each."""
+    """The inputs and booked results of hours under one set of terms in one month, a row each."""
 
     terms: Terms
     rows: NDArray[np.void]
 
     def __getitem__(self, name: str) -> NDArray[Any]:
-        """A contiguous copy, as kernels take it."""
+        """Return a contiguous copy of a field, as kernels require."""
         return self.rows[name].copy()
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def part(self, rows: slice) -> "BillableHours":
-        """Changes to the part are changes to the whole."""
+        """Return a view of some rows, so that changes to it also change these hours."""
         return BillableHours(self.terms, self.rows[rows])
 
     @property
@@ -93,14 +94,14 @@ class BillableHours:
         return PricesAndForecasts(**{name: self[name] for name in PricesAndForecasts.model_fields})
 
     def settles_as(self, other: "BillableHours") -> bool:
-        """Whether the two have the same hours, terms and inputs."""
+        """Tell whether `other` has the same hours, terms and inputs."""
         inputs = set(self.rows.dtype.names or ()) - {*_OUTCOME, "stale"}
         return self.terms.key == other.terms.key and all(
             np.array_equal(self.rows[name], other.rows[name]) for name in inputs
         )
 
     def agreed(self, price: AgreedPrice) -> Floats:
-        """An agreed price or share in millionths, as [hour, interval]."""
+        """Return an agreed price or share in millionths, as [hour, interval]."""
         return agreed(price, self.terms, self.rows["agreed"], self.rows["import_price"].shape[:2])
 
     @property
@@ -117,20 +118,18 @@ class BillableHours:
 
     @property
     def items(self) -> Items:
-        """As they were booked, over all its hours."""
+        """The booked items, summed over all these hours."""
         return Items(self.rows["member_items"].sum(axis=0), self.rows["meter_items"].sum(axis=0))
 
-    def take_items(self, items: Items) -> Items:
-        """Note them as booked, and return what that adds."""
+    def book_items(self, items: Items) -> Items:
+        """Record `items` as booked, and return the change from the items booked before."""
         before = self.items
         self.rows["member_items"], self.rows["meter_items"] = items
         return Items(*(now - was for now, was in zip(self.items, before, strict=True)))
 
     def save(self, store: Store, rules: FormatRules) -> None:
-        head, size = (
-            self.terms.key.encode() + b"\n",
-            _layout_of(self.terms, rules.itemises).itemsize,
-        )
+        head = self.terms.key.encode() + b"\n"
+        size = _layout_of(self.terms, rules.itemises).itemsize
         for number, hour in enumerate(self.rows["hours"].tolist()):
             store.put(_key(hour), pack(head + self.rows[number].tobytes()[:size]))
 
@@ -139,8 +138,8 @@ def _key(hour: int) -> str:
     return f"window/{hour}"
 
 
-def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
-    """Those that are stored, in runs that have the same terms."""
+def load_hours(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
+    """Load those of the hours that are stored, in runs that have the same terms."""
     stored = (store.get(_key(hour)) for hour in hours)
     pages = (unpack(value).partition(b"\n") for value in stored if value is not None)
     for key, run in groupby(pages, lambda page: page[0]):
@@ -150,7 +149,7 @@ def stored_among(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
         yield BillableHours(terms, np.frombuffer(joined, layout))
 
 
-def forget_hours(hours: Iterable[int], store: Store) -> None:
+def delete_hours(hours: Iterable[int], store: Store) -> None:
     for hour in hours:
         store.delete(_key(hour))
 
@@ -162,7 +161,7 @@ def blank_billable(terms: Terms, hours: int) -> BillableHours:
 def dispatched_billable(
     event: Dispatched, terms: Terms, earlier: BillableHours | None
 ) -> BillableHours:
-    """`earlier` has the intervals of the first hour that have closed before."""
+    """Build billable hours from dispatch. `earlier` has the first hour's earlier intervals."""
     rows = blank_billable(terms, len(event.hours)).rows
     trades, plan = np.split(event.trades, [len(TRADE_FIGURES)], axis=2)
     for name, value in (dict(event) | {"trades": trades, "plan": plan}).items():
@@ -170,15 +169,7 @@ def dispatched_billable(
             rows[name] = value
     rows["stale"] = rows["itemised"] = True
     if earlier is not None:
-        for name in (
-            *_BY_INTERVAL,
-            "trades",
-            "plan",
-            "estimated",
-            "meter_flows",
-            "device_wh",
-            "unseen",
-        ):
+        for name in (*_BY_INTERVAL, *_ALSO_BY_INTERVAL):
             if earlier.rows[name].size:
                 rows[name][0] += earlier.rows[name][0]
         for name in ("opening_mwh", *_OUTCOME):
@@ -187,7 +178,7 @@ def dispatched_billable(
 
 
 def correct(billable: BillableHours, event: Corrected) -> None:
-    """Only the readings change: coalitions, battery flows and prices stay as they happened."""
+    """Apply corrected readings in place. Coalitions, battery flows and prices do not change."""
     rows, stored = np.searchsorted(event.hours, billable.rows["hours"]), billable.rows
     for name, value in event.fields_for(Metered).items():
         if name != "meter_flows":

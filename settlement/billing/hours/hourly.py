@@ -1,4 +1,4 @@
-"""Settle hours by the hourly game."""
+"""Work out each member's amount for each hour: by schedule, by allocation, or by coalition."""
 
 from dataclasses import dataclass
 
@@ -16,14 +16,14 @@ from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Games
 from settlement.sharing.rules import PRICE
-from settlement.splitting.agreement import agreement_of
+from settlement.splitting.agreement import sharing_terms_of
 from settlement.splitting.flows import retail_micros
 from settlement.splitting.hours import Exchange
 
 
 @dataclass(frozen=True)
 class Settled:
-    """Every array is by [hour, member]."""
+    """The figures, methods and items of settled hours. Figures and `method` are [hour, member]."""
 
     figures: dict[str, Ints]  # by the names of the billing record
     methods: list[str]
@@ -33,6 +33,7 @@ class Settled:
 
 
 def settle(billable: BillableHours) -> Settled:
+    """Work out each member's amount and items for each hour, without issuing any bill."""
     settled = _settle(billable)
     if billable.rows["unseen"].size:
         settled.items.members[:, MEMBER_ITEMS.index("unseen")] = billable["unseen"].max(axis=1)
@@ -52,7 +53,7 @@ def _settle(billable: BillableHours) -> Settled:
 
 
 def items_as_booked(billable: BillableHours) -> Items:
-    """Of format 1's hours, which have none stored. Their booked amounts spare the game."""
+    """Rebuild the items of format 1's hours from their booked amounts, without solving games."""
     if billable.terms.config.vpp:
         return scheduled_figures(billable)[1]
     exchange, amount = exchange_of(billable), billable.rows["booked"][:, 0]
@@ -76,7 +77,7 @@ def _as_metered(billable: BillableHours) -> dict[str, Ints]:
 
 def exchange_of(billable: BillableHours) -> Exchange:
     terms, market = billable.terms, market_of(billable.terms, billable.known)
-    agreement = agreement_of(terms, billable["hours"], billable["agreed"], market)
+    agreement = sharing_terms_of(terms, billable["hours"], billable["agreed"], market)
     groups = groups_of(billable["coalition"])
     return Exchange(agreement, groups, billable.energy, fleet_of(terms), market)
 
@@ -89,10 +90,10 @@ def _settle_exchanged(billable: BillableHours) -> Settled:
         amount = exchange.by_price()
     else:
         (exact, owed, splits, games), amount = exchange.by_rule(), np.empty_like(cash)
-        amount[groups.seats] = _amounts(exact, groups.starts, owed)
-        assert not np.add.reduceat((amount - cash)[groups.seats], groups.starts[:-1]).any()
-        methods, error[groups.seats] = splits.methods, nearest(splits.error)
-        method[groups.seats] = splits.method[games.game_of]
+        amount[groups.memberships] = _amounts(exact, groups.starts, owed)
+        assert not np.add.reduceat((amount - cash)[groups.memberships], groups.starts[:-1]).any()
+        methods, error[groups.memberships] = splits.methods, nearest(splits.error)
+        method[groups.memberships] = splits.method[games.game_of]
     alone, overlap = energy.net_wh + energy.alone_battery_wh, energy.overlap_wh
     alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
     figures = _figures(exchange, amount) | _as_metered(billable)
@@ -106,7 +107,7 @@ def _settle_exchanged(billable: BillableHours) -> Settled:
 
 
 def _figures(exchange: Exchange, amount: Ints) -> dict[str, Ints]:
-    """A lower network charge is the receiver's own, and comes off its amount."""
+    """Return the bills' flows and amounts. A network rebate goes to the receiver alone."""
     flows = exchange.flows
     return flows._asdict() | {
         "grid_micros": flows.grid_micros + exchange.rebate,

@@ -1,4 +1,4 @@
-"""What an hour's amount consists of. A month adds these up into the lines of its statements."""
+"""The items that make up an hour's amount. A month adds them up into statement lines."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ from settlement.numerics.rounding import nearest
 # and `deviation` its transfer. `unseen` counts hours in which its battery's flow is unknown.
 # Changing either list takes a new format version.
 MEMBER_ITEMS = ("bought", "sold", "rebate", "fee", "paid", "earned", "deviation", "unseen")
-# Each of `sharing.incomes` follows them, with what the meter earned of it.
+# After these comes one item for each of `sharing.incomes`: what the meter earned of it.
 METER_ITEMS = ("export_wh", "in_wh", "out_wh", "paid", "earned", "lacking")
 
 
 class Items(NamedTuple):
-    """With an axis of hours in front, or added up over them."""
+    """The items of members and meters, either with a leading axis of hours or summed over it."""
 
     members: Ints  # [MEMBER_ITEMS, member]
     meters: Ints  # [METER_ITEMS, meter]; only where energy is allotted to meters
@@ -25,7 +25,7 @@ class Items(NamedTuple):
 def member_items(
     figures: dict[str, Ints], sold: Floats, rebate: Ints, paid: Floats | None = None
 ) -> Ints:
-    """`paid` is for what was received. Without a price, the larger flow takes the transfer."""
+    """Itemise amounts. `paid` prices energy received; else the larger flow gets the transfer."""
     transfer = figures["transfer_micros"]
     received, supplied = figures["shared_in_wh"], figures["shared_out_wh"]
     for_energy = np.where(supplied > received, 0, transfer)

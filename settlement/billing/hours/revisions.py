@@ -14,9 +14,9 @@ _AMOUNT = BOOKED.index("amount_micros")
 
 
 def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> Bills:
-    """Bill the stale members, and note in their rows that they were billed.
+    """Bill the members whose hours are stale, and record the new revision in the rows.
 
-    With `whole`, so are their partners, and the transfers of each revision add up to zero.
+    With `whole`, their coalition partners are billed too, so a revision's transfers sum to zero.
     """
     rows, due = billable.rows, billable["stale"]
     if whole:
@@ -46,7 +46,7 @@ def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> B
 
 
 def reverse(billable: BillableHours, due: Bools) -> Bills:
-    """Take bills back, by revisions in which all is zero but the adjustment."""
+    """Reverse bills, by revisions in which every figure but the adjustment is zero."""
     changes, nothing = -billable["booked"].swapaxes(0, 1)[:, due], np.zeros(due.sum(), np.int64)
     figures = np.zeros((len(BILL_FIGURES), len(nothing)), np.int64)
     figures[BILL_FIGURES.index("adjustment_micros")] = changes[_AMOUNT]
@@ -70,7 +70,7 @@ def rule_of(billable: BillableHours) -> str:
 
 
 def by_member(bills: Bills) -> Ints:
-    """What they add to the month's totals, as [BOOKED, member]."""
+    """Return what the bills add to the month's totals, as [BOOKED, member]."""
     totals = np.zeros((len(BOOKED), len(bills.members)), np.int64)
     for total, changes in zip(totals, bills.changes, strict=True):
         np.add.at(total, bills.member, changes)

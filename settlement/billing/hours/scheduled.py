@@ -1,7 +1,7 @@
 """Settle an alliance of plants: scheduled trades at their prices, and the rest at the grid's.
 
-Only what the meters show is shared. Whoever delivers or takes less than was scheduled makes it good
-to its partners, so that they end up as if the trade had been kept.
+Only what the meters show is shared. A plant that delivers or takes less than was scheduled
+compensates its partners, so that they end up as if the trade had been fulfilled.
 """
 
 from typing import NamedTuple
@@ -19,17 +19,17 @@ from settlement.splitting.flows import retail_micros
 
 
 class _Exchanged(NamedTuple):
-    """Like all here that is not named otherwise, by [hour, interval, member]."""
+    """Energy received and supplied, in Wh as [hour, interval, member] like most arrays here."""
 
     received: Ints
     supplied: Ints
 
-    def leaves(self, net_wh: Ints) -> Ints:
+    def residual(self, net_wh: Ints) -> Ints:
         return net_wh - self.received + self.supplied
 
 
 def scheduled_figures(billable: BillableHours) -> tuple[dict[str, Ints], Items]:
-    """By the names of the billing record, each as [hour, member]."""
+    """Return plants' billing figures by field name, each as [hour, member], and their items."""
     market, overlap = market_of(billable.terms, billable.known), billable["overlap_wh"]
     agreed = dict(zip(TRADE_FIGURES, np.moveaxis(billable["trades"], 2, 0), strict=True))
     planned_wh, planned = np.moveaxis(billable["plan"], 2, 0)
@@ -40,11 +40,11 @@ def scheduled_figures(billable: BillableHours) -> tuple[dict[str, Ints], Items]:
         return bought.sum(axis=1), sold.sum(axis=1), nearest(retail_micros(bought, sold, market))
 
     due = _Exchanged(agreed["shared_in_wh"], agreed["shared_out_wh"])
-    kept = _within_the_meters(due, net, planned > 0)
-    shared = _matched(kept)
-    bought, sold, grid = with_the_grid(left := shared.leaves(net))
+    feasible = _capped_by_meters(due, net, planned > 0)
+    shared = _matched(feasible)
+    bought, sold, grid = with_the_grid(left := shared.residual(net))
     hourly = {name: values.sum(axis=1) for name, values in agreed.items()}
-    transfer = hourly["transfer_micros"] + _made_good(due, kept, shared, net, market)
+    transfer = hourly["transfer_micros"] + _compensation(due, feasible, shared, net, market)
     assert not transfer.sum(axis=1).any()
     followed = _followed(agreed["alone_more_wh"], (net - planned_wh) * planned)
     alone = with_the_grid(net + nearest(followed * agreed["alone_more_wh"]))[2]
@@ -70,25 +70,26 @@ def scheduled_figures(billable: BillableHours) -> tuple[dict[str, Ints], Items]:
     return figures, by_member_only(items)
 
 
-def _within_the_meters(due: _Exchanged, net_wh: Ints, planned: Bools) -> _Exchanged:
-    """What each plant was ready for. Format 1's schedules are billed as if they had been kept."""
+def _capped_by_meters(due: _Exchanged, net_wh: Ints, planned: Bools) -> _Exchanged:
+    """Cap scheduled trades at the metered flows. Format 1's schedules count as fulfilled."""
     sides = zip(due, (net_wh, -net_wh), strict=True)
     return _Exchanged(*(np.where(planned, np.minimum(wh, flow.clip(0)), wh) for wh, flow in sides))
 
 
-def _matched(kept: _Exchanged) -> _Exchanged:
-    """The side that was ready for more is cut down, pro rata."""
-    shared, most = _Exchanged(*(side.copy() for side in kept)), np.sum(kept, axis=3).min(axis=0)
+def _matched(feasible: _Exchanged) -> _Exchanged:
+    """Cut the larger of supply and demand down to the smaller, pro rata."""
+    shared = _Exchanged(*(side.copy() for side in feasible))
+    most = np.sum(feasible, axis=3).min(axis=0)
     for side in shared:
         for hour, interval in np.argwhere(side.sum(axis=2) > most).tolist():
             side[hour, interval] = pro_rata(side[hour, interval], int(most[hour, interval]))
     return shared
 
 
-def _made_good(
-    due: _Exchanged, kept: _Exchanged, shared: _Exchanged, net_wh: Ints, market: Market
+def _compensation(
+    due: _Exchanged, feasible: _Exchanged, shared: _Exchanged, net_wh: Ints, market: Market
 ) -> Ints:
-    """What each pays for that, as [hour, member].
+    """Return what each plant pays in compensation for unfulfilled trades, as [hour, member].
 
     Where a seller and a buyer both fail, they settle that much at the middle of the grid's prices.
     """
@@ -96,12 +97,13 @@ def _made_good(
         price[..., market.tariff] / WH_PER_KWH
         for price in (market.import_price, market.export_price)
     )
-    really, rightly = (
-        wh * np.where(wh > 0, buy, sell) for wh in (shared.leaves(net_wh), kept.leaves(net_wh))
+    actual, entitled = (
+        wh * np.where(wh > 0, buy, sell)
+        for wh in (shared.residual(net_wh), feasible.residual(net_wh))
     )
-    untaken, undelivered = np.subtract(due, kept)
+    untaken, undelivered = np.subtract(due, feasible)
     paid = (undelivered - untaken) * (buy + sell).mean(axis=2, keepdims=True) / 2 - (
-        really - rightly
+        actual - entitled
     )
     sellers_failed = undelivered.sum(axis=2, keepdims=True) >= untaken.sum(axis=2, keepdims=True)
     failed = np.where(sellers_failed, undelivered, untaken)
@@ -109,14 +111,14 @@ def _made_good(
     return np.array([apportion(hour, 0) for hour in paid.sum(axis=1)])
 
 
-def _followed(alone_more_wh: Ints, strayed_wh: Ints) -> Floats:
-    """How much a plant did of what the schedule asked beyond its day alone.
+def _followed(alone_more_wh: Ints, deviation_wh: Ints) -> Floats:
+    """Return the fraction, from 0 to 1, of its scheduled change that each plant carried out.
 
-    A meter cannot tell why a plant strayed. Towards its day alone, it is taken not to have made the
-    change; any other way, to have strayed just as it would have alone.
+    The change is from its stand-alone schedule. A deviation towards that schedule counts as not
+    making the change. Any other deviation is assumed to have happened alone as well.
     """
     undone = np.divide(
-        strayed_wh, alone_more_wh, out=np.zeros(strayed_wh.shape), where=alone_more_wh != 0
+        deviation_wh, alone_more_wh, out=np.zeros(deviation_wh.shape), where=alone_more_wh != 0
     )
     followed: Floats = 1 - undone.clip(0, 1)
     return followed

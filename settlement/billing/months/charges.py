@@ -1,4 +1,4 @@
-"""A month's totals as charges: who owes what for which thing, before any rounding."""
+"""Turn a month's totals into charges: who owes how much for what, before any rounding."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from settlement.numerics.rounding import as_written
 from settlement.sharing.rules import PRICE, RULES
 
 Exact = Fraction | int
-RETAILERS = frozenset[LineKind](
+RETAIL_KINDS = frozenset[LineKind](
     ("grid_import", "grid_export", "network_rebate", "standing_charge", "peak")
 )
 _SIDES: dict[LineKind, Side] = {
@@ -39,7 +39,7 @@ class TermsTotals(NamedTuple):
 
 
 class Heading(NamedTuple):
-    """Charges with the same one become one line."""
+    """The attributes that identify a statement line. Charges that share them are added up."""
 
     kind: LineKind
     side: Side
@@ -69,7 +69,7 @@ class Charge(NamedTuple):
 
 
 class Charges:
-    """By the member who pays. An asset's go to its owners, whether or not they have left."""
+    """A month's charges by payer. An asset's go to its owners, even those who have left."""
 
     def __init__(self) -> None:
         self.of: dict[str, dict[Heading, Sum]] = defaultdict(lambda: defaultdict(Sum))
@@ -80,18 +80,16 @@ class Charges:
         assert items is not None
         meters = defaultdict(list)
         figures = items.meters.T.tolist() or [[]] * len(terms.meters)
-        for (meter, place), own in zip(terms.meters, figures, strict=True):
-            meters[place].append((meter, dict(zip(METER_ITEMS, own, strict=False))))
+        for (meter, place), row in zip(terms.meters, figures, strict=True):
+            meters[place].append((meter, dict(zip(METER_ITEMS, row, strict=False))))
         rows = zip(terms.members, part.totals.T.tolist(), items.members.T.tolist(), strict=True)
-        for place, (member, totals, own) in enumerate(rows):
-            sums = dict(zip((*BOOKED, *MEMBER_ITEMS), totals + own, strict=True))
-            tariff, of_month = (
-                terms.tariffs[terms.tariff[place]],
-                Fraction(sums["hours"], month_hours),
-            )
+        for place, (member, totals, row) in enumerate(rows):
+            sums = dict(zip((*BOOKED, *MEMBER_ITEMS), totals + row, strict=True))
+            tariff = terms.tariffs[terms.tariff[place]]
+            of_month = Fraction(sums["hours"], month_hours)
             for charge in (
-                *_for_energy(terms, sums, meters[place]),
-                *_of_the_retailer(terms, sums, tariff),
+                *_energy_charges(terms, sums, meters[place]),
+                *_retail_charges(terms, sums, tariff),
                 *_monthly(terms, member, tariff, [meter for meter, _ in meters[place]], of_month),
             ):
                 self.add(terms, member, charge)
@@ -106,7 +104,7 @@ class Charges:
                 total.wh = (total.wh or 0) + charge.wh * weight
 
     def total(self, payer: str, kind: LineKind) -> Exact:
-        return sum(own.micros for heading, own in self.of[payer].items() if heading.kind == kind)
+        return sum(due.micros for heading, due in self.of[payer].items() if heading.kind == kind)
 
     def payers(self, terms: Terms, member: Member) -> Iterator[tuple[Member, Exact]]:
         if not member.owners:
@@ -144,25 +142,25 @@ def _heading(terms: Terms, payer: Member, member: Member, charge: Charge) -> Hea
         round(charge.price * MICROS) if isinstance(charge.price, float) else None,
         vat_rates(terms, payer)[side],
         payer.reverse_charge and side == "sales",
-        # An asset's retailer has the community for its customer.
-        charge.kind not in RETAILERS or bool(asset) or collects_everything(terms, payer),
+        # The community is the customer of an asset's retailer, so it collects those charges.
+        charge.kind not in RETAIL_KINDS or bool(asset) or collects_everything(terms, payer),
     )
 
 
-def _for_energy(
+def _energy_charges(
     terms: Terms, sums: dict[str, int], meters: list[tuple[Meter, dict[str, int]]]
 ) -> Iterator[Charge]:
     config, sharing, received = terms.config, terms.config.sharing, sums["shared_in_wh"]
     buying = selling = None
     if sharing.rule == PRICE or RULES[sharing.rule].key:
         buying = 0.0 if sharing.virtual and not sharing.internal_price else sharing.internal_price
-        selling = _own(sharing.producer_price, buying)
+        selling = _price_or_default(sharing.producer_price, buying)
     if sharing.by_meter and sharing.rule == PRICE:
-        for meter, own in meters:
-            price = _own(meter.internal_price, buying)
-            yield Charge("received", own["paid"], own["in_wh"], price, meter=meter.id)
-            price = _own(meter.producer_price, selling)
-            yield Charge("supplied", own["earned"], own["out_wh"], price, meter=meter.id)
+        for meter, items in meters:
+            price = _price_or_default(meter.internal_price, buying)
+            yield Charge("received", items["paid"], items["in_wh"], price, meter=meter.id)
+            price = _price_or_default(meter.producer_price, selling)
+            yield Charge("supplied", items["earned"], items["out_wh"], price, meter=meter.id)
     else:
         yield Charge("received", sums["paid"], received, buying)
         yield Charge("supplied", sums["earned"], sums["shared_out_wh"], selling)
@@ -175,11 +173,11 @@ def _for_energy(
         yield Charge("levy", micros, wh, levy.price, name=levy.name)
 
 
-def _own(price: AgreedPrice | None, usual: AgreedPrice | None) -> AgreedPrice | None:
+def _price_or_default(price: AgreedPrice | None, usual: AgreedPrice | None) -> AgreedPrice | None:
     return usual if price is None else price
 
 
-def _of_the_retailer(terms: Terms, sums: dict[str, int], tariff: RetailTariff) -> Iterator[Charge]:
+def _retail_charges(terms: Terms, sums: dict[str, int], tariff: RetailTariff) -> Iterator[Charge]:
     sharing, received = terms.config.sharing, sums["shared_in_wh"]
     bought = sums["grid_import_wh"] + received * sharing.virtual
     sold = sums["grid_export_wh"] + sums["shared_out_wh"] * sharing.virtual
@@ -192,7 +190,7 @@ def _of_the_retailer(terms: Terms, sums: dict[str, int], tariff: RetailTariff) -
 def _monthly(
     terms: Terms, member: Member, tariff: RetailTariff, meters: list[Meter], of_month: Fraction
 ) -> Iterator[Charge]:
-    """The community charges its own assets nothing."""
+    """Yield a member's monthly fees, pro rata. Assets pay only the retailer's standing charge."""
     billing = terms.config.billing
 
     def part(fee: float) -> Exact:

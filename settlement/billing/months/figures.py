@@ -1,4 +1,4 @@
-"""From a month's hourly totals to each member's figures, in the currency's smallest unit."""
+"""Turn a month's totals into each member's figures, rounded to the currency's smallest unit."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -33,16 +33,16 @@ FLOW_UNKNOWN = "Its battery's flow is unknown"
 
 @dataclass
 class MemberMonth:
-    """Before any adjustment for earlier months. Money is in micros."""
+    """One member's figures for a month, in micros, before any adjustment for earlier months."""
 
     totals: dict[str, int] = field(
         default_factory=lambda: dict.fromkeys((*BOOKED, "assets_micros"), 0)
     )
     energy: int = 0
-    assets: int = 0  # of the energy
-    income: int = 0  # likewise
-    peak: int = 0  # likewise
-    deviation: int = 0  # likewise
+    assets: int = 0  # included in `energy`
+    income: int = 0  # included in `energy`
+    peak: int = 0  # included in `energy`
+    deviation: int = 0  # included in `energy`
     alone: int = 0
     guarantee: int = 0
     fees: int = 0  # monthly
@@ -51,7 +51,7 @@ class MemberMonth:
     note: str = ""
     simulated: bool = False
     itemised: bool = True
-    lines: list[StatementLine] = field(default_factory=list)  # of what is due
+    lines: list[StatementLine] = field(default_factory=list)  # they add up to what is due
 
     @property
     def before_vat(self) -> int:
@@ -72,13 +72,13 @@ class _Payer:
 
 
 def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[str, MemberMonth]:
-    """`parts` are in the order in which their terms held."""
+    """Work out each member's month. `parts` must be in the order in which their terms held."""
     config, clock = parts[-1].terms.config, parts[-1].terms.clock
     unit, month_hours = unit_micros(config.currency), len(clock.month_hours(month))
     months, payers = defaultdict[str, MemberMonth](MemberMonth), defaultdict[str, _Payer](_Payer)
     charges, itemised = Charges(), all(part.items for part in parts)
     for part in parts:
-        for member, totals, fee in _owing(part, month_hours, charges):
+        for member, totals, fee in _payer_totals(part, month_hours, charges):
             for name, value in totals.items():
                 months[member.id].totals[name] += value
             payers[member.id].fees += fee
@@ -90,32 +90,32 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
         add_incomes(charges, parts, unit)
     for name, micros in add_peaks(charges, parts, peaks, month_hours):
         payers[name].peak_alone += micros
-    for name, own in by_id.items():
-        own.income = to_unit(charges.total(name, "income"), unit)
-        own.peak = to_unit(charges.total(name, "peak"), unit)
-        own.deviation = to_unit(charges.total(name, "deviation"), unit)
-        own.fees = to_unit(payers[name].fees, unit)
-        own.alone = to_unit(payers[name].peak_alone, unit)
-        own.assets, own.itemised = to_unit(own.totals["assets_micros"], unit), itemised
+    for name, row in by_id.items():
+        row.income = to_unit(charges.total(name, "income"), unit)
+        row.peak = to_unit(charges.total(name, "peak"), unit)
+        row.deviation = to_unit(charges.total(name, "deviation"), unit)
+        row.fees = to_unit(payers[name].fees, unit)
+        row.alone = to_unit(payers[name].peak_alone, unit)
+        row.assets, row.itemised = to_unit(row.totals["assets_micros"], unit), itemised
     # Agreed prices are owed as they are, whatever a member would have paid alone.
     guaranteed = config.sharing.guarantee and config.sharing.rule != PRICE
     _round_energy(list(by_id.values()), unit, guaranteed=guaranteed)
-    for name, own in by_id.items():
-        own.vat = _vat_on_the_total(own, payers[name], unit)
-        supplies = own.totals["shared_out_wh"] > own.totals["shared_in_wh"]
-        charge = Charge("guarantee", own.guarantee, side="sales" if supplies else "purchases")
+    for name, row in by_id.items():
+        row.vat = _vat_on_the_total(row, payers[name], unit)
+        supplies = row.totals["shared_out_wh"] > row.totals["shared_in_wh"]
+        charge = Charge("guarantee", row.guarantee, side="sales" if supplies else "purchases")
         charges.add(*payers[name].under[-1][:2], charge)
     if itemised:
         for name, lines in rounded_lines(charges, month, unit).items():
             _itemise(by_id[name], payers[name], lines, month, unit)
-        _remark(by_id, parts)
+        _add_notes(by_id, parts)
     return by_id
 
 
-def _owing(
+def _payer_totals(
     part: TermsTotals, month_hours: int, charges: Charges
 ) -> Iterator[tuple[Member, dict[str, int], Fraction]]:
-    """Who owes which totals and monthly fee."""
+    """Yield each payer with its totals and monthly fees. An asset's are split among its owners."""
     terms = part.terms
     for place, member in enumerate(terms.members):
         totals = dict(zip(BOOKED, part.totals[:, place].tolist(), strict=True))
@@ -134,52 +134,52 @@ def _owing(
 
 def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> None:
     energy, alone = (
-        in_units([own.totals[name] for own in months], unit)
+        in_units([row.totals[name] for row in months], unit)
         for name in ("amount_micros", "alone_micros")
     )
-    # So far they have only what is worked out by the month.
-    energy += np.array([(own.income + own.peak) // unit for own in months], np.int64)
-    alone += np.array([own.alone // unit for own in months], np.int64)
+    # Up to here, the members' figures hold only the amounts that are worked out monthly.
+    energy += np.array([(row.income + row.peak) // unit for row in months], np.int64)
+    alone += np.array([row.alone // unit for row in months], np.int64)
     # Nobody else pays for what a plant lost by leaving its schedule.
-    forfeit = np.minimum([own.deviation // unit for own in months], energy - alone).clip(0)
+    forfeit = np.minimum([row.deviation // unit for row in months], energy - alone).clip(0)
     moved = guarantee(alone - energy + forfeit) if guaranteed else np.zeros_like(energy)
     lost = guaranteed and alone.sum() < energy.sum()
-    for own, *units in zip(months, energy.tolist(), alone.tolist(), moved.tolist(), strict=True):
-        own.energy, own.alone, own.guarantee = (count * unit for count in units)
+    for row, *units in zip(months, energy.tolist(), alone.tolist(), moved.tolist(), strict=True):
+        row.energy, row.alone, row.guarantee = (count * unit for count in units)
         if lost:
-            own.note = "The community paid more than its members would have alone; nobody gains."
+            row.note = "The community paid more than its members would have alone; nobody gains."
 
 
-def _vat_on_the_total(own: MemberMonth, payer: _Payer, unit: int) -> int:
-    """At the last rate; hours under an earlier rate keep theirs."""
+def _vat_on_the_total(row: MemberMonth, payer: _Payer, unit: int) -> int:
+    """Return VAT on the whole amount at the latest rate, except for hours under earlier rates."""
     taxed = [(as_written(vat_rates(t, m)["purchases"]), base) for t, m, base in payer.under]
     last = taxed[-1][0]
-    return to_unit(last * own.before_vat + sum((rate - last) * base for rate, base in taxed), unit)
+    return to_unit(last * row.before_vat + sum((rate - last) * base for rate, base in taxed), unit)
 
 
-def _itemise(own: MemberMonth, payer: _Payer, lines: Rounded, month: str, unit: int) -> None:
+def _itemise(row: MemberMonth, payer: _Payer, lines: Rounded, month: str, unit: int) -> None:
     due = [line for line, collected in lines if collected]
     retailers = [line for line, collected in lines if not collected]
-    own.levies, meter_fees = total_of(due, "levy"), total_of(due, "meter_fee")
-    own.fees += meter_fees
+    row.levies, meter_fees = total_of(due, "levy"), total_of(due, "meter_fee")
+    row.fees += meter_fees
     if all(collects_everything(terms, member) for terms, member, _ in payer.under):
-        odd = own.before_vat - total_of(due)
-        due.append(StatementLine(period=month, kind="rounding", side="untaxed", micros=odd))
+        rounding = row.before_vat - total_of(due)
+        due.append(StatementLine(period=month, kind="rounding", side="untaxed", micros=rounding))
     due += list(vat_lines(due, month, unit))
-    own.lines = combined(due)
-    if own.levies or meter_fees or not all(_has_one_rate(t, m) for t, m, _ in payer.under):
-        own.vat = total_of(due, "vat") + total_of(vat_lines(retailers, month, unit))
+    row.lines = combined(due)
+    if row.levies or meter_fees or not all(_has_one_rate(t, m) for t, m, _ in payer.under):
+        row.vat = total_of(due, "vat") + total_of(vat_lines(retailers, month, unit))
 
 
 def _has_one_rate(terms: Terms, member: Member) -> bool:
-    """Then the tax in its whole amount is rounded once, and the retailer's part takes the rest."""
+    """Tell whether one VAT rate covers a member's whole amount, so that VAT is rounded once."""
     rates, sharing = vat_rates(terms, member), terms.config.sharing
     plain = not (sharing.by_meter or sharing.rule == PRICE or collects_everything(terms, member))
     return plain and rates["purchases"] == rates["sales"] == rates["fees"]
 
 
-def _remark(months: dict[str, MemberMonth], parts: list[TermsTotals]) -> None:
-    """Anyone's battery bears on everyone's bill."""
+def _add_notes(months: dict[str, MemberMonth], parts: list[TermsTotals]) -> None:
+    """Add notes on missing data, and mark all members as simulated if any battery is."""
     batteries = (member.battery for part in parts for member in part.terms.members)
     simulated = any(battery and battery.mode == "simulated" for battery in batteries)
     lacking = defaultdict[str, Counter[str]](Counter)
@@ -191,11 +191,11 @@ def _remark(months: dict[str, MemberMonth], parts: list[TermsTotals]) -> None:
         hours = items.meters[METER_ITEMS.index("lacking")].tolist() if items else []
         for (meter, place), count in zip(terms.meters, hours, strict=False):
             lacking[terms.ids[place]] += Counter({meter.id: count})
-    for name, own in months.items():
-        own.simulated = simulated
+    for name, row in months.items():
+        row.simulated = simulated
         if count := unseen[name]:
-            blind = f"{FLOW_UNKNOWN} in {count:,} of its hours, so there `alone` is as metered."
-            own.note = f"{own.note} {blind}".strip()
+            note = f"{FLOW_UNKNOWN} in {count:,} of its hours, so there `alone` is as metered."
+            row.note = f"{row.note} {note}".strip()
         if count := max(lacking[name].values(), default=0):
-            absent = f"{ALLOCATION_MISSING} in {count:,} of its hours, where none is billed."
-            own.note = f"{own.note} {absent}".strip()
+            note = f"{ALLOCATION_MISSING} in {count:,} of its hours, where none is billed."
+            row.note = f"{row.note} {note}".strip()

@@ -7,7 +7,7 @@ from settlement.numerics.rounding import pro_rata
 
 
 def guarantee(saving: Ints) -> Ints:
-    """What each member adds to their bill; negative for those who are topped up.
+    """Return what the guarantee adds to each member's bill; negative for those topped up.
 
     Those who saved cover the others' losses, in proportion to their savings. Where the losses are
     the greater, all savings go to them, so that nobody gains while another loses.

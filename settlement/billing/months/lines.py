@@ -1,4 +1,4 @@
-"""Charges as the lines of statements: rounded, taxed, and set against those that were issued."""
+"""Turn charges into statement lines: round them, add VAT, and net them against issued lines."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -18,14 +18,14 @@ Rounded = list[tuple[StatementLine, bool]]  # each with whether the community co
 
 
 def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded]:
-    """By member. A line with a price is its kWh times that price.
+    """Round charges to lines, by member. A line with a price is its kWh times that price.
 
     Transfers without one are rounded together, so that rounding neither makes nor loses money.
     """
     rows = [
         (member, heading, total, _exactly_priced(heading, total))
-        for member, own in sorted(charges.of.items())
-        for heading, total in sorted(own.items(), key=lambda entry: repr(entry[0]))
+        for member, totals in sorted(charges.of.items())
+        for heading, total in sorted(totals.items(), key=lambda entry: repr(entry[0]))
     ]
     together = {
         number: total.micros
@@ -49,7 +49,7 @@ def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded
 
 
 def _exactly_priced(heading: Heading, total: Sum) -> Fraction | None:
-    """None if that is not what its hours came to, as under a tariff with bands."""
+    """Return kWh times price, or None if the hours came to another sum, as with tariff bands."""
     if heading.price_micros is None or total.wh is None:
         return None
     micros = Fraction(round(total.wh) * heading.price_micros, 1000)
@@ -58,7 +58,7 @@ def _exactly_priced(heading: Heading, total: Sum) -> Fraction | None:
 
 
 def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterator[StatementLine]:
-    """On each rate's total, as an invoice has it: sales by themselves, and purchases with fees."""
+    """Yield VAT on each rate's total, as invoices do: sales alone, and purchases with fees."""
     bases = Counter[tuple[Side, float]]()
     for line in lines:
         bases[line.side, line.vat_rate] += line.micros
@@ -73,11 +73,11 @@ def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterato
 
 
 def heading_of(line: StatementLine) -> tuple[Any, ...]:
-    """All but its month and its figures."""
+    """Return the fields that identify a line: all but its month and its figures."""
     return tuple(value for name, value in vars(line).items() if name not in (*_FIGURES, "period"))
 
 
-def at_its_price(line: StatementLine, unit: int) -> int:
+def priced_micros(line: StatementLine, unit: int) -> int:
     if line.price_micros is None or line.wh is None:
         return line.micros
     return to_unit(
@@ -88,7 +88,7 @@ def at_its_price(line: StatementLine, unit: int) -> int:
 def combined(
     added: Iterable[StatementLine], removed: Iterable[StatementLine] = ()
 ) -> list[StatementLine]:
-    """Lines that differ only in their figures become one, and those that come to nothing go."""
+    """Net lines that differ only in their figures, and drop those that come to zero."""
     sums: dict[tuple[Any, ...], dict[str, Any]] = {}
     for sign, lines in ((1, added), (-1, removed)):
         for line in lines:
@@ -98,16 +98,16 @@ def combined(
             for name in _FIGURES:
                 if fields[name] is not None:
                     total[name] = (total[name] or 0) + sign * fields[name]
-    kept = (StatementLine(**total) for total in sums.values() if any(map(total.get, _FIGURES)))
-    return sorted(kept, key=_place)
+    nonzero = (StatementLine(**total) for total in sums.values() if any(map(total.get, _FIGURES)))
+    return sorted(nonzero, key=_sort_key)
 
 
 def total_of(lines: Iterable[StatementLine], *kinds: LineKind) -> int:
-    """Of all kinds, unless some are named."""
+    """Sum the lines' micros, for the given kinds or, if none is given, for all."""
     return sum(line.micros for line in lines if not kinds or line.kind in kinds)
 
 
-def _place(line: StatementLine) -> tuple[object, ...]:
+def _sort_key(line: StatementLine) -> tuple[object, ...]:
     names = (line.asset or "", _ORDER[line.kind], line.meter or "", line.name or "", line.side)
     rates = (line.vat_rate, line.reverse_charge, line.price_micros is None, line.price_micros)
     return line.period, line.kind == "vat", *names, *rates

@@ -12,22 +12,22 @@ from settlement.model.outputs import BOOKED
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.rounding import as_written
 
-Peaks = dict[str, tuple[int, int]]  # by member, in W: as it was, and as it would have been alone
+Peaks = dict[str, tuple[int, int]]  # by member, in W: the actual peak, and the peak alone
 _SHORTEST_MINUTES = 15
 
 
 class MonthPeaks(Block):
-    """Kept for an open month whose hours expire."""
+    """The peaks of an open month, stored because its hours are about to expire."""
 
     peaks: Peaks
 
 
-def charges_for_peaks(terms: Terms) -> bool:
+def has_peak_price(terms: Terms) -> bool:
     return any(tariff.peak_price for tariff in terms.tariffs)
 
 
 def peaks_of(runs: Iterable[BillableHours]) -> Peaks:
-    """Of the power at its connection, which sharing does not lower.
+    """Return each member's peak import in W at its connection, which sharing does not lower.
 
     It is the mean over the whole intervals that fit in a quarter-hour, and over one at least.
     """
@@ -49,7 +49,7 @@ def peaks_of(runs: Iterable[BillableHours]) -> Peaks:
 def add_peaks(
     charges: Charges, parts: list[TermsTotals], peaks: Peaks, month_hours: int
 ) -> Iterator[tuple[str, Fraction]]:
-    """Pro rata to the hours under each tariff. Yields what each payer would have paid alone."""
+    """Charge for peaks, pro rata to each tariff's hours. Yields each payer's charge alone."""
     for terms, totals, _ in parts:
         hours = totals[BOOKED.index("hours")].tolist()
         for member, number, billed in zip(terms.members, terms.tariff, hours, strict=True):

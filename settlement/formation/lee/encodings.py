@@ -1,4 +1,4 @@
-"""Lee's two ways to write a coalition structure as bits."""
+"""Lee's two encodings of a coalition structure as bits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from settlement.numerics.arrays import Bools, Ints, kernel
 class Encoding:
     length: Callable[[int], int]
     labels: Callable[[Bools, int], Ints]  # from [sample, bit] to [sample, player]
-    probability: Callable[[int, bool], float]  # of a 1 at first, by players and whether capped
+    probability: Callable[[int, bool], float]  # initial chance of a 1, by players and size cap
 
 
 def _id_bits(players: int) -> int:
@@ -21,7 +21,7 @@ def _id_bits(players: int) -> int:
 
 @kernel
 def by_set_id(genes: Bools, players: int) -> Ints:
-    """Each player's bits are its coalition's number (section 5.3)."""
+    """Decode labels from genes in which a player's bits number its coalition (section 5.3)."""
     labels, width = np.zeros((len(genes), players), np.int64), genes.shape[1] // players
     for sample in range(len(genes)):
         for player in range(players):
@@ -32,7 +32,7 @@ def by_set_id(genes: Bools, players: int) -> Ints:
 
 @kernel
 def by_connection(genes: Bools, players: int) -> Ints:
-    """A bit for each pair of players; those who are connected form a coalition (section 4.2.2)."""
+    """Decode labels from genes with one bit for each connected pair (section 4.2.2)."""
     labels = np.empty((len(genes), players), np.int64)
     for sample in range(len(genes)):
         label, bit = labels[sample], 0

@@ -7,22 +7,22 @@ import numpy as np
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.formation.lee import search
 from settlement.formation.lee.strategies import merit_weighted_pbil
-from settlement.formation.problem import Found, Problem, Shape
+from settlement.formation.problem import Problem, ProblemSize, SearchResult
 from settlement.formation.searches.partitions import MAX_DP, by_subsets, singles, value_table
 from settlement.numerics.arrays import Ints
 
 _Solver = Callable[[Groups, Problem], Ints]
 
 
-def by_pbil(problem: Problem) -> Found:
+def by_pbil(problem: Problem) -> SearchResult:
     return _two_levels(problem, _pbil)
 
 
-def by_dp(problem: Problem) -> Found:
+def by_dp(problem: Problem) -> SearchResult:
     return _two_levels(problem, _dp)
 
 
-def dp_refusal(shape: Shape) -> str | None:
+def dp_refusal(shape: ProblemSize) -> str | None:
     too_large = shape.largest_area > MAX_DP
     return f"takes at most {MAX_DP} members in an area" if too_large else search.refusal(shape)
 
@@ -32,13 +32,13 @@ def _pbil(players: Groups, problem: Problem) -> Ints:
 
 
 def _dp(players: Groups, problem: Problem) -> Ints:
-    """The areas may leave more coalitions than dynamic programming can join."""
+    """Partition by dynamic programming, or by PBIL if there are too many players for that."""
     if len(players.hour) > MAX_DP:
         return _pbil(players, problem)
     return by_subsets(value_table(players, problem.game))[0]
 
 
-def _two_levels(problem: Problem, solve: _Solver) -> Found:
+def _two_levels(problem: Problem, solve: _Solver) -> SearchResult:
     area, label = problem.game.inputs.market.area, np.empty(len(problem), np.int64)
     for number in np.unique(area):
         members = np.flatnonzero(area == number)
@@ -47,4 +47,4 @@ def _two_levels(problem: Problem, solve: _Solver) -> Found:
     if area.any():
         coalitions = groups_of(label[None])
         label[coalitions.member] = np.repeat(solve(coalitions, problem), np.diff(coalitions.starts))
-    return Found(label)
+    return SearchResult(label)

@@ -10,10 +10,10 @@ from settlement.formation.lee.encodings import ENCODINGS
 from settlement.formation.lee.strategies import Space, Strategy
 from settlement.formation.problem import (
     NOISE_MICROS,
-    Found,
     HourGame,
     Problem,
-    Shape,
+    ProblemSize,
+    SearchResult,
     may_save,
     saving_of,
 )
@@ -23,19 +23,19 @@ from settlement.numerics.arrays import Floats, Ints, kernel
 MAX_BITS = 5_000_000  # in a population
 
 
-def refusal(shape: Shape) -> str | None:
+def refusal(shape: ProblemSize) -> str | None:
     bits = shape.search.population * ENCODINGS[shape.search.encoding].length(shape.members)
     if bits <= MAX_BITS:
         return None
-    return f"handles populations of {MAX_BITS:,} bits, and {shape.members:,} members make {bits:,}"
+    return f"takes at most {MAX_BITS:,} bits a population; {shape.members:,} members need {bits:,}"
 
 
-def using(strategy: Strategy) -> Callable[[Problem], Found]:
-    return lambda problem: Found(search(strategy, singles(len(problem)), problem))
+def using(strategy: Strategy) -> Callable[[Problem], SearchResult]:
+    return lambda problem: SearchResult(search(strategy, singles(len(problem)), problem))
 
 
 def search(strategy: Strategy, players: Groups, problem: Problem) -> Ints:
-    """A label for each player, which is a group of members that stays together."""
+    """Return the best coalition label for each player, a group of members that stays together."""
     settings, count = problem.search, len(players.hour)
     encoding, best_label = ENCODINGS[settings.encoding], np.arange(count)
     if count < 2:
@@ -61,12 +61,12 @@ def search(strategy: Strategy, players: Groups, problem: Problem) -> Ints:
 
 @kernel
 def _fitness(labels: Ints, players: Groups, game: HourGame) -> Floats:
-    """What each sample gains over its players staying apart.
+    """Return what each sample saves over its players staying apart.
 
     A coalition that is not allowed or gains nothing is dissolved, in `labels` too.
     """
     scratch, count = new_scratch(game.inputs.market), labels.shape[1]
-    apart, seats = np.empty(count), np.empty(len(players.member), np.int64)
+    apart, members = np.empty(count), np.empty(len(players.member), np.int64)
     for player in range(count):
         group = players.member[players.starts[player] : players.starts[player + 1]]
         apart[player] = saving_of(group, game, scratch)
@@ -79,12 +79,12 @@ def _fitness(labels: Ints, players: Groups, game: HourGame) -> Floats:
         for label in range(2 * count):
             player, size, gain = first[label], 0, 0.0
             while player < count:
-                for seat in range(players.starts[player], players.starts[player + 1]):
-                    seats[size] = players.member[seat]
+                for entry in range(players.starts[player], players.starts[player + 1]):
+                    members[size] = players.member[entry]
                     size += 1
                 gain, player = gain - apart[player], following[player]
-            if size > 1 and may_save(seats[:size], game.as_buyer, game.as_seller):
-                gain += saving_of(seats[:size], game, scratch)
+            if size > 1 and may_save(members[:size], game.as_buyer, game.as_seller):
+                gain += saving_of(members[:size], game, scratch)
             fitness[sample] += gain if gain > NOISE_MICROS else 0.0
             player, leader, first[label] = first[label], first[label], count
             while player < count:

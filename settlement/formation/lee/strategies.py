@@ -20,7 +20,7 @@ ACCELERATION, MAX_VELOCITY = 2.0, 6.0
 class Space:
     settings: SearchSettings
     length: int
-    probability: float  # of a 1 at first
+    probability: float  # the initial chance of a 1
     random: np.random.RandomState
 
     @property
@@ -49,14 +49,14 @@ def _learning(space: Space, update: _Update) -> Populations:
 
 
 def towards_best(probability: Floats, genes: Bools, _: Floats, settings: SearchSettings) -> Floats:
-    """Equation 4.4: further towards the best where the worst differs from it."""
+    """Move the probabilities towards the best sample, more where the worst differs (eq. 4.4)."""
     rate = (settings.learning_rate or RATE) + NEGATIVE_RATE * (genes[0] != genes[-1])
     moved: Floats = probability + rate * (genes[0] - probability)
     return moved
 
 
 def towards_top_k(probability: Floats, genes: Bools, _: Floats, settings: SearchSettings) -> Floats:
-    """Equation 4.6."""
+    """Move the probabilities towards the mean of the best k samples (equation 4.6)."""
     mean = genes[: settings.top_k].mean(axis=0)
     moved: Floats = probability + (settings.learning_rate or RATE) * (mean - probability)
     return moved
@@ -65,7 +65,7 @@ def towards_top_k(probability: Floats, genes: Bools, _: Floats, settings: Search
 def by_merit(
     probability: Floats, genes: Bools, fitness: Floats, settings: SearchSettings
 ) -> Floats:
-    """Equations 4.9 and 4.10: the best count by how far they are above the worst."""
+    """Move towards the best k samples, weighted by their lead on the worst (eq. 4.9, 4.10)."""
     merit = fitness[: settings.top_k] - fitness[-1]
     if not merit.any():
         return probability
@@ -95,7 +95,7 @@ def merit_weighted_pbil(space: Space) -> Populations:
 
 
 def swapped_bits(space: Space, pairs: int) -> Bools:
-    """[pair, 1, bit]: any half of the bits, those after one cut, or those between two."""
+    """Draw the crossover mask as [pair, 1, bit]: uniform, single-point or two-point."""
     if space.settings.crossover == "uniform":
         return space.random.random_sample((pairs, 1, space.length)) < 0.5
     count = 1 if space.settings.crossover == "single-point" else 2
@@ -105,7 +105,7 @@ def swapped_bits(space: Space, pairs: int) -> Bools:
 
 
 def genetic(space: Space) -> Populations:
-    """Roulette selection, crossover, mutation, and the better two of each family."""
+    """Run a genetic algorithm: roulette, crossover, mutation, and each family's best two."""
     genes = space.draw(space.probability)
     fitness = yield genes
     pairs = np.arange(space.population // 2)[:, None]
@@ -117,22 +117,18 @@ def genetic(space: Space) -> Populations:
         children = np.where(crossed, genes[parents], genes[parents[:, ::-1]])
         children ^= space.random.random_sample(children.shape) < mutation
         offspring = (yield children.reshape(-1, space.length)).reshape(-1, 2)
-        family, merit = (
-            np.hstack([children, genes[parents]]),
-            np.hstack([offspring, fitness[parents]]),
-        )
+        family = np.hstack([children, genes[parents]])
+        merit = np.hstack([offspring, fitness[parents]])
         elite, elite_fitness = genes[np.argmax(fitness)], fitness.max()
         better = np.argsort(-merit, axis=1, kind="stable")[:, :2]
-        genes, fitness = (
-            family[pairs, better].reshape(-1, space.length),
-            merit[pairs, better].ravel(),
-        )
+        genes = family[pairs, better].reshape(-1, space.length)
+        fitness = merit[pairs, better].ravel()
         worst = np.argmin(fitness)
         genes[worst], fitness[worst] = elite, elite_fitness
 
 
 def particle_swarm(space: Space) -> Populations:
-    """Binary PSO: a bit's velocity, through a sigmoid, is its chance of being 1."""
+    """Run binary PSO, in which the sigmoid of a bit's velocity is its chance of being 1."""
     velocity = np.full((space.population, space.length), np.log(space.probability))
     velocity -= np.log(1 - space.probability)
     own_best, own_fitness = np.zeros(velocity.shape), np.full(space.population, -np.inf)

@@ -1,4 +1,4 @@
-"""A quick structure under a size cap, which often meets the bound as it is."""
+"""A greedy best-fit structure under a size cap, which often meets the upper bound already."""
 
 import numpy as np
 
@@ -8,26 +8,26 @@ from settlement.numerics.arrays import Bools, Ints, leaf
 
 
 def best_fit(problem: Problem) -> Ints:
-    """The largest member left takes whoever best uses what its group has too much of."""
+    """Build groups greedily: the largest free member takes the partners that best offset it."""
     game, label = problem.game, np.arange(len(problem))
     sizes = game.as_seller if game.island else np.maximum(game.as_buyer, game.as_seller)
-    free, seats = np.ones(len(problem), np.bool_), np.empty(game.max_size, np.int64)
-    _fill_groups(np.argsort(-sizes, kind="stable"), game, problem.scratch, label, free, seats)
+    free, group = np.ones(len(problem), np.bool_), np.empty(game.max_size, np.int64)
+    _fill_groups(np.argsort(-sizes, kind="stable"), game, problem.scratch, label, free, group)
     return label
 
 
 @leaf
 def _fill_groups(
-    order: Ints, game: HourGame, scratch: Scratch, label: Ints, free: Bools, seats: Ints
+    order: Ints, game: HourGame, scratch: Scratch, label: Ints, free: Bools, group: Ints
 ) -> None:
     for leader in order:
         if not free[leader]:
             continue
-        seats[0], free[leader], saving = leader, False, 0.0
+        group[0], free[leader], saving = leader, False, 0.0
         wanted, offered = game.as_buyer[leader], game.as_seller[leader]
         for size in range(1, game.max_size):
-            partner = seats[size] = _best_partner(leader, wanted, offered, game, free)
-            more = saving if partner == leader else saving_of(seats[: size + 1], game, scratch)
+            partner = group[size] = _best_partner(leader, wanted, offered, game, free)
+            more = saving if partner == leader else saving_of(group[: size + 1], game, scratch)
             if more <= saving:
                 break
             label[partner], free[partner], saving = leader, False, more
@@ -36,7 +36,7 @@ def _fill_groups(
 
 @leaf
 def _best_partner(leader: int, wanted: float, offered: float, game: HourGame, free: Bools) -> int:
-    """Who adds most, and of those the smallest. The leader itself if nobody adds anything."""
+    """Return the free member who adds most, the smallest on a tie; the leader if none adds."""
     partner, most, used = leader, min(wanted, offered) + NOISE_MICROS, 0.0
     for other in range(len(free)):
         bought, sold = wanted + game.as_buyer[other], offered + game.as_seller[other]

@@ -1,4 +1,4 @@
-"""Stability under any rule: let groups break away until none would, or the budget is spent.
+"""Seeks a stable structure under any rule, by letting blocking groups form within a budget.
 
 A group blocks a structure if each of its members would pay less in it. Members may rank groups
 differently, so this can go round in circles, and there may be no stable structure at all.
@@ -19,7 +19,7 @@ from settlement.splitting.expected import expected_costs
 
 # Work is estimated, never timed. A unit takes about a microsecond.
 _WORK = 250_000  # for an hour
-_SMALL, _WORK_IF_SMALL = 20, 4_000_000  # up to so many members, it is this much
+_SMALL, _WORK_IF_SMALL = 20, 4_000_000  # the larger budget, for at most `_SMALL` members
 _PATIENCE = 30  # rounds of breaking away, before every group is worked out for backtracking
 _ROUND_WORK, _BATCH_WORK = 50, 1000
 
@@ -31,7 +31,7 @@ class Stability(Enum):
 
 
 def gains_in(groups: Groups, problem: Problem) -> Floats:
-    """By seat, against staying alone."""
+    """Return each membership's gain in micros over staying alone."""
     game = problem.game
     if not len(groups.member):
         return np.zeros(0)
@@ -41,22 +41,22 @@ def gains_in(groups: Groups, problem: Problem) -> Floats:
 
 
 def gains_under(label: Ints, problem: Problem) -> Floats:
-    """By member."""
+    """Return each member's gain in micros over staying alone, in the labelled structure."""
     groups, gains = groups_of(label[None]), np.zeros(len(label))
-    groups = _some(groups, np.flatnonzero(np.diff(groups.starts) > 1))
+    groups = _subset(groups, np.flatnonzero(np.diff(groups.starts) > 1))
     gains[groups.member] = gains_in(groups, problem)
     return gains
 
 
 def without_losers(label: Ints, gains: Floats) -> Ints:
-    """A group falls apart if somebody pays more in it than alone."""
+    """Dissolve each group in which some member pays more than alone."""
     _, first, group = np.unique(label, return_index=True, return_inverse=True)
     has_loser = np.bincount(group, gains < -NOISE_MICROS) > 0
     return np.where(has_loser[group], np.arange(len(label)), first[group])
 
 
 def splits_the_saving(problem: Problem) -> bool:
-    """Whether the members of a group gain no more between them than it saves."""
+    """Tell whether the gains of a group's members add up to no more than its saving."""
     agreement, hour, inputs = problem.agreement, problem.game.hour, problem.game.inputs
     if agreement.rebate[hour].any() or inputs.fleet.metered.any():
         return False
@@ -68,12 +68,12 @@ def splits_the_saving(problem: Problem) -> bool:
 
 
 def contenders(problem: Problem) -> tuple[Groups, Floats]:
-    """The groups in which everyone might gain, and what each of them saves."""
+    """List the groups in which every member might gain, and their savings."""
     return problem.useful if splits_the_saving(problem) else problem.trading
 
 
 def _work_of(sizes: Ints, problem: Problem) -> float:
-    """Of splitting groups of those sizes."""
+    """Estimate the work of splitting the costs of groups of the given sizes."""
     agreement, inputs = problem.agreement, problem.game.inputs
     counts, intervals = np.bincount(sizes), inputs.net_wh.shape[1]
     size = np.arange(len(counts), dtype=np.float64)
@@ -94,119 +94,117 @@ def _work_of(sizes: Ints, problem: Problem) -> float:
     return float((counts * each).sum())
 
 
-def affordable(groups: Groups, problem: Problem) -> bool:
-    """Whether all of them can be split, for a single hour that somebody waits for."""
+def within_budget(groups: Groups, problem: Problem) -> bool:
+    """Tell whether all the groups' costs can be split within the budget of an interactive run."""
     return _work_of(np.diff(groups.starts), problem) <= _WORK_IF_SMALL
 
 
 def search(start: Ints, problem: Problem) -> tuple[Ints, Stability]:
-    """A stable structure, or else `start`, with what is known about it."""
+    """Return a stable structure, or else `start`, and what is known of its stability."""
     at_start = gains_under(start, problem)
     label = without_losers(start, at_start)
     blocked = bool((at_start < -NOISE_MICROS).any())
     gains = np.where(np.bincount(label)[label] > 1, at_start, 0.0)
-    known = _Known(problem)
+    cache = _GainCache(problem)
     random = np.random.RandomState(np.random.PCG64(problem.seed))
     for number in count():
-        if known.left < 0:
+        if cache.budget < 0:
             break
-        if number == _PATIENCE and known.learn(np.flatnonzero(known.unknown)):
-            if (found := known.backtrack()) is None:
+        if number == _PATIENCE and cache.evaluate(np.flatnonzero(cache.unknown)):
+            if (found := cache.backtrack()) is None:
                 break
             return found, Stability.STABLE
-        # The best groups go first, and then ever more at random, to get out of a circle.
-        if known.break_away(label, gains, random, disorder=min(number / _PATIENCE, 1)):
+        # The best groups go first, and then ever more at random, to escape a cycle.
+        if cache.break_away(label, gains, random, disorder=min(number / _PATIENCE, 1)):
             blocked = True
-        elif not len(unknown := known.suspects(gains)):
+        elif not len(unknown := cache.may_block(gains)):
             return label, Stability.STABLE
-        elif not known.learn(unknown):
+        elif not cache.evaluate(unknown):
             break
     return start, Stability.BLOCKED if blocked else Stability.UNCHECKED
 
 
-class _Known:
-    """Each group's gains, worked out only once it could block."""
+class _GainCache:
+    """A cache of the members' gains in each group, computed only once the group could block."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.left = (
-            problem,
-            float(_WORK_IF_SMALL if len(problem) <= _SMALL else _WORK),
-        )
+        self.problem = problem
+        self.budget = float(_WORK_IF_SMALL if len(problem) <= _SMALL else _WORK)
         self.groups, savings = contenders(problem)
         self.most = savings if splits_the_saving(problem) else np.full(len(savings), np.inf)
-        self.gains = np.zeros(len(self.groups.member))  # by seat
+        self.gains = np.zeros(len(self.groups.member))  # by membership
         self.unknown: Bools = np.ones(len(savings), np.bool_)
-        # Those in which everyone gains, and the least that anyone does.
-        self.welcome, self.least = np.zeros(0, np.int64), np.zeros(0)
+        # The groups in which every member gains, and the smallest gain in each.
+        self.profitable, self.least = np.zeros(0, np.int64), np.zeros(0)
 
-    def suspects(self, gains: Floats) -> Ints:
-        """The unknown groups that have more to hand out than their members gain now."""
-        self.left -= len(self.groups.member) / 100
+    def may_block(self, gains: Floats) -> Ints:
+        """List the unevaluated groups that save more than their members gain now."""
+        self.budget -= len(self.groups.member) / 100
         now = np.add.reduceat(gains[self.groups.member], self.groups.starts[:-1])
         return np.flatnonzero(self.unknown & (self.most > now + NOISE_MICROS))
 
-    def learn(self, numbers: Ints) -> bool:
-        """All of them, or none if the budget would not last."""
+    def evaluate(self, numbers: Ints) -> bool:
+        """Compute the gains in these groups, or return False if the budget is too small."""
         work = _BATCH_WORK + _work_of(np.diff(self.groups.starts)[numbers], self.problem)
-        if work > self.left:
+        if work > self.budget:
             return False
-        self.left -= work
-        groups = _some(self.groups, numbers)
-        self.gains[_seats(self.groups, numbers)] = gains = gains_in(groups, self.problem)
+        self.budget -= work
+        groups = _subset(self.groups, numbers)
+        self.gains[_entries(self.groups, numbers)] = gains = gains_in(groups, self.problem)
         least = np.minimum.reduceat(gains, groups.starts[:-1])
         self.unknown[numbers] = False
-        self.welcome = np.append(self.welcome, numbers[least > NOISE_MICROS])
+        self.profitable = np.append(self.profitable, numbers[least > NOISE_MICROS])
         self.least = np.append(self.least, least[least > NOISE_MICROS])
         return True
 
     def break_away(
         self, label: Ints, gains: Floats, random: np.random.RandomState, disorder: float
     ) -> bool:
-        """Offer each known group once. Returns whether any formed."""
-        luck = 1 - disorder * random.random_sample(len(self.least))
-        order = self.welcome[np.argsort(-self.least * luck, kind="stable")]
+        """Let each evaluated group form if it blocks, and return whether any did."""
+        noise = 1 - disorder * random.random_sample(len(self.least))
+        order = self.profitable[np.argsort(-self.least * noise, kind="stable")]
         formed = _break_away(self.groups, self.gains, order, label, gains)
-        self.left -= _ROUND_WORK + len(order) / 8 + formed * len(label) / 200
+        self.budget -= _ROUND_WORK + len(order) / 8 + formed * len(label) / 200
         return formed > 0
 
     def backtrack(self) -> Ints | None:
-        """With the rest of the budget. Every group must be known."""
+        """Backtrack with the remaining budget. Every group must have been evaluated."""
         least = np.minimum.reduceat(self.gains, self.groups.starts[:-1])
         willing = np.flatnonzero(least >= -NOISE_MICROS)
-        gains = self.gains[_seats(self.groups, willing)]
-        steps = self.left / (_ROUND_WORK + len(gains) / 25)
-        return backtrack(_some(self.groups, willing), gains, len(self.problem), steps)
+        gains = self.gains[_entries(self.groups, willing)]
+        steps = self.budget / (_ROUND_WORK + len(gains) / 25)
+        return backtrack(_subset(self.groups, willing), gains, len(self.problem), steps)
 
 
 @leaf
 def _break_away(groups: Groups, offered: Floats, order: Ints, label: Ints, gains: Floats) -> int:
-    """A label is that of the group's first member. Those who are deserted stand alone."""
+    """Form each blocking group in order, leaving former partners alone; return how many formed."""
     formed = 0
     for number in order:
         first, end = groups.starts[number], groups.starts[number + 1]
         blocks = True
-        for seat in range(first, end):
-            blocks &= offered[seat] > gains[groups.member[seat]] + NOISE_MICROS
+        for entry in range(first, end):
+            blocks &= offered[entry] > gains[groups.member[entry]] + NOISE_MICROS
         if not blocks:
             continue
-        for seat in range(first, end):
-            left = label[groups.member[seat]]
+        for entry in range(first, end):
+            left = label[groups.member[entry]]
             for member in range(len(label)):
                 if label[member] == left:
                     label[member], gains[member] = member, 0.0
-        for seat in range(first, end):
-            member = groups.member[seat]
-            label[member], gains[member] = groups.member[first], offered[seat]
+        for entry in range(first, end):
+            member = groups.member[entry]
+            label[member], gains[member] = groups.member[first], offered[entry]
         formed += 1
     return formed
 
 
-def _seats(groups: Groups, numbers: Ints) -> Ints:
+def _entries(groups: Groups, numbers: Ints) -> Ints:
     sizes = np.diff(groups.starts)[numbers]
     shift: Ints = np.repeat(groups.starts[numbers + 1] - np.cumsum(sizes), sizes)
     return shift + np.arange(len(shift))
 
 
-def _some(groups: Groups, numbers: Ints) -> Groups:
+def _subset(groups: Groups, numbers: Ints) -> Groups:
     starts = np.append(0, np.cumsum(np.diff(groups.starts)[numbers]))
-    return Groups(groups.hour[numbers], starts, groups.member[_seats(groups, numbers)])
+    return Groups(groups.hour[numbers], starts, groups.member[_entries(groups, numbers)])

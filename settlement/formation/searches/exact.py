@@ -1,11 +1,11 @@
-"""The best solver for the case. Each step is taken only while the optimum is not yet proven."""
+"""The method `exact`: tries the solvers that fit the case until the optimum is proven."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from settlement.dispatch.valuation import only_nets
-from settlement.formation.problem import NOISE_MICROS, Found, Problem, group_count
+from settlement.formation.problem import NOISE_MICROS, Problem, SearchResult, group_count
 from settlement.formation.searches.annealing import anneal
 from settlement.formation.searches.best_fit import best_fit
 from settlement.formation.searches.island import one_island
@@ -24,33 +24,34 @@ class _Best:
         self.label, self.saving = np.arange(len(problem)), 0.0
         self.margin = 0.0  # by which another structure must be better
 
-    def consider(self, found: Found) -> None:
+    def consider(self, found: SearchResult) -> None:
         self.bound = min(self.bound, found.bound)
         if (saving := self.problem.saving(found.label)) > self.saving + self.margin:
             self.label, self.saving = found.label, saving
 
 
-def exact(problem: Problem) -> Found:
+def exact(problem: Problem) -> SearchResult:
     best = _Best(problem)
     for found in _attempts(problem, best):
         if found:
             best.consider(found)
         if best.saving > best.bound - NOISE_MICROS:
             break
-    return Found(best.label, best.bound)
+    return SearchResult(best.label, best.bound)
 
 
-def _attempts(problem: Problem, best: _Best) -> Iterator[Found | None]:
+def _attempts(problem: Problem, best: _Best) -> Iterator[SearchResult | None]:
     game, members = problem.game, len(problem)
     small = members <= MAX_DP and group_count(members, game.max_size) <= _MAX_DP_GROUPS
     if game.max_size < members:
-        yield Found(best_fit(problem))
+        yield SearchResult(best_fit(problem))
     elif not game.island:
         grand = np.zeros(members, np.int64)
-        yield Found(grand, problem.saving(grand) if only_nets(game.inputs)[game.hour] else np.inf)
+        bound = problem.saving(grand) if only_nets(game.inputs)[game.hour] else np.inf
+        yield SearchResult(grand, bound)
         # A split that gains only on the forecast's rounding would lose on its errors.
         best.margin = problem.rounding + NOISE_MICROS
-        yield Found(game.inputs.market.area)
+        yield SearchResult(game.inputs.market.area)
     elif not small or (len(problem.need_wh) == 1 and not game.inputs.market.area.any()):
         yield one_island(problem)
     if game.max_size == 2:
@@ -59,8 +60,8 @@ def _attempts(problem: Problem, best: _Best) -> Iterator[Found | None]:
         yield dp(problem)
     enough = min(best.bound * _CLOSE_ENOUGH, best.bound - problem.rounding)
     if best.saving < enough:
-        yield Found(anneal(problem, best.label, enough, effort=1))
+        yield SearchResult(anneal(problem, best.label, enough, effort=1))
     # With batteries the bound is looser, so a gap is no sign that more effort would pay.
     if best.saving < best.bound * _WORTH_ANOTHER_TRY and only_nets(game.inputs)[game.hour]:
-        yield Found(anneal(problem, best.label, enough, effort=8))
+        yield SearchResult(anneal(problem, best.label, enough, effort=8))
     yield set_packing(problem)

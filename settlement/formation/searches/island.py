@@ -1,4 +1,4 @@
-"""One coalition that covers its own need, with everyone else alone.
+"""Finds one coalition that covers its own need, with everyone else alone.
 
 Without a size cap, two such coalitions merge at no loss. So the question is only whom to take in.
 """
@@ -7,8 +7,8 @@ import numpy as np
 
 from settlement.dispatch.market import WH_PER_KWH
 from settlement.dispatch.valuation import only_nets
-from settlement.formation.problem import Found, Problem
-from settlement.formation.searches.subset_sum import fullest
+from settlement.formation.problem import Problem, SearchResult
+from settlement.formation.searches.subset_sum import max_subset_sum
 from settlement.numerics.arrays import Bools, Floats
 from settlement.numerics.programme import Programme, UnsolvableError
 
@@ -16,8 +16,8 @@ _NODES = 20
 _GAP_OF_A_START = 1e-3
 
 
-def one_island(problem: Problem) -> Found:
-    """With batteries or several tariffs this is a good start, and proves nothing."""
+def one_island(problem: Problem) -> SearchResult:
+    """Find the best self-sufficient coalition; with batteries or several tariffs, a heuristic."""
     game, need = problem.game, problem.need_wh
     market = game.inputs.market
     buys, sells = (
@@ -28,29 +28,27 @@ def one_island(problem: Problem) -> Found:
     eligible = ~((need > 0) & (margin <= 0)).any(axis=0)
     if len(need) == 1 and not market.area.any():
         surplus = -int(need[need < 0].sum())
-        served, most_wh = fullest(need[0] * eligible, surplus)
+        served, most_wh = max_subset_sum(need[0] * eligible, surplus)
         inside, bound = served | (need[0] <= 0), most_wh * float(margin.max())
     else:
         gain = (np.maximum(need, 0) * margin).sum(axis=0)
         inside, bound = _knapsack(problem, gain, eligible, sells.mean(axis=1) / WH_PER_KWH)
     label = np.where(inside, len(inside), np.arange(len(inside)))
-    return Found(label, max(bound, 0.0) if only_nets(game.inputs)[game.hour] else np.inf)
+    return SearchResult(label, max(bound, 0.0) if only_nets(game.inputs)[game.hour] else np.inf)
 
 
 def _knapsack(
     problem: Problem, gain: Floats, eligible: Bools, sells: Floats
 ) -> tuple[Bools, float]:
-    """Besides who joins, the variables are what each area lacks in each interval."""
+    """Choose the members by an integer programme with each area's shortfall in each interval."""
     market, need = problem.game.inputs.market, problem.need_wh[:, eligible]
     area, intervals = market.area[eligible], len(need)
     if not eligible.any():
         return eligible, 0.0
     areas, arrives = int(area.max()) + 1, market.crossing if market.area.any() else 1.0
     loses = sells[:, None] * (1 / arrives - 1)
-    programme, scale = (
-        Programme(),
-        max(np.abs(gain[eligible]).max(), np.abs(loses).max(), 1.0) / 1000,
-    )
+    programme = Programme()
+    scale = max(np.abs(gain[eligible]).max(), np.abs(loses).max(), 1.0) / 1000
     joins = programme.variables(len(area), high=1, cost=-gain[eligible] / scale, integer=True)
     lacking = programme.variables((intervals, areas), cost=loses / scale)
     programme.add(programme.require((-1, lacking), high=0)[:, area], (need, joins))

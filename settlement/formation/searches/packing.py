@@ -3,7 +3,7 @@
 import numpy as np
 
 from settlement.dispatch.groups import Groups
-from settlement.formation.problem import Found, Problem, group_count, labelled
+from settlement.formation.problem import Problem, SearchResult, group_count, labelled
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import Programme, UnsolvableError
 
@@ -11,19 +11,19 @@ _MAX_LISTED, _MAX_COLUMNS = 50_000, 5000
 _NODES = 20
 
 
-def set_packing(problem: Problem) -> Found | None:
-    """None where that would take too long."""
+def set_packing(problem: Problem) -> SearchResult | None:
+    """Find the best disjoint groups by set packing, or return None if there are too many."""
     if group_count(len(problem), problem.game.max_size, _MAX_LISTED) > _MAX_LISTED:
         return None
     groups, savings = problem.useful
     if not len(savings):
-        return Found(np.arange(len(problem)), 0.0)
+        return SearchResult(np.arange(len(problem)), 0.0)
     if len(savings) > _MAX_COLUMNS:
         return None
     return best_packing(groups, savings, len(problem), _NODES)
 
 
-def best_packing(groups: Groups, savings: Floats, members: int, nodes: int) -> Found | None:
+def best_packing(groups: Groups, savings: Floats, members: int, nodes: int) -> SearchResult | None:
     programme, scale = Programme(), float(savings.max()) / 1000
     taken = programme.variables(len(savings), high=1, cost=-savings / scale, integer=True)
     once = programme.rows(members, high=1)
@@ -33,4 +33,4 @@ def best_packing(groups: Groups, savings: Floats, members: int, nodes: int) -> F
     except UnsolvableError:
         return None
     chosen = np.flatnonzero(solution[taken] > 0.5)
-    return Found(labelled(groups, chosen, members), -solution.bound * scale)
+    return SearchResult(labelled(groups, chosen, members), -solution.bound * scale)

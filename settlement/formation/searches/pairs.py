@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from settlement.formation.problem import Found, Problem
+from settlement.formation.problem import Problem, SearchResult
 from settlement.numerics.arrays import Floats, Ints
 
 MAX_MEMBERS = 3000
@@ -10,8 +10,8 @@ _MAX_BLOSSOM_EDGES = 150_000
 _TIE_BITS = 40
 
 
-def best_pairs(problem: Problem) -> Found | None:
-    """None where that would take too long."""
+def best_pairs(problem: Problem) -> SearchResult | None:
+    """Find the best pairs by matching, or return None if that would take too long."""
     if len(problem) > MAX_MEMBERS:
         return None
     groups, savings = problem.useful
@@ -25,11 +25,11 @@ def best_pairs(problem: Problem) -> Found | None:
         return None
     label = np.arange(len(problem))
     label[pairs[:, 1]] = pairs[:, 0]
-    return Found(label, problem.saving(label))
+    return SearchResult(label, problem.saving(label))
 
 
 def _by_assignment(ends: Ints, savings: Floats) -> Ints:
-    """Every useful pair is a seller and a buyer, in that order."""
+    """Match pairs as an assignment problem; each row of `ends` is a seller and then a buyer."""
     from scipy.optimize import linear_sum_assignment
 
     (sellers, row), (buyers, column) = (np.unique(end, return_inverse=True) for end in ends.T)

@@ -9,10 +9,10 @@ from settlement.dispatch.groups import Groups, groups_of
 from settlement.dispatch.market import new_scratch
 from settlement.formation.problem import (
     NOISE_MICROS,
-    Found,
     HourGame,
     Problem,
-    Shape,
+    ProblemSize,
+    SearchResult,
     may_save,
     saving_of,
 )
@@ -21,19 +21,19 @@ from settlement.numerics.arrays import Floats, Ints, kernel, leaf
 MAX_EXHAUSTIVE, MAX_DP = 13, 20
 
 
-def exhaustive(problem: Problem) -> Found:
-    return Found(*by_enumeration(value_table(singles(len(problem)), problem.game)))
+def exhaustive(problem: Problem) -> SearchResult:
+    return SearchResult(*by_enumeration(value_table(singles(len(problem)), problem.game)))
 
 
-def dp(problem: Problem) -> Found:
-    return Found(*by_subsets(value_table(singles(len(problem)), problem.game)))
+def dp(problem: Problem) -> SearchResult:
+    return SearchResult(*by_subsets(value_table(singles(len(problem)), problem.game)))
 
 
-def exhaustive_refusal(shape: Shape) -> str | None:
+def exhaustive_refusal(shape: ProblemSize) -> str | None:
     return f"takes at most {MAX_EXHAUSTIVE} members" if shape.members > MAX_EXHAUSTIVE else None
 
 
-def dp_refusal(shape: Shape) -> str | None:
+def dp_refusal(shape: ProblemSize) -> str | None:
     return f"takes at most {MAX_DP} members" if shape.members > MAX_DP else None
 
 
@@ -43,10 +43,10 @@ def singles(members: int) -> Groups:
 
 @kernel
 def value_table(players: Groups, game: HourGame) -> Floats:
-    """Each player is a group of members that stays together."""
+    """Tabulate every coalition's saving. A player is a group of members that stays together."""
     count, scratch = len(players.hour), new_scratch(game.inputs.market)
     values, sizes = np.full(1 << count, -np.inf), np.zeros(1 << count, np.int32)
-    seats = np.empty(len(players.member), np.int64)
+    group = np.empty(len(players.member), np.int64)
     for newest in range(count):
         for others in range(1 << newest):
             mask = others | 1 << newest
@@ -56,11 +56,11 @@ def value_table(players: Groups, game: HourGame) -> Floats:
             size = 0
             for player in range(newest + 1):
                 if mask >> player & 1:
-                    for seat in range(players.starts[player], players.starts[player + 1]):
-                        seats[size] = players.member[seat]
+                    for entry in range(players.starts[player], players.starts[player + 1]):
+                        group[size] = players.member[entry]
                         size += 1
-            if not others or may_save(seats[:size], game.as_buyer, game.as_seller):
-                saving = saving_of(seats[:size], game, scratch)
+            if not others or may_save(group[:size], game.as_buyer, game.as_seller):
+                saving = saving_of(group[:size], game, scratch)
                 if not others or saving > NOISE_MICROS:
                     values[mask] = saving
     return values
@@ -68,7 +68,7 @@ def value_table(players: Groups, game: HourGame) -> Floats:
 
 @kernel
 def by_enumeration(values: Floats) -> tuple[Ints, float]:
-    """Visit every partition. Returns each player's label, and the value."""
+    """Visit every partition, and return the best one's labels and value."""
     count = _players(values)
     masks, label = np.zeros(count, np.int64), np.full(count, -1)
     opened = np.zeros(count + 1, np.int64)  # coalitions among the players before each
@@ -96,7 +96,7 @@ def by_enumeration(values: Floats) -> tuple[Ints, float]:
 
 @kernel
 def by_subsets(values: Floats) -> tuple[Ints, float]:
-    """Dynamic programming: give the first unplaced player each coalition that it could lead."""
+    """Return the best partition's labels and value, by dynamic programming over subsets."""
     count, everyone = _players(values), len(values) - 1
     best, last = np.full(len(values), -np.inf), np.zeros(len(values), np.int32)
     best[0], led = 0.0, np.empty(len(values), np.int64)

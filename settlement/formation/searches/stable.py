@@ -8,8 +8,8 @@ rule that is only where the search in `blocking` starts.
 import numpy as np
 
 from settlement.dispatch.groups import Groups
-from settlement.formation.leftovers import with_the_rest_grouped
-from settlement.formation.problem import Found, Problem, Shape, group_count
+from settlement.formation.leftovers import group_singletons
+from settlement.formation.problem import Problem, ProblemSize, SearchResult, group_count
 from settlement.formation.searches.blocking import (
     Stability,
     gains_under,
@@ -24,26 +24,26 @@ _OF_THE_PAPER = ("equal", "proportional", "egalitarian", "nash")
 _HALVE_A_PAIRS_SAVING = ("shapley", "owen", "nested-shapley", "nucleolus", "adaptive-sampling")
 
 
-def refusal(shape: Shape) -> str | None:
+def refusal(shape: ProblemSize) -> str | None:
     if group_count(shape.members, shape.max_size, MAX_GROUPS) <= MAX_GROUPS:
         return None
     return (
         f"compares at most {MAX_GROUPS:,} groups an hour, and {shape.members:,} members in groups "
-        f"of up to {shape.max_size:,} make more"
+        f"of up to {shape.max_size:,} form more"
     )
 
 
-def stable(problem: Problem) -> Found:
-    return Found(stable_labels(*problem.useful, problem.game.solo, problem.rule))
+def stable(problem: Problem) -> SearchResult:
+    return SearchResult(stable_labels(*problem.useful, problem.game.solo, problem.rule))
 
 
 def with_leftovers(label: Ints, problem: Problem) -> Ints:
-    """An equal split would cost the cheaper of those left over, so there they stay alone."""
-    return label if problem.rule == "equal" else with_the_rest_grouped(label, problem)
+    """Group the members left alone, except under `equal`, where the cheaper ones would lose."""
+    return label if problem.rule == "equal" else group_singletons(label, problem)
 
 
 def stabilised(greedy: Ints, problem: Problem) -> tuple[Ints, Stability]:
-    """From what `stable` found, to the structure under the real rule, with its leftovers."""
+    """Turn the greedy structure into one that is stable under the actual rule, if possible."""
     if ranked_alike(problem):
         return with_leftovers(greedy, problem), Stability.STABLE
     label, stability = search(greedy, problem)
@@ -54,7 +54,7 @@ def stabilised(greedy: Ints, problem: Problem) -> tuple[Ints, Stability]:
 
 
 def ranked_alike(problem: Problem) -> bool:
-    """Whether the members of any group agree with `stable_labels` on how good it is."""
+    """Tell whether all members rank groups as `stable_labels` does, which proves stability."""
     if problem.agreement.pay_wear or not splits_the_saving(problem):
         return False
     if problem.rule == "proportional" and (np.abs(problem.game.solo) < 1).sum() > 1:
@@ -65,7 +65,7 @@ def ranked_alike(problem: Problem) -> bool:
 
 
 def stable_labels(groups: Groups, savings: Floats, solo: Floats, rule: str) -> Ints:
-    """Any rule but `equal` and `proportional` is ranked as `egalitarian` is."""
+    """Take the best free group repeatedly, ranked as `equal`, `proportional` or `egalitarian`."""
     sizes = np.diff(groups.starts)
     if rule == "equal":
         # Cost per head. A member whose own cost is lower will not join.

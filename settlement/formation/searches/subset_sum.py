@@ -1,4 +1,4 @@
-"""The largest total of whole items that fits in a capacity."""
+"""Subset sum: the largest total of whole items that fits in a capacity."""
 
 import numpy as np
 
@@ -8,8 +8,8 @@ _FIRST_CORE = 48
 _MAX_BITS = 2 * 10**9  # kept for tracing the choice back
 
 
-def fullest(sizes: Ints, capacity: int) -> tuple[Bools, int]:
-    """The items chosen, and a total that no choice exceeds.
+def max_subset_sum(sizes: Ints, capacity: int) -> tuple[Bools, int]:
+    """Return the items that fill the capacity best, and an upper bound on any choice's total.
 
     Many items nearly always fill the capacity exactly. So most are taken greedily, and only a core
     is searched, which grows until the fit is exact or it holds every item.
@@ -47,7 +47,7 @@ def _greedily(items: Ints, room: int) -> Bools:
 
 
 def _exactly(items: list[int], room: int) -> list[bool]:
-    """Bit s of `sums[k]` says that some of the first k items add up to s."""
+    """Solve subset sum exactly: bit s of `sums[k]` is set if some of the first k items sum to s."""
     within, sums = (2 << room) - 1, [1]
     for item in items:
         sums.append((sums[-1] | sums[-1] << item) & within)

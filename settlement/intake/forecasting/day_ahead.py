@@ -1,4 +1,4 @@
-"""For an alliance of plants: hand on each day's forecasts and prices, to be scheduled."""
+"""Pass each day's forecasts and prices on to the scheduling of an alliance of plants."""
 
 from collections.abc import Iterator
 from datetime import date, datetime, time, timedelta
@@ -19,16 +19,16 @@ from settlement.numerics.rounding import nearest
 
 
 class Asked(Block):
-    """The days that have been handed on and are not yet past."""
+    """The current and future days that have been passed on for scheduling."""
 
-    days: dict[date, tuple[str, bool, int]] = {}  # terms, whether it was whole, and revision
-    # Since a restatement: the days before this one are past, and those of `before` were handed on.
+    days: dict[date, tuple[str, bool, int]] = {}  # terms, whether complete, and revision
+    # Set by a restatement: earlier days are past, and those in `before` were already passed on.
     past_until: date = date.min
     before: dict[date, tuple[str, bool, int]] = {}
 
 
-def ask_again(context: IntakeContext) -> None:
-    """Before the frontier goes back: every day will have to be scheduled again."""
+def reset_scheduled_days(context: IntakeContext) -> None:
+    """Mark every day to be scheduled again. This must precede a rewind of the frontier."""
     if asked := load(Asked, context.store, "asked"):
         today = context.clock.local(context.clock.interval_start(context.frontier)).date()
         past_until, before = max(asked.past_until, today), asked.before | asked.days
@@ -37,9 +37,9 @@ def ask_again(context: IntakeContext) -> None:
 
 
 def days_due(context: IntakeContext, end_interval: int) -> Iterator[DayAhead]:
-    """From the frontier's day to the last whose gate is not after `end_interval`.
+    """Yield the days from the frontier's on whose gate closure is not after `end_interval`.
 
-    A day is handed on again if its terms change, or if what it lacked arrives.
+    A day is passed on again if its terms change, or if a missing forecast or price arrives.
     """
     if not context.has_plants:
         return
@@ -49,22 +49,22 @@ def days_due(context: IntakeContext, end_interval: int) -> Iterator[DayAhead]:
     days = {day: known for day, known in asked.days.items() if day >= today}
     for day in (today + timedelta(days=n) for n in range((last - today).days + 2)):
         terms = context.terms_at(max(clock.day_hours(day).start, context.hour)).terms
-        key, whole, revision = days.get(day, ("", False, -1))
+        key, complete, revision = days.get(day, ("", False, -1))
         vpp = terms.config.vpp
         if (
             not (vpp and terms.members)
             or gate_s(clock, day, vpp) > now_s
-            or (whole and key == terms.in_any_version)
+            or (complete and key == terms.unversioned_key)
         ):
             continue
         event = day_ahead(terms, day, context)
-        if key != terms.in_any_version or not event.lacks:
+        if key != terms.unversioned_key or not event.lacks:
             if day not in days and day in asked.before:
                 *then, revision = asked.before[day]
-                event.repeated = then == [terms.in_any_version, not event.lacks]
+                event.repeated = then == [terms.unversioned_key, not event.lacks]
             event.repeated |= day < asked.past_until
             event.revision = revision + (not event.repeated)
-            days[day] = terms.in_any_version, not event.lacks, event.revision
+            days[day] = terms.unversioned_key, not event.lacks, event.revision
             context.progress.announced = ""  # so that the hour's coalitions are issued anew
             yield event
     if days != asked.days:
@@ -72,12 +72,12 @@ def days_due(context: IntakeContext, end_interval: int) -> Iterator[DayAhead]:
 
 
 def gate_s(clock: Clock, day: date, vpp: VppSettings) -> int:
-    """When the day is scheduled. Its forecasts must be issued before then."""
+    """Return a day's gate closure: the time of its scheduling, which forecasts must precede."""
     return clock.seconds(datetime.combine(day, time()) - timedelta(hours=24 - vpp.schedule_at))
 
 
 def forecast_deadlines_s(hours: Ints, context: IntakeContext) -> Ints:
-    """A forecast is issued before its hour; for a plant, before its day is scheduled."""
+    """Return each hour's forecast deadline: its start or, for plants, its day's gate closure."""
     clock = context.clock
     if not context.has_plants:
         return hours * HOUR_S + clock.phase_s
@@ -111,25 +111,25 @@ def day_ahead(terms: Terms, day: date, context: IntakeContext) -> DayAhead:
 
 
 def _forecasts(terms: Terms, hours: Ints, context: IntakeContext) -> Floats:
-    """[load | renewable, interval, member]. The usual day stands in; NaN where there is none."""
+    """Return Wh as [load | renewable, interval, member]: supplied, else configured, else NaN."""
     pages = np.concatenate([supplied_page(hour, context) for hour in hours.tolist()])
     meter_terms, minute = context.meter_terms(terms), terms.clock.local_minutes(hours)
     energy = np.full((2, len(pages), len(terms.members)), np.nan)
     for place, member in enumerate(terms.members):
         if member.plant and member.plant.external:
-            energy[..., place] = 0  # it has its own
+            energy[..., place] = 0  # an external plant makes its own forecasts
             continue
         if member.plant and member.plant.load_kw:
             for side, kw in enumerate((member.plant.load_kw, member.plant.renewable_kw or [0.0])):
                 energy[side, :, place] = _by_interval(kw, minute, terms.clock.interval_minutes)
-        own = pages[:, meter_terms.held & (meter_terms.owner == place)]
-        given = np.all(own[..., ISSUED].any(axis=2), axis=1)
-        energy[:, given, place] = own[given][..., VALUE].sum(axis=1).T
+        supplied = pages[:, meter_terms.held & (meter_terms.owner == place)]
+        given = np.all(supplied[..., ISSUED].any(axis=2), axis=1)
+        energy[:, given, place] = supplied[given][..., VALUE].sum(axis=1).T
     return energy
 
 
 def _by_interval(kw: list[float], minute: Ints, step: int) -> Floats:
-    """In Wh. The profile's values divide the day evenly."""
+    """Convert a daily profile of evenly spaced kW values into Wh for each interval."""
     minutes = minute[:, None] + np.arange(step)
     wh: Floats = np.array(kw)[minutes * len(kw) // 1440].sum(axis=1) * 1000 / 60
     return wh

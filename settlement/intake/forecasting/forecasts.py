@@ -1,4 +1,4 @@
-"""Each member's expected need: from supplied forecasts where there are any, else the profile."""
+"""Forecast each member's net demand, from supplied forecasts or else the learned profile."""
 
 from collections.abc import Generator, Iterable
 
@@ -10,7 +10,7 @@ from settlement.intake.forecasting.later_prices import later_prices
 from settlement.intake.forecasting.profile import LEVEL_WH, Forecaster, Predicted
 from settlement.intake.forecasting.supplied import ISSUED, VALUE, supplied_key, supplied_page
 from settlement.intake.pages import FLAGS, is_measured
-from settlement.intake.screening import placed, reject, screen
+from settlement.intake.screening import page_positions, reject, screen
 from settlement.intake.state import IntakeContext
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, pack
@@ -23,10 +23,10 @@ from settlement.numerics.rounding import nearest
 
 
 def take_forecasts(event: Forecasts, context: IntakeContext) -> Generator[Rejected, None, int]:
-    """Returns the first hour that has changed. One that has begun changes only if restated."""
+    """Store forecasts, and return the first hour changed. Begun hours need a restatement."""
     rows, rejected = screen(event, context)
     yield from rejected
-    column, interval = placed(rows, context)
+    column, interval = page_positions(rows, context)
     hour = interval // context.per_hour
     hindsight = rows.issued_s >= forecast_deadlines_s(hour, context)
     when = "`vpp.schedule_at` on the day before" if context.has_plants else "its hour"
@@ -39,26 +39,26 @@ def take_forecasts(event: Forecasts, context: IntakeContext) -> Generator[Reject
     usable = usable[np.argsort(hour[usable], kind="stable")]
     issued = np.maximum(rows.issued_s, 1)
     for part in np.split(usable, np.flatnonzero(np.diff(hour[usable])) + 1):
-        own, at = int(hour[part[0]]), interval[part] % context.per_hour
-        before = (page := supplied_page(own, context)).copy()
-        _keep_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
+        this_hour, at = int(hour[part[0]]), interval[part] % context.per_hour
+        before = (page := supplied_page(this_hour, context)).copy()
+        _write_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
         if not np.array_equal(page, before):
-            context.store.put(supplied_key(own), pack(page.tobytes()))
-            changed = min(changed, own)
+            context.store.put(supplied_key(this_hour), pack(page.tobytes()))
+            changed = min(changed, this_hour)
     return changed
 
 
-def forget_forecasts(hours: Iterable[int], context: IntakeContext) -> None:
+def delete_forecasts(hours: Iterable[int], context: IntakeContext) -> None:
     for hour in hours if context.progress.has_forecasts else ():
         context.store.delete(supplied_key(hour))
 
 
 def next_forecast(terms: Terms, context: IntakeContext) -> HourForecast:
-    """For the frontier's hour. It stands once the hour has begun."""
+    """Return the forecast for the frontier's hour, which is fixed once that hour has begun."""
     if context.first_unbegun_hour > context.hour:
-        kept = load(HourForecast, context.store, "expected")
-        assert kept is not None
-        return kept
+        stored = load(HourForecast, context.store, "expected")
+        assert stored is not None
+        return stored
     hours = np.array([context.hour])
     forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
     return _by_member(forecaster.predict(), hours, terms, context)
@@ -77,21 +77,21 @@ def past_forecasts(
     measured = is_measured(cells[..., FLAGS])
     need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
     last_wh = forecaster.memory.recent[LEVEL_WH]
-    _take_out_batteries(need, cells, battery_meters, closed, last_wh, terms, context)
+    _subtract_batteries(need, cells, battery_meters, closed, last_wh, terms, context)
     forecast = _by_member(forecaster.learn(need, closed), hours, terms, context)
-    kept = load(HourForecast, context.store, "expected")
-    if kept and context.first_unbegun_hour > hours[0]:
+    stored = load(HourForecast, context.store, "expected")
+    if stored and context.first_unbegun_hour > hours[0]:
         for name, values in forecast:
-            values[0] = getattr(kept, name)[0]
+            values[0] = getattr(stored, name)[0]
     if not closed[-1, -1]:
         last = HourForecast(**{name: values[-1:] for name, values in forecast})
         context.store.put("expected", encode(last))
     if not context.rules.restates:
-        forget_forecasts(hours.tolist(), context)
+        delete_forecasts(hours.tolist(), context)
     return forecast
 
 
-def _take_out_batteries(
+def _subtract_batteries(
     need: Floats,
     cells: Ints,
     battery_meters: Ints,
@@ -100,11 +100,11 @@ def _take_out_batteries(
     terms: Terms,
     context: IntakeContext,
 ) -> None:
-    """A meter sees the real battery behind it. Planning that battery takes the need without it."""
+    """Remove metered batteries' flows from `need`, since planning needs demand without them."""
     meter_terms, fleet = context.meter_terms(terms), fleet_of(terms)
     for column in np.flatnonzero(meter_terms.metered_battery):
-        own, member = cells[closed, column], meter_terms.owner[column]
-        levels = np.where(own[:, FLAGS] & HAS_LEVEL, own[:, LEVEL], np.nan)
+        meter_cells, member = cells[closed, column], meter_terms.owner[column]
+        levels = np.where(meter_cells[:, FLAGS] & HAS_LEVEL, meter_cells[:, LEVEL], np.nan)
         gained = np.nan_to_num(np.diff(levels, prepend=last_wh[column]))
         if battery_meters.size:
             flow, measured = battery_meters[..., member][:, closed]
@@ -121,7 +121,7 @@ def _by_member(
     predicted: Predicted, hours: Ints, terms: Terms, context: IntakeContext
 ) -> HourForecast:
     if context.progress.has_forecasts:
-        _put_in_supplied(predicted, hours, context)
+        _overlay_supplied(predicted, hours, context)
     meter_terms, hours_ahead = context.meter_terms(terms), predicted.later_wh.shape[1]
     need, later = (
         _add_meters(nearest(by_meter), meter_terms.held, meter_terms.owner, len(terms.members))
@@ -139,8 +139,8 @@ def _by_member(
     )
 
 
-def _put_in_supplied(predicted: Predicted, hours: Ints, context: IntakeContext) -> None:
-    """For a later hour, only what covers all of it and was issued before the hour began."""
+def _overlay_supplied(predicted: Predicted, hours: Ints, context: IntakeContext) -> None:
+    """Overlay supplied forecasts. A later hour's must be complete, and issued in advance."""
     hours_ahead, starts_s = predicted.later_wh.shape[1], hours * HOUR_S + context.clock.phase_s
     for row in range(len(hours) + hours_ahead):
         page = supplied_page(int(hours[0]) + row, context)
@@ -156,14 +156,14 @@ def _put_in_supplied(predicted: Predicted, hours: Ints, context: IntakeContext) 
 
 
 @kernel
-def _keep_latest(
+def _write_latest(
     page: Ints, interval: Ints, column: Ints, values: Ints, flags: Ints, issued: Ints
 ) -> None:
     for row in range(len(interval)):
         for channel in range(IN, OUT + 1):
-            kept = page[interval[row], column[row], channel]
-            if flags[row] & HAS_IN << channel and issued[row] >= kept[ISSUED]:
-                kept[VALUE], kept[ISSUED] = values[row, channel], issued[row]
+            stored = page[interval[row], column[row], channel]
+            if flags[row] & HAS_IN << channel and issued[row] >= stored[ISSUED]:
+                stored[VALUE], stored[ISSUED] = values[row, channel], issued[row]
 
 
 @kernel

@@ -9,7 +9,7 @@ from settlement.numerics.arrays import Floats, Ints
 
 
 def later_prices(terms: Terms, hours: Ints, store: Store) -> Floats:
-    """Hourly means, as [hour, hour, IMPORT | EXPORT, tariff]; NaN where none can be had.
+    """Return later hours' mean prices as [hour, later hour, IMPORT | EXPORT, tariff], or NaN.
 
     A series' price that is not yet published is taken from the latest day that is. A replay has
     them all from the start, so publication goes by the clock and not by their arrival.

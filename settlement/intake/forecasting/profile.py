@@ -1,4 +1,4 @@
-"""The built-in forecast: a meter's usual day, shifted by how far off that was just now."""
+"""The built-in forecast: a meter's average daily profile, shifted by its latest error."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ PERSISTENCE = 0.7  # the part of the last error that is still there an hour late
 
 
 class Learned(Block):
-    """[..., meter]; NaN until known."""
+    """A stored part of the learned profile, as [..., meter], with NaN where nothing is known."""
 
     values: Floats
 
@@ -40,7 +40,7 @@ def profile_snapshots(store: Store) -> Snapshots:
 
 
 class Forecaster:
-    """Holds the profile for the local hours of some consecutive hours, and of later ones."""
+    """Predicts and learns each meter's net demand, for consecutive hours and those after."""
 
     def __init__(self, context: IntakeContext, hours: Ints, hours_ahead: int) -> None:
         self._store, self._meters = context.store, len(context.setup.meters)
@@ -61,7 +61,7 @@ class Forecaster:
         return values
 
     def predict(self) -> Predicted:
-        """For the first hour."""
+        """Predict the first hour and the hours ahead of it, without learning anything."""
         shape = (1, *self.memory.profile.shape[1:])
         return self._run(np.zeros(shape), np.zeros(shape[:2], np.bool_))
 

@@ -1,14 +1,14 @@
 """The kernel that takes readings one by one, and moves the frontier as intervals become due.
 
 Each reading is applied and the frontier moved before the next is looked at, so where a stream is
-cut into blocks changes nothing. For all that needs more than the pages, it stops and says why.
+cut into blocks changes nothing. When it needs more than the pages, it returns a reason to stop.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT
+from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS
 from settlement.model.inputs import (
     BEHIND_METER,
     ESTIMATED,
@@ -41,7 +41,7 @@ class Rows(NamedTuple):
 
 
 class MeterState(NamedTuple):
-    """What the kernel changes."""
+    """The arrays that the kernel updates in place: the pages, and each meter's progress."""
 
     cells: Ints
     written: Bools  # [page]
@@ -52,7 +52,7 @@ class MeterState(NamedTuple):
 
 class ClosingRules(NamedTuple):
     held: Bools  # [meter]
-    awaited: Bools  # an allotment, once the operator has sent any
+    awaited: Bools  # the column is an operator's allotment, awaited once any has come
     declared: Ints
     leaving: Bools  # nobody holds the meter from `terms_end` on
     terms_end: int
@@ -76,8 +76,8 @@ class Cursor(NamedTuple):
 
 
 @leaf
-def wanted(channels: int, declared: int) -> int:
-    """The channels that a meter owes: those it has ever sent or should have, or else import."""
+def expected_channels(channels: int, declared: int) -> int:
+    """Return the channels expected of a meter: those ever sent or declared, or else import."""
     return (channels | declared) or HAS_IN
 
 
@@ -85,7 +85,7 @@ def wanted(channels: int, declared: int) -> int:
 def advance(
     rows: Rows, state: MeterState, rules: ClosingRules, cursor: Cursor
 ) -> tuple[int, int, int]:
-    """Returns why it stopped, the next row, and the frontier."""
+    """Apply rows and close due intervals. Returns the reason to stop, next row and frontier."""
     return _advance(
         rows, state, rules, cursor, max(state.latest.max(), rules.origin), rules.held.sum()
     )
@@ -99,15 +99,15 @@ def _advance(
     cells, latest, channels = state.cells, state.latest, state.channels
     intervals, meters = cells.shape[1], cells.shape[2]
     ahead = _ahead(latest, rules, frontier, newest)
-    complete = 0  # the meters before this column owe nothing for the frontier's interval
+    complete = 0  # the meters before this column have reported the frontier's interval
     while True:
         while cursor.closing:
             page, interval = divmod(frontier - rules.first_page_interval, intervals)
             while complete < meters:
                 flags = cells[page, interval, complete, FLAGS]
-                owed = wanted(channels[complete], rules.declared[complete])
+                expected = expected_channels(channels[complete], rules.declared[complete])
                 due = rules.held[complete] or (rules.awaited[complete] and channels[complete] > 0)
-                if due and owed & ~(flags | flags >> GUESSED_SHIFT):
+                if due and expected & ~(flags | flags >> ESTIMATE_SHIFT):
                     break
                 complete += 1
             reported = complete == meters and frontier <= newest
@@ -137,9 +137,9 @@ def _advance(
             rows.verdict[row] = FAR_FUTURE
         else:
             channels[column] |= rows.flags[row] & HAS_ENERGY
-            owed = channels[column] | rules.declared[column]
+            expected = channels[column] | rules.declared[column]
             cell = cells[page, at % intervals, column]
-            stored, changed = _write(cell, rows.values[row], rows.flags[row], owed)
+            stored, changed = _write(cell, rows.values[row], rows.flags[row], expected)
             state.written[page] |= stored
             complete = min(complete, column)
             if at > latest[column]:
@@ -171,8 +171,8 @@ def _ahead(latest: Ints, rules: ClosingRules, frontier: int, newest: int) -> int
 
 
 @leaf
-def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]:
-    """The last value wins, except that an estimate never replaces a measurement.
+def _write(cell: Ints, values: Ints, flags: int, expected: int) -> tuple[bool, bool]:
+    """Write a reading to its cell. The last value wins, but only substitutes beat measurements.
 
     Returns whether anything changed, and whether a bill depends on it.
     """
@@ -180,22 +180,23 @@ def _write(cell: Ints, values: Ints, flags: int, owed: int) -> tuple[bool, bool]
     now = was
     for channel in range(IN, OUT + 1):
         has = HAS_IN << channel
-        guessed, own = has << GUESSED_SHIFT, FRACTION_OF_IN << FRACTION_WIDTH * channel
+        estimated, fraction = has << ESTIMATE_SHIFT, FRACTION_OF_IN << FRACTION_WIDTH * channel
         if flags & has:
-            if flags & SUBSTITUTE or not (flags & ESTIMATED and was & has and not was & guessed):
+            if flags & SUBSTITUTE or not (flags & ESTIMATED and was & has and not was & estimated):
                 cell[channel] = values[channel]
-                now = now & ~(guessed | BEHIND_METER | own) | has | flags & (BEHIND_METER | own)
-                now |= guessed if flags & ESTIMATED else 0
-        elif not owed & has:  # estimated before the meter showed which channels it has
-            cell[channel], now = 0, now & ~guessed
+                copied = BEHIND_METER | fraction
+                now = now & ~(estimated | copied) | has | flags & copied
+                now |= estimated if flags & ESTIMATED else 0
+        elif not expected & has:  # estimated before the meter showed which channels it has
+            cell[channel], now = 0, now & ~estimated
     if flags & HAS_LEVEL:
         cell[LEVEL], now = values[LEVEL], now | HAS_LEVEL
     cell[FLAGS] = now
-    billed = FRACTIONS | BEHIND_METER | HAS_ENERGY | HAS_ENERGY << GUESSED_SHIFT
+    billed = FRACTIONS | BEHIND_METER | HAS_ENERGY | HAS_ENERGY << ESTIMATE_SHIFT
     changed = cell[IN] != was_in or cell[OUT] != was_out or (now ^ was) & billed != 0
     return bool(changed or now != was or cell[LEVEL] != was_level), bool(changed)
 
 
-def owed_channels(channels: Ints, declared: Ints) -> Ints:
-    """`wanted`, for every meter."""
+def expected_by_meter(channels: Ints, declared: Ints) -> Ints:
+    """Return the channels expected of each meter, as `expected_channels` does for one."""
     return np.where(channels | declared, channels | declared, HAS_IN)

@@ -1,4 +1,4 @@
-"""Drive the `accept` kernel: load the pages it needs, and do what it stops for.
+"""Close live intervals: load pages for the `accept` kernel, and handle each of its stops.
 
 The frontier is the next interval to close. It is due once every meter has reported it, or most
 meters are a grace past it, or a flush or a tick has forced it. Left of the bar is
@@ -14,7 +14,7 @@ To "pass on" is to yield the intervals closed so far, and to note the corrected 
     │             │                   │           │          taking rows but closing nothing
     │    corrections are waiting ─────────▶ CORRECTIONS_DUE  pass on; save; release them; resume
     │             │                   │           │
-    │    a meter owes a channel ──────────▶ GAP              estimate it; resume
+    │    a meter lacks a channel ─────────▶ GAP              estimate it; resume
     │             │                   │           │
     │    move the frontier on         │           │
     │    past the priced pages ───────────▶ AT_LIMIT         pass on; save; begin a new pass,
@@ -41,24 +41,27 @@ import numpy as np
 from settlement.intake.handoffs import close, expire, release_corrections, report_missing_price
 from settlement.intake.live import accept
 from settlement.intake.metering.estimation import estimate
-from settlement.intake.pages import Pages, most_pages
+from settlement.intake.pages import Pages, max_pages
 from settlement.intake.prices import quote
 from settlement.intake.quarantine import quarantine
-from settlement.intake.screening import placed, reject
+from settlement.intake.screening import (
+    page_positions,
+    reject_before_start,
+    reject_far_future,
+    reject_too_late,
+)
 from settlement.intake.state import IntakeContext
 from settlement.model.blocks import Event
-from settlement.model.clock import utc_text
 from settlement.model.handoffs import Priced
 from settlement.model.inputs import Readings
 from settlement.model.terms import NEVER
-from settlement.numerics.arrays import Ints
 
 _MAX_ROWS_PER_PASS = 250_000
 
 
 def take_readings(readings: Readings, context: IntakeContext) -> Iterator[Event]:
     """Apply screened readings, and close every interval that is or becomes due."""
-    column, interval = placed(readings, context)
+    column, interval = page_positions(readings, context)
     verdict = np.zeros(len(readings), np.int64)
     rows = accept.Rows(column, interval, interval, readings.values, readings.flags, verdict)
     first, hours_ahead = 0, 1
@@ -79,27 +82,32 @@ def take_readings(readings: Readings, context: IntakeContext) -> Iterator[Event]
         progress.unsurveyed = min(progress.unsurveyed, int(interval.min()) // context.per_hour)
         early = (verdict == accept.BEFORE_START) & (interval >= progress.horizon * context.per_hour)
         yield from quarantine(readings, early, context) if early.any() else ()
-    yield from _rejections(readings, verdict, context)
+    if verdict.any():
+        first_s = context.clock.interval_start(progress.origin)
+        days = context.settings.max_ahead_days
+        yield from reject_before_start(readings, verdict == accept.BEFORE_START, first_s)
+        yield from reject_too_late(readings, verdict == accept.TOO_LATE, context)
+        yield from reject_far_future(readings, verdict == accept.FAR_FUTURE, days)
 
 
 def close_due(context: IntakeContext) -> Iterator[Event]:
-    """Close what has become due through something other than a reading."""
+    """Close the intervals that a flush, a tick, a price or new terms have made due."""
     if context.progress.frontier is not None:
         yield from take_readings(Readings.of(context.community, [], []), context)
 
 
 def _next_rows(rows: accept.Rows, first: int, context: IntakeContext) -> accept.Rows:
-    """As many as touch no more pages than fit in memory."""
+    """Return the next rows from `first` on, as many as touch no more pages than fit in memory."""
     interval = rows.interval[first : first + _MAX_ROWS_PER_PASS]
     changes = np.flatnonzero(np.diff(interval // context.per_hour, prepend=NEVER))
     _, first_seen = np.unique(interval[changes] // context.per_hour, return_index=True)
-    limit = most_pages(context)
+    limit = max_pages(context)
     count = len(interval) if len(first_seen) <= limit else changes[np.sort(first_seen)[limit]]
     return accept.Rows(*(array[first : first + count] for array in rows))
 
 
 class _Pass:
-    """One set of loaded pages. It closes intervals under one set of terms and in one month."""
+    """One run of the kernel over loaded pages, under one set of terms and within one month."""
 
     def __init__(
         self, rows: accept.Rows, hours_ahead: int, separate: bool, context: IntakeContext
@@ -109,7 +117,7 @@ class _Pass:
         touched = np.unique(hour[np.flatnonzero(np.diff(hour, prepend=NEVER))])
         in_force = context.billed_at(context.hour)
         self.hours_ahead = min(
-            max(hours_ahead, int((touched >= context.hour).sum()) + 1), most_pages(context)
+            max(hours_ahead, int((touched >= context.hour).sum()) + 1), max_pages(context)
         )
         ahead = np.arange(context.hour, min(context.hour + self.hours_ahead, in_force.end))
         self.terms, self.meter_terms = in_force.terms, context.meter_terms(in_force.terms)
@@ -181,16 +189,3 @@ class _Pass:
         done = context.hour - self.first_hour
         prices = Priced(**{name: values[done:] for name, values in self.quote.prices})
         yield from close(self.pages, self.cursor.frontier, self.terms, prices, context)
-
-
-def _rejections(readings: Readings, verdict: Ints, context: IntakeContext) -> Iterator[Event]:
-    if not verdict.any():
-        return
-    settings = context.settings
-    origin = utc_text(context.clock.interval_start(context.progress.origin))
-    early = f"the community's accounts begin at {origin}"
-    late = f"corrections are accepted for {settings.correction_months} months"
-    ahead = f"the start is more than {settings.max_ahead_days} days after every other reading"
-    yield from reject(readings, verdict == accept.BEFORE_START, "before_start", early)
-    yield from reject(readings, verdict == accept.TOO_LATE, "too_late", late)
-    yield from reject(readings, verdict == accept.FAR_FUTURE, "far_future", ahead)

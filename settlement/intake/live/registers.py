@@ -1,4 +1,4 @@
-"""Follow registers from message to message, and make readings of the intervals they cover."""
+"""Convert live messages with cumulative register values into interval readings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -50,7 +50,7 @@ class _Tally:
         return cls(MeterRegister(**state), **fields)
 
     def spread(self, start_s: int, end_s: int, wh: int, clock: Clock) -> Iterator[_Interval]:
-        """The intervals that this span completes."""
+        """Add a span's energy, and yield each interval that is now fully covered."""
         interval_start = start_s - (start_s - clock.phase_s) % clock.interval_s
         if end_s <= interval_start + clock.interval_s:  # nearly always, and far quicker than arrays
             pieces = [(interval_start, wh, end_s - start_s, False)]
@@ -75,7 +75,7 @@ def readings_from(registers: Registers, context: IntakeContext) -> Iterator[Read
 
 
 def last_readings(source: str, context: IntakeContext) -> Iterator[Readings | Rejected]:
-    """At a flush no reading waits for its successor, unless its clock is far ahead of most."""
+    """Evaluate each register's newest value at a flush, unless it is dated far ahead of most."""
     if context.store.get(_NEWEST) is None:
         return
     batch = _Batch(context)
@@ -89,7 +89,7 @@ def last_readings(source: str, context: IntakeContext) -> Iterator[Readings | Re
     for at_s, meter, channel in waiting:
         if at_s <= usual_s + MAX_SILENCE_HOURS * HOUR_S:
             batch.finish(RegisterRow(meter, at_s, (), source, 0), channel)
-    batch.end_delivery()
+    batch.emit_completed()
     yield from batch.results()
 
 
@@ -134,15 +134,15 @@ class _Batch:
                 found = Findings()
                 self.tally(row.meter, channel).register.add((row.at_s, wh, 0), power_kw, found)
                 self._note(found, row, channel)
-        self.end_delivery()
+        self.emit_completed()
 
     def finish(self, row: RegisterRow, channel: int) -> None:
         found = Findings()
         self.tally(row.meter, channel).register.finish(self._limits(row)[0], found)
         self._note(found, row, channel)
 
-    def end_delivery(self) -> None:
-        """A meter's channels go in one row, or its first interval would close on half of them."""
+    def emit_completed(self) -> None:
+        """Emit the completed intervals, a meter's channels in one row so they close together."""
         for (start_s, meter, _), (cell, row) in sorted(self._due.items()):
             source = self._sources.setdefault(row.source, len(self._sources))
             self._rows.append((self._context.column[meter], start_s, source, row.line, *cell, 0))
@@ -178,7 +178,7 @@ class _Batch:
         return f"registers/{self._context.column[meter]}/{channel}"
 
     def _limits(self, row: RegisterRow) -> tuple[float, int]:
-        """The meter's greatest power in kW, and the days that it may be ahead."""
+        """Return the meter's power limit in kW, and how many days ahead it may report."""
         context = self._context
         hour = self._clock.hour_at(row.at_s)
         if (row.meter, hour) not in self._terms:
@@ -209,7 +209,7 @@ class _Batch:
             self._rejections.append(record)
         if not found.energy_spans:
             return
-        start_s, end_s, wh, _ = found.energy_spans  # one reading closes at most one
+        start_s, end_s, wh, _ = found.energy_spans  # one reading ends at most one span
         self._newest_s = max(self._newest_s, end_s)
         behind, side = divmod(channel, 2)
         tally, kind = self.tally(row.meter, channel), BEHIND_METER * behind

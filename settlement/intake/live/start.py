@@ -1,7 +1,7 @@
-"""Where a community's accounts begin, and how far a flush closes them.
+"""Decide where a community's accounts begin, and how far a flush closes them.
 
-Neither may hang on one meter: its clock could be wrong. So readings are held until most meters
-have spoken, and a few readings count only if they join on to the majority's.
+Neither may depend on one meter, whose clock could be wrong. So readings are buffered until most
+meters have reported, and a minority's readings count only if contiguous with the majority's.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import numpy as np
 from settlement.intake.handoffs import announce, release_corrections
 from settlement.intake.live.closing import take_readings
 from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
-from settlement.intake.screening import placed
+from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
@@ -28,32 +28,32 @@ class HeldRanges(Block):
 
 
 def hold(readings: Readings, context: IntakeContext) -> Iterator[Event]:
-    """Keep screened readings, and start with the one that makes a quorum."""
+    """Buffer screened readings until a quorum of meters has reported, and then start closing."""
     if not len(readings):
         return
-    heard = load(HeldRanges, context.store, "heard") or HeldRanges()
-    quorum = _listen(heard, readings, context)
+    ranges = load(HeldRanges, context.store, "heard") or HeldRanges()
+    quorum = _find_quorum(ranges, readings, context)
     held = readings if quorum is None else readings.take(slice(quorum + 1))
-    context.store.put("heard", encode(heard))
+    context.store.put("heard", encode(ranges))
     context.store.put(f"held/{context.progress.held}", encode(held))
     context.progress.held += 1
     context.progress.open_intervals = np.union1d(
-        context.progress.open_intervals, placed(held, context).interval
+        context.progress.open_intervals, page_positions(held, context).interval
     )
     if quorum is not None:
         yield from start(context)
         yield from take_readings(readings.take(slice(quorum + 1, None)), context)
 
 
-def _listen(heard: HeldRanges, readings: Readings, context: IntakeContext) -> int | None:
-    """The row with which all have reported the earliest interval, or most waited out the grace."""
-    first, last, grace = heard.first, heard.last, max(context.grace_intervals, 1)
+def _find_quorum(ranges: HeldRanges, readings: Readings, context: IntakeContext) -> int | None:
+    """Update `ranges`; return the row at which all meters have begun, or most passed the grace."""
+    first, last, grace = ranges.first, ranges.last, max(context.grace_intervals, 1)
     earliest = min(first.values(), default=-EARLIEST)
     on_time = sum(interval == earliest for interval in first.values())
     waited = sum(last[column] - first[column] >= grace for column in first)
     meters: dict[int, int] = {}
     for row, (column, interval) in enumerate(
-        zip(*map(np.ndarray.tolist, placed(readings, context)), strict=True)
+        zip(*map(np.ndarray.tolist, page_positions(readings, context)), strict=True)
     ):
         if not context.is_meter[column]:
             continue
@@ -61,10 +61,8 @@ def _listen(heard: HeldRanges, readings: Readings, context: IntakeContext) -> in
             earliest, on_time = interval, 0
         on_time += interval == earliest and first.get(column) != interval
         had_waited = column in first and last[column] - first[column] >= grace
-        first[column], last[column] = (
-            min(first.get(column, interval), interval),
-            max(last.get(column, interval), interval),
-        )
+        first[column] = min(first.get(column, interval), interval)
+        last[column] = max(last.get(column, interval), interval)
         waited += last[column] - first[column] >= grace and not had_waited
         hour = interval // context.per_hour
         if hour not in meters:
@@ -75,23 +73,23 @@ def _listen(heard: HeldRanges, readings: Readings, context: IntakeContext) -> in
 
 
 def start(context: IntakeContext) -> Iterator[Event]:
-    """Begin with the held readings, if there are any."""
+    """Set the community's first interval from the buffered readings, if any, and apply them."""
     progress, store = context.progress, context.store
-    heard = load(HeldRanges, store, "heard") if progress.frontier is None else None
-    if heard is None or not heard.first:
+    ranges = load(HeldRanges, store, "heard") if progress.frontier is None else None
+    if ranges is None or not ranges.first:
         return
-    anchor = sorted(heard.first.values())[len(heard.first) // 2]
+    anchor = sorted(ranges.first.values())[len(ranges.first) // 2]
     earlier = progress.open_intervals[progress.open_intervals < anchor]
-    progress.frontier = progress.origin = -_joined_on(-anchor, -earlier[::-1], context)
+    progress.frontier = progress.origin = -_last_contiguous(-anchor, -earlier[::-1], context)
     progress.open_intervals = progress.open_intervals[:0]
     yield from announce(context)
-    for held in release_held(context):
+    for held in release_buffered(context):
         yield from take_readings(held, context)
         if not held.more:
             yield from release_corrections(context)
 
 
-def release_held(context: IntakeContext) -> Iterator[Readings]:
+def release_buffered(context: IntakeContext) -> Iterator[Readings]:
     for number in range(context.progress.held):
         held = load(Readings, context.store, f"held/{number}")
         assert held is not None
@@ -102,20 +100,18 @@ def release_held(context: IntakeContext) -> Iterator[Readings]:
 
 
 def end_of_delivery(context: IntakeContext) -> int:
-    """The interval after the last that a flush closes."""
+    """Return the interval after the last one that a flush closes."""
     progress = context.progress
     latest = np.sort(
         progress.latest[context.meter_terms(context.terms_at(context.hour).terms).held]
     )
     majority = max([context.frontier - 1, *latest[(len(latest) - 1) // 2 :][:1].tolist()])
-    return (
-        _joined_on(majority, progress.open_intervals[progress.open_intervals > majority], context)
-        + 1
-    )
+    later = progress.open_intervals[progress.open_intervals > majority]
+    return _last_contiguous(majority, later, context) + 1
 
 
-def _joined_on(interval: int, later: Ints, context: IntakeContext) -> int:
-    """The last of the `later` intervals that follows `interval` with no long silence."""
+def _last_contiguous(interval: int, later: Ints, context: IntakeContext) -> int:
+    """Return the last of the `later` intervals that follows `interval` with no long silence."""
     chain = np.concatenate([[interval], later])
     breaks = np.flatnonzero(np.diff(chain) > MAX_SILENCE_HOURS * context.per_hour + 1)
     return int(chain[breaks[0] if len(breaks) else -1])

@@ -24,25 +24,25 @@ class CarriedFractions(Block):
     mwh: Ints  # [meter, IN | OUT]: read, and not yet billed
 
 
-def carry_on(cells: Ints, closing: Bools, hours: Ints, context: IntakeContext) -> Ints:
-    """The cells as they are billed. `closing` marks the intervals, as [hour, interval]."""
+def round_closing(cells: Ints, closing: Bools, hours: Ints, context: IntakeContext) -> Ints:
+    """Round closing cells to Wh, carrying fractions on. `closing` is [hour, interval]."""
     store, month = context.store, context.clock.month_of(int(hours[0]))
     if store.get(_LATEST) is None and not (cells[..., FLAGS][closing] & FRACTIONS).any():
         return cells
     cells, begun = cells.copy(), context.first_unbegun_hour > hours[0]
-    left = _stored(_key(int(hours[0])) if begun else _LATEST, month, context)
+    remainder = _stored(_key(int(hours[0])) if begun else _LATEST, month, context)
     for hour, page, due in zip(hours.tolist(), cells, closing, strict=True):
-        if left.any():
-            store.put(_key(hour), encode(CarriedFractions(month=month, mwh=left)))
+        if remainder.any():
+            store.put(_key(hour), encode(CarriedFractions(month=month, mwh=remainder)))
         else:
             store.delete(_key(hour))
-        _round(page[: np.flatnonzero(due)[-1] + 1], left, context)
-    store.put(_LATEST, encode(CarriedFractions(month=month, mwh=left)))
+        _round(page[: np.flatnonzero(due)[-1] + 1], remainder, context)
+    store.put(_LATEST, encode(CarriedFractions(month=month, mwh=remainder)))
     return cells
 
 
-def carry_within(cells: Ints, hours: Ints, context: IntakeContext) -> Ints:
-    """Likewise, for hours that have been corrected."""
+def round_corrected(cells: Ints, hours: Ints, context: IntakeContext) -> Ints:
+    """Round corrected hours' cells to Wh, each from the fractions that it began with."""
     if context.store.get(_LATEST) is None and not (cells[..., FLAGS] & FRACTIONS).any():
         return cells
     cells, month = cells.copy(), context.clock.month_of(int(hours[0]))
@@ -51,37 +51,37 @@ def carry_within(cells: Ints, hours: Ints, context: IntakeContext) -> Ints:
     return cells
 
 
-def carry_anew(store: Store) -> None:
-    """A restatement goes back to the start of a month."""
+def reset_carried(store: Store) -> None:
+    """Reset the carried fractions, since a restatement goes back to the start of a month."""
     if store.get(_LATEST) is not None:
         store.put(_LATEST, encode(CarriedFractions(month="", mwh=np.zeros((0, 2), np.int64))))
 
 
-def forget_carried(hours: Iterable[int], store: Store) -> None:
+def delete_carried(hours: Iterable[int], store: Store) -> None:
     for hour in hours if store.get(_LATEST) is not None else ():
         store.delete(_key(hour))
 
 
 def _stored(key: str, month: str, context: IntakeContext) -> Ints:
-    left = np.zeros((len(context.setup.meters), 2), np.int64)
+    remainder = np.zeros((len(context.setup.meters), 2), np.int64)
     if (carried := load(CarriedFractions, context.store, key)) and carried.month == month:
-        left[: len(carried.mwh)] = carried.mwh
-    return left
+        remainder[: len(carried.mwh)] = carried.mwh
+    return remainder
 
 
-def _round(page: Ints, left: Ints, context: IntakeContext) -> None:
-    """Changes both `page` and `left`. Nothing is added to an interval that had no flow."""
-    meter = np.flatnonzero(context.allotment != np.arange(len(left)))
+def _round(page: Ints, remainder: Ints, context: IntakeContext) -> None:
+    """Round `page` in place, updating `remainder`. An interval with no flow stays at zero."""
+    meter = np.flatnonzero(context.allotment != np.arange(len(remainder)))
     allotment, flags = context.allotment[meter], page[..., FLAGS, None]
     exact = 1000 * page[..., :2] + np.concatenate([fraction_mwh(flags, c) for c in (IN, OUT)], -1)
     for cells, mwh, has in zip(page, exact, flags & [HAS_IN, HAS_IN << OUT] > 0, strict=True):
-        whole = np.where(mwh > 0, np.maximum((mwh + left + 500) // 1000, 0), 0)
+        whole = np.where(mwh > 0, np.maximum((mwh + remainder + 500) // 1000, 0), 0)
         # Rounding must not lift an allotment above the flow that it is a part of.
         within = has[meter] & (mwh[allotment] <= mwh[meter])
         whole[allotment] = np.where(
             within, np.minimum(whole[allotment], whole[meter]), whole[allotment]
         )
-        left += mwh - 1000 * whole
+        remainder += mwh - 1000 * whole
         cells[:, :2] = whole
 
 

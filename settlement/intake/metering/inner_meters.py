@@ -6,46 +6,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT
+from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS
 from settlement.intake.state import IntakeContext
 from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_OUT, IN, OUT
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Ints
 
-_GUESSED = HAS_ENERGY << GUESSED_SHIFT
+_ESTIMATES = HAS_ENERGY << ESTIMATE_SHIFT
 
 
 class _Nesting(NamedTuple):
-    own: list[str]  # behind a meter of the same member
-    others: dict[str, list[str]]  # by the outer meter, those of other members
-    undeclared: list[tuple[list[str], list[str]]]  # a member's that may be inner, and outer
+    same_member: list[str]  # inner meters behind a meter of the same member
+    others: dict[str, list[str]]  # by outer meter, the inner meters of other members
+    undeclared: list[tuple[list[str], list[str]]]  # by member: possible inner and outer meters
 
 
-def counted_once(cells: Ints, terms: Terms, context: IntakeContext) -> Ints:
-    """A member's own inner meter is left out. Another member's is taken off the outer one."""
+def net_of_inner(cells: Ints, terms: Terms, context: IntakeContext) -> Ints:
+    """Zero a member's own inner meters, and subtract other members' from the outer meter."""
     nesting, column = _nesting(terms), context.column
     if not any(nesting):
         return cells
     counted = cells.copy()
     for outer, meters in nesting.others.items():
-        inner, own = cells[:, :, [column[meter] for meter in meters]], counted[:, :, column[outer]]
-        net = own[..., IN] - own[..., OUT] - (inner[..., IN] - inner[..., OUT]).sum(axis=2)
-        own[..., IN], own[..., OUT] = np.maximum(net, 0), np.maximum(-net, 0)
-        own[..., FLAGS] |= np.bitwise_or.reduce(inner[..., FLAGS] & _GUESSED, axis=2)
+        inner, part = cells[:, :, [column[meter] for meter in meters]], counted[:, :, column[outer]]
+        net = part[..., IN] - part[..., OUT] - (inner[..., IN] - inner[..., OUT]).sum(axis=2)
+        part[..., IN], part[..., OUT] = np.maximum(net, 0), np.maximum(-net, 0)
+        part[..., FLAGS] |= np.bitwise_or.reduce(inner[..., FLAGS] & _ESTIMATES, axis=2)
     everywhere = np.ones(cells.shape[:2], np.bool_)
-    for meter, where in [*((m, everywhere) for m in nesting.own), *_evident(cells, terms, context)]:
-        own = counted[:, :, column[meter]]
-        own[where, IN] = own[where, OUT] = 0
-        own[where, FLAGS] &= ~_GUESSED
+    declared = [(meter, everywhere) for meter in nesting.same_member]
+    for meter, where in [*declared, *_inferred(cells, terms, context)]:
+        part = counted[:, :, column[meter]]
+        part[where, IN] = part[where, OUT] = 0
+        part[where, FLAGS] &= ~_ESTIMATES
     return counted
 
 
 def report_inner(
     cells: Ints, closed: Bools, terms: Terms, context: IntakeContext
 ) -> Iterator[Rejected]:
-    """Once for each meter that is left out although the terms do not say so."""
-    for meter, where in _evident(cells, terms, context):
+    """Report, once each, the meters that are treated as inner without being declared so."""
+    for meter, where in _inferred(cells, terms, context):
         flowing = cells[:, :, context.column[meter], :2].any(axis=2)
         if meter not in context.progress.inner and (where & closed & flowing).any():
             context.progress.inner = sorted([*context.progress.inner, meter])
@@ -58,11 +59,11 @@ def report_inner(
             yield Rejected(community=context.community, rejections=[record])
 
 
-def _evident(cells: Ints, terms: Terms, context: IntakeContext) -> Iterator[tuple[str, Bools]]:
-    """Load and generation, in the intervals in which the member has a meter for its export."""
+def _inferred(cells: Ints, terms: Terms, context: IntakeContext) -> Iterator[tuple[str, Bools]]:
+    """Yield load and generation meters, with the intervals in which a two-way meter covers them."""
     for meters, outer in _nesting(terms).undeclared:
         flags = cells[:, :, [context.column[meter] for meter in outer], FLAGS]
-        two_way = (flags & (HAS_OUT | HAS_OUT << GUESSED_SHIFT) > 0) & (flags & BEHIND_METER == 0)
+        two_way = (flags & (HAS_OUT | HAS_OUT << ESTIMATE_SHIFT) > 0) & (flags & BEHIND_METER == 0)
         for meter in meters if two_way.any() else ():
             behind = cells[:, :, context.column[meter], FLAGS] & BEHIND_METER > 0
             yield meter, behind & two_way.any(axis=2)
@@ -78,7 +79,7 @@ def _nesting(terms: Terms) -> _Nesting:
             meters += [meter.id] * (meter.behind is None)
             outer.append(meter.id)
         elif holder[meter.behind] == place:
-            nesting.own.append(meter.id)
+            nesting.same_member.append(meter.id)
         else:
             nesting.others.setdefault(meter.behind, []).append(meter.id)
     if terms.rules.reports_submeters:

@@ -1,8 +1,8 @@
-"""From meters' cells to members' figures."""
+"""Add meters' readings up to each member's energy and battery figures."""
 
 import numpy as np
 
-from settlement.intake.pages import FLAGS, GUESSED_SHIFT, is_measured
+from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS, is_measured
 from settlement.intake.state import IntakeContext, MeterTerms
 from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered
 from settlement.model.inputs import (
@@ -20,7 +20,7 @@ from settlement.numerics.arrays import Bools, Ints, kernel
 
 
 def metered(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Metered:
-    """`closed` marks the intervals to take, as [hour, interval]."""
+    """Add up each member's energy in the intervals that `closed` marks, as [hour, interval]."""
     figures, estimated = _add_up(cells, closed, context.meter_terms(terms), len(terms.members))
     result = Metered(
         consumed_wh=figures[0], produced_wh=figures[1], overlap_wh=figures[2], estimated=estimated
@@ -33,10 +33,10 @@ def metered(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) ->
 
 
 def _by_meter(cells: Ints, terms: Terms, context: IntakeContext) -> tuple[Ints, Bools]:
-    """The flows, and where the operator's figures are absent or are estimates."""
+    """Return each meter's flows, and where the operator's figures are missing or estimated."""
     columns = np.array([context.column[meter.id] for meter, _ in terms.meters], np.int64)
     flows = np.zeros((*cells.shape[:2], len(METER_FLOWS), len(columns)), np.int64)
-    flows[:, :, :2] = gross = _at_the_grid(cells[:, :, columns], terms.holder)
+    flows[:, :, :2] = gross = _grid_flows(cells[:, :, columns], terms.holder)
     if terms.config.sharing.allocation != "operator":
         return flows, flows[:, :, -1] > 0
     allotments = context.allotment[columns]
@@ -44,23 +44,23 @@ def _by_meter(cells: Ints, terms: Terms, context: IntakeContext) -> tuple[Ints, 
     flags, has = allotted[:, :, FLAGS, None], np.array([[HAS_IN], [HAS_OUT]])
     flows[:, :, 2:4] = allotted[:, :, :2]
     flows[:, :, 4] = ((gross > 0) & (flags & has == 0)).any(axis=2)
-    return flows, (flows[:, :, 4] > 0) | (flags & flags >> GUESSED_SHIFT & has > 0).any(axis=2)
+    return flows, (flows[:, :, 4] > 0) | (flags & flags >> ESTIMATE_SHIFT & has > 0).any(axis=2)
 
 
-def _at_the_grid(cells: Ints, holder: Ints) -> Ints:
-    """As [hour, interval, IN | OUT, meter]. A member's load and generation meet before the grid."""
+def _grid_flows(cells: Ints, holder: Ints) -> Ints:
+    """Net each member's load and generation, giving flows as [hour, interval, IN | OUT, meter]."""
     gross, behind = cells[..., :2].swapaxes(2, 3).copy(), cells[..., FLAGS] & BEHIND_METER > 0
     for member in np.unique(holder[behind.any(axis=(0, 1))]).tolist():
-        own = np.flatnonzero(holder == member)
-        inside = gross[..., own] * behind[:, :, None, own]
+        meters = np.flatnonzero(holder == member)
+        inside = gross[..., meters] * behind[:, :, None, meters]
         net = np.maximum(inside.sum(axis=3) - inside[:, :, ::-1].sum(axis=3), 0)
-        largest = inside.argmax(axis=3)[..., None] == np.arange(len(own))
-        gross[..., own] += net[..., None] * largest - inside
+        largest = inside.argmax(axis=3)[..., None] == np.arange(len(meters))
+        gross[..., meters] += net[..., None] * largest - inside
     return gross
 
 
 def battery_flows(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Ints:
-    """As `Closed.battery_meters`."""
+    """Return the flows at batteries' own meters, as [flow | measured, hour, interval, member]."""
     named = {
         n: m.battery.meter for n, m in enumerate(terms.members) if m.battery and m.battery.meter
     }
@@ -68,14 +68,14 @@ def battery_flows(cells: Ints, closed: Bools, terms: Terms, context: IntakeConte
         return NO_FIGURES
     flows = np.zeros((2, *closed.shape, len(terms.members)), np.int64)
     for place, meter in named.items():
-        own = cells[:, :, context.column[meter]]
-        measured = closed & is_measured(own[..., FLAGS])
-        flows[..., place] = (own[..., IN] - own[..., OUT]) * measured, measured
+        meter_cells = cells[:, :, context.column[meter]]
+        measured = closed & is_measured(meter_cells[..., FLAGS])
+        flows[..., place] = (meter_cells[..., IN] - meter_cells[..., OUT]) * measured, measured
     return flows
 
 
 def reported_levels(cells: Ints, meter_terms: MeterTerms, members: int) -> tuple[Ints, Bools]:
-    """The levels of metered batteries, and where there is one."""
+    """Return metered batteries' levels in Wh, and where reported, as [hour, interval, member]."""
     level = np.zeros((*cells.shape[:2], members), np.int64)
     reported = np.zeros(level.shape, np.bool_)
     for column in np.flatnonzero(meter_terms.metered_battery):
@@ -92,7 +92,7 @@ def _add_up(
     figures = np.zeros((3, hours, intervals, members), np.int64)
     estimated = np.zeros((hours, intervals, members), np.bool_)
     imported, exported = np.empty(members, np.int64), np.empty(members, np.int64)
-    behind = np.empty(members, np.int64)  # load less generation, which meet before the grid
+    behind = np.empty(members, np.int64)  # load less generation, netted before the grid
     for hour in range(hours):
         for interval in range(intervals):
             if not closed[hour, interval]:
@@ -105,7 +105,7 @@ def _add_up(
                 taken, given = cells[hour, interval, column, IN], cells[hour, interval, column, OUT]
                 figures[0, hour, interval, member] += taken
                 figures[1, hour, interval, member] += given
-                estimated[hour, interval, member] |= flags >> GUESSED_SHIFT & HAS_ENERGY > 0
+                estimated[hour, interval, member] |= flags >> ESTIMATE_SHIFT & HAS_ENERGY > 0
                 if flags & BEHIND_METER:
                     behind[member] += taken - given
                 else:

@@ -1,4 +1,4 @@
-"""From the readings of a cumulative register to the energy between them.
+"""Derive the energy between the readings of a cumulative register.
 
 A reading counts once the next has come, because only that tells a spike from real use. One that
 does not follow on from the last good reading is a stray. If the register returns, the strays were
@@ -38,7 +38,7 @@ FAULTS: dict[Fault, str] = {
 
 @dataclass(slots=True)
 class Findings:
-    """What a register has made of some readings."""
+    """The spans of energy and the faults that were found in a register's readings."""
 
     # Four numbers to a span: start, end, Wh, and the number of its closing reading.
     energy_spans: "array[int]" = field(default_factory=lambda: array("q"))
@@ -65,36 +65,36 @@ class MeterRegister:
                 self.judged_s = waiting[0]
                 found.faults.append(("spike", waiting))
             else:
-                self._judge(waiting, max_power_kw, found)
+                self._evaluate(waiting, max_power_kw, found)
             self.waiting = point
         elif point[1] > waiting[1]:
             if point[0] < waiting[0]:
                 found.faults.append(("clock", waiting))
             self.waiting = point
         elif point[0] < waiting[0]:
-            self._judge(point, max_power_kw, found)
+            self._evaluate(point, max_power_kw, found)
 
     def finish(self, max_power_kw: float, found: Findings) -> None:
-        """Judge the newest reading without its successor. More may still be added."""
+        """Evaluate the newest reading without waiting for the next. More may still be added."""
         if self.waiting:
-            self._judge(self.waiting, max_power_kw, found)
+            self._evaluate(self.waiting, max_power_kw, found)
             self.waiting = None
 
     def _step_back(self, point: Point, found: Findings) -> None:
-        """Start afresh if the register has counted on within a leap: its clock was put right."""
+        """Restart if the count continues at a time inside the last leap: the clock was reset."""
         if self.good and self.leap[0] < point[0] < self.leap[1] and point[1] >= self.good[1]:
             found.faults.append(("clock", self.good))
             self.good, self.stray, self.waiting = None, None, point
             self.judged_s, self.leap = self.leap[0], (0, 0)
 
     def _is_spike(self, wh: int, next_wh: int) -> bool:
-        """Whether the next, lower reading follows on from what came before this one."""
+        """Tell whether `wh` is a spike: the next, lower reading continues the earlier ones."""
         good, stray = self.good, self.stray
         if good is None:
             return False
         return next_wh >= good[1] or (stray is not None and stray[1] <= next_wh and wh < good[1])
 
-    def _judge(self, point: Point, max_power_kw: float, found: Findings) -> None:
+    def _evaluate(self, point: Point, max_power_kw: float, found: Findings) -> None:
         good, stray, wh = self.good, self.stray, point[1]
         if good and point[0] - self.judged_s > _LEAP_S:
             self.leap = (self.judged_s, point[0])
@@ -102,9 +102,9 @@ class MeterRegister:
         if good is None:
             self.good = point
             return
-        # Given time, any jump would look like use, so a register that stays up there has not.
+        # In time any jump would pass for use, so a register that stays high is not counted.
         stays_up = stray is not None and good[1] < stray[1] <= wh
-        # What was taken for a swap may have been a dropout that did not stand still.
+        # An assumed swap may have been a dropout during which the values kept rising.
         returned = 2 * good[1] < self.former_wh <= wh
         if not (stays_up or returned) and _follows(good, point, max_power_kw):
             self._count(good, point, found)
@@ -134,7 +134,7 @@ def _follows(since: Point, until: Point, max_power_kw: float) -> bool:
 
 
 def _counts_on(good: Point, stray: Point, point: Point, max_power_kw: float) -> bool:
-    """Whether `stray` and `point` are the readings of another meter."""
+    """Tell whether `stray` and `point` are consecutive readings of a replacement meter."""
     slipped = 0 < good[1] - stray[1] <= _STEP_WH and 2 * stray[1] > good[1]
     return point[1] > stray[1] and not slipped and _follows(stray, point, max_power_kw)
 
@@ -142,7 +142,7 @@ def _counts_on(good: Point, stray: Point, point: Point, max_power_kw: float) -> 
 def spans_between(
     at_s: Ints, wh: Floats, max_power_kw: float
 ) -> tuple[EnergySpans, Ints, list[str]]:
-    """A whole series, in any order. Also gives each span's closing row, and notes.
+    """Convert a register's series, in any order, into spans, their closing rows, and notes.
 
     Readings are rounded to whole Wh, rather than their differences, so that no error adds up.
     """

@@ -11,7 +11,7 @@ _COARSE = 1.25  # intervals; a register read once in each, a little late, is sti
 
 
 class EnergySpans(NamedTuple):
-    """Of one meter and channel, in order and not overlapping."""
+    """Spans of time with their energy, for one meter and channel, in order and disjoint."""
 
     start_s: Ints
     end_s: Ints
@@ -20,7 +20,7 @@ class EnergySpans(NamedTuple):
 
 
 class Gridded(NamedTuple):
-    """Every interval that a span touches."""
+    """The energy and the covered seconds of every interval that some span touches."""
 
     start_s: Ints
     wh: Floats
@@ -29,7 +29,7 @@ class Gridded(NamedTuple):
 
 
 def onto_grid(energy_spans: EnergySpans, clock: Clock) -> Gridded:
-    """A span is spread evenly, in whole Wh that add up to it. A long one is then an estimate."""
+    """Spread spans evenly over intervals, in whole Wh. Long spans become estimates."""
     start, end, wh, estimated = energy_spans
     first_interval, last_interval = (
         (s - clock.phase_s) // clock.interval_s for s in (start, end - 1)

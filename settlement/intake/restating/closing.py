@@ -1,15 +1,15 @@
-"""Close hours whose readings are all at hand, going back first if the past has changed."""
+"""Close hours whose readings are all stored, rewinding first if the past has changed."""
 
 from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.intake.forecasting.day_ahead import ask_again
+from settlement.intake.forecasting.day_ahead import reset_scheduled_days
 from settlement.intake.forecasting.profile import profile_snapshots
 from settlement.intake.handoffs import announce, close, expire, report_missing_price
-from settlement.intake.metering.estimation import SHORT_GAP_HOURS, estimate, owed_since_begun
-from settlement.intake.metering.fractions import carry_anew
-from settlement.intake.pages import FLAGS, Pages, as_delivered, most_pages
+from settlement.intake.metering.estimation import SHORT_GAP_HOURS, estimate, expected_once_begun
+from settlement.intake.metering.fractions import reset_carried
+from settlement.intake.pages import FLAGS, Pages, as_delivered, max_pages
 from settlement.intake.prices import quote, unpriced_hours
 from settlement.intake.restating.survey import Survey
 from settlement.intake.state import IntakeContext, Timeline, entry_at, overlaid, spans_of
@@ -20,7 +20,7 @@ from settlement.model.inputs import HAS_IN, HAS_OUT, IN, OUT
 from settlement.model.terms import EARLIEST, EVERYONE, NEVER, Terms
 from settlement.numerics.arrays import Ints
 
-_MOST_HOURS = 31 * 24
+_MAX_HOURS = 31 * 24
 
 
 class Plan(Block):
@@ -36,8 +36,14 @@ class FirstReadings(Block):
     intervals: Ints  # [IN | OUT, meter]
 
 
-def plan(survey: Survey, changed: int, reason: str) -> Generator[Event, None, Plan]:
-    """`changed` is the first hour with other readings, prices, forecasts or terms."""
+def plan(
+    survey: Survey, changed: int, reason: str, *, reopen: bool
+) -> Generator[Event, None, Plan]:
+    """Decide which hours are billed, and rewind the stages if a closed hour is affected.
+
+    `changed` is the first hour with other readings, prices, forecasts or terms. With `reopen`,
+    months that the readings no longer complete become provisional again.
+    """
     context, books, per_hour = survey.context, survey.books, survey.context.per_hour
     progress, had_closed = context.progress, context.first_unbegun_hour
     end_hour = max(-(-books.end // per_hour) if books else EARLIEST, had_closed)
@@ -54,7 +60,8 @@ def plan(survey: Survey, changed: int, reason: str) -> Generator[Event, None, Pl
         progress.frontier = origin if books else None
     elif (hour := _first_to_close_again(survey, absences, changed)) < had_closed:
         planned.restating_until = had_closed
-        yield from _rewind(hour, origin, reason, context)
+        reopen_from = (planned.reported_until or EARLIEST) if reopen else None
+        yield from _rewind(hour, origin, reason, reopen_from, context)
     progress.origin, progress.latest, progress.unpriced = origin, survey.last.copy(), ""
     progress.channels = _channels(survey.first, np.array([NEVER - 1]))[0]
     context.store.put("first", encode(FirstReadings(intervals=survey.first)))
@@ -63,7 +70,7 @@ def plan(survey: Survey, changed: int, reason: str) -> Generator[Event, None, Pl
 
 
 def close_next(planned: Plan, most_bills: int, context: IntakeContext) -> Iterator[Event]:
-    """One part: hours with the same terms, in one month, and on one side of the old frontier."""
+    """Close or skip the next hours that share terms, a month and a side of the old frontier."""
     progress, per_hour, hour = context.progress, context.per_hour, context.hour
     if (
         planned.restating_until is not None
@@ -80,7 +87,7 @@ def close_next(planned: Plan, most_bills: int, context: IntakeContext) -> Iterat
         return
     in_force = context.billed_at(hour)
     members = len(context.terms_at(hour).terms.members)
-    size = min(most_pages(context), max(most_bills // max(members, 1), 1), _MOST_HOURS)
+    size = min(max_pages(context), max(most_bills // max(members, 1), 1), _MAX_HOURS)
     hours = np.arange(
         hour, min(in_force.end, hour + size, planned.restating_until or planned.end_hour)
     )
@@ -95,7 +102,7 @@ def _first_to_close_again(survey: Survey, absences: Timeline, changed: int) -> i
     progress, first = context.progress, context.first_correctable_hour
     if survey.books is None or survey.books.first != progress.origin:
         return EARLIEST
-    if survey.books.end != context.frontier:  # an hour that is partly closed must come whole
+    if survey.books.end != context.frontier:  # a partly closed hour must close again in full
         changed = min(changed, min(survey.books.end, context.frontier) // per_hour)
     hour = first
     while hour < min(changed, context.first_unbegun_hour):
@@ -103,7 +110,7 @@ def _first_to_close_again(survey: Survey, absences: Timeline, changed: int) -> i
         if was != now and context.terms_at(hour).terms.members:
             changed = hour
         hour = min(was_until, until, context.terms_at(hour).end)
-    # An estimate may rest on what comes a little later.
+    # An estimate may depend on the readings just after it.
     before = np.arange(
         max(changed - SHORT_GAP_HOURS, first), min(changed, context.first_unbegun_hour)
     )
@@ -111,22 +118,28 @@ def _first_to_close_again(survey: Survey, absences: Timeline, changed: int) -> i
     return int(before[0]) if (as_delivered(cells) != cells).any() else changed
 
 
-def _rewind(hour: int, origin: int, reason: str, context: IntakeContext) -> Iterator[Rewound]:
+def _rewind(
+    hour: int, origin: int, reason: str, reopen_from: int | None, context: IntakeContext
+) -> Iterator[Rewound]:
     progress, snapshots = context.progress, profile_snapshots(context.store)
     first, taken = context.first_correctable_hour, snapshots.hours
     snapshot = max((earlier for earlier in taken if earlier <= hour), default=None)
     resume = max(progress.horizon, min(first, origin // context.per_hour))
     if snapshot is not None:
         resume = snapshot
-    elif taken and progress.horizon == first:  # the first, unless version 1 closed hours before it
+    elif taken and progress.horizon == first:  # use the first, unless format 1 billed before it
         billed = any(terms.members for _, terms in spans_of(context.billed_at, first, taken[0]))
         snapshot = None if billed else taken[0]
     yield Rewound(
-        community=context.community, snapshot=snapshot, end_interval=context.frontier, reason=reason
+        community=context.community,
+        snapshot=snapshot,
+        end_interval=context.frontier,
+        reason=reason,
+        reopen_from=reopen_from,
     )
-    ask_again(context)
-    carry_anew(context.store)
-    snapshots.go_back(snapshot)
+    reset_scheduled_days(context)
+    reset_carried(context.store)
+    snapshots.restore(snapshot)
     progress.frontier, progress.announced = resume * context.per_hour, ""
 
 
@@ -139,17 +152,16 @@ def _close(hours: Ints, terms: Terms, planned: Plan, context: IntakeContext) -> 
         yield from _without_a_price(hours, terms, quoted.missing, planned, context)
         return
     hours, missing = hours[: quoted.hours], progress.unpriced
-    pages, end = (
-        _without_estimates(hours, context),
-        min((int(hours[-1]) + 1) * per_hour, planned.end),
-    )
+    pages = _without_estimates(hours, context)
+    end = min((int(hours[-1]) + 1) * per_hour, planned.end)
     intervals, meter_terms = np.arange(context.frontier, end), context.meter_terms(terms)
     first = load(FirstReadings, context.store, "first")
     assert first is not None
     begun = _channels(first.intervals, intervals)
     flags = pages.cells[..., FLAGS].reshape(-1, begun.shape[1])[intervals - hours[0] * per_hour]
-    for row in np.flatnonzero((owed_since_begun(begun, meter_terms) & ~flags).any(axis=1)).tolist():
-        progress.frontier = int(intervals[row])  # which decides the terms of the grace
+    lacking = expected_once_begun(begun, meter_terms) & ~flags
+    for row in np.flatnonzero(lacking.any(axis=1)).tolist():
+        progress.frontier = int(intervals[row])  # the grace is read from the frontier's terms
         estimate(pages, int(intervals[row]), meter_terms, context, begun[row])
     progress.frontier = int(intervals[0])
     pages.save()
@@ -163,7 +175,7 @@ def _close(hours: Ints, terms: Terms, planned: Plan, context: IntakeContext) -> 
 def _without_a_price(
     hours: Ints, terms: Terms, missing: str, planned: Plan, context: IntakeContext
 ) -> Iterator[Event]:
-    """New hours wait for it. Hours that are filled in cannot hold up the bills after them."""
+    """Handle a missing price: new hours wait for it, and restated hours are left unbilled."""
     if not context.progress.unpriced:
         yield from report_missing_price(missing, context)
     first = int(hours[0])
@@ -193,7 +205,7 @@ def _without_estimates(hours: Ints, context: IntakeContext) -> Pages:
 
 
 def _channels(first: Ints, intervals: Ints) -> Ints:
-    """The HAS bits of what each meter has reported by then, as [interval, meter]."""
+    """Return the HAS bits of the channels that each meter has sent so far, as [interval, meter]."""
     begun = first[:, None] <= intervals[:, None]
     channels: Ints = HAS_IN * begun[IN] | HAS_OUT * begun[OUT]
     return channels

@@ -1,47 +1,45 @@
-"""A delivery's events wait here for its flush, so that half a delivery changes nothing."""
+"""Buffer a delivery's events until its flush, so that half a delivery changes nothing."""
 
 from collections.abc import Iterator
 from typing import TypeVar
 
 from settlement.model.blocks import Block, Input
 from settlement.model.codec import encode, load
-from settlement.model.inputs import Configure, Forecasts, Prices, Readings
+from settlement.model.inputs import Configure, Forecasts, Prices, Readings, Withdrawal
 from settlement.model.store import Store
 
-# A delivery that was broken off is dropped once one that began so much later has ended.
-_MOST_OVERTAKEN = 16
-_KINDS = (Configure, Prices, Forecasts, Readings)
+# An unfinished delivery is dropped when one that began more than this many later has ended.
+_MAX_OVERTAKEN = 16
+_KINDS = (Configure, Withdrawal, Prices, Forecasts, Readings)
 _Input = TypeVar("_Input", bound=Input)
 
 
 class BufferedDeliveries(Block):
-    """By delivery, in the order in which they began: how many events it has of each kind."""
+    """The number of buffered events of each kind, by delivery, oldest delivery first."""
 
     deliveries: dict[str, dict[str, int]] = {}
 
 
 def buffer_event(event: Input, store: Store) -> None:
-    pending, kind = (
-        load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries(),
-        type(event).__name__,
-    )
-    counts = pending.deliveries.setdefault(event.delivery, {})
+    buffered = load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries()
+    kind = type(event).__name__
+    counts = buffered.deliveries.setdefault(event.delivery, {})
     store.put(_key(event.delivery, kind, counts.setdefault(kind, 0)), encode(event))
     counts[kind] += 1
-    store.put("deliveries", encode(pending))
+    store.put("deliveries", encode(buffered))
 
 
 def take_buffered(delivery: str, store: Store) -> list[str]:
-    """The keys of its events: the configuration, prices, forecasts and readings, in that order."""
-    pending = load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries()
-    if delivery not in pending.deliveries:
+    """Take a delivery off the list, and return the keys of its events in the order of `_KINDS`."""
+    buffered = load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries()
+    if delivery not in buffered.deliveries:
         return []
-    names = list(pending.deliveries)
-    for abandoned in names[: max(names.index(delivery) - _MOST_OVERTAKEN, 0)]:
-        for key in _keys(abandoned, pending.deliveries.pop(abandoned)):
+    names = list(buffered.deliveries)
+    for abandoned in names[: max(names.index(delivery) - _MAX_OVERTAKEN, 0)]:
+        for key in _keys(abandoned, buffered.deliveries.pop(abandoned)):
             store.delete(key)
-    keys = list(_keys(delivery, pending.deliveries.pop(delivery)))
-    store.put("deliveries", encode(pending))
+    keys = list(_keys(delivery, buffered.deliveries.pop(delivery)))
+    store.put("deliveries", encode(buffered))
     return keys
 
 

@@ -1,4 +1,4 @@
-"""File readings: each value on its page if the terms allow it, and else among the kept.
+"""File readings: each value goes on its page if the terms allow it, else into quarantine.
 
 What ends up where depends only on the last values and on the terms. Nothing closes here.
 """
@@ -10,17 +10,17 @@ from functools import cached_property
 import numpy as np
 
 from settlement.intake.pages import (
+    ESTIMATE_SHIFT,
     FLAGS,
-    GUESSED_SHIFT,
     Pages,
     as_delivered,
     files_key,
-    most_pages,
+    max_pages,
     origins_key,
     read_page,
 )
 from settlement.intake.quarantine import quarantined_on, store_quarantined
-from settlement.intake.screening import placed
+from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext, MeterTerms
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load, pack
@@ -47,17 +47,17 @@ _FILE_SHIFT, _FILE_MASK, _TIME_SHIFT = 1, 2**28 - 1, 29
 # What became of a value.
 _SAME, _NEW, _REPLACES, _OVERRULED = range(4)
 _UNNAMED = "an earlier reading"
-_MOST_CONFLICTS = 1000
+_MAX_CONFLICTS = 1000
 
 
 class Files(Block):
-    """A month's, by their numbers in the origins."""
+    """The names of a month's source files, indexed by the file numbers in the values' origins."""
 
     names: list[str] = [_UNNAMED]
 
 
 class Conflict(Block):
-    """Values of one meter on which two files disagree, and the first of them."""
+    """The count of one meter's values on which two files disagree, and the first such value."""
 
     meter: str
     used: str  # the file whose values count
@@ -69,24 +69,24 @@ class Conflict(Block):
 
 
 class Filed(Block):
-    """What filing has found so far."""
+    """The changes and conflicts that filing a delivery's readings has found so far."""
 
-    changed: int = NEVER  # the first hour with other readings than before
-    files: list[str] = []  # those that brought such readings for hours that had closed
+    changed: int = NEVER  # the first hour whose readings have changed
+    files: list[str] = []  # the files that changed readings of closed hours
     conflicts: list[Conflict] = []
 
 
 def file_rows(
     rows: Readings, filed: Filed, context: IntakeContext
 ) -> Generator[Rejected, None, set[str]]:
-    """They are placeable. Returns the months that they are for."""
-    hour, months = placed(rows, context).interval // context.per_hour, set()
+    """File rows that have passed `placeable`, and return the months that they belong to."""
+    hour, months = page_positions(rows, context).interval // context.per_hour, set()
     if (np.diff(hour) < 0).any():
         order = np.argsort(hour, kind="stable")
         rows, hour = rows.take(order), hour[order]
     left = hour[np.flatnonzero(np.diff(hour, prepend=NEVER))]
     while len(left):
-        hours = left[left < _end_of_part(int(left[0]), context)][: most_pages(context)]
+        hours = left[left < _end_of_part(int(left[0]), context)][: max_pages(context)]
         part = rows.take(slice(*np.searchsorted(hour, [hours[0], hours[-1] + 1])))
         yield from _Part(hours, context).file([part], filed)
         months.add(context.clock.month_of(int(hours[0])))
@@ -95,10 +95,10 @@ def file_rows(
 
 
 def refile(hours: range, filed: Filed, context: IntakeContext) -> Iterator[Rejected | Pages]:
-    """Apply the terms anew. Yields the pages too, which are then saved."""
+    """File stored and quarantined readings again under the current terms, yielding the pages."""
     first = hours.start
     while first < hours.stop:
-        end = min(_end_of_part(first, context), first + most_pages(context), hours.stop)
+        end = min(_end_of_part(first, context), first + max_pages(context), hours.stop)
         part = _Part(np.arange(first, end), context)
         yield from part.file([], filed)
         yield part.pages
@@ -112,7 +112,7 @@ def _end_of_part(hour: int, context: IntakeContext) -> int:
 
 @dataclass
 class _Part:
-    """Some hours under one set of terms and in one month."""
+    """Files readings for some hours that are under one set of terms and in one month."""
 
     hours: Ints
     context: IntakeContext
@@ -125,27 +125,27 @@ class _Part:
     def file(self, new: list[Readings], filed: Filed) -> Iterator[Rejected]:
         context, pages = self.context, self.pages
         days = np.unique(self.hours // 24).tolist()
-        kept = [block for day in days for block in quarantined_on(day, context)]
+        quarantined = [block for day in days for block in quarantined_on(day, context)]
         meter_terms = context.meter_terms(context.terms_at(int(self.hours[0])).terms)
         before = as_delivered(pages.cells)
-        if not (new or kept or _refused_by(meter_terms, before).any()):
+        if not (new or quarantined or _refused_by(meter_terms, before).any()):
             return
         cells, origins = before.copy(), self._origins()
         stored = origins.copy()
-        for rows in kept:
+        for rows in quarantined:
             self._write(rows, cells, origins, None)
         for rows in new:
             self._write(rows, cells, origins, filed)
-        self._take_out(_refused_by(meter_terms, cells), cells, origins)
+        self._remove_refused(_refused_by(meter_terms, cells), cells, origins)
         # Other cells keep their estimates, since their hours may not close again.
         changed = (cells != before).any(axis=3)
         pages.cells[changed], pages.written = cells[changed], changed.any(axis=(1, 2))
         filed.changed = min([filed.changed, *self.hours[pages.written][:1].tolist()])
         pages.save()
         self._save(origins, (origins != stored).any(axis=(1, 2, 3)))
-        if self._refused or kept:
-            rows = Readings.joined(self._refused or [kept[0].take(slice(0))])
-            day = placed(rows, context).interval // context.per_hour // 24
+        if self._refused or quarantined:
+            rows = Readings.joined(self._refused or [quarantined[0].take(slice(0))])
+            day = page_positions(rows, context).interval // context.per_hour // 24
             for today in days:
                 yield from store_quarantined(today, rows.take(day == today), context)
 
@@ -171,14 +171,14 @@ class _Part:
             self.context.store.put(self._files_key, encode(Files(names=list(self._files))))
 
     def _write(self, rows: Readings, cells: Ints, origins: Ints, filed: Filed | None) -> None:
-        """Rows of other hours, and of meters that have no column, go among the kept as they are."""
+        """Write rows to `cells`. Rows of other hours or unknown meters go into quarantine."""
         context = self.context
         known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
-        known &= np.isin(placed(rows, context).interval // context.per_hour, self.hours)
+        known &= np.isin(page_positions(rows, context).interval // context.per_hour, self.hours)
         if not known.all():
             self._refused.append(rows.take(~known))
             rows = rows.take(known)
-        (column, interval), names = placed(rows, context), rows.file_names
+        (column, interval), names = page_positions(rows, context), rows.file_names
         hour, file = interval // context.per_hour, np.zeros(len(names), np.int64)
         for source in np.flatnonzero(np.bincount(rows.source)).tolist():
             file[source] = self._files.setdefault(names[source], len(self._files))
@@ -221,16 +221,16 @@ class _Part:
                     used_wh=used_wh,
                     dropped_wh=dropped_wh,
                 )
-        filed.conflicts = [known[key] for key in sorted(known)[:_MOST_CONFLICTS]]
+        filed.conflicts = [known[key] for key in sorted(known)[:_MAX_CONFLICTS]]
 
-    def _take_out(self, refused: Bools, cells: Ints, origins: Ints) -> None:
-        """Make rows of them again, one for each channel."""
+    def _remove_refused(self, refused: Bools, cells: Ints, origins: Ints) -> None:
+        """Move refused cells off the pages, as rows to quarantine, one for each channel."""
         context, flags = self.context, cells[..., FLAGS]
         for channel in (IN, OUT) if refused.any() else ():
             has, fraction = HAS_IN << channel, FRACTION_OF_IN << FRACTION_WIDTH * channel
             page, interval, column = at = np.nonzero(refused & (flags & has > 0))
-            origin, own = origins[at][:, channel], flags[at]
-            guessed = own & has << GUESSED_SHIFT > 0
+            origin, cell_flags = origins[at][:, channel], flags[at]
+            estimated = cell_flags & has << ESTIMATE_SHIFT > 0
             rows = Readings(
                 community=context.community,
                 meters=context.setup.meters,
@@ -238,8 +238,8 @@ class _Part:
                 start_s=context.clock.hour_start(0)
                 + (self.hours[page] * context.per_hour + interval) * context.clock.interval_s,
                 values=cells[at][:, :FLAGS] * [channel == IN, channel == OUT, True],
-                flags=own & (has | HAS_LEVEL | BEHIND_METER | fraction)
-                | guessed * (ESTIMATED | SUBSTITUTE * (origin & 1)),
+                flags=cell_flags & (has | HAS_LEVEL | BEHIND_METER | fraction)
+                | estimated * (ESTIMATED | SUBSTITUTE * (origin & 1)),
                 sources=list(self._files),
                 source=origin >> _FILE_SHIFT & _FILE_MASK,
                 line=np.zeros_like(column),
@@ -260,7 +260,7 @@ def _refused_by(meter_terms: MeterTerms, cells: Ints) -> Bools:
 
 @kernel
 def _put(cells: Ints, origins: Ints, at: Ints, values: Ints, flags: Ints, origin: Ints) -> Ints:
-    """The last value counts, unless the operator dates it earlier or it is only an estimate.
+    """Write rows to cells. The last value wins, unless it is dated earlier or a mere estimate.
 
     Returns [outcome | the value before | its origin, row, IN | OUT].
     """
@@ -271,10 +271,11 @@ def _put(cells: Ints, origins: Ints, at: Ints, values: Ints, flags: Ints, origin
             has, was, before = HAS_IN << channel, cells[cell, FLAGS], origins[cell, channel]
             if not flags[row] & has:
                 continue
-            guessed, own = has << GUESSED_SHIFT, FRACTION_OF_IN << FRACTION_WIDTH * channel
-            now = was & ~(guessed | BEHIND_METER | own) | has | flags[row] & (BEHIND_METER | own)
-            now |= guessed if flags[row] & ESTIMATED else 0
-            firm = was & has > 0 and (not was & guessed or before & 1 > 0)
+            estimated, fraction = has << ESTIMATE_SHIFT, FRACTION_OF_IN << FRACTION_WIDTH * channel
+            copied = BEHIND_METER | fraction
+            now = was & ~(estimated | copied) | has | flags[row] & copied
+            now |= estimated if flags[row] & ESTIMATED else 0
+            firm = was & has > 0 and (not was & estimated or before & 1 > 0)
             differs = cells[cell, channel] != values[row, channel]
             older = was & has > 0 and 0 < origin[row] >> _TIME_SHIFT < before >> _TIME_SHIFT
             found[1, row, channel], found[2, row, channel] = cells[cell, channel], before

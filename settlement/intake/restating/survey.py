@@ -1,7 +1,7 @@
-"""Which hours are billed, and for whom, from when each meter has reported.
+"""Work out which hours are billed, and for whom, from when each meter has reported.
 
-Readings form ranges, with a silence of more than a day between them. A silence is not billed,
-and neither is a member before its first reading. No one meter decides where the books begin and
+Readings form contiguous ranges, separated by silences of more than a day. A silence is not billed,
+and neither is a member before its first reading. No single meter decides where the books begin and
 end, since its clock may be wrong.
 """
 
@@ -44,23 +44,21 @@ def surveyed_months(context: IntakeContext) -> list[str]:
 
 
 def survey_month(name: str, filed: Filed, context: IntakeContext) -> Iterator[Rejected]:
-    meters, heard = len(context.setup.meters), []
+    meters, reported = len(context.setup.meters), []
     first, last = np.full((2, meters), NEVER), np.full(meters, EARLIEST)
     for pages in refile(context.clock.month_hours(name), filed, context):
         if not isinstance(pages, Pages):
             yield pages
             continue
-        flags, offset = (
-            pages.cells[..., FLAGS].reshape(-1, meters),
-            pages.hours[0] * context.per_hour,
-        )
+        flags = pages.cells[..., FLAGS].reshape(-1, meters)
+        offset = pages.hours[0] * context.per_hour
         has = np.stack([flags & HAS_IN << channel > 0 for channel in (IN, OUT)])
         first = np.minimum(first, np.where(has.any(axis=1), offset + has.argmax(axis=1), NEVER))
         any_has: Bools = has[IN] | has[OUT]
         latest = offset + len(flags) - 1 - any_has[::-1].argmax(axis=0)
         last = np.where(any_has.any(axis=0), latest, last)
-        heard.append(offset + np.flatnonzero(any_has.any(axis=1)))
-    survey = MonthSurvey(heard=np.concatenate(heard), first=first, last=last)
+        reported.append(offset + np.flatnonzero(any_has.any(axis=1)))
+    survey = MonthSurvey(heard=np.concatenate(reported), first=first, last=last)
     names = set(surveyed_months(context)) - {name}
     context.store.delete(f"surveys/{name}")
     if len(survey.heard):
@@ -71,7 +69,7 @@ def survey_month(name: str, filed: Filed, context: IntakeContext) -> Iterator[Re
 
 @dataclass
 class Survey:
-    """All months together. `until` is an interval up to which the books must go."""
+    """The monthly surveys combined. `until`, if given, is the interval at which the books end."""
 
     context: IntakeContext
     until: int | None = None
@@ -82,17 +80,17 @@ class Survey:
         return [month for key in keys if (month := load(MonthSurvey, self.context.store, key))]
 
     @cached_property
-    def heard(self) -> Ints:
+    def reported(self) -> Ints:
         return np.concatenate([np.zeros(0, np.int64), *(month.heard for month in self._months)])
 
     @cached_property
     def ranges(self) -> list[ContiguousRange]:
-        parts = np.split(self.heard, np.flatnonzero(np.diff(self.heard) > self._day + 1) + 1)
+        parts = np.split(self.reported, np.flatnonzero(np.diff(self.reported) > self._day + 1) + 1)
         return [ContiguousRange(int(part[0]), int(part[-1]) + 1) for part in parts if len(part)]
 
     @cached_property
-    def near(self) -> list[ContiguousRange]:
-        """Those that hang together with the largest. The others' dates are not believed."""
+    def plausible(self) -> list[ContiguousRange]:
+        """The ranges near enough to the main one. The others are taken to have wrong dates."""
         settings = self.context.terms_at(NEVER - 1).terms.config.intake
         ahead = settings.max_ahead_days * self._day
         # Billing across a longer silence would put all before it past correction.
@@ -102,43 +100,44 @@ class Survey:
         now = self.context.progress.frontier
         known = [] if now is None else [i for i in ranges if i.first < now <= i.end + longest]
         anchor = max(known or ranges, key=lambda span: span.end - span.first)
-        near = [anchor]
+        plausible = [anchor]
         for span in [i for i in reversed(ranges) if i < anchor] + [i for i in ranges if i > anchor]:
-            silence = max(near[0].first - span.end, span.first - near[-1].end)
+            silence = max(plausible[0].first - span.end, span.first - plausible[-1].end)
             if silence <= (longest if span.end - span.first >= self._day else ahead):
-                near = sorted([*near, span])
-        return near
+                plausible = sorted([*plausible, span])
+        return plausible
 
     @cached_property
     def first(self) -> Ints:
-        """As in a month's survey, of the months that are believed."""
+        """Each meter's first interval in the plausible months, as [IN | OUT, meter]."""
         first = np.full((2, len(self.context.setup.meters)), NEVER)
-        for month in self._believed:
-            own = first[:, : month.first.shape[1]]
-            np.minimum(own, month.first, out=own)
+        for month in self._plausible_months:
+            known = first[:, : month.first.shape[1]]
+            np.minimum(known, month.first, out=known)
         return first
 
     @cached_property
     def last(self) -> Ints:
         last = np.full(len(self.context.setup.meters), EARLIEST)
-        for month in self._believed:
+        for month in self._plausible_months:
             np.maximum(last[: len(month.last)], month.last, out=last[: len(month.last)])
         return last
 
     @cached_property
     def books(self) -> ContiguousRange | None:
-        """The intervals that close."""
+        """The range of intervals to close, or None if there is nothing to bill."""
         progress, begun = self.context.progress, self.first.min(axis=0)
         settled = progress.horizon * self.context.per_hour > progress.origin
-        if not self.near:
+        if not self.plausible:
             return ContiguousRange(progress.origin, self.context.frontier) if settled else None
         # Earlier readings bill only their own members. Later ones make estimates for all others.
         starts = [
             span.first
-            for span in self.near
-            if span.end - span.first >= self._day or self._most(begun < span.end, span.first)
+            for span in self.plausible
+            if span.end - span.first >= self._day or self._is_majority(begun < span.end, span.first)
         ]
-        ends = [i for i in self.near if self._most(self.last >= i.first, i.end - 1)] or self.near
+        ends = [i for i in self.plausible if self._is_majority(self.last >= i.first, i.end - 1)]
+        ends = ends or self.plausible
         first = progress.origin if settled else min([*starts, ends[-1].first])
         end = ends[-1].end if self.until is None else self.until
         end = max(end, progress.horizon * self.context.per_hour)
@@ -157,7 +156,7 @@ class Survey:
         return first
 
     def absences(self, end_hour: int) -> Timeline:
-        """Up to `end_hour`, which is at or after the end of the books."""
+        """Return who is not billed when, up to `end_hour`, which is not before the books' end."""
         timeline, per_hour = [(EARLIEST, EVERYONE)], self.context.per_hour
         for span in self.billed_ranges:
             first, end = span.first // per_hour, -(-span.end // per_hour)
@@ -172,9 +171,9 @@ class Survey:
         if self.books is None:
             return []
         first, end = self.books
-        ranges = [ContiguousRange(max(i.first, first), min(i.end, end)) for i in self.near]
+        ranges = [ContiguousRange(max(i.first, first), min(i.end, end)) for i in self.plausible]
         ranges = [span for span in ranges if span.first < span.end]
-        # The clock has closed hours after the last reading.
+        # Hours that the clock closed shortly after the last reading are billed too.
         if ranges and end <= ranges[-1].end + self._day:
             ranges[-1] = ranges[-1]._replace(end=end)
         return ranges
@@ -184,18 +183,18 @@ class Survey:
         return MAX_SILENCE_HOURS * self.context.per_hour
 
     @property
-    def _believed(self) -> list[MonthSurvey]:
-        first, end = (self.near[0].first, self.near[-1].end) if self.near else (0, 0)
+    def _plausible_months(self) -> list[MonthSurvey]:
+        first, end = (self.plausible[0].first, self.plausible[-1].end) if self.plausible else (0, 0)
         return [m for m in self._months if m.heard[0] < end and m.heard[-1] >= first]
 
-    def _most(self, agree: Bools, interval: int) -> bool:
-        """Of the meters that have ever reported, and that someone holds then."""
+    def _is_majority(self, agree: Bools, interval: int) -> bool:
+        """Tell whether `agree` holds for most meters that have reported and are held then."""
         terms = self.context.terms_at(interval // self.context.per_hour).terms
         voters = self.context.meter_terms(terms).held & (self.last > EARLIEST)
         return bool(2 * (agree & voters).sum() > voters.sum())
 
     def _begins(self, terms: Terms) -> Ints:
-        """The hour of each member's first reading. One that has no meter needs none."""
+        """Return each member's first hour with a reading, or `EARLIEST` if it has no meter."""
         meter_terms, begins = self.context.meter_terms(terms), np.full(len(terms.members), EARLIEST)
         owner = meter_terms.owner[meter_terms.held]
         begins[owner] = NEVER

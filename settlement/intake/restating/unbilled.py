@@ -1,4 +1,4 @@
-"""Name the hours and the meters that are not billed."""
+"""Report the hours and the meters that are not billed."""
 
 import hashlib
 from collections.abc import Iterator
@@ -12,8 +12,9 @@ from settlement.model.clock import utc
 from settlement.model.codec import encode, load
 from settlement.model.outputs import Unbilled, record_id
 from settlement.model.records import UnbilledRecord, UnbilledSpan
+from settlement.model.terms import EVERYONE
 
-_MOST_SPANS = 1000
+_MAX_SPANS = 1000
 _Span = tuple[int, int, str, str, Any]  # the first hour and the end, member, meter, and cause
 
 
@@ -23,7 +24,7 @@ class LastUnbilled(Block):
 
 
 def report_unbilled(survey: Survey, unpriced: list[tuple[int, int]]) -> Iterator[Unbilled]:
-    """Unless it is as last time. `unpriced` has the spans of hours that lack a price."""
+    """Issue the record of unbilled spans, if changed. `unpriced` has those that lack a price."""
     context, clock = survey.context, survey.context.clock
     lacking = [(first, end, "", "", "missing_price") for first, end in unpriced]
     spans = sorted(_joined([*_for_everyone(survey), *_not_begun(survey), *lacking]))
@@ -43,11 +44,20 @@ def report_unbilled(survey: Survey, unpriced: list[tuple[int, int]]) -> Iterator
                 end=utc(clock.hour_start(end)),
                 cause=cause,
             )
-            for first, end, member, meter, cause in spans[:_MOST_SPANS]
+            for first, end, member, meter, cause in spans[:_MAX_SPANS]
         ],
-        more=max(len(spans) - _MOST_SPANS, 0),
+        more=max(len(spans) - _MAX_SPANS, 0),
     )
     yield Unbilled(community=context.community, record=record)
+
+
+def gaps(context: IntakeContext) -> Iterator[tuple[int, int]]:
+    """Yield the first and end hour of each span within the books that nobody is billed for."""
+    for (first, absent), (end, _) in pairwise(context.absences):
+        first = max(first, context.progress.origin // context.per_hour)
+        if absent == EVERYONE and first < end <= context.first_unbegun_hour:
+            spans = spans_of(context.terms_at, first, end)
+            yield from ((hours.start, hours.stop) for hours, terms in spans if terms.members)
 
 
 def _hours(first: int, end: int, context: IntakeContext) -> tuple[int, int]:

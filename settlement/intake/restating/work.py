@@ -2,7 +2,7 @@
 
 1. File the delivery's prices, forecasts and readings.
 2. Survey each month whose readings or terms have changed.
-3. Plan which hours are billed. If anything that has closed would now close otherwise, rewind:
+3. Plan which hours are billed. If any closed hour would now close differently, rewind:
    take every stage back to its snapshot of that month's start.
 4. Close or skip each hour from there. Where the frontier had been, the restatement ends, and
    the rest is new.
@@ -16,22 +16,37 @@ from settlement.intake.configuring import Reconfigured, apply_pending_terms, con
 from settlement.intake.forecasting.forecasts import take_forecasts
 from settlement.intake.handoffs import announce, release_corrections
 from settlement.intake.live.closing import close_due
-from settlement.intake.live.start import release_held
+from settlement.intake.live.start import release_buffered
 from settlement.intake.prices import apply_late_prices, take_prices
 from settlement.intake.restating.closing import Plan, close_next, plan
 from settlement.intake.restating.deliveries import buffer_event, event_at, is_key_of, take_buffered
 from settlement.intake.restating.filing import Filed, file_rows
 from settlement.intake.restating.survey import Survey, survey_month, surveyed_months
 from settlement.intake.restating.unbilled import report_unbilled
-from settlement.intake.screening import placeable, reject, validate_rows
+from settlement.intake.restating.withdrawal import withdraw
+from settlement.intake.screening import (
+    UNKNOWN_COMMUNITY,
+    placeable,
+    reject_before_start,
+    reject_far_future,
+    reject_too_late,
+    validate_rows,
+)
 from settlement.intake.state import IntakeContext, overlaid, spans_of
-from settlement.intake.terms_changes import listed
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Block, Event, Input
-from settlement.model.clock import utc_text
 from settlement.model.codec import encode, load
+from settlement.model.faults import joined
 from settlement.model.handoffs import Flushed
-from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Restate
+from settlement.model.inputs import (
+    Configure,
+    Flush,
+    Forecasts,
+    Prices,
+    Readings,
+    Restate,
+    Withdrawal,
+)
 from settlement.model.outputs import Rejected
 from settlement.model.store import Store
 from settlement.model.terms import EARLIEST, NEVER
@@ -42,7 +57,7 @@ _LONGEST_FORESIGHT_HOURS = 48  # of `lookahead`, and of a day's schedule
 
 
 class Work(Block):
-    delivered: bool = False  # the books go on to the last readings, not only to the frontier
+    delivered: bool = False  # the books extend to the last readings, not only to the frontier
     waiting: list[str] = []  # the keys of events to file
     # Of readings that have been filed: their keys, and their first and last start.
     readings: list[tuple[str, int, int]] = []
@@ -51,6 +66,7 @@ class Work(Block):
     reasons: list[str] = []
     filed: Filed = Filed()
     plan: Plan | None = None
+    withdrawing: bool = False
 
 
 def begin_delivery(
@@ -61,7 +77,7 @@ def begin_delivery(
         yield from release_corrections(context)
     configurations = [key for key in keys if is_key_of(key, Configure)]
     work.waiting = keys[len(configurations) :]
-    if context:  # first, since the terms may need them
+    if context:  # prices are filed first, since the new terms may need them
         while work.waiting and is_key_of(work.waiting[0], Prices):
             yield from _file_next(work, context)
     for key in configurations:
@@ -71,8 +87,7 @@ def begin_delivery(
     if context is None:
         for key in work.waiting:
             store.delete(key)
-        reason = "no configuration has been published for this community"
-        yield Rejected.one(flush.community, "unknown_community", reason, flush.source)
+        yield Rejected.one(flush.community, "unknown_community", UNKNOWN_COMMUNITY, flush.source)
         return None
     if flush.restate:
         asked = Restate(community=flush.community, source=flush.source)
@@ -98,8 +113,8 @@ def begin_new_terms(change: Reconfigured) -> None:
 
 
 def begin_with_prices(changed: int, context: IntakeContext) -> None:
-    """For a delivery that stopped for want of one."""
-    _begin(Work(delivered=True, changed=_foreseen_from(changed, context)), context)
+    """Resume a delivery that stalled on a missing price, now that prices have arrived."""
+    _begin(Work(delivered=True, changed=_first_affected(changed, context)), context)
 
 
 def continue_work(most_bills: int, context: IntakeContext) -> Iterator[Event]:
@@ -120,7 +135,7 @@ def continue_work(most_bills: int, context: IntakeContext) -> Iterator[Event]:
 
 
 def last_filed(store: Store) -> Filed:
-    """What the last delivery found."""
+    """Return the changes and conflicts that filing the last delivery found."""
     return load(Filed, store, "filed") or Filed()
 
 
@@ -166,7 +181,7 @@ def _note_terms(change: Reconfigured, work: Work) -> None:
 def _begin(work: Work, context: IntakeContext) -> None:
     progress, clock, store = context.progress, context.clock, context.store
     if progress.held:
-        for held in release_held(context):
+        for held in release_buffered(context):
             buffer_event(held.model_copy(update={"delivery": " held"}), store)
         work.waiting = take_buffered(" held", store) + work.waiting
     work.delivered |= progress.frontier is None
@@ -176,8 +191,8 @@ def _begin(work: Work, context: IntakeContext) -> None:
         months.update(clock.months(context.first_correctable_hour, -(-end // context.per_hour)))
     first = max(progress.unsurveyed, progress.horizon)
     months = {name for name in months if clock.month_hours(name).stop > first}
-    kept = {name for day in progress.quarantined for name in clock.months(24 * day, 24 * day + 24)}
-    months |= {name for name in kept if clock.month_hours(name).start >= progress.horizon}
+    quarantined = {m for day in progress.quarantined for m in clock.months(24 * day, 24 * day + 24)}
+    months |= {name for name in quarantined if clock.month_hours(name).start >= progress.horizon}
     work.unsurveyed, progress.unsurveyed = sorted(months), NEVER
     store.put(KEY, encode(work))
 
@@ -188,18 +203,33 @@ def _file_next(work: Work, context: IntakeContext) -> Iterator[Event]:
         yield from _file_readings(event, work, context)
         return
     context.store.delete(work.waiting.pop(0))
+    if isinstance(event, Withdrawal):
+        yield from _withdraw(event, work, context)
+        return
     if isinstance(event, Prices):
         changed, what = (yield from take_prices(event, context)), f"prices of {event.series!r}"
     else:
         assert isinstance(event, Forecasts)
         changed, what = (yield from take_forecasts(event, context)), "forecasts"
-    if (changed := _foreseen_from(changed, context)) < context.first_unbegun_hour:
+    if (changed := _first_affected(changed, context)) < context.first_unbegun_hour:
         work.changed = min(work.changed, changed)
-        work.reasons.append(f"new {what}")
+        work.reasons += [f"new {what}"] * (not work.withdrawing)
 
 
-def _foreseen_from(hour: int, context: IntakeContext) -> int:
-    """The first hour whose plans may have rested on that one's prices and forecasts."""
+def _withdraw(event: Withdrawal, work: Work, context: IntakeContext) -> Iterator[Event]:
+    changed, clock = (yield from withdraw(event, context)), context.clock
+    work.withdrawing, context.progress.final_until = True, EARLIEST
+    work.reasons.append(f"{event.file} was withdrawn")
+    if changed < NEVER and event.kind == "readings":
+        end_hour = clock.hour_at(max(end_s for *_, end_s in event.spans) - 1) + 1
+        work.unsurveyed = sorted({*work.unsurveyed, *clock.months(changed, end_hour)})
+    elif changed < NEVER:
+        changed = _first_affected(changed, context)
+    work.changed = min(work.changed, changed)
+
+
+def _first_affected(hour: int, context: IntakeContext) -> int:
+    """Return the first hour whose plans may have used the prices and forecasts of `hour`."""
     first = hour - _LONGEST_FORESIGHT_HOURS
     configs = (terms.config for _, terms in spans_of(context.terms_at, first, hour))
     return first if any(c.dispatch.hours_ahead or c.vpp for c in configs) else hour
@@ -216,11 +246,10 @@ def _file_readings(first: Readings, work: Work, context: IntakeContext) -> Itera
         span = (int(block.start_s.min()), int(block.start_s.max())) if len(block) else (0, 0)
         work.readings.append((work.waiting.pop(0), *span))
     rows = Readings.joined(blocks) if len(blocks) > 1 else first
-    context.make_room_for(rows)
+    context.add_allotment_columns(rows)
     (usable, rejected), fits = validate_rows(rows, context), placeable(rows, context)
     yield from rejected
-    late = f"corrections are accepted for {context.settings.correction_months} months"
-    yield from reject(rows, usable & ~fits, "too_late", late)
+    yield from reject_too_late(rows, usable & ~fits, context)
     months = yield from file_rows(rows if fits.all() else rows.take(fits), work.filed, context)
     work.unsurveyed = sorted(months.union(work.unsurveyed))
 
@@ -228,29 +257,30 @@ def _file_readings(first: Readings, work: Work, context: IntakeContext) -> Itera
 def _plan(work: Work, context: IntakeContext) -> Iterator[Event]:
     progress = context.progress
     survey = Survey(context, None if work.delivered else context.frontier)
-    if work.delivered and survey.books and context.settings.close_by_clock:
+    by_clock = work.delivered and not work.withdrawing and context.settings.close_by_clock
+    if by_clock and survey.books:
         survey = Survey(context, max(survey.books.end, progress.forced))
-    yield from _reject_strays(work, survey)
-    reasons = work.reasons + [f"new readings in {file}" for file in work.filed.files]
-    reason = listed(reasons or ["readings that had been kept, or that follow, changed the past"])
-    work.plan = yield from plan(survey, min(work.changed, work.filed.changed), reason)
+    yield from _reject_outside_books(work, survey)
+    files = [] if work.withdrawing else work.filed.files
+    reasons = work.reasons + [f"new readings in {file}" for file in files]
+    reason = joined(reasons or ["readings that had been kept, or that follow, changed the past"])
+    changed = min(work.changed, work.filed.changed)
+    work.plan = yield from plan(survey, changed, reason, reopen=work.withdrawing)
 
 
-def _reject_strays(work: Work, survey: Survey) -> Iterator[Rejected]:
-    """They are on their pages all the same, and are billed once others join them."""
+def _reject_outside_books(work: Work, survey: Survey) -> Iterator[Rejected]:
+    """Reject readings outside the books. They stay stored, to be billed if the gap is filled."""
     context, clock = survey.context, survey.context.clock
     first_s, end_s = EARLIEST, NEVER
-    if survey.books and survey.near:
-        first_s, end_s = map(clock.interval_start, (survey.books.first, survey.near[-1].end))
+    if survey.books and survey.plausible:
+        first_s, end_s = map(clock.interval_start, (survey.books.first, survey.plausible[-1].end))
     for key, earliest_s, latest_s in work.readings:
         if not first_s <= earliest_s <= latest_s < end_s and survey.books:
             rows = event_at(Readings, key, context.store)
             usable = validate_rows(rows, context)[0] & placeable(rows, context)
-            early = f"the community's accounts begin at {utc_text(first_s)}"
             days = context.terms_at(NEVER - 1).terms.config.intake.max_ahead_days
-            ahead = f"the start is more than {days} days after every other reading"
-            yield from reject(rows, usable & (rows.start_s < first_s), "before_start", early)
-            yield from reject(rows, usable & (rows.start_s >= end_s), "far_future", ahead)
+            yield from reject_before_start(rows, usable & (rows.start_s < first_s), first_s)
+            yield from reject_far_future(rows, usable & (rows.start_s >= end_s), days)
         context.store.delete(key)
     work.readings = []
 
@@ -267,8 +297,8 @@ def _finish(work: Work, done: Plan, context: IntakeContext) -> Iterator[Event]:
     else:
         last_hour = -(-context.frontier // context.per_hour)
         context.set_absences(overlaid(context.absences, last_hour, NEVER, ""))
-        near = survey.heard < (survey.near[-1].end if survey.near else EARLIEST)
-        progress.open_intervals = survey.heard[near & (survey.heard >= context.frontier)]
+        plausible = survey.reported < (survey.plausible[-1].end if survey.plausible else EARLIEST)
+        progress.open_intervals = survey.reported[plausible & (survey.reported >= context.frontier)]
         progress.forced = context.frontier if work.delivered else min(progress.forced, done.end)
         progress.reported_until = done.reported_until
         yield from announce(context)

@@ -43,12 +43,12 @@ class Costs(Model):
 
     @property
     def pv_annuity(self) -> float:
-        """Per kW and year."""
+        """Return the annualised cost of 1 kW of PV."""
         return self.pv.cost_per_kw * annuity(self.interest_rate, self.pv.lifetime_years)
 
     @property
     def storage_annuity(self) -> float:
-        """Per kWh and year, with the power that goes with it (equation 13)."""
+        """Return the annualised cost of 1 kWh of storage, with its power (equation 13)."""
         storage = self.storage
         price = storage.cost_per_kwh + storage.cost_per_kw * storage.kw_per_kwh
         return price * annuity(self.interest_rate, storage.lifetime_years)
@@ -59,5 +59,5 @@ class Costs(Model):
 
 
 def annuity(rate: float, years: float) -> float:
-    """The yearly payment that repays a loan of 1."""
+    """Return the yearly payment that repays a loan of 1."""
     return rate / (1 - (1 + rate) ** -years) if rate > 1e-9 else 1 / years

@@ -27,7 +27,7 @@ class _Model:
 
     @property
     def step_kwh(self) -> float:
-        """What 1 kWh of storage can take or give in a step."""
+        """Return the kWh that 1 kWh of storage can charge or discharge in a step."""
         return self.given.costs.storage.kw_per_kwh * self.given.hours
 
 
@@ -48,7 +48,7 @@ def best_design(given: Conditions, demand: Demand) -> Design:
 
 
 def _variables(given: Conditions, demand: Demand) -> _Model:
-    """With the objective (equations 8 to 10) and the room for each asset (11 and 12)."""
+    """Create the variables, with the objective (equations 8 to 10) and size limits (11, 12)."""
     programme, costs, steps = Programme(), given.costs, len(given.weight)
     new, connection = programme.variables, demand.connection_kwh
     sellable = np.where(given.sell > 0, connection, 0)
@@ -67,7 +67,7 @@ def _variables(given: Conditions, demand: Demand) -> _Model:
 
 
 def _balance(model: _Model) -> None:
-    """Equations 14 to 16. Whatever is left over is curtailed."""
+    """Add the energy balance (equations 14 to 16). Any surplus left over is curtailed."""
     given, demand = model.given, model.demand
     supply = [(1, model.bought), (-1, model.sold), (1, model.discharge), (-1, model.charge)]
     model.programme.require(*supply, (given.kwh_per_kw, model.pv), low=demand.load_kwh)
@@ -77,7 +77,7 @@ def _balance(model: _Model) -> None:
 
 
 def _level_follows_flows(model: _Model) -> None:
-    """Equations 18 and 19. Each period starts empty."""
+    """Add the storage balance (equations 18 and 19). Each period starts empty."""
     storage = model.given.costs.storage
     model.programme.equate(
         (-1, model.level),
@@ -88,18 +88,18 @@ def _level_follows_flows(model: _Model) -> None:
 
 
 def _level_fits(model: _Model) -> None:
-    """Equation 17."""
+    """Keep the storage level within the capacity (equation 17)."""
     model.programme.require((1, model.level), (-1, model.storage), high=0)
 
 
 def _flows_within_power(model: _Model) -> None:
-    """Equation 20. One row serves both flows, as one of them is zero."""
+    """Limit the storage's power (equation 20). One row serves both flows, as one is zero."""
     flows = (1, model.charge), (1, model.discharge)
     model.programme.require(*flows, (-model.step_kwh, model.storage), high=0)
 
 
 def _either_flow(model: _Model, steps: Bools) -> None:
-    """Equations 22 and 23."""
+    """Forbid charging while discharging in these steps, by binaries (equations 22 and 23)."""
     programme, most = model.programme, model.step_kwh * model.demand.storage_kwh
     charging = programme.variables(int(steps.sum()), high=1, integer=True)
     programme.require((1, model.charge[steps]), (-most, charging), high=0)
@@ -107,7 +107,7 @@ def _either_flow(model: _Model, steps: Bools) -> None:
 
 
 def _one_way_at_a_time(model: _Model, solution: Solution) -> tuple[Solution, float]:
-    """Add binaries only where the battery does both. Also returns the least possible cost."""
+    """Re-solve with binaries where the battery flows both ways; also return a lower bound."""
     bound = solution.bound
     for _ in range(_ROUNDS):
         if not (both := _does_both(model, solution)).any():

@@ -14,7 +14,7 @@ Coalition = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """Arrays are by dwelling."""
+    """The dwellings' loads, buildings and roofs. Arrays are by dwelling."""
 
     given: Conditions
     building: Ints
@@ -24,7 +24,7 @@ class Neighbourhood:
 
     @cached_property
     def twin(self) -> Ints:
-        """The first dwelling with the same load and roof, which stands for it in coalitions."""
+        """Map each dwelling to the first with the same load and roof, which represents it."""
         first: dict[tuple[bytes, float], int] = {}
         roof = self.building if self.given.costs.pv.whole_roof else self.roof_kw
         keys = zip(map(np.ndarray.tobytes, self.load_kwh), roof.tolist(), strict=True)
@@ -45,14 +45,14 @@ class Neighbourhood:
         )
 
     def _roof_kw(self, dwellings: list[int]) -> float:
-        """Under equation 11, one dwelling is enough to bring all of its building's roof."""
+        """Return the dwellings' roof in kW. Under equation 11, each brings its whole building's."""
         if self.given.costs.pv.whole_roof:
             return float(self.roof_kw[np.isin(self.building, self.building[dwellings])].sum())
         return float(self.roof_kw[dwellings].sum())
 
 
 def use_and_peak(load: Floats, steps_per_day: int) -> Floats:
-    """Each dwelling's use and mean daily peak (section 7.5), in standard deviations."""
+    """Return each dwelling's use and mean daily peak (section 7.5), in standard deviations."""
     peaks = np.maximum.reduceat(load, np.arange(0, load.shape[1], steps_per_day), axis=1)
     features = np.column_stack([load.mean(axis=1), peaks.mean(axis=1)]).round(6)
     spread = features.std(axis=0)

@@ -12,7 +12,7 @@ from settlement.planning.investment.problem import Conditions, Demand, Design, c
 
 
 def without_storage(given: Conditions, demand: Demand) -> Design | None:
-    """None if storage might pay."""
+    """Return the optimal design with panels alone, or None if storage might pay."""
     # Where importing pays, all generation is curtailed.
     sun = np.where(given.buy < 0, 0, given.kwh_per_kw)
     load = demand.load_kwh + np.where(given.buy < 0, demand.surplus_kwh, 0)
@@ -27,7 +27,7 @@ def without_storage(given: Conditions, demand: Demand) -> Design | None:
 def _best_size(
     given: Conditions, demand: Demand, load: Floats, sun: Floats
 ) -> tuple[float, Floats]:
-    """And the worth of a kWh in each step at that size.
+    """Return the best PV size in kW, and the marginal value of a kWh in each step at that size.
 
     As panels are added, a step's worth falls twice: to the export price when its load is met, and
     to nothing when its connection is full. Panels are added until they no longer earn their cost.
@@ -65,7 +65,7 @@ def _storage_might_pay(given: Conditions, worth: Floats) -> bool:
 
 @compiled_kernel
 def _arbitrage(price: Floats, first: Bools, power: float, gain: float, given: float) -> float:
-    """The most that 1 kWh of storage earns, if it may charge and discharge at once.
+    """Return the most that 1 kWh of storage earns, if it may charge and discharge at once.
 
     The offers are the ways in which it could be holding energy by now, cheapest first. Each step
     sells at full power, and offers both to undo that sale and to charge.

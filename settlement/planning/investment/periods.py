@@ -1,4 +1,4 @@
-"""A few days of each month stand for all of it."""
+"""Representative periods: a few days of each month stand for the whole month."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from settlement.planning.shared_assets import HOURS_PER_YEAR
 
 @dataclass(frozen=True)
 class Periods:
-    """By step of the model."""
+    """The representative periods, as arrays by step of the model."""
 
     interval: Ints  # its place in the readings
     weight: Floats  # how often a year it happens: the paper's α
@@ -19,7 +19,7 @@ class Periods:
 
 
 def representative(intervals: Ints, clock: Clock, days: int) -> Periods:
-    """From each month's first Monday, as in the paper, or earlier if the days would not fit."""
+    """Pick `days` days of each month from its first Monday, or earlier if they would not fit."""
     hours, hour = np.unique(intervals // clock.intervals_per_hour, return_inverse=True)
     local = clock.local_hours(hours)
     monday = ((local.weekday == 0) & (local.hour == 0))[hour]

@@ -1,4 +1,4 @@
-"""One coalition's question, and its answer."""
+"""The inputs and the result of one coalition's investment problem."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from settlement.planning.investment.costs import Costs
 
 @dataclass(frozen=True)
 class Conditions:
-    """What every coalition faces. Arrays are by step."""
+    """The costs, sun and prices that every coalition faces. Arrays are by step."""
 
     costs: Costs
     hours: float  # of a step
@@ -23,7 +23,7 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Demand:
-    """A coalition behind one meter. No limit is `inf`."""
+    """A coalition's load and limits, as if behind one meter. An absent limit is `inf`."""
 
     load_kwh: Floats  # less what its members generate already
     surplus_kwh: Floats  # what they would each feed in today, which may be curtailed
@@ -34,7 +34,7 @@ class Demand:
 
 @dataclass(frozen=True)
 class Design:
-    """Money and energy are per year."""
+    """The sizes of PV and storage, with their costs and energy flows per year."""
 
     pv_kw: float
     storage_kwh: float
@@ -60,7 +60,7 @@ def costed(
     bought: Floats,
     sold: Floats,
 ) -> Design:
-    """Equations 9 and 10."""
+    """Build a design with its yearly investment and operating costs (equations 9 and 10)."""
     discharged, curtailed = _discharged_and_curtailed(given, demand, pv_kw, bought - sold)
     costs, bought, sold = given.costs, given.weight * bought, given.weight * sold
     bill = float((given.buy * bought - given.sell * sold).sum())
@@ -80,7 +80,7 @@ def costed(
 def _discharged_and_curtailed(
     given: Conditions, demand: Demand, pv_kw: float, from_grid: Floats
 ) -> tuple[float, float]:
-    """With the battery doing no more than the grid's flows call for (table 8).
+    """Return the kWh discharged and curtailed, with the least use of the battery (table 8).
 
     The solver's own flows would not do: it costs nothing to waste a surplus in the battery.
     """

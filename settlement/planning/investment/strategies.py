@@ -41,7 +41,7 @@ class Mapper(Protocol):
 
 
 class TooMuchWorkError(Exception):
-    """The message says how much, and the limit."""
+    """A comparison would need too many solves. The message gives the number and the limit."""
 
 
 @dataclass(frozen=True)
@@ -73,22 +73,26 @@ def compare(place: Neighbourhood, rule: str, mapper: Mapper) -> StrategyComparis
         "EC-B": [everyone[place.building == number] for number in np.unique(place.building)],
         "EC+": [everyone],
     }
-    coalitions = _asked_for(place, rule, [group for each in groups.values() for group in each])
+    coalitions = _needed_coalitions(
+        place, rule, [group for each in groups.values() for group in each]
+    )
     designs, programmes = _solved(place, coalitions, mapper)
     outcomes = {name: _outcome(place, rule, each, designs) for name, each in groups.items()}
     gap = max(design.gap for design in designs.values())
-    return StrategyComparison({"BAU": _as_usual(place), **outcomes}, len(designs), programmes, gap)
+    return StrategyComparison(
+        {"BAU": _business_as_usual(place), **outcomes}, len(designs), programmes, gap
+    )
 
 
 def vote(ec_plus: Ints, ec_b: Ints) -> Vote:
-    """Equation 24, on the voters' bills. EC+ wins a dwelling's tie, and a tie of votes."""
+    """Count the votes by the voters' bills (equation 24). EC+ wins tied bills and a tied vote."""
     ayes = int((ec_plus <= ec_b).sum())
     noes = len(ec_plus) - ayes
     return Vote(ayes, noes, "EC+" if ayes >= noes else "EC-B")
 
 
-def _asked_for(place: Neighbourhood, rule: str, groups: list[Ints]) -> list[Coalition]:
-    """Found by a dry run of the rule."""
+def _needed_coalitions(place: Neighbourhood, rule: str, groups: list[Ints]) -> list[Coalition]:
+    """List the coalitions whose costs the rule needs, by a dry run of the rule."""
     asked: dict[Coalition, None] = {}
     steps = len(place.given.weight)
     most = min(MAX_COALITIONS, int(MAX_COALITION_STEPS / steps))
@@ -124,7 +128,7 @@ def _solved(
     return designs | dict(zip(hard, solved, strict=True)), len(hard)
 
 
-def _as_usual(place: Neighbourhood) -> StrategyResult:
+def _business_as_usual(place: Neighbourhood) -> StrategyResult:
     designs = []
     for dwelling in range(len(place.building)):
         bare = replace(place.demand((dwelling,)), roof_kw=0.0, storage_kwh=0.0)

@@ -1,7 +1,7 @@
-"""When storage with a limit on its cycles should be in its charging mode.
+"""Chooses when storage with a limit on its cycles is in charging mode.
 
-As fractions, its modes hardly limit it, and a solver needs seconds to make them whole. Beside
-costs that are given for each interval, a dynamic programme over its levels needs milliseconds.
+The relaxation of its modes is weak, and a solver needs seconds to make them integer. Given the
+costs of each interval, a dynamic programme over its levels needs milliseconds.
 """
 
 from collections.abc import Callable
@@ -20,7 +20,7 @@ _LEANING_KWH = 1e-3
 def charging_modes(
     storage: StorageVariables, hours: float, cost_of: Callable[[Floats], Floats]
 ) -> Floats:
-    """1 in each interval in which it may charge, and 0 where it may discharge.
+    """Return 1 for each interval in which the storage may charge, and 0 where it may discharge.
 
     `cost_of` gives the cost, by [interval, amount], of drawing each of some amounts.
     """
@@ -53,7 +53,7 @@ def charging_modes(
 
 
 def _cheapest_phases(costs: Floats, moves: Ints, closing: Floats, level: int) -> Ints:
-    """`costs` is by [phase, interval, move]. Phases follow in order, and any may be left out."""
+    """Return each interval's phase, in order but skippable. `costs` is [phase, interval, move]."""
     count, intervals = costs.shape[:2]
     reached = np.arange(len(closing))[:, None] + moves
     reached[(reached < 0) | (reached >= len(closing))] = -1

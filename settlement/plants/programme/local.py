@@ -1,4 +1,4 @@
-"""What a plant works out by itself. Nothing but trades and costs leaves it."""
+"""A plant's local optimisation, which reveals nothing but trades and costs."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -12,16 +12,16 @@ from settlement.numerics.programme import Programme, Solution, UnsolvableError
 from settlement.numerics.quadratic import Quadratic
 from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay, Schedule
 from settlement.plants.party import MeteredDay
-from settlement.plants.programme.plant import BUDGET, QUICKLY, PlantModel
-from settlement.plants.solvers.bidding import best_beside
+from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
+from settlement.plants.solvers.bidding import best_response
 from settlement.plants.solvers.bids import Bid, Choices, choices_around
 
 _LIMITS = ("import_limit_kw", "export_limit_kw", "meter_limit_kw")
 _TANGENTS = np.outer([-1, 1], 3.0 ** np.arange(-4, 2)).reshape(-1, 1, 1)
 
 
-class _Made(NamedTuple):
-    """What the plant keeps of a bid."""
+class _BidRecord(NamedTuple):
+    """The plant's private record of a bid that it made."""
 
     running: Floats  # [turbine, interval]
     modes: Floats  # none if they were fractions
@@ -32,28 +32,28 @@ class _Made(NamedTuple):
 
 
 class Operator:
-    """A `Party` that has the plant's books. `fees` has one for each partner.
+    """A `Participant` that has the plant's private data. `fees` has one entry per partner.
 
-    Format 1's days must come out to the same bits again, so they are not solved `quick`.
+    Days stored in format 1 must be reproduced to the bit, so they are solved with `quick` off.
     """
 
     def __init__(self, day: Day, own: PlantDay, fees: Floats, *, quick: bool = True) -> None:
         self._day, self._own, self._fees, self._quick = day, own, fees, quick
         self._model = self._new_model(fees, squares=True)
         self._offered: Solution | None = None
-        self._bids: list[_Made] = []
+        self._bids: list[_BidRecord] = []
         self._patterns: dict[bytes, int] = {}
         self._spared: list[int | None] = []
-        self._held: _Made | None = None
-        self.keep_to(None)
+        self._held: _BidRecord | None = None
+        self.fix_decisions(None)
 
     @classmethod
     def of(cls, alliance: Alliance, plant: int, *, quick: bool = True) -> "Operator":
         fees = alliance.fees[plant, alliance.partners_of(plant)]
         return cls(alliance.day_of(plant), alliance.plants[plant], fees, quick=quick)
 
-    def keep_to(self, decisions: Floats | None) -> None:
-        """From now on, hold these on/off decisions. Without any, they may be fractions."""
+    def fix_decisions(self, decisions: Floats | None) -> None:
+        """Fix these on/off decisions from now on; with None, they are relaxed."""
         self._fix(*([] if decisions is None else [(self._model.decisions, decisions)]))
 
     def on_its_own(self) -> Schedule:
@@ -70,7 +70,7 @@ class Operator:
         model = self._new_model(self._fees, squares=False)
         paid = model.programme.variables(prices.shape, low=-np.inf, cost=prices)
         model.programme.equate((1, model.trades), (-1, paid))
-        return model.programme.solve(**QUICKLY).bound
+        return model.programme.solve(**BID_BUDGET).bound
 
     def bid(
         self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
@@ -79,7 +79,9 @@ class Operator:
             assert self._offered is not None
             model, solution = self._model, self._offered
         else:
-            best = partial(best_beside, self._day, self._own, prices, others, with_modes=with_modes)
+            best = partial(
+                best_response, self._day, self._own, prices, others, with_modes=with_modes
+            )
             idle = None if unlike is None else self._turbine_to_spare(self._bids[unlike])
             try:
                 model, solution = best(idle=idle)
@@ -87,7 +89,7 @@ class Operator:
                 model, solution = best(idle=None)
         modes = solution[model.modes] if with_modes else np.zeros(0)
         choices = choices_around(model.schedule(solution), self._own, self._day)
-        self._bids.append(_Made(np.rint(solution[model.running]), np.rint(modes), choices))
+        self._bids.append(_BidRecord(np.rint(solution[model.running]), np.rint(modes), choices))
         kind = (np.append(solution[model.running], modes) > 0.5).tobytes()
         return Bid(choices.costs_at(prices), self._patterns.setdefault(kind, len(self._patterns)))
 
@@ -106,43 +108,43 @@ class Operator:
         programme.equate((1, model.trades), (-1, off), to=agreed)
         squared = programme.variables(agreed.shape, cost=penalty / 2)
         programme.require((1, squared), (-2 * at, off), low=-(at**2))
-        self.keep_to(np.rint(programme.solve(**BUDGET)[model.decisions]))
+        self.fix_decisions(np.rint(programme.solve(**BUDGET)[model.decisions]))
 
     def schedule(self, trades: Floats) -> Schedule:
         fixed = (self._model.trades, trades)
         return self._model.schedule(Quadratic(self._model.programme, *self._fixed, fixed).solve())
 
     def account(self, final: Schedule) -> MeteredDay:
-        """Never trading would have left its storage and turbines elsewhere this morning."""
+        """Return billing data. The standalone baseline starts from its own opening state."""
         own, alone = self._own, self._alone
         if own.opening_alone != own.opening:
             with suppress(NoScheduleError):
-                alone = _by_itself(self._day, replace(own, opening=own.opening_alone))
+                alone = _standalone(self._day, replace(own, opening=own.opening_alone))
         closing = final.closing, alone.closing
         return MeteredDay(final.grid, alone.grid, alone.own_cost - final.own_cost, closing)
 
     def conclude(self, trading: bool) -> None:
-        """The coordinator has its schedule already."""
+        """Do nothing, since the coordinator already has this plant's schedule."""
 
     def _fix(self, *fixed: tuple[Ints, Floats]) -> None:
         self._fixed = fixed
         self._smooth = Quadratic(self._model.programme, *fixed, often=self._quick)
 
-    def _turbine_to_spare(self, bid: _Made) -> int | None:
-        """Of those that run in that bid, the one that it has least often tried to do without."""
+    def _turbine_to_spare(self, bid: _BidRecord) -> int | None:
+        """Return the turbine running in that bid that it has least often tried to do without."""
         used = np.flatnonzero(bid.running.any(axis=1)).tolist()
         self._spared.append(min(used, key=self._spared.count, default=None))
         return self._spared[-1]
 
     @cached_property
     def _alone(self) -> Schedule:
-        return _by_itself(self._day, self._own)
+        return _standalone(self._day, self._own)
 
     def _new_model(self, fees: Floats, *, squares: bool) -> PlantModel:
         return PlantModel(Programme(), self._day, self._own, fees, squares=squares)
 
 
-def _by_itself(day: Day, own: PlantDay) -> Schedule:
+def _standalone(day: Day, own: PlantDay) -> Schedule:
     for number, session in enumerate(own.sessions, 1):
         if not session.starts:
             raise NoScheduleError(f"{own.id!r}: session {number} cannot finish before it `leaves`")
@@ -151,8 +153,8 @@ def _by_itself(day: Day, own: PlantDay) -> Schedule:
     except UnsolvableError as error:
         if own.opening and own.opening.turbines_kw:  # without its buyers, it must drop at once
             opening = own.opening.model_copy(update={"turbines_kw": None})
-            return _by_itself(day, replace(own, opening=opening))
-        raise NoScheduleError(_why_not(day, own, error)) from None
+            return _standalone(day, replace(own, opening=opening))
+        raise NoScheduleError(_infeasibility_cause(day, own, error)) from None
 
 
 def _solved(day: Day, own: PlantDay) -> Schedule:
@@ -162,8 +164,8 @@ def _solved(day: Day, own: PlantDay) -> Schedule:
     return operator.schedule(nothing)
 
 
-def _why_not(day: Day, own: PlantDay, error: UnsolvableError) -> str:
-    """Only a limit at the grid can make it infeasible, so lift each in turn."""
+def _infeasibility_cause(day: Day, own: PlantDay, error: UnsolvableError) -> str:
+    """Explain an infeasible day by lifting each grid limit in turn, as only those can cause it."""
     for name in _LIMITS:
         try:
             _solved(day, replace(own, plant=own.plant.model_copy(update={name: None})))

@@ -11,7 +11,7 @@ from settlement.plants.programme import resources
 
 BUDGET: dict[str, float] = {"mip_max_nodes": 200, "mip_rel_gap": 1e-4}
 # A plant makes many bids, and on so small a programme these aids cost more than they find.
-QUICKLY: dict[str, float] = {
+BID_BUDGET: dict[str, float] = {
     "mip_max_nodes": 50,
     "mip_rel_gap": 2e-4,
     "mip_allow_restart": False,
@@ -23,7 +23,7 @@ QUICKLY: dict[str, float] = {
 
 
 class PlantModel:
-    """`fees` has one for each partner."""
+    """One plant's variables and constraints in a programme. `fees` has one entry per partner."""
 
     def __init__(
         self, programme: Programme, day: Day, own: PlantDay, fees: Floats, *, squares: bool
@@ -52,11 +52,11 @@ class PlantModel:
         self.running = np.array([on for _, on in self._turbines], np.int64).reshape(-1, len(day))
         cycled = self.storage and self.storage.battery.max_cycles is not None
         self.modes = self.storage.charging if self.storage and cycled else self.taking[:0]
-        # Those of vehicles and of other storage, whose fractions are nearly as good as whole.
+        # The decisions of vehicles and of other storage, whose relaxation is nearly tight.
         self.lesser = np.setdiff1d(self.decisions, [*self.running.flat, *self.modes, *self.taking])
 
     def _connect(self, site: resources.PlantBuilder) -> None:
-        """Equations 19 to 27."""
+        """Add the plant's exchange with the grid and with its partners (equations 19 to 27)."""
         programme, day, plant = self.programme, self._day, self._own.plant
         limit = day.most_kwh
         self._bought = programme.variables(
@@ -102,10 +102,8 @@ class PlantModel:
         ]
         own_cost = sum(burning, curtailing + storing)
         bought, sold, trades = (solution[x] for x in (self._bought, self._sold, self.trades))
-        grid, fees = (
-            np.sum(bought * day.buy - sold * day.sell),
-            np.sum(np.abs(trades).T * self._fees),
-        )
+        grid = np.sum(bought * day.buy - sold * day.sell)
+        fees = np.sum(np.abs(trades).T * self._fees)
         parts: dict[str, ArrayLike] = {
             "grid": grid,
             "fees": fees,
@@ -137,7 +135,7 @@ class PlantModel:
         )
 
     def _vehicles(self, solution: Solution) -> tuple[Floats, Ints]:
-        """What they take, and when each begins; in the convex model, when most of it has begun."""
+        """Return the vehicles' load and each session's start; if relaxed, when most has begun."""
         energy, queues = np.zeros(len(self._day)), {}
         for session, variables in self._begun.items():
             used = resources.intervals_of(session, len(energy))

@@ -31,7 +31,7 @@ class PlantBuilder:
         return self.decisions[-1]
 
     def before(self, variables: Ints, opening: float | None) -> Ints:
-        """Each interval's predecessor."""
+        """Return each interval's previous variable; without `opening`, the day wraps around."""
         if opening is None:
             return np.roll(variables, 1)
         return np.append(self.programme.variables(1, low=opening, high=opening), variables[:-1])
@@ -46,7 +46,7 @@ class StorageVariables(NamedTuple):
 
 
 def renewables(site: PlantBuilder, own: PlantDay) -> Ints:
-    """What is curtailed."""
+    """Add the sun and wind, and return the variables for their curtailment."""
     price = own.plant.curtailment_price
     curtailed = site.programme.variables(len(site.day), high=own.renewable, cost=price)
     site.programme.add(site.balance, (-1, curtailed))
@@ -55,7 +55,7 @@ def renewables(site: PlantBuilder, own: PlantDay) -> Ints:
 
 
 def flexible_load(site: PlantBuilder, load: Floats, flexible: FlexibleLoad) -> Ints:
-    """Equations 1 to 4. One signed shift needs no binary."""
+    """Add flexible load (equations 1 to 4) as one signed shift, which needs no binary."""
     programme, most = site.programme, flexible.ratio * load
     shifted = programme.variables(len(load), low=-most, high=most)
     programme.add(programme.rows(1, low=0, high=0), (1, shifted))
@@ -68,7 +68,7 @@ def flexible_load(site: PlantBuilder, load: Floats, flexible: FlexibleLoad) -> I
 
 
 def vehicles(site: PlantBuilder, sessions: list[Charging]) -> dict[Charging, Ints]:
-    """Equations 7 and 8: how many of each kind of session begin at each possible start."""
+    """Add vehicles (equations 7, 8); return how many sessions of a kind begin at each start."""
     begun = {}
     for session, count in Counter(sessions).items():
         begun[session] = site.decide(len(session.starts), count)
@@ -82,13 +82,13 @@ def vehicles(site: PlantBuilder, sessions: list[Charging]) -> dict[Charging, Int
 
 
 def intervals_of(session: Charging, intervals: int) -> Ints:
-    """[start, step]"""
+    """Return the intervals that a session uses from each possible start, as [start, step]."""
     used: Ints = np.add.outer(session.starts, np.arange(len(session.energy))) % intervals
     return used
 
 
 def turbine_opening(own: PlantDay, number: int) -> tuple[float | None, float | None]:
-    """Whether it ran as the day began, and at what power. Its terms may have changed since."""
+    """Return whether a turbine ran as the day began, and its kW within its present limits."""
     opening, turbine = own.opening, own.plant.turbines[number]
     if opening is None or len(opening.running) != len(own.plant.turbines):
         return None, None
@@ -101,13 +101,10 @@ def turbine_opening(own: PlantDay, number: int) -> tuple[float | None, float | N
 def gas_turbine(
     site: PlantBuilder, turbine: Turbine, ran: float | None, ran_kw: float | None
 ) -> tuple[Ints, Ints]:
-    """Equations 9 to 11: what it generates, and whether it runs."""
+    """Add a gas turbine (equations 9 to 11), and return its output and on/off variables."""
     programme, intervals, hours = site.programme, len(site.day), site.day.hours
-    least, most, square = (
-        turbine.min_kw * hours,
-        turbine.max_kw * hours,
-        turbine.quadratic_cost / hours,
-    )
+    least, most = turbine.min_kw * hours, turbine.max_kw * hours
+    square = turbine.quadratic_cost / hours
     made = programme.variables(intervals, cost=turbine.linear_cost, square=square * site.squares)
     running = site.decide(intervals, cost=turbine.running_cost * hours)
     start, stop = programme.variables(
@@ -128,10 +125,8 @@ def gas_turbine(
         programme.require((1, made), (-1, earlier), (-jump, start), high=ramps)
         programme.require((-1, made), (1, earlier), (-jump, stop), high=ramps)
     if square and not site.squares:
-        fuel, at = (
-            programme.variables(intervals, cost=1),
-            np.linspace(least, most, _TANGENTS)[:, None],
-        )
+        fuel = programme.variables(intervals, cost=1)
+        at = np.linspace(least, most, _TANGENTS)[:, None]
         programme.require((1, fuel), (-2 * square * at, made), (square * at**2, running), low=0)
     programme.add(site.balance, (1, made))
     site.gives += most
@@ -149,7 +144,7 @@ def turbine_cost(
 
 
 def stored_price(battery: PlantStorage, day: Day) -> float:
-    """Of a kWh that is left for tomorrow: more than selling it earns, less than using it saves."""
+    """Value a kWh left for tomorrow: more than selling it earns, less than using it saves."""
     middle = float(day.buy.min() + day.sell.min()) / 2
     return max(middle * battery.discharge_efficiency - battery.wear_price, 0.0)
 
@@ -157,7 +152,7 @@ def stored_price(battery: PlantStorage, day: Day) -> float:
 def storage(
     site: PlantBuilder, battery: PlantStorage, opening: EndOfDay | None, *, relied_on: bool
 ) -> StorageVariables:
-    """Equations 13 to 18. One that is `relied_on` to keep a limit ends at least half full."""
+    """Add storage (equations 13 to 18). If `relied_on`, it ends no lower than min(start, half)."""
     programme, intervals, most = site.programme, len(site.day), battery.power_kw * site.day.hours
     charge, discharge = programme.variables((2, intervals), cost=battery.wear_price)
     ends = np.array([[battery.reserve], [1]]).repeat(intervals, axis=1) * battery.capacity_kwh

@@ -1,4 +1,4 @@
-"""Charging sessions, given or drawn (equations 5 to 7)."""
+"""Vehicle charging sessions, configured or drawn at random (equations 5 to 7)."""
 
 import math
 
@@ -13,7 +13,7 @@ _DAY_MINUTES = 1440
 
 
 def sessions_of(plant: Plant, minute: Ints, step: int, seed: int) -> list[Charging]:
-    """`minute` is each interval's local start. A session that cannot finish has no starts."""
+    """Place sessions on intervals starting at local `minute`. Infeasible ones get no starts."""
     stays = []
     for session in plant.sessions:
         arrives, full = minute_of_day(session.arrives), session.power_kw * step / 60
@@ -21,12 +21,12 @@ def sessions_of(plant: Plant, minute: Ints, step: int, seed: int) -> list[Chargi
         energy = [full] * min(count - 1, len(minute)) + [session.energy_kwh - (count - 1) * full]
         stays.append((arrives, session.stay_minutes, energy))
     if plant.vehicles:
-        stays += _drawn(plant.vehicles, step, seed)
+        stays += _random_sessions(plant.vehicles, step, seed)
     return [_placed(*stay, minute, step) for stay in stays]
 
 
-def _drawn(fleet: Vehicles, step: int, seed: int) -> list[tuple[int, int, list[float]]]:
-    """Poisson arrivals with a given total are uniform. Each charges for whole intervals."""
+def _random_sessions(fleet: Vehicles, step: int, seed: int) -> list[tuple[int, int, list[float]]]:
+    """Draw a fleet's sessions, in whole intervals. Poisson arrivals of known count are uniform."""
     random = np.random.RandomState(np.random.PCG64(seed))
     later = random.randint(0, math.ceil(fleet.arrival_hours * 60 / step), fleet.count)
     first = -(-minute_of_day(fleet.arrives) // step)

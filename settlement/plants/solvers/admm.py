@@ -1,7 +1,7 @@
 """The plants agree on their trades by ADMM, in which each reveals only those (algorithm 1).
 
-ADMM is for convex problems. So on/off decisions are first fractions; then an `Auction` makes them
-whole; and the plants agree again with those held.
+ADMM is for convex problems. So on/off decisions are first relaxed; then an `Auction` makes them
+integer; and the plants agree again with those fixed.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _ADAPTING_ITERATIONS = 150  # a penalty that changed for ever might never conver
 
 @dataclass
 class Negotiation:
-    """Arrays are by [buyer, seller, interval]."""
+    """The state of an ADMM negotiation between plants. Arrays are [buyer, seller, interval]."""
 
     alliance: Alliance
     parties: Sequence[Participant]
@@ -46,7 +46,7 @@ class Negotiation:
         return cls(alliance, parties, offers, agreed, middle, spread, penalty)
 
     def converges(self, max_iterations: int) -> bool:
-        """Iterate until both residuals are small, or the negotiation has had so many in all."""
+        """Iterate up to `max_iterations` in total; return whether both residuals became small."""
         for iteration in range(max_iterations - len(self.residuals)):
             primal, dual = self._iterate()
             self.residuals.append((primal, dual))
@@ -57,7 +57,7 @@ class Negotiation:
         return False
 
     def try_out(self) -> Floats:
-        """Some iterations that do not count, for decisions on trial. The prices, by interval."""
+        """Run uncounted trial iterations, and return the mean price by interval."""
         counted = len(self.residuals)
         with suppress(UnsolvableError):  # a mere trial must not end the negotiation
             self.converges(counted + _TRIAL_ITERATIONS)
@@ -67,20 +67,20 @@ class Negotiation:
         return prices
 
     def decide_in_turn(self, max_iterations: int) -> None:
-        """The others get a few iterations to adapt to each plant's decisions."""
+        """Let each plant fix its decisions in turn, with a few iterations for others to adapt."""
         for plant, party in enumerate(self.parties):
             pairs = plant, self.alliance.partners_of(plant)
-            firm = self.spread / max(_size(self.agreed), 1e-3)
+            firm = self.spread / max(_rms(self.agreed), 1e-3)
             party.decide(self.prices[pairs], self.agreed[pairs], firm)
             self.converges(min(len(self.residuals) + _ITERATIONS_BETWEEN_PLANTS, max_iterations))
 
     def lower_bound(self) -> float:
-        """Lagrange's, which holds at any prices, since what one plant pays another gets."""
+        """Return the Lagrangian bound, which holds at any prices since the payments cancel."""
         prices = (self.prices[n, self.alliance.partners_of(n)] for n in range(len(self.parties)))
         return sum(party.least_cost(own) for party, own in zip(self.parties, prices, strict=True))
 
     def _iterate(self) -> tuple[float, float]:
-        """Equations 37 to 40. The residuals are relative to the trades and to the prices."""
+        """Run one iteration (equations 37 to 40); return the relative primal and dual residuals."""
         for plant, party in enumerate(self.parties):
             partners = self.alliance.partners_of(plant)
             facing = self.prices[plant, partners], self.agreed[plant, partners]
@@ -88,11 +88,11 @@ class Negotiation:
         before, eager = self.agreed, self.agreed + _OVER_RELAXATION * (self.offers - self.agreed)
         self.agreed = (eager - eager.swapaxes(0, 1)) / 2
         self.prices = self.prices + self.penalty * (eager + eager.swapaxes(0, 1)) / 2
-        unmatched = _size(self.offers + self.offers.swapaxes(0, 1)) / 2
-        moved = self.penalty * _size(self.agreed - before)
-        return unmatched / max(_size(self.offers), self.alliance.day.hours), moved / self.spread
+        unmatched = _rms(self.offers + self.offers.swapaxes(0, 1)) / 2
+        moved = self.penalty * _rms(self.agreed - before)
+        return unmatched / max(_rms(self.offers), self.alliance.day.hours), moved / self.spread
 
 
-def _size(trades: Floats) -> float:
-    """The root mean square over plants and intervals."""
+def _rms(trades: Floats) -> float:
+    """Return the root mean square of the trades over plants and intervals."""
     return float(np.sqrt(np.sum(trades**2) / trades[0].size))

@@ -1,4 +1,4 @@
-"""From a solver's trades to schedules that match to the Wh, and that leave nobody worse off."""
+"""Turns a solver's trades into schedules that match to the Wh and leave nobody worse off."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -18,7 +18,7 @@ from settlement.plants.solvers.central import solve_centrally
 
 _ROUNDINGS = 3  # of the decisions of vehicles and storage; the best one counts
 _SMALL_LOSS = 5e-4  # of the plants' costs; a rounding that loses no more is the last
-_DUST = 1e-3  # of the largest trade; a smaller one is the solver's noise
+_NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
 
@@ -29,7 +29,7 @@ def agree(
     parties: Sequence[Participant] | None = None,
     negotiate: Negotiate | None = None,
 ) -> Agreement:
-    """Without convergence, everyone trades with the grid. Raises `NoScheduleError`."""
+    """Find trades and schedules, with no trades unless they converge. Raises `NoScheduleError`."""
     count = len(alliance.plants)
     parties = parties or [
         Operator.of(alliance, plant, quick=not negotiate) for plant in range(count)
@@ -39,71 +39,69 @@ def agree(
     apart = Agreement(alone, alone, nothing, nothing, [], converged=count == 1)
     if count == 1:
         return replace(apart, lower_bound=apart.total - BUDGET["mip_rel_gap"] * abs(apart.total))
-    talks, found, bound = Negotiation.open(alliance, parties), [], -np.inf
+    admm, found, bound = Negotiation.open(alliance, parties), [], -np.inf
     with suppress(UnsolvableError):
         if solver == "central":
             operators, trades, prices, bound = solve_centrally(alliance)
-            found.append(carried_out(alliance, operators, trades, prices, alone))
+            found.append(agreement_from(alliance, operators, trades, prices, alone))
         else:
-            found.extend((negotiate or _negotiated)(talks, max_iterations, alone))
+            found.extend((negotiate or _negotiated)(admm, max_iterations, alone))
     best = min(found, key=lambda agreement: agreement.total, default=apart)
     bound = max(bound, best.lower_bound)
     if bound == -np.inf:
         with suppress(UnsolvableError):
             bound = Negotiation.open(alliance, parties).lower_bound()
-    return replace(best, residuals=talks.residuals, lower_bound=min(bound, best.total))
+    return replace(best, residuals=admm.residuals, lower_bound=min(bound, best.total))
 
 
-def circles_of(trades: Floats) -> Ints:
-    """The same number for plants that trades connect."""
+def trade_components(trades: Floats) -> Ints:
+    """Label the plants by their connected component in the graph of trades."""
     from scipy.sparse.csgraph import connected_components
 
     return np.asarray(connected_components(np.any(trades != 0, axis=2))[1], np.int64)
 
 
 def _negotiated(
-    talks: Negotiation, max_iterations: int, alone: list[Schedule]
+    admm: Negotiation, max_iterations: int, alone: list[Schedule]
 ) -> Iterator[Agreement]:
-    """Each agreement that is reached on the way."""
-    alliance = talks.alliance
+    """Negotiate by ADMM and auction, and yield each agreement that is reached on the way."""
+    alliance = admm.alliance
 
-    def as_it_stands() -> Agreement:
-        agreement = carried_out(alliance, talks.parties, talks.offers, talks.prices, alone)
+    def current_agreement() -> Agreement:
+        agreement = agreement_from(alliance, admm.parties, admm.offers, admm.prices, alone)
         return replace(agreement, lower_bound=bound)
 
-    converged = talks.converges(
-        max_iterations if alliance.day.convex else (max_iterations + 1) // 2
-    )
-    bound = talks.lower_bound()
+    converged = admm.converges(max_iterations if alliance.day.convex else (max_iterations + 1) // 2)
+    bound = admm.lower_bound()
     if alliance.day.convex:
         if converged:
-            yield as_it_stands()
+            yield current_agreement()
         return
     size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
-    auction = Auction(talks, size)
+    auction = Auction(admm, size)
     with_fractions = auction.decide_turbines(bound)
     for rounding in range(1 if auction.is_rigid else _ROUNDINGS):
         if rounding == 1:
             auction.decide_again(with_fractions)
         if not auction.is_rigid:
-            talks.try_out()
-            talks.decide_in_turn(max_iterations - 1)
-        if not talks.converges(max_iterations):
+            admm.try_out()
+            admm.decide_in_turn(max_iterations - 1)
+        if not admm.converges(max_iterations):
             return
-        yield (agreement := as_it_stands())
+        yield (agreement := current_agreement())
         if agreement.total - with_fractions < _SMALL_LOSS * size:
             return
 
 
 def _matched(offers: Floats) -> Floats:
-    """The lesser of each two offers. The grid takes up the rest, in the same direction."""
+    """Match each pair at the lesser of its two offers, in whole Wh. The grid takes the rest."""
     wanted = np.floor(1000 * np.minimum(offers, -offers.swapaxes(0, 1)).clip(0) + 1e-3) / 1000
-    wanted[wanted < _DUST * wanted.max()] = 0
+    wanted[wanted < _NOISE * wanted.max()] = 0
     trades: Floats = wanted - wanted.swapaxes(0, 1)
     return trades
 
 
-def carried_out(
+def agreement_from(
     alliance: Alliance,
     parties: Sequence[Participant],
     offers: Floats,
@@ -111,9 +109,9 @@ def carried_out(
     alone: list[Schedule],
 ) -> Agreement:
     trades = _matched(offers)
-    schedules, circle = list(alone), circles_of(trades)
-    for number in range(circle.max() + 1):
-        plants = np.flatnonzero(circle == number).tolist()
+    schedules, component = list(alone), trade_components(trades)
+    for number in range(component.max() + 1):
+        plants = np.flatnonzero(component == number).tolist()
         if len(plants) == 1:
             continue
         found = {p: parties[p].schedule(trades[p, alliance.partners_of(p)]) for p in plants}

@@ -1,8 +1,8 @@
-"""The search for on/off decisions, in which plants show only what trades would cost them.
+"""The search for on/off decisions, in which plants reveal only what trades would cost them.
 
-A plant in turn makes its best bid beside the others', until none gains. That can leave the wrong
-turbine on, since two plants would have to change at once. So one plant is then lured into another
-bid, the rest answer it, and the cheapest combination of all bids so far is kept.
+Each plant in turn makes its best response to the others' bids, until none gains. That can leave the
+wrong turbine on, since two plants would have to change at once. So one plant's bid is perturbed,
+the rest respond, and the cheapest combination of all bids so far is kept.
 """
 
 from enum import Enum, auto
@@ -20,13 +20,13 @@ _NEAR, _NEARER, _NEAREST = 0.02, 0.006, 0.002
 _CLOSE_ENOUGH = 7e-4  # to the goal
 _NEGLIGIBLE = 1e-4
 
-# For each plant, among two, three, and so on.
+# The budget of bids per plant, in alliances of two, three, and so on.
 _RIGID_BIDS, _FLEXIBLE_BIDS = (24, 36, 48), (16, 56, 80, 100)
 _BIDS_PER_POLISH = 2
 _ROUNDS = 3
 
 
-class _Lure(Enum):
+class _Perturbation(Enum):
     CHEAP = auto()  # the lowest price, all day
     DEAR = auto()
     SPELL = auto()  # either, for a part of the day
@@ -35,26 +35,27 @@ class _Lure(Enum):
     WITHOUT = auto()  # it must do without one of its turbines
 
 
-def _laps(names: str) -> list[_Lure]:
-    return [_Lure[name] for name in names.upper().split()]
+def _perturbations(names: str) -> list[_Perturbation]:
+    return [_Perturbation[name] for name in names.upper().split()]
 
 
-_RIGID_LAPS = _laps("cheap dear soft soft spell soft soft without spell soft soft")
-_TURBINE_LAPS = _laps("nudge without nudge spell nudge soft")
-_MODE_LAPS = _laps("cheap nudge spell nudge spell without")
+_RIGID_LAPS = _perturbations("cheap dear soft soft spell soft soft without spell soft soft")
+_TURBINE_LAPS = _perturbations("nudge without nudge spell nudge soft")
+_MODE_LAPS = _perturbations("cheap nudge spell nudge spell without")
 
 
 class Auction:
-    """Each party must have made an offer. `size` is that of the plants' costs.
+    """A local search over the plants' bids, for their on/off decisions.
 
-    Both searches leave every party holding its part of the best combination.
+    Each party must have made an offer. `size` is the magnitude of the plants' costs. Both searches
+    leave every party holding its part of the best combination.
     """
 
-    def __init__(self, talks: Negotiation, size: float) -> None:
-        self._talks, self._size, tariffs = talks, size, talks.alliance.tariffs
+    def __init__(self, admm: Negotiation, size: float) -> None:
+        self._admm, self._size, tariffs = admm, size, admm.alliance.tariffs
         self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
-        self._market = BidMarket(tariffs, talks.alliance.fees)
-        self._book = Book(talks.parties, self._market)
+        self._market = BidMarket(tariffs, admm.alliance.fees)
+        self._book = Book(admm.parties, self._market)
         self._tried_before = set[Patterns]()
         self._polished_prices: dict[Patterns, Floats] = {}
         self._random = np.random.RandomState(np.random.PCG64(0))
@@ -62,23 +63,23 @@ class Auction:
         self.is_rigid = False  # no plant has storage, vehicles or flexible load
 
     def decide_turbines(self, bound: float) -> float:
-        """The cost, while the decisions of storage and vehicles are still fractions."""
-        best = self._settled(self._book.open(with_modes=False))
+        """Commit the turbines; return the cost with storage and vehicles still relaxed."""
+        best = self._local_optimum(self._book.open(with_modes=False))
         laps = _RIGID_LAPS if self.is_rigid else _TURBINE_LAPS
         return self._search(best, laps, bound, self._allowed)
 
     def decide_again(self, goal: float) -> None:
-        """From whole decisions, now with the modes of storage. It has a third more bids."""
+        """Search again from integer decisions, with storage modes and a third more bids."""
         self._spent = min(self._spent, self._allowed)
-        best = self._settled(self._book.open(with_modes=True))
+        best = self._local_optimum(self._book.open(with_modes=True))
         self._search(best, _MODE_LAPS, goal, self._allowed * 4 // 3)
 
     @property
     def _allowed(self) -> int:
-        count, bids = len(self._talks.parties), _RIGID_BIDS if self.is_rigid else _FLEXIBLE_BIDS
+        count, bids = len(self._admm.parties), _RIGID_BIDS if self.is_rigid else _FLEXIBLE_BIDS
         return count * bids[min(count - 2, len(bids) - 1)]
 
-    def _search(self, best: Chosen, laps: list[_Lure], goal: float, allowed: int) -> float:
+    def _search(self, best: Chosen, laps: list[_Perturbation], goal: float, allowed: int) -> float:
         book, turn = self._book, 0
         while self._spent < allowed and book.cost(best) - goal > _CLOSE_ENOUGH * self._size:
             lap, plant = divmod(turn, len(best))
@@ -86,13 +87,13 @@ class Auction:
             if lap >= 2 and plant not in book.switching:
                 self._spent += not book.switching
             elif self._gains(found := self._tried(best, plant, laps[lap % len(laps)]), best):
-                best = self._settled(found)
+                best = self._local_optimum(found)
         book.hold(best, directions=True)
         return book.cost(best)
 
-    def _tried(self, best: Chosen, plant: int, lure: _Lure) -> Chosen:
-        book, nudged = self._book, lure is _Lure.NUDGE
-        patterns = book.patterns(trial := self._lured(best, plant, lure))
+    def _tried(self, best: Chosen, plant: int, kind: _Perturbation) -> Chosen:
+        book, nudged = self._book, kind is _Perturbation.NUDGE
+        patterns = book.patterns(trial := self._perturbed(best, plant, kind))
         if patterns == book.patterns(best) or patterns in self._tried_before:
             return best
         self._tried_before.add(patterns)
@@ -114,7 +115,7 @@ class Auction:
     def _followed_up(
         self, trial: Chosen, best: Chosen, plant: int, others: list[int], *, nudged: bool
     ) -> Chosen:
-        """The lured plant answers last, or it would go back before the others have adapted."""
+        """Refine a trial. The perturbed plant responds last, or it would revert too early."""
         if nudged or self._is_near(trial, best, _NEAR):
             trial = self._polished(trial)
             if self._is_near(trial, best, _NEAR / 2):
@@ -125,10 +126,14 @@ class Auction:
         if self._is_near(trial, best, _NEARER):
             trial = self._polished(trial)
         differs = self._book.patterns(trial) != self._book.patterns(best)
-        return self._settled(trial) if differs and self._is_near(trial, best, _NEAREST) else trial
+        return (
+            self._local_optimum(trial)
+            if differs and self._is_near(trial, best, _NEAREST)
+            else trial
+        )
 
-    def _settled(self, chosen: Chosen) -> Chosen:
-        """Round and round, until a round gains nothing."""
+    def _local_optimum(self, chosen: Chosen) -> Chosen:
+        """Repeat rounds of best responses until a round gains nothing."""
         for _ in range(_ROUNDS):
             before, chosen = chosen, self._polished(self._answered(chosen, *range(len(chosen))))
             if not self._gains(chosen, before):
@@ -143,28 +148,28 @@ class Auction:
         return chosen
 
     def _polished(self, chosen: Chosen) -> Chosen:
-        """A bid holds storage still, so only ADMM can move several plants' together."""
+        """Improve the bids by ADMM, which unlike bids can move several plants' storage at once."""
         book = self._book
         if self.is_rigid or book.patterns(chosen) in self._polished_prices:
             return chosen
-        # Directions that are held hinder it. But while they are free, a plant may relay energy.
+        # Fixed directions of flow hinder ADMM. But while they are free, a plant may relay energy.
         for directions in (False, True):
             self.is_rigid = not book.hold(chosen, directions=directions)
             if self.is_rigid:
                 return chosen
             self._spent += _BIDS_PER_POLISH * len(chosen)
-            self._polished_prices[book.patterns(chosen)] = self._talks.try_out()
+            self._polished_prices[book.patterns(chosen)] = self._admm.try_out()
             if not self._gains(chosen, polished := book.as_offered()):
                 return min(chosen, polished, key=book.cost)
         return chosen
 
-    def _lured(self, best: Chosen, plant: int, lure: _Lure) -> Chosen:
+    def _perturbed(self, best: Chosen, plant: int, kind: _Perturbation) -> Chosen:
         book, random = self._book, self._random
         prices = self._polished_prices.get(book.patterns(best), book.cleared(best).prices)
-        if lure in (_Lure.CHEAP, _Lure.DEAR):
-            prices = self._cheap if lure is _Lure.CHEAP else self._dear
+        if kind in (_Perturbation.CHEAP, _Perturbation.DEAR):
+            prices = self._cheap if kind is _Perturbation.CHEAP else self._dear
             others = self._market.bid_at(prices, DEPTH_KWH)
-        elif lure is _Lure.SPELL:
+        elif kind is _Perturbation.SPELL:
             count = len(prices)
             spell = np.roll(np.arange(count), random.randint(count)) < random.randint(
                 count // 6, count
@@ -173,13 +178,15 @@ class Auction:
             others = self._market.bid_at(np.where(spell, extreme, prices), DEPTH_KWH)
         else:
             most = 1.2
-            if lure is _Lure.SOFT or self.is_rigid:
+            if kind is _Perturbation.SOFT or self.is_rigid:
                 usual = np.quantile(prices, random.uniform(0.25, 0.75), method="lower")
                 prices, most = np.full(len(prices), usual), 0.8
             depth = np.abs(book.cleared(best).traded).mean() * random.uniform(0.1, most)
             others = book.facing(best, plant) + self._market.bid_at(prices, depth)
         self._spent += 1
-        return book.with_bid(best, plant, others, best[plant] if lure is _Lure.WITHOUT else None)
+        return book.with_bid(
+            best, plant, others, best[plant] if kind is _Perturbation.WITHOUT else None
+        )
 
     def _is_near(self, trial: Chosen, best: Chosen, part: float) -> bool:
         return self._book.cost(trial) - self._book.cost(best) < part * self._size

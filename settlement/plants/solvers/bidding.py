@@ -1,4 +1,4 @@
-"""A plant's best schedule beside the others' bids, which include the fees."""
+"""A plant's best response to the others' bids, which include the fees."""
 
 from contextlib import suppress
 
@@ -8,18 +8,18 @@ from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import Programme, Solution, UnsolvableError
 from settlement.plants.alliance import Day, PlantDay
 from settlement.plants.programme.cycles import charging_modes
-from settlement.plants.programme.plant import BUDGET, QUICKLY, PlantModel
-from settlement.plants.solvers.bids import bends_of, cost_of_drawing
+from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
+from settlement.plants.solvers.bids import breakpoints, cost_of_drawing
 
 
-def best_beside(
+def best_response(
     day: Day, own: PlantDay, prices: Floats, others: Floats, *, with_modes: bool, idle: int | None
 ) -> tuple[PlantModel, Solution]:
-    """With the turbine `idle` off all day. Raises `UnsolvableError`."""
+    """Solve a plant's best response, with turbine `idle` off all day. Raises `UnsolvableError`."""
 
     def new_model() -> PlantModel:
         model = PlantModel(Programme(), day, own, np.zeros(1), squares=False)
-        _face(model, prices, others)
+        _add_others_cost(model, prices, others)
         model.programme.relax(model.lesser)
         if idle is not None:
             model.programme.equate((1, model.running[idle]))
@@ -36,16 +36,16 @@ def best_beside(
     else:
         model.programme.relax(model.modes)
     with suppress(UnsolvableError):
-        return model, model.programme.solve(**QUICKLY)
+        return model, model.programme.solve(**BID_BUDGET)
     model = new_model()  # those modes can miss what a limit needs
     return model, model.programme.solve(**BUDGET)
 
 
-def _face(model: PlantModel, prices: Floats, others: Floats) -> None:
-    """What the plant takes costs the others the most, over all prices, of bid plus payment."""
+def _add_others_cost(model: PlantModel, prices: Floats, others: Floats) -> None:
+    """Add the others' cost of the plant's trades: the maximum over prices of bid plus payment."""
     programme = model.programme
     theirs = programme.variables(len(others), low=-np.inf, cost=1)
-    bends = bends_of(others, prices)
+    bends = breakpoints(others, prices)
     interval, price = np.nonzero(bends)
     # Their constant would swamp the solver's relative gap.
     above_best = (others - others.max(axis=1, keepdims=True))[bends]

@@ -17,7 +17,7 @@ from settlement.plants.programme import resources
 
 _STEPS = 5  # in which a turbine's rising marginal cost is offered
 _SLACK_KWH = 1e-4
-DUST_KWH = 1e-5
+NOISE_KWH = 1e-5
 DEPTH_KWH = 1e5  # of a market that no plant can move
 
 
@@ -28,7 +28,7 @@ class Bid(NamedTuple):
 
 @dataclass(frozen=True)
 class Choices:
-    """What a plant can do in each interval. All are by [interval, choice]."""
+    """A plant's operating points in each interval, as arrays of [interval, choice]."""
 
     metered: Floats
     traded: Floats
@@ -41,16 +41,16 @@ class Choices:
         return levelled
 
     def takes(self, traded: Floats) -> Floats:
-        """1 where energy comes in through the meter, with those trades."""
+        """Return 1 for each interval in which the plant imports, given those trades."""
         best = np.where(self.traded == 0, self.cost, np.inf).argmin(axis=1)
         untraded = self.metered[np.arange(len(best)), best]
         return (np.where(np.abs(traded) > _SLACK_KWH, traded, untraded) > 0).astype(np.float64)
 
 
-def bends_of(bids: Floats, prices: Floats) -> Bools:
-    """The prices at which the amount that a bid takes changes, and the first and the last."""
+def breakpoints(bids: Floats, prices: Floats) -> Bools:
+    """Mark each bid's breakpoints: the prices at which its quantity changes, and both ends."""
     amounts = np.diff(bids) / np.diff(prices)
-    bends: Bools = np.diff(amounts, prepend=np.inf, append=-np.inf) < -DUST_KWH
+    bends: Bools = np.diff(amounts, prepend=np.inf, append=-np.inf) < -NOISE_KWH
     return bends
 
 
@@ -73,7 +73,7 @@ def choices_around(planned: Schedule, own: PlantDay, day: Day) -> Choices:
 def cost_of_drawing(
     planned: Schedule, own: PlantDay, day: Day, prices: Floats, others: Floats
 ) -> Callable[[Floats], Floats]:
-    """By [interval, amount], if its storage drew those amounts, and all else followed the price."""
+    """Return a function that costs storage draws, as [interval, amount], if all else adapts."""
     into, out, trade, meter = np.minimum(_limits(own.plant, day), DEPTH_KWH)
     needs, costs = _merit_order(planned, own, day)
     needs = needs - (planned.charge - planned.discharge)[:, None]
@@ -89,13 +89,13 @@ def cost_of_drawing(
 
 
 def _limits(plant: Plant, day: Day) -> list[float]:
-    """On imports, exports, trades and the meter."""
+    """Return the limits on imports, exports, trades and the meter, in kWh per interval."""
     kws = plant.import_limit_kw, plant.export_limit_kw, plant.trade_limit_kw, plant.meter_limit_kw
     return [day.most_kwh(kw) for kw in kws]
 
 
 def _merit_order(planned: Schedule, own: PlantDay, day: Day) -> tuple[Floats, Floats]:
-    """Rising needs at the meter, and the plant's own cost with each. By [interval, step]."""
+    """Return rising needs at the meter and the plant's own cost at each, as [interval, step]."""
     plant = own.plant
     need = planned.grid + planned.traded + own.renewable - planned.curtailed
     cost = planned.own_cost + plant.curtailment_price * (own.renewable - planned.curtailed)
@@ -118,7 +118,7 @@ def _merit_order(planned: Schedule, own: PlantDay, day: Day) -> tuple[Floats, Fl
 def _range(
     turbine: Turbine, made: Floats, running: Floats, hours: float, opening_kw: float | None
 ) -> tuple[Floats, Floats]:
-    """Two intervals that follow each other may each use half of the ramp that is left."""
+    """Return a turbine's output range. Adjacent intervals may each use half the spare ramp."""
     low, high = turbine.min_kw * hours * running, turbine.max_kw * hours * running
     if turbine.ramp_kw_per_hour is None:
         return low, high

@@ -26,7 +26,7 @@ class Book:
     def open(self, *, with_modes: bool) -> Chosen:
         """Set all earlier bids aside, and begin from the plants' last offers.
 
-        `with_modes`, bids also commit storage whose cycles are limited, and those offers must.
+        With `with_modes`, bids also commit cycle-limited storage, and the offers must have too.
         """
         self._with_modes = with_modes
         chosen = self.as_offered()
@@ -50,13 +50,13 @@ class Book:
         return (*chosen[:plant], len(bids) - 1, *chosen[plant + 1 :])
 
     def hold(self, chosen: Chosen, *, directions: bool) -> bool:
-        """With `directions`, also whether each takes or gives. Whether any plant is flexible."""
+        """Fix the chosen bids, and optionally flow directions; return if any plant is flexible."""
         traded = list(self.cleared(chosen).traded) if directions else [None] * len(chosen)
         parts = zip(self._parties, chosen, traded, strict=True)
         return sum(party.hold(number, trades) for party, number, trades in parts) > 0
 
     def combined(self, chosen: Chosen, rival: Chosen, least_gain: float) -> Chosen:
-        """With bids exchanged for any of their plants' earlier ones."""
+        """Improve a choice by swapping bids for earlier ones of the same plants."""
         pools = [sorted({chosen[p], rival[p], *self._latest(p)}) for p in range(len(chosen))]
         places = self._market.cheapest_of(
             [np.array([self._bids[p][n].costs for n in pool]) for p, pool in enumerate(pools)],
@@ -71,7 +71,7 @@ class Book:
 
     @property
     def switching(self) -> list[int]:
-        """The plants that have shown more than one pattern."""
+        """List the plants that have bid more than one pattern of on/off decisions."""
         return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
 
     def facing(self, chosen: Chosen, plant: int) -> Floats:
@@ -86,7 +86,7 @@ class Book:
         return self._clearings[chosen]
 
     def _latest(self, plant: int) -> list[int]:
-        """Its last bid for each pattern."""
+        """Return the numbers of a plant's latest bid for each pattern."""
         numbers = range(self._first_usable[plant], len(self._bids[plant]))
         last = {self._bids[plant][number].pattern: number for number in numbers}
         return sorted(last.values())[-_KEPT_BIDS:]

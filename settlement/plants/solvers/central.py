@@ -1,4 +1,4 @@
-"""The alliance's optimum, by someone who sees every plant's books (equation 32)."""
+"""The alliance's optimum, solved centrally with every plant's private data (equation 32)."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from settlement.plants.programme.plant import BUDGET, PlantModel
 
 
 def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats, float]:
-    """Each plant with its decisions, the trades, their shadow prices, and a bound on the cost."""
+    """Return the committed plants, the trades, their shadow prices, and a bound on the cost."""
     operators = [Operator.of(alliance, plant) for plant in range(len(alliance.plants))]
     programme, models, trades, matched = _joint(alliance, squares=True)
     fixed = []
@@ -19,7 +19,7 @@ def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats,
         linear, theirs, _, _ = _joint(alliance, squares=False)
         decided = linear.solve(**BUDGET)
         for operator, model, their in zip(operators, models, theirs, strict=True):
-            operator.keep_to(decisions := np.rint(decided[their.decisions]))
+            operator.fix_decisions(decisions := np.rint(decided[their.decisions]))
             fixed.append((model.decisions, decisions))
     solution, pair = Quadratic(programme, *fixed).solve(), ~np.eye(len(models), dtype=np.bool_)
     bound = solution.bound if alliance.day.convex else decided.bound
@@ -27,12 +27,12 @@ def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats,
 
 
 def proven_bound(alliance: Alliance) -> float:
-    """No schedules cost less. It searches for longer than a day's schedule may."""
+    """Return a lower bound on the alliance's cost, by a longer search than scheduling allows."""
     return _joint(alliance, squares=False)[0].solve(mip_rel_gap=3e-4, mip_max_nodes=20_000).bound
 
 
 def _joint(alliance: Alliance, *, squares: bool) -> tuple[Programme, list[PlantModel], Ints, Ints]:
-    """Also the variables of trades and the rows that match them, by [buyer, seller, interval]."""
+    """Build the joint programme, with trades and matching rows as [buyer, seller, interval]."""
     programme, count, models = Programme(), len(alliance.plants), []
     trades, matched = np.zeros((2, count, count, len(alliance.day)), np.int64)
     for plant, own in enumerate(alliance.plants):

@@ -1,4 +1,4 @@
-"""Bids against each other, with the fees between their plants."""
+"""Clears the plants' bids against each other, with the fees between the plants."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import Programme
-from settlement.plants.solvers.bids import DUST_KWH, bends_of
+from settlement.plants.solvers.bids import NOISE_KWH, breakpoints
 
 _PRICES = 160
 
@@ -16,11 +16,11 @@ class Clearing(NamedTuple):
     cost: float
     traded: Floats  # [plant, interval]
     prices: Floats  # [interval]
-    trades: Floats | None = None  # [buyer, seller, interval], if it matters who has whom
+    trades: Floats | None = None  # [buyer, seller, interval], if there are fees between pairs
 
 
 class BidMarket:
-    """Bids are by [plant, interval, price], at the market's `prices`."""
+    """A market that clears bids given as [plant, interval, price], on its grid of `prices`."""
 
     def __init__(self, tariffs: Floats, fees: Floats) -> None:
         self.prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
@@ -30,13 +30,13 @@ class BidMarket:
         return self._with_fees(bids) if self._fees.any() else self._at_one_price(bids)
 
     def bid_at(self, prices: Floats, depth: float) -> Floats:
-        """Of someone who buys so much below those prices, and sells as much above them."""
+        """Return the bid of a trader who buys `depth` below these prices and sells it above."""
         nearest = self.prices[np.abs(self.prices - prices[:, None]).argmin(axis=1)]
         bid: Floats = -depth * np.abs(self.prices - nearest[:, None])
         return bid
 
     def facing(self, bids: Floats, clearing: Clearing, plant: int) -> Floats:
-        """The others' bids as one, fees included, if they keep their trades with each other."""
+        """Sum the other plants' bids, fees included, keeping their trades with each other."""
         others = np.delete(np.arange(len(bids)), plant)
         if clearing.trades is not None:
             elsewhere = clearing.trades[:, others].sum(axis=1)
@@ -45,7 +45,7 @@ class BidMarket:
         return total
 
     def cheapest_of(self, pools: list[Floats], places: list[int], least_gain: float) -> list[int]:
-        """A place in each plant's pool of bids, found by changing two plants' at a time.
+        """Pick a cheap bid from each plant's pool, by changing two plants' bids at a time.
 
         To be quick, each plant pays its half of its mean fee.
         """
@@ -53,7 +53,7 @@ class BidMarket:
             fees = self._fees.sum(axis=1) / (len(pools) - 1) / 2
             pools = list(map(self._charged, pools, fees[:, None]))
         # A market clears at a price where some bid bends.
-        bends = bends_of(np.concatenate(pools), self.prices).any(axis=(0, 1))
+        bends = breakpoints(np.concatenate(pools), self.prices).any(axis=(0, 1))
         pools, places, improved = [pool[..., bends] for pool in pools], [*places], True
         while improved:
             improved = False
@@ -66,7 +66,7 @@ class BidMarket:
         return places
 
     def _charged(self, bids: Floats, fees: Floats) -> Floats:
-        """A fee moves the price towards the one at which a plant would not trade."""
+        """Apply fees to bids: a fee moves the price towards that at which a plant won't trade."""
         prices, fees = self.prices, fees[:, None, None]
         seen = prices[bids.argmax(axis=2)][..., None].clip(prices - fees, prices + fees)
         below = (np.searchsorted(prices, seen) - 1).clip(0, len(prices) - 2)
@@ -75,7 +75,7 @@ class BidMarket:
         return charged
 
     def _at_one_price(self, bids: Floats) -> Clearing:
-        """By duality, it is the price that makes the bids' sum greatest."""
+        """Clear without fees, at the price that by duality maximises the sum of the bids."""
         total, slopes = bids.sum(axis=0), np.diff(bids) / np.diff(self.prices)
         level, intervals = total.argmax(axis=1), np.arange(len(total))
         inner = level.clip(1, len(self.prices) - 2)
@@ -85,12 +85,12 @@ class BidMarket:
         return Clearing(float(total.max(axis=1).sum()), traded, self.prices[level])
 
     def _with_fees(self, bids: Floats) -> Clearing:
-        """Each bend of a bid is an amount that its plant takes below that price."""
+        """Clear with fees by a linear programme, with a variable for each breakpoint of a bid."""
         programme, prices = Programme(), self.prices
         slopes = np.diff(bids) / np.diff(prices)
         least, amounts = slopes[..., -1], -np.diff(slopes)
         balance = programme.rows(least.shape, low=least, high=least)
-        plant, interval, level = bends = np.nonzero(amounts > DUST_KWH)
+        plant, interval, level = bends = np.nonzero(amounts > NOISE_KWH)
         taken = programme.variables(len(plant), high=amounts[bends], cost=-prices[level + 1])
         programme.add(balance[plant, interval], (-1, taken))
         short, spare = programme.variables((2, *least.shape), cost=[[[prices[-1]]], [[-prices[0]]]])
@@ -105,7 +105,7 @@ class BidMarket:
 
 
 def _price_levels(low: float, high: float) -> Floats:
-    """Close together between the grid's prices, and a few beyond, which limits can bring about."""
+    """Return the price grid: dense between the tariffs, and sparse beyond, where limits bind."""
     span = max(high - low, abs(high) / 10, 1e-3)
     beyond, low, high = span * 2.0 ** np.arange(-3, 6), low - span / 10, high + span / 10
     return np.concatenate([low - beyond[::-1], np.linspace(low, high, _PRICES), high + beyond])

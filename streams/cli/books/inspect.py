@@ -2,55 +2,29 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ReadingFiles
-from streams.cli.output import standard_output, with_flags
-from streams.errors import InputError, escaped
+from streams.cli.output import standard_output
+from streams.errors import escaped, with_flags
 from streams.inputs.hints import FileHints
-
-if TYPE_CHECKING:
-    from streams.inputs.inspection import Inspection, Summary
 
 
 @with_hints
 def inspect(files: ReadingFiles, as_json: AsJson = False, hints: FileHints = NO_HINTS) -> None:
     """Show what was understood of meter files: totals, gaps and quality."""
-    from streams.inputs.inspection import inspect_files
+    from streams.services import meter_files
 
-    found = inspect_files(files, hints)
-    result: dict[str, Any] = {
-        "format": ", ".join(dict.fromkeys(file.format for _, file in found.files)),
-        "meters": {
-            meter: {name: _channel(summary) for name, summary in channels.items()}
-            for meter, channels in found.meters.items()
-        },
-        "notes": [f"{source}: {note}" for source, file in found.files for note in file.notes],
-        "doubts": [f"{source}: {doubt}" for source, file in found.files for doubt in file.doubts],
-    }
+    result = meter_files.inspect(files, hints)
+    result |= {name: list(map(with_flags, result[name])) for name in ("notes", "doubts")}
     if as_json:
         with standard_output() as output:
             output.write(json.dumps(result, ensure_ascii=False) + "\n")
     else:
         _print(result)
-
-
-def _channel(summary: "Summary") -> dict[str, Any]:
-    from settlement.model.clock import utc_text
-
-    return {
-        "intervals": summary.intervals,
-        "total_kwh": summary.total_kwh,
-        "first_start": utc_text(summary.first_s),
-        "last_end": utc_text(summary.end_s),
-        "interval_minutes": round(summary.usual_s / 60, 2),
-        "gaps": summary.gaps,
-        "estimated": summary.estimated,
-        "repeated_rows": summary.repeated_rows,
-    }
 
 
 def _print(result: dict[str, Any]) -> None:
@@ -75,9 +49,9 @@ def _print(result: dict[str, Any]) -> None:
             )
     console.print(f"Format: {result['format']}", table)
     for note in result["notes"]:
-        console.print(f"note: {escaped(with_flags(note))}")
+        console.print(f"note: {escaped(note)}")
     for doubt in result["doubts"]:
-        console.print(f"assumed here, and needed to bill it: {escaped(with_flags(doubt))}")
+        console.print(f"assumed here, and needed to bill it: {escaped(doubt)}")
 
 
 @with_hints
@@ -86,20 +60,10 @@ def init(
     out: Annotated[Path | None, Option(help="Write it here, not to standard output.")] = None,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Draft a community.toml from meter files. It runs as it is; put in your prices."""
-    from streams.inputs.doubts import refuse_doubts
-    from streams.inputs.draft import drafted_config
-    from streams.inputs.inspection import inspect_files
-    from streams.system.files import replace_file
+    """Draft a community.toml from meter files, with example prices."""
+    from streams.services.meter_files import draft_config
 
-    if out and out.exists():
-        raise InputError(f"{out}: it exists; name another file with --out")
-    found: Inspection = inspect_files(files, hints)
-    for source, file in found.files:
-        refuse_doubts(source, file)
-    text = drafted_config(found, hints.of(Path()).timezone)
-    if out:
-        replace_file(out, text)
+    text = draft_config(files, hints, out, with_flags)
     with standard_output() as output:
         output.write(
             f"Wrote {out}. Put in your prices, and then `wattpool run`.\n" if out else text

@@ -12,7 +12,7 @@ from streams.errors import CheckFailedError, InputError
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
-    from streams.studies.operator_check import MeterDay
+    from streams.services.audit import MeterDay
 
 _MOST_LISTED = 20
 _COLUMNS = [
@@ -26,20 +26,28 @@ def check(
     source: Annotated[Path, Argument(help="A ledger's folder, or a configuration.")],
     files: Annotated[list[Path] | None, Argument(help="Readings, with a configuration.")] = None,
     period: Annotated[str | None, Option(help="Only this month, such as 2026-03.")] = None,
-    tolerance: Annotated[float, Option(min=0, help="In kWh for a meter and day.")] = 0.05,
+    tolerance: Annotated[
+        float, Option(min=0, help="The kWh by which a meter's day may differ.")
+    ] = 0.05,
     as_csv: Annotated[bool, Option("--csv", help="Print every difference as CSV.")] = False,
     prices: PriceFiles = None,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Show where the operator's allocation differs from the agreed key. Exits with 1 if it does."""
+    """Show where the operator's allocation differs from the agreed key.
+
+    It exits with 1 if they differ.
+    """
+    from streams.cli.books.summary import print_notes
     from streams.documents.calendar import checked_period
-    from streams.ledger.exports import write_csv
+    from streams.services.audit import allocation_in_files, allocation_in_ledger
+    from streams.services.exports import write_csv
 
     month = None if period is None else checked_period(period)
     if files:
-        days, currency = _of_files(source, files, prices or [], hints, month)
+        days, currency, notes = allocation_in_files(source, files, prices or [], hints, month)
+        print_notes(notes)
     else:
-        days, currency = _of_ledger(source, month)
+        days, currency = allocation_in_ledger(source, month)
     if not days:
         when = f" in {month}" if month else ""
         raise InputError(
@@ -62,7 +70,7 @@ def check(
 def coefficients(
     config: ConfigFile,
     cau: Annotated[str, Option(help="The code of the self-consumption, which names the file.")],
-    year: Annotated[int, Option(min=2000, max=2199, help="In which the shares hold.")],
+    year: Annotated[int, Option(min=2000, max=2199, help="The year in which the shares hold.")],
     prices: Annotated[list[Path] | None, Option(help="A file of the shares' series.")] = None,
     out: Annotated[Path, Option(help="The folder to write to.")] = Path(),
 ) -> None:
@@ -77,40 +85,6 @@ def coefficients(
     replace_file(path := out / f"{cau}_{year}.txt", text)
     with standard_output() as output:
         output.write(f"Wrote {counted(text.count(chr(10)), 'row')} to {path}.\n")
-
-
-def _of_ledger(folder: Path, month: str | None) -> tuple[list["MeterDay"], str]:
-    from streams.ledger.communities import find_community
-    from streams.ledger.database import StageStore, follows_topics, reading
-    from streams.studies.operator_check import meter_days
-
-    if folder.suffix == ".toml":
-        raise InputError(f"{folder}: name the files of readings after a configuration")
-    with reading(folder) as database:
-        if follows_topics(database):
-            raise InputError(f"{folder}: a sink keeps no readings; name a configuration and files")
-        days = meter_days(StageStore(database, "settlement"), month)
-        return days, find_community(database, None).currency
-
-
-def _of_files(
-    config: Path, files: list[Path], prices: list[Path], hints: FileHints, month: str | None
-) -> tuple[list["MeterDay"], str]:
-    from collections import deque
-
-    from settlement.pipeline import memory_stores
-    from streams.cli.books.summary import print_notes
-    from streams.embedded.settling import RunResult, outputs_of
-    from streams.inputs.delivery import open_delivery
-    from streams.studies.operator_check import meter_days
-
-    stores, outcome = memory_stores(), RunResult()
-    with open_delivery(config, files, [], prices, hints) as delivery:
-        deque(outputs_of(delivery, delivery.events(), stores, outcome), maxlen=0)
-    outcome.look_at(stores["intake"])
-    outcome.require_prices(delivery)
-    print_notes(delivery.notes)
-    return meter_days(stores["settlement"], month), delivery.config.currency
 
 
 def _row(day: "MeterDay", currency: str) -> dict[str, object]:

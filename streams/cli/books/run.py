@@ -1,27 +1,32 @@
-"""The commands that work on a folder's ledger: `run`, `demo` and `export`."""
+"""The commands that change what is billed, and `export`."""
 
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import (
+    DEFAULT_BOOTSTRAP,
+    DEFAULT_PREFIX,
+    AcceptFuture,
+    Bootstrap,
     CommunityId,
     ConfigFile,
+    DryRun,
     ForecastFiles,
     Ledger,
+    Prefix,
     PriceFiles,
     ReadingFiles,
+    Restate,
 )
-from streams.cli.output import standard_output
+from streams.cli.output import progress, standard_output
+from streams.errors import InputError
 from streams.inputs.hints import FileHints
-
-if TYPE_CHECKING:
-    from streams.embedded.settling import RunResult
-    from streams.inputs.delivery import Delivery
+from streams.services.location import Location
 
 
 class Export(StrEnum):
@@ -45,89 +50,88 @@ def run(
     out: Annotated[Path, Option(help="The folder for the ledger, statements and report.")],
     forecasts: ForecastFiles = None,
     prices: PriceFiles = None,
-    restate: Annotated[
-        bool, Option("--restate", help="Apply the configuration to all that has been billed, too.")
-    ] = False,
-    dry_run: Annotated[
-        bool, Option("--dry-run", help="Show what would change, and write nothing.")
-    ] = False,
+    restate: Restate = False,
+    dry_run: DryRun = False,
+    accept_future: AcceptFuture = False,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Settle files of readings. Run it again with more files, and it continues."""
-    from streams.cli.books.summary import (
-        print_dry_run,
-        print_restated,
-        print_summary,
-        print_warnings,
-    )
+    """Settle files of readings, and add them to a folder's ledger."""
+    from streams.cli.books.summary import print_run
+    from streams.services.deliveries import DeliveryOptions, Files, run_in_folder
 
-    delivery, outcome = _settle(
-        config, files, forecasts or [], prices or [], out, hints, restate=restate, dry_run=dry_run
-    )
-    if dry_run:
-        print_dry_run(delivery.config, outcome)
-    else:
-        print_restated(delivery.config, outcome, out)
-        print_summary(delivery.config, outcome, out)
-    print_warnings(delivery, outcome, None if dry_run else out)
-    outcome.require_prices(delivery)
+    given = Files(files, forecasts or [], prices or [], hints)
+    with progress() as show:
+        options = DeliveryOptions(restate, dry_run, accept_future, on_progress=show)
+        report = run_in_folder(out, config, given, options)
+    print_run(report, out, dry_run=dry_run, left_out=report.files)
+    report.require_prices()
+
+
+def configure(
+    ledger: Annotated[str, Argument(help="A ledger's folder or address. On Kafka, leave it out.")],
+    file: Annotated[Path | None, Argument(help="The community's TOML file.")] = None,
+    restate: Restate = False,
+    dry_run: DryRun = False,
+    bootstrap: Annotated[
+        str | None, Option(envvar="WATTPOOL_BOOTSTRAP", help="Kafka's brokers, as HOST:PORT.")
+    ] = None,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Change a community's terms, without any readings."""
+    from streams.cli.books.summary import print_run
+    from streams.services import deliveries
+
+    if file is None and bootstrap is None:
+        raise InputError("name a ledger and a configuration; or for Kafka, add --bootstrap")
+    location = Location(ledger if file else None, None, bootstrap or DEFAULT_BOOTSTRAP, prefix)
+    with progress() as show:
+        options = deliveries.DeliveryOptions(restate, dry_run, on_progress=show)
+        report = deliveries.configure(location, file or Path(ledger), options)
+    print_run(report, Path(ledger), dry_run=dry_run)
+
+
+@with_hints
+def withdraw(
+    ledger: Ledger,
+    files: Annotated[list[Path], Argument(help="Files that were given, or their names.")],
+    dry_run: DryRun = False,
+    community: CommunityId = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+    hints: FileHints = NO_HINTS,
+) -> None:
+    """Take a file back, as if the ledger had never had it."""
+    from streams.cli.books.summary import print_run
+    from streams.services import deliveries
+
+    location = Location(ledger, community, bootstrap, prefix)
+    with progress() as show:
+        options = deliveries.DeliveryOptions(dry_run=dry_run, on_progress=show)
+        report = deliveries.withdraw(location, files, hints, options)
+    print_run(report, Path(ledger), dry_run=dry_run, withdrawn=report.files)
 
 
 def demo(
     out: Annotated[Path, Option(help="The folder for its files and results.")] = Path("demo"),
 ) -> None:
-    """Generate a neighbourhood with PV and batteries, and settle a month of it."""
+    """Generate a neighbourhood with PV and batteries, and settle its June."""
     from streams.cli.books.summary import print_coalitions, print_summary
-    from streams.embedded.demo import write_demo
+    from streams.services.deliveries import DeliveryOptions, Files, run_in_folder, write_demo
 
     config, readings = write_demo(out)
-    delivery, outcome = _settle(config, [readings], [], [], out, NO_HINTS)
-    print_coalitions(delivery.config, out, datetime(2026, 6, 15, 9), hours=4)
-    print_summary(delivery.config, outcome, out)
+    with progress() as show:
+        report = run_in_folder(out, config, Files([readings]), DeliveryOptions(on_progress=show))
+    print_coalitions(report, out, datetime(2026, 6, 15, 9), hours=4)
+    print_summary(report, out)
 
 
 def export(
     ledger: Ledger,
-    what: Annotated[Export, Argument(help="`billing` has every revision.")],
+    what: Annotated[Export, Argument(help="The table. `billing` has every revision.")],
     community: CommunityId = None,
 ) -> None:
-    """Print part of a ledger as CSV."""
-    from streams.ledger.communities import find_community
-    from streams.ledger.exports import EXPORTS, write_csv
-    from streams.ledger.places import open_to_read
+    """Print one of a ledger's tables as CSV."""
+    from streams.services import exports
 
-    columns, records = EXPORTS[what]
-    with open_to_read(ledger, checked=True) as database, standard_output() as output:
-        if community is not None or "community" not in columns:
-            community = find_community(database, community).id
-        write_csv(columns, records(database, community), output)
-
-
-def _settle(
-    config: Path,
-    files: list[Path],
-    forecasts: list[Path],
-    prices: list[Path],
-    folder: Path,
-    hints: FileHints,
-    *,
-    restate: bool = False,
-    dry_run: bool = False,
-) -> tuple["Delivery", "RunResult"]:
-    from streams.embedded.run import files_in, settle_delivery, try_delivery
-    from streams.inputs.delivery import open_delivery
-    from streams.system.progress import progress_bar
-
-    with progress_bar() as bar:
-        task = bar.add_task("Reading", total=None)
-
-        def show(closed: int, hours: int) -> None:
-            doing = "Settling" if closed < hours else "Finishing"
-            bar.update(task, description=doing, completed=closed, total=hours + 1)
-
-        with open_delivery(config, files, forecasts, prices, hints, files_in(folder)) as delivery:
-            bar.update(task, description="Filing the readings")
-            settle = try_delivery if dry_run else settle_delivery
-            return delivery, settle(
-                delivery, folder, None if bar.disable else show, restate=restate
-            )
+    with exports.export(Location(ledger, community), what) as table, standard_output() as output:
+        exports.write_csv(*table, output)

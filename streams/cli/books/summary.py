@@ -1,30 +1,23 @@
-"""What `run` and `demo` print."""
+"""What the commands print about a run."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from datetime import datetime
+from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime, timedelta
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from settlement.model.clock import HOUR_S
-from settlement.model.config import Community
 from settlement.model.currency import in_currency
 from settlement.model.faults import abridged
-from settlement.model.records import StatementRecord
-from streams.cli.output import counted, discard, with_flags
+from streams.cli.output import counted, discard, warn
 from streams.documents.wording import SIMULATED
-from streams.embedded.changes import AmountChange, changes_in
-from streams.embedded.settling import RunResult
-from streams.embedded.warnings import warnings_of
-from streams.errors import escaped
-from streams.inputs.delivery import Delivery
-from streams.ledger.database import FILE_NAME, reading
-from streams.ledger.queries import billing_records
-from streams.ledger.reports.account import ENTRIES, accounts_of
-from streams.ledger.reports.totals import totals_by, totals_of
+from streams.errors import escaped, with_flags
+
+if TYPE_CHECKING:
+    from streams.services.deliveries import AmountChange, CommunityAccount, RunReport
 
 _MOST_MEMBERS_LISTED, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 25, 10, 12, 5
 _NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
@@ -48,27 +41,55 @@ def plain_console(*, stderr: bool = False) -> Console:
     )
 
 
-def print_summary(config: Community, outcome: RunResult, folder: Path) -> None:
+def print_run(
+    report: "RunReport",
+    folder: Path,
+    *,
+    dry_run: bool,
+    left_out: Sequence[str] = (),
+    withdrawn: Sequence[str] = (),
+) -> None:
+    """Print what a run changed or would change, and then its notes and warnings."""
+    if withdrawn:
+        names = escaped(abridged(withdrawn, _MOST_NAMES))
+        plain_console().print(f"{'It would withdraw' if dry_run else 'Withdrew'} {names}.")
+    if prefix := report.result.published_to:
+        plain_console().print(f"Published it for the workers of {prefix}, who settle it.")
+    elif dry_run:
+        _print_dry_run(report)
+    else:
+        _print_restated(report, folder)
+        print_summary(report, folder)
+    print_notes(report.notes)
+    if left_out:
+        so = ", so the ledger is unchanged" if report.result.repeated else ""
+        print_notes([f"already in the ledger: {abridged(left_out, _MOST_NAMES)}{so}."])
+    warn(report.warnings)
+
+
+def print_summary(report: "RunReport", folder: Path) -> None:
+    result, config = report.result, report.config
+
     def money(micros: int) -> str:
         return f"{in_currency(micros, config.currency):,}"
 
-    console, statements = plain_console(), outcome.statements
+    console, statements = plain_console(), result.statements
     if not statements:
         console.print("Nothing could be billed yet.")
         return
-    members, total = totals_by("member", statements), totals_of(statements)
+    members, total = report.totals_by("member"), report.total
     key = "member" if len(members) <= _MOST_MEMBERS_LISTED else "period"
     table = Table(key, box=box.SIMPLE_HEAD)
     for heading in (f"due {config.currency}", "retailer", "alone", "together", "fees", "saving"):
         table.add_column(heading, justify="right")
-    for name, row in totals_by(key, statements).items():
+    for name, row in report.totals_by(key).items():
         fees = row.saving_micros - row.net_saving_micros
         owed, costs = (row.due_micros, row.retailer_micros), (row.alone_micros, row.together_micros)
         figures = (*owed, *costs, fees, row.net_saving_micros)
         table.add_row(name, *("" if micros is None else money(micros) for micros in figures))
     console.print(table)
     console.print("Due is owed to the community, with VAT; if negative, the community owes it.")
-    for line in _about_the_account(statements, money):
+    for line in _about_the_account(report.accounts, money):
         console.print(line)
 
     months = " to ".join(sorted({statements[0].period, statements[-1].period}))
@@ -90,24 +111,24 @@ def print_summary(config: Community, outcome: RunResult, folder: Path) -> None:
         console.print(f"Forecasts missed a member's hour by {error_kwh:,.3f} kWh on average.")
     if total.estimated_hours:
         console.print(f"{total.estimated_hours:,} of {total.hours:,} hourly bills were estimated.")
-    if outcome.unplanned:
+    if result.unplanned:
         console.print(
-            f"{counted(len(outcome.unplanned), 'interval')} had no forecast or prices to plan on, "
+            f"{counted(len(result.unplanned), 'interval')} had no forecast or prices to plan on, "
             "and followed the greedy rule."
         )
-    if outcome.revised:
-        console.print(f"This run revised {counted(outcome.revised, 'hourly bill')}.")
+    if result.revised:
+        console.print(f"This run revised {counted(result.revised, 'hourly bill')}.")
     if total.adjustment_micros:
         console.print(f"Corrections to final months add {money(total.adjustment_micros)}.")
         console.print("They are in what is due and in the retailer's part, but not in the saving.")
-    console.print(f"See {folder / 'report.html'}; statements.csv and {FILE_NAME} are beside it.")
+    console.print(f"See {folder / 'report.html'}; statements.csv and ledger.sqlite are beside it.")
 
 
 def _about_the_account(
-    statements: list[StatementRecord], money: Callable[[int], str]
+    accounts: list["CommunityAccount"], money: Callable[[int], str]
 ) -> Iterator[str]:
-    accounts = accounts_of(statements)
-    sums = {name: sum(account.entries[name] for account in accounts) for name in ENTRIES}
+    names = accounts[0].entries if accounts else ()
+    sums = {name: sum(account.entries[name] for account in accounts) for name in names}
     if named := [f"{n.replace('_', ' ')} {money(micros)}" for n, micros in sums.items() if micros]:
         due = money(sum(account.due_micros for account in accounts))
         yield f"The community's own account has the {due} that are due: {', '.join(named)}."
@@ -115,25 +136,25 @@ def _about_the_account(
         yield f"Shared energy earned it {money(earned)} from outside."
 
 
-def print_dry_run(config: Community, outcome: RunResult) -> None:
-    console = plain_console()
-    if changes := changes_in(outcome):
+def _print_dry_run(report: "RunReport") -> None:
+    console, result, config = plain_console(), report.result, report.config
+    if changes := report.changes:
         console.print(_table_of(changes, config.currency))
-    for reason in dict.fromkeys(record.reason for record in outcome.restatements):
+    for reason in dict.fromkeys(record.reason for record in result.restatements):
         console.print(f"It would restate the past: {escaped(reason)}.")
     console.print(
         f"This run would change {counted(len(changes), 'amount') if changes else 'no amount'}, "
-        f"issue {counted(outcome.bills - outcome.revised, 'new hourly bill')} and revise "
-        f"{outcome.revised:,}. Nothing was written.",
+        f"issue {counted(result.bills - result.revised, 'new hourly bill')} and revise "
+        f"{result.revised:,}. Nothing was written.",
         style="bold",
     )
 
 
-def print_restated(config: Community, outcome: RunResult, folder: Path) -> None:
-    console = plain_console()
-    for reason in dict.fromkeys(record.reason for record in outcome.restatements):
+def _print_restated(report: "RunReport", folder: Path) -> None:
+    console, result, config = plain_console(), report.result, report.config
+    for reason in dict.fromkeys(record.reason for record in result.restatements):
         console.print(f"This run restated the past: {escaped(reason)}.")
-    if changes := [change for change in changes_in(outcome) if change.restated]:
+    if changes := [change for change in report.changes if change.restated]:
         largest = sorted(changes, key=lambda change: -abs(change.difference_micros))
         console.print(_table_of(sorted(largest[:_MOST_CHANGES]), config.currency))
         if len(changes) > _MOST_CHANGES:
@@ -143,7 +164,7 @@ def print_restated(config: Community, outcome: RunResult, folder: Path) -> None:
             )
 
 
-def _table_of(changes: list[AmountChange], currency: str) -> Table:
+def _table_of(changes: list["AmountChange"], currency: str) -> Table:
     table = Table("member", "month", box=box.SIMPLE_HEAD)
     for heading in ("before", "after", f"difference {currency}", "of it, due"):
         table.add_column(heading, justify="right")
@@ -171,26 +192,14 @@ def print_notes(notes: list[str]) -> None:
         console.print(f"`wattpool inspect` shows {counted(len(notes) - _MOST_NOTES, 'more note')}.")
 
 
-def print_warnings(delivery: Delivery, outcome: RunResult, folder: Path | None) -> None:
-    """`folder` is the ledger that has what there is no room for, if one does."""
-    print_notes(delivery.notes)
-    console = plain_console(stderr=True)
-    if known := delivery.known_files:
-        so = ", so the ledger is unchanged" if outcome.repeated else ""
-        names = escaped(abridged(known, _MOST_NAMES))
-        console.print(f"note: already in the ledger: {names}{so}.")
-    for warning in warnings_of(delivery.config, outcome, folder):
-        console.print(f"warning: {escaped(with_flags(warning))}")
+def print_coalitions(report: "RunReport", folder: Path, first: datetime, hours: int) -> None:
+    from streams.services.reports import Reports
 
-
-def print_coalitions(config: Community, folder: Path, first: datetime, hours: int) -> None:
-    first_s = config.clock.seconds(first)
-    groups: dict[str, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
-    with reading(folder) as database:
-        for bill in billing_records(database, first_s, first_s + hours * HOUR_S):
-            groups[bill["window_start"]][bill["coalition"]].append(bill["member"])
+    groups: dict[datetime, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for bill in Reports(str(folder)).bills(str(first.date())):
+        start = datetime.fromisoformat(bill["window_start"]).astimezone(report.config.clock.zone)
+        groups[start.replace(tzinfo=None)][bill["coalition"]].append(bill["member"])
     console = plain_console()
     console.print(f"Coalitions form anew each hour. On {first:%Y-%m-%d}:")
-    for start, coalitions in groups.items():
-        local = datetime.fromisoformat(start).astimezone(config.clock.zone)
-        console.print(f"  {local:%H:%M}  " + "  ".join(map("+".join, coalitions.values())))
+    for start in (first + timedelta(hours=n) for n in range(hours)):
+        console.print(f"  {start:%H:%M}  " + "  ".join(map("+".join, groups[start].values())))

@@ -1,136 +1,52 @@
-"""The commands that talk to Kafka: `topics`, `worker`, `replay` and `tail`."""
+"""The commands that look after the topics: `topics`, `replay`, `tail`, `resume` and `rebuild`."""
 
-import os
-import signal
-import time
-from collections.abc import Callable
-from contextlib import suppress
-from enum import StrEnum
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import (
+    DEFAULT_BOOTSTRAP,
+    DEFAULT_PREFIX,
+    AcceptFuture,
+    Bootstrap,
     ConfigFile,
     ForecastFiles,
-    MetricsHost,
-    MetricsPort,
+    Prefix,
     PriceFiles,
     ReadingFiles,
+    Restate,
 )
 from streams.cli.output import counted, standard_output, warn
-from streams.errors import InputError
+from streams.errors import escaped
 from streams.inputs.hints import FileHints
+from streams.services.location import Location
 
-if TYPE_CHECKING:
-    from streams.kafka.client.connection import Connection
-
-DEFAULT_BOOTSTRAP = "localhost:9092"
-DEFAULT_PREFIX = "wattpool"
-_NAMED = 3
-_FAILOVER_S = 45
-_Answer = TypeVar("_Answer")
-
-Bootstrap = Annotated[
-    str, Option(envvar="WATTPOOL_BOOTSTRAP", help="Brokers, as HOST:PORT[,HOST:PORT...].")
-]
-Prefix = Annotated[
-    str, Option(envvar="WATTPOOL_PREFIX", help="Starts each topic's name; names the group.")
-]
-
-
-class Stage(StrEnum):
-    intake = "intake"
-    formation = "formation"
-    dispatch = "dispatch"
-    settlement = "settlement"
+_MOST_NAMED = 3
 
 
 def topics(
     partitions: Annotated[
         int | None,
-        Option(min=1, max=10_000, help="Of each topic; fixed for good. Default: as found, or 4."),
+        Option(min=1, max=10_000, help="Each topic's, for good. Default: as found, or 4."),
     ] = None,
     replication: Annotated[
         int | None,
-        Option(min=1, max=100, help="Copies of each. Default: as found, or up to 3."),
+        Option(min=1, max=100, help="The replicas of each. Default: as found, or up to 3."),
     ] = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Create the Kafka topics that are missing, make them safe, and list them all."""
-    from streams.kafka.client.admin import create_topics, safety_of
+    from streams.services.cluster import create_topics
 
-    connection = connect(bootstrap)
-    created = create_topics(connection, prefix, partitions, replication)
-    for topic, (replicas, in_sync) in safety_of(connection, created).items():
-        copies = f"{counted(replicas, 'replica')}, {in_sync or 'unknown how many'} in sync to write"
-        typer.echo(f"{created.name(topic)}\t{created.partitions} partitions\t{copies}")
-
-
-def worker(
-    stage: Annotated[
-        list[Stage] | None, Option(help="Run only this stage; may be repeated. Default: all.")
-    ] = None,
-    state_dir: Annotated[
-        Path, Option(envvar="WATTPOOL_STATE_DIR", help="For local copies of the state.")
-    ] = Path(".wattpool"),
-    session_timeout: Annotated[
-        float, Option(min=1, max=1800, help="Seconds of silence before others take over.")
-    ] = 30,
-    event_timeout: Annotated[
-        float, Option(min=1, help="Seconds for one event, before its community is set aside.")
-    ] = 900,
-    metrics_port: MetricsPort = None,
-    metrics_host: MetricsHost = "127.0.0.1",
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
-) -> None:
-    """Settle what arrives on Kafka, until stopped. Start more workers to share the load."""
-    exit_on_sigterm()
-    from streams.kafka.client.admin import create_topics, identity_of
-    from streams.monitoring.figures import start_at_zero
-    from streams.monitoring.logs import log_to_stderr
-    from streams.monitoring.metrics import serve_metrics
-
-    log = log_to_stderr()
-    connection = connect(bootstrap)
-    created = patiently(connection, lambda: create_topics(connection, prefix))
-    identity = patiently(connection, lambda: identity_of(connection, prefix))
-    folder = _state_folder(state_dir / prefix)
-    start_at_zero()
-    port = serve_metrics(metrics_host, metrics_port)
-    log.info("metrics at http://%s:%d/metrics", metrics_host, port)
-
-    from settlement.warming import warm_up
-    from streams.kafka.worker.app import run_worker
-    from streams.kafka.worker.task import WorkerSettings
-
-    log.info("loading the kernels; compiling them, the first time, takes about a minute")
-    warm_up()  # compiling holds the GIL, and would cost a member of the group its heartbeats
-    stages = tuple(str(name) for name in Stage if not stage or name in stage)
-    timeouts = session_timeout, event_timeout
-    run_worker(WorkerSettings(connection, created, identity, stages, folder, *timeouts))
-
-
-def exit_on_sigterm() -> None:
-    """Until a service handles it itself. A container's first process has no default for it."""
-    signal.signal(signal.SIGTERM, lambda *_: os._exit(0))
-
-
-def patiently(connection: "Connection", ask: Callable[[], _Answer]) -> _Answer:
-    """A cluster lists a hung or dead broker for some seconds more."""
-    from streams.kafka.client.connection import NoAnswerError
-
-    deadline = time.monotonic() + _FAILOVER_S
-    while connection.servers[1:] and time.monotonic() < deadline:
-        with suppress(NoAnswerError):
-            return ask()
-        time.sleep(0.5)
-    return ask()
+    for topic in create_topics(Location(None, None, bootstrap, prefix), partitions, replication):
+        in_sync = f"{topic.in_sync or 'unknown how many'} in sync to write"
+        typer.echo(
+            f"{topic.name}\t{topic.partitions} partitions\t"
+            f"{counted(topic.replicas, 'replica')}, {in_sync}"
+        )
 
 
 @with_hints
@@ -142,56 +58,30 @@ def replay(
     speed: Annotated[
         float | None, Option(help="A multiple of real time: 3600 is an hour a second.")
     ] = None,
-    restate: Annotated[
-        bool, Option("--restate", help="Apply the configuration to the hours already billed, too.")
-    ] = False,
+    restate: Restate = False,
     revert: Annotated[
         bool, Option("--revert", help="Go back to this configuration, though another followed it.")
     ] = False,
+    accept_future: AcceptFuture = False,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Publish a configuration and its files to Kafka, leaving out those published before."""
-    from settlement.model.inputs import Configure
-    from streams.cli.books.summary import print_notes
-    from streams.inputs.config_file import read_config
-    from streams.inputs.delivery import open_delivery
-    from streams.kafka.client.admin import existing_topics
-    from streams.kafka.tools import receipts
-    from streams.kafka.tools import replay as publishing
-
-    if speed is not None and not speed >= 0.001:
-        raise InputError("--speed must be at least 0.001; leave it out for full speed")
-    connection = connect(bootstrap)
-    existing = existing_topics(connection, prefix, upgraded=True)
-    community = read_config(config).id
-    before = receipts.published(connection, existing, community)
-    known = before.files
-    with open_delivery(config, files, forecasts or [], prices or [], hints, known) as delivery:
-        print_notes(delivery.notes)
-        if speed:
-            events = publishing.Pacer(speed)(delivery.live_events(restate=restate))
-        else:
-            events = delivery.events(publishing.delivery_name(), restate=restate)
-        if not (restate or revert) and before.has_replaced(delivery.config):
-            events = (event for event in events if not isinstance(event, Configure))
-            warn([f"{config}: later terms have replaced these, and stand; --revert goes back"])
-        count = publishing.replay(connection, existing, events)
-    if digests := [digest for digest, _ in delivery.new_files]:
-        receipts.publish_receipt(connection, existing, community, receipts.Published(digests))
-    published = f"Published {counted(count, 'reading')} to {existing.name('readings')}"
-    asked = ", and asked for a restatement" if restate else ""
-    typer.echo(f"{published}{asked}.{_left_out(delivery.known_files)}")
-
-
-def _left_out(names: list[str]) -> str:
+    """Publish a configuration to Kafka, with those of its files that are new."""
     from settlement.model.faults import abridged
+    from streams.cli.books.summary import print_notes
+    from streams.services.deliveries import DeliveryOptions, Files, import_files
 
-    if not names:
-        return ""
-    files = counted(len(names), "file")
-    return f" Left out {files} published before: {abridged(names, _NAMED)}."
+    given = Files(files, forecasts or [], prices or [], hints)
+    options = DeliveryOptions(restate, accept_future=accept_future, speed=speed, revert=revert)
+    report = import_files(Location(None, None, bootstrap, prefix), config, given, options)
+    print_notes(report.notes)
+    warn(report.warnings)
+    published = f"Published {counted(report.result.readings, 'reading')} to {prefix}.readings"
+    asked = ", and asked for a restatement" if restate else ""
+    known = f"{counted(len(report.files), 'file')} published before"
+    left_out = f" Left out {known}: {abridged(report.files, _MOST_NAMED)}." if report.files else ""
+    typer.echo(f"{published}{asked}.{left_out}")
 
 
 def tail(
@@ -200,26 +90,60 @@ def tail(
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
-    """Print a topic's committed records from its beginning, one JSON value a line."""
-    from streams.kafka.tools.tail import json_line, read_topic, topic_named
+    """Print a topic's committed records from its beginning, as lines of JSON."""
+    from streams.services.cluster import read_topic
 
-    values = read_topic(connect(bootstrap), topic_named(prefix, topic), follow=follow)
+    lines = read_topic(Location(None, None, bootstrap, prefix), topic, follow=follow)
     with standard_output() as output:
-        for value in values:
-            output.buffer.write(json_line(value))
+        for line in lines:
+            output.buffer.write(line)
             if follow:
                 output.buffer.flush()
 
 
-def connect(bootstrap: str) -> "Connection":
-    from streams.kafka.client.connection import Connection
+def resume(
+    community: Annotated[str | None, Argument(help="Its id. Without one, they are listed.")] = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Go on with a community that the workers have set aside."""
+    from streams.services import cluster
 
-    return Connection.from_environment(bootstrap)
+    location = Location(None, None, bootstrap, prefix)
+    if community is None:
+        named, unnamed = cluster.set_aside(location)
+        lines = ["\t".join(map(escaped, row)) for row in named]
+        lines += [f"The workers' logs name {unnamed:,} more."] * bool(unnamed)
+        typer.echo("\n".join(lines) or "No community is set aside.")
+    else:
+        cluster.resume(location, community)
+        typer.echo(f"Asked the workers to go on with {escaped(community)}.")
 
 
-def _state_folder(folder: Path) -> Path:
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError as error:
-        raise InputError(f"--state-dir: cannot create {folder}: {error.strerror}") from None
-    return folder
+def rebuild(
+    new_prefix: Annotated[str, Argument(help="A prefix that has no topics yet.")],
+    partitions: Annotated[
+        int | None, Option(min=1, max=10_000, help="Default: as many as before.")
+    ] = None,
+    replication: Annotated[
+        int | None, Option(min=1, max=100, help="Default: as many as before.")
+    ] = None,
+    without: Annotated[
+        list[str] | None, Option(help="A community to leave out; may be repeated.")
+    ] = None,
+    ledger: Annotated[
+        str | None, Option(help="A sink's ledger, to verify and to move to the new prefix.")
+    ] = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
+) -> None:
+    """Make a new prefix, whose workers issue the same records as the old one's."""
+    from streams.services import cluster
+
+    location = Location(ledger, None, bootstrap, prefix)
+    inputs, count = cluster.rebuild(location, new_prefix, partitions, replication, without or ())
+    typer.echo(
+        f"{new_prefix} has {counted(inputs, 'input')} on {counted(count, 'partition')}. "
+        f"Start its workers{' and the sink' * bool(ledger)} with --prefix {new_prefix}, "
+        "and move the producers."
+    )

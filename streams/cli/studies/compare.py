@@ -32,7 +32,7 @@ def compare(
     config: ConfigFile,
     files: ReadingFiles,
     rule: Annotated[
-        list[str] | None, Option(help="Only this rule, beside shapley; may be repeated.")
+        list[str] | None, Option(help="Compare only this rule with shapley; may be repeated.")
     ] = None,
     chart: Annotated[Path, Option(help="Where to write the chart.")] = Path("compare.html"),
     forecasts: ForecastFiles = None,
@@ -45,7 +45,7 @@ def compare(
     from streams.cli.books.summary import plain_console, print_notes
     from streams.documents.page import comparison_html
     from streams.inputs.delivery import open_delivery
-    from streams.studies.comparison import YARDSTICK, RuleComparison, refusal, trial
+    from streams.studies.comparison import REFERENCE_RULE, RuleComparison, refusal, trial
     from streams.system.files import replace_file
     from streams.system.progress import progress_bar
 
@@ -56,7 +56,7 @@ def compare(
         progress_bar() as bar,
         open_delivery(config, files, forecasts or [], prices or [], hints) as given,
     ):
-        names = list(dict.fromkeys([YARDSTICK, *(rule or RULES)]))
+        names = list(dict.fromkeys([REFERENCE_RULE, *(rule or RULES)]))
         left_out = {name: cause for name in names if (cause := refusal(given.config, name))}
         if not rule and given.config.sharing.internal_price is None:
             left_out[PRICE] = f"`{PRICE}` needs sharing.internal_price"

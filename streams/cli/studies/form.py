@@ -14,7 +14,6 @@ from streams.cli.options import (
     ImportPrice,
     Seed,
     TransformerLoss,
-    checked,
     choose,
 )
 from streams.cli.output import counted, standard_output
@@ -35,27 +34,33 @@ _STABILITY = {
 
 def form(
     positions: Annotated[Path, Argument(help="A CSV of member,surplus_kwh[,area].")],
-    method: Annotated[str, Option(help="Such as exact, stable, dp or pbil-mw.")] = "exact",
+    method: Annotated[
+        str, Option(help="The formation method, such as exact, stable, dp or pbil-mw.")
+    ] = "exact",
     island: Annotated[
-        bool, Option("--island", help="A coalition must cover its own need.")
+        bool, Option("--island", help="Require each coalition to cover its own need.")
     ] = False,
     max_size: Annotated[int | None, Option(help="The most members in a coalition.")] = None,
     import_price: ImportPrice = 0.20,
     export_price: ExportPrice = 0.10,
     transformer_loss: TransformerLoss = 0.02,
-    rule: Annotated[str, Option(help="The sharing rule under which to be stable.")] = "egalitarian",
-    encoding: Annotated[str | None, Option(help="Of a search: set-id or connection.")] = None,
-    population: Annotated[int | None, Option(help="Of a search.")] = None,
-    iterations: Annotated[int | None, Option(help="The most that a search takes.")] = None,
-    patience: Annotated[int | None, Option(help="Iterations without gain that end it.")] = None,
-    initial_probability: Annotated[float | None, Option(help="Of a search's bits.")] = None,
-    top_k: Annotated[int | None, Option(help="The best samples that a PBIL learns from.")] = None,
-    learning_rate: Annotated[float | None, Option(help="Of a PBIL.")] = None,
-    mutation: Annotated[float | None, Option(help="Each bit's chance, in ga and pbil.")] = None,
-    crossover: Annotated[
-        str | None, Option(help="Of ga: uniform, single-point or segment.")
+    rule: Annotated[str, Option(help="The sharing rule that stability assumes.")] = "egalitarian",
+    encoding: Annotated[str | None, Option(help="A search's genes: set-id or connection.")] = None,
+    population: Annotated[int | None, Option(help="The size of a search's population.")] = None,
+    iterations: Annotated[int | None, Option(help="The most iterations of a search.")] = None,
+    patience: Annotated[
+        int | None, Option(help="Stop a search after so many iterations without gain.")
     ] = None,
-    inertia: Annotated[float | None, Option(help="Of bpso.")] = None,
+    initial_probability: Annotated[
+        float | None, Option(help="The chance that a search's bit starts as 1.")
+    ] = None,
+    top_k: Annotated[int | None, Option(help="How many best samples PBIL learns from.")] = None,
+    learning_rate: Annotated[float | None, Option(help="The learning rate of PBIL.")] = None,
+    mutation: Annotated[float | None, Option(help="The mutation rate of ga and pbil.")] = None,
+    crossover: Annotated[
+        str | None, Option(help="The crossover of ga: uniform, single-point or segment.")
+    ] = None,
+    inertia: Annotated[float | None, Option(help="The inertia weight of bpso.")] = None,
     trace: Annotated[bool, Option("--trace", help="Show how a search converged.")] = False,
     worst_case: Annotated[
         bool, Option("--worst-case", help="Also find the stable structure that saves least.")
@@ -63,13 +68,14 @@ def form(
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Form one hour's coalitions, and say how far from the best they can be."""
+    """Form one hour's coalitions, and say how far from optimal they may be."""
     import numpy as np
 
     from settlement.dispatch.positions import inputs_of_positions
     from settlement.formation import forming
     from settlement.formation.methods import METHODS, SEARCHES, refusal
-    from settlement.formation.problem import Shape
+    from settlement.formation.problem import ProblemSize
+    from settlement.model.faults import validated
     from settlement.model.sections.settings import FormationSettings, SearchSettings
     from settlement.model.sections.tariff import RetailTariff
     from settlement.sharing.rules import RULES
@@ -81,18 +87,18 @@ def form(
         raise InputError(f"--trace: needs a --method that searches: {', '.join(SEARCHES)}")
     if worst_case and method != "stable":
         raise InputError("--worst-case: needs --method stable")
-    checked(RetailTariff, import_price=import_price, export_price=export_price)
+    validated(RetailTariff, import_price=import_price, export_price=export_price)
     budget = {"population": population, "iterations": iterations, "patience": patience}
     bits = {"encoding": encoding, "initial_probability": initial_probability, "mutation": mutation}
     tuning = {"top_k": top_k, "learning_rate": learning_rate, "inertia": inertia}
-    search = checked(SearchSettings, crossover=crossover, **budget, **bits, **tuning)
+    search = validated(SearchSettings, crossover=crossover, **budget, **bits, **tuning)
     limits = {"island": island, "max_size": max_size, "transformer_loss": transformer_loss}
-    settings = checked(FormationSettings, method=method, search=search, **limits)
+    settings = validated(FormationSettings, method=method, search=search, **limits)
     given = read_positions(positions)
     need_wh = np.array([[position.need_wh for position in given.values()]])
     area = np.unique([position.area for position in given.values()], return_inverse=True)[1]
     members, largest_area = len(given), int(np.bincount(area).max())
-    shape = Shape(members, min(max_size or members, members), largest_area, search)
+    shape = ProblemSize(members, min(max_size or members, members), largest_area, search)
     if cause := refusal(method, shape):
         raise InputError(f"--method: {cause}")
     inputs = inputs_of_positions(need_wh, import_price, export_price, area, transformer_loss)
@@ -128,7 +134,7 @@ def _result(method: str, ids: list[str], solution: "FormedCoalitions") -> dict[s
 
 
 def _worst_case(solved: list["Problem"], is_stable: bool) -> dict[str, float | None] | None:
-    """None if no stable structure is known at all."""
+    """Return the worst stable structure's saving and ratios, or None if none is known."""
     from settlement.formation.anarchy import MAX_GROUPS, Anarchy, worst_case
     from settlement.formation.problem import NOISE_MICROS
     from settlement.formation.searches import blocking
@@ -142,7 +148,7 @@ def _worst_case(solved: list["Problem"], is_stable: bool) -> dict[str, float | N
     best, alike = problem.saving(exact(problem).label), ranked_alike(problem)
     if len(savings) > MAX_GROUPS:
         cause = f"the limit is {MAX_GROUPS:,}"
-    elif not alike and not blocking.affordable(groups, problem):
+    elif not alike and not blocking.within_budget(groups, problem):
         cause = f"that is too many to split by `{problem.rule}`"
     else:
         rule = problem.rule if alike else blocking.gains_in(groups, problem)

@@ -27,7 +27,7 @@ def invest(
         Path | None, Option(help="The panels' output: a CSV of start,kwh_per_kw.")
     ] = None,
     weather: Annotated[
-        Path | None, Option(help="In its place, a CSV of start,irradiance_w_per_m2.")
+        Path | None, Option(help="The weather instead: a CSV of start,irradiance_w_per_m2.")
     ] = None,
     assets: Annotated[Path | None, Option(help="A TOML file of costs and limits.")] = None,
     rule: Annotated[str, Option(help="How a joint cost is split.")] = "nested-shapley",
@@ -36,7 +36,7 @@ def invest(
     as_json: AsJson = False,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Size PV and storage for dwellings, buildings or all together, and split the cost."""
+    """Size PV and storage per dwelling, building or community, and split the cost."""
     from settlement.model.base import ConfigError
     from settlement.planning.weather import pv_output
     from streams.cli.books.summary import print_notes
@@ -73,7 +73,7 @@ def invest(
 def _settings(
     config: Path, assets: Path | None, rule: str
 ) -> tuple["Community", dict[str, str], "Costs"]:
-    """With all that can be refused before any reading is read."""
+    """Read the configuration and the costs, and check them before any reading is read."""
     from settlement.model.base import ConfigError
     from settlement.planning.investment.costs import Costs
     from settlement.planning.investment.strategies import MAX_DWELLINGS, RULES

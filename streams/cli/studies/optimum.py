@@ -1,4 +1,4 @@
-"""The `optimum` command."""
+"""`wattpool optimum`: the least that a community could have paid, with perfect foresight."""
 
 import json
 import math
@@ -29,16 +29,16 @@ def optimum(
         int | None, Option(min=2, help="Also form long-term coalitions of up to this size.")
     ] = None,
     vary: Annotated[
-        list[str] | None, Option(help="Such as battery_kwh=4.5,13.2; may be repeated.")
+        list[str] | None, Option(help="Try values, as in battery_kwh=4.5,13.2; may be repeated.")
     ] = None,
     report: Annotated[
-        Path | None, Option(help="A run of the same readings, whose report gets the optimum.")
+        Path | None, Option(help="Add the optimum to this run of the same readings.")
     ] = None,
     prices: PriceFiles = None,
     as_json: AsJson = False,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Work out the least that the readings could have cost, with perfect foresight."""
+    """Work out the least possible cost of the readings, with perfect foresight."""
     from settlement.planning.study import varied
     from streams.cli.books.summary import print_notes
     from streams.documents.yardstick import add_to_report, billed_over

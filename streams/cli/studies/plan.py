@@ -10,7 +10,7 @@ import typer
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, checked, choose
+from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, choose
 from streams.cli.output import standard_output, warn
 from streams.cli.studies.invest import invest
 from streams.cli.studies.vpp import vpp
@@ -39,19 +39,22 @@ def shared_assets(
         Path | None, Option(help="The turbine's output: a CSV of start,kwh_per_kw.")
     ] = None,
     weather: Annotated[
-        Path | None, Option(help="In its place, a CSV of start,wind_speed_m_per_s.")
+        Path | None, Option(help="The weather instead: a CSV of start,wind_speed_m_per_s.")
     ] = None,
     assets: Annotated[Path | None, Option(help="A TOML file of sizes, costs and lives.")] = None,
-    classes: Annotated[int | None, Option(min=1, help="Group members into so many.")] = None,
+    classes: Annotated[
+        int | None, Option(min=1, help="Group the members into this many classes.")
+    ] = None,
     by: Annotated[str | None, Option(help="Group by `use` (the default) or `shape`.")] = None,
-    rule: Annotated[str, Option(help="shapley, or one of its approximations.")] = "shapley",
-    samples: Annotated[int | None, Option(help="The budget of a sampled rule.")] = None,
+    rule: Annotated[str, Option(help="The rule: shapley or an approximation of it.")] = "shapley",
+    samples: Annotated[int | None, Option(help="The sample budget of a sampling rule.")] = None,
     seed: Seed = 0,
     prices: PriceFiles = None,
     as_json: AsJson = False,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Split the annual cost of a shared turbine and battery, wear included."""
+    from settlement.model.faults import validated
     from settlement.model.sections.settings import SharingSettings
     from settlement.planning.shared_assets import RULES, Site
     from settlement.planning.weather import SitedAssets, turbine_output
@@ -66,7 +69,7 @@ def shared_assets(
     if by and not classes:
         raise InputError("--by: needs --classes, to say how many classes to form")
     request = Request(
-        rule, classes, by or "use", checked(SharingSettings, samples=samples).samples, seed
+        rule, classes, by or "use", validated(SharingSettings, samples=samples).samples, seed
     )
     community = read_config(config)
     bought = read_toml(assets, SitedAssets, lambda given: given) if assets else SitedAssets()

@@ -18,18 +18,18 @@ def reproduce(
     config: Annotated[
         Path | None, Argument(help="The community's TOML file. Default: generated homes.")
     ] = None,
-    files: Annotated[list[Path] | None, Argument(help="Its meter readings.")] = None,
+    files: Annotated[list[Path] | None, Argument(help="The community's meter files.")] = None,
     out: Annotated[Path, Option(help="The HTML file to write.")] = Path("papers.html"),
     paper: Annotated[
         list[str] | None,
-        Option(help="Only alonso-pedrero, chau, cremers, lee or yan; may be repeated."),
+        Option(help="Run only alonso-pedrero, chau, cremers, lee or yan; may be repeated."),
     ] = None,
     sun: Annotated[Path | None, Option(help="PV's output: a CSV of start,kwh_per_kw.")] = None,
-    wind: Annotated[Path | None, Option(help="The same of a turbine.")] = None,
+    wind: Annotated[Path | None, Option(help="Wind's output: a CSV of start,kwh_per_kw.")] = None,
     prices: PriceFiles = None,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Redraw the five papers' tables and figures on one page, beside the published values."""
+    """Redraw five papers' tables and figures beside their published values."""
     from streams.cli.books.summary import print_notes
     from streams.documents.papers.page import PAPERS, papers_html
     from streams.studies.papers.data import generated_data, read_data

@@ -13,7 +13,6 @@ from streams.cli.options import (
     ImportPrice,
     Seed,
     TransformerLoss,
-    checked,
     choose,
 )
 from streams.cli.output import standard_output
@@ -27,16 +26,19 @@ _MAX_HOUR_COST = 1e12
 
 def share(
     file: Annotated[Path, Argument(help="A CSV of member,surplus_kwh, or a game as JSON.")],
-    rule: Annotated[str, Option(help="Such as shapley, nucleolus or static-key.")] = "egalitarian",
+    rule: Annotated[
+        str, Option(help="The sharing rule, such as shapley, nucleolus or static-key.")
+    ] = "egalitarian",
     import_price: ImportPrice = 0.20,
     export_price: ExportPrice = 0.10,
-    internal_price: Annotated[float | None, Option(help="Per kWh that a key allots.")] = None,
+    internal_price: Annotated[float | None, Option(help="The price per shared kWh.")] = None,
     transformer_loss: TransformerLoss = 0.02,
-    samples: Annotated[int | None, Option(help="The budget of a sampled rule.")] = None,
+    samples: Annotated[int | None, Option(help="The sample budget of a sampling rule.")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Split one hour's cost, or any game's, and check that no group would rather leave."""
+    """Split an hour's or a game's cost, and check if any group would rather leave."""
+    from settlement.model.faults import validated
     from settlement.model.sections.settings import FormationSettings, SharingSettings
     from settlement.model.sections.tariff import Tariff
     from settlement.sharing.rules import RULES
@@ -45,9 +47,9 @@ def share(
     from streams.studies.one_split import split_game, split_positions
 
     choose("--rule", rule, RULES)
-    sharing = checked(SharingSettings, rule=rule, internal_price=internal_price, samples=samples)
-    tariff = checked(Tariff, import_price=import_price, export_price=export_price)
-    formation = checked(FormationSettings, transformer_loss=transformer_loss)
+    sharing = validated(SharingSettings, rule=rule, internal_price=internal_price, samples=samples)
+    tariff = validated(Tariff, import_price=import_price, export_price=export_price)
+    formation = validated(FormationSettings, transformer_loss=transformer_loss)
     if is_game(file):
         split = split_game(read_game(file), sharing, seed)
     else:
@@ -57,9 +59,8 @@ def share(
             raise InputError(f"{file}: at these prices, the hour's costs are too large to split")
         split = split_positions(positions, tariff, formation, sharing, seed)
     with standard_output() as output:
-        output.write(
-            json.dumps(asdict(split), ensure_ascii=False) + "\n" if as_json else _text(split)
-        )
+        text = json.dumps(asdict(split), ensure_ascii=False) + "\n" if as_json else _text(split)
+        output.write(text)
 
 
 def _text(split: "OneSplit") -> str:

@@ -27,13 +27,13 @@ if TYPE_CHECKING:
 def simulate(
     config: ConfigFile,
     files: ReadingFiles,
-    controller: Annotated[str | None, Option(help="Default: the configuration's.")] = None,
+    controller: Annotated[str | None, Option(help="Override the configured controller.")] = None,
     lag: Annotated[float, Option(min=0, max=60, help="Minutes until a setpoint acts.")] = 1,
     saturate: Annotated[
-        float, Option(min=0, max=1, help="The part of its rated power that a device reaches.")
+        float, Option(min=0, max=1, help="The fraction of its rated power that a device reaches.")
     ] = 0.9,
     drop_out: Annotated[
-        float, Option(min=0, max=1, help="The part of its days on which a device is offline.")
+        float, Option(min=0, max=1, help="The fraction of days on which a device is offline.")
     ] = 0.02,
     disobey: Annotated[
         list[str] | None, Option(help="A member whose device ignores setpoints; may be repeated.")
@@ -45,11 +45,11 @@ def simulate(
     as_json: AsJson = False,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Run control in a closed loop on past readings, with devices as imperfect as real ones."""
+    """Simulate battery control on past readings, with imperfect devices."""
     from dataclasses import replace
 
     from settlement.dispatch.controllers import CONTROLLERS
-    from settlement.planning.inverters import Faults
+    from settlement.planning.inverters import InverterFaults
     from streams.cli.books.summary import print_notes
     from streams.documents.closed_loop import closed_loop_html
     from streams.inputs.delivery import open_delivery
@@ -58,7 +58,7 @@ def simulate(
     from streams.system.progress import progress_bar
 
     check_page("--chart", chart)
-    faults = Faults(lag, saturate, drop_out, frozenset(disobey or ()))
+    faults = InverterFaults(lag, saturate, drop_out, frozenset(disobey or ()))
     with (
         progress_bar() as bar,
         open_delivery(config, files, forecasts or [], prices or [], hints) as given,

@@ -1,4 +1,4 @@
-"""The `plan vpp` command."""
+"""`wattpool plan vpp`: a day of trade between virtual power plants."""
 
 import json
 from enum import StrEnum
@@ -29,10 +29,12 @@ class Solver(StrEnum):
 @with_hints
 def vpp(
     file: Annotated[Path | None, Argument(help="A community.toml with a [vpp] table.")] = None,
-    example: Annotated[bool, Option("--example", help="The paper's three plants.")] = False,
-    solver: Annotated[Solver | None, Option(help="Default: as the file says.")] = None,
-    day: Annotated[str | None, Option(help="Default: the forecasts' first, or tomorrow.")] = None,
-    convex: Annotated[bool, Option("--convex", help="Let on and off be fractions.")] = False,
+    example: Annotated[bool, Option("--example", help="Use the paper's three plants.")] = False,
+    solver: Annotated[Solver | None, Option(help="Use this solver, not the file's.")] = None,
+    day: Annotated[
+        str | None, Option(help="The day to plan. Default: the forecasts' first, or tomorrow.")
+    ] = None,
+    convex: Annotated[bool, Option("--convex", help="Relax on/off to fractions.")] = False,
     chart: Annotated[Path | None, Option(help="Write charts to this HTML file.")] = None,
     forecasts: ForecastFiles = None,
     prices: PriceFiles = None,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from statistics import fmean
 
 from settlement.planning.shared_assets import HOURS_PER_YEAR
-from settlement.planning.sweeps import APPROXIMATIONS, Point
+from settlement.planning.sweeps import APPROXIMATIONS, SweepPoint
 from streams.documents.charts import Chart
 from streams.documents.papers.section import HOURS, Cell, FiguresTable, Section, cell, cells, series
 from streams.studies.papers import cremers
@@ -79,12 +79,12 @@ def _ratio(mix: Sequence[int]) -> str:
     return ":".join(map(str, mix))
 
 
-def _means(points: list[Point], rule: str) -> list[float]:
+def _means(points: list[SweepPoint], rule: str) -> list[float]:
     return [point.mean_difference(rule) for point in points]
 
 
-def _worst(figure: str, points: list[Point]) -> list[Cell]:
-    def shown(point: Point, rule: str) -> float:
+def _worst(figure: str, points: list[SweepPoint]) -> list[Cell]:
+    def shown(point: SweepPoint, rule: str) -> float:
         two = len(point.sizes) == 2
         return float(point.differences(rule).max()) if two else point.mean_difference(rule)
 
@@ -94,7 +94,7 @@ def _worst(figure: str, points: list[Point]) -> list[Cell]:
     return [cell(value, None, 4)._replace(published=bound) for value in most]
 
 
-def _charts(figure: str, title: str, points: list[Point]) -> list[Chart]:
+def _charts(figure: str, title: str, points: list[SweepPoint]) -> list[Chart]:
     labels = [_ratio(p.sizes[:2]) if figure == "6" else str(sum(p.sizes)) for p in points]
     if len(points[0].sizes) > 2:
         lines = series({rule: _means(points, rule) for rule in APPROXIMATIONS})

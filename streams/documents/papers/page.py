@@ -19,7 +19,7 @@ PAPERS = {
 
 
 def papers_html(data: Data, papers: Collection[str], say: Callable[[str, str], None]) -> str:
-    """`say` gets a paper's name, and the step that begins."""
+    """Run the papers and render their page. `say` gets a paper's name and each new step."""
     sections = {name: of(data, partial(say, name)) for name, of in PAPERS.items() if name in papers}
     history = data.history
     return render(

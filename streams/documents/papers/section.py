@@ -35,7 +35,7 @@ class Section:
 
 
 def cell(ours: float | None, published: float | None = None, places: int = 2) -> Cell:
-    """A published figure keeps its own digits."""
+    """Format our figure beside the published one, which keeps its own digits."""
     return Cell(
         "–" if ours is None else f"{ours:z,.{places}f}",
         "" if published is None else f"{published:,}",

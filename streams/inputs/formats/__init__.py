@@ -1,1 +1,1 @@
-"""A file for each format of meter readings. `readers` chooses among them."""
+"""A module for each format of meter readings. `readers` chooses among them."""

@@ -5,9 +5,9 @@ from collections import defaultdict
 from xml.sax.xmlreader import AttributesImpl
 
 from streams.inputs.formats import eda_codes
+from streams.inputs.formats.builder import FileBuilder, SpanBuffer
 from streams.inputs.formats.fields import created_s, decimal, instant_s, wh_per
-from streams.inputs.formats.gathering import Gathered, Values
-from streams.inputs.formats.safe_xml import Texts, XmlWalker, xml_head
+from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
 from streams.inputs.series.spool import MeterNames
@@ -29,7 +29,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = Gathered(source, names)
+    into = FileBuilder(source, names)
     records = _Records(into, names)
     records.walk(source)
     for meter, series in records.meters.items():
@@ -38,24 +38,24 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
 
 
 class _Records(XmlWalker):
-    def __init__(self, into: Gathered, names: MeterNames) -> None:
+    def __init__(self, into: FileBuilder, names: MeterNames) -> None:
         super().__init__()
-        self.meters: dict[str, dict[str, Values]] = defaultdict(lambda: defaultdict(Values))
+        self.meters: dict[str, dict[str, SpanBuffer]] = defaultdict(lambda: defaultdict(SpanBuffer))
         self._into, self._meter_names = into, names
-        self._record, self._position = Texts(), Texts()
+        self._record, self._position = ElementTexts(), ElementTexts()
         self._updated_s = 0
         self._stated_code, self._unit = "", ""
         self._code: str | None = None
 
     def opened(self, tag: str, parent: str, attributes: AttributesImpl) -> None:
         if tag in _POSITIONS:
-            self._position = Texts()
+            self._position = ElementTexts()
         elif tag in _SERIES:
             self._stated_code = attributes.get("MeterCode") or ""
             self._code = eda_codes.code_in(self._stated_code)
             self._unit = attributes.get("UOM") or ""
         elif tag == "ConsumptionRecord":
-            self._record, self._updated_s = Texts(), 0
+            self._record, self._updated_s = ElementTexts(), 0
         elif tag == "MarketParticipantDirectory" and attributes.get("DocumentMode") == "SIMU":
             self._into.count("records that are marked as a simulation")
 
@@ -72,7 +72,7 @@ class _Records(XmlWalker):
             self._meter_names.number(text)
             self._record[tag] = text
 
-    def _take(self, position: Texts) -> None:
+    def _take(self, position: ElementTexts) -> None:
         into, unit = self._into, position.get("UOM", self._unit)
         if self._code is None:
             into.count(f"values of the meter code {self._stated_code[:30]!r} left out")

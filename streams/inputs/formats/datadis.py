@@ -8,8 +8,14 @@ from zoneinfo import ZoneInfo
 
 from settlement.model.clock import DAY_S, HOUR_S
 from streams.errors import InputError
+from streams.inputs.formats.builder import (
+    MEASURED,
+    PROVISIONAL,
+    FileBuilder,
+    SpanBuffer,
+    check_option,
+)
 from streams.inputs.formats.fields import decimal
-from streams.inputs.formats.gathering import MEASURED, PROVISIONAL, Gathered, Values, refuse_other
 from streams.inputs.formats.safe_json import Node, json_head, read_json
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
@@ -28,7 +34,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into, zone = Gathered(source, names), ZoneInfo(hints.timezone or "Europe/Madrid")
+    into, zone = FileBuilder(source, names), ZoneInfo(hints.timezone or "Europe/Madrid")
     into.saw_unit("kwh")
     for meter, days in _days_by_meter(read_json(source), hints).items():
         times = {time_s for day in days.values() for time_s, _, _ in day}
@@ -36,7 +42,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
             s for s in (HOUR_S, HOUR_S // 2, HOUR_S // 4) if not any(t % s for t in times)
         )
         shift_s = step_s * _stamps_starts(source, times, hints)
-        series: dict[str, Values] = defaultdict(Values)
+        series: dict[str, SpanBuffer] = defaultdict(SpanBuffer)
         for midnight_s, day in days.items():
             ends = [time_s + shift_s for time_s, _, _ in day]
             starts = _starts(midnight_s, ends, step_s, zone)
@@ -62,7 +68,7 @@ def _days_by_meter(top: Node, hints: Hints) -> dict[str, dict[int, _Day]]:
     rows = top if isinstance(top.value, list) else top["timeCurve"]
     for number, row in enumerate(rows.each(), 1):
         if not (meter := row["cups"].text or hints.meter):
-            raise row["cups"].fault("it is missing; name the meter with --meter")
+            raise row["cups"].fault("it is missing; name the meter with the option `meter`")
         day = meters[meter][row["date"].parsed(lambda text: parse_stamp(text, "dmy").wall_s)]
         time_s = row["time"].parsed(_time_s)
         # Some distributors end the day at 00:00 of the same date.
@@ -79,13 +85,14 @@ def _time_s(text: str) -> int:
 
 def _stamps_starts(source: Source, times: set[int], hints: Hints) -> bool:
     if max(times) >= DAY_S:
-        refuse_other(source, "stamps", hints.stamps, {"end"})
+        check_option(source, "stamps", hints.stamps, {"end"})
     elif 0 in times and not hints.stamps:
-        raise InputError(f"{source}: its days begin at 00:00; add --stamps start or end")
+        advice = "add the option `stamps` start or end"
+        raise InputError(f"{source}: its days begin at 00:00; {advice}")
     return hints.stamps == "start"
 
 
-def _flags(row: Node, into: Gathered) -> int:
+def _flags(row: Node, into: FileBuilder) -> int:
     method = row["obtainMethod"].text
     if method.lower() in ("", "r", "real"):
         return MEASURED
@@ -95,7 +102,8 @@ def _flags(row: Node, into: Gathered) -> int:
 
 
 def _starts(midnight_s: int, ends: list[int], step_s: int, zone: ZoneInfo) -> Iterator[int | None]:
-    """When the clocks change, distributors either count the hours or follow the clock."""
+    """Yield the UTC start of each of a day's rows, or None if a clock change leaves it open."""
+    # When the clocks change, distributors either count the hours or follow the clock.
     first_s, next_s = (t - offsets_at(t, zone)[0] for t in (midnight_s, midnight_s + DAY_S))
     changes = next_s - first_s != DAY_S
     steps_back = sum(later < end for end, later in pairwise(ends))

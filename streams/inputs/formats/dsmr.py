@@ -45,7 +45,7 @@ class Telegram:
 
 
 def parse_telegram(data: bytes) -> Telegram:
-    """Raises ValueError with the cause."""
+    """Parse one P1 telegram, and verify its checksum if it has one. Raises `ValueError`."""
     lines: _Lines = {}
     for code, value in _LINE.findall(_checked_text(data.strip(_PADDING))):
         lines.setdefault(code, []).append(value.rstrip())
@@ -59,7 +59,7 @@ def parse_telegram(data: bytes) -> Telegram:
 
 
 def telegrams(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """Each telegram of a capture, with its first line's number. One cut short is given as it is.
+    """Yield each telegram of a capture, even one cut short, with its first line's number.
 
     What lies between telegrams is skipped, such as the end of the one in which the capture began.
     """
@@ -95,7 +95,7 @@ def _checked_text(data: bytes) -> str:
 
 
 def _crc(data: bytes) -> int:
-    """CRC-16/ARC."""
+    """Return the CRC-16/ARC checksum of some bytes."""
     crc = 0
     for byte in data:
         crc = (crc >> 8) ^ _crc_of_byte((crc ^ byte) & 0xFF)
@@ -169,7 +169,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    """A serial line garbles a telegram now and then, and the next one makes up for it."""
+    """Read a capture of telegrams. A garbled one is skipped, as the next makes up for it."""
     data = source.head(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise InputError(f"{source}: a capture has at most {MAX_BYTES:,} bytes; split it")
@@ -183,7 +183,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
                     "the telegram has no time; only `wattpool bridge` can take it, live"
                 )
             if not (name := hints.meter or telegram.equipment_id):
-                raise ValueError("the telegram names no meter; add --meter ID")
+                raise ValueError("the telegram names no meter; add the option `meter` ID")
             meter = names.number(name)
         except ValueError as error:
             faults.append(f"{source}:{line}: {error}")
@@ -199,9 +199,8 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
                 f"{utc_text(own[0][1])}: the meter's clock stands still"
             )
     file = MeterFile("dsmr-p1", timezone="Europe/Amsterdam")
-    file.notes += [
-        f"{len(faults):,} telegrams were left out, such as {fault}" for fault in faults[:1]
-    ]
+    if faults:
+        file.notes.append(f"{len(faults):,} telegrams were left out, such as {faults[0]}")
     if all(len(own) == 1 for own in readings.values()):
         file.notes.append("one telegram gives only the registers' counts; usage takes two")
     file.spans = [

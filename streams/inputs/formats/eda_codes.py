@@ -6,15 +6,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from settlement.model.inputs import ESTIMATED, IN, SUBSTITUTE
-from streams.inputs.formats.gathering import (
+from streams.inputs.formats.builder import (
     MEASURED,
     PROVISIONAL,
     REPLACED,
-    Gathered,
+    FileBuilder,
     joined,
     overlapping,
 )
-from streams.inputs.series.rivals import is_firm, winners_last
+from streams.inputs.series.conflicts import is_firm, precedence_order
 from streams.inputs.series.spans import Spans, new_spans
 
 VIENNA = ZoneInfo("Europe/Vienna")
@@ -31,20 +31,20 @@ _ROUNDING_WH = 1.0  # export has three decimals of a kWh where surplus has six
 
 
 def code_in(text: str) -> str | None:
-    """Of a meter code such as `1-1:1.9.0 G.01`, if it is a known one."""
+    """Return the known code, such as `1.9.0 G.01`, within `1-1:1.9.0 G.01`; otherwise None."""
     medium, _, code = " ".join(text.upper().split()).partition(":")
     return code if medium == "1-1" and code in OF_CONSUMERS + OF_PRODUCERS else None
 
 
-def quality_flags(text: str, count: int, into: Gathered) -> int:
-    """For `count` values that have this quality."""
+def quality_flags(text: str, count: int, into: FileBuilder) -> int:
+    """Return the span flags of a quality code. If it is unknown, note its `count` values."""
     if text.upper() not in _QUALITIES:
         into.count(f"values of the unknown quality {text[:20]!r}, taken as estimates", count)
     return _QUALITIES.get(text.upper(), PROVISIONAL)
 
 
-def add_meter(meter: str, series: Mapping[str, Spans], into: Gathered) -> None:
-    """Its channels, from its series by code."""
+def add_meter(meter: str, series: Mapping[str, Spans], into: FileBuilder) -> None:
+    """Add one meter's channels to the file, from its series by meter code."""
     of = {code: series.get(code, new_spans(0)) for code in OF_CONSUMERS + OF_PRODUCERS}
 
     def filled(channel: str, whole: str, part: str, rest: str, shared: str) -> Spans:
@@ -60,9 +60,9 @@ def add_meter(meter: str, series: Mapping[str, Spans], into: Gathered) -> None:
     into.add(meter, "export", filled("export", EXPORT, EXPORT_PART, SURPLUS, SURPLUS_PART))
     into.add(meter, "shared_in", of[RECEIVED])
     into.add(meter, "shared_out", _supplied(of, into))
-    for code, wanted in ((OFFERED, RECEIVED), (RECEIVED_RENEWABLE, RECEIVED)):
-        alone = _outside(of[code], of[wanted])
-        into.count(f"values of {code} left out, which do not replace {wanted}", len(alone))
+    for code in (OFFERED, RECEIVED_RENEWABLE):
+        alone = _outside(of[code], of[RECEIVED])
+        into.count(f"values of {code} left out, which do not replace {RECEIVED}", len(alone))
     alone = _outside(of[FROM_GRID], imported)
     into.count(f"values of {FROM_GRID} left out, which do not replace {IMPORT}", len(alone))
 
@@ -71,8 +71,8 @@ def _outside(spans: Spans, *others: Spans) -> Spans:
     return spans[~overlapping(spans, joined(others))]
 
 
-def _supplied(of: Mapping[str, Spans], into: Gathered) -> Spans:
-    """Export less surplus, each after the participation factor where the file has that."""
+def _supplied(of: Mapping[str, Spans], into: FileBuilder) -> Spans:
+    """Return `shared_out`: export less surplus, after the participation factor where given."""
     export = _latest(joined([of[EXPORT_PART], _outside(of[EXPORT], of[EXPORT_PART])]))
     surplus = _latest(joined([of[SURPLUS_PART], _outside(of[SURPLUS], of[SURPLUS_PART])]))
     _, ours, theirs = np.intersect1d(export["start_s"], surplus["start_s"], return_indices=True)
@@ -95,8 +95,8 @@ def _supplied(of: Mapping[str, Spans], into: Gathered) -> Spans:
 
 
 def _latest(spans: Spans) -> Spans:
-    """For each start, the value that counts."""
+    """Keep, for each start, only the span whose value counts."""
     if not len(spans):
         return spans
-    spans = spans[winners_last(spans, spans["start_s"])]
+    spans = spans[precedence_order(spans, spans["start_s"])]
     return spans.compress(np.append(np.diff(spans["start_s"]) != 0, True))

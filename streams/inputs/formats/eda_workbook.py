@@ -16,9 +16,9 @@ from settlement.model.inputs import IN
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
 from streams.inputs.formats import eda_codes
+from streams.inputs.formats.builder import FileBuilder, check_option, joined
 from streams.inputs.formats.eda_codes import VIENNA
 from streams.inputs.formats.fields import created_s, decimal, wh_per
-from streams.inputs.formats.gathering import Gathered, joined, refuse_other
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import MeterNames
@@ -52,7 +52,7 @@ _LENGTHS_S = {"QH": HOUR_S // 4, "H": HOUR_S, "D": DAY_S}
 
 
 def recognises(source: Source) -> bool:
-    """By a word in its packed XML, so that other workbooks are not opened twice."""
+    """Whether a file is an EDA report, judged by its raw text so that no workbook loads twice."""
     if not _is_workbook(source):
         head = source.head(2**20).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
         return bool(_MARK_IN_TEXT.search(head[: 2**14]) and _MARK_OF_LABELS.search(head))
@@ -61,7 +61,7 @@ def recognises(source: Source) -> bool:
 
 
 def _is_workbook(source: Source) -> bool:
-    """Or else its sheet of values was saved as CSV."""
+    """Whether the report is an xlsx workbook, and not its sheet of values saved as CSV."""
     return source.head(4).startswith(b"PK\x03\x04")
 
 
@@ -87,7 +87,7 @@ class _Column:
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     _check_clock(source, hints)
-    into = Gathered(source, names)
+    into = FileBuilder(source, names)
     if _is_workbook(source):
         found, updated_s = workbook_cells(source, _is_header), _created_s(source)
     else:
@@ -116,11 +116,11 @@ def _letters(place: int) -> str:
 
 
 def _check_clock(source: Source, hints: Hints) -> None:
-    refuse_other(source, "stamps", hints.stamps, {"start"})
-    refuse_other(source, "date-order", hints.date_order, {"dmy"})
+    check_option(source, "stamps", hints.stamps, {"start"})
+    check_option(source, "date_order", hints.date_order, {"dmy"})
     zone, winter_and_summer = ZoneInfo(hints.timezone or VIENNA.key), (1_736_000_000, 1_752_000_000)
     if any(offsets_at(time, zone) != offsets_at(time, VIENNA) for time in winter_and_summer):
-        refuse_other(source, "timezone", hints.timezone, {VIENNA.key})
+        check_option(source, "timezone", hints.timezone, {VIENNA.key})
 
 
 def _created_s(source: Source) -> int:
@@ -155,18 +155,18 @@ def _without_blank_rows(chunk: Chunk) -> Chunk:
     return chunk.take(np.any([np.asarray(c.is_valid()) for c in chunk.cells.values()], axis=0))
 
 
-def _take_rows(chunk: Chunk, columns: list[_Column], times: TimeParser, into: Gathered) -> None:
+def _take_rows(chunk: Chunk, columns: list[_Column], times: TimeParser, into: FileBuilder) -> None:
     if not len(chunk) or not columns:
         return
     values: Floats = np.array([chunk.numbers(column.name) for column in columns])
     # A report may list the hour that the clocks skip, with nothing in it.
-    before, after = times.offsets(times.walls(chunk, _STAMPS))
+    before, after = times.offsets(times.parse(chunk, _STAMPS))
     real = (before >= after) | np.nan_to_num(values).any(axis=0)
     if not real.any():
         return
     chunk, values = chunk.take(real), values[:, real]
-    walls = times.walls(chunk, _STAMPS)
-    start_s = times.instants(walls, np.zeros(len(chunk), np.int64))
+    stamps = times.parse(chunk, _STAMPS)
+    start_s = times.instants(stamps, np.zeros(len(chunk), np.int64))
     for column, value in zip(columns, values, strict=True):
         if not (given := ~np.isnan(value)).any():
             continue
@@ -174,7 +174,7 @@ def _take_rows(chunk: Chunk, columns: list[_Column], times: TimeParser, into: Ga
         length_s = _length_s(chunk.table, column, start_s)
         spans = new_spans(len(chunk))
         spans["start_s"], spans["line"], spans["wh"][:, IN] = start_s, chunk.line, value
-        spans["end_s"] = times.days_later(walls, 1) if length_s == DAY_S else start_s + length_s
+        spans["end_s"] = times.days_later(stamps, 1) if length_s == DAY_S else start_s + length_s
         if column.quality:
             texts, codes = chunk.distinct(column.quality)
             counts = np.bincount(codes[given], minlength=len(texts)).tolist()
@@ -184,7 +184,7 @@ def _take_rows(chunk: Chunk, columns: list[_Column], times: TimeParser, into: Ga
 
 
 def _length_s(table: Table, column: _Column, start_s: Ints) -> int:
-    """As the column states it, or else the step of the rows."""
+    """Return a column's interval in seconds: as its label states, or else the rows' least step."""
     stated = column.label("meteringinterval")
     if not stated and len(steps := np.diff(np.unique(start_s))):
         return int(steps.min())
@@ -194,7 +194,7 @@ def _length_s(table: Table, column: _Column, start_s: Ints) -> int:
     return length_s
 
 
-def _add_meters(table: Table, columns: list[_Column], updated_s: int, into: Gathered) -> None:
+def _add_meters(table: Table, columns: list[_Column], updated_s: int, into: FileBuilder) -> None:
     meters: dict[str, dict[str, list[Spans]]] = defaultdict(lambda: defaultdict(list))
     unlike_sums = []
     for column in (column for column in columns if column.parts):
@@ -233,8 +233,8 @@ def _adds_up(column: _Column, spans: Spans) -> bool:
     return True
 
 
-def _checked_wh(column: _Column, code: str, spans: Spans, into: Gathered) -> float:
-    """The Wh of the column's unit, once its labels agree with each other and with its rows."""
+def _checked_wh(column: _Column, code: str, spans: Spans, into: FileBuilder) -> float:
+    """Check that a column's labels agree with each other and its rows; return Wh per unit."""
     direction = column.label("energydirection").upper()
     if not column.meter:
         raise ValueError("it has values, but no MeteringpointID")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from streams.errors import InputError
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.text import marked_encoding
+from streams.inputs.tables.text import detected_encoding
 
 MAX_BYTES, MAX_SEGMENT_LENGTH = 500 * 10**6, 10_000
 _USUAL_MARKS = ":+.? '"
@@ -19,15 +19,17 @@ class Segment(NamedTuple):
     elements: list[list[str]]
 
     def at(self, element: int, component: int = 0) -> str:
-        """Empty where the segment stops short. Element 0 is the tag."""
+        """Return a component's text, or "" if the segment lacks it. Element 0 is the tag."""
         components = self.elements[element] if element < len(self.elements) else []
         return components[component] if component < len(components) else ""
 
 
 def edifact_head(source: Source) -> str:
-    """Its beginning, without line breaks. Empty if it is no EDIFACT."""
+    """Return a file's beginning without line breaks, or "" if it is not EDIFACT."""
     head = source.head()
-    text = re.sub("[\r\n]", "", head.decode(marked_encoding(head) or "latin-1", "replace")).lstrip()
+    text = re.sub(
+        "[\r\n]", "", head.decode(detected_encoding(head) or "latin-1", "replace")
+    ).lstrip()
     return text if re.match(r"UNA\W{6}\s*UN[BH]|UN[BH]\+", text) else ""
 
 
@@ -64,8 +66,8 @@ def _too_long(source: Source, number: int) -> InputError:
 
 
 def _texts(source: Source) -> Iterator[str]:
-    """Without line breaks, which some senders put after a fixed width."""
-    encoding = marked_encoding(source.head()) or "latin-1"
+    """Yield a file's text in blocks, without the line breaks that some senders wrap it with."""
+    encoding = detected_encoding(source.head()) or "latin-1"
     with source.open() as file:
         if file.seek(0, io.SEEK_END) > MAX_BYTES:
             raise InputError(f"{source}: an EDIFACT file has at most {MAX_BYTES // 10**6} MB")

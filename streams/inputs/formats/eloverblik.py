@@ -5,6 +5,7 @@ from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from settlement.model.clock import DAY_S, utc
+from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder, SpanBuffer
 from streams.inputs.formats.fields import (
     MAX_DURATION_S,
     created_s,
@@ -14,7 +15,6 @@ from streams.inputs.formats.fields import (
     ordinal,
     wh_per,
 )
-from streams.inputs.formats.gathering import MEASURED, PROVISIONAL, REPLACED, Gathered, Values
 from streams.inputs.formats.safe_json import Node, json_head, read_json
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
@@ -34,8 +34,8 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into, top = Gathered(source, names), read_json(source)
-    found: dict[tuple[str, str], Values] = defaultdict(Values)
+    into, top = FileBuilder(source, names), read_json(source)
+    found: dict[tuple[str, str], SpanBuffer] = defaultdict(SpanBuffer)
     for answer in top.each():
         for result in answer["result"].each() if answer["result"].value else [answer]:
             document = result[_DOCUMENT]
@@ -52,7 +52,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
 
 
 def _take(
-    series: Node, updated_s: int, found: dict[tuple[str, str], Values], into: Gathered
+    series: Node, updated_s: int, found: dict[tuple[str, str], SpanBuffer], into: FileBuilder
 ) -> None:
     meter, kind = series["mRID"].text, series["businessType"].text
     if kind not in _CHANNELS:

@@ -1,4 +1,4 @@
-"""The numbers, times and units of messages between machines. Each parser raises `ValueError`."""
+"""Parse the numbers, times and units of operators' messages. Faults raise `ValueError`."""
 
 import re
 from zoneinfo import ZoneInfo
@@ -37,7 +37,7 @@ def duration_s(text: str) -> int:
 
 
 def instant_s(text: str, zone: ZoneInfo | None = None) -> int:
-    """`zone` is the clock of a time without an offset."""
+    """Parse a timestamp to UTC seconds. One without an offset is on the clock of `zone`."""
     try:
         stamp = parse_stamp(text[:60], None)
     except ValueError as error:
@@ -53,5 +53,5 @@ def instant_s(text: str, zone: ZoneInfo | None = None) -> int:
 
 
 def created_s(text: str) -> int:
-    """0 if a document does not say. It only orders versions, so it needs no exact clock."""
+    """Parse a creation time to seconds, or 0 if empty. It only orders versions, so UTC will do."""
     return instant_s(text, ZoneInfo("UTC")) if text else 0

@@ -16,8 +16,8 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, OUT
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
+from streams.inputs.formats.builder import overlapping
 from streams.inputs.formats.fields import MAX_DURATION_S
-from streams.inputs.formats.gathering import overlapping
 from streams.inputs.formats.safe_xml import MAX_TEXT_LENGTH, XmlWalker, xml_head
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
@@ -42,14 +42,14 @@ _FACTS = {
     },
 }
 # The numbers kept of an IntervalReading; NaN where it gives none.
-START, DURATION, VALUE, GUESSED, LINE, BLOCK_START, POSITION = COLUMNS = range(7)
+START, DURATION, VALUE, IS_ESTIMATE, LINE, BLOCK_START, POSITION = COLUMNS = range(7)
 _COLUMN_OF = {
     ("timePeriod", "start"): START,
     ("timePeriod", "duration"): DURATION,
     ("IntervalReading", "value"): VALUE,
 }
 # Edited by hand, estimated in two ways, questionable, projected, mixed, weather-normalised.
-GUESSED_QUALITIES = (7, 8, 9, 10, 12, 13, 15)
+ESTIMATED_QUALITIES = (7, 8, 9, 10, 12, 13, 15)
 _NUMBER = re.compile(r"[+-]?[0-9]{1,18}(\.[0-9]*)?")
 
 _WH, _W = 72, 38
@@ -115,7 +115,9 @@ class _Feed(XmlWalker):
         elif (parent, tag) in _COLUMN_OF:
             reading[_COLUMN_OF[parent, tag]] = _number(tag, text)
         elif (parent, tag) == ("ReadingQuality", "quality"):
-            reading[GUESSED] = reading[GUESSED] == 1 or _number(tag, text) in GUESSED_QUALITIES
+            reading[IS_ESTIMATE] = (
+                reading[IS_ESTIMATE] == 1 or _number(tag, text) in ESTIMATED_QUALITIES
+            )
         elif tag in _FACTS.get(parent, ()):
             facts[tag] = _number(tag, text)
 
@@ -186,7 +188,7 @@ class _Index:
                 self._by_link[link].add(entry)
 
     def of(self, other: Entry, *, shared_links: bool = True) -> Entry | None:
-        """The one that is linked with `other`, or that it lies under, or else the only one."""
+        """Find the entry that is linked with `other`, or is its parent, or is the only one."""
         for link in other.links:
             if link in self._by_href:
                 return self._by_href[link]
@@ -215,7 +217,7 @@ def _series_by_meter(
             lacking = "UsagePoint" if kind else "ReadingType, so its unit is unknown"
             raise InputError(f"{source}:{block.line}: no link leads from this block to a {lacking}")
         table = np.frombuffer(block.readings).reshape(-1, len(COLUMNS))
-        if reason := _unwanted(point, kind):
+        if reason := _why_skipped(point, kind):
             left_out[reason] += len(table)
             continue
         spans = _spans(source, table, kind, left_out)
@@ -225,11 +227,11 @@ def _series_by_meter(
             flow = _REVERSE if side == OUT else _FORWARD
             spans["flags"] |= flag
         if len(spans):
-            meters[point][_Series(flow, kind.facts["uom"] == _W)].append(_sided(spans, flow))
+            meters[point][_Series(flow, kind.facts["uom"] == _W)].append(_by_flow(spans, flow))
     return meters
 
 
-def _unwanted(point: Entry | None, kind: Entry) -> str | None:
+def _why_skipped(point: Entry | None, kind: Entry) -> str | None:
     facts = kind.facts
     if (point and point.facts.get("kind")) or facts.get("commodity", 0) not in _ELECTRICITY:
         return "readings of gas, water or another service"
@@ -245,8 +247,8 @@ def _unwanted(point: Entry | None, kind: Entry) -> str | None:
 
 
 def _spans(source: Source, table: Floats, kind: Entry, left_out: Counter[str]) -> Spans:
-    """With the signed energy in the place of IN."""
-    start, duration, value, guessed, line, block_start, position = table.T
+    """Convert a block of readings to spans, with the signed energy in the column IN."""
+    start, duration, value, estimated, line, block_start, position = table.T
     duration = np.where(np.isnan(duration), kind.facts.get("intervalLength", np.nan), duration)
     start = np.where(np.isnan(start), block_start + position * duration, start)
     timed = (start >= 0) & (start < END_S) & (duration >= 0) & (duration <= MAX_DURATION_S)
@@ -262,15 +264,15 @@ def _spans(source: Source, table: Floats, kind: Entry, left_out: Counter[str]) -
         # Utilities give a day's peak without marking it as one.
         left_out["readings of peak demand"] += int((wanted & (duration > HOUR_S)).sum())
         wh, wanted = wh * duration / HOUR_S, wanted & (duration <= HOUR_S)
-    by_default = kind.facts.get("defaultQuality") in GUESSED_QUALITIES
+    by_default = kind.facts.get("defaultQuality") in ESTIMATED_QUALITIES
     spans = new_spans(len(table))
     spans["start_s"], spans["end_s"], spans["line"] = start, start + duration, line
-    spans["flags"] = ESTIMATED * np.where(np.isnan(guessed), by_default, guessed == 1)
+    spans["flags"] = ESTIMATED * np.where(np.isnan(estimated), by_default, estimated == 1)
     spans["wh"][:, IN] = wh
     return spans.compress(wanted)
 
 
-def _sided(spans: Spans, flow: float) -> Spans:
+def _by_flow(spans: Spans, flow: float) -> Spans:
     wh = spans["wh"][:, IN].copy()
     if flow == _NET:
         spans["wh"][:, IN], spans["wh"][:, OUT] = np.maximum(wh, 0), np.maximum(-wh, 0)
@@ -280,7 +282,7 @@ def _sided(spans: Spans, flow: float) -> Spans:
 
 
 def _best_of(series: dict[_Series, list[Spans]], left_out: Counter[str]) -> Iterator[Spans]:
-    """A feed may tell the same energy several ways. For each moment, the best one counts.
+    """Yield the best reading for each moment, where a feed has the same energy several ways.
 
     Energy comes before power, then short readings before long. Net comes after import and export
     if the feed has both; beside only one of them, net alone shows the balance.
@@ -305,7 +307,7 @@ def _best_of(series: dict[_Series, list[Spans]], left_out: Counter[str]) -> Iter
 
 
 def _ids(points: list[Entry | None], hints: Hints) -> list[str]:
-    """A feed carries no meter's id. Several are told apart by the ends of their addresses."""
+    """Make ids for a feed's meters, which have none: several go by the ends of their links."""
     if len(points) == 1:
         return [hints.meter or "meter"]
     paths = [point.href.split("/") if point else [""] for point in points]

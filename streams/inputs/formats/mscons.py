@@ -8,17 +8,17 @@ from zoneinfo import ZoneInfo
 
 from settlement.model.clock import HOUR_S
 from streams.errors import InputError
-from streams.inputs.formats.edifact import Segment, edifact_head, segments
-from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
-from streams.inputs.formats.gathering import (
+from streams.inputs.formats.builder import (
     MEASURED,
     PROVISIONAL,
     REPLACED,
-    Gathered,
-    Values,
+    FileBuilder,
+    SpanBuffer,
     joined,
     overlapping,
 )
+from streams.inputs.formats.edifact import Segment, edifact_head, segments
+from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, new_spans
 from streams.inputs.series.spool import MeterNames
@@ -44,12 +44,12 @@ _MOST_CODES = 20  # of one meter's channel
 
 
 def recognises(source: Source) -> bool:
-    """Any EDIFACT, so that `read` can refuse other messages by name."""
+    """Whether a file is EDIFACT of any kind, so that `read` can refuse other messages by name."""
     return bool(edifact_head(source))
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = Gathered(source, names)
+    into = FileBuilder(source, names)
     reader = _Reader(into, names, ZoneInfo(hints.timezone) if hints.timezone else None)
     for segment in segments(source):
         try:
@@ -64,9 +64,11 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
         taken = new_spans(0)
         for (_, code), values in sorted(by_code.items()):
             spans = values.spans()
-            told = overlapping(spans, taken)
-            into.count(f"values of {code} left out for another code of that time", int(told.sum()))
-            taken = joined([taken, spans[~told]])
+            covered = overlapping(spans, taken)
+            into.count(
+                f"values of {code} left out for another code of that time", int(covered.sum())
+            )
+            taken = joined([taken, spans[~covered]])
         into.add(meter, channel, taken)
     country = next((meter[:2] for meter, _ in reader.series), "")
     return into.file("mscons", hints.timezone or _ZONES.get(country, "Europe/Berlin"), hints)
@@ -81,8 +83,8 @@ class _Group:
 
 
 class _Reader:
-    def __init__(self, into: Gathered, names: MeterNames, zone: ZoneInfo | None) -> None:
-        self.series: dict[tuple[str, str], dict[tuple[int, str], Values]] = defaultdict(dict)
+    def __init__(self, into: FileBuilder, names: MeterNames, zone: ZoneInfo | None) -> None:
+        self.series: dict[tuple[str, str], dict[tuple[int, str], SpanBuffer]] = defaultdict(dict)
         self.place = 0  # the number of the segment that a fault is in
         self.in_interchange = False
         self._into, self._names, self._zone = into, names, zone
@@ -170,7 +172,7 @@ class _Reader:
             if (key := (_KINDS.index(obis[2]), code)) not in by_code:
                 if len(by_code) == _MOST_CODES:
                     raise ValueError(f"a meter has more than {_MOST_CODES} codes for one direction")
-                by_code[key] = Values()
+                by_code[key] = SpanBuffer()
             flags = _QUALIFIERS[qualifier]
             by_code[key].add(start_s, end_s, wh, flags, segment.number, self._updated_s)
 
@@ -187,12 +189,12 @@ class _Reader:
         return wh
 
     def _stated(self, qualifier: str) -> Segment | None:
-        """By the innermost group that has it."""
+        """Return the DTM segment with this qualifier from the innermost group that has one."""
         groups = reversed(self._groups.values())
         return next((group.times[qualifier] for group in groups if qualifier in group.times), None)
 
     def _period(self, quantity: _Group) -> tuple[int, int]:
-        """Its own; or counted from the start of its series, in steps of a stated length."""
+        """Return a quantity's start and end in UTC seconds: its own, or by its series' step."""
         own = quantity.times
         if _START in own and _END in own:
             return self._instant_s(own[_START]), self._instant_s(own[_END])
@@ -213,7 +215,8 @@ class _Reader:
         if not found[3] and (offset := self._stated(_OFFSET)):
             text += offset.at(1, 1) if offset.at(1, 1)[:1] in "+-" else "+" + offset.at(1, 1)
         elif not found[3] and self._zone is None:
-            raise ValueError(f"{text!r} has no UTC offset; name its clock with --timezone")
+            advice = "name its clock with the option `timezone`"
+            raise ValueError(f"{text!r} has no UTC offset; {advice}")
         return instant_s(_iso(text), self._zone)
 
 

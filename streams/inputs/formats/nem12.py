@@ -17,8 +17,8 @@ from settlement.model.base import END_S, FIRST_S
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
+from streams.inputs.formats.builder import joined
 from streams.inputs.formats.fields import WH_PER
-from streams.inputs.formats.gathering import joined
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import BLOCK_ROWS, MeterNames
@@ -40,18 +40,18 @@ _NUMERALS = re.compile(r"[0-9.eE+-]*")
 
 
 def recognises(source: Source) -> bool:
-    """NEM13 too, so that `read` can refuse it by name."""
+    """Whether a file is NEM12, or NEM13, which `read` then refuses by name."""
     return _dialect(source) is not None
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    """The format says all that a hint could."""
+    """Read a NEM12 file. It needs no hints, as the format states everything."""
     notes: list[str] = []
     return MeterFile("nem12", _Reader(source, names, notes).spans(), "Etc/GMT-10", notes)
 
 
 def _dialect(source: Source) -> tuple[str, str, int] | None:
-    """The encoding, the delimiter, and the number of lines of titles."""
+    """Detect a file's encoding, delimiter and number of title lines; None if it is not NEM."""
     head, encoding = source.head(), "utf-8-sig"
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
         encoding = "utf-16"
@@ -144,7 +144,7 @@ class _Day:
         return cls(line, _midnight_s(fields[1]), wh, quality, updated_s)
 
     def mark(self, fields: list[str]) -> None:
-        """Apply a 400 record."""
+        """Apply a 400 record, which sets the quality of some of the day's intervals."""
         if len(fields) < 4 or not all(re.fullmatch(r"\d{1,4}", f) for f in fields[1:3]):
             raise ValueError("a 400 record gives a first and a last interval, and a quality flag")
         first, last = int(fields[1]), int(fields[2])
@@ -168,7 +168,7 @@ def _midnight_s(text: str) -> int:
 
 
 def _updated_s(text: str) -> int:
-    """0 if it is missing, or a spreadsheet has rounded it: the order of the files then decides."""
+    """Parse an update time to UTC seconds; 0 if it is missing or a spreadsheet rounded it."""
     if re.fullmatch(r"\d{12}(\d\d)?", text):
         with suppress(ValueError):
             moment = datetime.fromisoformat(f"{text[:8]}T{text[8:]}").replace(tzinfo=UTC)
@@ -178,7 +178,7 @@ def _updated_s(text: str) -> int:
 
 
 def _numbers(texts: list[str]) -> Floats:
-    """NaN for an empty one. The format has no thousands separator, so a comma is a decimal one."""
+    """Parse values, NaN where empty. The format has no thousands mark, so a comma is decimal."""
     values = []
     for text in texts:
         try:
@@ -192,7 +192,8 @@ def _numbers(texts: list[str]) -> Floats:
 
 
 def _final_lengths(source: Source) -> dict[tuple[str, str], dict[str, int]]:
-    """Each day's last interval length. A day sent again at another would overlap its old self."""
+    """Return each day's last interval length in minutes, by NMI and suffix."""
+    # A day that is sent again at another length would overlap its earlier version.
     lengths: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
     channel = None
     for line, fields in _records(source):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from streams.inputs.doubts import Doubts, Evidence
+from streams.inputs.checks import FileChecks, FileFacts
 from streams.inputs.formats import (
     consumption_record,
     datadis,
@@ -23,7 +23,7 @@ from streams.inputs.formats.tabular.layout import (
 )
 from streams.inputs.formats.tabular.profile import Profile, built_in_profiles, read_profile
 from streams.inputs.formats.tabular.reader import MeterExpectations, TableReader
-from streams.inputs.hints import Hints, WatchedHints
+from streams.inputs.hints import Hints, TrackedHints
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
@@ -47,16 +47,16 @@ def read_meter_file(
     names: MeterNames,
     hints: Hints,
     expected: MeterExpectations,
-    doubts: Doubts,
+    doubts: FileChecks,
     *,
     forecasts: bool | None,
 ) -> MeterFile:
-    """`forecasts` says whether it must hold those or readings; None takes either."""
-    hints = WatchedHints(**vars(hints))
+    """Read a meter file of any format. `forecasts` is whether it holds those; None: either."""
+    hints = TrackedHints(**vars(hints))
     for reader in () if forecasts or hints.profile else _NOT_TABLES:
         if reader.recognises(source):
             file: MeterFile = reader.read(source, names, hints)
-            return doubts.watch(Evidence(source, file, hints))
+            return doubts.watch(FileFacts(source, file, hints))
     own = [read_profile(hints.profile)] if hints.profile else []
     profiles = [] if forecasts else own + built_in_profiles()
 
@@ -66,11 +66,11 @@ def read_meter_file(
     tables = tables_in(source, is_header, hints)
     layouts = [_layout(table, profiles, own, expected, forecasts) for table in tables]
     file = MeterFile(layouts[0].profile.format)
-    seen = Evidence(source, file, hints)
+    facts = FileFacts(source, file, hints)
     if layouts[0].profile not in own:
         hints.asked.discard("profile")
     if layouts[0].profile not in built_in_profiles() and not layouts[0].has_registers:
-        seen.may_be_registers, seen.vague = True, layouts[0].is_vague
+        facts.may_be_registers, facts.ambiguous = True, layouts[0].is_ambiguous
         if hints.values == "registers":
             layouts = list(map(as_registers, layouts))
 
@@ -79,7 +79,7 @@ def read_meter_file(
             yield from TableReader(table, layout, names, expected, file).spans()
 
     file.spans = spans()
-    return doubts.watch(seen)
+    return doubts.watch(facts)
 
 
 def _layout(
@@ -101,5 +101,6 @@ def _layout(
     if forecasts:
         table.require("issued_at")
     elif forecasts is False and layout["issued_at"]:
-        raise table.header_fault("`issued_at` marks forecasts; pass the file with --forecasts")
+        cause = "`issued_at` marks forecasts; pass the file with the option `forecasts`"
+        raise table.header_fault(cause)
     return layout

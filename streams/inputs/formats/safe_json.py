@@ -7,15 +7,15 @@ from typing import TypeVar
 
 from streams.errors import InputError
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.text import bare_head, encoding_of
+from streams.inputs.tables.text import ascii_head, encoding_of
 
 MAX_BYTES = 50 * 10**6  # it is held whole, at many times that size
 _T = TypeVar("_T")
 
 
 def json_head(source: Source) -> bytes:
-    """Its beginning, to be recognised by, in any encoding. Empty if it is no JSON."""
-    head = bare_head(source)
+    """Return a file's beginning, to recognise its format by, or b"" if it is not JSON."""
+    head = ascii_head(source)
     return head if head.startswith((b"{", b"[")) else b""
 
 
@@ -29,7 +29,7 @@ class Node:
         return InputError(f"{self.source}: {self.path.lstrip('.') or 'the top level'}: {cause}")
 
     def __getitem__(self, key: str) -> "Node":
-        """A key that is absent is as one that is null."""
+        """Return the value under a key of this object. An absent key counts as null."""
         return Node(self.source, f"{self.path}.{key}", self._members().get(key))
 
     def names(self) -> list[str]:
@@ -41,7 +41,7 @@ class Node:
         return self.value
 
     def each(self) -> Iterator["Node"]:
-        """The items of a list. Anything else but null is its own only item."""
+        """Yield the items of a list, nothing for null, and any other value as its only item."""
         if isinstance(self.value, list):
             for place, item in enumerate(self.value):
                 yield Node(self.source, f"{self.path}[{place}]", item)
@@ -50,13 +50,13 @@ class Node:
 
     @property
     def text(self) -> str:
-        """Empty for null."""
+        """The value as stripped text, which is empty for null."""
         if not isinstance(self.value, str | None):
             raise self.fault("it is neither a text nor a number")
         return (self.value or "").strip()
 
     def parsed(self, parse: Callable[[str], _T]) -> _T:
-        """`parse` raises `ValueError` with the cause."""
+        """Parse the value's text. A `ValueError` from `parse` refuses the file at this path."""
         try:
             return parse(self.text)
         except ValueError as error:

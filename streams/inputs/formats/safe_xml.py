@@ -10,7 +10,7 @@ from defusedxml.expatreader import create_parser
 
 from streams.errors import InputError
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.text import bare_head
+from streams.inputs.tables.text import ascii_head
 
 MAX_BYTES, MAX_DEPTH, MAX_TEXT_LENGTH = 500 * 10**6, 32, 1000
 MAX_TOKEN_BYTES = 2**20  # the parser holds a whole tag or comment in memory
@@ -18,13 +18,13 @@ MAX_NAMES, MAX_NAME_LENGTH = 2000, 200  # it also keeps every name that it has s
 
 
 def xml_head(source: Source) -> bytes:
-    """Its beginning, to be recognised by, in any encoding. Empty if it is no XML."""
-    head = bare_head(source)
+    """Return a file's beginning, to recognise its format by, or b"" if it is not XML."""
+    head = ascii_head(source)
     return head if head.startswith(b"<") else b""
 
 
 class XmlWalker(ContentHandler):
-    """Goes by local names, since senders disagree on prefixes and namespaces.
+    """A SAX handler that goes by local names, as senders disagree on prefixes and namespaces.
 
     A `ValueError` from `opened` or `closed` refuses the file at the current line.
     """
@@ -38,10 +38,10 @@ class XmlWalker(ContentHandler):
         self._since_tag = 0
 
     def opened(self, tag: str, parent: str, attributes: AttributesImpl) -> None:
-        """An element begins."""
+        """Handle the start of an element."""
 
     def closed(self, tag: str, parent: str, text: str) -> None:
-        """An element ends. `text` is what follows its last child."""
+        """Handle the end of an element. `text` is what follows its last child."""
 
     @property
     def line(self) -> int:
@@ -90,7 +90,7 @@ class XmlWalker(ContentHandler):
         self.closed(self._path.pop(), self._path[-1], text)
 
 
-class Texts(dict[str, str]):
+class ElementTexts(dict[str, str]):
     """The texts within an element, by tag. Asking for one that is absent refuses the file."""
 
     def __missing__(self, tag: str) -> str:

@@ -6,9 +6,9 @@ from xml.sax.xmlreader import AttributesImpl
 
 from settlement.model.clock import HOUR_S
 from streams.errors import InputError
+from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder, SpanBuffer
 from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
-from streams.inputs.formats.gathering import MEASURED, PROVISIONAL, REPLACED, Gathered, Values
-from streams.inputs.formats.safe_xml import Texts, XmlWalker, xml_head
+from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
 from streams.inputs.series.spool import MeterNames
@@ -28,12 +28,12 @@ _UNIT_S = {"MIN": 60, "HUR": HOUR_S}
 
 
 def recognises(source: Source) -> bool:
-    """E31 too, so that `read` can refuse it by name."""
+    """Whether a file is SDAT's E66, or E31, which `read` then refuses by name."""
     return bool(_MARK.search(xml_head(source)))
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = Gathered(source, names)
+    into = FileBuilder(source, names)
     if (found := _MARK.search(xml_head(source))) and found[1] == b"Aggregated":
         raise InputError(f"{source}:1: this is E31, with sums over meters; give only the E66 files")
     message = _Message(into, names)
@@ -44,20 +44,20 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
 
 
 class _Message(XmlWalker):
-    """The schema puts a block's observations after all that describes them."""
+    """Reads an E66 message in one pass, as a block's observations follow its description."""
 
-    def __init__(self, into: Gathered, names: MeterNames) -> None:
+    def __init__(self, into: FileBuilder, names: MeterNames) -> None:
         super().__init__()
-        self.series: dict[tuple[str, str], Values] = defaultdict(Values)
+        self.series: dict[tuple[str, str], SpanBuffer] = defaultdict(SpanBuffer)
         self._into, self._meter_names = into, names
-        self._block, self._observation = Texts(), Texts()
+        self._block, self._observation = ElementTexts(), ElementTexts()
         self._point, self._in_product, self._updated_s = "", False, 0
 
     def opened(self, tag: str, parent: str, attributes: AttributesImpl) -> None:
         if tag == "Observation":
-            self._observation = Texts()
+            self._observation = ElementTexts()
         elif tag == "MeteringData":
-            self._block, self._point = Texts(), ""
+            self._block, self._point = ElementTexts(), ""
         elif tag == "Product":
             self._in_product = True
 
@@ -84,7 +84,7 @@ class _Message(XmlWalker):
         elif (parent, tag, text) == ("InstanceDocument", "Status", _CANCELLATION):
             raise ValueError("it cancels an earlier message; leave out both, and give the new one")
 
-    def _take(self, block: Texts, observation: Texts) -> None:
+    def _take(self, block: ElementTexts, observation: ElementTexts) -> None:
         into, meter, product = self._into, block["VSENationalID"], block["Product"]
         condition, channel = observation.get("Condition", ""), _CHANNELS.get((self._point, product))
         if channel is None:

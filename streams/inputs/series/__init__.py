@@ -1,1 +1,1 @@
-"""From the spans that readers give to rows on a community's intervals, in order of time."""
+"""Turning readers' spans into rows on a community's intervals, in order of time."""

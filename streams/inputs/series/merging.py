@@ -9,30 +9,31 @@ import numpy as np
 from settlement.model.inputs import IN, LEVEL, OUT
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.rivals import Overruled, is_firm, winners_last
+from streams.inputs.series.conflicts import Superseded, is_firm, precedence_order
 from streams.inputs.series.spans import KIND, KNOWN, Spans, grouped
 
 MAX_SPANS = 40_000_000
 
 
 class ChannelPart(NamedTuple):
-    """In order, and not overlapping."""
+    """The spans and energy of one part of a channel, in time order and without overlaps."""
 
     spans: Spans
     wh: Floats
-    repeated: int  # rows that were left out for another of the same time
-    overruled: Overruled | None  # those of them that had another value
+    repeated: int  # the count of rows dropped in favour of another for the same time
+    overruled: Superseded | None  # the dropped rows whose value differed
 
 
 class Channel(NamedTuple):
     meter: int
-    place: int
+    place: int  # IN, OUT or LEVEL
     kind: int  # its flag in `CHANNELS`
     parts: list[ChannelPart]
+    files: list[tuple[int, int, int]]  # each file's first start, last end and number, sorted
 
 
 class Collected:
-    """Spans that can only be used once all files have been read."""
+    """A buffer of the spans that can only be merged once all files have been read."""
 
     def __init__(self) -> None:
         self._blocks: list[Spans] = []
@@ -49,30 +50,37 @@ class Collected:
     def channels(self) -> Iterator[Channel]:
         if not self._count:
             return
-        # Known files came first, although they are read last.
+        # Files already loaded are older than the new ones, although they are read last.
         blocks = sorted(self._blocks, key=lambda block: not (block["flags"][:1] & KNOWN).any())
         spans = np.concatenate(blocks)
         kind = spans["flags"] & KIND
-        for own in grouped(spans, spans["meter"].astype(np.int64) * (KIND + 1) + kind):
+        for group in grouped(spans, spans["meter"].astype(np.int64) * (KIND + 1) + kind):
             for place in (IN, OUT, LEVEL):
-                if len(given := own[~np.isnan(own["wh"][:, place])]):
-                    parts = [_cleaned(part, place) for part in grouped(given, given["part"])]
-                    yield Channel(int(own["meter"][0]), place, int(own["flags"][0] & KIND), parts)
+                if len(given := group[~np.isnan(group["wh"][:, place])]):
+                    parts = [_deduplicated(part, place) for part in grouped(given, given["part"])]
+                    files = sorted(map(_extent, grouped(given, given["source"])))
+                    yield Channel(
+                        int(group["meter"][0]), place, int(group["flags"][0] & KIND), parts, files
+                    )
 
 
-def _cleaned(spans: Spans, place: int) -> ChannelPart:
-    """Values of one time rank as in intake. Of two that overlap, the later issue or the finer."""
-    order = winners_last(spans, spans["end_s"], spans["start_s"])
+def _extent(spans: Spans) -> tuple[int, int, int]:
+    return int(spans["start_s"].min()), int(spans["end_s"].max()), int(spans["source"][0])
+
+
+def _deduplicated(spans: Spans, place: int) -> ChannelPart:
+    """Drop duplicate spans by intake's precedence; of overlapping ones keep the newer or finer."""
+    order = precedence_order(spans, spans["end_s"], spans["start_s"])
     start_s, end_s = spans["start_s"][order], spans["end_s"][order]
     distinct = order[np.append((np.diff(start_s) != 0) | (np.diff(end_s) != 0), True)]
     rows = distinct[_without_overlaps(spans[distinct])]
     kept, repeated = spans[rows], len(spans) - len(rows)
-    overruled = _overruled(spans, rows, place) if repeated and place != LEVEL else None
+    overruled = _superseded(spans, rows, place) if repeated and place != LEVEL else None
     return ChannelPart(kept, kept["wh"][:, place], repeated, overruled)
 
 
-def _overruled(spans: Spans, kept: Ints, place: int) -> Overruled:
-    """Each span that was left out, unless those that were kept have as much in its time."""
+def _superseded(spans: Spans, kept: Ints, place: int) -> Superseded:
+    """Return the dropped spans whose energy differs from that of the spans used in their place."""
     start_s, end_s, wh = spans["start_s"], spans["end_s"], spans["wh"][:, place]
     lost = np.delete(np.arange(len(spans)), kept)
     used = kept[np.searchsorted(end_s[kept], start_s[lost], "right").clip(max=len(kept) - 1)]
@@ -80,9 +88,9 @@ def _overruled(spans: Spans, kept: Ints, place: int) -> Overruled:
     so_far = np.column_stack([total - wh[kept], total]).ravel()
     used_wh = np.interp(end_s[lost], edges, so_far) - np.interp(start_s[lost], edges, so_far)
     firm, known = is_firm(spans), spans["flags"] & KNOWN > 0
-    awaited = ~firm[lost] & firm[used] & (lost < used)  # an estimate is there to be replaced
-    told = (abs(used_wh - wh[lost]) >= 0.5) & ~awaited & ~(known[lost] & known[used])
-    return Overruled(spans[used[told]], spans[lost[told]], used_wh[told], wh[lost[told]])
+    expected = ~firm[lost] & firm[used] & (lost < used)  # replacing an estimate is no conflict
+    shown = (abs(used_wh - wh[lost]) >= 0.5) & ~expected & ~(known[lost] & known[used])
+    return Superseded(spans[used[shown]], spans[lost[shown]], used_wh[shown], wh[lost[shown]])
 
 
 def _without_overlaps(spans: Spans) -> Bools:
@@ -90,9 +98,9 @@ def _without_overlaps(spans: Spans) -> Bools:
     covered_until = np.maximum.accumulate(end_s)
     kept: Bools = np.append(True, start_s[1:] >= covered_until[:-1])
     kept &= np.append(end_s[:-1] <= start_s[1:], True)
-    rivals, edges = np.flatnonzero(~kept), list[float]()
-    updated_s = (spans["updated_s"] * is_firm(spans))[rivals]
-    for row in rivals[np.lexsort(((end_s - start_s)[rivals], -updated_s))].tolist():
+    overlapping, edges = np.flatnonzero(~kept), list[float]()
+    updated_s = (spans["updated_s"] * is_firm(spans))[overlapping]
+    for row in overlapping[np.lexsort(((end_s - start_s)[overlapping], -updated_s))].tolist():
         start, end = int(start_s[row]), int(end_s[row])
         place = bisect(edges, start)
         if place % 2 == 0 and (place == len(edges) or edges[place] >= end):

@@ -1,4 +1,4 @@
-"""From spans of any length to rows on the community's intervals."""
+"""Convert spans of any length to rows on the community's intervals."""
 
 import numpy as np
 
@@ -17,25 +17,26 @@ from settlement.model.inputs import (
 )
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
+from streams.inputs.series.conflicts import is_firm
 from streams.inputs.series.merging import MAX_SPANS, Channel, ChannelPart, Collected
-from streams.inputs.series.rivals import is_firm
-from streams.inputs.series.spans import KNOWN, TAKES_TURNS, WHOLE, Spans, grouped
+from streams.inputs.series.spans import ALTERNATING, KNOWN, WHOLE, Spans, grouped
 from streams.inputs.series.spool import ROW, Rows, Spool
 
-_LONGEST_DAYS = 400
+_MAX_SPAN_DAYS = 400
 
 
 class Regridder:
-    """Spans that are already intervals go straight to the spool, so their number has no limit."""
+    """Converts spans to interval rows in a spool. Only spans that need converting are buffered."""
 
     def __init__(self, spool: Spool, clock: Clock) -> None:
-        self._spool, self._clock, self._others = spool, clock, Collected()
+        self._spool, self._clock, self._buffered = spool, clock, Collected()
         self._intervals = 0
-        self.meters: set[int] = set()  # those with spans that wait for all the files
-        self.completed: set[tuple[int, int]] = set()  # such a meter, and a known file that has more
+        self.meters: set[int] = set()  # the meters with buffered spans
+        self.completed: set[tuple[int, int]] = set()  # (meter, known file with more spans of it)
+        self.merged: set[tuple[int, int]] = set()  # pairs of files that share a channel's interval
 
     def add(self, spans: Spans, source: str) -> None:
-        ready = self._ready(spans)
+        ready = self._is_one_interval(spans)
         if ready.all():
             self._spool.add(_as_rows(spans))
             return
@@ -43,26 +44,26 @@ class Regridder:
             self._add_forecasts(spans, source)
             return
         self._spool.add(_as_rows(spans[ready]))
-        self._collect(self._others, spans[~ready], source)
+        self._collect(self._buffered, spans[~ready], source)
         self.meters.update(np.unique(spans["meter"][~ready]).tolist())
 
     def add_known(self, spans: Spans, source: str) -> None:
-        """After all new files. They count only in the intervals that a new span touches."""
-        spans = spans[~self._ready(spans) & np.isin(spans["meter"], list(self.meters))]
+        """Add an already loaded file's spans, after all new files, to complete their intervals."""
+        spans = spans[~self._is_one_interval(spans) & np.isin(spans["meter"], list(self.meters))]
         if len(spans):
             spans["flags"] |= KNOWN
-            self._collect(self._others, spans, source)
+            self._collect(self._buffered, spans, source)
             file = int(spans["source"][0])
             self.completed.update((meter, file) for meter in np.unique(spans["meter"]).tolist())
 
     def finish(self) -> None:
-        self._spread(self._others)
+        self._regrid(self._buffered)
 
-    def _ready(self, spans: Spans) -> Bools:
+    def _is_one_interval(self, spans: Spans) -> Bools:
         clock, length = self._clock, spans["end_s"] - spans["start_s"]
         ready: Bools = (length == clock.interval_s) & (spans["part"] == WHOLE)
         on_grid = (spans["start_s"] - clock.phase_s) % clock.interval_s == 0
-        # A stray row is intake's to reject. A whole file off the grid has another clock.
+        # Intake rejects a stray row. A file that is mostly off the grid is regridded instead.
         if (ready & ~on_grid).sum() > max(len(spans) // 2, 2):
             ready &= on_grid
         return ready
@@ -70,26 +71,37 @@ class Regridder:
     def _collect(self, collected: Collected, spans: Spans, source: str) -> None:
         length = spans["end_s"] - spans["start_s"]
         self._intervals += int((length // self._clock.interval_s).sum())
-        if length.max() > _LONGEST_DAYS * DAY_S or self._intervals > MAX_SPANS:
+        if length.max() > _MAX_SPAN_DAYS * DAY_S or self._intervals > MAX_SPANS:
             raise InputError(
-                f"{source}:{spans['line'][np.argmax(length)]}: a row may cover {_LONGEST_DAYS} "
+                f"{source}:{spans['line'][np.argmax(length)]}: a row may cover {_MAX_SPAN_DAYS} "
                 f"days, and long rows {MAX_SPANS:,} intervals in all"
             )
         collected.add(spans, source)
 
     def _add_forecasts(self, spans: Spans, source: str) -> None:
-        """Each issue is a series of its own."""
+        """Regrid forecasts separately for each time of issue."""
         for issued in grouped(spans, spans["issued_s"]):
             issue = Collected()
             self._collect(issue, issued, source)
-            self._spread(issue)
+            self._regrid(issue)
 
-    def _spread(self, collected: Collected) -> None:
+    def _regrid(self, collected: Collected) -> None:
         for channel in collected.channels():
             for part in channel.parts:
                 if part.overruled:
                     self._spool.conflicts.add(part.overruled, list(self._spool.names.numbers))
             self._spool.add(_gridded(channel, self._clock))
+            self._note_merged(channel)
+
+    def _note_merged(self, channel: Channel) -> None:
+        clock, earlier = self._clock, list[tuple[int, int]]()
+        for start_s, end_s, file in channel.files:
+            interval_start_s = start_s - (start_s - clock.phase_s) % clock.interval_s
+            earlier = [(until_s, other) for until_s, other in earlier if until_s > interval_start_s]
+            self.merged.update(
+                pair for _, other in earlier for pair in ((file, other), (other, file))
+            )
+            earlier.append((end_s, file))
 
 
 def _as_rows(spans: Spans) -> Rows:
@@ -106,21 +118,21 @@ def _as_rows(spans: Spans) -> Rows:
 
 
 def _put_energy(rows: Rows, place: int, wh: Floats) -> None:
-    """Whole Wh, and the fraction for intake to carry. A forecast or a level needs none."""
+    """Store energy as whole Wh, plus the fraction that intake carries forward for readings."""
     rows["values"][:, place] = whole = np.rint(wh.round(6))
     if place != LEVEL and (mwh := np.rint(1000 * (wh - whole)).astype(np.int32)).any():
         rows["flags"] |= fraction_bits(mwh * (rows["issued_s"] == 0), place)
 
 
 def _gridded(channel: Channel, clock: Clock) -> Rows:
-    """Where a part is missing from an interval, its usual rate stands in, as an estimate."""
+    """Lay a channel on the intervals, estimating a missing part at its mean rate."""
     grids = [_on_grid(part, clock) for part in channel.parts]
     starts = np.unique(np.concatenate([grid.start_s for grid in grids]))
     rows, wh = np.zeros(len(starts), ROW), np.zeros(len(starts))
     estimated, unsure, substituted, new = np.zeros((4, len(starts)), np.bool_)
     for part, grid in zip(channel.parts, grids, strict=True):
         at, spans = np.searchsorted(starts, grid.start_s), part.spans
-        span, row = _touched(spans, starts, clock)
+        span, row = _overlaps(spans, starts, clock)
         fresh = spans["flags"][span] & KNOWN == 0
         new[row[fresh]] = True
         touched, first = np.unique(row[fresh], return_index=True)
@@ -134,8 +146,8 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
                 np.searchsorted(part.spans["start_s"], grid.start_s + clock.interval_s) - 1
             ]
             continue
-        own, lacking = _filled(part, grid, at, len(starts), clock)
-        wh, estimated, unsure = wh + own, estimated | lacking, unsure | lacking
+        part_wh, missing = _filled(part, grid, at, len(starts), clock)
+        wh, estimated, unsure = wh + part_wh, estimated | missing, unsure | missing
         estimated[at] |= grid.estimated
     rows["start_s"], rows["meter"] = starts, channel.meter
     rows["flags"] = HAS_IN << channel.place | channel.kind & BEHIND_METER | estimated * ESTIMATED
@@ -144,8 +156,8 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
     return rows[new]
 
 
-def _touched(spans: Spans, starts: Ints, clock: Clock) -> tuple[Ints, Ints]:
-    """Each span with each interval that it reaches into, as places in both."""
+def _overlaps(spans: Spans, starts: Ints, clock: Clock) -> tuple[Ints, Ints]:
+    """Return the indices of each pair of a span and an interval that overlap."""
     first = np.searchsorted(starts, spans["start_s"] - clock.interval_s, "right")
     count = np.searchsorted(starts, spans["end_s"]) - first
     span = np.repeat(np.arange(len(spans)), count)
@@ -163,12 +175,12 @@ def _on_grid(part: ChannelPart, clock: Clock) -> Gridded:
 def _filled(
     part: ChannelPart, grid: Gridded, at: np.ndarray, count: int, clock: Clock
 ) -> tuple[Floats, Bools]:
-    """The part's energy in each interval, and where some of it is missing."""
-    wh, lacking = np.zeros(count), np.zeros(count, np.bool_)
-    if part.spans["flags"][0] & TAKES_TURNS:
+    """Return a channel part's Wh in each interval, and a mask of the intervals with gaps."""
+    wh, missing = np.zeros(count), np.zeros(count, np.bool_)
+    if part.spans["flags"][0] & ALTERNATING:
         wh[at] = grid.wh
-        return wh, lacking
+        return wh, missing
     whole = grid.wh * clock.interval_s / grid.covered_s
-    wh[at[0] : at[-1]], lacking[at[0] : at[-1]] = whole.mean(), True
-    wh[at], lacking[at] = whole, grid.covered_s < clock.interval_s
-    return wh, lacking
+    wh[at[0] : at[-1]], missing[at[0] : at[-1]] = whole.mean(), True
+    wh[at], missing[at] = whole, grid.covered_s < clock.interval_s
+    return wh, missing

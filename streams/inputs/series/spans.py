@@ -1,4 +1,4 @@
-"""What every reader of a meter file gives: energy between two moments, as the file has it."""
+"""Spans, which every reader of a meter file gives: the energy between two moments."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -27,7 +27,7 @@ SPAN = np.dtype(
 Spans = NDArray[np.void]
 WHOLE = 0  # the part that is all of its channel
 KNOWN = 64  # of a file that the ledger has, which is read only to complete a new one
-TAKES_TURNS = 128  # as day and night registers do, so that a missing part is no gap
+ALTERNATING = 128  # as day and night registers do, so that a missing part is no gap
 ALLOTTED = 256  # by the operator: received from the community, or supplied to it
 KIND = BEHIND_METER | ALLOTTED  # the flags that tell channels apart
 # Each channel's place in `wh`, and its flag.
@@ -50,18 +50,18 @@ def new_spans(count: int) -> Spans:
 
 
 def grouped(spans: Spans, key: Ints) -> Iterator[Spans]:
-    """By rising key. Within a group, the spans keep their order."""
+    """Yield spans in groups of equal key, ascending. Within a group they keep their order."""
     order = np.argsort(key, kind="stable")
     return (spans[rows] for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1))
 
 
 @dataclass
 class MeterFile:
-    """`notes` and `doubts` are complete once `spans` has been read through."""
+    """A meter file as read. Its `notes` and `doubts` are complete once `spans` is exhausted."""
 
     format: str
     spans: Iterable[Spans] = ()
     timezone: str | None = None  # of its local times, or where such files come from
     notes: list[str] = field(default_factory=list)  # what was left out or repaired
     doubts: list[str] = field(default_factory=list)
-    """What the file does not say, with the option that does. Nothing is billed on a doubt."""
+    """The file's ambiguities, each with the option that resolves it. Any one stops billing."""

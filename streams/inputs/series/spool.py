@@ -25,7 +25,7 @@ from settlement.model.inputs import (
     is_allotment,
 )
 from settlement.numerics.arrays import Ints
-from streams.inputs.series.rivals import Conflicts, Overruled, is_firm, winners_last
+from streams.inputs.series.conflicts import Conflicts, Superseded, is_firm, precedence_order
 from streams.inputs.series.spans import ALLOTTED, Spans
 from streams.system.files import unwritable
 
@@ -45,13 +45,13 @@ ROW = np.dtype(
 Rows = NDArray[np.void]
 BLOCK_ROWS = 150_000
 MAX_FILES = 30_000
-_MOST_NAMES = 2 * MAX_METERS  # with their allotments
+_MAX_NAMES = 2 * MAX_METERS  # with their allotments
 _IN_MEMORY_BYTES = 64 * 2**20
 _ID = TypeAdapter(Id)
 
 
 class MeterNames:
-    """Numbers the meters of a delivery as they turn up."""
+    """Assigns a number to each meter of a delivery, in order of first appearance."""
 
     def __init__(self) -> None:
         self.numbers: dict[str, int] = {}
@@ -68,11 +68,11 @@ class MeterNames:
         return self.numbers.setdefault(name, len(self.numbers))
 
     def apart(self, spans: Spans) -> Spans:
-        """Give what an operator has allotted a meter of its own, as intake takes it."""
+        """Move the spans of an operator's allotment to a second meter, as intake expects them."""
         if (allotted := spans["flags"] & ALLOTTED > 0).any():
             names, (meters, place) = list(self.numbers), np.unique_inverse(spans["meter"][allotted])
-            own = [allotment_of(names[meter]) for meter in meters.tolist()]
-            numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in own]
+            allotments = [allotment_of(names[meter]) for meter in meters.tolist()]
+            numbers = [self.numbers.setdefault(name, len(self.numbers)) for name in allotments]
             spans["meter"][allotted] = np.array(numbers)[place]
         return spans
 
@@ -86,8 +86,8 @@ class Spool:
         self.first_s = END_S
         self.conflicts = Conflicts()  # those that are resolved before intake sees them
         self._file = file
-        self._first_with = np.full((2, _MOST_NAMES), END_S)  # a value of IN, and of OUT
-        self._runs: list[tuple[Ints, Ints]] = []  # its hours, and the row at which each begins
+        self._first_with = np.full((2, _MAX_NAMES), END_S)  # each meter's first IN and OUT start
+        self._runs: list[tuple[Ints, Ints]] = []  # each run's hours, and each hour's first row
 
     @staticmethod
     def new_file() -> "SpooledTemporaryFile[bytes]":
@@ -96,6 +96,15 @@ class Spool:
     @property
     def meters(self) -> list[str]:
         return sorted(self.names.numbers)
+
+    @property
+    def hours(self) -> Ints:
+        """The sorted UTC hours, counted from 1970, that have at least one row."""
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *(h for h, _ in self._runs)]))
+
+    def sources_in(self, first_hour: int, end_hour: int) -> list[int]:
+        """Return the numbers of the files with a row from `first_hour` until before `end_hour`."""
+        return sorted(set(self._read(first_hour, end_hour)["source"].tolist()))
 
     def add(self, rows: Rows) -> None:
         if not len(rows):
@@ -116,14 +125,14 @@ class Spool:
         self.first_s = min(self.first_s, int(rows["start_s"].min()))
 
     def late_channels(self) -> list[tuple[str, int]]:
-        """The meters of which one direction begins after the other, and when it does."""
+        """List the meters where one direction begins after the other, with that start in s."""
         earlier, later = np.sort(self._first_with, axis=0)
         late = ((earlier < later) & (later < END_S)).tolist()
         meters = self.names.numbers.items()
         return [(name, int(later[n])) for name, n in meters if late[n] and not is_allotment(name)]
 
     def blocks(self, *, merged: bool = True) -> Iterator[Rows]:
-        """By start, meter and file. Meters are numbered as in `meters`. Repeats may become one."""
+        """Yield rows sorted by start, index in `meters` and file; `merged` joins duplicates."""
         if not self._runs:
             return
         rank = np.argsort(np.argsort(np.array(list(self.names.numbers), object)))
@@ -133,7 +142,7 @@ class Spool:
         for part in np.split(hours, np.flatnonzero(np.diff(block)) + 1):
             rows = self._read(int(part[0]), int(part[-1]) + 1)
             rows["meter"] = rank[rows["meter"]]
-            yield self._in_order(rows, merged)
+            yield self._sorted(rows, merged)
 
     def _read(self, first_hour: int, end_hour: int) -> Rows:
         data = bytearray()
@@ -143,8 +152,8 @@ class Spool:
             data += self._file.read((end - first) * ROW.itemsize)
         return np.frombuffer(data, ROW)
 
-    def _in_order(self, rows: Rows, merged: bool) -> Rows:
-        key = rows["start_s"] * _MOST_NAMES + rows["meter"]
+    def _sorted(self, rows: Rows, merged: bool) -> Rows:
+        key = rows["start_s"] * _MAX_NAMES + rows["meter"]
         if (np.diff(key) > 0).all():
             return rows
         order = np.lexsort((rows["source"], rows["issued_s"], key))
@@ -153,7 +162,7 @@ class Spool:
         return self._merged(rows, np.append(False, repeats)) if merged and repeats.any() else rows
 
     def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
-        """By channel, as intake would rank them."""
+        """Merge duplicate rows into one, choosing each channel's value by intake's precedence."""
         firsts, reading = np.flatnonzero(~repeats), np.cumsum(~repeats) - 1
         merged: Rows = rows.take(np.append(firsts[1:], len(rows)) - 1)
         merged["flags"] &= BEHIND_METER
@@ -162,18 +171,18 @@ class Spool:
         for channel in range(IN, LEVEL + 1):
             if not len(has := np.flatnonzero(rows["flags"] & HAS_IN << channel)):
                 continue
-            has = has[winners_last(rows.take(has), reading[has])]
+            has = has[precedence_order(rows.take(has), reading[has])]
             wins = np.append(np.diff(reading[has]) > 0, True)
             winners, at = rows.take(has[wins]), reading[has[wins]]
             merged["values"][at, channel] = winners["values"][:, channel]
-            own = HAS_IN << channel | FRACTION_OF_IN << FRACTION_WIDTH * channel & FRACTIONS
-            merged["flags"][at] |= winners["flags"] & (own | ESTIMATED | SUBSTITUTE)
+            bits = HAS_IN << channel | FRACTION_OF_IN << FRACTION_WIDTH * channel & FRACTIONS
+            merged["flags"][at] |= winners["flags"] & (bits | ESTIMATED | SUBSTITUTE)
             merged["updated_s"][at] = np.maximum(merged["updated_s"][at], winners["updated_s"])
             firm[at] &= is_firm(winners)
             used, wh = has[wins][np.cumsum(wins) - wins], rows["values"][:, channel]
             if (differs := wh[used] != wh[has]).any():
                 used, dropped = used[differs], has[differs]
-                lost = Overruled(rows[used], rows[dropped], 1.0 * wh[used], 1.0 * wh[dropped])
+                lost = Superseded(rows[used], rows[dropped], 1.0 * wh[used], 1.0 * wh[dropped])
                 self.conflicts.add(lost, self.meters)
         merged["flags"][~firm] &= ~SUBSTITUTE
         return merged

@@ -1,1 +1,1 @@
-"""From a file's bytes to cells, numbers and times."""
+"""Reading tables: from a file's bytes to cells, numbers and times."""

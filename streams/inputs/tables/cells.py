@@ -20,11 +20,11 @@ class Cells:
     titles: list[str] = field(default_factory=list)  # the text above the header
     separator: str | None = None  # None where numbers are typed, and so have a decimal point
     spare: set[int] = field(default_factory=set)
-    """The columns that a row may stop short of. Whoever reads the table adds them."""
+    """The columns that a row may omit at its end. The table's reader adds its unused ones."""
 
 
-def header_among(rows: Iterable[list[str]], is_header: IsHeader) -> int | None:
-    """The first row that is recognised. Failing that the first of the widest, to complain about."""
+def find_header(rows: Iterable[list[str]], is_header: IsHeader) -> int | None:
+    """Return the index of the first recognised header row, or else of the first widest row."""
     widths = []
     for number, row in enumerate(rows):
         if is_header(row):

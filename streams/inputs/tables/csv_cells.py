@@ -19,7 +19,7 @@ import pyarrow.csv
 
 from settlement.numerics.arrays import Ints
 from streams.errors import InputError
-from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, header_among
+from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, find_header
 from streams.inputs.tables.footers import is_footer, is_row_of_units
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import decoded, encoding_of
@@ -59,7 +59,7 @@ def csv_cells(source: Source, encoding: str | None, is_header: IsHeader) -> Cell
 
 @contextmanager
 def _opened(source: Source, encoding: str) -> Iterator[TextIO]:
-    """Bytes that are not UTF-8 pass through, and are decoded in the cells that are used."""
+    """Open a file as text. Bytes that are not UTF-8 pass through, to be decoded cell by cell."""
     errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
     with source.open() as raw:
         try:
@@ -90,7 +90,7 @@ def _header(source: Source, head: list[str], is_header: IsHeader) -> Header:
             raise InputError(
                 f"{source}:{number + 1}: not a CSV file: a field is too long"
             ) from None
-    found = header_among((row.names for row in rows), is_header)
+    found = find_header((row.names for row in rows), is_header)
     if found is None:
         raise InputError(f"{source}: the file is empty")
     return rows[found]
@@ -117,7 +117,7 @@ class _Splitter:
         return _line(self._path, self._file)
 
     def _plain_columns(self, text: str, count: int) -> list[Any] | None:
-        """None unless every line is one row."""
+        """Split a block into columns with Arrow, or return None unless every line is one row."""
         if '"' in text:
             last_line = text[text.rfind("\n", 0, -1) + 1 :]
             if last_line.count('"') % 2 or ' "' in text:
@@ -142,7 +142,7 @@ class _Splitter:
         return [c.combine_chunks() for c in table.columns] if table.num_rows == count else None
 
     def _any_columns(self, text: str, first: int, count: int) -> tuple[list[Any], Ints, int]:
-        """Also returns the next line's number, since the last row may run on past the block."""
+        """Split a block with `csv`: its columns, each row's line, and the next unread line."""
         columns: list[list[bytes | None]] = [[] for _ in self.header.names]
         lines, last = [], first - 1
         source = chain(io.StringIO(text), iter(self._line, ""))
@@ -184,7 +184,7 @@ class _Splitter:
     def _rows(
         self, lines: Iterable[str], first: int, separator: str
     ) -> Iterator[tuple[int, int, list[str]]]:
-        """Each row's first line, last line and cells."""
+        """Yield each row's first line number, last line number and cells."""
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         line = first
         try:

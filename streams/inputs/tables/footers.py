@@ -17,7 +17,7 @@ _UNIT = re.compile(r"[\[(]?[km]?wh?[\])]?", re.IGNORECASE)
 
 
 def is_footer(row: list[str]) -> bool:
-    """If only such rows follow it. A meter may be called Max, but then its row has a time."""
+    """Whether a row looks like a total or a remark. A meter called Max has a time in its row."""
     filled = [cell.strip() for cell in row if cell.strip()]
     if not filled or filled[0][0].isdigit():
         return False

@@ -18,7 +18,7 @@ _NAMES = {".": "point", ",": "comma"}
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark that more of the cells can only be read with."""
+    """Return the decimal mark that most of the unambiguous cells need, or None on a tie."""
     votes = 0
     for cell in cells:
         point, comma = (bool(form.fullmatch(cell)) for form in _FORMS.values())
@@ -32,13 +32,13 @@ def could_be_thousands(cell: str, mark: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """With either mark; or it says that it has no value."""
+    """Whether a cell is a number with either decimal mark, or a marker such as `n/a`."""
     plain = cell.replace("−", "-")
     return cell.lower() in _ABSENT or any(form.fullmatch(plain) for form in _FORMS.values())
 
 
 def number(text: str, mark: str) -> float:
-    """NaN for a cell that says it has no value. Raises `ValueError`."""
+    """Parse a number with the given decimal mark; NaN if it is absent. Raises `ValueError`."""
     if text.lower() in _ABSENT:
         return math.nan
     text = text.replace("−", "-")

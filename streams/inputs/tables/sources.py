@@ -1,4 +1,4 @@
-"""A file's bytes, out of any gzip or zip around them, and never more than a stated amount."""
+"""Open a file's bytes, unpacking any gzip or zip around them, up to a size limit."""
 
 import gzip
 import io
@@ -33,7 +33,7 @@ class Source:
 
     @contextmanager
     def open(self) -> Iterator["io.BufferedReader[Any]"]:
-        """Raises `InputError`, also while it is read."""
+        """Open the file's bytes. A fault in opening or in reading raises `InputError`."""
         with unreadable(Path(self.name)):
             try:
                 with self.opener() as raw, io.BufferedReader(_Limited(raw, self), 2**16) as file:
@@ -86,7 +86,7 @@ def printable(path: Path) -> str:
 
 
 def sources_in(path: File) -> list[Source]:
-    """The file itself, or what it holds if it is an archive. A workbook is no archive."""
+    """List the files in an archive, or the file itself if it is none. A workbook is one file."""
     if isinstance(path, Source):
         return [path]
     with unreadable(path):
@@ -115,15 +115,15 @@ def _unpacked(source: Source, depth: int) -> Iterator[Source]:
     elif depth == MAX_NESTING:
         raise InputError(f"{source}: archives are nested more than {MAX_NESTING} deep; unpack it")
     elif head.startswith(_GZIP):
-        inner = Source(source.name, partial(_Within, source, gzip.open), source.limit)
-        _measure(inner)
+        inner = Source(source.name, partial(_InnerStream, source, gzip.open), source.limit)
+        _check_size(inner)
         yield from _unpacked(inner, depth + 1)
     else:
         yield from _entries(source, depth)
 
 
-def _measure(source: Source) -> None:
-    """Gzip states no size that can be trusted, and reading is far quicker than parsing."""
+def _check_size(source: Source) -> None:
+    """Read a gzip stream through to enforce the size limit, as its stated size may be false."""
     with source.open() as file:
         while file.read(2**22):
             pass
@@ -147,14 +147,14 @@ def _entries(source: Source, depth: int) -> Iterator[Source]:
     if not 0 < len(files) <= MAX_ENTRIES:
         raise InputError(f"{source}: an archive must hold 1 to {MAX_ENTRIES:,} files")
     for entry in files:
-        opener = partial(_Within, source, partial(_open_entry, entry))
+        opener = partial(_InnerStream, source, partial(_open_entry, entry))
         limit = source.limit * entry.file_size // stated
         inner = Source(f"{source}/{printable(Path(entry.filename))}", opener, limit)
         yield from _unpacked(inner, depth + 1)
 
 
 def _is_clutter(name: str) -> bool:
-    """What systems add to a folder, and the pages that come with some downloads."""
+    """Whether an archive entry is a hidden system file, or a page that came with a download."""
     hidden = any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
     return hidden or name.lower().endswith((".html", ".htm", ".xsl", ".xslt", ".pdf", "thumbs.db"))
 
@@ -163,8 +163,8 @@ def _open_entry(entry: zipfile.ZipInfo, file: IO[bytes]) -> IO[bytes]:
     return zipfile.ZipFile(file).open(entry)
 
 
-class _Within(io.BufferedIOBase):
-    """A stream inside another, which it closes with itself."""
+class _InnerStream(io.BufferedIOBase):
+    """An unpacked stream within an archive. Closing it closes the archive too."""
 
     def __init__(self, outer: Source, unpack: Callable[[Any], Any]) -> None:
         self._outer = outer.opener()

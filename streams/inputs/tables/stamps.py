@@ -43,8 +43,8 @@ def _fields(text: str) -> dict[str, str]:
     return {name: value for name, value in found.groupdict().items() if value} if found else {}
 
 
-def date_order_shown(texts: Iterable[str]) -> str | None:
-    """`dmy` or `mdy`, if a number above 12 gives it away. Dots are only used day first."""
+def infer_date_order(texts: Iterable[str]) -> str | None:
+    """Infer `dmy` or `mdy` from a number above 12, or `dmy` from dots; otherwise return None."""
     dotted = False
     for text in texts:
         if re.match(r"\d\d?[-/.]", text) and "one" in (fields := _fields(text)):
@@ -56,7 +56,7 @@ def date_order_shown(texts: Iterable[str]) -> str | None:
 
 @lru_cache(maxsize=2**18)
 def parse_stamp(text: str, order: str | None) -> Stamp:
-    """Raises `ValueError`."""
+    """Parse a date with an optional time and offset, or a Unix time. Raises `ValueError`."""
     if epoch := _EPOCH.fullmatch(text):
         _check_year(utc(int(epoch[1])).year)
         return Stamp(int(epoch[1]), 0, True, True, bool((epoch[2] or "").strip(".0")))
@@ -78,14 +78,13 @@ def parse_time_of_day(text: str) -> Stamp:
 def _date(fields: dict[str, str], order: str | None) -> date:
     if "one" in fields:
         if order is None and int(fields["one"]) != int(fields["other"]):
-            raise ValueError("the day or the month may come first; add --date-order dmy or mdy")
+            cause = "the day or the month may come first; add the option `date_order` dmy or mdy"
+            raise ValueError(cause)
         day, month = (fields["one"], fields["other"])[:: -1 if order == "mdy" else 1]
     else:
         name = fields.get("name", "")[:3]
-        day, month = (
-            fields["day"],
-            fields.get("month") or str(name in _MONTHS and _MONTHS.index(name) + 1),
-        )
+        day = fields["day"]
+        month = fields.get("month") or str(name in _MONTHS and _MONTHS.index(name) + 1)
     year = int(fields["year"]) + 2000 * (len(fields["year"]) == 2)
     _check_year(year)
     try:
@@ -103,10 +102,8 @@ def _time(fields: dict[str, str]) -> Stamp:
     hour, minute, second = (int(fields.get(name, 0)) for name in ("hour", "minute", "second"))
     if "half" in fields:
         hour = hour % 12 + 12 * (fields["half"] == "pm") if 0 < hour <= 12 else 99
-    seconds, digits = (
-        hour * HOUR_S + minute * 60 + second,
-        re.sub(r"\D", "", fields.get("offset", "")),
-    )
+    seconds = hour * HOUR_S + minute * 60 + second
+    digits = re.sub(r"\D", "", fields.get("offset", ""))
     offset = int(digits[:2] or 0) * HOUR_S + int(digits[2:] or 0) * 60
     if minute > 59 or second > 59 or seconds > DAY_S or offset > 14 * HOUR_S:
         raise ValueError(_NOT_A_TIME)
@@ -117,15 +114,16 @@ def _time(fields: dict[str, str]) -> Stamp:
 
 
 def offsets_at(wall_s: int, zone: ZoneInfo) -> tuple[int, int]:
-    """Before and after a clock change: equal, or falling for a repeated time, or else rising."""
+    """Return a wall-clock time's UTC offsets in seconds, before and after any clock change."""
+    # They are equal on most days, fall for a repeated time, and rise for a skipped one.
     moment = utc(wall_s).replace(tzinfo=zone)
     before, after = (wall_s - int(moment.replace(fold=fold).timestamp()) for fold in (0, 1))
     return before, after
 
 
 def moment_s(text: str, zone: ZoneInfo) -> int:
-    """One stamp by itself, on the zone's clock unless it has an offset. Raises `ValueError`."""
-    stamp = parse_stamp(text, date_order_shown([text]))
+    """Parse one timestamp to UTC seconds, in `zone` if it has no offset. Raises `ValueError`."""
+    stamp = parse_stamp(text, infer_date_order([text]))
     if not stamp.has_time:
         raise ValueError("the time of day is missing; write it as in 2026-03-01T10:00:00+01:00")
     before, after = (stamp.offset_s,) * 2 if stamp.has_offset else offsets_at(stamp.wall_s, zone)

@@ -23,10 +23,11 @@ from streams.inputs.tables.text import LEGACY, decoded, is_utf8
 from streams.inputs.tables.typed_cells import parquet_cells, workbook_cells
 
 _SAMPLED_ROWS = 200_000
+_AMBIGUOUS_MARK = "it may be a decimal or thousands; name the mark with the option `decimal`"
 
 
 def column_name(text: str) -> str:
-    """The form in which columns' names are compared."""
+    """Normalise a column's name for comparison: lower case, with underscores for spaces."""
     return "_".join(unicodedata.normalize("NFKC", text).lower().split())
 
 
@@ -46,7 +47,7 @@ class Chunk:
         return Chunk(self.table, cells, self.line[rows])
 
     def refuse(self, faulty: Bools, column: str, cause: str) -> None:
-        """Raises `InputError` for the first faulty row, if there is one."""
+        """Raise `InputError` for the first faulty row, if there is one."""
         if faulty.any():
             row = int(np.argmax(faulty))
             found = self.cells[column][row].as_py() or b""
@@ -54,18 +55,19 @@ class Chunk:
             raise InputError(f"{self.table}:{self.line[row]}: {column} is {shown}: {cause}")
 
     def distinct(self, column: str) -> tuple[list[str], Ints]:
-        """Its different texts, and each row's place among them."""
+        """Return a column's distinct texts, and each row's index among them."""
         self.table.refuse_repeated(column)
         coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
         raw = [cell or b"" for cell in coded.dictionary.to_pylist()]
         if not is_utf8(b" ".join(raw)):
-            self.table.note(f"it is not UTF-8, and was read as {LEGACY}; --encoding names another")
+            advice = "the option `encoding` names another"
+            self.table.note(f"it is not UTF-8, and was read as {LEGACY}; {advice}")
         # ="007" is how a file tells a spreadsheet to keep an id's zeros.
         texts = (decoded(cell).strip() for cell in raw)
         return [t[2:-1] if t[:2] + t[-1:] == '=""' else t for t in texts], coded.indices.to_numpy()
 
     def parsed(self, column: str, parse: Callable[[str], Any]) -> Any:
-        """Each distinct text is parsed once. `parse` raises `ValueError` with the cause."""
+        """Parse a column, each distinct text once. A `ValueError` from `parse` refuses the row."""
         texts, codes = self.distinct(column)
         values = []
         for code, text in enumerate(texts):
@@ -76,12 +78,12 @@ class Chunk:
         return np.array(values).take(codes, axis=0)
 
     def numbers(self, column: str, *, large: bool = False) -> Floats:
-        """NaN where there is no value. `large` says that thousands would be no surprise."""
+        """Parse a column of numbers, NaN where empty. `large` says that thousands are likely."""
         cells, table = self.cells[column], self.table
         table.refuse_repeated(column)
-        doubtful = large and table.separator in (";", "\t") and not table.decimal
+        may_be_grouped = large and table.separator in (";", "\t") and not table.decimal
         # A typed number has a point, whatever the text in other columns has.
-        if table.separator is None or (table.decimal != "," and not doubtful):
+        if table.separator is None or (table.decimal != "," and not may_be_grouped):
             try:
                 values: Floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
                 if np.isfinite(values).sum() == len(cells) - cells.null_count:
@@ -93,11 +95,15 @@ class Chunk:
         mark = table.decimal = table.decimal or self._decimal_mark(column, large)
         return np.asarray(self.parsed(column, lambda text: number(text, mark or ".")), np.float64)
 
+    def _sampled_cells(self) -> Iterator[bytes]:
+        """Yield the distinct cells of every column's first rows, except empty ones."""
+        for cells in self.cells.values():
+            yield from filter(None, pc.unique(cells[:_SAMPLED_ROWS]).to_pylist())
+
     def _typed_and_text(self, column: str) -> Floats:
-        """Typed numbers have a point, and so say nothing of the mark that the text has."""
+        """Parse a column that mixes typed numbers, with a point, and text with either mark."""
         table, texts = self.table, self.distinct(column)[0]
-        others = (pc.unique(cells[:_SAMPLED_ROWS]).to_pylist() for cells in self.cells.values())
-        everywhere = (decoded(c).strip() for cells in others for c in cells if c and b"," in c)
+        everywhere = (decoded(cell).strip() for cell in self._sampled_cells() if b"," in cell)
         stated, with_comma = table.hints.decimal, [text for text in texts if "," in text]
         mark = stated or decimal_mark(with_comma) or table.usual_decimal
         mark = mark or decimal_mark(everywhere)
@@ -107,29 +113,24 @@ class Chunk:
             if (could_be_thousands(text, ",") and not mark) or (
                 grouped and with_comma and mark == "," and not stated
             ):
-                raise ValueError(
-                    "it may be a decimal or thousands; say which mark is the --decimal"
-                )
+                raise ValueError(_AMBIGUOUS_MARK)
             has_point = "," not in text and text.count(".") == 1 and not (grouped and stated)
             return number(text, "." if has_point else mark or ".")
 
         return np.asarray(self.parsed(column, parse), np.float64)
 
     def _decimal_mark(self, column: str, large: bool) -> str | None:
-        """From this column, or else from the others, or else from what is usual."""
+        """Infer the decimal mark from this column, or else the format, or else other columns."""
         texts, codes = self.distinct(column)
-        others = (pc.unique(cells[:_SAMPLED_ROWS]).to_pylist() for cells in self.cells.values())
-        everywhere = (decoded(cell).strip() for cells in others for cell in cells if cell)
+        everywhere = (decoded(cell).strip() for cell in self._sampled_cells())
         if mark := decimal_mark(texts) or self.table.usual_decimal or decimal_mark(everywhere):
             return mark
         for mark in ",.":
             either = np.array([could_be_thousands(text, mark) for text in texts])[codes]
             if either.any():
                 if large or (mark == "," and self.table.separator != ";"):
-                    cause = "it may be a decimal or thousands; say which mark is the --decimal"
-                    self.refuse(
-                        either & (mark == "," or self.table.separator != ","), column, cause
-                    )
+                    ambiguous = either & (mark == "," or self.table.separator != ",")
+                    self.refuse(ambiguous, column, _AMBIGUOUS_MARK)
                 return mark
         return None
 
@@ -151,12 +152,12 @@ class Table:
             self.columns.append(f"{name} ({seen[name]})" if name and seen[name] > 1 else name)
 
     def refuse_repeated(self, column: str) -> None:
-        """A name may repeat as long as nothing reads it."""
+        """Raise `InputError` if a column that is about to be read appears twice in the header."""
         if column in self.repeated:
             raise self.header_fault(f"the column {column!r} appears twice; rename or remove one")
 
-    def needs_only(self, columns: Iterable[str]) -> None:
-        """Rows may then stop short of the others."""
+    def set_required_columns(self, columns: Iterable[str]) -> None:
+        """Declare the columns that every row must have. A row may end before any others."""
         needed = set(columns)
         self._cells.spare.clear()
         self._cells.spare.update(n for n, name in enumerate(self.columns) if name not in needed)
@@ -181,34 +182,33 @@ class Table:
                 raise self.header_fault(f"there is no column {name!r}, only {self.shown_header}")
 
     def chunks(self, *, with_units: bool = False) -> Iterator[Chunk]:
-        """Without empty rows, repeats of the header, and footers.
+        """Yield the rows in chunks, without empty rows, repeats of the header, and footers.
 
-        A caller that heeds `units` says `with_units`, and a first row of them is then taken out.
+        If `with_units` is set, a first row of units is taken out too, and stored in `units`.
         """
         for columns, line in self._cells.blocks():
-            kept = np.ones(len(line), np.bool_)
+            is_data = np.ones(len(line), np.bool_)
             if all(column.null_count for column in columns):
-                kept = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
+                is_data = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
             last = max(place for place, name in enumerate(self.columns) if name)
             repeat = pc.equal(columns[last], self._cells.header[last].encode()).fill_null(False)
             for row in np.flatnonzero(repeat).tolist():
-                kept[row] &= list(filter(None, _texts(columns, row))) != list(
-                    filter(None, self.header)
-                )
-            rows = np.flatnonzero(kept)
+                filled = list(filter(None, _texts(columns, row)))
+                is_data[row] &= filled != list(filter(None, self.header))
+            rows = np.flatnonzero(is_data)
             if with_units and rows.size and is_row_of_units(first := _texts(columns, rows[0])):
-                self.units, kept[rows[0]] = dict(zip(self.columns, first, strict=True)), False
+                self.units, is_data[rows[0]] = dict(zip(self.columns, first, strict=True)), False
             with_units = False
             for place in rows[::-1]:
-                if not (kept[place] and is_footer(footer := _texts(columns, place))):
+                if not (is_data[place] and is_footer(footer := _texts(columns, place))):
                     break
-                kept[place] = False
+                is_data[place] = False
                 label = next(filter(None, footer))[:SHOWN_CHARACTERS]
                 self.note(
                     f"its {'last row' if place == rows[-1] else 'footer'}, {label!r}, was left out"
                 )
-            if kept.any():
-                yield Chunk(self, dict(zip(self.columns, columns, strict=True)), line).take(kept)
+            if is_data.any():
+                yield Chunk(self, dict(zip(self.columns, columns, strict=True)), line).take(is_data)
 
 
 def _texts(columns: list[Any], row: int) -> list[str]:
@@ -216,7 +216,7 @@ def _texts(columns: list[Any], row: int) -> list[str]:
 
 
 def tables_in(source: Source, is_header: IsHeader, hints: Hints) -> list[Table]:
-    """Those of a workbook's sheets that are recognised, or else the first."""
+    """Return a file's tables: one, or each workbook sheet with a known header, else the first."""
     head = source.head(8)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source}: an old or protected Excel file; save it as xlsx or CSV")
@@ -234,7 +234,7 @@ def tables_in(source: Source, is_header: IsHeader, hints: Hints) -> list[Table]:
 
 
 def only_table(path: Path, column: str, hints: Hints | None = None) -> Table:
-    """Its header is the first row that has this column."""
+    """Return a file's only table, whose header is the first row that names `column`."""
     source = only_source_in(path)
     tables = tables_in(source, lambda row: column in map(column_name, row), hints or Hints())
     if len(tables) > 1:

@@ -1,4 +1,4 @@
-"""Bytes as text, in the encodings that people's programs save."""
+"""Decode bytes as text, in the encodings that spreadsheets and portals save."""
 
 import codecs
 import unicodedata
@@ -14,8 +14,8 @@ _MARKS = (
 )
 
 
-def marked_encoding(head: bytes) -> str | None:
-    """By a byte-order mark, or by the zeros between the letters of UTF-16."""
+def detected_encoding(head: bytes) -> str | None:
+    """Detect an encoding by its byte-order mark or by UTF-16's zero bytes; None if neither."""
     for marks, encoding in _MARKS:
         if head.startswith(marks):
             return encoding
@@ -26,13 +26,13 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def bare_head(source: Source) -> bytes:
-    """Its beginning, with ASCII as it is in any encoding, and no mark or space in front."""
+def ascii_head(source: Source) -> bytes:
+    """Return a file's first 16 KiB without zero bytes, byte-order mark or leading space."""
     return source.head(2**14).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
 
 
 def encoding_of(source: Source, stated: str | None) -> str:
-    return marked_encoding(source.head()) or stated or "utf-8"
+    return detected_encoding(source.head()) or stated or "utf-8"
 
 
 def is_utf8(raw: bytes) -> bool:
@@ -40,13 +40,13 @@ def is_utf8(raw: bytes) -> bool:
 
 
 def decoded(raw: bytes) -> str:
-    """What is not UTF-8 is taken for Windows' Western code page."""
+    """Decode bytes as UTF-8, or else as Windows' Western code page, and normalise to NFC."""
     text = raw.decode() if is_utf8(raw) else raw.decode(LEGACY, errors="replace")
     return unicodedata.normalize("NFC", text)
 
 
 @lru_cache(maxsize=4096)
 def folded(text: str) -> str:
-    """Without case, accents, spaces and punctuation, except for the wildcard."""
+    """Fold a text for comparison: drop case, accents, spaces and all punctuation but `*`."""
     letters = unicodedata.normalize("NFKD", text).casefold()
     return "".join(c for c in letters if c.isalnum() or c == "*")

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from settlement.model.base import MAX_METERS
 from streams.errors import InputError
-from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, header_among
+from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, find_header
 from streams.inputs.tables.numbers import could_be_thousands
 from streams.inputs.tables.sources import Source
 
@@ -23,7 +23,7 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 @contextmanager
-def _damage(source: Source, kind: str) -> Iterator[None]:
+def _reporting_damage(source: Source, kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -34,10 +34,10 @@ def _damage(source: Source, kind: str) -> Iterator[None]:
 
 
 def parquet_cells(source: Source) -> Cells:
-    """Rows are numbered from 2, as below a header."""
+    """Read a Parquet file's cells. Its rows are numbered from 2, as if below a header line."""
     from pyarrow import parquet
 
-    with source.open() as file, _damage(source, "Parquet file"):
+    with source.open() as file, _reporting_damage(source, "Parquet file"):
         table = parquet.ParquetFile(file)
         shape, names = table.metadata, table.schema_arrow.names
         size = sum(shape.row_group(n).total_byte_size for n in range(shape.num_row_groups))
@@ -45,7 +45,7 @@ def parquet_cells(source: Source) -> Cells:
         raise source.too_large()
 
     def blocks() -> Blocks:
-        with source.open() as file, _damage(source, "Parquet file"):
+        with source.open() as file, _reporting_damage(source, "Parquet file"):
             first = 2
             for batch in parquet.ParquetFile(file).iter_batches(_CELLS_AT_ONCE // len(names) + 1):
                 yield list(map(_as_bytes, batch.columns)), first + np.arange(len(batch))
@@ -69,7 +69,7 @@ def _workbook(source: Source) -> Iterator[Any]:
 
     import openpyxl
 
-    with source.open() as file, _damage(source, "xlsx workbook"):
+    with source.open() as file, _reporting_damage(source, "xlsx workbook"):
         archive = zipfile.ZipFile(file)
         sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
         if "mimetype" in sizes:
@@ -87,7 +87,7 @@ def _workbook(source: Source) -> Iterator[Any]:
 
 
 def _refuse_doctype(part: IO[bytes]) -> None:
-    """Where lxml is installed, openpyxl takes it in place of defusedxml, and would let one pass."""
+    """Refuse XML with a DOCTYPE, which openpyxl would let pass where lxml is installed."""
     from defusedxml.ElementTree import ParseError, iterparse
 
     with suppress(ParseError):  # a picture, or damage that openpyxl will name
@@ -95,12 +95,12 @@ def _refuse_doctype(part: IO[bytes]) -> None:
 
 
 def workbook_cells(source: Source, is_header: IsHeader) -> list[Cells]:
-    """Each sheet that is not empty."""
+    """Return the cells of each sheet of a workbook that is not empty."""
     found = []
     with _workbook(source) as book:
         for number, sheet in enumerate(book.worksheets):
             head = list(islice(_rows(sheet), MAX_TITLE_ROWS))
-            if (row := header_among(head, is_header)) is not None:
+            if (row := find_header(head, is_header)) is not None:
                 name = f"{source}[{sheet.title}]" if len(book.worksheets) > 1 else source.name
                 blocks = partial(_sheet_blocks, source, number, row + 1, len(head[row]))
                 found.append(
@@ -128,7 +128,7 @@ def _rows(sheet: Any) -> Iterator[list[str]]:
 
 
 def _text(value: object) -> str:
-    """A spreadsheet's times are fractions of a day, and so a little off the second."""
+    """Format a workbook cell as CSV text. Times, stored as day fractions, round to the second."""
     if isinstance(value, datetime):
         return (value + timedelta(seconds=0.5)).isoformat(" ", "seconds")
     if isinstance(value, time):

@@ -15,7 +15,7 @@
         <ram:CityName>{{ who.city }}</ram:CityName>
         <ram:CountryID>{{ who.country }}</ram:CountryID>
       </ram:PostalTradeAddress>
-      {% if who.vat_id and not outside %}
+      {% if who.vat_id and not outside_vat %}
       <ram:SpecifiedTaxRegistration><ram:ID schemeID="VA">{{ who.vat_id }}</ram:ID></ram:SpecifiedTaxRegistration>
       {% endif %}
       {% if who.tax_number and who is sameas view.seller %}
@@ -56,7 +56,7 @@
       <ram:ApplicableTradeTax>
         <ram:TypeCode>VAT</ram:TypeCode>
         <ram:CategoryCode>{{ line.category }}</ram:CategoryCode>
-        {% if not outside %}
+        {% if not outside_vat %}
         <ram:RateApplicablePercent>{{ line.rate }}</ram:RateApplicablePercent>
         {% endif %}
       </ram:ApplicableTradeTax>
@@ -97,7 +97,7 @@
       {% endif %}
       <ram:BasisAmount>{{ part.base }}</ram:BasisAmount>
       <ram:CategoryCode>{{ part.category }}</ram:CategoryCode>
-      {% if not outside %}
+      {% if not outside_vat %}
       <ram:RateApplicablePercent>{{ part.rate }}</ram:RateApplicablePercent>
       {% endif %}
     </ram:ApplicableTradeTax>
@@ -117,7 +117,7 @@
       <ram:GrandTotalAmount>{{ view.amount(record.gross_micros) }}</ram:GrandTotalAmount>
       <ram:DuePayableAmount>{{ view.amount(record.gross_micros) }}</ram:DuePayableAmount>
     </ram:SpecifiedTradeSettlementHeaderMonetarySummation>
-    {% for number in earlier %}
+    {% for number in referenced %}
     <ram:InvoiceReferencedDocument><ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID></ram:InvoiceReferencedDocument>
     {% endfor %}
   </ram:ApplicableHeaderTradeSettlement>

@@ -94,7 +94,7 @@
 ))
 
 #if has-bill {
-  // It needs the whole lower 105 mm of a page.
+  // The Swiss QR-bill needs the whole lower 105 mm of a page.
   block(height: 86mm, breakable: false)
   place(bottom + left, dx: -22mm, dy: 20mm, image(bytes(page-data.qr_bill), width: 210mm))
 }

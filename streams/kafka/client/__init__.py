@@ -1,1 +1,1 @@
-"""Reaching a cluster: connection, security, topics, and reading them."""
+"""The Kafka client layer: connection, security, topics, and reading and writing them."""

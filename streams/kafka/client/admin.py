@@ -36,7 +36,7 @@ DEFAULT_PARTITIONS = 4
 REBUILD = "Restore the whole cluster from a backup, or make a new prefix with `wattpool rebuild`"
 _SAFE_COPIES = 3
 _IN_SYNC, _POLICY = "min.insync.replicas", "cleanup.policy"
-# The first release has none of them.
+# The first release did not create these topics.
 _ADDED_LATER = (
     "restatements",
     "unbilled",
@@ -53,16 +53,16 @@ _Found = dict[str, dict[str, Any]]  # by the topic's name without the prefix
 
 
 class Identity(NamedTuple):
-    """What a topic that was deleted, or a cluster that was replaced, does not get back."""
+    """The ids of a cluster and its topics, which change if either is replaced."""
 
     cluster: str
     topic_ids: dict[str, str]
-    partitions: int  # the most that any has
+    partitions: int  # the largest partition count of any topic
 
 
 class Safety(NamedTuple):
     replicas: int
-    in_sync: int | None  # that a write needs; None if the user may not know
+    in_sync: int | None  # min.insync.replicas; None if the user may not read it
 
 
 def create_topics(
@@ -73,9 +73,9 @@ def create_topics(
     *,
     rebuilt: bool = False,
 ) -> Topics:
-    """Create what is missing, and set what is not. By default, follow what exists."""
+    """Create missing topics and apply missing settings. Defaults follow the existing topics."""
     with _admin(connection) as admin:
-        found = _describe(admin, prefix)
+        found = _existing(admin, prefix)
         missing = [topic for topic in topic_settings() if topic not in found]
         if not rebuilt:
             _refuse_to_replace(admin, found, missing, prefix)
@@ -84,36 +84,36 @@ def create_topics(
         found = _create(admin, topics, missing, replication or _replication(admin, found))
         if replication:
             _add_replicas(admin, prefix, found, replication)
-        _set_and_check(admin, topics, _describe(admin, prefix))
+        _set_and_check(admin, topics, _existing(admin, prefix))
     return topics
 
 
 def create_history(
     connection: Connection, old: Topics, prefix: str, partitions: int, replication: int | None
 ) -> Topics:
-    """Alone, since no worker starts on a prefix that has a history and nothing else."""
+    """Create only the topic `history`, which keeps workers off the prefix during a rebuild."""
     topics = Topics(prefix, partitions)
     with _admin(connection) as admin:
-        if (found := _describe(admin, prefix)).keys() - {HISTORY}:
+        if (found := _existing(admin, prefix)).keys() - {HISTORY}:
             raise InputError(f"{prefix} has topics already; a rebuild needs a new prefix")
-        if found:  # of a rebuild that was broken off
+        if found:  # left by an interrupted rebuild
             admin.delete_topics([topics.name(HISTORY)])
-            _await(lambda: not _describe(admin, prefix), "the old history is not deleted")
-        replication = replication or _replication(admin, _describe(admin, old.prefix))
+            _await(lambda: not _existing(admin, prefix), "the old history is not deleted")
+        replication = replication or _replication(admin, _existing(admin, old.prefix))
         _create(admin, topics, [HISTORY], replication)
     return topics
 
 
 def existing_topics(connection: Connection, prefix: str, *, upgraded: bool = False) -> Topics:
-    """`upgraded` is for a command that cannot do with the workers of an earlier release.
+    """Check and return a prefix's topics. With `upgraded`, later releases' topics must exist too.
 
     A user may be allowed only the topics that it needs, so only those that it can see count.
     """
     with _admin(connection) as admin:
-        described = _described(admin, prefix)
+        described = _describe_all(admin, prefix)
     found = {topic: about for topic, about in described.items() if about["partitions"]}
     if not found:
-        _refuse_hidden(described)
+        _refuse_unauthorized(described)
     unknown = errors.UnknownTopicOrPartitionError.errno
     missing = [topic for topic, about in described.items() if about["error_code"] == unknown]
     for topic in missing:
@@ -134,14 +134,14 @@ def existing_topics(connection: Connection, prefix: str, *, upgraded: bool = Fal
 
 
 def partition_counts(connection: Connection, prefix: str) -> dict[str, int]:
-    """Of whatever is left of a prefix."""
+    """Return the partition count of each of a prefix's topics that still exists."""
     with _admin(connection) as admin:
-        return {topic: len(t["partitions"]) for topic, t in _describe(admin, prefix).items()}
+        return {topic: len(t["partitions"]) for topic, t in _existing(admin, prefix).items()}
 
 
 def identity_of(connection: Connection, prefix: str) -> Identity:
     with _admin(connection) as admin:
-        found = {topic: t for topic, t in _described(admin, prefix).items() if t["partitions"]}
+        found = {topic: t for topic, t in _describe_all(admin, prefix).items() if t["partitions"]}
         ids = {topic: str(about["topic_id"] or "") for topic, about in found.items()}
         most = max((len(about["partitions"]) for about in found.values()), default=0)
         return Identity(str(admin.describe_cluster()["cluster_id"]), ids, most)
@@ -149,15 +149,15 @@ def identity_of(connection: Connection, prefix: str) -> Identity:
 
 def safety_of(connection: Connection, topics: Topics) -> dict[str, Safety]:
     with _admin(connection) as admin:
-        found, settings = _describe(admin, topics.prefix), _settings(admin, topics)
-    in_sync = {topic: int(own[_IN_SYNC]) for topic, own in settings.items()}
+        found, settings = _existing(admin, topics.prefix), _settings(admin, topics)
+    in_sync = {topic: int(config[_IN_SYNC]) for topic, config in settings.items()}
     return {topic: Safety(_replicas([about]), in_sync.get(topic)) for topic, about in found.items()}
 
 
 def partitions_of(connection: Connection, name: str) -> int:
     with _admin(connection) as admin:
         [about] = admin.describe_topics([name])
-    _refuse_hidden({name: about})
+    _refuse_unauthorized({name: about})
     if not about["partitions"]:
         raise InputError(
             f"{connection.bootstrap} has no topic {name}; `wattpool topics` creates and lists them"
@@ -175,18 +175,18 @@ def _admin(connection: Connection) -> Iterator[KafkaAdminClient]:
         yield admin
 
 
-def _described(admin: KafkaAdminClient, prefix: str) -> _Found:
+def _describe_all(admin: KafkaAdminClient, prefix: str) -> _Found:
     names = {topic: full_name(prefix, topic) for topic in topic_settings()}
     answers = {about["name"]: about for about in admin.describe_topics(list(names.values()))}
     return {topic: answers[name] for topic, name in names.items()}
 
 
-def _describe(admin: KafkaAdminClient, prefix: str) -> _Found:
-    _refuse_hidden(described := _described(admin, prefix))
+def _existing(admin: KafkaAdminClient, prefix: str) -> _Found:
+    _refuse_unauthorized(described := _describe_all(admin, prefix))
     return {topic: about for topic, about in described.items() if about["partitions"]}
 
 
-def _refuse_hidden(described: _Found) -> None:
+def _refuse_unauthorized(described: _Found) -> None:
     for about in described.values():
         if about["error_code"] == errors.TopicAuthorizationFailedError.errno:
             raise NotAllowedError(f"Describe on the topic {about['name']}")
@@ -211,7 +211,7 @@ def _replication(admin: KafkaAdminClient, found: _Found) -> int:
 def _refuse_to_replace(
     admin: KafkaAdminClient, found: _Found, missing: list[str], prefix: str
 ) -> None:
-    """An output topic may be made again, since no stage builds on one."""
+    """Refuse to recreate a deleted topic that the stages depend on, once workers have run."""
     lost = [topic for topic in missing if topic not in (*OUTPUT_TOPICS, *_ADDED_LATER)]
     places = [
         TopicPartition(about["name"], part["partition_index"])
@@ -226,7 +226,7 @@ def _refuse_to_replace(
     except (errors.UnknownTopicOrPartitionError, errors.NotLeaderForPartitionError):
         return  # another worker has only just created it. Each stage checks its own state too
     used = {place.topic for place, end in ends.items() if end.offset}
-    if not used or lost[0] in _describe(admin, prefix):
+    if not used or lost[0] in _existing(admin, prefix):
         return
     if used == {full_name(prefix, HISTORY)}:
         raise InputError(f"the rebuild of {prefix} has not finished; wait, or run it again")
@@ -257,10 +257,10 @@ def _create(admin: KafkaAdminClient, topics: Topics, names: list[str], replicati
         if result["error_code"] not in (0, errors.TopicAlreadyExistsError.errno):
             raise InputError(f"cannot create {result['name']}: {result['error_message']}")
     _await(
-        lambda: _describe(admin, topics.prefix).keys() >= set(names),
+        lambda: _existing(admin, topics.prefix).keys() >= set(names),
         "the topics were created, but the brokers do not list them",
     )
-    _check_counts(found := _describe(admin, topics.prefix), topics)
+    _check_counts(found := _existing(admin, topics.prefix), topics)
     return found
 
 
@@ -276,7 +276,9 @@ def _add_replicas(admin: KafkaAdminClient, prefix: str, found: _Found, replicati
     if not moves:
         return
     if replication > len(brokers):
-        raise InputError(f"--replication {replication}: the cluster has {len(brokers)} brokers")
+        raise InputError(
+            f"option `replication` {replication}: the cluster has {len(brokers)} brokers"
+        )
     try:
         refusals = admin.alter_partition_reassignments(moves)
     except errors.ClusterAuthorizationFailedError:
@@ -286,7 +288,7 @@ def _add_replicas(admin: KafkaAdminClient, prefix: str, found: _Found, replicati
             raise InputError(f"cannot add replicas to {place.topic}: {error.__name__}")
 
     def copied() -> bool:
-        parts = (p for about in _describe(admin, prefix).values() for p in about["partitions"])
+        parts = (p for about in _existing(admin, prefix).values() for p in about["partitions"])
         return all(len(part["isr_nodes"]) >= replication for part in parts)
 
     _await(
@@ -295,7 +297,7 @@ def _add_replicas(admin: KafkaAdminClient, prefix: str, found: _Found, replicati
 
 
 def _settings(admin: KafkaAdminClient, topics: Topics) -> dict[str, dict[str, str]]:
-    """Of the topics whose settings this user may see."""
+    """Return the settings that wattpool checks, for each topic that this user may describe."""
     keys = [_IN_SYNC, _POLICY, *BROKERS_TIME]
     asked = [ConfigResource("TOPIC", topics.name(topic), keys) for topic in topic_settings()]
     try:
@@ -303,9 +305,9 @@ def _settings(admin: KafkaAdminClient, topics: Topics) -> dict[str, dict[str, st
     except errors.TopicAuthorizationFailedError:
         return {}
     return {
-        topics.short(name): {key: own[key]["value"] for key in keys}
-        for name, own in answers.items()
-        if own
+        topics.short(name): {key: config[key]["value"] for key in keys}
+        for name, config in answers.items()
+        if config
     }
 
 

@@ -1,4 +1,4 @@
-"""The committed messages in what a fetch returned.
+"""Extract the committed messages from a fetch response.
 
 aiokafka's own loop raises on a header whose name is not UTF-8, and on a transaction's marker that
 compaction has emptied. Brokers allow both, and either would stop a partition for good.
@@ -46,9 +46,10 @@ class _Record(NamedTuple):
 def committed(
     place: TopicPartition, fetched: bytes, aborted: Sequence[tuple[int, int]], start: int
 ) -> tuple[list[Received], int]:
-    """Those from `start`, and the offset to go on from. `aborted` is by producer and offset."""
+    """Return the committed messages from `start`, and the next offset to fetch."""
     messages: list[Received] = []
-    to_come, aborting = sorted(aborted, key=lambda pair: -pair[1]), set[int]()
+    # `aborted` has the producer id and first offset of each aborted transaction.
+    to_come, aborting = sorted(aborted, key=lambda pair: -pair[1]), set[int]()  # producer ids
     (topic, partition), at = place, 0
     while at + _HEAD.size <= len(fetched):
         base, length, kind, last, _, _, producer, count = _HEAD.unpack_from(fetched, at)

@@ -1,4 +1,4 @@
-"""How to reach the brokers, in the words of each of the three client libraries."""
+"""The brokers' addresses and credentials, as settings for each of the three client libraries."""
 
 import asyncio
 import logging
@@ -34,7 +34,7 @@ _ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", re.ASCII)
 
 
 class NoAnswerError(InputError):
-    """From the broker that was asked. Another may answer."""
+    """The broker that was asked did not answer, though another may."""
 
 
 class NotAllowedError(InputError):
@@ -51,11 +51,13 @@ class Connection:
         for server in self.servers:
             address = _ADDRESS.fullmatch(server)
             if not address or not 0 < int(address[1]) < 2**16:
-                raise InputError(f"--bootstrap: write HOST:PORT[,HOST:PORT...], not {server!r}")
+                raise InputError(
+                    f"write HOST:PORT[,HOST:PORT...], not {server!r}", field="bootstrap"
+                )
 
     @classmethod
     def from_environment(cls, bootstrap: str) -> Self:
-        """With the TLS and SASL settings, tried once: the clients would report only a timeout."""
+        """Read the TLS and SASL settings and test them, as clients would report only a timeout."""
         connection = cls(bootstrap, Security.from_environment(os.environ))
         # The clients log every attempt to connect; the command reports the outcome once.
         logging.getLogger("kafka").setLevel(logging.CRITICAL)
@@ -101,7 +103,7 @@ class Connection:
         return link
 
     async def first_to_answer(self, servers: list[str]) -> tuple[str, AIOKafkaConnection]:
-        """Each gets a short head start on the next."""
+        """Connect to the servers with staggered starts, and return the first that answers."""
         waiting, trying = list(servers), dict[asyncio.Task[AIOKafkaConnection], str]()
         try:
             while True:
@@ -120,7 +122,7 @@ class Connection:
                     task.result().close()
 
     async def answering(self) -> Self:
-        """By way of a broker that answers now. The clients try each in turn, and wait for it."""
+        """Return a connection to one responsive broker, so that clients wait for no dead one."""
         if len(self.servers) == 1:
             return self
         server, link = await self.first_to_answer(random.sample(self.servers, len(self.servers)))
@@ -150,7 +152,7 @@ class Connection:
             yield
         except (KafkaTimeoutError, KafkaConnectionError, RequestTimedOutError):
             raise NoAnswerError(
-                f"no answer from Kafka at {self.bootstrap}; check --bootstrap and "
+                f"no answer from Kafka at {self.bootstrap}; check the option `bootstrap` and "
                 f"{PREFIX}PROTOCOL, or start a local broker with `make broker`"
             ) from None
         except TopicAuthorizationFailedError as error:
@@ -159,7 +161,7 @@ class Connection:
             raise InputError(f"Kafka at {self.bootstrap}: {error}") from None
 
     def _security_settings(self) -> dict[str, Any]:
-        """kafka-python and aiokafka name these alike."""
+        """Return the security settings, which kafka-python and aiokafka name alike."""
         settings = {"security_protocol": self.security.protocol, "ssl_context": self.security.tls}
         if sasl := self.security.sasl:
             settings["sasl_mechanism"] = sasl.mechanism
@@ -189,11 +191,12 @@ class Connection:
                 return f"untrusted certificate ({error.verify_message}); check {PREFIX}CA_FILE"
         return (
             f"no {self.security.protocol} connection ({str(error) or 'no answer'}); check "
-            f"--bootstrap, {PREFIX}PROTOCOL and, if it asks for a certificate, {PREFIX}CERT_FILE"
+            f"the option `bootstrap`, {PREFIX}PROTOCOL and, if it asks for a certificate, "
+            f"{PREFIX}CERT_FILE"
         )
 
 
-def report_unless_kafkas(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+def report_unless_kafka_error(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     # A failed producer leaves its error in futures that nobody awaits. Its owner has logged it.
     if not isinstance(context.get("exception"), aiokafka_errors.KafkaError):
         loop.default_exception_handler(context)
@@ -210,7 +213,7 @@ async def close_producer(producer: AIOKafkaProducer) -> None:
 
 
 def refuse_if_not_allowed(error: BaseException, prefix: str) -> None:
-    """No retry mends a missing ACL."""
+    """Raise `NotAllowedError` for an authorization failure, since no retry fixes a missing ACL."""
     match error.__cause__ or error:
         case aiokafka_errors.TopicAuthorizationFailedError(args=[topic, *_]):
             raise NotAllowedError(f"Read and Write on the topic {topic}") from None

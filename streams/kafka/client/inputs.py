@@ -1,4 +1,4 @@
-"""One order for the inputs of a partition's communities, and what each message is.
+"""Parse a partition's input messages, and merge its input topics into one deterministic order.
 
 The brokers stamp every input with the time at which they appended it, and the inputs are taken in
 the order of those stamps. A message is only taken once each other source has shown a later one, or
@@ -17,39 +17,44 @@ from typing import NamedTuple
 from aiokafka import TopicPartition
 
 from settlement.model import messages
-from settlement.model.formats import CURRENT_FORMAT
+from settlement.model.formats import CURRENT_FORMAT, FORMATS
 from settlement.model.inputs import Readings, Recall
 from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
 from streams.kafka.client.batches import Received
 from streams.kafka.client.reader import Fetched, Reader
 from streams.kafka.client.topics import HISTORY, SCHEDULES, Topics
-from streams.wire.batches import plain_batch
+from streams.wire.batches import parse_batch
 from streams.wire.events import Origin
 from streams.wire.parsing import parse
 
 log = logging.getLogger(__name__)
 
 SOURCE_HEADER, TOPIC_HEADER, METHOD_HEADER = "wattpool-source", "wattpool-topic", "wattpool-method"
+RECEIVED_HEADER = "wattpool-received"
 _SOURCE = re.compile(rb"([\w.-]{1,249}/\d{1,9}):(\d{1,18})")
+_VERSIONS: dict[bytes | None, int] = {b"%d" % version: version for version in FORMATS}
 _RANKS = {HISTORY: 0, "control": 1, "forecasts": 2, "readings": 3}  # within one millisecond
-_IN_TURN = (
+_ORDER_SENSITIVE = (
     messages.FlushMessage,
     messages.TickMessage,
     messages.RestateMessage,
     messages.InvoiceMessage,
 )
-# A delivery's terms only wait for its flush, so they may go early, and survive a skewed clock.
+# A delivery's terms take effect only at its flush, so they are sorted early against clock skew.
 _DELIVERY, _DELIVERY_LEAD_MS = re.compile(rb'"delivery": ?"'), 60_000
 _LULL_S, _LINGER_S, _BURST_MESSAGES, _BURST_BYTES = 0.002, 0.25, 10_000, 1_000_000
-_OPEN_TRANSACTION_S = 5.0  # another producer's may hold up the other sources for so long
+_OPEN_TRANSACTION_S = 5.0  # how long another producer's transaction may hold up the rest
 
 
 class ParsedInput(NamedTuple):
+    """A parsed input message. `results` has the rejections of its bad rows, then the message."""
+
     topic: str
     origin: Origin  # where it was first found, if it has been forwarded or rebuilt
     results: Sequence[messages.Message | Readings | Recall | Rejected]
-    version: int
+    version: int  # the format by whose rules it is settled
+    received_s: int  # the broker's timestamp
 
     @property
     def community(self) -> str:
@@ -60,18 +65,22 @@ class ParsedInput(NamedTuple):
         return isinstance(self.results[-1], Rejected)
 
 
-def arrival_of(topic: str, received: Received) -> ParsedInput:
-    origin, version = Origin(f"{received.topic}/{received.partition}", received.offset), None
+def parse_input(topic: str, received: Received) -> ParsedInput:
+    origin = Origin(f"{received.topic}/{received.partition}", received.offset)
+    version = CURRENT_FORMAT
+    received_s = received.timestamp_ms // 1000
     if received.headers and (first := _SOURCE.fullmatch(received.header(SOURCE_HEADER) or b"")):
         origin = Origin(first[1].decode(), int(first[2]))
     if topic == HISTORY:
         named = (received.header(TOPIC_HEADER) or b"").decode(errors="replace")
         topic = named if named in (*messages.INPUT_TOPICS, SCHEDULES) else "readings"
-        version = 1 if received.header(METHOD_HEADER) == b"1" else None
+        version = _VERSIONS.get(received.header(METHOD_HEADER), 2)  # format 2 wrote no header
+        if re.fullmatch(rb"\d{1,11}", stamp := received.header(RECEIVED_HEADER) or b""):
+            received_s = int(stamp)
     try:
         block: Readings | Recall | None = None
         if topic == "readings":
-            block = plain_batch(received.value, origin)
+            block = parse_batch(received.value, origin)
         elif topic == SCHEDULES:
             schedule = ScheduleRecord.model_validate_json(received.value or b"")
             block = Recall(community=schedule.community, schedule=schedule)
@@ -80,23 +89,23 @@ def arrival_of(topic: str, received: Received) -> ParsedInput:
     except Exception:  # a fault of ours, which must not cost the other communities their bills
         log.exception("cannot read %s", origin)
         results = [Rejected.one(None, "invalid", "wattpool cannot read it", str(origin))]
-    return ParsedInput(topic, origin, results, version or CURRENT_FORMAT)
+    return ParsedInput(topic, origin, results, version, received_s)
 
 
-def goes_by_readings(topic: str, received: Received, arrival: ParsedInput) -> bool:
-    """Without the brokers' stamps `control` is read ahead, so these must wait their turn there."""
+def needs_forwarding(topic: str, received: Received, parsed: ParsedInput) -> bool:
+    """Whether a `control` message must be forwarded to `readings`, for lack of a broker's time."""
     unstamped = topic == "control" and not received.stamped_by_broker
-    return unstamped and isinstance(arrival.results[-1], _IN_TURN)
+    return unstamped and isinstance(parsed.results[-1], _ORDER_SENSITIVE)
 
 
 def sources_of(topics: Topics, partition: int) -> list[TopicPartition]:
-    """`readings` is the first. All of `control`, since a forwarded configuration would be late."""
-    own = [topics.place(topic, partition) for topic in ("readings", "forecasts", HISTORY)]
-    return own + topics.places("control")
+    """List intake's input partitions: `readings` first, and every partition of `control`."""
+    local = [topics.place(topic, partition) for topic in ("readings", "forecasts", HISTORY)]
+    return local + topics.places("control")
 
 
-def place_in_order(topic: str, message: Received, *, any_stamp: bool = False) -> tuple[int, ...]:
-    """A producer's own stamp may be anything, so its messages go first, and terms before all."""
+def merge_key(topic: str, message: Received, *, any_stamp: bool = False) -> tuple[int, ...]:
+    """Return a message's merge key. Producers' timestamps are untrusted, so those sort first."""
     time_ms = message.timestamp_ms if message.stamped_by_broker or any_stamp else 0
     if topic == HISTORY:
         time_ms = -_DELIVERY_LEAD_MS
@@ -110,12 +119,12 @@ class _Source:
     topic: str
     position: int
     waiting: deque[Received] = field(default_factory=deque)
-    received: int = 0  # the round in which those came
-    complete: int = 0  # the last round in which it had nothing more
+    received: int = 0  # the fetch round that last brought messages or a position
+    complete: int = 0  # the last fetch round in which it was read to its end
     open_since: float | None = None
 
-    def place_of_next(self) -> tuple[int, ...]:
-        return place_in_order(self.topic, self.waiting[0])
+    def next_merge_key(self) -> tuple[int, ...]:
+        return merge_key(self.topic, self.waiting[0])
 
     def note(self, fetched: Fetched, round_number: int) -> None:
         self.position, self.received = fetched.position, round_number
@@ -130,7 +139,7 @@ class _Source:
 
 
 class Feed:
-    """The messages of several partitions, in their one order. It waits on the first."""
+    """Merges several partitions' messages in order. Only the first partition is long-polled."""
 
     def __init__(self, reader: Reader, topics: Topics, offsets: dict[TopicPartition, int]) -> None:
         self._reader, self._round = reader, 0
@@ -138,7 +147,7 @@ class Feed:
 
     @property
     def positions(self) -> dict[tuple[str, int], int]:
-        """After what has been taken. Past markers too, which may expire before the next record."""
+        """The next offset of each drained source, past any markers, since those may expire."""
         return {
             (source.topic, place.partition): source.position
             for place, source in self._sources.items()
@@ -159,10 +168,10 @@ class Feed:
             await self._burst(first, _LULL_S if held else wait_s)
         if others := [p for p, s in self._sources.items() if not s.waiting and s is not main]:
             await self._fetch(others, 0)
-        return self._in_order()
+        return self._merge_ready()
 
     async def _burst(self, place: TopicPartition, wait_s: float) -> None:
-        """It lets a burst finish, so that it shares one transaction."""
+        """Keep fetching until a burst of messages ends, so that it shares one transaction."""
         came = await self._fetch([place], wait_s)
         deadline, count, size = monotonic() + _LINGER_S, 0, 0
         while came and monotonic() < deadline:
@@ -178,13 +187,13 @@ class Feed:
             self._sources[place].note(fetched, self._round)
         return [message for fetched in answers.values() for message in fetched.messages]
 
-    def _in_order(self) -> list[Received]:
+    def _merge_ready(self) -> list[Received]:
         taken: list[Received] = []
         full = [source for source in self._sources.values() if source.waiting]
         empty = (source.complete for source in self._sources.values() if not source.waiting)
         confirmed = min(empty, default=self._round + 1)
         while full:
-            source = min(full, key=_Source.place_of_next) if full[1:] else full[0]
+            source = min(full, key=_Source.next_merge_key) if full[1:] else full[0]
             if source.received >= confirmed and source.topic != HISTORY:
                 break
             count = len(source.waiting) if len(full) == 1 else 1

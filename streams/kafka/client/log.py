@@ -1,4 +1,4 @@
-"""Read topics from a plain loop, as a consumer that sees only committed records.
+"""Read committed records from topics synchronously.
 
 It uses the workers' reader: kafka-python needs a further library for each kind of compression.
 """

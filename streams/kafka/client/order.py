@@ -1,4 +1,4 @@
-"""A record of the topic `order`: how one transaction of intake took turns among its sources.
+"""The record of the topic `order`: how one intake transaction interleaved its sources.
 
 The brokers' stamps give the same order, but for messages that crossed within milliseconds. With
 these records, `verify` and `rebuild` do not depend on that.
@@ -11,17 +11,18 @@ from pydantic import BaseModel
 
 from streams.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
-class Mark(BaseModel):
-    """Sources are named as `topic/partition`."""
+class OrderRecord(BaseModel):
+    """The order in which one transaction consumed its sources, each named `topic/partition`."""
 
     format: int = FORMAT_VERSION
     partitions: int
-    before: dict[str, int]  # the offsets below which all had been taken
-    runs: list[tuple[str, int]] = []  # and then each of these sources, up to an offset
-    upgraded: bool = False  # the first release took what lies below `before`
+    before: dict[str, int]  # each source's offset at the start of the transaction
+    runs: list[tuple[str, int]] = []  # the sources consumed next, each with its end offset
+    upgraded: bool = False  # workers of format 1 consumed what lies below `before`
+    rules: int = 2  # the format by which all from `before` on was settled; version 1 did not say
 
     def took(self, source: str, end: int) -> None:
         if self.runs and self.runs[-1][0] == source:

@@ -13,7 +13,7 @@ _DELIVERY_TIMEOUT_S = 60
 _BATCH_BYTES = 512 * 1024
 
 
-def acknowledged(sent: Iterable[Any]) -> None:
+def await_acks(sent: Iterable[Any]) -> None:
     for acknowledgement in sent:
         acknowledgement.get(timeout=_DELIVERY_TIMEOUT_S)
 

@@ -23,8 +23,8 @@ from streams.kafka.client.batches import Received, committed
 from streams.kafka.client.connection import KAFKA_ERRORS, Connection, NotAllowedError
 
 FETCH_BYTES = 1_000_000
-_PATIENCE_S = 30
-_DOUBT_S = 4.0  # for so long, a broker that has been away may still think that it leads
+_TIMEOUT_S = 30
+_STALE_LEADER_S = 4.0  # how long a broker that was away may wrongly believe that it is leader
 _RETRY_S = 0.2
 _READ_COMMITTED, _EARLIEST, _LATEST = 1, -2, -1
 _OUT_OF_RANGE = errors.OffsetOutOfRangeError.errno
@@ -33,7 +33,7 @@ _ByTopic = list[tuple[str, list[Any]]]
 
 
 class LostDataError(InputError):
-    """Going on would give wrong bills, so the worker stops."""
+    """Records that a stage still needs are gone. The worker stops rather than bill wrongly."""
 
     def __init__(self, place: TopicPartition, offset: int) -> None:
         super().__init__(
@@ -45,9 +45,9 @@ class LostDataError(InputError):
 
 class Fetched(NamedTuple):
     messages: list[Received]
-    position: int  # to go on from, which is past any markers and aborted records
-    decided: int  # below it, every transaction has ended
-    written: int
+    position: int  # the next offset to fetch, past any markers and aborted records
+    decided: int  # the last stable offset: below it, every transaction has ended
+    written: int  # the high watermark
 
 
 class Reader:
@@ -63,27 +63,27 @@ class Reader:
         self._leaders.clear()
 
     async def brokers(self) -> set[str]:
-        """Those that the cluster takes to be alive."""
+        """Return the addresses of the brokers that the cluster considers alive."""
         return set((await self._metadata([]))[0].values())
 
     async def start_of(self, place: TopicPartition) -> int:
         return (await self._offsets([place], _EARLIEST))[place]
 
     async def first_since(self, place: TopicPartition, time_s: float) -> int:
-        """The offset of the first record written at or after that time; else the end."""
+        """Return the offset of the first record written at or after a time, or else the end."""
         end = await self.end_of(place)  # asked first, so that nothing slips in between
         found = (await self._offsets([place], int(time_s * 1000)))[place]
         return end if found < 0 else found
 
     async def ends_of(self, places: Collection[TopicPartition]) -> dict[TopicPartition, int]:
-        """The offsets below which every transaction is decided."""
+        """Return each partition's last stable offset, below which every transaction has ended."""
         return await self._offsets(places, _LATEST)
 
     async def end_of(self, place: TopicPartition) -> int:
         return (await self.ends_of([place]))[place]
 
     async def reaches(self, place: TopicPartition, offset: int) -> bool:
-        deadline = monotonic() + _DOUBT_S
+        deadline = monotonic() + _STALE_LEADER_S
         while await self.end_of(place) < offset:
             if monotonic() > deadline:
                 return False
@@ -92,11 +92,11 @@ class Reader:
         return True
 
     async def read(self, place: TopicPartition, start: int, end: int) -> tuple[list[Received], int]:
-        """One bounded batch from `start`, perhaps past `end`, and the offset to go on from.
+        """Return one bounded batch from `start`, perhaps past `end`, and the next offset.
 
         The batch is empty if the range holds only transaction markers and aborted records.
         """
-        deadline = monotonic() + _PATIENCE_S
+        deadline = monotonic() + _TIMEOUT_S
         while start < end:
             messages, position, *_ = (await self.fetch({place: start}, _RETRY_S))[place]
             if messages:
@@ -144,8 +144,8 @@ class Reader:
     async def _ask(
         self, asked: Mapping[TopicPartition, tuple[int, ...]], request: Callable[[_ByTopic], Any]
     ) -> dict[TopicPartition, list[Any]]:
-        """Each partition's answer from its leader. It begins with an error code."""
-        deadline = monotonic() + _PATIENCE_S
+        """Ask each partition's leader, with retries. Each answer begins with an error code."""
+        deadline = monotonic() + _TIMEOUT_S
         while True:
             try:
                 return await self._ask_once(asked, request)

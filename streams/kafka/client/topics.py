@@ -1,4 +1,4 @@
-"""The names and settings of the topics, and the partition on which a community lives."""
+"""The topics' names and settings, and the assignment of communities to partitions."""
 
 import re
 from dataclasses import dataclass
@@ -44,9 +44,9 @@ def state_topic(stage: str) -> str:
 
 
 def topic_settings() -> dict[str, dict[str, str]]:
-    """Every topic, by its name without the prefix."""
-    kept = (*INPUT_TOPICS, *OUTPUT_TOPICS, *STAGE_INPUTS.values(), ORDER, HISTORY)
-    logs = dict.fromkeys(kept, _KEEP_FOREVER)
+    """Return the settings of every topic, keyed by its name without the prefix."""
+    permanent = (*INPUT_TOPICS, *OUTPUT_TOPICS, *STAGE_INPUTS.values(), ORDER, HISTORY)
+    logs = dict.fromkeys(permanent, _KEEP_FOREVER)
     logs |= dict.fromkeys(INPUT_TOPICS, _KEEP_FOREVER | BROKERS_TIME)
     logs |= dict.fromkeys((QUESTIONS, ANSWERS), _FOR_TWO_DAYS)
     states = {state_topic(stage): _COMPACTED for stage in STAGE_INPUTS}
@@ -69,7 +69,9 @@ def largest_batch(topic: str) -> int:
 
 def full_name(prefix: str, topic: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}", prefix):
-        raise InputError(f"--prefix: use up to 100 letters, digits, '.', '_' and '-': {prefix!r}")
+        raise InputError(
+            f"use up to 100 letters, digits, '.', '_' and '-': {prefix!r}", field="prefix"
+        )
     return f"{prefix}.{topic}"
 
 

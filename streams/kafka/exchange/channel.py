@@ -1,4 +1,4 @@
-"""One side's use of the two topics, on one community's partition."""
+"""One party's access to the question and answer topics, on one community's partition."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from streams.kafka.client.admin import partitions_of
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.log import open_log
-from streams.kafka.client.producer import acknowledged, open_producer
+from streams.kafka.client.producer import await_acks, open_producer
 from streams.kafka.client.topics import ANSWERS, QUESTIONS, Topics, full_name
 from streams.kafka.exchange.messages import Envelope
 
@@ -18,7 +18,7 @@ _Kind = TypeVar("_Kind", bound=Envelope)
 
 class ExchangeTopics:
     def __init__(self, connection: Connection, prefix: str, community: str, *, asks: bool) -> None:
-        """Whoever asks hears what comes from now on. A plant hears all that is still there."""
+        """Set up a coordinator (`asks`), which reads only new messages, or a plant, reading all."""
         self._connection, self._key, self._asks = connection, community.encode(), asks
         topics = Topics(prefix, partitions_of(connection, full_name(prefix, QUESTIONS)))
         names = (QUESTIONS, ANSWERS) if asks else (ANSWERS, QUESTIONS)
@@ -36,10 +36,10 @@ class ExchangeTopics:
     def send(self, message: Envelope) -> None:
         (topic, partition), value = self._out, message.encode()
         with self._connection.explaining_errors():
-            acknowledged([self._producer.send(topic, value, self._key, partition=partition)])
+            await_acks([self._producer.send(topic, value, self._key, partition=partition)])
 
     def receive(self, kind: type[_Kind], plant: str, wait_s: float) -> Iterator[_Kind]:
-        """All that has come by the time that it ends. What is garbled is nobody's."""
+        """Yield a plant's messages up to the end of the topic, skipping unparsable ones."""
         while True:
             fetched = self._log.fetch(self._in, self._offset, wait_s)
             self._offset = fetched.position

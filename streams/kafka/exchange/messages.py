@@ -15,7 +15,7 @@ _LARGEST = 1e15
 Ask = Literal[
     "open", "offer", "least_cost", "bid", "hold", "decide", "schedule", "account", "close"
 ]
-# No more than this, since a reason would name a limit or a session.
+# Refusals give no detail, since a reason would disclose a plant's limits or charging sessions.
 Refusal = Literal["unsolvable", "has no schedule", "was restarted", "is of another release"]
 
 
@@ -24,15 +24,15 @@ class Envelope(BaseModel):
     community: str
     plant: str
     day: date
-    talk: str  # new whenever the day's negotiation begins again
-    number: int  # of the question within it
+    talk: str  # the negotiation's id, new whenever the day's negotiation begins again
+    number: int  # the question's number within the negotiation
     data: dict[str, Any] = {}
 
     def encode(self) -> bytes:
         return orjson.dumps(dict(self), default=np.ndarray.tolist)
 
     def figures(self, name: str, *shape: int) -> Floats:
-        """Raises `ValueError` unless they have that shape, and a solver can work with them."""
+        """Return an array from `data`. Raises `ValueError` for a wrong shape or huge values."""
         try:
             values = np.array(self.data[name], np.float64)
         except (KeyError, TypeError):

@@ -1,4 +1,4 @@
-"""`wattpool plant`: answer the coordinator from books that stay here."""
+"""`wattpool plant`: answer the coordinator's questions without disclosing the plant's data."""
 
 import logging
 import time
@@ -10,7 +10,7 @@ import numpy as np
 from settlement.numerics.programme import UnsolvableError
 from settlement.plants.alliance import Day, NoScheduleError, Schedule
 from settlement.plants.programme.local import Operator
-from streams.errors import InputError
+from streams.errors import InputError, with_flags
 from streams.kafka.client.connection import NotAllowedError
 from streams.kafka.exchange.channel import ExchangeTopics
 from streams.kafka.exchange.messages import VERSION, Answer, Question, Refusal
@@ -22,7 +22,7 @@ _POLL_S, _RETRY_S = 1.0, 2.0
 
 
 @dataclass
-class _Talk:
+class _Negotiation:
     name: str
     operator: Operator
     shape: tuple[int, int]  # of trades
@@ -32,7 +32,7 @@ class _Talk:
 class Agent:
     def __init__(self, plant: OwnPlant) -> None:
         self._plant = plant
-        self._talk: _Talk | None = None
+        self._negotiation: _Negotiation | None = None
 
     def serve(self, channel: ExchangeTopics) -> NoReturn:
         while True:
@@ -48,7 +48,7 @@ class Agent:
 
     def _listen(self, channel: ExchangeTopics) -> NoReturn:
         while True:
-            last = None  # nobody waits for the answer to an earlier one
+            last = None  # only the latest question is still awaited
             for last in channel.receive(Question, self._plant.id, _POLL_S):
                 if last.ask == "close":
                     self._plant.conclude(last.day, last.talk, last.data.get("trading") is True)
@@ -66,29 +66,29 @@ class Agent:
                 refusal = "is of another release"
             elif question.ask == "open":
                 answer.data = self._open(question)
-            elif self._talk and self._talk.name == question.talk:
-                answer.data = self._go_on(self._talk, question)
+            elif self._negotiation and self._negotiation.name == question.talk:
+                answer.data = self._continue(self._negotiation, question)
             else:
                 refusal = "was restarted"
         except UnsolvableError:
             refusal = "unsolvable"
         except (NoScheduleError, InputError, ValueError, LookupError) as error:
-            log.error("%s has no schedule: %s", question.day, error)
+            log.error("%s has no schedule: %s", question.day, with_flags(str(error)))
             refusal = "has no schedule"
         return answer.model_copy(update={"refusal": refusal})
 
     def _open(self, question: Question) -> dict[str, Any]:
-        self._talk, terms = None, question.data
-        own = self._plant.day(question.day, terms, int(terms["seed"]))
-        buy, sell = (question.figures(name, len(own.load)) for name in ("buy", "sell"))
+        self._negotiation, terms = None, question.data
+        plant_day = self._plant.day(question.day, terms, int(terms["seed"]))
+        buy, sell = (question.figures(name, len(plant_day.load)) for name in ("buy", "sell"))
         fees = question.figures("fees", len(terms["fees"]))
-        operator = Operator(Day(terms["interval_minutes"] / 60, buy, sell), own, fees)
+        operator = Operator(Day(terms["interval_minutes"] / 60, buy, sell), plant_day, fees)
         alone = operator.on_its_own()
         self._plant.on_its_own(question.day, alone, operator.account(alone))
-        self._talk = _Talk(question.talk, operator, (len(fees), len(buy)), [alone])
+        self._negotiation = _Negotiation(question.talk, operator, (len(fees), len(buy)), [alone])
         return {"cost": alone.cost}
 
-    def _go_on(self, talk: _Talk, question: Question) -> dict[str, Any]:
+    def _continue(self, talk: _Negotiation, question: Question) -> dict[str, Any]:
         operator, figures, intervals = talk.operator, question.figures, talk.shape[1]
         if_given = question.figures_if_given
         match question.ask:

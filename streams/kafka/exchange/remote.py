@@ -24,19 +24,17 @@ _POLL_S = 0.5
 
 
 class RemotePlant:
-    """A `Party`. An answer that cannot be used counts as none."""
+    """A `Party` that is asked over Kafka. An unusable answer counts as no answer."""
 
     def __init__(
         self, channel: ExchangeTopics, event: DayAhead, terms: Terms, alliance: Alliance, place: int
     ) -> None:
         assert terms.config.vpp is not None
-        self._channel, self._id, self._day = (
-            channel,
-            alliance.plants[place].id,
-            alliance.day_of(place),
-        )
-        self._patience_s = terms.config.vpp.answer_seconds
-        self._left_s, self._asked = _ANSWERS_A_DAY * self._patience_s, 0
+        self._channel = channel
+        self._id = alliance.plants[place].id
+        self._day = alliance.day_of(place)
+        self._timeout_s = terms.config.vpp.answer_seconds
+        self._left_s, self._asked = _ANSWERS_A_DAY * self._timeout_s, 0
         day = terms.clock.local(terms.clock.hour_start(int(event.hours[0]))).date()
         self._head = {"community": event.community, "plant": self._id, "day": day}
         self._head["talk"] = secrets.token_hex(8)
@@ -52,7 +50,7 @@ class RemotePlant:
 
     def on_its_own(self) -> Schedule:
         with self._answer("open", **self._terms) as answer:
-            return self._kept(answer, np.zeros(len(self._day)))
+            return self._record_schedule(answer, np.zeros(len(self._day)))
 
     def offer(self, prices: Floats, agreed: Floats, penalty: float) -> Floats:
         with self._answer("offer", prices=prices, agreed=agreed, penalty=penalty) as answer:
@@ -79,14 +77,14 @@ class RemotePlant:
 
     def schedule(self, trades: Floats) -> Schedule:
         with self._answer("schedule", trades=trades) as answer:
-            return self._kept(answer, trades.sum(axis=0))
+            return self._record_schedule(answer, trades.sum(axis=0))
 
     def account(self, final: Schedule) -> MeteredDay:
         number = next(n for n, schedule in enumerate(self._schedules) if schedule is final)
         with self._answer("account", schedule=number) as answer:
             grid, more = (answer.figures(name, len(self._day)) for name in ("grid", "alone_more"))
             cost = answer.figure("alone_more_cost")
-        # By interval, that cost would give away the price of its fuel.
+        # The plant gives only a total, since costs by interval would disclose its fuel price.
         costs, weights = -more * (self._day.buy + self._day.sell) / 2, np.abs(more) + 1e-9
         costs += (cost - costs.sum()) * weights / weights.sum()
         return MeteredDay(grid, grid + final.traded + more, costs)
@@ -94,7 +92,7 @@ class RemotePlant:
     def conclude(self, trading: bool) -> None:
         self._send("close", {"trading": trading})
 
-    def _kept(self, answer: Answer, traded: Floats) -> Schedule:
+    def _record_schedule(self, answer: Answer, traded: Floats) -> Schedule:
         self._schedules.append(Schedule.withheld(answer.figure("cost"), traded))
         return self._schedules[-1]
 
@@ -108,7 +106,7 @@ class RemotePlant:
 
     def _ask(self, ask: Ask, **data: Any) -> Answer:
         question, since = self._send(ask, data), monotonic()
-        allowed_s = min(self._patience_s, self._left_s)
+        allowed_s = min(self._timeout_s, self._left_s)
         while monotonic() - since < allowed_s:
             for answer in self._channel.receive(Answer, self._id, _POLL_S):
                 if (answer.talk, answer.number) == (question.talk, question.number):

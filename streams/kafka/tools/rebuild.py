@@ -10,19 +10,18 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain
 
-from settlement.model.messages import ConfigureMessage, ReceiptMessage
+from settlement.model.messages import ConfigureMessage, ReceiptMessage, ResumeMessage
 from streams.errors import InputError
 from streams.kafka.client.admin import create_history, create_topics, partition_counts
 from streams.kafka.client.connection import Connection
-from streams.kafka.client.inputs import METHOD_HEADER, SOURCE_HEADER, TOPIC_HEADER
+from streams.kafka.client.inputs import METHOD_HEADER, RECEIVED_HEADER, SOURCE_HEADER, TOPIC_HEADER
 from streams.kafka.client.log import open_log
-from streams.kafka.client.producer import acknowledged, open_producer
+from streams.kafka.client.producer import await_acks, open_producer
 from streams.kafka.client.topics import HISTORY, Topics
 from streams.kafka.tools.history import InputHistory, Taken
 from streams.kafka.tools.receipts import Published, publish_receipt
-from streams.wire.events import NO_EVENTS
 
-_MOST_UNACKNOWLEDGED_BYTES = 8_000_000
+_MAX_UNACKNOWLEDGED_BYTES = 8_000_000
 
 
 @dataclass
@@ -47,9 +46,9 @@ def rebuild(
         receipts = defaultdict[str, Published](Published)
         taken = chain.from_iterable(history.by_partition())
         inputs = chain(history.schedules(), taken, history.not_yet_forwarded())
-        _copy(connection, _kept(inputs, without, receipts, done), done)
+        _copy(connection, _filtered(inputs, without, receipts, done), done)
         for community in sorted(set(without) - done.left_out):
-            raise InputError(f"--without: {old} has no community {community!r}")
+            raise InputError(f"{old} has no community {community!r}", field="without")
         if history.has_grown:
             raise InputError(
                 f"inputs are still arriving at {old}, and would be missing from {new}; stop its "
@@ -57,25 +56,25 @@ def rebuild(
             )
     create_topics(connection, new, count, replication, rebuilt=True)
     for community, published in receipts.items():
-        publish_receipt(connection, done.topics, community, published)
+        publish_receipt(
+            connection, done.topics, community, files=published.files, terms=published.terms
+        )
     return done
 
 
-def _kept(
+def _filtered(
     inputs: Iterator[Taken], without: Collection[str], receipts: dict[str, Published], done: Rebuilt
 ) -> Iterator[Taken]:
     for received, arrival in inputs:
         message, community = arrival.results[-1], arrival.community
         if community in without:
             done.left_out.add(community)
-        elif isinstance(message, ReceiptMessage):
-            receipts[community].files += message.files
-        elif not isinstance(message, NO_EVENTS):
-            # Nobody knows whose a garbled message is, so one that names them goes too.
+        elif not isinstance(message, ResumeMessage):
+            # An unparsable message has no community, so drop it if it mentions an excluded one.
             text = b"" if community else (received.key or b"") + (received.value or b"")
             if any(name.encode() in text for name in without):
                 continue
-            if isinstance(message, ConfigureMessage):
+            if isinstance(message, ConfigureMessage | ReceiptMessage):
                 receipts[community].note(message)
             yield received, arrival
 
@@ -84,8 +83,11 @@ def _copy(connection: Connection, inputs: Iterator[Taken], done: Rebuilt) -> Non
     topics, sent, size = done.topics, [], 0
     with connection.explaining_errors(), closing(open_producer(connection)) as producer:
         for received, arrival in inputs:
-            headers = {SOURCE_HEADER: arrival.origin, TOPIC_HEADER: arrival.topic}
-            headers |= {METHOD_HEADER: "1"} if arrival.version == 1 else {}
+            headers: dict[str, object] = {
+                SOURCE_HEADER: arrival.origin,
+                TOPIC_HEADER: arrival.topic,
+            }
+            headers |= {METHOD_HEADER: arrival.version, RECEIVED_HEADER: arrival.received_s}
             sent.append(
                 producer.send(
                     topics.name(HISTORY),
@@ -96,7 +98,7 @@ def _copy(connection: Connection, inputs: Iterator[Taken], done: Rebuilt) -> Non
                 )
             )
             done.messages, size = done.messages + 1, size + len(received.value or b"") + 1000
-            if size > _MOST_UNACKNOWLEDGED_BYTES:
-                acknowledged(sent)
+            if size > _MAX_UNACKNOWLEDGED_BYTES:
+                await_acks(sent)
                 sent, size = [], 0
-        acknowledged(sent)
+        await_acks(sent)

@@ -1,6 +1,5 @@
-"""Publish files: as one delivery, or as the meters would have."""
+"""Publish files to Kafka, as one delivery or as live meters would have."""
 
-import secrets
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -12,15 +11,14 @@ from kafka import KafkaProducer
 
 from settlement.model.blocks import Input
 from settlement.model.inputs import Readings
-from settlement.model.invoicing import InvoiceOrder
-from settlement.model.messages import InvoiceMessage, Message
+from settlement.model.messages import Message
 from streams.kafka.client.connection import Connection
-from streams.kafka.client.producer import acknowledged, open_producer
+from streams.kafka.client.producer import await_acks, open_producer
 from streams.kafka.client.topics import Topics
 from streams.wire.events import messages_for
 
 _ROWS_PER_MESSAGE = 500  # on average; smaller messages cost more than their rows
-_MOST_ROWS_HELD = 600_000
+_MAX_BUFFERED_ROWS = 600_000
 
 
 @dataclass
@@ -47,26 +45,14 @@ class Pacer:
             yield readings.take(slice(first, end))
 
 
-def delivery_name() -> str:
-    """A new one each time, so that no flush ever completes a replay that was broken off."""
-    return f"replay-{secrets.token_hex(8)}"
-
-
-def order_invoices(
-    connection: Connection, topics: Topics, community: str, order: InvoiceOrder
-) -> None:
-    message = InvoiceMessage(community=community, type="invoice", **dict(order))
-    send_control(connection, topics, message)
-
-
 def send_control(connection: Connection, topics: Topics, message: Message) -> None:
-    value = message.model_dump_json().encode()
+    value = message.model_dump_json(exclude_defaults=True).encode()
     with connection.explaining_errors(), closing(open_producer(connection)) as producer:
         _send(producer, topics, message.community, [("control", value)])
 
 
 def replay(connection: Connection, topics: Topics, events: Iterable[Input]) -> int:
-    """Returns the number of readings published, once all is acknowledged."""
+    """Publish the events, wait for acknowledgement, and return the number of readings."""
     count = 0
     with connection.explaining_errors(), closing(open_producer(connection)) as producer:
         for event in in_large_blocks(events):
@@ -77,23 +63,25 @@ def replay(connection: Connection, topics: Topics, events: Iterable[Input]) -> i
 
 
 def in_large_blocks(events: Iterable[Input]) -> Iterator[Input]:
-    """A message carries one file, so with a file for each meter a block must cover more time."""
+    """Join a delivery's blocks, since a message carries one file and small ones are costly."""
     held: list[Readings] = []
     for event in events:
         if isinstance(event, Readings) and event.delivery:
+            if held and (held[0].sources, held[0].meters) != (event.sources, event.meters):
+                yield from _drain_joined(held)
             held.append(event)
             rows = sum(map(len, held))
             files = int(np.count_nonzero(np.bincount(np.concatenate([b.source for b in held]))))
-            if rows >= min(files * _ROWS_PER_MESSAGE, _MOST_ROWS_HELD):
-                yield from _as_one(held)
+            if rows >= min(files * _ROWS_PER_MESSAGE, _MAX_BUFFERED_ROWS):
+                yield from _drain_joined(held)
         else:
-            yield from _as_one(held)
+            yield from _drain_joined(held)
             yield event
-    yield from _as_one(held)
+    yield from _drain_joined(held)
 
 
-def _as_one(held: list[Readings]) -> Iterator[Readings]:
-    """Empties the list. Its blocks share their names; `Readings.joined` would reorder the files."""
+def _drain_joined(held: list[Readings]) -> Iterator[Readings]:
+    """Yield the blocks as one and empty the list. `Readings.joined` would reorder the files."""
     if held:
         names = ("meter", "start_s", "values", "flags", "source", "line")
         columns = {name: np.concatenate([getattr(block, name) for block in held]) for name in names}
@@ -107,4 +95,4 @@ def _send(
     producer: KafkaProducer, topics: Topics, community: str, messages: Iterable[tuple[str, bytes]]
 ) -> None:
     key, partition = community.encode(), topics.home(community)
-    acknowledged([producer.send(topics.name(t), v, key, partition=partition) for t, v in messages])
+    await_acks([producer.send(topics.name(t), v, key, partition=partition) for t, v in messages])

@@ -1,4 +1,4 @@
-"""Follow the output topics into a ledger.
+"""Copy the output topics' records into a ledger.
 
 Records and the offset after them go into one transaction of the ledger, provided that the ledger
 still stands where the sink left it. So a sink may be killed, doubled or have its ledger restored at
@@ -27,7 +27,7 @@ from streams.kafka.client.connection import (
     KAFKA_ERRORS,
     Connection,
     NoAnswerError,
-    report_unless_kafkas,
+    report_unless_kafka_error,
 )
 from streams.kafka.client.reader import LostDataError, Reader, open_reader
 from streams.kafka.client.topics import Topics, state_topic
@@ -41,20 +41,20 @@ log = logging.getLogger(__name__)
 
 _STATE = state_topic("settlement")
 _TO_EXPLAIN = ("window/", "config/")
-_NO_MONEY = ("setpoints", _STATE)  # what these have lost is passed over
+_LOSS_TOLERATED = ("setpoints", _STATE)  # records lost from these topics are skipped
 _IDLE_S, _RETRY_S, _LOOK_AGAIN_S = 0.25, 1.0, 2.0
 _KEYS = ("community", "number", "member", "period", "rule", "method", "currency")
-_WAY_BACK = "`wattpool rebuild NEW_PREFIX --ledger LEDGER` issues it all again for this ledger"
+_RECOVERY_HINT = "`wattpool rebuild` with the option `ledger` issues it all again for this ledger"
 
 Offsets = dict[TopicPartition, int]
 
 
-class _MovedError(Exception):
-    """The ledger is not where this sink left it."""
+class _OffsetsMovedError(Exception):
+    """The ledger's stored offsets are not those that this sink last wrote."""
 
 
 def run_sink(connection: Connection, topics: Topics, ledger: str, *, follow: bool) -> None:
-    """Until SIGTERM or SIGINT; without `follow`, until it has all that was committed."""
+    """Run the sink until SIGTERM or SIGINT, or without `follow` until it has caught up."""
     with suppress(asyncio.CancelledError):
         asyncio.run(_Sink(connection, topics, ledger, follow).run())
 
@@ -69,7 +69,7 @@ class _Sink:
     async def run(self) -> None:
         loop, task = asyncio.get_running_loop(), asyncio.current_task()
         assert task is not None
-        loop.set_exception_handler(report_unless_kafkas)
+        loop.set_exception_handler(report_unless_kafka_error)
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, task.cancel)
         while True:
@@ -78,24 +78,24 @@ class _Sink:
                 async with open_reader(self._connection) as reader:
                     await self._follow(reader, await self._resume(reader))
                 return
-            except _MovedError:
+            except _OffsetsMovedError:
                 log.warning("the ledger was restored, or has another sink; going on from there")
             except (*KAFKA_ERRORS, NoAnswerError, LedgerError) as error:
-                if isinstance(error, LedgerError) and not self._waits_for(error):
+                if isinstance(error, LedgerError) and not self._should_retry(error):
                     raise
                 log.warning("trying again after %r", error)
                 health.beat()
                 health.set_ready(False)
                 await asyncio.sleep(_RETRY_S)
 
-    def _waits_for(self, error: LedgerError) -> bool:
-        """A first failure is the user's to mend. A later one may be a restore under way."""
+    def _should_retry(self, error: LedgerError) -> bool:
+        """Whether to retry after a ledger error. After startup, it may be a restore in progress."""
         if not self._has_begun:
             return self._follows and isinstance(error, ReadOnlyError)
         return self._follows or isinstance(error, AwayError)
 
     def _begin(self) -> None:
-        """Only at the start is a ledger made, so that none gets in the way of a restore."""
+        """Create the ledger if needed, but only at startup, so it never obstructs a restore."""
         if not self._has_begun:
             with open_to_append(self._ledger) as database:
                 if has_rows(database, "inputs"):
@@ -111,7 +111,7 @@ class _Sink:
     def _positions(self, database: Database) -> Offsets:
         known = {TopicPartition(*place): at for place, at in followed.positions(database).items()}
         for place in known.keys() - set(self._places):
-            raise InputError(f"the ledger follows {place.topic}; a --prefix needs its own")
+            raise InputError(f"the ledger follows {place.topic}; each prefix needs its own")
         return known
 
     def _add_places(self, database: Database) -> None:
@@ -125,7 +125,7 @@ class _Sink:
         raise AwayError("the ledger has no positions; is it being restored?")
 
     async def _resume(self, reader: Reader) -> Offsets:
-        """Where the ledger stands, once the topics have proved to be those that it followed."""
+        """Return the ledger's offsets, after checking that the topics are those it has read."""
         identity = await asyncio.to_thread(identity_of, self._connection, self._topics.prefix)
         self._stored_positions()
         with open_to_append(self._ledger) as database:
@@ -133,21 +133,21 @@ class _Sink:
             offsets, notes = self._positions(database), followed.notes(database)
         ids = {place.topic: identity.topic_ids.get(self._short(place), "") for place in offsets}
         for place, offset in offsets.items():
-            if self._short(place) in _NO_MONEY:
+            if self._short(place) in _LOSS_TOLERATED:
                 continue
             if not await reader.reaches(place, offset):
                 cause = "so it followed another cluster, a deleted topic or one since restored"
                 raise InputError(
-                    f"the ledger has read past the end of {_name(place)}, {cause}. {_WAY_BACK}"
+                    f"the ledger has read past the end of {_name(place)}, {cause}. {_RECOVERY_HINT}"
                 )
             is_same = ids[place.topic] in ("", notes.get(place.topic, ids[place.topic]))
             if not (is_same and await _still_has(reader, place, notes.get(_name(place)))):
                 cause = "it was deleted, or restored from a backup"
                 raise InputError(
-                    f"{_name(place)} is not what the ledger read: {cause}. {_WAY_BACK}"
+                    f"{_name(place)} is not what the ledger read: {cause}. {_RECOVERY_HINT}"
                 )
         with open_to_append(self._ledger) as database:
-            followed.keep_notes(database, {topic: id for topic, id in ids.items() if id})
+            followed.store_notes(database, {topic: id for topic, id in ids.items() if id})
         return offsets
 
     async def _follow(self, reader: Reader, offsets: Offsets) -> None:
@@ -161,7 +161,7 @@ class _Sink:
             health.set_ready(True)
             if behind or not self._follows or monotonic() - looked_at > _LOOK_AGAIN_S:
                 if self._stored_positions() != offsets:
-                    raise _MovedError
+                    raise _OffsetsMovedError
                 looked_at = monotonic()
             if not behind:
                 if not self._follows:
@@ -177,18 +177,18 @@ class _Sink:
         self, reader: Reader, place: TopicPartition, offset: int, end: int
     ) -> tuple[list[Received], int]:
         is_past_the_end = end < offset and not await reader.reaches(place, offset)
-        if self._short(place) in _NO_MONEY:
+        if self._short(place) in _LOSS_TOLERATED:
             offset = max(0 if is_past_the_end else offset, await reader.start_of(place))
         elif is_past_the_end:
-            raise _MovedError  # and `_resume` says why
+            raise _OffsetsMovedError  # and `_resume` says why
         try:
             return await reader.read(place, offset, end)
         except LostDataError:
-            if self._short(place) in _NO_MONEY:
+            if self._short(place) in _LOSS_TOLERATED:
                 return [], offset
             raise InputError(
                 f"{_name(place)} has lost records at offset {offset} that the ledger lacks. "
-                f"{_WAY_BACK}"
+                f"{_RECOVERY_HINT}"
             ) from None
 
     def _store(self, place: TopicPartition, batch: list[Received], before: int, after: int) -> None:
@@ -196,12 +196,12 @@ class _Sink:
         records = [] if is_state else [self._record(message) for message in batch]
         with open_to_append(self._ledger) as database:
             if followed.positions(database).get(place) != before:
-                raise _MovedError
+                raise _OffsetsMovedError
             if is_state:
-                followed.keep_state(database, filter(None, map(_to_explain, batch)))
+                followed.store_state(database, filter(None, map(_to_explain, batch)))
             elif batch:
                 Writer(database, repeats=True).write_records(records)
-                followed.keep_notes(database, {_name(place): _fingerprint(batch[-1])})
+                followed.store_notes(database, {_name(place): _fingerprint(batch[-1])})
             update = "UPDATE positions SET next_offset = ? WHERE topic = ? AND partition = ?"
             database.execute(update, (after, *place))
         metrics.MESSAGES.labels("sink").inc(len(batch))
@@ -210,7 +210,7 @@ class _Sink:
         return self._topics.short(place.topic)
 
     def _record(self, message: Received) -> Record:
-        """What no worker wrote is kept as a rejection, so that it cannot hold up the bills."""
+        """Parse a record. An invalid one becomes a rejection, so it cannot hold up the bills."""
         source, value = f"{message.topic}/{message.partition}:{message.offset}", message.value
         try:
             record = OUTPUT_TOPICS[self._topics.short(message.topic)].model_validate_json(
@@ -225,7 +225,7 @@ class _Sink:
         return rejection(None, "invalid", "no record of this topic", source, payload=payload)
 
     def _fits(self, record: Record) -> bool:
-        """Whether a ledger's columns can hold it."""
+        """Whether the ledger's columns can hold the record's values."""
         fields = vars(record)
         keys = [fields[name] for name in _KEYS if isinstance(fields.get(name), str)]
         return (
@@ -250,7 +250,7 @@ def _fingerprint(message: Received) -> str:
 
 
 async def _still_has(reader: Reader, place: TopicPartition, fingerprint: str | None) -> bool:
-    """A cluster that was restored keeps its ids, and soon has other records at the same offsets."""
+    """Whether the last record read is still at its offset. Ids do not reveal a restored cluster."""
     if not fingerprint or (offset := int(fingerprint.split()[0])) < await reader.start_of(place):
         return True
     batch, _ = await reader.read(place, offset, offset + 1)

@@ -1,4 +1,4 @@
-"""A topic's values, as lines of JSON."""
+"""Read a topic's values as lines of JSON."""
 
 import time
 from collections.abc import Iterator
@@ -15,14 +15,14 @@ _FOLLOW_S = 0.2
 
 
 def topic_named(prefix: str, topic: str) -> str:
-    """The full name, from either a short or a full one."""
+    """Return a topic's full name, given either its short or its full name."""
     return full_name(prefix, topic) if topic in topic_settings() else topic
 
 
 def read_topic(
     connection: Connection, name: str, *, follow: bool, partition: int | None = None
 ) -> Iterator[bytes | None]:
-    """The values, in order within each partition, up to the present end unless `follow`."""
+    """Yield a topic's values, in order per partition, up to the present end unless `follow`."""
     numbers = range(partitions_of(connection, name)) if partition is None else [partition]
     places = [TopicPartition(name, number) for number in numbers]
     with open_log(connection) as log:
@@ -37,7 +37,7 @@ def read_topic(
 
 
 def json_line(value: bytes | None) -> bytes:
-    """An input topic may hold anything. What is not JSON is shown as a JSON string."""
+    """Format a message's value as one line of JSON. Anything else becomes a JSON string."""
     if value is None:
         return b"null\n"
     try:

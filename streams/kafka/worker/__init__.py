@@ -1,1 +1,1 @@
-"""A worker. `commit` explains how each input comes to count exactly once."""
+"""The worker that runs the stages. `commit` explains how each input counts exactly once."""

@@ -27,13 +27,13 @@ from streams.kafka.client.connection import (
     KAFKA_ERRORS,
     REQUEST_TIMEOUT_S,
     refuse_if_not_allowed,
-    report_unless_kafkas,
+    report_unless_kafka_error,
 )
 from streams.kafka.client.reader import open_reader
 from streams.kafka.client.topics import STAGE_INPUTS
 from streams.kafka.worker import compute, jobs
 from streams.kafka.worker.lag import LagWatcher
-from streams.kafka.worker.provenance import change_in, refuse_added_partitions
+from streams.kafka.worker.provenance import identity_change, refuse_added_partitions
 from streams.kafka.worker.task import ShardTask, WorkerSettings, cancel
 from streams.kafka.worker.transaction import Shard
 from streams.monitoring import health, metrics
@@ -77,7 +77,7 @@ class _Worker:
         self._fault: BaseException | None = None
 
     async def run(self) -> None:
-        asyncio.get_running_loop().set_exception_handler(report_unless_kafkas)
+        asyncio.get_running_loop().set_exception_handler(report_unless_kafka_error)
         for number in (signal.SIGTERM, signal.SIGINT):  # not by the loop, which may be held up
             signal.signal(number, lambda *_: self._stop())
         threading.Thread(target=self._watch_identity, name="identity", daemon=True).start()
@@ -101,25 +101,25 @@ class _Worker:
         deadline.start()
 
     def _give_up(self) -> None:
-        """Nothing is lost by it: whatever is not committed is done again."""
+        """Exit at once. Nothing is lost, since uncommitted work is done again."""
         log.warning("ending without waiting any longer%s", f": {self._fault}" * bool(self._fault))
         os._exit(2 if self._fault else 0)
 
     def _watch_identity(self) -> None:
-        settings, doubts = self._settings, 0
+        settings, mismatches = self._settings, 0
         while not self._stopping.wait(_IDENTITY_S):
             try:
                 now: Identity = identity_of(settings.connection, settings.topics.prefix)
             except Exception:  # the tasks report a cluster that is away
                 continue
             # A broker that has just come back may not know the topics yet.
-            change = change_in(settings.identity, now, settings.topics)
-            doubts = doubts + 1 if change else 0
-            if doubts >= _IDENTITY_DOUBTS:
+            change = identity_change(settings.identity, now, settings.topics)
+            mismatches = mismatches + 1 if change else 0
+            if mismatches >= _IDENTITY_DOUBTS:
                 self._stop(change)
 
     async def _watch_brokers(self) -> None:
-        """Or else each stage in turn would wait for a hung broker, as work reaches it."""
+        """Reopen all tasks when a broker drops out, so they do not time out on it one by one."""
         known = set[str]()
         async with open_reader(self._settings.connection) as reader:
             while True:
@@ -139,11 +139,11 @@ class _Worker:
         while True:
             if compute.busy_s() < _SLOW_S:
                 health.beat()
-            trouble = self._trouble()
+            trouble = self._unready_reason()
             health.set_ready(not trouble, trouble)
             await asyncio.sleep(_WATCH_S)
 
-    def _trouble(self) -> str:
+    def _unready_reason(self) -> str:
         if (seconds := jobs.longest_s()) > _SLOW_S:
             return f"a community's event has been running for {seconds:.0f} s"
         for task in self._tasks.values():
@@ -156,13 +156,13 @@ class _Worker:
     async def _stay_in_group(self) -> None:
         while not self._stopping.is_set():
             try:
-                await self._take_part()
+                await self._run_in_group()
             except KAFKA_ERRORS as error:
                 refuse_if_not_allowed(error, self._settings.topics.prefix)
                 log.warning("joining the group again after %r", error)
                 await asyncio.sleep(_REJOIN_DELAY_S)
 
-    async def _take_part(self) -> None:
+    async def _run_in_group(self) -> None:
         app = self._app()
         starting = asyncio.create_task(self._start_app(app))
         try:
@@ -236,7 +236,7 @@ async def _subscribed(stream: Any) -> None:
 
 
 def _fault_in_group(app: Any) -> BaseException | None:
-    """aiokafka stops taking part until its next fetch has raised this, and Faust makes none."""
+    """Return the group coordinator's pending error, which only a fetch would otherwise raise."""
     coordinator = getattr(app.consumer._thread._consumer, "_coordinator", None)
     return getattr(coordinator, "_pending_exception", None)
 

@@ -1,4 +1,4 @@
-"""How far one stage has come on one partition. Every transaction ends with this record."""
+"""The checkpoint of one stage on one partition, which every transaction writes last."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -6,25 +6,26 @@ from typing import Self
 import orjson
 from pydantic import BaseModel
 
+from settlement.model.formats import CURRENT_FORMAT
 from streams.errors import InputError
 
 CHECKPOINT_KEY = b"checkpoint"
-FORMAT_VERSION = 2
+FORMAT_VERSION = CURRENT_FORMAT
 
 
 class Checkpoint(BaseModel):
     format: int = FORMAT_VERSION
     offsets: dict[str, int] = {}  # the next one to process, by `topic/partition`
     received: int = 0  # the sequence number of the next handoff message in
-    sent: int = 0  # and of the next one out
+    sent: int = 0  # the sequence number of the next handoff message to send
     parked: int = 0  # events that were consumed, and are not yet done
     # Format 2 adds the rest.
-    digest: int | None = None  # of the whole state, by which a copy proves that it is current
+    digest: int | None = None  # the whole state's checksum, which proves a local copy current
     cluster: str = ""
-    topic_ids: dict[str, str] = {}  # of those that the offsets and numbers above refer to
+    topic_ids: dict[str, str] = {}  # of the topics that the offsets and numbers above refer to
     partitions: int = 0
     aside: int = 0  # communities that are set aside
-    causes: dict[str, str] = {}  # for the first few of them
+    causes: dict[str, str] = {}  # why the first few of them were set aside
 
     @classmethod
     def decode(cls, value: bytes) -> Self:
@@ -46,12 +47,12 @@ class Checkpoint(BaseModel):
         self.offsets |= {f"{topic}/{number}": at for (topic, number), at in offsets.items()}
 
     def note(self) -> str:
-        """It goes beside the group's offset, where any worker or command can read it."""
+        """Return the metadata to commit with the group offset, for workers and commands to read."""
         return self.model_dump_json(include={"parked", "aside", "causes"})
 
     @classmethod
     def from_note(cls, note: str | None) -> Self:
         try:
             return cls.model_validate_json(note or "")
-        except ValueError:  # an operator has reset the offsets, or a release before wrote them
+        except ValueError:  # an operator has reset the offsets, or an earlier release wrote them
             return cls()

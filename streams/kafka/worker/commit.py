@@ -1,11 +1,11 @@
-"""The one place that commits, and so the reason why every input counts exactly once.
+"""Commit a stage's work. This is the only module that commits, so each input counts exactly once.
 
 Faust assigns partitions. It commits nothing: its own transactions can
 split an event's outputs from its state and offset. For each stage and partition, in this order:
 
 1. Start a producer whose transactional id is fixed. That fences the previous owner and settles
    its open transaction, so nothing can change the state topic behind our back.
-2. Write a mark to that topic, and restore the state and the checkpoint up to it. Merely asking
+2. Write a marker to that topic, and restore the state and the checkpoint up to it. Merely asking
    for the end could reach a broker that does not yet know that it has been replaced.
 3. Compute a batch in memory, outside any transaction.
 4. In one transaction, write the outputs, the changed state, the checkpoint and the group offset.
@@ -79,7 +79,7 @@ def _failing_as_kafka() -> Iterator[None]:
 
 
 async def _write(producer: AIOKafkaProducer, transaction: Transaction) -> int:
-    """Returns the offset of the state batch that ends with the checkpoint."""
+    """Write and commit a transaction. Return the offset of the batch that holds the checkpoint."""
     topics, stage, partition = transaction.shard
     state: list[Outgoing] = [(key, value, []) for key, value in transaction.state]
     state.append((CHECKPOINT_KEY, transaction.checkpoint.encode(), []))

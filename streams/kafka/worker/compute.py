@@ -30,7 +30,7 @@ async def compute(function: Callable[[*_Arguments], _Result], *arguments: *_Argu
 
 
 class Turns:
-    """One step at a time, and those with a head start first, so that no bill waits for all."""
+    """A lock that admits steps in order of arrival, less each step's head start."""
 
     def __init__(self) -> None:
         self._waiting: list[tuple[float, int, asyncio.Event]] = []
@@ -59,5 +59,5 @@ class Turns:
 
 
 def busy_s() -> float:
-    """For how long it has been at one thing."""
+    """Return the seconds that the compute thread has spent on its current call, or 0 if idle."""
     return monotonic() - min(_since, default=monotonic())

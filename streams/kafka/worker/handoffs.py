@@ -1,4 +1,4 @@
-"""The steps of a stage after intake: each handoff of the stage before, in order."""
+"""The steps of a stage after intake, which consume the previous stage's handoffs in order."""
 
 from collections import deque
 from collections.abc import AsyncIterator

@@ -1,4 +1,4 @@
-"""The steps of intake: its inputs in their one order, parked work, and sometimes the clock."""
+"""The steps of intake: consume its inputs in order, continue parked work, and send ticks."""
 
 import time
 from collections import deque
@@ -38,9 +38,9 @@ async def intake_steps(feed: Feed, parking: Parking) -> AsyncIterator[Step]:
 
 
 def send_ticks(transaction: Transaction, parking: Parking) -> None:
-    """The clock goes through `readings`, so that it has one place among them for good."""
+    """Publish ticks to `readings`, which fixes their order among the readings for any replay."""
     now = datetime.now(UTC).replace(microsecond=0)
     for community in transaction.copy.communities():
-        if not parking.is_aside(community) and wants_ticks(transaction.store(community)):
+        if not parking.is_set_aside(community) and wants_ticks(transaction.store(community)):
             tick = TickMessage(community=community, type="tick", at=now)
             transaction.send("readings", community, tick.model_dump_json().encode(), [])

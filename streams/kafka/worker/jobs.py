@@ -1,4 +1,4 @@
-"""One event's work, beside the thread that waits for it, so that it can be left to run or ended."""
+"""Process one event in its own thread, so that it can run in the background or be cancelled."""
 
 import ctypes
 import os
@@ -10,7 +10,7 @@ from threading import Lock, Thread, local
 from time import monotonic
 from typing import Any
 
-from settlement.formation.schedules import known_or_asked
+from settlement.formation.schedules import schedule_or_request
 from settlement.model import codec
 from settlement.model.blocks import Event
 from settlement.model.handoffs import Configured, DayAhead, Scheduled
@@ -19,12 +19,12 @@ from settlement.model.terms import schedule_of
 from settlement.numerics.kernels import Kernel
 from streams.kafka.worker.transaction import Effects
 
-_running: dict["Job", float] = {}  # and since when
+_running: dict["Job", float] = {}  # each running job's start time
 _here = local()
 
 
 def call_kernel(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
-    """A worker's `Kernel.caller`."""
+    """Call a kernel through this thread's job, if any. It is a worker's `Kernel.caller`."""
     job: Job | None = getattr(_here, "job", None)
     return job.call(kernel, arguments) if job else kernel.compiled(*arguments)
 
@@ -34,14 +34,14 @@ def running() -> int:
 
 
 def longest_s() -> float:
-    """Of the events under way. A day's schedule is expected to take long, and does not count."""
+    """Return the seconds that the oldest running event has taken, ignoring day-ahead schedules."""
     started = [since for job, since in list(_running.items()) if not job.is_schedule]
     return monotonic() - min(started) if started else 0.0
 
 
 class Job:
     def __init__(self, event: Event, effects: Effects, exchange: Sequence[str] = ()) -> None:
-        """`exchange` is the brokers and the prefix."""
+        """Start processing the event. `exchange` is the bootstrap address and the prefix."""
         self.effects, self._exchange = effects, exchange
         self.fault: BaseException | None = None
         self.is_schedule = isinstance(event, DayAhead)
@@ -56,12 +56,12 @@ class Job:
         return monotonic() - self._started
 
     def wait(self, seconds: float | None) -> bool:
-        """Whether it has ended."""
+        """Wait up to `seconds` for the job, and return whether it has ended."""
         self._thread.join(seconds)
         return not self._thread.is_alive()
 
     def cancel(self) -> None:
-        """A compiled kernel runs to its end first."""
+        """Stop the job. A compiled kernel that is running finishes first."""
         self._cancelled = True
         # Numba crashes the process if the exception lands while it hands back a result.
         if self._outside_kernels.acquire(blocking=False):
@@ -84,7 +84,7 @@ class Job:
         try:
             _here.job = self
             if isinstance(event, DayAhead):
-                event = known_or_asked(event, self.effects.store)
+                event = schedule_or_request(event, self.effects.store)
             if isinstance(event, DayAhead):
                 event = self._solved(event, self.effects.store)
             self.effects.process(event)
@@ -94,7 +94,7 @@ class Job:
             _running.pop(self, None)
 
     def _solved(self, day: DayAhead, store: Store) -> Scheduled:
-        """By another process, which has a core of its own."""
+        """Solve a day-ahead schedule in a subprocess, so that it can use another core."""
         schedule = schedule_of(day.terms.partition("@")[0], store)
         terms = Configured(
             community=day.community, digest=schedule.digest, config_json=schedule.config_json

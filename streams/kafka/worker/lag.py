@@ -1,4 +1,4 @@
-"""How far each stage is behind, as the brokers see it.
+"""Measure each stage's consumer lag from the brokers' offsets.
 
 Every worker measures every stage from the group's offsets, and asks no task. So the lag keeps
 rising whether a stage is slow, cannot open, or has no worker at all. Parked events are
@@ -29,7 +29,7 @@ _FEW = 8
 
 
 class Backlog:
-    """One partition of a stage's input.
+    """The lag of one partition of a stage's input.
 
     Transaction markers and aborted records have offsets too, and no stage ever commits past the
     last of them. So the backlog starts at the first record that a stage would be given.
@@ -45,7 +45,7 @@ class Backlog:
 
     @property
     def stalled_s(self) -> float:
-        """For how long the same message has been next."""
+        """The seconds for which the same message has been next in line."""
         return monotonic() - self._since if self.offsets else 0.0
 
     async def measure(self, reader: Reader, committed: int, end: int) -> None:
@@ -54,7 +54,7 @@ class Backlog:
             self._head, self._head_is_record = committed, False
         if moved or not self.offsets:
             self._since = monotonic()
-        # Looking costs a fetch of up to a megabyte, which a stage in full flow is spared.
+        # Finding the first record fetches up to a megabyte, so a stage that is advancing skips it.
         if not moved or end - self._head <= _FEW:
             await self._find_record(reader, end)
         self.offsets = max(end - self._head, 0)
@@ -90,14 +90,14 @@ class LagWatcher:
                 await asyncio.sleep(POLL_S)
 
     async def unfinished(self) -> int:
-        """Measure once: the lag and the parked events of all stages."""
+        """Measure once, and return the lag plus the parked events, summed over all stages."""
         async with self._admin() as admin, open_reader(self._connection) as reader:
             await self._measure(admin, reader)
-            await self._measure(admin, reader)  # which looks behind an offset that had moved
+            await self._measure(admin, reader)  # the second pass skips markers after a moved offset
         return sum(backlog.offsets + backlog.noted.parked for backlog in self._backlogs.values())
 
     async def notes(self) -> list[tuple[str, Checkpoint]]:
-        """What each stage has noted on each partition."""
+        """Return each stage's offset metadata for every partition, as partial checkpoints."""
         await self.unfinished()
         return [(stage, b.noted) for stage, backlogs in self._stages.items() for b in backlogs]
 

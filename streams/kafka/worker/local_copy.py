@@ -37,7 +37,7 @@ _KEY = "community = ? AND key = ?"
 
 
 class DamagedCopyError(sqlite3.DatabaseError):
-    """A value is not the one that was written."""
+    """A value in the local copy does not match its checksum."""
 
 
 def cut(value: bytes) -> list[bytes]:
@@ -79,7 +79,7 @@ class LocalCopy:
             self._db.close()
 
     def bookmark(self) -> int | None:
-        """The copy has taken all below this offset, and a checkpoint lay at or after it."""
+        """Return the offset below which all is applied. A checkpoint lay at or after it."""
         return next((row[0] for row in self._rows("SELECT offset FROM position")), None)
 
     def communities(self) -> list[str]:
@@ -93,7 +93,7 @@ class LocalCopy:
         return joined([value for *_, value in rows])
 
     def records_for(self, community: str, key: str, value: bytes | None) -> Iterator[StateRecord]:
-        """What the state topic must be sent to give a key this value, or to delete it."""
+        """Yield the state topic's records that set a key to a value, or delete it for None."""
         parts = [] if value is None else cut(value)
         for part, piece in enumerate(parts):
             count = b"" if part else len(parts).to_bytes(_COUNT_BYTES)
@@ -103,7 +103,7 @@ class LocalCopy:
             yield json_bytes([community, key, part]), None
 
     def digest_after(self, records: Iterable[StateRecord]) -> int:
-        """Each key may come only once."""
+        """Return the state's digest after these records, whose keys must be unique."""
         changes = (_checksum(k, value) - self._known(orjson.loads(k)) for k, value in records)
         return self.digest + sum(changes)
 

@@ -1,4 +1,4 @@
-"""No community holds up another: long work is done in turns, and what fails is set aside.
+"""Keep one community from blocking others: long work runs in turns, and failures are set aside.
 
 Long work is intake's part of a delivery or a restatement, a later stage's block of one, a day's
 schedule, or any event that turns out to be slow. Until it is done, that community's events wait in
@@ -28,21 +28,21 @@ log = logging.getLogger(__name__)
 
 BILLS_PER_PART = 10_000
 EVENT_TIMEOUT_S = 900
-_PATIENCE_S = 0.5  # after which an event goes on by itself, and the others have their turn
+_PATIENCE_S = 0.5  # after this, an event continues in the background and others get a turn
 _TURNS_S = 0.1  # between two polls, unless one piece of work takes longer
 _IDLE_S, _BUSY_S = 0.5, 0.02
 _QUEUE, _ASIDE = "parked", "aside"
-_MOST_AT_ONCE = 2 * max(os.cpu_count() or 1, 2)
+_MAX_JOBS = 2 * max(os.cpu_count() or 1, 2)
 _NAMED, _CAUSE_CHARACTERS = 5, 120  # a note beside a group's offset holds 4,096 bytes
-_NOT_ITS_FAULT = (sqlite3.Error, codec.NewerFormatError, ConnectionError)
+_INFRASTRUCTURE_ERRORS = (sqlite3.Error, codec.NewerFormatError, ConnectionError)
 
 
 class Resumed(Handoff):
-    """It goes past whatever waits, to every later stage."""
+    """A handoff that resumes a community in every later stage, bypassing its parked events."""
 
 
 class Parking:
-    """Like all that is in memory, it is dropped when a transaction fails."""
+    """Schedules a partition's events, parking those that must wait. A failed commit discards it."""
 
     def __init__(
         self,
@@ -52,27 +52,27 @@ class Parking:
     ) -> None:
         self._timeout_s, self._patience_s, self._exchange = timeout_s, patience_s, exchange
         self._restored = self._closed = False
-        # By community, the numbers of what waits; empty if intake is only busy. In order of turn.
+        # Each community's parked event numbers, in turn order; empty if intake is merely busy.
         self._queues: dict[str, range] = {}
         self._jobs: dict[str, Job] = {}
         self._aside: dict[str, str] = {}
 
     @property
     def can_continue(self) -> bool:
-        return not self._restored or any(map(self._can_go_on, self._queues))
+        return not self._restored or any(map(self._is_runnable, self._queues))
 
     @property
     def wait_s(self) -> float:
-        """For new input."""
+        """The seconds that the next poll may wait for new input."""
         if self.can_continue:
             return 0
         return _BUSY_S if self._queues.keys() - self._aside.keys() else _IDLE_S
 
-    def is_aside(self, community: str) -> bool:
+    def is_set_aside(self, community: str) -> bool:
         return community in self._aside
 
     def take(self, event: Event, transaction: Transaction) -> None:
-        """Process it now, unless it is long work or has to wait behind some."""
+        """Process an event now, or park it if it is long work or must wait behind some."""
         self._restore(transaction)
         community = event.community
         if isinstance(event, Resumed):
@@ -82,9 +82,9 @@ class Parking:
         long = community in self._queues or isinstance(event, DayAhead) or _is_bulk(event)
         if long or not self._start(event, transaction):
             transaction.write(community, f"{_QUEUE}/{queue.stop}", codec.encode(event))
-            self._keep(community, range(queue.start, queue.stop + 1), transaction)
+            self._store_queue(community, range(queue.start, queue.stop + 1), transaction)
         elif _is_busy(community, transaction):
-            self._keep(community, queue, transaction)
+            self._store_queue(community, queue, transaction)
 
     def resume(self, community: str, transaction: Transaction) -> None:
         self._restore(transaction)
@@ -107,19 +107,19 @@ class Parking:
         self._count(transaction)
 
     def close(self) -> None:
-        """Also under a step that is still running, whose transaction is then dropped."""
+        """Cancel all jobs. If a step is still running, its transaction is dropped."""
         self._closed = True
         for job in list(self._jobs.values()):
             job.cancel()
 
-    def _can_go_on(self, community: str) -> bool:
+    def _is_runnable(self, community: str) -> bool:
         if job := self._jobs.get(community):
             return job.wait(0) or job.seconds > self._timeout_s
-        return community not in self._aside and jobs.running() < _MOST_AT_ONCE
+        return community not in self._aside and jobs.running() < _MAX_JOBS
 
     def _turn(self, community: str, deadline: float, transaction: Transaction) -> None:
-        """What waits, up to and including one piece of long work."""
-        while community in self._queues and self._can_go_on(community):
+        """Process a community's parked events, up to and including one piece of long work."""
+        while community in self._queues and self._is_runnable(community):
             queue, busy = self._queues[community], _is_busy(community, transaction)
             key, long = f"{_QUEUE}/{queue.start}", True
             if community in self._jobs:
@@ -133,12 +133,12 @@ class Parking:
                 return
             if not busy:
                 transaction.write(community, key, None)
-            self._keep(community, queue if busy else queue[1:], transaction)
+            self._store_queue(community, queue if busy else queue[1:], transaction)
             if long or transaction.full or monotonic() >= deadline:
                 return
 
     def _start(self, event: Event, transaction: Transaction) -> bool:
-        """Whether it is done. If not, it goes on by itself, or its community has been set aside."""
+        """Start an event's job, and return whether it succeeded within the time allowed inline."""
         job = self._jobs[event.community] = Job(
             event, transaction.effects(event.community), self._exchange
         )
@@ -157,7 +157,7 @@ class Parking:
         elif (fault := job.fault) is None:
             transaction.adopt(job.effects)
             return True
-        elif isinstance(fault, _NOT_ITS_FAULT):
+        elif isinstance(fault, _INFRASTRUCTURE_ERRORS):
             raise fault
         else:
             cause = f"an event raised {fault!r}"
@@ -181,7 +181,7 @@ class Parking:
         self._restored = True
         self._count(transaction)
 
-    def _keep(self, community: str, queue: range, transaction: Transaction) -> None:
+    def _store_queue(self, community: str, queue: range, transaction: Transaction) -> None:
         numbers = codec.pack(b"%d %d" % (queue.start, queue.stop)) if queue else None
         transaction.write(community, _QUEUE, numbers)
         if queue or _is_busy(community, transaction):
@@ -191,7 +191,7 @@ class Parking:
         self._count(transaction)
 
     def _count(self, transaction: Transaction) -> None:
-        """Work under way counts as one event, if nothing waits behind it."""
+        """Update the checkpoint's counts. Work in progress with an empty queue counts as one."""
         checkpoint, aside = transaction.checkpoint, self._aside
         checkpoint.parked = sum(max(len(q), 1) for c, q in self._queues.items() if c not in aside)
         checkpoint.aside, checkpoint.causes = len(aside), dict(islice(aside.items(), _NAMED))

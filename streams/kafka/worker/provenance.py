@@ -1,4 +1,4 @@
-"""Whether a state still belongs to the topics around it. Going on without that bills twice."""
+"""Check that a stage's state belongs to this cluster and its topics, lest it bill twice."""
 
 import orjson
 from aiokafka import TopicPartition
@@ -16,10 +16,10 @@ _FIRST_LOOK = 8  # offsets from a topic's end
 async def adopt(
     found: Checkpoint | None, shard: Shard, identity: Identity, reader: Reader
 ) -> Checkpoint:
-    """The checkpoint to go on from, which knows where it belongs."""
+    """Validate a restored checkpoint, or make a new one, and bind it to the cluster and topics."""
     topics, stage, partition = shard
     state = f"{topics.name(state_topic(stage))}/{partition}"
-    for topic in () if found else _issued_by(stage):
+    for topic in () if found else _output_topics(stage):
         if await _has_held_records(reader, topics.place(topic, partition)):
             raise InputError(
                 f"{state} is empty, but {topics.name(topic)} shows that this stage has run. "
@@ -30,7 +30,7 @@ async def adopt(
         raise _repartitioned(topics)
     if checkpoint.cluster not in ("", identity.cluster):
         raise InputError(f"{state} was written on another cluster, whose offsets differ. {REBUILD}")
-    ids = {topic: identity.topic_ids[topic] for topic in _bound_to(stage)}
+    ids = {topic: identity.topic_ids[topic] for topic in _bound_topics(stage)}
     for topic, _ in sorted(checkpoint.topic_ids.items() - ids.items()):
         raise InputError(
             f"{topics.name(topic)} has been deleted and made again since {state} was written. "
@@ -41,18 +41,18 @@ async def adopt(
 
 
 async def refuse_added_partitions(reader: Reader, topics: Topics) -> None:
-    """Before any task starts, since one on a new partition has no state to warn it."""
+    """Raise if partitions were added. This runs first, as a new partition has no state to check."""
     ends = await reader.ends_of(topics.places(state_topic("intake")))
     for place, end in ends.items() if not all(ends.values()) else ():
         checkpoint = await _last_checkpoint(reader, place, end)
         if checkpoint and checkpoint.partitions == topics.partitions:
             return
-        if checkpoint and (checkpoint.partitions or await _has_strangers(reader, topics, place)):
+        if checkpoint and (checkpoint.partitions or await _has_misplaced(reader, topics, place)):
             raise _repartitioned(topics)
 
 
-def change_in(before: Identity, now: Identity, topics: Topics) -> InputError | None:
-    """Under a running worker."""
+def identity_change(before: Identity, now: Identity, topics: Topics) -> InputError | None:
+    """Return an error if partitions were added or a topic deleted while the worker was running."""
     if now.partitions > before.partitions:
         return _repartitioned(Topics(topics.prefix, now.partitions))
     for topic, _ in sorted(before.topic_ids.items() - now.topic_ids.items()):
@@ -66,18 +66,18 @@ def change_in(before: Identity, now: Identity, topics: Topics) -> InputError | N
 def _repartitioned(topics: Topics) -> InputError:
     return InputError(
         f"partitions have been added to the topics of {topics.prefix}, so communities would move "
-        "away from their state and be billed afresh. `wattpool rebuild NEW_PREFIX --partitions "
-        f"{topics.partitions}` makes a prefix with that many"
+        "away from their state and be billed afresh. `wattpool rebuild` with the option "
+        f"`partitions` {topics.partitions} makes a prefix with that many"
     )
 
 
-def _issued_by(stage: str) -> list[str]:
+def _output_topics(stage: str) -> list[str]:
     return (
         ["billing", "statements", "invoices"] if stage == "settlement" else [handoff_topic(stage)]
     )
 
 
-def _bound_to(stage: str) -> list[str]:
+def _bound_topics(stage: str) -> list[str]:
     sides = ["forecasts", "control", HISTORY] if stage == "intake" else []
     handoffs = [] if stage == "settlement" else [handoff_topic(stage)]
     return [state_topic(stage), STAGE_INPUTS[stage], *sides, *handoffs]
@@ -101,8 +101,8 @@ async def _last_checkpoint(reader: Reader, place: TopicPartition, end: int) -> C
     return None
 
 
-async def _has_strangers(reader: Reader, topics: Topics, place: TopicPartition) -> bool:
-    """Format 1 does not know its number of partitions, but its communities show a change."""
+async def _has_misplaced(reader: Reader, topics: Topics, place: TopicPartition) -> bool:
+    """Whether a state partition has another's communities, which shows format 1 repartitioned."""
     async for batch in reader.between(
         place, await reader.start_of(place), await reader.end_of(place)
     ):

@@ -15,9 +15,9 @@ _ATTEMPTS = 3
 async def restore(
     reader: Reader, place: TopicPartition, copy: LocalCopy, end: int
 ) -> Checkpoint | None:
-    """None if the topic has no state. The caller has fenced the previous owner.
+    """Restore the copy, and return the checkpoint, if any. The previous owner must be fenced.
 
-    A copy may have slept through a tombstone, or come from another cluster or from after a backup.
+    A copy may have missed a tombstone, come from another cluster, or be newer than a backup.
     Whatever the cause, its digest then differs from the checkpoint's, and it is made anew.
     """
     bookmark, start = await compute(copy.bookmark), await reader.start_of(place)
@@ -39,7 +39,7 @@ async def restore(
 
 
 async def resume_offset(reader: Reader, place: TopicPartition, checkpointed: int | None) -> int:
-    """Where to go on in an input topic, provided that it still is the topic we left."""
+    """Return the offset at which to resume an input topic, or raise if the topic has lost it."""
     start = await reader.start_of(place)
     if checkpointed is None:
         return start
@@ -51,7 +51,7 @@ async def resume_offset(reader: Reader, place: TopicPartition, checkpointed: int
 async def _replay(
     reader: Reader, place: TopicPartition, copy: LocalCopy, start: int, end: int
 ) -> Checkpoint | None:
-    """Apply the records from `start` on. Returns the last checkpoint."""
+    """Apply the state records from `start` to `end`, and return the last checkpoint among them."""
     found = None
     async for batch in reader.between(place, start, end):
         last = next((m for m in reversed(batch) if m.key == CHECKPOINT_KEY and m.value), None)

@@ -7,29 +7,31 @@ from settlement.model import messages
 from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.outputs import Rejected
 from streams.kafka.client.batches import Received
-from streams.kafka.client.inputs import SOURCE_HEADER, ParsedInput, arrival_of, goes_by_readings
-from streams.kafka.client.order import Mark
+from streams.kafka.client.inputs import SOURCE_HEADER, ParsedInput, needs_forwarding, parse_input
+from streams.kafka.client.order import OrderRecord
 from streams.kafka.client.topics import HISTORY, ORDER
 from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.transaction import Transaction
-from streams.wire.batches import plain_singles
+from streams.wire.batches import parse_singles
 from streams.wire.events import Origin
 from streams.wire.gathering import Gatherer
 
-_SINGLE_BYTES, _WORTH_IT = 1000, 16
+_SINGLE_BYTES, _MIN_BULK_MESSAGES = 1000, 16
 
 
 def route(waiting: deque[Received], transaction: Transaction, parking: Parking) -> None:
-    """Take messages until the transaction is full: one too large to commit would never pass."""
+    """Route waiting messages until the transaction is full, as an oversized one cannot commit."""
     (topics, _, partition), checkpoint = transaction.shard, transaction.checkpoint
-    router, ours_beside_readings = _Router(transaction, parking), False
-    mark = Mark(partitions=topics.partitions, before=dict(checkpoint.offsets))
+    router, needs_order_record = _Router(transaction, parking), False
+    order = OrderRecord(
+        partitions=topics.partitions, before=dict(checkpoint.offsets), rules=CURRENT_FORMAT
+    )
     one_by_one = 0
     while waiting and not transaction.full:
         if not one_by_one:
             run = list(takewhile(router.may_be_single, waiting))
             if router.take_singles(run):
-                mark.took(f"readings/{partition}", run[-1].offset + 1)
+                order.took(f"readings/{partition}", run[-1].offset + 1)
                 transaction.consumed += len(run)
                 for _ in run:
                     waiting.popleft()
@@ -37,13 +39,13 @@ def route(waiting: deque[Received], transaction: Transaction, parking: Parking) 
             one_by_one = max(len(run), 1)
         received, one_by_one = waiting.popleft(), one_by_one - 1
         topic = topics.short(received.topic)
-        ours_beside_readings |= router.take(topic, received) and topic not in ("readings", HISTORY)
-        mark.took(f"{topic}/{received.partition}", received.offset + 1)
+        needs_order_record |= router.take(topic, received) and topic not in ("readings", HISTORY)
+        order.took(f"{topic}/{received.partition}", received.offset + 1)
         transaction.consumed += received.partition == partition
     router.gatherer.finish()
-    checkpoint.offsets |= dict(mark.runs)
-    if ours_beside_readings:
-        transaction.send(ORDER, "", mark.encode(), [])
+    checkpoint.offsets |= dict(order.runs)
+    if needs_order_record:
+        transaction.send(ORDER, "", order.encode(), [])
 
 
 class _Router:
@@ -60,46 +62,46 @@ class _Router:
         return plain and received.topic == self._readings
 
     def take_singles(self, run: list[Received]) -> bool:
-        """By columns, and all or none. `take` would give the same records."""
-        if len(run) < _WORTH_IT:
+        """Parse one-reading messages in bulk, all or none, and return whether that succeeded."""
+        if len(run) < _MIN_BULK_MESSAGES:
             return False
         values, offsets = (m.value or b"" for m in run), (m.offset for m in run)
-        blocks = plain_singles(values, f"{self._readings}/{self._partition}", offsets)
+        blocks = parse_singles(values, f"{self._readings}/{self._partition}", offsets)
         if any(self._topics.home(block.community) != self._partition for block in blocks):
             return False
         for block in blocks:
-            self.gatherer.take(block, Origin(block.sources[0], 0), CURRENT_FORMAT)
+            self.gatherer.take(block, Origin(block.sources[0], 0), CURRENT_FORMAT, 0)
         return bool(blocks)
 
     def take(self, topic: str, received: Received) -> bool:
-        """Whether it was for one of this partition's communities."""
-        arrival = arrival_of(topic, received)
-        if arrival.is_rejected:
-            # Every intake task sees all of `control`; only one may speak.
+        """Route one message, and return whether it is for one of this partition's communities."""
+        parsed = parse_input(topic, received)
+        if parsed.is_rejected:
+            # Every intake task reads all of `control`, and only one may publish the rejection.
             if received.partition == self._partition:
-                self._accept(arrival)
+                self._accept(parsed)
             return False
-        if self._topics.home(arrival.community) != self._partition:
+        if self._topics.home(parsed.community) != self._partition:
             if topic != "control":
-                self._forward(arrival.topic, received, arrival)
+                self._forward(parsed.topic, received, parsed)
             return False
-        if goes_by_readings(topic, received, arrival):
-            self._forward("readings", received, arrival)
+        if needs_forwarding(topic, received, parsed):
+            self._forward("readings", received, parsed)
         else:
-            self._accept(arrival)
+            self._accept(parsed)
         return True
 
-    def _accept(self, arrival: ParsedInput) -> None:
-        for result in arrival.results:
+    def _accept(self, parsed: ParsedInput) -> None:
+        for result in parsed.results:
             if isinstance(result, Rejected):
                 self._transaction.publish(result)
             elif isinstance(result, messages.ResumeMessage):
                 self._parking.resume(result.community, self._transaction)
-            elif not isinstance(result, messages.ReceiptMessage):  # which is for the next `replay`
-                self.gatherer.take(result, arrival.origin, arrival.version)
+            elif not isinstance(result, messages.ReceiptMessage):  # only `replay` reads receipts
+                self.gatherer.take(result, parsed.origin, parsed.version, parsed.received_s)
 
-    def _forward(self, topic: str, received: Received, arrival: ParsedInput) -> None:
-        value, headers = received.value or b"", [(SOURCE_HEADER, str(arrival.origin).encode())]
-        if topic != arrival.topic:  # `control` allows more padding than `readings`
-            value = arrival.results[-1].model_dump_json().encode()
-        self._transaction.send(topic, arrival.community, value, headers)
+    def _forward(self, topic: str, received: Received, parsed: ParsedInput) -> None:
+        value, headers = received.value or b"", [(SOURCE_HEADER, str(parsed.origin).encode())]
+        if topic != parsed.topic:  # `control` allows more padding than `readings`
+            value = parsed.results[-1].model_dump_json().encode()
+        self._transaction.send(topic, parsed.community, value, headers)

@@ -1,4 +1,4 @@
-"""The process that a job starts: a configuration and a day in, and the day's schedule out.
+"""The solver subprocess, which reads a configuration and a day, and writes the day's schedule.
 
 Its arguments are the brokers and the prefix, by which it reaches external plants.
 """
@@ -12,7 +12,7 @@ from settlement.model import codec
 from settlement.model.handoffs import Configured, DayAhead
 from settlement.model.store import MemoryStore
 from settlement.model.terms import Terms, store_configuration, terms_of
-from settlement.plants.scheduling import Reach, out_of_reach, schedule_day
+from settlement.plants.scheduling import ConnectPlant, refuse_external, schedule_day
 from streams.kafka.client.connection import Connection, NoAnswerError
 from streams.kafka.exchange.channel import ExchangeTopics
 from streams.kafka.exchange.remote import RemotePlant
@@ -25,15 +25,15 @@ def main() -> None:
     terms = terms_of(event.terms, store)
     try:
         with ExitStack() as stack:
-            scheduled = schedule_day(event, terms, _reach(event, terms, stack))
+            scheduled = schedule_day(event, terms, _plant_connector(event, terms, stack))
     except NoAnswerError:
         sys.exit(os.EX_TEMPFAIL)
     sys.stdout.buffer.write(codec.encode(scheduled))
 
 
-def _reach(event: DayAhead, terms: Terms, stack: ExitStack) -> Reach:
+def _plant_connector(event: DayAhead, terms: Terms, stack: ExitStack) -> ConnectPlant:
     if not (sys.argv[1:] and terms.has_external_plants):
-        return out_of_reach
+        return refuse_external
     bootstrap, prefix = sys.argv[1:]
     channel = ExchangeTopics(
         Connection.from_environment(bootstrap), prefix, event.community, asks=True

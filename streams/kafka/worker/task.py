@@ -10,12 +10,13 @@ from time import monotonic
 
 from aiokafka import AIOKafkaProducer
 
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.records import OUTPUT_TOPICS
 from streams.errors import InputError
 from streams.kafka.client.admin import Identity
 from streams.kafka.client.connection import KAFKA_ERRORS, Connection, refuse_if_not_allowed
 from streams.kafka.client.inputs import Feed, sources_of
-from streams.kafka.client.order import Mark
+from streams.kafka.client.order import OrderRecord
 from streams.kafka.client.reader import Reader, open_reader
 from streams.kafka.client.topics import ORDER, STAGE_INPUTS, Topics, state_topic
 from streams.kafka.worker.checkpoint import Checkpoint
@@ -34,7 +35,7 @@ log = logging.getLogger(__name__)
 
 _REOPEN_DELAY_S = 0.5
 _LAST_COMMIT_S = 5.0
-_HEAD_START_S = 0.5  # of each stage on the one before
+_HEAD_START_S = 0.5  # each stage's scheduling priority over the stage before it
 _TURNS = Turns()
 
 
@@ -50,7 +51,7 @@ class WorkerSettings:
 
 
 class ShardTask:
-    """`owned` is clear during a rebalance, when opening could fence the rightful owner."""
+    """Runs one stage on one partition. It opens only while `owned` is set, lest it fence others."""
 
     def __init__(self, settings: WorkerSettings, shard: Shard, owned: asyncio.Event) -> None:
         self.shard = shard
@@ -103,8 +104,8 @@ class ShardTask:
                 raise
             opening = Transaction(shard, copy, checkpoint)
             feed = await self._feed(reader, opening.checkpoint)
-            await compute(opening.fill, lambda transaction: _note_beginning(found, transaction))
-            # Also since Kafka forgets an idle group's offsets, and the lag would count from zero.
+            await compute(opening.fill, lambda transaction: _record_format(found, transaction))
+            # Commit even if idle: Kafka expires an idle group's offsets, which would skew the lag.
             await self._commit(producer, opening)
             checkpoint = opening.checkpoint
             exchange = settings.connection.bootstrap, shard.topics.prefix
@@ -143,7 +144,7 @@ class ShardTask:
                 checkpointed = checkpoint.offset(topics.short(place.topic), place.partition)
                 offsets[place] = await resume_offset(reader, place, checkpointed)
             return Feed(reader, topics, offsets)
-        # What has expired may have been markers. If not, the next handoff's number shows it.
+        # Expired offsets may be only markers. Otherwise the next sequence number shows the loss.
         place = topics.place(STAGE_INPUTS[stage], partition)
         offset = checkpoint.offset(STAGE_INPUTS[stage], partition) or 0
         offset = await resume_offset(reader, place, max(offset, await reader.start_of(place)))
@@ -178,13 +179,14 @@ def _steps(shard: Shard, feed: Feed, parking: Parking) -> AsyncIterable[Step]:
     return intake_steps(feed, parking) if shard.stage == "intake" else HandoffSteps(feed, parking)
 
 
-def _note_beginning(found: Checkpoint | None, transaction: Transaction) -> None:
-    """Of this release on this partition, for `verify` and `rebuild`."""
+def _record_format(found: Checkpoint | None, transaction: Transaction) -> None:
+    """Record in `order` where this format begins on the partition, for `verify` and `rebuild`."""
     topics, stage, _ = transaction.shard
-    if stage == "intake" and (found is None or found.format == 1):
+    if stage == "intake" and (found is None or found.format < CURRENT_FORMAT):
         before = found.offsets if found else {}
-        mark = Mark(partitions=topics.partitions, before=before, upgraded=found is not None)
-        transaction.send(ORDER, "", mark.encode(), [])
+        order = OrderRecord(partitions=topics.partitions, before=before, rules=CURRENT_FORMAT)
+        order.upgraded = found is not None and found.format == 1
+        transaction.send(ORDER, "", order.encode(), [])
 
 
 def _fill(transaction: Transaction, step: Step) -> float:

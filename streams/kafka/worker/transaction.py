@@ -1,4 +1,4 @@
-"""All that one batch of input causes, gathered in memory until `commit` makes it real."""
+"""Buffer the outputs and state changes of one batch of input until `commit` writes them."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from settlement.pipeline import STAGES
 from streams.kafka.client.topics import Topics, handoff_topic, largest_batch
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.local_copy import LocalCopy, StateRecord, cut
-from streams.monitoring.tally import Tally
+from streams.monitoring.tally import PendingMetrics
 from streams.wire.encoding import json_bytes
 
 SEQUENCE_HEADER, MORE_PARTS_HEADER = "sequence", "more"
@@ -42,7 +42,7 @@ class Shard(NamedTuple):
 
 @dataclass
 class PendingStore:
-    """A community's store, with changes laid over it. None deletes."""
+    """A community's store with uncommitted changes laid over it. A change to None is a deletion."""
 
     beneath: Callable[[str], bytes | None]
     changes: dict[str, bytes | None] = field(default_factory=dict)
@@ -61,10 +61,10 @@ class PendingStore:
 
 
 class Effects:
-    """What one event causes. Until a transaction adopts them, dropping them undoes it."""
+    """One event's outputs and state changes, which count only once a transaction adopts them."""
 
     def __init__(self, stage: str, community: str, store: Store) -> None:
-        self.community, self.tally = community, Tally(stage)
+        self.community, self.tally = community, PendingMetrics(stage)
         self.store = PendingStore(store.get)
         self.records: list[tuple[str, str, list[bytes]]] = []  # by topic and community
         self.handoffs: list[bytes] = []
@@ -96,7 +96,7 @@ class Transaction:
         self.messages: dict[tuple[str, int], list[Outgoing]] = defaultdict(list)
         self.state: list[StateRecord] = []
         self.consumed = 0
-        self.tallies: list[Tally] = []
+        self.tallies: list[PendingMetrics] = []
         self._stores: dict[str, PendingStore] = {}
         self._bytes = 0
 
@@ -112,7 +112,7 @@ class Transaction:
         self.checkpoint.digest = self.copy.digest_after(self.state)
 
     def store(self, community: str) -> PendingStore:
-        """For reading. Changes go through `write`, which counts them."""
+        """Return a community's store for reading. Changes go through `write`, which counts them."""
         if community not in self._stores:
             self._stores[community] = PendingStore(partial(self.copy.get, community))
         return self._stores[community]
@@ -142,7 +142,7 @@ class Transaction:
         self.adopt(effects)
 
     def send(self, topic: str, community: str, value: bytes, headers: Headers) -> None:
-        """To the community's partition; without a community, to the shard's own."""
+        """Queue a message for the community's partition, or for this shard's if it has none."""
         partition = self.shard.topics.home(community) if community else self.shard.partition
         self.messages[topic, partition].append((community.encode() or None, value, headers))
         self._bytes += len(value)

@@ -1,7 +1,6 @@
-"""What must add up in a ledger, checked on its records alone, without the code that made them."""
+"""Check that a ledger's records balance, independently of the code that made them."""
 
-import sqlite3
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 from settlement.model.clock import HOUR_S, Clock, utc_text
@@ -14,6 +13,8 @@ from settlement.model.outputs import (
     record_id,
 )
 from settlement.model.records import RestatementRecord, StatementRecord
+from streams.ledger.communities import CommunityInfo
+from streams.ledger.database import Database
 from streams.ledger.queries import LATEST, issued_statements, restatement_records
 
 _BILL = "community, member, start_s, revision"
@@ -37,7 +38,7 @@ _ROW_FAULTS = {
         "ELSE coalition < 1 END"
     ),
 }
-# With the methods under which each must hold.
+# Each fault has its SQL condition, and a test of whether it applies to a formation method.
 _COALITION_FAULTS = {
     "its coalition's transfers do not add up to zero": (
         "total(transfer_micros) != 0",
@@ -50,8 +51,8 @@ _COALITION_FAULTS = {
 }
 
 
-def imbalances(database: sqlite3.Connection, clock: Clock) -> Iterator[str]:
-    """The first record that breaks each rule."""
+def imbalances(database: Database, communities: list[CommunityInfo]) -> Iterator[str]:
+    """Name the first record that breaks each balance rule. The ledger must be in SQLite."""
     restatements = restatement_records(database)
     # A correction revises a whole coalition, so each revision balances. A restatement revises only
     # the bills that differ, so in its hours the latest revisions balance together.
@@ -61,7 +62,7 @@ def imbalances(database: sqlite3.Connection, clock: Clock) -> Iterator[str]:
         f"CASE WHEN NOT {restated} THEN revision END HAVING"
     )
     clauses = {fault: f"WHERE {test}" for fault, test in _ROW_FAULTS.items()}
-    methods = database.execute("SELECT number, method FROM methods").fetchall()
+    methods = list(database.execute("SELECT number, method FROM methods"))
     for fault, (test, balances) in _COALITION_FAULTS.items():
         exempt = ",".join(str(number) for number, method in methods if not balances(str(method)))
         clauses[fault] = f"{grouped} {test} AND min(method_number) NOT IN ({exempt})"
@@ -69,21 +70,37 @@ def imbalances(database: sqlite3.Connection, clock: Clock) -> Iterator[str]:
         query = f"SELECT {_BILL} FROM billing {clause} ORDER BY start_s LIMIT 1"
         for community, member, start_s, revision in database.execute(query):
             yield f"{record_id(community, member, utc_text(start_s), revision)}: {fault}"
-    fees_micros = sum(record.fees_micros for record in restatements if record.adjusted)
-    yield from _statement_imbalances(database, clock, fees_micros)
+    billed = defaultdict[str, dict[int, int]](dict)
+    adjusted_fees = defaultdict[str, Counter[str]](Counter)
+    query = (
+        "SELECT community, start_s, sum(adjustment_micros) FROM billing GROUP BY start_s, community"
+    )
+    for community, start_s, micros in database.execute(query):
+        billed[community][start_s] = micros
+    for record in restatements:
+        fees = adjusted_fees[record.community]
+        # A reopened month has its fees on its own statements, and none in adjustments.
+        fees[record.period] = (fees[record.period] + record.fees_micros) * record.adjusted
+    for one in communities:
+        statements = issued_statements(database, one.id)
+        yield from _statement_imbalances(
+            statements, one.clock, billed[one.id], adjusted_fees[one.id].total()
+        )
 
 
 def _restated_starts_s(restatements: list[RestatementRecord]) -> set[int]:
     runs = {(int(run.start.timestamp()), run.hours) for r in restatements for run in r.revisions}
-    # A record lies within a month, and a damaged one must not fill the memory.
+    # A record covers at most a month. The cap keeps a damaged one from filling the memory.
     return {first + n * HOUR_S for first, hours in runs for n in range(min(hours, 32 * 24))}
 
 
 def _statement_imbalances(
-    database: sqlite3.Connection, clock: Clock, adjusted_fees_micros: int
+    statements: list[StatementRecord],
+    clock: Clock,
+    by_hour: dict[int, int],
+    adjusted_fees_micros: int,
 ) -> Iterator[str]:
-    """Adjustments hold the differences in final months' fees too, which no hourly bill has."""
-    statements = issued_statements(database)
+    """Check one community's statements, each by itself and all against its hourly bills."""
     moved: Counter[str] = Counter()
     for s in statements:
         moved[s.period] += s.guarantee_micros
@@ -103,19 +120,19 @@ def _statement_imbalances(
         yield f"{unbalanced[0]}: the guarantee's payments do not add up to zero"
 
     billed: Counter[str] = Counter()
-    query = "SELECT start_s, sum(adjustment_micros) FROM bills GROUP BY start_s"
-    for start_s, micros in database.execute(query):
+    for start_s, micros in by_hour.items():
         billed[clock.month_of(clock.hour_at(start_s))] += micros
     unit = unit_micros(statements[0].currency) if statements else 1
     owed = sum((micros + unit // 2) // unit * unit for micros in billed.values())
+    # Adjustments hold the differences in final months' fees too, which no hourly bill has.
     stated = sum(s.energy_micros + s.adjustment_micros for s in statements) - adjusted_fees_micros
-    stated -= sum(map(_of_no_hour, statements))
+    stated -= sum(map(_monthly_only_micros, statements))
     if stated != owed:
         yield f"the statements come to {stated:,} micros, but the hourly bills to {owed:,}"
 
 
-def _of_no_hour(statement: StatementRecord) -> int:
-    """In its energy and adjustment: incomes, levies and peaks, which go by the month."""
+def _monthly_only_micros(statement: StatementRecord) -> int:
+    """Sum the micros of a statement's incomes, levies and peaks that are in no hourly bill."""
     corrections = [line for line in statement.lines if line.period != statement.period]
     monthly = (line.micros for line in corrections if line.kind in ("income", "levy"))
     peaks = statement.peak_micros + statement.peak_adjustment_micros

@@ -1,4 +1,4 @@
-"""A ledger's tables in one order, whatever the database, so that two can be compared."""
+"""List a ledger's tables in an order independent of the database, so two can be compared."""
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
@@ -26,13 +26,13 @@ def _rows(database: Database, table: str, columns: Iterable[str], order: str) ->
 
 
 def _bills(database: Database) -> Iterator[Record]:
-    """Two ledgers may number their members differently."""
+    """Yield the bills sorted by hour and member id, as member numbers differ between ledgers."""
     for _, hour in groupby(billing_records(database), itemgetter("window_start")):
         yield from sorted(hour, key=itemgetter("community", "member", "revision"))
 
 
 def _keyed(table: str, database: Database) -> Iterator[Record]:
-    """Queries go by the key's columns, so those count as well as the record."""
+    """Yield a table's JSON records with their key columns, since queries rely on those too."""
     kind, key = KEYED_TABLES[table]
     label = "" if table == "statements" else f"{table} record "
     for row in _rows(database, table, (*key, "record"), ", ".join(key)):
@@ -49,7 +49,7 @@ def _formations(database: Database) -> Iterator[Record]:
 
 
 def _rejections(database: Database) -> Iterator[Record]:
-    """A later release may word a reason otherwise, so it is held only against the record's id."""
+    """Yield the rejections. Releases may reword a reason, so it is checked only against its id."""
     for row in _rows(database, "rejected", ("id", "community", "code", "record"), "number"):
         fields = parsed(RejectedRecord, row.pop("record")).model_dump(exclude={"schema_version"})
         ids = {row.pop("id"), fields.pop("id"), rejection(**fields).id}
@@ -71,7 +71,7 @@ def _names(database: Database) -> Iterator[Record]:
     return (row | {"id": f"the name of {row['community']}/{row['member']}"} for row in rows)
 
 
-# Each record has an `id` for the message.
+# Every listed record has an `id`, by which a fault message names it.
 LISTINGS: dict[str, Callable[[Database], Iterable[Record]]] = {
     **{table: partial(_keyed, table) for table in KEYED_TABLES},
     "formations": _formations,
@@ -81,21 +81,17 @@ LISTINGS: dict[str, Callable[[Database], Iterable[Record]]] = {
 }
 
 
-def listed(table: str, database: Database) -> Iterator[Record]:
+def table_records(table: str, database: Database) -> Iterator[Record]:
     try:
         yield from (_bills if table == "bills" else LISTINGS[table])(database)
     except DamagedError:
         raise CheckFailedError(f"a record in `{table}` is damaged") from None
 
 
-def difference_in(table: str, stored: Database, again: Database) -> str | None:
-    return first_difference(listed(table, stored), listed(table, again))
-
-
 def first_difference(stored: Iterable[Record], again: Iterable[Record]) -> str | None:
-    """Both are in the same order."""
-    found, right = iter(stored), iter(again)
-    for record, expected in zip_longest(found, right):
+    """Describe the first difference between stored and replayed records, sorted alike."""
+    found, replayed = iter(stored), iter(again)
+    for record, expected in zip_longest(found, replayed):
         if record == expected:
             continue
         if record and expected and record["id"] == expected["id"]:
@@ -105,7 +101,7 @@ def first_difference(stored: Iterable[Record], again: Iterable[Record]) -> str |
                 if record[name] != value
             )
             return f"{record['id']}: {'; '.join(fields)}"
-        if record and all(later["id"] != record["id"] for later in right):
+        if record and all(later["id"] != record["id"] for later in replayed):
             return f"{record['id']}: is in the ledger, but does not follow from the inputs"
         return f"{expected['id']}: follows from the inputs, but is not in the ledger"
     return None

@@ -1,6 +1,5 @@
 """Compare the stages' stored state with that of a replay, by content: formats differ in bytes."""
 
-import sqlite3
 import zlib
 from collections.abc import Iterator
 
@@ -8,13 +7,14 @@ import numpy as np
 
 from settlement.model.codec import UNDECODABLE, NewerFormatError, decode, unpack
 from settlement.pipeline import STAGES
+from streams.ledger.database import Database
 
-# These differ with the format that a value was written in, and no amount follows from them.
+# These fields depend on the format that a value was written in, and affect no amount.
 _NOT_COMPARED = ("announced", "version")
 _UNREADABLE = (*UNDECODABLE, NewerFormatError)
 
 
-def state_differences(stored: sqlite3.Connection, again: sqlite3.Connection) -> Iterator[str]:
+def state_differences(stored: Database, again: Database) -> Iterator[str]:
     query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"
     for stage in STAGES:
         found, right = _keys(stored, stage), _keys(again, stage)
@@ -25,19 +25,20 @@ def state_differences(stored: sqlite3.Connection, again: sqlite3.Connection) -> 
             elif key not in found:
                 yield f"{name}: follows from the inputs, but is not in the ledger"
             else:
-                crc32, value = stored.execute(query, (stage, key)).fetchone()
+                [(crc32, value)] = stored.execute(query, (stage, key))
+                [(_, replayed)] = again.execute(query, (stage, key))
                 if zlib.crc32(value) != crc32:
                     yield f"{name}: does not match its checksum"
-                elif part := _differing(value, again.execute(query, (stage, key)).fetchone()[1]):
+                elif part := _differing(value, replayed):
                     yield f"{name}: differs from what the inputs give, in {part}"
 
 
-def _keys(database: sqlite3.Connection, stage: str) -> set[str]:
+def _keys(database: Database, stage: str) -> set[str]:
     return {key for (key,) in database.execute("SELECT key FROM state WHERE stage = ?", (stage,))}
 
 
 def _differing(value: bytes, right: bytes) -> str:
-    """Which part; empty if none. A value is plain, or packed, or a block."""
+    """Name the fields in which two encoded state values differ, or return "" if none do."""
     try:
         if value == right or unpack(value) == unpack(right):
             return ""
@@ -48,8 +49,8 @@ def _differing(value: bytes, right: bytes) -> str:
         return "its kind"
     return ", ".join(
         name
-        for name, own in expected
-        if name not in _NOT_COMPARED and not _same(getattr(found, name), own)
+        for name, field_value in expected
+        if name not in _NOT_COMPARED and not _same(getattr(found, name), field_value)
     )
 
 

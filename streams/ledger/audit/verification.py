@@ -1,136 +1,174 @@
-"""Settle a ledger's stored inputs again, and compare the outcome with what it holds."""
+"""Settle a ledger's inputs again, compare the outcome with what it holds, and check balances."""
 
-import io
-import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import starmap, zip_longest
 from operator import eq
 from pathlib import Path
+from typing import Protocol
 
-from settlement.intake.stage import context_in
-from settlement.model.inputs import Configure, Recall
+from settlement.model.blocks import Input
+from settlement.model.inputs import Recall
+from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
-from settlement.pipeline import STAGES, process
 from streams.errors import CheckFailedError
 from streams.ledger.audit.balances import imbalances
-from streams.ledger.audit.listings import LISTINGS, difference_in, first_difference
+from streams.ledger.audit.listings import first_difference, table_records
+from streams.ledger.audit.replay import Replay, SinkReplay
 from streams.ledger.audit.state_comparison import state_differences
-from streams.ledger.database import OWN_STAGE, DamagedError, StageStore, reading, scratch
-from streams.ledger.exports import FORMAT_1_COLUMNS, in_units, write_csv, write_statements
-from streams.ledger.inputs import DamagedInputError, stored_inputs
-from streams.ledger.invoices import faults_of_documents
-from streams.ledger.old_statements import kept_statements, settled_again
-from streams.ledger.queries import (
-    billing_records,
-    issued_statements,
-    latest_statements,
-    parsed,
+from streams.ledger.communities import communities
+from streams.ledger.database import (
+    OWN_STAGE,
+    DamagedError,
+    Database,
+    StageStore,
+    follows_topics,
+    scratch,
 )
-from streams.ledger.writer import Writer
+from streams.ledger.exports import FORMAT_1_COLUMNS, csv_text, in_units, statements_csv
+from streams.ledger.inputs import DamagedInputError, stored_inputs
+from streams.ledger.invoices import faults_of_documents, faults_of_pdfs
+from streams.ledger.old_statements import recompute_old_statements, stored_old_statements
+from streams.ledger.queries import issued_statements, latest_statements, parsed
+from streams.ledger.writer import KEYED_TABLES, files_checksum
 from streams.system.files import unreadable
 
-Progress = Callable[[int, int], None]  # inputs done, and all of them
+Wanted = Callable[[str | None], bool]  # whether a community is to be verified
+_COUNTED = (
+    "bills",
+    "statements",
+    "(SELECT DISTINCT community, number FROM restatements)",
+    "invoices",
+)
 
 
 @dataclass(frozen=True)
 class Verified:
+    """How many records of each kind were found to be right."""
+
     bills: int
     statements: int
     restatements: int
     documents: int
+    to_come: int = 0  # records that follow from the inputs, and have yet to reach a sink
+    stopped: list[str] = field(default_factory=list)  # communities that cannot be settled
 
 
-def verify_ledger(folder: Path, progress: Progress = lambda done, total: None) -> Verified:
-    """Raises `CheckFailedError`, with the first difference of each kind and each imbalance."""
-    with reading(folder) as stored, scratch() as again:
+class InputSource(Protocol):
+    """Where a ledger's inputs are: in the ledger itself, or in Kafka."""
+
+    def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input | Rejected]:
+        """The inputs in their order, and the rejections of messages that could not be read."""
+
+    def faults(self, stored: Database, replay: Replay, wanted: Wanted) -> Iterator[str | None]:
+        """Check what only this kind of ledger has. None stands for a check that passed."""
+
+
+def verify_ledger(
+    stored: Database, source: InputSource, wanted: Wanted
+) -> tuple[Verified, list[str]]:
+    """The counts, and the faults: the first difference of each kind, and each imbalance."""
+    with scratch() as again:
+        is_sink = follows_topics(stored)
+        replay = SinkReplay(again, stored) if is_sink else Replay(again)
+        replay.take_all(source.inputs(stored, wanted))
+        tables = ["bills"] * (is_sink or not _have_the_same_bills(stored, again))
+        faults = [
+            difference_in(table, stored, again, wanted)
+            for table in (*tables, *KEYED_TABLES, "formations", "communities")
+        ]
+        faults += source.faults(stored, replay, wanted)
+        counts = [again.execute(f"SELECT count(*) FROM {part}").fetchone()[0] for part in _COUNTED]
+        replay.finish()
+        # A sink may have half of an hour's records. The replay has the same ones, and the rest.
+        books = again if is_sink else stored
+        settled = [c for c in communities(again) if c.id not in replay.stopped]
+        faults += imbalances(books, settled)
+        faults += (fault for c in settled for fault in faults_of_documents(stored, c.id))
+        faults += faults_of_pdfs(stored)
+    bills, statements, restatements, documents = counts
+    verified = Verified(
+        bills, statements, restatements, documents, replay.to_come, sorted(replay.stopped)
+    )
+    return verified, list(filter(None, faults))
+
+
+def difference_in(table: str, stored: Database, again: Database, wanted: Wanted) -> str | None:
+    """The first record of a table in which the two ledgers differ, in words."""
+    found, right = (
+        (r for r in table_records(table, d) if wanted(r["community"])) for d in (stored, again)
+    )
+    return first_difference(found, right)
+
+
+@dataclass(frozen=True)
+class StoredInputs:
+    """The inputs that a folder's ledger keeps."""
+
+    folder: Path
+    on_progress: Callable[[str, int, int], None]
+
+    def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input]:
+        for (text,) in stored.execute("SELECT record FROM schedules"):
+            with suppress(DamagedError):  # the comparison of that table reports it
+                schedule = parsed(ScheduleRecord, text)
+                yield Recall(community=schedule.community, schedule=schedule)
+        [(total,)] = stored.execute("SELECT count(*) FROM inputs")
         try:
-            _settle_again(stored, again, progress)
+            for done, event in enumerate(stored_inputs(stored), 1):
+                yield event
+                self.on_progress("Verifying", done, total)
         except DamagedInputError as error:
             raise CheckFailedError(f"the stored input number {error} is damaged") from None
-        context = context_in(StageStore(again, "intake"))
-        if context is None:
-            raise CheckFailedError(f"{folder}: the stored inputs hold no configuration")
-        faults = [
-            _difference_in_bills(stored, again),
-            *(difference_in(table, stored, again) for table in LISTINGS),
-            _difference_in_files(stored, again),
-            _difference_in_old_statements(stored),
-            next(state_differences(stored, again), None),
-        ]
-        faults.append(
-            None if any(faults) else _difference_in_csv(folder / "statements.csv", stored)
-        )
-        faults += imbalances(stored, context.clock)
-        faults += faults_of_documents(stored)
-        if any(faults):
-            raise CheckFailedError("\n".join(filter(None, faults)))
-        counts = ["(*) FROM bills", "(*) FROM statements", "(DISTINCT number) FROM restatements"]
-        counts.append("(*) FROM invoices")
-        return Verified(*(stored.execute(f"SELECT count{c}").fetchone()[0] for c in counts))
+
+    def faults(self, stored: Database, replay: Replay, wanted: Wanted) -> Iterator[str | None]:
+        if not communities(again := replay.database):
+            raise CheckFailedError(f"{self.folder}: the stored inputs hold no configuration")
+        yield from (difference_in(table, stored, again, wanted) for table in ("rejected", "names"))
+        yield _difference_in_files(stored)
+        yield _difference_in_old_statements(stored)
+        yield next(state_differences(stored, again), None)
+        if not difference_in("statements", stored, again, wanted):
+            yield _difference_in_csv(self.folder / "statements.csv", stored)
 
 
-def _settle_again(
-    stored: sqlite3.Connection, again: sqlite3.Connection, progress: Progress
-) -> None:
-    stores, writer = {stage: StageStore(again, stage) for stage in STAGES}, Writer(again)
-    (total,) = stored.execute("SELECT count(*) FROM inputs").fetchone()
-    for (text,) in stored.execute("SELECT record FROM schedules"):
-        with suppress(DamagedError):  # the comparison of that table reports it
-            schedule = parsed(ScheduleRecord, text)
-            list(process(Recall(community=schedule.community, schedule=schedule), stores))
-    for done, event in enumerate(stored_inputs(stored), 1):
-        if isinstance(event, Configure):
-            writer.name_members(event.config)
-        for output in process(event, stores):
-            writer.write(output)
-        progress(done, total)
-
-
-def _difference_in_files(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
-    files = stored.execute("SELECT digest, name FROM files ORDER BY number").fetchall()
-    Writer(again).note_files(files)
+def _difference_in_files(stored: Database) -> str | None:
     with suppress(DamagedError):
-        if StageStore(stored, OWN_STAGE).get("files") == StageStore(again, OWN_STAGE).get("files"):
+        if StageStore(stored, OWN_STAGE).get("files") == files_checksum(stored):
             return None
     return "the list of files: is not the one that was written"
 
 
-def _difference_in_old_statements(stored: sqlite3.Connection) -> str | None:
+def _difference_in_old_statements(stored: Database) -> str | None:
     with suppress(DamagedError):
-        if (kept := kept_statements(stored)) is None or kept == settled_again(stored):
+        if (kept := stored_old_statements(stored)) is None or kept == recompute_old_statements(
+            stored
+        ):
             return None
     return "what is due on the statements of format 1: differs from what the inputs give"
 
 
-def _difference_in_bills(stored: sqlite3.Connection, again: sqlite3.Connection) -> str | None:
-    """Comparing rows is several times as fast as comparing records, which only a fault needs."""
+def _have_the_same_bills(stored: Database, again: Database) -> bool:
+    """Compare rows, which is several times as fast as comparing the records that name a fault."""
     for table, key in (("members", "1"), ("methods", "1"), ("bills", "1, 2, 3")):
-        rows = (
-            ledger.execute(f"SELECT * FROM {table} ORDER BY {key}") for ledger in (stored, again)
-        )
+        rows = (d.execute(f"SELECT * FROM {table} ORDER BY {key}") for d in (stored, again))
         if not all(starmap(eq, zip_longest(*rows))):
-            return first_difference(billing_records(stored), billing_records(again))
-    return None
+            return False
+    return True
 
 
-def _difference_in_csv(path: Path, stored: sqlite3.Connection) -> str | None:
-    """It is the file from which money gets collected."""
+def _difference_in_csv(path: Path, stored: Database) -> str | None:
+    """Compare `statements.csv` with the ledger, since money gets collected from that file."""
     if not path.exists():
         return None
     with unreadable(path):
         lines = path.read_bytes().decode("utf-8-sig", errors="replace").splitlines()
-    right = io.StringIO()
-    if lines[:1] == [",".join(FORMAT_1_COLUMNS)] and _began_in_format_1(stored):
-        write_csv(FORMAT_1_COLUMNS, map(in_units, issued_statements(stored)), right)
+    if lines[:1] == [",".join(FORMAT_1_COLUMNS)] and not next(stored_inputs(stored)).rules.itemises:
+        right = csv_text(FORMAT_1_COLUMNS, map(in_units, issued_statements(stored)))
     else:
-        write_statements(latest_statements(stored), right)
-    for number, (line, expected) in enumerate(zip_longest(lines, right.getvalue().splitlines()), 1):
+        right = statements_csv(latest_statements(stored))
+    for number, (line, expected) in enumerate(zip_longest(lines, right.splitlines()), 1):
         if line != expected:
             return f"{path}:{number}: differs from the ledger; `wattpool run` writes it anew"
     return None
-
-
-def _began_in_format_1(stored: sqlite3.Connection) -> bool:
-    return next(stored_inputs(stored)).version == 1

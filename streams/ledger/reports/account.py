@@ -1,4 +1,4 @@
-"""The community's own account: what becomes of all that its members' statements have as due."""
+"""The community's own account: a breakdown of the total due on its members' statements."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -10,7 +10,7 @@ from settlement.model.currency import unit_micros
 from settlement.model.records import StatementLine, StatementRecord
 from settlement.numerics.rounding import to_unit
 
-# In words. Together they are what is due from the members.
+# The account's entries and their labels. They add up to what is due from the members.
 ENTRIES = {
     "margin": "Margin on shared energy",
     "imbalance": "Imbalance between received and supplied energy",
@@ -22,7 +22,7 @@ ENTRIES = {
     "retailers": "Retailers' bills, to pay",
     "vat": "VAT, to pass on",
 }
-_KEPT = ("margin", "imbalance", "fees", "income_paid", "rounding")
+_RETAINED = ("margin", "imbalance", "fees", "income_paid", "rounding")
 _ENTRY_OF = {
     **dict.fromkeys(("received", "supplied", "deviation", "guarantee"), "margin"),
     **dict.fromkeys(("membership_fee", "meter_fee"), "fees"),
@@ -50,12 +50,12 @@ class CommunityAccount(BaseModel):
 
 
 def accounts_of(statements: Iterable[StatementRecord]) -> list[CommunityAccount]:
-    """By community and month. Statements that do not say what is due have none."""
+    """Return an account per community and month, ignoring statements with no amount due stated."""
     months = defaultdict(list)
     for statement in statements:
         if statement.due_micros is not None:
             months[statement.community, statement.period].append(statement)
-    return [_account(own) for _, own in sorted(months.items())]
+    return [_account(group) for _, group in sorted(months.items())]
 
 
 def _account(statements: list[StatementRecord]) -> CommunityAccount:
@@ -82,7 +82,7 @@ def _account(statements: list[StatementRecord]) -> CommunityAccount:
         entries=entries,
         imbalance_wh=imbalance_wh,
         income_micros=earned,
-        result_micros=earned + sum(entries[name] for name in _KEPT),
+        result_micros=earned + sum(entries[name] for name in _RETAINED),
     )
 
 

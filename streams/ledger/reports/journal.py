@@ -7,7 +7,7 @@ from settlement.model.currency import in_currency
 from settlement.model.records import InvoiceRecord
 from streams.ledger.communities import communities
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, payers, payment_run_of
+from streams.ledger.invoices import document_runs, invoice_records, payer_by_document
 from streams.ledger.queries import Record
 
 JOURNAL_COLUMNS = ["community", "date", "entry", "account", "member", "debit", "credit", "currency"]
@@ -31,24 +31,24 @@ _ACCOUNTS = {
 
 
 def invoice_rows(database: Database, community: str | None) -> Iterator[Record]:
-    for listed in communities(database, community):
-        paid_by, runs = payers(database, listed.id), payment_run_of(database, listed.id)
-        for document in invoice_records(database, listed.id):
+    for info in communities(database, community):
+        paid_by, runs = payer_by_document(database, info.id), document_runs(database, info.id)
+        for document in invoice_records(database, info.id):
             row: Record = vars(document) | {"paid_by": paid_by.get(document.number)}
             row["payment_run"] = runs[document.number][0] if document.number in runs else None
             row["issued"] = document.date
             sums = ("net", "vat", "gross")
-            yield row | {n: in_currency(row[f"{n}_micros"], listed.currency) for n in sums}
+            yield row | {n: in_currency(row[f"{n}_micros"], info.currency) for n in sums}
 
 
 def journal_rows(database: Database, community: str | None) -> Iterator[Record]:
-    """Each entry's debits equal its credits."""
-    for listed in communities(database, community):
-        runs, paid = payment_run_of(database, listed.id), Counter[tuple[int, str, str]]()
+    """Yield the journal's postings for documents and payment runs. Each entry balances."""
+    for info in communities(database, community):
+        runs, paid = document_runs(database, info.id), Counter[tuple[int, str, str]]()
         entries = []
-        for document in invoice_records(database, listed.id):
+        for document in invoice_records(database, info.id):
             entries.append(
-                (str(document.date), document.number, document.member, _booked(document))
+                (str(document.date), document.number, document.member, _postings(document))
             )
             if document.number in runs:
                 paid[*runs[document.number], document.member] += document.gross_micros
@@ -57,15 +57,14 @@ def journal_rows(database: Database, community: str | None) -> Iterator[Record]:
         for day, entry, member, bookings in sorted(entries, key=lambda entry: entry[:2]):
             for account, micros in bookings.items():
                 if micros:
-                    sides = [in_currency(abs(micros), listed.currency), None][
-                        :: 1 if micros > 0 else -1
-                    ]
-                    row = (listed.id, day, entry, account, member, *sides, listed.currency)
+                    amount = in_currency(abs(micros), info.currency)
+                    sides = (amount, None) if micros > 0 else (None, amount)
+                    row = (info.id, day, entry, account, member, *sides, info.currency)
                     yield dict(zip(JOURNAL_COLUMNS, row, strict=True))
 
 
-def _booked(document: InvoiceRecord) -> dict[str, int]:
-    """A debit is positive."""
+def _postings(document: InvoiceRecord) -> dict[str, int]:
+    """Return a document's postings in micros by account, with debits positive."""
     bookings = Counter({_MEMBERS: document.gross_micros})
     for line in document.lines:
         bookings[_ACCOUNTS.get(line.kind, "liabilities:retailers")] -= line.micros

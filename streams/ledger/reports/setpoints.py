@@ -16,9 +16,9 @@ SETPOINT_COLUMNS = [name for name in SetpointRecord.model_fields if name != "pla
 def setpoint_records(
     database: Database, community: str | None, first_s: int = FIRST_S, end_s: int = END_S
 ) -> Iterator[Record]:
-    """Every revision, in the order of issue."""
-    whose, parameters = matching(community=community)
-    query = f"SELECT block FROM setpoints WHERE last_s >= ? AND first_s < ? AND {whose}"
+    """Yield every revision of the setpoints that start in a time range, in order of issue."""
+    where, parameters = matching(community=community)
+    query = f"SELECT block FROM setpoints WHERE last_s >= ? AND first_s < ? AND {where}"
     first, end = utc_text(first_s), utc_text(end_s)
     for (packed,) in database.execute(f"{query} ORDER BY number", (first_s, end_s, *parameters)):
         try:

@@ -1,4 +1,4 @@
-"""The latest hourly bills of a day or a month, added up. No query here reads outside that span."""
+"""Add up the latest hourly bills of a day or a month. No query here reads outside that span."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -44,7 +44,7 @@ _COUNTED["revised_bills"] = "CASE WHEN revision > 0 THEN 1 ELSE 0 END"
 
 @dataclass(frozen=True)
 class Span:
-    """Some hours of a community, or of one of its members."""
+    """A range of hours that selects the bills of a community, or of one of its members."""
 
     community: CommunityInfo
     hours: range
@@ -58,13 +58,13 @@ class Span:
         whose, parameters = matching(community=self.community.id, member=self.member)
         starts = self.starts_s
         when = f"start_s BETWEEN {starts[0]} AND {starts[-1]}"
-        if self.member is not None:  # one look into the key for each hour
+        if self.member is not None:  # a list of hours lets each be looked up by primary key
             when = f"start_s IN ({','.join(map(str, starts))})"
         return f"{when} AND member_number IN (SELECT number FROM members WHERE {whose})", parameters
 
 
 def by_hour(database: Database, span: Span) -> dict[int, HourSums]:
-    """By the hour's start in seconds. Hours without a bill are left out."""
+    """Sum the bills of each billed hour, keyed by the hour's start in seconds."""
     rows = _grouped(database, span, "start_s", list(HourSums.model_fields))
     return {start_s: HourSums(**figures) for start_s, figures in rows}
 
@@ -83,12 +83,12 @@ def by_member(database: Database, span: Span) -> dict[str, Sums]:
 
 
 def added(parts: Iterable[Sums]) -> Sums:
-    listed = list(parts)
-    return Sums(**{name: sum(getattr(p, name) for p in listed) for name in Sums.model_fields})
+    all_parts = list(parts)
+    return Sums(**{name: sum(getattr(p, name) for p in all_parts) for name in Sums.model_fields})
 
 
 def coalitions_by_hour(database: Database, span: Span) -> dict[int, dict[str, int]]:
-    """The number of each member's coalition, by the latest revisions."""
+    """Map each hour's start to its members' coalition numbers, by the latest revisions."""
     where, parameters = span.condition()
     query = f"SELECT start_s, member, coalition FROM billing AS bills WHERE {where} AND {STANDING}"
     hours: dict[int, dict[str, int]] = defaultdict(dict)

@@ -1,4 +1,4 @@
-"""Statements added up, for the summary and the report."""
+"""Add up statements for the summary and the report."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -23,22 +23,22 @@ class Totals:
     forecast_error_wh: int = 0
     hours: int = 0
     estimated_hours: int = 0
-    due_micros: int | None = 0  # none if a statement does not say
+    due_micros: int | None = 0  # None if any statement lacks the figure
     retailer_micros: int | None = 0
     net_saving_micros: int = 0
     simulated: bool = False
 
     @property
     def together_micros(self) -> int:
-        """What compares with `alone_micros`."""
+        """The energy cost in micros after the guarantee, to compare with `alone_micros`."""
         return self.energy_micros + self.guarantee_micros
 
 
 def totals_of(statements: Iterable[StatementRecord]) -> Totals:
-    listed = list(statements)
+    records = list(statements)
     totals: dict[str, Any] = {}
     for field in fields(Totals):
-        values = [getattr(statement, field.name) for statement in listed]
+        values = [getattr(statement, field.name) for statement in records]
         totals[field.name] = None if None in values else sum(values)
     if totals["net_saving_micros"] is None:
         totals["net_saving_micros"] = totals["saving_micros"]
@@ -46,7 +46,7 @@ def totals_of(statements: Iterable[StatementRecord]) -> Totals:
 
 
 def totals_by(key: str, statements: Iterable[StatementRecord]) -> dict[str, Totals]:
-    """`key` is `member` or `period`."""
+    """Total the statements grouped by the field `key`, which is `member` or `period`."""
     groups = defaultdict(list)
     for statement in statements:
         groups[getattr(statement, key)].append(statement)

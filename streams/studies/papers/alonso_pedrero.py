@@ -51,7 +51,8 @@ def case_study(data: Data) -> CaseStudy:
         plan, warnings = plan_investment(data.community, history, place, homes, "nested-shapley")
     except InputError as error:  # its remedies are options of `plan invest`
         cause = str(error).split("; use ")[0]
-        raise InputError(f"--paper alonso-pedrero: {cause}; give fewer members") from None
+        message = f"option `paper` alonso-pedrero: {cause}; give fewer members"
+        raise InputError(message) from None
     warnings = [warning for warning in warnings if warning not in history.warnings]
     local = history.clock.local_hours(history.intervals)
     in_may = (local.month == 5).sum() >= 24
@@ -65,7 +66,7 @@ def case_study(data: Data) -> CaseStudy:
 
 
 def five_agents(tree: list[object]) -> tuple[dict[str, float], int]:
-    """The nested Shapley value, and how many coalitions it took. The paper counts the empty one."""
+    """Return the example's nested Shapley value, and the coalitions used, with the empty one."""
     asked = {""}
 
     def value(coalition: frozenset[str]) -> float:
@@ -76,7 +77,7 @@ def five_agents(tree: list[object]) -> tuple[dict[str, float], int]:
 
 
 def coalitions_valued(branches: int, layers: int) -> int:
-    """By the nested Shapley value on a symmetric tree, whose root is its first layer (figure 2)."""
+    """Count the coalitions that nested Shapley values on a symmetric tree; the root is layer 1."""
     players, asked = branches ** (layers - 1), set()
 
     def cost(coalition: frozenset[int]) -> float:

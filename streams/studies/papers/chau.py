@@ -26,7 +26,7 @@ PEAK_HOURS = (7, 8, 9, 16, 17, 18, 19, 20)  # an assumption
 
 @dataclass(frozen=True)
 class Online:
-    """A pair under the greedy rule."""
+    """The cost, battery levels and import of a pair of homes under the greedy rule."""
 
     cost: float
     level_kwh: Floats  # [hour, member]
@@ -49,7 +49,7 @@ def evaluate(data: Data, say: Callable[[str], None]) -> Evaluation:
     homes, hours = _homes(data)
     costs: dict[frozenset[str], float] = {}
 
-    def noting(solve: Callable[[Ints], float], groups: Sequence[Ints]) -> list[float]:
+    def recording(solve: Callable[[Ints], float], groups: Sequence[Ints]) -> list[float]:
         found = in_parallel(solve, groups)
         costs.update(zip((frozenset(homes.ids[m] for m in g) for g in groups), found, strict=True))
         return found
@@ -59,7 +59,7 @@ def evaluate(data: Data, say: Callable[[str], None]) -> Evaluation:
         return [base.alone[member] - shares[member] for member in group]
 
     say(f"every pair of {len(homes.ids)} homes")
-    base, variations = study(homes, 2, noting), {}
+    base, variations = study(homes, 2, recording), {}
     for name, changed in _variations(homes, data.history.clock.local_hours(hours).hour).items():
         say(f"the same with {name}")
         variations[name] = study(changed, 2, in_parallel)
@@ -82,7 +82,7 @@ def evaluate(data: Data, say: Callable[[str], None]) -> Evaluation:
 
 
 def online(need_kwh: Floats, *, together: bool) -> Online:
-    """Algorithm 2, or else algorithm 1, from empty batteries. `need_kwh` is [member, hour]."""
+    """Run algorithm 2 if `together`, else 1, from empty batteries. `need_kwh` is [member, hour]."""
     need_wh, members = (need_kwh.T * 1000).round().astype(np.int64), len(need_kwh)
     inputs, fleet = inputs_of_positions(need_wh, IMPORT_PRICE, EXPORT_PRICE), no_batteries(members)
     market = inputs.market._replace(
@@ -92,10 +92,8 @@ def online(need_kwh: Floats, *, together: bool) -> Online:
     fleet.power_wh[:] = 1000 * BATTERY.per_interval
     fleet.charge_efficiency[:] = BATTERY.charge_efficiency
     fleet.discharge_efficiency[:] = BATTERY.discharge_efficiency
-    groups, scratch = (
-        np.arange(members).reshape(1 if together else members, -1),
-        new_scratch(market),
-    )
+    groups = np.arange(members).reshape(1 if together else members, -1)
+    scratch = new_scratch(market)
     scratch.level_mwh[:] = 0
     level_kwh, grid_kwh = np.zeros(need_wh.shape), np.zeros((len(need_wh), len(groups)))
     for hour in range(len(need_wh)):
@@ -108,7 +106,7 @@ def online(need_kwh: Floats, *, together: bool) -> Online:
 
 
 def _homes(data: Data) -> tuple[Homes, Ints]:
-    """In a week with some surplus, but not much: the paper's is a winter in Tasmania."""
+    """Return the homes and hours of a week with a little surplus, like the paper's winter."""
     history = data.history
     load_kwh = history.load_wh[:HOMES] / 1000
 
@@ -128,7 +126,7 @@ def _homes(data: Data) -> tuple[Homes, Ints]:
 
 
 def _variations(homes: Homes, hour: Ints) -> dict[str, Homes]:
-    """Those of figure 8."""
+    """Return the homes under each of the settings that figure 8 varies, by name."""
     constant = varied(homes, "export_price", 0.09)
     by_time = constant.prices.copy()
     by_time[0, 0] = np.where(np.isin(hour, PEAK_HOURS), 0.2846, 0.1325)

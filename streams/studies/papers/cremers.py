@@ -9,7 +9,7 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.planning.assets import Assets
 from settlement.planning.clustering import by_shape
 from settlement.planning.shared_assets import HOURS_PER_YEAR, Site
-from settlement.planning.sweeps import Point, shapes, small_and_large, sweep
+from settlement.planning.sweeps import SweepPoint, shapes, small_and_large, sweep
 from streams.errors import InputError
 from streams.studies.papers.data import Data, average_day
 
@@ -24,8 +24,8 @@ _IMPORT_PRICE = 0.16
 
 @dataclass(frozen=True)
 class Sweeps:
-    by_size: dict[tuple[int, ...], list[Point]]
-    by_composition: list[Point]
+    by_size: dict[tuple[int, ...], list[SweepPoint]]
+    by_composition: list[SweepPoint]
     days: Floats  # [class, hour of the day], in kWh
     hours: int
 
@@ -35,7 +35,7 @@ def _shape_classes(data: Data) -> Ints:
     classes = by_shape(history.load_wh, 4, history.intervals, history.clock)
     if classes.max() < 3:
         raise InputError(
-            f"--paper cremers: needs loads of 4 different shapes, not {classes.max() + 1}; "
+            f"option `paper` cremers: needs loads of 4 different shapes, not {classes.max() + 1}; "
             "give other readings, or name only other papers"
         )
     return classes
@@ -46,10 +46,10 @@ def run_sweeps(data: Data, say: Callable[[str], None]) -> Sweeps:
     load_wh, wind = history.load_wh, data.wind[:HOURS_PER_YEAR]
     site = Site(Assets(), 60, wind, np.full(len(wind), _IMPORT_PRICE), np.zeros(len(wind)))
 
-    def swept(class_wh: Floats, communities: Sequence[Sequence[int]]) -> list[Point]:
+    def swept(class_wh: Floats, communities: Sequence[Sequence[int]]) -> list[SweepPoint]:
         return list(sweep(site, np.ascontiguousarray(class_wh[:, : len(wind)]), communities))
 
-    by_size: dict[tuple[int, ...], list[Point]] = {}
+    by_size: dict[tuple[int, ...], list[SweepPoint]] = {}
     for mix in (*BY_USE, *BY_SHAPE):
         largest = LARGEST[len(mix)]
         say(f"10 to {largest} members in the ratio {':'.join(map(str, mix))}")

@@ -65,7 +65,7 @@ def read_data(
     plants: dict[str, Path | None],
     hints: FileHints,
 ) -> Data:
-    """`plants` has the files of the `Sun` and the `Wind`. One that has none is generated."""
+    """Read a community's data. `plants` has the `Sun` and `Wind` files; None means generated."""
     rest = hints
     for path in filter(None, plants.values()):
         rest = hints_without(rest, path, [*files, *prices])
@@ -101,7 +101,7 @@ def average_day(values: Floats, hour: Ints) -> Floats:
 
 
 def _hourly(metered: MeteredHistory, source: Path) -> tuple[MeteredHistory, Ints]:
-    """The whole hours, and the places of their intervals as [hour, interval].
+    """Return the history of whole hours, and their intervals' indices as [hour, interval].
 
     Exports are dropped, since each paper brings generation of its own.
     """
@@ -117,18 +117,18 @@ def _hourly(metered: MeteredHistory, source: Path) -> tuple[MeteredHistory, Ints
         raise InputError(
             f"{source}: the papers need {_FEWEST_HOMES} members who import energy, not {len(using)}"
         )
-    kept, warnings = using[:HOMES], list(metered.warnings)
-    if len(kept) < len(metered.members):
+    chosen, warnings = using[:HOMES], list(metered.warnings)
+    if len(chosen) < len(metered.members):
         warnings.append(
             f"the papers take the first {HOMES} members who import energy, which leaves out "
-            f"{len(metered.members) - len(kept):,} of {len(metered.members):,} members"
+            f"{len(metered.members) - len(chosen):,} of {len(metered.members):,} members"
         )
     hourly = replace(
         metered,
         clock=Clock(metered.clock.timezone, 60),
-        members=[metered.members[member] for member in kept],
+        members=[metered.members[member] for member in chosen],
         intervals=hours,
-        load_wh=metered.load_wh[kept].clip(0)[:, at].sum(axis=2),
+        load_wh=metered.load_wh[chosen].clip(0)[:, at].sum(axis=2),
         import_price=metered.import_price[at].mean(axis=1),
         export_price=np.zeros(len(hours)),
         warnings=warnings,

@@ -101,7 +101,7 @@ def run_experiments(data: Data, say: Callable[[str], None]) -> Experiments:
 
 
 def four_agents() -> float:
-    """The optimum of table 2.3."""
+    """Return the optimum of the four-agent game in table 2.3."""
     return by_subsets(np.array(_TABLE_2_3, np.float64))[1]
 
 
@@ -129,7 +129,7 @@ def optimum(surplus_wh: Ints, method: str = "exact", area: Ints | None = None) -
 def traces(
     surplus_wh: Ints, method: str, runs: int, area: Ints | None = None, **search: Any
 ) -> Floats:
-    """The best saving so far, as [run, iteration]. A run that has ended keeps its last."""
+    """Return a search's best saving so far in cents, as [run, iteration], padded with its last."""
     settings = FormationSettings(method=method, island=True, search=SearchSettings(**search))
     inputs = inputs_of_positions(-surplus_wh[None], *_PRICES, area, 0.02)
     solved: list[Problem] = []
@@ -142,7 +142,7 @@ def traces(
 
 
 def chance_of_one_coalition(agents: int, probability: float) -> float:
-    """Over every vector of connection bits (table 4.5)."""
+    """Return the chance that random connection bits join all agents in one group (table 4.5)."""
     bits = agents * (agents - 1) // 2
     genes = np.arange(2**bits)[:, None] >> np.arange(bits) & 1 > 0
     ones = genes[~by_connection(genes, agents).any(axis=1)].sum(axis=1)
@@ -150,7 +150,7 @@ def chance_of_one_coalition(agents: int, probability: float) -> float:
 
 
 def case_with(sellers: int, surplus_wh: int, buyers: int, deficit_wh: int) -> Ints:
-    """Generated agents with these counts and totals (table 5.1)."""
+    """Generate agents' surpluses in Wh with the given counts and totals (table 5.1)."""
     random, sides = np.random.RandomState(surplus_wh), []
     for count, total in ((sellers, surplus_wh), (buyers, -deficit_wh)):
         weights = np.cumsum(random.lognormal(0, 0.9, count))
@@ -159,7 +159,7 @@ def case_with(sellers: int, surplus_wh: int, buyers: int, deficit_wh: int) -> In
 
 
 def regional_hours(data: Data, agents: int, count: int) -> tuple[list[Ints], Ints]:
-    """Some hours with a surplus that falls short of the need, and each agent's area.
+    """Return agents' surplus Wh in hours when surplus falls short of need, and their areas.
 
     Two areas have turbines and two have panels, which make what their owners use over all hours.
     """

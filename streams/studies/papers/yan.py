@@ -16,7 +16,7 @@ PLANTS = ("commercial", "residential", "industrial")  # the paper's VPP1 to VPP3
 
 @dataclass(frozen=True)
 class ThreePlants:
-    """Arrays are in the order of `PLANTS`."""
+    """The results of the three-plant case study, with arrays in the order of `PLANTS`."""
 
     plan: DayPlan  # by ADMM
     operating: dict[str, Floats]  # before payments to partners: `alone`, `central` and `admm`

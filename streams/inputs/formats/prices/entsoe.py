@@ -8,7 +8,7 @@ import numpy as np
 
 from streams.inputs.formats.fields import decimal, duration_s, instant_s, ordinal
 from streams.inputs.formats.prices.quotes import Curve, Quotes, auction_rank
-from streams.inputs.formats.safe_xml import Texts, XmlWalker, xml_head
+from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
 from streams.inputs.tables.sources import Source
 
 AREAS = {  # by EIC; any other goes by that code
@@ -44,7 +44,7 @@ _DAY_AHEAD, _EVERY_POINT, _CHANGES_ONLY = "A01", "A01", "A03"
 
 
 def recognises(source: Source) -> bool:
-    """Also XML whose DOCTYPE hides the rest, so that `read` says why it is refused."""
+    """Whether a file is an ENTSO-E document, or XML with entities, which `read` then refuses."""
     head = xml_head(source)
     return bool(_MARK.search(head)) or b"<!ENTITY" in head
 
@@ -59,16 +59,16 @@ class _Document(XmlWalker):
     def __init__(self) -> None:
         super().__init__()
         self.quotes = Quotes()
-        self._series, self._period, self._point = Texts(), Texts(), Texts()
+        self._series, self._period, self._point = ElementTexts(), ElementTexts(), ElementTexts()
         self._points = array("d")  # position, price and line
 
     def opened(self, tag: str, parent: str, attributes: AttributesImpl) -> None:
         if tag == "Point":
-            self._point = Texts()
+            self._point = ElementTexts()
         elif tag == "Period":
-            self._period, self._points = Texts(), array("d")
+            self._period, self._points = ElementTexts(), array("d")
         elif tag == "TimeSeries":
-            self._series = Texts()
+            self._series = ElementTexts()
 
     def closed(self, tag: str, parent: str, text: str) -> None:
         if parent == "Point":
@@ -87,7 +87,7 @@ class _Document(XmlWalker):
         elif (parent, tag) == ("Reason", "text") and not self._series:
             raise ValueError(f"ENTSO-E sent no prices, but {text[:200]!r}")
 
-    def _take_period(self, series: Texts, period: Texts) -> None:
+    def _take_period(self, series: ElementTexts, period: ElementTexts) -> None:
         if series.get("contract_MarketAgreement.type", _DAY_AHEAD) != _DAY_AHEAD:
             self.quotes.note("prices of auctions other than day-ahead are left out")
             return

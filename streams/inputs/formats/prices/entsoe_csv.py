@@ -99,7 +99,7 @@ class _Table:
 
 
 def _range(text: str) -> tuple[int, str | None, int]:
-    """The start on the wall, the name of its clock if it has one, and the length."""
+    """Parse a time range: its wall-clock start, its zone label if any, and its seconds."""
     if not (found := _RANGE.fullmatch(text[:100])) or found[2] not in (None, *_OFFSETS_H):
         raise ValueError(f"{text[:60]!r} is not a range of two times")
     start_s, end_s = (parse_stamp(found[n], "dmy").wall_s for n in (1, 3))

@@ -15,7 +15,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source) -> Quotes:
-    """One day, or a list of them."""
+    """Read Nord Pool's prices of one day, or of a list of days."""
     quotes, number = Quotes(), 0
     for day in read_json(source).each():
         if not re.fullmatch("[A-Z]{3}", day["currency"].text):

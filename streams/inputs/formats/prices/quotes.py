@@ -1,4 +1,4 @@
-"""What every reader of a market's prices gives."""
+"""Quotes, which every reader of a market's prices gives: prices by area, unit and auction."""
 
 from array import array
 from collections import defaultdict
@@ -26,7 +26,7 @@ class Curve(NamedTuple):
 
 
 def auction_rank(sequence: int, start_s: int, step_s: int) -> tuple[int, int]:
-    """The main auction comes first, and then the resolution at which it traded at the time."""
+    """Rank a price, lowest first: by auction, then by the resolution traded at the time."""
     return sequence, 0 if step_s == HOUR_S and start_s < _QUARTER_HOURS_FROM_S else step_s
 
 
@@ -38,7 +38,7 @@ class Quotes:
     )
 
     def add(self, curve: Curve, start_s: int, end_s: int, price: float, line: int) -> None:
-        """Raises `ValueError`."""
+        """Add one price to a curve. Raises `ValueError` for bad times, or for too many curves."""
         if not FIRST_S <= start_s < end_s <= min(start_s + _LONGEST_S, END_S):
             raise ValueError("a price needs a time, and an end up to 32 days after its start")
         if start_s % STEP_S or end_s % STEP_S:
@@ -52,7 +52,7 @@ class Quotes:
             self.notes.append(text)
 
     def curves(self) -> dict[Curve, NDArray[np.void]]:
-        """As arrays of `QUOTE`, by rising rank."""
+        """Return each curve's prices as an array of `QUOTE`, by rising rank."""
         found = {}
         for curve in sorted(self._rows, key=lambda curve: curve.rank):
             columns = np.frombuffer(self._rows[curve]).reshape(-1, 4).T

@@ -30,7 +30,7 @@ def recognises(source: Source) -> bool:
 
 
 def hours_of(year: int, clock: Clock) -> tuple[range, Ints]:
-    """The year's hours, and for each its place among the file's."""
+    """Return a year's hours, and for each its index among the file's 8760."""
     hours = range(clock.month_hours(f"{year}-01").start, clock.month_hours(f"{year}-12").stop)
     places = np.arange(len(hours))
     return hours, (places - 24 * (places >= _LEAP_DAY) * (len(hours) > HOURS)).clip(0, HOURS - 1)
@@ -66,7 +66,7 @@ def read(source: Source, config: Community, notes: list[str]) -> list[Prices]:
 
 
 def rows_of(shares: Mapping[str, Ints]) -> Iterator[str]:
-    """Each has 8760 shares, in millionths."""
+    """Yield the lines of a coefficient file, from each supply point's 8760 shares in millionths."""
     fixed = all((own == own[0]).all() for own in shares.values())
     for cups, own in shares.items():
         for hour, share in enumerate(own[: 1 if fixed else HOURS].tolist(), 1):

@@ -6,13 +6,13 @@ from settlement.model.clock import DAY_S, HOUR_S
 from settlement.model.inputs import IN, OUT
 from settlement.numerics.arrays import Bools, Ints
 from streams.inputs.series.spans import Spans
-from streams.inputs.tables.instants import Walls
+from streams.inputs.tables.instants import WallTimes
 
 _SHORTEST_DAY_S = 23 * HOUR_S
 
 
-def long_rows(spans: Spans, given: Bools, *, always: bool) -> Bools:
-    """Days that finer rows of their meter reach into; or all, if the format `always` sums up."""
+def daily_totals(spans: Spans, given: Bools, *, always: bool) -> Bools:
+    """Mark the day-long rows that finer rows of their meter overlap, or all if `always`."""
     long: Bools = spans["end_s"] - spans["start_s"] >= _SHORTEST_DAY_S
     if not (long.any() and (fine := given & ~long).any()):
         return np.zeros(len(spans), np.bool_)
@@ -28,21 +28,21 @@ def long_rows(spans: Spans, given: Bools, *, always: bool) -> Bools:
     return covered
 
 
-def midnight_sums(spans: Spans, series: Ints, walls: Walls, *, ends: bool) -> Bools:
-    """Where rows have one stamp: a bare date or a second midnight, with a whole day's energy."""
+def midnight_totals(spans: Spans, series: Ints, stamps: WallTimes, *, ends: bool) -> Bools:
+    """Mark the daily totals among rows with one timestamp: a bare date or a second midnight."""
     sums = np.zeros(len(spans), np.bool_)
-    midnight = walls.wall_s % DAY_S == 0
+    midnight = stamps.wall_s % DAY_S == 0
     if midnight.all() or not (rows := np.flatnonzero(midnight)).size:
         return sums
     owner = np.unique(series[rows], return_inverse=True)[1].astype(np.int64)
     _, stamp, count = np.unique(
-        owner << 34 | walls.wall_s[rows], return_inverse=True, return_counts=True
+        owner << 34 | stamps.wall_s[rows], return_inverse=True, return_counts=True
     )
-    bare, twin = ~walls.has_time[rows], count[stamp] > 1
+    bare, twin = ~stamps.has_time[rows], count[stamp] > 1
     if not (bare | twin).any():
         return sums
     wh = np.nansum(spans["wh"][:, [IN, OUT]], axis=1)
-    day = np.unique(series, return_inverse=True)[1].astype(np.int64) << 20 | walls.wall_s // DAY_S
+    day = np.unique(series, return_inverse=True)[1].astype(np.int64) << 20 | stamps.wall_s // DAY_S
     days, place = np.unique(np.append(day, day[rows] - 1), return_inverse=True)
     own, before = place[: len(day)], place[len(day) :]
     day_wh, day_rows = (np.bincount(own, w * ~midnight, len(days)) for w in (wh, 1.0))

@@ -1,4 +1,4 @@
-"""What the words of a column's name say, where no profile describes it."""
+"""Infer a column's channel, phase or tariff from its name, where no profile describes it."""
 
 import re
 from typing import NamedTuple
@@ -23,14 +23,14 @@ _FILLER = re.compile(
 )
 
 
-class Words(NamedTuple):
+class ColumnMeaning(NamedTuple):
     channel: str | None
     side: int | None
     part: int  # a phase from 1, a tariff from 11, or else 0
     names_a_meter: bool  # it has other words too
 
 
-def words_in(name: str) -> Words:
+def meaning_of(name: str) -> ColumnMeaning:
     text = re.sub(r"[\W_]+", " ", name.lower()).strip()
     channels = [channel for channel, words in _CHANNELS.items() if words.search(text)]
     sides = [side for side, words in _SIDES.items() if words.search(text)]
@@ -38,7 +38,7 @@ def words_in(name: str) -> Words:
     rest = text
     for words in (*_CHANNELS.values(), *_SIDES.values(), _PART, _FILLER):
         rest = words.sub("", rest)
-    return Words(
+    return ColumnMeaning(
         channels[0] if len(channels) == 1 else None,
         sides[0] if len(sides) == 1 else None,
         int(part[2]) + 10 * part[1].startswith("t") if part else 0,

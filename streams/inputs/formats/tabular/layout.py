@@ -1,11 +1,11 @@
-"""Where a table has what: from a profile, or from the names of wattpool's own columns."""
+"""Find the role of each column of a table, from a profile or from wattpool's own names."""
 
 import re
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from itertools import islice
 
-from streams.inputs.formats.tabular.header_words import words_in
+from streams.inputs.formats.tabular.header_words import meaning_of
 from streams.inputs.formats.tabular.profile import (
     WH_PER_UNIT,
     Profile,
@@ -30,13 +30,13 @@ _SHARED = ("shared_in_kwh", "shared_out_kwh")
 _METER = ["meter", "meterid", "member", "memberid"]
 _START = ["start", "startutc", "starttime", "intervalstart", "periodstart", "from"]
 _END = ["end", "endutc", "endtime", "intervalend", "periodend", "to", "until"]
-_LONE_TIME = ["timestamp", "datetime", "time", "timestamputc", "at", "date"]
+_SINGLE_TIME = ["timestamp", "datetime", "time", "timestamputc", "at", "date"]
 _KIND = ["channel", "direction"]
 
 
 @dataclass(frozen=True)
 class Series:
-    """Some of a column's rows, or all, that are of one channel."""
+    """The values of one channel: a whole column, or those of its rows that are of one kind."""
 
     column: str
     value: Value
@@ -48,13 +48,13 @@ class Series:
 
 @dataclass(frozen=True)
 class Layout:
-    """Columns are named as in the table's chunks, and None where there is none."""
+    """A table's columns by role, named as in its chunks. A role with no column is None."""
 
     profile: Profile
     series: list[Series]
     columns: dict[str, str | None] = field(default_factory=dict)
-    lone_time: bool = False  # nothing says whether it is the start or the end
-    said_to_be_registers: bool = False  # by an option, and not by the file
+    single_time: bool = False  # nothing says whether it is the start or the end
+    registers_by_option: bool = False  # by an option, and not by the file
 
     def __getitem__(self, role: str) -> str | None:
         return self.columns.get(role)
@@ -64,12 +64,12 @@ class Layout:
         return all(series.value.cumulative for series in self.series)
 
     @property
-    def is_vague(self) -> bool:
-        """Whether registers would be written in just this way."""
+    def is_ambiguous(self) -> bool:
+        """Whether the header leaves open if the values are interval energy or register readings."""
         if any(series.value.cumulative for series in self.series):
             return False
         ours = all(_OWN_SPELLING.search(series.column) for series in self.series)
-        return self.lone_time or not (ours or (self["start"] and self["end"]))
+        return self.single_time or not (ours or (self["start"] and self["end"]))
 
     @property
     def needed(self) -> list[str]:
@@ -84,7 +84,7 @@ def as_registers(layout: Layout) -> Layout:
         cumulative = series.value.channel != "battery_level"
         return replace(series, value=series.value.model_copy(update={"cumulative": cumulative}))
 
-    return replace(layout, series=list(map(register, layout.series)), said_to_be_registers=True)
+    return replace(layout, series=list(map(register, layout.series)), registers_by_option=True)
 
 
 def by_profile(table: Table, profile: Profile) -> Layout:
@@ -124,10 +124,10 @@ def by_profile(table: Table, profile: Profile) -> Layout:
 
 
 def _finest_table(table: Table) -> int:
-    """The place of its first column. The others have the same energy by day or month."""
+    """Return the first column of the side-by-side table with most rows. The rest are totals."""
     firsts = [n for n, name in enumerate(table.header) if name == table.header[0]]
     table.repeated.clear()
-    table.needs_only([])
+    table.set_required_columns([])
     rows = dict.fromkeys(firsts, 0)
     for chunk in table.chunks():
         for first in firsts:
@@ -143,29 +143,29 @@ def _finest_table(table: Table) -> int:
 
 
 def is_own_header(header: list[str]) -> bool:
-    """A title row may well say `From` or `Date`, but then a date follows."""
+    """Whether a row is a header of wattpool's own table, and not a title such as `From <date>`."""
     names = [name for name in header if name.strip()]
-    timed = column_in(names, [*_START, *_END, *_LONE_TIME]) is not None
+    timed = column_in(names, [*_START, *_END, *_SINGLE_TIME]) is not None
     return (
         timed and len(names) > 1 and not any(re.match(r"\s*\d+[-/.:]\d+[-/.:]?", n) for n in names)
     )
 
 
 def time_layout(table: Table) -> Layout:
-    """All but the values."""
+    """Return the layout of wattpool's own table with its roles found, but not yet its values."""
     header = table.header
 
     def has(names: list[str]) -> bool:
         return column_in(header, names) is not None
 
     start, end = _START * has(_START), _END * has(_END)
-    lone_time = not (start or end)
-    if lone_time and not has(_LONE_TIME):
+    single_time = not (start or end)
+    if single_time and not has(_SINGLE_TIME):
         raise table.header_fault(
             f"no known format has the columns {table.shown_header}. wattpool's own needs `start` "
-            "or `end`; for an operator's file, write a --profile"
+            "or `end`; for an operator's file, pass a profile with the option `profile`"
         )
-    start = _LONE_TIME if lone_time else start
+    start = _SINGLE_TIME if single_time else start
     split = has(["date"]) and column_in(header, start or end) != column_in(header, ["date"])
     profile = Profile(
         format="csv",
@@ -179,11 +179,11 @@ def time_layout(table: Table) -> Layout:
         estimated=["estimated"],
         values=[Value(column=["*"])],
     )
-    return replace(by_profile(table, profile), lone_time=lone_time)
+    return replace(by_profile(table, profile), single_time=single_time)
 
 
 def own_layout(table: Table, meters: frozenset[str]) -> Layout:
-    """A column for each channel; or a `channel` column; or a column for each meter.
+    """Lay out wattpool's own table: a column per channel or per meter, or a `channel` column.
 
     `meters` are those of the configuration, if there is one.
     """
@@ -218,9 +218,9 @@ def _own_series(
         unknown = []
     for one in series:
         table.refuse_repeated(one.column)
-    series = _by_their_words(table, series, meters)
+    series = _classified_by_name(table, series, meters)
     for column in unknown:
-        if hint := _meant(column):
+        if hint := _spelling_hint(column):
             raise table.header_fault(f"{column!r} is not a known column; {hint}")
     if not any(one.value.channel != "battery_level" for one in series):
         raise table.header_fault(
@@ -235,26 +235,28 @@ def _own_series(
 
 
 def _refuse_other_than_numbers(table: Table, columns: list[str]) -> None:
-    """Before columns that nothing explains are taken for meters."""
+    """Refuse a column that holds no numbers, before unknown columns are taken for meters."""
     for chunk in islice(table.chunks(with_units=True), 1):
         for column in columns:
             cells = [decoded(c).strip() for c in chunk.cells[column].drop_null()[:20].to_pylist()]
             if cells and not any(map(is_number, cells)):
                 raise table.header_fault(
                     f"no known format has the columns {table.shown_header}, and {column!r} holds "
-                    "no energy; describe the table in a --profile"
+                    "no energy; describe the table with the option `profile`"
                 )
 
 
-def _by_their_words(table: Table, all_series: list[Series], meters: frozenset[str]) -> list[Series]:
-    """`Exported to grid` is a direction and `Energy L1` a phase, unless a meter is called so."""
+def _classified_by_name(
+    table: Table, all_series: list[Series], meters: frozenset[str]
+) -> list[Series]:
+    """Take channels and phases from names such as `Energy L1`, unless a meter has that name."""
     found = []
     declared = {one.meter for one in all_series} & meters
     if declared and table.hints.meter in meters:
         declared = set()
     for series in all_series:
         if series.meter:
-            words, value = words_in(series.meter), series.value
+            words, value = meaning_of(series.meter), series.value
             # `solar import_kwh` is how our own table names a meter.
             explicit = bool(value.channel) and not words.part
             if not value.channel:
@@ -266,7 +268,8 @@ def _by_their_words(table: Table, all_series: list[Series], meters: frozenset[st
         found.append(series)
     alone = len(found) == 1 and not (all_series[0].value.channel or declared)
     if alone and found[0].meter and table.hints.meter:
-        table.note(f"the column {found[0].column!r} was read as the meter that --meter names")
+        column = found[0].column
+        table.note(f"the column {column!r} was read as the meter that the option `meter` names")
         return [replace(found[0], meter=None)]
     for series in found:
         alike = (
@@ -275,18 +278,18 @@ def _by_their_words(table: Table, all_series: list[Series], meters: frozenset[st
         if series.value.part and len({(one.value.part + 9) // 10 for one in alike}) > 1:
             raise table.header_fault(
                 f"{series.column!r} may be a share of another column; remove the total or its "
-                "shares, or name the columns to add up in a --profile"
+                "shares, or name the columns to add up with the option `profile`"
             )
     return found
 
 
 def _meter_in(name: str, prefix: str) -> str:
-    """With the capitals and spaces that the column's name has."""
+    """Return the meter id that begins a column's name, with its original capitals and spaces."""
     return next((name[:n] for n in range(len(name)) if column_name(name[:n]) == prefix), prefix)
 
 
-def _meant(name: str) -> str | None:
-    """Other columns are the user's own, but a misspelt one of ours would silently go unread."""
+def _spelling_hint(name: str) -> str | None:
+    """Suggest the right name for a column that looks like a misspelt one of wattpool's own."""
     for spelling in (name, f"{name}_kwh"):
         if close := get_close_matches(spelling, [*_OWN, *_SHARED, "quality"], n=1, cutoff=0.85):
             return f"did you mean {close[0]}?"

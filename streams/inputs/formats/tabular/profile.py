@@ -38,7 +38,7 @@ def matches(text: str, names: list[str]) -> bool:
 
 
 def column_in(header: list[str], names: list[str]) -> int | None:
-    """The earlier of the names is preferred."""
+    """Return the index of the column that matches the earliest of `names`, or None."""
     keys = list(map(folded, header)) if names else []
     found = (n for name in names for n, key in enumerate(keys) if key and fnmatchcase(key, name))
     return next(found, None)
@@ -58,7 +58,7 @@ class Value(Model):
 
 
 class Note(Model):
-    """What to tell the user of a table that has this column."""
+    """A note to show the user whenever a table has a certain column."""
 
     column: Names
     text: str = Field(max_length=300)
@@ -112,7 +112,7 @@ class Profile(Model):
         return self
 
     def lacks(self, header: list[str]) -> str | None:
-        """A column that it needs and the header does not have."""
+        """Name a column that the profile needs and the header lacks, or return None."""
         needed = [*self.requires, self.date, self.start, self.end_date, self.end, self.hour_number]
         needed.append([name for value in self.values for name in value.column])
         if any(value.kind for value in self.values) and all(value.kind for value in self.values):

@@ -1,4 +1,4 @@
-"""A start and an end in one cell, as in `02.03.2026 00:00 - 00:15`."""
+"""Split cells that hold both a start and an end, as in `02.03.2026 00:00 - 00:15`."""
 
 import re
 
@@ -17,7 +17,7 @@ _RANGE = re.compile(
 
 
 def split_ranges(chunk: Chunk, column: str) -> tuple[Chunk, Chunk] | None:
-    """The chunk with only the starts in that column, and with only the ends."""
+    """Split a column of time ranges into a chunk of starts and one of ends; None if it is not."""
     first = _RANGE.fullmatch(decoded(chunk.cells[column][0].as_py() or b"").strip())
     if not first or (first["day"].endswith("T") and first["mark"] == "-"):
         return None

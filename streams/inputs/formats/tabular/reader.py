@@ -14,15 +14,15 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.model.messages import MAX_WH
 from settlement.numerics.arrays import Bools, Floats, Ints
-from streams.inputs.formats.tabular.day_sums import long_rows, midnight_sums
+from streams.inputs.formats.tabular.day_sums import daily_totals, midnight_totals
 from streams.inputs.formats.tabular.layout import Layout, Series
 from streams.inputs.formats.tabular.profile import WH_PER_UNIT, known_unit, matches
-from streams.inputs.formats.tabular.resets import counted_on, daily_resets, idle_until
-from streams.inputs.formats.tabular.row_times import Timing
+from streams.inputs.formats.tabular.resets import accumulated, daily_resets, idle_until
+from streams.inputs.formats.tabular.row_times import RowTimes
 from streams.inputs.series.spans import (
     ALLOTTED,
+    ALTERNATING,
     CHANNELS,
-    TAKES_TURNS,
     MeterFile,
     Spans,
     grouped,
@@ -40,7 +40,7 @@ _PLACES = CHANNELS | {"net": CHANNELS["import"]}
 
 @dataclass(frozen=True)
 class MeterExpectations:
-    """What the community's configuration says, where there is one."""
+    """What the community's configuration says about its meters, or defaults if there is none."""
 
     zone: ZoneInfo | None = None
     interval_s: int | None = None
@@ -62,31 +62,33 @@ class TableReader:
         file.timezone = self._profile.timezone or self._hints.timezone
         zone = ZoneInfo(file.timezone) if file.timezone else expected.zone
         times = TimeParser(zone, self._hints.date_order, self._profile.date_order)
-        self._timing = Timing(table, layout, times, expected.interval_s)
+        self._timing = RowTimes(table, layout, times, expected.interval_s)
         table.usual_decimal = self._profile.decimal
         self._registers: list[Spans] = []
         self._series_numbers: dict[object, int] = {}
         self._daily_parts: set[int] = set()  # sensors whose names say that they reset
-        table.needs_only(table.columns if self._profile.times_in_header else layout.needed)
+        table.set_required_columns(
+            table.columns if self._profile.times_in_header else layout.needed
+        )
 
     def spans(self) -> Iterator[Spans]:
         for chunk in self._table.chunks(with_units=True):
             for rows, together in self._by_kind(chunk):
                 if self._profile.times_in_header:
-                    yield from self._days(rows, together[0])
+                    yield from self._day_rows(rows, together[0])
                 else:
                     yield from self._rows(rows, together)
         yield from self._from_registers()
         if self._timing.spacing.doubt:
-            self._doubt(self._timing.spacing.doubt)
+            self._add_doubt(self._timing.spacing.doubt)
         self._file.notes += self._table.notes
 
-    def _doubt(self, text: str) -> None:
+    def _add_doubt(self, text: str) -> None:
         if text not in self._file.doubts:
             self._file.doubts.append(text)
 
     def _by_kind(self, chunk: Chunk) -> Iterator[tuple[Chunk, list[Series]]]:
-        """Rows with the series that they hold. A row belongs to the first kind that it matches."""
+        """Group rows by kind, with the series in them. A row has the first kind that it matches."""
         column, by_kind = self._layout["kind"], defaultdict(list)
         for series in self._layout.series:
             by_kind[tuple(series.value.kind)].append(series)
@@ -109,18 +111,17 @@ class TableReader:
         channel = self._hints.channel or self._profile.usual_channel
         if not channel:
             sides = {IN: "import or load", OUT: "export or generation", None: "import or export"}
-            self._doubt(
-                f"it does not say which way the energy flows; add --channel {sides[series.side]}"
-            )
+            advice = f"add the option `channel` {sides[series.side]}"
+            self._add_doubt(f"it does not say which way the energy flows; {advice}")
         elif not self._hints.channel:
-            self._table.note(
-                f"it was read as {channel}, as most such files are; --channel names another"
-            )
+            note = f"it was read as {channel}, as most such files are"
+            self._table.note(f"{note}; the option `channel` names another")
         elif channel != "net" and series.side not in (None, _PLACES[channel][0]):
             own = f"{series.meter} " * bool(series.meter)
-            self._doubt(
-                f"the name of the column {series.column!r} contradicts --channel {channel}; rename "
-                f"each column after its channel, as in '{own}import_kwh' or '{own}generation_kwh'"
+            self._add_doubt(
+                f"the name of the column {series.column!r} contradicts the option `channel` "
+                f"{channel}; rename each column after its channel, as in '{own}import_kwh' or "
+                f"'{own}generation_kwh'"
             )
         return channel or ("export" if series.side == OUT else "import")
 
@@ -131,23 +132,22 @@ class TableReader:
             return numbers
         hint = None if series.meter else self._hints.meter
         if not (series.meter or hint):
-            self._doubt(
-                "it names no meter; add --meter ID, or --meter FILE=ID for one file of several"
-            )
+            advice = "add the option `meter` ID, or option `meter` FILE=ID for one file of several"
+            self._add_doubt(f"it names no meter; {advice}")
         try:
             return np.full(len(chunk), self._names.number(series.meter or hint or UNNAMED))
         except ValueError as error:
             raise self._table.header_fault(f"{series.column!r}: {error}") from None
 
     def _numbers(self, chunk: Chunk, column: str, series: Series) -> tuple[Floats, Bools]:
-        """In Wh or W, and whether they are power."""
+        """Return a column's values in Wh or W, and for each row whether it is power."""
         unit, unit_column = self._stated_unit(column, series), self._layout["unit"]
         if unit_column:
             units = chunk.parsed(
                 unit_column, lambda text: known_unit(text or unit or self._hints.unit or "")
             )
         elif not (unit := unit or self._hints.unit):
-            self._doubt("it does not give the unit; add --unit kWh, Wh, kW or W")
+            self._add_doubt("it does not give the unit; add the option `unit` kWh, Wh, kW or W")
         names, row = np.unique(units if unit_column else [unit or "kwh"], return_inverse=True)
         factor = np.array([WH_PER_UNIT[name] for name in names.tolist()])
         is_power = np.array([name[-1] == "w" for name in names.tolist()])
@@ -165,44 +165,41 @@ class TableReader:
         return np.clip(values, -MAX_WH, MAX_WH), np.broadcast_to(is_power[row], len(chunk))
 
     def _stated_unit(self, column: str, series: Series) -> str | None:
-        """By the header or the profile, or by a row of units."""
+        """Return a column's unit as the header, the profile or a row of units states it."""
         unit, below = series.value.unit, self._table.units.get(column, "")
-        if folded(below) and (
-            folded(below) not in WH_PER_UNIT or unit not in (None, folded(below))
-        ):
+        in_row = folded(below)
+        if in_row and (in_row not in WH_PER_UNIT or unit not in (None, in_row)):
             cause = f"but it is read as {unit or 'energy'}; correct or remove one of the two"
             raise self._table.header_fault(
                 f"the row of units has {below[:20]!r} for {column!r}, {cause}"
             )
-        return unit or folded(below) or None
+        return unit or in_row or None
 
     def _rows(self, chunk: Chunk, all_series: list[Series]) -> Iterator[Spans]:
-        """Channels of one meter that stand side by side share their spans."""
+        """Yield the spans of a chunk's rows. A meter's channels in one row share one span."""
         groups = defaultdict[tuple[str | None, int, int, bool], list[Series]](list)
         levels: list[Series] = []
         for series in all_series:
             place, flags = _PLACES[self._channel(series)]
             key = (series.meter, flags, series.value.part, series.value.cumulative)
             (levels if place == LEVEL else groups[key]).append(series)
-        had = defaultdict[object, Bools](lambda: np.zeros(len(chunk), np.bool_))
+        filled = defaultdict[object, Bools](lambda: np.zeros(len(chunk), np.bool_))
         for key, together in groups.items():
-            rivals = (key[0], key[1] & ALLOTTED, key[2:])
+            exclusive = (key[0], key[1] & ALLOTTED, key[2:])
             together += [one for one in levels if one.meter == key[0] and not key[1] & ALLOTTED]
             values, is_power = self._side_by_side(chunk, together)
             given = ~np.isnan(values[:, IN]) | ~np.isnan(values[:, OUT])
             cause = "a row has load and generation, or else import and export, but not both"
-            chunk.refuse(given & had[rivals], together[0].column, cause)
-            had[rivals] |= given
+            chunk.refuse(given & filled[exclusive], together[0].column, cause)
+            filled[exclusive] |= given
             if given.any():
-                yield from self._timed(chunk, together, values, is_power, given)
+                yield from self._timed_spans(chunk, together, values, is_power, given)
 
     def _side_by_side(self, chunk: Chunk, together: list[Series]) -> tuple[Floats, Bools]:
         values, is_power = np.full((len(chunk), 3), np.nan), np.zeros((len(chunk), 3), np.bool_)
         for series in together:
-            channel, (numbers, power) = (
-                self._channel(series),
-                self._numbers(chunk, series.column, series),
-            )
+            channel = self._channel(series)
+            numbers, power = self._numbers(chunk, series.column, series)
             sides = (
                 {IN: numbers, OUT: -numbers} if channel == "net" else {_PLACES[channel][0]: numbers}
             )
@@ -214,10 +211,11 @@ class TableReader:
                 np.copyto(is_power[:, place], power, where=given)
         return values, is_power
 
-    def _timed(
+    def _timed_spans(
         self, chunk: Chunk, together: list[Series], values: Floats, is_power: Bools, given: Bools
     ) -> Iterator[Spans]:
-        """Rows without a value still count in telling intervals and repeated hours apart."""
+        """Yield rows as spans with their times, or buffer them if they are register readings."""
+        # Rows without a value still help to tell intervals and repeated hours apart.
         layout, series = self._layout, together[0]
         spans = self._new_spans(chunk, *together)
         spans["wh"] = values
@@ -227,21 +225,23 @@ class TableReader:
         number = self._series_numbers.setdefault(key, len(self._series_numbers))
         ids = ((spans["part"].astype(np.int64) << 16 | number) << 16 | spans["meter"]) * 2 + apart
         if issued := layout["issued_at"]:
-            walls = self._timing.times.walls(chunk, issued, exact=False)
-            walls.refuse(~walls.has_time, "the time of day is missing")
-            spans["issued_s"] = walls.wall_s - np.minimum(*self._timing.times.offsets(walls))
+            stamps = self._timing.times.parse(chunk, issued, exact=False)
+            stamps.refuse(~stamps.has_time, "the time of day is missing")
+            spans["issued_s"] = stamps.wall_s - np.minimum(*self._timing.times.offsets(stamps))
         if series.value.cumulative:
             chunk.refuse(is_power.max(axis=1), series.column, "a register counts energy, not power")
             spans["start_s"][given] = self._timing.moments(chunk.take(given), ids[given])
             self._registers.append(spans[given])
             return
         spans["start_s"], spans["end_s"] = self._timing.spans(chunk, ids)
-        if (stamps := self._timing.lone_stamps) is None:
-            sums = long_rows(spans, given, always=self._profile.days_are_sums)
+        if (single := self._timing.single_stamps) is None:
+            sums = daily_totals(spans, given, always=self._profile.days_are_sums)
         else:
-            sums = midnight_sums(spans, ids, stamps, ends=self._timing.gives_ends)
-            if layout.lone_time and not self._hints.stamps:
-                self._doubt("its times may be starts or ends; add --stamps start or end")
+            sums = midnight_totals(spans, ids, single, ends=self._timing.gives_ends)
+            if layout.single_time and not self._hints.stamps:
+                self._add_doubt(
+                    "its times may be starts or ends; add the option `stamps` start or end"
+                )
         if sums.any():
             self._table.note("rows that sum up a day were left out, for the finer ones")
             given = given & ~sums
@@ -254,7 +254,7 @@ class TableReader:
         spans, profile = new_spans(len(chunk)), self._profile
         spans["line"], spans["meter"] = chunk.line, self._meters(chunk, series)
         spans["part"] = series.value.part or series.value.cumulative
-        spans["flags"] = _PLACES[self._channel(series)][1] | TAKES_TURNS * profile.parts_take_turns
+        spans["flags"] = _PLACES[self._channel(series)][1] | ALTERNATING * profile.parts_take_turns
         if profile.meters_are_sensors and (sensor := self._layout["meter"]):
             spans["part"] = chunk.parsed(sensor, self._sensor_part)
         for quality in {one.quality for one in (series, *beside) if one.quality}:
@@ -274,28 +274,24 @@ class TableReader:
             raise ValueError("must be actual, estimated or substituted")
         return ESTIMATED * matches(text, self._profile.estimated)
 
-    def _days(self, chunk: Chunk, series: Series) -> Iterator[Spans]:
-        """A day always has the same columns, so an hour that the clocks repeat holds both runs."""
+    def _day_rows(self, chunk: Chunk, series: Series) -> Iterator[Spans]:
+        """Yield the spans of a table with a row per day. A repeated hour's value is halved."""
         columns, starts, length = self._timing.day_columns()
-        days, blank = (
-            self._timing.times.walls(chunk, self._layout["date"] or ""),
-            self._new_spans(chunk, series),
-        )
+        days = self._timing.times.parse(chunk, self._layout["date"] or "")
+        blank = self._new_spans(chunk, series)
         place, parts = _PLACES[self._channel(series)][0], []
         for column, start in zip(columns, starts.tolist(), strict=True):
             values, is_power = self._numbers(chunk, column, series)
             chunk.refuse(values < 0, column, "energy cannot be negative")
-            walls = replace(days, wall_s=days.wall_s + start)
-            before, after = self._timing.times.offsets(walls)
+            stamps = replace(days, wall_s=days.wall_s + start)
+            before, after = self._timing.times.offsets(stamps)
             chunk.refuse((before < after) & (values > 0), column, "the clocks skip it on that day")
             spans, twice = blank.copy(), before > after
             spans["wh"][:, place] = values * np.where(is_power, length / HOUR_S, 1 / (1 + twice))
             spans["flags"] |= twice * np.uint16(ESTIMATED)
             for offset, rows in ((before, before >= after), (after, twice)):
-                spans["start_s"], spans["end_s"] = (
-                    walls.wall_s - offset,
-                    walls.wall_s - offset + length,
-                )
+                spans["start_s"] = stamps.wall_s - offset
+                spans["end_s"] = spans["start_s"] + length
                 parts.append(spans[rows & ~np.isnan(values)])
         yield np.concatenate(parts)
 
@@ -303,13 +299,8 @@ class TableReader:
         if not self._registers:
             return
         readings = np.concatenate(self._registers)
-        keys = np.stack(
-            [
-                readings["meter"],
-                readings["part"],
-                readings["flags"] & ~np.uint16(ESTIMATED | SUBSTITUTE),
-            ]
-        )
+        channel_flags = readings["flags"] & ~np.uint16(ESTIMATED | SUBSTITUTE)
+        keys = np.stack([readings["meter"], readings["part"], channel_flags])
         for rows in grouped(readings, np.unique(keys, axis=1, return_inverse=True)[1]):
             for place in (IN, OUT):
                 if len(own := rows[~np.isnan(rows["wh"][:, place])]):
@@ -321,11 +312,8 @@ class TableReader:
         at_s, wh = readings["start_s"].copy(), readings["wh"][:, place].copy()
         energy_spans, closing, notes = spans_between(at_s, wh, self._expected.max_power_kw)
         spans = readings[closing]
-        spans["start_s"], spans["end_s"], spans["wh"] = (
-            energy_spans.start_s,
-            energy_spans.end_s,
-            np.nan,
-        )
+        spans["start_s"], spans["end_s"] = energy_spans.start_s, energy_spans.end_s
+        spans["wh"] = np.nan
         spans["wh"][:, place] = energy_spans.wh
         self._file.notes += [f"{meter}: {note}" for note in notes]
         return spans
@@ -334,16 +322,17 @@ class TableReader:
         readings = readings[np.argsort(readings["start_s"], kind="stable")]
         at_s, wh = readings["start_s"], readings["wh"][:, place].copy()
         rises, falls = (np.diff(wh) > 0).sum(), (np.diff(wh) < 0).sum()
-        if self._layout.said_to_be_registers and falls > 1 and 2 * falls > rises:
-            self._doubt(
+        if self._layout.registers_by_option and falls > 1 and 2 * falls > rises:
+            self._add_doubt(
                 f"values of {meter!r} fall {falls:,} times, which a register's do not; leave out "
-                "--values, and name each column that is a register as in import_register_kwh"
+                "the option `values`, and name each column that is a register as in "
+                "import_register_kwh"
             )
         resets = daily_resets(at_s, wh, called_daily=readings["part"][0] in self._daily_parts)
         if not resets.size:
             return readings
         self._table.note(f"{meter}: a register starts again from zero each day, and was added up")
-        readings["wh"][:, place] = counted_on(wh, resets)
+        readings["wh"][:, place] = accumulated(wh, resets)
         if not self._profile.meters_are_sensors:
             return readings
         rows, until_s = idle_until(at_s, wh)

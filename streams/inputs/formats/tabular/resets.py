@@ -1,4 +1,4 @@
-"""Sensors that start again from zero each day, as registers that never do."""
+"""Turn sensors that reset to zero each day into cumulative registers."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from settlement.numerics.arrays import Floats, Ints
 
 
 def daily_resets(at_s: Ints, wh: Floats, *, called_daily: bool) -> Ints:
-    """The readings that follow one. `at_s` is in order.
+    """Return the indices of the readings that follow a daily reset. `at_s` is ascending.
 
     A dropout returns to where it was, and a swap does not come again at the same time of day.
     """
@@ -19,8 +19,8 @@ def daily_resets(at_s: Ints, wh: Floats, *, called_daily: bool) -> Ints:
     counting = np.flatnonzero(wh > 0)
     resumed_wh = np.append(wh[counting], 0)[np.searchsorted(counting, falls)]
     deep = 2 * wh[falls] <= wh[falls - 1]
-    afresh = (resumed_wh < wh[falls - 1]) | (resumed_wh <= usual_wh)
-    sure = deep & (called_daily | (afresh & (wh[falls] <= usual_wh)))
+    restarted = (resumed_wh < wh[falls - 1]) | (resumed_wh <= usual_wh)
+    sure = deep & (called_daily | (restarted & (wh[falls] <= usual_wh)))
     if not sure.any():
         return falls[:0]
     # The time of day that most of them share, give or take the change of the clocks.
@@ -35,14 +35,14 @@ def daily_resets(at_s: Ints, wh: Floats, *, called_daily: bool) -> Ints:
     return resets if called_daily or len(days) > 1 or from_zero else falls[:0]
 
 
-def counted_on(wh: Floats, resets: Ints) -> Floats:
+def accumulated(wh: Floats, resets: Ints) -> Floats:
     carried = np.zeros(len(wh))
     carried[resets] = wh[resets - 1]
     return wh + np.cumsum(carried)
 
 
 def idle_until(at_s: Ints, wh: Floats) -> tuple[Ints, Ints]:
-    """A log of changes is silent while a sensor stays at zero: those readings, and until when."""
+    """Find the zero readings after which a change log is silent: their indices, and until when."""
     gaps = np.diff(at_s)
     step_s = int(np.median(gaps))
     rows = np.flatnonzero((wh[:-1] == 0) & (gaps > 2 * step_s))

@@ -1,4 +1,4 @@
-"""When each of a table's rows begins and ends, also where the file gives only one of the two."""
+"""Work out when each row of a table starts and ends, even if the file gives only one."""
 
 import re
 from dataclasses import replace
@@ -11,7 +11,7 @@ from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
 from streams.inputs.formats.tabular.ranges import split_ranges
-from streams.inputs.tables.instants import TimeParser, Walls
+from streams.inputs.tables.instants import TimeParser, WallTimes
 from streams.inputs.tables.stamps import parse_time_of_day
 from streams.inputs.tables.table import Chunk, Table
 
@@ -19,35 +19,35 @@ USUAL_S = 60 * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120])
 _ENOUGH_STEPS = 12  # a few corrections may well be an hour apart
 
 
-class Timing:
+class RowTimes:
     def __init__(
         self, table: Table, layout: Layout, times: TimeParser, expected_s: int | None
     ) -> None:
         self._table, self._layout, self.times = table, layout, times
         minutes = layout.profile.interval_minutes
-        self.spacing = Spacing(60 * minutes if minutes else expected_s)
+        self.spacing = StepInference(60 * minutes if minutes else expected_s)
         self.column = layout["start"] or layout["end"] or ""
-        self.lone_stamps: Walls | None = None  # of the last rows, unless they had both ends
+        self.single_stamps: WallTimes | None = None  # of the last rows, unless they had both ends
 
     @property
     def gives_ends(self) -> bool:
         layout = self._layout
-        return not layout["start"] or (layout.lone_time and self._table.hints.stamps == "end")
+        return not layout["start"] or (layout.single_time and self._table.hints.stamps == "end")
 
     def moments(self, chunk: Chunk, series: Ints) -> Ints:
-        """Of a register's readings."""
+        """Return the time of each register reading, in UTC seconds."""
         if not self.column:
             raise self._table.header_fault(
                 "a cumulative register needs a `start` or an `end` column"
             )
-        walls = self.times.walls(chunk, self.column, self._layout["date"], exact=False)
-        return self.times.instants(walls, series)
+        stamps = self.times.parse(chunk, self.column, self._layout["date"], exact=False)
+        return self.times.instants(stamps, series)
 
     def spans(self, chunk: Chunk, series: Ints) -> tuple[Ints, Ints]:
         layout, start, end = self._layout, self._layout["start"], self._layout["end"]
-        self.lone_stamps = None
+        self.single_stamps = None
         if (hour := layout["hour_number"]) and (day := layout["date"]):
-            return self._counted_hours(self.times.walls(chunk, day), hour, series)
+            return self._counted_hours(self.times.parse(chunk, day), hour, series)
         if start and end and start != end:
             starts = self._walls(chunk, start, layout["date"])
             ends = self._walls(chunk, end, layout["end_date"] or layout["date"])
@@ -57,16 +57,16 @@ class Timing:
         if sides := split_ranges(chunk, self.column):
             starts, ends = (self._walls(side, self.column, layout["date"]) for side in sides)
             return self._between(starts, ends, series, True)
-        is_end, walls = self.gives_ends, self._walls(chunk, self.column, layout["date"])
-        if is_end and np.isin(walls.wall_s % 300, (240, 299)).all():  # the last minute or second
-            walls = replace(walls, wall_s=walls.wall_s + -walls.wall_s % 300)
-        self.lone_stamps = walls
-        instants = self.times.instants(walls, series, ends=is_end)
-        other = self._other_ends(walls, instants, series, is_end)
+        is_end, stamps = self.gives_ends, self._walls(chunk, self.column, layout["date"])
+        if is_end and np.isin(stamps.wall_s % 300, (240, 299)).all():  # the last minute or second
+            stamps = replace(stamps, wall_s=stamps.wall_s + -stamps.wall_s % 300)
+        self.single_stamps = stamps
+        instants = self.times.instants(stamps, series, ends=is_end)
+        other = self._other_ends(stamps, instants, series, is_end)
         return (other, instants) if is_end else (instants, other)
 
     def _between(
-        self, starts: Walls, ends: Walls, series: Ints, one_date: bool
+        self, starts: WallTimes, ends: WallTimes, series: Ints, one_date: bool
     ) -> tuple[Ints, Ints]:
         start_s, wall_s = self.times.instants(starts, series), ends.wall_s
         if one_date:  # the day's last interval ends on the next day
@@ -78,32 +78,32 @@ class Timing:
             wall_s = wall_s + 60 * last_minute
         return start_s, self.times.ends_after(start_s, starts, replace(ends, wall_s=wall_s))
 
-    def _walls(self, chunk: Chunk, column: str, day: str | None) -> Walls:
+    def _walls(self, chunk: Chunk, column: str, day: str | None) -> WallTimes:
         dated = day and max(map(len, chunk.distinct(column)[0][:5])) > len("10:00:00+01:00")
-        return self.times.walls(chunk, column, None if dated else day)
+        return self.times.parse(chunk, column, None if dated else day)
 
-    def _other_ends(self, walls: Walls, instants: Ints, series: Ints, is_end: bool) -> Ints:
+    def _other_ends(self, stamps: WallTimes, instants: Ints, series: Ints, is_end: bool) -> Ints:
         sign = -1 if is_end else 1
         if column := self._layout["duration"]:
-            ends: Ints = instants + sign * walls.chunk.parsed(column, duration_s)
+            ends: Ints = instants + sign * stamps.chunk.parsed(column, duration_s)
             return ends
         stated = self._table.hints.interval
-        days = np.unique(walls.wall_s // DAY_S)
-        midnights = not (walls.wall_s % DAY_S).any() and not stated
-        daily = midnights and (not walls.has_time.any() or (np.diff(days) == 1).sum() >= 2)
+        days = np.unique(stamps.wall_s // DAY_S)
+        midnights = not (stamps.wall_s % DAY_S).any() and not stated
+        daily = midnights and (not stamps.has_time.any() or (np.diff(days) == 1).sum() >= 2)
         if daily or stated == 1440:
             _, first = np.unique(np.stack([series, instants]), axis=1, return_index=True)
             sparse = len(days) > 2 and not (np.diff(days) == 1).any()
             if not stated and (sparse or len(first) < 0.6 * len(series)):
-                walls.refuse(
-                    ~walls.has_time, "the time of day is missing, and the rows are not daily"
+                stamps.refuse(
+                    ~stamps.has_time, "the time of day is missing, and the rows are not daily"
                 )
-            return self.times.days_later(walls, sign)
+            return self.times.days_later(stamps, sign)
         if stated:
             return instants + sign * 60 * stated
         return instants + sign * self.spacing.lengths(series, instants, ends=is_end)
 
-    def _counted_hours(self, days: Walls, column: str, series: Ints) -> tuple[Ints, Ints]:
+    def _counted_hours(self, days: WallTimes, column: str, series: Ints) -> tuple[Ints, Ints]:
         hour = days.chunk.parsed(column, _hour_number)
         if not hour.all():
             return self._hours_by_the_clock(days, hour, column, series)
@@ -115,24 +115,24 @@ class Timing:
         return end_s - HOUR_S, end_s
 
     def _hours_by_the_clock(
-        self, days: Walls, hour: Ints, column: str, series: Ints
+        self, days: WallTimes, hour: Ints, column: str, series: Ints
     ) -> tuple[Ints, Ints]:
-        """Hour 0 ends the day before, or its own if it follows 23. Or else hours are starts."""
+        """Return starts and ends, in UTC seconds, of rows whose hours are numbered from 0."""
+        # Hour 0 ends the day before, or its own if it follows 23. Or else hours are starts.
         closes = np.append(False, (np.diff(hour) == -23) & (np.diff(days.wall_s) == 0))
         hour = np.where(closes & (np.diff(series, prepend=series[0]) == 0), 24, hour)
         opens = (hour == 0) & (days.wall_s == days.wall_s.min())
-        stamps = self._table.hints.stamps if opens.any() else "end"
-        if not stamps:
-            cause = "hours from 0 may be starts or ends; add --stamps start or end"
+        side = self._table.hints.stamps if opens.any() else "end"
+        if not side:
+            cause = "hours from 0 may be starts or ends; add the option `stamps` start or end"
             days.chunk.refuse(opens, column, cause)
-        walls = replace(days, wall_s=days.wall_s + HOUR_S * hour, has_time=hour >= 0)
-        start_s = self.times.instants(walls, series, ends=stamps == "end") - HOUR_S * (
-            stamps == "end"
-        )
+        stamps = replace(days, wall_s=days.wall_s + HOUR_S * hour, has_time=hour >= 0)
+        is_end = side == "end"
+        start_s = self.times.instants(stamps, series, ends=is_end) - HOUR_S * is_end
         return start_s, start_s + HOUR_S
 
     def day_columns(self) -> tuple[list[str], Ints, int]:
-        """Where a row is a day: the columns, when in the day each begins, and their length."""
+        """For a row per day, return the value columns, their starts and their length in seconds."""
         table = self._table
         places = time_columns(table.header)
         length, left = divmod(DAY_S, len(places))
@@ -156,14 +156,14 @@ def _hour_number(text: str) -> int:
     return int(found[1])
 
 
-class Spacing:
+class StepInference:
     def __init__(self, expected_s: int | None) -> None:
         self._expected_s = expected_s
         self._known: dict[int, int] = {}  # by series
         self.doubt: str | None = None
 
     def lengths(self, series: Ints, seconds: Ints, *, ends: bool) -> Ints:
-        """A series' usual step, unless a long run of another shows that the meter changed."""
+        """Return each row's seconds: its series' usual step, or that of a long run around it."""
         ids, number = np.unique(series, return_inverse=True)
         stamps, row = np.unique(number.astype(np.int64) << 34 | seconds, return_inverse=True)
         owner = stamps >> 34
@@ -178,7 +178,7 @@ class Spacing:
         return lengths
 
     def _usual(self, owner: Ints, step: Ints, ids: list[int]) -> Ints:
-        """By series. One that has too few rows to tell goes by the whole table."""
+        """Return each series' usual step in seconds, or the table's if it has too few rows."""
 
         def count(alike: np.ndarray) -> Ints:
             by_series = np.bincount(owner[alike & (step > 0)], minlength=len(ids))
@@ -195,6 +195,6 @@ class Spacing:
         if not (sure[-1] or known) and (regular[-1] or not self._expected_s):
             apart = f"its few rows are {mode[-1] // 60} minutes apart, which may be gaps"
             cause = apart if regular[-1] else "its rows do not show how long they last"
-            self.doubt = f"{cause}; add --interval MINUTES"
+            self.doubt = f"{cause}; add the option `interval` MINUTES"
         otherwise = mode[-1] if sure[-1] else known[-1] if known else self._expected_s or 3600
         return np.array([self._known.get(name, otherwise) for name in ids])

@@ -9,12 +9,44 @@ import pandas as pd
 import pyarrow as pa
 
 from settlement.model.base import SCHEMA_VERSION
+from settlement.model.blocks import Output
 from settlement.model.clock import utc_text
-from settlement.model.outputs import BILL_FIGURES, REVERSED, Bills, record_id
+from settlement.model.outputs import BILL_FIGURES, REVERSED, Bills, Rejected, record_id
 from settlement.model.records import RejectedRecord, StatementRecord
+from streams.documents.wording import SIMULATED
+from streams.embedded.settling import settle_in_memory
+from streams.embedded.warnings import warnings_of
 from streams.errors import InputError
+from streams.inputs.config_file import Config, config_of, path_of
+from streams.inputs.delivery import open_delivery
 from streams.inputs.tables.sources import Source, in_memory
 from streams.ledger.exports import EXPORTS, in_units
+from streams.services.deliveries import Files
+
+
+def settle_to_frames(config: Config, files: Files) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Settle files without a ledger. Returns the latest records by kind, and all notes."""
+    notes: list[str] = []
+    outputs: list[Output] = []
+
+    def collect(output: Output) -> None:
+        outputs.extend([output] * isinstance(output, Bills | Rejected))
+
+    given = (files.readings, files.forecasts, files.prices, files.hints)
+    with open_delivery(config_of(config, notes), *given, config_path=path_of(config)) as delivery:
+        result, _ = settle_in_memory(delivery, collect)
+    bills = latest_bills(output for output in outputs if isinstance(output, Bills))
+    rejections = (
+        r for output in outputs if isinstance(output, Rejected) for r in output.rejections
+    )
+    frames = {
+        "bills": bills,
+        "statements": statements_frame(result.statements),
+        "coalitions": coalitions_frame(bills),
+        "rejected": rejections_frame(rejections),
+    }
+    notes += [SIMULATED] * any(statement.simulated for statement in result.statements)
+    return frames, [*notes, *delivery.notes, *warnings_of(result, None, stored=False)]
 
 
 def as_source(frame: pd.DataFrame, name: str) -> Source:
@@ -87,7 +119,7 @@ def _bills_frame(bills: Bills) -> pd.DataFrame:
     return pd.DataFrame(columns | dict(zip(BILL_FIGURES, bills.figures, strict=True)))
 
 
-def seats_in(bills: pd.DataFrame) -> pd.DataFrame:
+def coalitions_frame(bills: pd.DataFrame) -> pd.DataFrame:
     columns = EXPORTS["coalitions"][0]
     return bills[columns].sort_values(columns, ignore_index=True)
 

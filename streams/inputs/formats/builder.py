@@ -1,4 +1,4 @@
-"""What the readers of operators' messages share: values become spans, and options are checked."""
+"""Build a `MeterFile` from an operator's message, and check the user's options against it."""
 
 from array import array
 from collections import Counter
@@ -19,8 +19,8 @@ MEASURED, REPLACED, PROVISIONAL = 0, ESTIMATED | SUBSTITUTE, ESTIMATED
 _MOST_REMARKS = 50
 
 
-class Values:
-    """One series as it is read, packed. Its spans have the energy in the place of IN."""
+class SpanBuffer:
+    """A packed buffer of one series' values. Its spans have the energy in the column IN."""
 
     def __init__(self) -> None:
         self._rows = array("d")
@@ -50,8 +50,8 @@ def overlapping(spans: Spans, others: Spans) -> Bools:
     return begun > ended
 
 
-class Gathered:
-    """A file's channels, and what there is to say about it."""
+class FileBuilder:
+    """Collects a file's channels and notes as they are read, and builds its `MeterFile`."""
 
     def __init__(self, source: Source, names: MeterNames) -> None:
         self.notes: list[str] = []
@@ -63,7 +63,7 @@ class Gathered:
         self._units: set[str] = set()
 
     def count(self, remark: str, count: int = 1) -> None:
-        """Remarks quote the file, so their number is bounded."""
+        """Count values under a remark. Remarks quote the file, so their number is bounded."""
         if count:
             room = remark in self._counts or len(self._counts) < _MOST_REMARKS
             self._counts[remark if room else "other values left out or in doubt"] += count
@@ -72,7 +72,7 @@ class Gathered:
         self._units.add(unit.lower())
 
     def add(self, meter: str, channel: str, spans: Spans) -> None:
-        """`spans` have the energy in the place of IN."""
+        """Add spans to a meter's channel. They arrive with their energy in the column IN."""
         if not len(spans):
             return
         spans, (place, flag) = spans.copy(), CHANNELS[channel]
@@ -93,20 +93,20 @@ class Gathered:
         if len(spans):
             lengths, counts = np.unique(spans["end_s"] - spans["start_s"], return_counts=True)
             usual = {str(lengths[counts.argmax()] // 60)}
-            refuse_other(self._source, "meter", hints.meter, self._meters)
+            check_option(self._source, "meter", hints.meter, self._meters)
             metered = self._channels & {"import", "export"} or self._channels
-            refuse_other(self._source, "channel", hints.channel, metered)
-            refuse_other(self._source, "unit", hints.unit, self._units)
-            refuse_other(self._source, "interval", hints.interval, usual)
+            check_option(self._source, "channel", hints.channel, metered)
+            check_option(self._source, "unit", hints.unit, self._units)
+            check_option(self._source, "interval", hints.interval, usual)
         notes = [*self.notes, *(f"{remark}: {n:,}" for remark, n in self._counts.items())]
         return MeterFile(format, [spans] if len(spans) else [], timezone, notes)
 
 
-def refuse_other(source: Source, option: str, given: object, stated: set[str]) -> None:
-    """Refuse an option that says something else than the file."""
+def check_option(source: Source, option: str, given: object, stated: set[str]) -> None:
+    """Raise `InputError` if the value given for an option contradicts the file."""
     if given is not None and {str(given)} != stated:
         own = ", ".join(map(repr, sorted(stated)[:3])) + ", …" * (len(stated) > 3)
         raise InputError(
-            f"{source}: --{option} is {str(given)!r}, but the file has {own}. Leave the option "
-            f"out, or name the file that it is for: --{option} FILE={given}"
+            f"{source}: the option `{option}` is {str(given)!r}, but the file has {own}. Leave the "
+            f"option out, or name the file that it is for: option `{option}` FILE={given}"
         )

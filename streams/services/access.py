@@ -9,9 +9,11 @@ from pathlib import Path
 
 import orjson
 
-from streams.errors import InputError
-from streams.ledger.communities import link_generations
-from streams.ledger.places import open_to_read
+from settlement.model.base import composed
+from streams.errors import InputError, NotFoundError
+from streams.ledger.communities import link_generations, member_names, revoke_link
+from streams.ledger.places import open_to_append, open_to_read
+from streams.services.location import Location
 from streams.system.secrets import read_secret
 
 TOKEN_VARIABLE = "WATTPOOL_TOKEN"
@@ -34,11 +36,15 @@ def operators_token(file: Path | None) -> str | None:
     try:
         token = read_secret(file) if file else os.environ.get(TOKEN_VARIABLE)
     except ValueError as error:
-        raise InputError(f"--token-file: {error}") from None
-    if token is not None and not re.fullmatch(f"[!-~]{{{MIN_TOKEN_CHARACTERS},}}", token):
+        raise InputError(str(error), field="token_file") from None
+    return None if token is None else checked_token(token, str(file or TOKEN_VARIABLE))
+
+
+def checked_token(token: str, place: str = "token") -> str:
+    if not re.fullmatch(f"[!-~]{{{MIN_TOKEN_CHARACTERS},}}", token):
         raise InputError(
-            f"{file or TOKEN_VARIABLE}: a token has {MIN_TOKEN_CHARACTERS} or more ASCII "
-            "characters and no spaces; `openssl rand -hex 16` makes one"
+            f"{place}: a token has {MIN_TOKEN_CHARACTERS} or more ASCII characters and no spaces; "
+            "`openssl rand -hex 16` makes one"
         )
     return token
 
@@ -55,7 +61,7 @@ def viewer_with(token: str, secret: str, ledger: str) -> Viewer | None:
     if not _same(signature, _signature(secret, claim)):
         return None
     viewer = Viewer(*orjson.loads(base64.urlsafe_b64decode(f"{claim}==")))
-    with open_to_read(ledger) as database:
+    with open_to_read(ledger, may_be_empty=True) as database:
         current = link_generations(database, viewer.community, viewer.member)
     return viewer if viewer.generation == current.get(viewer.member or "", 0) else None
 
@@ -70,3 +76,19 @@ def _in_address(raw: bytes) -> str:
 
 def _same(given: str, right: str) -> bool:
     return hmac.compare_digest(given.encode(errors="replace"), right.encode())
+
+
+def members_links(location: Location, secret: str, url: str, revoke: str | None) -> dict[str, str]:
+    """Each member's private link to the dashboard; with `revoke`, only that member's new one."""
+    with location.reading() as (database, community):
+        members = list(member_names(database, community.id))
+    if revoke is not None:
+        if composed(revoke) not in members:
+            raise NotFoundError(f"no member {revoke!r} has been billed", field="revoke")
+        members = [composed(revoke)]
+        with open_to_append(location.address) as database:
+            revoke_link(database, community.id, members[0])
+    with location.reading() as (database, _):
+        revoked = link_generations(database, community.id)
+    tokens = {m: members_token(secret, community.id, m, revoked.get(m, 0)) for m in members}
+    return {member: f"{url.rstrip('/')}/?token={token}" for member, token in tokens.items()}

@@ -1,4 +1,4 @@
-"""Which of several values for one time counts, and a tally of those that do not."""
+"""Decide which of several values for one time counts, and count the conflicts."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,13 +13,13 @@ _MOST_KINDS = 1000
 
 
 def is_firm(rows: NDArray[np.void]) -> Bools:
-    """A measurement, or the operator's substitute for one."""
+    """Mark the rows that are a measurement or an operator's substitute, not an estimate."""
     firm: Bools = rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
     return firm
 
 
-def winners_last(rows: NDArray[np.void], *keys: Ints) -> Ints:
-    """An order by the keys, of which the last leads, and then as intake ranks values.
+def precedence_order(rows: NDArray[np.void], *keys: Ints) -> Ints:
+    """Return a sort order by `keys`, the last key first, that ends each tie with its winner.
 
     The last value counts, unless the operator dates it earlier or it is only an estimate.
     """
@@ -32,8 +32,8 @@ def winners_last(rows: NDArray[np.void], *keys: Ints) -> Ints:
     return order[np.lexsort((updated_s, np.cumsum(anew)))]
 
 
-class Overruled(NamedTuple):
-    """Rows or spans that lost to others, each with the winner and both values."""
+class Superseded(NamedTuple):
+    """Rows or spans that were superseded, each with the one that was used, and both values."""
 
     used: NDArray[np.void]
     dropped: NDArray[np.void]
@@ -43,7 +43,7 @@ class Overruled(NamedTuple):
 
 @dataclass
 class ConflictCount:
-    """How many values there are, and the earliest."""
+    """The number of conflicting values of one meter and pair of files, with the earliest."""
 
     count: int
     start_s: int
@@ -53,11 +53,10 @@ class ConflictCount:
 
 class Conflicts:
     def __init__(self) -> None:
-        self.found: dict[
-            tuple[str, int, int], ConflictCount
-        ] = {}  # by meter, and source used and dropped
+        # By meter, source used and source dropped.
+        self.found: dict[tuple[str, int, int], ConflictCount] = {}
 
-    def add(self, lost: Overruled, meters: list[str]) -> None:
+    def add(self, lost: Superseded, meters: list[str]) -> None:
         order = np.argsort(lost.dropped["start_s"], kind="stable")
         kinds = np.column_stack([lost.used["meter"], lost.used["source"], lost.dropped["source"]])
         kinds, first, counts = np.unique(

@@ -1,0 +1,121 @@
+"""Look after a Kafka prefix: create and read its topics, resume a community, or rebuild it all."""
+
+import asyncio
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from settlement.model.base import composed
+from settlement.model.faults import validated
+from settlement.model.messages import ResumeMessage
+from streams.errors import CheckFailedError, InputError
+from streams.kafka.client import admin
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection, refuse_if_not_allowed
+from streams.kafka.client.topics import Topics, full_name
+from streams.kafka.tools import tail
+from streams.kafka.tools.replay import send_control
+from streams.services.location import Location
+
+
+class TopicInfo(NamedTuple):
+    name: str
+    partitions: int
+    replicas: int
+    in_sync: int | None  # the replicas that a write needs, if that can be read
+
+
+class SetAside(NamedTuple):
+    """The communities that the workers have set aside."""
+
+    named: list[tuple[str, str, str]]  # the community, the stage and the cause
+    unnamed: int  # only the workers' logs name these
+
+
+def create_topics(
+    location: Location, partitions: int | None, replication: int | None
+) -> list[TopicInfo]:
+    """Create the topics that are missing, make them safe, and list them all."""
+    connection = Connection.from_environment(location.bootstrap)
+    topics = admin.create_topics(connection, location.prefix, partitions, replication)
+    safety = admin.safety_of(connection, topics).items()
+    return [TopicInfo(topics.name(topic), topics.partitions, *copies) for topic, copies in safety]
+
+
+def read_topic(location: Location, topic: str, *, follow: bool) -> Iterator[bytes]:
+    """A topic's committed records from its beginning, each as a line of JSON."""
+    connection = Connection.from_environment(location.bootstrap)
+    values = tail.read_topic(connection, tail.topic_named(location.prefix, topic), follow=follow)
+    return map(tail.json_line, values)
+
+
+def fill_ledger(location: Location) -> None:
+    """Copy all that the output topics have now into the ledger."""
+    from streams.kafka.tools.sink import run_sink
+
+    run_sink(*_connected(location), location.address, follow=False)
+
+
+def set_aside(location: Location) -> SetAside:
+    from streams.kafka.worker.lag import LagWatcher
+
+    try:
+        notes = asyncio.run(LagWatcher(*_connected(location)).notes())
+    except KAFKA_ERRORS as error:
+        refuse_if_not_allowed(error, location.prefix)
+        cause = f"Kafka at {location.bootstrap}: {str(error) or 'no answer'}"
+        raise InputError(cause, code="no_answer") from None
+    named = [(one, stage, cause) for stage, note in notes for one, cause in note.causes.items()]
+    return SetAside(sorted(named), sum(note.aside for _, note in notes) - len(named))
+
+
+def resume(location: Location, community: str) -> None:
+    """Ask the workers to go on with a community that they have set aside."""
+    named, unnamed = set_aside(location)
+    if not unnamed and composed(community) not in {one for one, *_ in named}:
+        cause = f"{community!r} is not set aside; `wattpool resume` lists those that are"
+        raise InputError(cause).about("not_found", "community")
+    send_control(
+        *_connected(location), validated(ResumeMessage, community=community, type="resume")
+    )
+
+
+def rebuild(
+    location: Location,
+    new_prefix: str,
+    partitions: int | None,
+    replication: int | None,
+    without: Collection[str],
+) -> tuple[int, int]:
+    """Make a new prefix from the inputs, and move the location's ledger to it, if it has one.
+
+    Returns the number of inputs that were copied, and that of the new partitions.
+    """
+    from streams.kafka.tools import rebuild as rebuilding
+    from streams.kafka.tools.verification import TopicInputs
+    from streams.ledger import followed
+    from streams.ledger.audit.verification import verify_ledger
+    from streams.ledger.places import open_to_append, open_to_read, scrub
+
+    full_name(new_prefix, "")
+    connection, prefix = Connection.from_environment(location.bootstrap), location.prefix
+    ledger, erased = location.ledger, {composed(name) for name in without}
+    if ledger:  # it keeps the records that it has, so those of the new prefix must be the same
+        with open_to_read(ledger) as database:
+            if followed.followed_prefix(database) != prefix:
+                raise InputError(
+                    f"it is not the ledger of a sink that follows {prefix}", field="ledger"
+                )
+            with TopicInputs.open(connection, prefix) as source:
+                if faults := verify_ledger(database, source, lambda one: one not in erased)[1]:
+                    raise CheckFailedError("\n".join(faults))
+    done = rebuilding.rebuild(connection, prefix, new_prefix, partitions, replication, erased)
+    if ledger:
+        with open_to_append(ledger) as database:
+            followed.switch_prefix(database, done.topics.places("billing"), erased)
+        if erased:
+            scrub(ledger)
+    return done.messages, done.topics.partitions
+
+
+def _connected(location: Location) -> tuple[Connection, Topics]:
+    connection = Connection.from_environment(location.bootstrap)
+    return connection, admin.existing_topics(connection, location.prefix, upgraded=True)

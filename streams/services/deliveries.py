@@ -1,0 +1,135 @@
+"""Change what is billed: import files, change the terms, or withdraw a file."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from settlement.model.config import Community
+from streams.embedded.changes import AmountChange as AmountChange
+from streams.embedded.changes import changes_in
+from streams.embedded.demo import write_demo as write_demo
+from streams.embedded.settling import RunResult
+from streams.embedded.warnings import warnings_of
+from streams.embedded.withdrawal import WithdrawalPlan
+from streams.errors import InputError
+from streams.inputs.config_file import IN_MEMORY, Config, config_of, path_of
+from streams.inputs.delivery import open_delivery
+from streams.inputs.hints import FileHints
+from streams.inputs.leaps import refuse_leap
+from streams.inputs.tables.sources import File
+from streams.ledger.reports.account import CommunityAccount as CommunityAccount
+from streams.ledger.reports.account import accounts_of
+from streams.ledger.reports.totals import Totals, totals_by, totals_of
+from streams.services.backends import DeliveryOptions as DeliveryOptions
+from streams.services.backends import FolderBackend, backend_at
+from streams.services.location import Location
+
+_SLOWEST_SPEED = 0.001
+
+
+@dataclass(frozen=True)
+class Files:
+    """The files of one delivery, and the options that say what they leave open."""
+
+    readings: Sequence[File] = ()
+    forecasts: Sequence[File] = ()
+    prices: Sequence[File] = ()
+    hints: FileHints | None = None
+
+
+@dataclass(frozen=True)
+class RunReport:
+    """What a change of the books came to. What was published to Kafka has no figures yet."""
+
+    result: RunResult
+    notes: list[str]  # what the readers left out or repaired
+    warnings: list[str]
+    files: list[str]  # those that were left out as known, or that were withdrawn
+    config_path: Path = IN_MEMORY
+
+    @property
+    def config(self) -> Community:
+        assert self.result.config is not None, "what was only published has none"
+        return self.result.config
+
+    @property
+    def changes(self) -> list[AmountChange]:
+        return changes_in(self.result)
+
+    @property
+    def total(self) -> Totals:
+        return totals_of(self.result.statements)
+
+    @property
+    def accounts(self) -> list[CommunityAccount]:
+        return accounts_of(self.result.statements)
+
+    def totals_by(self, key: str) -> dict[str, Totals]:
+        """The whole ledger's statements, added up by `member` or by `period`."""
+        return totals_by(key, self.result.statements)
+
+    def require_prices(self) -> None:
+        """Raise `InputError` if billing stopped at a missing price. All before it is stored."""
+        self.result.require_prices(self.config_path)
+
+
+def import_files(
+    location: Location, config: Config, files: Files, options: DeliveryOptions
+) -> RunReport:
+    """Settle files under a configuration, leaving out those that were given before."""
+    if options.speed is not None and not options.speed >= _SLOWEST_SPEED:
+        cause = f"must be at least {_SLOWEST_SPEED}; leave it out for full speed"
+        raise InputError(cause, field="speed")
+    notes: list[str] = []
+    backend, terms = backend_at(location), config_of(config, notes)
+    _refuse_another(location, terms)
+    known, path = backend.known_files(terms.id), path_of(config)
+    options.on_progress("Reading", 0, 0)
+    given = (files.readings, files.forecasts, files.prices, files.hints)
+    with open_delivery(terms, *given, known.digests, path) as delivery:
+        if not options.accept_future:
+            refuse_leap(delivery, known.last_start_s, int(time.time()))
+        options.on_progress("Filing the readings", 0, 0)
+        result = backend.deliver(delivery, options)
+    warnings = _warnings(result, location, options)
+    return RunReport(result, notes + delivery.notes, warnings, delivery.known_files, path)
+
+
+def run_in_folder(folder: Path, config: Path, files: Files, options: DeliveryOptions) -> RunReport:
+    """Import files into a folder's own ledger, and refuse the folder of a sink."""
+    location = Location(str(folder))
+    if not isinstance(backend_at(location), FolderBackend):
+        raise InputError(f"{folder}: holds the ledger of a sink; choose another folder")
+    return import_files(location, config, files, options)
+
+
+def configure(location: Location, config: Config, options: DeliveryOptions) -> RunReport:
+    """Change the terms, without any readings."""
+    return import_files(location, config, Files(), options)
+
+
+def withdraw(
+    location: Location, files: Sequence[File], hints: FileHints, options: DeliveryOptions
+) -> RunReport:
+    """Take files back, so that the books become those that never had them."""
+    with location.reading() as (_, community):
+        backend = backend_at(location)
+    known = backend.known_files(community.id)
+    plan = WithdrawalPlan.of(lambda: backend.inputs(community.id), known, files, hints, community)
+    result = backend.withdraw(plan.events(), plan.receipt, options)
+    # The other files are filed again, and what they were warned of then is no news.
+    warnings = _warnings(replace(result, conflicts=[], none_used=False), location, options)
+    return RunReport(result, [], warnings, plan.names)
+
+
+def _refuse_another(location: Location, terms: Community) -> None:
+    if location.community not in (None, terms.id):
+        cause = f"it is about {terms.id!r}, and not {location.community!r}"
+        raise InputError(cause, field="config", code="bad_configuration")
+
+
+def _warnings(result: RunResult, location: Location, options: DeliveryOptions) -> list[str]:
+    if result.published_to:
+        return result.warnings
+    return list(warnings_of(result, None if options.dry_run else location.ledger))

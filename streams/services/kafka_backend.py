@@ -1,0 +1,156 @@
+"""Send a use case's events to Kafka, and find their records in the sink's ledger."""
+
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from settlement.billing.invoices import InvoiceDraft
+from settlement.model.blocks import Input
+from settlement.model.config import Community
+from settlement.model.inputs import Configure, Invoice, Receipt, Restate
+from streams.embedded.run import open_run
+from streams.embedded.settling import RunResult
+from streams.errors import InputError
+from streams.inputs.delivery import Delivery, KnownFiles, delivery_name
+from streams.kafka.client.admin import existing_topics, partition_counts
+from streams.kafka.client.connection import Connection
+from streams.kafka.client.log import open_log
+from streams.kafka.client.topics import Topics
+from streams.kafka.tools.history import InputHistory
+from streams.kafka.tools.receipts import Published, publish_receipt, published
+from streams.kafka.tools.replay import Pacer, replay
+from streams.ledger import followed
+from streams.ledger.audit.replay import Replay
+from streams.ledger.communities import find_community
+from streams.ledger.database import Database, writing
+from streams.ledger.drafts import draft_from_records, unapplied_edits
+from streams.ledger.places import open_to_read
+from streams.ledger.queries import rejected_records
+from streams.services.backends import DeliveryOptions
+from streams.services.location import Location
+
+_WAIT_S, _POLL_S = 120, 0.5
+
+
+@dataclass
+class KafkaBackend:
+    """The workers of a prefix. They settle later, so only a dry run has figures."""
+
+    location: Location
+
+    def __post_init__(self) -> None:
+        self._published: dict[str, Published] = {}
+
+    @cached_property
+    def _connection(self) -> Connection:
+        return Connection.from_environment(self.location.bootstrap)
+
+    @cached_property
+    def _topics(self) -> Topics:
+        prefix = self.location.prefix
+        topics = existing_topics(self._connection, prefix, upgraded=True)
+        if self.location.ledger is not None:
+            with open_to_read(self.location.ledger) as database:
+                if followed.followed_prefix(database) != prefix:
+                    cause = f"the ledger does not follow {topics.name('invoices')}"
+                    raise InputError(cause, field="prefix")
+        return topics
+
+    def known_files(self, community: str) -> KnownFiles:
+        before = self._published[community] = published(self._connection, self._topics, community)
+        # Live meters, and the receipts of format 2, do not say how far the readings go.
+        unknown_s = int(time.time()) if before.terms else None
+        return KnownFiles(before.files, [], before.last_start_s or unknown_s)
+
+    def inputs(self, community: str) -> Iterator[Input]:
+        prefix = self._topics.prefix
+        with open_log(self._connection) as log:
+            history = InputHistory(log, prefix, partition_counts(self._connection, prefix))
+            yield from (e for e in history.events(only=community) if isinstance(e, Input))
+
+    def deliver(self, delivery: Delivery, options: DeliveryOptions) -> RunResult:
+        config, restate, warnings = delivery.config, options.restate, []
+        events: Iterable[Input]
+        if not (delivery.receipt.files or delivery.known_files):
+            # A flush would close the intervals for which live meters have yet to report.
+            terms = Configure(community=config.id, config=config, source="configure")
+            events = [terms, *[Restate(community=config.id, source="configure")] * restate]
+            return self._send(config.id, events, options)
+        if options.speed:
+            events = Pacer(options.speed)(delivery.live_events(restate=restate))
+        else:
+            events = delivery.events(delivery_name(), restate=restate)
+        if not (restate or options.revert) and self._published[config.id].has_replaced(config):
+            events = (event for event in events if not isinstance(event, Configure))
+            cause = "later terms have replaced these, and stand; the option `revert` goes back"
+            warnings.append(f"{delivery.config_path}: {cause}")
+        result = self._send(config.id, events, options, delivery.receipt)
+        result.warnings += warnings
+        return result
+
+    def withdraw(
+        self, events: Iterable[Input], receipt: Receipt, options: DeliveryOptions
+    ) -> RunResult:
+        return self._send(receipt.community, events, options, receipt)
+
+    def _send(
+        self,
+        community: str,
+        events: Iterable[Input],
+        options: DeliveryOptions,
+        receipt: Receipt | None = None,
+    ) -> RunResult:
+        if options.dry_run:
+            return self._dry_run(community, events, options)
+        count = replay(self._connection, self._topics, events)
+        if receipt:
+            fields = receipt.model_dump(exclude={"version", "delivery"})
+            publish_receipt(self._connection, self._topics, **fields)
+        return RunResult(readings=count, published_to=self._topics.prefix)
+
+    def _dry_run(
+        self, community: str, events: Iterable[Input], options: DeliveryOptions
+    ) -> RunResult:
+        """Settle the community's past in a temporary ledger, and then the events."""
+        with TemporaryDirectory(prefix="wattpool-") as folder:
+            with writing(Path(folder)) as database:
+                Replay(database).take_all(self.inputs(community))
+            with open_run(Path(folder), community) as ledger:
+                ledger.settle(events, options.on_progress)
+        return ledger.result
+
+    def draft(
+        self, order: Invoice, terms: Community | None, database: Database
+    ) -> tuple[InvoiceDraft, list[str]]:
+        assert terms is not None, "a sink has no [invoicing], so the caller has a configuration"
+        community = find_community(database, order.community)
+        drafted = draft_from_records(order, terms, database, community)
+        return drafted, list(unapplied_edits(order, terms, database))
+
+    def issue(self, order: Invoice, terms: Community | None, expected: InvoiceDraft) -> None:
+        """Publish the order, and wait until the sink has its documents or its refusal."""
+        deadline = time.monotonic() + _WAIT_S
+        with self.location.reading() as (database, community):
+            earlier, changes = len(_refusals(database, community.id)), community.changes
+        replay(self._connection, self._topics, [order])
+        while time.monotonic() < deadline:
+            time.sleep(_POLL_S)
+            with self.location.reading() as (database, community):
+                if changes == (changes := community.changes):
+                    continue
+                if reasons := _refusals(database, community.id)[earlier:]:
+                    raise InputError.listing(reasons, "nothing was issued: ").about("not_invoiced")
+                if not self.draft(order, terms, database)[0].documents:
+                    return
+        raise InputError(
+            "the order is published, but its documents have not reached the ledger. See that a "
+            "worker and the sink are running, and run this again; nothing is issued twice",
+            code="no_answer",
+        )
+
+
+def _refusals(database: Database, community: str) -> list[str]:
+    return [record["reason"] for record in rejected_records(database, community, "not_invoiced")]

@@ -1,0 +1,51 @@
+"""Where a community's books are, and how its events get there."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import quote
+
+from streams.errors import InputError
+from streams.ledger.database import Database, follows_topics
+from streams.ledger.places import open_to_read
+
+if TYPE_CHECKING:
+    from streams.ledger.communities import CommunityInfo
+
+OnProgress = Callable[[str, int, int], None]  # takes the step, the parts done, and all its parts
+
+
+def no_progress(step: str, done: int, total: int) -> None:
+    """Show no progress."""
+
+
+@dataclass(frozen=True)
+class Location:
+    """A ledger, a Kafka cluster, or a sink's ledger with the cluster that it follows."""
+
+    ledger: str | None  # a folder, or a postgresql:// address
+    community: str | None = None  # needed where the ledger has several
+    bootstrap: str = "localhost:9092"
+    prefix: str = "wattpool"
+
+    @property
+    def address(self) -> str:
+        if self.ledger is None:
+            raise InputError("name a ledger's folder or address")
+        return self.ledger
+
+    @contextmanager
+    def reading(self, *, checked: bool = False) -> Iterator[tuple[Database, "CommunityInfo"]]:
+        """One consistent view of the ledger, and the community in it."""
+        from streams.ledger.communities import find_community  # it loads NumPy; help must not
+
+        with open_to_read(self.address, checked=checked) as database:
+            yield database, find_community(database, self.community)
+
+    def folder_for(self, name: str, database: Database, community: str) -> Path:
+        """The usual folder for a community's `invoices` or `payments`."""
+        folder = Path(name) if "://" in self.address else Path(self.address, name)
+        own = quote(community, safe="").replace(".", "%2E")
+        return folder / own if follows_topics(database) else folder

@@ -1,0 +1,55 @@
+"""The names, addresses and accounts that documents and payment files need."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from settlement.model.config import Community
+from streams.errors import InputError, concerning
+from streams.inputs.config_file import Config, config_of
+from streams.inputs.hints import Hints, parsed_hint
+from streams.inputs.register import MemberRegister, read_register
+from streams.inputs.tables.sources import File
+from streams.ledger.communities import CommunityInfo
+from streams.ledger.database import Database
+from streams.ledger.invoices import stored_issuer
+
+
+@dataclass(frozen=True)
+class Parties:
+    """Where the members' details are, and the community's own."""
+
+    members: File  # the register
+    config: Config | None = None  # has [invoicing]; by default, that of the ledger's last run
+    encoding: str | None = None  # of the register
+    date_order: str | None = None
+
+
+def read_parties(
+    parties: Parties, database: Database, community: CommunityInfo
+) -> tuple[MemberRegister, Community | None]:
+    """The checked register, and the configuration if one was given."""
+    notes: list[str] = []
+    terms = None if parties.config is None else config_of(parties.config, notes)
+    if terms and terms.id != community.id:
+        cause = f"it is about {terms.id!r}, and not {community.id!r}"
+        raise InputError(cause, field="config", code="bad_configuration")
+    if (issuer := terms.invoicing if terms else stored_issuer(database)) is None:
+        raise InputError(
+            "the configuration needs the table [invoicing], with the community's name, street, "
+            "postcode, city, country and iban; add it, and name that file with the option `config`",
+            code="bad_configuration",
+        )
+    given = {"encoding": parties.encoding, "date_order": parties.date_order}
+    hints = Hints(**{name: parsed_hint(name, text)[2] for name, text in given.items() if text})
+    with concerning("bad_file", "members"):
+        register = read_register(parties.members, issuer, hints)
+    register.notes.extend(notes)
+    return register, terms
+
+
+def unknown_file(path: Path) -> str:
+    """Why a file stops the work if the ledger has not issued it."""
+    return (
+        f"{path} exists, and the ledger does not know it. If the ledger is an older backup, "
+        "going on would use a number twice; restore the latest"
+    )

@@ -1,0 +1,232 @@
+"""Keep a community's books from Python, as the command line does."""
+
+import datetime
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from decimal import Decimal
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from settlement.errors import InputError
+from settlement.model.base import composed
+from settlement.model.currency import in_currency
+from streams.inputs.config_file import Config
+from streams.services import access, audit, deliveries, exports, invoices, payments
+from streams.services.deliveries import DeliveryOptions, RunReport
+from streams.services.location import Location
+from streams.services.parties import Parties
+from streams.services.reports import Reports
+from wattpool._arguments import Options, Table, Tables, delivery_files, files_of, hints_of
+
+_Path = str | PathLike[str]
+_Day = datetime.date | str | None
+_CHANGES = ["member", "period", "before", "after", "due_difference", "adjusted"]
+_DOCUMENTS = ["number", "member", "kind", "cancels", "net", "vat", "gross", "paid_by"]
+_PAYMENTS = ["run", "date", "member", "amount", "documents"]
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What a call has done; or for a preview or a dry run, what it would do."""
+
+    table: pd.DataFrame
+    files: list[Path] = field(default_factory=list)  # the PDFs or payment files that were written
+    notes: list[str] = field(default_factory=list)  # all that the command would note or warn of
+    refusals: list[str] = field(default_factory=list)  # why a previewed order would issue nothing
+
+
+class Ledger:
+    """A folder's ledger, which the first `run` makes, or the address of a sink's.
+
+    A sink's needs the `bootstrap` and `prefix` of its topics, and a `community` if it has several.
+    Every method raises `InputError` for bad input.
+    """
+
+    def __init__(
+        self,
+        location: _Path,
+        *,
+        community: str | None = None,
+        bootstrap: str = Location.bootstrap,
+        prefix: str = Location.prefix,
+    ) -> None:
+        address = (
+            fspath(location) if isinstance(location, str) else str(_path(location, "location"))
+        )
+        self._location = Location(address, community and composed(community), bootstrap, prefix)
+
+    def run(
+        self,
+        config: Config,
+        readings: Tables,
+        *,
+        forecasts: Tables = (),
+        prices: Tables = (),
+        options: Options = None,
+        restate: bool = False,
+        dry_run: bool = False,
+        accept_future: bool = False,
+    ) -> Result:
+        """Settle readings as `settle` does, and store them. The table has each changed amount."""
+        notes: list[str] = []
+        files = delivery_files(readings, forecasts, prices, options, notes)
+        how = DeliveryOptions(restate, dry_run, accept_future)
+        report = deliveries.import_files(self._location, config, files, how)
+        report.require_prices()
+        notes += (f"already in the ledger: {name}" for name in report.files)
+        return _changes(report, notes)
+
+    def configure(self, config: Config, *, restate: bool = False, dry_run: bool = False) -> Result:
+        """Change the terms, without any readings."""
+        how = DeliveryOptions(restate, dry_run)
+        return _changes(deliveries.configure(self._location, config, how), [])
+
+    def withdraw(self, files: Tables, *, options: Options = None, dry_run: bool = False) -> Result:
+        """Take back files or DataFrames that were given, as if the ledger had never had them."""
+        if not (given := files_of(files, "files", [])):
+            raise InputError("give at least one file or DataFrame", field="files")
+        how = DeliveryOptions(dry_run=dry_run)
+        return _changes(deliveries.withdraw(self._location, given, hints_of(options), how), [])
+
+    def invoice(
+        self,
+        period: str | None = None,
+        *,
+        members: Table,
+        date: _Day = None,
+        cancel: str | None = None,
+        preview: bool = False,
+        days_to_pay: int = 14,
+        max_estimated: float | None = None,
+        accept_estimates: bool = False,
+        keep_terms: bool = False,
+        config: Config | None = None,
+        options: Options = None,
+        out: _Path | None = None,
+    ) -> Result:
+        """Issue a period's documents, or `cancel` one by its number. The table lists them."""
+        accepted = {"accept_estimates": accept_estimates, "keep_terms": keep_terms}
+        order = invoices.invoice_order(
+            period, cancel, date, max_estimated=max_estimated, **accepted
+        )
+        report = invoices.issue_invoices(
+            self._location,
+            order,
+            _parties(members, config, options),
+            preview=preview,
+            days_to_pay=days_to_pay,
+            out=None if out is None else _path(out, "out"),
+        )
+        rows = [
+            vars(view.record)
+            | {"paid_by": view.paid_by}
+            | {
+                name: in_currency(getattr(view.record, f"{name}_micros"), view.record.currency)
+                for name in ("net", "vat", "gross")
+            }
+            for view in report.documents
+        ]
+        notes, refusals = report.notes + report.warnings, [r.cause for r in report.refusals]
+        return Result(_frame(rows, _DOCUMENTS), report.written, notes, refusals)
+
+    def payments(
+        self,
+        members: Table | None = None,
+        *,
+        date: _Day = None,
+        again: int | None = None,
+        config: Config | None = None,
+        options: Options = None,
+        out: _Path | None = None,
+    ) -> Result:
+        """Write the next payment run's files, or a run's `again`. A positive amount is debited."""
+        parties = None if members is None else _parties(members, config, options)
+        folder = None if out is None else _path(out, "out")
+        report = payments.make_payments(self._location, parties, date=date, again=again, out=folder)
+        rows = [
+            {"run": run.number, "date": report.day, "member": payment.party.member}
+            | {"amount": in_currency(payment.micros, "EUR")}
+            | {"documents": " ".join(document.number for document in payment.documents)}
+            for run in filter(None, [report.run])
+            for payment in run.payments
+        ]
+        notes = report.notes + (report.run.deferred if report.run else [])
+        return Result(_frame(rows, _PAYMENTS), report.written, notes)
+
+    def export(self, what: str) -> pd.DataFrame:
+        """A table of `wattpool export`, such as `statements`, `invoices` or `journal`."""
+        with exports.export(self._location, what) as (columns, rows):
+            return _frame(rows, columns)
+
+    def explain(self, member: str, when: datetime.datetime | str) -> str:
+        """A member's bill for the hour of that moment, from the readings to the amount."""
+        moment = when.isoformat() if isinstance(when, datetime.datetime) else str(when)
+        return self._reports(member).explanation(moment, checked=True).text()
+
+    def statements(self, period: str | None = None, member: str | None = None) -> str:
+        """A month's statements as a web page for printing, by default the latest month's."""
+        return self._reports(member).statements_page(period)
+
+    def links(self, token: str, url: str, *, revoke: str | None = None) -> dict[str, str]:
+        """Each member's private link to the dashboard at `url`, signed with `token`."""
+        return access.members_links(self._location, access.checked_token(token), url, revoke)
+
+    def verify(self) -> dict[str, int]:
+        """Recompute and check the ledger, and count its records. Raises `CheckFailedError`."""
+        counts = vars(audit.verify(self._location))
+        return {name: counts[name] for name in ("bills", "statements", "restatements", "documents")}
+
+    def backup(self, file: _Path) -> None:
+        """Copy the ledger's last commit to a new file. A run may be under way."""
+        audit.back_up(self._location, _path(file, "file"))
+
+    def _reports(self, member: str | None) -> Reports:
+        member = None if member is None else composed(str(member))
+        return Reports(self._location.address, self._location.community, member)
+
+
+def _path(given: object, name: str) -> Path:
+    if not isinstance(given, str | PathLike):
+        raise InputError(f"give a path, not {type(given).__name__}", field=name)
+    return Path(given)
+
+
+def _parties(members: Table, config: Config | None, options: Options) -> Parties:
+    if len(files := files_of(members, "members", [])) != 1:
+        raise InputError("give one file or DataFrame", field="members")
+    hints = hints_of(options).of(Path())
+    return Parties(files[0], config, hints.encoding, hints.date_order)
+
+
+def _changes(report: RunReport, notes: list[str]) -> Result:
+    currency = report.result.config.currency if report.result.config else ""
+    rows = [
+        change._asdict()
+        | {
+            name: in_currency(micros, currency)
+            for name, micros in (
+                ("before", change.before_micros),
+                ("after", change.after_micros),
+                ("due_difference", change.due_micros),
+            )
+        }
+        for change in report.changes
+    ]
+    return Result(_frame(rows, _CHANGES), notes=[*notes, *report.notes, *report.warnings])
+
+
+def _frame(rows: Iterable[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
+    """The rows' columns, with money and energy as floats, as `settle` gives them."""
+    frame = pd.DataFrame([[row[name] for name in columns] for row in rows], columns=columns)
+    for name in frame.columns[frame.dtypes != "int64"]:
+        given = frame[name].dropna()
+        if name.endswith("kwh") or (len(given) and isinstance(given.iloc[0], Decimal)):
+            frame[name] = frame[name].astype(float)
+        elif name in ("simulated", "adjusted"):
+            frame[name] = frame[name].isin([True, "true"])
+        elif name == "window_start":
+            frame[name] = pd.to_datetime(frame[name], utc=True)
+    return frame
