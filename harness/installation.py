@@ -196,12 +196,13 @@ class Installation:
         self.workers.append(Worker(command, log_path, self.environment).start())
         return self.workers[-1]
 
-    def send(self, topic, partition, *values, key=None, **settings):
+    def send(self, topic, partition, *values, key=None, timestamp_ms=None, **settings):
         """Dictionaries go as JSON; bytes and None as they are. Returns each one's source."""
         name = self.topics.name(topic)
         encoded = [json.dumps(v).encode() if isinstance(v, dict) else v for v in values]
         with closing(KafkaProducer(**self.connection.for_kafka_python(), **settings)) as producer:
-            sent = [producer.send(name, value, key, partition=partition) for value in encoded]
+            place = {"partition": partition, "timestamp_ms": timestamp_ms}
+            sent = [producer.send(name, value, key, **place) for value in encoded]
             return [f"{name}/{partition}:{each.get(PATIENCE_S).offset}" for each in sent]
 
     def records(self, topic):

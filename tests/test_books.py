@@ -86,7 +86,7 @@ def wrong_terms_put_right():
 
 
 def test_fix_past_terms():
-    assert "are kept. To bill them" in wrong_terms_put_right().err
+    assert "are quarantined. To bill them" in wrong_terms_put_right().err
     for _ in range(2):
         warned = run("r.csv").err
         assert warned.count("--restate applies it") == 1 and "not_applied" not in warned

@@ -17,7 +17,7 @@ from tests.scenario import Pipeline, community, hours
 SLOW = """
 import numpy as np
 from settlement.numerics.arrays import kernel
-from streams.system.compiling import compile_only_what_pays
+from streams.system.compiling import install_compile_budget
 
 @kernel
 def count(counts, times):
@@ -25,7 +25,7 @@ def count(counts, times):
         counts[0] += 1
     return counts[0]
 
-compile_only_what_pays()
+install_compile_budget()
 counts = np.zeros(1, np.int64)
 print(repr(count(counts, 5)), len(count.compiled.signatures))
 print(repr(count(counts, 10**9)), len(count.compiled.signatures))

@@ -13,7 +13,7 @@ from settlement.model.faults import unknown_name
 from streams.inputs.hints import OPTIONS, FileHints, parsed_hint
 from streams.inputs.tables.sources import File
 from streams.services import frames
-from streams.services.deliveries import Files
+from streams.services.deliveries import DeliveryFiles
 
 Table = str | PathLike[str] | pd.DataFrame
 Tables = Table | Iterable[Table]
@@ -23,11 +23,11 @@ _NO_TABLES = (Mapping, bytes, np.ndarray, pd.Series, DataFrameGroupBy)  # though
 
 def delivery_files(
     readings: Tables, forecasts: Tables, prices: Tables, options: Options, notes: list[str]
-) -> Files:
+) -> DeliveryFiles:
     if not (files := files_of(readings, "readings", notes)):
         raise InputError("give at least one file or DataFrame", field="readings")
     others = files_of(forecasts, "forecasts", notes), files_of(prices, "prices", notes)
-    return Files(files, *others, hints_of(options))
+    return DeliveryFiles(files, *others, hints_of(options))
 
 
 def files_of(given: object, name: str, notes: list[str]) -> list[File]:

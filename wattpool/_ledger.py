@@ -122,7 +122,7 @@ class Ledger:
         )
         rows = [
             vars(view.record)
-            | {"paid_by": view.paid_by}
+            | {"paid_by": view.payment_route}
             | {
                 name: in_currency(getattr(view.record, f"{name}_micros"), view.record.currency)
                 for name in ("net", "vat", "gross")

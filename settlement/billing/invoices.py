@@ -1,7 +1,7 @@
 """Invoices and credit notes: each bills what is due in final months and not yet invoiced.
 
-All state here follows from the final months' lines and the documents that were issued. So
-a ledger that has only records can draft the same documents, for a preview.
+All state here follows from the final months' lines and the documents that were issued. So a
+Kafka sink, which has no stage state, can rebuild it from its statements and invoices for a preview.
 """
 
 from collections import defaultdict
@@ -51,7 +51,7 @@ class Invoicing(Block):
     months: list[str] = []  # those that documents have covered
     final_until: str = ""  # the last month that has become final
     cancelled: dict[str, str] = {}  # by cancelled document, the number of its cancellation
-    odd_micros: dict[str, dict[Kind, int]] = {}  # by member: rounding difference not yet billed
+    rounding_micros: dict[str, dict[Kind, int]] = {}  # by member: what is not yet billed
 
 
 @dataclass
@@ -124,8 +124,8 @@ def record_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
         state.last_date = document.date
         state.counts[document.date.year] = int(document.number.partition("-")[2])
         state.months = sorted({*state.months, *months_in(document.period)})
-        diff = state.odd_micros.setdefault(member, {})
-        diff[kind] = diff.get(kind, 0) + total_of(document.settles) - document.gross_micros
+        rounding = state.rounding_micros.setdefault(member, {})
+        rounding[kind] = rounding.get(kind, 0) + total_of(document.settles) - document.gross_micros
         if document.cancels:
             state.cancelled[document.cancels] = document.number
         for name in {line.period for line in document.settles}:
@@ -194,6 +194,7 @@ def _period_documents(
         due, invoiced = due_in(name, store) or MonthDue(), _invoiced(name, store)
         to_bill = False
         for member in {*due.lines, *invoiced.lines}:
+            # An `earned` line only informs: the income is paid out by a line of its own.
             now = [line for line in due.lines.get(member, []) if line.kind != "earned"]
             for line in combined(now, invoiced.lines.get(member, [])):
                 pending[member, KINDS[line.side == "sales"]].append(line)
@@ -219,8 +220,8 @@ def _period_documents(
     for member, kind in sorted(billed, key=lambda key: (key[0], KINDS.index(key[1]))):
         settles = pending[member, kind]
         corrects = {line.period: corrected.get((member, kind, line.period)) for line in settles}
-        diff = state.odd_micros.get(member, {}).get(kind, 0)
-        lines = _lines(settles, corrects, diff, months[-1], unit)
+        rounding = state.rounding_micros.get(member, {}).get(kind, 0)
+        lines = _lines(settles, corrects, rounding, months[-1], unit)
         yield {
             "member": member,
             "kind": kind,
@@ -235,7 +236,11 @@ def _period_documents(
 
 
 def _lines(
-    settled: list[StatementLine], corrected: dict[str, str | None], diff: int, last: str, unit: int
+    settled: list[StatementLine],
+    corrected: dict[str, str | None],
+    rounding: int,
+    last: str,
+    unit: int,
 ) -> list[InvoiceLine]:
     """Sum the months' lines and price each sum once. The next document bills the rounding."""
     alike = defaultdict[tuple[Any, ...], list[StatementLine]](list)
@@ -249,9 +254,9 @@ def _lines(
             fields = vars(whole) | {"micros": priced_micros(whole, unit)}
             lines.append(InvoiceLine(**fields, first_period=months[0].period, corrects=corrects))
     lines.sort(key=lambda line: line.corrects or "")
-    if diff or not lines:
+    if rounding or not lines:
         when = {"period": last, "first_period": last}
-        lines.append(InvoiceLine(**when, kind="rounding", side="untaxed", micros=diff))
+        lines.append(InvoiceLine(**when, kind="rounding", side="untaxed", micros=rounding))
     return lines
 
 

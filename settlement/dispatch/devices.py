@@ -206,7 +206,7 @@ class DeviceHistory(NamedTuple):
 
     policy: Ints
     state: Ints  # as the interval began
-    more_alone_wh: Ints
+    extra_standalone_wh: Ints
     after: Ints  # the state as the interval ended
 
 

@@ -34,7 +34,7 @@ from settlement.numerics.arrays import Bools, Ints
 
 
 class IssuedSetpoints(Block):
-    """The end of the past intervals, whose setpoints a restatement must not issue again."""
+    """Setpoints before `end_interval` are published, so a restatement does not issue them again."""
 
     end_interval: int
 
@@ -112,7 +112,7 @@ def _dispatch_closed(formed: Formed, store: Store) -> Iterator[Event]:
 def _add_devices(event: Dispatched, history: DeviceHistory, closing: Bools, metered: Bools) -> None:
     last = np.arange(len(closing)), closing.shape[1] - 1 - closing[:, ::-1].argmax(axis=1)
     event.closing_mwh = np.where(metered, history.after[last][:, LEVEL], event.closing_mwh)
-    event.alone_battery_wh = np.where(metered, history.more_alone_wh, event.alone_battery_wh)
+    event.alone_battery_wh = np.where(metered, history.extra_standalone_wh, event.alone_battery_wh)
     event.device_wh = history.after[:, :, LAST_FLOW].copy()
     event.unseen = (1 - history.after[:, :, LAST_KNOWN]) * closing[..., None] * metered
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.intake.forecasting.day_ahead import days_due
+from settlement.intake.forecasting.day_ahead import day_ahead_requests
 from settlement.intake.forecasting.forecasts import delete_forecasts, next_forecast, past_forecasts
 from settlement.intake.forecasting.profile import profile_snapshots
 from settlement.intake.metering.estimation import LOOK_BACK_DAYS
@@ -36,8 +36,8 @@ def announce(context: IntakeContext) -> Iterator[Event]:
     if context.progress.frontier is None:
         return
     terms, hours = context.billed_at(context.hour).terms, np.array([context.hour])
-    if not terms.key.endswith(EVERYONE):
-        yield from days_due(context, context.frontier)
+    if not terms.key.endswith(EVERYONE):  # the key ends with who is left unbilled
+        yield from day_ahead_requests(context, context.frontier)
     if not terms.members or not (quoted := quote(terms, hours, context.store)).hours:
         return
     outlook = Outlook(
@@ -68,7 +68,7 @@ def close(
     if end_interval <= first_interval:
         return
     if terms.members:
-        yield from days_due(context, end_interval - 1)
+        yield from day_ahead_requests(context, end_interval - 1)
         yield from _begin_month(context)
         hours = np.arange(context.hour, (end_interval - 1) // context.per_hour + 1)
         cells = pages.cells[pages.place(context.hour) :][: len(hours)]

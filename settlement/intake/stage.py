@@ -33,7 +33,7 @@ from settlement.model.inputs import (
     Continue,
     Flush,
     Forecasts,
-    Invoice,
+    IssueInvoices,
     MeterRows,
     Prices,
     Readings,
@@ -52,6 +52,8 @@ def intake(event: Event, store: Store) -> Iterator[Event]:
     if event.delivery and not isinstance(event, Flush):
         buffer_event(event, store)
         return
+    if isinstance(event, Continue) and (begun := load(work.Work, store, work.KEY)):
+        event.version = begun.version
     for result in _take(event, store):
         if isinstance(result, Handoff):
             result.version = event.version
@@ -97,7 +99,7 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
         yield from _tick(event, context)
     elif isinstance(event, Restate):
         context = yield from work.begin_restatement(event, context)
-    elif isinstance(event, Invoice):
+    elif isinstance(event, IssueInvoices):
         yield from release_corrections(context)
         yield _ordered(event, context)
     elif isinstance(event, Continue):
@@ -130,7 +132,7 @@ def _configure(
     return change.context
 
 
-def _ordered(event: Invoice, context: IntakeContext) -> InvoicesOrdered:
+def _ordered(event: IssueInvoices, context: IntakeContext) -> InvoicesOrdered:
     ordered = InvoicesOrdered(**event.fields_for(InvoicesOrdered))
     if context.rules.checks_orders:
         context.progress.final_until = first_open_hour(context, event.received_s)
@@ -154,7 +156,7 @@ def _unknown_community(event: Event) -> Iterator[Event]:
     elif isinstance(event, Registers):
         records = [refusal(event.community, row, "unknown_community", reason) for row in event.rows]
         yield Rejected(community=event.community, rejections=records)
-    elif isinstance(event, Prices | Flush | Tick | Restate | Invoice):
+    elif isinstance(event, Prices | Flush | Tick | Restate | IssueInvoices):
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
 

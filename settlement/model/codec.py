@@ -25,6 +25,7 @@ _STORED_NAMES = {
     "Continue": "GoOn",
     "HeldRanges": "Heard",
     "HourForecast": "Foreseen",
+    "IssueInvoices": "Invoice",
     "IssuedSetpoints": "Past",
     "SettlementState": "Books",
     "MonthStatements": "PeriodStatements",
@@ -39,6 +40,7 @@ _STORED_NAMES = {
     "open_intervals": "open_slots",
     "quarantined": "kept",
     "requested": "wished",
+    "rounding_micros": "odd_micros",
 }
 _NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 

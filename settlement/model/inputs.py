@@ -113,7 +113,7 @@ class Readings(MeterRows):
     """Readings in the order of their arrival."""
 
     more: bool = False  # further blocks of this delivery follow, so its corrections wait
-    separate: bool = False  # each row was a message, and so a delivery, of its own
+    separate: bool = False  # each row was a message, so corrections are released after each
     updated_s: Ints | None = None  # when the operator last changed each row; 0 if it does not say
     files: list[str] = []  # by source, the file that it carries, if it is no file itself
 
@@ -260,7 +260,7 @@ class Restate(Input):
     source: str
 
 
-class Invoice(Input):
+class IssueInvoices(Input):
     """An order to issue documents, with the time at which it arrived."""
 
     order: InvoiceOrder

@@ -11,7 +11,7 @@ from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.sharing.rules import PRICE
 from settlement.splitting.agreement import SharingTerms
 from settlement.splitting.flows import MemberEnergy
-from settlement.splitting.hours import Exchange
+from settlement.splitting.hours import CoalitionSharing
 
 
 def expected_costs(
@@ -24,12 +24,12 @@ def expected_costs(
     disjoint = Groups(np.zeros(len(starts) - 1, np.int64), starts, np.arange(len(member)))
     selected = _select_members(inputs, hour, member)
     energy = _simulate_energy(disjoint, selected)
-    exchange = Exchange(
+    sharing = CoalitionSharing(
         agreement.among(hour, member), disjoint, energy, selected.fleet, selected.market
     )
-    amounts = exchange.by_price()[0] if agreement.rule == PRICE else exchange.by_rule().amounts
+    amounts = sharing.by_price()[0] if agreement.rule == PRICE else sharing.by_rule().amounts
     gained_kwh = (energy.closing_mwh - energy.opening_mwh)[0] / MWH_PER_KWH
-    costs: Floats = amounts + exchange.rebate[0] - inputs.market.stored_price[hour] * gained_kwh
+    costs: Floats = amounts + sharing.rebate[0] - inputs.market.stored_price[hour] * gained_kwh
     return costs[:-1]
 
 

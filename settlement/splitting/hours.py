@@ -1,6 +1,7 @@
 """Splits each coalition's hour: first where the energy went, and then who pays for it.
 
-amount(i) = the rule's share of cost(G) + p × the energy that i's battery gained
+A member pays its share of the coalition's cost, plus the energy that its battery gained, at
+`stored_price`, plus the cost of its simultaneous import and export, less its battery's credits.
 """
 
 from functools import cached_property
@@ -31,7 +32,7 @@ class RuleSplit(NamedTuple):
     games: Games
 
 
-class Exchange:
+class CoalitionSharing:
     """The energy shared within coalitions over a block of hours, and each member's cost.
 
     Arrays are [hour, member] or [hour, interval, member], and money is in micros.
@@ -52,8 +53,8 @@ class Exchange:
             claimed = claims(self.rule.key, agreement, groups, position, market)
         self.shared = shared_energy(groups, claimed, market)
         self.flows = flows_of(groups, position, self.shared, energy.overlap_wh, market)
-        self.left = position - self.shared
-        self.cash = self.flows.grid_micros + self.flows.fee_micros
+        self.unshared_wh = position - self.shared
+        self.grid_and_fees = self.flows.grid_micros + self.flows.fee_micros
         self.rebate = -nearest(self.value(1, agreement.rebate))
         # A member's simultaneous import and export, and the energy it stored, are not shared.
         gained_mwh = (energy.closing_mwh - energy.opening_mwh) * ~fleet.metered
@@ -61,14 +62,14 @@ class Exchange:
         self.overlap_cost = retail_micros(energy.overlap_wh, energy.overlap_wh, market)
 
     @property
-    def has_price(self) -> bool:
+    def splits_at_internal_price(self) -> bool:
         return self.rule.split is at_internal_price
 
     @cached_property
     def inputs(self) -> CostInputs:
         """Return the game's inputs, in which each real battery serves only its own home."""
         need = self.energy.net_wh
-        if not self.has_price:
+        if not self.splits_at_internal_price:
             need = need + extra_standalone_wh(self.energy, self.fleet)
         return CostInputs(need, self.energy.opening_mwh, self.fleet.simulated(), self.market)
 
@@ -78,7 +79,7 @@ class Exchange:
 
     def credits(self) -> Floats:
         """Return each membership's credit for what its battery did for others."""
-        if self.has_price:
+        if self.splits_at_internal_price:
             return np.zeros(len(self.groups.member))
         credits = control_credits(self.energy, self.fleet, self.groups, self.market)
         if self.agreement.pay_wear:
@@ -88,13 +89,13 @@ class Exchange:
     def by_price(self) -> Ints:
         """Return each member's amount under the rule `price`, which needs no cost game."""
         paid, earned = self.value(1, self.agreement.buying), self.value(-1, self.agreement.selling)
-        return self.cash + nearest(paid) - nearest(earned)
+        return self.grid_and_fees + nearest(paid) - nearest(earned)
 
     def by_rule(self) -> RuleSplit:
         """Split each coalition's cost by the sharing rule, for any rule but `price`."""
         groups, flows, starts = self.groups, self.flows, self.groups.starts[:-1]
         individual = (self.stored + self.overlap_cost)[groups.memberships] - self.credits()
-        owed = np.add.reduceat(self.cash[groups.memberships], starts)
+        owed = np.add.reduceat(self.grid_and_fees[groups.memberships], starts)
         total = owed - np.add.reduceat(individual, starts)
         traded = (wh[groups.memberships] for wh in (flows.shared_in_wh, flows.shared_out_wh))
         hourly = HourlyGames(self.agreement, groups, self.inputs, self.solo, total)
@@ -107,8 +108,8 @@ class Exchange:
         return energy_value_micros(np.maximum(sign * self.shared, 0), price[..., None])
 
     def _costs_at_internal_price(self) -> Floats:
-        market, left = self.market, self.left
-        outside = retail_micros(np.maximum(left, 0), np.maximum(-left, 0), market)
+        market, unshared_wh = self.market, self.unshared_wh
+        outside = retail_micros(np.maximum(unshared_wh, 0), np.maximum(-unshared_wh, 0), market)
         outside += self.flows.shared_in_wh * market.fee / WH_PER_KWH - self.stored
         paid = payments(self.groups, self.shared, self.agreement.buying)
         return outside[self.groups.memberships] + paid

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from settlement.billing.hours.billable import BillableHours
-from settlement.billing.hours.hourly import exchange_of
+from settlement.billing.hours.hourly import sharing_of
 from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.billing.months.charges import collects_everything
 from settlement.dispatch.battery import fleet_of
@@ -218,7 +218,7 @@ def _credit(hour: Hour) -> int:
     billable = hour.billable
     if billable is None or billable.terms.config.sharing.by_meter:
         return 0
-    exchange, member = exchange_of(billable), billable.terms.ids.index(hour.bill.member)
+    exchange, member = sharing_of(billable), billable.terms.ids.index(hour.bill.member)
     return round(float(exchange.credits()[exchange.groups.member == member][0]))
 
 

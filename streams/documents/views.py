@@ -16,7 +16,7 @@ from streams.documents.gaps import ALL_TIME, GapRow, Gaps, month_s
 from streams.documents.revisions import redacted
 from streams.ledger.communities import CommunityInfo, member_names, rejection_counts
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, payer_by_document
+from streams.ledger.invoices import invoice_records, payment_routes
 from streams.ledger.queries import latest_statements, matching, restatement_records
 from streams.ledger.reports import sums
 from streams.ledger.reports.account import CommunityAccount, accounts_of
@@ -103,7 +103,7 @@ class View:
     def documents(self) -> list[InvoiceRecord]:
         """The member's invoices and credit notes that have been rendered, the newest first."""
         records = invoice_records(self.database, self.community.id, self.member)
-        rendered = payer_by_document(self.database, self.community.id) if records else {}
+        rendered = payment_routes(self.database, self.community.id) if records else {}
         return [record for record in reversed(records) if record.number in rendered]
 
     @cached_property

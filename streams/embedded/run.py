@@ -13,7 +13,7 @@ from settlement.model.blocks import Handoff, Input
 from settlement.model.codec import encode
 from settlement.model.config import Community
 from settlement.model.handoffs import InvoicesOrdered
-from settlement.model.inputs import Configure, Invoice, Readings, Receipt
+from settlement.model.inputs import Configure, IssueInvoices, Readings, Receipt
 from settlement.model.store import UncommittedStore
 from settlement.pipeline import STAGES, through
 from streams.documents.page import report_html
@@ -119,7 +119,7 @@ def settle_delivery(
 
 
 def draft_invoices(
-    order: Invoice, terms: Community | None, database: Database
+    order: IssueInvoices, terms: Community | None, database: Database
 ) -> tuple[InvoiceDraft, list[str]]:
     """What an order would issue, and a warning about pending edits. Nothing is stored.
 

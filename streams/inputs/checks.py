@@ -50,7 +50,7 @@ class FileChecks:
         facts.file.spans = self._checked(facts, facts.file.spans)
         return facts.file
 
-    def settle(self, *, other_files: bool = False) -> None:
+    def check_ids_and_options(self, *, other_files: bool = False) -> None:
         """Check ids and unused options, after all files are read. `other_files` may use some."""
         self._check_placeholder_ids()
         for option in OPTIONS:
@@ -64,7 +64,7 @@ class FileChecks:
                 if not self._uses(facts, option):
                     self._report_unused(facts, option, other_files and facts is [*sharing, None][0])
 
-    def refuse(self) -> None:
+    def raise_if_ambiguous(self) -> None:
         for facts in self._facts:
             refuse_ambiguous(facts.source, facts.file)
 

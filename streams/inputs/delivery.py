@@ -184,15 +184,15 @@ def _read(
         file = read_meter_file(source, names, given.hints, expected, checks, forecasts=forecasts)
         for spans in file.spans:
             spans["source"] = len(into.sources)
-            add(names.apart(spans), source.name)
+            add(names.separate_allotments(spans), source.name)
         refuse_ambiguous(source, file)
         into.sources.append(source.name)
         return file
 
     new, known = (FileChecks(names, common_hints, has_limits=True) for _ in range(2))
     read_files = [(given.source, read(given, regridder.add, new)) for given in files.new]
-    new.settle(other_files=bool(files.known) or forecasts)
-    new.refuse()
+    new.check_ids_and_options(other_files=bool(files.known) or forecasts)
+    new.raise_if_ambiguous()
     into.notes.extend(f"{source}: {note}" for source, file in read_files for note in file.notes)
     # Files already loaded may hold the rest of an interval, or another part of a channel.
     for given in files.known if regridder.meters else ():

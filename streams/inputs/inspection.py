@@ -45,13 +45,13 @@ class Inspection:
 def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
     hints.check_against(paths)
     found, names, collected = Inspection(), MeterNames(), Collected()
-    doubts = FileChecks(names, hints.of(Path()), has_limits=False)
+    checks = FileChecks(names, hints.of(Path()), has_limits=False)
     for path in paths:
         for source in sources_in(path):
             own, meters = hints.of(path, source.name), set[int]()
             limit_kw = own.max_power or MeterExpectations.max_power_kw
             expected = MeterExpectations(max_power_kw=limit_kw)
-            file = read_meter_file(source, names, own, expected, doubts, forecasts=None)
+            file = read_meter_file(source, names, own, expected, checks, forecasts=None)
             for spans in file.spans:
                 collected.add(spans, source.name)
                 meters.update(np.unique(spans["meter"]).tolist() if own.max_power else ())
@@ -59,7 +59,7 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
                 named = (name for name, number in names.numbers.items() if number in meters)
                 found.max_power_kw |= dict.fromkeys(named, own.max_power)
             found.files.append((source, file))
-    doubts.settle()
+    checks.check_ids_and_options()
     ids = list(names.numbers)
     for channel in collected.channels():
         if channel.place != LEVEL:

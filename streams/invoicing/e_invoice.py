@@ -41,7 +41,9 @@ def e_invoice(view: InvoiceView) -> bytes:
     ]
     referenced = [record.cancels] if record.cancels else [line.corrects for line in record.lines]
     is_plain_invoice = not view.is_self_billed and not view.is_refund
-    means = _TRANSFER if view.member_pays else _DIRECT_DEBIT if view.is_debited else _SET_OFF
+    means = (
+        _TRANSFER if view.member_must_transfer else _DIRECT_DEBIT if view.is_debited else _SET_OFF
+    )
     text = _template().render(
         view=view,
         type_code=_TYPE_CODES[view.is_self_billed, view.is_refund],

@@ -17,11 +17,11 @@ from streams.inputs.register import MemberRegister, Party
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.invoices import (
-    BY_COMMUNITY,
+    IN_PAYMENT_RUN,
     document_runs,
     due_dates,
     invoice_records,
-    payer_by_document,
+    payment_routes,
 )
 from streams.system.files import make_folder, replace_file
 
@@ -51,20 +51,20 @@ class PaymentRun:
 
 
 def next_run(database: Database, community: CommunityInfo, register: MemberRegister) -> PaymentRun:
-    """Net each member's unbatched documents into one payment, without storing the run."""
+    """Net each member's awaiting_run documents into one payment, without storing the run."""
     if community.currency != "EUR":
         raise InputError(
             f"SEPA moves only euros, and the community bills in {community.currency}; "
             "`wattpool export` lists the invoices and the journal"
         )
     batched = document_runs(database, community.id)
-    paid_by = payer_by_document(database, community.id)
+    routes = payment_routes(database, community.id)
     run = PaymentRun(1 + max((n for n, _ in batched.values()), default=0))
     unbatched_by_member = defaultdict(list)
     for document in invoice_records(database, community.id):
-        if document.number not in paid_by:
+        if document.number not in routes:
             raise InputError(f"{document.number} has no PDF yet; run `wattpool invoice` again")
-        if paid_by[document.number] == BY_COMMUNITY and document.number not in batched:
+        if routes[document.number] == IN_PAYMENT_RUN and document.number not in batched:
             unbatched_by_member[document.member].append(document)
     for member, documents in sorted(unbatched_by_member.items()):
         if (party := register.members.get(member)) is None:

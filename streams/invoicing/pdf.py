@@ -76,7 +76,7 @@ def page_data(view: InvoiceView) -> dict[str, Any]:
         for t in record.vat
     ]
     total = f"{_money(view, record.gross_micros)} {record.currency}"
-    can_scan = view.member_pays and record.currency == "EUR" and not view.has_qr_bill
+    can_scan = view.member_must_transfer and record.currency == "EUR" and not view.has_qr_bill
     return {
         "title": f"{view.title} {record.number}" + f" · {words['preview']}" * view.preview,
         "language": view.member.language,

@@ -15,9 +15,9 @@ from streams.invoicing.view import InvoiceView
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.invoices import (
-    BY_COMMUNITY,
-    BY_MEMBER,
-    payer_by_document,
+    IN_PAYMENT_RUN,
+    OWN_TRANSFER,
+    payment_routes,
     store_pdf,
     stored_pdf,
 )
@@ -32,32 +32,30 @@ _Bars = dict[tuple[str, str], tuple[tuple[str, int], ...]]  # chart bars by memb
 
 
 def invoice_views(
-    documents: Sequence[InvoiceRecord], register: MemberRegister, days: int, paid_by: dict[str, str]
+    documents: Sequence[InvoiceRecord], register: MemberRegister, days: int, routes: dict[str, str]
 ) -> tuple[list[InvoiceView], list[str]]:
     """Return the documents' views, and the faults that prevent rendering them.
 
-    `paid_by` maps the documents in no payment run to their payers. A cancellation gets the payer
+    `routes` maps the documents in no payment run to their payment routes. A cancellation gets that
     of the document that it cancels, so that the two offset each other.
     """
-    faults, views, paid_by = [], [], dict(paid_by)
+    faults, views, routes = [], [], dict(routes)
     for (member, _), group in groupby(documents, lambda document: (document.member, document.date)):
         if (party := register.members.get(member)) is None:
             faults.append(f"{register.name}: there is no row for the member {member!r}")
             continue
         same_day = list(group)
         balance = sum(
-            document.gross_micros for document in same_day if document.cancels not in paid_by
+            document.gross_micros for document in same_day if document.cancels not in routes
         )
         for document in same_day:
             # SEPA is for euros only. Without a mandate, a run settles an invoice only by set-off.
             can_debit = bool(party.mandate) and document.currency == "EUR"
             in_payment_run = can_debit or balance <= 0 or document.gross_micros <= 0
-            default = BY_COMMUNITY if in_payment_run else BY_MEMBER
-            payer = paid_by.setdefault(
-                document.number, paid_by.get(document.cancels or "", default)
-            )
+            default = IN_PAYMENT_RUN if in_payment_run else OWN_TRANSFER
+            route = routes.setdefault(document.number, routes.get(document.cancels or "", default))
             shown_party = party if can_debit else replace(party, mandate="")
-            views.append(InvoiceView(document, register.community, shown_party, payer, days))
+            views.append(InvoiceView(document, register.community, shown_party, route, days))
             faults += views[-1].faults()
     return views, list(dict.fromkeys([*faults, *_font_faults(views)]))
 
@@ -121,7 +119,7 @@ def render_and_store(ledger: str, views: list[InvoiceView], on_progress: _OnProg
         part = [(view, render_pdf(view)) for view in views[first : first + _PDFS_PER_TRANSACTION]]
         with open_to_append(ledger) as database:
             for view, pdf in part:
-                store_pdf(database, view.record, view.paid_by, view.due_date, pdf)
+                store_pdf(database, view.record, view.payment_route, view.due_date, pdf)
 
 
 def write_missing_pdfs(ledger: str, community: str, folder: Path) -> list[Path]:
@@ -129,7 +127,7 @@ def write_missing_pdfs(ledger: str, community: str, folder: Path) -> list[Path]:
     make_folder(folder)
     with open_to_read(ledger) as database:
         missing = [
-            n for n in payer_by_document(database, community) if not pdf_path(n, folder).exists()
+            n for n in payment_routes(database, community) if not pdf_path(n, folder).exists()
         ]
         for number in missing:
             replace_file(pdf_path(number, folder), stored_pdf(database, community, number) or b"")

@@ -18,7 +18,7 @@ from settlement.model.currency import decimals, in_currency
 from settlement.model.invoicing import months_in
 from settlement.model.records import InvoiceLine, InvoiceRecord
 from streams.inputs.register import Party
-from streams.ledger.invoices import BY_COMMUNITY
+from streams.ledger.invoices import IN_PAYMENT_RUN
 
 _QR_IBAN_BANKS = range(30000, 32000)
 
@@ -57,7 +57,7 @@ class InvoiceView:
     record: InvoiceRecord
     community: Party
     member: Party
-    paid_by: str  # BY_COMMUNITY if a payment run settles it, or else BY_MEMBER
+    payment_route: str  # IN_PAYMENT_RUN, or OWN_TRANSFER if no payment run settles it
     days_to_pay: int
     chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
     preview: bool = False
@@ -111,18 +111,22 @@ class InvoiceView:
         return self.record.date + timedelta(days=self.days_to_pay)
 
     @property
-    def member_pays(self) -> bool:
+    def member_must_transfer(self) -> bool:
         """Whether the member must pay this document by bank transfer, outside any payment run."""
-        return self.record.gross_micros > 0 and self.paid_by != BY_COMMUNITY
+        return self.record.gross_micros > 0 and self.payment_route != IN_PAYMENT_RUN
 
     @property
     def is_debited(self) -> bool:
-        return self.record.gross_micros > 0 and not self.member_pays and bool(self.member.mandate)
+        return (
+            self.record.gross_micros > 0
+            and not self.member_must_transfer
+            and bool(self.member.mandate)
+        )
 
     @property
     def has_qr_bill(self) -> bool:
         swiss = self.community.iban[:2] in ("CH", "LI") and self.record.currency in ("CHF", "EUR")
-        return swiss and self.member_pays
+        return swiss and self.member_must_transfer
 
     @cached_property
     def reference(self) -> str:
@@ -177,9 +181,9 @@ class InvoiceView:
         if not self.record.gross_micros:
             key = "nothing"
         elif self.record.gross_micros < 0:
-            key = "transfer" if self.paid_by == BY_COMMUNITY else "void"
+            key = "transfer" if self.payment_route == IN_PAYMENT_RUN else "void"
         else:
-            key = "pay" if self.member_pays else "debit" if self.is_debited else "set_off"
+            key = "pay" if self.member_must_transfer else "debit" if self.is_debited else "set_off"
         return self.words[key].format(
             date=self.day(self.due_date),
             iban=iban.format(self.community.iban).replace(" ", "\N{NO-BREAK SPACE}"),

@@ -13,7 +13,7 @@ from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.faults import joined
 from settlement.model.handoffs import InvoicesOrdered
-from settlement.model.inputs import Invoice
+from settlement.model.inputs import IssueInvoices
 from settlement.model.invoicing import months_in
 from settlement.model.records import StatementLine
 from settlement.model.store import MemoryStore
@@ -27,7 +27,7 @@ from streams.ledger.reports.sums import Span
 
 
 def draft_from_records(
-    order: Invoice, terms: Community, database: Database, community: CommunityInfo
+    order: IssueInvoices, config: Community, database: Database, community: CommunityInfo
 ) -> InvoiceDraft:
     """What the settlement stage would issue, as far as the sink has followed it."""
     statements, store = latest_statements(database, community.id), MemoryStore()
@@ -38,7 +38,7 @@ def draft_from_records(
     documents, months = invoice_records(database, community.id), {s.period for s in statements}
     asked = months_in(order.order.period) if order.order.period else []
     final = {statement.period for statement in statements if statement.status == "final"}
-    final |= {month for month in months if _is_final_by_clock(month, order, terms, community)}
+    final |= {month for month in months if _is_final_by_clock(month, order, config, community)}
     for month in sorted(final):
         due = MonthDue(lines={member: combined(own) for member, own in lines[month].items()})
         if month in asked:
@@ -54,12 +54,12 @@ def draft_from_records(
     return drafted
 
 
-def unapplied_edits(order: Invoice, terms: Community, database: Database) -> Iterator[str]:
+def unapplied_edits(order: IssueInvoices, config: Community, database: Database) -> Iterator[str]:
     """Warn of each month that was billed under other terms, going by one hour of each day.
 
     Only a warning: on Kafka the latest configuration need not describe the past.
     """
-    schedule, state = checked_schedule(terms), FollowedState(database, terms.id)
+    schedule, state = checked_schedule(config), FollowedState(database, config.id)
     for month in months_in(order.order.period) if order.order.period else ():
         edits: list[str] = []
         for billed in load_hours(schedule.clock.month_hours(month)[::24], state):
@@ -71,9 +71,9 @@ def unapplied_edits(order: Invoice, terms: Community, database: Database) -> Ite
 
 
 def _is_final_by_clock(
-    month: str, order: Invoice, terms: Community, community: CommunityInfo
+    month: str, order: IssueInvoices, config: Community, community: CommunityInfo
 ) -> bool:
-    schedule, end = checked_schedule(terms), community.clock.month_hours(month).stop
+    schedule, end = checked_schedule(config), community.clock.month_hours(month).stop
     days = schedule.terms(schedule.epoch_at(end - 1)).config.billing.final_after_days
     end_s = community.clock.hour_start(end)
     is_billed = (community.last_s or 0) + HOUR_S >= end_s

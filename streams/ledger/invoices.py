@@ -11,7 +11,7 @@ from settlement.model.records import InvoiceRecord
 from streams.ledger.database import OWN_STAGE, Database, StageStore, has_rows
 from streams.ledger.queries import matching, parsed
 
-BY_COMMUNITY, BY_MEMBER = "community", "member"  # settled in a payment run, or by the member
+IN_PAYMENT_RUN, OWN_TRANSFER = "community", "member"  # as `paid_by` stores them
 
 
 def store_issuer(database: Database, issuer: Issuer | None) -> None:
@@ -34,19 +34,17 @@ def invoice_records(
     return [parsed(InvoiceRecord, text) for (text,) in database.execute(query, parameters)]
 
 
-def payer_by_document(database: Database, community: str) -> dict[str, str]:
-    """Map each rendered document's number to its payer, `BY_COMMUNITY` or `BY_MEMBER`."""
+def payment_routes(database: Database, community: str) -> dict[str, str]:
+    """Map each rendered document's number to its route: `IN_PAYMENT_RUN` or `OWN_TRANSFER`."""
     query = "SELECT number, paid_by FROM drawn WHERE community = ?"
     return dict(database.execute(query, (community,)))
 
 
-def unbatched_documents(database: Database, community: str) -> dict[str, str]:
-    """Map the number of each rendered document that is in no payment run to its payer."""
+def documents_awaiting_a_run(database: Database, community: str) -> dict[str, str]:
+    """Map the number of each rendered document that is in no payment run to its route."""
     batched = document_runs(database, community)
     return {
-        n: paid_by
-        for n, paid_by in payer_by_document(database, community).items()
-        if n not in batched
+        n: route for n, route in payment_routes(database, community).items() if n not in batched
     }
 
 
@@ -56,10 +54,10 @@ def due_dates(database: Database, community: str) -> dict[str, str]:
 
 
 def store_pdf(
-    database: Database, document: InvoiceRecord, paid_by: str, due: date, pdf: bytes
+    database: Database, document: InvoiceRecord, route: str, due: date, pdf: bytes
 ) -> None:
-    """Store a document's PDF, payer and due date, unless it already has a PDF."""
-    row = (document.community, document.number, paid_by, str(due), hashlib.sha256(pdf).hexdigest())
+    """Store a document's PDF, payment route and due date, unless it already has a PDF."""
+    row = (document.community, document.number, route, str(due), hashlib.sha256(pdf).hexdigest())
     insert = "INSERT INTO drawn VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"
     database.execute(insert, (*row, pdf))
 

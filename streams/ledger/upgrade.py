@@ -28,7 +28,7 @@ from settlement.model.inputs import (
     HAS_LEVEL,
     HAS_OUT,
     Forecasts,
-    Invoice,
+    IssueInvoices,
     MeterRows,
     Readings,
 )
@@ -65,7 +65,7 @@ def without_superseded(database: Database, readings: Readings) -> Readings:
 def _last_of_format_1(database: Database) -> int:
     """Return the last format 1 input's number, or 0 if none or if more than invoices followed."""
     for packed, number in database.execute("SELECT event, number FROM inputs ORDER BY 2 DESC"):
-        if not isinstance(event := decode(packed), Invoice):
+        if not isinstance(event := decode(packed), IssueInvoices):
             return int(number) if isinstance(event, Input) and event.version == 1 else 0
     return 0
 

@@ -8,7 +8,7 @@ from typing import Protocol
 from settlement.billing.invoices import InvoiceDraft
 from settlement.model.blocks import Input
 from settlement.model.config import Community
-from settlement.model.inputs import Invoice, Receipt
+from settlement.model.inputs import IssueInvoices, Receipt
 from streams.embedded import run
 from streams.embedded.settling import RunResult
 from streams.errors import InputError
@@ -47,11 +47,11 @@ class Backend(Protocol):
         """Settle the delivery of a withdrawal, and forget the files that the receipt names."""
 
     def draft(
-        self, order: Invoice, terms: Community | None, database: Database
+        self, order: IssueInvoices, config: Community | None, database: Database
     ) -> tuple[InvoiceDraft, list[str]]:
-        """What an order would issue, and warnings. `terms` is the caller's configuration."""
+        """What an order would issue, and warnings. `config` is the one that the caller gave."""
 
-    def issue(self, order: Invoice, terms: Community | None, expected: InvoiceDraft) -> None:
+    def issue(self, order: IssueInvoices, config: Community | None, expected: InvoiceDraft) -> None:
         """Issue an order's documents, and return once the ledger has them."""
 
 
@@ -94,11 +94,11 @@ class FolderBackend:
         return ledger.result
 
     def draft(
-        self, order: Invoice, terms: Community | None, database: Database
+        self, order: IssueInvoices, config: Community | None, database: Database
     ) -> tuple[InvoiceDraft, list[str]]:
-        return run.draft_invoices(order, terms, database)
+        return run.draft_invoices(order, config, database)
 
-    def issue(self, order: Invoice, terms: Community | None, expected: InvoiceDraft) -> None:
+    def issue(self, order: IssueInvoices, config: Community | None, expected: InvoiceDraft) -> None:
         with run.open_run(self.folder, order.community) as ledger:
             ledger.settle([order])
             # Only the documents that were checked against the register may be issued.

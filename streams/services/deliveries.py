@@ -29,7 +29,7 @@ _SLOWEST_SPEED = 0.001
 
 
 @dataclass(frozen=True)
-class Files:
+class DeliveryFiles:
     """The files of one delivery, and the options that say what they leave open."""
 
     readings: Sequence[File] = ()
@@ -75,7 +75,7 @@ class RunReport:
 
 
 def import_files(
-    location: Location, config: Config, files: Files, options: DeliveryOptions
+    location: Location, config: Config, files: DeliveryFiles, options: DeliveryOptions
 ) -> RunReport:
     """Settle files under a configuration, leaving out those that were given before."""
     if options.speed is not None and not options.speed >= _SLOWEST_SPEED:
@@ -96,7 +96,9 @@ def import_files(
     return RunReport(result, notes + delivery.notes, warnings, delivery.known_files, path)
 
 
-def run_in_folder(folder: Path, config: Path, files: Files, options: DeliveryOptions) -> RunReport:
+def run_in_folder(
+    folder: Path, config: Path, files: DeliveryFiles, options: DeliveryOptions
+) -> RunReport:
     """Import files into a folder's own ledger, and refuse the folder of a sink."""
     location = Location(str(folder))
     if not isinstance(backend_at(location), FolderBackend):
@@ -106,7 +108,7 @@ def run_in_folder(folder: Path, config: Path, files: Files, options: DeliveryOpt
 
 def configure(location: Location, config: Config, options: DeliveryOptions) -> RunReport:
     """Change the terms, without any readings."""
-    return import_files(location, config, Files(), options)
+    return import_files(location, config, DeliveryFiles(), options)
 
 
 def withdraw(

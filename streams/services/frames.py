@@ -21,10 +21,12 @@ from streams.inputs.config_file import Config, config_of, path_of
 from streams.inputs.delivery import open_delivery
 from streams.inputs.tables.sources import Source, in_memory
 from streams.ledger.exports import EXPORTS, in_units
-from streams.services.deliveries import Files
+from streams.services.deliveries import DeliveryFiles
 
 
-def settle_to_frames(config: Config, files: Files) -> tuple[dict[str, pd.DataFrame], list[str]]:
+def settle_to_frames(
+    config: Config, files: DeliveryFiles
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Settle files without a ledger. Returns the latest records by kind, and all notes."""
     notes: list[str] = []
     outputs: list[Output] = []

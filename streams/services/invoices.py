@@ -10,7 +10,7 @@ from pathlib import Path
 from settlement.billing.invoices import InvoiceDraft
 from settlement.billing.orders import Refusal
 from settlement.model.faults import abridged, validated
-from settlement.model.inputs import Invoice
+from settlement.model.inputs import IssueInvoices
 from settlement.model.invoicing import PERIOD, InvoiceOrder, months_in
 from streams.errors import InputError
 from streams.inputs.register import MemberRegister
@@ -18,7 +18,7 @@ from streams.invoicing import rendering
 from streams.invoicing.view import InvoiceView as InvoiceView
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, payer_by_document, unbatched_documents
+from streams.ledger.invoices import documents_awaiting_a_run, invoice_records, payment_routes
 from streams.ledger.queries import latest_unbilled
 from streams.services.backends import backend_at
 from streams.services.location import Location, OnProgress, no_progress
@@ -70,16 +70,20 @@ def issue_invoices(
     if type(days_to_pay) is not int or not 0 <= days_to_pay <= MAX_DAYS_TO_PAY:
         raise InputError(f"give a whole number from 0 to {MAX_DAYS_TO_PAY}", field="days_to_pay")
     with location.reading() as (database, community):
-        backend, (register, terms) = (
+        backend, (register, config) = (
             backend_at(location),
             read_parties(parties, database, community),
         )
         now_s = int(time.time())
-        event = Invoice(community=community.id, order=order, source="invoice", received_s=now_s)
-        drafted, warnings = backend.draft(event, terms, database)
+        event = IssueInvoices(
+            community=community.id, order=order, source="invoice", received_s=now_s
+        )
+        drafted, warnings = backend.draft(event, config, database)
         folder = out or location.folder_for("invoices", database, community.id)
-        unbatched = unbatched_documents(database, community.id)
-        views, faults = rendering.invoice_views(drafted.documents, register, days_to_pay, unbatched)
+        awaiting_run = documents_awaiting_a_run(database, community.id)
+        views, faults = rendering.invoice_views(
+            drafted.documents, register, days_to_pay, awaiting_run
+        )
         refusals = [*drafted.refusals, *(Refusal("members", fault) for fault in faults)]
         refusals += list(_numbers_in_use(drafted, folder))[:1]
         warnings += [] if refusals else _left_out(order, database, community)
@@ -94,7 +98,7 @@ def issue_invoices(
         error = InputError.listing([refusal.cause for refusal in refusals], "nothing was issued: ")
         raise error.about("not_invoiced", refusals[0].field)
     if drafted.documents:
-        backend.issue(event, terms, drafted)
+        backend.issue(event, config, drafted)
     report.documents = _unrendered(location, register, days_to_pay)
     rendering.render_and_store(location.address, report.documents, on_progress)
     report.written = rendering.write_missing_pdfs(location.address, community.id, folder)
@@ -105,12 +109,12 @@ def _unrendered(location: Location, register: MemberRegister, days: int) -> list
     """The documents without a PDF, which include those of an earlier call or of a message."""
     with location.reading() as (database, community):
         rendered, documents = (
-            payer_by_document(database, community.id),
+            payment_routes(database, community.id),
             invoice_records(database, community.id),
         )
         waiting = [document for document in documents if document.number not in rendered]
-        unbatched = unbatched_documents(database, community.id)
-        views, faults = rendering.invoice_views(waiting, register, days, unbatched)
+        awaiting_run = documents_awaiting_a_run(database, community.id)
+        views, faults = rendering.invoice_views(waiting, register, days, awaiting_run)
         if faults:
             raise InputError.listing(faults, "issued, but without a PDF: ").about(
                 "bad_file", "members"

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from settlement.billing.invoices import InvoiceDraft
 from settlement.model.blocks import Input
 from settlement.model.config import Community
-from settlement.model.inputs import Configure, Invoice, Receipt, Restate
+from settlement.model.inputs import Configure, IssueInvoices, Receipt, Restate
 from streams.embedded.run import open_run
 from streams.embedded.settling import RunResult
 from streams.errors import InputError
@@ -123,14 +123,14 @@ class KafkaBackend:
         return ledger.result
 
     def draft(
-        self, order: Invoice, terms: Community | None, database: Database
+        self, order: IssueInvoices, config: Community | None, database: Database
     ) -> tuple[InvoiceDraft, list[str]]:
-        assert terms is not None, "a sink has no [invoicing], so the caller has a configuration"
+        assert config is not None, "a sink has no [invoicing], so the caller has a configuration"
         community = find_community(database, order.community)
-        drafted = draft_from_records(order, terms, database, community)
-        return drafted, list(unapplied_edits(order, terms, database))
+        drafted = draft_from_records(order, config, database, community)
+        return drafted, list(unapplied_edits(order, config, database))
 
-    def issue(self, order: Invoice, terms: Community | None, expected: InvoiceDraft) -> None:
+    def issue(self, order: IssueInvoices, config: Community | None, expected: InvoiceDraft) -> None:
         """Publish the order, and wait until the sink has its documents or its refusal."""
         deadline = time.monotonic() + _WAIT_S
         with self.location.reading() as (database, community):
@@ -143,7 +143,7 @@ class KafkaBackend:
                     continue
                 if reasons := _refusals(database, community.id)[earlier:]:
                     raise InputError.listing(reasons, "nothing was issued: ").about("not_invoiced")
-                if not self.draft(order, terms, database)[0].documents:
+                if not self.draft(order, config, database)[0].documents:
                     return
         raise InputError(
             "the order is published, but its documents have not reached the ledger. See that a "

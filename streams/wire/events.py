@@ -13,7 +13,7 @@ from settlement.model.inputs import (
     Configure,
     Flush,
     Forecasts,
-    Invoice,
+    IssueInvoices,
     MeterRows,
     Prices,
     Readings,
@@ -44,7 +44,7 @@ class Origin(NamedTuple):
 def event_of(message: Message | Readings | Recall, origin: Origin, received_s: int) -> Input:
     """Convert a parsed message to its event. `received_s` is when the message arrived."""
     event = _event(message, origin)
-    if isinstance(event, Invoice):
+    if isinstance(event, IssueInvoices):
         event.received_s = received_s
     if isinstance(message, messages.Deliverable):
         event.delivery = message.delivery or ""
@@ -92,7 +92,7 @@ def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
             return Restate(community=community, source=source, **asked)
         case messages.InvoiceMessage():
             order = InvoiceOrder(**message.model_dump(include=set(InvoiceOrder.model_fields)))
-            return Invoice(community=community, order=order, source=source)
+            return IssueInvoices(community=community, order=order, source=source)
     raise TypeError(f"no event for {type(message).__name__}")
 
 
@@ -123,7 +123,7 @@ def messages_for(event: Input) -> Iterator[tuple[str, bytes]]:
             yield "control", _configuration(head, event)
         case Restate():
             yield "control", orjson.dumps(head | {"type": "restate"})
-        case Invoice():
+        case IssueInvoices():
             order_fields = event.order.model_dump(exclude_defaults=True)
             yield "control", orjson.dumps(head | {"type": "invoice"} | order_fields)
         case Flush():

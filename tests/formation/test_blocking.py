@@ -279,7 +279,7 @@ def test_a_change_in_the_flag_alone_is_a_new_revision():
             anarchy=np.ones((1, 2)),
             stable=stable,
         )
-        return [int(new.revision[0]) for new in revised(structures, 2, store)]
+        return [int(new.revision[0]) for new in revised(structures, FORMATS[2], store)]
 
     store = MemoryStore()
     assert [issued(flag) for flag in ([], [False], [False], [True])] == [[0], [1], [], [2]]

@@ -1,5 +1,6 @@
 """A treasurer's commands, and independent readers of what they write."""
 
+from datetime import UTC, datetime
 from decimal import Decimal
 from functools import cache
 from importlib.resources import files
@@ -51,6 +52,11 @@ def june(terms=PRICED, pv="", name="june.csv", kwh=1):
             name, hours("flat", "2026-06-30", 24, f"{kwh},0"), hours("pv", "2026-06-30", 24, "0,2")
         )
     )
+
+
+def at(monkeypatch, day):
+    """Set the clock by which orders are stamped."""
+    monkeypatch.setattr("time.time", datetime.fromisoformat(day).replace(tzinfo=UTC).timestamp)
 
 
 def try_invoice(*arguments, date=DATE):

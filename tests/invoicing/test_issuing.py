@@ -18,6 +18,7 @@ from tests.cli.driver import export, wattpool
 from tests.invoicing.office import (
     DATE,
     PARTIES,
+    at,
     invoice,
     issued,
     june,
@@ -34,7 +35,7 @@ from tests.test_books import configure, file, folder, hours, run
 JUNE = ["2026-000001 flat invoice 5.76", "2026-000002 pv credit_note -3.60"]
 
 
-def test_a_month_is_invoiced_once_and_drawn_once():
+def test_a_month_is_invoiced_once_and_rendered_once():
     june()
     register()
     assert "Issued 2 documents" in invoice("2026-06").out
@@ -71,7 +72,7 @@ def test_a_preview_shows_the_documents_and_their_checks_and_issues_nothing():
         (["2026-06"], "2026-05-31", "is before the end of 2026-06"),
         (["2026-06"], "2199-01-01", "more than a month from today"),
         (["2026-06"], "tomorrow", "--date"),
-        (["June"], DATE, "give a --period"),
+        (["June"], DATE, "give --period"),
         (["--cancel", "2026-000009"], DATE, "there is no document 2026-000009"),
     ],
 )
@@ -154,6 +155,7 @@ def test_a_ledger_of_format_1_is_invoiced_once_its_battery_is_put_right():
     )
     Path("community.toml").write_text(terms, "utf-8")
     run_stored(Path(), "second.csv", "out", "--restate")
+    register(["a", "b", "müller"], **{m: {"tax_number": "1"} for m in ("a", "b", "müller")})
     invoice("2026-03")
     march = [line for line in export("lines") if line["for_period"] == "2026-03"]
     invoiced = sum(float(document["gross"]) for document in export("invoices"))
@@ -165,7 +167,7 @@ def test_a_ledger_of_format_1_is_invoiced_once_its_battery_is_put_right():
     [
         ("DELETE FROM invoices WHERE member = 'flat'", "the numbers have a gap"),
         ("UPDATE invoices SET record = replace(record, '5760000', '5770000')", "not the sums"),
-        ("UPDATE drawn SET pdf = CAST(pdf || 'x' AS BLOB)", "is not one that was drawn"),
+        ("UPDATE drawn SET pdf = CAST(pdf || 'x' AS BLOB)", "its checksum differs"),
     ],
 )
 def test_verify_checks_the_numbers_and_the_sums(change, fault):
@@ -289,7 +291,8 @@ def test_a_belgian_payment_reference():
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_a_members_documents_add_up_to_what_is_due_whatever_happens(seed):
+def test_a_members_documents_add_up_to_what_is_due_whatever_happens(seed, monkeypatch):
+    at(monkeypatch, "2028-01-05")
     random = Random(seed)
     pick, month_ends = random.choice, (-24, 720, 1440, 2184, 2904, 3648)  # hours from 2 March
 
@@ -348,8 +351,9 @@ def test_a_members_documents_add_up_to_what_is_due_whatever_happens(seed):
         assert invoiced[member] == pytest.approx(due[member], abs=allowed)
 
 
-def test_rounding_does_not_pile_up():
+def test_rounding_does_not_pile_up(monkeypatch):
     """Each month's 0.004 is no cent, but a quarter's is one."""
+    at(monkeypatch, "2027-01-02")
     config = community("ap", sharing={"rule": "price", "internal_price": 0.1004})
     ends = [24 * days for days in (-29, -1, 30, 60, 91, 121, 152, 183, 213, 244, 274, 305)]
     rows = [
@@ -360,6 +364,12 @@ def test_rounding_does_not_pile_up():
     ]
     stream = Pipeline(config).deliver(rows)
     for quarter in range(1, 5):
-        stream.publish("control", type="invoice", period=f"2026-Q{quarter}", date="2027-01-02")
+        stream.publish(
+            "control",
+            type="invoice",
+            period=f"2026-Q{quarter}",
+            date="2027-01-02",
+            accept_estimates=True,
+        )
     totals = [d["gross_micros"] for d in stream.records["invoices"] if d["member"] == "a"]
     assert totals == [3_010_000, 3_000_000, 3_000_000, 3_000_000]

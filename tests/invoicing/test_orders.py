@@ -2,13 +2,12 @@
 
 import json
 import shutil
-from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
 
 import wattpool as python
-from settlement.model.inputs import Invoice
+from settlement.model.inputs import IssueInvoices
 from settlement.model.invoicing import InvoiceOrder
 from streams.embedded.run import open_run
 from streams.errors import with_flags
@@ -16,12 +15,8 @@ from streams.inputs.delivery import open_delivery
 from streams.wire.events import messages_for
 from tests.cli.driver import export, statements, wattpool
 from tests.invoicing.bad_orders import BAD_ORDERS, DOCUMENTS, GOOD_ORDERS, as_flags, write_inputs
-from tests.invoicing.office import PARTIES, PRICED, invoice, issued, june, register, try_invoice
+from tests.invoicing.office import PARTIES, PRICED, at, invoice, issued, june, register, try_invoice
 from tests.test_books import configure, file, hours, run
-
-
-def at(monkeypatch, day):
-    monkeypatch.setattr("time.time", datetime.fromisoformat(day).replace(tzinfo=UTC).timestamp)
 
 
 def test_bad_orders_are_refused_alike_by_the_command_the_ledger_and_a_stream():
@@ -147,7 +142,7 @@ def test_a_document_that_format_2_let_be_dated_far_ahead_can_be_cancelled(monkey
     shutil.copytree("out", "right")
     order = InvoiceOrder(period="2026-Q2", date=mistyped)
     with open_run(Path("out"), "t") as ledger:
-        ledger.settle([Invoice(community="t", order=order, source="old", version=2)])
+        ledger.settle([IssueInvoices(community="t", order=order, source="old", version=2)])
     first, second = (document["number"] for document in export("invoices"))
     assert "before the end of 2026-Q2" in try_invoice("--cancel", first, date="2001-01-01").refusal
     for arguments in (["--cancel", first], ["--cancel", second], ["2026-Q2"]):

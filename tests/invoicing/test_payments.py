@@ -118,7 +118,7 @@ def test_no_debit_comes_before_the_day_that_the_invoice_names():
     register(flat=MANDATE)
     invoice("2026-06", "--days-to-pay", 365)
     result = wattpool("payments", "out", *PARTIES, "--date", "2027-11-30")
-    assert "allow no day before" in result.refusal
+    assert "the earliest collection date is" in result.refusal
 
 
 def test_a_restored_backup_collects_nothing_twice():

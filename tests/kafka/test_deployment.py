@@ -197,7 +197,7 @@ def test_ledgers_that_are_not_the_sinks_are_refused(stack):
     stack.postgres.run("later", "UPDATE wattpool.positions SET next_offset = 1000000000")
     assert "has read past the end" in stack.sink_once(later).stderr
     stack.postgres.run("later", "UPDATE wattpool.positions SET topic = 'other' || topic")
-    assert "a --prefix needs its own" in stack.sink_once(later).stderr
+    assert "each prefix needs its own" in stack.sink_once(later).stderr
     stack.postgres.run("later", "UPDATE wattpool.format SET version = 99")
     assert "it has format 99" in wattpool("export", later, "billing").refusal
 

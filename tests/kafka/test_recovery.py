@@ -183,7 +183,7 @@ def test_a_rebuild_on_five_partitions_gives_the_same_records_and_keeps_the_ledge
         exported = table(wattpool("export", kafka.ledger, "billing").out)
         assert sorted(b["id"] for b in exported) == sorted(b["id"] for b in found["billing"])
         assert command(new, "verify", kafka.ledger).status == 0
-        assert "a --prefix needs its own" in command(kafka, "sink", kafka.ledger, "--once").refusal
+        assert "each prefix needs its own" in command(kafka, "sink", kafka.ledger, "--once").refusal
         kafka.successor = new.prefix
 
 

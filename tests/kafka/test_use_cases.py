@@ -47,7 +47,7 @@ def test_bad_orders_are_refused_by_the_workers_as_in_a_folder(installation):
     assert len(kafka.records("invoices")) == DOCUMENTS
 
     follow(kafka)
-    kafka.start_command("sink", "sink")
+    kafka.start_command("sink", Path("sink").resolve())
     for (order, _, _), reason in zip(BAD_ORDERS, expected, strict=True):
         with pytest.raises(python.InputError) as raised:
             sink_of(kafka).invoice(**PARTIES, **order)
@@ -69,7 +69,7 @@ def test_waiting_makes_a_month_final_and_a_sink_verifies_its_files(installation)
     assert command(kafka, "replay", "c.toml", "june.csv").status == 0
     kafka.wait_for_records("statements", 2)
     follow(kafka)
-    kafka.start_command("sink", "sink")
+    kafka.start_command("sink", Path("sink").resolve())
     result = sink_of(kafka).invoice("2026-06", **PARTIES)
     assert result.table.gross.tolist() == [5.76, -3.60]
     assert sink_of(kafka).verify()["documents"] == 2

@@ -67,27 +67,37 @@ def second_run(tmp_path):
 
 
 def test_killed_at_random_points_and_run_again(second_run, tmp_path):
-    random, journals = Random(3), 0
+    random, journals, before = Random(3), 0, contents("out")
     for steps in (*(random.randrange(20, 150) for _ in range(3)), -1):
         command = [sys.executable, "-c", DYING, str(steps), *second_run, tmp_path / "out"]
         assert subprocess.run(command, cwd=ROOT).returncode == -signal.SIGKILL
-        journals += Path("out/ledger.sqlite-journal").exists()
+        journals += Path("out/ledger.sqlite-wal").exists() and contents("out") == before
     assert journals == 3  # so those kills did strike in the middle of the transaction
     assert wattpool(*second_run, "out").status == 0
     assert contents("out") == contents("whole")
 
 
-def test_a_disk_that_fills_up_during_the_run(second_run, tmp_path):
-    before, size = contents("out"), Path("out/ledger.sqlite").stat().st_size
-
+def run_with_room(size, *arguments):
     def little_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (size + 50_000,) * 2)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
 
-    command = [*WATTPOOL, *second_run, tmp_path / "out"]
-    full = subprocess.run(command, cwd=ROOT, preexec_fn=little_room, capture_output=True, text=True)
+    command = [*WATTPOOL, *arguments]
+    return subprocess.run(command, cwd=ROOT, preexec_fn=little_room, capture_output=True, text=True)
+
+
+def test_a_disk_that_fills_up_during_the_run(second_run, tmp_path):
+    before = contents("out")
+    full = run_with_room(500_000, *second_run, tmp_path / "out")
     assert full.returncode == 2 and full.stderr.endswith("full; the ledger is as it was before\n")
     assert contents("out") == before
     assert wattpool(*second_run, "out").status == 0
+    assert contents("out") == contents("whole")
+
+
+def test_a_disk_that_fills_up_after_the_commit_loses_nothing(second_run, tmp_path):
+    size = Path("out/ledger.sqlite").stat().st_size
+    assert run_with_room(size + 50_000, *second_run, tmp_path / "out").returncode == 0
+    assert Path("out/ledger.sqlite-wal").stat().st_size > 0
     assert contents("out") == contents("whole")
 
 

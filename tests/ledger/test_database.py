@@ -30,7 +30,7 @@ def refusal_to_export(what="billing"):
 
 
 def test_no_ledger():
-    absent = "out: there is no ledger here; `wattpool run --out` writes one"
+    absent = "out: there is no ledger here; `wattpool run` writes one"
     assert refusal_to_export() == absent
     Path("out").mkdir()
     assert refusal_to_export() == absent

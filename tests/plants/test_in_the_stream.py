@@ -180,7 +180,7 @@ def test_a_change_of_terms_within_a_day_schedules_it_again():
             r"sessions\[1\].energy_kwh: .* at most 20 kWh",
         ),
         (pair(town={"external": True}), "needs `vpp.solver = 'admm'`"),
-        (pair(town={"external": True, "load_kw": [1]}, vpp={}), "load_kw: belongs in an external"),
+        (pair(town={"external": True, "load_kw": [1]}, vpp={}), "load_kw: belongs in the external"),
         (community([{"id": "a", "area": "north"}], vpp={}), "area: is not for plants"),
         (community("abcdefghijk", vpp={}, interval_minutes=15), "at most 10 plants"),
     ],

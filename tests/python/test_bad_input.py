@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import wattpool
+from streams.errors import with_flags
 from tests.cli import driver
 from tests.python.pair import CONFIG, readings
 
@@ -46,8 +47,9 @@ def test_a_bad_configuration(enter, edit):
 )
 def test_a_bad_table(frame):
     message = driver.run(frame.to_csv(index=False)).refusal
-    assert refusal(wattpool.settle, CONFIG, "readings.csv") == message
-    assert refusal(wattpool.settle, CONFIG, frame) == message.replace("readings.csv", "readings")
+    assert with_flags(refusal(wattpool.settle, CONFIG, "readings.csv")) == message
+    in_memory = with_flags(refusal(wattpool.settle, CONFIG, frame))
+    assert in_memory == message.replace("readings.csv", "readings")
 
 
 def test_a_missing_file():
@@ -63,7 +65,7 @@ def test_a_missing_price():
         wattpool.settle, "community.toml", readings(), prices=pd.read_csv("prices.csv")
     )
     assert "billing stops there" in message
-    assert result.status == 2 and result.err.endswith(f"error: {message}\n")
+    assert result.status == 2 and result.err.endswith(f"error: {with_flags(message)}\n")
 
 
 @pytest.mark.parametrize(

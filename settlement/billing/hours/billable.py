@@ -30,6 +30,7 @@ from settlement.numerics.arrays import Floats
 from settlement.splitting.agreement import agreed
 from settlement.splitting.flows import MemberEnergy
 
+# `overlap_wh` is both imported and exported; `unseen` is 1 where a battery's flow is unknown.
 _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone_battery_wh")
 _ALSO_BY_INTERVAL = ("trades", "plan", "estimated", "meter_flows", "device_wh", "unseen")
 
@@ -49,8 +50,8 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
         *((name, "<i8", (intervals, members)) for name in (*_BY_INTERVAL, "forecast_wh")),
         *((name, "<i8", (members,)) for name in ("coalition", "opening_mwh", "closing_mwh")),
         *((name, "<i8", (intervals, tariffs)) for name in ("import_price", "export_price")),
-        ("stored_price", "<f8"),
-        ("later_wh", "<i8", (ahead, members)),
+        ("stored_price", "<f8"),  # the value of a kWh that is left in a battery
+        ("later_wh", "<i8", (ahead, members)),  # the forecast of the hours ahead
         ("later_price", "<i8", (ahead, 2, tariffs)),
         ("trades", "<i8", (intervals, len(TRADE_FIGURES) * bool(config.vpp), members)),
         ("issued", "<i8", (members,)),  # how many revisions each member has had
@@ -60,7 +61,7 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
         ("stale", "?", (members,)),  # readings have changed since that revision
     ]
     added: list[Any] = [
-        ("agreed", "<i8", (intervals, len(terms.varying))),
+        ("agreed", "<i8", (intervals, len(terms.varying))),  # the agreed prices that vary in time
         ("meter_flows", "<i8", (intervals, len(METER_FLOWS), meters)),
         *((name, "<i8", (intervals, devices)) for name in ("device_wh", "unseen")),
         ("plan", "<i8", (intervals, len(PLAN_FIGURES) * bool(config.vpp), members)),

@@ -18,7 +18,7 @@ from settlement.sharing.games import Games
 from settlement.sharing.rules import PRICE
 from settlement.splitting.agreement import sharing_terms_of
 from settlement.splitting.flows import retail_micros
-from settlement.splitting.hours import Exchange
+from settlement.splitting.hours import CoalitionSharing
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,15 @@ def _settle(billable: BillableHours) -> Settled:
     if config.sharing.by_meter:
         figures, methods, method, items = settle_allotted(billable)
         return Settled(figures | _as_metered(billable), methods, method, items)
-    return _settle_exchanged(billable)
+    return _settle_shared(billable)
 
 
 def items_as_booked(billable: BillableHours) -> Items:
     """Rebuild the items of format 1's hours from their booked amounts, without solving games."""
     if billable.terms.config.vpp:
         return scheduled_figures(billable)[1]
-    exchange, amount = exchange_of(billable), billable.rows["booked"][:, 0]
-    return _items(exchange, _figures(exchange, amount))
+    sharing, amount = sharing_of(billable), billable.rows["booked"][:, 0]
+    return _items(sharing, _figures(sharing, amount))
 
 
 def _as_metered(billable: BillableHours) -> dict[str, Ints]:
@@ -75,58 +75,58 @@ def _as_metered(billable: BillableHours) -> dict[str, Ints]:
     }
 
 
-def exchange_of(billable: BillableHours) -> Exchange:
+def sharing_of(billable: BillableHours) -> CoalitionSharing:
     terms, market = billable.terms, market_of(billable.terms, billable.known)
     agreement = sharing_terms_of(terms, billable["hours"], billable["agreed"], market)
     groups = groups_of(billable["coalition"])
-    return Exchange(agreement, groups, billable.energy, fleet_of(terms), market)
+    return CoalitionSharing(agreement, groups, billable.energy, fleet_of(terms), market)
 
 
-def _settle_exchanged(billable: BillableHours) -> Settled:
-    exchange = exchange_of(billable)
-    groups, energy, cash = exchange.groups, exchange.energy, exchange.cash
-    methods, games, (method, error) = [BY_PRICE], None, np.zeros((2, *cash.shape), np.int64)
-    if exchange.agreement.rule == PRICE:
-        amount = exchange.by_price()
+def _settle_shared(billable: BillableHours) -> Settled:
+    sharing = sharing_of(billable)
+    groups, energy, costs = sharing.groups, sharing.energy, sharing.grid_and_fees
+    methods, games, (method, error) = [BY_PRICE], None, np.zeros((2, *costs.shape), np.int64)
+    if sharing.agreement.rule == PRICE:
+        amount = sharing.by_price()
     else:
-        (exact, owed, splits, games), amount = exchange.by_rule(), np.empty_like(cash)
+        (exact, owed, splits, games), amount = sharing.by_rule(), np.empty_like(costs)
         amount[groups.memberships] = _amounts(exact, groups.starts, owed)
-        assert not np.add.reduceat((amount - cash)[groups.memberships], groups.starts[:-1]).any()
+        assert not np.add.reduceat((amount - costs)[groups.memberships], groups.starts[:-1]).any()
         methods, error[groups.memberships] = splits.methods, nearest(splits.error)
         method[groups.memberships] = splits.method[games.game_of]
     alone, overlap = energy.net_wh + energy.alone_battery_wh, energy.overlap_wh
     alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
-    figures = _figures(exchange, amount) | _as_metered(billable)
+    figures = _figures(sharing, amount) | _as_metered(billable)
     figures |= {
-        "alone_micros": nearest(retail_micros(alone_in, alone_out, exchange.market)),
-        "solo_micros": nearest(exchange.solo + exchange.overlap_cost),
-        "stored_micros": nearest(exchange.stored),
+        "alone_micros": nearest(retail_micros(alone_in, alone_out, sharing.market)),
+        "solo_micros": nearest(sharing.solo + sharing.overlap_cost),
+        "stored_micros": nearest(sharing.stored),
         "error_micros": error,
     }
-    return Settled(figures, methods, method, _items(exchange, figures), games)
+    return Settled(figures, methods, method, _items(sharing, figures), games)
 
 
-def _figures(exchange: Exchange, amount: Ints) -> dict[str, Ints]:
+def _figures(sharing: CoalitionSharing, amount: Ints) -> dict[str, Ints]:
     """Return the bills' flows and amounts. A network rebate goes to the receiver alone."""
-    flows = exchange.flows
+    flows = sharing.flows
     return flows._asdict() | {
-        "grid_micros": flows.grid_micros + exchange.rebate,
+        "grid_micros": flows.grid_micros + sharing.rebate,
         "transfer_micros": amount - flows.grid_micros - flows.fee_micros,
-        "amount_micros": amount + exchange.rebate,
+        "amount_micros": amount + sharing.rebate,
     }
 
 
-def _items(exchange: Exchange, figures: dict[str, Ints]) -> Items:
-    exported = np.maximum(-exchange.left, 0) + exchange.energy.overlap_wh
-    paid = exchange.value(1, exchange.agreement.buying) if exchange.has_price else None
-    sold = retail_micros(0 * exported, exported, exchange.market)
-    return by_member_only(member_items(figures, sold, exchange.rebate, paid))
+def _items(sharing: CoalitionSharing, figures: dict[str, Ints]) -> Items:
+    exported = np.maximum(-sharing.unshared_wh, 0) + sharing.energy.overlap_wh
+    paid = sharing.value(1, sharing.agreement.buying) if sharing.splits_at_internal_price else None
+    sold = retail_micros(0 * exported, exported, sharing.market)
+    return by_member_only(member_items(figures, sold, sharing.rebate, paid))
 
 
 @kernel
-def _amounts(exact: Floats, starts: Ints, cash: Ints) -> Ints:
+def _amounts(exact: Floats, starts: Ints, costs: Ints) -> Ints:
     amounts = np.empty(len(exact), np.int64)
-    for number in range(len(cash)):
+    for number in range(len(costs)):
         first, end = starts[number], starts[number + 1]
-        amounts[first:end] = apportion(exact[first:end], cash[number])
+        amounts[first:end] = apportion(exact[first:end], costs[number])
     return amounts

@@ -18,40 +18,43 @@ def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> B
 
     With `whole`, their coalition partners are billed too, so a revision's transfers sum to zero.
     """
-    rows, due = billable.rows, billable["stale"]
+    rows, to_bill = billable.rows, billable["stale"]
     if whole:
-        due = _in_a_stale_coalition(billable["coalition"], due)
+        to_bill = _in_a_stale_coalition(billable["coalition"], to_bill)
     estimated = rows["estimated"].max(axis=1)
     figures = settled.figures | {
         "hours": np.ones_like(rows["issued"]),
         "estimated_hours": estimated,
     }
     change = np.stack([figures[name] for name in BOOKED], axis=1) - rows["booked"]
-    change *= due[:, None]
+    change *= to_bill[:, None]
     figures["adjustment_micros"] = change[:, _AMOUNT]
     bills = Bills(
-        **_keys(billable, due),
+        **_keys(billable, to_bill),
         methods=settled.methods,
-        method=settled.method[due],
-        coalition=rows["coalition"][due],
-        estimated=estimated[due],
-        figures=np.stack([figures[name][due] for name in BILL_FIGURES]),
-        changes=change.swapaxes(0, 1)[:, due],
+        method=settled.method[to_bill],
+        coalition=rows["coalition"][to_bill],
+        estimated=estimated[to_bill],
+        figures=np.stack([figures[name][to_bill] for name in BILL_FIGURES]),
+        changes=change.swapaxes(0, 1)[:, to_bill],
         whole=whole,
     )
     rows["booked"] += change
-    rows["issued"] += due
+    rows["issued"] += to_bill
     rows["stale"] = False
     return bills
 
 
-def reverse(billable: BillableHours, due: Bools) -> Bills:
+def reverse(billable: BillableHours, selected: Bools) -> Bills:
     """Reverse bills, by revisions in which every figure but the adjustment is zero."""
-    changes, nothing = -billable["booked"].swapaxes(0, 1)[:, due], np.zeros(due.sum(), np.int64)
+    changes, nothing = (
+        -billable["booked"].swapaxes(0, 1)[:, selected],
+        np.zeros(selected.sum(), np.int64),
+    )
     figures = np.zeros((len(BILL_FIGURES), len(nothing)), np.int64)
     figures[BILL_FIGURES.index("adjustment_micros")] = changes[_AMOUNT]
     bills = Bills(
-        **_keys(billable, due),
+        **_keys(billable, selected),
         methods=[REVERSED],
         method=nothing,
         coalition=nothing,
@@ -60,7 +63,7 @@ def reverse(billable: BillableHours, due: Bools) -> Bills:
         changes=changes,
         whole=False,
     )
-    billable.rows["issued"] += due
+    billable.rows["issued"] += selected
     return bills
 
 
@@ -77,15 +80,15 @@ def by_member(bills: Bills) -> Ints:
     return totals
 
 
-def _keys(billable: BillableHours, due: Bools) -> dict[str, Any]:
-    terms, (hour, member) = billable.terms, np.nonzero(due)
+def _keys(billable: BillableHours, selected: Bools) -> dict[str, Any]:
+    terms, (hour, member) = billable.terms, np.nonzero(selected)
     return {
         "community": terms.config.id,
         "members": terms.ids,
         "rule": rule_of(billable),
         "member": member,
         "start_s": billable.rows["hours"][hour] * HOUR_S + terms.clock.phase_s,
-        "revision": billable.rows["issued"][due],
+        "revision": billable.rows["issued"][selected],
     }
 
 

@@ -36,7 +36,7 @@ def reset_scheduled_days(context: IntakeContext) -> None:
         context.store.put("asked", encode(Asked(past_until=past_until, before=before)))
 
 
-def days_due(context: IntakeContext, end_interval: int) -> Iterator[DayAhead]:
+def day_ahead_requests(context: IntakeContext, end_interval: int) -> Iterator[DayAhead]:
     """Yield the days from the frontier's on whose gate closure is not after `end_interval`.
 
     A day is passed on again if its terms change, or if a missing forecast or price arrives.

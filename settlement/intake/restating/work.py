@@ -67,6 +67,7 @@ class Work(Block):
     filed: Filed = Filed()
     plan: Plan | None = None
     withdrawing: bool = False
+    version: int = 2  # the format of the input that began it; format 2 did not note that
 
 
 def begin_delivery(
@@ -194,6 +195,7 @@ def _begin(work: Work, context: IntakeContext) -> None:
     quarantined = {m for day in progress.quarantined for m in clock.months(24 * day, 24 * day + 24)}
     months |= {name for name in quarantined if clock.month_hours(name).start >= progress.horizon}
     work.unsurveyed, progress.unsurveyed = sorted(months), NEVER
+    work.version = context.version
     store.put(KEY, encode(work))
 
 

@@ -153,7 +153,9 @@ def _list(views: list["InvoiceView"]) -> None:
         d = view.record
         kind = f"cancels {d.cancels}" if d.cancels else d.kind.replace("_", " ")
         sums = (_money(micros, currency) for micros in (d.net_micros, d.vat_micros, d.gross_micros))
-        by_hand = "the member pays" if view.member_pays else "refund by hand, if it was paid"
-        how = "by the community" if view.paid_by == "community" else by_hand
+        by_hand = (
+            "the member pays" if view.member_must_transfer else "refund by hand, if it was paid"
+        )
+        how = "by the community" if view.payment_route == "community" else by_hand
         table.add_row(d.number, d.member, kind, *sums, how)
     plain_console().print(table)

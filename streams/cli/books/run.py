@@ -57,9 +57,9 @@ def run(
 ) -> None:
     """Settle files of readings, and add them to a folder's ledger."""
     from streams.cli.books.summary import print_run
-    from streams.services.deliveries import DeliveryOptions, Files, run_in_folder
+    from streams.services.deliveries import DeliveryFiles, DeliveryOptions, run_in_folder
 
-    given = Files(files, forecasts or [], prices or [], hints)
+    given = DeliveryFiles(files, forecasts or [], prices or [], hints)
     with progress() as show:
         options = DeliveryOptions(restate, dry_run, accept_future, on_progress=show)
         report = run_in_folder(out, config, given, options)
@@ -116,11 +116,18 @@ def demo(
 ) -> None:
     """Generate a neighbourhood with PV and batteries, and settle its June."""
     from streams.cli.books.summary import print_coalitions, print_summary
-    from streams.services.deliveries import DeliveryOptions, Files, run_in_folder, write_demo
+    from streams.services.deliveries import (
+        DeliveryFiles,
+        DeliveryOptions,
+        run_in_folder,
+        write_demo,
+    )
 
     config, readings = write_demo(out)
     with progress() as show:
-        report = run_in_folder(out, config, Files([readings]), DeliveryOptions(on_progress=show))
+        report = run_in_folder(
+            out, config, DeliveryFiles([readings]), DeliveryOptions(on_progress=show)
+        )
     print_coalitions(report, out, datetime(2026, 6, 15, 9), hours=4)
     print_summary(report, out)
 

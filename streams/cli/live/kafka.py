@@ -70,9 +70,9 @@ def replay(
     """Publish a configuration to Kafka, with those of its files that are new."""
     from settlement.model.faults import abridged
     from streams.cli.books.summary import print_notes
-    from streams.services.deliveries import DeliveryOptions, Files, import_files
+    from streams.services.deliveries import DeliveryFiles, DeliveryOptions, import_files
 
-    given = Files(files, forecasts or [], prices or [], hints)
+    given = DeliveryFiles(files, forecasts or [], prices or [], hints)
     options = DeliveryOptions(restate, accept_future=accept_future, speed=speed, revert=revert)
     report = import_files(Location(None, None, bootstrap, prefix), config, given, options)
     print_notes(report.notes)

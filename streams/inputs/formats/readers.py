@@ -47,27 +47,27 @@ def read_meter_file(
     names: MeterNames,
     hints: Hints,
     expected: MeterExpectations,
-    doubts: FileChecks,
+    checks: FileChecks,
     *,
     forecasts: bool | None,
 ) -> MeterFile:
-    """Read a meter file of any format. `forecasts` is whether it holds those; None: either."""
+    """Read a meter file of any format. `forecasts` is True for forecasts, and None for either."""
     hints = TrackedHints(**vars(hints))
     for reader in () if forecasts or hints.profile else _NOT_TABLES:
         if reader.recognises(source):
             file: MeterFile = reader.read(source, names, hints)
-            return doubts.watch(FileFacts(source, file, hints))
-    own = [read_profile(hints.profile)] if hints.profile else []
-    profiles = [] if forecasts else own + built_in_profiles()
+            return checks.watch(FileFacts(source, file, hints))
+    user_profiles = [read_profile(hints.profile)] if hints.profile else []
+    profiles = [] if forecasts else user_profiles + built_in_profiles()
 
     def is_header(row: list[str]) -> bool:
         return is_own_header(row) or any(not profile.lacks(row) for profile in profiles)
 
     tables = tables_in(source, is_header, hints)
-    layouts = [_layout(table, profiles, own, expected, forecasts) for table in tables]
+    layouts = [_layout(table, profiles, user_profiles, expected, forecasts) for table in tables]
     file = MeterFile(layouts[0].profile.format)
     facts = FileFacts(source, file, hints)
-    if layouts[0].profile not in own:
+    if layouts[0].profile not in user_profiles:
         hints.asked.discard("profile")
     if layouts[0].profile not in built_in_profiles() and not layouts[0].has_registers:
         facts.may_be_registers, facts.ambiguous = True, layouts[0].is_ambiguous
@@ -79,21 +79,21 @@ def read_meter_file(
             yield from TableReader(table, layout, names, expected, file).spans()
 
     file.spans = spans()
-    return doubts.watch(facts)
+    return checks.watch(facts)
 
 
 def _layout(
     table: Table,
     profiles: list[Profile],
-    own: list[Profile],
+    user_profiles: list[Profile],
     expected: MeterExpectations,
     forecasts: bool | None,
 ) -> Layout:
     for profile in profiles:
         if not profile.lacks(table.header):
             return by_profile(table, profile)
-    if own and not is_own_header(table.header):
-        lacking = own[0].lacks(table.header)
+    if user_profiles and not is_own_header(table.header):
+        lacking = user_profiles[0].lacks(table.header)
         raise table.header_fault(
             f"the profile needs a column {lacking}, but finds {table.shown_header}"
         )

@@ -110,18 +110,18 @@ def _as_rows(spans: Spans) -> Rows:
         rows[name] = spans[name]
     flags = rows["flags"]
     flags |= spans["flags"] & (BEHIND_METER | ESTIMATED | SUBSTITUTE)
-    for place in (IN, OUT, LEVEL):
-        given = ~np.isnan(wh := spans["wh"][:, place])
-        _put_energy(rows, place, np.where(given, wh, 0))
-        flags |= given * np.int32(HAS_IN << place)
+    for column in (IN, OUT, LEVEL):
+        given = ~np.isnan(wh := spans["wh"][:, column])
+        _put_energy(rows, column, np.where(given, wh, 0))
+        flags |= given * np.int32(HAS_IN << column)
     return rows if (flags & HAS_ENERGY).all() else rows[flags & HAS_ENERGY > 0]
 
 
-def _put_energy(rows: Rows, place: int, wh: Floats) -> None:
+def _put_energy(rows: Rows, column: int, wh: Floats) -> None:
     """Store energy as whole Wh, plus the fraction that intake carries forward for readings."""
-    rows["values"][:, place] = whole = np.rint(wh.round(6))
-    if place != LEVEL and (mwh := np.rint(1000 * (wh - whole)).astype(np.int32)).any():
-        rows["flags"] |= fraction_bits(mwh * (rows["issued_s"] == 0), place)
+    rows["values"][:, column] = whole = np.rint(wh.round(6))
+    if column != LEVEL and (mwh := np.rint(1000 * (wh - whole)).astype(np.int32)).any():
+        rows["flags"] |= fraction_bits(mwh * (rows["issued_s"] == 0), column)
 
 
 def _gridded(channel: Channel, clock: Clock) -> Rows:

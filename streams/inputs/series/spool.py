@@ -67,7 +67,7 @@ class MeterNames:
             raise ValueError(f"a delivery names at most {MAX_METERS:,} meters")
         return self.numbers.setdefault(name, len(self.numbers))
 
-    def apart(self, spans: Spans) -> Spans:
+    def separate_allotments(self, spans: Spans) -> Spans:
         """Move the spans of an operator's allotment to a second meter, as intake expects them."""
         if (allotted := spans["flags"] & ALLOTTED > 0).any():
             names, (meters, place) = list(self.numbers), np.unique_inverse(spans["meter"][allotted])

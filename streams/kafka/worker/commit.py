@@ -14,7 +14,7 @@ split an event's outputs from its state and offset. For each stage and partition
 
 After any failure the outcome is unknown, so all that is in memory is dropped and the partition
 starts again at 1. The checkpoint says where to go on; the group offset only tells operators
-how large the lag is. Its metadata tells them what is parked and what is set aside.
+how large the lag is. Its metadata names the communities that wait (see `parking.py`).
 """
 
 import asyncio

@@ -10,11 +10,11 @@ from settlement.pipeline import STAGES
 from streams.ledger.database import Database
 
 # These fields depend on the format that a value was written in, and affect no amount.
-_NOT_COMPARED = ("announced", "version")
+_BY_FORMAT = ("announced", "version")
 _UNREADABLE = (*UNDECODABLE, NewerFormatError)
 
 
-def state_differences(stored: Database, again: Database) -> Iterator[str]:
+def state_differences(stored: Database, again: Database, *, upgraded: bool) -> Iterator[str]:
     query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"
     for stage in STAGES:
         found, right = _keys(stored, stage), _keys(again, stage)
@@ -29,7 +29,7 @@ def state_differences(stored: Database, again: Database) -> Iterator[str]:
                 [(_, replayed)] = again.execute(query, (stage, key))
                 if zlib.crc32(value) != crc32:
                     yield f"{name}: does not match its checksum"
-                elif part := _differing(value, replayed):
+                elif part := _differing(value, replayed, _BY_FORMAT if upgraded else ()):
                     yield f"{name}: differs from what the inputs give, in {part}"
 
 
@@ -37,7 +37,7 @@ def _keys(database: Database, stage: str) -> set[str]:
     return {key for (key,) in database.execute("SELECT key FROM state WHERE stage = ?", (stage,))}
 
 
-def _differing(value: bytes, right: bytes) -> str:
+def _differing(value: bytes, right: bytes, ignored: tuple[str, ...]) -> str:
     """Name the fields in which two encoded state values differ, or return "" if none do."""
     try:
         if value == right or unpack(value) == unpack(right):
@@ -50,7 +50,7 @@ def _differing(value: bytes, right: bytes) -> str:
     return ", ".join(
         name
         for name, field_value in expected
-        if name not in _NOT_COMPARED and not _same(getattr(found, name), field_value)
+        if name not in ignored and not _same(getattr(found, name), field_value)
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 from settlement.model.blocks import Input
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.inputs import Recall
 from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
@@ -128,7 +129,8 @@ class StoredInputs:
         yield from (difference_in(table, stored, again, wanted) for table in ("rejected", "names"))
         yield _difference_in_files(stored)
         yield _difference_in_old_statements(stored)
-        yield next(state_differences(stored, again), None)
+        upgraded = next(stored_inputs(stored)).version < CURRENT_FORMAT
+        yield next(state_differences(stored, again, upgraded=upgraded), None)
         if not difference_in("statements", stored, again, wanted):
             yield _difference_in_csv(self.folder / "statements.csv", stored)
 

@@ -7,7 +7,7 @@ from settlement.model.currency import in_currency
 from settlement.model.records import InvoiceRecord
 from streams.ledger.communities import communities
 from streams.ledger.database import Database
-from streams.ledger.invoices import document_runs, invoice_records, payer_by_document
+from streams.ledger.invoices import document_runs, invoice_records, payment_routes
 from streams.ledger.queries import Record
 
 JOURNAL_COLUMNS = ["community", "date", "entry", "account", "member", "debit", "credit", "currency"]
@@ -32,7 +32,7 @@ _ACCOUNTS = {
 
 def invoice_rows(database: Database, community: str | None) -> Iterator[Record]:
     for info in communities(database, community):
-        paid_by, runs = payer_by_document(database, info.id), document_runs(database, info.id)
+        paid_by, runs = payment_routes(database, info.id), document_runs(database, info.id)
         for document in invoice_records(database, info.id):
             row: Record = vars(document) | {"paid_by": paid_by.get(document.number)}
             row["payment_run"] = runs[document.number][0] if document.number in runs else None
