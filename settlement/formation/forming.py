@@ -78,7 +78,8 @@ def form(
             found, best[w], verdict = _solve_stable(problem, rules)
             stability += [verdict] if verdict else []
         else:
-            found = _solve(problem, settings.method)
+            found = _run_method(settings.method, problem)
+            found = replace(found, label=group_singletons(found.label, problem))
         solved(problem)
         coalition[w], bound[w] = numbered(found.label), min(found.bound, bound[w])
     saving, alone = _savings(coalition, inputs, solo), solo.sum(axis=1)
@@ -110,11 +111,6 @@ def _run_method(method: str, problem: Problem) -> SearchResult:
     if problem.bound > NOISE_MICROS:
         return METHODS[method].solve(problem)
     return SearchResult(np.arange(len(problem)))
-
-
-def _solve(problem: Problem, method: str) -> SearchResult:
-    found = _run_method(method, problem)
-    return SearchResult(group_singletons(found.label, problem), found.bound)
 
 
 def _solve_stable(

@@ -47,10 +47,8 @@ def contribution_factors(agreement: Agreement) -> Floats:
 
 def _bargained(agreement: Agreement, own: Floats, rule: str) -> Floats:
     """Return the bargained costs. Money moves only along trades, so components bargain apart."""
-    alone, component = (
-        np.array([s.cost for s in agreement.alone]),
-        trade_components(agreement.trades),
-    )
+    alone = np.array([s.cost for s in agreement.alone])
+    component = trade_components(agreement.trades)
     costs = own.copy()
     for number in range(component.max() + 1):
         plants = np.flatnonzero(component == number)

@@ -1,7 +1,7 @@
 """Computes a day's schedule from its forecasts, in the stream's whole Wh and micros."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import ceil, isfinite
 from typing import Any
 
@@ -111,10 +111,8 @@ def _negotiate(
                     if own.plant.external
                     else Operator.of(alliance, place, quick=rules.logs_schedules)
                 )
-            everyone, how = (
-                list(parties.values()),
-                None if rules.logs_schedules else negotiate_format_1,
-            )
+            everyone = list(parties.values())
+            how = None if rules.logs_schedules else negotiate_format_1
             agreement = agree(alliance, settings.solver, settings.max_iterations, everyone, how)
             accounts = [p.account(s) for p, s in zip(everyone, agreement.schedules, strict=True)]
         except SilentError as error:
@@ -172,10 +170,10 @@ def _setpoints(
     plant: int, outcome: _Outcome, prices: Floats
 ) -> list[tuple[int, int, PlantSetpoint]]:
     agreement, ids = outcome.agreement, [own.id for own in outcome.alliance.plants]
-    schedule = replace(agreement.schedules[plant], grid=outcome.accounts[plant].grid)
+    schedule = agreement.schedules[plant]
     trades, micros = _wh(agreement.trades[plant].T), nearest(prices[plant].T * MICROS).tolist()
     series = {
-        "grid_wh": _wh(schedule.grid),
+        "grid_wh": _wh(outcome.accounts[plant].grid),
         "shifted_wh": _wh(schedule.shifted),
         "vehicles_wh": _wh(schedule.vehicles),
         "curtailed_wh": _wh(schedule.curtailed),

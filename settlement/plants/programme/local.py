@@ -39,22 +39,22 @@ class Operator:
 
     def __init__(self, day: Day, own: PlantDay, fees: Floats, *, quick: bool = True) -> None:
         self._day, self._own, self._fees, self._quick = day, own, fees, quick
-        self._model = self._new_model(fees, squares=True)
+        self._model = self._new_model(squares=True)
         self._offered: Solution | None = None
         self._bids: list[_BidRecord] = []
         self._patterns: dict[bytes, int] = {}
         self._spared: list[int | None] = []
         self._held: _BidRecord | None = None
-        self.fix_decisions(None)
+        self._fix()
 
     @classmethod
     def of(cls, alliance: Alliance, plant: int, *, quick: bool = True) -> "Operator":
         fees = alliance.fees[plant, alliance.partners_of(plant)]
         return cls(alliance.day_of(plant), alliance.plants[plant], fees, quick=quick)
 
-    def fix_decisions(self, decisions: Floats | None) -> None:
-        """Fix these on/off decisions from now on; with None, they are relaxed."""
-        self._fix(*([] if decisions is None else [(self._model.decisions, decisions)]))
+    def fix_decisions(self, decisions: Floats) -> None:
+        """Fix these on/off decisions from now on. Until any are fixed, they are relaxed."""
+        self._fix((self._model.decisions, decisions))
 
     def on_its_own(self) -> Schedule:
         return self._alone
@@ -67,7 +67,7 @@ class Operator:
     def least_cost(self, prices: Floats) -> float:
         if self._day.convex:
             return self._smooth.solve((self._model.trades, prices, 0.0)).cost
-        model = self._new_model(self._fees, squares=False)
+        model = self._new_model(squares=False)
         paid = model.programme.variables(prices.shape, low=-np.inf, cost=prices)
         model.programme.equate((1, model.trades), (-1, paid))
         return model.programme.solve(**BID_BUDGET).bound
@@ -100,7 +100,7 @@ class Operator:
         return bool(self._own.sessions or self._own.plant.storage or self._own.plant.flexible_load)
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
-        model = self._new_model(self._fees, squares=False)
+        model = self._new_model(squares=False)
         for variables, values in self._held.commitments(model) if self._held else ():
             model.programme.equate((1, variables), to=values)
         programme, at = model.programme, _TANGENTS * max(float(np.abs(agreed).max(initial=0)), 1)
@@ -140,8 +140,8 @@ class Operator:
     def _alone(self) -> Schedule:
         return _standalone(self._day, self._own)
 
-    def _new_model(self, fees: Floats, *, squares: bool) -> PlantModel:
-        return PlantModel(Programme(), self._day, self._own, fees, squares=squares)
+    def _new_model(self, *, squares: bool) -> PlantModel:
+        return PlantModel(Programme(), self._day, self._own, self._fees, squares=squares)
 
 
 def _standalone(day: Day, own: PlantDay) -> Schedule:

@@ -126,11 +126,9 @@ class Auction:
         if self._is_near(trial, best, _NEARER):
             trial = self._polished(trial)
         differs = self._book.patterns(trial) != self._book.patterns(best)
-        return (
-            self._local_optimum(trial)
-            if differs and self._is_near(trial, best, _NEAREST)
-            else trial
-        )
+        if differs and self._is_near(trial, best, _NEAREST):
+            return self._local_optimum(trial)
+        return trial
 
     def _local_optimum(self, chosen: Chosen) -> Chosen:
         """Repeat rounds of best responses until a round gains nothing."""
