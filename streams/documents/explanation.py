@@ -51,9 +51,8 @@ Part = str | ExplanationTable
 
 def headline(hour: Hour) -> str:
     bill = hour.bill
-    start = bill.window_start.astimezone(hour.clock.zone)
+    when = bill.window_start.astimezone(hour.clock.zone).isoformat(" ", "minutes")
     if bill.method == REVERSED:
-        when = start.isoformat(" ", "minutes")
         return f"{bill.member} owes nothing for the hour from {when}: its bill was reversed."
     due = (
         bill.amount_micros if _collects_everything(hour) else bill.transfer_micros + bill.fee_micros
@@ -61,7 +60,7 @@ def headline(hour: Hour) -> str:
     verb = "owes the community" if due >= 0 else "is owed"
     return (
         f"{bill.member} {verb} {_money(abs(due))} {hour.currency} for the hour "
-        f"from {start.isoformat(' ', 'minutes')}, before VAT."
+        f"from {when}, before VAT."
     )
 
 

@@ -33,12 +33,6 @@ class RuleResult:
     def worse_off(self) -> list[str]:
         return [member for member, bill in self.bills.items() if bill > self.alone[member]]
 
-    def distance_from(self, other: "RuleResult") -> float | None:
-        """Return the bills' absolute differences as a fraction of the other's absolute bills."""
-        apart = sum(abs(bill - other.bills[member]) for member, bill in self.bills.items())
-        size = sum(map(abs, other.bills.values()))
-        return apart / size if size else None
-
 
 @dataclass(frozen=True)
 class RuleComparison:
@@ -55,8 +49,13 @@ class RuleComparison:
         return any(trial.simulated for trial in self.trials.values())
 
     def distance(self, rule: str) -> float | None:
-        reference = self.trials.get(REFERENCE_RULE)
-        return self.trials[rule].distance_from(reference) if reference else None
+        """Return the bills' absolute differences as a fraction of Shapley's absolute bills."""
+        if REFERENCE_RULE not in self.trials:
+            return None
+        bills, reference = self.trials[rule].bills, self.trials[REFERENCE_RULE].bills
+        apart = sum(abs(bill - reference[member]) for member, bill in bills.items())
+        size = sum(map(abs, reference.values()))
+        return apart / size if size else None
 
 
 def refusal(config: Community, rule: str) -> str | None:

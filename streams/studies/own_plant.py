@@ -7,7 +7,7 @@ from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, Field
 
 from settlement.model.base import ConfigError, Id, Model
 from settlement.model.sections.plants import EndOfDay, Plant
@@ -103,5 +103,5 @@ class OwnPlant:
             if text is not None and json.loads(text)["format"] > FORMAT:
                 raise InputError(f"{path}: is of a later release; upgrade wattpool")
             return None if text is None else _DayFile.model_validate_json(text)
-        except (ValidationError, ValueError, LookupError, TypeError):
+        except (ValueError, LookupError, TypeError):
             raise InputError(f"{path}: is damaged; delete it to go on without it") from None

@@ -136,16 +136,15 @@ def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex
         if member.plant and member.plant.external:
             cause = "is external, and can be asked only on Kafka"
             raise InputError(f"{delivery.config_path}: {member.id!r} {cause}")
+    solver = solver or settings.solver
     try:
         alliance = alliance_of(event, terms, convex=convex)
-        agreement = agree(alliance, solver or settings.solver, settings.max_iterations)
+        agreement = agree(alliance, solver, settings.max_iterations)
     except NoScheduleError as error:
         raise InputError(f"{delivery.config_path}: {error}") from None
     names = [n for n in ALLOCATIONS if n != "shapley" or len(terms.ids) <= MAX_SHAPLEY_PLANTS]
     allocations = {name: allocate(alliance, agreement, name) for name in names}
-    return DayPlan(
-        terms, day, solver or settings.solver, settings.allocation, alliance, agreement, allocations
-    )
+    return DayPlan(terms, day, solver, settings.allocation, alliance, agreement, allocations)
 
 
 def energy_of(schedule: Schedule) -> dict[str, Any]:

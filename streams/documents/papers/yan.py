@@ -75,7 +75,7 @@ def _agreement(found: yan.ThreePlants) -> FiguresTable:
     rows: dict[str, list[Cell]] = {
         "Trade saves, %": [cell(100 * (1 - admm / alone), 6.7, 1)],
         "ADMM above central, %": [cell(100 * (admm / central - 1), 0.1, 3)],
-        "Iterations": [cell(found.iterations, _ITERATIONS, 0)],
+        "Iterations": [cell(len(found.plan.agreement.residuals), _ITERATIONS, 0)],
     }
     for name, factor, published in zip(yan.PLANTS, found.factors, _FACTORS, strict=True):
         rows[f"Factor of {name}"] = [cell(factor, published)]

@@ -22,7 +22,6 @@ class ThreePlants:
     operating: dict[str, Floats]  # before payments to partners: `alone`, `central` and `admm`
     allocated: dict[str, Floats]
     factors: Floats
-    iterations: int
 
 
 def three_plants() -> ThreePlants:
@@ -43,7 +42,6 @@ def three_plants() -> ThreePlants:
         {name: np.array([each[n].cost for n in order]) for name, each in schedules.items()},
         {name: found.costs[order] for name, found in plan.allocations.items()},
         contribution_factors(bought, sold, np.array([0, len(sold)]))[order],
-        len(agreed.residuals),
     )
 
 
