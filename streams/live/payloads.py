@@ -10,11 +10,11 @@ import orjson
 from settlement.model.base import composed
 from settlement.model.messages import MAX_INPUT_BYTES, Message
 from settlement.model.outputs import Rejected, rejection
-from settlement.model.records import RejectedRecord, RejectionCode
+from settlement.model.records import RejectedRecord
 from streams.inputs.formats.dsmr import parse_telegram
 from streams.live.config import InputRoute
 from streams.wire.encoding import json_bytes
-from streams.wire.parsing import parse
+from streams.wire.parsing import UnusableError, parse
 
 MAX_PAYLOAD_BYTES = MAX_INPUT_BYTES["readings"]
 _EXCERPT = 200
@@ -29,12 +29,6 @@ class Accepted(NamedTuple):
 
 
 Outcome = Accepted | RejectedRecord
-
-
-class _UnusableError(ValueError):
-    def __init__(self, code: RejectionCode, reason: str) -> None:
-        super().__init__(reason)
-        self.code = code
 
 
 def from_json(community: str, topic: str, payload: bytes, source: str) -> list[Outcome]:
@@ -76,7 +70,7 @@ def _json_fields(payload: bytes) -> dict[str, Any]:
     try:
         fields = orjson.loads(payload)
     except orjson.JSONDecodeError as error:
-        raise _UnusableError("not_json", str(error)) from None
+        raise UnusableError("not_json", str(error)) from None
     if not isinstance(fields, dict):
         raise ValueError("a message is a JSON object")
     if fields.get("type", "registers") != "registers":
@@ -134,12 +128,12 @@ def _encoded(message: Message) -> bytes:
 
 def _check_size(value: bytes) -> None:
     if len(value) > MAX_PAYLOAD_BYTES:
-        raise _UnusableError("too_large", f"a message has at most {MAX_PAYLOAD_BYTES:,} bytes")
+        raise UnusableError("too_large", f"a message has at most {MAX_PAYLOAD_BYTES:,} bytes")
 
 
 def _rejection(
     community: str | None, error: ValueError, source: str, payload: bytes
 ) -> RejectedRecord:
-    code = error.code if isinstance(error, _UnusableError) else "invalid"
+    code = error.code if isinstance(error, UnusableError) else "invalid"
     excerpt = payload[:_EXCERPT].decode(errors="replace")
     return rejection(community, code, str(error), source, payload=excerpt or None)

@@ -5,9 +5,8 @@ import logging
 from collections.abc import Sequence
 
 from aiokafka import AIOKafkaProducer
-from aiokafka.errors import KafkaError
 
-from streams.kafka.client.connection import Connection, close_producer
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection, close_producer
 from streams.kafka.client.topics import ENVELOPE_BYTES, Topics
 from streams.live.payloads import MAX_PAYLOAD_BYTES, Accepted, Outcome
 
@@ -38,7 +37,7 @@ class Publisher:
                 # Shielded, as aiokafka may share one future among the records of a batch.
                 await asyncio.gather(*map(asyncio.shield, deliveries))
         # An AssertionError is how aiokafka reports a producer that has failed in the background.
-        except (KafkaError, OSError, AssertionError) as error:
+        except (*KAFKA_ERRORS, AssertionError) as error:
             log.warning("Kafka did not acknowledge a write: %r", error)
             if producer is self._producer:
                 self._discard_producer()

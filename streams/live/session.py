@@ -9,11 +9,10 @@ import hashlib
 import logging
 
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
 from prometheus_client import Counter
 
 from streams.errors import InputError
-from streams.kafka.client.connection import Connection
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection
 from streams.kafka.client.reader import Reader, open_reader
 from streams.kafka.client.topics import Topics
 from streams.live.config import Mqtt
@@ -41,11 +40,11 @@ class MqttSession:
         if not self._config.needs_session:
             return
         partitions = sorted({self._topics.home(entry.community) for entry in self._config.inputs})
-        places = [TopicPartition(self._topics.name("readings"), home) for home in partitions]
+        places = [self._topics.place("readings", home) for home in partitions]
         try:
             async with asyncio.timeout(_SEARCH_S), open_reader(self._connection) as reader:
                 self._existed = await self._is_marked(reader, places)
-        except (KafkaError, OSError, InputError) as error:
+        except (*KAFKA_ERRORS, InputError) as error:
             self._lookup_error = repr(error)
 
     def connected(self, present: bool) -> None:

@@ -10,11 +10,10 @@ from urllib.parse import quote
 
 import orjson
 from aiokafka import TopicPartition
-from aiokafka.errors import KafkaError
 
 from settlement.model.base import MAX_ID_LENGTH
 from settlement.model.records import SetpointRecord
-from streams.kafka.client.connection import Connection
+from streams.kafka.client.connection import KAFKA_ERRORS, Connection
 from streams.kafka.client.reader import LostDataError, Reader, open_reader
 from streams.kafka.client.topics import Topics
 from streams.live.config import MEMBER, SetpointRoute
@@ -57,7 +56,7 @@ class SetpointRouter:
 
     async def follow(self, connection: Connection, topics: Topics) -> None:
         partitions = sorted({topics.home(route.community) for route in self._routes})
-        places = [TopicPartition(topics.name("setpoints"), home) for home in partitions]
+        places = [topics.place("setpoints", home) for home in partitions]
         offsets: dict[TopicPartition, int] = {}
         while True:
             try:
@@ -68,7 +67,7 @@ class SetpointRouter:
             except LostDataError:
                 log.warning("the setpoints topic has lost records; reading what is left")
                 offsets.clear()
-            except (KafkaError, OSError) as error:
+            except KAFKA_ERRORS as error:
                 log.warning("reading setpoints again after %r", error)
             await asyncio.sleep(_RETRY_S)
 

@@ -3,7 +3,6 @@
 import logging
 import socket
 import threading
-from collections.abc import Callable
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
 
@@ -13,11 +12,6 @@ from streams.monitoring import health
 
 log = logging.getLogger(__name__)
 
-_PROBES: dict[str, tuple[Callable[[], bool], Callable[[], str]]] = {
-    "/healthz": (health.is_alive, lambda: "stalled"),
-    "/readyz": (health.is_ready, health.why_not_ready),
-}
-
 
 class _Handler(MetricsHandler):
     timeout = 30  # a silent client must not keep its thread
@@ -26,15 +20,19 @@ class _Handler(MetricsHandler):
         path = self.path.partition("?")[0]
         if path == "/metrics":
             super().do_GET()
-        elif path not in _PROBES:
+        elif path == "/healthz":
+            self._probe(health.is_alive(), "stalled")
+        elif path == "/readyz":
+            self._probe(health.is_ready(), health.why_not_ready())
+        else:
             # A probe with a mistyped path must not pass.
             self._answer(HTTPStatus.NOT_FOUND, "try /metrics, /healthz or /readyz")
+
+    def _probe(self, holds: bool, fault: str) -> None:
+        if holds:
+            self._answer(HTTPStatus.OK, "ok")
         else:
-            holds, fault = _PROBES[path]
-            if holds():
-                self._answer(HTTPStatus.OK, "ok")
-            else:
-                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, fault())
+            self._answer(HTTPStatus.SERVICE_UNAVAILABLE, fault)
 
     def _answer(self, status: HTTPStatus, text: str) -> None:
         self.send_response(status)

@@ -34,10 +34,10 @@ _SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {
 }
 
 
-class _UnusableError(Exception):
+class UnusableError(ValueError):
     def __init__(self, code: RejectionCode, reason: str) -> None:
+        super().__init__(reason)
         self.code = code
-        self.reason = reason
 
 
 def parse(topic: str, value: bytes | None, source: str) -> list[Message | Rejected]:
@@ -46,22 +46,22 @@ def parse(topic: str, value: bytes | None, source: str) -> list[Message | Reject
     try:
         fields = _json_object(topic, value)
         return _validated(topic, fields, source)
-    except _UnusableError as fault:
-        return [Rejected.one(_community(fields), fault.code, fault.reason, source, _excerpt(value))]
+    except UnusableError as fault:
+        return [Rejected.one(_community(fields), fault.code, str(fault), source, _excerpt(value))]
 
 
 def _json_object(topic: str, value: bytes | None) -> dict[str, Any]:
     if not value:
-        raise _UnusableError("not_json", "the message has no value")
+        raise UnusableError("not_json", "the message has no value")
     if len(value) > MAX_INPUT_BYTES[topic]:
         reason = f"{len(value):,} bytes; the limit is {MAX_INPUT_BYTES[topic]:,}"
-        raise _UnusableError("too_large", reason)
+        raise UnusableError("too_large", reason)
     try:
         fields = orjson.loads(value)
     except orjson.JSONDecodeError as error:
-        raise _UnusableError("not_json", str(error)) from None
+        raise UnusableError("not_json", str(error)) from None
     if not isinstance(fields, dict):
-        raise _UnusableError("invalid", "a message is a JSON object")
+        raise UnusableError("invalid", "a message is a JSON object")
     return fields
 
 
@@ -69,11 +69,11 @@ def _validated(topic: str, fields: dict[str, Any], source: str) -> list[Message 
     version = fields.get("schema_version")
     if isinstance(version, int) and version > SCHEMA_VERSION:
         reason = f"schema version {version}; this wattpool reads up to {SCHEMA_VERSION}"
-        raise _UnusableError("newer_schema", reason)
+        raise UnusableError("newer_schema", reason)
     model = _model(topic, fields)
     # A configuration's `changes` are free-form at this point, so no model bounds their depth.
     if topic == "control" and _too_deep(fields):
-        raise _UnusableError("invalid", f"nested more than {MAX_DEPTH} levels deep")
+        raise UnusableError("invalid", f"nested more than {MAX_DEPTH} levels deep")
     try:
         return [model.model_validate(fields)]
     except ValidationError as error:
@@ -81,7 +81,7 @@ def _validated(topic: str, fields: dict[str, Any], source: str) -> list[Message 
     for fault in faults:
         if fault["loc"][:1] != (topic,) or len(fault["loc"]) < 2:
             too_many = fault["type"] == "too_long"
-            raise _UnusableError("too_large" if too_many else "invalid", _reason(fault))
+            raise UnusableError("too_large" if too_many else "invalid", _reason(fault))
     return list(_reject_bad_rows(topic, fields, faults, source))
 
 
@@ -94,7 +94,7 @@ def _model(topic: str, fields: dict[str, Any]) -> type[Message]:
     if isinstance(kind, str) and kind in allowed:
         return allowed[kind]
     choice = f"one of {', '.join(allowed)}" if allowed else "left out"
-    raise _UnusableError("invalid", f"type: on the {topic} topic it is {choice}")
+    raise UnusableError("invalid", f"type: on the {topic} topic it is {choice}")
 
 
 def _reject_bad_rows(

@@ -74,20 +74,10 @@ class Connection:
         return [server.strip() for server in self.bootstrap.split(",")]
 
     def for_kafka_python(self) -> dict[str, Any]:
-        return {
-            "bootstrap_servers": self.servers,
-            "client_id": "wattpool",
-            "bootstrap_timeout_ms": CONNECT_TIMEOUT_S * 1000,
-            **self._security_settings(),
-        }
+        return self._common_settings() | {"bootstrap_timeout_ms": CONNECT_TIMEOUT_S * 1000}
 
     def for_aiokafka(self) -> dict[str, Any]:
-        return {
-            "bootstrap_servers": self.servers,
-            "client_id": "wattpool",
-            "request_timeout_ms": REQUEST_TIMEOUT_S * 1000,
-            **self._security_settings(),
-        }
+        return self._common_settings() | {"request_timeout_ms": REQUEST_TIMEOUT_S * 1000}
 
     async def link_to(self, server: str) -> AIOKafkaConnection:
         host, _, port = server.rpartition(":")
@@ -160,9 +150,14 @@ class Connection:
         except KafkaError as error:
             raise InputError(f"Kafka at {self.bootstrap}: {error}") from None
 
-    def _security_settings(self) -> dict[str, Any]:
-        """Return the security settings, which kafka-python and aiokafka name alike."""
-        settings = {"security_protocol": self.security.protocol, "ssl_context": self.security.tls}
+    def _common_settings(self) -> dict[str, Any]:
+        """Return the settings that kafka-python and aiokafka name alike."""
+        settings: dict[str, Any] = {
+            "bootstrap_servers": self.servers,
+            "client_id": "wattpool",
+            "security_protocol": self.security.protocol,
+            "ssl_context": self.security.tls,
+        }
         if sasl := self.security.sasl:
             settings["sasl_mechanism"] = sasl.mechanism
             settings["sasl_plain_username"] = sasl.username

@@ -5,7 +5,7 @@ It uses the workers' reader: kafka-python needs a further library for each kind 
 
 import asyncio
 from collections.abc import Coroutine, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import Any, TypeVar
 
 from aiokafka import TopicPartition
@@ -51,9 +51,5 @@ class Log:
 
 @contextmanager
 def open_log(connection: Connection) -> Iterator[Log]:
-    with asyncio.Runner() as runner:
-        log = Log(connection, runner)
-        try:
-            yield log
-        finally:
-            log.close()
+    with asyncio.Runner() as runner, closing(Log(connection, runner)) as log:
+        yield log

@@ -8,7 +8,7 @@ import asyncio
 import random
 from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Collection, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from time import monotonic
 from typing import Any, NamedTuple
 
@@ -210,8 +210,5 @@ def _raise_for(code: int, topic: str) -> None:
 
 @asynccontextmanager
 async def open_reader(connection: Connection) -> AsyncIterator[Reader]:
-    reader = Reader(connection)
-    try:
+    with closing(Reader(connection)) as reader:
         yield reader
-    finally:
-        reader.close()

@@ -75,8 +75,8 @@ class LagWatcher:
         self._connection = connection
         self._group = topics.prefix
         self._stages = {
-            stage: [Backlog(TopicPartition(topics.name(t), n)) for n in range(topics.partitions)]
-            for stage, t in STAGE_INPUTS.items()
+            stage: [Backlog(place) for place in topics.places(topic)]
+            for stage, topic in STAGE_INPUTS.items()
         }
         self._backlogs = {b.place: b for backlogs in self._stages.values() for b in backlogs}
 
