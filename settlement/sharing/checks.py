@@ -119,9 +119,8 @@ def _check_allocation(config: Community) -> None:
 
 def _check_rounds(config: Community, meters: set[str]) -> None:
     sharing, key = config.sharing, ("sharing", "rounds")
-    usual = config.sharing.legal_key
     shared = any(member.has_share for member in config.members)
-    if not shared and not sharing.rounds and usual == "static":
+    if not shared and not sharing.rounds and sharing.legal_key == "static":
         raise ConfigError(("members",), "the static key needs a `share` for each receiving meter")
     parts = (number == 0 if r.part is None else r.part for number, r in enumerate(sharing.rounds))
     if sum(parts) > 1 + ROUNDING_OF_PARTS:
@@ -129,7 +128,7 @@ def _check_rounds(config: Community, meters: set[str]) -> None:
     for number, one in enumerate(sharing.rounds):
         for name in sorted((one.shares or {}).keys() - meters):
             raise ConfigError((*key, number, "shares", name), unknown_name(name, meters))
-        if (one.key or usual) != "static":
+        if (one.key or sharing.legal_key) != "static":
             continue
         if one.shares is None and not shared:
             raise ConfigError((*key, number, "shares"), "is missing, and no meter has a `share`")

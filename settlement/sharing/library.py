@@ -51,9 +51,8 @@ def split_cost(
     if samples is not None and not (isinstance(samples, Real) and samples >= 1):
         raise GameError("samples must be at least 1")
     splits = RULES[rule].split(Games.of(_game(players, cost, tree, samples, seed)))
-    shares, errors = (
-        dict(zip(players, v.tolist(), strict=True)) for v in (splits.shares, splits.error)
-    )
+    shares = dict(zip(players, splits.shares.tolist(), strict=True))
+    errors = dict(zip(players, splits.error.tolist(), strict=True))
     return Shares(shares, splits.methods[splits.method[0]], errors)
 
 

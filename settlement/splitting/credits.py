@@ -31,9 +31,8 @@ def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: 
     actual, moved = coalitions.sum(taken[hour, :, member].astype(np.float64)), coalitions.sum(more)
     imported = np.maximum(actual + moved, 0) - np.maximum(actual, 0)
     importing = np.where(moved != 0, imported / np.where(moved != 0, moved, 1), actual > 0)
-    buys, sells = (
-        p[hour, :, market.tariff[member]] for p in (market.import_price, market.export_price)
-    )
+    buys = market.import_price[hour, :, market.tariff[member]]
+    sells = market.export_price[hour, :, market.tariff[member]]
     credits: Floats = (more * (sells + (buys - sells) * importing)).sum(axis=1) / WH_PER_KWH
     return credits
 

@@ -62,10 +62,8 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     methods, method, priced = [BY_PRICE], np.zeros_like(rebate), None
     if sharing.rule in (PRICE, "mid-market"):
         buying, selling = meter_prices(billable, market)
-        paid, earned = (
-            nearest(energy_value_micros(flows.received, buying)),
-            -nearest(energy_value_micros(flows.supplied, selling)),
-        )
+        paid = nearest(energy_value_micros(flows.received, buying))
+        earned = -nearest(energy_value_micros(flows.supplied, selling))
         transfer, priced = by_holder(paid + earned, terms), by_holder(paid * 1.0, terms)
     else:
         outside, saving = _savings(billable, market, received, supplied, fee_price, incomes)

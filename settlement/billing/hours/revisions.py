@@ -47,10 +47,8 @@ def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> B
 
 def reverse(billable: BillableHours, selected: Bools) -> Bills:
     """Reverse bills, by revisions in which every figure but the adjustment is zero."""
-    changes, nothing = (
-        -billable["booked"].swapaxes(0, 1)[:, selected],
-        np.zeros(selected.sum(), np.int64),
-    )
+    changes = -billable["booked"].swapaxes(0, 1)[:, selected]
+    nothing = np.zeros(selected.sum(), np.int64)
     figures = np.zeros((len(BILL_FIGURES), len(nothing)), np.int64)
     figures[BILL_FIGURES.index("adjustment_micros")] = changes[_AMOUNT]
     bills = Bills(

@@ -93,10 +93,8 @@ def _compensation(
 
     Where a seller and a buyer both fail, they settle that much at the middle of the grid's prices.
     """
-    buy, sell = (
-        price[..., market.tariff] / WH_PER_KWH
-        for price in (market.import_price, market.export_price)
-    )
+    buy = market.import_price[..., market.tariff] / WH_PER_KWH
+    sell = market.export_price[..., market.tariff] / WH_PER_KWH
     actual, entitled = (
         wh * np.where(wh > 0, buy, sell)
         for wh in (shared.residual(net_wh), feasible.residual(net_wh))

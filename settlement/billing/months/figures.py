@@ -185,10 +185,10 @@ def _add_notes(months: dict[str, MemberMonth], parts: list[TermsTotals]) -> None
     lacking = defaultdict[str, Counter[str]](Counter)
     unseen = Counter[str]()
     for terms, _, items in parts:
-        if items:
-            counts = items.members[MEMBER_ITEMS.index("unseen")].tolist()
-            unseen.update(dict(zip(terms.ids, counts, strict=True)))
-        hours = items.meters[METER_ITEMS.index("lacking")].tolist() if items else []
+        assert items is not None
+        counts = items.members[MEMBER_ITEMS.index("unseen")].tolist()
+        unseen.update(dict(zip(terms.ids, counts, strict=True)))
+        hours = items.meters[METER_ITEMS.index("lacking")].tolist()
         for (meter, place), count in zip(terms.meters, hours, strict=False):
             lacking[terms.ids[place]] += Counter({meter.id: count})
     for name, row in months.items():

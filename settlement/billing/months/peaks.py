@@ -60,6 +60,5 @@ def add_peaks(
                 charges.add(
                     terms, member, Charge("peak", real * per_kw, name=f"{float(real):.3f} kW")
                 )
-                yield from (
-                    (p.id, alone * per_kw * part) for p, part in charges.payers(terms, member)
-                )
+                for payer, part in charges.payers(terms, member):
+                    yield payer.id, alone * per_kw * part
