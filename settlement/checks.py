@@ -1,6 +1,6 @@
 """Validates a configuration for faults that show only when its parts are read together."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from settlement.model.base import MAX_METERS, ConfigError, Key
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
 from settlement.model.faults import first_fault, unknown_name
-from settlement.model.sections.tariff import RetailTariff, Times, minute_of_day
+from settlement.model.sections.tariff import Times, minute_of_day
 from settlement.model.terms import Terms, TermsSchedule
 from settlement.plants.checks import check_alliance
 from settlement.sharing import rules
@@ -94,9 +94,11 @@ def _check_names(config: Community) -> None:
             raise ConfigError(("members", number, "battery", "meter"), 'needs mode = "metered"')
         if member.tariff:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
-    for key, tariff in _tariffs(config):
+    for number, band in enumerate(config.tariff.bands):
+        _check_times(band, ("tariff", "bands", number), config.clock)
+    for name, tariff in config.tariffs.items():
         for number, band in enumerate(tariff.bands):
-            _check_times(band, (*key, "bands", number), config.clock)
+            _check_times(band, ("tariffs", name, "bands", number), config.clock)
 
 
 def _check_times(band: Times, key: Key, clock: Clock) -> None:
@@ -129,11 +131,6 @@ def _check_references(config: Community) -> None:
         raise ConfigError(
             ("members", number, "share"), "is missing; give every member one, or none"
         )
-
-
-def _tariffs(config: Community) -> Iterator[tuple[Key, RetailTariff]]:
-    yield ("tariff",), config.tariff
-    yield from ((("tariffs", name), tariff) for name, tariff in config.tariffs.items())
 
 
 def _check_dates(config: Community) -> None:

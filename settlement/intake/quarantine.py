@@ -9,7 +9,7 @@ from settlement.model.clock import DAY_S
 from settlement.model.codec import encode, load
 from settlement.model.inputs import Readings
 from settlement.model.outputs import Rejected
-from settlement.numerics.arrays import Bools, Ints
+from settlement.numerics.arrays import Bools
 
 MAX_QUARANTINED_ROWS = 2_000_000
 
@@ -18,7 +18,7 @@ def quarantine(readings: Readings, refused: Bools, context: IntakeContext) -> It
     """Quarantine refused rows, and later rows for the same cells, so that the latest counts."""
     if not (refused.any() or context.progress.quarantined):
         return
-    day = days_of(readings, context)
+    day = (readings.start_s - context.clock.phase_s) // DAY_S
     for today in sorted({*day[refused].tolist(), *context.progress.quarantined} & {*day.tolist()}):
         earlier, in_day = quarantined_on(today, context), day == today
         rows = Readings.joined([*earlier, readings.take(in_day)])
@@ -27,10 +27,6 @@ def quarantine(readings: Readings, refused: Bools, context: IntakeContext) -> It
         to_store |= np.isin(cell, cell[to_store])
         if to_store[-in_day.sum() :].any():
             yield from store_quarantined(today, rows.take(to_store), context)
-
-
-def days_of(readings: Readings, context: IntakeContext) -> Ints:
-    return (readings.start_s - context.clock.phase_s) // DAY_S
 
 
 def quarantined_on(day: int, context: IntakeContext) -> list[Readings]:
@@ -58,11 +54,10 @@ def store_quarantined(day: int, rows: Readings, context: IntakeContext) -> Itera
 
 
 def expire_quarantined(context: IntakeContext) -> None:
-    for day in [
-        day for day in context.progress.quarantined if (day + 1) * 24 <= context.progress.horizon
-    ]:
-        del context.progress.quarantined[day]
-        context.store.delete(_key(day))
+    for day in list(context.progress.quarantined):
+        if (day + 1) * 24 <= context.progress.horizon:
+            del context.progress.quarantined[day]
+            context.store.delete(_key(day))
 
 
 def _without_repeats(rows: Readings) -> Readings:

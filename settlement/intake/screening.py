@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import orjson
 
-from settlement.intake.state import IntakeContext
+from settlement.intake.state import IntakeContext, TermsInForce
 from settlement.model.base import END_S, FIRST_S, FIRST_YEAR, LAST_YEAR
 from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT, MeterRows
@@ -88,11 +88,9 @@ def unbilled(rows: MeterRows, context: IntakeContext) -> Bools:
     (column, interval), found = page_positions(rows, context), np.zeros(len(rows), np.bool_)
     hour = interval // context.per_hour
     end = min(context.progress.absent_until, context.first_unbegun_hour)
-    left = np.flatnonzero((context.first_correctable_hour <= hour) & (hour < end))
-    while len(left):
-        in_force = context.billed_at(int(hour[left].min()))
-        here, left = left[hour[left] < in_force.end], left[hour[left] >= in_force.end]
-        found[here] = ~context.meter_terms(in_force.terms).accepted[column[here]]
+    closed = (context.first_correctable_hour <= hour) & (hour < end)
+    held, _ = _held_and_limit(column[closed], hour[closed], context.billed_at, context)
+    found[closed] = ~held
     return found
 
 
@@ -101,7 +99,7 @@ def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[
     clock = context.clock
     column, interval = page_positions(rows, context)
     known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
-    held, limit = _held_and_limit(column, interval // context.per_hour, context)
+    held, limit = _held_and_limit(column, interval // context.per_hour, context.terms_at, context)
     energy = np.maximum(rows.values[:, IN], rows.values[:, OUT])
 
     def too_much(row: int) -> str:
@@ -128,11 +126,13 @@ def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[
     return usable, rejected
 
 
-def _held_and_limit(column: Ints, hour: Ints, context: IntakeContext) -> tuple[Bools, Ints]:
+def _held_and_limit(
+    column: Ints, hour: Ints, in_force_at: Callable[[int], TermsInForce], context: IntakeContext
+) -> tuple[Bools, Ints]:
     held, limit = np.zeros(len(column), np.bool_), np.zeros_like(column)
     left = np.arange(len(column))
     while len(left):
-        in_force = context.terms_at(int(hour[left].min()))
+        in_force = in_force_at(int(hour[left].min()))
         inside = hour[left] < in_force.end
         meter_terms, here, left = context.meter_terms(in_force.terms), left[inside], left[~inside]
         held[here] = meter_terms.accepted[column[here]]

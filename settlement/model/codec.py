@@ -110,3 +110,9 @@ def decode_as(kind: type[_Block], packed: bytes) -> _Block:
 def load(kind: type[_Block], store: Store, key: str) -> _Block | None:
     stored = store.get(key)
     return None if stored is None else decode_as(kind, stored)
+
+
+def load_existing(kind: type[_Block], store: Store, key: str) -> _Block:
+    block = load(kind, store, key)
+    assert block is not None
+    return block

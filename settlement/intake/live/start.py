@@ -14,7 +14,7 @@ from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
 from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
 from settlement.model.blocks import Block, Event
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, load_existing
 from settlement.model.inputs import Readings
 from settlement.model.terms import EARLIEST
 from settlement.numerics.arrays import Ints
@@ -91,9 +91,7 @@ def start(context: IntakeContext) -> Iterator[Event]:
 
 def release_buffered(context: IntakeContext) -> Iterator[Readings]:
     for number in range(context.progress.held):
-        held = load(Readings, context.store, f"held/{number}")
-        assert held is not None
-        yield held
+        yield load_existing(Readings, context.store, f"held/{number}")
         context.store.delete(f"held/{number}")
     context.store.delete("heard")
     context.progress.held = 0

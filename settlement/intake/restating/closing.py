@@ -14,7 +14,7 @@ from settlement.intake.prices import quote, unpriced_hours
 from settlement.intake.restating.survey import Survey
 from settlement.intake.state import IntakeContext, Timeline, entry_at, overlaid, spans_of
 from settlement.model.blocks import Block, Event
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load_existing
 from settlement.model.handoffs import Restated, Rewound, Skipped
 from settlement.model.inputs import HAS_IN, HAS_OUT, IN, OUT
 from settlement.model.terms import EARLIEST, EVERYONE, NEVER, Terms
@@ -155,8 +155,7 @@ def _close(hours: Ints, terms: Terms, planned: Plan, context: IntakeContext) -> 
     pages = _without_estimates(hours, context)
     end = min((int(hours[-1]) + 1) * per_hour, planned.end)
     intervals, meter_terms = np.arange(context.frontier, end), context.meter_terms(terms)
-    first = load(FirstReadings, context.store, "first")
-    assert first is not None
+    first = load_existing(FirstReadings, context.store, "first")
     begun = _channels(first.intervals, intervals)
     flags = pages.cells[..., FLAGS].reshape(-1, begun.shape[1])[intervals - hours[0] * per_hour]
     lacking = expected_once_begun(begun, meter_terms) & ~flags

@@ -1,7 +1,6 @@
 """Buffer a delivery's events until its flush, so that half a delivery changes nothing."""
 
 from collections.abc import Iterator
-from typing import TypeVar
 
 from settlement.model.blocks import Block, Input
 from settlement.model.codec import encode, load
@@ -11,7 +10,6 @@ from settlement.model.store import Store
 # An unfinished delivery is dropped when one that began more than this many later has ended.
 _MAX_OVERTAKEN = 16
 _KINDS = (Configure, Withdrawal, Prices, Forecasts, Readings)
-_Input = TypeVar("_Input", bound=Input)
 
 
 class BufferedDeliveries(Block):
@@ -45,12 +43,6 @@ def take_buffered(delivery: str, store: Store) -> list[str]:
 
 def is_key_of(key: str, kind: type[Input]) -> bool:
     return key.startswith(f"pending/{kind.__name__}/")
-
-
-def event_at(kind: type[_Input], key: str, store: Store) -> _Input:
-    event = load(kind, store, key)
-    assert event is not None
-    return event
 
 
 def _keys(delivery: str, counts: dict[str, int]) -> Iterator[str]:

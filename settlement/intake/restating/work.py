@@ -19,7 +19,7 @@ from settlement.intake.live.closing import close_due
 from settlement.intake.live.start import release_buffered
 from settlement.intake.prices import apply_late_prices, take_prices
 from settlement.intake.restating.closing import Plan, close_next, plan
-from settlement.intake.restating.deliveries import buffer_event, event_at, is_key_of, take_buffered
+from settlement.intake.restating.deliveries import buffer_event, is_key_of, take_buffered
 from settlement.intake.restating.filing import Filed, file_rows
 from settlement.intake.restating.survey import Survey, survey_month, surveyed_months
 from settlement.intake.restating.unbilled import report_unbilled
@@ -35,7 +35,7 @@ from settlement.intake.screening import (
 from settlement.intake.state import IntakeContext, overlaid, spans_of
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Block, Event, Input
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, load_existing
 from settlement.model.faults import joined
 from settlement.model.handoffs import Flushed
 from settlement.model.inputs import (
@@ -74,15 +74,15 @@ def begin_delivery(
     flush: Flush, context: IntakeContext | None, store: Store
 ) -> Generator[Event, None, IntakeContext | None]:
     keys, work = take_buffered(flush.delivery, store), Work(delivered=True)
-    if context:
-        yield from release_corrections(context)
     configurations = [key for key in keys if is_key_of(key, Configure)]
     work.waiting = keys[len(configurations) :]
-    if context:  # prices are filed first, since the new terms may need them
+    if context:
+        yield from release_corrections(context)
+        # Prices are filed first, since the new terms may need them.
         while work.waiting and is_key_of(work.waiting[0], Prices):
             yield from _file_next(work, context)
     for key in configurations:
-        event = event_at(Configure, key, store)
+        event = load_existing(Configure, store, key)
         store.delete(key)
         context = yield from _with_terms(event, flush.restate, work, context, store)
     if context is None:
@@ -108,9 +108,7 @@ def begin_restatement(
 
 
 def begin_new_terms(change: Reconfigured) -> None:
-    work = Work()
-    _note_terms(change, work)
-    _begin(work, change.context)
+    _begin(Work(changed=change.changed, reasons=change.differences), change.context)
 
 
 def begin_with_prices(changed: int, context: IntakeContext) -> None:
@@ -119,8 +117,7 @@ def begin_with_prices(changed: int, context: IntakeContext) -> None:
 
 
 def continue_work(most_bills: int, context: IntakeContext) -> Iterator[Event]:
-    work = load(Work, context.store, KEY)
-    assert work is not None
+    work = load_existing(Work, context.store, KEY)
     if work.waiting:
         yield from _file_next(work, context)
     elif work.unsurveyed:
@@ -200,7 +197,7 @@ def _begin(work: Work, context: IntakeContext) -> None:
 
 
 def _file_next(work: Work, context: IntakeContext) -> Iterator[Event]:
-    event = event_at(Input, work.waiting[0], context.store)
+    event = load_existing(Input, context.store, work.waiting[0])
     if isinstance(event, Readings):
         yield from _file_readings(event, work, context)
         return
@@ -242,7 +239,7 @@ def _file_readings(first: Readings, work: Work, context: IntakeContext) -> Itera
     for key in work.waiting[1:]:
         if count >= _ROWS_PER_PART or not is_key_of(key, Readings):
             break
-        blocks.append(event_at(Readings, key, context.store))
+        blocks.append(load_existing(Readings, context.store, key))
         count += len(blocks[-1])
     for block in blocks:
         span = (int(block.start_s.min()), int(block.start_s.max())) if len(block) else (0, 0)
@@ -278,7 +275,7 @@ def _reject_outside_books(work: Work, survey: Survey) -> Iterator[Rejected]:
         first_s, end_s = map(clock.interval_start, (survey.books.first, survey.plausible[-1].end))
     for key, earliest_s, latest_s in work.readings:
         if not first_s <= earliest_s <= latest_s < end_s and survey.books:
-            rows = event_at(Readings, key, context.store)
+            rows = load_existing(Readings, context.store, key)
             usable = validate_rows(rows, context)[0] & placeable(rows, context)
             days = context.terms_at(NEVER - 1).terms.config.intake.max_ahead_days
             yield from reject_before_start(rows, usable & (rows.start_s < first_s), first_s)
