@@ -64,10 +64,6 @@ class FileChecks:
                 if not self._uses(facts, option):
                     self._report_unused(facts, option, other_files and facts is [*sharing, None][0])
 
-    def raise_if_ambiguous(self) -> None:
-        for facts in self._facts:
-            refuse_ambiguous(facts.source, facts.file)
-
     def _checked(self, facts: FileFacts, blocks: Iterable[Spans]) -> Iterator[Spans]:
         sample: list[Spans] = []
         room, peak = _SAMPLED_SPANS, (0.0, 0, 0)

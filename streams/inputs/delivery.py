@@ -192,7 +192,8 @@ def _read(
     new, known = (FileChecks(names, common_hints, has_limits=True) for _ in range(2))
     read_files = [(given.source, read(given, regridder.add, new)) for given in files.new]
     new.check_ids_and_options(other_files=bool(files.known) or forecasts)
-    new.raise_if_ambiguous()
+    for source, file in read_files:
+        refuse_ambiguous(source, file)
     into.notes.extend(f"{source}: {note}" for source, file in read_files for note in file.notes)
     # Files already loaded may hold the rest of an interval, or another part of a channel.
     for given in files.known if regridder.meters else ():

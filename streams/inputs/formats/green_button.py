@@ -16,11 +16,11 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, OUT
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError
-from streams.inputs.formats.builder import overlapping
+from streams.inputs.formats.builder import joined, overlapping
 from streams.inputs.formats.fields import MAX_DURATION_S
 from streams.inputs.formats.safe_xml import MAX_TEXT_LENGTH, XmlWalker, xml_head
 from streams.inputs.hints import Hints
-from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
+from streams.inputs.series.spans import CHANNELS, MeterFile, Spans, new_spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
@@ -68,12 +68,6 @@ class Entry:
     links: list[str] = field(default_factory=list)  # "up" and "related"
     facts: dict[str, float] = field(default_factory=dict)
     readings: "array[float]" = field(default_factory=lambda: array("d"))
-
-
-def entries_in(source: Source) -> list[Entry]:
-    feed = _Feed()
-    feed.walk(source)
-    return feed.entries
 
 
 class _Feed(XmlWalker):
@@ -205,12 +199,13 @@ class _Index:
 def _series_by_meter(
     source: Source, hints: Hints, left_out: Counter[str]
 ) -> dict[Entry | None, dict[_Series, list[Spans]]]:
-    entries = entries_in(source)
+    feed = _Feed()
+    feed.walk(source)
     points, readings, types = (
-        _Index(entries, kind) for kind in ("UsagePoint", "MeterReading", "ReadingType")
+        _Index(feed.entries, kind) for kind in ("UsagePoint", "MeterReading", "ReadingType")
     )
     meters: dict[Entry | None, dict[_Series, list[Spans]]] = defaultdict(lambda: defaultdict(list))
-    for block in (entry for entry in entries if entry.readings):
+    for block in (entry for entry in feed.entries if entry.readings):
         reading = readings.of(block) or block
         point, kind = points.of(reading), types.of(reading, shared_links=False)
         if kind is None or (point is None and points.entries):
@@ -290,7 +285,7 @@ def _best_of(series: dict[_Series, list[Spans]], left_out: Counter[str]) -> Iter
     both = {_FORWARD, _REVERSE} <= {flow for flow, _ in series}
     ranked: dict[tuple[bool, int, bool, float], Spans] = {}
     for (flow, is_power), parts in series.items():
-        spans = np.concatenate(parts, dtype=SPAN)
+        spans = joined(parts)
         # Lengths go by class, so that their number is bounded and months rank together.
         length = np.rint(4 * np.log2(spans["end_s"] - spans["start_s"]))
         for size in np.unique(length).tolist():

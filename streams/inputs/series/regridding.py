@@ -142,9 +142,7 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
         substituted[row[spans["flags"][span] & SUBSTITUTE > 0]] = True
         unsure[row[~is_firm(spans)[span]]] = True
         if channel.place == LEVEL:
-            wh[at] = part.wh[
-                np.searchsorted(part.spans["start_s"], grid.start_s + clock.interval_s) - 1
-            ]
+            wh[at] = part.wh[np.searchsorted(spans["start_s"], grid.start_s + clock.interval_s) - 1]
             continue
         part_wh, missing = _filled(part, grid, at, len(starts), clock)
         wh, estimated, unsure = wh + part_wh, estimated | missing, unsure | missing

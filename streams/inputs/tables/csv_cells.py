@@ -146,7 +146,7 @@ class _Splitter:
         columns: list[list[bytes | None]] = [[] for _ in self.header.names]
         lines, last = [], first - 1
         source = chain(io.StringIO(text), iter(self._line, ""))
-        for line, last, cells in self._rows(source, first, self.header.separator):
+        for line, last, cells in self._rows(source, first):
             if "".join(cells).strip(" \t\x1a") and not self._is_remark(cells):
                 self._check_row(cells, line, last, last >= first + count - 1 and text[-1] != "\n")
                 lines.append(line)
@@ -181,10 +181,9 @@ class _Splitter:
                 f"{self._path}:{line}: {fields}, but the header has {width}: {found!r}"
             )
 
-    def _rows(
-        self, lines: Iterable[str], first: int, separator: str
-    ) -> Iterator[tuple[int, int, list[str]]]:
+    def _rows(self, lines: Iterable[str], first: int) -> Iterator[tuple[int, int, list[str]]]:
         """Yield each row's first line number, last line number and cells."""
+        separator = self.header.separator
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         line = first
         try:

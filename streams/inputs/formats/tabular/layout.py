@@ -1,7 +1,7 @@
 """Find the role of each column of a table, from a profile or from wattpool's own names."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from itertools import islice
 
@@ -52,7 +52,7 @@ class Layout:
 
     profile: Profile
     series: list[Series]
-    columns: dict[str, str | None] = field(default_factory=dict)
+    columns: dict[str, str | None]
     single_time: bool = False  # nothing says whether it is the start or the end
     registers_by_option: bool = False  # by an option, and not by the file
 

@@ -115,7 +115,7 @@ class Profile(Model):
         """Name a column that the profile needs and the header lacks, or return None."""
         needed = [*self.requires, self.date, self.start, self.end_date, self.end, self.hour_number]
         needed.append([name for value in self.values for name in value.column])
-        if any(value.kind for value in self.values) and all(value.kind for value in self.values):
+        if all(value.kind for value in self.values):
             needed.append(self.kind)
         for names in needed:
             if names and column_in(header, names) is None:
