@@ -4,7 +4,7 @@ import datetime
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
-from os import PathLike, fspath
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -53,9 +53,7 @@ class Ledger:
         bootstrap: str = Location.bootstrap,
         prefix: str = Location.prefix,
     ) -> None:
-        address = (
-            fspath(location) if isinstance(location, str) else str(_path(location, "location"))
-        )
+        address = location if isinstance(location, str) else str(_path(location, "location"))
         self._location = Location(address, community and composed(community), bootstrap, prefix)
 
     def run(

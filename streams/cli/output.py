@@ -23,6 +23,11 @@ def standard_output() -> Iterator[TextIO]:
             raise InputError(f"standard output: cannot write there: {error.strerror}") from None
 
 
+def print_text(text: str) -> None:
+    with standard_output() as output:
+        output.write(text)
+
+
 def as_typed(error: InputError) -> InputError:
     """The error, with the field that leads its message spelt as a flag."""
     if error.field and str(error) != error.cause:

@@ -17,13 +17,14 @@ from settlement.model.inputs import Configure, IssueInvoices, Readings, Receipt
 from settlement.model.store import UncommittedStore
 from settlement.pipeline import STAGES, through
 from streams.documents.page import report_html
-from streams.embedded.settling import OnProgress, RunResult, settle
+from streams.embedded.settling import RunResult, settle
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery, KnownFiles
 from streams.ledger.database import Database, StageStore, has_ledger, reading, scratch, writing
 from streams.ledger.exports import statements_csv
 from streams.ledger.invoices import store_issuer
 from streams.ledger.old_statements import store_old_statements
+from streams.ledger.progress import OnProgress
 from streams.ledger.queries import estimated_spans, known_files, latest_statements, latest_unbilled
 from streams.ledger.upgrade import recovered_inputs, without_superseded
 from streams.ledger.writer import Writer

@@ -36,9 +36,9 @@ from settlement.model.terms import schedule_of
 from settlement.pipeline import memory_stores, process
 from streams.errors import InputError, describe
 from streams.inputs.delivery import Delivery
+from streams.ledger.progress import OnProgress
 
 Span = tuple[str, int, int]  # a member, and the start and end of some hours
-OnProgress = Callable[[str, int, int], None]  # takes the step, the parts done, and all its parts
 OnOutput = Callable[[Output], None]
 
 
@@ -103,9 +103,8 @@ class RunResult:
         elif isinstance(output, Rejected):
             for record in output.rejections:
                 if record.code == "bad_configuration":
-                    raise InputError(f"{record.source}: {record.reason}").about(
-                        record.code, "config"
-                    )
+                    cause = f"{record.source}: {record.reason}"
+                    raise InputError(cause).about(record.code, "config")
                 self.rejected[record.code] += 1
                 self.examples.setdefault(record.code, record)
 
@@ -131,10 +130,8 @@ def settle(
     Raises `InputError` in the end, if they are a community's first and no reading could be used.
     """
     is_first, sources, unusable = load_context(stores["intake"]) is None, set[str](), Counter[str]()
-    latest, estimated = (
-        {(s.period, s.member): s for s in result.earlier},
-        EstimatedHours(result.estimated),
-    )
+    latest = {(s.period, s.member): s for s in result.earlier}
+    estimated = EstimatedHours(result.estimated)
     if on_progress:
         stores = {**stores, "intake": _ProgressReporter(stores["intake"], on_progress)}
     for event in events:
@@ -155,9 +152,8 @@ def settle(
     result.none_used = unusable.total() >= result.readings > 0
     if result.none_used and is_first:
         first = result.examples[unusable.most_common(1)[0][0]]
-        raise InputError(f"no reading could be used. {describe(first)}").about(
-            "bad_file", "readings"
-        )
+        cause = f"no reading could be used. {describe(first)}"
+        raise InputError(cause).about("bad_file", "readings")
     result.statements = [s for _, s in sorted(latest.items()) if s.note != REVERSED_NOTE]
     result.estimated = list(estimated.spans())
     result.note_state(stores["intake"])
@@ -177,7 +173,7 @@ def settle_in_memory(
 class EstimatedHours:
     """The hours in which each member's latest bill is estimated."""
 
-    def __init__(self, spans: Iterable[Span] = ()) -> None:
+    def __init__(self, spans: Iterable[Span]) -> None:
         self._starts = defaultdict[str, set[int]](set)
         for member, start_s, end_s in spans:
             self._starts[member].update(range(start_s, end_s, HOUR_S))

@@ -94,10 +94,8 @@ class DeliveredFiles:
 
     def _pair_digests(self, known: KnownFiles) -> None:
         """Format 2 has no receipts with names, but its ledger lists the files in order."""
-        paired, unpaired = (
-            {file.digest for file in self.standing},
-            defaultdict[str, list[str]](list),
-        )
+        paired = {file.digest for file in self.standing}
+        unpaired = defaultdict[str, list[str]](list)
         for digest, name in zip(known.digests, known.names, strict=False):
             unpaired[name] += [digest] * (digest not in paired)
         for name, digests in unpaired.items():

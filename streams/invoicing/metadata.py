@@ -19,19 +19,14 @@ def with_factur_x_metadata(pdf: bytes) -> bytes:
     reader, trailer = PdfReader(io.BytesIO(pdf)), io.BytesIO()
     metadata, pdf = reader.root_object.raw_get("/Metadata"), pdf + b"\n"
     number, xmp = metadata.idnum, _extended_xmp(metadata.get_object().get_data())
-    reader.trailer[NameObject("/Prev")] = NumberObject(
-        int(pdf.rpartition(b"startxref")[2].split()[0])
-    )
+    previous_table = int(pdf.rpartition(b"startxref")[2].split()[0])
+    reader.trailer[NameObject("/Prev")] = NumberObject(previous_table)
     reader.trailer.write_to_stream(trailer)
     head = b"%d 0 obj\n<</Type/Metadata/Subtype/XML/Length %d>>\n" % (number, len(xmp))
     body = b"%b%bstream\n%b\nendstream\nendobj\n" % (pdf, head, xmp)
     table = b"xref\n0 1\n0000000000 65535 f \n%d 1\n%010d 00000 n \n" % (number, len(pdf))
-    return b"%b%btrailer\n%b\nstartxref\n%d\n%%%%EOF\n" % (
-        body,
-        table,
-        trailer.getvalue(),
-        len(body),
-    )
+    end = b"trailer\n%b\nstartxref\n%d\n%%%%EOF\n" % (trailer.getvalue(), len(body))
+    return body + table + end
 
 
 def _extended_xmp(xmp: bytes) -> bytes:

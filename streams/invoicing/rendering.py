@@ -1,7 +1,7 @@
 """Join issued documents with the register of members, check them, and render their PDFs."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
@@ -22,12 +22,12 @@ from streams.ledger.invoices import (
     stored_pdf,
 )
 from streams.ledger.places import open_to_append, open_to_read
+from streams.ledger.progress import OnProgress
 from streams.ledger.queries import STANDING, member_ids
 from streams.ledger.reports.sums import Span
 from streams.system.files import make_folder, replace_file
 
 _PDFS_PER_TRANSACTION = 50
-_OnProgress = Callable[[str, int, int], None]
 _Bars = dict[tuple[str, str], tuple[tuple[str, int], ...]]  # chart bars by member and document kind
 
 
@@ -112,7 +112,7 @@ def _daily_bars(database: Database, community: CommunityInfo, month: str) -> _Ba
     return {key: tuple((day, wh[day]) for day in days) for key, wh in sums.items()}
 
 
-def render_and_store(ledger: str, views: list[InvoiceView], on_progress: _OnProgress) -> None:
+def render_and_store(ledger: str, views: list[InvoiceView], on_progress: OnProgress) -> None:
     """Render the PDFs into the ledger in batches, so that an interruption loses little."""
     for first in range(0, len(views), _PDFS_PER_TRANSACTION):
         on_progress("Rendering", first, len(views))
@@ -134,7 +134,7 @@ def write_missing_pdfs(ledger: str, community: str, folder: Path) -> list[Path]:
     return [pdf_path(number, folder) for number in missing]
 
 
-def write_previews(views: list[InvoiceView], folder: Path, on_progress: _OnProgress) -> list[Path]:
+def write_previews(views: list[InvoiceView], folder: Path, on_progress: OnProgress) -> list[Path]:
     """Replace the preview PDFs in the folder with previews of these documents."""
     make_folder(folder)
     for old in folder.glob("2???-??????.pdf"):

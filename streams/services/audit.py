@@ -16,7 +16,8 @@ from streams.ledger.audit.verification import Verified as Verified
 from streams.ledger.communities import communities, find_community
 from streams.ledger.followed import followed_prefix
 from streams.ledger.places import open_to_read
-from streams.services.location import Location, OnProgress, no_progress
+from streams.ledger.progress import OnProgress, no_progress
+from streams.services.location import Location
 from streams.studies.operator_check import MeterDay as MeterDay
 from streams.studies.operator_check import meter_days
 

@@ -16,7 +16,8 @@ from streams.inputs.delivery import Delivery, KnownFiles
 from streams.ledger.database import Database, follows_topics, has_ledger
 from streams.ledger.inputs import stored_inputs
 from streams.ledger.places import open_to_read
-from streams.services.location import Location, OnProgress, no_progress
+from streams.ledger.progress import OnProgress, no_progress
+from streams.services.location import Location
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from streams.ledger.reports.account import accounts_of
 from streams.ledger.reports.totals import Totals, totals_by, totals_of
 from streams.services.backends import DeliveryOptions as DeliveryOptions
 from streams.services.backends import FolderBackend, backend_at
-from streams.services.location import Location
+from streams.services.location import Location, refuse_another_community
 
 _SLOWEST_SPEED = 0.001
 
@@ -83,7 +83,7 @@ def import_files(
         raise InputError(cause, field="speed")
     notes: list[str] = []
     backend, terms = backend_at(location), config_of(config, notes)
-    _refuse_another(location, terms)
+    refuse_another_community(terms.id, location.community)
     known, path = backend.known_files(terms.id), path_of(config)
     options.on_progress("Reading", 0, 0)
     given = (files.readings, files.forecasts, files.prices, files.hints)
@@ -123,12 +123,6 @@ def withdraw(
     # The other files are filed again, and what they were warned of then is no news.
     warnings = _warnings(replace(result, conflicts=[], none_used=False), location, options)
     return RunReport(result, [], warnings, plan.names)
-
-
-def _refuse_another(location: Location, terms: Community) -> None:
-    if location.community not in (None, terms.id):
-        cause = f"it is about {terms.id!r}, and not {location.community!r}"
-        raise InputError(cause, field="config", code="bad_configuration")
 
 
 def _warnings(result: RunResult, location: Location, options: DeliveryOptions) -> list[str]:

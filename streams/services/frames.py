@@ -29,18 +29,19 @@ def settle_to_frames(
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Settle files without a ledger. Returns the latest records by kind, and all notes."""
     notes: list[str] = []
-    outputs: list[Output] = []
+    blocks: list[Bills] = []
+    rejections: list[RejectedRecord] = []
 
     def collect(output: Output) -> None:
-        outputs.extend([output] * isinstance(output, Bills | Rejected))
+        if isinstance(output, Bills):
+            blocks.append(output)
+        elif isinstance(output, Rejected):
+            rejections.extend(output.rejections)
 
     given = (files.readings, files.forecasts, files.prices, files.hints)
     with open_delivery(config_of(config, notes), *given, config_path=path_of(config)) as delivery:
         result, _ = settle_in_memory(delivery, collect)
-    bills = latest_bills(output for output in outputs if isinstance(output, Bills))
-    rejections = (
-        r for output in outputs if isinstance(output, Rejected) for r in output.rejections
-    )
+    bills = latest_bills(blocks)
     frames = {
         "bills": bills,
         "statements": statements_frame(result.statements),

@@ -19,9 +19,10 @@ from streams.invoicing.view import InvoiceView as InvoiceView
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.invoices import documents_awaiting_a_run, invoice_records, payment_routes
+from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import latest_unbilled
 from streams.services.backends import backend_at
-from streams.services.location import Location, OnProgress, no_progress
+from streams.services.location import Location
 from streams.services.parties import Parties, read_parties, unknown_file
 
 MAX_DAYS_TO_PAY = 365
@@ -70,10 +71,8 @@ def issue_invoices(
     if type(days_to_pay) is not int or not 0 <= days_to_pay <= MAX_DAYS_TO_PAY:
         raise InputError(f"give a whole number from 0 to {MAX_DAYS_TO_PAY}", field="days_to_pay")
     with location.reading() as (database, community):
-        backend, (register, config) = (
-            backend_at(location),
-            read_parties(parties, database, community),
-        )
+        backend = backend_at(location)
+        register, config = read_parties(parties, database, community)
         now_s = int(time.time())
         event = IssueInvoices(
             community=community.id, order=order, source="invoice", received_s=now_s
@@ -108,17 +107,14 @@ def issue_invoices(
 def _unrendered(location: Location, register: MemberRegister, days: int) -> list[InvoiceView]:
     """The documents without a PDF, which include those of an earlier call or of a message."""
     with location.reading() as (database, community):
-        rendered, documents = (
-            payment_routes(database, community.id),
-            invoice_records(database, community.id),
-        )
+        rendered = payment_routes(database, community.id)
+        documents = invoice_records(database, community.id)
         waiting = [document for document in documents if document.number not in rendered]
         awaiting_run = documents_awaiting_a_run(database, community.id)
         views, faults = rendering.invoice_views(waiting, register, days, awaiting_run)
         if faults:
-            raise InputError.listing(faults, "issued, but without a PDF: ").about(
-                "bad_file", "members"
-            )
+            error = InputError.listing(faults, "issued, but without a PDF: ")
+            raise error.about("bad_file", "members")
         return rendering.with_charts(views, database, community)
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -40,9 +40,7 @@ class KafkaBackend:
     """The workers of a prefix. They settle later, so only a dry run has figures."""
 
     location: Location
-
-    def __post_init__(self) -> None:
-        self._published: dict[str, Published] = {}
+    _published: dict[str, Published] = field(default_factory=dict, init=False)
 
     @cached_property
     def _connection(self) -> Connection:

@@ -1,6 +1,6 @@
 """Where a community's books are, and how its events get there."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,12 +13,6 @@ from streams.ledger.places import open_to_read
 
 if TYPE_CHECKING:
     from streams.ledger.communities import CommunityInfo
-
-OnProgress = Callable[[str, int, int], None]  # takes the step, the parts done, and all its parts
-
-
-def no_progress(step: str, done: int, total: int) -> None:
-    """Show no progress."""
 
 
 @dataclass(frozen=True)
@@ -49,3 +43,9 @@ class Location:
         folder = Path(name) if "://" in self.address else Path(self.address, name)
         own = quote(community, safe="").replace(".", "%2E")
         return folder / own if follows_topics(database) else folder
+
+
+def refuse_another_community(configured: str, expected: str | None) -> None:
+    if expected not in (None, configured):
+        cause = f"it is about {configured!r}, and not {expected!r}"
+        raise InputError(cause, field="config", code="bad_configuration")

@@ -29,7 +29,7 @@ def inspect(files: Sequence[Path], hints: FileHints) -> dict[str, Any]:
 
 
 def draft_config(
-    files: Sequence[Path], hints: FileHints, out: Path | None, spell: Callable[[str], str] = str
+    files: Sequence[Path], hints: FileHints, out: Path | None, spell: Callable[[str], str]
 ) -> str:
     """Draft a configuration with a member for each meter, and write it to `out` if that is given.
 

@@ -12,6 +12,7 @@ from streams.inputs.tables.sources import File
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.invoices import stored_issuer
+from streams.services.location import refuse_another_community
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,8 @@ def read_parties(
     """The checked register, and the configuration if one was given."""
     notes: list[str] = []
     terms = None if parties.config is None else config_of(parties.config, notes)
-    if terms and terms.id != community.id:
-        cause = f"it is about {terms.id!r}, and not {community.id!r}"
-        raise InputError(cause, field="config", code="bad_configuration")
+    if terms:
+        refuse_another_community(terms.id, community.id)
     if (issuer := terms.invoicing if terms else stored_issuer(database)) is None:
         raise InputError(
             "the configuration needs the table [invoicing], with the community's name, street, "

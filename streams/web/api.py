@@ -5,11 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query
 
-from settlement.model.records import (
-    BillingRecord,
-    InvoiceRecord,
-    StatementRecord,
-)
+from settlement.model.records import BillingRecord, InvoiceRecord, StatementRecord
 from streams.services.reports import (
     CommunityAccount,
     CommunityInfo,

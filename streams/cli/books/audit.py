@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from streams.cli.options import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, CommunityId, Ledger
-from streams.cli.output import counted, progress, standard_output
+from streams.cli.output import counted, print_text, progress
 from streams.services.location import Location
 
 _TOPICS = "kafka:"
@@ -24,9 +24,8 @@ def verify(
 
     location = Location(folder, community, bootstrap)
     if folder.startswith(_TOPICS):
-        location = Location(
-            None, community, bootstrap, folder.removeprefix(_TOPICS) or DEFAULT_PREFIX
-        )
+        prefix = folder.removeprefix(_TOPICS) or DEFAULT_PREFIX
+        location = Location(None, community, bootstrap, prefix)
     with progress() as show:
         found = audit.verify(location, show)
     documents = counted(found.documents, "document")
@@ -36,12 +35,11 @@ def verify(
         f" The ledger has yet to get {counted(found.to_come, 'later record')}.": found.to_come,
         f" Settling raises an error for {', '.join(found.stopped)}.": found.stopped,
     }
-    with standard_output() as output:
-        output.write(
-            f"{counted(found.bills, 'billing record')} and "
-            f"{counted(found.statements, 'statement')} follow from the stored inputs, "
-            f"and every balance holds.{''.join(text for text, some in further.items() if some)}\n"
-        )
+    print_text(
+        f"{counted(found.bills, 'billing record')} and "
+        f"{counted(found.statements, 'statement')} follow from the stored inputs, "
+        f"and every balance holds.{''.join(text for text, some in further.items() if some)}\n"
+    )
 
 
 def explain(
@@ -55,8 +53,7 @@ def explain(
     from streams.services.reports import Reports
 
     explanation = Reports(ledger, community, composed(member)).explanation(when, checked=True)
-    with standard_output() as output:
-        output.write(explanation.text())
+    print_text(explanation.text())
 
 
 def backup(
@@ -67,5 +64,4 @@ def backup(
     from streams.services.audit import back_up
 
     back_up(Location(ledger), file)
-    with standard_output() as output:
-        output.write(f"Wrote {file}. To restore it, put it in an empty folder as ledger.sqlite.\n")
+    print_text(f"Wrote {file}. To restore it, put it in an empty folder as ledger.sqlite.\n")

@@ -8,7 +8,7 @@ from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ReadingFiles
-from streams.cli.output import standard_output
+from streams.cli.output import print_text
 from streams.errors import escaped, with_flags
 from streams.inputs.hints import FileHints
 
@@ -21,8 +21,7 @@ def inspect(files: ReadingFiles, as_json: AsJson = False, hints: FileHints = NO_
     result = meter_files.inspect(files, hints)
     result |= {name: list(map(with_flags, result[name])) for name in ("notes", "doubts")}
     if as_json:
-        with standard_output() as output:
-            output.write(json.dumps(result, ensure_ascii=False) + "\n")
+        print_text(json.dumps(result, ensure_ascii=False) + "\n")
     else:
         _print(result)
 
@@ -64,7 +63,4 @@ def init(
     from streams.services.meter_files import draft_config
 
     text = draft_config(files, hints, out, with_flags)
-    with standard_output() as output:
-        output.write(
-            f"Wrote {out}. Put in your prices, and then `wattpool run`.\n" if out else text
-        )
+    print_text(f"Wrote {out}. Put in your prices, and then `wattpool run`.\n" if out else text)

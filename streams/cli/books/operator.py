@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import ConfigFile, PriceFiles
-from streams.cli.output import counted, standard_output
+from streams.cli.output import counted, print_text, standard_output
 from streams.errors import CheckFailedError, InputError
 from streams.inputs.hints import FileHints
 
@@ -83,8 +83,7 @@ def coefficients(
     text = coefficient_file(config, prices or [], year)
     make_folder(out)
     replace_file(path := out / f"{cau}_{year}.txt", text)
-    with standard_output() as output:
-        output.write(f"Wrote {counted(text.count(chr(10)), 'row')} to {path}.\n")
+    print_text(f"Wrote {counted(text.count(chr(10)), 'row')} to {path}.\n")
 
 
 def _row(day: "MeterDay", currency: str) -> dict[str, object]:

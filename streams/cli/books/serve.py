@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from streams.cli.options import CommunityId, Ledger
-from streams.cli.output import standard_output
+from streams.cli.output import print_text, standard_output
 from streams.errors import AwayError, InputError
 from streams.services.location import Location
 
@@ -85,5 +85,4 @@ def statements(
     from streams.services.reports import Reports
 
     page = Reports(ledger, community, member and composed(member)).statements_page(period)
-    with standard_output() as output:
-        output.write(page)
+    print_text(page)

@@ -31,6 +31,7 @@ from streams.ledger.exports import FORMAT_1_COLUMNS, csv_text, in_units, stateme
 from streams.ledger.inputs import DamagedInputError, stored_inputs
 from streams.ledger.invoices import faults_of_documents, faults_of_pdfs
 from streams.ledger.old_statements import recompute_old_statements, stored_old_statements
+from streams.ledger.progress import OnProgress
 from streams.ledger.queries import issued_statements, latest_statements, parsed
 from streams.ledger.writer import KEYED_TABLES, files_checksum
 from streams.system.files import unreadable
@@ -108,7 +109,7 @@ class StoredInputs:
     """The inputs that a folder's ledger keeps."""
 
     folder: Path
-    on_progress: Callable[[str, int, int], None]
+    on_progress: OnProgress
 
     def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input]:
         for (text,) in stored.execute("SELECT record FROM schedules"):
@@ -144,9 +145,8 @@ def _difference_in_files(stored: Database) -> str | None:
 
 def _difference_in_old_statements(stored: Database) -> str | None:
     with suppress(DamagedError):
-        if (kept := stored_old_statements(stored)) is None or kept == recompute_old_statements(
-            stored
-        ):
+        kept = stored_old_statements(stored)
+        if kept is None or kept == recompute_old_statements(stored):
             return None
     return "what is due on the statements of format 1: differs from what the inputs give"
 
