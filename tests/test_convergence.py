@@ -210,12 +210,9 @@ def test_withdrawals_and_new_terms_end_in_the_bills_of_one_fresh_run(seed):
     succeeds("configure", "pieces", right, "--restate")
     assert hourly("pieces") == hourly("fresh")
     assert owed("pieces") == owed("fresh")
-    # A month that only a withdrawn file had is left with statements of no hours.
-    months = {s["period"] for s in statements("fresh") if s["hours"] != "0"}
-    assert statuses("pieces", months) == statuses("fresh", months)
+    assert statuses("pieces") == statuses("fresh")
     succeeds("verify", "pieces")
 
 
-def statuses(folder, months):
-    billed = (s for s in statements(folder) if s["period"] in months or s["hours"] != "0")
-    return {(s["period"], s["status"]) for s in billed}
+def statuses(folder):
+    return {(s["period"], s["status"]) for s in statements(folder) if s["hours"] != "0"}

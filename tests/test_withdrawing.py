@@ -80,6 +80,23 @@ def test_the_values_that_it_replaced_come_back_and_later_ones_stay():
     assert owed() == {"a": "15.60"}
 
 
+def test_a_final_month_whose_only_file_is_withdrawn_takes_the_right_one():
+    configure("a", "b", terms=FEES)
+    april = file("april.csv", hours("a b", "2026-04-29", 48))
+    june_on = file("june.csv", hours("a b", "2026-06-29", 72))
+    wrong = file("wrong.csv", hours("a b", "2026-05-10", 48, "9,0"))
+    right = file("right.csv", hours("a b", "2026-05-10", 48))
+    run(april, wrong, june_on)
+    assert {row["status"] for row in statements() if row["period"] == "2026-05"} == {"final"}
+    withdraw(wrong)
+    run(april, june_on, out="never")
+    assert stated() == stated("never")
+    for out in ("out", "never"):
+        run(right, out=out)
+    assert stated() == stated("never")
+    assert wattpool("verify", "out").status == 0
+
+
 def test_the_only_file():
     configure("a")
     run(file("r.csv", hours("a", "2026-06-29", 72)))

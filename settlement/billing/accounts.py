@@ -81,6 +81,7 @@ class Restating(Block):
     reason: str
     touched: list[str] = []  # months
     reopened: list[str] = []
+    withdrawal: bool = False
 
 
 class SettlementState(Block):
@@ -171,7 +172,7 @@ class Accounts:
         """Issue the statements that fall due once the meters have reported up to `hour`."""
         for name, month in sorted(self.books.months.items()):
             end, final_at = self._end_and_final_hour(name)
-            if month.final or hour < end:
+            if month.final or hour < end or self._is_emptied(name):
                 continue
             if end < final_at and not month.ended:
                 yield from self._issue(name, final=False)
@@ -183,27 +184,43 @@ class Accounts:
         """Make final each month that is fully reported, and whose waiting time is over."""
         for name, month in sorted(self.books.months.items()):
             is_due = self.terms.clock.hour_at(now_s) >= self._end_and_final_hour(name)[1]
-            if month.ended and not month.final and is_due:
+            if month.ended and not month.final and is_due and not self._is_emptied(name):
                 yield from self._issue(name, final=True)
 
     def reopen_from(self, hour: int) -> list[str]:
         """Make provisional again the months that readings up to `hour` do not make final.
 
-        A month stays final if it has been invoiced, or became final under format 2, which stored
-        too little to take that back. Returns the months that were reopened.
+        Returns the months that were reopened.
         """
         self.carry_differences()
         books, reopened = self.books, []
         for name, month in sorted(books.months.items(), reverse=True):
             end, final_at = self._end_and_final_hour(name)
-            stays = name <= last_invoiced_month(self.store) or not self._statements(name).latest
-            if hour >= final_at or (month.final and stays and month.terms):
+            if hour >= final_at or (month.final and month.terms and self._stays_final(name)):
                 break
             if month.final:
                 self._reopen(name)
                 reopened.append(name)
             month.ended &= hour >= end
         return reopened
+
+    def reopen_emptied(self, names: Iterable[str]) -> list[str]:
+        """Reopen those of the months that have no bills left, for the right file to fill."""
+        self.carry_differences()
+        emptied = [name for name in names if self._is_emptied(name) and not self._stays_final(name)]
+        reopened = [name for name in emptied if self.books.months[name].final]
+        for name in reopened:
+            self._reopen(name)
+        return reopened
+
+    def _stays_final(self, name: str) -> bool:
+        """Whether it or a later month is invoiced, or format 2 stored too little to reopen it."""
+        return name <= last_invoiced_month(self.store) or not self._statements(name).latest
+
+    def _is_emptied(self, name: str) -> bool:
+        """Whether all of a month's bills were reversed. It then counts as never billed."""
+        had_bills = name in self.books.months and bool(self.books.months[name].terms)
+        return self.books.rules.withdraws and had_bills and not self._parts(name)
 
     def _reopen(self, name: str) -> None:
         """Reopen a final month: carry its adjustments forward again, and drop those made to it."""
@@ -245,7 +262,10 @@ class Accounts:
                 yield from self._issue(name, final=False)
 
     def draft(self, ordered: InvoicesOrdered) -> InvoiceDraft:
-        open_months = [name for name, month in self.books.months.items() if not month.final]
+        months = self.books.months
+        open_months = [
+            name for name in months if not (months[name].final or self._is_emptied(name))
+        ]
         checks = OrderChecks(ordered, self.terms.clock)
         return draft(checks, self.terms.config.currency, open_months, self.store)
 
@@ -322,9 +342,10 @@ class Accounts:
         return max((name for name, month in self.books.months.items() if month.final), default="")
 
     def _next_month(self) -> str | None:
-        """Return the month that takes adjustments: the first after the last final one."""
+        """Return the month that takes adjustments: the first open one, if possible not emptied."""
         last_final = self._last_final()
-        return min((name for name in self.books.months if name > last_final), default=None)
+        later = sorted(name for name in self.books.months if name > last_final)
+        return min(later, key=self._is_emptied, default=None)
 
     def _statements(self, name: str) -> MonthStatements:
         return load(MonthStatements, self.store, f"statements/{name}") or MonthStatements()

@@ -13,7 +13,7 @@ from settlement.billing.months.figures import MemberMonth
 from settlement.billing.months.lines import total_of
 from settlement.model.blocks import Block
 from settlement.model.clock import HOUR_S, utc
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, load_existing
 from settlement.model.outputs import BILL_FIGURES, Bills, Restatements, record_id
 from settlement.model.records import RestatementRecord, RevisedHours
 from settlement.model.store import Store
@@ -69,6 +69,7 @@ def reverse_hours(hours: range, accounts: Accounts) -> Iterator[Bills]:
 def reopen_months(hour: int, accounts: Accounts) -> None:
     """Reopen the months that readings up to `hour` leave open, and note it for the record."""
     assert accounts.books.restating is not None
+    accounts.books.restating.withdrawal = True
     accounts.books.restating.reopened = accounts.reopen_from(hour)
     for name in accounts.books.restating.reopened:
         _RestatedMonth(accounts.terms.clock.month_hours(name).start, accounts)
@@ -83,9 +84,10 @@ def restatement_records(accounts: Accounts) -> Iterator[Restatements]:
     """End the restatement and yield its records. If nothing changed, it has none, nor a number."""
     books, config, records = accounts.books, accounts.terms.config, []
     assert books.restating is not None
+    if books.restating.withdrawal:
+        books.restating.reopened += accounts.reopen_emptied(books.restating.touched)
     for name in sorted(books.restating.touched):
-        before = load(MonthBefore, accounts.store, f"restating/{name}")
-        assert before is not None
+        before = load_existing(MonthBefore, accounts.store, f"restating/{name}")
         accounts.store.delete(f"restating/{name}")
         after = _owed(accounts.figures(name))
         for member in sorted({*before.owed, *after}):

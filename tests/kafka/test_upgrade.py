@@ -85,7 +85,9 @@ def test_a_document_of_2062_from_format_2_verifies_rebuilds_and_is_cancelled(
         assert command(kafka, "rebuild", new.prefix, "--partitions=1").status == 0
         new.create_topics(1)
         new.start_worker()
-        assert new.wait_for_records("invoices", 3) == documents
+        # Format 2 published its document without the fields that were added since.
+        added = {"sequence": None, "estimated_hours": {}, "unbilled_hours": {}}
+        assert new.wait_for_records("invoices", 3) == [documents[0] | added, *documents[1:]]
 
 
 def assert_a_rebuild_gives(kafka, name, bills):
