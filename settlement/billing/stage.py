@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from settlement.billing.accounts import Accounts, Restating, SettlementState
+from settlement.billing.accounts import Accounts
 from settlement.billing.hours.billable import (
     BillableHours,
     correct,
@@ -22,6 +22,7 @@ from settlement.billing.restating import (
     restatement_records,
     reverse_hours,
 )
+from settlement.billing.state import Restating, SettlementState
 from settlement.model.blocks import Event, Handoff
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import (

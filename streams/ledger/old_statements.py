@@ -8,8 +8,9 @@ import hashlib
 from collections import defaultdict
 from itertools import takewhile
 
-from settlement.billing.accounts import Accounts, SettlementState
+from settlement.billing.accounts import Accounts
 from settlement.billing.months.lines import combined, total_of
+from settlement.billing.state import SettlementState
 from settlement.model.blocks import Block, Event, Handoff
 from settlement.model.codec import encode, load
 from settlement.model.formats import CURRENT_FORMAT

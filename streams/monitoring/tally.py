@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from prometheus_client import Counter
 
-from settlement.billing.accounts import SettlementState
+from settlement.billing.state import SettlementState
 from settlement.model.blocks import Event
 from settlement.model.codec import load, pack, unpack
 from settlement.model.handoffs import (

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.billing.accounts import SettlementState
 from settlement.billing.hours.allocation import flow, key_allocation
 from settlement.billing.hours.allotted import meter_prices
 from settlement.billing.hours.billable import BillableHours, load_hours
+from settlement.billing.state import SettlementState
 from settlement.dispatch.controllers import market_of
 from settlement.model.codec import load
 from settlement.model.store import Store
