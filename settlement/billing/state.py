@@ -1,8 +1,6 @@
 """What the settlement stage stores about a community's months."""
 
-from settlement.billing.invoices import (
-    MonthDue,
-)
+from settlement.billing.invoices import MonthDue
 from settlement.billing.months.lines import combined
 from settlement.model.blocks import Block
 from settlement.model.formats import FORMATS, FormatRules

@@ -8,14 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from streams.cli.options import (
-    AsJson,
-    ExportPrice,
-    ImportPrice,
-    Seed,
-    TransformerLoss,
-    choose,
-)
+from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss, choose
 from streams.cli.output import counted, standard_output
 from streams.errors import InputError
 

@@ -7,14 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streams.cli.options import (
-    AsJson,
-    ExportPrice,
-    ImportPrice,
-    Seed,
-    TransformerLoss,
-    choose,
-)
+from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss, choose
 from streams.cli.output import standard_output
 from streams.errors import InputError
 
