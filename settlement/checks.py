@@ -87,11 +87,8 @@ def _check_names(config: Community) -> None:
         _check_times(agreed, key, config.clock)
     for name in sorted(config.areas.keys() - {member.area for member in config.members}):
         raise ConfigError(("areas", name), "is the `area` of no member")
-    if config.dispatch.pay_wear and rules.RULES[config.sharing.rule].split is at_internal_price:
-        raise ConfigError(("dispatch", "pay_wear"), "needs a rule that has no price for energy")
+    _check_batteries(config)
     for number, member in enumerate(config.members):
-        if member.battery and member.battery.meter and member.battery.mode != "metered":
-            raise ConfigError(("members", number, "battery", "meter"), 'needs mode = "metered"')
         if member.tariff:
             _one_of(("members", number, "tariff"), member.tariff, config.tariffs)
     for number, band in enumerate(config.tariff.bands):
@@ -99,6 +96,24 @@ def _check_names(config: Community) -> None:
     for name, tariff in config.tariffs.items():
         for number, band in enumerate(tariff.bands):
             _check_times(band, ("tariffs", name, "bands", number), config.clock)
+
+
+def _check_batteries(config: Community) -> None:
+    has_price = rules.RULES[config.sharing.rule].split is at_internal_price
+    rewards = config.dispatch.owner_reward is not None
+    if rewards and (config.vpp or not has_price):
+        cause = (
+            "needs a rule that has a price for energy; the others credit the owner by themselves"
+        )
+        raise ConfigError(("dispatch", "owner_reward"), cause)
+    if config.dispatch.pay_wear and has_price and not rewards:
+        cause = "needs a rule that has no price for energy, or else dispatch.owner_reward"
+        raise ConfigError(("dispatch", "pay_wear"), cause)
+    for number, member in enumerate(config.members):
+        if (battery := member.battery) and battery.mode != "metered":
+            name = "meter" if battery.meter else "accepts"
+            if battery.meter or battery.accepts != "policy":
+                raise ConfigError(("members", number, "battery", name), 'needs mode = "metered"')
 
 
 def _check_times(band: Times, key: Key, clock: Clock) -> None:

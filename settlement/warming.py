@@ -5,55 +5,76 @@ import numpy as np
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
 from settlement.formation.methods import METHODS
+from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.inputs import HAS_ENERGY, Configure, Flush, Forecasts, Readings
 from settlement.model.sections.settings import FormationSettings
 from settlement.pipeline import memory_stores, process
 from settlement.sharing.convolution import netted_wh
 
+_ID = "warm-up"
+_BATTERY: dict[str, object] = {"capacity_kwh": 1, "power_kw": 1}
+_DEVICE = _BATTERY | {"mode": "metered"}
+
 
 def warm_up(*, every_method: bool = True) -> None:
-    """Compile the kernels, or load them from the cache, by settling one hour of two members."""
+    """Compile the kernels, or load them from the cache, by settling two members' readings."""
     if every_method:
         _try_every_method()
-    battery = {"capacity_kwh": 1, "power_kw": 1}
-    device = {"battery": battery | {"mode": "metered"}, "import_limit_kw": 9}
-    config = Community.model_validate(
-        {
-            "id": "warm-up",
-            "timezone": "UTC",
-            "currency": "EUR",
-            "interval_minutes": 60,
-            "tariff": {"import_price": 0.2, "export_price": 0.1},
-            "sharing": {"rule": "shapley" if every_method else "egalitarian"},
-            "members": [
-                {"id": "a", "battery": battery},
-                {"id": "b"} | (device if every_method else {}),
-            ],
-        }
+        _steer_a_battery()
+    device = {"battery": _DEVICE, "import_limit_kw": 9}
+    configure = _configure(
+        sharing={"rule": "shapley" if every_method else "egalitarian"},
+        members=[{"id": "a", "battery": _BATTERY}, {"id": "b"} | (device if every_method else {})],
     )
-    start_s, zeros = np.full(2, 1_800_000_000), np.zeros(2, np.int64)
-    rows = Readings(
-        community=config.id,
+    rows, stores = _readings(hour=0), memory_stores()
+    for event in (
+        configure,
+        Forecasts(**rows.fields_for(Forecasts), issued_s=rows.start_s - 1),
+        rows,
+        Flush(community=_ID, source=""),
+        Readings(**rows.fields_for(Readings) | {"delivery": "again"}),
+        Flush(community=_ID, source="", delivery="again"),
+    ):
+        list(process(event, stores))
+
+
+def _steer_a_battery() -> None:
+    """Plan a real battery under a key, while the other member's meter is late."""
+    configure = _configure(
+        sharing={"allocation": "static", "rule": "egalitarian"},
+        dispatch={"controller": "lookahead"},
+        members=[{"id": "a", "battery": _DEVICE}, {"id": "b"}],
+    )
+    stores, late = memory_stores(), range(25, 29)
+    for event in (
+        configure,
+        *(_readings(hour) for hour in range(late.start)),
+        *(_readings(hour).take(slice(meter, meter + 1)) for meter in (0, 1) for hour in late),
+    ):
+        list(process(event, stores))
+
+
+def _configure(**tables: object) -> Configure:
+    common = {"id": _ID, "timezone": "UTC", "currency": "EUR", "interval_minutes": 60}
+    tariff = {"import_price": 0.2, "export_price": 0.1}
+    config = Community.model_validate(common | {"tariff": tariff} | tables)
+    return Configure(community=_ID, config=config, source="")
+
+
+def _readings(hour: int) -> Readings:
+    zeros = np.zeros(2, np.int64)
+    return Readings(
+        community=_ID,
         meters=["a", "b"],
         meter=np.arange(2),
-        start_s=start_s,
+        start_s=zeros + 1_800_000_000 + hour * HOUR_S,
         values=np.array([[1000, 0, 0], [0, 2000, 0]]),
         flags=zeros + HAS_ENERGY,
         sources=[""],
         source=zeros,
         line=zeros,
     )
-    stores = memory_stores()
-    for event in (
-        Configure(community=config.id, config=config, source=""),
-        Forecasts(**rows.fields_for(Forecasts), issued_s=start_s - 1),
-        rows,
-        Flush(community=config.id, source=""),
-        Readings(**rows.fields_for(Readings) | {"delivery": "again"}),
-        Flush(community=config.id, source="", delivery="again"),
-    ):
-        list(process(event, stores))
 
 
 def _try_every_method() -> None:

@@ -9,6 +9,7 @@ from settlement.billing.accounts import Accounts
 from settlement.billing.hours.billable import (
     BillableHours,
     correct,
+    correct_devices,
     delete_hours,
     dispatched_billable,
 )
@@ -28,6 +29,7 @@ from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
     Configured,
     Corrected,
+    DevicesCorrected,
     Dispatched,
     Expired,
     Flushed,
@@ -64,6 +66,13 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
         for billable in Accounts(books, store).stored(event.hours.tolist()):
             correct(billable, event)
             yield from _bill_complete(billable, Accounts(books, store))
+    elif isinstance(event, DevicesCorrected):
+        for billable in Accounts(books, store).stored(event.hours.tolist()):
+            correct_devices(billable, event)
+            if event.readings_follow:  # so that both make one revision
+                billable.save(store, books.rules)
+            else:
+                yield from _bill_complete(billable, Accounts(books, store))
     elif isinstance(event, Rewound):
         per_hour = Accounts(books, store).terms.clock.intervals_per_hour
         books.rewound_from = max(books.rewound_from, -(-event.end_interval // per_hour))

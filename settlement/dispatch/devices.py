@@ -1,71 +1,76 @@
-"""Controls real batteries interval by interval: issues setpoints, and observes the outcome.
+"""Control real batteries interval by interval: issue setpoints, and observe the outcome."""
 
-Beside each runs a simulated shadow battery, which serves only its own home, as an uncontrolled
-inverter does. The home's net load with the shadow battery is the basis of its `alone` bill.
-"""
-
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from settlement.dispatch import nowcast
 from settlement.dispatch.battery import (
-    MWH_PER_WH,
     Fleet,
     available_wh,
     fleet_of,
-    level_change_mwh,
     nonzero_indices,
     room_wh,
 )
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
+from settlement.dispatch.in_turn import policies_in_turn
 from settlement.dispatch.limits import NO_LIMIT, keep_within, limits_of
 from settlement.dispatch.policies import FLOW, IntervalForecast, policies
+from settlement.dispatch.scheme import (
+    MODES,
+    POLICY,
+    accepts_of,
+    plans_as_one,
+    scheme_of,
+    shares_all_it_can,
+)
+from settlement.dispatch.shadow import (
+    ESTIMATED,
+    LAST_FLOW,
+    LAST_KNOWN,
+    LEVEL,
+    NET_WH,
+    PEAK,
+    REPORTED,
+    Devices,
+    carried_over,
+    observe,
+    store_hour,
+)
 from settlement.dispatch.simulation import reindexed
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import Closed, Outlook
+from settlement.model.handoffs import Closed, Outlook, device_figures
 from settlement.model.store import Store
 from settlement.model.terms import Terms
-from settlement.numerics.arrays import Bools, Floats, Ints, kernel
+from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import nearest
 
-LEVEL, SHADOW, REPORTED, LAST_FLOW, LAST_KNOWN, PEAK = range(6)
-_MAX_POWER_RATIO = 1.25  # a level that jumps further has been recalibrated
 _RISKY_SPREADS = 3
+_TURN_HOURS = 7 * 24  # the battery that plans first works most, so that place goes round
 
 
-class Devices(Block):
-    """The stored state of the real batteries after the last closed interval."""
+class AnnouncedIntervals(Block):
+    """The last intervals that got setpoints, for control to go on from while billing waits."""
 
     members: list[str]
-    state: Ints  # [LEVEL … PEAK, member]
-    month: str  # of the peaks
-    learned: Floats
-    last_error: float
+    first_interval: int
+    rows: Ints  # [interval, LEVEL … PEAK | _PLANNED | _FORECAST | _ANNOUNCED, member]
 
 
-class DeviceReadings(NamedTuple):
-    """One interval's readings and reported battery levels, by member."""
-
-    net_wh: Ints
-    estimated: Bools
-    level_wh: Ints
-    level_reported: Bools
-    battery_meters: Ints  # [flow | measured, member]
+_PLANNED, _FORECAST, _ANNOUNCED = range(PEAK + 1, PEAK + 4)
 
 
 def has_devices(terms: Terms) -> bool:
     return terms.rules.follows_devices and bool(fleet_of(terms).metered.any())
 
 
-def device_readings(closed: Closed, net_wh: Ints, hour: int, interval: int) -> DeviceReadings:
-    at, own = (hour, interval), np.zeros((2, net_wh.shape[2]), np.int64)
-    if closed.battery_meters.size:
-        own[:] = closed.battery_meters[:, hour, interval]
-    levels = closed.reported_level_wh[at], closed.level_reported[at]
-    return DeviceReadings(net_wh[at], closed.estimated[at], *levels, own)
+def figures_of(closed: Closed) -> Ints:
+    """Return a block's readings as [hour, interval, DEVICE_FIGURES, member]."""
+    levels = closed.reported_level_wh, closed.level_reported
+    return device_figures(closed, *levels, closed.battery_meters)
 
 
 class DeviceController:
@@ -81,7 +86,8 @@ class DeviceController:
         self._limits, fleet = limits_of(terms), fleet_of(terms)
         self._fleet = fleet._replace(power_wh=fleet.power_wh * fleet.metered)
         self._devices = _load_devices(terms, terms.clock.month_of(self._hours[0]), store)
-        self.state = self._devices.state
+        self.state, self._event = self._devices.state, event
+        self._scheme = lru_cache(1)(partial(scheme_of, terms, event, market=self._market))
 
     def policy(self, hour: int, interval: int) -> Ints:
         """Return an interval's setpoints in Wh, as [FLOW | TARGET | LEAST | MOST, member]."""
@@ -89,23 +95,100 @@ class DeviceController:
         more, spread = nowcast.by_member(learned, self._devices.last_error, self._fleet.metered)
         expected = IntervalForecast(self._forecast[hour, interval] + nearest(more), spread)
         starts = self._groups.starts[self._firsts[hour] : self._firsts[hour + 1] + 1]
-        rest = expected, level, self._fleet, self._market, self._work
-        policy = policies(starts, self._groups.member, hour, interval, *rest)
+        policy, terms = np.zeros((4, len(level)), np.int64), self._terms
+        plans = bool(self._market.ahead.plannable[hour])
+        if plans and not plans_as_one(terms):
+            rest = expected, level, self._fleet, self._market, self._scheme(hour), accepts_of(terms)
+            for group in np.split(
+                self._groups.member[starts[0] : starts[-1]], starts[1:-1] - starts[0]
+            ):
+                if self._fleet.metered[group].any():
+                    policies_in_turn(self._in_turn(group, hour), hour, interval, *rest, policy)
+        else:
+            greedy = expected, level, self._fleet, self._market, self._work
+            policy = policies(starts, self._groups.member, hour, interval, *greedy)
+            if terms.rules.steers_by_worth and not plans:
+                self._serve_homes(policy, expected)
         if self._limits.binding:
             self._keep_within_limits(policy, expected)
         _widen_bounds_at_full_or_empty(policy, self.state, self._fleet)
+        if accepts_of(terms).any():
+            self._keep_to_what_is_accepted(policy, expected)
         return policy
 
-    def observe(self, hour: int, interval: int, seen: DeviceReadings, planned_wh: Ints) -> Ints:
+    def announce(self, outlook: Outlook) -> Ints:
+        """Return the outlook's setpoints, and store them for the outlooks that may come ahead."""
+        interval = outlook.interval % self._work.shape[1]
+        rows = np.zeros((len(outlook.recent) + 1, _ANNOUNCED + 1, len(self._terms.ids)), np.int64)
+        first = outlook.interval - len(outlook.recent)
+        if outlook.ahead:
+            self._catch_up(outlook, first, rows)
+        policy = self.policy(0, interval)
+        if outlook.rules.controls_on_time:
+            rows[-1, :_PLANNED], rows[-1, _ANNOUNCED] = self.state, 1
+            rows[-1, _PLANNED], rows[-1, _FORECAST] = policy[FLOW], self._forecast[0, interval]
+            announced = AnnouncedIntervals(members=self._terms.ids, first_interval=first, rows=rows)
+            self._store.put("announced", encode(announced))
+        return policy
+
+    def _catch_up(self, outlook: Outlook, first: int, rows: Ints) -> None:
+        """Take the state through the intervals before an outlook, by reports or else by plan."""
+        terms, clock, per_hour = self._terms, self._terms.clock, self._work.shape[1]
+        if last := load(AnnouncedIntervals, self._store, "announced"):
+            stored, skipped = reindexed(last.rows, last.members, terms), first - last.first_interval
+            common = stored[max(skipped, 0) :][: max(len(rows) + min(skipped, 0), 0)]
+            rows[max(-skipped, 0) :][: len(common)] = common
+            if not outlook.follows_closed and skipped >= 0:
+                state = stored[min(skipped, len(stored) - 1), :_PLANNED]
+                self.state = carried_over(state, terms.ids, terms, same_month=True)
+                self.state[REPORTED] *= skipped < len(stored)
+        month_start = clock.month_hours(clock.month_of(self._hours[0])).start * per_hour
+        for interval, (row, seen) in enumerate(zip(rows, outlook.recent, strict=False), first):
+            row[:_PLANNED] = self.state
+            observe(self.state, seen, row[_PLANNED], self._fleet)
+            self.state[PEAK] *= interval >= month_start
+            errors = self._errors(seen, row[_FORECAST]) * row[_ANNOUNCED, 0]
+            self._devices.last_error = float(errors.sum())
+
+    def observe(self, hour: int, interval: int, seen: Ints, planned_wh: Ints) -> Ints:
         """Update `state` from readings; return the extra Wh each home would have drawn alone."""
-        more, devices = _observe(self.state, seen, planned_wh, self._fleet), self._devices
-        metered = self._fleet.metered
-        sure = np.where(metered, self.state[LAST_KNOWN] > 0, ~seen.estimated)
-        error = (seen.net_wh - self.state[LAST_FLOW] - self._forecast[hour, interval]) * sure
-        errors = np.bincount(~metered, error, 2).astype(np.float64)
+        more, devices = observe(self.state, seen, planned_wh, self._fleet), self._devices
+        errors = self._errors(seen, self._forecast[hour, interval])
         nowcast.learn(self._learned(hour, interval), devices.last_error, errors)
         devices.last_error = float(errors.sum())
         return more
+
+    def _errors(self, seen: Ints, forecast_wh: Ints) -> Floats:
+        """Return the forecast's error over the homes with a real battery, and over the others."""
+        metered = self._fleet.metered
+        sure = np.where(metered, self.state[LAST_KNOWN] > 0, seen[ESTIMATED] == 0)
+        error = (seen[NET_WH] - self.state[LAST_FLOW] - forecast_wh) * sure
+        return np.bincount(~metered, error, 2).astype(np.float64)
+
+    def _in_turn(self, group: Ints, hour: int) -> Ints:
+        owners = np.flatnonzero(self._fleet.metered[group])
+        return np.roll(group, -owners[self._hours[hour] // _TURN_HOURS % len(owners)])
+
+    def _serve_homes(self, policy: Ints, expected: IntervalForecast) -> None:
+        """Leave to its home each battery that the greedy rule, which nets all homes, would harm."""
+        nets = shares_all_it_can(self._terms)
+        left = (accepts_of(self._terms) != POLICY) | ~(nets | self._fleet.communal)
+        gives, takes = _flow_limits(self.state[LEVEL], self._fleet)
+        own = np.clip(-expected.need_wh, -gives, takes), 0 * gives, -gives, takes
+        policy[:, left] = np.array(own)[:, left]
+
+    def _keep_to_what_is_accepted(self, policy: Ints, expected: IntervalForecast) -> None:
+        """Give a device that has no grid setpoint only limits, or the bounds of a mode."""
+        accepts, power = accepts_of(self._terms), self._fleet.power_wh
+        (flow, target, least, most), modes = policy, accepts == MODES
+        gives, takes = _flow_limits(self.state[LEVEL], self._fleet)
+        charges = modes & (least > 0) & (least >= takes) & (most >= takes)
+        least[:] = np.where(accepts == POLICY, least, np.minimum(least, 0))
+        least[:] = np.where(modes, power * charges - power * (least < 0), least)
+        most[:] = np.where(modes, power, np.where(accepts == POLICY, most, np.maximum(most, 0)))
+        target *= accepts == POLICY
+        followed = np.clip(np.clip(-expected.need_wh, least, most), -gives, takes)
+        flow[:] = np.where(accepts == POLICY, flow, followed)
 
     def save(self) -> None:
         self._store.put("devices", encode(self._devices))
@@ -139,14 +222,13 @@ class DeviceController:
 
 
 def _load_devices(terms: Terms, month: str, store: Store) -> Devices:
-    fleet, devices = fleet_of(terms), load(Devices, store, "devices")
+    devices = load(Devices, store, "devices")
     if devices is None:
         learned = nowcast.empty_statistics(24 * terms.clock.intervals_per_hour)
         state = np.zeros((PEAK + 1, len(terms.ids)), np.int64)
         return Devices(members=terms.ids, state=state, month=month, learned=learned, last_error=0)
-    devices.state = reindexed(devices.state, devices.members, terms) * fleet.metered
-    devices.state[[LEVEL, SHADOW]] = np.minimum(devices.state[[LEVEL, SHADOW]], fleet.capacity_mwh)
-    devices.state[PEAK] *= devices.month == month
+    same_month = devices.month == month
+    devices.state = carried_over(devices.state, devices.members, terms, same_month=same_month)
     devices.members, devices.month = terms.ids, month
     return devices
 
@@ -171,36 +253,6 @@ def _widen_bounds_at_full_or_empty(policy: Ints, state: Ints, fleet: Fleet) -> N
             most[member] = fleet.power_wh[member]
 
 
-@kernel
-def _observe(state: Ints, seen: DeviceReadings, planned_wh: Ints, fleet: Fleet) -> Ints:
-    """Update real and shadow levels. If a flow is unknown, the shadow copies the real battery."""
-    more = np.zeros_like(planned_wh)
-    for member in nonzero_indices(fleet.metered):
-        before, capacity = state[LEVEL, member], fleet.capacity_mwh[member]
-        flow, known = seen.battery_meters[0, member], seen.battery_meters[1, member] > 0
-        level = before + level_change_mwh(fleet, member, flow if known else planned_wh[member])
-        if seen.level_reported[member]:
-            level = seen.level_wh[member] * MWH_PER_WH
-        level = min(max(level, 0), capacity)
-        if seen.level_reported[member] and state[REPORTED, member] and not known:
-            gained = (level - before) / MWH_PER_WH
-            charged = gained / fleet.charge_efficiency[member]
-            flow = round(charged if gained > 0 else gained * fleet.discharge_efficiency[member])
-            known = abs(flow) <= _MAX_POWER_RATIO * fleet.power_wh[member]
-        known, shadow = known and not seen.estimated[member], state[SHADOW, member]
-        if known and (state[REPORTED, member] or not seen.level_reported[member]):
-            gives, takes = available_wh(fleet, member, shadow), room_wh(fleet, member, shadow, 1.0)
-            alone = min(max(flow - seen.net_wh[member], -gives), takes)
-            more[member], shadow = alone - flow, shadow + level_change_mwh(fleet, member, alone)
-        else:
-            shadow += level - before
-        state[LEVEL, member], state[SHADOW, member] = level, min(max(shadow, 0), capacity)
-        state[REPORTED, member] = seen.level_reported[member]
-        state[LAST_FLOW, member], state[LAST_KNOWN, member] = flow * known, known
-        state[PEAK, member] = max(state[PEAK, member], seen.net_wh[member])
-    return more
-
-
 class DeviceHistory(NamedTuple):
     """Each interval's setpoints and battery state, as [hour, interval, …, member]."""
 
@@ -211,14 +263,21 @@ class DeviceHistory(NamedTuple):
 
 
 def track_devices(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> DeviceHistory:
-    steering, net_wh = DeviceController(closed, coalition, terms, store), closed.net_wh
-    hours, intervals, members = net_wh.shape
+    steering, seen = DeviceController(closed, coalition, terms, store), figures_of(closed)
+    hours, intervals, _, members = seen.shape
     policy, before, after = (np.zeros((hours, intervals, n, members), np.int64) for n in (4, 6, 6))
-    more = np.zeros_like(net_wh)
-    for hour, interval in np.argwhere(closed.closing).tolist():
-        at, seen = (hour, interval), device_readings(closed, net_wh, hour, interval)
-        policy[at], before[at] = steering.policy(hour, interval), steering.state
-        more[at] = steering.observe(hour, interval, seen, policy[at][FLOW])
-        after[at] = steering.state
+    more = np.zeros((hours, intervals, members), np.int64)
+    for hour, closing in enumerate(closed.closing):
+        for interval in (within := np.flatnonzero(closing).tolist()):
+            at = hour, interval
+            policy[at], before[at] = steering.policy(hour, interval), steering.state
+            more[at] = steering.observe(hour, interval, seen[at], policy[at][FLOW])
+            after[at] = steering.state
+        if closed.rules.controls_on_time:
+            first, opening = (
+                int(closed.hours[hour]) * intervals + within[0],
+                before[hour, within[0]],
+            )
+            store_hour(first, opening, seen[hour, within], policy[hour, within, FLOW], terms, store)
     steering.save()
     return DeviceHistory(policy, before, more, after)

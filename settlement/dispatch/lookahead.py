@@ -199,7 +199,7 @@ def insert_segment(worth: Floats, segments: int, price: float, energy: float) ->
 @leaf
 def _best_flow(scratch: Scratch, segments: int, pool: PooledBattery) -> int:
     """Return the best flow into the batteries. All offers are tried, as a later one may win."""
-    best_flow, best = 0.0, _stored_value(scratch.worth, segments, pool.level)
+    best_flow, best = 0.0, stored_value(scratch.worth, segments, pool.level)
     for side, sign, per_wh in ((DISCHARGE, -1, 1 / pool.discharging), (CHARGE, 1, pool.charging)):
         done = cash = 0.0
         for place in range(OFFERS):
@@ -208,7 +208,7 @@ def _best_flow(scratch: Scratch, segments: int, pool: PooledBattery) -> int:
             target = break_even_level(scratch.worth, segments, price / per_wh)
             taken = min(max(sign * (target - pool.level) / per_wh - done, 0.0), energy)
             flow = sign * (done + taken)
-            gain = _stored_value(scratch.worth, segments, pool.level + flow * per_wh)
+            gain = stored_value(scratch.worth, segments, pool.level + flow * per_wh)
             gain -= sign * (cash + taken * price)
             if taken and gain > best:
                 best_flow, best = flow, gain
@@ -225,7 +225,7 @@ def break_even_level(worth: Floats, segments: int, price: float) -> float:
 
 
 @leaf
-def _stored_value(worth: Floats, segments: int, level: float) -> float:
+def stored_value(worth: Floats, segments: int, level: float) -> float:
     total = 0.0
     for segment in range(segments):
         energy = min(max(level, 0.0), worth[segment, ENERGY])

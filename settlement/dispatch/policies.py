@@ -29,10 +29,10 @@ from settlement.numerics.arrays import Floats, Ints, kernel, leaf
 
 FLOW, TARGET, LEAST, MOST = range(4)
 # Nine equally likely values of a normal error, in standard deviations.
-_QUANTILES = (-1.5932, -0.9674, -0.5895, -0.2822, 0.0, 0.2822, 0.5895, 0.9674, 1.5932)
-_FROM, _TO, _COST = range(3)
+QUANTILES = (-1.5932, -0.9674, -0.5895, -0.2822, 0.0, 0.2822, 0.5895, 0.9674, 1.5932)
+FROM, TO, COST = range(3)
 # In standard deviations.
-_LATER_SPREAD = 1.4  # of hours ahead, against the next interval's
+LATER_SPREAD = 1.4  # of hours ahead, against the next interval's
 _PROBE, _BOUND, _CAUTION = 1.0, 3.0, 0.5
 
 
@@ -69,7 +69,7 @@ def policies(
 ) -> Ints:
     """Return setpoints as [FLOW | TARGET | LEAST | MOST, member]; `work` is forecast-shaped."""
     policy, scratch = np.zeros((4, len(level_mwh)), np.int64), new_scratch(market)
-    offers = np.zeros((len(_QUANTILES) + 3, 3))
+    offers = np.zeros((len(QUANTILES) + 3, 3))
     worth = np.zeros((len(offers) * (market.ahead.later_wh.shape[1] + work.shape[1] + 1), 2))
     for number in range(len(starts) - 1):
         group = members[starts[number] : starts[number + 1]]
@@ -149,7 +149,7 @@ def _planned(
     policy: Ints,
 ) -> None:
     pool, (owners, others) = pool_of(group, fleet, scratch), _spreads(group, expected, fleet)
-    spread = _LATER_SPREAD * np.sqrt(owners * owners + others * others)
+    spread = LATER_SPREAD * np.sqrt(owners * owners + others * others)
     segments = _value_function(group, hour, interval, spread, fleet, market, pool, offers, worth)
     prices = market.import_price[hour, interval], market.export_price[hour, interval]
     now = _outlook(group, expected.need_wh, prices[0], prices[1], others, 1, fleet, market)
@@ -162,7 +162,7 @@ def _planned(
         """Return the batteries' best flow if their homes need `more` Wh than forecast."""
         needs = now.need + more, now.owners_need + more
         then = _Outlook(needs[0], needs[1], now.spread, now.buys, now.sells, gives, takes)
-        return _best_flow(offers, _list_offers(then, market, offers), worth, segments, pool)
+        return best_flow(offers, _list_offers(then, market, offers), worth, segments, pool)
 
     flow, least, most, slack = best(0.0), best(_BOUND * owners), best(-_BOUND * owners), 0.0
     # A policy has one slope. Stored energy is worth more than it sells for, so it never reverses.
@@ -212,13 +212,13 @@ def _value_function(
         need = ahead.later_wh[hour, later]
         buys, sells = prices[later, IMPORT], prices[later, EXPORT]
         then = _outlook(group, need, buys, sells, spread * intervals, intervals, fleet, market)
-        segments = _step_back(offers, _list_offers(then, market, offers), worth, segments, pool)
+        segments = step_back(offers, _list_offers(then, market, offers), worth, segments, pool)
     for later in range(intervals - 1, interval, -1):
         buys, sells = market.import_price[hour, later], market.export_price[hour, later]
         then = _outlook(
             group, ahead.forecast_wh[hour, later], buys, sells, spread, 1, fleet, market
         )
-        segments = _step_back(offers, _list_offers(then, market, offers), worth, segments, pool)
+        segments = step_back(offers, _list_offers(then, market, offers), worth, segments, pool)
     return segments
 
 
@@ -249,33 +249,30 @@ def _list_offers(then: _Outlook, market: Market, offers: Floats) -> int:
     """List ranges of battery flow with their expected marginal costs, and return how many."""
     fee, count, low, importing = min(market.fee, then.buys - then.sells), 0, -then.gives, 0
     while low < then.takes:
-        while (
-            importing < len(_QUANTILES) and then.spread * _QUANTILES[importing] - then.need <= low
-        ):
+        while importing < len(QUANTILES) and then.spread * QUANTILES[importing] - then.need <= low:
             importing += 1
         high = then.takes
-        if importing < len(_QUANTILES):
-            high = min(high, then.spread * _QUANTILES[importing] - then.need)
+        if importing < len(QUANTILES):
+            high = min(high, then.spread * QUANTILES[importing] - then.need)
         for turn in (0.0, -then.owners_need if fee else 0.0):
             high = min(high, turn) if turn > low else high
-        chance = importing / len(_QUANTILES)
+        chance = importing / len(QUANTILES)
         # The fee falls on what the owners' homes take from partners, or give to them.
         shared = 1 - chance if low + then.owners_need >= 0 else -chance
-        offers[count, _FROM], offers[count, _TO] = low, high
-        offers[count, _COST] = then.sells + (then.buys - then.sells) * chance + fee * shared
-        offers[count, _COST] -= market.wear * (low < 0)
+        offers[count, FROM], offers[count, TO] = low, high
+        offers[count, COST] = then.sells + (then.buys - then.sells) * chance + fee * shared
+        offers[count, COST] -= market.wear * (low < 0)
         count, low = count + 1, high
     return count
 
 
 @leaf
-def _step_back(
-    offers: Floats, count: int, worth: Floats, segments: int, pool: PooledBattery
-) -> int:
+def step_back(offers: Floats, count: int, worth: Floats, segments: int, pool: PooledBattery) -> int:
+    """Extend the value function back over one step's offers, and return its number of segments."""
     chargeable = 0.0
     for offer in range(count):
-        energy, cost = offers[offer, _TO] - offers[offer, _FROM], offers[offer, _COST]
-        if offers[offer, _FROM] < 0:
+        energy, cost = offers[offer, TO] - offers[offer, FROM], offers[offer, COST]
+        if offers[offer, FROM] < 0:
             segments = insert_segment(
                 worth, segments, cost * pool.discharging, energy / pool.discharging
             )
@@ -286,12 +283,13 @@ def _step_back(
 
 
 @leaf
-def _best_flow(
+def best_flow(
     offers: Floats, count: int, worth: Floats, segments: int, pool: PooledBattery
 ) -> float:
+    """Return the flow at which the offers' marginal cost meets the value of stored energy."""
     charge = discharge = 0.0
     for offer in range(count):
-        low, high, cost = offers[offer, _FROM], offers[offer, _TO], offers[offer, _COST]
+        low, high, cost = offers[offer, FROM], offers[offer, TO], offers[offer, COST]
         if low >= 0:
             level = break_even_level(worth, segments, (cost - NUDGE_MICROS) / pool.charging)
             flow = (level - pool.level) / pool.charging

@@ -17,11 +17,22 @@ from settlement.dispatch.limits import Limits, keep_within, limits_of
 from settlement.dispatch.market import Market, new_scratch
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import NO_FIGURES, Closed, Expired, MonthBegun, Outlook, Rewound
+from settlement.model.handoffs import (
+    DEVICE_FIGURES,
+    NO_FIGURES,
+    Closed,
+    Corrected,
+    Expired,
+    MonthBegun,
+    Outlook,
+    Rewound,
+)
 from settlement.model.snapshots import Snapshots
 from settlement.model.store import Store
-from settlement.model.terms import Terms
+from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Bools, Ints, kernel
+
+_LEVEL_WH, _LEVEL_REPORTED = map(DEVICE_FIGURES.index, ("level_wh", "level_reported"))
 
 
 class Levels(Block):
@@ -65,6 +76,26 @@ def load_levels(terms: Terms, store: Store) -> Ints:
     if (stored := load(Levels, store, "levels")) is None:
         return np.zeros_like(capacity)
     return np.minimum(reindexed(stored.level_mwh, stored.members, terms), capacity)
+
+
+def with_reported(level_mwh: Ints, figures: Ints, terms: Terms) -> Ints:
+    """Return levels with the last ones reported in [interval, DEVICE_FIGURES, member]."""
+    for row in figures:
+        reported = np.minimum(row[_LEVEL_WH] * MWH_PER_WH, fleet_of(terms).capacity_mwh)
+        level_mwh = np.where(row[_LEVEL_REPORTED], reported, level_mwh)
+    return level_mwh
+
+
+def correct_levels(event: Corrected, store: Store) -> None:
+    """Take real batteries' levels from late readings of the last closed interval."""
+    if event.devices.size and (stored := load(Levels, store, "levels")):
+        terms, (hour, interval) = (
+            terms_of(event.terms, store),
+            divmod(event.end_interval - 1, event.devices.shape[1]),
+        )
+        if event.hours[-1] == hour and stored.members == terms.ids:
+            stored.level_mwh = with_reported(stored.level_mwh, event.devices[-1, [interval]], terms)
+            store.put("levels", encode(stored))
 
 
 def _peaks_in(month: str, terms: Terms, store: Store) -> Ints:

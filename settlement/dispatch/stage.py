@@ -8,24 +8,37 @@ import numpy as np
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import FALLBACK
 from settlement.dispatch.devices import (
-    LAST_FLOW,
-    LAST_KNOWN,
-    LEVEL,
     DeviceController,
     DeviceHistory,
     has_devices,
     track_devices,
 )
-from settlement.dispatch.simulation import plan_next, simulate_closed, update_snapshots
+from settlement.dispatch.scheme import MODES, accepts_of
+from settlement.dispatch.shadow import (
+    LAST_FLOW,
+    LAST_KNOWN,
+    LEVEL,
+    delete_hours,
+    follow_corrections,
+)
+from settlement.dispatch.simulation import (
+    correct_levels,
+    plan_next,
+    simulate_closed,
+    update_snapshots,
+)
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
     NO_FIGURES,
     Configured,
+    Corrected,
     Dispatched,
+    Expired,
     Formed,
     FormedOutlook,
     Rewound,
+    Skipped,
 )
 from settlement.model.outputs import Setpoints
 from settlement.model.store import Store
@@ -50,6 +63,11 @@ def dispatch(event: Event, store: Store) -> Iterator[Event]:
         elif isinstance(event, Rewound):
             past = IssuedSetpoints(end_interval=max(event.end_interval, _issued_until(store)))
             store.put("past", encode(past))
+        elif isinstance(event, Corrected) and event.devices.size:
+            correct_levels(event, store)
+            yield from follow_corrections(event, store)
+        elif isinstance(event, Skipped | Expired):
+            delete_hours(range(event.first_hour, event.end_hour), store)
         update_snapshots(event, store)
         yield event
 
@@ -66,13 +84,14 @@ class _Plans(NamedTuple):
 
 def _publish_next_setpoints(outlook: FormedOutlook, store: Store) -> Iterator[Event]:
     terms = terms_of(outlook.terms, store)
-    if not fleet_of(terms).capacity_mwh.any() or outlook.interval < _issued_until(store):
+    is_past = outlook.superseded or outlook.interval < _issued_until(store)
+    if is_past or not fleet_of(terms).capacity_mwh.any():
         return
     interval = outlook.interval % terms.clock.intervals_per_hour
     parts = [*plan_next(outlook, outlook.coalition, terms, store), outlook.forecast_wh[0, interval]]
     if has_devices(terms):
         steering = DeviceController(outlook, outlook.coalition, terms, store)
-        parts += [steering.policy(0, interval), steering.state]
+        parts += [steering.announce(outlook), steering.state]
     setpoints = _setpoints(terms, outlook, outlook.interval, _Plans(*(p[None] for p in parts)))
     last = load(Setpoints, store, "setpoints")
     if last and last.start_s[0] == setpoints.start_s[0]:
@@ -101,7 +120,7 @@ def _dispatch_closed(formed: Formed, store: Store) -> Iterator[Event]:
     # The first interval's setpoints were published with its outlook. Publish the others as a live
     # run would have, so that the topic does not depend on how the input is cut into blocks.
     offset = int(formed.hours[0]) * terms.clock.intervals_per_hour
-    first = max(formed.first_interval + 1, _issued_until(store) + 1)
+    first = max(formed.first_interval, formed.announced_until, _issued_until(store)) + 1
     later = slice(first - offset, formed.end_interval - offset)
     if later.stop > later.start and fleet_of(terms).capacity_mwh.any():
         plans = _Plans(*(part.reshape(-1, *part.shape[2:])[later] for part in parts))
@@ -145,4 +164,5 @@ def _setpoints(
         charge_wh=table[:, 0],
         level_mwh=level,
         policy=table[:, 1:] if terms.rules.follows_devices else NO_FIGURES,
+        by_mode=[terms.ids[owner] for owner in np.flatnonzero(accepts_of(terms) == MODES)],
     )

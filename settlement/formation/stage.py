@@ -4,14 +4,20 @@ It also simulates every member's battery as if the member had never joined. That
 bill, and the battery levels that formation plans with, so that it never waits for dispatch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import singleton_labels
-from settlement.dispatch.simulation import load_levels, simulate_closed, update_snapshots
+from settlement.dispatch.simulation import (
+    correct_levels,
+    load_levels,
+    simulate_closed,
+    update_snapshots,
+    with_reported,
+)
 from settlement.dispatch.valuation import CostInputs, solo_costs
 from settlement.formation.forming import form, grand_coalition, singleton_coalitions
 from settlement.formation.revisions import delete_revisions, revised, withdrawn
@@ -30,6 +36,7 @@ from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
     Closed,
     Configured,
+    Corrected,
     DayAhead,
     Expired,
     Formed,
@@ -49,7 +56,9 @@ from settlement.splitting.agreement import sharing_terms_of
 
 
 def formation(event: Event, store: Store) -> Iterator[Event]:
-    if isinstance(event, Outlook):
+    if isinstance(event, Outlook) and event.ahead:
+        yield from _form_ahead(event, store)
+    elif isinstance(event, Outlook):
         yield from _form_next_hour(event, store)
     elif isinstance(event, Closed):
         yield from _form_closed_hours(event, store)
@@ -70,6 +79,9 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
             store_configuration(event, store)
         elif isinstance(event, Skipped):
             yield from withdrawn(event, store)
+            _delete_announced(range(event.first_hour, event.end_hour), store)
+        elif isinstance(event, Corrected):
+            correct_levels(event, store)
         elif isinstance(event, Expired):
             delete_revisions(range(event.first_hour, event.end_hour), store)
             delete_schedules(range(event.first_hour, event.end_hour), store)
@@ -78,35 +90,81 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
 
 
 def _form_next_hour(outlook: Outlook, store: Store) -> Iterator[Event]:
-    terms = terms_of(outlook.terms, store)
+    terms, hour = terms_of(outlook.terms, store), int(outlook.hours[0])
     current = load(Structures, store, "structure")
     if current is None or not outlook.begun:
-        levels = load_levels(terms, store)[None]
-        current = _form(terms, outlook.hours, outlook, levels, store)
-        yield from revised(current, outlook.rules, store)
+        current = _announced(hour, terms, store) if outlook.superseded else None
+        if current is None:
+            current = _form(terms, outlook.hours, outlook, load_levels(terms, store)[None], store)
+            yield from revised(current, outlook.rules, store)
         store.put("structure", encode(current))
+        _delete_announced([hour], store)
     yield FormedOutlook(**dict(outlook), coalition=current.coalition)
 
 
+def _form_ahead(outlook: Outlook, store: Store) -> Iterator[Event]:
+    """Form an hour that billing has not reached, and store its coalitions for when it does."""
+    terms, hour = terms_of(outlook.terms, store), int(outlook.hours[0])
+    current = _announced(hour, terms, store) if outlook.begun else None
+    if current is None:
+        levels = with_reported(load_levels(terms, store), outlook.recent, terms)
+        current = _form(terms, outlook.hours, outlook, levels[None], store)
+        yield from revised(current, outlook.rules, store)
+        store.put(f"announced/{hour}", encode(current))
+    yield FormedOutlook(**dict(outlook), coalition=current.coalition)
+
+
+def _announced(hour: int, terms: Terms, store: Store) -> Structures | None:
+    """Return the coalitions that were announced for an hour, unless its terms now forbid them."""
+    found = load(Structures, store, f"announced/{hour}") or load(Structures, store, "structure")
+    if not found or found.start_s[0] != terms.clock.hour_start(hour) or terms.config.vpp:
+        return None
+    fits = np.bincount(found.coalition[0]).max() <= terms.largest_coalition
+    return (
+        found if fits and (found.members, found.methods) == (terms.ids, [_method(terms)]) else None
+    )
+
+
+def _delete_announced(hours: Iterable[int], store: Store) -> None:
+    for hour in hours:
+        if store.get(f"announced/{hour}") is not None:
+            store.delete(f"announced/{hour}")
+
+
 def _form_closed_hours(closed: Closed, store: Store) -> Iterator[Event]:
-    """Form a closed block's later hours from their forecasts; its first was formed in advance."""
-    terms = terms_of(closed.terms, store)
-    run = simulate_closed(closed, singleton_labels(len(closed.hours), len(terms.ids)), terms, store)
+    """Form those hours of a closed block that were not announced, from their forecasts."""
+    terms, hours = terms_of(closed.terms, store), closed.hours.tolist()
+    run = simulate_closed(closed, singleton_labels(len(hours), len(terms.ids)), terms, store)
     current = load(Structures, store, "structure")
-    assert current and current.start_s[0] == terms.clock.hour_start(int(closed.hours[0]))
-    coalition = current.coalition
-    if len(closed.hours) > 1:
+    assert current and current.start_s[0] == terms.clock.hour_start(hours[0])
+    passed = [h for h in hours[1:] if h * terms.clock.intervals_per_hour <= closed.announced_until]
+    formed = {row: _announced(hour, terms, store) for row, hour in enumerate(passed, 1)}
+    _delete_announced(passed, store)
+    coalition, last = np.repeat(current.coalition, len(hours), axis=0), formed.get(len(hours) - 1)
+    for row, announced in formed.items():
+        coalition[row] = announced.coalition[0] if announced else 0
+    if len(rows := np.array([row for row in range(1, len(hours)) if not formed.get(row)])):
+        fields = closed.fields_for(PricesAndForecasts)
         known = PricesAndForecasts(
-            **{name: value[1:] for name, value in closed.fields_for(PricesAndForecasts).items()}
+            **{name: value[rows] if len(value) else value for name, value in fields.items()}
         )
-        later = _form(terms, closed.hours[1:], known, run.opening_mwh[1:], store)
+        later = _form(terms, closed.hours[rows], known, run.opening_mwh[rows], store)
         yield from revised(later, closed.rules, store)
-        store.put("structure", encode(later.take(np.array([-1]))))
-        coalition = np.concatenate([coalition, later.coalition])
+        coalition[rows], last = later.coalition, last or later.take(np.array([-1]))
+    if last:
+        store.put("structure", encode(last))
     trades = closing_trades(closed, terms, store)
     yield Formed(
         **dict(closed), coalition=coalition, alone_battery_wh=run.battery_wh, trades=trades
     )
+
+
+def _method(terms: Terms) -> str:
+    config = terms.config
+    if config.sharing.by_meter:
+        return config.sharing.allocation
+    shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
+    return config.formation.method if shares else "alone"
 
 
 def _form(
@@ -114,14 +172,12 @@ def _form(
 ) -> Structures:
     config = terms.config
     inputs = CostInputs(known.forecast_wh, levels, fleet_of(terms), market_of(terms, known))
-    shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
-    methods = [config.formation.method if shares else "alone"] * len(hours)
+    methods = [_method(terms)] * len(hours)
     if config.vpp:
         solution, methods = as_scheduled(hours, store)
     elif config.sharing.by_meter:
         solution = grand_coalition(inputs, solo_costs(inputs))
-        methods = [config.sharing.allocation] * len(hours)
-    elif shares:
+    elif methods[0] != "alone":
         agreed = sharing_terms_of(terms, hours, known.agreed, inputs.market)
         solution = form(inputs, config.formation, agreed, agreed.seeds, rules=terms.rules)
     else:

@@ -5,13 +5,25 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from settlement.dispatch.devices import has_devices
 from settlement.intake.forecasting.day_ahead import day_ahead_requests
-from settlement.intake.forecasting.forecasts import delete_forecasts, next_forecast, past_forecasts
+from settlement.intake.forecasting.forecasts import (
+    delete_forecasts,
+    learn_late,
+    next_forecast,
+    past_forecasts,
+)
+from settlement.intake.forecasting.later_prices import later_agreed
 from settlement.intake.forecasting.profile import profile_snapshots
 from settlement.intake.metering.estimation import LOOK_BACK_DAYS
 from settlement.intake.metering.fractions import delete_carried, round_closing, round_corrected
 from settlement.intake.metering.inner_meters import net_of_inner, report_inner
-from settlement.intake.metering.members import battery_flows, metered, reported_levels
+from settlement.intake.metering.members import (
+    battery_flows,
+    device_readings,
+    metered,
+    reported_levels,
+)
 from settlement.intake.pages import Pages, delete_pages, files_key, max_pages
 from settlement.intake.prices import expire_prices, quote
 from settlement.intake.quarantine import expire_quarantined
@@ -38,7 +50,11 @@ def announce(context: IntakeContext) -> Iterator[Event]:
     terms, hours = context.billed_at(context.hour).terms, np.array([context.hour])
     if not terms.key.endswith(EVERYONE):  # the key ends with who is left unbilled
         yield from day_ahead_requests(context, context.frontier)
-    if not terms.members or not (quoted := quote(terms, hours, context.store)).hours:
+    if not terms.members:
+        return
+    quoted = quote(terms, hours, context.store)
+    context.progress.is_priced = quoted.hours > 0 or not context.rules.controls_on_time
+    if not quoted.hours:
         return
     outlook = Outlook(
         community=context.community,
@@ -46,6 +62,8 @@ def announce(context: IntakeContext) -> Iterator[Event]:
         hours=hours,
         interval=context.frontier,
         begun=context.first_unbegun_hour > context.hour,
+        later_agreed=later_agreed(terms, hours, context.store),
+        superseded=context.control_interval > context.frontier,
         **dict(next_forecast(terms, context)),
         **dict(quoted.prices),
     )
@@ -89,6 +107,8 @@ def close(
             level_reported=reported & closed[..., None],
             battery_meters=battery_meters,
             reported_until=reported_until,
+            later_agreed=later_agreed(terms, hours, context.store),
+            announced_until=context.control_interval,
             **dict(past_forecasts(cells, battery_meters, closed, hours, terms, context)),
             **dict(metered(cells, closed, terms, context)),
             **{name: values[: len(hours)] for name, values in prices},
@@ -117,8 +137,8 @@ def report_missing_price(missing: str, context: IntakeContext) -> Iterator[Rejec
 
 
 def release_corrections(context: IntakeContext) -> Iterator[Event]:
-    """Pass on the corrected hours, from the pages as they are stored."""
-    pending = context.progress.corrected
+    """Pass on the corrected hours from the stored pages, and the outlook if they change it."""
+    pending, changes_outlook = context.progress.corrected, False
     while len(pending):
         in_force = context.billed_at(int(pending[0]))
         count = min(int(np.searchsorted(pending, in_force.end)), max_pages(context))
@@ -128,8 +148,19 @@ def release_corrections(context: IntakeContext) -> Iterator[Event]:
         )
         cells = round_corrected(Pages(context, hours).cells, hours, context)
         figures = metered(net_of_inner(cells, terms, context), closed, terms, context)
-        yield Corrected(community=context.community, terms=terms.key, hours=hours, **dict(figures))
+        event = Corrected(
+            community=context.community, terms=terms.key, hours=hours, **dict(figures)
+        )
+        if context.rules.controls_on_time:
+            changes_outlook |= learn_late(hours, terms, context)
+            if has_devices(terms):
+                event.devices = device_readings(cells, closed, terms, context)
+                event.end_interval, changes_outlook = context.frontier, True
+                context.progress.announced = ""  # a level is no part of an outlook
+        yield event
     context.progress.corrected = pending
+    if changes_outlook and context.control_interval == context.frontier:
+        yield from announce(context)
 
 
 def expire(context: IntakeContext) -> Iterator[Event]:

@@ -4,9 +4,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
-from settlement.model.codec import pack, unpack
-from settlement.model.inputs import BEHIND_METER, FRACTIONS, HAS_ENERGY, HAS_IN, HAS_LEVEL, IN, OUT
+from settlement.model.codec import load_existing, pack, unpack
+from settlement.model.inputs import (
+    BEHIND_METER,
+    FRACTIONS,
+    HAS_ENERGY,
+    HAS_IN,
+    HAS_LEVEL,
+    IN,
+    OUT,
+    Readings,
+)
 from settlement.model.store import Store
 from settlement.numerics.arrays import Bools, Ints
 
@@ -59,6 +69,31 @@ class Pages:
         for place in np.flatnonzero(self.written).tolist():
             self._store.put(_key(int(self.hours[place])), pack(self.cells[place].tobytes()))
         self.written[:] = False
+
+
+def known_cells(hours: Ints, context: IntakeContext) -> Ints:
+    """Return consecutive hours' cells, closed or not, with each missing channel as an estimate."""
+    cells = Pages(context, hours).cells
+    if context.progress.held:
+        _add_held(cells.reshape(-1, *cells.shape[2:]), int(hours[0]) * context.per_hour, context)
+    flags = cells[..., FLAGS]
+    lacking = np.where(flags & HAS_ENERGY, context.progress.channels & ~flags, HAS_IN)
+    flags |= lacking << ESTIMATE_SHIFT
+    return cells
+
+
+def _add_held(cells: Ints, first: int, context: IntakeContext) -> None:
+    """Add the newest of the readings that wait for the community's start, by interval."""
+    for number in reversed(range(context.progress.held)):
+        held = load_existing(Readings, context.store, f"held/{number}")
+        column, interval = page_positions(held, context)
+        at = interval - first
+        if at.max() < -context.per_hour:
+            return
+        new = (at >= 0) & (at < len(cells))
+        new[new] = cells[at[new], column[new], FLAGS] == 0
+        flags = held.flags & (HAS_ENERGY | HAS_LEVEL | BEHIND_METER)
+        cells[at[new], column[new]] = np.column_stack([held.values, flags])[new]
 
 
 def is_measured(flags: Ints) -> Bools:

@@ -33,7 +33,7 @@ from settlement.model.sections.tariff import (
     Varying,
     minute_of_day,
 )
-from settlement.model.store import Store
+from settlement.model.store import Store, UncommittedStore
 from settlement.model.terms import MICROS, NEVER, Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import nearest
@@ -41,6 +41,7 @@ from settlement.numerics.rounding import nearest
 STEP_S = 300  # a series is stored by UTC day in such steps, as micros per kWh, or NaN
 _STEPS_PER_DAY = DAY_S // STEP_S
 _MONTH_HOURS = 31 * 24 + 1
+_STAND_IN_DAYS = 14
 _MAX_POINT_DAYS = 32  # a month in which the clocks go back has 31 days and an hour
 
 
@@ -193,6 +194,26 @@ def _key(name: str, day: int) -> str:
 def _day(name: str, day: int, store: Store) -> Floats:
     stored = store.get(_key(name, day))
     return np.full(_STEPS_PER_DAY, np.nan) if stored is None else np.frombuffer(unpack(stored))
+
+
+class StandInPrices(UncommittedStore):
+    """A view of the price series in which none is missing, for control and never for a bill.
+
+    A price's stand-in is that of the same time on the latest day that has one, within two weeks.
+    Failing that it is the mean of the prices of those days, or else 0.
+    """
+
+    def get(self, key: str) -> bytes:
+        _, day, name = key.split("/", 2)
+        days = []
+        for back in range(_STAND_IN_DAYS + 1):
+            days.append(_day(name, int(day) - back, self._base))
+            if not np.isnan(days).all(axis=0).any():
+                break
+        known = ~np.isnan(days)
+        latest = np.array(days)[known.argmax(axis=0), np.arange(_STEPS_PER_DAY)]
+        mean = np.floor(np.nansum(days) / max(known.sum(), 1))
+        return pack(np.where(known.any(axis=0), latest, mean).tobytes())
 
 
 def take_prices(event: Prices, context: IntakeContext) -> Generator[Rejected, None, int]:

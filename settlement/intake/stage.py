@@ -4,9 +4,11 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from settlement.dispatch.devices import has_devices
 from settlement.intake.configuring import configure, first_open_hour, pending_edits
 from settlement.intake.forecasting.forecasts import take_forecasts
 from settlement.intake.handoffs import announce, release_corrections
+from settlement.intake.live import control
 from settlement.intake.live.closing import close_due, take_readings
 from settlement.intake.live.registers import last_readings, readings_from, refusal
 from settlement.intake.live.start import end_of_delivery, hold, start
@@ -44,6 +46,7 @@ from settlement.model.inputs import (
 )
 from settlement.model.outputs import Rejected
 from settlement.model.store import Store
+from settlement.model.terms import EARLIEST
 
 
 def intake(event: Event, store: Store) -> Iterator[Event]:
@@ -104,13 +107,26 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
         yield _ordered(event, context)
     elif isinstance(event, Continue):
         yield from work.continue_work(event.most_bills, context)
+    if context and isinstance(event, Configure | Forecasts | Prices):
+        context.progress.announced_ahead = []
+    if context and _may_move_control(event) and not is_busy(store):
+        yield from control.move_on(context)
     if context:
         store.put("progress", encode(context.progress))
 
 
-def wants_ticks(store: Store) -> bool:
-    context = load_context(store)
-    return context is not None and context.settings.close_by_clock
+def _may_move_control(event: Input) -> bool:
+    if isinstance(event, Readings):
+        return not event.more
+    return isinstance(event, Registers | Forecasts | Prices | Configure | Flush | Tick)
+
+
+def wants_tick(at_s: int, store: Store) -> bool:
+    """Tell whether a community needs to be told the time, for closing or for a real battery."""
+    if (context := load_context(store)) is None:
+        return False
+    steers = has_devices(context.terms_at(context.clock.hour_at(at_s)).terms)
+    return context.settings.close_by_clock or (steers and control.moves_control(at_s, context))
 
 
 def _configure(
@@ -171,10 +187,28 @@ def _readings(event: Readings, context: IntakeContext) -> Iterator[Event]:
             yield from reject(event, waiting, "before_start", reason)
             usable &= ~waiting
         yield from quarantine(event, ~usable & placeable(event, context), context)
-    take = hold if context.progress.frontier is None else take_readings
-    yield from take(event if usable.all() else event.take(usable), context)
-    if not event.more:
+    rows = event if usable.all() else event.take(usable)
+    # Real batteries get setpoints before the start too, so there each message is taken by itself.
+    while rows.separate and len(rows) > 1 and _steers_before_start(context):
+        yield from _take_usable(rows.take(slice(1)), context)
+        yield from control.move_on(context)
+        rows = rows.take(slice(1, None))
+    yield from _take_usable(rows, context)
+
+
+def _steers_before_start(context: IntakeContext) -> bool:
+    if context.progress.frontier is not None:
+        return False
+    has_battery = control.reporting(context).has_battery.any()
+    return bool(has_battery) or context.control_interval > EARLIEST
+
+
+def _take_usable(rows: Readings, context: IntakeContext) -> Iterator[Event]:
+    yield from (hold if context.progress.frontier is None else take_readings)(rows, context)
+    if not rows.more:
         yield from release_corrections(context)
+        if context.rules.controls_on_time and len(rows):
+            control.note_message(rows, context)
 
 
 def _from_registers(
@@ -196,12 +230,17 @@ def _flush(context: IntakeContext) -> Iterator[Event]:
 
 
 def _tick(tick: Tick, context: IntakeContext) -> Iterator[Event]:
-    if not context.settings.close_by_clock:
+    control.take_tick(tick.at_s, context)
+    if context.settings.close_by_clock:
+        yield from _close_by_clock(tick, context)
+    elif not context.rules.controls_on_time:
         reason = "a tick needs intake.close_by_clock = true"
         yield Rejected.one(tick.community, "invalid", reason, tick.source)
-        return
+
+
+def _close_by_clock(tick: Tick, context: IntakeContext) -> Iterator[Event]:
     clock, progress, settings = context.clock, context.progress, context.settings
-    due = (tick.at_s - 60 * settings.grace_minutes - clock.phase_s) // clock.interval_s
+    due = clock.interval_at(tick.at_s - 60 * settings.grace_minutes)
     if progress.frontier is None and (progress.open_intervals < due).any():
         yield from start(context)
     if progress.frontier is None or due <= progress.frontier:

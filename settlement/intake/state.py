@@ -15,6 +15,7 @@ from settlement.model.blocks import Block
 from settlement.model.clock import Clock
 from settlement.model.codec import encode, load
 from settlement.model.formats import FORMATS
+from settlement.model.handoffs import NO_FIGURES
 from settlement.model.inputs import (
     HAS_IN,
     HAS_OUT,
@@ -73,6 +74,14 @@ class Progress(Block):
     final_until: int = EARLIEST  # months before this hour were final when an order arrived
     inner: list[str] = []  # meters that have been reported as counted by another
     allotted: bool = False  # an operator's allotment has come, so each meter has a column for one
+    # Control's clock, which `control` explains.
+    reported: Ints = NO_FIGURES  # each meter's furthest interval with all of its channels
+    awaited: int = EARLIEST  # the meters that report live have reported the intervals before it
+    live: list[int] = []  # the columns of those meters
+    ticked: int = EARLIEST  # the interval that has begun by the wall clock
+    batched: int = EARLIEST  # the last interval whose readings were one batch message
+    is_priced: bool = True  # the frontier's hour has its prices
+    announced_ahead: list[int] = []  # `awaited` and the interval of control's last outlook
 
 
 class Absences(Block):
@@ -171,6 +180,23 @@ class IntakeContext:
     def hour(self) -> int:
         """The hour of the next interval to close."""
         return self.frontier // self.per_hour
+
+    @property
+    def control_interval(self) -> int:
+        """The interval whose setpoints are due. It is never before the next one to close."""
+        progress = self.progress
+        return max(progress.frontier or EARLIEST, progress.awaited, progress.ticked)
+
+    @property
+    def reported(self) -> Ints:
+        """`Progress.reported`, with a value for every column. Changes to it are kept."""
+        progress = self.progress
+        if not self.rules.controls_on_time:
+            return progress.latest.copy()
+        if len(progress.reported) < len(progress.latest):
+            unknown = progress.latest[len(progress.reported) :]
+            progress.reported = np.append(progress.reported, unknown)
+        return progress.reported
 
     @property
     def first_unbegun_hour(self) -> int:

@@ -104,6 +104,9 @@ class Clock:
     def hour_start(self, hour: int) -> int:
         return hour * HOUR_S + self.phase_s
 
+    def interval_at(self, seconds: int) -> int:
+        return (seconds - self.phase_s) // self.interval_s
+
     def hour_at(self, seconds: int) -> int:
         return (seconds - self.phase_s) // HOUR_S
 

@@ -13,7 +13,7 @@ CURRENT_FORMAT = 3
 class FormatRules:
     """The rules of one format. The defaults are those of the current one."""
 
-    terms_version: int = 2  # the last format that changed how a closed hour is billed
+    terms_version: int = 3  # the last format that changed how a closed hour is billed
     # Format 2 brought these.
     restates: bool = True  # snapshots, quarantined readings and past forecasts are stored
     limits_estimates: bool = True  # no long silence is estimated, and no unreported channel
@@ -26,9 +26,19 @@ class FormatRules:
     # Format 3 brought these.
     checks_orders: bool = True  # an invoice order is checked for its date, gaps and pending edits
     withdraws: bool = True  # final statements are stored, so that a month can be reopened
+    controls_on_time: bool = True  # control does not wait for billing, and learns from late data
+    completes_forecasts: bool = True  # a channel that a supplied forecast lacks is the usual one
+    steers_by_worth: bool = True  # real batteries are steered and credited under any allocation
 
 
-_FORMAT_2 = FormatRules(checks_orders=False, withdraws=False)
+_FORMAT_2 = FormatRules(
+    terms_version=2,
+    checks_orders=False,
+    withdraws=False,
+    controls_on_time=False,
+    completes_forecasts=False,
+    steers_by_worth=False,
+)
 _FORMAT_1 = replace(
     _FORMAT_2,
     terms_version=1,

@@ -24,6 +24,12 @@ PLAN_FIGURES = ("planned_wh", "planned")
 # A meter's flows, where energy is allotted to meters. The last three are the operator's two
 # figures, and 1 where one of them is missing.
 METER_FLOWS = ("import_wh", "export_wh", "shared_in_wh", "shared_out_wh", "lacking")
+# What the control of real batteries needs of a member's readings. The second, fourth and sixth
+# are 1 or 0. The last two are of a battery's own meter.
+DEVICE_FIGURES = (
+    *("net_wh", "estimated", "level_wh", "level_reported"),
+    *("battery_wh", "battery_measured"),
+)
 NO_FIGURES = np.zeros(0, np.int64)
 
 
@@ -72,10 +78,18 @@ class Metered(Block):
 
 
 class Outlook(Hours, PricesAndForecasts):
-    """The prices and forecast of the frontier's hour. An outlook precedes every `Closed`."""
+    """The prices and forecast for the next interval to close, or for control's if that is later.
+
+    One for the next interval to close precedes every `Closed`.
+    """
 
     interval: int
-    begun: bool  # an interval of the hour has closed, so its coalitions stand
+    begun: bool  # the hour has begun, so its coalitions stand
+    later_agreed: Ints = NO_FIGURES  # [hour, hour, `Terms.varying`], for real batteries
+    superseded: bool = False  # control has passed this interval, and what it announced stands
+    ahead: bool = False  # it is control's, and billing has not reached it or lacks its price
+    recent: Ints = NO_FIGURES  # if `ahead`: [the intervals just before, DEVICE_FIGURES, member]
+    follows_closed: bool = False  # `recent` begins with the next interval to close
 
 
 class Closed(Hours, PricesAndForecasts, Metered):
@@ -90,6 +104,8 @@ class Closed(Hours, PricesAndForecasts, Metered):
     # For a delivery or a restatement: half the meters have reported up to this hour, and no month
     # becomes final on later hours. Live it is None, since most have reported whatever closes.
     reported_until: int | None = None
+    later_agreed: Ints = NO_FIGURES
+    announced_until: int = 0  # control has announced this interval, and so passed the earlier ones
 
     @property
     def closing(self) -> Bools:
@@ -100,6 +116,21 @@ class Closed(Hours, PricesAndForecasts, Metered):
 
 class Corrected(Hours, Metered):
     """The corrected readings of some hours, for all of their intervals that have closed."""
+
+    devices: Ints = NO_FIGURES  # [hour, interval, DEVICE_FIGURES, member], if a battery is real
+    end_interval: int = 0  # with `devices`: the next interval to close
+
+
+class DevicesCorrected(Hours):
+    """What real batteries and their shadows did in one hour, as late readings now show it."""
+
+    first_interval: int
+    members: Ints  # their places in the terms
+    device_wh: Ints  # [interval, member]; these four are as in `Dispatched`
+    alone_battery_wh: Ints
+    unseen: Ints
+    closing_mwh: Ints
+    readings_follow: bool  # a `Corrected` for this hour comes next
 
 
 class DayAhead(Hours):
@@ -209,3 +240,11 @@ def intervals_between(hours: Ints, per_hour: int, first_interval: int, end_inter
     """Mark the intervals from `first_interval` up to `end_interval`, as [hour, interval]."""
     interval = hours[:, None] * per_hour + np.arange(per_hour)
     return (first_interval <= interval) & (interval < end_interval)
+
+
+def device_figures(
+    metered: Metered, level_wh: Ints, level_reported: Bools, battery_meters: Ints
+) -> Ints:
+    """Stack readings as [hour, interval, DEVICE_FIGURES, member]."""
+    own = battery_meters if battery_meters.size else np.zeros((2, *level_wh.shape), np.int64)
+    return np.stack([metered.net_wh, metered.estimated, level_wh, level_reported, *own], axis=2)

@@ -173,6 +173,7 @@ class Setpoints(Output):
     charge_wh: Ints  # [interval, member]
     level_mwh: Ints
     policy: Ints = NO_FIGURES  # [interval, POLICY and 1 if its last is known, member]
+    by_mode: list[str] = []  # the members whose batteries accept only modes
 
     def records(self) -> Iterator[dict[str, Any]]:
         prefixes = [record_id(self.community, member) for member in self.members]
@@ -194,7 +195,12 @@ class Setpoints(Output):
                     "controller": controller,
                     **dict(zip(POLICY, (*policy, last if known else None), strict=True)),
                     "plant": None,
+                    "mode": _mode(policy[1] or 0) if self.members[place] in self.by_mode else None,
                 }
+
+
+def _mode(least_wh: int) -> str:
+    return "normal" if least_wh < 0 else "charge" if least_wh else "hold"
 
 
 class ListedSetpoints(Output):

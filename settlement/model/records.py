@@ -88,6 +88,7 @@ LineKind = Literal[
     "membership_fee",
     "meter_fee",
     "guarantee",
+    "battery_reward",
     "income",
     "earned",
     "grid_import",
@@ -131,7 +132,9 @@ class StatementRecord(Record):
         description="A final statement is never revised; a later month adjusts it."
     )
     currency: str = Field(description="The ISO 4217 code of the currency.")
-    energy_micros: int = Field(description="Its hourly amounts, assets, income and peak.")
+    energy_micros: int = Field(
+        description="Its hourly amounts, assets, income, peak and battery reward."
+    )
     assets_micros: int = Field(description="Its part of the amounts of assets that it owns.")
     guarantee_micros: int = Field(description="Negative: topped up. Positive: topping others up.")
     fees_micros: int = Field(description="All monthly fees, the retailer's too, and levies.")
@@ -261,6 +264,9 @@ class SetpointRecord(Record):
         None, description="What a metered battery took in the interval before, if that is known."
     )
     plant: PlantSetpoint | None = Field(None, description="Only for a virtual power plant.")
+    mode: Literal["normal", "hold", "charge"] | None = Field(
+        None, description="The same instruction for a battery that accepts only modes."
+    )
 
 
 class RejectedRecord(Record):

@@ -43,3 +43,19 @@ class UncommittedStore:
 
     def delete(self, key: str) -> None:
         self._changes[key] = None
+
+
+class PrefixedStore:
+    """A view of those keys of another store that have a prefix."""
+
+    def __init__(self, base: Store, prefix: str) -> None:
+        self._base, self._prefix = base, prefix
+
+    def get(self, key: str) -> bytes | None:
+        return self._base.get(self._prefix + key)
+
+    def put(self, key: str, value: bytes) -> None:
+        self._base.put(self._prefix + key, value)
+
+    def delete(self, key: str) -> None:
+        self._base.delete(self._prefix + key)

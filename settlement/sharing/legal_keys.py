@@ -48,15 +48,28 @@ KEYS: dict[str, Key] = {"static": static, "dynamic": dynamic, "redistributed": r
 def allocate_by_key(
     need: Floats, offer: Floats, rounds: Iterable[KeyRound], turn: Ints
 ) -> tuple[Ints, Ints]:
-    """Return the Wh that each meter receives and supplies. `turn` numbers the intervals."""
+    """Return the whole Wh that each meter receives and supplies. `turn` numbers the intervals."""
+    received = _received(need, offer, rounds)
+    shared = np.minimum(np.floor(_total(received) + 0.5), np.floor(_total(offer) + _FLOAT_ERROR_WH))
+    return _in_wh(received, shared, turn), _in_wh(parts_of(shared, offer), shared, turn)
+
+
+def allocate_exactly(
+    need: Floats, offer: Floats, rounds: Iterable[KeyRound]
+) -> tuple[Floats, Floats]:
+    """Return what each meter receives and supplies, before it is rounded to whole Wh."""
+    received = _received(need, offer, rounds)
+    return received, parts_of(_total(received), offer)
+
+
+def _received(need: Floats, offer: Floats, rounds: Iterable[KeyRound]) -> Floats:
     export, received = _total(offer), np.zeros_like(need)
     left = np.zeros_like(export)
     for one in rounds:
         pool = left + one.part * export
         taken = one.key(np.maximum(need - received, 0), one.shares, pool)
         received, left = received + taken, np.maximum(pool - _total(taken), 0)
-    shared = np.minimum(np.floor(_total(received) + 0.5), np.floor(export + _FLOAT_ERROR_WH))
-    return _in_wh(received, shared, turn), _in_wh(parts_of(shared, offer), shared, turn)
+    return received
 
 
 def parts_of(whole: Floats, weights: Floats) -> Floats:

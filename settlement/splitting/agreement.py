@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from settlement.dispatch.market import Market
-from settlement.model.sections.tariff import AgreedPrice
-from settlement.model.terms import MICROS, Terms
+from settlement.model.terms import Terms
 from settlement.numerics.arrays import Bools, Floats, Ints
+from settlement.sharing.worth import agreed
 
 
 @dataclass(frozen=True)
@@ -81,14 +81,6 @@ def default_terms(rule: str, seeds: list[int], market: Market) -> SharingTerms:
         selling=price,
         rebate=np.zeros_like(price),
     )
-
-
-def agreed(price: AgreedPrice, terms: Terms, varying: Ints, shape: tuple[int, ...]) -> Floats:
-    """Return an agreed price or share in millionths, as [hour, interval]."""
-    if isinstance(price, int | float):
-        return np.full(shape, float(round(price * MICROS)))
-    column = list(terms.varying).index(price.model_dump_json())
-    return varying[..., column].astype(np.float64)
 
 
 def mid_market_price(market: Market) -> Floats:

@@ -37,12 +37,18 @@ def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: 
     return credits
 
 
-def wear_credits(energy: MemberEnergy, groups: Groups, market: Market) -> Floats:
-    """Return each membership's credit for discharging more than alone; partners pay equally."""
-    entries, coalitions = groups.memberships, Coalitions(groups.starts)
+def wear_micros(energy: MemberEnergy, market: Market) -> Floats:
+    """Return the wear of discharging more than alone, as [hour, member]."""
     flows = energy.battery_wh, energy.alone_battery_wh
     given, alone = (np.maximum(-energy.device_wh - flow, 0) for flow in flows)
+    worn: Floats = (given - alone).sum(axis=1) * market.wear / WH_PER_KWH
+    return worn
+
+
+def wear_credits(energy: MemberEnergy, groups: Groups, market: Market) -> Floats:
+    """Return each membership's credit for its battery's wear, which its partners pay equally."""
+    coalitions = Coalitions(groups.starts)
     partners = coalitions.sum(np.ones(len(groups.member))) - 1
-    worn = (given - alone).sum(axis=1)[entries] * market.wear / WH_PER_KWH * (partners > 0)
+    worn = wear_micros(energy, market)[groups.memberships] * (partners > 0)
     credits: Floats = worn - (coalitions.sum(worn) - worn) / np.maximum(partners, 1)
     return credits

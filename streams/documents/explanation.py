@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from settlement.billing.hours.billable import BillableHours
-from settlement.billing.hours.hourly import sharing_of
+from settlement.billing.hours.hourly import credits_of
 from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.billing.months.charges import collects_everything
 from settlement.dispatch.battery import fleet_of
@@ -215,10 +215,9 @@ def _rule(hour: Hour) -> Iterator[Part]:
 def _credit(hour: Hour) -> int:
     """Return the micros that a member earned by its battery, less those paid for others' wear."""
     billable = hour.billable
-    if billable is None or billable.terms.config.sharing.by_meter:
+    if billable is None:
         return 0
-    exchange, member = sharing_of(billable), billable.terms.ids.index(hour.bill.member)
-    return round(float(exchange.credits()[exchange.groups.member == member][0]))
+    return round(float(credits_of(billable)[0, billable.terms.ids.index(hour.bill.member)]))
 
 
 def _money_flows(hour: Hour) -> Iterator[Part]:

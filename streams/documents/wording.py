@@ -19,6 +19,7 @@ _KINDS: dict[LineKind, str] = {
     "membership_fee": "Membership fee",
     "meter_fee": "Meter fee",
     "guarantee": "Guarantee that nobody pays more than alone",
+    "battery_reward": "Reward for batteries that served the community",
     "income": "Your part of the community's income",
     "earned": "What your plant earned the community",
     "grid_import": "Energy from the grid",

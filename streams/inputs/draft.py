@@ -1,13 +1,15 @@
 """A commented `community.toml` that fits some meter files."""
 
 import json
+import math
 from collections import Counter
+from dataclasses import astuple
 
 from settlement.model.base import MAX_MEMBERS
 from settlement.model.clock import DAY_S, Clock, utc_text
 from settlement.model.sections.settings import IntakeSettings
 from streams.errors import InputError, escaped
-from streams.inputs.inspection import Inspection, Summary
+from streams.inputs.inspection import BatteryLevels, Inspection, Summary
 
 _INTERVALS = (5, 10, 15, 30, 60)
 _MOST_NOTES = 20
@@ -56,6 +58,15 @@ rule = "price"
 internal_price = 0.15  # an example: what receivers pay per kWh
 producer_price = 0.12  # an example: what suppliers get per kWh
 """
+_CONTROL = """
+[dispatch]  # the files have a battery's level
+controller = "lookahead"  # plans a day ahead
+wear_price = 0.03  # an example: what a battery loses in value per kWh that it gives
+pay_wear = true  # the others pay that for what it gives on their account
+"""
+_REWARD = """\
+owner_reward = 0.5  # its owner is made whole, and gets this part of what the battery gains for all
+"""
 
 
 def drafted_config(found: Inspection, timezone: str | None) -> str:
@@ -76,11 +87,14 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
         minutes=minutes,
         sharing=_BY_OPERATOR if allotted else _BY_RULE,
     )
+    if found.batteries.keys() & found.meters:
+        text += _CONTROL + _REWARD * allotted
     if (days := _longest_silence_s(summaries) // DAY_S + 2) > IntakeSettings().max_ahead_days:
         text += f"\n[intake]\nmax_ahead_days = {days}  # the readings have so long a break\n"
     whole = min(s.first_s for s in summaries), max(s.end_s for s in summaries)
     members = (
         _member(meter, channels, whole, Clock(zone, minutes), found.max_power_kw.get(meter))
+        + _battery(found.batteries.get(meter))
         for meter, channels in found.meters.items()
     )
     return text + "".join(members) + _notes(found)
@@ -125,5 +139,15 @@ def _member(
         lines.append(
             f"max_power_kw = {max_power_kw}  # as you stated; its peak is {peak_kw:,.0f} kW"
         )
-    lines.append("# battery = { capacity_kwh = 6.4, power_kw = 5.0 }  # to simulate one")
     return "\n".join(lines) + "\n"
+
+
+def _battery(levels: BatteryLevels | None) -> str:
+    if levels is None:
+        return "# battery = { capacity_kwh = 6.4, power_kw = 5.0 }  # to simulate one\n"
+    capacity, power = (max(math.ceil(10 * figure) / 10, 0.1) for figure in astuple(levels))
+    return (
+        "# Its highest level and its fastest change in the files; put the rated figures here.\n"
+        '# Add accepts = "limits" or "modes" if the device cannot follow a grid setpoint.\n'
+        f'battery = {{ capacity_kwh = {capacity}, power_kw = {power}, mode = "metered" }}\n'
+    )

@@ -35,11 +35,20 @@ class Summary:
     peak_kw: float
 
 
+@dataclass(frozen=True)
+class BatteryLevels:
+    """What a meter's reported levels show of its battery."""
+
+    highest_kwh: float
+    fastest_kw: float
+
+
 @dataclass
 class Inspection:
     files: list[tuple[Source, MeterFile]] = field(default_factory=list)
     meters: dict[str, dict[str, Summary]] = field(default_factory=dict)
     max_power_kw: dict[str, int] = field(default_factory=dict)  # by meter, as options say
+    batteries: dict[str, BatteryLevels] = field(default_factory=dict)  # by meter
 
 
 def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
@@ -65,6 +74,8 @@ def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
         if channel.place != LEVEL:
             name = CHANNEL_NAMES[channel.place, channel.kind]
             found.meters.setdefault(ids[channel.meter], {})[name] = _summary(channel)
+        elif (levels := _levels(channel)).highest_kwh:
+            found.batteries[ids[channel.meter]] = levels
     if not found.meters:
         notes = "".join(f"; {note}" for _, file in found.files[:3] for note in file.notes[:3])
         raise InputError(
@@ -93,3 +104,9 @@ def _summary(channel: Channel) -> Summary:
         repeated_rows=sum(part.repeated for part in channel.parts),
         peak_kw=float(sum(peaks)) * HOUR_S / 1000,
     )
+
+
+def _levels(channel: Channel) -> BatteryLevels:
+    part = channel.parts[0]
+    watts = np.abs(np.diff(part.wh)) * HOUR_S / np.maximum(np.diff(part.spans["end_s"]), 1)
+    return BatteryLevels(float(part.wh.max()) / 1000, float(watts.max(initial=0)) / 1000)

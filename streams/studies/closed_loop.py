@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
+from settlement.billing.hours.allocation import shifted
 from settlement.checks import checked_schedule
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.devices import (
-    LAST_FLOW,
     DeviceController,
-    device_readings,
+    figures_of,
     has_devices,
     track_devices,
 )
 from settlement.dispatch.groups import singleton_labels
 from settlement.dispatch.policies import FLOW, TARGET
+from settlement.dispatch.shadow import HAS_LEVEL, LAST_FLOW, LEVEL_WH, NET_WH
 from settlement.formation.stage import formation
 from settlement.model.blocks import Event, Handoff
 from settlement.model.config import Community
@@ -69,10 +70,6 @@ class ReplayedHandoffs:
     """Intake's handoffs, with what real batteries did taken out of the readings."""
 
     def __init__(self, delivery: Delivery) -> None:
-        config = delivery.config
-        if config.vpp or config.sharing.by_meter:
-            cause = 'it needs sharing.allocation = "coalitions", and no `vpp`'
-            raise InputError(f"{delivery.config_path}: {cause}")
         self._delivery, self._store = delivery, MemoryStore()
         self._events: list[Handoff] = []
         self.taken = IntakeBlocks.of(delivery, self._events.append)
@@ -114,6 +111,9 @@ class ReplayedHandoffs:
 def outcomes(
     delivery: Delivery, faults: InverterFaults, *, with_optimum: bool, advance: Callable[[], None]
 ) -> Outcomes:
+    if delivery.config.vpp or delivery.config.sharing.by_meter:
+        cause = 'it needs sharing.allocation = "coalitions", and no `vpp`'
+        raise InputError(f"{delivery.config_path}: {cause}")
     history, everyone = ReplayedHandoffs(delivery), frozenset(m.id for m in delivery.config.members)
     runs = {}
     for name, own in (
@@ -146,10 +146,15 @@ def _in_mode(config: Community, mode: str) -> Community:
     for member in (*tables["members"], *changed):
         if member.get("battery"):
             member["battery"] = member["battery"] | {"mode": mode, "meter": None}
+            member["battery"] |= {"accepts": "policy"} if mode == "simulated" else {}
     return Community.model_validate(tables)
 
 
-def _add_flows(closed: Closed, flow_wh: Ints) -> None:
+def _add_flows(closed: Closed, flow_wh: Ints, terms: Terms) -> None:
+    if closed.meter_flows.size:
+        closed.meter_flows = flows = closed.meter_flows.copy()
+        gross = shifted(flows[:, :, 0], flows[:, :, 1], flow_wh, terms)
+        flows[:, :, 0], flows[:, :, 1] = map(nearest, gross)
     net_wh, moved = closed.net_wh + flow_wh, flow_wh != 0
     closed.consumed_wh = np.where(
         moved, np.maximum(net_wh, 0) + closed.overlap_wh, closed.consumed_wh
@@ -160,7 +165,8 @@ def _add_flows(closed: Closed, flow_wh: Ints) -> None:
 def _take_out_devices(closed: Closed, terms: Terms, store: MemoryStore) -> None:
     if has_devices(terms):
         alone = singleton_labels(len(closed.hours), len(terms.ids))
-        _add_flows(closed, -track_devices(closed, alone, terms, store).after[:, :, LAST_FLOW])
+        flow_wh = track_devices(closed, alone, terms, store).after[:, :, LAST_FLOW]
+        _add_flows(closed, -flow_wh, terms)
     closed.battery_meters, closed.level_reported = NO_FIGURES, np.zeros_like(closed.level_reported)
 
 
@@ -184,11 +190,9 @@ def _run_devices(
     faults: InverterFaults,
 ) -> None:
     """Run the devices through a block, and write their flows and reported levels into it."""
-    fleet, need_wh, net_wh = fleet_of(terms), closed.net_wh, closed.net_wh
+    fleet, need_wh, seen = fleet_of(terms), closed.net_wh, figures_of(closed)
     obeys = np.array([member not in faults.disobedient for member in terms.ids])
     lag = min(faults.lag_minutes / terms.clock.interval_minutes, 1.0)
-    closed.reported_level_wh = np.zeros_like(need_wh)
-    closed.level_reported = np.zeros(need_wh.shape, bool)
     draws = {
         day: np.random.RandomState(day).rand(len(obeys))
         for day in set((closed.hours // 24).tolist())
@@ -196,16 +200,18 @@ def _run_devices(
     for hour, interval in np.argwhere(closed.closing).tolist():
         at, online = (hour, interval), draws[closed.hours[hour] // 24] >= faults.drop_out
         policy = steering.policy(hour, interval)
-        net_wh[at] += inverters.run(
+        seen[at][NET_WH] += inverters.run(
             policy[TARGET:], online & obeys, need_wh[at], fleet, faults.power, lag
         )
-        closed.reported_level_wh[at] = nearest(inverters.level_wh)
-        closed.level_reported[at] = online & fleet.metered
-        steering.observe(
-            hour, interval, device_readings(closed, net_wh, hour, interval), policy[FLOW]
+        seen[at][LEVEL_WH], seen[at][HAS_LEVEL] = (
+            nearest(inverters.level_wh),
+            online & fleet.metered,
         )
+        steering.observe(hour, interval, seen[at], policy[FLOW])
     steering.save()
-    _add_flows(closed, net_wh - need_wh)
+    closed.reported_level_wh = seen[:, :, LEVEL_WH].copy()
+    closed.level_reported = seen[:, :, HAS_LEVEL] > 0
+    _add_flows(closed, seen[:, :, NET_WH] - need_wh, terms)
 
 
 def _statements(events: Iterable[Event]) -> list[StatementRecord]:

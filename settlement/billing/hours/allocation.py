@@ -10,7 +10,8 @@ from settlement.model.handoffs import METER_FLOWS
 from settlement.model.sections.schemes import Round
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
-from settlement.sharing.legal_keys import KEYS, KeyRound, allocate_by_key
+from settlement.numerics.rounding import nearest
+from settlement.sharing.legal_keys import KEYS, KeyRound, allocate_by_key, allocate_exactly
 
 
 class Allocation(NamedTuple):
@@ -39,9 +40,14 @@ def allocation_of(billable: BillableHours) -> Allocation:
     return Allocation(imported, exported, imported * factor, exported * factor, received, supplied)
 
 
-def key_allocation(billable: BillableHours) -> Allocation:
-    """Allocate by the legal key. Under `operator`, that is the key the operator should follow."""
+def key_allocation(billable: BillableHours, more_wh: Ints | None = None) -> Allocation:
+    """Allocate by the legal key. Under `operator`, that is the key the operator should follow.
+
+    `more_wh` is by member: what each would have drawn beyond its readings.
+    """
     imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
+    if more_wh is not None:
+        imported, exported = map(nearest, shifted(imported, exported, more_wh, billable.terms))
     shape, factor = imported.shape, _participation(billable.terms)
     turn = (billable["hours"][:, None] * shape[1] + np.arange(shape[1])).ravel()
     need, offer = (wh.reshape(len(turn), shape[2]) * factor for wh in (imported, exported))
@@ -52,6 +58,31 @@ def key_allocation(billable: BillableHours) -> Allocation:
     received, supplied = (wh.reshape(shape) for wh in allocate_by_key(need, offer, rounds, turn))
     need, offer = (need * may_receive).reshape(shape), offer.reshape(shape)
     return Allocation(imported, exported, need, offer, received, supplied)
+
+
+def exact_key_flows(billable: BillableHours, more_wh: Ints) -> list[Floats]:
+    """Return members' import, export, and energy received and supplied, had they drawn more."""
+    terms = billable.terms
+    gross = shifted(flow(billable, "import_wh"), flow(billable, "export_wh"), more_wh, terms)
+    need, offer = (wh.reshape(-1, wh.shape[2]) * _participation(terms) for wh in gross)
+    shared = (
+        wh.reshape(gross[0].shape) for wh in allocate_exactly(need, offer, _rounds(billable, need))
+    )
+    return [by_holder(wh, terms) for wh in (*gross, *shared)]
+
+
+def shifted(imported: Ints, exported: Ints, more_wh: Ints, terms: Terms) -> tuple[Floats, Floats]:
+    """Return the meters' flows had their members drawn more, each side's change split pro rata.
+
+    If none of a member's meters had a flow on that side, its first meter gets it.
+    """
+    before = by_holder(imported, terms), by_holder(exported, terms)
+    net, overlap = before[0] - before[1] + more_wh, np.minimum(*before)
+    is_first, flows = np.diff(terms.holder, prepend=-1) > 0, []
+    for by_meter, was, sign in zip((imported, exported), before, (1, -1), strict=True):
+        now, was = (np.maximum(sign * net, 0) + overlap)[..., terms.holder], was[..., terms.holder]
+        flows.append(now * np.where(was > 0, by_meter / np.maximum(was, 1), is_first))
+    return flows[0], flows[1]
 
 
 def by_holder(values: np.ndarray, terms: Terms) -> np.ndarray:

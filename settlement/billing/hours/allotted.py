@@ -5,20 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.billing.hours.allocation import Allocation, allocation_of, by_holder, flow
+from settlement.billing.hours.allocation import (
+    Allocation,
+    allocation_of,
+    by_holder,
+    flow,
+    key_allocation,
+)
 from settlement.billing.hours.allotted_games import AllottedGames
 from settlement.billing.hours.billable import BillableHours
+from settlement.billing.hours.control import ControlEffects
 from settlement.billing.hours.items import Items, member_items
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
+from settlement.dispatch.devices import has_devices
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.model.outputs import BY_PRICE, WITH_INCOME
 from settlement.model.sections.tariff import AgreedPrice
-from settlement.model.terms import MICROS
+from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.games import Trades
 from settlement.sharing.rules import PRICE, RULES
+from settlement.sharing.worth import worth_of
 from settlement.splitting.agreement import agreed_prices, mid_market_price
 from settlement.splitting.credits import extra_standalone_wh
 from settlement.splitting.flows import retail_micros
@@ -66,13 +75,22 @@ def settle_allotted(billable: BillableHours) -> Allotted:
         earned = -nearest(energy_value_micros(flows.supplied, selling))
         transfer, priced = by_holder(paid + earned, terms), by_holder(paid * 1.0, terms)
     else:
-        outside, saving = _savings(billable, market, received, supplied, fee_price, incomes)
-        owed = cash.sum(axis=1) + nearest(outside.sum(axis=1))
-        need, offer = (nearest(by_holder(wh, terms)) for wh in (flows.need, flows.offer))
-        games = AllottedGames(terms, billable["hours"], need, offer, saving, alone, owed * 1.0)
+        outside, saving = _savings(billable, market, flows, fee_price)
+        owed, credits = cash.sum(axis=1) + nearest(outside.sum(axis=1)), np.zeros(cash.shape)
+        played = flows
+        if is_credited(terms):  # the rule splits the game in which no battery was steered
+            credits = (effects := ControlEffects(billable)).credits()
+            steered, played = key_allocation(billable), key_allocation(billable, effects.extra_wh)
+            saving -= _savings(billable, market, steered, fee_price)[1]
+            saving += _savings(billable, market, played, fee_price)[1]
+            played = played._replace(need=flows.need + played.need - steered.need)
+            alone = alone + _standalone_extra(billable, imported - exported, market)
+        need, offer = (nearest(by_holder(wh, terms)) for wh in (played.need, played.offer))
+        total = owed + credits.sum(axis=1)
+        games = AllottedGames(terms, billable["hours"], need, offer, saving, alone, total)
         trades = Trades(figures["shared_in_wh"].ravel(), figures["shared_out_wh"].ravel(), None)
         splits = RULES[sharing.rule].split(games.batch(trades))
-        shares = zip(splits.shares.reshape(cash.shape), owed.tolist(), strict=True)
+        shares = zip(splits.shares.reshape(cash.shape) - credits, owed.tolist(), strict=True)
         transfer = np.array([apportion(exact, total) for exact, total in shares]) - cash
         figures["solo_micros"] = nearest(games.solo)
         figures["error_micros"] = nearest(splits.error).reshape(cash.shape)
@@ -86,6 +104,12 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     of_members = member_items(figures, retail_micros(0 * sold, sold, market), rebate, priced)
     items = Items(of_members, np.stack(of_meters, axis=1))
     return Allotted(figures, ["+".join([name, *marks]) for name in methods], method, items)
+
+
+def is_credited(terms: Terms) -> bool:
+    """Tell whether real batteries are credited before the rule splits an allocation's saving."""
+    has_price = terms.config.sharing.rule in (PRICE, "mid-market")
+    return terms.rules.steers_by_worth and has_devices(terms) and not has_price
 
 
 def _standalone_extra(billable: BillableHours, net_wh: Ints, market: Market) -> Floats:
@@ -128,21 +152,17 @@ def _incomes(billable: BillableHours, flows: Allocation) -> list[Floats]:
 
 
 def _savings(
-    billable: BillableHours,
-    market: Market,
-    received: Ints,
-    supplied: Ints,
-    fee_price: float,
-    incomes: list[Floats],
+    billable: BillableHours, market: Market, flows: Allocation, fee_price: float
 ) -> tuple[Floats, Floats]:
     """Return what all members owe the community, and what they save, as [hour, interval]."""
-    sharing, real = billable.terms.config.sharing, not billable.terms.config.sharing.virtual
+    terms, sharing = billable.terms, billable.terms.config.sharing
+    received, supplied = by_holder(flows.received, terms), by_holder(flows.supplied, terms)
     # An operator's received and supplied totals may differ. The community bears that at mid-market.
-    outside = (received - supplied).sum(axis=2) * mid_market_price(market) * real / WH_PER_KWH
-    for income, micros in zip(sharing.incomes, incomes, strict=True):
+    outside = (received - supplied).sum(axis=2) * mid_market_price(market)
+    outside = outside * (not sharing.virtual) / WH_PER_KWH
+    for income, micros in zip(sharing.incomes, _incomes(billable, flows), strict=True):
         if income.parts is None:
             outside -= micros.sum(axis=2) * (1 - income.kept)
-    avoided = received * market.import_price[:, :, market.tariff].astype(np.float64)
-    avoided -= supplied * market.export_price[:, :, market.tariff].astype(np.float64)
-    rebate = received.sum(axis=2) * (billable.agreed(sharing.network_rebate) - fee_price)
-    return outside, (avoided.sum(axis=2) * real + rebate) / WH_PER_KWH - outside
+    worth = worth_of(terms, market.import_price, market.export_price, billable["agreed"], fee_price)
+    saved = received * worth.received + supplied * worth.supplied
+    return outside, saved.sum(axis=2) / WH_PER_KWH - outside

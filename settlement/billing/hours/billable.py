@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS, Items
+from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
 from settlement.dispatch.devices import has_devices
 from settlement.model.codec import pack, unpack
 from settlement.model.formats import FormatRules
@@ -18,6 +18,7 @@ from settlement.model.handoffs import (
     PLAN_FIGURES,
     TRADE_FIGURES,
     Corrected,
+    DevicesCorrected,
     Dispatched,
     Metered,
     PricesAndForecasts,
@@ -27,7 +28,7 @@ from settlement.model.sections.tariff import AgreedPrice
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Floats
-from settlement.splitting.agreement import agreed
+from settlement.sharing.worth import agreed
 from settlement.splitting.flows import MemberEnergy
 
 # `overlap_wh` is both imported and exported; `unseen` is 1 where a battery's flow is unknown.
@@ -65,7 +66,7 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
         ("meter_flows", "<i8", (intervals, len(METER_FLOWS), meters)),
         *((name, "<i8", (intervals, devices)) for name in ("device_wh", "unseen")),
         ("plan", "<i8", (intervals, len(PLAN_FIGURES) * bool(config.vpp), members)),
-        ("member_items", "<i8", (len(MEMBER_ITEMS), members)),  # as they were booked
+        ("member_items", "<i8", (len(member_items_of(terms)), members)),  # as they were booked
         ("meter_items", "<i8", (len(METER_ITEMS) + len(config.sharing.incomes), meters)),
         ("itemised", "?"),
     ]
@@ -179,7 +180,7 @@ def dispatched_billable(
 
 
 def correct(billable: BillableHours, event: Corrected) -> None:
-    """Apply corrected readings in place. Coalitions, battery flows and prices do not change."""
+    """Apply corrected readings in place. Coalitions, simulated flows and prices do not change."""
     rows, stored = np.searchsorted(event.hours, billable.rows["hours"]), billable.rows
     for name, value in event.fields_for(Metered).items():
         if name != "meter_flows":
@@ -188,3 +189,14 @@ def correct(billable: BillableHours, event: Corrected) -> None:
         elif value.size:
             stored["stale"] |= (stored[name] != value[rows]).any(axis=(1, 2, 3))[:, None]
             stored[name] = value[rows]
+
+
+def correct_devices(billable: BillableHours, event: DevicesCorrected) -> None:
+    """Apply what real batteries did to one hour, in place."""
+    row, first = billable.rows[0], event.first_interval % billable.terms.clock.intervals_per_hour
+    cells = slice(first, first + len(event.unseen)), event.members
+    for name in ("device_wh", "alone_battery_wh", "unseen"):
+        row["stale"][event.members] |= (row[name][cells] != getattr(event, name)).any(axis=0)
+        row[name][cells] = getattr(event, name)
+    row["stale"][event.members] |= row["closing_mwh"][event.members] != event.closing_mwh
+    row["closing_mwh"][event.members] = event.closing_mwh

@@ -1,11 +1,12 @@
 """Work out each member's amount for each hour: by schedule, by allocation, or by coalition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from settlement.billing.hours.allotted import settle_allotted
+from settlement.billing.hours.allotted import is_credited, settle_allotted
 from settlement.billing.hours.billable import BillableHours
+from settlement.billing.hours.control import ControlEffects
 from settlement.billing.hours.items import MEMBER_ITEMS, Items, by_member_only, member_items
 from settlement.billing.hours.scheduled import scheduled_figures
 from settlement.dispatch.battery import fleet_of
@@ -37,7 +38,20 @@ def settle(billable: BillableHours) -> Settled:
     settled = _settle(billable)
     if billable.rows["unseen"].size:
         settled.items.members[:, MEMBER_ITEMS.index("unseen")] = billable["unseen"].max(axis=1)
-    return settled
+    if billable.terms.config.dispatch.owner_reward is None:
+        return settled
+    members = np.concatenate([settled.items.members, ControlEffects(billable).reward_items()], 1)
+    return replace(settled, items=settled.items._replace(members=members))
+
+
+def credits_of(billable: BillableHours) -> Floats:
+    """Return the credits for batteries that the hours' amounts include, as [hour, member]."""
+    credits = np.zeros(billable.rows["coalition"].shape)
+    if billable.terms.config.sharing.by_meter:
+        return ControlEffects(billable).credits() if is_credited(billable.terms) else credits
+    sharing = sharing_of(billable)
+    credits[sharing.groups.memberships] = sharing.credits()
+    return credits
 
 
 def _settle(billable: BillableHours) -> Settled:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from settlement.model.terms import Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
 
@@ -11,6 +12,9 @@ from settlement.numerics.rounding import nearest
 # and `deviation` its transfer. `unseen` counts hours in which its battery's flow is unknown.
 # Changing either list takes a new format version.
 MEMBER_ITEMS = ("bought", "sold", "rebate", "fee", "paid", "earned", "deviation", "unseen")
+# Under `dispatch.owner_reward` these follow, in micros that the member gains: by the control of
+# all batteries, by that of the others' only, and what its own gained for all and was worn.
+REWARD_ITEMS = ("gain", "gain_by_others", "credit", "wear")
 # After these comes one item for each of `sharing.incomes`: what the meter earned of it.
 METER_ITEMS = ("export_wh", "in_wh", "out_wh", "paid", "earned", "lacking")
 
@@ -18,8 +22,12 @@ METER_ITEMS = ("export_wh", "in_wh", "out_wh", "paid", "earned", "lacking")
 class Items(NamedTuple):
     """The items of members and meters, either with a leading axis of hours or summed over it."""
 
-    members: Ints  # [MEMBER_ITEMS, member]
+    members: Ints  # [`member_items_of`, member]
     meters: Ints  # [METER_ITEMS, meter]; only where energy is allotted to meters
+
+
+def member_items_of(terms: Terms) -> tuple[str, ...]:
+    return MEMBER_ITEMS + REWARD_ITEMS * (terms.config.dispatch.owner_reward is not None)
 
 
 def member_items(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
-from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS, Items
+from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
 from settlement.model.outputs import BOOKED
 from settlement.model.records import LineKind, Side
 from settlement.model.sections.members import Member, Meter
@@ -84,7 +84,7 @@ class Charges:
             meters[place].append((meter, dict(zip(METER_ITEMS, row, strict=False))))
         rows = zip(terms.members, part.totals.T.tolist(), items.members.T.tolist(), strict=True)
         for place, (member, totals, row) in enumerate(rows):
-            sums = dict(zip((*BOOKED, *MEMBER_ITEMS), totals + row, strict=True))
+            sums = dict(zip((*BOOKED, *member_items_of(terms)), totals + row, strict=True))
             tariff = terms.tariffs[terms.tariff[place]]
             of_month = Fraction(sums["hours"], month_hours)
             for charge in (

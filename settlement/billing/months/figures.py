@@ -19,6 +19,7 @@ from settlement.billing.months.guarantee import guarantee
 from settlement.billing.months.incomes import add_incomes
 from settlement.billing.months.lines import Rounded, combined, rounded_lines, total_of, vat_lines
 from settlement.billing.months.peaks import Peaks, add_peaks
+from settlement.billing.months.rewards import add_rewards
 from settlement.model.currency import unit_micros
 from settlement.model.outputs import BOOKED
 from settlement.model.records import StatementLine
@@ -43,6 +44,7 @@ class MemberMonth:
     income: int = 0  # included in `energy`
     peak: int = 0  # included in `energy`
     deviation: int = 0  # included in `energy`
+    reward: int = 0  # included in `energy`
     alone: int = 0
     guarantee: int = 0
     fees: int = 0  # monthly
@@ -88,12 +90,14 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
     by_id = dict(sorted(months.items()))
     if itemised:
         add_incomes(charges, parts, unit)
+        add_rewards(charges, parts, unit)
     for name, micros in add_peaks(charges, parts, peaks, month_hours):
         payers[name].peak_alone += micros
     for name, row in by_id.items():
         row.income = to_unit(charges.total(name, "income"), unit)
         row.peak = to_unit(charges.total(name, "peak"), unit)
         row.deviation = to_unit(charges.total(name, "deviation"), unit)
+        row.reward = to_unit(charges.total(name, "battery_reward"), unit)
         row.fees = to_unit(payers[name].fees, unit)
         row.alone = to_unit(payers[name].peak_alone, unit)
         row.assets, row.itemised = to_unit(row.totals["assets_micros"], unit), itemised
@@ -138,7 +142,7 @@ def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> 
         for name in ("amount_micros", "alone_micros")
     )
     # Up to here, the members' figures hold only the amounts that are worked out monthly.
-    energy += np.array([(row.income + row.peak) // unit for row in months], np.int64)
+    energy += np.array([(row.income + row.peak + row.reward) // unit for row in months], np.int64)
     alone += np.array([row.alone // unit for row in months], np.int64)
     # Nobody else pays for what a plant lost by leaving its schedule.
     forfeit = np.minimum([row.deviation // unit for row in months], energy - alone).clip(0)

@@ -4,21 +4,22 @@ from collections.abc import Generator, Iterable
 
 import numpy as np
 
-from settlement.dispatch.battery import fleet_of
+from settlement.intake.forecasting.channels import UsualChannels
 from settlement.intake.forecasting.day_ahead import forecast_deadlines_s
 from settlement.intake.forecasting.later_prices import later_prices
+from settlement.intake.forecasting.need import measured_need, stored_need
 from settlement.intake.forecasting.profile import LEVEL_WH, Forecaster, Predicted
 from settlement.intake.forecasting.supplied import ISSUED, VALUE, supplied_key, supplied_page
-from settlement.intake.pages import FLAGS, is_measured
 from settlement.intake.screening import page_positions, reject, screen
 from settlement.intake.state import IntakeContext
 from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, pack
 from settlement.model.handoffs import HourForecast
-from settlement.model.inputs import HAS_IN, HAS_LEVEL, IN, LEVEL, OUT, Forecasts
+from settlement.model.inputs import HAS_IN, IN, OUT, Forecasts
 from settlement.model.outputs import Rejected
+from settlement.model.store import Store
 from settlement.model.terms import NEVER, Terms
-from settlement.numerics.arrays import Bools, Floats, Ints, kernel
+from settlement.numerics.arrays import Bools, Ints, kernel
 from settlement.numerics.rounding import nearest
 
 
@@ -59,8 +60,13 @@ def next_forecast(terms: Terms, context: IntakeContext) -> HourForecast:
         stored = load(HourForecast, context.store, "expected")
         assert stored is not None
         return stored
-    hours = np.array([context.hour])
-    forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
+    return forecast_of(context.hour, terms, context.store, context)
+
+
+def forecast_of(hour: int, terms: Terms, profile: Store, context: IntakeContext) -> HourForecast:
+    """Return an hour's forecast by the profile in a store, which has learned the hours before."""
+    hours = np.array([hour])
+    forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead, profile)
     return _by_member(forecaster.predict(), hours, terms, context)
 
 
@@ -74,10 +80,8 @@ def past_forecasts(
 ) -> HourForecast:
     """Learn from intervals that close, and return the forecast that each hour began with."""
     forecaster = Forecaster(context, hours, terms.config.dispatch.hours_ahead)
-    measured = is_measured(cells[..., FLAGS])
-    need = np.where(measured, cells[..., IN] - cells[..., OUT], np.nan)
     last_wh = forecaster.memory.recent[LEVEL_WH]
-    _subtract_batteries(need, cells, battery_meters, closed, last_wh, terms, context)
+    need = measured_need(cells, battery_meters, closed, last_wh, terms, context)
     forecast = _by_member(forecaster.learn(need, closed), hours, terms, context)
     stored = load(HourForecast, context.store, "expected")
     if stored and context.first_unbegun_hour > hours[0]:
@@ -91,37 +95,23 @@ def past_forecasts(
     return forecast
 
 
-def _subtract_batteries(
-    need: Floats,
-    cells: Ints,
-    battery_meters: Ints,
-    closed: Bools,
-    last_wh: Floats,
-    terms: Terms,
-    context: IntakeContext,
-) -> None:
-    """Remove metered batteries' flows from `need`, since planning needs demand without them."""
-    meter_terms, fleet = context.meter_terms(terms), fleet_of(terms)
-    for column in np.flatnonzero(meter_terms.metered_battery):
-        meter_cells, member = cells[closed, column], meter_terms.owner[column]
-        levels = np.where(meter_cells[:, FLAGS] & HAS_LEVEL, meter_cells[:, LEVEL], np.nan)
-        gained = np.nan_to_num(np.diff(levels, prepend=last_wh[column]))
-        if battery_meters.size:
-            flow, measured = battery_meters[..., member][:, closed]
-            gained[measured > 0] = 0
-            is_first = context.setup.meters[column] == terms.members[member].all_meters[0].id
-            need[closed, column] -= flow * is_first
-        charged, discharged = np.maximum(gained, 0), np.maximum(-gained, 0)
-        need[closed, column] += discharged * fleet.discharge_efficiency[member]
-        need[closed, column] -= charged / fleet.charge_efficiency[member]
-        last_wh[column] = levels[-1]
+def learn_late(hours: Ints, terms: Terms, context: IntakeContext) -> bool:
+    """Learn from the late readings of corrected hours, and return whether there were any."""
+    learned = False
+    for run in np.split(hours, np.flatnonzero(np.diff(hours) > 1) + 1):
+        need, _, level_wh = stored_need(run, context.frontier, terms, context)
+        forecaster = Forecaster(context, run, 0)
+        if (run[-1] + 1) * context.per_hour >= context.frontier:
+            forecaster.memory.recent[LEVEL_WH] = level_wh
+        learned |= forecaster.learn_late(need, context.frontier)
+    return learned
 
 
 def _by_member(
     predicted: Predicted, hours: Ints, terms: Terms, context: IntakeContext
 ) -> HourForecast:
     if context.progress.has_forecasts:
-        _overlay_supplied(predicted, hours, context)
+        _overlay_supplied(predicted, hours, terms, context)
     meter_terms, hours_ahead = context.meter_terms(terms), predicted.later_wh.shape[1]
     need, later = (
         _add_meters(nearest(by_meter), meter_terms.held, meter_terms.owner, len(terms.members))
@@ -139,11 +129,16 @@ def _by_member(
     )
 
 
-def _overlay_supplied(predicted: Predicted, hours: Ints, context: IntakeContext) -> None:
+def _overlay_supplied(
+    predicted: Predicted, hours: Ints, terms: Terms, context: IntakeContext
+) -> None:
     """Overlay supplied forecasts. A later hour's must be complete, and issued in advance."""
     hours_ahead, starts_s = predicted.later_wh.shape[1], hours * HOUR_S + context.clock.phase_s
+    usual = UsualChannels(range(int(hours[0]), int(hours[-1]) + hours_ahead + 1), terms, context)
     for row in range(len(hours) + hours_ahead):
         page = supplied_page(int(hours[0]) + row, context)
+        if context.rules.completes_forecasts:
+            usual.complete(page, row)
         need, issued = page[..., IN, VALUE] - page[..., OUT, VALUE], page[..., ISSUED].max(axis=2)
         if row < len(hours):
             predicted.need_wh[row, issued > 0] = need[issued > 0]

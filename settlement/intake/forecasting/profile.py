@@ -23,10 +23,11 @@ class Learned(Block):
 
 class Memory(NamedTuple):
     profile: Floats  # [local hour, interval, meter]
-    recent: Floats  # [last need | last error | last battery level, meter]
+    recent: Floats  # [last need | last error | last battery level | last interval, meter]
 
 
-NEED, ERROR, LEVEL_WH = range(3)
+NEED, ERROR, LEVEL_WH, LAST_MEASURED = range(4)
+PROFILE_KEYS = [f"profile/{name}" for name in (*range(24), "recent")]
 
 
 class Predicted(NamedTuple):
@@ -36,18 +37,23 @@ class Predicted(NamedTuple):
 
 
 def profile_snapshots(store: Store) -> Snapshots:
-    return Snapshots(store, [f"profile/{name}" for name in (*range(24), "recent")])
+    return Snapshots(store, PROFILE_KEYS)
 
 
 class Forecaster:
     """Predicts and learns each meter's net demand, for consecutive hours and those after."""
 
-    def __init__(self, context: IntakeContext, hours: Ints, hours_ahead: int) -> None:
-        self._store, self._meters = context.store, len(context.setup.meters)
+    def __init__(
+        self, context: IntakeContext, hours: Ints, hours_ahead: int, store: Store | None = None
+    ) -> None:
+        """`store` has the profile, if that is not the one that billing has learned."""
+        self._store, self._meters = store or context.store, len(context.setup.meters)
+        self._intervals = hours[:, None] * context.per_hour + np.arange(context.per_hour)
         local = context.clock.local_hours(np.arange(hours[0], hours[-1] + hours_ahead + 1)).hour
         self._local_hours, self._page = np.unique(local, return_inverse=True)
         profile = [self._load(f"profile/{local}", context.per_hour) for local in self._local_hours]
-        self.memory = Memory(np.stack(profile), self._load("profile/recent", 3))
+        figures = LAST_MEASURED + context.rules.controls_on_time
+        self.memory = Memory(np.stack(profile), self._load("profile/recent", figures))
         intervals = np.arange(1, (hours_ahead + 1) * context.per_hour + 1).reshape(
             -1, context.per_hour
         )
@@ -57,7 +63,7 @@ class Forecaster:
     def _load(self, key: str, rows: int) -> Floats:
         values = np.full((rows, self._meters), np.nan)
         if stored := load(Learned, self._store, key):
-            values[:, : stored.values.shape[1]] = stored.values
+            values[: len(stored.values), : stored.values.shape[1]] = stored.values
         return values
 
     def predict(self) -> Predicted:
@@ -71,11 +77,46 @@ class Forecaster:
         `need_wh` is NaN where it was not measured.
         """
         predicted = self._run(need_wh, closed)
-        for page in np.unique(self._page[: len(need_wh)]).tolist():
+        if len(self.memory.recent) > LAST_MEASURED:
+            self._note_measured(closed[..., None] & ~np.isnan(need_wh))
+        self._save()
+        return predicted
+
+    def learn_late(self, need_wh: Floats, end_interval: int) -> bool:
+        """Take in readings from before `end_interval`, which the profile has already reached.
+
+        Only those after a meter's last measured one count. Returns whether there were any.
+        """
+        recent = self.memory.recent
+        new = ~np.isnan(need_wh) & ~(self._intervals[..., None] <= recent[LAST_MEASURED])
+        if not new.any():
+            return False
+        _learn_late(self.memory, self._page, need_wh, new)
+        self._note_measured(new)
+        learned = new.any(axis=(0, 1))
+        recent[ERROR, learned] *= self._faded(end_interval - 1 - recent[LAST_MEASURED, learned])
+        self._save()
+        return True
+
+    def pass_over(self, intervals: int) -> None:
+        """Let intervals go by without a reading, so that the last errors fade."""
+        self.memory.recent[ERROR] *= self._faded(np.array([intervals], np.float64))
+        self._store.put("profile/recent", encode(Learned(values=self.memory.recent)))
+
+    def _faded(self, intervals: Floats) -> Floats:
+        faded: Floats = np.round(PERSISTENCE ** (intervals / self._intervals.shape[1]), 6)
+        return faded
+
+    def _note_measured(self, measured: Bools) -> None:
+        by_interval = measured.reshape(-1, self._meters)
+        last = self._intervals.ravel()[-1 - by_interval[::-1].argmax(axis=0)]
+        np.copyto(self.memory.recent[LAST_MEASURED], last, where=by_interval.any(axis=0))
+
+    def _save(self) -> None:
+        for page in np.unique(self._page[: len(self._intervals)]).tolist():
             learned = Learned(values=self.memory.profile[page])
             self._store.put(f"profile/{self._local_hours[page]}", encode(learned))
         self._store.put("profile/recent", encode(Learned(values=self.memory.recent)))
-        return predicted
 
     def _run(self, need_wh: Floats, closed: Bools) -> Predicted:
         later = (len(need_wh), len(self._fading) - 1, self._meters)
@@ -106,16 +147,30 @@ def _predict(memory: Memory, pages: Ints, fading: Floats, hour: int, into: Predi
 def _learn(
     memory: Memory, pages: Ints, fading: Floats, need_wh: Floats, closed: Bools, into: Predicted
 ) -> None:
-    profile, recent = memory
     for hour in range(len(need_wh)):
-        page = pages[hour]
         _predict(memory, pages, fading, hour, into)
-        for interval in np.flatnonzero(closed[hour]):
+        for interval in range(closed.shape[1]):
+            if not closed[hour, interval]:
+                continue
             for meter in range(need_wh.shape[2]):
-                need, usual = need_wh[hour, interval, meter], profile[page, interval, meter]
-                if np.isnan(need):
-                    recent[ERROR, meter] *= fading[0, 0]
-                    continue
-                usual = need if np.isnan(usual) else usual
-                recent[NEED, meter], recent[ERROR, meter] = need, need - usual
-                profile[page, interval, meter] = usual + LEARNING_RATE * (need - usual)
+                if np.isnan(need_wh[hour, interval, meter]):
+                    memory.recent[ERROR, meter] *= fading[0, 0]
+                else:
+                    _learn_one(memory, pages[hour], interval, meter, need_wh[hour, interval, meter])
+
+
+@leaf
+def _learn_late(memory: Memory, pages: Ints, need_wh: Floats, new: Bools) -> None:
+    for hour in range(new.shape[0]):
+        for interval in range(new.shape[1]):
+            for meter in range(new.shape[2]):
+                if new[hour, interval, meter]:
+                    _learn_one(memory, pages[hour], interval, meter, need_wh[hour, interval, meter])
+
+
+@leaf
+def _learn_one(memory: Memory, page: int, interval: int, meter: int, need: float) -> None:
+    usual = memory.profile[page, interval, meter]
+    usual = need if np.isnan(usual) else usual
+    memory.recent[NEED, meter], memory.recent[ERROR, meter] = need, need - usual
+    memory.profile[page, interval, meter] = usual + LEARNING_RATE * (need - usual)

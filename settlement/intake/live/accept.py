@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from settlement.intake.live.reporting import Reporting, first_unreported
 from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS
 from settlement.model.inputs import (
     BEHIND_METER,
@@ -26,7 +27,7 @@ from settlement.model.inputs import (
 from settlement.numerics.arrays import Bools, Ints, kernel, leaf
 
 # Why the kernel stopped.
-ROWS_DONE, AT_LIMIT, GAP, UNPRICED, CORRECTIONS_DUE, CLOSED_DUE = range(6)
+ROWS_DONE, AT_LIMIT, GAP, UNPRICED, CORRECTIONS_DUE, CLOSED_DUE, CONTROL_DUE = range(7)
 # What became of a row.
 TAKEN, FAR_FUTURE, BEFORE_START, TOO_LATE = range(4)
 
@@ -48,6 +49,7 @@ class MeterState(NamedTuple):
     corrected: Bools
     latest: Ints  # [meter]
     channels: Ints
+    reporting: Reporting
 
 
 class ClosingRules(NamedTuple):
@@ -64,6 +66,8 @@ class ClosingRules(NamedTuple):
     origin: int
     horizon: int
     separate: bool
+    controls: bool  # as `FormatRules.controls_on_time`
+    outlook_due: bool
 
 
 class Cursor(NamedTuple):
@@ -124,10 +128,15 @@ def _advance(
                 return AT_LIMIT, row, frontier
             complete, ahead = 0, _ahead(latest, rules, frontier, newest)
 
+        if rules.separate and rules.controls:
+            awaited = max(state.reporting.awaited, frontier)
+            if rules.outlook_due or first_unreported(state.reporting, frontier, newest) > awaited:
+                return CONTROL_DUE, row, frontier
         if row == len(rows.interval):
             return ROWS_DONE, row, frontier
         at, column, page = rows.interval[row], rows.column[row], rows.page[row]
-        if cursor.passed_on <= at < frontier:
+        # A late reading may train the forecast, but not that of an interval closed before it came.
+        if at < frontier and cursor.passed_on <= (frontier - 1 if rules.controls else at):
             return CLOSED_DUE, row, frontier
         if at < rules.origin:
             rows.verdict[row] = BEFORE_START
@@ -142,6 +151,10 @@ def _advance(
             stored, changed = _write(cell, rows.values[row], rows.flags[row], expected)
             state.written[page] |= stored
             complete = min(complete, column)
+            if not expected_channels(channels[column], rules.declared[column]) & ~cell[FLAGS]:
+                state.reporting.reported[column] = max(state.reporting.reported[column], at)
+            if rules.controls and state.reporting.has_battery[column]:
+                changed = stored  # a level is billed too, through the shadow battery
             if at > latest[column]:
                 was_ahead = _is_ahead(latest, rules, column, frontier, newest)
                 latest[column] = at

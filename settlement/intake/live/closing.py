@@ -2,8 +2,8 @@
 
 The frontier is the next interval to close. It is due once every meter has reported it, or most
 meters are a grace past it, or a flush or a tick has forced it. Left of the bar is
-`accept.advance`, on it are its six reasons to stop, and right of it is what `_Pass.run` does then.
-To "pass on" is to yield the intervals closed so far, and to note the corrected hours.
+`accept.advance`, on it are its reasons to stop, and right of it is what `_Pass.run` does then.
+To "pass on" is to save the pages, yield the intervals closed so far, and note the corrected hours.
 
          load pages and prices
                   │                        kernel │ driver
@@ -12,19 +12,23 @@ To "pass on" is to yield the intervals closed so far, and to note the corrected 
     │             │ yes               │           │
     │    its hour has no price ───────────▶ UNPRICED         pass on; report it once; resume,
     │             │                   │           │          taking rows but closing nothing
-    │    corrections are waiting ─────────▶ CORRECTIONS_DUE  pass on; save; release them; resume
+    │    corrections are waiting ─────────▶ CORRECTIONS_DUE  pass on; release them; resume
     │             │                   │           │
     │    a meter lacks a channel ─────────▶ GAP              estimate it; resume
     │             │                   │           │
     │    move the frontier on         │           │
-    │    past the priced pages ───────────▶ AT_LIMIT         pass on; save; begin a new pass,
+    │    past the priced pages,       │           │
+    │    or up to control ────────────────▶ AT_LIMIT         pass on; begin a new pass,
     ├─────────────┘                   │           │          with twice the hours ahead
     │             ┌───────────────────┘           │
     │             ▼                               │
-    │    no row is left ──────────────────▶ ROWS_DONE        pass on; save; finish, or begin a
+    │    rows are messages, and                   │
+    │    control can move on ─────────────▶ CONTROL_DUE      pass on; move control on;
+    │             │                               │          begin a new pass
+    │    no row is left ──────────────────▶ ROWS_DONE        pass on; finish, or begin a
     │             │                               │          new pass with the next rows
-    │    the row's interval has closed,           │
-    │    but is not yet passed on ────────▶ CLOSED_DUE       pass on; resume at the same row
+    │    the row is late, and closed              │
+    │    intervals are not passed on ─────▶ CLOSED_DUE       pass on; resume at the same row
     │             │                               │
     │    refuse the row, or write it              │
     │    it corrects a closed interval,           │
@@ -39,7 +43,7 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from settlement.intake.handoffs import close, expire, release_corrections, report_missing_price
-from settlement.intake.live import accept
+from settlement.intake.live import accept, control
 from settlement.intake.metering.estimation import estimate
 from settlement.intake.pages import Pages, max_pages
 from settlement.intake.prices import quote
@@ -69,6 +73,8 @@ def take_readings(readings: Readings, context: IntakeContext) -> Iterator[Event]
         one_pass = _Pass(_next_rows(rows, first, context), hours_ahead, readings.separate, context)
         stop = yield from one_pass.run()
         yield from expire(context)
+        if stop == accept.CONTROL_DUE:
+            yield from control.move_on(context)
         first += one_pass.cursor.row
         hours_ahead = 2 * one_pass.hours_ahead if stop == accept.AT_LIMIT else 1
         if stop == accept.ROWS_DONE and first == len(readings):
@@ -125,9 +131,8 @@ class _Pass:
         self.pages = Pages(context, np.union1d(touched, ahead))
         self.rows = rows._replace(page=np.searchsorted(self.pages.hours, hour))
         progress, corrected = context.progress, np.zeros_like(self.pages.written)
-        self.state = accept.MeterState(
-            self.pages.cells, self.pages.written, corrected, progress.latest, progress.channels
-        )
+        meters = progress.latest, progress.channels, control.reporting(context)
+        self.state = accept.MeterState(self.pages.cells, self.pages.written, corrected, *meters)
         self.rules = self._rules(separate)
         self.cursor = accept.Cursor(
             row=0,
@@ -144,6 +149,9 @@ class _Pass:
         following = (
             self.meter_terms if end == NEVER else context.meter_terms(context.terms_at(end).terms)
         )
+        limit = (context.hour + self.quote.hours) * intervals
+        if context.control_interval > context.frontier:  # there billing may still revise it
+            limit = min(limit, context.control_interval)
         return accept.ClosingRules(
             held=self.meter_terms.held,
             awaited=self.meter_terms.awaited,
@@ -151,13 +159,15 @@ class _Pass:
             leaving=~following.held,
             terms_end=end * intervals,
             first_page_interval=(context.hour - self.pages.place(context.hour)) * intervals,
-            limit=(context.hour + self.quote.hours) * intervals,
+            limit=limit,
             forced=progress.forced,
             grace=context.grace_intervals,
             max_ahead=context.settings.max_ahead_days * 24 * intervals,
             origin=progress.origin,
             horizon=progress.horizon * intervals,
             separate=separate,
+            controls=context.rules.controls_on_time,
+            outlook_due=control.is_outlook_due(context),
         )
 
     def run(self) -> Generator[Event, None, int]:
@@ -172,10 +182,8 @@ class _Pass:
                 yield from report_missing_price(self.quote.missing, self.context)
                 self.cursor = self.cursor._replace(closing=False)
             elif stop == accept.CORRECTIONS_DUE:
-                self.pages.save()
                 yield from release_corrections(self.context)
             elif stop != accept.CLOSED_DUE:
-                self.pages.save()
                 return stop
             pending = len(self.context.progress.corrected) > 0
             self.cursor = self.cursor._replace(passed_on=frontier, has_corrections=pending)
@@ -186,6 +194,7 @@ class _Pass:
             corrected = self.pages.hours[self.state.corrected]
             progress.corrected = np.union1d(progress.corrected, corrected)
             self.state.corrected[:] = False
+        self.pages.save()
         done = context.hour - self.first_hour
         prices = Priced(**{name: values[done:] for name, values in self.quote.prices})
         yield from close(self.pages, self.cursor.frontier, self.terms, prices, context)

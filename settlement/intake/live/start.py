@@ -8,8 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from settlement.intake.forecasting.ahead import delete_own_profile
 from settlement.intake.handoffs import announce, release_corrections
 from settlement.intake.live.closing import take_readings
+from settlement.intake.live.control import forget_clock
 from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
 from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
@@ -37,9 +39,9 @@ def hold(readings: Readings, context: IntakeContext) -> Iterator[Event]:
     context.store.put("heard", encode(ranges))
     context.store.put(f"held/{context.progress.held}", encode(held))
     context.progress.held += 1
-    context.progress.open_intervals = np.union1d(
-        context.progress.open_intervals, page_positions(held, context).interval
-    )
+    column, interval = page_positions(held, context)
+    context.progress.open_intervals = np.union1d(context.progress.open_intervals, interval)
+    np.maximum.at(context.reported, column, interval)
     if quorum is not None:
         yield from start(context)
         yield from take_readings(readings.take(slice(quorum + 1, None)), context)
@@ -81,7 +83,11 @@ def start(context: IntakeContext) -> Iterator[Event]:
     anchor = sorted(ranges.first.values())[len(ranges.first) // 2]
     earlier = progress.open_intervals[progress.open_intervals < anchor]
     progress.frontier = progress.origin = -_last_contiguous(-anchor, -earlier[::-1], context)
-    progress.open_intervals = progress.open_intervals[:0]
+    later = progress.open_intervals[progress.open_intervals > anchor]
+    if progress.awaited > _last_contiguous(anchor, later, context) + 1:
+        forget_clock(context)
+    progress.open_intervals, context.reported[:] = progress.open_intervals[:0], EARLIEST
+    delete_own_profile(store)
     yield from announce(context)
     for held in release_buffered(context):
         yield from take_readings(held, context)

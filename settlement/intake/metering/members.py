@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from settlement.intake.metering.inner_meters import net_of_inner
 from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS, is_measured
 from settlement.intake.state import IntakeContext, MeterTerms
-from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered
+from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered, device_figures
 from settlement.model.inputs import (
     BEHIND_METER,
     HAS_ENERGY,
@@ -21,15 +22,19 @@ from settlement.numerics.arrays import Bools, Ints, kernel
 
 def metered(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Metered:
     """Add up each member's energy in the intervals that `closed` marks, as [hour, interval]."""
-    figures, estimated = _add_up(cells, closed, context.meter_terms(terms), len(terms.members))
-    result = Metered(
-        consumed_wh=figures[0], produced_wh=figures[1], overlap_wh=figures[2], estimated=estimated
-    )
+    result = _summed(cells, closed, terms, context)
     if terms.config.sharing.by_meter:
         flows, unsure = _by_meter(cells * closed[..., None, None], terms, context)
         hour, interval, meter = np.nonzero(unsure)
-        result.meter_flows, estimated[hour, interval, terms.holder[meter]] = flows, True
+        result.meter_flows, result.estimated[hour, interval, terms.holder[meter]] = flows, True
     return result
+
+
+def _summed(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Metered:
+    figures, estimated = _add_up(cells, closed, context.meter_terms(terms), len(terms.members))
+    return Metered(
+        consumed_wh=figures[0], produced_wh=figures[1], overlap_wh=figures[2], estimated=estimated
+    )
 
 
 def _by_meter(cells: Ints, terms: Terms, context: IntakeContext) -> tuple[Ints, Bools]:
@@ -82,6 +87,14 @@ def reported_levels(cells: Ints, meter_terms: MeterTerms, members: int) -> tuple
         level[..., meter_terms.owner[column]] += cells[..., column, LEVEL]
         reported[..., meter_terms.owner[column]] |= cells[..., column, FLAGS] & HAS_LEVEL > 0
     return level, reported
+
+
+def device_readings(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Ints:
+    """Return what real batteries' control needs, as [hour, interval, DEVICE_FIGURES, member]."""
+    battery_meters = battery_flows(cells, closed, terms, context)
+    cells = net_of_inner(cells, terms, context)
+    levels = reported_levels(cells, context.meter_terms(terms), len(terms.members))
+    return device_figures(_summed(cells, closed, terms, context), *levels, battery_meters)
 
 
 @kernel

@@ -13,9 +13,11 @@ So the bills are those of one fresh run, which takes the same steps with nothing
 from collections.abc import Generator, Iterator
 
 from settlement.intake.configuring import Reconfigured, apply_pending_terms, configure, not_applied
+from settlement.intake.forecasting.ahead import delete_own_profile
 from settlement.intake.forecasting.forecasts import take_forecasts
 from settlement.intake.handoffs import announce, release_corrections
 from settlement.intake.live.closing import close_due
+from settlement.intake.live.control import forget_clock
 from settlement.intake.live.start import release_buffered
 from settlement.intake.prices import apply_late_prices, take_prices
 from settlement.intake.restating.closing import Plan, close_next, plan
@@ -289,6 +291,10 @@ def _finish(work: Work, done: Plan, context: IntakeContext) -> Iterator[Event]:
     store.delete(KEY)
     store.put("filed", encode(work.filed))
     yield from report_unbilled(survey := Survey(context, done.end), done.unpriced)
+    context.reported[:] = survey.last
+    if work.withdrawing:
+        forget_clock(context)
+    delete_own_profile(store)
     if done.end is None:
         progress.frontier, progress.origin, progress.forced = None, EARLIEST, EARLIEST
         progress.open_intervals = progress.open_intervals[:0]

@@ -40,6 +40,11 @@ class Battery(Model):
         None,
         description="A metered battery's own meter: its import charges, its export discharges.",
     )
+    accepts: Literal["policy", "limits", "modes"] = added(
+        "policy",
+        description="What a metered battery's device can follow. `policy`: all of a setpoint. "
+        "`limits`: limits on its power. `modes`: only normal, hold and charge.",
+    )
 
 
 class GridConnection(Model):

@@ -16,7 +16,7 @@ from settlement.model.base import (
     composed,
 )
 from settlement.model.sections.schemes import Collects, Income, LegalKey, Levy, Round
-from settlement.model.sections.tariff import AgreedPrice
+from settlement.model.sections.tariff import AgreedPrice, Part
 
 MAX_TREE_DEPTH = 10
 
@@ -103,6 +103,11 @@ class DispatchSettings(Model):
     )
     pay_wear: StrictBool = added(
         False, description="Pay `wear_price` to an owner for what its battery gives beyond alone."
+    )
+    owner_reward: Part | None = added(
+        None,
+        description="Under a rule with a price: make good what control costs a real battery's "
+        "owner, and pay it this part of what its battery gained.",
     )
     prices_known_at: Count = Field(
         14, ge=0, le=24, description="The hour from which `lookahead` knows tomorrow's series."

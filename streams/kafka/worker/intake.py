@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from datetime import UTC, datetime
 from functools import partial
 
-from settlement.intake.stage import wants_ticks
+from settlement.intake.stage import wants_tick
 from settlement.model.messages import TickMessage
 from streams.kafka.client.batches import Received
 from streams.kafka.client.inputs import Feed
@@ -15,6 +15,8 @@ from streams.kafka.worker.routing import route
 from streams.kafka.worker.transaction import Step, Transaction
 
 TICK_S = 60
+# Ticks come this long after each full minute, so that punctual meters move control on first.
+_TICK_DELAY_S = 10
 
 
 async def intake_steps(feed: Feed, parking: Parking) -> AsyncIterator[Step]:
@@ -33,7 +35,7 @@ async def intake_steps(feed: Feed, parking: Parking) -> AsyncIterator[Step]:
             yield parking.continue_work
         # A tick ahead of a backlog would come too early for its configurations.
         if time.monotonic() >= next_tick + (0 if feed.has_caught_up else TICK_S):
-            next_tick = time.monotonic() + TICK_S
+            next_tick = time.monotonic() + TICK_S - (time.time() - _TICK_DELAY_S) % TICK_S
             yield partial(send_ticks, parking=parking)
 
 
@@ -41,6 +43,7 @@ def send_ticks(transaction: Transaction, parking: Parking) -> None:
     """Publish ticks to `readings`, which fixes their order among the readings for any replay."""
     now = datetime.now(UTC).replace(microsecond=0)
     for community in transaction.copy.communities():
-        if not parking.is_set_aside(community) and wants_ticks(transaction.store(community)):
+        store = transaction.store(community)
+        if not parking.is_set_aside(community) and wants_tick(int(now.timestamp()), store):
             tick = TickMessage(community=community, type="tick", at=now)
             transaction.send("readings", community, tick.model_dump_json().encode(), [])

@@ -24,7 +24,7 @@ ENTRIES = {
 }
 _RETAINED = ("margin", "imbalance", "fees", "income_paid", "rounding")
 _ENTRY_OF = {
-    **dict.fromkeys(("received", "supplied", "deviation", "guarantee"), "margin"),
+    **dict.fromkeys(("received", "supplied", "deviation", "guarantee", "battery_reward"), "margin"),
     **dict.fromkeys(("membership_fee", "meter_fee"), "fees"),
     **dict.fromkeys(("income", "earned"), "income_paid"),
     **dict.fromkeys(("grid_import", "grid_export"), "retailers"),

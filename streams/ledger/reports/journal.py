@@ -21,6 +21,7 @@ _ACCOUNTS = {
     "supplied": "expenses:energy",
     "deviation": "income:energy",
     "guarantee": "income:energy",
+    "battery_reward": "income:energy",
     "membership_fee": "income:fees",
     "meter_fee": "income:fees",
     "income": "expenses:income-paid-out",
