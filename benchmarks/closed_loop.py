@@ -1,10 +1,17 @@
-"""What control earns in a closed loop over real years: by controller, interval and tariff."""
+"""What control earns in a closed loop on real homes.
 
+The part `years` compares controllers, intervals and tariffs over whole years. The others run live:
+`lateness` with late and dead meters, `schemes` under each allocation and kind of device, and
+`rewards` with each owner in turn ignoring its setpoints.
+"""
+
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
 
+from benchmarks.live_control import PARTS
 from benchmarks.london import case_folder
 from benchmarks.usage import parser_for
 from settlement.planning.inverters import InverterFaults
@@ -34,8 +41,8 @@ def by_the_hour(readings: Path, target: Path) -> Path:
     return target
 
 
-def main(cases: list[str]) -> None:
-    for case in cases:
+def show_years() -> None:
+    for case in ("fontana", "fontana-tou", "london"):
         terms = (case_folder(case) / "community.toml").read_text()
         readings = case_folder(case) / "readings.csv"
         for controller in ("lookahead", "pooled", "online-coalition"):
@@ -51,6 +58,12 @@ def main(cases: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    parser = parser_for(__doc__)
-    parser.add_argument("cases", nargs="*", default=["fontana", "fontana-tou", "london"])
-    main(parser.parse_args().cases)
+    parser, names = parser_for(__doc__), [*PARTS, "years"]
+    parser.add_argument("parts", nargs="*", default=names, help=f"of {', '.join(names)}")
+    parser.add_argument("--days", type=int, default=92, help="of the live parts, at most 150")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(names):
+        parser.error(f"no part is called {unknown.pop()!r}")
+    with ProcessPoolExecutor() as pool:
+        for part in arguments.parts:
+            PARTS[part](pool, arguments.days) if part in PARTS else show_years()

@@ -89,7 +89,7 @@ def test_fix_past_terms():
     assert "are quarantined. To bill them" in wrong_terms_put_right().err
     for _ in range(2):
         warned = run("r.csv").err
-        assert warned.count("--restate applies it") == 1 and "not_applied" not in warned
+        assert warned.count("with --restate, applies it") == 1 and "not_applied" not in warned
         assert owed() == {"a": "144.00"}
     restated = run("r.csv", "--restate")
     assert owed() == {"a": "14.40", "b": "1.44", "c": "2.88"}

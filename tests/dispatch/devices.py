@@ -1,25 +1,11 @@
-"""Inverters and bills worked out apart from the product, and a loop that joins them to a stream."""
+"""Bills worked out apart from the product, and a loop that joins inverters to a stream."""
 
 from collections import defaultdict
 
 import numpy as np
 
+from harness.devices import Inverter, wanted_wh
 from tests.scenario import Pipeline, reading, stamp
-
-
-class Inverter:
-    """It starts empty. Its settings may be arrays, which makes it one for each home."""
-
-    def __init__(self, capacity_wh, power_wh, efficiency):
-        self.capacity, self.power, self.efficiency = capacity_wh, power_wh, efficiency
-        self.level = 0.0 * capacity_wh
-
-    def run(self, wanted_wh):
-        gives = np.minimum(self.power, self.level * self.efficiency)
-        takes = np.minimum(self.power, (self.capacity - self.level) / self.efficiency)
-        flow = np.trunc(np.clip(wanted_wh, -gives, takes))
-        self.level += np.where(flow > 0, flow * self.efficiency, flow / self.efficiency)
-        return flow
 
 
 def cost(net_wh, buys, sells):
@@ -60,7 +46,7 @@ class Loop:
     def _home(self, member, hour, need, setpoint):
         flow, alone, fields, more = 0, 0, {}, []
         if member in self.real:
-            wanted = self.rogues.get(member, obeying)(need, setpoint)
+            wanted = self.rogues.get(member, wanted_wh)(need, setpoint)
             flow, alone = int(self.real[member].run(wanted)), int(self.shadow[member].run(-need))
             self.levels[member].append(round(float(self.real[member].level)))
             if self.reports == "level":
@@ -71,13 +57,6 @@ class Loop:
         self.alone[member].append(need + alone)
         self.flow[member].append(flow)
         return [reading(member, hour, need + flow, **fields), *more]
-
-
-def obeying(need, setpoint):
-    if setpoint is None:
-        return -need
-    wanted = setpoint["grid_target_wh"] - need
-    return min(max(wanted, setpoint["min_charge_wh"]), setpoint["max_charge_wh"])
 
 
 def ignoring(need, setpoint):

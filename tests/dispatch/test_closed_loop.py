@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from tests.dispatch.devices import Loop, cost, homes, ignoring, metered, obeying
+from harness.devices import wanted_wh
+from tests.dispatch.devices import Loop, cost, homes, ignoring, metered
 from tests.scenario import Pipeline, community, hours, reading
 
 EVENING = {"from": "17:00", "to": "21:00", "import_price": 0.4}
@@ -78,8 +79,8 @@ def test_a_statement_says_so_when_neither_is_known():
 ROGUES = {
     "ignores": ignoring,
     "rests": lambda need, setpoint: 0,
-    "does the opposite": lambda need, setpoint: -obeying(need, setpoint),
-    "only charges": lambda need, setpoint: max(obeying(need, setpoint), 0),
+    "does the opposite": lambda need, setpoint: -wanted_wh(need, setpoint),
+    "only charges": lambda need, setpoint: max(wanted_wh(need, setpoint), 0),
 }
 
 

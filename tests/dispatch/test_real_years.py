@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from harness.devices import Inverter
 from settlement.planning.inverters import InverterFaults
 from streams.inputs.delivery import open_delivery
 from streams.studies.closed_loop import ReplayedHandoffs
-from tests.dispatch.devices import Inverter, cost
+from tests.dispatch.devices import cost
 
 CASES = ["fontana", "fontana-tou", pytest.param("london", marks=pytest.mark.soak)]
 

@@ -113,7 +113,7 @@ def move_on(context: IntakeContext) -> Iterator[Event]:
     while (later := first_unreported(reporting(context), frontier, newest)) > max(
         progress.awaited, frontier
     ):
-        _await(int(later), context)
+        _await(later, context)
     if is_outlook_due(context):
         progress.announced_ahead = _position(context)
         yield from _announce(context)
@@ -127,7 +127,7 @@ def _position(context: IntakeContext) -> list[int]:
 
 
 def _await(interval: int, context: IntakeContext) -> None:
-    context.progress.awaited = interval
+    context.progress.awaited = int(interval)
     context.progress.live = np.flatnonzero(context.reported >= interval - 1).tolist()
 
 

@@ -96,11 +96,11 @@ def start(context: IntakeContext) -> Iterator[Event]:
 
 
 def release_buffered(context: IntakeContext) -> Iterator[Readings]:
-    for number in range(context.progress.held):
+    count, context.progress.held = context.progress.held, 0
+    for number in range(count):
         yield load_existing(Readings, context.store, f"held/{number}")
         context.store.delete(f"held/{number}")
     context.store.delete("heard")
-    context.progress.held = 0
 
 
 def end_of_delivery(context: IntakeContext) -> int:
