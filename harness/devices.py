@@ -128,7 +128,7 @@ def run_live(terms, need_wh, delays=None, *, disobedient=(), spot=None):
     send_rows([row for _, row in waiting])
     send("readings", {"type": "flush"})
     part = in_time / (len(need_wh) * len(batteries))
-    table = [pd.DataFrame(prices).assign(series="spot")] if prices else []
+    table = [pd.DataFrame(prices).rename(columns={"price": "spot"})] if prices else []
     return LiveRun(terms, pd.DataFrame(measured), table, part, records)
 
 

@@ -91,9 +91,7 @@ class DeviceController:
 
     def policy(self, hour: int, interval: int) -> Ints:
         """Return an interval's setpoints in Wh, as [FLOW | TARGET | LEAST | MOST, member]."""
-        learned, level = self._learned(hour, interval), self.state[LEVEL]
-        more, spread = nowcast.by_member(learned, self._devices.last_error, self._fleet.metered)
-        expected = IntervalForecast(self._forecast[hour, interval] + nearest(more), spread)
+        expected, level = self._expected(hour, interval), self.state[LEVEL]
         starts = self._groups.starts[self._firsts[hour] : self._firsts[hour + 1] + 1]
         policy, terms = np.zeros((4, len(level)), np.int64), self._terms
         plans = bool(self._market.ahead.plannable[hour])
@@ -115,6 +113,16 @@ class DeviceController:
         if accepts_of(terms).any():
             self._keep_to_what_is_accepted(policy, expected)
         return policy
+
+    def _expected(self, hour: int, interval: int) -> IntervalForecast:
+        devices, forecast = self._devices, self._forecast[hour, interval]
+        learned = self._learned(hour, interval)
+        more, spread = nowcast.by_member(learned, devices.last_error, self._fleet.metered)
+        if devices.unheard:
+            later = self._market.ahead.later_wh[hour] / self._work.shape[1]
+            unheard = np.isin(self._terms.ids, devices.unheard)
+            spread = np.maximum(spread, nowcast.unheard_spread(forecast, later) * unheard)
+        return IntervalForecast(forecast + nearest(more), spread)
 
     def announce(self, outlook: Outlook) -> Ints:
         """Return the outlook's setpoints, and store them for the outlooks that may come ahead."""
@@ -149,6 +157,7 @@ class DeviceController:
             self.state[PEAK] *= interval >= month_start
             errors = self._errors(seen, row[_FORECAST]) * row[_ANNOUNCED, 0]
             self._devices.last_error = float(errors.sum())
+            self._note_unheard(seen)
 
     def observe(self, hour: int, interval: int, seen: Ints, planned_wh: Ints) -> Ints:
         """Update `state` from readings; return the extra Wh each home would have drawn alone."""
@@ -156,7 +165,13 @@ class DeviceController:
         errors = self._errors(seen, self._forecast[hour, interval])
         nowcast.learn(self._learned(hour, interval), devices.last_error, errors)
         devices.last_error = float(errors.sum())
+        if self._event.rules.controls_on_time:
+            self._note_unheard(seen)
         return more
+
+    def _note_unheard(self, seen: Ints) -> None:
+        places = np.flatnonzero(seen[ESTIMATED] * ~self._fleet.metered)
+        self._devices.unheard = [self._terms.ids[place] for place in places]
 
     def _errors(self, seen: Ints, forecast_wh: Ints) -> Floats:
         """Return the forecast's error over the homes with a real battery, and over the others."""

@@ -7,12 +7,13 @@ and for the others.
 
 import numpy as np
 
-from settlement.numerics.arrays import Bools, Floats
+from settlement.numerics.arrays import Bools, Floats, Ints
 
 _MEMORY = 0.98  # the weight that a day's data keeps a day later
 _SPREAD_RATE = 0.07
 _EVIDENCE = 4.0  # a slope counts only as far as it exceeds two standard errors
 _DEVIATION_PER_ERROR = 1.25  # of a normal distribution, against its mean absolute error
+_UNHEARD_ERROR = 0.7  # of a home's forecast a day ahead, against the size of its need
 _WEIGHT, _XX, _XY, _YY, _ERROR = range(5)
 
 
@@ -36,6 +37,16 @@ def by_member(learned: Floats, last_error: float, has_battery: Bools) -> tuple[F
     count = np.maximum(np.bincount(kind, minlength=2), 1)
     spread = learned[_ERROR] * _DEVIATION_PER_ERROR / np.sqrt(count)
     return (correction(learned, last_error) / count)[kind], spread[kind]
+
+
+def unheard_spread(now_wh: Ints, later_wh: Floats) -> Floats:
+    """Return the standard deviation of members whose errors are not seen, from their forecasts.
+
+    To plan as if these were exact would cost half of what control gains.
+    """
+    usual = np.abs(np.vstack([now_wh, later_wh])).mean(axis=0)
+    spread: Floats = _UNHEARD_ERROR * (np.abs(now_wh) + usual) / 2
+    return spread
 
 
 def learn(learned: Floats, last_error: float, errors: Floats) -> None:

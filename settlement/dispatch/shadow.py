@@ -40,6 +40,7 @@ class Devices(Block):
     month: str  # of the peaks
     learned: Floats
     last_error: float
+    unheard: list[str] = []  # the members without a battery that had no reading
 
 
 class DeviceHour(Block):
