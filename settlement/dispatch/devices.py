@@ -70,7 +70,10 @@ def has_devices(terms: Terms) -> bool:
 def figures_of(closed: Closed) -> Ints:
     """Return a block's readings as [hour, interval, DEVICE_FIGURES, member]."""
     levels = closed.reported_level_wh, closed.level_reported
-    return device_figures(closed, *levels, closed.battery_meters)
+    figures = device_figures(closed, *levels, closed.battery_meters)
+    if closed.readings_estimated.size:
+        figures[:, :, ESTIMATED] = closed.readings_estimated
+    return figures
 
 
 class DeviceController:

@@ -45,7 +45,7 @@ from settlement.numerics.arrays import Floats, Ints, kernel, leaf
 
 _MOST_OFFERS = 12
 _LEAST_SPREAD = 0.03  # of the rated power, so that the bounds leave a battery some room
-_FAR = 3.0  # standard deviations
+_FAR, _CAUTION = 3.0, 0.3  # standard deviations
 
 
 class _Plan(NamedTuple):
@@ -169,8 +169,10 @@ def _value(plan: _Plan, turn: _Turn, terminal: float) -> None:
     for step in range(last, plan.first, -1):
         need, spread = plan.need[step, turn.owner], plan.spread[step, turn.owner]
         gives = takes = turn.power * plan.intervals[step]
-        if turn.accepts != POLICY:  # it serves only its own home, whose need is uncertain
-            gives = min(gives, max(need + spread / 2, 0.0))
+        if turn.accepts != POLICY:  # it follows its own home's need, and never feeds the grid
+            # What it passes up now may be lost, so it counts on less of the same later.
+            need -= _CAUTION * spread * np.sign(plan.need[plan.first, turn.owner])
+            gives, spread = min(gives, max(need, 0.0)), 0.0
         if turn.accepts == LIMITS:
             takes = min(takes, max(-need, 0.0))
         count = _list_offers(

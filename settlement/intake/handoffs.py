@@ -22,6 +22,7 @@ from settlement.intake.metering.members import (
     battery_flows,
     device_readings,
     metered,
+    readings_estimated,
     reported_levels,
 )
 from settlement.intake.pages import Pages, delete_pages, files_key, max_pages
@@ -108,6 +109,7 @@ def close(
             battery_meters=battery_meters,
             reported_until=reported_until,
             later_agreed=later_agreed(terms, hours, context.store),
+            readings_estimated=readings_estimated(cells, closed, terms, context),
             announced_until=context.control_interval,
             **dict(past_forecasts(cells, battery_meters, closed, hours, terms, context)),
             **dict(metered(cells, closed, terms, context)),

@@ -31,6 +31,7 @@ DEVICE_FIGURES = (
     *("battery_wh", "battery_measured"),
 )
 NO_FIGURES = np.zeros(0, np.int64)
+NO_FLAGS = np.zeros(0, np.bool_)
 
 
 class Configured(Handoff):
@@ -105,6 +106,8 @@ class Closed(Hours, PricesAndForecasts, Metered):
     # becomes final on later hours. Live it is None, since most have reported whatever closes.
     reported_until: int | None = None
     later_agreed: Ints = NO_FIGURES
+    # Under `operator`, `estimated` also marks missing shares. This is without them, for control.
+    readings_estimated: Bools = NO_FLAGS
     announced_until: int = 0  # control has announced this interval, and so passed the earlier ones
 
     @property

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from settlement.dispatch.devices import has_devices
 from settlement.intake.metering.inner_meters import net_of_inner
 from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS, is_measured
 from settlement.intake.state import IntakeContext, MeterTerms
-from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, Metered, device_figures
+from settlement.model.handoffs import METER_FLOWS, NO_FIGURES, NO_FLAGS, Metered, device_figures
 from settlement.model.inputs import (
     BEHIND_METER,
     HAS_ENERGY,
@@ -28,6 +29,14 @@ def metered(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) ->
         hour, interval, meter = np.nonzero(unsure)
         result.meter_flows, result.estimated[hour, interval, terms.holder[meter]] = flows, True
     return result
+
+
+def readings_estimated(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Bools:
+    """Return `Closed.readings_estimated`, which only real batteries under `operator` need."""
+    by_operator = terms.config.sharing.allocation == "operator"
+    if not (by_operator and context.rules.controls_on_time and has_devices(terms)):
+        return NO_FLAGS
+    return _summed(cells, closed, terms, context).estimated
 
 
 def _summed(cells: Ints, closed: Bools, terms: Terms, context: IntakeContext) -> Metered:
