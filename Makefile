@@ -1,4 +1,5 @@
 PYTHON ?= python3
+HOME_ASSISTANT_PYTHON ?= python3.13
 PORT ?= 9092
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
@@ -20,7 +21,7 @@ broker:
 test: .venv/installed .venv/compiled
 	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m 'not soak'
 
-soak: .venv/installed .venv/compiled
+soak: .venv/installed .venv/compiled .cache/home-assistant/installed
 	$(BIN)/pytest -m soak
 
 bench: .venv/installed .venv/compiled
@@ -54,4 +55,10 @@ schemas: .venv/installed
 .venv/compiled: .venv/current
 	@echo "Compiling the kernels, which takes about a minute"
 	@$(BIN)/python -c 'from settlement.warming import warm_up; warm_up()'
+	@touch $@
+
+# Home Assistant pins its own dependencies, and needs a newer Python than wattpool does.
+.cache/home-assistant/installed: tests/live/home-assistant.txt
+	$(HOME_ASSISTANT_PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet --disable-pip-version-check -r $<
 	@touch $@

@@ -60,10 +60,9 @@ def show_years() -> None:
 if __name__ == "__main__":
     parser, names = parser_for(__doc__), [*PARTS, "years"]
     parser.add_argument("parts", nargs="*", default=names, help=f"of {', '.join(names)}")
-    parser.add_argument("--days", type=int, default=92, help="of the live parts, at most 150")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(names):
         parser.error(f"no part is called {unknown.pop()!r}")
     with ProcessPoolExecutor() as pool:
         for part in arguments.parts:
-            PARTS[part](pool, arguments.days) if part in PARTS else show_years()
+            PARTS[part](pool) if part in PARTS else show_years()

@@ -107,7 +107,7 @@ def outcome(case: Case) -> tuple[pd.Series, float]:
     return run.true_costs(), run.in_time
 
 
-def show_lateness(pool: ProcessPoolExecutor, days: int) -> None:
+def show_lateness(pool: ProcessPoolExecutor, days: int = 75) -> None:
     for homes in ("fontana", "fontana-tou", "few batteries", "spot"):
         case = Case(homes, days)
         cases = [case.left_alone, *(replace(case, delays=name) for name in _DELAYS)]
@@ -120,7 +120,7 @@ def show_lateness(pool: ProcessPoolExecutor, days: int) -> None:
             )
 
 
-def show_schemes(pool: ProcessPoolExecutor, days: int) -> None:
+def show_schemes(pool: ProcessPoolExecutor, days: int = 31) -> None:
     kinds = ("policy", "limits", "modes")
     for homes in ("fontana", "fontana-tou"):
         for scheme in SCHEMES:
@@ -131,7 +131,7 @@ def show_schemes(pool: ProcessPoolExecutor, days: int) -> None:
             print(f"{homes}, {scheme}: {alone:,.2f} left alone; saved with {saved}", flush=True)
 
 
-def show_rewards(pool: ProcessPoolExecutor, days: int) -> None:
+def show_rewards(pool: ProcessPoolExecutor, days: int = 31) -> None:
     for homes, scheme in (
         ("fontana", "dynamic"),
         ("fontana-tou", "static"),
