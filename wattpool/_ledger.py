@@ -1,9 +1,10 @@
 """Keep a community's books from Python, as the command line does."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,19 @@ from settlement.errors import InputError
 from settlement.model.base import composed
 from settlement.model.currency import in_currency
 from streams.inputs.config_file import Config
-from streams.services import access, audit, deliveries, exports, invoices, payments
+from streams.services import (
+    access,
+    accounts,
+    audit,
+    deliveries,
+    erasure,
+    exports,
+    invoices,
+    payments,
+    reconciling,
+    recovery,
+    year_end,
+)
 from streams.services.deliveries import DeliveryOptions, RunReport
 from streams.services.location import Location
 from streams.services.parties import Parties
@@ -23,6 +36,7 @@ from wattpool._arguments import Options, Table, Tables, delivery_files, files_of
 
 _Path = str | PathLike[str]
 _Day = datetime.date | str | None
+_Amount = Decimal | float | str
 _CHANGES = ["member", "period", "before", "after", "due_difference", "adjusted"]
 _DOCUMENTS = ["number", "member", "kind", "cancels", "net", "vat", "gross", "paid_by"]
 _PAYMENTS = ["run", "date", "member", "amount", "documents"]
@@ -101,14 +115,24 @@ class Ledger:
         max_estimated: float | None = None,
         accept_estimates: bool = False,
         keep_terms: bool = False,
+        leave_out: Sequence[str] = (),
+        first_number: int | None = None,
+        number_prefix: str | None = None,
         config: Config | None = None,
         options: Options = None,
         out: _Path | None = None,
     ) -> Result:
         """Issue a period's documents, or `cancel` one by its number. The table lists them."""
         accepted = {"accept_estimates": accept_estimates, "keep_terms": keep_terms}
+        numbering = {"first_number": first_number, "number_prefix": number_prefix}
         order = invoices.invoice_order(
-            period, cancel, date, max_estimated=max_estimated, **accepted
+            period,
+            cancel,
+            date,
+            max_estimated=max_estimated,
+            leave_out=_listed(leave_out),
+            **accepted,
+            **numbering,
         )
         report = invoices.issue_invoices(
             self._location,
@@ -116,7 +140,7 @@ class Ledger:
             _parties(members, config, options),
             preview=preview,
             days_to_pay=days_to_pay,
-            out=None if out is None else _path(out, "out"),
+            out=_folder(out),
         )
         rows = [
             vars(view.record)
@@ -136,27 +160,144 @@ class Ledger:
         *,
         date: _Day = None,
         again: int | None = None,
+        preview: bool = False,
+        member: str | None = None,
+        include: Sequence[str] = (),
+        void: int | None = None,
+        only: str | None = None,
         config: Config | None = None,
         options: Options = None,
         out: _Path | None = None,
     ) -> Result:
-        """Write the next payment run's files, or a run's `again`. A positive amount is debited."""
+        """Make the next payment run, `void` one, or write one `again`. Debits are positive."""
         parties = None if members is None else _parties(members, config, options)
-        folder = None if out is None else _path(out, "out")
-        report = payments.make_payments(self._location, parties, date=date, again=again, out=folder)
-        rows = [
-            {"run": run.number, "date": report.day, "member": payment.party.member}
-            | {"amount": in_currency(payment.micros, "EUR")}
-            | {"documents": " ".join(document.number for document in payment.documents)}
-            for run in filter(None, [report.run])
-            for payment in run.payments
-        ]
-        notes = report.notes + (report.run.deferred if report.run else [])
-        return Result(_frame(rows, _PAYMENTS), report.written, notes)
+        how = payments.RunOptions(
+            date, member, _listed(include), preview, again, void, only, _folder(out)
+        )
+        report = payments.make_payments(self._location, parties, how)
+        rows = (accounts.posting_row(payment, "EUR") for payment in report.payments)
+        asked = [f"{name!r} has no mandate, and is asked to pay" for name in report.requests]
+        files = report.written + list(report.requests.values()) * (not preview)
+        return Result(_frame(rows, _PAYMENTS), files, report.notes + report.deferred + asked)
 
-    def export(self, what: str) -> pd.DataFrame:
-        """A table of `wattpool export`, such as `statements`, `invoices` or `journal`."""
-        with exports.export(self._location, what) as (columns, rows):
+    def record(
+        self, kind: str, member: str, amount: _Amount, *, date: _Day = None, reference: str = ""
+    ) -> Result:
+        """Record `paid`, `paid-out`, `returned`, `written-off`, `advance` or `opening`."""
+        return _posted(
+            accounts.record(self._location, kind, member, amount, date=date, reference=reference)
+        )
+
+    def mark_as_paid(self, until: datetime.date | str, *, member: str | None = None) -> Result:
+        """Record as paid all that is open of the documents up to a day."""
+        return _posted(accounts.mark_as_paid(self._location, until, member))
+
+    def undo(self, posting: int) -> Result:
+        """Take back a posting by its number: a record, a charge, or the match of a bank line."""
+        return _posted(accounts.undo(self._location, _whole(posting)))
+
+    def charge(
+        self, member: str, amount: _Amount, *, text: str, vat_rate: float | None = None
+    ) -> Result:
+        """Put a line on a member's next invoice. The amount is before VAT, and may be negative."""
+        return _posted(accounts.charge(self._location, member, amount, text, vat_rate))
+
+    def reconcile(
+        self,
+        files: Tables,
+        *,
+        members: Table | None = None,
+        preview: bool = False,
+        account: str | None = None,
+        config: Config | None = None,
+        options: Options = None,
+    ) -> Result:
+        """Read bank statements, and match their lines. The table has the postings."""
+        register, hints = (
+            None if members is None else _parties(members, None, None).members,
+            hints_of(options).of(Path()),
+        )
+        how = reconciling.StatementOptions(
+            register, config, account, hints.encoding, hints.date_order, hints.decimal, preview
+        )
+        report = reconciling.reconcile(self._location, files_of(files, "files", []), how)
+        return _posted(report, report.notes)
+
+    def assign(
+        self,
+        line: int | str,
+        *,
+        member: str | None = None,
+        run: int | None = None,
+        set_aside: str | None = None,
+        amount: _Amount | None = None,
+        advance: bool = False,
+    ) -> Result:
+        """Explain a line of the export `unmatched`: by a `member`, a `run`, or `set_aside`."""
+        return _posted(
+            reconciling.assign(
+                self._location,
+                line,
+                member=member,
+                run=run,
+                set_aside=set_aside,
+                amount=amount,
+                advance=advance,
+            )
+        )
+
+    def accounts(
+        self,
+        members: Table,
+        *,
+        member: str | None = None,
+        period: str | None = None,
+        config: Config | None = None,
+        options: Options = None,
+        out: _Path | None = None,
+    ) -> Result:
+        """Write each member's account statement as a PDF. The table has the balances."""
+        parties = _parties(members, config, options)
+        files, notes = accounts.account_statements(
+            self._location, parties, member=member, period=period, out=_folder(out)
+        )
+        return Result(self.export("balances"), files, notes)
+
+    def year_end(
+        self,
+        year: int,
+        *,
+        members: Table | None = None,
+        config: Config | None = None,
+        options: Options = None,
+        out: _Path | None = None,
+    ) -> Result:
+        """Write a year's files for the bookkeeper. The table has its journal."""
+        parties = None if members is None else _parties(members, config, options)
+        files, notes = year_end.write_year_end(self._location, year, parties, _folder(out))
+        return Result(self.export("journal", period=str(year)), files, notes)
+
+    def recover(
+        self,
+        *,
+        next_number: str | None = None,
+        members: Table | None = None,
+        config: Config | None = None,
+        options: Options = None,
+    ) -> Result:
+        """Go on from a restored backup. The table has the documents that were taken in again."""
+        parties = None if members is None else _parties(members, config, options)
+        report = recovery.recover(self._location, parties, next_number)
+        return Result(pd.DataFrame({"number": report.documents}), notes=report.warnings)
+
+    def erase(self, member: str, *, preview: bool = False) -> Result:
+        """Erase a member's personal details for good. The table has the files that go."""
+        done = erasure.erase(self._location, member, preview=preview)
+        return Result(pd.DataFrame({"file": done.names}), notes=done.warnings)
+
+    def export(self, what: str, *, period: str | None = None) -> pd.DataFrame:
+        """A table of `wattpool export`, such as `statements`, `balances` or `journal`."""
+        with exports.export(self._location, what, period) as (columns, rows):
             return _frame(rows, columns)
 
     def explain(self, member: str, when: datetime.datetime | str) -> str:
@@ -190,6 +331,24 @@ def _path(given: object, name: str) -> Path:
     if not isinstance(given, str | PathLike):
         raise InputError(f"give a path, not {type(given).__name__}", field=name)
     return Path(given)
+
+
+def _folder(out: _Path | None) -> Path | None:
+    return None if out is None else _path(out, "out")
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _whole(number: int) -> int:
+    """A DataFrame's cell is no `int`."""
+    return int(number) if isinstance(number, Integral) else number
+
+
+def _posted(report: accounts.PostingReport, notes: Sequence[str] = ()) -> Result:
+    rows = (accounts.posting_row(posting, report.currency) for posting in report.postings)
+    return Result(_frame(rows, accounts.POSTING_COLUMNS), notes=[*notes, *report.warnings])
 
 
 def _parties(members: Table, config: Config | None, options: Options) -> Parties:

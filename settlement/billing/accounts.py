@@ -16,6 +16,7 @@ from settlement.billing.invoices import (
     last_invoiced_month,
     store_due,
 )
+from settlement.billing.members.open_items import OpenItems
 from settlement.billing.months.charges import TermsTotals
 from settlement.billing.months.figures import MemberMonth, month_figures
 from settlement.billing.months.lines import total_of
@@ -38,7 +39,7 @@ from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
 
-_COMMUNITY_FEES: tuple[LineKind, ...] = ("membership_fee", "meter_fee", "levy")
+_COMMUNITY_FEES: tuple[LineKind, ...] = ("membership_fee", "yearly_fee", "meter_fee", "levy")
 
 
 class Accounts:
@@ -206,7 +207,8 @@ class Accounts:
             name for name in months if not (months[name].final or self._is_emptied(name))
         ]
         checks = OrderChecks(ordered, self.terms.clock)
-        return draft(checks, self.terms.config.currency, open_months, self.store)
+        charges = OpenItems(self.store).unbilled_charges()
+        return draft(checks, self.terms.config, open_months, charges, self.store)
 
     def delete_before(self, hour: int) -> None:
         """Delete the final months before `hour`. Their hours must still be stored at this point."""

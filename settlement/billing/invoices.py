@@ -13,11 +13,14 @@ from typing import Any, Literal, TypeVar
 from settlement.billing.months.lines import combined, heading_of, priced_micros, total_of, vat_lines
 from settlement.billing.orders import OrderChecks, Refusal
 from settlement.model.blocks import Block
+from settlement.model.clock import Clock
 from settlement.model.codec import encode, load
+from settlement.model.config import Community
 from settlement.model.currency import unit_micros
-from settlement.model.invoicing import months_in
+from settlement.model.invoicing import months_in, unprefixed, year_and_count
 from settlement.model.outputs import Invoices, record_id
-from settlement.model.records import InvoiceLine, InvoiceRecord, StatementLine
+from settlement.model.records import InvoiceLine, InvoiceRecord, PostingRecord, StatementLine
+from settlement.model.sections.members import Member
 from settlement.model.store import Store
 
 Kind = Literal["invoice", "credit_note"]
@@ -47,7 +50,9 @@ class Invoicing(Block):
     """The numbering and the rounding differences that carry over from document to document."""
 
     last_date: date = date.min
-    counts: dict[int, int] = {}  # by year
+    counts: dict[int, int] = {}  # by year, the last that a number has
+    skipped: int = 0  # how many numbers were passed over
+    prefix: str = ""
     months: list[str] = []  # those that documents have covered
     final_until: str = ""  # the last month that has become final
     cancelled: dict[str, str] = {}  # by cancelled document, the number of its cancellation
@@ -87,26 +92,41 @@ def delete_due(month: str, last_final: str, store: Store) -> None:
 
 
 def draft(
-    checks: OrderChecks, currency: str, open_months: Collection[str], store: Store
+    checks: OrderChecks,
+    config: Community,
+    open_months: Collection[str],
+    charges: list[PostingRecord],
+    store: Store,
 ) -> InvoiceDraft:
-    """Work out an order's documents and refusals, without changing the store."""
+    """Work out an order's documents and refusals, without changing the store.
+
+    `charges` are the treasurer's own lines that no document has yet.
+    """
     ordered, order, state = checks.ordered, checks.ordered.order, _state(store)
-    drafted = InvoiceDraft(refusals=list(checks.not_ahead()))
+    drafted, unit = InvoiceDraft(refusals=list(checks.not_ahead())), unit_micros(config.currency)
     if order.cancel:
         contents = _cancellation(order.cancel, checks, state, store, drafted.refusals)
     else:
-        unit = unit_micros(currency)
-        contents = _period_documents(checks, unit, open_months, state, store, drafted.refusals)
-    head = {"community": ordered.community, "date": order.date, "currency": currency}
-    for count, content in enumerate(contents, 1):
-        number = f"{order.date.year}-{state.counts.get(order.date.year, 0) + count:06}"
+        contents = _period_documents(checks, unit, open_months, charges, store, drafted.refusals)
+    head = {"community": ordered.community, "date": order.date, "currency": config.currency}
+    prefix = state.prefix if order.number_prefix is None else order.number_prefix
+    following, members = state.counts.get(order.date.year, 0) + 1, {m.id: m for m in config.members}
+    first = order.first_number or following
+    for count, content in enumerate(contents):
+        number = f"{prefix}{order.date.year}-{first + count:06}"
         net, vat = total_of(content["lines"]), total_of(content["vat"])
         content |= {"net_micros": net, "vat_micros": vat, "gross_micros": net + vat}
         if ordered.rules.checks_orders:
-            content["sequence"] = sum(state.counts.values()) + count
+            content["sequence"] = sum(state.counts.values()) - state.skipped + count + 1
+            content["numbers_skipped"] = 0 if count else first - following
+        if ordered.rules.keeps_accounts and order.period and content["member"] in members:
+            content |= _membership(members[content["member"]], content, checks.clock)
         drafted.documents.append(
             InvoiceRecord(id=record_id(ordered.community, number), number=number, **head, **content)
         )
+    if drafted.documents and first < following:
+        cause = f"the numbers of {order.date.year} have reached {following - 1}, and only go up"
+        drafted.refusals.append(Refusal("first_number", cause))
     if drafted.documents:
         drafted.refusals += checks.not_before(_last_date(checks, state, store))
     return drafted
@@ -122,12 +142,14 @@ def record_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
     for document in documents:
         member, kind = document.member, document.kind
         state.last_date = document.date
-        state.counts[document.date.year] = int(document.number.partition("-")[2])
+        state.counts[document.date.year] = year_and_count(document.number)[1]
+        state.prefix = document.number.removesuffix(unprefixed(document.number))
+        state.skipped += document.numbers_skipped
         state.months = sorted({*state.months, *months_in(document.period)})
         rounding = state.rounding_micros.setdefault(member, {})
-        rounding[kind] = rounding.get(kind, 0) + total_of(document.settles) - document.gross_micros
+        rounding[kind] = rounding.get(kind, 0) + rounding_left_by(document)
         if document.cancels:
-            state.cancelled[document.cancels] = document.number
+            state.cancelled[unprefixed(document.cancels)] = document.number
         for name in {line.period for line in document.settles}:
             month = month_named(name)
             settled = [line for line in document.settles if line.period == name]
@@ -142,10 +164,21 @@ def record_issued(documents: Iterable[InvoiceRecord], store: Store) -> None:
         for name, hours in document.unbilled_hours.items():
             month_named(name).unbilled = hours
         stored = Invoices(community=document.community, invoices=[document])
-        store.put(f"document/{document.number}", encode(stored))
+        store.put(f"document/{unprefixed(document.number)}", encode(stored))
     for name, month in months.items():
         store.put(f"invoiced/{name}", encode(month))
     store.put("invoicing", encode(state))
+
+
+def rounding_left_by(document: InvoiceRecord) -> int:
+    """Return what a document settles beyond its total, which the member's next one makes good."""
+    return total_of(document.settles) + document.charged_micros - document.gross_micros
+
+
+def documents_before_accounts(store: Store) -> Iterator[InvoiceRecord]:
+    """Yield the documents of a community that has no accounts yet, as under format 2."""
+    for year, count in sorted(_state(store).counts.items()):
+        yield from filter(None, (_document(f"{year}-{n + 1:06}", store) for n in range(count)))
 
 
 def _state(store: Store) -> Invoicing:
@@ -157,7 +190,7 @@ def _invoiced(month: str, store: Store) -> MonthInvoiced:
 
 
 def _document(number: str, store: Store) -> InvoiceRecord | None:
-    stored = load(Invoices, store, f"document/{number}")
+    stored = load(Invoices, store, f"document/{unprefixed(number)}")
     return stored.invoices[0] if stored else None
 
 
@@ -177,14 +210,14 @@ def _period_documents(
     checks: OrderChecks,
     unit: int,
     open_months: Collection[str],
-    state: Invoicing,
+    charges: list[PostingRecord],
     store: Store,
     refusals: list[Refusal],
 ) -> Iterator[dict[str, Any]]:
     """Yield the documents for a period, including corrections to earlier invoiced months."""
     period, is_checked = checks.ordered.order.period, checks.ordered.rules.checks_orders
     assert period
-    months = months_in(period)
+    months, state, waiting = months_in(period), _state(store), set(checks.ordered.order.leave_out)
     unfinished = [month for month in months if month in open_months or month > state.final_until]
     refusals += checks.all_final(period, unfinished)
     pending = defaultdict[tuple[str, Kind], list[StatementLine]](list)
@@ -193,7 +226,7 @@ def _period_documents(
     for name in sorted({*months, *(month for month in state.months if month < months[0])}):
         due, invoiced = due_in(name, store) or MonthDue(), _invoiced(name, store)
         to_bill = False
-        for member in {*due.lines, *invoiced.lines}:
+        for member in {*due.lines, *invoiced.lines} - waiting:
             # An `earned` line only informs: the income is paid out by a line of its own.
             now = [line for line in due.lines.get(member, []) if line.kind != "earned"]
             for line in combined(now, invoiced.lines.get(member, [])):
@@ -208,7 +241,10 @@ def _period_documents(
             continue
         refusals += checks.not_simulated(name, due.simulated)
         if is_checked or name not in state.months:
-            refusals += checks.measured(name, due.estimated, invoiced.estimated)
+            theirs = {
+                member: due.estimated[member] for member in due.estimated if member not in waiting
+            }
+            refusals += checks.measured(name, theirs, invoiced.estimated)
         if name in months:
             refusals += checks.terms_applied(name)
         for member, (hours, _) in due.estimated.items() if is_checked else ():
@@ -217,27 +253,63 @@ def _period_documents(
     for name, hours in accepted_gaps.items() if billed else ():
         refusals += checks.without_gaps(name, hours)
     unbilled = {name: hours for name in accepted_gaps if (hours := checks.unbilled_hours(name))}
-    for member, kind in sorted(billed, key=lambda key: (key[0], KINDS.index(key[1]))):
-        settles = pending[member, kind]
+    charged = defaultdict[tuple[str, Kind], list[PostingRecord]](list)
+    for charge in charges:
+        if charge.member and charge.member not in waiting:
+            charged[charge.member, "invoice"].append(charge)
+    for member, kind in sorted({*billed, *charged}, key=lambda key: (key[0], KINDS.index(key[1]))):
+        settles, own = (
+            pending[member, kind],
+            [_line_of(c, months[-1]) for c in charged[member, kind]],
+        )
         corrects = {line.period: corrected.get((member, kind, line.period)) for line in settles}
         rounding = state.rounding_micros.get(member, {}).get(kind, 0)
-        lines = _lines(settles, corrects, rounding, months[-1], unit)
+        lines = _lines(settles, corrects, own, rounding, months[-1], unit)
+        vat, others = _vat(lines, kind, months[-1], unit), [x for x in lines if x.kind != "charge"]
+        their_vat = total_of(vat) - total_of(_vat(others, kind, months[-1], unit))
         yield {
             "member": member,
             "kind": kind,
             "period": period,
             "cancels": None,
             "lines": lines,
-            "vat": _vat(lines, kind, months[-1], unit),
+            "vat": vat,
             "settles": settles,
             "estimated_hours": {m: n for m, n in estimated[member].items() if m in corrects},
             "unbilled_hours": unbilled,
+            "charges": [charge.number for charge in charged[member, kind]],
+            "charged_micros": total_of(own) + their_vat,
         }
+
+
+def _line_of(charge: PostingRecord, month: str) -> InvoiceLine:
+    return InvoiceLine(
+        period=month,
+        first_period=month,
+        kind="charge",
+        side="fees",
+        name=charge.reference,
+        vat_rate=charge.vat_rate or 0.0,
+        micros=charge.micros,
+    )
+
+
+def _membership(member: Member, content: dict[str, Any], clock: Clock) -> dict[str, date]:
+    """Return a member's first and last day, where they fall within what its document bills."""
+    lines: list[InvoiceLine] = content["lines"]
+    months = [*months_in(content["period"]), *(line.first_period for line in lines)]
+    hours = range(clock.month_hours(min(months)).start + 1, clock.month_hours(max(months)).stop)
+    days = {}
+    for name, moment in (("first_day", member.joined), ("last_day", member.left)):
+        if moment and clock.hour_of(moment) in hours and not any(line.asset for line in lines):
+            days[name] = clock.local(clock.seconds(moment) - (name == "last_day")).date()
+    return days
 
 
 def _lines(
     settled: list[StatementLine],
     corrected: dict[str, str | None],
+    charged: list[InvoiceLine],
     rounding: int,
     last: str,
     unit: int,
@@ -254,6 +326,7 @@ def _lines(
             fields = vars(whole) | {"micros": priced_micros(whole, unit)}
             lines.append(InvoiceLine(**fields, first_period=months[0].period, corrects=corrects))
     lines.sort(key=lambda line: line.corrects or "")
+    lines += charged
     if rounding or not lines:
         when = {"period": last, "first_period": last}
         lines.append(InvoiceLine(**when, kind="rounding", side="untaxed", micros=rounding))
@@ -274,7 +347,7 @@ def _cancellation(
     elif target.cancels:
         cause = f"{number} is a cancellation; to undo it, invoice {target.period} again"
         refusals.append(Refusal("cancel", cause))
-    elif number not in state.cancelled:
+    elif unprefixed(number := target.number) not in state.cancelled:
         if target.date > checks.latest_date:  # its date is no lower limit, so check its period
             refusals += checks.after_period(target.period)
         for month in sorted({line.period for line in target.settles}, reverse=True):
@@ -282,7 +355,9 @@ def _cancellation(
                 cause = f"{later} corrects {number}, and has to be cancelled first"
                 refusals.append(Refusal("cancel", cause))
                 return
-        content = target.model_dump(include={"member", "kind", "period"}) | {"cancels": number}
+        same = {"member", "kind", "period", "charges", "first_day", "last_day"}
+        content = target.model_dump(include=same)
+        content |= {"cancels": number, "charged_micros": -target.charged_micros}
         parts = ("lines", "vat", "settles")
         yield content | {part: list(map(_negated, getattr(target, part))) for part in parts}
 

@@ -16,6 +16,7 @@ from settlement.billing.hours.billable import (
 from settlement.billing.hours.hourly import settle
 from settlement.billing.hours.revisions import by_member, issue
 from settlement.billing.invoices import NOTHING_BILLED, InvoiceDraft, record_issued
+from settlement.billing.members.posting import stored_open_items, take_postings
 from settlement.billing.restating import (
     delete_reversed,
     reopen_months,
@@ -34,6 +35,7 @@ from settlement.model.handoffs import (
     Expired,
     Flushed,
     InvoicesOrdered,
+    PostingsOrdered,
     Restated,
     Rewound,
     Skipped,
@@ -46,6 +48,9 @@ from settlement.model.terms import store_configuration
 def settlement(event: Event, store: Store) -> Iterator[Event]:
     if isinstance(event, Configured):
         store_configuration(event, store)
+        return
+    if isinstance(event, PostingsOrdered):
+        yield from take_postings(event, store)
         return
     books = load(SettlementState, store, "books")
     assert isinstance(event, Handoff)
@@ -136,6 +141,11 @@ def _invoice(event: InvoicesOrdered, accounts: Accounts | None) -> Iterator[Even
         yield from _statements_before(event, accounts)
         drafted = accounts.draft(event)
         if drafted.documents and not drafted.refusals:
+            if event.rules.keeps_accounts:
+                items = stored_open_items(accounts.store)
+                for document in drafted.documents:
+                    items.add_document(document)
+                items.save()
             record_issued(drafted.documents, accounts.store)
             yield Invoices(community=event.community, invoices=drafted.documents)
     for refusal in drafted.refusals:

@@ -29,7 +29,7 @@ from settlement.model.base import ConfigError
 from settlement.model.blocks import Event, Handoff, Input
 from settlement.model.codec import encode, load
 from settlement.model.formats import CURRENT_FORMAT
-from settlement.model.handoffs import Flushed, InvoicesOrdered, Recalled
+from settlement.model.handoffs import Flushed, InvoicesOrdered, PostingsOrdered, Recalled
 from settlement.model.inputs import (
     Configure,
     Continue,
@@ -37,6 +37,7 @@ from settlement.model.inputs import (
     Forecasts,
     IssueInvoices,
     MeterRows,
+    Post,
     Prices,
     Readings,
     Recall,
@@ -105,6 +106,9 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
     elif isinstance(event, IssueInvoices):
         yield from release_corrections(context)
         yield _ordered(event, context)
+    elif isinstance(event, Post):
+        terms = context.terms_at(context.clock.hour_at(event.received_s)).terms
+        yield PostingsOrdered(**event.fields_for(PostingsOrdered), terms=terms.key)
     elif isinstance(event, Continue):
         yield from work.continue_work(event.most_bills, context)
     if context and isinstance(event, Configure | Forecasts | Prices):
@@ -175,7 +179,7 @@ def _unknown_community(event: Event) -> Iterator[Event]:
     elif isinstance(event, Registers):
         records = [refusal(event.community, row, "unknown_community", reason) for row in event.rows]
         yield Rejected(community=event.community, rejections=records)
-    elif isinstance(event, Prices | Flush | Tick | Restate | IssueInvoices):
+    elif isinstance(event, Prices | Flush | Tick | Restate | IssueInvoices | Post):
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
 

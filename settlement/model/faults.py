@@ -29,6 +29,7 @@ _CAUSES = {
 _PATTERNS = {
     "currency": 'three capital letters, such as "EUR"',
     "cancel": "a number such as 2026-000001",
+    "number_prefix": "up to eight letters, and perhaps a hyphen",
 }
 
 

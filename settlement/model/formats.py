@@ -26,6 +26,7 @@ class FormatRules:
     # Format 3 brought these.
     checks_orders: bool = True  # an invoice order is checked for its date, gaps and pending edits
     withdraws: bool = True  # final statements are stored, so that a month can be reopened
+    keeps_accounts: bool = True  # documents and postings go to the members' accounts
     controls_on_time: bool = True  # control does not wait for billing, and learns from late data
     completes_forecasts: bool = True  # a channel that a supplied forecast lacks is the usual one
     steers_by_worth: bool = True  # real batteries are steered and credited under any allocation
@@ -35,6 +36,7 @@ _FORMAT_2 = FormatRules(
     terms_version=2,
     checks_orders=False,
     withdraws=False,
+    keeps_accounts=False,
     controls_on_time=False,
     completes_forecasts=False,
     steers_by_worth=False,

@@ -8,6 +8,7 @@ import numpy as np
 
 from settlement.model.blocks import Block, Handoff
 from settlement.model.invoicing import InvoiceOrder
+from settlement.model.postings import PostingOrder
 from settlement.model.records import ScheduleRecord
 from settlement.model.sections.plants import EndOfDay
 from settlement.numerics.arrays import Bools, Floats, Ints
@@ -206,6 +207,15 @@ class InvoicesOrdered(Handoff):
     received_s: int = 0
     gaps: list[tuple[int, int]] = []  # the first and end hour of spans that nobody is billed for
     pending_edits: list[tuple[int, int, list[str]]] = []  # billed hours, and how their terms differ
+
+
+class PostingsOrdered(Handoff):
+    """An order to post, with the terms that hold as it arrives."""
+
+    order: PostingOrder
+    source: str
+    received_s: int
+    terms: str
 
 
 class Expired(Handoff):

@@ -19,6 +19,7 @@ from settlement.model.messages import (
     RegisterMessage,
     ValueKind,
 )
+from settlement.model.postings import PostingOrder
 from settlement.model.records import ScheduleRecord
 from settlement.numerics.arrays import Floats, Ints
 
@@ -266,6 +267,14 @@ class IssueInvoices(Input):
     order: InvoiceOrder
     source: str
     received_s: int = 0  # formats 1 and 2 have none
+
+
+class Post(Input):
+    """An order to post to the accounts, with the time at which it arrived."""
+
+    order: PostingOrder
+    source: str
+    received_s: int = 0
 
 
 class Withdrawal(Input):

@@ -1,14 +1,27 @@
 """The order by which a treasurer has invoices issued, or a document cancelled."""
 
+import re
+import string
 from datetime import date as Date
 from typing import Annotated, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 
-from settlement.model.base import FIRST_YEAR, LAST_YEAR, Model, Number, not_a_number
+from settlement.errors import InputError
+from settlement.model.base import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    MAX_MEMBERS,
+    Count,
+    Id,
+    Model,
+    Number,
+    not_a_number,
+)
 
 PERIOD = r"^2[01][0-9]{2}(-(0[1-9]|1[0-2]|Q[1-4]|H[12]))?$"
-NUMBER = r"^2[01][0-9]{2}-[0-9]{6,9}$"
+_PREFIX = "([A-Za-z]{1,8}-?)?"
+NUMBER = rf"^{_PREFIX}2[01][0-9]{{2}}-[0-9]{{6,9}}$"
 MAX_ESTIMATED = 0.05
 
 
@@ -51,11 +64,27 @@ class InvoiceOrder(Model):
         description="Issue, although an edit of the terms has not been applied to the period.",
     )
 
+    leave_out: list[Id] = Field(
+        [], max_length=MAX_MEMBERS, description="Members whose amounts wait for a later order."
+    )
+    first_number: Annotated[Count, Field(ge=1, le=900_000)] | None = Field(
+        None, description="The count with which the year's numbers go on; by default the next."
+    )
+    number_prefix: Annotated[str, Field(pattern=f"^{_PREFIX}$")] | None = Field(
+        None, description="Up to eight letters and a hyphen, before this and all later numbers."
+    )
+
     @model_validator(mode="after")
     def _one_task(self) -> Self:
         if (self.period is None) == (self.cancel is None):
             raise ValueError("give either `period` or `cancel`")
         return self
+
+
+def checked_period(period: object) -> str:
+    if not re.fullmatch(PERIOD, text := str(period).upper()):
+        raise InputError("write one such as 2026-03, 2026-Q1, 2026-H1 or 2026", field="period")
+    return text
 
 
 def months_in(period: str) -> list[str]:
@@ -65,3 +94,13 @@ def months_in(period: str) -> list[str]:
     length = {"Q": 3, "H": 6, "": 12}[part[:1]]
     first = length * (int(part[1:] or 1) - 1)
     return [f"{year}-{month + 1:02}" for month in range(first, first + length)]
+
+
+def unprefixed(number: str) -> str:
+    """Return a document's number without its prefix, which leaves it unique."""
+    return number.lstrip(f"{string.ascii_letters}-")
+
+
+def year_and_count(number: str) -> tuple[int, int]:
+    year, count = unprefixed(number).split("-")
+    return int(year), int(count)

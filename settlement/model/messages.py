@@ -17,6 +17,7 @@ from pydantic.config import JsonDict
 from settlement.model.base import Count, Id, Model, Moment, PerKwh, not_a_number, plausible_year
 from settlement.model.config import Community
 from settlement.model.invoicing import InvoiceOrder
+from settlement.model.postings import PostingOrder
 
 # Of a value before compression. A configuration of 10,000 members needs the larger limit.
 MAX_INPUT_BYTES = {"readings": 1_000_000, "forecasts": 1_000_000, "control": 8_000_000}
@@ -210,6 +211,12 @@ class InvoiceMessage(InvoiceOrder, Message):
     type: Literal["invoice"] = Field(description="Tells it from the topic's other messages.")
 
 
+class PostMessage(PostingOrder, Message):
+    """Post payments, bank lines and the like to the members' accounts."""
+
+    type: Literal["post"] = Field(description="Tells it from the topic's other messages.")
+
+
 class ReceiptMessage(Message):
     """The files that `wattpool replay` has published, so that it publishes none of them again."""
 
@@ -310,6 +317,6 @@ INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
     "forecasts": (ForecastMessage, ForecastBatch),
     "control": (
         *(ConfigureMessage, PricesMessage, WithdrawMessage, ReceiptMessage, ResumeMessage),
-        *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage),
+        *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage, PostMessage),
     ),
 }

@@ -17,6 +17,7 @@ from settlement.model.records import (
     BillingRecord,
     InvoiceRecord,
     PlantSetpoint,
+    PostingRecord,
     RejectedRecord,
     RejectionCode,
     RestatementRecord,
@@ -275,6 +276,15 @@ class Invoices(Output):
 
     def records(self) -> Iterator[dict[str, Any]]:
         return (record.model_dump(mode="json") for record in self.invoices)
+
+
+class Postings(Output):
+    topic: ClassVar[str] = "postings"
+
+    postings: list[PostingRecord]
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        return (record.model_dump(mode="json") for record in self.postings)
 
 
 class Unbilled(Output):

@@ -6,6 +6,7 @@ from typing import Literal
 from pydantic import AwareDatetime, ConfigDict, Field
 
 from settlement.model.base import Model
+from settlement.model.postings import Posting
 from settlement.model.sections.plants import EndOfDay
 
 RejectionCode = Literal[
@@ -26,6 +27,7 @@ RejectionCode = Literal[
     "not_applied",
     "inner_meter",
     "not_invoiced",
+    "not_posted",
 ]
 
 
@@ -86,7 +88,9 @@ LineKind = Literal[
     "sharing_fee",
     "levy",
     "membership_fee",
+    "yearly_fee",
     "meter_fee",
+    "charge",
     "guarantee",
     "battery_reward",
     "income",
@@ -110,7 +114,9 @@ class StatementLine(Model):
     period: str = Field(description="The statement's month, or an earlier one that it corrects.")
     kind: LineKind = Field(description="What it is for.")
     side: Side = Field(description="Which VAT applies. Sales go on a credit note.")
-    name: str | None = Field(None, description="Of a levy, an income, or an income's part.")
+    name: str | None = Field(
+        None, description="Of a levy, an income, an income's part, or a charge."
+    )
     meter: str | None = Field(None, description="Where the line is about one meter.")
     asset: str | None = Field(None, description="Where it is an owner's part of an asset's line.")
     wh: int | None = Field(None, description="The energy, if it is about any.")
@@ -347,7 +353,7 @@ class InvoiceRecord(Record):
 
     community: str = Field(description="The community's id.")
     number: str = Field(
-        description="The year of its date, and a count without gaps: `2026-000001`."
+        description="Any prefix, the year of its date, and a count without gaps: `2026-000001`."
     )
     member: str = Field(description="The member's id.")
     kind: Literal["invoice", "credit_note"] = Field(
@@ -372,6 +378,22 @@ class InvoiceRecord(Record):
     unbilled_hours: dict[str, int] = Field(
         {}, description="By month, the hours for which nobody was billed."
     )
+    charges: list[int] = Field([], description="The numbers of the postings whose lines it bills.")
+    charged_micros: int = Field(0, description="What those lines come to, with their VAT.")
+    numbers_skipped: int = Field(0, description="Those before it that the treasurer passed over.")
+    first_day: Date | None = Field(None, description="Where the member joined within the period.")
+    last_day: Date | None = Field(None, description="Where the member left within the period.")
+
+
+class PostingRecord(Posting, Record):
+    """A posting to a member's account, or to the community's bank account."""
+
+    model_config = Record.model_config
+
+    community: str = Field(description="The community's id.")
+    number: int = Field(description="Counts the community's postings, from 1.")
+    documents_before: int = Field(description="How many documents had been issued.")
+    change_micros: int = Field(description="What it adds to the amount that the member owes.")
 
 
 OUTPUT_TOPICS: dict[str, type[Record]] = {
@@ -383,5 +405,6 @@ OUTPUT_TOPICS: dict[str, type[Record]] = {
     "restatements": RestatementRecord,
     "unbilled": UnbilledRecord,
     "invoices": InvoiceRecord,
+    "postings": PostingRecord,
     "schedules": ScheduleRecord,
 }

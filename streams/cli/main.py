@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from streams.cli.books import audit, inspect, invoices, operator, run, serve
+from streams.cli.books import accounts, audit, inspect, invoices, operator, run, serve
 from streams.cli.live import kafka, processes
 from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
@@ -21,7 +21,11 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
     "Start a community": [run.demo, inspect.inspect, inspect.init, operator.coefficients],
     "Keep its books": [
         *(run.run, run.configure, run.withdraw),
-        *(invoices.invoice, invoices.payments, audit.backup),
+        *(invoices.invoice, accounts.year_end, audit.backup, accounts.recover, accounts.erase),
+    ],
+    "Move money, and account for it": [
+        *(invoices.payments, accounts.reconcile, accounts.assign),
+        *(accounts.record, accounts.charge, accounts.accounts),
     ],
     "Read and check the books": [
         *(serve.serve, serve.links, serve.statements, run.export),
@@ -42,7 +46,10 @@ class _GroupedByTask(TyperGroup):
     """Lists the commands under their tasks, each with the whole first line of its help."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
-        names = {task: [command.__name__ for command in _TASKS[task]] for task in _TASKS}
+        names = {
+            task: [command.__name__.replace("_", "-") for command in _TASKS[task]]
+            for task in _TASKS
+        }
         names["Study a community"].append("plan")
         for task, own in names.items():
             lines = [(name, (self.commands[name].help or "").partition("\n")[0]) for name in own]
@@ -59,7 +66,8 @@ app = typer.Typer(
 )
 for commands in _TASKS.values():
     for command in commands:
-        app.command()(command)
+        takes_minus = command in (accounts.record, accounts.charge)  # before an amount
+        app.command(context_settings={"ignore_unknown_options": takes_minus})(command)
 app.add_typer(plan.app)
 
 

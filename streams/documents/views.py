@@ -16,7 +16,8 @@ from streams.documents.gaps import ALL_TIME, GapRow, Gaps, month_s
 from streams.documents.revisions import redacted
 from streams.ledger.communities import CommunityInfo, member_names, rejection_counts
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, payment_routes
+from streams.ledger.invoices import in_order_of_issue, invoice_records
+from streams.ledger.postings import open_items, rendered
 from streams.ledger.queries import latest_statements, matching, restatement_records
 from streams.ledger.reports import sums
 from streams.ledger.reports.account import CommunityAccount, accounts_of
@@ -103,8 +104,17 @@ class View:
     def documents(self) -> list[InvoiceRecord]:
         """The member's invoices and credit notes that have been rendered, the newest first."""
         records = invoice_records(self.database, self.community.id, self.member)
-        rendered = payment_routes(self.database, self.community.id) if records else {}
-        return [record for record in reversed(records) if record.number in rendered]
+        has_pdf = rendered(self.database, self.community.id) if records else {}
+        return [
+            record for record in reversed(in_order_of_issue(records)) if record.number in has_pdf
+        ]
+
+    @cached_property
+    def open_micros(self) -> int:
+        """What the member owes on its account, or is owed if negative."""
+        return (
+            open_items(self.database, self.community.id)[0].account(self.member or "").open_micros
+        )
 
     @cached_property
     def accounts(self) -> list[CommunityAccount]:

@@ -17,6 +17,7 @@ _KINDS: dict[LineKind, str] = {
     "sharing_fee": "Sharing fee",
     "levy": "Levy",
     "membership_fee": "Membership fee",
+    "yearly_fee": "Yearly fee, this month's part",
     "meter_fee": "Meter fee",
     "guarantee": "Guarantee that nobody pays more than alone",
     "battery_reward": "Reward for batteries that served the community",

@@ -13,9 +13,11 @@ from settlement.model.blocks import Handoff, Input
 from settlement.model.codec import encode
 from settlement.model.config import Community
 from settlement.model.handoffs import InvoicesOrdered
-from settlement.model.inputs import Configure, IssueInvoices, Readings, Receipt
+from settlement.model.inputs import Configure, IssueInvoices, Post, Readings, Receipt
+from settlement.model.outputs import Postings, Rejected
+from settlement.model.records import PostingRecord
 from settlement.model.store import UncommittedStore
-from settlement.pipeline import STAGES, through
+from settlement.pipeline import STAGES, process, through
 from streams.documents.page import report_html
 from streams.embedded.settling import RunResult, settle
 from streams.errors import InputError
@@ -137,6 +139,20 @@ def draft_invoices(
         list(through(list(STAGES)[1:], handoff, stores))
     drafted, pending = draft_order(ordered, stores["settlement"]), not_applied(context)
     return drafted, [pending] * bool(pending and not (drafted.refusals or order.order.keep_terms))
+
+
+def post_to_accounts(order: Post, folder: Path) -> list[PostingRecord]:
+    """Post an order and return its records. One that is refused leaves no trace."""
+    with writing(folder, checked=False) as database:
+        database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(order),))
+        [output] = process(order, {stage: StageStore(database, stage) for stage in STAGES})
+        if isinstance(output, Rejected):
+            raise InputError(
+                f"nothing was posted: {output.rejections[0].reason}", code="not_posted"
+            )
+        assert isinstance(output, Postings)
+        Writer(database).write(output)
+    return output.postings
 
 
 def _has_all_of(delivery: Delivery, database: Database) -> bool:

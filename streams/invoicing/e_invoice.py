@@ -73,7 +73,10 @@ def _line(view: InvoiceView, line: InvoiceLine) -> dict[str, Any]:
         "unit": unit,
         "price": f"{price:f}",
         "amount": amount,
-        "span": (first_day(line.first_period), last_day(line.period)),
+        "span": [
+            min(max(day, view.span[0]), view.span[1])
+            for day in (first_day(line.first_period), last_day(line.period))
+        ],
     }
 
 

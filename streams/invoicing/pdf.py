@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime, time
+from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -10,17 +10,17 @@ from typing import Any
 
 import orjson
 import typst
-from babel.numbers import format_decimal, format_percent
+from babel.numbers import format_percent
 from qrbill import QRBill
 from segno import helpers
 
 from settlement.billing.months.lines import CREDITS
-from settlement.model.currency import decimals
+from settlement.model.currency import in_currency
 from settlement.model.records import InvoiceLine
 from streams.inputs.register import Party
 from streams.invoicing.e_invoice import e_invoice
 from streams.invoicing.metadata import with_factur_x_metadata
-from streams.invoicing.view import InvoiceView
+from streams.invoicing.view import InvoiceView, Letter
 
 STANDARD: Any = "a-3b"
 
@@ -32,15 +32,19 @@ class _SwissQrBill(QRBill):  # type: ignore[misc]
 
 def render_pdf(view: InvoiceView) -> bytes:
     """Render a document as a PDF. A preview has no e-invoice, so that no program books it."""
-    page = page_data(view)
+    pdf = render_page(page_data(view), view.record.date)
+    return pdf if view.preview else with_factur_x_metadata(pdf)
+
+
+def render_page(page: dict[str, Any], day: date) -> bytes:
     pdf = _compiler().compile(
         sys_inputs={"page": orjson.dumps(page).decode()},
         pdf_standards=STANDARD,
-        timestamp=datetime.combine(view.record.date, time(), UTC),
+        timestamp=datetime.combine(day, time(), UTC),
         pdf_tags=False,
     )
     assert isinstance(pdf, bytes)
-    return pdf if view.preview else with_factur_x_metadata(pdf)
+    return pdf
 
 
 def characters_without_font(characters: Iterable[str]) -> set[str]:
@@ -75,13 +79,16 @@ def page_data(view: InvoiceView) -> dict[str, Any]:
         ]
         for t in record.vat
     ]
-    total = f"{_money(view, record.gross_micros)} {record.currency}"
+    total = f"{_money(view, view.payable_micros)} {record.currency}"
+    if view.paid_micros:
+        taxes.append([words["gross"], f"{_money(view, record.gross_micros)} {record.currency}"])
+        taxes.append([words["paid_already"], _money(view, -view.paid_micros)])
     can_scan = view.member_must_transfer and record.currency == "EUR" and not view.has_qr_bill
     return {
         "title": f"{view.title} {record.number}" + f" · {words['preview']}" * view.preview,
         "language": view.member.language,
-        "community": _address(view.community, view),
-        "member": _address(view.member, view),
+        "community": address_lines(view.community, view),
+        "member": address_lines(view.member, view),
         "facts": [[words[key], value] for key, value in facts.items()],
         "header": [words["item"], "kWh", words["price"], words["vat"], record.currency],
         "lines": [_row(view, line) for line in record.lines],
@@ -91,7 +98,9 @@ def page_data(view: InvoiceView) -> dict[str, Any]:
         "chart": _chart(view),
         "e_invoice": None if view.preview else e_invoice(view).decode(),
         "scan": words["scan"],
-        "code": _epc_code(view) if can_scan and not view.preview else None,
+        "code": epc_code(view.community, view.payable_micros, view.reference)
+        if can_scan and not view.preview
+        else None,
         "qr_bill": _qr_bill(view) if view.has_qr_bill and not view.preview else None,
     }
 
@@ -106,20 +115,15 @@ def _compiler() -> typst.Compiler:
     return typst.Compiler(Path(__file__).with_name("templates") / "page.typ", font_paths=_fonts())
 
 
-def _number(view: InvoiceView, value: Decimal, pattern: str) -> str:
-    return str(format_decimal(value, f"#,##0{pattern}", view.locale))
-
-
 def _money(view: InvoiceView, micros: int) -> str:
-    places = decimals(view.record.currency)
-    return _number(view, view.amount(micros), "." + "0" * places if places else "")
+    return view.money(view.sign * micros, view.record.currency)
 
 
 def _rate(view: InvoiceView, rate: float) -> str:
     return str(format_percent(Decimal(repr(rate)), locale=view.locale, decimal_quantization=False))
 
 
-def _address(party: Party, view: InvoiceView) -> list[str]:
+def address_lines(party: Party, view: Letter) -> list[str]:
     lines = [party.name, party.street, f"{party.postcode} {party.city}"]
     if view.member.country != view.community.country:
         lines.append(view.locale.territories.get(party.country, party.country))
@@ -131,9 +135,9 @@ def _row(view: InvoiceView, line: InvoiceLine) -> list[str]:
     kwh = price = ""
     if line.wh is not None:
         sign = view.sign * (-1 if line.kind in CREDITS else 1)
-        kwh = _number(view, Decimal(sign * line.wh).scaleb(-3), ".000")
+        kwh = view.figure(Decimal(sign * line.wh).scaleb(-3), ".000")
     if line.price_micros is not None:
-        price = _number(view, Decimal(line.price_micros).scaleb(-6), ".00####")
+        price = view.figure(Decimal(line.price_micros).scaleb(-6), ".00####")
     rate = _rate(view, line.vat_rate) if line.vat_rate else "–"
     details = ", ".join(view.details(line))
     return [view.label(line), details, kwh, price, rate, _money(view, line.micros)]
@@ -145,17 +149,16 @@ def _chart(view: InvoiceView) -> dict[str, Any] | None:
     return {
         "title": view.words[f"chart_{view.record.kind}"],
         "bars": [round(wh / top, 3) for _, wh in view.chart],
-        "top": _number(view, Decimal(top).scaleb(-3), ".#" if top >= 1000 else ".###"),
+        "top": view.figure(Decimal(top).scaleb(-3), ".#" if top >= 1000 else ".###"),
         "first": view.chart[0][0],
         "last": view.chart[-1][0],
     }
 
 
-def _epc_code(view: InvoiceView) -> str:
-    payee, svg = view.community, io.BytesIO()
-    amount = view.amount(view.record.gross_micros)
+def epc_code(payee: Party, micros: int, reference: str) -> str:
+    svg, amount = io.BytesIO(), in_currency(micros, "EUR")
     code = helpers.make_epc_qr(
-        payee.name, payee.iban, amount, reference=view.reference, bic=payee.bic or None, encoding=1
+        payee.name, payee.iban, amount, reference=reference, bic=payee.bic or None, encoding=1
     )
     code.save(svg, kind="svg", xmldecl=False)
     return svg.getvalue().decode()
@@ -171,7 +174,7 @@ def _qr_bill(view: InvoiceView) -> str:
         account=view.community.iban,
         creditor=address(view.community),
         debtor=address(view.member),
-        amount=view.amount(view.record.gross_micros),
+        amount=view.amount(view.payable_micros),
         currency=view.record.currency,
         reference_number=view.reference,
         additional_information=f"{view.title} {view.record.number}",

@@ -1,63 +1,92 @@
 """Join issued documents with the register of members, check them, and render their PDFs."""
 
+import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
 
+from settlement.billing.members.open_items import OpenItems
 from settlement.model.clock import HOUR_S
 from settlement.model.invoicing import months_in
+from settlement.model.postings import IN_PAYMENT_RUN, OWN_TRANSFER, Posting
 from settlement.model.records import InvoiceRecord
 from streams.inputs.register import MemberRegister, Party
 from streams.invoicing.pdf import characters_without_font, render_pdf
 from streams.invoicing.view import InvoiceView
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
-from streams.ledger.invoices import (
-    IN_PAYMENT_RUN,
-    OWN_TRANSFER,
-    payment_routes,
-    store_pdf,
-    stored_pdf,
-)
 from streams.ledger.places import open_to_append, open_to_read
+from streams.ledger.postings import attachment, store_attachment
 from streams.ledger.progress import OnProgress
 from streams.ledger.queries import STANDING, member_ids
 from streams.ledger.reports.sums import Span
-from streams.system.files import make_folder, replace_file
+from streams.system.files import make_folder, replace_file, unreadable
 
-_PDFS_PER_TRANSACTION = 50
 _Bars = dict[tuple[str, str], tuple[tuple[str, int], ...]]  # chart bars by member and document kind
 
 
 def invoice_views(
-    documents: Sequence[InvoiceRecord], register: MemberRegister, days: int, routes: dict[str, str]
+    documents: Sequence[InvoiceRecord], register: MemberRegister, days: int, items: OpenItems
 ) -> tuple[list[InvoiceView], list[str]]:
-    """Return the documents' views, and the faults that prevent rendering them.
+    """Return unrendered documents' views in the order of posting, and what prevents rendering.
 
-    `routes` maps the documents in no payment run to their payment routes. A cancellation gets that
-    of the document that it cancels, so that the two offset each other.
+    How each is to be paid depends on those before it, so `items` is changed as if they were posted.
     """
-    faults, views, routes = [], [], dict(routes)
-    for (member, _), group in groupby(documents, lambda document: (document.member, document.date)):
+    faults, views = [], []
+    routes = {s.record.documents[0]: s.record.paid_by for s in items.standing("rendered")}
+    for (member, *_), group in groupby(
+        documents, lambda d: (d.member, d.date, d.period, d.cancels)
+    ):
         if (party := register.members.get(member)) is None:
-            faults.append(f"{register.name}: there is no row for the member {member!r}")
+            advice = "add one, or let its amount wait with the option `leave_out`"
+            faults.append(f"{register.name}: there is no row for the member {member!r}; {advice}")
             continue
-        same_day = list(group)
-        balance = sum(
-            document.gross_micros for document in same_day if document.cancels not in routes
-        )
-        for document in same_day:
-            # SEPA is for euros only. Without a mandate, a run settles an invoice only by set-off.
-            can_debit = bool(party.mandate) and document.currency == "EUR"
-            in_payment_run = can_debit or balance <= 0 or document.gross_micros <= 0
-            default = IN_PAYMENT_RUN if in_payment_run else OWN_TRANSFER
-            route = routes.setdefault(document.number, routes.get(document.cancels or "", default))
-            shown_party = party if can_debit else replace(party, mandate="")
-            views.append(InvoiceView(document, register.community, shown_party, route, days))
-            faults += views[-1].faults()
+        # A credit goes first, so that the invoice beside it asks only for the difference.
+        for document in sorted(group, key=lambda document: document.gross_micros > 0):
+            was_asked = routes.get(document.cancels or "") == OWN_TRANSFER
+            views.append(view := _view(document, register.community, party, days, items, was_asked))
+            items.add(rendered_posting(view, "0" * 64), document.community)
+            routes[document.number] = "member" if view.payment_route == OWN_TRANSFER else None
+            faults += view.faults()
     return views, list(dict.fromkeys([*faults, *_font_faults(views)]))
+
+
+def _view(
+    document: InvoiceRecord,
+    issuer: Party,
+    party: Party,
+    days: int,
+    items: OpenItems,
+    was_asked: bool,
+) -> InvoiceView:
+    account, gross = items.account(document.member), document.gross_micros
+    may_debit = bool(document.cancels) or account.may_debit(document.number)
+    is_held = items.is_held(document.member, document.number)
+    if document.cancels or is_held:
+        paid = 0
+    elif gross > 0:
+        paid = min(gross, account.credit_micros)
+    else:
+        paid = max(gross, -max(account.for_runs, 0) - account.waiting()["returned"])
+    can_debit = (
+        bool(party.mandate) and document.currency == "EUR" and may_debit
+    )  # SEPA has only euros
+    asks = was_asked and gross < 0 if document.cancels else gross > max(paid, 0) and not can_debit
+    shown = party if can_debit else replace(party, mandate="")
+    perhaps_paid = not document.cancels and (is_held or (asks and not may_debit))
+    route = OWN_TRANSFER if asks else IN_PAYMENT_RUN
+    return InvoiceView(issuer, shown, document, route, days, paid, perhaps_paid)
+
+
+def rendered_posting(view: InvoiceView, digest: str) -> Posting:
+    record = view.record
+    return Posting.model_validate(
+        {"kind": "rendered", "date": record.date, "member": record.member, "sha256": digest}
+        | {"documents": [record.number], "micros": max(view.paid_micros, 0)}
+        | {"paid_by": view.payment_route, "due": view.due_date}
+    )
 
 
 def _font_faults(views: list[InvoiceView]) -> Iterator[str]:
@@ -112,32 +141,48 @@ def _daily_bars(database: Database, community: CommunityInfo, month: str) -> _Ba
     return {key: tuple((day, wh[day]) for day in days) for key, wh in sums.items()}
 
 
-def render_and_store(ledger: str, views: list[InvoiceView], on_progress: OnProgress) -> None:
-    """Render the PDFs into the ledger in batches, so that an interruption loses little."""
-    for first in range(0, len(views), _PDFS_PER_TRANSACTION):
-        on_progress("Rendering", first, len(views))
-        part = [(view, render_pdf(view)) for view in views[first : first + _PDFS_PER_TRANSACTION]]
-        with open_to_append(ledger) as database:
-            for view, pdf in part:
-                store_pdf(database, view.record, view.payment_route, view.due_date, pdf)
+def render_and_store(ledger: str, views: list[InvoiceView]) -> list[Posting]:
+    """Render PDFs into the ledger, and return the postings that make them the issued ones."""
+    pdfs, postings = [render_pdf(view) for view in views], []
+    with open_to_append(ledger) as database:
+        for view, pdf in zip(views, pdfs, strict=True):
+            name = pdf_path(view.record.number, Path()).name
+            postings.append(
+                rendered_posting(view, store_attachment(database, view.record.community, name, pdf))
+            )
+    return postings
 
 
-def write_missing_pdfs(ledger: str, community: str, folder: Path) -> list[Path]:
-    """Copy the stored PDFs that the folder lacks from the ledger, and return their paths."""
+def exchange_pdfs(ledger: str, items: OpenItems, folder: Path) -> tuple[list[Path], list[str]]:
+    """Give the folder and the ledger each the PDFs that only the other has.
+
+    Returns the files that were written, and the numbers of which neither has the issued PDF.
+    """
     make_folder(folder)
+    written, lost, found = [], [], []
     with open_to_read(ledger) as database:
-        missing = [
-            n for n in payment_routes(database, community) if not pdf_path(n, folder).exists()
-        ]
-        for number in missing:
-            replace_file(pdf_path(number, folder), stored_pdf(database, community, number) or b"")
-    return [pdf_path(number, folder) for number in missing]
+        for posting in (status.record for status in items.standing("rendered")):
+            path = pdf_path(posting.documents[0], folder)
+            if (pdf := attachment(database, posting)) and not path.exists():
+                replace_file(path, pdf)
+                written.append(path)
+            elif pdf is None and not items.account(posting.member or "").erased:
+                with unreadable(path):
+                    pdf = path.read_bytes() if path.exists() else b""
+                is_issued = hashlib.sha256(pdf).hexdigest() == posting.sha256
+                found += [(posting.community, path.name, pdf)] * is_issued
+                lost += posting.documents * (not is_issued)
+    if found:
+        with open_to_append(ledger) as database:
+            for community, name, pdf in found:
+                store_attachment(database, community, name, pdf)
+    return sorted(written), lost
 
 
 def write_previews(views: list[InvoiceView], folder: Path, on_progress: OnProgress) -> list[Path]:
     """Replace the preview PDFs in the folder with previews of these documents."""
     make_folder(folder)
-    for old in folder.glob("2???-??????.pdf"):
+    for old in folder.glob("*2???-??????.pdf"):
         old.unlink()
     paths = [pdf_path(view.record.number, folder) for view in views]
     for done, (view, path) in enumerate(zip(views, paths, strict=True)):

@@ -10,17 +10,15 @@ from importlib.resources import files
 
 from babel import Locale, UnknownLocaleError
 from babel.dates import format_date
+from babel.numbers import format_decimal
 from stdnum import iban
-from stdnum.ch import esr
-from stdnum.iso7064 import mod_97_10
 
 from settlement.model.currency import decimals, in_currency
 from settlement.model.invoicing import months_in
+from settlement.model.postings import IN_PAYMENT_RUN
 from settlement.model.records import InvoiceLine, InvoiceRecord
 from streams.inputs.register import Party
-from streams.ledger.invoices import IN_PAYMENT_RUN
-
-_QR_IBAN_BANKS = range(30000, 32000)
+from streams.invoicing.references import payment_reference
 
 
 @cache
@@ -45,22 +43,12 @@ def last_day(month: str) -> date:
     return (first_day(month) + timedelta(days=31)).replace(day=1) - timedelta(days=1)
 
 
-def belgian_reference(base: int) -> str:
-    digits = f"{base:010}{base % 97 or 97:02}"
-    return f"+++{digits[:3]}/{digits[3:7]}/{digits[7:]}+++"
-
-
 @dataclass(frozen=True)
-class InvoiceView:
-    """An issued document joined with its parties and payment terms, ready to be rendered."""
+class Letter:
+    """The two parties to a page, with the member's words and formats."""
 
-    record: InvoiceRecord
     community: Party
     member: Party
-    payment_route: str  # IN_PAYMENT_RUN, or OWN_TRANSFER if no payment run settles it
-    days_to_pay: int
-    chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
-    preview: bool = False
 
     @cached_property
     def words(self) -> dict[str, str]:
@@ -69,6 +57,37 @@ class InvoiceView:
     @cached_property
     def locale(self) -> Locale:
         return _locale(self.member.language, self.member.country)
+
+    @property
+    def account(self) -> str:
+        return str(iban.format(self.community.iban)).replace(" ", "\N{NO-BREAK SPACE}")
+
+    def day(self, day: date) -> str:
+        return str(format_date(day, "medium", self.locale))
+
+    def figure(self, value: Decimal, pattern: str) -> str:
+        return str(format_decimal(value, f"#,##0{pattern}", self.locale))
+
+    def money(self, micros: int, currency: str) -> str:
+        places = decimals(currency)
+        return self.figure(in_currency(micros, currency), "." + "0" * places if places else "")
+
+
+@dataclass(frozen=True)
+class InvoiceView(Letter):
+    """An issued document joined with its parties and payment terms, ready to be rendered."""
+
+    record: InvoiceRecord
+    payment_route: str  # IN_PAYMENT_RUN, or OWN_TRANSFER if no payment run settles it
+    days_to_pay: int
+    paid_micros: int = 0  # the part of its total that earlier payments and credits cover
+    perhaps_paid: bool = False  # it may repeat a document that was paid unseen
+    chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
+    preview: bool = False
+
+    @property
+    def payable_micros(self) -> int:
+        return self.record.gross_micros - self.paid_micros
 
     @property
     def is_self_billed(self) -> bool:
@@ -104,7 +123,8 @@ class InvoiceView:
             *months_in(self.record.period),
             *(line.first_period for line in self.record.lines),
         ]
-        return first_day(min(months)), last_day(max(months))
+        first, last = first_day(min(months)), last_day(max(months))
+        return self.record.first_day or first, self.record.last_day or last
 
     @property
     def due_date(self) -> date:
@@ -113,14 +133,12 @@ class InvoiceView:
     @property
     def member_must_transfer(self) -> bool:
         """Whether the member must pay this document by bank transfer, outside any payment run."""
-        return self.record.gross_micros > 0 and self.payment_route != IN_PAYMENT_RUN
+        return self.payable_micros > 0 and self.payment_route != IN_PAYMENT_RUN
 
     @property
     def is_debited(self) -> bool:
         return (
-            self.record.gross_micros > 0
-            and not self.member_must_transfer
-            and bool(self.member.mandate)
+            self.payable_micros > 0 and not self.member_must_transfer and bool(self.member.mandate)
         )
 
     @property
@@ -130,23 +148,15 @@ class InvoiceView:
 
     @cached_property
     def reference(self) -> str:
-        """The structured payment reference: Belgian, Swiss QR, or else ISO 11649 (RF)."""
-        digits, account = self.record.number.replace("-", ""), self.community.iban
-        if account[:2] == "BE":
-            return belgian_reference(int(digits[-10:]))
-        if account[:2] in ("CH", "LI") and int(account[4:9]) in _QR_IBAN_BANKS:
-            return f"{digits:0>26}{esr.calc_check_digit(digits)}"
-        return f"RF{mod_97_10.calc_check_digits(digits + 'RF')}{digits}"
+        return payment_reference(self.record.number, self.community.iban)
 
     def amount(self, micros: int) -> Decimal:
         return in_currency(self.sign * micros, self.record.currency)
 
-    def day(self, day: date) -> str:
-        return str(format_date(day, "medium", self.locale))
-
     def label(self, line: InvoiceLine) -> str:
         name = self.words[f"part_{line.name}"] if line.kind == "income" else line.name
-        return ", ".join(filter(None, (self.words[line.kind], name)))
+        kind = "" if line.kind == "charge" else self.words[line.kind]
+        return ", ".join(filter(None, (kind, name)))
 
     def details(self, line: InvoiceLine) -> list[str]:
         words, months = self.words, months_in(self.record.period)
@@ -155,7 +165,8 @@ class InvoiceView:
             for key in ("meter", "asset")
             if getattr(line, key)
         ]
-        if line.corrects or (line.first_period, line.period) != (months[0], months[-1]):
+        is_part = (line.first_period, line.period) != (months[0], months[-1])
+        if line.corrects or (is_part and line.kind != "charge"):
             found.append(" – ".join(dict.fromkeys((line.first_period, line.period))))
         return found + [words["corrects"].format(number=line.corrects)] * bool(line.corrects)
 
@@ -171,6 +182,7 @@ class InvoiceView:
             "self_billing": self.is_self_billed,
             "reverse_charge": any(line.reverse_charge for line in lines),
             "no_vat": any(untaxed),
+            "perhaps_paid": self.perhaps_paid,
         }
         return [
             words[key].format(number=self.record.cancels) for key, need in needed.items() if need
@@ -178,15 +190,15 @@ class InvoiceView:
 
     @cached_property
     def payment_terms(self) -> str:
-        if not self.record.gross_micros:
-            key = "nothing"
+        if not self.payable_micros:
+            key = "set_off" if self.paid_micros > 0 else "nothing"
         elif self.record.gross_micros < 0:
             key = "transfer" if self.payment_route == IN_PAYMENT_RUN else "void"
         else:
             key = "pay" if self.member_must_transfer else "debit" if self.is_debited else "set_off"
         return self.words[key].format(
             date=self.day(self.due_date),
-            iban=iban.format(self.community.iban).replace(" ", "\N{NO-BREAK SPACE}"),
+            iban=self.account,
             reference=self.reference,
             mandate=self.member.mandate,
             creditor=self.community.creditor_id,

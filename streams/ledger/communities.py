@@ -64,19 +64,3 @@ def member_names(database: Database, community: str) -> dict[str, str]:
 def rejection_counts(database: Database, community: str) -> dict[str, int]:
     query = "SELECT code, count(*) FROM rejected WHERE community = ? GROUP BY code ORDER BY code"
     return dict(database.execute(query, (community,)))
-
-
-def link_generations(
-    database: Database, community: str | None, member: str | None = None
-) -> dict[str, int]:
-    """Count how often each member's dashboard link has been revoked, omitting counts of zero."""
-    where, parameters = matching(community=community, member=member)
-    return dict(database.execute(f"SELECT member, generation FROM links WHERE {where}", parameters))
-
-
-def revoke_link(database: Database, community: str, member: str) -> None:
-    database.execute(
-        "INSERT INTO links AS l VALUES (?, ?, 1) "
-        "ON CONFLICT (community, member) DO UPDATE SET generation = l.generation + 1",
-        (community, member),
-    )

@@ -17,7 +17,7 @@ from streams.errors import InputError
 from streams.errors import LedgerError as LedgerError
 from streams.system.files import make_folder, replacing, unreadable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "ledger.sqlite"
 OWN_STAGE = "ledger"  # under which `state` has what belongs to no stage
 _APPLICATION_ID = int.from_bytes(b"watt")

@@ -22,6 +22,7 @@ from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.followed import FollowedState
 from streams.ledger.invoices import in_order_of_issue, invoice_records
+from streams.ledger.postings import open_items
 from streams.ledger.queries import STANDING, latest_statements, latest_unbilled
 from streams.ledger.reports.sums import Span
 
@@ -47,7 +48,8 @@ def draft_from_records(
     record_issued(in_order_of_issue(documents), store)
     ordered = InvoicesOrdered(**order.fields_for(InvoicesOrdered), gaps=_gaps(database, community))
     checks = OrderChecks(ordered, community.clock)
-    drafted = draft(checks, community.currency, months - final, store)
+    charges = open_items(database, community.id)[0].unbilled_charges()
+    drafted = draft(checks, config, months - final, charges, store)
     if old := [s.period for s in statements if s.due_micros is None and s.period in asked]:
         cause = f"the statements of {old[0]} are too old to say what is due"
         drafted.refusals.append(Refusal("period", cause))

@@ -19,13 +19,9 @@ from streams.ledger.queries import (
     rejected_records,
     restatement_records,
 )
+from streams.ledger.reports import members
 from streams.ledger.reports.account import ENTRIES, accounts_of
-from streams.ledger.reports.journal import (
-    INVOICE_COLUMNS,
-    JOURNAL_COLUMNS,
-    invoice_rows,
-    journal_rows,
-)
+from streams.ledger.reports.journal import JOURNAL_COLUMNS, journal_rows
 from streams.ledger.reports.setpoints import SETPOINT_COLUMNS, setpoint_records
 
 _MONEY = ("energy", "guarantee", "fees", "adjustment", "vat", "amount", "alone", "saving")
@@ -102,13 +98,18 @@ EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Re
     "statements": (_STATEMENT_COLUMNS, lambda d, c: map(in_units, latest_statements(d, c))),
     "lines": (_LINE_COLUMNS, _line_rows),
     "account": (_ACCOUNT_COLUMNS, _account_rows),
-    "invoices": (INVOICE_COLUMNS, invoice_rows),
+    "invoices": (members.INVOICE_COLUMNS, members.invoice_rows),
+    "balances": (members.BALANCE_COLUMNS, members.balance_rows),
+    "postings": (members.POSTING_COLUMNS, members.posting_rows),
     "journal": (JOURNAL_COLUMNS, journal_rows),
     "setpoints": (SETPOINT_COLUMNS, setpoint_records),
     "restatements": (_RESTATEMENT_COLUMNS, _restatement_rows),
     "unbilled": (_UNBILLED_COLUMNS, _unbilled_rows),
 }
-_USERS_TEXT = {"id", "community", "member", "meter", "source", "reason", "payload", "name", "asset"}
+_USERS_TEXT = {
+    *("id", "community", "member", "meter", "source", "reason", "payload", "name", "asset"),
+    *("reference", "text", "iban", "suggestion"),
+}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from streams.ledger.database import Database
 
 Place = tuple[str, int]
+BROKERS = "the brokers"  # a note, which is no topic's name
 _NOTES = "sink"
 _BY_COMMUNITY = (
     *("communities", "names", "members", "formations", "statements", "rejected", "restatements"),
     *("unbilled", "schedules", "stability", "invoices", "drawn", "payment_runs", "payments"),
-    "links",
+    *("links", "postings", "attachments", "bank_lines"),
 )
 _UPSERT = (
     "INSERT INTO followed VALUES (?, ?, ?) "

@@ -95,7 +95,7 @@ CREATE TABLE rejected (
 );
 CREATE INDEX rejected_by_code ON rejected (community, code);
 
--- Format 2 adds the rest.
+-- Format 2.
 
 -- The files that `run` has loaded, by the SHA-256 of their content.
 CREATE TABLE files (number INTEGER PRIMARY KEY, digest TEXT NOT NULL UNIQUE, name TEXT NOT NULL);
@@ -126,7 +126,7 @@ CREATE TABLE invoices (
     PRIMARY KEY (community, number)
 );
 
--- PDFs and payment files are in no topic or input, as they hold names, addresses and accounts.
+-- Only format 2 wrote these three tables and `links`. They become postings.
 -- `paid_by` is `community` if a payment run settles the document, and else `member`.
 CREATE TABLE drawn (
     community TEXT NOT NULL, number TEXT NOT NULL, paid_by TEXT NOT NULL, due_date TEXT NOT NULL,
@@ -156,3 +156,23 @@ CREATE INDEX setpoints_by_time ON setpoints (community, last_s, first_s);
 
 -- A sink's notes on the topics that it follows, and its copy of what `explain` needs of the state.
 CREATE TABLE followed (kind TEXT, key TEXT, value BLOB NOT NULL, PRIMARY KEY (kind, key));
+
+-- Format 3.
+
+CREATE TABLE postings (
+    community TEXT NOT NULL, number INTEGER NOT NULL, kind TEXT NOT NULL, member TEXT,
+    record TEXT NOT NULL, PRIMARY KEY (community, number)
+);
+CREATE INDEX postings_by_kind ON postings (community, kind);
+
+-- These two hold names, addresses and accounts. So they are in no topic, and can be erased.
+-- A PDF or a payment file, which a posting names by its digest.
+CREATE TABLE attachments (
+    community TEXT NOT NULL, sha256 TEXT NOT NULL, name TEXT NOT NULL, written INTEGER NOT NULL,
+    content BLOB NOT NULL, PRIMARY KEY (community, sha256)
+);
+-- What the statements say about a bank line. `number` is its posting's, and `entry` is JSON.
+CREATE TABLE bank_lines (
+    community TEXT NOT NULL, number INTEGER NOT NULL, entry TEXT NOT NULL,
+    PRIMARY KEY (community, number)
+);

@@ -30,6 +30,7 @@ from settlement.model.inputs import (
     Forecasts,
     IssueInvoices,
     MeterRows,
+    Post,
     Readings,
 )
 from settlement.numerics.arrays import Bools, Ints
@@ -63,9 +64,9 @@ def without_superseded(database: Database, readings: Readings) -> Readings:
 
 
 def _last_of_format_1(database: Database) -> int:
-    """Return the last format 1 input's number, or 0 if none or if more than invoices followed."""
+    """Return the last format 1 input's number, or 0 if none or if more than orders followed."""
     for packed, number in database.execute("SELECT event, number FROM inputs ORDER BY 2 DESC"):
-        if not isinstance(event := decode(packed), IssueInvoices):
+        if not isinstance(event := decode(packed), IssueInvoices | Post):
             return int(number) if isinstance(event, Input) and event.version == 1 else 0
     return 0
 

@@ -19,6 +19,7 @@ from settlement.model.outputs import (
     Invoices,
     ListedSetpoints,
     PlantSetpoints,
+    Postings,
     Rejected,
     Restatements,
     Setpoints,
@@ -30,6 +31,7 @@ from settlement.model.records import (
     BillingRecord,
     CoalitionsRecord,
     InvoiceRecord,
+    PostingRecord,
     Record,
     RejectedRecord,
     RestatementRecord,
@@ -56,6 +58,7 @@ KEYED_TABLES: dict[str, tuple[type[Record], tuple[str, ...]]] = {
     "restatements": (RestatementRecord, ("community", "number", "period", "member")),
     "unbilled": (UnbilledRecord, ("community", "revision")),
     "invoices": (InvoiceRecord, ("community", "number", "member")),
+    "postings": (PostingRecord, ("community", "number", "kind", "member")),
     "schedules": (ScheduleRecord, ("community", "number")),
 }
 
@@ -102,6 +105,8 @@ class Writer:
             self._add_setpoints(output, output.start_s.tolist())
         elif isinstance(output, Invoices):
             self.write_records(output.invoices)
+        elif isinstance(output, Postings):
+            self.write_records(output.postings)
         elif isinstance(output, Unbilled | DaySchedule):
             self.write_records([output.record])
 
@@ -123,6 +128,9 @@ class Writer:
             self._set_clock(community, record.timezone, record.currency)
         for table, (kind, key) in KEYED_TABLES.items():
             self._add_keyed(table, key, [r for r in records if isinstance(r, kind)])
+        erased = (r for r in records if isinstance(r, PostingRecord) and r.kind == "erased")
+        delete = "DELETE FROM names WHERE community = ? AND member = ?"
+        self._database.executemany(delete, [(r.community, r.member) for r in erased])
         self._add_rejections([r for r in records if isinstance(r, RejectedRecord)])
 
     def _block_rows(self, bills: Bills) -> Ints:

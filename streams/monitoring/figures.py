@@ -19,7 +19,7 @@ _TOPICS = {
     "intake": ["rejected", "unbilled"],
     "formation": ["coalitions", "schedules"],
     "dispatch": ["setpoints"],
-    "settlement": ["billing", "statements", "restatements", "invoices", "rejected"],
+    "settlement": ["billing", "statements", "restatements", "invoices", "postings", "rejected"],
 }
 
 READINGS = Counter("wattpool_readings", "Readings that a stage has taken in.", ["stage"])

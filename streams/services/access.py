@@ -11,8 +11,10 @@ import orjson
 
 from settlement.model.base import composed
 from streams.errors import InputError, NotFoundError
-from streams.ledger.communities import link_generations, member_names, revoke_link
-from streams.ledger.places import open_to_append, open_to_read
+from streams.ledger.communities import member_names
+from streams.ledger.places import open_to_read
+from streams.ledger.postings import link_generations
+from streams.services.bookkeeping import Bookkeeping
 from streams.services.location import Location
 from streams.system.secrets import read_secret
 
@@ -62,7 +64,7 @@ def viewer_with(token: str, secret: str, ledger: str) -> Viewer | None:
         return None
     viewer = Viewer(*orjson.loads(base64.urlsafe_b64decode(f"{claim}==")))
     with open_to_read(ledger, may_be_empty=True) as database:
-        current = link_generations(database, viewer.community, viewer.member)
+        current = link_generations(database, viewer.community or "")
     return viewer if viewer.generation == current.get(viewer.member or "", 0) else None
 
 
@@ -86,8 +88,9 @@ def members_links(location: Location, secret: str, url: str, revoke: str | None)
         if composed(revoke) not in members:
             raise NotFoundError(f"no member {revoke!r} has been billed", field="revoke")
         members = [composed(revoke)]
-        with open_to_append(location.address) as database:
-            revoke_link(database, community.id, members[0])
+        books = Bookkeeping.at(location)
+        books.add(kind="link_revoked", date=books.today, member=members[0])
+        books.commit()
     with location.reading() as (database, _):
         revoked = link_generations(database, community.id)
     tokens = {m: members_token(secret, community.id, m, revoked.get(m, 0)) for m in members}

@@ -8,7 +8,8 @@ from typing import Protocol
 from settlement.billing.invoices import InvoiceDraft
 from settlement.model.blocks import Input
 from settlement.model.config import Community
-from settlement.model.inputs import IssueInvoices, Receipt
+from settlement.model.inputs import IssueInvoices, Post, Receipt
+from settlement.model.records import PostingRecord
 from streams.embedded import run
 from streams.embedded.settling import RunResult
 from streams.errors import InputError
@@ -54,6 +55,9 @@ class Backend(Protocol):
 
     def issue(self, order: IssueInvoices, config: Community | None, expected: InvoiceDraft) -> None:
         """Issue an order's documents, and return once the ledger has them."""
+
+    def post(self, order: Post) -> list[PostingRecord]:
+        """Post an order, and return its records once the ledger has them."""
 
 
 def backend_at(location: Location) -> Backend:
@@ -106,3 +110,6 @@ class FolderBackend:
             if ledger.result.invoices != expected.documents:
                 cause = "the ledger has just changed; nothing was issued, try again"
                 raise InputError(f"{self.folder}: {cause}", code="ledger_busy")
+
+    def post(self, order: Post) -> list[PostingRecord]:
+        return run.post_to_accounts(order, self.folder)

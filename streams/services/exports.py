@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from settlement.model.faults import unknown_name
+from settlement.model.invoicing import checked_period, months_in
 from streams.errors import InputError
+from streams.invoicing.bank.unmatched import UNMATCHED_COLUMNS, unmatched_rows
 from streams.ledger.communities import find_community
 from streams.ledger.exports import EXPORTS
 from streams.ledger.exports import write_csv as write_csv
@@ -12,14 +14,25 @@ from streams.ledger.places import open_to_read
 from streams.ledger.queries import Record
 from streams.services.location import Location
 
+_TABLES = EXPORTS | {"unmatched": (UNMATCHED_COLUMNS, unmatched_rows)}
+
 
 @contextmanager
-def export(location: Location, what: str) -> Iterator[tuple[list[str], Iterator[Record]]]:
-    """The columns and rows of one export. The rows are read within the block, as they are used."""
-    if not isinstance(what, str) or what not in EXPORTS:
-        raise InputError(unknown_name(str(what), EXPORTS), field="what")
-    (columns, rows), community = EXPORTS[what], location.community
+def export(
+    location: Location, what: str, period: str | None = None
+) -> Iterator[tuple[list[str], Iterator[Record]]]:
+    """The columns and rows of one export. The rows are read within the block, as they are used.
+
+    With a `period`, the journal has only the entries that are dated within it.
+    """
+    if not isinstance(what, str) or what not in _TABLES:
+        raise InputError(unknown_name(str(what), _TABLES), field="what")
+    if period is not None and what != "journal":
+        raise InputError("only the journal takes one", field="period")
+    (columns, rows), community = _TABLES[what], location.community
+    months = None if period is None else months_in(checked_period(period))
     with open_to_read(location.address, checked=True) as database:
         if community is not None or "community" not in columns:
             community = find_community(database, community).id
-        yield columns, rows(database, community)
+        found = rows(database, community)
+        yield columns, found if months is None else (r for r in found if r["date"][:7] in months)

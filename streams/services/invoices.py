@@ -2,30 +2,35 @@
 
 import re
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date
+from itertools import islice
 from pathlib import Path
 
 from settlement.billing.invoices import InvoiceDraft
 from settlement.billing.orders import Refusal
+from settlement.model.config import Community
 from settlement.model.faults import abridged, validated
 from settlement.model.inputs import IssueInvoices
-from settlement.model.invoicing import PERIOD, InvoiceOrder, months_in
+from settlement.model.invoicing import PERIOD, InvoiceOrder, months_in, year_and_count
+from settlement.model.records import InvoiceRecord
 from streams.errors import InputError
 from streams.inputs.register import MemberRegister
 from streams.invoicing import rendering
 from streams.invoicing.view import InvoiceView as InvoiceView
-from streams.ledger.communities import CommunityInfo
+from streams.ledger.communities import CommunityInfo, member_names
 from streams.ledger.database import Database
-from streams.ledger.invoices import documents_awaiting_a_run, invoice_records, payment_routes
+from streams.ledger.invoices import invoice_records
+from streams.ledger.postings import open_items
 from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import latest_unbilled
 from streams.services.backends import backend_at
+from streams.services.bookkeeping import Bookkeeping
 from streams.services.location import Location
-from streams.services.parties import Parties, read_parties, unknown_file
+from streams.services.parties import Parties, read_parties
 
 MAX_DAYS_TO_PAY = 365
+_PDFS_PER_ORDER = 100
 
 
 @dataclass
@@ -71,24 +76,21 @@ def issue_invoices(
     if type(days_to_pay) is not int or not 0 <= days_to_pay <= MAX_DAYS_TO_PAY:
         raise InputError(f"give a whole number from 0 to {MAX_DAYS_TO_PAY}", field="days_to_pay")
     with location.reading() as (database, community):
-        backend = backend_at(location)
+        books, backend = Bookkeeping(location, database, community), backend_at(location)
         register, config = read_parties(parties, database, community)
-        now_s = int(time.time())
-        event = IssueInvoices(
-            community=community.id, order=order, source="invoice", received_s=now_s
-        )
-        drafted, warnings = backend.draft(event, config, database)
-        folder = out or location.folder_for("invoices", database, community.id)
-        awaiting_run = documents_awaiting_a_run(database, community.id)
-        views, faults = rendering.invoice_views(
-            drafted.documents, register, days_to_pay, awaiting_run
-        )
-        refusals = [*drafted.refusals, *(Refusal("members", fault) for fault in faults)]
-        refusals += list(_numbers_in_use(drafted, folder))[:1]
+        folder = books.folders["invoices"] = out or books.folders["invoices"]
+        event, drafted, warnings = _drafted(order, books, register, config, database)
+        items, waiting = open_items(database, community.id)[0], set(event.order.leave_out)
+        for document in drafted.documents:
+            items.add_document(document)
+        documents = [*_unrendered(books, waiting), *drafted.documents]
+        views, faults = rendering.invoice_views(documents, register, days_to_pay, items)
+        refusals = [Refusal("out", sign) for sign in islice(books.signs_of_an_old_backup(), 1)]
+        refusals = refusals or [*drafted.refusals, *(Refusal("members", fault) for fault in faults)]
         warnings += [] if refusals else _left_out(order, database, community)
         report = InvoiceReport(folder, notes=register.notes, warnings=warnings, refusals=refusals)
         if preview:
-            report.documents = rendering.with_charts(views, database, community)
+            report.documents = rendering.with_charts(_by_number(views), database, community)
             report.folder = folder / "preview"
             printable = report.documents * all("no font" not in fault for fault in faults)
             report.written = rendering.write_previews(printable, report.folder, on_progress)
@@ -96,31 +98,97 @@ def issue_invoices(
     if refusals:
         error = InputError.listing([refusal.cause for refusal in refusals], "nothing was issued: ")
         raise error.about("not_invoiced", refusals[0].field)
+    books.commit()  # a ledger of format 2 is migrated before it gets another document
     if drafted.documents:
         backend.issue(event, config, drafted)
-    report.documents = _unrendered(location, register, days_to_pay)
-    rendering.render_and_store(location.address, report.documents, on_progress)
-    report.written = rendering.write_missing_pdfs(location.address, community.id, folder)
+    books, report.documents = _render(location, register, days_to_pay, waiting, on_progress)
+    report.written, lost = rendering.exchange_pdfs(location.address, books.items, folder)
+    if lost:
+        cause = f"the issued PDFs of {abridged(lost, 5)} are lost, and are not rendered again"
+        report.warnings.append(f"{cause}; put your copies into {folder}")
     return report
 
 
-def _unrendered(location: Location, register: MemberRegister, days: int) -> list[InvoiceView]:
+def _drafted(
+    order: InvoiceOrder,
+    books: Bookkeeping,
+    register: MemberRegister,
+    config: Community | None,
+    database: Database,
+) -> tuple[IssueInvoices, InvoiceDraft, list[str]]:
+    """Draft an order. A former member, who has only corrections and no row, is left to wait."""
+    backend, community = backend_at(books.location), books.community.id
+    if order.first_number is None:
+        order = order.model_copy(update={"first_number": _number_after_restoring(order, books)})
+    event = IssueInvoices(
+        community=community, order=order, source="invoice", received_s=int(time.time())
+    )
+    drafted, warnings = backend.draft(event, config, database)
+    missing = [d for d in drafted.documents if d.member not in register.members and not d.cancels]
+    current = {
+        d.member for d in missing if not all(x.corrects or x.kind == "rounding" for x in d.lines)
+    }
+    if former := sorted({document.member for document in missing} - current):
+        event.order = order.model_copy(update={"leave_out": [*order.leave_out, *former]})
+        drafted, warnings = backend.draft(event, config, database)
+    warnings += (
+        f"{register.name}: there is no row for {m!r}, so its corrections wait" for m in former
+    )
+    known = member_names(database, community)
+    for member in order.leave_out:
+        if member not in known and not books.items.has_account(member):
+            drafted.refusals.append(Refusal("leave_out", f"no member {member!r} has been billed"))
+        warnings.append(f"{member!r} is left out, and its amounts wait for the next order")
+    return event, drafted, warnings
+
+
+def _number_after_restoring(order: InvoiceOrder, books: Bookkeeping) -> int | None:
+    """Return the count that `recover` was given for the order's year, until a document has it."""
+    given = (year_and_count(s.record.documents[0]) for s in books.items.standing("restored"))
+    issued = (year_and_count(document.number) for document in books.documents)
+    wanted, last = (
+        max((n for year, n in both if year == order.date.year), default=0)
+        for both in (given, issued)
+    )
+    return wanted if wanted > last else None
+
+
+def _unrendered(books: Bookkeeping, waiting: set[str]) -> list[InvoiceRecord]:
     """The documents without a PDF, which include those of an earlier call or of a message."""
+    documents = (d for d in books.documents if d.member not in waiting)
+    return [d for d in documents if d.number in books.items.account(d.member).unrendered]
+
+
+def _render(
+    location: Location,
+    register: MemberRegister,
+    days: int,
+    waiting: set[str],
+    on_progress: OnProgress,
+) -> tuple[Bookkeeping, list[InvoiceView]]:
+    """Render and post in batches, so that an interruption loses little."""
     with location.reading() as (database, community):
-        rendered = payment_routes(database, community.id)
-        documents = invoice_records(database, community.id)
-        waiting = [document for document in documents if document.number not in rendered]
-        awaiting_run = documents_awaiting_a_run(database, community.id)
-        views, faults = rendering.invoice_views(waiting, register, days, awaiting_run)
+        books, items = (
+            Bookkeeping(location, database, community),
+            open_items(database, community.id)[0],
+        )
+        views, faults = rendering.invoice_views(_unrendered(books, waiting), register, days, items)
         if faults:
-            error = InputError.listing(faults, "issued, but without a PDF: ")
-            raise error.about("bad_file", "members")
-        return rendering.with_charts(views, database, community)
+            raise InputError.listing(faults, "issued, but without a PDF: ").about(
+                "bad_file", "members"
+            )
+        views = rendering.with_charts(views, database, community)
+    for first in range(0, len(views), _PDFS_PER_ORDER):
+        on_progress("Rendering", first, len(views))
+        books.add_all(
+            rendering.render_and_store(location.address, views[first : first + _PDFS_PER_ORDER])
+        )
+        books.commit()
+    return books, _by_number(views)
 
 
-def _numbers_in_use(drafted: InvoiceDraft, folder: Path) -> Iterator[Refusal]:
-    paths = (rendering.pdf_path(document.number, folder) for document in drafted.documents)
-    return (Refusal("out", unknown_file(path)) for path in paths if path.exists())
+def _by_number(views: list[InvoiceView]) -> list[InvoiceView]:
+    return sorted(views, key=lambda view: (view.record.sequence or 0, view.record.number))
 
 
 def _left_out(order: InvoiceOrder, database: Database, community: CommunityInfo) -> list[str]:

@@ -1,7 +1,7 @@
 """Send a use case's events to Kafka, and find their records in the sink's ledger."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +10,9 @@ from tempfile import TemporaryDirectory
 from settlement.billing.invoices import InvoiceDraft
 from settlement.model.blocks import Input
 from settlement.model.config import Community
-from settlement.model.inputs import Configure, IssueInvoices, Receipt, Restate
+from settlement.model.inputs import Configure, IssueInvoices, Post, Receipt, Restate
+from settlement.model.postings import Posting
+from settlement.model.records import PostingRecord
 from streams.embedded.run import open_run
 from streams.embedded.settling import RunResult
 from streams.errors import InputError
@@ -28,11 +30,12 @@ from streams.ledger.communities import find_community
 from streams.ledger.database import Database, writing
 from streams.ledger.drafts import draft_from_records, unapplied_edits
 from streams.ledger.places import open_to_read
+from streams.ledger.postings import postings_after
 from streams.ledger.queries import rejected_records
 from streams.services.backends import DeliveryOptions
 from streams.services.location import Location
 
-_WAIT_S, _POLL_S = 120, 0.5
+_WAIT_S, _FIRST_POLL_S, _POLL_S = 120, 0.05, 0.5
 
 
 @dataclass
@@ -130,25 +133,56 @@ class KafkaBackend:
 
     def issue(self, order: IssueInvoices, config: Community | None, expected: InvoiceDraft) -> None:
         """Publish the order, and wait until the sink has its documents or its refusal."""
-        deadline = time.monotonic() + _WAIT_S
+
+        def is_issued(database: Database) -> bool:
+            return not self.draft(order, config, database)[0].documents
+
+        self._order(order, "not_invoiced", "issued", is_issued)
+
+    def post(self, order: Post) -> list[PostingRecord]:
+        assert order.order.after is not None
+        wanted, before, found = order.order.postings, order.order.after[1], list[PostingRecord]()
+
+        def is_posted(database: Database) -> bool:
+            found[:] = postings_after(database, order.community, before)[: len(wanted)]
+            return [_gist(record) for record in found] == [_gist(posting) for posting in wanted]
+
+        self._order(order, "not_posted", "posted", is_posted)
+        return found
+
+    def _order(
+        self, order: Input, code: str, done: str, has_arrived: Callable[[Database], bool]
+    ) -> None:
+        deadline, pause_s = time.monotonic() + _WAIT_S, _FIRST_POLL_S
         with self.location.reading() as (database, community):
-            earlier, changes = len(_refusals(database, community.id)), community.changes
+            earlier, changes = len(_refusals(database, community.id, code)), community.changes
         replay(self._connection, self._topics, [order])
         while time.monotonic() < deadline:
-            time.sleep(_POLL_S)
+            time.sleep(pause_s := min(2 * pause_s, _POLL_S))
             with self.location.reading() as (database, community):
                 if changes == (changes := community.changes):
                     continue
-                if reasons := _refusals(database, community.id)[earlier:]:
-                    raise InputError.listing(reasons, "nothing was issued: ").about("not_invoiced")
-                if not self.draft(order, config, database)[0].documents:
+                if has_arrived(database):
                     return
+                if reasons := _refusals(database, community.id, code)[earlier:]:
+                    raise InputError.listing(reasons, f"nothing was {done}: ").about(code)
         raise InputError(
-            "the order is published, but its documents have not reached the ledger. See that a "
-            "worker and the sink are running, and run this again; nothing is issued twice",
+            f"the order is published, but what it has {done} has not reached the ledger. See that "
+            "a worker and the sink are running, and look at the ledger before you give it again",
             code="no_answer",
         )
 
 
-def _refusals(database: Database, community: str) -> list[str]:
-    return [record["reason"] for record in rejected_records(database, community, "not_invoiced")]
+def _gist(posting: Posting) -> tuple[object, ...]:
+    return (
+        posting.kind,
+        posting.date,
+        posting.member,
+        posting.micros,
+        posting.reference,
+        posting.sha256,
+    )
+
+
+def _refusals(database: Database, community: str, code: str) -> list[str]:
+    return [record["reason"] for record in rejected_records(database, community, code)]

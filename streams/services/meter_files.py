@@ -1,11 +1,15 @@
-"""Look at meter files before there is a community, and draft its configuration."""
+"""Look at meter files and bank statements without a ledger, and draft a configuration."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from settlement.model.clock import utc_text
+from settlement.model.currency import in_currency
 from streams.errors import InputError, concerning
+from streams.inputs.bank.readers import is_statement, read_statements
+from streams.inputs.bank.statement import Entry, Statement
 from streams.inputs.checks import refuse_ambiguous
 from streams.inputs.draft import drafted_config
 from streams.inputs.hints import FileHints
@@ -14,8 +18,10 @@ from streams.system.files import replace_file
 
 
 def inspect(files: Sequence[Path], hints: FileHints) -> dict[str, Any]:
-    """What was understood of the files, by meter and channel, ready for JSON."""
+    """What was understood of the files, by meter and channel or by account, ready for JSON."""
     with concerning("bad_file", "files"):
+        if files and is_statement(files[0]):
+            return _accounts(read_statements(files, hints.of(Path())))
         found = inspect_files(files, hints)
     return {
         "format": ", ".join(dict.fromkeys(file.format for _, file in found.files)),
@@ -57,4 +63,26 @@ def _channel(summary: Summary) -> dict[str, Any]:
         "gaps": summary.gaps,
         "estimated": summary.estimated,
         "repeated_rows": summary.repeated_rows,
+    }
+
+
+def _accounts(statements: list[Statement]) -> dict[str, Any]:
+    by_account, accounts = defaultdict[tuple[str, str], list[Entry]](list), {}
+    for statement in statements:
+        by_account[statement.account or "account", statement.currency] += statement.entries
+    for (account, currency), entries in by_account.items():
+        days = [str(entry.date) for entry in entries]
+        accounts[f"{account} {currency}" if account in accounts else account] = {
+            "currency": currency or None,
+            "entries": len(entries),
+            "total": float(in_currency(sum(entry.micros for entry in entries), currency)),
+            "first_date": min(days, default=None),
+            "last_date": max(days, default=None),
+        }
+    return {
+        "format": ", ".join(dict.fromkeys(statement.format for statement in statements)),
+        "accounts": accounts,
+        "notes": [
+            f"{statement.place}: {note}" for statement in statements for note in statement.notes
+        ],
     }

@@ -1,9 +1,9 @@
 """The names, addresses and accounts that documents and payment files need."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from settlement.model.config import Community
+from settlement.model.invoicing import Issuer
 from streams.errors import InputError, concerning
 from streams.inputs.config_file import Config, config_of
 from streams.inputs.hints import Hints, parsed_hint
@@ -12,7 +12,7 @@ from streams.inputs.tables.sources import File
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.invoices import stored_issuer
-from streams.services.location import refuse_another_community
+from streams.services.location import Location, refuse_another_community
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,11 @@ class Parties:
     date_order: str | None = None
 
 
-def read_parties(
-    parties: Parties, database: Database, community: CommunityInfo
-) -> tuple[MemberRegister, Community | None]:
-    """The checked register, and the configuration if one was given."""
-    notes: list[str] = []
-    terms = None if parties.config is None else config_of(parties.config, notes)
+def read_issuer(
+    config: Config | None, database: Database, community: CommunityInfo, notes: list[str]
+) -> tuple[Issuer, Community | None]:
+    """The community's own details, and the configuration if one was given."""
+    terms = None if config is None else config_of(config, notes)
     if terms:
         refuse_another_community(terms.id, community.id)
     if (issuer := terms.invoicing if terms else stored_issuer(database)) is None:
@@ -39,6 +38,15 @@ def read_parties(
             "postcode, city, country and iban; add it, and name that file with the option `config`",
             code="bad_configuration",
         )
+    return issuer, terms
+
+
+def read_parties(
+    parties: Parties, database: Database, community: CommunityInfo
+) -> tuple[MemberRegister, Community | None]:
+    """The checked register, and the configuration if one was given."""
+    notes: list[str] = []
+    issuer, terms = read_issuer(parties.config, database, community, notes)
     given = {"encoding": parties.encoding, "date_order": parties.date_order}
     hints = Hints(**{name: parsed_hint(name, text)[2] for name, text in given.items() if text})
     with concerning("bad_file", "members"):
@@ -47,9 +55,6 @@ def read_parties(
     return register, terms
 
 
-def unknown_file(path: Path) -> str:
-    """Why a file stops the work if the ledger has not issued it."""
-    return (
-        f"{path} exists, and the ledger does not know it. If the ledger is an older backup, "
-        "going on would use a number twice; restore the latest"
-    )
+def register_for(location: Location, parties: Parties) -> MemberRegister:
+    with location.reading() as (database, community):
+        return read_parties(parties, database, community)[0]

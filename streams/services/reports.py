@@ -27,8 +27,9 @@ from streams.ledger import queries
 from streams.ledger.communities import CommunityInfo as CommunityInfo
 from streams.ledger.communities import communities, find_community, member_names
 from streams.ledger.database import Database
-from streams.ledger.invoices import invoice_records, stored_pdf
+from streams.ledger.invoices import invoice_records
 from streams.ledger.places import open_to_read
+from streams.ledger.postings import attachment, open_items, rendered
 from streams.ledger.reports import sums
 from streams.ledger.reports.account import CommunityAccount as CommunityAccount
 from streams.ledger.reports.account import accounts_of
@@ -82,10 +83,19 @@ class Reports:
         with self._reading() as (database, community):
             return invoice_records(database, community.id, self.member)
 
+    def balances(self) -> dict[str, int]:
+        """What each member owes, in micros."""
+        with self._reading() as (database, community):
+            accounts = open_items(database, community.id)[0].accounts
+        return {m: accounts[m].open_micros for m in sorted(accounts) if self.member in (None, m)}
+
     def pdf(self, number: str) -> bytes:
         with self._reading() as (database, community):
-            if (pdf := stored_pdf(database, community.id, number, self.member)) is None:
+            posting = rendered(database, community.id).get(number)
+            if posting is None or self.member not in (None, posting.member):
                 raise NotFoundError(f"there is no document {number}")
+            if (pdf := attachment(database, posting)) is None:
+                raise NotFoundError(f"the ledger no longer has the PDF of {number}")
             return pdf
 
     def by_member(self, period: str) -> dict[str, Sums]:

@@ -45,6 +45,11 @@ def invoices(reports: VisibleReports) -> list[InvoiceRecord]:
     return reports.invoices()
 
 
+@router.get("/balances", summary="What is open, in micros by member; positive where it owes")
+def balances(reports: VisibleReports) -> dict[str, int]:
+    return reports.balances()
+
+
 @router.get("/members", summary="A month's bills, added up by member")
 def members(reports: VisibleReports, period: Period) -> dict[str, Sums]:
     return reports.by_member(period)

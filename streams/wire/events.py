@@ -15,6 +15,7 @@ from settlement.model.inputs import (
     Forecasts,
     IssueInvoices,
     MeterRows,
+    Post,
     Prices,
     Readings,
     Recall,
@@ -26,6 +27,7 @@ from settlement.model.inputs import (
 )
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import MAX_FILE_NAME, MAX_INPUT_BYTES, Message
+from settlement.model.postings import PostingOrder
 from streams.errors import InputError
 from streams.wire.encoding import json_bytes
 
@@ -44,7 +46,7 @@ class Origin(NamedTuple):
 def event_of(message: Message | Readings | Recall, origin: Origin, received_s: int) -> Input:
     """Convert a parsed message to its event. `received_s` is when the message arrived."""
     event = _event(message, origin)
-    if isinstance(event, IssueInvoices):
+    if isinstance(event, IssueInvoices | Post):
         event.received_s = received_s
     if isinstance(message, messages.Deliverable):
         event.delivery = message.delivery or ""
@@ -93,6 +95,12 @@ def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
         case messages.InvoiceMessage():
             order = InvoiceOrder(**message.model_dump(include=set(InvoiceOrder.model_fields)))
             return IssueInvoices(community=community, order=order, source=source)
+        case messages.PostMessage(postings=postings, after=after):
+            return Post(
+                community=community,
+                order=PostingOrder(postings=postings, after=after),
+                source=source,
+            )
     raise TypeError(f"no event for {type(message).__name__}")
 
 
@@ -126,6 +134,9 @@ def messages_for(event: Input) -> Iterator[tuple[str, bytes]]:
         case IssueInvoices():
             order_fields = event.order.model_dump(exclude_defaults=True)
             yield "control", orjson.dumps(head | {"type": "invoice"} | order_fields)
+        case Post():
+            order_fields = event.order.model_dump(exclude_defaults=True)
+            yield "control", orjson.dumps(head | {"type": "post"} | order_fields)
         case Flush():
             restate = {"restate": True} if event.restate else {}
             yield "readings", orjson.dumps(head | {"type": "flush"} | restate)

@@ -24,6 +24,7 @@ _BY_TYPE: dict[str, type[Message]] = {
     "tick": messages.TickMessage,
     "restate": messages.RestateMessage,
     "invoice": messages.InvoiceMessage,
+    "post": messages.PostMessage,
     "receipt": messages.ReceiptMessage,
     "resume": messages.ResumeMessage,
     "registers": messages.RegisterMessage,

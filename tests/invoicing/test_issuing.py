@@ -12,7 +12,7 @@ from random import Random
 
 import pytest
 
-from streams.invoicing.view import belgian_reference
+from streams.invoicing.references import belgian_reference
 from tests.billing.test_schemes import case, micros, settle
 from tests.cli.driver import export, wattpool
 from tests.invoicing.office import (
@@ -167,7 +167,7 @@ def test_a_ledger_of_format_1_is_invoiced_once_its_battery_is_put_right():
     [
         ("DELETE FROM invoices WHERE member = 'flat'", "the numbers have a gap"),
         ("UPDATE invoices SET record = replace(record, '5760000', '5770000')", "not the sums"),
-        ("UPDATE drawn SET pdf = CAST(pdf || 'x' AS BLOB)", "its checksum differs"),
+        ("UPDATE attachments SET content = CAST(content || 'x' AS BLOB)", "its checksum differs"),
     ],
 )
 def test_verify_checks_the_numbers_and_the_sums(change, fault):

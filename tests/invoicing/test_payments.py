@@ -75,7 +75,7 @@ def test_each_document_is_in_one_file_which_can_be_written_again():
     assert wattpool("payments", "out", "--again", 1).status == 0
     assert Path("out/payments/0001-debits.xml").read_bytes() == xml
     assert balances() == {
-        "assets:bank": "2.16",
+        "assets:clearing": "2.16",
         "income:energy": "-4.80",
         "liabilities:vat:20": "-0.96",
         "expenses:energy": "3.60",

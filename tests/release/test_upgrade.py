@@ -15,7 +15,7 @@ from streams.inputs.delivery import open_delivery
 from streams.ledger import database, postgres, queries
 from streams.ledger.communities import find_community
 from streams.ledger.exports import EXPORTS
-from streams.ledger.invoices import faults_of_pdfs
+from streams.ledger.postings import faults_of_attachments
 from streams.ledger.upgrade import recovered_inputs, without_superseded
 from streams.ledger.writer import Writer
 from tests.cli.driver import CONFIG, HEADER, export, in_empty_folder, rows, wattpool  # noqa: F401
@@ -160,6 +160,7 @@ def test_a_ledger_in_postgresql(old):
             ledger.execute("DROP TABLE files, restatements, unbilled, links, setpoints")
             ledger.execute("DROP TABLE invoices, drawn, payments, payment_runs, followed")
             ledger.execute("DROP TABLE schedules, stability")
+            ledger.execute("DROP TABLE postings, attachments, bank_lines")
             ledger.execute("DROP INDEX estimated_bills")
             ledger.execute("UPDATE format SET version = 1")
         with postgres.reading(address) as ledger:
@@ -167,7 +168,7 @@ def test_a_ledger_in_postgresql(old):
                 queries.known_files(ledger) == queries.restatement_records(ledger, "stored") == []
             )
             assert queries.latest_unbilled(ledger, "stored") is None
-            assert not list(faults_of_pdfs(ledger))
+            assert not list(faults_of_attachments(ledger))
             assert [list(EXPORTS[what][1](ledger, None)) for what in ("invoices", "journal")] == [
                 [],
                 [],

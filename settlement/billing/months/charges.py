@@ -7,13 +7,14 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
+from settlement.model.currency import unit_micros
 from settlement.model.outputs import BOOKED
 from settlement.model.records import LineKind, Side
 from settlement.model.sections.members import Member, Meter
 from settlement.model.sections.tariff import AgreedPrice, RetailTariff
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Ints
-from settlement.numerics.rounding import as_written
+from settlement.numerics.rounding import as_written, to_unit
 from settlement.sharing.rules import PRICE, RULES
 
 Exact = Fraction | int
@@ -24,6 +25,7 @@ _SIDES: dict[LineKind, Side] = {
     "supplied": "sales",
     "grid_export": "sales",
     "membership_fee": "fees",
+    "yearly_fee": "fees",
     "meter_fee": "fees",
     "income": "untaxed",
     "earned": "untaxed",
@@ -75,7 +77,7 @@ class Charges:
         self.of: dict[str, dict[Heading, Sum]] = defaultdict(lambda: defaultdict(Sum))
         self._everyone: dict[str, dict[str, Member]] = {}
 
-    def add_part(self, part: TermsTotals, month_hours: int) -> None:
+    def add_part(self, part: TermsTotals, month: str, month_hours: int) -> None:
         terms, items = part.terms, part.items
         assert items is not None
         meters = defaultdict(list)
@@ -93,6 +95,8 @@ class Charges:
                 *_monthly(terms, member, tariff, [meter for meter, _ in meters[place]], of_month),
             ):
                 self.add(terms, member, charge)
+            for kind, micros in membership_fees(terms, member, month).items():
+                self.add(terms, member, Charge(kind, micros * of_month))
 
     def add(self, terms: Terms, member: Member, charge: Charge) -> None:
         if not (charge.micros or charge.wh):
@@ -187,10 +191,24 @@ def _retail_charges(terms: Terms, sums: dict[str, int], tariff: RetailTariff) ->
         yield Charge("network_rebate", sums["rebate"], received, sharing.network_rebate)
 
 
+def membership_fees(terms: Terms, member: Member, month: str) -> dict[LineKind, Exact]:
+    """Return a member's fees for a whole month. A yearly fee's twelve parts add up exactly."""
+    billing, fees = terms.config.billing, dict[LineKind, Exact]()
+    monthly = billing.monthly_fee if member.monthly_fee is None else member.monthly_fee
+    yearly = billing.yearly_fee if member.yearly_fee is None else member.yearly_fee
+    if monthly and not member.owners:
+        fees["membership_fee"] = as_written(monthly) * MICROS
+    if yearly and not member.owners:
+        twelfth, unit = as_written(yearly) * MICROS / 12, unit_micros(terms.config.currency)
+        months = int(month[-2:])
+        fees["yearly_fee"] = to_unit(twelfth * months, unit) - to_unit(twelfth * (months - 1), unit)
+    return fees
+
+
 def _monthly(
     terms: Terms, member: Member, tariff: RetailTariff, meters: list[Meter], of_month: Fraction
 ) -> Iterator[Charge]:
-    """Yield a member's monthly fees, pro rata. Assets pay only the retailer's standing charge."""
+    """Yield the retailer's standing charge and the fees on meters, pro rata. Assets pay no fees."""
     billing = terms.config.billing
 
     def part(fee: float) -> Exact:
@@ -198,7 +216,6 @@ def _monthly(
 
     yield Charge("standing_charge", part(tariff.monthly_fee) * bool(member.all_meters))
     if not member.owners:
-        yield Charge("membership_fee", part(billing.monthly_fee))
         for meter in meters:
             fee = billing.meter_fee if meter.fee is None else meter.fee
             yield Charge("meter_fee", part(fee), meter=meter.id)

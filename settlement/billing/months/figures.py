@@ -13,6 +13,7 @@ from settlement.billing.months.charges import (
     Charges,
     TermsTotals,
     collects_everything,
+    membership_fees,
     vat_rates,
 )
 from settlement.billing.months.guarantee import guarantee
@@ -80,13 +81,13 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
     months, payers = defaultdict[str, MemberMonth](MemberMonth), defaultdict[str, _Payer](_Payer)
     charges, itemised = Charges(), all(part.items for part in parts)
     for part in parts:
-        for member, totals, fee in _payer_totals(part, month_hours, charges):
+        for member, totals, fee in _payer_totals(part, month, month_hours, charges):
             for name, value in totals.items():
                 months[member.id].totals[name] += value
             payers[member.id].fees += fee
             payers[member.id].under.append((part.terms, member, totals["amount_micros"] + fee))
         if itemised:
-            charges.add_part(part, month_hours)
+            charges.add_part(part, month, month_hours)
     by_id = dict(sorted(months.items()))
     if itemised:
         add_incomes(charges, parts, unit)
@@ -117,7 +118,7 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
 
 
 def _payer_totals(
-    part: TermsTotals, month_hours: int, charges: Charges
+    part: TermsTotals, month: str, month_hours: int, charges: Charges
 ) -> Iterator[tuple[Member, dict[str, int], Fraction]]:
     """Yield each payer with its totals and monthly fees. An asset's are split among its owners."""
     terms = part.terms
@@ -126,7 +127,8 @@ def _payer_totals(
         of_month = Fraction(MICROS * totals["hours"], month_hours)
         standing = as_written(terms.tariffs[terms.tariff[place]].monthly_fee) * of_month
         if not member.owners:
-            yield member, totals, standing + as_written(terms.config.billing.monthly_fee) * of_month
+            fees = sum(membership_fees(terms, member, month).values())
+            yield member, totals, standing + fees * of_month / MICROS
             continue
         owners = list(charges.payers(terms, member))
         shares = np.array([float(weight) for _, weight in owners])

@@ -87,6 +87,8 @@ def start(context: IntakeContext) -> Iterator[Event]:
     if progress.awaited > _last_contiguous(anchor, later, context) + 1:
         forget_clock(context)
     progress.open_intervals, context.reported[:] = progress.open_intervals[:0], EARLIEST
+    punctual = [column for column, first in ranges.first.items() if first == progress.origin]
+    context.reported[punctual] = progress.origin - 1  # so that control waits for their readings
     delete_own_profile(store)
     yield from announce(context)
     for held in release_buffered(context):

@@ -104,6 +104,8 @@ class Member(Model):
         False, description="The community owes the VAT on what this member sells to it."
     )
     collects: Collects | None = added(None, description="Overrides `billing.collects`.")
+    monthly_fee: Fee | None = added(None, description="Overrides that of `billing`.")
+    yearly_fee: Fee | None = added(None, description="Overrides that of `billing`.")
     business: StrictBool = added(False, description="It has no part in an income's excess.")
     building: Id | None = Field(None, description="Groups members for `owen` and `nested-shapley`.")
     share: Weight | None = Field(None, description="Its weight in a static or redistributed key.")

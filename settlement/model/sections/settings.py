@@ -195,6 +195,7 @@ class BillingSettings(Model):
     fees_vat_rate: VatRate | None = added(
         None, description="On the community's fees. By default `vat_rate`."
     )
+    yearly_fee: Fee = added(0.0, description="The community's fee per member and year.")
     meter_fee: Fee = added(0.0, description="The community's fee per meter and month.")
     levies: list[Levy] = added([], max_length=20, description="Further charges per kWh.")
     final_after_days: Count = Field(

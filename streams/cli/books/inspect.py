@@ -15,13 +15,25 @@ from streams.inputs.hints import FileHints
 
 @with_hints
 def inspect(files: ReadingFiles, as_json: AsJson = False, hints: FileHints = NO_HINTS) -> None:
-    """Show what was understood of meter files: totals, gaps and quality."""
+    """Show what was understood of meter files or bank statements."""
     from streams.services import meter_files
 
     result = meter_files.inspect(files, hints)
-    result |= {name: list(map(with_flags, result[name])) for name in ("notes", "doubts")}
+    result |= {
+        name: list(map(with_flags, result[name])) for name in ("notes", "doubts") if name in result
+    }
     if as_json:
         print_text(json.dumps(result, ensure_ascii=False) + "\n")
+    elif "accounts" in result:
+        line = "{account}: {entries:,} booked entries, {total:,.2f} {currency}\n"
+        for account, figures in result["accounts"].items():
+            print_text(
+                line.format(
+                    **figures
+                    | {"account": escaped(account), "currency": escaped(figures["currency"] or "")}
+                )
+            )
+        print_text("".join(f"note: {escaped(note)}\n" for note in result["notes"]))
     else:
         _print(result)
 

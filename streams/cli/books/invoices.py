@@ -14,7 +14,7 @@ from streams.cli.options import (
     Prefix,
 )
 from streams.cli.output import counted, progress, warn
-from streams.errors import CheckFailedError
+from streams.errors import CheckFailedError, escaped
 from streams.services.location import Location
 
 if TYPE_CHECKING:
@@ -54,6 +54,15 @@ def invoice(
     keep_terms: Annotated[
         bool, Option("--keep-terms", help="Issue, although an edit of the terms is not applied.")
     ] = False,
+    leave_out: Annotated[
+        list[str] | None, Option(help="A member whose amounts are to wait; may be repeated.")
+    ] = None,
+    first_number: Annotated[
+        int | None, Option(help="The count with which the year's numbers go on, such as 101.")
+    ] = None,
+    number_prefix: Annotated[
+        str | None, Option(help="Letters before this and all later numbers, such as EEG-.")
+    ] = None,
     out: Annotated[Path | None, Option(help="The PDFs' folder. Default: LEDGER/invoices.")] = None,
     community: CommunityId = None,
     config: IssuerFile = None,
@@ -67,11 +76,16 @@ def invoice(
     from streams.services.invoices import invoice_order, issue_invoices
     from streams.services.parties import Parties
 
-    accepted = {"accept_estimates": accept_estimates, "keep_terms": keep_terms}
+    options = {
+        "accept_estimates": accept_estimates,
+        "keep_terms": keep_terms,
+        "leave_out": leave_out,
+    }
+    numbering = {"first_number": first_number, "number_prefix": number_prefix}
     with progress() as show:
         report = issue_invoices(
             Location(ledger, community, bootstrap, prefix),
-            invoice_order(period, cancel, day, max_estimated=max_estimated, **accepted),
+            invoice_order(period, cancel, day, max_estimated=max_estimated, **options, **numbering),
             Parties(members, config, encoding, date_order),
             preview=preview,
             days_to_pay=days_to_pay,
@@ -104,35 +118,64 @@ def payments(
     again: Annotated[
         int | None, Option(min=1, max=10**9, help="Write this run's files again.")
     ] = None,
+    preview: Annotated[
+        bool, Option("--preview", help="Show what would be moved, and write nothing.")
+    ] = False,
+    member: Annotated[str | None, Option(help="Only this member's payment.")] = None,
+    include: Annotated[
+        list[str] | None,
+        Option(
+            help="Also move what would wait: asked, returned, advance or held; may be repeated."
+        ),
+    ] = None,
+    void: Annotated[
+        int | None,
+        Option(min=1, max=10**9, help="Take back this run, which the bank has not carried out."),
+    ] = None,
+    only: Annotated[
+        str | None, Option(help="With --void: only its debits, or its transfers.")
+    ] = None,
     out: Annotated[Path | None, Option(help="The files' folder. Default: LEDGER/payments.")] = None,
     community: CommunityId = None,
     config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
-    """Write the SEPA files that collect and pay what has been invoiced."""
+    """Write the SEPA files that collect and pay what is open."""
     from streams.cli.books.summary import plain_console, print_notes
     from streams.services.parties import Parties
-    from streams.services.payments import make_payments
+    from streams.services.payments import RunOptions, make_payments
 
     parties = Parties(members, config, encoding, date_order) if members else None
-    report = make_payments(Location(ledger, community), parties, date=day, again=again, out=out)
-    console, run = plain_console(), report.run
+    options = RunOptions(day, member, include or (), preview, again, void, only, out)
+    report = make_payments(Location(ledger, community, bootstrap, prefix), parties, options)
+    console, sent = plain_console(), report.payments
     print_notes(report.notes)
-    warn(run.deferred if run else [])
-    if run and not run.payments:
+    warn(report.deferred)
+    for payment in sent if preview or void else ():
+        amount = money(abs(payment.micros), "EUR")
+        console.print(f"{escaped(payment.member or '')}: {payment.kind} of {amount} EUR")
+    if void:
+        done = "would be" if preview else "are"
+        console.print(f"These payments of run {void} {done} void, and open again: {len(sent)}.")
+    elif not sent and not again:
         console.print("No document waits for a payment file.")
-    elif run:
-        for verb, sign in (("collects", 1), ("pays", -1)):
-            amounts = [sign * p.micros for p in run.payments if sign * p.micros > 0]
-            whom = f"on {report.day}: {counted(len(amounts), 'member')}"
-            console.print(f"Run {run.number} {verb} {_money(sum(amounts), 'EUR')} EUR {whom}.")
+    for verb, sign in (("collect", 1), ("pay", -1)) if sent and not void else ():
+        amounts, does = [sign * p.micros for p in sent if sign * p.micros > 0], f"{verb}s"
+        whom = f"on {sent[0].date}: {counted(len(amounts), 'member')}"
+        does = f"would {verb}" if preview else does
+        console.print(f"Run {sent[0].run} {does} {money(sum(amounts), 'EUR')} EUR {whom}.")
+    for name, path in report.requests.items():
+        asked = "would be asked to pay" if preview else f"is asked to pay: send it {path}"
+        console.print(f"{escaped(name)} has no mandate, and {asked}.")
     for path in report.written:
         console.print(f"Give {path} to the bank, once.")
-    console.print(f"The journal is in {report.journal}.")
+    console.print("Nothing was written." if preview else f"The journal is in {report.journal}.")
 
 
-def _money(micros: int, currency: str) -> str:
+def money(micros: int, currency: str) -> str:
     from settlement.model.currency import in_currency
 
     return f"{in_currency(micros, currency):,}"
@@ -152,10 +195,11 @@ def _list(views: list["InvoiceView"]) -> None:
     for view in views:
         d = view.record
         kind = f"cancels {d.cancels}" if d.cancels else d.kind.replace("_", " ")
-        sums = (_money(micros, currency) for micros in (d.net_micros, d.vat_micros, d.gross_micros))
-        by_hand = (
-            "the member pays" if view.member_must_transfer else "refund by hand, if it was paid"
-        )
-        how = "by the community" if view.payment_route == "community" else by_hand
+        sums = (money(micros, currency) for micros in (d.net_micros, d.vat_micros, d.gross_micros))
+        how = "by the community" if view.payment_route == "community" else "nothing to pay"
+        if view.member_must_transfer:
+            how = "the member pays"
+        if view.paid_micros:
+            how += f"; {money(view.payable_micros, currency)} open"
         table.add_row(d.number, d.member, kind, *sums, how)
     plain_console().print(table)

@@ -31,16 +31,19 @@ from streams.services.location import Location
 
 class Export(StrEnum):
     account = "account"
+    balances = "balances"
     billing = "billing"
     coalitions = "coalitions"
     invoices = "invoices"
     journal = "journal"
     lines = "lines"
+    postings = "postings"
     rejected = "rejected"
     restatements = "restatements"
     setpoints = "setpoints"
     statements = "statements"
     unbilled = "unbilled"
+    unmatched = "unmatched"
 
 
 @with_hints
@@ -136,9 +139,15 @@ def export(
     ledger: Ledger,
     what: Annotated[Export, Argument(help="The table. `billing` has every revision.")],
     community: CommunityId = None,
+    period: Annotated[
+        str | None, Option(help="For the journal: only entries dated in 2026-03, 2026-Q1 or 2026.")
+    ] = None,
 ) -> None:
     """Print one of a ledger's tables as CSV."""
     from streams.services import exports
 
-    with exports.export(Location(ledger, community), what) as table, standard_output() as output:
+    with (
+        exports.export(Location(ledger, community), what, period) as table,
+        standard_output() as output,
+    ):
         exports.write_csv(*table, output)

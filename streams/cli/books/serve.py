@@ -5,7 +5,14 @@ from typing import Annotated
 
 from typer import Option
 
-from streams.cli.options import CommunityId, Ledger
+from streams.cli.options import (
+    DEFAULT_BOOTSTRAP,
+    DEFAULT_PREFIX,
+    Bootstrap,
+    CommunityId,
+    Ledger,
+    Prefix,
+)
 from streams.cli.output import print_text, standard_output
 from streams.errors import AwayError, InputError
 from streams.services.location import Location
@@ -57,6 +64,8 @@ def links(
     revoke: Annotated[
         str | None, Option(help="End this member's link, and print only its new one.")
     ] = None,
+    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Print each member's private link to the dashboard, as CSV."""
     from streams.services.access import TOKEN_VARIABLE, members_links, operators_token
@@ -65,7 +74,7 @@ def links(
     token = operators_token(token_file)
     if token is None:
         raise InputError(f"links are signed with a token: set {TOKEN_VARIABLE} or --token-file")
-    found = members_links(Location(ledger, community), token, url, revoke)
+    found = members_links(Location(ledger, community, bootstrap, prefix), token, url, revoke)
     with standard_output() as output:
         write_csv(["member", "link"], ({"member": m, "link": found[m]} for m in found), output)
 

@@ -64,7 +64,7 @@ class XmlWalker(ContentHandler):
                 cause = f"the XML is damaged or cut short: {error.getMessage()}"
                 raise InputError(f"{source}:{error.getLineNumber()}: {cause}") from None
             except DefusedXmlException:
-                cause = "XML with a DOCTYPE or entities is refused; meter and price files have none"
+                cause = "XML with a DOCTYPE or entities is refused; such files never need them"
                 raise InputError(f"{source}:{self.line}: {cause}") from None
             except (ValueError, LookupError) as error:  # the latter for an unknown encoding
                 raise InputError(f"{source}:{self.line}: {error}") from None

@@ -115,7 +115,10 @@
       <ram:TaxBasisTotalAmount>{{ view.amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
       <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ view.amount(record.vat_micros) }}</ram:TaxTotalAmount>
       <ram:GrandTotalAmount>{{ view.amount(record.gross_micros) }}</ram:GrandTotalAmount>
-      <ram:DuePayableAmount>{{ view.amount(record.gross_micros) }}</ram:DuePayableAmount>
+      {% if view.paid_micros %}
+      <ram:TotalPrepaidAmount>{{ view.amount(view.paid_micros) }}</ram:TotalPrepaidAmount>
+      {% endif %}
+      <ram:DuePayableAmount>{{ view.amount(view.payable_micros) }}</ram:DuePayableAmount>
     </ram:SpecifiedTradeSettlementHeaderMonetarySummation>
     {% for number in referenced %}
     <ram:InvoiceReferencedDocument><ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID></ram:InvoiceReferencedDocument>

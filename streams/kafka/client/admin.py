@@ -41,6 +41,7 @@ _ADDED_LATER = (
     "restatements",
     "unbilled",
     "invoices",
+    "postings",
     "schedules",
     ORDER,
     HISTORY,

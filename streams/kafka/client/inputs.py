@@ -40,6 +40,7 @@ _ORDER_SENSITIVE = (
     messages.TickMessage,
     messages.RestateMessage,
     messages.InvoiceMessage,
+    messages.PostMessage,
 )
 # A delivery's terms take effect only at its flush, so they are sorted early against clock skew.
 _DELIVERY, _DELIVERY_LEAD_MS = re.compile(rb'"delivery": ?"'), 60_000

@@ -148,6 +148,7 @@ class _Sink:
                 )
         with open_to_append(self._ledger) as database:
             followed.store_notes(database, {topic: id for topic, id in ids.items() if id})
+            followed.store_notes(database, {followed.BROKERS: self._connection.bootstrap})
         return offsets
 
     async def _follow(self, reader: Reader, offsets: Offsets) -> None:

@@ -4,21 +4,19 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from settlement.model.postings import SENT
 from streams.ledger.database import Database
+from streams.ledger.postings import file_name, posting_records
 from streams.system.files import unreadable
 
 
 def file_faults(database: Database, community: str, invoices: Path, payments: Path) -> list[str]:
     """Name each PDF and payment file that is altered or unknown. A missing one is no fault."""
-    query = "SELECT number, sha256 FROM drawn WHERE community = ?"
-    pdfs = {f"{number}.pdf": digest for number, digest in database.execute(query, (community,))}
-    query = "SELECT run, debits, transfers FROM payment_runs WHERE community = ?"
-    bank_files = {
-        f"{run:04}-{kind}.xml": hashlib.sha256(xml).hexdigest()
-        for run, *both in database.execute(query, (community,))
-        for kind, xml in zip(("debits", "transfers"), both, strict=True)
-        if xml
-    }
+    postings = posting_records(database, community)
+    pdfs, bank_files = (
+        {file_name(p): p.sha256 for p in postings if p.kind in kinds and p.sha256}
+        for kinds in (("rendered",), SENT)
+    )
     return [
         *_faults(invoices, "*.[pP][dD][fF]", pdfs, "PDF's", "`wattpool invoice` writes it again"),
         *_faults(
@@ -39,5 +37,5 @@ def _faults(
         elif digest not in digests and not path.name.startswith("."):  # a renamed copy is fine
             yield (
                 f"{path}: the ledger has not issued it. If the ledger is an older backup, restore "
-                "the latest; otherwise move the file away"
+                "the latest or use `wattpool recover`; otherwise move the file away"
             )

@@ -29,8 +29,9 @@ from streams.ledger.database import (
 )
 from streams.ledger.exports import FORMAT_1_COLUMNS, csv_text, in_units, statements_csv
 from streams.ledger.inputs import DamagedInputError, stored_inputs
-from streams.ledger.invoices import faults_of_documents, faults_of_pdfs
+from streams.ledger.invoices import faults_of_documents
 from streams.ledger.old_statements import recompute_old_statements, stored_old_statements
+from streams.ledger.postings import faults_of_attachments, faults_of_format_2
 from streams.ledger.progress import OnProgress
 from streams.ledger.queries import issued_statements, latest_statements, parsed
 from streams.ledger.writer import KEYED_TABLES, files_checksum
@@ -88,7 +89,8 @@ def verify_ledger(
         settled = [c for c in communities(again) if c.id not in replay.stopped]
         faults += imbalances(books, settled)
         faults += (fault for c in settled for fault in faults_of_documents(stored, c.id))
-        faults += faults_of_pdfs(stored)
+        faults += (fault for c in settled for fault in faults_of_format_2(stored, c.id))
+        faults += faults_of_attachments(stored)
     bills, statements, restatements, documents = counts
     verified = Verified(
         bills, statements, restatements, documents, replay.to_come, sorted(replay.stopped)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 from settlement.model.currency import unit_micros
 from settlement.model.records import StatementLine, StatementRecord
 from settlement.numerics.rounding import to_unit
+from streams.ledger.reports.chart_of_accounts import account_of
 
 # The account's entries and their labels. They add up to what is due from the members.
 ENTRIES = {
@@ -23,17 +24,6 @@ ENTRIES = {
     "vat": "VAT, to pass on",
 }
 _RETAINED = ("margin", "imbalance", "fees", "income_paid", "rounding")
-_ENTRY_OF = {
-    **dict.fromkeys(("received", "supplied", "deviation", "guarantee", "battery_reward"), "margin"),
-    **dict.fromkeys(("membership_fee", "meter_fee"), "fees"),
-    **dict.fromkeys(("income", "earned"), "income_paid"),
-    **dict.fromkeys(("grid_import", "grid_export"), "retailers"),
-    **dict.fromkeys(("network_rebate", "standing_charge", "peak"), "retailers"),
-    "sharing_fee": "sharing_fees",
-    "levy": "levies",
-    "rounding": "rounding",
-    "vat": "vat",
-}
 
 
 class CommunityAccount(BaseModel):
@@ -62,7 +52,7 @@ def _account(statements: list[StatementRecord]) -> CommunityAccount:
     first, lines = statements[0], [line for statement in statements for line in statement.lines]
     entries, wh = Counter(dict.fromkeys(ENTRIES, 0)), Counter[str]()
     for line in lines:
-        entries[_ENTRY_OF[line.kind]] += line.micros
+        entries[account_of(line).entry] += line.micros
         wh[line.kind] += line.wh or 0
     earned = sum(line.base_micros for line in lines if line.kind == "earned")
     imbalance_wh = wh["received"] - wh["supplied"]

@@ -1,0 +1,1 @@
+"""The members' accounts: what each one owes, and the rules on what may be posted to them."""

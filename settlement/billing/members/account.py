@@ -1,0 +1,182 @@
+"""One member's account: what is open, and how each part of that is to be settled.
+
+Amounts are micros, and positive where the member owes. Only `for_runs` is ever debited or paid out.
+"""
+
+from collections.abc import Callable
+from datetime import date
+
+from pydantic import BaseModel
+
+from settlement.model.blocks import Block
+from settlement.model.postings import OWN_TRANSFER, WAITING
+from settlement.model.records import PostingRecord
+
+
+class AskedItem(BaseModel):
+    """An amount that the member has to pay by itself. It may have done so, unseen."""
+
+    micros: int
+    due: date
+    documents: list[str] = []
+    posting: int  # the one that made it
+    returned: bool = False  # it is known to be unpaid, so a credit is set off against it
+
+
+class UnrenderedDocument(BaseModel):
+    """A document that has no PDF yet, and so does not say how it is paid."""
+
+    micros: int
+    months: list[str]
+    cancels: str | None
+
+
+class MemberAccount(Block):
+    unrendered: dict[str, UnrenderedDocument] = {}
+    for_runs: int = 0
+    unbatched: list[str] = []  # the documents that `for_runs` is about
+    due: date = date.min  # no debit may come earlier
+    asked: list[AskedItem] = []
+    advance: int = 0  # paid ahead, and so negative
+    held: int = 0  # it may have been settled in a time that a restored backup has lost
+    # The months of cancelled invoices that were not to be debited. Nor are their replacements.
+    not_to_debit: list[str] = []
+    awaits_replacement: bool = False  # it owes because a credit note was cancelled
+    erased: bool = False
+
+    @property
+    def open_micros(self) -> int:
+        unrendered = sum(document.micros for document in self.unrendered.values())
+        return unrendered + self.for_runs + self.asked_micros + self.advance + self.held
+
+    @property
+    def asked_micros(self) -> int:
+        return sum(item.micros for item in self.asked)
+
+    @property
+    def credit_micros(self) -> int:
+        """What has been paid or credited, and can be deducted from a new invoice."""
+        return -self.advance - min(self.for_runs, 0)
+
+    def may_debit(self, number: str) -> bool:
+        """Tell whether an unrendered document replaces none that the member was asked to pay."""
+        return set(self.not_to_debit).isdisjoint(self.unrendered[number].months)
+
+    def render(self, posting: PostingRecord, *, is_held: bool) -> None:
+        """Take in how a document is to be paid, as its PDF says."""
+        number, due = posting.documents[0], posting.due or posting.date
+        document = self.unrendered.pop(number)
+        micros, asks = document.micros, posting.paid_by == OWN_TRANSFER and document.micros > 0
+        if document.cancels:
+            owed = self.asked_micros
+            micros += self._clear(-micros, lambda item: document.cancels in item.documents)
+            micros += self._clear(-micros, lambda item: item.returned)
+            if self.asked_micros < owed:
+                self.not_to_debit = sorted({*self.not_to_debit, *document.months})
+        else:
+            self._use_credit(posting.micros)
+            micros -= posting.micros
+        if document.micros > 0 and not document.cancels:
+            self.not_to_debit = [m for m in self.not_to_debit if m not in document.months]
+        self.awaits_replacement = bool(document.cancels) and (self.awaits_replacement or micros > 0)
+        if is_held:
+            self.held += micros
+        elif asks:
+            self.asked.append(
+                AskedItem(micros=micros, due=due, documents=[number], posting=posting.number)
+            )
+        else:
+            self.for_runs, self.due = (
+                self.for_runs + micros,
+                max(self.due, due if micros > 0 else date.min),
+            )
+            self.unbatched.append(number)
+        self._set_off()
+
+    def post(self, posting: PostingRecord, earlier: PostingRecord | None) -> None:
+        """Apply a posting. `earlier` is the one that it refers to."""
+        change, documents = posting.change_micros, (earlier or posting).documents
+        item = AskedItem(
+            micros=change, due=posting.date, documents=documents, posting=posting.number
+        )
+        match posting.kind:
+            case "debit" | "transfer":
+                self.for_runs += change
+                self.unbatched = [number for number in self.unbatched if number not in documents]
+            case "returned" if change > 0:
+                self.asked.append(item.model_copy(update={"returned": True}))
+            case "returned" | "void":
+                self.for_runs, self.unbatched = self.for_runs + change, documents + self.unbatched
+            case "advance":
+                self.advance += change
+            case "opening" if change > 0:
+                self.asked.append(item)
+            case "opening":
+                self.for_runs += change
+            case "reversal" if change < 0 and earlier:
+                change += self._clear(-change, lambda item: item.posting == earlier.number)
+                self.for_runs += change
+            case "requested":
+                asked = {"micros": posting.micros, "due": posting.due, "documents": self.unbatched}
+                self.asked.append(item.model_copy(update=asked))
+                self.for_runs -= posting.micros
+            case "released":
+                self._release(posting.reference)
+            case "held":
+                self.held, self.for_runs = self.held + self.for_runs, 0
+            case "erased":
+                self.erased = True
+            case _ if change < 0:
+                self._receive(-change, documents)
+            case _ if change > 0:
+                is_advance = bool(earlier and earlier.kind == "advance")
+                held = 0 if is_advance else min(change, max(-self.held, 0))
+                credited = min(change - held, self.credit_micros)
+                self.held, item.micros = self.held + held, change - held - credited
+                self._use_credit(credited, advance_first=is_advance)
+                self.asked.append(item)
+        self._set_off()
+
+    def waiting(self) -> dict[str, int]:
+        """Return the parts of what is open that no run moves, unless the treasurer says so."""
+        returned = sum(item.micros for item in self.asked if item.returned)
+        figures = self.asked_micros - returned, returned, self.advance, self.held
+        return dict(zip(WAITING, figures, strict=True))
+
+    def _release(self, part: str) -> None:
+        self.for_runs += self.waiting()[part]
+        self.advance, self.held = self.advance * (part != "advance"), self.held * (part != "held")
+        for item in self.asked:
+            if part == ("returned" if item.returned else "asked"):
+                self.unbatched += item.documents
+                self.due, item.micros = max(self.due, item.due), 0
+
+    def _receive(self, micros: int, documents: list[str]) -> None:
+        """Apply a payment to the documents that it names, and then to the oldest items."""
+        micros -= self._clear(micros, lambda item: not set(documents).isdisjoint(item.documents))
+        named = min(micros, max(self.for_runs, 0)) * (not set(documents).isdisjoint(self.unbatched))
+        micros -= self._clear(micros - named, lambda _: True)
+        held = min(micros - named, max(self.held, 0))
+        self.held, self.for_runs = self.held - held, self.for_runs - (micros - held)
+
+    def _clear(self, most: int, applies: Callable[[AskedItem], bool]) -> int:
+        """Take up to `most` off the asked items that it applies to, and return how much."""
+        cleared = 0
+        for item in filter(applies, self.asked):
+            part = max(min(item.micros, most - cleared), 0)
+            item.micros, cleared = item.micros - part, cleared + part
+        return cleared
+
+    def _use_credit(self, micros: int, *, advance_first: bool = True) -> None:
+        others = 0 if advance_first else max(-self.for_runs, 0)
+        of_advance = max(min(micros - others, -self.advance), 0)
+        self.advance, self.for_runs = self.advance + of_advance, self.for_runs + micros - of_advance
+
+    def _set_off(self) -> None:
+        """Net what is known to be unpaid against any credit."""
+        self._use_credit(self._clear(self.credit_micros, lambda item: item.returned))
+        of_advance = max(min(self.for_runs, -self.advance), 0)
+        self.advance, self.for_runs = self.advance + of_advance, self.for_runs - of_advance
+        self.asked = [item for item in self.asked if item.micros]
+        if not self.for_runs:
+            self.unbatched, self.awaits_replacement = [], False

@@ -1,0 +1,1 @@
+"""Read bank statements."""

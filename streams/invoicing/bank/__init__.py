@@ -1,0 +1,1 @@
+"""Reconcile bank statements with the members' accounts."""
