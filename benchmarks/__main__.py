@@ -11,7 +11,7 @@ from benchmarks.usage import parser_for
 PARTS = {
     "embedded": "`wattpool run`, and the command's start-up",
     "restating": "adding a month to a ledger, and restating a year",
-    "invoices": "a thousand members' documents",
+    "invoices": "a thousand members' documents, and reconciling their payments",
     "throughput": "the workers' readings per CPU-second; starts a broker",
     "latency": "from an hour's last reading to its last bill; starts a broker",
 }

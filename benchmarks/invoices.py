@@ -1,20 +1,26 @@
-"""A thousand members' documents, against the PDF library alone on as many pages."""
+"""A thousand members' documents against the PDF library alone, and reconciling their payments."""
 
 import pickle
+import shutil
 import sys
-from datetime import datetime, timedelta
+import time
+from datetime import date, datetime, timedelta
 from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
+import wattpool
 from benchmarks.embedded import GB, compared, cost_of
 from benchmarks.table import Row, print_table
 from benchmarks.usage import parser_for
+from harness.banks import OWN, Line, camt
 from harness.processes import WATTPOOL
-from harness.registers import issuer_table, register_rows, register_text
+from harness.registers import account, issuer_table, register_rows, register_text
+from settlement.billing.members.open_items import OpenItems
 from streams.inputs.config_file import read_config
 from streams.inputs.register import read_register
 from streams.invoicing.pdf import page_data
+from streams.invoicing.references import payment_reference
 from streams.invoicing.rendering import invoice_views, with_charts
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading
@@ -64,10 +70,35 @@ def write_june(folder: Path) -> None:
 def write_pages(folder: Path) -> int:
     register = read_register(folder / "register.csv", read_config(folder / "c.toml").invoicing)
     with reading(folder / "out") as database:
-        views, _ = invoice_views(invoice_records(database), register, 14, {})
+        documents = invoice_records(database)
+        views, _ = invoice_views(documents, register, 14, OpenItems.of(documents, []))
         views = with_charts(views, database, find_community(database, None))
     (folder / "pages").write_bytes(pickle.dumps(list(map(page_data, views))))
     return len(views)
+
+
+def reconciling_s(folder: Path, count: int) -> float:
+    """Time a statement of part payments, payments known only by IBAN, and strangers' money."""
+    random, lines = Random(count), []
+    with reading(folder / "out") as database:
+        documents = [
+            document for document in invoice_records(database) if document.gross_micros > 0
+        ]
+    for number in range(count):
+        document, day = documents[number % len(documents)], date.today() + timedelta(number % 28)
+        iban, cents = account(MEMBERS.index(document.member) + 1), document.gross_micros // 10_000
+        part = Line(day, random.randrange(1, 99), payment_reference(document.number, OWN), iban)
+        lines.append(
+            random.choice([part, Line(day, cents, "energy", iban), Line(day, 1000, "gift")])
+        )
+        lines[-1].bank_id = str(number)
+    (folder / "statement.xml").write_text(camt(lines, 0))
+    copy = shutil.copytree(
+        folder / "out", folder / f"out-{count}", ignore=shutil.ignore_patterns("*.pdf")
+    )
+    started = time.process_time()
+    wattpool.Ledger(copy).reconcile(folder / "statement.xml", members=folder / "register.csv")
+    return time.process_time() - started
 
 
 def measure() -> list[Row]:
@@ -80,10 +111,12 @@ def measure() -> list[Row]:
         pages = write_pages(folder)
         template = Path(__file__).parents[1] / "streams/invoicing/templates/page.typ"
         alone = cost_of(sys.executable, "-c", TYPST_ALONE, folder, template)
+        _, few_s, many_s = (reconciling_s(folder, count) for count in (10, 1000, 10_000))
     what = f"`invoice` for 1,000 members, against Typst alone on its {pages:,} pages"
     return [
         compared(what, ours.seconds, alone.seconds, "s", 2),
         compared("Its peak memory", ours.peak_mb, GB, "MB", 1),
+        compared("Reconciling 10,000 bank lines, against 1,000", many_s, few_s, "s", 12),
     ]
 
 

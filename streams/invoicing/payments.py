@@ -3,10 +3,13 @@
 import re
 from dataclasses import dataclass
 from datetime import date
+from functools import cache
+from importlib.resources import files
 from typing import Any
 
 from sepaxml import SepaDD, SepaTransfer
 from text_unidecode import unidecode
+from xmlschema import XMLSchema
 
 from streams.inputs.register import Party
 
@@ -48,8 +51,14 @@ def sepa_xml(batch: str, issuer: Party, payments: list[Payment], day: date) -> b
                 "mandate_date": party.mandate_date,
             }
         )
-    xml: bytes = file.export(validate=True)
+    xml: bytes = file.export(validate=False)  # it would load the schema anew for each file
+    _schema(schema).validate(xml.decode())
     return re.sub(rb"<(MsgId|PmtInfId)>[^<]*", rb"<\1>%b" % batch.encode(), xml)
+
+
+@cache
+def _schema(name: str) -> XMLSchema:
+    return XMLSchema(str(files("sepaxml") / f"schemas/{name}.xsd"))
 
 
 def _account_fields(party: Party) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import time
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -231,13 +232,18 @@ def _format(database: sqlite3.Connection, path: Path) -> int:
         raise LedgerError(f"{path}: not a wattpool ledger")
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
     refuse_newer(version, path)
+    # Users may add views and indexes of their own.
+    if version < 1 or not _layout_of_format(version) <= layout:
+        raise DamagedError
+    return version
+
+
+@cache
+def _layout_of_format(version: int) -> set[tuple[str, str]]:
     with closing(sqlite3.connect(":memory:")) as fresh:
         for statement in schema_statements(until=version):
             fresh.execute(statement)
-        # Users may add views and indexes of their own.
-        if version < 1 or not _layout(fresh) <= layout:
-            raise DamagedError
-    return version
+        return _layout(fresh)
 
 
 def _layout(database: sqlite3.Connection) -> set[tuple[str, str]]:

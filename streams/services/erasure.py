@@ -7,7 +7,7 @@ from settlement.model.base import composed
 from settlement.model.postings import SENT
 from streams.embedded.run import open_run
 from streams.errors import InputError, NotFoundError
-from streams.inputs.bank.statement import Transaction
+from streams.inputs.bank.statement import BankTransaction
 from streams.invoicing.bank.lines import EXPLAINING, Entries, store_entries, stored_entries
 from streams.ledger.communities import member_names
 from streams.ledger.database import follows_topics
@@ -63,7 +63,7 @@ def erase(location: Location, member: str, *, preview: bool = False) -> Erasure:
         entry.text = ""
         for place, one in enumerate(entry.transactions):
             if record.part in (None, place + 1):
-                entry.transactions[place] = Transaction(micros=one.micros)
+                entry.transactions[place] = BankTransaction(micros=one.micros)
     warnings = [
         f"take {member!r} out of the register, and out of your own copies, statements and backups"
     ]

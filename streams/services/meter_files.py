@@ -9,7 +9,7 @@ from settlement.model.clock import utc_text
 from settlement.model.currency import in_currency
 from streams.errors import InputError, concerning
 from streams.inputs.bank.readers import is_statement, read_statements
-from streams.inputs.bank.statement import Entry, Statement
+from streams.inputs.bank.statement import BankEntry, Statement
 from streams.inputs.checks import refuse_ambiguous
 from streams.inputs.draft import drafted_config
 from streams.inputs.hints import FileHints
@@ -67,7 +67,7 @@ def _channel(summary: Summary) -> dict[str, Any]:
 
 
 def _accounts(statements: list[Statement]) -> dict[str, Any]:
-    by_account, accounts = defaultdict[tuple[str, str], list[Entry]](list), {}
+    by_account, accounts = defaultdict[tuple[str, str], list[BankEntry]](list), {}
     for statement in statements:
         by_account[statement.account or "account", statement.currency] += statement.entries
     for (account, currency), entries in by_account.items():

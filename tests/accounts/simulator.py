@@ -297,7 +297,7 @@ class Simulation:
 
     def reconcile(self, months):
         """Give the statements of these months, each with some days of its neighbours."""
-        if self.happens("stranger", 0.2):
+        if self.today < end_of(24).date() and self.happens("stranger", 0.2):
             self.book(
                 Line(
                     self.today + timedelta(9),

@@ -172,7 +172,7 @@ def test_payments_by_hand_a_write_off_and_taking_one_back():
     ("arguments", "cause"),
     [
         (["paid", "ana", "1"], "there is no member 'ana'"),
-        (["pay", "anna", "1"], "did you mean 'paid'"),
+        (["pay", "anna", "1"], "'pay' is unknown"),
         (["paid", "anna", "1,200"], "is no amount"),
         (["paid", "anna", "1.000"], "is no amount"),
         (["paid", "anna", "1.005"], "more decimals than EUR"),

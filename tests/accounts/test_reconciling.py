@@ -77,8 +77,7 @@ def test_a_batch_a_return_with_its_fee_a_part_payment_and_a_stranger(writer):
         (from_bert(text="Invoice no. 2026-000002.", iban=STRANGER), None),
         (from_bert(500_000, text="Grant 2026-000002", iban=STRANGER), "72.00"),
         (from_bert(-7200, text="Our invoice 2026-000002", iban=STRANGER), "72.00"),
-        (from_bert(text="RF162026000002", iban=STRANGER), None),  # the number is in it
-        (from_bert(8000, text="RF162026000002", iban=STRANGER), "72.00"),
+        (from_bert(text="RF162026000002", iban=STRANGER), "72.00"),  # wrong check digits
         (from_bert(8000, iban=STRANGER), "-8.00"),
         (from_bert(14_400, text="2026-000001 2026-000002"), "72.00"),
         (from_bert(text=payment_reference("2026-000002", "BE00"), iban=STRANGER), None),

@@ -51,7 +51,7 @@ def test_each_rate_of_vat_goes_to_its_own_account_also_when_it_changes_within_a_
     register(farm={"tax_number": "1"})
     invoice()
     assert [row["gross"] for row in export("invoices")] == ["82.80", "82.80", "-108.48"]
-    assert [row["vat"] for row in export("statements")] == ["10.80", "10.80", "-12.48"]
+    assert [row["due"] for row in export("statements")] == ["82.80", "82.80", "-108.48"]
     assert sums(export("journal")) == {
         "assets:members": "57.12",
         "income:energy": "-144.00",

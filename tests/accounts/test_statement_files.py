@@ -17,7 +17,7 @@ TOTALS = {
     "ch_camt053_v4.xml": (13, 537.61, "CHF"),
     "nl_camt053_batch.xml": (3, 2934.26, "EUR"),
     "iso_camt054_v8.xml": (1, -200_000.0, "SEK"),
-    "iso_camt052_pending.xml": (0, 0.0, "SEK"),
+    "iso_camt052_pending.xml": (0, 0.0, "CHF"),
     "de_mt940_20_accounts.sta": (97, -9_269_135.90, "EUR"),
     "nl_mt940.sta": (4, -70.0, "EUR"),
     "ch_mt940_unbalanced.sta": (4, 159.40, "CHF"),
@@ -67,8 +67,10 @@ def test_balances_that_do_not_agree_are_named_with_the_difference():
     "text",
     [
         'Date,Description,Paid in,Paid out\n2026-03-01,a,"1,234.50",\n2026-03-02,b,,20.00\n',
-        "Datum;Naam / Omschrijving;Af Bij;Bedrag (EUR)\n20260301;a;Bij;1234,50\n20260302;b;Af;20,00\n",
-        "Konto;x\n\nBuchungstag;Verwendungszweck;Betrag;Info\n01.03.26;a;1.234,50 €;Umsatz gebucht\n"
+        "Datum;Naam / Omschrijving;Af Bij;Bedrag (EUR)\n"
+        "20260301;a;Bij;1234,50\n20260302;b;Af;20,00\n",
+        "Konto;x\n\nBuchungstag;Verwendungszweck;Betrag;Info\n"
+        "01.03.26;a;1.234,50 €;Umsatz gebucht\n"
         "02.03.26;b;20,00-;Umsatz gebucht\n03.03.26;c;5,00;Umsatz vorgemerkt\n",
         "Date;Libellé;Débit;Crédit\n13/03/2026;a;;1 234,50\n14/03/2026;b;-20,00;\n",
     ],

@@ -131,10 +131,10 @@ def test_the_epc_code_is_read_back_and_only_where_the_member_pays():
     assert code[0] == "BCD" and code[5:8] == ["Example Energy Community", account(0), "EUR5.76"]
     assert iso11649.validate(code[9])[4:] == "2026000001" and code[9] in text_of(pdf("2026-000001"))
     assert codes_in(pdf("2026-000002")) == []
-    invoice("--cancel", "2026-000001")
     register(flat=MANDATE)
+    june(name="more.csv", kwh=2)
     invoice("2026-06")
-    assert codes_in(pdf("2026-000004")) == [] and "mandate M-1" in text_of(pdf("2026-000004"))
+    assert codes_in(pdf("2026-000003")) == [] and "mandate M-1" in text_of(pdf("2026-000003"))
 
 
 @pytest.mark.parametrize(

@@ -23,7 +23,7 @@ from tests.kafka.test_worker import billed, configure, expected, readings, row
 from tests.kafka.trapped_worker import set_trap, sprung_file
 
 NEW_TOPICS = ("restatements", "unbilled")
-UNUSED = ("invoices", "schedules")
+UNUSED = ("invoices", "postings", "schedules")
 
 
 def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_path):

@@ -99,7 +99,9 @@ def test_the_records_of_a_run_keep_to_their_schemas():
     records = [pair for to, value in messages for pair in stream.send(to, json.loads(value))]
     invoiced = Pipeline(community(billing={"vat_rate": 0.2})).deliver(hours([-25], a=900, b=-900))
     invoiced.publish("control", type="invoice", period="2026-02", date="2026-03-02")
-    records += [("invoices", one) for one in invoiced.records["invoices"]]
+    payment = {"kind": "paid", "date": "2026-03-09", "member": "a", "micros": 10_000}
+    invoiced.publish("control", type="post", postings=[payment])
+    records += [(to, one) for to in ("invoices", "postings") for one in invoiced.records[to]]
     alliance = Pipeline(pair()).read(hours([0], town=100_000, works=-60_000))
     records += [("schedules", one) for one in alliance.records["schedules"]]
     for topic, record in records:

@@ -83,7 +83,7 @@ def test_the_migration_is_part_of_the_first_transaction(old):
     assert format_of(old) == 1
     with database.writing(old):
         pass
-    assert format_of(old) == 2
+    assert format_of(old) == database.FORMAT_VERSION
     verifies(old)
 
 
@@ -179,7 +179,7 @@ def test_a_ledger_in_postgresql(old):
 
         with postgres.writing(address) as ledger:
             Writer(ledger, repeats=True).write_records(as_records(restated_ledger()))
-        assert server.value("postgres", "TABLE wattpool.format") == 2
+        assert server.value("postgres", "TABLE wattpool.format") == database.FORMAT_VERSION
         with postgres.reading(address) as ledger, database.reading(old.parent / "out") as same:
             for _, records in EXPORTS.values():
                 assert list(records(ledger, "elm-street")) == list(records(same, "elm-street"))

@@ -86,7 +86,7 @@ def test_a_statement_has_every_line_and_they_add_up():
 def test_a_members_token_reads_that_member_alone():
     run(READINGS.replace("b,", "neighbour,"), CONFIG.replace('"b"', '"neighbour"'))
     member = visitor(members_token(SECRET, "elm-street", "a"))
-    assert len(every_route()) == 14
+    assert len(every_route()) == 15
     for route in every_route():
         own = member.get(route, params=WHEN)
         assert own.status_code == 200, route

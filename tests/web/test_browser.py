@@ -104,7 +104,7 @@ def test_from_the_community_down_to_one_hour_the_figures_are_the_ledgers(page, f
         ".lead"
     )
 
-    page.restore()
+    page.go_back()
     page.click("#statements-by-period >> text=2017-04")
     stated = pd.read_csv(folder / "statements.csv").set_index(["period", "member"])
     assert number(page.inner_text(".due tfoot td:last-child")) == abs(stated.due["2017-04", member])
@@ -149,6 +149,6 @@ def test_names_stay_text_and_links_keep_them_whole(page):
         assert page.inner_text("h1") == f"{name} <i>=1+1"
         page.click("#hours a")
         assert page.inner_text(".lead").startswith(f"{name} is owed")
-        page.restore()
+        page.go_back()
         page.click("#statements-by-period a")
         assert page.inner_text(".lead") == f"<i>=1+1 · {name}"

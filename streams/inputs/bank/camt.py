@@ -7,14 +7,15 @@ from xml.sax.xmlreader import AttributesImpl
 
 from streams.inputs.bank.statement import (
     MAX_TEXT,
-    Entry,
+    BankEntry,
+    BankTransaction,
     Statement,
-    Transaction,
     checked_day,
     micros_in,
+    text_of,
 )
 from streams.inputs.formats.safe_xml import XmlWalker, xml_head
-from streams.inputs.tables.sources import Source
+from streams.inputs.tables.sources import Source, in_memory
 
 _FORMATS = {"Rpt": "camt.052", "Stmt": "camt.053", "Ntfctn": "camt.054"}
 _PARTS = ("Bal", "Ntry", "TxDtls")
@@ -51,7 +52,8 @@ def is_camt(source: Source) -> bool:
 
 
 def read_camt(source: Source) -> list[Statement]:
-    (reader := _CamtReader(source)).walk(source)
+    text = re.sub(r"^[\s\ufeff]*<\?xml[^>]*>", "", text_of(source))
+    (reader := _CamtReader(source)).walk(in_memory(source.name, text.encode()))
     return reader.statements
 
 
@@ -92,12 +94,13 @@ class _CamtReader(XmlWalker):
             self._details.append(texts)
             if len(self._details) > _MAX_TRANSACTIONS:
                 raise ValueError(f"an entry has at most {_MAX_TRANSACTIONS:,} transactions")
-        elif tag in _PARTS:
-            _take_currency(statement, texts.first("Amt@Ccy"))
-            self._entry(texts, statement) if tag == "Ntry" else _balance(texts, statement)
+        elif tag == "Ntry":
+            self._entry(texts, statement)
+        elif tag == "Bal":
+            _balance(texts, statement)
         else:
             statement.account = texts.first("Acct/Id/IBAN", "Acct/Id/Othr/Id")
-            _take_currency(statement, texts.first("Acct/Ccy"))
+            statement.currency = statement.currency or texts.first("Acct/Ccy")
             if not statement.account:
                 raise ValueError("the statement names no account")
             statement.notes += [
@@ -112,12 +115,13 @@ class _CamtReader(XmlWalker):
             self._pending += 1
             return
         micros = texts.signed_micros()
+        _take_currency(statement, texts.first("Amt@Ccy"))
         batches = [texts.first(f"NtryDtls/Btch/{name}") for name in ("MsgId", "PmtInfId")]
         batches += (
             one.first(f"Refs/{name}") for one in details[:1] for name in ("MsgId", "PmtInfId")
         )
         statement.add(
-            Entry(
+            BankEntry(
                 date=texts.day("BookgDt", "ValDt"),
                 micros=micros,
                 text=texts.joined("AddtlNtryInf"),
@@ -136,13 +140,14 @@ def _take_currency(statement: Statement, currency: str) -> None:
 
 def _balance(texts: _Texts, statement: Statement) -> None:
     code = texts.first("Tp/Cd")
+    _take_currency(statement, texts.first("Amt@Ccy"))
     if code in ("OPBD", "PRCD"):
         statement.opening_micros = texts.signed_micros()
     elif code == "CLBD":
         statement.closing = texts.day("Dt"), texts.signed_micros()
 
 
-def _transaction(texts: _Texts, entry_micros: int, currency: str) -> Transaction:
+def _transaction(texts: _Texts, entry_micros: int, currency: str) -> BankTransaction:
     side = texts.first("CdtDbtInd") or ("CRDT" if entry_micros > 0 else "DBIT")
     given = (
         path for path in ("Amt", "AmtDtls/TxAmt/Amt") if texts.first(f"{path}@Ccy") == currency
@@ -152,7 +157,7 @@ def _transaction(texts: _Texts, entry_micros: int, currency: str) -> Transaction
     is_return = any(path.startswith("RtrInf") for path in texts)
     other = "Dbtr" if (side == "CRDT") != is_return else "Cdtr"
     end_to_end = texts.first("Refs/EndToEndId")
-    return Transaction(
+    return BankTransaction(
         micros=micros_in(amount) * (1 if side == "CRDT" else -1) if amount else None,
         name=texts.first(f"RltdPties/{other}/Nm"),
         iban=texts.first(f"RltdPties/{other}Acct/Id/IBAN"),

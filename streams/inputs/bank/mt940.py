@@ -6,16 +6,16 @@ from datetime import date
 
 from streams.errors import InputError
 from streams.inputs.bank.statement import (
-    MAX_BYTES,
     MAX_TEXT,
-    Entry,
+    BankEntry,
+    BankTransaction,
     Statement,
-    Transaction,
     checked_day,
     micros_in,
+    text_of,
 )
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.text import ascii_head, decoded, detected_encoding
+from streams.inputs.tables.text import ascii_head
 
 _FIELD = re.compile(r"(?:.*\{4:)?:(\d\d[A-Z]?):(.*)")
 _BALANCE = re.compile(r"([CD])(\d{6})([A-Z]{3})([\d,]+)\s*", re.ASCII)
@@ -70,13 +70,8 @@ def read_mt940(source: Source) -> list[Statement]:
 
 def _fields(source: Source) -> Iterator[tuple[int, str, list[str]]]:
     """Yield each field's line number, tag and lines."""
-    with source.open() as file:
-        if len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise ValueError(f"a statement has at most {MAX_BYTES // 10**6} MB; split it")
-    encoding = detected_encoding(raw[:4096])
-    text = raw.decode(encoding, errors="replace") if encoding else decoded(raw)
     field: tuple[int, str, list[str]] | None = None
-    for number, line in enumerate(re.split(r"\r*\n|\r", text), 1):
+    for number, line in enumerate(re.split(r"\r*\n|\r", text_of(source)), 1):
         found = _FIELD.match(line[:MAX_TEXT].lstrip("\ufeff\x01"))
         if field and (found or re.fullmatch(r"-(\}.*|\x03)?\s*", line)):
             yield field
@@ -101,7 +96,7 @@ def _balance(text: str) -> tuple[date, str, int]:
     return _day(found[2] if int(found[2]) else "000101"), found[3], micros
 
 
-def _entry(lines: list[str]) -> Entry:
+def _entry(lines: list[str]) -> BankEntry:
     if not (found := _LINE.fullmatch(lines[0].rstrip())):
         raise ValueError("it is no statement line, such as :61:2603010301C10,00NTRFNONREF")
     year, month, day = found["value"][:2], int(found["value"][2:4]), (found["booked"] or "").strip()
@@ -109,16 +104,16 @@ def _entry(lines: list[str]) -> Entry:
     shift = round((month - int(day[:2])) / 12) if day else 0
     own, more = found["own"].strip(), " ".join(lines[1:]).strip()
     bank_id, account = (found["bank"] or "").strip(), _IBAN.fullmatch(more)
-    return Entry(
+    return BankEntry(
         date=_day(f"{int(year) + shift:02}{day}" if day else found["value"]),
         micros=_SIGNS[found["side"]] * micros_in(found["amount"].replace(",", ".")),
         text=" ".join(filter(None, (own * (own not in ("NONREF", "EREF", "KREF+")), more))),
         bank_id="" if bank_id == "NONREF" else bank_id,
-        transactions=[Transaction(iban=more if account else "")],
+        transactions=[BankTransaction(iban=more if account else "")],
     )
 
 
-def _add_text(entry: Entry, text: str) -> None:
+def _add_text(entry: BankEntry, text: str) -> None:
     [one] = entry.transactions
     if re.match(r"\d{3}\?\d\d", text):
         parts = [

@@ -7,10 +7,14 @@ from decimal import Decimal
 
 from pydantic import BaseModel
 
+from streams.errors import InputError
+from streams.inputs.tables.sources import Source
+from streams.inputs.tables.text import decoded, detected_encoding
+
 MAX_ENTRIES, MAX_BYTES, MAX_TEXT = 200_000, 100 * 10**6, 1000
 
 
-class Transaction(BaseModel):
+class BankTransaction(BaseModel):
     """One payment within an entry."""
 
     micros: int | None = None  # where the statement gives it, in the account's currency
@@ -20,7 +24,7 @@ class Transaction(BaseModel):
     end_to_end: str = ""
 
 
-class Entry(BaseModel):
+class BankEntry(BaseModel):
     """One booked line, which may be a batch of several transactions."""
 
     date: date
@@ -28,7 +32,7 @@ class Entry(BaseModel):
     text: str = ""
     bank_id: str = ""
     batches: list[str] = []  # the ids of the payment file that it comes from
-    transactions: list[Transaction] = []
+    transactions: list[BankTransaction] = []
     marks: list[str] = []  # by which it is known again in another statement
 
 
@@ -38,7 +42,7 @@ class Statement:
     format: str
     account: str = ""  # empty if the file does not say, like the currency
     currency: str = ""
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[BankEntry] = field(default_factory=list)
     opening_micros: int | None = None
     closing: tuple[date, int] | None = None
     notes: list[str] = field(default_factory=list)
@@ -47,10 +51,19 @@ class Statement:
     def total_micros(self) -> int:
         return sum(entry.micros for entry in self.entries)
 
-    def add(self, entry: Entry) -> None:
+    def add(self, entry: BankEntry) -> None:
         if len(self.entries) == MAX_ENTRIES:
             raise ValueError(f"a statement has at most {MAX_ENTRIES:,} entries; split it")
         self.entries.append(entry)
+
+
+def text_of(source: Source) -> str:
+    """Decode a file by its bytes. XML that was saved anew may declare another encoding."""
+    with source.open() as file:
+        if len(raw := file.read(MAX_BYTES + 1)) > MAX_BYTES:
+            raise InputError(f"{source}: a statement has at most {MAX_BYTES // 10**6} MB; split it")
+    encoding = detected_encoding(raw[:4096])
+    return raw.decode(encoding, errors="replace") if encoding else decoded(raw)
 
 
 def micros_in(text: str) -> int:

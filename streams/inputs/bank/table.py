@@ -7,7 +7,13 @@ from datetime import date, timedelta
 
 from settlement.model.clock import DAY_S
 from streams.errors import InputError
-from streams.inputs.bank.statement import MAX_TEXT, Entry, Statement, Transaction, checked_day
+from streams.inputs.bank.statement import (
+    MAX_TEXT,
+    BankEntry,
+    BankTransaction,
+    Statement,
+    checked_day,
+)
 from streams.inputs.hints import Hints
 from streams.inputs.tables.numbers import decimal_mark, number
 from streams.inputs.tables.sources import Source
@@ -98,7 +104,7 @@ def read_bank_table(source: Source, hints: Hints) -> list[Statement]:
 
 def _rows(
     chunk: Chunk, columns: dict[str, list[str]]
-) -> Iterator[tuple[int, dict[str, str], Entry]]:
+) -> Iterator[tuple[int, dict[str, str], BankEntry]]:
     if "status" in columns:
         is_pending = chunk.parsed(
             columns["status"][0], lambda text: any(w in folded(text) for w in _PENDING)
@@ -113,7 +119,7 @@ def _rows(
     for place, micros in enumerate(_amounts(chunk, columns)):
         texts = {field: [own[codes[place]] for own, codes in both] for field, both in cells.items()}
         row = {field: own[0][:MAX_TEXT] for field, own in texts.items()}
-        one = Transaction(
+        one = BankTransaction(
             name=row.get("name", ""),
             iban=row.get("iban", "").replace(" ", "").upper(),
             text=" ".join(filter(None, texts.get("text", ())))[:MAX_TEXT],
@@ -122,7 +128,7 @@ def _rows(
         yield (
             int(chunk.line[place]),
             row,
-            Entry(date=days[place], micros=micros, transactions=[one]),
+            BankEntry(date=days[place], micros=micros, transactions=[one]),
         )
 
 

@@ -13,12 +13,12 @@ from datetime import date
 
 from settlement.billing.members.open_items import OpenItems
 from settlement.model.postings import BY_HAND
-from streams.inputs.bank.statement import MAX_TEXT, Entry, Statement, Transaction
+from streams.inputs.bank.statement import MAX_TEXT, BankEntry, BankTransaction, Statement
 from streams.invoicing.references import compact
 from streams.ledger.database import Database
 from streams.ledger.queries import parsed
 
-Entries = dict[int, Entry]  # by the number of the line's posting
+Entries = dict[int, BankEntry]  # by the number of the line's posting
 EXPLAINING = (*BY_HAND, "seen", "set_aside")
 
 
@@ -46,7 +46,7 @@ def stored_entries(database: Database, community: str) -> Entries:
     rows = database.execute(
         "SELECT number, entry FROM bank_lines WHERE community = ?", (community,)
     )
-    return {number: parsed(Entry, text) for number, text in rows}
+    return {number: parsed(BankEntry, text) for number, text in rows}
 
 
 def store_entries(database: Database, community: str, entries: Entries) -> None:
@@ -57,9 +57,9 @@ def store_entries(database: Database, community: str, entries: Entries) -> None:
     )
 
 
-def marks_of(entry: Entry, statement: Statement, community: str) -> list[str]:
+def marks_of(entry: BankEntry, statement: Statement, community: str) -> list[str]:
     """Return hashes that tell equal payments apart. An IBAN's is too short to give it away."""
-    one = entry.transactions[0] if len(entry.transactions) == 1 else Transaction()
+    one = entry.transactions[0] if len(entry.transactions) == 1 else BankTransaction()
     texts = {
         f"id/{statement.format}": entry.bank_id,
         "iban": one.iban,
@@ -87,7 +87,7 @@ class KnownLines:
             number, {}
         )
 
-    def find(self, entries: list[Entry]) -> dict[int, int]:
+    def find(self, entries: list[BankEntry]) -> dict[int, int]:
         """Map the places of a statement's entries to the known lines that they are."""
         alike, found = (
             defaultdict[tuple[date, int], dict[int, dict[str, str]]](dict),
@@ -124,13 +124,13 @@ def _paired(new: dict[int, dict[str, str]], known: dict[int, dict[str, str]]) ->
     return found
 
 
-def merged(stored: Entry, new: Entry) -> Entry:
+def merged(stored: BankEntry, new: BankEntry) -> BankEntry:
     """Add to a line what another statement says of it, such as the details of a batch."""
     transactions = max(stored.transactions, new.transactions, key=len)
     if len(stored.transactions) == len(new.transactions) == 1:
         one, other = stored.transactions[0], new.transactions[0]
         fields = {name: value or getattr(other, name) for name, value in one}
-        transactions = [Transaction(**fields | {"text": _joined(one.text, other.text)})]
+        transactions = [BankTransaction(**fields | {"text": _joined(one.text, other.text)})]
     marks = _by_kind(new.marks) | _by_kind(stored.marks)
     return stored.model_copy(
         update={"transactions": transactions, "text": _joined(stored.text, new.text)}
@@ -155,7 +155,7 @@ def unexplained(items: OpenItems, entries: Entries) -> list[LinePart]:
     split, found = {line for line, part in touched if part}, []
     for status in items.standing("bank_line"):
         record, left = status.record, status.record.micros - status.explained_micros
-        entry = entries.get(record.number) or Entry(date=record.date, micros=record.micros)
+        entry = entries.get(record.number) or BankEntry(date=record.date, micros=record.micros)
         parts = list(_parts(record.number, entry))
         if len(parts) > 1 and (record.number, None) not in touched:
             rests = [(part, part.micros - explained[part.line, part.part]) for part in parts]
@@ -167,7 +167,7 @@ def unexplained(items: OpenItems, entries: Entries) -> list[LinePart]:
     return sorted(found, key=lambda part: (part.date, part.line))
 
 
-def _parts(line: int, entry: Entry) -> Iterator[LinePart]:
+def _parts(line: int, entry: BankEntry) -> Iterator[LinePart]:
     amounts = [one.micros for one in entry.transactions if one.micros]
     if len(amounts) == len(entry.transactions):
         for place, (one, micros) in enumerate(zip(entry.transactions, amounts, strict=True), 1):
@@ -180,7 +180,7 @@ def _parts(line: int, entry: Entry) -> Iterator[LinePart]:
             )
 
 
-def _whole(line: int, entry: Entry) -> LinePart:
-    one = entry.transactions[0] if len(entry.transactions) == 1 else Transaction()
+def _whole(line: int, entry: BankEntry) -> LinePart:
+    one = entry.transactions[0] if len(entry.transactions) == 1 else BankTransaction()
     text, ids = f"{one.text} {entry.text}".strip(), (one.end_to_end, *entry.batches)
     return LinePart(line, None, entry.date, entry.micros, one.name, one.iban, text, ids)

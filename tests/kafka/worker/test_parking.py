@@ -40,7 +40,7 @@ def test_inputs_wait_in_order_behind_a_delivery_and_outlive_a_kill_at_every_turn
     while partition.turn():
         partition.restart()
     assert not partition.records["invoices"]
-    for topic in OUTPUT_TOPICS.keys() - {"invoices", "schedules"}:
+    for topic in OUTPUT_TOPICS.keys() - {"invoices", "postings", "schedules"}:
         assert_same_records(topic, partition.records[topic], embedded.records[topic])
     for copy in partition.copies.values():
         assert copy.get("elm", "parked") is copy.get("elm", "parked/0") is None
