@@ -187,9 +187,9 @@ def test_a_ledger_in_postgresql(old):
                 find_community(ledger, "elm-street").first_s == find_community(same, None).first_s
             )
 
-        server.run("postgres", "UPDATE wattpool.format SET version = 3")
+        server.run("postgres", "UPDATE wattpool.format SET version = 4")
         for opened in (postgres.reading, postgres.writing):
-            with pytest.raises(database.LedgerError, match="it has format 3"), opened(address):
+            with pytest.raises(database.LedgerError, match="it has format 4"), opened(address):
                 pass
 
 
