@@ -17,7 +17,7 @@ from streams.documents.revisions import redacted
 from streams.ledger.communities import CommunityInfo, member_names, rejection_counts
 from streams.ledger.database import Database
 from streams.ledger.invoices import in_order_of_issue, invoice_records
-from streams.ledger.postings import open_items, rendered
+from streams.ledger.postings import balances, rendered
 from streams.ledger.queries import latest_statements, matching, restatement_records
 from streams.ledger.reports import sums
 from streams.ledger.reports.account import CommunityAccount, accounts_of
@@ -104,7 +104,7 @@ class View:
     def documents(self) -> list[InvoiceRecord]:
         """The member's invoices and credit notes that have been rendered, the newest first."""
         records = invoice_records(self.database, self.community.id, self.member)
-        has_pdf = rendered(self.database, self.community.id) if records else {}
+        has_pdf = rendered(self.database, self.community.id, self.member) if records else {}
         return [
             record for record in reversed(in_order_of_issue(records)) if record.number in has_pdf
         ]
@@ -112,9 +112,7 @@ class View:
     @cached_property
     def open_micros(self) -> int:
         """What the member owes on its account, or is owed if negative."""
-        return (
-            open_items(self.database, self.community.id)[0].account(self.member or "").open_micros
-        )
+        return sum(balances(self.database, self.community.id, self.member).values())
 
     @cached_property
     def accounts(self) -> list[CommunityAccount]:

@@ -18,7 +18,7 @@ from streams.invoicing.view import InvoiceView
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.places import open_to_append, open_to_read
-from streams.ledger.postings import attachment, store_attachment
+from streams.ledger.postings import attachment, store_attachment, stored_digests
 from streams.ledger.progress import OnProgress
 from streams.ledger.queries import STANDING, member_ids
 from streams.ledger.reports.sums import Span
@@ -153,7 +153,9 @@ def render_and_store(ledger: str, views: list[InvoiceView]) -> list[Posting]:
     return postings
 
 
-def exchange_pdfs(ledger: str, items: OpenItems, folder: Path) -> tuple[list[Path], list[str]]:
+def exchange_pdfs(
+    ledger: str, community: str, items: OpenItems, folder: Path
+) -> tuple[list[Path], list[str]]:
     """Give the folder and the ledger each the PDFs that only the other has.
 
     Returns the files that were written, and the numbers of which neither has the issued PDF.
@@ -161,8 +163,11 @@ def exchange_pdfs(ledger: str, items: OpenItems, folder: Path) -> tuple[list[Pat
     make_folder(folder)
     written, lost, found = [], [], []
     with open_to_read(ledger) as database:
+        stored = stored_digests(database, community)
         for posting in (status.record for status in items.standing("rendered")):
             path = pdf_path(posting.documents[0], folder)
+            if posting.sha256 in stored and path.exists():
+                continue
             if (pdf := attachment(database, posting)) and not path.exists():
                 replace_file(path, pdf)
                 written.append(path)
@@ -170,11 +175,11 @@ def exchange_pdfs(ledger: str, items: OpenItems, folder: Path) -> tuple[list[Pat
                 with unreadable(path):
                     pdf = path.read_bytes() if path.exists() else b""
                 is_issued = hashlib.sha256(pdf).hexdigest() == posting.sha256
-                found += [(posting.community, path.name, pdf)] * is_issued
+                found += [(path.name, pdf)] * is_issued
                 lost += posting.documents * (not is_issued)
     if found:
         with open_to_append(ledger) as database:
-            for community, name, pdf in found:
+            for name, pdf in found:
                 store_attachment(database, community, name, pdf)
     return sorted(written), lost
 

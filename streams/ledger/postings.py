@@ -16,16 +16,27 @@ from streams.ledger.queries import matching, parsed
 
 
 def posting_records(
-    database: Database, community: str, kind: PostingKind | None = None
+    database: Database, community: str, kind: PostingKind | None = None, member: str | None = None
 ) -> list[PostingRecord]:
     """Return the postings in order. A ledger of format 2 has those that it will be migrated to."""
     if unmigrated := postings_of_format_2(database, community):
         items = OpenItems.of(in_order_of_issue(invoice_records(database, community)), [])
         records = [items.add(posting, community) for posting in unmigrated]
-        return [record for record in records if kind in (None, record.kind)]
-    where, parameters = matching(community=community, kind=kind)
+        return [r for r in records if kind in (None, r.kind) and member in (None, r.member)]
+    where, parameters = matching(community=community, kind=kind, member=member)
     query = f"SELECT record FROM postings WHERE {where} ORDER BY number"
     return [parsed(PostingRecord, text) for (text,) in database.execute(query, parameters)]
+
+
+def balances(database: Database, community: str, member: str | None = None) -> dict[str, int]:
+    """Return what is open by member, in micros. For one member, it reads only its records."""
+    sums = defaultdict[str, int](int)
+    for document in invoice_records(database, community, member):
+        sums[document.member] += document.gross_micros
+    for posting in posting_records(database, community, member=member):
+        if posting.member:
+            sums[posting.member] += posting.change_micros
+    return dict(sorted(sums.items()))
 
 
 def postings_after(database: Database, community: str, number: int) -> list[PostingRecord]:
@@ -39,9 +50,9 @@ def open_items(database: Database, community: str) -> tuple[OpenItems, list[Invo
     return OpenItems.of(documents, posting_records(database, community)), documents
 
 
-def rendered(database: Database, community: str) -> dict[str, PostingRecord]:
+def rendered(database: Database, community: str, member: str | None) -> dict[str, PostingRecord]:
     """Map the number of each document that has been rendered to the posting that says so."""
-    return {r.documents[0]: r for r in posting_records(database, community, "rendered")}
+    return {r.documents[0]: r for r in posting_records(database, community, "rendered", member)}
 
 
 def link_generations(database: Database, community: str) -> dict[str, int]:
@@ -97,13 +108,19 @@ def delete_attachment(database: Database, posting: PostingRecord) -> None:
         database.execute(delete, (community, posting.documents[0]))
 
 
-def unwritten_files(database: Database, community: str) -> set[str]:
-    """Return the names of the payment files that are stored, and have never been handed out."""
-    query = "SELECT name FROM attachments WHERE community = ? AND written = 0"
-    names = {name for (name,) in database.execute(query, (community,))}
-    query = "SELECT run FROM payment_runs WHERE community = ? AND written = 0"
-    old = database.execute(query, (community,))
-    return names | {f"{run:04}-{kind}s.xml" for (run,) in old for kind in SENT}
+def stored_digests(database: Database, community: str) -> set[str]:
+    queries = (f"SELECT sha256 FROM {t} WHERE community = ?" for t in ("attachments", "drawn"))
+    return {digest for query in queries for (digest,) in database.execute(query, (community,))}
+
+
+def is_unwritten(database: Database, payment: PostingRecord) -> bool:
+    """Tell whether a payment's file is stored, and has never been handed out."""
+    query = "SELECT 1 FROM {} WHERE community = ? AND {} = ? AND written = 0"
+    places = ("attachments", "sha256", payment.sha256), ("payment_runs", "run", payment.run)
+    return any(
+        list(database.execute(query.format(table, column), (payment.community, key)))
+        for table, column, key in places
+    )
 
 
 def note_written(database: Database, posting: PostingRecord) -> None:

@@ -102,7 +102,9 @@ def issue_invoices(
     if drafted.documents:
         backend.issue(event, config, drafted)
     books, report.documents = _render(location, register, days_to_pay, waiting, on_progress)
-    report.written, lost = rendering.exchange_pdfs(location.address, books.items, folder)
+    report.written, lost = rendering.exchange_pdfs(
+        location.address, community.id, books.items, folder
+    )
     if lost:
         cause = f"the issued PDFs of {abridged(lost, 5)} are lost, and are not rendered again"
         report.warnings.append(f"{cause}; put your copies into {folder}")

@@ -243,7 +243,7 @@ def _write_files(books: Bookkeeping, again: int | None, journal: Path) -> list[P
         files[folder / stored.file_name(status.record)].append(status)
     make_folder(folder)
     with open_to_read(books.location.address) as database:
-        unwritten = stored.unwritten_files(database, community)
+        unwritten = {p for p, own in files.items() if stored.is_unwritten(database, own[0].record)}
         columns, rows = EXPORTS["journal"]
         replace_file(journal, csv_text(columns, rows(database, community)))
     for path, statuses in files.items():
@@ -251,9 +251,7 @@ def _write_files(books: Bookkeeping, again: int | None, journal: Path) -> list[P
         if all(is_void) and path.exists():
             with unwritable(path):
                 path.replace(path.with_suffix(".void"))
-        elif not any(is_void) and (
-            first.run == again or (again is None and path.name in unwritten)
-        ):
+        elif not any(is_void) and (first.run == again or (again is None and path in unwritten)):
             with open_to_append(books.location.address) as database:
                 if xml := stored.attachment(database, first):
                     replace_file(path, xml)

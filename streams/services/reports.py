@@ -29,7 +29,7 @@ from streams.ledger.communities import communities, find_community, member_names
 from streams.ledger.database import Database
 from streams.ledger.invoices import invoice_records
 from streams.ledger.places import open_to_read
-from streams.ledger.postings import attachment, open_items, rendered
+from streams.ledger.postings import attachment, balances, rendered
 from streams.ledger.reports import sums
 from streams.ledger.reports.account import CommunityAccount as CommunityAccount
 from streams.ledger.reports.account import accounts_of
@@ -86,13 +86,11 @@ class Reports:
     def balances(self) -> dict[str, int]:
         """What each member owes, in micros."""
         with self._reading() as (database, community):
-            accounts = open_items(database, community.id)[0].accounts
-        return {m: accounts[m].open_micros for m in sorted(accounts) if self.member in (None, m)}
+            return balances(database, community.id, self.member)
 
     def pdf(self, number: str) -> bytes:
         with self._reading() as (database, community):
-            posting = rendered(database, community.id).get(number)
-            if posting is None or self.member not in (None, posting.member):
+            if (posting := rendered(database, community.id, self.member).get(number)) is None:
                 raise NotFoundError(f"there is no document {number}")
             if (pdf := attachment(database, posting)) is None:
                 raise NotFoundError(f"the ledger no longer has the PDF of {number}")

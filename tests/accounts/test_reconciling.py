@@ -54,7 +54,7 @@ def test_a_batch_a_return_with_its_fee_a_part_payment_and_a_stranger(writer):
     day, debit, batch = first_run()
     lines = [
         from_bert(5000, f"Thanks! {BERTS_REFERENCE[:6].lower()} {BERTS_REFERENCE[6:]} June"),
-        Line(DAY, 2200, "=donation", STRANGER, "+Someone"),
+        Line(DAY, 2200, "=donation", STRANGER, "+Some\tone"),
         Line(day, 7200, batch=batch),
         Line(day + timedelta(2), -7500, "AM04", ANNA, "Member 1", debit),
     ]
@@ -62,7 +62,7 @@ def test_a_batch_a_return_with_its_fee_a_part_payment_and_a_stranger(writer):
     assert "0 new lines, and 4 known" in reconcile(*lines, writer=writer).out
     assert still_open() == {"anna": "72.00", "bert": "22.00"}
     [row] = export("unmatched")
-    assert (row["name"], row["suggestion"]) == ("'+Someone", "bert has that amount open")
+    assert (row["name"], row["suggestion"]) == ("'+Some one", "bert has that amount open")
     do("assign", row["line"], "--set-aside", "other")
     assert journal() == {"members": 94, "clearing": -96, "bank": 69, "bank-fees": 3, "other": -22}
     assert "is already followed" in refusal("payments", "--void", 1)

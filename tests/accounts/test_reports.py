@@ -22,6 +22,7 @@ from tests.accounts.club import (
 from tests.cli.driver import export, table, write
 from tests.invoicing.office import at
 from tests.test_books import run
+from tests.web.test_api import SECRET, visitor
 
 # anna and bert each buy 3.00 an hour, and the farm sells 4.00. VAT on purchases falls at noon.
 VAT = """\
@@ -117,3 +118,12 @@ def test_beancount_takes_the_journal_and_holds_it_to_the_banks_balance():
     assert "still unmatched: 1" in do("year-end", year).err
     assert loader.load_string(Path(f"out/year-end/{year}/journal.beancount").read_text())[1] == []
     assert sums(export("journal"))["assets:bank"] == "1132.00"
+
+
+def test_a_members_page_and_the_api_show_what_is_open():
+    first_run()
+    do("record", "paid", "bert", "50")
+    operator = visitor(SECRET)
+    assert operator.get("/api/balances").json() == {"anna": 0, "bert": 22_000_000, "farm": 0}
+    pages = [operator.get("/member", params={"member": name}).text for name in ("anna", "bert")]
+    assert "Nothing is open" in pages[0] and "Open: you owe 22.00 EUR" in pages[1]
