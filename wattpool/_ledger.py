@@ -213,10 +213,8 @@ class Ledger:
         options: Options = None,
     ) -> Result:
         """Read bank statements, and match their lines. The table has the postings."""
-        register, hints = (
-            None if members is None else _parties(members, None, None).members,
-            hints_of(options).of(Path()),
-        )
+        register = None if members is None else _parties(members, None, None).members
+        hints = hints_of(options).of(Path())
         how = reconciling.StatementOptions(
             register, config, account, hints.encoding, hints.date_order, hints.decimal, preview
         )

@@ -258,10 +258,8 @@ def _period_documents(
         if charge.member and charge.member not in waiting:
             charged[charge.member, "invoice"].append(charge)
     for member, kind in sorted({*billed, *charged}, key=lambda key: (key[0], KINDS.index(key[1]))):
-        settles, own = (
-            pending[member, kind],
-            [_line_of(c, months[-1]) for c in charged[member, kind]],
-        )
+        settles = pending[member, kind]
+        own = [_line_of(c, months[-1]) for c in charged[member, kind]]
         corrects = {line.period: corrected.get((member, kind, line.period)) for line in settles}
         rounding = state.rounding_micros.get(member, {}).get(kind, 0)
         lines = _lines(settles, corrects, own, rounding, months[-1], unit)

@@ -292,10 +292,8 @@ def track_devices(closed: Closed, coalition: Ints, terms: Terms, store: Store) -
             more[at] = steering.observe(hour, interval, seen[at], policy[at][FLOW])
             after[at] = steering.state
         if closed.rules.controls_on_time:
-            first, opening = (
-                int(closed.hours[hour]) * intervals + within[0],
-                before[hour, within[0]],
-            )
+            first = int(closed.hours[hour]) * intervals + within[0]
+            opening = before[hour, within[0]]
             store_hour(first, opening, seen[hour, within], policy[hour, within, FLOW], terms, store)
     steering.save()
     return DeviceHistory(policy, before, more, after)

@@ -282,10 +282,8 @@ def _choose(
                     continue
                 cost = _mean_cost(plan, turn, others, spread, target, least, most)
                 if cost < cheapest - NUDGE_MICROS * turn.power:
-                    cheapest, policy[FLOW, owner] = (
-                        cost,
-                        round(min(max(target - need, least), most)),
-                    )
+                    cheapest = cost
+                    policy[FLOW, owner] = round(min(max(target - need, least), most))
                     policy[TARGET, owner] = round(target)
                     policy[LEAST, owner], policy[MOST, owner] = round(least), round(most)
 

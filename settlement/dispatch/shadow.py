@@ -126,10 +126,8 @@ def delete_hours(hours: range, store: Store) -> None:
 
 def follow_corrections(event: Corrected, store: Store) -> Iterator[DevicesCorrected]:
     """Follow the batteries again from each corrected hour, for as long as that changes them."""
-    per_hour, corrected = (
-        event.devices.shape[1],
-        dict(zip(event.hours.tolist(), event.devices, strict=True)),
-    )
+    per_hour = event.devices.shape[1]
+    corrected = dict(zip(event.hours.tolist(), event.devices, strict=True))
     end_hour, last = -(-event.end_interval // per_hour), None
     for hour in range(int(event.hours[0]), end_hour):
         if last is None and hour not in corrected:

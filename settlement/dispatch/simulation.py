@@ -89,10 +89,8 @@ def with_reported(level_mwh: Ints, figures: Ints, terms: Terms) -> Ints:
 def correct_levels(event: Corrected, store: Store) -> None:
     """Take real batteries' levels from late readings of the last closed interval."""
     if event.devices.size and (stored := load(Levels, store, "levels")):
-        terms, (hour, interval) = (
-            terms_of(event.terms, store),
-            divmod(event.end_interval - 1, event.devices.shape[1]),
-        )
+        terms = terms_of(event.terms, store)
+        (hour, interval) = divmod(event.end_interval - 1, event.devices.shape[1])
         if event.hours[-1] == hour and stored.members == terms.ids:
             stored.level_mwh = with_reported(stored.level_mwh, event.devices[-1, [interval]], terms)
             store.put("levels", encode(stored))

@@ -1,6 +1,6 @@
 """Render a member's account statement, which also asks for whatever the member has to pay."""
 
-from datetime import date
+from datetime import date, timedelta
 from itertools import accumulate
 
 from settlement.billing.members.account import MemberAccount
@@ -10,6 +10,7 @@ from streams.invoicing.references import payment_reference
 from streams.invoicing.view import Letter, first_day, last_day
 from streams.ledger.reports.members import Movement
 
+_TIME_TO_PAY = timedelta(days=14)
 _DOCUMENTS = ("invoice", "credit_note")
 
 
@@ -52,7 +53,7 @@ def render_account_statement(
         "remarks": [],
         "scan": words["scan"],
     } | dict.fromkeys(("chart", "e_invoice", "code", "qr_bill"))
-    if account.asked and not period:
+    if (asked := min(account.asked_micros, account.open_micros)) > 0 and not period:
         numbers = [number for item in account.asked for number in item.documents]
         numbers += (line.reference for line in reversed(movements) if line.kind in _DOCUMENTS)
         reference = (
@@ -60,13 +61,13 @@ def render_account_statement(
             if numbers
             else letter.member.member
         )
-        amount = f"{letter.money(account.asked_micros, currency)} {currency}"
-        due = letter.day(max(today, *(item.due for item in account.asked)))
+        amount = f"{letter.money(asked, currency)} {currency}"
+        due = letter.day(max(today + _TIME_TO_PAY, *(item.due for item in account.asked)))
         page["remarks"] = [
             words["pay_open"].format(
                 amount=amount, date=due, iban=letter.account, reference=reference
             )
         ]
         if numbers and currency == "EUR":
-            page["code"] = epc_code(letter.community, account.asked_micros, reference)
+            page["code"] = epc_code(letter.community, asked, reference)
     return render_page(page, today)

@@ -192,6 +192,8 @@ class InvoiceView(Letter):
     def payment_terms(self) -> str:
         if not self.payable_micros:
             key = "set_off" if self.paid_micros > 0 else "nothing"
+        elif self.record.cancels and self.record.gross_micros > 0 and not self.is_debited:
+            key = "replaced"
         elif self.record.gross_micros < 0:
             key = "transfer" if self.payment_route == IN_PAYMENT_RUN else "void"
         else:

@@ -82,10 +82,8 @@ def store_attachment(database: Database, community: str, name: str, content: byt
 
 def attachment(database: Database, posting: PostingRecord) -> bytes | None:
     """Return the file that a posting names, unless it is erased or was lost with a sink."""
-    query, key = (
-        "SELECT content FROM attachments WHERE community = ? AND sha256 = ?",
-        posting.sha256,
-    )
+    query = "SELECT content FROM attachments WHERE community = ? AND sha256 = ?"
+    key = posting.sha256
     rows = list(database.execute(query, (posting.community, key)))
     if not rows and posting.kind in SENT:
         query = f"SELECT {posting.kind}s FROM payment_runs WHERE community = ? AND run = ?"

@@ -52,52 +52,33 @@ def record(
     """Record money that has moved outside a payment run, a write-off, or an opening balance."""
     if kind not in KINDS:
         raise InputError(unknown_name(str(kind), KINDS), field="kind")
-    books, member, micros = (
-        Bookkeeping.at(location).checked(),
-        composed(str(member)),
-        micros_of(amount),
-    )
+    books = Bookkeeping.at(location).checked()
+    member = composed(str(member))
+    micros = micros_of(amount)
     if micros < 0 and kind != "opening":
         raise InputError("give it without a sign; the kind says which way it goes", field="amount")
-    day, account, refers_to = (
-        parsed_day(date, "date") or books.today,
-        books.items.account(member),
-        None,
-    )
+    day = parsed_day(date, "date") or books.today
+    account = books.items.account(member)
+    refers_to = None
     if kind == "returned":
-        payment = _sent_payment(books, member, micros)
-        micros, refers_to, reference = (
-            -payment.micros,
-            payment.number,
-            reference or payment.reference,
-        )
+        payment = _sent_payment(books, member, micros, reference)
+        micros = -payment.micros
+        refers_to = payment.number
+        reference = reference or payment.reference
     elif kind == "paid-out" or (kind == "written-off" and account.open_micros < 0):
         micros = -micros
-    kind, warnings = kind.replace("-", "_"), []
-    for earlier in (
-        s.record for s in books.items.standing("paid", "paid_out", "advance", "opening")
-    ):
-        if (earlier.member, earlier.micros, earlier.kind == "opening") != (
-            member,
-            micros,
-            kind == "opening",
-        ):
-            continue
-        if (
-            earlier.line
-            and is_near(earlier.date, day, RECORDED_DAYS)
-            and kind in ("paid", "paid_out", "advance")
-            and not reference
-        ):
-            raise InputError(
-                f"nothing was posted: a statement has shown such a payment on {earlier.date}, and "
-                "it counts already. If this is another, say which with the option `reference`",
-                code="not_posted",
-            )
-        if (earlier.kind, earlier.date, earlier.reference) == (kind, day, reference):
-            warnings.append(
-                f"posting {earlier.number} is the same; the option `undo` takes one back"
-            )
+    kind = kind.replace("-", "_")
+    statuses = books.items.standing("paid", "paid_out", "advance", "opening")
+    alike = [s.record for s in statuses if (s.record.member, s.record.micros) == (member, micros)]
+    shown = [r.date for r in alike if r.line and is_near(r.date, day, RECORDED_DAYS)]
+    if shown and kind in ("paid", "paid_out", "advance") and not reference:
+        raise InputError(
+            f"nothing was posted: a statement has shown such a payment on {shown[-1]}, and it "
+            "counts already. If this is another, say which with the option `reference`",
+            code="not_posted",
+        )
+    same = (r.number for r in alike if (r.kind, r.date, r.reference) == (kind, day, reference))
+    warnings = [f"posting {n} is the same; the option `undo` takes one back" for n in same]
     books.add(
         kind=kind, date=day, member=member, micros=micros, reference=reference, refers_to=refers_to
     )
@@ -257,11 +238,16 @@ def committed(books: Bookkeeping, warnings: list[str] | None = None) -> PostingR
     return PostingReport(books.community.currency, postings, balances, warnings or [])
 
 
-def _sent_payment(books: Bookkeeping, member: str, micros: int) -> PostingRecord:
+def _sent_payment(books: Bookkeeping, member: str, micros: int, reference: str) -> PostingRecord:
     """Return the member's latest payment of that amount that has not come back."""
     statuses = (s for s in books.items.standing(*SENT) if s.record.member == member)
     payments = [s.record for s in statuses if not {"returned", "void"} & s.followed_by.keys()]
     if same := [payment for payment in payments if abs(payment.micros) == micros]:
+        same = [payment for payment in same if payment.reference == reference] or same
+        if len(latest := {payment.kind: payment for payment in same}) > 1:
+            ids = " or ".join(f"{p.reference} for the {kind}" for kind, p in latest.items())
+            cause = f"{member!r} has a debit and a transfer of that amount"
+            raise InputError(f"{cause}; give the option `reference` {ids}", code="ambiguous")
         return same[-1]
     amounts = ", ".join(str(in_currency(abs(p.micros), "EUR")) for p in payments[-3:]) or "none"
     cause = f"no run has a payment of that amount for {member!r} that could come back"

@@ -31,10 +31,8 @@ def erase(location: Location, member: str, *, preview: bool = False) -> Erasure:
     """Delete a member's PDFs, the payment files that name it, and the texts of its bank lines."""
     books, member = Bookkeeping.at(location).checked(), composed(str(member))
     with books.location.reading() as (database, community):
-        labels, entries = (
-            member_names(database, community.id),
-            stored_entries(database, community.id),
-        )
+        labels = member_names(database, community.id)
+        entries = stored_entries(database, community.id)
         is_sink = follows_topics(database)
     if member not in labels and not books.items.has_account(member):
         raise NotFoundError(f"there is no member {member!r}", field="member")

@@ -170,10 +170,8 @@ def _render(
 ) -> tuple[Bookkeeping, list[InvoiceView]]:
     """Render and post in batches, so that an interruption loses little."""
     with location.reading() as (database, community):
-        books, items = (
-            Bookkeeping(location, database, community),
-            open_items(database, community.id)[0],
-        )
+        books = Bookkeeping(location, database, community)
+        items = open_items(database, community.id)[0]
         views, faults = rendering.invoice_views(_unrendered(books, waiting), register, days, items)
         if faults:
             raise InputError.listing(faults, "issued, but without a PDF: ").about(

@@ -20,6 +20,7 @@ from streams.invoicing.references import batch_id, payment_id
 from streams.ledger import postings as stored
 from streams.ledger.exports import EXPORTS, csv_text
 from streams.ledger.places import open_to_append, open_to_read
+from streams.ledger.reports.members import unconfirmed
 from streams.services.accounts import write_account_statements
 from streams.services.bookkeeping import Bookkeeping, parsed_day
 from streams.services.location import Location
@@ -29,7 +30,7 @@ from streams.system.files import make_folder, replace_file, unwritable
 _DAYS_TO_PAY = 14
 _WHY_IT_WAITS = {
     "returned": "its debit came back, and it owes {}",
-    "held": "{} may have been settled before a backup was restored",
+    "held": "{} may have been settled before a backup was restored, or have been written off",
 }
 
 
@@ -119,6 +120,11 @@ def _new_run(
         if (payment.party.mandate_date or day) > day:
             report.deferred.append(f"{payment.party.place}: mandate_date: is after {day}")
             payments.remove(payment)
+    coming = {p.member: p.date for p in unconfirmed(books.items) if p.micros > 0 and p.date > day}
+    for payment in [p for p in payments if p.micros < 0 and p.party.member in coming]:
+        name = payment.party.member
+        report.deferred.append(f"{name!r} is not paid before its debit of {coming[name]}")
+        payments.remove(payment)
     needed = {"iban": issuer.iban, "creditor_id": issuer.creditor_id or not debits}
     faults = [f"{issuer.place}: {name}: is empty" for name, value in needed.items() if not value]
     if day < earliest:
@@ -139,11 +145,9 @@ def _payment(
     report: PaymentsReport,
 ) -> Payment | None:
     """Return what a run moves for a member. Otherwise the report says why it moves nothing."""
-    account, party, waits = (
-        books.items.account(member),
-        register.members.get(member),
-        report.deferred,
-    )
+    account = books.items.account(member)
+    party = register.members.get(member)
+    waits = report.deferred
     if account.unrendered:
         waits.append(
             f"{min(account.unrendered)} has no PDF yet, so {member!r} waits; run `wattpool invoice`"
@@ -248,16 +252,17 @@ def _write_files(books: Bookkeeping, again: int | None, journal: Path) -> list[P
         replace_file(journal, csv_text(columns, rows(database, community)))
     for path, statuses in files.items():
         first, is_void = statuses[0].record, ["void" in s.followed_by for s in statuses]
+        is_unused = not any(status.followed_by for status in statuses)
         if all(is_void) and path.exists():
             with unwritable(path):
                 path.replace(path.with_suffix(".void"))
-        elif not any(is_void) and (first.run == again or (again is None and path in unwritten)):
+        elif is_unused and (first.run == again or (again is None and path in unwritten)):
             with open_to_append(books.location.address) as database:
                 if xml := stored.attachment(database, first):
                     replace_file(path, xml)
                     stored.note_written(database, first)
                     written.append(path)
     if again is not None and not written:
-        cause = f"the ledger has no file of a payment run {again}, or its payments are void"
+        cause = f"the ledger has no file of a payment run {again} that the bank has yet to get"
         raise InputError(cause).about("not_found", "again")
     return written

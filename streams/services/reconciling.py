@@ -91,10 +91,21 @@ def reconcile(
     warnings = [f"{s.place}: {note}" for s in statements for note in s.notes] + list(
         gaps_in_statements(books)
     )
+    for member in sorted({p.member for p in postings if p.kind == "paid" and p.member}):
+        warnings += _overpayment(books, member)
     unmatched = len(lines.unexplained(books.items, entries))
     return ReconcileReport(
         community.currency, postings, balances, warnings, new, known, unmatched, notes
     )
+
+
+def _overpayment(books: Bookkeeping, member: str) -> Iterator[str]:
+    account = books.items.account(member)
+    if (micros := -account.open_micros + account.advance) > 0:
+        yield (
+            f"{member!r} is now owed {in_currency(micros, books.community.currency):,}. If its "
+            "payment is on record twice, or was written off, undo that with `wattpool record`"
+        )
 
 
 def gaps_in_statements(books: Bookkeeping) -> Iterator[str]:
@@ -215,13 +226,12 @@ def assign(
             (p for p in lines.unexplained(books.items, entries) if p.label == str(line)), None
         )
     ) is None:
-        raise NotFoundError(
-            f"no line {line} waits; `wattpool export` lists the unmatched", field="line"
+        cause = f"no line {line} waits; `wattpool export` lists those that do"
+        raise InputError(f"{cause}, and `wattpool record` undoes a match").about(
+            "not_found", "line"
         )
-    sign, matcher = (
-        1 if part.micros > 0 else -1,
-        LineMatcher(books.items, books.documents, books.add),
-    )
+    sign = 1 if part.micros > 0 else -1
+    matcher = LineMatcher(books.items, books.documents, books.add)
     if amount is not None:
         if (micros := abs(micros_of(amount))) > abs(part.micros):
             raise InputError(
@@ -237,11 +247,10 @@ def assign(
         matcher.confirm(part, payments, None)
     else:
         raise NotFoundError(f"run {run} has no unconfirmed payment in that direction", field="run")
-    rest = [p for p in lines.unexplained(books.items, entries) if p.line == part.line]
-    return committed(
-        books,
-        [
-            f"{in_currency(p.micros, community.currency)} of line {p.label} still waits"
-            for p in rest[:3]
-        ],
-    )
+    rest = [p for p in lines.unexplained(books.items, entries) if p.line == part.line][:3]
+    warnings = [
+        f"{in_currency(p.micros, community.currency)} of line {p.label} still waits" for p in rest
+    ]
+    if member is not None and sign > 0:
+        warnings += _overpayment(books, composed(str(member)))
+    return committed(books, warnings)

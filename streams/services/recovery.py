@@ -10,14 +10,14 @@ from settlement.billing.invoices import InvoiceDraft
 from settlement.model.faults import abridged
 from settlement.model.inputs import IssueInvoices
 from settlement.model.invoicing import NUMBER, InvoiceOrder, months_in, unprefixed, year_and_count
-from settlement.model.postings import IN_PAYMENT_RUN, OWN_TRANSFER
+from settlement.model.postings import IN_PAYMENT_RUN, OWN_TRANSFER, SENT
 from settlement.model.records import InvoiceRecord
 from streams.errors import InputError
 from streams.invoicing.references import numbers_in
 from streams.invoicing.rescued import RescuedDocument, read_document, read_payments
 from streams.ledger.database import follows_topics
 from streams.ledger.places import open_to_append
-from streams.ledger.postings import note_written, store_attachment
+from streams.ledger.postings import file_name, note_written, store_attachment
 from streams.services.backends import backend_at
 from streams.services.bookkeeping import Bookkeeping
 from streams.services.location import Location
@@ -71,6 +71,18 @@ def recover(
         used := [n for n in numbers if year_and_count(n) >= year_and_count(next_number)]
     ):
         raise InputError(f"{used[-1]} has been used; give a later one", field="next_number")
+    for status in list(books.items.standing(*SENT)):
+        sent = status.record
+        is_void = (books.folders["payments"] / file_name(sent)).with_suffix(".void").exists()
+        if is_void and not status.followed_by:
+            books.add(
+                kind="void",
+                date=sent.date,
+                member=sent.member,
+                micros=-sent.micros,
+                refers_to=sent.number,
+                reference=sent.reference,
+            )
     for path in (path for path in paths if path.suffix == ".xml"):
         _take_payments(books, path, parties)
         report.payment_files.append(path)
@@ -79,8 +91,8 @@ def recover(
         for member in sorted(m for m, account in books.items.accounts.items() if account.for_runs):
             books.add(kind="held", date=books.today, member=member, run=run)
         report.warnings.append(
-            "postings have been lost. Reconcile the statements again, and repeat what you "
-            "recorded, charged or revoked. What a run would move is held until you release it"
+            "postings have been lost. Reconcile the statements again, and repeat whatever "
+            "`wattpool export` lacks among the postings. What a run would move is held till then"
         )
     if next_number:
         books.add(kind="restored", date=books.today, documents=[next_number], run=run)
@@ -128,10 +140,8 @@ def _take_documents(
                 taken,
                 key=lambda one: (not known[one.number].cancels, known[one.number].gross_micros > 0),
             ):
-                document, digest = (
-                    known[one.number],
-                    store_attachment(database, one.community, one.path.name, one.content),
-                )
+                document = known[one.number]
+                digest = store_attachment(database, one.community, one.path.name, one.content)
                 paid = min(
                     one.paid_micros,
                     books.items.account(one.member).credit_micros,

@@ -203,10 +203,8 @@ def _run_devices(
         seen[at][NET_WH] += inverters.run(
             policy[TARGET:], online & obeys, need_wh[at], fleet, faults.power, lag
         )
-        seen[at][LEVEL_WH], seen[at][HAS_LEVEL] = (
-            nearest(inverters.level_wh),
-            online & fleet.metered,
-        )
+        seen[at][LEVEL_WH] = nearest(inverters.level_wh)
+        seen[at][HAS_LEVEL] = online & fleet.metered
         steering.observe(hour, interval, seen[at], policy[FLOW])
     steering.save()
     closed.reported_level_wh = seen[:, :, LEVEL_WH].copy()

@@ -275,10 +275,8 @@ class Simulation:
             self.may_debit.update({line.name: line.cents for line in lines if sign > 0})
             return
         self.sent.update({line.name: line.cents for line in lines})
-        form, total = (
-            self.random.choice(["single", "sum", "details"]),
-            sum(line.cents for line in lines),
-        )
+        form = self.random.choice(["single", "sum", "details"])
+        total = sum(line.cents for line in lines)
         batch = Line(day, total, batch=text(root, "MsgId"), details=lines * (form == "details"))
         for line in lines if form == "single" else [batch]:
             self.book(line)

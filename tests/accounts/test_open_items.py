@@ -328,3 +328,40 @@ def test_the_rules_hold_for_a_message_too():
     assert "more than a month after" in reason(debit | {"date": "2072-01-05"})
     assert reason(debit) == "" and "run 1 already" in reason(debit)
     assert [record["change_micros"] for record in run.records["postings"]] == [0, -72_000_000]
+
+
+@pytest.mark.parametrize(
+    "step", [["record", "paid", "bert", "72"], ["invoice", *MEMBERS, "--cancel", "2026-000002"]]
+)
+def test_what_was_written_off_is_never_paid_out(step):
+    first_run()
+    number = do("record", "written-off", "bert", "72").out.split()[1].rstrip(":")
+    do(*step)
+    assert "or have been written off" in pay().err and paid() == FIRST_RUN
+    do("record", "--undo", number)
+    assert still_open() == {}
+
+
+def test_a_return_that_could_be_a_debit_or_its_refund_must_be_named():
+    _, debit, _ = first_run()
+    do("record", "paid", "anna", "72")
+    pay()
+    assert f"{debit} for the debit" in refusal("record", "returned", "anna", "72")
+    assert "anna owes 72.00" in do("record", "returned", "anna", "72", "--reference", debit).out
+
+
+def test_no_refund_goes_out_before_its_debit():
+    june()
+    invoice("--date", date.today())
+    pay()
+    invoice("--cancel", "2026-000001", "--date", date.today())
+    assert "'anna' is not paid before its debit" in pay().err and paid() == FIRST_RUN
+
+
+def test_a_cancellation_gives_an_advance_back():
+    june()
+    do("record", "advance", "bert", "100")
+    invoice()
+    invoice("--cancel", "2026-000002")
+    pay()
+    assert paid() == FIRST_RUN and export("balances")[1]["advance"] == "-100.00"

@@ -27,6 +27,7 @@ from tests.accounts.club import (
     still_open,
 )
 from tests.cli.driver import export, write
+from tests.invoicing.office import at
 from tests.invoicing.test_payments import paid
 
 STRANGER = account(77)
@@ -102,11 +103,9 @@ def test_two_equal_payments_on_one_day_both_count_and_one_is_refunded(writer):
 
 def test_statements_give_the_same_accounts_in_any_order():
     day, debit, batch = first_run()
-    part, rest, again = (
-        from_bert(5000),
-        from_bert(2200, "", DAY + timedelta(3)),
-        from_bert(7200, "", DAY + timedelta(5)),
-    )
+    part = from_bert(5000)
+    rest = from_bert(2200, "", DAY + timedelta(3))
+    again = from_bert(7200, "", DAY + timedelta(5))
     detailed = Line(day, 7200, batch=batch, details=[Line(day, 7200, "", ANNA, "", debit)])
     statements = [
         write("a", mt940([part])),
@@ -215,3 +214,39 @@ def test_a_missing_statement_is_noticed_by_the_balances():
     assert "balance on 2026-12-12 is 56.00, and the journal's 54.00" in warned
     assert do("reconcile", write("2", mt940(lines[1:2], 5100))).err == ""
     assert journal()["bank"] == 56
+
+
+@pytest.mark.parametrize(
+    ("recorded", "amounts", "waits"),
+    [
+        (["--paid-until", "2026-12-01"], [7200], 0),
+        (["paid", "bert", "72", "--date", "2027-01-20"], [7200], 0),
+        (["paid", "bert", "72"], [3600, 3600], 2),
+    ],
+)
+def test_a_record_and_its_lines_never_both_count(recorded, amounts, waits, monkeypatch):
+    at(monkeypatch, "2027-03-01")
+    invoiced_june()
+    do("record", *recorded)
+    reconcile(*(from_bert(cents) for cents in amounts))
+    assert "bert" not in still_open() and len(waiting()) == waits
+    assert all("bert may have it in posting 4" in suggestion for _, suggestion in waiting())
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_return_with_a_fee_and_no_id_is_assigned_as_that(recorded):
+    day, *_ = first_run()
+    if recorded:
+        do("record", "returned", "anna", "72")
+    reconcile(Line(day + timedelta(2), -7500, "Return 2026-000001", ANNA), writer=bank_csv)
+    [row] = export("unmatched")
+    assert row["suggestion"].startswith("the return of anna's payment in run 1")
+    do("assign", row["line"], "--member", "anna")
+    assert export("balances")[0]["returned"] == "72.00" and journal()["bank-fees"] == 3
+
+
+def test_equal_payments_with_different_references_are_two_lines():
+    invoiced_june()
+    reconcile(from_bert(iban=""), writer=mt940)
+    reconcile(from_bert(text="RF422026000001", iban=""), writer=bank_csv)
+    assert still_open() == {"farm": "-96.00"}

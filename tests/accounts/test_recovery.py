@@ -16,6 +16,7 @@ from tests.accounts.club import (
     FIRST_RUN,
     MEMBERS,
     do,
+    first_run,
     from_bert,
     invoice,
     invoiced_june,
@@ -177,3 +178,28 @@ def test_verify_notices_a_payment_that_a_ledger_of_format_2_has_lost():
     register()
     for result in (wattpool("verify", "out"), wattpool("payments", "out", *MEMBERS)):
         assert result.status and "do not add up to its file of debits" in result.err
+
+
+@pytest.mark.parametrize("made_again", [False, True])
+def test_a_run_that_was_voided_after_the_backup_is_void_again(made_again):
+    first_run()
+    do("backup", "backup")
+    do("payments", "--void", 1)
+    if made_again:
+        pay()
+    restore()
+    do("recover")
+    pay()
+    assert paid() == {name.replace("0001", "0002"): own for name, own in FIRST_RUN.items()}
+    assert still_open() == {"bert": "72.00"}
+
+
+def test_a_lost_return_and_its_second_debit_come_to_nothing():
+    first_run()
+    do("backup", "backup")
+    do("record", "returned", "anna", "72")
+    pay("--include", "returned")
+    restore()
+    do("recover")
+    do("record", "returned", "anna", "72")
+    assert "anna" not in pay().err and len(paid()) == 3 and still_open() == {"bert": "72.00"}

@@ -76,10 +76,8 @@ def test_each_document_is_issued_once_as_in_one_process(installation, tmp_path, 
 
 def test_a_rebuilt_sink_has_the_same_accounts_and_issues_nothing_again(installation, postgres):
     kafka, token = installation, "0123456789abcdef"
-    topics, where = (
-        kafka.create_topics(1),
-        {"bootstrap": kafka.connection.bootstrap, "prefix": kafka.prefix},
-    )
+    topics = kafka.create_topics(1)
+    where = {"bootstrap": kafka.connection.bootstrap, "prefix": kafka.prefix}
     june()
     register(flat=MANDATE)
     parties = {"members": "register.csv", "config": "issuer.toml"}

@@ -38,7 +38,10 @@ class MemberAccount(Block):
     due: date = date.min  # no debit may come earlier
     asked: list[AskedItem] = []
     advance: int = 0  # paid ahead, and so negative
-    held: int = 0  # it may have been settled in a time that a restored backup has lost
+    advances_used: dict[str, int] = {}  # by invoice, for its cancellation to give back
+    # It may have been settled in a time that a restored backup has lost, or comes of a write-off.
+    held: int = 0
+    written_off: int = 0  # so much of a later credit is held, since it may be that very amount
     # The months of cancelled invoices that were not to be debited. Nor are their replacements.
     not_to_debit: list[str] = []
     awaits_replacement: bool = False  # it owes because a credit note was cancelled
@@ -71,9 +74,15 @@ class MemberAccount(Block):
             owed = self.asked_micros
             micros += self._clear(-micros, lambda item: document.cancels in item.documents)
             micros += self._clear(-micros, lambda item: item.returned)
-            if self.asked_micros < owed:
+            advanced = min(self.advances_used.pop(document.cancels, 0), max(-micros, 0))
+            self.advance -= advanced
+            forgiven = self._hold_written_off(-micros - advanced)
+            micros += advanced + forgiven
+            if forgiven or self.asked_micros < owed:
                 self.not_to_debit = sorted({*self.not_to_debit, *document.months})
         else:
+            if advanced := min(posting.micros, -self.advance):
+                self.advances_used[number] = advanced
             self._use_credit(posting.micros)
             micros -= posting.micros
         if document.micros > 0 and not document.cancels:
@@ -86,10 +95,8 @@ class MemberAccount(Block):
                 AskedItem(micros=micros, due=due, documents=[number], posting=posting.number)
             )
         else:
-            self.for_runs, self.due = (
-                self.for_runs + micros,
-                max(self.due, due if micros > 0 else date.min),
-            )
+            self.for_runs = self.for_runs + micros
+            self.due = max(self.due, due if micros > 0 else date.min)
             self.unbatched.append(number)
         self._set_off()
 
@@ -128,8 +135,11 @@ class MemberAccount(Block):
                 self.erased = True
             case _ if change < 0:
                 self._receive(-change, documents)
+                self.written_off -= change * (posting.kind == "written_off")
             case _ if change > 0:
                 is_advance = bool(earlier and earlier.kind == "advance")
+                if earlier and earlier.kind == "written_off":
+                    self.written_off = max(self.written_off - change, 0)
                 held = 0 if is_advance else min(change, max(-self.held, 0))
                 credited = min(change - held, self.credit_micros)
                 self.held, item.micros = self.held + held, change - held - credited
@@ -157,7 +167,14 @@ class MemberAccount(Block):
         named = min(micros, max(self.for_runs, 0)) * (not set(documents).isdisjoint(self.unbatched))
         micros -= self._clear(micros - named, lambda _: True)
         held = min(micros - named, max(self.held, 0))
-        self.held, self.for_runs = self.held - held, self.for_runs - (micros - held)
+        self.held, micros = self.held - held, micros - held
+        self.for_runs -= micros - self._hold_written_off(micros - max(self.for_runs, 0))
+
+    def _hold_written_off(self, credit: int) -> int:
+        """Keep a credit from being paid out, as far as a debt was written off. Returns how much."""
+        micros = max(min(credit, self.written_off), 0)
+        self.written_off, self.held = self.written_off - micros, self.held - micros
+        return micros
 
     def _clear(self, most: int, applies: Callable[[AskedItem], bool]) -> int:
         """Take up to `most` off the asked items that it applies to, and return how much."""
@@ -175,6 +192,9 @@ class MemberAccount(Block):
     def _set_off(self) -> None:
         """Net what is known to be unpaid against any credit."""
         self._use_credit(self._clear(self.credit_micros, lambda item: item.returned))
+        self.held += self._clear(-self.held, lambda item: item.returned)
+        opposed = sorted((0, self.for_runs, -self.held))[1]
+        self.for_runs, self.held = self.for_runs - opposed, self.held + opposed
         of_advance = max(min(self.for_runs, -self.advance), 0)
         self.advance, self.for_runs = self.advance + of_advance, self.for_runs - of_advance
         self.asked = [item for item in self.asked if item.micros]

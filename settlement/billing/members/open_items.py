@@ -101,10 +101,8 @@ class OpenItems:
 
     def add(self, posting: Posting, community: str) -> PostingRecord:
         """Give a posting the next number, apply it, and return its record."""
-        number, change = (
-            self.counts.postings + 1,
-            posting.micros * _SIGN_OF_CHANGE.get(posting.kind, 0),
-        )
+        number = self.counts.postings + 1
+        change = posting.micros * _SIGN_OF_CHANGE.get(posting.kind, 0)
         if posting.kind == "reversal" and posting.refers_to:
             change = -self.status(posting.refers_to).record.change_micros
         record = PostingRecord(

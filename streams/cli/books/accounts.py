@@ -264,10 +264,8 @@ def _print(report: "PostingReport") -> None:
     lines = []
     for posting in report.postings[:_MOST_LISTED]:
         kind = posting.kind.replace("_", " ")
-        whose, amount = (
-            escaped(posting.member or posting.booked_as or ""),
-            money(abs(posting.micros), report.currency),
-        )
+        whose = escaped(posting.member or posting.booked_as or "")
+        amount = money(abs(posting.micros), report.currency)
         lines.append(f"Posting {posting.number}: {posting.date} {kind} {whose} {amount}")
     lines += [f"and {len(report.postings) - _MOST_LISTED:,} more"] * (
         len(report.postings) > _MOST_LISTED

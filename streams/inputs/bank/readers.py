@@ -22,6 +22,10 @@ def is_statement(file: File) -> bool:
 def read_statements(files: Iterable[File], hints: Hints) -> list[Statement]:
     statements = [s for file in files for source in sources_in(file) for s in _read(source, hints)]
     for statement in statements:
+        for entry in statement.entries:
+            entry.text = _printable(entry.text)
+            for one in entry.transactions:
+                one.name, one.text, one.iban = map(_printable, (one.name, one.text, one.iban))
         if statement.closing and statement.opening_micros is not None:
             moved, total = statement.closing[1] - statement.opening_micros, statement.total_micros
             if moved != total:
@@ -43,3 +47,8 @@ def _read(source: Source, hints: Hints) -> list[Statement]:
     if not statements:
         raise InputError(f"{source}: it holds no statement")
     return statements
+
+
+def _printable(text: str) -> str:
+    """Anyone who sends money chooses its text, which goes to a terminal or a spreadsheet."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)

@@ -54,15 +54,7 @@ class Statement:
     def add(self, entry: BankEntry) -> None:
         if len(self.entries) == MAX_ENTRIES:
             raise ValueError(f"a statement has at most {MAX_ENTRIES:,} entries; split it")
-        entry.text = _printable(entry.text)
-        for one in entry.transactions:
-            one.name, one.text, one.iban = map(_printable, (one.name, one.text, one.iban))
         self.entries.append(entry)
-
-
-def _printable(text: str) -> str:
-    """Anyone who sends money chooses its text, which goes to a terminal or a spreadsheet."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def text_of(source: Source) -> str:

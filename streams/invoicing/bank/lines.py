@@ -14,7 +14,7 @@ from datetime import date
 from settlement.billing.members.open_items import OpenItems
 from settlement.model.postings import BY_HAND
 from streams.inputs.bank.statement import MAX_TEXT, BankEntry, BankTransaction, Statement
-from streams.invoicing.references import compact
+from streams.invoicing.references import compact, referenced_in
 from streams.ledger.database import Database
 from streams.ledger.queries import parsed
 
@@ -65,6 +65,7 @@ def marks_of(entry: BankEntry, statement: Statement, community: str) -> list[str
         "iban": one.iban,
         "end-to-end": one.end_to_end,
     }
+    texts["reference"] = min(referenced_in(f"{one.text} {entry.text}"), default="")
     if statement.format != "table" and not entry.bank_id:  # exports differ in their columns
         texts[f"text/{statement.format}"] = entry.text + one.text
     # Only digits and plain letters count, which any encoding leaves as they are.
@@ -89,10 +90,8 @@ class KnownLines:
 
     def find(self, entries: list[BankEntry]) -> dict[int, int]:
         """Map the places of a statement's entries to the known lines that they are."""
-        alike, found = (
-            defaultdict[tuple[date, int], dict[int, dict[str, str]]](dict),
-            dict[int, int](),
-        )
+        alike = defaultdict[tuple[date, int], dict[int, dict[str, str]]](dict)
+        found = dict[int, int]()
         for place, entry in enumerate(entries):
             alike[entry.date, entry.micros][place] = _by_kind(entry.marks)
         for key, new in alike.items():

@@ -5,7 +5,7 @@ worked out anew each time, in order of date. Statements thus give the same accou
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date, timedelta
 from typing import Any
 
@@ -37,14 +37,14 @@ class LineMatcher:
         self._by_number = {unprefixed(document.number): document for document in documents}
         self._by_id = defaultdict[str, list[PostingStatus]](list)
         self._sent = defaultdict[str | None, list[PostingStatus]](list)
-        self._recorded = defaultdict[tuple[str | None, int], list[PostingStatus]](list)
+        self._recorded = defaultdict[str | None, list[PostingStatus]](list)
         for status in items.standing(*SENT):
             for key in (status.record.reference, status.record.batch or ""):
                 self._by_id[key].append(status)
             self._sent[status.record.member].append(status)
         for status in items.standing(*BY_HAND):
             if not status.record.line:
-                self._recorded[status.record.member, status.record.micros].append(status)
+                self._recorded[status.record.member].append(status)
 
     def match(self, entries: Entries, members_by_iban: dict[str, str]) -> None:
         waiting = [p for p in unexplained(self._items, entries) if not p.is_touched]
@@ -68,17 +68,24 @@ class LineMatcher:
 
     def assign(self, part: LinePart, member: str, *, advance: bool) -> None:
         """Post a line to a member: as a payment that is already on record, or else as a new one."""
-        if self._shows_a_recorded(part, member, None):
+        open_micros = self._items.account(member).open_micros
+        is_open = min(open_micros, 0) <= part.micros <= max(open_micros, 0)
+        if self._shows_a_recorded(part, member, None, at_any_time=not is_open):
             return
         for status in () if advance else reversed(self._sent[member]):
             if self._may_confirm(part, status) and "void" not in status.followed_by:
                 self.confirm(part, [status], None)
                 return
-            if self._may_return(part, status):
-                self._return(part, status, None)
+        for status, fee in () if advance else self._possible_returns(part, member):
+            if not (fee and is_open) and self._returned(part, status, fee, None):
                 return
         kind = "advance" if advance else "paid" if part.micros > 0 else "paid_out"
         self.explain(part, None, kind=kind, member=member)
+
+    def unseen_records(self, member: str, sign: int) -> list[PostingRecord]:
+        """Return the member's payments that were recorded by hand, and that no line has shown."""
+        statuses = (s for s in self._recorded[member] if not s.followed_by)
+        return [s.record for s in statuses if s.record.micros * sign > 0 and not s.record.refers_to]
 
     def confirm(
         self, part: LinePart, payments: list[PostingStatus], matched_by: str | None
@@ -98,10 +105,8 @@ class LineMatcher:
 
     def suggestions(self, parts: list[LinePart]) -> Iterator[str]:
         """Yield for each part what it might be, in words."""
-        by_amount, runs = (
-            defaultdict[int, list[str]](list),
-            defaultdict[tuple[int | None, str], int](int),
-        )
+        by_amount = defaultdict[int, list[str]](list)
+        runs = defaultdict[tuple[int | None, str], int](int)
         for member, account in sorted(self._items.accounts.items()):
             for micros in {account.open_micros, *(item.micros for item in account.asked)}:
                 by_amount[micros].append(f"{member} has that amount open")
@@ -113,13 +118,16 @@ class LineMatcher:
                 )
         for (run, kind), micros in runs.items():
             by_amount[micros].insert(0, f"the {kind}s of run {run}")
-        for (whose, micros), statuses in self._recorded.items():
-            if any("seen" not in status.followed_by for status in statuses):
-                by_amount[micros].insert(0, f"a payment that was recorded for {whose}")
+        for status in (s for own in self._recorded.values() for s in own if not s.followed_by):
+            by_amount[status.record.micros].insert(0, f"posting {status.record.number}, by hand")
         for part in parts:
-            named = [
-                f"it names {d.number}, of {d.member}" for d in self._named(numbers_in(part.text))
-            ]
+            documents, named = self._documents_in(part), list[str]()
+            for member in dict.fromkeys(document.member for document in documents):
+                returns = (s.record.run for s, _ in self._possible_returns(part, member))
+                named += (f"the return of {member}'s payment in run {run}" for run in returns)
+                records = self.unseen_records(member, part.micros)
+                named += (f"{member} may have it in posting {r.number}" for r in records[-1:])
+            named += (f"it names {d.number}, of {d.member}" for d in documents)
             named += [f"it names run {own[0].record.run}" for own in self._own_ids(part)]
             yield "; ".join(list(dict.fromkeys([*named, *by_amount.get(part.micros, [])[:3]]))[:3])
 
@@ -154,7 +162,7 @@ class LineMatcher:
                 and part.micros * status.record.micros < 0
                 and 0 <= fee <= MAX_FEE_MICROS
             ):
-                return self._returned(part, status, fee)
+                return self._returned(part, status, fee, "id")
         return False
 
     def _was_paid(self, status: PostingStatus) -> bool:
@@ -165,26 +173,29 @@ class LineMatcher:
         wanted = status.record.reference, status.record.micros
         return any((s.record.reference, s.record.micros) == wanted for s in payments)
 
-    def _returned(self, part: LinePart, status: PostingStatus, fee: int) -> bool:
-        number = status.followed_by.get("returned")
+    def _returned(
+        self, part: LinePart, status: PostingStatus, fee: int, matched_by: str | None
+    ) -> bool:
+        """Post a payment's return, or tie the line to the return that was recorded by hand."""
+        payment = status.record
         if self._is_open(status, "returned"):
-            self._return(part, status, "id")
-        elif (
-            number
-            and not (by_hand := self._items.status(number)).record.line
-            and not by_hand.followed_by
-        ):
-            self._seen(part, by_hand.record, "id")
+            fields = {"micros": -payment.micros, "refers_to": payment.number}
+            fields_of_payment = {"member": payment.member, "reference": payment.reference}
+            self.explain(part, matched_by, kind="returned", **fields, **fields_of_payment)
+        elif by_hand := self._recorded_return(status):
+            self._seen(part, by_hand, matched_by)
         else:
             return False
         if fee:
-            self.explain(part, "id", kind="set_aside", booked_as="fee", micros=-fee)
+            self.explain(part, matched_by, kind="set_aside", booked_as="fee", micros=-fee)
         return True
 
-    def _return(self, part: LinePart, status: PostingStatus, matched_by: str | None) -> None:
-        payment = status.record
-        fields = {"member": payment.member, "micros": -payment.micros, "refers_to": payment.number}
-        self.explain(part, matched_by, kind="returned", reference=payment.reference, **fields)
+    def _recorded_return(self, status: PostingStatus) -> PostingRecord | None:
+        """Return a payment's return, if that was recorded by hand and no line has shown it."""
+        number = status.followed_by.get("returned")
+        returned = self._items.status(number) if number else None
+        is_unseen = returned and not (returned.record.line or returned.followed_by)
+        return returned.record if returned and is_unseen else None
 
     def _seen(self, part: LinePart, record: PostingRecord, matched_by: str | None) -> None:
         fields = {"member": record.member, "micros": record.micros, "refers_to": record.number}
@@ -192,6 +203,9 @@ class LineMatcher:
 
     def _named(self, numbers: list[str]) -> list[InvoiceRecord]:
         return [self._by_number[n] for n in dict.fromkeys(numbers) if n in self._by_number]
+
+    def _documents_in(self, part: LinePart) -> list[InvoiceRecord]:
+        return self._named([*referenced_in(part.text), *numbers_in(part.text)])
 
     def _by_reference(self, part: LinePart, holder: str | None) -> bool:
         checked = self._named(list(referenced_in(" ".join([part.text, *part.ids]))))
@@ -206,6 +220,11 @@ class LineMatcher:
         numbers = [document.number for document in named]
         if self._shows_a_recorded(part, member, "reference", named):
             return True
+        # It may be part of what was recorded by hand since the documents, or more than that.
+        since = min(document.date for document in named)
+        records = (r for r in self.unseen_records(member, part.micros) if r.date >= since)
+        if any(not r.documents or {*r.documents} & {*numbers} for r in records):
+            return False
         if self._may_be_ours(part, member):
             return False
         kind = "paid" if part.micros > 0 else "paid_out"
@@ -217,26 +236,28 @@ class LineMatcher:
         part: LinePart,
         member: str,
         matched_by: str | None,
-        named: list[InvoiceRecord] | None = None,
+        named: Sequence[InvoiceRecord] = (),
+        *,
+        at_any_time: bool = False,
     ) -> bool:
-        """Tie a line to a payment that the treasurer has recorded, so that it counts once."""
-        issued = max((document.date for document in named or ()), default=date.min)
-        for status in self._recorded.get((member, part.micros), ()):
-            record = status.record
-            is_for_it = any(document.number in record.documents for document in named or ())
-            is_timely = is_near(
-                part.date, record.date, (3650 if is_for_it else RECORDED_DAYS[0], RECORDED_DAYS[1])
-            )
-            if not status.followed_by and is_timely and issued <= record.date:
-                self._seen(part, record, matched_by)
+        """Tie a line to the payments that the treasurer has recorded, so that they count once."""
+        issued = max((document.date for document in named), default=date.min)
+        records = [r for r in self.unseen_records(member, part.micros) if r.date >= issued]
+        numbers = {document.number for document in named}
+        days = (3650 if named else RECORDED_DAYS[0], RECORDED_DAYS[1])
+        choices = [[record for record in records if numbers & {*record.documents}]]
+        choices += ([r] for r in records if at_any_time or is_near(part.date, r.date, days))
+        for choice in (*choices, records * at_any_time):
+            if sum(record.micros for record in choice) == part.micros:
+                for record in choice:
+                    self._seen(part, record, matched_by)
                 return True
         return False
 
     def _may_be_ours(self, part: LinePart, member: str) -> bool:
         """Tell whether a line could be a run's payment or its return, shown without our id."""
-        return any(
-            self._may_confirm(part, s) or self._may_return(part, s) for s in self._sent[member]
-        )
+        may_confirm = any(self._may_confirm(part, status) for status in self._sent[member])
+        return may_confirm or bool(self._possible_returns(part, member))
 
     def _may_confirm(self, part: LinePart, status: PostingStatus) -> bool:
         is_like = status.record.micros == part.micros and is_near(
@@ -244,20 +265,28 @@ class LineMatcher:
         )
         return is_like and "confirmed" not in status.followed_by and not self._was_paid(status)
 
-    def _may_return(self, part: LinePart, status: PostingStatus) -> bool:
-        micros, day = status.record.micros, status.record.date
-        is_timely = is_near(part.date, day, _RETURNED_DAYS if micros > 0 else _SENT_DAYS)
-        return micros == -part.micros and is_timely and self._is_open(status, "returned")
+    def _possible_returns(self, part: LinePart, member: str) -> list[tuple[PostingStatus, int]]:
+        """Return the payments whose return a line could be, each with the fee, the least first."""
+        found = []
+        for status in reversed(self._sent[member]):
+            micros, day = status.record.micros, status.record.date
+            is_timely = is_near(part.date, day, _RETURNED_DAYS if micros > 0 else _SENT_DAYS)
+            is_unseen = self._is_open(status, "returned") or self._recorded_return(status)
+            if (
+                is_timely
+                and is_unseen
+                and 0 <= -micros - part.micros <= MAX_FEE_MICROS * (micros > 0)
+            ):
+                found.append((status, -micros - part.micros))
+        return sorted(found, key=lambda pair: pair[1])
 
     def _by_iban(self, new: dict[str, list[LinePart]]) -> None:
         matched = defaultdict[str, list[PostingRecord]](list)
         for status in self._items.standing("paid", "paid_out"):
             if status.record.matched_by == "iban" and status.record.member:
                 matched[status.record.member].append(status.record)
-        moved, totals = (
-            movements(self._items, self._documents),
-            defaultdict[str, list[tuple[date, int]]](list),
-        )
+        moved = movements(self._items, self._documents)
+        totals = defaultdict[str, list[tuple[date, int]]](list)
         for status in self._items.standing("rendered"):
             if document := self._by_number.get(unprefixed(status.record.documents[0])):
                 totals[document.member].append(

@@ -59,10 +59,8 @@ def movements(items: OpenItems, documents: list[InvoiceRecord]) -> dict[str, lis
 
 
 def unconfirmed(items: OpenItems) -> Iterator[PostingRecord]:
-    """Yield the payments that runs have sent, and that nothing has confirmed or voided."""
-    return (
-        s.record for s in items.standing(*SENT) if not {"confirmed", "void"} & s.followed_by.keys()
-    )
+    """Yield the payments that runs have sent, and that are not confirmed, returned or void."""
+    return (status.record for status in items.standing(*SENT) if not status.followed_by)
 
 
 def invoice_rows(database: Database, community: str | None) -> Iterator[Record]:
