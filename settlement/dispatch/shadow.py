@@ -162,6 +162,17 @@ def follow_corrections(event: Corrected, store: Store) -> Iterator[DevicesCorrec
         for owner, member in enumerate(last.members):
             devices.state[:, devices.members.index(member)] = last.state[:, owner]
         store.put("devices", encode(devices))
+    _note_heard(event, store)
+
+
+def _note_heard(event: Corrected, store: Store) -> None:
+    """Stop planning around those members whose reading for the last closed interval has come."""
+    hour, interval = divmod(event.end_interval - 1, event.devices.shape[1])
+    if hour == event.hours[-1] and (devices := load(Devices, store, "devices")) and devices.unheard:
+        ids, estimated = terms_of(event.terms, store).ids, event.devices[-1, interval, ESTIMATED]
+        heard = {ids[place] for place in np.flatnonzero(estimated == 0)}
+        devices.unheard = [member for member in devices.unheard if member not in heard]
+        store.put("devices", encode(devices))
 
 
 class _Closing(NamedTuple):

@@ -85,6 +85,18 @@ def test_each_kind_of_device_saves_under_each_scheme_with_what_it_accepts(scheme
         assert modes.get(setpoint["mode"]) == (bounds if accepts == "modes" else None)
 
 
+def test_without_a_grace_control_saves_as_much_as_with_one():
+    members = [*"abcd", metered("owner", capacity_kwh=10, power_kw=5)]
+    needs = {member: [200] * 96 for member in "abcd"}
+    needs["owner"] = [-4000 if 10 <= hour % 24 < 14 else 300 for hour in range(96)]
+    tariff = {"import_price": 0.3, "export_price": 0.05}
+    without, usual = (
+        costs(terms(members, "dynamic", tariff=tariff, intake={"grace_minutes": grace}), needs)
+        for grace in (0, 60)
+    )
+    assert without.sum() == pytest.approx(usual.sum(), abs=0.011)
+
+
 def an_evening(allocation, rule, **dispatch):
     """The owner's battery gives 4 kWh to four neighbours. Left alone it would have kept them."""
     owner = metered(
