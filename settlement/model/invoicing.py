@@ -3,7 +3,7 @@
 import re
 import string
 from datetime import date as Date
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
 
@@ -35,12 +35,29 @@ class Issuer(Model):
     postcode: str = Field("", description="Of its address.")
     city: str = Field("", description="Of its address.")
     country: str = Field("", description="A code such as `AT`.")
-    language: str = Field("", description="`en`, `de` or `fr`; by default the country's.")
+    language: str = Field(
+        "", description="`en`, `de`, `fr`, `it`, `es` or `nl`; by default the country's."
+    )
     iban: str = Field("", description="Its account.")
     bic: str = Field("", description="Of its bank; optional.")
     creditor_id: str = Field("", description="For SEPA direct debits.")
     vat_id: str = Field("", description="If it charges VAT, or has a reverse charge.")
     tax_number: str = Field("", description="May stand in for the VAT id.")
+    vat_exemption: str = Field(
+        "", description="Why it charges no VAT: `small_business`, or the words to print."
+    )
+    registry_number: str = Field("", description="In the register of associations; its SIREN.")
+    email: str = Field("", description="Printed, and the sender of its e-mails.")
+    contact: str = Field("", description="Printed under its address, such as a phone number.")
+    text: str = Field("", max_length=1000, description="Its own words, on every document.")
+    logo: str = Field("", max_length=1000, description="A PNG or JPEG file, beside this one.")
+    account_holder: str = Field("", description="If its account is under another name.")
+    debit_notice_days: Count = Field(
+        14, ge=1, le=31, description="How long before a debit its members must be told of it."
+    )
+    payment_file_version: Literal[2019, 2009] = Field(
+        2019, description="2009 writes pain.008.001.02 and pain.001.001.03, for banks that ask."
+    )
 
 
 class InvoiceOrder(Model):

@@ -46,6 +46,9 @@ PostingKind = Literal[
     "erased",
     "restored",
     "held",
+    "announced",
+    "mailed",
+    "reminded",
 ]
 SENT: tuple[PostingKind, ...] = ("debit", "transfer")
 BY_HAND: tuple[PostingKind, ...] = ("paid", "paid_out", "advance", "returned", "confirmed")
@@ -58,6 +61,9 @@ _NEEDS: dict[str, tuple[str, ...]] = {
     ),
     **dict.fromkeys(SENT, ("member", "micros", "run", "reference")),
     **dict.fromkeys(("confirmed", "returned", "void"), ("member", "micros", "refers_to")),
+    "announced": ("member", "micros", "due"),
+    "mailed": ("member",),
+    "reminded": ("member", "micros", "step"),
     "reversal": ("refers_to",),
     "restored": ("documents",),
     "seen": ("micros", "refers_to", "line"),
@@ -112,6 +118,9 @@ class Posting(Model):
     due: Day | None = Field(None, description="The day by which it is to be paid.")
     sha256: Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")] | None = Field(
         None, description="The digest of the PDF, or of the payment file."
+    )
+    step: Annotated[Count, Field(ge=1, le=9)] | None = Field(
+        None, description="Which reminder it is, from 1."
     )
     vat_rate: VatRate | None = Field(None, description="Of a charge; by default that of the fees.")
     recovered: StrictBool = Field(

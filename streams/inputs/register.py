@@ -21,7 +21,7 @@ from streams.inputs.hints import Hints
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Table, column_name, tables_in
 
-LANGUAGES = ("en", "de", "fr")
+LANGUAGES = ("en", "de", "fr", "it", "es", "nl")
 _MAX_ROWS = 5 * MAX_MEMBERS
 _REQUIRED = ("member", "name", "street", "postcode", "city")
 _HEADER_ALIASES = {
@@ -38,6 +38,10 @@ _HEADER_ALIASES = {
     "bic": "swift",
     "mandate": "mandate_id mandate_reference mandat mandatsreferenz rum",
     "mandate_date": "mandatsdatum date_du_mandat",
+    "account_holder": "",
+    "email": "",
+    "registry_number": "",
+    "vat_exemption": "",
 }
 _FIELD_OF = {
     name: field for field, others in _HEADER_ALIASES.items() for name in (field, *others.split())
@@ -62,6 +66,11 @@ class Party:
     mandate: str = ""
     mandate_date: date | None = None
     creditor_id: str = ""
+    account_holder: str = ""
+    email: str = ""
+    contact: str = ""
+    registry_number: str = ""
+    vat_exemption: str = ""
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,7 @@ class MemberRegister:
     community: Party
     members: dict[str, Party]
     notes: list[str]
+    issuer: Issuer  # with the settings that are no details of a party
 
 
 def read_register(path: File, issuer: Issuer, hints: Hints | None = None) -> MemberRegister:
@@ -78,7 +88,8 @@ def read_register(path: File, issuer: Issuer, hints: Hints | None = None) -> Mem
     tables = tables_in(source, lambda row: "member" in map(_field, row), hints or Hints())
     if len(tables) > 1:
         raise InputError(f"{path}: {len(tables)} sheets have a column `member`; keep only one")
-    [table], issuer_row = tables, _parsed(issuer.model_dump(), "[invoicing]", None, faults)
+    details = issuer.model_dump(include=set(_PARSERS))
+    [table], issuer_row = tables, _parsed(details, "[invoicing]", None, faults)
     if not issuer.country:
         faults.append("[invoicing]: country: is empty")
     for line, texts in _rows(table):
@@ -92,9 +103,8 @@ def read_register(path: File, issuer: Issuer, hints: Hints | None = None) -> Mem
     language = issuer_row.get("language") or _LANGUAGE_OF.get(issuer_row["country"], "en")
     defaults = {"member": "", "country": issuer_row["country"], "language": language}
     parties = {member: Party(**defaults | row) for member, row in rows.items()}
-    return MemberRegister(
-        str(table), Party(**defaults | issuer_row), parties, [f"{table}: {n}" for n in table.notes]
-    )
+    notes = [f"{table}: {note}" for note in table.notes]
+    return MemberRegister(str(table), Party(**defaults | issuer_row), parties, notes, issuer)
 
 
 def _field(header: str) -> str | None:
@@ -217,4 +227,9 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
     "bic": bic.validate,
     "mandate": _mandate,
     "creditor_id": at_02.validate,
+    "account_holder": _text(70),
+    "email": _text(200),
+    "contact": _text(200),
+    "registry_number": _text(35),
+    "vat_exemption": _text(200),
 }

@@ -1,6 +1,7 @@
 """An invoice or credit note with its two parties: the input to its PDF and its e-invoice."""
 
 import tomllib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -23,7 +24,12 @@ from streams.invoicing.references import payment_reference
 
 @cache
 def _words() -> dict[str, dict[str, str]]:
-    return tomllib.loads(files("streams.invoicing").joinpath("words.toml").read_text("utf-8"))
+    """Return every topic's words, by language and key."""
+    words = defaultdict[str, dict[str, str]](dict)
+    for topic in files("streams.invoicing").joinpath("words").iterdir():
+        for language, own in tomllib.loads(topic.read_text("utf-8")).items():
+            words[language] |= own
+    return words
 
 
 @cache
@@ -82,6 +88,7 @@ class InvoiceView(Letter):
     days_to_pay: int
     paid_micros: int = 0  # the part of its total that earlier payments and credits cover
     perhaps_paid: bool = False  # it may repeat a document that was paid unseen
+    debit_micros: int = 0  # what will be debited on the due date, with earlier documents
     chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
     preview: bool = False
 
