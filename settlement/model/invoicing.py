@@ -18,6 +18,7 @@ from settlement.model.base import (
     Number,
     not_a_number,
 )
+from settlement.model.mail import MailSettings
 
 PERIOD = r"^2[01][0-9]{2}(-(0[1-9]|1[0-2]|Q[1-4]|H[12]))?$"
 _PREFIX = "([A-Za-z]{1,8}-?)?"
@@ -58,6 +59,7 @@ class Issuer(Model):
     payment_file_version: Literal[2019, 2009] = Field(
         2019, description="2009 writes pain.008.001.02 and pain.001.001.03, for banks that ask."
     )
+    mail: MailSettings | None = Field(None, description="For `wattpool send` and `remind`.")
 
 
 class InvoiceOrder(Model):
