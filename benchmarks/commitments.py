@@ -8,8 +8,7 @@ import time
 from benchmarks.usage import parser_for
 from harness.alliances import check_agreement, costly_starts
 from settlement.plants.alliance import Agreement, Alliance
-from settlement.plants.solvers.agreement import Negotiate, agree
-from settlement.plants.solvers.central import proven_bound
+from settlement.plants.solvers.agreement import Negotiate, agree, proven_bound
 from settlement.plants.solvers.rounds import negotiate_format_1
 
 SEEDS = range(50)  # odd ones have every kind of resource

@@ -23,10 +23,8 @@ from settlement.model.config import Community
 from settlement.model.terms import TermsSchedule
 from settlement.numerics.arrays import Floats, Ints
 from settlement.sharing.approximations import adaptive_sampling
-from settlement.sharing.classes import by_classes
 from settlement.sharing.games import Game
-from settlement.sharing.regression import by_regression
-from settlement.sharing.shapley import shapley
+from settlement.sharing.shapley import by_classes, by_regression, shapley
 from settlement.warming import warm_up
 
 BATTERY = {"capacity_kwh": 9.8, "power_kw": 5.0}

@@ -22,8 +22,8 @@ from settlement.sharing.approximations import (
     last_marginal,
     stratified_expected_value,
 )
-from settlement.sharing.classes import by_classes, coalition_count
 from settlement.sharing.games import Game
+from settlement.sharing.shapley import by_classes, coalition_count
 from streams.studies.papers.generated import wind
 
 APPROXIMATIONS = (last_marginal, stratified_expected_value, adaptive_sampling)

@@ -8,7 +8,7 @@ import pytest
 
 from settlement.model.sections.plants import Plant
 from settlement.plants.alliance import Alliance, Day, PlantDay
-from settlement.plants.programme.sessions import sessions_of
+from settlement.plants.scheduling import sessions_of
 
 HOUR = np.arange(24)
 SLACK = 1e-4  # kWh

@@ -9,7 +9,7 @@ import numpy as np
 
 from settlement.dispatch.groups import Groups, groups_of
 from settlement.formation.anarchy import Anarchy, worst_case
-from settlement.formation.searches.packing import best_packing
+from settlement.formation.searches.exact import best_packing
 from settlement.formation.searches.stable import stable_labels
 from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Floats, Ints

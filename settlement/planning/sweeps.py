@@ -12,8 +12,8 @@ from settlement.numerics.arrays import Floats, Ints
 from settlement.planning.clustering import mean_loads
 from settlement.planning.shared_assets import RULES, Site
 from settlement.sharing import rules
-from settlement.sharing.classes import class_values
 from settlement.sharing.games import Games
+from settlement.sharing.shapley import class_values
 
 APPROXIMATIONS = RULES[1:]
 

@@ -1,5 +1,6 @@
 """Computes a day's schedule from its forecasts, in the stream's whole Wh and micros."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil, isfinite
@@ -10,17 +11,26 @@ import numpy as np
 from settlement.model.formats import FormatRules
 from settlement.model.handoffs import DayAhead, Scheduled
 from settlement.model.records import PlantSchedule, PlantSetpoint
-from settlement.model.sections.plants import Plant, VppSettings
+from settlement.model.sections.plants import Plant, Vehicles, VppSettings
+from settlement.model.sections.tariff import minute_of_day
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
-from settlement.plants.alliance import Agreement, Alliance, Day, NoScheduleError, PlantDay
+from settlement.plants.alliance import (
+    Agreement,
+    Alliance,
+    Charging,
+    Day,
+    MeteredDay,
+    NoScheduleError,
+    Participant,
+    PlantDay,
+    SilentError,
+)
 from settlement.plants.allocations import allocate
 from settlement.plants.network import fees_between
-from settlement.plants.party import MeteredDay, Participant, SilentError
 from settlement.plants.programme.local import Operator
 from settlement.plants.programme.plant import BUDGET
-from settlement.plants.programme.sessions import sessions_of
 from settlement.plants.records import scheduled, without_trades
 from settlement.plants.solvers.agreement import agree
 from settlement.plants.solvers.rounds import negotiate_format_1
@@ -28,6 +38,7 @@ from settlement.plants.solvers.rounds import negotiate_format_1
 NO_AGREEMENT = "the plants reached no agreement, so each trades with the grid"
 
 ConnectPlant = Callable[[Alliance, int], Participant]  # an external plant
+_DAY_MINUTES = 1440
 
 
 @dataclass(frozen=True)
@@ -195,3 +206,44 @@ def _setpoints(
 def _wh(kwh: Floats) -> list[Any]:
     whole: list[Any] = nearest(1000 * kwh).tolist()
     return whole
+
+
+def sessions_of(plant: Plant, minute: Ints, step: int, seed: int) -> list[Charging]:
+    """Place sessions on intervals starting at local `minute`. Infeasible ones get no starts.
+
+    They are configured, or drawn at random (equations 5 to 7).
+    """
+    stays = []
+    for session in plant.sessions:
+        arrives, full = minute_of_day(session.arrives), session.power_kw * step / 60
+        count = math.ceil(session.energy_kwh / full - 1e-9)
+        energy = [full] * min(count - 1, len(minute)) + [session.energy_kwh - (count - 1) * full]
+        stays.append((arrives, session.stay_minutes, energy))
+    if plant.vehicles:
+        stays += _random_sessions(plant.vehicles, step, seed)
+    return [_placed(*stay, minute, step) for stay in stays]
+
+
+def _random_sessions(fleet: Vehicles, step: int, seed: int) -> list[tuple[int, int, list[float]]]:
+    """Draw a fleet's sessions, in whole intervals. Poisson arrivals of known count are uniform."""
+    random = np.random.RandomState(np.random.PCG64(seed))
+    later = random.randint(0, math.ceil(fleet.arrival_hours * 60 / step), fleet.count)
+    first = -(-minute_of_day(fleet.arrives) // step)
+    charged = random.normal(fleet.charged, fleet.charged_deviation, fleet.count).clip(0, 1)
+    full, stay = fleet.power_kw * step / 60, fleet.stay_hours * 60
+    counts = np.rint((1 - charged) * fleet.capacity_kwh / full).clip(0, stay // step).astype(int)
+    return [
+        ((first + delay) * step, stay, [full] * count)
+        for delay, count in sorted(zip(later.tolist(), counts.tolist(), strict=True))
+        if count
+    ]
+
+
+def _placed(arrives: int, stay: int, energy: list[float], minute: Ints, step: int) -> Charging:
+    since = (minute - arrives) % _DAY_MINUTES
+    used = (np.arange(len(minute))[:, None] + np.arange(len(energy))) % len(minute)
+    fits = since + len(energy) * step <= stay
+    # Where the clocks go forward, the last interval may end later than that.
+    strictly = fits & (since[used[:, -1]] + step <= stay)
+    starts = np.flatnonzero(strictly if strictly.any() else fits)
+    return Charging(tuple(starts.tolist()), tuple(energy))

@@ -3,9 +3,8 @@
 import numpy as np
 
 from settlement.numerics.arrays import Bools, Floats, Ints
-from settlement.sharing.classes import class_values
 from settlement.sharing.games import Game, Split, class_means
-from settlement.sharing.shapley import ENUMERATED, SAMPLES, shapley
+from settlement.sharing.shapley import ENUMERATED, SAMPLES, class_values, shapley
 from settlement.sharing.trees import leaves
 
 _FEWEST_ORDERS = 32

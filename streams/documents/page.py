@@ -4,22 +4,28 @@ from dataclasses import replace
 from datetime import timedelta
 from decimal import Decimal
 from functools import cache
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
 
+from settlement.model.config import Community
 from settlement.model.currency import in_currency, unit_micros
 from settlement.model.records import StatementRecord
+from settlement.model.terms import MICROS
+from settlement.numerics.arrays import Ints
 from settlement.sharing.rules import RULES
 from streams.documents.calendar import PageDate
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.views import Link, View
 from streams.documents.wording import SIMULATED, label_of, quantity_of
+from streams.errors import InputError
 from streams.ledger.communities import CommunityInfo, find_community, member_names
-from streams.ledger.database import Database
+from streams.ledger.database import Database, reading
 from streams.ledger.reports.account import ENTRIES
-from streams.ledger.reports.sums import Sums
+from streams.ledger.reports.sums import Span, Sums, added, by_hour
+from streams.system.files import replace_file
 
 if TYPE_CHECKING:
     from streams.studies.comparison import RuleComparison
@@ -122,3 +128,24 @@ def _saved(context: Context, row: Sums) -> str:
     """Format a saving as the difference of the two rounded costs, so that its row adds up."""
     currency = context["currency"]
     return f"{_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency):,}"
+
+
+def billed_over(folder: Path, config: Community, intervals: Ints) -> int:
+    """Return the micros that a ledger billed, which must be for exactly these intervals' hours."""
+    # Its batteries start empty only once, so a part of a longer run would not compare.
+    first, last = (
+        int(interval) // config.clock.intervals_per_hour for interval in intervals[[0, -1]]
+    )
+    with reading(folder, checked=False) as database:
+        community = find_community(database, config.id)
+        span = Span(community, range(first, last + 1))
+        if (community.first_s, community.last_s) != (span.starts_s[0], span.starts_s[-1]):
+            raise InputError(f"{folder} has other hours than these readings", field="report")
+        return added(by_hour(database, span).values()).amount_micros
+
+
+def add_to_report(folder: Path, community: str, billed_micros: int, optimum: float) -> None:
+    """Put the offline optimum beside what a ledger billed."""
+    with reading(folder, checked=False) as database:
+        page = report_html(database, community, (billed_micros, round(optimum * MICROS)))
+    replace_file(folder / "report.html", page)

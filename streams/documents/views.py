@@ -13,7 +13,7 @@ from settlement.model.records import InvoiceRecord, RestatementRecord, Statement
 from streams.documents.calendar import PageDate
 from streams.documents.charts import Chart, ChartSeries
 from streams.documents.gaps import ALL_TIME, GapRow, Gaps, month_s
-from streams.documents.revisions import redacted
+from streams.documents.hours import redacted
 from streams.ledger.communities import CommunityInfo, member_names, rejection_counts
 from streams.ledger.database import Database
 from streams.ledger.invoices import in_order_of_issue, invoice_records

@@ -26,9 +26,8 @@ from settlement.model.inputs import (
 from settlement.model.messages import MAX_WITHDRAWN_DAYS, ValueKind
 from settlement.numerics.arrays import Bools, Ints
 from streams.errors import InputError, NotFoundError
-from streams.inputs.delivery import KnownFiles, delivery_name
+from streams.inputs.delivery import GivenFile, KnownFiles, delivery_name
 from streams.inputs.hints import FileHints
-from streams.inputs.known import GivenFile
 from streams.inputs.tables.sources import File, printable, sources_in
 from streams.ledger.communities import CommunityInfo
 

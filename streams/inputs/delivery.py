@@ -1,19 +1,23 @@
 """Turn a configuration and its files into the events that `run` settles or `replay` publishes."""
 
+import hashlib
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
 from settlement.intake.restating.filing import Conflict
 from settlement.model.blocks import Input
 from settlement.model.clock import HOUR_S, utc, utc_text
 from settlement.model.config import Community
+from settlement.model.faults import abridged
 from settlement.model.inputs import Configure, Flush, Forecasts, Prices, Readings, Receipt
 from streams.errors import InputError, concerning
 from streams.inputs.checks import FileChecks, refuse_ambiguous
@@ -21,12 +25,49 @@ from streams.inputs.config_file import IN_MEMORY, read_config
 from streams.inputs.formats.readers import read_meter_file
 from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints, Hints
-from streams.inputs.known import GivenFile, NewAndKnown
 from streams.inputs.price_file import check_price_options, read_prices
 from streams.inputs.series.regridding import Regridder
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
-from streams.inputs.tables.sources import File, only_source_in, printable, sources_in
+from streams.inputs.tables.sources import File, Source, only_source_in, printable, sources_in
+from streams.system.files import unreadable
+
+
+class GivenFile(NamedTuple):
+    source: Source
+    hints: Hints
+    digest: str
+
+    @classmethod
+    def of(cls, source: Source, hints: Hints, purpose: str) -> "GivenFile":
+        """Hash a file's content, hints and `purpose` (all else that affects how it is read)."""
+        options = {name: value for name, value in asdict(hints).items() if value is not None}
+        if hints.profile:
+            with unreadable(hints.profile), hints.profile.open("rb") as profile:
+                options["profile"] = hashlib.file_digest(profile, "sha256").hexdigest()
+        digest = hashlib.sha256(ascii((purpose, sorted(options.items()))).encode())
+        with source.open() as file:
+            while part := file.read(2**20):
+                digest.update(part)
+        return cls(source, hints, digest.hexdigest())
+
+
+class NewAndKnown(NamedTuple):
+    """The files that a ledger already has, told from new ones without parsing them."""
+
+    new: list[GivenFile]  # in the order given
+    known: list[GivenFile]  # in the order in which they were first loaded
+
+    @classmethod
+    def of(cls, files: Sequence[GivenFile], known: Sequence[str]) -> "NewAndKnown":
+        """Split files into new and already loaded ones, dropping duplicates among the new."""
+        place = {digest: number for number, digest in enumerate(dict.fromkeys(known))}
+        new: dict[str, GivenFile] = {}
+        for file in files:
+            if file.digest not in place:
+                new.setdefault(file.digest, file)
+        old = (file for file in files if file.digest in place)
+        return cls(list(new.values()), sorted(old, key=lambda file: place[file.digest]))
 
 
 class KnownFiles(NamedTuple):
@@ -217,3 +258,31 @@ def _late_channels(spool: Spool) -> Iterator[str]:
             "One that a meter has never reported counts as none; to have it estimated, list it "
             "under the meter's `channels`"
         )
+
+
+def refuse_leap(delivery: Delivery, last_start_s: int | None, now_s: int) -> None:
+    """Raise if readings that follow a gap reach past the present, as a mistyped year does.
+
+    Billing them would make every month before them final. `last_start_s` is that of the latest
+    reading so far. A few rows far beyond a file's others are left to intake, which rejects them.
+    """
+    spool, config = delivery.readings.spool, delivery.config
+    hours = new = spool.hours
+    if last_start_s is not None:
+        hours = np.append(last_start_s // HOUR_S, new[new > last_start_s // HOUR_S])
+    runs = np.split(hours, np.flatnonzero(np.diff(hours) > MAX_SILENCE_HOURS + 1) + 1)
+    for before, run in pairwise(runs):
+        is_far = run[0] - before[-1] > 24 * config.intake.max_ahead_days
+        is_stray = is_far and run[-1] + 1 - run[0] < MAX_SILENCE_HOURS and run[0] > new[0]
+        if run[-1] > now_s // HOUR_S and not is_stray:
+            files = [delivery.readings.sources[n] for n in spool.sources_in(run[0], run[-1] + 1)]
+            last, first, end = (
+                config.clock.local(int(hour) * HOUR_S).date()
+                for hour in (before[-1], *run[[0, -1]])
+            )
+            raise InputError(
+                f"{abridged(files, 3)}: the readings leap from {last} to {first}, and go on to "
+                f"{end}, which is in the future. Nothing was stored. Correct the dates, or take "
+                "them as they are with the option `accept_future`",
+                code="future_readings",
+            )

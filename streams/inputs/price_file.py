@@ -1,8 +1,11 @@
 """Prices: a market's download, or a table of `start`, perhaps `end`, and each series."""
 
+import re
+from collections.abc import Iterator
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from settlement.intake.prices import STEP_S
 from settlement.model.base import MAX_PRICE_PER_KWH
@@ -11,6 +14,7 @@ from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
+from streams.inputs.formats.builder import overlapping
 from streams.inputs.formats.prices import (
     awattar,
     entsoe,
@@ -18,11 +22,11 @@ from streams.inputs.formats.prices import (
     nord_pool,
     spanish_coefficients,
 )
-from streams.inputs.formats.prices.quotes import Quotes
+from streams.inputs.formats.prices.entsoe import AREAS
+from streams.inputs.formats.prices.quotes import QUOTE, Curve, Quotes
 from streams.inputs.formats.tabular.layout import is_own_header, time_layout
 from streams.inputs.formats.tabular.row_times import RowTimes
 from streams.inputs.hints import Hints
-from streams.inputs.market_prices import series_in
 from streams.inputs.price_units import check_currency, divisor, is_implausibly_high, states_unit
 from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import File, only_source_in
@@ -31,6 +35,7 @@ from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
 _MARKETS = (entsoe, entsoe_csv, nord_pool, awattar)
 _OWN_UNITS = ("", "_per_kwh", "_per_mwh")
 _OPTIONS = ("timezone", "stamps", "interval", "date_order", "decimal", "encoding")
+_Rows = NDArray[np.void]  # of `QUOTE`
 
 
 def check_price_options(named: list[tuple[str, str]]) -> None:
@@ -204,3 +209,58 @@ def _check_overlaps(prices: Prices, line: Ints) -> None:
             )
         if longest is None or prices.end_s[row] > prices.end_s[longest]:
             longest = row
+
+
+def series_in(quotes: Quotes, config: Community) -> Iterator[tuple[str, _Rows]]:
+    """Yield each configured series per kWh, by area, unit and auction. Raises `ValueError`."""
+    if not (curves := quotes.curves()):
+        raise ValueError("there is no price in it" + "".join(f"; {n}" for n in quotes.notes))
+    areas = sorted({curve.area for curve in curves})
+    for series, area in _areas_by_series(sorted(config.price_series()), areas, quotes).items():
+        own = {curve: rows for curve, rows in curves.items() if curve.area == area}
+        yield series, _best(own, config.currency, quotes)
+
+
+def _is_named(area: str, series: str) -> bool:
+    """Whether a series is named after an area, as `spot_se3` is after `SE3`."""
+    name, whole = ("_".join(re.findall(r"[^\W_]+", text.lower())) for text in (area, series))
+    return bool(name) and f"_{name}_" in f"_{whole}_"
+
+
+def _areas_by_series(named: list[str], areas: list[str], quotes: Quotes) -> dict[str, str]:
+    fitting = {series: [area for area in areas if _is_named(area, series)] for series in named}
+    if chosen := {series: found[0] for series, found in fitting.items() if len(found) == 1}:
+        return chosen
+    shown = ", ".join(map(repr, areas[:40]))
+    # A series that is named after another area is not this one's.
+    free = [s for s in named if not (any(areas) and any(_is_named(a, s) for a in AREAS.values()))]
+    if len(areas) == len(free) == 1:
+        quotes.note(f"its prices{f' of {shown}' * any(areas)} are taken for the series {free[0]!r}")
+        return {free[0]: areas[0]}
+    wanted = ", ".join(map(repr, named))
+    if not any(areas):
+        raise ValueError(f"it does not say which of the series {wanted} it is; give it as a table")
+    raise ValueError(
+        f"it has prices of {shown}, and the tariffs use {wanted}; name a series after its area, "
+        f'as in {{ series = "{areas[0]}" }}'
+    )
+
+
+def _best(curves: dict[Curve, _Rows], currency: str, quotes: Quotes) -> _Rows:
+    # Some areas are published in two currencies.
+    usable = [curve for curve in curves if curve.unit.upper().startswith(currency)] or list(curves)
+    if len(usable) < len(curves):
+        quotes.note(f"its prices in currencies other than {currency} are left out")
+    taken, outranked = np.zeros(0, QUOTE), 0
+    for curve in usable:
+        rows = curves[curve].copy()
+        if not re.match(r"\s*[^\s/]", curve.unit):
+            raise ValueError(f"the unit {curve.unit[:40]!r} names no currency")
+        rows["price"] /= divisor(curve.unit, currency)
+        if (abs(rows["price"]) > MAX_PRICE_PER_KWH).any():
+            raise ValueError(f"a price is beyond {MAX_PRICE_PER_KWH:,} per kWh")
+        covered = overlapping(rows, taken)
+        taken, outranked = np.concatenate([taken, rows[~covered]]), outranked + int(covered.sum())
+    if outranked:
+        quotes.note(f"prices of a second auction or resolution for a time left out: {outranked:,}")
+    return taken

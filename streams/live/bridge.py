@@ -13,12 +13,11 @@ from streams.kafka.client.connection import Connection, report_unless_kafka_erro
 from streams.kafka.client.topics import Topics
 from streams.live.config import Metrics
 from streams.live.http import serve_http
-from streams.live.mqtt import MqttBridge
+from streams.live.mqtt import MqttBridge, until_one_ends
 from streams.live.publisher import Publisher
 from streams.live.session import MqttSession
 from streams.live.setpoints import SetpointRouter
 from streams.live.settings import Settings
-from streams.live.tasks import until_one_ends
 from streams.monitoring import health
 from streams.monitoring.endpoints import start_server
 

@@ -7,10 +7,11 @@ acknowledgement meant for the old connection could release another message on th
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from paho.mqtt.client import Client, ConnectFlags, MQTTMessage, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
@@ -19,13 +20,16 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from streams.live.config import InputRoute
-from streams.live.limits import NEVER_EXPIRES, BrokerLimits
+from streams.live.config import InputRoute, Mqtt
 from streams.live.payloads import MAX_PAYLOAD_BYTES
 from streams.live.session import MqttSession
 from streams.live.setpoints import Setpoint
 from streams.live.settings import MqttSettings
 
+NEVER_EXPIRES = 0xFFFFFFFF
+_LARGEST_PACKET_BYTES = 2**28 + 4
+# The type, the longest length, the packet's id, an expiry with its lengths, the topic's length.
+_FRAME_BYTES = 1 + 4 + 2 + 6 + 2
 log = logging.getLogger(__name__)
 
 _UNACKNOWLEDGED_IN = 100
@@ -33,6 +37,64 @@ _UNACKNOWLEDGED_OUT = 10
 _BACKLOG_BYTES = 32_000_000
 _MESSAGE_OVERHEAD_BYTES = 500
 _CONNECT_TIMEOUT_S = 10
+
+
+@dataclass(frozen=True)
+class BrokerLimits:
+    """The limits that an MQTT broker announces in its CONNACK (MQTT 5, section 3.2.2.3).
+
+    The defaults hold where it announces none.
+
+    A client that oversteps one of these is disconnected. paho heeds Server Keep Alive by itself,
+    and the bridge uses no topic aliases, subscription identifiers or shared subscriptions.
+    """
+
+    retains: bool = True
+    wildcards: bool = True
+    qos: int = 2
+    packet_bytes: int = _LARGEST_PACKET_BYTES
+    unacknowledged: int = 65_535
+    session_s: int = NEVER_EXPIRES
+
+    @classmethod
+    def announced(cls, connack: Properties) -> Self:
+        return cls(
+            retains=bool(getattr(connack, "RetainAvailable", cls.retains)),
+            wildcards=bool(getattr(connack, "WildcardSubscriptionAvailable", cls.wildcards)),
+            qos=getattr(connack, "MaximumQoS", cls.qos),
+            packet_bytes=getattr(connack, "MaximumPacketSize", cls.packet_bytes),
+            unacknowledged=getattr(connack, "ReceiveMaximum", cls.unacknowledged),
+            session_s=getattr(connack, "SessionExpiryInterval", cls.session_s),
+        )
+
+    def fits(self, topic: str, payload: bytes = b"") -> bool:
+        """Whether a PUBLISH, or a SUBSCRIBE to this one topic, fits the broker's packet size."""
+        return _FRAME_BYTES + len(topic.encode()) + len(payload) <= self.packet_bytes
+
+    def obstacles(self, config: Mqtt) -> Iterator[str]:
+        """Yield each reason why the broker's limits make an input impossible to read."""
+        for topic in (entry.topic for entry in config.inputs):
+            if not self.wildcards and ("+" in topic or "#" in topic):
+                yield f"the broker takes no wildcards; replace {topic} by an input for each topic"
+            if not self.fits(topic):
+                yield (
+                    f"the broker takes packets of at most {self.packet_bytes} bytes, "
+                    f"too few to subscribe to {topic}"
+                )
+
+    def lost_guarantees(self, config: Mqtt) -> Iterator[str]:
+        """Yield each guarantee that this configuration loses under the broker's limits."""
+        if config.setpoints and not self.retains:
+            yield "retains nothing: a battery that connects has no setpoint until the next is sent"
+        if config.setpoints and self.qos == 0:
+            yield "has only QoS 0: a setpoint can be lost on its way"
+        if config.needs_session and self.qos == 0:
+            yield "has only QoS 0: readings can be lost whenever the bridge or Kafka is away"
+        if config.needs_session and self.session_s < NEVER_EXPIRES:
+            yield (
+                f"keeps a session for only {self.session_s} s: "
+                "readings are lost if the bridge is away for longer"
+            )
 
 
 class LinkError(Exception):

@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Sequence
+from collections.abc import Coroutine, Sequence
+from typing import Any
 
 from paho.mqtt.matcher import MQTTMatcher
 
@@ -13,7 +14,6 @@ from streams.live.publisher import KafkaUnavailableError, Publisher
 from streams.live.session import MqttSession
 from streams.live.setpoints import Setpoint, SetpointRouter
 from streams.live.settings import MqttSettings
-from streams.live.tasks import until_one_ends
 from streams.monitoring import health
 
 log = logging.getLogger(__name__)
@@ -22,6 +22,7 @@ _RETRY_S = 1.0
 _LONGEST_RETRY_S = 30.0
 _TRIES_PER_SETPOINT = 3
 _RECORDS_PER_WRITE = 500  # a batch of bad rows becomes thousands, too many for one timeout
+_CANCEL_AGAIN_S = 5.0
 
 
 class MqttBridge:
@@ -109,3 +110,16 @@ class MqttBridge:
     async def _send_back(self, link: Link) -> None:
         async for setpoint in self._setpoints.to_send():
             await link.publish(setpoint)
+
+
+async def until_one_ends(*jobs: Coroutine[Any, Any, object]) -> None:
+    """Run jobs until one ends, cancel the rest, and raise its error unwrapped if it failed."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        # Kafka's clients swallow a cancellation that reaches them while they are closing.
+        while running := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=_CANCEL_AGAIN_S)
+    for task in done:
+        task.result()

@@ -13,7 +13,7 @@ from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectedRecord
 from streams.inputs.formats.dsmr import parse_telegram
 from streams.live.config import InputRoute
-from streams.wire.encoding import json_bytes
+from streams.wire.events import json_bytes
 from streams.wire.parsing import UnusableError, parse
 
 MAX_PAYLOAD_BYTES = MAX_INPUT_BYTES["readings"]

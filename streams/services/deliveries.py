@@ -6,17 +6,15 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from settlement.model.config import Community
-from streams.embedded.changes import AmountChange as AmountChange
-from streams.embedded.changes import changes_in
 from streams.embedded.demo import write_demo as write_demo
-from streams.embedded.settling import RunResult
+from streams.embedded.settling import AmountChange as AmountChange
+from streams.embedded.settling import RunResult, changes_in
 from streams.embedded.warnings import warnings_of
 from streams.embedded.withdrawal import WithdrawalPlan
 from streams.errors import InputError
 from streams.inputs.config_file import IN_MEMORY, Config, config_of, path_of
-from streams.inputs.delivery import open_delivery
+from streams.inputs.delivery import open_delivery, refuse_leap
 from streams.inputs.hints import FileHints
-from streams.inputs.leaps import refuse_leap
 from streams.inputs.tables.sources import File
 from streams.ledger.reports.account import CommunityAccount as CommunityAccount
 from streams.ledger.reports.account import accounts_of

@@ -22,8 +22,7 @@ from streams.kafka.client.connection import Connection
 from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import Topics
 from streams.kafka.tools.history import InputHistory
-from streams.kafka.tools.receipts import Published, publish_receipt, published
-from streams.kafka.tools.replay import Pacer, replay
+from streams.kafka.tools.replay import Pacer, Published, publish_receipt, published, replay
 from streams.ledger import followed
 from streams.ledger.audit.replay import Replay
 from streams.ledger.communities import find_community

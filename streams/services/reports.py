@@ -18,9 +18,8 @@ from settlement.model.records import (
 from streams.documents.calendar import PageDate, checked_day, checked_period
 from streams.documents.explanation import Hour, as_text_lines, headline, sections
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
-from streams.documents.hours import find_hour
+from streams.documents.hours import find_hour, redacted
 from streams.documents.page import render, statements_html
-from streams.documents.revisions import redacted
 from streams.documents.views import View, restated_months
 from streams.errors import InputError, NotFoundError
 from streams.ledger import queries

@@ -11,9 +11,8 @@ from pydantic import BaseModel, Field
 
 from settlement.model.base import ConfigError, Id, Model
 from settlement.model.sections.plants import EndOfDay, Plant
-from settlement.plants.alliance import PlantDay, Schedule
+from settlement.plants.alliance import MeteredDay, PlantDay, Schedule
 from settlement.plants.checks import check_plant
-from settlement.plants.party import MeteredDay
 from settlement.plants.scheduling import plant_day
 from streams.errors import InputError
 from streams.inputs.config_file import config_of, read_toml

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from datetime import date, timedelta
 from math import isfinite
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ _SERIES = (
     "level",
     "curtailed",
 )
+# The file of the paper's three example plants, and the day on which they are shown.
+EXAMPLE, EXAMPLES_DAY = Path(__file__).with_name("three_plants.toml"), date(2026, 6, 1)
 
 
 @dataclass(frozen=True)

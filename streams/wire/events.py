@@ -1,6 +1,6 @@
 """Convert a parsed message to an event for intake, and an event to the messages that carry it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import orjson
 from settlement.model import messages
 from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Input
+from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.inputs import (
     Configure,
     Flush,
@@ -29,7 +30,6 @@ from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import MAX_FILE_NAME, MAX_INPUT_BYTES, Message
 from settlement.model.postings import PostingOrder
 from streams.errors import InputError
-from streams.wire.encoding import json_bytes
 
 NO_EVENTS = (messages.ReceiptMessage, messages.ResumeMessage)  # they mean nothing to the stages
 _BATCH_BYTES = 500_000
@@ -171,3 +171,84 @@ def _batches(
             rows, size = [], 0
     if rows:
         yield message(rows)
+
+
+def json_bytes(value: object) -> bytes:
+    """Encode JSON compactly in memory, for values that are buffered by the thousand."""
+    # orjson's result keeps its whole buffer: 16 kB for a bill of 600 bytes. A copy frees it.
+    return memoryview(orjson.dumps(value)).tobytes()
+
+
+class _Run(NamedTuple):
+    """Consecutive single-row messages of one type and one community."""
+
+    kind: type[messages.Message]
+    rows: list[messages.Message]
+    origins: list[Origin]
+
+
+_SINGLE = (messages.ReadingMessage, messages.ForecastMessage, messages.RegisterMessage)
+
+
+class Gatherer:
+    """Joins messages into blocks for `process`, which cost far less than one event each.
+
+    No output depends on where the blocks are cut.
+    """
+
+    def __init__(self, process: Callable[[Input], None]) -> None:
+        self._process, self._version = process, CURRENT_FORMAT
+        self._runs: dict[str, _Run] = {}
+        # Consecutive batches of one delivery make one block too, as each may be a small file's.
+        self._batches: dict[str, list[Readings]] = {}
+
+    def take(
+        self,
+        message: messages.Message | Readings | Recall,
+        origin: Origin,
+        version: int,
+        received_s: int,
+    ) -> None:
+        if version != self._version:
+            self.finish()
+            self._version = version
+        if not isinstance(message, _SINGLE):
+            self._take_event(event_of(message, origin, received_s))
+            return
+        run = self._runs.get(message.community)
+        if not run or run.kind is not type(message):
+            self.end(message.community)
+            run = self._runs[message.community] = _Run(type(message), [], [])
+        run.rows.append(message)
+        run.origins.append(origin)
+
+    def finish(self) -> None:
+        for community in [*self._runs, *self._batches]:
+            self.end(community)
+
+    def end(self, community: str) -> None:
+        if batches := self._batches.pop(community, None):
+            joined = Readings.joined(batches)
+            joined.delivery = batches[0].delivery
+            self._emit(joined)
+        if run := self._runs.pop(community, None):
+            rows: list[Any] = run.rows
+            if run.kind is messages.ReadingMessage:
+                self._emit(Readings.of(community, rows, run.origins, separate=True))
+            elif run.kind is messages.RegisterMessage:
+                self._emit(Registers.of(community, rows, run.origins))
+            else:
+                self._emit(Forecasts.of(community, rows, run.origins))
+
+    def _take_event(self, event: Input) -> None:
+        batches = self._batches.get(event.community)
+        if not (batches and isinstance(event, Readings) and event.delivery == batches[0].delivery):
+            self.end(event.community)
+        if isinstance(event, Readings) and event.delivery:
+            self._batches.setdefault(event.community, []).append(event)
+        else:
+            self._emit(event)
+
+    def _emit(self, event: Input) -> None:
+        event.version = self._version
+        self._process(event)

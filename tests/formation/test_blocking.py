@@ -13,9 +13,9 @@ from settlement.dispatch.battery import no_batteries
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.positions import inputs_of_positions
 from settlement.formation.forming import form
-from settlement.formation.revisions import revised
 from settlement.formation.searches.backtracking import backtrack
 from settlement.formation.searches.blocking import Stability, gains_in
+from settlement.formation.stage import revised
 from settlement.model.formats import FORMATS
 from settlement.model.outputs import Structures
 from settlement.model.sections.settings import FormationSettings

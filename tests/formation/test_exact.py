@@ -10,7 +10,7 @@ from settlement.dispatch.market import new_scratch
 from settlement.dispatch.valuation import CostInputs, outcome, solo_costs
 from settlement.formation.forming import form
 from settlement.formation.searches import exact
-from settlement.formation.searches.subset_sum import max_subset_sum
+from settlement.formation.searches.island import max_subset_sum
 from settlement.model.handoffs import PricesAndForecasts
 from settlement.model.sections.settings import FormationSettings
 from settlement.model.terms import TermsSchedule

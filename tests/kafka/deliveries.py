@@ -9,8 +9,7 @@ from settlement.model.inputs import Restate
 from settlement.model.messages import ReadingMessage
 from settlement.pipeline import memory_stores, process
 from streams.inputs.delivery import open_delivery
-from streams.wire.encoding import json_bytes
-from streams.wire.events import Origin, event_of
+from streams.wire.events import Origin, event_of, json_bytes
 
 TERMS = """
 id = "elm"

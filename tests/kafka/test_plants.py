@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 from harness.processes import wait_for
-from streams.cli.studies.vpp import EXAMPLE
 from streams.inputs.config_file import read_config
 from streams.ledger.audit.balances import imbalances
 from streams.ledger.communities import communities
 from streams.ledger.database import reading
+from streams.studies.vpp import EXAMPLE
 from tests.cli.driver import CONFIG, READINGS, wattpool
 from tests.kafka.reference import Reference
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from streams.errors import InputError
-from streams.kafka.client.security import Security
+from streams.kafka.client.connection import Security
 from streams.live import config
 from streams.live.settings import read_settings
 from tests.live.site import BRIDGE, SECRETS, TOKENS

@@ -10,9 +10,8 @@ from scipy.optimize import linprog
 from settlement.model.clock import Clock
 from settlement.planning.investment import model, strategies
 from settlement.planning.investment.costs import Costs
-from settlement.planning.investment.neighbourhood import Neighbourhood
+from settlement.planning.investment.neighbourhood import Neighbourhood, representative
 from settlement.planning.investment.panels import without_storage
-from settlement.planning.investment.periods import representative
 from settlement.planning.investment.problem import Conditions
 
 STEPS = 12  # two periods of six hours

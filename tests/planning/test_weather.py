@@ -6,8 +6,8 @@ import pytest
 
 from settlement.model.clock import Clock
 from settlement.planning.weather import PERFORMANCE_RATIO, SitedTurbine, pv_output, turbine_output
+from streams.inputs.generation_file import IRRADIANCE, read_weather
 from streams.inputs.hints import Hints
-from streams.inputs.weather_file import IRRADIANCE, read_weather
 from tests.cli.driver import CONFIG, READINGS, in_empty_folder, wattpool, write  # noqa: F401
 
 WIND = "start,wind_speed_m_per_s\n2026-03-02T10:00:00Z,10\n2026-03-02T11:00:00Z,2\n"

@@ -8,14 +8,13 @@ from scipy.optimize import linprog
 
 from harness.alliances import check_agreement, costly_starts
 from settlement.model.sections.plants import PlantStorage
-from settlement.plants.programme.cycles import charging_modes
 from settlement.plants.programme.local import Operator
 from settlement.plants.programme.resources import StorageVariables
 from settlement.plants.solvers.admm import Negotiation
-from settlement.plants.solvers.agreement import agree
+from settlement.plants.solvers.agreement import agree, proven_bound
 from settlement.plants.solvers.auction import Auction
-from settlement.plants.solvers.central import proven_bound
-from settlement.plants.solvers.market import BidMarket
+from settlement.plants.solvers.bidding import charging_modes
+from settlement.plants.solvers.bids import BidMarket
 
 
 def turns(modes):

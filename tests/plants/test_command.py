@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 from harness.alliances import check_agreement
-from streams.cli.studies.vpp import EXAMPLE
 from streams.inputs.delivery import open_delivery
-from streams.studies.vpp import plan_day
+from streams.studies.vpp import EXAMPLE, plan_day
 from tests.cli.driver import CONFIG, wattpool, write
 
 PAIR = CONFIG.replace('"b"', '"<b>"') + "[vpp]\n"

@@ -11,7 +11,7 @@ from settlement.model.sections.plants import Line, Plant
 from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay
 from settlement.plants.allocations import ALLOCATIONS, allocate
 from settlement.plants.network import thevenin
-from settlement.plants.programme.sessions import sessions_of
+from settlement.plants.scheduling import sessions_of
 from settlement.plants.solvers.agreement import agree, trade_components
 
 SOLVERS = pytest.mark.parametrize("solver", ["central", "admm"])

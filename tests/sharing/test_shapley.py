@@ -5,12 +5,10 @@ import pytest
 
 from settlement.sharing import split_cost
 from settlement.sharing.approximations import adaptive_sampling, exploration
-from settlement.sharing.classes import by_classes
 from settlement.sharing.convolution import netted_wh
 from settlement.sharing.games import Netting
 from settlement.sharing.owen import owen
-from settlement.sharing.regression import by_regression
-from settlement.sharing.shapley import shapley
+from settlement.sharing.shapley import by_classes, by_regression, shapley
 from tests.sharing.oracles import by_subsets, mean_marginals, netting_game, random_cost
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from settlement.model.records import OUTPUT_TOPICS, RestatementRecord
-from streams.documents.revisions import redacted
+from streams.documents.hours import redacted
 from streams.ledger.database import StageStore, writing
 from streams.ledger.writer import Writer
 from streams.services.access import members_token

@@ -6,8 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from settlement.numerics.arrays import Floats, Ints
+from settlement.model.clock import Clock
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.planning.investment.problem import Conditions, Demand
+from settlement.planning.shared_assets import HOURS_PER_YEAR
 
 Coalition = tuple[int, ...]
 
@@ -58,3 +60,31 @@ def use_and_peak(load: Floats, steps_per_day: int) -> Floats:
     spread = features.std(axis=0)
     scaled: Floats = features / np.where(spread > 1e-9, spread, 1)
     return scaled
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Representative periods, by step of the model: a few days stand for their whole month."""
+
+    interval: Ints  # its place in the readings
+    weight: Floats  # how often a year it happens: the paper's α
+    first: Bools  # it opens a period
+
+
+def representative(intervals: Ints, clock: Clock, days: int) -> Periods:
+    """Pick `days` days of each month from its first Monday, or earlier if they would not fit."""
+    hours, hour = np.unique(intervals // clock.intervals_per_hour, return_inverse=True)
+    local = clock.local_hours(hours)
+    monday = ((local.weekday == 0) & (local.hour == 0))[hour]
+    per_year = HOURS_PER_YEAR * clock.intervals_per_hour / len(intervals)
+    parts = []
+    for month in np.split(
+        np.arange(len(intervals)), np.flatnonzero(np.diff(local.month[hour])) + 1
+    ):
+        length = days * 24 * clock.intervals_per_hour
+        # A month in which the clocks go back is an hour longer than its days.
+        length = len(month) if len(month) <= length + clock.intervals_per_hour else length
+        start = min(int(monday[month].argmax()), len(month) - length)
+        weight = np.full(length, per_year * len(month) / length)
+        parts.append((month[start : start + length], weight, np.arange(length) == 0))
+    return Periods(*map(np.concatenate, zip(*parts, strict=True)))

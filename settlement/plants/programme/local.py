@@ -10,8 +10,14 @@ import numpy as np
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme, Solution, UnsolvableError
 from settlement.numerics.quadratic import Quadratic
-from settlement.plants.alliance import Alliance, Day, NoScheduleError, PlantDay, Schedule
-from settlement.plants.party import MeteredDay
+from settlement.plants.alliance import (
+    Alliance,
+    Day,
+    MeteredDay,
+    NoScheduleError,
+    PlantDay,
+    Schedule,
+)
 from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
 from settlement.plants.solvers.bidding import best_response
 from settlement.plants.solvers.bids import Bid, Choices, choices_around

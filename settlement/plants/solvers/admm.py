@@ -12,8 +12,7 @@ import numpy as np
 
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import UnsolvableError
-from settlement.plants.alliance import Alliance
-from settlement.plants.party import Participant
+from settlement.plants.alliance import Alliance, Participant
 
 TOLERANCE = 5e-4
 _OVER_RELAXATION = 1.5

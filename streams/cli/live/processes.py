@@ -138,7 +138,7 @@ def plant(
 ) -> None:
     """Negotiate one plant's trades over Kafka, keeping its data private."""
     _exit_on_sigterm()
-    from streams.kafka.exchange.channel import ExchangeTopics
+    from streams.kafka.exchange.messages import ExchangeTopics
     from streams.kafka.exchange.plant import Agent
     from streams.monitoring.logs import log_to_stderr
     from streams.studies.own_plant import OwnPlant

@@ -41,7 +41,7 @@ def optimum(
     """Work out the least possible cost of the readings, with perfect foresight."""
     from settlement.planning.study import varied
     from streams.cli.books.summary import print_notes
-    from streams.documents.yardstick import add_to_report, billed_over
+    from streams.documents.page import add_to_report, billed_over
     from streams.inputs.delivery import open_delivery
     from streams.studies.homes import read_homes
 

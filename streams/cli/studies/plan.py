@@ -10,15 +10,25 @@ import typer
 from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, Seed, choose
+from streams.cli.options import (
+    AsJson,
+    ConfigFile,
+    PriceFiles,
+    ReadingFiles,
+    Seed,
+    check_page,
+    choose,
+)
 from streams.cli.output import standard_output, warn
-from streams.cli.studies.invest import invest
 from streams.cli.studies.vpp import vpp
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
+    from settlement.model.config import Community
+    from settlement.planning.investment.costs import Costs
     from streams.studies.assets import AssetPlan
+    from streams.studies.investment import InvestmentPlan
 
 app = typer.Typer(
     name="plan",
@@ -26,7 +36,103 @@ app = typer.Typer(
     no_args_is_help=True,
     rich_markup_mode=None,
 )
-app.command()(invest)
+
+
+@app.command()
+@with_hints
+def invest(
+    config: ConfigFile,
+    files: ReadingFiles,
+    generation: Annotated[
+        Path | None, Option(help="The panels' output: a CSV of start,kwh_per_kw.")
+    ] = None,
+    weather: Annotated[
+        Path | None, Option(help="The weather instead: a CSV of start,irradiance_w_per_m2.")
+    ] = None,
+    assets: Annotated[Path | None, Option(help="A TOML file of costs and limits.")] = None,
+    rule: Annotated[str, Option(help="How a joint cost is split.")] = "nested-shapley",
+    chart: Annotated[Path | None, Option(help="Write charts to this HTML file.")] = None,
+    prices: PriceFiles = None,
+    as_json: AsJson = False,
+    hints: FileHints = NO_HINTS,
+) -> None:
+    """Size PV and storage per dwelling, building or community, and split the cost."""
+    from settlement.model.base import ConfigError
+    from settlement.planning.weather import pv_output
+    from streams.cli.books.summary import print_notes
+    from streams.documents.investment import investment_html
+    from streams.inputs.generation_file import IRRADIANCE
+    from streams.studies.history import GenerationSource, read_inputs
+    from streams.studies.investment import neighbourhood, plan_investment
+    from streams.system.files import replace_file
+
+    if chart:
+        check_page("--chart", chart)
+    community, homes, costs = _investment_settings(config, assets, rule)
+    plant = GenerationSource(
+        generation, weather, IRRADIANCE, lambda w: pv_output(w, costs.pv.performance_ratio)
+    )
+    history, kwh_per_kw, notes = read_inputs(
+        config, community.clock, files, prices or [], plant, hints
+    )
+    print_notes(notes)
+    try:
+        place = neighbourhood(history, kwh_per_kw, homes, costs)
+    except ConfigError as error:
+        raise InputError(f"{assets}: {error}") from None
+    plan, warnings = plan_investment(community, history, place, homes, rule)
+    if chart:
+        replace_file(chart, investment_html(community.id, plan, warnings))
+    warn(warnings)
+    with standard_output() as output:
+        output.write(
+            json.dumps(asdict(plan), ensure_ascii=False) if as_json else _investment_text(plan)
+        )
+        output.write("\n")
+
+
+def _investment_settings(
+    config: Path, assets: Path | None, rule: str
+) -> tuple["Community", dict[str, str], "Costs"]:
+    """Read the configuration and the costs, and check them before any reading is read."""
+    from settlement.model.base import ConfigError
+    from settlement.planning.investment.costs import Costs
+    from settlement.planning.investment.strategies import MAX_DWELLINGS, RULES
+    from settlement.sharing.rules import refusal
+    from streams.inputs.config_file import read_config, read_toml
+    from streams.studies.investment import buildings_of, check_roofs
+
+    choose("--rule", rule, RULES)
+    community = read_config(config)
+    try:
+        homes = buildings_of(community)
+    except ConfigError as error:
+        raise InputError(f"{config}: {error}") from None
+    if len(homes) > MAX_DWELLINGS:
+        raise InputError(
+            f"{config}: members: a plan has at most {MAX_DWELLINGS:,} dwellings, not {len(homes):,}"
+        )
+    if cause := refusal(rule, len(homes)):
+        raise InputError(f"--rule: {cause}")
+    costs = read_toml(assets, Costs, lambda given: check_roofs(given, homes)) if assets else Costs()
+    return community, homes, costs
+
+
+def _investment_text(plan: "InvestmentPlan") -> str:
+    from streams.documents.investment import tables, verdicts
+
+    lines = []
+    for table in tables(plan):
+        rows = [table.header, *table.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines.append(table.title)
+        for name, *cells in rows:
+            figures = (cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True))
+            lines.append(f"  {name:<{widths[0]}}{''.join(figures)}")
+        lines.append("")
+    return "\n".join([*lines, *verdicts(plan)])
+
+
 app.command()(vpp)
 
 
@@ -60,9 +166,9 @@ def shared_assets(
     from settlement.planning.weather import SitedAssets, turbine_output
     from streams.cli.books.summary import print_notes
     from streams.inputs.config_file import read_config, read_toml
-    from streams.inputs.weather_file import WIND_SPEED
+    from streams.inputs.generation_file import WIND_SPEED
     from streams.studies.assets import Request, check_size, plan_assets
-    from streams.studies.inputs import GenerationSource, read_inputs
+    from streams.studies.history import GenerationSource, read_inputs
 
     choose("--rule", rule, RULES)
     choose("--by", "use" if by is None else by, ("use", "shape"))
@@ -86,11 +192,13 @@ def shared_assets(
     plan = plan_assets(history, site, community.currency, request)
     warn(history.warnings)
     with standard_output() as output:
-        output.write(json.dumps(asdict(plan), ensure_ascii=False) if as_json else _text(plan))
+        output.write(
+            json.dumps(asdict(plan), ensure_ascii=False) if as_json else _assets_text(plan)
+        )
         output.write("\n")
 
 
-def _text(plan: "AssetPlan") -> str:
+def _assets_text(plan: "AssetPlan") -> str:
     from settlement.model.currency import decimals
 
     places, width = decimals(plan.currency), max(map(len, ["turbine", *plan.shares]))

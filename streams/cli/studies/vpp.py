@@ -13,7 +13,6 @@ from streams.cli.options import AsJson, ForecastFiles, PriceFiles
 from streams.cli.output import standard_output, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
-from streams.studies.example_plants import EXAMPLE, EXAMPLES_DAY
 
 if TYPE_CHECKING:
     from streams.studies.vpp import DayPlan
@@ -46,7 +45,7 @@ def vpp(
     from streams.documents.calendar import checked_day
     from streams.documents.vpp import vpp_html
     from streams.inputs.delivery import open_delivery
-    from streams.studies.vpp import plan_day
+    from streams.studies.vpp import EXAMPLE, EXAMPLES_DAY, plan_day
     from streams.system.files import replace_file
 
     if example == (file is not None):

@@ -14,7 +14,7 @@ from streams.inputs.formats.builder import (
     joined,
     overlapping,
 )
-from streams.inputs.series.conflicts import is_firm, precedence_order
+from streams.inputs.series.merging import is_firm, precedence_order
 from streams.inputs.series.spans import Spans, new_spans
 
 VIENNA = ZoneInfo("Europe/Vienna")

@@ -17,8 +17,7 @@ from settlement.model.inputs import (
 )
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.conflicts import is_firm
-from streams.inputs.series.merging import MAX_SPANS, Channel, ChannelPart, Collected
+from streams.inputs.series.merging import MAX_SPANS, Channel, ChannelPart, Collected, is_firm
 from streams.inputs.series.spans import ALTERNATING, KNOWN, WHOLE, Spans, grouped
 from streams.inputs.series.spool import ROW, Rows, Spool
 

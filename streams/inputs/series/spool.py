@@ -25,7 +25,7 @@ from settlement.model.inputs import (
     is_allotment,
 )
 from settlement.numerics.arrays import Ints
-from streams.inputs.series.conflicts import Conflicts, Superseded, is_firm, precedence_order
+from streams.inputs.series.merging import Conflicts, Superseded, is_firm, precedence_order
 from streams.inputs.series.spans import ALLOTTED, Spans
 from streams.system.files import unwritable
 

@@ -19,8 +19,15 @@ import pyarrow.csv
 
 from settlement.numerics.arrays import Ints
 from streams.errors import InputError
-from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, find_header
-from streams.inputs.tables.footers import is_footer, is_row_of_units
+from streams.inputs.tables.cells import (
+    MAX_TITLE_ROWS,
+    Blocks,
+    Cells,
+    IsHeader,
+    find_header,
+    is_footer,
+    is_row_of_units,
+)
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import decoded, encoding_of
 

@@ -14,9 +14,8 @@ import pyarrow.compute as pc
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
 from streams.inputs.hints import Hints
-from streams.inputs.tables.cells import Cells, IsHeader
+from streams.inputs.tables.cells import Cells, IsHeader, is_footer, is_row_of_units
 from streams.inputs.tables.csv_cells import SHOWN_CHARACTERS, csv_cells
-from streams.inputs.tables.footers import is_footer, is_row_of_units
 from streams.inputs.tables.numbers import could_be_thousands, decimal_mark, number
 from streams.inputs.tables.sources import Source, only_source_in
 from streams.inputs.tables.text import LEGACY, decoded, is_utf8

@@ -6,14 +6,16 @@ import os
 import random
 import re
 import ssl
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 from aiokafka import AIOKafkaProducer
 from aiokafka import errors as aiokafka_errors
 from aiokafka.conn import AIOKafkaConnection
+from kafka import KafkaProducer
 from kafka.errors import (
     KafkaConnectionError,
     KafkaError,
@@ -22,15 +24,86 @@ from kafka.errors import (
     TopicAuthorizationFailedError,
 )
 
+from settlement.model.messages import MAX_INPUT_BYTES
 from streams.errors import InputError
-from streams.kafka.client.security import PREFIX, Security
+from streams.kafka.client.topics import ENVELOPE_BYTES
+from streams.system.secrets import client_tls, read_secret
 
+PREFIX = "WATTPOOL_KAFKA_"
+_PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_TLS_NAMES = ("CA_FILE", "CERT_FILE", "KEY_FILE")
+_SASL_NAMES = ("MECHANISM", "USERNAME", "PASSWORD", "PASSWORD_FILE")
 # A hung broker accepts connections and never answers, so only a short timeout finds it out.
 CONNECT_TIMEOUT_S = REQUEST_TIMEOUT_S = 5
 _HEAD_START_S = 0.25
 _CLOSE_TIMEOUT_S = 0.5
 KAFKA_ERRORS = (aiokafka_errors.KafkaError, OSError)  # worth a retry; timeouts are among them
 _ADDRESS = re.compile(r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):(\d{1,5})", re.ASCII)
+_DELIVERY_TIMEOUT_S = 60
+_BATCH_BYTES = 512 * 1024
+
+
+@dataclass(frozen=True)
+class Sasl:
+    mechanism: str
+    username: str
+    password: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Security:
+    """TLS and SASL settings for Kafka, from the environment."""
+
+    tls: ssl.SSLContext | None = None
+    sasl: Sasl | None = None
+
+    @classmethod
+    def from_environment(cls, environment: Mapping[str, str]) -> Self:
+        given = {
+            name.removeprefix(PREFIX): value
+            for name, value in environment.items()
+            if name.startswith(PREFIX) and value
+        }
+        protocol = _choice(given, "PROTOCOL", _PROTOCOLS)
+        tls, sasl = protocol.endswith("SSL"), protocol.startswith("SASL")
+        # Ignoring one of these would leave the user believing that the connection is protected.
+        for name in (*(() if tls else _TLS_NAMES), *(() if sasl else _SASL_NAMES)):
+            if name in given:
+                raise InputError(f"{PREFIX}{name} has no use while {PREFIX}PROTOCOL is {protocol}")
+        return cls(_tls(given) if tls else None, _sasl(given) if sasl else None)
+
+    @property
+    def protocol(self) -> str:
+        return ("SASL_" if self.sasl else "") + ("SSL" if self.tls else "PLAINTEXT")
+
+
+def _choice(given: dict[str, str], name: str, choices: tuple[str, ...]) -> str:
+    value = given.get(name, choices[0]).upper()
+    if value not in choices:
+        raise InputError(f"{PREFIX}{name} must be one of {', '.join(choices)}")
+    return value
+
+
+def _tls(given: dict[str, str]) -> ssl.SSLContext:
+    try:
+        return client_tls(*(Path(given[name]) if name in given else None for name in _TLS_NAMES))
+    except ValueError as error:
+        raise InputError(f"{PREFIX}CA_FILE, CERT_FILE or KEY_FILE: {error}") from None
+
+
+def _sasl(given: dict[str, str]) -> Sasl:
+    if "USERNAME" not in given or ("PASSWORD" in given) == ("PASSWORD_FILE" in given):
+        raise InputError(
+            f"SASL needs {PREFIX}USERNAME, and either {PREFIX}PASSWORD or {PREFIX}PASSWORD_FILE"
+        )
+    try:
+        password = given.get("PASSWORD") or read_secret(Path(given["PASSWORD_FILE"]))
+    except ValueError as error:
+        raise InputError(f"{PREFIX}PASSWORD_FILE: {error}") from None
+    if not (given["USERNAME"] + password).isprintable():
+        raise InputError(f"{PREFIX}USERNAME and the password must be printable UTF-8")
+    return Sasl(_choice(given, "MECHANISM", _MECHANISMS), given["USERNAME"], password)
 
 
 class NoAnswerError(InputError):
@@ -218,3 +291,20 @@ def refuse_if_not_allowed(error: BaseException, prefix: str) -> None:
             raise NotAllowedError(f"Read on the group {prefix}") from None
         case aiokafka_errors.TransactionalIdAuthorizationFailed():
             raise NotAllowedError(f"Write on the transactional ids {prefix}.*") from None
+
+
+def await_acks(sent: Iterable[Any]) -> None:
+    for acknowledgement in sent:
+        acknowledgement.get(timeout=_DELIVERY_TIMEOUT_S)
+
+
+def open_producer(connection: Connection) -> KafkaProducer:
+    """A plain producer, outside any transaction."""
+    return KafkaProducer(
+        **connection.for_kafka_python(),
+        enable_idempotence=True,
+        batch_size=_BATCH_BYTES,
+        allow_auto_create_topics=False,
+        max_request_size=MAX_INPUT_BYTES["control"] + 2 * ENVELOPE_BYTES,
+        delivery_timeout_ms=_DELIVERY_TIMEOUT_S * 1000,
+    )

@@ -12,15 +12,18 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import orjson
 from aiokafka import TopicPartition
+from pydantic import BaseModel
 
 from settlement.model import messages
 from settlement.model.formats import CURRENT_FORMAT, FORMATS
 from settlement.model.inputs import Readings, Recall
 from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
+from streams.errors import InputError
 from streams.kafka.client.batches import Received
 from streams.kafka.client.reader import Fetched, Reader
 from streams.kafka.client.topics import HISTORY, SCHEDULES, Topics
@@ -46,6 +49,7 @@ _ORDER_SENSITIVE = (
 _DELIVERY, _DELIVERY_LEAD_MS = re.compile(rb'"delivery": ?"'), 60_000
 _LULL_S, _LINGER_S, _BURST_MESSAGES, _BURST_BYTES = 0.002, 0.25, 10_000, 1_000_000
 _OPEN_TRANSACTION_S = 5.0  # how long another producer's transaction may hold up the rest
+ORDER_FORMAT = 2
 
 
 class ParsedInput(NamedTuple):
@@ -203,3 +207,33 @@ class Feed:
                 full.remove(source)
                 confirmed = min(confirmed, source.complete)
         return taken
+
+
+class OrderRecord(BaseModel):
+    """A record of the topic `order`: how one intake transaction interleaved its sources.
+
+    Each is named `topic/partition`. The brokers' stamps give the same order, but for messages that
+    crossed within milliseconds. With these records, `verify` and `rebuild` do not depend on that.
+    """
+
+    format: int = ORDER_FORMAT
+    partitions: int
+    before: dict[str, int]  # each source's offset at the start of the transaction
+    runs: list[tuple[str, int]] = []  # the sources consumed next, each with its end offset
+    upgraded: bool = False  # workers of format 1 consumed what lies below `before`
+    rules: int = 2  # the format by which all from `before` on was settled; version 1 did not say
+
+    def took(self, source: str, end: int) -> None:
+        if self.runs and self.runs[-1][0] == source:
+            self.runs.pop()
+        self.runs.append((source, end))
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+    @classmethod
+    def decode(cls, value: bytes) -> Self:
+        fields = orjson.loads(value)
+        if fields["format"] > ORDER_FORMAT:
+            raise InputError(f"the topic `order` has format {fields['format']}; upgrade wattpool")
+        return cls.model_validate(fields)

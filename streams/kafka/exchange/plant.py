@@ -12,8 +12,7 @@ from settlement.plants.alliance import Day, NoScheduleError, Schedule
 from settlement.plants.programme.local import Operator
 from streams.errors import InputError, with_flags
 from streams.kafka.client.connection import NotAllowedError
-from streams.kafka.exchange.channel import ExchangeTopics
-from streams.kafka.exchange.messages import VERSION, Answer, Question, Refusal
+from streams.kafka.exchange.messages import VERSION, Answer, ExchangeTopics, Question, Refusal
 from streams.studies.own_plant import OwnPlant
 
 log = logging.getLogger(__name__)

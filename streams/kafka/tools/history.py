@@ -13,11 +13,16 @@ from settlement.model.messages import ResumeMessage
 from settlement.model.outputs import Rejected
 from streams.errors import InputError
 from streams.kafka.client.batches import Received
-from streams.kafka.client.inputs import ParsedInput, merge_key, needs_forwarding, parse_input
+from streams.kafka.client.inputs import (
+    OrderRecord,
+    ParsedInput,
+    merge_key,
+    needs_forwarding,
+    parse_input,
+)
 from streams.kafka.client.log import Log
-from streams.kafka.client.order import OrderRecord
 from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics, state_topic
-from streams.wire.gathering import Gatherer
+from streams.wire.events import Gatherer
 
 Taken = tuple[Received, ParsedInput]
 _INPUTS = ("readings", "forecasts", "control")

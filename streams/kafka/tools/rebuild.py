@@ -13,13 +13,12 @@ from itertools import chain
 from settlement.model.messages import ConfigureMessage, ReceiptMessage, ResumeMessage
 from streams.errors import InputError
 from streams.kafka.client.admin import create_history, create_topics, partition_counts
-from streams.kafka.client.connection import Connection
+from streams.kafka.client.connection import Connection, await_acks, open_producer
 from streams.kafka.client.inputs import METHOD_HEADER, RECEIVED_HEADER, SOURCE_HEADER, TOPIC_HEADER
 from streams.kafka.client.log import open_log
-from streams.kafka.client.producer import await_acks, open_producer
 from streams.kafka.client.topics import HISTORY, Topics
 from streams.kafka.tools.history import InputHistory, Taken
-from streams.kafka.tools.receipts import Published, publish_receipt
+from streams.kafka.tools.replay import Published, publish_receipt
 
 _MAX_UNACKNOWLEDGED_BYTES = 8_000_000
 

@@ -33,7 +33,7 @@ from streams.kafka.client.reader import open_reader
 from streams.kafka.client.topics import STAGE_INPUTS
 from streams.kafka.worker import compute, jobs
 from streams.kafka.worker.lag import LagWatcher
-from streams.kafka.worker.provenance import identity_change, refuse_added_partitions
+from streams.kafka.worker.restore import identity_change, refuse_added_partitions
 from streams.kafka.worker.task import ShardTask, WorkerSettings, cancel
 from streams.kafka.worker.transaction import Shard
 from streams.monitoring import health, metrics

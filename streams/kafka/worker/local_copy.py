@@ -15,7 +15,7 @@ from typing import Any, Self
 import orjson
 
 from streams.kafka.client.topics import PART_BYTES
-from streams.wire.encoding import json_bytes
+from streams.wire.events import json_bytes
 
 StateRecord = tuple[bytes, bytes | None]
 _COUNT_BYTES = 4

@@ -14,7 +14,7 @@ from settlement.model.store import MemoryStore
 from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.plants.scheduling import ConnectPlant, refuse_external, schedule_day
 from streams.kafka.client.connection import Connection, NoAnswerError
-from streams.kafka.exchange.channel import ExchangeTopics
+from streams.kafka.exchange.messages import ExchangeTopics
 from streams.kafka.exchange.remote import RemotePlant
 
 

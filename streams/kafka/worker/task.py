@@ -15,8 +15,7 @@ from settlement.model.records import OUTPUT_TOPICS
 from streams.errors import InputError
 from streams.kafka.client.admin import Identity
 from streams.kafka.client.connection import KAFKA_ERRORS, Connection, refuse_if_not_allowed
-from streams.kafka.client.inputs import Feed, sources_of
-from streams.kafka.client.order import OrderRecord
+from streams.kafka.client.inputs import Feed, OrderRecord, sources_of
 from streams.kafka.client.reader import Reader, open_reader
 from streams.kafka.client.topics import ORDER, STAGE_INPUTS, Topics, state_topic
 from streams.kafka.worker.checkpoint import Checkpoint
@@ -26,8 +25,7 @@ from streams.kafka.worker.handoffs import HandoffSteps
 from streams.kafka.worker.intake import intake_steps
 from streams.kafka.worker.local_copy import DamagedCopyError, LocalCopy
 from streams.kafka.worker.parking import Parking
-from streams.kafka.worker.provenance import adopt
-from streams.kafka.worker.restore import restore, resume_offset
+from streams.kafka.worker.restore import adopt, restore, resume_offset
 from streams.kafka.worker.transaction import Shard, Step, Transaction
 from streams.monitoring import metrics
 

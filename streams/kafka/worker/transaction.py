@@ -15,7 +15,7 @@ from streams.kafka.client.topics import Topics, handoff_topic, largest_batch
 from streams.kafka.worker.checkpoint import Checkpoint
 from streams.kafka.worker.local_copy import LocalCopy, StateRecord, cut
 from streams.monitoring.tally import PendingMetrics
-from streams.wire.encoding import json_bytes
+from streams.wire.events import json_bytes
 
 SEQUENCE_HEADER, MORE_PARTS_HEADER = "sequence", "more"
 _FULL_BYTES = 8_000_000

@@ -8,9 +8,8 @@ from settlement.numerics.arrays import Floats
 from settlement.planning.investment.costs import Costs, Pv
 from settlement.sharing import split_cost
 from streams.errors import InputError
-from streams.studies.investment import InvestmentPlan, plan_investment
+from streams.studies.investment import InvestmentPlan, neighbourhood, plan_investment
 from streams.studies.papers.data import Data, average_day
-from streams.studies.site import neighbourhood
 
 BUILDINGS = 11
 # The example of section 4.2. Table 2 has only the coalitions that these trees ask for.

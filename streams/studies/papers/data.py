@@ -15,8 +15,7 @@ from streams.errors import InputError
 from streams.inputs.delivery import open_delivery
 from streams.inputs.generation_file import read_generation
 from streams.inputs.hints import FileHints
-from streams.studies.history import MeteredHistory, read_history
-from streams.studies.inputs import hints_without
+from streams.studies.history import MeteredHistory, hints_without, read_history
 from streams.studies.papers import generated
 
 HOMES = 250  # the most that any of the papers has

@@ -8,8 +8,7 @@ from settlement.numerics.arrays import Floats
 from settlement.sharing.games import Game, Games
 from settlement.sharing.trading import contribution_factors
 from streams.inputs.delivery import open_delivery
-from streams.studies.example_plants import EXAMPLE, EXAMPLES_DAY
-from streams.studies.vpp import DayPlan, plan_day
+from streams.studies.vpp import EXAMPLE, EXAMPLES_DAY, DayPlan, plan_day
 
 PLANTS = ("commercial", "residential", "industrial")  # the paper's VPP1 to VPP3
 

@@ -4,19 +4,27 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from settlement.model.clock import DAY_S, HOUR_S
 from settlement.numerics.arrays import Ints
 from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
-from streams.inputs.formats.tabular.ranges import split_ranges
 from streams.inputs.tables.instants import TimeParser, WallTimes
 from streams.inputs.tables.stamps import parse_time_of_day
 from streams.inputs.tables.table import Chunk, Table
+from streams.inputs.tables.text import decoded
 
 USUAL_S = 60 * np.array([1, 2, 5, 10, 15, 20, 30, 60, 120])
 _ENOUGH_STEPS = 12  # a few corrections may well be an hour apart
+_CLOCK = r"\d\d?:\d\d(?::\d\d)?"
+_RANGE = re.compile(
+    rf"(?P<start>(?P<day>.{{0,30}}?){_CLOCK}(?: ?[ap]m)?(?:z|[+-]\d\d:?\d\d)??)"
+    r"(?P<mark> +(?:-|to|bis) +| *[–—/] *|-)"
+    rf"(?P<end>(?P<end_day>\d.{{5,30}}?[ t])?{_CLOCK}(?: ?[ap]m)?(?:z|[+-]\d\d:?\d\d)?)",
+    re.IGNORECASE,
+)
 
 
 class RowTimes:
@@ -198,3 +206,38 @@ class StepInference:
             self.doubt = f"{cause}; add the option `interval` MINUTES"
         otherwise = mode[-1] if sure[-1] else known[-1] if known else self._expected_s or 3600
         return np.array([self._known.get(name, otherwise) for name in ids])
+
+
+def split_ranges(chunk: Chunk, column: str) -> tuple[Chunk, Chunk] | None:
+    """Split ranges such as `02.03.2026 00:00 - 00:15` into starts and ends; None if no ranges."""
+    first = _RANGE.fullmatch(decoded(chunk.cells[column][0].as_py() or b"").strip())
+    if not first or (first["day"].endswith("T") and first["mark"] == "-"):
+        return None
+    texts = chunk.distinct(column)[0]
+    found = [match for text in texts if (match := _RANGE.fullmatch(text))]
+    # 10:00-05:00 may be an offset from UTC, but those do not move with the time.
+    if first["mark"] == "-" and not first["end_day"] and not _ends_follow_starts(found):
+        return None
+    sides = chunk.parsed(column, _sides)
+
+    def side(place: int) -> Chunk:
+        cells = pa.array([text.encode() for text in sides[:, place].tolist()], pa.binary())
+        return Chunk(chunk.table, chunk.cells | {column: cells}, chunk.line)
+
+    return side(0), side(1)
+
+
+def _ends_follow_starts(found: list[re.Match[str]]) -> bool:
+    def minutes(text: str) -> int:
+        hour, minute = re.findall(r"(\d\d?):(\d\d)", text)[0]
+        return 60 * int(hour) + int(minute)
+
+    ends = {minutes(match["end"]) for match in found}
+    short = sum(0 < (minutes(m["end"]) - minutes(m["start"])) % 1440 <= 120 for m in found)
+    return 2 * short > len(found) and (len(ends) > 1 or min(ends) % 30 > 0)
+
+
+def _sides(text: str) -> tuple[str, str]:
+    if not (found := _RANGE.fullmatch(text)):
+        raise ValueError("not a range of times, as the first row has")
+    return found["start"], found["end"] if found["end_day"] else found["day"] + found["end"]
