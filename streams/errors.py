@@ -47,6 +47,16 @@ def concerning(code: str, field: str) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def faults_at(place: object, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn these errors, by default `ValueError`, into an `InputError` that names the place."""
+    caught = kinds or (ValueError,)
+    try:
+        yield
+    except caught as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def escaped(text: str) -> str:
     """Users' text with nothing in it that a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

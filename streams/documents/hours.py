@@ -15,7 +15,7 @@ from settlement.model.records import BillingRecord, RestatementRecord
 from settlement.model.store import Store
 from streams.documents.explanation import Hour
 from streams.documents.gaps import why_unbilled
-from streams.errors import InputError, NotFoundError
+from streams.errors import NotFoundError, faults_at
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import CommunityInfo, member_names
 from streams.ledger.database import Database, StageStore, follows_topics
@@ -48,11 +48,9 @@ def find_hour(
 ) -> Hour:
     """Find a member's bill for the hour around `when`, which is local unless it has an offset."""
     clock = community.clock
-    try:
+    with faults_at(f"WHEN is {when!r}"):
         moment = f"{when}:00" if re.fullmatch(r".{10}[T ]\d\d", when) else when
         hour = clock.hour_at(moment_s(moment, clock.zone))
-    except ValueError as error:
-        raise InputError(f"WHEN is {when!r}: {error}") from None
     start_s = clock.hour_start(hour)
     records = billing_records(database, start_s, start_s + 1, community.id)
     bills = [BillingRecord(**record) for record in records]

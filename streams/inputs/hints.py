@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,5 @@ OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
 
 def parsed_hint(name: str, text: str) -> tuple[str, str | None, Any]:
     pattern, _, value = text.rpartition("=")
-    try:
+    with faults_at(f"the option `{name}` is {value!r}"):
         return name, pattern or None, OPTIONS[name][0](value)
-    except ValueError as error:
-        raise InputError(f"the option `{name}` is {value!r}: {error}") from None

@@ -13,7 +13,7 @@ from settlement.model.clock import HOUR_S
 from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.formats.builder import overlapping
 from streams.inputs.formats.prices import (
     awattar,
@@ -67,10 +67,8 @@ def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -
 
 
 def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -> list[Prices]:
-    try:
+    with faults_at(name):
         found = list(series_in(quotes, config))
-    except ValueError as error:
-        raise InputError(f"{name}: {error}") from None
     events = []
     for series, rows in found:
         columns = {column: rows[column].copy() for column in ("start_s", "end_s", "price")}

@@ -32,7 +32,7 @@ from settlement.model.terms import Terms
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 from settlement.planning.inverters import Inverters
-from streams.errors import CheckFailedError, InputError, escaped, print_note
+from streams.errors import CheckFailedError, InputError, escaped, faults_at, print_note
 from streams.inputs.config_file import read_config
 from streams.kafka.client.admin import existing_topics
 from streams.kafka.client.connection import Connection
@@ -70,10 +70,8 @@ class MqttClient:
         self._client = Client(CallbackAPIVersion.VERSION2, protocol=MQTTv5)
         self._client.on_connect = lambda _c, _u, _f, code, _p: self._connected(code)
         self._client.on_message = lambda _c, _u, message: self._take(message)
-        try:
+        with faults_at(self._name, OSError, ValueError, OverflowError):
             self._client.connect(host, port)
-        except (OSError, ValueError, OverflowError) as error:
-            raise InputError(f"{self._name}: {error}") from None
         self._client.loop_start()
         with self._changed:
             self._changed.wait_for(lambda: self._answer is not None, _BROKER_TIMEOUT_S)

@@ -17,7 +17,7 @@ from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import apportion
 from settlement.pipeline import memory_stores, process
-from streams.errors import InputError
+from streams.errors import faults_at
 from streams.inputs.config_file import read_config
 from streams.inputs.formats.prices.spanish_coefficients import CUPS, hours_of, rows_of
 from streams.inputs.hints import Hints
@@ -33,13 +33,11 @@ def coefficient_file(path: Path, series_files: list[Path], year: int) -> str:
     assert context is not None
     hours, places = hours_of(year, config.clock)
     shares = defaultdict[str, Floats](lambda: np.zeros(len(hours)))
-    try:
+    with faults_at(path):
         for span, terms in spans_of(context.terms_at, hours.start, hours.stop):
             for meter, own in _shares(terms, np.array(span), context):
                 shares[meter][span.start - hours.start : span.stop - hours.start] = own
         table = _adding_up(shares, hours, context)[np.unique(places, return_index=True)[1]]
-    except ValueError as error:
-        raise InputError(f"{path}: {error}") from None
     return "".join(rows_of(dict(zip(shares, table.T, strict=True))))
 
 

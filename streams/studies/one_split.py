@@ -13,7 +13,7 @@ from settlement.model.sections.tariff import Tariff
 from settlement.model.terms import MICROS, TermsSchedule
 from settlement.sharing import blocking_coalition, core, split_cost
 from settlement.sharing.rules import refusal
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.game_file import GameFile
 from streams.inputs.positions_file import Position
 
@@ -33,12 +33,10 @@ class OneSplit:
 
 def split_game(game: GameFile, settings: SharingSettings, seed: int) -> OneSplit:
     players = game.players
-    try:
+    with faults_at(game.path):
         split = split_cost(
             players, game.cost, settings.rule, tree=game.tree, samples=settings.samples, seed=seed
         )
-    except ValueError as error:
-        raise InputError(f"{game.path}: {error}") from None
     in_core = blocking = None
     if len(players) <= core.MAX_PLAYERS and len(game.costs) == 2 ** len(players) - 1:
         tolerance = 1e-8 * max(map(abs, game.costs.values()))

@@ -25,7 +25,7 @@ from settlement.plants.allocations import (
 )
 from settlement.plants.scheduling import alliance_of
 from settlement.plants.solvers.agreement import agree
-from streams.errors import InputError, describe
+from streams.errors import InputError, describe, faults_at
 from streams.inputs.delivery import Delivery
 
 _SERIES = (
@@ -140,11 +140,9 @@ def plan_day(delivery: Delivery, day: date | None, solver: str | None, *, convex
             cause = "is external, and can be asked only on Kafka"
             raise InputError(f"{delivery.config_path}: {member.id!r} {cause}")
     solver = solver or settings.solver
-    try:
+    with faults_at(delivery.config_path, NoScheduleError):
         alliance = alliance_of(event, terms, convex=convex)
         agreement = agree(alliance, solver, settings.max_iterations)
-    except NoScheduleError as error:
-        raise InputError(f"{delivery.config_path}: {error}") from None
     names = [n for n in ALLOCATIONS if n != "shapley" or len(terms.ids) <= MAX_SHAPLEY_PLANTS]
     allocations = {name: allocate(alliance, agreement, name) for name in names}
     return DayPlan(terms, day, solver, settings.allocation, alliance, agreement, allocations)

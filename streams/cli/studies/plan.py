@@ -21,7 +21,7 @@ from streams.cli.options import (
 )
 from streams.cli.output import standard_output, warn
 from streams.cli.studies.vpp import vpp
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
@@ -76,10 +76,8 @@ def invest(
         config, community.clock, files, prices or [], plant, hints
     )
     print_notes(notes)
-    try:
+    with faults_at(assets, ConfigError):
         place = neighbourhood(history, kwh_per_kw, homes, costs)
-    except ConfigError as error:
-        raise InputError(f"{assets}: {error}") from None
     plan, warnings = plan_investment(community, history, place, homes, rule)
     if chart:
         replace_file(chart, investment_html(community.id, plan, warnings))
@@ -104,10 +102,8 @@ def _investment_settings(
 
     choose("--rule", rule, RULES)
     community = read_config(config)
-    try:
+    with faults_at(config, ConfigError):
         homes = buildings_of(community)
-    except ConfigError as error:
-        raise InputError(f"{config}: {error}") from None
     if len(homes) > MAX_DWELLINGS:
         raise InputError(
             f"{config}: members: a plan has at most {MAX_DWELLINGS:,} dwellings, not {len(homes):,}"

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 
 from settlement.model.clock import DAY_S
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.bank.statement import (
     MAX_TEXT,
     BankEntry,
@@ -91,10 +91,8 @@ def read_bank_table(source: Source, hints: Hints) -> list[Statement]:
             account = row.get("account") or (titled[0] if titled else "")
             key = str(table), account, row.get("currency", "").upper() or usual
             statement = statements.setdefault(key, Statement(f"{table}:{line}", "table", *key[1:]))
-            try:
+            with faults_at(f"{table}:{line}"):
                 statement.add(entry)
-            except ValueError as error:
-                raise InputError(f"{table}:{line}: {error}") from None
         first = next((s for key, s in statements.items() if key[0] == str(table)), None)
         (
             first or statements.setdefault((str(table), "", ""), Statement(str(table), "table"))

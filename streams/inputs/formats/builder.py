@@ -8,7 +8,7 @@ import numpy as np
 
 from settlement.model.inputs import ESTIMATED, IN, SUBSTITUTE
 from settlement.numerics.arrays import Bools
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.formats.fields import MAX_DURATION_S
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
@@ -76,10 +76,8 @@ class FileBuilder:
         if not len(spans):
             return
         spans, (place, flag) = spans.copy(), CHANNELS[channel]
-        try:
+        with faults_at(f"{self._source}:{spans['line'][0]}"):
             spans["meter"] = self._names.number(meter)
-        except ValueError as error:
-            raise InputError(f"{self._source}:{spans['line'][0]}: {error}") from None
         wh = spans["wh"][:, IN].copy()
         spans["wh"] = np.nan
         spans["wh"][:, place] = wh

@@ -15,7 +15,7 @@ from settlement.model.base import END_S
 from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, OUT
 from settlement.numerics.arrays import Floats
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.formats.builder import joined, overlapping
 from streams.inputs.formats.fields import MAX_DURATION_S
 from streams.inputs.formats.safe_xml import MAX_TEXT_LENGTH, XmlWalker, xml_head
@@ -157,10 +157,8 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
         raise InputError(f"{source}:1: it has no interval readings of electricity{others}")
     spans = []
     for (point, series), name in zip(meters.items(), _ids(list(meters), hints), strict=True):
-        try:
+        with faults_at(f"{source}:{point.line if point else 1}"):
             number = names.number(name)
-        except ValueError as error:
-            raise InputError(f"{source}:{point.line if point else 1}: {error}") from None
         for part in _best_of(series, left_out):
             part["meter"] = number
             spans.append(part)

@@ -6,7 +6,7 @@ import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from settlement.model.base import END_S, FIRST_S
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Floats
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.formats.builder import joined
 from streams.inputs.formats.fields import WH_PER
 from streams.inputs.hints import Hints
@@ -64,21 +64,13 @@ def _dialect(source: Source) -> tuple[str, str, int] | None:
     return (encoding, match[1], text.count("\n", 0, match.start())) if match else None
 
 
-@contextmanager
-def _at(source: Source, line: int) -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, csv.Error) as error:
-        raise InputError(f"{source}:{line}: {error}") from None
-
-
 def _records(source: Source) -> Iterator[tuple[int, list[str]]]:
     dialect = _dialect(source)
     if dialect is None:
         raise InputError(f"{source}:1: a NEM12 file begins with a 100 or a 200 record")
     with source.open() as file, io.TextIOWrapper(file, dialect[0], "replace") as text:
         for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
-            with _at(source, number):
+            with faults_at(f"{source}:{number}", ValueError, csv.Error):
                 fields = _fields(line, dialect[1])
             if number > dialect[2] and any(fields) and not fields[0].lower().startswith("sep="):
                 yield number, fields
@@ -197,7 +189,7 @@ def _final_lengths(source: Source) -> dict[tuple[str, str], dict[str, int]]:
     lengths: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
     channel = None
     for line, fields in _records(source):
-        with _at(source, line):
+        with faults_at(f"{source}:{line}", ValueError, csv.Error):
             if fields[0] == "250" or (fields[0] == "100" and "NEM13" in map(str.upper, fields)):
                 raise ValueError(
                     "this is NEM13, which has meter reads months apart and no intervals; "
@@ -228,7 +220,7 @@ class _Reader:
     def spans(self) -> Iterator[Spans]:
         lengths, ended = _final_lengths(self._source), False
         for line, fields in _records(self._source):
-            with _at(self._source, line):
+            with faults_at(f"{self._source}:{line}", ValueError, csv.Error):
                 self._take(line, fields, lengths)
             ended = fields[0] == "900"
             if self._ready_rows >= BLOCK_ROWS:

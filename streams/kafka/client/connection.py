@@ -25,7 +25,7 @@ from kafka.errors import (
 )
 
 from settlement.model.messages import MAX_INPUT_BYTES
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.kafka.client.topics import ENVELOPE_BYTES
 from streams.system.secrets import client_tls, read_secret
 
@@ -86,10 +86,8 @@ def _choice(given: dict[str, str], name: str, choices: tuple[str, ...]) -> str:
 
 
 def _tls(given: dict[str, str]) -> ssl.SSLContext:
-    try:
+    with faults_at(f"{PREFIX}CA_FILE, CERT_FILE or KEY_FILE"):
         return client_tls(*(Path(given[name]) if name in given else None for name in _TLS_NAMES))
-    except ValueError as error:
-        raise InputError(f"{PREFIX}CA_FILE, CERT_FILE or KEY_FILE: {error}") from None
 
 
 def _sasl(given: dict[str, str]) -> Sasl:
@@ -97,10 +95,8 @@ def _sasl(given: dict[str, str]) -> Sasl:
         raise InputError(
             f"SASL needs {PREFIX}USERNAME, and either {PREFIX}PASSWORD or {PREFIX}PASSWORD_FILE"
         )
-    try:
+    with faults_at(f"{PREFIX}PASSWORD_FILE"):
         password = given.get("PASSWORD") or read_secret(Path(given["PASSWORD_FILE"]))
-    except ValueError as error:
-        raise InputError(f"{PREFIX}PASSWORD_FILE: {error}") from None
     if not (given["USERNAME"] + password).isprintable():
         raise InputError(f"{PREFIX}USERNAME and the password must be printable UTF-8")
     return Sasl(_choice(given, "MECHANISM", _MECHANISMS), given["USERNAME"], password)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from zoneinfo import ZoneInfo
 
 from settlement.model.clock import HOUR_S
-from streams.errors import InputError
+from streams.errors import faults_at
 from streams.inputs.formats.fields import decimal, ordinal
 from streams.inputs.formats.prices.quotes import Curve, Quotes, auction_rank
 from streams.inputs.tables.sources import Source
@@ -31,14 +31,12 @@ def read(source: Source) -> Quotes:
     quotes, table, separator = Quotes(), None, ""
     for number, line in enumerate(_lines(source), 1):
         separator = separator or max(",;\t", key=line.count)
-        try:
+        with faults_at(f"{source}:{number}", ValueError, csv.Error):
             cells = _cells(line, separator)
             if table is None:
                 table = _Table(cells, decimal_comma=separator != ",")
             elif any(cells):
                 table.take(cells, number, quotes)
-        except (ValueError, csv.Error) as error:
-            raise InputError(f"{source}:{number}: {error}") from None
     return quotes
 
 
