@@ -97,10 +97,7 @@ def _row(day: "MeterDay", currency: str) -> dict[str, object]:
 
 
 def _print(days: list["MeterDay"], off: list["MeterDay"], currency: str) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
-    from streams.cli.books.summary import plain_console
+    from streams.cli.books.summary import figures_table, plain_console
 
     console = plain_console()
     for side in ("received", "supplied"):
@@ -114,8 +111,7 @@ def _print(days: list["MeterDay"], off: list["MeterDay"], currency: str) -> None
         console.print("The two agree for every meter and day.")
         return
     figures = ("operator kWh", "key kWh", "difference", f"owes more {currency}", "hours missing")
-    columns = (Column(heading, justify="right") for heading in figures)
-    table = Table(*_COLUMNS[:4], *columns, box=box.SIMPLE_HEAD)
+    table = figures_table(_COLUMNS[:4], figures)
     for day in sorted(off, key=lambda day: -abs(day.difference_wh))[:_MOST_LISTED]:
         row = _row(day, currency)
         table.add_row(*(str(row[name]) for name in _COLUMNS))

@@ -119,18 +119,13 @@ def demo(
 ) -> None:
     """Generate a neighbourhood with PV and batteries, and settle its June."""
     from streams.cli.books.summary import print_coalitions, print_summary
-    from streams.services.deliveries import (
-        DeliveryFiles,
-        DeliveryOptions,
-        run_in_folder,
-        write_demo,
-    )
+    from streams.services import deliveries
 
-    config, readings = write_demo(out)
+    config, readings = deliveries.write_demo(out)
+    given = deliveries.DeliveryFiles([readings])
     with progress() as show:
-        report = run_in_folder(
-            out, config, DeliveryFiles([readings]), DeliveryOptions(on_progress=show)
-        )
+        options = deliveries.DeliveryOptions(on_progress=show)
+        report = deliveries.run_in_folder(out, config, given, options)
     print_coalitions(report, out, datetime(2026, 6, 15, 9), hours=4)
     print_summary(report, out)
 

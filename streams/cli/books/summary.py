@@ -1,14 +1,14 @@
 """What the commands print about a run."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 from settlement.model.currency import in_currency
 from settlement.model.faults import abridged
@@ -39,6 +39,12 @@ def plain_console(*, stderr: bool = False) -> Console:
         soft_wrap=True,
         width=_NEVER_CROPPED,
     )
+
+
+def figures_table(labels: Iterable[str], figures: Iterable[str]) -> Table:
+    """A table with columns of text, and then columns of figures that are aligned right."""
+    columns = (Column(heading, justify="right") for heading in figures)
+    return Table(*labels, *columns, box=box.SIMPLE_HEAD)
 
 
 def print_run(
@@ -79,9 +85,8 @@ def print_summary(report: "RunReport", folder: Path) -> None:
         return
     members, total = report.totals_by("member"), report.total
     key = "member" if len(members) <= _MOST_MEMBERS_LISTED else "period"
-    table = Table(key, box=box.SIMPLE_HEAD)
-    for heading in (f"due {config.currency}", "retailer", "alone", "together", "fees", "saving"):
-        table.add_column(heading, justify="right")
+    headings = (f"due {config.currency}", "retailer", "alone", "together", "fees", "saving")
+    table = figures_table([key], headings)
     for name, row in report.totals_by(key).items():
         fees = row.saving_micros - row.net_saving_micros
         owed, costs = (row.due_micros, row.retailer_micros), (row.alone_micros, row.together_micros)
@@ -165,9 +170,8 @@ def _print_restated(report: "RunReport", folder: Path) -> None:
 
 
 def _table_of(changes: list["AmountChange"], currency: str) -> Table:
-    table = Table("member", "month", box=box.SIMPLE_HEAD)
-    for heading in ("before", "after", f"difference {currency}", "of it, due"):
-        table.add_column(heading, justify="right")
+    headings = ("before", "after", f"difference {currency}", "of it, due")
+    table = figures_table(("member", "month"), headings)
     table.add_column("adjustment")
     for change in changes:
         before, after, difference, carried, due = (

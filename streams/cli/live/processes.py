@@ -24,6 +24,7 @@ from streams.cli.options import (
 )
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
+from streams.monitoring.logs import log_to_stderr
 
 if TYPE_CHECKING:
     from streams.kafka.client.connection import Connection
@@ -61,7 +62,6 @@ def worker(
     _exit_on_sigterm()
     from streams.kafka.client.admin import create_topics, identity_of
     from streams.monitoring.figures import start_at_zero
-    from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 
     log = log_to_stderr()
@@ -96,7 +96,6 @@ def sink(
     _exit_on_sigterm()
     from streams.kafka.client.admin import existing_topics
     from streams.kafka.tools.sink import run_sink
-    from streams.monitoring.logs import log_to_stderr
     from streams.monitoring.metrics import serve_metrics
 
     connection = _connect(bootstrap)
@@ -118,7 +117,6 @@ def bridge(
     from streams.kafka.client.admin import existing_topics
     from streams.live.bridge import run_bridge
     from streams.live.settings import read_settings
-    from streams.monitoring.logs import log_to_stderr
 
     settings = read_settings(config)
     connection = _connect(bootstrap)
@@ -140,7 +138,6 @@ def plant(
     _exit_on_sigterm()
     from streams.kafka.exchange.messages import ExchangeTopics
     from streams.kafka.exchange.plant import Agent
-    from streams.monitoring.logs import log_to_stderr
     from streams.studies.own_plant import OwnPlant
 
     own = OwnPlant(file, forecasts or [], hints, out)

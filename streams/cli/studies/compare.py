@@ -16,7 +16,7 @@ from streams.cli.options import (
     check_page,
     choose,
 )
-from streams.cli.output import standard_output
+from streams.cli.output import print_text
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -76,8 +76,7 @@ def compare(
             f"warning: {count:,} rejected as {code}; `run` lists them."
         )
     if as_json:
-        with standard_output() as output:
-            output.write(json.dumps(_as_json(comparison), ensure_ascii=False) + "\n")
+        print_text(json.dumps(_as_json(comparison), ensure_ascii=False) + "\n")
     else:
         _print(comparison, chart)
 
@@ -98,26 +97,20 @@ def _as_json(comparison: "RuleComparison") -> dict[str, Any]:
 
 
 def _print(comparison: "RuleComparison", chart: Path) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
     from settlement.model.currency import in_currency
-    from streams.cli.books.summary import plain_console
+    from streams.cli.books.summary import figures_table, plain_console
     from streams.documents.wording import SIMULATED
 
     def money(micros: int) -> str:
         return f"{in_currency(micros, comparison.config.currency):,}"
 
-    def table(first: str, *headings: str) -> Table:
-        columns = (Column(heading, justify="right") for heading in headings)
-        return Table(first, *columns, box=box.SIMPLE_HEAD, padding=0)
-
     trials, console = comparison.trials, plain_console()
-    members = table("member", "alone", *(name.replace("-", "-\n") for name in trials))
+    members = figures_table(["member"], ["alone", *(name.replace("-", "-\n") for name in trials)])
     for member, alone in comparison.alone.items():
         bills = (trial.bills[member] for trial in trials.values())
         members.add_row(member, money(alone), *(money(b) + " *"[b > alone] for b in bills))
-    rules = table("rule", "  total", "  worse off", "  from shapley")
+    rules = figures_table(["rule"], ["  total", "  worse off", "  from shapley"])
+    members.padding = rules.padding = 0
     for name, trial in trials.items():
         distance = comparison.distance(name)
         far = "" if distance is None else f"{distance:.1%}"

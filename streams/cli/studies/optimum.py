@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from settlement.model.currency import decimals
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
-from streams.cli.output import standard_output, warn
+from streams.cli.output import print_text, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -59,9 +60,8 @@ def optimum(
     if report:
         add_to_report(report, delivery.config.id, billed, base.grand_total)
     variations = list(zip(changes, others, strict=True))
-    with standard_output() as output:
-        currency = delivery.config.currency
-        output.write(f"{(_json if as_json else _text)(base, variations, currency)}\n")
+    currency = delivery.config.currency
+    print_text(f"{(_json if as_json else _text)(base, variations, currency)}\n")
 
 
 Variations = list[tuple[tuple[str, float], "Study"]]
@@ -119,8 +119,6 @@ def _json(base: "Study", variations: Variations, currency: str) -> str:
 
 
 def _text(base: "Study", variations: Variations, currency: str) -> str:
-    from settlement.model.currency import decimals
-
     def row(label: str, study: "Study") -> str:
         totals = [study.alone_total, study.grand_total, study.alone_total - study.grand_total]
         figures = [*totals, *(structure.saving for structure in study.structures.values())]

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Option
 
+from settlement.model.currency import decimals
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import (
     AsJson,
@@ -19,7 +20,7 @@ from streams.cli.options import (
     check_page,
     choose,
 )
-from streams.cli.output import standard_output, warn
+from streams.cli.output import print_text, warn
 from streams.cli.studies.vpp import vpp
 from streams.errors import InputError, faults_at
 from streams.inputs.hints import FileHints
@@ -82,11 +83,8 @@ def invest(
     if chart:
         replace_file(chart, investment_html(community.id, plan, warnings))
     warn(warnings)
-    with standard_output() as output:
-        output.write(
-            json.dumps(asdict(plan), ensure_ascii=False) if as_json else _investment_text(plan)
-        )
-        output.write("\n")
+    text = json.dumps(asdict(plan), ensure_ascii=False) if as_json else _investment_text(plan)
+    print_text(f"{text}\n")
 
 
 def _investment_settings(
@@ -187,16 +185,11 @@ def shared_assets(
     site = Site(bought, community.interval_minutes, *series)
     plan = plan_assets(history, site, community.currency, request)
     warn(history.warnings)
-    with standard_output() as output:
-        output.write(
-            json.dumps(asdict(plan), ensure_ascii=False) if as_json else _assets_text(plan)
-        )
-        output.write("\n")
+    text = json.dumps(asdict(plan), ensure_ascii=False) if as_json else _assets_text(plan)
+    print_text(f"{text}\n")
 
 
 def _assets_text(plan: "AssetPlan") -> str:
-    from settlement.model.currency import decimals
-
     places, width = decimals(plan.currency), max(map(len, ["turbine", *plan.shares]))
 
     def row(name: str, amount: float) -> str:

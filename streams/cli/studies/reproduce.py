@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import PriceFiles, check_page, choose
-from streams.cli.output import standard_output, warn
+from streams.cli.output import print_text, warn
 from streams.errors import InputError, escaped
 from streams.inputs.hints import FileHints
 
@@ -52,5 +52,4 @@ def reproduce(
         data, paper or PAPERS, lambda name, step: typer.echo(f"{name}: {step}", err=True)
     )
     replace_file(out, page)
-    with standard_output() as output:
-        output.write(f"Wrote {escaped(str(out))}\n")
+    print_text(f"Wrote {escaped(str(out))}\n")

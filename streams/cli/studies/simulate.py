@@ -1,6 +1,7 @@
 """`wattpool simulate`: what control of real batteries would earn."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,7 +17,7 @@ from streams.cli.options import (
     check_page,
     choose,
 )
-from streams.cli.output import standard_output, warn
+from streams.cli.output import print_text, warn
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
@@ -46,8 +47,6 @@ def simulate(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Simulate battery control on past readings, with imperfect devices."""
-    from dataclasses import replace
-
     from settlement.dispatch.controllers import CONTROLLERS
     from settlement.planning.inverters import InverterFaults
     from streams.cli.books.summary import print_notes
@@ -77,21 +76,16 @@ def simulate(
     replace_file(chart, closed_loop_html(terms, found))
     if as_json:
         costs = {name: micros / 1e6 for name, micros in found.costs.items()}
-        with standard_output() as output:
-            output.write(json.dumps({"currency": terms.currency, "costs": costs}) + "\n")
+        print_text(json.dumps({"currency": terms.currency, "costs": costs}) + "\n")
     else:
         _print(found, terms.currency, terms.dispatch.controller, chart)
 
 
 def _print(found: "Outcomes", currency: str, controller: str, chart: Path) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
-    from streams.cli.books.summary import plain_console
+    from streams.cli.books.summary import figures_table, plain_console
     from streams.documents.closed_loop import HEADINGS, rows_of, summary_of
 
-    columns = (Column(heading, justify="right") for heading in HEADINGS)
-    table = Table(currency, *columns, box=box.SIMPLE_HEAD)
+    table = figures_table([currency], HEADINGS)
     for row in rows_of(found, currency):
         table.add_row(*row)
     plain_console().print(table)

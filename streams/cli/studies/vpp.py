@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from settlement.model.currency import decimals
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ForecastFiles, PriceFiles
-from streams.cli.output import standard_output, warn
+from streams.cli.output import print_text, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -61,14 +62,11 @@ def vpp(
         warn([f"the gap to the lower bound is wide, so the cost may be {gap} too high{proof}"])
     if chart:
         replace_file(chart, vpp_html(plan, _summary(plan)))
-    with standard_output() as output:
-        output.write(json.dumps(plan.as_json(), ensure_ascii=False) if as_json else _text(plan))
-        output.write("\n")
+    text = json.dumps(plan.as_json(), ensure_ascii=False) if as_json else _text(plan)
+    print_text(f"{text}\n")
 
 
 def _summary(plan: "DayPlan") -> str:
-    from settlement.model.currency import decimals
-
     agreement, currency = plan.agreement, plan.terms.config.currency
     iterations, places = len(agreement.residuals), decimals(currency)
     if not agreement.converged:
@@ -93,8 +91,6 @@ def _bound(plan: "DayPlan", places: int) -> str:
 
 
 def _text(plan: "DayPlan") -> str:
-    from settlement.model.currency import decimals
-
     places, width = decimals(plan.terms.config.currency), max(map(len, ["plant", *plan.terms.ids]))
     columns = {"alone": [schedule.cost for schedule in plan.agreement.alone]}
     columns |= {name: found.costs.tolist() for name, found in plan.allocations.items()}
