@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Self
@@ -13,11 +14,9 @@ _YEARS = range(1970, 2200)
 
 
 def checked_day(text: str) -> date:
-    try:
+    with suppress(ValueError):
         if re.fullmatch(r"\d{4}-\d\d-\d\d", text) and int(text[:4]) in _YEARS:
             return date.fromisoformat(text)
-    except ValueError:
-        pass
     raise InputError(f"day is {text[:40]!r}: write one such as 2026-03-01")
 
 

@@ -121,22 +121,17 @@ class Delivery:
 
     def events(self, name: str = "files", *, restate: bool = False) -> Iterator[Input]:
         """Yield the events of one atomic delivery, which restates any past hours it changes."""
-        for event in self._events(None, merged=False):
+        for event in self._events(None, restate, merged=False):
             event.delivery = name
-            if isinstance(event, Flush):
-                event.restate = restate
             yield event
 
     def live_events(self, *, restate: bool = False) -> Iterator[Input]:
         """Yield the events as live meters would have sent them, to be billed hour by hour."""
         # The configuration is dated, since on Kafka it may overtake earlier readings.
         spool = self.readings.spool
-        for event in self._events(utc(spool.first_s) if spool.count else None, merged=True):
-            if isinstance(event, Flush):
-                event.restate = restate
-            yield event
+        return self._events(utc(spool.first_s) if spool.count else None, restate, merged=True)
 
-    def _events(self, first: datetime | None, *, merged: bool) -> Iterator[Input]:
+    def _events(self, first: datetime | None, restate: bool, *, merged: bool) -> Iterator[Input]:
         community, source = self.config.id, printable(self.config_path)
         yield Configure(
             community=community, config=self.config, effective_from=first, source=source
@@ -149,7 +144,7 @@ class Delivery:
             updated_s = rows["updated_s"].copy() if rows["updated_s"].any() else None
             columns = self.readings.columns(rows)
             yield Readings(community=community, more=True, updated_s=updated_s, **columns)
-        yield Flush(community=community, source=source)
+        yield Flush(community=community, source=source, restate=restate)
 
 
 @contextmanager

@@ -43,8 +43,9 @@ def forecast_ahead(hour: int, terms: Terms, context: IntakeContext) -> HourForec
             if value := context.store.get(key):
                 profile.put(key, value)
     first = int(context.progress.open_intervals.min(initial=end)) if frontier is None else frontier
-    position = load(ProfilePosition, profile, _POSITION)
-    _learn_until(end, position or _nothing_read(first), profile, terms, context)
+    nothing_read = ProfilePosition(end_interval=first, unread=np.array([first]))
+    position = load(ProfilePosition, profile, _POSITION) or nothing_read
+    _learn_until(end, position, profile, terms, context)
     return forecast_of(hour, terms, profile, context)
 
 
@@ -52,10 +53,6 @@ def delete_own_profile(store: Store) -> None:
     if store.get(_PREFIX + _POSITION) is not None:
         for key in (*PROFILE_KEYS, _POSITION):
             store.delete(_PREFIX + key)
-
-
-def _nothing_read(first_interval: int) -> ProfilePosition:
-    return ProfilePosition(end_interval=first_interval, unread=np.array([first_interval]))
 
 
 def _learn_until(

@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, islice, repeat
 from typing import Any, TextIO
 
@@ -106,6 +107,7 @@ def _header(source: Source, head: list[str], is_header: IsHeader) -> Header:
 class _Splitter:
     def __init__(self, source: Source, file: TextIO, header: Header, spare: set[int]) -> None:
         self._path, self._file, self.header = source, file, header
+        self._line = partial(_line, source, file)
         self._spare, self._short_widths = spare, set[int]()
 
     def blocks(self) -> Blocks:
@@ -119,9 +121,6 @@ class _Splitter:
             else:
                 columns, lines, first = self._any_columns(text, first, count)
                 yield columns, lines
-
-    def _line(self) -> str:
-        return _line(self._path, self._file)
 
     def _plain_columns(self, text: str, count: int) -> list[Any] | None:
         """Split a block into columns with Arrow, or return None unless every line is one row."""

@@ -3,6 +3,7 @@
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -83,12 +84,10 @@ class Chunk:
         may_be_grouped = large and table.separator in (";", "\t") and not table.decimal
         # A typed number has a point, whatever the text in other columns has.
         if table.separator is None or (table.decimal != "," and not may_be_grouped):
-            try:
+            with suppress(pa.ArrowInvalid):
                 values: Floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
                 if np.isfinite(values).sum() == len(cells) - cells.null_count:
                     return values
-            except pa.ArrowInvalid:
-                pass
         if table.separator is None:
             return self._typed_and_text(column)
         mark = table.decimal = table.decimal or self._decimal_mark(column, large)

@@ -18,8 +18,8 @@ _Result = TypeVar("_Result")
 
 
 class Log:
-    def __init__(self, connection: Connection, runner: asyncio.Runner) -> None:
-        self._connection, self._runner, self._reader = connection, runner, Reader(connection)
+    def __init__(self, connection: Connection, runner: asyncio.Runner, reader: Reader) -> None:
+        self._connection, self._runner, self._reader = connection, runner, reader
 
     def start_of(self, place: TopicPartition) -> int:
         return self._run(self._reader.start_of(place))
@@ -38,9 +38,6 @@ class Log:
     def all_of(self, place: TopicPartition) -> Iterator[Received]:
         return self.between(place, self.start_of(place), self.ends_of([place])[place])
 
-    def close(self) -> None:
-        self._reader.close()
-
     def _run(self, work: Coroutine[Any, Any, _Result]) -> _Result:
         try:
             return self._runner.run(work)
@@ -51,5 +48,5 @@ class Log:
 
 @contextmanager
 def open_log(connection: Connection) -> Iterator[Log]:
-    with asyncio.Runner() as runner, closing(Log(connection, runner)) as log:
-        yield log
+    with asyncio.Runner() as runner, closing(Reader(connection)) as reader:
+        yield Log(connection, runner, reader)

@@ -207,16 +207,12 @@ class _Worker:
         known = {place for place in assigned if place[1] < self._settings.topics.partitions}
         self._keep_only(known)
         for topic, partition in sorted(known - self._tasks.keys()):
-            self._tasks[topic, partition] = self._start(self._stage_of[topic], partition)
+            shard = Shard(self._settings.topics, self._stage_of[topic], partition)
+            task = self._tasks[topic, partition] = ShardTask(self._settings, shard, self._owned)
+            task.running.add_done_callback(partial(self._on_task_done, shard))
         self._owned.set()
         names = [f"{self._stage_of[topic]}-{partition}" for topic, partition in sorted(known)]
         log.info("assigned %s", ", ".join(names) or "nothing")
-
-    def _start(self, stage: str, partition: int) -> ShardTask:
-        shard = Shard(self._settings.topics, stage, partition)
-        task = ShardTask(self._settings, shard, self._owned)
-        task.running.add_done_callback(partial(self._on_task_done, shard))
-        return task
 
     def _keep_only(self, places: Iterable[tuple[str, int]]) -> None:
         for place in self._tasks.keys() - set(places):

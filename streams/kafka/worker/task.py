@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterable, AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -108,8 +108,9 @@ class ShardTask:
             checkpoint = opening.checkpoint
             exchange = settings.connection.bootstrap, shard.topics.prefix
             parking = Parking(settings.event_timeout_s, exchange=exchange)
+            steps = intake_steps if shard.stage == "intake" else HandoffSteps
             with self._serving(), closing(parking):
-                async for step in _steps(shard, feed, parking):
+                async for step in steps(feed, parking):
                     checkpoint = await self._take(step, producer, copy, checkpoint)
                     self.last_step = monotonic()
 
@@ -171,10 +172,6 @@ async def cancel(task: asyncio.Task[None]) -> None:
     while not task.done():
         task.cancel()
         await asyncio.wait([task], timeout=_LAST_COMMIT_S)
-
-
-def _steps(shard: Shard, feed: Feed, parking: Parking) -> AsyncIterable[Step]:
-    return intake_steps(feed, parking) if shard.stage == "intake" else HandoffSteps(feed, parking)
 
 
 def _record_format(found: Checkpoint | None, transaction: Transaction) -> None:
