@@ -62,8 +62,7 @@ class Pages:
         if hour not in self._pages:
             self._pages[hour] = np.zeros(self.cells.shape[1:], np.int64)
             read_page(self._store, _key(hour), self._pages[hour])
-        page: Ints = self._pages[hour]
-        return page
+        return self._pages[hour]
 
     def save(self) -> None:
         for place in np.flatnonzero(self.written).tolist():

@@ -136,8 +136,7 @@ class IntakeContext:
     def by_id(self) -> Ints:
         """The meters' columns, in the order of their ids."""
         columns = np.array([column for _, column in sorted(self.column.items())], np.int64)
-        meters: Ints = columns[self.is_meter[columns]]
-        return meters
+        return columns[self.is_meter[columns]]
 
     @cached_property
     def allotment(self) -> Ints:

@@ -41,8 +41,7 @@ def contribution_factors(agreement: Agreement) -> Floats:
     order = np.argsort(component, kind="stable")
     bought, sold = (kwh[order].clip(0).sum(axis=(1, 2)) for kwh in (trades, -trades))
     starts = np.append(0, np.bincount(component).cumsum())
-    factors: Floats = trading.contribution_factors(bought, sold, starts)[np.argsort(order)]
-    return factors
+    return trading.contribution_factors(bought, sold, starts)[np.argsort(order)]
 
 
 def _bargained(agreement: Agreement, own: Floats, rule: str) -> Floats:

@@ -143,8 +143,7 @@ def scaled_to(total: float, values: Floats) -> Floats:
 
 def class_means(values: Floats, classes: Ints) -> Floats:
     """Average values within each class, so that identical players get identical shares."""
-    means: Floats = np.bincount(classes, values)[classes] / np.bincount(classes)[classes]
-    return means
+    return np.bincount(classes, values)[classes] / np.bincount(classes)[classes]
 
 
 def game_by_game(split: Callable[[Game], Split]) -> Rule:

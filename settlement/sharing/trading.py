@@ -13,8 +13,7 @@ def contribution_factors(bought: Floats, sold: Floats, starts: Ints) -> Floats:
         largest = np.repeat(np.maximum.reduceat(traded, starts[:-1]), np.diff(starts))
         return traded / np.where(largest > 0, largest, 1)
 
-    factors: Floats = np.exp(of_largest(sold)) - np.exp(-of_largest(bought))
-    return factors
+    return np.exp(of_largest(sold)) - np.exp(-of_largest(bought))
 
 
 def general_nash(games: Games) -> Splits:

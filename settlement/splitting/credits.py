@@ -12,8 +12,7 @@ from settlement.splitting.flows import MemberEnergy
 
 def extra_standalone_wh(energy: MemberEnergy, fleet: Fleet) -> Ints:
     """Return the extra Wh each home would have drawn had its real battery served it alone."""
-    more: Ints = energy.alone_battery_wh * fleet.metered
-    return more
+    return energy.alone_battery_wh * fleet.metered
 
 
 def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: Market) -> Floats:
@@ -50,5 +49,4 @@ def wear_credits(energy: MemberEnergy, groups: Groups, market: Market) -> Floats
     coalitions = Coalitions(groups.starts)
     partners = coalitions.sum(np.ones(len(groups.member))) - 1
     worn = wear_micros(energy, market)[groups.memberships] * (partners > 0)
-    credits: Floats = worn - (coalitions.sum(worn) - worn) / np.maximum(partners, 1)
-    return credits
+    return worn - (coalitions.sum(worn) - worn) / np.maximum(partners, 1)

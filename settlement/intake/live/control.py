@@ -158,5 +158,4 @@ def _recent(first: int, end: int, terms: Terms, context: IntakeContext) -> Ints:
     """Return what is known of some intervals, as [interval, DEVICE_FIGURES, member]."""
     hours = np.arange(first // context.per_hour, end // context.per_hour + 1)
     within = intervals_between(hours, context.per_hour, first, end)
-    recent: Ints = device_readings(known_cells(hours, context), within, terms, context)[within]
-    return recent
+    return device_readings(known_cells(hours, context), within, terms, context)[within]

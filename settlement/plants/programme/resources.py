@@ -83,8 +83,7 @@ def vehicles(site: PlantBuilder, sessions: list[Charging]) -> dict[Charging, Int
 
 def intervals_of(session: Charging, intervals: int) -> Ints:
     """Return the intervals that a session uses from each possible start, as [start, step]."""
-    used: Ints = np.add.outer(session.starts, np.arange(len(session.energy))) % intervals
-    return used
+    return np.add.outer(session.starts, np.arange(len(session.energy))) % intervals
 
 
 def turbine_opening(own: PlantDay, number: int) -> tuple[float | None, float | None]:

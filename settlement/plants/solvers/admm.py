@@ -62,8 +62,7 @@ class Negotiation:
             self.converges(counted + _TRIAL_ITERATIONS)
         del self.residuals[counted:]
         pairs = ~np.eye(len(self.parties), dtype=np.bool_)
-        prices: Floats = np.average(self.prices[pairs], 0, np.abs(self.agreed[pairs]) + 1e-3)
-        return prices
+        return np.average(self.prices[pairs], 0, np.abs(self.agreed[pairs]) + 1e-3)
 
     def decide_in_turn(self, max_iterations: int) -> None:
         """Let each plant fix its decisions in turn, with a few iterations for others to adapt."""

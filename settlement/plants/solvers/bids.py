@@ -40,8 +40,7 @@ class Choices:
     def costs_at(self, prices: Floats) -> Floats:
         costs = (self.cost[..., None] + self.traded[..., None] * prices).min(axis=1)
         # An interval's own level would tell its load.
-        levelled: Floats = costs - costs[:, :1] + costs[:, 0].mean()
-        return levelled
+        return costs - costs[:, :1] + costs[:, 0].mean()
 
     def takes(self, traded: Floats) -> Floats:
         """Return 1 for each interval in which the plant imports, given those trades."""
@@ -53,8 +52,7 @@ class Choices:
 def breakpoints(bids: Floats, prices: Floats) -> Bools:
     """Mark each bid's breakpoints: the prices at which its quantity changes, and both ends."""
     amounts = np.diff(bids) / np.diff(prices)
-    bends: Bools = np.diff(amounts, prepend=np.inf, append=-np.inf) < -NOISE_KWH
-    return bends
+    return np.diff(amounts, prepend=np.inf, append=-np.inf) < -NOISE_KWH
 
 
 def choices_around(planned: Schedule, own: PlantDay, day: Day) -> Choices:
@@ -160,8 +158,7 @@ class BidMarket:
     def bid_at(self, prices: Floats, depth: float) -> Floats:
         """Return the bid of a trader who buys `depth` below these prices and sells it above."""
         nearest = self.prices[np.abs(self.prices - prices[:, None]).argmin(axis=1)]
-        bid: Floats = -depth * np.abs(self.prices - nearest[:, None])
-        return bid
+        return -depth * np.abs(self.prices - nearest[:, None])
 
     def facing(self, bids: Floats, clearing: Clearing, plant: int) -> Floats:
         """Sum the other plants' bids, fees included, keeping their trades with each other."""
@@ -169,8 +166,7 @@ class BidMarket:
         if clearing.trades is not None:
             elsewhere = clearing.trades[:, others].sum(axis=1)
             bids = self._charged(bids - elsewhere[..., None] * self.prices, self._fees[plant])
-        total: Floats = bids[others].sum(axis=0)
-        return total
+        return bids[others].sum(axis=0)
 
     def cheapest_of(self, pools: list[Floats], places: list[int], least_gain: float) -> list[int]:
         """Pick a cheap bid from each plant's pool, by changing two plants' bids at a time.
@@ -199,8 +195,7 @@ class BidMarket:
         seen = prices[bids.argmax(axis=2)][..., None].clip(prices - fees, prices + fees)
         below = (np.searchsorted(prices, seen) - 1).clip(0, len(prices) - 2)
         low, high = (np.take_along_axis(bids, below + n, axis=2) for n in (0, 1))
-        charged: Floats = low + (high - low) * (seen - prices[below]) / np.diff(prices)[below]
-        return charged
+        return low + (high - low) * (seen - prices[below]) / np.diff(prices)[below]
 
     def _at_one_price(self, bids: Floats) -> Clearing:
         """Clear without fees, at the price that by duality maximises the sum of the bids."""

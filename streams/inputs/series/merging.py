@@ -19,8 +19,7 @@ MAX_SPANS = 40_000_000
 
 def is_firm(rows: NDArray[np.void]) -> Bools:
     """Mark the rows that are a measurement or an operator's substitute, not an estimate."""
-    firm: Bools = rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
-    return firm
+    return rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
 
 
 def precedence_order(rows: NDArray[np.void], *keys: Ints) -> Ints:
