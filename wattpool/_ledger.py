@@ -23,6 +23,7 @@ from streams.services import (
     erasure,
     exports,
     invoices,
+    mail,
     payments,
     reconciling,
     recovery,
@@ -30,6 +31,7 @@ from streams.services import (
 )
 from streams.services.deliveries import DeliveryOptions, RunReport
 from streams.services.location import Location
+from streams.services.outbox import MailOptions, MailReport
 from streams.services.parties import Parties
 from streams.services.reports import Reports
 from wattpool._arguments import Options, Table, Tables, delivery_files, files_of, hints_of
@@ -40,6 +42,9 @@ _Amount = Decimal | float | str
 _CHANGES = ["member", "period", "before", "after", "due_difference", "adjusted"]
 _DOCUMENTS = ["number", "member", "kind", "cancels", "net", "vat", "gross", "paid_by"]
 _PAYMENTS = ["run", "date", "member", "amount", "documents"]
+_MESSAGES = [
+    *("member", "status", "cause", "address", "subject", "text", "documents", "step", "amount")
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +52,9 @@ class Result:
     """What a call has done; or for a preview or a dry run, what it would do."""
 
     table: pd.DataFrame
-    files: list[Path] = field(default_factory=list)  # the PDFs or payment files that were written
+    files: list[Path] = field(default_factory=list)  # the PDFs, payment files or drafts written
     notes: list[str] = field(default_factory=list)  # all that the command would note or warn of
-    refusals: list[str] = field(default_factory=list)  # why a previewed order would issue nothing
+    refusals: list[str] = field(default_factory=list)  # of a previewed order, or of messages
 
 
 class Ledger:
@@ -179,6 +184,63 @@ class Ledger:
         asked = [f"{name!r} has no mandate, and is asked to pay" for name in report.requests]
         files = report.written + list(report.requests.values()) * (not preview)
         return Result(_frame(rows, _PAYMENTS), files, report.notes + report.deferred + asked)
+
+    def send(
+        self,
+        members: Table,
+        *,
+        since: _Day = None,
+        again: bool = False,
+        preview: bool = False,
+        member: str | None = None,
+        eml: bool = False,
+        out: _Path | None = None,
+        server: str | None = None,
+        port: int | None = None,
+        security: str | None = None,
+        user: str | None = None,
+        password_file: _Path | None = None,
+        ca_file: _Path | None = None,
+        sender: str | None = None,
+        url: str | None = None,
+        token: str | None = None,
+        config: Config | None = None,
+        options: Options = None,
+    ) -> Result:
+        """E-mail each member its new documents. `refusals` names the messages that failed."""
+        files = _optional(password_file, "password_file"), _optional(ca_file, "ca_file")
+        login = server, port, security, user, sender, url, token or access.operators_token(None)
+        how = MailOptions(*login, *files, eml, _folder(out), member, preview)
+        parties = _parties(members, config, options)
+        return _mailed(mail.send_documents(self._location, parties, how, since=since, again=again))
+
+    def remind(
+        self,
+        members: Table,
+        *,
+        days: int = mail.DAYS_BETWEEN_REMINDERS,
+        preview: bool = False,
+        member: str | None = None,
+        eml: bool = False,
+        out: _Path | None = None,
+        server: str | None = None,
+        port: int | None = None,
+        security: str | None = None,
+        user: str | None = None,
+        password_file: _Path | None = None,
+        ca_file: _Path | None = None,
+        sender: str | None = None,
+        url: str | None = None,
+        token: str | None = None,
+        config: Config | None = None,
+        options: Options = None,
+    ) -> Result:
+        """E-mail the next reminder to each member that is overdue, as `send` does."""
+        files = _optional(password_file, "password_file"), _optional(ca_file, "ca_file")
+        login = server, port, security, user, sender, url, token or access.operators_token(None)
+        how = MailOptions(*login, *files, eml, _folder(out), member, preview)
+        parties = _parties(members, config, options)
+        return _mailed(mail.send_reminders(self._location, parties, how, days=_whole(days)))
 
     def record(
         self, kind: str, member: str, amount: _Amount, *, date: _Day = None, reference: str = ""
@@ -332,7 +394,11 @@ def _path(given: object, name: str) -> Path:
 
 
 def _folder(out: _Path | None) -> Path | None:
-    return None if out is None else _path(out, "out")
+    return _optional(out, "out")
+
+
+def _optional(given: _Path | None, name: str) -> Path | None:
+    return None if given is None else _path(given, name)
 
 
 def _listed(names: Sequence[str]) -> list[str]:
@@ -347,6 +413,20 @@ def _whole(number: int) -> int:
 def _posted(report: accounts.PostingReport, notes: Sequence[str] = ()) -> Result:
     rows = (accounts.posting_row(posting, report.currency) for posting in report.postings)
     return Result(_frame(rows, accounts.POSTING_COLUMNS), notes=[*notes, *report.warnings])
+
+
+def _mailed(report: MailReport) -> Result:
+    rows = (
+        vars(message)
+        | {"documents": " ".join(message.documents)}
+        | {"amount": in_currency(message.micros, report.currency) if message.step else None}
+        for message in report.messages
+    )
+    files = [message.file for message in report.messages if message.file]
+    notes = [*report.notes, *report.warnings]
+    notes += (f"no e-mail for {cause}" for cause in report.causes("no_address"))
+    notes += [f"delivered by hand: {', '.join(report.by_hand)}"] * bool(report.by_hand)
+    return Result(_frame(rows, _MESSAGES), files, notes, report.causes("failed"))
 
 
 def _parties(members: Table, config: Config | None, options: Options) -> Parties:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from streams.cli.books import accounts, audit, inspect, invoices, operator, run, serve
+from streams.cli.books import accounts, audit, inspect, invoices, mail, operator, run, serve
 from streams.cli.live import kafka, processes
 from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
@@ -27,6 +27,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
         *(invoices.payments, accounts.reconcile, accounts.assign),
         *(accounts.record, accounts.charge, accounts.accounts),
     ],
+    "Write to the members": [mail.send, mail.remind],
     "Read and check the books": [
         *(serve.serve, serve.links, serve.statements, run.export),
         *(audit.explain, audit.verify, operator.check),

@@ -93,5 +93,8 @@ def members_links(location: Location, secret: str, url: str, revoke: str | None)
         books.commit()
     with location.reading() as (database, _):
         revoked = link_generations(database, community.id)
-    tokens = {m: members_token(secret, community.id, m, revoked.get(m, 0)) for m in members}
-    return {member: f"{url.rstrip('/')}/?token={token}" for member, token in tokens.items()}
+    return {m: members_link(url, secret, community.id, m, revoked.get(m, 0)) for m in members}
+
+
+def members_link(url: str, secret: str, community: str, member: str, generation: int) -> str:
+    return f"{url.rstrip('/')}/?token={members_token(secret, community, member, generation)}"

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date
+from functools import cached_property
 from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
@@ -21,7 +22,7 @@ from streams.ledger import followed
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import FORMAT_VERSION, Database, follows_topics, refuse_newer
 from streams.ledger.postings import faults_of_format_2, file_name, open_items, postings_of_format_2
-from streams.services.backends import backend_at
+from streams.services.backends import Backend, backend_at
 from streams.services.location import Location
 from streams.system.files import replace_file
 
@@ -46,7 +47,7 @@ class Bookkeeping:
         self.items, self.documents = open_items(database, community.id)
         self.folders = {
             name: location.folder_for(name, database, community.id)
-            for name in ("invoices", "payments", "accounts", "year-end")
+            for name in ("invoices", "payments", "accounts", "year-end", "mail")
         }
         self._counts_path = (
             None if follows_topics(database) else Path(location.address, _COUNTS_FILE)
@@ -95,13 +96,13 @@ class Bookkeeping:
         orders += (
             pending[first : first + size] for first in range(self._migrating, len(pending), size)
         )
-        backend, posted = backend_at(self.location), counts.postings - len(pending)
+        posted = counts.postings - len(pending)
         for postings in filter(None, orders):
             order = PostingOrder(postings=postings, after=(counts.documents, posted + len(records)))
             event = Post(
                 community=self.community.id, order=order, source="post", received_s=int(time.time())
             )
-            records += backend.post(event)
+            records += self._backend.post(event)
         if records and not self._is_behind():
             self.note_counts()
         migrated, self._pending, self._migrating = self._migrating, [], 0
@@ -147,6 +148,10 @@ class Bookkeeping:
         for sign in self.signs_of_an_old_backup():
             raise InputError(sign).about("old_backup")
         return self
+
+    @cached_property
+    def _backend(self) -> Backend:
+        return backend_at(self.location)
 
     def _is_behind(self) -> bool:
         issued, own = self.issued_counts(), self.items.counts
