@@ -31,6 +31,9 @@ _Result = TypeVar("_Result")
 def read_config(path: Path, notes: list[str] | None = None) -> Community:
     def checked(config: Community) -> Community:
         checked_schedule(config)
+        if (issuer := config.invoicing) and issuer.logo:  # a ledger remembers it from anywhere
+            issuer = issuer.model_copy(update={"logo": str(path.absolute().parent / issuer.logo)})
+            return config.model_copy(update={"invoicing": issuer})
         return config
 
     with concerning("bad_configuration", "config"):

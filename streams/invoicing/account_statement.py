@@ -5,7 +5,7 @@ from itertools import accumulate
 
 from settlement.billing.members.account import MemberAccount
 from settlement.model.invoicing import months_in
-from streams.invoicing.pdf import address_lines, epc_code, render_page
+from streams.invoicing.pdf import epc_code, letter_page, render_page
 from streams.invoicing.references import payment_reference
 from streams.invoicing.view import Letter, first_day, last_day
 from streams.ledger.reports.members import Movement
@@ -40,19 +40,12 @@ def render_account_statement(
             [words[f"entry_{line.kind}"], line.reference, "", letter.day(line.date), *money]
         )
     total = f"{letter.money(abs(balances[-1]), currency)} {currency}"
-    page = {
-        "title": words["account_statement"],
-        "language": letter.member.language,
-        "community": address_lines(letter.community, letter),
-        "member": address_lines(letter.member, letter),
-        "facts": [[words[key], value] for key, value in facts],
+    labelled = [[words[key], value] for key, value in facts]
+    page = letter_page(letter, words["account_statement"], labelled) | {
         "header": [words["entry"], "", words["date"], currency, words["balance"]],
         "lines": rows,
-        "sums": [],
         "total": [words["you_owe" if balances[-1] >= 0 else "we_owe"], total],
-        "remarks": [],
-        "scan": words["scan"],
-    } | dict.fromkeys(("chart", "e_invoice", "code", "qr_bill"))
+    }
     if (asked := min(account.asked_micros, account.open_micros)) > 0 and not period:
         numbers = [number for item in account.asked for number in item.documents]
         numbers += (line.reference for line in reversed(movements) if line.kind in _DOCUMENTS)

@@ -20,6 +20,7 @@ from settlement.model.postings import IN_PAYMENT_RUN
 from settlement.model.records import InvoiceLine, InvoiceRecord
 from streams.inputs.register import Party
 from streams.invoicing.references import payment_reference
+from streams.invoicing.tax import TaxStatus
 
 
 @cache
@@ -30,6 +31,19 @@ def _words() -> dict[str, dict[str, str]]:
         for language, own in tomllib.loads(topic.read_text("utf-8")).items():
             words[language] |= own
     return words
+
+
+@cache
+def words_in(language: str, country: str = "") -> dict[str, str]:
+    """Return a language's words, with those that the community's country has of its own."""
+    return _words()[language] | _words().get(f"{language}-{country.replace('LI', 'CH')}", {})
+
+
+def title_key(record: InvoiceRecord) -> str:
+    """Return the key of the words that name a kind of document."""
+    if record.kind == "credit_note":
+        return "self_billed_refund" if record.gross_micros > 0 else "self_billed"
+    return "refund" if record.gross_micros < 0 else "invoice"
 
 
 @cache
@@ -58,7 +72,7 @@ class Letter:
 
     @cached_property
     def words(self) -> dict[str, str]:
-        return _words()[self.member.language]
+        return words_in(self.member.language, self.community.country)
 
     @cached_property
     def locale(self) -> Locale:
@@ -89,6 +103,7 @@ class InvoiceView(Letter):
     paid_micros: int = 0  # the part of its total that earlier payments and credits cover
     perhaps_paid: bool = False  # it may repeat a document that was paid unseen
     debit_micros: int = 0  # what will be debited on the due date, with earlier documents
+    earlier: tuple[tuple[str, date], ...] = ()  # the documents that it cancels or corrects
     chart: tuple[tuple[str, int], ...] = ()  # each bar's label and Wh
     preview: bool = False
 
@@ -121,8 +136,11 @@ class InvoiceView(Letter):
 
     @property
     def title(self) -> str:
-        kinds = (("invoice", "refund"), ("self_billed", "self_billed_refund"))
-        return self.words[kinds[self.is_self_billed][self.is_refund]]
+        return self.words[title_key(self.record)]
+
+    @cached_property
+    def tax(self) -> TaxStatus:
+        return TaxStatus(self.record, self.seller, self.buyer, self.words)
 
     @cached_property
     def span(self) -> tuple[date, date]:
@@ -184,16 +202,14 @@ class InvoiceView(Letter):
         untaxed = (
             not (line.vat_rate or line.reverse_charge) for line in lines if line.kind != "rounding"
         )
-        needed = {
-            "cancellation": self.record.cancels,
-            "self_billing": self.is_self_billed,
-            "reverse_charge": any(line.reverse_charge for line in lines),
-            "no_vat": any(untaxed),
-            "perhaps_paid": self.perhaps_paid,
-        }
-        return [
-            words[key].format(number=self.record.cancels) for key, need in needed.items() if need
+        remarks = [
+            (self.record.cancels, words["cancellation"].format(number=self.record.cancels)),
+            (self.is_self_billed, words["self_billing"]),
+            (any(line.reverse_charge for line in lines), words["reverse_charge"]),
+            (any(untaxed), self.tax.why_untaxed),
+            (self.perhaps_paid, words["perhaps_paid"]),
         ]
+        return [remark for is_needed, remark in remarks if is_needed]
 
     @cached_property
     def payment_terms(self) -> str:
@@ -205,7 +221,10 @@ class InvoiceView(Letter):
             key = "transfer" if self.payment_route == IN_PAYMENT_RUN else "void"
         else:
             key = "pay" if self.member_must_transfer else "debit" if self.is_debited else "set_off"
-        return self.words[key].format(
+        currency, debit = self.record.currency, self.debit_micros or self.payable_micros
+        is_netted = key == "debit" and debit != self.payable_micros
+        return (self.words[key] + f" {self.words['debit_netted']}" * is_netted).format(
+            amount=f"{self.money(debit, currency)} {currency}",
             date=self.day(self.due_date),
             iban=self.account,
             reference=self.reference,
@@ -216,17 +235,11 @@ class InvoiceView(Letter):
 
     def faults(self) -> Iterator[str]:
         """Yield the reasons why the document cannot be rendered, such as a missing VAT id."""
-        seller, lines = self.seller, self.record.lines
         if decimals(self.record.currency) > 2:
             yield f"an e-invoice has at most two decimals, and {self.record.currency} has three"
-        if any(line.reverse_charge for line in lines):
-            for party in (self.seller, self.buyer):
-                if not party.vat_id:
-                    yield f"{party.place}: vat_id: is empty, and a reverse charge needs it"
-        elif any(line.vat_rate for line in lines) and not (seller.vat_id or seller.tax_number):
-            fault = "vat_id: is empty; whoever charges VAT needs it, or a tax_number"
-            advice = ". If it charges none, set sales_vat_rate = 0 and restate"
-            yield f"{seller.place}: {fault}{advice * self.is_self_billed}"
+        yield from self.tax.faults()
+        if self.has_qr_bill and self.record.currency != "CHF" and self.reference.isdigit():
+            yield f"{self.community.place}: iban: is a QR-IBAN, which takes only CHF"
         if not self.community.iban:
             yield f"{self.community.place}: iban: is empty, and the community needs an account"
         if self.is_debited and not self.community.creditor_id:

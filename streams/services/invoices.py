@@ -2,7 +2,7 @@
 
 import re
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date
 from itertools import islice
 from pathlib import Path
@@ -17,11 +17,12 @@ from settlement.model.records import InvoiceRecord
 from streams.errors import InputError
 from streams.inputs.register import MemberRegister
 from streams.invoicing import rendering
+from streams.invoicing.file_names import named_copies, write_named_copies
 from streams.invoicing.view import InvoiceView as InvoiceView
 from streams.ledger.communities import CommunityInfo, member_names
 from streams.ledger.database import Database
 from streams.ledger.invoices import invoice_records
-from streams.ledger.postings import open_items
+from streams.ledger.postings import attachment, open_items
 from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import latest_unbilled
 from streams.services.backends import backend_at
@@ -88,9 +89,10 @@ def issue_invoices(
         refusals = [Refusal("out", sign) for sign in islice(books.signs_of_an_old_backup(), 1)]
         refusals = refusals or [*drafted.refusals, *(Refusal("members", fault) for fault in faults)]
         warnings += [] if refusals else _left_out(order, database, community)
+        warnings += dict.fromkeys(warning for view in views for warning in view.tax.warnings())
         report = InvoiceReport(folder, notes=register.notes, warnings=warnings, refusals=refusals)
         if preview:
-            report.documents = rendering.with_charts(_by_number(views), database, community)
+            report.documents = _completed(_by_number(views), books, database)
             report.folder = folder / "preview"
             printable = report.documents * all("no font" not in fault for fault in faults)
             report.written = rendering.write_previews(printable, report.folder, on_progress)
@@ -105,6 +107,7 @@ def issue_invoices(
     report.written, lost = rendering.exchange_pdfs(
         location.address, community.id, books.items, folder
     )
+    _write_named_copies(books, register, folder)
     if lost:
         cause = f"the issued PDFs of {abridged(lost, 5)} are lost, and are not rendered again"
         report.warnings.append(f"{cause}; put your copies into {folder}")
@@ -177,7 +180,7 @@ def _render(
             raise InputError.listing(faults, "issued, but without a PDF: ").about(
                 "bad_file", "members"
             )
-        views = rendering.with_charts(views, database, community)
+        views = _completed(views, books, database)
     for first in range(0, len(views), _PDFS_PER_ORDER):
         on_progress("Rendering", first, len(views))
         books.add_all(
@@ -185,6 +188,33 @@ def _render(
         )
         books.commit()
     return books, _by_number(views)
+
+
+def _completed(
+    views: list[InvoiceView], books: Bookkeeping, database: Database
+) -> list[InvoiceView]:
+    """Add to each view its chart, and the dates of the documents that it cancels or corrects."""
+    dates = {document.number: document.date for document in books.documents}
+
+    def earlier(record: InvoiceRecord) -> tuple[tuple[str, date], ...]:
+        numbers = [record.cancels] if record.cancels else [line.corrects for line in record.lines]
+        return tuple((number, dates[number]) for number in dict.fromkeys(numbers) if number)
+
+    charted = rendering.with_charts(views, database, books.community)
+    return [replace(view, earlier=earlier(view.record)) for view in charted]
+
+
+def _write_named_copies(books: Bookkeeping, register: MemberRegister, folder: Path) -> None:
+    """Copy the issued PDFs that have no readable name yet, as far as the register has names."""
+    copied, records = named_copies(folder), {d.number: d for d in books.documents}
+    postings = [
+        status.record
+        for status in books.items.standing("rendered")
+        if status.record.documents[0] not in copied and status.record.member in register.members
+    ]
+    with books.location.reading() as (database, _):
+        pdfs = ((records[p.documents[0]], attachment(database, p)) for p in postings)
+        write_named_copies(((record, pdf) for record, pdf in pdfs if pdf), register, folder)
 
 
 def _by_number(views: list[InvoiceView]) -> list[InvoiceView]:

@@ -104,15 +104,19 @@ def total_in(xml):
     return Decimal(values(xml, "GrandTotalAmount")[0])
 
 
+EN_16931 = "facturx-en16931/FACTUR-X_EN16931.xslt"
+FRENCH_RULES = "cii-schematron-fr-ctc/BR-FR-Flux2-Schematron-CII.xslt"
+
+
 @cache
-def _schematron():
+def _schematron(name):
     saxon = PySaxonProcessor(license=False)
-    rules = files("facturx") / "xsd_and_schematron/facturx-en16931/FACTUR-X_EN16931.xslt"
+    rules = files("facturx") / "xsd_and_schematron" / name
     return saxon, saxon.new_xslt30_processor().compile_stylesheet(stylesheet_file=str(rules))
 
 
-def broken_rules(xml):
-    saxon, rules = _schematron()
+def broken_rules(xml, name=EN_16931):
+    saxon, rules = _schematron(name)
     report = rules.transform_to_string(xdm_node=saxon.parse_xml(xml_text=xml.decode())).encode()
     assert b"fired-rule" in report
     return [

@@ -112,6 +112,9 @@ def test_one_that_is_a_cent_off_is_not(element):
         ("en", "Invoice 2026-000001", "Reverse charge: the recipient"),
         ("de", "von Ihnen zu zahlen 5,76 EUR", "Steuerschuldnerschaft des Leistungsempfängers"),
         ("fr", "Total à payer 5,76 EUR", "Autoliquidation"),
+        ("it", "Totale a Suo carico 5,76 EUR", "Inversione contabile"),
+        ("es", "Total a pagar 5,76 EUR", "Inversión del sujeto pasivo"),
+        ("nl", "door u te betalen 5,76 EUR", "Btw verlegd"),
     ],
 )
 def test_each_member_has_its_language(language, invoice_says, credit_says):

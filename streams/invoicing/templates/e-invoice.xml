@@ -9,33 +9,47 @@
 <ram:{{ tag }}>
       <ram:ID>{{ record.community if who is sameas view.community else record.member }}</ram:ID>
       <ram:Name>{{ who.name }}</ram:Name>
+      {% if siren_of(who) %}
+      <ram:SpecifiedLegalOrganization><ram:ID schemeID="0002">{{ siren_of(who) }}</ram:ID></ram:SpecifiedLegalOrganization>
+      {% elif who.registry_number %}
+      <ram:SpecifiedLegalOrganization><ram:ID>{{ who.registry_number }}</ram:ID></ram:SpecifiedLegalOrganization>
+      {% endif %}
       <ram:PostalTradeAddress>
         <ram:PostcodeCode>{{ who.postcode }}</ram:PostcodeCode>
         <ram:LineOne>{{ who.street }}</ram:LineOne>
         <ram:CityName>{{ who.city }}</ram:CityName>
         <ram:CountryID>{{ who.country }}</ram:CountryID>
       </ram:PostalTradeAddress>
-      {% if who.vat_id and not outside_vat %}
+      {% if siren_of(who) %}
+      <ram:URIUniversalCommunication><ram:URIID schemeID="0225">{{ siren_of(who) }}</ram:URIID></ram:URIUniversalCommunication>
+      {% elif who.email %}
+      <ram:URIUniversalCommunication><ram:URIID schemeID="EM">{{ who.email }}</ram:URIID></ram:URIUniversalCommunication>
+      {% endif %}
+      {% if who.vat_id and not tax.is_outside_vat %}
       <ram:SpecifiedTaxRegistration><ram:ID schemeID="VA">{{ who.vat_id }}</ram:ID></ram:SpecifiedTaxRegistration>
       {% endif %}
-      {% if who.tax_number and who is sameas view.seller %}
-      <ram:SpecifiedTaxRegistration><ram:ID schemeID="FC">{{ who.tax_number }}</ram:ID></ram:SpecifiedTaxRegistration>
+      {% if tax.sellers_tax_number and who is sameas view.seller %}
+      <ram:SpecifiedTaxRegistration><ram:ID schemeID="FC">{{ tax.sellers_tax_number }}</ram:ID></ram:SpecifiedTaxRegistration>
       {% endif %}
     </ram:{{ tag }}>
 {%- endmacro %}
 {% set record = view.record %}
 <rsm:CrossIndustryInvoice xmlns:rsm="urn:un:unece:uncefact:data:standard:CrossIndustryInvoice:100"
   xmlns:ram="urn:un:unece:uncefact:data:standard:ReusableAggregateBusinessInformationEntity:100"
+  xmlns:qdt="urn:un:unece:uncefact:data:standard:QualifiedDataType:100"
   xmlns:udt="urn:un:unece:uncefact:data:standard:UnqualifiedDataType:100">
 <rsm:ExchangedDocumentContext>
+  {% if billing_mode %}
+  <ram:BusinessProcessSpecifiedDocumentContextParameter><ram:ID>{{ billing_mode }}</ram:ID></ram:BusinessProcessSpecifiedDocumentContextParameter>
+  {% endif %}
   <ram:GuidelineSpecifiedDocumentContextParameter><ram:ID>urn:cen.eu:en16931:2017</ram:ID></ram:GuidelineSpecifiedDocumentContextParameter>
 </rsm:ExchangedDocumentContext>
 <rsm:ExchangedDocument>
   <ram:ID>{{ record.number }}</ram:ID>
   <ram:TypeCode>{{ type_code }}</ram:TypeCode>
   {{ day("IssueDateTime", record.date) }}
-  {% for remark in view.remarks %}
-  <ram:IncludedNote><ram:Content>{{ remark }}</ram:Content></ram:IncludedNote>
+  {% for code, note in notes %}
+  <ram:IncludedNote><ram:Content>{{ note }}</ram:Content>{% if code %}<ram:SubjectCode>{{ code }}</ram:SubjectCode>{% endif %}</ram:IncludedNote>
   {% endfor %}
 </rsm:ExchangedDocument>
 <rsm:SupplyChainTradeTransaction>
@@ -56,7 +70,7 @@
       <ram:ApplicableTradeTax>
         <ram:TypeCode>VAT</ram:TypeCode>
         <ram:CategoryCode>{{ line.category }}</ram:CategoryCode>
-        {% if not outside_vat %}
+        {% if not tax.is_outside_vat %}
         <ram:RateApplicablePercent>{{ line.rate }}</ram:RateApplicablePercent>
         {% endif %}
       </ram:ApplicableTradeTax>
@@ -97,7 +111,10 @@
       {% endif %}
       <ram:BasisAmount>{{ part.base }}</ram:BasisAmount>
       <ram:CategoryCode>{{ part.category }}</ram:CategoryCode>
-      {% if not outside_vat %}
+      {% if tax.exemption_code %}
+      <ram:ExemptionReasonCode>{{ tax.exemption_code }}</ram:ExemptionReasonCode>
+      {% endif %}
+      {% if not tax.is_outside_vat %}
       <ram:RateApplicablePercent>{{ part.rate }}</ram:RateApplicablePercent>
       {% endif %}
     </ram:ApplicableTradeTax>
@@ -111,17 +128,20 @@
       {% endif %}
     </ram:SpecifiedTradePaymentTerms>
     <ram:SpecifiedTradeSettlementHeaderMonetarySummation>
-      <ram:LineTotalAmount>{{ view.amount(record.net_micros) }}</ram:LineTotalAmount>
-      <ram:TaxBasisTotalAmount>{{ view.amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
-      <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ view.amount(record.vat_micros) }}</ram:TaxTotalAmount>
-      <ram:GrandTotalAmount>{{ view.amount(record.gross_micros) }}</ram:GrandTotalAmount>
+      <ram:LineTotalAmount>{{ amount(record.net_micros) }}</ram:LineTotalAmount>
+      <ram:TaxBasisTotalAmount>{{ amount(record.net_micros) }}</ram:TaxBasisTotalAmount>
+      <ram:TaxTotalAmount currencyID="{{ record.currency }}">{{ amount(record.vat_micros) }}</ram:TaxTotalAmount>
+      <ram:GrandTotalAmount>{{ amount(record.gross_micros) }}</ram:GrandTotalAmount>
       {% if view.paid_micros %}
-      <ram:TotalPrepaidAmount>{{ view.amount(view.paid_micros) }}</ram:TotalPrepaidAmount>
+      <ram:TotalPrepaidAmount>{{ amount(view.paid_micros) }}</ram:TotalPrepaidAmount>
       {% endif %}
-      <ram:DuePayableAmount>{{ view.amount(view.payable_micros) }}</ram:DuePayableAmount>
+      <ram:DuePayableAmount>{{ amount(view.payable_micros) }}</ram:DuePayableAmount>
     </ram:SpecifiedTradeSettlementHeaderMonetarySummation>
-    {% for number in referenced %}
-    <ram:InvoiceReferencedDocument><ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID></ram:InvoiceReferencedDocument>
+    {% for number, issued in view.earlier %}
+    <ram:InvoiceReferencedDocument>
+      <ram:IssuerAssignedID>{{ number }}</ram:IssuerAssignedID>
+      <ram:FormattedIssueDateTime><qdt:DateTimeString format="102">{{ issued.strftime("%Y%m%d") }}</qdt:DateTimeString></ram:FormattedIssueDateTime>
+    </ram:InvoiceReferencedDocument>
     {% endfor %}
   </ram:ApplicableHeaderTradeSettlement>
 </rsm:SupplyChainTradeTransaction>

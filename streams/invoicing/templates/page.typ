@@ -24,20 +24,34 @@
   )
 }
 
-#block(height: 29mm, width: 100%, align(right)[
-  #strong(page-data.community.first()) \
-  #soft(lines(page-data.community.slice(1)))
-])
+// An id or a name without spaces may break anywhere, if it is too long for its place.
+#let breakable(words) = {
+  show regex("\S{28,}"): long => long.text.clusters().join(box())
+  words
+}
+
 #grid(
-  columns: (1fr, auto),
+  columns: (auto, 1fr),
   column-gutter: 8mm,
-  lines(page-data.member),
-  grid(
+  block(height: 29mm, if page-data.logo != () {
+    box(width: 55mm, align(left, image(bytes(page-data.logo), height: 22mm, fit: "contain")))
+  }),
+  pad(bottom: 4mm, align(right, breakable[
+    #strong(page-data.community.first()) \
+    #soft(lines(page-data.community.slice(1)))
+  ])),
+)
+#grid(
+  columns: (1fr, 80mm),
+  column-gutter: 8mm,
+  breakable(lines(page-data.member)),
+  align(right, grid(
     columns: 2,
+    align: left,
     column-gutter: 3mm,
     row-gutter: 0.65em,
-    ..page-data.facts.map(((name, value)) => (text(fill: luma(80), name), value)).flatten(),
-  ),
+    ..page-data.facts.map(((name, value)) => (text(fill: luma(80), name), breakable(value))).flatten(),
+  )),
 )
 
 #v(8mm)
@@ -45,23 +59,24 @@
 
 #let rule = table.hline(stroke: 0.4pt)
 #let total(row) = (table.cell(colspan: 4, row.first()), row.last())
-#table(
+#if page-data.header != () { table(
   columns: (1fr, auto, auto, auto, auto),
   align: (left, right, right, right, right),
   stroke: none,
   inset: (x, _) => (left: if x == 0 { 0pt } else { 5mm }, right: 0pt, y: 1.5mm),
   table.header(..page-data.header.map(soft), rule),
   ..page-data.lines.map(((label, details, ..figures)) => (
-    if details == "" { label } else [#label \ #soft(details)],
+    breakable(if details == "" { label } else [#label \ #soft(details)]),
     ..figures,
   )).flatten(),
   rule,
   ..page-data.sums.map(total).flatten(),
   rule,
   ..total(page-data.total.map(strong)),
-)
+) }
 
 #for remark in page-data.remarks { par(remark) }
+#if page-data.own_text != "" { par(breakable(lines(page-data.own_text.split("\n")))) }
 
 #let chart(data) = {
   let (width, height) = (100mm, 20mm)
