@@ -58,7 +58,8 @@ def use_and_peak(load: Floats, steps_per_day: int) -> Floats:
     peaks = np.maximum.reduceat(load, np.arange(0, load.shape[1], steps_per_day), axis=1)
     features = np.column_stack([load.mean(axis=1), peaks.mean(axis=1)]).round(6)
     spread = features.std(axis=0)
-    return features / np.where(spread > 1e-9, spread, 1)
+    scaled: Floats = features / np.where(spread > 1e-9, spread, 1)
+    return scaled
 
 
 @dataclass(frozen=True)

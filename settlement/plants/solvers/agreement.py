@@ -96,7 +96,8 @@ def _matched(offers: Floats) -> Floats:
     """Match each pair at the lesser of its two offers, in whole Wh. The grid takes the rest."""
     wanted = np.floor(1000 * np.minimum(offers, -offers.swapaxes(0, 1)).clip(0) + 1e-3) / 1000
     wanted[wanted < _NOISE * wanted.max()] = 0
-    return wanted - wanted.swapaxes(0, 1)
+    trades: Floats = wanted - wanted.swapaxes(0, 1)
+    return trades
 
 
 def agreement_from(

@@ -40,7 +40,8 @@ class Choices:
     def costs_at(self, prices: Floats) -> Floats:
         costs = (self.cost[..., None] + self.traded[..., None] * prices).min(axis=1)
         # An interval's own level would tell its load.
-        return costs - costs[:, :1] + costs[:, 0].mean()
+        levelled: Floats = costs - costs[:, :1] + costs[:, 0].mean()
+        return levelled
 
     def takes(self, traded: Floats) -> Floats:
         """Return 1 for each interval in which the plant imports, given those trades."""
@@ -158,7 +159,8 @@ class BidMarket:
     def bid_at(self, prices: Floats, depth: float) -> Floats:
         """Return the bid of a trader who buys `depth` below these prices and sells it above."""
         nearest = self.prices[np.abs(self.prices - prices[:, None]).argmin(axis=1)]
-        return -depth * np.abs(self.prices - nearest[:, None])
+        bid: Floats = -depth * np.abs(self.prices - nearest[:, None])
+        return bid
 
     def facing(self, bids: Floats, clearing: Clearing, plant: int) -> Floats:
         """Sum the other plants' bids, fees included, keeping their trades with each other."""
@@ -166,7 +168,8 @@ class BidMarket:
         if clearing.trades is not None:
             elsewhere = clearing.trades[:, others].sum(axis=1)
             bids = self._charged(bids - elsewhere[..., None] * self.prices, self._fees[plant])
-        return bids[others].sum(axis=0)
+        total: Floats = bids[others].sum(axis=0)
+        return total
 
     def cheapest_of(self, pools: list[Floats], places: list[int], least_gain: float) -> list[int]:
         """Pick a cheap bid from each plant's pool, by changing two plants' bids at a time.
@@ -195,7 +198,8 @@ class BidMarket:
         seen = prices[bids.argmax(axis=2)][..., None].clip(prices - fees, prices + fees)
         below = (np.searchsorted(prices, seen) - 1).clip(0, len(prices) - 2)
         low, high = (np.take_along_axis(bids, below + n, axis=2) for n in (0, 1))
-        return low + (high - low) * (seen - prices[below]) / np.diff(prices)[below]
+        charged: Floats = low + (high - low) * (seen - prices[below]) / np.diff(prices)[below]
+        return charged
 
     def _at_one_price(self, bids: Floats) -> Clearing:
         """Clear without fees, at the price that by duality maximises the sum of the bids."""

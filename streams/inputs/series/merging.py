@@ -19,7 +19,8 @@ MAX_SPANS = 40_000_000
 
 def is_firm(rows: NDArray[np.void]) -> Bools:
     """Mark the rows that are a measurement or an operator's substitute, not an estimate."""
-    return rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
+    firm: Bools = rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
+    return firm
 
 
 def precedence_order(rows: NDArray[np.void], *keys: Ints) -> Ints:
