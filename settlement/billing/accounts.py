@@ -19,6 +19,7 @@ from settlement.billing.invoices import (
 from settlement.billing.members.open_items import OpenItems
 from settlement.billing.months.charges import TermsTotals
 from settlement.billing.months.figures import MemberMonth, month_figures
+from settlement.billing.months.incomes import IncomeMonth, has_threshold
 from settlement.billing.months.lines import total_of
 from settlement.billing.months.peaks import MonthPeaks, Peaks, has_peak_price, peaks_of
 from settlement.billing.orders import OrderChecks
@@ -85,9 +86,11 @@ class Accounts:
         terms = billable.terms
         name = terms.clock.month_of(int(billable.rows["hours"][0]))
         month = self.books.months.setdefault(name, Month())
+        if not month.terms:
+            month.version = max(month.version, self.books.version)
         if terms.key not in month.terms:
             month.terms.append(terms.key)
-        month.changed = True
+        self._mark_changed(name)
         key = f"totals/{name}/{terms.key}"
         before = load(MonthTotals, self.store, key)
         self.store.put(key, encode(MonthTotals(totals=change + (before.totals if before else 0))))
@@ -95,18 +98,34 @@ class Accounts:
             self._add_items(name, billable, items)
 
     def _add_items(self, name: str, billable: BillableHours, items: Items | None = None) -> None:
-        key, (members, meters) = f"items/{name}/{billable.terms.key}", items or billable.items
+        key, sums = f"items/{name}/{billable.terms.key}", (items or billable.items)._asdict()
         if before := load(MonthItems, self.store, key):
-            members, meters = members + before.members, meters + before.meters
-        self.store.put(key, encode(MonthItems(members=members, meters=meters)))
+            sums = {field: sums[field] + was for field, was in before}
+        self.store.put(key, encode(MonthItems(**sums)))
+
+    def _mark_changed(self, name: str) -> None:
+        for changed in (name, *self.months_truing_up(name)):
+            self.books.months[changed].changed = True
+
+    def months_truing_up(self, name: str) -> list[str]:
+        """Return the later months of a month's year whose true-up depends on it."""
+        return [
+            later
+            for later, month in sorted(self.books.months.items())
+            if later > name and later[:4] == name[:4] and month.rules.trues_up
+            if self._has_threshold(later)
+        ]
+
+    def _has_threshold(self, name: str) -> bool:
+        return any(has_threshold(terms_of(k, self.store)) for k in self.books.months[name].terms)
 
     def move_terms_last(self, terms: Terms, hour: int) -> None:
         """Move `terms` to the end of the month's list, which is ordered by last hour billed."""
-        month = self.books.months.setdefault(terms.clock.month_of(hour), Month())
+        month = self.books.months.setdefault(name := terms.clock.month_of(hour), Month())
         if terms.key in month.terms[:-1]:
             month.terms.remove(terms.key)
             month.terms.append(terms.key)
-            month.changed = True
+            self._mark_changed(name)
 
     def issue_due_statements(self, hour: int) -> Iterator[Statements]:
         """Issue the statements that fall due once the meters have reported up to `hour`."""
@@ -216,9 +235,10 @@ class Accounts:
         for name, month in list(self.books.months.items()):
             if self.terms.clock.month_hours(name).stop > hour:
                 continue
-            if not month.final and (peaks := self._peaks(name)):
+            stays = not month.final or self._awaits_true_up(name, hour)
+            if stays and (peaks := self._peaks(name)):
                 self.store.put(f"peaks/{name}", encode(MonthPeaks(peaks=peaks)))
-            if month.final:
+            if not stays:
                 self.store.delete(f"peaks/{name}")
                 for key in month.terms:
                     self.store.delete(f"totals/{name}/{key}")
@@ -226,8 +246,25 @@ class Accounts:
                 self.store.delete(f"statements/{name}")
                 del self.books.months[name]
 
+    def _awaits_true_up(self, name: str, expired_until: int) -> bool:
+        """Whether a later month of its year may yet be worked out, and would need its totals."""
+        if not (self.books.rules.trues_up and self._has_threshold(name)):
+            return False
+        year, months = name[:4], self.books.months
+        is_open = any(not months[other].final for other in months if other[:4] == year)
+        return is_open or self.terms.clock.month_hours(f"{year}-12").stop > expired_until
+
     def figures(self, name: str) -> dict[str, MemberMonth]:
-        return month_figures(name, parts, self._peaks(name)) if (parts := self._parts(name)) else {}
+        if not (parts := self._parts(name)):
+            return {}
+        rules, earlier = self.books.months[name].rules, []
+        if rules.trues_up and self._has_threshold(name):
+            earlier = [
+                IncomeMonth(self._parts(other), month.rules.trues_up)
+                for other, month in sorted(self.books.months.items())
+                if other < name and other[:4] == name[:4]
+            ]
+        return month_figures(name, parts, self._peaks(name), rules, earlier)
 
     def _peaks(self, name: str) -> Peaks:
         if stored := load(MonthPeaks, self.store, f"peaks/{name}"):
@@ -246,7 +283,7 @@ class Accounts:
             assert stored is not None
             if stored.totals.any():  # a restatement may have moved all its hours to other terms
                 sums = load(MonthItems, self.store, f"items/{name}/{key}")
-                items = Items(sums.members, sums.meters) if sums else None
+                items = Items(**dict(sums)) if sums else None
                 parts.append(TermsTotals(terms_of(key, self.store), stored.totals, items))
         return parts
 

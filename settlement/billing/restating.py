@@ -124,9 +124,11 @@ class _RestatedMonth:
         self._store, self._restating = accounts.store, accounts.books.restating
         name = accounts.terms.clock.month_of(hour)
         self._key = f"restating/{name}"
-        if self._restating and name not in self._restating.touched:
-            self._restating.touched.append(name)
-            self._store.put(self._key, encode(MonthBefore(owed=_owed(accounts.figures(name)))))
+        for affected in (name, *accounts.months_truing_up(name)):
+            if self._restating and affected not in self._restating.touched:
+                self._restating.touched.append(affected)
+                before = MonthBefore(owed=_owed(accounts.figures(affected)))
+                self._store.put(f"restating/{affected}", encode(before))
 
     def track(self, blocks: Iterable[Bills]) -> Iterator[Bills]:
         for bills in filter(len, blocks):

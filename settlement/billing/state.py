@@ -4,6 +4,7 @@ from settlement.billing.invoices import MonthDue
 from settlement.billing.months.lines import combined
 from settlement.model.blocks import Block
 from settlement.model.formats import FORMATS, FormatRules
+from settlement.model.handoffs import NO_FIGURES
 from settlement.model.records import StatementLine, StatementRecord
 from settlement.numerics.arrays import Ints
 
@@ -18,6 +19,7 @@ class MonthTotals(Block):
 class MonthItems(Block):
     members: Ints
     meters: Ints
+    bands: Ints = NO_FIGURES
 
 
 class CarriedLines(Block):
@@ -50,6 +52,11 @@ class Month(Block):
     changed: bool = False  # its totals have changed since its statements were issued
     ended: bool = False
     final: bool = False
+    version: int = 2  # the format under which it was first billed; format 1's count as 2
+
+    @property
+    def rules(self) -> FormatRules:
+        return FORMATS[self.version]
 
 
 class Restating(Block):

@@ -30,6 +30,10 @@ class FormatRules:
     controls_on_time: bool = True  # control does not wait for billing, and learns from late data
     completes_forecasts: bool = True  # a channel that a supplied forecast lacks is the usual one
     steers_by_worth: bool = True  # real batteries are steered and credited under any allocation
+    # A month keeps these three as they were when it was first billed, so that no upgrade alters it.
+    prices_bands: bool = True  # each price of a band has its own line
+    trues_up: bool = True  # an income's threshold is tested on the year, not on each month
+    costs_vat: bool = True  # VAT that the community pays while it charges none is marked as a cost
 
 
 _FORMAT_2 = FormatRules(
@@ -40,6 +44,9 @@ _FORMAT_2 = FormatRules(
     controls_on_time=False,
     completes_forecasts=False,
     steers_by_worth=False,
+    prices_bands=False,
+    trues_up=False,
+    costs_vat=False,
 )
 _FORMAT_1 = replace(
     _FORMAT_2,

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import AwareDatetime, ConfigDict, Field
 
-from settlement.model.base import Model
+from settlement.model.base import Model, added
 from settlement.model.postings import Posting
 from settlement.model.sections.plants import EndOfDay
 
@@ -123,6 +123,9 @@ class StatementLine(Model):
     price_micros: int | None = Field(None, description="Per kWh, if all of it had one price.")
     vat_rate: float = Field(0.0, description="0.2 is 20 %.")
     reverse_charge: bool = Field(False, description="The community owes the VAT on this sale.")
+    vat_is_cost: bool = added(
+        False, description="It is VAT that the community pays and cannot reclaim. Absent if false."
+    )
     base_micros: int = Field(0, description="What is taxed, or what a meter earned the community.")
     micros: int = Field(description="Positive is owed by the member.")
 

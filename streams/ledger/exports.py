@@ -38,7 +38,9 @@ _LINE_COLUMNS = [
     *("kwh", "price", "vat_rate", "base", "due", "currency"),
 ]
 _ACCOUNT_COLUMNS = [
-    *("community", "period", "due", *ENTRIES, "income", "result", "imbalance_kwh", "currency")
+    *("community", "period", "due", *(name for name in ENTRIES if name != "vat_cost")),
+    # It was added later, so it goes where it moves no other column.
+    *("income", "result", "imbalance_kwh", "currency", "vat_cost"),
 ]
 _RESTATEMENT_COLUMNS = [
     *("community", "number", "period", "member", "before", "after", "difference", "fees"),

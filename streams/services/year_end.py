@@ -110,7 +110,7 @@ def _vat_rows(documents: list[InvoiceRecord]) -> _Table:
     bases, taxes = Counter[tuple[str, str, str]](), Counter[tuple[str, str, str]]()
     for document in documents:
         when = f"{document.date:%Y-%m}", document.period
-        for tax in document.vat:
+        for tax in chart.taxes_of(document):
             bases[*when, chart.account_of(tax).name] += tax.base_micros
             taxes[*when, chart.account_of(tax).name] += tax.micros
         for line in (line for line in document.lines if line.reverse_charge):

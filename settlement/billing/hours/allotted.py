@@ -13,9 +13,10 @@ from settlement.billing.hours.allocation import (
     key_allocation,
 )
 from settlement.billing.hours.allotted_games import AllottedGames
+from settlement.billing.hours.bands import band_columns, count_by_band
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.control import ControlEffects
-from settlement.billing.hours.items import Items, member_items
+from settlement.billing.hours.items import Items, member_items, no_bands
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.devices import has_devices
@@ -102,7 +103,20 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     of_meters += [paid, earned, flow(billable, "lacking").max(axis=1)]
     of_meters += [nearest(micros.sum(axis=1)) for micros in incomes]
     of_members = member_items(figures, retail_micros(0 * sold, sold, market), rebate, priced)
-    items = Items(of_members, np.stack(of_meters, axis=1))
+    bands = no_bands(len(billable))
+    if band_columns(terms):
+        buying, selling = meter_prices(billable, market)
+        bands = count_by_band(
+            terms,
+            {
+                "grid_import": (bought, market.import_price[..., market.tariff]),
+                "grid_export": (sold, market.export_price[..., market.tariff]),
+                "network_rebate": (received, billable.agreed(sharing.network_rebate)[..., None]),
+                "received": (flows.received, buying),
+                "supplied": (flows.supplied, selling),
+            },
+        )
+    items = Items(of_members, np.stack(of_meters, axis=1), bands)
     return Allotted(figures, ["+".join([name, *marks]) for name in methods], method, items)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from settlement.billing.hours.bands import band_columns
 from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
 from settlement.dispatch.devices import has_devices
 from settlement.model.codec import pack, unpack
@@ -36,7 +37,8 @@ _BY_INTERVAL = ("consumed_wh", "produced_wh", "overlap_wh", "battery_wh", "alone
 _ALSO_BY_INTERVAL = ("trades", "plan", "estimated", "meter_flows", "device_wh", "unseen")
 
 
-_OUTCOME = ("issued", "booked", "member_items", "meter_items", "itemised")
+_ITEMS = ("member_items", "meter_items", "band_items")
+_OUTCOME = ("issued", "booked", *_ITEMS, "itemised")
 
 
 @lru_cache(maxsize=1024)
@@ -69,6 +71,7 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
         ("member_items", "<i8", (len(member_items_of(terms)), members)),  # as they were booked
         ("meter_items", "<i8", (len(METER_ITEMS) + len(config.sharing.incomes), meters)),
         ("itemised", "?"),
+        ("band_items", "<i8", (sum(len(one.places) for one in band_columns(terms)),)),
     ]
     return np.dtype(fields + added * itemised)
 
@@ -121,12 +124,12 @@ class BillableHours:
     @property
     def items(self) -> Items:
         """The booked items, summed over all these hours."""
-        return Items(self.rows["member_items"].sum(axis=0), self.rows["meter_items"].sum(axis=0))
+        return Items(*(self.rows[name].sum(axis=0) for name in _ITEMS))
 
     def book_items(self, items: Items) -> Items:
         """Record `items` as booked, and return the change from the items booked before."""
         before = self.items
-        self.rows["member_items"], self.rows["meter_items"] = items
+        self.rows["member_items"], self.rows["meter_items"], self.rows["band_items"] = items
         return Items(*(now - was for now, was in zip(self.items, before, strict=True)))
 
     def save(self, store: Store, rules: FormatRules) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from settlement.billing.hours.allotted import is_credited, settle_allotted
+from settlement.billing.hours.bands import PricedFlows, band_columns, count_by_band
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.control import ControlEffects
 from settlement.billing.hours.items import MEMBER_ITEMS, Items, by_member_only, member_items
@@ -117,7 +118,23 @@ def _settle_shared(billable: BillableHours) -> Settled:
         "stored_micros": nearest(sharing.stored),
         "error_micros": error,
     }
-    return Settled(figures, methods, method, _items(sharing, figures), games)
+    items = _items(sharing, figures)
+    if band_columns(billable.terms):
+        items = items._replace(bands=count_by_band(billable.terms, _priced_flows(sharing)))
+    return Settled(figures, methods, method, items, games)
+
+
+def _priced_flows(sharing: CoalitionSharing) -> PricedFlows:
+    market, agreed, overlap = sharing.market, sharing.agreement, sharing.energy.overlap_wh
+    bought, sold = (np.maximum(sign * sharing.unshared_wh, 0) + overlap for sign in (1, -1))
+    received, supplied = (np.maximum(sign * sharing.shared, 0) for sign in (1, -1))
+    return {
+        "grid_import": (bought, market.import_price[..., market.tariff]),
+        "grid_export": (sold, market.export_price[..., market.tariff]),
+        "network_rebate": (received, agreed.rebate[..., None]),
+        "received": (received, agreed.buying[..., None]),
+        "supplied": (supplied, agreed.selling[..., None]),
+    }
 
 
 def _figures(sharing: CoalitionSharing, amount: Ints) -> dict[str, Ints]:

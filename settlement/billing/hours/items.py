@@ -24,6 +24,7 @@ class Items(NamedTuple):
 
     members: Ints  # [`member_items_of`, member]
     meters: Ints  # [METER_ITEMS, meter]; only where energy is allotted to meters
+    bands: Ints  # Wh by `band_columns`
 
 
 def member_items_of(terms: Terms) -> tuple[str, ...]:
@@ -46,4 +47,9 @@ def member_items(
 
 
 def by_member_only(members: Ints) -> Items:
-    return Items(members, np.zeros((len(members), len(METER_ITEMS), 0), np.int64))
+    hours = len(members)
+    return Items(members, np.zeros((hours, len(METER_ITEMS), 0), np.int64), no_bands(hours))
+
+
+def no_bands(hours: int) -> Ints:
+    return np.zeros((hours, 0), np.int64)

@@ -1,13 +1,15 @@
 """Turn a month's totals into charges: who owes how much for what, before any rounding."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
+from settlement.billing.hours.bands import WhByPrice, wh_by_price
 from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
 from settlement.model.currency import unit_micros
+from settlement.model.formats import FormatRules
 from settlement.model.outputs import BOOKED
 from settlement.model.records import LineKind, Side
 from settlement.model.sections.members import Member, Meter
@@ -18,9 +20,13 @@ from settlement.numerics.rounding import as_written, to_unit
 from settlement.sharing.rules import PRICE, RULES
 
 Exact = Fraction | int
+# A member's taxed sales by rate, and by whether their VAT is a cost to the community.
+Sales = dict[float, dict[bool, Exact]]
 RETAIL_KINDS = frozenset[LineKind](
     ("grid_import", "grid_export", "network_rebate", "standing_charge", "peak")
 )
+CREDITS = ("supplied", "grid_export", "network_rebate")
+NOISE_MICROS = 1000  # each hour's items are rounded to a micro
 _SIDES: dict[LineKind, Side] = {
     "supplied": "sales",
     "grid_export": "sales",
@@ -73,7 +79,10 @@ class Charge(NamedTuple):
 class Charges:
     """A month's charges by payer. An asset's go to its owners, even those who have left."""
 
-    def __init__(self) -> None:
+    def __init__(self, rules: FormatRules) -> None:
+        self.rules = rules
+        self.sales = defaultdict[str, Sales](dict)
+        self._charges_vat: dict[str, bool] = {}
         self.of: dict[str, dict[Heading, Sum]] = defaultdict(lambda: defaultdict(Sum))
         self._everyone: dict[str, dict[str, Member]] = {}
 
@@ -84,6 +93,9 @@ class Charges:
         figures = items.meters.T.tolist() or [[]] * len(terms.meters)
         for (meter, place), row in zip(terms.meters, figures, strict=True):
             meters[place].append((meter, dict(zip(METER_ITEMS, row, strict=False))))
+        bands = wh_by_price(terms, items.bands) if self.rules.prices_bands else {}
+        meter_places = {meter.id: place for place, (meter, _) in enumerate(terms.meters)}
+        standing = standing_charges(part, month_hours)
         rows = zip(terms.members, part.totals.T.tolist(), items.members.T.tolist(), strict=True)
         for place, (member, totals, row) in enumerate(rows):
             sums = dict(zip((*BOOKED, *member_items_of(terms)), totals + row, strict=True))
@@ -92,9 +104,12 @@ class Charges:
             for charge in (
                 *_energy_charges(terms, sums, meters[place]),
                 *_retail_charges(terms, sums, tariff),
-                *_monthly(terms, member, tariff, [meter for meter, _ in meters[place]], of_month),
+                Charge("standing_charge", standing[place]),
+                *_meter_fees(terms, member, [meter for meter, _ in meters[place]], of_month),
             ):
-                self.add(terms, member, charge)
+                whose = meter_places[charge.meter] if charge.meter else place
+                for priced in _by_price(charge, bands, whose):
+                    self.add(terms, member, priced)
             for kind, micros in membership_fees(terms, member, month).items():
                 self.add(terms, member, Charge(kind, micros * of_month))
 
@@ -102,10 +117,21 @@ class Charges:
         if not (charge.micros or charge.wh):
             return
         for payer, weight in self.payers(terms, member):
-            total = self.of[payer.id][_heading(terms, payer, member, charge)]
+            total = self.of[payer.id][heading := _heading(terms, payer, member, charge)]
             total.micros += charge.micros * weight
             if charge.wh is not None:
                 total.wh = (total.wh or 0) + charge.wh * weight
+            if heading.side == "sales" and heading.vat_rate and heading.collected:
+                sales = self.sales[payer.id].setdefault(heading.vat_rate, {})
+                is_cost = self._vat_is_cost(terms)
+                sales[is_cost] = sales.get(is_cost, 0) + charge.micros * weight
+
+    def _vat_is_cost(self, terms: Terms) -> bool:
+        """Tell whether the community charges no VAT, and so cannot reclaim any."""
+        if terms.key not in self._charges_vat:
+            billing, own = terms.config.billing, (member.vat_rate for member in terms.members)
+            self._charges_vat[terms.key] = any((billing.vat_rate, billing.fees_vat_rate, *own))
+        return self.rules.costs_vat and not self._charges_vat[terms.key]
 
     def total(self, payer: str, kind: LineKind) -> Exact:
         return sum(due.micros for heading, due in self.of[payer].items() if heading.kind == kind)
@@ -177,6 +203,22 @@ def _energy_charges(
         yield Charge("levy", micros, wh, levy.price, name=levy.name)
 
 
+def _by_price(charge: Charge, bands: WhByPrice, whose: int) -> list[Charge]:
+    """Split a charge into one for each price of its bands, and one for what follows a series."""
+    if (counted := bands.get((charge.kind, whose))) is None:
+        return [charge]
+    per_wh = Fraction(-1 if charge.kind in CREDITS else 1, 1000)
+    priced = [
+        charge._replace(micros=wh * price * per_wh, wh=wh, price=price / MICROS)
+        for price, wh in counted.items()
+    ]
+    micros = charge.micros - sum(one.micros for one in priced)
+    if wh := (charge.wh or 0) - sum(counted.values()):
+        return [*priced, charge._replace(micros=micros, wh=wh, price=None)]
+    # Under a key, suppliers bear the losses on the way, and so do not get the agreed price.
+    return priced if abs(Fraction(micros)) <= NOISE_MICROS else [charge._replace(price=None)]
+
+
 def _price_or_default(price: AgreedPrice | None, usual: AgreedPrice | None) -> AgreedPrice | None:
     return usual if price is None else price
 
@@ -205,17 +247,28 @@ def membership_fees(terms: Terms, member: Member, month: str) -> dict[LineKind, 
     return fees
 
 
-def _monthly(
-    terms: Terms, member: Member, tariff: RetailTariff, meters: list[Meter], of_month: Fraction
+def standing_charges(part: TermsTotals, month_hours: int) -> list[Fraction]:
+    """Return each member's standing charge for its hours: the whole, or its part of one."""
+    terms, hours = part.terms, part.totals[BOOKED.index("hours")].tolist()
+    places = list(zip(terms.members, terms.tariff.tolist(), hours, strict=True))
+    # An asset has no part in a divided charge, unless only assets are on its tariff.
+    people = Counter(number for member, number, _ in places if not member.owners)
+    assets = Counter(number for member, number, _ in places if member.owners and member.all_meters)
+    fees = [as_written(tariff.monthly_fee) * MICROS / month_hours for tariff in terms.tariffs]
+    charges = []
+    for member, number, billed in places:
+        micros = fees[number] * billed * bool(member.all_meters)
+        if micros and terms.tariffs[number].divide_monthly_fee:
+            is_spared = bool(member.owners and people[number])
+            micros *= Fraction(not is_spared, people[number] or assets[number])
+        charges.append(micros)
+    return charges
+
+
+def _meter_fees(
+    terms: Terms, member: Member, meters: list[Meter], of_month: Fraction
 ) -> Iterator[Charge]:
-    """Yield the retailer's standing charge and the fees on meters, pro rata. Assets pay no fees."""
-    billing = terms.config.billing
-
-    def part(fee: float) -> Exact:
-        return as_written(fee) * MICROS * of_month if fee else 0
-
-    yield Charge("standing_charge", part(tariff.monthly_fee) * bool(member.all_meters))
-    if not member.owners:
-        for meter in meters:
-            fee = billing.meter_fee if meter.fee is None else meter.fee
-            yield Charge("meter_fee", part(fee), meter=meter.id)
+    """Yield the fees on meters, pro rata. Assets pay no fees."""
+    for meter in () if member.owners else meters:
+        if fee := terms.config.billing.meter_fee if meter.fee is None else meter.fee:
+            yield Charge("meter_fee", as_written(fee) * MICROS * of_month, meter=meter.id)

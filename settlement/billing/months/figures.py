@@ -11,21 +11,31 @@ from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.billing.months.charges import (
     Charge,
     Charges,
+    Sales,
     TermsTotals,
     collects_everything,
     membership_fees,
+    standing_charges,
     vat_rates,
 )
 from settlement.billing.months.guarantee import guarantee
-from settlement.billing.months.incomes import add_incomes
-from settlement.billing.months.lines import Rounded, combined, rounded_lines, total_of, vat_lines
+from settlement.billing.months.incomes import TRUE_UP, IncomeMonth, add_incomes, true_ups
+from settlement.billing.months.lines import (
+    Rounded,
+    combined,
+    rounded_lines,
+    split_off_cost,
+    total_of,
+    vat_lines,
+)
 from settlement.billing.months.peaks import Peaks, add_peaks
 from settlement.billing.months.rewards import add_rewards
 from settlement.model.currency import unit_micros
+from settlement.model.formats import FormatRules
 from settlement.model.outputs import BOOKED
 from settlement.model.records import StatementLine
 from settlement.model.sections.members import Member
-from settlement.model.terms import MICROS, Terms
+from settlement.model.terms import Terms
 from settlement.numerics.rounding import apportion, as_written, in_units, to_unit
 from settlement.sharing.rules import PRICE
 
@@ -74,12 +84,21 @@ class _Payer:
     peak_alone: Fraction = Fraction(0)
 
 
-def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[str, MemberMonth]:
-    """Work out each member's month. `parts` must be in the order in which their terms held."""
+def month_figures(
+    month: str,
+    parts: list[TermsTotals],
+    peaks: Peaks,
+    rules: FormatRules,
+    earlier: list[IncomeMonth],
+) -> dict[str, MemberMonth]:
+    """Work out each member's month. `parts` must be in the order in which their terms held.
+
+    `earlier` has the year's earlier months, where incomes are to be trued up.
+    """
     config, clock = parts[-1].terms.config, parts[-1].terms.clock
     unit, month_hours = unit_micros(config.currency), len(clock.month_hours(month))
     months, payers = defaultdict[str, MemberMonth](MemberMonth), defaultdict[str, _Payer](_Payer)
-    charges, itemised = Charges(), all(part.items for part in parts)
+    charges, itemised = Charges(rules), all(part.items for part in parts)
     for part in parts:
         for member, totals, fee in _payer_totals(part, month, month_hours, charges):
             for name, value in totals.items():
@@ -88,9 +107,10 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
             payers[member.id].under.append((part.terms, member, totals["amount_micros"] + fee))
         if itemised:
             charges.add_part(part, month, month_hours)
-    by_id = dict(sorted(months.items()))
+    _round_divided_charges(parts, month_hours, unit, charges, payers)
+    by_id, year = dict(sorted(months.items())), [*earlier, IncomeMonth(parts, rules.trues_up)]
     if itemised:
-        add_incomes(charges, parts, unit)
+        add_incomes(charges, year, unit)
         add_rewards(charges, parts, unit)
     for name, micros in add_peaks(charges, parts, peaks, month_hours):
         payers[name].peak_alone += micros
@@ -105,6 +125,14 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
     # Agreed prices are owed as they are, whatever a member would have paid alone.
     guaranteed = config.sharing.guarantee and config.sharing.rule != PRICE
     _round_energy(list(by_id.values()), unit, guaranteed=guaranteed)
+    # A true-up is for earlier months, so it comes after this month's guarantee.
+    for terms, member, owed in true_ups(year, unit) if itemised else ():
+        charges.add(terms, member, Charge("income", owed, name=TRUE_UP))
+        for payer, weight in charges.payers(terms, member):
+            row = by_id.setdefault(payer.id, MemberMonth())  # it may have left since
+            row.income += (part_micros := to_unit(owed * weight, unit))
+            row.energy += part_micros
+            payers[payer.id].under = payers[payer.id].under or [(terms, payer, Fraction(0))]
     for name, row in by_id.items():
         row.vat = _vat_on_the_total(row, payers[name], unit)
         supplies = row.totals["shared_out_wh"] > row.totals["shared_in_wh"]
@@ -112,7 +140,7 @@ def month_figures(month: str, parts: list[TermsTotals], peaks: Peaks) -> dict[st
         charges.add(*payers[name].under[-1][:2], charge)
     if itemised:
         for name, lines in rounded_lines(charges, month, unit).items():
-            _itemise(by_id[name], payers[name], lines, month, unit)
+            _itemise(by_id[name], payers[name], lines, charges.sales[name], month, unit)
         _add_notes(by_id, parts)
     return by_id
 
@@ -122,20 +150,45 @@ def _payer_totals(
 ) -> Iterator[tuple[Member, dict[str, int], Fraction]]:
     """Yield each payer with its totals and monthly fees. An asset's are split among its owners."""
     terms = part.terms
-    for place, member in enumerate(terms.members):
+    for place, standing in enumerate(standing_charges(part, month_hours)):
+        member = terms.members[place]
         totals = dict(zip(BOOKED, part.totals[:, place].tolist(), strict=True))
-        of_month = Fraction(MICROS * totals["hours"], month_hours)
-        standing = as_written(terms.tariffs[terms.tariff[place]].monthly_fee) * of_month
         if not member.owners:
             fees = sum(membership_fees(terms, member, month).values())
-            yield member, totals, standing + fees * of_month / MICROS
+            yield member, totals, standing + fees * Fraction(totals["hours"], month_hours)
             continue
         owners = list(charges.payers(terms, member))
         shares = np.array([float(weight) for _, weight in owners])
         amounts, alone = (apportion(shares * totals[k], totals[k]).tolist() for k in BOOKED[:2])
         for (owner, weight), amount, baseline in zip(owners, amounts, alone, strict=True):
             owned = {"amount_micros": amount, "alone_micros": baseline, "assets_micros": amount}
-            yield owner, owned, standing * bool(member.all_meters) * weight
+            yield owner, owned, standing * weight
+
+
+def _round_divided_charges(
+    parts: list[TermsTotals],
+    month_hours: int,
+    unit: int,
+    charges: Charges,
+    payers: dict[str, _Payer],
+) -> None:
+    """Round the parts of each divided standing charge together, so that they add up to it."""
+    by_tariff = defaultdict[str | None, Charges](lambda: Charges(charges.rules))
+    for part in (p for p in parts if any(t.divide_monthly_fee for t in p.terms.tariffs)):
+        terms, standing = part.terms, standing_charges(part, month_hours)
+        for member, number, micros in zip(terms.members, terms.tariff, standing, strict=True):
+            if terms.tariffs[number].divide_monthly_fee:
+                by_tariff[member.tariff].add(terms, member, Charge("standing_charge", micros))
+    for divided in by_tariff.values():
+        exact = [
+            (name, heading, Fraction(total.micros))
+            for name, totals in sorted(divided.of.items())
+            for heading, total in totals.items()
+        ]
+        rounded = in_units([micros for *_, micros in exact], unit).tolist()
+        for (name, heading, micros), units in zip(exact, rounded, strict=True):
+            charges.of[name][heading].micros += units * unit - micros
+            payers[name].fees += units * unit - micros
 
 
 def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> None:
@@ -163,7 +216,9 @@ def _vat_on_the_total(row: MemberMonth, payer: _Payer, unit: int) -> int:
     return to_unit(last * row.before_vat + sum((rate - last) * base for rate, base in taxed), unit)
 
 
-def _itemise(row: MemberMonth, payer: _Payer, lines: Rounded, month: str, unit: int) -> None:
+def _itemise(
+    row: MemberMonth, payer: _Payer, lines: Rounded, sales: Sales, month: str, unit: int
+) -> None:
     due = [line for line, collected in lines if collected]
     retailers = [line for line, collected in lines if not collected]
     row.levies, meter_fees = total_of(due, "levy"), total_of(due, "meter_fee")
@@ -171,7 +226,8 @@ def _itemise(row: MemberMonth, payer: _Payer, lines: Rounded, month: str, unit: 
     if all(collects_everything(terms, member) for terms, member, _ in payer.under):
         rounding = row.before_vat - total_of(due)
         due.append(StatementLine(period=month, kind="rounding", side="untaxed", micros=rounding))
-    due += list(vat_lines(due, month, unit))
+    for tax in list(vat_lines(due, month, unit)):
+        due += split_off_cost(tax, sales.get(tax.vat_rate, {}), unit)
     row.lines = combined(due)
     if row.levies or meter_fees or not all(_has_one_rate(t, m) for t, m, _ in payer.under):
         row.vat = total_of(due, "vat") + total_of(vat_lines(retailers, month, unit))

@@ -1,8 +1,14 @@
-"""Divide a month's outside incomes by the agreed parts, in the currency's smallest unit."""
+"""Divide a month's outside incomes by the agreed parts, in the currency's smallest unit.
+
+A threshold holds for the calendar year. Each month is divided by the part of the export that was
+shared in the year so far, and its true-up brings the earlier months to that same part.
+"""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +18,15 @@ from settlement.model.sections.members import Member
 from settlement.model.sections.schemes import Income, Parts
 from settlement.model.terms import Terms
 from settlement.numerics.rounding import apportion, as_written, to_unit
+
+TRUE_UP = "true-up"  # the name of its line
+
+_Members = dict[str, tuple[Terms, Member]]
+
+
+class IncomeMonth(NamedTuple):
+    parts: list[TermsTotals]
+    trues_up: bool  # false for a month of format 2, whose threshold is tested on itself
 
 
 @dataclass
@@ -25,45 +40,107 @@ class _Pool:
     export_wh: dict[str, int] = field(default_factory=dict)
 
 
-def add_incomes(charges: Charges, parts: list[TermsTotals], unit: int) -> None:
-    pots: dict[tuple[float, Parts], _Pool] = defaultdict(_Pool)
-    members: dict[str, tuple[Terms, Member]] = {}
+def has_threshold(terms: Terms) -> bool:
+    return any(income.excess_above is not None for income in terms.config.sharing.incomes)
+
+
+def add_incomes(charges: Charges, year: list[IncomeMonth], unit: int) -> None:
+    """Add what the last month of `year` earned, and each member's parts of that."""
+    parts, members = year[-1].parts, _members(year[-1].parts)
     for part in parts:
-        members |= {member.id: (part.terms, member) for member in part.terms.members}
         for number, income in enumerate(part.terms.config.sharing.incomes):
-            pot = pots[income.kept, income.parts] if income.parts else _Pool()
-            _note_earnings(charges, part, number, income, pot)
-    for (retained, agreed), pot in pots.items():
-        for name, shares in _divided(pot, retained, agreed, members, unit).items():
-            for member, units in shares.items():
-                charges.add(*members[member], Charge("income", -units * unit, name=name))
+            for member, meter, items, earned in _earnings(part, number):
+                if earned:
+                    charge = Charge("earned", earned, items["out_wh"], None, income.name, meter)
+                    charges.add(part.terms, member, charge)
+    shared = _shared_part(year) if year[-1].trues_up else None
+    for name, member_id, units in _payouts(parts, shared, unit):
+        charges.add(*members[member_id], Charge("income", -units * unit, name=name))
 
 
-def _note_earnings(
-    charges: Charges, part: TermsTotals, number: int, income: Income, pot: _Pool
-) -> None:
-    terms, received = part.terms, Counter[str]()
+def true_ups(year: list[IncomeMonth], unit: int) -> Iterator[tuple[Terms, Member, int]]:
+    """Yield what each member owes for the earlier months of `year`, in the light of its last."""
+    if not (year[-1].trues_up and _counted(year[-1])):
+        return
+    earlier = [month for month in year[:-1] if _counted(month)]
+    trued = max((n + 1 for n, month in enumerate(earlier) if month.trues_up), default=0)
+    before, now, owed = _shared_part(earlier[:trued]), _shared_part(year), Counter[str]()
+    for number, month in enumerate(earlier):
+        for sign, shared in ((1, before if number < trued else None), (-1, now)):
+            for _, member, units in _payouts(month.parts, shared, unit):
+                owed[member] += sign * units * unit
+    members = _members([part for month in year for part in month.parts])
+    yield from ((*members[member], micros) for member, micros in sorted(owed.items()) if micros)
+
+
+def _members(parts: list[TermsTotals]) -> _Members:
+    return {member.id: (part.terms, member) for part in parts for member in part.terms.members}
+
+
+def _counted(month: IncomeMonth) -> list[TermsTotals]:
+    return [part for part in month.parts if has_threshold(part.terms)]
+
+
+def _shared_part(months: list[IncomeMonth]) -> Fraction:
+    """Return the part of the export that was shared, in the hours that had a threshold."""
+    parts = [part for month in months for part in _counted(month)]
+    shared, exported = (sum(_total(p, name) for p in parts) for name in ("in_wh", "export_wh"))
+    return Fraction(shared, max(exported, 1))
+
+
+def _total(part: TermsTotals, item: str) -> int:
     assert part.items is not None
-    for (meter, place), figures in zip(terms.meters, part.items.meters.T.tolist(), strict=True):
-        member, items = terms.members[place], dict(zip(METER_ITEMS, figures, strict=False))
-        earned = figures[len(METER_ITEMS) + number]
-        if earned:
-            charge = Charge("earned", earned, items["out_wh"], name=income.name, meter=meter.id)
-            charges.add(terms, member, charge)
+    return int(part.items.meters[METER_ITEMS.index(item)].sum())
+
+
+def _earnings(part: TermsTotals, number: int) -> Iterator[tuple[Member, str, dict[str, int], int]]:
+    """Yield each meter's holder, id and items, and what it earned of one income."""
+    assert part.items is not None
+    for (meter, place), row in zip(part.terms.meters, part.items.meters.T.tolist(), strict=True):
+        items = dict(zip(METER_ITEMS, row, strict=False))
+        yield part.terms.members[place], meter.id, items, row[len(METER_ITEMS) + number]
+
+
+def _payouts(
+    parts: list[TermsTotals], shared: Fraction | None, unit: int
+) -> Iterator[tuple[str, str, int]]:
+    """Yield a month's payouts as the part's name, the member and its units.
+
+    Thresholds are tested on `shared`, or if that is None on the month itself.
+    """
+    pots: dict[tuple[float, Parts], _Pool] = defaultdict(_Pool)
+    for part in parts:
+        for number, income in enumerate(part.terms.config.sharing.incomes):
+            if income.parts:
+                _note_earnings(part, number, income, pots[income.kept, income.parts])
+    for (retained, agreed), pot in pots.items():
+        for name, shares in _divided(pot, retained, agreed, _members(parts), shared, unit).items():
+            yield from ((name, member, units) for member, units in shares.items())
+
+
+def _note_earnings(part: TermsTotals, number: int, income: Income, pot: _Pool) -> None:
+    received = Counter[str]()
+    for member, _, items, earned in _earnings(part, number):
         pot.by_income[income.name, income.excess_above] += earned
         pot.by_producer[member.id] += earned
         received[member.id] += items["in_wh"]
-    pot.received_wh[terms.key] = received
-    pot.export_wh[terms.key] = int(part.items.meters[METER_ITEMS.index("export_wh")].sum())
+    pot.received_wh[part.terms.key] = received
+    pot.export_wh[part.terms.key] = _total(part, "export_wh")
 
 
 def _divided(
-    pot: _Pool, retained: float, agreed: Parts, members: dict[str, tuple[Terms, Member]], unit: int
+    pot: _Pool,
+    retained: float,
+    agreed: Parts,
+    members: _Members,
+    shared: Fraction | None,
+    unit: int,
 ) -> dict[str, dict[str, int]]:
     received = Counter[str]()
     for of_terms in pot.received_wh.values():
         received.update(of_terms)
-    shared = Fraction(received.total(), max(sum(pot.export_wh.values()), 1))
+    if shared is None:
+        shared = Fraction(received.total(), max(sum(pot.export_wh.values()), 1))
     excess = sum(
         micros * max(shared - as_written(above), Fraction(0))
         for (_, above), micros in pot.by_income.items()

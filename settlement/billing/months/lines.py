@@ -5,14 +5,13 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any, get_args
 
-from settlement.billing.months.charges import Charges, Heading, Sum
+from settlement.billing.months.charges import CREDITS as CREDITS
+from settlement.billing.months.charges import NOISE_MICROS, Charges, Exact, Heading, Sum
 from settlement.model.records import LineKind, Side, StatementLine
 from settlement.numerics.rounding import as_written, in_units, to_unit
 
-CREDITS = ("supplied", "grid_export", "network_rebate")
 _FIGURES = ("wh", "base_micros", "micros")
 _ORDER = {kind: place for place, kind in enumerate(get_args(LineKind))}
-_NOISE_MICROS = 1000  # each hour's items are rounded to a micro
 
 Rounded = list[tuple[StatementLine, bool]]  # each with whether the community collects it
 
@@ -49,12 +48,12 @@ def rounded_lines(charges: Charges, period: str, unit: int) -> dict[str, Rounded
 
 
 def _exactly_priced(heading: Heading, total: Sum) -> Fraction | None:
-    """Return kWh times price, or None if the hours came to another sum, as with tariff bands."""
+    """Return kWh times price, or None if the hours came to another sum, as with losses."""
     if heading.price_micros is None or total.wh is None:
         return None
     micros = Fraction(round(total.wh) * heading.price_micros, 1000)
     micros = -micros if heading.kind in CREDITS else micros
-    return micros if abs(micros - total.micros) <= _NOISE_MICROS else None
+    return micros if abs(micros - total.micros) <= NOISE_MICROS else None
 
 
 def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterator[StatementLine]:
@@ -70,6 +69,18 @@ def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterato
             yield StatementLine(
                 period=period, kind="vat", side=side, vat_rate=rate, base_micros=base, micros=tax
             )
+
+
+def split_off_cost(tax: StatementLine, sales: dict[bool, Exact], unit: int) -> list[StatementLine]:
+    """Mark the VAT on sales that is a cost. `sales` has their sums, by whether it is."""
+    if tax.side != "sales" or not sales.get(True):
+        return [tax]
+    if not sales.get(False):
+        return [tax.model_copy(update={"vat_is_cost": True})]
+    base = to_unit(sales[True], unit)
+    figures = {"base_micros": base, "micros": to_unit(base * as_written(tax.vat_rate), unit)}
+    cost = tax.model_copy(update=figures)
+    return [cost.model_copy(update={"vat_is_cost": True}), *combined([tax], [cost])]
 
 
 def heading_of(line: StatementLine) -> tuple[Any, ...]:
@@ -110,4 +121,4 @@ def total_of(lines: Iterable[StatementLine], *kinds: LineKind) -> int:
 def _sort_key(line: StatementLine) -> tuple[object, ...]:
     names = (line.asset or "", _ORDER[line.kind], line.meter or "", line.name or "", line.side)
     rates = (line.vat_rate, line.reverse_charge, line.price_micros is None, line.price_micros)
-    return line.period, line.kind == "vat", *names, *rates
+    return line.period, line.kind == "vat", *names, *rates, line.vat_is_cost

@@ -52,8 +52,8 @@ class Income(Model):
     parts: Parts | None = Field(None, description="How the rest is divided; by default, the rule.")
     excess_above: Part | None = Field(
         None,
-        description="What is earned by sharing more than this part of the export goes to the "
-        "consumers that are no business.",
+        description="What is earned by sharing more than this part of the year's export goes to "
+        "the consumers that are no business.",
     )
 
     @model_validator(mode="after")

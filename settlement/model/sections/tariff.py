@@ -130,6 +130,9 @@ class RetailTariff(Model):
     monthly_fee: Number = Field(
         0.0, ge=0, le=1e9, description="The retailer's standing charge per month."
     )
+    divide_monthly_fee: bool = added(
+        False, strict=True, description="Its members divide one standing charge equally."
+    )
     peak_price: Fee = added(0.0, description="Per kW of a month's highest import.")
     peak_floor_kw: Number = added(0.0, ge=0, le=1e6, description="At least so much is charged.")
 

@@ -18,12 +18,13 @@ ENTRIES = {
     "fees": "Fees for membership and meters",
     "income_paid": "Outside income, paid to members",
     "rounding": "Rounding",
+    "vat_cost": "VAT paid that cannot be reclaimed",
     "sharing_fees": "Sharing fees, to pass on",
     "levies": "Levies, to pass on",
     "retailers": "Retailers' bills, to pay",
     "vat": "VAT, to pass on",
 }
-_RETAINED = ("margin", "imbalance", "fees", "income_paid", "rounding")
+_RETAINED = ("margin", "imbalance", "fees", "income_paid", "rounding", "vat_cost")
 
 
 class CommunityAccount(BaseModel):

@@ -79,7 +79,8 @@ def _of_document(document: InvoiceRecord) -> Iterator[Booking]:
     yield booking(chart.MEMBERS, document.gross_micros)
     for line in document.lines:
         yield booking(chart.account_of(line).name, -line.micros, period_of(line, document))
-    yield from (booking(chart.account_of(tax).name, -tax.micros) for tax in document.vat)
+    for tax in chart.taxes_of(document):
+        yield booking(chart.account_of(tax).name, -tax.micros)
 
 
 def _of_postings(items: OpenItems) -> Iterator[Booking]:
