@@ -7,7 +7,6 @@ import numpy as np
 
 from settlement.model.sections.plants import EndOfDay, Plant
 from settlement.numerics.arrays import Floats, Ints
-from settlement.plants.solvers.bids import Bid
 
 
 class NoScheduleError(Exception):
@@ -153,6 +152,11 @@ class MeteredDay(NamedTuple):
     alone_grid: Floats
     alone_more: Floats  # how much higher its operating costs would be alone
     closing: tuple[EndOfDay | None, EndOfDay | None] = (None, None)  # with trades, and alone
+
+
+class Bid(NamedTuple):
+    costs: Floats  # [interval, price]; only the sum over the intervals is the plant's own
+    pattern: int  # the same for bids with the same decisions
 
 
 class Participant(Protocol):

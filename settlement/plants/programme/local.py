@@ -12,6 +12,7 @@ from settlement.numerics.programme import Programme, Solution, UnsolvableError
 from settlement.numerics.quadratic import Quadratic
 from settlement.plants.alliance import (
     Alliance,
+    Bid,
     Day,
     MeteredDay,
     NoScheduleError,
@@ -20,7 +21,7 @@ from settlement.plants.alliance import (
 )
 from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
 from settlement.plants.solvers.bidding import best_response
-from settlement.plants.solvers.bids import Bid, Choices, choices_around
+from settlement.plants.solvers.bids import Choices, choices_around
 
 _LIMITS = ("import_limit_kw", "export_limit_kw", "meter_limit_kw")
 _TANGENTS = np.outer([-1, 1], 3.0 ** np.arange(-4, 2)).reshape(-1, 1, 1)

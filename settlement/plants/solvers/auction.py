@@ -11,9 +11,9 @@ from enum import Enum, auto
 import numpy as np
 
 from settlement.numerics.arrays import Floats
-from settlement.plants.alliance import Participant
+from settlement.plants.alliance import Bid, Participant
 from settlement.plants.solvers.admm import Negotiation
-from settlement.plants.solvers.bids import DEPTH_KWH, Bid, BidMarket, Clearing
+from settlement.plants.solvers.bids import DEPTH_KWH, BidMarket, Clearing
 
 _KEPT_BIDS = 12  # of each plant, to be combined
 

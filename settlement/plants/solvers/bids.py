@@ -24,11 +24,6 @@ DEPTH_KWH = 1e5  # of a market that no plant can move
 _PRICES = 160
 
 
-class Bid(NamedTuple):
-    costs: Floats  # [interval, price]; only the sum over the intervals is the plant's own
-    pattern: int  # the same for bids with the same decisions
-
-
 @dataclass(frozen=True)
 class Choices:
     """A plant's operating points in each interval, as arrays of [interval, choice]."""

@@ -12,9 +12,8 @@ from settlement.model.handoffs import DayAhead
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Floats
 from settlement.numerics.programme import UnsolvableError
-from settlement.plants.alliance import Alliance, MeteredDay, Schedule, SilentError
+from settlement.plants.alliance import Alliance, Bid, MeteredDay, Schedule, SilentError
 from settlement.plants.scheduling import seed_of
-from settlement.plants.solvers.bids import Bid
 from streams.kafka.exchange.messages import Answer, Ask, ExchangeTopics, Question
 
 _ANSWERS_A_DAY = 10  # times `answer_seconds`, so that a slow plant cannot run out the event's time
