@@ -1,4 +1,4 @@
-"""A commented `community.toml` that fits some meter files."""
+"""A commented `community.toml` that fits some meter files, and a register to go with it."""
 
 import json
 import math
@@ -9,8 +9,13 @@ from settlement.model.base import MAX_MEMBERS
 from settlement.model.clock import DAY_S, Clock, utc_text
 from settlement.model.sections.settings import IntakeSettings
 from streams.errors import InputError, escaped
+from streams.inputs.formats.eda_workbook import EdaReport
 from streams.inputs.inspection import BatteryLevels, Inspection, Summary
 
+REGISTER_COLUMNS = (
+    *("member", "name", "street", "postcode", "city", "email"),
+    *("account_holder", "iban", "mandate", "mandate_date"),
+)
 _INTERVALS = (5, 10, 15, 30, 60)
 _MOST_NOTES = 20
 _CURRENCIES = {
@@ -98,6 +103,14 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
         for meter, channels in found.meters.items()
     )
     return text + "".join(members) + _notes(found)
+
+
+def drafted_register(found: Inspection) -> list[dict[str, str]]:
+    """Return a row for each meter, with its holder's name if a file has that."""
+    reports = (file for _, file in found.files if isinstance(file, EdaReport))
+    holders = {meter: name for report in reports for meter, name in report.holders.items()}
+    empty = dict.fromkeys(REGISTER_COLUMNS, "")
+    return [empty | {"member": meter, "name": holders.get(meter, "")} for meter in found.meters]
 
 
 def _notes(found: Inspection) -> str:

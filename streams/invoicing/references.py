@@ -7,8 +7,8 @@ from stdnum.ch import esr
 from stdnum.iso7064 import mod_97_10
 
 from settlement.model.invoicing import unprefixed
+from streams.inputs.bank_details import is_qr_iban
 
-_QR_IBAN_BANKS = range(30000, 32000)
 # Our ids have a fixed length, so they are found even where a bank has broken the line.
 _OWN_ID = re.compile(r"W[DT]\d{5}[0-9A-F]{8}|WP\d{5}[0-9A-F]{8}\d{5}")
 _NUMBER = re.compile(r"(?<!\d)(2[01]\d\d) ?[-/ ]? ?(\d{6})(?!\d)")
@@ -19,7 +19,7 @@ def payment_reference(number: str, account: str) -> str:
     digits = unprefixed(number).replace("-", "")
     if account[:2] == "BE":
         return belgian_reference(int(digits[-10:]))
-    if account[:2] in ("CH", "LI") and int(account[4:9]) in _QR_IBAN_BANKS:
+    if is_qr_iban(account):
         return _swiss_reference(digits)
     return _creditor_reference(digits)
 

@@ -4,6 +4,7 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from itertools import groupby
 from pathlib import Path
 
@@ -13,7 +14,9 @@ from settlement.model.invoicing import months_in
 from settlement.model.postings import IN_PAYMENT_RUN, OWN_TRANSFER, Posting
 from settlement.model.records import InvoiceRecord
 from streams.inputs.register import MemberRegister, Party
-from streams.invoicing.pdf import characters_without_font, render_pdf
+from streams.invoicing.bank_days import business_day
+from streams.invoicing.mandates import MandateHistory
+from streams.invoicing.pdf import PRINTED, characters_without_font, render_pdf
 from streams.invoicing.view import InvoiceView
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
@@ -24,6 +27,7 @@ from streams.ledger.queries import STANDING, member_ids
 from streams.ledger.reports.sums import Span
 from streams.system.files import make_folder, replace_file, unreadable
 
+_USUAL_DAYS_TO_PAY = 14  # fewer count as a shorter notice that the members have agreed to
 _Bars = dict[tuple[str, str], tuple[tuple[str, int], ...]]  # chart bars by member and document kind
 
 
@@ -34,22 +38,30 @@ def invoice_views(
 
     How each is to be paid depends on those before it, so `items` is changed as if they were posted.
     """
-    faults, views = [], []
+    faults, views, mandates = [], list[InvoiceView](), MandateHistory(items)
     routes = {s.record.documents[0]: s.record.paid_by for s in items.standing("rendered")}
-    for (member, *_), group in groupby(
+    for (member, day, *_), group in groupby(
         documents, lambda d: (d.member, d.date, d.period, d.cancels)
     ):
         if (party := register.members.get(member)) is None:
             advice = "add one, or let its amount wait with the option `leave_out`"
             faults.append(f"{register.name}: there is no row for the member {member!r}; {advice}")
             continue
+        party = mandates.checked(party, day + timedelta(days), register.notes)
+        first = len(views)
         # A credit goes first, so that the invoice beside it asks only for the difference.
         for document in sorted(group, key=lambda document: document.gross_micros > 0):
             was_asked = routes.get(document.cancels or "") == OWN_TRANSFER
-            views.append(view := _view(document, register.community, party, days, items, was_asked))
+            view = _view(document, register.community, party, days, items, was_asked)
+            if view.is_debited and not items.is_held(member, document.number):
+                view = _announcing(view, register.issuer.debit_notice_days, items)
+            views.append(view)
             items.add(rendered_posting(view, "0" * 64), document.community)
             routes[document.number] = "member" if view.payment_route == OWN_TRANSFER else None
             faults += view.faults()
+        # Documents that are sent together name the same debit, which takes them all.
+        micros = max(items.account(member).for_runs, 0)
+        views[first:] = [_netted(v, micros) if v.debit_micros else v for v in views[first:]]
     return views, list(dict.fromkeys([*faults, *_font_faults(views)]))
 
 
@@ -80,18 +92,36 @@ def _view(
     return InvoiceView(issuer, shown, document, route, days, paid, perhaps_paid)
 
 
+def _announcing(view: InvoiceView, notice_days: int, items: OpenItems) -> InvoiceView:
+    """Move the due date to a day on which banks collect, and that gives the member its notice."""
+    days, issued = view.days_to_pay, view.record.date
+    days = days if days < _USUAL_DAYS_TO_PAY else max(days, notice_days)
+    due = business_day(max(issued + timedelta(days), items.account(view.record.member).due))
+    return replace(view, days_to_pay=(due - issued).days, debit_micros=view.payable_micros)
+
+
+def _netted(view: InvoiceView, micros: int) -> InvoiceView:
+    """Name the amount of the debit. If a credit covers it all, there is none."""
+    return replace(
+        view,
+        debit_micros=micros,
+        member=view.member if micros else replace(view.member, mandate=""),
+    )
+
+
 def rendered_posting(view: InvoiceView, digest: str) -> Posting:
     record = view.record
     return Posting.model_validate(
         {"kind": "rendered", "date": record.date, "member": record.member, "sha256": digest}
         | {"documents": [record.number], "micros": max(view.paid_micros, 0)}
         | {"paid_by": view.payment_route, "due": view.due_date}
+        | {"reference": view.reference if view.debit_micros else ""}
     )
 
 
 def _font_faults(views: list[InvoiceView]) -> Iterator[str]:
     def text_of(party: Party) -> str:
-        return party.name + party.street + party.postcode + party.city + party.tax_number
+        return "".join(getattr(party, name) for name in PRINTED).replace("\n", "")
 
     texts = {party.place: text_of(party) for p in views for party in (p.community, p.member)}
     for view in views:

@@ -43,6 +43,7 @@ class RescuedPayment:
     micros: int  # without a sign
     iban: str
     text: str
+    mandate: str
 
 
 def read_document(path: Path) -> RescuedDocument:
@@ -78,20 +79,25 @@ def read_document(path: Path) -> RescuedDocument:
 
 def read_payments(path: Path) -> tuple[bytes, list[RescuedPayment]]:
     with _reading(path, "a payment file that wattpool wrote") as content:
-        root = fromstring(content)
-        day = (
-            _text(root, "ReqdColltnDt")
-            or _text(root, "ReqdExctnDt/Dt")
-            or _text(root, "ReqdExctnDt")
+        return content, payments_in(content)
+
+
+def payments_in(xml: bytes) -> list[RescuedPayment]:
+    root = fromstring(xml)
+    return [
+        RescuedPayment(
+            *(_text(root, "MsgId"), _day_of(batch), _text(node, "EndToEndId")),
+            *(micros_in(_text(node, "InstdAmt")), _text(node, "IBAN"), _text(node, "Ustrd")),
+            _text(node, "MndtId"),
         )
-        nodes = [*root.iterfind(".//{*}DrctDbtTxInf"), *root.iterfind(".//{*}CdtTrfTxInf")]
-        return content, [
-            RescuedPayment(
-                *(_text(root, "MsgId"), date.fromisoformat(day), _text(node, "EndToEndId")),
-                *(micros_in(_text(node, "InstdAmt")), _text(node, "IBAN"), _text(node, "Ustrd")),
-            )
-            for node in nodes
-        ]
+        for batch in root.iterfind(".//{*}PmtInf")
+        for node in (*batch.iterfind("{*}DrctDbtTxInf"), *batch.iterfind("{*}CdtTrfTxInf"))
+    ]
+
+
+def _day_of(batch: Element) -> date:
+    names = ("ReqdColltnDt", "ReqdExctnDt/Dt", "ReqdExctnDt")
+    return date.fromisoformat(max(_text(batch, name) for name in names))
 
 
 def _text(node: Element, path: str) -> str:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from datetime import date
 from typing import Any
+from urllib.parse import quote
 
 from settlement.billing.members.open_items import OpenItems
 from settlement.model.postings import SENT, Posting, PostingKind
@@ -65,11 +66,18 @@ def link_generations(database: Database, community: str) -> dict[str, int]:
 
 def file_name(posting: Posting) -> str:
     """Return the name of the PDF or the payment file whose digest a posting has."""
+    if posting.kind == "announced":
+        return notice_name(posting.member or "", posting.reference)
     return (
         f"{posting.run:04}-{posting.kind}s.xml"
         if posting.kind in SENT
         else f"{posting.documents[0]}.pdf"
     )
+
+
+def notice_name(member: str, reference: str) -> str:
+    """Return the name of the PDF that announces a run's debit."""
+    return f"notice-{quote(member, safe='')[:150]}-{quote(reference, safe='')[:50]}.pdf"
 
 
 def store_attachment(database: Database, community: str, name: str, content: bytes) -> str:
@@ -88,7 +96,7 @@ def attachment(database: Database, posting: PostingRecord) -> bytes | None:
     if not rows and posting.kind in SENT:
         query = f"SELECT {posting.kind}s FROM payment_runs WHERE community = ? AND run = ?"
         rows = list(database.execute(query, (posting.community, posting.run)))
-    elif not rows:
+    elif not rows and posting.kind == "rendered":
         query = "SELECT pdf FROM drawn WHERE community = ? AND number = ?"
         rows = list(database.execute(query, (posting.community, posting.documents[0])))
     contents = (bytes(content) for (content,) in rows if isinstance(content, bytes | memoryview))
@@ -101,7 +109,7 @@ def delete_attachment(database: Database, posting: PostingRecord) -> None:
     if posting.kind in SENT:
         update = f"UPDATE payment_runs SET {posting.kind}s = NULL WHERE community = ? AND run = ?"
         database.execute(update, (community, posting.run))
-    else:
+    elif posting.kind == "rendered":
         delete = "DELETE FROM drawn WHERE community = ? AND number = ?"
         database.execute(delete, (community, posting.documents[0]))
 

@@ -249,7 +249,8 @@ def _sent_payment(books: Bookkeeping, member: str, micros: int, reference: str) 
             cause = f"{member!r} has a debit and a transfer of that amount"
             raise InputError(f"{cause}; give the option `reference` {ids}", code="ambiguous")
         return same[-1]
-    amounts = ", ".join(str(in_currency(abs(p.micros), "EUR")) for p in payments[-3:]) or "none"
+    currency = books.community.currency
+    amounts = ", ".join(str(in_currency(abs(p.micros), currency)) for p in payments[-3:]) or "none"
     cause = f"no run has a payment of that amount for {member!r} that could come back"
     raise NotFoundError(
         f"{cause}; the latest are: {amounts}. Leave out the bank's fee", field="amount"

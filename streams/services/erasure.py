@@ -9,6 +9,8 @@ from streams.embedded.run import open_run
 from streams.errors import InputError, NotFoundError
 from streams.inputs.bank.statement import BankTransaction
 from streams.invoicing.bank.lines import EXPLAINING, Entries, store_entries, stored_entries
+from streams.invoicing.file_names import named_copies
+from streams.invoicing.mail.message import drafts_of
 from streams.ledger.communities import member_names
 from streams.ledger.database import follows_topics
 from streams.ledger.places import open_to_append, scrub
@@ -16,7 +18,10 @@ from streams.ledger.postings import delete_attachment, file_name
 from streams.services.accounts import statement_name
 from streams.services.bookkeeping import Bookkeeping
 from streams.services.location import Location
+from streams.services.payments import PAYEES_FILE
 from streams.system.files import unwritable
+
+_WITH_FILES = ("rendered", "announced", *SENT)
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Erasure:
 
 
 def erase(location: Location, member: str, *, preview: bool = False) -> Erasure:
-    """Delete a member's PDFs, the payment files that name it, and the texts of its bank lines."""
+    """Delete a member's PDFs and drafts, the payment files that name it, and its bank texts."""
     books, member = Bookkeeping.at(location).checked(), composed(str(member))
     with books.location.reading() as (database, community):
         labels = member_names(database, community.id)
@@ -45,9 +50,10 @@ def erase(location: Location, member: str, *, preview: bool = False) -> Erasure:
             code="not_posted",
         )
     books.add(kind="erased", date=books.today, member=member)
-    files = [record for record in own if record.sha256]
+    files = [record for record in own if record.sha256 and record.kind in _WITH_FILES]
     names = list(dict.fromkeys(map(file_name, files)))
-    wanted = {*names, *(name.replace(".xml", ".void") for name in names), statement_name(member)}
+    wanted = {*names, *(Path(name).with_suffix(".void").name for name in names)}
+    wanted |= {statement_name(member), PAYEES_FILE}
     paths = [
         p
         for folder in books.folders.values()
@@ -55,6 +61,11 @@ def erase(location: Location, member: str, *, preview: bool = False) -> Erasure:
         if p.name in wanted
     ]
     paths += sorted((books.folders["invoices"] / "preview").glob("*.pdf"))
+    copies = named_copies(books.folders["invoices"])
+    paths += [
+        copies[d.number] for d in books.documents if d.member == member and d.number in copies
+    ]
+    paths += drafts_of(member, books.folders["mail"])
     blanked = Entries()
     for record in (r for r in own if r.kind in EXPLAINING and r.line in entries):
         entry = blanked[record.line or 0] = entries[record.line or 0]

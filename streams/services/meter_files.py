@@ -11,9 +11,10 @@ from streams.errors import InputError, concerning
 from streams.inputs.bank.readers import is_statement, read_statements
 from streams.inputs.bank.statement import BankEntry, Statement
 from streams.inputs.checks import refuse_ambiguous
-from streams.inputs.draft import drafted_config
+from streams.inputs.draft import REGISTER_COLUMNS, drafted_config, drafted_register
 from streams.inputs.hints import FileHints
 from streams.inputs.inspection import Summary, inspect_files
+from streams.ledger.exports import csv_text
 from streams.system.files import replace_file
 
 
@@ -35,19 +36,29 @@ def inspect(files: Sequence[Path], hints: FileHints) -> dict[str, Any]:
 
 
 def draft_config(
-    files: Sequence[Path], hints: FileHints, out: Path | None, spell: Callable[[str], str]
+    files: Sequence[Path],
+    hints: FileHints,
+    out: Path | None,
+    spell: Callable[[str], str],
+    members: Path | None = None,
 ) -> str:
     """Draft a configuration with a member for each meter, and write it to `out` if that is given.
 
-    `spell` rewrites the options that the draft's comments name.
+    `spell` rewrites the options that the draft's comments name. `members` gets a draft register.
     """
-    if out and out.exists():
-        raise InputError(f"{out}: it exists; name another file with the option `out`")
+    for option, path in (("out", out), ("members", members)):
+        if path and path.exists():
+            raise InputError(f"{path}: it exists; name another file with the option `{option}`")
+    if members and (members.suffix.lower() != ".csv" or members == out):
+        raise InputError("name a file of its own that ends in .csv", field="members")
     with concerning("bad_file", "files"):
         found = inspect_files(files, hints)
         for source, file in found.files:
             refuse_ambiguous(source, file)
     text = spell(drafted_config(found, hints.of(Path()).timezone))
+    if members:
+        # Excel reads UTF-8 only after this mark.
+        replace_file(members, "\N{BOM}" + csv_text([*REGISTER_COLUMNS], drafted_register(found)))
     if out:
         replace_file(out, text)
     return text

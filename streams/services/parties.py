@@ -9,6 +9,7 @@ from streams.inputs.config_file import Config, config_of
 from streams.inputs.hints import Hints, parsed_hint
 from streams.inputs.register import MemberRegister, read_register
 from streams.inputs.tables.sources import File
+from streams.invoicing.letterhead import with_letterhead
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.invoices import stored_issuer
@@ -50,9 +51,9 @@ def read_parties(
     given = {"encoding": parties.encoding, "date_order": parties.date_order}
     hints = Hints(**{name: parsed_hint(name, text)[2] for name, text in given.items() if text})
     with concerning("bad_file", "members"):
-        register = read_register(parties.members, issuer, hints)
+        register = read_register(parties.members, issuer, hints, community.currency)
     register.notes.extend(notes)
-    return register, terms
+    return with_letterhead(register), terms
 
 
 def register_for(location: Location, parties: Parties) -> MemberRegister:

@@ -243,7 +243,7 @@ def assign(
         matcher.assign(part, composed(str(member)), advance=advance)
     elif run is None:
         matcher.explain(part, None, kind="set_aside", booked_as=set_aside)
-    elif payments := matcher.unconfirmed_in(run, sign):
+    elif payments := matcher.unconfirmed_in(run, part):
         matcher.confirm(part, payments, None)
     else:
         raise NotFoundError(f"run {run} has no unconfirmed payment in that direction", field="run")

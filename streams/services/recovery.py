@@ -17,12 +17,12 @@ from streams.invoicing.references import numbers_in
 from streams.invoicing.rescued import RescuedDocument, read_document, read_payments
 from streams.ledger.database import follows_topics
 from streams.ledger.places import open_to_append
-from streams.ledger.postings import file_name, note_written, store_attachment
+from streams.ledger.postings import file_name, note_written, notice_name, store_attachment
 from streams.services.backends import backend_at
 from streams.services.bookkeeping import Bookkeeping
 from streams.services.location import Location
 from streams.services.parties import Parties, register_for
-from streams.system.files import make_folder, unwritable
+from streams.system.files import make_folder, unreadable, unwritable
 
 
 @dataclass
@@ -253,3 +253,10 @@ def _take_payments(books: Bookkeeping, path: Path, parties: Parties | None) -> N
                 documents=[document.number for document in named],
             )
             note_written(database, record)
+            notice = path.parent / "notices" / notice_name(record.member or "", record.reference)
+            if notice.exists():
+                with unreadable(notice):
+                    pdf = notice.read_bytes()
+                told = record.model_dump(include={"member", "micros", "reference", "recovered"})
+                told["sha256"] = store_attachment(database, record.community, notice.name, pdf)
+                books.add(kind="announced", date=books.today, due=record.date, **told)

@@ -20,6 +20,8 @@ import wattpool
 from harness.banks import Line, bank_csv, camt, mt940
 from harness.registers import account, issuer_table, register_rows, register_text
 from streams.invoicing import rendering
+from streams.invoicing.debit_notice import render_debit_notice
+from tests.invoicing.bank_files import check_payment_file
 
 MONTHS = [f"{2026 + n // 12}-{n % 12 + 1:02}" for n in range(24)]
 # Each member's first and last month. `mill` needs energy in winter, and has some in summer.
@@ -96,6 +98,7 @@ class Simulation:
         self.mandates = {member: self.random.random() < 0.6 for member in MEMBERS}
         self.bank, self.files, self.views, self.standing = [], set(), {}, {}
         self.invoiced, self.charged, self.written_off = Counter(), Counter(), Counter()
+        self.notices = []
         self.sent = Counter()  # by runs whose files the bank has not refused
         self.may_debit = Counter()  # what documents announced, or the treasurer released
         self._watch(monkeypatch, renders)
@@ -114,6 +117,15 @@ class Simulation:
             self.views[view.record.number] = view
             return render(view) if renders else repr(view).encode()
 
+        def noticed(community, payment, today):
+            self.notices.append((payment, today))
+            return (
+                render_debit_notice(community, payment, today)
+                if renders
+                else repr(payment).encode()
+            )
+
+        monkeypatch.setattr("streams.services.payments.render_debit_notice", noticed)
         noon = lambda: datetime(*self.today.timetuple()[:3], 12, tzinfo=UTC).timestamp()  # noqa: E731
         monkeypatch.setattr("time.time", noon)
         monkeypatch.setattr(sqlite3, "connect", lambda *a, **k: connect(*a, **k, factory=Mortal))
@@ -177,9 +189,9 @@ class Simulation:
         self.write_register()
 
     def write_register(self):
-        mandate = {"mandate": "M-1", "mandate_date": "2026-01-01"}
+        signed = {"mandate_date": "2026-01-01"}
         rows = register_rows(
-            MEMBERS, **{member: mandate for member, has in self.mandates.items() if has}
+            MEMBERS, **{m: signed | {"mandate": m} for m, has in self.mandates.items() if has}
         )
         Path("register.csv").write_text(register_text(rows))
 
@@ -249,12 +261,15 @@ class Simulation:
     def hand_in(self, path, before):
         root, sign = etree.parse(path), 1 if "debits" in path.name else -1
         text = lambda node, name: "".join(node.xpath(f"(.//*[local-name()='{name}'])[1]//text()"))  # noqa: E731
-        day = date.fromisoformat(text(root, "ReqdColltnDt") or text(root, "ReqdExctnDt"))
-        assert day > self.today
+        check_payment_file(path.read_bytes())
         lines = []
         for node in root.xpath("//*[local-name()='DrctDbtTxInf' or local-name()='CdtTrfTxInf']"):
+            when = text(node.getparent(), "ReqdColltnDt" if sign > 0 else "ReqdExctnDt")
+            day = date.fromisoformat(when.strip())
+            assert day > self.today and day.weekday() < 5
             [member] = (m for m, iban in IBANS.items() if iban == text(node, "IBAN"))
             cents = int(text(node, "InstdAmt").replace(".", ""))
+            assert sign < 0 or self.was_told(member, cents, day, text(node, "Ustrd"))
             # Never more than is open, and never what the member was asked to pay by itself.
             assert 0 < cents <= sign * (self.known(member) - before.asked[member])
             self.may_debit[member] -= cents * (sign > 0)
@@ -276,12 +291,14 @@ class Simulation:
             return
         self.sent.update({line.name: line.cents for line in lines})
         form = self.random.choice(["single", "sum", "details"])
-        total = sum(line.cents for line in lines)
-        batch = Line(day, total, batch=text(root, "MsgId"), details=lines * (form == "details"))
-        for line in lines if form == "single" else [batch]:
-            self.book(line)
+        for day in sorted({line.day for line in lines}):
+            own = [line for line in lines if line.day == day]
+            total = sum(line.cents for line in own)
+            batch = Line(day, total, batch=text(root, "MsgId"), details=own * (form == "details"))
+            for line in own if form == "single" else [batch]:
+                self.book(line)
         for line in (line for line in lines if self.happens("return", 0.12 if sign > 0 else 0.03)):
-            back = day + timedelta(self.random.choice([3, 30]))
+            back = line.day + timedelta(self.random.choice([3, 30]))
             fee = RETURN_FEE * (sign > 0) * self.random.choice([0, 1])
             self.book(
                 Line(back, -line.cents - fee, "AM04", line.iban, line.name, line.end_to_end),
@@ -292,6 +309,23 @@ class Simulation:
                 self.member_pays(
                     line.name, line.cents, "", after_days=(back - self.today).days + 12
                 )
+
+    def was_told(self, member, cents, day, text):
+        """Whether a document or a notice has named just this debit, two weeks before."""
+        told = [
+            (view.debit_micros, view.due_date, view.reference, view.record.date)
+            for view in self.standing.values()
+            if view.record.member == member
+        ]
+        told += (
+            (payment.micros, payment.day, payment.reference, today)
+            for payment, today in self.notices
+            if payment.party.member == member
+        )
+        return any(
+            (micros, due) == (cents * 10_000, day) and reference in text and (day - on).days >= 14
+            for micros, due, reference, on in told
+        )
 
     def reconcile(self, months):
         """Give the statements of these months, each with some days of its neighbours."""

@@ -3,15 +3,14 @@
 import shutil
 from collections import Counter
 from decimal import Decimal
-from importlib.resources import files
 from pathlib import Path
 
 import pytest
-from lxml import etree
 
 from harness.registers import account, issuer_table, register_rows, register_text
 from tests.billing.test_schemes import case
 from tests.cli.driver import table, wattpool, write
+from tests.invoicing.bank_files import check_payment_file
 from tests.invoicing.office import (
     MANDATE,
     PARTIES,
@@ -26,8 +25,6 @@ from tests.invoicing.test_issuing import killed_at
 from tests.shared_data import shared
 from tests.test_books import TERMS, configure, file, hours, run
 
-SCHEMAS = {"debits": "pain.008.001.08", "transfers": "pain.001.001.09"}
-
 
 def pay(*options):
     result = wattpool("payments", "out", *PARTIES, *options)
@@ -36,12 +33,11 @@ def pay(*options):
 
 
 def paid():
-    """Each file's accounts and amounts, once it has passed its XSD."""
+    """Each file's accounts and amounts, once it has passed its schemas."""
     found = {}
     for path in sorted(Path("out/payments").glob("*.xml")):
         kind, xml = path.stem.partition("-")[2], path.read_bytes()
-        schema = etree.XMLSchema(file=str(files("sepaxml") / f"schemas/{SCHEMAS[kind]}.xsd"))
-        schema.assertValid(etree.fromstring(xml))
+        check_payment_file(xml)
         whose = "DbtrAcct" if kind == "debits" else "CdtrAcct"
         found[path.stem] = dict(
             zip(values(xml, f"{whose}/Id/IBAN"), values(xml, "InstdAmt"), strict=True)
@@ -144,7 +140,8 @@ def test_killed_at_any_step_and_run_again(step):
 def test_four_commands_lead_from_a_real_report_to_the_bank():
     report = shared("data/operators/eda_report_month.xlsx")
     meters = [f"AT002{number:028}" for number in range(1, 12)]
-    write("register.csv", register_text(register_rows(meters, **dict.fromkeys(meters, MANDATE))))
+    mandates = {meter: MANDATE | {"mandate": meter} for meter in meters}
+    write("register.csv", register_text(register_rows(meters, **mandates)))
     write("community.toml", wattpool("init", report).out + issuer_table())
     for command in (
         ["run", "community.toml", report, "--out", "out"],

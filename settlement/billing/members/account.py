@@ -31,11 +31,20 @@ class UnrenderedDocument(BaseModel):
     cancels: str | None
 
 
+class AnnouncedDebit(BaseModel):
+    """The debit that a member's latest document has told it of."""
+
+    micros: int
+    day: date
+    is_sent: bool = False
+
+
 class MemberAccount(Block):
     unrendered: dict[str, UnrenderedDocument] = {}
     for_runs: int = 0
     unbatched: list[str] = []  # the documents that `for_runs` is about
     due: date = date.min  # no debit may come earlier
+    announced: AnnouncedDebit | None = None
     asked: list[AskedItem] = []
     advance: int = 0  # paid ahead, and so negative
     advances_used: dict[str, int] = {}  # by invoice, for its cancellation to give back
@@ -60,6 +69,12 @@ class MemberAccount(Block):
     def credit_micros(self) -> int:
         """What has been paid or credited, and can be deducted from a new invoice."""
         return -self.advance - min(self.for_runs, 0)
+
+    @property
+    def announced_day(self) -> date | None:
+        """The day for which a debit of just what a run would take has been announced."""
+        told = self.announced
+        return told.day if told and not told.is_sent and told.micros == self.for_runs else None
 
     def may_debit(self, number: str) -> bool:
         """Tell whether an unrendered document replaces none that the member was asked to pay."""
@@ -99,6 +114,10 @@ class MemberAccount(Block):
             self.due = max(self.due, due if micros > 0 else date.min)
             self.unbatched.append(number)
         self._set_off()
+        if posting.reference:  # only a document that announces a debit has one
+            self.announced = AnnouncedDebit(micros=self.for_runs, day=due)
+        elif document.cancels:
+            self.announced = None
 
     def post(self, posting: PostingRecord, earlier: PostingRecord | None) -> None:
         """Apply a posting. `earlier` is the one that it refers to."""
@@ -106,7 +125,13 @@ class MemberAccount(Block):
         item = AskedItem(
             micros=change, due=posting.date, documents=documents, posting=posting.number
         )
+        if self.announced and (earlier or posting).kind == "debit":
+            self.announced.is_sent = posting.kind == "debit" or (
+                self.announced.is_sent and posting.kind != "void"
+            )
         match posting.kind:
+            case "announced":  # a notice is for one payment of a run, and replaces the document's
+                self.announced = None
             case "debit" | "transfer":
                 self.for_runs += change
                 self.unbatched = [number for number in self.unbatched if number not in documents]

@@ -69,10 +69,15 @@ def _print(result: dict[str, Any]) -> None:
 def init(
     files: ReadingFiles,
     out: Annotated[Path | None, Option(help="Write it here, not to standard output.")] = None,
+    members: Annotated[
+        Path | None, Option(help="Also draft the register of members, as this CSV file.")
+    ] = None,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Draft a community.toml from meter files, with example prices."""
     from streams.services.meter_files import draft_config
 
-    text = draft_config(files, hints, out, with_flags)
+    text = draft_config(files, hints, out, with_flags, members)
     print_text(f"Wrote {out}. Put in your prices, and then `wattpool run`.\n" if out else text)
+    if out and members:
+        print_text(f"Wrote {members}. Fill it in before `wattpool invoice`.\n")

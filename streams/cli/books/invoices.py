@@ -113,7 +113,7 @@ def payments(
     ledger: Ledger,
     members: Annotated[Path | None, Option(help="The register of members, as CSV or xlsx.")] = None,
     day: Annotated[
-        str | None, Option("--date", help="When the bank should act. Default: once all is due.")
+        str | None, Option("--date", help="When the bank should act. Default: as announced.")
     ] = None,
     again: Annotated[
         int | None, Option(min=1, max=10**9, help="Write this run's files again.")
@@ -143,7 +143,7 @@ def payments(
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
-    """Write the SEPA files that collect and pay what is open."""
+    """Write the bank files that collect and pay what is open."""
     from streams.cli.books.summary import plain_console, print_notes
     from streams.services.parties import Parties
     from streams.services.payments import RunOptions, make_payments
@@ -151,27 +151,39 @@ def payments(
     parties = Parties(members, config, encoding, date_order) if members else None
     options = RunOptions(day, member, include or (), preview, again, void, only, out)
     report = make_payments(Location(ledger, community, bootstrap, prefix), parties, options)
-    console, sent = plain_console(), report.payments
+    console, sent, currency = plain_console(), report.payments, report.currency
     print_notes(report.notes)
-    warn(report.deferred)
+    warn(report.deferred + report.warnings)
     for payment in sent if preview or void else ():
-        amount = money(abs(payment.micros), "EUR")
-        console.print(f"{escaped(payment.member or '')}: {payment.kind} of {amount} EUR")
+        amount = money(abs(payment.micros), currency)
+        console.print(f"{escaped(payment.member or '')}: {payment.kind} of {amount} {currency}")
+    for name, micros in report.payees.items():
+        console.print(f"{escaped(name)}: pay {money(micros, currency)} {currency} by hand")
     if void:
         done = "would be" if preview else "are"
         console.print(f"These payments of run {void} {done} void, and open again: {len(sent)}.")
-    elif not sent and not again:
+    elif not (sent or again or report.payees):
         console.print("No document waits for a payment file.")
     for verb, sign in (("collect", 1), ("pay", -1)) if sent and not void else ():
-        amounts, does = [sign * p.micros for p in sent if sign * p.micros > 0], f"{verb}s"
-        whom = f"on {sent[0].date}: {counted(len(amounts), 'member')}"
-        does = f"would {verb}" if preview else does
-        console.print(f"Run {sent[0].run} {does} {money(sum(amounts), 'EUR')} EUR {whom}.")
+        does = f"would {verb}" if preview else f"{verb}s"
+        for on in sorted({p.date for p in sent if sign * p.micros > 0}):
+            amounts = [sign * p.micros for p in sent if sign * p.micros > 0 and p.date == on]
+            total, whom = money(sum(amounts), currency), counted(len(amounts), "member")
+            console.print(f"Run {sent[0].run} {does} {total} {currency} on {on}: {whom}.")
+    for name, path in report.notices.items():
+        told = "it would get a notice" if preview else f"send it {path} today"
+        console.print(f"{escaped(name)} has not been told of this amount and day: {told}.")
     for name, path in report.requests.items():
         asked = "would be asked to pay" if preview else f"is asked to pay: send it {path}"
         console.print(f"{escaped(name)} has no mandate, and {asked}.")
     for path in report.written:
-        console.print(f"Give {path} to the bank, once.")
+        if path.suffix == ".xml":
+            console.print(f"Give {path} to the bank, once.")
+        elif report.payees:
+            console.print(f"Pay those in {path}, and then record or reconcile the payments.")
+        if path in report.submission:
+            first, last = report.submission[path]
+            console.print(f"  The bank takes it from {first} to {last}.")
     console.print("Nothing was written." if preview else f"The journal is in {report.journal}.")
 
 

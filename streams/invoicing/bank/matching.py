@@ -28,6 +28,14 @@ def is_near(line_day: date, day: date, days: tuple[int, int]) -> bool:
     return day - timedelta(days[0]) <= line_day <= day + timedelta(days[1])
 
 
+def _by_day(payments: list[PostingStatus], near: date) -> list[list[PostingStatus]]:
+    """Group a file's payments as a bank books them, by day, with the nearest day first."""
+    days = sorted(
+        {status.record.date for status in payments}, key=lambda day: (abs(day - near), day)
+    )
+    return [[status for status in payments if status.record.date == day] for day in days]
+
+
 class LineMatcher:
     def __init__(
         self, items: OpenItems, documents: list[InvoiceRecord], post: Callable[..., object] = dict
@@ -99,9 +107,13 @@ class LineMatcher:
             else:
                 self.explain(part, matched_by, kind="confirmed", refers_to=payment.number, **fields)
 
-    def unconfirmed_in(self, run: int, sign: int) -> list[PostingStatus]:
+    def unconfirmed_in(self, run: int, part: LinePart) -> list[PostingStatus]:
+        """Return a run's payments that a line may show: one day's if they add up to it, or all."""
         payments = (s for own in self._sent.values() for s in own if s.record.run == run)
-        return [s for s in payments if s.record.micros * sign > 0 and self._is_open(s, "confirmed")]
+        same_way = (s for s in payments if s.record.micros * part.micros > 0)
+        waiting = [status for status in same_way if self._is_open(status, "confirmed")]
+        days = _by_day(waiting, part.date)
+        return next((d for d in days if sum(s.record.micros for s in d) == part.micros), waiting)
 
     def suggestions(self, parts: list[LinePart]) -> Iterator[str]:
         """Yield for each part what it might be, in words."""
@@ -151,7 +163,7 @@ class LineMatcher:
                 s for s in payments if "confirmed" not in s.followed_by and not self._was_paid(s)
             ]
             standing = [s for s in unconfirmed if "void" not in s.followed_by]
-            for some in (standing, unconfirmed):
+            for some in (standing, *_by_day(standing, part.date), unconfirmed):
                 if some and sum(status.record.micros for status in some) == part.micros:
                     self.confirm(part, some, "id")
                     return True
