@@ -12,7 +12,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 WATTPOOL = [sys.executable, "-c", "from streams.cli.main import main; main()"]
-PATIENCE_S = 300  # only ever reached by a test that fails
+PATIENCE_S = int(
+    os.environ.get("WATTPOOL_TEST_PATIENCE_S", 300)
+)  # only ever reached by a test that fails
 
 
 def free_port():

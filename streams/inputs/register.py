@@ -123,22 +123,23 @@ def read_register(
     if len(tables) > 1:
         raise InputError(f"{path}: {len(tables)} sheets have a column `member`; keep only one")
     details, notes = issuer.model_dump(include=set(_PARSERS)), list[str]()
-    [table], issuer_row = tables, _parsed(details, "[invoicing]", None, faults, notes)
+    [table], issuer_row = tables, _parsed(details, "[invoicing]", (None, None), faults, notes)
     if not issuer.country:
         faults.append("[invoicing]: country: is empty")
     lines = list(_rows(table))
     dates = (texts.get("mandate_date", "") for _, texts in lines)
-    date_order = table.hints.date_order or register_cells.date_order_of(dates)
+    orders = table.hints.date_order, register_cells.date_order_of(dates)
     for line, texts in lines:
         texts["country"] = texts.get("country") or issuer_row.get("country", "")
-        row = _parsed(texts, f"{table}:{line}", date_order, faults, notes)
+        row = _parsed(texts, f"{table}:{line}", orders, faults, notes)
         if "member" in row and rows.setdefault(row["member"], row) is not row:
             faults.append(
                 f"{row['place']}: {rows[row['member']]['place']} is about the same member"
             )
     if faults:
         raise InputError.listing(faults)
-    defaults = {"member": "", "language": issuer_row.get("language") or _language_at(issuer_row)}
+    language = issuer_row.get("language") or _language_at(issuer_row)
+    defaults: dict[str, Any] = {"member": "", "language": language}
     community = Party(**defaults | issuer_row)
     parties = {member: Party(**defaults | row) for member, row in rows.items()}
     if bank_details.has_payment_files(currency, community.iban):
@@ -217,10 +218,14 @@ def _rows(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
 
 def _joined(texts: dict[str, str]) -> dict[str, str]:
     """Return a row with its name and its street each in one piece, and its postcode mended."""
-    texts = {
+    texts = dict.fromkeys(_REQUIRED[1:], "") | {
         key: text if key == "member" else " ".join(text.split()) for key, text in texts.items()
     }
-    parts = [texts.pop(field, "") for field in ("first_name", "name", "infix", "last_name")]
+    parts = [
+        texts.pop("first_name", ""),
+        texts["name"],
+        *(texts.pop(f, "") for f in ("infix", "last_name")),
+    ]
     country, street = texts["country"].upper(), texts["street"]
     number = register_cells.house_number(texts.pop("house_number", ""))
     return texts | {
@@ -231,10 +236,16 @@ def _joined(texts: dict[str, str]) -> dict[str, str]:
 
 
 def _parsed(
-    texts: dict[str, str], place: str, date_order: str | None, faults: list[str], notes: list[str]
+    texts: dict[str, str],
+    place: str,
+    date_orders: tuple[str | None, str | None],
+    faults: list[str],
+    notes: list[str],
 ) -> dict[str, Any]:
     row: dict[str, Any] = {"place": place}
-    parsers = _PARSERS | {"mandate_date": lambda text: register_cells.parsed_date(text, date_order)}
+    parsers = _PARSERS | {
+        "mandate_date": lambda text: register_cells.parsed_date(text, *date_orders)
+    }
     try:
         texts = _joined(texts)
     except ValueError as error:

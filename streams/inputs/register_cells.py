@@ -1,6 +1,7 @@
 """Mend the dates, postcodes, names and streets that clubs and spreadsheets put in a register."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from datetime import date, timedelta
 from functools import cache
@@ -24,8 +25,9 @@ def date_order_of(texts: Iterable[str]) -> str | None:
     return orders.pop() if len(orders) == 1 else None
 
 
-def parsed_date(text: str, order: str | None) -> date:
+def parsed_date(text: str, order: str | None, order_of_slashes: str | None) -> date:
     text = _TIME.sub("", text)
+    order = order or (order_of_slashes if "/" in text else None)
     if serial := re.fullmatch(r"([3-6]\d{4})([.,]\d+)?", text):
         return _DAY_ZERO + timedelta(int(serial[1]))
     if iso := re.fullmatch(r"(\d{4})([./-])(\d\d?)\2(\d\d?)|(\d{4})(\d\d)(\d\d)", text):
@@ -69,7 +71,7 @@ def _months() -> set[tuple[str, int]]:
 
 def mended_postcode(text: str, country: str) -> str:
     """Undo what taking a postcode for a number does: decimals, grouping, and lost zeros."""
-    text = re.sub(r"^(\d+)[.,]00?$", r"\1", text)
+    text = re.sub(r"^(\d+)[.,]00?$", r"\1", unicodedata.normalize("NFKC", text))
     if country not in _POSTCODE_DIGITS:
         return text
     text = re.sub(r"^(\d\d?)[.,'’ ](\d{3})([.,]00?)?$", r"\1\2", text)
@@ -86,8 +88,10 @@ def full_name(first: str, name: str, infix: str, last: str) -> str:
     """Join a name's columns. `name` may be the first name, the last, or the whole."""
     if name and last and (first or name.endswith(f" {last}")):
         return name
-    if name.startswith(f"{first} "):
+    if any(part.startswith(f"{first} ") for part in (name, last)):
         first = ""
+    if last.startswith(f"{name} "):
+        name = ""
     return " ".join(filter(None, (first, name, infix, last) if last else (first, infix, name)))
 
 

@@ -15,8 +15,8 @@ from settlement.model.postings import Posting
 from streams.errors import InputError, NotFoundError
 from streams.invoicing.mail.history import AS_FILE, BY_SERVER, MailHistory, mail_histories
 from streams.invoicing.mail.message import (
+    Email,
     Mailbox,
-    Message,
     NotSentError,
     draft_name,
     message_bytes,
@@ -194,7 +194,7 @@ class Outbox:
 
     def _hand_over(self, draft: Draft, to: Mailbox) -> Mailing:
         posting, member = draft.posting, draft.posting.member or ""
-        message = Message(self._key(draft, to), to, draft.subject, draft.text, draft.attachments)
+        message = Email(self._key(draft, to), to, draft.subject, draft.text, draft.attachments)
         mailing = Mailing(member, "preview", "", to.address, draft.subject, draft.text)
         mailing.attachments, mailing.documents = list(draft.attachments), posting.documents
         mailing.step, mailing.micros = posting.step, posting.micros

@@ -118,7 +118,7 @@ def _new_run(
     books: Bookkeeping, register: MemberRegister, options: RunOptions, report: PaymentsReport
 ) -> None:
     members = [options.member] if options.member else sorted(books.items.accounts)
-    mandates, payments = MandateHistory(books.items), []
+    mandates, payments = MandateHistory(books.items), list[Payment]()
     for member in members:
         party, account = register.members.get(member), books.items.account(member)
         if party and (account.for_runs > 0 or options.include):
@@ -335,8 +335,8 @@ def _post_run(
         files[stored.file_name(notice)] = pdf
     if not preview:
         with open_to_append(books.location.address) as database:
-            for name, content in files.items():
-                stored.store_attachment(database, community, name, content)
+            for name, file in files.items():
+                stored.store_attachment(database, community, name, file)
 
 
 def _void(books: Bookkeeping, run: int, options: RunOptions) -> list[PostingRecord]:

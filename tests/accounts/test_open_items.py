@@ -26,7 +26,7 @@ from tests.accounts.club import (
     text,
 )
 from tests.cli.driver import export, wattpool
-from tests.invoicing.office import MANDATE, broken_rules, codes_in, issued, pdf, values, xml_of
+from tests.invoicing.office import MANDATE, at, broken_rules, codes_in, issued, pdf, values, xml_of
 from tests.invoicing.test_payments import paid
 from tests.scenario import Pipeline, community, hours
 from tests.test_books import run
@@ -76,7 +76,7 @@ def test_a_member_whose_mandate_is_gone_is_asked_to_pay_and_never_debited_unaske
     assert "please pay 72.00 EUR" in text("accounts/account-anna.pdf")
     [code] = codes_in(Path("out/accounts/account-anna.pdf").read_bytes())
     assert {"EUR72", "RF422026000001"} <= set(code)
-    register(bert=MANDATE)
+    register(bert=MANDATE | {"mandate": "M-2"})
     invoice("--cancel", "2026-000002")
     invoice()
     pay()
@@ -122,7 +122,7 @@ def test_a_run_is_previewed_voided_and_made_again():
     assert export("postings") == before and not Path("out/payments").exists()
     assert "more than a month after" in refusal("payments", *MEMBERS, "--date", "2072-01-05")
     pay()
-    near = date.today() + timedelta(9)
+    near = date(2026, 12, 30)
     assert "take the run back with --void" in refusal("payments", "--again", 1, "--date", near)
     do("payments", "--void", 1, "--only", "debits")
     assert list(paid()) == ["0001-transfers"] and still_open() == {"anna": "72.00", "bert": "72.00"}
@@ -342,8 +342,9 @@ def test_what_was_written_off_is_never_paid_out(step):
     assert still_open() == {}
 
 
-def test_a_return_that_could_be_a_debit_or_its_refund_must_be_named():
-    _, debit, _ = first_run()
+def test_a_return_that_could_be_a_debit_or_its_refund_must_be_named(monkeypatch):
+    day, debit, _ = first_run()
+    at(monkeypatch, str(day))
     do("record", "paid", "anna", "72")
     pay()
     assert f"{debit} for the debit" in refusal("record", "returned", "anna", "72")

@@ -14,7 +14,7 @@ from settlement.intake.metering.spreading import onto_grid
 from settlement.model.codec import decode, encode
 from settlement.model.inputs import Registers
 from settlement.model.messages import RegisterMessage
-from streams.kafka.worker.intake import route
+from streams.kafka.worker.routing import route
 from streams.wire.parsing import parse
 from tests.kafka.in_memory import Partition, received
 from tests.scenario import MONDAY, Pipeline, at, community, reading, settled

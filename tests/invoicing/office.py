@@ -8,6 +8,7 @@ from pathlib import Path
 
 import facturx
 import pypdfium2
+import pytest
 import zxingcpp
 from lxml import etree
 from saxonche import PySaxonProcessor
@@ -57,6 +58,12 @@ def june(terms=PRICED, pv="", name="june.csv", kwh=1):
 def at(monkeypatch, day):
     """Set the clock by which orders are stamped."""
     monkeypatch.setattr("time.time", datetime.fromisoformat(day).replace(tzinfo=UTC).timestamp)
+
+
+@pytest.fixture(autouse=True)
+def on_a_fixed_day(monkeypatch):
+    """Documents' numbers have the year, and debits depend on the days on which banks are open."""
+    at(monkeypatch, "2026-12-22")
 
 
 def try_invoice(*arguments, date=DATE):

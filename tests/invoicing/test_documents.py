@@ -157,7 +157,7 @@ def test_the_swiss_qr_bill_is_read_back(bank, kind, check):
     )
     assert code[27] == kind and check.is_valid(code[28])
     assert broken_rules(xml_of(pdf("2026-000001"))) == []
-    assert "SEPA moves only euros" in wattpool("payments", "out", *PARTIES).refusal
+    assert "pays 3.60 CHF" in wattpool("payments", "out", *PARTIES).out
 
 
 @pytest.mark.parametrize("name", ["#emph[x]", "<b>", "=1+1", "a & b $x$ {0}"])

@@ -13,7 +13,7 @@ from string import Formatter
 import pytest
 
 from harness.banks import Line
-from streams.invoicing.mail.message import Mailbox, Message, drafts_of, message_bytes
+from streams.invoicing.mail.message import Email, Mailbox, drafts_of, message_bytes
 from streams.services.access import viewer_with
 from tests.accounts import club
 from tests.cli.driver import export, wattpool, write
@@ -61,7 +61,7 @@ def invoiced(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def on_the_day_of_issue(in_empty_folder, invoiced, monkeypatch):
+def on_the_day_of_issue(in_empty_folder, on_a_fixed_day, invoiced, monkeypatch):
     shutil.copytree(invoiced, ".", dirs_exist_ok=True)
     monkeypatch.setenv("WATTPOOL_SMTP_PASSWORD", PASSWORD)
     monkeypatch.delenv("WATTPOOL_TOKEN", raising=False)
@@ -237,7 +237,7 @@ def test_two_senders_do_not_both_go_on(inbox):
     ],
 )
 def test_a_name_stays_text_in_headers(name):
-    message = Message("0" * 64, Mailbox(name, ANNA), name, "text\n", {})
+    message = Email("0" * 64, Mailbox(name, ANNA), name, "text\n", {})
     content = message_bytes(message, Mailbox(name, BERT), None)
     read = parsed(content)
     assert [one.addr_spec for h in ("To", "From") for one in read[h].addresses] == [ANNA, BERT]

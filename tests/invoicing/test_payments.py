@@ -14,6 +14,7 @@ from tests.invoicing.bank_files import check_payment_file
 from tests.invoicing.office import (
     MANDATE,
     PARTIES,
+    at,
     broken_rules,
     invoice,
     june,
@@ -58,7 +59,7 @@ def balances():
     return {name: str(amount) for name, amount in by_account.items() if amount}
 
 
-def test_each_document_is_in_one_file_which_can_be_written_again():
+def test_each_document_is_in_one_file_which_can_be_written_again(monkeypatch):
     june()
     register(flat=MANDATE)
     invoice("2026-06")
@@ -78,6 +79,7 @@ def test_each_document_is_in_one_file_which_can_be_written_again():
     }
     june(name="fix.csv", kwh=0.5)
     invoice("2026-06")
+    at(monkeypatch, values(xml, "ReqdColltnDt")[0])  # nothing is paid back before it is debited
     assert "mandate: is empty, so 'pv' is not debited" not in pay().err
     assert paid() == first | {"0002-transfers": {account(1): "2.88"}}
     assert balances()["assets:members"] == "1.80"  # which pv, with no mandate, is asked to pay back

@@ -9,9 +9,9 @@ from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.client.batches import Received
 from streams.kafka.client.topics import ORDER, STAGE_INPUTS, Topics, topic_settings
 from streams.kafka.worker.checkpoint import Checkpoint
-from streams.kafka.worker.intake import route
 from streams.kafka.worker.local_copy import LocalCopy
 from streams.kafka.worker.parking import Parking
+from streams.kafka.worker.routing import route
 from streams.kafka.worker.transaction import MORE_PARTS_HEADER, Shard, Transaction
 
 TOPICS = Topics("test", 1)

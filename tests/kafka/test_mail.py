@@ -16,10 +16,12 @@ def test_a_rebuilt_sink_sends_nothing_again(installation, tmp_path):
     june()
     register(flat={"email": "flat@example.org"}, pv={"email": "pv@example.org"})
     parties = {"members": "register.csv", "config": "issuer.toml"}
-    worker, sink = kafka.start_worker(), kafka.start_command("sink", "first")
+    worker, sink = kafka.start_worker(), kafka.start_command("sink", tmp_path / "first")
     flags = [f"--{name}={value}" for name, value in where.items()]
     assert wattpool("replay", "issuer.toml", "june.csv", *flags).status == 0
-    wait_for(lambda: "final" in wattpool("export", "first", "statements").out, "the sink", [worker])
+    wait_for(
+        lambda: "final" in wattpool("export", "first", "statements").out, "the sink", [worker, sink]
+    )
     Ledger("first", **where).invoice("2026-06", date=DATE, **parties)
 
     with mail_server(certificates) as inbox:
@@ -28,7 +30,7 @@ def test_a_rebuilt_sink_sends_nothing_again(installation, tmp_path):
         assert Ledger("first", **where).send(**how).table.status.tolist() == ["sent", "sent"]
         sink.kill()
         run_sink(kafka.connection, topics, "rebuilt", follow=False)
-        kafka.start_command("sink", "rebuilt")
+        kafka.start_command("sink", tmp_path / "rebuilt")
         rebuilt = Ledger("rebuilt", **where)
         assert rebuilt.send(**how).table.empty
         [lost] = rebuilt.send(member="flat", again=True, **how).refusals

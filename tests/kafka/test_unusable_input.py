@@ -10,7 +10,7 @@ import pytest
 
 from settlement.model.base import MAX_ID_LENGTH, MAX_MEMBERS
 from settlement.model.records import OUTPUT_TOPICS
-from streams.kafka.worker.intake import route
+from streams.kafka.worker.routing import route
 from tests.kafka.in_memory import Partition, received
 from tests.scenario import BATTERY, stamp
 

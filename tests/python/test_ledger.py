@@ -26,7 +26,7 @@ def test_the_manuals_quarter_gives_the_tutorials_documents(tmp_path, monkeypatch
     assert capsys.readouterr() == ("", "")
 
     def handed_out(folder):
-        paths = [*Path(folder).glob("invoices/*.pdf"), *Path(folder).glob("payments/*")]
+        paths = [*Path(folder).glob("invoices/*.pdf"), *Path(folder).glob("payments/*.*")]
         created = rb"<CreDtTm>.*?</CreDtTm>|<PmtInfId>.*?</PmtInfId>"  # the time, and a random id
         return {path.name: re.sub(created, b"", path.read_bytes()) for path in paths}
 

@@ -31,7 +31,7 @@ class Mailbox:
 
 
 @dataclass(frozen=True)
-class Message:
+class Email:
     key: str  # the same for a message that is repeated because it is not on record
     to: Mailbox
     subject: str
@@ -58,7 +58,7 @@ def one_line(text: str) -> str:
 
 
 def message_bytes(
-    message: Message, sender: Mailbox | None, reply_to: str | None, *, draft: bool = False
+    message: Email, sender: Mailbox | None, reply_to: str | None, *, draft: bool = False
 ) -> bytes:
     """Encode a message. A draft may lack a sender, which the mail program then fills in."""
     mail = MIMEMultipart()

@@ -44,7 +44,7 @@ _WATCH_S = 0.2
 _REJOIN_DELAY_S = 1.0
 _LEAVE_TIMEOUT_S = 5.0
 _STOP_TIMEOUT_S = 15.0
-_SLOW_S = 10.0  # an event or a step that takes longer shows in `/readyz`
+_SLOW_S = 10.0  # a step that takes longer shows in `/readyz`
 _IDENTITY_S, _IDENTITY_DOUBTS = 5.0, 2
 _BROKERS_S, _BROKERS_TIMEOUT_S = 0.5, 2.0
 _NEVER_S = 10**9
@@ -144,8 +144,6 @@ class _Worker:
             await asyncio.sleep(_WATCH_S)
 
     def _unready_reason(self) -> str:
-        if (seconds := jobs.longest_s()) > _SLOW_S:
-            return f"a community's event has been running for {seconds:.0f} s"
         for task in self._tasks.values():
             if task.last_step is None:
                 return f"{task.shard} is not restored"
