@@ -34,6 +34,7 @@ from streams.services.location import Location
 from streams.services.outbox import MailOptions, MailReport
 from streams.services.parties import Parties
 from streams.services.reports import Reports
+from streams.services.status import community_statuses
 from wattpool._arguments import Options, Table, Tables, delivery_files, files_of, hints_of
 
 _Path = str | PathLike[str]
@@ -372,6 +373,10 @@ class Ledger:
     def links(self, token: str, url: str, *, revoke: str | None = None) -> dict[str, str]:
         """Each member's private link to the dashboard at `url`, signed with `token`."""
         return access.members_links(self._location, access.checked_token(token), url, revoke)
+
+    def status(self) -> list[dict[str, Any]]:
+        """How far each community is billed and what it waits for, with the keys of the JSON."""
+        return [status.model_dump() for status in community_statuses(self._location)]
 
     def verify(self) -> dict[str, int]:
         """Recompute and check the ledger, and count its records. Raises `CheckFailedError`."""

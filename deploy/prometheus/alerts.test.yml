@@ -295,3 +295,147 @@ tests:
           - exp_labels: {severity: warning, instance: a}
             exp_annotations: {summary: "One community's event has been running for over a minute"}
       - {alertname: WattpoolEventSlow, eval_time: 5m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (meters)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="meters"}', values: 1x16 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="meters"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityLacksMeters
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, community: elm, cause: meters}
+            exp_annotations: {summary: "elm is not billed, as half or more of its meters are silent"}
+      - {alertname: WattpoolCommunityLacksMeters, eval_time: 18m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (price)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="price"}', values: 1x16 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="price"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityLacksPrice
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, community: elm, cause: price}
+            exp_annotations: {summary: "elm is not billed, as a price is missing"}
+      - {alertname: WattpoolCommunityLacksPrice, eval_time: 18m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (readings)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="readings"}', values: 1x16 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="readings"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityLacksReadings
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: critical, community: elm, cause: readings}
+            exp_annotations: {summary: "elm is not billed, as its readings are overdue"}
+      - {alertname: WattpoolCommunityLacksReadings, eval_time: 18m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (configuration, members)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="configuration"}', values: 1x16 stale}
+      - {series: 'wattpool_community_trouble{community="elm",cause="members"}', values: 1x16 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="configuration"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityLacksTerms
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, community: elm, cause: configuration}
+            exp_annotations: {summary: "elm is not billed, as it has no usable configuration"}
+          - exp_labels: {severity: warning, community: elm, cause: members}
+            exp_annotations: {summary: "elm is not billed, as it has no usable configuration"}
+      - {alertname: WattpoolCommunityLacksTerms, eval_time: 18m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (first_readings)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="first_readings"}', values: 1x181 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="first_readings"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityNeverBilled
+        eval_time: 181m
+        exp_alerts:
+          - exp_labels: {severity: warning, community: elm, cause: first_readings}
+            exp_annotations: {summary: "elm is configured, and has never been billed"}
+      - {alertname: WattpoolCommunityNeverBilled, eval_time: 183m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (end_of_delivery)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="end_of_delivery"}', values: 1x61 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="end_of_delivery"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityDeliveryUnfinished
+        eval_time: 61m
+        exp_alerts:
+          - exp_labels: {severity: warning, community: elm, cause: end_of_delivery}
+            exp_annotations: {summary: "elm waits for the end of a delivery"}
+      - {alertname: WattpoolCommunityDeliveryUnfinished, eval_time: 63m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (restatement, delivery, schedule, backlog)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="restatement"}', values: 1x31 stale}
+      - {series: 'wattpool_community_trouble{community="elm",cause="delivery"}', values: 1x31 stale}
+      - {series: 'wattpool_community_trouble{community="elm",cause="schedule"}', values: 1x31 stale}
+      - {series: 'wattpool_community_trouble{community="elm",cause="backlog"}', values: 1x31 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="restatement"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityBehind
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: warning, community: elm, cause: restatement}
+            exp_annotations: {summary: "elm has had long work under way for half an hour"}
+          - exp_labels: {severity: warning, community: elm, cause: delivery}
+            exp_annotations: {summary: "elm has had long work under way for half an hour"}
+          - exp_labels: {severity: warning, community: elm, cause: schedule}
+            exp_annotations: {summary: "elm has had long work under way for half an hour"}
+          - exp_labels: {severity: warning, community: elm, cause: backlog}
+            exp_annotations: {summary: "elm has had long work under way for half an hour"}
+      - {alertname: WattpoolCommunityBehind, eval_time: 33m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (set_aside, slow_event)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="set_aside"}', values: 1x2 stale}
+      - {series: 'wattpool_community_trouble{community="elm",cause="slow_event"}', values: 1x2 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="set_aside"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityHeldUp
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, community: elm, cause: set_aside}
+            exp_annotations: {summary: "elm is held up by an event of its own"}
+          - exp_labels: {severity: warning, community: elm, cause: slow_event}
+            exp_annotations: {summary: "elm is held up by an event of its own"}
+      - {alertname: WattpoolCommunityHeldUp, eval_time: 4m, exp_alerts: []}
+
+  - name: one community waits for long, and another for a moment (silent_meters)
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_community_trouble{community="elm",cause="silent_meters"}', values: 1x361 stale}
+      - {series: 'wattpool_community_trouble{community="oak",cause="silent_meters"}', values: 1 stale}
+    alert_rule_test:
+      - alertname: WattpoolCommunityEstimated
+        eval_time: 361m
+        exp_alerts:
+          - exp_labels: {severity: warning, community: elm, cause: silent_meters}
+            exp_annotations: {summary: "elm is billed on estimates for its silent meters"}
+      - {alertname: WattpoolCommunityEstimated, eval_time: 363m, exp_alerts: []}
+
+  - name: more communities lack a price than are named
+    interval: 1m
+    input_series:
+      - {series: 'wattpool_troubled_communities{cause="price"}', values: 21x31 20x5}
+    alert_rule_test:
+      - alertname: WattpoolManyCommunitiesInTrouble
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: warning, cause: price}
+            exp_annotations: {summary: "More communities have the cause price than the metrics name"}
+      - {alertname: WattpoolManyCommunitiesInTrouble, eval_time: 35m, exp_alerts: []}

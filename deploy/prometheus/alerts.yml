@@ -122,3 +122,73 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Forming an hour takes over 30 s"
+
+      - alert: WattpoolCommunityLacksMeters
+        expr: max by (community, cause) (wattpool_community_trouble{cause="meters"})
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.community }} is not billed, as half or more of its meters are silent"
+
+      - alert: WattpoolCommunityLacksPrice
+        expr: max by (community, cause) (wattpool_community_trouble{cause="price"})
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.community }} is not billed, as a price is missing"
+
+      - alert: WattpoolCommunityLacksReadings
+        expr: max by (community, cause) (wattpool_community_trouble{cause="readings"})
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.community }} is not billed, as its readings are overdue"
+
+      - alert: WattpoolCommunityLacksTerms
+        expr: max by (community, cause) (wattpool_community_trouble{cause=~"configuration|members"})
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.community }} is not billed, as it has no usable configuration"
+
+      - alert: WattpoolCommunityNeverBilled
+        expr: max by (community, cause) (wattpool_community_trouble{cause="first_readings"})
+        for: 3h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.community }} is configured, and has never been billed"
+
+      - alert: WattpoolCommunityDeliveryUnfinished
+        expr: max by (community, cause) (wattpool_community_trouble{cause="end_of_delivery"})
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.community }} waits for the end of a delivery"
+
+      - alert: WattpoolCommunityBehind
+        expr: max by (community, cause) (wattpool_community_trouble{cause=~"restatement|delivery|schedule|backlog"})
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.community }} has had long work under way for half an hour"
+
+      - alert: WattpoolCommunityHeldUp
+        expr: max by (community, cause) (wattpool_community_trouble{cause=~"set_aside|slow_event"})
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.community }} is held up by an event of its own"
+
+      - alert: WattpoolCommunityEstimated
+        expr: max by (community, cause) (wattpool_community_trouble{cause="silent_meters"})
+        for: 6h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.community }} is billed on estimates for its silent meters"
+
+      - alert: WattpoolManyCommunitiesInTrouble
+        expr: max by (cause) (wattpool_troubled_communities) > 20
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "More communities have the cause {{ $labels.cause }} than the metrics name"

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from streams.cli.books import accounts, audit, inspect, invoices, mail, operator, run, serve
+from streams.cli.books import accounts, audit, inspect, invoices, mail, operator, run, serve, status
 from streams.cli.live import kafka, processes
 from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
@@ -29,7 +29,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
     ],
     "Write to the members": [mail.send, mail.remind],
     "Read and check the books": [
-        *(serve.serve, serve.links, serve.statements, run.export),
+        *(status.status, serve.serve, serve.links, serve.statements, run.export),
         *(audit.explain, audit.verify, operator.check),
     ],
     "Run it live on Kafka": [

@@ -9,7 +9,7 @@ from prometheus_client import Counter, Histogram
 
 from settlement.model.records import RejectionCode
 from settlement.pipeline import STAGES
-from streams.monitoring import metrics
+from streams.monitoring import metrics, trouble
 from streams.monitoring.balance import ENERGY_CHECKS, MONEY_CHECKS
 
 SIGNS = ("plus", "minus")
@@ -61,6 +61,7 @@ def start_at_zero() -> None:
 
     Every worker names every stage, so that a stage which nobody runs shows as zero.
     """
+    trouble.serve()
     by_stage = (metrics.MESSAGES, metrics.REOPENED, metrics.REREAD, metrics.PARTITIONS)
     timings = (metrics.COMPUTE_SECONDS, metrics.COMMIT_SECONDS, EVENT_DELAY)
     backlogs = (metrics.LAG, metrics.PARKED, metrics.SET_ASIDE, metrics.STALLED)

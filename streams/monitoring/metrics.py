@@ -1,4 +1,4 @@
-"""Prometheus metrics of the stream itself. No label names a community, member or meter."""
+"""Prometheus metrics of the stream itself. Only those of `trouble` name communities."""
 
 import errno
 

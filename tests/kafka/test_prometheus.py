@@ -91,6 +91,9 @@ def replay(installation, prometheus, settler):
     installation.send("readings", installation.topics.home("elm"), b"{", flush)
     settler.wait_for_metric(len(HOMES), "wattpool_records_total", topic="statements")
     installation.workers[0].wait_for_metric(2, "wattpool_rejected_total")
+    unbegun = CONFIG.model_dump(mode="json", by_alias=True, exclude_unset=True) | {"id": "oak"}
+    installation.send("control", 0, {"community": "oak", "type": "configure", "config": unbegun})
+    installation.workers[0].wait_for_metric(1, "wattpool_community_trouble", community="oak")
     prometheus.wait_for_scrape()
 
 
@@ -116,7 +119,8 @@ def site(request, tmp_path_factory):
 
 def test_the_series_that_alerts_use_are_there_before_any_input(site):
     missing = {selector for selector, values in site.at_first.items() if not values}
-    assert missing == {'wattpool_lag_messages{stage="sink"}'}
+    by_name = {selector for selector in site.at_first if "community_trouble" in selector}
+    assert missing == {'wattpool_lag_messages{stage="sink"}', *by_name}
     moved = {selector for selector, values in site.at_first.items() if any(values)}
     assert moved <= {"wattpool_ready", "wattpool_partitions", "wattpool_reopened_total"}
 
@@ -185,7 +189,7 @@ def test_there_is_no_lag_once_all_is_settled(site):
     wait_for(lambda: site.prometheus.query(backlog) == [0] * 4, "no lag", site.kafka.workers)
 
 
-def test_logs_are_json_with_fields_and_no_label_names_anyone(site):
+def test_logs_are_json_with_fields_and_no_label_names_anyone_who_is_in_no_trouble(site):
     worker = site.kafka.workers[1]
     entries = [json.loads(line) for line in worker.log.splitlines()]
     restored = {(e["stage"], e["partition"]) for e in entries if e["message"] == "restored"}

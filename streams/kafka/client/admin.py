@@ -25,6 +25,7 @@ from streams.kafka.client.topics import (
     HISTORY,
     ORDER,
     QUESTIONS,
+    STATUS,
     Topics,
     full_name,
     topic_settings,
@@ -47,6 +48,7 @@ _ADDED_LATER = (
     HISTORY,
     QUESTIONS,
     ANSWERS,
+    STATUS,
 )
 _CREATION_TIMEOUT_S, _COPYING_TIMEOUT_S = 30, 120
 

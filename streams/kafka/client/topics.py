@@ -22,6 +22,7 @@ STAGE_INPUTS = {
 ORDER = "order"  # where intake took each message of `control` and `forecasts` among the readings
 HISTORY = "history"  # the inputs that `rebuild` has brought from another prefix
 SCHEDULES = "schedules"  # an output, which `verify` and `rebuild` take as an input too
+STATUS = "status"  # what each stage knows of each community, by `stage/community`
 QUESTIONS, ANSWERS = "exchange.questions", "exchange.answers"  # to and from external plants
 PART_BYTES = 900_000
 ENVELOPE_BYTES = 48_588  # brings a megabyte to Kafka's default limit for a batch
@@ -50,6 +51,8 @@ def topic_settings() -> dict[str, dict[str, str]]:
     logs |= dict.fromkeys(INPUT_TOPICS, _KEEP_FOREVER | BROKERS_TIME)
     logs |= dict.fromkeys((QUESTIONS, ANSWERS), _FOR_TWO_DAYS)
     states = {state_topic(stage): _COMPACTED for stage in STAGE_INPUTS}
+    # `wattpool status` reads all of it, so it is compacted soon.
+    states[STATUS] = _COMPACTED | {"segment.ms": "3600000"}
     return {
         topic: settings | {"max.message.bytes": str(largest_batch(topic))}
         for topic, settings in (logs | states).items()

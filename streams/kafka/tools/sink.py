@@ -20,6 +20,7 @@ from pydantic import ValidationError
 from settlement.model.base import MAX_ID_LENGTH, SCHEMA_VERSION
 from settlement.model.outputs import rejection
 from settlement.model.records import OUTPUT_TOPICS, CoalitionsRecord, Record, RejectedRecord
+from settlement.model.store import REMOVED
 from streams.errors import InputError
 from streams.kafka.client.admin import identity_of
 from streams.kafka.client.batches import Received
@@ -30,18 +31,19 @@ from streams.kafka.client.connection import (
     report_unless_kafka_error,
 )
 from streams.kafka.client.reader import LostDataError, Reader, open_reader
-from streams.kafka.client.topics import Topics, state_topic
+from streams.kafka.client.topics import STATUS, Topics, state_topic
 from streams.ledger import followed
 from streams.ledger.database import AwayError, Database, LedgerError, ReadOnlyError, has_rows
 from streams.ledger.places import open_to_append, open_to_read
+from streams.ledger.statuses import store_statuses
 from streams.ledger.writer import Writer
 from streams.monitoring import health, metrics
 
 log = logging.getLogger(__name__)
 
 _STATE = state_topic("settlement")
-_TO_EXPLAIN = ("window/", "config/")
-_LOSS_TOLERATED = ("setpoints", _STATE)  # records lost from these topics are skipped
+_TO_EXPLAIN = ("window/", "config/", REMOVED)
+_LOSS_TOLERATED = ("setpoints", _STATE, STATUS)  # records lost from these topics are skipped
 _IDLE_S, _RETRY_S, _LOOK_AGAIN_S = 0.25, 1.0, 2.0
 _KEYS = ("community", "number", "member", "period", "rule", "method", "currency")
 _RECOVERY_HINT = "`wattpool rebuild` with the option `ledger` issues it all again for this ledger"
@@ -63,7 +65,8 @@ class _Sink:
     def __init__(self, connection: Connection, topics: Topics, ledger: str, follow: bool) -> None:
         self._connection, self._topics, self._ledger = connection, topics, ledger
         self._follows, self._has_begun = follow, False
-        self._places = [p for topic in (*OUTPUT_TOPICS, _STATE) for p in topics.places(topic)]
+        read = (*OUTPUT_TOPICS, _STATE, STATUS)
+        self._places = [place for topic in read for place in topics.places(topic)]
         self._zones = available_timezones()
 
     async def run(self) -> None:
@@ -193,15 +196,19 @@ class _Sink:
             ) from None
 
     def _store(self, place: TopicPartition, batch: list[Received], before: int, after: int) -> None:
-        is_state = self._short(place) == _STATE
-        records = [] if is_state else [self._record(message) for message in batch]
+        topic = self._short(place)
+        records = [self._record(message) for message in batch] if topic in OUTPUT_TOPICS else []
         with open_to_append(self._ledger) as database:
             if followed.positions(database).get(place) != before:
                 raise _OffsetsMovedError
-            if is_state:
+            if topic == _STATE:
                 followed.store_state(database, filter(None, map(_to_explain, batch)))
+            elif topic == STATUS:
+                store_statuses(database, ((message.key, message.value) for message in batch))
             elif batch:
-                Writer(database, repeats=True).write_records(records)
+                gone = followed.removed(database)
+                kept = [record for record in records if record.community not in gone]
+                Writer(database, repeats=True).write_records(kept)
                 followed.store_notes(database, {_name(place): _fingerprint(batch[-1])})
             update = "UPDATE positions SET next_offset = ? WHERE topic = ? AND partition = ?"
             database.execute(update, (after, *place))
