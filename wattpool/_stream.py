@@ -26,21 +26,30 @@ class Stream:
         self._community = terms.id
         self._topics = MemoryTopics(terms)
 
-    def send(self, topic: str, message: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    def send(
+        self, topic: str, message: Mapping[str, Any] | bytes
+    ) -> list[tuple[str, dict[str, Any]]]:
         """Take a message of `readings`, `forecasts` or `control`; return the topics' records.
 
-        `community` may be left out. As on Kafka, a message that cannot be used gives a record of
-        `rejected`. Only what could not be published at all raises `InputError`.
+        It is a dict, or the bytes of a message's value, and `community` may be left out. As on
+        Kafka, a message that cannot be used gives a record of `rejected`.
+        Only what could not be published at all raises `InputError`.
         """
         if not isinstance(topic, str) or topic not in INPUT_TOPICS:
             raise InputError(unknown_name(str(topic), INPUT_TOPICS), field="topic")
-        outputs = self._topics.send(topic, self._encoded(message, self._topics.next_origin(topic)))
+        value = self._encoded(message, self._topics.next_origin(topic))
+        # A message that names its community needs no key, and so no key contradicts it.
+        is_named = isinstance(message, Mapping) and message.get("community") is not None
+        outputs = self._topics.send(topic, value, None if is_named else self._community.encode())
         return [(output.topic, record) for output in outputs for record in output.records()]
 
-    def _encoded(self, message: Mapping[str, Any], origin: object) -> bytes:
+    def _encoded(self, message: Mapping[str, Any] | bytes, origin: object) -> bytes:
+        if isinstance(message, bytes):
+            return message
         if not isinstance(message, Mapping):
             raise InputError(f"{origin}: a message is a dict, not {type(message).__name__}")
-        fields = {"community": self._community, **message}
+        is_envelope = message.keys() == {"schema", "payload"}
+        fields = dict(message) if is_envelope else {"community": self._community, **message}
         try:
             value = orjson.dumps(fields, _plain, orjson.OPT_SERIALIZE_NUMPY)
         except orjson.JSONEncodeError as error:

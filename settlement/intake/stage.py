@@ -5,7 +5,8 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from settlement.dispatch.devices import has_devices
-from settlement.intake.configuring import configure, first_open_hour, pending_edits
+from settlement.intake.access import refusals, takes_orders_only_on_control
+from settlement.intake.configuring import configure, first_open_hour, pending_edits, unschedule
 from settlement.intake.forecasting.forecasts import take_forecasts
 from settlement.intake.handoffs import announce, release_corrections
 from settlement.intake.live import control
@@ -15,7 +16,7 @@ from settlement.intake.live.start import end_of_delivery, hold, start
 from settlement.intake.prices import take_prices
 from settlement.intake.quarantine import quarantine
 from settlement.intake.restating import work
-from settlement.intake.restating.deliveries import buffer_event
+from settlement.intake.restating.deliveries import buffer_event, is_opened_on_control
 from settlement.intake.restating.unbilled import gaps
 from settlement.intake.screening import (
     UNKNOWN_COMMUNITY,
@@ -27,7 +28,7 @@ from settlement.intake.screening import (
 from settlement.intake.state import IntakeContext, Progress, Setup
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Event, Handoff, Input
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, pack
 from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.handoffs import Flushed, InvoicesOrdered, PostingsOrdered, Recalled
 from settlement.model.inputs import (
@@ -42,17 +43,31 @@ from settlement.model.inputs import (
     Readings,
     Recall,
     Registers,
+    Remove,
     Restate,
     Tick,
+    Unschedule,
 )
 from settlement.model.outputs import Rejected
-from settlement.model.store import Store
+from settlement.model.store import REMOVED, Store
 from settlement.model.terms import EARLIEST
 
 
 def intake(event: Event, store: Store) -> Iterator[Event]:
     """Run the intake stage on one input. While `is_busy`, it must be given only `Continue`."""
     assert isinstance(event, Input)
+    if isinstance(event, Remove):
+        store.put(REMOVED, pack(b""))
+        return
+    if store.get(REMOVED) is not None:
+        reason = f"the community {event.community!r} has been removed, and its id stays taken"
+        yield from _unknown_community(event, reason)
+        return
+    if event.order_on_readings and not is_opened_on_control(event.delivery, store):
+        context = load_context(store, event.version)
+        if context and takes_orders_only_on_control(context):
+            yield from refusals(event)
+            return
     if event.delivery and not isinstance(event, Flush):
         buffer_event(event, store)
         return
@@ -81,9 +96,11 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
     elif isinstance(event, Flush) and event.delivery:
         context = yield from work.begin_delivery(event, context, store)
     elif isinstance(event, Recall):
-        yield Recalled(community=event.community, schedule=event.schedule)
+        yield Recalled(**event.fields_for(Recalled))
     elif context is None:
         yield from _unknown_community(event)
+    elif isinstance(event, Unschedule):
+        context = yield from _unschedule(event, context)
     elif isinstance(event, Readings):
         yield from _readings(event, context)
     elif isinstance(event, Registers):
@@ -111,7 +128,7 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
         yield PostingsOrdered(**event.fields_for(PostingsOrdered), terms=terms.key)
     elif isinstance(event, Continue):
         yield from work.continue_work(event.most_bills, context)
-    if context and isinstance(event, Configure | Forecasts | Prices):
+    if context and isinstance(event, Configure | Unschedule | Forecasts | Prices):
         context.progress.announced_ahead = []
     if context and _may_move_control(event) and not is_busy(store):
         yield from control.move_on(context)
@@ -147,12 +164,22 @@ def _configure(
         yield Rejected.one(event.community, "bad_configuration", str(error), event.source)
         return context
     yield from change.configured
+    for notice in change.notices:
+        yield Rejected.one(event.community, "not_applied", notice, event.source)
     if change.differences:
         work.begin_new_terms(change)
     elif change.configured:
         yield from announce(change.context)
         yield from close_due(change.context)
     return change.context
+
+
+def _unschedule(event: Unschedule, context: IntakeContext) -> Generator[Event, None, IntakeContext]:
+    try:
+        return unschedule(event, context).context
+    except ConfigError as error:
+        yield Rejected.one(event.community, "bad_configuration", str(error), event.source)
+        return context
 
 
 def _ordered(event: IssueInvoices, context: IntakeContext) -> InvoicesOrdered:
@@ -172,14 +199,15 @@ def _prices(event: Prices, context: IntakeContext) -> Iterator[Event]:
         yield from close_due(context)
 
 
-def _unknown_community(event: Event) -> Iterator[Event]:
-    reason = UNKNOWN_COMMUNITY
+def _unknown_community(event: Event, reason: str = UNKNOWN_COMMUNITY) -> Iterator[Event]:
     if isinstance(event, MeterRows):
         yield from reject(event, np.ones(len(event), np.bool_), "unknown_community", reason)
     elif isinstance(event, Registers):
         records = [refusal(event.community, row, "unknown_community", reason) for row in event.rows]
         yield Rejected(community=event.community, rejections=records)
-    elif isinstance(event, Prices | Flush | Tick | Restate | IssueInvoices | Post):
+    elif isinstance(
+        event, Configure | Unschedule | Prices | Flush | Tick | Restate | IssueInvoices | Post
+    ):
         yield Rejected.one(event.community, "unknown_community", reason, event.source)
 
 

@@ -10,7 +10,10 @@ from settlement.model.config import Change, Community, is_price
 from settlement.model.terms import Terms
 
 _Table = dict[str, Any]
-_NO_BILL_DEPENDS_ON = ("correction_months", "max_ahead_days", "close_by_clock")
+_NO_BILL_DEPENDS_ON = (
+    *("correction_months", "max_ahead_days"),
+    *("close_by_clock", "orders_only_on_control"),
+)
 _SHOWN_CHARACTERS = 40
 
 
@@ -73,7 +76,7 @@ def _in_effect(terms: Terms) -> _Table:
     used = {member.tariff for member in terms.members}
     tables["tariffs"] = {name: t for name, t in tables["tariffs"].items() if name in used}
     for key in _NO_BILL_DEPENDS_ON:
-        del tables["intake"][key]
+        tables["intake"].pop(key, None)
     tables["sharing"].pop("agreed_key", None)
     members: list[_Table] = [
         member.model_dump(mode="json", exclude={"name", "joined", "left"}) | {"meters": {}}

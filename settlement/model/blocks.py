@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict
 
+from settlement.model.base import added
 from settlement.model.formats import CURRENT_FORMAT, FORMATS, FormatRules
 
 BLOCK_TYPES: dict[str, type["Block"]] = {}
@@ -46,6 +47,7 @@ class Input(VersionedEvent):
     """An event that goes to the intake stage. See `settlement.model.inputs`."""
 
     delivery: str = ""  # it waits for the `Flush` of this delivery; live input has none
+    order_on_readings: bool = added(False)  # it steers billing, and a meter could have sent it
 
 
 class Handoff(VersionedEvent):

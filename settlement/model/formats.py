@@ -30,6 +30,8 @@ class FormatRules:
     controls_on_time: bool = True  # control does not wait for billing, and learns from late data
     completes_forecasts: bool = True  # a channel that a supplied forecast lacks is the usual one
     steers_by_worth: bool = True  # real batteries are steered and credited under any allocation
+    reads_forms: bool = True  # keys count, and so do envelopes, framing, nulls and epoch times
+    carries_edits: bool = True  # scheduled terms take over later edits, and never lapse unsaid
     # A month keeps these three as they were when it was first billed, so that no upgrade alters it.
     prices_bands: bool = True  # each price of a band has its own line
     trues_up: bool = True  # an income's threshold is tested on the year, not on each month
@@ -44,6 +46,8 @@ _FORMAT_2 = FormatRules(
     controls_on_time=False,
     completes_forecasts=False,
     steers_by_worth=False,
+    carries_edits=False,
+    reads_forms=False,
     prices_bands=False,
     trues_up=False,
     costs_vat=False,

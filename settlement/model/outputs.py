@@ -69,6 +69,7 @@ class Bills(Output):
 
     topic: ClassVar[str] = "billing"
 
+    currency: str
     members: list[str]
     rule: str
     methods: list[str]
@@ -108,6 +109,7 @@ class Bills(Output):
                 "quality": "estimated" if estimated else "actual",
             }
             record.update(zip(BILL_FIGURES, figures, strict=True))
+            record["currency"] = self.currency
             yield record
 
 

@@ -28,6 +28,7 @@ RejectionCode = Literal[
     "inner_meter",
     "not_invoiced",
     "not_posted",
+    "not_allowed",
 ]
 
 
@@ -79,6 +80,7 @@ class BillingRecord(Record):
     solo_micros: int = Field(description="Its cost in the game as a coalition of one.")
     stored_micros: int = Field(description="The value of what its battery gained.")
     error_micros: int = Field(description="The standard error of a sampled share, else 0.")
+    currency: str | None = Field(None, description="An ISO 4217 code. Earlier releases wrote none.")
 
 
 LineKind = Literal[

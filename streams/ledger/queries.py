@@ -27,6 +27,7 @@ LATEST = (
     "later.member_number = bills.member_number AND later.revision = bills.revision + 1)"
 )
 STANDING = f"coalition > 0 AND {LATEST}"
+_CURRENCIES = "SELECT community, currency FROM communities"
 
 
 def matching(**wanted: str | None) -> tuple[str, list[object]]:
@@ -50,6 +51,8 @@ def billing_records(
         "ORDER BY start_s, member_number, revision"
     )
     prefix = lru_cache(maxsize=None)(record_id)
+    # A community never changes its currency, so no bill stores it.
+    currencies = {row[0]: row[1] for row in database.execute(_CURRENCIES)}
     for row in database.execute(query, (first_s, end_s, *parameters)):
         community, member, start_s, revision, coalition, rule, method, estimated = row[:8]
         record = {
@@ -65,6 +68,7 @@ def billing_records(
             "quality": "estimated" if estimated else "actual",
         }
         record.update(zip(BILL_FIGURES, row[8:], strict=True))
+        record["currency"] = currencies.get(community)
         yield record
 
 

@@ -119,7 +119,8 @@ def _bills_frame(bills: Bills) -> pd.DataFrame:
         "method": np.array(bills.methods, object)[bills.method],
         "quality": np.array(["actual", "estimated"], object)[bills.estimated.astype(int)],
     }
-    return pd.DataFrame(columns | dict(zip(BILL_FIGURES, bills.figures, strict=True)))
+    figures = dict(zip(BILL_FIGURES, bills.figures, strict=True))
+    return pd.DataFrame(columns | figures | {"currency": bills.currency})
 
 
 def coalitions_frame(bills: pd.DataFrame) -> pd.DataFrame:

@@ -24,17 +24,17 @@ class MemoryTopics:
     def next_origin(self, topic: str) -> Origin:
         return Origin(f"{topic}/0", self._sent[topic])
 
-    def send(self, topic: str, value: bytes) -> list[Output]:
+    def send(self, topic: str, value: bytes, key: bytes | None = None) -> list[Output]:
         """Take a message, stamped with the time now, and return all that comes of it."""
         origin = self.next_origin(topic)
         self._sent[topic] += 1
-        block = parse_batch(value, origin) if topic == "readings" else None
+        block = parse_batch(value, origin, key) if topic == "readings" else None
         outputs: list[Output] = []
-        for result in [block] if block else parse(topic, value, str(origin)):
+        for result in [block] if block else parse(topic, value, str(origin), key):
             if isinstance(result, Output):
                 outputs.append(result)
             elif not isinstance(result, NO_EVENTS):
-                outputs += self.process(event_of(result, origin, int(time.time())))
+                outputs += self.process(event_of(result, origin, int(time.time()), topic))
         return outputs
 
     def process(self, event: Input) -> list[Output]:

@@ -22,8 +22,10 @@ from settlement.model.inputs import (
     Recall,
     Receipt,
     Registers,
+    Remove,
     Restate,
     Tick,
+    Unschedule,
     Withdrawal,
 )
 from settlement.model.invoicing import InvoiceOrder
@@ -33,6 +35,7 @@ from streams.errors import InputError
 
 NO_EVENTS = (messages.ReceiptMessage, messages.ResumeMessage)  # they mean nothing to the stages
 _BATCH_BYTES = 500_000
+_CLOCK_SKEW_S = 60  # between a worker, which writes its ticks to `readings`, and the broker
 
 
 class Origin(NamedTuple):
@@ -43,14 +46,23 @@ class Origin(NamedTuple):
         return f"{self.place}:{self.offset}"
 
 
-def event_of(message: Message | Readings | Recall, origin: Origin, received_s: int) -> Input:
-    """Convert a parsed message to its event. `received_s` is when the message arrived."""
+def event_of(
+    message: Message | Readings | Recall, origin: Origin, received_s: int, topic: str = "control"
+) -> Input:
+    """Convert a parsed message to its event. `received_s` is when it arrived on `topic`."""
     event = _event(message, origin)
     if isinstance(event, IssueInvoices | Post):
         event.received_s = received_s
     if isinstance(message, messages.Deliverable):
         event.delivery = message.delivery or ""
+    event.order_on_readings = topic == "readings" and _is_order(event, received_s)
     return event
+
+
+def _is_order(event: Input, received_s: int) -> bool:
+    if isinstance(event, Tick):
+        return event.at_s > received_s + _CLOCK_SKEW_S
+    return bool(event.delivery) or not isinstance(event, Readings | Registers)
 
 
 def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
@@ -85,6 +97,10 @@ def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
             return Configure(
                 community=community, config=config, effective_from=start, source=source
             )
+        case messages.UnscheduleMessage(effective_from=start):
+            return Unschedule(community=community, effective_from=start, source=source)
+        case messages.RemoveMessage():
+            return Remove(community=community, source=source)
         case messages.TickMessage(at=moment):
             return Tick(community=community, at_s=int(moment.timestamp()), source=source)
         case messages.FlushMessage():
@@ -142,6 +158,12 @@ def messages_for(event: Input) -> Iterator[tuple[str, bytes]]:
             yield "readings", orjson.dumps(head | {"type": "flush"} | restate)
         case _:
             raise TypeError(f"no message carries {type(event).__name__}")
+
+
+def opening_of(event: Input) -> tuple[str, bytes]:
+    """Return a message that opens an event's delivery on `control`: an empty list of prices."""
+    head = {"community": event.community, "delivery": event.delivery}
+    return "control", orjson.dumps(head | {"type": "prices", "series": "none", "prices": []})
 
 
 def _configuration(head: dict[str, Any], event: Configure) -> bytes:
@@ -208,12 +230,13 @@ class Gatherer:
         origin: Origin,
         version: int,
         received_s: int,
+        topic: str,
     ) -> None:
         if version != self._version:
             self.finish()
             self._version = version
         if not isinstance(message, _SINGLE):
-            self._take_event(event_of(message, origin, received_s))
+            self._take_event(event_of(message, origin, received_s, topic))
             return
         run = self._runs.get(message.community)
         if not run or run.kind is not type(message):
@@ -230,6 +253,7 @@ class Gatherer:
         if batches := self._batches.pop(community, None):
             joined = Readings.joined(batches)
             joined.delivery = batches[0].delivery
+            joined.order_on_readings = batches[0].order_on_readings
             self._emit(joined)
         if run := self._runs.pop(community, None):
             rows: list[Any] = run.rows

@@ -4,18 +4,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import orjson
-from pydantic import TypeAdapter, ValidationError
+from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from settlement.model import messages
-from settlement.model.base import SCHEMA_VERSION, Id, key_text
+from settlement.model.base import SCHEMA_VERSION, key_text
+from settlement.model.formats import CURRENT_RULES, FormatRules
 from settlement.model.messages import INPUT_TOPICS, MAX_INPUT_BYTES, Message
 from settlement.model.outputs import Rejected
 from settlement.model.records import RejectionCode
+from streams.wire import forms
 
 MAX_DEPTH = 16
 _EXCERPT_BYTES = 200
-_ID = TypeAdapter(Id)
 _BY_TYPE: dict[str, type[Message]] = {
     "configure": messages.ConfigureMessage,
     "prices": messages.PricesMessage,
@@ -28,7 +29,10 @@ _BY_TYPE: dict[str, type[Message]] = {
     "receipt": messages.ReceiptMessage,
     "resume": messages.ResumeMessage,
     "registers": messages.RegisterMessage,
+    "unschedule": messages.UnscheduleMessage,
+    "remove": messages.RemoveMessage,
 }
+_SINCE_FORMAT_3 = ("withdraw", "post", "unschedule", "remove")
 _SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {
     "readings": (messages.ReadingMessage, messages.ReadingBatch),
     "forecasts": (messages.ForecastMessage, messages.ForecastBatch),
@@ -41,37 +45,63 @@ class UnusableError(ValueError):
         self.code = code
 
 
-def parse(topic: str, value: bytes | None, source: str) -> list[Message | Rejected]:
+def parse(
+    topic: str,
+    value: bytes | None,
+    source: str,
+    key: bytes | None = None,
+    rules: FormatRules = CURRENT_RULES,
+) -> list[Message | Rejected]:
     """Return the parsed message or its rejection. A batch's bad rows are rejected one by one."""
     fields: dict[str, Any] = {}
+    key = key if rules.reads_forms else None
     try:
-        fields = _json_object(topic, value)
-        return _validated(topic, fields, source)
+        fields = _json_object(topic, value, rules)
+        if rules.reads_forms:
+            fields = forms.plain(forms.with_community(fields, key))
+            if forms.contradicts(key, fields):
+                named = fields.pop("community")[:_EXCERPT_BYTES]
+                reason = f"community: is {named!r}, but the key is {forms.community_in(key)!r}"
+                raise UnusableError("invalid", reason)
+        return _validated(topic, fields, source, rules)
     except UnusableError as fault:
-        return [Rejected.one(_community(fields), fault.code, str(fault), source, _excerpt(value))]
+        community = _community(fields) or forms.community_in(key)
+        return [Rejected.one(community, fault.code, str(fault), source, _excerpt(value, rules))]
 
 
-def _json_object(topic: str, value: bytes | None) -> dict[str, Any]:
+def _json_object(topic: str, value: bytes | None, rules: FormatRules) -> dict[str, Any]:
     if not value:
-        raise UnusableError("not_json", "the message has no value")
+        note = ", and a tombstone deletes nothing" if rules.reads_forms else ""
+        raise UnusableError("not_json", f"the message has no value{note}")
     if len(value) > MAX_INPUT_BYTES[topic]:
         reason = f"{len(value):,} bytes; the limit is {MAX_INPUT_BYTES[topic]:,}"
         raise UnusableError("too_large", reason)
     try:
-        fields = orjson.loads(value)
+        if rules.reads_forms:
+            fields = forms.unwrapped(orjson.loads(forms.unframed(value)))
+        else:
+            fields = orjson.loads(value)
     except orjson.JSONDecodeError as error:
-        raise UnusableError("not_json", str(error)) from None
+        framed = rules.reads_forms and forms.unframed(value) != value
+        reason = "a schema registry's framing, but no JSON; Avro and Protobuf are not read"
+        raise UnusableError("not_json", reason if framed else str(error)) from None
+    except ValueError as error:
+        raise UnusableError("invalid", str(error)) from None
     if not isinstance(fields, dict):
         raise UnusableError("invalid", "a message is a JSON object")
     return fields
 
 
-def _validated(topic: str, fields: dict[str, Any], source: str) -> list[Message | Rejected]:
+def _validated(
+    topic: str, fields: dict[str, Any], source: str, rules: FormatRules
+) -> list[Message | Rejected]:
     version = fields.get("schema_version")
     if isinstance(version, int) and version > SCHEMA_VERSION:
         reason = f"schema version {version}; this wattpool reads up to {SCHEMA_VERSION}"
         raise UnusableError("newer_schema", reason)
-    model = _model(topic, fields)
+    model = _model(topic, fields, rules)
+    if rules.reads_forms:
+        fields = forms.without_extras(fields, model)
     # A configuration's `changes` are free-form at this point, so no model bounds their depth.
     if topic == "control" and _too_deep(fields):
         raise UnusableError("invalid", f"nested more than {MAX_DEPTH} levels deep")
@@ -83,15 +113,17 @@ def _validated(topic: str, fields: dict[str, Any], source: str) -> list[Message 
         if fault["loc"][:1] != (topic,) or len(fault["loc"]) < 2:
             too_many = fault["type"] == "too_long"
             raise UnusableError("too_large" if too_many else "invalid", _reason(fault))
-    return list(_reject_bad_rows(topic, fields, faults, source))
+    return list(_reject_bad_rows(topic, fields, faults, source, rules))
 
 
-def _model(topic: str, fields: dict[str, Any]) -> type[Message]:
+def _model(topic: str, fields: dict[str, Any], rules: FormatRules) -> type[Message]:
     if "type" not in fields and topic in _SINGLE_AND_BATCH:
         single, batch = _SINGLE_AND_BATCH[topic]
         return batch if topic in fields else single
     kind = fields.get("type")
     allowed = {name: model for name, model in _BY_TYPE.items() if model in INPUT_TOPICS[topic]}
+    if not rules.reads_forms:
+        allowed = {name: model for name, model in allowed.items() if name not in _SINCE_FORMAT_3}
     if isinstance(kind, str) and kind in allowed:
         return allowed[kind]
     choice = f"one of {', '.join(allowed)}" if allowed else "left out"
@@ -99,17 +131,17 @@ def _model(topic: str, fields: dict[str, Any]) -> type[Message]:
 
 
 def _reject_bad_rows(
-    topic: str, fields: dict[str, Any], faults: list[ErrorDetails], source: str
+    topic: str, fields: dict[str, Any], faults: list[ErrorDetails], source: str, rules: FormatRules
 ) -> Iterator[Message | Rejected]:
     """Yield a rejection for each bad row of a batch, and then the batch of the valid rows."""
     rows = fields[topic]
     first_faults = {int(fault["loc"][1]): fault for fault in reversed(faults)}
     community = _community(fields)
     for row, fault in sorted(first_faults.items()):
-        payload = None if _too_deep(rows[row]) else _excerpt(orjson.dumps(rows[row]))
+        payload = None if _too_deep(rows[row]) else _excerpt(orjson.dumps(rows[row]), rules)
         yield Rejected.one(community, "invalid", _reason(fault), source, payload)
     good = [item for row, item in enumerate(rows) if row not in first_faults]
-    yield from _validated(topic, fields | {topic: good}, source)
+    yield from _validated(topic, fields | {topic: good}, source, rules)
 
 
 def _too_deep(value: object, depth: int = 0) -> bool:
@@ -127,11 +159,9 @@ def _reason(fault: ErrorDetails) -> str:
 
 
 def _community(fields: dict[str, Any]) -> str | None:
-    try:
-        return _ID.validate_python(fields.get("community"))
-    except ValidationError:
-        return None
+    return forms.valid_id(fields.get("community"))
 
 
-def _excerpt(value: bytes | None) -> str | None:
+def _excerpt(value: bytes | None, rules: FormatRules) -> str | None:
+    value = forms.unframed(value) if value and rules.reads_forms else value
     return value[:_EXCERPT_BYTES].decode(errors="replace") if value else None

@@ -82,6 +82,7 @@ def _keys(billable: BillableHours, selected: Bools) -> dict[str, Any]:
     terms, (hour, member) = billable.terms, np.nonzero(selected)
     return {
         "community": terms.config.id,
+        "currency": terms.config.currency,
         "members": terms.ids,
         "rule": rule_of(billable),
         "member": member,

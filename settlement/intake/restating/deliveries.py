@@ -9,7 +9,8 @@ from settlement.model.store import Store
 
 # An unfinished delivery is dropped when one that began more than this many later has ended.
 _MAX_OVERTAKEN = 16
-_KINDS = (Configure, Withdrawal, Prices, Forecasts, Readings)
+CONTROL_KINDS = (Configure, Withdrawal, Prices)
+_KINDS = (*CONTROL_KINDS, Forecasts, Readings)
 
 
 class BufferedDeliveries(Block):
@@ -22,9 +23,21 @@ def buffer_event(event: Input, store: Store) -> None:
     buffered = load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries()
     kind = type(event).__name__
     counts = buffered.deliveries.setdefault(event.delivery, {})
-    store.put(_key(event.delivery, kind, counts.setdefault(kind, 0)), encode(event))
-    counts[kind] += 1
+    number = counts.setdefault(kind, 0)
+    if not _only_opens(event):
+        store.put(_key(event.delivery, kind, number), encode(event))
+        counts[kind] += 1
     store.put("deliveries", encode(buffered))
+
+
+def is_opened_on_control(delivery: str, store: Store) -> bool:
+    """Tell whether an unfinished delivery has a message of a kind that only `control` carries."""
+    buffered = load(BufferedDeliveries, store, "deliveries") or BufferedDeliveries()
+    return any(kind.__name__ in buffered.deliveries.get(delivery, {}) for kind in CONTROL_KINDS)
+
+
+def _only_opens(event: Input) -> bool:
+    return isinstance(event, Prices) and not len(event.price) and event.rules.reads_forms
 
 
 def take_buffered(delivery: str, store: Store) -> list[str]:

@@ -37,6 +37,9 @@ class IntakeSettings(Model):
     close_by_clock: StrictBool = Field(
         False, description="Close intervals by the wall clock when most meters are silent."
     )
+    orders_only_on_control: StrictBool = added(
+        False, description="Refuse flushes, restatements and invoice orders on `readings`."
+    )
 
 
 class SearchSettings(Model):

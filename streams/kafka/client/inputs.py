@@ -20,15 +20,17 @@ from pydantic import BaseModel
 
 from settlement.model import messages
 from settlement.model.formats import CURRENT_FORMAT, FORMATS
+from settlement.model.handoffs import Substitution
 from settlement.model.inputs import Readings, Recall
 from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
 from streams.errors import InputError
 from streams.kafka.client.batches import Received
 from streams.kafka.client.reader import Fetched, Reader
-from streams.kafka.client.topics import HISTORY, SCHEDULES, Topics
+from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics
 from streams.wire.batches import parse_batch
 from streams.wire.events import Origin
+from streams.wire.forms import community_in
 from streams.wire.parsing import parse
 
 log = logging.getLogger(__name__)
@@ -70,30 +72,37 @@ class ParsedInput(NamedTuple):
         return isinstance(self.results[-1], Rejected)
 
 
-def parse_input(topic: str, received: Received) -> ParsedInput:
+def parse_input(topic: str, received: Received, version: int = CURRENT_FORMAT) -> ParsedInput:
+    """Parse a message by the rules of a format. One from `history` names its own."""
     origin = Origin(f"{received.topic}/{received.partition}", received.offset)
-    version = CURRENT_FORMAT
     received_s = received.timestamp_ms // 1000
     if received.headers and (first := _SOURCE.fullmatch(received.header(SOURCE_HEADER) or b"")):
         origin = Origin(first[1].decode(), int(first[2]))
     if topic == HISTORY:
         named = (received.header(TOPIC_HEADER) or b"").decode(errors="replace")
-        topic = named if named in (*messages.INPUT_TOPICS, SCHEDULES) else "readings"
+        topic = named if named in (*messages.INPUT_TOPICS, SCHEDULES, ORDER) else "readings"
         version = _VERSIONS.get(received.header(METHOD_HEADER), 2)  # format 2 wrote no header
         if re.fullmatch(rb"\d{1,11}", stamp := received.header(RECEIVED_HEADER) or b""):
             received_s = int(stamp)
+    rules = FORMATS[version]
+    key = received.key if rules.reads_forms else None
     try:
         block: Readings | Recall | None = None
         if topic == "readings":
-            block = parse_batch(received.value, origin)
+            block = parse_batch(received.value, origin, key)
         elif topic == SCHEDULES:
             schedule = ScheduleRecord.model_validate_json(received.value or b"")
             block = Recall(community=schedule.community, schedule=schedule)
+        elif topic == ORDER:
+            made = Substitution.model_validate_json(received.value or b"")
+            block = Recall(community=made.community, substitution=made)
         results: Sequence[messages.Message | Readings | Recall | Rejected]
-        results = [block] if block else parse(topic, received.value, str(origin))
+        results = [block] if block else parse(topic, received.value, str(origin), key, rules)
     except Exception:  # a fault of ours, which must not cost the other communities their bills
         log.exception("cannot read %s", origin)
-        results = [Rejected.one(None, "invalid", "wattpool cannot read it", str(origin))]
+        results = [
+            Rejected.one(community_in(key), "invalid", "wattpool cannot read it", str(origin))
+        ]
     return ParsedInput(topic, origin, results, version, received_s)
 
 

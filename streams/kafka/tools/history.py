@@ -62,6 +62,7 @@ class InputHistory:
         # By source and destination: the offset of the last misrouted and last forwarded message.
         self._misrouted: dict[tuple[str, int], int] = {}
         self._forwarded: dict[tuple[str, int], int] = {}
+        self._unreadable: set[tuple[str, int]] = set()  # what an earlier format rejected
 
     @property
     def has_grown(self) -> bool:
@@ -80,7 +81,9 @@ class InputHistory:
                 if isinstance(result, Rejected):
                     ready.append(result)
                 elif not isinstance(result, ResumeMessage):
-                    gatherer.take(result, parsed.origin, parsed.version, parsed.received_s)
+                    gatherer.take(
+                        result, parsed.origin, parsed.version, parsed.received_s, parsed.topic
+                    )
             if number % _BLOCK_MESSAGES == 0:
                 gatherer.finish()
             yield from ready
@@ -89,11 +92,15 @@ class InputHistory:
         yield from ready
 
     def schedules(self) -> Iterator[Taken]:
-        """Yield the agreed schedules, which go first as the plants cannot be asked again."""
+        """Yield the agreed schedules and the workers' substitutions, which go first."""
         for place in self._places(SCHEDULES):
             for message in self._log.all_of(place):
                 if not (arrival := parse_input(SCHEDULES, message)).is_rejected:
                     yield message, arrival
+        for place, end in self._order_ends.items():
+            for message in self._log.between(place, self._log.start_of(place), end):
+                if message.key:
+                    yield message, parse_input(ORDER, message)
 
     def by_partition(self) -> Iterator[Iterator[Taken]]:
         """Yield an iterator of inputs per partition. Exhaust each before taking the next."""
@@ -107,19 +114,22 @@ class InputHistory:
             arrival = parse_input(self.topics.short(message.topic), message)
             way = _name(message), self.topics.home(arrival.community)
             is_pending = message.offset > self._forwarded.get(way, -1)
+            is_pending &= (_name(message), message.offset) not in self._unreadable
             if self._is_misrouted(message, arrival) and is_pending:
                 yield message, arrival
 
     def _consumed(self, partition: int) -> Iterator[Taken]:
         for message, version in self._in_intake_order(partition):
-            arrival = parse_input(topic := self.topics.short(message.topic), message)
+            arrival = parse_input(topic := self.topics.short(message.topic), message, version)
+            if arrival.is_rejected and version != CURRENT_FORMAT:
+                self._unreadable.add((_name(message), message.offset))
             home = message.partition if arrival.is_rejected else self.topics.home(arrival.community)
             if topic != HISTORY and arrival.origin.place != _name(message):
                 self._forwarded[arrival.origin.place, home] = arrival.origin.offset
             if self._is_misrouted(message, arrival):
                 self._misrouted[_name(message), home] = message.offset
             elif home == partition:
-                yield message, arrival if topic == HISTORY else arrival._replace(version=version)
+                yield message, arrival
 
     def _is_misrouted(self, message: Received, arrival: ParsedInput) -> bool:
         topic = self.topics.short(message.topic)
@@ -158,7 +168,8 @@ class InputHistory:
         if (place := self.topics.place(ORDER, partition)) in self._order_ends:
             start, end = self._log.start_of(place), self._order_ends[place]
             for message in self._log.between(place, start, end):
-                yield OrderRecord.decode(message.value or b"")
+                if not message.key:
+                    yield OrderRecord.decode(message.value or b"")
 
     def _original_partitions(self) -> int:
         """Return the partition count that the workers used, ignoring partitions added since."""

@@ -10,6 +10,8 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain
 
+import orjson
+
 from settlement.model.messages import ConfigureMessage, ReceiptMessage, ResumeMessage
 from streams.errors import InputError
 from streams.kafka.client.admin import create_history, create_topics, partition_counts
@@ -17,8 +19,9 @@ from streams.kafka.client.connection import Connection, await_acks, open_produce
 from streams.kafka.client.inputs import METHOD_HEADER, RECEIVED_HEADER, SOURCE_HEADER, TOPIC_HEADER
 from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import HISTORY, Topics
+from streams.kafka.tools.control import removed_communities
 from streams.kafka.tools.history import InputHistory, Taken
-from streams.kafka.tools.replay import Published, publish_receipt
+from streams.kafka.tools.replay import Published, publish_receipt, send_removal
 
 _MAX_UNACKNOWLEDGED_BYTES = 8_000_000
 
@@ -45,7 +48,10 @@ def rebuild(
         receipts = defaultdict[str, Published](Published)
         taken = chain.from_iterable(history.by_partition())
         inputs = chain(history.schedules(), taken, history.not_yet_forwarded())
-        _copy(connection, _filtered(inputs, without, receipts, done), done)
+        removed = removed_communities(log, history.topics)
+        done.left_out |= removed
+        staying = (one for one in inputs if one[1].community not in removed)
+        _copy(connection, _filtered(staying, without, receipts, done), done)
         for community in sorted(set(without) - done.left_out):
             raise InputError(f"{old} has no community {community!r}", field="without")
         if history.has_grown:
@@ -54,6 +60,8 @@ def rebuild(
                 "producers, the bridge and the workers, and run this again"
             )
     create_topics(connection, new, count, replication, rebuilt=True)
+    for community in sorted(removed.difference(without)):  # so that their ids stay taken
+        send_removal(connection, done.topics, community)
     for community, published in receipts.items():
         publish_receipt(
             connection, done.topics, community, files=published.files, terms=published.terms
@@ -72,6 +80,11 @@ def _filtered(
             # An unparsable message has no community, so drop it if it mentions an excluded one.
             text = b"" if community else (received.key or b"") + (received.value or b"")
             if any(name.encode() in text for name in without):
+                continue
+            # A rejection may have its community from the key, and another one in its value.
+            if arrival.is_rejected and any(
+                orjson.dumps(n) in (received.value or b"") for n in without
+            ):
                 continue
             if isinstance(message, ConfigureMessage | ReceiptMessage):
                 receipts[community].note(message)

@@ -70,11 +70,12 @@ class _Router:
         if len(run) < _MIN_BULK_MESSAGES:
             return False
         values, offsets = (m.value or b"" for m in run), (m.offset for m in run)
-        blocks = parse_singles(values, f"{self._readings}/{self._partition}", offsets)
+        keys = [m.key for m in run]
+        blocks = parse_singles(values, f"{self._readings}/{self._partition}", offsets, keys)
         if any(self._topics.home(block.community) != self._partition for block in blocks):
             return False
         for block in blocks:
-            self.gatherer.take(block, Origin(block.sources[0], 0), CURRENT_FORMAT, 0)
+            self.gatherer.take(block, Origin(block.sources[0], 0), CURRENT_FORMAT, 0, "readings")
         return bool(blocks)
 
     def take(self, topic: str, received: Received) -> bool:
@@ -102,7 +103,9 @@ class _Router:
             elif isinstance(result, messages.ResumeMessage):
                 self._parking.resume(result.community, self._transaction)
             elif not isinstance(result, messages.ReceiptMessage):  # only `replay` reads receipts
-                self.gatherer.take(result, parsed.origin, parsed.version, parsed.received_s)
+                self.gatherer.take(
+                    result, parsed.origin, parsed.version, parsed.received_s, parsed.topic
+                )
 
     def _forward(self, topic: str, received: Received, parsed: ParsedInput) -> None:
         value, headers = received.value or b"", [(SOURCE_HEADER, str(parsed.origin).encode())]

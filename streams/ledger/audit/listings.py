@@ -28,7 +28,9 @@ def _rows(database: Database, table: str, columns: Iterable[str], order: str) ->
 def _bills(database: Database) -> Iterator[Record]:
     """Yield the bills sorted by hour and member id, as member numbers differ between ledgers."""
     for _, hour in groupby(billing_records(database), itemgetter("window_start")):
-        yield from sorted(hour, key=itemgetter("community", "member", "revision"))
+        for bill in sorted(hour, key=itemgetter("community", "member", "revision")):
+            del bill["currency"]  # it is the community's, which a sink may learn after the bill
+            yield bill
 
 
 def _keyed(table: str, database: Database) -> Iterator[Record]:
