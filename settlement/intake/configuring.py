@@ -5,7 +5,7 @@ in every month that is not final. Any other change to billed hours is pending un
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from settlement.checks import checked_schedule
 from settlement.intake.prices import quote
+from settlement.intake.scheduled import scheduled_for, scheduled_terms, with_edits
 from settlement.intake.state import (
     IntakeContext,
     Setup,
@@ -30,7 +31,7 @@ from settlement.model.codec import encode
 from settlement.model.config import Change, Community
 from settlement.model.faults import joined
 from settlement.model.handoffs import Configured
-from settlement.model.inputs import Configure, meter_named
+from settlement.model.inputs import Configure, Unschedule, meter_named
 from settlement.model.store import Store
 from settlement.model.terms import (
     EARLIEST,
@@ -51,6 +52,7 @@ class Reconfigured:
     configured: list[Configured] = field(default_factory=list)
     changed: int = NEVER  # the first billed hour whose terms now differ
     differences: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)  # about scheduled terms
 
 
 def configure(event: Configure, context: IntakeContext | None, store: Store) -> Reconfigured:
@@ -62,16 +64,34 @@ def configure(event: Configure, context: IntakeContext | None, store: Store) -> 
         configured = _store_schedule(schedule, store)
         context = IntakeContext(blank, new_progress(), store, event.version)
         return _apply_timeline(first, first, [configured], context)
-    before = schedule_of(context.setup.digests[0], store).config
-    for key in _FIXED:
-        if getattr(before, key) != getattr(event.config, key):
-            cause = f"cannot change once accounts are kept; it was {getattr(before, key)}"
-            raise ConfigError((key,), cause)
+    check_fixed_keys(schedule_of(context.setup.digests[0], store).config, event.config)
     if len(schedule.meter_ids.union(map(meter_named, context.setup.meters))) > MAX_METERS:
         raise ConfigError(("members",), f"a community can have had at most {MAX_METERS:,} meters")
     if event.delivery:
         return _from_a_delivery(schedule, context)
     return _from_a_message(event, schedule, context)
+
+
+def check_fixed_keys(before: Community, after: Community) -> None:
+    for key in _FIXED:
+        if getattr(before, key) != getattr(after, key):
+            cause = f"cannot change once accounts are kept; it was {getattr(before, key)}"
+            raise ConfigError((key,), cause)
+
+
+def unschedule(event: Unschedule, context: IntakeContext) -> Reconfigured:
+    """Withdraw scheduled terms, so that those before them go on. Raises `ConfigError`."""
+    hours = [hour for hour, _ in scheduled_terms(context)]
+    asked = context.clock.hour_of(event.effective_from) if event.effective_from else None
+    if asked is not None and asked not in hours:
+        cause = f"{scheduled_for(asked, context)} do not exist, or are in force already"
+        raise ConfigError(("effective_from",), cause)
+    if not hours:
+        raise ConfigError(("effective_from",), "no terms are scheduled")
+    timeline = context.setup.timeline
+    first, end = (hours[0], NEVER) if asked is None else (asked, entry_at(timeline, asked)[1])
+    requested = overlaid(_requested(context), first, end, entry_at(timeline, first - 1)[0])
+    return _apply_timeline([e for e in timeline if not first <= e[0] < end], requested, [], context)
 
 
 def apply_pending_terms(first_hour: int, context: IntakeContext) -> Reconfigured:
@@ -121,7 +141,12 @@ def _from_a_delivery(schedule: TermsSchedule, context: IntakeContext) -> Reconfi
         return Reconfigured(context)
     configured = [_store_schedule(schedule, context.store)]
     timeline = _with_dates(timeline, schedule, configured, context)
-    return _apply_timeline(timeline, requested, configured, context)
+    notices = [
+        f"this delivery's configuration has replaced {scheduled_for(hour, context)}"
+        for hour, _ in scheduled_terms(context)
+        if context.rules.carries_edits
+    ]
+    return replace(_apply_timeline(timeline, requested, configured, context), notices=notices)
 
 
 def _from_a_message(
@@ -139,12 +164,17 @@ def _from_a_message(
     )
     if digest == schedule.digest and requested_anew == requested:
         return Reconfigured(context)
-    configured = [_store_schedule(schedule, context.store)]
+    carries = context.rules.carries_edits and digest != schedule.digest
+    later, notices = with_edits(schedule.config, start, context) if carries else ({}, [])
+    configured = [_store_schedule(one, context.store) for one in (schedule, *later.values())]
+    for hour, one in later.items():
+        requested_anew = overlaid(requested_anew, hour, entry_at(timeline, hour)[1], one.digest)
     if digest != schedule.digest:  # the entry is added even if its neighbour has the same digest
-        timeline = sorted((dict(timeline) | {start: schedule.digest}).items())
+        entries = {hour: one.digest for hour, one in ({start: schedule} | later).items()}
+        timeline = sorted((dict(timeline) | entries).items())
     if context.rules.restates and not event.effective_from:
         timeline = _with_dates(timeline, schedule, configured, context)
-    return _apply_timeline(timeline, requested_anew, configured, context)
+    return replace(_apply_timeline(timeline, requested_anew, configured, context), notices=notices)
 
 
 def _with_dates(

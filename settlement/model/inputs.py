@@ -10,6 +10,7 @@ import numpy as np
 from settlement.model.blocks import Input
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
+from settlement.model.handoffs import Substitution
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import (
     Energy,
@@ -249,6 +250,19 @@ class Configure(Input):
     source: str
 
 
+class Unschedule(Input):
+    """Withdraw the terms that are scheduled for one hour, or else all scheduled terms."""
+
+    effective_from: datetime | None = None
+    source: str
+
+
+class Remove(Input):
+    """End a community. Intake rejects all that follows, and a worker deletes its state."""
+
+    source: str
+
+
 class Flush(Input):
     source: str
     restate: bool = False  # its delivery's configuration holds for the whole past
@@ -369,6 +383,7 @@ def _columns(rows: Sequence[tuple[*_Row, tuple[str, int]]]) -> dict[str, Any]:
 
 
 class Recall(Input):
-    """A logged schedule, replayed ahead of its inputs so that no plant is asked again."""
+    """A logged schedule or substitution, replayed ahead of the inputs that it bears on."""
 
-    schedule: ScheduleRecord
+    schedule: ScheduleRecord | None = None
+    substitution: Substitution | None = None

@@ -264,6 +264,28 @@ class ConfigureMessage(Deliverable):
         return self
 
 
+class UnscheduleMessage(Message):
+    """Withdraw terms that were published with `effective_from`, and are not yet in force."""
+
+    type: Literal["unschedule"] = Field(description="Tells it from the topic's other messages.")
+    effective_from: Moment | None = Field(
+        None, description="That of the terms to withdraw; by default, all are withdrawn."
+    )
+
+
+class RemoveMessage(Message):
+    """Delete a community's state and its part of the sink. The id cannot be used again."""
+
+    type: Literal["remove"] = Field(description="Tells it from the topic's other messages.")
+    confirm: Id = Field(description="The community's id once more.")
+
+    @model_validator(mode="after")
+    def _confirmed(self) -> Self:
+        if self.confirm != self.community:
+            raise ValueError("`confirm` differs from `community`")
+        return self
+
+
 class PricePoint(Model):
     start: Start = Field(description="On a multiple of 5 minutes, with `Z` or an offset.")
     end: Start = Field(description="The first moment that it no longer covers; as `start`.")
@@ -318,5 +340,6 @@ INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
     "control": (
         *(ConfigureMessage, PricesMessage, WithdrawMessage, ReceiptMessage, ResumeMessage),
         *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage, PostMessage),
+        *(UnscheduleMessage, RemoveMessage),
     ),
 }

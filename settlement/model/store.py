@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+REMOVED = "removed"  # the one key that a stage keeps of a community that has been removed
+
 
 class Store(Protocol):
     """A key-value store whose writes are committed with the outputs of the same event."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from settlement.model.store import REMOVED
 from streams.ledger.database import Database
 
 Place = tuple[str, int]
@@ -47,6 +48,16 @@ def store_state(database: Database, records: Iterable[tuple[str, str, int, bytes
     )
     gone = [at for at, value in latest.items() if value is None]
     database.executemany("DELETE FROM followed WHERE kind = ? AND key = ?", gone)
+    for community in (kind.removeprefix("state/") for kind, key in latest if key == f"{REMOVED}/0"):
+        _delete_community(database, community)
+        database.execute(_UPSERT, (REMOVED, community, b""))
+
+
+def removed(database: Database) -> set[str]:
+    """The removed communities. Their records may still arrive, since each topic is read apart."""
+    return {
+        key for (key,) in database.execute("SELECT key FROM followed WHERE kind = ?", (REMOVED,))
+    }
 
 
 @dataclass
@@ -81,11 +92,15 @@ def switch_prefix(database: Database, billing: list[Place], erased: Iterable[str
         database.execute(f"DELETE FROM {table}")
     database.executemany("INSERT INTO positions VALUES (?, ?, 0)", billing)
     for community in erased:
-        theirs = "SELECT number FROM members WHERE community = ?"
-        database.execute(f"DELETE FROM bills WHERE member_number IN ({theirs})", (community,))
-        for table in _BY_COMMUNITY:
-            database.execute(f"DELETE FROM {table} WHERE community = ?", (community,))
+        _delete_community(database, community)
         # An unparsable message has no community, so its excerpt is searched for the name.
         rows = database.execute("SELECT number, record FROM rejected WHERE community IS NULL")
         naming = [(number,) for number, record in rows if community in record]
         database.executemany("DELETE FROM rejected WHERE number = ?", naming)
+
+
+def _delete_community(database: Database, community: str) -> None:
+    theirs = "SELECT number FROM members WHERE community = ?"
+    database.execute(f"DELETE FROM bills WHERE member_number IN ({theirs})", (community,))
+    for table in (*_BY_COMMUNITY, "setpoints"):
+        database.execute(f"DELETE FROM {table} WHERE community = ?", (community,))

@@ -1,20 +1,24 @@
 """The two places to which events go: a folder's ledger, and Kafka."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 from settlement.billing.invoices import InvoiceDraft
+from settlement.intake.stage import load_context
+from settlement.intake.state import IntakeContext, entry_at
 from settlement.model.blocks import Input
 from settlement.model.config import Community
 from settlement.model.inputs import IssueInvoices, Post, Receipt
 from settlement.model.records import PostingRecord
+from settlement.model.store import MemoryStore
+from settlement.model.terms import schedule_of
 from streams.embedded import run
 from streams.embedded.settling import RunResult
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery, KnownFiles
-from streams.ledger.database import Database, follows_topics, has_ledger
+from streams.ledger.database import Database, StageStore, follows_topics, has_ledger
 from streams.ledger.inputs import stored_inputs
 from streams.ledger.places import open_to_read
 from streams.ledger.progress import OnProgress, no_progress
@@ -31,11 +35,33 @@ class DeliveryOptions:
     on_progress: OnProgress = no_progress
 
 
+@dataclass(frozen=True)
+class StandingTerms:
+    """What a new configuration of a community is compared with."""
+
+    context: IntakeContext | None = None  # intake's terms and progress, in memory
+    published: Community | None = None  # on Kafka, the last one, which may not be in force yet
+    replaces_scheduled: bool = False  # as a folder's ledger takes a configuration
+    refusal: str = ""  # why it takes none
+
+    @property
+    def configs(self) -> list[Community]:
+        """The configuration of the next hour to bill, and then the one last published."""
+        found = [self.published] if self.published else []
+        if context := self.context:
+            digest, _ = entry_at(context.setup.timeline, context.first_unbegun_hour)
+            found.insert(0, schedule_of(digest, context.store).config)
+        return found
+
+
 class Backend(Protocol):
     """What a use case needs of the place where a community is settled."""
 
     def known_files(self, community: str) -> KnownFiles:
         """The files that have been delivered, and not withdrawn."""
+
+    def standing_terms(self, communities: Collection[str]) -> dict[str, StandingTerms]:
+        """The terms of those of the communities that have any."""
 
     def inputs(self, community: str) -> Iterator[Input]:
         """All of the community's inputs so far, in order."""
@@ -81,6 +107,18 @@ class FolderBackend:
 
     def known_files(self, community: str) -> KnownFiles:
         return run.files_in(self.folder)
+
+    def standing_terms(self, communities: Collection[str]) -> dict[str, StandingTerms]:
+        if not has_ledger(self.folder):
+            return {}
+        with open_to_read(str(self.folder)) as database:
+            stored, store = StageStore(database, "intake"), MemoryStore()
+            if (context := load_context(stored)) is None:
+                return {}
+            for key in (f"config/{digest}" for digest in context.setup.digests):
+                store.put(key, stored.get(key) or b"")
+        context.store = store
+        return {context.community: StandingTerms(context, replaces_scheduled=True)}
 
     def inputs(self, community: str) -> Iterator[Input]:
         with open_to_read(str(self.folder)) as database:

@@ -22,6 +22,7 @@ from streams.ledger.reports.totals import Totals, totals_by, totals_of
 from streams.services.backends import DeliveryOptions as DeliveryOptions
 from streams.services.backends import FolderBackend, backend_at
 from streams.services.location import Location, refuse_another_community
+from streams.services.terms import TermsComparison, compare
 
 _SLOWEST_SPEED = 0.001
 
@@ -45,6 +46,7 @@ class RunReport:
     warnings: list[str]
     files: list[str]  # those that were left out as known, or that were withdrawn
     config_path: Path = IN_MEMORY
+    terms: TermsComparison | None = None  # only `configure` compares them
 
     @property
     def config(self) -> Community:
@@ -105,8 +107,10 @@ def run_in_folder(
 
 
 def configure(location: Location, config: Config, options: DeliveryOptions) -> RunReport:
-    """Change the terms, without any readings."""
-    return import_files(location, config, DeliveryFiles(), options)
+    """Change the terms, without any readings, and list how they differ from those before."""
+    terms = compare(backend_at(location), config_of(config, []), path_of(config))
+    report = import_files(location, config, DeliveryFiles(), options)
+    return replace(report, terms=terms, warnings=terms.warnings + report.warnings)
 
 
 def withdraw(

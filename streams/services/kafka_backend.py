@@ -1,7 +1,8 @@
 """Send a use case's events to Kafka, and find their records in the sink's ledger."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,18 +12,29 @@ from settlement.billing.invoices import InvoiceDraft
 from settlement.model.blocks import Input
 from settlement.model.config import Community
 from settlement.model.inputs import Configure, IssueInvoices, Post, Receipt, Restate
+from settlement.model.messages import ConfigureMessage, Message, RemoveMessage
 from settlement.model.postings import Posting
-from settlement.model.records import PostingRecord
+from settlement.model.records import OUTPUT_TOPICS, PostingRecord, Record
 from streams.embedded.run import open_run
 from streams.embedded.settling import RunResult
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery, KnownFiles, delivery_name
 from streams.kafka.client.admin import existing_topics, partition_counts
-from streams.kafka.client.connection import Connection
+from streams.kafka.client.connection import Connection, NotAllowedError
 from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import Topics
+from streams.kafka.tools.control import control_messages, removed_error
 from streams.kafka.tools.history import InputHistory
-from streams.kafka.tools.replay import Pacer, Published, publish_receipt, published, replay
+from streams.kafka.tools.replay import (
+    Pacer,
+    Published,
+    publish_receipt,
+    published,
+    replay,
+    send_control,
+    send_removal,
+)
+from streams.kafka.tools.terms import intake_contexts
 from streams.ledger import followed
 from streams.ledger.audit.replay import Replay
 from streams.ledger.communities import find_community
@@ -31,8 +43,9 @@ from streams.ledger.drafts import draft_from_records, unapplied_edits
 from streams.ledger.places import open_to_read
 from streams.ledger.postings import postings_after
 from streams.ledger.queries import rejected_records
-from streams.services.backends import DeliveryOptions
+from streams.services.backends import DeliveryOptions, StandingTerms
 from streams.services.location import Location
+from streams.wire.events import messages_for
 
 _WAIT_S, _FIRST_POLL_S, _POLL_S = 120, 0.05, 0.5
 
@@ -65,6 +78,49 @@ class KafkaBackend:
         unknown_s = int(time.time()) if before.terms else None
         return KnownFiles(before.files, [], before.last_start_s or unknown_s)
 
+    def standing_terms(self, communities: Collection[str]) -> dict[str, StandingTerms]:
+        last, removed, contexts = dict[str, ConfigureMessage](), set[str](), {}
+        with open_log(self._connection) as log:
+            for message in control_messages(log, self._topics, "configure", "remove"):
+                if isinstance(message, RemoveMessage):
+                    removed.add(message.community)
+                elif isinstance(message, ConfigureMessage) and message.community in communities:
+                    last[message.community] = message
+            # A user who may only publish has no right to read the state.
+            with suppress(NotAllowedError):
+                contexts = intake_contexts(log, self._topics, communities)
+        standing = {name: StandingTerms(context) for name, context in contexts.items()}
+        for name, given in last.items():
+            if name not in contexts or not given.effective_from:
+                standing[name] = StandingTerms(contexts.get(name), given.config)
+        return standing | {n: StandingTerms(refusal=str(removed_error(n))) for n in removed}
+
+    def publish_terms(self, configs: dict[Path, Community], options: DeliveryOptions) -> None:
+        """Publish configurations, unless it is a dry run or one of them is too large."""
+        events = [
+            event
+            for path, config in configs.items()
+            for event in _terms_events(config, str(path), options.restate)
+        ]
+        for event in events:
+            list(messages_for(event))
+        if events and not options.dry_run:
+            replay(self._connection, self._topics, events)
+
+    def send_control(self, message: Message) -> None:
+        send_control(self._connection, self._topics, message)
+
+    def remove(self, community: str) -> None:
+        send_removal(self._connection, self._topics, community)
+
+    def issued(self, community: str) -> Iterator[Record]:
+        """Yield the community's documents and postings, as the topics have them."""
+        with open_log(self._connection) as log:
+            for topic in ("invoices", "postings"):
+                for found in log.all_of(self._topics.place(topic, self._topics.home(community))):
+                    if found.key == community.encode():
+                        yield OUTPUT_TOPICS[topic].model_validate_json(found.value or b"")
+
     def inputs(self, community: str) -> Iterator[Input]:
         prefix = self._topics.prefix
         with open_log(self._connection) as log:
@@ -76,9 +132,7 @@ class KafkaBackend:
         events: Iterable[Input]
         if not (delivery.receipt.files or delivery.known_files):
             # A flush would close the intervals for which live meters have yet to report.
-            terms = Configure(community=config.id, config=config, source="configure")
-            events = [terms, *[Restate(community=config.id, source="configure")] * restate]
-            return self._send(config.id, events, options)
+            return self._send(config.id, _terms_events(config, "configure", restate), options)
         if options.speed:
             events = Pacer(options.speed)(delivery.live_events(restate=restate))
         else:
@@ -170,6 +224,11 @@ class KafkaBackend:
             "a worker and the sink are running, and look at the ledger before you give it again",
             code="no_answer",
         )
+
+
+def _terms_events(config: Community, source: str, restate: bool) -> list[Input]:
+    terms = Configure(community=config.id, config=config, source=source)
+    return [terms, *[Restate(community=config.id, source=source)] * restate]
 
 
 def _gist(posting: Posting) -> tuple[object, ...]:

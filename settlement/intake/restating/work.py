@@ -149,6 +149,8 @@ def _with_terms(
         return context
     yield from change.configured
     _note_terms(change, work)
+    for notice in change.notices:
+        yield Rejected.one(event.community, "not_applied", notice, event.source)
     if change.configured and not restate and (reason := not_applied(change.context)):
         yield Rejected.one(event.community, "not_applied", reason, event.source)
     return change.context

@@ -27,6 +27,7 @@ from streams.cli.output import progress, standard_output
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 from streams.services.location import Location
+from streams.system.files import unreadable
 
 
 class Export(StrEnum):
@@ -72,7 +73,9 @@ def run(
 
 def configure(
     ledger: Annotated[str, Argument(help="A ledger's folder or address. On Kafka, leave it out.")],
-    file: Annotated[Path | None, Argument(help="The community's TOML file.")] = None,
+    file: Annotated[
+        Path | None, Argument(help="A TOML file; on Kafka, also a folder of them.")
+    ] = None,
     restate: Restate = False,
     dry_run: DryRun = False,
     bootstrap: Annotated[
@@ -81,15 +84,24 @@ def configure(
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Change a community's terms, without any readings."""
-    from streams.cli.books.summary import print_run
-    from streams.services import deliveries
+    from streams.cli.books.summary import print_comparison, print_comparisons, print_run
+    from streams.services import deliveries, terms
 
     if file is None and bootstrap is None:
         raise InputError("name a ledger and a configuration; or for Kafka, add --bootstrap")
     location = Location(ledger if file else None, None, bootstrap or DEFAULT_BOOTSTRAP, prefix)
+    with unreadable(path := file or Path(ledger)):
+        is_folder = path.is_dir()
+    if is_folder:
+        options = deliveries.DeliveryOptions(restate, dry_run)
+        compared = terms.configure_folder(location, path, options)
+        print_comparisons(compared, restate=restate, dry_run=dry_run)
+        return
     with progress() as show:
         options = deliveries.DeliveryOptions(restate, dry_run, on_progress=show)
-        report = deliveries.configure(location, file or Path(ledger), options)
+        report = deliveries.configure(location, path, options)
+    if report.terms:
+        print_comparison(report.terms)
     print_run(report, Path(ledger), dry_run=dry_run)
 
 

@@ -18,6 +18,7 @@ from streams.errors import escaped, with_flags
 
 if TYPE_CHECKING:
     from streams.services.deliveries import AmountChange, CommunityAccount, RunReport
+    from streams.services.terms import TermsComparison
 
 _MOST_MEMBERS_LISTED, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 25, 10, 12, 5
 _NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
@@ -71,6 +72,25 @@ def print_run(
         so = ", so the ledger is unchanged" if report.result.repeated else ""
         print_notes([f"already in the ledger: {abridged(left_out, _MOST_NAMES)}{so}."])
     warn(report.warnings)
+
+
+def print_comparison(terms: "TermsComparison") -> None:
+    state = "new" if terms.is_new else counted(len(terms.changes), "change")
+    lines = [f"{terms.community}: {'unchanged' if terms.is_unchanged else state}"]
+    lines += (f"  {change}" for change in terms.changes)
+    plain_console().print("\n".join(map(escaped, lines)))
+
+
+def print_comparisons(compared: list["TermsComparison"], *, restate: bool, dry_run: bool) -> None:
+    changed = [terms for terms in compared if not terms.is_unchanged]
+    for terms in changed:
+        print_comparison(terms)
+    count = len(compared if restate else changed)
+    plain_console().print(
+        f"{'It would publish' if dry_run else 'Published'} {counted(count, 'configuration')}, "
+        f"{'leaving' if dry_run else 'and left'} out {len(compared) - count:,} as unchanged."
+    )
+    warn(warning for terms in compared for warning in terms.warnings)
 
 
 def print_summary(report: "RunReport", folder: Path) -> None:

@@ -3,7 +3,6 @@
 Receipts track what was published, so that an old replay repeats and reverts nothing.
 """
 
-import heapq
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
@@ -15,19 +14,21 @@ import numpy as np
 from kafka import KafkaProducer
 
 from settlement.checks import checked_schedule
+from settlement.intake.restating.deliveries import CONTROL_KINDS
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Input
 from settlement.model.config import Community
-from settlement.model.inputs import Readings
-from settlement.model.messages import ConfigureMessage, Message, ReceiptMessage
+from settlement.model.inputs import Flush, Readings
+from settlement.model.messages import ConfigureMessage, Message, ReceiptMessage, RemoveMessage
 from streams.kafka.client.connection import Connection, await_acks, open_producer
 from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import Topics
-from streams.wire.events import messages_for
-from streams.wire.parsing import parse
+from streams.kafka.tools.control import control_messages, removed_error
+from streams.wire.events import messages_for, opening_of
 
 _ROWS_PER_MESSAGE = 500  # on average; smaller messages cost more than their rows
 _MAX_BUFFERED_ROWS = 600_000
+_BEFORE_FLUSH_S = 0.25  # so that its stamp on `control` is later than the last reading's
 _ENTRIES_PER_MESSAGE = 500  # each may have three names of the greatest length
 
 
@@ -61,13 +62,25 @@ def send_control(connection: Connection, topics: Topics, message: Message) -> No
         _send(producer, topics, message.community, [("control", value)])
 
 
+def send_removal(connection: Connection, topics: Topics, community: str) -> None:
+    message = RemoveMessage(community=community, type="remove", confirm=community)
+    send_control(connection, topics, message)
+
+
 def replay(connection: Connection, topics: Topics, events: Iterable[Input]) -> int:
     """Publish the events, wait for acknowledgement, and return the number of readings."""
-    count = 0
+    count, opened = 0, {""}
     with connection.explaining_errors(), closing(open_producer(connection)) as producer:
         for event in in_large_blocks(events):
+            if event.delivery not in opened and not isinstance(event, CONTROL_KINDS):
+                _send(producer, topics, event.community, [opening_of(event)])
+            opened.add(event.delivery)
+            messages = messages_for(event)
+            if isinstance(event, Flush) and not event.delivery:
+                time.sleep(_BEFORE_FLUSH_S)
+                messages = (("control", value) for _, value in messages)
             # Terms and forecasts are thus in the log before the readings to which they apply.
-            _send(producer, topics, event.community, messages_for(event))
+            _send(producer, topics, event.community, messages)
             count += len(event) if isinstance(event, Readings) else 0
     return count
 
@@ -137,12 +150,9 @@ class Published:
 def published(connection: Connection, topics: Topics, community: str) -> Published:
     found = Published()
     with open_log(connection) as log:
-        partitions = map(log.all_of, topics.places("control"))
-        for received in heapq.merge(*partitions, key=lambda message: message.timestamp_ms):
-            value = received.value or b""
-            if b'"receipt"' not in value and b'"configure"' not in value:
-                continue
-            message = parse("control", value, received.topic)[-1]
+        for message in control_messages(log, topics, "receipt", "configure", "remove"):
+            if isinstance(message, RemoveMessage) and message.community == community:
+                raise removed_error(community)
             if (
                 isinstance(message, ReceiptMessage | ConfigureMessage)
                 and message.community == community

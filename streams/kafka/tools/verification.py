@@ -18,6 +18,8 @@ from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.client.admin import partition_counts
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.log import Log, open_log
+from streams.kafka.client.topics import Topics
+from streams.kafka.tools.control import removed_communities
 from streams.kafka.tools.history import InputHistory
 from streams.ledger import followed
 from streams.ledger.audit.listings import table_records
@@ -40,6 +42,9 @@ class TopicInputs:
     def open(cls, connection: Connection, prefix: str) -> Iterator["TopicInputs"]:
         with open_log(connection) as log:
             yield cls(log, prefix, partition_counts(connection, prefix))
+
+    def left_out(self) -> set[str]:
+        return removed_communities(self.log, Topics(self.prefix, self.partitions.get("control", 0)))
 
     def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input | Rejected]:
         events = InputHistory(self.log, self.prefix, self.partitions).events()

@@ -61,6 +61,9 @@ class Verified:
 class InputSource(Protocol):
     """Where a ledger's inputs are: in the ledger itself, or in Kafka."""
 
+    def left_out(self) -> set[str]:
+        """The communities that have been removed. A sink that lags may still have them."""
+
     def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input | Rejected]:
         """The inputs in their order, and the rejections of messages that could not be read."""
 
@@ -69,9 +72,14 @@ class InputSource(Protocol):
 
 
 def verify_ledger(
-    stored: Database, source: InputSource, wanted: Wanted
+    stored: Database, source: InputSource, asked: Wanted
 ) -> tuple[Verified, list[str]]:
     """The counts, and the faults: the first difference of each kind, and each imbalance."""
+    removed = source.left_out()
+
+    def wanted(community: str | None) -> bool:
+        return community not in removed and asked(community)
+
     with scratch() as again:
         is_sink = follows_topics(stored)
         replay = SinkReplay(again, stored) if is_sink else Replay(again)
@@ -112,6 +120,9 @@ class StoredInputs:
 
     folder: Path
     on_progress: OnProgress
+
+    def left_out(self) -> set[str]:
+        return set()
 
     def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input]:
         for (text,) in stored.execute("SELECT record FROM schedules"):
