@@ -68,7 +68,7 @@ _NEEDS: dict[str, tuple[str, ...]] = {
     "restored": ("documents",),
     "seen": ("micros", "refers_to", "line"),
     "set_aside": ("micros", "line", "booked_as"),
-    **dict.fromkeys(("released", "link_revoked", "erased", "held"), ("member",)),
+    **dict.fromkeys(("released", "erased", "held"), ("member",)),
 }
 
 Day = Annotated[

@@ -1,4 +1,4 @@
-"""Who may see what. A member's token is its id, signed with the operator's token."""
+"""Who may see what. Any other token is its holder's id, signed with the operator's token."""
 
 import base64
 import hmac
@@ -24,11 +24,11 @@ MIN_TOKEN_CHARACTERS = 16
 
 @dataclass(frozen=True)
 class Viewer:
-    """The operator, or with both fields one member."""
+    """The operator; with a community, its treasurer; or with a member too, that member."""
 
     community: str | None = None
     member: str | None = None
-    generation: int = 0  # of the member's link
+    generation: int = 0  # how often its link has been revoked
 
 
 OPERATOR = Viewer()
@@ -51,7 +51,8 @@ def checked_token(token: str, place: str = "token") -> str:
     return token
 
 
-def members_token(secret: str, community: str, member: str, generation: int = 0) -> str:
+def members_token(secret: str, community: str, member: str | None, generation: int = 0) -> str:
+    """Return a member's token, or without a member that of the community's treasurer."""
     claim = _in_address(orjson.dumps([community, member, *[generation] * bool(generation)]))
     return f"{claim}.{_signature(secret, claim)}"
 
@@ -88,13 +89,26 @@ def members_links(location: Location, secret: str, url: str, revoke: str | None)
         if composed(revoke) not in members:
             raise NotFoundError(f"no member {revoke!r} has been billed", field="revoke")
         members = [composed(revoke)]
-        books = Bookkeeping.at(location)
-        books.add(kind="link_revoked", date=books.today, member=members[0])
-        books.commit()
+        _revoke(location, members[0])
     with location.reading() as (database, _):
         revoked = link_generations(database, community.id)
     return {m: members_link(url, secret, community.id, m, revoked.get(m, 0)) for m in members}
 
 
-def members_link(url: str, secret: str, community: str, member: str, generation: int) -> str:
+def treasurers_link(location: Location, secret: str, url: str, *, renew: bool = False) -> str:
+    """The link that shows all of one community. With `renew`, the earlier one ends."""
+    if renew:
+        _revoke(location, None)
+    with location.reading() as (database, community):
+        generation = link_generations(database, community.id).get("", 0)
+    return members_link(url, secret, community.id, None, generation)
+
+
+def _revoke(location: Location, member: str | None) -> None:
+    books = Bookkeeping.at(location)
+    books.add(kind="link_revoked", date=books.today, member=member)
+    books.commit()
+
+
+def members_link(url: str, secret: str, community: str, member: str | None, generation: int) -> str:
     return f"{url.rstrip('/')}/?token={members_token(secret, community, member, generation)}"

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 
 from settlement.model.records import BillingRecord, InvoiceRecord, StatementRecord
+from streams.services.location import Location
 from streams.services.reports import (
     CommunityAccount,
     CommunityInfo,
@@ -14,6 +15,7 @@ from streams.services.reports import (
     Quality,
     Sums,
 )
+from streams.services.status import CommunityStatus, community_statuses
 from streams.web.visits import VisibleReports
 
 router = APIRouter(prefix="/api")
@@ -25,6 +27,12 @@ Moment = Annotated[str, Query(description="A time in the hour; local, unless it 
 @router.get("/communities", summary="The communities that the token may see")
 def list_communities(reports: VisibleReports) -> list[CommunityInfo]:
     return reports.communities()
+
+
+@router.get("/status", summary="How far each community is billed, and what it waits for")
+def status(reports: VisibleReports) -> list[CommunityStatus]:
+    """It names meters and terms of others, so with a member it is empty."""
+    return [] if reports.member else community_statuses(Location(reports.ledger, reports.community))
 
 
 @router.get("/statements", summary="The latest statement of each member and month")

@@ -17,7 +17,7 @@ from starlette.exceptions import HTTPException
 
 from streams.documents.page import render
 from streams.errors import InputError, LedgerError, NotFoundError
-from streams.services.access import OPERATOR, viewer_with
+from streams.services.access import viewer_with
 from streams.web import api, pages
 from streams.web.visits import COOKIE
 
@@ -83,8 +83,7 @@ def _sign_in(request: Request, secret: str) -> Response:
         return _refusal(request, error)
     if viewer is None:
         return _refusal(request, HTTPException(401, "That token or link is not valid."))
-    if viewer != OPERATOR:
-        rest |= {"community": viewer.community or "", "member": viewer.member or ""}
+    rest |= {name: own for name in ("community", "member") if (own := getattr(viewer, name))}
     response = RedirectResponse(f"./?{urlencode(rest)}", 303)
     secure = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
     response.set_cookie(COOKIE, token, _COOKIE_S, secure=secure, httponly=True)

@@ -11,7 +11,9 @@ from streams.services.access import OPERATOR, Viewer, viewer_with
 from streams.services.reports import Reports
 
 COOKIE = "wattpool"
-_BEARER = HTTPBearer(auto_error=False, description="The operator's token, or a member's.")
+_BEARER = HTTPBearer(
+    auto_error=False, description="The operator's token, a treasurer's or a member's."
+)
 
 
 def _viewer(
@@ -33,13 +35,12 @@ def _reports(
     member: Annotated[str | None, Query(description="Only this member's part.")] = None,
 ) -> Reports:
     community, member = _id("community", community), _id("member", member)
-    if viewer == OPERATOR:
-        return Reports(request.app.state.ledger, community, member, waits=True)
-    if community not in (None, viewer.community) or member not in (None, viewer.member):
+    if viewer.community and community not in (None, viewer.community):
+        raise HTTPException(403, "This link shows nothing of another community.")
+    if viewer.member and member not in (None, viewer.member):
         raise HTTPException(403, "This link shows one member's data, and no other's.")
-    return Reports(
-        request.app.state.ledger, viewer.community, viewer.member, private=True, waits=True
-    )
+    whose = viewer.community or community, viewer.member or member
+    return Reports(request.app.state.ledger, *whose, private=bool(viewer.member), waits=True)
 
 
 def _id(parameter: str, text: str | None) -> str | None:

@@ -7,18 +7,23 @@ from pathlib import Path
 import pytest
 from fastapi.testclient import TestClient
 
+from settlement.model.records import OUTPUT_TOPICS
 from streams.documents.calendar import PageDate
 from streams.documents.page import no_link, render
 from streams.documents.views import View
 from streams.ledger.communities import find_community
 from streams.ledger.database import reading, writing
+from streams.ledger.writer import Writer
 from streams.services.access import members_token
 from streams.web.app import create_app
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, table, wattpool
+from tests.scenario import Pipeline, community, stamp
+from tests.scenario import reading as row
 
 SECRET = "the-operators-own-token"
 WHEN = {"period": "2026-03", "day": "2026-03-02", "hour": "2026-03-02T11:00"}
 PAGES = ["/", "/member", "/hour", "/statement"]
+WITHOUT_DATA = ("/openapi.json", "/live.js", "/healthz")
 
 
 def visitor(token=None, secret=SECRET):
@@ -32,6 +37,12 @@ def get(path, **parameters):
 
 def every_route():
     return [*PAGES, *visitor().get("/openapi.json").json()["paths"]]
+
+
+def paths_of(router):
+    for route in router.routes:
+        included = getattr(route, "original_router", None)
+        yield from paths_of(included) if included else [route.path]
 
 
 def test_sums_count_each_hours_latest_revision():
@@ -86,7 +97,7 @@ def test_a_statement_has_every_line_and_they_add_up():
 def test_a_members_token_reads_that_member_alone():
     run(READINGS.replace("b,", "neighbour,"), CONFIG.replace('"b"', '"neighbour"'))
     member = visitor(members_token(SECRET, "elm-street", "a"))
-    assert len(every_route()) == 15
+    assert len(every_route()) == 16
     for route in every_route():
         own = member.get(route, params=WHEN)
         assert own.status_code == 200, route
@@ -98,6 +109,42 @@ def test_a_members_token_reads_that_member_alone():
             assert member.get(route, params=WHEN | other).status_code == 403, route
     assert "neighbour" not in member.get("/hour", params={"hour": "2027-01-01T10:00"}).text
     assert "With neighbour" in visitor(SECRET).get("/hour", params=WHEN | {"member": "a"}).text
+
+
+def test_a_treasurers_token_gets_nothing_of_another_community_on_any_route():
+    with writing(Path("out")) as database:
+        for name, member in (("elm", "a"), ("oak", "stranger")):
+            live = Pipeline(community(id=name, members=[{"id": member}, {"id": "pv"}]))
+            live.read([row(member, 0, 1000), row("pv", 0, -400)]).flush()
+            for topic, records in live.records.items():
+                Writer(database).write_records([OUTPUT_TOPICS[topic](**r) for r in records])
+    when = {"hour": stamp(0), "day": stamp(0)[:10], "period": stamp(0)[:7], "number": "2026-000001"}
+    treasurer, operator = visitor(members_token(SECRET, "elm", None)), visitor(SECRET)
+    routes = [route for route in paths_of(treasurer.app) if route not in WITHOUT_DATA]
+    assert {*every_route(), "/document"} <= {*routes}
+    for route in routes:
+        for other in ({"community": "oak"}, {"community": "oak", "member": "stranger"}):
+            assert treasurer.get(route, params=when | other).status_code == 403, route
+        assert treasurer.get(route, params=when | {"member": "stranger"}).status_code in (200, 404)
+        for own in ({}, {"member": "a"}):
+            seen = treasurer.get(route, params=when | own)
+            assert seen.text == operator.get(route, params=when | own | {"community": "elm"}).text
+            assert not re.search(r"\b(oak|stranger)\b", seen.text), route
+    assert list(treasurer.get("/api/members", params=when).json()) == ["a", "pv"]
+
+
+def test_a_treasurers_link_is_renewed_and_leaves_the_members_links(monkeypatch):
+    run()
+    monkeypatch.setenv("WATTPOOL_TOKEN", SECRET)
+    old, new, again = (
+        wattpool("links", "out", "--treasurer", *flags).out.strip().partition("token=")[2]
+        for flags in ([], ["--renew"], [])
+    )
+    tokens = old, new, members_token(SECRET, "elm-street", "a")
+    assert [visitor(token).get("/").status_code for token in tokens] == [401, 200, 200]
+    [status] = visitor(again).get("/api/status").json()
+    assert (status["community"], status["billed_until"]) == ("elm-street", "2026-03-02T12:00:00Z")
+    assert wattpool("verify", "out").status == wattpool("export", "out", "journal").status == 0
 
 
 def test_without_the_right_token_nothing_is_shown():

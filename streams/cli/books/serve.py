@@ -64,17 +64,34 @@ def links(
     revoke: Annotated[
         str | None, Option(help="End this member's link, and print only its new one.")
     ] = None,
+    treasurer: Annotated[
+        bool, Option("--treasurer", help="Print only the link that shows the whole community.")
+    ] = False,
+    renew: Annotated[
+        bool, Option("--renew", help="With --treasurer: end that link, and print a new one.")
+    ] = False,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
     """Print each member's private link to the dashboard, as CSV."""
-    from streams.services.access import TOKEN_VARIABLE, members_links, operators_token
+    from streams.services.access import (
+        TOKEN_VARIABLE,
+        members_links,
+        operators_token,
+        treasurers_link,
+    )
     from streams.services.exports import write_csv
 
     token = operators_token(token_file)
     if token is None:
         raise InputError(f"links are signed with a token: set {TOKEN_VARIABLE} or --token-file")
-    found = members_links(Location(ledger, community, bootstrap, prefix), token, url, revoke)
+    if (treasurer and revoke is not None) or (renew and not treasurer):
+        raise InputError("--revoke ends a member's link, and --treasurer --renew the treasurer's")
+    location = Location(ledger, community, bootstrap, prefix)
+    if treasurer:
+        print_text(f"{treasurers_link(location, token, url, renew=renew)}\n")
+        return
+    found = members_links(location, token, url, revoke)
     with standard_output() as output:
         write_csv(["member", "link"], ({"member": m, "link": found[m]} for m in found), output)
 
