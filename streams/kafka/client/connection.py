@@ -9,6 +9,7 @@ import ssl
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,14 +27,21 @@ from kafka.errors import (
 
 from settlement.model.messages import MAX_INPUT_BYTES
 from streams.errors import InputError, faults_at
+from streams.kafka.client import oauth
 from streams.kafka.client.topics import ENVELOPE_BYTES
 from streams.system.secrets import client_tls, read_secret
 
 PREFIX = "WATTPOOL_KAFKA_"
 _PROTOCOLS = ("PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL")
-_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 _TLS_NAMES = ("CA_FILE", "CERT_FILE", "KEY_FILE")
-_SASL_NAMES = ("MECHANISM", "USERNAME", "PASSWORD", "PASSWORD_FILE")
+_PASSWORD_NAMES = ("USERNAME", "PASSWORD", "PASSWORD_FILE")
+_ENDPOINT_NAMES = (
+    *("OAUTH_URL", "OAUTH_CLIENT_ID", "OAUTH_CLIENT_SECRET", "OAUTH_CLIENT_SECRET_FILE"),
+    *("OAUTH_SCOPE", "OAUTH_CA_FILE"),
+)
+_OAUTH_NAMES = ("OAUTH_TOKEN_FILE", "OAUTH_EXTENSIONS", *_ENDPOINT_NAMES)
+_SASL_NAMES = ("MECHANISM", *_PASSWORD_NAMES, *_OAUTH_NAMES)
 # A hung broker accepts connections and never answers, so only a short timeout finds it out.
 CONNECT_TIMEOUT_S = REQUEST_TIMEOUT_S = 5
 _HEAD_START_S = 0.25
@@ -56,7 +64,7 @@ class Security:
     """TLS and SASL settings for Kafka, from the environment."""
 
     tls: ssl.SSLContext | None = None
-    sasl: Sasl | None = None
+    sasl: Sasl | oauth.BearerTokens | None = None
 
     @classmethod
     def from_environment(cls, environment: Mapping[str, str]) -> Self:
@@ -67,10 +75,8 @@ class Security:
         }
         protocol = _choice(given, "PROTOCOL", _PROTOCOLS)
         tls, sasl = protocol.endswith("SSL"), protocol.startswith("SASL")
-        # Ignoring one of these would leave the user believing that the connection is protected.
-        for name in (*(() if tls else _TLS_NAMES), *(() if sasl else _SASL_NAMES)):
-            if name in given:
-                raise InputError(f"{PREFIX}{name} has no use while {PREFIX}PROTOCOL is {protocol}")
+        unused = (*(() if tls else _TLS_NAMES), *(() if sasl else _SASL_NAMES))
+        _refuse_unused(given, unused, f"PROTOCOL is {protocol}")
         return cls(_tls(given) if tls else None, _sasl(given) if sasl else None)
 
     @property
@@ -85,12 +91,26 @@ def _choice(given: dict[str, str], name: str, choices: tuple[str, ...]) -> str:
     return value
 
 
+def _refuse_unused(given: dict[str, str], names: tuple[str, ...], reason: str) -> None:
+    # Ignoring one of these would leave the user believing that the connection is protected.
+    for name in names:
+        if name in given:
+            raise InputError(f"{PREFIX}{name} has no use while {PREFIX}{reason}")
+
+
 def _tls(given: dict[str, str]) -> ssl.SSLContext:
     with faults_at(f"{PREFIX}CA_FILE, CERT_FILE or KEY_FILE"):
         return client_tls(*(Path(given[name]) if name in given else None for name in _TLS_NAMES))
 
 
-def _sasl(given: dict[str, str]) -> Sasl:
+def _sasl(given: dict[str, str]) -> Sasl | oauth.BearerTokens:
+    mechanism = _choice(given, "MECHANISM", _MECHANISMS)
+    by_token = mechanism == "OAUTHBEARER"
+    _refuse_unused(
+        given, _PASSWORD_NAMES if by_token else _OAUTH_NAMES, f"MECHANISM is {mechanism}"
+    )
+    if by_token:
+        return _bearer_tokens(given)
     if "USERNAME" not in given or ("PASSWORD" in given) == ("PASSWORD_FILE" in given):
         raise InputError(
             f"SASL needs {PREFIX}USERNAME, and either {PREFIX}PASSWORD or {PREFIX}PASSWORD_FILE"
@@ -99,7 +119,46 @@ def _sasl(given: dict[str, str]) -> Sasl:
         password = given.get("PASSWORD") or read_secret(Path(given["PASSWORD_FILE"]))
     if not (given["USERNAME"] + password).isprintable():
         raise InputError(f"{PREFIX}USERNAME and the password must be printable UTF-8")
-    return Sasl(_choice(given, "MECHANISM", _MECHANISMS), given["USERNAME"], password)
+    return Sasl(mechanism, given["USERNAME"], password)
+
+
+def _bearer_tokens(given: dict[str, str]) -> oauth.BearerTokens:
+    pairs = [pair.strip() for pair in given.get("OAUTH_EXTENSIONS", "").split(",") if pair]
+    if not all(re.fullmatch("(?!auth=)[A-Za-z]+=[ -~]+", pair) for pair in pairs):
+        raise InputError(f"{PREFIX}OAUTH_EXTENSIONS must be NAME=VALUE[,NAME=VALUE...]")
+    extensions = dict(pair.split("=", 1) for pair in pairs)
+    if file := given.get("OAUTH_TOKEN_FILE"):
+        _refuse_unused(given, _ENDPOINT_NAMES, "OAUTH_TOKEN_FILE is set")
+        with faults_at(f"{PREFIX}OAUTH_TOKEN_FILE"):
+            return oauth.BearerTokens(partial(oauth.grant_in_file, Path(file)), extensions)
+    endpoint = _token_endpoint(given)
+    with faults_at(f"no token from {PREFIX}OAUTH_URL"):
+        return oauth.BearerTokens(endpoint.grant, extensions)
+
+
+def _token_endpoint(given: dict[str, str]) -> oauth.TokenEndpoint:
+    text, file = given.get("OAUTH_CLIENT_SECRET"), given.get("OAUTH_CLIENT_SECRET_FILE")
+    if not given.keys() >= {"OAUTH_URL", "OAUTH_CLIENT_ID"} or bool(text) == bool(file):
+        raise InputError(
+            f"OAUTHBEARER needs {PREFIX}OAUTH_TOKEN_FILE, or else {PREFIX}OAUTH_URL with "
+            "OAUTH_CLIENT_ID and either OAUTH_CLIENT_SECRET or OAUTH_CLIENT_SECRET_FILE"
+        )
+
+    def secret() -> str:
+        try:
+            found = text or read_secret(Path(str(file)))
+        except ValueError as error:
+            raise ValueError(f"{PREFIX}OAUTH_CLIENT_SECRET_FILE: {error}") from None
+        if not found.isprintable():
+            raise ValueError("the client's secret must be printable UTF-8")
+        return found
+
+    with faults_at(f"{PREFIX}OAUTH_CA_FILE"):
+        ca_file = given.get("OAUTH_CA_FILE")
+        tls = client_tls(Path(ca_file) if ca_file else None, None, None)
+    with faults_at(f"{PREFIX}OAUTH_URL"):
+        scope = given.get("OAUTH_SCOPE")
+        return oauth.TokenEndpoint(given["OAUTH_URL"], given["OAUTH_CLIENT_ID"], secret, scope, tls)
 
 
 class NoAnswerError(InputError):
@@ -146,13 +205,18 @@ class Connection:
         return self._common_settings() | {"bootstrap_timeout_ms": CONNECT_TIMEOUT_S * 1000}
 
     def for_aiokafka(self) -> dict[str, Any]:
-        return self._common_settings() | {"request_timeout_ms": REQUEST_TIMEOUT_S * 1000}
+        settings = self._common_settings() | {"request_timeout_ms": REQUEST_TIMEOUT_S * 1000}
+        if isinstance(tokens := self.security.sasl, oauth.BearerTokens):
+            settings["sasl_oauth_token_provider"] = oauth.AsyncBearerTokens(tokens)
+        return settings
 
     async def link_to(self, server: str) -> AIOKafkaConnection:
         host, _, port = server.rpartition(":")
         settings = self.for_aiokafka()
         del settings["bootstrap_servers"]
         link = AIOKafkaConnection(host.strip("[]"), int(port), **settings)
+        if isinstance(tokens := self.security.sasl, oauth.BearerTokens):
+            link.authenticator_oauth = partial(oauth.CheckedLogin, tokens)
         try:
             async with asyncio.timeout(CONNECT_TIMEOUT_S):
                 await link.connect()
@@ -189,17 +253,21 @@ class Connection:
         return replace(self, bootstrap=server)
 
     def for_faust(self) -> dict[str, Any]:
-        from faust.auth import SASLCredentials
+        from faust.auth import OAuthCredentials, SASLCredentials
 
         tls, sasl = self.security.tls, self.security.sasl
-        login = sasl and SASLCredentials(
-            username=sasl.username,
-            password=sasl.password,
-            mechanism=sasl.mechanism,
-            ssl_context=tls,
-        )
+        login: Any = tls
+        if isinstance(sasl, Sasl):
+            login = SASLCredentials(
+                username=sasl.username,
+                password=sasl.password,
+                mechanism=sasl.mechanism,
+                ssl_context=tls,
+            )
+        elif sasl:
+            login = OAuthCredentials(oauth_cb=oauth.AsyncBearerTokens(sasl), ssl_context=tls)
         return {
-            "broker_credentials": login or tls,
+            "broker_credentials": login,
             "broker": [f"kafka://{server}" for server in self.servers],
             "broker_client_id": "wattpool",
         }
@@ -227,10 +295,12 @@ class Connection:
             "security_protocol": self.security.protocol,
             "ssl_context": self.security.tls,
         }
-        if sasl := self.security.sasl:
+        if isinstance(sasl := self.security.sasl, Sasl):
             settings["sasl_mechanism"] = sasl.mechanism
             settings["sasl_plain_username"] = sasl.username
             settings["sasl_plain_password"] = sasl.password
+        elif sasl:
+            settings |= {"sasl_mechanism": "OAUTHBEARER", "sasl_oauth_token_provider": sasl}
         return settings
 
     async def _log_in(self) -> None:
@@ -247,8 +317,13 @@ class Connection:
 
     def _refusal(self, error: Exception) -> str:
         match error:
-            case aiokafka_errors.SaslAuthenticationFailed():
+            case aiokafka_errors.SaslAuthenticationFailed() if isinstance(self.security.sasl, Sasl):
                 return f"the login was refused; check {PREFIX}USERNAME and the password"
+            case aiokafka_errors.SaslAuthenticationFailed():
+                return (
+                    "the token was refused; check its expiry, audience and scope, and "
+                    f"{PREFIX}OAUTH_EXTENSIONS"
+                )
             case aiokafka_errors.UnsupportedSaslMechanismError():
                 return f"check {PREFIX}MECHANISM: {error}"
             case ssl.SSLCertVerificationError():
