@@ -18,6 +18,7 @@ from streams.live.publisher import Publisher
 from streams.live.session import MqttSession
 from streams.live.setpoints import SetpointRouter
 from streams.live.settings import Settings
+from streams.live.tokens import CommunityTokens
 from streams.monitoring import health
 from streams.monitoring.endpoints import start_server
 
@@ -44,7 +45,8 @@ async def _run(settings: Settings, connection: Connection, topics: Topics) -> No
     jobs: list[Coroutine[Any, Any, object]] = [stopping.wait(), _beat()]
     health.set_ready(not settings.mqtt)
     if settings.http:
-        jobs.append(serve_http(settings.http, publisher))
+        tokens = CommunityTokens(settings.http)
+        jobs += [serve_http(settings.http, tokens, publisher), tokens.follow()]
     if mqtt := settings.mqtt:
         setpoints = SetpointRouter(mqtt.config.setpoints)
         session = MqttSession(mqtt.config, connection, topics)

@@ -1,8 +1,6 @@
 """Take readings and forecasts by HTTP POST, with a bearer token for each community."""
 
 import asyncio
-import hashlib
-import hmac
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +14,7 @@ from settlement.model.records import RejectedRecord
 from streams.live.payloads import MAX_PAYLOAD_BYTES, from_json
 from streams.live.publisher import KafkaUnavailableError, Publisher
 from streams.live.settings import HttpSettings
+from streams.live.tokens import CommunityTokens
 from streams.system.listening import address_of, listener
 
 log = logging.getLogger(__name__)
@@ -26,9 +25,9 @@ _SHOWN_FAULTS = 10
 _STATUS = {"not_json": 400, "too_large": 413}
 
 
-async def serve_http(settings: HttpSettings, publisher: Publisher) -> None:
+async def serve_http(settings: HttpSettings, tokens: CommunityTokens, publisher: Publisher) -> None:
     config = uvicorn.Config(
-        _app(settings.tokens, publisher),
+        _app(tokens, publisher),
         log_config=None,
         access_log=False,  # a careless client puts its token in the address
         server_header=False,
@@ -57,9 +56,8 @@ class _Server(uvicorn.Server):
         yield
 
 
-def _app(tokens: dict[str, str], publisher: Publisher) -> FastAPI:
+def _app(tokens: CommunityTokens, publisher: Publisher) -> FastAPI:
     app = FastAPI(openapi_url=None, redirect_slashes=False)
-    digests = {community: _digest(token) for community, token in tokens.items()}
 
     @app.post("/communities/{community:path}/readings", status_code=202)
     async def readings(community: str, request: Request) -> dict[str, str]:
@@ -70,7 +68,7 @@ def _app(tokens: dict[str, str], publisher: Publisher) -> FastAPI:
         return await ingest(composed(community), "forecasts", request)
 
     async def ingest(community: str, topic: str, request: Request) -> dict[str, str]:
-        _check_token(request, digests.get(community, b""))
+        _check_token(request, community, tokens)
         body = await _body(request)
         outcomes = await asyncio.to_thread(from_json, community, topic, body, "http")
         if faults := [outcome for outcome in outcomes if isinstance(outcome, RejectedRecord)]:
@@ -86,15 +84,10 @@ def _app(tokens: dict[str, str], publisher: Publisher) -> FastAPI:
     return app
 
 
-def _digest(token: str) -> bytes:
-    """Hash a token to a fixed length, so that comparing it does not reveal its own length."""
-    return hashlib.sha256(token.encode()).digest()
-
-
-def _check_token(request: Request, expected: bytes) -> None:
+def _check_token(request: Request, community: str, tokens: CommunityTokens) -> None:
     scheme, _, token = request.headers.get("authorization", "").partition(" ")
     # An unknown community gets the same answer, which thus does not say which ones exist.
-    if not hmac.compare_digest(expected, _digest(token.strip())) or scheme.lower() != "bearer":
+    if not tokens.allow(community, token.strip()) or scheme.lower() != "bearer":
         raise HTTPException(401, "send this community's token", {"WWW-Authenticate": "Bearer"})
 
 

@@ -30,6 +30,7 @@ class HttpSettings:
     port: int
     tokens: dict[str, str] = field(repr=False)  # by community
     tls: ssl.SSLContext | None
+    path: Path  # of the bridge's file, from which the tokens are read again
 
 
 @dataclass(frozen=True)
@@ -47,12 +48,23 @@ def read_settings(path: Path) -> Settings:
         return Settings(
             config.kafka_timeout_seconds,
             _mqtt(config.mqtt, path.parent) if config.mqtt else None,
-            _http(config.http, path.parent) if config.http else None,
+            _http(config.http, path) if config.http else None,
             config.metrics,
         )
 
     # What is wrong may be a password that someone pasted in.
     return read_toml(path, BridgeConfig, resolve, quoting=False)
+
+
+def read_tokens(path: Path) -> dict[str, str]:
+    """Read only the communities' HTTP tokens, as the bridge's file and their own have them now."""
+
+    def resolve(config: BridgeConfig) -> dict[str, str]:
+        if not config.http:
+            raise ConfigError(("http",), "is missing")
+        return _tokens(config.http, path.parent)
+
+    return read_toml(path, BridgeConfig, resolve, quoting=False, notes=[])
 
 
 def _mqtt(config: Mqtt, folder: Path) -> MqttSettings:
@@ -64,7 +76,12 @@ def _mqtt(config: Mqtt, folder: Path) -> MqttSettings:
     return MqttSettings(config, password, tls)
 
 
-def _http(config: Http, folder: Path) -> HttpSettings:
+def _http(config: Http, path: Path) -> HttpSettings:
+    tokens, tls = _tokens(config, path.parent), _server_tls(config, path.parent)
+    return HttpSettings(config.host, config.port, tokens, tls, path)
+
+
+def _tokens(config: Http, folder: Path) -> dict[str, str]:
     tokens: dict[str, str] = {}
     for number, community in enumerate(config.communities):
         key = ("http", "communities", number)
@@ -79,7 +96,7 @@ def _http(config: Http, folder: Path) -> HttpSettings:
         if community.id in tokens or token in tokens.values():
             raise ConfigError(key, "has the id or the token of an earlier community")
         tokens[community.id] = token
-    return HttpSettings(config.host, config.port, tokens, _server_tls(config, folder))
+    return tokens
 
 
 def _server_tls(config: Http, folder: Path) -> ssl.SSLContext | None:
