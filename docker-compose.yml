@@ -50,6 +50,18 @@ services:
       interval: 5s
       retries: 24
 
+  # The image reads POSTGRES_PASSWORD only while its volume is empty. This sets it at every start,
+  # over the server's own loopback, where the image asks for none.
+  password:
+    image: postgres:15
+    network_mode: service:postgres
+    command: psql --host 127.0.0.1 --port 5432 --username wattpool --file /sql/password.sql
+    volumes: ["./deploy/postgres:/sql:ro"]
+    environment:
+      NEW_PASSWORD: ${POSTGRES_PASSWORD:-wattpool}
+    depends_on:
+      postgres: { condition: service_healthy }
+
   topics:
     <<: *wattpool
     command: wattpool topics --partitions 4
@@ -73,7 +85,7 @@ services:
     restart: unless-stopped
     depends_on:
       topics: { condition: service_completed_successfully }
-      postgres: { condition: service_healthy }
+      password: { condition: service_completed_successfully }
     healthcheck: *ready
 
   dashboard:
@@ -85,7 +97,7 @@ services:
       <<: *environment
       WATTPOOL_TOKEN: ${WATTPOOL_TOKEN:-wattpool-demo-token}
     depends_on:
-      postgres: { condition: service_healthy }
+      password: { condition: service_completed_successfully }
 
   demo:
     <<: *wattpool

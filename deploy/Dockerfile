@@ -1,5 +1,10 @@
 FROM python:3.11-slim
 
+# A Swiss QR-bill may use only four fonts, and Liberation Sans is the free one.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends fonts-liberation \
+    && rm -r /var/lib/apt/lists/*
+
 COPY pyproject.toml constraints.txt README.md LICENSE /source/
 COPY settlement /source/settlement
 COPY streams /source/streams

@@ -8,6 +8,7 @@ import json
 import os
 import re
 import shlex
+import subprocess
 import sys
 import uuid
 from collections import Counter
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import httpx
 import jsonschema
+import psycopg
 import pytest
 import yaml
 
@@ -119,6 +121,34 @@ def test_the_compose_file_passes_its_schema():
         mounted = [v.partition(":")[0] for v in service.get("volumes", []) if v.startswith(".")]
         assert all((ROOT / path).is_dir() for path in mounted)
     assert re.findall(r"^USER (\S+)", (ROOT / "deploy/Dockerfile").read_text(), re.M) == ["10001"]
+
+
+def test_a_password_that_changes_after_the_first_start_reaches_postgres():
+    service, new = COMPOSE["services"]["password"], "it's $new; \\ :x"
+    for client in (OURS["sink"], OURS["dashboard"]):
+        assert client["depends_on"]["password"] == {"condition": "service_completed_successfully"}
+        assert service["environment"] == {"NEW_PASSWORD": client["environment"]["PGPASSWORD"]}
+    with local_postgres() as postgres:
+        postgres.run("postgres", "CREATE DATABASE wattpool")
+        rules = Path(postgres.value("postgres", "SHOW hba_file"))
+        # The image trusts its own loopback. Here one database does, and another stands for outside.
+        rules.write_text(f"host wattpool all 127.0.0.1/32 trust\n{rules.read_text()}")
+        postgres.crash()
+        postgres.start()
+
+        def logs_in(password):
+            try:
+                psycopg.connect(postgres.address("postgres"), password=password).close()
+            except psycopg.OperationalError:
+                return False
+            return True
+
+        assert (logs_in("wattpool"), logs_in(new)) == (True, False)
+        folder, mount, _ = service["volumes"][0].split(":")
+        command = service["command"].replace("5432", str(postgres.port)).replace(mount, folder)
+        settings = os.environ | {"NEW_PASSWORD": new}
+        subprocess.run(shlex.split(command), cwd=ROOT, env=settings, check=True)
+        assert (logs_in("wattpool"), logs_in(new)) == (False, True)
 
 
 def test_the_devices_take_setpoints_though_they_start_before_the_bridge(
