@@ -115,7 +115,7 @@ def test_scheduled_terms_come_into_force():
     status = status_of(run, 3)
     [scheduled] = status.scheduled_terms
     assert (status.terms.since, status.terms.members) == (None, 10)
-    assert (scheduled.since, scheduled.members) == (at(5), 9)
+    assert (scheduled.since, scheduled.members, scheduled.can_be_withdrawn) == (at(5), 9, True)
     assert "m9" in scheduled.changes[0]
     status = status_of(read(run, METERS[:9], range(3, 8)), 8)
     assert (status.terms.since, status.scheduled_terms, status.silent_meters) == (at(5), [], [])

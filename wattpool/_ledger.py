@@ -23,10 +23,12 @@ from streams.services import (
     erasure,
     exports,
     invoices,
+    leaving,
     mail,
     payments,
     reconciling,
     recovery,
+    terms,
     year_end,
 )
 from streams.services.deliveries import DeliveryOptions, RunReport
@@ -374,6 +376,18 @@ class Ledger:
         """Each member's private link to the dashboard at `url`, signed with `token`."""
         return access.members_links(self._location, access.checked_token(token), url, revoke)
 
+    def unschedule(self, effective_from: datetime.datetime | str | None = None) -> list[str]:
+        """On Kafka, withdraw the terms scheduled for an hour, or all, and list their starts."""
+        return terms.unschedule(self._location, effective_from)
+
+    def extract(self, folder: _Path) -> Result:
+        """On Kafka, export the community to a new folder's ledger. The table counts its records."""
+        return _counts(leaving.extract(self._location, _path(folder, "folder")))
+
+    def remove(self, *, confirm: str | None = None, extracted: _Path | None = None) -> Result:
+        """On Kafka, remove the community for good. Without its id as `confirm`, only preview it."""
+        return _counts(leaving.remove(self._location, confirm, _optional(extracted, "extracted")))
+
     def status(self) -> list[dict[str, Any]]:
         """How far each community is billed and what it waits for, with the keys of the JSON."""
         return [status.model_dump() for status in community_statuses(self._location)]
@@ -390,6 +404,11 @@ class Ledger:
     def _reports(self, member: str | None) -> Reports:
         member = None if member is None else composed(str(member))
         return Reports(self._location.address, self._location.community, member)
+
+
+def _counts(report: leaving.LeavingReport) -> Result:
+    table = pd.DataFrame(list(report.counts.items()), columns=["kind", "count"])
+    return Result(table, notes=report.warnings)
 
 
 def _path(given: object, name: str) -> Path:

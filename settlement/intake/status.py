@@ -7,6 +7,7 @@ import numpy as np
 from settlement.intake.prices import quote
 from settlement.intake.restating import work
 from settlement.intake.restating.deliveries import BufferedDeliveries
+from settlement.intake.scheduled import scheduled_terms
 from settlement.intake.stage import load_context
 from settlement.intake.state import IntakeContext
 from settlement.intake.terms_changes import differences
@@ -17,7 +18,7 @@ from settlement.model.store import Store
 from settlement.model.terms import EARLIEST, NEVER, Terms, schedule_of
 
 _OVERDUE_S = 2 * 3600  # past the grace
-_MOST_METERS, _MOST_SCHEDULED, _MOST_CHANGES = 1000, 5, 10
+_MOST_METERS, _MOST_SCHEDULED, _MOST_CONFIGURATIONS, _MOST_CHANGES = 1000, 5, 24, 10
 
 
 def intake_status(
@@ -97,12 +98,20 @@ def _with_causes(status: CommunityStatus, hour: int, context: IntakeContext) -> 
 
 
 def _terms_from(hour: int, context: IntakeContext) -> list[TermsSummary]:
-    """Summarise the terms of an hour, and the next few that follow them."""
-    in_force = context.terms_at(hour)
-    found = [_summary(in_force.terms, _first_hour(in_force.terms, hour, context), ())]
-    while in_force.end < NEVER and len(found) <= _MOST_SCHEDULED:
-        before, in_force = in_force, context.terms_at(in_force.end)
-        found.append(_summary(in_force.terms, before.end, _changes(before.terms, in_force.terms)))
+    """Summarise the terms of an hour, the next few, and those of each scheduled configuration."""
+    configured = [start for start, _ in scheduled_terms(context)[:_MOST_CONFIGURATIONS]]
+    hour = min([hour, *(start - 1 for start in configured)])  # before any reading, it is a guess
+    starts, end = set(configured), hour
+    for _ in range(_MOST_SCHEDULED):
+        if (end := context.terms_at(end).end) == NEVER:
+            break
+        starts.add(end)
+    terms = context.terms_at(hour).terms
+    found = [_summary(terms, _first_hour(terms, hour, context), ())]
+    for start in sorted(starts):
+        before, terms = (context.terms_at(at).terms for at in (start - 1, start))
+        found.append(_summary(terms, start, _changes(before, terms)))
+        found[-1].can_be_withdrawn = start in configured
     return found
 
 

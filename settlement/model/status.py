@@ -46,6 +46,7 @@ class TermsSummary(BaseModel):
     configuration: str = Field(description="The digest of the configuration that has them.")
     members: int
     changes: list[str] = Field([], description="Of scheduled terms, the first few differences.")
+    can_be_withdrawn: bool = Field(False, description="It was published for this date.")
 
 
 class CommunityStatus(BaseModel):
@@ -61,7 +62,7 @@ class CommunityStatus(BaseModel):
     waiting_code: WaitingCode | None = None
     waiting_detail: str = Field("", description="Such as the missing price, or the stage.")
     terms: TermsSummary | None = Field(None, description="Those of the next hour to bill.")
-    scheduled_terms: list[TermsSummary] = Field([], description="The next five that follow.")
+    scheduled_terms: list[TermsSummary] = Field([], description="The next few that follow.")
 
     def waiting(self, code: WaitingCode, detail: str = "") -> Self:
         """Return the status with this cause, unless it has one that is named before it."""

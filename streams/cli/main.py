@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from streams.cli.books import accounts, audit, inspect, invoices, mail, operator, run, serve, status
-from streams.cli.live import kafka, processes
+from streams.cli.live import communities, kafka, processes
 from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
 from streams.errors import CheckFailedError, InputError, escaped, with_flags
@@ -35,6 +35,7 @@ _TASKS: dict[str, list[Callable[..., None]]] = {
     "Run it live on Kafka": [
         *(kafka.topics, processes.worker, processes.sink, processes.bridge, processes.plant),
         *(kafka.replay, kafka.tail, kafka.resume, kafka.rebuild),
+        *(communities.unschedule, communities.extract, communities.remove),
     ],
     "Study a community": [
         *(form.form, share.share, compare.compare, optimum.optimum),

@@ -9,6 +9,7 @@ from settlement.intake.status import intake_status
 from settlement.model.status import CommunityStatus, StageStatus, combined_statuses
 from streams.errors import InputError
 from streams.ledger.database import Database, StageStore, follows_topics
+from streams.ledger.followed import removed
 
 _KIND = "status"
 _VERSION = StageStatus.model_fields["version"].default
@@ -27,7 +28,8 @@ def store_statuses(database: Database, records: Iterable[StatusRecord]) -> None:
 def statuses_in(database: Database, now_s: int) -> list[CommunityStatus]:
     if follows_topics(database):
         rows = database.execute("SELECT value FROM followed WHERE kind = ?", (_KIND,))
-        return statuses_from((bytes(value) for (value,) in rows), now_s)
+        found, gone = statuses_from([bytes(value) for (value,) in rows], now_s), removed(database)
+        return [status for status in found if status.community not in gone]
     store = StageStore(database, "intake")
     context = load_context(store)
     part = intake_status(context.community, store, now_s) if context else None

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from datetime import datetime
+from shlex import quote
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -54,6 +55,9 @@ def _lines(status: "CommunityStatus") -> Iterator[str]:
     for terms in status.scheduled_terms:
         changes = "; ".join(terms.changes) or "nothing that a bill depends on"
         yield f"  Scheduled      from {_time(terms.since, 'the start')}: {changes}"
+        if terms.can_be_withdrawn and terms.since:
+            flag = f"--effective-from {terms.since:%Y-%m-%dT%H:%MZ}"
+            yield f"{'':17}To withdraw it: wattpool unschedule {quote(status.community)} {flag}"
 
 
 def _time(moment: datetime | None, otherwise: str) -> str:
