@@ -14,6 +14,7 @@ PARTS = {
     "invoices": "a thousand members' documents, and reconciling their payments",
     "throughput": "the workers' readings per CPU-second; starts a broker",
     "latency": "from an hour's last reading to its last bill; starts a broker",
+    "fairness": "300 communities' delay beside a backlog, and beside slow ones; starts a broker",
 }
 
 

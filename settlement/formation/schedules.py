@@ -7,7 +7,7 @@ import numpy as np
 from settlement.formation.forming import FormedCoalitions
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
-from settlement.model.handoffs import TRADE_FIGURES, Closed, DayAhead, Recalled, Scheduled
+from settlement.model.handoffs import TRADE_FIGURES, Closed, DayAhead, Scheduled
 from settlement.model.outputs import DaySchedule, PlantSetpoints, Rejected
 from settlement.model.records import ScheduleRecord
 from settlement.model.store import Store
@@ -33,8 +33,8 @@ class ScheduleCount(Block):
     count: int = 0
 
 
-def store_recalled(event: Recalled, store: Store) -> None:
-    store.put(f"recalled/{event.schedule.number}", encode(KeptSchedule(schedule=event.schedule)))
+def store_recalled(schedule: ScheduleRecord, store: Store) -> None:
+    store.put(f"recalled/{schedule.number}", encode(KeptSchedule(schedule=schedule)))
 
 
 def schedule_or_request(event: DayAhead, store: Store) -> Scheduled | DayAhead:

@@ -6,6 +6,7 @@ bill, and the battery levels that formation plans with, so that it never waits f
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 
 import numpy as np
 
@@ -47,8 +48,10 @@ from settlement.model.handoffs import (
     Recalled,
     Scheduled,
     Skipped,
+    Substitution,
 )
 from settlement.model.outputs import Structures
+from settlement.model.sections.settings import FormationSettings
 from settlement.model.store import Store
 from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Ints
@@ -58,6 +61,10 @@ from settlement.splitting.agreement import sharing_terms_of
 # Format 1 did not count an hour's revisions, so restated ones start above any that it issued.
 FIRST_AFTER_UNCOUNTED = 1_000_000
 _FIGURES = ("coalition", "expected_saving_micros", "upper_bound_micros", "optimal", "anarchy")
+
+
+class Substitutions(Block):
+    made: list[Substitution]
 
 
 def formation(event: Event, store: Store) -> Iterator[Event]:
@@ -76,7 +83,11 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
             day = schedule_day(day, terms_of(day.terms, store))
         yield from store_schedule(day, store)
     elif isinstance(event, Recalled):
-        store_recalled(event, store)
+        if event.schedule:
+            store_recalled(event.schedule, store)
+        if event.substitution:
+            made = [*_substitutions(store), event.substitution]
+            store.put("substitutions", encode(Substitutions(made=made)))
     elif isinstance(event, Scheduled):
         yield from store_schedule(event, store)
     else:
@@ -92,6 +103,19 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
             delete_schedules(range(event.first_hour, event.end_hour), store)
         update_snapshots(event, store)
         yield event
+
+
+def settings_at(hour: int, terms: Terms, store: Store) -> FormationSettings:
+    """Return the settings by which an hour is formed: its terms' own, unless substituted."""
+    for one in reversed(_substitutions(store)):
+        if terms.key.startswith(one.digest) and one.first_hour <= hour < one.end_hour:
+            return one.formation
+    return terms.config.formation
+
+
+def _substitutions(store: Store) -> list[Substitution]:
+    stored = load(Substitutions, store, "substitutions")
+    return stored.made if stored else []
 
 
 def _form_next_hour(outlook: Outlook, store: Store) -> Iterator[Event]:
@@ -125,9 +149,8 @@ def _announced(hour: int, terms: Terms, store: Store) -> Structures | None:
     if not found or found.start_s[0] != terms.clock.hour_start(hour) or terms.config.vpp:
         return None
     fits = np.bincount(found.coalition[0]).max() <= terms.largest_coalition
-    return (
-        found if fits and (found.members, found.methods) == (terms.ids, [_method(terms)]) else None
-    )
+    method = _method(terms, settings_at(hour, terms, store))
+    return found if fits and (found.members, found.methods) == (terms.ids, [method]) else None
 
 
 def _delete_announced(hours: Iterable[int], store: Store) -> None:
@@ -148,14 +171,17 @@ def _form_closed_hours(closed: Closed, store: Store) -> Iterator[Event]:
     coalition, last = np.repeat(current.coalition, len(hours), axis=0), formed.get(len(hours) - 1)
     for row, announced in formed.items():
         coalition[row] = announced.coalition[0] if announced else 0
-    if len(rows := np.array([row for row in range(1, len(hours)) if not formed.get(row)])):
+    unformed = [row for row in range(1, len(hours)) if not formed.get(row)]
+    for _, alike in groupby(unformed, lambda row: settings_at(hours[row], terms, store)):
+        rows = np.array(list(alike))
         fields = closed.fields_for(PricesAndForecasts)
         known = PricesAndForecasts(
             **{name: value[rows] if len(value) else value for name, value in fields.items()}
         )
         later = _form(terms, closed.hours[rows], known, run.opening_mwh[rows], store)
         yield from revised(later, closed.rules, store)
-        coalition[rows], last = later.coalition, last or later.take(np.array([-1]))
+        coalition[rows] = later.coalition
+        last = formed.get(len(hours) - 1) or later.take(np.array([-1]))
     if last:
         store.put("structure", encode(last))
     trades = closing_trades(closed, terms, store)
@@ -164,27 +190,27 @@ def _form_closed_hours(closed: Closed, store: Store) -> Iterator[Event]:
     )
 
 
-def _method(terms: Terms) -> str:
+def _method(terms: Terms, settings: FormationSettings) -> str:
     config = terms.config
     if config.sharing.by_meter:
         return config.sharing.allocation
     shares = CONTROLLERS[config.dispatch.controller].shares and terms.largest_coalition > 1
-    return config.formation.method if shares else "alone"
+    return settings.method if shares else "alone"
 
 
 def _form(
     terms: Terms, hours: Ints, known: PricesAndForecasts, levels: Ints, store: Store
 ) -> Structures:
-    config = terms.config
+    config, settings = terms.config, settings_at(int(hours[0]), terms, store)
     inputs = CostInputs(known.forecast_wh, levels, fleet_of(terms), market_of(terms, known))
-    methods = [_method(terms)] * len(hours)
+    methods = [_method(terms, settings)] * len(hours)
     if config.vpp:
         solution, methods = as_scheduled(hours, store)
     elif config.sharing.by_meter:
         solution = grand_coalition(inputs, solo_costs(inputs))
     elif methods[0] != "alone":
         agreed = sharing_terms_of(terms, hours, known.agreed, inputs.market)
-        solution = form(inputs, config.formation, agreed, agreed.seeds, rules=terms.rules)
+        solution = form(inputs, settings, agreed, agreed.seeds, rules=terms.rules)
     else:
         solution = singleton_coalitions(*levels.shape)
     return Structures(

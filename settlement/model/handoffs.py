@@ -6,11 +6,13 @@ not about. Members are in the order of their `Terms`. Prices are in micros per k
 
 import numpy as np
 
+from settlement.model.base import Model
 from settlement.model.blocks import Block, Handoff
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.postings import PostingOrder
 from settlement.model.records import ScheduleRecord
 from settlement.model.sections.plants import EndOfDay
+from settlement.model.sections.settings import FormationSettings
 from settlement.numerics.arrays import Bools, Floats, Ints
 
 IMPORT, EXPORT = range(2)
@@ -160,10 +162,25 @@ class Scheduled(Hours):
     schedule: ScheduleRecord
 
 
-class Recalled(Handoff):
-    """A logged schedule from a `Recall` input, passed on so that no plant is asked again."""
+class Substitution(Model):
+    """A worker's decision to form some hours of a slow configuration by a later one's method."""
 
-    schedule: ScheduleRecord
+    community: str
+    digest: str  # of the slow configuration, under which none of these hours had been formed
+    first_hour: int
+    end_hour: int
+    formation: FormationSettings
+
+
+class Recalled(Handoff):
+    """A logged schedule or substitution from a `Recall` input, passed on to formation."""
+
+    schedule: ScheduleRecord | None = None
+    substitution: Substitution | None = None
+
+
+class Removed(Handoff):
+    """The community has been removed, so each stage drops its state."""
 
 
 class MonthBegun(Handoff):

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from settlement.model.base import composed
+from settlement.model.clock import utc_text
 from settlement.model.faults import validated
 from settlement.model.messages import ResumeMessage
 from streams.errors import CheckFailedError, InputError
@@ -24,7 +25,7 @@ class TopicInfo(NamedTuple):
 
 
 class SetAside(NamedTuple):
-    """The communities that the workers have set aside."""
+    """The communities that the workers have set aside, or found slow."""
 
     named: list[tuple[str, str, str]]  # the community, the stage and the cause
     unnamed: int  # only the workers' logs name these
@@ -64,14 +65,17 @@ def set_aside(location: Location) -> SetAside:
         cause = f"Kafka at {location.bootstrap}: {str(error) or 'no answer'}"
         raise InputError(cause, code="no_answer") from None
     named = [(one, stage, cause) for stage, note in notes for one, cause in note.causes.items()]
-    return SetAside(sorted(named), sum(note.aside for _, note in notes) - len(named))
+    for stage, note in notes:
+        slow = note.slow_since.items()
+        named += [(one, stage, f"slow since {utc_text(since)}") for one, since in slow]
+    return SetAside(sorted(named), sum(note.aside + note.slow for _, note in notes) - len(named))
 
 
 def resume(location: Location, community: str) -> None:
-    """Ask the workers to go on with a community that they have set aside."""
+    """Ask the workers to go on with a community that they have set aside, or found slow."""
     named, unnamed = set_aside(location)
     if not unnamed and composed(community) not in {one for one, *_ in named}:
-        cause = f"{community!r} is not set aside; `wattpool resume` lists those that are"
+        cause = f"{community!r} is not set aside or slow; `wattpool resume` lists those that are"
         raise InputError(cause).about("not_found", "community")
     send_control(
         *_connected(location), validated(ResumeMessage, community=community, type="resume")

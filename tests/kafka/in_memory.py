@@ -1,6 +1,7 @@
 """One partition's four stages as a worker runs them, from message bytes on, with no broker."""
 
 import json
+import math
 import time
 from collections import defaultdict, deque
 
@@ -25,10 +26,12 @@ def received(topic, offset, value):
 
 
 class Partition:
-    def __init__(self):
+    def __init__(self, patience_s=None, turn_s=math.inf):
+        self._parking = lambda: Parking(patience_s=patience_s, turn_s=turn_s)
+        self.order = []  # the key and value of each record
         self.copies = {stage: LocalCopy(":memory:") for stage in STAGE_INPUTS}
         self.records = defaultdict(list)
-        self.parkings = {stage: Parking(patience_s=None) for stage in STAGE_INPUTS}
+        self.parkings = {stage: self._parking() for stage in STAGE_INPUTS}
         self.checkpoints = {stage: Checkpoint() for stage in STAGE_INPUTS}
         self._offsets = defaultdict(int)
 
@@ -36,7 +39,7 @@ class Partition:
         """Forget all but the state, as a kill does."""
         for stage, parking in self.parkings.items():
             parking.close()
-            self.parkings[stage] = Parking(patience_s=None)
+            self.parkings[stage] = self._parking()
 
     def close(self):
         self.restart()
@@ -52,11 +55,11 @@ class Partition:
         self.finish()
         return source
 
-    def consume(self, topic, value):
-        """Leave parked what is parked."""
+    def consume(self, topic, *values):
+        """In one transaction, which leaves parked what is parked."""
         offset = self._offsets[topic]
-        self._offsets[topic] += 1
-        batch = deque([received(topic, offset, value)])
+        self._offsets[topic] += len(values)
+        batch = deque(received(topic, at, value) for at, value in enumerate(values, offset))
         parking = self.parkings["intake"]
         self._run("intake", lambda transaction: route(batch, transaction, parking))
         return f"{TOPICS.name(topic)}/0:{offset}"
@@ -85,7 +88,9 @@ class Partition:
             elif topic == "readings":
                 for _, value, _ in messages:
                     self.consume(topic, value)
-            elif topic != ORDER:
+            elif topic == ORDER:
+                self.order += [(key, value) for key, value, _ in messages]
+            else:
                 self._hand_on(STAGE_OF[topic], messages)
 
     def _hand_on(self, stage, messages):

@@ -106,7 +106,7 @@ def resume(
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
 ) -> None:
-    """Go on with a community that the workers have set aside."""
+    """Go on with a community that is set aside or slow."""
     from streams.services import cluster
 
     location = Location(None, None, bootstrap, prefix)

@@ -26,6 +26,9 @@ class Checkpoint(BaseModel):
     partitions: int = 0
     aside: int = 0  # communities that are set aside
     causes: dict[str, str] = {}  # why the first few of them were set aside
+    # Format 3 adds the rest.
+    slow: int = 0  # communities that are behind with slow events, and not set aside
+    slow_since: dict[str, int] = {}  # of the first few of them, in seconds since the epoch
 
     @classmethod
     def decode(cls, value: bytes) -> Self:
@@ -48,7 +51,7 @@ class Checkpoint(BaseModel):
 
     def note(self) -> str:
         """Return the metadata to commit with the group offset, for workers and commands to read."""
-        return self.model_dump_json(include={"parked", "aside", "causes"})
+        return self.model_dump_json(include={"parked", "aside", "causes", "slow", "slow_since"})
 
     @classmethod
     def from_note(cls, note: str | None) -> Self:

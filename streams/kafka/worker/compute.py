@@ -58,6 +58,26 @@ class Turns:
             heapq.heappop(self._waiting)[2].set()
 
 
+class Timetable:
+    """Gives each shard a time for its next turn of parked work, so that it can poll until then.
+
+    A shard that queued for the compute thread instead would leave its other communities' input
+    unread behind every other shard's parked work.
+    """
+
+    def __init__(self) -> None:
+        self._free_at = 0.0
+
+    def reserve(self, seconds: float) -> float:
+        """Return the monotonic time at which a turn of this length may begin."""
+        start = max(self._free_at, monotonic())
+        self._free_at = start + seconds
+        return start
+
+    def give_back(self, seconds: float) -> None:
+        self._free_at -= seconds
+
+
 def busy_s() -> float:
     """Return the seconds that the compute thread has spent on its current call, or 0 if idle."""
     return monotonic() - min(_since, default=monotonic())

@@ -21,12 +21,12 @@ class HandoffSteps:
 
     async def __aiter__(self) -> AsyncIterator[Step]:
         while True:
-            self._waiting.extend(await self._feed.take(self._parking.wait_s))
+            self._waiting.extend(await self._feed.take(self._parking.poll_s()))
             yield self._step
             # A small handoff can turn into megabytes of bills, so a batch may take many steps.
             while self._waiting:
                 yield self._step
-            if self._parking.can_continue:
+            if self._parking.has_its_turn():
                 yield self._parking.continue_work
 
     def _step(self, transaction: Transaction) -> None:

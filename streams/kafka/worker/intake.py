@@ -29,11 +29,11 @@ async def intake_steps(feed: Feed, parking: Parking) -> AsyncIterator[Step]:
 
     next_tick = time.monotonic()
     while True:
-        waiting = deque(await feed.take(parking.wait_s))
+        waiting = deque(await feed.take(parking.poll_s()))
         yield partial(take, waiting)
         while waiting:
             yield partial(take, waiting)
-        if parking.can_continue:
+        if parking.has_its_turn():
             yield parking.continue_work
         # A tick ahead of a backlog would come too early for its configurations.
         if time.monotonic() >= next_tick + (0 if feed.has_caught_up else TICK_S):

@@ -1,4 +1,8 @@
-"""Process one event in its own thread, so that it can run in the background or be cancelled."""
+"""Process one event in its own thread, so that it can run in the background or be cancelled.
+
+Threads share the GIL, so jobs in the background run one at a time, in short slices, and pause for
+any job in the foreground. They can pause only at a kernel or a result.
+"""
 
 import ctypes
 import os
@@ -6,8 +10,8 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from tempfile import TemporaryFile
-from threading import Lock, Thread, local
-from time import monotonic
+from threading import Lock, Semaphore, Thread, local
+from time import monotonic, sleep
 from typing import Any
 
 from settlement.formation.schedules import schedule_or_request
@@ -21,6 +25,20 @@ from streams.kafka.worker.transaction import Effects
 
 _running: dict["Job", float] = {}  # each running job's start time
 _here = local()
+_SLICE_S, _LOOK_S = 0.02, 0.003
+_MOST_PAUSE_S = (
+    0.1  # a foreground that is never idle still leaves the background a slice this often
+)
+_MOST_CORE_WAIT_S = 2.0  # so that a kernel that never ends stops no other
+
+
+class _Background:
+    """Whose slice it is. A slice ends by the clock, so a long kernel holds up no other job."""
+
+    line = Lock()  # held by the job that gets the next slice
+    until = 0.0
+    foreground: "Job | None" = None  # the job that the compute thread waits for
+    cores = Semaphore(max((os.cpu_count() or 1) - 1, 1))  # for kernels that outlast a slice
 
 
 def call_kernel(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
@@ -29,8 +47,9 @@ def call_kernel(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
     return job.call(kernel, arguments) if job else kernel.compiled(*arguments)
 
 
-def running() -> int:
-    return len(_running)
+def solving() -> int:
+    """Return how many day-ahead schedules are being worked out."""
+    return sum(job.is_schedule for job in list(_running))
 
 
 def longest_s() -> float:
@@ -42,11 +61,15 @@ def longest_s() -> float:
 class Job:
     def __init__(self, event: Event, effects: Effects, exchange: Sequence[str] = ()) -> None:
         """Start processing the event. `exchange` is the bootstrap address and the prefix."""
-        self.effects, self._exchange = effects, exchange
+        self.event, self.effects, self._exchange = event, effects, exchange
+        effects.give_way = self._give_way
         self.fault: BaseException | None = None
         self.is_schedule = isinstance(event, DayAhead)
         self._solver: subprocess.Popen[bytes] | None = None
         self._cancelled, self._outside_kernels = False, Lock()
+        self._in_background, self._overdue = False, False
+        self._slice_end = self._paused_s = 0.0
+        self._long_kernels: set[Kernel] = set()
         self._thread = Thread(target=self._run, args=[event], name="job", daemon=True)
         self._started = _running[self] = monotonic()
         self._thread.start()
@@ -54,6 +77,20 @@ class Job:
     @property
     def seconds(self) -> float:
         return monotonic() - self._started
+
+    @property
+    def running_s(self) -> float:
+        """The seconds since it began, less those in which it gave way to others."""
+        return self.seconds - self._paused_s
+
+    def attend(self, seconds: float | None) -> bool:
+        """Keep the job in the foreground up to `seconds`, and return whether it has ended."""
+        _Background.foreground = self
+        try:
+            self._in_background = not self.wait(seconds)
+        finally:
+            _Background.foreground = None
+        return not self._in_background
 
     def wait(self, seconds: float | None) -> bool:
         """Wait up to `seconds` for the job, and return whether it has ended."""
@@ -74,11 +111,49 @@ class Job:
         _running.pop(self, None)
 
     def call(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+        self._give_way()
         with self._outside_kernels:
-            result = None if self._cancelled else kernel.compiled(*arguments)
+            result = None if self._cancelled else self._call_on_a_core(kernel, arguments)
         if self._cancelled:
             raise SystemExit
+        self._give_way()
         return result
+
+    def _call_on_a_core(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+        """Call a kernel. Those that were long the last time leave a core to the foreground."""
+        if not self._in_background:
+            return kernel.compiled(*arguments)
+        paused, is_long = monotonic(), kernel in self._long_kernels
+        has_core = is_long and _Background.cores.acquire(timeout=_MOST_CORE_WAIT_S)
+        started = monotonic()
+        self._paused_s += started - paused
+        try:
+            return kernel.compiled(*arguments)
+        finally:
+            if has_core:
+                _Background.cores.release()
+            self._long_kernels.discard(kernel)
+            if monotonic() - started > _SLICE_S:
+                self._long_kernels.add(kernel)
+
+    def _give_way(self) -> None:
+        if not self._in_background:
+            return
+        if monotonic() < self._slice_end and (self._overdue or not _Background.foreground):
+            return
+        paused = monotonic()
+        with self._outside_kernels, _Background.line:  # so that no cancellation lands in here
+            overdue_at = monotonic() + _MOST_PAUSE_S
+            while not self._cancelled:
+                now = monotonic()
+                self._paused_s, paused = self._paused_s + now - paused, now
+                self._overdue = now >= overdue_at
+                is_free = now >= _Background.until or _Background.until == self._slice_end
+                if is_free and (self._overdue or not _Background.foreground):
+                    self._slice_end = _Background.until = now + _SLICE_S
+                    return
+                sleep(_LOOK_S)
+        raise SystemExit
 
     def _run(self, event: Event) -> None:
         try:

@@ -85,6 +85,10 @@ class LocalCopy:
     def communities(self) -> list[str]:
         return [row[0] for row in self._rows("SELECT DISTINCT community FROM records")]
 
+    def keys_of(self, community: str) -> list[str]:
+        query = "SELECT DISTINCT key FROM records WHERE community = ?"
+        return [row[0] for row in self._rows(query, community)]
+
     def get(self, community: str, key: str) -> bytes | None:
         query = f"SELECT part, checksum, value FROM records WHERE {_KEY} ORDER BY part"
         rows = self._rows(query, community, key)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import sys
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ from streams.kafka.worker.intake import intake_steps
 from streams.kafka.worker.local_copy import DamagedCopyError, LocalCopy
 from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.restore import adopt, restore, resume_offset
+from streams.kafka.worker.status import StatusReporter
 from streams.kafka.worker.transaction import Shard, Step, Transaction
 from streams.monitoring import metrics
 
@@ -34,6 +36,9 @@ log = logging.getLogger(__name__)
 _REOPEN_DELAY_S = 0.5
 _LAST_COMMIT_S = 5.0
 _HEAD_START_S = 0.5  # each stage's scheduling priority over the stage before it
+_PARKED_DELAY_S = 0.1  # parked work lets steps pass that come this much later
+_STEP_S = 0.1  # after this, a step commits what it has, and other shards get the thread
+_SWITCH_S = 0.001  # how long a thread keeps the GIL from another; Python's default is 5 ms
 _TURNS = Turns()
 
 
@@ -52,6 +57,7 @@ class ShardTask:
     """Runs one stage on one partition. It opens only while `owned` is set, lest it fence others."""
 
     def __init__(self, settings: WorkerSettings, shard: Shard, owned: asyncio.Event) -> None:
+        sys.setswitchinterval(_SWITCH_S)
         self.shard = shard
         self.last_step: float | None = None  # None until it is restored
         self._settings = settings
@@ -109,9 +115,18 @@ class ShardTask:
             exchange = settings.connection.bootstrap, shard.topics.prefix
             parking = Parking(settings.event_timeout_s, exchange=exchange)
             steps = intake_steps if shard.stage == "intake" else HandoffSteps
-            with self._serving(), closing(parking):
+            reporter = StatusReporter(shard, parking)
+            with self._serving(), closing(parking), closing(reporter):
                 async for step in steps(feed, parking):
-                    checkpoint = await self._take(step, producer, copy, checkpoint)
+                    transaction = Transaction(shard, copy, checkpoint)
+                    async with _TURNS.turn(_head_start_s(shard, step, parking)):
+                        seconds = await compute(_fill, transaction, step, parking, reporter)
+                    has_moved = transaction.checkpoint != checkpoint
+                    if transaction.messages or transaction.state or has_moved:
+                        metrics.COMPUTE_SECONDS.labels(shard.stage).observe(seconds)
+                        await self._commit(producer, transaction)
+                        parking.note_commit(transaction.written_s)
+                    checkpoint = transaction.checkpoint
                     self.last_step = monotonic()
 
     @contextmanager
@@ -149,17 +164,6 @@ class ShardTask:
         offset = await resume_offset(reader, place, max(offset, await reader.start_of(place)))
         return Feed(reader, topics, {place: offset})
 
-    async def _take(
-        self, step: Step, producer: AIOKafkaProducer, copy: LocalCopy, before: Checkpoint
-    ) -> Checkpoint:
-        transaction = Transaction(self.shard, copy, before)
-        async with _TURNS.turn(_HEAD_START_S * list(STAGE_INPUTS).index(self.shard.stage)):
-            seconds = await compute(_fill, transaction, step)
-        if transaction.messages or transaction.state or transaction.checkpoint != before:
-            metrics.COMPUTE_SECONDS.labels(self.shard.stage).observe(seconds)
-            await self._commit(producer, transaction)
-        return transaction.checkpoint
-
     async def _commit(self, producer: AIOKafkaProducer, transaction: Transaction) -> None:
         async with self._committing:
             with metrics.COMMIT_SECONDS.labels(self.shard.stage).time():
@@ -184,9 +188,18 @@ def _record_format(found: Checkpoint | None, transaction: Transaction) -> None:
         transaction.send(ORDER, "", order.encode(), [])
 
 
-def _fill(transaction: Transaction, step: Step) -> float:
+def _head_start_s(shard: Shard, step: Step, parking: Parking) -> float:
+    if step == parking.continue_work:
+        return -_PARKED_DELAY_S
+    return _HEAD_START_S * list(STAGE_INPUTS).index(shard.stage)
+
+
+def _fill(
+    transaction: Transaction, step: Step, parking: Parking, reporter: StatusReporter
+) -> float:
     started = monotonic()
-    transaction.fill(step)
+    transaction.fill(step, _STEP_S * parking.stretch)
+    reporter.add_to(transaction)
     return monotonic() - started
 
 

@@ -1,9 +1,11 @@
 """Buffer the outputs and state changes of one batch of input until `commit` writes them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from time import monotonic
 from typing import NamedTuple
 
 from settlement.model import codec
@@ -68,17 +70,22 @@ class Effects:
         self.store = PendingStore(store.get)
         self.records: list[tuple[str, str, list[bytes]]] = []  # by topic and community
         self.handoffs: list[bytes] = []
+        self.give_way: Callable[[], None] = lambda: None  # called where long work may be paused
         self._stage = stage
 
     def process(self, event: Event) -> None:
         for result in self.tally.watch(event, STAGES[self._stage](event, self.store), self.store):
             self.add(result)
+            self.give_way()
 
     def add(self, result: Event) -> None:
         if isinstance(result, Rejected):
             self.tally.rejected(result)
         if isinstance(result, Output):
-            values = [json_bytes(record) for record in result.records()]
+            values = []
+            for record in result.records():
+                values.append(json_bytes(record))
+                self.give_way()
             if max(map(len, values), default=0) + _RECORD_BYTES > largest_batch(result.topic):
                 # The broker would refuse it on every attempt, and so stop the whole partition.
                 raise ValueError(f"a record is too large for the topic {result.topic}")
@@ -96,15 +103,20 @@ class Transaction:
         self.messages: dict[tuple[str, int], list[Outgoing]] = defaultdict(list)
         self.state: list[StateRecord] = []
         self.consumed = 0
+        self.written_s = 0.0  # how long the brokers took to commit it
         self.tallies: list[PendingMetrics] = []
         self._stores: dict[str, PendingStore] = {}
-        self._bytes = 0
+        self._bytes, self._deadline = 0, math.inf
+        self.spent: dict[str, list[float]] = defaultdict(list)  # each community's events' seconds
 
     @property
     def full(self) -> bool:
-        return self._bytes >= _FULL_BYTES
+        """Whether it should take no more, for its size or for the time that others have waited."""
+        has_work = bool(self.consumed or self._bytes)
+        return self._bytes >= _FULL_BYTES or (has_work and monotonic() >= self._deadline)
 
-    def fill(self, step: "Step") -> None:
+    def fill(self, step: "Step", most_s: float = math.inf) -> None:
+        self._deadline = monotonic() + most_s
         step(self)
         for community, store in self._stores.items():
             for key, value in store.changes.items():
