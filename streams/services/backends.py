@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Protocol
 
 from settlement.billing.invoices import InvoiceDraft
+from settlement.intake.scheduled import scheduled_for, scheduled_terms
 from settlement.intake.stage import load_context
 from settlement.intake.state import IntakeContext, entry_at
 from settlement.model.blocks import Input
@@ -52,6 +53,13 @@ class StandingTerms:
             digest, _ = entry_at(context.setup.timeline, context.first_unbegun_hour)
             found.insert(0, schedule_of(digest, context.store).config)
         return found
+
+    @property
+    def scheduled(self) -> list[str]:
+        """The scheduled terms, each in words."""
+        if (context := self.context) is None:
+            return []
+        return [scheduled_for(hour, context) for hour, _ in scheduled_terms(context)]
 
 
 class Backend(Protocol):

@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from settlement.billing.invoices import InvoiceDraft
+from settlement.intake.edits import key_changes
 from settlement.model.blocks import Input
 from settlement.model.config import Community
 from settlement.model.inputs import Configure, IssueInvoices, Post, Receipt, Restate
@@ -80,19 +81,22 @@ class KafkaBackend:
 
     def standing_terms(self, communities: Collection[str]) -> dict[str, StandingTerms]:
         last, removed, contexts = dict[str, ConfigureMessage](), set[str](), {}
+        undated: dict[str, Community] = {}
         with open_log(self._connection) as log:
             for message in control_messages(log, self._topics, "configure", "remove"):
                 if isinstance(message, RemoveMessage):
                     removed.add(message.community)
                 elif isinstance(message, ConfigureMessage) and message.community in communities:
-                    last[message.community] = message
+                    last[name := message.community] = message
+                    if name not in undated or not message.effective_from:
+                        undated[name] = message.config  # a first one holds whatever its date
             # A user who may only publish has no right to read the state.
             with suppress(NotAllowedError):
                 contexts = intake_contexts(log, self._topics, communities)
         standing = {name: StandingTerms(context) for name, context in contexts.items()}
         for name, given in last.items():
             if name not in contexts or not given.effective_from:
-                standing[name] = StandingTerms(contexts.get(name), given.config)
+                standing[name] = StandingTerms(contexts.get(name), undated[name])
         return standing | {n: StandingTerms(refusal=str(removed_error(n))) for n in removed}
 
     def publish_terms(self, configs: dict[Path, Community], options: DeliveryOptions) -> None:
@@ -141,6 +145,13 @@ class KafkaBackend:
             events = (event for event in events if not isinstance(event, Configure))
             cause = "later terms have replaced these, and stand; the option `revert` goes back"
             warnings.append(f"{delivery.config_path}: {cause}")
+        elif self._published[config.id].has_dated and not options.speed:
+            standing = self.standing_terms([config.id])[config.id]
+            is_unchanged = not any(key_changes(old, config) for old in standing.configs)
+            if standing.scheduled and is_unchanged and not (restate or options.revert):
+                events = (event for event in events if not isinstance(event, Configure))
+            else:
+                warnings += (f"{delivery.config_path}: it replaces {s}" for s in standing.scheduled)
         result = self._send(config.id, events, options, delivery.receipt)
         result.warnings += warnings
         return result

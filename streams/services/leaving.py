@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from itertools import takewhile
+from itertools import chain, takewhile
 from pathlib import Path
 
 from settlement.intake.scheduled import scheduled_for, scheduled_terms
 from settlement.intake.stage import load_context
 from settlement.model.base import composed
-from settlement.model.inputs import Remove
+from settlement.model.inputs import Flush, Remove
 from settlement.model.records import Record
 from streams.embedded.run import open_run
 from streams.errors import InputError
@@ -39,7 +39,8 @@ def extract(location: Location, folder: Path) -> LeavingReport:
     with open_to_read(location.address):
         inputs = takewhile(lambda event: not isinstance(event, Remove), backend.inputs(community))
     with writing(folder) as database:
-        store_inputs(database, inputs)
+        # Live bills reach the statements only at a flush, and a folder's books always balance.
+        store_inputs(database, chain(inputs, [Flush(community=community, source="extract")]))
         if (context := load_context(StageStore(database, "intake"))) is None:
             raise InputError(f"{location.prefix} has no community {community!r}", code="not_found")
         # The sink is read last, so that it has the file of every posting above.

@@ -10,7 +10,7 @@ from settlement.intake.configuring import check_fixed_keys
 from settlement.intake.configuring import unschedule as unscheduled
 from settlement.intake.edits import KeyChange as KeyChange
 from settlement.intake.edits import key_changes
-from settlement.intake.scheduled import scheduled_for, scheduled_terms, with_edits
+from settlement.intake.scheduled import scheduled_terms, with_edits
 from settlement.model.base import ConfigError
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
@@ -134,7 +134,6 @@ def _warnings(config: Community, standing: StandingTerms, is_changed: bool) -> I
     if (context := standing.context) is None:
         yield "the workers' terms are not known, so it is compared with those last published"
     elif standing.replaces_scheduled:
-        for hour, _ in scheduled_terms(context):
-            yield f"it replaces {scheduled_for(hour, context)}"
+        yield from (f"it replaces {scheduled}" for scheduled in standing.scheduled)
     elif is_changed:
         yield from with_edits(config, context.first_unbegun_hour, context)[1]

@@ -128,9 +128,11 @@ class Published:
     files: list[str] = field(default_factory=list)
     terms: list[str] = field(default_factory=list)
     last_start_s: int = 0  # the start of the files' latest reading, if a receipt gives it
+    has_dated: bool = False  # a configuration had `effective_from`, so terms may be scheduled
 
     def note(self, message: ConfigureMessage | ReceiptMessage) -> None:
         if isinstance(message, ConfigureMessage):
+            self.has_dated |= bool(message.effective_from)
             with suppress(ConfigError):  # intake has rejected it
                 self.terms.append(checked_schedule(message.config).digest)
             return
