@@ -20,6 +20,7 @@ how large the lag is. Its metadata names the communities that wait (see `parking
 import asyncio
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
+from time import monotonic
 from typing import Any
 
 from aiokafka import AIOKafkaProducer
@@ -64,8 +65,10 @@ async def end_of_state(producer: AIOKafkaProducer, shard: Shard) -> int:
 
 
 async def commit(producer: AIOKafkaProducer, transaction: Transaction) -> None:
+    started = monotonic()
     with _failing_as_kafka():
         state_offset = await _write(producer, transaction)
+    transaction.written_s = monotonic() - started
     await compute(transaction.copy.apply, transaction.state, state_offset)
 
 
