@@ -7,6 +7,10 @@ from contextlib import closing
 import pytest
 
 from settlement.model.clock import utc_text
+from streams.kafka.client.admin import partition_counts
+from streams.kafka.client.inputs import OrderRecord
+from streams.kafka.client.log import open_log
+from streams.kafka.tools.history import InputHistory
 from tests.cli.driver import CONFIG, in_empty_folder, write  # noqa: F401
 from tests.kafka.in_memory import Partition
 from tests.kafka.operating import command, kwh_each, terms, totals
@@ -112,3 +116,18 @@ def test_replay_verify_and_rebuild_on_a_broker(installation):
         assert {r["id"] for r in rebuilt.wait_for_records("rejected", 3)} == {
             r["id"] for r in rejected
         }
+
+
+def test_what_format_2_rejected_is_reread_as_rejected(installation):
+    kafka = installation
+    home = kafka.create_topics(2).home("elm")
+    enveloped = {"schema": None, "payload": kwh_each("elm", [0])}
+    for partition in (home, 1 - home):
+        kafka.send("readings", partition, enveloped, enveloped, key=b"elm")
+        upgrade = {f"readings/{partition}": 1}
+        orders = (OrderRecord(partitions=2, before=b, rules=r) for b, r in (({}, 2), (upgrade, 3)))
+        kafka.send("order", partition, *(order.encode() for order in orders))
+    with open_log(kafka.connection) as log:
+        history = InputHistory(log, kafka.prefix, partition_counts(kafka.connection, kafka.prefix))
+        found = sorted((type(e).__name__, e.community) for e in history.events())
+    assert found == [("Readings", "elm")] * 2 + [("Rejected", "")] * 2

@@ -93,11 +93,12 @@ def test_a_paced_replay_sends_interval_by_interval_and_changes_no_record(install
     hours = [bill["window_start"] for bill in reference.assert_matched_by(installation)]
     assert hours == sorted(hours) and len(set(hours)) == 24
 
-    *batches, flush = installation.records("readings")
+    batches = installation.records("readings")
+    [flush] = [m for m in installation.records("control") if m["type"] == "flush"]
     starts = sorted({row["start"] for batch in batches for row in batch["readings"]})
     assert [[row["start"] for row in batch["readings"]] for batch in batches] == [
         [start] * 12 for start in starts
     ]
-    assert len(starts) == 96 and flush["type"] == "flush"
+    assert len(starts) == 96 and "delivery" not in flush
     shown = installation.command("tail", "billing").stdout.splitlines()
     assert list(map(json.loads, shown)) == installation.records("billing")
