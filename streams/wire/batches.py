@@ -5,8 +5,7 @@ Anything unusual is left to `parsing.parse`, which also says what is wrong with 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from operator import itemgetter
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,7 @@ from settlement.model.messages import (
     Start,
 )
 from settlement.numerics.arrays import Ints
-from streams.wire.forms import contradicts, with_community
+from streams.wire.forms import with_community
 
 _MIN_BYTES = 4_000
 _MAX_ROW_SHAPES = 16
@@ -50,8 +49,6 @@ def parse_batch(
         return None
     try:
         fields = with_community(orjson.loads(value), key)
-        if contradicts(key, fields):
-            return None
         rows, head = fields["readings"], ReadingBatch.model_validate(fields | {"readings": []})
         block = _block(head.community, rows, Reading, origin[0], [origin[1]] * len(rows))
     except _FAULTS:
@@ -61,17 +58,14 @@ def parse_batch(
     return block
 
 
-def parse_singles(
-    values: Iterable[bytes], place: str, offsets: Iterable[int], keys: Sequence[bytes | None] = ()
-) -> list[Readings]:
+def parse_singles(values: Iterable[bytes], place: str, offsets: Iterable[int]) -> list[Readings]:
     """Parse one-reading messages into a block per community, or return [] if any is unusual."""
     rows, lines = defaultdict(list), defaultdict(list)
     try:
-        loaded = list(map(orjson.loads, values))
-        for row, offset in zip(loaded, offsets, strict=True):
+        for row, offset in zip(map(orjson.loads, values), offsets, strict=True):
             rows[row["community"]].append(row)
             lines[row["community"]].append(offset)
-        if _IDS.validate_python(list(rows)) != list(rows) or _any_contradicts(keys, loaded):
+        if _IDS.validate_python(list(rows)) != list(rows):
             return []
         blocks = [_block(name, rows[name], ReadingMessage, place, lines[name]) for name in rows]
     except _FAULTS:
@@ -79,14 +73,6 @@ def parse_singles(
     for block in blocks:
         block.separate = True
     return blocks
-
-
-def _any_contradicts(keys: Sequence[bytes | None], rows: list[dict[str, Any]]) -> bool:
-    pairs = set(zip(keys, map(itemgetter("community"), rows), strict=False))
-    if not any(contradicts(key, {"community": community}) for key, community in pairs):
-        return False
-    triples = set(zip(keys, map(itemgetter("community", "meter"), rows), strict=False))
-    return any(contradicts(key, {"community": c, "meter": m}) for key, (c, m) in triples)
 
 
 def _block(

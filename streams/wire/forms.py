@@ -1,7 +1,6 @@
 """Bring the forms that Kafka Connect and schema registries write into wattpool's plain JSON."""
 
 import base64
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -12,7 +11,7 @@ from typing import Any, get_args
 import orjson
 from pydantic import BaseModel, TypeAdapter
 
-from settlement.model.base import END_S, FIRST_S, Id, composed
+from settlement.model.base import END_S, FIRST_S, Id
 
 Fields = dict[str, Any]
 _EXTRA_FIELDS = "extra_fields"
@@ -60,18 +59,6 @@ def _community_in(key: bytes) -> str | None:
     except ValueError:
         return None
     return valid_id(found.get("community") if isinstance(found, dict) else found)
-
-
-def contradicts(key: bytes | None, fields: Fields) -> bool:
-    """Tell whether a key names another community than its message. A meter's id names none."""
-    keyed, named = community_in(key), fields.get("community")
-    if keyed is None or keyed == named or not isinstance(named, str):
-        return False
-    if composed(named) in (keyed, *re.split("[/:|]", keyed)) or key == named.encode():
-        return False
-    rows = fields.get("readings") or fields.get("forecasts") or None
-    first = rows[0] if isinstance(rows, list) and isinstance(rows[0], dict) else fields
-    return valid_id(first.get("meter")) != keyed
 
 
 def with_community(fields: Fields, key: bytes | None) -> Fields:

@@ -59,10 +59,6 @@ def parse(
         fields = _json_object(topic, value, rules)
         if rules.reads_forms:
             fields = forms.plain(forms.with_community(fields, key))
-            if forms.contradicts(key, fields):
-                named = fields.pop("community")[:_EXCERPT_BYTES]
-                reason = f"community: is {named!r}, but the key is {forms.community_in(key)!r}"
-                raise UnusableError("invalid", reason)
         return _validated(topic, fields, source, rules)
     except UnusableError as fault:
         community = _community(fields) or forms.community_in(key)

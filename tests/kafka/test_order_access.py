@@ -98,7 +98,7 @@ def test_replay_verify_and_rebuild_on_a_broker(installation):
     keyed = {"schema": None, "payload": {"readings": kwh_each(name, [29])["readings"]}}
     kafka.send("readings", 1 - home, b"\0\0\0\0\1" + json.dumps(keyed).encode(), key=name.encode())
     kafka.send("readings", 1 - home, {"type": "restate"}, None, key=name.encode())
-    kafka.send("readings", home, kwh_each(name, [30]), key=b"oak")
+    kafka.send("readings", home, {"meter": "a"}, key=b"oak")
     rejected = kafka.wait_for_records("rejected", 3)
     expected = {(name, "not_allowed"), (name, "not_json"), ("oak", "invalid")}
     assert {(r["community"], r["code"]) for r in rejected} == expected

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 import wattpool
 from settlement.model.formats import FORMATS
 from settlement.model.outputs import Rejected
-from streams.wire.batches import parse_batch, parse_singles
+from streams.wire.batches import parse_batch
 from streams.wire.parsing import parse
 from tests.kafka.test_worker import configure
 from tests.wire.test_parsing import JSON, READING, ROW
@@ -79,7 +79,6 @@ UNUSABLE = {
     "no decimal": (envelope(ROW | {"import_wh": "?"}, import_wh=DECIMAL), "import_wh: is no "),
     "part of a Wh": (envelope(ROW | {"import_wh": "Yak="}, import_wh=DECIMAL), "import_wh: "),
     "unasked extra": (ROW | {"rssi": -71}, "rssi: "),
-    "another community": (READING | {"community": "elm-2"}, "'elm-2', but the key is 'elm'"),
     "too large": (b" " * 1_000_001, "the limit is"),
 }
 
@@ -100,13 +99,10 @@ def test_ignoring_extra_fields_does_not_ignore_the_community_of_a_row():
 
 
 @pytest.mark.parametrize("key", [None, b"elm", b"a", b"elm/gateway", b"\xff", b"oak", b'"oak"'])
-def test_the_fast_paths_take_the_keys_that_the_parser_takes(key):
-    agrees, batch = b"oak" not in (key or b""), {"community": "elm", "readings": [ROW] * 100}
-    assert isinstance(parsed(READING, key)[0], Rejected) != agrees
-    assert isinstance(parsed(batch, key)[0], Rejected) != agrees
-    assert not isinstance(parsed(READING, key, version=2)[0], Rejected)
-    assert bool(parse_batch(dumps(batch), ("t/0", 0), key)) == agrees
-    assert bool(parse_singles([dumps(READING)] * 3, "t/0", range(3), [b"elm", key, None])) == agrees
+def test_the_community_in_the_value_counts_whatever_the_key(key):
+    batch = {"community": "elm", "readings": [ROW] * 100}
+    found = [*parsed(READING, key), *parsed(batch, key), parse_batch(dumps(batch), ("t/0", 0), key)]
+    assert [(one.community, isinstance(one, Rejected)) for one in found] == [("elm", False)] * 3
 
 
 def test_a_stream_takes_the_forms():

@@ -70,8 +70,7 @@ class _Router:
         if len(run) < _MIN_BULK_MESSAGES:
             return False
         values, offsets = (m.value or b"" for m in run), (m.offset for m in run)
-        keys = [m.key for m in run]
-        blocks = parse_singles(values, f"{self._readings}/{self._partition}", offsets, keys)
+        blocks = parse_singles(values, f"{self._readings}/{self._partition}", offsets)
         if any(self._topics.home(block.community) != self._partition for block in blocks):
             return False
         for block in blocks:
