@@ -81,6 +81,7 @@ class Load:
     async def until(self, condition: Callable[[], bool]) -> None:
         async with asyncio.timeout(PATIENCE_S):
             while not condition():
+                assert self._worker.alive, self._worker.log
                 await asyncio.sleep(0.01)
 
     async def follow(self, consumer: AIOKafkaConsumer) -> None:

@@ -38,7 +38,7 @@ class _Background:
     line = Lock()  # held by the job that gets the next slice
     until = 0.0
     foreground: "Job | None" = None  # the job that the compute thread waits for
-    cores = Semaphore(max((os.cpu_count() or 1) - 1, 1))  # for kernels that outlast a slice
+    cores = Semaphore(max((os.cpu_count() or 1) - 1, 1))  # for jobs that overrun their slices
 
 
 def call_kernel(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
@@ -69,7 +69,8 @@ class Job:
         self._cancelled, self._outside_kernels = False, Lock()
         self._in_background, self._overdue = False, False
         self._slice_end = self._paused_s = 0.0
-        self._long_kernels: set[Kernel] = set()
+        self._pausing_since: float | None = None
+        self._has_core = False
         self._thread = Thread(target=self._run, args=[event], name="job", daemon=True)
         self._started = _running[self] = monotonic()
         self._thread.start()
@@ -81,7 +82,7 @@ class Job:
     @property
     def running_s(self) -> float:
         """The seconds since it began, less those in which it gave way to others."""
-        return self.seconds - self._paused_s
+        return (self._pausing_since or monotonic()) - self._started - self._paused_s
 
     def attend(self, seconds: float | None) -> bool:
         """Keep the job in the foreground up to `seconds`, and return whether it has ended."""
@@ -113,47 +114,46 @@ class Job:
     def call(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
         self._give_way()
         with self._outside_kernels:
-            result = None if self._cancelled else self._call_on_a_core(kernel, arguments)
+            result = None if self._cancelled else kernel.compiled(*arguments)
         if self._cancelled:
             raise SystemExit
         self._give_way()
         return result
 
-    def _call_on_a_core(self, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
-        """Call a kernel. Those that were long the last time leave a core to the foreground."""
-        if not self._in_background:
-            return kernel.compiled(*arguments)
-        paused, is_long = monotonic(), kernel in self._long_kernels
-        has_core = is_long and _Background.cores.acquire(timeout=_MOST_CORE_WAIT_S)
-        started = monotonic()
-        self._paused_s += started - paused
-        try:
-            return kernel.compiled(*arguments)
-        finally:
-            if has_core:
-                _Background.cores.release()
-            self._long_kernels.discard(kernel)
-            if monotonic() - started > _SLICE_S:
-                self._long_kernels.add(kernel)
-
     def _give_way(self) -> None:
         if not self._in_background:
             return
-        if monotonic() < self._slice_end and (self._overdue or not _Background.foreground):
+        now = monotonic()
+        if now < self._slice_end and (self._overdue or not _Background.foreground):
             return
-        paused = monotonic()
-        with self._outside_kernels, _Background.line:  # so that no cancellation lands in here
+        has_overrun = 0 < self._slice_end < now - _SLICE_S
+        with self._outside_kernels:  # so that no cancellation lands in here
+            self._pausing_since = now
+            self._leave_core()
+            if has_overrun:
+                self._has_core = _Background.cores.acquire(timeout=_MOST_CORE_WAIT_S)
+            self._wait_for_slice()
+            self._pausing_since, self._paused_s = None, self._paused_s + monotonic() - now
+        if self._cancelled:
+            raise SystemExit
+
+    def _wait_for_slice(self) -> None:
+        with _Background.line:
             overdue_at = monotonic() + _MOST_PAUSE_S
             while not self._cancelled:
                 now = monotonic()
-                self._paused_s, paused = self._paused_s + now - paused, now
                 self._overdue = now >= overdue_at
                 is_free = now >= _Background.until or _Background.until == self._slice_end
                 if is_free and (self._overdue or not _Background.foreground):
                     self._slice_end = _Background.until = now + _SLICE_S
                     return
                 sleep(_LOOK_S)
-        raise SystemExit
+
+    def _leave_core(self) -> None:
+        if self._has_core:
+            self._has_core = False
+            _Background.cores.release()
+            sleep(_LOOK_S)  # lest it take the core again ahead of those that wait
 
     def _run(self, event: Event) -> None:
         try:
@@ -166,6 +166,8 @@ class Job:
         except BaseException as fault:
             self.fault = fault
         finally:
+            with self._outside_kernels:
+                self._leave_core()
             _running.pop(self, None)
 
     def _solved(self, day: DayAhead, store: Store) -> Scheduled:

@@ -36,7 +36,7 @@ BILLS_PER_PART = 10_000
 EVENT_TIMEOUT_S = 900
 SLOW_S = 2.0  # an event that takes longer names its community, until that has caught up
 _PATIENCE_S = 0.1  # after this, an event continues in the background and others get a turn
-_TURN_S = 0.04  # of parked work between two polls, and of one community's new events
+_TURN_S = 0.025  # of parked work between two polls, and of one community's new events
 _MOST_STRETCH, _COMMITS_COMPARED = 8, 5
 _EVENTS_AT_LEAST = 3  # an interval's usual events are never parked for their time alone
 _IDLE_S, _BUSY_S = 0.5, 0.02
@@ -81,7 +81,7 @@ class Parking:
     @property
     def stretch(self) -> float:
         """The factor on all lengths of time, so that slow commits do not outweigh their work."""
-        return min(max(2 * median_low(self._commits_s) / _TURN_S, 1), _MOST_STRETCH)
+        return min(max(median_low(self._commits_s) / _TURN_S, 1), _MOST_STRETCH)
 
     @property
     def _turn_s(self) -> float:
