@@ -14,7 +14,7 @@ from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import STAGE_INPUTS, state_topic
 from tests.kafka.faults import Run
 from tests.kafka.operating import COMPACTED_AT_ONCE, all_in_sync
-from tests.kafka.traffic import HOURS_PER_ROUND, MONTHS_END, rounds_of_messages
+from tests.kafka.traffic import HOURS_PER_ROUND, MONTHS_END, postings, rounds_of_messages
 from tests.kafka.trapped_worker import STEPS, set_trap
 from tests.scenario import at, community, hours
 
@@ -50,9 +50,10 @@ class Soak(Run):
         self._canaries = {topics.home(name): name for name in (f"canary-{n}" for n in range(30))}
         self._offsets = dict.fromkeys(topics.places("billing"), 0)
 
-    def run(self):
+    def run(self, limit=None):
         faults = [kind for kind, count in KINDS.items() for _ in range(count)]
         self._random.shuffle(faults)
+        faults = faults[:limit]
         rounds = rounds_of_messages(self._seed, len(faults) + 2)
         self._first_hour = MONTHS_END - len(rounds) * HOURS_PER_ROUND // 2
         self.publish([*rounds[0], *map(self._terms, [_INVOICED, *self._canaries.values()])])
@@ -72,8 +73,9 @@ class Soak(Run):
         return messages.ConfigureMessage(community=name, type="configure", config=config)
 
     def _orders(self, number):
-        """A price is put right and restated, and March is invoiced as soon as it can be."""
+        """Members pay, a price is restated, and March is invoiced as soon as it can be."""
         name = _INVOICED
+        yield from postings(name, number)
         if number % 4 == 3:
             yield self._terms(name, round(self._random.uniform(0.2, 0.4), 3))
             yield messages.RestateMessage(community=name, type="restate")

@@ -26,7 +26,9 @@ def assert_eventful(records):
     assert any(plan["charge_wh"] for plan in records["setpoints"])
     assert any(len(structure["coalitions"]) > 1 for structure in records["coalitions"])
     assert any(s["adjustment_micros"] for s in records["statements"]), "no final month corrected"
-    assert {r["code"] for r in records["rejected"]} == {"implausible", "off_grid", "unknown_meter"}
+    assert {posting["kind"] for posting in records["postings"]} == {"bank_line", "paid"}
+    codes = {"implausible", "off_grid", "unknown_meter", "not_posted"}
+    assert {r["code"] for r in records["rejected"]} == codes
 
 
 def test_faults_leave_exactly_the_records_of_one_process(installation, own_broker):

@@ -8,6 +8,7 @@ from settlement.model.messages import (
     FlushMessage,
     ForecastBatch,
     InvoiceMessage,
+    PostMessage,
     PricesMessage,
     ReadingBatch,
     ReadingMessage,
@@ -24,7 +25,7 @@ HOURS_PER_ROUND = 5
 NOTICE_HOURS = 3
 STRAY = "ash"  # writes with no key to the wrong partition
 TOPICS = dict.fromkeys((ConfigureMessage, PricesMessage, RestateMessage, InvoiceMessage), "control")
-TOPICS[ForecastBatch] = "forecasts"
+TOPICS |= {PostMessage: "control", ForecastBatch: "forecasts"}
 
 
 def communities():
@@ -64,10 +65,28 @@ def _rounds(config, span, count, random):
         while at(announced - NOTICE_HOURS) <= max(row.start for row in part):
             messages += _terms_for(announced, config, random)
             announced += 1
+        messages += postings(name, number) if number < count - 1 else []
         messages += _deliveries(name, part, random)
         if number == count - 1 or random.random() < 0.1:
             messages.append(FlushMessage(community=name, type="flush"))
         yield messages
+
+
+def postings(name, number):
+    """A community's `number`th orders: a bank line with its payment, and one recorded by hand.
+
+    They carry no `after`, so nothing but the transaction keeps them from being posted twice.
+    """
+    money = {"date": "2026-03-30", "micros": (number + 1) * 10_000}
+    line = {"kind": "bank_line", "marks": [f"line-{number}"]}
+    matched = {"kind": "paid", "member": "a", "line": 3 * number + 1}
+    orders = [[line, matched], [{"kind": "paid", "member": "b"}]]
+    if number % 4 == 1:  # refused as a whole
+        orders.append([{"kind": "paid", "member": member} for member in ("a", "nobody")])
+    return [
+        PostMessage(community=name, type="post", postings=[money | posting for posting in order])
+        for order in orders
+    ]
 
 
 def _configure(config, start=None):

@@ -75,6 +75,7 @@ class _Worker:
         self._owned = asyncio.Event()
         self._stopping = threading.Event()
         self._fault: BaseException | None = None
+        self._member: Any = None  # the Faust app that is in the group
 
     async def run(self) -> None:
         asyncio.get_running_loop().set_exception_handler(report_unless_kafka_error)
@@ -132,6 +133,7 @@ class _Worker:
                         log.warning("the cluster has lost %s", ", ".join(gone))
                         for task in self._tasks.values():
                             task.reopen()
+                        _turn_group_away_from(gone, self._member)
                     known = brokers
                 await asyncio.sleep(_BROKERS_S)
 
@@ -161,7 +163,7 @@ class _Worker:
                 await asyncio.sleep(_REJOIN_DELAY_S)
 
     async def _run_in_group(self) -> None:
-        app = self._app()
+        app = self._member = self._app()
         starting = asyncio.create_task(self._start_app(app))
         try:
             while not self._stopping.is_set():
@@ -233,6 +235,27 @@ def _fault_in_group(app: Any) -> BaseException | None:
     """Return the group coordinator's pending error, which only a fetch would otherwise raise."""
     coordinator = getattr(app.consumer._thread._consumer, "_coordinator", None)
     return getattr(coordinator, "_pending_exception", None)
+
+
+def _turn_group_away_from(gone: list[str], app: Any) -> None:
+    """Make the group's client drop lost brokers, so that its heartbeats find the new coordinator.
+
+    Its requests must be allowed to outlast a session. Left waiting for a hung coordinator, the
+    worker would lose its place in the group, and its partitions would be shared out again.
+    """
+    client = getattr(app and app.consumer._thread._consumer, "_client", None)
+    if client is None or client._loop.is_closed():
+        return
+
+    def drop() -> None:
+        for broker in client.cluster.brokers():
+            if f"{broker.host}:{broker.port}" in gone:
+                client.cluster._brokers.pop(broker.nodeId, None)  # or it might be asked the way
+        for link in list(client._conns.values()):
+            if f"{link.host}:{link.port}" in gone:
+                link.close()
+
+    client._loop.call_soon_threadsafe(drop)  # Faust runs it in a thread of its own
 
 
 def _no_fetcher(_: object, **options: Any) -> Any:
