@@ -1,7 +1,7 @@
 """Three brokers. `WATTPOOL_SOAK_SEEDS=5,6 pytest -s -m soak FILE` tries other seeds.
 
-`WATTPOOL_SOAK_FAULTS=4` ends each seed after that many faults, which is too soon for topics to
-expire or for a month to be invoiced.
+`WATTPOOL_SOAK_FAULTS=4` ends each seed after that many faults, and then does not insist that
+topics have expired, or that a month was restated and invoiced.
 """
 
 import os
