@@ -9,10 +9,12 @@ import os
 import subprocess
 import sys
 from collections.abc import Sequence
+from queue import SimpleQueue
 from tempfile import TemporaryFile
+from threading import Event as Flag
 from threading import Lock, Semaphore, Thread, local
 from time import monotonic, sleep
-from typing import Any
+from typing import Any, ClassVar
 
 from settlement.formation.schedules import schedule_or_request
 from settlement.model import codec
@@ -29,7 +31,10 @@ _SLICE_S, _LOOK_S = 0.02, 0.003
 _MOST_PAUSE_S = (
     0.1  # a foreground that is never idle still leaves the background a slice this often
 )
-_MOST_CORE_WAIT_S = 2.0  # so that a kernel that never ends stops no other
+_MOST_CORE_WAIT_S = 10.0  # so that a kernel that never ends stops no other
+_HEAVY_AFTER_S = 0.2  # from then on, a job that overruns its slice needs a core and a lull
+_LULL_S = 0.1  # longer than a commit, so no bill is on its way from one stage to the next
+_MOST_REST = 4  # times its overrun, for which a heavy job waits for a lull
 
 
 class _Background:
@@ -38,7 +43,23 @@ class _Background:
     line = Lock()  # held by the job that gets the next slice
     until = 0.0
     foreground: "Job | None" = None  # the job that the compute thread waits for
+    foreground_ended = 0.0
     cores = Semaphore(max((os.cpu_count() or 1) - 1, 1))  # for jobs that overrun their slices
+
+
+class _Runner:
+    """A thread that takes one job after another, since starting one costs as much as an event."""
+
+    idle: ClassVar[list["_Runner"]] = []
+
+    def __init__(self) -> None:
+        self.inbox: SimpleQueue[Job] = SimpleQueue()
+        self.thread = Thread(target=self._serve, name="job", daemon=True)
+        self.thread.start()
+
+    def _serve(self) -> None:
+        while self.inbox.get().run():
+            _here.job = None
 
 
 def call_kernel(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
@@ -71,9 +92,10 @@ class Job:
         self._slice_end = self._paused_s = 0.0
         self._pausing_since: float | None = None
         self._has_core = False
-        self._thread = Thread(target=self._run, args=[event], name="job", daemon=True)
+        self._has_begun, self._ended = False, Flag()
+        self._runner = _Runner.idle.pop() if _Runner.idle else _Runner()
         self._started = _running[self] = monotonic()
-        self._thread.start()
+        self._runner.inbox.put(self)
 
     @property
     def seconds(self) -> float:
@@ -90,21 +112,20 @@ class Job:
         try:
             self._in_background = not self.wait(seconds)
         finally:
-            _Background.foreground = None
+            _Background.foreground, _Background.foreground_ended = None, monotonic()
         return not self._in_background
 
     def wait(self, seconds: float | None) -> bool:
         """Wait up to `seconds` for the job, and return whether it has ended."""
-        self._thread.join(seconds)
-        return not self._thread.is_alive()
+        return self._ended.wait(seconds) or not self._runner.thread.is_alive()
 
     def cancel(self) -> None:
         """Stop the job. A compiled kernel that is running finishes first."""
         self._cancelled = True
         # Numba crashes the process if the exception lands while it hands back a result.
         if self._outside_kernels.acquire(blocking=False):
-            if self._thread.is_alive():
-                thread = ctypes.c_ulong(self._thread.ident or 0)
+            if self._has_begun and not self.wait(0):
+                thread = ctypes.c_ulong(self._runner.thread.ident or 0)
                 ctypes.pythonapi.PyThreadState_SetAsyncExc(thread, ctypes.py_object(SystemExit))
             self._outside_kernels.release()
         if self._solver:
@@ -126,16 +147,24 @@ class Job:
         now = monotonic()
         if now < self._slice_end and (self._overdue or not _Background.foreground):
             return
-        has_overrun = 0 < self._slice_end < now - _SLICE_S
+        overrun_s = now - self._slice_end if self._slice_end else 0
+        is_heavy = overrun_s > _SLICE_S and self.running_s > _HEAVY_AFTER_S
         with self._outside_kernels:  # so that no cancellation lands in here
             self._pausing_since = now
             self._leave_core()
-            if has_overrun:
+            if is_heavy:
                 self._has_core = _Background.cores.acquire(timeout=_MOST_CORE_WAIT_S)
+                self._wait_for_lull(monotonic() + _MOST_REST * overrun_s)
             self._wait_for_slice()
             self._pausing_since, self._paused_s = None, self._paused_s + monotonic() - now
         if self._cancelled:
             raise SystemExit
+
+    def _wait_for_lull(self, deadline: float) -> None:
+        while not self._cancelled and (now := monotonic()) < deadline:
+            if not _Background.foreground and now >= _Background.foreground_ended + _LULL_S:
+                return
+            sleep(_SLICE_S)
 
     def _wait_for_slice(self) -> None:
         with _Background.line:
@@ -155,9 +184,12 @@ class Job:
             _Background.cores.release()
             sleep(_LOOK_S)  # lest it take the core again ahead of those that wait
 
-    def _run(self, event: Event) -> None:
+    def run(self) -> bool:
+        """Process the event, and return whether the thread is safe for another job."""
         try:
-            _here.job = self
+            _here.job, event, self._has_begun = self, self.event, True
+            if self._cancelled:
+                raise SystemExit
             if isinstance(event, DayAhead):
                 event = schedule_or_request(event, self.effects.store)
             if isinstance(event, DayAhead):
@@ -165,10 +197,13 @@ class Job:
             self.effects.process(event)
         except BaseException as fault:
             self.fault = fault
-        finally:
-            with self._outside_kernels:
-                self._leave_core()
+        with self._outside_kernels:
+            self._leave_core()
             _running.pop(self, None)
+            if goes_on := not (self._cancelled or _Runner.idle):
+                _Runner.idle.append(self._runner)
+            self._ended.set()
+        return goes_on
 
     def _solved(self, day: DayAhead, store: Store) -> Scheduled:
         """Solve a day-ahead schedule in a subprocess, so that it can use another core."""
