@@ -56,7 +56,12 @@ def carried_into(
             overridden.extend(_changes(after, own, path))
             return own
         values = {
-            name: merged(*(t.get(name, _ABSENT) for t in (own, before, after)), (*path, name))
+            name: merged(
+                own.get(name, _ABSENT),
+                before.get(name, _ABSENT),
+                after.get(name, _ABSENT),
+                (*path, name),
+            )
             for name in after | own
         }
         return {name: value for name, value in values.items() if value is not _ABSENT}

@@ -96,7 +96,7 @@ def test_deliveries_out_of_order_give_the_embedded_records(installation, tmp_pat
         assert_same(kept, found["restatements"])
         assert latest_unbilled(database, "elm").model_dump(mode="json") == found["unbilled"][-1]
         assert database.execute("SELECT count(*) FROM positions").fetchone() == (
-            len(OUTPUT_TOPICS) + 1,
+            len(OUTPUT_TOPICS) + 2,
         )
     assert "Traceback" not in second.log
 

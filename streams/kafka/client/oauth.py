@@ -124,6 +124,7 @@ class BearerTokens(BlockingProvider):  # type: ignore[misc]
         self._source, self._extensions = source, extensions
         self._renewing = threading.Lock()
         self._fault = self._refused = ""
+        self._renew_at = self._expires_at = 0.0
         self._renew()
 
     def token(self) -> str:
@@ -157,7 +158,7 @@ class BearerTokens(BlockingProvider):  # type: ignore[misc]
     def _renew(self) -> None:
         asked_at = time.time()
         self._token, lifetime_s = self._source()
-        self._renew_at: float = asked_at + lifetime_s / 2
+        self._renew_at = asked_at + lifetime_s / 2
         self._expires_at = asked_at + lifetime_s
         if self._fault:
             log.info("the token for Kafka is renewed again")

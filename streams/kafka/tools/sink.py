@@ -207,7 +207,7 @@ class _Sink:
                 store_statuses(database, ((message.key, message.value) for message in batch))
             elif batch:
                 gone = followed.removed(database)
-                kept = [record for record in records if record.community not in gone]
+                kept = [record for record in records if vars(record)["community"] not in gone]
                 Writer(database, repeats=True).write_records(kept)
                 followed.store_notes(database, {_name(place): _fingerprint(batch[-1])})
             update = "UPDATE positions SET next_offset = ? WHERE topic = ? AND partition = ?"
