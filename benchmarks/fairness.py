@@ -130,14 +130,15 @@ class Load:
         seconds = asyncio.create_task(catch_up())
         return await self.delays_ms(seconds.done), await seconds
 
-    async def beside_slow_ones(self) -> list[float]:
+    async def beside_slow_ones(self) -> tuple[list[float], list[float]]:
+        """Return the others' delays until the four are named as slow, and from then on."""
         names = [f"slow-{number}" for number in range(SLOW_COMMUNITIES)]
         await self.send("control", [slow_configuration(name) for name in names])
         for name in names:
             await self.send("readings", interval_messages(name, SLOW_MEMBERS, range(30)))
-        delays = await self.for_a_while()
-        assert all(f"{name!r} is slow" in self._worker.log for name in names), "they were not slow"
-        return delays
+        named = [f"{name!r} is slow" for name in names]
+        onset = await self.delays_ms(lambda: all(words in self._worker.log for words in named))
+        return onset, await self.for_a_while()
 
     def _next_hour(self, name: str) -> list[Message]:
         self._hours[name] += 1
@@ -188,12 +189,13 @@ async def rows(bootstrap: str, size: Size, *, compare: bool = True) -> list[Row]
     async with running(bootstrap, size, WATTPOOL) as load:
         quiet = await load.for_a_while()
         behind, seconds = await load.catching_up()
-        slow = await load.beside_slow_ones()
+        onset, slow = await load.beside_slow_ones()
     what = f"99th percentile of {size.communities} communities' delay while one catches up"
-    probes = len(quiet + behind + slow)
+    probes = len(quiet + behind + onset + slow)
     found = [
         delay_row(f"{what}, against a quiet time", behind, quiet, MOST_DELAY),
         delay_row("The same while four are slow", slow, quiet, MOST_DELAY),
+        delay_row("The same while they turn slow, each with a backlog", onset, quiet, MOST_DELAY),
         Row(
             "Answers of `/readyz` other than 200, against all",
             *(str(load.unready), str(probes), load.unready / probes, "0", not load.unready),

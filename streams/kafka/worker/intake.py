@@ -9,9 +9,7 @@ from functools import partial
 from settlement.intake.stage import wants_tick
 from settlement.model.messages import TickMessage
 from streams.kafka.client.batches import Received
-from streams.kafka.client.inputs import (
-    Feed,
-)
+from streams.kafka.client.inputs import Feed
 from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.routing import route
 from streams.kafka.worker.transaction import Step, Transaction

@@ -28,9 +28,7 @@ from streams.kafka.worker.transaction import Effects
 _running: dict["Job", float] = {}  # each running job's start time
 _here = local()
 _SLICE_S, _LOOK_S = 0.02, 0.003
-_MOST_PAUSE_S = (
-    0.1  # a foreground that is never idle still leaves the background a slice this often
-)
+_MOST_PAUSE_S = 0.1  # a foreground that is never idle still leaves a slice this often
 _MOST_CORE_WAIT_S = 10.0  # so that a kernel that never ends stops no other
 _HEAVY_AFTER_S = 0.2  # from then on, a job that overruns its slice needs a core and a lull
 _LULL_S = 0.1  # longer than a commit, so no bill is on its way from one stage to the next
