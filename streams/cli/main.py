@@ -10,7 +10,18 @@ from typing import Annotated, Any, NoReturn
 import typer
 from typer.core import TyperGroup
 
-from streams.cli.books import accounts, audit, inspect, invoices, mail, operator, run, serve, status
+from streams.cli.books import (
+    accounts,
+    audit,
+    console,
+    inspect,
+    invoices,
+    mail,
+    operator,
+    run,
+    serve,
+    status,
+)
 from streams.cli.live import communities, kafka, processes
 from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
@@ -18,6 +29,7 @@ from streams.errors import CheckFailedError, InputError, escaped, with_flags
 
 _COMPILES_AHEAD = ("worker",)  # it compiles everything before it joins the group
 _TASKS: dict[str, list[Callable[..., None]]] = {
+    "Do it all in a browser": [console.console],
     "Start a community": [run.demo, inspect.inspect, inspect.init, operator.coefficients],
     "Keep its books": [
         *(run.run, run.configure, run.withdraw),

@@ -1,7 +1,7 @@
 """Render the templates. Every page holds its own styles, so it also works as an offline file."""
 
 from dataclasses import replace
-from datetime import timedelta
+from datetime import date, timedelta
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -17,7 +17,16 @@ from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Ints
 from settlement.sharing.rules import RULES
 from streams.documents.calendar import PageDate
+from streams.documents.frame import FRAME
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
+from streams.documents.language import (
+    current_language,
+    day_text,
+    figure,
+    gettext,
+    ngettext,
+    period_text,
+)
 from streams.documents.views import Link, View
 from streams.documents.wording import SIMULATED, label_of, quantity_of
 from streams.errors import InputError
@@ -89,27 +98,34 @@ def comparison_html(comparison: "RuleComparison") -> str:
 
 
 def render(template: str, currency: str = "", link: Link = no_link, **values: object) -> str:
-    return _templates().get_template(template).render(currency=currency, link=link, **values)
+    return templates().get_template(template).render(currency=currency, link=link, **values)
 
 
 @cache
-def _templates() -> Environment:
+def templates() -> Environment:
     pages = Environment(
         loader=PackageLoader("streams.documents"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        extensions=["jinja2.ext.i18n"],
     )
+    pages.install_gettext_callables(gettext, ngettext, newstyle=True)  # type: ignore[attr-defined]
+    pages.globals |= {"current_frame": FRAME.get, "current_language": current_language}
     pages.globals |= {"SIMULATED": SIMULATED, "ENTRIES": ENTRIES}
     pages.filters |= {
         "label": label_of,
         "quantity": quantity_of,
         "money": _money,
+        "amount": _amount,
         "saved": _saved,
-        "exact": lambda micros: f"{Decimal(micros).scaleb(-6):,f}",
-        "kwh": lambda wh, places=0: f"{wh / 1000:,.{places}f}",
-        "number": lambda value: f"{value:,.10g}",
+        "exact": lambda micros: figure(Decimal(micros).scaleb(-6), "f"),
+        "kwh": lambda wh, places=0: figure(wh / 1000, f".{places}f"),
+        "number": lambda value: figure(value, ".10g"),
+        "day": day_text,
+        "period": period_text,
+        "moment": lambda stamp: f"{day_text(date.fromisoformat(stamp[:10]))} {stamp[11:16]}",
     }
     return pages
 
@@ -120,14 +136,19 @@ def _rounded(micros: int, currency: str) -> Decimal:
 
 @pass_context
 def _money(context: Context, micros: int | None) -> str:
-    return "" if micros is None else f"{_rounded(micros, context['currency']):,}"
+    return "" if micros is None else figure(_rounded(micros, context["currency"]))
+
+
+@pass_context
+def _amount(context: Context, micros: int) -> str:
+    return f"{_money(context, micros)}\N{NO-BREAK SPACE}{context['currency']}"
 
 
 @pass_context
 def _saved(context: Context, row: Sums) -> str:
     """Format a saving as the difference of the two rounded costs, so that its row adds up."""
     currency = context["currency"]
-    return f"{_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency):,}"
+    return figure(_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency))
 
 
 def billed_over(folder: Path, config: Community, intervals: Ints) -> int:

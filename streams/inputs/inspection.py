@@ -16,7 +16,7 @@ from streams.inputs.hints import FileHints
 from streams.inputs.series.merging import Channel, Collected
 from streams.inputs.series.spans import CHANNEL_NAMES, MeterFile
 from streams.inputs.series.spool import MeterNames
-from streams.inputs.tables.sources import Source, sources_in
+from streams.inputs.tables.sources import File, Source, sources_in
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Inspection:
     batteries: dict[str, BatteryLevels] = field(default_factory=dict)  # by meter
 
 
-def inspect_files(paths: Sequence[Path], hints: FileHints) -> Inspection:
-    hints.check_against(paths)
+def inspect_files(paths: Sequence[File], hints: FileHints) -> Inspection:
+    hints.check_against([path for path in paths if isinstance(path, Path)])
     found, names, collected = Inspection(), MeterNames(), Collected()
     checks = FileChecks(names, hints.of(Path()), has_limits=False)
     for path in paths:

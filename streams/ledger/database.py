@@ -168,6 +168,20 @@ def back_up(folder: Path, target: Path) -> None:
             database.backup(copy)
 
 
+def overwrite(folder: Path, source: Path) -> None:
+    """Replace a ledger's content by that of another folder's, in one transaction."""
+
+    def give_up_if_busy(status: int, _remaining: int, _total: int) -> None:
+        if status in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            raise AwayError(f"{folder / FILE_NAME}: {_BUSY}")
+
+    with (
+        _connection(folder / FILE_NAME, _WRITERS_WAIT_S) as database,
+        closing(sqlite3.connect(source / FILE_NAME)) as backup,
+    ):
+        backup.backup(database, progress=give_up_if_busy)
+
+
 def _use_write_ahead_log(database: sqlite3.Connection, path: Path) -> None:
     """Switch to the journal with which readers see the last commit while a writer works."""
     if database.execute("PRAGMA journal_mode").fetchone() == ("wal",):

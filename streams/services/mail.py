@@ -12,7 +12,7 @@ from settlement.model.records import InvoiceRecord, PostingRecord
 from streams.errors import InputError
 from streams.invoicing.account_statement import render_account_statement
 from streams.invoicing.file_names import readable_name
-from streams.invoicing.mail.history import BY_HAND, Since
+from streams.invoicing.mail.history import BY_HAND, Since, mail_histories
 from streams.invoicing.mail.message import NotSentError
 from streams.invoicing.pdf import characters_without_font
 from streams.invoicing.view import Letter
@@ -65,6 +65,24 @@ def send_reminders(
     reminding = _Reminding(outbox, days)
     reminding.explain()
     return outbox.deliver(reminding.has_mail, reminding.drafts)
+
+
+def record_as_delivered(location: Location, *, preview: bool = False) -> dict[str, list[str]]:
+    """Post all that members are yet to get as delivered by hand. Returns each one's documents."""
+    books, numbers = Bookkeeping.at(location).checked(), {}
+    for member, history in sorted(mail_histories(books.items, books.documents).items()):
+        account = books.items.account(member)
+        unsent = [
+            d.number for d in history.unsent_documents() if d.number not in account.unrendered
+        ]
+        marks = [str(n.number) for n in history.notices(books.items, books.today, again=False)]
+        if (unsent or marks) and not account.erased:
+            numbers[member] = unsent[:_DOCUMENTS_PER_POSTING]
+            fields = {"documents": numbers[member], "marks": marks, "reference": BY_HAND}
+            books.add(kind="mailed", date=books.today, member=member, **fields)
+    if not preview:
+        books.commit(whole=False)
+    return numbers
 
 
 class _Statements:

@@ -14,11 +14,12 @@ from streams.inputs.checks import refuse_ambiguous
 from streams.inputs.draft import REGISTER_COLUMNS, drafted_config, drafted_register
 from streams.inputs.hints import FileHints
 from streams.inputs.inspection import Summary, inspect_files
+from streams.inputs.tables.sources import File
 from streams.ledger.exports import csv_text
 from streams.system.files import replace_file
 
 
-def inspect(files: Sequence[Path], hints: FileHints) -> dict[str, Any]:
+def inspect(files: Sequence[File], hints: FileHints) -> dict[str, Any]:
     """What was understood of the files, by meter and channel or by account, ready for JSON."""
     with concerning("bad_file", "files"):
         if files and is_statement(files[0]):
@@ -36,7 +37,7 @@ def inspect(files: Sequence[Path], hints: FileHints) -> dict[str, Any]:
 
 
 def draft_config(
-    files: Sequence[Path],
+    files: Sequence[File],
     hints: FileHints,
     out: Path | None,
     spell: Callable[[str], str],

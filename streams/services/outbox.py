@@ -55,6 +55,7 @@ class MailOptions:
     member: str | None = None  # only this one
     preview: bool = False
     on_progress: OnProgress = no_progress
+    password: str | None = field(default=None, repr=False)  # in place of a file or the environment
 
 
 @dataclass
@@ -288,9 +289,10 @@ def _server(settings: MailSettings, options: MailOptions) -> MailServer | None:
         )
     try:
         file = options.password_file
-        password = read_secret(file) if file else os.environ.get(PASSWORD_VARIABLE)
+        stored = read_secret(file) if file else os.environ.get(PASSWORD_VARIABLE)
     except ValueError as error:
         raise InputError(str(error), field="password_file") from None
     if file and not settings.user:
         raise InputError("a password needs the option `user`")
+    password = stored if options.password is None else options.password
     return MailServer(settings, password, options.ca_file)

@@ -13,7 +13,7 @@ from streams.web.visits import VisibleReports
 router = APIRouter(default_response_class=HTMLResponse, include_in_schema=False)
 
 
-@router.get("/")
+@router.get("/overview")
 @router.get("/member")
 def overview(reports: VisibleReports, period: str | None = None, day: str | None = None) -> str:
     if len(names := [community.id for community in reports.communities()]) > 1:

@@ -6,11 +6,11 @@ from fastapi import Depends, HTTPException, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from settlement.model.base import MAX_ID_LENGTH, composed
+from streams.documents.language import _
 from streams.errors import InputError
-from streams.services.access import OPERATOR, Viewer, viewer_with
+from streams.services.access import Viewer
 from streams.services.reports import Reports
 
-COOKIE = "wattpool"
 _BEARER = HTTPBearer(
     auto_error=False, description="The operator's token, a treasurer's or a member's."
 )
@@ -19,27 +19,34 @@ _BEARER = HTTPBearer(
 def _viewer(
     request: Request, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)]
 ) -> Viewer:
-    secret = request.app.state.token
-    token = bearer.credentials if bearer else request.cookies.get(COOKIE, "")
-    viewer = OPERATOR if secret is None else viewer_with(token, secret, request.app.state.ledger)
+    """Return whom the middleware has admitted. `bearer` only describes the API."""
+    viewer: Viewer | None = request.state.viewer
     if viewer is None:
-        cause = "Open the link that you were given, or enter your token."
+        cause = _("Open the link that you were given, or enter your token.")
         raise HTTPException(401, cause, {"WWW-Authenticate": "Bearer"})
     return viewer
 
 
+SignedIn = Annotated[Viewer, Depends(_viewer)]
+
+
+def visible_community(viewer: Viewer, asked: str | None) -> str | None:
+    community = _id("community", asked)
+    if viewer.community and community not in (None, viewer.community):
+        raise HTTPException(403, _("This link shows nothing of another community."))
+    return viewer.community or community
+
+
 def _reports(
     request: Request,
-    viewer: Annotated[Viewer, Depends(_viewer)],
+    viewer: SignedIn,
     community: Annotated[str | None, Query(description="Needed if there are several.")] = None,
     member: Annotated[str | None, Query(description="Only this member's part.")] = None,
 ) -> Reports:
-    community, member = _id("community", community), _id("member", member)
-    if viewer.community and community not in (None, viewer.community):
-        raise HTTPException(403, "This link shows nothing of another community.")
+    community, member = visible_community(viewer, community), _id("member", member)
     if viewer.member and member not in (None, viewer.member):
-        raise HTTPException(403, "This link shows one member's data, and no other's.")
-    whose = viewer.community or community, viewer.member or member
+        raise HTTPException(403, _("This link shows one member's data, and no other's."))
+    whose = community, viewer.member or member
     return Reports(request.app.state.ledger, *whose, private=bool(viewer.member), waits=True)
 
 

@@ -91,7 +91,7 @@ def model(kind, name, *, taken_in):
 
 
 def routes():
-    described = create_app("", None).openapi()
+    described = (app := create_app("", None)).openapi()
     for path, methods in described["paths"].items():
         parameters, tables = methods["get"]["parameters"], described["components"]["schemas"]
         yield f"GET {path} requires {[p['name'] for p in parameters if p['required']]}"
@@ -99,6 +99,7 @@ def routes():
         answer = methods["get"]["responses"]["200"]["content"]["application/json"]["schema"]
         yield from fields(answer, f"GET {path} gives ", tables, taken_in=False)
     yield from (f"GET {route.path}" for route in pages.router.routes)
+    yield from ("GET /" for route in app.routes if getattr(route, "path", "") == "/")
     yield from (f"POST {route.path}" for route in http._app({}, None).routes)
 
 

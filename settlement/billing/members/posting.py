@@ -20,7 +20,14 @@ from settlement.model.terms import terms_of
 
 _SIGNS: dict[PostingKind, int] = {"debit": 1, "paid": 1, "advance": 1, "requested": 1}
 _SIGNS |= {"transfer": -1, "paid_out": -1}
-_REVERSIBLE = (*BY_HAND, "charge", "opening", "written_off", "seen", "set_aside")
+REVERSIBLE: tuple[PostingKind, ...] = (
+    *BY_HAND,
+    "charge",
+    "opening",
+    "written_off",
+    "seen",
+    "set_aside",
+)
 _REFERRING = ("confirmed", "returned", "void", "reversal", "seen")
 
 
@@ -154,7 +161,7 @@ class PostingRules:
             yield f"the member or the amount is not that of {name}"
         if kind == "reversal":
             excluded: tuple[str, ...] = ("reversal", "seen")
-            if record.kind not in _REVERSIBLE:
+            if record.kind not in REVERSIBLE:
                 yield f"{name} cannot be undone"
             if (
                 record.kind == "charge"

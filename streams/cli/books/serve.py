@@ -1,7 +1,7 @@
 """The commands that show a ledger to people: `serve`, `links` and `statements`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -17,6 +17,11 @@ from streams.cli.output import print_text, standard_output
 from streams.errors import AwayError, InputError
 from streams.services.location import Location
 
+if TYPE_CHECKING:
+    import socket
+
+    from fastapi import FastAPI
+
 TokenFile = Annotated[
     Path | None, Option(help="A file with the operator's token. Default: $WATTPOOL_TOKEN.")
 ]
@@ -29,10 +34,11 @@ def serve(
     ] = "127.0.0.1",
     port: Annotated[int, Option(min=0, max=65535, help="The port; 0 takes a free one.")] = 8000,
     token_file: TokenFile = None,
+    behind_proxy: Annotated[
+        bool, Option("--behind-proxy", help="Without a token: a proxy decides who may see all.")
+    ] = False,
 ) -> None:
     """Serve a dashboard and a read-only API over a ledger, until stopped."""
-    import uvicorn
-
     from streams.monitoring.logs import log_to_stderr
     from streams.services.access import TOKEN_VARIABLE, operators_token
     from streams.services.reports import Reports
@@ -47,13 +53,20 @@ def serve(
         Reports(ledger, waits=True).communities()
     except AwayError as error:
         log.warning("%s", error)
-    # No log of requests: a member's link has its token in the address.
-    settings = uvicorn.Config(
-        create_app(ledger, token), log_config=None, access_log=False, server_header=False, ws="none"
-    )
+    app = create_app(ledger, token, behind_proxy=behind_proxy)
     with listener(host, port) as bound:
         log.info("the dashboard is at http://%s/", address_of(host, bound))
-        uvicorn.Server(settings).run([bound])
+        run_server(app, bound)
+
+
+def run_server(app: "FastAPI", bound: "socket.socket") -> None:
+    import uvicorn
+
+    # No log of requests: a member's link has its token in the address.
+    settings = uvicorn.Config(
+        app, log_config=None, access_log=False, server_header=False, ws="none"
+    )
+    uvicorn.Server(settings).run([bound])
 
 
 def links(

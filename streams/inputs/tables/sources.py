@@ -97,8 +97,18 @@ def sources_in(path: File) -> list[Source]:
         raise InputError(f"{path}: is a pipe or a device; save its content as a file")
     if status.st_size > MAX_FILE_BYTES:
         raise InputError(f"{path}: a file has at most {MAX_FILE_BYTES // 10**9} GB; split it")
-    limit = min(max(MAX_EXPANSION * status.st_size, ALWAYS_ALLOWED_BYTES), MAX_FILE_BYTES)
-    return list(_unpacked(Source(printable(path), lambda: path.open("rb"), limit), 0))
+    source = Source(printable(path), lambda: path.open("rb"), _expansion_limit(status.st_size))
+    return list(_unpacked(source, 0))
+
+
+def sources_of_upload(name: str, content: bytes) -> list[Source]:
+    """List the files in an uploaded archive, or the upload itself if it is none."""
+    source = Source(name, lambda: io.BytesIO(content), _expansion_limit(len(content)))
+    return list(_unpacked(source, 0))
+
+
+def _expansion_limit(size: int) -> int:
+    return min(max(MAX_EXPANSION * size, ALWAYS_ALLOWED_BYTES), MAX_FILE_BYTES)
 
 
 def only_source_in(path: File) -> Source:
