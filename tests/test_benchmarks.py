@@ -36,7 +36,7 @@ def test_help_names_the_parts_and_needs_no_installed_package():
 @pytest.mark.parametrize(
     ("arguments", "parts"),
     [
-        ([], ["embedded", "restating", "invoices", "throughput", "latency"]),
+        ([], ["embedded", "restating", "invoices", "throughput", "latency", "fairness"]),
         (["latency"],) * 2,
     ],
 )

@@ -257,3 +257,15 @@ def changes_in(result: RunResult) -> list[AmountChange]:
                 AmountChange(*key, before, now.amount_micros, False, carried, is_restated, due)
             )
     return sorted(changes)
+
+
+def due_by_month(changes: list[AmountChange]) -> list[AmountChange]:
+    """Keep the changes in what is due, each under its own month and not again as an adjustment."""
+    carried, found = Counter[str](), []
+    for change in changes:  # sorted, so a member's final months come before its open ones
+        if change.adjusted:
+            carried[change.member] += change.due_micros
+        else:
+            change = change._replace(due_micros=change.due_micros - carried.pop(change.member, 0))
+        found += [change] * bool(change.due_micros)
+    return found

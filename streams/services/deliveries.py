@@ -8,7 +8,7 @@ from pathlib import Path
 from settlement.model.config import Community
 from streams.embedded.demo import write_demo as write_demo
 from streams.embedded.settling import AmountChange as AmountChange
-from streams.embedded.settling import RunResult, changes_in
+from streams.embedded.settling import RunResult, changes_in, due_by_month
 from streams.embedded.warnings import warnings_of
 from streams.embedded.withdrawal import WithdrawalPlan
 from streams.errors import InputError
@@ -56,6 +56,10 @@ class RunReport:
     @property
     def changes(self) -> list[AmountChange]:
         return changes_in(self.result)
+
+    @property
+    def due_changes(self) -> list[AmountChange]:
+        return due_by_month(self.changes)
 
     @property
     def total(self) -> Totals:
