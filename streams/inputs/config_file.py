@@ -28,7 +28,9 @@ _Table = TypeVar("_Table", bound=BaseModel)
 _Result = TypeVar("_Result")
 
 
-def read_config(path: Path, notes: list[str] | None = None) -> Community:
+def read_config(path: Path, notes: list[str] | None = None, text: str | None = None) -> Community:
+    """Read a configuration. With `text`, read that as if the file held it."""
+
     def checked(config: Community) -> Community:
         checked_schedule(config)
         if (issuer := config.invoicing) and issuer.logo:  # a ledger remembers it from anywhere
@@ -37,7 +39,7 @@ def read_config(path: Path, notes: list[str] | None = None) -> Community:
         return config
 
     with concerning("bad_configuration", "config"):
-        return read_toml(path, Community, checked, notes=notes)
+        return read_toml(path, Community, checked, notes=notes, text=text)
 
 
 def config_of(given: Config, notes: list[str] | None = None) -> Community:
@@ -67,13 +69,14 @@ def read_toml(
     *,
     quoting: bool = True,
     notes: list[str] | None = None,
+    text: str | None = None,
 ) -> _Result:
     """Validate a TOML file against `model`, and return the result of `finish` on it.
 
     Any fault raises `InputError`, which without `quoting` quotes no line or value. Notes are
     appended to `notes`, or printed if it is None.
     """
-    text = _text(path, notes)
+    text = toml_text(path, notes) if text is None else text
     if not text.strip():
         raise InputError(f"{path}: the file is empty")
     try:
@@ -96,7 +99,7 @@ def read_toml(
         raise InputError(f"{path}: not valid TOML: {error}") from None
 
 
-def _text(path: Path, notes: list[str] | None) -> str:
+def toml_text(path: Path, notes: list[str] | None) -> str:
     with unreadable(path), path.open("rb") as file:
         raw = file.read(MAX_CONFIG_BYTES + 1)
     if len(raw) > MAX_CONFIG_BYTES:

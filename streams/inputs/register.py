@@ -27,6 +27,9 @@ from streams.inputs.tables.table import Table, tables_in
 from streams.inputs.tables.text import folded
 
 _MAX_ROWS = 5 * MAX_MEMBERS
+IS_EMPTY = "is empty"
+_FORMULA = "'*[=+@-]"
+_GUARD = re.compile(rf"(^|[;,|])'(?={_FORMULA})")
 _REQUIRED = ("member", "name", "street", "postcode", "city")
 _HEADER_ALIASES = {
     "member": "member_id member_number id mitglied mitgliedsnummer mitgliedsnr membre adhérent "
@@ -118,15 +121,12 @@ def read_register(
 
     What keeps only one member from being debited, paid or mailed is a note, so the others go on.
     """
-    source, faults, rows = only_source_in(path), list[str](), dict[str, dict[str, Any]]()
-    tables = tables_in(source, lambda row: "member" in map(_field, row), hints or Hints())
-    if len(tables) > 1:
-        raise InputError(f"{path}: {len(tables)} sheets have a column `member`; keep only one")
+    table, faults, rows = register_table(path, hints), list[str](), dict[str, dict[str, Any]]()
     details, notes = issuer.model_dump(include=set(_PARSERS)), list[str]()
-    [table], issuer_row = tables, _parsed(details, "[invoicing]", (None, None), faults, notes)
+    issuer_row = _parsed(details, "[invoicing]", (None, None), faults, notes)
     if not issuer.country:
         faults.append("[invoicing]: country: is empty")
-    lines = list(_rows(table))
+    lines = list(register_lines(table))
     dates = (texts.get("mandate_date", "") for _, texts in lines)
     orders = table.hints.date_order, register_cells.date_order_of(dates)
     for line, texts in lines:
@@ -151,6 +151,33 @@ def read_register(
             community = replace(community, account_fault=fault)
     notes += (f"{table}: {note}" for note in table.notes)
     return MemberRegister(str(table), community, parties, notes, issuer)
+
+
+def register_table(path: File, hints: Hints | None = None) -> Table:
+    tables = tables_in(only_source_in(path), is_heading, hints or Hints())
+    if len(tables) > 1:
+        raise InputError(f"{path}: {len(tables)} sheets have a column `member`; keep only one")
+    return tables[0]
+
+
+def is_heading(row: list[str]) -> bool:
+    return "member" in map(field_of, row)
+
+
+def faults_by_field(texts: dict[str, str], date_order: str | None = None) -> dict[str, str]:
+    """Say what is wrong with a member's or the community's details. An empty one `IS_EMPTY`."""
+    lines: list[str] = []
+    known = {name: text for name, text in texts.items() if name in (*_HEADER_ALIASES, *_PARSERS)}
+    row = _parsed({"country": ""} | known, "", (None, date_order), lines, [])
+    faults = {name: cause for _, name, cause in (line.split(": ", 2) for line in lines)}
+    if texts.get("email") and not row.get("email"):
+        faults["email"] = "is not one address such as name@example.org"
+    return faults
+
+
+def without_formulas(text: str) -> str:
+    """Put an apostrophe wherever a spreadsheet could begin a formula. Reading takes it out."""
+    return re.sub(rf"(^|[;,|])(?={_FORMULA})", r"\1'", text)
 
 
 def _language_at(row: dict[str, Any]) -> str:
@@ -181,14 +208,14 @@ def _refused_by_banks(parties: dict[str, Party], currency: str, notes: list[str]
     return refused
 
 
-def _field(header: str) -> str | None:
+def field_of(header: str) -> str | None:
     return _FIELD_OF.get(folded(header).rstrip("*"))
 
 
-def _rows(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
+def register_lines(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
     columns: dict[str, str] = {}
     for column, header in zip(table.columns, table.header, strict=True):
-        if (field := _field(header)) is None:
+        if (field := field_of(header)) is None:
             continue
         if field in columns:
             raise table.header_fault(f"two columns give the {field}; rename or remove one")
@@ -204,7 +231,7 @@ def _rows(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
             raise table.header_fault(
                 f"there is no column `{field}`; it needs {', '.join(_REQUIRED)}"
             )
-    if unused := [header for header in table.header if header and not _field(header)]:
+    if unused := [header for header in table.header if header and not field_of(header)]:
         table.note(f"these columns are not used: {', '.join(map(repr, unused))[:200]}")
     table.set_required_columns(columns[field] for field in required)
     count = 0
@@ -213,7 +240,7 @@ def _rows(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
             raise InputError(f"{table}: a register has at most {_MAX_ROWS:,} rows")
         cells = {field: chunk.distinct(column) for field, column in columns.items()}
         for row, line in enumerate(chunk.line.tolist()):
-            yield line, {field: texts[codes[row]] for field, (texts, codes) in cells.items()}
+            yield line, {f: _GUARD.sub(r"\1", texts[at[row]]) for f, (texts, at) in cells.items()}
 
 
 def _joined(texts: dict[str, str]) -> dict[str, str]:
@@ -256,7 +283,7 @@ def _parsed(
             if text:
                 row[field] = parsers[field](text)
             elif field in _REQUIRED:
-                raise ValueError("is empty")
+                raise ValueError(IS_EMPTY)
         except InvalidChecksum:
             faults.append(f"{place}: {field}: its check digits are wrong")
         except ValidationError:

@@ -24,8 +24,6 @@ def with_letterhead(register: MemberRegister) -> MemberRegister:
 
 
 def _logo(path: Path) -> bytes:
-    from streams.invoicing.pdf import can_show  # Typst is slow to load
-
     try:
         with path.open("rb") as file:
             image = file.read(MAX_LOGO_BYTES + 1)
@@ -33,11 +31,20 @@ def _logo(path: Path) -> bytes:
         cause = getattr(error, "strerror", error)
         advice = "if it has moved, name the configuration with the option `config`"
         raise _fault("logo", f"cannot read {path}: {cause}; {advice}") from None
-    if len(image) > MAX_LOGO_BYTES:
-        raise _fault("logo", f"{path} has more than {MAX_LOGO_BYTES:,} bytes; scale it down")
-    if not (image.startswith(_SIGNATURES) and can_show(image)):
-        raise _fault("logo", f"{path} is not a whole PNG or JPEG image in RGB or grey")
+    if cause := logo_fault(image):
+        raise _fault("logo", f"{path} {cause}")
     return image
+
+
+def logo_fault(image: bytes) -> str:
+    """Return why an image cannot be a logo, if it cannot."""
+    from streams.invoicing.pdf import can_show  # Typst is slow to load
+
+    if len(image) > MAX_LOGO_BYTES:
+        return f"has more than {MAX_LOGO_BYTES:,} bytes; scale it down"
+    if not (image.startswith(_SIGNATURES) and can_show(image)):
+        return "is not a whole PNG or JPEG image in RGB or grey"
+    return ""
 
 
 def _fault(key: str, cause: str) -> InputError:
