@@ -51,7 +51,7 @@ class TermsDocument:
         for key, value in entry.items():
             if value is not None:
                 table[key] = _inline(value)
-        entries.append(table)
+        entries.append(table.add(tomlkit.nl()))
 
 
 def value_at(tables: Any, key: Key) -> Any:

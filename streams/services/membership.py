@@ -8,6 +8,7 @@ from settlement.model.sections.members import Member
 from streams.inputs.register import faults_by_field
 from streams.inputs.register_cells import full_name
 from streams.inputs.register_sheet import EMPTY_REGISTER, RegisterSheet
+from streams.ledger.queries import rejected_records
 from streams.services.editing import keep_copy
 from streams.services.workspace import REGISTER_FILES, Workspace
 from streams.system.files import make_folder, replace_file, unreadable
@@ -39,8 +40,6 @@ def listed_members(config: Community, sheet: RegisterSheet) -> list[ListedMember
 
 def meters_without_member(workspace: Workspace, config: Community) -> list[str]:
     """List the meters whose readings were rejected, and that no member has at any time."""
-    from streams.ledger.exports import rejected_records
-
     if workspace.community() is None:
         return []
     with workspace.location.reading() as (database, community):

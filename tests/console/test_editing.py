@@ -42,10 +42,14 @@ def test_a_dated_change_is_previewed_applied_and_taken_back():
     page = preview.confirm()
     assert "0.2 EUR/kWh" in page.rows("dated")[0][1]
     assert TERMS.read_text("utf-8").startswith(before)
-    assert wattpool("configure", "out", str(TERMS)).status == 0
+    assert wattpool("configure", "out", str(TERMS), "--restate").status == 0
     assert export("statements", "books") == export("statements", "out")
     page.submit("drop-change", "change-0").confirm()
     assert TERMS.read_text("utf-8").strip() == before.strip()
+    for day in ("2026-09-01", "2026-08-01"):
+        page = console.open("terms").submit("add-change", **change | {"from": day}).confirm()
+    [left] = page.submit("drop-change", "change-0").confirm().rows("dated")
+    assert "Aug" in left[0]
 
 
 def test_a_correction_keeps_comments_and_an_edit_made_meanwhile():
@@ -90,6 +94,18 @@ def test_a_member_who_joins_in_the_second_month_is_billed_once_added():
     page = page.follow("Cleo").submit("save-membership", **dates).confirm()
     assert page.rows("members")[-1][2] == "N O" and "Left on" in page.rows("members")[-1][3]
     assert wattpool("verify", "books").status == 0
+
+
+def test_two_members_who_are_one_person_are_joined():
+    console = imported()
+    console.open("edit-member", id="bert").submit("remove-member").confirm()
+    page = console.open("edit-member", id="anna").submit("save-membership", **{"id-2": "bert"})
+    assert [row[2] for row in page.confirm().rows("members")] == ["anna bert", "farm"]
+    statements = export("statements", "books")
+    due = {
+        m: sum(float(s["due"]) for s in statements if s["member"] == m) for m in ("anna", "bert")
+    }
+    assert due == {"anna": 144, "bert": 0}
 
 
 def test_text_stays_text_and_faults_show_at_their_fields():

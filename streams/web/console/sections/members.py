@@ -147,6 +147,15 @@ def add_member(visit: Visit) -> Page | Done:
     return outcome
 
 
+@action("remove-member", on="edit-member", previewed=True)
+def remove_member(visit: Visit) -> Page | Done:
+    """Take out a member who was listed by mistake. Its documents still need its register's row."""
+    refuse_outdated(visit)
+    document, config = open_terms(visit.workspace)
+    document.put(("members", _place(config, visit.query.get("id", ""))), None)
+    return _saved(visit, document.text, config)
+
+
 @action("upload-register", on="members")
 def upload_register(visit: Visit) -> Done:
     refuse_outdated(visit)

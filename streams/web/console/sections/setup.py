@@ -32,13 +32,17 @@ def setup(visit: Visit) -> Page:
     form, workspace = visit.form, visit.workspace
     is_set_up = workspace.terms.exists() or workspace.community()
     if form.action == "set-up" and form.kept("readings") and not is_set_up:
-        return ask(visit)
+        return _asking(form)
     return Page("setup.html", countries=country_names(ZONES), is_set_up=is_set_up)
 
 
 @action("read-files", on="setup")
 def ask(visit: Visit) -> Page:
-    draft = _draft(visit.form)
+    return _asking(visit.form)
+
+
+def _asking(form: Form) -> Page:
+    draft = _draft(form)
     values = {"fields": _questions(draft), "meters": _meters(draft), "currency": draft.currency}
     return Page("setup-terms.html", draft=draft, carried=["readings", *OPTIONS], **values)
 

@@ -38,12 +38,18 @@ def terms(visit: Visit) -> Page:
     try:
         shown.values["text"] = text = toml_text(workspace.terms, [])
         document, config = editing.open_terms(workspace)
-        edits = editing.unapplied_edits(workspace, config)
     except InputError as error:
         shown.values["fault"] = str(error)
         if line := re.search(r"\.toml:(\d+): ", str(error)):
             shown.values["line"] = line[1], text.split("\n")[int(line[1]) - 1]
         return shown
+    try:
+        shown.values |= {"edits": editing.unapplied_edits(workspace, config), "warnings": []}
+    except InputError as error:
+        if error.code == "bad_configuration":
+            shown.values["fault"] = str(error)
+            return shown
+        shown.values |= {"edits": [], "warnings": [str(error)]}  # such as Kafka being away
     tables = document.tables
     changes = [
         (place, config.clock.local(config.clock.seconds(change.start)).date(), entry)
@@ -53,7 +59,6 @@ def terms(visit: Visit) -> Page:
     shown.values |= {
         "config": config,
         "currency": config.currency,
-        "edits": edits,
         "fields": _base_fields(config, tables),
         "change_fields": _change_fields(config, tables),
         "changes": changes,
@@ -95,7 +100,7 @@ def drop_change(visit: Visit) -> Page | Done:
     document, config = editing.open_terms(visit.workspace)
     if (place := visit.form.whole_number("place")) is None or place >= len(config.changes):
         raise InputError(_("There is no such change."))
-    document.put(("changes", place), None)
+    document.put(("changes", place) if len(config.changes) > 1 else ("changes",), None)
     return saved_terms(visit, document.text, _saved())
 
 
