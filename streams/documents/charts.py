@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from streams.documents.language import figure
+
 _MOST_LABELS = 6
 _MOST_STEPS = 4
 
@@ -25,7 +27,6 @@ class Chart:
     labels: Sequence[str]
     bars: Sequence[ChartSeries] = ()
     lines: Sequence[ChartSeries] = ()
-    links: Sequence[str | None] = ()
 
     @cached_property
     def ticks(self) -> list[float]:
@@ -66,8 +67,8 @@ class Chart:
 
     def described(self, column: int) -> str:
         values = ((series.name, series.values[column]) for series in (*self.bars, *self.lines))
-        parts = [f"{name} {value:,.2f}" for name, value in values if value is not None]
-        return f"{self.labels[column]}: {', '.join(parts) or 'no'} {self.unit}"
+        parts = [f"{name} {figure(value, '.2f')}" for name, value in values if value is not None]
+        return f"{self.labels[column]}: {', '.join(parts) or '-'} {self.unit}"
 
     def shows_label(self, column: int) -> bool:
         return column % math.ceil(len(self.labels) / _MOST_LABELS) == 0

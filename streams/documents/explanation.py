@@ -10,13 +10,13 @@ from settlement.billing.hours.items import MEMBER_ITEMS, METER_ITEMS
 from settlement.billing.months.charges import collects_everything
 from settlement.dispatch.battery import fleet_of
 from settlement.model.clock import Clock
-from settlement.model.currency import as_price
 from settlement.model.faults import abridged
 from settlement.model.outputs import REVERSED
 from settlement.model.records import BillingRecord
 from settlement.sharing.rules import PRICE, RULES
 from settlement.sharing.trading import at_internal_price
-from streams.documents.wording import ALLOCATIONS, SIMULATED
+from streams.documents.language import N_, _, figure, gettext
+from streams.documents.wording import ALLOCATIONS, SIMULATED, price_text
 
 _MOST_PARTNERS_NAMED = 8
 
@@ -49,18 +49,22 @@ class ExplanationTable:
 Part = str | ExplanationTable
 
 
-def headline(hour: Hour) -> str:
+def headline(hour: Hour, name: str | None = None) -> str:
     bill = hour.bill
     when = bill.window_start.astimezone(hour.clock.zone).isoformat(" ", "minutes")
+    values = {"member": name or bill.member, "hour": when}
     if bill.method == REVERSED:
-        return f"{bill.member} owes nothing for the hour from {when}: its bill was reversed."
+        return _(
+            "%(member)s owes nothing for the hour from %(hour)s: its bill was reversed.", **values
+        )
     due = (
         bill.amount_micros if _collects_everything(hour) else bill.transfer_micros + bill.fee_micros
     )
-    verb = "owes the community" if due >= 0 else "is owed"
-    return (
-        f"{bill.member} {verb} {_money(abs(due))} {hour.currency} for the hour "
-        f"from {when}, before VAT."
+    values["amount"] = f"{_money(abs(due))} {hour.currency}"
+    if due < 0:
+        return _("%(member)s is owed %(amount)s for the hour from %(hour)s, before VAT.", **values)
+    return _(
+        "%(member)s owes the community %(amount)s for the hour from %(hour)s, before VAT.", **values
     )
 
 
@@ -73,15 +77,16 @@ def _collects_everything(hour: Hour) -> bool:
     return bool(member.owners) or collects_everything(terms, member)
 
 
-def sections(hour: Hour) -> dict[str, list[Part]]:
+def sections(hour: Hour, *, retail_price: bool = False) -> dict[str, list[Part]]:
+    """`retail_price` lengthens the retailer's line, for which a terminal has no room."""
     if hour.bill.method == REVERSED:
-        return {"Reversed": list(_reversal(hour)), "Revisions": list(_revisions(hour))}
+        return {_("Reversed"): list(_reversal(hour)), _("Revisions"): list(_revisions(hour))}
     parts: dict[str, Iterable[Part]] = {
-        "Where the money goes": _money_flows(hour),
-        "Readings": _readings(hour),
-        "Coalition": _coalition(hour),
-        f"Rule: {hour.bill.rule}": _rule(hour),
-        "Revisions": _revisions(hour),
+        _("Where the money goes"): _money_flows(hour, retail_price),
+        _("Readings"): _readings(hour),
+        _("Coalition"): _coalition(hour),
+        _("Rule: %(rule)s", rule=hour.bill.rule): _rule(hour),
+        _("Revisions"): _revisions(hour),
     }
     return {title: lines for title, part in parts.items() if (lines := list(part))}
 
@@ -94,7 +99,7 @@ def as_text_lines(parts: list[Part]) -> list[str]:
 def _lines(table: ExplanationTable) -> Iterator[str]:
     if table.total:
         rows = [*table.rows, [f"= {table.total[0]}", table.total[1]]]
-        return (f"{label:<52}{figure:>14}" for label, figure in rows)
+        return (f"{label:<52}{amount:>14}" for label, amount in rows)
     return (
         f"{row[0]:<5}{''.join(f'{cell:>14}' for cell in row[1:5])}  {''.join(row[5:])}".rstrip()
         for row in (table.header or [], *table.rows)
@@ -102,34 +107,41 @@ def _lines(table: ExplanationTable) -> Iterator[str]:
 
 
 def _money(micros: int) -> str:
-    return f"{Decimal(int(micros)).scaleb(-6):,f}"
+    return figure(Decimal(int(micros)).scaleb(-6), "f")
 
 
 def _kwh(wh: int) -> str:
-    return f"{wh / 1000:,.3f} kWh"
+    return f"{figure(wh / 1000, '.3f')} kWh"
 
 
 def _sum(*lines: tuple[str, int]) -> ExplanationTable:
-    total = ["Amount", _money(sum(micros for _, micros in lines))]
+    total = [_("Amount"), _money(sum(micros for _label, micros in lines))]
     return ExplanationTable([[label, _money(micros)] for label, micros in lines], total=total)
 
 
 def _readings(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
-    source = "as measured" if bill.quality == "actual" else "partly estimated"
-    yield f"Consumed {_kwh(bill.consumed_wh)} and produced {_kwh(bill.produced_wh)}, {source}."
+    energy = {"consumed": _kwh(bill.consumed_wh), "produced": _kwh(bill.produced_wh)}
+    if bill.quality == "actual":
+        yield _("Consumed %(consumed)s and produced %(produced)s, as measured.", **energy)
+    else:
+        yield _("Consumed %(consumed)s and produced %(produced)s, partly estimated.", **energy)
     if hour.simulated:
-        yield SIMULATED
+        yield gettext(SIMULATED)
     if hour.unbilled:
-        yield f"Not in this bill: {hour.unbilled}."
-    if bill.battery_wh:
-        moved = f"{'took' if bill.battery_wh > 0 else 'gave'} {_kwh(abs(bill.battery_wh))}"
-        level = _kwh(round(bill.battery_level_mwh / 1000))
-        yield f"The simulated battery {moved}, and ended at {level}."
+        yield _("Not in this bill: %(cause)s.", cause=hour.unbilled)
+    moved = {
+        "flow": _kwh(abs(bill.battery_wh)),
+        "level": _kwh(round(bill.battery_level_mwh / 1000)),
+    }
+    if bill.battery_wh > 0:
+        yield _("The simulated battery took %(flow)s, and ended at %(level)s.", **moved)
+    elif bill.battery_wh:
+        yield _("The simulated battery gave %(flow)s, and ended at %(level)s.", **moved)
     if hour.billable:
         plans_ahead = hour.billable.terms.config.dispatch.hours_ahead
         if plans_ahead and not hour.billable.rows["plannable"][0]:
-            yield "With no forecast or price to plan on, batteries followed the greedy rule."
+            yield _("With no forecast or price to plan on, batteries followed the greedy rule.")
         yield from _device(hour, hour.billable)
         yield _intervals(hour, hour.billable)
 
@@ -140,24 +152,29 @@ def _device(hour: Hour, billable: BillableHours) -> Iterator[str]:
         return
     real, more = (int(row[name][:, place].sum()) for name in ("device_wh", "alone_battery_wh"))
     if row["unseen"][:, place].any():
-        yield "Its battery's flow is not known for all of the hour; there, alone is as metered."
+        yield _("Its battery's flow is not known for all of the hour; there, alone is as metered.")
     if not row["unseen"][:, place].all():
-        yield f"Its battery took {_kwh(real)}; left to itself, it would have {_kwh(real + more)}."
+        yield _(
+            "Its battery took %(real)s; left to itself, it would have %(alone)s.",
+            real=_kwh(real),
+            alone=_kwh(real + more),
+        )
 
 
 def _intervals(hour: Hour, billable: BillableHours) -> ExplanationTable:
     place = billable.terms.ids.index(hour.bill.member)
     row, tariff = billable.rows[0], billable.terms.tariff[place]
     table = ExplanationTable(
-        [], ["from", "consumed kWh", "produced kWh", "import price", "export price"]
+        [], [_("from"), _("consumed kWh"), _("produced kWh"), _("import price"), _("export price")]
     )
     for interval in range(hour.clock.intervals_per_hour):
         start_s = int(hour.bill.window_start.timestamp()) + interval * hour.clock.interval_s
         cells = [
-            f"{row[name][interval, place] / 1000:.3f}" for name in ("consumed_wh", "produced_wh")
+            figure(row[name][interval, place] / 1000, ".3f")
+            for name in ("consumed_wh", "produced_wh")
         ]
         cells += [_money(row[name][interval, tariff]) for name in ("import_price", "export_price")]
-        cells += ["estimated"] * bool(row["estimated"][interval, place])
+        cells += [_("estimated")] * bool(row["estimated"][interval, place])
         table.rows.append([f"{hour.clock.local(start_s):%H:%M}", *cells])
     return table
 
@@ -166,13 +183,26 @@ def _coalition(hour: Hour) -> Iterator[str]:
     bill = hour.bill
     partners = sorted(other.member for other in hour.coalition if other.member != bill.member)
     if not partners:
-        yield "On its own in this hour."
+        yield _("On its own in this hour.")
     else:
         named = abridged(partners, _MOST_PARTNERS_NAMED)
-        yield f"With {f'{len(partners):,} of the other members' if hour.private else named}."
-        yield f"Received {_kwh(bill.shared_in_wh)} from them, and gave {_kwh(bill.shared_out_wh)}."
-    yield from (ALLOCATIONS[mark] for mark in bill.method.split("+") if mark in ALLOCATIONS)
-    yield f"Bought {_kwh(bill.grid_import_wh)} from the grid, and sold {_kwh(bill.grid_export_wh)}."
+        if hour.private:
+            yield _("With %(count)s of the other members.", count=figure(len(partners)))
+        else:
+            yield _("With %(members)s.", members=named)
+        yield _(
+            "Received %(received)s from them, and gave %(given)s.",
+            received=_kwh(bill.shared_in_wh),
+            given=_kwh(bill.shared_out_wh),
+        )
+    yield from (
+        gettext(ALLOCATIONS[mark]) for mark in bill.method.split("+") if mark in ALLOCATIONS
+    )
+    yield _(
+        "Bought %(bought)s from the grid, and sold %(sold)s.",
+        bought=_kwh(bill.grid_import_wh),
+        sold=_kwh(bill.grid_export_wh),
+    )
 
 
 def _saved(bill: BillingRecord) -> int:
@@ -182,34 +212,51 @@ def _saved(bill: BillingRecord) -> int:
 def _rule(hour: Hour) -> Iterator[Part]:
     bill = hour.bill
     if bill.method == "schedule":
-        yield "Trades are paid as they were scheduled, and all else goes to or from the grid."
-        yield f"Alone, with the change in fuel and wear, it would cost {_money(bill.alone_micros)}."
+        yield _("Trades are paid as they were scheduled, and all else goes to or from the grid.")
+        yield _(
+            "Alone, with the change in fuel and wear, it would cost %(amount)s.",
+            amount=_money(bill.alone_micros),
+        )
         return
     if bill.rule == PRICE:
-        yield RULES[PRICE].in_words
-        yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
+        yield gettext(RULES[PRICE].in_words)
+        yield _(
+            "Had it never joined, this hour would have cost %(amount)s.",
+            amount=_money(bill.alone_micros),
+        )
         return
     apart = sum(other.solo_micros for other in hour.coalition)
     saving = sum(map(_saved, hour.coalition))
     if len(hour.coalition) > 1 and not hour.private:
-        yield (
-            f"Apart, the {len(hour.coalition):,} members would have cost {_money(apart)}. Together "
-            f"they cost {_money(apart - saving)}, which saves {_money(saving)}."
+        yield _(
+            "Apart, the %(count)s members would have cost %(apart)s. Together "
+            "they cost %(together)s, which saves %(saving)s.",
+            count=figure(len(hour.coalition)),
+            apart=_money(apart),
+            together=_money(apart - saving),
+            saving=_money(saving),
         )
     if len(hour.coalition) > 1 and bill.rule in RULES:
-        yield RULES[bill.rule].in_words
+        yield gettext(RULES[bill.rule].in_words)
     if bill.error_micros:
-        yield f"The share is sampled ({bill.method}), to about ± {_money(bill.error_micros)}."
+        yield _(
+            "The share is sampled (%(method)s), to about ± %(amount)s.",
+            method=bill.method,
+            amount=_money(bill.error_micros),
+        )
     credit = _credit(hour)
-    lines = [("Its cost on its own", bill.solo_micros)]
-    lines.append(("Its part of the saving", credit - _saved(bill)))
+    lines = [(_("Its cost on its own"), bill.solo_micros)]
+    lines.append((_("Its part of the saving"), credit - _saved(bill)))
     if credit:
-        lines.append(("For batteries that served others", -credit))
+        lines.append((_("For batteries that served others"), -credit))
     if any(other.stored_micros for other in ([bill] if hour.private else hour.coalition)):
-        yield "These costs count energy into a battery as a credit, and out of one as a charge."
-        lines.append(("The value that its own battery gained", bill.stored_micros))
+        yield _("These costs count energy into a battery as a credit, and out of one as a charge.")
+        lines.append((_("The value that its own battery gained"), bill.stored_micros))
     yield _sum(*lines)
-    yield f"Had it never joined, this hour would have cost {_money(bill.alone_micros)}."
+    yield _(
+        "Had it never joined, this hour would have cost %(amount)s.",
+        amount=_money(bill.alone_micros),
+    )
 
 
 def _credit(hour: Hour) -> int:
@@ -220,13 +267,22 @@ def _credit(hour: Hour) -> int:
     return round(float(credits_of(billable)[0, billable.terms.ids.index(hour.bill.member)]))
 
 
-def _money_flows(hour: Hour) -> Iterator[Part]:
-    bill, whose = hour.bill, "through the community" if _collects_everything(hour) else "directly"
+def _money_flows(hour: Hour, retail_price: bool) -> Iterator[Part]:
+    bill, retailer = hour.bill, _("To its retailer, directly")
+    if _collects_everything(hour):
+        retailer = _("To its retailer, through the community")
+    if retail_price and bool(bill.grid_import_wh) != bool(bill.grid_export_wh):
+        wh = bill.grid_import_wh - bill.grid_export_wh
+        retailer += f": {_kwh(abs(wh))} × {_average_price(bill.grid_micros, wh)}"
     yield _sum(
-        *(list(_at_prices(hour)) or [("To its partners", bill.transfer_micros)]),
-        ("Sharing fee", bill.fee_micros),
-        (f"To its retailer, {whose}", bill.grid_micros),
+        *(list(_at_prices(hour)) or [(_("To its partners"), bill.transfer_micros)]),
+        (_("Sharing fee"), bill.fee_micros),
+        (retailer, bill.grid_micros),
     )
+
+
+def _average_price(micros: int, wh: int) -> str:
+    return price_text(100 * round(micros * 10 / wh))
 
 
 def _at_prices(hour: Hour) -> Iterator[tuple[str, int]]:
@@ -242,15 +298,15 @@ def _at_prices(hour: Hour) -> Iterator[tuple[str, int]]:
     else:
         trades = list(_trades(billable, bill))
     for meter, received, supplied, paid, earned in trades:
-        for verb, wh, micros, sign in (
-            ("Received", received, paid, 1),
-            ("Gave", supplied, earned, -1),
+        for words, wh, micros, sign in (
+            (N_("Received %(energy)s × %(price)s"), received, paid, 1),
+            (N_("Gave %(energy)s × %(price)s"), supplied, earned, -1),
         ):
             if wh:
-                price = as_price(100 * round(sign * micros * 10 / wh))
-                yield f"{verb} {_kwh(wh)} × {price}{meter}", micros
+                price = _average_price(sign * micros, wh)
+                yield _(words, energy=_kwh(wh), price=price) + meter, micros
             elif micros:
-                yield "Rounding among like members", micros
+                yield _("Rounding among like members"), micros
 
 
 def _trades(
@@ -265,26 +321,32 @@ def _trades(
     ):
         if holder == place:
             own = dict(zip(METER_ITEMS, figures, strict=False))
-            name = f", meter {meter.id}" * (meter.id != bill.member)
+            name = (", " + _("meter %(meter)s", meter=meter.id)) * (meter.id != bill.member)
             yield name, own["in_wh"], own["out_wh"], own["paid"], own["earned"]
 
 
 def _reversal(hour: Hour) -> Iterator[Part]:
     taken_back = f"{_money(-hour.bill.adjustment_micros)} {hour.currency}"
-    yield f"The hour should have had no bill, so its amount of {taken_back} was taken back."
+    yield _(
+        "The hour should have had no bill, so its amount of %(amount)s was taken back.",
+        amount=taken_back,
+    )
     if hour.unbilled:
-        yield f"It is not billed: {hour.unbilled}."
+        yield _("It is not billed: %(cause)s.", cause=hour.unbilled)
     else:
-        yield "By the terms and readings as they now stand, it has no part in this hour."
+        yield _("By the terms and readings as they now stand, it has no part in this hour.")
 
 
 def _revisions(hour: Hour) -> Iterator[Part]:
     for revision, cause in hour.causes.items():
-        yield f"Revision {revision} comes from {cause}."
+        yield _("Revision %(number)s comes from %(cause)s.", number=revision, cause=cause)
     if len(hour.revisions) > 1:
         yield _sum(*((_label(bill), bill.adjustment_micros) for bill in hour.revisions))
 
 
 def _label(bill: BillingRecord) -> str:
-    basis = "a reversal" if bill.method == REVERSED else f"on {bill.quality} readings"
-    return f"Revision {bill.revision}, {basis}"
+    if bill.method == REVERSED:
+        return _("Revision %(number)s, a reversal", number=bill.revision)
+    if bill.quality == "actual":
+        return _("Revision %(number)s, on actual readings", number=bill.revision)
+    return _("Revision %(number)s, on estimated readings", number=bill.revision)

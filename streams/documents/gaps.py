@@ -8,18 +8,19 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from settlement.model.clock import HOUR_S, Clock, utc
 from settlement.model.records import UnbilledSpan
+from streams.documents.language import N_, _, gettext
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import Database
 from streams.ledger.queries import estimated_spans, latest_unbilled
 
 MOST_SPANS_IN_A_ROW = 10
 ALL_TIME = (0, 2**62)
-_ESTIMATED = "readings are missing, or were marked as estimates"
+_ESTIMATED = N_("readings are missing, or were marked as estimates")
 _CAUSES = {
-    "silence": "no meter reported for more than a day",
-    "not_begun": "meter {meter} had not begun to report",
-    "apart": "a few readings lie far from all others, and wait for more",
-    "missing_price": "a price is missing",
+    "silence": N_("no meter reported for more than a day"),
+    "not_begun": N_("meter %(meter)s had not begun to report"),
+    "apart": N_("a few readings lie far from all others, and wait for more"),
+    "missing_price": N_("a price is missing"),
 }
 
 
@@ -77,9 +78,9 @@ class Gaps(BaseModel):
         """Group the gaps into table rows by member, with those that concern everyone first."""
         groups = defaultdict(list)
         for span in self.unbilled:
-            groups[span.member or "", "Not billed", cause_of(span)].append(_seconds(span))
+            groups[span.member or "", N_("Not billed"), cause_of(span)].append(_seconds(span))
         for own in self.estimated:
-            groups[own.member, "Estimated", _ESTIMATED].append(_seconds(own))
+            groups[own.member, N_("Estimated"), gettext(_ESTIMATED)].append(_seconds(own))
         rows = defaultdict(list)
         for (member, kind, cause), spans in sorted(groups.items()):
             longest = sorted(spans, key=lambda s: (s[0] - s[1], s))[:MOST_SPANS_IN_A_ROW]
@@ -101,7 +102,11 @@ def why_unbilled(
     """Describe the unbilled spans that contain a member's hour, with their causes, or None."""
     record = latest_unbilled(database, community.id)
     found = [
-        f"from {in_local_time(*_seconds(span), community.clock)}, {cause_of(span)}"
+        _(
+            "from %(span)s, %(cause)s",
+            span=in_local_time(*_seconds(span), community.clock),
+            cause=cause_of(span),
+        )
         for span in (record.spans if record else [])
         if span.member in (None, member) and span.start <= utc(start_s) < span.end
     ]
@@ -109,11 +114,15 @@ def why_unbilled(
 
 
 def cause_of(span: UnbilledSpan) -> str:
-    return _CAUSES[span.cause].format(meter=span.meter)
+    return _(_CAUSES[span.cause], meter=span.meter)
 
 
 def in_local_time(start_s: int, end_s: int, clock: Clock) -> str:
-    return f"{_local(start_s, clock)} to {_local(end_s, clock)}"
+    return _("%(start)s to %(end)s", start=_local(start_s, clock), end=_local(end_s, clock))
+
+
+def hour_label(start_s: int, clock: Clock) -> str:
+    return _local(start_s, clock).partition(" ")[2]
 
 
 def _local(moment_s: int, clock: Clock) -> str:

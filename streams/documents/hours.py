@@ -15,6 +15,7 @@ from settlement.model.records import BillingRecord, RestatementRecord
 from settlement.model.store import Store
 from streams.documents.explanation import Hour
 from streams.documents.gaps import why_unbilled
+from streams.documents.language import N_, _, gettext
 from streams.errors import NotFoundError, faults_at
 from streams.inputs.tables.stamps import moment_s
 from streams.ledger.communities import CommunityInfo, member_names
@@ -28,27 +29,32 @@ from streams.ledger.queries import (
 )
 
 _Step = tuple[BillingRecord, BillingRecord]  # a member's bill, and its next revision
-_ASKED = "a restatement was asked for"
+_ASKED = N_("a restatement was asked for")
 _TABLES = "tariff|tariffs|areas|intake|formation|dispatch|sharing|billing|members|vpp"
 _FIGURE = r'"?-?[0-9.]+"?'
 _COMMON_FIGURE = rf"(tariff|billing|sharing)\.[a-z_]+ is {_FIGURE}, not {_FIGURE}"
 _KINDS = {
-    r"new readings in .*": "new or corrected readings arrived",
-    r"new prices of .*": "new prices arrived",
-    r"new forecasts": "new forecasts arrived",
-    r"readings that had been kept.*": "other readings changed the past",
-    rf"({_TABLES})(\..*)? is .*": "the community's terms changed",
+    r"new readings in .*": N_("new or corrected readings arrived"),
+    r"new prices of .*": N_("new prices arrived"),
+    r"new forecasts": N_("new forecasts arrived"),
+    r"readings that had been kept.*": N_("other readings changed the past"),
+    rf"({_TABLES})(\..*)? is .*": N_("the community's terms changed"),
 }
-_READING = "a late or corrected reading"
-_COMPLETION = "the rest of an hour that had been billed in part"
+_COMPLETION = N_("the rest of an hour that had been billed in part")
 
 
 def find_hour(
-    database: Database, community: CommunityInfo, member: str, when: str, *, private: bool = False
+    database: Database,
+    community: CommunityInfo,
+    member: str,
+    when: str,
+    *,
+    private: bool = False,
+    called: str = "WHEN",
 ) -> Hour:
     """Find a member's bill for the hour around `when`, which is local unless it has an offset."""
     clock = community.clock
-    with faults_at(f"WHEN is {when!r}"):
+    with faults_at(_("%(name)s is %(given)r", name=called, given=when)):
         moment = f"{when}:00" if re.fullmatch(r".{10}[T ]\d\d", when) else when
         hour = clock.hour_at(moment_s(moment, clock.zone))
     start_s = clock.hour_start(hour)
@@ -60,7 +66,7 @@ def find_hour(
         raise NotFoundError(_why_none(database, community, member, when, unbilled, private))
     latest = {bill.member: bill for bill in bills}
     coalition = [bill for bill in latest.values() if bill.coalition == latest[member].coalition]
-    billable = _billable(database, community.id, hour)
+    billable = next(load_hours([hour], settlement_store(database, community.id)), None)
     restatements = restatement_records(database, community.id, None, clock.month_of(hour))
     if private:
         restatements = list(map(redacted, restatements))
@@ -81,11 +87,10 @@ def find_hour(
     )
 
 
-def _billable(database: Database, community: str, hour: int) -> BillableHours | None:
-    store: Store = FollowedState(database, community)
-    if not follows_topics(database):
-        store = StageStore(database, "settlement")
-    return next(load_hours([hour], store), None)
+def settlement_store(database: Database, community: str) -> Store:
+    if follows_topics(database):
+        return FollowedState(database, community)
+    return StageStore(database, "settlement")
 
 
 def _why_none(
@@ -99,7 +104,12 @@ def _why_none(
     members, record = member_names(database, community.id), latest_unbilled(database, community.id)
     waiting = record is not None and any(span.member == member for span in record.spans)
     if unbilled and (member in members or waiting or not members):
-        return f"{member!r} has no bill for {when}: {unbilled}"
+        return _(
+            "%(member)r has no bill for %(hour)s: %(cause)s",
+            member=member,
+            hour=when,
+            cause=unbilled,
+        )
     if member not in members or community.first_s is None or community.last_s is None:
         known = [] if private or waiting else sorted(members)
         hint = "".join(f"; did you mean {m!r}?" for m in get_close_matches(member, known, n=1))
@@ -109,20 +119,28 @@ def _why_none(
         community.clock.local(start_s).isoformat(timespec="minutes")
         for start_s in (community.first_s, community.last_s)
     )
-    return f"{member!r} has no bill for {when}; the community's bills run from {first} to {last}"
+    return _(
+        "%(member)r has no bill for %(hour)s; the community's bills run from %(first)s to %(last)s",
+        member=member,
+        hour=when,
+        first=first,
+        last=last,
+    )
 
 
 def redacted(record: RestatementRecord) -> RestatementRecord:
     """Return a restatement whose reason names no member, meter or file, and nothing unknown."""
     first, *others = record.reason.split("; ")
-    words = [_kind(first) or _ASKED, *filter(None, map(_kind, others))]
+    words = [_kind(first) or gettext(_ASKED), *filter(None, map(_kind, others))]
     return record.model_copy(update={"reason": "; ".join(dict.fromkeys(words))})
 
 
 def _kind(part: str) -> str | None:
     if re.fullmatch(_COMMON_FIGURE, part):
         return part
-    return next((words for kind, words in _KINDS.items() if re.fullmatch(kind, part, re.S)), None)
+    return next(
+        (gettext(words) for kind, words in _KINDS.items() if re.fullmatch(kind, part, re.S)), None
+    )
 
 
 @dataclass(frozen=True)
@@ -137,7 +155,9 @@ class RevisionHistory:
         """Return a member's causes by revision. A first bill has one only if it was restated."""
         restated = self._restated()
         causes = {
-            revision: f"restatement {record.number}: {record.reason}"
+            revision: _(
+                "restatement %(number)s: %(reason)s", number=record.number, reason=record.reason
+            )
             for (whose, revision), record in restated.items()
             if whose == member
         }
@@ -165,18 +185,20 @@ class RevisionHistory:
         """Infer the cause of a revision outside restatements from what changed; none is stored."""
         old, new = own
         if REVERSED in (old.method, new.method) or _terms(old) != _terms(new):
-            return "a restatement that is still under way"
+            return _("a restatement that is still under way")
         if whole and all(_only_grew(*step) for step in together):
             if any(before.battery_wh != after.battery_wh for before, after in together):
-                return _COMPLETION  # no correction moves a battery
-            if self._were_first_intervals([before for before, _ in together]):
-                return _COMPLETION
+                return gettext(_COMPLETION)  # no correction moves a battery
+            if self._were_first_intervals([before for before, _after in together]):
+                return gettext(_COMPLETION)
             grew = sum(_energy(before) != _energy(after) for before, after in together)
             if 2 * grew > len(together) and not self._has_whole_intervals_only():
-                return f"{_COMPLETION}, or else {_READING}"
+                return _(
+                    "%(cause)s, or else a late or corrected reading", cause=gettext(_COMPLETION)
+                )
         if (_energy(old), old.quality) != (_energy(new), new.quality):
-            return f"{_READING} of its own"
-        return f"{_READING} in its coalition"
+            return _("a late or corrected reading of its own")
+        return _("a late or corrected reading in its coalition")
 
     def _has_whole_intervals_only(self) -> bool:
         return self.billable is not None and self.billable.terms.clock.intervals_per_hour == 1

@@ -20,6 +20,7 @@ from streams.documents.calendar import PageDate
 from streams.documents.frame import FRAME
 from streams.documents.gaps import ALL_TIME, Gaps, month_s
 from streams.documents.language import (
+    _,
     current_language,
     day_text,
     figure,
@@ -27,10 +28,10 @@ from streams.documents.language import (
     ngettext,
     period_text,
 )
-from streams.documents.views import Link, View
+from streams.documents.views import Link, View, shown_names
 from streams.documents.wording import SIMULATED, label_of, quantity_of
 from streams.errors import InputError
-from streams.ledger.communities import CommunityInfo, find_community, member_names
+from streams.ledger.communities import CommunityInfo, find_community
 from streams.ledger.database import Database, reading
 from streams.ledger.reports.account import ENTRIES
 from streams.ledger.reports.sums import Span, Sums, added, by_hour
@@ -40,17 +41,19 @@ if TYPE_CHECKING:
     from streams.studies.comparison import RuleComparison
 
 
-def no_link(*_: object, **__: object) -> None:
+def no_link(*_page: object, **_parameters: object) -> None:
     return None
 
 
 def report_html(database: Database, name: str, yardstick: tuple[int, int] | None = None) -> str:
-    """Render a community's last whole day. `yardstick` is (billed, optimum), in micros."""
+    """Render all months and the last whole day. `yardstick` is (billed, optimum), in micros."""
     community = find_community(database, name)
     if community.last_s is None:
         unbilled = Gaps.of(database, community, None, ALL_TIME).rows(community.clock)
         rows = [row for own in unbilled.values() for row in own]
-        return render("message.html", title=name, message="Nothing could be billed yet.", rows=rows)
+        return render(
+            "message.html", title=name, message=_("Nothing could be billed yet."), rows=rows
+        )
     shown, clock = PageDate.of(community), community.clock
     if clock.hour_at(community.last_s) != clock.day_hours(shown.day)[-1]:
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
@@ -63,6 +66,7 @@ def statements_html(
     community: CommunityInfo,
     statements: list[StatementRecord],
     link: Link = no_link,
+    **values: object,
 ) -> str:
     """Render statements of one month, each on a printed page of its own."""
     month = month_s(community.clock, statements[0].period)
@@ -72,9 +76,10 @@ def statements_html(
         community.currency,
         link,
         statements=statements,
-        names=member_names(database, community.id),
+        names=shown_names(database, community.id, member),
         gaps=Gaps.of(database, community, member, month).rows(community.clock),
         timezone=community.timezone,
+        **values,
     )
 
 
@@ -116,6 +121,7 @@ def templates() -> Environment:
     pages.globals |= {"SIMULATED": SIMULATED, "ENTRIES": ENTRIES}
     pages.filters |= {
         "label": label_of,
+        "translated": gettext,
         "quantity": quantity_of,
         "money": _money,
         "amount": _amount,

@@ -115,6 +115,13 @@ def issued_statements(
     period: str | None = None,
 ) -> list[StatementRecord]:
     """Return each member's latest statement per month exactly as issued, reversed ones included."""
+    texts = statement_texts(database, community, member, period)
+    return [parsed(StatementRecord, text) for text in texts]
+
+
+def statement_texts(
+    database: Database, community: str | None, member: str | None, period: str | None
+) -> list[str]:
     where, parameters = matching(community=community, member=member, period=period)
     query = (
         f"SELECT record FROM statements AS s WHERE {where} AND NOT EXISTS ("
@@ -122,7 +129,7 @@ def issued_statements(
         "later.period = s.period AND later.member = s.member AND later.revision > s.revision"
         ") ORDER BY community, period, member"
     )
-    return [parsed(StatementRecord, text) for (text,) in database.execute(query, parameters)]
+    return [text for (text,) in database.execute(query, parameters)]
 
 
 def restatement_records(

@@ -17,10 +17,11 @@ from settlement.model.records import (
 )
 from streams.documents.calendar import PageDate, checked_day, checked_period
 from streams.documents.explanation import Hour, as_text_lines, headline, sections
-from streams.documents.gaps import ALL_TIME, Gaps, month_s
+from streams.documents.gaps import ALL_TIME, Gaps, hour_label, month_s
 from streams.documents.hours import find_hour, redacted
+from streams.documents.language import _
 from streams.documents.page import render, statements_html
-from streams.documents.views import View, restated_months
+from streams.documents.views import View, last_invoiced, shown_names
 from streams.errors import InputError, NotFoundError
 from streams.ledger import queries
 from streams.ledger.communities import CommunityInfo as CommunityInfo
@@ -110,7 +111,7 @@ class Reports:
 
     def bills(self, day: str) -> list[queries.Record]:
         with self._reading() as (database, community):
-            first, *_, last = self._day(community, day).starts_s
+            first, *_between, last = self._day(community, day).starts_s
             whose = community.id, self.member
             return list(queries.billing_records(database, first, last + HOUR_S, *whose))
 
@@ -128,30 +129,39 @@ class Reports:
         words = {title: as_text_lines(parts) for title, parts in sections(hour).items()}
         return Explanation(bill=hour.bill, headline=headline(hour), sections=words)
 
-    def overview_page(self, period: str | None, day: str | None, link: Link) -> str:
+    def overview_page(self, period: str | None, day: str | None, link: Link, part: str = "") -> str:
+        """One part of the community's pages or a member's, by default for the last invoices."""
         with self._reading() as (database, community):
             link = partial(link, community=community.id)
-            restated = restated_months(database, community.id, self.member)
-            shown = PageDate.of(community, period, day, restated)
+            if period is None and day is None:
+                period = last_invoiced(database, community.id, self.member)
+            shown, part = PageDate.of(community, period, day), part or ("days" if day else "")
             return render(
                 "member.html" if self.member else "community.html",
                 community.currency,
                 link,
-                view=View(database, community, shown, link, self.member, self.private),
-                private=self.private,
-                changes=community.changes + 1,  # to live.js, a community's appearing is one too
+                view=View(database, community, shown, link, self.member, self.private, part=part),
+                changes=_changes(community),
             )
 
     def hour_page(self, when: str, link: Link) -> str:
-        hour = self._hour(when)
+        # The count is read first, so that a change in between makes the page load again.
+        with open_to_read(self.ledger, may_be_empty=self.waits) as database:
+            community = find_community(database, self.community)
+            names = shown_names(database, community.id, self.member)
+        hour = self._hour(when, called=_("The hour"))
+        name, start = names.get(hour.bill.member), hour.bill.window_start
         return render(
             "hour.html",
             hour.currency,
-            partial(link, community=hour.bill.community),
-            member=self.member,
-            day=hour.bill.window_start.astimezone(hour.clock.zone).date().isoformat(),
-            headline=headline(hour),
-            sections=sections(hour),
+            partial(link, community=community.id),
+            bill=hour.bill,
+            name=name,
+            day=start.astimezone(hour.clock.zone).date(),
+            time=hour_label(int(start.timestamp()), hour.clock),
+            headline=headline(hour, name),
+            sections=sections(hour, retail_price=True),
+            changes=_changes(community),
         )
 
     def statements_page(self, period: str | None, link: Link | None = None) -> str:
@@ -161,8 +171,10 @@ class Reports:
             raise NotFoundError(f"the ledger has no statement{whose}")
         found = [statement for statement in found if statement.period == found[-1].period]
         with self._reading() as (database, community):
-            links = [partial(link, community=community.id)] if link else []
-            return statements_html(database, community, found, *links)
+            if link is None:
+                return statements_html(database, community, found)
+            link = partial(link, community=community.id)
+            return statements_html(database, community, found, link, changes=_changes(community))
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Database, CommunityInfo]]:
@@ -172,16 +184,22 @@ class Reports:
                 raise NotFoundError(f"no member {self.member!r} has been billed")
             yield database, community
 
-    def _hour(self, when: str, *, checked: bool = False) -> Hour:
+    def _hour(self, when: str, *, checked: bool = False, called: str = "WHEN") -> Hour:
         """The hour of a member, who need never have been billed."""
         if self.member is None:
             raise InputError("name a member").about("invalid", "member")
         with open_to_read(self.ledger, checked=checked, may_be_empty=self.waits) as database:
             community = find_community(database, self.community)
-            return find_hour(database, community, self.member, when, private=self.private)
+            return find_hour(
+                database, community, self.member, when, private=self.private, called=called
+            )
 
     def _month(self, community: CommunityInfo, period: str) -> Span:
         return Span(community, community.clock.month_hours(checked_period(period)), self.member)
 
     def _day(self, community: CommunityInfo, day: str) -> Span:
         return Span(community, community.clock.day_hours(checked_day(day)), self.member)
+
+
+def _changes(community: CommunityInfo) -> int:
+    return community.changes + 1  # to live.js, a community's appearing is one too

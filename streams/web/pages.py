@@ -1,12 +1,13 @@
 """The dashboard's pages. Links are relative, so it also works under a proxy's path."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 from urllib.parse import urlencode
 
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import HTMLResponse
 
 from settlement.model.invoicing import NUMBER
+from streams.documents.language import _
 from streams.documents.page import render
 from streams.web.visits import VisibleReports
 
@@ -15,11 +16,16 @@ router = APIRouter(default_response_class=HTMLResponse, include_in_schema=False)
 
 @router.get("/overview")
 @router.get("/member")
-def overview(reports: VisibleReports, period: str | None = None, day: str | None = None) -> str:
+def overview(
+    reports: VisibleReports,
+    period: str | None = None,
+    day: str | None = None,
+    part: Literal["", "members", "days", "account", "battery", "quality"] = "",
+) -> str:
     if len(names := [community.id for community in reports.communities()]) > 1:
-        page = {"title": "Communities", "message": "Choose one.", "communities": names}
+        page = {"title": _("Communities"), "message": _("Choose one."), "communities": names}
         return render("message.html", "", _link, **page)
-    return reports.overview_page(period, day, _link)
+    return reports.overview_page(period, day, _link, part)
 
 
 @router.get("/hour")
@@ -40,5 +46,5 @@ def document(reports: VisibleReports, number: Annotated[str, Query(pattern=NUMBE
 
 
 def _link(page: str, at: str = "", **parameters: str | None) -> str:
-    query = urlencode({name: value for name, value in parameters.items() if value is not None})
+    query = urlencode({name: value for name, value in parameters.items() if value})
     return f"./{page}?{query}{at and f'#{at}'}"

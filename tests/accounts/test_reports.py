@@ -126,4 +126,4 @@ def test_a_members_page_and_the_api_show_what_is_open():
     operator = visitor(SECRET)
     assert operator.get("/api/balances").json() == {"anna": 0, "bert": 22_000_000, "farm": 0}
     pages = [operator.get("/member", params={"member": name}).text for name in ("anna", "bert")]
-    assert "Nothing is open" in pages[0] and "Open: you owe 22.00 EUR" in pages[1]
+    assert "Nothing is open" in pages[0] and "You owe the community 22.00\xa0EUR" in pages[1]

@@ -20,8 +20,8 @@ def test_html_in_the_report():
     run_with("<script>alert(1)</script>")
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "<script" not in page
-    # The title, the heading, and a row in each of three tables.
-    assert page.count("&lt;script&gt;alert(1)&lt;/script&gt;") == 5
+    # The title, the heading, and a row in the table of members.
+    assert page.count("&lt;script&gt;alert(1)&lt;/script&gt;") == 3
 
 
 @pytest.mark.parametrize("name", ["=1+1", "+1", "-A1", "@SUM(A1)"])

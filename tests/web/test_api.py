@@ -22,8 +22,9 @@ from tests.scenario import reading as row
 
 SECRET = "the-operators-own-token"
 WHEN = {"period": "2026-03", "day": "2026-03-02", "hour": "2026-03-02T11:00"}
-PAGES = ["/", "/member", "/hour", "/statement"]
-WITHOUT_DATA = ("/openapi.json", "/live.js", "/healthz")
+PAGES = ["/", "/overview", "/member", "/hour", "/statement"]
+PARTS = ["", "members", "days", "account", "battery", "quality"]
+WITHOUT_DATA = ("/openapi.json", "/live.js", "/healthz", "/sign-in", "/sign-out")
 
 
 def visitor(token=None, secret=SECRET):
@@ -37,6 +38,11 @@ def get(path, **parameters):
 
 def every_route():
     return [*PAGES, *visitor().get("/openapi.json").json()["paths"]]
+
+
+def content(answer):
+    """An answer without a page's frame, whose links repeat the query."""
+    return answer.text.rpartition("<main ")[2].partition("</main>")[0]
 
 
 def paths_of(router):
@@ -97,16 +103,21 @@ def test_a_statement_has_every_line_and_they_add_up():
 def test_a_members_token_reads_that_member_alone():
     run(READINGS.replace("b,", "neighbour,"), CONFIG.replace('"b"', '"neighbour"'))
     member = visitor(members_token(SECRET, "elm-street", "a"))
-    assert len(every_route()) == 16
+    assert len(every_route()) == 17
     for route in every_route():
         own = member.get(route, params=WHEN)
         assert own.status_code == 200, route
         assert not re.search(r"neighbour\b|-0\.?[236]00|Apart", own.text), route
-        assert own.text == member.get(route, params=WHEN | {"member": "a"}).text
-        if route not in ("/hour", "/api/explanation", "/member", "/"):
-            assert own.text == visitor(SECRET).get(route, params=WHEN | {"member": "a"}).text
+        assert content(own) == content(member.get(route, params=WHEN | {"member": "a"}))
+        if route not in ("/hour", "/api/explanation", "/member", "/overview", "/"):
+            assert content(own) == content(
+                visitor(SECRET).get(route, params=WHEN | {"member": "a"})
+            )
         for other in ({"member": "neighbour"}, {"member": "nobody"}, {"community": "oak"}):
             assert member.get(route, params=WHEN | other).status_code == 403, route
+    for part in PARTS:
+        own = member.get("/overview", params={"part": part}).raise_for_status()
+        assert not re.search(r"neighbour\b", own.text), part
     assert "neighbour" not in member.get("/hour", params={"hour": "2027-01-01T10:00"}).text
     assert "With neighbour" in visitor(SECRET).get("/hour", params=WHEN | {"member": "a"}).text
 
@@ -128,7 +139,9 @@ def test_a_treasurers_token_gets_nothing_of_another_community_on_any_route():
         assert treasurer.get(route, params=when | {"member": "stranger"}).status_code in (200, 404)
         for own in ({}, {"member": "a"}):
             seen = treasurer.get(route, params=when | own)
-            assert seen.text == operator.get(route, params=when | own | {"community": "elm"}).text
+            assert content(seen) == content(
+                operator.get(route, params=when | own | {"community": "elm"})
+            )
             assert not re.search(r"\b(oak|stranger)\b", seen.text), route
     assert list(treasurer.get("/api/members", params=when).json()) == ["a", "pv"]
 
@@ -173,7 +186,7 @@ def test_a_link_signs_in_and_leaves_no_token_in_the_address(monkeypatch):
     assert [row["member"] for row in links] == ["a", "b"]
     browser = visitor()
     page = browser.get(links[1]["link"])
-    assert "token" not in str(page.url) and "<h1>b " in page.text
+    assert "token" not in str(page.url) and "<h1>b</h1>" in page.text
     assert browser.get("/member?member=a").status_code == 403
 
 
@@ -241,9 +254,11 @@ def test_a_page_does_no_more_work_on_a_longer_ledger(member):
         counted = []
         with reading(Path("out"), checked=False) as database:
             community = find_community(database, None)
-            view = View(database, community, PageDate.of(community, "2026-03"), no_link, member)
+            shown = PageDate.of(community, "2026-03")
             database.set_progress_handler(lambda: counted.append(1), 100)
-            render("member.html" if member else "community.html", view=view, private=False)
+            for part in PARTS:
+                view = View(database, community, shown, no_link, member, part=part)
+                render("member.html" if member else "community.html", view=view)
         return len(counted)
 
     days = [rows([0, 12], date(2026, 3, 25) + timedelta(days=n)) for n in range(50)]

@@ -58,8 +58,8 @@ def test_a_restatement_is_named_with_what_it_changed():
     )
     assert text.endswith("Revision 1, on actual readings 0.200000 = Amount 0.700000")
     for shown in (page("/"), words(Path("out/report.html").read_text())):
-        assert "a 2026-03 1.00 1.40 0.40 2 this month's statement" in shown
-        assert "b 2026-03 -0.60 -0.80 -0.20 2 this month's statement Total 0.20 4" in shown
+        # 4 kWh are shared midway between the prices, and so for 0.05 more.
+        assert "a March 2026 +0.20 b March 2026 -0.20 Total 0.00" in shown
     own = page("/hour", members_token(SECRET, "elm-street", "b"), **WHEN)
     assert "a restatement was asked for; tariff.import_price is 0.3, not 0.2." in own
 
@@ -76,7 +76,7 @@ def test_a_reversed_bill_is_explained_and_its_member_is_nobodys_partner():
     assert re.search(r"Revision 1, a reversal -0\.13333[34] = Amount 0.000000$", text)
     assert "its bill was reversed" in page("/hour", member="neighbour", **WHEN)
     assert get("/api/explanation", member="neighbour", **WHEN)["bill"]["method"] == "reversed"
-    assert "No hour of this month is billed" in page("/member", member="neighbour")
+    assert "No hour of this period is billed" in page("/member", member="neighbour")
 
 
 def test_a_member_learns_no_other_member_meter_or_file():
@@ -90,7 +90,7 @@ def test_a_member_learns_no_other_member_meter_or_file():
     assert "Revision 0 comes from restatement 1" in explained("neighbour", "2026-03-02T12:00")
     assert "new readings in <i>neighbour; x.csv" in page("/")
     assert "<i>neighbour" not in visitor(SECRET).get("/").text
-    assert "neighbour Estimated: readings are missing" in page("/")
+    assert "neighbour Estimated: readings are missing" in page("/", part="quality")
     token = members_token(SECRET, "elm-street", "a")
     for route in every_route():
         answer = visitor(token).get(route, params=WHEN | {"hour": "2026-03-02T12:00"})
@@ -125,9 +125,9 @@ def test_gaps_are_named_in_local_time_and_a_month_without_bills_has_a_page():
     report = words(Path("out/report.html").read_text())
     assert "March 2026" in report and unbilled in report and estimated in report
     for member in ({}, {"member": "b"}):
-        february = page("/", period="2026-02", **member)
-        assert "No hour of this month is billed" in february and unbilled in february
-        assert estimated not in february and estimated in page("/", period="2026-01", **member)
+        assert "No hour of this period is billed" in page("/", period="2026-02", **member)
+        first, second = (page("/", period=f"2026-0{n}", part="quality", **member) for n in (1, 2))
+        assert unbilled in second and estimated not in second and estimated in first
     assert (
         f"{silence}, no meter reported" in wattpool("explain", "out", "a", "2026-02-01 10").refusal
     )
@@ -144,7 +144,7 @@ def test_gaps_are_named_in_local_time_and_a_month_without_bills_has_a_page():
 def test_many_spans_are_cut_short_and_counted():
     lines = (HEADER + rows(range(24)) + rows(range(16), "2026-03-03")).splitlines(keepends=True)
     run("".join(line for number, line in enumerate(lines) if number % 6 or not number))
-    shown = page("/")  # b lacks every third hour of 40
+    shown = page("/", part="quality")  # b lacks every third hour of 40
     assert "as estimates 13 2026-03-02 03:00 to" in shown and "and 3 more" in shown
 
 

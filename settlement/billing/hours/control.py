@@ -54,6 +54,17 @@ class ControlEffects:
         wear = wear_micros(self._energy, self._market) * self._terms.config.dispatch.pay_wear
         return nearest(np.stack([gain, by_others, self._gained(), wear], axis=1))
 
+    def savings_of(self, owner: int) -> tuple[int, int]:
+        """Return what a real or simulated battery saved its owner, and control's part of that."""
+        energy, own = self._energy, np.arange(len(self._terms.ids)) == owner
+        removed = -(energy.battery_wh + energy.device_wh) * own
+        left_alone = (energy.alone_battery_wh - energy.battery_wh) * own
+        with_it, without, unsteered = (
+            float(self._own_costs(self._flows(wh))[:, owner].sum())
+            for wh in (0 * removed, removed, left_alone)
+        )
+        return round(without - with_it), round(unsteered - with_it)
+
     def _gained(self) -> Floats:
         """Split what control gained the community among the batteries, as [hour, member].
 

@@ -10,9 +10,36 @@ async function refresh() {
   const answer = await fetch(location.href);
   if (!answer.ok) return;
   const page = new DOMParser().parseFromString(await answer.text(), "text/html");
-  const scrolled = [...main.querySelectorAll(".scroll")].map((box) => [box.scrollLeft, box.scrollTop]);
-  main.replaceWith(page.querySelector("main"));
-  document.querySelectorAll(".scroll").forEach((box, n) => box.scrollTo(...(scrolled[n] ?? [0, 0])));
+  replaceInPlace(main, page.querySelector("main"));
+}
+
+// Names each element that has a state by what it is, as rows may have come in above it.
+function byKey(main) {
+  const found = new Map();
+  for (const element of main.querySelectorAll("a, button, input, summary, details, .scroll")) {
+    let key = element.tagName + (element.id || element.getAttribute("href") || element.ariaLabel);
+    while (found.has(key)) key += "+";
+    found.set(key, element);
+  }
+  return found;
+}
+
+function replaceInPlace(main, fresh) {
+  const [x, y, twins] = [scrollX, scrollY, byKey(fresh)];
+  const states = [...byKey(main)].map(([key, old]) => ({
+    twin: twins.get(key),
+    old,
+    scrolled: [old.scrollLeft, old.scrollTop],
+    focused: old === document.activeElement,
+  }));
+  main.replaceWith(fresh);
+  for (const { twin, old, scrolled, focused } of states.filter((state) => state.twin)) {
+    if (old.open) twin.open = true;
+    if (old.value !== old.defaultValue && old.tagName === "INPUT") twin.value = old.value;
+    if (scrolled.some(Boolean)) twin.scrollTo(...scrolled);
+    if (focused) twin.focus({ preventScroll: true });
+  }
+  scrollTo(x, y);
 }
 
 async function keepRefreshing() {

@@ -97,6 +97,12 @@ def coalitions_by_hour(database: Database, span: Span) -> dict[int, dict[str, in
     return dict(hours)
 
 
+def methods_in(database: Database, span: Span) -> list[str]:
+    where, parameters = span.condition()
+    query = f"SELECT DISTINCT method FROM billing AS bills WHERE {where} AND {STANDING}"
+    return [method for (method,) in database.execute(query, parameters)]
+
+
 def _grouped(
     database: Database, span: Span, key: str, names: list[str]
 ) -> Iterable[tuple[int, dict[str, int]]]:
