@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
 from fastapi.testclient import TestClient
 
 from streams.services.access import members_token
 from streams.web.app import create_app
 from tests.cli.driver import CONFIG, HEADER, READINGS, rows, run, wattpool, write
+from tests.dispatch.devices import Loop, cost, homes, metered
+from tests.dispatch.test_closed_loop import BUYS, street
 from tests.scenario import Pipeline, community, hours
 from tests.web.test_api import PARTS, SECRET, WHEN, visitor
 from tests.web.test_restated import deliver, into_a_ledger, page, words
@@ -78,6 +81,20 @@ def test_a_battery_saves_the_import_price_less_the_export_price():
         shown = page("/member", member="a", part=part)
         assert "no battery 0.40 EUR Of this, added by the community's control 0.00 EUR" in shown
     assert "Your battery" not in page("/member", member="b")
+
+
+def test_a_real_batterys_page_has_its_plan_and_what_it_and_control_saved():
+    loop = Loop(street(members=[metered("a")])).play({"a": homes(0, 3)["a"]})
+    into_a_ledger(loop.run.flush(), intervals=True)
+    net, flow, alone = (np.array(wh["a"]) for wh in (loop.net, loop.flow, loop.alone))
+    with_it, without, left_alone = (
+        cost(wh, BUYS[:72], 0.05).sum() for wh in (net, net - flow, alone)
+    )
+    shown = page("/member", member="a", part="battery")
+    saved, added = map(float, re.findall(r"(?:battery|control) (\S+) EUR", shown))
+    assert (saved, added) == pytest.approx((without - with_it, left_alone - with_it), abs=0.02)
+    assert saved > 0.1 and abs(added) > 0.02
+    assert "What it did Planned" in page("/member", member="a", day="2026-03-03")
 
 
 def test_names_come_before_long_ids():

@@ -6,6 +6,7 @@ from settlement.model.base import END_S, FIRST_S
 from settlement.model.blocks import Output
 from settlement.model.clock import utc_text
 from settlement.model.codec import UNDECODABLE, decode_as
+from settlement.model.outputs import Setpoints
 from settlement.model.records import SetpointRecord
 from streams.ledger.database import DamagedError, Database
 from streams.ledger.queries import Record, matching
@@ -25,4 +26,15 @@ def setpoint_records(
             block = decode_as(Output, bytes(packed))
         except UNDECODABLE:
             raise DamagedError from None
+        if isinstance(block, Setpoints):
+            block = _within(block, first_s, end_s)
         yield from (record for record in block.records() if first <= record["start"] < end)
+
+
+def _within(block: Setpoints, first_s: int, end_s: int) -> Setpoints:
+    """Drop the other intervals first: a block may hold weeks, and making records is slow."""
+    wanted = (first_s <= block.start_s) & (block.start_s < end_s)
+    names = ["fell_back", "start_s", "charge_wh", "level_mwh"] + ["policy"] * bool(
+        block.policy.size
+    )
+    return block.model_copy(update={name: getattr(block, name)[wanted] for name in names})
