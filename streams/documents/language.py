@@ -85,7 +85,7 @@ def day_text(day: date, form: str = "medium") -> str:
     locale = _locale(_current.get())
     if form in ("medium", "long", "full"):
         return str(format_date(day, form, locale))
-    return str(format_skeleton(form, day, locale=locale))  # type: ignore[arg-type]
+    return str(format_skeleton(form, day, locale=locale))
 
 
 def period_text(period: str) -> str:

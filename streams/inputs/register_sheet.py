@@ -14,13 +14,17 @@ from streams.inputs.register import (
     register_table,
     without_formulas,
 )
-from streams.inputs.register_cells import date_order_of
+from streams.inputs.register_cells import date_order_of, full_name
 from streams.inputs.tables.sources import ALWAYS_ALLOWED_BYTES, Source
 from streams.inputs.tables.text import LEGACY, detected_encoding, is_utf8
 
 # Excel reads UTF-8 only after this mark.
 EMPTY_REGISTER = f"\N{BOM}{','.join(REGISTER_COLUMNS)}\n".encode()
 _Cells = dict[int, dict[int, str]]  # by line and column, both from 1
+
+
+def name_in(row: Mapping[str, str]) -> str:
+    return full_name(*(row.get(part, "") for part in ("first_name", "name", "infix", "last_name")))
 
 
 class RegisterSheet:

@@ -14,7 +14,7 @@ from settlement.billing.reminders import LAST_STEP, next_reminder, overdue_items
 from settlement.model.invoicing import months_in
 from settlement.model.postings import SENT
 from settlement.model.records import InvoiceRecord, PostingRecord
-from streams.errors import InputError, NotFoundError
+from streams.errors import NotFoundError
 from streams.invoicing.bank import lines
 from streams.invoicing.bank.matching import LineMatcher
 from streams.invoicing.bank_days import submission_days
@@ -25,7 +25,6 @@ from streams.ledger.reports.members import Movement, movements
 from streams.services.backends import backend_at
 from streams.services.bookkeeping import Bookkeeping
 from streams.services.mail import DAYS_BETWEEN_REMINDERS
-from streams.services.parties import register_for
 from streams.services.workspace import Workspace
 
 _PARTS_OF_A_YEAR = (
@@ -89,11 +88,8 @@ class Listings:
         with self.books.location.reading() as (database, community):
             labels = member_names(database, community.id)
         labels |= {member: "" for member in self.books.items.accounts if member not in labels}
-        try:
-            rows = register_for(self.books.location, self.workspace.parties).members
-        except InputError:
-            rows = {}
-        names = {m: rows[m].name if m in rows else label or m for m, label in labels.items()}
+        registered = self.workspace.names()
+        names = {m: registered.get(m) or label or m for m, label in labels.items()}
         holders = defaultdict[str, int](int)
         for name in names.values():
             holders[name] += 1

@@ -6,14 +6,11 @@ from dataclasses import dataclass
 from settlement.model.config import Community
 from settlement.model.sections.members import Member
 from streams.inputs.register import faults_by_field
-from streams.inputs.register_cells import full_name
-from streams.inputs.register_sheet import EMPTY_REGISTER, RegisterSheet
+from streams.inputs.register_sheet import EMPTY_REGISTER, RegisterSheet, name_in
 from streams.ledger.queries import rejected_records
 from streams.services.editing import keep_copy
 from streams.services.workspace import REGISTER_FILES, Workspace
 from streams.system.files import make_folder, replace_file, unreadable
-
-NAME_PARTS = ("first_name", "name", "infix", "last_name")
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,7 @@ def listed_members(config: Community, sheet: RegisterSheet) -> list[ListedMember
     listed = []
     for member in config.members:
         row = sheet.rows.get(member.id, {})
-        name = full_name(*(row.get(part, "") for part in NAME_PARTS)) or member.name or ""
+        name = name_in(row) or member.name or ""
         faults = {} if member.owners else faults_by_field(row, sheet.date_order)
         listed.append(ListedMember(member, name, faults))
     return listed

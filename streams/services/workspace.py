@@ -9,6 +9,7 @@ from pathlib import Path
 
 from streams.errors import InputError, LedgerError
 from streams.inputs.config_file import read_config
+from streams.inputs.register_sheet import RegisterSheet, name_in
 from streams.ledger.communities import CommunityInfo, communities
 from streams.ledger.database import FILE_NAME, follows_topics, has_ledger
 from streams.ledger.places import open_to_read
@@ -81,6 +82,13 @@ class Workspace:
     def community(self) -> CommunityInfo | None:
         """The community, or None before its first import."""
         return next(iter(self.communities()), None)
+
+    def names(self) -> dict[str, str]:
+        """The members' names in the register, also while other details are missing."""
+        with suppress(InputError, OSError):
+            rows = RegisterSheet(self.register.name, self.register.read_bytes()).rows
+            return {member: name for member, row in rows.items() if (name := name_in(row))}
+        return {}
 
     def version(self) -> str:
         """A digest of the day, the ledger's state and the files, by which a preview is outdated."""

@@ -44,7 +44,8 @@ class TrappedProducer:
             await self._sprung.wait()
         delivery = await self._producer.send_batch(batch, topic, partition=partition)
         await delivery
-        self._reach(step)
+        if not topic.endswith(".status"):
+            self._reach(step)
         return delivery
 
     async def commit_transaction(self):
@@ -90,7 +91,10 @@ def take_trap(path, transaction):
 
 def trapped(commit, path):
     async def trapped_commit(producer, transaction):
-        trap = transaction.messages and take_trap(path, transaction)
+        topics = {topic for topic, _ in transaction.messages} - {"status"}
+        if isinstance(producer, PlainProducer):  # which is there to show bills that are repeated
+            topics = topics == {"billing"}
+        trap = topics and take_trap(path, transaction)
         if not trap:
             return await commit(producer, transaction)
         producer = TrappedProducer(producer, path, trap)

@@ -13,6 +13,7 @@ from fastapi.responses import StreamingResponse
 
 from streams.documents.language import _
 from streams.errors import NotFoundError
+from streams.inputs.register_sheet import EMPTY_REGISTER
 from streams.services import exports
 from streams.services.backups import write_backup
 from streams.services.listings import Listings
@@ -39,6 +40,10 @@ def _write(visit: Visit, target: IO[bytes]) -> str:
             exports.write_csv(*table, text)
             text.detach()
         return f"{query['table']}.csv"
+    if "register" in query:
+        path = workspace.register
+        target.write(path.read_bytes() if path.exists() else EMPTY_REGISTER)
+        return path.name
     listings = Listings(workspace)
     if "backup" in query:
         write_backup(workspace, target)

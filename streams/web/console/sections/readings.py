@@ -10,7 +10,7 @@ from streams.inputs.config_file import read_config
 from streams.inputs.hints import FileHints
 from streams.inputs.tables.sources import File, Source
 from streams.services import deliveries, meter_files
-from streams.services.deliveries import DeliveryFiles, DeliveryOptions, RunReport
+from streams.services.deliveries import DeliveryFiles, DeliveryOptions
 from streams.services.listings import Listings
 from streams.web.console.forms import FormError
 from streams.web.console.routing import Page, Visit, action, page
@@ -38,7 +38,7 @@ def import_files(visit: Visit) -> Page:
     files = DeliveryFiles(meters, prices=prices, hints=hints)
     report = deliveries.import_files(workspace.location, workspace.terms, files, options)
     understood = _understood(meters, hints, workspace.terms) if visit.is_preview else None
-    return _outcome("imported.html", report, understood=understood)
+    return Page("imported.html", report=report, names=workspace.names(), understood=understood)
 
 
 @action("withdraw", on="readings", previewed=True)
@@ -49,14 +49,8 @@ def withdraw(visit: Visit) -> Page:
     if not (files := files + form.sources("files")):
         raise FormError(dict.fromkeys(("digests", "files"), _("Choose at least one file.")))
     options = DeliveryOptions(dry_run=visit.is_preview, on_progress=visit.on_progress)
-    return _outcome(
-        "withdrawn.html", deliveries.withdraw(workspace.location, files, form.hints(), options)
-    )
-
-
-def _outcome(template: str, report: RunReport, **more: object) -> Page:
-    members = report.result.config.members if report.result.config else []
-    return Page(template, report=report, names={m.id: m.name for m in members}, **more)
+    report = deliveries.withdraw(workspace.location, files, form.hints(), options)
+    return Page("withdrawn.html", report=report, names=workspace.names())
 
 
 def _understood(files: list[Source], hints: FileHints, terms: Path) -> dict[str, Any] | None:
