@@ -62,7 +62,7 @@ def ngettext(one: str, many: str, count: int) -> str:
     return translations(code).get(one, (one, many))[0 if is_singular else -1]
 
 
-def _(text: str, **values: object) -> str:
+def _(text: str, /, **values: object) -> str:
     """Translate a text, and fill in its `%(name)s`, as `_` does in a template."""
     return gettext(text) % values
 

@@ -1,7 +1,7 @@
 """Render the templates. Every page holds its own styles, so it also works as an offline file."""
 
 from dataclasses import replace
-from datetime import date, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
 
+from settlement.model.clock import Clock
 from settlement.model.config import Community
 from settlement.model.currency import in_currency, unit_micros
 from settlement.model.records import StatementRecord
@@ -66,6 +67,7 @@ def statements_html(
     community: CommunityInfo,
     statements: list[StatementRecord],
     link: Link = no_link,
+    registered: dict[str, str] | None = None,
     **values: object,
 ) -> str:
     """Render statements of one month, each on a printed page of its own."""
@@ -76,7 +78,7 @@ def statements_html(
         community.currency,
         link,
         statements=statements,
-        names=shown_names(database, community.id, member),
+        names=shown_names(database, community.id, member, registered or {}),
         gaps=Gaps.of(database, community, member, month).rows(community.clock),
         timezone=community.timezone,
         **values,
@@ -131,9 +133,14 @@ def templates() -> Environment:
         "number": lambda value: figure(value, ".10g"),
         "day": day_text,
         "period": period_text,
-        "moment": lambda stamp: f"{day_text(date.fromisoformat(stamp[:10]))} {stamp[11:16]}",
+        "moment": _moment,
     }
     return pages
+
+
+def _moment(stamp: str, clock: Clock) -> str:
+    local = datetime.fromisoformat(stamp).astimezone(clock.zone)
+    return f"{day_text(local.date())} {local:%H:%M}"
 
 
 def _rounded(micros: int, currency: str) -> Decimal:

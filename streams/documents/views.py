@@ -1,9 +1,9 @@
 """What the pages of a community and of a member show."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from datetime import date, datetime
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import date, datetime, timedelta
 from functools import cached_property
 from itertools import groupby, islice, zip_longest
 from operator import attrgetter
@@ -32,6 +32,7 @@ from streams.ledger.reports.sums import HourSums, Span, Sums
 
 MOST_IN_GRID = 200
 MOST_RESTATED_ROWS = 300
+_MOST_BATTERY_DAYS = 1000  # times the members, whose hours are all shared out three more times
 Link = Callable[..., str | None]  # from a page's name and parameters; None where there is no server
 
 _FLOWS = (
@@ -95,10 +96,11 @@ class View:
     private: bool = False  # shown to the member
     whole: bool = False  # all months and parts on one page, as no link leads to others
     part: str = ""  # the page, such as `days`; empty for the summary
+    registered: Mapping[str, str] = field(default_factory=dict)  # names that go before the terms'
 
     @cached_property
     def names(self) -> dict[str, str]:
-        return shown_names(self.database, self.community.id, self.member)
+        return shown_names(self.database, self.community.id, self.member, self.registered)
 
     @cached_property
     def months(self) -> list[str]:
@@ -169,11 +171,22 @@ class View:
         return balances(self.database, self.community.id, self.member)
 
     @cached_property
+    def battery_days(self) -> list[date]:
+        """The period's days up to the one shown, as many as can be shared out again at once."""
+        members = len(member_names(self.database, self.community.id))
+        first = max(date.fromisoformat(f"{self.months[0]}-01"), self.shown.first)
+        count = min((self.shown.day - first).days + 1, _MOST_BATTERY_DAYS // members)
+        return [self.shown.day - timedelta(back) for back in reversed(range(max(count, 1)))]
+
+    @cached_property
+    def day_before_battery_days(self) -> date | None:
+        day = self.battery_days[0] - timedelta(1)
+        return day if day >= self.shown.first else None
+
+    @cached_property
     def battery(self) -> BatterySaving | None:
-        """For the period on its own page, and elsewhere for a week, as it settles hours again."""
-        spans = [self._hours_of(self.shown.week)]
-        if self.part == "battery":
-            spans = [self.community.clock.month_hours(month) for month in self.months]
+        by_month = groupby(self.battery_days, lambda day: day.month)
+        spans = [self._hours_of(list(days)) for _month, days in by_month]
         return battery_saving(self.database, self.community, self.member or "", spans)
 
     @cached_property
@@ -366,10 +379,12 @@ class View:
         ]
 
 
-def shown_names(database: Database, community: str, only: str | None = None) -> dict[str, str]:
+def shown_names(
+    database: Database, community: str, only: str | None, registered: Mapping[str, str]
+) -> dict[str, str]:
     """Map ids to names, in the names' order. An id stands in for none, and tells equals apart."""
-    names = {m: name or m for m, name in member_names(database, community).items()}
-    names = {m: name for m, name in names.items() if only in (None, m)}
+    labels = member_names(database, community)
+    names = {m: registered.get(m) or label or m for m, label in labels.items() if only in (None, m)}
     holders = Counter(names.values())
     names = {m: name if holders[name] == 1 else f"{name} ({m})" for m, name in names.items()}
     return dict(sorted(names.items(), key=lambda pair: pair[1].casefold()))

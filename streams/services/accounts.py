@@ -48,6 +48,7 @@ def record(
     *,
     date: _Day = None,
     reference: str = "",
+    preview: bool = False,
 ) -> PostingReport:
     """Record money that has moved outside a payment run, a write-off, or an opening balance."""
     if kind not in KINDS:
@@ -79,9 +80,12 @@ def record(
         )
     same = (r.number for r in alike if (r.kind, r.date, r.reference) == (kind, day, reference))
     warnings = [f"posting {n} is the same; the option `undo` takes one back" for n in same]
-    books.add(
+    posting = books.add(
         kind=kind, date=day, member=member, micros=micros, reference=reference, refers_to=refers_to
     )
+    if preview:
+        balance = {member: account.open_micros}
+        return PostingReport(books.community.currency, [posting], balance, warnings)
     return committed(books, warnings)
 
 

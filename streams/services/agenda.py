@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Literal
 
+from settlement.model.config import Community
 from streams.errors import InputError, LedgerError
 from streams.inputs.config_file import read_config
 from streams.services.backends import backend_at
@@ -19,6 +20,7 @@ from streams.services.workspace import Workspace
 TodoCode = Literal[
     *("damaged", "set_up", "terms_missing", "terms_fault", "first_import", "old_backup"),
     *("terms_edited", "held_up", "register_fault", "unrendered", "invoice", "payment_run"),
+    *("details_fault", "corrections", "refunds_wait"),
     *("upload", "send", "statement", "unmatched", "waiting", "remind", "readings"),
     *("year_end", "backup"),
 ]
@@ -53,11 +55,11 @@ def agenda(workspace: Workspace) -> tuple[list[Todo], Listings | None]:
             todos += [Todo("terms_edited", len(edits))] * bool(edits)
     except InputError as error:
         return [Todo("terms_fault", text=str(error))], listings
-    steps = _billing(listings), _money(listings), _housekeeping(listings)
+    steps = _billing(listings, config), _money(listings), _housekeeping(listings)
     return todos + [todo for step in steps for todo in step], listings
 
 
-def _billing(listings: Listings) -> Iterator[Todo]:
+def _billing(listings: Listings, config: Community) -> Iterator[Todo]:
     books, workspace = listings.books, listings.workspace
     for status in community_statuses(Location(workspace.location.ledger)):
         if status.community == books.community.id and status.waiting_code not in _NEEDS_NO_ACTION:
@@ -65,18 +67,30 @@ def _billing(listings: Listings) -> Iterator[Todo]:
     try:
         register_for(books.location, workspace.parties)
     except InputError as error:
-        yield Todo("register_fault", text=str(error))
+        faults = str(error).split("\n")
+        own = [fault for fault in faults if "[invoicing]" in fault]
+        yield from [Todo("details_fault")] * bool(own)
+        yield from [Todo("register_fault")] * (own != faults)
     if unrendered := [n for own in books.items.accounts.values() for n in own.unrendered]:
         period = next(d.period for d in books.documents if d.number == unrendered[0])
         yield Todo("unrendered", len(unrendered), text=period)
     if listings.next_period:
         yield Todo("invoice", text=listings.next_period)
+    elif count := listings.corrections(config):
+        yield Todo("corrections", count, text=listings.last_period or "")
 
 
 def _money(listings: Listings) -> Iterator[Todo]:
     today, accounts = listings.books.today, listings.books.items.accounts.values()
-    if count := sum(bool(account.for_runs) for account in accounts):
-        yield Todo("payment_run", count)
+    due = {m: own.for_runs for m, own in listings.books.items.accounts.items() if own.for_runs}
+    debited = listings.coming_debits
+    waiting = [
+        debited[member] for member, micros in due.items() if micros < 0 and member in debited
+    ]
+    if len(due) > len(waiting):
+        yield Todo("payment_run", len(due) - len(waiting))
+    if waiting:
+        yield Todo("refunds_wait", len(waiting), max(waiting))
     unconfirmed = [batch.first.date for batch in listings.batches if batch.unconfirmed]
     if coming := [day for day in unconfirmed if day > today]:
         yield Todo("upload", len(coming), min(coming))

@@ -1,5 +1,6 @@
 """List a community's documents, payment runs, accounts and files, for a treasurer to act on."""
 
+import time
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
@@ -11,17 +12,19 @@ from settlement.billing.members.account import MemberAccount
 from settlement.billing.members.open_items import PostingStatus
 from settlement.billing.members.posting import REVERSIBLE
 from settlement.billing.reminders import LAST_STEP, next_reminder, overdue_items
-from settlement.model.invoicing import months_in
+from settlement.model.config import Community
+from settlement.model.inputs import IssueInvoices
+from settlement.model.invoicing import InvoiceOrder, months_in
 from settlement.model.postings import SENT
 from settlement.model.records import InvoiceRecord, PostingRecord
+from streams.documents.views import restated_months, shown_names
 from streams.errors import NotFoundError
 from streams.invoicing.bank import lines
 from streams.invoicing.bank.matching import LineMatcher
 from streams.invoicing.bank_days import submission_days
 from streams.invoicing.mail.history import mail_histories
-from streams.ledger.communities import member_names
 from streams.ledger.postings import file_name
-from streams.ledger.reports.members import Movement, movements
+from streams.ledger.reports.members import Movement, movements, unconfirmed
 from streams.services.backends import backend_at
 from streams.services.bookkeeping import Bookkeeping
 from streams.services.mail import DAYS_BETWEEN_REMINDERS
@@ -85,16 +88,11 @@ class Listings:
     @cached_property
     def names(self) -> dict[str, str]:
         """Each member's name: that in the register, or else its label in the terms, or its id."""
-        with self.books.location.reading() as (database, community):
-            labels = member_names(database, community.id)
-        labels |= {member: "" for member in self.books.items.accounts if member not in labels}
         registered = self.workspace.names()
-        names = {m: registered.get(m) or label or m for m, label in labels.items()}
-        holders = defaultdict[str, int](int)
-        for name in names.values():
-            holders[name] += 1
-        names = {m: name if holders[name] == 1 else f"{name} ({m})" for m, name in names.items()}
-        return dict(sorted(names.items(), key=lambda pair: pair[1].casefold()))
+        with self.books.location.reading() as (database, community):
+            billed = shown_names(database, community.id, None, registered)
+        others = (member for member in self.books.items.accounts if member not in billed)
+        return billed | {member: registered.get(member, member) for member in others}
 
     @cached_property
     def whole_months(self) -> list[str]:
@@ -123,6 +121,25 @@ class Listings:
         new = [p for p in reversed(self.periods) if not last or months_in(p)[-1] > last[-1]]
         lengths = [len(last)] if last else [3, 1] if len(self.whole_months) > 2 else [1]
         return next((p for n in lengths for p in new if len(months_in(p)) == n), None)
+
+    @cached_property
+    def last_period(self) -> str | None:
+        """The latest period that has been invoiced."""
+        periods = (document.period for document in reversed(self.books.documents))
+        return max(periods, key=lambda period: months_in(period)[-1], default=None)
+
+    def corrections(self, config: Community) -> int:
+        """Count the documents that invoicing the last period again would issue."""
+        if self.last_period is None:
+            return 0
+        books, order = self.books, InvoiceOrder(date=self.books.today, period=self.last_period)
+        event = IssueInvoices(
+            community=books.community.id, order=order, source="invoice", received_s=int(time.time())
+        )
+        with books.location.reading() as (database, community):
+            if not (self.cancelled or restated_months(database, community.id, None)):
+                return 0
+            return len(backend_at(books.location).draft(event, config, database)[0].documents)
 
     @cached_property
     def documents(self) -> list[InvoiceRecord]:
@@ -174,6 +191,12 @@ class Listings:
         for status in self.books.items.standing(*SENT):
             found[file_name(status.record)].append(status)
         return [PaymentBatch(own) for own in reversed(found.values())]
+
+    @cached_property
+    def coming_debits(self) -> dict[str | None, date]:
+        """The day of each member's debit that the bank is yet to carry out."""
+        sent = unconfirmed(self.books.items)
+        return {p.member: p.date for p in sent if p.micros > 0 and p.date > self.books.today}
 
     @cached_property
     def unmatched(self) -> list[tuple[lines.LinePart, str]]:

@@ -64,6 +64,7 @@ class Reports:
     member: str | None = None
     private: bool = False  # the reader is that member, and may see nothing of the others
     waits: bool = False  # a ledger whose first run is under way counts as empty, and not as absent
+    registered: Callable[[str], dict[str, str]] = lambda _community: {}  # its members' names
 
     def communities(self) -> list[CommunityInfo]:
         with open_to_read(self.ledger, may_be_empty=self.waits) as database:
@@ -140,7 +141,16 @@ class Reports:
                 "member.html" if self.member else "community.html",
                 community.currency,
                 link,
-                view=View(database, community, shown, link, self.member, self.private, part=part),
+                view=View(
+                    database,
+                    community,
+                    shown,
+                    link,
+                    self.member,
+                    self.private,
+                    part=part,
+                    registered=self.registered(community.id),
+                ),
                 changes=_changes(community),
             )
 
@@ -148,7 +158,7 @@ class Reports:
         # The count is read first, so that a change in between makes the page load again.
         with open_to_read(self.ledger, may_be_empty=self.waits) as database:
             community = find_community(database, self.community)
-            names = shown_names(database, community.id, self.member)
+            names = shown_names(database, community.id, self.member, self.registered(community.id))
         hour = self._hour(when, called=_("The hour"))
         name, start = names.get(hour.bill.member), hour.bill.window_start
         return render(
@@ -174,7 +184,14 @@ class Reports:
             if link is None:
                 return statements_html(database, community, found)
             link = partial(link, community=community.id)
-            return statements_html(database, community, found, link, changes=_changes(community))
+            return statements_html(
+                database,
+                community,
+                found,
+                link,
+                self.registered(community.id),
+                changes=_changes(community),
+            )
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Database, CommunityInfo]]:

@@ -53,7 +53,7 @@ def reading_app(ledger: str, cookies: TokenCookies, menu: Menu) -> FastAPI:
     # FastAPI's own pages of documentation load scripts from another host.
     app = FastAPI(title="wattpool", version=version("wattpool"), docs_url=None, redoc_url=None)
     app.state.ledger, app.state.cookies, app.state.menu = ledger, cookies, menu
-    app.state.throttle = Throttle()
+    app.state.throttle, app.state.names = Throttle(), lambda _community: {}
     app.include_router(api.router)
     app.include_router(pages.router)
     app.get("/live.js", include_in_schema=False)(lambda: script("streams.documents", "live.js"))

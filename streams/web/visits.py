@@ -47,7 +47,10 @@ def _reports(
     if viewer.member and member not in (None, viewer.member):
         raise HTTPException(403, _("This link shows one member's data, and no other's."))
     whose = community, viewer.member or member
-    return Reports(request.app.state.ledger, *whose, private=bool(viewer.member), waits=True)
+    state = request.app.state
+    return Reports(
+        state.ledger, *whose, private=bool(viewer.member), waits=True, registered=state.names
+    )
 
 
 def _id(parameter: str, text: str | None) -> str | None:

@@ -58,7 +58,7 @@ def test_the_first_page_leads_from_the_first_import_to_the_years_end(monkeypatch
     waiting = waiting.submit("assign", first, to="member:bert").submit(
         "assign", second, to="aside:fee"
     )
-    assert "No line waits" in waiting
+    assert "Every line so far is assigned" in waiting
     assert console.open("accounts").rows("balances")[1][:3] == ["Member 2", "22.00", "22.00"]
     assert "22.00 EUR as overdue" in (reminders := console.open("e-mail").submit("remind"))
     reminders.confirm()
@@ -80,10 +80,16 @@ def test_the_first_page_leads_from_the_first_import_to_the_years_end(monkeypatch
     assert console.open("year-end").download("Open items").startswith(b"\xef\xbb\xbfcommunity,")
 
 
+def test_the_figures_have_the_registers_names():
+    console = invoiced_club()
+    for page in ("overview", "member", "statement"):
+        assert "Member 2" in console.open(page, member="bert", period="2026-06"), page
+
+
 def test_a_double_click_does_it_once():
-    account = invoiced_club().open("account", member="bert")
+    account = invoiced_club().open("account", member="bert").submit("record", amount="30,50")
     with ThreadPoolExecutor() as clicks:
-        pages = list(clicks.map(lambda _: account.submit("record", amount="30,50"), range(3)))
+        pages = list(clicks.map(lambda _: account.confirm(), range(3)))
     assert [page.text_of("open") for page in pages] == ["Owes 41.50 EUR"] * 3
     assert [row["kind"] for row in export("postings", "books")].count("paid") == 1
 
@@ -116,7 +122,7 @@ def test_a_fault_is_shown_at_its_field_and_keeps_what_was_typed():
     kept = page.form("record").fields
     assert (kept["kind"], kept["amount"], kept["reference"]) == ("advance", "1.000", "by <hand>")
     assert page.form("charge").fields["amount"] == ""
-    page = page.submit("record", amount="10")
+    page = page.submit("record", amount="10").confirm()
     assert page.text_of("open") == "Owes 62.00 EUR"
     undo = page.tree.xpath("//*[@name='undo']/@value")[0]
     assert page.submit("undo", undo).text_of("open") == "Owes 72.00 EUR"
@@ -146,6 +152,20 @@ def test_a_file_is_taken_back_and_an_invoice_cancelled():
     console.open("invoices").submit("issue", "2026-000002").confirm()
     assert console.open("invoices").rows("documents")[2][-1] == "Cancelled"
     assert console.open("account", member="bert").text_of("open") == "Nothing is open"
+
+
+def test_a_correction_is_announced_and_its_refund_waits_for_the_debit():
+    console = invoiced_club()
+    console.open("payments").submit("pay").confirm()
+    less = Path(club.readings("less.csv", anna=10))
+    console.open("readings").submit("import", readings=less).confirm()
+    assert console.to_do()[0] == "Corrections wait for June 2026"
+    issued = console.open("invoices").submit("issue").confirm()
+    assert issued.rows("documents")[0][1:4] == ["-36.00", "Member 1", "Correction"]
+    console.open("payments").submit("pay").confirm()  # which asks the farm to pay back
+    assert console.to_do()[0] == "Refunds wait until 5 Jan 2027"
+    cash = console.open("account", member="anna").submit("record", amount="72")
+    assert "would pay it 108.00 EUR" in cash and "already on its way" in cash
 
 
 def test_a_run_is_taken_back_and_its_file_is_no_longer_offered():

@@ -95,8 +95,8 @@ class Treasurer:
     def set_up(self, files):
         self.go("Begin").fill(country="AT", readings=files).go("Read the files")
         self.fill(name="Example Community", vat="not_a_business", **PRICES).go("Save, and go on")
-        self.go("Show what the files come to", "Import", "See what is next", "Go to the members")
-        self.go("Complete them").fill(**OWN).go("Save", "Members")
+        self.go("Show what the files come to", "Import", "See what is next")
+        self.go("Go to the community's details").fill(**OWN).go("Save", "Members")
         drafted = self.download("Download the list").decode("utf-8-sig").splitlines()
         ids = [row["member"] for row in csv.DictReader(drafted)]
         changes = {m: {"email": f"m{n}@example.org"} for n, m in enumerate(ids)}
@@ -179,7 +179,9 @@ def test_from_an_empty_folder_to_a_reconciled_year(page, monkeypatch):  # noqa: 
             by_commands(files.values(), f"2025-Q{quarter}", statement, f"{month}-27", monkeypatch)
         treasurer.go("To do", "Go to the year's end", "Write the year's files")
         assert treasurer.download("Download the files for 2025").startswith(b"PK")
-        treasurer.go("To do", "Open items", "Member 1", "Prices and terms", "Members", "Add a member")
+        treasurer.go(
+            "To do", "Open items", "Member 1", "Prices and terms", "Members", "Add a member"
+        )
         treasurer.go("Backups", "Readings", "Invoices", "Payments", "Figures", "Sign out")
         assert page.inner_text("h1") == "Sign in" and len(treasurer.seen) > 25
     assert_reconciled_and_equal()

@@ -291,8 +291,17 @@ def test_mustang_finds_a_sample_valid(sample, request):
     folder = request.config.rootpath / ".cache/mustang"
     artifact = "-Dartifact=org.mustangproject:Mustang-CLI:2.26.0"
     if not (jar := folder / "Mustang-CLI-2.26.0.jar").exists():
-        goal = "org.apache.maven.plugins:maven-dependency-plugin:3.6.1:copy"
-        fetch = ["mvn", "-qB", goal, artifact, f"-DoutputDirectory={folder}"]
+        project = request.config.rootpath / "deploy/broker/pom.xml"  # Maven wants one, any one
+        fetch = [
+            "mvn",
+            "-q",
+            "-B",
+            "-f",
+            project,
+            "dependency:copy",
+            artifact,
+            f"-DoutputDirectory={folder}",
+        ]
         subprocess.run(fetch, check=True)
     june(terms := PRICED if sample == "taxed" else NO_VAT)
     Path("logo.img").write_bytes(logo("PNG" if sample == "taxed" else "JPEG"))

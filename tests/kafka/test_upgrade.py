@@ -87,6 +87,8 @@ def test_a_document_of_2062_from_format_2_verifies_rebuilds_and_is_cancelled(
         new.start_worker()
         # Format 2 published its document without the fields that were added since.
         added = {"sequence": None, "estimated_hours": {}, "unbilled_hours": {}}
+        added |= {"charges": [], "charged_micros": 0, "numbers_skipped": 0}
+        added |= {"first_day": None, "last_day": None}
         assert new.wait_for_records("invoices", 3) == [documents[0] | added, *documents[1:]]
 
 
@@ -96,5 +98,6 @@ def assert_a_rebuild_gives(kafka, name, bills):
         assert command(kafka, "rebuild", new.prefix, "--partitions=1").status == 0
         new.create_topics(1)
         new.start_worker()
-        assert_same(new.wait_for_records("billing", len(bills)), bills)
+        with_currency = [{"currency": "EUR"} | bill for bill in bills]  # which was added since
+        assert_same(new.wait_for_records("billing", len(bills)), with_currency)
         assert new.wait_for_records("statements", 2)[0]["amount_micros"] == 300_000

@@ -55,6 +55,7 @@ def create_console(workspace: Workspace, sessions: Sessions, *, signs_links: boo
     app = reading_app(workspace.location.address, sessions, _menu)
     app.state.workspace, app.state.signs_links = workspace, signs_links
     app.state.tasks, app.state.uploads = Tasks(), Uploads()
+    app.state.names = lambda community: workspace.of_community(community).names()
     get = partial(app.get, include_in_schema=False)
     get("/")(_first_page)
     get("/console.js")(lambda: script("streams.web.console", "console.js"))

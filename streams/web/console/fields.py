@@ -199,7 +199,7 @@ def country_names(codes: Iterable[str]) -> dict[str, str]:
 
 
 _AS_ABOVE = N_("If empty, the rate of VAT holds.")
-_RETAIL = N_("A usual one will do. It shows the savings, and is billed only if you bill it all.")
+_RETAIL = N_("A usual one will do, to show the savings, unless the community buys for all.")
 TERMS = (
     Field(("sharing", "internal_price"), N_("Members pay for shared energy"), "price"),
     Field(("sharing", "producer_price"), N_("Producers get for shared energy"), "price"),
@@ -239,11 +239,17 @@ PARTY = (
     Field(("city",), N_("Town")),
     Field(("country",), N_("Country"), hint=N_("Two letters, such as AT.")),
     Field(("email",), N_("E-mail address")),
-    Field(("language",), N_("Language of documents"), options={"": N_("The usual")} | _LANGUAGES),
+    Field(
+        ("language",), N_("Language of documents"), options={"": N_("The country's")} | _LANGUAGES
+    ),
     Field(("iban",), "IBAN"),
     Field(("bic",), "BIC", hint=N_("Only for a bank outside the EEA.")),
     Field(("account_holder",), N_("Account holder"), hint=N_("If it is another name.")),
-    Field(("mandate",), N_("Mandate's reference"), hint=N_("For direct debits.")),
+    Field(
+        ("mandate",),
+        N_("Mandate's reference"),
+        hint=N_("As on the signed form. If it has none, choose one, such as the member's number."),
+    ),
     Field(("mandate_date",), N_("Mandate signed on"), hint=N_("Such as 2026-03-15.")),
     Field(("vat_id",), N_("VAT id")),
     Field(("tax_number",), N_("Tax number")),

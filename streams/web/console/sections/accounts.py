@@ -23,8 +23,8 @@ def account(visit: Visit) -> Page:
     )
 
 
-@action("record", on="account")
-def record(visit: Visit) -> Done:
+@action("record", on="account", previewed=True)
+def record(visit: Visit) -> Page | Done:
     form = visit.form
     report = accounts.record(
         visit.workspace.location,
@@ -33,7 +33,10 @@ def record(visit: Visit) -> Done:
         _amount(form),
         date=form.optional("date"),
         reference=form.text("reference"),
+        preview=visit.is_preview,
     )
+    if visit.is_preview:
+        return Page("recorded.html", report=report, listings=Listings(visit.workspace))
     return Done(_("It is on record."), "account", visit.query, report.warnings)
 
 
