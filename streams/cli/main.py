@@ -29,8 +29,13 @@ from streams.errors import CheckFailedError, InputError, escaped, with_flags
 
 _COMPILES_AHEAD = ("worker",)  # it compiles everything before it joins the group
 _TASKS: dict[str, list[Callable[..., None]]] = {
-    "Do it all in a browser": [console.console],
-    "Start a community": [run.demo, inspect.inspect, inspect.init, operator.coefficients],
+    "Start a community": [
+        console.console,
+        run.demo,
+        inspect.inspect,
+        inspect.init,
+        operator.coefficients,
+    ],
     "Keep its books": [
         *(run.run, run.configure, run.withdraw),
         *(invoices.invoice, accounts.year_end, audit.backup, accounts.recover, accounts.erase),

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Literal
 
 from settlement.model.config import Community
 from streams.errors import InputError, LedgerError
@@ -17,19 +16,12 @@ from streams.services.status import community_statuses
 from streams.services.terms import compare
 from streams.services.workspace import Workspace
 
-TodoCode = Literal[
-    *("damaged", "set_up", "terms_missing", "terms_fault", "first_import", "old_backup"),
-    *("terms_edited", "held_up", "register_fault", "unrendered", "invoice", "payment_run"),
-    *("details_fault", "corrections", "refunds_wait"),
-    *("upload", "send", "statement", "unmatched", "waiting", "remind", "readings"),
-    *("year_end", "backup"),
-]
 _NEEDS_NO_ACTION = (None, "readings", "backlog", "delivery", "restatement", "schedule")
 
 
 @dataclass(frozen=True)
 class Todo:
-    code: TodoCode
+    code: str  # a front end has a sentence for each
     count: int = 0
     day: date | None = None
     text: str = ""  # a period, or a fault's message

@@ -17,7 +17,7 @@ from settlement.model.inputs import IssueInvoices
 from settlement.model.invoicing import InvoiceOrder, months_in
 from settlement.model.postings import SENT
 from settlement.model.records import InvoiceRecord, PostingRecord
-from streams.documents.views import restated_months, shown_names
+from streams.documents.views import shown_names
 from streams.errors import NotFoundError
 from streams.invoicing.bank import lines
 from streams.invoicing.bank.matching import LineMatcher
@@ -137,7 +137,8 @@ class Listings:
             community=books.community.id, order=order, source="invoice", received_s=int(time.time())
         )
         with books.location.reading() as (database, community):
-            if not (self.cancelled or restated_months(database, community.id, None)):
+            query = "SELECT 1 FROM restatements WHERE community = ? LIMIT 1"
+            if not (self.cancelled or list(database.execute(query, (community.id,)))):
                 return 0
             return len(backend_at(books.location).draft(event, config, database)[0].documents)
 

@@ -54,7 +54,8 @@ class Shown:
             if key
             else "[not(.//*[@name='key'])]" * (action != "confirm")
         )
-        assert (found := self.tree.xpath(path)), f"no form {action} in {self}"
+        found = self.tree.xpath(path)
+        assert found, f"no form {action} in {self}"
         return found[-1]
 
     def submit(self, action, key=None, headers=None, **typed):

@@ -30,7 +30,8 @@ def test_every_route_needs_a_sign_in_also_on_loopback():
 def test_a_members_link_opens_its_own_page_and_no_form():
     treasurer = invoiced_club()
     link = treasurer.open("account", member="anna").submit("private-link", url="http://127.0.0.1")
-    assert link.text_of("link").endswith(token := members_token(SECRET, "t", "anna"))
+    token = members_token(SECRET, "t", "anna")
+    assert link.text_of("link").endswith(token)
     member = Console(app=treasurer.app, token=token)
     assert "2026-000001" in member.open() and not member.open().tree.xpath("//a[@href='./bank']")
     for name in (*filter(None, PAGES), "download", "task", "progress"):
@@ -43,7 +44,8 @@ def test_signing_out_ends_the_session_and_a_ticket_works_once():
     console = club_folder()
     cookies = dict(console.client.cookies)
     assert SECRET not in str(cookies)
-    assert (page := console.open().submit("sign-out")).status == 401
+    page = console.open().submit("sign-out")
+    assert page.status == 401
     console.client.cookies.update(cookies)
     assert console.open().status == 401
     console.client.cookies.clear()

@@ -60,7 +60,8 @@ def test_the_first_page_leads_from_the_first_import_to_the_years_end(monkeypatch
     )
     assert "Every line so far is assigned" in waiting
     assert console.open("accounts").rows("balances")[1][:3] == ["Member 2", "22.00", "22.00"]
-    assert "22.00 EUR as overdue" in (reminders := console.open("e-mail").submit("remind"))
+    reminders = console.open("e-mail").submit("remind")
+    assert "22.00 EUR as overdue" in reminders
     reminders.confirm()
     year = console.open("year-end").submit("write-year").download("files for 2026")
     assert "2026/journal.csv" in zipfile.ZipFile(io.BytesIO(year)).namelist()
@@ -162,7 +163,6 @@ def test_a_correction_is_announced_and_its_refund_waits_for_the_debit():
     assert console.to_do()[0] == "Corrections wait for June 2026"
     issued = console.open("invoices").submit("issue").confirm()
     assert issued.rows("documents")[0][1:4] == ["-36.00", "Member 1", "Correction"]
-    console.open("payments").submit("pay").confirm()  # which asks the farm to pay back
     assert console.to_do()[0] == "Refunds wait until 5 Jan 2027"
     cash = console.open("account", member="anna").submit("record", amount="72")
     assert "would pay it 108.00 EUR" in cash and "already on its way" in cash
@@ -216,9 +216,8 @@ def test_after_an_older_backup_nothing_is_collected_twice():
     console.open("invoices").submit("issue").confirm()
     console.open("payments").submit("pay").confirm()
     before = export("balances", "books")
-    assert "older than the books" in (
-        preview := console.open("backups").submit("restore", backup=backup)
-    )
+    preview = console.open("backups").submit("restore", backup=backup)
+    assert "older than the books" in preview
     preview.confirm()
     assert console.to_do()[0] == "The books are older than their documents"
     assert console.open("invoices").submit("issue").text_of("refusals")

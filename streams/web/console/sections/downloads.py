@@ -36,7 +36,7 @@ def _write(visit: Visit, target: IO[bytes]) -> str:
     query, workspace = visit.query, visit.workspace
     if "table" in query:
         with exports.export(workspace.location, query["table"]) as table:
-            text = io.TextIOWrapper(target, "utf-8-sig", newline="")  # type: ignore[type-var]
+            text = io.TextIOWrapper(target, "utf-8-sig", newline="")
             exports.write_csv(*table, text)
             text.detach()
         return f"{query['table']}.csv"
@@ -50,9 +50,9 @@ def _write(visit: Visit, target: IO[bytes]) -> str:
         return f"wattpool-backup-{listings.books.today}.zip"
     folder, within = query.get("folder", ""), query.get("within", "")
     files = listings.files(folder, within)
-    if path := files.get(query.get("name", "")):
-        target.write(path.read_bytes())
-        return path.name
+    if chosen := files.get(query.get("name", "")):
+        target.write(chosen.read_bytes())
+        return chosen.name
     if "name" in query or not files:
         raise NotFoundError(_("There is no such file."))
     with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED, strict_timestamps=False) as archive:
