@@ -44,7 +44,8 @@ def test_only_shared_energy_and_its_fee_are_due():
     assert "flat 30.24 228.00 216.00 205.20 0.00 10.80" in rows_of(printed)
     assert "has the 2.88 that are due: sharing fees 2.40, vat 0.48." in printed
     page = wattpool("statements", "out", "--member", "flat").out
-    assert page.index("Charged to you on this statement</th><td></td><td>30.24") < page.index("258.24")
+    charged = "Charged to you on this statement</th><td></td><td>30.24"
+    assert page.index(charged) < page.index("258.24")
     explained = wattpool("explain", "out", "flat", "2026-06-01T01:00").out
     assert explained.startswith("flat owes the community 0.210000 EUR for the hour")
 

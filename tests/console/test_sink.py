@@ -1,6 +1,5 @@
 """The console over a sink's ledger in PostgreSQL, with a treasurer's token."""
 
-import shutil
 from pathlib import Path
 
 from harness.processes import wait_for
@@ -9,6 +8,7 @@ from streams.web.console.routing import ACTIONS
 from tests.accounts import club
 from tests.cli.driver import export, wattpool, write
 from tests.console.driver import SECRET, Console
+from tests.console.test_browser import OWN
 from tests.kafka.conftest import bootstrap, installation, own_broker  # noqa: F401
 from tests.services import local_postgres
 from tests.web.test_api import WITHOUT_DATA, paths_of
@@ -35,9 +35,13 @@ def test_a_treasurer_keeps_its_own_books_and_reaches_no_other(installation):  # 
             wait_for_export("statements", "final", community)
         console = Console(ledger, members_token(SECRET, "t", None), **where)
         assert console.to_do() == ["The file with the terms is not here"]
-        (own := Path("communities/t")).mkdir(parents=True)
-        shutil.copy("c.toml", own / "community.toml")
-        shutil.copy("register.csv", own)
+        console.open("terms").submit("write-terms")
+        console.open("details").submit("save-details", name="Example", country="AT", **OWN)
+        console.open("members").submit("upload-register", register=Path("register.csv"))
+        assert console.to_do()[0] == "Invoice June 2026"
+        change = {"from": "2026-08-01", "internal_price": "0.2"}
+        console.open("terms").submit("add-change", **change).confirm()
+        assert "0.2" in Path("communities/t/community.toml").read_text()
 
         preview = console.open("readings").submit("import", readings=Path("june.csv"))
         assert preview.rows("changes") == [["June 2026", "2", "36.00", "-24.00"]]
