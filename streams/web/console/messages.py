@@ -6,6 +6,7 @@ import re
 from settlement.errors import OPTION
 from streams.documents.language import N_, _, gettext
 from streams.services.workspace import Workspace
+from streams.web.console.rewording import reworded
 
 _FIELDS = {
     "accept_estimates": N_("Invoice although hours are estimated or missing"),
@@ -63,7 +64,12 @@ def spelled(message: str, workspace: Workspace) -> str:
     for place in sorted(places, key=len, reverse=True):
         message = message.replace(place + os.sep, "").replace(place, _("the ledger"))
     message = OPTION.sub(lambda m: f"“{gettext(_FIELDS.get(m[1], m[1]))}”", message)
-    return _COMMAND.sub(lambda m: f"{'use ' * bool(m[1])}“{gettext(_PAGES[m[2]])}”", message)
+    return reworded(_COMMAND.sub(_page, message))
+
+
+def _page(command: re.Match[str]) -> str:
+    page = f"“{gettext(_PAGES[command[2]])}”"
+    return _("use %(page)s", page=page) if command[1] else page
 
 
 def step_text(step: str) -> str:
