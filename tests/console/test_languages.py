@@ -9,7 +9,7 @@ import pytest
 from harness.catalogues import TRANSLATED, marked_texts
 from streams.documents.language import Language, speaking, translations
 from streams.web.console import rewording
-from tests.console.driver import invoiced_club
+from tests.console.driver import club_folder, invoiced_club
 
 ROOT = Path(__file__).parents[2]
 
@@ -88,6 +88,10 @@ def test_the_pages_have_each_languages_words_numbers_and_dates():
         for page in [*pages, figures.answer]:
             assert page.status_code == 200 and f'<html lang="{accepted[:2]}">' in page.text
 
+
+def test_a_refusal_appears_in_german():
+    console = club_folder()
+    console.open("readings").submit("import", readings=Path("june.csv")).confirm()
     console.client.headers["accept-language"] = "de"
     refused = console.open("invoices").submit("issue", date="2026-06-15")
-    assert "das Datum 15.06.2026 liegt vor dem" in refused
+    assert "das Datum 15.06.2026 liegt vor dem Ende von Juni 2026" in refused

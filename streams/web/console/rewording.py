@@ -33,7 +33,7 @@ _TRANSLATED = (
     N_("is empty, and the community needs an account"),
     N_("its check digits are wrong"),
     N_("has the wrong length or form"),
-    N_("its check digits are wrong, so %(member)s is neither debited nor paid"),
+    N_("%(fault)s, so %(member)s is neither debited nor paid"),
     N_("%(place)s is about the same member"),
     N_("these columns are not used"),
     N_("%(field)s is %(day)s, and the earliest collection date is %(first_day)s"),
@@ -178,6 +178,8 @@ def _blanks(pieces: list[str], clause: str) -> dict[str, str] | None:
 
 def _localised(name: str, text: str) -> str:
     """Write dates as the language does. The blank's name tells them from an id that looks alike."""
+    if name == "fault":
+        return _clause(text)
     if current_language().code == "en":
         return text
     with suppress(ValueError):
