@@ -93,5 +93,6 @@ def test_a_refusal_appears_in_german():
     console = club_folder()
     console.open("readings").submit("import", readings=Path("june.csv")).confirm()
     console.client.headers["accept-language"] = "de"
-    refused = console.open("invoices").submit("issue", date="2026-06-15")
-    assert "das Datum 15.06.2026 liegt vor dem Ende von Juni 2026" in refused
+    refused = console.open("invoices").submit("issue", date="2027-06-15")
+    assert "das Datum 15.06.2027 ist mehr als einen Monat von heute entfernt" in refused
+    assert not refused.text_of("confirm")
