@@ -116,5 +116,6 @@ def refuse_larger(request: Request, limit_bytes: int) -> None:
     if not (length.isascii() and length.isdigit()) or "transfer-encoding" in request.headers:
         raise HTTPException(411, _("The request does not state its length."))
     if len(length) > 12 or int(length) > limit_bytes:
-        cause = _("That is more than the limit of %(size)s MB.", size=f"{limit_bytes / 1e6:g}")
+        size = f"{limit_bytes / 1e6:g}"
+        cause = _("That is more than the limit of %(size)s MB.", size=size)
         raise HTTPException(413, cause)
