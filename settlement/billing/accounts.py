@@ -271,7 +271,8 @@ class Accounts:
             return stored.peaks
         if not any(has_peak_price(terms_of(k, self.store)) for k in self.books.months[name].terms):
             return {}
-        return peaks_of(load_hours(self.terms.clock.month_hours(name), self.store))
+        hours = load_hours(self.terms.clock.month_hours(name), self.store)
+        return peaks_of(hours, self.books.months[name].rules)
 
     def carried(self) -> CarriedLines:
         return load(CarriedLines, self.store, "carried") or CarriedLines()

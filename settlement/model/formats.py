@@ -32,10 +32,11 @@ class FormatRules:
     steers_by_worth: bool = True  # real batteries are steered and credited under any allocation
     reads_forms: bool = True  # keys count, and so do envelopes, framing, nulls and epoch times
     carries_edits: bool = True  # scheduled terms take over later edits, and never lapse unsaid
-    # A month keeps these three as they were when it was first billed, so that no upgrade alters it.
+    # A month keeps these four as they were when it was first billed, so that no upgrade alters it.
     prices_bands: bool = True  # each price of a band has its own line
     trues_up: bool = True  # an income's threshold is tested on the year, not on each month
     costs_vat: bool = True  # VAT that the community pays while it charges none is marked as a cost
+    halves_for_peaks: bool = True  # intervals of ten minutes give a quarter-hour's peak too
 
 
 _FORMAT_2 = FormatRules(
@@ -51,6 +52,7 @@ _FORMAT_2 = FormatRules(
     prices_bands=False,
     trues_up=False,
     costs_vat=False,
+    halves_for_peaks=False,
 )
 _FORMAT_1 = replace(
     _FORMAT_2,

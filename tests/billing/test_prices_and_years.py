@@ -255,3 +255,21 @@ def test_it_reclaims_vat_from_the_day_on_which_it_charges_some():
         "assets:input-vat:13": "4.68",
         "liabilities:vat:20": "-10.80",
     }
+
+
+@pytest.mark.parametrize(("version", "kw"), [(2, 9), (CURRENT_FORMAT, 7)])
+def test_intervals_of_ten_minutes_are_charged_a_quarter_hours_peak(monkeypatch, version, kw):
+    """The first quarter-hour has 1,500 Wh and half of 500, which is 7 kW."""
+
+    def in_its_format(event, store):
+        event.version = version
+        return intake(event, store)
+
+    monkeypatch.setitem(STAGES, "intake", in_its_format)
+    tariff = {"import_price": 0, "export_price": 0, "peak_price": 744}  # 1 for a kW and an hour
+    stream = scenario.Pipeline(scenario.community("a", tariff=tariff, interval_minutes=10))
+    stream.deliver(
+        [scenario.reading("a", n / 6, wh) for n, wh in enumerate([1500, 500, 0, 0, 0, 0])]
+    )
+    [statement] = stream.flush().statements.values()
+    assert statement["peak_micros"] == kw * 1_000_000

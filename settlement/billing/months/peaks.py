@@ -8,6 +8,7 @@ import numpy as np
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.months.charges import Charge, Charges, TermsTotals
 from settlement.model.blocks import Block
+from settlement.model.formats import FormatRules
 from settlement.model.outputs import BOOKED
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.rounding import as_written
@@ -26,20 +27,23 @@ def has_peak_price(terms: Terms) -> bool:
     return any(tariff.peak_price for tariff in terms.tariffs)
 
 
-def peaks_of(runs: Iterable[BillableHours]) -> Peaks:
+def peaks_of(runs: Iterable[BillableHours], rules: FormatRules) -> Peaks:
     """Return each member's peak import in W at its connection, which sharing does not lower.
 
-    It is the mean over the whole intervals that fit in a quarter-hour, and over one at least.
+    It is the mean over a quarter-hour of the clock, or over an interval that is longer. An interval
+    of ten minutes that lies in two quarter-hours counts half in each.
     """
     peaks: Peaks = {}
     for run in runs:
         minutes, billed = run.terms.clock.interval_minutes, run.rows["issued"][:, None] > 0
-        together, found = max(_SHORTEST_MINUTES // minutes, 1), []
+        is_halved, found = minutes == 10 and rules.halves_for_peaks, []
+        halves, minutes = (2, 5) if is_halved else (1, minutes)
+        together = max(_SHORTEST_MINUTES // minutes, 1)
         for battery in ("battery_wh", "alone_battery_wh"):
             net = run["consumed_wh"] - run["produced_wh"] + run[battery]
-            imported = (np.maximum(net, 0) + run["overlap_wh"]) * billed
+            imported = ((np.maximum(net, 0) + run["overlap_wh"]) * billed).repeat(halves, axis=1)
             wh = imported.reshape(-1, together, imported.shape[2]).sum(axis=1).max(axis=0)
-            found.append((wh * 60 // (together * minutes)).tolist())
+            found.append((wh * 60 // (halves * together * minutes)).tolist())
         for member, real, alone in zip(run.terms.ids, *found, strict=True):
             before = peaks.get(member, (0, 0))
             peaks[member] = max(before[0], real), max(before[1], alone)
