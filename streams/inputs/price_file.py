@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from settlement.intake.prices import STEP_S
 from settlement.model.base import MAX_PRICE_PER_KWH
-from settlement.model.clock import HOUR_S
+from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.config import Community
 from settlement.model.inputs import Prices
 from settlement.numerics.arrays import Floats, Ints
@@ -19,22 +19,42 @@ from streams.inputs.formats.prices import (
     awattar,
     entsoe,
     entsoe_csv,
+    esios,
     nord_pool,
     spanish_coefficients,
 )
 from streams.inputs.formats.prices.entsoe import AREAS
 from streams.inputs.formats.prices.quotes import QUOTE, Curve, Quotes
-from streams.inputs.formats.tabular.layout import is_own_header, time_layout
+from streams.inputs.formats.tabular.layout import Layout, by_profile, is_own_header, time_layout
+from streams.inputs.formats.tabular.profile import Profile, described_tables, read_profile
 from streams.inputs.formats.tabular.row_times import RowTimes
 from streams.inputs.hints import Hints
 from streams.inputs.price_units import check_currency, divisor, is_implausibly_high, states_unit
 from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import File, only_source_in
-from streams.inputs.tables.table import Chunk, Table, column_name, tables_in
+from streams.inputs.tables.table import Chunk, Table, column_name, refuse_markup
 
-_MARKETS = (entsoe, entsoe_csv, nord_pool, awattar)
+_MARKETS = (entsoe, entsoe_csv, nord_pool, awattar, esios)
 _OWN_UNITS = ("", "_per_kwh", "_per_mwh")
-_OPTIONS = ("timezone", "stamps", "interval", "date_order", "decimal", "encoding")
+_OPTIONS = ("timezone", "stamps", "interval", "date_order", "decimal", "encoding", "profile")
+_PROFILE_KEYS = {
+    "format",
+    "header",
+    "requires",
+    "timezone",
+    "date_order",
+    "decimal",
+    "date",
+    "start",
+    "end_date",
+    "end",
+    "hour_number",
+    "duration",
+    "unit",
+    "notes",
+    "values",
+}
+_VALUE_KEYS = {"column", "series", "price_unit"}
 _Rows = NDArray[np.void]  # of `QUOTE`
 
 
@@ -60,8 +80,15 @@ def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -
     for market in _MARKETS:
         if market.recognises(source):
             return _of_market(source.name, market.read(source), config, notes)
-    for table in tables_in(source, is_own_header, hints):
-        events += _read(table, config)
+    name = min(config.price_series())
+    refuse_markup(source, f"start, end and {name}_per_kwh or {name}_per_mwh")
+    profile = read_profile(hints.profile) if hints.profile else None
+
+    def is_header(row: list[str]) -> bool:
+        return is_own_header(row) or bool(profile and not profile.lacks(row))
+
+    for table in described_tables(source, is_header, hints, profile):
+        events += _read(table, profile, config)
         notes += [f"{table}: {note}" for note in table.notes]
     return events
 
@@ -78,21 +105,62 @@ def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -
     return events
 
 
-def _read(table: Table, config: Community) -> list[Prices]:
-    layout, hints = time_layout(table), table.hints
+def _described_layout(table: Table, profile: Profile | None) -> Layout | None:
+    """Lay a table out by the user's profile. None if it is our own, and the profile another's."""
+    if not profile:
+        return None
+    foreign = profile.model_fields_set - _PROFILE_KEYS
+    foreign |= {key for value in profile.values for key in value.model_fields_set - _VALUE_KEYS}
+    if not ((lacking := profile.lacks(table.header)) or foreign):
+        table.usual_decimal = profile.decimal
+        return by_profile(table, profile)
+    if is_own_header(table.header):
+        return None
+    raise table.header_fault(
+        f"the profile needs a column {lacking}, but finds {table.shown_header}"
+        if lacking
+        else f"a profile of prices has no `{min(foreign)}`; remove it, and state a unit as in "
+        'price_unit = "EUR/MWh"'
+    )
+
+
+def _described_columns(
+    table: Table, layout: Layout, config: Community
+) -> dict[str, tuple[str, str | None]]:
+    """Return each series' column, and the unit that the profile gives it."""
+    named, columns = sorted(config.price_series()), dict[str, tuple[str, str | None]]()
+    for one in layout.series:
+        series = one.value.series or (named[0] if len(named) == 1 else "")
+        if series not in named or series in columns:
+            raise table.header_fault(
+                f"give {one.column!r} a `series` of its own in the profile, of those that the "
+                f"tariffs use: {', '.join(map(repr, named))}"
+            )
+        columns[series] = one.column, one.value.price_unit
+    return columns
+
+
+def _read(table: Table, profile: Profile | None, config: Community) -> list[Prices]:
+    described = _described_layout(table, profile)
+    layout, hints = described or time_layout(table), table.hints
     if layout.single_time and not hints.stamps:
         cause = "its times may be starts or ends; add the option `stamps` start or end"
         raise table.header_fault(cause)
-    columns, chunks = _series_columns(table, config), list(table.chunks())
-    if not chunks:
+    if described:
+        columns = _described_columns(table, layout, config)
+    else:
+        columns = {series: (one, None) for series, one in _series_columns(table, config).items()}
+    if not (chunks := list(table.chunks())):
         raise InputError(f"{table}: there is no price below the header")
-    zone = ZoneInfo(hints.timezone) if hints.timezone else config.clock.zone
-    timing = RowTimes(table, layout, TimeParser(zone, hints.date_order), None)
-    start, end = _spans(chunks, timing, both=bool(layout["start"] and layout["end"]))
+    stated = layout.profile.timezone or hints.timezone
+    zone = ZoneInfo(stated) if stated else config.clock.zone
+    times = TimeParser(zone, hints.date_order, layout.profile.date_order)
+    both = (layout["start"] and layout["end"]) or layout["duration"] or layout["hour_number"]
+    start, end = _spans(chunks, RowTimes(table, layout, times, None), both=bool(both))
     line = np.concatenate([chunk.line for chunk in chunks])
     events = []
-    for series, column in columns.items():
-        price = np.concatenate([_per_kwh(chunk, column, config) for chunk in chunks])
+    for series, (column, unit) in columns.items():
+        price = np.concatenate([_per_kwh(c, column, unit, layout, config) for c in chunks])
         given = ~np.isnan(price)
         event = Prices(
             community=config.id,
@@ -129,15 +197,17 @@ def _series_columns(table: Table, config: Community) -> dict[str, str]:
     return columns
 
 
-def _stated_divisor(table: Table, column: str, config: Community) -> int | None:
-    """Return the divisor to a price per kWh, by the column's name or a title; None if unstated."""
+def _stated_divisor(table: Table, column: str, unit: str | None, config: Community) -> int | None:
+    """Return the divisor to a price per kWh, by name, title or profile; None if unstated."""
     texts = [column] if states_unit(column) else list(filter(states_unit, table.titles))
+    texts += [unit] if unit else []
     try:
         found = {divisor(text.strip(), config.currency, config.price_series()) for text in texts}
     except ValueError as error:
         raise table.header_fault(str(error)) from None
     if len(found) > 1:
-        raise table.header_fault(f"the titles above {column!r} state different units")
+        where = "the file and the profile" if unit else f"the titles above {column!r}"
+        raise table.header_fault(f"{where} state different units")
     return found.pop() if found else None
 
 
@@ -164,9 +234,11 @@ def _ends(start: Ints) -> Ints:
     return ends
 
 
-def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
+def _per_kwh(
+    chunk: Chunk, column: str, unit: str | None, layout: Layout, config: Community
+) -> Floats:
     """Return a column's prices per kWh, heeding any `currency` or `unit` column beside it."""
-    stated, numbers = _stated_divisor(chunk.table, column, config), chunk.numbers(column)
+    stated, numbers = _stated_divisor(chunk.table, column, unit, config), chunk.numbers(column)
 
     def of_currency(text: str) -> int:
         check_currency([text.upper()[:20] or config.currency], config.currency)
@@ -181,11 +253,15 @@ def _per_kwh(chunk: Chunk, column: str, config: Community) -> Floats:
     if "currency" in chunk.cells:
         chunk.parsed("currency", of_currency)
     divisors, is_bare = np.full(len(chunk), stated or 1), stated is None
-    if "unit" in chunk.cells and (given := chunk.parsed("unit", of_unit)).any():
-        chunk.refuse((given == 0) & ~np.isnan(numbers), "unit", "other rows state a unit")
+    units = layout["unit"] or "unit"
+    if units in chunk.cells and (given := chunk.parsed(units, of_unit)).any():
+        chunk.refuse((given == 0) & ~np.isnan(numbers), units, "other rows state a unit")
         divisors, is_bare = np.maximum(given, 1), False
     price: Floats = numbers / divisors
     chunk.refuse(np.abs(price) > MAX_PRICE_PER_KWH, column, f"beyond {MAX_PRICE_PER_KWH:,} per kWh")
+    if is_bare and layout.profile.format != "csv":
+        cause = f'add one to the profile, as in price_unit = "{config.currency}/MWh"'
+        raise chunk.table.header_fault(f"{column!r} states no unit; {cause}")
     if is_bare and is_implausibly_high(price, config.currency):
         raise chunk.table.header_fault(
             f"{column!r} states no unit, and {np.nanmedian(price):g} {config.currency} is much for "
@@ -258,6 +334,10 @@ def _best(curves: dict[Curve, _Rows], currency: str, quotes: Quotes) -> _Rows:
         if (abs(rows["price"]) > MAX_PRICE_PER_KWH).any():
             raise ValueError(f"a price is beyond {MAX_PRICE_PER_KWH:,} per kWh")
         covered = overlapping(rows, taken)
+        if curve.rank[0] > 1 and not covered.all():
+            first, count = utc_text(int(rows["start_s"][~covered].min())), (~covered).sum()
+            cause = "as it has none of the main one"
+            quotes.note(f"from {first}, {count:,} prices are a second auction's, {cause}")
         taken, outranked = np.concatenate([taken, rows[~covered]]), outranked + int(covered.sum())
     if outranked:
         quotes.note(f"prices of a second auction or resolution for a time left out: {outranked:,}")

@@ -13,6 +13,7 @@ from streams.inputs.formats import (
     mscons,
     nem12,
     sdat,
+    simel,
 )
 from streams.inputs.formats.tabular.layout import (
     Layout,
@@ -21,13 +22,18 @@ from streams.inputs.formats.tabular.layout import (
     is_own_header,
     own_layout,
 )
-from streams.inputs.formats.tabular.profile import Profile, built_in_profiles, read_profile
+from streams.inputs.formats.tabular.profile import (
+    Profile,
+    built_in_profiles,
+    described_tables,
+    read_profile,
+)
 from streams.inputs.formats.tabular.reader import MeterExpectations, TableReader
 from streams.inputs.hints import Hints, TrackedHints
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
-from streams.inputs.tables.table import Table, tables_in
+from streams.inputs.tables.table import Table, is_markup, refuse_markup
 
 _NOT_TABLES = (
     eda_workbook,
@@ -53,7 +59,9 @@ def read_meter_file(
 ) -> MeterFile:
     """Read a meter file of any format. `forecasts` is True for forecasts, and None for either."""
     hints = TrackedHints(**vars(hints))
-    for reader in () if forecasts or hints.profile else _NOT_TABLES:
+    # A profile describes tables, so it leaves JSON and XML to their readers.
+    by_user = hints.stated("profile") and not is_markup(source)
+    for reader in () if forecasts or by_user else _NOT_TABLES:
         if reader.recognises(source):
             file: MeterFile = reader.read(source, names, hints)
             return checks.watch(FileFacts(source, file, hints))
@@ -61,9 +69,16 @@ def read_meter_file(
     profiles = [] if forecasts else user_profiles + built_in_profiles()
 
     def is_header(row: list[str]) -> bool:
-        return is_own_header(row) or any(not profile.lacks(row) for profile in profiles)
+        known = is_own_header(row) or any(not profile.lacks(row) for profile in profiles)
+        return known or (not (forecasts or user_profiles) and simel.is_row(row))
 
-    tables = tables_in(source, is_header, hints)
+    refuse_markup(
+        source, f"meter, start, end,{' issued_at,' * bool(forecasts)} import_kwh and export_kwh"
+    )
+    tables = described_tables(source, is_header, hints, next(iter(user_profiles), None))
+    if not forecasts and simel.recognises(source, tables[0]):
+        file = simel.read(source, tables[0].header, names, hints)
+        return checks.watch(FileFacts(source, file, hints))
     layouts = [_layout(table, profiles, user_profiles, expected, forecasts) for table in tables]
     file = MeterFile(layouts[0].profile.format)
     facts = FileFacts(source, file, hints)
@@ -91,6 +106,8 @@ def _layout(
 ) -> Layout:
     for profile in profiles:
         if not profile.lacks(table.header):
+            if profile.format == "enedis":  # registers and daily peaks may follow the curve
+                table.end_before("Identifiant PRM", "Courbe de charge")
             return by_profile(table, profile)
     if user_profiles and not is_own_header(table.header):
         lacking = user_profiles[0].lacks(table.header)

@@ -34,6 +34,13 @@ class Cells:
     separator: str | None = None  # None where numbers are typed, and so have a decimal point
     spare: set[int] = field(default_factory=set)
     """The columns that a row may omit at its end. The table's reader adds its unused ones."""
+    next_table: set[str] = field(default_factory=set)
+    """First cells that begin another table, whose rows may have any width. The reader adds them."""
+
+
+def padded(names: list[str], width: int) -> list[str]:
+    """Return the header for rows that have none: `names`, and no name for further columns."""
+    return names + [""] * (width - len(names))
 
 
 def find_header(rows: Iterable[list[str]], is_header: IsHeader) -> int | None:

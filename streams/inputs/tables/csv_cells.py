@@ -9,7 +9,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice, repeat
 from typing import Any, TextIO
@@ -28,6 +28,7 @@ from streams.inputs.tables.cells import (
     find_header,
     is_footer,
     is_row_of_units,
+    padded,
 )
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import decoded, encoding_of
@@ -47,22 +48,29 @@ class Header:
     separator: str
 
 
-def csv_cells(source: Source, encoding: str | None, is_header: IsHeader) -> Cells:
+def csv_cells(
+    source: Source, encoding: str | None, is_header: IsHeader, names: list[str] | None = None
+) -> Cells:
     encoding = encoding_of(source, encoding)
     with _opened(source, encoding) as file:
         lines = islice(iter(lambda: _line(source, file), ""), MAX_TITLE_ROWS)
         head = [decoded(line.encode(errors="surrogateescape")) for line in lines]
     header = _header(source, head, is_header)
+    if names:
+        header = replace(header, names=padded(names, len(header.names)), last_line=header.line - 1)
+    next_table: set[str] = set()
     spare = {place for place, name in enumerate(header.names) if not name.strip()}
 
     def blocks() -> Blocks:
         with _opened(source, encoding) as file:
             for _ in range(header.last_line):
                 file.readline()
-            yield from _Splitter(source, file, header, spare).blocks()
+            yield from _Splitter(source, file, header, spare, next_table).blocks()
 
     titles = head[: header.line - 1]
-    return Cells(source.name, header.names, header.line, blocks, titles, header.separator, spare)
+    return Cells(
+        source.name, header.names, header.line, blocks, titles, header.separator, spare, next_table
+    )
 
 
 @contextmanager
@@ -105,10 +113,13 @@ def _header(source: Source, head: list[str], is_header: IsHeader) -> Header:
 
 
 class _Splitter:
-    def __init__(self, source: Source, file: TextIO, header: Header, spare: set[int]) -> None:
+    def __init__(
+        self, source: Source, file: TextIO, header: Header, spare: set[int], next_table: set[str]
+    ) -> None:
         self._path, self._file, self.header = source, file, header
         self._line = partial(_line, source, file)
         self._spare, self._short_widths = spare, set[int]()
+        self._next_table, self._has_ended = next_table, False
 
     def blocks(self) -> Blocks:
         first = self.header.last_line + 1
@@ -167,6 +178,9 @@ class _Splitter:
 
     def _check_row(self, cells: list[str], line: int, last: int, unended: bool) -> None:
         width, separator = len(self.header.names), self.header.separator
+        self._has_ended |= cells[0].strip() in self._next_table
+        if self._has_ended:
+            return
         # Two stray quotes make one cell of all the rows between them.
         for cell in cells if last > line else ():
             for inner in cell.split("\n")[1:]:

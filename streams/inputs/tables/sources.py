@@ -1,5 +1,6 @@
-"""Open a file's bytes, unpacking any gzip or zip around them, up to a size limit."""
+"""Open a file's bytes, unpacking any gzip, bzip2 or zip around them, up to a size limit."""
 
+import bz2
 import gzip
 import io
 import zipfile
@@ -19,6 +20,7 @@ MAX_FILE_BYTES = 20 * 10**9
 MAX_EXPANSION, ALWAYS_ALLOWED_BYTES = 200, 20 * 10**6
 MAX_ENTRIES, MAX_NESTING = 10_000, 3
 _GZIP, _ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_BZIP2 = tuple(b"BZh%d1AY&SY" % level for level in range(1, 10))
 _DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, RuntimeError)
 
 
@@ -119,21 +121,32 @@ def only_source_in(path: File) -> Source:
 
 
 def _unpacked(source: Source, depth: int) -> Iterator[Source]:
-    head = source.head(4)
-    if not head.startswith((_GZIP, _ZIP)):
+    head = source.head(10)
+    if not head.startswith((_GZIP, _ZIP, *_BZIP2)):
         yield source
     elif depth == MAX_NESTING:
         raise InputError(f"{source}: archives are nested more than {MAX_NESTING} deep; unpack it")
-    elif head.startswith(_GZIP):
-        inner = Source(source.name, partial(_InnerStream, source, gzip.open), source.limit)
+    elif not head.startswith(_ZIP):
+        unpack = gzip.open if head.startswith(_GZIP) else _Bzip2File
+        inner = Source(source.name, partial(_InnerStream, source, unpack), source.limit)
         _check_size(inner)
         yield from _unpacked(inner, depth + 1)
     else:
         yield from _entries(source, depth)
 
 
+class _Bzip2File(bz2.BZ2File):
+    """A bzip2 stream that tells damage from a fault of the disk, as gzip's does."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            return super().read(size)
+        except OSError as error:
+            raise error if error.errno else EOFError(error) from None
+
+
 def _check_size(source: Source) -> None:
-    """Read a gzip stream through to enforce the size limit, as its stated size may be false."""
+    """Read a stream through to enforce the size limit, as a stated size may be false."""
     with source.open() as file:
         while file.read(2**22):
             pass

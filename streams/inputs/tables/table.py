@@ -1,5 +1,6 @@
 """A table as chunks of named text columns that know their line numbers."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -15,14 +16,15 @@ import pyarrow.compute as pc
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
 from streams.inputs.hints import Hints
-from streams.inputs.tables.cells import Cells, IsHeader, is_footer, is_row_of_units
+from streams.inputs.tables.cells import Blocks, Cells, IsHeader, is_footer, is_row_of_units
 from streams.inputs.tables.csv_cells import SHOWN_CHARACTERS, csv_cells
 from streams.inputs.tables.numbers import could_be_thousands, decimal_mark, number
 from streams.inputs.tables.sources import Source, only_source_in
-from streams.inputs.tables.text import LEGACY, decoded, is_utf8
+from streams.inputs.tables.text import LEGACY, ascii_head, decoded, is_utf8
 from streams.inputs.tables.typed_cells import parquet_cells, workbook_cells
 
 _SAMPLED_ROWS = 200_000
+_MARKUP = re.compile(rb'\{\s*"|\[\s*[{\[]|<\?xml')
 _AMBIGUOUS_MARK = "it may be a decimal or thousands; name the mark with the option `decimal`"
 
 
@@ -141,6 +143,7 @@ class Table:
         self.usual_decimal: str | None = None  # of the format, for when no cell shows it
         self.header = [name.strip() for name in cells.header]
         self.notes: list[str] = []
+        self._own_title = ""
         self.units: dict[str, str] = {}  # by column, once a row of them has been read
         names, seen = [column_name(name) for name in cells.header], Counter[str]()
         self.repeated = {name for name, count in Counter(names).items() if name and count > 1}
@@ -159,6 +162,28 @@ class Table:
         needed = set(columns)
         self._cells.spare.clear()
         self._cells.spare.update(n for n, name in enumerate(self.columns) if name not in needed)
+
+    def end_before(self, first_cell: str, own_title: str) -> None:
+        """Leave out the tables that follow this one, each from a row that has `first_cell`.
+
+        One that has `own_title` in its second column is of the same kind, and is refused.
+        """
+        self._cells.next_table.add(first_cell)
+        self._own_title = own_title
+
+    def _blocks(self) -> Blocks:
+        marks, ended = [text.encode() for text in self._cells.next_table], False
+        for columns, line in self._cells.blocks():
+            end = 0 if ended else len(line)
+            if marks and not ended:
+                found = np.flatnonzero(pc.is_in(columns[0], pa.array(marks, pa.binary())))
+                if ended := bool(found.size):
+                    end = int(found[0])
+                    self.note(f"the further tables from line {line[end]} on were left out")
+            if ended and (row := pc.index(columns[1][end:], self._own_title.encode()).as_py()) >= 0:
+                cause = f"a second {self._own_title!r} begins; save each as a file of its own"
+                raise InputError(f"{self}:{line[end + row]}: {cause}")
+            yield [column[:end] for column in columns], line[:end]
 
     def __str__(self) -> str:
         return self._cells.name
@@ -184,7 +209,7 @@ class Table:
 
         If `with_units` is set, a first row of units is taken out too, and stored in `units`.
         """
-        for columns, line in self._cells.blocks():
+        for columns, line in self._blocks():
             is_data = np.ones(len(line), np.bool_)
             if all(column.null_count for column in columns):
                 is_data = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
@@ -213,17 +238,36 @@ def _texts(columns: list[Any], row: int) -> list[str]:
     return [decoded(column[row].as_py() or b"").strip().strip("\ufeff") for column in columns]
 
 
-def tables_in(source: Source, is_header: IsHeader, hints: Hints) -> list[Table]:
-    """Return a file's tables: one, or each workbook sheet with a known header, else the first."""
+def is_markup(source: Source) -> bool:
+    return bool(_MARKUP.match(ascii_head(source)))
+
+
+def refuse_markup(source: Source, columns: str) -> None:
+    """Refuse JSON or XML that no reader knows, and name the `columns` of a table that would do."""
+    if found := _MARKUP.match(ascii_head(source)):
+        kind = "XML" if found[0].startswith(b"<") else "JSON"
+        raise InputError(
+            f"{source}:1: this {kind} is of no known format; save its values as CSV, with the "
+            f"columns {columns}"
+        )
+
+
+def tables_in(
+    source: Source, is_header: IsHeader, hints: Hints, names: list[str] | None = None
+) -> list[Table]:
+    """Return a file's tables: one, or each workbook sheet with a known header, else the first.
+
+    With `names` for their columns they have no header, and `is_header` finds their first row.
+    """
     head = source.head(8)
     if head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{source}: an old or protected Excel file; save it as xlsx or CSV")
     if head.startswith(b"PAR1"):
         return [Table(parquet_cells(source), hints)]
     if not head.startswith(b"PK\x03\x04"):
-        return [Table(csv_cells(source, hints.encoding, is_header), hints)]
-    sheets = workbook_cells(source, is_header)
-    used = [sheet for sheet in sheets if is_header(sheet.header)] or sheets[:1]
+        return [Table(csv_cells(source, hints.encoding, is_header, names), hints)]
+    sheets = workbook_cells(source, is_header, names)
+    used = [sheet for sheet in sheets if names or is_header(sheet.header)] or sheets[:1]
     tables = [Table(sheet, hints) for sheet in used]
     for sheet in sheets:
         if sheet not in used:

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from settlement.model.base import MAX_METERS
 from streams.errors import InputError
-from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, find_header
+from streams.inputs.tables.cells import MAX_TITLE_ROWS, Blocks, Cells, IsHeader, find_header, padded
 from streams.inputs.tables.numbers import could_be_thousands
 from streams.inputs.tables.sources import Source
 
@@ -94,7 +94,9 @@ def _refuse_doctype(part: IO[bytes]) -> None:
         next(iterparse(part, ["start"], forbid_dtd=True))
 
 
-def workbook_cells(source: Source, is_header: IsHeader) -> list[Cells]:
+def workbook_cells(
+    source: Source, is_header: IsHeader, names: list[str] | None = None
+) -> list[Cells]:
     """Return the cells of each sheet of a workbook that is not empty."""
     found = []
     with _workbook(source) as book:
@@ -102,10 +104,9 @@ def workbook_cells(source: Source, is_header: IsHeader) -> list[Cells]:
             head = list(islice(_rows(sheet), MAX_TITLE_ROWS))
             if (row := find_header(head, is_header)) is not None:
                 name = f"{source}[{sheet.title}]" if len(book.worksheets) > 1 else source.name
-                blocks = partial(_sheet_blocks, source, number, row + 1, len(head[row]))
-                found.append(
-                    Cells(name, head[row], row + 1, blocks, list(map(" ".join, head[:row])))
-                )
+                header = padded(names, len(head[row])) if names else head[row]
+                blocks = partial(_sheet_blocks, source, number, row + (not names), len(header))
+                found.append(Cells(name, header, row + 1, blocks, list(map(" ".join, head[:row]))))
     if not found:
         raise InputError(f"{source}: the workbook is empty")
     return found

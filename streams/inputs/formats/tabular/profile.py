@@ -10,7 +10,10 @@ from pydantic import AfterValidator, BeforeValidator, Field, StrictBool, model_v
 
 from settlement.model.base import Count, Id, Model
 from streams.inputs.config_file import read_toml
-from streams.inputs.hints import known_zone
+from streams.inputs.hints import Hints, known_zone
+from streams.inputs.tables.cells import IsHeader
+from streams.inputs.tables.sources import Source
+from streams.inputs.tables.table import Table, tables_in
 from streams.inputs.tables.text import folded
 
 Channel = Literal[
@@ -55,6 +58,8 @@ class Value(Model):
     unit: Annotated[str, AfterValidator(known_unit)] | None = None
     cumulative: StrictBool = False
     part: Count = Field(0, ge=0, le=1000)
+    series: str | None = Field(None, max_length=200)  # of prices
+    price_unit: str | None = Field(None, max_length=60)
 
 
 class Note(Model):
@@ -66,6 +71,7 @@ class Note(Model):
 
 class Profile(Model):
     format: Id
+    header: list[Annotated[str, Field(max_length=200)]] = Field([], max_length=1000)
     requires: list[Names] = []
     timezone: Annotated[str, AfterValidator(known_zone)] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
@@ -109,6 +115,8 @@ class Profile(Model):
             )
         if any(value.kind for value in self.values) and not self.kind:
             raise ValueError("`kind` must name the column in which the values' kinds stand")
+        if self.header and (lacking := self.lacks(self.header)):
+            raise ValueError(f"`header` has no column {lacking}")
         return self
 
     def lacks(self, header: list[str]) -> str | None:
@@ -134,6 +142,16 @@ class Profile(Model):
 
 def time_columns(header: list[str]) -> list[int]:
     return [n for n, name in enumerate(header) if re.match(r"\s*\d\d?:\d\d", name)]
+
+
+def described_tables(
+    source: Source, is_header: IsHeader, hints: Hints, profile: Profile | None
+) -> list[Table]:
+    """Return a file's tables. If none has a known header, they get that of the user's profile."""
+    tables = tables_in(source, is_header, hints)
+    if profile and profile.header and not is_header(tables[0].header):
+        return tables_in(source, any, hints, profile.header)
+    return tables
 
 
 def read_profile(path: Path) -> Profile:
