@@ -170,6 +170,14 @@ def test_a_later_version_corrects_an_earlier_one_in_either_order(later):
     assert totals(dict(files))["import"] == totals(dict(files[::-1]))["import"] == 12
 
 
+def test_an_earlier_version_does_not_undo_a_later_one_in_the_ledger():
+    terms = TERMS.replace('"a"', f'"{CUPS}"').replace('{ series = "spot" }', "0.2")
+    for version, wh in ((0, "1500"), (2, "500"), (1, "900")):
+        file = write(f"F5D_1_2_20260701.{version}", curve("F5D").replace("1500;250", f"{wh};0"))
+        assert wattpool("run", write("c.toml", terms), file, "--out", "out").status == 0
+    assert f",{CUPS},2.40," in Path("out/statements.csv").read_text(encoding="utf-8")
+
+
 def test_estimates_are_flagged_and_invalid_values_left_out():
     profiled = curve("F5D").replace(";1;0;A", ";3;0;A", 2)
     assert inspected({"x": profiled}).meters[CUPS]["import"].estimated == 2
@@ -182,6 +190,7 @@ def test_estimates_are_flagged_and_invalid_values_left_out():
     [
         ("01:00;1", "01:00;0", "F5D_1:1: season is '0'"),
         ("2026/06/01 01:00", "soon", "F5D_1:1: time is 'soon'"),
+        (f"{CUPS};2026/06/01 01", "x;2026/06/01 01", "F5D_1:1: cups is 'x'"),
         ("02:00;1;1500", "02:00;1;-1", "F5D_1:2: in is '-1'"),
     ],
 )

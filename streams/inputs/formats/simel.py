@@ -43,6 +43,11 @@ def is_row(row: list[str]) -> bool:
     return _begins_with_cups(row) and (_has_time(row, 1) or (_has_time(row, 2) and len(row) > 7))
 
 
+def _is_no_title(row: list[str]) -> bool:
+    """Whether a row is meant as data, so that a damaged first one is refused and not skipped."""
+    return _begins_with_cups(row) or _has_time(row, 1) or _has_time(row, 2)
+
+
 def _begins_with_cups(row: list[str]) -> bool:
     return bool(row and _CUPS.match(row[0].strip()))
 
@@ -50,7 +55,7 @@ def _begins_with_cups(row: list[str]) -> bool:
 def _has_time(row: list[str], place: int) -> bool:
     """Whether a row has a date at `place`, and then a season and a value."""
     dated = len(row) > place + 2 and re.match(r"\s*\d+[-/.]\d+[-/.]\d", row[place])
-    return bool(dated) and row[place + 1].strip() in ("0", "1")
+    return bool(dated) and row[place + 1].strip() in ("0", "1", "0.0", "1.0")
 
 
 def recognises(source: Source, table: Table) -> bool:
@@ -72,7 +77,7 @@ def read(source: Source, first_row: list[str], names: MeterNames, hints: Hints) 
     into.saw_unit("kwh" if in_kwh else "wh")
     channels, doubts = _channels(kind, hints)
     found: dict[str, list[Spans]] = {column: [] for column in channels}
-    for table in tables_in(source, _begins_with_cups, hints, _IN_KWH if in_kwh else _IN_WH):
+    for table in tables_in(source, _is_no_title, hints, _IN_KWH if in_kwh else _IN_WH):
         table.set_required_columns(table.columns[: table.columns.index("in") + 1])
         times = TimeParser(zone, hints.date_order)
         for chunk in table.chunks():
@@ -146,7 +151,7 @@ def _cups(text: str) -> str:
 
 def _code(text: str) -> int:
     """Parse a code of up to three digits. An empty one is -1."""
-    if not re.fullmatch("[0-9]{0,3}", text):
+    if not re.fullmatch("[0-9]{0,3}", text := text.removesuffix(".0")):
         raise ValueError("not a code of up to three digits")
     return int(text or -1)
 
