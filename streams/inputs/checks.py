@@ -1,5 +1,6 @@
 """Plausibility checks on a meter file of any format, from the spans that its reader gives."""
 
+import hashlib
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from streams.inputs.tables.sources import Source
 
 _HOUSEHOLD_KW = 30.0
 _SAMPLED_SPANS = 500_000
+_ENOUGH_ROWS = 12  # to tell what is usual for a meter
 _SHORTEST_S = 300  # a register that is polled every second moves in jumps
 _PLACEHOLDER_ID = re.compile(r"\D+|meter-\d+")  # an operator's id has digits
 
@@ -44,6 +46,7 @@ class FileChecks:
         """Start with no files. `has_limits` says that intake will check each member's power."""
         self._names, self._for_all, self._has_limits = names, for_all, has_limits
         self._facts: list[FileFacts] = []
+        self._series: dict[bytes, int] = {}  # the first meter with each fingerprint
 
     def watch(self, facts: FileFacts) -> MeterFile:
         self._facts.append(facts)
@@ -73,6 +76,10 @@ class FileChecks:
                 power_kw = _power_kw(spans)
                 top = spans[row := int(power_kw.argmax())]
                 peak = max(peak, (float(power_kw[row]), int(top["meter"]), int(top["line"])))
+                if power_kw[row] > _HOUSEHOLD_KW:
+                    self._check_spike(facts, power_kw[spans["meter"] == top["meter"]], top)
+                if facts.file.format != "csv":
+                    self._check_copies(facts, spans)
                 if room > 0 and (facts.ambiguous or power_kw[row] > _HOUSEHOLD_KW):
                     large = np.isin(spans["meter"], spans["meter"][power_kw > _HOUSEHOLD_KW])
                     sample.append(spans[large | facts.ambiguous][:room])
@@ -83,6 +90,35 @@ class FileChecks:
 
     def _name(self, meter: int) -> str:
         return list(self._names.numbers)[meter]
+
+    def _check_spike(self, facts: FileFacts, power_kw: Floats, top: np.void) -> None:
+        """Note a meter's highest row if it dwarfs all others, as one that lost its comma does."""
+        if len(power_kw) < _ENOUGH_ROWS:
+            return
+        second_kw, first_kw = np.partition(power_kw, -2)[-2:].tolist()
+        if first_kw > 20 * second_kw:
+            facts.file.notes.append(
+                f"{self._name(top['meter'])!r} has {first_kw:,.0f} kW on line {top['line']}, and "
+                f"at most {second_kw:,.1f} kW in the rows around it; check that value"
+            )
+
+    def _check_copies(self, facts: FileFacts, spans: Spans) -> None:
+        """Note an export that an operator gives under two meters, as it would count twice."""
+        spans = spans[(spans["wh"][:, OUT] > 0) & (spans["flags"] & KIND == 0)]
+        for own in grouped(spans, spans["meter"]):
+            if len(own) < _ENOUGH_ROWS:
+                continue
+            values = np.column_stack([own["start_s"], own["wh"][:, OUT]])
+            meter = int(own["meter"][0])
+            first = self._series.setdefault(hashlib.sha256(values.tobytes()).digest(), meter)
+            if first == meter:
+                continue
+            note = (
+                f"the export of {self._name(meter)!r} repeats that of {self._name(first)!r}, value "
+                "for value, and both count; if it is one plant's, leave one out"
+            )
+            if note not in facts.file.notes:
+                facts.file.notes.append(note)
 
     def _check_registers(self, facts: FileFacts, spans: Spans) -> bool:
         if facts.hints.stated("values") == "registers" and facts.may_be_registers:

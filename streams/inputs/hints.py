@@ -27,6 +27,7 @@ class Hints:
     values: str | None = None  # "registers" or "intervals"
     max_power: int | None = None  # kW
     profile: Path | None = None
+    shares: str | None = None  # "firm", for shared energy that is marked as provisional
 
 
 @dataclass(frozen=True)
@@ -135,6 +136,7 @@ OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "date_order": (_one_of("dmy", "mdy"), "Whether day or month comes first: dmy or mdy."),
     "decimal": (_one_of(".", ","), "The decimal mark."),
     "encoding": (_encoding, "The encoding of text that is neither Unicode nor cp1252."),
+    "shares": (_one_of("firm"), "With firm, an operator's provisional shared energy is final."),
     "profile": (Path, "A TOML file that describes an operator's table."),
 }
 

@@ -353,7 +353,6 @@ BOOK = eda_workbook({"c": {"import": [1, 1]}})
         (record({"1.9.0 G.01": ["1,5"]}), {}, "f:2: '1,5' is not a number"),
         (sdat(("Consumption", ACTIVE, [1] * 4)), {}, "f:5: position 4 is past the end"),
         (sdat(status=1), {}, "it cancels"),
-        ("<AggregatedMeteredData_13/>", {}, "this is E31"),
         (PROFILE.replace("BGM+7+1+9", "BGM+7+1+1"), {}, "segment 4: it cancels"),
         (PROFILE.replace("MSCONS", "UTILMD"), {}, "the message is 'UTILMD'"),
         (PROFILE.partition("UNT")[0], {}, "cut short"),
@@ -364,7 +363,7 @@ BOOK = eda_workbook({"c": {"import": [1, 1]}})
         (datadis("2026/03/02", ["10:07"]), {}, "timeCurve[0].time: '10:07'"),
         (eloverblik("A04", [("1", "A04")] * 5), {}, "Point[4].position: it does not fit"),
     ],
-    ids=range(23),
+    ids=range(22),
 )
 def test_refusals_name_the_place_and_the_cause(content, hints, cause):
     with pytest.raises(InputError, match=re.escape(cause)):

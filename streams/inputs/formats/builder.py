@@ -11,7 +11,15 @@ from settlement.numerics.arrays import Bools
 from streams.errors import InputError, faults_at
 from streams.inputs.formats.fields import MAX_DURATION_S
 from streams.inputs.hints import Hints
-from streams.inputs.series.spans import CHANNELS, SPAN, MeterFile, Spans, new_spans
+from streams.inputs.series.spans import (
+    ALLOTTED,
+    CHANNELS,
+    SPAN,
+    MeterFile,
+    Spans,
+    new_spans,
+    overlong_row,
+)
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
@@ -96,8 +104,24 @@ class FileBuilder:
             check_option(self._source, "channel", hints.channel, metered)
             check_option(self._source, "unit", hints.unit, self._units)
             check_option(self._source, "interval", hints.interval, usual)
+        self._settle_shares(spans, hints)
         notes = [*self.notes, *(f"{remark}: {n:,}" for remark, n in self._counts.items())]
-        return MeterFile(format, [spans] if len(spans) else [], timezone, notes)
+        place = "segment" if format == "mscons" else "line"
+        doubt = overlong_row(spans, np.ones(len(spans), np.bool_), place)
+        doubts = [doubt] if doubt else []
+        return MeterFile(format, [spans] if len(spans) else [], timezone, notes, doubts)
+
+    def _settle_shares(self, spans: Spans, hints: Hints) -> None:
+        """Take provisional shared energy as firm if told to: some operators never confirm it."""
+        allotted = spans["flags"] & ALLOTTED > 0
+        provisional = allotted & (spans["flags"] & REPLACED == PROVISIONAL)
+        if allotted.any() and hints.shares == "firm":
+            spans["flags"][provisional] &= ~np.uint16(PROVISIONAL)
+        elif allotted.any() and (provisional == allotted).all():
+            self.notes.append(
+                "all its shared energy is marked as provisional, and counts as estimated; if the "
+                "operator sends no later figures, add the option `shares` firm"
+            )
 
 
 def check_option(source: Source, option: str, given: object, stated: set[str]) -> None:

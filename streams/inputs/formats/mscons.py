@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from settlement.model.clock import HOUR_S
 from streams.errors import InputError
 from streams.inputs.formats.builder import (
@@ -22,7 +24,7 @@ from streams.inputs.formats.builder import (
 )
 from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
 from streams.inputs.hints import Hints
-from streams.inputs.series.spans import MeterFile, new_spans
+from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import detected_encoding
@@ -31,8 +33,8 @@ MAX_BYTES, MAX_SEGMENT_LENGTH = 500 * 10**6, 10_000
 _USUAL_MARKS = ":+.? '"
 _STAND_INS = "\ue000\ue001\ue002\ue003"  # for released marks, while the text is being cut
 # Active energy in either direction, over all tariffs. Austria adds a suffix.
-_OBIS = re.compile(r"1-\d{1,2}:([12])\.(29|9|5)\.0(\*255| [GP]\.01)?", re.ASCII)
-_KINDS = ("29", "9", "5")  # best first: load profile, energy of a period, mean power
+_OBIS = re.compile(r"1-\d{1,2}:([12])\.(29|10|9|5)\.0(\*255| [GP]\.01)?", re.ASCII)
+_KINDS = ("29", "10", "9", "5")  # best first: two load profiles, energy of a period, mean power
 _QUALIFIERS = {
     "220": MEASURED,
     "46": MEASURED,
@@ -46,6 +48,7 @@ _TIME = re.compile(r"(\d{8})(\d{4}|\d{6})([+-]\d\d?|[+-]\d{4}|UTC|GMT|Z)?", re.A
 _START, _END, _CREATED, _STEP, _OFFSET = "163", "164", "137", "672", "735"
 _METERING_POINT, _CANCELLATION = "172", "1"
 _ZONES = {"CH": "Europe/Zurich", "LI": "Europe/Vaduz", "AT": "Europe/Vienna"}
+_BALANCING_SUM = "79"  # over the meters of a balancing area, so no member's energy
 _MOST_CODES = 20  # of one meter's channel
 
 
@@ -135,8 +138,8 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
         into.notes.append("it ends before UNZ, so whole messages may be missing")
     for (meter, channel), by_code in reader.series.items():
         taken = new_spans(0)
-        for (_, code), values in sorted(by_code.items()):
-            spans = values.spans()
+        ranked = [(code, values.spans()) for (_, code), values in sorted(by_code.items())]
+        for code, spans in sorted(ranked, key=lambda one: _usual_s(one[1])):
             covered = overlapping(spans, taken)
             into.count(
                 f"values of {code} left out for another code of that time", int(covered.sum())
@@ -145,6 +148,10 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
         into.add(meter, channel, taken)
     country = next((meter[:2] for meter, _ in reader.series), "")
     return into.file("mscons", hints.timezone or _ZONES.get(country, "Europe/Berlin"), hints)
+
+
+def _usual_s(spans: Spans) -> float:
+    return float(np.median(spans["end_s"] - spans["start_s"]))
 
 
 @dataclass
@@ -234,6 +241,8 @@ class _Reader:
             into.count(f"values at LOC+{location.at(1)[:9]!r}, no metering point, left out")
         elif not (obis := _OBIS.fullmatch(code)):
             into.count(f"values of the OBIS code {code[:30]!r} left out")
+        elif qualifier == _BALANCING_SUM:
+            into.count("values with the qualifier '79', which are sums over meters, left out")
         elif qualifier not in _QUALIFIERS:
             into.count(f"values with the qualifier {qualifier[:9]!r} left out")
         else:

@@ -5,7 +5,6 @@ from collections import defaultdict
 from xml.sax.xmlreader import AttributesImpl
 
 from settlement.model.clock import HOUR_S
-from streams.errors import InputError
 from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder, SpanBuffer
 from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
 from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
@@ -28,14 +27,15 @@ _UNIT_S = {"MIN": 60, "HUR": HOUR_S}
 
 
 def recognises(source: Source) -> bool:
-    """Whether a file is SDAT's E66, or E31, which `read` then refuses by name."""
+    """Whether a file is SDAT's E66, or E31, which `read` then leaves out."""
     return bool(_MARK.search(xml_head(source)))
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     into = FileBuilder(source, names)
     if (found := _MARK.search(xml_head(source))) and found[1] == b"Aggregated":
-        raise InputError(f"{source}:1: this is E31, with sums over meters; give only the E66 files")
+        into.notes.append("it was left out, as it is E31, with sums over meters")
+        return into.file("sdat-e31", "Europe/Zurich", hints)
     message = _Message(into, names)
     message.walk(source)
     for (meter, channel), values in message.series.items():

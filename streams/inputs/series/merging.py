@@ -8,19 +8,35 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from settlement.model.base import FIRST_S
+from settlement.model.clock import DAY_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.spans import KIND, KNOWN, Spans, grouped
+from streams.inputs.series.spans import KIND, KNOWN, LONGEST_INTERVAL_S, Spans, grouped
 
 _MOST_KINDS = 1000
 MAX_SPANS = 40_000_000
+_SUMS_S = 1000 * DAY_S  # room for the backdated versions of one quality
 
 
 def is_firm(rows: NDArray[np.void]) -> Bools:
     """Mark the rows that are a measurement or an operator's substitute, not an estimate."""
     firm: Bools = rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
     return firm
+
+
+def backdated(updated_s: Ints, firm: Bools) -> Ints:
+    """Date values spread from a sum before any real version, by quality and then by the minute.
+
+    Intake then prefers a finer value, also one of an earlier delivery, by its usual rule.
+    """
+    return FIRST_S + 1 + updated_s // 60 + _SUMS_S * firm
+
+
+def is_backdated(rows: NDArray[np.void]) -> Bools:
+    early: Bools = (rows["updated_s"] > FIRST_S) & (rows["updated_s"] < FIRST_S + 2 * _SUMS_S)
+    return early
 
 
 def precedence_order(rows: NDArray[np.void], *keys: Ints) -> Ints:
@@ -135,7 +151,10 @@ def _extent(spans: Spans) -> tuple[int, int, int]:
 
 
 def _deduplicated(spans: Spans, place: int) -> ChannelPart:
-    """Drop duplicate spans by intake's precedence; of overlapping ones keep the newer or finer."""
+    """Drop duplicate spans by intake's precedence; of overlapping ones keep the newer or finer.
+
+    A sum over hours or days never counts before a finer span, however new it is.
+    """
     order = precedence_order(spans, spans["end_s"], spans["start_s"])
     start_s, end_s = spans["start_s"][order], spans["end_s"][order]
     distinct = order[np.append((np.diff(start_s) != 0) | (np.diff(end_s) != 0), True)]
@@ -166,7 +185,9 @@ def _without_overlaps(spans: Spans) -> Bools:
     kept &= np.append(end_s[:-1] <= start_s[1:], True)
     overlapping, edges = np.flatnonzero(~kept), list[float]()
     updated_s = (spans["updated_s"] * is_firm(spans))[overlapping]
-    for row in overlapping[np.lexsort(((end_s - start_s)[overlapping], -updated_s))].tolist():
+    length = (end_s - start_s)[overlapping]
+    as_sum = np.where(length > LONGEST_INTERVAL_S, length, 0)
+    for row in overlapping[np.lexsort((length, -updated_s, as_sum))].tolist():
         start, end = int(start_s[row]), int(end_s[row])
         place = bisect(edges, start)
         if place % 2 == 0 and (place == len(edges) or edges[place] >= end):

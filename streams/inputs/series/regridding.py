@@ -17,8 +17,22 @@ from settlement.model.inputs import (
 )
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.merging import MAX_SPANS, Channel, ChannelPart, Collected, is_firm
-from streams.inputs.series.spans import ALTERNATING, KNOWN, WHOLE, Spans, grouped
+from streams.inputs.series.merging import (
+    MAX_SPANS,
+    Channel,
+    ChannelPart,
+    Collected,
+    backdated,
+    is_firm,
+)
+from streams.inputs.series.spans import (
+    ALTERNATING,
+    KNOWN,
+    LONGEST_INTERVAL_S,
+    WHOLE,
+    Spans,
+    grouped,
+)
 from streams.inputs.series.spool import ROW, Rows, Spool
 
 _MAX_SPAN_DAYS = 400
@@ -128,7 +142,7 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
     grids = [_on_grid(part, clock) for part in channel.parts]
     starts = np.unique(np.concatenate([grid.start_s for grid in grids]))
     rows, wh = np.zeros(len(starts), ROW), np.zeros(len(starts))
-    estimated, unsure, substituted, new = np.zeros((4, len(starts)), np.bool_)
+    estimated, unsure, substituted, new, summed = np.zeros((5, len(starts)), np.bool_)
     for part, grid in zip(channel.parts, grids, strict=True):
         at, spans = np.searchsorted(starts, grid.start_s), part.spans
         span, row = _overlaps(spans, starts, clock)
@@ -140,6 +154,7 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
         np.maximum.at(rows["updated_s"], row, spans["updated_s"][span])
         substituted[row[spans["flags"][span] & SUBSTITUTE > 0]] = True
         unsure[row[~is_firm(spans)[span]]] = True
+        summed[row[(spans["end_s"] - spans["start_s"])[span] > LONGEST_INTERVAL_S]] = True
         if channel.place == LEVEL:
             wh[at] = part.wh[np.searchsorted(spans["start_s"], grid.start_s + clock.interval_s) - 1]
             continue
@@ -148,7 +163,8 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
         estimated[at] |= grid.estimated
     rows["start_s"], rows["meter"] = starts, channel.meter
     rows["flags"] = HAS_IN << channel.place | channel.kind & BEHIND_METER | estimated * ESTIMATED
-    rows["flags"][substituted & estimated & ~unsure] |= SUBSTITUTE
+    rows["flags"][substituted & estimated & ~unsure & ~summed] |= SUBSTITUTE
+    rows["updated_s"][summed] = backdated(rows["updated_s"][summed], ~unsure[summed])
     _put_energy(rows, channel.place, wh)
     return rows[new]
 

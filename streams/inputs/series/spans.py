@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from settlement.model.clock import HOUR_S
 from settlement.model.inputs import BEHIND_METER, IN, LEVEL, OUT
-from settlement.numerics.arrays import Ints
+from settlement.numerics.arrays import Bools, Ints
 
 SPAN = np.dtype(
     [
@@ -25,6 +26,7 @@ SPAN = np.dtype(
     align=True,
 )
 Spans = NDArray[np.void]
+LONGEST_INTERVAL_S = 2 * HOUR_S  # a longer span is a sum over intervals
 WHOLE = 0  # the part that is all of its channel
 KNOWN = 64  # of a file that the ledger has, which is read only to complete a new one
 ALTERNATING = 128  # as day and night registers do, so that a missing part is no gap
@@ -53,6 +55,34 @@ def grouped(spans: Spans, key: Ints) -> Iterator[Spans]:
     """Yield spans in groups of equal key, ascending. Within a group they keep their order."""
     order = np.argsort(key, kind="stable")
     return (spans[rows] for rows in np.split(order, np.flatnonzero(np.diff(key[order])) + 1))
+
+
+def overlong_row(spans: Spans, given: Bools, place: str) -> str | None:
+    """Name a row that lasts far longer than its meter's others, as one with a mistyped end does.
+
+    A row of one day is a sum, and so is one that finer rows cover. `place` is what `line` counts.
+    """
+    long = given & (spans["end_s"] - spans["start_s"] > LONGEST_INTERVAL_S)
+    if not long.any():
+        return None
+    spans = spans[given & np.isin(spans["meter"], spans["meter"][long])]
+    for own in grouped(spans, spans["meter"]):
+        length = own["end_s"] - own["start_s"]
+        usual = int(np.median(length))
+        is_day = np.isin(length, HOUR_S * np.array([23, 24, 25]))
+        odd = (length > max(LONGEST_INTERVAL_S, 12 * usual)) & ~is_day
+        if odd.sum() > 1 + len(own) // 100 or 3 * (length == usual).sum() < 2 * len(own):
+            continue
+        for row, seconds in zip(own[odd], length[odd].tolist(), strict=True):
+            within = (own["start_s"] >= row["start_s"]) & (own["end_s"] <= row["end_s"]) & ~odd
+            begins_alike = (own["start_s"][within] == row["start_s"]).any()
+            if not (begins_alike or (2 * length[within].sum() >= seconds and not seconds % HOUR_S)):
+                return (
+                    f"{place} {row['line']} lasts {seconds / HOUR_S:,.0f} hours, where the others "
+                    f"last {usual // 60:,} minutes; correct its times, or if they are right, save "
+                    "it in a file of its own"
+                )
+    return None
 
 
 @dataclass

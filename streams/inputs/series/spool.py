@@ -25,7 +25,13 @@ from settlement.model.inputs import (
     is_allotment,
 )
 from settlement.numerics.arrays import Ints
-from streams.inputs.series.merging import Conflicts, Superseded, is_firm, precedence_order
+from streams.inputs.series.merging import (
+    Conflicts,
+    Superseded,
+    is_backdated,
+    is_firm,
+    precedence_order,
+)
 from streams.inputs.series.spans import ALLOTTED, Spans
 from streams.system.files import unwritable
 
@@ -156,7 +162,7 @@ class Spool:
         key = rows["start_s"] * _MAX_NAMES + rows["meter"]
         if (np.diff(key) > 0).all():
             return rows
-        order = np.lexsort((rows["source"], rows["issued_s"], key))
+        order = np.lexsort((rows["source"], ~is_backdated(rows), rows["issued_s"], key))
         rows, key = rows.take(order), key[order]
         repeats = (np.diff(key) == 0) & (np.diff(rows["issued_s"]) == 0)
         return self._merged(rows, np.append(False, repeats)) if merged and repeats.any() else rows

@@ -1,12 +1,14 @@
 """Decode bytes as text, in the encodings that spreadsheets and portals save."""
 
 import codecs
+import re
 import unicodedata
 from functools import lru_cache
 
 from streams.inputs.tables.sources import Source
 
 LEGACY = "cp1252"
+_SIGN = re.compile(r"(?<=(?<![^\W_])[apqr])[+-](?![^\W_])|(?<![^\W_])[+-](?=[apqr](?![^\W_]))")
 _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
@@ -47,6 +49,10 @@ def decoded(raw: bytes) -> str:
 
 @lru_cache(maxsize=4096)
 def folded(text: str) -> str:
-    """Fold a text for comparison: drop case, accents, spaces and all punctuation but `*`."""
-    letters = unicodedata.normalize("NFKD", text).casefold()
-    return "".join(c for c in letters if c.isalnum() or c == "*")
+    """Fold a text for comparison: drop case, accents, spaces and all punctuation but `*`.
+
+    The sign of a direction, as in A+ and A-, is kept too.
+    """
+    letters = unicodedata.normalize("NFKD", text).casefold().replace("\u2212", "-")
+    signs = {sign.start() for sign in _SIGN.finditer(letters)}
+    return "".join(c for n, c in enumerate(letters) if c.isalnum() or c == "*" or n in signs)

@@ -32,6 +32,7 @@ _FIELDS = {
     "prices": N_("Price files"),
     "reference": N_("Reference"),
     "restate": N_("Apply the terms to the past too"),
+    "shares": N_("Provisional shared energy"),
     "since": N_("Begin with"),
     "stamps": N_("A row's time is its"),
     "timezone": N_("Time zone"),

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from itertools import islice
+from itertools import combinations, islice
 from typing import NamedTuple
 
 from settlement.model.inputs import IN, OUT
@@ -11,6 +11,7 @@ from streams.inputs.formats.tabular.profile import (
     WH_PER_UNIT,
     Profile,
     Value,
+    built_in_profiles,
     column_in,
     matches,
     time_columns,
@@ -49,6 +50,7 @@ _START = ["start", "startutc", "starttime", "intervalstart", "periodstart", "fro
 _END = ["end", "endutc", "endtime", "intervalend", "periodend", "to", "until"]
 _SINGLE_TIME = ["timestamp", "datetime", "time", "timestamputc", "at", "date"]
 _KIND = ["channel", "direction"]
+_STATUS = re.compile(r"(?<![^\W_])(status|quality|qualität|validity|valid|flag)(?![^\W_])")
 
 
 class ColumnMeaning(NamedTuple):
@@ -85,6 +87,7 @@ class Series:
     side: int | None = None  # IN or OUT, if the words of its name suggest one
     less: str | None = None
     quality: str | None = None
+    status: str | None = None  # a column like `quality`, whose words no profile explains
 
 
 @dataclass(frozen=True)
@@ -161,7 +164,44 @@ def by_profile(table: Table, profile: Profile) -> Layout:
             series.append(Series(column, value, meter, less=less, quality=quality))
     if not series:
         raise table.header_fault(f"its titles are none that the profile {profile.format} knows")
+    if profile.format != "csv" and profile not in built_in_profiles():
+        _refuse_unclear_names(table, profile, series)
+        series = _with_status(table, series, {*columns.values()})
     return Layout(profile, series, columns)
+
+
+def _refuse_unclear_names(table: Table, profile: Profile, series: list[Series]) -> None:
+    """Refuse a profile's name that fits two columns, and two of its values that are one."""
+    advice = "rename a column or kind, or name it more exactly in the profile"
+    header = list(dict.fromkeys(table.header))
+    roles = [profile.meter, profile.date, profile.start, profile.end, profile.kind, profile.unit]
+    for names in (*roles, *(n for one in series for n in (one.value.column, one.value.less))):
+        fitting = ([text for text in header if matches(text, [name])] for name in names)
+        if len(found := next(filter(None, fitting), [])) > 1:
+            raise table.header_fault(
+                f"one name in the profile fits both {found[0]!r} and {found[1]!r}; {advice}"
+            )
+    for one, other in combinations(series, 2):
+        kinds = {*one.value.kind} & {*other.value.kind} or not (one.value.kind or other.value.kind)
+        if kinds and (one.column, one.less) == (other.column, other.less):
+            raise table.header_fault(
+                f"two of the profile's values are the same cells of {one.column!r}; {advice}"
+            )
+
+
+def _with_status(table: Table, series: list[Series], taken: set[str | None]) -> list[Series]:
+    """Give each series without a quality the table's status column, or the one that is its own."""
+    taken = taken | {column for one in series for column in (one.column, one.less)}
+    found = [column for column in table.columns if column not in taken and _STATUS.search(column)]
+
+    def status_of(one: Series) -> str | None:
+        channel, place = one.value.channel, table.columns.index(one.column)
+        named = [column for column in found if channel and meaning_of(column).channel == channel]
+        free = [column for column in found if not (channel and meaning_of(column).channel)]
+        after = [column for column in free if table.columns.index(column) > place]
+        return next(iter(named or after or free), None)
+
+    return [one if one.quality else replace(one, status=status_of(one)) for one in series]
 
 
 def _finest_table(table: Table) -> int:
@@ -234,7 +274,7 @@ def own_layout(table: Table, meters: frozenset[str]) -> Layout:
     columns = layout.columns | {"issued_at": "issued_at" if "issued_at" in table.columns else None}
     found = _own_series(table, layout, rest, meters)
     series = [replace(one, quality=layout["quality"]) for one in found]
-    return replace(layout, series=series, columns=columns)
+    return replace(layout, series=_with_status(table, series, taken), columns=columns)
 
 
 def _own_series(
@@ -251,7 +291,7 @@ def _own_series(
             )
         elif column in ("value", "energy"):
             series.append(Series(column, Value()))
-        else:
+        elif not _STATUS.search(column) or name in meters:
             unknown.append(column)
     if not (series or layout["meter"]):
         _refuse_other_than_numbers(table, unknown)

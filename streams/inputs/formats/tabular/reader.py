@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from settlement.intake.metering.registers import spans_between
 from settlement.model.clock import HOUR_S
@@ -27,6 +28,7 @@ from streams.inputs.series.spans import (
     Spans,
     grouped,
     new_spans,
+    overlong_row,
 )
 from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.instants import TimeParser
@@ -35,6 +37,41 @@ from streams.inputs.tables.text import folded
 
 UNNAMED = "meter"
 _DAILY = re.compile("today|daily|heute|vandaag", re.IGNORECASE)
+_VOID = [
+    "invalid",
+    "ungultig",
+    "missing",
+    "fehlt",
+    "fehlend",
+    "error",
+    "bad",
+    "faulty",
+    "nodata",
+    "unusable",
+]
+_ESTIMATES = [
+    "estim*",
+    "geschatzt*",
+    "provisional",
+    "interpolated",
+    "substitut*",
+    "ersatz*",
+    "l2",
+    "l3",
+]
+_SOUND = [
+    "valid",
+    "validated",
+    "gultig",
+    "ok",
+    "good",
+    "actual",
+    "measured",
+    "gemessen",
+    "real",
+    "final",
+    "l1",
+]
 _PLACES = CHANNELS | {"net": CHANNELS["import"]}
 
 
@@ -65,7 +102,9 @@ class TableReader:
         self._timing = RowTimes(table, layout, times, expected.interval_s)
         table.usual_decimal = self._profile.decimal
         self._registers: list[Spans] = []
+        self._names_meters = False  # a column of ids may be empty throughout
         self._series_numbers: dict[object, int] = {}
+        self._statuses: dict[str, set[str]] = defaultdict(set)  # the texts seen, by column
         self._daily_parts: set[int] = set()  # sensors whose names say that they reset
         table.set_required_columns(
             table.columns if self._profile.times_in_header else layout.needed
@@ -127,7 +166,10 @@ class TableReader:
 
     def _meters(self, chunk: Chunk, series: Series) -> Ints:
         column = self._layout["meter"]
+        if column and chunk.cells[column].null_count == len(chunk) and not self._names_meters:
+            column = None
         if column and not (self._profile.meters_are_sensors and self._hints.meter):
+            self._names_meters = True
             numbers: Ints = chunk.parsed(column, self._names.number)
             return numbers
         hint = None if series.meter else self._hints.meter
@@ -159,6 +201,11 @@ class TableReader:
         if self._profile.empty_is_zero and (quality := series.quality):
             is_zero = chunk.parsed(quality, lambda text: matches(text, self._profile.empty_is_zero))
             values[np.isnan(values) & is_zero] = 0
+        if status := series.quality or series.status:
+            void = chunk.parsed(status, lambda text: matches(text, _VOID)) & ~np.isnan(values)
+            if void.any():
+                self._table.note(f"values that {status!r} marks as invalid were left out")
+                values[void] = np.nan
         if self._channel(series) != "net":
             cause = "energy cannot be negative; each direction has its own column"
             chunk.refuse(values <= -0.5, column, cause)
@@ -235,6 +282,8 @@ class TableReader:
             return
         spans["start_s"], spans["end_s"] = self._timing.spans(chunk, ids)
         if (single := self._timing.single_stamps) is None:
+            if doubt := overlong_row(spans, given, "line"):
+                self._add_doubt(doubt)
             sums = daily_totals(spans, given, always=self._profile.days_are_sums)
         else:
             sums = midnight_totals(spans, ids, single, ends=self._timing.gives_ends)
@@ -259,7 +308,26 @@ class TableReader:
             spans["part"] = chunk.parsed(sensor, self._sensor_part)
         for quality in {one.quality for one in (series, *beside) if one.quality}:
             spans["flags"] |= chunk.parsed(quality, self._quality).astype(np.uint16)
+        for status in {one.status for one in (series, *beside) if one.status}:
+            spans["flags"] |= self._status_flags(chunk, status)
         return spans
+
+    def _status_flags(self, chunk: Chunk, column: str) -> NDArray[np.uint16]:
+        """Read a status by its usual words. Others are asked about, if they set rows apart."""
+        texts, codes = chunk.distinct(column)
+        seen = self._statuses[column]
+        seen.update(texts[:100])
+        unknown = sorted(t for t in seen if t and not matches(t, [*_VOID, *_ESTIMATES, *_SOUND]))
+        if unknown and len(seen) > 1:
+            self._add_doubt(
+                f"its column {column!r} has the status {unknown[0][:20]!r}, whose meaning is "
+                "unknown; remove the column if every row is a measurement, or name it as "
+                "`quality` in a profile, and add the option `profile`"
+            )
+        elif unknown:
+            self._table.note(f"the status {unknown[0][:20]!r} of all rows was taken as measured")
+        flags = np.array([ESTIMATED * matches(text, _ESTIMATES) for text in texts], np.uint16)
+        return flags[codes]
 
     def _sensor_part(self, name: str) -> int:
         part = zlib.crc32(name.encode()) >> 3 | 1
