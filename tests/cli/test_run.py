@@ -130,11 +130,9 @@ def test_continuing_within_an_hour_revises_that_hour_to_the_same_bills(cut):
     assert latest("parts") == latest("whole")
     (_, stated, report), (_, right, whole_report) = results("parts"), results("whole")
     assert stated == right
-    report, count = re.subn(
-        rb"(?s)(<p>Other months that|<h2>Restatements).*?VAT\.\s*</p>\n", b"", report
-    )
-    assert count == 1
-    assert re.sub(rb"revised</th><td>\d+", b"revised</th><td>0", report) == whole_report
+    report, count = re.subn(rb'(?s)<h2 id="restated">.*?</table>\s*</div>\s*</div>\n', b"", report)
+    report = re.sub(rb"A final month's figures .* listed below\.", b"", report)
+    assert (count, report) == (1, whole_report)
 
 
 def test_the_same_file_twice_changes_nothing():

@@ -73,7 +73,7 @@ def test_verify_notices_a_spoilt_or_unknown_file_and_its_advice_works(name, cont
     assert wattpool("payments", "out", *PARTIES).status == 0
     shutil.copy("out/invoices/2026-000001.pdf", "out/invoices/a copy for the flat.pdf")
     assert wattpool("verify", "out").status == 0
-    before = {path: path.read_bytes() for path in Path("out").glob("*/*")}
+    before = {path: path.read_bytes() for path in Path("out").glob("*/**/*.*")}
     spoilt = Path("out", name)
     spoilt.write_bytes(content if isinstance(content, bytes) else Path("out", content).read_bytes())
     result = wattpool("verify", "out")
@@ -81,4 +81,4 @@ def test_verify_notices_a_spoilt_or_unknown_file_and_its_advice_works(name, cont
     spoilt.unlink()
     assert wattpool("payments", "out", "--again=1").status == 0
     invoice("2026-06")
-    assert {path: path.read_bytes() for path in Path("out").glob("*/*")} == before
+    assert {path: path.read_bytes() for path in Path("out").glob("*/**/*.*")} == before

@@ -114,10 +114,10 @@ def _layout(
         raise table.header_fault(
             f"the profile needs a column {lacking}, but finds {table.shown_header}"
         )
-    layout = own_layout(table, expected.meters)
-    if forecasts:
+    if forecasts:  # first, as no profile would help
         table.require("issued_at")
-    elif forecasts is False and layout["issued_at"]:
+    layout = own_layout(table, expected.meters)
+    if forecasts is False and layout["issued_at"]:
         cause = "`issued_at` marks forecasts; pass the file with the option `forecasts`"
         raise table.header_fault(cause)
     return layout
