@@ -31,9 +31,21 @@ class BatteryLimits(NamedTuple):
 class PeakCharges(NamedTuple):
     """Monthly peak demand charges: floors in kWh per interval, and prices per such kWh."""
 
-    month: Ints  # [interval]
+    month: Ints  # [window]
     price: Floats  # [member, month]
     floor: Floats
+    intervals: Ints  # [part, window]: those over which a peak is the mean
+    weights: Floats  # of each in that mean; 0 for a part outside the readings
+
+
+class KeyTerms(NamedTuple):
+    """What a legal key saves on the readings, and its limits. Arrays are [member, interval]."""
+
+    saving: float  # without the batteries, as it is billed
+    received: Floats  # the most that is saved on a kWh that one of the member's meters receives
+    supplied: Floats
+    participation: Floats
+    largest_part: Floats  # of all export, that the member can receive
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,16 @@ class Homes:
     fee: float
     crossing: float  # the part that arrives of what is sent to another area
     peaks: PeakCharges | None = None
+    key: KeyTerms | None = None
+    rebate: Floats | float = 0.0  # [interval], on a shared kWh; a key's terms include it
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether the least cost may be lower than any schedule of the batteries can reach."""
+        has_batteries = any(self.batteries)
+        if self.key:
+            return has_batteries
+        return bool(np.any(self.rebate > self.fee) or (has_batteries and self.prices.min() < 0))
 
 
 class _Node(NamedTuple):
@@ -64,6 +86,9 @@ class _Node(NamedTuple):
 
 
 def least_cost(homes: Homes, group: Ints) -> float:
+    """Return a group's least cost. Under a key, the group is all members."""
+    if homes.key:
+        return _least_under_key(homes, homes.key)
     programme, intervals = Programme(), homes.need.shape[1]
     nodes = _nodes(homes, group)
     spread = homes.prices[:, 0] - homes.prices[:, 1]
@@ -82,14 +107,68 @@ def least_cost(homes: Homes, group: Ints) -> float:
 
 def variable_count(homes: Homes, group: Ints) -> int:
     """Return an upper bound on the number of variables in a group's programme."""
+    if homes.key:
+        owners = sum(map(bool, homes.batteries))
+        return (2 * len(group) * bool(owners) + _VARIABLES_PER_NODE * owners) * homes.need.shape[1]
     blocks = sum(max(len(node.batteries), 1) for node in _nodes(homes, group))
     return blocks * _VARIABLES_PER_NODE * int(homes.need.shape[1])
+
+
+def _least_under_key(homes: Homes, key: KeyTerms) -> float:
+    """Return the bill, or with batteries a lower bound on it.
+
+    A key is not linear in the flows. So the programme allots as it likes, within the key's limits.
+    """
+    buys, sells = homes.prices[homes.tariff].swapaxes(0, 1)
+    imported, exported = (np.maximum(wh, 0) + homes.overlap for wh in (homes.need, -homes.need))
+    owners = {member: battery for member, battery in enumerate(homes.batteries) if battery}
+    imported[list(owners)] = exported[list(owners)] = 0
+    fixed = float(np.sum(imported * buys - exported * sells))
+    fixed += sum(_peaks_cost(homes, m) for m in range(len(homes.ids)) if m not in owners)
+    if not owners:
+        return fixed - key.saving
+    programme, shape, part = Programme(), homes.need.shape, key.participation
+    received, supplied = (
+        programme.variables(shape, cost=-worth) for worth in (key.received, key.supplied)
+    )
+    programme.add(programme.rows(shape[1], low=0, high=0), (1, received), (-1, supplied))
+    needs = programme.require((1, received), high=imported * part)
+    offers = programme.require((1, supplied), high=exported * part)
+    pool, offered = programme.variables(shape[1]), (exported * part).sum(axis=0)
+    pooled = programme.equate((1, pool), to=offered)
+    programme.require((1, received), (-key.largest_part, pool), high=0)
+    for member, battery in owners.items():
+        taken, given = _add_meter(programme, homes, member, battery)
+        programme.add(needs[member], (-part[member], taken))
+        programme.add(offers[member], (-part[member], given))
+        programme.add(pooled, (-part[member], given))
+    return fixed + programme.solve().cost
+
+
+def _add_meter(
+    programme: Programme, homes: Homes, member: int, battery: BatteryLimits
+) -> tuple[Ints, Ints]:
+    """Add a member with its battery, and return the variables of its import and export."""
+    need, overlap = homes.need[member], homes.overlap[member]
+    buys, sells = homes.prices[homes.tariff[member]]
+    imported, exported = programme.variables((2, len(need)), low=overlap, cost=[buys, -sells])
+    charge, discharge = _add_battery(programme, battery, len(need))
+    programme.equate((1, imported), (-1, exported), (-1, charge), (1, discharge), to=need)
+    # Nobody imports only to export again: each Wh charged adds at most its part of a full charge's.
+    idle, full = np.maximum(need, 0), np.maximum(need + battery.per_interval, 0)
+    slope = (full - idle) / battery.per_interval
+    programme.require((1, imported), (-slope, charge), high=idle + overlap)
+    programme.require((1, charge), (1, discharge), high=battery.per_interval)
+    if homes.peaks:
+        _add_peaks(programme, homes, member, charge, discharge)
+    return imported, exported
 
 
 def _nodes(homes: Homes, group: Ints) -> list[_Node]:
     kinds = sorted({(int(homes.tariff[m]), int(homes.area[m])) for m in group})
     buys, sells = homes.prices[kinds[0][0]]
-    if len(group) == 1 or (len(kinds) == 1 and not homes.fee and (buys >= sells).all()):
+    is_free = not np.any(homes.fee - homes.rebate)
+    if len(group) == 1 or (len(kinds) == 1 and is_free and (buys >= sells).all()):
         # Sharing is free and always pays, so they might as well be behind one meter.
         alike = Counter(battery for m in group if (battery := homes.batteries[m]))
         batteries = [battery.times(count) for battery, count in alike.items()]
@@ -116,7 +195,7 @@ def _add_node(programme: Programme, node: _Node, homes: Homes, pool: Ints | None
     sold: list[Term] = [(-1, programme.variables(intervals, cost=-sells))]
     given: list[Term] = []
     if pool is not None:
-        taken.append((1, programme.variables(intervals, cost=homes.fee)))
+        taken.append((1, programme.variables(intervals, cost=homes.fee - homes.rebate)))
         given.append((-1, programme.variables(intervals)))
         programme.add(pool, taken[-1], *given)
     flows = [_add_battery(programme, battery, intervals) for battery in node.batteries]
@@ -137,21 +216,22 @@ def _add_node(programme: Programme, node: _Node, homes: Homes, pool: Ints | None
 def _peaks_cost(homes: Homes, member: int) -> float:
     if homes.peaks is None:
         return 0.0
-    peak = homes.peaks.floor[member].copy()
-    np.maximum.at(
-        peak, homes.peaks.month, np.maximum(homes.need[member], 0) + homes.overlap[member]
-    )
-    return float(peak @ homes.peaks.price[member])
+    month, price, floor, intervals, weights = homes.peaks
+    peak, imported = floor[member].copy(), np.maximum(homes.need[member], 0) + homes.overlap[member]
+    np.maximum.at(peak, month, (imported[intervals] * weights).sum(axis=0))
+    return float(peak @ price[member])
 
 
 def _add_peaks(
     programme: Programme, homes: Homes, member: int, charge: Ints, discharge: Ints
 ) -> None:
     assert homes.peaks
-    month, price, floor = homes.peaks
+    month, price, floor, intervals, weights = homes.peaks
     peak = programme.variables(price.shape[1], low=floor[member], cost=price[member])
-    imported = homes.need[member] + homes.overlap[member]
-    programme.require((1, peak[month]), (-1, charge), (1, discharge), low=imported)
+    overlap = homes.overlap[member]
+    imported = programme.variables(len(charge), low=overlap)
+    programme.require((1, imported), (-1, charge), (1, discharge), low=homes.need[member] + overlap)
+    programme.add(programme.require((1, peak[month]), low=0), (-weights, imported[intervals]))
 
 
 def _add_battery(programme: Programme, battery: BatteryLimits, intervals: int) -> tuple[Ints, Ints]:

@@ -36,6 +36,7 @@ class Study:
     alone: dict[str, float]
     structures: dict[str, Structure]  # the `optimal` one, and the stable one under each rule
     worst_case: dict[str, Anarchy | None]  # by rule
+    is_bound: bool  # the figures may be lower than anything that can be reached
 
 
 def study(homes: Homes, max_size: int | None, each: Each) -> Study:
@@ -43,12 +44,15 @@ def study(homes: Homes, max_size: int | None, each: Each) -> Study:
     everyone = np.arange(len(homes.ids))
     sizes = range(2, min(max_size or 1, len(everyone)) + 1)
     groups = [np.array(group) for size in sizes for group in combinations(everyone, size)]
-    grand, *costs = each(partial(least_cost, homes), [everyone, *everyone[:, None], *groups])
+    if homes.key:  # which nobody alone is under
+        grand = least_cost(homes, everyone)
+        costs = each(partial(least_cost, replace(homes, key=None)), [*everyone[:, None], *groups])
+    else:
+        grand, *costs = each(partial(least_cost, homes), [everyone, *everyone[:, None], *groups])
     alone, together = np.split(np.array(costs), [len(everyone)])
     structures, worst = _structures(homes.ids, groups, alone, together) if groups else ({}, {})
-    return Study(
-        sum(alone.tolist()), grand, dict(zip(homes.ids, costs, strict=False)), structures, worst
-    )
+    by_member = dict(zip(homes.ids, costs, strict=False))
+    return Study(sum(alone.tolist()), grand, by_member, structures, worst, homes.is_bound)
 
 
 def varied(homes: Homes, name: str, value: float) -> Homes:

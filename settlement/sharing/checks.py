@@ -105,8 +105,12 @@ def _check_allocation(config: Community) -> None:
             raise ConfigError(("formation", name), 'needs sharing.allocation = "coalitions"')
     for number, member in enumerate(config.members):
         if member.battery and member.battery.mode == "simulated":
-            cause = 'an allocation takes the flows as they were metered; write mode = "metered"'
-            raise ConfigError(("members", number, "battery"), cause)
+            if sharing.allocation == "operator":
+                cause = 'the operator allots the flows as they were metered; write mode = "metered"'
+                raise ConfigError(("members", number, "battery"), cause)
+            if not member.all_meters:
+                cause = "is missing: a key allots to meters, so name the one the battery is behind"
+                raise ConfigError(("members", number, "meters"), cause)
         if member.share and any(meter.share is not None for meter in member.all_meters):
             raise ConfigError(("members", number, "share"), "give it here or by meter, not both")
     for number, income in enumerate(sharing.incomes):

@@ -16,6 +16,7 @@ from streams.studies.closed_loop import (
 )
 
 HEADINGS = ("cost", "saving", "of the simulated")
+BOUND = "The optimum is only a lower bound here: no control costs less, and none may reach it."
 _LABELS = {
     ALONE: "Each home alone, its inverter serving it",
     NO_CONTROL: "Together, the inverters left to themselves",
@@ -45,7 +46,7 @@ def summary_of(found: Outcomes, currency: str, controller: str) -> str:
     return (
         f"Against leaving the inverters alone, `{controller}` would earn {_money(real, currency)} "
         f"{currency} with these faults, and {_money(ideal, currency)} without."
-    )
+    ) + f" {BOUND}" * found.is_bound
 
 
 def closed_loop_html(config: Community, found: Outcomes) -> str:

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 from jinja2.runtime import Context
@@ -34,6 +34,7 @@ from streams.documents.wording import SIMULATED, label_of, quantity_of
 from streams.errors import InputError
 from streams.ledger.communities import CommunityInfo, find_community
 from streams.ledger.database import Database, reading
+from streams.ledger.queries import latest_statements
 from streams.ledger.reports.account import ENTRIES
 from streams.ledger.reports.sums import Span, Sums, added, by_hour
 from streams.system.files import replace_file
@@ -46,8 +47,14 @@ def no_link(*_page: object, **_parameters: object) -> None:
     return None
 
 
-def report_html(database: Database, name: str, yardstick: tuple[int, int] | None = None) -> str:
-    """Render all months and the last whole day. `yardstick` is (billed, optimum), in micros."""
+class Yardstick(NamedTuple):
+    billed_micros: int
+    optimum_micros: int
+    is_bound: bool
+
+
+def report_html(database: Database, name: str, yardstick: Yardstick | None = None) -> str:
+    """Render all months and the last whole day."""
     community = find_community(database, name)
     if community.last_s is None:
         unbilled = Gaps.of(database, community, None, ALL_TIME).rows(community.clock)
@@ -175,11 +182,15 @@ def billed_over(folder: Path, config: Community, intervals: Ints) -> int:
         span = Span(community, range(first, last + 1))
         if (community.first_s, community.last_s) != (span.starts_s[0], span.starts_s[-1]):
             raise InputError(f"{folder} has other hours than these readings", field="report")
-        return added(by_hour(database, span).values()).amount_micros
+        monthly = (s.income_micros + s.peak_micros for s in latest_statements(database, config.id))
+        return added(by_hour(database, span).values()).amount_micros + sum(monthly)
 
 
-def add_to_report(folder: Path, community: str, billed_micros: int, optimum: float) -> None:
+def add_to_report(
+    folder: Path, community: str, billed: int, optimum: float, is_bound: bool
+) -> None:
     """Put the offline optimum beside what a ledger billed."""
     with reading(folder, checked=False) as database:
-        page = report_html(database, community, (billed_micros, round(optimum * MICROS)))
+        yardstick = Yardstick(billed, round(optimum * MICROS), is_bound)
+        page = report_html(database, community, yardstick)
     replace_file(folder / "report.html", page)

@@ -7,6 +7,7 @@ that steers live, and what the devices make of them is then billed by the other 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from settlement.dispatch.shadow import HAS_LEVEL, LAST_FLOW, LEVEL_WH, NET_WH
 from settlement.formation.stage import formation
 from settlement.model.blocks import Event, Handoff
 from settlement.model.config import Community
-from settlement.model.handoffs import NO_FIGURES, Closed, Configured, Formed
+from settlement.model.handoffs import NO_FIGURES, Closed, Configured, Corrected, Formed
 from settlement.model.outputs import Statements
 from settlement.model.records import StatementRecord
 from settlement.model.store import MemoryStore
@@ -35,11 +36,11 @@ from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 from settlement.pipeline import STAGES, memory_stores, through
 from settlement.planning.inverters import InverterFaults, Inverters
-from settlement.planning.optimum import least_cost, variable_count
+from settlement.planning.optimum import Homes, least_cost, variable_count
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.studies.history import IntakeBlocks
-from streams.studies.homes import homes_of
+from streams.studies.homes import AGREED_KEY, homes_of
 
 MAX_VARIABLES = 700_000
 ALONE, NO_CONTROL, OBEYED, FAULTY = "alone", "no control", "closed loop", "with faults"
@@ -53,6 +54,7 @@ class Outcomes:
     by_month: dict[str, dict[str, int]]
     optimum: int | None
     warnings: list[str]
+    is_bound: bool  # the optimum may be lower than anything that can be reached
 
     @property
     def costs(self) -> dict[str, int]:
@@ -87,11 +89,16 @@ class ReplayedHandoffs:
         events = list(_with_devices(self._under("metered"), faults))
         return _statements(events), [event for event in events if isinstance(event, Closed)]
 
-    def optimum(self) -> int | None:
-        """Return the least possible cost in micros, or None if the programme is too large."""
+    @cached_property
+    def homes(self) -> Homes:
+        """Return the optimum's input, in which every battery is simulated."""
         blocks = [event for event in self._under("simulated") if isinstance(event, Closed)]
         terms = {block.terms: terms_of(block.terms, self._store) for block in blocks}
-        homes = homes_of(replace(self.taken, blocks=[*blocks], terms=terms), self._delivery).homes
+        return homes_of(replace(self.taken, blocks=[*blocks], terms=terms), self._delivery).homes
+
+    def optimum(self) -> int | None:
+        """Return the least possible cost in micros, or None if the programme is too large."""
+        homes = self.homes
         everyone = np.arange(len(homes.ids))
         too_large = variable_count(homes, everyone) > MAX_VARIABLES
         return None if too_large else round(least_cost(homes, everyone) * MICROS)
@@ -105,15 +112,19 @@ class ReplayedHandoffs:
                 store_configuration(event := event.model_copy(update=terms), self._store)
             elif key := getattr(event, "terms", None):
                 event = event.model_copy(update={"terms": schedule.digest + key[key.index("@") :]})
+            if isinstance(event, Closed | Corrected) and event.meter_flows.size:
+                # A battery's own meter is no longer in the terms.
+                kept = {meter.id for meter, _ in terms_of(event.terms, self._store).meters}
+                stays = [meter.id in kept for meter, _ in self.taken.terms[str(key)].meters]
+                event.meter_flows = np.ascontiguousarray(event.meter_flows[..., stays])
             yield event
 
 
 def outcomes(
     delivery: Delivery, faults: InverterFaults, *, with_optimum: bool, advance: Callable[[], None]
 ) -> Outcomes:
-    if delivery.config.vpp or delivery.config.sharing.by_meter:
-        cause = 'it needs sharing.allocation = "coalitions", and no `vpp`'
-        raise InputError(f"{delivery.config_path}: {cause}")
+    if delivery.config.vpp:
+        raise InputError(f"{delivery.config_path}: it needs a community with no `vpp`")
     history, everyone = ReplayedHandoffs(delivery), frozenset(m.id for m in delivery.config.members)
     runs = {}
     for name, own in (
@@ -130,7 +141,9 @@ def outcomes(
     optimum, warnings = history.optimum() if with_optimum else None, history.taken.warnings
     if with_optimum and optimum is None:
         warnings = [*warnings, "the optimum is left out; give it a shorter span of readings"]
-    return Outcomes(by_month, optimum, warnings)
+    if any(t.config.sharing.allocation == "operator" for t in history.taken.terms.values()):
+        warnings = [*warnings, AGREED_KEY]
+    return Outcomes(by_month, optimum, warnings, optimum is not None and history.homes.is_bound)
 
 
 def _by_month(statements: list[StatementRecord], field: str) -> dict[str, int]:
@@ -145,8 +158,17 @@ def _in_mode(config: Community, mode: str) -> Community:
     changed = (member for change in tables["changes"] for member in change["members"])
     for member in (*tables["members"], *changed):
         if member.get("battery"):
+            if config.sharing.by_meter and member.get("owners"):  # its meter stays under the key
+                member["meters"] = member.get("meters") or [member["id"]]
             member["battery"] = member["battery"] | {"mode": mode, "meter": None}
             member["battery"] |= {"accepts": "policy"} if mode == "simulated" else {}
+    # No operator has allotted flows that never were, so the key that it should follow stands in.
+    now = config
+    for number, change in [(-1, None), *config.changes_in_order()]:
+        now = now.changed_by(change) if change else now
+        if now.sharing.allocation == "operator":
+            table = tables["changes"][number] if change else tables
+            table["sharing"]["allocation"] = now.sharing.agreed_key
     return Community.model_validate(tables)
 
 

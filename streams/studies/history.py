@@ -167,6 +167,7 @@ class GenerationSource:
     weather: Path | None
     quantity: Quantity
     output: Callable[[Floats], Floats]
+    is_needed: bool = True  # a plant of no size needs neither file
 
 
 def read_inputs(
@@ -179,6 +180,10 @@ def read_inputs(
 ) -> tuple[MeteredHistory, Floats, list[str]]:
     """Return the metered history, the plant's kWh per kW by interval, and the readers' notes."""
     path = plant.generation or plant.weather
+    if not path and not plant.is_needed:
+        with open_delivery(config, files, [], prices, hints) as given:
+            history = read_history(given)
+        return history, np.zeros(len(history.intervals)), given.notes
     if not path or (plant.generation and plant.weather):
         cause = "give either the option `generation` or the option `weather`"
         raise InputError(cause + ", not both" * bool(path))

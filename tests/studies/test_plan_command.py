@@ -44,6 +44,14 @@ def test_two_members_worked_by_hand():
     assert found["scaled_to_year_by"] == pytest.approx(4380)
 
 
+def test_only_a_turbine_needs_wind_data():
+    battery = "[turbine]\nkw_per_member = 0\n"
+    with_wind = planned(assets=battery)
+    command = "plan", "shared-assets", "community.toml", "readings.csv"
+    assert json.loads(wattpool(*command, "--assets=assets.toml", "--json").out) == with_wind
+    assert wattpool(*command).refusal == "give either --generation or --weather"
+
+
 def test_the_text_names_the_scaling_the_wear_and_the_classes():
     result = plan("--classes", 1, assets=None)
     assert (result.status, result.err) == (0, "")

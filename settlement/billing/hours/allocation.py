@@ -30,6 +30,15 @@ def flow(billable: BillableHours, name: str) -> Ints:
     return values
 
 
+def gross_flows(billable: BillableHours) -> tuple[Ints, Ints]:
+    """Return each meter's import and export, as they would be with the simulated batteries."""
+    imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
+    if billable.rows["battery_wh"].any():
+        moved = shifted(imported, exported, billable["battery_wh"], billable.terms)
+        imported, exported = map(nearest, moved)
+    return imported, exported
+
+
 def allocation_of(billable: BillableHours) -> Allocation:
     if billable.terms.config.sharing.allocation != "operator":
         return key_allocation(billable)
@@ -45,7 +54,7 @@ def key_allocation(billable: BillableHours, more_wh: Ints | None = None) -> Allo
 
     `more_wh` is by member: what each would have drawn beyond its readings.
     """
-    imported, exported = flow(billable, "import_wh"), flow(billable, "export_wh")
+    imported, exported = gross_flows(billable)
     if more_wh is not None:
         imported, exported = map(nearest, shifted(imported, exported, more_wh, billable.terms))
     shape, factor = imported.shape, _participation(billable.terms)
@@ -63,12 +72,28 @@ def key_allocation(billable: BillableHours, more_wh: Ints | None = None) -> Allo
 def exact_key_flows(billable: BillableHours, more_wh: Ints) -> list[Floats]:
     """Return members' import, export, and energy received and supplied, had they drawn more."""
     terms = billable.terms
-    gross = shifted(flow(billable, "import_wh"), flow(billable, "export_wh"), more_wh, terms)
+    gross = shifted(*gross_flows(billable), more_wh, terms)
     need, offer = (wh.reshape(-1, wh.shape[2]) * _participation(terms) for wh in gross)
     shared = (
         wh.reshape(gross[0].shape) for wh in allocate_exactly(need, offer, _rounds(billable, need))
     )
     return [by_holder(wh, terms) for wh in (*gross, *shared)]
+
+
+def largest_parts(billable: BillableHours) -> Floats:
+    """Return the most of all export that the key can give each member, as [interval, member]."""
+    terms = billable.terms
+    in_need = np.ones((len(billable) * terms.clock.intervals_per_hour, len(terms.meters)))
+    parts, pool = np.zeros_like(in_need), 0.0
+    # A member's share counts towards the total only while it imports.
+    for one, idle in zip(_rounds(billable, in_need), _rounds(billable, 0 * in_need), strict=True):
+        pool += one.part
+        if one.key is KEYS["static"]:
+            parts += pool * one.shares / np.maximum(idle.shares.sum(axis=1, keepdims=True), 1)
+        else:
+            parts += pool * ((one.shares > 0) | (one.key is KEYS["dynamic"]))
+    most: Floats = np.minimum(by_holder(parts, terms), min(pool, 1))
+    return most
 
 
 def shifted(imported: Ints, exported: Ints, more_wh: Ints, terms: Terms) -> tuple[Floats, Floats]:

@@ -17,11 +17,11 @@ from settlement.billing.hours.bands import band_columns, count_by_band
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.control import ControlEffects
 from settlement.billing.hours.items import Items, member_items, no_bands
-from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.devices import has_devices
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.model.outputs import BY_PRICE, WITH_INCOME
+from settlement.model.sections.schemes import Income
 from settlement.model.sections.tariff import AgreedPrice
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
@@ -30,7 +30,6 @@ from settlement.sharing.games import Trades
 from settlement.sharing.rules import PRICE, RULES
 from settlement.sharing.worth import worth_of
 from settlement.splitting.agreement import agreed_prices, mid_market_price
-from settlement.splitting.credits import extra_standalone_wh
 from settlement.splitting.flows import retail_micros
 from settlement.splitting.pricing import energy_value_micros
 
@@ -55,6 +54,7 @@ def settle_allotted(billable: BillableHours) -> Allotted:
     )
     fee_price = float(round(terms.config.tariff.sharing_fee * MICROS))
     alone = retail_micros(imported, exported, market)
+    unshared_wh = billable["alone_battery_wh"] - billable["battery_wh"]  # had each served its home
     figures = {
         "grid_import_wh": left_in.sum(axis=1),
         "grid_export_wh": left_out.sum(axis=1),
@@ -62,7 +62,7 @@ def settle_allotted(billable: BillableHours) -> Allotted:
         "shared_out_wh": supplied.sum(axis=1),
         "grid_micros": nearest(retail_micros(bought, sold, market)) + rebate,
         "fee_micros": nearest(received.sum(axis=1) * fee_price / WH_PER_KWH),
-        "alone_micros": nearest(alone + _standalone_extra(billable, imported - exported, market)),
+        "alone_micros": nearest(alone + _retail_extra(imported - exported, unshared_wh, market)),
         "solo_micros": nearest(alone),
         "stored_micros": np.zeros_like(rebate),
         "error_micros": np.zeros_like(rebate),
@@ -85,7 +85,7 @@ def settle_allotted(billable: BillableHours) -> Allotted:
             saving -= _savings(billable, market, steered, fee_price)[1]
             saving += _savings(billable, market, played, fee_price)[1]
             played = played._replace(need=flows.need + played.need - steered.need)
-            alone = alone + _standalone_extra(billable, imported - exported, market)
+            alone = alone + _retail_extra(imported - exported, effects.extra_wh, market)
         need, offer = (nearest(by_holder(wh, terms)) for wh in (played.need, played.offer))
         total = owed + credits.sum(axis=1)
         games = AllottedGames(terms, billable["hours"], need, offer, saving, alone, total)
@@ -126,11 +126,11 @@ def is_credited(terms: Terms) -> bool:
     return terms.rules.steers_by_worth and has_devices(terms) and not has_price
 
 
-def _standalone_extra(billable: BillableHours, net_wh: Ints, market: Market) -> Floats:
-    """Return how much more each member would pay if its real battery served only its home."""
+def _retail_extra(net_wh: Ints, more_wh: Ints, market: Market) -> Floats:
+    """Return how much more each member would pay its retailer, had it drawn so much more."""
     then, now = (
         retail_micros(np.maximum(wh, 0), np.maximum(-wh, 0), market)
-        for wh in (net_wh + extra_standalone_wh(billable.energy, fleet_of(billable.terms)), net_wh)
+        for wh in (net_wh + more_wh, net_wh)
     )
     return then - now
 
@@ -145,6 +145,22 @@ def meter_prices(billable: BillableHours, market: Market) -> tuple[Floats, Float
     )
 
 
+def meter_worth(billable: BillableHours, fee_price: float) -> tuple[Floats, Floats]:
+    """Return what the members' energy bills save on a kWh that a meter receives, and supplies.
+
+    In micros, as [hour, interval, meter]. Unlike `Worth`, it counts the community's own margin.
+    """
+    terms, market = billable.terms, market_of(billable.terms, billable.known)
+    worth = worth_of(terms, market.import_price, market.export_price, billable["agreed"], fee_price)
+    received, supplied = worth.received[..., terms.holder], worth.supplied[..., terms.holder]
+    for income in terms.config.sharing.incomes:
+        supplied = supplied + (1 - income.kept) * _income_prices(billable, income)
+    if terms.config.sharing.rule != PRICE:
+        return received, supplied
+    buying, selling = meter_prices(billable, market)
+    return received - buying, supplied + selling
+
+
 def _by_meter(
     billable: BillableHours, usual: Floats, overrides: Iterable[AgreedPrice | None]
 ) -> Floats:
@@ -157,12 +173,13 @@ def _by_meter(
 
 def _incomes(billable: BillableHours, flows: Allocation) -> list[Floats]:
     """Return each meter's earnings from each outside income, as [hour, interval, meter]."""
-    earned = []
-    for income in billable.terms.config.sharing.incomes:
-        overrides = (meter.income_prices.get(income.name) for meter, _ in billable.terms.meters)
-        prices = _by_meter(billable, billable.agreed(income.price), overrides)
-        earned.append(flows.supplied * prices / WH_PER_KWH)
-    return earned
+    incomes = billable.terms.config.sharing.incomes
+    return [flows.supplied * _income_prices(billable, one) / WH_PER_KWH for one in incomes]
+
+
+def _income_prices(billable: BillableHours, income: Income) -> Floats:
+    overrides = (meter.income_prices.get(income.name) for meter, _ in billable.terms.meters)
+    return _by_meter(billable, billable.agreed(income.price), overrides)
 
 
 def _savings(

@@ -27,6 +27,12 @@ def has_peak_price(terms: Terms) -> bool:
     return any(tariff.peak_price for tariff in terms.tariffs)
 
 
+def peak_window(minutes: int, rules: FormatRules) -> tuple[int, int]:
+    """Return into how many parts an interval is cut, and over how many a peak is the mean."""
+    halves = 2 if minutes == 10 and rules.halves_for_peaks else 1
+    return halves, max(_SHORTEST_MINUTES * halves // minutes, 1)
+
+
 def peaks_of(runs: Iterable[BillableHours], rules: FormatRules) -> Peaks:
     """Return each member's peak import in W at its connection, which sharing does not lower.
 
@@ -36,14 +42,12 @@ def peaks_of(runs: Iterable[BillableHours], rules: FormatRules) -> Peaks:
     peaks: Peaks = {}
     for run in runs:
         minutes, billed = run.terms.clock.interval_minutes, run.rows["issued"][:, None] > 0
-        is_halved, found = minutes == 10 and rules.halves_for_peaks, []
-        halves, minutes = (2, 5) if is_halved else (1, minutes)
-        together = max(_SHORTEST_MINUTES // minutes, 1)
+        (halves, together), found = peak_window(minutes, rules), []
         for battery in ("battery_wh", "alone_battery_wh"):
             net = run["consumed_wh"] - run["produced_wh"] + run[battery]
             imported = ((np.maximum(net, 0) + run["overlap_wh"]) * billed).repeat(halves, axis=1)
             wh = imported.reshape(-1, together, imported.shape[2]).sum(axis=1).max(axis=0)
-            found.append((wh * 60 // (halves * together * minutes)).tolist())
+            found.append((wh * 60 // (together * minutes)).tolist())
         for member, real, alone in zip(run.terms.ids, *found, strict=True):
             before = peaks.get(member, (0, 0))
             peaks[member] = max(before[0], real), max(before[1], alone)

@@ -40,7 +40,6 @@ def optimum(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Work out the least possible cost of the readings, with perfect foresight."""
-    from settlement.planning.study import varied
     from streams.cli.books.summary import print_notes
     from streams.documents.page import add_to_report, billed_over
     from streams.inputs.delivery import open_delivery
@@ -48,17 +47,19 @@ def optimum(
 
     changes = [change for text in vary or [] for change in _changes(text)]
     with open_delivery(config, files, [], prices or [], hints) as delivery:
+        if max_size and delivery.config.sharing.by_meter:
+            raise InputError('--max-size: needs sharing.allocation = "coalitions"')
         _check_count(len(delivery.config.members), max_size, 1 + len(changes))
         past = read_homes(delivery)
     print_notes(delivery.notes)
     warn(past.warnings)
     billed = billed_over(report, delivery.config, past.intervals) if report else 0
-    cases = [past.homes, *(varied(past.homes, *change) for change in changes)]
+    cases = [past.homes, *(past.varied(*change) for change in changes)]
     if "battery_kwh" in dict(changes) and not any(past.homes.batteries):
         raise InputError(f"--vary battery_kwh: no member of {config} has a simulated battery")
     base, *others = _studies(cases, max_size)
     if report:
-        add_to_report(report, delivery.config.id, billed, base.grand_total)
+        add_to_report(report, delivery.config.id, billed, base.grand_total, base.is_bound)
     variations = list(zip(changes, others, strict=True))
     currency = delivery.config.currency
     print_text(f"{(_json if as_json else _text)(base, variations, currency)}\n")
@@ -119,6 +120,8 @@ def _json(base: "Study", variations: Variations, currency: str) -> str:
 
 
 def _text(base: "Study", variations: Variations, currency: str) -> str:
+    from streams.documents.closed_loop import BOUND
+
     def row(label: str, study: "Study") -> str:
         totals = [study.alone_total, study.grand_total, study.alone_total - study.grand_total]
         figures = [*totals, *(structure.saving for structure in study.structures.values())]
@@ -127,6 +130,8 @@ def _text(base: "Study", variations: Variations, currency: str) -> str:
     headings = "".join(f"{name:>14}" for name in ("alone", "together", "saving", *base.structures))
     lines = [f"{f'Least cost, {currency}':<24}{headings}", row("as configured", base)]
     lines += [row(f"{name} = {value:g}", study) for (name, value), study in variations]
+    if base.is_bound or any(study.is_bound for _, study in variations):
+        lines.append(BOUND)
     if base.structures:
         lines.append(f"\n{'Worst price of anarchy':<24}{'by saving':>14}{'by cost':>14}")
         for rule, worst in base.worst_case.items():

@@ -174,8 +174,13 @@ def shared_assets(
     community = read_config(config)
     bought = read_toml(assets, SitedAssets, lambda given: given) if assets else SitedAssets()
     check_size(request, sum(not member.owners for member in community.members))
+    turbine = bought.turbine
     plant = GenerationSource(
-        generation, weather, WIND_SPEED, lambda v: turbine_output(v, bought.turbine)
+        generation,
+        weather,
+        WIND_SPEED,
+        lambda v: turbine_output(v, turbine),
+        turbine.kw_per_member > 0,
     )
     history, kwh_per_kw, notes = read_inputs(
         config, community.clock, files, prices or [], plant, hints

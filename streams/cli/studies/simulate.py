@@ -76,7 +76,8 @@ def simulate(
     replace_file(chart, closed_loop_html(terms, found))
     if as_json:
         costs = {name: micros / 1e6 for name, micros in found.costs.items()}
-        print_text(json.dumps({"currency": terms.currency, "costs": costs}) + "\n")
+        whole = {"currency": terms.currency, "costs": costs, "is_bound": found.is_bound}
+        print_text(json.dumps(whole) + "\n")
     else:
         _print(found, terms.currency, terms.dispatch.controller, chart)
 
