@@ -8,6 +8,7 @@ from settlement.errors import InputError
 if TYPE_CHECKING:
     from settlement.sharing import Shares, blocking_coalition, split_cost
     from streams.errors import CheckFailedError
+    from wattpool._compare import Comparison, compare
     from wattpool._ledger import Ledger, Result
     from wattpool._settle import Books, settle
     from wattpool._stream import Stream
@@ -15,12 +16,14 @@ if TYPE_CHECKING:
 __all__ = [
     "Books",
     "CheckFailedError",
+    "Comparison",
     "InputError",
     "Ledger",
     "Result",
     "Shares",
     "Stream",
     "blocking_coalition",
+    "compare",
     "settle",
     "split_cost",
 ]
@@ -28,6 +31,8 @@ __all__ = [
 _HOMES = {
     "Books": "wattpool._settle",
     "settle": "wattpool._settle",
+    "Comparison": "wattpool._compare",
+    "compare": "wattpool._compare",
     "Ledger": "wattpool._ledger",
     "Result": "wattpool._ledger",
     "CheckFailedError": "streams.errors",

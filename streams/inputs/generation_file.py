@@ -12,6 +12,7 @@ from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError, print_note
 from streams.inputs.hints import Hints
 from streams.inputs.tables.instants import TimeParser
+from streams.inputs.tables.sources import File
 from streams.inputs.tables.table import Chunk, only_table
 
 _COLUMN = "kwh_per_kw"
@@ -20,7 +21,7 @@ _MOST_OF_RATING = 1.2  # a plant can briefly exceed its rated power
 
 @dataclass(frozen=True)
 class Generation:
-    path: Path
+    path: File
     clock: Clock
     intervals: Ints  # ascending
     kwh_per_kw: Floats
@@ -37,7 +38,7 @@ class Generation:
         return self.kwh_per_kw[np.searchsorted(self.intervals, intervals)]
 
 
-def read_generation(path: Path, clock: Clock, hints: Hints) -> Generation:
+def read_generation(path: File, clock: Clock, hints: Hints) -> Generation:
     """Read a plant's output per kW. An empty cell is a fault only where there are readings."""
     minutes = clock.interval_minutes
 
@@ -60,7 +61,7 @@ def read_generation(path: Path, clock: Clock, hints: Hints) -> Generation:
 
 
 def read_series(
-    path: Path,
+    path: File,
     clock: Clock,
     hints: Hints,
     column: str,
@@ -76,13 +77,13 @@ def read_series(
         start_s = times.instants(times.parse(chunk, "start"), np.zeros_like(chunk.line))
         parts.append((start_s, values(chunk, start_s), chunk.line))
     for note in table.notes:
-        print_note(path, note)
+        print_note(Path(str(path)), note)
     if not parts:
         raise InputError(f"{path}: there is no {what} below the header")
     return _each_once(path, *map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _each_once(path: Path, start_s: Ints, value: Floats, line: Ints) -> tuple[Ints, Floats]:
+def _each_once(path: File, start_s: Ints, value: Floats, line: Ints) -> tuple[Ints, Floats]:
     order = np.argsort(np.isnan(value), kind="stable")  # a value beats an empty cell
     start_s, value, line = start_s[order], value[order], line[order]
     starts, first, place = np.unique(start_s, return_index=True, return_inverse=True)

@@ -12,6 +12,7 @@ from settlement.intake.stage import load_context
 from settlement.intake.state import IntakeContext, spans_of
 from settlement.model.clock import utc_text
 from settlement.model.inputs import Configure
+from settlement.model.sections.schemes import Round
 from settlement.model.sections.tariff import SeriesPrice
 from settlement.model.terms import MICROS, Terms
 from settlement.numerics.arrays import Floats, Ints
@@ -45,13 +46,16 @@ def _shares(
     terms: Terms, hours: Ints, context: IntakeContext
 ) -> Iterator[tuple[str, Floats | float]]:
     """Yield each meter that has a share, with that share in millionths: fixed, or by hour."""
-    if terms.config.sharing.legal_key != "static" or terms.config.sharing.rounds:
+    sharing = terms.config.sharing
+    one, *later = sharing.rounds or [Round()]
+    if (one.key or sharing.legal_key) != "static" or later or one.part not in (None, 1):
         raise ValueError("the file holds the shares of a static key, in one round")
     for meter, place in terms.meters:
         member = terms.members[place]
-        if (share := member.share if meter.share is None else meter.share) is None:
+        own = member.share if meter.share is None else meter.share
+        if (share := own if one.shares is None else one.shares.get(meter.id)) is None:
             continue
-        if member.share is not None and len(member.all_meters) > 1:
+        if one.shares is None and member.share is not None and len(member.all_meters) > 1:
             raise ValueError(f"{member.id!r} has several meters; give each its own `share`")
         if not re.fullmatch(CUPS, meter.id):
             raise ValueError(f"the meter {meter.id!r} has a share, so its id must be its CUPS")

@@ -1,6 +1,7 @@
 """`wattpool compare`: what each sharing rule would do to each member."""
 
 import json
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,7 +22,9 @@ from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
+    from streams.services.deliveries import DeliveryFiles
     from streams.studies.comparison import RuleComparison
+    from streams.studies.variant_study import VariantComparison
 
 _SLOW_RULES = ("nucleolus", "adaptive-sampling")
 _FEW_READINGS = 5000
@@ -38,13 +41,20 @@ def compare(
     forecasts: ForecastFiles = None,
     prices: PriceFiles = None,
     as_json: AsJson = False,
+    variants: Annotated[
+        Path | None, Option(help="A TOML file of variants of the terms, to compare instead.")
+    ] = None,
+    generation: Annotated[
+        Path | None, Option(help="A file of `kwh_per_kw`, for a variant's new solar.")
+    ] = None,
     hints: FileHints = NO_HINTS,
 ) -> None:
-    """Show each member's bill under each sharing rule, side by side."""
+    """Show each member's bill under each sharing rule or variant, side by side."""
     from settlement.sharing.rules import PRICE, RULES
     from streams.cli.books.summary import plain_console, print_notes
     from streams.documents.page import comparison_html
     from streams.inputs.delivery import open_delivery
+    from streams.services.deliveries import DeliveryFiles
     from streams.studies.comparison import REFERENCE_RULE, RuleComparison, refusal, trial
     from streams.system.files import replace_file
     from streams.system.progress import progress_bar
@@ -52,6 +62,14 @@ def compare(
     for name in rule or []:
         choose("--rule", name, RULES)
     check_page("--chart", chart)
+    if variants and rule:
+        raise InputError("--rule: with --variants, give a variant its `sharing.rule` instead")
+    if variants:
+        delivered = DeliveryFiles(files, forecasts or [], prices or [], hints)
+        _compare_variants(config, variants, delivered, generation, chart, as_json)
+        return
+    if generation:
+        raise InputError("--generation: it is for the new solar of --variants")
     with (
         progress_bar() as bar,
         open_delivery(config, files, forecasts or [], prices or [], hints) as given,
@@ -79,6 +97,63 @@ def compare(
         print_text(json.dumps(_as_json(comparison), ensure_ascii=False) + "\n")
     else:
         _print(comparison, chart)
+
+
+def _compare_variants(
+    config: Path,
+    variants: Path,
+    files: "DeliveryFiles",
+    generation: Path | None,
+    chart: Path,
+    as_json: bool,
+) -> None:
+    from streams.cli.books.summary import plain_console, print_notes
+    from streams.documents.variants import variants_html
+    from streams.services.comparing import compare_variants, rows_of
+    from streams.system.files import replace_file
+    from streams.system.progress import progress_bar
+
+    with progress_bar() as bar:
+        task = bar.add_task("Reading")
+
+        def show(step: str, done: int, total: int) -> None:
+            bar.update(task, description=step, completed=done, total=total)
+
+        found = compare_variants(config, variants, files, generation=generation, on_progress=show)
+    print_notes(found.notes)
+    replace_file(chart, variants_html(found))
+    if as_json:
+        tables = rows_of(found)
+        for row in tables["variants"]:  # JSON has no infinity
+            row |= {key: str(value) for key, value in row.items() if value in (math.inf, -math.inf)}
+        print_text(json.dumps(tables, ensure_ascii=False) + "\n")
+    else:
+        _print_variants(found)
+        plain_console().print(f"Each member's figures, and the charts, are in {chart}.")
+
+
+def _print_variants(comparison: "VariantComparison") -> None:
+    from settlement.model.currency import in_currency
+    from settlement.model.faults import abridged
+    from streams.documents import variants as words
+
+    lines = [words.coverage_text(comparison), *[words.short_text()] * comparison.is_short]
+    currency = comparison.current.config.currency
+    for outcome in comparison.outcomes:
+        bills, saving = (
+            f"{in_currency(outcome.total(name), currency):,} {currency}"
+            for name in ("amount_micros", "net_saving_micros")
+        )
+        lines += ["", outcome.name, f"  Bills: {bills}. Saving: {saving}."]
+        lines += [f"  Worse off than alone: {abridged(outcome.settled.losers, 10) or 'nobody'}."]
+        why = f"; {outcome.price_refusal}" * bool(outcome.price_refusal)
+        lines += [f"  Prices at which nobody loses: {words.prices_text(outcome).lower()}{why}."]
+        if outcome.payback:
+            lines += [f"  Payback time: {words.payback_text(outcome).lower()}."]
+        if outcome.is_fitted:
+            lines += [f"  {words.trial_text(outcome.trial)}", "", "[sharing]"]
+            lines += [words.shares_toml(outcome.shares).rstrip()]
+    print_text("\n".join(lines) + "\n\n")
 
 
 def _as_json(comparison: "RuleComparison") -> dict[str, Any]:

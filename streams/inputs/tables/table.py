@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from streams.inputs.hints import Hints
 from streams.inputs.tables.cells import Blocks, Cells, IsHeader, is_footer, is_row_of_units
 from streams.inputs.tables.csv_cells import SHOWN_CHARACTERS, csv_cells
 from streams.inputs.tables.numbers import could_be_thousands, decimal_mark, number
-from streams.inputs.tables.sources import Source, only_source_in
+from streams.inputs.tables.sources import File, Source, only_source_in
 from streams.inputs.tables.text import LEGACY, ascii_head, decoded, is_utf8
 from streams.inputs.tables.typed_cells import parquet_cells, workbook_cells
 
@@ -275,7 +274,7 @@ def tables_in(
     return tables
 
 
-def only_table(path: Path, column: str, hints: Hints | None = None) -> Table:
+def only_table(path: File, column: str, hints: Hints | None = None) -> Table:
     """Return a file's only table, whose header is the first row that names `column`."""
     source = only_source_in(path)
     tables = tables_in(source, lambda row: column in map(column_name, row), hints or Hints())

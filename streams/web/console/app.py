@@ -43,6 +43,7 @@ _MENU = {
     "overview": N_("Figures"),
     "members": N_("Members"),
     "terms": N_("Prices and terms"),
+    "compare": N_("Compare"),
     "year-end": N_("Year's end"),
     "backups": N_("Backups"),
 }
