@@ -1,45 +1,54 @@
-"""ADMM against a proven bound, on seeded alliances whose turbines are dear to start.
+"""ADMM against `central`, on seeded alliances whose turbines are dear to start.
 
-Its time is compared with that of the first release's method. It takes about an hour.
+Odd seeds have every kind of resource, and take up to minutes each. It fails if any alliance is more
+than 0.5 % too dear, or if `plan vpp` would warn about more than a tenth.
 """
 
+import sys
 import time
 
 from benchmarks.usage import parser_for
 from harness.alliances import check_agreement, costly_starts
-from settlement.plants.alliance import Agreement, Alliance
-from settlement.plants.solvers.agreement import Negotiate, agree, proven_bound
-from settlement.plants.solvers.rounds import negotiate_format_1
+from settlement.plants.solvers.agreement import agree, proven_bound
+from streams.cli.studies.vpp import WIDE_GAP
 
-SEEDS = range(50)  # odd ones have every kind of resource
-
-
-def timed(alliance: Alliance, negotiate: Negotiate | None) -> tuple[Agreement, float]:
-    started = time.process_time()
-    agreement = agree(alliance, "admm", negotiate=negotiate)
-    return agreement, time.process_time() - started
+CLOSE = 0.005
 
 
-def compare(seed: int) -> None:
-    alliance = costly_starts(seed)
-    (first, first_s), (now, now_s) = timed(alliance, negotiate_format_1), timed(alliance, None)
-    check_agreement(alliance, now)
-    bound = proven_bound(alliance)
-    above, first_above = ((found.total - bound) / abs(bound) for found in (now, first))
+def compare(seed: int, *, prove: bool) -> tuple[bool, bool]:
+    """Print an alliance's row, and return whether ADMM came close and whether it warns."""
+    alliance, started = costly_starts(seed), time.process_time()
+    found = agree(alliance, "admm")
+    seconds = time.process_time() - started
+    check_agreement(alliance, found)
+    if prove:
+        name, least = "long search", proven_bound(alliance)
+    elif found.total - found.lower_bound <= CLOSE * abs(found.lower_bound):
+        name, least = "own bound", found.lower_bound
+    else:
+        name, least = "central", agree(alliance, "central").total
+        assert found.lower_bound <= least + 1e-6, f"the bound of seed {seed} is false"
+    above = (found.total - least) / abs(least)
     print(
-        f"{seed:>4}{len(alliance.plants):>8}{above:>9.3%}{now.gap:>9.2%}"
-        f"{first_above:>15.3%}{now_s:>8.1f}{first_s:>9.1f}{now_s / first_s:>7.2f}",
+        f"{seed:>6}{len(alliance.plants):>8}{above:>9.3%}  {name:<11}{found.gap:>9.2%}"
+        f"{seconds:>8.1f}{time.process_time() - started - seconds:>13.1f}",
         flush=True,
     )
+    return above <= CLOSE, found.gap > WIDE_GAP
 
 
 def main() -> None:
     parser = parser_for(__doc__)
-    parser.add_argument("seeds", nargs="*", type=int, default=SEEDS)
-    seeds = parser.parse_args().seeds
-    print("seed  plants    above  own gap  first release   CPU s  first s  ratio")
-    for seed in seeds:
-        compare(seed)
+    parser.add_argument("first", nargs="?", type=int, default=0, help="the first seed")
+    parser.add_argument("count", nargs="?", type=int, default=100)
+    parser.add_argument("--prove", action="store_true", help="compare with a long search's bound")
+    options = parser.parse_args()
+    print("  seed  plants    above  what         own gap   CPU s  reference s")
+    seeds = range(options.first, options.first + options.count)
+    results = [compare(seed, prove=options.prove) for seed in seeds]
+    close, warned = sum(close for close, _ in results), sum(warns for _, warns in results)
+    print(f"of {len(seeds)}, {close} are within {CLOSE:.1%}, and {warned} warn")
+    sys.exit(close < len(seeds) or 10 * warned > len(seeds))
 
 
 if __name__ == "__main__":

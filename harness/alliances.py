@@ -88,6 +88,27 @@ def costly_starts(seed):
     return Alliance(Day(1.0, buy, np.full(24, 0.05)), plants, alliance.fees * (seed % 2))
 
 
+def idle_turbine(size, capacity):
+    """Three plants whose only turbine pays off only if another's storage is planned around it."""
+    sun = np.sin(np.pi * (HOUR - 6) / 13).clip(0)
+    evening = 1 + np.exp(-(((HOUR - 16) / 4) ** 2))
+    bands = [(HOUR >= 17) & (HOUR < 21), (HOUR >= 11) & (HOUR < 15)]
+    day = Day(1.0, np.select(bands, [0.38, -0.02], 0.22), np.select(bands, [0.15, -0.08], 0.06))
+    costs = {"linear_cost": 0.147, "running_cost": 3, "start_cost": 35}
+    maker = Plant(turbines=[{"max_kw": size, "min_kw": size / 2, **costs}])
+    keeper = Plant(
+        storage={"capacity_kwh": capacity, "power_kw": 105, "wear_price": 0.01},
+        flexible_load={"ratio": 0.15, "ramp_kw": 30},
+        sessions=[{"arrives": "18:00", "leaves": "07:00", "energy_kwh": 66, "power_kw": 22}],
+    )
+    plants = [
+        PlantDay("sun", Plant(), 23 * evening, 244 * sun, []),
+        PlantDay("turbine", maker, 14 * evening, 0 * sun, []),
+        PlantDay("storage", keeper, 43 * evening, 133 * sun, sessions_of(keeper, HOUR * 60, 60, 0)),
+    ]
+    return Alliance(day, plants, np.zeros((3, 3)))
+
+
 def _costly_turbine(random):
     size = random.uniform(80, 300)
     return {
@@ -184,5 +205,5 @@ def checked_storage_cost(day, battery, s):
     if not day.convex:
         within(np.minimum(s.charge, s.discharge), 0, 0)
         ways = np.sign(gained[np.abs(gained) > SLACK])
-        assert sum(a < b for a, b in pairwise(ways)) <= battery.max_cycles
+        assert sum(a < b for a, b in pairwise(ways)) <= (battery.max_cycles or 24)
     return battery.wear_price * (s.charge + s.discharge).sum()

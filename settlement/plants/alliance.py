@@ -171,6 +171,18 @@ class Participant(Protocol):
     def least_cost(self, prices: Floats) -> float:
         """Return a lower bound on its cost if it could trade freely at these prices."""
 
+    def curves(self, prices: Floats) -> Floats | None:
+        """Return a bid for each set of its turbines, as [interval, curve, price], with no levels.
+
+        None if it tells none, as when storage, vehicles or flexible load link its intervals.
+        """
+
+    def choose(self, rewards: Floats) -> tuple[float, Ints]:
+        """Return the least that its day costs beyond its curves and less their rewards, and how.
+
+        It takes one curve in each interval. `rewards` is [interval, curve].
+        """
+
     def bid(
         self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
     ) -> Bid:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from harness.alliances import check_agreement, costly_starts
+from harness.alliances import check_agreement, costly_starts, idle_turbine
 from settlement.model.sections.plants import PlantStorage
 from settlement.plants.programme.local import Operator
 from settlement.plants.programme.resources import StorageVariables
@@ -89,3 +89,13 @@ def test_with_storage_and_fees_it_ends_within_half_a_percent_of_a_proven_bound(s
     agreed, bound = agree(dear, "admm"), proven_bound(dear)
     assert agreed.lower_bound <= bound * 1.0003 and agreed.total <= 1.005 * bound
     check_agreement(dear, agreed)
+
+
+@pytest.mark.parametrize("sizes", [(208, 265), pytest.param((170, 200), marks=pytest.mark.soak)])
+def test_a_turbine_runs_just_as_long_as_anothers_storage_can_make_room(sizes):
+    """The larger would never start, and the smaller would stop an hour late."""
+    alliance = idle_turbine(*sizes)
+    agreed, central = agree(alliance, "admm"), agree(alliance, "central")
+    assert central.schedules[1].running.any() and not central.alone[1].running.any()
+    assert agreed.lower_bound <= central.total and agreed.total <= 1.001 * central.total
+    check_agreement(alliance, agreed)

@@ -22,6 +22,7 @@ from settlement.plants.alliance import (
 from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
 from settlement.plants.solvers.bidding import best_response
 from settlement.plants.solvers.bids import Choices, choices_around
+from settlement.plants.solvers.curves import MOST_CURVES, Curves
 
 _LIMITS = ("import_limit_kw", "export_limit_kw", "meter_limit_kw")
 _TANGENTS = np.outer([-1, 1], 3.0 ** np.arange(-4, 2)).reshape(-1, 1, 1)
@@ -52,6 +53,7 @@ class Operator:
         self._patterns: dict[bytes, int] = {}
         self._spared: list[int | None] = []
         self._held: _BidRecord | None = None
+        self._curves: Curves | None = None
         self._fix()
 
     @classmethod
@@ -79,6 +81,17 @@ class Operator:
         model.programme.equate((1, model.trades), (-1, paid))
         return model.programme.solve(**BID_BUDGET).bound
 
+    def curves(self, prices: Floats) -> Floats | None:
+        if self._is_flexible or 2 ** len(self._own.plant.turbines) * len(self._day) > MOST_CURVES:
+            return None
+        self._curves = Curves(self._day, self._own, float(self._fees.min()), prices)
+        return self._curves.shapes
+
+    def choose(self, rewards: Floats) -> tuple[float, Ints]:
+        if self._curves is None:
+            raise ValueError("the plant has told no curves to choose from")
+        return self._curves.choose(rewards)
+
     def bid(
         self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
     ) -> Bid:
@@ -104,7 +117,7 @@ class Operator:
         self._held = bid = self._bids[number]
         directions = [] if traded is None else [(self._model.taking, bid.choices.takes(traded))]
         self._fix(*bid.commitments(self._model), *directions)
-        return bool(self._own.sessions or self._own.plant.storage or self._own.plant.flexible_load)
+        return self._is_flexible
 
     def decide(self, prices: Floats, agreed: Floats, penalty: float) -> None:
         model = self._new_model(squares=False)
@@ -142,6 +155,10 @@ class Operator:
         used = np.flatnonzero(bid.running.any(axis=1)).tolist()
         self._spared.append(min(used, key=self._spared.count, default=None))
         return self._spared[-1]
+
+    @property
+    def _is_flexible(self) -> bool:
+        return bool(self._own.sessions or self._own.plant.storage or self._own.plant.flexible_load)
 
     @cached_property
     def _alone(self) -> Schedule:

@@ -61,6 +61,10 @@ class Negotiation:
         with suppress(UnsolvableError):  # a mere trial must not end the negotiation
             self.converges(counted + _TRIAL_ITERATIONS)
         del self.residuals[counted:]
+        return self.mean_prices()
+
+    def mean_prices(self) -> Floats:
+        """Return each interval's price, as the mean over the pairs weighted by their trades."""
         pairs = ~np.eye(len(self.parties), dtype=np.bool_)
         return np.average(self.prices[pairs], 0, np.abs(self.agreed[pairs]) + 1e-3)
 

@@ -5,7 +5,7 @@ wrong turbine on, since two plants would have to change at once. So one plant's 
 the rest respond, and the cheapest combination of all bids so far is kept.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 
 import numpy as np
@@ -28,6 +28,10 @@ _NEGLIGIBLE = 1e-4
 _RIGID_BIDS, _FLEXIBLE_BIDS = (24, 36, 48), (16, 56, 80, 100)
 _BIDS_PER_POLISH = 2
 _ROUNDS = 3
+_DEPTHS = np.geomspace(8, 0.25, 11)  # times what a plant usually trades
+_LEAST_CHANGES = 3
+_LEAST_KWH = 0.1  # of a sale
+_FEW_PLANTS = 4  # among more, one interval of one turbine matters too little
 
 
 class Book:
@@ -151,35 +155,95 @@ class Auction:
     def decide_turbines(self, bound: float) -> float:
         """Commit the turbines; return the cost with storage and vehicles still relaxed."""
         best = self._local_optimum(self._book.open(with_modes=False))
+        if not self.is_rigid:
+            # While no storage is planned to take a turbine's output, no response starts it, and
+            # the search would take its plant for one that has nothing to switch.
+            steady = [p for p in range(len(best)) if p not in self._book.switching]
+            best = self._tempted(best, steady, self._least_changes)
         laps = _RIGID_LAPS if self.is_rigid else _TURBINE_LAPS
-        return self._search(best, laps, bound, self._allowed)
+        best = self._search(best, laps, bound, self._allowed)
+        if not self.is_rigid and len(best) <= _FEW_PLANTS and self._is_far(best, bound):
+            best = self._tempted(best, self._book.switching, self._moved_ends)
+        return self._held(best)
 
     def decide_again(self, goal: float) -> None:
         """Search again from integer decisions, with storage modes and a third more bids."""
         self._spent = min(self._spent, self._allowed)
         best = self._local_optimum(self._book.open(with_modes=True))
-        self._search(best, _MODE_LAPS, goal, self._allowed * 4 // 3)
+        self._held(self._search(best, _MODE_LAPS, goal, self._allowed * 4 // 3))
+
+    @property
+    def prices(self) -> Floats:
+        return self._market.prices
 
     @property
     def _allowed(self) -> int:
         count, bids = len(self._admm.parties), _RIGID_BIDS if self.is_rigid else _FLEXIBLE_BIDS
         return count * bids[min(count - 2, len(bids) - 1)]
 
-    def _search(self, best: Chosen, laps: list[_Perturbation], goal: float, allowed: int) -> float:
+    def _held(self, best: Chosen) -> float:
+        self._book.hold(best, directions=True)
+        return self._book.cost(best)
+
+    def _tempted(
+        self, best: Chosen, plants: list[int], trials_of: Callable[[Chosen, int], list[Chosen]]
+    ) -> Chosen:
+        """Follow up each plant's trials until one gains, outside the budget."""
+        admm, spent, before = self._admm, self._spent, best
+        reached = admm.agreed, admm.prices, admm.penalty
+        for plant in plants:
+            for trial in trials_of(best, plant):
+                if self._gains(found := self._tried(trial, best, plant, nudged=True), best):
+                    best = self._local_optimum(found)
+                    break
+        self._spent = spent
+        if best == before:  # ADMM goes on from where it was, and not from a failed trial
+            admm.agreed, admm.prices, admm.penalty = reached
+        return best
+
+    def _moved_ends(self, best: Chosen, plant: int) -> list[Chosen]:
+        """Return bids that begin or end a spell of sales one interval earlier or later."""
+        book, trials = self._book, []
+        sells, facing = book.cleared(best).traded[plant] < -_LEAST_KWH, book.facing(best, plant)
+        moving = self._market.bid_at(np.where(sells, self._cheap, self._dear), DEPTH_KWH)
+        for end in np.flatnonzero((sells != np.roll(sells, 1)) | (sells != np.roll(sells, -1))):
+            others = facing.copy()
+            others[end] = moving[end]
+            trials.append(book.with_bid(best, plant, others))
+        return trials
+
+    def _least_changes(self, best: Chosen, plant: int) -> list[Chosen]:
+        """Return the last new patterns that a plant bids as a market at today's prices dries up.
+
+        A deep market makes a turbine run for longer than any storage could make use of.
+        """
+        book, trials = self._book, dict[Patterns, Chosen]()
+        prices, facing = self._prices_of(best), book.facing(best, plant)
+        usual = max(float(np.abs(book.cleared(best).traded).mean()), 1.0)
+        for depth in (DEPTH_KWH, *usual * _DEPTHS):
+            trial = book.with_bid(best, plant, facing + self._market.bid_at(prices, depth))
+            if book.patterns(trial) == book.patterns(best):
+                break
+            trials[book.patterns(trial)] = trial
+        return [*reversed(trials.values())][:_LEAST_CHANGES]
+
+    def _search(self, best: Chosen, laps: list[_Perturbation], goal: float, allowed: int) -> Chosen:
         book, turn = self._book, 0
-        while self._spent < allowed and book.cost(best) - goal > _CLOSE_ENOUGH * self._size:
+        while self._spent < allowed and self._is_far(best, goal):
             lap, plant = divmod(turn, len(best))
             turn += 1
             if lap >= 2 and plant not in book.switching:
                 self._spent += not book.switching
-            elif self._gains(found := self._tried(best, plant, laps[lap % len(laps)]), best):
+                continue
+            trial = self._perturbed(best, plant, kind := laps[lap % len(laps)])
+            found = self._tried(trial, best, plant, nudged=kind is _Perturbation.NUDGE)
+            if self._gains(found, best):
                 best = self._local_optimum(found)
-        book.hold(best, directions=True)
-        return book.cost(best)
+        return best
 
-    def _tried(self, best: Chosen, plant: int, kind: _Perturbation) -> Chosen:
-        book, nudged = self._book, kind is _Perturbation.NUDGE
-        patterns = book.patterns(trial := self._perturbed(best, plant, kind))
+    def _tried(self, trial: Chosen, best: Chosen, plant: int, *, nudged: bool) -> Chosen:
+        book = self._book
+        patterns = book.patterns(trial)
         if patterns == book.patterns(best) or patterns in self._tried_before:
             return best
         self._tried_before.add(patterns)
@@ -248,8 +312,7 @@ class Auction:
         return chosen
 
     def _perturbed(self, best: Chosen, plant: int, kind: _Perturbation) -> Chosen:
-        book, random = self._book, self._random
-        prices = self._polished_prices.get(book.patterns(best), book.cleared(best).prices)
+        book, random, prices = self._book, self._random, self._prices_of(best)
         if kind in (_Perturbation.CHEAP, _Perturbation.DEAR):
             prices = self._cheap if kind is _Perturbation.CHEAP else self._dear
             others = self._market.bid_at(prices, DEPTH_KWH)
@@ -271,6 +334,13 @@ class Auction:
         return book.with_bid(
             best, plant, others, best[plant] if kind is _Perturbation.WITHOUT else None
         )
+
+    def _prices_of(self, chosen: Chosen) -> Floats:
+        book = self._book
+        return self._polished_prices.get(book.patterns(chosen), book.cleared(chosen).prices)
+
+    def _is_far(self, best: Chosen, goal: float) -> bool:
+        return self._book.cost(best) - goal > _CLOSE_ENOUGH * self._size
 
     def _is_near(self, trial: Chosen, best: Chosen, part: float) -> bool:
         return self._book.cost(trial) - self._book.cost(best) < part * self._size

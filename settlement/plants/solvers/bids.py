@@ -17,7 +17,7 @@ from settlement.numerics.programme import Programme
 from settlement.plants.alliance import Day, PlantDay, Schedule
 from settlement.plants.programme import resources
 
-_STEPS = 5  # in which a turbine's rising marginal cost is offered
+STEPS = 5  # in which a turbine's rising marginal cost is offered
 _SLACK_KWH = 1e-4
 NOISE_KWH = 1e-5
 DEPTH_KWH = 1e5  # of a market that no plant can move
@@ -103,7 +103,7 @@ def _merit_order(planned: Schedule, own: PlantDay, day: Day) -> tuple[Floats, Fl
         square = turbine.quadratic_cost / day.hours
         need = need + made - low
         cost = cost + (low - made) * (turbine.linear_cost + square * (low + made))
-        edges = np.linspace(low, high, _STEPS + 1 if square else 2)
+        edges = np.linspace(low, high, STEPS + 1 if square else 2)
         widths += list(np.diff(edges, axis=0))
         slopes += list(turbine.linear_cost + square * (edges[:-1] + edges[1:]))
     order = np.argsort(slopes, axis=0, kind="stable")

@@ -19,7 +19,17 @@ VERSION = 1
 _LARGEST = 1e15
 
 Ask = Literal[
-    "open", "offer", "least_cost", "bid", "hold", "decide", "schedule", "account", "close"
+    "open",
+    "offer",
+    "least_cost",
+    "curves",
+    "choose",
+    "bid",
+    "hold",
+    "decide",
+    "schedule",
+    "account",
+    "close",
 ]
 # Refusals give no detail, since a reason would disclose a plant's limits or charging sessions.
 Refusal = Literal["unsolvable", "has no schedule", "was restarted", "is of another release"]

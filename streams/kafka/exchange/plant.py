@@ -85,7 +85,7 @@ class Agent:
         alone = operator.on_its_own()
         self._plant.on_its_own(question.day, alone, operator.account(alone))
         self._negotiation = _Negotiation(question.talk, operator, (len(fees), len(buy)), [alone])
-        return {"cost": alone.cost}
+        return {"cost": alone.cost, "knows_curves": True}
 
     def _continue(self, talk: _Negotiation, question: Question) -> dict[str, Any]:
         operator, figures, intervals = talk.operator, question.figures, talk.shape[1]
@@ -96,6 +96,12 @@ class Agent:
                 return {"trades": operator.offer(*facing, question.figure("penalty"))}
             case "least_cost":
                 return {"cost": operator.least_cost(figures("prices", *talk.shape))}
+            case "curves":
+                return {"curves": operator.curves(figures("prices", len(question.data["prices"])))}
+            case "choose":
+                rewards = figures("rewards", intervals, int(question.figure("curves")))
+                cost, chosen = operator.choose(rewards)
+                return {"cost": cost, "chosen": chosen}
             case "bid":
                 prices = figures("prices", len(question.data["prices"]))
                 others, unlike = if_given("others", intervals, len(prices)), if_given("unlike")

@@ -10,7 +10,7 @@ import numpy as np
 
 from settlement.model.handoffs import DayAhead
 from settlement.model.terms import Terms
-from settlement.numerics.arrays import Floats
+from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import UnsolvableError
 from settlement.plants.alliance import Alliance, Bid, MeteredDay, Schedule, SilentError
 from settlement.plants.scheduling import seed_of
@@ -44,9 +44,11 @@ class RemotePlant:
             "fees": alliance.fees[place, alliance.partners_of(place)],
         }
         self._schedules: list[Schedule] = []
+        self._knows_curves = False  # a plant of the last release refuses what it does not know
 
     def on_its_own(self) -> Schedule:
         with self._answer("open", **self._terms) as answer:
+            self._knows_curves = answer.data.get("knows_curves") is True
             return self._record_schedule(answer, np.zeros(len(self._day)))
 
     def offer(self, prices: Floats, agreed: Floats, penalty: float) -> Floats:
@@ -56,6 +58,24 @@ class RemotePlant:
     def least_cost(self, prices: Floats) -> float:
         with self._answer("least_cost", prices=prices) as answer:
             return answer.figure("cost")
+
+    def curves(self, prices: Floats) -> Floats | None:
+        if not self._knows_curves:
+            return None
+        with self._answer("curves", prices=prices) as answer:
+            match answer.data.get("curves"):
+                case None:
+                    return None
+                case [[_, *more], *_]:
+                    return answer.figures("curves", len(self._day), 1 + len(more), len(prices))
+            raise ValueError("`curves` has the wrong shape or size")
+
+    def choose(self, rewards: Floats) -> tuple[float, Ints]:
+        with self._answer("choose", rewards=rewards, curves=rewards.shape[1]) as answer:
+            chosen = answer.figures("chosen", len(rewards))
+            if not np.isin(chosen, range(rewards.shape[1])).all():
+                raise ValueError("`chosen` is none of its curves")
+            return answer.figure("cost"), chosen.astype(np.int64)
 
     def bid(
         self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
