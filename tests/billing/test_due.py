@@ -196,7 +196,7 @@ def test_every_output_says_that_a_battery_is_simulated():
         ('allocation = "static"', "share = 25", "the shares add up to 25"),
         ('allocation = "dynamic"', 'meters = [{ id = "a", share = 0.5 }]', "has no shares"),
         ('allocation = "dynamic"\nrule = "static-key"', "", "has a key of its own"),
-        ('allocation = "dynamic"', "battery = { capacity_kwh = 1, power_kw = 1 }", '"metered"'),
+        ('allocation = "operator"', "battery = { capacity_kwh = 1, power_kw = 1 }", '"metered"'),
         ("", 'meters = [{ id = "a", behind = "a" }]', "cannot lie behind itself"),
         ("internal_price = { price = 1, bands = [{ price = 1, from = '00:10' }] }", "", "bands[1]"),
     ],

@@ -30,7 +30,7 @@ from tests.invoicing.office import (
 from tests.release.test_stored import FIRST, ledger_of
 from tests.release.test_stored import run as run_stored
 from tests.scenario import Pipeline, community, reading
-from tests.test_books import configure, file, folder, hours, run
+from tests.test_books import TERMS, configure, file, folder, hours, run
 
 JUNE = ["2026-000001 flat invoice 5.76", "2026-000002 pv credit_note -3.60"]
 
@@ -93,8 +93,10 @@ def test_a_forgotten_file_is_not_invoiced_unasked():
     assert issued()[0] == "2026-000001 flat invoice 178.56"
 
 
-def test_simulated_batteries_are_never_invoiced():
-    configure("pv\nbattery = { capacity_kwh = 10, power_kw = 5 }", "flat")
+@pytest.mark.parametrize("allocation", ["coalitions", "dynamic"])
+def test_simulated_batteries_are_never_invoiced(allocation):
+    terms = f'{TERMS}[sharing]\nallocation = "{allocation}"\n'
+    configure("pv\nbattery = { capacity_kwh = 10, power_kw = 5 }", "flat", terms=terms)
     run(file("r.csv", hours("flat", "2026-06-30", 24), hours("pv", "2026-06-30", 24, "0,2")))
     register()
     refusal = try_invoice("2026-06", "--accept-estimates").refusal

@@ -167,3 +167,8 @@ def test_peaks_are_those_of_the_bill(minutes, sharing):
         )
         assert found["grand_total"] <= bill + 2 * watt
         assert battery or found["alone_total"] == pytest.approx(alone, abs=2 * watt)
+
+
+def test_a_jointly_owned_battery_needs_a_meter():
+    config = street(SCHEMES[1]) + '[[members]]\nid = "store"\nowners = { a = 1 }\n' + BATTERY
+    assert "a key allots to meters" in run(readings(0), config).refusal
