@@ -29,13 +29,13 @@ def fitted_shares(need_wh: Floats, offer_wh: Floats) -> Floats:
     programme.add(programme.rows(1, high=1.0), (1.0, taken))
     solution = programme.solve(presolve="off", solver="ipm")  # simplex takes quadratic time here
     meter = np.repeat(np.arange(meters), [own.shape[1] for own in pieces])
-    return _adding_up(np.bincount(meter, solution[taken].clip(0), meters))
+    return _adding_up(np.bincount(meter, solution[taken].clip(0), meters).astype(np.float64))
 
 
 def equal_shares(need_wh: Floats) -> Floats:
     """Return equal shares for the meters that import anything, or for all if none does."""
     imports = need_wh.any(axis=0)
-    return _adding_up((imports | ~imports.any()).astype(np.float64))
+    return _adding_up(np.where(imports | ~imports.any(), 1.0, 0.0))
 
 
 def shared_wh(key: Key, shares: Floats, need_wh: Floats, offer_wh: Floats) -> float:

@@ -70,7 +70,7 @@ def short_text() -> str:
 
 def prices_text(outcome: VariantOutcome) -> str:
     if outcome.price_refusal:
-        return _("These terms allow no agreed price")
+        return _("No range can be worked out for these terms")
     if (prices := outcome.prices) is None:
         return _("Somebody loses at every price")
     low, high = figure(prices.low, ".4f"), figure(prices.high, ".4f")

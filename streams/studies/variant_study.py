@@ -117,7 +117,7 @@ class VariantOutcome:
     config: Community
     settled: SettledTerms
     prices: PriceRange | None
-    price_refusal: str  # why these terms can have no agreed price
+    price_refusal: str  # why no range can be worked out
     payback: Payback | None
     shares: dict[str, float]  # by meter, if they were worked out
     trial: HeldOutTrial | None
@@ -210,12 +210,8 @@ class VariantStudy:
     def _outcome(self, variant: Variant) -> VariantOutcome:
         shares, trial = self._shares(variant)
         config, solar = terms_under(variant, self.config, shares), variant.solar
-        settled, prices, refusal, payback = self._settle(config, solar), None, "", None
-        try:
-            checked_schedule(at_price(config, 0.0))
-        except ConfigError as error:
-            refusal = str(error)
-        else:
+        settled, prices, payback = self._settle(config, solar), None, None
+        if not (refusal := _price_refusal(config)):
             prices = _price_range(lambda p: self._settle(at_price(config, p), solar), config)
         if bought := variant.purchases:
             nothing = {"solar": None, "battery": None}
@@ -275,7 +271,7 @@ class VariantStudy:
             if not any(block.values[:, OUT].any() for block in own):
                 raise InputError(f"solar.like: the meter {solar.like!r} generates nothing")
             rows = Readings.joined(own)
-            made_wh = nearest(rows.values[:, OUT] * (solar.kw / solar.like_kw))
+            made_wh = nearest(rows.values[:, OUT].astype(np.float64) * (solar.kw / solar.like_kw))
             return [self._exporting(NEW_SOLAR, rows.start_s, made_wh, rows.updated_s)]
         if self.generation is None:
             cause = "new solar needs a meter that it is `like`, or a file of its output"
@@ -360,6 +356,16 @@ def _require_bills(has_any: bool, store: MemoryStore, rejected: Counter[str]) ->
     if not has_any:
         cause = f"nothing could be billed; rejected: {', '.join(rejected) or 'none'}"
         raise InputError(cause, field="readings")
+
+
+def _price_refusal(config: Community) -> str:
+    try:
+        checked_schedule(at_price(config, 0.0))
+    except ConfigError as error:
+        return str(error)
+    methods = [config.formation.method, *(c.formation.get("method") for c in config.changes)]
+    is_steered = "stable" in methods and not config.sharing.by_meter
+    return "under `stable`, the price also decides who shares with whom" * is_steered
 
 
 def _price_range(settle: Callable[[float], SettledTerms], config: Community) -> PriceRange | None:

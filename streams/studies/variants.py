@@ -161,6 +161,8 @@ def _unused(variant: Variant, sharing: Table, config: Community) -> set[str]:
         unused.add("producer_price")
         has_key = isinstance(rule, str) and rule in RULES and RULES[rule].key
         unused |= set() if has_key else {"internal_price"}
+    if allocation != "coalitions":
+        unused |= {"max_size", "island"}
     if "rounds" in sharing or ("allocation" in sharing and allocation in ("dynamic", "coalitions")):
         unused |= {"rounds", "share"}
     return unused | ({"rounds"} if any("share" in update for update in variant.members) else set())

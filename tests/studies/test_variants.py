@@ -105,6 +105,11 @@ def test_spains_file_takes_the_shares_as_they_are_written():
     assert text.split() == [f"{cups['a']};0,250000", f"{cups['b']};0,750000"]
 
 
+def test_a_key_drops_what_only_coalitions_use():
+    capped = terms(PRICED, "[formation]\nmax_size = 2\n")
+    assert by_member(figures('sharing.allocation = "dynamic"', capped), "bill") == ran(terms())
+
+
 def test_a_variant_overrides_dated_changes_of_its_own_keys_only():
     change = "[[changes]]\nfrom = 2026-06-01\ntariff.import_price = 0.3\n"
     found = figures(
@@ -124,6 +129,11 @@ def test_nobody_loses_at_the_ends_of_the_range_and_somebody_does_just_outside():
     assert least_saving(low) >= 0 > least_saving(low - 0.002)
     assert least_saving(high) >= 0 > least_saving(high + 0.002)
     assert figures("billing.monthly_fee = 500")["variants"][0]["lowest_price"] is None
+
+
+def test_no_range_is_claimed_where_the_price_steers_the_coalitions():
+    out = compare('[[variants]]\nname = "v"\nformation.method = "stable"', config=terms("")).out
+    assert out.count("no range can be worked out") == 1
 
 
 def test_the_payback_time_by_hand():
