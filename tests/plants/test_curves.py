@@ -25,7 +25,7 @@ def operators(alliance):
 
 def bound(alliance, parties, total):
     prices = BidMarket(alliance.tariffs, alliance.fees).prices
-    return bound_by_curves(parties, prices, alliance.middle_prices[0, 1], total, 0.0)
+    return bound_by_curves(parties, prices, alliance.middle_prices[0, 1], total, 0.0)[0]
 
 
 def awkward(seed):

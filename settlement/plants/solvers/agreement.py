@@ -14,11 +14,9 @@ from settlement.plants.programme.local import Operator
 from settlement.plants.programme.plant import BUDGET, PlantModel
 from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.auction import Auction
-from settlement.plants.solvers.curves import bound_by_curves
 
 _ROUNDINGS = 3  # of the decisions of vehicles and storage; the best one counts
 _SMALL_LOSS = 5e-4  # of the plants' costs; a rounding that loses no more is the last
-_NARROW_GAP = 4e-3  # of the total; a bound so close is not improved
 _NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
@@ -79,12 +77,8 @@ def _negotiated(
             yield current_agreement()
         return
     size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
-    auction, likely = Auction(admm, size), admm.mean_prices()
-    with_fractions = auction.decide_turbines(bound)
-    narrow = _NARROW_GAP * abs(with_fractions)
-    if auction.is_rigid and with_fractions - bound > narrow:
-        closer = bound_by_curves(admm.parties, auction.prices, likely, with_fractions, narrow)
-        bound = max(bound, closer)
+    auction = Auction(admm, size)
+    with_fractions, bound = auction.decide_turbines(bound)
     for rounding in range(1 if auction.is_rigid else _ROUNDINGS):
         if rounding == 1:
             auction.decide_again(with_fractions)

@@ -14,6 +14,7 @@ from settlement.numerics.arrays import Floats
 from settlement.plants.alliance import Bid, Participant
 from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.bids import DEPTH_KWH, BidMarket, Clearing
+from settlement.plants.solvers.curves import bound_by_curves
 
 _KEPT_BIDS = 12  # of each plant, to be combined
 
@@ -152,8 +153,9 @@ class Auction:
         self._spent = 0  # bids
         self.is_rigid = False  # no plant has storage, vehicles or flexible load
 
-    def decide_turbines(self, bound: float) -> float:
-        """Commit the turbines; return the cost with storage and vehicles still relaxed."""
+    def decide_turbines(self, bound: float) -> tuple[float, float]:
+        """Commit the turbines; return the cost with storage and vehicles relaxed, and a bound."""
+        likely = self._admm.mean_prices()
         best = self._local_optimum(self._book.open(with_modes=False))
         if not self.is_rigid:
             # While no storage is planned to take a turbine's output, no response starts it, and
@@ -162,19 +164,18 @@ class Auction:
             best = self._tempted(best, steady, self._least_changes)
         laps = _RIGID_LAPS if self.is_rigid else _TURBINE_LAPS
         best = self._search(best, laps, bound, self._allowed)
-        if not self.is_rigid and len(best) <= _FEW_PLANTS and self._is_far(best, bound):
+        if self.is_rigid and self._is_far(best, bound):
+            best, closer = self._guided_by_curves(best, likely)
+            bound = max(bound, closer)
+        elif len(best) <= _FEW_PLANTS and self._is_far(best, bound):
             best = self._tempted(best, self._book.switching, self._moved_ends)
-        return self._held(best)
+        return self._held(best), bound
 
     def decide_again(self, goal: float) -> None:
         """Search again from integer decisions, with storage modes and a third more bids."""
         self._spent = min(self._spent, self._allowed)
         best = self._local_optimum(self._book.open(with_modes=True))
         self._held(self._search(best, _MODE_LAPS, goal, self._allowed * 4 // 3))
-
-    @property
-    def prices(self) -> Floats:
-        return self._market.prices
 
     @property
     def _allowed(self) -> int:
@@ -184,6 +185,20 @@ class Auction:
     def _held(self, best: Chosen) -> float:
         self._book.hold(best, directions=True)
         return self._book.cost(best)
+
+    def _guided_by_curves(self, best: Chosen, likely: Floats) -> tuple[Chosen, float]:
+        """Return the best of the choices that a closer bound suggests, and that bound."""
+        book, enough = self._book, _CLOSE_ENOUGH * self._size
+        bound, choices = bound_by_curves(
+            self._admm.parties, self._market.prices, likely, book.cost(best), enough
+        )
+        for curves in choices:
+            trial = best
+            for plant, own in enumerate(curves):
+                trial = book.with_bid(trial, plant, curves.sum(axis=0) - own)
+            trial = book.combined(self._local_optimum(trial), best, _NEGLIGIBLE * enough)
+            best = min(best, trial, key=book.cost)
+        return best, bound
 
     def _tempted(
         self, best: Chosen, plants: list[int], trials_of: Callable[[Chosen, int], list[Chosen]]

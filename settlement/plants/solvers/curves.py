@@ -88,39 +88,49 @@ def _costs_with(running: Floats, day: Day, own: PlantDay, fee: float, prices: Fl
 
 def bound_by_curves(
     parties: Sequence[Participant], prices: Floats, likely: Floats, total: float, enough: float
-) -> float:
-    """Return a lower bound, or minus infinity unless all plants tell curves, and few enough.
+) -> tuple[float, list[Floats]]:
+    """Return a lower bound, and promising choices of curves, each as [plant, interval, price].
 
     It starts from the `likely` price of each interval, aims at the `total` of a known schedule, and
-    stops within `enough` of that.
+    stops within `enough` of that. There is no bound unless all plants tell curves, and few enough.
     """
     told = [shapes for party in parties if (shapes := party.curves(prices)) is not None]
     counts = [shapes.shape[1] for shapes in told]
     if len(told) < len(parties) or prod(counts) > _MOST_COMBINATIONS:
-        return -np.inf
+        return -np.inf, []
     intervals, firsts = np.arange(len(likely)), np.cumsum([0, *counts[:-1]])
     cleared = np.array([_sums([shapes[t] for shapes in told]).max(axis=1) for t in intervals]).T
     nearest = np.abs(prices - likely[:, None]).argmin(axis=1)
     rewards = -np.hstack([shapes[intervals, :, nearest] for shapes in told])
     best, step, stalled, direction = -np.inf, 1.0, 0, np.zeros(rewards.shape)
+    cheapest, promising = np.inf, dict[str, Sequence[Ints]]()
     for _ in range(_ROUNDS):
         each = np.split(rewards, firsts[1:], axis=1)
         costs = cleared + _sums([own.T for own in each])
         wanted = np.unravel_index(costs.argmin(axis=0), counts)
         bound, unmatched = float(costs.min(axis=0).sum()), np.zeros(rewards.shape)
-        for party, own, first, curves in zip(parties, each, firsts, wanted, strict=True):
-            cost, chosen = party.choose(own)
+        answers = [party.choose(own) for party, own in zip(parties, each, strict=True)]
+        for (cost, chosen), first, curves in zip(answers, firsts, wanted, strict=True):
             bound += cost
             unmatched[intervals, first + curves] += 1
             unmatched[intervals, first + chosen] -= 1
+        taken = [chosen for _, chosen in answers]
+        dearer = costs[np.ravel_multi_index(taken, counts), intervals] - costs.min(axis=0)
+        if bound + dearer.sum() < cheapest:
+            cheapest, promising["by the plants"] = bound + dearer.sum(), taken
+        if bound > best:
+            promising["by the coordinator"] = wanted
         best, stalled = max(best, bound), 0 if bound > best else stalled + 1
         if total - best <= enough or not unmatched.any():
             break
         if stalled == _PATIENCE:
             step, stalled = step / 2, 0
-        direction = unmatched + _MOMENTUM * direction
-        rewards = rewards + step * (total - bound) / max(np.sum(direction**2), 1) * direction
-    return best
+        direction, short = unmatched + _MOMENTUM * direction, min(total, cheapest) - bound
+        rewards = rewards + step * short / max(np.sum(direction**2), 1) * direction
+    return best, [
+        np.array([shapes[intervals, curves] for shapes, curves in zip(told, choice, strict=True)])
+        for choice in promising.values()
+    ]
 
 
 def _sums(tables: list[Floats]) -> Floats:
