@@ -3,10 +3,11 @@ HOME_ASSISTANT_PYTHON ?= python3.13
 PORT ?= 9092
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check -c constraints.txt
+PYTEST := $(BIN)/pytest --dist loadfile --no-loadscope-reorder
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls.
 KERNELS := $(shell grep -rl --include='*.py' -e '^@kernel' -e '^@leaf' -e '^@compiled_' settlement)
 
-.PHONY: demo demo-kafka broker test soak lint schemas bench
+.PHONY: demo demo-kafka broker test test-services test-all soak lint schemas bench
 
 demo: .venv/current
 	$(BIN)/wattpool demo
@@ -17,9 +18,14 @@ demo-kafka: .venv/compiled
 broker:
 	deploy/broker/run.sh $(PORT)
 
-# More processes than cores, since the tests of services mostly wait.
 test: .venv/installed .venv/compiled
-	$(BIN)/pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder -m 'not soak'
+	$(PYTEST) --numprocesses 2 -m 'not soak and not services'
+
+# More processes than cores, since these mostly wait.
+test-services: .venv/installed .venv/compiled
+	$(PYTEST) --numprocesses 3 -m 'not soak and services'
+
+test-all: test test-services
 
 soak: .venv/installed .venv/compiled .cache/home-assistant/installed
 	$(BIN)/pytest -m soak

@@ -24,7 +24,13 @@ SLOW_FILES = (
 )
 
 
+@pytest.hookimpl(tryfirst=True)  # before markers select
 def pytest_collection_modifyitems(items):
+    for item in items:
+        is_live = item.nodeid.startswith(("tests/kafka/", "tests/live/"))
+        if is_live or {"bootstrap", "own_broker", "browser"} & set(item.fixturenames):
+            item.add_marker("services")
+
     def place(item):
         file = item.nodeid.partition("::")[0]
         return next((n for n, name in enumerate(SLOW_FILES) if name in file), len(SLOW_FILES))

@@ -7,16 +7,23 @@ import base64
 import gzip
 import json
 import sys
+from contextlib import chdir
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import pytest
 
+from settlement.model.inputs import Receipt
 from streams.inputs.delivery import open_delivery
 from streams.kafka.tools.replay import messages_for
 from streams.kafka.worker.checkpoint import Checkpoint
+from streams.ledger.database import reading
 from streams.ledger.exports import EXPORTS
+from streams.ledger.inputs import stored_inputs
+from tests.accounts import club
 from tests.cli.driver import HEADER, wattpool
+from tests.invoicing.office import MANDATE, at
 from tests.kafka.in_memory import Partition
 
 CONFIG = """\
@@ -129,6 +136,34 @@ def text(raw):
     return base64.b64encode(raw).decode()
 
 
+def state_of(partition):
+    return {
+        stage: {key.decode(): text(value) for key, value in state.items() if value is not None}
+        for stage, state in partition.states.items()
+    }
+
+
+def with_postings():
+    """The club's June, invoiced, sent, debited and partly paid: its ledger and its state topics."""
+    with TemporaryDirectory() as folder, chdir(folder), pytest.MonkeyPatch.context() as patch:
+        at(patch, "2026-12-01")
+        club.invoiced_june()
+        club.register(anna=MANDATE | {"email": "anna@example.org"})
+        club.pay()
+        club.do("send", *club.MEMBERS, "--eml")
+        club.do("charge", "bert", 5, "--text", "Joining fee")
+        at(patch, "2026-12-22")
+        club.reconcile(club.from_bert(5000), club.from_bert(120, "unknown", iban=""))
+        partition = Recording()
+        with reading(Path("out")) as database:
+            for event in stored_inputs(database):
+                for topic, value in () if isinstance(event, Receipt) else messages_for(event):
+                    partition.send(topic, value)
+        stored = {"exports": exports("out"), "state": state_of(partition)}
+        ledger = Path("out/ledger.sqlite").read_bytes()
+    return {"postings.sqlite": ledger, "postings.json": json.dumps(stored).encode()}
+
+
 def write(folder):
     folder.mkdir()
     write_inputs(folder)
@@ -142,10 +177,7 @@ def write(folder):
     publish(folder, "first.csv", partition, ["mistaken.toml"])
     publish(folder, "first.csv", partition, restate=True)
     kafka = {
-        "state": {
-            stage: {key.decode(): text(value) for key, value in state.items() if value is not None}
-            for stage, state in partition.states.items()
-        },
+        "state": state_of(partition),
         "handoffs": {
             stage: list(map(text, values)) for stage, values in partition.handoffs.items()
         },
@@ -155,7 +187,7 @@ def write(folder):
     partition.records.clear()
     publish(folder, "second.csv", partition)
     kafka["records_after"] = partition.records
-    stored = {
+    stored = with_postings() | {
         "ledger.sqlite": ledger,
         "exports.json": json.dumps({"before": before, "after": after}).encode(),
         "kafka.json": json.dumps(kafka).encode(),
