@@ -17,6 +17,17 @@ from tests.accounts import club
 SECRET = "the-operators-own-token"
 
 
+def entry(form, label, value):
+    """The name of the field with this label, less its unit, and what a browser would send."""
+    labelled = "//label[. = $label or starts-with(., concat($label, ' ('))]/@for"
+    [field] = form.xpath(f".//*[@id = {labelled} or @aria-label = $label]", label=label)
+    if field.tag == "select":
+        [value] = field.xpath("option[. = $value]/@value", value=value)
+    elif field.type == "file":
+        value = sorted(Path(value).glob("*")) or Path(value)
+    return field.name, value
+
+
 class Shown:
     """A page. `text` is what its main part says."""
 
@@ -60,7 +71,10 @@ class Shown:
 
     def submit(self, action, key=None, headers=None, **typed):
         """A `Path`, or a list of them, is uploaded; so is a tuple of a name and its content."""
-        form, sent, files = self.form(action, key), {}, []
+        return self._send(self.form(action, key), typed, headers)
+
+    def _send(self, form, typed, headers=None):
+        sent, files = {}, []
         for name, value in form.form_values():
             sent.setdefault(name, []).append(value)
         for name, value in typed.items():
@@ -73,11 +87,25 @@ class Shown:
             else:
                 sent[name] = [str(one) for one in values]
         address = urljoin(str(self.answer.url), form.action)
+        if form.method == "GET":
+            return Shown(self.client, self.client.get(address, params=sent))
         answer = self.client.post(address, data=sent, files=files or None, headers=headers)
         while "<progress" in answer.text:
             time.sleep(0.05)
             answer = self.client.get(answer.url)
         return Shown(self.client, answer)
+
+    def press(self, label, filled):
+        """A button or link by its exact words, after filling in its form's fields by theirs."""
+        found = self.tree.xpath("(//a | //button)[normalize-space() = $label]", label=label)
+        assert found, f"nothing to press is called {label!r} in {self}"
+        if found[-1].tag == "a":
+            assert not filled
+            answer = self.client.get(urljoin(str(self.answer.url), found[-1].get("href")))
+            is_download = "attachment" in answer.headers.get("content-disposition", "")
+            return self if is_download else Shown(self.client, answer)
+        [form] = found[-1].xpath("ancestor::form")
+        return self._send(form, dict(entry(form, *pair) for pair in filled.items()))
 
     def confirm(self, **typed):
         return self.submit("confirm", **typed)

@@ -87,6 +87,13 @@ def test_the_figures_have_the_registers_names():
         assert "Member 2" in console.open(page, member="bert", period="2026-06"), page
 
 
+def test_every_page_of_the_menu_opens_from_a_members_figures():
+    member = invoiced_club().open("overview", part="members").follow("Member 2")
+    labels = member.tree.xpath("//nav[@class='menu']//a/text()")
+    assert "community=" in member.address("Backups") and len(labels) > 10
+    assert [label for label in labels if member.press(label, {}).status != 200] == []
+
+
 def test_a_double_click_does_it_once():
     account = invoiced_club().open("account", member="bert").submit("record", amount="30,50")
     with ThreadPoolExecutor() as clicks:

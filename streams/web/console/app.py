@@ -83,7 +83,7 @@ def _visit(request: Request, viewer: SignedIn) -> Visit:
 _Treasurer = Annotated[Visit, Depends(_visit)]
 
 
-def _link(community: str | None, page: str = "", at: str = "", **parameters: object) -> str:
+def _link(community: str | None, /, page: str = "", at: str = "", **parameters: object) -> str:
     named = {"community": community} | parameters
     query = urlencode({name: value for name, value in named.items() if value is not None})
     return f"./{page}{query and f'?{query}'}{at and f'#{quote(at)}'}"
