@@ -56,6 +56,9 @@ def _billing(listings: Listings, config: Community) -> Iterator[Todo]:
     for status in community_statuses(Location(workspace.location.ledger)):
         if status.community == books.community.id and status.waiting_code not in _NEEDS_NO_ACTION:
             yield Todo("held_up", text=status.waiting_for or "")
+    if listings.next_period and listings.is_simulated(listings.next_period):
+        yield Todo("simulated", text=listings.next_period)
+        return
     try:
         register_for(books.location, workspace.parties)
     except InputError as error:

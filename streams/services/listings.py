@@ -24,6 +24,7 @@ from streams.invoicing.bank.matching import LineMatcher
 from streams.invoicing.bank_days import submission_days
 from streams.invoicing.mail.history import mail_histories
 from streams.ledger.postings import file_name
+from streams.ledger.queries import latest_statements
 from streams.ledger.reports.members import Movement, movements, unconfirmed
 from streams.services.backends import backend_at
 from streams.services.bookkeeping import Bookkeeping
@@ -121,6 +122,12 @@ class Listings:
         new = [p for p in reversed(self.periods) if not last or months_in(p)[-1] > last[-1]]
         lengths = [len(last)] if last else [3, 1] if len(self.whole_months) > 2 else [1]
         return next((p for n in lengths for p in new if len(months_in(p)) == n), None)
+
+    def is_simulated(self, period: str) -> bool:
+        """Whether its last month rests on simulated batteries, and so cannot be invoiced."""
+        with self.books.location.reading() as (database, community):
+            stated = latest_statements(database, community.id, period=months_in(period)[-1])
+        return any(statement.simulated for statement in stated)
 
     @cached_property
     def last_period(self) -> str | None:

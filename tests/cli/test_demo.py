@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.driver import export, statements, wattpool, write
+from tests.console.driver import Console
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +46,17 @@ def test_the_summary_and_report_have_the_saving_of_the_statements(demo):
     assert len(savings) == 12 and min(savings) > 0
     assert f"elm-street saved {sum(savings)} EUR" in printed
     assert f"<strong>{sum(savings)} EUR</strong>" in (folder / "report.html").read_text("utf-8")
+
+
+def test_it_ends_with_a_console_that_leads_to_its_figures_and_asks_for_no_invoice(demo):
+    folder, printed = demo
+    assert printed.endswith(": wattpool console demo\n")
+    console = Console(folder)
+    assert [step for step in console.to_do() if step != "Import newer readings"] == [
+        "Look at the figures"
+    ]
+    saved = console.open().follow("Go to the figures").text_of("saved")
+    assert f"elm-street saved {saved} EUR" in printed
 
 
 def test_it_overwrites_nobodys_files():

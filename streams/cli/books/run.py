@@ -1,5 +1,8 @@
 """The commands that change what is billed, and `export`."""
 
+import shlex
+import shutil
+import sys
 from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
@@ -23,7 +26,7 @@ from streams.cli.options import (
     ReadingFiles,
     Restate,
 )
-from streams.cli.output import progress, standard_output
+from streams.cli.output import print_text, progress, standard_output
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 from streams.services.location import Location
@@ -140,6 +143,8 @@ def demo(
         report = deliveries.run_in_folder(out, config, given, options)
     print_coalitions(report, out, datetime(2026, 6, 15, 9), hours=4)
     print_summary(report, out)
+    program = "wattpool" if shutil.which("wattpool") else sys.argv[0]  # as after `make demo`
+    print_text(f"\nTo open it in the console: {shlex.join([program, 'console', str(out)])}\n")
 
 
 def export(
