@@ -1,4 +1,5 @@
 import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
 from tests.cli.driver import statements
 from tests.scenario import at
+from tests.test_tutorial import STEP, typed
 
 README = Path(__file__).parent.parent / "README.md"
 
@@ -21,6 +23,24 @@ def demo(tmp_path_factory):
     with open_delivery(config, [readings], [], []) as delivery:
         settle_delivery(delivery, folder)
     return folder
+
+
+def commands():
+    blocks = [block for _, language, block in STEP.findall(README.read_text()) if language == "sh"]
+    return [line.partition("#")[0].strip() for line in "".join(blocks).splitlines()]
+
+
+def test_its_make_targets_are_run_by_ci():
+    targets = {command for command in commands() if command.startswith("make ")}
+    assert "make test" in targets
+    assert targets <= set((README.parent / ".ci/run").read_text().splitlines())
+
+
+def test_its_other_commands_open_the_demo_and_a_new_community(demo, tmp_path, monkeypatch):
+    shutil.copytree(demo, tmp_path / "demo")
+    monkeypatch.chdir(tmp_path)
+    _, filled, new = (typed(c, monkeypatch) for c in commands() if not c.startswith("make "))
+    assert "Look at the figures" in filled and "Set up your community" in new
 
 
 def test_the_worked_bill_is_the_demos(demo):
