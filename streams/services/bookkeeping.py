@@ -18,7 +18,6 @@ from settlement.model.invoicing import NUMBER
 from settlement.model.postings import MAX_POSTINGS, SENT, Posting, PostingOrder
 from settlement.model.records import PostingRecord
 from streams.errors import InputError, LedgerError
-from streams.ledger import followed
 from streams.ledger.communities import CommunityInfo
 from streams.ledger.database import FORMAT_VERSION, Database, follows_topics, refuse_newer
 from streams.ledger.postings import faults_of_format_2, file_name, open_items, postings_of_format_2
@@ -63,14 +62,7 @@ class Bookkeeping:
     def at(cls, location: Location) -> "Bookkeeping":
         """Read the accounts. A sink's orders go where the sink reads, unless a place is named."""
         with location.reading() as (database, community):
-            if location.prefix == Location.prefix:
-                location = replace(
-                    location, prefix=followed.followed_prefix(database) or location.prefix
-                )
-            if location.bootstrap == Location.bootstrap:
-                brokers = followed.notes(database).get(followed.BROKERS, location.bootstrap)
-                location = replace(location, bootstrap=brokers)
-            return cls(location, database, community)
+            return cls(location.following(database), database, community)
 
     def add(self, **fields: object) -> PostingRecord:
         """Check a posting and apply it to `items`. It counts only after `commit`."""

@@ -77,6 +77,7 @@ def issue_invoices(
     if type(days_to_pay) is not int or not 0 <= days_to_pay <= MAX_DAYS_TO_PAY:
         raise InputError(f"give a whole number from 0 to {MAX_DAYS_TO_PAY}", field="days_to_pay")
     with location.reading() as (database, community):
+        location = location.following(database)
         books, backend = Bookkeeping(location, database, community), backend_at(location)
         register, config = read_parties(parties, database, community)
         folder = books.folders["invoices"] = out or books.folders["invoices"]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import quote
@@ -37,6 +37,17 @@ class Location:
 
         with open_to_read(self.address, checked=checked) as database:
             yield database, find_community(database, self.community)
+
+    def following(self, database: Database) -> "Location":
+        """Take the brokers and the prefix that a sink's ledger follows, unless others are named."""
+        from streams.ledger import followed
+
+        prefix, bootstrap = self.prefix, self.bootstrap
+        if prefix == Location.prefix:
+            prefix = followed.followed_prefix(database) or prefix
+        if bootstrap == Location.bootstrap:
+            bootstrap = followed.notes(database).get(followed.BROKERS, bootstrap)
+        return replace(self, prefix=prefix, bootstrap=bootstrap)
 
     def folder_for(self, name: str, database: Database, community: str) -> Path:
         """The usual folder for a community's `invoices` or `payments`."""

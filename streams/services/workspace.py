@@ -56,7 +56,7 @@ class Workspace:
             return self
         with location.reading() as (database, found):
             own = location.folder_for("communities", database, found.id).absolute()
-        location = replace(location, community=found.id)
+            location = replace(location.following(database), community=found.id)
         return Workspace(location, own if self.is_sink else self.folder, self.is_sink)
 
     @property

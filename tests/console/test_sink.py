@@ -33,7 +33,7 @@ def test_a_treasurer_keeps_its_own_books_and_reaches_no_other(installation):  # 
         assert wattpool("replay", "c.toml", club.readings("first.csv", anna=10), *flags).status == 0
         for community in ("oak", "t"):
             wait_for_export("statements", "final", community)
-        console = Console(ledger, members_token(SECRET, "t", None), **where)
+        console = Console(ledger, members_token(SECRET, "t", None))  # it finds the sink's brokers
         assert console.to_do() == ["The file with the terms is not here"]
         console.open("terms").submit("write-terms")
         console.open("details").submit("save-details", name="Example", country="AT", **OWN)

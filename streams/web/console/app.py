@@ -76,7 +76,8 @@ def _visit(request: Request, viewer: SignedIn) -> Visit:
     state, query = request.app.state, dict(request.query_params)
     workspace = state.workspace.of_community(visible_community(viewer, query.get("community")))
     token = state.cookies.secret if state.signs_links else None
-    query.pop("language", None)
+    for name in ("language", "page", "at"):  # which links do not carry on
+        query.pop(name, None)
     return Visit(workspace, query, is_operator=viewer == OPERATOR, signing_token=token)
 
 
