@@ -5,11 +5,12 @@ header, the header, and the arrays that the header lists, each padded to eight b
 """
 
 import math
+import threading
 from typing import Any, TypeVar
 
-import cramjam
 import numpy as np
 import orjson
+import zstandard
 
 from settlement.model import handoffs, inputs, outputs
 from settlement.model.blocks import BLOCK_TYPES, Block
@@ -46,7 +47,19 @@ _NAMES = {stored: name for name, stored in _STORED_NAMES.items()}
 
 _Block = TypeVar("_Block", bound=Block)
 # What `decode` raises for bytes that are no block.
-UNDECODABLE = (cramjam.DecompressionError, LookupError, TypeError, ValueError)
+UNDECODABLE = (zstandard.ZstdError, LookupError, TypeError, ValueError)
+_TRUSTED_SIZE = 2**26  # a damaged frame may claim any size
+
+
+class _Contexts(threading.local):
+    """Zstandard's working memory, which takes longer to set up than a page takes to pack."""
+
+    def __init__(self) -> None:
+        self.packing = zstandard.ZstdCompressor(level=1)
+        self.unpacking = zstandard.ZstdDecompressor()
+
+
+_CONTEXTS = _Contexts()
 
 
 class NewerFormatError(Exception):
@@ -54,7 +67,7 @@ class NewerFormatError(Exception):
 
 
 def pack(raw: bytes) -> bytes:
-    return bytes([FORMAT_VERSION]) + bytes(cramjam.zstd.compress(raw, level=1))
+    return bytes([FORMAT_VERSION]) + _CONTEXTS.packing.compress(raw)
 
 
 def unpack(packed: bytes) -> bytearray:
@@ -63,7 +76,14 @@ def unpack(packed: bytes) -> bytearray:
             f"stored data has format {packed[0]}, and this wattpool reads up to "
             f"{FORMAT_VERSION}; upgrade wattpool"
         )
-    return bytearray(cramjam.zstd.decompress(memoryview(packed)[1:]))
+    frame = memoryview(packed)[1:]
+    if 0 < zstandard.frame_content_size(frame) <= _TRUSTED_SIZE:
+        return bytearray(_CONTEXTS.unpacking.decompress(frame, allow_extra_data=False))
+    stream = _CONTEXTS.unpacking.decompressobj()
+    raw = bytearray(stream.decompress(frame))
+    if not stream.eof or stream.unused_data:
+        raise ValueError("not one whole Zstandard frame")
+    return raw
 
 
 def encode(block: Block) -> bytes:
