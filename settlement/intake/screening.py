@@ -1,6 +1,7 @@
 """Sort rows into the usable and the rejected, by what can be told from each row alone."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -101,6 +102,7 @@ def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[
     known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
     held, limit = _held_and_limit(column, interval // context.per_hour, context.terms_at, context)
     energy = np.maximum(rows.values[:, IN], rows.values[:, OUT])
+    least = reduce(np.minimum, rows.values.T)  # ten times as fast as `min` along so short an axis
 
     def too_much(row: int) -> str:
         return (
@@ -115,7 +117,7 @@ def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[
         (rows.start_s >= END_S, "far_future", f"the start is after the year {LAST_YEAR}"),
         ((rows.start_s - clock.phase_s) % clock.interval_s != 0, "off_grid", grid),
         (~held, "unknown_meter", "no member holds this meter at that time"),
-        (rows.values.min(axis=1) < 0, "implausible", "energy cannot be negative"),
+        (least < 0, "implausible", "energy cannot be negative"),
         (energy > limit, "implausible", too_much),
     ]
     usable = np.ones(len(rows), np.bool_)

@@ -1,5 +1,6 @@
 """The `wattpool` command. Each subcommand imports what it needs, so that help is instant."""
 
+import atexit
 import gc
 import io
 import sys
@@ -122,6 +123,7 @@ def main() -> None:
     # A batch is thousands of short-lived rows. At the default of 700 they outlive a few
     # collections, and set off full ones through all that has been imported.
     gc.set_threshold(50_000)
+    atexit.register(gc.freeze)  # or the exit would collect all that too, several times over
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from settlement.billing.invoices import InvoiceDraft
@@ -22,6 +23,7 @@ from streams.documents.page import report_html
 from streams.embedded.settling import RunResult, settle
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery, KnownFiles
+from streams.ledger.background import BufferedStore, background_writer
 from streams.ledger.database import Database, StageStore, has_ledger, reading, scratch, writing
 from streams.ledger.exports import statements_csv
 from streams.ledger.invoices import store_issuer
@@ -50,21 +52,36 @@ class LedgerRun:
 
     def settle(self, events: Iterable[Input], on_progress: OnProgress | None = None) -> None:
         """Take the events through the stages, and store them with all that comes of them."""
-        write = self._writer.write if self._writer else None
-        settle(map(self._logged, events), self.stores, self.result, write, on_progress)
+        if not self._writer:
+            settle(events, self.stores, self.result, None, on_progress)
+            return
+        with background_writer() as writer:
+            stores = {stage: BufferedStore(self.database, stage, writer) for stage in STAGES}
+
+            def stored_in_turn() -> Iterator[Input]:
+                for event in events:
+                    if isinstance(event, Readings) and event.delivery:  # intake only buffers it
+                        writer.submit(self._log, event)
+                    else:
+                        self._log(event)
+                    yield event
+                    for store in stores.values():  # `events` may read the ledger
+                        store.flush()
+
+            write = partial(writer.submit, self._writer.write)
+            settle(stored_in_turn(), stores, self.result, write, on_progress)
 
     def note(self, receipt: Receipt) -> None:
         """Add the receipt's files to those that the ledger has, or take them off."""
         if self._writer and (receipt.files or receipt.withdrawn):
-            self._logged(receipt)
+            self._log(receipt)
             self._writer.note_files(receipt)
 
-    def _logged(self, event: Input) -> Input:
+    def _log(self, event: Input) -> None:
         if self._writer:
             self.database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
             if isinstance(event, Configure):
                 self._writer.name_members(event.config)
-        return event
 
 
 @contextmanager

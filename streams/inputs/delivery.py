@@ -3,7 +3,7 @@
 import hashlib
 import secrets
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, field
 from datetime import datetime
 from itertools import pairwise
@@ -31,6 +31,7 @@ from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MAX_FILES, Rows, Spool
 from streams.inputs.tables.sources import File, Source, only_source_in, printable, sources_in
 from streams.system.files import unreadable
+from streams.system.threads import read_ahead
 
 
 class GivenFile(NamedTuple):
@@ -218,9 +219,11 @@ def _read(
     def read(given: GivenFile, add: Callable[[Spans, str], None], checks: FileChecks) -> MeterFile:
         source = given.source
         file = read_meter_file(source, names, given.hints, expected, checks, forecasts=forecasts)
-        for spans in file.spans:
-            spans["source"] = len(into.sources)
-            add(names.separate_allotments(spans), source.name)
+        # One thread gives all meters their numbers, so that they do not depend on timing.
+        with closing(read_ahead(map(names.separate_allotments, file.spans))) as blocks:
+            for spans in blocks:
+                spans["source"] = len(into.sources)
+                add(spans, source.name)
         refuse_ambiguous(source, file)
         into.sources.append(source.name)
         return file

@@ -208,7 +208,10 @@ def _connection(path: Path, wait_s: float) -> Iterator[sqlite3.Connection]:
     written_ns = path.stat().st_mtime_ns if is_archived and path.exists() else None
     address = f"{path.absolute().as_uri()}?immutable={int(written_ns is not None)}"
     try:
-        with closing(sqlite3.connect(address, wait_s, isolation_level=None, uri=True)) as database:
+        database = sqlite3.connect(
+            address, wait_s, isolation_level=None, check_same_thread=False, uri=True
+        )
+        with closing(database):
             database.text_factory = _text
             yield database
         if written_ns is not None and path.stat().st_mtime_ns != written_ns:
@@ -283,6 +286,10 @@ class StageStore:
 
     def __init__(self, database: Database, stage: str) -> None:
         self._database, self._stage = database, stage
+
+    def all_keys(self) -> set[str]:
+        rows = self._database.execute("SELECT key FROM state WHERE stage = ?", (self._stage,))
+        return {key for (key,) in rows}
 
     def get(self, key: str) -> bytes | None:
         query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"

@@ -1,6 +1,7 @@
 """Append the stages' output to the ledger, either as blocks or as the output topics' records."""
 
 import hashlib
+import sqlite3
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from itertools import repeat
@@ -42,6 +43,7 @@ from settlement.model.records import (
 )
 from settlement.numerics.arrays import Ints
 from streams.ledger.database import OWN_STAGE, DamagedError, Database, StageStore
+from streams.ledger.packed_rows import insert_packed
 from streams.ledger.queries import STANDING
 
 BILL_COLUMNS = (
@@ -139,7 +141,7 @@ class Writer:
         methods = [self._number("methods", bills.rule, name) for name in bills.methods]
         member, method = np.array(members)[bills.member], np.array(methods)[bills.method]
         keys = (bills.start_s, member, bills.revision, bills.coalition, method, bills.estimated)
-        return np.column_stack([*keys, *bills.figures])
+        return np.vstack([*keys, bills.figures]).T
 
     def _record_row(self, bill: BillingRecord) -> tuple[int, ...]:
         return (
@@ -165,26 +167,27 @@ class Writer:
         return self._numbers[table, group][name]
 
     def _add_bills(self, community: str, rows: Ints) -> None:
-        # Binding values takes most of a run's time, so constant columns are inlined in the SQL.
-        low, high = rows.min(axis=0), rows.max(axis=0)
-        varies = (low < high) | (np.arange(len(low)) < 2) | (len(rows) < _MANY_ROWS)
-        one = f"({','.join(np.where(varies, '?', low.astype(str)))})"
-        into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)}) VALUES"
-        rows = np.compress(varies, rows, axis=1)
-        whole = len(rows) - len(rows) % _ROWS_PER_INSERT
-        for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
-            insert = f"{into} {','.join([one] * count)} {self._on_conflict}"
-            values = part.reshape(-1, count * rows.shape[1])
-            self._database.executemany(insert, map(np.ndarray.tolist, values))
+        into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)})"
+        if len(rows) >= _MANY_ROWS and isinstance(self._database, sqlite3.Connection):
+            insert_packed(self._database, into, rows, self._on_conflict)
+        else:
+            one, whole = (
+                f"({','.join('?' * rows.shape[1])})",
+                len(rows) - len(rows) % _ROWS_PER_INSERT,
+            )
+            for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
+                insert = f"{into} VALUES {','.join([one] * count)} {self._on_conflict}"
+                values = part.reshape(-1, count * rows.shape[1])
+                self._database.executemany(insert, map(np.ndarray.tolist, values))
         self._database.execute(
             "INSERT INTO communities AS c (community, first_s, last_s) VALUES (?, ?, ?) "
             "ON CONFLICT (community) DO UPDATE SET changes = c.changes + 1, "
             "first_s = CASE WHEN c.first_s < excluded.first_s THEN c.first_s "
             "ELSE excluded.first_s END, "
             "last_s = CASE WHEN c.last_s > excluded.last_s THEN c.last_s ELSE excluded.last_s END",
-            (community, int(low[0]), int(high[0])),
+            (community, int(rows[:, 0].min()), int(rows[:, 0].max())),
         )
-        if low[BILL_COLUMNS.index("coalition")] == 0:
+        if not rows[:, BILL_COLUMNS.index("coalition")].all():
             self._narrow_span(community)
 
     def _narrow_span(self, community: str) -> None:

@@ -32,6 +32,7 @@ from streams.inputs.tables.cells import (
 )
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import decoded, encoding_of
+from streams.system.threads import read_ahead
 
 BLOCK_CHARACTERS = 8 * 2**20
 MAX_LINE_CHARACTERS = 1_000_000
@@ -65,7 +66,7 @@ def csv_cells(
         with _opened(source, encoding) as file:
             for _ in range(header.last_line):
                 file.readline()
-            yield from _Splitter(source, file, header, spare, next_table).blocks()
+            yield from read_ahead(_Splitter(source, file, header, spare, next_table).blocks())
 
     titles = head[: header.line - 1]
     return Cells(

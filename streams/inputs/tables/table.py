@@ -65,7 +65,7 @@ class Chunk:
             self.table.note(f"it is not UTF-8, and was read as {LEGACY}; {advice}")
         # ="007" is how a file tells a spreadsheet to keep an id's zeros.
         texts = (decoded(cell).strip() for cell in raw)
-        return [t[2:-1] if t[:2] + t[-1:] == '=""' else t for t in texts], coded.indices.to_numpy()
+        return [t[2:-1] if t[:2] + t[-1:] == '=""' else t for t in texts], _numpy(coded.indices)
 
     def parsed(self, column: str, parse: Callable[[str], Any]) -> Any:
         """Parse a column, each distinct text once. A `ValueError` from `parse` refuses the row."""
@@ -86,7 +86,7 @@ class Chunk:
         # A typed number has a point, whatever the text in other columns has.
         if table.separator is None or (table.decimal != "," and not may_be_grouped):
             with suppress(pa.ArrowInvalid):
-                values: Floats = cells.cast(pa.float64()).to_numpy(zero_copy_only=False)
+                values: Floats = _numpy(cells.cast(pa.float64()))
                 if np.isfinite(values).sum() == len(cells) - cells.null_count:
                     return values
         if table.separator is None:
@@ -213,8 +213,8 @@ class Table:
             if all(column.null_count for column in columns):
                 is_data = np.any([np.asarray(column.is_valid()) for column in columns], axis=0)
             last = max(place for place, name in enumerate(self.columns) if name)
-            repeat = pc.equal(columns[last], self._cells.header[last].encode()).fill_null(False)
-            for row in np.flatnonzero(repeat).tolist():
+            repeat = pc.equal(columns[last], _scalar(self._cells.header[last].encode()))
+            for row in pc.indices_nonzero(repeat).to_pylist():
                 filled = list(filter(None, _texts(columns, row)))
                 is_data[row] &= filled != list(filter(None, self.header))
             rows = np.flatnonzero(is_data)
@@ -231,6 +231,18 @@ class Table:
                 )
             if is_data.any():
                 yield Chunk(self, dict(zip(self.columns, columns, strict=True)), line).take(is_data)
+
+
+# Arrow's own conversions import pandas, which takes longer than reading most files.
+def _numpy(numbers: Any) -> Any:
+    if numbers.null_count or not len(numbers):
+        return numbers.to_numpy(zero_copy_only=False)
+    return np.from_dlpack(numbers)
+
+
+def _scalar(text: bytes) -> Any:
+    offsets = pa.py_buffer(np.array([0, len(text)], np.int32))
+    return pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(text)])[0]
 
 
 def _texts(columns: list[Any], row: int) -> list[str]:

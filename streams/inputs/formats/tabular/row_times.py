@@ -96,8 +96,8 @@ class RowTimes:
             ends: Ints = instants + sign * stamps.chunk.parsed(column, duration_s)
             return ends
         stated = self._table.hints.interval
-        days = np.unique(stamps.wall_s // DAY_S)
         midnights = not (stamps.wall_s % DAY_S).any() and not stated
+        days = np.unique(stamps.wall_s // DAY_S) if midnights else instants[:0]
         daily = midnights and (not stamps.has_time.any() or (np.diff(days) == 1).sum() >= 2)
         if daily or stated == 1440:
             _, first = np.unique(np.stack([series, instants]), axis=1, return_index=True)
@@ -188,8 +188,13 @@ class StepInference:
     def _usual(self, owner: Ints, step: Ints, ids: list[int]) -> Ints:
         """Return each series' usual step in seconds, or the table's if it has too few rows."""
 
+        # Nearly every step is like the one before, so runs of them are counted.
+        begins = np.flatnonzero(np.diff(step, prepend=-1))
+        owner, step, run = owner[begins], step[begins], np.diff(begins, append=len(step))
+
         def count(alike: np.ndarray) -> Ints:
-            by_series = np.bincount(owner[alike & (step > 0)], minlength=len(ids))
+            by_series = np.zeros(len(ids), np.int64)
+            np.add.at(by_series, owner, run * (alike & (step > 0)))
             return np.append(by_series, by_series.sum())
 
         steps, equal = count(step > 0), np.array([count(step == length) for length in USUAL_S])
