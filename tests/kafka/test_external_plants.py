@@ -85,7 +85,7 @@ def test_they_agree_as_in_one_process_and_outlast_one_that_is_killed(installatio
     kafka.start_worker()
     plants = {
         name: kafka.start_command(
-            *("plant", own_file(tmp_path, name), "--out", tmp_path / name),
+            *("plant", own_file(tmp_path, name), "--out", tmp_path / name, "--tell-curves"),
             launcher=[sys.executable, "-c", DYING] if name == "school" else WATTPOOL,
         )
         for name in BOOKS

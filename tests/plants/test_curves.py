@@ -64,10 +64,10 @@ def test_storage_gives_no_curves():
     assert bound(alliance, operators(alliance), 500.0) == -np.inf
 
 
-def external(alliance, place, edit=lambda data: data):
+def external(alliance, place, edit=lambda data: data, tells_curves=True):
     """A plant whose questions and answers pass through their encoding, with no broker."""
     own = SimpleNamespace(day=lambda *_: alliance.plants[place], on_its_own=lambda *_: None)
-    agent, remote = Agent(own), object.__new__(RemotePlant)
+    agent, remote = Agent(own, tells_curves=tells_curves), object.__new__(RemotePlant)
 
     def ask(ask, **data):
         head = {"community": "c", "plant": "p", "day": date(2026, 6, 1), "talk": "t", "number": 1}
@@ -87,6 +87,14 @@ def test_external_plants_give_the_same_bound():
     alliance = costly_starts(0)
     outside = [external(alliance, place) for place in range(2)]
     assert 330 < bound(alliance, outside, 345.0) == bound(alliance, operators(alliance), 345.0)
+
+
+def test_a_plant_tells_no_curves_unless_it_has_agreed_to():
+    prices, alliance = np.array([0.1, 0.2]), costly_starts(0)
+    assert external(alliance, 0, tells_curves=False).curves(prices) is None
+    pressed = external(alliance, 0, lambda data: data | {"knows_curves": True}, tells_curves=False)
+    with pytest.raises(AssertionError, match="has no schedule"):
+        pressed.curves(prices)
 
 
 def test_a_plant_of_the_last_release_is_not_asked_for_curves():

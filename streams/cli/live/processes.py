@@ -129,6 +129,9 @@ def bridge(
 def plant(
     file: Annotated[Path, Argument(help="The plant's own TOML file.")],
     out: Annotated[Path, Option(help="The folder for its schedules.")] = Path("schedules"),
+    tell_curves: Annotated[
+        bool, Option("--tell-curves", help="Reveal its turbines' costs, for a closer bound.")
+    ] = False,
     forecasts: ForecastFiles = None,
     bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
     prefix: Prefix = DEFAULT_PREFIX,
@@ -146,7 +149,7 @@ def plant(
         connection, lambda: ExchangeTopics(connection, prefix, own.community, asks=False)
     )
     log_to_stderr()
-    Agent(own).serve(channel)
+    Agent(own, tells_curves=tell_curves).serve(channel)
 
 
 def _exit_on_sigterm() -> None:

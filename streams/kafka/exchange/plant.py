@@ -29,8 +29,8 @@ class _Negotiation:
 
 
 class Agent:
-    def __init__(self, plant: OwnPlant) -> None:
-        self._plant = plant
+    def __init__(self, plant: OwnPlant, *, tells_curves: bool = False) -> None:
+        self._plant, self._tells_curves = plant, tells_curves  # which show its turbines' costs
         self._negotiation: _Negotiation | None = None
 
     def serve(self, channel: ExchangeTopics) -> NoReturn:
@@ -85,7 +85,7 @@ class Agent:
         alone = operator.on_its_own()
         self._plant.on_its_own(question.day, alone, operator.account(alone))
         self._negotiation = _Negotiation(question.talk, operator, (len(fees), len(buy)), [alone])
-        return {"cost": alone.cost, "knows_curves": True}
+        return {"cost": alone.cost, "knows_curves": self._tells_curves}
 
     def _continue(self, talk: _Negotiation, question: Question) -> dict[str, Any]:
         operator, figures, intervals = talk.operator, question.figures, talk.shape[1]
@@ -96,6 +96,8 @@ class Agent:
                 return {"trades": operator.offer(*facing, question.figure("penalty"))}
             case "least_cost":
                 return {"cost": operator.least_cost(figures("prices", *talk.shape))}
+            case "curves" | "choose" if not self._tells_curves:
+                raise ValueError("it tells no curves")
             case "curves":
                 return {"curves": operator.curves(figures("prices", len(question.data["prices"])))}
             case "choose":

@@ -44,7 +44,7 @@ class RemotePlant:
             "fees": alliance.fees[place, alliance.partners_of(place)],
         }
         self._schedules: list[Schedule] = []
-        self._knows_curves = False  # a plant of the last release refuses what it does not know
+        self._knows_curves = False  # only a plant that offers them is asked
 
     def on_its_own(self) -> Schedule:
         with self._answer("open", **self._terms) as answer:
