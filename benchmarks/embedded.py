@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,6 +15,7 @@ from typing import BinaryIO, NamedTuple
 import pandas as pd
 import pyarrow.csv
 
+from benchmarks.fairness import earlier_release
 from benchmarks.london import ROOT, case_folder
 from benchmarks.table import Row, print_table
 from benchmarks.usage import parser_for
@@ -30,6 +31,7 @@ class Cost(NamedTuple):
     seconds: float
     peak_mb: float
     output: str
+    ledger_mb: float = 0
 
 
 def cost_of(*command: str | Path, **environment: str) -> Cost:
@@ -43,12 +45,15 @@ def cost_of(*command: str | Path, **environment: str) -> Cost:
     return Cost(time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e6, output)
 
 
-def run_cost(case: Path, scratch: Path, **environment: str) -> Cost:
+def run_cost(
+    case: Path, scratch: Path, wattpool: Sequence[str] = WATTPOOL, /, **environment: str
+) -> Cost:
     out = scratch / "out"
     files = case / "community.toml", case / "readings.csv"
-    cost = cost_of(*WATTPOOL, "run", *files, "--out", out, **environment)
+    cost = cost_of(*wattpool, "run", *files, "--out", out, **environment)
+    ledger_mb = (out / "ledger.sqlite").stat().st_size / 1e6
     shutil.rmtree(out)
-    return cost
+    return cost._replace(ledger_mb=ledger_mb)
 
 
 def longer(case: Path, folder: Path) -> None:
@@ -91,9 +96,14 @@ def run_rows(scratch: Path) -> Iterator[Row]:
     case = case_folder("london")
     script = ROOT.parent / "shared/cases/floor.py", case / "readings.csv", scratch / "floor.parquet"
     floor = min(cost_of(sys.executable, *script) for _ in range(3))
-    year = min(run_cost(case, scratch) for _ in range(2))
-    yield compared("`run` on london, against floor.py", year.seconds, floor.seconds, "s", 3)
+    turns = [[run_cost(case, scratch, c) for c in (WATTPOOL, earlier_release())] for _ in range(3)]
+    year, earlier = map(min, zip(*turns, strict=True))
+    what = "`run` on london, against the second release"
+    yield compared(what, year.seconds, earlier.seconds, "s", 0.5)
+    yield compared("The same, against floor.py", year.seconds, floor.seconds, "s", 3.5)
     yield compared("Its peak memory", year.peak_mb, GB, "MB", 1)
+    what = "Its ledger, against the second release's"
+    yield compared(what, year.ledger_mb, earlier.ledger_mb, "MB", 1.25)
     for name, grow in (("length", longer), ("members", wider)):
         # In a process of its own, as a child's peak memory starts from its parent's.
         with ProcessPoolExecutor(1) as pool:

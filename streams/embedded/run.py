@@ -58,15 +58,21 @@ class LedgerRun:
         with background_writer() as writer:
             stores = {stage: BufferedStore(self.database, stage, writer) for stage in STAGES}
 
+            def flush() -> None:
+                for store in stores.values():
+                    store.flush()
+
             def stored_in_turn() -> Iterator[Input]:
-                for event in events:
+                for event in events:  # which may read the ledger, so nothing is left to write
                     if isinstance(event, Readings) and event.delivery:  # intake only buffers it
                         writer.submit(self._log, event)
+                        yield event
+                        writer.wait()
                     else:
                         self._log(event)
-                    yield event
-                    for store in stores.values():  # `events` may read the ledger
-                        store.flush()
+                        yield event
+                        flush()
+                flush()
 
             write = partial(writer.submit, self._writer.write)
             settle(stored_in_turn(), stores, self.result, write, on_progress)

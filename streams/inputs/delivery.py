@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from settlement.intake.metering.estimation import MAX_SILENCE_HOURS
 from settlement.intake.restating.filing import Conflict
@@ -237,6 +238,7 @@ def _read(
     # Files already loaded may hold the rest of an interval, or another part of a channel.
     for given in files.known if regridder.meters else ():
         read(given, regridder.add_known, known)
+    pa.default_memory_pool().release_unused()  # or Arrow would keep it while the stages work
     regridder.finish()
     new_count, names_of = len(files.new), into.sources
     into.merged.update((names_of[a], names_of[b]) for a, b in regridder.merged if a < new_count)

@@ -12,8 +12,8 @@ from typing import TypeVar
 from streams.ledger.database import Database, StageStore
 
 _Item = TypeVar("_Item")
-_MOST_WAITING = 8  # writes, of which few are large
-_MOST_BUFFERED_BYTES = 64 * 2**20  # for each stage
+_MOST_WAITING = 6  # writes, of which few are large
+_MOST_BUFFERED_BYTES = 24 * 2**20  # for each stage
 
 
 class BackgroundWriter:

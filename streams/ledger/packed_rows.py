@@ -9,7 +9,8 @@ import numpy as np
 
 from settlement.numerics.arrays import Ints
 
-_WORD_BITS, _ROWS_PER_INSERT = 63, 2000
+_WORD_BITS = 63
+_ROWS_PER_INSERT = 500  # the connection keeps its last 128 statements, so they must not be large
 
 
 def insert_packed(database: sqlite3.Connection, into: str, rows: Ints, on_conflict: str) -> None:

@@ -124,9 +124,9 @@ def _as_rows(spans: Spans) -> Rows:
     flags = rows["flags"]
     flags |= spans["flags"] & (BEHIND_METER | ESTIMATED | SUBSTITUTE)
     for column in (IN, OUT, LEVEL):
-        given = ~np.isnan(wh := spans["wh"][:, column])
-        _put_energy(rows, column, np.where(given, wh, 0))
-        flags |= given * np.int32(HAS_IN << column)
+        if (given := ~np.isnan(wh := spans["wh"][:, column])).any():
+            _put_energy(rows, column, np.where(given, wh, 0))
+            flags |= given * np.int32(HAS_IN << column)
     return rows if (flags & HAS_ENERGY).all() else rows[flags & HAS_ENERGY > 0]
 
 
