@@ -30,7 +30,7 @@ from settlement.intake.prices import expire_prices, quote
 from settlement.intake.quarantine import expire_quarantined
 from settlement.intake.state import IntakeContext, spans_of
 from settlement.model.blocks import Event
-from settlement.model.codec import encode
+from settlement.model.codec import encode, unpack
 from settlement.model.handoffs import (
     Closed,
     Corrected,
@@ -68,7 +68,7 @@ def announce(context: IntakeContext) -> Iterator[Event]:
         **dict(next_forecast(terms, context)),
         **dict(quoted.prices),
     )
-    digest = hashlib.sha256(encode(outlook)).hexdigest()
+    digest = hashlib.sha256(unpack(encode(outlook))).hexdigest()  # compressors differ
     if digest != context.progress.announced:
         context.progress.announced = digest
         yield outlook

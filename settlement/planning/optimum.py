@@ -109,7 +109,8 @@ def variable_count(homes: Homes, group: Ints) -> int:
     """Return an upper bound on the number of variables in a group's programme."""
     if homes.key:
         owners = sum(map(bool, homes.batteries))
-        return (2 * len(group) * bool(owners) + _VARIABLES_PER_NODE * owners) * homes.need.shape[1]
+        per_interval = 2 * len(group) * bool(owners) + _VARIABLES_PER_NODE * owners
+        return per_interval * int(homes.need.shape[1])
     blocks = sum(max(len(node.batteries), 1) for node in _nodes(homes, group))
     return blocks * _VARIABLES_PER_NODE * int(homes.need.shape[1])
 

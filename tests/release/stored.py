@@ -21,7 +21,6 @@ from streams.kafka.worker.checkpoint import Checkpoint
 from streams.ledger.database import reading
 from streams.ledger.exports import EXPORTS
 from streams.ledger.inputs import stored_inputs
-from tests.accounts import club
 from tests.cli.driver import HEADER, wattpool
 from tests.invoicing.office import MANDATE, at
 from tests.kafka.in_memory import Partition
@@ -145,6 +144,8 @@ def state_of(partition):
 
 def with_postings():
     """The club's June, invoiced, sent, debited and partly paid: its ledger and its state topics."""
+    from tests.accounts import club  # whose own imports lead back here
+
     with TemporaryDirectory() as folder, chdir(folder), pytest.MonkeyPatch.context() as patch:
         at(patch, "2026-12-01")
         club.invoiced_june()
