@@ -26,6 +26,7 @@ from streams.kafka.client.topics import topic_settings
 from streams.ledger.exports import EXPORTS
 from streams.live import http
 from streams.live.config import BridgeConfig
+from streams.monitoring.trouble import TROUBLE
 from streams.schemas import json_schema
 from streams.web import pages
 from streams.web.app import create_app
@@ -142,7 +143,8 @@ def surface():
     lines.update(f"topic {topic}" for topic in topic_settings())
     for name, (columns, _) in EXPORTS.items():
         lines.update(f"export {name} column {n}: {column}" for n, column in enumerate(columns, 1))
-    ours = (family for family in REGISTRY.collect() if family.name.startswith("wattpool"))
+    families = (*REGISTRY.collect(), *TROUBLE.collect())  # only a worker registers the latter
+    ours = (family for family in families if family.name.startswith("wattpool"))
     return lines | {f"metric {family.name}: {family.type}" for family in ours}
 
 
