@@ -184,14 +184,7 @@ class Reports:
             if link is None:
                 return statements_html(database, community, found)
             link = partial(link, community=community.id)
-            return statements_html(
-                database,
-                community,
-                found,
-                link,
-                self.registered(community.id),
-                changes=_changes(community),
-            )
+            return statements_html(database, community, found, link, self.registered(community.id))
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Database, CommunityInfo]]:
