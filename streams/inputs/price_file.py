@@ -96,11 +96,7 @@ def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -
 def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -> list[Prices]:
     with faults_at(name):
         found = list(series_in(quotes, config))
-    events = []
-    for series, rows in found:
-        columns = {column: rows[column].copy() for column in ("start_s", "end_s", "price")}
-        events.append(Prices(community=config.id, series=series, source=name, **columns))
-        _check_overlaps(events[-1], rows["line"])
+    events = [_event(name, series, rows, config) for series, rows in found]
     notes += [f"{name}: {note}" for note in quotes.notes]
     return events
 
@@ -156,22 +152,14 @@ def _read(table: Table, profile: Profile | None, config: Community) -> list[Pric
     zone = ZoneInfo(stated) if stated else config.clock.zone
     times = TimeParser(zone, hints.date_order, layout.profile.date_order)
     both = (layout["start"] and layout["end"]) or layout["duration"] or layout["hour_number"]
-    start, end = _spans(chunks, RowTimes(table, layout, times, None), both=bool(both))
-    line = np.concatenate([chunk.line for chunk in chunks])
+    timing = RowTimes(table, layout, times, None)
+    rows = np.zeros(sum(map(len, chunks)), QUOTE)
+    rows["start_s"], rows["end_s"] = _spans(chunks, timing, both=bool(both))
+    rows["line"] = np.concatenate([chunk.line for chunk in chunks])
     events = []
     for series, (column, unit) in columns.items():
-        price = np.concatenate([_per_kwh(c, column, unit, layout, config) for c in chunks])
-        given = ~np.isnan(price)
-        event = Prices(
-            community=config.id,
-            series=series,
-            start_s=start[given],
-            end_s=end[given],
-            price=price[given],
-            source=str(table),
-        )
-        _check_overlaps(event, line[given])
-        events.append(event)
+        rows["price"] = np.concatenate([_per_kwh(c, column, unit, layout, config) for c in chunks])
+        events.append(_event(str(table), series, rows[~np.isnan(rows["price"])], config))
     return events
 
 
@@ -269,6 +257,13 @@ def _per_kwh(
             "smaller unit in brackets after it, as in (ct/kWh) or (øre/kWh)"
         )
     return price
+
+
+def _event(source: str, series: str, rows: _Rows, config: Community) -> Prices:
+    columns = {column: rows[column].copy() for column in ("start_s", "end_s", "price")}
+    event = Prices(community=config.id, series=series, source=source, **columns)
+    _check_overlaps(event, rows["line"])
+    return event
 
 
 def _check_overlaps(prices: Prices, line: Ints) -> None:

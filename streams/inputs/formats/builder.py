@@ -1,7 +1,7 @@
 """Build a `MeterFile` from an operator's message, and check the user's options against it."""
 
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -63,7 +63,8 @@ class FileBuilder:
 
     def __init__(self, source: Source, names: MeterNames) -> None:
         self.notes: list[str] = []
-        self._source, self._names = source, names
+        self.series: dict[tuple[str, str], SpanBuffer] = defaultdict(SpanBuffer)  # meter, channel
+        self._source, self.names = source, names
         self._spans: list[Spans] = []
         self._counts: Counter[str] = Counter()
         self._meters: set[str] = set()
@@ -85,7 +86,7 @@ class FileBuilder:
             return
         spans, (place, flag) = spans.copy(), CHANNELS[channel]
         with faults_at(f"{self._source}:{spans['line'][0]}"):
-            spans["meter"] = self._names.number(meter)
+            spans["meter"] = self.names.number(meter)
         wh = spans["wh"][:, IN].copy()
         spans["wh"] = np.nan
         spans["wh"][:, place] = wh
@@ -95,6 +96,8 @@ class FileBuilder:
         self._channels.add(channel)
 
     def file(self, format: str, timezone: str | None, hints: Hints) -> MeterFile:
+        for (meter, channel), values in self.series.items():
+            self.add(meter, channel, values.spans())
         spans = joined(self._spans)
         if len(spans):
             lengths, counts = np.unique(spans["end_s"] - spans["start_s"], return_counts=True)

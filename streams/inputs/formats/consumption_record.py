@@ -30,7 +30,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     into = FileBuilder(source, names)
-    records = _Records(into, names)
+    records = _Records(into)
     records.walk(source)
     for meter, series in records.meters.items():
         eda_codes.add_meter(meter, {code: values.spans() for code, values in series.items()}, into)
@@ -38,10 +38,10 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
 
 
 class _Records(XmlWalker):
-    def __init__(self, into: FileBuilder, names: MeterNames) -> None:
+    def __init__(self, into: FileBuilder) -> None:
         super().__init__()
         self.meters: dict[str, dict[str, SpanBuffer]] = defaultdict(lambda: defaultdict(SpanBuffer))
-        self._into, self._meter_names = into, names
+        self._into = into
         self._record, self._position = ElementTexts(), ElementTexts()
         self._updated_s = 0
         self._stated_code, self._unit = "", ""
@@ -69,7 +69,7 @@ class _Records(XmlWalker):
         elif tag == "DocumentCreationDateTime":
             self._updated_s = created_s(text)
         elif tag == "MeteringPoint":
-            self._meter_names.number(text)
+            self._into.names.number(text)
             self._record[tag] = text
 
     def _take(self, position: ElementTexts) -> None:

@@ -1,11 +1,10 @@
 """The time series of Denmark's Eloverblik, as its API gives them in JSON."""
 
-from collections import defaultdict
 from datetime import timedelta
 from zoneinfo import ZoneInfo
 
 from settlement.model.clock import DAY_S, utc
-from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder, SpanBuffer
+from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder
 from streams.inputs.formats.fields import (
     MAX_DURATION_S,
     created_s,
@@ -35,7 +34,6 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     into, top = FileBuilder(source, names), read_json(source)
-    found: dict[tuple[str, str], SpanBuffer] = defaultdict(SpanBuffer)
     for answer in top.each():
         for result in answer["result"].each() if answer["result"].value else [answer]:
             document = result[_DOCUMENT]
@@ -45,20 +43,16 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
                 continue
             updated_s = document["createdDateTime"].parsed(created_s)
             for series in document["TimeSeries"].each():
-                _take(series, updated_s, found, into)
-    for (meter, channel), values in found.items():
-        into.add(meter, channel, values.spans())
+                _take(series, updated_s, into)
     return into.file("eloverblik", _ZONE.key, hints)
 
 
-def _take(
-    series: Node, updated_s: int, found: dict[tuple[str, str], SpanBuffer], into: FileBuilder
-) -> None:
+def _take(series: Node, updated_s: int, into: FileBuilder) -> None:
     meter, kind = series["mRID"].text, series["businessType"].text
     if kind not in _CHANNELS:
         into.count(f"series of {meter[:40]!r} with the business type {kind[:9]!r} left out")
         return
-    unit, values = series["measurement_Unit.name"], found[meter, _CHANNELS[kind]]
+    unit, values = series["measurement_Unit.name"], into.series[meter, _CHANNELS[kind]]
     unit_wh = unit.parsed(wh_per)
     into.saw_unit(unit.text)
     for period in series["Period"].each():

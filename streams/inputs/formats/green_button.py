@@ -6,7 +6,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import isnan, nan
-from typing import NamedTuple
 from xml.sax.xmlreader import AttributesImpl
 
 import numpy as np
@@ -58,6 +57,7 @@ _ELECTRICITY = (0, 1, 2)  # commodities: unstated, and metered at either side of
 _RUNNING_TOTALS = (1, 2, 3, 9)  # accumulation behaviours
 _EXTREMES = (8, 9)  # data qualifiers: maximum and minimum
 _MARK = re.compile(rb"naesb\.org/espi|<(\w+:)?(UsagePoint|IntervalBlock|ReadingType)\b")
+_Series = tuple[float, bool]  # of a meter's readings: the flow direction, and whether it is power
 
 
 @dataclass(eq=False)
@@ -134,13 +134,6 @@ def _number(tag: str, text: str) -> float:
     if not _NUMBER.fullmatch(text):
         raise ValueError(f"<{tag}> holds {text[:20]!r}, which is not a number")
     return float(text)
-
-
-class _Series(NamedTuple):
-    """The readings of one meter that share a flow direction and a unit."""
-
-    flow: float
-    is_power: bool
 
 
 def recognises(source: Source) -> bool:
@@ -220,7 +213,8 @@ def _series_by_meter(
             flow = _REVERSE if side == OUT else _FORWARD
             spans["flags"] |= flag
         if len(spans):
-            meters[point][_Series(flow, kind.facts["uom"] == _W)].append(_by_flow(spans, flow))
+            is_power = kind.facts["uom"] == _W
+            meters[point][flow, is_power].append(_by_flow(spans, flow))
     return meters
 
 

@@ -126,7 +126,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     into = FileBuilder(source, names)
-    reader = _Reader(into, names, ZoneInfo(hints.timezone) if hints.timezone else None)
+    reader = _Reader(into, ZoneInfo(hints.timezone) if hints.timezone else None)
     for segment in segments(source):
         try:
             reader.take(segment)
@@ -163,11 +163,11 @@ class _Group:
 
 
 class _Reader:
-    def __init__(self, into: FileBuilder, names: MeterNames, zone: ZoneInfo | None) -> None:
+    def __init__(self, into: FileBuilder, zone: ZoneInfo | None) -> None:
         self.series: dict[tuple[str, str], dict[tuple[int, str], SpanBuffer]] = defaultdict(dict)
         self.place = 0  # the number of the segment that a fault is in
         self.in_interchange = False
-        self._into, self._names, self._zone = into, names, zone
+        self._into, self._zone = into, zone
         self._groups: dict[str, _Group] = {}  # those that are open, outermost first
         self._code, self._position, self._sent_s, self._updated_s = "", 0, 0, 0
 
@@ -247,7 +247,7 @@ class _Reader:
             into.count(f"values with the qualifier {qualifier[:9]!r} left out")
         else:
             meter = location.at(2) or location.at(2, 3)
-            self._names.number(meter)
+            into.names.number(meter)
             start_s, end_s = self._period(quantity)
             wh = self._wh(segment, obis[2], (end_s - start_s) / HOUR_S)
             by_code = self.series[meter, "import" if obis[1] == "1" else "export"]

@@ -1,11 +1,10 @@
 """Switzerland's SDAT-CH message E66, ValidatedMeteredData, also with a LEG's allocation."""
 
 import re
-from collections import defaultdict
 from xml.sax.xmlreader import AttributesImpl
 
 from settlement.model.clock import HOUR_S
-from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder, SpanBuffer
+from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder
 from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
 from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
 from streams.inputs.hints import Hints
@@ -36,20 +35,16 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     if (found := _MARK.search(xml_head(source))) and found[1] == b"Aggregated":
         into.notes.append("it was left out, as it is E31, with sums over meters")
         return into.file("sdat-e31", "Europe/Zurich", hints)
-    message = _Message(into, names)
-    message.walk(source)
-    for (meter, channel), values in message.series.items():
-        into.add(meter, channel, values.spans())
+    _Message(into).walk(source)
     return into.file("sdat-e66", "Europe/Zurich", hints)
 
 
 class _Message(XmlWalker):
     """Reads an E66 message in one pass, as a block's observations follow its description."""
 
-    def __init__(self, into: FileBuilder, names: MeterNames) -> None:
+    def __init__(self, into: FileBuilder) -> None:
         super().__init__()
-        self.series: dict[tuple[str, str], SpanBuffer] = defaultdict(SpanBuffer)
-        self._into, self._meter_names = into, names
+        self._into = into
         self._block, self._observation = ElementTexts(), ElementTexts()
         self._point, self._in_product, self._updated_s = "", False, 0
 
@@ -77,7 +72,7 @@ class _Message(XmlWalker):
         elif parent in ("Interval", "Resolution"):
             self._block[tag] = text
         elif tag == "VSENationalID" and parent.endswith("MeteringPoint"):
-            self._meter_names.number(text)
+            self._into.names.number(text)
             self._block[tag], self._point = text, parent
         elif (parent, tag) == ("InstanceDocument", "Creation"):
             self._updated_s = created_s(text)
@@ -107,6 +102,6 @@ class _Message(XmlWalker):
         into.saw_unit(block["MeasureUnit"])
         wh = decimal(observation["Volume"]) * wh_per(block["MeasureUnit"])
         flags = _CONDITIONS.get(condition, PROVISIONAL)
-        self.series[meter, channel].add(
+        into.series[meter, channel].add(
             end_s - step_s, end_s, wh, flags, self.line, self._updated_s
         )

@@ -2,7 +2,6 @@
 
 from array import array
 from collections import defaultdict
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -30,12 +29,10 @@ def auction_rank(sequence: int, start_s: int, step_s: int) -> tuple[int, int]:
     return sequence, 0 if step_s == HOUR_S and start_s < _QUARTER_HOURS_FROM_S else step_s
 
 
-@dataclass
 class Quotes:
-    notes: list[str] = field(default_factory=list)
-    _rows: dict[Curve, "array[float]"] = field(
-        default_factory=lambda: defaultdict(lambda: array("d"))
-    )
+    def __init__(self) -> None:
+        self.notes: list[str] = []
+        self._rows: dict[Curve, array[float]] = defaultdict(lambda: array("d"))
 
     def add(self, curve: Curve, start_s: int, end_s: int, price: float, line: int) -> None:
         """Add one price to a curve. Raises `ValueError` for bad times, or for too many curves."""
