@@ -78,18 +78,6 @@ def _structures(
     savings = np.array([alone[group].sum() for group in groups]) - together
     useful = np.flatnonzero(savings > _NOISE * np.maximum(np.abs(together), 1)).tolist()
     saved = {tuple(groups[n].tolist()): float(savings[n]) for n in useful}
-    labels = dict.fromkeys(("optimal", *STABLE_UNDER), np.arange(len(ids)))
-    worst: dict[str, Anarchy | None] = dict.fromkeys(STABLE_UNDER, Anarchy(0.0, 1.0, 1.0))
-    if useful:
-        starts = np.cumsum([0, *(len(groups[n]) for n in useful)])
-        listed = Groups(np.zeros_like(useful), starts, np.concatenate([groups[n] for n in useful]))
-        micros = savings[useful] * MICROS
-        best = best_packing(listed, micros, len(ids), _NODES)
-        assert best is not None, "everyone alone is a solution"
-        labels = {"optimal": best.label}
-        labels |= {
-            rule: stable_labels(listed, micros, alone * MICROS, rule) for rule in STABLE_UNDER
-        }
 
     def described(label: Ints) -> Structure:
         formed = groups_of(label[None])
@@ -97,8 +85,17 @@ def _structures(
         names = [[ids[member] for member in part] for part in parts]
         return Structure(sum(saved.get(part, 0.0) for part in parts), names)
 
-    structures = {name: described(label) for name, label in labels.items()}
-    if useful:
-        most = structures["optimal"].saving * MICROS
-        worst = {rule: worst_case(listed, micros, alone * MICROS, rule, most) for rule in worst}
+    if not useful:
+        apart = {name: described(np.arange(len(ids))) for name in ("optimal", *STABLE_UNDER)}
+        return apart, dict.fromkeys(STABLE_UNDER, Anarchy(0.0, 1.0, 1.0))
+    starts = np.cumsum([0, *(len(groups[n]) for n in useful)])
+    listed = Groups(np.zeros_like(useful), starts, np.concatenate([groups[n] for n in useful]))
+    micros = savings[useful] * MICROS
+    best = best_packing(listed, micros, len(ids), _NODES)
+    assert best is not None, "everyone alone is a solution"
+    structures = {"optimal": described(best.label)}
+    for rule in STABLE_UNDER:
+        structures[rule] = described(stable_labels(listed, micros, alone * MICROS, rule))
+    most = structures["optimal"].saving * MICROS
+    worst = {rule: worst_case(listed, micros, alone * MICROS, rule, most) for rule in STABLE_UNDER}
     return structures, worst

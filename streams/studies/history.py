@@ -180,22 +180,19 @@ def read_inputs(
 ) -> tuple[MeteredHistory, Floats, list[str]]:
     """Return the metered history, the plant's kWh per kW by interval, and the readers' notes."""
     path = plant.generation or plant.weather
-    if not path and not plant.is_needed:
-        with open_delivery(config, files, [], prices, hints) as given:
-            history = read_history(given)
-        return history, np.zeros(len(history.intervals)), given.notes
-    if not path or (plant.generation and plant.weather):
+    if (not path and plant.is_needed) or (plant.generation and plant.weather):
         cause = "give either the option `generation` or the option `weather`"
         raise InputError(cause + ", not both" * bool(path))
+    made = None
     if plant.weather:
-        made = read_weather(path, clock, hints.of(path), plant.quantity, plant.output)
-    else:
-        made = read_generation(path, clock, hints.of(path))
-    with open_delivery(
-        config, files, [], prices, hints_without(hints, path, [*files, *prices])
-    ) as given:
+        made = read_weather(plant.weather, clock, hints.of(path), plant.quantity, plant.output)
+    elif plant.generation:
+        made = read_generation(plant.generation, clock, hints.of(path))
+    rest = hints_without(hints, path, [*files, *prices]) if path else hints
+    with open_delivery(config, files, [], prices, rest) as given:
         history = read_history(given)
-    return history, made.during(history.intervals), given.notes
+    kwh_per_kw = made.during(history.intervals) if made else np.zeros(len(history.intervals))
+    return history, kwh_per_kw, given.notes
 
 
 def hints_without(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:

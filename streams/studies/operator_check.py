@@ -1,7 +1,7 @@
 """Compare the grid operator's allocation with the agreed key, by meter and day."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from datetime import date
 from typing import NamedTuple
 
@@ -52,20 +52,16 @@ def _compared(run: BillableHours) -> Iterator[tuple[tuple[date, str, str, str], 
     terms, by_key = run.terms, key_allocation(run)
     buying, selling = meter_prices(run, market_of(terms, run.known))
     missing = flow(run, "lacking").max(axis=1)
+    clock, rows_by_day = terms.clock, defaultdict(list)
+    for row, hour in enumerate(run["hours"].tolist()):
+        rows_by_day[clock.local(clock.hour_start(hour)).date()].append(row)
     for side, stated, due, price in (
         ("received", flow(run, "shared_in_wh"), by_key.received, buying),
         ("supplied", flow(run, "shared_out_wh"), by_key.supplied, -selling),
     ):
         micros = nearest(energy_value_micros(stated - due, price))
         hourly = np.stack([stated.sum(axis=1), due.sum(axis=1), micros, missing], axis=2)
-        for day, rows in _days(run):
+        for day, rows in rows_by_day.items():
             for (meter, place), figures in zip(terms.meters, hourly[rows].sum(axis=0), strict=True):
                 if figures[:2].any():
                     yield (day, meter.id, terms.ids[place], side), figures
-
-
-def _days(run: BillableHours) -> Iterable[tuple[date, list[int]]]:
-    clock, rows = run.terms.clock, defaultdict(list)
-    for row, hour in enumerate(run["hours"].tolist()):
-        rows[clock.local(clock.hour_start(hour)).date()].append(row)
-    return rows.items()

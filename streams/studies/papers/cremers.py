@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.arrays import Floats
 from settlement.planning.assets import Assets
 from settlement.planning.clustering import by_shape
 from settlement.planning.shared_assets import HOURS_PER_YEAR, Site
@@ -30,7 +30,7 @@ class Sweeps:
     hours: int
 
 
-def _shape_classes(data: Data) -> Ints:
+def run_sweeps(data: Data, say: Callable[[str], None]) -> Sweeps:
     history = data.history
     classes = by_shape(history.load_wh, 4, history.intervals, history.clock)
     if classes.max() < 3:
@@ -38,11 +38,6 @@ def _shape_classes(data: Data) -> Ints:
             f"option `paper` cremers: needs loads of 4 different shapes, not {classes.max() + 1}; "
             "give other readings, or name only other papers"
         )
-    return classes
-
-
-def run_sweeps(data: Data, say: Callable[[str], None]) -> Sweeps:
-    history, classes = data.history, _shape_classes(data)
     load_wh, wind = history.load_wh, data.wind[:HOURS_PER_YEAR]
     site = Site(Assets(), 60, wind, np.full(len(wind), _IMPORT_PRICE), np.zeros(len(wind)))
 
