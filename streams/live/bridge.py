@@ -11,7 +11,6 @@ from typing import Any
 from streams.errors import InputError
 from streams.kafka.client.connection import Connection, report_unless_kafka_error
 from streams.kafka.client.topics import Topics
-from streams.live.config import Metrics
 from streams.live.http import serve_http
 from streams.live.mqtt import MqttBridge, until_one_ends
 from streams.live.publisher import Publisher
@@ -30,8 +29,13 @@ _STOP_S = 12
 
 def run_bridge(settings: Settings, connection: Connection, topics: Topics) -> None:
     """Run the bridge until SIGTERM or SIGINT. Senders still have what is unacknowledged then."""
-    if settings.metrics:
-        _serve_metrics(settings.metrics)
+    if metrics := settings.metrics:
+        try:
+            port = start_server(metrics.host, metrics.port)
+        except OSError as error:
+            place = f"{metrics.host}:{metrics.port}"
+            raise InputError(f"cannot serve metrics on {place}: {error.strerror}") from None
+        log.info("metrics at http://%s:%d/metrics", metrics.host, port)
     asyncio.run(_run(settings, connection, topics))
 
 
@@ -57,15 +61,6 @@ async def _run(settings: Settings, connection: Connection, topics: Topics) -> No
         await until_one_ends(*jobs)
     finally:
         await publisher.close()
-
-
-def _serve_metrics(config: Metrics) -> None:
-    try:
-        port = start_server(config.host, config.port)
-    except OSError as error:
-        place = f"{config.host}:{config.port}"
-        raise InputError(f"cannot serve metrics on {place}: {error.strerror}") from None
-    log.info("metrics at http://%s:%d/metrics", config.host, port)
 
 
 async def _beat() -> None:

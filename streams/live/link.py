@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from paho.mqtt.client import Client, ConnectFlags, MQTTMessage, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
@@ -138,11 +138,9 @@ class Link:
         return next(iter(self._unacknowledged.values()), None)
 
     async def open(self) -> None:
-        session = _properties(
-            PacketTypes.CONNECT,
-            SessionExpiryInterval=NEVER_EXPIRES,
-            ReceiveMaximum=_UNACKNOWLEDGED_IN,
-        )
+        session = Properties(PacketTypes.CONNECT)
+        session.SessionExpiryInterval = NEVER_EXPIRES
+        session.ReceiveMaximum = _UNACKNOWLEDGED_IN
         try:
             await asyncio.to_thread(
                 self._client.connect, *self.address, clean_start=False, properties=session
@@ -196,7 +194,8 @@ class Link:
         if left_s < 1:
             self._room.release()
             return
-        expiry = _properties(PacketTypes.PUBLISH, MessageExpiryInterval=min(left_s, NEVER_EXPIRES))
+        expiry = Properties(PacketTypes.PUBLISH)
+        expiry.MessageExpiryInterval = min(left_s, NEVER_EXPIRES)
         sent = self._client.publish(topic, payload, min(1, limits.qos), limits.retains, expiry)
         self._unacknowledged[sent.mid] = setpoint
 
@@ -293,13 +292,6 @@ def _options(entry: InputRoute) -> SubscribeOptions:
     return SubscribeOptions(
         qos=1, noLocal=True, retainHandling=SubscribeOptions.RETAIN_SEND_IF_NEW_SUB
     )
-
-
-def _properties(packet: int, **values: Any) -> Properties:
-    properties = Properties(packet)
-    for name, value in values.items():
-        setattr(properties, name, value)
-    return properties
 
 
 def _size(arrival: MqttMessage) -> int:

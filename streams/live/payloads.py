@@ -46,23 +46,17 @@ def from_mqtt(
     try:
         if entry is None:
             raise ValueError("no input has this topic; an earlier subscription is still in force")
-        fields = _fields(entry, payload, arrived)
-        is_forecast = "forecasts" in fields or "issued_at" in fields
-        return _validated(
-            entry.community, "forecasts" if is_forecast else "readings", fields, source
-        )
+        match entry.format:
+            case "json":
+                fields = _json_fields(payload)
+            case "number":
+                fields = _number_fields(entry, payload, arrived)
+            case "dsmr":
+                fields = _telegram_fields(entry, payload, arrived)
+        kind = "forecasts" if "forecasts" in fields or "issued_at" in fields else "readings"
+        return _validated(entry.community, kind, fields, source)
     except ValueError as error:
         return [_rejection(entry.community if entry else None, error, source, payload)]
-
-
-def _fields(entry: InputRoute, payload: bytes, arrived: datetime) -> dict[str, Any]:
-    match entry.format:
-        case "json":
-            return _json_fields(payload)
-        case "number":
-            return _number_fields(entry, payload, arrived)
-        case "dsmr":
-            return _telegram_fields(entry, payload, arrived)
 
 
 def _json_fields(payload: bytes) -> dict[str, Any]:

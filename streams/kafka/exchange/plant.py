@@ -12,7 +12,7 @@ from settlement.plants.alliance import Day, NoScheduleError, Schedule
 from settlement.plants.programme.local import Operator
 from streams.errors import InputError, with_flags
 from streams.kafka.client.connection import NotAllowedError
-from streams.kafka.exchange.messages import VERSION, Answer, ExchangeTopics, Question, Refusal
+from streams.kafka.exchange.messages import VERSION, Answer, ExchangeTopics, Question
 from streams.studies.own_plant import OwnPlant
 
 log = logging.getLogger(__name__)
@@ -58,23 +58,22 @@ class Agent:
         answer = Answer(
             **question.model_dump(include={"community", "plant", "day", "talk", "number"})
         )
-        refusal: Refusal | None = None
         try:
             if question.version > VERSION:
                 log.error("the coordinator is of a later release; upgrade wattpool")
-                refusal = "is of another release"
+                answer.refusal = "is of another release"
             elif question.ask == "open":
                 answer.data = self._open(question)
             elif self._negotiation and self._negotiation.name == question.talk:
                 answer.data = self._continue(self._negotiation, question)
             else:
-                refusal = "was restarted"
+                answer.refusal = "was restarted"
         except UnsolvableError:
-            refusal = "unsolvable"
+            answer.refusal = "unsolvable"
         except (NoScheduleError, InputError, ValueError, LookupError) as error:
             log.error("%s has no schedule: %s", question.day, with_flags(str(error)))
-            refusal = "has no schedule"
-        return answer.model_copy(update={"refusal": refusal})
+            answer.refusal = "has no schedule"
+        return answer
 
     def _open(self, question: Question) -> dict[str, Any]:
         self._negotiation, terms = None, question.data

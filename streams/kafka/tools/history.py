@@ -72,11 +72,8 @@ class InputHistory:
     def events(self, only: str | None = None) -> Iterator[Input | Rejected]:
         """Yield the inputs as intake's events, and a rejection for each unreadable one."""
         ready: list[Input | Rejected] = []
-        gatherer, partitions = Gatherer(ready.append), self.by_partition()
-        if only is not None:
-            partitions = iter([self._consumed(self.topics.home(only))])
-        taken = chain(self.schedules(), chain.from_iterable(partitions), self.not_yet_forwarded())
-        for number, (_, parsed) in enumerate(taken, 1):
+        gatherer = Gatherer(ready.append)
+        for number, (_, parsed) in enumerate(self.taken(only), 1):
             for result in parsed.results if only in (None, parsed.community) else ():
                 if isinstance(result, Rejected):
                     ready.append(result)
@@ -91,7 +88,15 @@ class InputHistory:
         gatherer.finish()
         yield from ready
 
-    def schedules(self) -> Iterator[Taken]:
+    def taken(self, only: str | None = None) -> Iterator[Taken]:
+        """Yield the inputs partition by partition. With `only`, read that community's alone."""
+        yield from self._schedules()
+        count = max(self._counts[topic] for topic in _INPUTS)
+        for partition in range(count) if only is None else [self.topics.home(only)]:
+            yield from self._consumed(partition)
+        yield from self._not_yet_forwarded()
+
+    def _schedules(self) -> Iterator[Taken]:
         """Yield the agreed schedules and the workers' substitutions, which go first."""
         for place in self._places(SCHEDULES):
             for message in self._log.all_of(place):
@@ -102,12 +107,8 @@ class InputHistory:
                 if message.key:
                     yield message, parse_input(ORDER, message)
 
-    def by_partition(self) -> Iterator[Iterator[Taken]]:
-        """Yield an iterator of inputs per partition. Exhaust each before taking the next."""
-        return map(self._consumed, range(max(self._counts[topic] for topic in _INPUTS)))
-
-    def not_yet_forwarded(self) -> Iterator[Taken]:
-        """Yield the misrouted inputs that no worker has forwarded. Call it after `by_partition`."""
+    def _not_yet_forwarded(self) -> Iterator[Taken]:
+        """Yield the misrouted inputs that no worker has forwarded. Call it after `_consumed`."""
         behind = {at for at, last in self._misrouted.items() if last > self._forwarded.get(at, -1)}
         places = [p for p in self._ends if any(f"{p.topic}/{p.partition}" == n for n, _ in behind)]
         for message in self._merged(self._log.between(p, 0, self._ends[p]) for p in places):

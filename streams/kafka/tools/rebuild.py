@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import chain
 
 import orjson
 
@@ -46,11 +45,9 @@ def rebuild(
         count = partitions or history.topics.partitions
         done = Rebuilt(create_history(connection, history.topics, new, count, replication))
         receipts = defaultdict[str, Published](Published)
-        taken = chain.from_iterable(history.by_partition())
-        inputs = chain(history.schedules(), taken, history.not_yet_forwarded())
         removed = removed_communities(log, history.topics)
         done.left_out |= removed
-        staying = (one for one in inputs if one[1].community not in removed)
+        staying = (one for one in history.taken() if one[1].community not in removed)
         _copy(connection, _filtered(staying, without, receipts, done), done)
         for community in sorted(set(without) - done.left_out):
             raise InputError(f"{old} has no community {community!r}", field="without")
