@@ -7,9 +7,6 @@ from typing import Annotated
 from typer import Argument, Option
 
 from streams.errors import InputError
-from streams.services.location import Location
-
-DEFAULT_BOOTSTRAP, DEFAULT_PREFIX = Location.bootstrap, Location.prefix
 
 ConfigFile = Annotated[Path, Argument(help="The community's TOML file.")]
 ReadingFiles = Annotated[list[Path], Argument(help="Files of meter readings.")]

@@ -1,14 +1,23 @@
-"""Standard output, whose reader may go away."""
+"""How the commands print. A reader may go away, and help must not wait for rich to load."""
 
+import json
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import IO, TextIO
+from typing import IO, TYPE_CHECKING, Any, TextIO
 
 import typer
 
+from settlement.model.currency import in_currency
 from streams.errors import InputError, escaped, flag_of, with_flags
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.table import Table
+
+_MOST_NOTES = 10
+_NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
 
 
 @contextmanager
@@ -28,11 +37,58 @@ def print_text(text: str) -> None:
         output.write(text)
 
 
+def print_csv(columns: list[str], rows: Iterable[dict[str, Any]]) -> None:
+    from streams.services.exports import write_csv
+
+    with standard_output() as output:
+        write_csv(columns, rows, output)
+
+
+def json_line(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False) + "\n"
+
+
+def plain_console(*, stderr: bool = False) -> "Console":
+    """Users' text is printed as it is, never read as markup."""
+    from rich.console import Console
+
+    class PlainConsole(Console):
+        def on_broken_pipe(self) -> None:
+            """The work is done whether or not anyone reads about it; rich would exit with 1."""
+            discard(self.file)
+
+    return PlainConsole(
+        stderr=stderr,
+        markup=False,
+        highlight=False,
+        emoji=False,
+        soft_wrap=True,
+        width=_NEVER_CROPPED,
+    )
+
+
+def figures_table(labels: Iterable[str], figures: Iterable[str]) -> "Table":
+    """A table with columns of text, and then columns of figures that are aligned right."""
+    from rich import box
+    from rich.table import Column, Table
+
+    columns = (Column(heading, justify="right") for heading in figures)
+    return Table(*labels, *columns, box=box.SIMPLE_HEAD)
+
+
 def as_typed(error: InputError) -> InputError:
     """The error, with the field that leads its message spelt as a flag."""
     if error.field and str(error) != error.cause:
         return InputError(f"{flag_of(error.field)}: {error.cause}")
     return error
+
+
+def print_notes(notes: list[str]) -> None:
+    console = plain_console(stderr=True)
+    for note in notes[:_MOST_NOTES]:
+        console.print(f"note: {escaped(with_flags(note))}")
+    if len(notes) > _MOST_NOTES:
+        console.print(f"`wattpool inspect` shows {counted(len(notes) - _MOST_NOTES, 'more note')}.")
 
 
 def warn(warnings: Iterable[str]) -> None:
@@ -54,6 +110,10 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def money(micros: int, currency: str) -> str:
+    return f"{in_currency(micros, currency):,}"
 
 
 def discard(stream: IO[str]) -> None:

@@ -41,7 +41,8 @@ def rows_of(found: Outcomes, currency: str) -> list[list[str]]:
     return rows
 
 
-def summary_of(found: Outcomes, currency: str, controller: str) -> str:
+def summary_of(config: Community, found: Outcomes) -> str:
+    currency, controller = config.currency, config.dispatch.controller
     ideal, real = (found.costs[NO_CONTROL] - found.costs[name] for name in (OBEYED, FAULTY))
     return (
         f"Against leaving the inverters alone, `{controller}` would earn {_money(real, currency)} "
@@ -59,7 +60,7 @@ def closed_loop_html(config: Community, found: Outcomes) -> str:
         "closed-loop.html",
         config.currency,
         name=config.id,
-        summary=summary_of(found, config.currency, config.dispatch.controller),
+        summary=summary_of(config, found),
         headings=HEADINGS,
         rows=rows_of(found, config.currency),
         chart=Chart(

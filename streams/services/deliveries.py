@@ -16,8 +16,7 @@ from streams.inputs.config_file import IN_MEMORY, Config, config_of, path_of
 from streams.inputs.delivery import open_delivery, refuse_leap
 from streams.inputs.hints import FileHints
 from streams.inputs.tables.sources import File
-from streams.ledger.reports.account import CommunityAccount as CommunityAccount
-from streams.ledger.reports.account import accounts_of
+from streams.ledger.reports.account import CommunityAccount, accounts_of
 from streams.ledger.reports.totals import Totals, totals_by, totals_of
 from streams.services.backends import DeliveryOptions as DeliveryOptions
 from streams.services.backends import FolderBackend, backend_at

@@ -5,16 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streams.cli.books.invoices import DateOrder, Encoding, IssuerFile, RegisterFile, money
-from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
-    Bootstrap,
-    CommunityId,
-    Ledger,
-    Prefix,
-)
-from streams.cli.output import counted, print_text, warn
+from streams.cli.books.invoices import DateOrder, Encoding, IssuerFile, RegisterFile
+from streams.cli.options import Bootstrap, CommunityId, Ledger, Prefix
+from streams.cli.output import counted, money, print_notes, print_text, warn
 from streams.errors import InputError, escaped
 from streams.services.location import Location
 
@@ -47,8 +40,8 @@ def record(
         int | None, Option(help="In place of the three: take back this posting.")
     ] = None,
     community: CommunityId = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Record a payment, a returned debit, a write-off or an opening balance."""
     from streams.services import accounts
@@ -77,8 +70,8 @@ def charge(
         float | None, Option(help="0.2 is 20 %. Default: that of its fees.")
     ] = None,
     community: CommunityId = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Put a fee or a discount of your own on a member's next invoice."""
     from streams.services import accounts
@@ -110,11 +103,10 @@ def reconcile(
     encoding: Annotated[str | None, Option(help="A table's, if not Unicode or cp1252.")] = None,
     date_order: Annotated[str | None, Option(help="dmy or mdy, for dates with slashes.")] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark in a bank's table.")] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Read bank statements, and match their lines with the members' accounts."""
-    from streams.cli.books.summary import print_notes
     from streams.services import reconciling
 
     options = reconciling.StatementOptions(
@@ -147,8 +139,8 @@ def assign(
         bool, Option("--advance", help="With --member: keep it for the next invoice.")
     ] = False,
     community: CommunityId = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Say whose an unmatched bank line is, or set it aside."""
     from streams.services import reconciling
@@ -181,7 +173,6 @@ def accounts(
     date_order: DateOrder = None,
 ) -> None:
     """Write each member's account statement, as a PDF."""
-    from streams.cli.books.summary import print_notes
     from streams.services.accounts import account_statements
     from streams.services.parties import Parties
 
@@ -243,8 +234,8 @@ def erase(
     member: Annotated[str, Argument(help="The member's id.")],
     preview: Preview = False,
     community: CommunityId = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Erase a member's personal details for good, and keep its amounts."""
     from streams.services import erasure

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from streams.cli.options import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, CommunityId, Ledger
+from streams.cli.options import Bootstrap, CommunityId, Ledger
 from streams.cli.output import counted, print_text, progress
 from streams.services.location import Location
 
@@ -17,14 +17,14 @@ def verify(
         str, Argument(help="A ledger's folder or address, or kafka:PREFIX for the output topics.")
     ],
     community: Annotated[str | None, Option(help="Verify only this community of a sink's.")] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
+    bootstrap: Bootstrap = Location.bootstrap,
 ) -> None:
     """Recompute the whole ledger from its inputs, and check every balance."""
     from streams.services import audit
 
     location = Location(folder, community, bootstrap)
     if folder.startswith(_TOPICS):
-        prefix = folder.removeprefix(_TOPICS) or DEFAULT_PREFIX
+        prefix = folder.removeprefix(_TOPICS) or Location.prefix
         location = Location(None, community, bootstrap, prefix)
     with progress() as show:
         found = audit.verify(location, show)

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from streams.cli.books.serve import TokenFile, run_server
-from streams.cli.options import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+from streams.cli.options import Bootstrap, Prefix
 from streams.cli.output import print_text
 from streams.services.location import Location
 
@@ -18,8 +18,8 @@ def console(
     port: Annotated[int, Option(min=0, max=65535, help="The port; by default a free one.")] = 0,
     browser: Annotated[bool, Option(help="Open a browser, signed in.")] = True,
     token_file: TokenFile = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Keep the books in a browser, until stopped."""
     import secrets

@@ -1,6 +1,5 @@
 """The commands that look at meter files before there is a community: `inspect` and `init`."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,7 @@ from typer import Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ReadingFiles
-from streams.cli.output import print_text
+from streams.cli.output import figures_table, json_line, plain_console, print_text
 from streams.errors import escaped, with_flags
 from streams.inputs.hints import FileHints
 
@@ -23,30 +22,19 @@ def inspect(files: ReadingFiles, as_json: AsJson = False, hints: FileHints = NO_
         name: list(map(with_flags, result[name])) for name in ("notes", "doubts") if name in result
     }
     if as_json:
-        print_text(json.dumps(result, ensure_ascii=False) + "\n")
+        print_text(json_line(result))
     elif "accounts" in result:
-        line = "{account}: {entries:,} booked entries, {total:,.2f} {currency}\n"
         for account, figures in result["accounts"].items():
-            print_text(
-                line.format(
-                    **figures
-                    | {"account": escaped(account), "currency": escaped(figures["currency"] or "")}
-                )
-            )
+            total = f"{figures['total']:,.2f} {escaped(figures['currency'] or '')}"
+            print_text(f"{escaped(account)}: {figures['entries']:,} booked entries, {total}\n")
         print_text("".join(f"note: {escaped(note)}\n" for note in result["notes"]))
     else:
         _print(result)
 
 
 def _print(result: dict[str, Any]) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
-    from streams.cli.books.summary import plain_console
-
     headings = ("intervals", "kWh", "from", "until", "minutes", "gaps", "estimated", "repeated")
-    columns = (Column(heading, justify="right") for heading in headings)
-    table, console = Table("meter", "channel", *columns, box=box.SIMPLE_HEAD), plain_console()
+    table, console = figures_table(("meter", "channel"), headings), plain_console()
     for meter, channels in result["meters"].items():
         for name, figures in channels.items():
             shown = figures | {"total_kwh": f"{figures['total_kwh']:,.3f}"}

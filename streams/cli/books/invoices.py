@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
-    Bootstrap,
-    CommunityId,
-    Ledger,
-    Prefix,
+from streams.cli.options import Bootstrap, CommunityId, Ledger, Prefix
+from streams.cli.output import (
+    counted,
+    figures_table,
+    money,
+    plain_console,
+    print_notes,
+    progress,
+    warn,
 )
-from streams.cli.output import counted, progress, warn
 from streams.errors import CheckFailedError, escaped
 from streams.services.location import Location
 
@@ -68,11 +69,10 @@ def invoice(
     config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Issue invoices and credit notes for what is due, as PDFs."""
-    from streams.cli.books.summary import plain_console, print_notes
     from streams.services.invoices import invoice_order, issue_invoices
     from streams.services.parties import Parties
 
@@ -140,11 +140,10 @@ def payments(
     config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Write the bank files that collect and pay what is open."""
-    from streams.cli.books.summary import plain_console, print_notes
     from streams.services.parties import Parties
     from streams.services.payments import RunOptions, make_payments
 
@@ -187,23 +186,12 @@ def payments(
     console.print("Nothing was written." if preview else f"The journal is in {report.journal}.")
 
 
-def money(micros: int, currency: str) -> str:
-    from settlement.model.currency import in_currency
-
-    return f"{in_currency(micros, currency):,}"
-
-
 def _list(views: list["InvoiceView"]) -> None:
-    from rich import box
-    from rich.table import Column, Table
-
-    from streams.cli.books.summary import plain_console
-
     if not views:
         return
     currency = views[0].record.currency
-    figures = (Column(name, justify="right") for name in ("net", "VAT", f"owes {currency}"))
-    table = Table("number", "member", "kind", *figures, "how", box=box.SIMPLE_HEAD)
+    table = figures_table(("number", "member", "kind"), ("net", "VAT", f"owes {currency}"))
+    table.add_column("how")
     for view in views:
         d = view.record
         kind = f"cancels {d.cancels}" if d.cancels else d.kind.replace("_", " ")

@@ -5,17 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streams.cli.books.invoices import DateOrder, Encoding, IssuerFile, RegisterFile, money
+from streams.cli.books.invoices import DateOrder, Encoding, IssuerFile, RegisterFile
 from streams.cli.books.serve import TokenFile
-from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
-    Bootstrap,
-    CommunityId,
-    Ledger,
-    Prefix,
-)
-from streams.cli.output import counted, print_text, progress, warn
+from streams.cli.options import Bootstrap, CommunityId, Ledger, Prefix
+from streams.cli.output import counted, money, print_notes, print_text, progress, warn
 from streams.errors import CheckFailedError, InputError, escaped
 from streams.services.location import Location
 
@@ -67,8 +60,8 @@ def send(
     config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """E-mail each member its new documents, and its private link."""
     from streams.services.access import operators_token
@@ -106,8 +99,8 @@ def remind(
     config: IssuerFile = None,
     encoding: Encoding = None,
     date_order: DateOrder = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """E-mail a reminder to each member that has not paid in time."""
     from streams.services.access import operators_token
@@ -125,8 +118,6 @@ def remind(
 
 
 def _print(report: "MailReport", *, preview: bool) -> None:
-    from streams.cli.books.summary import print_notes
-
     print_notes(report.notes)
     warn([*report.warnings, *(f"no e-mail for {cause}" for cause in report.causes("no_address"))])
     done = [message for message in report.messages if not message.cause]

@@ -7,7 +7,14 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import ConfigFile, PriceFiles
-from streams.cli.output import counted, print_text, standard_output
+from streams.cli.output import (
+    counted,
+    figures_table,
+    plain_console,
+    print_csv,
+    print_notes,
+    print_text,
+)
 from streams.errors import CheckFailedError, InputError
 from streams.inputs.hints import FileHints
 
@@ -37,10 +44,8 @@ def check(
 
     It exits with 1 if they differ.
     """
-    from streams.cli.books.summary import print_notes
     from streams.documents.calendar import checked_period
     from streams.services.audit import allocation_in_files, allocation_in_ledger
-    from streams.services.exports import write_csv
 
     month = None if period is None else checked_period(period)
     if files:
@@ -55,8 +60,7 @@ def check(
         )
     off = [day for day in days if abs(day.difference_wh) > 1000 * tolerance]
     if as_csv:
-        with standard_output() as output:
-            write_csv(_COLUMNS, (_row(day, currency) for day in off), output)
+        print_csv(_COLUMNS, (_row(day, currency) for day in off))
     else:
         _print(days, off, currency)
     if off:
@@ -97,8 +101,6 @@ def _row(day: "MeterDay", currency: str) -> dict[str, object]:
 
 
 def _print(days: list["MeterDay"], off: list["MeterDay"], currency: str) -> None:
-    from streams.cli.books.summary import figures_table, plain_console
-
     console = plain_console()
     for side in ("received", "supplied"):
         own = [day for day in days if day.side == side]

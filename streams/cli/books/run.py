@@ -12,8 +12,6 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
     AcceptFuture,
     Bootstrap,
     CommunityId,
@@ -26,7 +24,7 @@ from streams.cli.options import (
     ReadingFiles,
     Restate,
 )
-from streams.cli.output import print_text, progress, standard_output
+from streams.cli.output import print_csv, print_text, progress
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 from streams.services.location import Location
@@ -70,7 +68,7 @@ def run(
     with progress() as show:
         options = DeliveryOptions(restate, dry_run, accept_future, on_progress=show)
         report = run_in_folder(out, config, given, options)
-    print_run(report, out, dry_run=dry_run, left_out=report.files)
+    print_run(report, out, dry_run=dry_run)
     report.require_prices()
 
 
@@ -84,7 +82,7 @@ def configure(
     bootstrap: Annotated[
         str | None, Option(envvar="WATTPOOL_BOOTSTRAP", help="Kafka's brokers, as HOST:PORT.")
     ] = None,
-    prefix: Prefix = DEFAULT_PREFIX,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Change a community's terms, without any readings."""
     from streams.cli.books.summary import print_comparison, print_comparisons, print_run
@@ -92,7 +90,7 @@ def configure(
 
     if file is None and bootstrap is None:
         raise InputError("name a ledger and a configuration; or for Kafka, add --bootstrap")
-    location = Location(ledger if file else None, None, bootstrap or DEFAULT_BOOTSTRAP, prefix)
+    location = Location(ledger if file else None, None, bootstrap or Location.bootstrap, prefix)
     with unreadable(path := file or Path(ledger)):
         is_folder = path.is_dir()
     if is_folder:
@@ -114,8 +112,8 @@ def withdraw(
     files: Annotated[list[Path], Argument(help="Files that were given, or their names.")],
     dry_run: DryRun = False,
     community: CommunityId = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Take a file back, as if the ledger had never had it."""
@@ -126,7 +124,7 @@ def withdraw(
     with progress() as show:
         options = deliveries.DeliveryOptions(dry_run=dry_run, on_progress=show)
         report = deliveries.withdraw(location, files, hints, options)
-    print_run(report, Path(ledger), dry_run=dry_run, withdrawn=report.files)
+    print_run(report, Path(ledger), dry_run=dry_run, withdrawal=True)
 
 
 def demo(
@@ -158,8 +156,5 @@ def export(
     """Print one of a ledger's tables as CSV."""
     from streams.services import exports
 
-    with (
-        exports.export(Location(ledger, community), what, period) as table,
-        standard_output() as output,
-    ):
-        exports.write_csv(*table, output)
+    with exports.export(Location(ledger, community), what, period) as (columns, rows):
+        print_csv(columns, rows)

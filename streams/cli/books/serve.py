@@ -5,15 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
-    Bootstrap,
-    CommunityId,
-    Ledger,
-    Prefix,
-)
-from streams.cli.output import print_text, standard_output
+from streams.cli.options import Bootstrap, CommunityId, Ledger, Prefix
+from streams.cli.output import print_csv, print_text
 from streams.errors import AwayError, InputError
 from streams.services.location import Location
 
@@ -83,30 +76,24 @@ def links(
     renew: Annotated[
         bool, Option("--renew", help="With --treasurer: end that link, and print a new one.")
     ] = False,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Print each member's private link to the dashboard, as CSV."""
-    from streams.services.access import (
-        TOKEN_VARIABLE,
-        members_links,
-        operators_token,
-        treasurers_link,
-    )
-    from streams.services.exports import write_csv
+    from streams.services import access
 
-    token = operators_token(token_file)
+    token = access.operators_token(token_file)
     if token is None:
-        raise InputError(f"links are signed with a token: set {TOKEN_VARIABLE} or --token-file")
+        cause = f"links are signed with a token: set {access.TOKEN_VARIABLE} or --token-file"
+        raise InputError(cause)
     if (treasurer and revoke is not None) or (renew and not treasurer):
         raise InputError("--revoke ends a member's link, and --treasurer --renew the treasurer's")
     location = Location(ledger, community, bootstrap, prefix)
     if treasurer:
-        print_text(f"{treasurers_link(location, token, url, renew=renew)}\n")
+        print_text(f"{access.treasurers_link(location, token, url, renew=renew)}\n")
         return
-    found = members_links(location, token, url, revoke)
-    with standard_output() as output:
-        write_csv(["member", "link"], ({"member": m, "link": found[m]} for m in found), output)
+    found = access.members_links(location, token, url, revoke)
+    print_csv(["member", "link"], ({"member": m, "link": found[m]} for m in found))
 
 
 def statements(

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streams.cli.options import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, AsJson, Bootstrap, Prefix
+from streams.cli.options import AsJson, Bootstrap, Prefix
 from streams.cli.output import counted, print_text
 from streams.errors import escaped
 from streams.services.location import Location
@@ -25,8 +25,8 @@ def status(
     ] = None,
     community: Annotated[str | None, Option(help="Show only this community.")] = None,
     as_json: AsJson = False,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Show how far each community is billed, and what it waits for."""
     from streams.services.status import community_statuses

@@ -1,65 +1,29 @@
 """What the commands print about a run."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from rich import box
-from rich.console import Console
-from rich.table import Column, Table
+from rich.table import Table
 
 from settlement.model.currency import in_currency
 from settlement.model.faults import abridged
-from streams.cli.output import counted, discard, warn
+from streams.cli.output import counted, figures_table, money, plain_console, print_notes, warn
 from streams.documents.wording import SIMULATED
-from streams.errors import escaped, with_flags
+from streams.errors import escaped
+from streams.services.deliveries import AmountChange, RunReport
+from streams.services.terms import TermsComparison
 
-if TYPE_CHECKING:
-    from streams.services.deliveries import AmountChange, CommunityAccount, RunReport
-    from streams.services.terms import TermsComparison
-
-_MOST_MEMBERS_LISTED, _MOST_NOTES, _MOST_CHANGES, _MOST_NAMES = 25, 10, 12, 5
-_NEVER_CROPPED = 1000  # columns; rich would shorten ids and amounts to fit a narrow terminal
+_MOST_MEMBERS_LISTED, _MOST_CHANGES, _MOST_NAMES = 25, 12, 5
 
 
-class _Console(Console):
-    def on_broken_pipe(self) -> None:
-        """The work is done whether or not anyone reads about it; rich would exit with 1."""
-        discard(self.file)
-
-
-def plain_console(*, stderr: bool = False) -> Console:
-    """Users' text is printed as it is, never read as markup."""
-    return _Console(
-        stderr=stderr,
-        markup=False,
-        highlight=False,
-        emoji=False,
-        soft_wrap=True,
-        width=_NEVER_CROPPED,
-    )
-
-
-def figures_table(labels: Iterable[str], figures: Iterable[str]) -> Table:
-    """A table with columns of text, and then columns of figures that are aligned right."""
-    columns = (Column(heading, justify="right") for heading in figures)
-    return Table(*labels, *columns, box=box.SIMPLE_HEAD)
-
-
-def print_run(
-    report: "RunReport",
-    folder: Path,
-    *,
-    dry_run: bool,
-    left_out: Sequence[str] = (),
-    withdrawn: Sequence[str] = (),
-) -> None:
+def print_run(report: RunReport, folder: Path, *, dry_run: bool, withdrawal: bool = False) -> None:
     """Print what a run changed or would change, and then its notes and warnings."""
-    if withdrawn:
-        names = escaped(abridged(withdrawn, _MOST_NAMES))
-        plain_console().print(f"{'It would withdraw' if dry_run else 'Withdrew'} {names}.")
+    files = abridged(report.files, _MOST_NAMES)
+    if report.files and withdrawal:
+        plain_console().print(f"{'It would withdraw' if dry_run else 'Withdrew'} {escaped(files)}.")
     if prefix := report.result.published_to:
         plain_console().print(f"Published it for the workers of {prefix}, who settle it.")
     elif dry_run:
@@ -68,20 +32,20 @@ def print_run(
         _print_restated(report, folder)
         print_summary(report, folder)
     print_notes(report.notes)
-    if left_out:
+    if report.files and not withdrawal:
         so = ", so the ledger is unchanged" if report.result.repeated else ""
-        print_notes([f"already in the ledger: {abridged(left_out, _MOST_NAMES)}{so}."])
+        print_notes([f"already in the ledger: {files}{so}."])
     warn(report.warnings)
 
 
-def print_comparison(terms: "TermsComparison") -> None:
+def print_comparison(terms: TermsComparison) -> None:
     state = "new" if terms.is_new else counted(len(terms.changes), "change")
     lines = [f"{terms.community}: {'unchanged' if terms.is_unchanged else state}"]
     lines += (f"  {change}" for change in terms.changes)
     plain_console().print("\n".join(map(escaped, lines)))
 
 
-def print_comparisons(compared: list["TermsComparison"], *, restate: bool, dry_run: bool) -> None:
+def print_comparisons(compared: list[TermsComparison], *, restate: bool, dry_run: bool) -> None:
     changed = [terms for terms in compared if not terms.is_unchanged]
     for terms in changed:
         print_comparison(terms)
@@ -93,12 +57,9 @@ def print_comparisons(compared: list["TermsComparison"], *, restate: bool, dry_r
     warn(warning for terms in compared for warning in terms.warnings)
 
 
-def print_summary(report: "RunReport", folder: Path) -> None:
+def print_summary(report: RunReport, folder: Path) -> None:
     result, config = report.result, report.config
-
-    def money(micros: int) -> str:
-        return f"{in_currency(micros, config.currency):,}"
-
+    amount = partial(money, currency=config.currency)
     console, statements = plain_console(), result.statements
     if not statements:
         console.print("Nothing could be billed yet.")
@@ -111,10 +72,10 @@ def print_summary(report: "RunReport", folder: Path) -> None:
         fees = row.saving_micros - row.net_saving_micros
         owed, costs = (row.due_micros, row.retailer_micros), (row.alone_micros, row.together_micros)
         figures = (*owed, *costs, fees, row.net_saving_micros)
-        table.add_row(name, *("" if micros is None else money(micros) for micros in figures))
+        table.add_row(name, *("" if micros is None else amount(micros) for micros in figures))
     console.print(table)
     console.print("Due is owed to the community, with VAT; if negative, the community owes it.")
-    for line in _about_the_account(report.accounts, money):
+    for line in _about_the_account(report, amount):
         console.print(line)
 
     months = " to ".join(sorted({statements[0].period, statements[-1].period}))
@@ -122,10 +83,10 @@ def print_summary(report: "RunReport", folder: Path) -> None:
     part = (
         f" ({abs(total.saving_micros) / total.alone_micros:.1%})" if total.alone_micros > 0 else ""
     )
-    saving = f"{money(abs(total.saving_micros))} {config.currency}{part}"
+    saving = f"{amount(abs(total.saving_micros))} {config.currency}{part}"
     console.print(
         f"{config.id} {verb} {saving} in {months}: "
-        f"{money(total.together_micros)} together, {money(total.alone_micros)} alone. "
+        f"{amount(total.together_micros)} together, {amount(total.alone_micros)} alone. "
         f"Its {counted(len(members), 'member')} shared {total.shared_in_wh / 1000:,.0f} kWh.",
         style="bold",
     )
@@ -144,24 +105,23 @@ def print_summary(report: "RunReport", folder: Path) -> None:
     if result.revised:
         console.print(f"This run revised {counted(result.revised, 'hourly bill')}.")
     if total.adjustment_micros:
-        console.print(f"Corrections to final months add {money(total.adjustment_micros)}.")
+        console.print(f"Corrections to final months add {amount(total.adjustment_micros)}.")
         console.print("They are in what is due and in the retailer's part, but not in the saving.")
     console.print(f"See {folder / 'report.html'}; statements.csv and ledger.sqlite are beside it.")
 
 
-def _about_the_account(
-    accounts: list["CommunityAccount"], money: Callable[[int], str]
-) -> Iterator[str]:
+def _about_the_account(report: RunReport, amount: Callable[[int], str]) -> Iterator[str]:
+    accounts = report.accounts
     names = accounts[0].entries if accounts else ()
     sums = {name: sum(account.entries[name] for account in accounts) for name in names}
-    if named := [f"{n.replace('_', ' ')} {money(micros)}" for n, micros in sums.items() if micros]:
-        due = money(sum(account.due_micros for account in accounts))
+    if named := [f"{n.replace('_', ' ')} {amount(micros)}" for n, micros in sums.items() if micros]:
+        due = amount(sum(account.due_micros for account in accounts))
         yield f"The community's own account has the {due} that are due: {', '.join(named)}."
     if earned := sum(account.income_micros for account in accounts):
-        yield f"Shared energy earned it {money(earned)} from outside."
+        yield f"Shared energy earned it {amount(earned)} from outside."
 
 
-def _print_dry_run(report: "RunReport") -> None:
+def _print_dry_run(report: RunReport) -> None:
     console, result, config = plain_console(), report.result, report.config
     if changes := report.changes:
         console.print(_table_of(changes, config.currency))
@@ -175,7 +135,7 @@ def _print_dry_run(report: "RunReport") -> None:
     )
 
 
-def _print_restated(report: "RunReport", folder: Path) -> None:
+def _print_restated(report: RunReport, folder: Path) -> None:
     console, result, config = plain_console(), report.result, report.config
     for reason in dict.fromkeys(record.reason for record in result.restatements):
         console.print(f"This run restated the past: {escaped(reason)}.")
@@ -189,7 +149,7 @@ def _print_restated(report: "RunReport", folder: Path) -> None:
             )
 
 
-def _table_of(changes: list["AmountChange"], currency: str) -> Table:
+def _table_of(changes: list[AmountChange], currency: str) -> Table:
     headings = ("before", "after", f"difference {currency}", "of it, due")
     table = figures_table(("member", "month"), headings)
     table.add_column("adjustment")
@@ -208,15 +168,7 @@ def _table_of(changes: list["AmountChange"], currency: str) -> Table:
     return table
 
 
-def print_notes(notes: list[str]) -> None:
-    console = plain_console(stderr=True)
-    for note in notes[:_MOST_NOTES]:
-        console.print(f"note: {escaped(with_flags(note))}")
-    if len(notes) > _MOST_NOTES:
-        console.print(f"`wattpool inspect` shows {counted(len(notes) - _MOST_NOTES, 'more note')}.")
-
-
-def print_coalitions(report: "RunReport", folder: Path, first: datetime, hours: int) -> None:
+def print_coalitions(report: RunReport, folder: Path, first: datetime, hours: int) -> None:
     from streams.services.reports import Reports
 
     groups: dict[datetime, dict[int, list[str]]] = defaultdict(lambda: defaultdict(list))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from streams.cli.options import DEFAULT_BOOTSTRAP, DEFAULT_PREFIX, Bootstrap, Prefix
+from streams.cli.options import Bootstrap, Prefix
 from streams.cli.output import counted, warn
 from streams.errors import escaped
 from streams.services.location import Location
@@ -23,8 +23,8 @@ def unschedule(
     effective_from: Annotated[
         str | None, Option(help="The start of the terms to withdraw. Default: all are withdrawn.")
     ] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Withdraw terms that are scheduled, and not yet in force."""
     from streams.services import terms
@@ -37,8 +37,8 @@ def extract(
     ledger: _Sink,
     community: _Id,
     out: Annotated[Path, Option(help="A new folder for its ledger.")],
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Export one community from Kafka to a folder's ledger."""
     from streams.services import leaving
@@ -56,8 +56,8 @@ def remove(
         str | None, Option(help="Its id once more. Without this, there is only a preview.")
     ] = None,
     extracted: Annotated[Path | None, Option(help="The folder that `extract` wrote.")] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Remove one community from the workers and the sink, for good."""
     from streams.services import leaving

@@ -7,8 +7,6 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
     AcceptFuture,
     Bootstrap,
     ConfigFile,
@@ -18,7 +16,7 @@ from streams.cli.options import (
     ReadingFiles,
     Restate,
 )
-from streams.cli.output import counted, standard_output, warn
+from streams.cli.output import counted, print_notes, standard_output, warn
 from streams.errors import escaped
 from streams.inputs.hints import FileHints
 from streams.services.location import Location
@@ -35,8 +33,8 @@ def topics(
         int | None,
         Option(min=1, max=100, help="The replicas of each. Default: as found, or up to 3."),
     ] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Create the Kafka topics that are missing, make them safe, and list them all."""
     from streams.services.cluster import create_topics
@@ -63,13 +61,12 @@ def replay(
         bool, Option("--revert", help="Go back to this configuration, though another followed it.")
     ] = False,
     accept_future: AcceptFuture = False,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Publish a configuration to Kafka, with those of its files that are new."""
     from settlement.model.faults import abridged
-    from streams.cli.books.summary import print_notes
     from streams.services.deliveries import DeliveryFiles, DeliveryOptions, import_files
 
     given = DeliveryFiles(files, forecasts or [], prices or [], hints)
@@ -87,8 +84,8 @@ def replay(
 def tail(
     topic: Annotated[str, Argument(help="Such as billing, or wattpool.billing.")],
     follow: Annotated[bool, Option("--follow", "-f", help="Wait for more at the end.")] = False,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Print a topic's committed records from its beginning, as lines of JSON."""
     from streams.services.cluster import read_topic
@@ -103,8 +100,8 @@ def tail(
 
 def resume(
     community: Annotated[str | None, Argument(help="Its id. Without one, they are listed.")] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Go on with a community that is set aside or slow."""
     from streams.services import cluster
@@ -134,8 +131,8 @@ def rebuild(
     ledger: Annotated[
         str | None, Option(help="A sink's ledger, to verify and to move to the new prefix.")
     ] = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Make a new prefix, whose workers issue the same records as the old one's."""
     from streams.services import cluster

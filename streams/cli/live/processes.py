@@ -12,19 +12,11 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import (
-    DEFAULT_BOOTSTRAP,
-    DEFAULT_PREFIX,
-    Bootstrap,
-    ForecastFiles,
-    Ledger,
-    MetricsHost,
-    MetricsPort,
-    Prefix,
-)
+from streams.cli.options import Bootstrap, ForecastFiles, Ledger, MetricsHost, MetricsPort, Prefix
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 from streams.monitoring.logs import log_to_stderr
+from streams.services.location import Location
 
 if TYPE_CHECKING:
     from streams.kafka.client.connection import Connection
@@ -55,8 +47,8 @@ def worker(
     ] = 900,
     metrics_port: MetricsPort = None,
     metrics_host: MetricsHost = "127.0.0.1",
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Settle what arrives on Kafka. Start more workers to share the load."""
     _exit_on_sigterm()
@@ -89,8 +81,8 @@ def sink(
     once: Annotated[bool, Option("--once", help="Stop on having caught up.")] = False,
     metrics_port: MetricsPort = None,
     metrics_host: MetricsHost = "127.0.0.1",
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Copy the output topics into a ledger, for the commands that read one."""
     _exit_on_sigterm()
@@ -109,8 +101,8 @@ def sink(
 
 def bridge(
     config: Annotated[Path, Argument(help="A TOML file with an [mqtt] or [http] table, or both.")],
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
 ) -> None:
     """Carry readings from MQTT and HTTP into Kafka, and setpoints back."""
     _exit_on_sigterm()
@@ -133,8 +125,8 @@ def plant(
         bool, Option("--tell-curves", help="Reveal its turbines' costs, for a closer bound.")
     ] = False,
     forecasts: ForecastFiles = None,
-    bootstrap: Bootstrap = DEFAULT_BOOTSTRAP,
-    prefix: Prefix = DEFAULT_PREFIX,
+    bootstrap: Bootstrap = Location.bootstrap,
+    prefix: Prefix = Location.prefix,
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Negotiate one plant's trades over Kafka, keeping its data private."""

@@ -1,6 +1,5 @@
 """`wattpool compare`: what each sharing rule would do to each member."""
 
-import json
 import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,9 +16,17 @@ from streams.cli.options import (
     check_page,
     choose,
 )
-from streams.cli.output import print_text
+from streams.cli.output import (
+    figures_table,
+    json_line,
+    money,
+    plain_console,
+    print_notes,
+    print_text,
+)
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
+from streams.system.files import replace_file
 
 if TYPE_CHECKING:
     from streams.services.deliveries import DeliveryFiles
@@ -51,12 +58,10 @@ def compare(
 ) -> None:
     """Show each member's bill under each sharing rule or variant, side by side."""
     from settlement.sharing.rules import PRICE, RULES
-    from streams.cli.books.summary import plain_console, print_notes
     from streams.documents.page import comparison_html
     from streams.inputs.delivery import open_delivery
     from streams.services.deliveries import DeliveryFiles
     from streams.studies.comparison import REFERENCE_RULE, RuleComparison, refusal, trial
-    from streams.system.files import replace_file
     from streams.system.progress import progress_bar
 
     for name in rule or []:
@@ -94,7 +99,7 @@ def compare(
             f"warning: {count:,} rejected as {code}; `run` lists them."
         )
     if as_json:
-        print_text(json.dumps(_as_json(comparison), ensure_ascii=False) + "\n")
+        print_text(json_line(_as_json(comparison)))
     else:
         _print(comparison, chart)
 
@@ -107,10 +112,8 @@ def _compare_variants(
     chart: Path,
     as_json: bool,
 ) -> None:
-    from streams.cli.books.summary import plain_console, print_notes
     from streams.documents.variants import variants_html
     from streams.services.comparing import compare_variants, rows_of
-    from streams.system.files import replace_file
     from streams.system.progress import progress_bar
 
     with progress_bar() as bar:
@@ -126,14 +129,13 @@ def _compare_variants(
         tables = rows_of(found)
         for row in tables["variants"]:  # JSON has no infinity
             row |= {key: str(value) for key, value in row.items() if value in (math.inf, -math.inf)}
-        print_text(json.dumps(tables, ensure_ascii=False) + "\n")
+        print_text(json_line(tables))
     else:
         _print_variants(found)
         plain_console().print(f"Each member's figures, and the charts, are in {chart}.")
 
 
 def _print_variants(comparison: "VariantComparison") -> None:
-    from settlement.model.currency import in_currency
     from settlement.model.faults import abridged
     from streams.documents import variants as words
 
@@ -141,7 +143,7 @@ def _print_variants(comparison: "VariantComparison") -> None:
     currency = comparison.current.config.currency
     for outcome in comparison.outcomes:
         bills, saving = (
-            f"{in_currency(outcome.total(name), currency):,} {currency}"
+            f"{money(outcome.total(name), currency)} {currency}"
             for name in ("amount_micros", "net_saving_micros")
         )
         lines += ["", outcome.name, f"  Bills: {bills}. Saving: {saving}."]
@@ -172,25 +174,22 @@ def _as_json(comparison: "RuleComparison") -> dict[str, Any]:
 
 
 def _print(comparison: "RuleComparison", chart: Path) -> None:
-    from settlement.model.currency import in_currency
-    from streams.cli.books.summary import figures_table, plain_console
     from streams.documents.wording import SIMULATED
 
-    def money(micros: int) -> str:
-        return f"{in_currency(micros, comparison.config.currency):,}"
-
-    trials, console = comparison.trials, plain_console()
+    trials, currency = comparison.trials, comparison.config.currency
     members = figures_table(["member"], ["alone", *(name.replace("-", "-\n") for name in trials)])
     for member, alone in comparison.alone.items():
         bills = (trial.bills[member] for trial in trials.values())
-        members.add_row(member, money(alone), *(money(b) + " *"[b > alone] for b in bills))
+        marked = (money(bill, currency) + " *"[bill > alone] for bill in bills)
+        members.add_row(member, money(alone, currency), *marked)
     rules = figures_table(["rule"], ["  total", "  worse off", "  from shapley"])
     members.padding = rules.padding = 0
     for name, trial in trials.items():
         distance = comparison.distance(name)
         far = "" if distance is None else f"{distance:.1%}"
-        rules.add_row(name, money(sum(trial.bills.values())), str(len(trial.worse_off)), far)
-    currency = comparison.config.currency
+        total = money(sum(trial.bills.values()), currency)
+        rules.add_row(name, total, str(len(trial.worse_off)), far)
+    console = plain_console()
     console.print(f"Energy bills in {currency}, before the guarantee. * is more than alone.")
     console.print(members, rules)
     if comparison.simulated:

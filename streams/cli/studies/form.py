@@ -1,6 +1,5 @@
 """`wattpool form`: one hour's coalitions, from a file of positions."""
 
-import json
 import math
 from dataclasses import asdict
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss, choose
-from streams.cli.output import counted, print_text
+from streams.cli.output import counted, json_line, print_text
 from streams.errors import InputError
 
 if TYPE_CHECKING:
@@ -103,7 +102,7 @@ def form(
     if worst_case:
         result["worst_case"] = _worst_case(solved, result["stable"])
     text = _text(result, [_STABILITY[found.name].format(rule) for found in solution.stability])
-    print_text(json.dumps(result, ensure_ascii=False) + "\n" if as_json else text)
+    print_text(json_line(result) if as_json else text)
 
 
 def _result(method: str, ids: list[str], solution: "FormedCoalitions") -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """`wattpool optimum`: the least that a community could have paid, with perfect foresight."""
 
-import json
 import math
 from dataclasses import asdict
 from pathlib import Path
@@ -11,7 +10,7 @@ from typer import Option
 from settlement.model.currency import decimals
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
-from streams.cli.output import print_text, warn
+from streams.cli.output import json_line, print_notes, print_text, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -40,7 +39,6 @@ def optimum(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Work out the least possible cost of the readings, with perfect foresight."""
-    from streams.cli.books.summary import print_notes
     from streams.documents.page import add_to_report, billed_over
     from streams.inputs.delivery import open_delivery
     from streams.studies.homes import read_homes
@@ -62,7 +60,7 @@ def optimum(
         add_to_report(report, delivery.config.id, billed, base.grand_total, base.is_bound)
     variations = list(zip(changes, others, strict=True))
     currency = delivery.config.currency
-    print_text(f"{(_json if as_json else _text)(base, variations, currency)}\n")
+    print_text((_json if as_json else _text)(base, variations, currency))
 
 
 Variations = list[tuple[tuple[str, float], "Study"]]
@@ -115,8 +113,7 @@ def _studies(cases: list["Homes"], max_size: int | None) -> list["Study"]:
 
 def _json(base: "Study", variations: Variations, currency: str) -> str:
     varied = [{"name": name, "value": value} | asdict(s) for (name, value), s in variations]
-    whole = {"currency": currency} | asdict(base) | {"variations": varied}
-    return json.dumps(whole, ensure_ascii=False)
+    return json_line({"currency": currency} | asdict(base) | {"variations": varied})
 
 
 def _text(base: "Study", variations: Variations, currency: str) -> str:
@@ -143,4 +140,4 @@ def _text(base: "Study", variations: Variations, currency: str) -> str:
     for name, structure in base.structures.items():
         title = name if name == "optimal" else f"stable, {name}"
         lines.append(f"{title:<24}" + "  ".join(map("+".join, structure.coalitions)))
-    return "\n".join(lines)
+    return "\n".join(lines) + "\n"

@@ -1,6 +1,5 @@
 """`wattpool plan`: what a community would pay with things that it does not have yet."""
 
-import json
 import textwrap
 from dataclasses import asdict
 from pathlib import Path
@@ -20,7 +19,7 @@ from streams.cli.options import (
     check_page,
     choose,
 )
-from streams.cli.output import print_text, warn
+from streams.cli.output import json_line, print_notes, print_text, warn
 from streams.cli.studies.vpp import vpp
 from streams.errors import InputError, faults_at
 from streams.inputs.hints import FileHints
@@ -60,7 +59,6 @@ def invest(
     """Size PV and storage per dwelling, building or community, and split the cost."""
     from settlement.model.base import ConfigError
     from settlement.planning.weather import pv_output
-    from streams.cli.books.summary import print_notes
     from streams.documents.investment import investment_html
     from streams.inputs.generation_file import IRRADIANCE
     from streams.studies.history import GenerationSource, read_inputs
@@ -83,8 +81,7 @@ def invest(
     if chart:
         replace_file(chart, investment_html(community.id, plan, warnings))
     warn(warnings)
-    text = json.dumps(asdict(plan), ensure_ascii=False) if as_json else _investment_text(plan)
-    print_text(f"{text}\n")
+    print_text(json_line(asdict(plan)) if as_json else _investment_text(plan))
 
 
 def _investment_settings(
@@ -124,7 +121,7 @@ def _investment_text(plan: "InvestmentPlan") -> str:
             figures = (cell.rjust(w + 2) for cell, w in zip(cells, widths[1:], strict=True))
             lines.append(f"  {name:<{widths[0]}}{''.join(figures)}")
         lines.append("")
-    return "\n".join([*lines, *verdicts(plan)])
+    return "\n".join([*lines, *verdicts(plan)]) + "\n"
 
 
 app.command()(vpp)
@@ -158,7 +155,6 @@ def shared_assets(
     from settlement.model.sections.settings import SharingSettings
     from settlement.planning.shared_assets import RULES, Site
     from settlement.planning.weather import SitedAssets, turbine_output
-    from streams.cli.books.summary import print_notes
     from streams.inputs.config_file import read_config, read_toml
     from streams.inputs.generation_file import WIND_SPEED
     from streams.studies.assets import Request, check_size, plan_assets
@@ -190,8 +186,7 @@ def shared_assets(
     site = Site(bought, community.interval_minutes, *series)
     plan = plan_assets(history, site, community.currency, request)
     warn(history.warnings)
-    text = json.dumps(asdict(plan), ensure_ascii=False) if as_json else _assets_text(plan)
-    print_text(f"{text}\n")
+    print_text(json_line(asdict(plan)) if as_json else _assets_text(plan))
 
 
 def _assets_text(plan: "AssetPlan") -> str:
@@ -218,4 +213,4 @@ def _assets_text(plan: "AssetPlan") -> str:
     for name, share in plan.shares.items():
         error = f"  ± {plan.errors[name]:,.{places}f}" if plan.errors else ""
         lines.append(row(name, share) + error)
-    return "\n".join(lines)
+    return "\n".join(lines) + "\n"

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import PriceFiles, check_page, choose
-from streams.cli.output import print_text, warn
+from streams.cli.output import print_notes, print_text, warn
 from streams.errors import InputError, escaped
 from streams.inputs.hints import FileHints
 
@@ -30,7 +30,6 @@ def reproduce(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Redraw five papers' tables and figures beside their published values."""
-    from streams.cli.books.summary import print_notes
     from streams.documents.papers.page import PAPERS, papers_html
     from streams.studies.papers.data import generated_data, read_data
     from streams.system.files import replace_file

@@ -1,6 +1,5 @@
 """`wattpool share`: one cost, split by a rule."""
 
-import json
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss, choose
-from streams.cli.output import print_text
+from streams.cli.output import json_line, print_text
 from streams.errors import InputError
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ def share(
         if price * sum(abs(p.need_wh) for p in positions.values()) / 1000 > _MAX_HOUR_COST:
             raise InputError(f"{file}: at these prices, the hour's costs are too large to split")
         split = split_positions(positions, tariff, formation, sharing, seed)
-    print_text(json.dumps(asdict(split), ensure_ascii=False) + "\n" if as_json else _text(split))
+    print_text(json_line(asdict(split)) if as_json else _text(split))
 
 
 def _text(split: "OneSplit") -> str:

@@ -1,9 +1,8 @@
 """`wattpool simulate`: what control of real batteries would earn."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
@@ -17,11 +16,15 @@ from streams.cli.options import (
     check_page,
     choose,
 )
-from streams.cli.output import print_text, warn
+from streams.cli.output import (
+    figures_table,
+    json_line,
+    plain_console,
+    print_notes,
+    print_text,
+    warn,
+)
 from streams.inputs.hints import FileHints
-
-if TYPE_CHECKING:
-    from streams.studies.closed_loop import Outcomes
 
 
 @with_hints
@@ -49,8 +52,7 @@ def simulate(
     """Simulate battery control on past readings, with imperfect devices."""
     from settlement.dispatch.controllers import CONTROLLERS
     from settlement.planning.inverters import InverterFaults
-    from streams.cli.books.summary import print_notes
-    from streams.documents.closed_loop import closed_loop_html
+    from streams.documents.closed_loop import HEADINGS, closed_loop_html, rows_of, summary_of
     from streams.inputs.delivery import open_delivery
     from streams.studies.closed_loop import outcomes
     from streams.system.files import replace_file
@@ -74,20 +76,13 @@ def simulate(
     print_notes(given.notes)
     warn(found.warnings)
     replace_file(chart, closed_loop_html(terms, found))
+    currency = terms.currency
     if as_json:
         costs = {name: micros / 1e6 for name, micros in found.costs.items()}
-        whole = {"currency": terms.currency, "costs": costs, "is_bound": found.is_bound}
-        print_text(json.dumps(whole) + "\n")
-    else:
-        _print(found, terms.currency, terms.dispatch.controller, chart)
-
-
-def _print(found: "Outcomes", currency: str, controller: str, chart: Path) -> None:
-    from streams.cli.books.summary import figures_table, plain_console
-    from streams.documents.closed_loop import HEADINGS, rows_of, summary_of
-
+        print_text(json_line({"currency": currency, "costs": costs, "is_bound": found.is_bound}))
+        return
     table = figures_table([currency], HEADINGS)
     for row in rows_of(found, currency):
         table.add_row(*row)
     plain_console().print(table)
-    plain_console().print(f"{summary_of(found, currency, controller)} The chart is in {chart}.")
+    plain_console().print(f"{summary_of(terms, found)} The chart is in {chart}.")

@@ -1,6 +1,5 @@
 """`wattpool plan vpp`: a day of trade between virtual power plants."""
 
-import json
 from enum import StrEnum
 from math import isfinite
 from pathlib import Path
@@ -11,7 +10,7 @@ from typer import Argument, Option
 from settlement.model.currency import decimals
 from streams.cli.hints import NO_HINTS, with_hints
 from streams.cli.options import AsJson, ForecastFiles, PriceFiles
-from streams.cli.output import print_text, warn
+from streams.cli.output import json_line, print_notes, print_text, warn
 from streams.errors import InputError
 from streams.inputs.hints import FileHints
 
@@ -42,7 +41,6 @@ def vpp(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Schedule a day of trade between virtual power plants, and price it."""
-    from streams.cli.books.summary import print_notes
     from streams.documents.calendar import checked_day
     from streams.documents.vpp import vpp_html
     from streams.inputs.delivery import open_delivery
@@ -62,8 +60,7 @@ def vpp(
         warn([f"the gap to the lower bound is wide, so the cost may be {gap} too high{proof}"])
     if chart:
         replace_file(chart, vpp_html(plan, _summary(plan)))
-    text = json.dumps(plan.as_json(), ensure_ascii=False) if as_json else _text(plan)
-    print_text(f"{text}\n")
+    print_text(json_line(plan.as_json()) if as_json else _text(plan))
 
 
 def _summary(plan: "DayPlan") -> str:
@@ -76,18 +73,15 @@ def _summary(plan: "DayPlan") -> str:
         f"ADMM agreed in {iterations:,} iterations" if iterations else "The central optimum settles"
     )
     saving = sum(schedule.cost for schedule in agreement.alone) - agreement.total
-    return (
+    summary = (
         f"{how} on {agreement.trades.clip(0).sum():,.0f} kWh of trade for {plan.day}. "
         f"The day costs {agreement.total:,.{places}f} {currency}, which "
-        f"saves {saving:z,.{places}f}.{_bound(plan, places)}"
+        f"saves {saving:z,.{places}f}."
     )
-
-
-def _bound(plan: "DayPlan", places: int) -> str:
-    bound, gap = plan.agreement.lower_bound, plan.agreement.gap
-    if not isfinite(bound):
-        return ""
-    return f" No schedule costs less than {bound:,.{places}f}, a gap of {gap:.2%}."
+    bound, gap = agreement.lower_bound, agreement.gap
+    if isfinite(bound):
+        summary += f" No schedule costs less than {bound:,.{places}f}, a gap of {gap:.2%}."
+    return summary
 
 
 def _text(plan: "DayPlan") -> str:
@@ -97,4 +91,4 @@ def _text(plan: "DayPlan") -> str:
     lines = [_summary(plan), "", f"{'plant':<{width}}" + "".join(f"{name:>14}" for name in columns)]
     for name, *costs in zip(plan.terms.ids, *columns.values(), strict=True):
         lines.append(f"{name:<{width}}" + "".join(f"{cost:z14,.{places}f}" for cost in costs))
-    return "\n".join(lines)
+    return "\n".join(lines) + "\n"
