@@ -465,12 +465,9 @@ def _changes(report: RunReport, notes: list[str]) -> Result:
     rows = [
         change._asdict()
         | {
-            name: in_currency(micros, currency)
-            for name, micros in (
-                ("before", change.before_micros),
-                ("after", change.after_micros),
-                ("due_difference", change.due_micros),
-            )
+            "before": in_currency(change.before_micros, currency),
+            "after": in_currency(change.after_micros, currency),
+            "due_difference": in_currency(change.due_micros, currency),
         }
         for change in report.changes
     ]

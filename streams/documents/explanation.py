@@ -220,11 +220,14 @@ def _rule(hour: Hour) -> Iterator[Part]:
         return
     if bill.rule == PRICE:
         yield gettext(RULES[PRICE].in_words)
-        yield _(
-            "Had it never joined, this hour would have cost %(amount)s.",
-            amount=_money(bill.alone_micros),
-        )
-        return
+    else:
+        yield from _share_of_saving(hour)
+    alone = _money(bill.alone_micros)
+    yield _("Had it never joined, this hour would have cost %(amount)s.", amount=alone)
+
+
+def _share_of_saving(hour: Hour) -> Iterator[Part]:
+    bill = hour.bill
     apart = sum(other.solo_micros for other in hour.coalition)
     saving = sum(map(_saved, hour.coalition))
     if len(hour.coalition) > 1 and not hour.private:
@@ -253,10 +256,6 @@ def _rule(hour: Hour) -> Iterator[Part]:
         yield _("These costs count energy into a battery as a credit, and out of one as a charge.")
         lines.append((_("The value that its own battery gained"), bill.stored_micros))
     yield _sum(*lines)
-    yield _(
-        "Had it never joined, this hour would have cost %(amount)s.",
-        amount=_money(bill.alone_micros),
-    )
 
 
 def _credit(hour: Hour) -> int:

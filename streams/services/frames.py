@@ -12,7 +12,7 @@ from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Output
 from settlement.model.clock import utc_text
 from settlement.model.outputs import BILL_FIGURES, REVERSED, Bills, Rejected, record_id
-from settlement.model.records import RejectedRecord, StatementRecord
+from settlement.model.records import StatementRecord
 from streams.documents.wording import SIMULATED
 from streams.embedded.settling import settle_in_memory
 from streams.embedded.warnings import warnings_of
@@ -30,23 +30,24 @@ def settle_to_frames(
     """Settle files without a ledger. Returns the latest records by kind, and all notes."""
     notes: list[str] = []
     blocks: list[Bills] = []
-    rejections: list[RejectedRecord] = []
+    rejections: dict[str, dict[str, object]] = {}  # by id
 
     def collect(output: Output) -> None:
         if isinstance(output, Bills):
             blocks.append(output)
         elif isinstance(output, Rejected):
-            rejections.extend(output.rejections)
+            rejections.update((record.id, record.model_dump()) for record in output.rejections)
 
     given = (files.readings, files.forecasts, files.prices, files.hints)
     with open_delivery(config_of(config, notes), *given, config_path=path_of(config)) as delivery:
         result, _ = settle_in_memory(delivery, collect)
     bills = latest_bills(blocks)
+    seats = EXPORTS["coalitions"][0]
     frames = {
         "bills": bills,
         "statements": statements_frame(result.statements),
-        "coalitions": coalitions_frame(bills),
-        "rejected": rejections_frame(rejections),
+        "coalitions": bills[seats].sort_values(seats, ignore_index=True),
+        "rejected": pd.DataFrame(list(rejections.values()), columns=EXPORTS["rejected"][0]),
     }
     notes += [SIMULATED] * any(statement.simulated for statement in result.statements)
     return frames, [*notes, *delivery.notes, *warnings_of(result, None, stored=False)]
@@ -123,11 +124,6 @@ def _bills_frame(bills: Bills) -> pd.DataFrame:
     return pd.DataFrame(columns | figures | {"currency": bills.currency})
 
 
-def coalitions_frame(bills: pd.DataFrame) -> pd.DataFrame:
-    columns = EXPORTS["coalitions"][0]
-    return bills[columns].sort_values(columns, ignore_index=True)
-
-
 def statements_frame(statements: Iterable[StatementRecord]) -> pd.DataFrame:
     latest = {(s.period, s.member): s for s in statements}
     rows = [
@@ -139,8 +135,3 @@ def statements_frame(statements: Iterable[StatementRecord]) -> pd.DataFrame:
         for _, statement in sorted(latest.items())
     ]
     return pd.DataFrame(rows, columns=EXPORTS["statements"][0])
-
-
-def rejections_frame(rejections: Iterable[RejectedRecord]) -> pd.DataFrame:
-    rows = {record.id: record.model_dump() for record in rejections}
-    return pd.DataFrame(list(rows.values()), columns=EXPORTS["rejected"][0])

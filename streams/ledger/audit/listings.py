@@ -1,6 +1,6 @@
 """List a ledger's tables in an order independent of the database, so two can be compared."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import groupby, zip_longest
 from operator import itemgetter
@@ -19,8 +19,7 @@ _FORMATION = (
 )
 
 
-def _rows(database: Database, table: str, columns: Iterable[str], order: str) -> Iterator[Record]:
-    names = list(columns)
+def _rows(database: Database, table: str, names: Sequence[str], order: str) -> Iterator[Record]:
     rows = database.execute(f"SELECT {', '.join(names)} FROM {table} ORDER BY {order}")
     return (dict(zip(names, row, strict=True)) for row in rows)
 
@@ -75,6 +74,7 @@ def _names(database: Database) -> Iterator[Record]:
 
 # Every listed record has an `id`, by which a fault message names it.
 LISTINGS: dict[str, Callable[[Database], Iterable[Record]]] = {
+    "bills": _bills,
     **{table: partial(_keyed, table) for table in KEYED_TABLES},
     "formations": _formations,
     "rejected": _rejections,
@@ -85,7 +85,7 @@ LISTINGS: dict[str, Callable[[Database], Iterable[Record]]] = {
 
 def table_records(table: str, database: Database) -> Iterator[Record]:
     try:
-        yield from (_bills if table == "bills" else LISTINGS[table])(database)
+        yield from LISTINGS[table](database)
     except DamagedError:
         raise CheckFailedError(f"a record in `{table}` is damaged") from None
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from settlement.model.codec import UNDECODABLE, NewerFormatError, decode, unpack
 from settlement.pipeline import STAGES
-from streams.ledger.database import Database
+from streams.ledger.database import Database, StageStore
 
 # These fields depend on the format that a value was written in, and affect no amount.
 _BY_FORMAT = ("announced", "version")
@@ -17,7 +17,7 @@ _UNREADABLE = (*UNDECODABLE, NewerFormatError)
 def state_differences(stored: Database, again: Database, *, upgraded: bool) -> Iterator[str]:
     query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"
     for stage in STAGES:
-        found, right = _keys(stored, stage), _keys(again, stage)
+        found, right = StageStore(stored, stage).all_keys(), StageStore(again, stage).all_keys()
         for key in sorted(found | right, key=str):
             name = f"the state of {stage}, {key!r}"
             if key not in right:
@@ -31,10 +31,6 @@ def state_differences(stored: Database, again: Database, *, upgraded: bool) -> I
                     yield f"{name}: does not match its checksum"
                 elif part := _differing(value, replayed, _BY_FORMAT if upgraded else ()):
                     yield f"{name}: differs from what the inputs give, in {part}"
-
-
-def _keys(database: Database, stage: str) -> set[str]:
-    return {key for (key,) in database.execute("SELECT key FROM state WHERE stage = ?", (stage,))}
 
 
 def _differing(value: bytes, right: bytes, ignored: tuple[str, ...]) -> str:

@@ -12,14 +12,12 @@ from settlement.model.records import StatementRecord
 class Totals:
     energy_micros: int = 0
     guarantee_micros: int = 0
-    fees_micros: int = 0
     adjustment_micros: int = 0
     vat_micros: int = 0
     amount_micros: int = 0
     alone_micros: int = 0
     saving_micros: int = 0
     shared_in_wh: int = 0
-    shared_out_wh: int = 0
     forecast_error_wh: int = 0
     hours: int = 0
     estimated_hours: int = 0
