@@ -26,7 +26,8 @@ def compare(seed: int, *, prove: bool) -> tuple[bool, bool]:
     elif found.total - found.lower_bound <= CLOSE * abs(found.lower_bound):
         name, least = "own bound", found.lower_bound
     else:
-        name, least = "central", agree(alliance, "central").total
+        name, least = "central", (central := agree(alliance, "central")).total
+        assert central.converged, f"`central` has no schedule for seed {seed}"
         assert found.lower_bound <= least + 1e-6, f"the bound of seed {seed} is false"
     above = (found.total - least) / abs(least)
     print(

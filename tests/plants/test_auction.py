@@ -7,7 +7,8 @@ import pytest
 from scipy.optimize import linprog
 
 from harness.alliances import check_agreement, costly_starts, idle_turbine
-from settlement.model.sections.plants import PlantStorage
+from settlement.model.sections.plants import Plant, PlantStorage
+from settlement.plants.alliance import Alliance, Day, PlantDay
 from settlement.plants.programme.local import Operator
 from settlement.plants.programme.resources import StorageVariables
 from settlement.plants.solvers.admm import Negotiation
@@ -69,6 +70,33 @@ def test_a_market_charges_each_pair_its_own_fee():
         seen = (market.facing(bids, cleared, plant) + bids[plant]).max()
         others_fees = [0, 30 * 0.04, 70 * 0.002][plant]
         assert seen + others_fees == pytest.approx(cleared.cost, abs=0.1)
+
+
+@pytest.mark.parametrize("price", [0.0, -0.05, -0.2, 0.22])
+def test_a_market_clears_exactly_at_a_round_price_of_curtailment_or_at_a_tariff(price):
+    """One plant needs 100 kWh, and another has 500 to give at that price."""
+    market = BidMarket(np.array([[0.12, 0.22, 0.34], [0.05] * 3])[:, None], np.zeros((2, 2)))
+    bids = np.array([[100 * market.prices], [500 * np.minimum(price - market.prices, 0)]])
+    assert market.clear(bids).cost == pytest.approx(100 * price, abs=1e-9)
+
+
+@pytest.mark.parametrize("solver", ["admm", "central"])
+def test_a_limit_just_below_a_whole_wh_does_not_end_all_trade(solver):
+    day, hours = Day(1.0, np.full(24, 0.3), np.full(24, 0.05)), np.ones(24)
+    plants = [
+        PlantDay("sun", Plant(trade_limit_kw=157.5919996), 0 * hours, 200 * hours, []),
+        PlantDay("town", Plant(), 200 * hours, 0 * hours, []),
+    ]
+    agreed = agree(Alliance(day, plants, np.zeros((2, 2))), solver)
+    saved = sum(schedule.cost for schedule in agreed.alone) - agreed.total
+    assert saved == pytest.approx(24 * 157.592 * 0.25, rel=1e-3)
+
+
+def test_a_search_for_prices_brings_the_bound_close_where_storage_has_modes():
+    """At the prices of the relaxed programme, the bound is 2.6 % below the optimum."""
+    dear = costly_starts(243)
+    agreed, central = agree(dear, "admm"), agree(dear, "central")
+    assert 0.99 * central.total <= agreed.lower_bound <= central.total
 
 
 def test_every_bid_of_the_second_auction_commits_the_modes(monkeypatch):

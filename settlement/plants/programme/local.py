@@ -19,7 +19,7 @@ from settlement.plants.alliance import (
     PlantDay,
     Schedule,
 )
-from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
+from settlement.plants.programme.plant import BID_BUDGET, BOUND_BUDGET, BUDGET, PlantModel
 from settlement.plants.solvers.bidding import best_response
 from settlement.plants.solvers.bids import Choices, choices_around
 from settlement.plants.solvers.curves import MOST_CURVES, Curves
@@ -79,7 +79,7 @@ class Operator:
         model = self._new_model(squares=False)
         paid = model.programme.variables(prices.shape, low=-np.inf, cost=prices)
         model.programme.equate((1, model.trades), (-1, paid))
-        return model.programme.solve(**BID_BUDGET).bound
+        return model.programme.solve(**BOUND_BUDGET if self._quick else BID_BUDGET).bound
 
     def curves(self, prices: Floats) -> Floats | None:
         if self._is_flexible or 2 ** len(self._own.plant.turbines) * len(self._day) > MOST_CURVES:

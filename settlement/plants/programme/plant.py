@@ -20,6 +20,7 @@ BID_BUDGET: dict[str, float] = {
     f"mip_heuristic_run_{name}": False
     for name in ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 }
+BOUND_BUDGET = BID_BUDGET | {"mip_max_nodes": 1000}  # the relaxation of storage modes is weak
 
 
 class PlantModel:

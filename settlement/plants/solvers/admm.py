@@ -68,17 +68,21 @@ class Negotiation:
         pairs = ~np.eye(len(self.parties), dtype=np.bool_)
         return np.average(self.prices[pairs], 0, np.abs(self.agreed[pairs]) + 1e-3)
 
-    def decide_in_turn(self, max_iterations: int) -> None:
-        """Let each plant fix its decisions in turn, with a few iterations for others to adapt."""
+    def decide_in_turn(self, max_iterations: int, firmness: float = 1.0) -> None:
+        """Let each plant fix its decisions in turn, with a few iterations for others to adapt.
+
+        The greater `firmness` is, the closer a plant keeps to the trades that are agreed.
+        """
         for plant, party in enumerate(self.parties):
             pairs = plant, self.alliance.partners_of(plant)
-            firm = self.spread / max(_rms(self.agreed), 1e-3)
+            firm = firmness * self.spread / max(_rms(self.agreed), 1e-3)
             party.decide(self.prices[pairs], self.agreed[pairs], firm)
             self.converges(min(len(self.residuals) + _ITERATIONS_BETWEEN_PLANTS, max_iterations))
 
-    def lower_bound(self) -> float:
+    def lower_bound(self, at: Floats | None = None) -> float:
         """Return the Lagrangian bound, which holds at any prices since the payments cancel."""
-        prices = (self.prices[n, self.alliance.partners_of(n)] for n in range(len(self.parties)))
+        pairs = self.prices if at is None else at
+        prices = (pairs[n, self.alliance.partners_of(n)] for n in range(len(self.parties)))
         return sum(party.least_cost(own) for party, own in zip(self.parties, prices, strict=True))
 
     def _iterate(self) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,9 +16,12 @@ from settlement.plants.programme.plant import BUDGET, PlantModel
 from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.auction import Auction
 
-_ROUNDINGS = 3  # of the decisions of vehicles and storage; the best one counts
-_SMALL_LOSS = 5e-4  # of the plants' costs; a rounding that loses no more is the last
+# The firmness of each rounding of the decisions of vehicles and storage. The best one counts.
+_ROUNDINGS = (1.0, 1.0, 5.0, 0.2)
+_SMALL_LOSS = 5e-4  # of the alliance's cost; a rounding that loses no more is the last
+_DOUBTFUL_GAP = 0.015  # worth a second auction, however little the rounding lost
 _NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
+_SLACK_WH = 1e-3  # by which an offer may fall short of a whole Wh
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
 
 
@@ -42,11 +46,12 @@ def agree(
     with suppress(UnsolvableError):
         if solver == "central":
             operators, trades, prices, bound = solve_centrally(alliance)
-            found.append(agreement_from(alliance, operators, trades, prices, alone))
+            rounded = partial(agreement_from, alliance, operators, trades, prices, alone)
+            found.append(rounded() if negotiate else _within_limits(rounded))
         else:
             found.extend((negotiate or _negotiated)(admm, max_iterations, alone))
     best = min(found, key=lambda agreement: agreement.total, default=apart)
-    bound = max(bound, best.lower_bound)
+    bound = max([bound, *(agreement.lower_bound for agreement in found)])
     if bound == -np.inf:
         with suppress(UnsolvableError):
             bound = Negotiation.open(alliance, parties).lower_bound()
@@ -67,8 +72,8 @@ def _negotiated(
     alliance = admm.alliance
 
     def current_agreement() -> Agreement:
-        agreement = agreement_from(alliance, admm.parties, admm.offers, admm.prices, alone)
-        return replace(agreement, lower_bound=bound)
+        rounded = partial(agreement_from, alliance, admm.parties, admm.offers, admm.prices, alone)
+        return replace(_within_limits(rounded), lower_bound=bound)
 
     converged = admm.converges(max_iterations if alliance.day.convex else (max_iterations + 1) // 2)
     bound = admm.lower_bound()
@@ -79,22 +84,31 @@ def _negotiated(
     size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
     auction = Auction(admm, size)
     with_fractions, bound = auction.decide_turbines(bound)
-    for rounding in range(1 if auction.is_rigid else _ROUNDINGS):
+    if auction.is_rigid:
+        if admm.converges(max_iterations):
+            yield current_agreement()
+        return
+    for rounding, firmness in enumerate(_ROUNDINGS):
         if rounding == 1:
-            auction.decide_again(with_fractions)
-        if not auction.is_rigid:
-            admm.try_out()
-            admm.decide_in_turn(max_iterations - 1)
+            with_fractions, closer = auction.decide_again(with_fractions)
+            bound = max(bound, closer)
+        auction.hold_best()
+        admm.try_out()
+        admm.decide_in_turn(max_iterations - 1, firmness)
         if not admm.converges(max_iterations):
             return
         yield (agreement := current_agreement())
-        if agreement.total - with_fractions < _SMALL_LOSS * size:
+        is_doubtful = not rounding and agreement.gap > _DOUBTFUL_GAP
+        if (
+            agreement.total - with_fractions < _SMALL_LOSS * abs(agreement.total)
+            and not is_doubtful
+        ):
             return
 
 
-def _matched(offers: Floats) -> Floats:
+def _matched(offers: Floats, slack_wh: float) -> Floats:
     """Match each pair at the lesser of its two offers, in whole Wh. The grid takes the rest."""
-    wanted = np.floor(1000 * np.minimum(offers, -offers.swapaxes(0, 1)).clip(0) + 1e-3) / 1000
+    wanted = np.floor(1000 * np.minimum(offers, -offers.swapaxes(0, 1)).clip(0) + slack_wh) / 1000
     wanted[wanted < _NOISE * wanted.max()] = 0
     trades: Floats = wanted - wanted.swapaxes(0, 1)
     return trades
@@ -106,8 +120,9 @@ def agreement_from(
     offers: Floats,
     prices: Floats,
     alone: list[Schedule],
+    slack_wh: float = _SLACK_WH,
 ) -> Agreement:
-    trades = _matched(offers)
+    trades = _matched(offers, slack_wh)
     schedules, component = list(alone), trade_components(trades)
     for number in range(component.max() + 1):
         plants = np.flatnonzero(component == number).tolist()
@@ -119,6 +134,14 @@ def agreement_from(
         else:
             trades[plants] = 0
     return Agreement(alone, schedules, trades, prices, [], converged=True)
+
+
+def _within_limits(agreement_with: Callable[[float], Agreement]) -> Agreement:
+    """Round the trades down if rounding up passed a limit that lies just below a whole Wh."""
+    try:
+        return agreement_with(_SLACK_WH)
+    except UnsolvableError:
+        return agreement_with(-_SLACK_WH)
 
 
 def solve_centrally(alliance: Alliance) -> tuple[list[Operator], Floats, Floats, float]:

@@ -15,6 +15,7 @@ from settlement.plants.alliance import Bid, Participant
 from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.bids import DEPTH_KWH, BidMarket, Clearing
 from settlement.plants.solvers.curves import bound_by_curves
+from settlement.plants.solvers.pricing import PriceSearch
 
 _KEPT_BIDS = 12  # of each plant, to be combined
 
@@ -31,6 +32,9 @@ _BIDS_PER_POLISH = 2
 _ROUNDS = 3
 _DEPTHS = np.geomspace(8, 0.25, 11)  # times what a plant usually trades
 _LEAST_CHANGES = 3
+_PRICE_ROUNDS = 16
+_PRICE_STEP = 1 / 8  # of the usual spread of prices
+_PRICED_BIDS = 12  # that are followed up, of all plants together
 _LEAST_KWH = 0.1  # of a sale
 _FEW_PLANTS = 4  # among more, one interval of one turbine matters too little
 
@@ -96,15 +100,18 @@ class Book:
         """List the plants that have bid more than one pattern of on/off decisions."""
         return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
 
+    def tables(self, chosen: Chosen) -> Floats:
+        return np.array([bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)])
+
     def facing(self, chosen: Chosen, plant: int) -> Floats:
-        return self._market.facing(self._tables(chosen), self.cleared(chosen), plant)
+        return self._market.facing(self.tables(chosen), self.cleared(chosen), plant)
 
     def cost(self, chosen: Chosen) -> float:
         return self.cleared(chosen).cost
 
     def cleared(self, chosen: Chosen) -> Clearing:
         if chosen not in self._clearings:
-            self._clearings[chosen] = self._market.clear(self._tables(chosen))
+            self._clearings[chosen] = self._market.clear(self.tables(chosen))
         return self._clearings[chosen]
 
     def _latest(self, plant: int) -> list[int]:
@@ -112,9 +119,6 @@ class Book:
         numbers = range(self._first_usable[plant], len(self._bids[plant]))
         last = {self._bids[plant][number].pattern: number for number in numbers}
         return sorted(last.values())[-_KEPT_BIDS:]
-
-    def _tables(self, chosen: Chosen) -> Floats:
-        return np.array([bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)])
 
 
 class _Perturbation(Enum):
@@ -150,12 +154,13 @@ class Auction:
         self._tried_before = set[Patterns]()
         self._polished_prices: dict[Patterns, Floats] = {}
         self._random = np.random.RandomState(np.random.PCG64(0))
+        self._likely = admm.mean_prices()
+        self._best: Chosen = ()
         self._spent = 0  # bids
         self.is_rigid = False  # no plant has storage, vehicles or flexible load
 
     def decide_turbines(self, bound: float) -> tuple[float, float]:
         """Commit the turbines; return the cost with storage and vehicles relaxed, and a bound."""
-        likely = self._admm.mean_prices()
         best = self._local_optimum(self._book.open(with_modes=False))
         if not self.is_rigid:
             # While no storage is planned to take a turbine's output, no response starts it, and
@@ -165,17 +170,24 @@ class Auction:
         laps = _RIGID_LAPS if self.is_rigid else _TURBINE_LAPS
         best = self._search(best, laps, bound, self._allowed)
         if self.is_rigid and self._is_far(best, bound):
-            best, closer = self._guided_by_curves(best, likely)
+            best, closer = self._guided_by_curves(best)
             bound = max(bound, closer)
         elif len(best) <= _FEW_PLANTS and self._is_far(best, bound):
             best = self._tempted(best, self._book.switching, self._moved_ends)
         return self._held(best), bound
 
-    def decide_again(self, goal: float) -> None:
-        """Search again from integer decisions, with storage modes and a third more bids."""
-        self._spent = min(self._spent, self._allowed)
+    def decide_again(self, goal: float) -> tuple[float, float]:
+        """Search again, with storage modes and more bids; return the cost and a closer bound."""
         best = self._local_optimum(self._book.open(with_modes=True))
-        self._held(self._search(best, _MODE_LAPS, goal, self._allowed * 4 // 3))
+        best, bound = self._guided_by_prices(best)
+        self._spent = 0
+        if len(best) > _FEW_PLANTS:
+            return self._held(self._search(best, _MODE_LAPS, goal, self._allowed // 3)), bound
+        return self._held(self._search(best, _MODE_LAPS, bound, self._allowed)), bound
+
+    def hold_best(self) -> None:
+        """Free the plants from all decisions but those of the best combination."""
+        self._book.hold(self._best, directions=True)
 
     @property
     def _allowed(self) -> int:
@@ -183,14 +195,31 @@ class Auction:
         return count * bids[min(count - 2, len(bids) - 1)]
 
     def _held(self, best: Chosen) -> float:
-        self._book.hold(best, directions=True)
+        self._best = best
+        self.hold_best()
         return self._book.cost(best)
 
-    def _guided_by_curves(self, best: Chosen, likely: Floats) -> tuple[Chosen, float]:
+    def _guided_by_prices(self, best: Chosen) -> tuple[Chosen, float]:
+        """Return the best of the choices that a search for prices ends on, and their bound."""
+        admm, book, trials = self._admm, self._book, dict[Patterns, Chosen]()
+        step = _PRICE_STEP * admm.spread
+        search = PriceSearch(self._market.prices, admm.alliance.fees, self._likely, step)
+        for _ in range(_PRICE_ROUNDS):
+            trial = best
+            for plant, prices in enumerate(search.asked):
+                trial = book.with_bid(trial, plant, self._market.bid_at(prices, DEPTH_KWH))
+            search.take(book.tables(trial))
+            trials[book.patterns(trial)] = trial
+        for trial in [*trials.values()][-max(_PRICED_BIDS // len(best), 1) :]:
+            trial = book.combined(self._local_optimum(trial), best, _NEGLIGIBLE / 1000 * self._size)
+            best = min(best, trial, key=book.cost)
+        return best, admm.lower_bound((search.best[:, None] + search.best) / 2)
+
+    def _guided_by_curves(self, best: Chosen) -> tuple[Chosen, float]:
         """Return the best of the choices that a closer bound suggests, and that bound."""
         book, enough = self._book, _CLOSE_ENOUGH * self._size
         bound, choices = bound_by_curves(
-            self._admm.parties, self._market.prices, likely, book.cost(best), enough
+            self._admm.parties, self._market.prices, self._likely, book.cost(best), enough
         )
         for curves in choices:
             trial = best

@@ -4,6 +4,7 @@ Storage, vehicles and flexible load stay as planned, so that the intervals are i
 bids can simply be added. Turbines and curtailment follow the price. Fees are the market's to add.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
@@ -21,7 +22,7 @@ STEPS = 5  # in which a turbine's rising marginal cost is offered
 _SLACK_KWH = 1e-4
 NOISE_KWH = 1e-5
 DEPTH_KWH = 1e5  # of a market that no plant can move
-_PRICES = 160
+_PRICES, _ROUND_PRICES = 160, 32
 
 
 @dataclass(frozen=True)
@@ -145,7 +146,7 @@ class BidMarket:
     """
 
     def __init__(self, tariffs: Floats, fees: Floats) -> None:
-        self.prices = _price_levels(float(tariffs.min()), float(tariffs.max()))
+        self.prices = _price_levels(tariffs)
         self._fees = fees + fees.T
 
     def clear(self, bids: Floats) -> Clearing:
@@ -226,8 +227,18 @@ class BidMarket:
         return Clearing(cost, trades.sum(axis=1), usual, trades)
 
 
-def _price_levels(low: float, high: float) -> Floats:
-    """Return the price grid: dense between the tariffs, and sparse beyond, where limits bind."""
+def _price_levels(tariffs: Floats) -> Floats:
+    """Return the price grid: dense between the tariffs, and sparse far beyond them.
+
+    A market that clears between two levels seems cheaper than it is, the more so the more energy
+    has that price. So the tariffs are levels, and so are the round prices below them, among
+    which zero and the plants' prices for curtailment are likely to be.
+    """
+    low, high = float(tariffs.min()), float(tariffs.max())
     span = max(high - low, abs(high) / 10, 1e-3)
-    beyond, low, high = span * 2.0 ** np.arange(-3, 6), low - span / 10, high + span / 10
-    return np.concatenate([low - beyond[::-1], np.linspace(low, high, _PRICES), high + beyond])
+    between = np.linspace(low - span / 10, high + span / 10, _PRICES)
+    between[np.abs(between - tariffs.reshape(-1, 1)).argmin(axis=1)] = tariffs.ravel()
+    step = 10.0 ** round(math.log10(span / _ROUND_PRICES))
+    below = step * (math.floor(between[0] / step - 0.1) + np.arange(1 - _ROUND_PRICES, 1))
+    lowest, above = below[0] - span * 2.0 ** np.arange(5, -1, -1), span * 2.0 ** np.arange(-3, 6)
+    return np.concatenate([lowest, below, between, between[-1] + above])
