@@ -75,6 +75,7 @@ def statements_html(
     statements: list[StatementRecord],
     link: Link = no_link,
     registered: dict[str, str] | None = None,
+    **values: object,
 ) -> str:
     """Render statements of one month, each on a printed page of its own."""
     month = month_s(community.clock, statements[0].period)
@@ -87,6 +88,7 @@ def statements_html(
         names=shown_names(database, community.id, member, registered or {}),
         gaps=Gaps.of(database, community, member, month).rows(community.clock),
         timezone=community.timezone,
+        **values,
     )
 
 

@@ -184,7 +184,9 @@ class Reports:
             if link is None:
                 return statements_html(database, community, found)
             link = partial(link, community=community.id)
-            return statements_html(database, community, found, link, self.registered(community.id))
+            # Without a count of changes, a statement is the same text from every ledger.
+            names = self.registered(community.id)
+            return statements_html(database, community, found, link, names, changes="")
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Database, CommunityInfo]]:

@@ -10,7 +10,9 @@ async function refresh() {
   const answer = await fetch(location.href);
   if (!answer.ok) return;
   const page = new DOMParser().parseFromString(await answer.text(), "text/html");
-  replaceInPlace(main, page.querySelector("main"));
+  const fresh = page.querySelector("main");
+  fresh.dataset.changes ||= changes; // a statement does not tell its count
+  replaceInPlace(main, fresh);
 }
 
 // Names each element that has a state by what it is, as rows may have come in above it.
