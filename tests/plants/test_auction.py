@@ -119,6 +119,12 @@ def test_with_storage_and_fees_it_ends_within_half_a_percent_of_a_proven_bound(s
     check_agreement(dear, agreed)
 
 
+def test_a_plant_that_shows_its_turbine_late_is_asked_about_earlier_trials():
+    """Its turbine is cheaper for the evening than another's, which would cost 0.75 % more."""
+    dear = costly_starts(28928)
+    assert agree(dear, "admm").total <= 1.001 * agree(dear, "central").total
+
+
 @pytest.mark.parametrize("sizes", [(208, 265), pytest.param((170, 200), marks=pytest.mark.soak)])
 def test_a_turbine_runs_just_as_long_as_anothers_storage_can_make_room(sizes):
     """The larger would never start, and the smaller would stop an hour late."""

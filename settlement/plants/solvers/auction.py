@@ -151,7 +151,7 @@ class Auction:
         self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
         self._market = BidMarket(tariffs, admm.alliance.fees)
         self._book = Book(admm.parties, self._market)
-        self._tried_before = set[Patterns]()
+        self._tried_before = set[tuple[Patterns, int]]()
         self._polished_prices: dict[Patterns, Floats] = {}
         self._random = np.random.RandomState(np.random.PCG64(0))
         self._likely = admm.mean_prices()
@@ -287,10 +287,11 @@ class Auction:
 
     def _tried(self, trial: Chosen, best: Chosen, plant: int, *, nudged: bool) -> Chosen:
         book = self._book
-        patterns = book.patterns(trial)
-        if patterns == book.patterns(best) or patterns in self._tried_before:
+        # Only plants that have switched are asked, so a trial is new again once more of them have.
+        attempt = book.patterns(trial), len(book.switching)
+        if book.patterns(trial) == book.patterns(best) or attempt in self._tried_before:
             return best
-        self._tried_before.add(patterns)
+        self._tried_before.add(attempt)
         others = [p for p in self._random.permutation(book.switching).tolist() if p != plant]
         if others and not nudged:
             # The first to answer would fill the gap, though another is cheaper.
