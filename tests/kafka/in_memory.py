@@ -78,6 +78,7 @@ class Partition:
     def _run(self, stage, step):
         transaction = self.transaction(stage)
         transaction.fill(step)
+        transaction.prepare()
         transaction.copy.apply(transaction.state)
         self.checkpoints[stage] = transaction.checkpoint
         for (topic, _), messages in transaction.messages.items():

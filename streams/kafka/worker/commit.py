@@ -7,7 +7,7 @@ split an event's outputs from its state and offset. For each stage and partition
    its open transaction, so nothing can change the state topic behind our back.
 2. Write a marker to that topic, and restore the state and the checkpoint up to it. Merely asking
    for the end could reach a broker that does not yet know that it has been replaced.
-3. Compute a batch in memory, outside any transaction.
+3. Compute a batch in memory, outside any transaction. Several turns of a backlog make one batch.
 4. In one transaction, write the outputs, the changed state, the checkpoint and the group offset.
    Await every delivery first: aiokafka would commit in spite of a failed send.
 5. Only then change the local copy.

@@ -35,9 +35,10 @@ log = logging.getLogger(__name__)
 BILLS_PER_PART = 10_000
 EVENT_TIMEOUT_S = 900
 SLOW_S = 2.0  # an event that takes longer names its community, until that has caught up
-_PATIENCE_S = 0.1  # after this, an event continues in the background and others get a turn
-_TURN_S = 0.04  # of parked work between two polls, and of one community's new events
-_MOST_STRETCH, _COMMITS_COMPARED = 8, 5
+_PATIENCE_S = 0.03  # after this, an event continues in the background and others get a turn
+_TURN_S = 0.01  # of parked work between two polls, and of one community's new events
+_DEFER_S = 0.25  # how long the results of backlogs may wait to share a commit
+_USUAL_COMMIT_S, _MOST_STRETCH, _COMMITS_COMPARED = 0.04, 8, 5
 _EVENTS_AT_LEAST = 3  # an interval's usual events are never parked for their time alone
 _IDLE_S, _BUSY_S = 0.5, 0.02
 _QUEUE, _ASIDE = "parked", "aside"
@@ -81,7 +82,7 @@ class Parking:
     @property
     def stretch(self) -> float:
         """The factor on all lengths of time, so that slow commits do not outweigh their work."""
-        return min(max(median_low(self._commits_s) / _TURN_S, 1), _MOST_STRETCH)
+        return min(max(median_low(self._commits_s) / _USUAL_COMMIT_S, 1), _MOST_STRETCH)
 
     @property
     def _turn_s(self) -> float:
@@ -89,6 +90,12 @@ class Parking:
 
     def note_commit(self, seconds: float) -> None:
         self._commits_s.append(seconds)
+
+    def can_defer(self, transaction: Transaction) -> bool:
+        """Whether a commit can wait for more turns, since all its results are of backlogs."""
+        if transaction.is_large or monotonic() >= transaction.opened + _DEFER_S * self.stretch:
+            return False
+        return transaction.recipients <= self._queues.keys() and self.can_continue
 
     def has_its_turn(self) -> bool:
         """Whether parked work is due. The first call that finds some books a time for it."""

@@ -37,7 +37,7 @@ _REOPEN_DELAY_S = 0.5
 _LAST_COMMIT_S = 5.0
 _HEAD_START_S = 0.5  # each stage's scheduling priority over the stage before it
 _PARKED_DELAY_S = 0.1  # parked work lets steps pass that come this much later
-_STEP_S = 0.1  # after this, a step commits what it has, and other shards get the thread
+_STEP_S = 0.03  # after this, a step commits what it has, and other shards get the thread
 _SWITCH_S = 0.001  # how long a thread keeps the GIL from another; Python's default is 5 ms
 _TURNS = Turns()
 
@@ -108,7 +108,8 @@ class ShardTask:
                 raise
             opening = Transaction(shard, copy, checkpoint)
             feed = await self._feed(reader, opening.checkpoint)
-            await compute(opening.fill, lambda transaction: _record_format(found, transaction))
+            _record_format(found, opening)
+            opening.prepare()
             # Commit even if idle: Kafka expires an idle group's offsets, which would skew the lag.
             await self._commit(producer, opening)
             checkpoint = opening.checkpoint
@@ -117,16 +118,17 @@ class ShardTask:
             steps = intake_steps if shard.stage == "intake" else HandoffSteps
             reporter = StatusReporter(shard, parking)
             with self._serving(), closing(parking), closing(reporter):
+                transaction = Transaction(shard, copy, checkpoint)
                 async for step in steps(feed, parking):
-                    transaction = Transaction(shard, copy, checkpoint)
                     async with _TURNS.turn(_head_start_s(shard, step, parking)):
-                        seconds = await compute(_fill, transaction, step, parking, reporter)
-                    has_moved = transaction.checkpoint != checkpoint
-                    if transaction.messages or transaction.state or has_moved:
-                        metrics.COMPUTE_SECONDS.labels(shard.stage).observe(seconds)
-                        await self._commit(producer, transaction)
-                        parking.note_commit(transaction.written_s)
-                    checkpoint = transaction.checkpoint
+                        is_due = await compute(_fill, transaction, step, parking, reporter)
+                    if is_due:
+                        has_moved = transaction.checkpoint != checkpoint
+                        if transaction.messages or transaction.state or has_moved:
+                            await self._commit(producer, transaction)
+                            parking.note_commit(transaction.written_s)
+                        checkpoint = transaction.checkpoint
+                        transaction = Transaction(shard, copy, checkpoint)
                     self.last_step = monotonic()
 
     @contextmanager
@@ -194,17 +196,20 @@ def _head_start_s(shard: Shard, step: Step, parking: Parking) -> float:
     return _HEAD_START_S * list(STAGE_INPUTS).index(shard.stage)
 
 
-def _fill(
-    transaction: Transaction, step: Step, parking: Parking, reporter: StatusReporter
-) -> float:
+def _fill(transaction: Transaction, step: Step, parking: Parking, reporter: StatusReporter) -> bool:
+    """Take a step, and return whether the transaction is now to be committed."""
     started = monotonic()
     transaction.fill(step, _STEP_S * parking.stretch)
-    reporter.add_to(transaction)
-    return monotonic() - started
+    if is_due := not parking.can_defer(transaction):
+        transaction.prepare()
+        reporter.add_to(transaction)
+    transaction.computed_s += monotonic() - started
+    return is_due
 
 
 def _count(transaction: Transaction) -> None:
     stage = transaction.shard.stage
+    metrics.COMPUTE_SECONDS.labels(stage).observe(transaction.computed_s)
     metrics.MESSAGES.labels(stage).inc(transaction.consumed)
     for (topic, _), messages in transaction.messages.items():
         if topic in OUTPUT_TOPICS:

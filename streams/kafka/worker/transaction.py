@@ -107,17 +107,27 @@ class Transaction:
         self.tallies: list[PendingMetrics] = []
         self._stores: dict[str, PendingStore] = {}
         self._bytes, self._deadline = 0, math.inf
-        self.spent: dict[str, list[float]] = defaultdict(list)  # each community's events' seconds
+        self.spent: dict[str, list[float]] = defaultdict(list)  # by each community in this step
+        self.opened, self.computed_s = monotonic(), 0.0
+        self.recipients: set[str] = set()  # the communities that its messages are for
 
     @property
     def full(self) -> bool:
         """Whether it should take no more, for its size or for the time that others have waited."""
         has_work = bool(self.consumed or self._bytes)
-        return self._bytes >= _FULL_BYTES or (has_work and monotonic() >= self._deadline)
+        return self.is_large or (has_work and monotonic() >= self._deadline)
+
+    @property
+    def is_large(self) -> bool:
+        return self._bytes >= _FULL_BYTES
 
     def fill(self, step: "Step", most_s: float = math.inf) -> None:
         self._deadline = monotonic() + most_s
+        self.spent.clear()
         step(self)
+
+    def prepare(self) -> None:
+        """Turn the changes of all its steps into state records. No step may follow."""
         for community, store in self._stores.items():
             for key, value in store.changes.items():
                 self.state.extend(self.copy.records_for(community, key, value))
@@ -157,6 +167,7 @@ class Transaction:
         """Queue a message for the community's partition, or for this shard's if it has none."""
         partition = self.shard.topics.home(community) if community else self.shard.partition
         self.messages[topic, partition].append((community.encode() or None, value, headers))
+        self.recipients.add(community)
         self._bytes += len(value)
 
     def _hand_off(self, community: str, encoded: bytes) -> None:
@@ -170,4 +181,4 @@ class Transaction:
 
 
 Step = Callable[[Transaction], None]
-"""The work of one transaction. It runs in the compute thread and touches no broker."""
+"""A piece of a transaction's work. It runs in the compute thread and touches no broker."""

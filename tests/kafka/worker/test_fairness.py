@@ -2,8 +2,9 @@
 
 import json
 import math
-from collections import defaultdict
+from collections import defaultdict, deque
 from contextlib import closing
+from functools import partial
 from random import Random
 from threading import Event
 
@@ -17,6 +18,7 @@ from settlement.pipeline import memory_stores, process
 from streams.kafka.client.inputs import parse_input
 from streams.kafka.client.topics import ORDER
 from streams.kafka.worker import parking
+from streams.kafka.worker.routing import route
 from streams.wire.events import event_of, json_bytes
 from tests.kafka.deliveries import assert_same_records
 from tests.kafka.in_memory import Partition, received
@@ -91,6 +93,27 @@ def test_a_backlog_of_live_messages_waits_while_its_neighbour_is_billed():
         assert partition.parkings["intake"].holdups() == {"elm": ("backlog", "")}
         partition.finish()
         assert len(billed(partition.records["billing"], "elm")) == 40 * len(MEMBERS)
+
+
+@pytest.mark.parametrize("cause", ["a neighbour's result", "the backlog's end", "the time"])
+def test_turns_of_a_backlog_share_a_commit_until(cause, monkeypatch):
+    monkeypatch.setattr(parking, "_DEFER_S", math.inf)
+    with closing(Partition(turn_s=0)) as partition:
+        for _, value in terms("elm"), (None, configure("oak")):
+            partition.send("control", value)
+        partition.consume("readings", *(batch("elm", [hour])[1] for hour in range(10)))
+        intake, transaction = partition.parkings["intake"], partition.transaction("intake")
+        for _ in range(3):
+            transaction.fill(intake.continue_work)
+            assert transaction.messages and intake.can_defer(transaction)
+        if cause == "a neighbour's result":
+            waiting = deque(received("readings", 10 + n, v) for n, v in enumerate(readings("oak")))
+            transaction.fill(partial(route, waiting, parking=intake))
+        elif cause == "the time":
+            monkeypatch.setattr(parking, "_DEFER_S", 0)
+        while cause == "the backlog's end" and intake.can_continue:
+            transaction.fill(intake.continue_work)
+        assert not intake.can_defer(transaction)
 
 
 @pytest.fixture
