@@ -106,7 +106,7 @@ def test_every_bid_of_the_second_auction_commits_the_modes(monkeypatch):
     dear = costly_starts(27)
     negotiation = Negotiation.open(dear, [Operator.of(dear, plant) for plant in range(2)])
     negotiation.decide_in_turn(20)
-    Auction(negotiation, 500.0).decide_again(goal=np.inf)
+    Auction(negotiation, 500.0).decide_again()
     assert asked and all(asked)
 
 

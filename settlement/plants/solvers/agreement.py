@@ -19,7 +19,7 @@ from settlement.plants.solvers.auction import Auction
 # The firmness of each rounding of the decisions of vehicles and storage. The best one counts.
 _ROUNDINGS = (1.0, 1.0, 5.0, 0.2)
 _SMALL_LOSS = 5e-4  # of the alliance's cost; a rounding that loses no more is the last
-_DOUBTFUL_GAP = 0.015  # worth a second auction, however little the rounding lost
+_DOUBTFUL_GAP = 0.0045  # worth a second auction, however little the rounding lost
 _NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
 _SLACK_WH = 1e-3  # by which an offer may fall short of a whole Wh
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
@@ -90,7 +90,7 @@ def _negotiated(
         return
     for rounding, firmness in enumerate(_ROUNDINGS):
         if rounding == 1:
-            with_fractions, closer = auction.decide_again(with_fractions)
+            with_fractions, closer = auction.decide_again()
             bound = max(bound, closer)
         auction.hold_best()
         admm.try_out()

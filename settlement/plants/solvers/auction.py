@@ -34,7 +34,7 @@ _DEPTHS = np.geomspace(8, 0.25, 11)  # times what a plant usually trades
 _LEAST_CHANGES = 3
 _PRICE_ROUNDS = 16
 _PRICE_STEP = 1 / 8  # of the usual spread of prices
-_PRICED_BIDS = 12  # that are followed up, of all plants together
+_PRICED_BIDS, _LEAST_PRICED = 12, 3  # that are followed up: of all plants together, and of each
 _LEAST_KWH = 0.1  # of a sale
 _FEW_PLANTS = 4  # among more, one interval of one turbine matters too little
 
@@ -176,14 +176,12 @@ class Auction:
             best = self._tempted(best, self._book.switching, self._moved_ends)
         return self._held(best), bound
 
-    def decide_again(self, goal: float) -> tuple[float, float]:
+    def decide_again(self) -> tuple[float, float]:
         """Search again, with storage modes and more bids; return the cost and a closer bound."""
         best = self._local_optimum(self._book.open(with_modes=True))
         best, bound = self._guided_by_prices(best)
-        self._spent = 0
-        if len(best) > _FEW_PLANTS:
-            return self._held(self._search(best, _MODE_LAPS, goal, self._allowed // 3)), bound
-        return self._held(self._search(best, _MODE_LAPS, bound, self._allowed)), bound
+        self._spent, allowed = 0, self._allowed // (3 if len(best) > _FEW_PLANTS else 1)
+        return self._held(self._search(best, _MODE_LAPS, bound, allowed)), bound
 
     def hold_best(self) -> None:
         """Free the plants from all decisions but those of the best combination."""
@@ -210,7 +208,7 @@ class Auction:
                 trial = book.with_bid(trial, plant, self._market.bid_at(prices, DEPTH_KWH))
             search.take(book.tables(trial))
             trials[book.patterns(trial)] = trial
-        for trial in [*trials.values()][-max(_PRICED_BIDS // len(best), 1) :]:
+        for trial in [*trials.values()][-max(_PRICED_BIDS // len(best), _LEAST_PRICED) :]:
             trial = book.combined(self._local_optimum(trial), best, _NEGLIGIBLE / 1000 * self._size)
             best = min(best, trial, key=book.cost)
         return best, admm.lower_bound((search.best[:, None] + search.best) / 2)
