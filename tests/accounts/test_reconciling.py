@@ -101,6 +101,26 @@ def test_two_equal_payments_on_one_day_both_count_and_one_is_refunded(writer):
     assert paid()["0002-transfers"] == {BERT: "72.00"} and still_open() == {}
 
 
+@pytest.mark.parametrize("days", [-2, 1])
+@pytest.mark.parametrize(("first", "second"), [*permutations([camt, mt940, bank_csv], 2)])
+def test_a_payment_that_two_formats_date_differently_is_not_refunded(first, second, days):
+    first_run()
+    reconcile(from_bert(), writer=first)
+    reconcile(from_bert(day=DAY + timedelta(days)), writer=second)
+    [row] = export("unmatched")
+    assert still_open() == {} and "again, from another format" in row["suggestion"]
+    do("assign", row["line"], "--set-aside=duplicate")
+    assert still_open() == {} and "unmatched" not in journal() and not waiting()
+
+
+@each_format
+def test_equal_payments_on_two_days_of_one_format_both_count(writer):
+    first_run()
+    reconcile(from_bert(), writer=writer)
+    reconcile(from_bert(day=DAY + timedelta(1)), writer=writer)
+    assert still_open() == {"bert": "-72.00"}
+
+
 def test_statements_give_the_same_accounts_in_any_order():
     day, debit, batch = first_run()
     part = from_bert(5000)

@@ -9,10 +9,11 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import date
+from datetime import date, timedelta
 
 from settlement.billing.members.open_items import OpenItems
 from settlement.model.postings import BY_HAND
+from settlement.model.records import PostingRecord
 from streams.inputs.bank.statement import MAX_TEXT, BankEntry, BankTransaction, Statement
 from streams.invoicing.references import compact, referenced_in
 from streams.ledger.database import Database
@@ -20,6 +21,7 @@ from streams.ledger.queries import parsed
 
 Entries = dict[int, BankEntry]  # by the number of the line's posting
 EXPLAINING = (*BY_HAND, "seen", "set_aside")
+_DAYS_APART = 5  # a booking day and a value date, across Easter
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class LinePart:
     ids: tuple[str, ...] = ()  # its end-to-end id, and those of its batch
     is_difference: bool = False  # between the line and its transactions
     is_touched: bool = False  # some of it is explained, or the treasurer has undone that
+    may_repeat: int | None = None  # an earlier line, which another format has for a day nearby
 
     @property
     def label(self) -> str:
@@ -79,6 +82,7 @@ def marks_of(entry: BankEntry, statement: Statement, community: str) -> list[str
 class KnownLines:
     def __init__(self, items: OpenItems, entries: Entries) -> None:
         self._marks = defaultdict[tuple[date, int], dict[int, dict[str, str]]](dict)
+        self._by_formats: dict[tuple[date, int], dict[frozenset[str], list[int]]] = {}
         for record in (status.record for status in items.standing("bank_line")):
             marks = entries[record.number].marks if record.number in entries else record.marks
             self.add(record.number, record.date, record.micros, marks)
@@ -97,6 +101,29 @@ class KnownLines:
         for key, new in alike.items():
             found |= _paired(new, dict(self._marks.get(key, {})))
         return found
+
+    def repeated_by(self, line: PostingRecord) -> int | None:
+        """Return an earlier line that may be this one, dated differently by another format."""
+        own = self._marks[line.date, line.micros][line.number]
+        for days in (*range(-_DAYS_APART, 0), *range(1, _DAYS_APART + 1)):
+            key = line.date + timedelta(days), line.micros
+            for formats, numbers in self._grouped_by_formats(key).items():
+                for number in numbers if formats.isdisjoint(_formats_of(own)) else ():
+                    marks = self._marks[key][number]
+                    if number < line.number and all(marks.get(k, own[k]) == own[k] for k in own):
+                        return number
+        return None
+
+    def _grouped_by_formats(self, key: tuple[date, int]) -> dict[frozenset[str], list[int]]:
+        if key not in self._by_formats:
+            self._by_formats[key] = defaultdict(list)
+            for number, marks in self._marks.get(key, {}).items():
+                self._by_formats[key][_formats_of(marks)].append(number)
+        return self._by_formats[key]
+
+
+def _formats_of(marks: dict[str, str]) -> frozenset[str]:
+    return frozenset([kind.partition("/")[2] for kind in marks if "/" in kind] or ["table"])
 
 
 def _by_kind(marks: list[str]) -> dict[str, str]:
@@ -151,7 +178,7 @@ def unexplained(items: OpenItems, entries: Entries) -> list[LinePart]:
             explained[record.line, record.part] += 0 if undone else record.micros
             if not (undone and items.status(undone).record.matched_by):
                 touched.add((record.line, record.part))
-    split, found = {line for line, part in touched if part}, []
+    split, known, found = {line for line, part in touched if part}, KnownLines(items, entries), []
     for status in items.standing("bank_line"):
         record, left = status.record, status.record.micros - status.explained_micros
         entry = entries.get(record.number) or BankEntry(date=record.date, micros=record.micros)
@@ -160,9 +187,10 @@ def unexplained(items: OpenItems, entries: Entries) -> list[LinePart]:
             rests = [(part, part.micros - explained[part.line, part.part]) for part in parts]
         else:
             rests = [(_whole(record.number, entry), left)]
-        for part, micros in rests:
+        for part, micros in (rest for rest in rests if rest[1]):
             is_touched = (part.line, part.part) in touched or (not part.part and part.line in split)
-            found += [replace(part, micros=micros, is_touched=is_touched)] * bool(micros)
+            earlier = known.repeated_by(record)
+            found.append(replace(part, micros=micros, is_touched=is_touched, may_repeat=earlier))
     return sorted(found, key=lambda part: (part.date, part.line))
 
 

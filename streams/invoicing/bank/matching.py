@@ -58,7 +58,7 @@ class LineMatcher:
         waiting = [p for p in unexplained(self._items, entries) if not p.is_touched]
         waiting = [part for part in waiting if not self._by_own_id(part, members_by_iban)]
         by_member = defaultdict[str, list[LinePart]](list)
-        for part in waiting:
+        for part in (part for part in waiting if not part.may_repeat):
             member = members_by_iban.get(part.iban)
             if part.is_difference and -MAX_FEE_MICROS <= part.micros < 0:
                 self.explain(part, "id", kind="set_aside", booked_as="fee")
@@ -134,6 +134,8 @@ class LineMatcher:
             by_amount[status.record.micros].insert(0, f"posting {status.record.number}, by hand")
         for part in parts:
             documents, named = self._documents_in(part), list[str]()
+            if part.may_repeat:
+                named.append(f"it may be line {part.may_repeat} again, from another format")
             for member in dict.fromkeys(document.member for document in documents):
                 returns = (s.record.run for s, _ in self._possible_returns(part, member))
                 named += (f"the return of {member}'s payment in run {run}" for run in returns)

@@ -46,6 +46,7 @@ _TRANSLATED = (
     N_("%(member)s has that amount open"),
     N_("it names %(document)s, of %(member)s"),
     N_("it names run %(run)s"),
+    N_("it may be line %(number)s again, from another format"),
     N_("posting %(number)s, by hand"),
     N_("the return of %(member)s's payment in run %(run)s"),
     N_("%(member)s may have it in posting %(number)s"),
