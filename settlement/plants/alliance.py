@@ -1,6 +1,7 @@
 """One day of an alliance, and a plant's schedule for it. Energy is in kWh per interval."""
 
 from dataclasses import dataclass, replace
+from enum import IntEnum, auto
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -154,6 +155,14 @@ class MeteredDay(NamedTuple):
     closing: tuple[EndOfDay | None, EndOfDay | None] = (None, None)  # with trades, and alone
 
 
+class Commits(IntEnum):
+    """Which on/off decisions a bid makes. The others stay fractions."""
+
+    TURBINES = auto()
+    MODES = auto()  # also when storage with limited cycles charges, by a quick estimate
+    ALL = auto()  # by the solver, which takes up to a second
+
+
 class Bid(NamedTuple):
     costs: Floats  # [interval, price]; only the sum over the intervals is the plant's own
     pattern: int  # the same for bids with the same decisions
@@ -184,12 +193,11 @@ class Participant(Protocol):
         """
 
     def bid(
-        self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
+        self, prices: Floats, others: Floats | None, commits: Commits, unlike: int | None
     ) -> Bid:
         """Return its best response to the others' summed bids, or if None its last offer's bid.
 
-        It commits its turbines, and `with_modes` also storage whose cycles are limited. If it can,
-        it does without a turbine that runs in the bid `unlike`. Bids are counted from 0.
+        If it can, it does without a turbine that runs in the bid `unlike`. Bids are counted from 0.
         """
 
     def hold(self, number: int, traded: Floats | None) -> bool:

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 from harness.alliances import check_agreement, costly_starts, idle_turbine
 from settlement.model.sections.plants import Plant, PlantStorage
-from settlement.plants.alliance import Alliance, Day, PlantDay
+from settlement.plants.alliance import Alliance, Commits, Day, PlantDay
 from settlement.plants.programme.local import Operator
 from settlement.plants.programme.resources import StorageVariables
 from settlement.plants.solvers.admm import Negotiation
@@ -107,7 +107,7 @@ def test_every_bid_of_the_second_auction_commits_the_modes(monkeypatch):
     negotiation = Negotiation.open(dear, [Operator.of(dear, plant) for plant in range(2)])
     negotiation.decide_in_turn(20)
     Auction(negotiation, 500.0).decide_again()
-    assert asked and all(asked)
+    assert set(asked) == {Commits.MODES, Commits.ALL}
 
 
 @pytest.mark.parametrize("seed", [27, *(pytest.param(n, marks=pytest.mark.soak) for n in (19, 49))])

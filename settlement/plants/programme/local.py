@@ -13,6 +13,7 @@ from settlement.numerics.quadratic import Quadratic
 from settlement.plants.alliance import (
     Alliance,
     Bid,
+    Commits,
     Day,
     MeteredDay,
     NoScheduleError,
@@ -93,21 +94,19 @@ class Operator:
         return self._curves.choose(rewards)
 
     def bid(
-        self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
+        self, prices: Floats, others: Floats | None, commits: Commits, unlike: int | None
     ) -> Bid:
         if others is None:
             assert self._offered is not None
             model, solution = self._model, self._offered
         else:
-            best = partial(
-                best_response, self._day, self._own, prices, others, with_modes=with_modes
-            )
+            best = partial(best_response, self._day, self._own, prices, others, commits)
             idle = None if unlike is None else self._turbine_to_spare(self._bids[unlike])
             try:
                 model, solution = best(idle=idle)
             except UnsolvableError:  # it cannot do without that turbine
                 model, solution = best(idle=None)
-        modes = solution[model.modes] if with_modes else np.zeros(0)
+        modes = solution[model.modes] if commits >= Commits.MODES else np.zeros(0)
         choices = choices_around(model.schedule(solution), self._own, self._day)
         self._bids.append(_BidRecord(np.rint(solution[model.running]), np.rint(modes), choices))
         kind = (np.append(solution[model.running], modes) > 0.5).tobytes()

@@ -11,7 +11,7 @@ from enum import Enum, auto
 import numpy as np
 
 from settlement.numerics.arrays import Floats
-from settlement.plants.alliance import Bid, Participant
+from settlement.plants.alliance import Bid, Commits, Participant
 from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.bids import DEPTH_KWH, BidMarket, Clearing
 from settlement.plants.solvers.curves import bound_by_curves
@@ -47,14 +47,14 @@ class Book:
         self._bids: list[list[Bid]] = [[] for _ in parties]
         self._clearings: dict[Chosen, Clearing] = {}
         self._first_usable = [0] * len(parties)
-        self._with_modes = False
+        self.commits = Commits.TURBINES  # what the next bids decide
 
     def open(self, *, with_modes: bool) -> Chosen:
         """Set all earlier bids aside, and begin from the plants' last offers.
 
         With `with_modes`, bids also commit cycle-limited storage, and the offers must have too.
         """
-        self._with_modes = with_modes
+        self.commits = Commits.MODES if with_modes else Commits.TURBINES
         chosen = self.as_offered()
         self._first_usable = [number + (not with_modes) for number in chosen]
         # Turbines that run in fractions only stand in for the plants that have yet to bid.
@@ -72,7 +72,7 @@ class Book:
         self, chosen: Chosen, plant: int, others: Floats | None, unlike: int | None = None
     ) -> Chosen:
         party, bids = self._parties[plant], self._bids[plant]
-        bids.append(party.bid(self._market.prices, others, self._with_modes, unlike))
+        bids.append(party.bid(self._market.prices, others, self.commits, unlike))
         return (*chosen[:plant], len(bids) - 1, *chosen[plant + 1 :])
 
     def hold(self, chosen: Chosen, *, directions: bool) -> bool:
@@ -181,7 +181,10 @@ class Auction:
         best = self._local_optimum(self._book.open(with_modes=True))
         best, bound = self._guided_by_prices(best)
         self._spent, allowed = 0, self._allowed // (3 if len(best) > _FEW_PLANTS else 1)
-        return self._held(self._search(best, _MODE_LAPS, bound, allowed)), bound
+        best = self._search(best, _MODE_LAPS, bound, allowed)
+        # The quick estimate misses modes that pay only if flexible load or vehicles move too.
+        self._book.commits = Commits.ALL
+        return self._held(self._local_optimum(best)), bound
 
     def hold_best(self) -> None:
         """Free the plants from all decisions but those of the best combination."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import Programme, Solution, UnsolvableError
-from settlement.plants.alliance import Day, PlantDay
-from settlement.plants.programme.plant import BID_BUDGET, BUDGET, PlantModel
+from settlement.plants.alliance import Commits, Day, PlantDay
+from settlement.plants.programme.plant import BID_BUDGET, BOUND_BUDGET, BUDGET, PlantModel
 from settlement.plants.programme.resources import StorageVariables
 from settlement.plants.solvers.bids import breakpoints, cost_of_drawing
 
@@ -19,20 +19,23 @@ _LEANING_KWH = 1e-3
 
 
 def best_response(
-    day: Day, own: PlantDay, prices: Floats, others: Floats, *, with_modes: bool, idle: int | None
+    day: Day, own: PlantDay, prices: Floats, others: Floats, commits: Commits, *, idle: int | None
 ) -> tuple[PlantModel, Solution]:
     """Solve a plant's best response, with turbine `idle` off all day. Raises `UnsolvableError`."""
 
     def new_model() -> PlantModel:
         model = PlantModel(Programme(), day, own, np.zeros(1), squares=False)
         _add_others_cost(model, prices, others)
-        model.programme.relax(model.lesser)
+        if commits < Commits.ALL:
+            model.programme.relax(model.lesser)
         if idle is not None:
             model.programme.equate((1, model.running[idle]))
         return model
 
     model = new_model()
-    if with_modes and model.storage and len(model.modes):
+    if commits == Commits.ALL:
+        return model, model.programme.solve(**BOUND_BUDGET)
+    if commits == Commits.MODES and model.storage and len(model.modes):
         rough = new_model()
         rough.programme.relax(rough.decisions)
         drawing = cost_of_drawing(rough.schedule(rough.programme.solve()), own, day, prices, others)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from settlement.numerics.programme import UnsolvableError
-from settlement.plants.alliance import Day, NoScheduleError, Schedule
+from settlement.plants.alliance import Commits, Day, NoScheduleError, Schedule
 from settlement.plants.programme.local import Operator
 from streams.errors import InputError, with_flags
 from streams.kafka.client.connection import NotAllowedError
@@ -106,8 +106,10 @@ class Agent:
             case "bid":
                 prices = figures("prices", len(question.data["prices"]))
                 others, unlike = if_given("others", intervals, len(prices)), if_given("unlike")
-                modes, number = question.data["with_modes"], None if unlike is None else int(unlike)
-                return operator.bid(prices, others, modes is True, number)._asdict()
+                commits = Commits.MODES if question.data["with_modes"] is True else Commits.TURBINES
+                commits = Commits.ALL if question.data.get("with_all") is True else commits
+                number = None if unlike is None else int(unlike)
+                return operator.bid(prices, others, commits, number)._asdict()
             case "hold":
                 number, traded = int(question.figure("bid")), if_given("traded", intervals)
                 return {"flexible": operator.hold(number, traded)}

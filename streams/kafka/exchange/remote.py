@@ -12,7 +12,7 @@ from settlement.model.handoffs import DayAhead
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.programme import UnsolvableError
-from settlement.plants.alliance import Alliance, Bid, MeteredDay, Schedule, SilentError
+from settlement.plants.alliance import Alliance, Bid, Commits, MeteredDay, Schedule, SilentError
 from settlement.plants.scheduling import seed_of
 from streams.kafka.exchange.messages import Answer, Ask, ExchangeTopics, Question
 
@@ -78,10 +78,11 @@ class RemotePlant:
             return answer.figure("cost"), chosen.astype(np.int64)
 
     def bid(
-        self, prices: Floats, others: Floats | None, with_modes: bool, unlike: int | None
+        self, prices: Floats, others: Floats | None, commits: Commits, unlike: int | None
     ) -> Bid:
-        asked = {"prices": prices, "others": others, "with_modes": with_modes, "unlike": unlike}
-        with self._answer("bid", **asked) as answer:
+        # A plant of the second release knows only the first of these, and ignores the other.
+        kind = {"with_modes": commits >= Commits.MODES, "with_all": commits == Commits.ALL}
+        with self._answer("bid", prices=prices, others=others, unlike=unlike, **kind) as answer:
             costs = answer.figures("costs", len(self._day), len(prices))
             return Bid(costs, int(answer.figure("pattern")))
 
