@@ -166,6 +166,8 @@ class Commits(IntEnum):
 class Bid(NamedTuple):
     costs: Floats  # [interval, price]; only the sum over the intervals is the plant's own
     pattern: int  # the same for bids with the same decisions
+    # With `Commits.ALL`: what keeping to one direction adds, as [give | take, interval, price].
+    surcharges: Floats | None = None
 
 
 class Participant(Protocol):

@@ -107,7 +107,7 @@ def test_every_bid_of_the_second_auction_commits_the_modes(monkeypatch):
     negotiation = Negotiation.open(dear, [Operator.of(dear, plant) for plant in range(2)])
     negotiation.decide_in_turn(20)
     Auction(negotiation, 500.0).decide_again()
-    assert set(asked) == {Commits.MODES, Commits.ALL}
+    assert set(asked) == {Commits.MODES}
 
 
 @pytest.mark.parametrize("seed", [27, *(pytest.param(n, marks=pytest.mark.soak) for n in (19, 49))])

@@ -34,10 +34,16 @@ class _BidRecord(NamedTuple):
 
     running: Floats  # [turbine, interval]
     modes: Floats  # none if they were fractions
+    lesser: Floats  # likewise
     choices: Choices
 
     def commitments(self, model: PlantModel) -> list[tuple[Ints, Floats]]:
-        return [(model.running, self.running), (model.modes[: len(self.modes)], self.modes)]
+        decided = (
+            (model.running, self.running),
+            (model.modes, self.modes),
+            (model.lesser, self.lesser),
+        )
+        return [(variables[: len(values)], values) for variables, values in decided]
 
 
 class Operator:
@@ -107,10 +113,14 @@ class Operator:
             except UnsolvableError:  # it cannot do without that turbine
                 model, solution = best(idle=None)
         modes = solution[model.modes] if commits >= Commits.MODES else np.zeros(0)
+        lesser = solution[model.lesser] if commits == Commits.ALL else np.zeros(0)
         choices = choices_around(model.schedule(solution), self._own, self._day)
-        self._bids.append(_BidRecord(np.rint(solution[model.running]), np.rint(modes), choices))
-        kind = (np.append(solution[model.running], modes) > 0.5).tobytes()
-        return Bid(choices.costs_at(prices), self._patterns.setdefault(kind, len(self._patterns)))
+        running, modes, lesser = map(np.rint, (solution[model.running], modes, lesser))
+        self._bids.append(_BidRecord(running, modes, lesser, choices))
+        kind = np.concatenate([running.ravel(), modes, lesser]).astype(np.int16).tobytes()
+        pattern = self._patterns.setdefault(kind, len(self._patterns))
+        surcharges = choices.surcharges_at(prices) if commits == Commits.ALL else None
+        return Bid(choices.costs_at(prices), pattern, surcharges)
 
     def hold(self, number: int, traded: Floats | None) -> bool:
         self._held = bid = self._bids[number]

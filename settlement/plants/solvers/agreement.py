@@ -17,9 +17,9 @@ from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.auction import Auction
 
 # The firmness of each rounding of the decisions of vehicles and storage. The best one counts.
-_ROUNDINGS = (1.0, 1.0, 5.0, 0.2)
+_ROUNDINGS = (1.0, 1.0, 5.0, 1.0)
 _SMALL_LOSS = 5e-4  # of the alliance's cost; a rounding that loses no more is the last
-_DOUBTFUL_GAP = 0.0045  # worth a second auction, however little the rounding lost
+_DOUBTFUL_GAPS = 0.0045, 0.02  # worth a second auction, and a further rounding, in any case
 _NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
 _SLACK_WH = 1e-3  # by which an offer may fall short of a whole Wh
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
@@ -92,17 +92,20 @@ def _negotiated(
         if rounding == 1:
             with_fractions, closer = auction.decide_again()
             bound = max(bound, closer)
+        elif rounding:
+            auction.take_offers()
         auction.hold_best()
         admm.try_out()
         admm.decide_in_turn(max_iterations - 1, firmness)
         if not admm.converges(max_iterations):
             return
         yield (agreement := current_agreement())
-        is_doubtful = not rounding and agreement.gap > _DOUBTFUL_GAP
-        if (
-            agreement.total - with_fractions < _SMALL_LOSS * abs(agreement.total)
-            and not is_doubtful
-        ):
+        if rounding:
+            auction.descend()
+            if admm.converges(max_iterations):
+                yield (agreement := current_agreement())
+        has_lost = agreement.total - with_fractions > _SMALL_LOSS * abs(agreement.total)
+        if not has_lost and agreement.gap < _DOUBTFUL_GAPS[rounding > 0]:
             return
 
 

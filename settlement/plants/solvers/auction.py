@@ -5,22 +5,19 @@ wrong turbine on, since two plants would have to change at once. So one plant's 
 the rest respond, and the cheapest combination of all bids so far is kept.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from enum import Enum, auto
 
 import numpy as np
 
 from settlement.numerics.arrays import Floats
-from settlement.plants.alliance import Bid, Commits, Participant
+from settlement.plants.alliance import Commits
 from settlement.plants.solvers.admm import Negotiation
-from settlement.plants.solvers.bids import DEPTH_KWH, BidMarket, Clearing
+from settlement.plants.solvers.bids import DEPTH_KWH, BidMarket
+from settlement.plants.solvers.book import Book, Chosen, Patterns
 from settlement.plants.solvers.curves import bound_by_curves
 from settlement.plants.solvers.pricing import PriceSearch
 
-_KEPT_BIDS = 12  # of each plant, to be combined
-
-Chosen = tuple[int, ...]  # the number of a bid for each plant
-Patterns = tuple[int, ...]
 # Parts of the plants' costs. The nearer a trial is to the best, the further it is followed.
 _NEAR, _NEARER, _NEAREST = 0.02, 0.006, 0.002
 _CLOSE_ENOUGH = 7e-4  # to the goal
@@ -37,88 +34,6 @@ _PRICE_STEP = 1 / 8  # of the usual spread of prices
 _PRICED_BIDS, _LEAST_PRICED = 12, 3  # that are followed up: of all plants together, and of each
 _LEAST_KWH = 0.1  # of a sale
 _FEW_PLANTS = 4  # among more, one interval of one turbine matters too little
-
-
-class Book:
-    """The coordinator's book of all bids so far, and what any choice of them would cost."""
-
-    def __init__(self, parties: Sequence[Participant], market: BidMarket) -> None:
-        self._parties, self._market = parties, market
-        self._bids: list[list[Bid]] = [[] for _ in parties]
-        self._clearings: dict[Chosen, Clearing] = {}
-        self._first_usable = [0] * len(parties)
-        self.commits = Commits.TURBINES  # what the next bids decide
-
-    def open(self, *, with_modes: bool) -> Chosen:
-        """Set all earlier bids aside, and begin from the plants' last offers.
-
-        With `with_modes`, bids also commit cycle-limited storage, and the offers must have too.
-        """
-        self.commits = Commits.MODES if with_modes else Commits.TURBINES
-        chosen = self.as_offered()
-        self._first_usable = [number + (not with_modes) for number in chosen]
-        # Turbines that run in fractions only stand in for the plants that have yet to bid.
-        for plant in range(0 if with_modes else len(chosen)):
-            chosen = self.with_bid(chosen, plant, self.facing(chosen, plant))
-        return chosen
-
-    def as_offered(self) -> Chosen:
-        chosen = (0,) * len(self._parties)
-        for plant in range(len(chosen)):
-            chosen = self.with_bid(chosen, plant, None)
-        return chosen
-
-    def with_bid(
-        self, chosen: Chosen, plant: int, others: Floats | None, unlike: int | None = None
-    ) -> Chosen:
-        party, bids = self._parties[plant], self._bids[plant]
-        bids.append(party.bid(self._market.prices, others, self.commits, unlike))
-        return (*chosen[:plant], len(bids) - 1, *chosen[plant + 1 :])
-
-    def hold(self, chosen: Chosen, *, directions: bool) -> bool:
-        """Fix the chosen bids, and optionally flow directions; return if any plant is flexible."""
-        traded = list(self.cleared(chosen).traded) if directions else [None] * len(chosen)
-        parts = zip(self._parties, chosen, traded, strict=True)
-        return sum(party.hold(number, trades) for party, number, trades in parts) > 0
-
-    def combined(self, chosen: Chosen, rival: Chosen, least_gain: float) -> Chosen:
-        """Improve a choice by swapping bids for earlier ones of the same plants."""
-        pools = [sorted({chosen[p], rival[p], *self._latest(p)}) for p in range(len(chosen))]
-        places = self._market.cheapest_of(
-            [np.array([self._bids[p][n].costs for n in pool]) for p, pool in enumerate(pools)],
-            [pool.index(number) for pool, number in zip(pools, chosen, strict=True)],
-            least_gain,
-        )
-        found = tuple(pool[place] for pool, place in zip(pools, places, strict=True))
-        return min(chosen, found, key=self.cost)
-
-    def patterns(self, chosen: Chosen) -> Patterns:
-        return tuple(bids[n].pattern for bids, n in zip(self._bids, chosen, strict=True))
-
-    @property
-    def switching(self) -> list[int]:
-        """List the plants that have bid more than one pattern of on/off decisions."""
-        return [p for p, bids in enumerate(self._bids) if len({bid.pattern for bid in bids}) > 1]
-
-    def tables(self, chosen: Chosen) -> Floats:
-        return np.array([bids[n].costs for bids, n in zip(self._bids, chosen, strict=True)])
-
-    def facing(self, chosen: Chosen, plant: int) -> Floats:
-        return self._market.facing(self.tables(chosen), self.cleared(chosen), plant)
-
-    def cost(self, chosen: Chosen) -> float:
-        return self.cleared(chosen).cost
-
-    def cleared(self, chosen: Chosen) -> Clearing:
-        if chosen not in self._clearings:
-            self._clearings[chosen] = self._market.clear(self.tables(chosen))
-        return self._clearings[chosen]
-
-    def _latest(self, plant: int) -> list[int]:
-        """Return the numbers of a plant's latest bid for each pattern."""
-        numbers = range(self._first_usable[plant], len(self._bids[plant]))
-        last = {self._bids[plant][number].pattern: number for number in numbers}
-        return sorted(last.values())[-_KEPT_BIDS:]
 
 
 class _Perturbation(Enum):
@@ -161,7 +76,7 @@ class Auction:
 
     def decide_turbines(self, bound: float) -> tuple[float, float]:
         """Commit the turbines; return the cost with storage and vehicles relaxed, and a bound."""
-        best = self._local_optimum(self._book.open(with_modes=False))
+        best = self._local_optimum(self._book.open(Commits.TURBINES))
         if not self.is_rigid:
             # While no storage is planned to take a turbine's output, no response starts it, and
             # the search would take its plant for one that has nothing to switch.
@@ -178,13 +93,32 @@ class Auction:
 
     def decide_again(self) -> tuple[float, float]:
         """Search again, with storage modes and more bids; return the cost and a closer bound."""
-        best = self._local_optimum(self._book.open(with_modes=True))
+        best = self._local_optimum(self._book.open(Commits.MODES))
         best, bound = self._guided_by_prices(best)
         self._spent, allowed = 0, self._allowed // (3 if len(best) > _FEW_PLANTS else 1)
-        best = self._search(best, _MODE_LAPS, bound, allowed)
-        # The quick estimate misses modes that pay only if flexible load or vehicles move too.
-        self._book.commits = Commits.ALL
-        return self._held(self._local_optimum(best)), bound
+        return self._held(self._search(best, _MODE_LAPS, bound, allowed)), bound
+
+    def descend(self) -> None:
+        """Improve the plants' last offers, in which every decision is made, and hold the result.
+
+        The quick estimate of modes misses those that pay only if flexible load or vehicles move.
+        """
+        book = self._book
+        if not book.tells_directions(best := book.open(Commits.ALL)):
+            return  # a plant of the second release would leave its vehicles in fractions
+        for _ in range(_ROUNDS):
+            before, best = best, self._local_optimum(best)
+            for plant, interval in book.doubtful_directions(best):
+                book.hold_reversed(best, plant, interval)
+                self._admm.try_out()
+                best = min(best, book.as_offered(), key=book.cost)
+            if not self._gains(best, before):
+                break
+        book.hold(best, directions=True)
+
+    def take_offers(self) -> None:
+        """Take the last offers' turbines and modes as the best, with vehicles free again."""
+        self._best = self._book.open(Commits.MODES)
 
     def hold_best(self) -> None:
         """Free the plants from all decisions but those of the best combination."""

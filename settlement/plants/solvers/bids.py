@@ -22,6 +22,7 @@ STEPS = 5  # in which a turbine's rising marginal cost is offered
 _SLACK_KWH = 1e-4
 NOISE_KWH = 1e-5
 DEPTH_KWH = 1e5  # of a market that no plant can move
+_PROHIBITIVE = 1e6
 _PRICES, _ROUND_PRICES = 160, 32
 
 
@@ -38,6 +39,14 @@ class Choices:
         # An interval's own level would tell its load.
         levelled: Floats = costs - costs[:, :1] + costs[:, 0].mean()
         return levelled
+
+    def surcharges_at(self, prices: Floats) -> Floats:
+        """Return what giving, and taking, would cost more than the better of the two."""
+        costs = self.cost[..., None] + self.traded[..., None] * prices
+        sides = (sign * self.metered[..., None] > -_SLACK_KWH for sign in (-1, 1))
+        least = np.array([np.where(side, costs, np.inf).min(axis=1) for side in sides])
+        surcharges: Floats = (least - least.min(axis=0)).clip(max=_PROHIBITIVE)
+        return surcharges
 
     def takes(self, traded: Floats) -> Floats:
         """Return 1 for each interval in which the plant imports, given those trades."""

@@ -84,7 +84,8 @@ class RemotePlant:
         kind = {"with_modes": commits >= Commits.MODES, "with_all": commits == Commits.ALL}
         with self._answer("bid", prices=prices, others=others, unlike=unlike, **kind) as answer:
             costs = answer.figures("costs", len(self._day), len(prices))
-            return Bid(costs, int(answer.figure("pattern")))
+            surcharges = answer.figures_if_given("surcharges", 2, *costs.shape)
+            return Bid(costs, int(answer.figure("pattern")), surcharges)
 
     def hold(self, number: int, traded: Floats | None) -> bool:
         with self._answer("hold", bid=number, traded=traded) as answer:
