@@ -125,6 +125,17 @@ def test_a_plant_that_shows_its_turbine_late_is_asked_about_earlier_trials():
     assert agree(dear, "admm").total <= 1.001 * agree(dear, "central").total
 
 
+@pytest.mark.parametrize(
+    "seed", [200215, *(pytest.param(n, marks=pytest.mark.soak) for n in (64027, 81799))]
+)
+def test_it_ends_near_central_where_quick_bids_alone_would_not(seed):
+    """They would relay energy (1.4 % more), miss modes (4 %), or never start a turbine (0.6 %)."""
+    dear = costly_starts(seed)
+    agreed = agree(dear, "admm")
+    assert agreed.total <= 1.004 * agree(dear, "central").total
+    check_agreement(dear, agreed)
+
+
 @pytest.mark.parametrize("sizes", [(208, 265), pytest.param((170, 200), marks=pytest.mark.soak)])
 def test_a_turbine_runs_just_as_long_as_anothers_storage_can_make_room(sizes):
     """The larger would never start, and the smaller would stop an hour late."""

@@ -9,7 +9,7 @@ import pytest
 
 from harness.alliances import costly_starts
 from settlement.model.sections.plants import EndOfDay, Plant
-from settlement.plants.alliance import SilentError
+from settlement.plants.alliance import Commits, SilentError
 from settlement.plants.programme.local import Operator
 from settlement.plants.solvers.agreement import agree
 from settlement.plants.solvers.bids import BidMarket
@@ -87,6 +87,18 @@ def test_external_plants_give_the_same_bound():
     alliance = costly_starts(0)
     outside = [external(alliance, place) for place in range(2)]
     assert 330 < bound(alliance, outside, 345.0) == bound(alliance, operators(alliance), 345.0)
+
+
+@pytest.mark.parametrize("tells_directions", [True, False])
+def test_only_plants_that_tell_directions_make_exact_responses(tells_directions, monkeypatch):
+    """One of the last release tells none, and would leave its vehicles in fractions."""
+    asked, bid = [], Operator.bid
+    monkeypatch.setattr(Operator, "bid", lambda *call: asked.append(call[2:4]) or bid(*call))
+    alliance, hidden = costly_starts(200007), {} if tells_directions else {"surcharges": None}
+    parties = [external(alliance, 0), external(alliance, 1, lambda data: data | hidden)]
+    assert agree(alliance, "admm", parties=parties).converged
+    exact = [others is not None for others, commits in asked if commits == Commits.ALL]
+    assert exact and any(exact) == tells_directions
 
 
 def test_a_plant_tells_no_curves_unless_it_has_agreed_to():
