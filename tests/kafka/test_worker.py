@@ -105,7 +105,8 @@ def test_junk_and_strays_cost_no_community_its_bills(installation):
     worker.wait_for_metric(4 * HOURS, "wattpool_records_total", topic="billing")
     worker.wait_for_metric(3, "wattpool_rejected_total", code="not_json")
     assert worker.metric("wattpool_partitions", stage="intake") == 2
-    assert "elm" not in worker.metrics_text()
+    # Between its configuration and its forwarded readings, it may rightly be named as waiting.
+    wait_for(lambda: "elm" not in worker.metrics_text(), "metrics that name nobody", [worker])
     assert worker.stop() == 0
     assert "Traceback" not in worker.log
 
