@@ -15,6 +15,13 @@ from tests.cli.driver import wattpool
 from tests.shared_data import shared
 
 
+def test_a_turbine_that_pays_only_with_anothers_storage_runs_for_long_enough():
+    """An hour less would cost 135.64, and never starting it 138.22. ADMM stops within 0.05 %."""
+    file = shared("faults/plants/idle-turbine.toml")
+    plan = json.loads(wattpool("plan", "vpp", file, "--day=2026-06-01", "--json").out)
+    assert plan["solver"] == "admm" and plan["total"] == pytest.approx(134.39, rel=5e-4)
+
+
 def test_of_two_turbines_the_right_one_runs():
     result = wattpool(
         "plan", "vpp", shared("faults/plants/two-turbines.toml"), "--day=2026-06-01", "--json"

@@ -17,7 +17,7 @@ from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.auction import Auction
 
 # The firmness of each rounding of the decisions of vehicles and storage. The best one counts.
-_ROUNDINGS = (1.0, 1.0, 5.0, 1.0)
+_ROUNDINGS = (1.0, 1.0, 5.0, 1.0, 1.0)
 _SMALL_LOSS = 5e-4  # of the alliance's cost; a rounding that loses no more is the last
 _DOUBTFUL_GAPS = 0.0045, 0.02  # worth a second auction, and a further rounding, in any case
 _NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
@@ -94,6 +94,8 @@ def _negotiated(
             bound = max(bound, closer)
         elif rounding:
             auction.take_offers()
+        if rounding == len(_ROUNDINGS) - 1:
+            auction.move_ends()  # the second auction may have started a turbine
         auction.hold_best()
         admm.try_out()
         admm.decide_in_turn(max_iterations - 1, firmness)

@@ -120,6 +120,11 @@ class Auction:
         """Take the last offers' turbines and modes as the best, with vehicles free again."""
         self._best = self._book.open(Commits.MODES)
 
+    def move_ends(self) -> None:
+        """Try each run of a turbine an interval longer and shorter, if the plants are few."""
+        if len(self._best) <= _FEW_PLANTS:
+            self._best = self._tempted(self._best, self._book.switching, self._moved_ends)
+
     def hold_best(self) -> None:
         """Free the plants from all decisions but those of the best combination."""
         self._book.hold(self._best, directions=True)
