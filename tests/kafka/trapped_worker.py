@@ -114,8 +114,8 @@ if __name__ == "__main__":
     match sys.argv.pop(1):
         case "plain":
             commit.AIOKafkaProducer = PlainProducer
-        case "in-small-parts":
-            parking.BILLS_PER_PART = 9
+        case "in-small-parts":  # which must not share a commit, or a few days would take only one
+            parking.BILLS_PER_PART, parking._DEFER_S = 9, 0
         case "in-parts":
             parking.BILLS_PER_PART = 100
     main()
