@@ -194,12 +194,8 @@ def test_logs_are_json_with_fields_and_no_label_names_anyone_who_is_in_no_troubl
     entries = [json.loads(line) for line in worker.log.splitlines()]
     restored = {(e["stage"], e["partition"]) for e in entries if e["message"] == "restored"}
     assert restored == {("settlement", 0), ("settlement", 1)}
-    workers = site.kafka.workers
-
-    def names_nobody():  # a day sent at once is a backlog, until the next round of statuses
-        return not any(re.search("elm|home-|nobody", w.metrics_text()) for w in workers)
-
-    wait_for(names_nobody, "metrics that name nobody", workers)
+    for worker in site.kafka.workers:
+        assert not re.search("elm|home-|nobody", worker.metrics_text())
 
 
 def test_lag_rises_while_a_stage_has_no_worker_and_outlives_the_groups_offsets(installation):
