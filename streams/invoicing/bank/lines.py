@@ -105,10 +105,11 @@ class KnownLines:
     def repeated_by(self, line: PostingRecord) -> int | None:
         """Return an earlier line that may be this one, dated differently by another format."""
         own = self._marks[line.date, line.micros][line.number]
+        own_formats = _formats_of(own)
         for days in (*range(-_DAYS_APART, 0), *range(1, _DAYS_APART + 1)):
             key = line.date + timedelta(days), line.micros
             for formats, numbers in self._grouped_by_formats(key).items():
-                for number in numbers if formats.isdisjoint(_formats_of(own)) else ():
+                for number in numbers if formats.isdisjoint(own_formats) else ():
                     marks = self._marks[key][number]
                     if number < line.number and all(marks.get(k, own[k]) == own[k] for k in own):
                         return number
@@ -187,9 +188,10 @@ def unexplained(items: OpenItems, entries: Entries) -> list[LinePart]:
             rests = [(part, part.micros - explained[part.line, part.part]) for part in parts]
         else:
             rests = [(_whole(record.number, entry), left)]
-        for part, micros in (rest for rest in rests if rest[1]):
+        rests = [(part, micros) for part, micros in rests if micros]
+        earlier = known.repeated_by(record) if rests else None
+        for part, micros in rests:
             is_touched = (part.line, part.part) in touched or (not part.part and part.line in split)
-            earlier = known.repeated_by(record)
             found.append(replace(part, micros=micros, is_touched=is_touched, may_repeat=earlier))
     return sorted(found, key=lambda part: (part.date, part.line))
 

@@ -37,7 +37,7 @@ _REOPEN_DELAY_S = 0.5
 _LAST_COMMIT_S = 5.0
 _HEAD_START_S = 0.5  # each stage's scheduling priority over the stage before it
 _PARKED_DELAY_S = 0.1  # parked work lets steps pass that come this much later
-_STEP_S = 0.03  # after this, a step commits what it has, and other shards get the thread
+_STEP_S = 0.03  # after this, a step ends, and other shards get the thread
 _SWITCH_S = 0.001  # how long a thread keeps the GIL from another; Python's default is 5 ms
 _TURNS = Turns()
 
