@@ -144,3 +144,13 @@ def test_a_turbine_runs_just_as_long_as_anothers_storage_can_make_room(sizes):
     assert central.schedules[1].running.any() and not central.alone[1].running.any()
     assert agreed.lower_bound <= central.total and agreed.total <= 1.001 * central.total
     check_agreement(alliance, agreed)
+
+
+@pytest.mark.parametrize("seed", [300177, pytest.param(50543, marks=pytest.mark.soak)])
+def test_it_ends_near_central_where_earnings_nearly_cancel_the_costs(seed):
+    """At the usual tolerances, unmatched trades alone would cost about 2 % of the total."""
+    dear = costly_starts(seed)
+    agreed, central = agree(dear, "admm"), agree(dear, "central")
+    assert abs(central.total) < 0.01 * sum(abs(schedule.cost) for schedule in central.alone)
+    assert agreed.total <= 1.001 * central.total
+    check_agreement(dear, agreed)

@@ -18,7 +18,7 @@ TOLERANCE = 5e-4
 _OVER_RELAXATION = 1.5
 _FIRST_GUESS_KWH = 100.0
 _ITERATIONS_BETWEEN_PLANTS = 8
-_TRIAL_ITERATIONS = 30
+_TRIAL_ITERATIONS, _REFINING_ITERATIONS = 30, 400
 _ADAPTING_ITERATIONS = 150  # a penalty that changed for ever might never converge
 
 
@@ -44,12 +44,12 @@ class Negotiation:
         penalty = spread / _FIRST_GUESS_KWH / alliance.day.hours
         return cls(alliance, parties, offers, agreed, middle, spread, penalty)
 
-    def converges(self, max_iterations: int) -> bool:
+    def converges(self, max_iterations: int, tolerance: float = TOLERANCE) -> bool:
         """Iterate up to `max_iterations` in total; return whether both residuals became small."""
         for iteration in range(max_iterations - len(self.residuals)):
             primal, dual = self._iterate()
             self.residuals.append((primal, dual))
-            if max(primal, dual) < TOLERANCE:
+            if max(primal, dual) < tolerance:
                 return True
             if iteration < _ADAPTING_ITERATIONS and max(primal, dual) > 5 * min(primal, dual):
                 self.penalty *= 1.5 if primal > dual else 1 / 1.5
@@ -57,11 +57,12 @@ class Negotiation:
 
     def try_out(self) -> Floats:
         """Run uncounted trial iterations, and return the mean price by interval."""
-        counted = len(self.residuals)
-        with suppress(UnsolvableError):  # a mere trial must not end the negotiation
-            self.converges(counted + _TRIAL_ITERATIONS)
-        del self.residuals[counted:]
+        self._iterate_uncounted(_TRIAL_ITERATIONS, TOLERANCE)
         return self.mean_prices()
+
+    def refine(self, precision: float) -> None:
+        """Run uncounted iterations towards that part of the usual tolerance."""
+        self._iterate_uncounted(_REFINING_ITERATIONS, precision * TOLERANCE)
 
     def mean_prices(self) -> Floats:
         """Return each interval's price, as the mean over the pairs weighted by their trades."""
@@ -84,6 +85,12 @@ class Negotiation:
         pairs = self.prices if at is None else at
         prices = (pairs[n, self.alliance.partners_of(n)] for n in range(len(self.parties)))
         return sum(party.least_cost(own) for party, own in zip(self.parties, prices, strict=True))
+
+    def _iterate_uncounted(self, most: int, tolerance: float) -> None:
+        counted = len(self.residuals)
+        with suppress(UnsolvableError):  # what is optional must not end the negotiation
+            self.converges(counted + most, tolerance)
+        del self.residuals[counted:]
 
     def _iterate(self) -> tuple[float, float]:
         """Run one iteration (equations 37 to 40); return the relative primal and dual residuals."""

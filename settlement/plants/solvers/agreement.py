@@ -16,10 +16,10 @@ from settlement.plants.programme.plant import BUDGET, PlantModel
 from settlement.plants.solvers.admm import Negotiation
 from settlement.plants.solvers.auction import Auction
 
-# The firmness of each rounding of the decisions of vehicles and storage. The best one counts.
-_ROUNDINGS = (1.0, 1.0, 5.0, 1.0, 1.0)
 _SMALL_LOSS = 5e-4  # of the alliance's cost; a rounding that loses no more is the last
-_DOUBTFUL_GAPS = 0.0045, 0.02  # worth a second auction, and a further rounding, in any case
+_GAP_FOR_SECOND_AUCTION, _GAP_FOR_FURTHER_ROUNDING = 0.0045, 0.02  # however little was lost
+_SMALL_TOTAL = 0.25  # of the plants' costs alone; below it, tolerances shrink with the total
+_FINEST_PRECISION = 0.02  # of the usual tolerances
 _NOISE = 1e-3  # of the largest trade; a smaller one is the solver's noise
 _SLACK_WH = 1e-3  # by which an offer may fall short of a whole Wh
 Negotiate = Callable[[Negotiation, int, list[Schedule]], Iterator[Agreement]]
@@ -70,51 +70,62 @@ def _negotiated(
 ) -> Iterator[Agreement]:
     """Negotiate by ADMM and auction, and yield each agreement that is reached on the way."""
     alliance = admm.alliance
-
-    def current_agreement() -> Agreement:
-        rounded = partial(agreement_from, alliance, admm.parties, admm.offers, admm.prices, alone)
-        return replace(_within_limits(rounded), lower_bound=bound)
-
     converged = admm.converges(max_iterations if alliance.day.convex else (max_iterations + 1) // 2)
     bound = admm.lower_bound()
+    size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
+    # Where earnings nearly cancel the costs, the total is small, and so must the tolerances be.
+    precision = float(np.clip(abs(bound) / size / _SMALL_TOTAL, _FINEST_PRECISION, 1))
+
+    def current_agreement() -> Agreement:
+        if precision < 1:
+            admm.refine(precision)
+        offered = alliance, admm.parties, admm.offers, admm.prices, alone
+        rounded = partial(agreement_from, *offered, noise=precision * _NOISE)
+        return replace(_within_limits(rounded), lower_bound=bound)
+
+    def converges_once_rounded(firmness: float) -> bool:
+        admm.try_out()
+        admm.decide_in_turn(max_iterations - 1, firmness)
+        return admm.converges(max_iterations)
+
+    def is_good_enough(total: float, gap: float) -> bool:
+        has_lost = total - with_fractions > _SMALL_LOSS * abs(total)
+        return not has_lost and total - bound < gap * abs(total)
+
     if alliance.day.convex:
         if converged:
             yield current_agreement()
         return
-    size = max(sum(abs(schedule.cost) for schedule in alone), 1e-6)
-    auction = Auction(admm, size)
+    auction = Auction(admm, size, precision)
     with_fractions, bound = auction.decide_turbines(bound)
-    if auction.is_rigid:
-        if admm.converges(max_iterations):
-            yield current_agreement()
+    if not (admm.converges(max_iterations) if auction.is_rigid else converges_once_rounded(1.0)):
         return
-    for rounding, firmness in enumerate(_ROUNDINGS):
-        if rounding == 1:
-            with_fractions, closer = auction.decide_again()
-            bound = max(bound, closer)
-        elif rounding:
-            auction.take_offers()
-        if rounding == len(_ROUNDINGS) - 1:
-            auction.move_ends()  # the second auction may have started a turbine
-        auction.hold_best()
-        admm.try_out()
-        admm.decide_in_turn(max_iterations - 1, firmness)
-        if not admm.converges(max_iterations):
+    yield (agreement := current_agreement())
+    if auction.is_rigid or is_good_enough(agreement.total, _GAP_FOR_SECOND_AUCTION):
+        return
+    with_fractions, closer = auction.decide_again()
+    bound = max(bound, closer)
+    for start_from, firmness in (
+        (auction.hold_best, 1.0),
+        (auction.take_offers, 5.0),
+        (auction.take_offers, 1.0),
+        (auction.move_ends, 1.0),  # the second auction may have started a turbine
+    ):
+        start_from()
+        if not converges_once_rounded(firmness):
             return
         yield (agreement := current_agreement())
-        if rounding:
-            auction.descend()
-            if admm.converges(max_iterations):
-                yield (agreement := current_agreement())
-        has_lost = agreement.total - with_fractions > _SMALL_LOSS * abs(agreement.total)
-        if not has_lost and agreement.gap < _DOUBTFUL_GAPS[rounding > 0]:
+        auction.descend()
+        if admm.converges(max_iterations):
+            yield (agreement := current_agreement())
+        if is_good_enough(agreement.total, _GAP_FOR_FURTHER_ROUNDING):
             return
 
 
-def _matched(offers: Floats, slack_wh: float) -> Floats:
+def _matched(offers: Floats, slack_wh: float, noise: float) -> Floats:
     """Match each pair at the lesser of its two offers, in whole Wh. The grid takes the rest."""
     wanted = np.floor(1000 * np.minimum(offers, -offers.swapaxes(0, 1)).clip(0) + slack_wh) / 1000
-    wanted[wanted < _NOISE * wanted.max()] = 0
+    wanted[wanted < noise * wanted.max()] = 0
     trades: Floats = wanted - wanted.swapaxes(0, 1)
     return trades
 
@@ -126,8 +137,9 @@ def agreement_from(
     prices: Floats,
     alone: list[Schedule],
     slack_wh: float = _SLACK_WH,
+    noise: float = _NOISE,
 ) -> Agreement:
-    trades = _matched(offers, slack_wh)
+    trades = _matched(offers, slack_wh, noise)
     schedules, component = list(alone), trade_components(trades)
     for number in range(component.max() + 1):
         plants = np.flatnonzero(component == number).tolist()

@@ -57,12 +57,14 @@ _MODE_LAPS = _perturbations("cheap nudge spell nudge spell without")
 class Auction:
     """A local search over the plants' bids, for their on/off decisions.
 
-    Each party must have made an offer. `size` is the magnitude of the plants' costs. Both searches
-    leave every party holding its part of the best combination.
+    Each party must have made an offer. `size` is the magnitude of the plants' costs, and a
+    `precision` below 1 makes smaller gains count. Each public method leaves every party holding its
+    part of the best combination.
     """
 
-    def __init__(self, admm: Negotiation, size: float) -> None:
+    def __init__(self, admm: Negotiation, size: float, precision: float = 1.0) -> None:
         self._admm, self._size, tariffs = admm, size, admm.alliance.tariffs
+        self._precision = precision
         self._cheap, self._dear = tariffs[1].min(axis=0), tariffs[0].max(axis=0)
         self._market = BidMarket(tariffs, admm.alliance.fees)
         self._book = Book(admm.parties, self._market)
@@ -118,12 +120,14 @@ class Auction:
 
     def take_offers(self) -> None:
         """Take the last offers' turbines and modes as the best, with vehicles free again."""
-        self._best = self._book.open(Commits.MODES)
+        self._held(self._book.open(Commits.MODES))
 
     def move_ends(self) -> None:
-        """Try each run of a turbine an interval longer and shorter, if the plants are few."""
-        if len(self._best) <= _FEW_PLANTS:
-            self._best = self._tempted(self._best, self._book.switching, self._moved_ends)
+        """Take the last offers too, and among few plants try each run longer and shorter."""
+        best = self._book.open(Commits.MODES)
+        if len(best) <= _FEW_PLANTS:
+            best = self._tempted(best, self._book.switching, self._moved_ends)
+        self._held(best)
 
     def hold_best(self) -> None:
         """Free the plants from all decisions but those of the best combination."""
@@ -157,7 +161,7 @@ class Auction:
 
     def _guided_by_curves(self, best: Chosen) -> tuple[Chosen, float]:
         """Return the best of the choices that a closer bound suggests, and that bound."""
-        book, enough = self._book, _CLOSE_ENOUGH * self._size
+        book, enough = self._book, _CLOSE_ENOUGH * self._precision * self._size
         bound, choices = bound_by_curves(
             self._admm.parties, self._market.prices, self._likely, book.cost(best), enough
         )
@@ -325,10 +329,10 @@ class Auction:
         return self._polished_prices.get(book.patterns(chosen), book.cleared(chosen).prices)
 
     def _is_far(self, best: Chosen, goal: float) -> bool:
-        return self._book.cost(best) - goal > _CLOSE_ENOUGH * self._size
+        return self._book.cost(best) - goal > _CLOSE_ENOUGH * self._precision * self._size
 
     def _is_near(self, trial: Chosen, best: Chosen, part: float) -> bool:
         return self._book.cost(trial) - self._book.cost(best) < part * self._size
 
     def _gains(self, found: Chosen, before: Chosen) -> bool:
-        return self._is_near(found, before, -_NEGLIGIBLE)
+        return self._is_near(found, before, -_NEGLIGIBLE * self._precision)

@@ -59,10 +59,10 @@ class Book:
 
     def hold_reversed(self, chosen: Chosen, plant: int, interval: int) -> None:
         """Hold the chosen bids and their directions of flow, but for one that is reversed."""
-        self.hold(chosen, directions=True)
-        signs = self._signs(chosen)[plant]
-        signs[interval] *= -1
-        self._parties[plant].hold(chosen[plant], signs)
+        signs = self._signs(chosen).copy()
+        signs[plant, interval] *= -1
+        for party, number, own in zip(self._parties, chosen, signs, strict=True):
+            party.hold(number, own)
 
     def doubtful_directions(self, chosen: Chosen) -> list[tuple[int, int]]:
         """List the plants and intervals in which relaying energy would gain the most."""
