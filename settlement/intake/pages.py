@@ -104,6 +104,8 @@ def is_measured(flags: Ints) -> Bools:
 def as_delivered(cells: Ints) -> Ints:
     """Return a copy of the cells without the estimates that intake made."""
     flags, given = cells[..., FLAGS], cells.copy()
+    if not (flags & (HAS_ENERGY << ESTIMATE_SHIFT | VOID)).any():
+        return given
     has = flags & HAS_ENERGY
     ours = (flags >> ESTIMATE_SHIFT & HAS_ENERGY & ~has > 0) | (flags & VOID > 0)
     has, filled = has[ours], given[ours]

@@ -13,7 +13,7 @@ from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT, MeterRows
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectionCode
-from settlement.numerics.arrays import Bools, Ints
+from settlement.numerics.arrays import Bools, Ints, is_multiple
 
 _Rows = TypeVar("_Rows", bound=MeterRows)
 _RECORDS_PER_BLOCK = 10_000
@@ -80,7 +80,7 @@ def placeable(rows: MeterRows, context: IntakeContext) -> Bools:
     """Tell which rows some terms could accept: on the grid, and within the correction horizon."""
     clock = context.clock
     first_s = max(FIRST_S, clock.hour_start(context.progress.horizon))
-    on_grid: Bools = (rows.start_s - clock.phase_s) % clock.interval_s == 0
+    on_grid = is_multiple(rows.start_s - clock.phase_s, clock.interval_s)
     return on_grid & (first_s <= rows.start_s) & (rows.start_s < END_S)
 
 
@@ -115,7 +115,7 @@ def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[
         (~known, "unknown_meter", "no member has this meter"),
         (rows.start_s < FIRST_S, "implausible", f"the start is before the year {FIRST_YEAR}"),
         (rows.start_s >= END_S, "far_future", f"the start is after the year {LAST_YEAR}"),
-        ((rows.start_s - clock.phase_s) % clock.interval_s != 0, "off_grid", grid),
+        (~is_multiple(rows.start_s - clock.phase_s, clock.interval_s), "off_grid", grid),
         (~held, "unknown_meter", "no member holds this meter at that time"),
         (least < 0, "implausible", "energy cannot be negative"),
         (energy > limit, "implausible", too_much),

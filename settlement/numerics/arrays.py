@@ -15,6 +15,12 @@ Bools = NDArray[np.bool_]
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 
+def is_multiple(values: Ints, divisor: int) -> Bools:
+    """Tell `values % divisor == 0`, sooner: NumPy vectorises division, but not the remainder."""
+    whole: Bools = values // divisor * divisor == values
+    return whole
+
+
 def kernel(function: _Function) -> _Function:
     return cast(_Function, Kernel(function))
 

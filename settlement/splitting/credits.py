@@ -22,10 +22,10 @@ def control_credits(energy: MemberEnergy, fleet: Fleet, groups: Groups, market: 
     marginal price between its net load without control and with it. So the credits add up to what
     control gained, and a battery that does harm pays for it.
     """
+    if not (more_wh := extra_standalone_wh(energy, fleet)).any():
+        return np.zeros(len(groups.member))
     (hour, member), coalitions = groups.memberships, Coalitions(groups.starts)
-    more = extra_standalone_wh(energy, fleet)[hour, :, member].astype(np.float64)
-    if not more.any():
-        return np.zeros(len(member))
+    more = more_wh[hour, :, member].astype(np.float64)
     taken = energy.net_wh + energy.battery_wh
     actual, moved = coalitions.sum(taken[hour, :, member].astype(np.float64)), coalitions.sum(more)
     imported = np.maximum(actual + moved, 0) - np.maximum(actual, 0)

@@ -35,8 +35,8 @@ class Flows(NamedTuple):
 
 def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
     """Return each member's retail cost by hour, for energy as [hour, interval, member]."""
-    cost = import_wh * market.import_price[:, :, market.tariff].astype(np.float64)
-    cost -= export_wh * market.export_price[:, :, market.tariff].astype(np.float64)
+    cost = import_wh * market.import_price.astype(np.float64).take(market.tariff, axis=2)
+    cost -= export_wh * market.export_price.astype(np.float64).take(market.tariff, axis=2)
     micros: Floats = cost.sum(axis=1) / WH_PER_KWH
     return micros
 

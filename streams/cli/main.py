@@ -1,7 +1,5 @@
 """The `wattpool` command. Each subcommand imports what it needs, so that help is instant."""
 
-import atexit
-import gc
 import io
 import sys
 from collections.abc import Callable
@@ -27,8 +25,10 @@ from streams.cli.live import communities, kafka, processes
 from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
 from streams.errors import CheckFailedError, InputError, escaped, with_flags
+from streams.system.tuning import reuse_freed_memory, tune_python
 
 _COMPILES_AHEAD = ("worker",)  # it compiles everything before it joins the group
+_WORKS_IN_BULK = ("run", "configure", "withdraw", "verify")  # and then ends
 _TASKS: dict[str, list[Callable[..., None]]] = {
     "Start a community": [
         console.console,
@@ -107,6 +107,8 @@ def wattpool(
     ] = False,
 ) -> None:
     """Settle energy communities: from meter readings to bills, embedded or on Kafka."""
+    if context.invoked_subcommand in _WORKS_IN_BULK:
+        reuse_freed_memory()
     if context.invoked_subcommand not in _COMPILES_AHEAD and "--help" not in sys.argv:
         from streams.system.compiling import install_compile_budget
 
@@ -120,10 +122,7 @@ def _command() -> Callable[..., object]:
 
 
 def main() -> None:
-    # A batch is thousands of short-lived rows. At the default of 700 they outlive a few
-    # collections, and set off full ones through all that has been imported.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)  # or the exit would collect all that too, several times over
+    tune_python()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:

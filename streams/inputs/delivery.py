@@ -28,8 +28,9 @@ from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints, Hints
 from streams.inputs.price_file import check_price_options, read_prices
 from streams.inputs.series.regridding import Regridder
+from streams.inputs.series.rows import Rows
 from streams.inputs.series.spans import MeterFile, Spans
-from streams.inputs.series.spool import MAX_FILES, Rows, Spool
+from streams.inputs.series.spool import MAX_FILES, Spool
 from streams.inputs.tables.sources import File, Source, only_source_in, printable, sources_in
 from streams.system.files import unreadable
 from streams.system.threads import read_ahead
@@ -49,8 +50,7 @@ class GivenFile(NamedTuple):
                 options["profile"] = hashlib.file_digest(profile, "sha256").hexdigest()
         digest = hashlib.sha256(ascii((purpose, sorted(options.items()))).encode())
         with source.open() as file:
-            while part := file.read(2**20):
-                digest.update(part)
+            hashlib.file_digest(file, lambda: digest)
         return cls(source, hints, digest.hexdigest())
 
 
@@ -104,7 +104,7 @@ class _Files:
 
     def columns(self, rows: Rows) -> dict[str, Any]:
         names = ("meter", "start_s", "values", "flags", "source", "line")
-        arrays = {name: rows[name].astype(np.int64) for name in names}
+        arrays = {name: rows[name] for name in names}
         return arrays | {"meters": self.spool.meters, "sources": self.sources}
 
 
@@ -140,10 +140,10 @@ class Delivery:
         )
         yield from (prices.model_copy() for prices in self.prices)
         for rows in self.forecasts.spool.blocks():
-            issued = rows["issued_s"].copy()
+            issued = rows["issued_s"]
             yield Forecasts(community=community, issued_s=issued, **self.forecasts.columns(rows))
         for rows in self.readings.spool.blocks(merged=merged):
-            updated_s = rows["updated_s"].copy() if rows["updated_s"].any() else None
+            updated_s = rows["updated_s"] if rows["updated_s"].any() else None
             columns = self.readings.columns(rows)
             yield Readings(community=community, more=True, updated_s=updated_s, **columns)
         yield Flush(community=community, source=source, restate=restate)

@@ -68,10 +68,10 @@ class BufferedStore:
         return self._stored.get(key)
 
     def put(self, key: str, value: bytes) -> None:
-        self._size += len(value) - len(self._changes.get(key) or b"")
+        self._size += len(value) - len(self._changes.pop(key, None) or b"")
         self._changes[key] = value
         if self._size > _MOST_BUFFERED_BYTES:
-            self.flush()
+            self._write_oldest(len(self._changes) // 4 + 1)  # the newest are soon read again
 
     def delete(self, key: str) -> None:
         self._size -= len(self._changes.pop(key, None) or b"")
@@ -79,13 +79,18 @@ class BufferedStore:
             self._changes[key] = None
 
     def flush(self) -> None:
+        self._write_oldest(len(self._changes))
         self._writer.wait()
+
+    def _write_oldest(self, count: int) -> None:
+        changes = {key: self._changes.pop(key) for key in list(self._changes)[:count]}
+        deleted = [key for key, value in changes.items() if value is None]
+        self._keys.update(changes)
+        self._keys.difference_update(deleted)
+        self._size -= sum(map(len, filter(None, changes.values())))
+        self._writer.submit(self._write, changes)
+
+    def _write(self, changes: dict[str, bytes | None]) -> None:
         # Deletions go first, so that their room is used again.
-        for key in [key for key, value in self._changes.items() if value is None]:
-            self._stored.delete(key)
-            self._keys.remove(key)
-        for key, value in self._changes.items():
-            if value is not None:
-                self._stored.put(key, value)
-                self._keys.add(key)
-        self._changes, self._size = {}, 0
+        for key, value in sorted(changes.items(), key=lambda change: change[1] is not None):
+            self._stored.delete(key) if value is None else self._stored.put(key, value)

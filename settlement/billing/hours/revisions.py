@@ -26,20 +26,26 @@ def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> B
         "hours": np.ones_like(rows["issued"]),
         "estimated_hours": estimated,
     }
-    change = np.stack([figures[name] for name in BOOKED], axis=1) - rows["booked"]
-    change *= to_bill[:, None]
-    figures["adjustment_micros"] = change[:, _AMOUNT]
+    change, booked = np.stack([figures[name] for name in BOOKED]), rows["booked"].swapaxes(0, 1)
+    change -= booked
+    figures["adjustment_micros"] = change[_AMOUNT]
+    billed = np.stack([figures[name] for name in BILL_FIGURES])
+    if to_bill.all():  # as new hours are, which so need no copy
+        billed, changes = (values.reshape(len(values), -1) for values in (billed, change))
+    else:
+        change *= to_bill
+        billed, changes = billed[:, to_bill], change[:, to_bill]
     bills = Bills(
         **_keys(billable, to_bill),
         methods=settled.methods,
         method=settled.method[to_bill],
         coalition=rows["coalition"][to_bill],
         estimated=estimated[to_bill],
-        figures=np.stack([figures[name][to_bill] for name in BILL_FIGURES]),
-        changes=change.swapaxes(0, 1)[:, to_bill],
+        figures=billed,
+        changes=changes,
         whole=whole,
     )
-    rows["booked"] += change
+    booked += change
     rows["issued"] += to_bill
     rows["stale"] = False
     return bills
@@ -92,6 +98,8 @@ def _keys(billable: BillableHours, selected: Bools) -> dict[str, Any]:
 
 
 def _in_a_stale_coalition(coalition: Ints, stale: Bools) -> Bools:
+    if stale.all():
+        return stale
     touched = np.zeros((len(coalition), coalition.shape[1] + 1), np.bool_)
     touched[np.nonzero(stale)[0], coalition[stale]] = True
     return np.take_along_axis(touched, coalition, axis=1)

@@ -5,11 +5,12 @@ What ends up where depends only on the last values and on the terms. Nothing clo
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from settlement.intake.pages import (
+    CELL,
     ESTIMATE_SHIFT,
     FLAGS,
     Pages,
@@ -138,8 +139,9 @@ class _Part:
             self._write(rows, cells, origins, filed)
         self._remove_refused(_refused_by(meter_terms, cells), cells, origins)
         # Other cells keep their estimates, since their hours may not close again.
-        changed = (cells != before).any(axis=3)
-        pages.cells[changed], pages.written = cells[changed], changed.any(axis=(1, 2))
+        changed = (cells != before).view(f"u{CELL}") > 0  # far quicker than `any` on a short axis
+        np.copyto(pages.cells, cells, where=changed)
+        pages.written = changed.any(axis=(1, 2, 3))
         filed.changed = min([filed.changed, *self.hours[pages.written][:1].tolist()])
         pages.save()
         self._save(origins, (origins != stored).any(axis=(1, 2, 3)))
@@ -165,8 +167,10 @@ class _Part:
         return origins
 
     def _save(self, origins: Ints, written: Bools) -> None:
-        for hour, page in zip(self.hours[written].tolist(), origins[written], strict=True):
-            self.context.store.put(origins_key(hour), pack(page.tobytes()))
+        packed = lru_cache(maxsize=1)(pack)  # most hours have the origins of the one before
+        for place in np.flatnonzero(written).tolist():
+            key = origins_key(int(self.hours[place]))
+            self.context.store.put(key, packed(origins[place].tobytes()))
         if written.any():
             self.context.store.put(self._files_key, encode(Files(names=list(self._files))))
 
@@ -174,25 +178,31 @@ class _Part:
         """Write rows to `cells`. Rows of other hours or unknown meters go into quarantine."""
         context = self.context
         known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
-        known &= np.isin(page_positions(rows, context).interval // context.per_hour, self.hours)
+        column, interval = page_positions(rows, context)
+        hour = interval // context.per_hour
+        page = np.searchsorted(self.hours, hour)
+        known &= self.hours.take(page, mode="clip") == hour
         if not known.all():
             self._refused.append(rows.take(~known))
-            rows = rows.take(known)
-        (column, interval), names = page_positions(rows, context), rows.file_names
-        hour, file = interval // context.per_hour, np.zeros(len(names), np.int64)
+            self._write(rows.take(known), cells, origins, filed)
+            return
+        names = rows.file_names
+        file = np.zeros(len(names), np.int64)
         for source in np.flatnonzero(np.bincount(rows.source)).tolist():
             file[source] = self._files.setdefault(names[source], len(self._files))
         origin = file[rows.source] << _FILE_SHIFT | (rows.flags & SUBSTITUTE > 0)
         origin |= (0 if rows.updated_s is None else rows.updated_s) << _TIME_SHIFT
-        at = np.searchsorted(self.hours, hour) * context.per_hour + interval % context.per_hour
-        at = at * cells.shape[2] + column
+        at = ((page - hour) * context.per_hour + interval) * cells.shape[2] + column
         values, flags = np.ascontiguousarray(rows.values), np.ascontiguousarray(rows.flags)
         flat = cells.reshape(-1, cells.shape[3]), origins.reshape(-1, 2)
         outcome, was_wh, was_origin = _put(*flat, at, values, flags, origin)
-        if filed is not None:
-            brought = np.isin(outcome, (_NEW, _REPLACES)).any(axis=1)
-            sources = np.unique(rows.source[brought & (hour < context.first_unbegun_hour)])
-            filed.files = sorted({*filed.files, *(names[source] for source in sources.tolist())})
+        if filed is None:
+            return
+        closed = np.flatnonzero(hour < context.first_unbegun_hour)
+        brought = closed[np.isin(outcome[closed], (_NEW, _REPLACES)).any(axis=1)]
+        sources = np.unique(rows.source[brought]).tolist()
+        filed.files = sorted({*filed.files, *(names[source] for source in sources)})
+        if outcome.max(initial=_SAME) >= _REPLACES:
             self._note_conflicts(rows, outcome, was_wh, was_origin, filed)
 
     def _note_conflicts(

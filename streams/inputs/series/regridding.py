@@ -15,7 +15,7 @@ from settlement.model.inputs import (
     SUBSTITUTE,
     fraction_bits,
 )
-from settlement.numerics.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints, is_multiple
 from streams.errors import InputError
 from streams.inputs.series.merging import (
     MAX_SPANS,
@@ -25,6 +25,7 @@ from streams.inputs.series.merging import (
     backdated,
     is_firm,
 )
+from streams.inputs.series.rows import Rows
 from streams.inputs.series.spans import (
     ALTERNATING,
     KNOWN,
@@ -33,7 +34,7 @@ from streams.inputs.series.spans import (
     Spans,
     grouped,
 )
-from streams.inputs.series.spool import ROW, Rows, Spool
+from streams.inputs.series.spool import Spool
 
 _MAX_SPAN_DAYS = 400
 
@@ -75,7 +76,7 @@ class Regridder:
     def _is_one_interval(self, spans: Spans) -> Bools:
         clock, length = self._clock, spans["end_s"] - spans["start_s"]
         ready: Bools = (length == clock.interval_s) & (spans["part"] == WHOLE)
-        on_grid = (spans["start_s"] - clock.phase_s) % clock.interval_s == 0
+        on_grid = is_multiple(spans["start_s"] - clock.phase_s, clock.interval_s)
         # Intake rejects a stray row. A file that is mostly off the grid is regridded instead.
         if (ready & ~on_grid).sum() > max(len(spans) // 2, 2):
             ready &= on_grid
@@ -118,7 +119,7 @@ class Regridder:
 
 
 def _as_rows(spans: Spans) -> Rows:
-    rows = np.zeros(len(spans), ROW)
+    rows = Rows.blank(len(spans))
     for name in ("start_s", "issued_s", "updated_s", "line", "meter", "source"):
         rows[name] = spans[name]
     flags = rows["flags"]
@@ -126,8 +127,8 @@ def _as_rows(spans: Spans) -> Rows:
     for column in (IN, OUT, LEVEL):
         if (given := ~np.isnan(wh := spans["wh"][:, column])).any():
             _put_energy(rows, column, np.where(given, wh, 0))
-            flags |= given * np.int32(HAS_IN << column)
-    return rows if (flags & HAS_ENERGY).all() else rows[flags & HAS_ENERGY > 0]
+            flags |= given * (HAS_IN << column)
+    return rows if (flags & HAS_ENERGY).all() else rows.take(flags & HAS_ENERGY > 0)
 
 
 def _put_energy(rows: Rows, column: int, wh: Floats) -> None:
@@ -141,7 +142,7 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
     """Lay a channel on the intervals, estimating a missing part at its mean rate."""
     grids = [_on_grid(part, clock) for part in channel.parts]
     starts = np.unique(np.concatenate([grid.start_s for grid in grids]))
-    rows, wh = np.zeros(len(starts), ROW), np.zeros(len(starts))
+    rows, wh = Rows.blank(len(starts)), np.zeros(len(starts))
     estimated, unsure, substituted, new, summed = np.zeros((5, len(starts)), np.bool_)
     for part, grid in zip(channel.parts, grids, strict=True):
         at, spans = np.searchsorted(starts, grid.start_s), part.spans
@@ -166,7 +167,7 @@ def _gridded(channel: Channel, clock: Clock) -> Rows:
     rows["flags"][substituted & estimated & ~unsure & ~summed] |= SUBSTITUTE
     rows["updated_s"][summed] = backdated(rows["updated_s"][summed], ~unsure[summed])
     _put_energy(rows, channel.place, wh)
-    return rows[new]
+    return rows.take(new)
 
 
 def _overlaps(spans: Spans, starts: Ints, clock: Clock) -> tuple[Ints, Ints]:

@@ -1,8 +1,10 @@
 """Put the rows of files in order of time, with only a part of them in memory."""
 
 from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
 from tempfile import SpooledTemporaryFile, gettempdir
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,27 +34,14 @@ from streams.inputs.series.merging import (
     is_firm,
     precedence_order,
 )
+from streams.inputs.series.rows import NARROWEST, Rows
 from streams.inputs.series.spans import ALLOTTED, Spans
 from streams.system.files import unwritable
 
-ROW = np.dtype(
-    [
-        ("start_s", np.int64),
-        ("issued_s", np.int64),
-        ("updated_s", np.int64),
-        ("values", np.int64, 3),
-        ("line", np.int64),
-        ("meter", np.int32),
-        ("source", np.int16),
-        ("flags", np.int32),
-    ],
-    align=True,
-)
-Rows = NDArray[np.void]
 BLOCK_ROWS = 150_000
 MAX_FILES = 30_000
 _MAX_NAMES = 2 * MAX_METERS  # with their allotments
-_IN_MEMORY_BYTES = 64 * 2**20
+_IN_MEMORY_BYTES = 96 * 2**20
 _ID = TypeAdapter(Id)
 
 
@@ -83,6 +72,14 @@ class MeterNames:
         return spans
 
 
+class _Run(NamedTuple):
+    """Rows sorted by hour, in the spool's file."""
+
+    hours: Ints
+    offsets: Ints  # of each hour's first row, and of the end
+    layout: np.dtype[np.void]
+
+
 class Spool:
     """An external merge sort: runs sorted by hour go to a temporary file, and come back by hour."""
 
@@ -93,7 +90,7 @@ class Spool:
         self.conflicts = Conflicts()  # those that are resolved before intake sees them
         self._file = file
         self._first_with = np.full((2, _MAX_NAMES), END_S)  # each meter's first IN and OUT start
-        self._runs: list[tuple[Ints, Ints]] = []  # each run's hours, and each hour's first row
+        self._runs: list[_Run] = []
 
     @staticmethod
     def new_file() -> "SpooledTemporaryFile[bytes]":
@@ -106,7 +103,7 @@ class Spool:
     @property
     def hours(self) -> Ints:
         """The sorted UTC hours, counted from 1970, that have at least one row."""
-        return np.unique(np.concatenate([np.zeros(0, np.int64), *(h for h, _ in self._runs)]))
+        return np.unique(np.concatenate([np.zeros(0, np.int64), *(r.hours for r in self._runs)]))
 
     def sources_in(self, first_hour: int, end_hour: int) -> list[int]:
         """Return the numbers of the files with a row from `first_hour` until before `end_hour`."""
@@ -120,9 +117,12 @@ class Spool:
             order = np.argsort(hour, kind="stable")
             rows, hour = rows.take(order), hour[order]
         begins = np.flatnonzero(np.diff(hour, prepend=hour[0] - 1))
-        self._runs.append((hour[begins], self.count + np.append(begins, len(rows))))
+        # The layout only widens, so that many runs in a row can be read as one array.
+        packed = rows.packed(self._runs[-1].layout if self._runs else NARROWEST)
+        offsets = self._file.tell() + packed.itemsize * np.append(begins, len(rows))
+        self._runs.append(_Run(hour[begins], offsets, packed.dtype))
         with unwritable(Path(gettempdir())):
-            self._file.write(rows.view(np.uint8).data)
+            self._file.write(packed.view(np.uint8).data)
             self._file.flush()
         self.count += len(rows)
         for channel in (IN, OUT):
@@ -142,8 +142,9 @@ class Spool:
         if not self._runs:
             return
         rank = np.argsort(np.argsort(np.array(list(self.names.numbers), object)))
-        hours, place = np.unique(np.concatenate([h for h, _ in self._runs]), return_inverse=True)
-        sizes = np.bincount(place, np.concatenate([np.diff(begins) for _, begins in self._runs]))
+        hours, place = np.unique_inverse(np.concatenate([run.hours for run in self._runs]))
+        counts = [np.diff(run.offsets) // run.layout.itemsize for run in self._runs]
+        sizes = np.bincount(place, np.concatenate(counts))
         block = (np.cumsum(sizes) - sizes) // BLOCK_ROWS
         for part in np.split(hours, np.flatnonzero(np.diff(block)) + 1):
             rows = self._read(int(part[0]), int(part[-1]) + 1)
@@ -151,12 +152,17 @@ class Spool:
             yield self._sorted(rows, merged)
 
     def _read(self, first_hour: int, end_hour: int) -> Rows:
-        data = bytearray()
-        for hours, begins in self._runs:
-            first, end = begins[np.searchsorted(hours, [first_hour, end_hour])].tolist()
-            self._file.seek(first * ROW.itemsize)
-            data += self._file.read((end - first) * ROW.itemsize)
-        return np.frombuffer(data, ROW)
+        parts = []
+        for layout, runs in groupby(self._runs, lambda run: run.layout):
+            data = bytearray()
+            for run in runs:
+                first, end = run.offsets[
+                    np.searchsorted(run.hours, [first_hour, end_hour])
+                ].tolist()
+                self._file.seek(first)
+                data += self._file.read(end - first)
+            parts.append(np.frombuffer(data, layout))
+        return Rows.unpacked(parts)
 
     def _sorted(self, rows: Rows, merged: bool) -> Rows:
         key = rows["start_s"] * _MAX_NAMES + rows["meter"]
@@ -170,7 +176,7 @@ class Spool:
     def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
         """Merge duplicate rows into one, choosing each channel's value by intake's precedence."""
         firsts, reading = np.flatnonzero(~repeats), np.cumsum(~repeats) - 1
-        merged: Rows = rows.take(np.append(firsts[1:], len(rows)) - 1)
+        merged = rows.take(np.append(firsts[1:], len(rows)) - 1)
         merged["flags"] &= BEHIND_METER
         merged["updated_s"] = 0
         firm = np.ones(len(merged), np.bool_)
@@ -188,7 +194,9 @@ class Spool:
             used, wh = has[wins][np.cumsum(wins) - wins], rows["values"][:, channel]
             if (differs := wh[used] != wh[has]).any():
                 used, dropped = used[differs], has[differs]
-                lost = Superseded(rows[used], rows[dropped], 1.0 * wh[used], 1.0 * wh[dropped])
+                lost = Superseded(
+                    rows.take(used), rows.take(dropped), 1.0 * wh[used], 1.0 * wh[dropped]
+                )
                 self.conflicts.add(lost, self.meters)
         merged["flags"][~firm] &= ~SUBSTITUTE
         return merged

@@ -126,21 +126,22 @@ class _Splitter:
         first = self.header.last_line + 1
         while text := self._file.read(BLOCK_CHARACTERS):
             text += self._line()
-            count = text.count("\n") + (not text.endswith("\n"))
-            if columns := self._plain_columns(text, count):
+            data = text.encode(errors="surrogateescape")
+            # Unlike `str.count`, this lets other threads work meanwhile.
+            count = int(np.count_nonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n"))) + 1
+            if columns := self._plain_columns(data, count):
                 yield columns, first + np.arange(count)
                 first += count
             else:
                 columns, lines, first = self._any_columns(text, first, count)
                 yield columns, lines
 
-    def _plain_columns(self, text: str, count: int) -> list[Any] | None:
+    def _plain_columns(self, data: bytes, count: int) -> list[Any] | None:
         """Split a block into columns with Arrow, or return None unless every line is one row."""
-        if '"' in text:
-            last_line = text[text.rfind("\n", 0, -1) + 1 :]
-            if last_line.count('"') % 2 or ' "' in text:
+        if b'"' in data:
+            last_line = data[data.rfind(b"\n", 0, -1) + 1 :]
+            if last_line.count(b'"') % 2 or b' "' in data:
                 return None
-        data = text.encode(errors="surrogateescape")
         names = [str(place) for place in range(len(self.header.names))]
         try:
             table = pyarrow.csv.read_csv(
@@ -157,7 +158,9 @@ class _Splitter:
             )
         except pa.ArrowInvalid:
             return None
-        return [c.combine_chunks() for c in table.columns] if table.num_rows == count else None
+        if table.num_rows != count:
+            return None
+        return [column.chunk(0) for column in table.combine_chunks().columns]
 
     def _any_columns(self, text: str, first: int, count: int) -> tuple[list[Any], Ints, int]:
         """Split a block with `csv`: its columns, each row's line, and the next unread line."""

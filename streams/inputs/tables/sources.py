@@ -75,11 +75,10 @@ class _Limited(io.RawIOBase):
         return self._file.seek(offset, whence)
 
     def readinto(self, buffer: Any) -> int:
-        data = self._file.read(len(buffer))
+        count = self._file.readinto(buffer)
         if self._file.tell() > self._source.limit:
             raise self._source.too_large()
-        buffer[: len(data)] = data
-        return len(data)
+        return count
 
 
 def printable(path: Path) -> str:

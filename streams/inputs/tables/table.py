@@ -5,7 +5,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class Chunk:
     table: "Table"
     cells: dict[str, Any]
     line: Ints
+    _encoded: dict[str, Any] = field(default_factory=dict, init=False)  # by column
 
     def __len__(self) -> int:
         return len(self.line)
@@ -58,7 +59,9 @@ class Chunk:
     def distinct(self, column: str) -> tuple[list[str], Ints]:
         """Return a column's distinct texts, and each row's index among them."""
         self.table.refuse_repeated(column)
-        coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
+        if (coded := self._encoded.get(column)) is None:
+            coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
+            self._encoded[column] = coded
         raw = [cell or b"" for cell in coded.dictionary.to_pylist()]
         if not is_utf8(b" ".join(raw)):
             advice = "the option `encoding` names another"

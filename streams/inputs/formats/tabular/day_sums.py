@@ -4,7 +4,7 @@ import numpy as np
 
 from settlement.model.clock import DAY_S, HOUR_S
 from settlement.model.inputs import IN, OUT
-from settlement.numerics.arrays import Bools, Ints
+from settlement.numerics.arrays import Bools, Ints, is_multiple
 from streams.inputs.series.spans import Spans
 from streams.inputs.tables.instants import WallTimes
 
@@ -31,7 +31,7 @@ def daily_totals(spans: Spans, given: Bools, *, always: bool) -> Bools:
 def midnight_totals(spans: Spans, series: Ints, stamps: WallTimes, *, ends: bool) -> Bools:
     """Mark the daily totals among rows with one timestamp: a bare date or a second midnight."""
     sums = np.zeros(len(spans), np.bool_)
-    midnight = stamps.wall_s % DAY_S == 0
+    midnight = is_multiple(stamps.wall_s, DAY_S)
     if midnight.all() or not (rows := np.flatnonzero(midnight)).size:
         return sums
     owner = np.unique(series[rows], return_inverse=True)[1].astype(np.int64)

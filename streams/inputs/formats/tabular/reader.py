@@ -243,7 +243,7 @@ class TableReader:
                 yield from self._timed_spans(chunk, together, values, is_power, given)
 
     def _side_by_side(self, chunk: Chunk, together: list[Series]) -> tuple[Floats, Bools]:
-        values, is_power = np.full((len(chunk), 3), np.nan), np.zeros((len(chunk), 3), np.bool_)
+        values, is_power = np.full((3, len(chunk)), np.nan).T, np.zeros((3, len(chunk)), np.bool_).T
         for series in together:
             channel = self._channel(series)
             numbers, power = self._numbers(chunk, series.column, series)

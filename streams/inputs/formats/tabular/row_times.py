@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from settlement.model.clock import DAY_S, HOUR_S
-from settlement.numerics.arrays import Ints
+from settlement.numerics.arrays import Ints, is_multiple
 from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
@@ -96,7 +96,7 @@ class RowTimes:
             ends: Ints = instants + sign * stamps.chunk.parsed(column, duration_s)
             return ends
         stated = self._table.hints.interval
-        midnights = not (stamps.wall_s % DAY_S).any() and not stated
+        midnights = is_multiple(stamps.wall_s, DAY_S).all() and not stated
         days = np.unique(stamps.wall_s // DAY_S) if midnights else instants[:0]
         daily = midnights and (not stamps.has_time.any() or (np.diff(days) == 1).sum() >= 2)
         if daily or stated == 1440:
@@ -172,8 +172,8 @@ class StepInference:
 
     def lengths(self, series: Ints, seconds: Ints, *, ends: bool) -> Ints:
         """Return each row's seconds: its series' usual step, or that of a long run around it."""
-        ids, number = np.unique(series, return_inverse=True)
-        stamps, row = np.unique(number.astype(np.int64) << 34 | seconds, return_inverse=True)
+        ids, number = _numbered(series)
+        stamps, row = _by_series_and_time(number, seconds)
         owner = stamps >> 34
         step = np.where(np.diff(owner) == 0, np.diff(stamps), 0)
         usual = self._usual(owner[1:], step, ids.tolist())[owner]
@@ -211,6 +211,27 @@ class StepInference:
             self.doubt = f"{cause}; add the option `interval` MINUTES"
         otherwise = mode[-1] if sure[-1] else known[-1] if known else self._expected_s or 3600
         return np.array([self._known.get(name, otherwise) for name in ids])
+
+
+def _numbered(series: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct series, and each row's place among them. Counting beats sorting."""
+    if np.ptp(series) > len(series):
+        return np.unique(series, return_inverse=True)
+    lowest = series.min()
+    is_used = np.bincount(series - lowest) > 0
+    return lowest + np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[series - lowest]
+
+
+def _by_series_and_time(number: Ints, seconds: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct pairs of series and time as sorted keys, and each row's place."""
+    keys = number << 34 | seconds
+    # Most series are in order of time, and NumPy sorts short integers much faster.
+    order = np.argsort(number.astype(np.uint16), kind="stable")
+    if (np.diff(ordered := keys[order]) <= 0).any():
+        return np.unique(keys, return_inverse=True)
+    row = np.empty_like(order)
+    row[order] = np.arange(len(order))
+    return ordered, row
 
 
 def split_ranges(chunk: Chunk, column: str) -> tuple[Chunk, Chunk] | None:

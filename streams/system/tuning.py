@@ -1,0 +1,27 @@
+"""Settings of the process that only a command may make, since a library shares its process."""
+
+import atexit
+import ctypes
+import gc
+import os
+import sys
+
+# The options of glibc's `mallopt`.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+
+
+def tune_python() -> None:
+    """Spare the collector and idle threads needless work. Call it before NumPy is imported."""
+    # A batch is thousands of short-lived rows. At the default of 700 they outlive a few
+    # collections, and set off full ones through all that has been imported.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)  # or the exit would collect all that too, several times over
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its threads spin as they start
+
+
+def reuse_freed_memory() -> None:
+    """Keep freed arrays' memory for the next ones. Fresh pages cost more than most work on them."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_TRIM_THRESHOLD, 256 * 2**20)
+        mallopt(_ARENA_MAX, 1)
