@@ -46,9 +46,9 @@ CHANNEL_NAMES = {where: name for name, where in CHANNELS.items()}
 
 
 def new_spans(count: int) -> Spans:
-    blank = np.zeros(1, SPAN)
-    blank["wh"] = np.nan
-    return blank.view(np.uint8)[None].repeat(count, axis=0).view(SPAN).reshape(count)
+    spans = np.zeros(count, SPAN)
+    spans["wh"] = np.nan
+    return spans
 
 
 def grouped(spans: Spans, key: Ints) -> Iterator[Spans]:
