@@ -12,8 +12,8 @@ from benchmarks.london import ROOT, case_folder
 from benchmarks.usage import parser_for
 from settlement.planning.optimum import least_cost
 from settlement.warming import warm_up
-from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
+from streams.services.backends import DeliveryOptions, FolderBackend
 from streams.studies.homes import read_homes
 
 SPOT = 'import_price = { series = "spot", markup = 0.10 }\nexport_price = { series = "spot" }\n'
@@ -39,7 +39,8 @@ def compare(name: str, terms: str, prices: list[Path], folder: Path) -> None:
         config.write_text(f'{terms}\n[dispatch]\ncontroller = "{controller}"\n')
         started = time.perf_counter()
         with open_delivery(config, [readings], [], prices) as delivery:
-            statements = settle_delivery(delivery, folder / name / controller).statements
+            backend = FolderBackend(folder / name / controller)
+            statements = backend.deliver(delivery, DeliveryOptions()).statements
         cost = sum(statement.energy_micros for statement in statements) / 1e6
         results.append((cost, time.perf_counter() - started))
     with open_delivery(config, [readings], [], prices) as delivery:

@@ -15,10 +15,10 @@ from fastapi.testclient import TestClient
 
 from benchmarks.london import case_folder
 from benchmarks.usage import parser_for
-from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.ledger.communities import find_community, member_names
 from streams.ledger.reports.sums import Span, by_hour
+from streams.services.backends import DeliveryOptions, FolderBackend
 from streams.services.location import Location
 from streams.services.workspace import Workspace
 from streams.web.app import create_app
@@ -56,7 +56,7 @@ def settle_london(folder: Path) -> None:
     case = case_folder("london")
     if not (folder / "ledger.sqlite").exists():
         with open_delivery(case / "community.toml", [case / "readings.csv"], [], []) as delivery:
-            settle_delivery(delivery, folder)
+            FolderBackend(folder).deliver(delivery, DeliveryOptions())
     shutil.copyfile(case / "community.toml", folder / "community.toml")
 
 

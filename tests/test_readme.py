@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 
 from streams.embedded.demo import write_demo
-from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
+from streams.services.backends import DeliveryOptions, FolderBackend
 from tests.cli.driver import statements
 from tests.scenario import at
 from tests.test_tutorial import STEP, typed
@@ -21,7 +21,7 @@ def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
     config, readings = write_demo(folder)
     with open_delivery(config, [readings], [], []) as delivery:
-        settle_delivery(delivery, folder)
+        FolderBackend(folder).deliver(delivery, DeliveryOptions())
     return folder
 
 

@@ -11,9 +11,9 @@ from fastapi.testclient import TestClient
 
 from harness.installation import WATTPOOL
 from harness.processes import wait_for
-from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.services.audit import verify
+from streams.services.backends import DeliveryOptions, FolderBackend
 from streams.services.location import Location
 from streams.web.app import create_app
 from tests.shared_data import expected
@@ -27,7 +27,7 @@ def settle(folder, out, settings=RULE, readings=None, forecasts=()):
     config = out / "community.toml"
     config.write_text((folder / "community.toml").read_text().replace(RULE, settings))
     with open_delivery(config, [readings or folder / "readings.csv"], forecasts, []) as delivery:
-        settle_delivery(delivery, out)
+        FolderBackend(out).deliver(delivery, DeliveryOptions())
     query = (
         "SELECT member, sum(amount_micros) / 1e6 AS amount, sum(alone_micros) / 1e6 AS alone, "
         "count(*) AS hours, sum(estimated) AS estimated FROM billing GROUP BY member"

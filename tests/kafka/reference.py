@@ -4,10 +4,10 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-from streams.embedded.run import settle_delivery
 from streams.inputs.delivery import open_delivery
 from streams.ledger.database import reading
 from streams.ledger.queries import billing_records
+from streams.services.backends import DeliveryOptions, FolderBackend
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Reference:
     @classmethod
     def settle(cls, config, readings, folder, forecasts=()):
         with open_delivery(config, [readings], forecasts, []) as delivery:
-            settle_delivery(delivery, folder)
+            FolderBackend(folder).deliver(delivery, DeliveryOptions())
         with reading(folder) as database:
             rows = database.execute("SELECT record FROM statements")
             statements = [json.loads(record) for (record,) in rows]
