@@ -133,24 +133,17 @@ class DeliveredFiles:
         return found
 
 
-@dataclass(frozen=True)
 class WithdrawalPlan:
     """The files to take back, and the inputs from which their delivery is made."""
 
-    inputs: Inputs
-    delivered: DeliveredFiles
-    chosen: list[DeliveredFile]
-    community: CommunityInfo
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         inputs: Inputs,
         known: KnownFiles,
         paths: Sequence[File],
         hints: FileHints,
         community: CommunityInfo,
-    ) -> "WithdrawalPlan":
+    ) -> None:
         delivered = DeliveredFiles(inputs(), known)
         chosen = list(dict.fromkeys(file for path in paths for file in delivered.find(path, hints)))
         if tied := _dependants(chosen):
@@ -159,16 +152,10 @@ class WithdrawalPlan:
                 f"of {abridged((file.name for file in tied), 20)} as they were read. Withdraw all "
                 "of these together, and then give the right ones again"
             ).about("merged", "files")
-        return cls(inputs, delivered, chosen, community)
-
-    @property
-    def names(self) -> list[str]:
-        return [file.name for file in self.chosen]
-
-    @property
-    def receipt(self) -> Receipt:
-        digests = [file.digest for file in self.chosen if file.digest]
-        return Receipt(community=self.community.id, withdrawn=digests)
+        self.inputs, self.community = inputs, community
+        self.delivered, self.chosen = delivered, chosen
+        digests = [file.digest for file in chosen if file.digest]
+        self.receipt = Receipt(community=community.id, withdrawn=digests)
 
     def events(self) -> Iterator[Input]:
         name = delivery_name()

@@ -123,11 +123,11 @@ def withdraw(
     with location.reading() as (_, community):
         backend = backend_at(location)
     known = backend.known_files(community.id)
-    plan = WithdrawalPlan.of(lambda: backend.inputs(community.id), known, files, hints, community)
+    plan = WithdrawalPlan(lambda: backend.inputs(community.id), known, files, hints, community)
     result = backend.withdraw(plan.events(), plan.receipt, options)
     # The other files are filed again, and what they were warned of then is no news.
     warnings = _warnings(replace(result, conflicts=[], none_used=False), location, options)
-    return RunReport(result, [], warnings, plan.names)
+    return RunReport(result, [], warnings, [file.name for file in plan.chosen])
 
 
 def _warnings(result: RunResult, location: Location, options: DeliveryOptions) -> list[str]:
