@@ -14,7 +14,7 @@ import pandas as pd
 from settlement.errors import InputError
 from settlement.model.base import composed
 from settlement.model.currency import in_currency
-from streams.inputs.config_file import Config
+from streams.inputs.config_file import Config, path_of
 from streams.services import (
     access,
     accounts,
@@ -95,7 +95,7 @@ class Ledger:
         files = delivery_files(readings, forecasts, prices, options, notes)
         how = DeliveryOptions(restate, dry_run, accept_future)
         report = deliveries.import_files(self._location, config, files, how)
-        report.require_prices()
+        report.result.require_prices(path_of(config))
         notes += (f"already in the ledger: {name}" for name in report.files)
         return _changes(report, notes)
 

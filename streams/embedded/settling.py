@@ -82,6 +82,7 @@ class RunResult:
         ]
 
     def require_prices(self, config_path: Path) -> None:
+        """Raise `InputError` if billing stopped at a missing price. All before it stands."""
         if self.missing_price:
             raise InputError(
                 f"{config_path}: {self.missing_price}, so billing stops there; run again with "

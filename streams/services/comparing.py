@@ -54,8 +54,7 @@ def compare_variants(
     values: list[Values] = []
     if books and not files.readings:
         values = standing_values(backend_at(books).inputs(terms.id))
-    given = (files.readings, files.forecasts, files.prices, files.hints)
-    with open_delivery(terms, *given, config_path=path_of(config)) as delivery:
+    with open_delivery(terms, *files, config_path=path_of(config)) as delivery:
         values += standing_values(delivery.events())
     if not any(isinstance(one, Readings) for one in values):
         raise InputError("there are no readings to compare on", field="readings")

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from settlement.model.config import Community
 from streams.embedded.demo import write_demo as write_demo
@@ -12,7 +13,7 @@ from streams.embedded.settling import RunResult, changes_in, due_by_month
 from streams.embedded.warnings import warnings_of
 from streams.embedded.withdrawal import WithdrawalPlan
 from streams.errors import InputError
-from streams.inputs.config_file import IN_MEMORY, Config, config_of, path_of
+from streams.inputs.config_file import Config, config_of, path_of
 from streams.inputs.delivery import open_delivery, refuse_leap
 from streams.inputs.hints import FileHints
 from streams.inputs.tables.sources import File
@@ -26,8 +27,7 @@ from streams.services.terms import TermsComparison, compare
 _SLOWEST_SPEED = 0.001
 
 
-@dataclass(frozen=True)
-class DeliveryFiles:
+class DeliveryFiles(NamedTuple):
     """The files of one delivery, and the options that say what they leave open."""
 
     readings: Sequence[File] = ()
@@ -44,7 +44,6 @@ class RunReport:
     notes: list[str]  # what the readers left out or repaired
     warnings: list[str]
     files: list[str]  # those that were left out as known, or that were withdrawn
-    config_path: Path = IN_MEMORY
     terms: TermsComparison | None = None  # only `configure` compares them
 
     @property
@@ -72,10 +71,6 @@ class RunReport:
         """The whole ledger's statements, added up by `member` or by `period`."""
         return totals_by(key, self.result.statements)
 
-    def require_prices(self) -> None:
-        """Raise `InputError` if billing stopped at a missing price. All before it is stored."""
-        self.result.require_prices(self.config_path)
-
 
 def import_files(
     location: Location, config: Config, files: DeliveryFiles, options: DeliveryOptions
@@ -89,14 +84,13 @@ def import_files(
     refuse_another_community(terms.id, location.community)
     known, path = backend.known_files(terms.id), path_of(config)
     options.on_progress("Reading", 0, 0)
-    given = (files.readings, files.forecasts, files.prices, files.hints)
-    with open_delivery(terms, *given, known.digests, path) as delivery:
+    with open_delivery(terms, *files, known.digests, path) as delivery:
         if not options.accept_future:
             refuse_leap(delivery, known.last_start_s, int(time.time()))
         options.on_progress("Filing the readings", 0, 0)
         result = backend.deliver(delivery, options)
     warnings = _warnings(result, location, options)
-    return RunReport(result, notes + delivery.notes, warnings, delivery.known_files, path)
+    return RunReport(result, notes + delivery.notes, warnings, delivery.known_files)
 
 
 def run_in_folder(

@@ -38,8 +38,7 @@ def settle_to_frames(
         elif isinstance(output, Rejected):
             rejections.update((record.id, record.model_dump()) for record in output.rejections)
 
-    given = (files.readings, files.forecasts, files.prices, files.hints)
-    with open_delivery(config_of(config, notes), *given, config_path=path_of(config)) as delivery:
+    with open_delivery(config_of(config, notes), *files, config_path=path_of(config)) as delivery:
         result, _ = settle_in_memory(delivery, collect)
     bills = latest_bills(blocks)
     seats = EXPORTS["coalitions"][0]
@@ -125,13 +124,12 @@ def _bills_frame(bills: Bills) -> pd.DataFrame:
 
 
 def statements_frame(statements: Iterable[StatementRecord]) -> pd.DataFrame:
-    latest = {(s.period, s.member): s for s in statements}
     rows = [
         {
             name: float(value) if isinstance(value, Decimal) or name.endswith("_kwh") else value
             for name, value in in_units(statement).items()
         }
         | {"simulated": statement.simulated}
-        for _, statement in sorted(latest.items())
+        for statement in statements
     ]
     return pd.DataFrame(rows, columns=EXPORTS["statements"][0])

@@ -69,7 +69,7 @@ def run(
         options = DeliveryOptions(restate, dry_run, accept_future, on_progress=show)
         report = run_in_folder(out, config, given, options)
     print_run(report, out, dry_run=dry_run)
-    report.require_prices()
+    report.result.require_prices(config)
 
 
 def configure(
