@@ -11,8 +11,7 @@ from streams.inputs.delivery import open_delivery
 from streams.inputs.hints import FileHints
 from streams.ledger import database as sqlite
 from streams.ledger.audit.files import file_faults
-from streams.ledger.audit.verification import InputSource, StoredInputs, verify_ledger
-from streams.ledger.audit.verification import Verified as Verified
+from streams.ledger.audit.verification import InputSource, StoredInputs, Verified, verify_ledger
 from streams.ledger.communities import communities, find_community
 from streams.ledger.followed import followed_prefix
 from streams.ledger.places import open_to_read
@@ -60,20 +59,17 @@ def back_up(location: Location, target: Path) -> None:
     sqlite.back_up(Path(location.address), target)
 
 
-def allocation_in_ledger(folder: Path, month: str | None) -> tuple[list[MeterDay], str]:
-    """Each meter's days by the operator and by the agreed key, and the currency."""
-    if folder.suffix == ".toml":
-        raise InputError(f"{folder}: name the files of readings after a configuration")
-    with Location(str(folder)).reading() as (database, community):
-        if sqlite.follows_topics(database):
-            raise InputError(f"{folder}: a sink keeps no readings; name a configuration and files")
-        return meter_days(sqlite.StageStore(database, "settlement"), month), community.currency
-
-
-def allocation_in_files(
-    config: Path, files: list[Path], prices: list[Path], hints: FileHints, month: str | None
+def allocation(
+    source: Path, files: list[Path], prices: list[Path], hints: FileHints, month: str | None
 ) -> tuple[list[MeterDay], str, list[str]]:
     """Each meter's days by the operator and by the agreed key, the currency, and readers' notes."""
-    with open_delivery(config, files, [], prices, hints) as delivery:
-        _, stores = settle_in_memory(delivery)
-    return meter_days(stores["settlement"], month), delivery.config.currency, delivery.notes
+    if files:  # then the source is their configuration, and no ledger's folder
+        with open_delivery(source, files, [], prices, hints) as delivery:
+            _, stores = settle_in_memory(delivery)
+        return meter_days(stores["settlement"], month), delivery.config.currency, delivery.notes
+    if source.suffix == ".toml":
+        raise InputError(f"{source}: name the files of readings after a configuration")
+    with Location(str(source)).reading() as (database, community):
+        if sqlite.follows_topics(database):
+            raise InputError(f"{source}: a sink keeps no readings; name a configuration and files")
+        return meter_days(sqlite.StageStore(database, "settlement"), month), community.currency, []

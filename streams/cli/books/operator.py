@@ -45,14 +45,11 @@ def check(
     It exits with 1 if they differ.
     """
     from streams.documents.calendar import checked_period
-    from streams.services.audit import allocation_in_files, allocation_in_ledger
+    from streams.services.audit import allocation
 
     month = None if period is None else checked_period(period)
-    if files:
-        days, currency, notes = allocation_in_files(source, files, prices or [], hints, month)
-        print_notes(notes)
-    else:
-        days, currency = allocation_in_ledger(source, month)
+    days, currency, notes = allocation(source, files or [], prices or [], hints, month)
+    print_notes(notes)
     if not days:
         when = f" in {month}" if month else ""
         raise InputError(
