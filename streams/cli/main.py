@@ -22,9 +22,8 @@ from streams.cli.books import (
     status,
 )
 from streams.cli.live import communities, kafka, processes
-from streams.cli.output import as_typed
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
-from streams.errors import CheckFailedError, InputError, escaped, with_flags
+from streams.errors import CheckFailedError, InputError, escaped, flag_of, with_flags
 from streams.system.tuning import reuse_freed_memory, tune_python
 
 _COMPILES_AHEAD = ("worker",)  # it compiles everything before it joins the group
@@ -128,7 +127,9 @@ def main() -> None:
     try:
         _command()(prog_name="wattpool")
     except InputError as error:
-        _fail(as_typed(error), 2)
+        if error.field and str(error) != error.cause:  # the field leads the message
+            _fail(f"{flag_of(error.field)}: {error.cause}", 2)
+        _fail(error, 2)
     except CheckFailedError as error:
         _fail(error, 1)
     except Exception as error:
@@ -139,7 +140,7 @@ def main() -> None:
         raise
 
 
-def _fail(error: Exception, status: int) -> NoReturn:
+def _fail(error: Exception | str, status: int) -> NoReturn:
     lines = map(escaped, with_flags(str(error)).split("\n"))
     typer.echo("error: " + "\n".join(lines), err=True)
     sys.exit(status)

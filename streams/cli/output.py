@@ -10,7 +10,7 @@ from typing import IO, TYPE_CHECKING, Any, TextIO
 import typer
 
 from settlement.model.currency import in_currency
-from streams.errors import InputError, escaped, flag_of, with_flags
+from streams.errors import InputError, escaped, with_flags
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -74,13 +74,6 @@ def figures_table(labels: Iterable[str], figures: Iterable[str]) -> "Table":
 
     columns = (Column(heading, justify="right") for heading in figures)
     return Table(*labels, *columns, box=box.SIMPLE_HEAD)
-
-
-def as_typed(error: InputError) -> InputError:
-    """The error, with the field that leads its message spelt as a flag."""
-    if error.field and str(error) != error.cause:
-        return InputError(f"{flag_of(error.field)}: {error.cause}")
-    return error
 
 
 def print_notes(notes: list[str]) -> None:

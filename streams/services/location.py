@@ -31,11 +31,11 @@ class Location:
         return self.ledger
 
     @contextmanager
-    def reading(self, *, checked: bool = False) -> Iterator[tuple[Database, "CommunityInfo"]]:
+    def reading(self) -> Iterator[tuple[Database, "CommunityInfo"]]:
         """One consistent view of the ledger, and the community in it."""
         from streams.ledger.communities import find_community  # it loads NumPy; help must not
 
-        with open_to_read(self.address, checked=checked) as database:
+        with open_to_read(self.address) as database:
             yield database, find_community(database, self.community)
 
     def following(self, database: Database) -> "Location":
