@@ -6,7 +6,7 @@ compaction has emptied. Brokers allow both, and either would stop a partition fo
 
 import struct
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from aiokafka import TopicPartition, codec
 from aiokafka.errors import CorruptRecordException
@@ -35,14 +35,6 @@ class Received(NamedTuple):
         return next((value for key, value in self.headers if key == name), None)
 
 
-class _Record(NamedTuple):
-    offset: int
-    key: bytes | None
-    value: bytes | None
-    headers: Sequence[tuple[str, bytes | None]]
-    timestamp: int
-
-
 def committed(
     place: TopicPartition, fetched: bytes, aborted: Sequence[tuple[int, int]], start: int
 ) -> tuple[list[Received], int]:
@@ -50,7 +42,7 @@ def committed(
     messages: list[Received] = []
     # `aborted` has the producer id and first offset of each aborted transaction.
     to_come, aborting = sorted(aborted, key=lambda pair: -pair[1]), set[int]()  # producer ids
-    (topic, partition), at = place, 0
+    at = 0
     while at + _HEAD.size <= len(fetched):
         base, length, kind, last, _, _, producer, count = _HEAD.unpack_from(fetched, at)
         raw, at = fetched[at : at + _BEFORE_LENGTH + length], at + _BEFORE_LENGTH + length
@@ -59,32 +51,30 @@ def committed(
         while to_come and to_come[-1][1] <= base + last:
             aborting.add(to_come.pop()[0])
         if kind & _CONTROL:
-            if count and _records(raw)[0].key[2:4] == _ABORT:
+            if count and (_messages(place, raw)[0].key or b"")[2:4] == _ABORT:
                 aborting.discard(producer)
         elif count and not (kind & _TRANSACTIONAL and producer in aborting):
-            stamped = bool(kind & _APPEND_TIME)
-            messages += [
-                Received(
-                    topic, partition, r.offset, r.key, r.value, r.headers, r.timestamp, stamped
-                )
-                for r in _records(raw)
-                if r.offset >= start
-            ]
+            messages += [message for message in _messages(place, raw) if message.offset >= start]
         start = max(start, base + last + 1)
     return messages, start
 
 
-def _records(raw: bytes) -> list[Any]:
+def _messages(place: TopicPartition, raw: bytes) -> list[Received]:
     batch = DefaultRecordBatch(raw)
     if not batch.validate_crc():
         raise CorruptRecordException("a batch does not match its checksum")
+    topic, partition = place
+    stamped = bool(batch.attributes & _APPEND_TIME)
     try:
-        return list(batch)
+        return [
+            Received(topic, partition, r.offset, r.key, r.value, r.headers, r.timestamp, stamped)
+            for r in batch
+        ]
     except (UnicodeDecodeError, CorruptRecordException):
-        return list(_with_any_headers(raw))
+        return list(_with_any_headers(place, raw, stamped))
 
 
-def _with_any_headers(raw: bytes) -> Iterator[_Record]:
+def _with_any_headers(place: TopicPartition, raw: bytes, stamped: bool) -> Iterator[Received]:
     base, _, kind, _, first_ms, latest_ms, _, count = _HEAD.unpack_from(raw)
     body, at = bytearray(_DECODERS[kind & _CODEC](raw[_HEAD.size :])), 0
 
@@ -105,4 +95,5 @@ def _with_any_headers(raw: bytes) -> Iterator[_Record]:
         at += 1  # and its attributes
         created_ms, offset, key, value = first_ms + number(), base + number(), sized(), sized()
         headers = [((sized() or b"").decode(errors="replace"), sized()) for _ in range(number())]
-        yield _Record(offset, key, value, headers, latest_ms if kind & _APPEND_TIME else created_ms)
+        time_ms = latest_ms if stamped else created_ms
+        yield Received(place.topic, place.partition, offset, key, value, headers, time_ms, stamped)
