@@ -1,6 +1,7 @@
 """Convert a parsed message to an event for intake, and an event to the messages that carry it."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +37,12 @@ from streams.errors import InputError
 NO_EVENTS = (messages.ReceiptMessage, messages.ResumeMessage)  # they mean nothing to the stages
 _BATCH_BYTES = 500_000
 _CLOCK_SKEW_S = 60  # between a worker, which writes its ticks to `readings`, and the broker
+# The messages that are one row, each with the function that makes a block of such rows.
+_BLOCK_OF: dict[type, Callable[..., Input]] = {
+    messages.ReadingMessage: partial(Readings.of, separate=True),
+    messages.ForecastMessage: Forecasts.of,
+    messages.RegisterMessage: Registers.of,
+}
 
 
 class Origin(NamedTuple):
@@ -70,12 +77,8 @@ def _event(message: Message | Readings | Recall, origin: Origin) -> Input:
     match message:
         case Readings() | Recall():
             return message
-        case messages.ReadingMessage():
-            return Readings.of(community, [message], [origin], separate=True)
-        case messages.ForecastMessage():
-            return Forecasts.of(community, [message], [origin])
-        case messages.RegisterMessage():
-            return Registers.of(community, [message], [origin])
+        case _ if type(message) in _BLOCK_OF:
+            return _BLOCK_OF[type(message)](community, [message], [origin])
         case messages.ReadingBatch(readings=rows, more=more):
             block = Readings.of(community, rows, [origin] * len(rows), more=more)
             block.files = [message.file] * len(block.sources) if message.file else []
@@ -204,12 +207,9 @@ def json_bytes(value: object) -> bytes:
 class _Run(NamedTuple):
     """Consecutive single-row messages of one type and one community."""
 
-    kind: type[messages.Message]
-    rows: list[messages.Message]
+    kind: type
+    rows: list[object]
     origins: list[Origin]
-
-
-_SINGLE = (messages.ReadingMessage, messages.ForecastMessage, messages.RegisterMessage)
 
 
 class Gatherer:
@@ -235,7 +235,7 @@ class Gatherer:
         if version != self._version:
             self.finish()
             self._version = version
-        if not isinstance(message, _SINGLE):
+        if type(message) not in _BLOCK_OF:
             self._take_event(event_of(message, origin, received_s, topic))
             return
         run = self._runs.get(message.community)
@@ -256,13 +256,7 @@ class Gatherer:
             joined.order_on_readings = batches[0].order_on_readings
             self._emit(joined)
         if run := self._runs.pop(community, None):
-            rows: list[Any] = run.rows
-            if run.kind is messages.ReadingMessage:
-                self._emit(Readings.of(community, rows, run.origins, separate=True))
-            elif run.kind is messages.RegisterMessage:
-                self._emit(Registers.of(community, rows, run.origins))
-            else:
-                self._emit(Forecasts.of(community, rows, run.origins))
+            self._emit(_BLOCK_OF[run.kind](community, run.rows, run.origins))
 
     def _take_event(self, event: Input) -> None:
         batches = self._batches.get(event.community)
