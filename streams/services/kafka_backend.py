@@ -27,8 +27,8 @@ from streams.kafka.client.topics import Topics
 from streams.kafka.tools.control import control_messages, removed_error
 from streams.kafka.tools.history import InputHistory
 from streams.kafka.tools.replay import (
-    Pacer,
     Published,
+    paced,
     publish_receipt,
     published,
     replay,
@@ -138,7 +138,7 @@ class KafkaBackend:
             # A flush would close the intervals for which live meters have yet to report.
             return self._send(config.id, _terms_events(config, "configure", restate), options)
         if options.speed:
-            events = Pacer(options.speed)(delivery.live_events(restate=restate))
+            events = paced(delivery.live_events(restate=restate), options.speed)
         else:
             events = delivery.events(delivery_name(), restate=restate)
         if not (restate or options.revert) and self._published[config.id].has_replaced(config):

@@ -32,28 +32,20 @@ _BEFORE_FLUSH_S = 0.25  # so that its stamp on `control` is later than the last 
 _ENTRIES_PER_MESSAGE = 500  # each may have three names of the greatest length
 
 
-@dataclass
-class Pacer:
-    """Lets readings through at `speed` times the rate at which they were measured."""
-
-    speed: float
-    _first: tuple[int, float] | None = None  # the first interval, and when it was let through
-
-    def __call__(self, events: Iterable[Input]) -> Iterator[Input]:
-        for event in events:
-            if isinstance(event, Readings):
-                yield from self._intervals(event)
-            else:
-                yield event
-
-    def _intervals(self, readings: Readings) -> Iterator[Readings]:
-        firsts = np.flatnonzero(np.diff(readings.start_s, prepend=-1)).tolist()
-        for first, end in pairwise([*firsts, len(readings)]):
-            start_s = int(readings.start_s[first])
-            self._first = self._first or (start_s, time.monotonic())
-            due = self._first[1] + (start_s - self._first[0]) / self.speed
+def paced(events: Iterable[Input], speed: float) -> Iterator[Input]:
+    """Let readings through at `speed` times the rate at which they were measured."""
+    began: tuple[int, float] | None = None  # the first interval, and when it was let through
+    for event in events:
+        if not isinstance(event, Readings):
+            yield event
+            continue
+        firsts = np.flatnonzero(np.diff(event.start_s, prepend=-1)).tolist()
+        for first, end in pairwise([*firsts, len(event)]):
+            start_s = int(event.start_s[first])
+            began = began or (start_s, time.monotonic())
+            due = began[1] + (start_s - began[0]) / speed
             time.sleep(max(0.0, due - time.monotonic()))
-            yield readings.take(slice(first, end))
+            yield event.take(slice(first, end))
 
 
 def send_control(connection: Connection, topics: Topics, message: Message) -> None:

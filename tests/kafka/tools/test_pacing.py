@@ -27,7 +27,7 @@ def test_an_interval_is_due_by_its_start_and_delays_do_not_add_up(monkeypatch, d
     clock = Clock()
     monkeypatch.setattr(replay, "time", clock)
     released = []
-    for _ in replay.Pacer(1800)([block(0, 0, 1), block(2, 5), Flush(community="elm", source="")]):
+    for _ in replay.paced([block(0, 0, 1), block(2, 5), Flush(community="elm", source="")], 1800):
         released.append(clock.now - 100)
         clock.sleep(delay)
     assert released == moments
