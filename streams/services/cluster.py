@@ -17,13 +17,6 @@ from streams.kafka.tools.replay import send_control
 from streams.services.location import Location
 
 
-class TopicInfo(NamedTuple):
-    name: str
-    partitions: int
-    replicas: int
-    in_sync: int | None  # the replicas that a write needs, if that can be read
-
-
 class SetAside(NamedTuple):
     """The communities that the workers have set aside, or found slow."""
 
@@ -33,12 +26,11 @@ class SetAside(NamedTuple):
 
 def create_topics(
     location: Location, partitions: int | None, replication: int | None
-) -> list[TopicInfo]:
+) -> list[admin.TopicInfo]:
     """Create the topics that are missing, make them safe, and list them all."""
     connection = Connection.from_environment(location.bootstrap)
     topics = admin.create_topics(connection, location.prefix, partitions, replication)
-    safety = admin.safety_of(connection, topics).items()
-    return [TopicInfo(topics.name(topic), topics.partitions, *copies) for topic, copies in safety]
+    return admin.list_topics(connection, topics)
 
 
 def read_topic(location: Location, topic: str, *, follow: bool) -> Iterator[bytes]:

@@ -63,7 +63,9 @@ class Identity(NamedTuple):
     partitions: int  # the largest partition count of any topic
 
 
-class Safety(NamedTuple):
+class TopicInfo(NamedTuple):
+    name: str
+    partitions: int
     replicas: int
     in_sync: int | None  # min.insync.replicas; None if the user may not read it
 
@@ -150,11 +152,14 @@ def identity_of(connection: Connection, prefix: str) -> Identity:
         return Identity(str(admin.describe_cluster()["cluster_id"]), ids, most)
 
 
-def safety_of(connection: Connection, topics: Topics) -> dict[str, Safety]:
+def list_topics(connection: Connection, topics: Topics) -> list[TopicInfo]:
     with _admin(connection) as admin:
         found, settings = _existing(admin, topics.prefix), _settings(admin, topics)
     in_sync = {topic: int(config[_IN_SYNC]) for topic, config in settings.items()}
-    return {topic: Safety(_replicas([about]), in_sync.get(topic)) for topic, about in found.items()}
+    return [
+        TopicInfo(topics.name(topic), topics.partitions, _replicas([about]), in_sync.get(topic))
+        for topic, about in found.items()
+    ]
 
 
 def partitions_of(connection: Connection, name: str) -> int:
