@@ -237,7 +237,8 @@ class Installation:
         """Until no stage has lag or parked work. What is still on `control` does not count."""
 
         def idle():
-            return not asyncio.run(LagWatcher(self.connection, self.topics).unfinished())
+            stages = asyncio.run(LagWatcher(self.connection, self.topics).measure_once())
+            return not any(b.offsets + b.noted.parked for own in stages.values() for b in own)
 
         # Twice, as a commit does not reach all its partitions at the same moment.
         wait_for(lambda: idle() and idle(), "idle stages", [w for w in self.workers if w.alive])

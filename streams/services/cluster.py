@@ -51,11 +51,12 @@ def set_aside(location: Location) -> SetAside:
     from streams.kafka.worker.lag import LagWatcher
 
     try:
-        notes = asyncio.run(LagWatcher(*_connected(location)).notes())
+        stages = asyncio.run(LagWatcher(*_connected(location)).measure_once())
     except KAFKA_ERRORS as error:
         refuse_if_not_allowed(error, location.prefix)
         cause = f"Kafka at {location.bootstrap}: {str(error) or 'no answer'}"
         raise InputError(cause, code="no_answer") from None
+    notes = [(stage, backlog.noted) for stage, backlogs in stages.items() for backlog in backlogs]
     named = [(one, stage, cause) for stage, note in notes for one, cause in note.causes.items()]
     for stage, note in notes:
         slow = note.slow_since.items()

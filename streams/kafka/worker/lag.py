@@ -89,17 +89,12 @@ class LagWatcher:
                 self._publish()
                 await asyncio.sleep(POLL_S)
 
-    async def unfinished(self) -> int:
-        """Measure once, and return the lag plus the parked events, summed over all stages."""
+    async def measure_once(self) -> dict[str, list[Backlog]]:
+        """Return each stage's backlog on every partition."""
         async with self._admin() as admin, open_reader(self._connection) as reader:
             await self._measure(admin, reader)
             await self._measure(admin, reader)  # the second pass skips markers after a moved offset
-        return sum(backlog.offsets + backlog.noted.parked for backlog in self._backlogs.values())
-
-    async def notes(self) -> list[tuple[str, Checkpoint]]:
-        """Return each stage's offset metadata for every partition, as partial checkpoints."""
-        await self.unfinished()
-        return [(stage, b.noted) for stage, backlogs in self._stages.items() for b in backlogs]
+        return self._stages
 
     async def _watch(self) -> None:
         async with self._admin() as admin, open_reader(self._connection) as reader:
