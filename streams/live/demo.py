@@ -36,9 +36,9 @@ from streams.errors import CheckFailedError, InputError, escaped, faults_at, pri
 from streams.inputs.config_file import read_config
 from streams.kafka.client.admin import existing_topics
 from streams.kafka.client.connection import Connection
+from streams.kafka.client.log import Log, open_log
 from streams.kafka.client.topics import Topics
 from streams.kafka.tools.replay import replay
-from streams.kafka.tools.tail import read_topic
 from streams.wire.parsing import parse
 
 _BROKER_TIMEOUT_S = 30
@@ -176,7 +176,8 @@ def run_demo(path: Path, host: str, port: int, hours: int, wait_s: float) -> Non
         raise InputError(f'{path}: no member has a battery with mode = "metered"')
     connection = Connection.from_environment(os.environ.get("WATTPOOL_BOOTSTRAP", "localhost:9092"))
     topics = existing_topics(connection, os.environ.get("WATTPOOL_PREFIX", "wattpool"))
-    homes.resume(_published_readings(connection, topics, config.id))
+    with open_log(connection) as log:
+        homes.resume(_published_readings(log, topics, config.id))
     with closing(MqttClient(config.id, host, port)) as line:
         # No configuration passes the bridge.
         replay(connection, topics, [Configure(community=config.id, config=config, source="demo")])
@@ -196,13 +197,10 @@ def run_demo(path: Path, host: str, port: int, hours: int, wait_s: float) -> Non
     print(f"{len(homes.owners)} simulated batteries followed {heard} setpoints in {hours} hours.")
 
 
-def _published_readings(
-    connection: Connection, topics: Topics, community: str
-) -> Iterator[ReadingMessage]:
-    name, home = topics.name("readings"), topics.home(community)
-    for value in read_topic(connection, name, follow=False, partition=home):
-        if value and orjson.dumps(community) in value:
-            for message in parse("readings", value, name):
+def _published_readings(log: Log, topics: Topics, community: str) -> Iterator[ReadingMessage]:
+    for received in log.all_of(topics.place("readings", topics.home(community))):
+        if received.value and orjson.dumps(community) in received.value:
+            for message in parse("readings", received.value, received.topic):
                 if isinstance(message, ReadingMessage) and message.community == community:
                     yield message
 

@@ -19,12 +19,9 @@ def topic_named(prefix: str, topic: str) -> str:
     return full_name(prefix, topic) if topic in topic_settings() else topic
 
 
-def read_topic(
-    connection: Connection, name: str, *, follow: bool, partition: int | None = None
-) -> Iterator[bytes | None]:
+def read_topic(connection: Connection, name: str, *, follow: bool) -> Iterator[bytes | None]:
     """Yield a topic's values, in order per partition, up to the present end unless `follow`."""
-    numbers = range(partitions_of(connection, name)) if partition is None else [partition]
-    places = [TopicPartition(name, number) for number in numbers]
+    places = [TopicPartition(name, number) for number in range(partitions_of(connection, name))]
     with open_log(connection) as log:
         offsets = {place: log.start_of(place) for place in places}
         while True:
