@@ -61,10 +61,10 @@ def overlapping(spans: Spans, others: Spans) -> Bools:
 class FileBuilder:
     """Collects a file's channels and notes as they are read, and builds its `MeterFile`."""
 
-    def __init__(self, source: Source, names: MeterNames) -> None:
+    def __init__(self, source: Source, names: MeterNames, hints: Hints) -> None:
         self.notes: list[str] = []
         self.series: dict[tuple[str, str], SpanBuffer] = defaultdict(SpanBuffer)  # meter, channel
-        self._source, self.names = source, names
+        self.source, self.names, self.hints = source, names, hints
         self._spans: list[Spans] = []
         self._counts: Counter[str] = Counter()
         self._meters: set[str] = set()
@@ -85,7 +85,7 @@ class FileBuilder:
         if not len(spans):
             return
         spans, (place, flag) = spans.copy(), CHANNELS[channel]
-        with faults_at(f"{self._source}:{spans['line'][0]}"):
+        with faults_at(f"{self.source}:{spans['line'][0]}"):
             spans["meter"] = self.names.number(meter)
         wh = spans["wh"][:, IN].copy()
         spans["wh"] = np.nan
@@ -95,30 +95,30 @@ class FileBuilder:
         self._meters.add(meter)
         self._channels.add(channel)
 
-    def file(self, format: str, timezone: str | None, hints: Hints) -> MeterFile:
+    def file(self, format: str, timezone: str | None) -> MeterFile:
         for (meter, channel), values in self.series.items():
             self.add(meter, channel, values.spans())
         spans = joined(self._spans)
         if len(spans):
             lengths, counts = np.unique(spans["end_s"] - spans["start_s"], return_counts=True)
             usual = {str(lengths[counts.argmax()] // 60)}
-            check_option(self._source, "meter", hints.meter, self._meters)
+            self.check_option("meter", self._meters)
             metered = self._channels & {"import", "export"} or self._channels
-            check_option(self._source, "channel", hints.channel, metered)
-            check_option(self._source, "unit", hints.unit, self._units)
-            check_option(self._source, "interval", hints.interval, usual)
-        self._settle_shares(spans, hints)
+            self.check_option("channel", metered)
+            self.check_option("unit", self._units)
+            self.check_option("interval", usual)
+        self._settle_shares(spans)
         notes = [*self.notes, *(f"{remark}: {n:,}" for remark, n in self._counts.items())]
         place = "segment" if format == "mscons" else "line"
         doubt = overlong_row(spans, np.ones(len(spans), np.bool_), place)
         doubts = [doubt] if doubt else []
         return MeterFile(format, [spans] if len(spans) else [], timezone, notes, doubts)
 
-    def _settle_shares(self, spans: Spans, hints: Hints) -> None:
+    def _settle_shares(self, spans: Spans) -> None:
         """Take provisional shared energy as firm if told to: some operators never confirm it."""
         allotted = spans["flags"] & ALLOTTED > 0
         provisional = allotted & (spans["flags"] & REPLACED == PROVISIONAL)
-        if allotted.any() and hints.shares == "firm":
+        if allotted.any() and self.hints.shares == "firm":
             spans["flags"][provisional] &= ~np.uint16(PROVISIONAL)
         elif allotted.any() and (provisional == allotted).all():
             self.notes.append(
@@ -126,12 +126,13 @@ class FileBuilder:
                 "operator sends no later figures, add the option `shares` firm"
             )
 
-
-def check_option(source: Source, option: str, given: object, stated: set[str]) -> None:
-    """Raise `InputError` if the value given for an option contradicts the file."""
-    if given is not None and {str(given)} != stated:
-        own = ", ".join(map(repr, sorted(stated)[:3])) + ", …" * (len(stated) > 3)
-        raise InputError(
-            f"{source}: the option `{option}` is {str(given)!r}, but the file has {own}. Leave the "
-            f"option out, or name the file that it is for: option `{option}` FILE={given}"
-        )
+    def check_option(self, option: str, stated: set[str]) -> None:
+        """Raise `InputError` if the value given for an option contradicts the file."""
+        given = getattr(self.hints, option)
+        if given is not None and {str(given)} != stated:
+            own = ", ".join(map(repr, sorted(stated)[:3])) + ", …" * (len(stated) > 3)
+            raise InputError(
+                f"{self.source}: the option `{option}` is {str(given)!r}, but the file has {own}. "
+                "Leave the option out, or name the file that it is for: "
+                f"option `{option}` FILE={given}"
+            )

@@ -29,12 +29,12 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names)
+    into = FileBuilder(source, names, hints)
     records = _Records(into)
     records.walk(source)
     for meter, series in records.meters.items():
         eda_codes.add_meter(meter, {code: values.spans() for code, values in series.items()}, into)
-    return into.file("consumption-record", eda_codes.VIENNA.key, hints)
+    return into.file("consumption-record", eda_codes.VIENNA.key)
 
 
 class _Records(XmlWalker):

@@ -8,13 +8,7 @@ from zoneinfo import ZoneInfo
 
 from settlement.model.clock import DAY_S, HOUR_S
 from streams.errors import InputError
-from streams.inputs.formats.builder import (
-    MEASURED,
-    PROVISIONAL,
-    FileBuilder,
-    SpanBuffer,
-    check_option,
-)
+from streams.inputs.formats.builder import MEASURED, PROVISIONAL, FileBuilder, SpanBuffer
 from streams.inputs.formats.fields import decimal
 from streams.inputs.formats.safe_json import Node, json_head, read_json
 from streams.inputs.hints import Hints
@@ -34,14 +28,14 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into, zone = FileBuilder(source, names), ZoneInfo(hints.timezone or "Europe/Madrid")
+    into, zone = FileBuilder(source, names, hints), ZoneInfo(hints.timezone or "Europe/Madrid")
     into.saw_unit("kwh")
     for meter, days in _days_by_meter(read_json(source), hints).items():
         times = {time_s for day in days.values() for time_s, _, _ in day}
         step_s = next(
             s for s in (HOUR_S, HOUR_S // 2, HOUR_S // 4) if not any(t % s for t in times)
         )
-        shift_s = step_s * _stamps_starts(source, times, hints)
+        shift_s = step_s * _stamps_starts(times, into)
         series: dict[str, SpanBuffer] = defaultdict(SpanBuffer)
         for midnight_s, day in days.items():
             ends = [time_s + shift_s for time_s, _, _ in day]
@@ -60,7 +54,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
                         into.count(f"values of {key} left out")
         for channel, values in series.items():
             into.add(meter, channel, values.spans())
-    return into.file("datadis", zone.key, hints)
+    return into.file("datadis", zone.key)
 
 
 def _days_by_meter(top: Node, hints: Hints) -> dict[str, dict[int, _Day]]:
@@ -83,13 +77,13 @@ def _time_s(text: str) -> int:
     return int(found[1]) * HOUR_S + int(found[2]) * 60
 
 
-def _stamps_starts(source: Source, times: set[int], hints: Hints) -> bool:
+def _stamps_starts(times: set[int], into: FileBuilder) -> bool:
     if max(times) >= DAY_S:
-        check_option(source, "stamps", hints.stamps, {"end"})
-    elif 0 in times and not hints.stamps:
+        into.check_option("stamps", {"end"})
+    elif 0 in times and not into.hints.stamps:
         advice = "add the option `stamps` start or end"
-        raise InputError(f"{source}: its days begin at 00:00; {advice}")
-    return hints.stamps == "start"
+        raise InputError(f"{into.source}: its days begin at 00:00; {advice}")
+    return into.hints.stamps == "start"
 
 
 def _flags(row: Node, into: FileBuilder) -> int:

@@ -16,7 +16,7 @@ from settlement.model.inputs import IN
 from settlement.numerics.arrays import Floats, Ints
 from streams.errors import InputError
 from streams.inputs.formats import eda_codes
-from streams.inputs.formats.builder import FileBuilder, check_option, joined
+from streams.inputs.formats.builder import FileBuilder, joined
 from streams.inputs.formats.eda_codes import VIENNA
 from streams.inputs.formats.fields import created_s, decimal, wh_per
 from streams.inputs.hints import Hints
@@ -91,8 +91,8 @@ class EdaReport(MeterFile):
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    _check_clock(source, hints)
-    into = FileBuilder(source, names)
+    into = FileBuilder(source, names, hints)
+    _check_clock(into, ZoneInfo(hints.timezone or VIENNA.key))
     if _is_workbook(source):
         found, updated_s = workbook_cells(source, _is_header), _created_s(source)
     else:
@@ -110,7 +110,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     into.notes += table.notes
     _add_meters(table, columns, updated_s, into)
     holders = {c.meter: c.labels["name"] for c in columns if c.labels.get("name")}
-    return EdaReport(**vars(into.file("eda-report", VIENNA.key, hints)), holders=holders)
+    return EdaReport(**vars(into.file("eda-report", VIENNA.key)), holders=holders)
 
 
 def _is_header(row: list[str]) -> bool:
@@ -121,12 +121,12 @@ def _letters(place: int) -> str:
     return (_letters(place // 26 - 1) if place >= 26 else "") + chr(ord("A") + place % 26)
 
 
-def _check_clock(source: Source, hints: Hints) -> None:
-    check_option(source, "stamps", hints.stamps, {"start"})
-    check_option(source, "date_order", hints.date_order, {"dmy"})
-    zone, winter_and_summer = ZoneInfo(hints.timezone or VIENNA.key), (1_736_000_000, 1_752_000_000)
+def _check_clock(into: FileBuilder, zone: ZoneInfo) -> None:
+    into.check_option("stamps", {"start"})
+    into.check_option("date_order", {"dmy"})
+    winter_and_summer = (1_736_000_000, 1_752_000_000)
     if any(offsets_at(time, zone) != offsets_at(time, VIENNA) for time in winter_and_summer):
-        check_option(source, "timezone", hints.timezone, {VIENNA.key})
+        into.check_option("timezone", {VIENNA.key})
 
 
 def _created_s(source: Source) -> int:

@@ -33,7 +33,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into, top = FileBuilder(source, names), read_json(source)
+    into, top = FileBuilder(source, names, hints), read_json(source)
     for answer in top.each():
         for result in answer["result"].each() if answer["result"].value else [answer]:
             document = result[_DOCUMENT]
@@ -44,7 +44,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
             updated_s = document["createdDateTime"].parsed(created_s)
             for series in document["TimeSeries"].each():
                 _take(series, updated_s, into)
-    return into.file("eloverblik", _ZONE.key, hints)
+    return into.file("eloverblik", _ZONE.key)
 
 
 def _take(series: Node, updated_s: int, into: FileBuilder) -> None:

@@ -125,7 +125,7 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names)
+    into = FileBuilder(source, names, hints)
     reader = _Reader(into, ZoneInfo(hints.timezone) if hints.timezone else None)
     for segment in segments(source):
         try:
@@ -147,7 +147,7 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
             taken = joined([taken, spans[~covered]])
         into.add(meter, channel, taken)
     country = next((meter[:2] for meter, _ in reader.series), "")
-    return into.file("mscons", hints.timezone or _ZONES.get(country, "Europe/Berlin"), hints)
+    return into.file("mscons", hints.timezone or _ZONES.get(country, "Europe/Berlin"))
 
 
 def _usual_s(spans: Spans) -> float:

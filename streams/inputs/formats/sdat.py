@@ -31,12 +31,12 @@ def recognises(source: Source) -> bool:
 
 
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names)
+    into = FileBuilder(source, names, hints)
     if (found := _MARK.search(xml_head(source))) and found[1] == b"Aggregated":
         into.notes.append("it was left out, as it is E31, with sums over meters")
-        return into.file("sdat-e31", "Europe/Zurich", hints)
+        return into.file("sdat-e31", "Europe/Zurich")
     _Message(into).walk(source)
-    return into.file("sdat-e66", "Europe/Zurich", hints)
+    return into.file("sdat-e66", "Europe/Zurich")
 
 
 class _Message(XmlWalker):

@@ -73,7 +73,7 @@ def read(source: Source, first_row: list[str], names: MeterNames, hints: Hints) 
     kind = named[1] if named else "P1D" if in_kwh else "F5D" if any(first_row[9:10]) else ""
     if in_kwh != (kind in ("P1D", "P2D")):
         raise InputError(f"{source}:1: its columns are not those of a {kind}; restore its name")
-    into, zone = FileBuilder(source, names), ZoneInfo(hints.timezone or "Europe/Madrid")
+    into, zone = FileBuilder(source, names, hints), ZoneInfo(hints.timezone or "Europe/Madrid")
     into.saw_unit("kwh" if in_kwh else "wh")
     channels, doubts = _channels(kind, hints)
     found: dict[str, list[Spans]] = {column: [] for column in channels}
@@ -94,7 +94,7 @@ def read(source: Source, first_row: list[str], names: MeterNames, hints: Hints) 
             own["start_s"] = own["end_s"] - (_QUARTER_S if quarters else _lengths_s(own["end_s"]))
             into.add(ids[own["meter"][0]], channels[column], own[~np.isnan(own["wh"][:, IN])])
     into.notes += [_SELF_CONSUMED] * (kind == "A5D")
-    file = into.file(kind.lower() or "p5d", zone.key, hints)
+    file = into.file(kind.lower() or "p5d", zone.key)
     file.doubts += doubts
     return file
 
