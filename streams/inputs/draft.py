@@ -9,7 +9,6 @@ from settlement.model.base import MAX_MEMBERS
 from settlement.model.clock import DAY_S, Clock, utc_text
 from settlement.model.sections.settings import IntakeSettings
 from streams.errors import InputError, escaped
-from streams.inputs.formats.eda_workbook import EdaReport
 from streams.inputs.inspection import BatteryLevels, Inspection, Summary
 
 REGISTER_COLUMNS = (
@@ -107,8 +106,7 @@ def drafted_config(found: Inspection, timezone: str | None) -> str:
 
 def drafted_register(found: Inspection) -> list[dict[str, str]]:
     """Return a row for each meter, with its holder's name if a file has that."""
-    reports = (file for _, file in found.files if isinstance(file, EdaReport))
-    holders = {meter: name for report in reports for meter, name in report.holders.items()}
+    holders = {meter: name for _, file in found.files for meter, name in file.holders.items()}
     empty = dict.fromkeys(REGISTER_COLUMNS, "")
     return [empty | {"member": meter, "name": holders.get(meter, "")} for meter in found.meters]
 

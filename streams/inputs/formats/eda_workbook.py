@@ -85,11 +85,6 @@ class _Column:
         return next((text for row, text in self.labels.items() if row.startswith(beginning)), "")
 
 
-@dataclass
-class EdaReport(MeterFile):
-    holders: dict[str, str] = field(default_factory=dict)  # their names, by meter
-
-
 def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
     into = FileBuilder(source, names, hints)
     _check_clock(into, ZoneInfo(hints.timezone or VIENNA.key))
@@ -109,8 +104,9 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
         _take_rows(chunk if number else _below_labels(chunk, columns), columns, times, into)
     into.notes += table.notes
     _add_meters(table, columns, updated_s, into)
-    holders = {c.meter: c.labels["name"] for c in columns if c.labels.get("name")}
-    return EdaReport(**vars(into.file("eda-report", VIENNA.key)), holders=holders)
+    file = into.file("eda-report", VIENNA.key)
+    file.holders = {c.meter: c.labels["name"] for c in columns if c.labels.get("name")}
+    return file
 
 
 def _is_header(row: list[str]) -> bool:

@@ -95,3 +95,4 @@ class MeterFile:
     notes: list[str] = field(default_factory=list)  # what was left out or repaired
     doubts: list[str] = field(default_factory=list)
     """The file's ambiguities, each with the option that resolves it. Any one stops billing."""
+    holders: dict[str, str] = field(default_factory=dict)  # their names by meter, if it has them
