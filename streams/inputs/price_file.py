@@ -189,10 +189,8 @@ def _stated_divisor(table: Table, column: str, unit: str | None, config: Communi
     """Return the divisor to a price per kWh, by name, title or profile; None if unstated."""
     texts = [column] if states_unit(column) else list(filter(states_unit, table.titles))
     texts += [unit] if unit else []
-    try:
+    with faults_at(table.header_place):
         found = {divisor(text.strip(), config.currency, config.price_series()) for text in texts}
-    except ValueError as error:
-        raise table.header_fault(str(error)) from None
     if len(found) > 1:
         where = "the file and the profile" if unit else f"the titles above {column!r}"
         raise table.header_fault(f"{where} state different units")

@@ -14,7 +14,7 @@ import numpy as np
 from settlement.model.clock import DAY_S, HOUR_S
 from settlement.model.inputs import IN
 from settlement.numerics.arrays import Floats, Ints
-from streams.errors import InputError
+from streams.errors import InputError, faults_at
 from streams.inputs.formats import eda_codes
 from streams.inputs.formats.builder import FileBuilder, joined
 from streams.inputs.formats.eda_codes import VIENNA
@@ -206,10 +206,8 @@ def _add_meters(table: Table, columns: list[_Column], updated_s: int, into: File
             continue
         if not _adds_up(column, spans):
             unlike_sums.append(column.name)
-        try:
+        with faults_at(f"{table.header_place}: {column.name}"):
             spans["wh"] *= _checked_wh(column, code, spans, into)
-        except ValueError as error:
-            raise table.header_fault(f"{column.name}: {error}") from None
         spans["updated_s"] = updated_s
         meters[column.meter][code].append(spans)
     for meter, series in meters.items():

@@ -144,6 +144,7 @@ class Table:
         self.decimal = hints.decimal if cells.separator else None
         self.usual_decimal: str | None = None  # of the format, for when no cell shows it
         self.header = [name.strip() for name in cells.header]
+        self.header_place = f"{cells.name}:{cells.line}"
         self.notes: list[str] = []
         self._own_title = ""
         self.units: dict[str, str] = {}  # by column, once a row of them has been read
@@ -195,7 +196,7 @@ class Table:
             self.notes.append(text)
 
     def header_fault(self, cause: str) -> InputError:
-        return InputError(f"{self}:{self._cells.line}: {cause}")
+        return InputError(f"{self.header_place}: {cause}")
 
     @property
     def shown_header(self) -> str:

@@ -15,6 +15,7 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.model.messages import MAX_WH
 from settlement.numerics.arrays import Bools, Floats, Ints
+from streams.errors import faults_at
 from streams.inputs.formats.tabular.day_sums import daily_totals, midnight_totals
 from streams.inputs.formats.tabular.layout import Layout, Series
 from streams.inputs.formats.tabular.profile import WH_PER_UNIT, known_unit, matches
@@ -176,10 +177,8 @@ class TableReader:
         if not (series.meter or hint):
             advice = "add the option `meter` ID, or option `meter` FILE=ID for one file of several"
             self._add_doubt(f"it names no meter; {advice}")
-        try:
+        with faults_at(f"{self._table.header_place}: {series.column!r}"):
             return np.full(len(chunk), self._names.number(series.meter or hint or UNNAMED))
-        except ValueError as error:
-            raise self._table.header_fault(f"{series.column!r}: {error}") from None
 
     def _numbers(self, chunk: Chunk, column: str, series: Series) -> tuple[Floats, Bools]:
         """Return a column's values in Wh or W, and for each row whether it is power."""

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from settlement.model.clock import DAY_S, HOUR_S
 from settlement.numerics.arrays import Ints, is_multiple
+from streams.errors import faults_at
 from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
 from streams.inputs.formats.tabular.profile import time_columns
@@ -145,12 +146,10 @@ class RowTimes:
         places = time_columns(table.header)
         length, left = divmod(DAY_S, len(places))
         starts = length * np.arange(len(places))
-        try:
+        with faults_at(table.header_place):
             named = [
                 parse_time_of_day(re.split(r"\s*-", table.header[n])[0]).wall_s for n in places
             ]
-        except ValueError as error:
-            raise table.header_fault(str(error)) from None
         labels = starts + length * (self._layout.profile.times_in_header == "end")
         if left or ((named - labels) % DAY_S).any():
             raise table.header_fault("the times in the header must divide one day evenly, in order")
