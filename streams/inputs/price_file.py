@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +29,6 @@ from streams.inputs.formats.tabular.profile import Profile, described_tables, re
 from streams.inputs.formats.tabular.row_times import RowTimes
 from streams.inputs.hints import Hints
 from streams.inputs.price_units import check_currency, divisor, is_implausibly_high, states_unit
-from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import File, only_source_in
 from streams.inputs.tables.table import Chunk, Table, column_name, refuse_markup
 
@@ -108,7 +106,6 @@ def _described_layout(table: Table, profile: Profile | None) -> Layout | None:
     foreign = profile.model_fields_set - _PROFILE_KEYS
     foreign |= {key for value in profile.values for key in value.model_fields_set - _VALUE_KEYS}
     if not ((lacking := profile.lacks(table.header)) or foreign):
-        table.usual_decimal = profile.decimal
         return by_profile(table, profile)
     if is_own_header(table.header):
         return None
@@ -148,11 +145,8 @@ def _read(table: Table, profile: Profile | None, config: Community) -> list[Pric
         columns = {series: (one, None) for series, one in _series_columns(table, config).items()}
     if not (chunks := list(table.chunks())):
         raise InputError(f"{table}: there is no price below the header")
-    stated = layout.profile.timezone or hints.timezone
-    zone = ZoneInfo(stated) if stated else config.clock.zone
-    times = TimeParser(zone, hints.date_order, layout.profile.date_order)
     both = (layout["start"] and layout["end"]) or layout["duration"] or layout["hour_number"]
-    timing = RowTimes(table, layout, times, None)
+    timing = RowTimes(table, layout, config.clock.zone, None)
     rows = np.zeros(sum(map(len, chunks)), QUOTE)
     rows["start_s"], rows["end_s"] = _spans(chunks, timing, both=bool(both))
     rows["line"] = np.concatenate([chunk.line for chunk in chunks])

@@ -132,6 +132,7 @@ def as_registers(layout: Layout) -> Layout:
 
 
 def by_profile(table: Table, profile: Profile) -> Layout:
+    table.usual_decimal = profile.decimal
     first = _finest_table(table) if profile.tables_side_by_side else 0
 
     def find(names: list[str], since: int = first) -> str | None:

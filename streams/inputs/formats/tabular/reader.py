@@ -32,7 +32,6 @@ from streams.inputs.series.spans import (
     overlong_row,
 )
 from streams.inputs.series.spool import MeterNames
-from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.table import Chunk, Table
 from streams.inputs.tables.text import folded
 
@@ -97,11 +96,8 @@ class TableReader:
     ) -> None:
         self._table, self._layout, self._names, self._file = table, layout, names, file
         self._profile, self._hints, self._expected = layout.profile, table.hints, expected
-        file.timezone = self._profile.timezone or self._hints.timezone
-        zone = ZoneInfo(file.timezone) if file.timezone else expected.zone
-        times = TimeParser(zone, self._hints.date_order, self._profile.date_order)
-        self._timing = RowTimes(table, layout, times, expected.interval_s)
-        table.usual_decimal = self._profile.decimal
+        self._timing = RowTimes(table, layout, expected.zone, expected.interval_s)
+        file.timezone = self._timing.stated_zone
         self._registers: list[Spans] = []
         self._names_meters = False  # a column of ids may be empty throughout
         self._series_numbers: dict[object, int] = {}

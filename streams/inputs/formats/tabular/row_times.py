@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -30,9 +31,13 @@ _RANGE = re.compile(
 
 class RowTimes:
     def __init__(
-        self, table: Table, layout: Layout, times: TimeParser, expected_s: int | None
+        self, table: Table, layout: Layout, zone: ZoneInfo | None, expected_s: int | None
     ) -> None:
-        self._table, self._layout, self.times = table, layout, times
+        """`zone` is that of local times, unless the profile or an option names another."""
+        self._table, self._layout = table, layout
+        self.stated_zone = layout.profile.timezone or table.hints.timezone
+        zone = ZoneInfo(self.stated_zone) if self.stated_zone else zone
+        self.times = TimeParser(zone, table.hints.date_order, layout.profile.date_order)
         minutes = layout.profile.interval_minutes
         self.spacing = StepInference(60 * minutes if minutes else expected_s)
         self.column = layout["start"] or layout["end"] or ""
