@@ -1,7 +1,6 @@
 """NEM12, the interval files of AEMO's Meter Data File Format, also as spreadsheets save them."""
 
 import csv
-import io
 import re
 import sys
 from collections import Counter, defaultdict
@@ -23,6 +22,7 @@ from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.series.spool import BLOCK_ROWS, MeterNames
 from streams.inputs.tables.sources import Source
+from streams.inputs.tables.text import numbered_lines
 
 MAX_LINE = 100_000  # characters; a day of one-minute values takes a fifth of it
 _DAY_MINUTES, _MARKET_OFFSET_S = 1440, 10 * 3600
@@ -68,17 +68,14 @@ def _records(source: Source) -> Iterator[tuple[int, list[str]]]:
     dialect = _dialect(source)
     if dialect is None:
         raise InputError(f"{source}:1: a NEM12 file begins with a 100 or a 200 record")
-    with source.open() as file, io.TextIOWrapper(file, dialect[0], "replace") as text:
-        for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
-            with faults_at(f"{source}:{number}", ValueError, csv.Error):
-                fields = _fields(line, dialect[1])
-            if number > dialect[2] and any(fields) and not fields[0].lower().startswith("sep="):
-                yield number, fields
+    for number, line in numbered_lines(source, dialect[0], MAX_LINE):
+        with faults_at(f"{source}:{number}", ValueError, csv.Error):
+            fields = _fields(line, dialect[1])
+        if number > dialect[2] and any(fields) and not fields[0].lower().startswith("sep="):
+            yield number, fields
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
-    if len(line) >= MAX_LINE:
-        raise ValueError(f"a line has fewer than {MAX_LINE:,} characters")
     line = line.removeprefix("\ufeff")  # files that were joined keep their marks
     fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
     if len(fields) == 1:  # a spreadsheet that saw one column quotes the whole line

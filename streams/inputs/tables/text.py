@@ -1,10 +1,13 @@
 """Decode bytes as text, in the encodings that spreadsheets and portals save."""
 
 import codecs
+import io
 import re
 import unicodedata
+from collections.abc import Iterator
 from functools import lru_cache
 
+from streams.errors import InputError
 from streams.inputs.tables.sources import Source
 
 LEGACY = "cp1252"
@@ -35,6 +38,14 @@ def ascii_head(source: Source) -> bytes:
 
 def encoding_of(source: Source, stated: str | None) -> str:
     return detected_encoding(source.head()) or stated or "utf-8"
+
+
+def numbered_lines(source: Source, encoding: str, limit: int) -> Iterator[tuple[int, str]]:
+    with source.open() as file, io.TextIOWrapper(file, encoding, "replace") as text:
+        for number, line in enumerate(iter(lambda: text.readline(limit), ""), 1):
+            if len(line) >= limit:
+                raise InputError(f"{source}:{number}: a line has fewer than {limit:,} characters")
+            yield number, line
 
 
 def is_utf8(raw: bytes) -> bool:

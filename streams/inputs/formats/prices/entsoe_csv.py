@@ -1,10 +1,8 @@
 """Day-ahead prices as the site of ENTSO-E's Transparency Platform exports them, old and new."""
 
 import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator
 from zoneinfo import ZoneInfo
 
 from settlement.model.clock import HOUR_S
@@ -13,7 +11,7 @@ from streams.inputs.formats.fields import decimal, ordinal
 from streams.inputs.formats.prices.quotes import Curve, Quotes, auction_rank
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.stamps import offsets_at, parse_stamp
-from streams.inputs.tables.text import encoding_of
+from streams.inputs.tables.text import encoding_of, numbered_lines
 
 MAX_LINE = 10_000
 _CLOCKS = {"UTC": "UTC", "CET": "Europe/Brussels", "EET": "Europe/Athens", "WET": "Europe/Lisbon"}
@@ -29,7 +27,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Quotes:
     quotes, table, separator = Quotes(), None, ""
-    for number, line in enumerate(_lines(source), 1):
+    for number, line in numbered_lines(source, encoding_of(source, None), MAX_LINE):
         separator = separator or max(",;\t", key=line.count)
         with faults_at(f"{source}:{number}", ValueError, csv.Error):
             cells = _cells(line, separator)
@@ -40,17 +38,7 @@ def read(source: Source) -> Quotes:
     return quotes
 
 
-def _lines(source: Source) -> Iterator[str]:
-    with (
-        source.open() as file,
-        io.TextIOWrapper(file, encoding_of(source, None), "replace") as text,
-    ):
-        yield from iter(lambda: text.readline(MAX_LINE), "")
-
-
 def _cells(line: str, separator: str) -> list[str]:
-    if len(line) >= MAX_LINE:
-        raise ValueError(f"a line has fewer than {MAX_LINE:,} characters")
     cells = next(csv.reader([line], delimiter=separator, strict=True), [])
     if len(cells) == 1:  # a spreadsheet that saw one column quotes the whole line
         cells = next(csv.reader(cells, delimiter=separator), [])
