@@ -1,6 +1,5 @@
 """One hour's positions: `member,surplus_kwh`, perhaps with `area`, `building` and `share`."""
 
-import unicodedata
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
@@ -62,7 +61,7 @@ def _add_rows(chunk: Chunk, rows: dict[str, Position]) -> None:
 def _name(text: str) -> str:
     if len(text) > MAX_ID_LENGTH or not text.isprintable():
         raise ValueError(f"an id has at most {MAX_ID_LENGTH} printable characters")
-    return unicodedata.normalize("NFC", text)
+    return text
 
 
 def _member(text: str) -> str:

@@ -1,7 +1,6 @@
 """Prices: a market's download, or a table of `start`, perhaps `end`, and each series."""
 
 import re
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -88,14 +87,6 @@ def read_prices(path: File, config: Community, hints: Hints, notes: list[str]) -
     for table in described_tables(source, is_header, hints, profile):
         events += _read(table, profile, config)
         notes += [f"{table}: {note}" for note in table.notes]
-    return events
-
-
-def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -> list[Prices]:
-    with faults_at(name):
-        found = list(series_in(quotes, config))
-    events = [_event(name, series, rows, config) for series, rows in found]
-    notes += [f"{name}: {note}" for note in quotes.notes]
     return events
 
 
@@ -220,9 +211,8 @@ def _per_kwh(
     """Return a column's prices per kWh, heeding any `currency` or `unit` column beside it."""
     stated, numbers = _stated_divisor(chunk.table, column, unit, config), chunk.numbers(column)
 
-    def of_currency(text: str) -> int:
+    def of_currency(text: str) -> None:
         check_currency([text.upper()[:20] or config.currency], config.currency)
-        return 1
 
     def of_unit(text: str) -> int:
         found = divisor(text, config.currency) if text else stated or 0
@@ -272,14 +262,19 @@ def _check_overlaps(prices: Prices, line: Ints) -> None:
             longest = row
 
 
-def series_in(quotes: Quotes, config: Community) -> Iterator[tuple[str, _Rows]]:
-    """Yield each configured series per kWh, by area, unit and auction. Raises `ValueError`."""
-    if not (curves := quotes.curves()):
-        raise ValueError("there is no price in it" + "".join(f"; {n}" for n in quotes.notes))
-    areas = sorted({curve.area for curve in curves})
-    for series, area in _areas_by_series(sorted(config.price_series()), areas, quotes).items():
-        own = {curve: rows for curve, rows in curves.items() if curve.area == area}
-        yield series, _best(own, config.currency, quotes)
+def _of_market(name: str, quotes: Quotes, config: Community, notes: list[str]) -> list[Prices]:
+    """Return each configured series per kWh, by area, unit and auction."""
+    found: dict[str, _Rows] = {}
+    with faults_at(name):
+        if not (curves := quotes.curves()):
+            raise ValueError("there is no price in it" + "".join(f"; {n}" for n in quotes.notes))
+        areas = sorted({curve.area for curve in curves})
+        for series, area in _areas_by_series(sorted(config.price_series()), areas, quotes).items():
+            own = {curve: rows for curve, rows in curves.items() if curve.area == area}
+            found[series] = _best(own, config.currency, quotes)
+    events = [_event(name, series, rows, config) for series, rows in found.items()]
+    notes += [f"{name}: {note}" for note in quotes.notes]
+    return events
 
 
 def _is_named(area: str, series: str) -> bool:

@@ -30,12 +30,9 @@ class Node:
 
     def __getitem__(self, key: str) -> "Node":
         """Return the value under a key of this object. An absent key counts as null."""
-        return Node(self.source, f"{self.path}.{key}", self._members().get(key))
+        return Node(self.source, f"{self.path}.{key}", self.members().get(key))
 
-    def names(self) -> list[str]:
-        return list(self._members())
-
-    def _members(self) -> dict[str, object]:
+    def members(self) -> dict[str, object]:
         if not isinstance(self.value, dict):
             raise self.fault("it is missing" if self.value is None else "it is not an object")
         return self.value
@@ -64,8 +61,7 @@ class Node:
 
 
 def read_json(source: Source) -> Node:
-    with source.open() as file:
-        content = file.read(MAX_BYTES + 1)
+    content = source.head(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise InputError(f"{source}:1: a JSON file has at most {MAX_BYTES // 10**6} MB; split it")
     text = content.decode(encoding_of(source, None), "replace")

@@ -26,7 +26,7 @@ def read(source: Source) -> Quotes:
         for entry in (entry for key in _ENTRIES for entry in day[key].each()):
             start_s, end_s = (entry[f"delivery{e}"].parsed(instant_s) for e in ("Start", "End"))
             prices, number = entry["entryPerArea"], number + 1
-            for area in prices.names():
+            for area in prices.members():
                 if not (area.isprintable() and 0 < len(area) < 40):
                     raise prices.fault(f"{area[:40]!r} is no area")
                 if prices[area].value is not None:
