@@ -9,7 +9,6 @@ from itertools import groupby
 from pathlib import Path
 
 from settlement.billing.members.open_items import OpenItems
-from settlement.model.clock import HOUR_S
 from settlement.model.invoicing import months_in
 from settlement.model.postings import IN_PAYMENT_RUN, OWN_TRANSFER, Posting
 from settlement.model.records import InvoiceRecord
@@ -23,8 +22,8 @@ from streams.ledger.database import Database
 from streams.ledger.places import open_to_append, open_to_read
 from streams.ledger.postings import attachment, store_attachment, stored_digests
 from streams.ledger.progress import OnProgress
-from streams.ledger.queries import STANDING, member_ids
-from streams.ledger.reports.sums import Span
+from streams.ledger.queries import member_ids
+from streams.ledger.reports.sums import Span, sums_by
 from streams.system.files import make_folder, replace_file, unreadable
 
 _USUAL_DAYS_TO_PAY = 14  # fewer count as a shorter notice that the members have agreed to
@@ -156,17 +155,15 @@ def with_charts(
 def _daily_bars(database: Database, community: CommunityInfo, month: str) -> _Bars:
     clock, sums = community.clock, defaultdict[tuple[str, str], Counter[str]](Counter)
     ids, days = member_ids(database, community.id), []
-    starts_s = Span(community, clock.month_hours(month)).starts_s
-    for day, group in groupby(starts_s, lambda start_s: str(clock.local(start_s).date())):
-        hours = list(group)
-        query = (
-            "SELECT member_number, sum(shared_in_wh), sum(shared_out_wh) FROM bills "
-            f"WHERE start_s >= ? AND start_s < ? AND {STANDING} GROUP BY member_number"
-        )
-        for number, received, supplied in database.execute(query, (hours[0], hours[-1] + HOUR_S)):
-            if number in ids:
-                sums[ids[number], "invoice"][day] = int(received)
-                sums[ids[number], "credit_note"][day] = int(supplied)
+    hours = clock.month_hours(month)
+    for day, group in groupby(hours, lambda hour: str(clock.local(clock.hour_start(hour)).date())):
+        own = list(group)
+        span = Span(community, range(own[0], own[-1] + 1))
+        for number, wh in sums_by(
+            database, span, "member_number", ["shared_in_wh", "shared_out_wh"]
+        ):
+            sums[ids[number], "invoice"][day] = wh["shared_in_wh"]
+            sums[ids[number], "credit_note"][day] = wh["shared_out_wh"]
         days.append(day)
     return {key: tuple((day, wh[day]) for day in days) for key, wh in sums.items()}
 

@@ -65,7 +65,7 @@ class Span:
 
 def by_hour(database: Database, span: Span) -> dict[int, HourSums]:
     """Sum the bills of each billed hour, keyed by the hour's start in seconds."""
-    rows = _grouped(database, span, "start_s", list(HourSums.model_fields))
+    rows = sums_by(database, span, "start_s", list(HourSums.model_fields))
     return {start_s: HourSums(**figures) for start_s, figures in rows}
 
 
@@ -78,7 +78,7 @@ def by_day(community: CommunityInfo, hours: dict[int, HourSums]) -> dict[date, S
 
 def by_member(database: Database, span: Span) -> dict[str, Sums]:
     ids = member_ids(database, span.community.id)
-    rows = _grouped(database, span, "member_number", list(Sums.model_fields))
+    rows = sums_by(database, span, "member_number", list(Sums.model_fields))
     return dict(sorted((ids[number], Sums(**figures)) for number, figures in rows))
 
 
@@ -103,7 +103,7 @@ def methods_in(database: Database, span: Span) -> list[str]:
     return [method for (method,) in database.execute(query, parameters)]
 
 
-def _grouped(
+def sums_by(
     database: Database, span: Span, key: str, names: list[str]
 ) -> Iterable[tuple[int, dict[str, int]]]:
     where, parameters = span.condition()
