@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from functools import cache
@@ -76,31 +76,26 @@ def letter_page(letter: Letter, title: str, facts: list[list[str]]) -> dict[str,
 
 def can_show(logo: bytes) -> bool:
     """Tell whether an image is whole, and of a kind that PDF/A allows."""
-    source, inputs = b"#image(bytes(json(bytes(sys.inputs.logo))))", {"logo": str(list(logo))}
-    try:
-        compiler = typst.Compiler(font_paths=_fonts())
-        compiler.compile(source, sys_inputs=inputs, pdf_standards=STANDARD, timestamp=0)
-    except typst.TypstError:
-        return False
-    return True
+    return _compiles(b"#image(bytes(json(bytes(sys.inputs.logo))))", logo=str(list(logo)))
 
 
 def characters_without_font(characters: Iterable[str]) -> set[str]:
     """Return the characters that no installed font has, which PDF/A refuses to render."""
     distinct = sorted(set(characters))
-    source = b'#set text(font: "Libertinus Serif"); #sys.inputs.text'
+    if _compiles(b'#set text(font: "Libertinus Serif"); #sys.inputs.text', text=" ".join(distinct)):
+        return set()
+    if half := len(distinct) // 2:
+        return characters_without_font(distinct[:half]) | characters_without_font(distinct[half:])
+    return set(distinct)
+
+
+def _compiles(source: bytes, **inputs: str) -> bool:
     compiler = typst.Compiler(font_paths=_fonts())
-
-    def missing_in(subset: list[str]) -> Iterator[str]:
-        try:
-            compiler.compile(
-                source, sys_inputs={"text": " ".join(subset)}, pdf_standards=STANDARD, timestamp=0
-            )
-        except typst.TypstError:
-            half = len(subset) // 2
-            yield from (*missing_in(subset[:half]), *missing_in(subset[half:])) if half else subset
-
-    return set(missing_in(distinct))
+    try:
+        compiler.compile(source, sys_inputs=inputs, pdf_standards=STANDARD, timestamp=0)
+    except typst.TypstError:
+        return False
+    return True
 
 
 def page_data(view: InvoiceView) -> dict[str, Any]:
