@@ -212,7 +212,7 @@ def _qr_bill(view: InvoiceView) -> str:
         account=community.iban,
         creditor=address(community, community.account_holder or community.name),
         debtor=address(view.member, view.member.name),
-        amount=view.amount(view.payable_micros),
+        amount=in_currency(view.sign * view.payable_micros, view.record.currency),
         currency=view.record.currency,
         reference_number=view.reference,
         additional_information=_respelled(f"{view.title} {view.record.number}", 140),

@@ -175,9 +175,6 @@ class InvoiceView(Letter):
     def reference(self) -> str:
         return payment_reference(self.record.number, self.community.iban)
 
-    def amount(self, micros: int) -> Decimal:
-        return in_currency(self.sign * micros, self.record.currency)
-
     def label(self, line: InvoiceLine) -> str:
         name = self.words[f"part_{line.name}"] if line.kind == "income" else line.name
         kind = "" if line.kind == "charge" else self.words[line.kind]
