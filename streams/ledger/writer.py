@@ -97,18 +97,12 @@ class Writer:
             self._add_bills(output.community, self._block_rows(output))
         elif isinstance(output, Structures):
             self._add_formations([*_formation_rows(output)])
-        elif isinstance(output, Statements):
-            self.write_records(output.statements)
-        elif isinstance(output, Rejected):
-            self.write_records(output.rejections)
-        elif isinstance(output, Restatements):
-            self.write_records(output.restatements)
         elif isinstance(output, Setpoints | PlantSetpoints):
             self._add_setpoints(output, output.start_s.tolist())
-        elif isinstance(output, Invoices):
-            self.write_records(output.invoices)
-        elif isinstance(output, Postings):
-            self.write_records(output.postings)
+        elif isinstance(output, Rejected):
+            self.write_records(output.rejections)
+        elif isinstance(output, Statements | Restatements | Invoices | Postings):
+            self.write_records(getattr(output, output.topic))  # the list is named after its topic
         elif isinstance(output, Unbilled | DaySchedule):
             self.write_records([output.record])
 
