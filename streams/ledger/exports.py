@@ -5,7 +5,6 @@ import io
 from collections.abc import Callable, Iterable, Iterator
 from typing import TextIO
 
-from settlement.model.clock import utc_text
 from settlement.model.currency import as_price, in_currency
 from settlement.model.records import BillingRecord, RejectedRecord, StatementRecord
 from streams.ledger.communities import communities
@@ -89,8 +88,7 @@ def _unbilled_rows(database: Database, community: str | None) -> Iterator[Record
     for name in [community] if community else [info.id for info in communities(database)]:
         record = latest_unbilled(database, name)
         for span in record.spans if record else ():
-            start, end = (utc_text(int(at.timestamp())) for at in (span.start, span.end))
-            yield span.model_dump() | {"community": name, "start": start, "end": end}
+            yield span.model_dump(mode="json") | {"community": name}
 
 
 EXPORTS: dict[str, tuple[list[str], Callable[[Database, str | None], Iterator[Record]]]] = {

@@ -27,7 +27,6 @@ LATEST = (
     "later.member_number = bills.member_number AND later.revision = bills.revision + 1)"
 )
 STANDING = f"coalition > 0 AND {LATEST}"
-_CURRENCIES = "SELECT community, currency FROM communities"
 
 
 def matching(**wanted: str | None) -> tuple[str, list[object]]:
@@ -52,7 +51,7 @@ def billing_records(
     )
     prefix = lru_cache(maxsize=None)(record_id)
     # A community never changes its currency, so no bill stores it.
-    currencies = {row[0]: row[1] for row in database.execute(_CURRENCIES)}
+    currencies = dict(database.execute("SELECT community, currency FROM communities"))
     for row in database.execute(query, (first_s, end_s, *parameters)):
         community, member, start_s, revision, coalition, rule, method, estimated = row[:8]
         record = {
