@@ -60,5 +60,10 @@ class Output(Event):
     topic: ClassVar[str]
 
     def records(self) -> Iterator[dict[str, Any]]:
-        """Yield the topic's records, ready for JSON."""
-        raise TypeError(f"{type(self).__name__} names no records")
+        """Yield the topic's records, ready for JSON.
+
+        A block of columns overrides this. Any other has one field, with a record or a list of them.
+        """
+        (held,) = (value for name, value in self if name != "community")
+        for record in held if isinstance(held, list) else [held]:
+            yield record.model_dump(mode="json")

@@ -213,9 +213,6 @@ class ListedSetpoints(Output):
 
     setpoints: list[SetpointRecord]
 
-    def records(self) -> Iterator[dict[str, Any]]:
-        return (record.model_dump(mode="json") for record in self.setpoints)
-
 
 class PlantSetpoints(Output):
     """The setpoints of every plant for one day's schedule."""
@@ -249,17 +246,11 @@ class DaySchedule(Output):
 
     record: ScheduleRecord
 
-    def records(self) -> Iterator[dict[str, Any]]:
-        yield self.record.model_dump(mode="json")
-
 
 class Statements(Output):
     topic: ClassVar[str] = "statements"
 
     statements: list[StatementRecord]
-
-    def records(self) -> Iterator[dict[str, Any]]:
-        return (statement.model_dump(mode="json") for statement in self.statements)
 
 
 class Restatements(Output):
@@ -267,17 +258,11 @@ class Restatements(Output):
 
     restatements: list[RestatementRecord]
 
-    def records(self) -> Iterator[dict[str, Any]]:
-        return (record.model_dump(mode="json") for record in self.restatements)
-
 
 class Invoices(Output):
     topic: ClassVar[str] = "invoices"
 
     invoices: list[InvoiceRecord]
-
-    def records(self) -> Iterator[dict[str, Any]]:
-        return (record.model_dump(mode="json") for record in self.invoices)
 
 
 class Postings(Output):
@@ -285,17 +270,11 @@ class Postings(Output):
 
     postings: list[PostingRecord]
 
-    def records(self) -> Iterator[dict[str, Any]]:
-        return (record.model_dump(mode="json") for record in self.postings)
-
 
 class Unbilled(Output):
     topic: ClassVar[str] = "unbilled"
 
     record: UnbilledRecord
-
-    def records(self) -> Iterator[dict[str, Any]]:
-        yield self.record.model_dump(mode="json")
 
 
 class Rejected(Output):
@@ -316,9 +295,6 @@ class Rejected(Output):
     ) -> Self:
         record = rejection(community, code, reason, source, payload=payload)
         return cls(community=community or "", rejections=[record])
-
-    def records(self) -> Iterator[dict[str, Any]]:
-        return (record.model_dump(mode="json") for record in self.rejections)
 
 
 def rejection(
