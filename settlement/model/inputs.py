@@ -135,7 +135,7 @@ class Readings(MeterRows):
             for row in _rows_of(reading):
                 rows.append((*row, origin))
                 updated.append(reading.updated_at.timestamp() if reading.updated_at else 0)
-        columns = _columns(rows)
+        columns = columns_of(rows)
         if any(updated):
             columns["updated_s"] = np.array(updated, np.int64)
         return cls(community=community, more=more, separate=separate, **columns)
@@ -182,9 +182,9 @@ class Forecasts(MeterRows):
     def of(
         cls, community: str, forecasts: Sequence[Forecast], origins: Sequence[tuple[str, int]]
     ) -> Self:
-        columns = _columns([(*_metered(f), at) for f, at in zip(forecasts, origins, strict=True)])
+        rows = [(*_metered(f), at) for f, at in zip(forecasts, origins, strict=True)]
         issued = np.array([f.issued_at.timestamp() for f in forecasts], np.int64)
-        return cls(community=community, issued_s=issued, **columns)
+        return cls(community=community, issued_s=issued, **columns_of(rows))
 
     def items(self) -> Iterator[dict[str, Any]]:
         for item, issued in zip(super().items(), self.issued_s.tolist(), strict=True):
@@ -333,12 +333,13 @@ def _renumbered(column: Ints, names: Sequence[Any], numbers: dict[Any, int]) -> 
     return table[column]
 
 
-_Row = tuple[str, datetime, int, int, int, int]  # the meter, the start, flags, and the values
+_Row = tuple[str, int, int, int, int, int]  # the meter, the start, flags, and the values
+SourcedRow = tuple[*_Row, tuple[str, int]]  # with its source and line
 
 
 def _row(meter: str, start: datetime, flags: int, taken: int | None, given: int | None) -> _Row:
     flags += HAS_IN * (taken is not None) + HAS_OUT * (given is not None)
-    return meter, start, flags, taken or 0, given or 0, 0
+    return meter, int(start.timestamp()), flags, taken or 0, given or 0, 0
 
 
 def _metered(given: Energy) -> _Row:
@@ -364,14 +365,15 @@ def _rows_of(reading: Reading) -> Iterator[_Row]:
             yield meter, start, flags + quality, taken, given, 0
 
 
-def _columns(rows: Sequence[tuple[*_Row, tuple[str, int]]]) -> dict[str, Any]:
+def columns_of(rows: Sequence[SourcedRow]) -> dict[str, Any]:
+    """Convert rows into the fields of `MeterRows`."""
     meters: dict[str, int] = {}
     sources: dict[str, int] = {}
     table = []
     for name, start, flags, taken, given, level, (source, line) in rows:
         meter = meters.setdefault(name, len(meters))
         place = sources.setdefault(source, len(sources))
-        table.append((meter, int(start.timestamp()), flags, place, line, taken, given, level))
+        table.append((meter, start, flags, place, line, taken, given, level))
     array = np.array(table, np.int64).reshape(-1, 8)
     names = ("meter", "start_s", "flags", "source", "line")
     columns = {name: array[:, number].copy() for number, name in enumerate(names)}

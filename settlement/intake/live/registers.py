@@ -22,6 +22,8 @@ from settlement.model.inputs import (
     Readings,
     RegisterRow,
     Registers,
+    SourcedRow,
+    columns_of,
 )
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectedRecord, RejectionCode
@@ -111,8 +113,7 @@ class _Batch:
         self._terms: dict[tuple[str, int], tuple[float, int]] = {}
         # By start, meter and BEHIND_METER: [flags, IN, OUT]; and the message that completed it.
         self._due: dict[tuple[int, str, int], tuple[list[int], RegisterRow]] = {}
-        self._rows: list[tuple[int, ...]] = []
-        self._sources: dict[str, int] = {}
+        self._rows: list[SourcedRow] = []
         self._rejections: list[RejectedRecord] = []
         interval = max(int(context.progress.latest.max()), context.progress.forced)
         known_s = self._clock.interval_start(interval)
@@ -144,8 +145,8 @@ class _Batch:
     def emit_completed(self) -> None:
         """Emit the completed intervals, a meter's channels in one row so they close together."""
         for (start_s, meter, _), (cell, row) in sorted(self._due.items()):
-            source = self._sources.setdefault(row.source, len(self._sources))
-            self._rows.append((self._context.column[meter], start_s, source, row.line, *cell, 0))
+            flags, taken, given = cell
+            self._rows.append((meter, start_s, flags, taken, given, 0, (row.source, row.line)))
         self._due.clear()
 
     def results(self) -> Iterator[Readings | Rejected]:
@@ -158,21 +159,8 @@ class _Batch:
         if self._rejections:
             yield Rejected(community=context.community, rejections=self._rejections)
         if self._rows:
-            table = np.array(self._rows, np.int64)
-            columns, numbers = np.unique(table[:, 0], return_inverse=True)
-            start_s, source, line, flags = table[:, 1:5].T.copy()
-            yield Readings(
-                community=context.community,
-                meters=[context.setup.meters[column] for column in columns.tolist()],
-                meter=numbers,
-                start_s=start_s,
-                values=table[:, 5:].copy(),
-                flags=flags,
-                sources=list(self._sources),
-                source=source,
-                line=line,
-                separate=True,  # or revisions would depend on where blocks are cut
-            )
+            # Each row counts as a message, or revisions would depend on where blocks are cut.
+            yield Readings(community=context.community, separate=True, **columns_of(self._rows))
 
     def _key(self, meter: str, channel: int) -> str:
         return f"registers/{self._context.column[meter]}/{channel}"
