@@ -6,11 +6,9 @@ from typing import Any
 
 import orjson
 
-from settlement.model.config import Community, is_price
+from settlement.model.config import Community, Table, is_price
 
-_Table = dict[str, Any]
 _ABSENT: Any = object()
-_SHOWN_CHARACTERS = 60
 
 
 @dataclass(frozen=True)
@@ -30,7 +28,7 @@ class KeyChange:
     def __str__(self) -> str:
         if not self.key:
             return f"{self.name} is {'added' if self.before is None else 'deleted'}"
-        return f"{self.name}: {_shown(self.before)} becomes {_shown(self.after)}"
+        return f"{self.name}: {shown(self.before)} becomes {shown(self.after)}"
 
 
 def key_changes(old: Community, new: Community) -> list[KeyChange]:
@@ -71,8 +69,11 @@ def carried_into(
     return Community.model_validate(tables | {"members": members}), overridden
 
 
-def _tables(config: Community) -> _Table:
-    tables = config.model_dump(mode="json")
+def _tables(config: Community) -> Table:
+    return with_members_by_id(config.model_dump(mode="json"))
+
+
+def with_members_by_id(tables: Table) -> Table:
     return tables | {"members": {member["id"]: member for member in tables["members"]}}
 
 
@@ -96,6 +97,6 @@ def _changes(old: Any, new: Any, path: tuple[str, ...]) -> Iterator[KeyChange]:
         yield KeyChange(None, ".".join(path), old, new)
 
 
-def _shown(value: object) -> str:
+def shown(value: object, most_characters: int = 60) -> str:
     text = "unset" if value is None else orjson.dumps(value).decode()
-    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}…"
+    return text if len(text) <= most_characters else f"{text[:most_characters]}…"

@@ -2,14 +2,11 @@
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from typing import Any
 
-import orjson
-
-from settlement.model.config import Change, Community, is_price
+from settlement.intake.edits import shown, with_members_by_id
+from settlement.model.config import Change, Community, Table, is_price
 from settlement.model.terms import Terms
 
-_Table = dict[str, Any]
 _NO_BILL_DEPENDS_ON = (
     *("correction_months", "max_ahead_days"),
     *("close_by_clock", "orders_only_on_control"),
@@ -27,7 +24,8 @@ def with_dated_entries(old: Terms, new: Terms, changes: Iterable[Change]) -> Com
 
     Raises pydantic's `ValidationError` if the two do not fit together.
     """
-    tables, newer = (_by_id(terms.config.model_dump(exclude={"changes"})) for terms in (old, new))
+    tables = with_members_by_id(old.config.model_dump(exclude={"changes"}))
+    newer = with_members_by_id(new.config.model_dump(exclude={"changes"}))
     tables["tariffs"] = newer["tariffs"] | tables["tariffs"]
     for name, member in newer["members"].items():
         meters = member["meters"] or []
@@ -37,15 +35,12 @@ def with_dated_entries(old: Terms, new: Terms, changes: Iterable[Change]) -> Com
         elif member["joined"] or (meters and all(meter["from"] for meter in meters)):
             tables["members"][name] = member
     for change in changes:
-        _take_over(_by_id(change.model_dump(exclude={"start"})), newer, tables, whole=False)
+        named = with_members_by_id(change.model_dump(exclude={"start"}))
+        _take_over(named, newer, tables, whole=False)
     return Community.model_validate(tables | {"members": list(tables["members"].values())})
 
 
-def _by_id(tables: _Table) -> _Table:
-    return tables | {"members": {member["id"]: member for member in tables["members"]}}
-
-
-def _with_dated_meters(old: list[_Table] | None, new: list[_Table], member: str) -> object:
+def _with_dated_meters(old: list[Table] | None, new: list[Table], member: str) -> object:
     if not any(meter["from"] or meter["until"] for meter in (*(old or []), *new)):
         return old
     known = {meter["id"]: meter for meter in old or [{"id": member, "channels": []}]}
@@ -58,7 +53,7 @@ def _with_dated_meters(old: list[_Table] | None, new: list[_Table], member: str)
     return dated + [meter for name, meter in known.items() if name not in named]
 
 
-def _take_over(named: _Table, source: _Table, target: _Table, *, whole: bool = True) -> None:
+def _take_over(named: Table, source: Table, target: Table, *, whole: bool = True) -> None:
     """Copy the keys that a change names. Without `whole`, only into tables that both have."""
     for key, value in named.items():
         tables = all(isinstance(t.get(key), dict) for t in (named, source, target))
@@ -71,21 +66,21 @@ def _take_over(named: _Table, source: _Table, target: _Table, *, whole: bool = T
 
 
 @lru_cache(maxsize=8)
-def _in_effect(terms: Terms) -> _Table:
+def _in_effect(terms: Terms) -> Table:
     tables = terms.config.model_dump(mode="json", exclude={"members", "changes"})
     used = {member.tariff for member in terms.members}
     tables["tariffs"] = {name: t for name, t in tables["tariffs"].items() if name in used}
     for key in _NO_BILL_DEPENDS_ON:
         tables["intake"].pop(key, None)
     tables["sharing"].pop("agreed_key", None)
-    members: list[_Table] = [
+    members: list[Table] = [
         member.model_dump(mode="json", exclude={"name", "joined", "left"}) | {"meters": {}}
         for member in terms.members
     ]
     for meter, place in terms.meters:
         fields = meter.model_dump(mode="json", exclude={"id", "start", "until"})
         members[place]["meters"][meter.id] = fields | {"channels": sorted(meter.channels)}
-    return _by_id(tables | {"members": members})
+    return with_members_by_id(tables | {"members": members})
 
 
 def _differences(old: object, new: object, key: str) -> Iterator[str]:
@@ -99,9 +94,4 @@ def _differences(old: object, new: object, key: str) -> Iterator[str]:
     elif new is None and isinstance(old, dict):
         yield f"{key} is gone"
     else:
-        yield f"{key} is {_shown(new)}, not {_shown(old)}"
-
-
-def _shown(value: object) -> str:
-    text = "unset" if value is None else orjson.dumps(value).decode()
-    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:_SHOWN_CHARACTERS]}…"
+        yield f"{key} is {shown(new, _SHOWN_CHARACTERS)}, not {shown(old, _SHOWN_CHARACTERS)}"
