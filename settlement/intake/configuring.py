@@ -16,10 +16,10 @@ from settlement.intake.prices import quote
 from settlement.intake.scheduled import scheduled_for, scheduled_terms, with_edits
 from settlement.intake.state import (
     IntakeContext,
+    Progress,
     Setup,
     Timeline,
     entry_at,
-    new_progress,
     overlaid,
     spans_of,
     terms_in,
@@ -62,7 +62,7 @@ def configure(event: Configure, context: IntakeContext | None, store: Store) -> 
         first = [(EARLIEST, schedule.digest)]
         blank = Setup(starts=[EARLIEST], digests=[schedule.digest], meters=[])
         configured = _store_schedule(schedule, store)
-        context = IntakeContext(blank, new_progress(), store, event.version)
+        context = IntakeContext(blank, Progress(), store, event.version)
         return _apply_timeline(first, first, [configured], context)
     check_fixed_keys(schedule_of(context.setup.digests[0], store).config, event.config)
     if len(schedule.meter_ids.union(map(meter_named, context.setup.meters))) > MAX_METERS:

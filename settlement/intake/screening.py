@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -15,7 +15,6 @@ from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectionCode
 from settlement.numerics.arrays import Bools, Ints, is_multiple
 
-_Rows = TypeVar("_Rows", bound=MeterRows)
 _RECORDS_PER_BLOCK = 10_000
 UNKNOWN_COMMUNITY = "no configuration has been published for this community"
 
@@ -68,12 +67,6 @@ def reject_too_late(rows: MeterRows, which: Bools, context: IntakeContext) -> It
 def reject_far_future(rows: MeterRows, which: Bools, days: int) -> Iterator[Rejected]:
     reason = f"the start is more than {days} days after every other reading"
     return reject(rows, which, "far_future", reason)
-
-
-def screen(rows: _Rows, context: IntakeContext) -> tuple[_Rows, list[Rejected]]:
-    """Return the rows that the terms allow, and the rejections of the others."""
-    usable, rejected = validate_rows(rows, context)
-    return (rows.take(usable) if rejected else rows), rejected
 
 
 def placeable(rows: MeterRows, context: IntakeContext) -> Bools:

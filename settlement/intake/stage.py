@@ -139,10 +139,8 @@ def _take(event: Input, store: Store) -> Iterator[Event]:
 def _may_move_control(event: Input) -> bool:
     """Tell whether an event is a live message. Files are history, and steer nothing."""
     if isinstance(event, Readings):
-        return not (event.more or event.delivery)
-    if isinstance(event, Forecasts | Prices | Configure):
-        return not event.delivery
-    return isinstance(event, Registers | Tick)
+        return not event.more
+    return isinstance(event, Forecasts | Prices | Configure | Registers | Tick)
 
 
 def wants_tick(at_s: int, store: Store) -> bool:

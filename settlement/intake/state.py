@@ -55,10 +55,10 @@ class Progress(Block):
     frontier: int | None = None  # the next interval to close; none until the community has started
     origin: int = EARLIEST  # the first interval
     forced: int = EARLIEST  # intervals before this one close with whatever they have
-    latest: Ints  # each meter's furthest interval
-    channels: Ints  # the HAS bits of every channel that each meter has reported
-    open_intervals: Ints  # intervals from the frontier on that have a reading
-    corrected: Ints  # hours whose corrections have not been passed on
+    latest: Ints = NO_FIGURES  # each meter's furthest interval
+    channels: Ints = NO_FIGURES  # the HAS bits of every channel that each meter has reported
+    open_intervals: Ints = NO_FIGURES  # intervals from the frontier on that have a reading
+    corrected: Ints = NO_FIGURES  # hours whose corrections have not been passed on
     horizon: int = EARLIEST  # hours before this one can no longer be corrected
     held: int = 0  # the number of blocks of readings that are buffered until the start
     announced: str = ""  # a digest of the last outlook
@@ -269,11 +269,6 @@ def spans_of(
     while first < end:
         in_force = in_force_at(first)
         yield range(first, first := min(in_force.end, end)), in_force.terms
-
-
-def new_progress() -> Progress:
-    empty = np.zeros(0, np.int64)
-    return Progress(latest=empty, channels=empty, open_intervals=empty, corrected=empty)
 
 
 @lru_cache(maxsize=1024)

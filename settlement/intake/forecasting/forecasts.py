@@ -10,10 +10,10 @@ from settlement.intake.forecasting.later_prices import later_prices
 from settlement.intake.forecasting.need import measured_need, stored_need
 from settlement.intake.forecasting.profile import LEVEL_WH, Forecaster, Predicted
 from settlement.intake.forecasting.supplied import ISSUED, VALUE, supplied_key, supplied_page
-from settlement.intake.screening import page_positions, reject, screen
+from settlement.intake.screening import page_positions, reject, validate_rows
 from settlement.intake.state import IntakeContext
 from settlement.model.clock import HOUR_S
-from settlement.model.codec import encode, load, pack
+from settlement.model.codec import encode, load, load_existing, pack
 from settlement.model.handoffs import HourForecast
 from settlement.model.inputs import HAS_IN, IN, OUT, Forecasts
 from settlement.model.outputs import Rejected
@@ -25,8 +25,9 @@ from settlement.numerics.rounding import nearest
 
 def take_forecasts(event: Forecasts, context: IntakeContext) -> Generator[Rejected, None, int]:
     """Store forecasts, and return the first hour changed. Begun hours need a restatement."""
-    rows, rejected = screen(event, context)
+    allowed, rejected = validate_rows(event, context)
     yield from rejected
+    rows = event.take(allowed) if rejected else event
     column, interval = page_positions(rows, context)
     hour = interval // context.per_hour
     hindsight = rows.issued_s >= forecast_deadlines_s(hour, context)
@@ -57,9 +58,7 @@ def delete_forecasts(hours: Iterable[int], context: IntakeContext) -> None:
 def next_forecast(terms: Terms, context: IntakeContext) -> HourForecast:
     """Return the forecast for the frontier's hour, which is fixed once that hour has begun."""
     if context.first_unbegun_hour > context.hour:
-        stored = load(HourForecast, context.store, "expected")
-        assert stored is not None
-        return stored
+        return load_existing(HourForecast, context.store, "expected")
     return forecast_of(context.hour, terms, context.store, context)
 
 
