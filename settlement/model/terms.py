@@ -52,22 +52,19 @@ class Terms:
         return any(member.plant and member.plant.external for member in self.members)
 
     @cached_property
-    def _tariff_names(self) -> list[str]:
-        return sorted({member.tariff or "" for member in self.members})
-
-    @cached_property
     def tariffs(self) -> list[RetailTariff]:
         """The retail tariffs that at least one member is on."""
-        return [self.config.tariffs.get(name, self.config.tariff) for name in self._tariff_names]
+        names = sorted({member.tariff or "" for member in self.members})
+        return [self.config.tariffs.get(name, self.config.tariff) for name in names]
 
     @cached_property
     def tariff(self) -> Ints:
         """Each member's index in `tariffs`."""
-        return _numbered([member.tariff or "" for member in self.members])
+        return np.unique([member.tariff or "" for member in self.members], return_inverse=True)[1]
 
     @cached_property
     def area(self) -> Ints:
-        return _numbered([member.area or "" for member in self.members])
+        return np.unique([member.area or "" for member in self.members], return_inverse=True)[1]
 
     @cached_property
     def is_asset(self) -> Bools:
@@ -194,8 +191,3 @@ def without(terms: Terms, absent: str) -> Terms:
     members = list(compress(terms.members, stays))
     meters = [(meter, places[place]) for meter, place in terms.meters if stays[place]]
     return replace(terms, key=f"{terms.key}@{absent}", members=members, meters=meters)
-
-
-def _numbered(names: list[str]) -> Ints:
-    numbers = {name: number for number, name in enumerate(sorted(set(names)))}
-    return np.array([numbers[name] for name in names], np.int64)
