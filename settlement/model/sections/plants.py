@@ -5,18 +5,17 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from settlement.model.base import Count, Id, Model, Number, added
-from settlement.model.sections.tariff import TimeOfDay, minute_of_day
+from settlement.model.sections.tariff import Part, TimeOfDay, minute_of_day
 
 MAX_PLANTS, MAX_SESSIONS = 20, 500
 Kw = Annotated[Number, Field(ge=0, le=1e6)]
 Cost = Annotated[Number, Field(ge=0, le=1e6)]
-Fraction = Annotated[Number, Field(ge=0, le=1)]
 Profile = Annotated[list[Kw], Field(max_length=288)]
 Pair = Annotated[list[Id], Field(min_length=2, max_length=2)]
 
 
 class FlexibleLoad(Model):
-    ratio: Fraction = Field(description="How much of each interval's load may move, up or down.")
+    ratio: Part = Field(description="How much of each interval's load may move, up or down.")
     ramp_kw: Kw | None = Field(None, description="The most that the shift changes per interval.")
 
 
@@ -42,8 +41,8 @@ class Vehicles(Model):
     arrives: TimeOfDay = Field(description="When the first may come.")
     arrival_hours: Number = Field(2.0, gt=0, le=24, description="For how long they keep coming.")
     stay_hours: Count = Field(ge=1, le=22, description="How long each stays.")
-    charged: Fraction = Field(0.3, description="The mean state of charge on arrival.")
-    charged_deviation: Fraction = Field(0.1, description="Its standard deviation.")
+    charged: Part = Field(0.3, description="The mean state of charge on arrival.")
+    charged_deviation: Part = Field(0.1, description="Its standard deviation.")
 
 
 class Turbine(Model):
@@ -72,7 +71,7 @@ class PlantStorage(Model):
     power_kw: Number = Field(gt=0, le=1e6, description="The limit for charging and discharging.")
     charge_efficiency: Number = Field(0.95, ge=0.1, le=1, description="Stored per unit taken in.")
     discharge_efficiency: Number = Field(0.95, ge=0.1, le=1, description="Given per unit drawn.")
-    reserve: Fraction = Field(0.0, description="Part of the capacity never discharged.")
+    reserve: Part = Field(0.0, description="Part of the capacity never discharged.")
     wear_price: Cost = Field(0.0, description="For each kWh in, and each kWh out.")
     max_cycles: Count | None = Field(
         None, ge=0, le=288, description="How often a day it may turn from discharging to charging."

@@ -65,11 +65,8 @@ class SearchSettings(Model):
     learning_rate: Number | None = added(
         None, gt=0, le=0.9, description="Of the three kinds of PBIL. Each has a default."
     )
-    mutation: Number | None = added(
-        None,
-        ge=0,
-        le=1,
-        description="The chance of each bit, in `ga` and `pbil`. Each has a default.",
+    mutation: Part | None = added(
+        None, description="The chance of each bit, in `ga` and `pbil`. Each has a default."
     )
     crossover: Literal["uniform", "single-point", "segment"] = added(
         "uniform", description="Which bits the parents swap in `ga`."
@@ -97,8 +94,8 @@ class FormationSettings(Model):
 
 class DispatchSettings(Model):
     controller: str = Field("online-coalition", description="What decides the batteries' flows.")
-    theta: Number = Field(
-        1.0, ge=0, le=1, description="Partners charge a battery up to this part of its capacity."
+    theta: Part = Field(
+        1.0, description="Partners charge a battery up to this part of its capacity."
     )
     horizon_hours: Count = Field(24, ge=2, le=48, description="How far `lookahead` plans.")
     wear_price: Number = Field(
@@ -188,9 +185,7 @@ class BillingSettings(Model):
     collects: Collects = added(
         "shared", description="What is due: shared energy and fees, or the retailer's bill too."
     )
-    monthly_fee: Number = Field(
-        0.0, ge=0, le=1e9, description="The community's fee per member and month."
-    )
+    monthly_fee: Fee = Field(0.0, description="The community's fee per member and month.")
     vat_rate: Number = Field(0.0, ge=0, lt=1, description="Tax on each statement; 0.2 is 20 %.")
     sales_vat_rate: VatRate | None = added(
         None, description="On what a member sells. By default `vat_rate`."

@@ -127,9 +127,7 @@ class RetailTariff(Model):
     import_price: Price = Field(description="Per kWh from the grid; may be negative.")
     export_price: Price = Field(description="Per kWh to the grid; may be negative.")
     bands: list[Band] = Field([], max_length=200, description="Other prices at certain times.")
-    monthly_fee: Number = Field(
-        0.0, ge=0, le=1e9, description="The retailer's standing charge per month."
-    )
+    monthly_fee: Fee = Field(0.0, description="The retailer's standing charge per month.")
     divide_monthly_fee: bool = added(
         False, strict=True, description="Its members divide one standing charge equally."
     )
