@@ -6,8 +6,8 @@ import numpy as np
 
 from settlement.billing.accounts import Accounts
 from settlement.billing.hours.billable import BillableHours, delete_hours
-from settlement.billing.hours.hourly import Settled, settle
-from settlement.billing.hours.items import Items
+from settlement.billing.hours.hourly import settle
+from settlement.billing.hours.items import Items, Settled
 from settlement.billing.hours.revisions import by_member, issue, reverse, rule_of
 from settlement.billing.months.figures import MemberMonth
 from settlement.billing.months.lines import total_of

@@ -1,7 +1,6 @@
 """Settle hours whose energy is allotted to meters: at prices, or by dividing what it saves."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from settlement.billing.hours.allotted_games import AllottedGames
 from settlement.billing.hours.bands import band_columns, count_by_band
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.control import ControlEffects
-from settlement.billing.hours.items import Items, member_items, no_bands
+from settlement.billing.hours.items import Items, Settled, member_items, no_bands
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.devices import has_devices
 from settlement.dispatch.market import WH_PER_KWH, Market
@@ -34,14 +33,7 @@ from settlement.splitting.flows import retail_micros
 from settlement.splitting.pricing import energy_value_micros
 
 
-class Allotted(NamedTuple):
-    figures: dict[str, Ints]
-    methods: list[str]
-    method: Ints
-    items: Items
-
-
-def settle_allotted(billable: BillableHours) -> Allotted:
+def settle_allotted(billable: BillableHours) -> Settled:
     terms, sharing = billable.terms, billable.terms.config.sharing
     market, flows = market_of(terms, billable.known), allocation_of(billable)
     imported, exported, received, supplied = (
@@ -117,7 +109,7 @@ def settle_allotted(billable: BillableHours) -> Allotted:
             },
         )
     items = Items(of_members, np.stack(of_meters, axis=1), bands)
-    return Allotted(figures, ["+".join([name, *marks]) for name in methods], method, items)
+    return Settled(figures, ["+".join([name, *marks]) for name in methods], method, items)
 
 
 def is_credited(terms: Terms) -> bool:

@@ -1,6 +1,6 @@
 """Work out each member's amount for each hour: by schedule, by allocation, or by coalition."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,38 +8,39 @@ from settlement.billing.hours.allotted import is_credited, settle_allotted
 from settlement.billing.hours.bands import PricedFlows, band_columns, count_by_band
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.control import ControlEffects
-from settlement.billing.hours.items import MEMBER_ITEMS, Items, by_member_only, member_items
-from settlement.billing.hours.scheduled import scheduled_figures
+from settlement.billing.hours.items import (
+    MEMBER_ITEMS,
+    Items,
+    Settled,
+    by_member_only,
+    member_items,
+)
+from settlement.billing.hours.scheduled import settle_scheduled
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
 from settlement.model.outputs import BY_PRICE
 from settlement.numerics.arrays import Floats, Ints, kernel
 from settlement.numerics.rounding import apportion, nearest
-from settlement.sharing.games import Games
 from settlement.sharing.rules import PRICE
 from settlement.splitting.agreement import sharing_terms_of
 from settlement.splitting.flows import retail_micros
 from settlement.splitting.hours import CoalitionSharing
 
 
-@dataclass(frozen=True)
-class Settled:
-    """The figures, methods and items of settled hours. Figures and `method` are [hour, member]."""
-
-    figures: dict[str, Ints]  # by the names of the billing record
-    methods: list[str]
-    method: Ints
-    items: Items
-    games: Games | None = None
-
-
 def settle(billable: BillableHours) -> Settled:
     """Work out each member's amount and items for each hour, without issuing any bill."""
-    settled = _settle(billable)
+    config = billable.terms.config
+    if config.vpp:
+        settled = settle_scheduled(billable)
+    elif config.sharing.by_meter:
+        settled = settle_allotted(billable)
+    else:
+        settled = _settle_shared(billable)
+    settled.figures.update(_as_metered(billable))
     if billable.rows["unseen"].size:
         settled.items.members[:, MEMBER_ITEMS.index("unseen")] = billable["unseen"].max(axis=1)
-    if billable.terms.config.dispatch.owner_reward is None:
+    if config.dispatch.owner_reward is None:
         return settled
     members = np.concatenate([settled.items.members, ControlEffects(billable).reward_items()], 1)
     return replace(settled, items=settled.items._replace(members=members))
@@ -55,22 +56,10 @@ def credits_of(billable: BillableHours) -> Floats:
     return credits
 
 
-def _settle(billable: BillableHours) -> Settled:
-    config = billable.terms.config
-    if config.vpp:
-        figures, items = scheduled_figures(billable)
-        method = np.zeros_like(billable["coalition"])
-        return Settled(figures | _as_metered(billable), ["schedule"], method, items)
-    if config.sharing.by_meter:
-        figures, methods, method, items = settle_allotted(billable)
-        return Settled(figures | _as_metered(billable), methods, method, items)
-    return _settle_shared(billable)
-
-
 def items_as_booked(billable: BillableHours) -> Items:
     """Rebuild the items of format 1's hours from their booked amounts, without solving games."""
     if billable.terms.config.vpp:
-        return scheduled_figures(billable)[1]
+        return settle_scheduled(billable).items
     sharing, amount = sharing_of(billable), billable.rows["booked"][:, 0]
     return _items(sharing, _figures(sharing, amount))
 
@@ -111,8 +100,7 @@ def _settle_shared(billable: BillableHours) -> Settled:
         method[groups.memberships] = splits.method[games.game_of]
     alone, overlap = energy.net_wh + energy.alone_battery_wh, energy.overlap_wh
     alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
-    figures = _figures(sharing, amount) | _as_metered(billable)
-    figures |= {
+    figures = _figures(sharing, amount) | {
         "alone_micros": nearest(retail_micros(alone_in, alone_out, sharing.market)),
         "solo_micros": nearest(sharing.solo + sharing.overlap_cost),
         "stored_micros": nearest(sharing.stored),

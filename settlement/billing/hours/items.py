@@ -1,5 +1,6 @@
 """The items that make up an hour's amount. A month adds them up into statement lines."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from settlement.model.terms import Terms
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
+from settlement.sharing.games import Games
 
 # In micros that the member owes. The first three make up its grid amount, and `paid`, `earned`
 # and `deviation` its transfer. `unseen` counts hours in which its battery's flow is unknown.
@@ -25,6 +27,17 @@ class Items(NamedTuple):
     members: Ints  # [`member_items_of`, member]
     meters: Ints  # [METER_ITEMS, meter]; only where energy is allotted to meters
     bands: Ints  # Wh by `band_columns`
+
+
+@dataclass(frozen=True)
+class Settled:
+    """The figures, methods and items of settled hours. Figures and `method` are [hour, member]."""
+
+    figures: dict[str, Ints]  # by the names of the billing record
+    methods: list[str]
+    method: Ints
+    items: Items
+    games: Games | None = None
 
 
 def member_items_of(terms: Terms) -> tuple[str, ...]:

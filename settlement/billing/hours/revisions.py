@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from settlement.billing.hours.billable import BillableHours
-from settlement.billing.hours.hourly import Settled
+from settlement.billing.hours.items import Settled
 from settlement.model.clock import HOUR_S
 from settlement.model.outputs import BILL_FIGURES, BOOKED, REVERSED, Bills
 from settlement.numerics.arrays import Bools, Ints

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.billing.hours.billable import BillableHours
-from settlement.billing.hours.items import MEMBER_ITEMS, Items, by_member_only, member_items
+from settlement.billing.hours.items import MEMBER_ITEMS, Settled, by_member_only, member_items
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.market import WH_PER_KWH, Market
 from settlement.model.handoffs import TRADE_FIGURES
@@ -28,8 +28,8 @@ class _Exchanged(NamedTuple):
         return net_wh - self.received + self.supplied
 
 
-def scheduled_figures(billable: BillableHours) -> tuple[dict[str, Ints], Items]:
-    """Return plants' billing figures by field name, each as [hour, member], and their items."""
+def settle_scheduled(billable: BillableHours) -> Settled:
+    """Work out the plants' billing figures and their items."""
     market, overlap = market_of(billable.terms, billable.known), billable["overlap_wh"]
     agreed = dict(zip(TRADE_FIGURES, np.moveaxis(billable["trades"], 2, 0), strict=True))
     planned_wh, planned = np.moveaxis(billable["plan"], 2, 0)
@@ -67,7 +67,7 @@ def scheduled_figures(billable: BillableHours) -> tuple[dict[str, Ints], Items]:
     revenue = retail_micros(0 * left, np.maximum(-left, 0) + overlap, market)
     items = member_items(figures | {"transfer_micros": for_energy}, revenue, 0 * grid)
     items[:, MEMBER_ITEMS.index("deviation")] = transfer - for_energy
-    return figures, by_member_only(items)
+    return Settled(figures, ["schedule"], np.zeros_like(grid), by_member_only(items))
 
 
 def _capped_by_meters(due: _Exchanged, net_wh: Ints, planned: Bools) -> _Exchanged:
