@@ -25,6 +25,7 @@ from settlement.billing.months.peaks import MonthPeaks, Peaks, has_peak_price, p
 from settlement.billing.orders import OrderChecks
 from settlement.billing.state import (
     CarriedLines,
+    Lines,
     Month,
     MonthItems,
     MonthStatements,
@@ -32,7 +33,7 @@ from settlement.billing.state import (
     Owed,
     SettlementState,
 )
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, load_existing
 from settlement.model.handoffs import InvoicesOrdered
 from settlement.model.outputs import BOOKED, Statements, record_id
 from settlement.model.records import REVERSED_NOTE, LineKind, StatementLine, StatementRecord
@@ -183,21 +184,16 @@ class Accounts:
 
     def _reopen(self, name: str) -> None:
         """Reopen a final month: carry its adjustments forward again, and drop those made to it."""
-        books, stored, carried = self.books, self._statements(name), self.carried()
-        due = due_in(name, self.store) or MonthDue()
+        books, stored = self.books, self._statements(name)
         stated = {
             m: (s.amount_micros - s.vat_micros, s.vat_micros) for m, s in stored.latest.items()
         }
         self._carry_amounts(stated, stored.charged)
-        carried.add(
-            {member: s.lines for member, s in stored.latest.items()},
-            {
-                member: s.peak_micros + s.peak_adjustment_micros
-                for member, s in stored.latest.items()
-            },
-            less=due,
-        )
-        self._store_carried(carried)
+        lines = {member: s.lines for member, s in stored.latest.items()}
+        peaks = {
+            member: s.peak_micros + s.peak_adjustment_micros for member, s in stored.latest.items()
+        }
+        self._carry_lines(name, lines, peaks)
         books.carried_from = sorted({*books.carried_from, *stored.adjusts} - {name})
         books.months[name].final = False
         delete_due(name, self._last_final(), self.store)
@@ -280,8 +276,7 @@ class Accounts:
     def _parts(self, name: str) -> list[TermsTotals]:
         parts = []
         for key in self.books.months.get(name, Month()).terms:
-            stored = load(MonthTotals, self.store, f"totals/{name}/{key}")
-            assert stored is not None
+            stored = load_existing(MonthTotals, self.store, f"totals/{name}/{key}")
             if stored.totals.any():  # a restatement may have moved all its hours to other terms
                 sums = load(MonthItems, self.store, f"items/{name}/{key}")
                 items = Items(**dict(sums)) if sums else None
@@ -337,8 +332,11 @@ class Accounts:
                 continue
             stored, now = self._statements(name), _owed(figures := self.figures(name))
             self._carry_amounts(now, stored.charged)
-            if self._carry_lines(name, figures) or now != stored.charged:
+            lines = {member: row.lines for member, row in figures.items()}
+            peaks = {member: row.peak for member, row in figures.items()}
+            if self._carry_lines(name, lines, peaks) or now != stored.charged:
                 books.carried_from = sorted({*books.carried_from, name})
+            self._store_due(name, figures)
             stored.charged, month.changed = now, False
             self.store.put(f"statements/{name}", encode(stored))
 
@@ -349,16 +347,11 @@ class Accounts:
             books.carried[member] = (carried[0] + net - was[0], carried[1] + vat - was[1])
         books.carried = {member: owed for member, owed in books.carried.items() if any(owed)}
 
-    def _carry_lines(self, name: str, figures: dict[str, MemberMonth]) -> bool:
-        """Carry the lines by which a final month has changed. Returns whether there are any."""
+    def _carry_lines(self, name: str, lines: Lines, peaks: dict[str, int]) -> bool:
+        """Carry what differs from a month's stored dues. Returns whether any line differs."""
         carried = self.carried()
-        changed = carried.add(
-            {member: row.lines for member, row in figures.items()},
-            {member: row.peak for member, row in figures.items()},
-            less=due_in(name, self.store) or MonthDue(),
-        )
+        changed = carried.add(lines, peaks, less=due_in(name, self.store))
         self._store_carried(carried)
-        self._store_due(name, figures)
         return changed
 
     def _issue(self, name: str, *, final: bool) -> Iterator[Statements]:

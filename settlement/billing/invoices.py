@@ -70,8 +70,8 @@ class InvoiceDraft:
 NOTHING_BILLED = InvoiceDraft(refusals=[Refusal("period", "nothing has been billed yet")])
 
 
-def due_in(month: str, store: Store) -> MonthDue | None:
-    return load(MonthDue, store, f"due/{month}")
+def due_in(month: str, store: Store) -> MonthDue:
+    return load(MonthDue, store, f"due/{month}") or MonthDue()
 
 
 def store_due(month: str, due: MonthDue, store: Store) -> None:
@@ -224,7 +224,7 @@ def _period_documents(
     corrected: dict[tuple[str, Kind, str], str] = {}
     estimated, accepted_gaps = defaultdict[str, dict[str, int]](dict), dict[str, int]()
     for name in sorted({*months, *(month for month in state.months if month < months[0])}):
-        due, invoiced = due_in(name, store) or MonthDue(), _invoiced(name, store)
+        due, invoiced = due_in(name, store), _invoiced(name, store)
         to_bill = False
         for member in {*due.lines, *invoiced.lines} - waiting:
             # An `earned` line only informs: the income is paid out by a line of its own.
