@@ -3,6 +3,7 @@
 cost(S) = cash cost of dispatching S alone from the opening levels − p × energy its batteries gained
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.controllers import ONLINE, step
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import WH_PER_KWH, Market, Scratch, match, new_scratch
+from settlement.dispatch.market import WH_PER_KWH, Horizon, Market, Scratch, match, new_scratch
 from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
 
 MWH_PER_KWH = 1_000_000
@@ -23,6 +24,25 @@ class CostInputs(NamedTuple):
     opening_mwh: Ints  # [hour, member]
     fleet: Fleet
     market: Market
+
+    def recast(
+        self, hour: int, convert: Callable[[Ints], Ints], fleet: Fleet, tariff: Ints, area: Ints
+    ) -> "CostInputs":
+        """Return one hour's inputs for other members. `convert` replaces the axis of members."""
+        this = slice(hour, hour + 1)
+        ahead = Horizon._make(values[this] for values in self.market.ahead)
+        market = self.market._replace(
+            import_price=self.market.import_price[this],
+            export_price=self.market.export_price[this],
+            stored_price=self.market.stored_price[this],
+            tariff=tariff,
+            area=area,
+            ahead=ahead._replace(
+                forecast_wh=convert(ahead.forecast_wh), later_wh=convert(ahead.later_wh)
+            ),
+        )
+        net_wh, opening_mwh = convert(self.net_wh[this]), convert(self.opening_mwh[this])
+        return CostInputs(net_wh, opening_mwh, fleet, market)
 
 
 @leaf

@@ -4,7 +4,6 @@ import numpy as np
 
 from settlement.dispatch.battery import Fleet
 from settlement.dispatch.groups import Groups
-from settlement.dispatch.market import Horizon
 from settlement.dispatch.valuation import CostInputs, group_costs
 from settlement.numerics.arrays import Floats, Ints
 from settlement.numerics.rounding import nearest
@@ -36,23 +35,8 @@ def among_averages(inputs: CostInputs, hour: int, group: Ints, player: int) -> F
     tariff, area = (
         typical(v, np.bincount(v[others]).argmax()) for v in (market.tariff, market.area)
     )
-    this = slice(hour, hour + 1)
-    ahead = Horizon._make(values[this] for values in market.ahead)
-    blended = CostInputs(
-        scaled(inputs.net_wh[this]),
-        scaled(inputs.opening_mwh[this]),
-        Fleet(*sizes, charging, discharging, *flags),
-        market._replace(
-            import_price=market.import_price[this],
-            export_price=market.export_price[this],
-            stored_price=market.stored_price[this],
-            tariff=tariff,
-            area=area,
-            ahead=ahead._replace(
-                forecast_wh=scaled(ahead.forecast_wh), later_wh=scaled(ahead.later_wh)
-            ),
-        ),
-    )
+    batteries = Fleet(*sizes, charging, discharging, *flags)
+    blended = inputs.recast(hour, scaled, batteries, tariff, area)
     first, ends = np.zeros_like(copies), np.arange(len(group) + 1)
     pairs = np.column_stack([copies, first + len(group)]).ravel()
     joined = group_costs(Groups(first, 2 * ends, pairs), blended)

@@ -22,38 +22,17 @@ def expected_costs(
     member = np.append(groups.member, inputs.market.area.argmax())
     starts = np.append(groups.starts, len(member))
     disjoint = Groups(np.zeros(len(starts) - 1, np.int64), starts, np.arange(len(member)))
-    selected = _select_members(inputs, hour, member)
+    fleet = Fleet._make(values[member] for values in inputs.fleet)
+    tariff, area = inputs.market.tariff[member], inputs.market.area[member]
+    selected = inputs.recast(hour, lambda values: values.take(member, axis=-1), fleet, tariff, area)
     energy = _simulate_energy(disjoint, selected)
     sharing = CoalitionSharing(
-        agreement.among(hour, member), disjoint, energy, selected.fleet, selected.market
+        agreement.among(hour, member), disjoint, energy, fleet, selected.market
     )
     amounts = sharing.by_price()[0] if agreement.rule == PRICE else sharing.by_rule().amounts
     gained_kwh = (energy.closing_mwh - energy.opening_mwh)[0] / MWH_PER_KWH
     costs: Floats = amounts + sharing.rebate[0] - inputs.market.stored_price[hour] * gained_kwh
     return costs[:-1]
-
-
-def _select_members(inputs: CostInputs, hour: int, member: Ints) -> CostInputs:
-    this, market, ahead = slice(hour, hour + 1), inputs.market, inputs.market.ahead
-
-    def selected(values: Ints) -> Ints:
-        return np.ascontiguousarray(values[this][..., member])
-
-    market = market._replace(
-        import_price=market.import_price[this],
-        export_price=market.export_price[this],
-        stored_price=market.stored_price[this],
-        tariff=market.tariff[member],
-        area=market.area[member],
-        ahead=ahead._replace(
-            forecast_wh=selected(ahead.forecast_wh),
-            later_wh=selected(ahead.later_wh),
-            later_price=ahead.later_price[this],
-            plannable=ahead.plannable[this],
-        ),
-    )
-    fleet = Fleet._make(values[member] for values in inputs.fleet)
-    return CostInputs(selected(inputs.net_wh), selected(inputs.opening_mwh), fleet, market)
 
 
 def _simulate_energy(groups: Groups, inputs: CostInputs) -> MemberEnergy:
