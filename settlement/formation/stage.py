@@ -21,7 +21,12 @@ from settlement.dispatch.simulation import (
     with_reported,
 )
 from settlement.dispatch.valuation import CostInputs, solo_costs
-from settlement.formation.forming import form, grand_coalition, singleton_coalitions
+from settlement.formation.forming import (
+    FormedCoalitions,
+    form,
+    grand_coalition,
+    singleton_coalitions,
+)
 from settlement.formation.schedules import (
     as_scheduled,
     closing_trades,
@@ -99,7 +104,8 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
         elif isinstance(event, Corrected):
             correct_levels(event, store)
         elif isinstance(event, Expired):
-            delete_revisions(range(event.first_hour, event.end_hour), store)
+            for hour in range(event.first_hour, event.end_hour):
+                store.delete(_key(hour))
             delete_schedules(range(event.first_hour, event.end_hour), store)
         update_snapshots(event, store)
         yield event
@@ -213,11 +219,17 @@ def _form(
         solution = form(inputs, settings, agreed, agreed.seeds, rules=terms.rules)
     else:
         solution = singleton_coalitions(*levels.shape)
+    return _structures(solution, terms.ids, methods, hours, terms)
+
+
+def _structures(
+    solution: FormedCoalitions, members: list[str], methods: list[str], hours: Ints, terms: Terms
+) -> Structures:
     return Structures(
-        community=config.id,
-        timezone=config.timezone,
-        currency=config.currency,
-        members=terms.ids,
+        community=terms.config.id,
+        timezone=terms.config.timezone,
+        currency=terms.config.currency,
+        members=members,
         methods=methods,
         start_s=hours * HOUR_S + terms.clock.phase_s,
         revision=np.zeros_like(hours),
@@ -260,27 +272,9 @@ def withdrawn(skipped: Skipped, store: Store) -> Iterator[Structures]:
     """Yield a revision with no coalitions for each hour that was formed but is not billed."""
     span = range(skipped.first_hour, skipped.end_hour)
     hours = np.array([hour for hour in span if store.get(_key(hour))], np.int64)
-    terms, nothing = terms_of(skipped.terms, store), np.zeros_like(hours)
-    nobody = Structures(
-        community=skipped.community,
-        timezone=terms.config.timezone,
-        currency=terms.config.currency,
-        members=[],
-        methods=["alone"] * len(hours),
-        start_s=hours * HOUR_S + terms.clock.phase_s,
-        revision=nothing.copy(),
-        coalition=np.zeros((len(hours), 0), np.int64),
-        expected_saving_micros=nothing,
-        upper_bound_micros=nothing,
-        optimal=nothing == 0,
-        anarchy=np.full((len(hours), 2), np.nan),
-    )
-    return revised(nobody, skipped.rules, store)
-
-
-def delete_revisions(hours: range, store: Store) -> None:
-    for hour in hours:
-        store.delete(_key(hour))
+    terms, nobody = terms_of(skipped.terms, store), singleton_coalitions(len(hours), members=0)
+    formed = _structures(nobody, [], ["alone"] * len(hours), hours, terms)
+    return revised(formed, skipped.rules, store)
 
 
 def _uncounted_until(current: Structures | None, store: Store) -> int:
