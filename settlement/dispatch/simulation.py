@@ -86,7 +86,7 @@ def with_reported(level_mwh: Ints, figures: Ints, terms: Terms) -> Ints:
     return level_mwh
 
 
-def correct_levels(event: Corrected, store: Store) -> None:
+def _correct_levels(event: Corrected, store: Store) -> None:
     """Take real batteries' levels from late readings of the last closed interval."""
     if event.devices.size and (stored := load(Levels, store, "levels")):
         terms = terms_of(event.terms, store)
@@ -103,10 +103,12 @@ def _peaks_in(month: str, terms: Terms, store: Store) -> Ints:
     return reindexed(stored.peak_wh, stored.members, terms)
 
 
-def update_snapshots(event: Event, store: Store) -> None:
-    """Snapshot the battery state as each month begins, and restore it for a restatement."""
+def update_battery_state(event: Event, store: Store) -> None:
+    """Correct the state, snapshot it as each month begins, and restore it for a restatement."""
     snapshots = Snapshots(store, ["levels", "devices"])
-    if isinstance(event, MonthBegun):
+    if isinstance(event, Corrected):
+        _correct_levels(event, store)
+    elif isinstance(event, MonthBegun):
         snapshots.take(event.hour)
     elif isinstance(event, Rewound):
         snapshots.restore(event.snapshot)

@@ -21,12 +21,7 @@ from settlement.dispatch.shadow import (
     delete_hours,
     follow_corrections,
 )
-from settlement.dispatch.simulation import (
-    correct_levels,
-    plan_next,
-    simulate_closed,
-    update_snapshots,
-)
+from settlement.dispatch.simulation import plan_next, simulate_closed, update_battery_state
 from settlement.model.blocks import Block, Event
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import (
@@ -64,11 +59,10 @@ def dispatch(event: Event, store: Store) -> Iterator[Event]:
             past = IssuedSetpoints(end_interval=max(event.end_interval, _issued_until(store)))
             store.put("past", encode(past))
         elif isinstance(event, Corrected) and event.devices.size:
-            correct_levels(event, store)
             yield from follow_corrections(event, store)
         elif isinstance(event, Skipped | Expired):
             delete_hours(range(event.first_hour, event.end_hour), store)
-        update_snapshots(event, store)
+        update_battery_state(event, store)
         yield event
 
 

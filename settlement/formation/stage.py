@@ -14,10 +14,9 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
 from settlement.dispatch.groups import singleton_labels
 from settlement.dispatch.simulation import (
-    correct_levels,
     load_levels,
     simulate_closed,
-    update_snapshots,
+    update_battery_state,
     with_reported,
 )
 from settlement.dispatch.valuation import CostInputs, solo_costs
@@ -43,7 +42,6 @@ from settlement.model.formats import FormatRules
 from settlement.model.handoffs import (
     Closed,
     Configured,
-    Corrected,
     DayAhead,
     Expired,
     Formed,
@@ -101,13 +99,11 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
         elif isinstance(event, Skipped):
             yield from withdrawn(event, store)
             _delete_announced(range(event.first_hour, event.end_hour), store)
-        elif isinstance(event, Corrected):
-            correct_levels(event, store)
         elif isinstance(event, Expired):
             for hour in range(event.first_hour, event.end_hour):
                 store.delete(_key(hour))
             delete_schedules(range(event.first_hour, event.end_hour), store)
-        update_snapshots(event, store)
+        update_battery_state(event, store)
         yield event
 
 
