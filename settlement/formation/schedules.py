@@ -6,7 +6,7 @@ import numpy as np
 
 from settlement.formation.forming import FormedCoalitions
 from settlement.model.blocks import Block, Event
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, load_existing
 from settlement.model.handoffs import TRADE_FIGURES, Closed, DayAhead, Scheduled
 from settlement.model.outputs import DaySchedule, PlantSetpoints, Rejected
 from settlement.model.records import ScheduleRecord
@@ -125,9 +125,8 @@ def _store_hours(event: Scheduled, figures: Ints, store: Store) -> None:
 
 
 def _schedules(hours: Ints, store: Store) -> list[ScheduledHour]:
-    schedules = [load(ScheduledHour, store, _key(hour)) for hour in hours.tolist()]
-    assert all(schedules), "intake hands on each day before any of its hours"
-    return [scheduled for scheduled in schedules if scheduled]
+    """Load the hours' schedules. Intake hands on each day before any of its hours."""
+    return [load_existing(ScheduledHour, store, _key(hour)) for hour in hours.tolist()]
 
 
 def _load_schedule(key: str, store: Store) -> ScheduleRecord | None:

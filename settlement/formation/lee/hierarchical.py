@@ -14,12 +14,8 @@ from settlement.numerics.arrays import Ints
 _Solver = Callable[[Groups, Problem], Ints]
 
 
-def by_pbil(problem: Problem) -> SearchResult:
-    return _two_levels(problem, _pbil)
-
-
-def by_dp(problem: Problem) -> SearchResult:
-    return _two_levels(problem, _dp)
+def using(solve: _Solver) -> Callable[[Problem], SearchResult]:
+    return lambda problem: _two_levels(problem, solve)
 
 
 def dp_refusal(shape: ProblemSize) -> str | None:
@@ -27,14 +23,14 @@ def dp_refusal(shape: ProblemSize) -> str | None:
     return f"takes at most {MAX_DP} members in an area" if too_large else search.refusal(shape)
 
 
-def _pbil(players: Groups, problem: Problem) -> Ints:
+def by_pbil(players: Groups, problem: Problem) -> Ints:
     return search.search(merit_weighted_pbil, players, problem)
 
 
-def _dp(players: Groups, problem: Problem) -> Ints:
+def by_dp(players: Groups, problem: Problem) -> Ints:
     """Partition by dynamic programming, or by PBIL if there are too many players for that."""
     if len(players.hour) > MAX_DP:
-        return _pbil(players, problem)
+        return by_pbil(players, problem)
     return by_subsets(value_table(players, problem.game))[0]
 
 
