@@ -1,7 +1,7 @@
 """Whole series for planning: load and price, by way of intake alone, and a new plant's output."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from settlement.intake.stage import intake, is_busy, load_context
-from settlement.model.blocks import Event, Handoff
+from settlement.model.blocks import Event, Handoff, Input
 from settlement.model.clock import Clock, utc_text
 from settlement.model.handoffs import Closed, Corrected
 from settlement.model.inputs import Continue
@@ -99,7 +99,7 @@ def _run_intake(
     counts: Counter[str] = Counter()
     examples: dict[str, RejectedRecord] = {}
     left_out: list[str] = []
-    for result in _results(delivery, store):
+    for result in intake_results(delivery.events(), store):
         if isinstance(result, Handoff):
             note(result)
         if isinstance(result, Closed | Corrected):
@@ -121,9 +121,9 @@ def _run_intake(
     return blocks, warnings + left_out
 
 
-def _results(delivery: Delivery, store: Store) -> Iterator[Event]:
+def intake_results(events: Iterable[Input], store: Store) -> Iterator[Event]:
     """Yield intake's results as `run` gets them, so that a study uses the billed intervals."""
-    for event in delivery.events():
+    for event in events:
         yield from intake(event, store)
         while is_busy(store):
             yield from intake(Continue(community=event.community), store)

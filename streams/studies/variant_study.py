@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from settlement.checks import checked_schedule
-from settlement.intake.stage import intake, is_busy, load_context
+from settlement.intake.stage import load_context
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Input
 from settlement.model.config import Community
@@ -21,7 +21,6 @@ from settlement.model.inputs import (
     HAS_OUT,
     OUT,
     Configure,
-    Continue,
     Flush,
     Forecasts,
     Prices,
@@ -43,6 +42,7 @@ from streams.inputs.generation_file import Generation
 from streams.ledger.progress import OnProgress
 from streams.ledger.reports.account import accounts_of
 from streams.ledger.reports.totals import Totals, totals_by
+from streams.studies.history import intake_results
 from streams.studies.variants import (
     NEW_BATTERY,
     NEW_SOLAR,
@@ -320,7 +320,8 @@ class VariantStudy:
         meters, months = sorted(config.meter_ids()), defaultdict[str, list[Floats]](list)
         column = {meter: number for number, meter in enumerate(meters)}
         sides = [METER_FLOWS.index(name) for name in ("import_wh", "export_wh")]
-        for block in _closed_blocks(self._events(config, variant.solar), store):
+        results = intake_results(self._events(config, variant.solar), store)
+        for block in (result for result in results if isinstance(result, Closed)):
             own = [meter for meter, _ in terms_of(block.terms, store).meters]
             flows = np.zeros((2, int(block.closing.sum()), len(meters)))
             if own:
@@ -339,15 +340,6 @@ def held_out_trial(months: dict[str, Floats]) -> HeldOutTrial:
     equal, fitted = equal_shares(known[0]), fitted_shares(known[0], known[1])
     keys = (static, equal), (static, fitted), (dynamic, equal)
     return HeldOutTrial(*halves, *(shared_wh(key, shares, *later) for key, shares in keys))
-
-
-def _closed_blocks(events: Iterable[Input], store: MemoryStore) -> Iterator[Closed]:
-    for event in events:
-        results = list(intake(event, store))
-        while results or is_busy(store):
-            yield from (result for result in results if isinstance(result, Closed))
-            more = Continue(community=event.community)
-            results = list(intake(more, store)) if is_busy(store) else []
 
 
 def _require_bills(has_any: bool, store: MemoryStore, rejected: Counter[str]) -> None:
