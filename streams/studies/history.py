@@ -188,19 +188,19 @@ def read_inputs(
         made = read_weather(plant.weather, clock, hints.of(path), plant.quantity, plant.output)
     elif plant.generation:
         made = read_generation(plant.generation, clock, hints.of(path))
-    rest = hints_without(hints, path, [*files, *prices]) if path else hints
+    rest = hints_without(hints, [path], [*files, *prices]) if path else hints
     with open_delivery(config, files, [], prices, rest) as given:
         history = read_history(given)
     kwh_per_kw = made.during(history.intervals) if made else np.zeros(len(history.intervals))
     return history, kwh_per_kw, given.notes
 
 
-def hints_without(hints: FileHints, path: Path, others: Sequence[Path]) -> FileHints:
-    """Drop the hints that apply only to `path`, which a delivery of `others` would refuse."""
+def hints_without(hints: FileHints, paths: Sequence[Path], others: Sequence[Path]) -> FileHints:
+    """Drop the hints that apply only to `paths`, which a delivery of `others` would refuse."""
 
-    def applies(hint: FileHints, file: Path) -> bool:
-        return hint.of(file) != Hints()
+    def applies(hint: FileHints, files: Sequence[Path]) -> bool:
+        return any(hint.of(file) != Hints() for file in files)
 
     each = (FileHints((hint,)) for hint in hints.given)
-    rest = (h for h in each if not applies(h, path) or any(applies(h, file) for file in others))
+    rest = (hint for hint in each if not applies(hint, paths) or applies(hint, others))
     return FileHints(tuple(hint.given[0] for hint in rest))

@@ -65,9 +65,7 @@ def read_data(
     hints: FileHints,
 ) -> Data:
     """Read a community's data. `plants` has the `Sun` and `Wind` files; None means generated."""
-    rest = hints
-    for path in filter(None, plants.values()):
-        rest = hints_without(rest, path, [*files, *prices])
+    rest = hints_without(hints, [path for path in plants.values() if path], [*files, *prices])
     with open_delivery(config, files, [], prices, rest) as delivery:
         community = delivery.config
         made = {
