@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from settlement.dispatch.groups import Groups, groups_of
+from settlement.dispatch.groups import Groups
 from settlement.formation.anarchy import Anarchy, worst_case
 from settlement.formation.searches.exact import best_packing
 from settlement.formation.searches.stable import stable_labels
@@ -80,8 +80,7 @@ def _structures(
     saved = {tuple(groups[n].tolist()): float(savings[n]) for n in useful}
 
     def described(label: Ints) -> Structure:
-        formed = groups_of(label[None])
-        parts = [tuple(part.tolist()) for part in np.split(formed.member, formed.starts[1:-1])]
+        parts = [tuple(np.flatnonzero(label == number).tolist()) for number in np.unique(label)]
         names = [[ids[member] for member in part] for part in parts]
         return Structure(sum(saved.get(part, 0.0) for part in parts), names)
 

@@ -4,7 +4,6 @@ Intake runs once, since forecasts are of each home's own need. The setpoints com
 that steers live, and what the devices make of them is then billed by the other three stages.
 """
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -39,6 +38,7 @@ from settlement.planning.inverters import InverterFaults, Inverters
 from settlement.planning.optimum import Homes, least_cost, variable_count
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
+from streams.ledger.reports.totals import totals_by
 from streams.studies.history import IntakeBlocks
 from streams.studies.homes import AGREED_KEY, homes_of
 
@@ -147,10 +147,7 @@ def outcomes(
 
 
 def _by_month(statements: list[StatementRecord], field: str) -> dict[str, int]:
-    sums = Counter[str]()
-    for statement in statements:
-        sums[statement.period] += getattr(statement, field)
-    return dict(sorted(sums.items()))
+    return {month: getattr(own, field) for month, own in totals_by("period", statements).items()}
 
 
 def _in_mode(config: Community, mode: str) -> Community:

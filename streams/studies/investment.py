@@ -215,10 +215,9 @@ def neighbourhood(
     roof_kw = _roof_parts(homes, costs)
     _check_connections(history, costs)
     _check_bounded(given, homes, roof_kw)
-    number = {name: place for place, name in enumerate(sorted(set(homes)))}
     return Neighbourhood(
         given,
-        np.array([number[home] for home in homes]),
+        np.unique(homes, return_inverse=True)[1],
         np.ascontiguousarray(history.load_wh[:, at]) / 1000,
         roof_kw,
         use_and_peak(history.load_wh, 24 * history.clock.intervals_per_hour),

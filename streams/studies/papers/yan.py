@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from settlement.numerics.arrays import Floats
+from settlement.plants.allocations import contribution_factors
 from settlement.sharing.games import Game, Games
-from settlement.sharing.trading import contribution_factors
 from streams.inputs.delivery import open_delivery
 from streams.studies.vpp import EXAMPLE, EXAMPLES_DAY, DayPlan, plan_day
 
@@ -35,12 +35,11 @@ def three_plants() -> ThreePlants:
         "central": central.agreement.schedules,
         "admm": agreed.schedules,
     }
-    bought, sold = ((side * agreed.trades).clip(0).sum(axis=(1, 2)) for side in (1, -1))
     return ThreePlants(
         plan,
         {name: np.array([each[n].cost for n in order]) for name, each in schedules.items()},
         {name: found.costs[order] for name, found in plan.allocations.items()},
-        contribution_factors(bought, sold, np.array([0, len(sold)]))[order],
+        contribution_factors(agreed)[order],
     )
 
 
