@@ -13,7 +13,6 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS
 from settlement.model.handoffs import Closed
 from settlement.model.terms import MICROS, Terms
-from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
 from settlement.planning.optimum import BatteryLimits, Homes, KeyTerms, PeakCharges
 from settlement.planning.study import varied
@@ -29,7 +28,6 @@ AGREED_KEY = "the operator's figures cannot be worked out, so `sharing.agreed_ke
 @dataclass(frozen=True)
 class HomesHistory:
     homes: Homes
-    intervals: Ints
     warnings: list[str]
     taken: IntakeBlocks
 
@@ -99,7 +97,7 @@ def homes_of(taken: IntakeBlocks, delivery: Delivery) -> HomesHistory:
     if constant("the allocation", {sharing.by_meter for sharing in schemes}):
         homes = _with_key(homes, taken)
     stands_in = [AGREED_KEY] * any(sharing.allocation == "operator" for sharing in schemes)
-    return HomesHistory(homes, taken.intervals, taken.warnings + stands_in, taken)
+    return HomesHistory(homes, taken.warnings + stands_in, taken)
 
 
 def _with_key(homes: Homes, taken: IntakeBlocks) -> Homes:

@@ -51,7 +51,7 @@ def optimum(
         past = read_homes(delivery)
     print_notes(delivery.notes)
     warn(past.warnings)
-    billed = billed_over(report, delivery.config, past.intervals) if report else 0
+    billed = billed_over(report, delivery.config, past.taken.intervals) if report else 0
     cases = [past.homes, *(past.varied(*change) for change in changes)]
     if "battery_kwh" in dict(changes) and not any(past.homes.batteries):
         raise InputError(f"--vary battery_kwh: no member of {config} has a simulated battery")
