@@ -28,7 +28,7 @@ from streams.inputs.formats.tabular.reader import MeterExpectations
 from streams.inputs.hints import FileHints, Hints
 from streams.inputs.price_file import check_price_options, read_prices
 from streams.inputs.series.regridding import Regridder
-from streams.inputs.series.rows import Rows
+from streams.inputs.series.rows import IntervalRows
 from streams.inputs.series.spans import MeterFile, Spans
 from streams.inputs.series.spool import MAX_FILES, Spool
 from streams.inputs.tables.sources import File, Source, only_source_in, printable, sources_in
@@ -102,7 +102,7 @@ class _Files:
             for (meter, used, dropped), tally in self.spool.conflicts.found.items()
         ]
 
-    def columns(self, rows: Rows) -> dict[str, Any]:
+    def columns(self, rows: IntervalRows) -> dict[str, Any]:
         names = ("meter", "start_s", "values", "flags", "source", "line")
         arrays = {name: rows[name] for name in names}
         return arrays | {"meters": self.spool.meters, "sources": self.sources}

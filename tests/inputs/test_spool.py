@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from streams.inputs.formats.tabular.row_times import StepInference
-from streams.inputs.series.rows import Rows
+from streams.inputs.series.rows import IntervalRows
 from streams.inputs.series.spool import Spool
 
 
@@ -19,7 +19,7 @@ def test_rows_come_back_whole_and_in_order_however_wide_their_values_grow(seed):
         spool = Spool(file)
         spool.names.number("only")
         for run, start_s in enumerate(starts):
-            rows = Rows.blank(len(start_s))
+            rows = IntervalRows.blank(len(start_s))
             rows["start_s"] = start_s
             for name in ("values", "line", "updated_s"):
                 rows[name] = random.choice([0, *edges[: run // 2]], rows[name].shape)

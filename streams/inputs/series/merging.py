@@ -12,7 +12,7 @@ from settlement.model.clock import DAY_S
 from settlement.model.inputs import ESTIMATED, IN, LEVEL, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
-from streams.inputs.series.rows import Rows
+from streams.inputs.series.rows import IntervalRows
 from streams.inputs.series.spans import KIND, KNOWN, LONGEST_INTERVAL_S, Spans, grouped
 
 _MOST_KINDS = 1000
@@ -20,7 +20,7 @@ MAX_SPANS = 40_000_000
 _SUMS_S = 1000 * DAY_S  # room for the backdated versions of one quality
 
 
-def is_firm(rows: Rows | Spans) -> Bools:
+def is_firm(rows: IntervalRows | Spans) -> Bools:
     """Mark the rows that are a measurement or an operator's substitute, not an estimate."""
     firm: Bools = rows["flags"] & (ESTIMATED | SUBSTITUTE) != ESTIMATED
     return firm
@@ -34,12 +34,12 @@ def backdated(updated_s: Ints, firm: Bools) -> Ints:
     return FIRST_S + 1 + updated_s // 60 + _SUMS_S * firm
 
 
-def is_backdated(rows: Rows | Spans) -> Bools:
+def is_backdated(rows: IntervalRows | Spans) -> Bools:
     early: Bools = (rows["updated_s"] > FIRST_S) & (rows["updated_s"] < FIRST_S + 2 * _SUMS_S)
     return early
 
 
-def precedence_order(rows: Rows | Spans, *keys: Ints) -> Ints:
+def precedence_order(rows: IntervalRows | Spans, *keys: Ints) -> Ints:
     """Return a sort order by `keys`, the last key first, that ends each tie with its winner.
 
     The last value counts, unless the operator dates it earlier or it is only an estimate.
@@ -56,8 +56,8 @@ def precedence_order(rows: Rows | Spans, *keys: Ints) -> Ints:
 class Superseded(NamedTuple):
     """Rows or spans that were superseded, each with the one that was used, and both values."""
 
-    used: Rows | Spans
-    dropped: Rows | Spans
+    used: IntervalRows | Spans
+    dropped: IntervalRows | Spans
     used_wh: Floats
     dropped_wh: Floats
 

@@ -25,7 +25,7 @@ from streams.inputs.series.merging import (
     backdated,
     is_firm,
 )
-from streams.inputs.series.rows import Rows
+from streams.inputs.series.rows import IntervalRows
 from streams.inputs.series.spans import (
     ALTERNATING,
     KNOWN,
@@ -118,8 +118,8 @@ class Regridder:
             earlier.append((end_s, file))
 
 
-def _as_rows(spans: Spans) -> Rows:
-    rows = Rows.blank(len(spans))
+def _as_rows(spans: Spans) -> IntervalRows:
+    rows = IntervalRows.blank(len(spans))
     for name in ("start_s", "issued_s", "updated_s", "line", "meter", "source"):
         rows[name] = spans[name]
     flags = rows["flags"]
@@ -131,18 +131,18 @@ def _as_rows(spans: Spans) -> Rows:
     return rows if (flags & HAS_ENERGY).all() else rows.take(flags & HAS_ENERGY > 0)
 
 
-def _put_energy(rows: Rows, column: int, wh: Floats) -> None:
+def _put_energy(rows: IntervalRows, column: int, wh: Floats) -> None:
     """Store energy as whole Wh, plus the fraction that intake carries forward for readings."""
     rows["values"][:, column] = whole = np.rint(wh.round(6))
     if column != LEVEL and (mwh := np.rint(1000 * (wh - whole)).astype(np.int32)).any():
         rows["flags"] |= fraction_bits(mwh * (rows["issued_s"] == 0), column)
 
 
-def _gridded(channel: Channel, clock: Clock) -> Rows:
+def _gridded(channel: Channel, clock: Clock) -> IntervalRows:
     """Lay a channel on the intervals, estimating a missing part at its mean rate."""
     grids = [_on_grid(part, clock) for part in channel.parts]
     starts = np.unique(np.concatenate([grid.start_s for grid in grids]))
-    rows, wh = Rows.blank(len(starts)), np.zeros(len(starts))
+    rows, wh = IntervalRows.blank(len(starts)), np.zeros(len(starts))
     estimated, unsure, substituted, new, summed = np.zeros((5, len(starts)), np.bool_)
     for part, grid in zip(channel.parts, grids, strict=True):
         at, spans = np.searchsorted(starts, grid.start_s), part.spans

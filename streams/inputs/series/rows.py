@@ -17,17 +17,17 @@ NARROWEST = np.dtype([(name, np.int8, shape) for name, shape in _FIELDS.items()]
 
 
 @dataclass(frozen=True)
-class Rows:
+class IntervalRows:
     """Indexed by name as a structured array is, but each column is contiguous, and so quicker."""
 
     columns: dict[str, Ints]
 
     @classmethod
-    def blank(cls, count: int) -> "Rows":
+    def blank(cls, count: int) -> "IntervalRows":
         return cls({name: np.zeros((count, *shape), np.int64) for name, shape in _FIELDS.items()})
 
     @classmethod
-    def unpacked(cls, parts: Sequence[NDArray[np.void]]) -> "Rows":
+    def unpacked(cls, parts: Sequence[NDArray[np.void]]) -> "IntervalRows":
         columns = {name: [part[name] for part in parts] for name in _FIELDS}
         return cls({name: np.concatenate(own, dtype=np.int64) for name, own in columns.items()})
 
@@ -40,8 +40,8 @@ class Rows:
     def __setitem__(self, name: str, values: Any) -> None:
         self.columns[name][...] = values
 
-    def take(self, rows: Ints | Bools) -> "Rows":
-        return Rows({name: column[rows] for name, column in self.columns.items()})
+    def take(self, rows: Ints | Bools) -> "IntervalRows":
+        return IntervalRows({name: column[rows] for name, column in self.columns.items()})
 
     def packed(self, at_least: np.dtype[np.void]) -> NDArray[np.void]:
         """Return a structured array, with fields only as much wider as these values need."""

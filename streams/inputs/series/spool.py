@@ -34,7 +34,7 @@ from streams.inputs.series.merging import (
     is_firm,
     precedence_order,
 )
-from streams.inputs.series.rows import NARROWEST, Rows
+from streams.inputs.series.rows import NARROWEST, IntervalRows
 from streams.inputs.series.spans import ALLOTTED, Spans
 from streams.system.files import unwritable
 
@@ -109,7 +109,7 @@ class Spool:
         """Return the numbers of the files with a row from `first_hour` until before `end_hour`."""
         return sorted(set(self._read(first_hour, end_hour)["source"].tolist()))
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: IntervalRows) -> None:
         if not len(rows):
             return
         hour = rows["start_s"] // HOUR_S
@@ -137,7 +137,7 @@ class Spool:
         meters = self.names.numbers.items()
         return [(name, int(later[n])) for name, n in meters if late[n] and not is_allotment(name)]
 
-    def blocks(self, *, merged: bool = True) -> Iterator[Rows]:
+    def blocks(self, *, merged: bool = True) -> Iterator[IntervalRows]:
         """Yield rows sorted by start, index in `meters` and file; `merged` joins duplicates."""
         if not self._runs:
             return
@@ -151,7 +151,7 @@ class Spool:
             rows["meter"] = rank[rows["meter"]]
             yield self._sorted(rows, merged)
 
-    def _read(self, first_hour: int, end_hour: int) -> Rows:
+    def _read(self, first_hour: int, end_hour: int) -> IntervalRows:
         parts = []
         for layout, runs in groupby(self._runs, lambda run: run.layout):
             data = bytearray()
@@ -162,9 +162,9 @@ class Spool:
                 self._file.seek(first)
                 data += self._file.read(end - first)
             parts.append(np.frombuffer(data, layout))
-        return Rows.unpacked(parts)
+        return IntervalRows.unpacked(parts)
 
-    def _sorted(self, rows: Rows, merged: bool) -> Rows:
+    def _sorted(self, rows: IntervalRows, merged: bool) -> IntervalRows:
         key = rows["start_s"] * _MAX_NAMES + rows["meter"]
         if (np.diff(key) > 0).all():
             return rows
@@ -173,7 +173,7 @@ class Spool:
         repeats = (np.diff(key) == 0) & (np.diff(rows["issued_s"]) == 0)
         return self._merged(rows, np.append(False, repeats)) if merged and repeats.any() else rows
 
-    def _merged(self, rows: Rows, repeats: NDArray[np.bool_]) -> Rows:
+    def _merged(self, rows: IntervalRows, repeats: NDArray[np.bool_]) -> IntervalRows:
         """Merge duplicate rows into one, choosing each channel's value by intake's precedence."""
         firsts, reading = np.flatnonzero(~repeats), np.cumsum(~repeats) - 1
         merged = rows.take(np.append(firsts[1:], len(rows)) - 1)
