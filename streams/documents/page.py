@@ -36,7 +36,8 @@ from streams.ledger.communities import CommunityInfo, find_community
 from streams.ledger.database import Database, reading
 from streams.ledger.queries import latest_statements
 from streams.ledger.reports.account import ENTRIES
-from streams.ledger.reports.sums import Span, Sums, added, by_hour
+from streams.ledger.reports.sums import Span, added, by_hour
+from streams.ledger.reports.totals import Totals
 from streams.system.files import replace_file
 
 if TYPE_CHECKING:
@@ -165,10 +166,10 @@ def _amount(context: Context, micros: int) -> str:
 
 
 @pass_context
-def _saved(context: Context, row: Sums) -> str:
+def _saved(context: Context, row: Totals) -> str:
     """Format a saving as the difference of the two rounded costs, so that its row adds up."""
     currency = context["currency"]
-    return figure(_rounded(row.alone_micros, currency) - _rounded(row.amount_micros, currency))
+    return figure(_rounded(row.alone_micros, currency) - _rounded(row.together_micros, currency))
 
 
 def billed_over(folder: Path, config: Community, intervals: Ints) -> int:

@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date, datetime, timedelta
 from functools import cached_property
 from itertools import groupby, islice, zip_longest
-from operator import attrgetter
-from typing import NamedTuple, Self
+from typing import Self
 
 from settlement.model.clock import HOUR_S, utc_text
 from settlement.model.invoicing import months_in
@@ -29,6 +28,7 @@ from streams.ledger.reports.account import CommunityAccount, accounts_of
 from streams.ledger.reports.setpoints import setpoint_records
 from streams.ledger.reports.stated import StatedMonth, stated_month
 from streams.ledger.reports.sums import HourSums, Span, Sums
+from streams.ledger.reports.totals import Totals, totals_by, totals_of
 
 MOST_IN_GRID = 200
 MOST_RESTATED_ROWS = 300
@@ -59,31 +59,6 @@ class Restatement:
         return cls(records[0].number, records[0].reason, change, rows, len(records) - len(rows))
 
 
-class PeriodSums(NamedTuple):
-    """Statements added up, with the hourly bills of months that have none yet."""
-
-    hours: int
-    estimated_hours: int
-    grid_import_wh: int
-    grid_export_wh: int
-    shared_in_wh: int
-    shared_out_wh: int
-    alone_micros: int
-    saving_micros: int
-    net_saving_micros: int
-
-    @classmethod
-    def of(cls, months: Sequence[StatedMonth]) -> Self:
-        net = sum(
-            m.saving_micros if m.net_saving_micros is None else m.net_saving_micros for m in months
-        )
-        return cls._make([*(sum(map(attrgetter(name), months)) for name in cls._fields[:-1]), net])
-
-    @property
-    def amount_micros(self) -> int:
-        return self.alone_micros - self.saving_micros
-
-
 @dataclass(frozen=True)
 class View:
     """The data behind the pages of a whole community, or of one member if `member` is set."""
@@ -112,28 +87,24 @@ class View:
 
     @cached_property
     def stated(self) -> list[StatedMonth]:
+        """The statements, and the hourly bills of months that have none yet."""
         return [row for month in self.months for row in self._stated_in(month)]
 
     @cached_property
-    def total(self) -> PeriodSums:
-        return PeriodSums.of(self.stated)
+    def total(self) -> Totals:
+        return totals_of(self.stated)
 
     @cached_property
-    def by_month(self) -> dict[str, PeriodSums]:
-        return self._by("period")
+    def by_month(self) -> dict[str, Totals]:
+        return totals_by("period", self.stated)
 
     @cached_property
-    def by_member(self) -> dict[str, PeriodSums]:
-        found = self._by("member")
-        return {member: found[member] for member in self.names if member in found}
+    def by_member(self) -> dict[str, Totals]:
+        return totals_by("member", self.stated)
 
     @cached_property
     def statuses(self) -> dict[str, str]:
         return {row.period: row.status for row in self.stated}
-
-    @cached_property
-    def is_simulated(self) -> bool:
-        return any(row.simulated for row in self.stated)
 
     @cached_property
     def documents(self) -> list[InvoiceRecord]:
@@ -358,18 +329,13 @@ class View:
                 period=month,
                 hours=billed.bills,
                 estimated_hours=billed.estimated_bills,
+                energy_micros=billed.amount_micros,
                 **billed.model_dump(),
             )
             for member, billed in sums.by_member(self.database, span).items()
         ]
 
-    def _by(self, key: str) -> dict[str, PeriodSums]:
-        groups = defaultdict(list)
-        for row in self.stated:
-            groups[getattr(row, key)].append(row)
-        return {name: PeriodSums.of(group) for name, group in groups.items()}
-
-    def _flows(self, rows: Sequence[Sums | PeriodSums | None]) -> list[ChartSeries]:
+    def _flows(self, rows: Sequence[Sums | Totals | None]) -> list[ChartSeries]:
         """Return the energy flows to chart. A community gives what it gets, so that shows once."""
         return [
             ChartSeries(gettext(name), colour, _column(rows, figure, 1000 * side))
@@ -402,9 +368,7 @@ def _added(amounts: Iterable[tuple[str, int]]) -> dict[str, int]:
     return dict(totals)
 
 
-def _column(
-    rows: Sequence[Sums | PeriodSums | None], name: str, per_unit: float
-) -> list[float | None]:
+def _column(rows: Sequence[Sums | Totals | None], name: str, per_unit: float) -> list[float | None]:
     return [getattr(row, name) / per_unit + 0.0 if row else None for row in rows]
 
 

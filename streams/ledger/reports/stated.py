@@ -8,7 +8,7 @@ from streams.ledger.queries import latest_statements, parsed, statement_texts
 
 
 class StatedMonth(BaseModel):
-    """The fields of a statement that pages add up. Skipping its lines makes a year quick."""
+    """The fields of a statement that are added up. Skipping its lines makes a year quick."""
 
     member: str
     period: str
@@ -20,11 +20,16 @@ class StatedMonth(BaseModel):
     grid_export_wh: int
     shared_in_wh: int
     shared_out_wh: int
+    forecast_error_wh: int = 0
+    energy_micros: int = 0
+    vat_micros: int = 0
+    amount_micros: int = 0
     alone_micros: int
     saving_micros: int
     net_saving_micros: int | None = None
     adjustment_micros: int = 0
     due_micros: int | None = None  # for the month itself, without corrections to earlier ones
+    retailer_micros: int | None = None
     simulated: bool = False
 
 
