@@ -3,6 +3,7 @@
 import re
 import string
 from datetime import date as Date
+from datetime import timedelta
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
@@ -113,6 +114,15 @@ def months_in(period: str) -> list[str]:
     length = {"Q": 3, "H": 6, "": 12}[part[:1]]
     first = length * (int(part[1:] or 1) - 1)
     return [f"{year}-{month + 1:02}" for month in range(first, first + length)]
+
+
+def first_day(period: str) -> Date:
+    return Date.fromisoformat(f"{months_in(period)[0]}-01")
+
+
+def last_day(period: str) -> Date:
+    in_next_month = first_day(months_in(period)[-1]) + timedelta(days=31)
+    return in_next_month.replace(day=1) - timedelta(days=1)
 
 
 def unprefixed(number: str) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Self
 
-from settlement.model.invoicing import months_in
+from settlement.model.invoicing import first_day, last_day, months_in
 from streams.documents.language import _
 from streams.errors import InputError, NotFoundError
 from streams.ledger.communities import CommunityInfo
@@ -54,8 +54,7 @@ class PageDate:
         if not (known and int(period[:4]) in _YEARS):
             cause = _("Choose a month, a quarter or a year, such as 2026-03, 2026-Q1 or 2026.")
             raise InputError(cause)
-        starts = [date.fromisoformat(f"{m}-01") for m in months_in(period)]
-        return cls(period, min(max(last, starts[0]), _end_of_month(starts[-1])), first, last)
+        return cls(period, min(max(last, first_day(period)), last_day(period)), first, last)
 
     @property
     def month(self) -> str:
@@ -67,7 +66,7 @@ class PageDate:
 
     @property
     def days(self) -> list[date]:
-        return [self.day.replace(day=n + 1) for n in range(_end_of_month(self.day).day)]
+        return [self.day.replace(day=n + 1) for n in range(last_day(self.month).day)]
 
     @property
     def week(self) -> list[date]:
@@ -91,7 +90,3 @@ class PageDate:
         if step > 0:
             return period if months[0] <= f"{self.last:%Y-%m}" else None
         return period if months[-1] >= f"{self.first:%Y-%m}" else None
-
-
-def _end_of_month(day: date) -> date:
-    return (day.replace(day=28) + timedelta(days=4)).replace(day=1) - timedelta(days=1)

@@ -9,7 +9,7 @@ from itertools import groupby, islice, zip_longest
 from typing import Self
 
 from settlement.model.clock import HOUR_S, utc_text
-from settlement.model.invoicing import months_in
+from settlement.model.invoicing import first_day, months_in
 from settlement.model.records import InvoiceRecord, RestatementRecord
 from streams.documents.battery import BatterySaving, battery_saving
 from streams.documents.calendar import PageDate
@@ -145,7 +145,7 @@ class View:
     def battery_days(self) -> list[date]:
         """The period's days up to the one shown, as many as can be shared out again at once."""
         members = len(member_names(self.database, self.community.id))
-        first = max(date.fromisoformat(f"{self.months[0]}-01"), self.shown.first)
+        first = max(first_day(self.months[0]), self.shown.first)
         count = min((self.shown.day - first).days + 1, _MOST_BATTERY_DAYS // members)
         return [self.shown.day - timedelta(back) for back in reversed(range(max(count, 1)))]
 
@@ -298,7 +298,7 @@ class View:
     @property
     def _month_labels(self) -> list[str]:
         form = "yMMM" if self.whole else "MMM"
-        return [day_text(date.fromisoformat(f"{month}-01"), form) for month in self.by_month]
+        return [day_text(first_day(month), form) for month in self.by_month]
 
     @property
     def _day(self) -> Span:

@@ -4,10 +4,10 @@ from datetime import date, timedelta
 from itertools import accumulate
 
 from settlement.billing.members.account import MemberAccount
-from settlement.model.invoicing import months_in
+from settlement.model.invoicing import first_day, last_day
 from streams.invoicing.pdf import epc_code, letter_page, render_page
 from streams.invoicing.references import payment_reference
-from streams.invoicing.view import Letter, first_day, last_day
+from streams.invoicing.view import Letter
 from streams.ledger.reports.members import Movement
 
 _TIME_TO_PAY = timedelta(days=14)
@@ -26,7 +26,7 @@ def render_account_statement(
     words, facts = letter.words, [["date", letter.day(today)], ["member", letter.member.member]]
     first, last = date.min, date.max
     if period:
-        first, last = first_day(months_in(period)[0]), last_day(months_in(period)[-1])
+        first, last = first_day(period), last_day(period)
         facts.append(["period", f"{letter.day(first)} – {letter.day(last)}"])
     shown = [line for line in movements if first <= line.date <= last]
     opening = sum(line.micros for line in movements if line.date < first)

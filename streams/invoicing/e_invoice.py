@@ -9,9 +9,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from settlement.billing.months.lines import CREDITS
 from settlement.model.currency import in_currency
+from settlement.model.invoicing import first_day, last_day
 from settlement.model.records import InvoiceLine, InvoiceRecord
 from streams.invoicing.tax import FRENCH_NOTES, siren_of
-from streams.invoicing.view import InvoiceView, first_day, last_day
+from streams.invoicing.view import InvoiceView
 
 # UNTDID 1001 document type codes, keyed by (is self-billed, is a refund).
 _TYPE_CODES = {(False, False): 380, (False, True): 381, (True, False): 389, (True, True): 261}

@@ -15,7 +15,7 @@ from babel.numbers import format_decimal
 from stdnum import iban
 
 from settlement.model.currency import decimals, in_currency
-from settlement.model.invoicing import months_in
+from settlement.model.invoicing import first_day, last_day, months_in
 from settlement.model.postings import IN_PAYMENT_RUN
 from settlement.model.records import InvoiceLine, InvoiceRecord
 from streams.inputs.register import Party
@@ -53,14 +53,6 @@ def _locale(language: str, country: str) -> Locale:
         return Locale(language, "GB" if language == "en" else country)
     except UnknownLocaleError:
         return Locale(language)
-
-
-def first_day(month: str) -> date:
-    return date.fromisoformat(f"{month}-01")
-
-
-def last_day(month: str) -> date:
-    return (first_day(month) + timedelta(days=31)).replace(day=1) - timedelta(days=1)
 
 
 @dataclass(frozen=True)
