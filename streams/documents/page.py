@@ -13,13 +13,12 @@ from jinja2.runtime import Context
 from settlement.model.clock import Clock
 from settlement.model.config import Community
 from settlement.model.currency import in_currency, unit_micros
-from settlement.model.records import StatementRecord
 from settlement.model.terms import MICROS
 from settlement.numerics.arrays import Ints
 from settlement.sharing.rules import RULES
 from streams.documents.calendar import PageDate
 from streams.documents.frame import FRAME
-from streams.documents.gaps import ALL_TIME, Gaps, month_s
+from streams.documents.gaps import ALL_TIME, Gaps
 from streams.documents.language import (
     _,
     current_language,
@@ -29,10 +28,10 @@ from streams.documents.language import (
     ngettext,
     period_text,
 )
-from streams.documents.views import Link, View, shown_names
+from streams.documents.views import Link, View
 from streams.documents.wording import SIMULATED, label_of, quantity_of
 from streams.errors import InputError
-from streams.ledger.communities import CommunityInfo, find_community
+from streams.ledger.communities import find_community
 from streams.ledger.database import Database, reading
 from streams.ledger.queries import latest_statements
 from streams.ledger.reports.account import ENTRIES
@@ -68,29 +67,6 @@ def report_html(database: Database, name: str, yardstick: Yardstick | None = Non
         shown = replace(shown, day=max(shown.day - timedelta(days=1), shown.first))
     view = View(database, community, shown, no_link, whole=True)
     return render("community.html", community.currency, view=view, yardstick=yardstick)
-
-
-def statements_html(
-    database: Database,
-    community: CommunityInfo,
-    statements: list[StatementRecord],
-    link: Link = no_link,
-    registered: dict[str, str] | None = None,
-    **values: object,
-) -> str:
-    """Render statements of one month, each on a printed page of its own."""
-    month = month_s(community.clock, statements[0].period)
-    member = statements[0].member if len(statements) == 1 else None
-    return render(
-        "statements.html",
-        community.currency,
-        link,
-        statements=statements,
-        names=shown_names(database, community.id, member, registered or {}),
-        gaps=Gaps.of(database, community, member, month).rows(community.clock),
-        timezone=community.timezone,
-        **values,
-    )
 
 
 def comparison_html(comparison: "RuleComparison") -> str:

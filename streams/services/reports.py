@@ -20,8 +20,8 @@ from streams.documents.explanation import Hour, as_text_lines, headline, section
 from streams.documents.gaps import ALL_TIME, Gaps, hour_label, month_s
 from streams.documents.hours import find_hour, redacted
 from streams.documents.language import _
-from streams.documents.page import render, statements_html
-from streams.documents.views import View, last_invoiced, shown_names
+from streams.documents.page import no_link, render
+from streams.documents.views import Link, View, last_invoiced, shown_names
 from streams.errors import InputError, NotFoundError
 from streams.ledger import queries
 from streams.ledger.communities import CommunityInfo as CommunityInfo
@@ -36,8 +36,6 @@ from streams.ledger.reports.account import accounts_of
 from streams.ledger.reports.sums import HourSums as HourSums
 from streams.ledger.reports.sums import Span
 from streams.ledger.reports.sums import Sums as Sums
-
-Link = Callable[..., str]  # takes a page's name and its parameters, and gives its address
 
 
 class Explanation(BaseModel):
@@ -180,13 +178,22 @@ class Reports:
             whose = "".join(f" for {part!r}" for part in (self.member, period) if part is not None)
             raise NotFoundError(f"the ledger has no statement{whose}")
         found = [statement for statement in found if statement.period == found[-1].period]
+        member = found[0].member if len(found) == 1 else None
         with self._reading() as (database, community):
-            if link is None:
-                return statements_html(database, community, found)
-            link = partial(link, community=community.id)
-            # Without a count of changes, a statement is the same text from every ledger.
-            names = self.registered(community.id)
-            return statements_html(database, community, found, link, names, changes="")
+            names = shown_names(database, community.id, member, self.registered(community.id))
+            gaps = Gaps.of(database, community, member, month_s(community.clock, found[0].period))
+        # Without a count of changes, a statement is the same text from every ledger.
+        served = {"changes": ""} if link else {}
+        return render(
+            "statements.html",
+            community.currency,
+            partial(link or no_link, community=community.id),
+            statements=found,
+            names=names,
+            gaps=gaps.rows(community.clock),
+            timezone=community.timezone,
+            **served,
+        )
 
     @contextmanager
     def _reading(self) -> Iterator[tuple[Database, CommunityInfo]]:
