@@ -1,7 +1,7 @@
 """Keep a community's books from Python, as the command line does."""
 
 import datetime
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from numbers import Integral
@@ -32,6 +32,7 @@ from streams.services import (
     year_end,
 )
 from streams.services.deliveries import DeliveryOptions, RunReport
+from streams.services.frames import frame_of
 from streams.services.location import Location
 from streams.services.outbox import MailOptions, MailReport
 from streams.services.parties import Parties
@@ -160,7 +161,7 @@ class Ledger:
             for view in report.documents
         ]
         notes, refusals = report.notes + report.warnings, [r.cause for r in report.refusals]
-        return Result(_frame(rows, _DOCUMENTS), report.written, notes, refusals)
+        return Result(frame_of(rows, _DOCUMENTS), report.written, notes, refusals)
 
     def payments(
         self,
@@ -186,7 +187,7 @@ class Ledger:
         rows = (accounts.posting_row(payment, "EUR") for payment in report.payments)
         asked = [f"{name!r} has no mandate, and is asked to pay" for name in report.requests]
         files = report.written + list(report.requests.values()) * (not preview)
-        return Result(_frame(rows, _PAYMENTS), files, report.notes + report.deferred + asked)
+        return Result(frame_of(rows, _PAYMENTS), files, report.notes + report.deferred + asked)
 
     def send(
         self,
@@ -361,7 +362,7 @@ class Ledger:
     def export(self, what: str, *, period: str | None = None) -> pd.DataFrame:
         """A table of `wattpool export`, such as `statements`, `balances` or `journal`."""
         with exports.export(self._location, what, period) as (columns, rows):
-            return _frame(rows, columns)
+            return frame_of(rows, columns)
 
     def explain(self, member: str, when: datetime.datetime | str) -> str:
         """A member's bill for the hour of that moment, from the readings to the amount."""
@@ -436,7 +437,7 @@ def _whole(number: int) -> int:
 
 def _posted(report: accounts.PostingReport, notes: Sequence[str] = ()) -> Result:
     rows = (accounts.posting_row(posting, report.currency) for posting in report.postings)
-    return Result(_frame(rows, accounts.POSTING_COLUMNS), notes=[*notes, *report.warnings])
+    return Result(frame_of(rows, accounts.POSTING_COLUMNS), notes=[*notes, *report.warnings])
 
 
 def _mailed(report: MailReport) -> Result:
@@ -450,7 +451,7 @@ def _mailed(report: MailReport) -> Result:
     notes = [*report.notes, *report.warnings]
     notes += (f"no e-mail for {cause}" for cause in report.causes("no_address"))
     notes += [f"delivered by hand: {', '.join(report.by_hand)}"] * bool(report.by_hand)
-    return Result(_frame(rows, _MESSAGES), files, notes, report.causes("failed"))
+    return Result(frame_of(rows, _MESSAGES), files, notes, report.causes("failed"))
 
 
 def _parties(members: Table, config: Config | None, options: Options) -> Parties:
@@ -471,18 +472,4 @@ def _changes(report: RunReport, notes: list[str]) -> Result:
         }
         for change in report.changes
     ]
-    return Result(_frame(rows, _CHANGES), notes=[*notes, *report.notes, *report.warnings])
-
-
-def _frame(rows: Iterable[dict[str, Any]], columns: list[str]) -> pd.DataFrame:
-    """The rows' columns, with money and energy as floats, as `settle` gives them."""
-    frame = pd.DataFrame([[row[name] for name in columns] for row in rows], columns=columns)
-    for name in frame.columns[frame.dtypes != "int64"]:
-        given = frame[name].dropna()
-        if name.endswith("kwh") or (len(given) and isinstance(given.iloc[0], Decimal)):
-            frame[name] = frame[name].astype(float)
-        elif name in ("simulated", "adjusted"):
-            frame[name] = frame[name].isin([True, "true"])
-        elif name == "window_start":
-            frame[name] = pd.to_datetime(frame[name], utc=True)
-    return frame
+    return Result(frame_of(rows, _CHANGES), notes=[*notes, *report.notes, *report.warnings])

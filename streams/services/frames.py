@@ -12,7 +12,6 @@ from settlement.model.base import SCHEMA_VERSION
 from settlement.model.blocks import Output
 from settlement.model.clock import utc_text
 from settlement.model.outputs import BILL_FIGURES, REVERSED, Bills, Rejected, record_id
-from settlement.model.records import StatementRecord
 from streams.documents.wording import SIMULATED
 from streams.embedded.settling import settle_in_memory
 from streams.embedded.warnings import warnings_of
@@ -21,6 +20,7 @@ from streams.inputs.config_file import Config, config_of, path_of
 from streams.inputs.delivery import open_delivery
 from streams.inputs.tables.sources import Source, in_memory
 from streams.ledger.exports import EXPORTS, in_units
+from streams.ledger.queries import Record
 from streams.services.deliveries import DeliveryFiles
 
 
@@ -42,9 +42,11 @@ def settle_to_frames(
         result, _ = settle_in_memory(delivery, collect)
     bills = latest_bills(blocks)
     seats = EXPORTS["coalitions"][0]
+    statements = frame_of(map(in_units, result.statements), EXPORTS["statements"][0])
     frames = {
         "bills": bills,
-        "statements": statements_frame(result.statements),
+        # Like the other tables, an empty one has no types.
+        "statements": statements if result.statements else statements.astype(object),
         "coalitions": bills[seats].sort_values(seats, ignore_index=True),
         "rejected": pd.DataFrame(list(rejections.values()), columns=EXPORTS["rejected"][0]),
     }
@@ -123,13 +125,15 @@ def _bills_frame(bills: Bills) -> pd.DataFrame:
     return pd.DataFrame(columns | figures | {"currency": bills.currency})
 
 
-def statements_frame(statements: Iterable[StatementRecord]) -> pd.DataFrame:
-    rows = [
-        {
-            name: float(value) if isinstance(value, Decimal) or name.endswith("_kwh") else value
-            for name, value in in_units(statement).items()
-        }
-        | {"simulated": statement.simulated}
-        for statement in statements
-    ]
-    return pd.DataFrame(rows, columns=EXPORTS["statements"][0])
+def frame_of(rows: Iterable[Record], columns: list[str]) -> pd.DataFrame:
+    """The rows' columns, with money and energy as floats."""
+    frame = pd.DataFrame([[row[name] for name in columns] for row in rows], columns=columns)
+    for name in frame.columns[frame.dtypes != "int64"]:
+        given = frame[name].dropna()
+        if name.endswith("kwh") or (len(given) and isinstance(given.iloc[0], Decimal)):
+            frame[name] = frame[name].astype(float)
+        elif name in ("simulated", "adjusted"):
+            frame[name] = frame[name].isin([True, "true"])
+        elif name == "window_start":
+            frame[name] = pd.to_datetime(frame[name], utc=True)
+    return frame
