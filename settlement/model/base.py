@@ -1,7 +1,7 @@
 """Field types and limits that the configuration, messages and records have in common."""
 
 import unicodedata
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
@@ -82,6 +82,12 @@ Count = Annotated[int, Field(strict=True)]
 PerKwh = Annotated[float, Field(strict=True, ge=-MAX_PRICE_PER_KWH, le=MAX_PRICE_PER_KWH)]
 Fee = Annotated[Number, Field(ge=0, le=1e9)]
 VatRate = Annotated[Number, Field(ge=0, lt=1)]
+Day = Annotated[
+    date,
+    # After a validator, the bounds would be shown as Python objects, and go into the schema.
+    Field(ge=date(FIRST_YEAR, 1, 1), le=date(LAST_YEAR, 12, 31)),
+    BeforeValidator(not_a_number),
+]
 Moment = Annotated[
     datetime,
     BeforeValidator(not_a_number),

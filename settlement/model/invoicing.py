@@ -6,19 +6,10 @@ from datetime import date as Date
 from datetime import timedelta
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, Field, StrictBool, model_validator
+from pydantic import ConfigDict, Field, StrictBool, model_validator
 
 from settlement.errors import InputError
-from settlement.model.base import (
-    FIRST_YEAR,
-    LAST_YEAR,
-    MAX_MEMBERS,
-    Count,
-    Id,
-    Model,
-    Number,
-    not_a_number,
-)
+from settlement.model.base import MAX_MEMBERS, Count, Day, Id, Model, Number
 from settlement.model.mail import MailSettings
 
 PERIOD = r"^2[01][0-9]{2}(-(0[1-9]|1[0-2]|Q[1-4]|H[12]))?$"
@@ -64,9 +55,7 @@ class Issuer(Model):
 
 
 class InvoiceOrder(Model):
-    date: Annotated[Date, BeforeValidator(not_a_number)] = Field(
-        ge=Date(FIRST_YEAR, 1, 1), le=Date(LAST_YEAR, 12, 31), description="The documents' date."
-    )
+    date: Day = Field(description="The documents' date.")
     period: Annotated[str, Field(pattern=PERIOD)] | None = Field(
         None, description="What to invoice: `2026-03`, `2026-Q1`, `2026-H1` or `2026`."
     )

@@ -1,20 +1,10 @@
 """What is posted to the members' accounts, besides their documents."""
 
-from datetime import date as Date
 from typing import Annotated, Literal
 
-from pydantic import BeforeValidator, Field, StrictBool, model_validator
+from pydantic import Field, StrictBool, model_validator
 
-from settlement.model.base import (
-    FIRST_YEAR,
-    LAST_YEAR,
-    MAX_MEMBERS,
-    Count,
-    Id,
-    Model,
-    VatRate,
-    not_a_number,
-)
+from settlement.model.base import MAX_MEMBERS, Count, Day, Id, Model, VatRate
 from settlement.model.invoicing import NUMBER
 
 MAX_POSTINGS = 2 * MAX_MEMBERS  # in one order, which takes a whole payment run
@@ -71,11 +61,6 @@ _NEEDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("released", "erased", "held"), ("member",)),
 }
 
-Day = Annotated[
-    Date,
-    BeforeValidator(not_a_number),
-    Field(ge=Date(FIRST_YEAR, 1, 1), le=Date(LAST_YEAR, 12, 31)),
-]
 _Place = Annotated[Count, Field(ge=1, le=10**9)]
 _Code = Annotated[str, Field(pattern=r"^[!-~]{1,64}$")]
 

@@ -74,6 +74,23 @@ def test_a_deeply_nested_configuration_is_refused_before_anything_walks_it():
     assert "levels deep" in rejected.rejections[0].reason
 
 
+@pytest.mark.parametrize(
+    ("day", "bound"),
+    [
+        ("1999-12-31", "greater than or equal to 2000-01-01"),
+        ("2200-01-01", "less than or equal to 2199-12-31"),
+    ],
+)
+def test_a_date_out_of_range_is_told_its_bound_as_a_date(day, bound):
+    messages = {
+        "date": {"type": "invoice", "period": "2026", "date": day},
+        "postings[1].date": {"type": "post", "postings": [{"kind": "bank_line", "date": day}]},
+    }
+    for key, message in messages.items():
+        [rejected] = parsed({"community": "elm"} | message, "control")
+        assert rejected.rejections[0].reason == f"{key}: Input should be {bound}"
+
+
 JSON = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(), inner, max_size=3),
