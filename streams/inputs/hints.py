@@ -78,6 +78,8 @@ class FileHints:
 
 
 def _names(pattern: str, path: Path) -> bool:
+    if path == Path():  # no file in particular, although it is spelt "."
+        return fnmatchcase("", pattern)
     return (
         any(name == pattern or fnmatchcase(name, pattern) for name in (str(path), path.name))
         or Path(pattern) == path

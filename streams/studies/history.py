@@ -21,7 +21,7 @@ from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError, describe
 from streams.inputs.delivery import Delivery, open_delivery
 from streams.inputs.generation_file import Quantity, read_generation, read_weather
-from streams.inputs.hints import FileHints, Hints
+from streams.inputs.hints import FileHints
 
 _MOST_SPANS = 5
 
@@ -197,10 +197,5 @@ def read_inputs(
 
 def hints_without(hints: FileHints, paths: Sequence[Path], others: Sequence[Path]) -> FileHints:
     """Drop the hints that apply only to `paths`, which a delivery of `others` would refuse."""
-
-    def applies(hint: FileHints, files: Sequence[Path]) -> bool:
-        return any(hint.of(file) != Hints() for file in files)
-
-    each = (FileHints((hint,)) for hint in hints.given)
-    rest = (hint for hint in each if not applies(hint, paths) or applies(hint, others))
-    return FileHints(tuple(hint.given[0] for hint in rest))
+    dropped = hints.only_for(paths, others)
+    return FileHints(tuple(hint for hint in hints.given if hint[:2] not in dropped))
