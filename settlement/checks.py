@@ -4,7 +4,6 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from pydantic import ValidationError
 
 from settlement.dispatch.controllers import CONTROLLERS
 from settlement.formation.methods import METHODS, refusal
@@ -12,7 +11,7 @@ from settlement.formation.problem import ProblemSize
 from settlement.model.base import MAX_METERS, ConfigError, Key
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
-from settlement.model.faults import first_fault, unknown_name
+from settlement.model.faults import CONFIG_FAULTS, first_fault, unknown_name
 from settlement.model.sections.tariff import Times, minute_of_day
 from settlement.model.terms import Terms, TermsSchedule
 from settlement.plants.checks import check_alliance
@@ -31,8 +30,8 @@ def checked_schedule(config: Community) -> TermsSchedule:
         try:
             changed = changed.changed_by(change)
             _check_names(changed)
-        except (ValidationError, ConfigError) as error:
-            fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+        except CONFIG_FAULTS as error:
+            fault = first_fault(error, Community)
             raise ConfigError(_in_change(fault.key, number, config), fault.cause) from None
     _check_dates(config)
     schedule = TermsSchedule(config.model_dump_json())

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-from pydantic import ValidationError
 
 from settlement.checks import checked_schedule
 from settlement.intake.prices import quote
@@ -29,7 +28,7 @@ from settlement.model.base import MAX_METERS, ConfigError
 from settlement.model.clock import utc_text
 from settlement.model.codec import encode
 from settlement.model.config import Change, Community
-from settlement.model.faults import joined
+from settlement.model.faults import CONFIG_FAULTS, joined
 from settlement.model.handoffs import Configured
 from settlement.model.inputs import Configure, Unschedule, meter_named
 from settlement.model.store import Store
@@ -206,7 +205,7 @@ def _dated(old: Terms, new: Terms, changes: list[Change], hour: int) -> TermsSch
     begun = [change for change in changes if old.clock.hour_of(change.start) <= hour]
     try:
         return checked_schedule(with_dated_entries(old, new, begun))
-    except (ValidationError, ConfigError):
+    except CONFIG_FAULTS:
         return None  # the dated entries need the undated edits too, and so a restatement
 
 

@@ -6,15 +6,13 @@ into them, or they would undo it.
 
 from itertools import pairwise
 
-from pydantic import ValidationError
-
 from settlement.checks import checked_schedule
 from settlement.intake.edits import carried_into
 from settlement.intake.state import IntakeContext, Timeline, entry_at
 from settlement.model.base import ConfigError
 from settlement.model.clock import utc_text
 from settlement.model.config import Community
-from settlement.model.faults import first_fault, joined
+from settlement.model.faults import CONFIG_FAULTS, first_fault, joined
 from settlement.model.terms import TermsSchedule, schedule_of
 
 
@@ -49,8 +47,8 @@ def with_edits(
         try:
             config, overridden = carried_into(schedule_of(digest, store).config, old, new)
             later[hour] = checked_schedule(config)
-        except (ValidationError, ConfigError) as error:
-            fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+        except CONFIG_FAULTS as error:
+            fault = first_fault(error, Community)
             cause = f"it does not fit {name}, so withdraw those first. Together they give {fault}"
             raise ConfigError(("config",), cause) from None
         if overridden:

@@ -10,6 +10,7 @@ from settlement.errors import InputError
 from settlement.model.base import ConfigError, Key
 
 _Model = TypeVar("_Model", bound=BaseModel)
+CONFIG_FAULTS = (ValidationError, ConfigError)
 _SHOWN_CHARACTERS = 60
 # Pydantic adds these steps to a value's path, but they are not keys in the file.
 _NOT_KEYS = ("<fixed>", "<series>", "<bands>", "[key]")
@@ -61,7 +62,9 @@ def validated(model: type[_Model], **fields: object) -> _Model:
         raise InputError(fault.cause, field=str(fault.key[0]) if fault.key else None) from None
 
 
-def first_fault(error: ValidationError, model: type[BaseModel]) -> ConfigError:
+def first_fault(error: ValidationError | ConfigError, model: type[BaseModel]) -> ConfigError:
+    if isinstance(error, ConfigError):
+        return error
     # A misspelt key is both unknown and missing, and the unknown one is what the user wrote.
     found = min(error.errors(), key=lambda entry: entry["type"] != "extra_forbidden")
     key = tuple(part for part in found["loc"] if part not in _NOT_KEYS)

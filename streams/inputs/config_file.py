@@ -8,12 +8,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from settlement.checks import checked_schedule
 from settlement.model.base import ConfigError, Key
 from settlement.model.config import Community
-from settlement.model.faults import first_fault
+from settlement.model.faults import CONFIG_FAULTS, first_fault
 from streams.errors import InputError, concerning, print_note
 from streams.inputs.tables.text import LEGACY, decoded, detected_encoding, is_utf8
 from streams.system.files import unreadable
@@ -51,8 +51,8 @@ def config_of(given: Config, notes: list[str] | None = None) -> Community:
     try:
         config = Community.model_validate(given)
         checked_schedule(config)
-    except (ValidationError, ConfigError) as error:
-        fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
+    except CONFIG_FAULTS as error:
+        fault = first_fault(error, Community)
         raise InputError(str(fault), field="config", code="bad_configuration") from None
     return config
 
@@ -89,8 +89,8 @@ def read_toml(
         raise InputError(f"{path}:{number}: not valid TOML: {error}{quote}") from None
     except RecursionError:
         raise InputError(f"{path}: its tables or lists are nested too deeply") from None
-    except (ValidationError, ConfigError) as error:
-        fault = first_fault(error, model) if isinstance(error, ValidationError) else error
+    except CONFIG_FAULTS as error:
+        fault = first_fault(error, model)
         if not quoting:
             fault = ConfigError(fault.key, fault.cause.partition(" (found ")[0])
         line_number = _line_of(fault.key, text)

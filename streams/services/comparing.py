@@ -5,11 +5,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from settlement.model.base import ConfigError
 from settlement.model.config import Community
-from settlement.model.faults import first_fault
+from settlement.model.faults import CONFIG_FAULTS, first_fault
 from settlement.model.inputs import Readings
 from settlement.model.terms import MICROS
 from streams.errors import InputError
@@ -68,8 +66,8 @@ def _checked(given: Variants, config: Community, taken: str, notes: list[str]) -
         )
     try:
         return VariantList.model_validate({"variants": given}).checked(config, [taken])
-    except (ValidationError, ConfigError) as error:
-        fault = first_fault(error, VariantList) if isinstance(error, ValidationError) else error
+    except CONFIG_FAULTS as error:
+        fault = first_fault(error, VariantList)
         if len(fault.key) > 1 and isinstance(number := fault.key[1], int):
             name = given[number].get("name") if isinstance(given[number], Mapping) else None
             fault = ConfigError(fault.key, fault.cause + f" (in {name!r})" * bool(name))

@@ -3,12 +3,12 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field
 
 from settlement.checks import checked_schedule
 from settlement.model.base import ConfigError, Fee, Id, Key, Model, Number
 from settlement.model.config import Change, Community, Table, is_price
-from settlement.model.faults import first_fault, unknown_name
+from settlement.model.faults import CONFIG_FAULTS, first_fault, unknown_name
 from settlement.model.sections.members import Battery, Weight
 from settlement.model.sections.schemes import Round
 from settlement.sharing.rules import PRICE, RULES
@@ -132,9 +132,8 @@ def _check(variant: Variant, config: Community) -> None:
     try:
         terms = terms_under(variant, config, {min(meters, default=ids[0]): 1.0})
         checked_schedule(terms)
-    except (ValidationError, ConfigError) as error:
-        fault = first_fault(error, Community) if isinstance(error, ValidationError) else error
-        raise _in_variant(fault, variant, ids) from None
+    except CONFIG_FAULTS as error:
+        raise _in_variant(first_fault(error, Community), variant, ids) from None
     if variant.battery and terms.members[-1].id == NEW_BATTERY and gives_no_share(terms):
         cause = "it has no share, and could never charge; add it with `solar`, or use a dynamic key"
         raise ConfigError(("battery",), cause)
