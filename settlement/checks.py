@@ -11,7 +11,7 @@ from settlement.formation.problem import ProblemSize
 from settlement.model.base import MAX_METERS, ConfigError, Key
 from settlement.model.clock import HOUR_S, Clock
 from settlement.model.config import Community
-from settlement.model.faults import CONFIG_FAULTS, first_fault, unknown_name
+from settlement.model.faults import CONFIG_FAULTS, as_config_error, first_fault, unknown_name
 from settlement.model.sections.tariff import Times, minute_of_day
 from settlement.model.terms import Terms, TermsSchedule
 from settlement.plants.checks import check_alliance
@@ -125,12 +125,9 @@ def _check_times(band: Times, key: Key, clock: Clock) -> None:
 
 def _check_references(config: Community) -> None:
     members = {member.id: member for member in config.members}
-    try:
-        check_tree(
-            config.sharing.tree if isinstance(config.sharing.tree, list) else [], list(members)
-        )
-    except ValueError as error:
-        raise ConfigError(("sharing", "tree"), str(error)) from None
+    tree = config.sharing.tree if isinstance(config.sharing.tree, list) else []
+    with as_config_error("sharing", "tree"):
+        check_tree(tree, list(members))
     for number, asset in enumerate(config.members):
         key = ("members", number, "owners")
         for owner in asset.owners:

@@ -1,6 +1,7 @@
 """Word error messages. A pydantic error becomes one key and one cause that a user can act on."""
 
 from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import Any, TypeVar, get_args
 
@@ -60,6 +61,14 @@ def validated(model: type[_Model], **fields: object) -> _Model:
     except ValidationError as error:
         fault = first_fault(error, model)
         raise InputError(fault.cause, field=str(fault.key[0]) if fault.key else None) from None
+
+
+@contextmanager
+def as_config_error(*key: str | int) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ConfigError(key, str(error)) from None
 
 
 def first_fault(error: ValidationError | ConfigError, model: type[BaseModel]) -> ConfigError:

@@ -3,12 +3,11 @@
 import os
 import re
 import ssl
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from settlement.model.base import ConfigError, Key, key_text
+from settlement.model.faults import as_config_error
 from streams.errors import InputError
 from streams.inputs.config_file import read_toml
 from streams.live.config import MEMBER, BridgeConfig, Http, Metrics, Mqtt
@@ -71,7 +70,7 @@ def _mqtt(config: Mqtt, folder: Path) -> MqttSettings:
     _check_topics_apart(config)
     password = _secret(("mqtt",), "password", config.password_env, config.password_file, folder)
     files = (config.ca_file, config.cert_file, config.key_file)
-    with _as_config_error("mqtt", "tls"):
+    with as_config_error("mqtt", "tls"):
         tls = client_tls(*(folder / f if f else None for f in files)) if config.tls else None
     return MqttSettings(config, password, tls)
 
@@ -104,7 +103,7 @@ def _server_tls(config: Http, folder: Path) -> ssl.SSLContext | None:
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     key_file = folder / config.key_file if config.key_file else None
-    with _as_config_error("http", "cert_file"):
+    with as_config_error("http", "cert_file"):
         load_certificate(context, folder / config.cert_file, key_file)
     return context
 
@@ -115,7 +114,7 @@ def _secret(
     if variable and file:
         raise ConfigError(table, f"give {name}_env or {name}_file, not both")
     if file:
-        with _as_config_error(*table, f"{name}_file"):
+        with as_config_error(*table, f"{name}_file"):
             return read_secret(folder / file)
     if not variable:
         return None
@@ -148,11 +147,3 @@ def _overlap(first: list[str], second: list[str]) -> bool:
             return False
     shorter, longer = sorted((first, second), key=len)
     return longer[len(shorter) :] in ([], ["#"])  # `a/#` also matches `a`
-
-
-@contextmanager
-def _as_config_error(*key: str | int) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ConfigError(key, str(error)) from None
