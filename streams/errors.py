@@ -1,7 +1,7 @@
 """Faults that are the user's to mend. They end in a message, never in a traceback."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
@@ -55,6 +55,13 @@ def faults_at(place: object, *kinds: type[Exception]) -> Iterator[None]:
         yield
     except caught as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def check_choice(field: str, name: object, names: Collection[str]) -> None:
+    if not isinstance(name, str) or name not in names:
+        from settlement.model.faults import unknown_name  # pydantic is slow to load
+
+        raise InputError(unknown_name(str(name), names), field=field)
 
 
 def escaped(text: str) -> str:

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
-from settlement.errors import InputError
-from settlement.model.faults import unknown_name
+from streams.errors import InputError, check_choice
 from streams.inputs.hints import OPTIONS, FileHints, parsed_hint
 from streams.inputs.tables.sources import File
 from streams.services import frames
@@ -46,7 +45,7 @@ def hints_of(options: Options) -> FileHints:
         return FileHints()
     if not isinstance(options, Mapping):
         raise InputError(f"give a dict, not {type(options).__name__}", field="options")
-    for name in options.keys() - OPTIONS.keys():
-        raise InputError(unknown_name(str(name), OPTIONS), field="options")
+    for name in options:
+        check_choice("options", name, OPTIONS)
     listed = {name: v if isinstance(v, list | tuple) else [v] for name, v in options.items()}
     return FileHints(tuple(parsed_hint(name, str(v)) for name in listed for v in listed[name]))

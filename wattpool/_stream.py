@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import orjson
 
-from settlement.errors import InputError
-from settlement.model.faults import unknown_name
 from settlement.model.messages import INPUT_TOPICS
+from streams.errors import InputError, check_choice
 from streams.inputs.config_file import Config, config_of
 from streams.services.in_memory import MemoryTopics
 
@@ -35,8 +34,7 @@ class Stream:
         Kafka, a message that cannot be used gives a record of `rejected`.
         Only what could not be published at all raises `InputError`.
         """
-        if not isinstance(topic, str) or topic not in INPUT_TOPICS:
-            raise InputError(unknown_name(str(topic), INPUT_TOPICS), field="topic")
+        check_choice("topic", topic, INPUT_TOPICS)
         value = self._encoded(message, self._topics.next_origin(topic))
         # A message that names its community needs no key, and so no key contradicts it.
         is_named = isinstance(message, Mapping) and message.get("community") is not None

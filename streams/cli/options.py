@@ -1,6 +1,5 @@
 """Arguments that several commands take."""
 
-from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated
 
@@ -37,13 +36,6 @@ AcceptFuture = Annotated[
     bool, Option("--accept-future", help="Take readings that leap over a gap into the future.")
 ]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
-
-
-def choose(flag: str, name: str, names: Collection[str]) -> None:
-    from settlement.model.faults import unknown_name
-
-    if name not in names:
-        raise InputError(f"{flag}: {unknown_name(name, names)}")
 
 
 def check_page(flag: str, path: Path) -> None:

@@ -9,11 +9,10 @@ from urllib.parse import quote
 
 from settlement.model.base import composed
 from settlement.model.currency import in_currency
-from settlement.model.faults import unknown_name
 from settlement.model.invoicing import checked_period
 from settlement.model.postings import SENT
 from settlement.model.records import PostingRecord
-from streams.errors import InputError, NotFoundError
+from streams.errors import InputError, NotFoundError, check_choice
 from streams.inputs.register import MemberRegister
 from streams.invoicing.account_statement import render_account_statement
 from streams.invoicing.bank.matching import RECORDED_DAYS, is_near
@@ -51,8 +50,7 @@ def record(
     preview: bool = False,
 ) -> PostingReport:
     """Record money that has moved outside a payment run, a write-off, or an opening balance."""
-    if kind not in KINDS:
-        raise InputError(unknown_name(str(kind), KINDS), field="kind")
+    check_choice("kind", kind, KINDS)
     books = Bookkeeping.at(location).checked()
     member = composed(str(member))
     micros = micros_of(amount)

@@ -3,9 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from settlement.model.faults import unknown_name
 from settlement.model.invoicing import checked_period, months_in
-from streams.errors import InputError
+from streams.errors import InputError, check_choice
 from streams.invoicing.bank.unmatched import UNMATCHED_COLUMNS, unmatched_rows
 from streams.ledger.communities import find_community
 from streams.ledger.exports import EXPORTS
@@ -25,8 +24,7 @@ def export(
 
     With a `period`, the journal has only the entries that are dated within it.
     """
-    if not isinstance(what, str) or what not in _TABLES:
-        raise InputError(unknown_name(str(what), _TABLES), field="what")
+    check_choice("what", what, _TABLES)
     if period is not None and what != "journal":
         raise InputError("only the journal takes one", field="period")
     (columns, rows), community = _TABLES[what], location.community

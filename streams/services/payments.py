@@ -11,10 +11,9 @@ from pathlib import Path
 from settlement.billing.members.open_items import PostingStatus
 from settlement.model.base import LAST_YEAR, composed
 from settlement.model.currency import in_currency
-from settlement.model.faults import unknown_name
 from settlement.model.postings import SENT, WAITING, Posting
 from settlement.model.records import PostingRecord
-from streams.errors import InputError, NotFoundError
+from streams.errors import InputError, NotFoundError, check_choice
 from streams.inputs.bank_details import has_payment_files, is_qr_iban
 from streams.inputs.register import MemberRegister, Party
 from streams.invoicing.bank_days import business_day, first_collection_day, submission_days
@@ -104,8 +103,8 @@ def _checked(options: RunOptions, books: Bookkeeping) -> RunOptions:
             "the option `again` writes a run's files as they were; for another date or other "
             "members, take the run back with the option `void`, and make a new one"
         )
-    for name in {*options.include} - {*WAITING}:
-        raise InputError(unknown_name(str(name), WAITING), field="include")
+    for name in options.include:
+        check_choice("include", name, WAITING)
     if options.only not in (None, "debits", "transfers") or (options.only and options.void is None):
         raise InputError("give `debits` or `transfers`, with the option `void`", field="only")
     member = None if options.member is None else composed(str(options.member))

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 
 from settlement.model.base import composed
 from settlement.model.currency import in_currency, unit_micros
-from settlement.model.faults import abridged, unknown_name
-from streams.errors import InputError, NotFoundError, concerning
+from settlement.model.faults import abridged
+from streams.errors import InputError, NotFoundError, check_choice, concerning
 from streams.inputs.bank.readers import read_statements
 from streams.inputs.bank.statement import Statement
 from streams.inputs.config_file import Config
@@ -216,8 +216,8 @@ def assign(
         raise InputError(
             "give one of the option `member`, the option `run` and the option `set_aside`"
         )
-    if set_aside not in (None, *SET_ASIDE):
-        raise InputError(unknown_name(str(set_aside), SET_ASIDE), field="set_aside")
+    if set_aside is not None:
+        check_choice("set_aside", set_aside, SET_ASIDE)
     books = Bookkeeping.at(location).checked()
     with books.location.reading() as (database, community):
         entries = lines.stored_entries(database, community.id)

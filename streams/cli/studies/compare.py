@@ -14,7 +14,6 @@ from streams.cli.options import (
     PriceFiles,
     ReadingFiles,
     check_page,
-    choose,
 )
 from streams.cli.output import (
     figures_table,
@@ -24,7 +23,7 @@ from streams.cli.output import (
     print_notes,
     print_text,
 )
-from streams.errors import InputError
+from streams.errors import InputError, check_choice
 from streams.inputs.hints import FileHints
 from streams.system.files import replace_file
 
@@ -65,7 +64,7 @@ def compare(
     from streams.system.progress import progress_bar
 
     for name in rule or []:
-        choose("--rule", name, RULES)
+        check_choice("rule", name, RULES)
     check_page("--chart", chart)
     if variants and rule:
         raise InputError("--rule: with --variants, give a variant its `sharing.rule` instead")

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss, choose
+from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss
 from streams.cli.output import counted, json_line, print_text
-from streams.errors import InputError
+from streams.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from settlement.formation.forming import FormedCoalitions
@@ -73,8 +73,8 @@ def form(
     from settlement.sharing.rules import RULES
     from streams.inputs.positions_file import read_positions
 
-    choose("--method", method, METHODS)
-    choose("--rule", rule, RULES)
+    check_choice("method", method, METHODS)
+    check_choice("rule", rule, RULES)
     if trace and method not in SEARCHES:
         raise InputError(f"--trace: needs a --method that searches: {', '.join(SEARCHES)}")
     if worst_case and method != "stable":

@@ -9,9 +9,9 @@ from typer import Option
 
 from settlement.model.currency import decimals
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles, choose
+from streams.cli.options import AsJson, ConfigFile, PriceFiles, ReadingFiles
 from streams.cli.output import json_line, print_notes, print_text, warn
-from streams.errors import InputError
+from streams.errors import InputError, check_choice
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def _changes(text: str) -> list[tuple[str, float]]:
     from settlement.planning.study import VARIABLE
 
     name, _, listed = text.partition("=")
-    choose("--vary", name, VARIABLE)
+    check_choice("vary", name, VARIABLE)
     try:
         values = [float(value) for value in listed.split(",")]
     except ValueError:

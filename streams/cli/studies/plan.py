@@ -17,11 +17,10 @@ from streams.cli.options import (
     ReadingFiles,
     Seed,
     check_page,
-    choose,
 )
 from streams.cli.output import json_line, print_notes, print_text, warn
 from streams.cli.studies.vpp import vpp
-from streams.errors import InputError, faults_at
+from streams.errors import InputError, check_choice, faults_at
 from streams.inputs.hints import FileHints
 
 if TYPE_CHECKING:
@@ -95,7 +94,7 @@ def _investment_settings(
     from streams.inputs.config_file import read_config, read_toml
     from streams.studies.investment import buildings_of, check_roofs
 
-    choose("--rule", rule, RULES)
+    check_choice("rule", rule, RULES)
     community = read_config(config)
     with faults_at(config, ConfigError):
         homes = buildings_of(community)
@@ -160,8 +159,8 @@ def shared_assets(
     from streams.studies.assets import Request, check_size, plan_assets
     from streams.studies.history import GenerationSource, read_inputs
 
-    choose("--rule", rule, RULES)
-    choose("--by", "use" if by is None else by, ("use", "shape"))
+    check_choice("rule", rule, RULES)
+    check_choice("by", "use" if by is None else by, ("use", "shape"))
     if by and not classes:
         raise InputError("--by: needs --classes, to say how many classes to form")
     request = Request(

@@ -7,9 +7,9 @@ import typer
 from typer import Argument, Option
 
 from streams.cli.hints import NO_HINTS, with_hints
-from streams.cli.options import PriceFiles, check_page, choose
+from streams.cli.options import PriceFiles, check_page
 from streams.cli.output import print_notes, print_text, warn
-from streams.errors import InputError, escaped
+from streams.errors import InputError, check_choice, escaped
 from streams.inputs.hints import FileHints
 
 
@@ -36,7 +36,7 @@ def reproduce(
 
     check_page("--out", out)
     for name in paper or []:
-        choose("--paper", name, PAPERS)
+        check_choice("paper", name, PAPERS)
     if config and files:
         data = read_data(config, files, prices or [], {"Sun": sun, "Wind": wind}, hints)
     elif config:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss, choose
+from streams.cli.options import AsJson, ExportPrice, ImportPrice, Seed, TransformerLoss
 from streams.cli.output import json_line, print_text
-from streams.errors import InputError
+from streams.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from streams.studies.one_split import OneSplit
@@ -38,7 +38,7 @@ def share(
     from streams.inputs.positions_file import read_positions
     from streams.studies.one_split import split_game, split_positions
 
-    choose("--rule", rule, RULES)
+    check_choice("rule", rule, RULES)
     sharing = validated(SharingSettings, rule=rule, internal_price=internal_price, samples=samples)
     tariff = validated(Tariff, import_price=import_price, export_price=export_price)
     formation = validated(FormationSettings, transformer_loss=transformer_loss)

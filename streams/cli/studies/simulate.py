@@ -14,7 +14,6 @@ from streams.cli.options import (
     PriceFiles,
     ReadingFiles,
     check_page,
-    choose,
 )
 from streams.cli.output import (
     figures_table,
@@ -24,6 +23,7 @@ from streams.cli.output import (
     print_text,
     warn,
 )
+from streams.errors import check_choice
 from streams.inputs.hints import FileHints
 
 
@@ -66,9 +66,9 @@ def simulate(
     ):
         terms, task = given.config, bar.add_task("Simulating", total=5)
         for member in sorted(faults.disobedient):
-            choose("--disobey", member, [one.id for one in terms.members if one.battery])
+            check_choice("disobey", member, [one.id for one in terms.members if one.battery])
         if controller is not None:
-            choose("--controller", controller, CONTROLLERS)
+            check_choice("controller", controller, CONTROLLERS)
             dispatch = terms.dispatch.model_copy(update={"controller": controller})
             terms = terms.model_copy(update={"dispatch": dispatch})
         delivery = replace(given, config=terms)
