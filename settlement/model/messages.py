@@ -62,10 +62,11 @@ def _any_given(*names: str) -> JsonDict:
     return {"anyOf": [{"required": [n], "properties": {n: {"type": "integer"}}} for n in names]}
 
 
-def _check_one_kind(given: "Energy | RegisterMessage") -> None:
+def _check_one_kind(given: "Energy | RegisterMessage") -> "Energy | RegisterMessage":
     at_grid = given.import_wh is not None or given.export_wh is not None
     if at_grid == (given.load_wh is not None or given.generation_wh is not None):
         raise ValueError("give import_wh and export_wh, or else load_wh and generation_wh")
+    return given
 
 
 class Energy(Model):
@@ -83,10 +84,7 @@ class Energy(Model):
     load_wh: Wh | None = Field(None, description="Used behind the meter; not negative.")
     generation_wh: Wh | None = Field(None, description="Made behind the meter; not negative.")
 
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        _check_one_kind(self)
-        return self
+    _one_kind = model_validator(mode="after")(_check_one_kind)
 
 
 class Reading(Energy):
@@ -162,10 +160,7 @@ class RegisterMessage(Message):
     load_wh: Wh | None = Field(None, description="All that was ever used behind the meter.")
     generation_wh: Wh | None = Field(None, description="All that was ever made behind it.")
 
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        _check_one_kind(self)
-        return self
+    _one_kind = model_validator(mode="after")(_check_one_kind)
 
 
 class Forecast(Energy):

@@ -61,7 +61,7 @@ def parse(
             fields = forms.plain(forms.with_community(fields, key))
         return _validated(topic, fields, source, rules)
     except UnusableError as fault:
-        community = _community(fields) or forms.community_in(key)
+        community = forms.valid_id(fields.get("community")) or forms.community_in(key)
         return [Rejected.one(community, fault.code, str(fault), source, _excerpt(value, rules))]
 
 
@@ -132,7 +132,7 @@ def _reject_bad_rows(
     """Yield a rejection for each bad row of a batch, and then the batch of the valid rows."""
     rows = fields[topic]
     first_faults = {int(fault["loc"][1]): fault for fault in reversed(faults)}
-    community = _community(fields)
+    community = forms.valid_id(fields.get("community"))
     for row, fault in sorted(first_faults.items()):
         payload = None if _too_deep(rows[row]) else _excerpt(orjson.dumps(rows[row]), rules)
         yield Rejected.one(community, "invalid", _reason(fault), source, payload)
@@ -152,10 +152,6 @@ def _reason(fault: ErrorDetails) -> str:
     place = key_text(fault["loc"])[:_EXCERPT_BYTES]
     cause = fault["msg"].removeprefix("Value error, ")[:_EXCERPT_BYTES]
     return f"{place}: {cause}" if place else cause
-
-
-def _community(fields: dict[str, Any]) -> str | None:
-    return forms.valid_id(fields.get("community"))
 
 
 def _excerpt(value: bytes | None, rules: FormatRules) -> str | None:
