@@ -2,7 +2,6 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
 
 from settlement.checks import checked_schedule
 from settlement.intake.stage import load_context
@@ -16,6 +15,7 @@ from settlement.sharing.rules import PRICE
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
 from streams.ledger.reports.totals import totals_by
+from streams.studies.variants import without_keys
 
 REFERENCE_RULE = "shapley"
 
@@ -96,13 +96,7 @@ def _under(config: Community, rule: str) -> Community:
     """Return the configuration under another rule, without the prices that it does not use."""
     unused = set() if rule == PRICE else {"producer_price"}
     unused |= {"internal_price"} if unused and config.sharing.by_meter else set()
-
-    def cleared(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: cleared(inner) for key, inner in value.items() if key not in unused}
-        return list(map(cleared, value)) if isinstance(value, list) else value
-
-    tables = cleared(config.model_dump())
+    tables = without_keys(config.model_dump(), unused)
     for table in (tables, *tables["changes"]):
         table["sharing"]["rule"] = rule
     return Community.model_validate(tables)

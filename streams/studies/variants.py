@@ -15,6 +15,7 @@ from settlement.sharing.rules import PRICE, RULES
 
 NEW_SOLAR, NEW_BATTERY = "new-solar", "new-battery"  # the ids of the assets that a variant adds
 MAX_VARIANTS = 20
+_KEYED_BY_IDS = ("owners", "shares", "tariffs", "areas", "income_prices")  # an id may be any word
 
 
 class Purchase(Model):
@@ -99,7 +100,7 @@ def terms_under(variant: Variant, config: Community, shares: Mapping[str, float]
     if variant.shares:
         sharing |= {"allocation": "static", "rounds": [{"shares": dict(shares)}]}
     named = variant.model_dump(include=set(Change.model_fields)) | {"sharing": sharing}
-    tables = _cleared(config.model_dump(), _unused(variant, sharing, config))
+    tables = without_keys(config.model_dump(), _unused(variant, sharing, config))
     changes = [_overridden(change, named) for change in tables.pop("changes")]
     change = Change.model_validate(named | {"from": "2000-01-01"})
     changed = Community.model_validate(tables).changed_by(change)
@@ -167,14 +168,14 @@ def _unused(variant: Variant, sharing: Table, config: Community) -> set[str]:
     return unused | ({"rounds"} if any("share" in update for update in variant.members) else set())
 
 
-def _cleared(value: Any, unused: set[str]) -> Any:
+def without_keys(value: Any, unused: set[str]) -> Any:
+    """Return a configuration's tables without these keys, at any depth."""
     if isinstance(value, list):
-        return [_cleared(inner, unused) for inner in value]
+        return [without_keys(inner, unused) for inner in value]
     if not isinstance(value, dict):
         return value
-    # These tables are keyed by ids, which may be any word.
     return {
-        key: inner if key in ("owners", "shares") else _cleared(inner, unused)
+        key: inner if key in _KEYED_BY_IDS else without_keys(inner, unused)
         for key, inner in value.items()
         if key not in unused
     }

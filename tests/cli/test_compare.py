@@ -33,6 +33,27 @@ def test_a_rules_bills_are_those_of_a_run_under_it_whatever_the_file_says():
     }
 
 
+@pytest.mark.parametrize(
+    "more",
+    [
+        '[[members]]\nid = "roof"\nowners = { a = 1, NAME = 3 }\n',
+        'tariff = "NAME"\n[tariffs.NAME]\nimport_price = 0.3\nexport_price = 0.05\n'
+        '[[members]]\nid = "roof"\n',
+    ],
+    ids=["owner", "tariff"],
+)
+def test_an_id_may_be_the_name_of_a_price_that_a_rule_does_not_use(more):
+    def bills(name):
+        config = CONFIG.replace('"b"', '"NAME"') + more
+        readings = READINGS.replace("\nb,", f"\n{name},") + "roof,2026-03-02T10:00Z,0,8\n"
+        config = config.replace("NAME", name)
+        result = compare("--json", "--rule", "equal", config=config, readings=readings)
+        assert result.status == 0, result
+        return json.loads(result.out)["rules"]["shapley"]["bills"][name]
+
+    assert bills("producer_price") == bills("b")
+
+
 def test_the_table_and_the_chart_mark_who_is_worse_off_and_keep_ids_as_text():
     name = "<i>[red]b"
     config, readings = CONFIG.replace('"b"', f'"{name}"'), READINGS.replace("\nb,", f"\n{name},")

@@ -110,6 +110,12 @@ def test_a_key_drops_what_only_coalitions_use():
     assert by_member(figures('sharing.allocation = "dynamic"', capped), "bill") == ran(terms())
 
 
+def test_a_tariff_may_have_the_name_of_a_key_that_a_variant_drops():
+    own = 'tariff = "island"\n[tariffs.island]\nimport_price = 0.3\nexport_price = 0.05\n'
+    found = figures("sharing.internal_price = 0.25", config=terms(more=own))
+    assert by_member(found, "bill") == ran(terms(more=own).replace("0.15", "0.25"))
+
+
 def test_a_variant_overrides_dated_changes_of_its_own_keys_only():
     change = "[[changes]]\nfrom = 2026-06-01\ntariff.import_price = 0.3\n"
     found = figures(
