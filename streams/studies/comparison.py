@@ -1,20 +1,16 @@
 """Settle one delivery under several sharing rules, in memory."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from settlement.checks import checked_schedule
-from settlement.intake.stage import load_context
 from settlement.model.base import ConfigError
 from settlement.model.config import Community
-from settlement.model.inputs import Configure
-from settlement.model.outputs import Rejected, Statements
-from settlement.model.records import StatementRecord
-from settlement.pipeline import memory_stores, process
+from settlement.pipeline import memory_stores
 from settlement.sharing.rules import PRICE
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery
-from streams.ledger.reports.totals import totals_by
+from streams.studies.variant_study import SettledTerms, require_bills
 from streams.studies.variants import without_keys
 
 REFERENCE_RULE = "shapley"
@@ -67,29 +63,17 @@ def refusal(config: Community, rule: str) -> str | None:
 
 
 def trial(delivery: Delivery, rule: str) -> RuleResult:
-    stores, rejected = memory_stores(), Counter[str]()
-    latest: dict[tuple[str, str], StatementRecord] = {}
-    for event in delivery.events():
-        if isinstance(event, Configure):
-            event.config = _under(event.config, rule)
-        for output in process(event, stores):
-            if isinstance(output, Statements):
-                latest |= {(s.period, s.member): s for s in output.statements}
-            elif isinstance(output, Rejected):
-                rejected.update(record.code for record in output.rejections)
-    context = load_context(stores["intake"])
-    if context and context.progress.unpriced:
-        cause = f"{context.progress.unpriced}; add it with the option `prices`"
-        raise InputError(f"{delivery.config_path}: {cause}")
-    if not latest:
-        codes = ", ".join(rejected) or "none"
-        raise InputError(
-            f"{delivery.readings.sources[0]}: nothing could be billed; rejected: {codes}"
-        )
-    members = totals_by("member", latest.values()).items()
+    changed, stores = replace(delivery, config=_under(delivery.config, rule)), memory_stores()
+    settled = SettledTerms.of(changed.events(), stores)
+    try:
+        require_bills(bool(settled.members), stores["intake"], settled.rejected)
+    except InputError as error:
+        file = delivery.readings.sources[0] if error.field == "readings" else delivery.config_path
+        raise InputError(f"{file}: {error.cause}") from None
+    members = settled.members.items()
     bills = {member: total.energy_micros for member, total in members}
     alone = {member: total.alone_micros for member, total in members}
-    return RuleResult(bills, alone, rejected, any(s.simulated for s in latest.values()))
+    return RuleResult(bills, alone, settled.rejected, any(total.simulated for _, total in members))
 
 
 def _under(config: Community, rule: str) -> Community:

@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -70,6 +71,23 @@ class SettledTerms:
     hours: int
     months: list[str]
     rejected: Counter[str]
+
+    @classmethod
+    def of(cls, events: Iterable[Input], stores: Mapping[str, MemoryStore]) -> Self:
+        """Take events through the stages, and add up each month's latest statements."""
+        rejected, hours = Counter[str](), set[int]()
+        latest: dict[tuple[str, str], StatementRecord] = {}
+        for event in events:
+            for output in process(event, stores):
+                if isinstance(output, Statements):
+                    latest |= {(s.period, s.member): s for s in output.statements}
+                elif isinstance(output, Bills):
+                    hours.update(np.unique(output.start_s).tolist())
+                elif isinstance(output, Rejected):
+                    rejected.update(record.code for record in output.rejections)
+        kept = sum(account.result_micros for account in accounts_of(latest.values()))
+        members, months = totals_by("member", latest.values()), sorted({m for m, _ in latest})
+        return cls(members, kept, len(hours), months, rejected)
 
     @property
     def losers(self) -> list[str]:
@@ -242,21 +260,11 @@ class VariantStudy:
             return self._settled[key]
         self.on_progress("Settling", min(self._done, self._total - 1), self._total)
         self._done += self._done % _PARTS < _PARTS - 1
-        stores, rejected, hours = memory_stores(), Counter[str](), set[int]()
-        latest: dict[tuple[str, str], StatementRecord] = {}
-        for event in self._events(config, solar):
-            for output in process(event, stores):
-                if isinstance(output, Statements):
-                    latest |= {(s.period, s.member): s for s in output.statements}
-                elif isinstance(output, Bills):
-                    hours.update(np.unique(output.start_s).tolist())
-                elif isinstance(output, Rejected):
-                    rejected.update(record.code for record in output.rejections)
-        _require_bills(bool(latest), stores["intake"], rejected)
-        kept = sum(account.result_micros for account in accounts_of(latest.values()))
-        members, months = totals_by("member", latest.values()), sorted({m for m, _ in latest})
-        self._settled[key] = SettledTerms(members, kept, len(hours), months, rejected)
-        return self._settled[key]
+        stores = memory_stores()
+        settled = SettledTerms.of(self._events(config, solar), stores)
+        require_bills(bool(settled.members), stores["intake"], settled.rejected)
+        self._settled[key] = settled
+        return settled
 
     def _solar_readings(self, solar: NewSolar | None) -> list[Readings]:
         if solar is None:
@@ -328,7 +336,7 @@ class VariantStudy:
                 metered = block.meter_flows[block.closing][:, sides].swapaxes(0, 1)
                 flows[..., [column[m.id] for m in own]] = metered * [m.participation for m in own]
                 months[config.clock.month_of(int(block.hours[0]))].append(flows)
-        _require_bills(bool(months), store, Counter())
+        require_bills(bool(months), store, Counter())
         return meters, {month: np.concatenate(own, axis=1) for month, own in sorted(months.items())}
 
 
@@ -342,7 +350,7 @@ def held_out_trial(months: dict[str, Floats]) -> HeldOutTrial:
     return HeldOutTrial(*halves, *(shared_wh(key, shares, *later) for key, shares in keys))
 
 
-def _require_bills(has_any: bool, store: MemoryStore, rejected: Counter[str]) -> None:
+def require_bills(has_any: bool, store: MemoryStore, rejected: Counter[str]) -> None:
     if (context := load_context(store)) and context.progress.unpriced:
         raise InputError(f"{context.progress.unpriced}; add it with the option `prices`")
     if not has_any:
