@@ -105,13 +105,13 @@ def least_cost(homes: Homes, group: Ints) -> float:
     return fixed + programme.solve().cost
 
 
-def variable_count(homes: Homes, group: Ints) -> int:
-    """Return an upper bound on the number of variables in a group's programme."""
+def variable_count(homes: Homes) -> int:
+    """Return an upper bound on the number of variables in the programme of all members."""
     if homes.key:
         owners = sum(map(bool, homes.batteries))
-        per_interval = 2 * len(group) * bool(owners) + _VARIABLES_PER_NODE * owners
+        per_interval = 2 * len(homes.ids) * bool(owners) + _VARIABLES_PER_NODE * owners
         return per_interval * int(homes.need.shape[1])
-    blocks = sum(max(len(node.batteries), 1) for node in _nodes(homes, group))
+    blocks = sum(max(len(node.batteries), 1) for node in _nodes(homes, np.arange(len(homes.ids))))
     return blocks * _VARIABLES_PER_NODE * int(homes.need.shape[1])
 
 

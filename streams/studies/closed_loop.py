@@ -98,10 +98,9 @@ class ReplayedHandoffs:
 
     def optimum(self) -> int | None:
         """Return the least possible cost in micros, or None if the programme is too large."""
-        homes = self.homes
-        everyone = np.arange(len(homes.ids))
-        too_large = variable_count(homes, everyone) > MAX_VARIABLES
-        return None if too_large else round(least_cost(homes, everyone) * MICROS)
+        if variable_count(self.homes) > MAX_VARIABLES:
+            return None
+        return round(least_cost(self.homes, np.arange(len(self.homes.ids))) * MICROS)
 
     def _under(self, mode: str) -> Iterator[Handoff]:
         """Yield intake's handoffs with every battery set to the given mode."""

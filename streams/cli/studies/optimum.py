@@ -92,14 +92,12 @@ def _check_count(members: int, max_size: int | None, cases: int) -> None:
 
 
 def _studies(cases: list["Homes"], max_size: int | None) -> list["Study"]:
-    import numpy as np
-
     from settlement.numerics.programme import UnsolvableError
     from settlement.planning.optimum import variable_count
     from settlement.planning.study import study
     from streams.studies.parallel import in_parallel
 
-    largest = max(variable_count(homes, np.arange(len(homes.ids))) for homes in cases)
+    largest = max(map(variable_count, cases))
     if largest > MAX_VARIABLES:
         raise InputError(
             f"the programme would have {largest:,} variables, and the limit is {MAX_VARIABLES:,}; "
