@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from settlement.billing.accounts import Accounts
-from settlement.billing.hours.billable import BillableHours, delete_hours
+from settlement.billing.hours.billable import BILLABLE_HOURS, BillableHours
 from settlement.billing.hours.hourly import settle
 from settlement.billing.hours.items import Items, Settled
 from settlement.billing.hours.revisions import by_member, issue, reverse, rule_of
@@ -16,10 +16,11 @@ from settlement.model.clock import HOUR_S, utc
 from settlement.model.codec import encode, load, load_existing
 from settlement.model.outputs import BILL_FIGURES, Bills, Restatements, record_id
 from settlement.model.records import RestatementRecord, RevisedHours
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.numerics.arrays import Bools, Ints
 
 _COMPARED = [name for name in BILL_FIGURES if name != "adjustment_micros"]
+REVERSED_HOURS = PeriodKeys("reversed")
 
 
 class Reversed(Block):
@@ -63,7 +64,7 @@ def reverse_hours(hours: range, accounts: Accounts) -> Iterator[Bills]:
     for old in accounts.stored(hours):
         month = _RestatedMonth(hours.start, accounts)
         yield from month.track(_unbook(old, np.zeros(0, np.int64), accounts))
-        delete_hours(old["hours"].tolist(), accounts.store)
+        BILLABLE_HOURS.delete(old["hours"].tolist(), accounts.store)
 
 
 def reopen_months(hour: int, accounts: Accounts) -> None:
@@ -73,11 +74,6 @@ def reopen_months(hour: int, accounts: Accounts) -> None:
     accounts.books.restating.reopened = accounts.reopen_from(hour)
     for name in accounts.books.restating.reopened:
         _RestatedMonth(accounts.terms.clock.month_hours(name).start, accounts)
-
-
-def delete_reversed(hours: range, store: Store) -> None:
-    for hour in hours:
-        store.delete(_key(hour))
 
 
 def restatement_records(accounts: Accounts) -> Iterator[Restatements]:
@@ -189,7 +185,7 @@ def _unbook(old: BillableHours, staying: Ints, accounts: Accounts) -> Iterator[B
     due[:, staying] = False
     bills = reverse(old, due)
     for row in np.flatnonzero(due.any(axis=1)).tolist():
-        key = _key(int(old.rows["hours"][row]))
+        key = REVERSED_HOURS.at(int(old.rows["hours"][row]))
         reversals = load(Reversed, accounts.store, key) or Reversed()
         for place in np.flatnonzero(due[row]).tolist():
             reversals.issued[old.terms.ids[place]] = int(old.rows["issued"][row, place])
@@ -200,7 +196,7 @@ def _unbook(old: BillableHours, staying: Ints, accounts: Accounts) -> Iterator[B
 def _resume_reversed(new: BillableHours, store: Store) -> None:
     """Continue the revision numbers of members who are billed again after a reversal."""
     for row, hour in enumerate(new.rows["hours"].tolist()):
-        if reversals := load(Reversed, store, _key(hour)):
+        if reversals := load(Reversed, store, REVERSED_HOURS.at(hour)):
             new.rows["issued"][row] = [reversals.issued.get(member, 0) for member in new.terms.ids]
 
 
@@ -209,7 +205,3 @@ def _owed(figures: dict[str, MemberMonth]) -> dict[str, tuple[int, int, int]]:
         member: (row.before_vat + row.vat, row.fees, total_of(row.lines))
         for member, row in figures.items()
     }
-
-
-def _key(hour: int) -> str:
-    return f"reversed/{hour}"

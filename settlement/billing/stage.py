@@ -7,10 +7,10 @@ import numpy as np
 
 from settlement.billing.accounts import Accounts
 from settlement.billing.hours.billable import (
+    BILLABLE_HOURS,
     BillableHours,
     correct,
     correct_devices,
-    delete_hours,
     dispatched_billable,
 )
 from settlement.billing.hours.hourly import settle
@@ -18,7 +18,7 @@ from settlement.billing.hours.revisions import by_member, issue
 from settlement.billing.invoices import NOTHING_BILLED, InvoiceDraft, record_issued
 from settlement.billing.members.posting import stored_open_items, take_postings
 from settlement.billing.restating import (
-    delete_reversed,
+    REVERSED_HOURS,
     reopen_months,
     replace_hours,
     restatement_records,
@@ -92,8 +92,9 @@ def settlement(event: Event, store: Store) -> Iterator[Event]:
         yield from _flush(event, Accounts(books, store))
     elif isinstance(event, Expired):
         Accounts(books, store).delete_before(event.end_hour)
-        delete_hours(range(event.first_hour, event.end_hour), store)
-        delete_reversed(range(event.first_hour, min(event.end_hour, books.rewound_from)), store)
+        BILLABLE_HOURS.delete(range(event.first_hour, event.end_hour), store)
+        rewound = range(event.first_hour, min(event.end_hour, books.rewound_from))
+        REVERSED_HOURS.delete(rewound, store)
     store.put("books", encode(books))
 
 

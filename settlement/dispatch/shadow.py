@@ -23,13 +23,14 @@ from settlement.dispatch.simulation import reindexed
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import Corrected, DevicesCorrected
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Floats, Ints, kernel
 
 LEVEL, SHADOW, REPORTED, LAST_FLOW, LAST_KNOWN, PEAK = range(6)
 NET_WH, ESTIMATED, LEVEL_WH, HAS_LEVEL, OWN_WH, OWN_MEASURED = range(6)  # of `DEVICE_FIGURES`
 _MAX_POWER_RATIO = 1.25  # a level that jumps further has been recalibrated
+_HOURS = PeriodKeys("devices")
 
 
 class Devices(Block):
@@ -108,20 +109,19 @@ def store_hour(
     hour, within = divmod(first_interval, terms.clock.intervals_per_hour)
     owners = fleet_of(terms).metered
     opening, seen, planned_wh = opening[:, owners], seen[..., owners], planned_wh[:, owners]
-    earlier = load(DeviceHour, store, _key(hour)) if within else None
+    earlier = load(DeviceHour, store, _HOURS.at(hour)) if within else None
     if earlier and earlier.first_interval + len(earlier.seen) == first_interval:
         first_interval, opening = earlier.first_interval, earlier.opening
         seen = np.concatenate([earlier.seen, seen])
         planned_wh = np.concatenate([earlier.planned_wh, planned_wh])
     fields = {"opening": opening, "seen": seen, "planned_wh": planned_wh}
-    store.put(
-        _key(hour), encode(DeviceHour(terms=terms.key, first_interval=first_interval, **fields))
-    )
+    stored = DeviceHour(terms=terms.key, first_interval=first_interval, **fields)
+    store.put(_HOURS.at(hour), encode(stored))
 
 
 def delete_hours(hours: range, store: Store) -> None:
-    for hour in hours if store.get("devices") else ():
-        store.delete(_key(hour))
+    if store.get("devices"):
+        _HOURS.delete(hours, store)
 
 
 def follow_corrections(event: Corrected, store: Store) -> Iterator[DevicesCorrected]:
@@ -132,7 +132,7 @@ def follow_corrections(event: Corrected, store: Store) -> Iterator[DevicesCorrec
     for hour in range(int(event.hours[0]), end_hour):
         if last is None and hour not in corrected:
             continue
-        if (stored := load(DeviceHour, store, _key(hour))) is None:
+        if (stored := load(DeviceHour, store, _HOURS.at(hour))) is None:
             last = None
             continue
         terms = terms_of(stored.terms, store)
@@ -144,7 +144,7 @@ def follow_corrections(event: Corrected, store: Store) -> Iterator[DevicesCorrec
         if hour in corrected:
             first = stored.first_interval % per_hour
             stored.seen = corrected[hour][first : first + len(stored.seen)][..., owners]
-        store.put(_key(hour), encode(stored))
+        store.put(_HOURS.at(hour), encode(stored))
         now = _follow(stored, terms)
         yield DevicesCorrected(
             **event.fields_for(DevicesCorrected) | {"hours": np.array([hour])},
@@ -188,7 +188,3 @@ def _follow(hour: DeviceHour, terms: Terms) -> _Followed:
         more.append(observe(state, seen.copy(), planned_wh.copy(), fleet))
         after.append(state.copy())
     return _Followed(np.array(after), np.array(more))
-
-
-def _key(hour: int) -> str:
-    return f"devices/{hour}"

@@ -10,12 +10,13 @@ from settlement.model.codec import encode, load, load_existing
 from settlement.model.handoffs import TRADE_FIGURES, Closed, DayAhead, Scheduled
 from settlement.model.outputs import DaySchedule, PlantSetpoints, Rejected
 from settlement.model.records import ScheduleRecord
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.plants.records import FIGURES, basis_of, figures_of, without_trades
 
 _PAST = "has no trades: it is past, and external plants agreed to none under these terms"
+_HOURS = PeriodKeys("scheduled")
 
 
 class ScheduledHour(Block):
@@ -109,8 +110,7 @@ def closing_trades(closed: Closed, terms: Terms, store: Store) -> Ints:
     for row, scheduled in enumerate(_schedules(closed.hours, store)):
         trades[row, :, : scheduled.trades.shape[1]] = scheduled.trades
     trades[~closed.closing] = 0
-    for hour in range(int(closed.hours[0]), closed.end_interval // intervals):
-        store.delete(_key(hour))
+    _HOURS.delete(range(int(closed.hours[0]), closed.end_interval // intervals), store)
     return trades
 
 
@@ -121,12 +121,12 @@ def _store_hours(event: Scheduled, figures: Ints, store: Store) -> None:
         kept = ScheduledHour(method=schedule.method, trades=trades[:, : len(TRADE_FIGURES)].copy())
         if event.rules.logs_schedules:
             kept.trades, kept.gap_micros, kept.optimal = trades, gap, schedule.optimal
-        store.put(_key(hour), encode(kept))
+        store.put(_HOURS.at(hour), encode(kept))
 
 
 def _schedules(hours: Ints, store: Store) -> list[ScheduledHour]:
     """Load the hours' schedules. Intake hands on each day before any of its hours."""
-    return [load_existing(ScheduledHour, store, _key(hour)) for hour in hours.tolist()]
+    return [load_existing(ScheduledHour, store, _HOURS.at(hour)) for hour in hours.tolist()]
 
 
 def _load_schedule(key: str, store: Store) -> ScheduleRecord | None:
@@ -141,7 +141,3 @@ def _schedule_count(store: Store) -> int:
 def _day_key(hours: Ints) -> str:
     """Return a day's store key, named by its end hour, where the next day looks it up."""
     return f"day/{hours[-1] + 1}"
-
-
-def _key(hour: int) -> str:
-    return f"scheduled/{hour}"

@@ -55,7 +55,7 @@ from settlement.model.handoffs import (
 )
 from settlement.model.outputs import Structures
 from settlement.model.sections.settings import FormationSettings
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.model.terms import Terms, store_configuration, terms_of
 from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import nearest
@@ -64,6 +64,7 @@ from settlement.splitting.agreement import sharing_terms_of
 # Format 1 did not count an hour's revisions, so restated ones start above any that it issued.
 FIRST_AFTER_UNCOUNTED = 1_000_000
 _FIGURES = ("coalition", "expected_saving_micros", "upper_bound_micros", "optimal", "anarchy")
+_REVISIONS = PeriodKeys("formed")
 
 
 class Substitutions(Block):
@@ -100,8 +101,7 @@ def formation(event: Event, store: Store) -> Iterator[Event]:
             yield from withdrawn(event, store)
             _delete_announced(range(event.first_hour, event.end_hour), store)
         elif isinstance(event, Expired):
-            for hour in range(event.first_hour, event.end_hour):
-                store.delete(_key(hour))
+            _REVISIONS.delete(range(event.first_hour, event.end_hour), store)
             delete_schedules(range(event.first_hour, event.end_hour), store)
         update_battery_state(event, store)
         yield event
@@ -248,7 +248,7 @@ def revised(formed: Structures, rules: FormatRules, store: Store) -> Iterator[St
     uncounted = _uncounted_until(current, store) if rules.restates else 0
     hours = (formed.start_s // HOUR_S).tolist()
     for row, (hour, digest) in enumerate(zip(hours, _digests(formed), strict=True)):
-        if stored := store.get(_key(hour)):
+        if stored := store.get(_REVISIONS.at(hour)):
             number, _, last = bytes(unpack(stored)).partition(b" ")
             revision = int(number)
         elif current and current.start_s[0] == formed.start_s[row]:
@@ -259,7 +259,7 @@ def revised(formed: Structures, rules: FormatRules, store: Store) -> Iterator[St
         if digest != last:
             new.append(row)
         if rules.restates and (digest != last or not stored):
-            store.put(_key(hour), pack(b"%d %b" % (revision, digest)))
+            store.put(_REVISIONS.at(hour), pack(b"%d %b" % (revision, digest)))
     if new:
         yield formed.take(np.array(new))
 
@@ -267,7 +267,7 @@ def revised(formed: Structures, rules: FormatRules, store: Store) -> Iterator[St
 def withdrawn(skipped: Skipped, store: Store) -> Iterator[Structures]:
     """Yield a revision with no coalitions for each hour that was formed but is not billed."""
     span = range(skipped.first_hour, skipped.end_hour)
-    hours = np.array([hour for hour in span if store.get(_key(hour))], np.int64)
+    hours = np.array([hour for hour in span if store.get(_REVISIONS.at(hour))], np.int64)
     terms, nobody = terms_of(skipped.terms, store), singleton_coalitions(len(hours), members=0)
     formed = _structures(nobody, [], ["alone"] * len(hours), hours, terms)
     return revised(formed, skipped.rules, store)
@@ -290,7 +290,3 @@ def _digests(formed: Structures) -> Iterator[bytes]:
         digest.update(b"".join([method.encode(), *(column[row].tobytes() for column in columns)]))
         digest.update(bytes(formed.stable[row : row + 1]))
         yield digest.digest()[:16]
-
-
-def _key(hour: int) -> str:
-    return f"formed/{hour}"

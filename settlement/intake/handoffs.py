@@ -25,7 +25,7 @@ from settlement.intake.metering.members import (
     readings_estimated,
     reported_levels,
 )
-from settlement.intake.pages import Pages, delete_pages, files_key, max_pages
+from settlement.intake.pages import FILE_NAMES, ORIGIN_PAGES, READING_PAGES, Pages, max_pages
 from settlement.intake.prices import expire_prices, quote
 from settlement.intake.quarantine import expire_quarantined
 from settlement.intake.state import IntakeContext, spans_of
@@ -177,12 +177,12 @@ def expire(context: IntakeContext) -> Iterator[Event]:
         progress.horizon = horizon
         look_back_hours = 24 * (LOOK_BACK_DAYS + 1)
         expired = range(first - look_back_hours, horizon - look_back_hours)
-        delete_pages(expired, context.store)
+        READING_PAGES.delete(expired, context.store)
+        ORIGIN_PAGES.delete(expired, context.store)
         expire_prices(expired, context)
         delete_forecasts(range(first, horizon), context)
         expire_quarantined(context)
         delete_carried(range(first, horizon), context.store)
-        for name in clock.months(first, horizon):
-            context.store.delete(files_key(name))
+        FILE_NAMES.delete(clock.months(first, horizon), context.store)
         profile_snapshots(context.store).delete_before(horizon)
         yield Expired(community=context.community, first_hour=first, end_hour=horizon)

@@ -1,7 +1,5 @@
 """Readings as they are stored: a page per hour, as [interval, meter, IN | OUT | LEVEL | FLAGS]."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from settlement.intake.screening import page_positions
@@ -17,7 +15,7 @@ from settlement.model.inputs import (
     OUT,
     Readings,
 )
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.numerics.arrays import Bools, Ints
 
 FLAGS, CELL = 3, 4
@@ -26,6 +24,9 @@ ESTIMATE_SHIFT = 5
 VOID = 128  # nothing could be estimated, so nothing counts until a reading comes
 MAX_CELLS = 500_000  # held in memory at once
 _MAX_PAGES = 800
+READING_PAGES = PeriodKeys("readings")
+ORIGIN_PAGES = PeriodKeys("origins")  # they say which file each value came from
+FILE_NAMES = PeriodKeys("files")  # by month, the names that its pages of origins refer to
 
 
 def max_pages(context: IntakeContext) -> int:
@@ -52,7 +53,7 @@ class Pages:
         self.written = np.zeros(len(hours), np.bool_)
         self._pages = dict(zip(hours.tolist(), self.cells, strict=True))
         for hour, page in self._pages.items():
-            read_page(self._store, _key(hour), page)
+            read_page(self._store, READING_PAGES.at(hour), page)
 
     def place(self, hour: int) -> int:
         return int(np.searchsorted(self.hours, hour))
@@ -61,12 +62,14 @@ class Pages:
         """Return any hour's page. Changes are saved only for the hours in `hours`."""
         if hour not in self._pages:
             self._pages[hour] = np.zeros(self.cells.shape[1:], np.int64)
-            read_page(self._store, _key(hour), self._pages[hour])
+            read_page(self._store, READING_PAGES.at(hour), self._pages[hour])
         return self._pages[hour]
 
     def save(self) -> None:
         for place in np.flatnonzero(self.written).tolist():
-            self._store.put(_key(int(self.hours[place])), pack(self.cells[place].tobytes()))
+            self._store.put(
+                READING_PAGES.at(int(self.hours[place])), pack(self.cells[place].tobytes())
+            )
         self.written[:] = False
 
 
@@ -116,23 +119,3 @@ def as_delivered(cells: Ints) -> Ints:
     )
     given[ours] = filled
     return given
-
-
-def delete_pages(hours: Iterable[int], store: Store) -> None:
-    for hour in hours:
-        store.delete(_key(hour))
-        store.delete(origins_key(hour))
-
-
-def _key(hour: int) -> str:
-    return f"readings/{hour}"
-
-
-def origins_key(hour: int) -> str:
-    """Return the store key of the page that says which file each value came from."""
-    return f"origins/{hour}"
-
-
-def files_key(month: str) -> str:
-    """Return the store key of the file names that a month's pages of origins refer to."""
-    return f"files/{month}"

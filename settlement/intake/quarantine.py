@@ -9,9 +9,11 @@ from settlement.model.clock import DAY_S
 from settlement.model.codec import encode, load
 from settlement.model.inputs import Readings
 from settlement.model.outputs import Rejected
+from settlement.model.store import PeriodKeys
 from settlement.numerics.arrays import Bools
 
 MAX_QUARANTINED_ROWS = 2_000_000
+_DAYS = PeriodKeys("kept")
 
 
 def quarantine(readings: Readings, refused: Bools, context: IntakeContext) -> Iterator[Rejected]:
@@ -31,7 +33,8 @@ def quarantine(readings: Readings, refused: Bools, context: IntakeContext) -> It
 
 def quarantined_on(day: int, context: IntakeContext) -> list[Readings]:
     """Return a day's quarantined readings, as a list of at most one block."""
-    rows = load(Readings, context.store, _key(day)) if day in context.progress.quarantined else None
+    is_stored = day in context.progress.quarantined
+    rows = load(Readings, context.store, _DAYS.at(day)) if is_stored else None
     return [] if rows is None else [rows]
 
 
@@ -48,23 +51,19 @@ def store_quarantined(day: int, rows: Readings, context: IntakeContext) -> Itera
         rows = rows.take(slice(room))
     if len(rows):
         counts[day] = len(rows)
-        context.store.put(_key(day), encode(Readings.joined([rows])))
+        context.store.put(_DAYS.at(day), encode(Readings.joined([rows])))
     else:
-        context.store.delete(_key(day))
+        context.store.delete(_DAYS.at(day))
 
 
 def expire_quarantined(context: IntakeContext) -> None:
     for day in list(context.progress.quarantined):
         if (day + 1) * 24 <= context.progress.horizon:
             del context.progress.quarantined[day]
-            context.store.delete(_key(day))
+            context.store.delete(_DAYS.at(day))
 
 
 def _without_repeats(rows: Readings) -> Readings:
     """Drop duplicate rows, keeping the last of each."""
     table = np.column_stack([rows.meter, rows.start_s, rows.values, rows.flags])[::-1]
     return rows.take(np.sort(len(rows) - 1 - np.unique(table, axis=0, return_index=True)[1]))
-
-
-def _key(day: int) -> str:
-    return f"kept/{day}"

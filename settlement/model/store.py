@@ -1,5 +1,7 @@
 """The key-value store in which a stage keeps what it knows of one community."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Protocol
 
 REMOVED = "removed"  # the one key that a stage keeps of a community that has been removed
@@ -14,6 +16,20 @@ class Store(Protocol):
 
     def delete(self, key: str) -> None:
         """Delete a key that will never be read again. An absent key is no error."""
+
+
+@dataclass(frozen=True)
+class PeriodKeys:
+    """The keys under which a stage stores one value for each hour, day or month."""
+
+    prefix: str
+
+    def at(self, period: int | str) -> str:
+        return f"{self.prefix}/{period}"
+
+    def delete(self, periods: Iterable[int | str], store: Store) -> None:
+        for period in periods:
+            store.delete(self.at(period))
 
 
 class MemoryStore:

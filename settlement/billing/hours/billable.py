@@ -26,7 +26,7 @@ from settlement.model.handoffs import (
 )
 from settlement.model.outputs import BOOKED
 from settlement.model.sections.tariff import AgreedPrice
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.model.terms import Terms, terms_of
 from settlement.numerics.arrays import Floats
 from settlement.sharing.worth import agreed
@@ -39,6 +39,7 @@ _ALSO_BY_INTERVAL = ("trades", "plan", "estimated", "meter_flows", "device_wh", 
 
 _ITEMS = ("member_items", "meter_items", "band_items")
 _OUTCOME = ("issued", "booked", *_ITEMS, "itemised")
+BILLABLE_HOURS = PeriodKeys("window")
 
 
 @lru_cache(maxsize=1024)
@@ -136,27 +137,18 @@ class BillableHours:
         head = self.terms.key.encode() + b"\n"
         size = _layout_of(self.terms, rules.itemises).itemsize
         for number, hour in enumerate(self.rows["hours"].tolist()):
-            store.put(_key(hour), pack(head + self.rows[number].tobytes()[:size]))
-
-
-def _key(hour: int) -> str:
-    return f"window/{hour}"
+            store.put(BILLABLE_HOURS.at(hour), pack(head + self.rows[number].tobytes()[:size]))
 
 
 def load_hours(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
     """Load those of the hours that are stored, in runs that have the same terms."""
-    stored = (store.get(_key(hour)) for hour in hours)
+    stored = (store.get(BILLABLE_HOURS.at(hour)) for hour in hours)
     pages = (unpack(value).partition(b"\n") for value in stored if value is not None)
     for key, run in groupby(pages, lambda page: page[0]):
         layout = _layout_of(terms := terms_of(key.decode(), store))
         # Format 1's rows end before the fields that were added, so they are not `itemised`.
         joined = bytearray().join(page[2].ljust(layout.itemsize, b"\0") for page in run)
         yield BillableHours(terms, np.frombuffer(joined, layout))
-
-
-def delete_hours(hours: Iterable[int], store: Store) -> None:
-    for hour in hours:
-        store.delete(_key(hour))
 
 
 def blank_billable(terms: Terms, hours: int) -> BillableHours:

@@ -9,7 +9,7 @@ from settlement.intake.forecasting.day_ahead import forecast_deadlines_s
 from settlement.intake.forecasting.later_prices import later_prices
 from settlement.intake.forecasting.need import measured_need, stored_need
 from settlement.intake.forecasting.profile import LEVEL_WH, Forecaster, Predicted
-from settlement.intake.forecasting.supplied import ISSUED, VALUE, supplied_key, supplied_page
+from settlement.intake.forecasting.supplied import ISSUED, SUPPLIED_PAGES, VALUE, supplied_page
 from settlement.intake.screening import page_positions, reject, validate_rows
 from settlement.intake.state import IntakeContext
 from settlement.model.clock import HOUR_S
@@ -45,14 +45,14 @@ def take_forecasts(event: Forecasts, context: IntakeContext) -> Generator[Reject
         before = (page := supplied_page(this_hour, context)).copy()
         _write_latest(page, at, column[part], rows.values[part], rows.flags[part], issued[part])
         if not np.array_equal(page, before):
-            context.store.put(supplied_key(this_hour), pack(page.tobytes()))
+            context.store.put(SUPPLIED_PAGES.at(this_hour), pack(page.tobytes()))
             changed = min(changed, this_hour)
     return changed
 
 
 def delete_forecasts(hours: Iterable[int], context: IntakeContext) -> None:
-    for hour in hours if context.progress.has_forecasts else ():
-        context.store.delete(supplied_key(hour))
+    if context.progress.has_forecasts:
+        SUPPLIED_PAGES.delete(hours, context.store)
 
 
 def next_forecast(terms: Terms, context: IntakeContext) -> HourForecast:

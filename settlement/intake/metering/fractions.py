@@ -13,10 +13,11 @@ from settlement.intake.state import IntakeContext
 from settlement.model.blocks import Block
 from settlement.model.codec import encode, load
 from settlement.model.inputs import FRACTIONS, HAS_IN, IN, OUT, fraction_mwh
-from settlement.model.store import Store
+from settlement.model.store import PeriodKeys, Store
 from settlement.numerics.arrays import Bools, Ints
 
 _LATEST = "carried"
+_OPENING = PeriodKeys("carried")
 
 
 class CarriedFractions(Block):
@@ -30,12 +31,12 @@ def round_closing(cells: Ints, closing: Bools, hours: Ints, context: IntakeConte
     if store.get(_LATEST) is None and not (cells[..., FLAGS][closing] & FRACTIONS).any():
         return cells
     cells, begun = cells.copy(), context.first_unbegun_hour > hours[0]
-    remainder = _stored(_key(int(hours[0])) if begun else _LATEST, month, context)
+    remainder = _stored(_OPENING.at(int(hours[0])) if begun else _LATEST, month, context)
     for hour, page, due in zip(hours.tolist(), cells, closing, strict=True):
         if remainder.any():
-            store.put(_key(hour), encode(CarriedFractions(month=month, mwh=remainder)))
+            store.put(_OPENING.at(hour), encode(CarriedFractions(month=month, mwh=remainder)))
         else:
-            store.delete(_key(hour))
+            store.delete(_OPENING.at(hour))
         _round(page[: np.flatnonzero(due)[-1] + 1], remainder, context)
     store.put(_LATEST, encode(CarriedFractions(month=month, mwh=remainder)))
     return cells
@@ -47,7 +48,7 @@ def round_corrected(cells: Ints, hours: Ints, context: IntakeContext) -> Ints:
         return cells
     cells, month = cells.copy(), context.clock.month_of(int(hours[0]))
     for hour, page in zip(hours.tolist(), cells, strict=True):
-        _round(page, _stored(_key(hour), month, context), context)
+        _round(page, _stored(_OPENING.at(hour), month, context), context)
     return cells
 
 
@@ -58,8 +59,8 @@ def reset_carried(store: Store) -> None:
 
 
 def delete_carried(hours: Iterable[int], store: Store) -> None:
-    for hour in hours if store.get(_LATEST) is not None else ():
-        store.delete(_key(hour))
+    if store.get(_LATEST) is not None:
+        _OPENING.delete(hours, store)
 
 
 def _stored(key: str, month: str, context: IntakeContext) -> Ints:
@@ -83,7 +84,3 @@ def _round(page: Ints, remainder: Ints, context: IntakeContext) -> None:
         )
         remainder += mwh - 1000 * whole
         cells[:, :2] = whole
-
-
-def _key(hour: int) -> str:
-    return f"carried/{hour}"

@@ -12,12 +12,12 @@ import numpy as np
 from settlement.intake.pages import (
     CELL,
     ESTIMATE_SHIFT,
+    FILE_NAMES,
     FLAGS,
+    ORIGIN_PAGES,
     Pages,
     as_delivered,
-    files_key,
     max_pages,
-    origins_key,
     read_page,
 )
 from settlement.intake.quarantine import quarantined_on, store_quarantined
@@ -158,18 +158,18 @@ class _Part:
 
     @property
     def _files_key(self) -> str:
-        return files_key(self.context.clock.month_of(int(self.hours[0])))
+        return FILE_NAMES.at(self.context.clock.month_of(int(self.hours[0])))
 
     def _origins(self) -> Ints:
         origins = np.zeros((*self.pages.cells.shape[:3], 2), np.int64)
         for hour, page in zip(self.hours.tolist(), origins, strict=True):
-            read_page(self.context.store, origins_key(hour), page)
+            read_page(self.context.store, ORIGIN_PAGES.at(hour), page)
         return origins
 
     def _save(self, origins: Ints, written: Bools) -> None:
         packed = lru_cache(maxsize=1)(pack)  # most hours have the origins of the one before
         for place in np.flatnonzero(written).tolist():
-            key = origins_key(int(self.hours[place]))
+            key = ORIGIN_PAGES.at(int(self.hours[place]))
             self.context.store.put(key, packed(origins[place].tobytes()))
         if written.any():
             self.context.store.put(self._files_key, encode(Files(names=list(self._files))))

@@ -4,7 +4,7 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.intake.forecasting.supplied import supplied_key, supplied_page
+from settlement.intake.forecasting.supplied import SUPPLIED_PAGES, supplied_page
 from settlement.intake.pages import Pages, max_pages
 from settlement.intake.prices import delete_prices
 from settlement.intake.quarantine import quarantined_on, store_quarantined
@@ -87,5 +87,5 @@ def _delete_forecasts(selection: _Selection, context: IntakeContext) -> int:
     ):
         if (page := supplied_page(hour, context))[:, meters].any():
             page[:, meters], changed = 0, min(changed, hour)
-            context.store.put(supplied_key(hour), pack(page.tobytes()))
+            context.store.put(SUPPLIED_PAGES.at(hour), pack(page.tobytes()))
     return changed
