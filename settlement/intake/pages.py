@@ -42,18 +42,25 @@ def read_page(store: Store, key: str, page: Ints) -> None:
 
 
 class Pages:
-    """Some hours' pages in one array, for kernels to work on."""
+    """Some hours' pages in one array, for kernels to work on. Each cell has `width` numbers."""
 
-    def __init__(self, context: IntakeContext, hours: Ints) -> None:
+    def __init__(
+        self,
+        context: IntakeContext,
+        hours: Ints,
+        keys: PeriodKeys = READING_PAGES,
+        width: int = CELL,
+    ) -> None:
         self._store = context.store
+        self._keys = keys
         self.hours = hours
         self.cells = np.zeros(
-            (len(hours), context.per_hour, len(context.setup.meters), CELL), np.int64
+            (len(hours), context.per_hour, len(context.setup.meters), width), np.int64
         )
         self.written = np.zeros(len(hours), np.bool_)
         self._pages = dict(zip(hours.tolist(), self.cells, strict=True))
         for hour, page in self._pages.items():
-            read_page(self._store, READING_PAGES.at(hour), page)
+            read_page(self._store, self._keys.at(hour), page)
 
     def place(self, hour: int) -> int:
         return int(np.searchsorted(self.hours, hour))
@@ -62,14 +69,13 @@ class Pages:
         """Return any hour's page. Changes are saved only for the hours in `hours`."""
         if hour not in self._pages:
             self._pages[hour] = np.zeros(self.cells.shape[1:], np.int64)
-            read_page(self._store, READING_PAGES.at(hour), self._pages[hour])
+            read_page(self._store, self._keys.at(hour), self._pages[hour])
         return self._pages[hour]
 
     def save(self) -> None:
         for place in np.flatnonzero(self.written).tolist():
-            self._store.put(
-                READING_PAGES.at(int(self.hours[place])), pack(self.cells[place].tobytes())
-            )
+            key = self._keys.at(int(self.hours[place]))
+            self._store.put(key, pack(self.cells[place].tobytes()))
         self.written[:] = False
 
 

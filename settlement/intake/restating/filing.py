@@ -18,7 +18,6 @@ from settlement.intake.pages import (
     Pages,
     as_delivered,
     max_pages,
-    read_page,
 )
 from settlement.intake.quarantine import quarantined_on, store_quarantined
 from settlement.intake.screening import page_positions
@@ -131,7 +130,7 @@ class _Part:
         before = as_delivered(pages.cells)
         if not (new or quarantined or _refused_by(meter_terms, before).any()):
             return
-        cells, origins = before.copy(), self._origins()
+        cells, origins = before.copy(), Pages(context, self.hours, ORIGIN_PAGES, width=2).cells
         stored = origins.copy()
         for rows in quarantined:
             self._write(rows, cells, origins, None)
@@ -159,12 +158,6 @@ class _Part:
     @property
     def _files_key(self) -> str:
         return FILE_NAMES.at(self.context.clock.month_of(int(self.hours[0])))
-
-    def _origins(self) -> Ints:
-        origins = np.zeros((*self.pages.cells.shape[:3], 2), np.int64)
-        for hour, page in zip(self.hours.tolist(), origins, strict=True):
-            read_page(self.context.store, ORIGIN_PAGES.at(hour), page)
-        return origins
 
     def _save(self, origins: Ints, written: Bools) -> None:
         packed = lru_cache(maxsize=1)(pack)  # most hours have the origins of the one before

@@ -4,16 +4,16 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from settlement.intake.forecasting.supplied import SUPPLIED_PAGES, supplied_page
-from settlement.intake.pages import Pages, max_pages
+from settlement.intake.forecasting.supplied import SUPPLIED_PAGES
+from settlement.intake.pages import READING_PAGES, Pages, max_pages
 from settlement.intake.prices import delete_prices
 from settlement.intake.quarantine import quarantined_on, store_quarantined
 from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
 from settlement.model.clock import utc_text
-from settlement.model.codec import pack
 from settlement.model.inputs import Withdrawal, meter_named
 from settlement.model.outputs import Rejected
+from settlement.model.store import PeriodKeys
 from settlement.model.terms import NEVER
 from settlement.numerics.arrays import Bools
 
@@ -34,9 +34,9 @@ def withdraw(event: Withdrawal, context: IntakeContext) -> Generator[Rejected, N
         return min(delete_prices(*span, context) for span in spans)
     selection = _Selection(spans, context)
     if event.kind == "forecasts":
-        return _delete_forecasts(selection, context)
+        return _delete_from(SUPPLIED_PAGES, selection, context)
     yield from _delete_quarantined(selection, context)
-    return _delete_readings(selection, context)
+    return _delete_from(READING_PAGES, selection, context)
 
 
 class _Selection:
@@ -57,10 +57,11 @@ class _Selection:
         return np.column_stack([self._by_meter.get(meter_named(name), never) for name in meters])
 
 
-def _delete_readings(selection: _Selection, context: IntakeContext) -> int:
+def _delete_from(keys: PeriodKeys, selection: _Selection, context: IntakeContext) -> int:
+    """Clear the selected cells of readings or of forecasts, whose cells are equally wide."""
     selected, size, changed = selection.of(context.setup.meters), max_pages(context), NEVER
     for first in range(0, len(selected), size):
-        pages = Pages(context, selection.hours[first : first + size])
+        pages = Pages(context, selection.hours[first : first + size], keys)
         by_meter, part = pages.cells.swapaxes(1, 2), selected[first : first + size]
         pages.written[:] = (by_meter.any(axis=(2, 3)) & part).any(axis=1)
         by_meter[part] = 0
@@ -78,14 +79,3 @@ def _delete_quarantined(selection: _Selection, context: IntakeContext) -> Iterat
                 hour[gone] - selection.hours[0], rows.meter[gone]
             ]
             yield from store_quarantined(day, rows.take(~gone), context)
-
-
-def _delete_forecasts(selection: _Selection, context: IntakeContext) -> int:
-    changed = NEVER
-    for hour, meters in zip(
-        selection.hours.tolist(), selection.of(context.setup.meters), strict=True
-    ):
-        if (page := supplied_page(hour, context))[:, meters].any():
-            page[:, meters], changed = 0, min(changed, hour)
-            context.store.put(SUPPLIED_PAGES.at(hour), pack(page.tobytes()))
-    return changed
