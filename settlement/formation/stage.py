@@ -227,7 +227,7 @@ def _structures(
         currency=terms.config.currency,
         members=members,
         methods=methods,
-        start_s=hours * HOUR_S + terms.clock.phase_s,
+        start_s=terms.clock.hour_start(hours),
         revision=np.zeros_like(hours),
         coalition=solution.coalition,
         expected_saving_micros=nearest(solution.saving_micros),

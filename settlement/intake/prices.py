@@ -172,7 +172,7 @@ def _covers(band: Times, hours: Ints, clock: Clock) -> Bools:
 @lru_cache(maxsize=8)
 def _local_s(timezone: str, first_hour: int, hours: int, clock: Clock) -> Ints:
     """Return each interval's start in a zone's local seconds, as [hour, interval]."""
-    starts = np.arange(first_hour, first_hour + hours) * HOUR_S + clock.phase_s
+    starts = clock.hour_start(np.arange(first_hour, first_hour + hours))
     shown = local_seconds(ZoneInfo(timezone), starts)
     return shown[:, None] + np.arange(0, HOUR_S, clock.interval_s)
 

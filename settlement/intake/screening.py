@@ -29,8 +29,7 @@ class Placed(NamedTuple):
 def page_positions(rows: MeterRows, context: IntakeContext) -> Placed:
     """Return each row's column and interval. An unknown meter gets column 0, so screen first."""
     columns = np.array([context.column.get(meter, 0) for meter in rows.meters], np.int64)
-    clock = context.clock
-    return Placed(columns[rows.meter], (rows.start_s - clock.phase_s) // clock.interval_s)
+    return Placed(columns[rows.meter], context.clock.interval_at(rows.start_s))
 
 
 def reject(

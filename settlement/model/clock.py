@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, TypeVar
 from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
@@ -19,6 +19,7 @@ from settlement.numerics.arrays import Ints
 HOUR_S = 3600
 DAY_S = 86_400
 _THURSDAY = 3  # 1970-01-01, with Monday as 0
+_Time = TypeVar("_Time", int, Ints)
 
 
 def utc(seconds: int) -> datetime:
@@ -98,16 +99,16 @@ class Clock:
     def intervals_per_hour(self) -> int:
         return 60 // self.interval_minutes
 
-    def interval_start(self, interval: int) -> int:
+    def interval_start(self, interval: _Time) -> _Time:
         return interval * self.interval_s + self.phase_s
 
-    def hour_start(self, hour: int) -> int:
+    def hour_start(self, hour: _Time) -> _Time:
         return hour * HOUR_S + self.phase_s
 
-    def interval_at(self, seconds: int) -> int:
+    def interval_at(self, seconds: _Time) -> _Time:
         return (seconds - self.phase_s) // self.interval_s
 
-    def hour_at(self, seconds: int) -> int:
+    def hour_at(self, seconds: _Time) -> _Time:
         return (seconds - self.phase_s) // HOUR_S
 
     def seconds(self, moment: datetime) -> int:
@@ -144,5 +145,5 @@ class Clock:
         return np.ravel(self.local_hours(hours).hour[:, None] * 60 + within)
 
     def local_hours(self, hours: Ints) -> LocalHours:
-        local = local_seconds(self.zone, hours * HOUR_S + self.phase_s)
+        local = local_seconds(self.zone, self.hour_start(hours))
         return LocalHours(local % DAY_S // HOUR_S, weekday_of(local), month_number_of(local))

@@ -6,7 +6,6 @@ import numpy as np
 
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.items import Settled
-from settlement.model.clock import HOUR_S
 from settlement.model.outputs import BILL_FIGURES, BOOKED, REVERSED, Bills
 from settlement.numerics.arrays import Bools, Ints
 
@@ -92,7 +91,7 @@ def _keys(billable: BillableHours, selected: Bools) -> dict[str, Any]:
         "members": terms.ids,
         "rule": rule_of(billable),
         "member": member,
-        "start_s": billable.rows["hours"][hour] * HOUR_S + terms.clock.phase_s,
+        "start_s": terms.clock.hour_start(billable.rows["hours"][hour]),
         "revision": billable.rows["issued"][selected],
     }
 

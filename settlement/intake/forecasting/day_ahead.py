@@ -9,7 +9,7 @@ from settlement.intake.forecasting.supplied import ISSUED, VALUE, supplied_page
 from settlement.intake.prices import quote
 from settlement.intake.state import IntakeContext
 from settlement.model.blocks import Block
-from settlement.model.clock import HOUR_S, Clock, utc_text
+from settlement.model.clock import Clock, utc_text
 from settlement.model.codec import encode, load
 from settlement.model.handoffs import DayAhead
 from settlement.model.sections.plants import VppSettings
@@ -80,7 +80,7 @@ def forecast_deadlines_s(hours: Ints, context: IntakeContext) -> Ints:
     """Return each hour's forecast deadline: its start or, for plants, its day's gate closure."""
     clock = context.clock
     if not context.has_plants:
-        return hours * HOUR_S + clock.phase_s
+        return clock.hour_start(hours)
     distinct, place = np.unique(hours, return_inverse=True)
     deadlines = []
     for hour in distinct.tolist():

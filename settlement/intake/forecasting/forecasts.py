@@ -12,7 +12,6 @@ from settlement.intake.forecasting.profile import LEVEL_WH, Forecaster, Predicte
 from settlement.intake.forecasting.supplied import ISSUED, SUPPLIED_PAGES, VALUE, supplied_page
 from settlement.intake.screening import page_positions, reject, validate_rows
 from settlement.intake.state import IntakeContext
-from settlement.model.clock import HOUR_S
 from settlement.model.codec import encode, load, load_existing, pack
 from settlement.model.handoffs import HourForecast
 from settlement.model.inputs import HAS_IN, IN, OUT, Forecasts
@@ -132,7 +131,7 @@ def _overlay_supplied(
     predicted: Predicted, hours: Ints, terms: Terms, context: IntakeContext
 ) -> None:
     """Overlay supplied forecasts. A later hour's must be complete, and issued in advance."""
-    hours_ahead, starts_s = predicted.later_wh.shape[1], hours * HOUR_S + context.clock.phase_s
+    hours_ahead, starts_s = predicted.later_wh.shape[1], context.clock.hour_start(hours)
     usual = UsualChannels(range(int(hours[0]), int(hours[-1]) + hours_ahead + 1), terms, context)
     for row in range(len(hours) + hours_ahead):
         page = supplied_page(int(hours[0]) + row, context)

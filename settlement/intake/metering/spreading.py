@@ -31,13 +31,11 @@ class Gridded(NamedTuple):
 def onto_grid(energy_spans: EnergySpans, clock: Clock) -> Gridded:
     """Spread spans evenly over intervals, in whole Wh. Long spans become estimates."""
     start, end, wh, estimated = energy_spans
-    first_interval, last_interval = (
-        (s - clock.phase_s) // clock.interval_s for s in (start, end - 1)
-    )
+    first_interval, last_interval = clock.interval_at(start), clock.interval_at(end - 1)
     count = last_interval - first_interval + 1
     row = np.repeat(np.arange(len(start)), count)
     interval = first_interval[row] + np.arange(len(row)) - (np.cumsum(count) - count)[row]
-    interval_start = interval * clock.interval_s + clock.phase_s
+    interval_start = clock.interval_start(interval)
     since, until = (
         np.maximum(start[row], interval_start),
         np.minimum(end[row], interval_start + clock.interval_s),

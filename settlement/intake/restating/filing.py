@@ -238,8 +238,9 @@ class _Part:
                 community=context.community,
                 meters=context.setup.meters,
                 meter=column,
-                start_s=context.clock.hour_start(0)
-                + (self.hours[page] * context.per_hour + interval) * context.clock.interval_s,
+                start_s=context.clock.interval_start(
+                    self.hours[page] * context.per_hour + interval
+                ),
                 values=cells[at][:, :FLAGS] * [channel == IN, channel == OUT, True],
                 flags=cell_flags & (has | HAS_LEVEL | BEHIND_METER | fraction)
                 | estimated * (ESTIMATED | SUBSTITUTE * (origin & 1)),
