@@ -238,6 +238,9 @@ class IntakeContext:
     def meter_terms(self, terms: Terms) -> MeterTerms:
         return _meter_terms(terms, self._roster)
 
+    def meter_terms_at(self, hour: int) -> MeterTerms:
+        return self.meter_terms(self.terms_at(hour).terms)
+
 
 def entry_at(timeline: Timeline, hour: int) -> tuple[str, int]:
     """Return the timeline's value in an hour, and the first hour of the next entry."""

@@ -66,10 +66,8 @@ def _with_meters(
     latest = np.maximum(context.progress.latest, reported)
     if (last := int(latest[context.is_meter].max(initial=EARLIEST))) > EARLIEST:
         status.last_reading = utc(clock.interval_start(last))
-    held, held_before = (
-        context.meter_terms(context.terms_at(interval // per_hour).terms).held
-        for interval in (following, following - 1)
-    )
+    held = context.meter_terms_at(following // per_hour).held
+    held_before = context.meter_terms_at((following - 1) // per_hour).held
     # One meter whose clock runs ahead must not make all the others look silent.
     newest = int(latest[held & (latest <= clock.interval_at(now_s))].max(initial=EARLIEST))
     due = newest - context.grace_intervals - per_hour

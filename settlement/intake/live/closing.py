@@ -146,9 +146,7 @@ class _Pass:
     def _rules(self, separate: bool) -> accept.ClosingRules:
         context, progress, intervals = self.context, self.context.progress, self.context.per_hour
         end = context.terms_at(context.hour).end
-        following = (
-            self.meter_terms if end == NEVER else context.meter_terms(context.terms_at(end).terms)
-        )
+        following = self.meter_terms if end == NEVER else context.meter_terms_at(end)
         limit = (context.hour + self.quote.hours) * intervals
         if context.control_interval > context.frontier:  # there billing may still revise it
             limit = min(limit, context.control_interval)

@@ -34,7 +34,7 @@ _SILENT_HOURS = 24  # how long ticks steer without any reading
 def reporting(context: IntakeContext) -> Reporting:
     interval = context.control_interval
     hour = NEVER - 1 if interval == EARLIEST else interval // context.per_hour
-    meter_terms = context.meter_terms(context.terms_at(hour).terms)
+    meter_terms = context.meter_terms_at(hour)
     live = np.zeros_like(meter_terms.held)
     live[context.progress.live] = True
     return Reporting(

@@ -108,9 +108,7 @@ def release_buffered(context: IntakeContext) -> Iterator[Readings]:
 def end_of_delivery(context: IntakeContext) -> int:
     """Return the interval after the last one that a flush closes."""
     progress = context.progress
-    latest = np.sort(
-        progress.latest[context.meter_terms(context.terms_at(context.hour).terms).held]
-    )
+    latest = np.sort(progress.latest[context.meter_terms_at(context.hour).held])
     majority = max([context.frontier - 1, *latest[(len(latest) - 1) // 2 :][:1].tolist()])
     later = progress.open_intervals[progress.open_intervals > majority]
     return _last_contiguous(majority, later, context) + 1

@@ -126,7 +126,7 @@ class _Part:
         context, pages = self.context, self.pages
         days = np.unique(self.hours // 24).tolist()
         quarantined = [block for day in days for block in quarantined_on(day, context)]
-        meter_terms = context.meter_terms(context.terms_at(int(self.hours[0])).terms)
+        meter_terms = context.meter_terms_at(int(self.hours[0]))
         before = as_delivered(pages.cells)
         if not (new or quarantined or _refused_by(meter_terms, before).any()):
             return

@@ -189,8 +189,8 @@ class Survey:
 
     def _is_majority(self, agree: Bools, interval: int) -> bool:
         """Tell whether `agree` holds for most meters that have reported and are held then."""
-        terms = self.context.terms_at(interval // self.context.per_hour).terms
-        voters = self.context.meter_terms(terms).held & (self.last > EARLIEST)
+        held = self.context.meter_terms_at(interval // self.context.per_hour).held
+        voters = held & (self.last > EARLIEST)
         return bool(2 * (agree & voters).sum() > voters.sum())
 
     def _begins(self, terms: Terms) -> Ints:
