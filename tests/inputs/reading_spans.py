@@ -10,6 +10,7 @@ import pytest
 from settlement.model.clock import utc_text
 from settlement.model.inputs import ESTIMATED, IN, OUT
 from streams.errors import InputError
+from streams.inputs.formats.builder import FileBuilder
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import new_spans
 from streams.inputs.series.spool import MeterNames
@@ -20,7 +21,7 @@ from tests.shared_data import shared
 def read_path(reader, path, **hints):
     """A row for each meter, channel, part and start, the last one counting; and the notes."""
     names, (source,) = MeterNames(), sources_in(path)
-    file = reader.read(source, names, Hints(**hints))
+    file = reader.read(FileBuilder(source, names, Hints(**hints)))
     spans = np.concatenate([new_spans(0), *file.spans])
     assert reader.recognises(source)
     table = pd.DataFrame({name: spans[name] for name in ("start_s", "end_s", "part", "line")})
@@ -59,7 +60,7 @@ def fuzz(reader, path, original, pieces, rounds=300):
             )
         path.write_bytes(data)
         try:
-            file = reader.read(sources_in(path)[0], MeterNames(), Hints())
+            file = reader.read(FileBuilder(sources_in(path)[0], MeterNames(), Hints()))
             for spans in file.spans:
                 assert (spans["end_s"] > spans["start_s"]).all()
                 assert not np.isinf(spans["wh"]).any()

@@ -59,7 +59,7 @@ def overlapping(spans: Spans, others: Spans) -> Bools:
 
 
 class FileBuilder:
-    """Collects a file's channels and notes as they are read, and builds its `MeterFile`."""
+    """Gives a reader its file and options, and collects channels and notes for a `MeterFile`."""
 
     def __init__(self, source: Source, names: MeterNames, hints: Hints) -> None:
         self.notes: list[str] = []

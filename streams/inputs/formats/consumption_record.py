@@ -8,9 +8,7 @@ from streams.inputs.formats import eda_codes
 from streams.inputs.formats.builder import FileBuilder, SpanBuffer
 from streams.inputs.formats.fields import created_s, decimal, instant_s, wh_per
 from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
-from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
 _MARK = re.compile(rb"<([\w.-]+:)?ConsumptionRecord\b")
@@ -28,10 +26,9 @@ def recognises(source: Source) -> bool:
     return bool(_MARK.search(xml_head(source)))
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names, hints)
+def read(into: FileBuilder) -> MeterFile:
     records = _Records(into)
-    records.walk(source)
+    records.walk(into.source)
     for meter, series in records.meters.items():
         eda_codes.add_meter(meter, {code: values.spans() for code, values in series.items()}, into)
     return into.file("consumption-record", eda_codes.VIENNA.key)

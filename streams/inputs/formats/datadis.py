@@ -13,7 +13,6 @@ from streams.inputs.formats.fields import decimal
 from streams.inputs.formats.safe_json import Node, json_head, read_json
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.stamps import offsets_at, parse_stamp
 
@@ -27,10 +26,10 @@ def recognises(source: Source) -> bool:
     return b'"consumptionKWh"' in json_head(source)
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into, zone = FileBuilder(source, names, hints), ZoneInfo(hints.timezone or "Europe/Madrid")
+def read(into: FileBuilder) -> MeterFile:
+    zone = ZoneInfo(into.hints.timezone or "Europe/Madrid")
     into.saw_unit("kwh")
-    for meter, days in _days_by_meter(read_json(source), hints).items():
+    for meter, days in _days_by_meter(read_json(into.source), into.hints).items():
         times = {time_s for day in days.values() for time_s, _, _ in day}
         step_s = next(
             s for s in (HOUR_S, HOUR_S // 2, HOUR_S // 4) if not any(t % s for t in times)

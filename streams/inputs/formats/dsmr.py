@@ -15,9 +15,8 @@ from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT
 from settlement.model.sections.settings import IntakeSettings
 from streams.errors import InputError
-from streams.inputs.hints import Hints
+from streams.inputs.formats.builder import FileBuilder
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
 MAX_TELEGRAM_BYTES = 32_768
@@ -168,8 +167,9 @@ def recognises(source: Source) -> bool:
     )
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+def read(into: FileBuilder) -> MeterFile:
     """Read a capture of telegrams. A garbled one is skipped, as the next makes up for it."""
+    source = into.source
     data = source.head(MAX_BYTES + 1)
     if len(data) > MAX_BYTES:
         raise InputError(f"{source}: a capture has at most {MAX_BYTES:,} bytes; split it")
@@ -182,9 +182,9 @@ def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
                 raise ValueError(
                     "the telegram has no time; only `wattpool bridge` can take it, live"
                 )
-            if not (name := hints.meter or telegram.equipment_id):
+            if not (name := into.hints.meter or telegram.equipment_id):
                 raise ValueError("the telegram names no meter; add the option `meter` ID")
-            meter = names.number(name)
+            meter = into.names.number(name)
         except ValueError as error:
             faults.append(f"{source}:{line}: {error}")
             continue

@@ -19,9 +19,7 @@ from streams.inputs.formats import eda_codes
 from streams.inputs.formats.builder import FileBuilder, joined
 from streams.inputs.formats.eda_codes import VIENNA
 from streams.inputs.formats.fields import created_s, decimal, wh_per
-from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.csv_cells import csv_cells
 from streams.inputs.tables.instants import TimeParser
 from streams.inputs.tables.sources import Source
@@ -85,8 +83,8 @@ class _Column:
         return next((text for row, text in self.labels.items() if row.startswith(beginning)), "")
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names, hints)
+def read(into: FileBuilder) -> MeterFile:
+    source, hints = into.source, into.hints
     _check_clock(into, ZoneInfo(hints.timezone or VIENNA.key))
     if _is_workbook(source):
         found, updated_s = workbook_cells(source, _is_header), _created_s(source)

@@ -15,9 +15,7 @@ from streams.inputs.formats.fields import (
     wh_per,
 )
 from streams.inputs.formats.safe_json import Node, json_head, read_json
-from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
 _DOCUMENT, _ZONE = "MyEnergyData_MarketDocument", ZoneInfo("Europe/Copenhagen")
@@ -32,9 +30,8 @@ def recognises(source: Source) -> bool:
     return f'"{_DOCUMENT}"'.encode() in json_head(source)
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into, top = FileBuilder(source, names, hints), read_json(source)
-    for answer in top.each():
+def read(into: FileBuilder) -> MeterFile:
+    for answer in read_json(into.source).each():
         for result in answer["result"].each() if answer["result"].value else [answer]:
             document = result[_DOCUMENT]
             if document.value is None or not document["TimeSeries"].value:

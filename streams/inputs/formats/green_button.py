@@ -15,12 +15,11 @@ from settlement.model.clock import HOUR_S
 from settlement.model.inputs import ESTIMATED, IN, OUT
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError, faults_at
-from streams.inputs.formats.builder import joined, overlapping
+from streams.inputs.formats.builder import FileBuilder, joined, overlapping
 from streams.inputs.formats.fields import MAX_DURATION_S
 from streams.inputs.formats.safe_xml import MAX_TEXT_LENGTH, XmlWalker, xml_head
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import CHANNELS, MeterFile, Spans, new_spans
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
 MAX_KEPT_BYTES = 100 * 10**6  # of entries and links, by a rough count
@@ -142,16 +141,16 @@ def recognises(source: Source) -> bool:
     return bool(_MARK.search(head) or b"<!ENTITY" in head)
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+def read(into: FileBuilder) -> MeterFile:
     left_out: Counter[str] = Counter()
-    meters = _series_by_meter(source, hints, left_out)
+    meters = _series_by_meter(into.source, into.hints, left_out)
     if not meters:
         others = f"; it has only {', '.join(left_out)}" if left_out else ""
-        raise InputError(f"{source}:1: it has no interval readings of electricity{others}")
+        raise InputError(f"{into.source}:1: it has no interval readings of electricity{others}")
     spans = []
-    for (point, series), name in zip(meters.items(), _ids(list(meters), hints), strict=True):
-        with faults_at(f"{source}:{point.line if point else 1}"):
-            number = names.number(name)
+    for (point, series), name in zip(meters.items(), _ids(list(meters), into.hints), strict=True):
+        with faults_at(f"{into.source}:{point.line if point else 1}"):
+            number = into.names.number(name)
         for part in _best_of(series, left_out):
             part["meter"] = number
             spans.append(part)

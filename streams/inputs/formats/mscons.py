@@ -23,9 +23,7 @@ from streams.inputs.formats.builder import (
     overlapping,
 )
 from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
-from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import detected_encoding
 
@@ -124,8 +122,8 @@ def recognises(source: Source) -> bool:
     return bool(edifact_head(source))
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names, hints)
+def read(into: FileBuilder) -> MeterFile:
+    source, hints = into.source, into.hints
     reader = _Reader(into, ZoneInfo(hints.timezone) if hints.timezone else None)
     for segment in segments(source):
         try:

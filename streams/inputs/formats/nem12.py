@@ -16,11 +16,10 @@ from settlement.model.base import END_S, FIRST_S
 from settlement.model.inputs import ESTIMATED, IN, OUT, SUBSTITUTE
 from settlement.numerics.arrays import Floats
 from streams.errors import InputError, faults_at
-from streams.inputs.formats.builder import joined
+from streams.inputs.formats.builder import FileBuilder, joined
 from streams.inputs.formats.fields import WH_PER
-from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
-from streams.inputs.series.spool import BLOCK_ROWS, MeterNames
+from streams.inputs.series.spool import BLOCK_ROWS
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import numbered_lines
 
@@ -44,10 +43,9 @@ def recognises(source: Source) -> bool:
     return _dialect(source) is not None
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
+def read(into: FileBuilder) -> MeterFile:
     """Read a NEM12 file. It needs no hints, as the format states everything."""
-    notes: list[str] = []
-    return MeterFile("nem12", _Reader(source, names, notes).spans(), "Etc/GMT-10", notes)
+    return MeterFile("nem12", _Reader(into).spans(), "Etc/GMT-10", into.notes)
 
 
 def _dialect(source: Source) -> tuple[str, str, int] | None:
@@ -204,8 +202,8 @@ def _final_lengths(source: Source) -> dict[tuple[str, str], dict[str, int]]:
 
 
 class _Reader:
-    def __init__(self, source: Source, names: MeterNames, notes: list[str]) -> None:
-        self._source, self._names, self._notes = source, names, notes
+    def __init__(self, into: FileBuilder) -> None:
+        self._source, self._names, self._notes = into.source, into.names, into.notes
         self._channel: _Channel | None = None
         self._meter = 0
         self._day: _Day | None = None  # 400 records may still follow it

@@ -15,6 +15,7 @@ from streams.inputs.formats import (
     sdat,
     simel,
 )
+from streams.inputs.formats.builder import FileBuilder
 from streams.inputs.formats.tabular.layout import (
     Layout,
     as_registers,
@@ -63,7 +64,7 @@ def read_meter_file(
     by_user = hints.stated("profile") and not is_markup(source)
     for reader in () if forecasts or by_user else _NOT_TABLES:
         if reader.recognises(source):
-            file: MeterFile = reader.read(source, names, hints)
+            file: MeterFile = reader.read(FileBuilder(source, names, hints))
             return checks.watch(FileFacts(source, file, hints))
     user_profiles = [read_profile(hints.profile)] if hints.profile else []
     profiles = [] if forecasts else user_profiles + built_in_profiles()
@@ -77,7 +78,7 @@ def read_meter_file(
     )
     tables = described_tables(source, is_header, hints, next(iter(user_profiles), None))
     if not forecasts and simel.recognises(source, tables[0]):
-        file = simel.read(source, tables[0].header, names, hints)
+        file = simel.read(FileBuilder(source, names, hints), tables[0].header)
         return checks.watch(FileFacts(source, file, hints))
     layouts = [_layout(table, profiles, user_profiles, expected, forecasts) for table in tables]
     file = MeterFile(layouts[0].profile.format)

@@ -7,9 +7,7 @@ from settlement.model.clock import HOUR_S
 from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder
 from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
 from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
-from streams.inputs.hints import Hints
 from streams.inputs.series.spans import MeterFile
-from streams.inputs.series.spool import MeterNames
 from streams.inputs.tables.sources import Source
 
 _MARK = re.compile(rb"<(?:[\w.-]+:)?(Validated|Aggregated)MeteredData")
@@ -30,12 +28,11 @@ def recognises(source: Source) -> bool:
     return bool(_MARK.search(xml_head(source)))
 
 
-def read(source: Source, names: MeterNames, hints: Hints) -> MeterFile:
-    into = FileBuilder(source, names, hints)
-    if (found := _MARK.search(xml_head(source))) and found[1] == b"Aggregated":
+def read(into: FileBuilder) -> MeterFile:
+    if (found := _MARK.search(xml_head(into.source))) and found[1] == b"Aggregated":
         into.notes.append("it was left out, as it is E31, with sums over meters")
         return into.file("sdat-e31", "Europe/Zurich")
-    _Message(into).walk(source)
+    _Message(into).walk(into.source)
     return into.file("sdat-e66", "Europe/Zurich")
 
 

@@ -67,13 +67,14 @@ def _name(source: Source) -> str:
     return re.split(r"[/\\]", source.name)[-1].upper()
 
 
-def read(source: Source, first_row: list[str], names: MeterNames, hints: Hints) -> MeterFile:
+def read(into: FileBuilder, first_row: list[str]) -> MeterFile:
+    source, hints = into.source, into.hints
     _check_size(source)
     in_kwh, named = not _has_time(first_row, 1), _NAME.search(_name(source))
     kind = named[1] if named else "P1D" if in_kwh else "F5D" if any(first_row[9:10]) else ""
     if in_kwh != (kind in ("P1D", "P2D")):
         raise InputError(f"{source}:1: its columns are not those of a {kind}; restore its name")
-    into, zone = FileBuilder(source, names, hints), ZoneInfo(hints.timezone or "Europe/Madrid")
+    zone = ZoneInfo(hints.timezone or "Europe/Madrid")
     into.saw_unit("kwh" if in_kwh else "wh")
     channels, doubts = _channels(kind, hints)
     found: dict[str, list[Spans]] = {column: [] for column in channels}
@@ -81,12 +82,12 @@ def read(source: Source, first_row: list[str], names: MeterNames, hints: Hints) 
         table.set_required_columns(table.columns[: table.columns.index("in") + 1])
         times = TimeParser(zone, hints.date_order)
         for chunk in table.chunks():
-            rows = _rows(chunk, names, times, zone)
+            rows = _rows(chunk, into.names, times, zone)
             for column, parts in found.items():
                 parts.append(_with_values(rows, chunk, column, into))
         into.notes += table.notes
     quarters = kind == "P2D" or bool(named and named[2]) or hints.interval == 15
-    ids, updated_s = list(names.numbers), _version_s(source)
+    ids, updated_s = list(into.names.numbers), _version_s(source)
     for column, parts in found.items():
         spans = joined(parts)
         spans["updated_s"] = updated_s
