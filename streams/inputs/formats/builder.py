@@ -9,7 +9,7 @@ import numpy as np
 from settlement.model.inputs import ESTIMATED, IN, SUBSTITUTE
 from settlement.numerics.arrays import Bools
 from streams.errors import InputError, faults_at
-from streams.inputs.formats.fields import MAX_DURATION_S
+from streams.inputs.formats.fields import MAX_DURATION_S, WH_PER
 from streams.inputs.hints import Hints
 from streams.inputs.series.spans import (
     ALLOTTED,
@@ -79,6 +79,13 @@ class FileBuilder:
 
     def saw_unit(self, unit: str) -> None:
         self._units.add(unit.lower())
+
+    def wh_per(self, unit: str) -> float:
+        """Return the Wh in a unit that the file states, and record it. Raises `ValueError`."""
+        if unit.lower() not in WH_PER:
+            raise ValueError(f"the unit {unit[:20]!r} is none of Wh, kWh and MWh")
+        self.saw_unit(unit)
+        return WH_PER[unit.lower()]
 
     def add(self, meter: str, channel: str, spans: Spans) -> None:
         """Add spans to a meter's channel. They arrive with their energy in the column IN."""

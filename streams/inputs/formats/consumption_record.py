@@ -6,7 +6,7 @@ from xml.sax.xmlreader import AttributesImpl
 
 from streams.inputs.formats import eda_codes
 from streams.inputs.formats.builder import FileBuilder, SpanBuffer
-from streams.inputs.formats.fields import created_s, decimal, instant_s, wh_per
+from streams.inputs.formats.fields import created_s, decimal, instant_s
 from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
 from streams.inputs.series.spans import MeterFile
 from streams.inputs.tables.sources import Source
@@ -74,11 +74,10 @@ class _Records(XmlWalker):
         if self._code is None:
             into.count(f"values of the meter code {self._stated_code[:30]!r} left out")
             return
-        into.saw_unit(unit)
         self.meters[self._record["MeteringPoint"]][self._code].add(
             instant_s(position["DTF"], eda_codes.VIENNA),
             instant_s(position["DTT"], eda_codes.VIENNA),
-            decimal(position["BQ"]) * wh_per(unit),
+            decimal(position["BQ"]) * into.wh_per(unit),
             eda_codes.quality_flags(position.get("MM", ""), 1, into),
             self.line,
             self._updated_s,

@@ -18,7 +18,7 @@ from streams.errors import InputError, faults_at
 from streams.inputs.formats import eda_codes
 from streams.inputs.formats.builder import FileBuilder, joined
 from streams.inputs.formats.eda_codes import VIENNA
-from streams.inputs.formats.fields import created_s, decimal, wh_per
+from streams.inputs.formats.fields import created_s, decimal
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.tables.csv_cells import csv_cells
 from streams.inputs.tables.instants import TimeParser
@@ -242,5 +242,4 @@ def _checked_wh(column: _Column, code: str, spans: Spans, into: FileBuilder) -> 
     if (starts[1:] < spans["end_s"][first][:-1]).any():
         raise ValueError("its values are closer together than its Metering Interval")
     unit = column.label("metercode").partition("[")[2].rstrip("] ")
-    into.saw_unit(unit)
-    return wh_per(unit)
+    return into.wh_per(unit)

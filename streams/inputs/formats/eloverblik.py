@@ -12,7 +12,6 @@ from streams.inputs.formats.fields import (
     duration_s,
     instant_s,
     ordinal,
-    wh_per,
 )
 from streams.inputs.formats.safe_json import Node, json_head, read_json
 from streams.inputs.series.spans import MeterFile
@@ -50,8 +49,7 @@ def _take(series: Node, updated_s: int, into: FileBuilder) -> None:
         into.count(f"series of {meter[:40]!r} with the business type {kind[:9]!r} left out")
         return
     unit, values = series["measurement_Unit.name"], into.series[meter, _CHANNELS[kind]]
-    unit_wh = unit.parsed(wh_per)
-    into.saw_unit(unit.text)
+    unit_wh = unit.parsed(into.wh_per)
     for period in series["Period"].each():
         for number, point in enumerate(period["Point"].each(), 1):
             quantity, quality = point["out_Quantity.quantity"], point["out_Quantity.quality"].text

@@ -24,12 +24,6 @@ def ordinal(text: str) -> int:
     return int(text)
 
 
-def wh_per(unit: str) -> float:
-    if unit.lower() not in WH_PER:
-        raise ValueError(f"the unit {unit[:20]!r} is none of Wh, kWh and MWh")
-    return WH_PER[unit.lower()]
-
-
 def duration_s(text: str) -> int:
     if not (found := _DURATION.fullmatch(text)):
         raise ValueError(f"the resolution {text[:20]!r} is not minutes or hours, such as PT15M")

@@ -22,7 +22,7 @@ from streams.inputs.formats.builder import (
     joined,
     overlapping,
 )
-from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
+from streams.inputs.formats.fields import WH_PER, created_s, decimal, instant_s, ordinal
 from streams.inputs.series.spans import MeterFile, Spans, new_spans
 from streams.inputs.tables.sources import Source
 from streams.inputs.tables.text import detected_encoding
@@ -260,13 +260,11 @@ class _Reader:
         value, unit = decimal(segment.at(1, 1).replace(",", ".")), segment.at(1, 2).upper()
         if unit in _POWER_UNITS:
             self._into.saw_unit(_POWER_UNITS[unit])
-            return value * wh_per(_POWER_UNITS[unit] + "h") * hours
+            return value * WH_PER[_POWER_UNITS[unit] + "h"] * hours
         if kind == "5" and not unit:
             raise ValueError(f"a value of {self._code} needs a unit, such as KWT")
         unit = _ENERGY_UNITS.get(unit, unit or "KWH")  # the markets' guides imply it
-        wh = value * wh_per(unit)
-        self._into.saw_unit(unit)
-        return wh
+        return value * self._into.wh_per(unit)
 
     def _stated(self, qualifier: str) -> Segment | None:
         """Return the DTM segment with this qualifier from the innermost group that has one."""

@@ -5,7 +5,7 @@ from xml.sax.xmlreader import AttributesImpl
 
 from settlement.model.clock import HOUR_S
 from streams.inputs.formats.builder import MEASURED, PROVISIONAL, REPLACED, FileBuilder
-from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal, wh_per
+from streams.inputs.formats.fields import created_s, decimal, instant_s, ordinal
 from streams.inputs.formats.safe_xml import ElementTexts, XmlWalker, xml_head
 from streams.inputs.series.spans import MeterFile
 from streams.inputs.tables.sources import Source
@@ -96,8 +96,8 @@ class _Message(XmlWalker):
             raise ValueError(
                 f"position {observation['Sequence']} is past the end of its <Interval>"
             )
-        into.saw_unit(block["MeasureUnit"])
-        wh = decimal(observation["Volume"]) * wh_per(block["MeasureUnit"])
+        unit = block["MeasureUnit"]
+        wh = decimal(observation["Volume"]) * into.wh_per(unit)
         flags = _CONDITIONS.get(condition, PROVISIONAL)
         into.series[meter, channel].add(
             end_s - step_s, end_s, wh, flags, self.line, self._updated_s
