@@ -35,6 +35,10 @@ class Received(NamedTuple):
         return next((value for key, value in self.headers if key == name), None)
 
 
+def name_of(place: TopicPartition | Received) -> str:
+    return f"{place.topic}/{place.partition}"
+
+
 def committed(
     place: TopicPartition, fetched: bytes, aborted: Sequence[tuple[int, int]], start: int
 ) -> tuple[list[Received], int]:

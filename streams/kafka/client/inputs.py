@@ -25,7 +25,7 @@ from settlement.model.inputs import Readings, Recall
 from settlement.model.outputs import Rejected
 from settlement.model.records import ScheduleRecord
 from streams.errors import InputError
-from streams.kafka.client.batches import Received
+from streams.kafka.client.batches import Received, name_of
 from streams.kafka.client.reader import Fetched, Reader
 from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics
 from streams.wire.batches import parse_batch
@@ -74,7 +74,7 @@ class ParsedInput(NamedTuple):
 
 def parse_input(topic: str, received: Received, version: int = CURRENT_FORMAT) -> ParsedInput:
     """Parse a message by the rules of a format. One from `history` names its own."""
-    origin = Origin(f"{received.topic}/{received.partition}", received.offset)
+    origin = Origin(name_of(received), received.offset)
     received_s = received.timestamp_ms // 1000
     if received.headers and (first := _SOURCE.fullmatch(received.header(SOURCE_HEADER) or b"")):
         origin = Origin(first[1].decode(), int(first[2]))

@@ -12,7 +12,7 @@ from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.messages import ResumeMessage
 from settlement.model.outputs import Rejected
 from streams.errors import InputError
-from streams.kafka.client.batches import Received
+from streams.kafka.client.batches import Received, name_of
 from streams.kafka.client.inputs import (
     OrderRecord,
     ParsedInput,
@@ -55,7 +55,7 @@ class InputHistory:
         self._ends = log.ends_of([p for topic in (*_INPUTS, HISTORY) for p in self._places(topic)])
         for place in filter(log.start_of, self._ends):
             raise InputError(
-                f"the beginning of {place.topic}/{place.partition} has expired, so the bills "
+                f"the beginning of {name_of(place)} has expired, so the bills "
                 "cannot be worked out again. Only the original files can start a new prefix"
             )
         self.topics = Topics(prefix, self._original_partitions())
@@ -110,12 +110,12 @@ class InputHistory:
     def _not_yet_forwarded(self) -> Iterator[Taken]:
         """Yield the misrouted inputs that no worker has forwarded. Call it after `_consumed`."""
         behind = {at for at, last in self._misrouted.items() if last > self._forwarded.get(at, -1)}
-        places = [p for p in self._ends if any(f"{p.topic}/{p.partition}" == n for n, _ in behind)]
+        places = [p for p in self._ends if any(name_of(p) == n for n, _ in behind)]
         for message in self._merged(self._log.between(p, 0, self._ends[p]) for p in places):
             arrival = parse_input(self.topics.short(message.topic), message)
-            way = _name(message), self.topics.home(arrival.community)
+            way = name_of(message), self.topics.home(arrival.community)
             is_pending = message.offset > self._forwarded.get(way, -1)
-            is_pending &= (_name(message), message.offset) not in self._unreadable
+            is_pending &= (name_of(message), message.offset) not in self._unreadable
             if self._is_misrouted(message, arrival) and is_pending:
                 yield message, arrival
 
@@ -123,12 +123,12 @@ class InputHistory:
         for message, version in self._in_intake_order(partition):
             arrival = parse_input(topic := self.topics.short(message.topic), message, version)
             if arrival.is_rejected and version != CURRENT_FORMAT:
-                self._unreadable.add((_name(message), message.offset))
+                self._unreadable.add((name_of(message), message.offset))
             home = message.partition if arrival.is_rejected else self.topics.home(arrival.community)
-            if topic != HISTORY and arrival.origin.place != _name(message):
+            if topic != HISTORY and arrival.origin.place != name_of(message):
                 self._forwarded[arrival.origin.place, home] = arrival.origin.offset
             if self._is_misrouted(message, arrival):
-                self._misrouted[_name(message), home] = message.offset
+                self._misrouted[name_of(message), home] = message.offset
             elif home == partition:
                 yield message, arrival
 
@@ -182,7 +182,3 @@ class InputHistory:
 
     def _places(self, topic: str) -> list[TopicPartition]:
         return [self.topics.place(topic, number) for number in range(self._counts.get(topic, 0))]
-
-
-def _name(message: Received) -> str:
-    return f"{message.topic}/{message.partition}"

@@ -23,7 +23,7 @@ from settlement.model.records import OUTPUT_TOPICS, CoalitionsRecord, Record, Re
 from settlement.model.store import REMOVED
 from streams.errors import InputError
 from streams.kafka.client.admin import identity_of
-from streams.kafka.client.batches import Received
+from streams.kafka.client.batches import Received, name_of
 from streams.kafka.client.connection import (
     KAFKA_ERRORS,
     Connection,
@@ -141,13 +141,14 @@ class _Sink:
             if not await reader.reaches(place, offset):
                 cause = "so it followed another cluster, a deleted topic or one since restored"
                 raise InputError(
-                    f"the ledger has read past the end of {_name(place)}, {cause}. {_RECOVERY_HINT}"
+                    f"the ledger has read past the end of {name_of(place)}, {cause}. "
+                    f"{_RECOVERY_HINT}"
                 )
             is_same = ids[place.topic] in ("", notes.get(place.topic, ids[place.topic]))
-            if not (is_same and await _still_has(reader, place, notes.get(_name(place)))):
+            if not (is_same and await _still_has(reader, place, notes.get(name_of(place)))):
                 cause = "it was deleted, or restored from a backup"
                 raise InputError(
-                    f"{_name(place)} is not what the ledger read: {cause}. {_RECOVERY_HINT}"
+                    f"{name_of(place)} is not what the ledger read: {cause}. {_RECOVERY_HINT}"
                 )
         with open_to_append(self._ledger) as database:
             followed.store_notes(database, {topic: id for topic, id in ids.items() if id})
@@ -191,7 +192,7 @@ class _Sink:
             if self._short(place) in _LOSS_TOLERATED:
                 return [], offset
             raise InputError(
-                f"{_name(place)} has lost records at offset {offset} that the ledger lacks. "
+                f"{name_of(place)} has lost records at offset {offset} that the ledger lacks. "
                 f"{_RECOVERY_HINT}"
             ) from None
 
@@ -209,7 +210,7 @@ class _Sink:
                 gone = followed.removed(database)
                 kept = [record for record in records if vars(record)["community"] not in gone]
                 Writer(database, repeats=True).write_records(kept)
-                followed.store_notes(database, {_name(place): _fingerprint(batch[-1])})
+                followed.store_notes(database, {name_of(place): _fingerprint(batch[-1])})
             update = "UPDATE positions SET next_offset = ? WHERE topic = ? AND partition = ?"
             database.execute(update, (after, *place))
         metrics.MESSAGES.labels("sink").inc(len(batch))
@@ -219,7 +220,7 @@ class _Sink:
 
     def _record(self, message: Received) -> Record:
         """Parse a record. An invalid one becomes a rejection, so it cannot hold up the bills."""
-        source, value = f"{message.topic}/{message.partition}:{message.offset}", message.value
+        source, value = f"{name_of(message)}:{message.offset}", message.value
         try:
             record = OUTPUT_TOPICS[self._topics.short(message.topic)].model_validate_json(
                 value or b""
@@ -247,10 +248,6 @@ def _refuse_newer(value: bytes, source: str) -> None:
     with suppress(orjson.JSONDecodeError, LookupError, TypeError):
         if (version := orjson.loads(value)["schema_version"]) > SCHEMA_VERSION:
             raise InputError(f"{source}: has schema version {version}; upgrade wattpool")
-
-
-def _name(place: TopicPartition) -> str:
-    return f"{place.topic}/{place.partition}"
 
 
 def _fingerprint(message: Received) -> str:
