@@ -127,4 +127,4 @@ def withdraw(
 def _warnings(result: RunResult, location: Location, options: DeliveryOptions) -> list[str]:
     if result.published_to:
         return result.warnings
-    return list(warnings_of(result, None if options.dry_run else location.ledger))
+    return [*result.warnings, *warnings_of(result, None if options.dry_run else location.ledger)]
