@@ -11,7 +11,7 @@ from streams.inputs.delivery import open_delivery
 from streams.inputs.hints import FileHints
 from streams.ledger import database as sqlite
 from streams.ledger.audit.files import file_faults
-from streams.ledger.audit.verification import InputSource, StoredInputs, Verified, verify_ledger
+from streams.ledger.audit.verification import Verified, verify_folder
 from streams.ledger.communities import communities, find_community
 from streams.ledger.followed import followed_prefix
 from streams.ledger.places import open_to_read
@@ -34,14 +34,18 @@ def verify(location: Location, on_progress: OnProgress = no_progress) -> Verifie
             fill_ledger(location := replace(location, ledger=folder))
         database = stack.enter_context(open_to_read(location.address, checked=True))
         only = location.community and find_community(database, location.community).id
-        source: InputSource = StoredInputs(Path(location.address), on_progress)
+
+        def wanted(community: str | None) -> bool:
+            return only in (None, community)
+
         if prefix := followed_prefix(database):
             from streams.kafka.client.connection import Connection
-            from streams.kafka.tools.verification import TopicInputs
+            from streams.kafka.tools.verification import verify_sink
 
             connection = Connection.from_environment(location.bootstrap)
-            source = stack.enter_context(TopicInputs.open(connection, prefix))
-        verified, faults = verify_ledger(database, source, lambda one: only in (None, one))
+            verified, faults = verify_sink(database, connection, prefix, wanted)
+        else:
+            verified, faults = verify_folder(database, Path(location.address), wanted, on_progress)
         for community in communities(database, only):
             folders = (
                 location.folder_for(n, database, community.id) for n in ("invoices", "payments")

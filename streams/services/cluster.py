@@ -87,9 +87,8 @@ def rebuild(
     Returns the number of inputs that were copied, and that of the new partitions.
     """
     from streams.kafka.tools import rebuild as rebuilding
-    from streams.kafka.tools.verification import TopicInputs
+    from streams.kafka.tools.verification import verify_sink
     from streams.ledger import followed
-    from streams.ledger.audit.verification import verify_ledger
     from streams.ledger.places import open_to_append, open_to_read, scrub
 
     full_name(new_prefix, "")
@@ -101,9 +100,9 @@ def rebuild(
                 raise InputError(
                     f"it is not the ledger of a sink that follows {prefix}", field="ledger"
                 )
-            with TopicInputs.open(connection, prefix) as source:
-                if faults := verify_ledger(database, source, lambda one: one not in erased)[1]:
-                    raise CheckFailedError("\n".join(faults))
+            _, faults = verify_sink(database, connection, prefix, lambda one: one not in erased)
+            if faults:
+                raise CheckFailedError("\n".join(faults))
     done = rebuilding.rebuild(connection, prefix, new_prefix, partitions, replication, erased)
     if ledger:
         with open_to_append(ledger) as database:

@@ -6,14 +6,11 @@ the sink has read.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import suppress
 
 import orjson
 from aiokafka import TopicPartition
 
-from settlement.model.blocks import Input
-from settlement.model.outputs import Rejected
 from settlement.model.records import OUTPUT_TOPICS
 from streams.kafka.client.admin import partition_counts
 from streams.kafka.client.connection import Connection
@@ -24,41 +21,36 @@ from streams.kafka.tools.history import InputHistory
 from streams.ledger import followed
 from streams.ledger.audit.listings import table_records
 from streams.ledger.audit.replay import Replay, SinkReplay
-from streams.ledger.audit.verification import Wanted
+from streams.ledger.audit.verification import Verified, Wanted, verify_ledger
 from streams.ledger.database import Database
 from streams.ledger.queries import Record
 
 
-@dataclass(frozen=True)
-class TopicInputs:
-    """The input topics of a prefix. They are read later than the ledger, so none is missing."""
+def verify_sink(
+    stored: Database, connection: Connection, prefix: str, asked: Wanted
+) -> tuple[Verified, list[str]]:
+    """Verify a sink's ledger. The input topics are read later than it, so no input is missing."""
 
-    log: Log
-    prefix: str
-    partitions: dict[str, int]  # by topic
+    def wanted(community: str | None) -> bool:
+        return community not in removed and asked(community)
 
-    @classmethod
-    @contextmanager
-    def open(cls, connection: Connection, prefix: str) -> Iterator["TopicInputs"]:
-        with open_log(connection) as log:
-            yield cls(log, prefix, partition_counts(connection, prefix))
-
-    def left_out(self) -> set[str]:
-        return removed_communities(self.log, Topics(self.prefix, self.partitions.get("control", 0)))
-
-    def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input | Rejected]:
-        events = InputHistory(self.log, self.prefix, self.partitions).events()
-        return (event for event in events if wanted(event.community or None))
-
-    def faults(self, stored: Database, replay: Replay, wanted: Wanted) -> Iterator[str | None]:
+    def own_faults(replay: Replay) -> Iterator[str | None]:
         assert isinstance(replay, SinkReplay)
         found = (row for row in table_records("rejected", stored) if wanted(row["community"]))
         yield _stray_rejection(found, table_records("rejected", replay.database))
         has = {row[0] for row in stored.execute("SELECT id FROM rejected")}
         missing = {("rejected", id) for id in replay.rejections - has}
         missing |= {(topic, id) for (topic, _), id in replay.first_missing.items()}
-        missing = {record for record in missing if record[0] in self.partitions}
-        yield from _skipped_records(self.log, self.prefix, followed.positions(stored), missing)
+        missing = {record for record in missing if record[0] in partitions}
+        yield from _skipped_records(log, prefix, followed.positions(stored), missing)
+
+    with open_log(connection) as log:
+        partitions = partition_counts(connection, prefix)
+        # A sink that lags may still have the communities that have been removed.
+        removed = removed_communities(log, Topics(prefix, partitions.get("control", 0)))
+        events = InputHistory(log, prefix, partitions).events()
+        inputs = (event for event in events if wanted(event.community or None))
+        return verify_ledger(stored, inputs, own_faults, wanted)
 
 
 def _stray_rejection(stored: Iterator[Record], again: Iterator[Record]) -> str | None:

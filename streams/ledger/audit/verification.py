@@ -1,12 +1,11 @@
 """Settle a ledger's inputs again, compare the outcome with what it holds, and check balances."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import starmap, zip_longest
 from operator import eq
 from pathlib import Path
-from typing import Protocol
 
 from settlement.model.blocks import Input
 from settlement.model.formats import CURRENT_FORMAT
@@ -38,6 +37,8 @@ from streams.ledger.writer import KEYED_TABLES, files_checksum
 from streams.system.files import unreadable
 
 Wanted = Callable[[str | None], bool]  # whether a community is to be verified
+# Checks what only one kind of ledger has. None stands for a check that passed.
+OwnFaults = Callable[[Replay], Iterable[str | None]]
 _COUNTED = (
     "bills",
     "statements",
@@ -58,38 +59,23 @@ class Verified:
     stopped: list[str] = field(default_factory=list)  # communities that cannot be settled
 
 
-class InputSource(Protocol):
-    """Where a ledger's inputs are: in the ledger itself, or in Kafka."""
-
-    def left_out(self) -> set[str]:
-        """The communities that have been removed. A sink that lags may still have them."""
-
-    def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input | Rejected]:
-        """The inputs in their order, and the rejections of messages that could not be read."""
-
-    def faults(self, stored: Database, replay: Replay, wanted: Wanted) -> Iterator[str | None]:
-        """Check what only this kind of ledger has. None stands for a check that passed."""
-
-
 def verify_ledger(
-    stored: Database, source: InputSource, asked: Wanted
+    stored: Database, inputs: Iterable[Input | Rejected], own_faults: OwnFaults, wanted: Wanted
 ) -> tuple[Verified, list[str]]:
-    """The counts, and the faults: the first difference of each kind, and each imbalance."""
-    removed = source.left_out()
+    """The counts, and the faults: the first difference of each kind, and each imbalance.
 
-    def wanted(community: str | None) -> bool:
-        return community not in removed and asked(community)
-
+    `inputs` come in their order, with the rejections of messages that could not be read.
+    """
     with scratch() as again:
         is_sink = follows_topics(stored)
         replay = SinkReplay(again, stored) if is_sink else Replay(again)
-        replay.take_all(source.inputs(stored, wanted))
+        replay.take_all(inputs)
         tables = ["bills"] * (is_sink or not _have_the_same_bills(stored, again))
         faults = [
             difference_in(table, stored, again, wanted)
             for table in (*tables, *KEYED_TABLES, "formations", "communities")
         ]
-        faults += source.faults(stored, replay, wanted)
+        faults += own_faults(replay)
         counts = [again.execute(f"SELECT count(*) FROM {part}").fetchone()[0] for part in _COUNTED]
         replay.finish()
         # A sink may have half of an hour's records. The replay has the same ones, and the rest.
@@ -114,39 +100,37 @@ def difference_in(table: str, stored: Database, again: Database, wanted: Wanted)
     return first_difference(found, right)
 
 
-@dataclass(frozen=True)
-class StoredInputs:
-    """The inputs that a folder's ledger keeps."""
+def verify_folder(
+    stored: Database, folder: Path, wanted: Wanted, on_progress: OnProgress
+) -> tuple[Verified, list[str]]:
+    """Verify a folder's ledger by the inputs that it keeps."""
 
-    folder: Path
-    on_progress: OnProgress
-
-    def left_out(self) -> set[str]:
-        return set()
-
-    def inputs(self, stored: Database, wanted: Wanted) -> Iterator[Input]:
-        for (text,) in stored.execute("SELECT record FROM schedules"):
-            with suppress(DamagedError):  # the comparison of that table reports it
-                schedule = parsed(ScheduleRecord, text)
-                yield Recall(community=schedule.community, schedule=schedule)
-        [(total,)] = stored.execute("SELECT count(*) FROM inputs")
-        try:
-            for done, event in enumerate(stored_inputs(stored), 1):
-                yield event
-                self.on_progress("Verifying", done, total)
-        except DamagedInputError as error:
-            raise CheckFailedError(f"the stored input number {error} is damaged") from None
-
-    def faults(self, stored: Database, replay: Replay, wanted: Wanted) -> Iterator[str | None]:
+    def own_faults(replay: Replay) -> Iterator[str | None]:
         if not communities(again := replay.database):
-            raise CheckFailedError(f"{self.folder}: the stored inputs hold no configuration")
+            raise CheckFailedError(f"{folder}: the stored inputs hold no configuration")
         yield from (difference_in(table, stored, again, wanted) for table in ("rejected", "names"))
         yield _difference_in_files(stored)
         yield _difference_in_old_statements(stored)
         upgraded = next(stored_inputs(stored)).version < CURRENT_FORMAT
         yield next(state_differences(stored, again, upgraded=upgraded), None)
         if not difference_in("statements", stored, again, wanted):
-            yield _difference_in_csv(self.folder / "statements.csv", stored)
+            yield _difference_in_csv(folder / "statements.csv", stored)
+
+    return verify_ledger(stored, _kept_inputs(stored, on_progress), own_faults, wanted)
+
+
+def _kept_inputs(stored: Database, on_progress: OnProgress) -> Iterator[Input]:
+    for (text,) in stored.execute("SELECT record FROM schedules"):
+        with suppress(DamagedError):  # the comparison of that table reports it
+            schedule = parsed(ScheduleRecord, text)
+            yield Recall(community=schedule.community, schedule=schedule)
+    [(total,)] = stored.execute("SELECT count(*) FROM inputs")
+    try:
+        for done, event in enumerate(stored_inputs(stored), 1):
+            yield event
+            on_progress("Verifying", done, total)
+    except DamagedInputError as error:
+        raise CheckFailedError(f"the stored input number {error} is damaged") from None
 
 
 def _difference_in_files(stored: Database) -> str | None:
