@@ -103,13 +103,13 @@ def rebuild(
             _, faults = verify_sink(database, connection, prefix, lambda one: one not in erased)
             if faults:
                 raise CheckFailedError("\n".join(faults))
-    done = rebuilding.rebuild(connection, prefix, new_prefix, partitions, replication, erased)
+    new, count = rebuilding.rebuild(connection, prefix, new_prefix, partitions, replication, erased)
     if ledger:
         with open_to_append(ledger) as database:
-            followed.switch_prefix(database, done.topics.places("billing"), erased)
+            followed.switch_prefix(database, new.places("billing"), erased)
         if erased:
             scrub(ledger)
-    return done.messages, done.topics.partitions
+    return count, new.partitions
 
 
 def _connected(location: Location) -> tuple[Connection, Topics]:

@@ -7,7 +7,6 @@ that it had. Intake takes all of that first, and so issues the same records unde
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
 
 import orjson
 
@@ -25,13 +24,6 @@ from streams.kafka.tools.replay import Published, publish_receipt, send_removal
 _MAX_UNACKNOWLEDGED_BYTES = 8_000_000
 
 
-@dataclass
-class Rebuilt:
-    topics: Topics
-    messages: int = 0
-    left_out: set[str] = field(default_factory=set)
-
-
 def rebuild(
     connection: Connection,
     old: str,
@@ -39,17 +31,18 @@ def rebuild(
     partitions: int | None,
     replication: int | None,
     without: Collection[str],
-) -> Rebuilt:
+) -> tuple[Topics, int]:
+    """Return the new topics, and the number of inputs that were copied."""
     with open_log(connection) as log:
         history = InputHistory(log, old, partition_counts(connection, old))
         count = partitions or history.topics.partitions
-        done = Rebuilt(create_history(connection, history.topics, new, count, replication))
+        topics = create_history(connection, history.topics, new, count, replication)
         receipts = defaultdict[str, Published](Published)
         removed = removed_communities(log, history.topics)
-        done.left_out |= removed
+        left_out = set(removed)
         staying = (one for one in history.taken() if one[1].community not in removed)
-        _copy(connection, _filtered(staying, without, receipts, done), done)
-        for community in sorted(set(without) - done.left_out):
+        copied = _copy(connection, topics, _filtered(staying, without, receipts, left_out))
+        for community in sorted(set(without) - left_out):
             raise InputError(f"{old} has no community {community!r}", field="without")
         if history.has_grown:
             raise InputError(
@@ -58,21 +51,22 @@ def rebuild(
             )
     create_topics(connection, new, count, replication, rebuilt=True)
     for community in sorted(removed.difference(without)):  # so that their ids stay taken
-        send_removal(connection, done.topics, community)
+        send_removal(connection, topics, community)
     for community, published in receipts.items():
-        publish_receipt(
-            connection, done.topics, community, files=published.files, terms=published.terms
-        )
-    return done
+        publish_receipt(connection, topics, community, files=published.files, terms=published.terms)
+    return topics, copied
 
 
 def _filtered(
-    inputs: Iterator[Taken], without: Collection[str], receipts: dict[str, Published], done: Rebuilt
+    inputs: Iterator[Taken],
+    without: Collection[str],
+    receipts: dict[str, Published],
+    left_out: set[str],
 ) -> Iterator[Taken]:
     for received, arrival in inputs:
         message, community = arrival.results[-1], arrival.community
         if community in without:
-            done.left_out.add(community)
+            left_out.add(community)
         elif not isinstance(message, ResumeMessage):
             # An unparsable message has no community, so drop it if it mentions an excluded one.
             text = b"" if community else (received.key or b"") + (received.value or b"")
@@ -88,8 +82,8 @@ def _filtered(
             yield received, arrival
 
 
-def _copy(connection: Connection, inputs: Iterator[Taken], done: Rebuilt) -> None:
-    topics, sent, size = done.topics, [], 0
+def _copy(connection: Connection, topics: Topics, inputs: Iterator[Taken]) -> int:
+    copied, sent, size = 0, [], 0
     with connection.explaining_errors(), closing(open_producer(connection)) as producer:
         for received, arrival in inputs:
             headers: dict[str, object] = {
@@ -106,8 +100,9 @@ def _copy(connection: Connection, inputs: Iterator[Taken], done: Rebuilt) -> Non
                     partition=topics.home(arrival.community),
                 )
             )
-            done.messages, size = done.messages + 1, size + len(received.value or b"") + 1000
+            copied, size = copied + 1, size + len(received.value or b"") + 1000
             if size > _MAX_UNACKNOWLEDGED_BYTES:
                 await_acks(sent)
                 sent, size = [], 0
         await_acks(sent)
+    return copied
