@@ -1,6 +1,6 @@
 """Convert a parsed message to an event for intake, and an event to the messages that carry it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -31,6 +31,7 @@ from settlement.model.inputs import (
 )
 from settlement.model.invoicing import InvoiceOrder
 from settlement.model.messages import MAX_FILE_NAME, MAX_INPUT_BYTES, Message
+from settlement.model.outputs import Rejected
 from settlement.model.postings import PostingOrder
 from streams.errors import InputError
 
@@ -51,6 +52,24 @@ class Origin(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.place}:{self.offset}"
+
+
+class ParsedInput(NamedTuple):
+    """A parsed input message. `results` has the rejections of its bad rows, then the message."""
+
+    topic: str
+    origin: Origin  # where it was first found, if it has been forwarded or rebuilt
+    results: Sequence[Message | Readings | Recall | Rejected]
+    version: int  # the format by whose rules it is settled
+    received_s: int  # the broker's timestamp
+
+    @property
+    def community(self) -> str:
+        return self.results[-1].community
+
+    @property
+    def is_rejected(self) -> bool:
+        return isinstance(self.results[-1], Rejected)
 
 
 def event_of(
@@ -224,26 +243,19 @@ class Gatherer:
         # Consecutive batches of one delivery make one block too, as each may be a small file's.
         self._batches: dict[str, list[Readings]] = {}
 
-    def take(
-        self,
-        message: messages.Message | Readings | Recall,
-        origin: Origin,
-        version: int,
-        received_s: int,
-        topic: str,
-    ) -> None:
-        if version != self._version:
+    def take(self, message: Message | Readings | Recall, parsed: ParsedInput) -> None:
+        if parsed.version != self._version:
             self.finish()
-            self._version = version
+            self._version = parsed.version
         if type(message) not in _BLOCK_OF:
-            self._take_event(event_of(message, origin, received_s, topic))
+            self._take_event(event_of(message, parsed.origin, parsed.received_s, parsed.topic))
             return
         run = self._runs.get(message.community)
         if not run or run.kind is not type(message):
             self.end(message.community)
             run = self._runs[message.community] = _Run(type(message), [], [])
         run.rows.append(message)
-        run.origins.append(origin)
+        run.origins.append(parsed.origin)
 
     def finish(self) -> None:
         for community in [*self._runs, *self._batches]:

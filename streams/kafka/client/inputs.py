@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import NamedTuple, Self
+from typing import Self
 
 import orjson
 from aiokafka import TopicPartition
@@ -29,7 +29,7 @@ from streams.kafka.client.batches import Received, name_of
 from streams.kafka.client.reader import Fetched, Reader
 from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics
 from streams.wire.batches import parse_batch
-from streams.wire.events import Origin
+from streams.wire.events import Origin, ParsedInput
 from streams.wire.forms import community_in
 from streams.wire.parsing import parse
 
@@ -52,24 +52,6 @@ _DELIVERY, _DELIVERY_LEAD_MS = re.compile(rb'"delivery": ?"'), 60_000
 _LULL_S, _LINGER_S, _BURST_MESSAGES, _BURST_BYTES = 0.002, 0.25, 10_000, 1_000_000
 _OPEN_TRANSACTION_S = 5.0  # how long another producer's transaction may hold up the rest
 ORDER_FORMAT = 2
-
-
-class ParsedInput(NamedTuple):
-    """A parsed input message. `results` has the rejections of its bad rows, then the message."""
-
-    topic: str
-    origin: Origin  # where it was first found, if it has been forwarded or rebuilt
-    results: Sequence[messages.Message | Readings | Recall | Rejected]
-    version: int  # the format by whose rules it is settled
-    received_s: int  # the broker's timestamp
-
-    @property
-    def community(self) -> str:
-        return self.results[-1].community
-
-    @property
-    def is_rejected(self) -> bool:
-        return isinstance(self.results[-1], Rejected)
 
 
 def parse_input(topic: str, received: Received, version: int = CURRENT_FORMAT) -> ParsedInput:

@@ -13,16 +13,10 @@ from settlement.model.messages import ResumeMessage
 from settlement.model.outputs import Rejected
 from streams.errors import InputError
 from streams.kafka.client.batches import Received, name_of
-from streams.kafka.client.inputs import (
-    OrderRecord,
-    ParsedInput,
-    merge_key,
-    needs_forwarding,
-    parse_input,
-)
+from streams.kafka.client.inputs import OrderRecord, merge_key, needs_forwarding, parse_input
 from streams.kafka.client.log import Log
 from streams.kafka.client.topics import HISTORY, ORDER, SCHEDULES, Topics, state_topic
-from streams.wire.events import Gatherer
+from streams.wire.events import Gatherer, ParsedInput
 
 Taken = tuple[Received, ParsedInput]
 _INPUTS = ("readings", "forecasts", "control")
@@ -78,9 +72,7 @@ class InputHistory:
                 if isinstance(result, Rejected):
                     ready.append(result)
                 elif not isinstance(result, ResumeMessage):
-                    gatherer.take(
-                        result, parsed.origin, parsed.version, parsed.received_s, parsed.topic
-                    )
+                    gatherer.take(result, parsed)
             if number % _BLOCK_MESSAGES == 0:
                 gatherer.finish()
             yield from ready

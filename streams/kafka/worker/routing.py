@@ -7,18 +7,12 @@ from settlement.model import messages
 from settlement.model.formats import CURRENT_FORMAT
 from settlement.model.outputs import Rejected
 from streams.kafka.client.batches import Received
-from streams.kafka.client.inputs import (
-    SOURCE_HEADER,
-    OrderRecord,
-    ParsedInput,
-    needs_forwarding,
-    parse_input,
-)
+from streams.kafka.client.inputs import SOURCE_HEADER, OrderRecord, needs_forwarding, parse_input
 from streams.kafka.client.topics import HISTORY, ORDER
 from streams.kafka.worker.parking import Parking
 from streams.kafka.worker.transaction import Transaction
 from streams.wire.batches import parse_singles
-from streams.wire.events import Gatherer, Origin
+from streams.wire.events import Gatherer, Origin, ParsedInput
 
 _SINGLE_BYTES, _MIN_BULK_MESSAGES = 1000, 16
 
@@ -74,7 +68,8 @@ class _Router:
         if any(self._topics.home(block.community) != self._partition for block in blocks):
             return False
         for block in blocks:
-            self.gatherer.take(block, Origin(block.sources[0], 0), CURRENT_FORMAT, 0, "readings")
+            origin = Origin(block.sources[0], 0)
+            self._accept(ParsedInput("readings", origin, [block], CURRENT_FORMAT, 0))
         return bool(blocks)
 
     def take(self, topic: str, received: Received) -> bool:
@@ -102,9 +97,7 @@ class _Router:
             elif isinstance(result, messages.ResumeMessage):
                 self._parking.resume(result.community, self._transaction)
             elif not isinstance(result, messages.ReceiptMessage):  # only `replay` reads receipts
-                self.gatherer.take(
-                    result, parsed.origin, parsed.version, parsed.received_s, parsed.topic
-                )
+                self.gatherer.take(result, parsed)
 
     def _forward(self, topic: str, received: Received, parsed: ParsedInput) -> None:
         value, headers = received.value or b"", [(SOURCE_HEADER, str(parsed.origin).encode())]
