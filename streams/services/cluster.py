@@ -11,7 +11,7 @@ from settlement.model.messages import ResumeMessage
 from streams.errors import CheckFailedError, InputError
 from streams.kafka.client import admin
 from streams.kafka.client.connection import KAFKA_ERRORS, Connection, refuse_if_not_allowed
-from streams.kafka.client.topics import Topics, full_name
+from streams.kafka.client.topics import Topics, full_name, topic_settings
 from streams.kafka.tools import tail
 from streams.kafka.tools.replay import send_control
 from streams.services.location import Location
@@ -34,10 +34,10 @@ def create_topics(
 
 
 def read_topic(location: Location, topic: str, *, follow: bool) -> Iterator[bytes]:
-    """A topic's committed records from its beginning, each as a line of JSON."""
+    """All committed records of a topic, named by its short or full name, as lines of JSON."""
     connection = Connection.from_environment(location.bootstrap)
-    values = tail.read_topic(connection, tail.topic_named(location.prefix, topic), follow=follow)
-    return map(tail.json_line, values)
+    name = full_name(location.prefix, topic) if topic in topic_settings() else topic
+    return map(tail.json_line, tail.read_topic(connection, name, follow=follow))
 
 
 def fill_ledger(location: Location) -> None:

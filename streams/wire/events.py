@@ -169,12 +169,9 @@ def messages_for(event: Input) -> Iterator[tuple[str, bytes]]:
             yield "control", _configuration(head, event)
         case Restate():
             yield "control", orjson.dumps(head | {"type": "restate"})
-        case IssueInvoices():
-            order_fields = event.order.model_dump(exclude_defaults=True)
-            yield "control", orjson.dumps(head | {"type": "invoice"} | order_fields)
-        case Post():
-            order_fields = event.order.model_dump(exclude_defaults=True)
-            yield "control", orjson.dumps(head | {"type": "post"} | order_fields)
+        case IssueInvoices() | Post():
+            head |= {"type": "post" if isinstance(event, Post) else "invoice"}
+            yield "control", orjson.dumps(head | event.order.model_dump(exclude_defaults=True))
         case Flush():
             restate = {"restate": True} if event.restate else {}
             yield "readings", orjson.dumps(head | {"type": "flush"} | restate)

@@ -9,14 +9,8 @@ from aiokafka import TopicPartition
 from streams.kafka.client.admin import partitions_of
 from streams.kafka.client.connection import Connection
 from streams.kafka.client.log import open_log
-from streams.kafka.client.topics import full_name, topic_settings
 
 _FOLLOW_S = 0.2
-
-
-def topic_named(prefix: str, topic: str) -> str:
-    """Return a topic's full name, given either its short or its full name."""
-    return full_name(prefix, topic) if topic in topic_settings() else topic
 
 
 def read_topic(connection: Connection, name: str, *, follow: bool) -> Iterator[bytes | None]:
