@@ -4,9 +4,8 @@ A threshold holds for the calendar year. Each month is divided by the part of th
 shared in the year so far, and its true-up brings the earlier months to that same part.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 from settlement.billing.hours.items import METER_ITEMS
 from settlement.billing.months.charges import Charge, Charges, TermsTotals
 from settlement.model.sections.members import Member
-from settlement.model.sections.schemes import Income, Parts
+from settlement.model.sections.schemes import Parts
 from settlement.model.terms import Terms
 from settlement.numerics.rounding import apportion, as_written, to_unit
 
@@ -29,17 +28,6 @@ class IncomeMonth(NamedTuple):
     trues_up: bool  # false for a month of format 2, whose threshold is tested on itself
 
 
-@dataclass
-class _Pool:
-    """Incomes that are divided alike, and so together."""
-
-    by_income: Counter[tuple[str, float | None]] = field(default_factory=Counter)
-    by_producer: Counter[str] = field(default_factory=Counter)
-    # By the key of each set of terms that has these incomes.
-    received_wh: dict[str, dict[str, int]] = field(default_factory=dict)
-    export_wh: dict[str, int] = field(default_factory=dict)
-
-
 def has_threshold(terms: Terms) -> bool:
     return any(income.excess_above is not None for income in terms.config.sharing.incomes)
 
@@ -49,8 +37,8 @@ def add_incomes(charges: Charges, year: list[IncomeMonth], unit: int) -> None:
     parts, members = year[-1].parts, _members(year[-1].parts)
     for part in parts:
         for number, income in enumerate(part.terms.config.sharing.incomes):
-            for member, meter, items, earned in _earnings(part, number):
-                if earned:
+            for member, meter, items, by_income in _earnings(part):
+                if earned := by_income[number]:
                     charge = Charge("earned", earned, items["out_wh"], None, income.name, meter)
                     charges.add(part.terms, member, charge)
     shared = _shared_part(year) if year[-1].trues_up else None
@@ -93,12 +81,12 @@ def _total(part: TermsTotals, item: str) -> int:
     return int(part.items.meters[METER_ITEMS.index(item)].sum())
 
 
-def _earnings(part: TermsTotals, number: int) -> Iterator[tuple[Member, str, dict[str, int], int]]:
-    """Yield each meter's holder, id and items, and what it earned of one income."""
+def _earnings(part: TermsTotals) -> Iterator[tuple[Member, str, dict[str, int], list[int]]]:
+    """Yield each meter's holder, id and items, and what it earned of each income."""
     assert part.items is not None
     for (meter, place), row in zip(part.terms.meters, part.items.meters.T.tolist(), strict=True):
         items = dict(zip(METER_ITEMS, row, strict=False))
-        yield part.terms.members[place], meter.id, items, row[len(METER_ITEMS) + number]
+        yield part.terms.members[place], meter.id, items, row[len(METER_ITEMS) :]
 
 
 def _payouts(
@@ -108,51 +96,42 @@ def _payouts(
 
     Thresholds are tested on `shared`, or if that is None on the month itself.
     """
-    pots: dict[tuple[float, Parts], _Pool] = defaultdict(_Pool)
-    for part in parts:
-        for number, income in enumerate(part.terms.config.sharing.incomes):
-            if income.parts:
-                _note_earnings(part, number, income, pots[income.kept, income.parts])
-    for (retained, agreed), pot in pots.items():
-        for name, shares in _divided(pot, retained, agreed, _members(parts), shared, unit).items():
+    incomes = (income for part in parts for income in part.terms.config.sharing.incomes)
+    for retained, agreed in dict.fromkeys((one.kept, one.parts) for one in incomes if one.parts):
+        for name, shares in _divided(parts, retained, agreed, shared, unit).items():
             yield from ((name, member, units) for member, units in shares.items())
 
 
-def _note_earnings(part: TermsTotals, number: int, income: Income, pot: _Pool) -> None:
-    received = Counter[str]()
-    for member, _, items, earned in _earnings(part, number):
-        pot.by_income[income.name, income.excess_above] += earned
-        pot.by_producer[member.id] += earned
-        received[member.id] += items["in_wh"]
-    pot.received_wh[part.terms.key] = received
-    pot.export_wh[part.terms.key] = _total(part, "export_wh")
-
-
 def _divided(
-    pot: _Pool,
-    retained: float,
-    agreed: Parts,
-    members: _Members,
-    shared: Fraction | None,
-    unit: int,
+    parts: list[TermsTotals], retained: float, agreed: Parts, shared: Fraction | None, unit: int
 ) -> dict[str, dict[str, int]]:
-    received = Counter[str]()
-    for of_terms in pot.received_wh.values():
-        received.update(of_terms)
+    """Divide together all incomes that have this retained part and these agreed parts."""
+    by_threshold, by_producer = Counter[float | None](), Counter[str]()
+    received, export_wh = Counter[str](), 0
+    for part in parts:
+        incomes = part.terms.config.sharing.incomes
+        alike = [n for n, one in enumerate(incomes) if (one.kept, one.parts) == (retained, agreed)]
+        for member, _, items, by_income in _earnings(part) if alike else ():
+            received[member.id] += items["in_wh"]
+            export_wh += items["export_wh"]
+            for number in alike:
+                by_threshold[incomes[number].excess_above] += by_income[number]
+                by_producer[member.id] += by_income[number]
     if shared is None:
-        shared = Fraction(received.total(), max(sum(pot.export_wh.values()), 1))
+        shared = Fraction(received.total(), max(export_wh, 1))
     excess = sum(
         micros * max(shared - as_written(above), Fraction(0))
-        for (_, above), micros in pot.by_income.items()
+        for above, micros in by_threshold.items()
         if above is not None
     )
     excess_units = to_unit(excess, unit) // unit
-    base = to_unit(pot.by_income.total(), unit) // unit - excess_units
+    base = to_unit(by_producer.total(), unit) // unit - excess_units
     rest = base - to_unit(base * as_written(retained), 1)
     to_producers = to_unit(rest * as_written(agreed.producers), 1)
+    members = _members(parts)
     households = {name: wh for name, wh in received.items() if not members[name][1].business}
     return {
-        "producers": _by_weight(to_producers, pot.by_producer),
+        "producers": _by_weight(to_producers, by_producer),
         "consumers": _by_weight(rest - to_producers, received),
         "excess": _by_weight(excess_units, households),
     }
