@@ -54,11 +54,8 @@ class Forecaster:
         profile = [self._load(f"profile/{local}", context.per_hour) for local in self._local_hours]
         figures = LAST_MEASURED + context.rules.controls_on_time
         self.memory = Memory(np.stack(profile), self._load("profile/recent", figures))
-        intervals = np.arange(1, (hours_ahead + 1) * context.per_hour + 1).reshape(
-            -1, context.per_hour
-        )
-        # Rounded, since the last digits of a power differ between machines.
-        self._fading = np.round(PERSISTENCE ** (intervals / context.per_hour), 6)
+        intervals = np.arange(1, (hours_ahead + 1) * context.per_hour + 1)
+        self._fading = self._faded(intervals.reshape(-1, context.per_hour))
 
     def _load(self, key: str, rows: int) -> Floats:
         values = np.full((rows, self._meters), np.nan)
@@ -103,7 +100,8 @@ class Forecaster:
         self.memory.recent[ERROR] *= self._faded(np.array([intervals], np.float64))
         self._store.put("profile/recent", encode(Learned(values=self.memory.recent)))
 
-    def _faded(self, intervals: Floats) -> Floats:
+    def _faded(self, intervals: Floats | Ints) -> Floats:
+        # Rounded, since the last digits of a power differ between machines.
         faded: Floats = np.round(PERSISTENCE ** (intervals / self._intervals.shape[1]), 6)
         return faded
 
