@@ -4,7 +4,6 @@ What ends up where depends only on the last values and on the terms. Nothing clo
 """
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -110,17 +109,14 @@ def _end_of_part(hour: int, context: IntakeContext) -> int:
     return min(context.terms_at(hour).end, month.stop)
 
 
-@dataclass
 class _Part:
     """Files readings for some hours that are under one set of terms and in one month."""
 
-    hours: Ints
-    context: IntakeContext
-    _refused: list[Readings] = field(default_factory=list)
-
-    @cached_property
-    def pages(self) -> Pages:
-        return Pages(self.context, self.hours)
+    def __init__(self, hours: Ints, context: IntakeContext) -> None:
+        self.hours, self.context = hours, context
+        self.pages = Pages(context, hours)
+        self._files_key = FILE_NAMES.at(context.clock.month_of(int(hours[0])))
+        self._refused: list[Readings] = []
 
     def file(self, new: list[Readings], filed: Filed) -> Iterator[Rejected]:
         context, pages = self.context, self.pages
@@ -154,10 +150,6 @@ class _Part:
     def _files(self) -> dict[str, int]:
         names = (load(Files, self.context.store, self._files_key) or Files()).names
         return {name: number for number, name in enumerate(names)}
-
-    @property
-    def _files_key(self) -> str:
-        return FILE_NAMES.at(self.context.clock.month_of(int(self.hours[0])))
 
     def _save(self, origins: Ints, written: Bools) -> None:
         packed = lru_cache(maxsize=1)(pack)  # most hours have the origins of the one before
