@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import groupby
 from operator import itemgetter
@@ -102,8 +101,7 @@ class MeterTerms(NamedTuple):
     awaited: Bools  # it is such an allotment, and the operator's figures are billed
 
 
-@dataclass(frozen=True)
-class TermsInForce:
+class TermsInForce(NamedTuple):
     """The terms of an hour, and the first hour in which they no longer hold."""
 
     terms: Terms
@@ -119,10 +117,7 @@ class IntakeContext:
         self.community = first.config.id
         self.clock: Clock = first.clock
         self.per_hour = self.clock.intervals_per_hour
-
-    @cached_property
-    def _timeline(self) -> Timeline:
-        return self.setup.timeline
+        self._timeline = setup.timeline
 
     @cached_property
     def _roster(self) -> tuple[str, ...]:
