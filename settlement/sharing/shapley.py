@@ -1,9 +1,8 @@
 """The Shapley value: each player's marginal cost, averaged over every order of joining."""
 
-import math
 from functools import reduce
 from itertools import combinations
-from math import comb
+from math import comb, prod
 
 import numpy as np
 
@@ -37,7 +36,7 @@ def shapley(game: Game) -> Split:
 
 def coalition_count(game: Game) -> int:
     """Count the distinct coalitions, treating players of one class as interchangeable."""
-    return math.prod(size + 1 for size in game.kinds[2].tolist())
+    return prod(size + 1 for size in game.kinds[2].tolist())
 
 
 def by_classes(game: Game) -> Floats:
@@ -72,7 +71,7 @@ def class_values(costs: Floats) -> Floats:
 
 
 def _binomials(count: int) -> Floats:
-    return np.array([float(math.comb(count, chosen)) for chosen in range(count + 1)])
+    return np.array([float(comb(count, chosen)) for chosen in range(count + 1)])
 
 
 def by_regression(game: Game, evaluations: int) -> Split:
