@@ -90,12 +90,12 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
+def progress(first: str = "Starting", length: int = 0) -> Iterator[Callable[[str, int, int], None]]:
     """Show a bar on a terminal, and give the function by which a use case moves it."""
     from streams.system.progress import progress_bar
 
     with progress_bar() as bar:
-        task = bar.add_task("Starting", total=None)
+        task = bar.add_task(first, total=length or None)
         yield lambda step, done, total: bar.update(
             task, description=step, completed=done, total=total or None
         )

@@ -22,6 +22,7 @@ from streams.cli.output import (
     plain_console,
     print_notes,
     print_text,
+    progress,
 )
 from streams.errors import InputError, check_choice
 from streams.inputs.hints import FileHints
@@ -113,14 +114,8 @@ def _compare_variants(
 ) -> None:
     from streams.documents.variants import variants_html
     from streams.services.comparing import compare_variants, rows_of
-    from streams.system.progress import progress_bar
 
-    with progress_bar() as bar:
-        task = bar.add_task("Reading")
-
-        def show(step: str, done: int, total: int) -> None:
-            bar.update(task, description=step, completed=done, total=total)
-
+    with progress("Reading", 1) as show:
         found = compare_variants(config, variants, files, generation=generation, on_progress=show)
     print_notes(found.notes)
     replace_file(chart, variants_html(found))
