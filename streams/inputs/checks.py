@@ -59,13 +59,12 @@ class FileChecks:
         for option in OPTIONS:
             given = [facts for facts in self._facts if facts.hints.stated(option) is not None]
             general = getattr(self._for_all, option)
+            for facts in given:
+                if facts.hints.stated(option) != general and not self._uses(facts, option):
+                    self._report_unused(facts, option, excused=False)
             sharing = [facts for facts in given if facts.hints.stated(option) == general]
-            suspects = [facts for facts in given if facts.hints.stated(option) != general]
-            if not any(self._uses(facts, option) for facts in sharing):
-                suspects += sharing[:1]
-            for facts in suspects:
-                if not self._uses(facts, option):
-                    self._report_unused(facts, option, other_files and facts is [*sharing, None][0])
+            if sharing and not any(self._uses(facts, option) for facts in sharing):
+                self._report_unused(sharing[0], option, excused=other_files)
 
     def _checked(self, facts: FileFacts, blocks: Iterable[Spans]) -> Iterator[Spans]:
         sample: list[Spans] = []
