@@ -185,11 +185,10 @@ def _coalition(hour: Hour) -> Iterator[str]:
     if not partners:
         yield _("On its own in this hour.")
     else:
-        named = abridged(partners, _MOST_PARTNERS_NAMED)
         if hour.private:
             yield _("With %(count)s of the other members.", count=figure(len(partners)))
         else:
-            yield _("With %(members)s.", members=named)
+            yield _("With %(members)s.", members=abridged(partners, _MOST_PARTNERS_NAMED))
         yield _(
             "Received %(received)s from them, and gave %(given)s.",
             received=_kwh(bill.shared_in_wh),
