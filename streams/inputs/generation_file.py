@@ -56,8 +56,7 @@ def read_generation(path: File, clock: Clock, hints: Hints) -> Generation:
 
     start_s, value = read_series(path, clock, hints, _COLUMN, values, "generation")
     given = ~np.isnan(value)
-    intervals = (start_s[given] - clock.phase_s) // clock.interval_s
-    return Generation(path, clock, intervals, value[given])
+    return Generation(path, clock, clock.interval_at(start_s[given]), value[given])
 
 
 def read_series(
@@ -140,10 +139,8 @@ def _ends(path: Path, start_s: Ints, clock: Clock) -> Ints:
 def _by_interval(start_s: Ints, end_s: Ints, power: Floats, clock: Clock) -> tuple[Ints, Floats]:
     """Return the intervals that the rows cover completely, and the kWh per kW in each."""
     following = np.arange(int((end_s - start_s).max()) // clock.interval_s + 2)
-    intervals = np.unique(
-        np.unique((start_s - clock.phase_s) // clock.interval_s)[:, None] + following
-    )
-    edges_s = (intervals + np.array([[0], [1]])) * clock.interval_s + clock.phase_s
+    intervals = np.unique(np.unique(clock.interval_at(start_s))[:, None] + following)
+    edges_s = clock.interval_start(intervals + np.array([[0], [1]]))
     row = np.maximum(np.searchsorted(start_s, edges_s, side="right") - 1, 0)
     lasts_s = end_s - start_s
     into_s = np.clip(edges_s - start_s[row], 0, lasts_s[row])
