@@ -220,12 +220,9 @@ def register_lines(table: Table) -> Iterator[tuple[int, dict[str, str]]]:
         if field in columns:
             raise table.header_fault(f"two columns give the {field}; rename or remove one")
         columns[field] = column
-    required = [
-        "last_name"
-        if field == "name" and field not in columns and "last_name" in columns
-        else field
-        for field in _REQUIRED
-    ]
+    required = list(_REQUIRED)
+    if "name" not in columns and "last_name" in columns:
+        required[required.index("name")] = "last_name"
     for field in required:
         if field not in columns:
             raise table.header_fault(
