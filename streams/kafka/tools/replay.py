@@ -145,13 +145,11 @@ def published(connection: Connection, topics: Topics, community: str) -> Publish
     found = Published()
     with open_log(connection) as log:
         for message in control_messages(log, topics, "receipt", "configure", "remove"):
-            if isinstance(message, RemoveMessage) and message.community == community:
-                raise removed_error(community)
-            if (
-                isinstance(message, ReceiptMessage | ConfigureMessage)
-                and message.community == community
-            ):
-                found.note(message)
+            match message:
+                case RemoveMessage() if message.community == community:
+                    raise removed_error(community)
+                case ReceiptMessage() | ConfigureMessage() if message.community == community:
+                    found.note(message)
     return found
 
 
