@@ -203,6 +203,10 @@ class StandInPrices(UncommittedStore):
     Failing that it is the mean of the prices of those days, or else 0.
     """
 
+    def __init__(self, base: Store) -> None:
+        super().__init__(base.get)
+        self._base = base
+
     def get(self, key: str) -> bytes:
         _, day, name = key.split("/", 2)
         days = []

@@ -1,6 +1,6 @@
 """The key-value store in which a stage keeps what it knows of one community."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -47,20 +47,20 @@ class MemoryStore:
 
 
 class UncommittedStore:
-    """A view of another store, whose changes stay in memory."""
+    """Changes that stay in memory, laid over what `read` gives. A change to None is a deletion."""
 
-    def __init__(self, base: Store) -> None:
-        self._base = base
-        self._changes: dict[str, bytes | None] = {}
+    def __init__(self, read: Callable[[str], bytes | None]) -> None:
+        self._read = read
+        self.changes: dict[str, bytes | None] = {}
 
     def get(self, key: str) -> bytes | None:
-        return self._changes[key] if key in self._changes else self._base.get(key)
+        return self.changes[key] if key in self.changes else self._read(key)
 
     def put(self, key: str, value: bytes) -> None:
-        self._changes[key] = value
+        self.changes[key] = value
 
     def delete(self, key: str) -> None:
-        self._changes[key] = None
+        self.changes[key] = None
 
 
 class PrefixedStore:

@@ -30,7 +30,7 @@ class LedgerRun:
     def __init__(self, database: Database, community: str, *, dry_run: bool) -> None:
         self.database, self._writer = database, None if dry_run else Writer(database)
         stored = {stage: StageStore(database, stage) for stage in STAGES}
-        self.stores = {s: UncommittedStore(stored[s]) if dry_run else stored[s] for s in STAGES}
+        self.stores = {s: UncommittedStore(stored[s].get) if dry_run else stored[s] for s in STAGES}
         self.result = RunResult(
             earlier=latest_statements(database),
             estimated=estimated_spans(database, community),

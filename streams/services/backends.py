@@ -176,7 +176,7 @@ class FolderBackend:
         self, order: IssueInvoices, config: Community | None, database: Database
     ) -> tuple[InvoiceDraft, list[str]]:
         """Warn of pending edits. Where `config` differs from the ledger's, that counts as one."""
-        stores = {stage: UncommittedStore(StageStore(database, stage)) for stage in STAGES}
+        stores = {stage: UncommittedStore(StageStore(database, stage).get) for stage in STAGES}
         context = load_context(stores["intake"])
         assert context is not None, "a ledger that lists a community has its configuration"
         if config:

@@ -37,7 +37,7 @@ def forecast_ahead(hour: int, terms: Terms, context: IntakeContext) -> HourForec
     profile: Store = PrefixedStore(context.store, _PREFIX)
     if frontier is not None and hour - context.hour <= _STORED_AFTER_HOURS:
         delete_own_profile(context.store)
-        profile = UncommittedStore(context.store)
+        profile = UncommittedStore(context.store.get)
     elif profile.get(_POSITION) is None:
         for key in PROFILE_KEYS:
             if value := context.store.get(key):

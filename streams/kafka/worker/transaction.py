@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
 from time import monotonic
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from typing import NamedTuple
 from settlement.model import codec
 from settlement.model.blocks import Event, Handoff, Output
 from settlement.model.outputs import Rejected
-from settlement.model.store import Store
+from settlement.model.store import Store, UncommittedStore
 from settlement.pipeline import STAGES
 from streams.kafka.client.topics import Topics, handoff_topic, largest_batch
 from streams.kafka.worker.checkpoint import Checkpoint
@@ -42,32 +41,12 @@ class Shard(NamedTuple):
         return {"stage": self.stage, "partition": self.partition}
 
 
-@dataclass
-class PendingStore:
-    """A community's store with uncommitted changes laid over it. A change to None is a deletion."""
-
-    beneath: Callable[[str], bytes | None]
-    changes: dict[str, bytes | None] = field(default_factory=dict)
-    size: int = 0
-
-    def get(self, key: str) -> bytes | None:
-        return self.changes[key] if key in self.changes else self.beneath(key)
-
-    def put(self, key: str, value: bytes | None) -> None:
-        before = _RECORD_BYTES + len(self.changes[key] or b"") if key in self.changes else 0
-        self.changes[key] = value
-        self.size += _RECORD_BYTES + len(value or b"") - before
-
-    def delete(self, key: str) -> None:
-        self.put(key, None)
-
-
 class Effects:
     """One event's outputs and state changes, which count only once a transaction adopts them."""
 
     def __init__(self, stage: str, community: str, store: Store) -> None:
         self.community, self.tally = community, PendingMetrics(stage)
-        self.store = PendingStore(store.get)
+        self.store = UncommittedStore(store.get)
         self.records: list[tuple[str, str, list[bytes]]] = []  # by topic and community
         self.handoffs: list[bytes] = []
         self.give_way: Callable[[], None] = lambda: None  # called where long work may be paused
@@ -105,7 +84,7 @@ class Transaction:
         self.consumed = 0
         self.written_s = 0.0  # how long the brokers took to commit it
         self.tallies: list[PendingMetrics] = []
-        self._stores: dict[str, PendingStore] = {}
+        self._stores: dict[str, UncommittedStore] = {}
         self._bytes, self._deadline = 0, math.inf
         self.spent: dict[str, list[float]] = defaultdict(list)  # by each community in this step
         self.opened, self.computed_s = monotonic(), 0.0
@@ -133,17 +112,17 @@ class Transaction:
                 self.state.extend(self.copy.records_for(community, key, value))
         self.checkpoint.digest = self.copy.digest_after(self.state)
 
-    def store(self, community: str) -> PendingStore:
+    def store(self, community: str) -> UncommittedStore:
         """Return a community's store for reading. Changes go through `write`, which counts them."""
         if community not in self._stores:
-            self._stores[community] = PendingStore(partial(self.copy.get, community))
+            self._stores[community] = UncommittedStore(partial(self.copy.get, community))
         return self._stores[community]
 
     def write(self, community: str, key: str, value: bytes | None) -> None:
-        store = self.store(community)
-        self._bytes -= store.size
-        store.put(key, value)
-        self._bytes += store.size
+        changes = self.store(community).changes
+        before = _RECORD_BYTES + len(changes[key] or b"") if key in changes else 0
+        changes[key] = value
+        self._bytes += _RECORD_BYTES + len(value or b"") - before
 
     def effects(self, community: str) -> Effects:
         return Effects(self.shard.stage, community, self.store(community))
