@@ -123,7 +123,12 @@ def test_a_sink_catches_up_when_its_backup_is_restored_under_it(kafka, postgres)
     sink, before = kafka.start_command("sink", address), len(kafka.expected["billing"])
 
     def tool(name, *arguments):
-        subprocess.run([postgres._programs / name, "-d", address, *arguments], check=True)
+        line = [postgres._programs / name, "-d", address, *arguments]
+        for _ in range(5):  # PostgreSQL ends a deadlock by rolling back either side
+            done = subprocess.run(line, capture_output=True, text=True, check=False)
+            if "deadlock detected" not in done.stderr:
+                break
+        assert done.returncode == 0, done.stderr
 
     def has(bills):
         wait_for(lambda: postgres.value("postgres", count) == bills, f"{bills} bills", [sink])
