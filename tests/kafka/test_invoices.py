@@ -103,7 +103,7 @@ def test_a_rebuilt_sink_has_the_same_accounts_and_issues_nothing_again(installat
     sink.kill()
 
     run_sink(kafka.connection, topics, "rebuilt", follow=False)
-    kafka.start_command("sink", "rebuilt")
+    kafka.start_command("sink", Path("rebuilt").absolute())
     second = Ledger("rebuilt", **where)
     assert {what: second.export(what).to_csv() for what in before} == before
     assert [viewer_with(link, token, "rebuilt") is None for link in (old_link, new_link)] == [
