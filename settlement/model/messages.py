@@ -326,15 +326,16 @@ class WithdrawMessage(Deliverable):
         return self
 
 
+# A rejection lists the types in this order, and its id depends on that text.
 INPUT_TOPICS: dict[str, tuple[type[Message], ...]] = {
     "readings": (
-        *(ReadingMessage, ReadingBatch, RegisterMessage),
-        *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage),
+        *(ReadingMessage, ReadingBatch),
+        *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage, RegisterMessage),
     ),
     "forecasts": (ForecastMessage, ForecastBatch),
     "control": (
-        *(ConfigureMessage, PricesMessage, WithdrawMessage, ReceiptMessage, ResumeMessage),
+        *(ConfigureMessage, PricesMessage, WithdrawMessage),
         *(FlushMessage, TickMessage, RestateMessage, InvoiceMessage, PostMessage),
-        *(UnscheduleMessage, RemoveMessage),
+        *(ReceiptMessage, ResumeMessage, UnscheduleMessage, RemoveMessage),
     ),
 }

@@ -1,7 +1,7 @@
 """Parse the bytes of an input message into a model, or into a rejection with its reason."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, get_args
 
 import orjson
 from pydantic import ValidationError
@@ -17,20 +17,13 @@ from streams.wire import forms
 
 MAX_DEPTH = 16
 _EXCERPT_BYTES = 200
-_BY_TYPE: dict[str, type[Message]] = {
-    "configure": messages.ConfigureMessage,
-    "prices": messages.PricesMessage,
-    "withdraw": messages.WithdrawMessage,
-    "flush": messages.FlushMessage,
-    "tick": messages.TickMessage,
-    "restate": messages.RestateMessage,
-    "invoice": messages.InvoiceMessage,
-    "post": messages.PostMessage,
-    "receipt": messages.ReceiptMessage,
-    "resume": messages.ResumeMessage,
-    "registers": messages.RegisterMessage,
-    "unschedule": messages.UnscheduleMessage,
-    "remove": messages.RemoveMessage,
+_BY_TYPE = {
+    topic: {
+        get_args(model.model_fields["type"].annotation)[0]: model
+        for model in models
+        if "type" in model.model_fields
+    }
+    for topic, models in INPUT_TOPICS.items()
 }
 _SINCE_FORMAT_3 = ("withdraw", "post", "unschedule", "remove")
 _SINGLE_AND_BATCH: dict[str, tuple[type[Message], type[Message]]] = {
@@ -117,7 +110,7 @@ def _model(topic: str, fields: dict[str, Any], rules: FormatRules) -> type[Messa
         single, batch = _SINGLE_AND_BATCH[topic]
         return batch if topic in fields else single
     kind = fields.get("type")
-    allowed = {name: model for name, model in _BY_TYPE.items() if model in INPUT_TOPICS[topic]}
+    allowed = _BY_TYPE[topic]
     if not rules.reads_forms:
         allowed = {name: model for name, model in allowed.items() if name not in _SINCE_FORMAT_3}
     if isinstance(kind, str) and kind in allowed:
