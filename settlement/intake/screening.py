@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -19,17 +18,10 @@ _RECORDS_PER_BLOCK = 10_000
 UNKNOWN_COMMUNITY = "no configuration has been published for this community"
 
 
-class Placed(NamedTuple):
-    """The meter column and the interval of each row, which locate it on the pages."""
-
-    column: Ints
-    interval: Ints
-
-
-def page_positions(rows: MeterRows, context: IntakeContext) -> Placed:
+def page_positions(rows: MeterRows, context: IntakeContext) -> tuple[Ints, Ints]:
     """Return each row's column and interval. An unknown meter gets column 0, so screen first."""
     columns = np.array([context.column.get(meter, 0) for meter in rows.meters], np.int64)
-    return Placed(columns[rows.meter], context.clock.interval_at(rows.start_s))
+    return columns[rows.meter], context.clock.interval_at(rows.start_s)
 
 
 def reject(

@@ -13,7 +13,7 @@ from typing import Any, cast
 import numpy as np
 
 from settlement.intake.forecasting.day_ahead import forecast_deadlines_s
-from settlement.intake.screening import page_positions, placeable
+from settlement.intake.screening import placeable
 from settlement.intake.stage import load_context
 from settlement.intake.state import IntakeContext
 from settlement.model.base import END_S, FIRST_S
@@ -77,7 +77,7 @@ def _recovered(database: Database, last: int, context: IntakeContext) -> Iterato
 
     for event in stored_inputs(database, last):
         if isinstance(event, Forecasts):
-            hour = page_positions(event, context).interval // context.per_hour
+            hour = context.clock.hour_at(event.start_s)
             foreseen = _could_be_used(event, context)
             foreseen[foreseen] = event.issued_s[foreseen] < forecast_deadlines_s(
                 hour[foreseen], context

@@ -79,7 +79,7 @@ def file_rows(
     rows: Readings, filed: Filed, context: IntakeContext
 ) -> Generator[Rejected, None, set[str]]:
     """File rows that have passed `placeable`, and return the months that they belong to."""
-    hour, months = page_positions(rows, context).interval // context.per_hour, set()
+    hour, months = context.clock.hour_at(rows.start_s), set()
     if (np.diff(hour) < 0).any():
         order = np.argsort(hour, kind="stable")
         rows, hour = rows.take(order), hour[order]
@@ -142,7 +142,7 @@ class _Part:
         self._save(origins, (origins != stored).any(axis=(1, 2, 3)))
         if self._refused or quarantined:
             rows = Readings.joined(self._refused or [quarantined[0].take(slice(0))])
-            day = page_positions(rows, context).interval // context.per_hour // 24
+            day = context.clock.hour_at(rows.start_s) // 24
             for today in days:
                 yield from store_quarantined(today, rows.take(day == today), context)
 

@@ -8,7 +8,6 @@ from settlement.intake.forecasting.supplied import SUPPLIED_PAGES
 from settlement.intake.pages import READING_PAGES, Pages, max_pages
 from settlement.intake.prices import delete_prices
 from settlement.intake.quarantine import quarantined_on, store_quarantined
-from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
 from settlement.model.clock import utc_text
 from settlement.model.inputs import Withdrawal, meter_named
@@ -73,7 +72,7 @@ def _delete_from(keys: PeriodKeys, selection: _Selection, context: IntakeContext
 def _delete_quarantined(selection: _Selection, context: IntakeContext) -> Iterator[Rejected]:
     for day in np.unique(selection.hours // 24).tolist():
         for rows in quarantined_on(day, context):
-            hour = page_positions(rows, context).interval // context.per_hour
+            hour = context.clock.hour_at(rows.start_s)
             gone = np.isin(hour, selection.hours)
             gone[gone] = selection.of(rows.meters)[
                 hour[gone] - selection.hours[0], rows.meter[gone]
