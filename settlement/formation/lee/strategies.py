@@ -23,15 +23,11 @@ class Space:
     probability: float  # the initial chance of a 1
     random: np.random.RandomState
 
-    @property
-    def population(self) -> int:
-        return self.settings.population
-
     def draw(self, probability: Floats | float) -> Bools:
         return self.uniform() < probability
 
     def uniform(self) -> Floats:
-        return self.random.random_sample((self.population, self.length))
+        return self.random.random_sample((self.settings.population, self.length))
 
 
 Populations = Generator[Bools, Floats, None]
@@ -39,13 +35,17 @@ Strategy = Callable[[Space], Populations]
 _Update = Callable[[Floats, Bools, Floats, SearchSettings], Floats]  # samples come best first
 
 
-def _learning(space: Space, update: _Update) -> Populations:
+def _learning(space: Space, update: _Update, *, mutates: bool = False) -> Populations:
     probability = np.full(space.length, space.probability)
     while True:
         genes = space.draw(probability)
         fitness = yield genes
         order = np.argsort(-fitness, kind="stable")
         probability = update(probability, genes[order], fitness[order], space.settings)
+        if mutates:
+            chance = MUTATION if space.settings.mutation is None else space.settings.mutation
+            mutated, upward = space.random.random_sample((2, space.length)) < [[chance], [0.5]]
+            probability = probability + mutated * MUTATION_SHIFT * (upward - probability)
 
 
 def towards_best(probability: Floats, genes: Bools, _: Floats, settings: SearchSettings) -> Floats:
@@ -74,16 +74,7 @@ def by_merit(
 
 
 def pbil(space: Space) -> Populations:
-    def update(
-        probability: Floats, genes: Bools, fitness: Floats, settings: SearchSettings
-    ) -> Floats:
-        probability = towards_best(probability, genes, fitness, settings)
-        chance = MUTATION if settings.mutation is None else settings.mutation
-        mutated, upward = space.random.random_sample((2, space.length)) < [[chance], [0.5]]
-        shifted: Floats = probability + mutated * MUTATION_SHIFT * (upward - probability)
-        return shifted
-
-    return _learning(space, update)
+    return _learning(space, towards_best, mutates=True)
 
 
 def top_k_pbil(space: Space) -> Populations:
@@ -108,7 +99,7 @@ def genetic(space: Space) -> Populations:
     """Run a genetic algorithm: roulette, crossover, mutation, and each family's best two."""
     genes = space.draw(space.probability)
     fitness = yield genes
-    pairs = np.arange(space.population // 2)[:, None]
+    pairs = np.arange(space.settings.population // 2)[:, None]
     mutation = 1 / space.length if space.settings.mutation is None else space.settings.mutation
     while True:
         wheel = np.cumsum(fitness - fitness.min() + 1)
@@ -129,9 +120,9 @@ def genetic(space: Space) -> Populations:
 
 def particle_swarm(space: Space) -> Populations:
     """Run binary PSO, in which the sigmoid of a bit's velocity is its chance of being 1."""
-    velocity = np.full((space.population, space.length), np.log(space.probability))
+    velocity = np.full((space.settings.population, space.length), np.log(space.probability))
     velocity -= np.log(1 - space.probability)
-    own_best, own_fitness = np.zeros(velocity.shape), np.full(space.population, -np.inf)
+    own_best, own_fitness = np.zeros(velocity.shape), np.full(len(velocity), -np.inf)
     while True:
         genes = space.draw(1 / (1 + np.exp(-velocity)))
         fitness = yield genes
