@@ -25,8 +25,8 @@ METHODS = {
     "pbil": Method(search.using(strategies.pbil), search.refusal),
     "t-pbil": Method(search.using(strategies.top_k_pbil), search.refusal),
     "pbil-mw": Method(search.using(strategies.merit_weighted_pbil), search.refusal),
-    "hierarchical": Method(hierarchical.using(hierarchical.by_pbil), search.refusal),
-    "hierarchical-dp": Method(hierarchical.using(hierarchical.by_dp), hierarchical.dp_refusal),
+    "hierarchical": Method(hierarchical.by_pbil, search.refusal),
+    "hierarchical-dp": Method(hierarchical.by_dp, hierarchical.dp_refusal),
 }
 SEARCHES = ("ga", "bpso", "pbil", "t-pbil", "pbil-mw", "hierarchical")  # these record a trace
 
