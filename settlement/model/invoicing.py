@@ -15,7 +15,6 @@ from settlement.model.mail import MailSettings
 PERIOD = r"^2[01][0-9]{2}(-(0[1-9]|1[0-2]|Q[1-4]|H[12]))?$"
 _PREFIX = "([A-Za-z]{1,8}-?)?"
 NUMBER = rf"^{_PREFIX}2[01][0-9]{{2}}-[0-9]{{6,9}}$"
-MAX_ESTIMATED = 0.05
 
 
 class Issuer(Model):
@@ -63,7 +62,7 @@ class InvoiceOrder(Model):
         None, description="In place of a period, the number of a document to take back."
     )
     max_estimated: Number = Field(
-        MAX_ESTIMATED, ge=0, le=1, description="The part of a member's month that may be estimated."
+        0.05, ge=0, le=1, description="The part of a member's month that may be estimated."
     )
     accept_estimates: StrictBool = Field(
         False, description="Issue, however much is estimated or left unbilled."

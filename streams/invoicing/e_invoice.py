@@ -7,7 +7,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from settlement.billing.months.lines import CREDITS
+from settlement.billing.months.charges import CREDITS
 from settlement.model.currency import in_currency
 from settlement.model.invoicing import first_day, last_day
 from settlement.model.records import InvoiceLine, InvoiceRecord

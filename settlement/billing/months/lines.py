@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from typing import Any, get_args
 
-from settlement.billing.months.charges import CREDITS as CREDITS
-from settlement.billing.months.charges import NOISE_MICROS, Charges, Exact, Heading, Sum
+from settlement.billing.months.charges import CREDITS, NOISE_MICROS, Charges, Exact, Heading, Sum
 from settlement.model.records import LineKind, Side, StatementLine
 from settlement.numerics.rounding import as_written, in_units, to_unit
 
