@@ -41,11 +41,7 @@ def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
     return micros
 
 
-def flows_of(
-    groups: Groups, position_wh: Ints, shared: Ints, overlap_wh: Ints, market: Market
-) -> Flows:
-    residual = position_wh - shared
-    imported, exported = np.maximum(residual, 0) + overlap_wh, np.maximum(-residual, 0) + overlap_wh
+def flows_of(groups: Groups, imported: Ints, exported: Ints, shared: Ints, market: Market) -> Flows:
     shared_in, shared_out = np.maximum(shared, 0).sum(axis=1), np.maximum(-shared, 0).sum(axis=1)
     # With another memory layout, numba would compile `_round_cash` a second time.
     retail = np.ascontiguousarray(retail_micros(imported, exported, market))

@@ -52,8 +52,10 @@ class CoalitionSharing:
         if self.rule.key:
             claimed = claims(self.rule.key, agreement, groups, position, market)
         self.shared = shared_energy(groups, claimed, market)
-        self.flows = flows_of(groups, position, self.shared, energy.overlap_wh, market)
         self.unshared_wh = position - self.shared
+        self.imported = np.maximum(self.unshared_wh, 0) + energy.overlap_wh
+        self.exported = np.maximum(-self.unshared_wh, 0) + energy.overlap_wh
+        self.flows = flows_of(groups, self.imported, self.exported, self.shared, market)
         self.grid_and_fees = self.flows.grid_micros + self.flows.fee_micros
         self.rebate = -nearest(self.value(1, agreement.rebate))
         # A member's simultaneous import and export, and the energy it stored, are not shared.

@@ -113,12 +113,11 @@ def _settle_shared(billable: BillableHours) -> Settled:
 
 
 def _priced_flows(sharing: CoalitionSharing) -> PricedFlows:
-    market, agreed, overlap = sharing.market, sharing.agreement, sharing.energy.overlap_wh
-    bought, sold = (np.maximum(sign * sharing.unshared_wh, 0) + overlap for sign in (1, -1))
+    market, agreed = sharing.market, sharing.agreement
     received, supplied = (np.maximum(sign * sharing.shared, 0) for sign in (1, -1))
     return {
-        "grid_import": (bought, market.import_price[..., market.tariff]),
-        "grid_export": (sold, market.export_price[..., market.tariff]),
+        "grid_import": (sharing.imported, market.import_price[..., market.tariff]),
+        "grid_export": (sharing.exported, market.export_price[..., market.tariff]),
         "network_rebate": (received, agreed.rebate[..., None]),
         "received": (received, agreed.buying[..., None]),
         "supplied": (supplied, agreed.selling[..., None]),
@@ -136,9 +135,8 @@ def _figures(sharing: CoalitionSharing, amount: Ints) -> dict[str, Ints]:
 
 
 def _items(sharing: CoalitionSharing, figures: dict[str, Ints]) -> Items:
-    exported = np.maximum(-sharing.unshared_wh, 0) + sharing.energy.overlap_wh
     paid = sharing.value(1, sharing.agreement.buying) if sharing.splits_at_internal_price else None
-    sold = retail_micros(0 * exported, exported, sharing.market)
+    sold = retail_micros(0 * sharing.exported, sharing.exported, sharing.market)
     return by_member_only(member_items(figures, sold, sharing.rebate, paid))
 
 
