@@ -55,7 +55,7 @@ def compare(name: str, terms: str, prices: list[Path], folder: Path) -> None:
 
 
 def main() -> None:
-    warm_up(every_method=False)
+    warm_up()
     with TemporaryDirectory() as name:
         folder = Path(name)
         for case in ("fontana", "fontana-tou"):

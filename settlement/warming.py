@@ -17,15 +17,14 @@ _BATTERY: dict[str, object] = {"capacity_kwh": 1, "power_kw": 1}
 _DEVICE = _BATTERY | {"mode": "metered"}
 
 
-def warm_up(*, every_method: bool = True) -> None:
+def warm_up() -> None:
     """Compile the kernels, or load them from the cache, by settling two members' readings."""
-    if every_method:
-        _try_every_method()
-        _steer_a_battery()
+    _try_every_method()
+    _steer_a_battery()
     device = {"battery": _DEVICE, "import_limit_kw": 9}
     configure = _configure(
-        sharing={"rule": "shapley" if every_method else "egalitarian"},
-        members=[{"id": "a", "battery": _BATTERY}, {"id": "b"} | (device if every_method else {})],
+        sharing={"rule": "shapley"},
+        members=[{"id": "a", "battery": _BATTERY}, {"id": "b"} | device],
     )
     rows, stores = _readings(hour=0), memory_stores()
     for event in (
