@@ -1,7 +1,6 @@
 """The sharing rules for any cost function."""
 
 import math
-from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -78,13 +77,13 @@ def blocking_coalition(
 
 def check_tree(tree: Sequence[object], players: Sequence[Hashable]) -> None:
     """Raise `GameError` if the tree is too deep, or names a player twice or an unknown one."""
-    known, named = set(players), Counter[object]()
+    known, named = set(players), set[object]()
     for name in names_in(tree):
         if not isinstance(name, Hashable) or name not in known:
             raise GameError(f"the tree names {name!r}, which is no member")
-        named[name] += 1
-        if named[name] > 1:
+        if name in named:
             raise GameError(f"the tree names {name!r} twice")
+        named.add(name)
 
 
 def _game(
