@@ -65,12 +65,10 @@ class _GroupedByTask(TyperGroup):
     """Lists the commands under their tasks, each with the whole first line of its help."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:
-        names = {
-            task: [command.__name__.replace("_", "-") for command in _TASKS[task]]
-            for task in _TASKS
-        }
-        names["Study a community"].append("plan")
-        for task, own in names.items():
+        for task, commands in _TASKS.items():
+            own = [command.__name__.replace("_", "-") for command in commands]
+            if task == "Study a community":
+                own.append("plan")
             lines = [(name, (self.commands[name].help or "").partition("\n")[0]) for name in own]
             with formatter.section(task):
                 formatter.write_dl([(f"{name:12}", line) for name, line in lines])
