@@ -96,7 +96,5 @@ def _supplied(of: Mapping[str, Spans], into: FileBuilder) -> Spans:
 
 def _latest(spans: Spans) -> Spans:
     """Keep, for each start, only the span whose value counts."""
-    if not len(spans):
-        return spans
     spans = spans[precedence_order(spans, spans["start_s"])]
-    return spans.compress(np.append(np.diff(spans["start_s"]) != 0, True))
+    return spans.compress(np.diff(spans["start_s"], append=-1) != 0)

@@ -13,8 +13,6 @@ def daily_resets(at_s: Ints, wh: Floats, *, called_daily: bool) -> Ints:
     """
     steps = np.diff(wh)
     falls = np.flatnonzero(steps < 0) + 1
-    if not falls.size:
-        return falls
     usual_wh = 2 * steps[wh[:-1] > 0].max(initial=0)
     counting = np.flatnonzero(wh > 0)
     resumed_wh = np.append(wh[counting], 0)[np.searchsorted(counting, falls)]
