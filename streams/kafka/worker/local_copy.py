@@ -94,7 +94,11 @@ class LocalCopy:
         rows = self._rows(query, community, key)
         if any(_checksum(json_bytes([community, key, n]), v) != known for n, known, v in rows):
             raise DamagedCopyError(f"the copy of {key!r} does not match its checksum")
-        return joined([value for *_, value in rows])
+        if not rows:
+            return None
+        parts = [value for *_, value in rows]
+        count = int.from_bytes(parts[0][:_COUNT_BYTES])
+        return b"".join([parts[0][_COUNT_BYTES:], *parts[1:count]])
 
     def records_for(self, community: str, key: str, value: bytes | None) -> Iterator[StateRecord]:
         """Yield the state topic's records that set a key to a value, or delete it for None."""
@@ -137,9 +141,3 @@ class LocalCopy:
     def _rows(self, query: str, *parameters: object) -> list[Any]:
         with self._lock:
             return self._db.execute(query, parameters).fetchall()
-
-
-def joined(parts: list[bytes]) -> bytes | None:
-    if not parts:
-        return None
-    return b"".join([parts[0][_COUNT_BYTES:], *parts[1 : int.from_bytes(parts[0][:_COUNT_BYTES])]])
