@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 from settlement.model.base import added
 from settlement.model.formats import CURRENT_FORMAT, FORMATS, FormatRules
+from settlement.model.records import Record
 
 BLOCK_TYPES: dict[str, type["Block"]] = {}
 
@@ -60,10 +61,10 @@ class Output(Event):
     topic: ClassVar[str]
 
     def records(self) -> Iterator[dict[str, Any]]:
-        """Yield the topic's records, ready for JSON.
+        """Yield the topic's records, ready for JSON. A block of columns overrides this."""
+        return (record.model_dump(mode="json") for record in self.listed_records())
 
-        A block of columns overrides this. Any other has one field, with a record or a list of them.
-        """
+    def listed_records(self) -> list[Record]:
+        """Return the records of a block whose one field has a record or a list of them."""
         (held,) = (value for name, value in self if name != "community")
-        for record in held if isinstance(held, list) else [held]:
-            yield record.model_dump(mode="json")
+        return held if isinstance(held, list) else [held]

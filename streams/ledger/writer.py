@@ -16,17 +16,10 @@ from settlement.model.inputs import Receipt
 from settlement.model.outputs import (
     BILL_FIGURES,
     Bills,
-    DaySchedule,
-    Invoices,
     ListedSetpoints,
     PlantSetpoints,
-    Postings,
-    Rejected,
-    Restatements,
     Setpoints,
-    Statements,
     Structures,
-    Unbilled,
 )
 from settlement.model.records import (
     BillingRecord,
@@ -99,12 +92,8 @@ class Writer:
             self._add_formations([*_formation_rows(output)])
         elif isinstance(output, Setpoints | PlantSetpoints):
             self._add_setpoints(output, output.start_s.tolist())
-        elif isinstance(output, Rejected):
-            self.write_records(output.rejections)
-        elif isinstance(output, Statements | Restatements | Invoices | Postings):
-            self.write_records(getattr(output, output.topic))  # the list is named after its topic
-        elif isinstance(output, Unbilled | DaySchedule):
-            self.write_records([output.record])
+        else:
+            self.write_records(output.listed_records())
 
     def write_records(self, records: Sequence[Record]) -> None:
         bills = defaultdict(list)
