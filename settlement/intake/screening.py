@@ -12,7 +12,7 @@ from settlement.model.clock import utc_text
 from settlement.model.inputs import IN, OUT, MeterRows
 from settlement.model.outputs import Rejected, rejection
 from settlement.model.records import RejectionCode
-from settlement.numerics.arrays import Bools, Ints, is_multiple
+from settlement.numerics.arrays import Bools, Ints
 
 _RECORDS_PER_BLOCK = 10_000
 UNKNOWN_COMMUNITY = "no configuration has been published for this community"
@@ -64,8 +64,7 @@ def placeable(rows: MeterRows, context: IntakeContext) -> Bools:
     """Tell which rows some terms could accept: on the grid, and within the correction horizon."""
     clock = context.clock
     first_s = max(FIRST_S, clock.hour_start(context.progress.horizon))
-    on_grid = is_multiple(rows.start_s - clock.phase_s, clock.interval_s)
-    return on_grid & (first_s <= rows.start_s) & (rows.start_s < END_S)
+    return clock.is_on_grid(rows.start_s) & (first_s <= rows.start_s) & (rows.start_s < END_S)
 
 
 def unbilled(rows: MeterRows, context: IntakeContext) -> Bools:
@@ -99,7 +98,7 @@ def validate_rows(rows: MeterRows, context: IntakeContext) -> tuple[Bools, list[
         (~known, "unknown_meter", "no member has this meter"),
         (rows.start_s < FIRST_S, "implausible", f"the start is before the year {FIRST_YEAR}"),
         (rows.start_s >= END_S, "far_future", f"the start is after the year {LAST_YEAR}"),
-        (~is_multiple(rows.start_s - clock.phase_s, clock.interval_s), "off_grid", grid),
+        (~clock.is_on_grid(rows.start_s), "off_grid", grid),
         (~held, "unknown_meter", "no member holds this meter at that time"),
         (least < 0, "implausible", "energy cannot be negative"),
         (energy > limit, "implausible", too_much),

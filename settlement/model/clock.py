@@ -14,7 +14,7 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 from pydantic import AfterValidator
 
-from settlement.numerics.arrays import Ints
+from settlement.numerics.arrays import Bools, Ints, is_multiple
 
 HOUR_S = 3600
 DAY_S = 86_400
@@ -110,6 +110,9 @@ class Clock:
 
     def hour_at(self, seconds: _Time) -> _Time:
         return (seconds - self.phase_s) // HOUR_S
+
+    def is_on_grid(self, seconds: Ints) -> Bools:
+        return is_multiple(seconds - self.phase_s, self.interval_s)
 
     def seconds(self, moment: datetime) -> int:
         return int((moment if moment.tzinfo else moment.replace(tzinfo=self.zone)).timestamp())

@@ -21,7 +21,7 @@ def by_use(load_wh: Floats, count: int) -> Ints:
 
 def by_shape(load_wh: Floats, count: int, intervals: Ints, clock: Clock) -> Ints:
     """Cluster loads by their average winter working day, each load scaled to unit length."""
-    local_s = local_seconds(clock.zone, intervals * clock.interval_s + clock.phase_s)
+    local_s = local_seconds(clock.zone, clock.interval_start(intervals))
     time_of_day, typical = local_s % DAY_S, _winter_working_days(local_s)
     if len(np.unique(time_of_day[typical])) < len(np.unique(time_of_day)):
         typical[:] = True

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from settlement.model.blocks import Input
-from settlement.model.clock import HOUR_S, Clock
+from settlement.model.clock import Clock
 from settlement.model.faults import abridged
 from settlement.model.inputs import (
     Flush,
@@ -201,7 +201,7 @@ class _Hours:
             if (own := own[rows[own]]).size:
                 hours = [hour[own]]
                 if isinstance(event, Prices):
-                    last = (event.end_s[own] - 1 - clock.phase_s) // HOUR_S
+                    last = clock.hour_at(event.end_s[own] - 1)
                     hours = list(map(np.arange, hour[own], last + 1))
                 self.by_name[key] = np.unique(np.concatenate([self.by_name[key], *hours]))
 
@@ -236,7 +236,7 @@ class _Hours:
 
 def _by_name(event: _Values, clock: Clock) -> Iterator[tuple[tuple[ValueKind, str], Ints, Ints]]:
     """Each meter or series in an event, with the places of its rows, and every row's hour."""
-    hour = (event.start_s - clock.phase_s) // HOUR_S
+    hour = clock.hour_at(event.start_s)
     if isinstance(event, Prices):
         yield ("prices", event.series), np.arange(len(hour)), hour
         return

@@ -43,7 +43,7 @@ def read_generation(path: File, clock: Clock, hints: Hints) -> Generation:
     minutes = clock.interval_minutes
 
     def values(chunk: Chunk, start_s: Ints) -> Floats:
-        late = (start_s - clock.phase_s) % clock.interval_s > 0
+        late = ~clock.is_on_grid(start_s)
         chunk.refuse(late, "start", f"the community's intervals start every {minutes} minutes")
         value = chunk.numbers(_COLUMN)
         chunk.refuse(value < 0, _COLUMN, "must not be negative; write 0 if nothing was generated")

@@ -285,7 +285,7 @@ class VariantStudy:
             cause = "new solar needs a meter that it is `like`, or a file of its output"
             raise InputError(cause, field="generation")
         clock = self.config.clock
-        per_kw = self.generation.during((self._starts_s - clock.phase_s) // clock.interval_s)
+        per_kw = self.generation.during(clock.interval_at(self._starts_s))
         return [self._exporting(NEW_SOLAR, self._starts_s, nearest(per_kw * solar.kw * 1000))]
 
     @cached_property

@@ -15,7 +15,7 @@ from settlement.model.inputs import (
     SUBSTITUTE,
     fraction_bits,
 )
-from settlement.numerics.arrays import Bools, Floats, Ints, is_multiple
+from settlement.numerics.arrays import Bools, Floats, Ints
 from streams.errors import InputError
 from streams.inputs.series.merging import (
     MAX_SPANS,
@@ -76,7 +76,7 @@ class Regridder:
     def _is_one_interval(self, spans: Spans) -> Bools:
         clock, length = self._clock, spans["end_s"] - spans["start_s"]
         ready: Bools = (length == clock.interval_s) & (spans["part"] == WHOLE)
-        on_grid = is_multiple(spans["start_s"] - clock.phase_s, clock.interval_s)
+        on_grid = clock.is_on_grid(spans["start_s"])
         # Intake rejects a stray row. A file that is mostly off the grid is regridded instead.
         if (ready & ~on_grid).sum() > max(len(spans) // 2, 2):
             ready &= on_grid

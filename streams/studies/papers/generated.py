@@ -70,7 +70,7 @@ def spot_prices(hours: Ints, clock: Clock) -> Floats:
 
 def _times(hours: Ints, clock: Clock) -> tuple[Floats, Floats]:
     """Each hour's middle on the local clock, and the season from −1 in December to 1 in June."""
-    local_s = local_seconds(clock.zone, hours * HOUR_S + clock.phase_s)
+    local_s = local_seconds(clock.zone, clock.hour_start(hours))
     return local_s % DAY_S / HOUR_S + 0.5, -np.cos(2 * np.pi * (local_s / DAY_S + 10) / 365.25)
 
 

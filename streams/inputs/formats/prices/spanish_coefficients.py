@@ -51,7 +51,7 @@ def read(source: Source, config: Community, notes: list[str]) -> list[Prices]:
     if totals.min() < MICROS - len(shares):
         notes.append(f"{source}: the shares of hour {totals.argmin() + 1} add up to less than 1")
     hours, places = hours_of(int(named[1]), config.clock)
-    start_s = np.array(hours) * HOUR_S + config.clock.phase_s
+    start_s = config.clock.hour_start(np.array(hours))
     return [
         Prices(
             community=config.id,
