@@ -50,7 +50,7 @@ class GivenFile(NamedTuple):
                 options["profile"] = hashlib.file_digest(profile, "sha256").hexdigest()
         digest = hashlib.sha256(ascii((purpose, sorted(options.items()))).encode())
         with source.open() as file:
-            hashlib.file_digest(file, lambda: digest)
+            hashlib.file_digest(file, lambda: digest)  # goes on from the options
         return cls(source, hints, digest.hexdigest())
 
 

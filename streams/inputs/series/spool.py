@@ -156,9 +156,8 @@ class Spool:
         for layout, runs in groupby(self._runs, lambda run: run.layout):
             data = bytearray()
             for run in runs:
-                first, end = run.offsets[
-                    np.searchsorted(run.hours, [first_hour, end_hour])
-                ].tolist()
+                places = np.searchsorted(run.hours, [first_hour, end_hour])
+                first, end = run.offsets[places].tolist()
                 self._file.seek(first)
                 data += self._file.read(end - first)
             parts.append(np.frombuffer(data, layout))

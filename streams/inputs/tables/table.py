@@ -37,7 +37,7 @@ class Chunk:
     table: "Table"
     cells: dict[str, Any]
     line: Ints
-    _encoded: dict[str, Any] = field(default_factory=dict, init=False)  # by column
+    _distinct: dict[str, tuple[list[str], Ints]] = field(default_factory=dict, init=False)
 
     def __len__(self) -> int:
         return len(self.line)
@@ -58,17 +58,18 @@ class Chunk:
 
     def distinct(self, column: str) -> tuple[list[str], Ints]:
         """Return a column's distinct texts, and each row's index among them."""
+        if column in self._distinct:
+            return self._distinct[column]
         self.table.refuse_repeated(column)
-        if (coded := self._encoded.get(column)) is None:
-            coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
-            self._encoded[column] = coded
+        coded = pc.dictionary_encode(self.cells[column], null_encoding="encode")
         raw = [cell or b"" for cell in coded.dictionary.to_pylist()]
         if not is_utf8(b" ".join(raw)):
             advice = "the option `encoding` names another"
             self.table.note(f"it is not UTF-8, and was read as {LEGACY}; {advice}")
         # ="007" is how a file tells a spreadsheet to keep an id's zeros.
-        texts = (decoded(cell).strip() for cell in raw)
-        return [t[2:-1] if t[:2] + t[-1:] == '=""' else t for t in texts], _numpy(coded.indices)
+        stripped = (decoded(cell).strip() for cell in raw)
+        texts = [t[2:-1] if t[:2] + t[-1:] == '=""' else t for t in stripped]
+        return self._distinct.setdefault(column, (texts, _numpy(coded.indices)))
 
     def parsed(self, column: str, parse: Callable[[str], Any]) -> Any:
         """Parse a column, each distinct text once. A `ValueError` from `parse` refuses the row."""
