@@ -4,7 +4,7 @@ import numpy as np
 
 from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
-from settlement.model.codec import load_existing, pack, unpack
+from settlement.model.codec import load_existing, put_pages, unpack
 from settlement.model.inputs import (
     BEHIND_METER,
     FRACTIONS,
@@ -72,10 +72,20 @@ class Pages:
             read_page(self._store, self._keys.at(hour), self._pages[hour])
         return self._pages[hour]
 
+    def cells_at(self, intervals: Ints, columns: Ints) -> Ints:
+        """Return any intervals' cells in some columns. The two arrays are broadcast together."""
+        hour, within, column = np.broadcast_arrays(*divmod(intervals, self.cells.shape[1]), columns)
+        place = np.searchsorted(self.hours[:-1], hour)
+        cells: Ints = self.cells[place, within, column]
+        outside = np.nonzero(self.hours[place] != hour)
+        for other in np.unique(hour[outside]).tolist():
+            at = tuple(index[hour[outside] == other] for index in outside)
+            cells[at] = self.page(other)[within[at], column[at]]
+        return cells
+
     def save(self) -> None:
-        for place in np.flatnonzero(self.written).tolist():
-            key = self._keys.at(int(self.hours[place]))
-            self._store.put(key, pack(self.cells[place].tobytes()))
+        keys = [self._keys.at(hour) for hour in self.hours[self.written].tolist()]
+        put_pages(self._store, keys, self.cells[self.written])
         self.written[:] = False
 
 
@@ -111,11 +121,11 @@ def is_measured(flags: Ints) -> Bools:
 
 
 def as_delivered(cells: Ints) -> Ints:
-    """Return a copy of the cells without the estimates that intake made."""
-    flags, given = cells[..., FLAGS], cells.copy()
-    if not (flags & (HAS_ENERGY << ESTIMATE_SHIFT | VOID)).any():
-        return given
-    has = flags & HAS_ENERGY
+    """Return the cells without the estimates that intake made; the same array if it has none."""
+    flags = cells[..., FLAGS]
+    if not np.bitwise_or.reduce(flags, axis=None) & (HAS_ENERGY << ESTIMATE_SHIFT | VOID):
+        return cells
+    has, given = flags & HAS_ENERGY, cells.copy()
     ours = (flags >> ESTIMATE_SHIFT & HAS_ENERGY & ~has > 0) | (flags & VOID > 0)
     has, filled = has[ours], given[ours]
     for channel in (IN, OUT):

@@ -6,11 +6,13 @@ header, the header, and the arrays that the header lists, each padded to eight b
 
 import math
 import threading
+from abc import ABC, abstractmethod
 from typing import Any, TypeVar
 
 import numpy as np
 import orjson
 import zstandard
+from numpy.typing import NDArray
 
 from settlement.model import handoffs, inputs, outputs
 from settlement.model.blocks import BLOCK_TYPES, Block
@@ -49,6 +51,7 @@ _Block = TypeVar("_Block", bound=Block)
 # What `decode` raises for bytes that are no block.
 UNDECODABLE = (zstandard.ZstdError, LookupError, TypeError, ValueError)
 _TRUSTED_SIZE = 2**26  # a damaged frame may claim any size
+_MANY_PAGES = 32
 
 
 class _Contexts(threading.local):
@@ -68,6 +71,22 @@ class NewerFormatError(Exception):
 
 def pack(raw: bytes) -> bytes:
     return bytes([FORMAT_VERSION]) + _CONTEXTS.packing.compress(raw)
+
+
+def pack_each(pages: NDArray[Any], head: bytes = b"") -> list[bytes]:
+    """Pack each item along an array's first axis, after a common head."""
+    if len(pages) < _MANY_PAGES or "multi_compress_to_buffer" not in zstandard.backend_features:
+        return [pack(head + page.tobytes()) for page in pages]
+    # One call for several pages, since each has to wait for Python's global lock.
+    rows, packed = pages.reshape(len(pages), -1).view(np.uint8), list[bytes]()
+    raw = np.empty((_MANY_PAGES, len(head) + rows.shape[1]), np.uint8)
+    raw[:, : len(head)] = np.frombuffer(head, np.uint8)
+    for first in range(0, len(rows), _MANY_PAGES):
+        count = len(part := rows[first : first + _MANY_PAGES])
+        raw[:count, len(head) :] = part
+        frames = _CONTEXTS.packing.multi_compress_to_buffer([*raw[:count]])
+        packed += (bytes([FORMAT_VERSION]) + frames[place].tobytes() for place in range(count))
+    return packed
 
 
 def unpack(packed: bytes) -> bytearray:
@@ -96,7 +115,8 @@ def encode(block: Block) -> bytes:
             "arrays": [(_stored(name), a.dtype.str, a.shape) for name, a in arrays.items()],
         }
     )
-    parts = [len(header).to_bytes(8, "little"), header, *(a.tobytes() for a in arrays.values())]
+    columns = (a.ravel().view(np.uint8).data for a in arrays.values())
+    parts: list[bytes | memoryview] = [len(header).to_bytes(8, "little"), header, *columns]
     return pack(b"".join(piece for part in parts for piece in (part, bytes(-len(part) % 8))))
 
 
@@ -136,3 +156,30 @@ def load_existing(kind: type[_Block], store: Store, key: str) -> _Block:
     block = load(kind, store, key)
     assert block is not None
     return block
+
+
+class PackingStore(ABC):
+    """A store that packs large values itself, and may do so later and on another thread."""
+
+    @abstractmethod
+    def put_block(self, key: str, block: Block) -> None: ...
+
+    @abstractmethod
+    def put_pages(self, keys: list[str], pages: NDArray[Any], head: bytes) -> None: ...
+
+
+def put_block(store: Store, key: str, block: Block) -> None:
+    """Store a block that may be large. The caller must not change it afterwards."""
+    if isinstance(store, PackingStore):
+        store.put_block(key, block)
+    else:
+        store.put(key, encode(block))
+
+
+def put_pages(store: Store, keys: list[str], pages: NDArray[Any], head: bytes = b"") -> None:
+    """Store one item of an array under each key. The caller must not change it afterwards."""
+    if isinstance(store, PackingStore) and len(keys) >= _MANY_PAGES:
+        store.put_pages(keys, pages, head)
+    else:
+        for key, packed in zip(keys, pack_each(pages, head), strict=True):
+            store.put(key, packed)

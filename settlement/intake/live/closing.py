@@ -173,7 +173,7 @@ class _Pass:
             stop, row, frontier = accept.advance(self.rows, self.state, self.rules, self.cursor)
             self.cursor = self.cursor._replace(row=row, frontier=frontier)
             if stop == accept.GAP:
-                estimate(self.pages, frontier, self.meter_terms, self.context)
+                estimate(self.pages, np.array([frontier]), self.meter_terms, self.context)
                 continue
             yield from self._pass_on()
             if stop == accept.UNPRICED:

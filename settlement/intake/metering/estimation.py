@@ -6,6 +6,7 @@ first reading, for a channel that it may not have, or across more than a day wit
 
 from datetime import timedelta
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,118 +15,152 @@ from settlement.intake.pages import ESTIMATE_SHIFT, FLAGS, VOID, Pages
 from settlement.intake.state import IntakeContext, MeterTerms
 from settlement.model.clock import Clock
 from settlement.model.inputs import BEHIND_METER, HAS_ENERGY, HAS_IN, IN, OUT
-from settlement.numerics.arrays import Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints
 from settlement.numerics.rounding import nearest
 
 SHORT_GAP_HOURS, MAX_SILENCE_HOURS = 2, 24
 LIKE_DAYS, LOOK_BACK_DAYS = 3, 14
 _SATURDAY = 5
+_MOST_LIKE_DAYS = 10  # the weekdays among those looked back on
+_CELLS_AT_ONCE = 20_000  # if all are missing, a few dozen times as many are read
 
 
-class _Gap:
-    """The methods that estimate one channel in one interval. Each gives NaN where it fails."""
+class _Gaps(NamedTuple):
+    """Missing values, each of one channel of one meter. Each method gives NaN where it fails."""
 
-    def __init__(
-        self, pages: Pages, at: int, channel: int, context: IntakeContext, seen: Ints | None
-    ) -> None:
-        self.seen, self.is_meter = seen, context.is_meter
-        self.pages, self.clock, self.channel = pages, context.clock, channel
-        self.hour, self.interval = divmod(at, context.per_hour)
-        longest = SHORT_GAP_HOURS * context.per_hour
-        self.resumed = context.progress.latest > at + longest if seen is None else seen > longest
+    at: Ints  # the interval
+    meter: Ints
+    channel: Ints
+    seen: Ints  # how many of the following intervals may be looked at
+    resumed: Bools  # the meter is known to report again, after more than a short gap
 
-    def _values(self, cells: Ints, *, estimates: bool = False) -> Floats:
-        has = cells[..., FLAGS] & HAS_IN << self.channel > 0
-        guessed = cells[..., FLAGS] & HAS_IN << self.channel << ESTIMATE_SHIFT > 0
-        known = has | guessed & (cells[..., FLAGS] & VOID == 0) if estimates else has & ~guessed
-        return np.where(known, cells[..., self.channel], np.nan)
+    def take(self, which: Bools | Ints) -> "_Gaps":
+        return _Gaps._make(column[which] for column in self)
 
-    def _around(self, meters: Ints) -> tuple[Ints, int]:
-        hours = range(self.hour - SHORT_GAP_HOURS, self.hour + SHORT_GAP_HOURS + 1)
-        cells = np.concatenate([self.pages.page(hour)[:, meters] for hour in hours])
-        return cells, SHORT_GAP_HOURS * self.clock.intervals_per_hour + self.interval
+    def _values(self, pages: Pages, intervals: Ints, *, estimates: bool = False) -> Floats:
+        """Return the values in other intervals. Both are as [choice, gap]."""
+        return _known(pages.cells_at(intervals, self.meter), self.channel, estimates=estimates)
 
-    def _on(self, hours: tuple[int, ...], meters: Ints) -> Ints:
-        return np.stack([self.pages.page(hour)[self.interval, meters] for hour in hours])
+    def _like_intervals(self, clock: Clock) -> Ints:
+        """Return this time of day yesterday, and then on the like days, as [day, gap]."""
+        hours, place = np.unique_inverse(self.at // clock.intervals_per_hour)
+        back = np.array([_hours_back(clock, hour) for hour in hours.tolist()])
+        intervals: Ints = self.at - back[place].T * clock.intervals_per_hour
+        return intervals
 
-    def short(self, meters: Ints) -> Floats:
+    def short(self, pages: Pages, clock: Clock) -> Floats:
         """Interpolate across a short gap, or repeat the last value if its end is not known."""
-        cells, here = self._around(meters)
-        values, longest = self._values(cells), SHORT_GAP_HOURS * self.clock.intervals_per_hour
-        before, back = _first_known(values[here - longest : here][::-1])
-        after, ahead = _first_known(values[here + 1 : here + longest + 1])
-        if self.seen is not None:
-            after[ahead > self.seen[meters]] = np.nan
+        longest = SHORT_GAP_HOURS * clock.intervals_per_hour
+        steps = np.arange(1, longest + 1)[:, None]
+        before, back = _first_known(self._values(pages, self.at - steps))
+        after, ahead = _first_known(self._values(pages, self.at + steps))
+        after[ahead > self.seen] = np.nan
         line = before + (after - before) * back / (back + ahead)
         line[back + ahead - 1 > longest] = np.nan
-        return np.where(np.isnan(after) & ~self.resumed[meters], before, line)
+        return np.where(np.isnan(after) & ~self.resumed, before, line)
 
-    def like_days(self, meters: Ints) -> Floats:
+    def like_days(self, pages: Pages, clock: Clock) -> Floats:
         """Return the mean at this time of day on recent like days: weekdays, or weekend days."""
-        values = self._values(self._on(_like_hours(self.clock, self.hour)[0], meters))
+        values = self._values(pages, self._like_intervals(clock)[1:])
         used = ~np.isnan(values) & (np.cumsum(~np.isnan(values), axis=0) <= LIKE_DAYS)
         count = used.sum(axis=0)
         mean = np.where(used, values, 0).sum(axis=0) / np.maximum(count, 1)
         return np.where(count > 0, mean, np.nan)
 
-    def earlier(self, meters: Ints) -> Floats:
+    def earlier(self, pages: Pages, clock: Clock) -> Floats:
         """Return the last like day's value, even if estimated, else yesterday's, else the last."""
-        like, yesterday = _like_hours(self.clock, self.hour)
-        cells, here = self._around(meters)
-        choices = np.concatenate([self._on((like[0], yesterday), meters), cells[here - 1 : here]])
-        return _first_known(self._values(choices, estimates=True))[0]
-
-    def neighbours(self) -> float:
-        """Return the mean of the meters that did report this interval."""
-        values = self._values(self.pages.page(self.hour)[self.interval, self.is_meter])
-        return 0.0 if np.isnan(values).all() else float(np.nanmean(values))
+        yesterday, like, *_ = self._like_intervals(clock)
+        choices = np.stack([like, yesterday, self.at - 1])
+        return _first_known(self._values(pages, choices, estimates=True))[0]
 
 
 def estimate(
     pages: Pages,
-    at: int,
+    intervals: Ints,
     meter_terms: MeterTerms,
     context: IntakeContext,
     begun: Ints | None = None,
 ) -> None:
-    """Estimate the missing readings of the interval `at`, and flag them as estimates.
+    """Estimate the missing readings of ascending intervals, and flag them as estimates.
 
-    If later readings are already stored, `begun` has the channels each meter has sent so far.
+    If later readings are already stored, `begun` has the channels that each meter has sent so far,
+    as [interval, meter].
     """
-    hour, interval = divmod(at, context.per_hour)
-    cells, channels = pages.page(hour)[interval], context.progress.channels
-    owed, seen = expected_by_meter(channels, meter_terms.declared), None
-    if begun is not None:
-        channels, owed = begun, expected_once_begun(begun, meter_terms)
-        seen = _live_lookahead(pages, at, meter_terms, context)
-    lacking = owed & ~cells[:, FLAGS] * meter_terms.held
-    silent = np.flatnonzero((lacking > 0) & (cells[:, FLAGS] == 0))
-    in_silence = context.rules.limits_estimates and _in_a_long_silence(pages, at, context)
-    like_neighbours = np.where(channels > 0, meter_terms.declared if begun is None else owed, 0)
-    for channel in (IN, OUT):
-        has = HAS_IN << channel
-        meters = np.flatnonzero(lacking & has)
-        if not len(meters):
-            continue
-        gap, values = _Gap(pages, at, channel, context, seen), np.full(len(meters), np.nan)
-        for method in () if in_silence else (gap.short, gap.like_days, gap.earlier):
-            unknown = np.isnan(values) & (channels[meters] & has > 0)
-            if unknown.any():
-                values[unknown] = method(meters[unknown])
-        unknown = np.isnan(values) & (
-            (like_neighbours[meters] & has > 0) | (not context.rules.limits_estimates)
+    step = max(_CELLS_AT_ONCE // len(meter_terms.held), 1)
+    for first in range(0, len(intervals), step):
+        rows = slice(first, first + step)
+        _estimate(
+            pages, intervals[rows], meter_terms, context, None if begun is None else begun[rows]
         )
-        if unknown.any() and not in_silence:
-            values[unknown] = gap.neighbours()
-        cells[meters, channel] = nearest(np.nan_to_num(values))
-        cells[meters, FLAGS] |= has << ESTIMATE_SHIFT | VOID * np.isnan(values)
+
+
+def _estimate(
+    pages: Pages, ats: Ints, meter_terms: MeterTerms, context: IntakeContext, begun: Ints | None
+) -> None:
+    per_hour, limited = context.per_hour, context.rules.limits_estimates
+    places, longest = np.searchsorted(pages.hours, ats // per_hour), SHORT_GAP_HOURS * per_hour
+    cells, rows = (
+        pages.cells.reshape(-1, *pages.cells.shape[2:]),
+        places * per_hour + ats % per_hour,
+    )
+    flags = cells[rows, :, FLAGS]
+    if begun is None:
+        channels = np.broadcast_to(context.progress.channels, flags.shape)
+        owed, seen = expected_by_meter(channels, meter_terms.declared), np.full_like(flags, longest)
+        resumed = context.progress.latest > ats[:, None] + longest
+    else:
+        channels, owed = begun, expected_once_begun(begun, meter_terms)
+        resumed = (seen := _live_lookahead(pages, ats, meter_terms, context)) > longest
+    like_neighbours = np.where(channels > 0, meter_terms.declared if begun is None else owed, 0)
+    lacking = owed & ~flags * meter_terms.held
+    counts = [not (limited and _in_a_long_silence(pages, at, context)) for at in ats.tolist()]
+    row, meter, channel = np.nonzero(lacking[..., None] & [HAS_IN, HAS_IN << OUT])
+    gaps = _Gaps(ats[row], meter, channel, seen[row, meter], resumed[row, meter])
+    has, values, is_due = HAS_IN << channel, np.full(len(row), np.nan), np.array(counts)[row]
+    has_history = is_due & (channels[row, meter] & has > 0)
+    may_borrow = is_due & ((like_neighbours[row, meter] & has > 0) | (not limited))
+
+    def write(which: Bools | Ints) -> None:
+        at = rows[row[which]], meter[which]
+        cells[(*at, channel[which])] = nearest(np.nan_to_num(values[which]))
+        marks = has[which] << ESTIMATE_SHIFT | VOID * np.isnan(values[which])
+        np.bitwise_or.at(cells[..., FLAGS], at, marks)
+
+    for method in (_Gaps.short, _Gaps.like_days):  # which use no estimates, so their order is free
+        if (unknown := np.isnan(values) & has_history).any():
+            values[unknown] = method(gaps.take(unknown), pages, context.clock)
+    left = np.flatnonzero(np.isnan(values))
+    write(~np.isnan(values))
+    for own in np.split(left, np.flatnonzero(np.diff(row[left])) + 1) if len(left) else ():
+        if len(unknown := own[has_history[own]]):
+            values[unknown] = gaps.take(unknown).earlier(pages, context.clock)
+        if len(unknown := own[np.isnan(values[own]) & may_borrow[own]]):
+            values[unknown] = _neighbours(cells[rows[row[own[0]]], context.is_meter])[
+                channel[unknown]
+            ]
+        write(own)
     # A meter is assumed to be of the kind it last reported, and a new one to have no overlap.
-    before = pages.page((at - 1) // context.per_hour)[interval - 1, silent, FLAGS]
-    cells[silent, FLAGS] |= np.where(before, before & BEHIND_METER, BEHIND_METER)
+    for at, now, silent in zip(ats.tolist(), rows, (lacking > 0) & (flags == 0), strict=True):
+        before = pages.page((at - 1) // per_hour)[(at - 1) % per_hour, silent, FLAGS]
+        cells[now, silent, FLAGS] |= np.where(before, before & BEHIND_METER, BEHIND_METER)
     if begun is None:  # an operator's figures are waited for, but never estimated
-        absent = channels & ~cells[:, FLAGS] * meter_terms.awaited
-        cells[:, FLAGS] |= absent << ESTIMATE_SHIFT | VOID * (absent > 0)
-    pages.written[pages.place(hour)] = True
+        absent = channels & ~cells[rows, :, FLAGS] * meter_terms.awaited
+        cells[rows, :, FLAGS] |= absent << ESTIMATE_SHIFT | VOID * (absent > 0)
+    pages.written[places] = True
+
+
+def _known(cells: Ints, channel: Ints | int, *, estimates: bool = False) -> Floats:
+    """Return the cells' measured values in a channel, and perhaps their estimates, else NaN."""
+    has = cells[..., FLAGS] & HAS_IN << channel > 0
+    guessed = cells[..., FLAGS] & HAS_IN << channel << ESTIMATE_SHIFT > 0
+    known = has | guessed & (cells[..., FLAGS] & VOID == 0) if estimates else has & ~guessed
+    return np.where(known, np.where(channel == IN, cells[..., IN], cells[..., OUT]), np.nan)
+
+
+def _neighbours(cells: Ints) -> Floats:
+    """Return the mean of the meters that did report an interval, as [IN | OUT]."""
+    sides = (_known(cells, channel) for channel in (IN, OUT))
+    return np.array([0.0 if np.isnan(side).all() else np.nanmean(side) for side in sides])
 
 
 def expected_once_begun(begun: Ints, meter_terms: MeterTerms) -> Ints:
@@ -133,18 +168,19 @@ def expected_once_begun(begun: Ints, meter_terms: MeterTerms) -> Ints:
     return np.where(meter_terms.held & (begun > 0), begun | meter_terms.declared, 0)
 
 
-def _live_lookahead(pages: Pages, at: int, meter_terms: MeterTerms, context: IntakeContext) -> Ints:
-    """Return how many intervals past `at` each meter would have reported when it closed live.
+def _live_lookahead(
+    pages: Pages, ats: Ints, meter_terms: MeterTerms, context: IntakeContext
+) -> Ints:
+    """Return how far past each interval each meter would have reported when it closed live.
 
     Readings come by time and then by id, and it closes with the one that takes most meters past
     the grace. Looking no further gives a file the estimates that its readings get live.
     """
     grace = context.grace_intervals
-    seen = np.full(len(meter_terms.held), grace)
+    seen = np.full((len(ats), len(meter_terms.held)), grace)
     if 0 < grace <= SHORT_GAP_HOURS * context.per_hour:
-        hour, interval = divmod(at + grace, context.per_hour)
-        there = pages.page(hour)[interval, context.by_id, FLAGS] & HAS_ENERGY > 0
-        seen[context.by_id[there][meter_terms.held.sum() // 2 + 1 :]] -= 1
+        there = pages.cells_at(ats[:, None] + grace, context.by_id)[..., FLAGS] & HAS_ENERGY > 0
+        seen[:, context.by_id] -= there & (there.cumsum(axis=1) > meter_terms.held.sum() // 2 + 1)
     return seen
 
 
@@ -169,10 +205,14 @@ def _first_known(values: Floats) -> tuple[Floats, Ints]:
     return values[row, np.arange(values.shape[1])], row + 1
 
 
-@lru_cache(maxsize=256)
-def _like_hours(clock: Clock, hour: int) -> tuple[tuple[int, ...], int]:
-    """Return the same local hour on recent like days, newest first, and that of yesterday."""
+@lru_cache(maxsize=1024)
+def _hours_back(clock: Clock, hour: int) -> tuple[int, ...]:
+    """Return how long ago this local hour was yesterday, and then on like days, newest first.
+
+    Zeros fill it up to one length. They point at the missing value itself, and so find nothing.
+    """
     now = clock.local(clock.hour_start(hour))
     days = [now - timedelta(days=back) for back in range(1, LOOK_BACK_DAYS + 1)]
     like = [day for day in days if (day.weekday() < _SATURDAY) == (now.weekday() < _SATURDAY)]
-    return tuple(map(clock.hour_of, like)), clock.hour_of(days[0])
+    back = (hour - clock.hour_of(day) for day in (days[0], *like))
+    return (*back, *[0] * (_MOST_LIKE_DAYS - len(like)))

@@ -158,11 +158,8 @@ def _close(hours: Ints, terms: Terms, planned: Plan, context: IntakeContext) -> 
     first = load_existing(FirstReadings, context.store, "first")
     begun = _channels(first.intervals, intervals)
     flags = pages.cells[..., FLAGS].reshape(-1, begun.shape[1])[intervals - hours[0] * per_hour]
-    lacking = expected_once_begun(begun, meter_terms) & ~flags
-    for row in np.flatnonzero(lacking.any(axis=1)).tolist():
-        progress.frontier = int(intervals[row])  # the grace is read from the frontier's terms
-        estimate(pages, int(intervals[row]), meter_terms, context, begun[row])
-    progress.frontier = int(intervals[0])
+    lacking = (expected_once_begun(begun, meter_terms) & ~flags).any(axis=1)
+    estimate(pages, intervals[lacking], meter_terms, context, begun[lacking])
     pages.save()
     yield from announce(context)
     yield from close(pages, end, terms, quoted.prices, context, planned.reported_until)
@@ -197,9 +194,9 @@ def _skip(hours: Ints, context: IntakeContext) -> Iterator[Skipped]:
 
 def _without_estimates(hours: Ints, context: IntakeContext) -> Pages:
     pages = Pages(context, hours)
-    given = as_delivered(pages.cells)
-    pages.written |= (given != pages.cells).any(axis=(1, 2, 3))
-    pages.cells[:] = given
+    if (given := as_delivered(pages.cells)) is not pages.cells:
+        pages.written |= (given != pages.cells).any(axis=(1, 2, 3))
+        pages.cells[:] = given
     return pages
 
 

@@ -47,6 +47,7 @@ _FILE_SHIFT, _FILE_MASK, _TIME_SHIFT = 1, 2**28 - 1, 29
 _SAME, _NEW, _REPLACES, _OVERRULED = range(4)
 _UNNAMED = "an earlier reading"
 _MAX_CONFLICTS = 1000
+_WHOLE_CELL = np.dtype((np.void, 8 * CELL))
 
 
 class Files(Block):
@@ -135,7 +136,7 @@ class _Part:
         self._remove_refused(_refused_by(meter_terms, cells), cells, origins)
         # Other cells keep their estimates, since their hours may not close again.
         changed = (cells != before).view(f"u{CELL}") > 0  # far quicker than `any` on a short axis
-        np.copyto(pages.cells, cells, where=changed)
+        np.copyto(pages.cells.view(_WHOLE_CELL), cells.view(_WHOLE_CELL), where=changed)
         pages.written = changed.any(axis=(1, 2, 3))
         filed.changed = min([filed.changed, *self.hours[pages.written][:1].tolist()])
         pages.save()
@@ -165,8 +166,9 @@ class _Part:
         known = np.array([meter in context.column for meter in rows.meters], np.bool_)[rows.meter]
         column, interval = page_positions(rows, context)
         hour = interval // context.per_hour
-        page = np.searchsorted(self.hours, hour)
-        known &= self.hours.take(page, mode="clip") == hour
+        places = np.searchsorted(self.hours, np.arange(self.hours[0], self.hours[-1] + 1))
+        page = places.take(hour - self.hours[0], mode="clip")
+        known &= self.hours.take(page) == hour
         if not known.all():
             self._refused.append(rows.take(~known))
             self._write(rows.take(known), cells, origins, filed)
