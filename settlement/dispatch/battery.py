@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.model.terms import MICROS, Terms
-from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
+from settlement.numerics.arrays import Bools, Floats, Ints, inlined_leaf, kernel
 
 MWH_PER_WH = 1000
 
@@ -49,7 +49,7 @@ def fleet_of(terms: Terms) -> Fleet:
     return fleet
 
 
-@leaf
+@inlined_leaf
 def room_wh(fleet: Fleet, member: int, level_mwh: int, up_to: float) -> int:
     """Return the Wh a battery can charge in one interval, up to `up_to` of its capacity."""
     free_mwh = int(fleet.capacity_mwh[member] * up_to) - level_mwh
@@ -57,7 +57,7 @@ def room_wh(fleet: Fleet, member: int, level_mwh: int, up_to: float) -> int:
     return max(0, min(room, int(fleet.power_wh[member])))
 
 
-@leaf
+@inlined_leaf
 def available_wh(fleet: Fleet, member: int, level_mwh: int) -> int:
     """Return the Wh a battery can discharge in one interval without touching its reserve."""
     usable_mwh = level_mwh - fleet.reserve_mwh[member]
@@ -65,7 +65,7 @@ def available_wh(fleet: Fleet, member: int, level_mwh: int) -> int:
     return max(0, min(available, int(fleet.power_wh[member])))
 
 
-@leaf
+@inlined_leaf
 def level_change_mwh(fleet: Fleet, member: int, flow_wh: int) -> int:
     if flow_wh >= 0:
         return int(flow_wh * MWH_PER_WH * fleet.charge_efficiency[member] + 0.5)

@@ -22,11 +22,18 @@ class Groups(NamedTuple):
         """Return the index that reads a [hour, member] array in the order of `member`."""
         return np.repeat(self.hour, np.diff(self.starts)), self.member
 
+    def cells(self, members: int) -> Ints:
+        """Return `memberships` as one index into the flattened array, which is quicker to use."""
+        return np.repeat(self.hour * members, np.diff(self.starts)) + self.member
+
 
 def groups_of(coalition: Ints) -> Groups:
     """Build the groups from each member's coalition number, given as [hour, member]."""
-    order = np.argsort(coalition, axis=1, kind="stable")
-    labels = np.take_along_axis(coalition, order, axis=1)
+    if (coalition[:, 1:] >= coalition[:, :-1]).all():  # as when all are together, or all alone
+        order, labels = np.tile(np.arange(coalition.shape[1]), len(coalition)), coalition
+    else:
+        order = np.argsort(coalition, axis=1, kind="stable")
+        labels = np.take_along_axis(coalition, order, axis=1)
     begins = np.ones(labels.shape, np.bool_)
     begins[:, 1:] = labels[:, 1:] != labels[:, :-1]
     starts = np.flatnonzero(begins)
@@ -35,3 +42,9 @@ def groups_of(coalition: Ints) -> Groups:
 
 def singleton_labels(hours: int, members: int) -> Ints:
     return np.tile(np.arange(1, members + 1), (hours, 1))
+
+
+def singleton_groups(hours: int, members: Ints) -> Groups:
+    """Build groups in which each of some members is alone, and the others do not appear."""
+    hour = np.arange(hours).repeat(len(members))
+    return Groups(hour, np.arange(len(hour) + 1), np.tile(members, hours))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
+from settlement.numerics.arrays import Bools, Floats, Ints, inlined_leaf, kernel, leaf
 from settlement.numerics.rounding import pro_rata
 
 WH_PER_KWH = 1000
@@ -112,7 +112,7 @@ def _dearest_ask(group: Ints, market: Market, hour: int, interval: int, scratch:
     return float(best)
 
 
-@leaf
+@inlined_leaf
 def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> Match:
     """Serve the group's positions inside each area, then across areas, wherever that pays.
 
@@ -177,12 +177,15 @@ def match(group: Ints, market: Market, hour: int, interval: int, scratch: Scratc
 def shared_wh(group: Ints, market: Market, hour: int, interval: int, scratch: Scratch) -> Ints:
     """Return the whole Wh each member receives from the group; negative for what it supplies."""
     matched = match(group, market, hour, interval, scratch)
-    position, areas = scratch.position_wh[group], market.area[group]
-    need, surplus = np.maximum(position, 0), np.maximum(-position, 0)
-    for entry, tariff in enumerate(market.tariff[group]):
-        need[entry] *= market.import_price[hour, interval, tariff] > matched.lowest_bid
-        surplus[entry] *= market.export_price[hour, interval, tariff] <= matched.dearest_ask
-    received, given = np.zeros_like(need), np.zeros_like(need)
+    need, surplus = np.zeros(len(group), np.int64), np.zeros(len(group), np.int64)
+    for entry, member in enumerate(group):
+        position, at = scratch.position_wh[member], (hour, interval, market.tariff[member])
+        need[entry] = max(position, 0) * (market.import_price[at] > matched.lowest_bid)
+        surplus[entry] = max(-position, 0) * (market.export_price[at] <= matched.dearest_ask)
+    if len(scratch.areas) == 1:
+        served = int(scratch.areas[0, INSIDE])
+        return pro_rata(need, served) - pro_rata(surplus, served)
+    received, given, areas = np.zeros_like(need), np.zeros_like(need), market.area[group]
     for area in np.flatnonzero(scratch.areas[:, INSIDE]):
         served, here = int(scratch.areas[area, INSIDE]), areas == area
         received += pro_rata(need * here, served)

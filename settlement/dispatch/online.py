@@ -2,10 +2,10 @@
 
 from settlement.dispatch.battery import Fleet, available_wh, room_wh
 from settlement.dispatch.market import Market, Match, Scratch, match
-from settlement.numerics.arrays import Ints, leaf
+from settlement.numerics.arrays import Ints, inlined_leaf, leaf
 
 
-@leaf
+@inlined_leaf
 def storing_pays(market: Market, hour: int, interval: int, member: int) -> bool:
     """Tell whether storing a surplus can pay: not if export earns more than import costs."""
     tariff = market.tariff[member]
@@ -13,7 +13,7 @@ def storing_pays(market: Market, hour: int, interval: int, member: int) -> bool:
     return bool(sells_for <= market.import_price[hour, interval, tariff])
 
 
-@leaf
+@inlined_leaf
 def online(
     group: Ints, fleet: Fleet, market: Market, hour: int, interval: int, scratch: Scratch
 ) -> None:

@@ -116,7 +116,7 @@ def update_battery_state(event: Event, store: Store) -> None:
         snapshots.delete_before(event.end_hour)
 
 
-def simulate_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store) -> SimulatedFlows:
+def simulate_closed(closed: Closed, groups: Groups, terms: Terms, store: Store) -> SimulatedFlows:
     """Simulate closed intervals from the stored battery levels, and store the new levels."""
     offset = int(closed.hours[0]) * terms.clock.intervals_per_hour
     intervals = _Intervals(
@@ -131,7 +131,7 @@ def simulate_closed(closed: Closed, coalition: Ints, terms: Terms, store: Store)
     stored = Levels(members=terms.ids, level_mwh=load_levels(terms, store))
     fleet, peak_wh = fleet_of(terms), _peaks_in(month, terms, store)
     fleets, market = (fleet, fleet.simulated()), market_of(terms, closed)
-    run = _run(groups_of(coalition), intervals, stored.level_mwh, peak_wh, *fleets, limits, market)
+    run = _run(groups, intervals, stored.level_mwh, peak_wh, *fleets, limits, market)
     if limits.binding:
         stored.month, stored.peak_wh = month, peak_wh
     store.put("levels", encode(stored))

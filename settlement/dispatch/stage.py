@@ -13,6 +13,7 @@ from settlement.dispatch.devices import (
     has_devices,
     track_devices,
 )
+from settlement.dispatch.groups import groups_of
 from settlement.dispatch.scheme import MODES, accepts_of
 from settlement.dispatch.shadow import (
     LAST_FLOW,
@@ -99,7 +100,7 @@ def _publish_next_setpoints(outlook: FormedOutlook, store: Store) -> Iterator[Ev
 
 def _dispatch_closed(formed: Formed, store: Store) -> Iterator[Event]:
     terms = terms_of(formed.terms, store)
-    run = simulate_closed(formed, formed.coalition, terms, store)
+    run = simulate_closed(formed, groups_of(formed.coalition), terms, store)
     dispatched = Dispatched(
         **formed.fields_for(Dispatched),
         battery_wh=run.battery_wh,

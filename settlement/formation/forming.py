@@ -128,9 +128,8 @@ def _solve_stable(
 
 def _savings(coalition: Ints, inputs: CostInputs, solo: Floats) -> Floats:
     groups = groups_of(coalition)
-    savings = np.add.reduceat(solo[groups.memberships], groups.starts[:-1]) - group_costs(
-        groups, inputs
-    )
+    apart = np.add.reduceat(solo.take(groups.cells(solo.shape[1])), groups.starts[:-1])
+    savings = apart - group_costs(groups, inputs)
     return np.bincount(groups.hour, savings, len(coalition)).astype(np.float64)
 
 

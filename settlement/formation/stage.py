@@ -12,7 +12,7 @@ import numpy as np
 
 from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import CONTROLLERS, market_of
-from settlement.dispatch.groups import singleton_labels
+from settlement.dispatch.groups import singleton_groups
 from settlement.dispatch.simulation import (
     load_levels,
     simulate_closed,
@@ -164,7 +164,8 @@ def _delete_announced(hours: Iterable[int], store: Store) -> None:
 def _form_closed_hours(closed: Closed, store: Store) -> Iterator[Event]:
     """Form those hours of a closed block that were not announced, from their forecasts."""
     terms, hours = terms_of(closed.terms, store), closed.hours.tolist()
-    run = simulate_closed(closed, singleton_labels(len(hours), len(terms.ids)), terms, store)
+    owners = singleton_groups(len(hours), np.flatnonzero(fleet_of(terms).capacity_mwh))
+    run = simulate_closed(closed, owners, terms, store)
     current = load(Structures, store, "structure")
     assert current and current.start_s[0] == terms.clock.hour_start(hours[0])
     passed = [h for h in hours[1:] if h * terms.clock.intervals_per_hour <= closed.announced_until]

@@ -33,6 +33,11 @@ def leaf(function: _Function) -> _Function:
     return cast(_Function, Kernel(function, _nrt=False))
 
 
+def inlined_leaf(function: _Function) -> _Function:
+    """Mark a leaf that is compiled into its callers, as passing its tuples costs more than it."""
+    return cast(_Function, Kernel(function, _nrt=False, forceinline=True))
+
+
 def compiled_kernel(function: _Function) -> _Function:
     """Mark a kernel that must always be compiled, as plain Python would give other last digits."""
     return cast(_Function, Kernel(function, plain=False))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,7 +20,14 @@ def apportion(values: Floats, total: int) -> Ints:
     left = total - whole.sum()
     if left != 0:
         whole += left // len(values)
-        whole[np.argsort(floors - values, kind="mergesort")[: left % len(values)]] += 1
+        odd = left % len(values)
+        if odd:  # selecting is quicker than sorting
+            rests = values - floors
+            least = np.partition(rests, len(rests) - odd)[len(rests) - odd]
+            ties = odd - (rests > least).sum()
+            for place in range(len(rests)):
+                ties -= rests[place] == least
+                whole[place] += rests[place] > least or (rests[place] == least and ties >= 0)
     return whole
 
 
@@ -48,6 +56,7 @@ def nearest(values: Floats) -> Ints:
     return np.floor(values + 0.5).astype(np.int64)
 
 
+@lru_cache(maxsize=1024)
 def as_written(number: float) -> Fraction:
     """Return the decimal that the user wrote, not the nearest binary fraction."""
     return Fraction(repr(number))
@@ -55,8 +64,9 @@ def as_written(number: float) -> Fraction:
 
 def to_unit(micros: Fraction | int, unit: int) -> int:
     """Round micros to a multiple of `unit`, halves away from zero so credits mirror charges."""
-    units = int((2 * max(micros, -micros) + unit) // (2 * unit))
-    return unit * (units if micros >= 0 else -units)
+    above, below = micros.numerator, micros.denominator * unit  # quicker than Fraction's own sums
+    units = int((2 * abs(above) + below) // (2 * below))
+    return unit * (units if above >= 0 else -units)
 
 
 def in_units(micros: Sequence[Fraction | int], unit: int) -> Ints:

@@ -26,7 +26,7 @@ class HourlyGames:
     total: Floats  # [coalition]
 
     def batch(self, trades: Trades) -> Games:
-        starts, solo = self.groups.starts, self.solo[self.groups.memberships]
+        starts, solo = self.groups.starts, self.solo.take(self.groups.cells(self.solo.shape[1]))
         return Games(
             starts, solo, self.total, self.game, self._essential, lambda: self._classes, trades
         )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from settlement.billing.hours.billable import BillableHours
 from settlement.billing.hours.items import Settled
@@ -29,19 +30,21 @@ def issue(billable: BillableHours, settled: Settled, *, whole: bool = True) -> B
     change -= booked
     figures["adjustment_micros"] = change[_AMOUNT]
     billed = np.stack([figures[name] for name in BILL_FIGURES])
-    if to_bill.all():  # as new hours are, which so need no copy
-        billed, changes = (values.reshape(len(values), -1) for values in (billed, change))
-    else:
+    if not (everyone := bool(to_bill.all())):
         change *= to_bill
-        billed, changes = billed[:, to_bill], change[:, to_bill]
+
+    def selected(values: NDArray[Any]) -> NDArray[Any]:
+        # New hours bill everyone, which needs no copy.
+        return values.reshape(*values.shape[:-2], -1) if everyone else values[..., to_bill]
+
     bills = Bills(
         **_keys(billable, to_bill),
         methods=settled.methods,
-        method=settled.method[to_bill],
-        coalition=rows["coalition"][to_bill],
-        estimated=estimated[to_bill],
-        figures=billed,
-        changes=changes,
+        method=selected(settled.method),
+        coalition=selected(billable["coalition"]),
+        estimated=selected(estimated),
+        figures=selected(billed),
+        changes=selected(change),
         whole=whole,
     )
     booked += change
@@ -84,14 +87,14 @@ def by_member(bills: Bills) -> Ints:
 
 
 def _keys(billable: BillableHours, selected: Bools) -> dict[str, Any]:
-    terms, (hour, member) = billable.terms, np.nonzero(selected)
+    terms = billable.terms
     return {
         "community": terms.config.id,
         "currency": terms.config.currency,
         "members": terms.ids,
         "rule": rule_of(billable),
-        "member": member,
-        "start_s": terms.clock.hour_start(billable.rows["hours"][hour]),
+        "member": np.broadcast_to(np.arange(selected.shape[1]), selected.shape)[selected],
+        "start_s": terms.clock.hour_start(billable.rows["hours"]).repeat(selected.sum(axis=1)),
         "revision": billable.rows["issued"][selected],
     }
 

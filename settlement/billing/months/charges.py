@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from settlement.billing.hours.bands import WhByPrice, wh_by_price
 from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
@@ -19,6 +19,7 @@ from settlement.numerics.arrays import Ints
 from settlement.numerics.rounding import as_written, to_unit
 from settlement.sharing.rules import PRICE, RULES
 
+_Value = TypeVar("_Value")
 Exact = Fraction | int
 # A member's taxed sales by rate, and by whether their VAT is a cost to the community.
 Sales = dict[float, dict[bool, Exact]]
@@ -149,15 +150,10 @@ class Charges:
 
 def vat_rates(terms: Terms, member: Member) -> dict[Side, float]:
     billing = terms.config.billing
-
-    def first(*rates: float | None) -> float:
-        return next(
-            rate for rate in (*rates, member.vat_rate, billing.vat_rate) if rate is not None
-        )
-
-    sales = 0.0 if member.reverse_charge else first(member.sales_vat_rate, billing.sales_vat_rate)
-    fees = first(billing.fees_vat_rate)
-    return {"purchases": first(), "sales": sales, "fees": fees, "untaxed": 0.0}
+    usual = _or_default(member.vat_rate, billing.vat_rate)
+    sales = _or_default(member.sales_vat_rate, _or_default(billing.sales_vat_rate, usual))
+    sales, fees = 0.0 if member.reverse_charge else sales, _or_default(billing.fees_vat_rate, usual)
+    return {"purchases": usual, "sales": sales, "fees": fees, "untaxed": 0.0}
 
 
 def collects_everything(terms: Terms, member: Member) -> bool:
@@ -184,12 +180,12 @@ def _energy_charges(
     buying = selling = None
     if sharing.rule == PRICE or RULES[sharing.rule].key:
         buying = 0.0 if sharing.virtual and not sharing.internal_price else sharing.internal_price
-        selling = _price_or_default(sharing.producer_price, buying)
+        selling = _or_default(sharing.producer_price, buying)
     if sharing.by_meter and sharing.rule == PRICE:
         for meter, items in meters:
-            price = _price_or_default(meter.internal_price, buying)
+            price = _or_default(meter.internal_price, buying)
             yield Charge("received", items["paid"], items["in_wh"], price, meter=meter.id)
-            price = _price_or_default(meter.producer_price, selling)
+            price = _or_default(meter.producer_price, selling)
             yield Charge("supplied", items["earned"], items["out_wh"], price, meter=meter.id)
     else:
         yield Charge("received", sums["paid"], received, buying)
@@ -219,8 +215,8 @@ def _by_price(charge: Charge, bands: WhByPrice, whose: int) -> list[Charge]:
     return priced if abs(Fraction(micros)) <= NOISE_MICROS else [charge._replace(price=None)]
 
 
-def _price_or_default(price: AgreedPrice | None, usual: AgreedPrice | None) -> AgreedPrice | None:
-    return usual if price is None else price
+def _or_default(own: _Value | None, usual: _Value) -> _Value:
+    return usual if own is None else own
 
 
 def _retail_charges(terms: Terms, sums: dict[str, int], tariff: RetailTariff) -> Iterator[Charge]:

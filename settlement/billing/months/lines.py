@@ -50,9 +50,9 @@ def _exactly_priced(heading: Heading, total: Sum) -> Fraction | None:
     """Return kWh times price, or None if the hours came to another sum, as with losses."""
     if heading.price_micros is None or total.wh is None:
         return None
-    micros = Fraction(round(total.wh) * heading.price_micros, 1000)
-    micros = -micros if heading.kind in CREDITS else micros
-    return micros if abs(micros - total.micros) <= NOISE_MICROS else None
+    nanos = round(total.wh) * heading.price_micros * (-1 if heading.kind in CREDITS else 1)
+    fits = -1000 * NOISE_MICROS <= nanos - 1000 * total.micros <= 1000 * NOISE_MICROS
+    return Fraction(nanos, 1000) if fits else None
 
 
 def vat_lines(lines: Iterable[StatementLine], period: str, unit: int) -> Iterator[StatementLine]:

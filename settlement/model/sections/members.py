@@ -1,11 +1,13 @@
 """Members, with their meters and batteries."""
 
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, StrictBool
 
 from settlement.model.base import (
     MAX_MEMBERS,
+    MAX_METERS,
     Fee,
     Id,
     Model,
@@ -76,6 +78,11 @@ def _meter_by_name(value: Any) -> Any:
     return {"id": value} if isinstance(value, str) else value
 
 
+@lru_cache(maxsize=MAX_METERS)
+def _meter_called(name: str) -> Meter:
+    return Meter(id=name)
+
+
 class Member(Model):
     id: Id = Field(description="Names the member in records. Unique within the community.")
     name: str | None = Field(None, max_length=200, description="A label; it is in no record.")
@@ -120,7 +127,7 @@ class Member(Model):
     def all_meters(self) -> list[Meter]:
         if self.owners and self.battery and self.battery.mode == "simulated":
             return self.meters or []
-        meters = self.meters or [Meter(id=self.id)]
+        meters = self.meters or [_meter_called(self.id)]
         if self.battery and self.battery.meter:
             return [*meters, Meter(id=self.battery.meter, behind=meters[0].id, fee=0.0)]
         return meters
