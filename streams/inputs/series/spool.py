@@ -73,15 +73,16 @@ class MeterNames:
 
 
 class _Run(NamedTuple):
-    """Rows sorted by hour, in the spool's file."""
+    """Rows sorted by hour."""
 
     hours: Ints
-    offsets: Ints  # of each hour's first row, and of the end
+    offsets: Ints  # in bytes: of each hour's first row, and of the end
     layout: np.dtype[np.void]
+    data: memoryview | None  # none if it is in the spool's file
 
 
 class Spool:
-    """An external merge sort: runs sorted by hour go to a temporary file, and come back by hour."""
+    """An external merge sort: sorted runs overflow to a temporary file, and come back by hour."""
 
     def __init__(self, file: "SpooledTemporaryFile[bytes]") -> None:
         self.names = MeterNames()
@@ -94,7 +95,7 @@ class Spool:
 
     @staticmethod
     def new_file() -> "SpooledTemporaryFile[bytes]":
-        return SpooledTemporaryFile(_IN_MEMORY_BYTES)
+        return SpooledTemporaryFile(1)  # which exists only once it is written to
 
     @property
     def meters(self) -> list[str]:
@@ -119,12 +120,15 @@ class Spool:
         begins = np.flatnonzero(np.diff(hour, prepend=hour[0] - 1))
         # The layout only widens, so that many runs in a row can be read as one array.
         packed = rows.packed(self._runs[-1].layout if self._runs else NARROWEST)
-        offsets = self._file.tell() + packed.itemsize * np.append(begins, len(rows))
-        self._runs.append(_Run(hour[begins], offsets, packed.dtype))
-        with unwritable(Path(gettempdir())):
-            self._file.write(packed.view(np.uint8).data)
-            self._file.flush()
+        offsets, data = packed.itemsize * np.append(begins, len(rows)), packed.view(np.uint8).data
         self.count += len(rows)
+        if self.count * packed.itemsize <= _IN_MEMORY_BYTES:
+            self._runs.append(_Run(hour[begins], offsets, packed.dtype, data))
+        else:
+            self._runs.append(_Run(hour[begins], offsets + self._file.tell(), packed.dtype, None))
+            with unwritable(Path(gettempdir())):
+                self._file.write(data)
+                self._file.flush()
         for channel in (IN, OUT):
             starts = np.where(rows["flags"] & HAS_IN << channel, rows["start_s"], END_S)
             np.minimum.at(self._first_with[channel], rows["meter"], starts)
@@ -158,8 +162,11 @@ class Spool:
             for run in runs:
                 places = np.searchsorted(run.hours, [first_hour, end_hour])
                 first, end = run.offsets[places].tolist()
-                self._file.seek(first)
-                data += self._file.read(end - first)
+                if run.data is not None:
+                    data += run.data[first:end]
+                elif first < end:
+                    self._file.seek(first)
+                    data += self._file.read(end - first)
             parts.append(np.frombuffer(data, layout))
         return IntervalRows.unpacked(parts)
 

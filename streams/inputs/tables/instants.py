@@ -56,7 +56,7 @@ class TimeParser:
             midnight = stamps[:, 0] // DAY_S * DAY_S
             stamps = chunk.parsed(column, parse_time_of_day)
             stamps[:, 0] += midnight
-        wall_s, offset_s, has_offset, has_time, has_fraction = stamps.T.copy()  # now contiguous
+        wall_s, offset_s, has_offset, has_time, has_fraction = stamps.T
         chunk.refuse(has_fraction * exact > 0, column, "an interval starts on a whole second")
         return WallTimes(chunk, column, wall_s, offset_s, has_offset == 0, has_time > 0)
 

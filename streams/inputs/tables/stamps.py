@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable
-from datetime import date
+from contextlib import suppress
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -24,6 +25,7 @@ _DATES = (
 )
 _STAMPS = [re.compile(rf"([a-z]{{3,9}},? )??{d}((t|,?\s+){_TIME})?", re.ASCII) for d in _DATES]
 _TIME_OF_DAY = re.compile(_TIME, re.ASCII)
+_FULL_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(Z|[+-](0\d|1[0-3]):[0-5]\d)", re.ASCII)
 _EPOCH = re.compile(r"(\d{10})(\d{3}|\.\d+)?", re.ASCII)
 _NOT_A_TIME = "not a time; write one such as 2026-03-01T10:00:00+01:00"
 _FIRST_DAY = date(1970, 1, 1).toordinal()
@@ -57,6 +59,12 @@ def infer_date_order(texts: Iterable[str]) -> str | None:
 @lru_cache(maxsize=2**18)
 def parse_stamp(text: str, order: str | None) -> Stamp:
     """Parse a date with an optional time and offset, or a Unix time. Raises `ValueError`."""
+    if _FULL_ISO.fullmatch(text):  # as most large files have them, and so worth a quicker way
+        with suppress(ValueError):
+            moment = datetime.fromisoformat(text)
+            _check_year(moment.year)
+            offset_s = int((moment.utcoffset() or timedelta()).total_seconds())
+            return Stamp(int(moment.timestamp()) + offset_s, offset_s, True, True, False)
     if epoch := _EPOCH.fullmatch(text):
         _check_year(utc(int(epoch[1])).year)
         return Stamp(int(epoch[1]), 0, True, True, bool((epoch[2] or "").strip(".0")))

@@ -80,7 +80,7 @@ class Chunk:
                 values.append(parse(text))
             except ValueError as error:
                 self.refuse(codes == code, column, str(error))
-        return np.array(values).take(codes, axis=0)
+        return np.array(values).T.take(codes, axis=-1).T  # each field of a tuple is contiguous
 
     def numbers(self, column: str, *, large: bool = False) -> Floats:
         """Parse a column of numbers, NaN where empty. `large` says that thousands are likely."""
