@@ -23,10 +23,13 @@ def memory_stores() -> dict[str, MemoryStore]:
     return {stage: MemoryStore() for stage in STAGES}
 
 
-def process(event: Input, stores: Mapping[str, Store]) -> Iterator[Output]:
+def process(
+    event: Input, stores: Mapping[str, Store], before_part: Callable[[], None] = lambda: None
+) -> Iterator[Output]:
     """Take one input through every stage in this process. `stores` has one for each stage."""
     yield from through(list(STAGES), event, stores)
     while is_busy(stores["intake"]):
+        before_part()
         yield from through(list(STAGES), Continue(community=event.community), stores)
 
 

@@ -24,7 +24,7 @@ from streams.cli.books import (
 from streams.cli.live import communities, kafka, processes
 from streams.cli.studies import compare, form, optimum, plan, reproduce, share, simulate
 from streams.errors import CheckFailedError, InputError, escaped, flag_of, with_flags
-from streams.system.tuning import reuse_freed_memory, tune_python
+from streams.system.tuning import tune_for_bulk, tune_python
 
 _COMPILES_AHEAD = ("worker",)  # it compiles everything before it joins the group
 _WORKS_IN_BULK = ("run", "configure", "withdraw", "verify")  # and then ends
@@ -105,7 +105,7 @@ def wattpool(
 ) -> None:
     """Settle energy communities: from meter readings to bills, embedded or on Kafka."""
     if context.invoked_subcommand in _WORKS_IN_BULK:
-        reuse_freed_memory()
+        tune_for_bulk()
     if context.invoked_subcommand not in _COMPILES_AHEAD and "--help" not in sys.argv:
         from streams.system.compiling import install_compile_budget
 

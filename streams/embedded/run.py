@@ -1,5 +1,6 @@
 """Run the four stages in one process, over a folder's ledger."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -14,14 +15,17 @@ from settlement.pipeline import STAGES
 from streams.documents.page import report_html
 from streams.embedded.settling import RunResult, settle
 from streams.errors import InputError
-from streams.ledger.background import BufferedStore, background_writer
+from streams.ledger.background import Packed, background_threads
+from streams.ledger.buffered_store import BufferedStore
 from streams.ledger.database import Database, StageStore, has_ledger, reading, scratch, writing
 from streams.ledger.exports import statements_csv
 from streams.ledger.old_statements import store_old_statements
-from streams.ledger.progress import OnProgress
+from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import estimated_spans, latest_statements, latest_unbilled
 from streams.ledger.writer import Writer
 from streams.system.files import replace_file
+
+_LOG = "INSERT INTO inputs (event) VALUES (?)"
 
 
 class LedgerRun:
@@ -37,13 +41,18 @@ class LedgerRun:
             unbilled=latest_unbilled(database, community),
         )
 
-    def settle(self, events: Iterable[Input], on_progress: OnProgress | None = None) -> None:
+    def settle(self, events: Iterable[Input], on_progress: OnProgress = no_progress) -> None:
         """Take the events through the stages, and store them with all that comes of them."""
-        if not self._writer:
+        if not (records := self._writer):
             settle(events, self.stores, self.result, None, on_progress)
             return
-        with background_writer() as writer:
-            stores = {stage: BufferedStore(self.database, stage, writer) for stage in STAGES}
+        with background_threads() as (writer, packer):
+            stores = {s: BufferedStore(self.database, s, writer, packer) for s in STAGES}
+            unlogged = deque[Packed]()
+
+            def log(*, wait: bool) -> None:
+                while unlogged and (wait or unlogged[0].done()):
+                    self.database.execute(_LOG, unlogged.popleft().result())
 
             def flush() -> None:
                 for store in stores.values():
@@ -51,30 +60,24 @@ class LedgerRun:
 
             def stored_in_turn() -> Iterator[Input]:
                 for event in events:  # which may read the ledger, so nothing is left to write
-                    if isinstance(event, Readings) and event.delivery:  # intake only buffers it
-                        writer.submit(self._log, event)
-                        yield event
-                        writer.wait()
-                    else:
-                        self._log(event)
-                        yield event
-                        flush()
+                    is_only_buffered = isinstance(event, Readings) and bool(event.delivery)
+                    unlogged.append(packer.block(event))
+                    log(wait=not is_only_buffered)
+                    if isinstance(event, Configure):
+                        records.name_members(event.config)
+                    yield event
+                    writer.wait() if is_only_buffered else flush()
+                log(wait=True)
                 flush()
 
-            write = partial(writer.submit, self._writer.write)
+            write = partial(writer.submit, records.write)
             settle(stored_in_turn(), stores, self.result, write, on_progress)
 
     def note(self, receipt: Receipt) -> None:
         """Add the receipt's files to those that the ledger has, or take them off."""
         if self._writer and (receipt.files or receipt.withdrawn):
-            self._log(receipt)
+            self.database.execute(_LOG, (encode(receipt),))
             self._writer.note_files(receipt)
-
-    def _log(self, event: Input) -> None:
-        if self._writer:
-            self.database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
-            if isinstance(event, Configure):
-                self._writer.name_members(event.config)
 
 
 @contextmanager

@@ -37,7 +37,7 @@ from settlement.model.terms import schedule_of
 from settlement.pipeline import memory_stores, process
 from streams.errors import InputError, describe
 from streams.inputs.delivery import Delivery
-from streams.ledger.progress import OnProgress
+from streams.ledger.progress import OnProgress, no_progress
 
 Span = tuple[str, int, int]  # a member, and the start and end of some hours
 OnOutput = Callable[[Output], None]
@@ -125,7 +125,7 @@ def settle(
     stores: Mapping[str, Store],
     result: RunResult,
     on_output: OnOutput | None = None,
-    on_progress: OnProgress | None = None,
+    on_progress: OnProgress = no_progress,
 ) -> None:
     """Take events through the stages, and bring `result` up to date with what comes of them.
 
@@ -134,13 +134,12 @@ def settle(
     is_first, sources, unusable = load_context(stores["intake"]) is None, set[str](), Counter[str]()
     latest = {(s.period, s.member): s for s in result.earlier}
     estimated = EstimatedHours(result.estimated)
-    if on_progress:
-        stores = {**stores, "intake": _ProgressReporter(stores["intake"], on_progress)}
+    progress = _ProgressReporter(stores["intake"], on_progress)
     for event in events:
         if isinstance(event, Readings):
             result.readings += len(event)
             sources.update(event.sources)
-        for output in process(event, stores):
+        for output in process(event, stores, progress.report):
             result.count(output)
             if isinstance(output, Bills):
                 estimated.take(output)
@@ -195,24 +194,13 @@ class EstimatedHours:
 
 
 class _ProgressReporter:
-    """Intake's store, watched for progress. Outputs miss the hours that stay the same."""
+    """Reads the progress off intake's store. Outputs miss the hours that stay the same."""
 
     def __init__(self, store: Store, on_progress: OnProgress) -> None:
         self._store, self._on_progress = store, on_progress
         self._first_hour: int | None = None
 
-    def get(self, key: str) -> bytes | None:
-        return self._store.get(key)
-
-    def put(self, key: str, value: bytes) -> None:
-        self._store.put(key, value)
-        if key == "progress":
-            self._report()
-
-    def delete(self, key: str) -> None:
-        self._store.delete(key)
-
-    def _report(self) -> None:
+    def report(self) -> None:
         doing = load(work.Work, self._store, work.KEY)
         if doing and doing.plan and doing.plan.end and (context := load_context(self._store)):
             if self._first_hour is None:

@@ -35,6 +35,8 @@ from streams.inputs.tables.sources import File, Source, only_source_in, printabl
 from streams.system.files import unreadable
 from streams.system.threads import read_ahead
 
+_HASHED_AT_ONCE = 4 * 2**20  # each block has to wait for Python's global lock
+
 
 class GivenFile(NamedTuple):
     source: Source
@@ -50,7 +52,8 @@ class GivenFile(NamedTuple):
                 options["profile"] = hashlib.file_digest(profile, "sha256").hexdigest()
         digest = hashlib.sha256(ascii((purpose, sorted(options.items()))).encode())
         with source.open() as file:
-            hashlib.file_digest(file, lambda: digest)  # goes on from the options
+            while block := file.read(_HASHED_AT_ONCE):
+                digest.update(block)
         return cls(source, hints, digest.hexdigest())
 
 

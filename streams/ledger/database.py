@@ -5,10 +5,11 @@ import re
 import sqlite3
 import time
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache
 from importlib.resources import files
+from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Protocol
@@ -26,6 +27,7 @@ _APPLICATION_ID = int.from_bytes(b"watt")
 _WRITERS_WAIT_S, _READERS_WAIT_S, _SWITCH_WAIT_S = 1, 5, 60
 # A run reads these. It only appends to the others, which are too large to check every time.
 _BUILT_ON = ("state", "members", "methods", "statements", "files")
+_STATE_ROWS_PER_INSERT = 200
 _BUSY = "another wattpool is using it; try again when that has finished"
 _DAMAGED = "it is damaged; restore it from a backup"
 _CAUSES = {
@@ -97,7 +99,7 @@ def has_ledger(folder: Path) -> bool:
     with unreadable(folder):
         if not (folder / FILE_NAME).is_file():
             return False
-    with _connection(folder / FILE_NAME, _READERS_WAIT_S) as database:
+    with _last_commit(folder / FILE_NAME) as database:
         return _format(database, folder / FILE_NAME) > 0
 
 
@@ -107,7 +109,11 @@ def writing(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connectio
     make_folder(folder)
     with _connection(folder / FILE_NAME, _WRITERS_WAIT_S) as database:
         database.execute("PRAGMA page_size = 16384")
-        _use_write_ahead_log(database, folder / FILE_NAME)
+        # A first run has no commit to keep readable, and with the log it would write all twice.
+        if checked and database.execute("PRAGMA page_count").fetchone() == (0,):
+            database.execute("PRAGMA synchronous = EXTRA")
+        else:
+            _use_write_ahead_log(database, folder / FILE_NAME)
         database.execute("BEGIN IMMEDIATE")
         if (version := _format(database, folder / FILE_NAME)) < FORMAT_VERSION:
             _migrate(database, version, folder / FILE_NAME)
@@ -116,7 +122,8 @@ def writing(folder: Path, *, checked: bool = True) -> Iterator[sqlite3.Connectio
         yield database
         database.execute("COMMIT")
         # Left to the last connection that closes, this would lock readers out meanwhile.
-        with suppress(sqlite3.OperationalError):  # the commit is safe in the log in any case
+        with suppress(sqlite3.OperationalError):  # the commit is safe in any case
+            database.execute("PRAGMA journal_mode = WAL")
             database.execute(f"PRAGMA wal_checkpoint({'TRUNCATE' if checked else 'PASSIVE'})")
 
 
@@ -131,7 +138,7 @@ def reading(
             raise LedgerError(f"{folder}: is a file; name the folder that holds {FILE_NAME}")
         if not (folder / FILE_NAME).is_file():
             raise absent
-    with _connection(folder / FILE_NAME, _READERS_WAIT_S) as database:
+    with _last_commit(folder / FILE_NAME) as database:
         database.execute("BEGIN")
         if not (version := _format(database, folder / FILE_NAME)) and not may_be_empty:
             raise absent
@@ -198,6 +205,14 @@ def _use_write_ahead_log(database: sqlite3.Connection, path: Path) -> None:
             if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
                 raise
             time.sleep(0.05)
+
+
+def _last_commit(path: Path) -> AbstractContextManager[sqlite3.Connection]:
+    """Open a ledger to read. It is empty until its first run commits, which locks the file."""
+    with suppress(OSError), Path(f"{path}-journal").open("rb") as journal:
+        if journal.read(20)[16:] == bytes(4):  # the number of pages before the transaction
+            return closing(sqlite3.connect(":memory:", check_same_thread=False))
+    return _connection(path, _READERS_WAIT_S)
 
 
 @contextmanager
@@ -294,12 +309,18 @@ class StageStore:
     def get(self, key: str) -> bytes | None:
         query = "SELECT crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key = ?"
         row = next(iter(self._database.execute(query, (self._stage, key))), None)
-        if row is None:
-            return None
-        # SQLite has no checksums, and a changed byte here would go into every later bill.
-        if row[1] is None or zlib.crc32(row[1]) != row[0]:
-            raise DamagedError
-        return bytes(row[1])
+        return None if row is None else _checked(*row)
+
+    def following(self, key: str, most_bytes: int) -> Iterator[tuple[str, bytes]]:
+        """Yield a stored key with its value, and then later ones of its kind, up to some bytes."""
+        query = "SELECT key, crc32, CAST(value AS BLOB) FROM state WHERE stage = ? AND key >= ?"
+        kind = key.rpartition("/")[0] or key
+        for later, *row in self._database.execute(f"{query} ORDER BY key", (self._stage, key)):
+            if not later.startswith(kind):
+                return
+            yield later, (value := _checked(*row))
+            if (most_bytes := most_bytes - len(value)) <= 0:
+                return
 
     def put(self, key: str, value: bytes) -> None:
         row = (self._stage, key, zlib.crc32(value), value)
@@ -307,3 +328,20 @@ class StageStore:
 
     def delete(self, key: str) -> None:
         self._database.execute("DELETE FROM state WHERE stage = ? AND key = ?", (self._stage, key))
+
+    def change(self, changes: Mapping[str, bytes | None]) -> None:
+        """Put many values in few statements. None deletes, and first, so that its room is used."""
+        for key in (key for key, value in changes.items() if value is None):
+            self.delete(key)
+        rows = [(self._stage, k, zlib.crc32(v), v) for k, v in changes.items() if v is not None]
+        for first in range(0, len(rows), _STATE_ROWS_PER_INSERT):
+            part = rows[first : first + _STATE_ROWS_PER_INSERT]
+            values = ",".join(["(?, ?, ?, ?)"] * len(part))
+            self._database.execute(f"REPLACE INTO state VALUES {values}", [*chain(*part)])
+
+
+def _checked(crc32: int, value: bytes | None) -> bytes:
+    # SQLite has no checksums, and a changed byte here would go into every later bill.
+    if value is None or zlib.crc32(value) != crc32:
+        raise DamagedError
+    return bytes(value)

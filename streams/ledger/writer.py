@@ -87,7 +87,7 @@ class Writer:
 
     def write(self, output: Output) -> None:
         if isinstance(output, Bills):
-            self._add_bills(output.community, self._block_rows(output))
+            self._add_bills(output.community, self._block_columns(output))
         elif isinstance(output, Structures):
             self._add_formations([*_formation_rows(output)])
         elif isinstance(output, Setpoints | PlantSetpoints):
@@ -100,7 +100,7 @@ class Writer:
         for bill in (record for record in records if isinstance(record, BillingRecord)):
             bills[bill.community].append(self._record_row(bill))
         for community, rows in bills.items():
-            self._add_bills(community, np.array(rows, np.int64))
+            self._add_bills(community, [*np.array(rows, np.int64).T])
         setpoints = defaultdict(list)
         for setpoint in (record for record in records if isinstance(record, SetpointRecord)):
             setpoints[setpoint.community].append(setpoint)
@@ -118,13 +118,13 @@ class Writer:
         self._database.executemany(delete, [(r.community, r.member) for r in erased])
         self._add_rejections([r for r in records if isinstance(r, RejectedRecord)])
 
-    def _block_rows(self, bills: Bills) -> Ints:
-        """Convert a block of bills to an array with a row per bill and the `BILL_COLUMNS`."""
+    def _block_columns(self, bills: Bills) -> list[Ints]:
+        """Convert a block of bills to the `BILL_COLUMNS`."""
         members = [self._number("members", bills.community, name) for name in bills.members]
         methods = [self._number("methods", bills.rule, name) for name in bills.methods]
         member, method = np.array(members)[bills.member], np.array(methods)[bills.method]
-        keys = (bills.start_s, member, bills.revision, bills.coalition, method, bills.estimated)
-        return np.vstack([*keys, bills.figures]).T
+        keys = (bills.start_s, member, bills.revision, bills.coalition, method)
+        return [*keys, bills.estimated.astype(np.int64), *bills.figures]
 
     def _record_row(self, bill: BillingRecord) -> tuple[int, ...]:
         return (
@@ -149,11 +149,13 @@ class Writer:
                 known.update(self._database.execute(f"{query} AND {second} = ?", (group, name)))
         return self._numbers[table, group][name]
 
-    def _add_bills(self, community: str, rows: Ints) -> None:
+    def _add_bills(self, community: str, columns: list[Ints]) -> None:
+        start_s = columns[0]
         into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)})"
-        if len(rows) >= _MANY_ROWS and isinstance(self._database, sqlite3.Connection):
-            insert_packed(self._database, into, rows, self._on_conflict)
+        if len(start_s) >= _MANY_ROWS and isinstance(self._database, sqlite3.Connection):
+            insert_packed(self._database, into, columns, self._on_conflict)
         else:
+            rows = np.column_stack(columns)
             one, whole = (
                 f"({','.join('?' * rows.shape[1])})",
                 len(rows) - len(rows) % _ROWS_PER_INSERT,
@@ -168,9 +170,9 @@ class Writer:
             "first_s = CASE WHEN c.first_s < excluded.first_s THEN c.first_s "
             "ELSE excluded.first_s END, "
             "last_s = CASE WHEN c.last_s > excluded.last_s THEN c.last_s ELSE excluded.last_s END",
-            (community, int(rows[:, 0].min()), int(rows[:, 0].max())),
+            (community, int(start_s.min()), int(start_s.max())),
         )
-        if not rows[:, BILL_COLUMNS.index("coalition")].all():
+        if not columns[BILL_COLUMNS.index("coalition")].all():
             self._narrow_span(community)
 
     def _narrow_span(self, community: str) -> None:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,8 @@ from streams.services.backends import DeliveryOptions as DeliveryOptions
 from streams.services.backends import FolderBackend, backend_at
 from streams.services.location import Location, refuse_another_community
 from streams.services.terms import TermsComparison, compare
+from streams.system.compiling import load_numba
+from streams.system.threads import meanwhile
 
 _SLOWEST_SPEED = 0.001
 
@@ -84,7 +87,10 @@ def import_files(
     refuse_another_community(terms.id, location.community)
     known, path = backend.known_files(terms.id), path_of(config)
     options.on_progress("Reading", 0, 0)
-    with open_delivery(terms, *files, known.digests, path) as delivery:
+    settles_here = files.readings and isinstance(backend, FolderBackend)
+    with ExitStack() as stack:
+        with meanwhile(load_numba) if settles_here else nullcontext():
+            delivery = stack.enter_context(open_delivery(terms, *files, known.digests, path))
         if not options.accept_future:
             refuse_leap(delivery, known.last_start_s, int(time.time()))
         options.on_progress("Filing the readings", 0, 0)

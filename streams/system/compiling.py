@@ -13,11 +13,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from settlement.numerics.kernels import Kernel
+from settlement.numerics.rounding import apportion
 
 _ALLOWANCE_S = 1.5  # a little less than the simplest takes to compile
 _MOST_ELEMENTS = 1_000_000
@@ -101,6 +102,12 @@ def install_compile_budget() -> None:
 def announce_compiling() -> None:
     """Announce compiling without installing a signal handler, as a library must."""
     Kernel.caller = Kernel.caller or CompileBudget(plain=False)
+
+
+def load_numba() -> None:
+    """Load Numba as the first compiled call would, but compile nothing."""
+    if _is_cached(kernel := cast(Kernel, apportion)):
+        kernel.compiled(np.zeros(1), 0)
 
 
 @cache

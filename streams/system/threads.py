@@ -1,7 +1,8 @@
 """Let a second core produce the next item while this one works on the last."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import copy_context
 from itertools import islice
 from typing import TypeVar
@@ -24,3 +25,12 @@ def read_ahead(items: Iterable[_Item]) -> Generator[_Item, None, None]:
             following = thread.submit(take)
             yield taken[0]
             taken = following.result()
+
+
+@contextmanager
+def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+    """Do some work on a second thread during a block. It has ended when the block has."""
+    with ThreadPoolExecutor(1, "meanwhile") as thread:
+        done = thread.submit(work)
+        yield
+        done.result()

@@ -19,8 +19,12 @@ def tune_python() -> None:
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its threads spin as they start
 
 
-def reuse_freed_memory() -> None:
-    """Keep freed arrays' memory for the next ones. Fresh pages cost more than most work on them."""
+def tune_for_bulk() -> None:
+    """Suit the process to one large job on several threads, after which it ends."""
+    gc.set_threshold(1_000_000)
+    sys.setswitchinterval(0.00005)  # threads that seldom need Python's lock get it at once
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # Freed arrays' memory is kept for the next. Fresh pages cost more than most work on them.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_TRIM_THRESHOLD, 256 * 2**20)

@@ -2,6 +2,7 @@
 
 import sqlite3
 import threading
+import time
 from contextlib import closing
 from random import Random
 
@@ -9,9 +10,20 @@ import cramjam
 import numpy as np
 import pytest
 
-from settlement.model.codec import FORMAT_VERSION, UNDECODABLE, pack, unpack
-from streams.ledger import background
-from streams.ledger.background import BufferedStore, background_writer
+from settlement.billing.state import MonthTotals
+from settlement.model.codec import (
+    FORMAT_VERSION,
+    UNDECODABLE,
+    pack,
+    pack_each,
+    put_block,
+    put_pages,
+    unpack,
+)
+from settlement.model.store import MemoryStore
+from streams.ledger import buffered_store
+from streams.ledger.background import background_threads
+from streams.ledger.buffered_store import BufferedStore
 from streams.ledger.database import StageStore, scratch
 from streams.ledger.packed_rows import insert_packed
 from streams.system.threads import read_ahead
@@ -29,28 +41,48 @@ def test_packed_rows_arrive_as_they_are_whatever_their_range(variables):
         columns = ",".join(f"c{n}" for n in range(len(ranges)))
         database.execute(f"CREATE TABLE t ({columns}, UNIQUE (c0))")
         for on_conflict in ("", "ON CONFLICT DO NOTHING"):
-            insert_packed(database, "INSERT INTO t", rows, on_conflict)
+            insert_packed(database, "INSERT INTO t", [*rows.T], on_conflict)
         found = database.execute("SELECT * FROM t ORDER BY rowid").fetchall()
     assert repr(found) == repr([tuple(row) for row in rows.tolist()])
 
 
-def test_a_buffered_store_reads_and_ends_as_a_dictionary_does(monkeypatch):
-    monkeypatch.setattr(background, "_MOST_BUFFERED_BYTES", 60)
-    random, expected = Random(2), {"0": b"before"}
-    with scratch() as database, background_writer() as writer:
-        (stored := StageStore(database, "intake")).put("0", b"before")
-        store = BufferedStore(database, "intake", writer)
-        for _ in range(3000):
-            key = str(random.randrange(20))
-            assert store.get(key) == expected.get(key)
-            if random.random() < 0.4:
-                store.delete(key)
-                expected.pop(key, None)
-            else:
-                store.put(key, expected.setdefault(key, b"") + b"x")
-                expected[key] += b"x"
+@pytest.mark.parametrize("room", [60, 2000, 10**6])
+def test_a_buffered_store_reads_and_ends_as_a_plain_one_does(monkeypatch, room):
+    for limit in ("_CHANGED_BYTES", "_CACHED_BYTES", "_UNPACKED_BYTES", "_READ_AHEAD_BYTES"):
+        monkeypatch.setattr(buffered_store, limit, room)
+    random, plain = Random(room), MemoryStore()
+    keys = [f"{kind}/{number}" for kind in ("a", "ab") for number in range(30)] + ["a", "b"]
+    with scratch() as database, background_threads() as (writer, packer):
+        for key in keys[::3]:
+            for before in (stored := StageStore(database, "intake"), plain):
+                before.put(key, pack(key.encode()))
+        store = BufferedStore(database, "intake", writer, packer)
+        for step in range(3000):
+            key, other, *some = random.sample(keys, 42)
+            assert store.get(other) == plain.get(other)
+            change = random.choices(["delete", "put", "block", "pages", "wait"], [9, 9, 3, 1, 1])[0]
+            for either in (store, plain):
+                if change == "delete":
+                    either.delete(key)
+                elif change == "put":
+                    either.put(key, pack(b"%d" % step))
+                elif change == "block":
+                    put_block(either, key, MonthTotals(totals=np.arange(step % 50)))
+                elif change == "pages":
+                    put_pages(either, some, step + np.arange(120).reshape(40, 3), b"head")
+                else:
+                    writer.submit(time.sleep, 0.001)  # so that reads find the writer busy
         store.flush()
-        assert {key: stored.get(key) for key in stored.all_keys()} == expected
+        assert {key: stored.get(key) for key in stored.all_keys()} == plain.values
+
+
+@pytest.mark.parametrize("count", [0, 1, 31, 32, 33, 100])
+def test_pages_that_are_packed_together_unpack_one_by_one(count):
+    cells = np.random.default_rng(count).integers(-999, 999, (count, 2, 5, 4))
+    cut_rows = cells.reshape(count, 40).view(np.uint8)[:, :301]
+    for pages, head in ((cells, b""), (cut_rows, b"terms\n")):
+        found = [unpack(packed) for packed in pack_each(pages, head)]
+        assert found == [head + page.tobytes() for page in pages]
 
 
 def test_nothing_is_written_after_a_write_that_failed():
@@ -62,7 +94,7 @@ def test_nothing_is_written_after_a_write_that_failed():
             raise OSError("full")
         written.append(number)
 
-    with pytest.raises(OSError, match="full"), background_writer() as writer:
+    with pytest.raises(OSError, match="full"), background_threads() as (writer, _):
         for number in range(6):
             writer.submit(write, number)
         all_submitted.set()

@@ -16,6 +16,7 @@ import pytest
 
 from harness.processes import WATTPOOL
 from streams.embedded.demo import write_demo
+from streams.ledger.database import has_ledger, has_rows, reading, writing
 from tests.cli.driver import HEADER, export, rows, run, wattpool
 
 ROOT = Path(__file__).parents[2]
@@ -75,6 +76,41 @@ def test_killed_at_random_points_and_run_again(second_run, tmp_path):
     assert journals == 3  # so those kills did strike in the middle of the transaction
     assert wattpool(*second_run, "out").status == 0
     assert contents("out") == contents("whole")
+
+
+@pytest.mark.parametrize("steps", [30, 200])
+def test_a_first_run_that_is_killed_leaves_no_ledger(steps, tmp_path):
+    first_run = ["run", *map(str, write_demo(tmp_path / "demo")), "--out"]
+    command = [sys.executable, "-c", DYING, str(steps), *first_run, tmp_path / "out"]
+    assert subprocess.run(command, cwd=ROOT).returncode == -signal.SIGKILL
+    assert Path("out/ledger.sqlite").stat().st_size > 100_000  # unfinished work
+    assert "there is no ledger here" in wattpool("export", "out", "billing").refusal
+    assert wattpool(*first_run, "out").status == wattpool(*first_run, "whole").status == 0
+    assert contents("out") == contents("whole")
+
+
+def test_during_a_first_run_readers_find_no_ledger_and_another_writer_is_refused():
+    with writing(folder := Path("out")) as database:
+        database.execute("INSERT INTO inputs (event) VALUES (zeroblob(9000000))")
+        assert (folder / "ledger.sqlite").stat().st_size > 10**6  # so the file is locked
+        assert not has_ledger(folder)
+        with reading(folder, may_be_empty=True) as empty:
+            assert not has_rows(empty, "inputs")
+        assert "another wattpool is using it" in run().refusal
+    with reading(folder) as database:
+        assert has_rows(database, "inputs")
+        assert database.execute("PRAGMA journal_mode").fetchone() == ("wal",)
+
+
+def test_an_earlier_releases_unfinished_run_is_not_taken_for_a_first_one():
+    run()
+    before = export("billing")
+    with closing(sqlite3.connect("out/ledger.sqlite", isolation_level=None)) as database:
+        database.executescript("PRAGMA journal_mode = DELETE; BEGIN; DELETE FROM bills")
+        database.execute("INSERT INTO inputs (event) VALUES (zeroblob(9000000))")
+        copytree("out", "killed")
+    assert Path("killed/ledger.sqlite-journal").exists()
+    assert export("billing", "killed") == before
 
 
 def run_with_room(size, *arguments):

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from settlement.billing.hours.bands import band_columns
 from settlement.billing.hours.items import METER_ITEMS, Items, member_items_of
 from settlement.dispatch.devices import has_devices
-from settlement.model.codec import pack, unpack
+from settlement.model.codec import put_pages, unpack
 from settlement.model.formats import FormatRules
 from settlement.model.handoffs import (
     METER_FLOWS,
@@ -77,6 +77,14 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
     return np.dtype(fields + added * itemised)
 
 
+@lru_cache(maxsize=1024)
+def _padded_layout_of(terms: Terms) -> np.dtype[np.void]:
+    """Return the dtype of an hour in memory. NumPy is slow on rows that are not aligned."""
+    layout = _layout_of(terms)
+    names, size = layout.names or (), -(-layout.itemsize // 8) * 8
+    return np.dtype({"names": names, "formats": [layout[name] for name in names], "itemsize": size})
+
+
 @dataclass(frozen=True)
 class BillableHours:
     """The inputs and booked results of hours under one set of terms in one month, a row each."""
@@ -134,10 +142,11 @@ class BillableHours:
         return Items(*(now - was for now, was in zip(self.items, before, strict=True)))
 
     def save(self, store: Store, rules: FormatRules) -> None:
-        head = self.terms.key.encode() + b"\n"
+        """Store the hours, which must not be changed afterwards."""
         size = _layout_of(self.terms, rules.itemises).itemsize
-        for number, hour in enumerate(self.rows["hours"].tolist()):
-            store.put(BILLABLE_HOURS.at(hour), pack(head + self.rows[number].tobytes()[:size]))
+        keys = [BILLABLE_HOURS.at(hour) for hour in self.rows["hours"].tolist()]
+        pages = self.rows[:, None].view(np.uint8)[:, :size]
+        put_pages(store, keys, pages, self.terms.key.encode() + b"\n")
 
 
 def load_hours(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
@@ -145,14 +154,14 @@ def load_hours(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
     stored = (store.get(BILLABLE_HOURS.at(hour)) for hour in hours)
     pages = (unpack(value).partition(b"\n") for value in stored if value is not None)
     for key, run in groupby(pages, lambda page: page[0]):
-        layout = _layout_of(terms := terms_of(key.decode(), store))
+        layout = _padded_layout_of(terms := terms_of(key.decode(), store))
         # Format 1's rows end before the fields that were added, so they are not `itemised`.
         joined = bytearray().join(page[2].ljust(layout.itemsize, b"\0") for page in run)
         yield BillableHours(terms, np.frombuffer(joined, layout))
 
 
 def blank_billable(terms: Terms, hours: int) -> BillableHours:
-    return BillableHours(terms, np.zeros(hours, _layout_of(terms)))
+    return BillableHours(terms, np.zeros(hours, _padded_layout_of(terms)))
 
 
 def dispatched_billable(

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from settlement.model.blocks import Block, Input
-from settlement.model.codec import encode, load
+from settlement.model.codec import encode, load, put_block
 from settlement.model.inputs import Configure, Forecasts, Prices, Readings, Withdrawal
 from settlement.model.store import Store
 
@@ -25,7 +25,7 @@ def buffer_event(event: Input, store: Store) -> None:
     counts = buffered.deliveries.setdefault(event.delivery, {})
     number = counts.setdefault(kind, 0)
     if not _only_opens(event):
-        store.put(_key(event.delivery, kind, number), encode(event))
+        put_block(store, _key(event.delivery, kind, number), event)
         counts[kind] += 1
     store.put("deliveries", encode(buffered))
 

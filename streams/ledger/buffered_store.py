@@ -1,0 +1,132 @@
+"""A stage's store during a run, which keeps the stage from waiting for the ledger."""
+
+from collections import deque
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from settlement.model.blocks import Block
+from settlement.model.codec import PackingStore
+from streams.ledger.background import BackgroundWriter, Packed, Packer
+from streams.ledger.database import Database, StageStore
+
+# The most that a stage's store has in memory.
+_CHANGED_BYTES, _CACHED_BYTES = 32 * 2**20, 24 * 2**20
+_UNPACKED_BYTES, _READ_AHEAD_BYTES = 64 * 2**20, 8 * 2**20
+
+
+class _Packing(NamedTuple):
+    keys: list[str]
+    values: Packed
+    unpacked_bytes: int
+
+
+class BufferedStore(PackingStore):
+    """A store whose changes stay in memory until `flush`, or until they are many."""
+
+    def __init__(
+        self, database: Database, stage: str, writer: BackgroundWriter, packer: Packer
+    ) -> None:
+        self._stored, self._writer, self._packer = StageStore(database, stage), writer, packer
+        self._keys = self._stored.all_keys()  # so that a key's absence is known without waiting
+        self._changes, self._cached = _Values(), _Values()
+        self._packing, self._being_packed = deque[_Packing](), set[str]()
+
+    def get(self, key: str) -> bytes | None:
+        self._await_packed(key)
+        if key in self._changes.by_key or key not in self._keys:
+            return self._changes.by_key.get(key)
+        if key not in self._cached.by_key:
+            # Waiting leaves a thread idle, so then the next pages are read too.
+            ahead_bytes = _READ_AHEAD_BYTES * self._writer.is_busy
+            self._writer.wait()
+            self._cache(self._stored.following(key, ahead_bytes))
+        return self._cached.by_key.get(key)
+
+    def put(self, key: str, value: bytes) -> None:
+        self._await_packed(key)
+        self._buffer(key, value)
+
+    def delete(self, key: str) -> None:
+        self._await_packed(key)
+        self._buffer(key, None)
+
+    def put_block(self, key: str, block: Block) -> None:
+        size = sum(value.nbytes for _, value in block if isinstance(value, np.ndarray))
+        self._put_later(_Packing([key], self._packer.block(block), size))
+
+    def put_pages(self, keys: list[str], pages: NDArray[Any], head: bytes) -> None:
+        self._put_later(_Packing(keys, self._packer.pages(pages, head), pages.nbytes))
+
+    def flush(self) -> None:
+        while self._packing:
+            self._take_packed()
+        self._write(list(self._changes.by_key))
+        self._writer.wait()
+
+    def _buffer(self, key: str, value: bytes | None) -> None:
+        self._changes.put(key, value)
+        if value is None and key not in self._keys:
+            self._changes.take([key])
+        elif self._changes.size > _CHANGED_BYTES:
+            self._write(self._changes.oldest_quarter())  # the newest are soon read again
+
+    def _put_later(self, packing: _Packing) -> None:
+        for key in packing.keys:
+            self._await_packed(key)
+        self._packing.append(packing)
+        self._being_packed.update(packing.keys)
+        while self._packing and (
+            self._packing[0].values.done()
+            or sum(one.unpacked_bytes for one in self._packing) > _UNPACKED_BYTES
+        ):
+            self._take_packed()
+
+    def _await_packed(self, key: str) -> None:
+        while key in self._being_packed:
+            self._take_packed()
+
+    def _take_packed(self) -> None:
+        keys, values, _ = self._packing.popleft()
+        self._being_packed.difference_update(keys)
+        for key, value in zip(keys, values.result(), strict=True):
+            self._buffer(key, value)
+        if len(keys) > 1:  # pages are written at once, but a block is soon deleted
+            deleted = [key for key, value in self._changes.by_key.items() if value is None]
+            self._write(deleted + keys)
+
+    def _cache(self, values: Iterable[tuple[str, bytes | None]]) -> None:
+        while self._cached.size > _CACHED_BYTES:
+            self._cached.take(self._cached.oldest_quarter())
+        for key, value in values:
+            self._cached.put(key, value)
+
+    def _write(self, keys: list[str]) -> None:
+        changes = self._changes.take(keys)
+        self._cached.take(keys)
+        self._cache((key, value) for key, value in changes.items() if value is not None)
+        self._keys.update(changes)
+        self._keys.difference_update(key for key, value in changes.items() if value is None)
+        self._writer.submit(self._stored.change, changes)
+
+
+class _Values:
+    """Values by key, oldest first, and their size in bytes. None stands for a deletion."""
+
+    def __init__(self) -> None:
+        self.by_key: dict[str, bytes | None] = {}
+        self.size = 0
+
+    def put(self, key: str, value: bytes | None) -> None:
+        self.size += len(value or b"") - len(self.by_key.pop(key, None) or b"")
+        self.by_key[key] = value
+
+    def take(self, keys: list[str]) -> dict[str, bytes | None]:
+        taken = {key: self.by_key.pop(key) for key in keys if key in self.by_key}
+        self.size -= sum(map(len, filter(None, taken.values())))
+        return taken
+
+    def oldest_quarter(self) -> list[str]:
+        return list(self.by_key)[: len(self.by_key) // 4 + 1]
