@@ -6,6 +6,7 @@ There are three families: `inputs`, `handoffs` between stages, and `outputs`.
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from settlement.model.base import added
@@ -24,6 +25,10 @@ class Block(BaseModel):
         super().__init_subclass__(**options)
         assert cls.__name__ not in BLOCK_TYPES, f"two blocks are called {cls.__name__}"
         BLOCK_TYPES[cls.__name__] = cls
+
+    @property
+    def array_bytes(self) -> int:
+        return sum(value.nbytes for _, value in self if isinstance(value, np.ndarray))
 
     def fields_for(self, kind: type["Block"]) -> dict[str, Any]:
         """Return this block's values for the fields that the block type `kind` also has."""

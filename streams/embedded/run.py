@@ -3,11 +3,10 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 from settlement.intake.stage import load_context
-from settlement.model.blocks import Input
+from settlement.model.blocks import Input, Output
 from settlement.model.codec import encode
 from settlement.model.inputs import Configure, Readings, Receipt
 from settlement.model.store import UncommittedStore
@@ -70,7 +69,9 @@ class LedgerRun:
                 log(wait=True)
                 flush()
 
-            write = partial(writer.submit, records.write)
+            def write(output: Output) -> None:
+                writer.submit(records.write, output, output.array_bytes)
+
             settle(stored_in_turn(), stores, self.result, write, on_progress)
 
     def note(self, receipt: Receipt) -> None:

@@ -16,29 +16,31 @@ from settlement.model.codec import encode, pack_each
 
 Packed = Future[list[bytes]]
 _Item = TypeVar("_Item")
-_MOST_WAITING = 12  # writes, of which few are large
+_WAITING_BYTES, _LEAST_BYTES = 96 * 2**20, 2**20  # a list of records counts as the least
 
 
 class BackgroundWriter:
     """Makes writes in order. After one has failed, no later one is made."""
 
     def __init__(self, thread: ThreadPoolExecutor) -> None:
-        self._thread, self._waiting = thread, deque[Future[None]]()
+        self._thread, self._waiting = thread, deque[tuple[Future[None], int]]()
         self._has_failed = False
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._waiting) and not self._waiting[-1].done()
+        return bool(self._waiting) and not self._waiting[-1][0].done()
 
-    def submit(self, write: Callable[[_Item], object], item: _Item) -> None:
-        self.wait(_MOST_WAITING - 1)
-        self._waiting.append(self._thread.submit(self._write_unless_failed, write, item))
+    def submit(self, write: Callable[[_Item], object], item: _Item, size: int = 0) -> None:
+        """Queue a write, once there is room for it. `size` is the item's, in bytes."""
+        size = max(size, _LEAST_BYTES)
+        while self._waiting and size + sum(other for _, other in self._waiting) > _WAITING_BYTES:
+            self._waiting.popleft()[0].result()
+        self._waiting.append((self._thread.submit(self._write_unless_failed, write, item), size))
 
-    def wait(self, left: int = 0) -> None:
-        """Wait until only so many writes are left, and raise what one has raised."""
-        while len(self._waiting) > left:
-            self._waiting[0].result()
-            self._waiting.popleft()
+    def wait(self) -> None:
+        """Wait until all writes are made, and raise what one has raised."""
+        while self._waiting:
+            self._waiting.popleft()[0].result()
 
     def _write_unless_failed(self, write: Callable[[_Item], object], item: _Item) -> None:
         # A full disk may have ended the transaction, and then a write would commit by itself.

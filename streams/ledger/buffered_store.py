@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from settlement.model.blocks import Block
@@ -13,8 +12,8 @@ from streams.ledger.background import BackgroundWriter, Packed, Packer
 from streams.ledger.database import Database, StageStore
 
 # The most that a stage's store has in memory.
-_CHANGED_BYTES, _CACHED_BYTES = 32 * 2**20, 24 * 2**20
-_UNPACKED_BYTES, _READ_AHEAD_BYTES = 64 * 2**20, 8 * 2**20
+_CHANGED_BYTES, _CACHED_BYTES = 24 * 2**20, 12 * 2**20
+_UNPACKED_BYTES, _READ_AHEAD_BYTES = 48 * 2**20, 8 * 2**20
 
 
 class _Packing(NamedTuple):
@@ -54,8 +53,7 @@ class BufferedStore(PackingStore):
         self._buffer(key, None)
 
     def put_block(self, key: str, block: Block) -> None:
-        size = sum(value.nbytes for _, value in block if isinstance(value, np.ndarray))
-        self._put_later(_Packing([key], self._packer.block(block), size))
+        self._put_later(_Packing([key], self._packer.block(block), block.array_bytes))
 
     def put_pages(self, keys: list[str], pages: NDArray[Any], head: bytes) -> None:
         self._put_later(_Packing(keys, self._packer.pages(pages, head), pages.nbytes))
@@ -109,7 +107,7 @@ class BufferedStore(PackingStore):
         self._cache((key, value) for key, value in changes.items() if value is not None)
         self._keys.update(changes)
         self._keys.difference_update(key for key, value in changes.items() if value is None)
-        self._writer.submit(self._stored.change, changes)
+        self._writer.submit(self._stored.change, changes, _size_of(changes))
 
 
 class _Values:
@@ -125,8 +123,12 @@ class _Values:
 
     def take(self, keys: list[str]) -> dict[str, bytes | None]:
         taken = {key: self.by_key.pop(key) for key in keys if key in self.by_key}
-        self.size -= sum(map(len, filter(None, taken.values())))
+        self.size -= _size_of(taken)
         return taken
 
     def oldest_quarter(self) -> list[str]:
         return list(self.by_key)[: len(self.by_key) // 4 + 1]
+
+
+def _size_of(values: dict[str, bytes | None]) -> int:
+    return sum(map(len, filter(None, values.values())))

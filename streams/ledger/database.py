@@ -210,7 +210,8 @@ def _use_write_ahead_log(database: sqlite3.Connection, path: Path) -> None:
 def _last_commit(path: Path) -> AbstractContextManager[sqlite3.Connection]:
     """Open a ledger to read. It is empty until its first run commits, which locks the file."""
     with suppress(OSError), Path(f"{path}-journal").open("rb") as journal:
-        if journal.read(20)[16:] == bytes(4):  # the number of pages before the transaction
+        # Its header has the number of pages before the transaction, and then two sizes.
+        if (header := journal.read(28))[16:20] == bytes(4) and any(header[20:]):
             return closing(sqlite3.connect(":memory:", check_same_thread=False))
     return _connection(path, _READERS_WAIT_S)
 

@@ -113,6 +113,15 @@ def test_an_earlier_releases_unfinished_run_is_not_taken_for_a_first_one():
     assert export("billing", "killed") == before
 
 
+def test_the_spent_journal_of_another_program_does_not_hide_the_ledger():
+    run()
+    before = export("billing")
+    with closing(sqlite3.connect("out/ledger.sqlite", isolation_level=None)) as database:
+        database.executescript("PRAGMA journal_mode = PERSIST; CREATE VIEW mine AS SELECT 1")
+    assert Path("out/ledger.sqlite-journal").stat().st_size > 0
+    assert export("billing") == before
+
+
 def run_with_room(size, *arguments):
     def little_room():
         resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))

@@ -122,17 +122,22 @@ class Spool:
         packed = rows.packed(self._runs[-1].layout if self._runs else NARROWEST)
         offsets, data = packed.itemsize * np.append(begins, len(rows)), packed.view(np.uint8).data
         self.count += len(rows)
-        if self.count * packed.itemsize <= _IN_MEMORY_BYTES:
-            self._runs.append(_Run(hour[begins], offsets, packed.dtype, data))
-        else:
-            self._runs.append(_Run(hour[begins], offsets + self._file.tell(), packed.dtype, None))
-            with unwritable(Path(gettempdir())):
-                self._file.write(data)
-                self._file.flush()
+        self._runs.append(_Run(hour[begins], offsets, packed.dtype, data))
+        if self.count * packed.itemsize > _IN_MEMORY_BYTES:
+            self._move_to_file()
         for channel in (IN, OUT):
             starts = np.where(rows["flags"] & HAS_IN << channel, rows["start_s"], END_S)
             np.minimum.at(self._first_with[channel], rows["meter"], starts)
         self.first_s = min(self.first_s, int(rows["start_s"].min()))
+
+    def _move_to_file(self) -> None:
+        with unwritable(Path(gettempdir())):
+            for place, run in enumerate(self._runs):
+                if run.data is not None:
+                    offsets = run.offsets + self._file.tell()
+                    self._file.write(run.data)
+                    self._runs[place] = run._replace(offsets=offsets, data=None)
+            self._file.flush()
 
     def late_channels(self) -> list[tuple[str, int]]:
         """List the meters where one direction begins after the other, with that start in s."""
