@@ -14,12 +14,13 @@ from typing import NamedTuple
 import numpy as np
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
-from benchmarks.sites import broker, site, start_workers
+from benchmarks.fairness import earlier_release
+from benchmarks.sites import STAGES, broker, cpu_seconds, site
 from benchmarks.table import Row, print_table
 from benchmarks.traffic import Message, Population, deliver, publish, start_yardstick
 from benchmarks.usage import parser_for
 from harness.installation import Installation, Worker
-from harness.processes import PATIENCE_S
+from harness.processes import PATIENCE_S, WATTPOOL
 from streams.kafka.client.topics import Topics
 
 WARM_UP_HOURS = 2
@@ -32,6 +33,10 @@ class Case(NamedTuple):
     apart_s: float  # between one community's readings and the next one's
     timing: str
     most: int = 2  # times the relay's delay
+
+    @property
+    def partitions(self) -> int:
+        return min(self.population.communities, 4)
 
 
 CASES = (
@@ -67,7 +72,12 @@ async def departures(
     return times
 
 
-async def delays_ms(installation: Installation, case: Case, worker: Worker | None) -> list[float]:
+class Measured(NamedTuple):
+    delays_ms: list[float]
+    cpu_ms: float  # the worker's, for each community and hour
+
+
+async def live_hours(installation: Installation, case: Case, worker: Worker | None) -> Measured:
     topics, settings, delays = installation.topics, installation.connection.for_aiokafka(), []
     everyone = case.population.communities * case.population.members
     async with (
@@ -79,6 +89,8 @@ async def delays_ms(installation: Installation, case: Case, worker: Worker | Non
         billing = topics.name("billing")
         consumer.assign([TopicPartition(billing, n) for n in range(topics.partitions)])
         for hour in range(WARM_UP_HOURS + case.hours):
+            if hour == WARM_UP_HOURS:
+                before_s = cpu_seconds(worker) if worker else 0
             messages = list(case.population.singles(range(hour, hour + 1)))
             if worker:
                 await deliver(producer, topics, "readings", messages[:-everyone])
@@ -91,26 +103,37 @@ async def delays_ms(installation: Installation, case: Case, worker: Worker | Non
             )
             if hour >= WARM_UP_HOURS:
                 delays += [1000 * (came[name] - sent[name]) for name in sent]
-    return delays
+        spent_s = cpu_seconds(worker) - before_s if worker else 0
+    return Measured(delays, 1000 * spent_s / len(delays))
+
+
+def settled(bootstrap: str, case: Case, launcher: list[str]) -> Measured:
+    with site(bootstrap, case.partitions) as installation:
+        publish(installation, "control", case.population.configurations())
+        worker = installation.start_worker(session_timeout=120, launcher=launcher)
+        worker.wait_until_running(STAGES * case.partitions)
+        return asyncio.run(live_hours(installation, case, worker))
 
 
 def case_rows(bootstrap: str, case: Case) -> Iterator[Row]:
-    partitions = min(case.population.communities, 4)
-    with site(bootstrap, partitions) as installation:
-        start_yardstick(installation, "relay", partitions)
-        relay = asyncio.run(delays_ms(installation, case, None))
-    with site(bootstrap, partitions) as installation:
-        publish(installation, "control", case.population.configurations())
-        ours = asyncio.run(delays_ms(installation, case, *start_workers(installation, 1)))
+    with site(bootstrap, case.partitions) as installation:
+        start_yardstick(installation, "relay", case.partitions)
+        relay = asyncio.run(live_hours(installation, case, None))
+    ours = settled(bootstrap, case, WATTPOOL)
     names = (
         f"Median delay, {case.population}{case.timing}, against a relay",
         "Its 99th percentile",
     )
     for what, percent in zip(names, (50, 99), strict=True):
-        measured, against = (float(np.percentile(delays, percent)) for delays in (ours, relay))
+        measured, against = (float(np.percentile(one.delays_ms, percent)) for one in (ours, relay))
         ratio = measured / against
         figures = f"{measured:,.0f} ms", f"{against:,.0f} ms"
         yield Row(what, *figures, ratio, f"≤ {case.most}", ratio <= case.most)
+    if case.population.communities > 1:
+        earlier = settled(bootstrap, case, earlier_release())
+        what = "The worker's CPU for a community's live hour, against the second release's"
+        figures = f"{ours.cpu_ms:.1f} ms", f"{earlier.cpu_ms:.1f} ms"
+        yield Row(what, *figures, ratio := ours.cpu_ms / earlier.cpu_ms, "≤ 1", ratio <= 1)
 
 
 def measure() -> list[Row]:
