@@ -1,7 +1,7 @@
 """Render the templates. Every page holds its own styles, so it also works as an offline file."""
 
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
@@ -51,6 +51,13 @@ class Yardstick(NamedTuple):
     billed_micros: int
     optimum_micros: int
     is_bound: bool
+
+
+def prepare_report() -> None:
+    """Compile the report's templates and load its names of days, which takes half of its time."""
+    for name in ("community", "base", "parts", "reading"):
+        templates().get_template(f"{name}.html")
+    day_text(date.min)
 
 
 def report_html(database: Database, name: str, yardstick: Yardstick | None = None) -> str:

@@ -11,7 +11,7 @@ from settlement.model.codec import encode
 from settlement.model.inputs import Configure, Readings, Receipt
 from settlement.model.store import UncommittedStore
 from settlement.pipeline import STAGES
-from streams.documents.page import report_html
+from streams.documents.page import prepare_report, report_html
 from streams.embedded.settling import RunResult, settle
 from streams.errors import InputError
 from streams.ledger.background import Packed, background_threads
@@ -23,6 +23,7 @@ from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import estimated_spans, latest_statements, latest_unbilled
 from streams.ledger.writer import Writer
 from streams.system.files import replace_file
+from streams.system.threads import meanwhile
 
 _LOG = "INSERT INTO inputs (event) VALUES (?)"
 
@@ -94,9 +95,12 @@ def open_run(folder: Path, community: str, *, dry_run: bool = False) -> Iterator
             )
         if not dry_run:
             store_old_statements(database)
-        yield (run := LedgerRun(database, community, dry_run=dry_run))
+        run = LedgerRun(database, community, dry_run=dry_run)
         if dry_run:
+            yield run
             return
+        with meanwhile(prepare_report):
+            yield run
         report = report_html(database, community)
     replace_file(folder / "statements.csv", statements_csv(run.result.statements))
     replace_file(folder / "report.html", report)
