@@ -286,8 +286,9 @@ def _digests(formed: Structures) -> Iterator[bytes]:
     members = hashlib.sha256("\n".join(formed.members).encode())
     # NaNs can differ in their bits, which would change the digest.
     columns = [np.nan_to_num(getattr(formed, name), nan=-1.0) for name in _FIGURES]
+    by_hour = (np.ascontiguousarray(c if c.ndim > 1 else c[:, None]) for c in columns)
+    rows = np.hstack([column.view(np.uint8) for column in by_hour])
     for row, method in enumerate(formed.methods):
         digest = members.copy()
-        digest.update(b"".join([method.encode(), *(column[row].tobytes() for column in columns)]))
-        digest.update(bytes(formed.stable[row : row + 1]))
+        digest.update(method.encode() + rows[row].tobytes() + bytes(formed.stable[row : row + 1]))
         yield digest.digest()[:16]

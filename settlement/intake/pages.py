@@ -4,7 +4,7 @@ import numpy as np
 
 from settlement.intake.screening import page_positions
 from settlement.intake.state import IntakeContext
-from settlement.model.codec import load_existing, put_pages, unpack
+from settlement.model.codec import load_existing, put_pages, unpack, unpack_into
 from settlement.model.inputs import (
     BEHIND_METER,
     FRACTIONS,
@@ -35,7 +35,10 @@ def max_pages(context: IntakeContext) -> int:
 
 def read_page(store: Store, key: str, page: Ints) -> None:
     """Fill `page` from the store. Meters added since it was written keep their zeros."""
-    stored = store.get(key)
+    _fill(page, store.get(key))
+
+
+def _fill(page: Ints, stored: bytes | None) -> None:
     if stored is not None:
         cells = np.frombuffer(unpack(stored), page.dtype).reshape(len(page), -1, *page.shape[2:])
         page[:, : cells.shape[1]] = cells
@@ -59,8 +62,10 @@ class Pages:
         )
         self.written = np.zeros(len(hours), np.bool_)
         self._pages = dict(zip(hours.tolist(), self.cells, strict=True))
-        for hour, page in self._pages.items():
-            read_page(self._store, self._keys.at(hour), page)
+        stored = [self._store.get(keys.at(hour)) for hour in self._pages]
+        if any(stored) and not unpack_into(self.cells, stored):
+            for page, packed in zip(self.cells, stored, strict=True):
+                _fill(page, packed)
 
     def place(self, hour: int) -> int:
         return int(np.searchsorted(self.hours, hour))

@@ -7,6 +7,7 @@ header, the header, and the arrays that the header lists, each padded to eight b
 import math
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -103,6 +104,17 @@ def unpack(packed: bytes) -> bytearray:
     if not stream.eof or stream.unused_data:
         raise ValueError("not one whole Zstandard frame")
     return raw
+
+
+def unpack_into(pages: NDArray[Any], packed: Sequence[bytes | None]) -> bool:
+    """Fill a contiguous array with many packed pages in one call. False unless they all fit it."""
+    frames = [memoryview(one)[1:] for one in packed if one and one[0] <= FORMAT_VERSION]
+    if not _MANY_PAGES <= len(frames) == len(pages):
+        return False
+    if set(map(zstandard.frame_content_size, frames)) != {pages[0].nbytes}:
+        return False
+    reader = _CONTEXTS.unpacking.stream_reader(b"".join(frames), read_across_frames=True)
+    return bool(reader.readinto(pages.data) == pages.nbytes)
 
 
 def encode(block: Block) -> bytes:

@@ -19,6 +19,7 @@ from settlement.model.codec import (
     put_block,
     put_pages,
     unpack,
+    unpack_into,
 )
 from settlement.model.store import MemoryStore
 from streams.ledger import buffered_store
@@ -83,6 +84,16 @@ def test_pages_that_are_packed_together_unpack_one_by_one(count):
     for pages, head in ((cells, b""), (cut_rows, b"terms\n")):
         found = [unpack(packed) for packed in pack_each(pages, head)]
         assert found == [head + page.tobytes() for page in pages]
+
+
+def test_pages_are_unpacked_in_one_call_only_if_all_of_them_fit():
+    cells = np.random.default_rng(0).integers(-999, 999, (40, 2, 5, 4))
+    packed, found = pack_each(cells), np.zeros_like(cells)
+    narrower, wider = (pack(bytes(size)) for size in (cells[0].nbytes - 8, cells[0].nbytes + 8))
+    newer = bytes([FORMAT_VERSION + 1]) + packed[1][1:]
+    for first_two in ([packed[0], None], [narrower, wider], [packed[0], newer]):
+        assert not unpack_into(found, first_two + packed[2:]) and not found.any()
+    assert unpack_into(found, packed) and (found == cells).all()
 
 
 def test_nothing_is_written_after_a_write_that_failed():

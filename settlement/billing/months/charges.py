@@ -253,7 +253,7 @@ def standing_charges(part: TermsTotals, month_hours: int) -> list[Fraction]:
     fees = [as_written(tariff.monthly_fee) * MICROS / month_hours for tariff in terms.tariffs]
     charges = []
     for member, number, billed in places:
-        micros = fees[number] * billed * bool(member.all_meters)
+        micros = fees[number] and fees[number] * billed * bool(member.all_meters)
         if micros and terms.tariffs[number].divide_monthly_fee:
             is_spared = bool(member.owners and people[number])
             micros *= Fraction(not is_spared, people[number] or assets[number])

@@ -155,7 +155,7 @@ def _payer_totals(
         totals = dict(zip(BOOKED, part.totals[:, place].tolist(), strict=True))
         if not member.owners:
             fees = sum(membership_fees(terms, member, month).values())
-            yield member, totals, standing + fees * Fraction(totals["hours"], month_hours)
+            yield member, totals, standing + Fraction(fees * totals["hours"], month_hours)
             continue
         owners = list(charges.payers(terms, member))
         shares = np.array([float(weight) for _, weight in owners])
@@ -212,6 +212,8 @@ def _round_energy(months: list[MemberMonth], unit: int, *, guaranteed: bool) -> 
 def _vat_on_the_total(row: MemberMonth, payer: _Payer, unit: int) -> int:
     """Return VAT on the whole amount at the latest rate, except for hours under earlier rates."""
     taxed = [(as_written(vat_rates(t, m)["purchases"]), base) for t, m, base in payer.under]
+    if not any(rate for rate, _ in taxed):
+        return 0
     last = taxed[-1][0]
     return to_unit(last * row.before_vat + sum((rate - last) * base for rate, base in taxed), unit)
 

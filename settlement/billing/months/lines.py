@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
+from operator import attrgetter
 from typing import Any, get_args
 
 from settlement.billing.months.charges import CREDITS, NOISE_MICROS, Charges, Exact, Heading, Sum
@@ -10,6 +11,7 @@ from settlement.model.records import LineKind, Side, StatementLine
 from settlement.numerics.rounding import as_written, in_units, to_unit
 
 _FIGURES = ("wh", "base_micros", "micros")
+_HEADING = attrgetter(*(n for n in StatementLine.model_fields if n not in (*_FIGURES, "period")))
 _ORDER = {kind: place for place, kind in enumerate(get_args(LineKind))}
 
 Rounded = list[tuple[StatementLine, bool]]  # each with whether the community collects it
@@ -84,7 +86,7 @@ def split_off_cost(tax: StatementLine, sales: dict[bool, Exact], unit: int) -> l
 
 def heading_of(line: StatementLine) -> tuple[Any, ...]:
     """Return the fields that identify a line: all but its month and its figures."""
-    return tuple(value for name, value in vars(line).items() if name not in (*_FIGURES, "period"))
+    return tuple(_HEADING(line))
 
 
 def priced_micros(line: StatementLine, unit: int) -> int:
@@ -99,17 +101,21 @@ def combined(
     added: Iterable[StatementLine], removed: Iterable[StatementLine] = ()
 ) -> list[StatementLine]:
     """Net lines that differ only in their figures, and drop those that come to zero."""
-    sums: dict[tuple[Any, ...], dict[str, Any]] = {}
-    for sign, lines in ((1, added), (-1, removed)):
-        for line in lines:
-            fields = vars(line)
-            key = line.period, *heading_of(line)
-            total = sums.setdefault(key, fields | {"wh": None, "base_micros": 0, "micros": 0})
-            for name in _FIGURES:
-                if fields[name] is not None:
-                    total[name] = (total[name] or 0) + sign * fields[name]
-    nonzero = (StatementLine(**total) for total in sums.values() if any(map(total.get, _FIGURES)))
+    sums: dict[tuple[Any, ...], StatementLine] = {}
+    for line in (*added, *(_with_figures(one, (-1, one)) for one in removed)):
+        key = line.period, *heading_of(line)
+        sums[key] = _with_figures(sums[key], (1, sums[key]), (1, line)) if key in sums else line
+    nonzero = (line for line in sums.values() if line.wh or line.base_micros or line.micros)
     return sorted(nonzero, key=_sort_key)
+
+
+def _with_figures(line: StatementLine, *parts: tuple[int, StatementLine]) -> StatementLine:
+    """Return a line with the sums of some lines' figures, each with its sign, as its own."""
+    figures = {}
+    for name in _FIGURES:
+        given = [sign * value for sign, part in parts if (value := getattr(part, name)) is not None]
+        figures[name] = sum(given) if given else None
+    return line.model_copy(update=figures)
 
 
 def total_of(lines: Iterable[StatementLine], *kinds: LineKind) -> int:
