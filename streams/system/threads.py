@@ -1,4 +1,4 @@
-"""Let a second core produce the next item while this one works on the last."""
+"""Give a second core work: the next item while this one has the last, or a task of its own."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor

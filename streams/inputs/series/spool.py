@@ -132,11 +132,11 @@ class Spool:
 
     def _move_to_file(self) -> None:
         with unwritable(Path(gettempdir())):
-            for place, run in enumerate(self._runs):
-                if run.data is not None:
-                    offsets = run.offsets + self._file.tell()
-                    self._file.write(run.data)
-                    self._runs[place] = run._replace(offsets=offsets, data=None)
+            for place in reversed(range(len(self._runs))):
+                if (run := self._runs[place]).data is None:
+                    break
+                self._runs[place] = run._replace(offsets=run.offsets + self._file.tell(), data=None)
+                self._file.write(run.data)
             self._file.flush()
 
     def late_channels(self) -> list[tuple[str, int]]:
