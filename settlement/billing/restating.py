@@ -167,8 +167,9 @@ def _differs(
 ) -> Bools:
     """Tell which bills differ. The old ones are not stored, so their hours are settled again."""
     differs: Bools = old["stale"][:, i_old] | (rule_of(old) != rule_of(new))
+    is_aligned = len(old) == len(new) and old.terms.ids == new.terms.ids
     for was, now in zip(_fields(old, settle(old)), _fields(new, settled), strict=True):
-        differs |= was[:, i_old] != now[cells]
+        differs |= was != now if is_aligned else was[:, i_old] != now[cells]
     return differs
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from settlement.intake.configuring import not_applied
 from settlement.intake.restating import work
 from settlement.intake.restating.filing import Conflict
@@ -178,9 +180,12 @@ class EstimatedHours:
         self._starts = defaultdict[str, set[int]](set)
         for member, start_s, end_s in spans:
             self._starts[member].update(range(start_s, end_s, HOUR_S))
+        self._ever = set[int]().union(*self._starts.values())  # of any member
 
     def take(self, bills: Bills) -> None:
-        rows = bills.estimated | (bills.revision > 0)
+        self._ever.update(bills.start_s[rows := bills.estimated].tolist())
+        if (revised := bills.revision > 0).any():
+            rows = rows | (revised & np.isin(bills.start_s, list(self._ever)))
         columns = (bills.member, bills.start_s, bills.estimated)
         for member, start_s, estimated in zip(*(c[rows].tolist() for c in columns), strict=True):
             own = self._starts[bills.members[member]]
