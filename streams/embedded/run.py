@@ -18,14 +18,13 @@ from streams.ledger.background import Packed, background_threads
 from streams.ledger.buffered_store import BufferedStore
 from streams.ledger.database import Database, StageStore, has_ledger, reading, scratch, writing
 from streams.ledger.exports import statements_csv
+from streams.ledger.inputs import append_input
 from streams.ledger.old_statements import store_old_statements
 from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import estimated_spans, latest_statements, latest_unbilled
 from streams.ledger.writer import Writer
 from streams.system.files import replace_file
 from streams.system.threads import meanwhile
-
-_LOG = "INSERT INTO inputs (event) VALUES (?)"
 
 
 class LedgerRun:
@@ -52,7 +51,7 @@ class LedgerRun:
 
             def log(*, wait: bool) -> None:
                 while unlogged and (wait or unlogged[0].done()):
-                    self.database.execute(_LOG, unlogged.popleft().result())
+                    append_input(self.database, *unlogged.popleft().result())
 
             def flush() -> None:
                 for store in stores.values():
@@ -78,7 +77,7 @@ class LedgerRun:
     def note(self, receipt: Receipt) -> None:
         """Add the receipt's files to those that the ledger has, or take them off."""
         if self._writer and (receipt.files or receipt.withdrawn):
-            self.database.execute(_LOG, (encode(receipt),))
+            append_input(self.database, encode(receipt))
             self._writer.note_files(receipt)
 
 
@@ -93,14 +92,12 @@ def open_run(folder: Path, community: str, *, dry_run: bool = False) -> Iterator
                 f"{folder}: holds the ledger of {before.community!r}, not of {community!r}; "
                 "choose another folder"
             )
-        if not dry_run:
-            store_old_statements(database)
-        run = LedgerRun(database, community, dry_run=dry_run)
         if dry_run:
-            yield run
+            yield LedgerRun(database, community, dry_run=True)
             return
+        store_old_statements(database)
         with meanwhile(prepare_report):
-            yield run
+            yield (run := LedgerRun(database, community, dry_run=False))
         report = report_html(database, community)
     replace_file(folder / "statements.csv", statements_csv(run.result.statements))
     replace_file(folder / "report.html", report)

@@ -7,6 +7,7 @@ from settlement.model.codec import encode
 from settlement.model.inputs import Recall, Receipt
 from streams.ledger.audit.replay import Replay
 from streams.ledger.database import Database
+from streams.ledger.inputs import append_input
 from streams.ledger.writer import Writer
 
 # No topic has these. The last four are format 2's.
@@ -28,7 +29,7 @@ def store_inputs(database: Database, events: Iterable[Input]) -> None:
             names = [*event.names, *event.files[len(event.names) :]][: len(event.files)]
             Writer(database).note_files(event.model_copy(update={"names": names}))
         if not (isinstance(event, Recall) and event.schedule):  # a schedule has its own table
-            database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(event),))
+            append_input(database, encode(event))
         replay.take_all([event])
 
 

@@ -1,4 +1,4 @@
-"""Read the ledger's log of inputs."""
+"""Append to the ledger's log of inputs, and read it."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,10 @@ from streams.ledger.database import DamagedError, Database
 
 class DamagedInputError(DamagedError):
     """A stored input cannot be decoded. The argument is the input's number."""
+
+
+def append_input(database: Database, encoded: bytes) -> None:
+    database.execute("INSERT INTO inputs (event) VALUES (?)", (encoded,))
 
 
 def stored_inputs(database: Database, last: int = 2**62) -> Iterator[Input]:

@@ -27,7 +27,7 @@ from streams.embedded.settling import RunResult
 from streams.errors import InputError
 from streams.inputs.delivery import Delivery, KnownFiles
 from streams.ledger.database import Database, StageStore, follows_topics, has_ledger, writing
-from streams.ledger.inputs import stored_inputs
+from streams.ledger.inputs import append_input, stored_inputs
 from streams.ledger.invoices import store_issuer
 from streams.ledger.places import open_to_read
 from streams.ledger.progress import OnProgress, no_progress
@@ -200,7 +200,7 @@ class FolderBackend:
     def post(self, order: Post) -> list[PostingRecord]:
         """An order that is refused leaves no trace."""
         with writing(self.folder, checked=False) as database:
-            database.execute("INSERT INTO inputs (event) VALUES (?)", (encode(order),))
+            append_input(database, encode(order))
             [output] = process(order, {stage: StageStore(database, stage) for stage in STAGES})
             if isinstance(output, Rejected):
                 cause = f"nothing was posted: {output.rejections[0].reason}"
