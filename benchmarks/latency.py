@@ -15,7 +15,7 @@ import numpy as np
 from aiokafka import AIOKafkaConsumer, AIOKafkaProducer, TopicPartition
 
 from benchmarks.fairness import earlier_release
-from benchmarks.sites import STAGES, broker, cpu_seconds, site
+from benchmarks.sites import broker, cpu_seconds, site, start_workers
 from benchmarks.table import Row, print_table
 from benchmarks.traffic import Message, Population, deliver, publish, start_yardstick
 from benchmarks.usage import parser_for
@@ -110,8 +110,7 @@ async def live_hours(installation: Installation, case: Case, worker: Worker | No
 def settled(bootstrap: str, case: Case, launcher: list[str]) -> Measured:
     with site(bootstrap, case.partitions) as installation:
         publish(installation, "control", case.population.configurations())
-        worker = installation.start_worker(session_timeout=120, launcher=launcher)
-        worker.wait_until_running(STAGES * case.partitions)
+        [worker] = start_workers(installation, 1, launcher)
         return asyncio.run(live_hours(installation, case, worker))
 
 

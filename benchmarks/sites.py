@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from harness.installation import Installation, Worker, local_broker
-from harness.processes import Process, wait_for
+from harness.processes import WATTPOOL, Process, wait_for
 
 STAGES = 4
 
@@ -30,9 +30,13 @@ def site(bootstrap: str, partitions: int) -> Iterator[Installation]:
         yield installation
 
 
-def start_workers(installation: Installation, count: int) -> list[Worker]:
+def start_workers(
+    installation: Installation, count: int, launcher: list[str] = WATTPOOL
+) -> list[Worker]:
     """Running, each with its share of the partitions."""
-    workers = [installation.start_worker(session_timeout=120) for _ in range(count)]
+    workers = [
+        installation.start_worker(session_timeout=120, launcher=launcher) for _ in range(count)
+    ]
     shares = [STAGES * installation.topics.partitions // count] * count
 
     def shared_out() -> bool:
