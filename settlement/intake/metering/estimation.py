@@ -21,7 +21,6 @@ from settlement.numerics.rounding import nearest
 SHORT_GAP_HOURS, MAX_SILENCE_HOURS = 2, 24
 LIKE_DAYS, LOOK_BACK_DAYS = 3, 14
 _SATURDAY = 5
-_MOST_LIKE_DAYS = 10  # the weekdays among those looked back on
 _CELLS_AT_ONCE = 20_000  # if all are missing, a few dozen times as many are read
 
 
@@ -95,58 +94,67 @@ def estimate(
 
 
 def _estimate(
-    pages: Pages, ats: Ints, meter_terms: MeterTerms, context: IntakeContext, begun: Ints | None
+    pages: Pages,
+    intervals: Ints,
+    meter_terms: MeterTerms,
+    context: IntakeContext,
+    begun: Ints | None,
 ) -> None:
-    per_hour, limited = context.per_hour, context.rules.limits_estimates
-    places, longest = np.searchsorted(pages.hours, ats // per_hour), SHORT_GAP_HOURS * per_hour
-    cells, rows = (
-        pages.cells.reshape(-1, *pages.cells.shape[2:]),
-        places * per_hour + ats % per_hour,
-    )
-    flags = cells[rows, :, FLAGS]
+    longest, limited = SHORT_GAP_HOURS * context.per_hour, context.rules.limits_estimates
+    hours, within = np.divmod(intervals, context.per_hour)
+    cells, page = pages.cells, np.searchsorted(pages.hours, hours)
+    flags = cells[page, within, :, FLAGS]
     if begun is None:
         channels = np.broadcast_to(context.progress.channels, flags.shape)
         owed, seen = expected_by_meter(channels, meter_terms.declared), np.full_like(flags, longest)
-        resumed = context.progress.latest > ats[:, None] + longest
+        resumed = context.progress.latest > intervals[:, None] + longest
     else:
         channels, owed = begun, expected_once_begun(begun, meter_terms)
-        resumed = (seen := _live_lookahead(pages, ats, meter_terms, context)) > longest
+        resumed = (seen := _live_lookahead(pages, intervals, meter_terms, context)) > longest
     like_neighbours = np.where(channels > 0, meter_terms.declared if begun is None else owed, 0)
     lacking = owed & ~flags * meter_terms.held
-    counts = [not (limited and _in_a_long_silence(pages, at, context)) for at in ats.tolist()]
+    in_silence = [limited and _in_a_long_silence(pages, at, context) for at in intervals.tolist()]
+
+    # From here on, arrays have an entry for each missing value.
     row, meter, channel = np.nonzero(lacking[..., None] & [HAS_IN, HAS_IN << OUT])
-    gaps = _Gaps(ats[row], meter, channel, seen[row, meter], resumed[row, meter])
-    has, values, is_due = HAS_IN << channel, np.full(len(row), np.nan), np.array(counts)[row]
-    has_history = is_due & (channels[row, meter] & has > 0)
-    may_borrow = is_due & ((like_neighbours[row, meter] & has > 0) | (not limited))
+    gaps = _Gaps(intervals[row], meter, channel, seen[row, meter], resumed[row, meter])
+    has, may_estimate = HAS_IN << channel, ~np.array(in_silence)[row]
+    has_history = may_estimate & (channels[row, meter] & has > 0)
+    may_use_neighbours = may_estimate & ((like_neighbours[row, meter] & has > 0) | (not limited))
+    values = np.full(len(row), np.nan)
 
     def write(which: Bools | Ints) -> None:
-        at = rows[row[which]], meter[which]
+        at = page[row[which]], within[row[which]], meter[which]
         cells[(*at, channel[which])] = nearest(np.nan_to_num(values[which]))
         marks = has[which] << ESTIMATE_SHIFT | VOID * np.isnan(values[which])
         np.bitwise_or.at(cells[..., FLAGS], at, marks)
 
-    for method in (_Gaps.short, _Gaps.like_days):  # which use no estimates, so their order is free
+    for method in (_Gaps.short, _Gaps.like_days):  # they read no estimates, so order is free
         if (unknown := np.isnan(values) & has_history).any():
             values[unknown] = method(gaps.take(unknown), pages, context.clock)
-    left = np.flatnonzero(np.isnan(values))
     write(~np.isnan(values))
-    for own in np.split(left, np.flatnonzero(np.diff(row[left])) + 1) if len(left) else ():
+    left = np.flatnonzero(np.isnan(values))
+    for number in np.unique(row[left]).tolist():
+        own = left[row[left] == number]
         if len(unknown := own[has_history[own]]):
             values[unknown] = gaps.take(unknown).earlier(pages, context.clock)
-        if len(unknown := own[np.isnan(values[own]) & may_borrow[own]]):
-            values[unknown] = _neighbours(cells[rows[row[own[0]]], context.is_meter])[
-                channel[unknown]
-            ]
+        if len(unknown := own[np.isnan(values[own]) & may_use_neighbours[own]]):
+            means = _neighbours(cells[page[number], within[number], context.is_meter])
+            values[unknown] = means[channel[unknown]]
         write(own)
-    # A meter is assumed to be of the kind it last reported, and a new one to have no overlap.
-    for at, now, silent in zip(ats.tolist(), rows, (lacking > 0) & (flags == 0), strict=True):
-        before = pages.page((at - 1) // per_hour)[(at - 1) % per_hour, silent, FLAGS]
-        cells[now, silent, FLAGS] |= np.where(before, before & BEHIND_METER, BEHIND_METER)
+
+    for at, silent in zip(intervals.tolist(), (lacking > 0) & (flags == 0), strict=True):
+        _assume_last_kind(pages, at, silent, context.per_hour)
     if begun is None:  # an operator's figures are waited for, but never estimated
-        absent = channels & ~cells[rows, :, FLAGS] * meter_terms.awaited
-        cells[rows, :, FLAGS] |= absent << ESTIMATE_SHIFT | VOID * (absent > 0)
-    pages.written[places] = True
+        absent = channels & ~cells[page, within, :, FLAGS] * meter_terms.awaited
+        cells[page, within, :, FLAGS] |= absent << ESTIMATE_SHIFT | VOID * (absent > 0)
+    pages.written[page] = True
+
+
+def _assume_last_kind(pages: Pages, at: int, silent: Bools, per_hour: int) -> None:
+    """Take silent meters to be of the kind they last reported, and new ones to have no overlap."""
+    before, now = (pages.page(one // per_hour)[one % per_hour, :, FLAGS] for one in (at - 1, at))
+    now[silent] |= np.where(before, before & BEHIND_METER, BEHIND_METER)[silent]
 
 
 def _known(cells: Ints, channel: Ints | int, *, estimates: bool = False) -> Floats:
@@ -169,7 +177,7 @@ def expected_once_begun(begun: Ints, meter_terms: MeterTerms) -> Ints:
 
 
 def _live_lookahead(
-    pages: Pages, ats: Ints, meter_terms: MeterTerms, context: IntakeContext
+    pages: Pages, intervals: Ints, meter_terms: MeterTerms, context: IntakeContext
 ) -> Ints:
     """Return how far past each interval each meter would have reported when it closed live.
 
@@ -177,9 +185,10 @@ def _live_lookahead(
     the grace. Looking no further gives a file the estimates that its readings get live.
     """
     grace = context.grace_intervals
-    seen = np.full((len(ats), len(meter_terms.held)), grace)
+    seen = np.full((len(intervals), len(meter_terms.held)), grace)
     if 0 < grace <= SHORT_GAP_HOURS * context.per_hour:
-        there = pages.cells_at(ats[:, None] + grace, context.by_id)[..., FLAGS] & HAS_ENERGY > 0
+        later = pages.cells_at(intervals[:, None] + grace, context.by_id)
+        there = later[..., FLAGS] & HAS_ENERGY > 0
         seen[:, context.by_id] -= there & (there.cumsum(axis=1) > meter_terms.held.sum() // 2 + 1)
     return seen
 
@@ -215,4 +224,4 @@ def _hours_back(clock: Clock, hour: int) -> tuple[int, ...]:
     days = [now - timedelta(days=back) for back in range(1, LOOK_BACK_DAYS + 1)]
     like = [day for day in days if (day.weekday() < _SATURDAY) == (now.weekday() < _SATURDAY)]
     back = (hour - clock.hour_of(day) for day in (days[0], *like))
-    return (*back, *[0] * (_MOST_LIKE_DAYS - len(like)))
+    return (*back, *[0] * (LOOK_BACK_DAYS - len(like)))
