@@ -22,7 +22,7 @@ class Groups(NamedTuple):
         """Return the index that reads a [hour, member] array in the order of `member`."""
         return np.repeat(self.hour, np.diff(self.starts)), self.member
 
-    def cells(self, members: int) -> Ints:
+    def flat_memberships(self, members: int) -> Ints:
         """Return `memberships` as one index into the flattened array, which is quicker to use."""
         return np.repeat(self.hour * members, np.diff(self.starts)) + self.member
 

@@ -128,7 +128,7 @@ def _solve_stable(
 
 def _savings(coalition: Ints, inputs: CostInputs, solo: Floats) -> Floats:
     groups = groups_of(coalition)
-    apart = np.add.reduceat(solo.take(groups.cells(solo.shape[1])), groups.starts[:-1])
+    apart = np.add.reduceat(solo.take(groups.flat_memberships(solo.shape[1])), groups.starts[:-1])
     savings = apart - group_costs(groups, inputs)
     return np.bincount(groups.hour, savings, len(coalition)).astype(np.float64)
 

@@ -26,7 +26,8 @@ class HourlyGames:
     total: Floats  # [coalition]
 
     def batch(self, trades: Trades) -> Games:
-        starts, solo = self.groups.starts, self.solo.take(self.groups.cells(self.solo.shape[1]))
+        starts = self.groups.starts
+        solo = self.solo.take(self.groups.flat_memberships(self.solo.shape[1]))
         return Games(
             starts, solo, self.total, self.game, self._essential, lambda: self._classes, trades
         )

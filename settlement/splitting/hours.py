@@ -48,7 +48,7 @@ class CoalitionSharing:
     ) -> None:
         self.agreement, self.groups, self.energy = agreement, groups, energy
         self.fleet, self.market, self.rule = fleet, market, RULES[agreement.rule]
-        self.cells = groups.cells(energy.net_wh.shape[2])
+        self.flat_memberships = groups.flat_memberships(energy.net_wh.shape[2])
         claimed = position = energy.net_wh + energy.battery_wh
         if self.rule.key:
             claimed = claims(self.rule.key, agreement, groups, position, market)
@@ -97,10 +97,12 @@ class CoalitionSharing:
     def by_rule(self) -> RuleSplit:
         """Split each coalition's cost by the sharing rule, for any rule but `price`."""
         groups, flows, starts = self.groups, self.flows, self.groups.starts[:-1]
-        individual = (self.stored + self.overlap_cost).take(self.cells) - self.credits()
-        owed = np.add.reduceat(self.grid_and_fees.take(self.cells), starts)
+        individual = (self.stored + self.overlap_cost).take(self.flat_memberships) - self.credits()
+        owed = np.add.reduceat(self.grid_and_fees.take(self.flat_memberships), starts)
         total = owed - np.add.reduceat(individual, starts)
-        traded = (wh.take(self.cells) for wh in (flows.shared_in_wh, flows.shared_out_wh))
+        traded = (
+            wh.take(self.flat_memberships) for wh in (flows.shared_in_wh, flows.shared_out_wh)
+        )
         hourly = HourlyGames(self.agreement, groups, self.inputs, self.solo, total)
         games = hourly.batch(Trades(next(traded), next(traded), self._costs_at_internal_price))
         splits = self.rule.split(games)
@@ -115,4 +117,4 @@ class CoalitionSharing:
         outside = retail_micros(np.maximum(unshared_wh, 0), np.maximum(-unshared_wh, 0), market)
         outside += self.flows.shared_in_wh * market.fee / WH_PER_KWH - self.stored
         paid = payments(self.groups, self.shared, self.agreement.buying)
-        return outside.take(self.cells) + paid
+        return outside.take(self.flat_memberships) + paid

@@ -94,10 +94,11 @@ def _settle_shared(billable: BillableHours) -> Settled:
         amount = sharing.by_price()
     else:
         (exact, owed, splits, games), amount = sharing.by_rule(), np.empty_like(costs)
-        amount.put(sharing.cells, _amounts(exact, groups.starts, owed))
-        assert not np.add.reduceat((amount - costs).take(sharing.cells), groups.starts[:-1]).any()
-        error.put(sharing.cells, nearest(splits.error))
-        method.put(sharing.cells, splits.method.repeat(games.sizes))
+        memberships = sharing.flat_memberships
+        amount.put(memberships, _amounts(exact, groups.starts, owed))
+        assert not np.add.reduceat((amount - costs).take(memberships), groups.starts[:-1]).any()
+        error.put(memberships, nearest(splits.error))
+        method.put(memberships, splits.method.repeat(games.sizes))
         methods = splits.methods
     alone, overlap = energy.net_wh + energy.alone_battery_wh, energy.overlap_wh
     alone_in, alone_out = np.maximum(alone, 0) + overlap, np.maximum(-alone, 0) + overlap
