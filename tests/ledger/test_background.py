@@ -35,8 +35,11 @@ def test_packed_rows_arrive_as_they_are_whatever_their_range(variables):
     random, least, most = np.random.default_rng(1), -(2**63), 2**63 - 1
     ranges = [(least, most), (-5, -5), (least, -1), (0, most), (0, 1), (least, least), (-1, most)]
     ranges += [(-(2**bits), 2**bits) for bits in random.integers(0, 62, 15).tolist()]
+    ranges += [(0, 2**bits - less) for bits in (1, 31, 32, 62) for less in (0, 1)]
+    ranges += [(most - 9, most), (7, 13), (7, 14), (-9, 9), (-9, 9), (-9, 9)]
     rows = np.array([random.integers(*ends, 4321, endpoint=True) for ends in ranges]).T
     rows[:2] = np.array(ranges).T
+    rows[:, -1] = rows[:, -3]  # a copy, beside a column that only has the same range
     with closing(sqlite3.connect(":memory:")) as database:
         database.setlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER, variables)
         columns = ",".join(f"c{n}" for n in range(len(ranges)))
