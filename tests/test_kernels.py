@@ -30,6 +30,26 @@ counts = np.zeros(1, np.int64)
 print(repr(count(counts, 5)), len(count.compiled.signatures))
 print(repr(count(counts, 10**9)), len(count.compiled.signatures))
 """
+LOADED = """
+import sys
+import settlement.pipeline
+from settlement.numerics.kernels import Kernel
+from streams.system.compiling import load_usual_kernels
+
+load_usual_kernels()
+slow_imports = (name in sys.modules for name in ("scipy.linalg", "numba.np.polynomial"))
+print({bool(kernel.compiled.signatures) for kernel in Kernel.usual}, *slow_imports)
+"""
+TIMES = """
+from settlement.numerics.arrays import kernel
+
+@kernel
+def times(value):
+    return {} * value
+
+times.load()
+print(len(times.compiled.signatures), times(7))
+"""
 
 
 def test_plain_python_gives_the_same_bits(monkeypatch):
@@ -55,6 +75,25 @@ def test_a_call_that_takes_too_long_is_undone_and_made_again_compiled(tmp_path):
     )
     assert done.stdout.splitlines() == ["5 0", "1000000005 1"]
     assert done.stderr.startswith("Compiling")
+
+
+def test_the_usual_kernels_load_without_the_compiler_and_none_is_compiled(tmp_path):
+    def loaded(**environment):
+        environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+        return subprocess.check_output([sys.executable, "-c", LOADED], env=environment, text=True)
+
+    warm_up()
+    assert loaded() == "{True} False False\n"
+    assert loaded(NUMBA_CACHE_DIR=str(tmp_path)) == "{False} False False\n"
+
+
+def test_a_kernel_that_changed_is_not_loaded_ahead_but_compiled_again(tmp_path):
+    for factor, loaded in ((2, 0), (2, 1), (30, 0)):
+        (script := tmp_path / "times.py").write_text(TIMES.format(factor))
+        os.utime(script, (factor, factor))
+        environment = os.environ | {"PYTHONPATH": str(ROOT)}
+        printed = subprocess.check_output([sys.executable, script], env=environment, text=True)
+        assert printed.split() == [str(loaded), str(7 * factor)]
 
 
 def test_with_nowhere_to_keep_kernels_a_small_run_compiles_none(tmp_path):

@@ -30,7 +30,7 @@ from settlement.model.handoffs import (
 from settlement.model.snapshots import Snapshots
 from settlement.model.store import Store
 from settlement.model.terms import Terms, terms_of
-from settlement.numerics.arrays import Bools, Ints, kernel
+from settlement.numerics.arrays import Bools, Ints, usual_kernel
 
 _LEVEL_WH, _LEVEL_REPORTED = map(DEVICE_FIGURES.index, ("level_wh", "level_reported"))
 
@@ -116,8 +116,13 @@ def update_battery_state(event: Event, store: Store) -> None:
         snapshots.delete_before(event.end_hour)
 
 
-def simulate_closed(closed: Closed, groups: Groups, terms: Terms, store: Store) -> SimulatedFlows:
-    """Simulate closed intervals from the stored battery levels, and store the new levels."""
+def simulate_closed(
+    closed: Closed, groups: Groups, terms: Terms, store: Store, *, plans: bool = True
+) -> SimulatedFlows:
+    """Simulate closed intervals from the stored battery levels, and store the new levels.
+
+    Without `plans`, the caller has no use for `planned_wh`, which takes half of the time.
+    """
     offset = int(closed.hours[0]) * terms.clock.intervals_per_hour
     intervals = _Intervals(
         closed.net_wh,
@@ -131,7 +136,8 @@ def simulate_closed(closed: Closed, groups: Groups, terms: Terms, store: Store) 
     stored = Levels(members=terms.ids, level_mwh=load_levels(terms, store))
     fleet, peak_wh = fleet_of(terms), _peaks_in(month, terms, store)
     fleets, market = (fleet, fleet.simulated()), market_of(terms, closed)
-    run = _run(groups, intervals, stored.level_mwh, peak_wh, *fleets, limits, market)
+    plans |= bool(fleet.metered.any())  # a real battery's level may follow from its plan
+    run = _run(groups, intervals, stored.level_mwh, peak_wh, *fleets, limits, market, plans)
     if limits.binding:
         stored.month, stored.peak_wh = month, peak_wh
     store.put("levels", encode(stored))
@@ -145,12 +151,12 @@ def plan_next(outlook: Outlook, coalition: Ints, terms: Terms, store: Store) -> 
     intervals = _Intervals(forecast, forecast, forecast, unreported, interval, interval + 1)
     fleet, levels = fleet_of(terms), load_levels(terms, store)
     peak_wh = _peaks_in(terms.clock.month_of(int(outlook.hours[0])), terms, store)
-    rest = fleet, fleet, limits_of(terms), market_of(terms, outlook)
+    rest = fleet, fleet, limits_of(terms), market_of(terms, outlook), True
     run = _run(groups_of(coalition), intervals, levels.copy(), peak_wh, *rest)
     return run.planned_wh[0, interval], levels
 
 
-@kernel
+@usual_kernel
 def _run(
     groups: Groups,
     given: _Intervals,
@@ -160,6 +166,7 @@ def _run(
     simulated: Fleet,
     limits: Limits,
     market: Market,
+    plans: bool,
 ) -> SimulatedFlows:
     hours, intervals, members = given.net_wh.shape
     flows = np.zeros((3, hours, intervals, members), np.int64)
@@ -181,7 +188,8 @@ def _run(
                     actual.level_mwh[member] = plan.level_mwh[member] = levels[member]
                     has_battery |= fleet.capacity_mwh[member] > 0
                 if has_battery:
-                    step(group, given.forecast_wh, fleet, market, hour, interval, plan)
+                    if plans:
+                        step(group, given.forecast_wh, fleet, market, hour, interval, plan)
                     step(group, given.net_wh, simulated, market, hour, interval, actual)
                     for member in group:
                         planned[member], flow[member] = plan.flow_wh[member], actual.flow_wh[member]

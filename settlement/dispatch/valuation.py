@@ -12,7 +12,7 @@ from settlement.dispatch.battery import Fleet
 from settlement.dispatch.controllers import ONLINE, step
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Horizon, Market, Scratch, match, new_scratch
-from settlement.numerics.arrays import Bools, Floats, Ints, kernel, leaf
+from settlement.numerics.arrays import Bools, Floats, Ints, leaf, usual_kernel
 
 MWH_PER_KWH = 1_000_000
 
@@ -76,7 +76,7 @@ def only_nets(inputs: CostInputs) -> Bools:
     return nets
 
 
-@kernel
+@usual_kernel
 def group_costs(groups: Groups, inputs: CostInputs) -> Floats:
     scratch = new_scratch(inputs.market)
     costs = np.empty(len(groups.hour))
@@ -86,7 +86,7 @@ def group_costs(groups: Groups, inputs: CostInputs) -> Floats:
     return costs
 
 
-@kernel
+@usual_kernel
 def solo_costs(inputs: CostInputs) -> Floats:
     """Return each member's cost in micros as a coalition of one, as [hour, member]."""
     hours, intervals, members = inputs.net_wh.shape

@@ -165,7 +165,7 @@ def _form_closed_hours(closed: Closed, store: Store) -> Iterator[Event]:
     """Form those hours of a closed block that were not announced, from their forecasts."""
     terms, hours = terms_of(closed.terms, store), closed.hours.tolist()
     owners = singleton_groups(len(hours), np.flatnonzero(fleet_of(terms).capacity_mwh))
-    run = simulate_closed(closed, owners, terms, store)
+    run = simulate_closed(closed, owners, terms, store, plans=False)
     current = load(Structures, store, "structure")
     assert current and current.start_s[0] == terms.clock.hour_start(hours[0])
     passed = [h for h in hours[1:] if h * terms.clock.intervals_per_hour <= closed.announced_until]

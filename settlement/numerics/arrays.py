@@ -21,8 +21,21 @@ def is_multiple(values: Ints, divisor: int) -> Bools:
     return whole
 
 
+def run_starts(values: Ints) -> Ints:
+    """Return the places at which a run of equal values begins."""
+    begins = np.ones(len(values), np.bool_)
+    np.not_equal(values[1:], values[:-1], out=begins[1:])
+    return np.flatnonzero(begins)
+
+
 def kernel(function: _Function) -> _Function:
     return cast(_Function, Kernel(function))
+
+
+def usual_kernel(function: _Function) -> _Function:
+    """Mark a large kernel that nearly every run calls, and so is loaded while files are read."""
+    Kernel.usual.append(usual := Kernel(function))
+    return cast(_Function, usual)
 
 
 def leaf(function: _Function) -> _Function:

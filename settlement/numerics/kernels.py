@@ -5,6 +5,7 @@ sum takes them in another order, and uses no function whose last digit is a libr
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, update_wrapper
 from typing import Any, ClassVar
 
@@ -12,6 +13,7 @@ from typing import Any, ClassVar
 class Kernel:
     # The program may decide how each call is made. Without that, all are compiled.
     caller: ClassVar[Callable[["Kernel", tuple[Any, ...]], Any] | None] = None
+    usual: ClassVar[list["Kernel"]] = []  # see `usual_kernel`
 
     def __init__(
         self, function: Callable[..., Any], *, plain: bool = True, **options: bool
@@ -29,10 +31,19 @@ class Kernel:
         """Return the compiled function: no `fastmath`, and no GIL, so that heartbeats go on."""
         import numba
 
-        try:
-            return numba.njit(cache=True, nogil=True, **self._options)(self.function)
-        except RuntimeError:  # there is no folder in which it could keep the result
-            return numba.njit(nogil=True, **self._options)(self.function)
+        from settlement.numerics.kernel_cache import KernelCache
+
+        compiled = numba.njit(nogil=True, **self._options)(self.function)
+        with suppress(RuntimeError):  # there is no folder in which it could keep the result
+            compiled._cache = KernelCache(self.function)
+        return compiled
+
+    def load(self) -> None:
+        """Load what has been compiled of it before, and compile nothing."""
+        compiled = self.compiled
+        if compiled.stats.cache_path:
+            for signature in compiled._cache.signatures(compiled.targetctx):
+                compiled.compile(signature)
 
     @property
     def _numba_type_(self) -> Any:

@@ -6,10 +6,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.numerics.arrays import Floats, Ints, kernel, usual_kernel
 
 
-@kernel
+@usual_kernel
 def apportion(values: Floats, total: int) -> Ints:
     """Round values to whole numbers that add up to `total`, by largest remainder.
 
@@ -31,7 +31,7 @@ def apportion(values: Floats, total: int) -> Ints:
     return whole
 
 
-@kernel
+@usual_kernel
 def pro_rata(weights: Ints, total: int) -> Ints:
     """Split `total`, at most the weights' sum, pro rata. No part exceeds its weight."""
     weight = weights.sum()

@@ -106,8 +106,10 @@ class Games:
 
     def completed(self, values: Floats, weights: Floats) -> Floats:
         """Top the values up to each game's total in proportion to `weights`; equally if all 0."""
-        weights = np.where((self.sum(weights) == 0)[self.game_of], 1.0, weights)
-        lacking = (self.total - self.sum(values)) / self.sum(weights)
+        if (unweighted := (weight := self.sum(weights)) == 0).any():
+            weights = np.where(unweighted[self.game_of], 1.0, weights)
+            weight = np.where(unweighted, self.sizes, weight)
+        lacking = (self.total - self.sum(values)) / weight
         return values + weights * lacking[self.game_of]
 
 

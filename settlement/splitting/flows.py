@@ -6,7 +6,7 @@ import numpy as np
 
 from settlement.dispatch.groups import Groups
 from settlement.dispatch.market import WH_PER_KWH, Market, new_scratch, shared_wh
-from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.numerics.arrays import Floats, Ints, usual_kernel
 from settlement.numerics.rounding import round_together
 
 
@@ -35,8 +35,11 @@ class Flows(NamedTuple):
 
 def retail_micros(import_wh: Ints, export_wh: Ints, market: Market) -> Floats:
     """Return each member's retail cost by hour, for energy as [hour, interval, member]."""
-    cost = import_wh * market.import_price.astype(np.float64).take(market.tariff, axis=2)
-    cost -= export_wh * market.export_price.astype(np.float64).take(market.tariff, axis=2)
+    buys, sells = market.import_price.astype(np.float64), market.export_price.astype(np.float64)
+    if buys.shape[2] > 1:
+        buys, sells = buys.take(market.tariff, axis=2), sells.take(market.tariff, axis=2)
+    cost = import_wh * buys
+    cost -= export_wh * sells
     micros: Floats = cost.sum(axis=1) / WH_PER_KWH
     return micros
 
@@ -49,7 +52,7 @@ def flows_of(groups: Groups, imported: Ints, exported: Ints, shared: Ints, marke
     return Flows(imported.sum(axis=1), exported.sum(axis=1), shared_in, shared_out, grid, fee)
 
 
-@kernel
+@usual_kernel
 def shared_energy(groups: Groups, position_wh: Ints, market: Market) -> Ints:
     """Return the Wh that each member receives from partners, as [hour, interval, member]."""
     shared = np.zeros_like(position_wh)
@@ -70,7 +73,7 @@ def shared_energy(groups: Groups, position_wh: Ints, market: Market) -> Ints:
     return shared
 
 
-@kernel
+@usual_kernel
 def _round_cash(groups: Groups, grid: Floats, fee: Floats) -> tuple[Ints, Ints]:
     """Round each coalition's cash once, so that it does not depend on who got an odd Wh."""
     whole_grid, whole_fee = np.zeros(grid.shape, np.int64), np.zeros(grid.shape, np.int64)

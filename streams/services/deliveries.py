@@ -24,7 +24,7 @@ from streams.services.backends import DeliveryOptions as DeliveryOptions
 from streams.services.backends import FolderBackend, backend_at
 from streams.services.location import Location, refuse_another_community
 from streams.services.terms import TermsComparison, compare
-from streams.system.compiling import load_numba
+from streams.system.compiling import load_usual_kernels
 from streams.system.threads import meanwhile
 
 _SLOWEST_SPEED = 0.001
@@ -89,7 +89,7 @@ def import_files(
     options.on_progress("Reading", 0, 0)
     settles_here = files.readings and isinstance(backend, FolderBackend)
     with ExitStack() as stack:
-        with meanwhile(load_numba) if settles_here else nullcontext():
+        with meanwhile(load_usual_kernels) if settles_here else nullcontext():
             delivery = stack.enter_context(open_delivery(terms, *files, known.digests, path))
         if not options.accept_future:
             refuse_leap(delivery, known.last_start_s, int(time.time()))

@@ -13,12 +13,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from settlement.numerics.kernels import Kernel
-from settlement.numerics.rounding import apportion
 
 _ALLOWANCE_S = 1.5  # a little less than the simplest takes to compile
 _MOST_ELEMENTS = 1_000_000
@@ -104,10 +103,10 @@ def announce_compiling() -> None:
     Kernel.caller = Kernel.caller or CompileBudget(plain=False)
 
 
-def load_numba() -> None:
-    """Load Numba as the first compiled call would, but compile nothing."""
-    if _is_cached(kernel := cast(Kernel, apportion)):
-        kernel.compiled(np.zeros(1), 0)
+def load_usual_kernels() -> None:
+    """Load Numba and the kernels that nearly every run calls, but compile nothing."""
+    for kernel in Kernel.usual:
+        kernel.load()
 
 
 @cache

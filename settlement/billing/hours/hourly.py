@@ -20,7 +20,7 @@ from settlement.dispatch.battery import fleet_of
 from settlement.dispatch.controllers import market_of
 from settlement.dispatch.groups import groups_of
 from settlement.model.outputs import BY_PRICE
-from settlement.numerics.arrays import Floats, Ints, kernel
+from settlement.numerics.arrays import Floats, Ints, usual_kernel
 from settlement.numerics.rounding import apportion, nearest
 from settlement.sharing.rules import PRICE
 from settlement.splitting.agreement import sharing_terms_of
@@ -142,7 +142,7 @@ def _items(sharing: CoalitionSharing, figures: dict[str, Ints]) -> Items:
     return by_member_only(member_items(figures, sold, sharing.rebate, paid))
 
 
-@kernel
+@usual_kernel
 def _amounts(exact: Floats, starts: Ints, costs: Ints) -> Ints:
     amounts = np.empty(len(exact), np.int64)
     for number in range(len(costs)):
