@@ -115,11 +115,13 @@ def _held_and_limit(
     column: Ints, hour: Ints, in_force_at: Callable[[int], TermsInForce], context: IntakeContext
 ) -> tuple[Bools, Ints]:
     held, limit = np.zeros(len(column), np.bool_), np.zeros_like(column)
-    left = np.arange(len(column))
+    left, left_hour = np.arange(len(column)), hour
     while len(left):
-        in_force = in_force_at(int(hour[left].min()))
-        inside = hour[left] < in_force.end
-        meter_terms, here, left = context.meter_terms(in_force.terms), left[inside], left[~inside]
+        in_force = in_force_at(int(left_hour.min()))
+        meter_terms, inside = context.meter_terms(in_force.terms), left_hour < in_force.end
+        if len(left) == len(column) and inside.all():  # as nearly always, under the same terms
+            return meter_terms.accepted.take(column), meter_terms.limit_wh.take(column)
+        here, left, left_hour = left[inside], left[~inside], left_hour[~inside]
         held[here] = meter_terms.accepted[column[here]]
         limit[here] = meter_terms.limit_wh[column[here]]
     return held, limit

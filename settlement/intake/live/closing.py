@@ -59,6 +59,7 @@ from settlement.model.blocks import Event
 from settlement.model.handoffs import Priced
 from settlement.model.inputs import Readings
 from settlement.model.terms import NEVER
+from settlement.numerics.arrays import run_starts
 
 _MAX_ROWS_PER_PASS = 250_000
 
@@ -105,7 +106,7 @@ def close_due(context: IntakeContext) -> Iterator[Event]:
 def _next_rows(rows: accept.Rows, first: int, context: IntakeContext) -> accept.Rows:
     """Return the next rows from `first` on, as many as touch no more pages than fit in memory."""
     interval = rows.interval[first : first + _MAX_ROWS_PER_PASS]
-    changes = np.flatnonzero(np.diff(interval // context.per_hour, prepend=NEVER))
+    changes = run_starts(interval // context.per_hour)
     _, first_seen = np.unique(interval[changes] // context.per_hour, return_index=True)
     limit = max_pages(context)
     count = len(interval) if len(first_seen) <= limit else changes[np.sort(first_seen)[limit]]
@@ -120,7 +121,7 @@ class _Pass:
     ) -> None:
         self.context, self.first_hour = context, context.hour
         hour = rows.interval // context.per_hour
-        touched = np.unique(hour[np.flatnonzero(np.diff(hour, prepend=NEVER))])
+        touched = np.unique(hour[run_starts(hour)])
         in_force = context.billed_at(context.hour)
         self.hours_ahead = min(
             max(hours_ahead, int((touched >= context.hour).sum()) + 1), max_pages(context)

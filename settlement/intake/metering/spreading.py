@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from settlement.model.clock import Clock
-from settlement.numerics.arrays import Bools, Floats, Ints
+from settlement.numerics.arrays import Bools, Floats, Ints, run_starts
 
 _COARSE = 1.25  # intervals; a register read once in each, a little late, is still a measurement
 
@@ -45,7 +45,7 @@ def onto_grid(energy_spans: EnergySpans, clock: Clock) -> Gridded:
     )
     piece = np.where(count[row] > 1, by_until - by_since, wh[row])
     guessed = estimated | ((end - start > _COARSE * clock.interval_s) & (wh > 0))
-    begins = np.flatnonzero(np.diff(interval, prepend=interval[:1] - 1))
+    begins = run_starts(interval)
     return Gridded(
         interval_start[begins],
         np.add.reduceat(piece, begins),

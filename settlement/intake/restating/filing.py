@@ -39,7 +39,7 @@ from settlement.model.inputs import (
 )
 from settlement.model.outputs import Rejected
 from settlement.model.terms import NEVER
-from settlement.numerics.arrays import Bools, Ints, kernel
+from settlement.numerics.arrays import Bools, Ints, kernel, run_starts
 
 # A value's origin is one number: when the operator last changed it, its file, and a substitute bit.
 _FILE_SHIFT, _FILE_MASK, _TIME_SHIFT = 1, 2**28 - 1, 29
@@ -81,10 +81,10 @@ def file_rows(
 ) -> Generator[Rejected, None, set[str]]:
     """File rows that have passed `placeable`, and return the months that they belong to."""
     hour, months = context.clock.hour_at(rows.start_s), set()
-    if (np.diff(hour) < 0).any():
+    if (hour[1:] < hour[:-1]).any():
         order = np.argsort(hour, kind="stable")
         rows, hour = rows.take(order), hour[order]
-    left = hour[np.flatnonzero(np.diff(hour, prepend=NEVER))]
+    left = hour[run_starts(hour)]
     while len(left):
         hours = left[left < _end_of_part(int(left[0]), context)][: max_pages(context)]
         part = rows.take(slice(*np.searchsorted(hour, [hours[0], hours[-1] + 1])))
@@ -248,6 +248,9 @@ class _Part:
 
 
 def _refused_by(meter_terms: MeterTerms, cells: Ints) -> Bools:
+    # Whole pages are read much faster than their channels, and most have nothing near a limit.
+    if meter_terms.accepted.all() and 0 <= cells.min() <= cells.max() <= meter_terms.limit_wh.min():
+        return np.zeros(cells.shape[:-1], np.bool_)
     taken, given = cells[..., IN], cells[..., OUT]
     implausible = (np.maximum(taken, given) > meter_terms.limit_wh) | (
         (taken | given | cells[..., LEVEL]) < 0

@@ -46,9 +46,9 @@ CHANNEL_NAMES = {where: name for name, where in CHANNELS.items()}
 
 
 def new_spans(count: int) -> Spans:
-    spans = np.zeros(count, SPAN)
-    spans["wh"] = np.nan
-    return spans
+    blank = np.zeros(1, SPAN)
+    blank["wh"] = np.nan
+    return blank.repeat(count)
 
 
 def grouped(spans: Spans, key: Ints) -> Iterator[Spans]:

@@ -26,7 +26,7 @@ from settlement.model.inputs import (
     allotment_of,
     is_allotment,
 )
-from settlement.numerics.arrays import Ints
+from settlement.numerics.arrays import Ints, run_starts
 from streams.inputs.series.merging import (
     Conflicts,
     Superseded,
@@ -114,10 +114,10 @@ class Spool:
         if not len(rows):
             return
         hour = rows["start_s"] // HOUR_S
-        if (np.diff(hour) < 0).any():
+        if (hour[1:] < hour[:-1]).any():
             order = np.argsort(hour, kind="stable")
             rows, hour = rows.take(order), hour[order]
-        begins = np.flatnonzero(np.diff(hour, prepend=hour[0] - 1))
+        begins = run_starts(hour)
         # The layout only widens, so that many runs in a row can be read as one array.
         packed = rows.packed(self._runs[-1].layout if self._runs else NARROWEST)
         offsets, data = packed.itemsize * np.append(begins, len(rows)), packed.view(np.uint8).data

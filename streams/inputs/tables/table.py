@@ -91,7 +91,7 @@ class Chunk:
         if table.separator is None or (table.decimal != "," and not may_be_grouped):
             with suppress(pa.ArrowInvalid):
                 values: Floats = _numpy(cells.cast(pa.float64()))
-                if np.isfinite(values).sum() == len(cells) - cells.null_count:
+                if np.count_nonzero(np.isfinite(values)) == len(cells) - cells.null_count:
                     return values
         if table.separator is None:
             return self._typed_and_text(column)

@@ -20,6 +20,7 @@ from settlement.model.blocks import Input
 from settlement.model.config import Community
 from settlement.model.inputs import Flush, Readings
 from settlement.model.messages import ConfigureMessage, Message, ReceiptMessage, RemoveMessage
+from settlement.numerics.arrays import run_starts
 from streams.kafka.client.connection import Connection, await_acks, open_producer
 from streams.kafka.client.log import open_log
 from streams.kafka.client.topics import Topics
@@ -39,7 +40,7 @@ def paced(events: Iterable[Input], speed: float) -> Iterator[Input]:
         if not isinstance(event, Readings):
             yield event
             continue
-        firsts = np.flatnonzero(np.diff(event.start_s, prepend=-1)).tolist()
+        firsts = run_starts(event.start_s).tolist()
         for first, end in pairwise([*firsts, len(event)]):
             start_s = int(event.start_s[first])
             began = began or (start_s, time.monotonic())

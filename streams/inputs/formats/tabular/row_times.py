@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from settlement.model.clock import DAY_S, HOUR_S
-from settlement.numerics.arrays import Ints, is_multiple
+from settlement.numerics.arrays import Ints, is_multiple, run_starts
 from streams.errors import faults_at
 from streams.inputs.formats.fields import duration_s
 from streams.inputs.formats.tabular.layout import Layout
@@ -177,24 +177,26 @@ class StepInference:
     def lengths(self, series: Ints, seconds: Ints, *, ends: bool) -> Ints:
         """Return each row's seconds: its series' usual step, or that of a long run around it."""
         ids, number = _numbered(series)
-        stamps, row = _by_series_and_time(number, seconds)
+        keys = number << 34 | seconds
+        stamps = _distinct_by_series(keys, number)
         owner = stamps >> 34
-        step = np.where(np.diff(owner) == 0, np.diff(stamps), 0)
-        usual = self._usual(owner[1:], step, ids.tolist())[owner]
-        begins = np.flatnonzero(np.diff(step, prepend=-1))
+        step = np.where(owner[1:] == owner[:-1], np.diff(stamps), 0)
+        # Nearly every step is like the one before, so runs of them are counted.
+        begins = run_starts(step)
+        run_owner, run_step = owner[begins + 1], step[begins]
         run = np.diff(begins, append=len(step))
-        regular = np.flatnonzero(np.repeat(run >= _ENOUGH_STEPS, run) & np.isin(step, USUAL_S))
-        for side in (not ends, ends):  # the row at a run's far end, and then those within it
-            usual[regular + side] = step[regular]
-        lengths: Ints = usual[row]
+        usual = self._usual(run_owner, run_step, run, ids.tolist())
+        is_regular = (run >= _ENOUGH_STEPS) & np.isin(run_step, USUAL_S)
+        lengths: Ints = usual[number]
+        if (is_regular & (run_step != usual[run_owner])).any():
+            regular, by_stamp = np.flatnonzero(np.repeat(is_regular, run)), usual[owner]
+            for side in (not ends, ends):  # the row at a run's far end, and then those within it
+                by_stamp[regular + side] = step[regular]
+            lengths = by_stamp[np.searchsorted(stamps, keys)]
         return lengths
 
-    def _usual(self, owner: Ints, step: Ints, ids: list[int]) -> Ints:
+    def _usual(self, owner: Ints, step: Ints, run: Ints, ids: list[int]) -> Ints:
         """Return each series' usual step in seconds, or the table's if it has too few rows."""
-
-        # Nearly every step is like the one before, so runs of them are counted.
-        begins = np.flatnonzero(np.diff(step, prepend=-1))
-        owner, step, run = owner[begins], step[begins], np.diff(begins, append=len(step))
 
         def count(alike: np.ndarray) -> Ints:
             by_series = np.zeros(len(ids), np.int64)
@@ -226,16 +228,11 @@ def _numbered(series: Ints) -> tuple[Ints, Ints]:
     return lowest + np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[series - lowest]
 
 
-def _by_series_and_time(number: Ints, seconds: Ints) -> tuple[Ints, Ints]:
-    """Return the distinct pairs of series and time as sorted keys, and each row's place."""
-    keys = number << 34 | seconds
+def _distinct_by_series(keys: Ints, number: Ints) -> Ints:
+    """Sort the keys of series and time, and drop repeats. `number` is each one's series."""
     # Most series are in order of time, and NumPy sorts short integers much faster.
-    order = np.argsort(number.astype(np.uint16), kind="stable")
-    if (np.diff(ordered := keys[order]) <= 0).any():
-        return np.unique(keys, return_inverse=True)
-    row = np.empty_like(order)
-    row[order] = np.arange(len(order))
-    return ordered, row
+    ordered = keys[np.argsort(number.astype(np.uint16), kind="stable")]
+    return ordered if (ordered[1:] > ordered[:-1]).all() else np.unique(keys)
 
 
 def split_ranges(chunk: Chunk, column: str) -> tuple[Chunk, Chunk] | None:
