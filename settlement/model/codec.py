@@ -52,7 +52,7 @@ _Block = TypeVar("_Block", bound=Block)
 # What `decode` raises for bytes that are no block.
 UNDECODABLE = (zstandard.ZstdError, LookupError, TypeError, ValueError)
 _TRUSTED_SIZE = 2**26  # a damaged frame may claim any size
-_MANY_PAGES = 32
+_MANY_PAGES, _BULK_BYTES = 32, 2**18
 
 
 class _Contexts(threading.local):
@@ -60,6 +60,7 @@ class _Contexts(threading.local):
 
     def __init__(self) -> None:
         self.packing = zstandard.ZstdCompressor(level=1)
+        self.bulk_packing = zstandard.ZstdCompressor(level=-1)  # quicker, and up to 13 % larger
         self.unpacking = zstandard.ZstdDecompressor()
 
 
@@ -71,23 +72,18 @@ class NewerFormatError(Exception):
 
 
 def pack(raw: bytes) -> bytes:
-    return bytes([FORMAT_VERSION]) + _CONTEXTS.packing.compress(raw)
+    packing = _CONTEXTS.packing if len(raw) < _BULK_BYTES else _CONTEXTS.bulk_packing
+    return bytes([FORMAT_VERSION]) + packing.compress(raw)
 
 
-def pack_each(pages: NDArray[Any], head: bytes = b"") -> list[bytes]:
-    """Pack each item along an array's first axis, after a common head."""
+def pack_each(pages: NDArray[Any]) -> list[bytes]:
+    """Pack each item along an array's first axis."""
     if len(pages) < _MANY_PAGES or "multi_compress_to_buffer" not in zstandard.backend_features:
-        return [pack(head + page.tobytes()) for page in pages]
-    # One call for several pages, since each has to wait for Python's global lock.
-    rows, packed = pages.reshape(len(pages), -1).view(np.uint8), list[bytes]()
-    raw = np.empty((_MANY_PAGES, len(head) + rows.shape[1]), np.uint8)
-    raw[:, : len(head)] = np.frombuffer(head, np.uint8)
-    for first in range(0, len(rows), _MANY_PAGES):
-        count = len(part := rows[first : first + _MANY_PAGES])
-        raw[:count, len(head) :] = part
-        frames = _CONTEXTS.packing.multi_compress_to_buffer([*raw[:count]])
-        packed += (bytes([FORMAT_VERSION]) + frames[place].tobytes() for place in range(count))
-    return packed
+        return [pack(page.tobytes()) for page in pages]
+    # One call for all pages, since each has to wait for Python's global lock.
+    raw = [np.ascontiguousarray(page).data for page in pages]
+    frames = _CONTEXTS.bulk_packing.multi_compress_to_buffer([*raw])
+    return [bytes([FORMAT_VERSION]) + frames[place].tobytes() for place in range(len(pages))]
 
 
 def unpack(packed: bytes) -> bytearray:
@@ -177,7 +173,11 @@ class PackingStore(ABC):
     def put_block(self, key: str, block: Block) -> None: ...
 
     @abstractmethod
-    def put_pages(self, keys: list[str], pages: NDArray[Any], head: bytes) -> None: ...
+    def take_unpacked(self, key: str) -> Block | None:
+        """Hand over a block as it was put, if it is still in memory. It stays stored."""
+
+    @abstractmethod
+    def put_pages(self, keys: list[str], pages: NDArray[Any]) -> None: ...
 
 
 def put_block(store: Store, key: str, block: Block) -> None:
@@ -188,10 +188,16 @@ def put_block(store: Store, key: str, block: Block) -> None:
         store.put(key, encode(block))
 
 
-def put_pages(store: Store, keys: list[str], pages: NDArray[Any], head: bytes = b"") -> None:
+def get_block(kind: type[_Block], store: Store, key: str) -> _Block:
+    """Return what `put_block` has stored. The caller must not change it."""
+    block = store.take_unpacked(key) if isinstance(store, PackingStore) else None
+    return block if isinstance(block, kind) else load_existing(kind, store, key)
+
+
+def put_pages(store: Store, keys: list[str], pages: NDArray[Any]) -> None:
     """Store one item of an array under each key. The caller must not change it afterwards."""
     if isinstance(store, PackingStore) and len(keys) >= _MANY_PAGES:
-        store.put_pages(keys, pages, head)
+        store.put_pages(keys, pages)
     else:
-        for key, packed in zip(keys, pack_each(pages, head), strict=True):
+        for key, packed in zip(keys, pack_each(pages), strict=True):
             store.put(key, packed)

@@ -8,7 +8,7 @@ from pathlib import Path
 from settlement.intake.stage import load_context
 from settlement.model.blocks import Input, Output
 from settlement.model.codec import encode
-from settlement.model.inputs import Configure, Readings, Receipt
+from settlement.model.inputs import Configure, Flush, Readings, Receipt
 from settlement.model.store import UncommittedStore
 from settlement.pipeline import STAGES
 from streams.documents.page import prepare_report, report_html
@@ -24,7 +24,6 @@ from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import estimated_spans, latest_statements, latest_unbilled
 from streams.ledger.writer import Writer
 from streams.system.files import replace_file
-from streams.system.threads import meanwhile
 
 
 class LedgerRun:
@@ -49,9 +48,12 @@ class LedgerRun:
             stores = {s: BufferedStore(self.database, s, writer, packer) for s in STAGES}
             unlogged = deque[Packed]()
 
-            def log(*, wait: bool) -> None:
-                while unlogged and (wait or unlogged[0].done()):
-                    append_input(self.database, *unlogged.popleft().result())
+            def append(packed: Packed) -> None:
+                append_input(self.database, *packed.result())
+
+            def log(*, only_packed: bool) -> None:
+                while unlogged and (unlogged[0].done() or not only_packed):
+                    writer.submit(append, unlogged.popleft())
 
             def flush() -> None:
                 for store in stores.values():
@@ -61,12 +63,16 @@ class LedgerRun:
                 for event in events:  # which may read the ledger, so nothing is left to write
                     is_only_buffered = isinstance(event, Readings) and bool(event.delivery)
                     unlogged.append(packer.block(event))
-                    log(wait=not is_only_buffered)
+                    log(only_packed=is_only_buffered)
                     if isinstance(event, Configure):
-                        records.name_members(event.config)
+                        writer.submit(records.name_members, event.config)
                     yield event
-                    writer.wait() if is_only_buffered else flush()
-                log(wait=True)
+                    if not is_only_buffered:
+                        flush()
+                    if isinstance(event, Flush):
+                        prepare_report()  # while the writer catches up
+                    writer.wait()
+                log(only_packed=False)
                 flush()
 
             def write(output: Output) -> None:
@@ -96,8 +102,7 @@ def open_run(folder: Path, community: str, *, dry_run: bool = False) -> Iterator
             yield LedgerRun(database, community, dry_run=True)
             return
         store_old_statements(database)
-        with meanwhile(prepare_report):
-            yield (run := LedgerRun(database, community, dry_run=False))
+        yield (run := LedgerRun(database, community, dry_run=False))
         report = report_html(database, community)
     replace_file(folder / "statements.csv", statements_csv(run.result.statements))
     replace_file(folder / "report.html", report)

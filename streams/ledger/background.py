@@ -30,6 +30,11 @@ class BackgroundWriter:
     def is_busy(self) -> bool:
         return bool(self._waiting) and not self._waiting[-1][0].done()
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether half of the room for waiting writes is taken."""
+        return 2 * sum(size for write, size in self._waiting if not write.done()) > _WAITING_BYTES
+
     def submit(self, write: Callable[[_Item], object], item: _Item, size: int = 0) -> None:
         """Queue a write, once there is room for it. `size` is the item's, in bytes."""
         size = max(size, _LEAST_BYTES)
@@ -63,8 +68,8 @@ class Packer:
             self._last = block, self._thread.submit(lambda: [encode(block)])
         return self._last[1]
 
-    def pages(self, pages: NDArray[Any], head: bytes) -> Packed:
-        return self._thread.submit(pack_each, pages, head)
+    def pages(self, pages: NDArray[Any]) -> Packed:
+        return self._thread.submit(pack_each, pages)
 
 
 @contextmanager

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from settlement.model.blocks import Block
-from settlement.model.codec import PackingStore
+from settlement.model.codec import PackingStore, pack_each
 from streams.ledger.background import BackgroundWriter, Packed, Packer
 from streams.ledger.database import Database, StageStore
 
 # The most that a stage's store has in memory.
 _CHANGED_BYTES, _CACHED_BYTES = 24 * 2**20, 12 * 2**20
 _UNPACKED_BYTES, _READ_AHEAD_BYTES = 48 * 2**20, 8 * 2**20
+_BLOCK_BYTES, _LARGE_BYTES = 256 * 2**20, 2**20  # large blocks stay unpacked until they are read
 
 
 class _Packing(NamedTuple):
@@ -32,6 +33,7 @@ class BufferedStore(PackingStore):
         self._keys = self._stored.all_keys()  # so that a key's absence is known without waiting
         self._changes, self._cached = _Values(), _Values()
         self._packing, self._being_packed = deque[_Packing](), set[str]()
+        self._blocks, self._block_bytes = dict[str, Block](), 0
 
     def get(self, key: str) -> bytes | None:
         self._await_packed(key)
@@ -45,24 +47,39 @@ class BufferedStore(PackingStore):
         return self._cached.by_key.get(key)
 
     def put(self, key: str, value: bytes) -> None:
+        self.take_unpacked(key)
         self._await_packed(key)
         self._buffer(key, value)
 
     def delete(self, key: str) -> None:
+        self.take_unpacked(key)
         self._await_packed(key)
         self._buffer(key, None)
 
     def put_block(self, key: str, block: Block) -> None:
-        self._put_later(_Packing([key], self._packer.block(block), block.array_bytes))
+        size = block.array_bytes
+        stays = _LARGE_BYTES <= size <= _BLOCK_BYTES - self._block_bytes
+        self._put_later(_Packing([key], self._packer.block(block), 0 if stays else size))
+        if stays:
+            self._blocks[key], self._block_bytes = block, self._block_bytes + size
 
-    def put_pages(self, keys: list[str], pages: NDArray[Any], head: bytes) -> None:
-        self._put_later(_Packing(keys, self._packer.pages(pages, head), pages.nbytes))
+    def take_unpacked(self, key: str) -> Block | None:
+        if (block := self._blocks.pop(key, None)) is not None:
+            self._block_bytes -= block.array_bytes
+        return block
+
+    def put_pages(self, keys: list[str], pages: NDArray[Any]) -> None:
+        if self._writer.is_behind:  # the stage has time, and a third thread would slow the writer
+            (packed := Packed()).set_result(pack_each(pages))
+        else:
+            packed = self._packer.pages(pages)
+        self._put_later(_Packing(keys, packed, pages.nbytes))
 
     def flush(self) -> None:
+        """Hand all changes to the writer, without waiting for it."""
         while self._packing:
             self._take_packed()
         self._write(list(self._changes.by_key))
-        self._writer.wait()
 
     def _buffer(self, key: str, value: bytes | None) -> None:
         self._changes.put(key, value)
@@ -73,6 +90,7 @@ class BufferedStore(PackingStore):
 
     def _put_later(self, packing: _Packing) -> None:
         for key in packing.keys:
+            self.take_unpacked(key)
             self._await_packed(key)
         self._packing.append(packing)
         self._being_packed.update(packing.keys)

@@ -23,6 +23,7 @@ def tune_for_bulk() -> None:
     """Suit the process to one large job on several threads, after which it ends."""
     gc.set_threshold(1_000_000)
     sys.setswitchinterval(0.00005)  # threads that seldom need Python's lock get it at once
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # so NumPy gets what it frees
     # Freed arrays' memory is kept for the next. Fresh pages cost more than most work on them.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_MMAP_THRESHOLD, 32 * 2**20)

@@ -14,6 +14,7 @@ from settlement.billing.state import MonthTotals
 from settlement.model.codec import (
     FORMAT_VERSION,
     UNDECODABLE,
+    get_block,
     pack,
     pack_each,
     put_block,
@@ -22,7 +23,7 @@ from settlement.model.codec import (
     unpack_into,
 )
 from settlement.model.store import MemoryStore
-from streams.ledger import buffered_store
+from streams.ledger import background, buffered_store
 from streams.ledger.background import background_threads
 from streams.ledger.buffered_store import BufferedStore
 from streams.ledger.database import StageStore, scratch
@@ -54,6 +55,10 @@ def test_packed_rows_arrive_as_they_are_whatever_their_range(variables):
 def test_a_buffered_store_reads_and_ends_as_a_plain_one_does(monkeypatch, room):
     for limit in ("_CHANGED_BYTES", "_CACHED_BYTES", "_UNPACKED_BYTES", "_READ_AHEAD_BYTES"):
         monkeypatch.setattr(buffered_store, limit, room)
+    monkeypatch.setattr(buffered_store, "_BLOCK_BYTES", room)
+    monkeypatch.setattr(buffered_store, "_LARGE_BYTES", 16)
+    monkeypatch.setattr(background, "_WAITING_BYTES", 3 * 2**20)  # so the writer is often behind
+    blocks = set()
     random, plain = Random(room), MemoryStore()
     keys = [f"{kind}/{number}" for kind in ("a", "ab") for number in range(30)] + ["a", "b"]
     with scratch() as database, background_threads() as (writer, packer):
@@ -64,7 +69,12 @@ def test_a_buffered_store_reads_and_ends_as_a_plain_one_does(monkeypatch, room):
         for step in range(3000):
             key, other, *some = random.sample(keys, 42)
             assert store.get(other) == plain.get(other)
+            if other in blocks:
+                found, right = (get_block(MonthTotals, either, other) for either in (store, plain))
+                assert found.totals.tolist() == right.totals.tolist()
             change = random.choices(["delete", "put", "block", "pages", "wait"], [9, 9, 3, 1, 1])[0]
+            blocks -= set({"pages": some, "wait": []}.get(change, [key]))
+            blocks |= {key} if change == "block" else set()
             for either in (store, plain):
                 if change == "delete":
                     either.delete(key)
@@ -73,10 +83,11 @@ def test_a_buffered_store_reads_and_ends_as_a_plain_one_does(monkeypatch, room):
                 elif change == "block":
                     put_block(either, key, MonthTotals(totals=np.arange(step % 50)))
                 elif change == "pages":
-                    put_pages(either, some, step + np.arange(120).reshape(40, 3), b"head")
+                    put_pages(either, some, step + np.arange(120).reshape(40, 3))
                 else:
                     writer.submit(time.sleep, 0.001)  # so that reads find the writer busy
         store.flush()
+        writer.wait()
         assert {key: stored.get(key) for key in stored.all_keys()} == plain.values
 
 
@@ -84,9 +95,9 @@ def test_a_buffered_store_reads_and_ends_as_a_plain_one_does(monkeypatch, room):
 def test_pages_that_are_packed_together_unpack_one_by_one(count):
     cells = np.random.default_rng(count).integers(-999, 999, (count, 2, 5, 4))
     cut_rows = cells.reshape(count, 40).view(np.uint8)[:, :301]
-    for pages, head in ((cells, b""), (cut_rows, b"terms\n")):
-        found = [unpack(packed) for packed in pack_each(pages, head)]
-        assert found == [head + page.tobytes() for page in pages]
+    for pages in (cells, cut_rows, cells[:, :, ::2]):
+        found = [unpack(packed) for packed in pack_each(pages)]
+        assert found == [page.tobytes() for page in pages]
 
 
 def test_pages_are_unpacked_in_one_call_only_if_all_of_them_fit():

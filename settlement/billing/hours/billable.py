@@ -77,12 +77,19 @@ def _layout_of(terms: Terms, itemised: bool = True) -> np.dtype[np.void]:
     return np.dtype(fields + added * itemised)
 
 
+def _head_of(terms: Terms) -> bytes:
+    """Return what goes before a stored hour, so that its layout can be found again."""
+    return terms.key.encode() + b"\n"
+
+
 @lru_cache(maxsize=1024)
 def _padded_layout_of(terms: Terms) -> np.dtype[np.void]:
-    """Return the dtype of an hour in memory. NumPy is slow on rows that are not aligned."""
-    layout = _layout_of(terms)
-    names, size = layout.names or (), -(-layout.itemsize // 8) * 8
-    return np.dtype({"names": names, "formats": [layout[name] for name in names], "itemsize": size})
+    """Return the dtype of an hour in memory, with its head, so that storing it needs no copy."""
+    layout, head = _layout_of(terms), len(_head_of(terms))
+    fields: list[Any] = [(name, layout[name]) for name in layout.names or ()]
+    # NumPy is slow on rows that are not aligned.
+    before, after = head + -head % 8, -layout.itemsize % 8
+    return np.dtype([("head", "u1", (before,)), *fields, ("padding", "u1", (after,))])
 
 
 @dataclass(frozen=True)
@@ -109,7 +116,7 @@ class BillableHours:
 
     def settles_as(self, other: "BillableHours") -> bool:
         """Tell whether `other` has the same hours, terms and inputs."""
-        inputs = set(self.rows.dtype.names or ()) - {*_OUTCOME, "stale"}
+        inputs = set(self.rows.dtype.names or ()) - {*_OUTCOME, "stale", "head"}
         return self.terms.key == other.terms.key and all(
             np.array_equal(self.rows[name], other.rows[name]) for name in inputs
         )
@@ -143,10 +150,11 @@ class BillableHours:
 
     def save(self, store: Store, rules: FormatRules) -> None:
         """Store the hours, which must not be changed afterwards."""
-        size = _layout_of(self.terms, rules.itemises).itemsize
+        head, end = _head_of(self.terms), self.rows["head"].shape[1]
+        first, size = end - len(head), _layout_of(self.terms, rules.itemises).itemsize
+        self.rows["head"][:, first:] = np.frombuffer(head, np.uint8)
         keys = [BILLABLE_HOURS.at(hour) for hour in self.rows["hours"].tolist()]
-        pages = self.rows[:, None].view(np.uint8)[:, :size]
-        put_pages(store, keys, pages, self.terms.key.encode() + b"\n")
+        put_pages(store, keys, self.rows[:, None].view(np.uint8)[:, first : end + size])
 
 
 def load_hours(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
@@ -156,7 +164,8 @@ def load_hours(hours: Iterable[int], store: Store) -> Iterator[BillableHours]:
     for key, run in groupby(pages, lambda page: page[0]):
         layout = _padded_layout_of(terms := terms_of(key.decode(), store))
         # Format 1's rows end before the fields that were added, so they are not `itemised`.
-        joined = bytearray().join(page[2].ljust(layout.itemsize, b"\0") for page in run)
+        head = bytes(layout["head"].itemsize)
+        joined = bytearray().join((head + page[2]).ljust(layout.itemsize, b"\0") for page in run)
         yield BillableHours(terms, np.frombuffer(joined, layout))
 
 

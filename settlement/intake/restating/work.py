@@ -37,7 +37,7 @@ from settlement.intake.screening import (
 from settlement.intake.state import IntakeContext, overlaid, spans_of
 from settlement.model.base import ConfigError
 from settlement.model.blocks import Block, Event, Input
-from settlement.model.codec import encode, load, load_existing
+from settlement.model.codec import encode, get_block, load, load_existing
 from settlement.model.faults import joined
 from settlement.model.handoffs import Flushed
 from settlement.model.inputs import (
@@ -201,7 +201,7 @@ def _begin(work: Work, context: IntakeContext) -> None:
 
 
 def _file_next(work: Work, context: IntakeContext) -> Iterator[Event]:
-    event = load_existing(Input, context.store, work.waiting[0])
+    event = get_block(Input, context.store, work.waiting[0])
     if isinstance(event, Readings):
         yield from _file_readings(event, work, context)
         return
@@ -243,7 +243,7 @@ def _file_readings(first: Readings, work: Work, context: IntakeContext) -> Itera
     for key in work.waiting[1:]:
         if count >= _ROWS_PER_PART or not is_key_of(key, Readings):
             break
-        blocks.append(load_existing(Readings, context.store, key))
+        blocks.append(get_block(Readings, context.store, key))
         count += len(blocks[-1])
     for block in blocks:
         span = (int(block.start_s.min()), int(block.start_s.max())) if len(block) else (0, 0)
