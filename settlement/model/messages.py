@@ -48,6 +48,8 @@ Wh = Annotated[int, Field(ge=-MAX_WH, le=MAX_WH), BeforeValidator(_no_truth_valu
 
 
 class Message(Model):
+    model_config = ConfigDict(defer_build=True)  # a run on files has no use for any of them
+
     schema_version: Literal[1] = Field(1, description="The version of this contract.")
     community: Id = Field(description="The `id` in the community's configuration.")
 
@@ -74,7 +76,7 @@ class Energy(Model):
 
     # `_one_kind`, for those who validate against the schema.
     model_config = ConfigDict(
-        json_schema_extra={"oneOf": [_any_given(*_AT_GRID), _any_given(*_BEHIND)]}
+        json_schema_extra={"oneOf": [_any_given(*_AT_GRID), _any_given(*_BEHIND)]}, defer_build=True
     )
 
     meter: Id = Field(description="A meter that a member holds at `start`.")

@@ -92,7 +92,7 @@ def _hump(hour: Floats, peak: float, width: float) -> Floats:
     return np.exp(-0.5 * ((hour - peak) / width) ** 2)
 
 
-def _drift(random: "np.random.RandomState", spread: float) -> Floats:
+def _drift(random: np.random.RandomState, spread: float) -> Floats:
     """Return a random factor near 1 for each interval, which varies over a few hours."""
     intervals = np.arange(DAYS * INTERVALS_PER_DAY)
     knots = intervals[::12]

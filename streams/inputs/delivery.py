@@ -241,7 +241,8 @@ def _read(
     # Files already loaded may hold the rest of an interval, or another part of a channel.
     for given in files.known if regridder.meters else ():
         read(given, regridder.add_known, known)
-    pa.default_memory_pool().release_unused()  # or Arrow would keep it while the stages work
+    if (pool := pa.default_memory_pool()).backend_name != "system":  # which NumPy uses too
+        pool.release_unused()  # or Arrow would keep it while the stages work
     regridder.finish()
     new_count, names_of = len(files.new), into.sources
     into.merged.update((names_of[a], names_of[b]) for a, b in regridder.merged if a < new_count)

@@ -151,9 +151,10 @@ class Writer:
 
     def _add_bills(self, community: str, columns: list[Ints]) -> None:
         start_s = columns[0]
-        into = f"INSERT INTO bills ({','.join(BILL_COLUMNS)})"
+        into = f"INTO bills ({','.join(BILL_COLUMNS)})"
         if len(start_s) >= _MANY_ROWS and isinstance(self._database, sqlite3.Connection):
-            insert_packed(self._database, into, columns, self._on_conflict)
+            # A failure ends the transaction, so SQLite need not journal each statement to undo it.
+            insert_packed(self._database, f"INSERT OR FAIL {into}", columns, self._on_conflict)
         else:
             rows = np.column_stack(columns)
             one, whole = (
@@ -161,7 +162,7 @@ class Writer:
                 len(rows) - len(rows) % _ROWS_PER_INSERT,
             )
             for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
-                insert = f"{into} VALUES {','.join([one] * count)} {self._on_conflict}"
+                insert = f"INSERT {into} VALUES {','.join([one] * count)} {self._on_conflict}"
                 values = part.reshape(-1, count * rows.shape[1])
                 self._database.executemany(insert, map(np.ndarray.tolist, values))
         self._database.execute(
