@@ -3,11 +3,20 @@
 import atexit
 import ctypes
 import gc
+import mmap
 import os
 import sys
+import threading
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 
 # The options of glibc's `mallopt`.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_MIB = 2**20
+# A run needs more than this for each byte of its files, up to the most.
+_HEAP_PER_BYTE, _MOST_HEAP_BYTES = 3, 360 * _MIB
+_CHUNK_BYTES = 30 * _MIB  # below the size from which `malloc` would not use its heap
 
 
 def tune_python() -> None:
@@ -26,6 +35,31 @@ def tune_for_bulk() -> None:
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # so NumPy gets what it frees
     # Freed arrays' memory is kept for the next. Fresh pages cost more than most work on them.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        mallopt(_MMAP_THRESHOLD, 32 * 2**20)
-        mallopt(_TRIM_THRESHOLD, 256 * 2**20)
+        mallopt(_MMAP_THRESHOLD, 32 * _MIB)
+        mallopt(_TRIM_THRESHOLD, _MOST_HEAP_BYTES + 128 * _MIB)
         mallopt(_ARENA_MAX, 1)
+
+
+def prefault_heap(files: Iterable[Path]) -> None:
+    """Have Linux map the memory that a run on large files will need, while modules are imported.
+
+    That is otherwise done page by page in the midst of the work. Call `tune_for_bulk` first.
+    """
+    size = 0
+    with suppress(OSError):  # the reader will say what is wrong
+        size = min(_HEAP_PER_BYTE * sum(file.stat().st_size for file in files), _MOST_HEAP_BYTES)
+    if sys.platform != "linux" or size < _CHUNK_BYTES:
+        return
+    libc = ctypes.CDLL(None)
+    libc.malloc.restype, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+    libc.madvise.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    chunks = [chunk for _ in range(size // _CHUNK_BYTES) if (chunk := libc.malloc(_CHUNK_BYTES))]
+
+    def touch() -> None:
+        for chunk in chunks:
+            libc.madvise(chunk + -chunk % mmap.PAGESIZE, _CHUNK_BYTES, mmap.MADV_HUGEPAGE)
+        for chunk in chunks:
+            ctypes.memset(chunk, 0, _CHUNK_BYTES)
+            libc.free(chunk)
+
+    threading.Thread(target=touch, name="prefault", daemon=True).start()

@@ -29,6 +29,7 @@ from streams.errors import InputError
 from streams.inputs.hints import FileHints
 from streams.services.location import Location
 from streams.system.files import unreadable
+from streams.system.tuning import prefault_heap
 
 
 class Export(StrEnum):
@@ -61,6 +62,7 @@ def run(
     hints: FileHints = NO_HINTS,
 ) -> None:
     """Settle files of readings, and add them to a folder's ledger."""
+    prefault_heap(files)
     from streams.cli.books.summary import print_run
     from streams.services.deliveries import DeliveryFiles, DeliveryOptions, run_in_folder
 
