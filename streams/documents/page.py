@@ -1,13 +1,18 @@
 """Render the templates. Every page holds its own styles, so it also works as an offline file."""
 
+import zlib
+from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime, timedelta
 from decimal import Decimal
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import TYPE_CHECKING, NamedTuple
 
+import jinja2
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
+from jinja2.bccache import Bucket, FileSystemBytecodeCache
 from jinja2.runtime import Context
 
 from settlement.model.clock import Clock
@@ -53,8 +58,26 @@ class Yardstick(NamedTuple):
     is_bound: bool
 
 
+class _CompiledTemplates(FileSystemBytecodeCache):
+    """Keeps compiled templates beside this module's bytecode, if they can be written there."""
+
+    def __init__(self) -> None:
+        # Jinja notices a changed template, but not changed options, which are in this file.
+        here = Path(__file__)
+        version = zlib.crc32(jinja2.__version__.encode() + here.read_bytes())
+        super().__init__(str(here.parent / "__pycache__"), f"%s.{version:08x}.jinja")
+
+    def load_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError, EOFError, UnpicklingError):
+            super().load_bytecode(bucket)
+
+    def dump_bytecode(self, bucket: Bucket) -> None:
+        with suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 def prepare_report() -> None:
-    """Compile the report's templates and load its names of days, which takes half of its time."""
+    """Load the report's templates and its names of days, ahead of its figures."""
     for name in ("community", "base", "parts", "reading"):
         templates().get_template(f"{name}.html")
     day_text(date.min)
@@ -108,6 +131,7 @@ def templates() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
         extensions=["jinja2.ext.i18n"],
+        bytecode_cache=_CompiledTemplates(),
     )
     pages.install_gettext_callables(gettext, ngettext, newstyle=True)  # type: ignore[attr-defined]
     pages.globals |= {"current_frame": FRAME.get, "current_language": current_language}

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from settlement.intake.stage import load_context
@@ -24,6 +24,7 @@ from streams.ledger.progress import OnProgress, no_progress
 from streams.ledger.queries import estimated_spans, latest_statements, latest_unbilled
 from streams.ledger.writer import Writer
 from streams.system.files import replace_file
+from streams.system.threads import meanwhile
 
 
 class LedgerRun:
@@ -91,7 +92,7 @@ class LedgerRun:
 def open_run(folder: Path, community: str, *, dry_run: bool = False) -> Iterator[LedgerRun]:
     """Begin a run. Once it has committed, `statements.csv` and `report.html` are written anew."""
     preview = reading(folder, checked=False) if has_ledger(folder) else scratch()
-    with preview if dry_run else writing(folder) as database:
+    with ExitStack() as threads, preview if dry_run else writing(folder) as database:
         before = load_context(StageStore(database, "intake"))
         if before and before.community != community:
             raise InputError(
@@ -104,5 +105,7 @@ def open_run(folder: Path, community: str, *, dry_run: bool = False) -> Iterator
         store_old_statements(database)
         yield (run := LedgerRun(database, community, dry_run=False))
         report = report_html(database, community)
-    replace_file(folder / "statements.csv", statements_csv(run.result.statements))
+        # The commit mostly waits for the disk.
+        statements = threads.enter_context(meanwhile(lambda: statements_csv(run.result.statements)))
+    replace_file(folder / "statements.csv", statements.result())
     replace_file(folder / "report.html", report)

@@ -1,7 +1,7 @@
 """Give a second core work: the next item while this one has the last, or a task of its own."""
 
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import copy_context
 from itertools import islice
@@ -28,9 +28,8 @@ def read_ahead(items: Iterable[_Item]) -> Generator[_Item, None, None]:
 
 
 @contextmanager
-def meanwhile(work: Callable[[], object]) -> Iterator[None]:
+def meanwhile(work: Callable[[], _Item]) -> Iterator[Future[_Item]]:
     """Do some work on a second thread during a block. It has ended when the block has."""
     with ThreadPoolExecutor(1, "meanwhile") as thread:
-        done = thread.submit(work)
-        yield
+        yield (done := thread.submit(work))
         done.result()
