@@ -5,7 +5,6 @@ Binding a parameter is dearer than unpacking it in SQL, and it holds Python's gl
 
 import sqlite3
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 from settlement.numerics.arrays import Ints
 
 _WORD_BITS = 64
-_ROWS_PER_INSERT = 500  # the connection keeps its last 128 statements, so they must not be large
+_ROWS_PER_INSERT = 2500  # each statement has to wait for the global lock
 
 
 class _Field(NamedTuple):
@@ -42,28 +41,34 @@ class _Field(NamedTuple):
         return f"{self.base}+({bits})" if self.base else bits
 
 
-def insert_packed(
-    database: sqlite3.Connection, into: str, columns: Sequence[Ints], on_conflict: str
-) -> None:
-    """Insert the columns' rows. `into` is the statement up to where its values would follow."""
-    words, expressions = _packed(columns)
-    width = len(words)
-    count = min(_ROWS_PER_INSERT, database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width)
+class PackedInserts:
+    """Inserts into one table. `into` is the statement up to where its values would follow."""
 
-    @lru_cache
-    def statement(rows: int) -> str:
-        values = ",".join([f"({','.join('?' * width)})"] * rows)
-        # Without a WHERE, SQLite would take ON CONFLICT for the start of a join's condition.
-        return f"{into} SELECT {','.join(expressions)} FROM (VALUES {values}) WHERE 1 {on_conflict}"
+    def __init__(self, database: sqlite3.Connection, into: str, on_conflict: str) -> None:
+        self._database, self._into, self._on_conflict = database, into, on_conflict
+        # Each column's range only widens, so SQLite seldom has another statement to prepare.
+        self._ranges: list[tuple[int, int]] = []
 
-    for first in range(0, words.shape[1], count):
-        part = words[:, first : first + count].T
-        database.execute(statement(len(part)), part.ravel().tolist())
+    def insert(self, columns: Sequence[Ints]) -> None:
+        ranges = [(int(column.min()), int(column.max())) for column in columns]
+        pairs = zip(ranges, self._ranges or ranges, strict=True)
+        self._ranges = [(min(*now, *before), max(*now, *before)) for now, before in pairs]
+        words, expressions = _packed(columns, self._ranges)
+        width, most = len(words), self._database.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER)
+        count = min(_ROWS_PER_INSERT, (most - 1) // width)
+        values = ",".join([f"({','.join('?' * width)})"] * count)
+        # With a bare parameter as its limit, newer SQLite would prepare it again for each call.
+        rows = f"SELECT {','.join(expressions)} FROM (VALUES {values}) LIMIT ? + 0"
+        statement = f"{self._into} {rows} {self._on_conflict}"
+        for first in range(0, words.shape[1], count):
+            part = words[:, first : first + count].T
+            parameters = part.ravel().tolist()
+            parameters += [0] * width * (count - len(part)) + [len(part)]
+            self._database.execute(statement, parameters)
 
 
-def _packed(columns: Sequence[Ints]) -> tuple[Ints, list[str]]:
+def _packed(columns: Sequence[Ints], ranges: list[tuple[int, int]]) -> tuple[Ints, list[str]]:
     """Return the words as [word, row], and for each column the SQL that takes it out of them."""
-    ranges = [(int(column.min()), int(column.max())) for column in columns]
     firsts = [ranges.index(ends) for ends in ranges]
     sources = [
         first if first < place and np.array_equal(columns[first], columns[place]) else place

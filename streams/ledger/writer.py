@@ -36,13 +36,14 @@ from settlement.model.records import (
 )
 from settlement.numerics.arrays import Ints
 from streams.ledger.database import OWN_STAGE, DamagedError, Database, StageStore
-from streams.ledger.packed_rows import insert_packed
+from streams.ledger.packed_rows import PackedInserts
 from streams.ledger.queries import STANDING
 
 BILL_COLUMNS = (
     *("start_s", "member_number", "revision", "coalition", "method_number", "estimated"),
     *BILL_FIGURES,
 )
+_INTO_BILLS = f"INTO bills ({','.join(BILL_COLUMNS)})"
 _ROWS_PER_INSERT = 40  # within the 999 variables that older SQLite allows
 _MANY_ROWS = 10_000  # worth a statement of their own
 _NUMBERED = {"members": ("community", "member"), "methods": ("rule", "method")}
@@ -65,6 +66,11 @@ class Writer:
         self._database = database
         self._on_conflict = _SKIP_KNOWN if repeats else ""
         self._numbers: dict[tuple[str, str], dict[str, int]] = {}
+        self._many_bills: PackedInserts | None = None
+        if isinstance(database, sqlite3.Connection):
+            # A failure ends the transaction, so SQLite need not journal each statement to undo it.
+            insert = f"INSERT OR FAIL {_INTO_BILLS}"
+            self._many_bills = PackedInserts(database, insert, self._on_conflict)
 
     def name_members(self, config: Community) -> None:
         self._set_clock(config.id, config.timezone, config.currency)
@@ -151,10 +157,8 @@ class Writer:
 
     def _add_bills(self, community: str, columns: list[Ints]) -> None:
         start_s = columns[0]
-        into = f"INTO bills ({','.join(BILL_COLUMNS)})"
-        if len(start_s) >= _MANY_ROWS and isinstance(self._database, sqlite3.Connection):
-            # A failure ends the transaction, so SQLite need not journal each statement to undo it.
-            insert_packed(self._database, f"INSERT OR FAIL {into}", columns, self._on_conflict)
+        if len(start_s) >= _MANY_ROWS and self._many_bills:
+            self._many_bills.insert(columns)
         else:
             rows = np.column_stack(columns)
             one, whole = (
@@ -162,7 +166,9 @@ class Writer:
                 len(rows) - len(rows) % _ROWS_PER_INSERT,
             )
             for part, count in ((rows[:whole], _ROWS_PER_INSERT), (rows[whole:], 1)):
-                insert = f"INSERT {into} VALUES {','.join([one] * count)} {self._on_conflict}"
+                insert = (
+                    f"INSERT {_INTO_BILLS} VALUES {','.join([one] * count)} {self._on_conflict}"
+                )
                 values = part.reshape(-1, count * rows.shape[1])
                 self._database.executemany(insert, map(np.ndarray.tolist, values))
         self._database.execute(

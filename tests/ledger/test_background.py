@@ -27,7 +27,7 @@ from streams.ledger import background, buffered_store
 from streams.ledger.background import background_threads
 from streams.ledger.buffered_store import BufferedStore
 from streams.ledger.database import StageStore, scratch
-from streams.ledger.packed_rows import insert_packed
+from streams.ledger.packed_rows import PackedInserts
 from streams.system.threads import read_ahead
 
 
@@ -46,7 +46,14 @@ def test_packed_rows_arrive_as_they_are_whatever_their_range(variables):
         columns = ",".join(f"c{n}" for n in range(len(ranges)))
         database.execute(f"CREATE TABLE t ({columns}, UNIQUE (c0))")
         for on_conflict in ("", "ON CONFLICT DO NOTHING"):
-            insert_packed(database, "INSERT INTO t", [*rows.T], on_conflict)
+            inserts = PackedInserts(database, "INSERT INTO t", on_conflict)
+            for part in np.split(rows, [1, 2, 3, 9, 4000]):  # whose ranges widen, and then do not
+                inserts.insert([*part.T])
+        for count in range(1, 20):  # a few rows have ranges of their own, and so other layouts
+            some = rows[random.permutation(len(rows))[:count]]
+            database.execute(f"CREATE TABLE t{count} ({columns})")
+            PackedInserts(database, f"INSERT INTO t{count}", "").insert([*some.T])
+            assert [*map(list, database.execute(f"SELECT * FROM t{count}"))] == some.tolist()
         found = database.execute("SELECT * FROM t ORDER BY rowid").fetchall()
     assert repr(found) == repr([tuple(row) for row in rows.tolist()])
 
