@@ -1,6 +1,5 @@
 """Render the templates. Every page holds its own styles, so it also works as an offline file."""
 
-import zlib
 from contextlib import suppress
 from dataclasses import replace
 from datetime import date, datetime, timedelta
@@ -62,10 +61,10 @@ class _CompiledTemplates(FileSystemBytecodeCache):
     """Keeps compiled templates beside this module's bytecode, if they can be written there."""
 
     def __init__(self) -> None:
-        # Jinja notices a changed template, but not changed options, which are in this file.
+        # Jinja notices a changed template, but not an upgrade, nor other options in this file.
         here = Path(__file__)
-        version = zlib.crc32(jinja2.__version__.encode() + here.read_bytes())
-        super().__init__(str(here.parent / "__pycache__"), f"%s.{version:08x}.jinja")
+        version = f"{jinja2.__version__}-{here.stat().st_mtime_ns}"
+        super().__init__(str(here.parent / "__pycache__"), f"%s-{version}.jinja")
 
     def load_bytecode(self, bucket: Bucket) -> None:
         with suppress(OSError, EOFError, UnpicklingError):
